@@ -1,0 +1,59 @@
+"""A Gymnasium environment for the buffer-aided multiple-access relay channel, and its bounds.
+
+Importing this package registers the `marc/…` ids. The solvers load on first use.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from marc_env.actions import Action
+from marc_env.channels import Channel
+from marc_env.env import MarcEnv
+from marc_env.errors import InputError, LimitError
+from marc_env.registration import SCENARIOS, make_scenario, register
+from marc_env.scenario import Scenario
+from marc_env.traces import load_trace
+from marc_env.vector import MarcVectorEnv
+
+if TYPE_CHECKING:
+    from marc_env.files.scenario_file import load_scenario
+    from marc_env.theory.fixed_schedule import fixed_schedule_rates
+    from marc_env.theory.hindsight import hindsight_bound
+    from marc_env.theory.multiplier import solve_lambda
+    from marc_env.theory.programme import solve_programme
+
+__version__ = "0.1.0"
+__all__ = [
+    "SCENARIOS",
+    "Action",
+    "Channel",
+    "InputError",
+    "LimitError",
+    "MarcEnv",
+    "MarcVectorEnv",
+    "Scenario",
+    "fixed_schedule_rates",
+    "hindsight_bound",
+    "load_scenario",
+    "load_trace",
+    "make_scenario",
+    "solve_lambda",
+    "solve_programme",
+]
+
+_LAZY = {
+    "load_scenario": "files.scenario_file",
+    "fixed_schedule_rates": "theory.fixed_schedule",
+    "hindsight_bound": "theory.hindsight",
+    "solve_lambda": "theory.multiplier",
+    "solve_programme": "theory.programme",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_LAZY[name]}"), name)
+
+
+register()

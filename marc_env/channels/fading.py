@@ -1,0 +1,73 @@
+"""Rayleigh and Rician block fading, with slot-to-slot correlation and imperfect CSI."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from marc_env.channels.protocol import Draw
+
+
+class Fading:
+    """γ = mean SNR · |h|², with h = √(K/(K+1)) + √(1/(K+1))·w and w ~ CN(0, 1).
+
+    From slot to slot, w[t] = ρ·w[t−1] + √(1−ρ²)·noise. The agent observes the SNR of
+    ŵ = a·w + √(1−a²)·e, where e is an independent process with the law of w, so ŵ has that law too.
+    `rician_k` (K), `correlation` (ρ) and `accuracy` (a) hold one value per link.
+    """
+
+    def __init__(
+        self, rician_k: NDArray[Any], correlation: NDArray[Any], accuracy: NDArray[Any]
+    ) -> None:
+        self.line_of_sight = np.sqrt(rician_k / (rician_k + 1)).astype(np.float32)
+        # The standard deviation of each of the real and the imaginary part.
+        self.scatter = np.sqrt(0.5 / (rician_k + 1)).astype(np.float32)
+        self.correlation = correlation.astype(np.float32)
+        self.innovation = np.sqrt(1 - correlation**2).astype(np.float32)
+        self.accuracy = accuracy.astype(np.float32)
+        self.inaccuracy = np.sqrt(1 - accuracy**2).astype(np.float32)
+        self.correlated = bool(correlation.any())
+        self.noisy = bool((accuracy < 1).any())
+        self.plain = not (rician_k.any() or self.correlated or self.noisy)
+
+    def draw(
+        self, rng: np.random.Generator, mean_snr: NDArray[Any], slots: int, envs: int, state: Any
+    ) -> Draw:
+        if self.plain:
+            return _rayleigh(rng, mean_snr, slots, envs, state)
+        parts = 4 if self.noisy else 2
+        w = rng.standard_normal((slots, parts, envs, len(mean_snr)), dtype=np.float32)
+        if self.correlated:
+            for now in w:
+                if state is not None:
+                    now *= self.innovation
+                    now += self.correlation * state
+                state = now
+            state = state.copy()
+        mean = mean_snr.astype(np.float32)
+        snr = mean * self.power(w[:, 0], w[:, 1])
+        if not self.noisy:
+            return snr, None, state
+        seen = self.accuracy * w[:, :2] + self.inaccuracy * w[:, 2:]
+        return snr, mean * self.power(seen[:, 0], seen[:, 1]), state
+
+    def power(self, real: NDArray[Any], imag: NDArray[Any]) -> NDArray[Any]:
+        """|h|² for standard normal `real` and `imag`, with the links on the last axis."""
+        return (self.line_of_sight + self.scatter * real) ** 2 + (self.scatter * imag) ** 2
+
+
+def _rayleigh(
+    rng: np.random.Generator, mean_snr: NDArray[Any], slots: int, envs: int, state: Any
+) -> Draw:
+    """Exponential SNRs as −mean·ln(u): NumPy's vectorised logarithm beats its own sampler."""
+    shape = (slots, envs, len(mean_snr))
+    count = slots * envs * len(mean_snr)
+    # The means, repeated for a whole slot: broadcasting over a short last axis is slow.
+    scale = np.tile(-mean_snr.astype(np.float32), envs) if state is None else state
+    words = rng.integers(2**64, size=(count + 1) // 2, dtype=np.uint64).view(np.uint32)[:count]
+    snr = words.astype(np.float32).reshape(slots, -1)
+    snr += 0.5
+    snr *= 2.0**-32 * (1 - 2.0**-24)  # keeps u below 1 after rounding
+    np.log(snr, out=snr)
+    snr *= scale
+    return snr.reshape(shape), None, scale

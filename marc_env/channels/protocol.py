@@ -1,0 +1,73 @@
+"""The one method that a channel model needs, and the check on a user's own."""
+
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from marc_env.errors import InputError
+from marc_env.links import MAX_SNR
+
+Draw = tuple[NDArray[Any], NDArray[Any] | None, Any]
+
+
+@runtime_checkable
+class Channel(Protocol):
+    """A source of SNRs. One object serves many environments, so it keeps no state itself.
+
+    Set the attribute `independent = True` if slots are independent, identically distributed and
+    observed exactly: scores are then given against the exact optimum.
+    """
+
+    def draw(
+        self, rng: np.random.Generator, mean_snr: NDArray[Any], slots: int, envs: int, state: Any
+    ) -> Draw:
+        """The next `slots` slots of `envs` episodes, as `(snr, estimate, state)`.
+
+        `snr` is linear, of shape (slots, envs, links). `estimate` is what the agent observes in
+        its place, or None. `state` is None when an episode starts, and after that whatever the
+        previous call returned. All randomness must come from `rng`.
+        """
+
+
+class Checked:
+    """A user's model, with each block that it returns checked and copied."""
+
+    def __init__(self, model: Any) -> None:
+        if not isinstance(model, Channel) or isinstance(model, type):
+            raise InputError(
+                f"channel={model!r} is not allowed: use an object with a method "
+                "draw(rng, mean_snr, slots, envs, state), or 'module:factory'"
+            )
+        self.model = model
+        self.independent = bool(getattr(model, "independent", False))
+
+    def draw(
+        self, rng: np.random.Generator, mean_snr: NDArray[Any], slots: int, envs: int, state: Any
+    ) -> Draw:
+        source = f"{type(self.model).__name__}.draw"
+        result = self.model.draw(rng, mean_snr, slots, envs, state)
+        if not isinstance(result, tuple) or len(result) != 3:
+            raise InputError(f"{source} must return the tuple (snr, estimate, state)")
+        snr, estimate, state = result
+        shape = (slots, envs, len(mean_snr))
+        if estimate is not None:
+            if self.independent:
+                raise InputError(f"{source} gave an estimate, but independent=True rules that out")
+            estimate = _block(source, estimate, shape)
+        return _block(source, snr, shape), estimate, state
+
+
+def _block(source: str, values: Any, shape: tuple[int, ...]) -> NDArray[np.float64]:
+    if np.shape(values) != shape or np.iscomplexobj(values):
+        raise InputError(
+            f"{source} must give real SNRs of shape (slots, envs, links) = {shape}, "
+            f"not {np.asarray(values).dtype} of shape {np.shape(values)}"
+        )
+    block = np.array(values, dtype=np.float64, order="C")
+    bad = ~((block >= 0) & (block <= MAX_SNR))
+    if bad.any():
+        raise InputError(
+            f"{source} gave the SNR {block[bad][0]}; allowed: 0 to {MAX_SNR:g}, linear"
+        )
+    return block

@@ -1,0 +1,43 @@
+"""An episode's channels, drawn a block ahead. They never depend on the actions."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from marc_env.observation import encode
+from marc_env.scenario import Scenario
+
+# A block is small enough to stay in the processor's cache.
+_BLOCK_VALUES = 60_000
+_BLOCK_SLOTS = 256
+
+
+class Feed:
+    """The current block of `envs` episodes. Each array has the shape (slots, envs, links).
+
+    Attributes:
+        snr: the true SNRs, which decide a slot's outcome.
+        seen: the SNRs that the agent is told, which decide the mask.
+        encoded: `seen` as it appears in observations.
+    """
+
+    snr: NDArray[Any]
+    seen: NDArray[Any]
+    encoded: NDArray[np.float32]
+
+    def __init__(self, scenario: Scenario, rng: np.random.Generator, envs: int) -> None:
+        self.slots = min(_BLOCK_SLOTS, max(1, _BLOCK_VALUES // (envs * scenario.links)))
+        self._scenario = scenario
+        self._rng = rng
+        self._envs = envs
+        self._state: Any = None
+        self.refill()
+
+    def refill(self) -> None:
+        """Move on to the next block."""
+        self.snr, estimate, self._state = self._scenario.channel_model.draw(
+            self._rng, self._scenario.mean_snr, self.slots, self._envs, self._state
+        )
+        self.seen = self.snr if estimate is None else estimate
+        self.encoded = encode(self.seen)

@@ -1,0 +1,1 @@
+"""Readers for users' files: traces and scenarios, however they were saved."""

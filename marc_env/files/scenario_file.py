@@ -1,0 +1,55 @@
+"""Scenarios kept as TOML."""
+
+import math
+import os
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from marc_env.errors import InputError, choice
+from marc_env.files.text import decode, plain, read_bytes
+from marc_env.registration import DEFAULT_ID, make_scenario
+from marc_env.scenario import KEYWORDS, Scenario
+
+FORMAT_VERSION = 1
+
+_MAX_BYTES = 2**20
+_STRING = re.compile(r"""("(?:[^"\\\n]|\\.)*"|'[^'\n]*')""")
+
+
+def load_scenario(path: str | os.PathLike[str], **changes: Any) -> Scenario:
+    """The scenario in a TOML file, with some keywords changed.
+
+    The keys are `Scenario`'s keywords, `env` for a registered id to start from, and
+    `format_version`. A `trace` path is relative to the file. `inf` stands for None.
+    """
+    file = Path(path).expanduser()
+    text = decode(read_bytes(file, "scenario", _MAX_BYTES), str(file))
+    # Strings are the user's own text, such as a path: tidy only what lies between them.
+    pieces = _STRING.split(text)
+    pieces[::2] = [
+        plain(piece).replace("\u2018", "'").replace("\u2019", "'") for piece in pieces[::2]
+    ]
+    try:
+        keywords = tomllib.loads("".join(pieces))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(
+            f"{file} is not valid TOML: {error}. Write lines such as snr_db = 7.5, with text "
+            "in quotes and a Windows path in single quotes"
+        ) from error
+    try:
+        if not keywords:
+            raise InputError("the file sets nothing")
+        for key in keywords:
+            choice("key", key, ("env", *KEYWORDS, "format_version"))
+        if (version := keywords.pop("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
+            raise InputError(f"format_version is {version!r}; this release reads {FORMAT_VERSION}")
+        if isinstance(keywords.get("trace"), str):
+            keywords["trace"] = file.parent / Path(keywords["trace"]).expanduser()
+        for key in ("buffer_size", "trace_window"):
+            if keywords.get(key) in (math.inf, "none", "None"):
+                keywords[key] = None
+        return make_scenario(keywords.pop("env", DEFAULT_ID), **keywords | changes)
+    except InputError as error:
+        raise type(error)(f"{file}: {error}") from error

@@ -1,0 +1,86 @@
+"""The rule of one slot, written once.
+
+For the senders of an action, b and r are the sums of their SNRs to the base station and to the
+relay. Q is the backlog before the slot and C(x) = log2(1 + x), in bits per symbol.
+
+    mode        delivered      flow offered to the buffer
+    A1 direct   C(b)           0
+    A2 store    C(b)           +(C(r) − C(b)); an A2 that is not eligible wastes the slot
+    A3 forward  C(b) + sent    −C(γ_RB / (1 + b))
+
+The buffer takes as much of the flow as keeps it between empty and full. The single environment
+runs `play` as Python, the vector environment and the solvers run it compiled, and
+`marc_env.rates` applies its arithmetic to whole arrays.
+"""
+
+from math import log2
+from typing import Any
+
+from marc_env.actions import FORWARD, STORE
+from marc_env.jit import shared
+
+
+@shared
+def relay_helps(to_relay: Any, to_base: Any) -> Any:
+    """The eligibility test of A2, for one user's SNRs or for the sums."""
+    return to_relay > to_base
+
+
+@shared
+def store_snr(b: Any, r: Any) -> Any:
+    """The x for which C(x) = C(r) − C(b): what the relay decodes beyond the base station."""
+    return (r - b) / (1.0 + b)
+
+
+@shared
+def forward_snr(b: Any, relay_link: Any) -> Any:
+    """The relay's SINR: the base station decodes it first, with the users as noise."""
+    return relay_link / (1.0 + b)
+
+
+@shared
+def hear(senders: Any, snr: Any, users: int, every_user: bool) -> tuple[float, float, bool]:
+    """b, r, and whether these senders would be eligible for A2. `snr` is one slot's links."""
+    b = r = 0.0
+    each_helps = True
+    for user in senders:
+        to_relay, to_base = snr[user], snr[users + user]
+        r += to_relay
+        b += to_base
+        each_helps &= relay_helps(to_relay, to_base)
+    return b, r, each_helps if every_user else relay_helps(r, b)
+
+
+@shared
+def offer(mode: int, b: float, r: float, relay_link: float) -> tuple[float, float]:
+    """The direct rate of an eligible action, and the signed flow that it offers to the buffer."""
+    direct = log2(1.0 + b)
+    if mode == STORE:
+        return direct, log2(1.0 + store_snr(b, r))
+    if mode == FORWARD:
+        return direct, -log2(1.0 + forward_snr(b, relay_link))
+    return direct, 0.0
+
+
+@shared
+def settle(backlog: float, flow: float, size: float) -> tuple[float, float, float]:
+    """The backlog after the slot, and the bits stored and forwarded in it."""
+    after = backlog + flow
+    after = size if after > size else after
+    after = 0.0 if after < 0.0 else after
+    change = after - backlog
+    stored = change if change > 0.0 else 0.0
+    return after, stored, stored - change
+
+
+@shared
+def play(
+    mode: int, senders: Any, snr: Any, users: int, every_user: bool, backlog: float, size: float
+) -> tuple[float, float, float, float, bool]:
+    """One slot: the backlog after it, the direct, stored and forwarded bits, and eligibility."""
+    b, r, eligible = hear(senders, snr, users, every_user)
+    if mode == STORE and not eligible:
+        return backlog, 0.0, 0.0, 0.0, False
+    direct, flow = offer(mode, b, r, snr[2 * users])
+    after, stored, forwarded = settle(backlog, flow, size)
+    return after, direct, stored, forwarded, True
