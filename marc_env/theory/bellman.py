@@ -1,0 +1,103 @@
+"""One Bellman step on a grid of backlogs, and the greedy choice at any backlog.
+
+V(Q) is the worth of ending a slot with the backlog Q. It is linear between the grid's points and
+flat beyond the last. An option scores its delivered bits plus V of the backlog that it leaves.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from marc_env.jit import kernel, shared
+from marc_env.slot import settle
+from marc_env.theory.options import Options
+
+Array = NDArray[Any]
+
+
+def greedy_chain(options: Options, grid: Array, values: Array) -> tuple[Array, Array]:
+    """The mean reward (grid,) and transition matrix (grid, grid) of the policy greedy in V."""
+    points = len(grid)
+    reward, moves = np.zeros(points), np.zeros((points, points))
+    scratch = np.empty((3, points)), np.empty(points, np.int64)
+    _sweep(options.direct, options.flow, options.used, grid, values, *scratch, reward, moves)
+    return reward / len(options.used), moves / len(options.used)
+
+
+def greedy_actions(
+    options: Options, backlog: Array, size: float, grid: Array, tables: Array, table_of: Array
+) -> Array:
+    """The best action of each slot n, at its backlog and with V = `tables[table_of[n]]`."""
+    chosen = np.empty(len(backlog), np.int64)
+    _choose(*options, backlog.astype(np.float64), size, grid, tables, table_of, chosen)
+    return chosen
+
+
+@shared
+def _worth(backlog: float, grid: Array, values: Array) -> float:
+    if backlog >= grid[-1]:
+        return values[-1]
+    low, high = 0, len(grid) - 1
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if grid[middle] <= backlog else (low, middle)
+    share = (backlog - grid[low]) / (grid[high] - grid[low])
+    return values[low] + share * (values[high] - values[low])
+
+
+@kernel
+def _choose(
+    direct: Array,
+    flow: Array,
+    action: Array,
+    used: Array,
+    backlog: Array,
+    size: float,
+    grid: Array,
+    tables: Array,
+    table_of: Array,
+    chosen: Array,
+) -> None:
+    for n in range(len(used)):
+        best = -np.inf
+        for k in range(used[n]):
+            after, _, forwarded = settle(min(backlog[n], size), flow[n, k], size)
+            score = direct[n, k] + forwarded + _worth(after, grid, tables[table_of[n]])
+            if score > best:
+                best, chosen[n] = score, action[n, k]
+
+
+@kernel
+def _sweep(
+    direct: Array,
+    flow: Array,
+    used: Array,
+    grid: Array,
+    values: Array,
+    best: Array,
+    cell: Array,
+    reward: Array,
+    moves: Array,
+) -> None:
+    """Sum the greedy rewards and moves over the slots. `best` holds score, reward and share."""
+    points = len(grid)
+    for n in range(len(used)):
+        for g in range(points):
+            best[0, g], best[1, g] = direct[n, 0] + values[g], direct[n, 0]
+            best[2, g], cell[g] = 0.0, g
+        for k in range(1, used[n]):
+            low = 0  # the backlog after the slot rises with g, so its cell is found by walking
+            for g in range(points):
+                after, _, forwarded = settle(grid[g], flow[n, k], grid[-1])
+                while grid[low + 1] < after:
+                    low += 1
+                share = (after - grid[low]) / (grid[low + 1] - grid[low])
+                paid = direct[n, k] + forwarded
+                score = paid + values[low] + share * (values[low + 1] - values[low])
+                if score > best[0, g]:
+                    best[0, g], best[1, g], best[2, g], cell[g] = score, paid, share, low
+        for g in range(points):
+            reward[g] += best[1, g]
+            moves[g, cell[g]] += 1.0 - best[2, g]
+            moves[g, min(cell[g] + 1, points - 1)] += best[2, g]

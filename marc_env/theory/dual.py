@@ -1,0 +1,96 @@
+"""Proposition 1, and the dual function g(λ) that it defines on a sample of slots."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.optimize import brentq
+
+from marc_env.jit import kernel
+from marc_env.theory.options import Options
+
+Array = NDArray[Any]
+
+# λ is kept this far inside [−1, 0], so that at the ends the rule is its limit from the inside.
+EDGE = 1e-7
+
+
+class Picks(NamedTuple):
+    """Per slot: the chosen action, its score under Proposition 1, and its signed flow."""
+
+    action: Array
+    score: Array
+    flow: Array
+
+
+def proposition_1(options: Options, lam: float) -> Picks:
+    """In each slot, the option with the largest direct − λ·stored + (1+λ)·relay capacity."""
+    slots = len(options.used)
+    picks = Picks(np.empty(slots, np.int64), np.empty(slots), np.empty(slots))
+    _pick(-min(max(lam, EDGE - 1), -EDGE), *options, *picks)
+    return picks
+
+
+@kernel
+def _pick(
+    worth: float,
+    direct: Array,
+    flow: Array,
+    action: Array,
+    used: Array,
+    chosen: Array,
+    score: Array,
+    moved: Array,
+) -> None:
+    for n in range(len(used)):
+        best, best_score = 0, direct[n, 0]
+        for k in range(1, used[n]):
+            value = direct[n, k] + max(worth * flow[n, k], (worth - 1.0) * flow[n, k])
+            best = k if value > best_score else best
+            best_score = max(value, best_score)
+        chosen[n], score[n], moved[n] = action[n, best], best_score, flow[n, best]
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """One step of Algorithm 1: λ, g(λ), and Δλ = arrivals − departures."""
+
+    lam: float
+    dual: float
+    imbalance: float
+
+
+def imbalance(options: Options, lam: float) -> float:
+    """Arrivals minus departures under Proposition 1, which is −g′(λ)."""
+    return float(proposition_1(options, lam).flow.mean())
+
+
+def bracket_search(options: Options) -> float:
+    """The λ in [−1, 0] that minimises g. At either end the imbalance has no root."""
+    if imbalance(options, 0.0) >= 0:
+        return 0.0
+    if imbalance(options, -1.0) <= 0:
+        return -1.0
+    return float(brentq(lambda lam: imbalance(options, lam), -1.0, 0.0, xtol=1e-6))
+
+
+def gradient_search(options: Options, start: float = -0.5, limit: int = 500) -> list[Iterate]:
+    """The paper's Algorithm 1, λ ← λ + δ·Δλ, projected onto [−1, 0]. The last iterate is λ*.
+
+    δ starts at the scale of the rates, halves whenever Δλ changes sign, and grows while it does not.
+    """
+    history: list[Iterate] = []
+    lam, step = start, 0.25 / max(float(np.abs(options.flow).max(axis=1).mean()), 1e-300)
+    for _ in range(limit):
+        picks = proposition_1(options, lam)
+        change = float(picks.flow.mean())
+        if history:
+            step *= 0.5 if change * history[-1].imbalance < 0 else 1.2
+        history.append(Iterate(lam, float(picks.score.mean()), change))
+        following = min(max(lam + step * change, -1.0), 0.0)
+        crossed = any(past.imbalance * change < 0 for past in history)
+        if following == lam or (crossed and abs(following - lam) < 1e-6):
+            break
+        lam = following
+    return history

@@ -1,0 +1,53 @@
+"""The rates of a MARC whose relay listens on a schedule fixed in advance.
+
+These are reconstructions of the paper's comparison: K_R = M, K_B = M+1, and the relay listens for
+a share α of the slots without regard to the fading. With d = E C(b) over all users, the rate is
+
+    max over α of min{α·X + (1−α)·d,  α·d + (1−α)·E C(b + γ_RB)}
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from marc_env.errors import InputError
+from marc_env.rates import capacity
+from marc_env.scenario import Scenario
+from marc_env.theory.sampling import observed_slots
+
+_SAMPLES = 2**16
+
+
+class FixedScheduleRates(NamedTuple):
+    """Bits per slot with partial decode-and-forward, and the cut-set bound.
+
+    The first has X = max(E C(r), d). The second, for independent inputs, has
+    X = E log2 det(I + H·Hᴴ), where H is the 2×M matrix of SNR-scaled coefficients.
+    """
+
+    partial_decode_forward: float
+    cut_set: float
+
+
+def fixed_schedule_rates(scenario: Scenario, *, seed: int = 0) -> FixedScheduleRates:
+    """Both fixed-schedule rates under Rayleigh fading. K and the buffer play no part."""
+    if scenario.trace is not None or scenario.channel is not None or any(scenario.rician_k):
+        raise InputError("the fixed-schedule rates are for Rayleigh fading: no trace or rician_k")
+    users = scenario.users
+    snr = observed_slots(scenario, _SAMPLES, seed)
+    to_relay, to_base = snr[:, :users], snr[:, users:-1]
+    r, b = to_relay.sum(axis=1), to_base.sum(axis=1)
+    phases = np.exp(2j * np.pi * np.random.default_rng(seed).random(to_base.shape))
+    overlap = np.abs((np.sqrt(to_relay * to_base) * phases).sum(axis=1)) ** 2
+    direct = float(capacity(b).mean())
+    departure_gain = float(capacity(b + snr[:, -1]).mean()) - direct
+
+    def rate(listening: float) -> float:
+        """The first term of the minimum rises with α and the second falls: they meet at the best."""
+        arrival_gain = max(listening - direct, 0.0)
+        return direct + arrival_gain * departure_gain / (arrival_gain + departure_gain or 1.0)
+
+    return FixedScheduleRates(
+        rate(float(capacity(r).mean())),
+        rate(float(capacity(r + b + np.maximum(r * b - overlap, 0)).mean())),
+    )

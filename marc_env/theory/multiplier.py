@@ -1,0 +1,115 @@
+"""λ* and the long-run optimum of a scenario with an endless buffer."""
+
+import functools
+from dataclasses import dataclass
+
+from marc_env.actions import STORE
+from marc_env.errors import InputError, choice, whole
+from marc_env.scenario import Scenario
+from marc_env.theory.dual import Iterate, bracket_search, gradient_search, proposition_1
+from marc_env.theory.options import Options
+from marc_env.theory.posterior import DRAWS, expected_options
+from marc_env.theory.sampling import PARTS, observed_slots, standard_error
+
+MAX_SAMPLE_VALUES = 2**26
+
+# At λ* = 0 the expert keeps this many typical flows in the buffer: enough that it seldom runs dry.
+_RESERVE_FLOWS = 20
+
+
+@dataclass(frozen=True)
+class LambdaSolution:
+    """The minimum of the dual. Rates are in bits per slot.
+
+    Attributes:
+        lam: λ*, in [−1, 0]; −λ* is the worth of one buffered bit.
+        throughput: g(λ*): the long-run optimum with an endless buffer, and so a bound for any.
+        error: the Monte Carlo standard error of `throughput`; 0 on a trace, which is no sample.
+        mode_shares: the long-run shares of A1, A2 and A3.
+        arrivals: bits stored. At λ* = 0, ties are split so that they equal the departures.
+        departures: bits forwarded. At λ* = −1 the relay could send more than arrives.
+        imbalance: the paper's Δλ at λ*: 0 between the ends, ≥ 0 at 0 and ≤ 0 at −1.
+        reserve: at λ* = 0, the backlog below which a tie between A1 and A2 goes to A2.
+        samples: how many slots the solution rests on.
+        history: the iterates of Algorithm 1; empty for the bracketing search.
+    """
+
+    lam: float
+    throughput: float
+    error: float
+    mode_shares: tuple[float, float, float]
+    arrivals: float
+    departures: float
+    imbalance: float
+    reserve: float
+    samples: int
+    history: tuple[Iterate, ...] = ()
+
+
+def solve_lambda(
+    scenario: Scenario, *, method: str = "bracket", samples: int | None = None, seed: int = 0
+) -> LambdaSolution:
+    """Minimise the dual over λ. Results are cached.
+
+    With imperfect CSI the rates are their conditional means. On a trace, λ is fitted to its rows.
+
+    Args:
+        scenario: its buffer size plays no part.
+        method: "bracket" for a bracketing search, or "gradient" for the paper's Algorithm 1.
+        samples: slots to average over, rounded up to a power of two. By default 262,144, or
+            fewer where slots are costly.
+        seed: of the sample.
+    """
+    if not isinstance(scenario, Scenario):
+        raise InputError(f"{scenario!r} is not a Scenario: pass env.unwrapped.scenario")
+    choice("method", method, ("bracket", "gradient"))
+    return _solve(scenario, method, sample_size(scenario, samples), whole("seed", seed, 0))
+
+
+def sample_size(scenario: Scenario, requested: int | None = None) -> int:
+    """A power of two: at least `requested`, or as many slots as take a few seconds at most."""
+    if requested is not None:
+        most = MAX_SAMPLE_VALUES // scenario.links
+        return 1 << (whole("samples", requested, 64, most) - 1).bit_length()
+    store = scenario.actions.span[STORE]
+    cost = len(scenario.actions) * DRAWS if scenario.noisy else store.stop - store.start
+    affordable = min(2**28 // cost, 2**23 // scenario.links)
+    return 1 << (min(max(affordable, 2**12), 2**18).bit_length() - 1)
+
+
+@functools.lru_cache(maxsize=1)
+def sampled_options(scenario: Scenario, samples: int, seed: int) -> Options:
+    """The options of a scenario's sample, which the dynamic programme uses again."""
+    return expected_options(scenario, observed_slots(scenario, samples, seed))
+
+
+@functools.lru_cache(maxsize=256)
+def _solve(scenario: Scenario, method: str, samples: int, seed: int) -> LambdaSolution:
+    return solve_options(sampled_options(scenario, samples, seed), method, scenario.trace is None)
+
+
+def solve_options(options: Options, method: str, sampled: bool) -> LambdaSolution:
+    """The solution for given options; `sampled` says that they stand for a distribution."""
+    history = tuple(gradient_search(options)) if method == "gradient" else ()
+    lam = history[-1].lam if history else bracket_search(options)
+    _, score, flow = proposition_1(options, lam)
+    arrivals, departures = float(flow.clip(min=0).mean()), float(-flow.clip(max=0).mean())
+    storing, forwarding = float((flow > 0).mean()), float((flow < 0).mean())
+    typical = arrivals / (storing or 1) + departures / (forwarding or 1)
+    excess = arrivals - departures
+    if lam == 0 and excess > 0:
+        storing *= departures / arrivals
+    if lam in (0, -1):
+        arrivals = departures = min(arrivals, departures)
+    return LambdaSolution(
+        lam=lam,
+        throughput=float(score.mean()),
+        error=standard_error(score.reshape(-1, PARTS).mean(axis=0)) if sampled else 0.0,
+        mode_shares=(1 - storing - forwarding, storing, forwarding),
+        arrivals=arrivals + 0.0,
+        departures=departures + 0.0,
+        imbalance=excess,
+        reserve=_RESERVE_FLOWS * typical,
+        samples=len(score),
+        history=history,
+    )

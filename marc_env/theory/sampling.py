@@ -1,0 +1,60 @@
+"""The channel sample that a solver averages over."""
+
+import functools
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.stats import qmc
+
+from marc_env.channels import Fading
+from marc_env.scenario import Scenario
+
+# A sample is this many independent parts, interleaved. Their spread is the error estimate, and
+# any prefix of a sample whose length is a power of two is a balanced sample too.
+PARTS = 8
+
+_STREAM = 0x534F4C56  # keeps a solver's random numbers apart from an environment's with that seed
+
+
+def uniforms(dimensions: int, count: int, seed: int, part: int = 0) -> NDArray[np.float64]:
+    """Scrambled Sobol' points in (0, 1), shape (count, dimensions); `count` is a power of two."""
+    rng = np.random.default_rng([_STREAM, seed, part])
+    return qmc.Sobol(dimensions, seed=rng).random(count) + 2.0**-31
+
+
+def normal_pair(radius: NDArray[Any], turn: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Two independent standard normals from two uniforms."""
+    length = np.sqrt(-2 * np.log(radius))
+    return length * np.cos(2 * np.pi * turn), length * np.sin(2 * np.pi * turn)
+
+
+@functools.lru_cache(maxsize=2)
+def _exponentials(links: int, count: int, seed: int) -> NDArray[np.float64]:
+    return -np.log(_interleaved(links, count, seed))
+
+
+def _interleaved(dimensions: int, count: int, seed: int) -> NDArray[np.float64]:
+    parts = [uniforms(dimensions, count // PARTS, seed, part) for part in range(PARTS)]
+    return np.stack(parts, axis=1).reshape(count, dimensions)
+
+
+def observed_slots(scenario: Scenario, count: int, seed: int) -> NDArray[Any]:
+    """`count` slots as an agent would observe them, (slots, links). A trace gives all its rows."""
+    model, links = scenario.channel_model, scenario.links
+    if scenario.trace is not None:
+        return scenario.trace
+    if not isinstance(model, Fading):
+        rng = np.random.default_rng([_STREAM, seed])
+        envs = min(count, 256)
+        snr, estimate, _ = model.draw(rng, scenario.mean_snr, count // envs, envs, None)
+        return (snr if estimate is None else estimate).reshape(count, links)
+    if not any(scenario.rician_k):
+        return scenario.mean_snr * _exponentials(links, count, seed)
+    points = _interleaved(2 * links, count, seed)
+    return scenario.mean_snr * model.power(*normal_pair(points[:, :links], points[:, links:]))
+
+
+def standard_error(parts: NDArray[Any]) -> float:
+    """The standard error of the mean of the parts' results."""
+    return float(np.std(parts, ddof=1) / np.sqrt(len(parts)))
