@@ -66,6 +66,14 @@ def solve_lambda(
     return _solve(scenario, method, sample_size(scenario, samples), whole("seed", seed, 0))
 
 
+def dual_is_bound(scenario: Scenario) -> bool:
+    """Whether no policy can beat the dual's minimum in the long run, or over a whole trace.
+
+    It can where past slots tell something of the present one that its estimate does not.
+    """
+    return scenario.independent or (scenario.channel is None and not scenario.noisy)
+
+
 def sample_size(scenario: Scenario, requested: int | None = None) -> int:
     """A power of two: at least `requested`, or as many slots as take a few seconds at most."""
     if requested is not None:

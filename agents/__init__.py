@@ -1,0 +1,58 @@
+"""Schedulers for marc-env, analytic and learned, and the means to score them.
+
+Names load on first use, so that the command line starts quickly and torch loads only for learners.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from agents.analytic.baselines import DirectPolicy, MyopicPolicy, RandomPolicy
+    from agents.analytic.expert import LambdaPolicy, TrustingPolicy
+    from agents.analytic.optimal import OptimalPolicy, PlannerPolicy
+    from agents.analytic.round_robin import BAPolicy, MMLPolicy
+    from agents.experiments.evaluation import evaluate
+    from agents.learned.agent import load
+    from agents.learned.scorer import ScorerPolicy
+    from agents.learned.settings import TrainSettings
+    from agents.learned.training import resume, train
+    from agents.learned.vec_env import MarcVecEnv
+
+__all__ = [
+    "BAPolicy",
+    "DirectPolicy",
+    "LambdaPolicy",
+    "MMLPolicy",
+    "MarcVecEnv",
+    "MyopicPolicy",
+    "OptimalPolicy",
+    "PlannerPolicy",
+    "RandomPolicy",
+    "ScorerPolicy",
+    "TrainSettings",
+    "TrustingPolicy",
+    "evaluate",
+    "load",
+    "resume",
+    "train",
+]
+
+_MODULES = {
+    "analytic.baselines": ("DirectPolicy", "MyopicPolicy", "RandomPolicy"),
+    "analytic.expert": ("LambdaPolicy", "TrustingPolicy"),
+    "analytic.optimal": ("OptimalPolicy", "PlannerPolicy"),
+    "analytic.round_robin": ("BAPolicy", "MMLPolicy"),
+    "experiments.evaluation": ("evaluate",),
+    "learned.agent": ("load",),
+    "learned.scorer": ("ScorerPolicy",),
+    "learned.settings": ("TrainSettings",),
+    "learned.training": ("resume", "train"),
+    "learned.vec_env": ("MarcVecEnv",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,1 @@
+"""Policies that need no training: thin layers over `marc_env.theory`."""

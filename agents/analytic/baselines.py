@@ -1,0 +1,53 @@
+"""Simple schedulers to compare with. They take the observed channel for the true one."""
+
+import numpy as np
+
+from agents.base import Agent, Array
+from agents.seeds import stream
+from marc_env import Scenario
+from marc_env.actions import STORE
+from marc_env.observation import decode, masks_from
+from marc_env.theory.bellman import greedy_actions
+from marc_env.theory.dual import EDGE
+from marc_env.theory.options import shortlist
+
+
+class RandomPolicy(Agent):
+    """Uniform among the eligible actions, whatever `deterministic` says."""
+
+    def __init__(self, scenario: Scenario, seed: int = 0) -> None:
+        super().__init__(scenario)
+        self._rng = np.random.default_rng(stream("agent", seed))
+
+    def act(self, obs: Array, slot: Array, deterministic: bool) -> Array:
+        actions = self.scenario.actions
+        store = actions.span[STORE]
+        eligible = masks_from(self.scenario, obs)[:, store]
+        barred = eligible.shape[1] - eligible.sum(axis=1)
+        # The k-th eligible action: an A1, an eligible A2, or an A3 beyond the barred ones.
+        k = self._rng.integers(len(actions) - barred)
+        among = (k >= store.start) & (k < store.stop - barred)
+        chosen = np.where(k < store.start, k, k + barred)
+        passed = eligible[among].cumsum(axis=1) > (k[among] - store.start)[:, None]
+        chosen[among] = store.start + passed.argmax(axis=1)
+        return chosen
+
+
+class DirectPolicy(Agent):
+    """The best A1 in every slot: the cell without its relay."""
+
+    def act(self, obs: Array, slot: Array, deterministic: bool) -> Array:
+        seen, _ = decode(self.scenario, obs)
+        return shortlist(self.scenario, seen).action[:, 0].astype(np.int64)
+
+
+class MyopicPolicy(Agent):
+    """Delivers the most in this slot. A tie goes to the action that leaves more in the buffer."""
+
+    _GRID = np.array([0.0, 1e6])
+
+    def act(self, obs: Array, slot: Array, deterministic: bool) -> Array:
+        seen, backlog = decode(self.scenario, obs)
+        options, size = shortlist(self.scenario, seen), self.scenario.buffer_limit
+        worth = EDGE * self._GRID[None]
+        return greedy_actions(options, backlog, size, self._GRID, worth, np.zeros_like(slot))

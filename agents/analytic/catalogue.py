@@ -1,0 +1,40 @@
+"""The analytic agents by the names that the command line and the tables use."""
+
+from collections.abc import Callable
+
+from agents.analytic.baselines import DirectPolicy, MyopicPolicy, RandomPolicy
+from agents.analytic.expert import LambdaPolicy, TrustingPolicy
+from agents.analytic.optimal import PlannerPolicy
+from agents.analytic.round_robin import BAPolicy, MMLPolicy, single_user_form
+from agents.base import Agent
+from marc_env import InputError, Scenario
+from marc_env.theory.programme import is_exact
+
+
+def _optimal(scenario: Scenario, slots: int) -> Agent:
+    if not is_exact(scenario):
+        raise InputError(
+            "no exact episode optimum is known for correlated fading, imperfect CSI, traces or a "
+            "channel of your own: use the agent 'planner'"
+        )
+    return PlannerPolicy(scenario, slots)
+
+
+# Each maker takes the scenario and the length of an episode.
+ANALYTIC: dict[str, Callable[[Scenario, int], Agent]] = {
+    "optimal": _optimal,
+    "planner": PlannerPolicy,
+    "lambda": lambda scenario, _: LambdaPolicy(scenario),
+    "trusting": lambda scenario, _: TrustingPolicy(scenario),
+    "myopic": lambda scenario, _: MyopicPolicy(scenario),
+    "direct": lambda scenario, _: DirectPolicy(scenario),
+    "random": lambda scenario, _: RandomPolicy(scenario),
+    "ba": lambda scenario, _: BAPolicy(scenario),
+    "mml": lambda scenario, _: MMLPolicy(scenario),
+}
+
+
+def make_analytic(name: str, scenario: Scenario, slots: int) -> tuple[Agent, Scenario]:
+    """A named agent, and the form of the scenario that it plays in."""
+    played = single_user_form(scenario) if name in ("ba", "mml") else scenario
+    return ANALYTIC[name](played, slots), played

@@ -1,0 +1,67 @@
+"""Policies from dynamic programming over the backlog."""
+
+import warnings
+
+import numpy as np
+
+from agents.analytic.expert import LambdaPolicy
+from agents.base import Agent, Array, slots_left
+from marc_env import Scenario
+from marc_env.observation import decode
+from marc_env.theory.bellman import greedy_actions
+from marc_env.theory.posterior import expected_options
+from marc_env.theory.programme import is_exact, solve_programme
+
+
+class PlannerPolicy(Agent):
+    """Dynamic programming as if slots were independent and their rates were the expected ones.
+
+    Where that is so, this is `OptimalPolicy`. Elsewhere it is a strong heuristic.
+
+    Args:
+        scenario: the cell.
+        horizon: the length of an episode, or None to maximise the long-run rate. With a horizon
+            the policy counts slots, so pass `state` back to `predict`.
+        seed: of the channel sample.
+
+    Attributes:
+        value: the predicted bits per slot.
+        error: an estimate of the numerical error of `value`, from the grid and the sample.
+        is_optimal: whether no policy can do better on this scenario.
+    """
+
+    def __init__(self, scenario: Scenario, horizon: int | None = None, *, seed: int = 0) -> None:
+        super().__init__(scenario)
+        self.horizon = horizon
+        self.counts_slots = horizon is not None
+        self._endless: LambdaPolicy | None = None
+        if horizon is None and scenario.buffer_size is None:
+            self._endless = LambdaPolicy(scenario, seed=seed)
+            self.value, self.error = self._endless.solution.throughput, self._endless.solution.error
+            self.is_optimal = scenario.independent
+        else:
+            self.programme = solve_programme(scenario, horizon, seed=seed)
+            self.value, self.error = self.programme.value, self.programme.error
+            self.is_optimal = is_exact(scenario)
+
+    def act(self, obs: Array, slot: Array, deterministic: bool) -> Array:
+        if self._endless is not None:
+            return self._endless.act(obs, slot, deterministic)
+        seen, backlog = decode(self.scenario, obs)
+        plan = self.programme
+        table = np.searchsorted(plan.slots_left, slots_left(self.horizon or 1, slot), "right") - 1
+        options, size = expected_options(self.scenario, seen), self.scenario.buffer_limit
+        return greedy_actions(options, backlog, size, plan.grid, plan.tables, table)
+
+
+class OptimalPolicy(PlannerPolicy):
+    """The true optimum, for independent slots. It warns on a scenario where it is not that."""
+
+    def __init__(self, scenario: Scenario, horizon: int | None = None, *, seed: int = 0) -> None:
+        super().__init__(scenario, horizon, seed=seed)
+        if not self.is_optimal:
+            warnings.warn(
+                "no exact optimum is known for this scenario, and this policy is only a "
+                "heuristic on it: call it PlannerPolicy",
+                stacklevel=2,
+            )

@@ -1,0 +1,81 @@
+"""BA and MML, the paper's comparison schemes, reconstructed from its description.
+
+Both serve one user a slot in turn, in the K = 1, 1 form of a scenario. There, action m is user m's
+A1, action M + m is its A2, and action 2M is the lone A3.
+"""
+
+import functools
+
+import numpy as np
+
+from agents.analytic.expert import follow_lambda
+from agents.base import Agent, Array
+from marc_env import InputError, Scenario
+from marc_env.observation import decode
+from marc_env.rates import action_rates
+from marc_env.theory.multiplier import LambdaSolution, solve_options
+from marc_env.theory.options import Options, from_rates
+from marc_env.theory.sampling import PARTS, observed_slots
+
+_SAMPLE_VALUES = 2**20
+
+
+def single_user_form(scenario: Scenario) -> Scenario:
+    """The scenario with K_R = K_B = 1. Its channels are the same."""
+    return scenario.replace(k_relay=1, k_base=1)
+
+
+class _RoundRobin(Agent):
+    counts_slots = True
+
+    def __init__(self, scenario: Scenario) -> None:
+        super().__init__(scenario)
+        if scenario.k_base != 1:
+            raise InputError(
+                f"{type(self).__name__} serves one user a slot, but k_base={scenario.k_base}: "
+                "play it on scenario.replace(k_relay=1, k_base=1)"
+            )
+
+
+class BAPolicy(_RoundRobin):
+    """Proposition 1 over the served user's A1 and A2 and the A3, with its own balancing λ."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        super().__init__(scenario)
+        self.solution = _balance(scenario)
+
+    def act(self, obs: Array, slot: Array, deterministic: bool) -> Array:
+        seen, backlog = decode(self.scenario, obs)
+        options = _served_options(self.scenario, seen, slot)
+        return follow_lambda(options, backlog, self.solution.lam, self.solution.reserve)
+
+
+class MMLPolicy(_RoundRobin):
+    """The strongest of the served user's two links and the relay's.
+
+    The link into a full buffer and the link out of an empty one are left out.
+    """
+
+    def act(self, obs: Array, slot: Array, deterministic: bool) -> Array:
+        users, rows = self.scenario.users, np.arange(len(obs))
+        seen, backlog = decode(self.scenario, obs)
+        user = slot % users
+        has_room = backlog < self.scenario.buffer_limit * (1 - 1e-6)
+        links = [seen[rows, users + user], seen[rows, user] * has_room, seen[:, -1] * (backlog > 0)]
+        return np.choose(np.argmax(links, axis=0), [user, users + user, 2 * users])
+
+
+def _served_options(scenario: Scenario, snr: Array, slot: Array) -> Options:
+    direct, flow, _ = action_rates(scenario, snr.T)
+    action = np.arange(len(direct))[:, None]
+    served = (action % scenario.users == slot % scenario.users) | (action == len(direct) - 1)
+    return from_rates(scenario, np.where(served, direct, -1.0), flow * served)
+
+
+@functools.lru_cache(maxsize=64)
+def _balance(scenario: Scenario) -> LambdaSolution:
+    snr = observed_slots(scenario, 1 << ((_SAMPLE_VALUES // scenario.links).bit_length() - 1), 0)
+    turns = np.arange(len(snr))
+    if scenario.trace is None:  # unbroken runs of the sample keep their balance
+        turns = turns // PARTS * scenario.users // (len(snr) // PARTS)
+    return solve_options(_served_options(scenario, snr, turns), "bracket", scenario.trace is None)

@@ -1,0 +1,69 @@
+"""Stable-Baselines3's `predict`, for agents that only say how they act on a batch."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from marc_env import InputError, Scenario
+
+Array = NDArray[Any]
+
+
+class Agent(ABC):
+    """A scheduler for one scenario. Subclasses write `act`."""
+
+    counts_slots = False
+
+    def __init__(self, scenario: Scenario) -> None:
+        if not isinstance(scenario, Scenario):
+            raise InputError(f"{scenario!r} is not a Scenario: pass env.unwrapped.scenario")
+        self.scenario = scenario
+
+    @abstractmethod
+    def act(self, obs: Array, slot: Array, deterministic: bool) -> Array:
+        """Actions (batch,) for observations (batch, links + 1).
+
+        `slot` is how many slots each episode has played, if `counts_slots` is set.
+        """
+
+    def predict(
+        self,
+        observation: ArrayLike,
+        state: tuple[Array, ...] | None = None,
+        episode_start: ArrayLike | None = None,
+        deterministic: bool = True,
+    ) -> tuple[Array, tuple[Array, ...] | None]:
+        """The action for one observation, or the actions for a batch, and the next `state`."""
+        obs, width = self._as_observations(observation), self.scenario.links + 1
+        batch = obs.reshape(-1, width)
+        slot = np.zeros(len(batch), np.int64)
+        if self.counts_slots:
+            if state is not None:
+                slot += state[0]
+            if episode_start is not None:
+                slot *= ~np.asarray(episode_start, np.bool_)
+            state = (slot + 1,)
+        return self.act(batch, slot, deterministic).reshape(obs.shape[:-1]), state
+
+    def _as_observations(self, observation: ArrayLike) -> Array:
+        width = self.scenario.links + 1
+        if isinstance(observation, tuple) and isinstance(observation[-1], dict):
+            raise InputError("predict got (observation, info): unpack what reset() returns")
+        obs = np.asarray(observation, np.float32)
+        if obs.ndim not in (1, 2) or obs.shape[-1] != width or not obs.size:
+            raise InputError(
+                f"the observation has the shape {obs.shape}, but this agent is for "
+                f"{self.scenario.users} users: give ({width},) or (batch, {width})"
+            )
+        if not obs.min() >= 0:
+            raise InputError(
+                f"the observation holds {obs.min()}: it must be log2(1 + x), for x ≥ 0"
+            )
+        return obs
+
+
+def slots_left(horizon: int, slot: Array) -> Array:
+    """The slots after the current one. An agent played past its horizon starts counting anew."""
+    return horizon - 1 - slot % horizon

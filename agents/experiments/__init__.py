@@ -1,0 +1,1 @@
+"""Scoring agents: evaluation, the benchmark, the paper's figures and reports."""

@@ -1,0 +1,144 @@
+"""What a scenario's agents are measured against, and on which channels."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+from agents.analytic.catalogue import make_analytic
+from agents.experiments.evaluation import (
+    MAX_EPISODES,
+    MAX_SLOTS,
+    Evaluation,
+    episode_length,
+    evaluate,
+    evaluation_channels,
+)
+from agents.progress import Report, silent
+from marc_env import InputError, Scenario
+from marc_env.errors import whole
+from marc_env.theory.hindsight import MAX_HINDSIGHT_SLOTS, hindsight_bound
+from marc_env.theory.multiplier import dual_is_bound, solve_lambda
+from marc_env.theory.programme import is_exact, solve_programme
+
+OPTIMUM, BEST_ANALYTIC = "episode optimum", "best analytic policy"
+TRAINING_SHARE = 0.7
+
+_HINDSIGHT_SLOTS = 32_000
+_VALIDATION_EPISODES = 32
+
+
+def split_trace(scenario: Scenario) -> tuple[Scenario, Scenario]:
+    """The scenarios to train on and to score on: a trace's first 70% of rows, and the rest."""
+    if scenario.trace is None:
+        return scenario, scenario
+    rows = len(scenario.trace)
+    if rows < 10:
+        raise InputError(f"the trace has {rows} rows: training needs 10, to hold some out")
+    cut = int(rows * TRAINING_SHARE)
+    return scenario.replace(trace=scenario.trace[:cut]), scenario.replace(
+        trace=scenario.trace[cut:]
+    )
+
+
+@dataclass(frozen=True)
+class Protocol:
+    """The channels that scores are taken on. `slots=None` is the scenario's own episode."""
+
+    episodes: int = 200
+    slots: int | None = None
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "episodes", whole("episodes", self.episodes, 1, MAX_EPISODES))
+        object.__setattr__(self, "seed", whole("the evaluation seed", self.seed, 0))
+        if self.slots is not None:
+            object.__setattr__(self, "slots", whole("slots", self.slots, 1, MAX_SLOTS))
+
+    def fitted(self, scenario: Scenario) -> "Protocol":
+        """With the length filled in. A trace gets no more episodes than it has rows for."""
+        slots = episode_length(scenario, self.slots)
+        most = self.episodes if scenario.window is None else len(scenario.trace) // scenario.window
+        return Protocol(min(self.episodes, most), slots, self.seed)
+
+    def play(self, agent: Any, scenario: Scenario) -> Evaluation:
+        """An agent's score."""
+        return evaluate(agent, scenario, self.episodes, self.slots, self.seed)
+
+    def validate(self, agent: Any, scenario: Scenario) -> Evaluation:
+        """A quick score on other channels, for a learning curve."""
+        episodes = min(self.episodes, _VALIDATION_EPISODES)
+        return evaluate(agent, scenario, episodes, self.slots, self.seed, purpose="validation")
+
+
+@dataclass(frozen=True)
+class Yardstick:
+    """The analytic agents' scores on a protocol's channels, and the bounds that hold there.
+
+    Attributes:
+        protocol: fitted to the scenario.
+        kind: `OPTIMUM` or `BEST_ANALYTIC`.
+        agent: the name of the agent that counts as 100%.
+        evaluations: by agent name.
+        validation: the throughput of `agent` and of "lambda" on the validation channels.
+        bounds: a value and its error for "programme" (the predicted episode optimum) and "dual",
+            where they hold.
+        hindsight: the hindsight bound of the first episodes, where no exact optimum is known.
+    """
+
+    protocol: Protocol
+    kind: str
+    agent: str
+    evaluations: dict[str, Evaluation]
+    validation: dict[str, float]
+    bounds: dict[str, dict[str, float]]
+    hindsight: list[float]
+
+    @property
+    def key(self) -> str:
+        """The name of an agent's share of this yardstick, in JSON and in TensorBoard."""
+        return "share_of_optimum" if self.kind == OPTIMUM else "share_of_best_analytic"
+
+    def to_json(self) -> dict[str, Any]:
+        """As plain data."""
+        return dataclasses.asdict(self)
+
+    @classmethod
+    def from_json(cls, data: dict[str, Any]) -> "Yardstick":
+        """The inverse of `to_json`."""
+        evaluations = {name: Evaluation(**e) for name, e in data["evaluations"].items()}
+        return cls(**data | {"protocol": Protocol(**data["protocol"]), "evaluations": evaluations})
+
+
+def measure(scenario: Scenario, protocol: Protocol, report: Report = silent) -> Yardstick:
+    """Solve a scenario and play its analytic agents."""
+    protocol, exact = protocol.fitted(scenario), is_exact(scenario)
+    slots = episode_length(scenario, protocol.slots)
+    names = ["optimal" if exact else "planner", "lambda", "myopic", "direct", "random"]
+    if scenario.noisy:
+        names.insert(2, "trusting")
+    stage, steps = "Solving and scoring the yardsticks", len(names) + 1
+    agents, evaluations = {}, {}
+    for done, name in enumerate(names):
+        report(stage, done, steps)
+        agents[name], _ = make_analytic(name, scenario, slots)
+        evaluations[name] = protocol.play(agents[name], scenario)
+    best = "optimal" if exact else max(names, key=lambda name: evaluations[name].throughput)
+    validation = {
+        name: protocol.validate(agents[name], scenario).throughput
+        for name in dict.fromkeys([best, "lambda"])
+    }
+
+    bounds, hindsight = {}, []
+    if exact:
+        programme = solve_programme(scenario, slots)
+        bounds["programme"] = {"value": programme.value, "error": programme.error}
+    elif slots <= MAX_HINDSIGHT_SLOTS:
+        first = max(1, _HINDSIGHT_SLOTS // slots)
+        episodes = evaluation_channels(scenario, protocol.episodes, slots, protocol.seed, first)
+        hindsight = [hindsight_bound(scenario, snr) for snr in episodes]
+    if dual_is_bound(scenario) and (scenario.trace is None or slots == len(scenario.trace)):
+        dual = solve_lambda(scenario)
+        bounds["dual"] = {"value": dual.throughput, "error": dual.error}
+    report(stage, steps, steps)
+    kind = OPTIMUM if exact else BEST_ANALYTIC
+    return Yardstick(protocol, kind, best, evaluations, validation, bounds, hindsight)
