@@ -1,0 +1,1 @@
+"""Stable-Baselines3 learners: their environment, networks, settings and run folders."""

@@ -1,0 +1,95 @@
+"""A trained model as an agent."""
+
+import os
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from agents.base import Agent, Array, slots_left
+from agents.learned.aids import with_clock
+from agents.learned.models import open_model
+from agents.learned.run_folder import RunFolder, model_file
+from agents.learned.scorer import ScorerPolicy, rules_of
+from agents.storage import from_description
+from marc_env import InputError, Scenario
+from marc_env.errors import whole
+from marc_env.observation import HIGH, masks_from
+
+_CHUNK_ACTIONS = 500_000
+
+
+class LearnedAgent(Agent):
+    """A model with its preprocessing: it adds the clock and the masks that it trained with.
+
+    Attributes:
+        model: the Stable-Baselines3 model.
+        horizon: the episode length that a model with a clock plans for; otherwise None.
+    """
+
+    def __init__(self, model: Any, scenario: Scenario, horizon: int | None = None) -> None:
+        super().__init__(scenario)
+        self.model = model
+        self.counts_slots = model.marc["horizon"] is not None
+        self.horizon: int | None = model.marc["horizon"]
+        if self.counts_slots and horizon is not None:
+            self.horizon = whole("horizon", horizon, 1)
+        self._policy = self._fitted_policy()
+
+    def _fitted_policy(self) -> Any:
+        policy, cell, trained = self.model.policy, self.scenario, self.model.marc["scenario"]
+        width = cell.links + 1 + self.counts_slots
+        same_links = policy.observation_space.shape == (width,)
+        if not isinstance(policy, ScorerPolicy):
+            shape = ("k_relay", "k_base", "subsets")
+            if not same_links or any(trained[key] != getattr(cell, key) for key in shape):
+                raise InputError(
+                    f"this MLP has {policy.action_space.n} outputs and fits only the users, K and "
+                    "subsets that it trained on; the scorer fits any cell"
+                )
+            return policy
+        if same_links and policy.settings["rules"] == rules_of(cell):
+            return policy
+        resized = ScorerPolicy(
+            spaces.Box(0.0, HIGH, (width,), np.float32),
+            spaces.Discrete(len(cell.actions)),
+            lambda _: 0.0,
+            **policy.settings | {"rules": rules_of(cell)},
+        )
+        resized.load_state_dict(policy.state_dict())
+        return resized
+
+    def act(self, obs: Array, slot: Array, deterministic: bool) -> Array:
+        step = max(1, _CHUNK_ACTIONS // len(self.scenario.actions))
+        parts = [slice(start, start + step) for start in range(0, len(obs), step)]
+        return np.concatenate([self._act(obs[part], slot[part], deterministic) for part in parts])
+
+    def _act(self, obs: Array, slot: Array, deterministic: bool) -> Array:
+        keywords: dict[str, Any] = {"deterministic": deterministic}
+        if self.model.marc["algo"] == "maskable_ppo":
+            keywords["action_masks"] = masks_from(self.scenario, obs)
+        if self.horizon is not None:
+            # In a longer episode than it knows, the end looks as far off as it ever has.
+            left = np.minimum(slots_left(self.horizon, slot), self.model.marc["horizon"] - 1)
+            obs = with_clock(obs, left)
+        return self._policy.predict(obs, **keywords)[0]
+
+
+def load(
+    run: str | os.PathLike[str], scenario: Scenario | None = None, horizon: int | None = None
+) -> LearnedAgent:
+    """Open a run folder, or a `model.zip` or `checkpoint.zip` from one.
+
+    This runs code that is pickled in the model: open only what you trust.
+
+    Args:
+        run: the folder or the file. An unfinished run gives its latest checkpoint.
+        scenario: the cell to play in, if not the run's own. A scorer fits any number of users.
+        horizon: the episode length, if the model has a clock and it is not the trained one.
+    """
+    # Without its seed, loading leaves the caller's global random state unseeded.
+    model = open_model(model_file(run), custom_objects={"seed": None})
+    if scenario is None and model.marc["scenario"]["trace"]:
+        scenario = RunFolder.holding(run).scored_scenario()
+    scenario = scenario or from_description(model.marc["scenario"])
+    return LearnedAgent(model, scenario, horizon)

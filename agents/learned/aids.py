@@ -1,0 +1,87 @@
+"""Wrappers that make learning easier. Neither changes which policy is best."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
+
+from agents.base import Array, slots_left
+from marc_env.observation import HIGH, decode, encode
+from marc_env.rates import capacity
+
+
+class _Aid(VecEnvWrapper):
+    """A wrapper that can be pickled with its environment, as a checkpoint needs."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"class_attributes": {}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+
+
+class ExcessReward(_Aid):
+    """Pays what an action delivered beyond the observed slot's best direct rate, less a constant.
+
+    That rate does not depend on any action, and it makes up much of the reward's noise. The
+    constant is the running mean of what remains, which keeps the critic's values near 0.
+    """
+
+    def __init__(self, venv: VecEnv, rate: float = 0.01) -> None:
+        super().__init__(venv)
+        self._scenario = venv.get_attr("scenario", 0)[0]
+        self._rate = rate
+        self._mean = 0.0
+
+    def reset(self) -> Any:
+        self._obs: Any = self.venv.reset()
+        return self._obs
+
+    def step_wait(self) -> VecEnvStepReturn:
+        users = self._scenario.users
+        to_base = decode(self._scenario, self._obs[:, : 2 * users + 2])[0][:, users:-1]
+        strongest = np.sort(to_base, axis=1)[:, -self._scenario.k_base :]
+        self._obs, rewards, dones, infos = self.venv.step_wait()
+        excess = rewards - capacity(strongest @ np.ones(strongest.shape[1], np.float32))
+        shaped = excess - np.float32(self._mean)
+        self._mean += self._rate * (float(excess.mean()) - self._mean)
+        return self._obs, shaped, dones, infos
+
+
+def with_clock(obs: Array, left: Array) -> Array:
+    """Observations with one more entry: log2(1 + the slots left after this one)."""
+    return np.column_stack([obs, encode(left.astype(np.float32))])
+
+
+class Clock(_Aid):
+    """Shows the slots left in the episode, and ends the episode for good when none are.
+
+    Wrap a `MarcVecEnv` that has no time limit of its own. The first episodes are cut to different
+    lengths, so that every rollout holds all stages of an episode.
+    """
+
+    def __init__(self, venv: VecEnv, horizon: int) -> None:
+        width = venv.observation_space.shape[0] + 1  # type: ignore[index]
+        super().__init__(venv, spaces.Box(0.0, HIGH, (width,), np.float32))
+        self.horizon = horizon
+
+    def reset(self) -> Any:
+        self._slot = np.arange(self.num_envs) * self.horizon // self.num_envs
+        obs: Any = self.venv.reset()
+        return with_clock(obs, slots_left(self.horizon, self._slot))
+
+    def step_wait(self) -> VecEnvStepReturn:
+        obs: Any
+        obs, rewards, cut, infos = self.venv.step_wait()
+        self._slot += 1
+        left = slots_left(self.horizon, self._slot)
+        ended = left == self.horizon - 1
+        for index in np.flatnonzero(cut | ended):
+            last = infos[index].get("terminal_observation", obs[index])
+            infos[index]["terminal_observation"] = with_clock(last[None], left[[index]])[0]
+            infos[index]["TimeLimit.truncated"] = not ended[index]
+        if ended.any():
+            obs = self.venv.env_method("empty_buffers", ended)[0]
+        return with_clock(obs, left), rewards, cut | ended, infos

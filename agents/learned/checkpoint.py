@@ -1,0 +1,82 @@
+"""Checkpoints: an SB3 model file that also holds all else that training needs to go on exactly."""
+
+import io
+import pickle
+import random
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import cloudpickle
+import numpy as np
+import torch
+
+from agents.learned.models import open_model
+from agents.learned.run_folder import RunFolder
+from agents.storage import atomic
+from marc_env import InputError, Scenario
+
+_ENTRY = "resume.pickle"
+
+
+class _Pickler(cloudpickle.Pickler):
+    """Leaves the scenario out: it may hold a long trace, and the run folder has it."""
+
+    def persistent_id(self, value: Any) -> str | None:
+        return "scenario" if isinstance(value, Scenario) else None
+
+
+class _Unpickler(pickle.Unpickler):
+    scenario: Scenario
+
+    def persistent_load(self, name: Any) -> Scenario:
+        return self.scenario
+
+
+def _event_files(run: RunFolder) -> list[Path]:
+    return [path for path in run.path.iterdir() if path.name.startswith("events.out.tfevents.")]
+
+
+def save_checkpoint(run: RunFolder, model: Any, history: Any) -> None:
+    """Replace the run's checkpoint atomically. The TensorBoard log must have been flushed."""
+    state = {
+        "env": model.env,
+        "history": history,
+        "replay_buffer": getattr(model, "replay_buffer", None),
+        "random": (random.getstate(), np.random.get_state(), torch.get_rng_state()),
+        "events": {path.name: path.stat().st_size for path in _event_files(run)},
+    }
+    with atomic(run.checkpoint) as temporary:
+        with temporary.open("wb") as file:
+            model.save(file)
+        with zipfile.ZipFile(temporary, "a") as archive, archive.open(_ENTRY, "w") as entry:
+            _Pickler(entry).dump(state)
+
+
+def restore_checkpoint(run: RunFolder, scenario: Scenario) -> tuple[Any, Any]:
+    """The model and the history as they were. What was logged after them is cut off."""
+    try:
+        with zipfile.ZipFile(run.checkpoint) as archive:
+            reader = _Unpickler(io.BytesIO(archive.read(_ENTRY)))
+    except (zipfile.BadZipFile, KeyError) as error:
+        raise InputError(f"{run.checkpoint} is damaged: delete it to start the run anew") from error
+    reader.scenario = scenario
+    state = reader.load()
+    model = open_model(run.checkpoint, env=state["env"], force_reset=False, seed=None)
+    if state["replay_buffer"] is not None:
+        model.replay_buffer = state["replay_buffer"]
+    random.setstate(state["random"][0])
+    np.random.set_state(state["random"][1])
+    torch.set_rng_state(state["random"][2])
+    rewind_events(run, state["events"])
+    return model, state["history"]
+
+
+def rewind_events(run: RunFolder, sizes: dict[str, int]) -> None:
+    """Cut the event files back to `sizes`, so that no step of a curve is logged twice."""
+    for path in _event_files(run):
+        if path.name not in sizes:
+            path.unlink()
+        elif path.stat().st_size > sizes[path.name]:
+            with path.open("rb+") as file:
+                file.truncate(sizes[path.name])

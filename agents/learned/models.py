@@ -1,0 +1,115 @@
+"""Building a Stable-Baselines3 model from a run's settings, and opening a saved one."""
+
+import contextlib
+import inspect
+import json
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import torch
+from sb3_contrib import MaskablePPO
+from stable_baselines3 import A2C, DQN, PPO
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.utils import LinearSchedule
+from stable_baselines3.common.vec_env import VecEnv
+from threadpoolctl import threadpool_limits
+
+from agents.learned.aids import Clock, ExcessReward
+from agents.learned.scorer import ScorerPolicy, rules_of
+from agents.learned.settings import HYPERPARAMETERS, RECIPES
+from agents.learned.vec_env import MarcVecEnv
+from agents.storage import describe
+from marc_env import InputError, LimitError, MarcVectorEnv, Scenario
+from marc_env.errors import choice
+
+# Both keep a run within about 2 GB.
+MAX_BATCH_ACTIONS = 10_000_000
+MAX_ROLLOUT_VALUES = 200_000_000
+
+_ALGORITHMS: dict[str, Any] = {"PPO": PPO, "MaskablePPO": MaskablePPO, "A2C": A2C, "DQN": DQN}
+
+
+@contextlib.contextmanager
+def one_thread() -> Iterator[None]:
+    """Networks this small run fastest on one thread, and give the same result on any core count."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with threadpool_limits(1, "blas"):
+            yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+def check_learner(scenario: Scenario, settings: dict[str, Any]) -> None:
+    """Refuse a hyperparameter that the learner does not have, or a size that would not fit."""
+    algo, given = settings["algo"], settings["hyperparameters"]
+    accepted = inspect.signature(_ALGORITHMS[RECIPES[algo].algorithm]).parameters
+    allowed = [name for name in HYPERPARAMETERS if name in accepted] + _network_keys(algo)
+    for name in given:
+        choice(f"hyperparameter of {algo}", name, allowed)
+    actions, rollout = len(scenario.actions), settings["envs"] * given.get("n_steps", 1)
+    batch = max(given.get("batch_size", rollout), settings["envs"])
+    if batch * actions > MAX_BATCH_ACTIONS:
+        raise LimitError(
+            f"{actions:,} actions in batches of {batch:,} are above the limit of "
+            f"{MAX_BATCH_ACTIONS:,} for their product: lower envs and batch_size, or train the "
+            "scorer on fewer users and evaluate it on this cell"
+        )
+    width = 2 * scenario.links + 10 + (actions if algo == "maskable_ppo" else 0)
+    if (kept := given.get("buffer_size", rollout)) * width > MAX_ROLLOUT_VALUES:
+        raise LimitError(
+            f"{kept:,} stored steps of {width:,} values are above the limit of "
+            f"{MAX_ROLLOUT_VALUES:,} values: lower envs, n_steps or buffer_size"
+        )
+
+
+def _network_keys(algo: str) -> list[str]:
+    return ["width", "hidden"] if algo == "scorer" else ["net_arch"]
+
+
+def training_env(scenario: Scenario, settings: dict[str, Any], slots: int) -> VecEnv:
+    """The vector environment with the aids that the settings ask for."""
+    native = MarcVectorEnv(settings["envs"], scenario, None if settings["clock"] else slots)
+    env: VecEnv = MarcVecEnv(native, full_infos=False)
+    if settings["shaping"]:
+        env = ExcessReward(env)
+    return Clock(env, slots) if settings["clock"] else env
+
+
+def build_model(scenario: Scenario, settings: dict[str, Any], slots: int) -> BaseAlgorithm:
+    """An untrained model for episodes of `slots`. It carries what is needed to play it again."""
+    check_learner(scenario, settings)
+    algo, keywords = settings["algo"], dict(settings["hyperparameters"])
+    network = {key: keywords.pop(key) for key in _network_keys(algo) if key in keywords}
+    if algo == "scorer":
+        network["rules"] = rules_of(scenario)
+    keywords["learning_rate"] = LinearSchedule(keywords["learning_rate"], 0.0, 1.0)
+    env = training_env(scenario, settings, slots)
+    try:
+        model = _ALGORITHMS[RECIPES[algo].algorithm](
+            ScorerPolicy if algo == "scorer" else "MlpPolicy",
+            env,
+            policy_kwargs=network,
+            seed=settings["seed"],
+            device="cpu",
+            **keywords,
+        )
+    except AssertionError as error:  # how SB3 refuses its arguments
+        raise InputError(f"{algo} refuses these settings: {error}") from error
+    horizon = slots if settings["clock"] else None
+    model.marc = {"algo": algo, "horizon": horizon, "scenario": describe(scenario)}
+    return model
+
+
+def open_model(path: Path, **keywords: Any) -> Any:
+    """A saved model. Loading runs the code that is pickled in it."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            algo = json.loads(archive.read("data"))["marc"]["algo"]
+        with path.open("rb") as file:
+            return _ALGORITHMS[RECIPES[algo].algorithm].load(file, device="cpu", **keywords)
+    except (OSError, zipfile.BadZipFile, KeyError, ValueError) as error:
+        raise InputError(f"{path} is damaged, or is not a model of marc-env: {error}") from error

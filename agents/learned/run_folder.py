@@ -1,0 +1,86 @@
+"""The files of a training run."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from agents.experiments.yardstick import Protocol, split_trace
+from agents.storage import (
+    atomic,
+    describe,
+    from_description,
+    library_versions,
+    read_json,
+    require_vacant,
+    write_json,
+)
+from marc_env import InputError, Scenario
+
+
+def run_config(scenario: Scenario, settings: dict[str, Any], protocol: Protocol) -> dict[str, Any]:
+    """All that decides a run's result, as plain data."""
+    scoring = {"episodes": protocol.episodes, "slots": protocol.slots, "seed": protocol.seed}
+    return {"scenario": describe(scenario), "training": settings, "protocol": scoring}
+
+
+class RunFolder:
+    """A run on disk. It is finished once `result` exists."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path).expanduser()
+        self.config_file = self.path / "config.json"
+        self.result = self.path / "result.json"
+        self.model = self.path / "model.zip"
+        self.checkpoint = self.path / "checkpoint.zip"
+        self.trace = self.path / "trace.npy"
+
+    @classmethod
+    def holding(cls, path: str | os.PathLike[str]) -> "RunFolder":
+        """The run at `path`, which may also be one of its files."""
+        given = Path(path).expanduser()
+        return cls(given.parent if given.is_file() else given)
+
+    def require_vacant(self) -> None:
+        """Refuse a folder that holds anything."""
+        unfinished = self.config_file.exists() and not self.result.exists()
+        require_vacant(self.path, ", or carry on with --resume" if unfinished else "")
+
+    def create(self, scenario: Scenario, config: dict[str, Any]) -> None:
+        """Record the settings, and a copy of the trace so that the run does not depend on it."""
+        if scenario.trace is not None:
+            with atomic(self.trace) as temporary:
+                np.save(temporary, scenario.trace)
+        write_json(self.config_file, config | {"versions": library_versions()})
+
+    def config(self) -> dict[str, Any]:
+        """The contents of `config.json`."""
+        if not self.config_file.is_file():
+            raise InputError(f"{self.path} is not a run folder: it has no config.json")
+        return read_json(self.config_file, "scenario", "training", "protocol")
+
+    def scenario(self) -> Scenario:
+        """The run's scenario, with the whole of its trace."""
+        description = self.config()["scenario"]
+        if description.get("trace") is None:
+            return from_description(description)
+        stored = np.load(self.trace, allow_pickle=False) if self.trace.is_file() else None
+        scenario = None if stored is None else from_description(description, trace=stored)
+        if scenario is None or describe(scenario)["trace"] != description["trace"]:
+            raise InputError(f"{self.trace} is missing, or is not the trace that the run used")
+        return scenario
+
+    def scored_scenario(self) -> Scenario:
+        """The scenario that the run is scored on: of a trace, the rows that it did not train on."""
+        return split_trace(self.scenario())[1]
+
+
+def model_file(path: str | os.PathLike[str]) -> Path:
+    """`path` if it is a file; otherwise that run's final model, or its latest checkpoint."""
+    run = RunFolder(path)
+    for file in (run.path, run.model, run.checkpoint):
+        if file.is_file():
+            return file
+    run.config()
+    raise InputError(f"{run.path} has no model yet: carry on with marc train --resume")

@@ -1,0 +1,187 @@
+"""The learners on offer, their tuned defaults, and the settings of one run."""
+
+import dataclasses
+from dataclasses import dataclass, field
+from typing import Any
+
+from agents.seeds import MAX_SEED
+from marc_env import InputError
+from marc_env.errors import choice, real, whole
+
+MAX_STEPS = 10**11
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A learner: its SB3 algorithm, a label for tables, and the defaults of `TrainSettings`."""
+
+    algorithm: str
+    label: str
+    steps: int
+    envs: int
+    clock: bool
+    shaping: bool
+    hyperparameters: dict[str, Any]
+
+
+_PPO = {
+    "n_steps": 32,
+    "batch_size": 1024,
+    "n_epochs": 4,
+    "learning_rate": 3e-3,
+    "gamma": 0.99,
+    "gae_lambda": 0.8,
+}
+
+RECIPES = {
+    "scorer": Recipe(
+        "PPO",
+        "PPO with the shared scorer",
+        steps=3_000_000,
+        envs=256,
+        clock=True,
+        shaping=True,
+        hyperparameters={
+            "n_steps": 32,
+            "batch_size": 1024,
+            "n_epochs": 1,
+            "learning_rate": 4e-3,
+            "gamma": 1.0,
+            "gae_lambda": 0.8,
+            "ent_coef": 0.003,
+        },
+    ),
+    "ppo": Recipe("PPO", "PPO with an MLP", 2_000_000, 256, False, True, _PPO),
+    "maskable_ppo": Recipe(
+        "MaskablePPO", "MaskablePPO with an MLP", 2_000_000, 256, False, True, _PPO
+    ),
+    "a2c": Recipe(
+        "A2C",
+        "A2C with an MLP",
+        steps=4_000_000,
+        envs=256,
+        clock=False,
+        shaping=True,
+        hyperparameters={
+            "n_steps": 8,
+            "learning_rate": 5e-3,
+            "gamma": 0.99,
+            "gae_lambda": 0.8,
+            "normalize_advantage": True,
+        },
+    ),
+    "dqn": Recipe(
+        "DQN",
+        "DQN with an MLP",
+        steps=1_500_000,
+        envs=256,
+        clock=False,
+        shaping=True,
+        hyperparameters={
+            "learning_rate": 3e-3,
+            "buffer_size": 200_000,
+            "learning_starts": 10_000,
+            "batch_size": 512,
+            "train_freq": 1,
+            "gradient_steps": 1,
+            "gamma": 0.99,
+            "target_update_interval": 5_000,
+            "exploration_fraction": 0.3,
+            "exploration_final_eps": 0.05,
+        },
+    ),
+}
+DEFAULT_ALGO = "scorer"
+
+# A clock ends every episode, which lets the return go undiscounted. Without one it cannot.
+_GAMMA_WITHOUT_CLOCK = 0.999
+
+_COUNTS = {
+    "n_steps": 1,
+    "batch_size": 2,
+    "n_epochs": 1,
+    "buffer_size": 1,
+    "learning_starts": 0,
+    "train_freq": 1,
+    "gradient_steps": -1,
+    "target_update_interval": 1,
+}
+_SHARES = (
+    "gamma",
+    "gae_lambda",
+    "tau",
+    "exploration_fraction",
+    "exploration_initial_eps",
+    "exploration_final_eps",
+)
+_SIZES = (
+    "learning_rate",
+    "clip_range",
+    "clip_range_vf",
+    "ent_coef",
+    "vf_coef",
+    "max_grad_norm",
+    "target_kl",
+    "rms_prop_eps",
+)
+_SWITCHES = ("normalize_advantage", "use_rms_prop")
+HYPERPARAMETERS = (*_COUNTS, *_SHARES, *_SIZES, *_SWITCHES)
+
+
+@dataclass(frozen=True)
+class TrainSettings:
+    """How to train. A field left at None takes the learner's default.
+
+    Attributes:
+        algo: a key of `RECIPES`.
+        steps: slots to train on, over all environments; rounded up to whole rollouts.
+        seed: of the weights, the exploration and the training channels.
+        envs: environments stepped side by side.
+        clock: show the learner how many slots its episode has left (`aids.Clock`).
+        shaping: train on `aids.ExcessReward`. Scores are always on the plain reward.
+        hyperparameters: SB3 arguments to override, and the network's `net_arch` (MLP) or `width`
+            and `hidden` (scorer). The learning rate falls linearly to 0.
+    """
+
+    algo: str = DEFAULT_ALGO
+    steps: int | None = None
+    seed: int = 0
+    envs: int | None = None
+    clock: bool | None = None
+    shaping: bool | None = None
+    hyperparameters: dict[str, Any] = field(default_factory=dict)
+
+    def resolved(self) -> dict[str, Any]:
+        """The checked settings with every default filled in, as plain data."""
+        algo = str(self.algo).lower().replace("-", "_").replace("maskableppo", "maskable_ppo")
+        recipe = RECIPES[choice("algo", algo, RECIPES)]
+        values = dataclasses.asdict(self) | {"algo": algo}
+        for name in ("steps", "envs", "clock", "shaping"):
+            if values[name] is None:
+                values[name] = getattr(recipe, name)
+        defaults = dict(recipe.hyperparameters)
+        if not values["clock"]:
+            defaults["gamma"] = min(defaults["gamma"], _GAMMA_WITHOUT_CLOCK)
+        overrides = {name: _checked(name, x) for name, x in self.hyperparameters.items()}
+        return values | {
+            "steps": whole("steps", values["steps"], 1, MAX_STEPS),
+            "seed": whole("seed", self.seed, 0, MAX_SEED),
+            "envs": whole("envs", values["envs"], 1, 65_536),
+            "hyperparameters": defaults | overrides,
+        }
+
+
+def _checked(name: str, value: Any) -> Any:
+    """A hyperparameter within its range. Whether the learner has it is checked when it is built."""
+    if name in _COUNTS:
+        return whole(name, value, _COUNTS[name], 10**8)
+    if name in _SHARES or name in _SIZES:
+        return real(name, value, 0, 1 if name in _SHARES else 1e6)
+    if name in ("width", "hidden"):
+        return whole(name, value, 1, 4096)
+    if name == "net_arch":
+        layers = value if isinstance(value, list | tuple) else [value]
+        return [whole("a layer of net_arch", size, 1, 4096) for size in layers]
+    if name in _SWITCHES and not isinstance(value, bool):
+        raise InputError(f"{name}={value!r} is not allowed: use true or false")
+    return value

@@ -1,0 +1,118 @@
+"""A training run from start to `result.json`."""
+
+import os
+from typing import Any
+
+from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
+
+from agents.experiments.scorecard import scorecard
+from agents.experiments.yardstick import Protocol, Yardstick, measure, split_trace
+from agents.learned.agent import LearnedAgent
+from agents.learned.checkpoint import restore_checkpoint, rewind_events
+from agents.learned.models import build_model, one_thread
+from agents.learned.monitor import History, Monitor
+from agents.learned.run_folder import RunFolder, run_config
+from agents.learned.settings import TrainSettings
+from agents.progress import Report, silent
+from agents.storage import atomic, locked, read_json, write_json
+from marc_env import Scenario
+
+
+def train(
+    scenario: Scenario,
+    out: str | os.PathLike[str],
+    settings: TrainSettings | None = None,
+    protocol: Protocol | None = None,
+    *,
+    yardstick: Yardstick | None = None,
+    report: Report = silent,
+) -> dict[str, Any]:
+    """Train a learner, score it, and write the new run folder `out`. Returns the result.
+
+    Args:
+        scenario: the cell. Of a trace, the first 70% of rows train and the rest score.
+        out: a folder that is absent or empty.
+        settings: how to train; by default, the scorer with its tuned settings.
+        protocol: the channels to score on.
+        yardstick: one already measured for this scenario and protocol.
+        report: is told of progress.
+    """
+    run, protocol = RunFolder(out), protocol or Protocol()
+    run.require_vacant()
+    config = run_config(scenario, (settings or TrainSettings()).resolved(), protocol)
+    with one_thread():
+        # Whatever can refuse the settings does so before the folder is made.
+        trained, scored = split_trace(scenario)
+        _new_model(trained, config)
+        yardstick = yardstick or measure(scored, protocol, report)
+        with locked(run.path):
+            run.require_vacant()
+            run.create(scenario, config)
+            return _carry_on(run, scenario, yardstick, report)
+
+
+def resume(
+    run: str | os.PathLike[str],
+    *,
+    scenario: Scenario | None = None,
+    yardstick: Yardstick | None = None,
+    report: Report = silent,
+) -> dict[str, Any]:
+    """Finish an interrupted run as if it had never stopped. A finished one gives its result.
+
+    `scenario` and `yardstick` spare the work of making the run's own again.
+    """
+    folder = RunFolder(run)
+    protocol = Protocol(**folder.config()["protocol"])
+    with one_thread(), locked(folder.path):
+        if folder.result.exists():
+            return read_json(folder.result, "throughput")
+        scenario = scenario or folder.scenario()
+        yardstick = yardstick or measure(split_trace(scenario)[1], protocol, report)
+        return _carry_on(folder, scenario, yardstick, report)
+
+
+def _new_model(trained: Scenario, config: dict[str, Any]) -> Any:
+    slots = trained.episode_slots(config["protocol"]["slots"])
+    return build_model(trained, config["training"], slots)
+
+
+def _carry_on(
+    run: RunFolder, scenario: Scenario, yardstick: Yardstick, report: Report
+) -> dict[str, Any]:
+    config = run.config()
+    trained, scored = split_trace(scenario)
+    if run.checkpoint.exists():
+        model, history = restore_checkpoint(run, trained)
+    else:
+        model, history = _new_model(trained, config), History()
+        rewind_events(run, {})
+
+    if (remaining := config["training"]["steps"] - model.num_timesteps) > 0:
+        # An absolute path: TensorBoard would take a folder such as "s3://x" for a remote one.
+        logger = Logger(None, [TensorBoardOutputFormat(str(run.path.resolve()))])
+        model.set_logger(logger)
+        try:
+            monitor = Monitor(run, scored, yardstick, history, report)
+            model.learn(remaining, monitor, log_interval=None, reset_num_timesteps=False)
+        finally:
+            logger.close()
+
+    report("Scoring the learner", 0, 1)
+    with atomic(run.model) as temporary, temporary.open("wb") as file:
+        model.save(file)
+    agent = LearnedAgent(model, scored, yardstick.protocol.slots)
+    result = scorecard(yardstick, {"learned": yardstick.protocol.play(agent, scored)})
+    result["training"] = {
+        "steps": model.num_timesteps,
+        "seconds": history.seconds,
+        "sees_clock": config["training"]["clock"],
+        "curve": history.curve,
+    }
+    if scenario.trace is not None:
+        cut, rows = len(trained.trace), len(scenario.trace)
+        result["trace_rows"] = {"trained": [0, cut], "scored": [cut, rows]}
+    write_json(run.result, result)
+    run.checkpoint.unlink(missing_ok=True)
+    report("Scoring the learner", 1, 1)
+    return result
