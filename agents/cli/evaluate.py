@@ -1,0 +1,66 @@
+"""`marc evaluate`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from agents.cli import flags
+
+
+@flags.with_scenario_flags
+def evaluate(
+    changes: dict[str, Any],
+    run: Annotated[
+        Path | None,
+        typer.Argument(
+            metavar="[RUN]",
+            help="A run folder. Its scenario and scoring settings become the defaults. Loading it "
+            "runs the code pickled in its model.",
+        ),
+    ] = None,
+    agent: Annotated[
+        list[str] | None,
+        typer.Option(metavar="[NAME=]AGENT", help=f"Another agent: {flags.AGENTS}. Repeatable."),
+    ] = None,
+    env: flags.Env = None,
+    scenario: flags.ScenarioFile = None,
+    episodes: flags.Episodes = None,
+    slots: flags.Slots = None,
+    seed: flags.EvalSeed = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also write the scores to a new JSON file.")
+    ] = None,
+) -> None:
+    """Score agents beside the optimum and the baselines."""
+    from agents.cli.output import print_scorecard, progress_bars
+    from agents.experiments.entrants import StoredRun, parse_entrants
+    from agents.experiments.evaluation import episode_length
+    from agents.experiments.scorecard import scorecard
+    from agents.experiments.yardstick import Protocol, measure
+    from agents.learned.run_folder import RunFolder
+    from agents.storage import require_new, write_json
+
+    if out is not None:
+        require_new(out)
+    entrants = parse_entrants(agent or [], learners=False)
+    scoring, default = {}, None
+    if run is not None:
+        entrants.insert(0, StoredRun.open("learned", run))
+        folder = RunFolder.holding(run)
+        scoring, default = folder.config()["protocol"], folder.scored_scenario()
+    cell = flags.scenario_from(env, scenario, changes, default)
+    protocol = Protocol(**scoring | flags.given(episodes=episodes, slots=slots, seed=seed))
+    protocol = protocol.fitted(cell)
+    players = {e.name: e.make(cell, episode_length(cell, protocol.slots)) for e in entrants}
+    with progress_bars() as report:
+        yardstick = measure(cell, protocol, report)
+        scores = {}
+        for done, (name, player) in enumerate(players.items()):
+            report("Scoring the agents", done, len(players))
+            scores[name] = yardstick.evaluations.get(name) or protocol.play(*player)
+            report("Scoring the agents", done + 1, len(players))
+    card = scorecard(yardstick, scores)
+    print_scorecard(card)
+    if out is not None:
+        write_json(out, card)

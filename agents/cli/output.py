@@ -1,0 +1,124 @@
+"""What the commands print. Users' text is never read as markup."""
+
+import contextlib
+import sys
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from rich import box, progress
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from agents.experiments.formatting import fixed, percent, printable
+from agents.progress import Report
+
+
+def say(text: str = "") -> None:
+    """Print a line, with any character that the terminal lacks replaced."""
+    encoding = sys.stdout.encoding or "utf-8"
+    print(text.encode(encoding, "replace").decode(encoding))
+
+
+@contextlib.contextmanager
+def progress_bars() -> Iterator[Report]:
+    """A bar for each stage of a job, on standard error."""
+    bars = progress.Progress(
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.TaskProgressColumn(),
+        progress.TimeElapsedColumn(),
+        console=Console(stderr=True),
+        refresh_per_second=4,
+    )
+    tasks: dict[str, progress.TaskID] = {}
+
+    def report(stage: str, done: int, total: int) -> None:
+        if stage not in tasks:
+            bars.start()
+            tasks[stage] = bars.add_task(stage, total=total)
+        bars.update(tasks[stage], completed=done, total=total)
+
+    try:
+        yield report
+    finally:
+        if tasks:
+            bars.stop()
+
+
+def print_table(
+    header: Sequence[str], rows: Sequence[Sequence[str]], text_columns: int = 1
+) -> None:
+    """A table whose first `text_columns` are aligned left, and the rest right."""
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    for place, title in enumerate(header):
+        table.add_column(
+            Text(title), justify="left" if place < text_columns else "right", overflow="fold"
+        )
+    for row in rows:
+        table.add_row(*(Text(printable(cell)) for cell in row))
+    Console(width=None if sys.stdout.isatty() else 200).print(table)
+
+
+def print_scorecard(card: dict[str, Any]) -> None:
+    """The table of a `result.json`, and what its yardstick is."""
+    yardstick, protocol, bounds = card["yardstick"], card["protocol"], card["bounds"]
+    shares = {
+        yardstick["key"]: "% of\noptimum" if "programme" in bounds else "% of best\nanalytic",
+        "share_of_lambda": "% of\nlambda",
+    }
+    if "hindsight" in bounds:
+        shares["share_of_hindsight"] = "% of\nhindsight"
+
+    def gap(name: str) -> str:
+        mean, interval = (card["difference_to_lambda"][name][key] for key in ("mean", "interval"))
+        return f"{mean:+.4f}" + (f" ±{interval[1] - mean:.4f}" if interval else "")
+
+    print_table(
+        [
+            "agent",
+            "bits/\nslot",
+            *shares.values(),
+            "minus lambda\n(95%, paired)",
+            "backlog",
+            "delay",
+        ],
+        [
+            [
+                name,
+                fixed(throughput, 4),
+                *(percent(card[key][name]) for key in shares),
+                gap(name),
+                fixed(card["backlog"][name], 1),
+                fixed(card["delay"][name], 1),
+            ]
+            for name, throughput in card["throughput"].items()
+        ],
+    )
+    episodes = f"{protocol['episodes']:,} episodes" if protocol["episodes"] > 1 else "one episode"
+    say(f"Every agent played the same {episodes} of {protocol['slots']:,} slots.")
+    if "programme" in bounds:
+        value, error = bounds["programme"]["value"], bounds["programme"]["error"]
+        say(
+            f"Yardstick: the episode optimum, by dynamic programming ({value:.4f} ±{error:.4f} expected)."
+        )
+    else:
+        say(
+            f"Yardstick: the best analytic policy ({yardstick['agent']}); no exact episode "
+            "optimum is known here."
+        )
+    if "dual" in bounds:
+        say(
+            f"Dual bound, reached in an endless run with an endless buffer: {bounds['dual']['value']:.4f}."
+        )
+    if "hindsight" in bounds:
+        bound = bounds["hindsight"]
+        on = f", on the first {bound['episodes']} episodes" * (
+            bound["episodes"] < protocol["episodes"]
+        )
+        say(f"Hindsight bound, knowing every channel in advance{on}: {bound['value']:.4f}.")
+    if card.get("training", {}).get("sees_clock"):
+        say("The learner sees how many slots are left.")
+    if "trace_rows" in card:
+        first, last = card["trace_rows"]["scored"]
+        say(f"Scored on rows {first + 1:,} to {last:,} of the trace, which it did not train on.")

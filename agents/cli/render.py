@@ -1,0 +1,64 @@
+"""`marc render`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from agents.cli import flags
+
+
+@flags.with_scenario_flags
+def render(
+    changes: dict[str, Any],
+    run: Annotated[
+        Path | None,
+        typer.Argument(metavar="[RUN]", help="A run folder. Its scenario becomes the default."),
+    ] = None,
+    agent: Annotated[
+        str | None,
+        typer.Option(
+            metavar="[NAME=]AGENT", help=f"In place of RUN: {flags.AGENTS}. Default: lambda."
+        ),
+    ] = None,
+    env: flags.Env = None,
+    scenario: flags.ScenarioFile = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="A new file. Default: marc.gif, or policy.png."),
+    ] = None,
+    policy: Annotated[
+        bool,
+        typer.Option(
+            "--policy", help="Plot the mode chosen against backlog and relay SNR, as PNG or PDF."
+        ),
+    ] = False,
+    slots: Annotated[int, typer.Option(help="Slots in the GIF.")] = 60,
+    fps: Annotated[float, typer.Option(help="Frames a second.")] = 2.5,
+    seed: Annotated[int, typer.Option(help="Picks the channels.")] = 0,
+) -> None:
+    """Draw an agent as a GIF, or its policy as a map."""
+    from agents.cli.output import say
+    from agents.experiments.entrants import StoredRun, parse_entrants
+    from agents.experiments.pictures import check_picture_path, save_gif, save_policy_plot
+    from agents.learned.run_folder import RunFolder
+    from marc_env import InputError
+
+    path = out or Path("policy.png" if policy else "marc.gif")
+    check_picture_path(path, policy)
+    if run is not None and agent is not None:
+        raise InputError("give a run folder or --agent, not both")
+    if run is None:
+        (entrant,) = parse_entrants([agent or "lambda"], learners=False)
+    else:
+        entrant = StoredRun.open("learned", run)
+    default = None
+    if isinstance(entrant, StoredRun) and env is None and scenario is None:
+        default = RunFolder.holding(entrant.path).scored_scenario()
+    cell = flags.scenario_from(env, scenario, changes, default)
+    player, played = entrant.make(cell, cell.episode_slots())
+    if policy:
+        save_policy_plot(player, entrant.name, played, path, seed)
+    else:
+        save_gif(player, played, path, slots, fps, seed)
+    say(f"Wrote {path}")

@@ -1,0 +1,145 @@
+"""Scenarios × agents × seeds, from a list of cells to the report."""
+
+import contextlib
+import dataclasses
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from agents.experiments.cells import RECORD, Cell
+from agents.experiments.entrants import Analytic, Entrant, Learner, check_names
+from agents.experiments.executors import DaskExecutor, LocalExecutor
+from agents.experiments.report import write_report
+from agents.experiments.summary import summarise
+from agents.experiments.yardstick import Protocol, Yardstick, split_trace
+from agents.learned.run_folder import RunFolder
+from agents.progress import Report, silent
+from agents.seeds import MAX_SEED
+from agents.storage import differences, is_vacant, locked, read_json, write_json, write_text
+from marc_env import InputError, Scenario
+from marc_env.errors import whole
+
+MANIFEST = "benchmark.json"
+MAX_SEEDS = 1000
+
+
+def run_benchmark(
+    scenarios: Mapping[str, Scenario],
+    entrants: Sequence[Entrant],
+    out: str | os.PathLike[str],
+    *,
+    seeds: Iterable[int] = range(5),
+    protocol: Protocol | None = None,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    report: Report = silent,
+) -> dict[str, Any]:
+    """Run the cells that `out` does not hold yet, write the report, and return its summary.
+
+    Local workers are spawned, so a script must call this under `if __name__ == "__main__":`.
+
+    Args:
+        scenarios: by the names that the tables show.
+        entrants: the agents; see `entrants.parse_entrants`.
+        out: a new folder, or that of an earlier benchmark with the same settings.
+        seeds: the training seeds of each learner.
+        protocol: the channels that every agent of a scenario is scored on.
+        jobs: how many local processes.
+        scheduler: the address of a Dask scheduler to use in their place.
+        report: is told of progress.
+    """
+    folder, protocol = Path(out).expanduser().absolute(), protocol or Protocol()
+    jobs = min(os.cpu_count() or 1, 8) if jobs is None else whole("jobs", jobs, 1, 1024)
+    if not (is_vacant(folder) or (folder / MANIFEST).is_file()):
+        raise InputError(f"{folder} exists and holds no benchmark: choose another folder")
+    yardsticks, cells = _plan(scenarios, entrants, list(dict.fromkeys(seeds)), protocol)
+    executor = LocalExecutor(jobs) if scheduler is None else DaskExecutor(scheduler)
+    failures: list[dict[str, str]] = []
+
+    def finished(cell: Cell) -> bool:
+        return (folder / cell.folder / RECORD).is_file()
+
+    def run(stage: str, wanted: Sequence[Cell]) -> None:
+        missing = [cell for cell in wanted if not finished(cell)]
+        done = len(wanted) - len(missing)
+        if wanted:
+            report(stage, done, len(wanted))
+        for cell, error in executor.run(missing, folder):
+            log = folder / "failures" / f"{'.'.join(cell.folder.parts[1:])}.txt"
+            log.unlink(missing_ok=True)
+            if error is not None:
+                write_text(log, error)
+                failures.append({"cell": cell.title, "error": error.strip().splitlines()[-1]})
+            done += 1
+            report(stage, done, len(wanted))
+
+    with contextlib.closing(executor), locked(folder):
+        _record_settings(folder, [*yardsticks, *cells])
+        run("Yardsticks", yardsticks)
+        measured = {
+            cell.scenario_name: Yardstick.from_json(_record(folder, cell)["yardstick"])
+            for cell in filter(finished, yardsticks)
+        }
+        ready = [
+            dataclasses.replace(cell, yardstick=measured[cell.scenario_name])
+            for cell in cells
+            if cell.scenario_name in measured and not _in_yardstick(cell, measured)
+        ]
+        run("Agents", ready)
+        records = [(cell, _record(folder, cell)) for cell in filter(finished, yardsticks + ready)]
+        summary = summarise(records, sorted(failures, key=lambda failure: failure["cell"]))
+        write_report(folder, summary)
+    return summary
+
+
+def _plan(
+    scenarios: Mapping[str, Scenario],
+    entrants: Sequence[Entrant],
+    seeds: list[int],
+    protocol: Protocol,
+) -> tuple[list[Cell], list[Cell]]:
+    """The yardsticks' cells and the agents', after every check that needs no work."""
+    check_names(entrants)
+    whole("the number of scenarios", len(scenarios), 1)
+    whole("the number of seeds", len(seeds), 1, MAX_SEEDS)
+    checked: list[int | None] = [whole("seed", seed, 0, MAX_SEED) for seed in seeds]
+    yardsticks, cells = [], []
+    for name, scenario in scenarios.items():
+        split_trace(scenario)
+        yardsticks.append(Cell(name, scenario, protocol))
+        for entrant in entrants:
+            if isinstance(entrant, Learner):
+                from agents.learned.models import check_learner
+
+                check_learner(scenario, entrant.settings.resolved())
+            for seed in checked if isinstance(entrant, Learner) else [None]:
+                cells.append(Cell(name, scenario, protocol, entrant, seed))
+    return yardsticks, cells
+
+
+def _in_yardstick(cell: Cell, measured: dict[str, Yardstick]) -> bool:
+    scored = measured[cell.scenario_name].evaluations
+    return isinstance(cell.entrant, Analytic) and cell.entrant.name in scored
+
+
+def _record(folder: Path, cell: Cell) -> dict[str, Any]:
+    return read_json(folder / cell.folder / RECORD, "settings", "versions")
+
+
+def _record_settings(folder: Path, cells: Sequence[Cell]) -> None:
+    """Note each scenario and agent's settings. Those that have results already cannot change."""
+    manifest = folder / MANIFEST
+    known = read_json(manifest, "cells")["cells"] if manifest.is_file() else {}
+    for cell in cells:
+        home = cell.folder if cell.seed is None else cell.folder.parent
+        settings = cell.settings()
+        changed = differences(known.get(home.as_posix(), settings), settings)
+        started = (RECORD, RunFolder(folder).config_file.name)
+        if changed and any(file.name in started for file in (folder / home).rglob("*.json")):
+            raise InputError(
+                f"{folder} holds {cell.title} with other settings ({'; '.join(changed)}): "
+                "use the same settings, or another folder"
+            )
+        known[home.as_posix()] = settings
+    write_json(manifest, {"cells": known})

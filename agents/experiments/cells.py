@@ -1,0 +1,94 @@
+"""The units of a benchmark's work. Each runs alone, in any process, and fills one folder."""
+
+import dataclasses
+import hashlib
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from agents.experiments.entrants import Entrant, Learner
+from agents.experiments.evaluation import episode_length
+from agents.experiments.scorecard import evaluation_in
+from agents.experiments.yardstick import Protocol, Yardstick, measure, split_trace
+from agents.learned.run_folder import RunFolder
+from agents.storage import describe, library_versions, write_json
+from marc_env import Scenario
+
+RECORD = "cell.json"
+
+
+def slug(name: str) -> str:
+    """A folder name for any text: the text itself if it is plain, otherwise a trace of it."""
+    if re.fullmatch(r"[a-z0-9][a-z0-9_-]{0,39}|[A-Z][A-Za-z]{0,30}-v\d", name):
+        return name
+    stem = re.sub(r"[^A-Za-z0-9]+", "-", name).strip("-")[:30]
+    return f"{stem or 'x'}.{hashlib.sha256(name.encode(errors='replace')).hexdigest()[:8]}"
+
+
+@dataclass(frozen=True)
+class Cell:
+    """One agent, with one seed if it trains, on one scenario. With no agent: the yardstick.
+
+    All agents are scored on the held-out rows of a trace, so that learners compare with the rest.
+    """
+
+    scenario_name: str
+    scenario: Scenario
+    protocol: Protocol
+    entrant: Entrant | None = None
+    seed: int | None = None
+    yardstick: Yardstick | None = None
+
+    @property
+    def folder(self) -> Path:
+        """Where it lives, below the benchmark's folder."""
+        scenario = Path("cells", slug(self.scenario_name))
+        if self.entrant is None:
+            return scenario / "_yardstick"
+        agent = scenario / slug(self.entrant.name)
+        return agent if self.seed is None else agent / f"seed-{self.seed}"
+
+    @property
+    def title(self) -> str:
+        """How messages name it."""
+        agent = "yardstick" if self.entrant is None else self.entrant.name
+        return f"{self.scenario_name} / {agent}" + f" / seed {self.seed}" * (self.seed is not None)
+
+    def settings(self) -> dict[str, Any]:
+        """All that decides its result but the seed, as plain data."""
+        return {
+            "scenario": describe(self.scenario),
+            "protocol": dataclasses.asdict(self.protocol),
+            "agent": self.entrant and self.entrant.identity(),
+        }
+
+    def run(self, folder: Path) -> None:
+        """Do the work, carrying on from a checkpoint if there is one. `RECORD` is written last."""
+        scored = split_trace(self.scenario)[1]
+        with threadpool_limits(1):
+            if self.entrant is None:
+                outcome = {"yardstick": measure(scored, self.protocol).to_json()}
+            elif isinstance(self.entrant, Learner):
+                outcome = self._train(self.entrant, folder)
+            else:
+                protocol = self.protocol.fitted(scored)
+                player = self.entrant.make(scored, episode_length(scored, protocol.slots))
+                outcome = {"evaluation": dataclasses.asdict(protocol.play(*player))}
+        record = {"settings": self.settings(), "seed": self.seed, "versions": library_versions()}
+        write_json(folder / RECORD, record | outcome)
+
+    def _train(self, learner: Learner, folder: Path) -> dict[str, Any]:
+        from agents.learned.training import resume, train
+
+        run = RunFolder(folder)
+        if run.config_file.exists():
+            card = resume(folder, scenario=self.scenario, yardstick=self.yardstick)
+        else:
+            run.trace.unlink(missing_ok=True)  # left by a start that got no further
+            settings = dataclasses.replace(learner.settings, seed=self.seed or 0)
+            card = train(self.scenario, folder, settings, self.protocol, yardstick=self.yardstick)
+        evaluation = dataclasses.asdict(evaluation_in(card, "learned"))
+        return {"evaluation": evaluation, "training": card["training"]}

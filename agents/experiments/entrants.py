@@ -1,0 +1,172 @@
+"""The agents that a user can name: analytic ones, learners, stored runs, and their own code."""
+
+import contextlib
+import dataclasses
+import hashlib
+import inspect
+import tempfile
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+from agents.analytic.catalogue import ANALYTIC, make_analytic
+from agents.learned.run_folder import RunFolder, model_file
+from agents.learned.settings import RECIPES, TrainSettings
+from marc_env import InputError, Scenario
+from marc_env.errors import choice
+from marc_env.plugins import import_factory
+
+MAX_NAME = 200
+
+# An agent, and the form of the scenario that it plays in.
+Player = tuple[Any, Scenario]
+
+
+@dataclass(frozen=True)
+class Entrant:
+    """An agent under a name. It holds all it needs, so it can be sent to another machine."""
+
+    name: str
+
+    def make(self, scenario: Scenario, slots: int) -> Player:
+        """The agent, for episodes of `slots`."""
+        raise InputError(f"{self.name} must be trained first: use marc train, or marc benchmark")
+
+    def identity(self) -> dict[str, Any]:
+        """What must stay the same for an earlier score to count, as plain data."""
+        raise NotImplementedError
+
+    def sees_clock(self) -> bool:
+        """Whether it is a learner that is shown the slots left."""
+        return False
+
+
+@dataclass(frozen=True)
+class Analytic(Entrant):
+    """A key of `ANALYTIC`."""
+
+    key: str
+
+    def make(self, scenario: Scenario, slots: int) -> Player:
+        return make_analytic(self.key, scenario, slots)
+
+    def identity(self) -> dict[str, Any]:
+        return {"analytic": self.key}
+
+
+@dataclass(frozen=True)
+class Learner(Entrant):
+    """A learner that the benchmark trains once for each seed."""
+
+    settings: TrainSettings
+
+    def identity(self) -> dict[str, Any]:
+        return {key: x for key, x in self.settings.resolved().items() if key != "seed"}
+
+    def sees_clock(self) -> bool:
+        return bool(self.settings.resolved()["clock"])
+
+
+@dataclass(frozen=True)
+class StoredRun(Entrant):
+    """A model that is already trained."""
+
+    path: Path
+    model: bytes = dataclasses.field(repr=False)
+    clock: bool
+
+    @classmethod
+    def open(cls, name: str, path: Path) -> Self:
+        """From a run folder, or a model file in one."""
+        model = model_file(path).read_bytes()
+        return cls(name, path, model, RunFolder.holding(path).config()["training"]["clock"])
+
+    def make(self, scenario: Scenario, slots: int) -> Player:
+        from agents.learned.agent import load
+
+        with tempfile.TemporaryDirectory() as folder:
+            copy = Path(folder, "model.zip")
+            copy.write_bytes(self.model)
+            try:
+                return load(copy, scenario, slots), scenario
+            except InputError as error:
+                raise InputError(str(error).replace(str(copy), str(self.path))) from error
+
+    def identity(self) -> dict[str, Any]:
+        return {"model_sha256": hashlib.sha256(self.model).hexdigest()}
+
+    def sees_clock(self) -> bool:
+        return self.clock
+
+
+@dataclass(frozen=True)
+class Plugin(Entrant):
+    """A user's `factory(scenario)`, which returns anything with `predict`."""
+
+    factory: Callable[..., Any]
+
+    def make(self, scenario: Scenario, slots: int) -> Player:
+        try:
+            return self.factory(scenario), scenario
+        except Exception as error:
+            raise InputError(
+                f"making {self.name} failed: {type(error).__name__}: {error}"
+            ) from error
+
+    def identity(self) -> dict[str, Any]:
+        source = ""
+        with contextlib.suppress(OSError, TypeError):
+            source = inspect.getsource(inspect.getmodule(self.factory) or self.factory)
+        name = getattr(self.factory, "__qualname__", type(self.factory).__name__)
+        return {"factory": name, "source_sha256": hashlib.sha256(source.encode()).hexdigest()}
+
+
+def parse_entrants(
+    specs: Sequence[str], settings: TrainSettings | None = None, learners: bool = True
+) -> list[Entrant]:
+    """Entrants from texts of the form `AGENT` or `NAME=AGENT`. Learners get the `settings`."""
+    entrants = [_parse(spec, settings or TrainSettings(), learners) for spec in specs]
+    check_names(entrants)
+    return entrants
+
+
+def check_names(entrants: Sequence[Entrant]) -> None:
+    """Refuse names that would make a table ambiguous."""
+    names = [entrant.name for entrant in entrants]
+    for entrant in entrants:
+        name = entrant.name
+        if not 0 < len(name.strip()) <= len(name) <= MAX_NAME:
+            raise InputError(f"an agent's name takes 1 to {MAX_NAME} characters, not {name[:40]!r}")
+        if names.count(name) > 1:
+            raise InputError(f"two agents are named {name!r}: rename one with NAME=AGENT")
+        if name in (*ANALYTIC, "learned") and entrant != Analytic(name, name):
+            raise InputError(f"the name {name!r} is taken: rename the agent with NAME=AGENT")
+
+
+def _parse(spec: str, settings: TrainSettings, learners: bool) -> Entrant:
+    name, target = None, spec
+    if "=" in spec and not _exists(spec):
+        # A path may hold "=" as well as a name: split where what follows is one.
+        cuts = [place for place, sign in enumerate(spec) if sign == "="]
+        cut = next((place for place in cuts if _exists(spec[place + 1 :])), cuts[-1])
+        name, target = spec[:cut], spec[cut + 1 :]
+    if target in ANALYTIC:
+        return Analytic(name or target, target)
+    if target in RECIPES and learners:
+        return Learner(name or target, dataclasses.replace(settings, algo=target))
+    if _exists(target) or "/" in target or "\\" in target:
+        return StoredRun.open(name or Path(target).resolve().name, Path(target))
+    if ":" in target:
+        return Plugin(name or target, import_factory(target))
+    if target in RECIPES:
+        raise InputError(f"{target} must be trained first: give the folder that marc train wrote")
+    choice("agent", target, [*RECIPES] * learners + [*ANALYTIC, "a run folder", "module:factory"])
+    raise InputError(f"{target!r} stands for a folder or a factory of yours: give its name")
+
+
+def _exists(text: str) -> bool:
+    try:
+        return bool(text) and Path(text).expanduser().exists()
+    except (OSError, RuntimeError, ValueError):
+        return False

@@ -1,0 +1,51 @@
+"""Numbers as table cells, and users' text made safe for each kind of table."""
+
+import re
+
+MISSING = "–"
+
+_LATEX = {
+    **{sign: "\\" + sign for sign in "&%$#_{}"},
+    **{sign: "{" + sign + "}" for sign in "[]*"},  # after a row's \\ these would be its arguments
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "λ": r"$\lambda$",
+    "†": r"$\dagger$",
+    MISSING: "--",
+}
+
+
+def fixed(value: float | None, digits: int) -> str:
+    """A number with `digits` decimals."""
+    return MISSING if value is None else f"{value:.{digits}f}"
+
+
+def percent(share: float | None) -> str:
+    """A share in percent, without the sign."""
+    return fixed(None if share is None else 100 * share, 2)
+
+
+def printable(text: str) -> str:
+    """One line, with no control characters."""
+    return "".join(sign if sign.isprintable() else " " for sign in text)
+
+
+def for_latex(text: str) -> str:
+    """Text that LaTeX prints and does not run."""
+    return "".join(_LATEX.get(sign, sign) for sign in printable(text))
+
+
+def for_markdown(text: str) -> str:
+    """Text that stays in its cell, and is neither markup nor HTML."""
+    entities = printable(text).replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
+    return re.sub(r"([\\`*_\[\]|~$])", r"\\\1", entities)
+
+
+def for_spreadsheet(text: str) -> str:
+    """Text that a spreadsheet does not take for a formula."""
+    line = printable(text)
+    return "'" + line if line.lstrip().startswith(("=", "+", "-", "@")) else line

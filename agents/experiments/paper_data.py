@@ -1,0 +1,129 @@
+"""The numbers behind the figures of "On Buffer-Aided Multiple-Access Relay Channel"."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from agents.analytic.expert import LambdaPolicy
+from agents.analytic.optimal import OptimalPolicy
+from agents.analytic.round_robin import BAPolicy, MMLPolicy, single_user_form
+from agents.experiments.evaluation import evaluate
+from marc_env import Scenario, fixed_schedule_rates, make_scenario, solve_lambda
+
+ACCESS_LIMITS = ((1, 1), (2, 2), (3, 3), (3, 4))
+RULES = ("every_user", "sum")
+BUFFER_SIZES = (0, 0.5, 1, 2, 3, 5, 10, 20, 50, 100)
+
+_EPISODES = 8
+
+Row = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """One of the paper's experiments: a registered scenario with one link's gain varied."""
+
+    env_id: str
+    link: int
+    link_name: str
+
+
+SWEEPS = {
+    "direct_link": Sweep("marc/Paper-v0", 3, "U_1B"),
+    "relay_link": Sweep("marc/StrongRelay-v0", 0, "U_1R"),
+}
+
+
+def scheme_name(k_relay: int, k_base: int) -> str:
+    """How the tables name the paper's protocol with these limits."""
+    return f"K = {k_relay}, {k_base}"
+
+
+def _simulate(agent: Any, scenario: Scenario, slots: int, seed: int) -> Row:
+    score = evaluate(agent, scenario, _EPISODES, slots, seed)
+    low, high = score.interval or (None, None)
+    return {"simulated": score.throughput, "low": low, "high": high, "delay": score.delay}
+
+
+def sweep_rows(
+    sweep: Sweep, points: int, slots: int, seed: int, tick: Callable[[], None]
+) -> Iterator[Row]:
+    """Each scheme's throughput from −20 to 0 dB. Every other point is simulated as well."""
+    base = make_scenario(sweep.env_id)
+    for index, level in enumerate(np.linspace(-20, 0, points).tolist()):
+        gains = [level if link == sweep.link else gain for link, gain in enumerate(base.gains_db)]
+        cell, simulated = base.replace(gains_db=gains), index % 2 == 0
+        for rule, subsets, limits in itertools.product(RULES, ("exact", "up_to"), ACCESS_LIMITS):
+            scenario = cell.replace(
+                k_relay=limits[0], k_base=limits[1], eligibility=rule, subsets=subsets
+            )
+            row = {
+                "gain_db": level,
+                "scheme": scheme_name(*limits),
+                "eligibility": rule,
+                "subsets": subsets,
+            }
+            expert = LambdaPolicy(scenario)
+            solution = expert.solution
+            row |= {
+                "analytic": solution.throughput,
+                "error": solution.error,
+                "lambda": solution.lam,
+            }
+            row["direct_share"] = solution.mode_shares[0]
+            if simulated and subsets == "exact":
+                row |= _simulate(expert, scenario, slots, seed)
+            yield row
+
+        single = single_user_form(cell)
+        balanced, rates = BAPolicy(single), fixed_schedule_rates(cell)
+        row = {"gain_db": level, "scheme": "BA", "analytic": balanced.solution.throughput}
+        yield row | (_simulate(balanced, single, slots, seed) if simulated else {})
+        yield {"gain_db": level, "scheme": "MML"} | _simulate(
+            MMLPolicy(single), single, slots, seed
+        )
+        yield {"gain_db": level, "scheme": "fixed PDF", "analytic": rates.partial_decode_forward}
+        yield {"gain_db": level, "scheme": "fixed cut-set", "analytic": rates.cut_set}
+        tick()
+
+
+def convergence_rows() -> Iterator[Row]:
+    """Algorithm 1's iterates on two inner cases, and on one at each end of [−1, 0]."""
+    cases = {
+        "Paper": make_scenario("Paper-v0"),
+        "StrongRelay": make_scenario("StrongRelay-v0"),
+        "StrongRelay, K = 3, 4": make_scenario("StrongRelay-v0", k_relay=3, k_base=4),
+        "Weak relay link": Scenario(gains_db=[-5, -5, -5, -12, -13, -15, -30]),
+    }
+    for name, scenario in cases.items():
+        target = solve_lambda(scenario)
+        for step, point in enumerate(solve_lambda(scenario, method="gradient").history):
+            yield {
+                "case": name,
+                "iteration": step,
+                "lambda": point.lam,
+                "dual": point.dual,
+                "imbalance": point.imbalance,
+                "bracketed_lambda": target.lam,
+                "bracketed_dual": target.throughput,
+            }
+
+
+def buffer_rows(slots: int, seed: int, tick: Callable[[], None]) -> Iterator[Row]:
+    """Throughput and delay against the buffer's size on `StrongRelay`, in the long run."""
+    base = make_scenario("StrongRelay-v0")
+    expert = LambdaPolicy(base)  # it ignores the buffer, so one serves all sizes
+    for size in BUFFER_SIZES:
+        scenario = base.replace(buffer_size=size)
+        optimal = OptimalPolicy(scenario)
+        row = {"buffer_size": size, "dual_bound": expert.solution.throughput}
+        yield (
+            row
+            | {"policy": "optimum", "analytic": optimal.value}
+            | _simulate(optimal, scenario, slots, seed)
+        )
+        yield row | {"policy": "lambda"} | _simulate(expert, scenario, slots, seed)
+        tick()

@@ -1,0 +1,54 @@
+"""The look that all figures share. They are drawn without pyplot, so no window ever opens."""
+
+import contextlib
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+import matplotlib
+from matplotlib.figure import Figure
+
+from agents.experiments.formatting import printable
+from agents.storage import atomic
+
+# Okabe and Ito's palette, which readers with colour blindness can tell apart.
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
+
+_STYLE = {
+    "font.size": 9,
+    "axes.titlesize": 9.5,
+    "axes.grid": True,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.useoffset": False,
+    "grid.color": "#e4e7eb",
+    "grid.linewidth": 0.6,
+    "legend.frameon": False,
+    "legend.fontsize": 8.5,
+    "lines.linewidth": 1.4,
+    "lines.markersize": 4,
+    "figure.constrained_layout.use": True,
+    "pdf.fonttype": 42,  # publishers refuse Type 3 fonts
+    "savefig.dpi": 200,
+    "svg.hashsalt": "marc-env",
+}
+
+
+@contextlib.contextmanager
+def style() -> Iterator[None]:
+    """Draw and save figures inside this."""
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # from a name in another script
+        yield
+
+
+def literal(text: str, longest: int = 40) -> str:
+    """A user's text as a label: shortened, and never read as mathematics."""
+    short = text if len(text) <= longest else text[: longest - 1] + "…"
+    return printable(short).replace("$", r"\$")
+
+
+def save(figure: Figure, path: Path) -> None:
+    """Write a figure atomically, in the format of its suffix."""
+    with atomic(path) as temporary:
+        figure.savefig(temporary)

@@ -1,0 +1,101 @@
+"""A benchmark's report: one self-contained HTML page, and its tables as files."""
+
+import base64
+import io
+import itertools
+import json
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from agents.experiments import plotting, tables
+from agents.experiments.formatting import percent
+from agents.storage import write_json, write_text
+
+
+def write_report(folder: Path, summary: tables.Summary) -> None:
+    """Write `report.html` and `results.json`, `.md`, `.tex` and `.csv`."""
+    write_json(folder / "results.json", summary)
+    write_text(folder / "results.md", tables.markdown(summary))
+    write_text(folder / "results.tex", tables.latex(summary))
+    write_text(folder / "results.csv", tables.csv(summary))
+    write_text(folder / "report.html", html(summary))
+
+
+def html(summary: tables.Summary) -> str:
+    """The page. It has no scripts and loads nothing."""
+    learners = {row["agent"]: row["settings"] for row in summary["rows"] if row["curves"]}
+    colours = dict(zip(learners, itertools.cycle(plotting.COLOURS)))
+    sections = []
+    for name, scenario in summary["scenarios"].items():
+        rows = [row for row in summary["rows"] if row["scenario"] == name]
+        entered = [row for row in rows if row["settings"] and row["share_of_yardstick"] is not None]
+        sections.append(
+            scenario
+            | {
+                "name": name,
+                "table": tables.display_table(summary, scenario=name),
+                "entrants": sum(bool(row["settings"]) for row in rows),
+                "best": max(entered, key=lambda row: row["throughput"], default=None),
+                "curves": _curves(scenario, [row for row in rows if row["curves"]], colours),
+            }
+        )
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"percent": percent, "json": json.dumps, "label": tables.label}
+    return environment.get_template("report.html.jinja").render(
+        summary=summary,
+        sections=sections,
+        overall=tables.overall_table(summary),
+        notes=tables.notes(summary),
+        learners=learners,
+    )
+
+
+def _curves(scenario: dict[str, Any], rows: list[dict[str, Any]], colours: dict[str, str]) -> str:
+    """Every seed's learning curve, whole and close up, as a data address; empty if none."""
+    levels = scenario["validation"]
+    full = levels[scenario["yardstick"]["agent"]]
+    if not rows or full <= 0:
+        return ""
+    with plotting.style():
+        figure = Figure(figsize=(9, 3.3))
+        whole, close = figure.subplots(1, 2)
+        finals = []
+        for row in rows:
+            for curve in row["curves"]:
+                share = [100 * point["throughput"] / full for point in curve]
+                look = {"color": colours[row["agent"]], "alpha": 0.7, "linewidth": 1}
+                whole.plot([point["steps"] / 1e6 for point in curve], share, **look)
+                close.plot([point["seconds"] for point in curve], share, **look)
+                finals.append(share[-1])
+        marks = {
+            scenario["yardstick"]["kind"]: (100, "-"),
+            "λ-policy": (100 * levels["lambda"] / full, "--"),
+        }
+        for axes, (level, dashes) in itertools.product((whole, close), marks.values()):
+            axes.axhline(level, color="#52606d", linestyle=dashes, linewidth=0.9)
+        close.set_ylim(min(float(np.median(finals)) - 2, 96), max(*finals, 100) + 0.5)
+        whole.set(
+            xlabel="Training steps (millions)", ylabel=f"% of the {scenario['yardstick']['kind']}"
+        )
+        close.set(xlabel="Training time (s)", title="Close up")
+        whole.set_title("One line per seed")
+        handles = [Line2D([], [], color=colours[row["agent"]]) for row in rows]
+        handles += [
+            Line2D([], [], color="#52606d", linestyle=dashes) for _, dashes in marks.values()
+        ]
+        names = [" " + plotting.literal(tables.label(row), 28) for row in rows]
+        figure.legend(handles, names + [f" {mark}" for mark in marks], loc="outside right upper")
+        picture = io.BytesIO()
+        figure.savefig(picture, format="svg", metadata={"Date": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(picture.getvalue()).decode()

@@ -1,0 +1,125 @@
+"""A benchmark's summary as tables: for reading, and as Markdown, LaTeX and CSV."""
+
+from typing import Any
+
+import pandas as pd
+
+from agents.experiments.formatting import (
+    MISSING,
+    fixed,
+    for_latex,
+    for_markdown,
+    for_spreadsheet,
+    percent,
+)
+from agents.experiments.yardstick import OPTIMUM
+
+Summary = dict[str, Any]
+Table = tuple[list[str], list[list[str]]]
+
+
+def label(row: dict[str, Any]) -> str:
+    """An agent's name, marked if it is a learner that sees the clock."""
+    return row["agent"] + " †" * row["sees_clock"]
+
+
+def _span(interval: Any) -> str:
+    return MISSING if interval is None else f"{percent(interval[0])} to {percent(interval[1])}"
+
+
+def display_table(summary: Summary, brief: bool = False, scenario: str | None = None) -> Table:
+    """The header and the rows, of one scenario or of all. `brief` fits a terminal."""
+    rows = [row for row in summary["rows"] if scenario in (None, row["scenario"])]
+    kinds = {row["yardstick"] for row in rows}
+    yardstick = (
+        "optimum" if kinds == {OPTIMUM} else "yardstick" if OPTIMUM in kinds else "best analytic"
+    )
+    columns = {
+        "Scenario": [row["scenario"] for row in rows],
+        "Agent": [label(row) for row in rows],
+        "Seeds": [str(len(row["seeds"]) or MISSING) for row in rows],
+        "Bits/slot": [fixed(row["throughput"], 4) for row in rows],
+        f"% of {yardstick}": [percent(row["share_of_yardstick"]) for row in rows],
+        "95% interval": [_span(row["share_of_yardstick_interval"]) for row in rows],
+        "% of λ-policy": [percent(row["share_of_lambda"]) for row in rows],
+        "% of hindsight": [percent(row["share_of_hindsight"]) for row in rows],
+        "Delay (slots)": [fixed(row["delay"], 1) for row in rows],
+        "Training (s)": [fixed(row["training_seconds"], 0) for row in rows],
+    }
+    dropped = ["Seeds", "% of hindsight", "Delay (slots)", "Training (s)"] * brief
+    dropped += ["% of hindsight"] * (kinds == {OPTIMUM}) + ["Scenario"] * (scenario is not None)
+    kept = {title: cells for title, cells in columns.items() if title not in dropped}
+    return list(kept), [list(cells) for cells in zip(*kept.values(), strict=True)]
+
+
+def overall_table(summary: Summary) -> Table:
+    """Each agent's interquartile mean across scenarios and seeds."""
+    rows = [[label(e), percent(e["iqm"]), _span(e["interval"])] for e in summary["overall"]]
+    return ["Agent", "Interquartile mean, % of yardstick", "95% interval"], rows
+
+
+def notes(summary: Summary) -> list[str]:
+    """What a table needs said beside it."""
+    kinds: dict[str, list[str]] = {}
+    for name, scenario in summary["scenarios"].items():
+        kind, agent = scenario["yardstick"]["kind"], scenario["yardstick"]["agent"]
+        kinds.setdefault(kind, []).append(name if kind == OPTIMUM else f"{name} ({agent})")
+    lines = [f"The yardstick is the {kind} on {', '.join(names)}." for kind, names in kinds.items()]
+    if any(row["sees_clock"] for row in summary["rows"]):
+        lines.append("† Sees how many slots are left in the episode, as the episode optimum does.")
+    return lines
+
+
+def markdown(summary: Summary) -> str:
+    """Both tables and the notes."""
+
+    def table(header: list[str], rows: list[list[str]], text_columns: int) -> str:
+        rule = [":--" if place < text_columns else "--:" for place in range(len(header))]
+        body = [[for_markdown(cell) for cell in row] for row in rows]
+        return "\n".join(f"| {' | '.join(cells)} |" for cells in [header, rule, *body])
+
+    parts = [table(*display_table(summary), 2), table(*overall_table(summary), 1)]
+    return "\n\n".join(parts + [for_markdown(note) for note in _all_notes(summary)]) + "\n"
+
+
+def latex(summary: Summary) -> str:
+    """Both tables as `tabular`s for booktabs, and the notes."""
+
+    def table(header: list[str], rows: list[list[str]], text_columns: int) -> str:
+        top, *body = (" & ".join(map(for_latex, cells)) + r" \\" for cells in [header, *rows])
+        columns = "l" * text_columns + "r" * (len(header) - text_columns)
+        start = rf"\begin{{tabular}}{{{columns}}}"
+        return "\n".join(
+            [start, r"\toprule", top, r"\midrule", *body, r"\bottomrule", r"\end{tabular}"]
+        )
+
+    parts = [r"% Needs \usepackage{booktabs}.", table(*display_table(summary), 2)]
+    parts += [table(*overall_table(summary), 1), *map(for_latex, _all_notes(summary))]
+    return "\n\n".join(parts) + "\n"
+
+
+def _all_notes(summary: Summary) -> list[str]:
+    return notes(summary) + [f"Failed, and left out: {f['cell']}." for f in summary["failures"]]
+
+
+def csv(summary: Summary) -> str:
+    """A line per scenario and agent, at full precision. Shares are fractions."""
+    lines = []
+    for row in summary["rows"]:
+        line: dict[str, Any] = {
+            key: for_spreadsheet(row[key]) for key in ("scenario", "agent", "yardstick")
+        }
+        line |= {"seeds": len(row["seeds"]), "throughput": row["throughput"]}
+        for key in ("share_of_yardstick", "share_of_lambda"):
+            low, high = row[f"{key}_interval"] or (None, None)
+            line |= {key: row[key], f"{key}_low": low, f"{key}_high": high}
+        rest = (
+            "share_of_hindsight",
+            "backlog",
+            "delay",
+            "ineligible",
+            "training_seconds",
+            "sees_clock",
+        )
+        lines.append(line | {key: row[key] for key in rest})
+    return pd.DataFrame(lines).to_csv(index=False, lineterminator="\n")
