@@ -13,7 +13,7 @@ from marc_env.feed import Feed
 from marc_env.observation import observation_space
 from marc_env.rates import LN2, eligibility
 from marc_env.scenario import Scenario
-from marc_env.slot import play
+from marc_env.slot import receive, settle, signed
 
 if TYPE_CHECKING:
     from marc_env.window import Window
@@ -48,7 +48,7 @@ def bad_action(action: Any, count: int) -> InputError:
     return InputError(f"action {action!r} is not allowed: use a whole number from 0 to {count - 1}")
 
 
-class MarcEnv(gym.Env[NDArray[np.float32], Any]):
+class MarcEnv(gym.Env[Any, Any]):
     """Scheduling a buffer-aided multiple-access relay channel, one slot a step.
 
     Takes a `Scenario`, or its keywords.
@@ -104,8 +104,10 @@ class MarcEnv(gym.Env[NDArray[np.float32], Any]):
         except (TypeError, IndexError):
             raise bad_action(action, len(self.actions)) from None
         users, every_user, size = self._rule
-        backlog, direct, stored, forwarded, eligible = play(
-            mode, senders, self._snr[self._row], users, every_user, self._backlog, size
+        b, flow, eligible = receive(mode, senders, self._snr[self._row], users, every_user)
+        direct = math.log2(1.0 + b)
+        backlog, stored, forwarded = settle(
+            self._backlog, signed(mode, math.log2(1.0 + flow)), size
         )
         reward = direct + forwarded
         self._backlog = backlog

@@ -29,7 +29,8 @@ class Feed:
     def __init__(self, scenario: Scenario, rng: np.random.Generator, envs: int) -> None:
         self.slots = min(_BLOCK_SLOTS, max(1, _BLOCK_VALUES // (envs * scenario.links)))
         self._scenario = scenario
-        self._rng = rng
+        # An episode's own generator: faster, and how long it runs leaves the next one unchanged.
+        self._rng = np.random.Generator(np.random.SFC64(rng.integers(2**63, size=2)))
         self._envs = envs
         self._state: Any = None
         self.refill()

@@ -8,12 +8,13 @@ relay. Q is the backlog before the slot and C(x) = log2(1 + x), in bits per symb
     A2 store    C(b)           +(C(r) − C(b)); an A2 that is not eligible wastes the slot
     A3 forward  C(b) + sent    −C(γ_RB / (1 + b))
 
-The buffer takes as much of the flow as keeps it between empty and full. The single environment
-runs `play` as Python, the vector environment and the solvers run it compiled, and
-`marc_env.rates` applies its arithmetic to whole arrays.
+The buffer takes as much of the flow as keeps it between empty and full.
+
+A slot is `receive`, then C of both its results, then `settle`. The single environment runs these
+as Python. The vector environment runs them compiled, with NumPy's vectorised logarithm in between,
+and `marc_env.rates` applies the same arithmetic to every action at once.
 """
 
-from math import log2
 from typing import Any
 
 from marc_env.actions import FORWARD, STORE
@@ -52,14 +53,24 @@ def hear(senders: Any, snr: Any, users: int, every_user: bool) -> tuple[float, f
 
 
 @shared
-def offer(mode: int, b: float, r: float, relay_link: float) -> tuple[float, float]:
-    """The direct rate of an eligible action, and the signed flow that it offers to the buffer."""
-    direct = log2(1.0 + b)
-    if mode == STORE:
-        return direct, log2(1.0 + store_snr(b, r))
-    if mode == FORWARD:
-        return direct, -log2(1.0 + forward_snr(b, relay_link))
-    return direct, 0.0
+def receive(
+    mode: int, senders: Any, snr: Any, users: int, every_user: bool
+) -> tuple[float, float, bool]:
+    """The SINRs whose capacities are the direct rate and the size of the flow, and eligibility.
+
+    It multiplies by conditions: compiled, that is twice as fast as branching on them.
+    """
+    b, r, helps = hear(senders, snr, users, every_user)
+    stores = mode == STORE
+    eligible = helps | (not stores)
+    flow = store_snr(b, r) * (stores & helps) + forward_snr(b, snr[2 * users]) * (mode == FORWARD)
+    return b * eligible, flow, eligible
+
+
+@shared
+def signed(mode: int, flow: float) -> float:
+    """A flow with its direction: positive into the buffer, negative out of it."""
+    return -flow if mode == FORWARD else flow
 
 
 @shared
@@ -71,16 +82,3 @@ def settle(backlog: float, flow: float, size: float) -> tuple[float, float, floa
     change = after - backlog
     stored = change if change > 0.0 else 0.0
     return after, stored, stored - change
-
-
-@shared
-def play(
-    mode: int, senders: Any, snr: Any, users: int, every_user: bool, backlog: float, size: float
-) -> tuple[float, float, float, float, bool]:
-    """One slot: the backlog after it, the direct, stored and forwarded bits, and eligibility."""
-    b, r, eligible = hear(senders, snr, users, every_user)
-    if mode == STORE and not eligible:
-        return backlog, 0.0, 0.0, 0.0, False
-    direct, flow = offer(mode, b, r, snr[2 * users])
-    after, stored, forwarded = settle(backlog, flow, size)
-    return after, direct, stored, forwarded, True

@@ -1,4 +1,4 @@
-"""The native vector environment: one compiled pass plays a slot in every cell."""
+"""The native vector environment: compiled loops play a slot in every cell."""
 
 import math
 from typing import Any
@@ -16,7 +16,7 @@ from marc_env.jit import kernel
 from marc_env.observation import encode, observation_space
 from marc_env.rates import eligibility
 from marc_env.scenario import EPISODE_SLOTS, Scenario
-from marc_env.slot import play
+from marc_env.slot import receive, settle, signed
 
 MAX_CELL_LINKS = 50_000_000
 
@@ -57,7 +57,6 @@ class MarcVectorEnv(VectorEnv):
         if max_episode_steps is not None and max_episode_steps != -1:
             limit = whole("max_episode_steps", max_episode_steps, 1, why=", or -1 for no limit")
             self._last_slot = scenario.episode_slots(limit)
-        self._rule = (scenario.every_user, scenario.buffer_limit)
         self._feed: Feed | None = None
         # Gymnasium marks which environments have each info key: here, always all of them.
         self._present = {f"_{key}": np.broadcast_to(True, self.num_envs) for key in RESET_INFO}
@@ -88,15 +87,18 @@ class MarcVectorEnv(VectorEnv):
             raise InputError(f"actions have the shape {chosen.shape}: give one each, ({count},)")
         if chosen.dtype.kind not in "iu":
             raise bad_action(chosen.tolist()[0], len(self.actions))
-        table = self.actions
+        table, scenario = self.actions, self.scenario
         bits, mode, eligible = np.empty((5, count)), np.empty(count, int), np.empty(count, np.bool_)
-        refused = _play_all(
+        rates = bits[:2]
+        refused = _receive_all(
             np.ascontiguousarray(chosen, np.int64),
-            *(table.modes, table.sizes, table.members, feed.snr[self._row], *self._rule),
-            *(self._backlog, bits, mode, eligible),
+            *(table.modes, table.sizes, table.members, feed.snr[self._row], scenario.every_user),
+            *(rates, mode, eligible),
         )
         if refused >= 0:
             raise bad_action(int(chosen[refused]), len(table))
+        np.log2(rates, out=rates)
+        _settle_all(mode, scenario.buffer_limit, self._backlog, bits)
 
         self._slot += 1
         self._row += 1
@@ -106,15 +108,15 @@ class MarcVectorEnv(VectorEnv):
         if self._slot >= self._last_slot:
             truncated[:] = True
         info = {
-            "backlog": bits[1],
-            "direct": bits[2],
+            "backlog": bits[2],
+            "direct": bits[0],
             "stored": bits[3],
             "forwarded": bits[4],
             "mode": mode,
             "eligible": eligible,
             **self._present,
         }
-        return self._observe(feed), bits[0], terminated, truncated, info
+        return self._observe(feed), bits[1], terminated, truncated, info
 
     def action_masks(self) -> NDArray[np.bool_]:
         """False for each A2 that is not eligible on the observed channel; (envs, actions)."""
@@ -139,38 +141,37 @@ class MarcVectorEnv(VectorEnv):
 
 
 @kernel
-def _play_all(
+def _receive_all(
     actions: Array,
     modes: Array,
     sizes: Array,
     members: Array,
     snr: Array,
     every_user: bool,
-    size: float,
-    backlog: Array,
-    bits: Array,
+    rates: Array,
     mode: Array,
     eligible: Array,
 ) -> int:
-    """Play a slot in each cell, or change nothing and return the place of a bad action."""
-    for n in range(len(actions)):
-        if not 0 <= actions[n] < len(modes):
-            return n
-    users = snr.shape[1] // 2
+    """Fill `rates` with 1 + each SINR. Returns the place of a bad action, or −1."""
     for n in range(len(actions)):
         action = actions[n]
-        mode[n] = modes[action]
+        if not 0 <= action < len(modes):
+            return n
         senders = members[action, : sizes[action]]
-        after, direct, stored, forwarded, eligible[n] = play(
-            modes[action], senders, snr[n], users, every_user, backlog[n], size
+        b, flow, eligible[n] = receive(
+            modes[action], senders, snr[n], snr.shape[1] // 2, every_user
         )
-        backlog[n] = after
-        bits[0, n] = direct + forwarded
-        bits[1, n] = after
-        bits[2, n] = direct
-        bits[3, n] = stored
-        bits[4, n] = forwarded
+        rates[0, n], rates[1, n], mode[n] = 1.0 + b, 1.0 + flow, modes[action]
     return -1
+
+
+@kernel
+def _settle_all(mode: Array, size: float, backlog: Array, bits: Array) -> None:
+    """Turn the rows direct and flow into direct, reward, backlog, stored and forwarded."""
+    for n in range(len(mode)):
+        after, stored, forwarded = settle(backlog[n], signed(mode[n], bits[1, n]), size)
+        backlog[n] = bits[2, n] = after
+        bits[1, n], bits[3, n], bits[4, n] = bits[0, n] + forwarded, stored, forwarded
 
 
 @kernel

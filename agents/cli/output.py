@@ -11,6 +11,7 @@ from rich.table import Table
 from rich.text import Text
 
 from agents.experiments.formatting import fixed, percent, printable
+from agents.experiments.yardstick import HINDSIGHT_SLOTS
 from agents.progress import Report
 
 
@@ -99,24 +100,22 @@ def print_scorecard(card: dict[str, Any]) -> None:
     say(f"Every agent played the same {episodes} of {protocol['slots']:,} slots.")
     if "programme" in bounds:
         value, error = bounds["programme"]["value"], bounds["programme"]["error"]
-        say(
-            f"Yardstick: the episode optimum, by dynamic programming ({value:.4f} ±{error:.4f} expected)."
-        )
+        say(f"Yardstick: the episode optimum, whose expected value is {value:.4f} ±{error:.4f}.")
     else:
         say(
             f"Yardstick: the best analytic policy ({yardstick['agent']}); no exact episode "
             "optimum is known here."
         )
     if "dual" in bounds:
-        say(
-            f"Dual bound, reached in an endless run with an endless buffer: {bounds['dual']['value']:.4f}."
-        )
+        say(f"Dual bound (endless run, endless buffer): {bounds['dual']['value']:.4f}.")
     if "hindsight" in bounds:
         bound = bounds["hindsight"]
         on = f", on the first {bound['episodes']} episodes" * (
             bound["episodes"] < protocol["episodes"]
         )
         say(f"Hindsight bound, knowing every channel in advance{on}: {bound['value']:.4f}.")
+    elif "programme" not in bounds:
+        say(f"The hindsight bound is left out for episodes above {HINDSIGHT_SLOTS:,} slots.")
     if card.get("training", {}).get("sees_clock"):
         say("The learner sees how many slots are left.")
     if "trace_rows" in card:

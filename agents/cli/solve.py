@@ -34,7 +34,7 @@ def solve(
     value = f"{solution.throughput:.4f} ±{solution.error:.4f} bits/slot"
     shares = (f"A{mode} {share:.1%}" for mode, share in enumerate(solution.mode_shares, start=1))
     lines = {
-        "cell": f"M = {cell.users}, K = {cell.k_relay}, {cell.k_base}; {len(cell.actions):,} actions",
+        "cell": f"M={cell.users}, K={cell.k_relay},{cell.k_base}: {len(cell.actions):,} actions",
         "lambda*": f"{solution.lam:.4f}",
     }
     if solution.history:
@@ -57,7 +57,7 @@ def solve(
     for slots in [None] * bool(buffer) + [horizon] * (horizon is not None):
         plan = solve_programme(cell, slots, seed=seed)
         title = ("long run" if slots is None else f"{slots:,} slots") + buffer
-        kind = "the optimum" if is_exact(cell) else "if slots were independent and known exactly"
+        kind = "the optimum" if is_exact(cell) else "predicted by the planner; no optimum is known"
         lines[title] = f"{plan.value:.4f} ±{plan.error:.4f} bits/slot, {kind}"
     for title, text in lines.items():
         say(f"{title:<{max(map(len, lines))}}  {text}")

@@ -78,7 +78,7 @@ def _curves(scenario: dict[str, Any], rows: list[dict[str, Any]], colours: dict[
                 whole.plot([point["steps"] / 1e6 for point in curve], share, **look)
                 close.plot([point["seconds"] for point in curve], share, **look)
                 finals.append(share[-1])
-        marks = {
+        marks: dict[str, tuple[float, Any]] = {
             scenario["yardstick"]["kind"]: (100, "-"),
             "λ-policy": (100 * levels["lambda"] / full, "--"),
         }

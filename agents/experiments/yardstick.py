@@ -16,14 +16,15 @@ from agents.experiments.evaluation import (
 from agents.progress import Report, silent
 from marc_env import InputError, Scenario
 from marc_env.errors import whole
-from marc_env.theory.hindsight import MAX_HINDSIGHT_SLOTS, hindsight_bound
+from marc_env.theory.hindsight import hindsight_bound
 from marc_env.theory.multiplier import dual_is_bound, solve_lambda
 from marc_env.theory.programme import is_exact, solve_programme
 
 OPTIMUM, BEST_ANALYTIC = "episode optimum", "best analytic policy"
 TRAINING_SHARE = 0.7
+# The hindsight bound is computed for as many episodes as fit in this many slots.
+HINDSIGHT_SLOTS = 20_000
 
-_HINDSIGHT_SLOTS = 32_000
 _VALIDATION_EPISODES = 32
 
 
@@ -106,7 +107,11 @@ class Yardstick:
     def from_json(cls, data: dict[str, Any]) -> "Yardstick":
         """The inverse of `to_json`."""
         evaluations = {name: Evaluation(**e) for name, e in data["evaluations"].items()}
-        return cls(**data | {"protocol": Protocol(**data["protocol"]), "evaluations": evaluations})
+        typed: dict[str, Any] = {
+            "protocol": Protocol(**data["protocol"]),
+            "evaluations": evaluations,
+        }
+        return cls(**data | typed)
 
 
 def measure(scenario: Scenario, protocol: Protocol, report: Report = silent) -> Yardstick:
@@ -132,8 +137,7 @@ def measure(scenario: Scenario, protocol: Protocol, report: Report = silent) -> 
     if exact:
         programme = solve_programme(scenario, slots)
         bounds["programme"] = {"value": programme.value, "error": programme.error}
-    elif slots <= MAX_HINDSIGHT_SLOTS:
-        first = max(1, _HINDSIGHT_SLOTS // slots)
+    elif first := HINDSIGHT_SLOTS // slots:
         episodes = evaluation_channels(scenario, protocol.episodes, slots, protocol.seed, first)
         hindsight = [hindsight_bound(scenario, snr) for snr in episodes]
     if dual_is_bound(scenario) and (scenario.trace is None or slots == len(scenario.trace)):

@@ -50,11 +50,12 @@ class LearnedAgent(Agent):
             return policy
         if same_links and policy.settings["rules"] == rules_of(cell):
             return policy
+        settings: dict[str, Any] = policy.settings | {"rules": rules_of(cell)}
         resized = ScorerPolicy(
             spaces.Box(0.0, HIGH, (width,), np.float32),
             spaces.Discrete(len(cell.actions)),
             lambda _: 0.0,
-            **policy.settings | {"rules": rules_of(cell)},
+            **settings,
         )
         resized.load_state_dict(policy.state_dict())
         return resized

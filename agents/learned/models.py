@@ -22,7 +22,7 @@ from agents.learned.settings import HYPERPARAMETERS, RECIPES
 from agents.learned.vec_env import MarcVecEnv
 from agents.storage import describe
 from marc_env import InputError, LimitError, MarcVectorEnv, Scenario
-from marc_env.errors import choice
+from marc_env.errors import choice, whole
 
 # Both keep a run within about 2 GB.
 MAX_BATCH_ACTIONS = 10_000_000
@@ -50,6 +50,8 @@ def check_learner(scenario: Scenario, settings: dict[str, Any]) -> None:
     allowed = [name for name in HYPERPARAMETERS if name in accepted] + _network_keys(algo)
     for name in given:
         choice(f"hyperparameter of {algo}", name, allowed)
+    if algo == "dqn":  # there, n_steps is the length of a return, not of a rollout
+        whole("n_steps", given.get("n_steps", 1), 1, 100)
     actions, rollout = len(scenario.actions), settings["envs"] * given.get("n_steps", 1)
     batch = max(given.get("batch_size", rollout), settings["envs"])
     if batch * actions > MAX_BATCH_ACTIONS:

@@ -27,10 +27,11 @@ class Recipe:
 _PPO = {
     "n_steps": 32,
     "batch_size": 1024,
-    "n_epochs": 4,
-    "learning_rate": 3e-3,
-    "gamma": 0.99,
-    "gae_lambda": 0.8,
+    "n_epochs": 2,
+    "learning_rate": 6e-3,
+    "gamma": 0.995,
+    "gae_lambda": 0.5,
+    "ent_coef": 0.005,
 }
 
 RECIPES = {
@@ -58,7 +59,7 @@ RECIPES = {
     "a2c": Recipe(
         "A2C",
         "A2C with an MLP",
-        steps=4_000_000,
+        steps=3_000_000,
         envs=256,
         clock=False,
         shaping=True,
@@ -66,28 +67,29 @@ RECIPES = {
             "n_steps": 8,
             "learning_rate": 5e-3,
             "gamma": 0.99,
-            "gae_lambda": 0.8,
+            "gae_lambda": 0.9,
+            "ent_coef": 0.05,  # with less, some seeds settle on one action for good
             "normalize_advantage": True,
         },
     ),
     "dqn": Recipe(
         "DQN",
         "DQN with an MLP",
-        steps=1_500_000,
+        steps=2_500_000,
         envs=256,
         clock=False,
         shaping=True,
         hyperparameters={
-            "learning_rate": 3e-3,
-            "buffer_size": 200_000,
+            "learning_rate": 6e-3,
+            "buffer_size": 100_000,
             "learning_starts": 10_000,
             "batch_size": 512,
             "train_freq": 1,
             "gradient_steps": 1,
             "gamma": 0.99,
-            "target_update_interval": 5_000,
+            "target_update_interval": 3_000,
             "exploration_fraction": 0.3,
-            "exploration_final_eps": 0.05,
+            "exploration_final_eps": 0.1,
         },
     ),
 }

@@ -4,7 +4,7 @@ import array
 import csv
 import itertools
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from marc_env.traces import as_matrix, check_size
 
 # The header, or the first row of numbers, must be among this many rows that are not empty.
 _HEAD_ROWS = 50
-_CHUNK_ROWS = 20_000
+_CHUNK_ROWS = 200
 _NUMBER = re.compile(r"[+-]?(?:(?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?|inf|nan)", re.IGNORECASE)
 
 Row = tuple[int, list[str]]  # a line number, from 1, and the line's cells
@@ -26,8 +26,7 @@ Table = tuple[NDArray[Any], list[Column], Callable[[int, int], str]]
 
 def read_delimited(text: str, name: str, widest_short: int) -> Table:
     """The values in link order, the columns that they came from, and a namer of their cells."""
-    lines = text.split("\n")
-    rows = _rows(lines, _delimiter(lines), name)
+    rows = _rows(_lines(text), _delimiter(_lines(text)), name)
     head = list(itertools.islice(rows, _HEAD_ROWS))
     if sum(is_link(cells[0]) for _, cells in head) > 2:
         raise InputError(f"{name} has a row per link, so it looks transposed: give a row per slot")
@@ -64,6 +63,15 @@ def read_delimited(text: str, name: str, widest_short: int) -> Table:
     return values, columns or by_position(width), place
 
 
+def _lines(text: str) -> Iterator[str]:
+    """Lines, split a piece at a time: a list of millions would slow the garbage collector."""
+    start = 0
+    while (end := text.find("\n", start + 2**16)) >= 0:
+        yield from text[start:end].split("\n")
+        start = end + 1
+    yield from text[start:].split("\n")
+
+
 def _filled(cells: list[str]) -> list[str]:
     return [cell.strip() for cell in cells if cell.strip()]
 
@@ -72,7 +80,7 @@ def _numbers_in(cells: list[str]) -> int:
     return sum(_NUMBER.fullmatch(cell.strip(" \t'")) is not None for cell in cells)
 
 
-def _delimiter(lines: list[str]) -> str:
+def _delimiter(lines: Iterable[str]) -> str:
     """The delimiter that makes numbers of the largest share of the first lines' cells."""
     sample = list(itertools.islice(filter(str.strip, lines), 2 * _HEAD_ROWS))
 
@@ -90,7 +98,7 @@ def _delimiter(lines: list[str]) -> str:
     return max(["\t", ";", ",", "|", " "], key=fit)
 
 
-def _rows(lines: list[str], delimiter: str, name: str) -> Iterator[Row]:
+def _rows(lines: Iterable[str], delimiter: str, name: str) -> Iterator[Row]:
     source: Any = lines
     if delimiter == " ":
         source = (re.sub(r"\s+(?=[(\[])|^\s*#\s*", "", line).expandtabs().strip() for line in lines)
@@ -107,11 +115,13 @@ def _layout(head: list[Row], name: str) -> tuple[int, int, list[Column] | None]:
     """Where the numbers start, how many cells a row has, and the header's columns if any."""
     counts = [_numbers_in(cells) for _, cells in head]
     first = next((i for i, count in enumerate(counts) if count >= 2), len(head))
-    named = [sum(map(is_link, cells)) for _, cells in head[: first + 1]]
+    named = [sum(map(is_link, cells)) for _, cells in head]
     if any(count >= 2 for count in named):
         header = named.index(max(named))
         number, labels = head[header]
         columns = match_header(labels, f"{name}, line {number}")
+        if any(count >= len(columns) for count in counts[:header]):
+            raise InputError(f"{name}, line {number}: the header comes after rows of numbers")
         below = head[header + 1][1] if header + 1 < len(head) else []
         if len(below) == len(labels) and all(unit_in(below[c.place]) for c in columns):
             columns = [Column(c.place, c.unit or unit_in(below[c.place])) for c in columns]

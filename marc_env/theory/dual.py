@@ -78,7 +78,7 @@ def bracket_search(options: Options) -> float:
 def gradient_search(options: Options, start: float = -0.5, limit: int = 500) -> list[Iterate]:
     """The paper's Algorithm 1, λ ← λ + δ·Δλ, projected onto [−1, 0]. The last iterate is λ*.
 
-    δ starts at the scale of the rates, halves whenever Δλ changes sign, and grows while it does not.
+    δ starts at the scale of the rates. It halves when Δλ changes sign, and otherwise grows.
     """
     history: list[Iterate] = []
     lam, step = start, 0.25 / max(float(np.abs(options.flow).max(axis=1).mean()), 1e-300)
@@ -88,9 +88,12 @@ def gradient_search(options: Options, start: float = -0.5, limit: int = 500) -> 
         if history:
             step *= 0.5 if change * history[-1].imbalance < 0 else 1.2
         history.append(Iterate(lam, float(picks.score.mean()), change))
-        following = min(max(lam + step * change, -1.0), 0.0)
-        crossed = any(past.imbalance * change < 0 for past in history)
-        if following == lam or (crossed and abs(following - lam) < 1e-6):
+        # λ* lies on the side that Δλ points to, before the nearest iterate that pointed back.
+        back = [past.lam for past in history if past.imbalance * change < 0]
+        distance = min(abs(far - lam) for far in [*back, 0.0 if change > 0 else -1.0])
+        if (
+            distance * abs(change) <= 1e-10 * history[-1].dual
+        ):  # g is convex: this bounds its excess
             break
-        lam = following
+        lam = min(max(lam + step * change, -1.0), 0.0)
     return history

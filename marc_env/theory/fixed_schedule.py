@@ -43,7 +43,7 @@ def fixed_schedule_rates(scenario: Scenario, *, seed: int = 0) -> FixedScheduleR
     departure_gain = float(capacity(b + snr[:, -1]).mean()) - direct
 
     def rate(listening: float) -> float:
-        """The first term of the minimum rises with α and the second falls: they meet at the best."""
+        """One term of the minimum rises with α and the other falls: the best α makes them meet."""
         arrival_gain = max(listening - direct, 0.0)
         return direct + arrival_gain * departure_gain / (arrival_gain + departure_gain or 1.0)
 

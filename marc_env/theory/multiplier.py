@@ -88,7 +88,7 @@ def sample_size(scenario: Scenario, requested: int | None = None) -> int:
 @functools.lru_cache(maxsize=1)
 def sampled_options(scenario: Scenario, samples: int, seed: int) -> Options:
     """The options of a scenario's sample, which the dynamic programme uses again."""
-    return expected_options(scenario, observed_slots(scenario, samples, seed))
+    return expected_options(scenario, observed_slots(scenario, samples, seed), 8 * PARTS)
 
 
 @functools.lru_cache(maxsize=256)

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from marc_env import slot
-from marc_env.actions import DIRECT, FORWARD, MAX_ACTIONS, STORE
+from marc_env.actions import DIRECT, MAX_ACTIONS, STORE
 from marc_env.jit import kernel, shared
 from marc_env.scenario import Scenario
 
@@ -125,7 +125,7 @@ def _shortlist(
                 ahead += links[users + other] > links[users + user]
             place[user] = ahead
         best, later = _strongest(place, direct_size, links, binomials)
-        direct[n, 0] = slot.offer(DIRECT, best, 0.0, 0.0)[0]
+        direct[n, 0] = math.log2(1.0 + best)
         action[n, 0] = first_store - 1 - later
 
         # While the front is built, its b and r stand where its rates will.
@@ -151,11 +151,13 @@ def _shortlist(
             direct[n, kept], flow[n, kept], action[n, kept] = b, r, index
             used = kept + 1
         for k in range(1, used):
-            direct[n, k], flow[n, k] = slot.offer(STORE, direct[n, k], flow[n, k], 0.0)
+            flow[n, k] = math.log2(1.0 + slot.store_snr(direct[n, k], flow[n, k]))
+            direct[n, k] = math.log2(1.0 + direct[n, k])
 
         b, later = _strongest(place, forward_size, links, binomials)
         if b + links[2 * users] > best:
-            direct[n, used], flow[n, used] = slot.offer(FORWARD, b, 0.0, links[2 * users])
+            direct[n, used] = math.log2(1.0 + b)
+            flow[n, used] = -math.log2(1.0 + slot.forward_snr(b, links[2 * users]))
             action[n, used] = len(sizes) - 1 - later
             used += 1
         count[n] = used

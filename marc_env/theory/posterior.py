@@ -2,7 +2,7 @@
 
 Given the estimate ĥ = μ + σ·ŵ, the true coefficient is complex normal with the mean
 a·ĥ + (1−a)·μ and the variance (1−a²)·σ². An observation holds |ĥ| alone; given that, the phase of
-ĥ is von Mises. The means are averages over one fixed Sobol' sample of this law, in which a slot
+ĥ is von Mises. The means are averages over a fixed Sobol' sample of this law, in which a slot
 wasted on an A2 that turns out not to be eligible counts as 0.
 """
 
@@ -11,13 +11,14 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import ndtri
 
 from marc_env.channels import Fading
 from marc_env.errors import LimitError
 from marc_env.rates import action_rates
 from marc_env.scenario import Scenario
 from marc_env.theory.options import Options, from_rates, shortlist
-from marc_env.theory.sampling import normal_pair, uniforms
+from marc_env.theory.sampling import PARTS, uniforms
 
 MAX_NOISY_ACTIONS = 1_000
 DRAWS = 256
@@ -28,15 +29,14 @@ _CONCENTRATIONS = np.geomspace(1e-3, 1e7, 1024)
 Array = NDArray[Any]
 
 
-def expected_options(scenario: Scenario, seen: Array) -> Options:
-    """The options of observed slots (slots, links), at the rates that an agent can expect."""
+def expected_options(scenario: Scenario, seen: Array, point_sets: int = 1) -> Options:
+    """The options of observed slots (slots, links), at the rates that an agent can expect.
+
+    One set of points errs the same way in every slot, by about 0.1%. That hardly changes a choice,
+    but a solver's mean would inherit it, so solvers give the slots several `point_sets` in turn.
+    """
     if not scenario.noisy:
         return shortlist(scenario, seen)
-    return from_rates(scenario, *expected_rates(scenario, seen))
-
-
-def expected_rates(scenario: Scenario, seen: Array, draws: int = DRAWS) -> tuple[Array, Array]:
-    """The conditional means of the direct rates and the flows; (slots, links) → (actions, slots)."""
     count = len(scenario.actions)
     if count > MAX_NOISY_ACTIONS:
         raise LimitError(
@@ -44,20 +44,30 @@ def expected_rates(scenario: Scenario, seen: Array, draws: int = DRAWS) -> tuple
             f"{count:,}; the limit is {MAX_NOISY_ACTIONS:,}"
         )
     means = np.empty((2, count, len(seen)), np.float32)
-    average = np.full(draws, 1 / draws, np.float32)
-    step = max(1, _CHUNK_VALUES // (count * draws))
+    for turn in range(point_sets):
+        means[:, :, turn::point_sets] = expected_rates(scenario, seen[turn::point_sets], turn)
+    return from_rates(scenario, *means)
+
+
+def expected_rates(scenario: Scenario, seen: Array, point_set: int = 0) -> Array:
+    """The conditional means of the direct rates and flows; (slots, links) → (2, actions, slots)."""
+    count = len(scenario.actions)
+    means = np.empty((2, count, len(seen)), np.float32)
+    average = np.full(DRAWS, 1 / DRAWS, np.float32)
+    step = max(1, _CHUNK_VALUES // (count * DRAWS))
     for start in range(0, len(seen), step):
-        snr = _true_snrs(scenario, seen[start : start + step], draws)
+        snr = _true_snrs(scenario, seen[start : start + step], point_set)
         direct, flow, _ = action_rates(scenario, snr.reshape(scenario.links, -1))
         for mean, rate in zip(means, (direct, flow), strict=True):
-            mean[:, start : start + step] = (rate.reshape(-1, draws) @ average).reshape(count, -1)
-    return means[0], means[1]
+            mean[:, start : start + step] = (rate.reshape(-1, DRAWS) @ average).reshape(count, -1)
+    return means
 
 
-def _true_snrs(scenario: Scenario, seen: Array, draws: int) -> Array:
+def _true_snrs(scenario: Scenario, seen: Array, point_set: int) -> Array:
     """Draws of the true SNRs given the observed ones; (slots, links) → (links, slots, draws)."""
     fading = scenario.channel_model
     assert isinstance(fading, Fading)
+    normals, phase_rank = _points(scenario.links, point_set)
     root = np.sqrt(scenario.mean_snr).astype(np.float32)
     amplitude = np.sqrt(seen.T, dtype=np.float32)[:, :, None]
     accuracy = fading.accuracy[:, None, None]
@@ -66,32 +76,34 @@ def _true_snrs(scenario: Scenario, seen: Array, draws: int) -> Array:
     centre = accuracy * amplitude
     if sight.any():
         concentration = amplitude * sight / np.maximum(scatter**2, 1e-30)
-        row = np.searchsorted(_CONCENTRATIONS[:-1], concentration[:, :, 0])
-        cosine = _phase_cosines(scenario.links, draws)[np.arange(scenario.links)[:, None], row]
+        cosine = _phase_cosines()[np.searchsorted(_CONCENTRATIONS[:-1], concentration), phase_rank]
         rest = (1 - accuracy) * sight
         centre = np.sqrt(np.maximum(centre**2 + rest**2 + 2 * centre * rest * cosine, 0))
-    real, imag = _noise(scenario.links, draws)[:2] * (scatter * fading.inaccuracy[:, None, None])
+    real, imag = normals * (scatter * fading.inaccuracy[:, None, None])
     snr = centre + real
     snr *= snr
     snr += imag**2
     return snr
 
 
-@functools.lru_cache(maxsize=8)
-def _noise(links: int, draws: int) -> Array:
-    """Two standard normals and a uniform per link and draw; (3, links, 1, draws)."""
-    radius, turn, phase = uniforms(3 * links, draws, seed=0).T.reshape(3, links, 1, draws)
-    return np.array([*normal_pair(radius, turn), phase], np.float32)
+@functools.lru_cache(maxsize=256)
+def _points(links: int, point_set: int) -> tuple[Array, Array]:
+    """Standard normals (2, links, 1, draws), and ranks of the phase (links, 1, draws).
+
+    The real parts matter most, so they get the first and most even Sobol' dimensions.
+    """
+    points = uniforms(3 * links, DRAWS, point_set, part=PARTS).T.reshape(3, links, 1, DRAWS)
+    return ndtri(points[:2]).astype(np.float32), (points[2] * DRAWS).astype(np.intp)
 
 
-@functools.lru_cache(maxsize=2)
-def _phase_cosines(links: int, draws: int) -> Array:
-    """cos θ for von Mises θ, by inverting its distribution; (links, concentrations, draws)."""
-    quantiles = _noise(links, draws)[2, :, 0]
-    table = np.empty((links, len(_CONCENTRATIONS), draws), np.float32)
+@functools.cache
+def _phase_cosines() -> Array:
+    """cos θ at evenly spaced quantiles of a von Mises |θ|; (concentrations, draws)."""
+    quantiles = (np.arange(DRAWS) + 0.5) / DRAWS
+    table = np.empty((len(_CONCENTRATIONS), DRAWS), np.float32)
     for row, concentration in enumerate(_CONCENTRATIONS):
         angle = np.linspace(0, min(np.pi, 8 / np.sqrt(concentration)), 257)
         density = np.exp(concentration * (np.cos(angle) - 1))
         mass = np.concatenate([[0], np.cumsum(density[1:] + density[:-1])])
-        table[:, row] = np.cos(np.interp(quantiles, mass / mass[-1], angle))
+        table[row] = np.cos(np.interp(quantiles, mass / mass[-1], angle))
     return table

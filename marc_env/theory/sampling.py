@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import ndtri
 from scipy.stats import qmc
 
 from marc_env.channels import Fading
@@ -21,12 +22,6 @@ def uniforms(dimensions: int, count: int, seed: int, part: int = 0) -> NDArray[n
     """Scrambled Sobol' points in (0, 1), shape (count, dimensions); `count` is a power of two."""
     rng = np.random.default_rng([_STREAM, seed, part])
     return qmc.Sobol(dimensions, seed=rng).random(count) + 2.0**-31
-
-
-def normal_pair(radius: NDArray[Any], turn: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
-    """Two independent standard normals from two uniforms."""
-    length = np.sqrt(-2 * np.log(radius))
-    return length * np.cos(2 * np.pi * turn), length * np.sin(2 * np.pi * turn)
 
 
 @functools.lru_cache(maxsize=2)
@@ -51,8 +46,8 @@ def observed_slots(scenario: Scenario, count: int, seed: int) -> NDArray[Any]:
         return (snr if estimate is None else estimate).reshape(count, links)
     if not any(scenario.rician_k):
         return scenario.mean_snr * _exponentials(links, count, seed)
-    points = _interleaved(2 * links, count, seed)
-    return scenario.mean_snr * model.power(*normal_pair(points[:, :links], points[:, links:]))
+    normals = ndtri(_interleaved(2 * links, count, seed))
+    return scenario.mean_snr * model.power(normals[:, :links], normals[:, links:])
 
 
 def standard_error(parts: NDArray[Any]) -> float:

@@ -1,0 +1,119 @@
+"""The model written again, slowly and literally, for the tests to compare with."""
+
+import itertools
+import math
+
+import numpy as np
+from hypothesis import strategies as st
+from scipy.optimize import linprog
+
+from marc_env import Scenario
+
+P = [-11, -9, -8, -12, -13, -15, -10]
+S = [-10, -9, -8, -16, -13, -15, 0]
+WEAK_RELAY = [-5, -5, -5, -12, -13, -15, -30]
+
+
+def C(x):
+    return math.log2(1 + x)
+
+
+def actions(s):
+    def subsets(mode, least, most):
+        sizes = range(least, most + 1) if s.subsets == "up_to" else [most]
+        return [(mode, c) for k in sizes for c in itertools.combinations(range(s.users), k)]
+
+    return (
+        subsets(1, 1, min(s.k_base, s.users))
+        + subsets(2, 1, s.k_relay)
+        + subsets(3, 0, s.k_base - 1)
+    )
+
+
+def rates(s, snr, action):
+    """(direct, bits that could be stored, the relay's capacity), or None if not eligible."""
+    mode, users = action
+    b, r = sum(snr[s.users + u] for u in users), sum(snr[u] for u in users)
+    if mode == 2:
+        groups = [users]
+        if s.eligibility == "every_user":  # the paper's formula: every subset of the senders
+            groups = [c for k in range(1, len(users) + 1) for c in itertools.combinations(users, k)]
+        if not all(sum(snr[u] for u in g) > sum(snr[s.users + u] for u in g) for g in groups):
+            return None
+    return C(b), (C(r) - C(b)) * (mode == 2), C(snr[-1] / (1 + b)) * (mode == 3)
+
+
+def step(s, snr, action, backlog):
+    """(reward, backlog after)."""
+    direct, gain, relay = rates(s, snr, action) or (0, 0, 0)
+    sent = min(backlog, relay)
+    return direct + sent, backlog + min(gain, s.buffer_limit - backlog) - sent
+
+
+def best_sequence(s, snr, backlog=0.0):
+    """The most bits that any sequence of actions delivers."""
+    if not len(snr):
+        return 0.0
+    outcomes = {step(s, snr[0], action, backlog) for action in actions(s)}
+    return max(reward + best_sequence(s, snr[1:], after) for reward, after in outcomes)
+
+
+def rate_table(s, snr):
+    """(slots, actions, 3), with zeros for what is not eligible."""
+    return np.array([[rates(s, row, a) or (0, 0, 0) for a in actions(s)] for row in snr])
+
+
+def primal_lp(s, snr):
+    """The paper's relaxed problem on a sample: arrivals must cover departures, on average."""
+    table = rate_table(s, snr)
+    slots, count, _ = table.shape
+    direct, gain, relay = table.reshape(-1, 3).T
+    shares = np.hstack([np.kron(np.eye(slots), np.ones(count)), np.zeros((slots, 1))])
+    limits = np.vstack([shares, np.append(-gain, 1), np.append(-relay, 1)])
+    return -linprog(-np.append(direct, 1), limits, [1] * slots + [0, 0]).fun / slots
+
+
+def hindsight_lp(s, snr):
+    """The hindsight bound over every action, dense."""
+    table = rate_table(s, snr)
+    slots, count, _ = table.shape
+    eye, zero, before = np.eye(slots), np.zeros((slots, slots)), np.tri(slots, k=-1)
+    each = np.kron(eye, np.ones(count))
+    direct, gain, relay = table.reshape(-1, 3).T
+    limits = np.block(
+        [
+            [each, zero, zero],
+            [-each * gain, eye, zero],
+            [-each * relay, zero, eye],
+            [0 * each, -before, eye + before],
+            [0 * each, eye + before, -before],
+        ]
+    )
+    bounds = np.repeat([1, 0, 0, 0, min(s.buffer_limit, 1e6)], slots)
+    return (
+        -linprog(-np.concatenate([direct, np.zeros(slots), np.ones(slots)]), limits, bounds).fun
+        / slots
+    )
+
+
+def fading(s, slots, seed=0):
+    return np.random.default_rng(seed).exponential(size=(slots, s.links)) * s.mean_snr
+
+
+@st.composite
+def scenarios(draw, most_users=4):
+    users = draw(st.integers(1, most_users))
+    k_relay = draw(st.integers(1, users))
+    rng = np.random.default_rng(draw(st.integers(0, 999)))
+    gains = [*rng.uniform(-12, -3, users), *rng.uniform(-20, -8, users), rng.uniform(-15, 2)]
+    if draw(st.integers(0, 4)) == 4:
+        gains[rng.integers(len(gains))] = -math.inf
+    return Scenario(
+        gains_db=gains,
+        snr_db=draw(st.sampled_from([10, -10, 0, 25, 40])),
+        k_relay=k_relay,
+        k_base=draw(st.integers(k_relay, users + 1)),
+        buffer_size=draw(st.sampled_from([None, 0, 0.7, 5, 1000])),
+        eligibility=draw(st.sampled_from(["every_user", "sum"])),
+        subsets=draw(st.sampled_from(["exact", "up_to"])),
+    )

@@ -1,0 +1,91 @@
+import dataclasses
+import pickle
+import tracemalloc
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+from marc_env import InputError, LimitError, MarcEnv, Scenario, make_scenario
+
+NAN = float("nan")
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"k_relay": 0}, "k_relay=0.*from 1 to 3"),
+        ({"k_relay": 4}, "k_relay=4.*from 1 to 3"),
+        ({"k_relay": 3}, "k_base=2.*from 3 to 4"),
+        ({"k_base": 5}, "k_base=5.*from 2 to 4"),
+        ({"k_base": 2.5}, "k_base=2.5.*whole number"),
+        ({"k_relay": True}, "k_relay=True"),
+        ({"gains_db": [0] * 6}, r"6 values.*2M\+1"),
+        ({"gains_db": [0, NAN, 0, 0, 0]}, r"gains_db\[1\]=nan"),
+        ({"gains_db": [0, 0, 0, 0, np.inf]}, r"gains_db\[4\]=inf"),
+        ({"gains_db": "0,0,0"}, "gains_db has 1 values"),
+        ({"snr_db": NAN}, "snr_db=nan"),
+        ({"buffer_size": -1}, "buffer_size=-1.*from 0"),
+        ({"buffer_size": NAN}, "buffer_size=nan"),
+        ({"bufer_size": 3}, "'bufer_size'. Did you mean 'buffer_size'"),
+        ({"eligibility": "sums"}, "'sums'.*every_user, sum"),
+        ({"subsets": "upto"}, "'upto'.*exact, up_to"),
+        ({"rician_k": -1}, "rician_k=-1"),
+        ({"correlation": 1.5}, "correlation=1.5.*-1 to 1"),
+        ({"csi_accuracy": (0.9, 0.8)}, "one value, or three"),
+        ({"trace_unit": "db"}, "needs a trace"),
+        ({"trace": np.ones((9, 7)), "trace_unit": "dBm"}, "'dbm'.*db, linear"),
+        ({"trace": np.ones((9, 7)), "correlation": 0.5}, "correlation.*trace"),
+        ({"trace": np.ones((9, 7)), "trace_window": 0}, "trace_window=0"),
+        ({"trace": np.ones((7, 467))}, "transposed"),
+        ({"trace": np.ones((7, 468))}, "transposed"),
+        ({"trace": np.ones((9, 6))}, "6 columns"),
+        ({"trace": np.ones(7)}, "slots × links"),
+        ({"trace": np.ones((9, 7), complex)}, "complex"),
+        ({"trace": [[1, 1, 1, 1, 1], [1, 1, -2, 1, 1]]}, "row 2, column U1B: -2 is negative"),
+        ({"channel": 3}, "channel=3"),
+        ({"channel": "no_such_module:make"}, "cannot import"),
+        ({"render_mode": "ansi"}, "rgb_array, human"),
+    ],
+)
+def test_bad_keywords_are_named(keywords, message):
+    with pytest.raises(InputError, match=message):
+        MarcEnv(**keywords)
+
+
+@pytest.mark.parametrize("make", [gym.make, gym.make_vec])
+def test_the_error_comes_through_gymnasium(make):
+    with pytest.raises(InputError, match="Did you mean 'k_relay'"):
+        make("marc/Paper-v0", k_rely=1)
+
+
+def test_too_many_actions_are_refused_before_anything_is_allocated():
+    tracemalloc.start()
+    with pytest.raises(LimitError, match="250,000"):
+        Scenario(gains_db=[0] * 129, k_relay=8, k_base=9)
+    assert tracemalloc.get_traced_memory()[1] < 200_000
+    tracemalloc.stop()
+
+
+def test_a_large_cell_lists_all_its_actions():
+    actions = Scenario(gains_db=[0] * 65, k_relay=3, k_base=4).actions
+    assert len(actions) == 45_880
+    assert actions[35_960] == (2, (0, 1, 2)) and actions[-1] == (3, (29, 30, 31))
+
+
+def test_a_scenario_is_a_frozen_value():
+    cell = make_scenario("SmallBuffer-v0")
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        cell.k_base = 3
+    same = make_scenario("marc_env:marc/StrongRelay-v0", buffer_size=5.0)
+    assert cell == same == pickle.loads(pickle.dumps(cell)) and hash(cell) == hash(same)
+    assert cell != dataclasses.replace(cell, buffer_size=4)
+
+
+def test_a_trace_is_copied_once_and_converted_once():
+    levels = np.full((20, 5), 10.0)
+    cell = Scenario(trace=levels, trace_unit="dB")
+    assert Scenario(trace=levels, trace_unit="db").trace is cell.trace
+    levels[:] = 0
+    assert cell.users == 2 and not cell.trace.flags.writeable
+    assert dataclasses.replace(cell, k_base=3).trace == pytest.approx(np.full((20, 5), 10.0))
