@@ -78,7 +78,8 @@ def bracket_search(options: Options) -> float:
 def gradient_search(options: Options, start: float = -0.5, limit: int = 500) -> list[Iterate]:
     """The paper's Algorithm 1, λ ← λ + δ·Δλ, projected onto [−1, 0]. The last iterate is λ*.
 
-    δ starts at the scale of the rates. It halves when Δλ changes sign, and otherwise grows.
+    δ starts at the scale of the rates. It halves when Δλ changes sign and otherwise grows, but
+    never so far as to pass an iterate that is known to lie beyond λ*.
     """
     history: list[Iterate] = []
     lam, step = start, 0.25 / max(float(np.abs(options.flow).max(axis=1).mean()), 1e-300)
@@ -95,5 +96,7 @@ def gradient_search(options: Options, start: float = -0.5, limit: int = 500) -> 
             distance * abs(change) <= 1e-10 * history[-1].dual
         ):  # g is convex: this bounds its excess
             break
+        if back:
+            step = min(step, 0.75 * distance / abs(change))
         lam = min(max(lam + step * change, -1.0), 0.0)
     return history

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from marc_env import slot
 from marc_env.actions import DIRECT, MAX_ACTIONS, STORE
-from marc_env.jit import kernel, shared
+from marc_env.jit import kernel
 from marc_env.scenario import Scenario
 
 Array = NDArray[Any]
@@ -42,6 +42,10 @@ def shortlist(scenario: Scenario, snr: Array) -> Options:
     actions = scenario.actions
     store = actions.span[STORE]
     largest = int(actions.sizes[store.start - 1]), scenario.k_base - 1
+    to_base = np.ascontiguousarray(snr[:, scenario.users : -1].T)
+    place = np.zeros(to_base.shape, np.int32)
+    sums, counts = np.zeros((2, len(snr))), np.zeros((3, len(snr)), np.int32)
+    _strongest(to_base, largest, _binomials(scenario.users), place, sums, counts)
     width = 2 + min(store.stop - store.start, scenario.users)
     while True:
         options = Options(
@@ -50,11 +54,8 @@ def shortlist(scenario: Scenario, snr: Array) -> Options:
             np.zeros((len(snr), width), np.int32),
             np.empty(len(snr), np.int32),
         )
-        if _shortlist(
-            *(snr, actions.members, actions.sizes, store.start, store.stop, *largest),
-            *(scenario.every_user, _binomials(scenario.users), np.empty(scenario.users, np.int64)),
-            *options,
-        ):
+        table = (actions.members, actions.sizes, store.start, store.stop)
+        if _shortlist(snr, *table, scenario.every_user, sums, counts, *options):
             return options
         width *= 2
 
@@ -83,17 +84,35 @@ def _binomials(users: int) -> Array:
     return np.array([[min(math.comb(n, k), MAX_ACTIONS) for k in span] for n in span])
 
 
-@shared
-def _strongest(place: Array, size: int, snr: Array, binomials: Array) -> tuple[float, int]:
-    """b for the `size` strongest users, and how many subsets of that size come after theirs."""
-    users = len(place)
-    b, later, left = 0.0, 0, size
+@kernel
+def _strongest(
+    to_base: Array,
+    sizes: tuple[int, int],
+    binomials: Array,
+    place: Array,
+    sums: Array,
+    counts: Array,
+) -> None:
+    """For the strongest users of each size: b, and how many subsets come after theirs.
+
+    They go to the first two rows of `sums` and `counts`. With slots innermost, the loops vectorise.
+    """
+    users, slots = to_base.shape
     for user in range(users):
-        chosen = place[user] < size
-        b += chosen * snr[users + user]
-        later += chosen * binomials[users - 1 - user, left]
-        left -= chosen
-    return b, later
+        for other in range(user):
+            for n in range(slots):
+                weaker = to_base[user, n] <= to_base[other, n]
+                place[user, n] += weaker
+                place[other, n] += not weaker
+    left = counts[2]
+    for row, size in enumerate(sizes):
+        left[:] = size
+        for user in range(users):
+            for n in range(slots):
+                chosen = place[user, n] < size
+                sums[row, n] += chosen * to_base[user, n]
+                counts[row, n] += chosen * binomials[users - 1 - user, left[n]]
+                left[n] -= chosen
 
 
 @kernel
@@ -103,30 +122,20 @@ def _shortlist(
     sizes: Array,
     first_store: int,
     first_forward: int,
-    direct_size: int,
-    forward_size: int,
     every_user: bool,
-    binomials: Array,
-    place: Array,
+    sums: Array,
+    later: Array,
     direct: Array,
     flow: Array,
     action: Array,
     count: Array,
 ) -> bool:
     """Fill the last four arguments, or return False if they are too narrow."""
-    users = len(place)
+    users = snr.shape[1] // 2
     for n in range(len(snr)):
-        links = snr[n]
-        for user in range(users):
-            ahead = 0
-            for other in range(user):
-                ahead += links[users + other] >= links[users + user]
-            for other in range(user + 1, users):
-                ahead += links[users + other] > links[users + user]
-            place[user] = ahead
-        best, later = _strongest(place, direct_size, links, binomials)
+        links, best = snr[n], sums[0, n]
         direct[n, 0] = math.log2(1.0 + best)
-        action[n, 0] = first_store - 1 - later
+        action[n, 0] = first_store - 1 - later[0, n]
 
         # While the front is built, its b and r stand where its rates will.
         used = 1
@@ -154,11 +163,11 @@ def _shortlist(
             flow[n, k] = math.log2(1.0 + slot.store_snr(direct[n, k], flow[n, k]))
             direct[n, k] = math.log2(1.0 + direct[n, k])
 
-        b, later = _strongest(place, forward_size, links, binomials)
+        b = sums[1, n]
         if b + links[2 * users] > best:
             direct[n, used] = math.log2(1.0 + b)
             flow[n, used] = -math.log2(1.0 + slot.forward_snr(b, links[2 * users]))
-            action[n, used] = len(sizes) - 1 - later
+            action[n, used] = len(sizes) - 1 - later[1, n]
             used += 1
         count[n] = used
     return True
