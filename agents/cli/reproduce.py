@@ -12,7 +12,7 @@ def reproduce(
         Path | None, typer.Option(metavar="FOLDER", help="A new folder. Default: under runs/.")
     ] = None,
     points: Annotated[int, typer.Option(help="Points on each curve, from -20 to 0 dB.")] = 11,
-    slots: Annotated[int, typer.Option(help="Slots in each simulated episode.")] = 20_000,
+    slots: Annotated[int, typer.Option(help="Slots in each simulated episode.")] = 15_000,
     seed: Annotated[int, typer.Option(help="Picks the simulated channels.")] = 0,
 ) -> None:
     """Redraw the paper's figures as PNG, PDF and CSV."""

@@ -1,5 +1,6 @@
 """The numbers behind the figures of "On Buffer-Aided Multiple-Access Relay Channel"."""
 
+import functools
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -48,6 +49,16 @@ def _simulate(agent: Any, scenario: Scenario, slots: int, seed: int) -> Row:
     return {"simulated": score.throughput, "low": low, "high": high, "delay": score.delay}
 
 
+@functools.lru_cache(maxsize=64)
+def _protocol(scenario: Scenario, slots: int, seed: int) -> Row:
+    """The paper's protocol on a scenario: solved, and also simulated unless `slots` is 0."""
+    expert = LambdaPolicy(scenario)
+    solution = expert.solution
+    row = {"analytic": solution.throughput, "error": solution.error, "lambda": solution.lam}
+    row["direct_share"] = solution.mode_shares[0]
+    return row | (_simulate(expert, scenario, slots, seed) if slots else {})
+
+
 def sweep_rows(
     sweep: Sweep, points: int, slots: int, seed: int, tick: Callable[[], None]
 ) -> Iterator[Row]:
@@ -57,26 +68,15 @@ def sweep_rows(
         gains = [level if link == sweep.link else gain for link, gain in enumerate(base.gains_db)]
         cell, simulated = base.replace(gains_db=gains), index % 2 == 0
         for rule, subsets, limits in itertools.product(RULES, ("exact", "up_to"), ACCESS_LIMITS):
+            row = {"gain_db": level, "scheme": scheme_name(*limits)}
+            rules = {"eligibility": rule, "subsets": subsets}
+            # With one sender at a time, the rules make no difference.
             scenario = cell.replace(
-                k_relay=limits[0], k_base=limits[1], eligibility=rule, subsets=subsets
+                k_relay=limits[0], k_base=limits[1], **rules if limits != (1, 1) else {}
             )
-            row = {
-                "gain_db": level,
-                "scheme": scheme_name(*limits),
-                "eligibility": rule,
-                "subsets": subsets,
-            }
-            expert = LambdaPolicy(scenario)
-            solution = expert.solution
-            row |= {
-                "analytic": solution.throughput,
-                "error": solution.error,
-                "lambda": solution.lam,
-            }
-            row["direct_share"] = solution.mode_shares[0]
-            if simulated and subsets == "exact":
-                row |= _simulate(expert, scenario, slots, seed)
-            yield row
+            yield (
+                row | rules | _protocol(scenario, slots * (simulated and subsets == "exact"), seed)
+            )
 
         single = single_user_form(cell)
         balanced, rates = BAPolicy(single), fixed_schedule_rates(cell)

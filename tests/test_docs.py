@@ -1,0 +1,68 @@
+"""The README and the docs run as written, page by page, with smaller training budgets."""
+
+import importlib.util
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PARTS = re.compile(
+    r"^<!-- needs: (.*?) -->$|^(#+ )|^```(\w+)\n(.*?)^```$", re.MULTILINE | re.DOTALL
+)
+SCORING = ["--episodes", "4", "--slots", "10"]
+SMALLER = {
+    "train": ["--steps", "8192", *SCORING],
+    "benchmark": ["--steps", "8192", "--seeds", "1", "--jobs", "1", *SCORING],
+    "evaluate": SCORING,
+    "render": ["--slots", "3"],
+}
+
+
+def run_command(marc, words, runnable):
+    if words[:2] == ["python", "train.py"]:
+        words = ["marc", "train", *words[2:]]
+    if words[0] == "marc":
+        # With --help, the flags are still parsed.
+        status, _, error = marc(
+            *words[1:], *(SMALLER.get(words[1], []) if runnable else ["--help"])
+        )
+        assert status == 0, error
+    elif words[0] == "make":
+        assert f"\n{words[1]}:" in (ROOT / "Makefile").read_text()
+    elif words[:2] == ["python", "-m"] and runnable:
+        subprocess.run([sys.executable, *words[1:]], check=True)
+    elif words[0] == "python" and words[1] != "-m":
+        assert (ROOT / words[1]).is_file()
+    else:
+        assert words[0] in ("python", "pip", "source", "tensorboard")
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning:minari")
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_page(page, marc, monkeypatch, tmp_path):
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
+    text, names, runnable = page.read_text(), {}, True
+    for target in re.findall(r"\]\(([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+    for needs, heading, language, code in PARTS.findall(text):
+        if needs or heading:  # a need holds until the next heading
+            runnable = not needs or (needs.isidentifier() and importlib.util.find_spec(needs))
+        elif file := re.match(r"# (\w+\.\w+)\n", code):
+            (tmp_path / file[1]).write_text(code)
+            importlib.invalidate_caches()
+        elif language == "python" and runnable:
+            exec(compile(code, page.name, "exec"), names)
+        elif language == "bash":
+            for line in code.replace("\\\n", " ").splitlines():
+                run_command(marc, shlex.split(line, comments=True), runnable)
+
+
+def test_train_py_is_marc_train():
+    printed = subprocess.check_output([sys.executable, ROOT / "train.py", "--help"], text=True)
+    assert printed.startswith("Usage: marc train")
