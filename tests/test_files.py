@@ -41,6 +41,9 @@ FORMS = {
     "trailing delimiter": lines(lambda i, x: x + ","),
     "pandas index": lines(lambda i, x: f"{i or ''},{x}"),
     "time column": lines(lambda i, x: f"{f'2024-01-01 10:00:{i:02}' if i else 'Time (s)'},{x}"),
+    "dates with spaces": lines(lambda i, x: f"{'1 March 2024' if i else 'day'},{x}").replace(
+        ",", "\t"
+    ),
     "reversed": lines(lambda i, x: ",".join(x.split(",")[::-1])),
     "other spellings": "u1_r,U2 R,snr_u1b,U2-B (dB),r_b\n" + BODY,
 }
@@ -93,6 +96,7 @@ def spoil(line, cell):
         ("a,b,c,d,e\n" + BODY, "db", "neither numbers nor a header"),
         ("\n".join(",".join(map(str, row)) for row in LEVELS.T), "db", "transposed"),
         ("\n".join(f"{n},1,2,3,4" for n in NAMES), "db", "transposed"),
+        (FORMS["pandas index"] + "Total,1,1,1,1,1", "db", "line 14: a 'Total' row"),
         (BODY + CLEAN, "db", "line 13: the header comes after"),
         (",".join(NAMES), "db", "no rows of numbers"),
         ("", "db", "no rows of numbers"),

@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 import signal
 import subprocess
@@ -153,6 +154,22 @@ def test_a_run_is_never_overwritten_or_shared(runs):
     with locked(runs / "ppo"), pytest.raises(InputError, match="in use"):
         resume(runs / "ppo")
     assert (runs / "ppo/result.json").read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    ("file", "spoil", "message"),
+    [
+        ("config.json", lambda data: data[:50], "config.json is damaged"),
+        ("config.json", lambda data: data.replace(b'"envs"', b'"nevs"'), "damaged.*nevs"),
+        ("config.json", lambda data: data.replace(b'version": 1', b'version": 9'), "reads 1"),
+        ("model.zip", lambda data: data[:-99], "model.zip is damaged"),
+    ],
+)
+def test_a_damaged_run_is_named(runs, marc, tmp_path, file, spoil, message):
+    path = shutil.copytree(runs / "ppo", tmp_path / "run") / file
+    path.write_bytes(spoil(path.read_bytes()))
+    status, _, error = marc("evaluate", "run")
+    assert status == 2 and re.search(message, error)
 
 
 def test_a_failed_write_leaves_the_old_file(tmp_path):

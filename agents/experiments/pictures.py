@@ -92,11 +92,13 @@ def save_policy_plot(agent: Any, name: str, scenario: Scenario, path: Path, seed
         for axes, player, title in zip(panels, (agent, planner), (name, reference), strict=True):
             shares = mode_map(player, scenario, backlogs, from_db(levels), whole("seed", seed, 0))
             extent = (0, top or 1, levels[0], levels[-1])
-            axes.imshow((shares @ palette).clip(0, 1), origin="lower", aspect="auto", extent=extent)
+            strength = (1.2 * shares.max(axis=2, keepdims=True) - 0.2).clip(0, 1)
+            image = 1 - strength * (1 - palette[shares.argmax(axis=2)])
+            axes.imshow(image, origin="lower", aspect="auto", extent=extent)
             axes.grid(False)
             axes.set(title=plotting.literal(title), xlabel="Backlog (bits per symbol)")
         panels[0].set_ylabel("SNR of the relay's link to the base (dB)")
         handles = [Patch(color=MODE_COLOURS[mode], label=text) for mode, text in MODE_NAMES.items()]
-        title = "Colours mix by how often a mode is chosen, over the users' fading"
+        title = "The mode chosen most often over the users' fading; paler where it is chosen less"
         figure.legend(handles=handles, loc="outside lower center", ncols=3, title=title)
         plotting.save(figure, path)

@@ -1,5 +1,6 @@
 """The files of a training run."""
 
+import dataclasses
 import os
 from pathlib import Path
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from agents.experiments.yardstick import Protocol, split_trace
+from agents.learned.settings import TrainSettings
 from agents.storage import (
     atomic,
     describe,
@@ -17,11 +19,12 @@ from agents.storage import (
     write_json,
 )
 from marc_env import InputError, Scenario
+from marc_env.links import link_names
 
 
 def run_config(scenario: Scenario, settings: dict[str, Any], protocol: Protocol) -> dict[str, Any]:
     """All that decides a run's result, as plain data."""
-    scoring = {"episodes": protocol.episodes, "slots": protocol.slots, "seed": protocol.seed}
+    scoring = dataclasses.asdict(protocol)
     return {"scenario": describe(scenario), "training": settings, "protocol": scoring}
 
 
@@ -50,25 +53,32 @@ class RunFolder:
     def create(self, scenario: Scenario, config: dict[str, Any]) -> None:
         """Record the settings, and a copy of the trace so that the run does not depend on it."""
         if scenario.trace is not None:
+            named = [(link, np.float64) for link in link_names(scenario.users)]
             with atomic(self.trace) as temporary:
-                np.save(temporary, scenario.trace)
+                np.save(temporary, scenario.trace.view(named)[:, 0])
         write_json(self.config_file, config | {"versions": library_versions()})
 
     def config(self) -> dict[str, Any]:
         """The contents of `config.json`."""
         if not self.config_file.is_file():
             raise InputError(f"{self.path} is not a run folder: it has no config.json")
-        return read_json(self.config_file, "scenario", "training", "protocol")
+        config = read_json(self.config_file, "scenario", "training", "protocol")
+        try:
+            config["training"] = TrainSettings(**config["training"]).resolved()
+            config["protocol"] = dataclasses.asdict(Protocol(**config["protocol"]))
+            config["scenario"] = dict(config["scenario"])
+        except (TypeError, AttributeError, ValueError) as error:
+            raise InputError(f"{self.config_file} is damaged: {error}") from error
+        return config
 
     def scenario(self) -> Scenario:
         """The run's scenario, with the whole of its trace."""
         description = self.config()["scenario"]
         if description.get("trace") is None:
             return from_description(description)
-        stored = np.load(self.trace, allow_pickle=False) if self.trace.is_file() else None
-        scenario = None if stored is None else from_description(description, trace=stored)
-        if scenario is None or describe(scenario)["trace"] != description["trace"]:
-            raise InputError(f"{self.trace} is missing, or is not the trace that the run used")
+        scenario = from_description(description, trace=self.trace, trace_unit="linear")
+        if describe(scenario)["trace"] != description["trace"]:
+            raise InputError(f"{self.trace} is not the trace that the run used")
         return scenario
 
     def scored_scenario(self) -> Scenario:

@@ -18,6 +18,20 @@ from marc_env.traces import as_matrix, check_size
 # The header, or the first row of numbers, must be among this many rows that are not empty.
 _HEAD_ROWS = 50
 _CHUNK_ROWS = 200
+_SUMMARIES = {
+    "total",
+    "totals",
+    "grand total",
+    "subtotal",
+    "sum",
+    "mean",
+    "average",
+    "avg",
+    "median",
+    "min",
+    "max",
+    "std",
+}
 _NUMBER = re.compile(r"[+-]?(?:(?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?|inf|nan)", re.IGNORECASE)
 
 Row = tuple[int, list[str]]  # a line number, from 1, and the line's cells
@@ -33,6 +47,7 @@ def read_delimited(text: str, name: str, widest_short: int) -> Table:
     start, width, columns = _layout(head, name)
     places = [column.place for column in columns] if columns else list(range(width))
     labels = link_names(len(columns) // 2) if columns else [str(i + 1) for i in places]
+    others = [i for i in range(width) if i not in places]
     numbers = array.array("q")
 
     def place(row: int, column: int) -> str:
@@ -48,6 +63,9 @@ def read_delimited(text: str, name: str, widest_short: int) -> Table:
         for number, cells in chunk:
             if len(cells) != width and (len(cells) <= max(places) or any(_filled(cells[width:]))):
                 raise InputError(f"{name}, line {number}: {len(cells)} cells, not {width}")
+            for other in others:
+                if other < len(cells) and cells[other].strip(" :").lower() in _SUMMARIES:
+                    raise InputError(f"{name}, line {number}: a {cells[other]!r} row is not a slot")
         flat = [cells[i] for _, cells in chunk for i in places]
         try:
             blocks.append(_parse(flat, marks))
@@ -95,7 +113,8 @@ def _delimiter(lines: Iterable[str]) -> str:
             if len(cells) >= 3
         )
 
-    return max(["\t", ";", ",", "|", " "], key=fit)
+    # Spaces also occur inside cells, so they must fit far better than any other delimiter.
+    return max("\t;,| ", key=lambda delimiter: fit(delimiter) / (2 if delimiter == " " else 1))
 
 
 def _rows(lines: Iterable[str], delimiter: str, name: str) -> Iterator[Row]:
