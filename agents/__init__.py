@@ -11,12 +11,12 @@ if TYPE_CHECKING:
     from agents.analytic.expert import LambdaPolicy, TrustingPolicy
     from agents.analytic.optimal import OptimalPolicy, PlannerPolicy
     from agents.analytic.round_robin import BAPolicy, MMLPolicy
-    from agents.experiments.evaluation import evaluate
     from agents.learned.agent import load
     from agents.learned.scorer import ScorerPolicy
     from agents.learned.settings import TrainSettings
     from agents.learned.training import resume, train
     from agents.learned.vec_env import MarcVecEnv
+    from agents.scoring.evaluation import evaluate
 
 __all__ = [
     "BAPolicy",
@@ -42,7 +42,7 @@ _MODULES = {
     "analytic.expert": ("LambdaPolicy", "TrustingPolicy"),
     "analytic.optimal": ("OptimalPolicy", "PlannerPolicy"),
     "analytic.round_robin": ("BAPolicy", "MMLPolicy"),
-    "experiments.evaluation": ("evaluate",),
+    "scoring.evaluation": ("evaluate",),
     "learned.agent": ("load",),
     "learned.scorer": ("ScorerPolicy",),
     "learned.settings": ("TrainSettings",),

@@ -16,7 +16,7 @@ from agents import (
     RandomPolicy,
     evaluate,
 )
-from agents.experiments.statistics import interquartile_mean, mean_interval, share_interval
+from agents.scoring.statistics import interquartile_mean, mean_interval, share_interval
 from agents.seeds import stream
 from marc_env import InputError, MarcEnv, Scenario, fixed_schedule_rates, make_scenario
 from marc_env.observation import encode

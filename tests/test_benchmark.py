@@ -11,7 +11,7 @@ from agents import TrainSettings
 from agents.experiments.benchmark import run_benchmark
 from agents.experiments.cells import slug
 from agents.experiments.entrants import parse_entrants
-from agents.experiments.yardstick import Protocol
+from agents.scoring.protocol import Protocol
 from marc_env import InputError, make_scenario
 
 HOSTILE = '=cmd|"/c calc"!A1 <script>alert(1)</script> \\input{/etc/passwd} $x_1$ & 50% ../..'

@@ -13,7 +13,7 @@ from agents import (
     RandomPolicy,
     evaluate,
 )
-from agents.experiments.evaluation import evaluation_channels
+from agents.scoring.evaluation import evaluation_channels
 from marc_env import InputError, LimitError, Scenario, hindsight_bound, make_scenario, solve_lambda
 
 OTHERS = (LambdaPolicy, MyopicPolicy, DirectPolicy, RandomPolicy)

@@ -13,9 +13,9 @@ from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import SubprocVecEnv, VecNormalize
 
 from agents import DirectPolicy, MarcVecEnv, ScorerPolicy, evaluate
-from agents.experiments.evaluation import evaluation_channels
 from agents.learned.aids import Clock, ExcessReward
 from agents.learned.scorer import rules_of
+from agents.scoring.evaluation import evaluation_channels
 from marc_env import SCENARIOS, MarcVectorEnv, Scenario, make_scenario
 from marc_env.observation import encode, masks_from
 

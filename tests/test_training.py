@@ -13,9 +13,9 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from agents import TrainSettings, evaluate, load, resume, train
-from agents.experiments.yardstick import Protocol
 from agents.learned import monitor
 from agents.learned.settings import RECIPES
+from agents.scoring.protocol import Protocol
 from agents.storage import atomic, locked
 from marc_env import InputError, LimitError, Scenario, make_scenario
 

@@ -35,10 +35,11 @@ def evaluate(
     """Score agents beside the optimum and the baselines."""
     from agents.cli.output import print_scorecard, progress_bars
     from agents.experiments.entrants import StoredRun, parse_entrants
-    from agents.experiments.evaluation import episode_length
-    from agents.experiments.scorecard import scorecard
-    from agents.experiments.yardstick import Protocol, measure
     from agents.learned.run_folder import RunFolder
+    from agents.scoring.evaluation import episode_length
+    from agents.scoring.protocol import Protocol
+    from agents.scoring.scorecard import scorecard
+    from agents.scoring.yardstick import measure
     from agents.storage import require_new, write_json
 
     if out is not None:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 if TYPE_CHECKING:
-    from agents.experiments.yardstick import Protocol
+    from agents.scoring.protocol import Protocol
     from marc_env import Scenario
 
 IDS = "Paper-v0, StrongRelay-v0, SmallBuffer-v0, LargeCell-v0, NoisyCSI-v0, SlowFading-v0"
@@ -156,6 +156,6 @@ def given(**values: Any) -> dict[str, Any]:
 
 def protocol_from(episodes: int | None, slots: int | None, seed: int | None) -> "Protocol":
     """The channels that the scoring flags ask for."""
-    from agents.experiments.yardstick import Protocol
+    from agents.scoring.protocol import Protocol
 
     return Protocol(**given(episodes=episodes, slots=slots, seed=seed))

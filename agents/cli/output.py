@@ -11,8 +11,8 @@ from rich.table import Table
 from rich.text import Text
 
 from agents.experiments.formatting import fixed, percent, printable
-from agents.experiments.yardstick import HINDSIGHT_SLOTS
 from agents.progress import Report
+from agents.scoring.yardstick import HINDSIGHT_SLOTS
 
 
 def say(text: str = "") -> None:

@@ -40,7 +40,7 @@ def train(
     from agents.cli.output import print_scorecard, progress_bars, say
     from agents.learned.run_folder import RunFolder, run_config
     from agents.learned.settings import TrainSettings
-    from agents.storage import differences
+    from agents.records import differences
     from marc_env import InputError
 
     asked = flags.given(algo=algo, steps=steps, seed=seed, envs=envs, clock=clock, shaping=shaping)

@@ -1,1 +1,1 @@
-"""Scoring agents: evaluation, the benchmark, the paper's figures and reports."""
+"""Studies of many agents: the benchmark and its report, the paper's figures, pictures."""

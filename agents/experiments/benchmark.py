@@ -12,11 +12,13 @@ from agents.experiments.entrants import Analytic, Entrant, Learner, check_names
 from agents.experiments.executors import DaskExecutor, LocalExecutor
 from agents.experiments.report import write_report
 from agents.experiments.summary import summarise
-from agents.experiments.yardstick import Protocol, Yardstick, split_trace
 from agents.learned.run_folder import RunFolder
 from agents.progress import Report, silent
+from agents.records import differences
+from agents.scoring.protocol import Protocol, split_trace
+from agents.scoring.yardstick import Yardstick
 from agents.seeds import MAX_SEED
-from agents.storage import differences, is_vacant, locked, read_json, write_json, write_text
+from agents.storage import is_vacant, locked, read_json, write_json, write_text
 from marc_env import InputError, Scenario
 from marc_env.errors import whole
 

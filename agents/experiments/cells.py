@@ -10,11 +10,13 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from agents.experiments.entrants import Entrant, Learner
-from agents.experiments.evaluation import episode_length
-from agents.experiments.scorecard import evaluation_in
-from agents.experiments.yardstick import Protocol, Yardstick, measure, split_trace
 from agents.learned.run_folder import RunFolder
-from agents.storage import describe, library_versions, write_json
+from agents.records import describe, library_versions
+from agents.scoring.evaluation import episode_length
+from agents.scoring.protocol import Protocol, split_trace
+from agents.scoring.scorecard import evaluation_in
+from agents.scoring.yardstick import Yardstick, measure
+from agents.storage import write_json
 from marc_env import Scenario
 
 RECORD = "cell.json"

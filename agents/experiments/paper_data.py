@@ -11,7 +11,7 @@ import numpy as np
 from agents.analytic.expert import LambdaPolicy
 from agents.analytic.optimal import OptimalPolicy
 from agents.analytic.round_robin import BAPolicy, MMLPolicy, single_user_form
-from agents.experiments.evaluation import evaluate
+from agents.scoring.evaluation import evaluate
 from marc_env import Scenario, fixed_schedule_rates, make_scenario, solve_lambda
 
 ACCESS_LIMITS = ((1, 1), (2, 2), (3, 3), (3, 4))

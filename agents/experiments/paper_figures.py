@@ -7,8 +7,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from agents.experiments import paper_data, plotting
-from agents.experiments.evaluation import MAX_SLOTS
 from agents.progress import Report, silent
+from agents.scoring.evaluation import MAX_SLOTS
 from agents.storage import require_vacant, write_text
 from marc_env.errors import whole
 

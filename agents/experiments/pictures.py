@@ -13,7 +13,7 @@ from PIL import Image
 from agents.analytic.optimal import PlannerPolicy
 from agents.base import Array
 from agents.experiments import plotting
-from agents.experiments.evaluation import predictor
+from agents.scoring.evaluation import predictor
 from agents.seeds import stream
 from agents.storage import atomic, require_new
 from marc_env import InputError, MarcEnv, Scenario

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from agents.experiments.cells import Cell
-from agents.experiments.evaluation import Evaluation
-from agents.experiments.scorecard import hindsight_share
-from agents.experiments.statistics import interquartile_mean, ratio, share_interval
-from agents.experiments.yardstick import Yardstick
+from agents.scoring.evaluation import Evaluation
+from agents.scoring.scorecard import hindsight_share
+from agents.scoring.statistics import interquartile_mean, ratio, share_interval
+from agents.scoring.yardstick import Yardstick
 
 
 def summarise(

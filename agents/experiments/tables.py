@@ -12,7 +12,7 @@ from agents.experiments.formatting import (
     for_spreadsheet,
     percent,
 )
-from agents.experiments.yardstick import OPTIMUM
+from agents.scoring.yardstick import OPTIMUM
 
 Summary = dict[str, Any]
 Table = tuple[list[str], list[list[str]]]

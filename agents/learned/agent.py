@@ -11,7 +11,7 @@ from agents.learned.aids import with_clock
 from agents.learned.models import open_model
 from agents.learned.run_folder import RunFolder, model_file
 from agents.learned.scorer import ScorerPolicy, rules_of
-from agents.storage import from_description
+from agents.records import from_description
 from marc_env import InputError, Scenario
 from marc_env.errors import whole
 from marc_env.observation import HIGH, masks_from

@@ -20,7 +20,7 @@ from agents.learned.aids import Clock, ExcessReward
 from agents.learned.scorer import ScorerPolicy, rules_of
 from agents.learned.settings import HYPERPARAMETERS, RECIPES
 from agents.learned.vec_env import MarcVecEnv
-from agents.storage import describe
+from agents.records import describe
 from marc_env import InputError, LimitError, MarcVectorEnv, Scenario
 from marc_env.errors import choice, whole
 

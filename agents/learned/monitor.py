@@ -10,12 +10,12 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import HParam
 
 from agents.base import Array
-from agents.experiments.statistics import ratio
-from agents.experiments.yardstick import Yardstick
 from agents.learned.agent import LearnedAgent
 from agents.learned.checkpoint import save_checkpoint
 from agents.learned.run_folder import RunFolder
 from agents.progress import Report
+from agents.scoring.statistics import ratio
+from agents.scoring.yardstick import Yardstick
 from marc_env import Scenario
 
 CHECKPOINT_SECONDS = 5.0

@@ -7,17 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from agents.experiments.yardstick import Protocol, split_trace
 from agents.learned.settings import TrainSettings
-from agents.storage import (
-    atomic,
-    describe,
-    from_description,
-    library_versions,
-    read_json,
-    require_vacant,
-    write_json,
-)
+from agents.records import describe, from_description, library_versions
+from agents.scoring.protocol import Protocol, split_trace
+from agents.storage import atomic, read_json, require_vacant, write_json
 from marc_env import InputError, Scenario
 from marc_env.links import link_names
 

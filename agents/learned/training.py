@@ -5,8 +5,6 @@ from typing import Any
 
 from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 
-from agents.experiments.scorecard import scorecard
-from agents.experiments.yardstick import Protocol, Yardstick, measure, split_trace
 from agents.learned.agent import LearnedAgent
 from agents.learned.checkpoint import restore_checkpoint, rewind_events
 from agents.learned.models import build_model, one_thread
@@ -14,6 +12,9 @@ from agents.learned.monitor import History, Monitor
 from agents.learned.run_folder import RunFolder, run_config
 from agents.learned.settings import TrainSettings
 from agents.progress import Report, silent
+from agents.scoring.protocol import Protocol, split_trace
+from agents.scoring.scorecard import scorecard
+from agents.scoring.yardstick import Yardstick, measure
 from agents.storage import atomic, locked, read_json, write_json
 from marc_env import Scenario
 

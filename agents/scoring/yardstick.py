@@ -5,70 +5,21 @@ from dataclasses import dataclass
 from typing import Any
 
 from agents.analytic.catalogue import make_analytic
-from agents.experiments.evaluation import (
-    MAX_EPISODES,
-    MAX_SLOTS,
+from agents.progress import Report, silent
+from agents.scoring.evaluation import (
     Evaluation,
     episode_length,
-    evaluate,
     evaluation_channels,
 )
-from agents.progress import Report, silent
-from marc_env import InputError, Scenario
-from marc_env.errors import whole
+from agents.scoring.protocol import Protocol
+from marc_env import Scenario
 from marc_env.theory.hindsight import hindsight_bound
 from marc_env.theory.multiplier import dual_is_bound, solve_lambda
 from marc_env.theory.programme import is_exact, solve_programme
 
 OPTIMUM, BEST_ANALYTIC = "episode optimum", "best analytic policy"
-TRAINING_SHARE = 0.7
 # The hindsight bound is computed for as many episodes as fit in this many slots.
 HINDSIGHT_SLOTS = 20_000
-
-_VALIDATION_EPISODES = 32
-
-
-def split_trace(scenario: Scenario) -> tuple[Scenario, Scenario]:
-    """The scenarios to train on and to score on: a trace's first 70% of rows, and the rest."""
-    if scenario.trace is None:
-        return scenario, scenario
-    rows = len(scenario.trace)
-    if rows < 10:
-        raise InputError(f"the trace has {rows} rows: training needs 10, to hold some out")
-    cut = int(rows * TRAINING_SHARE)
-    return scenario.replace(trace=scenario.trace[:cut]), scenario.replace(
-        trace=scenario.trace[cut:]
-    )
-
-
-@dataclass(frozen=True)
-class Protocol:
-    """The channels that scores are taken on. `slots=None` is the scenario's own episode."""
-
-    episodes: int = 200
-    slots: int | None = None
-    seed: int = 0
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "episodes", whole("episodes", self.episodes, 1, MAX_EPISODES))
-        object.__setattr__(self, "seed", whole("the evaluation seed", self.seed, 0))
-        if self.slots is not None:
-            object.__setattr__(self, "slots", whole("slots", self.slots, 1, MAX_SLOTS))
-
-    def fitted(self, scenario: Scenario) -> "Protocol":
-        """With the length filled in. A trace gets no more episodes than it has rows for."""
-        slots = episode_length(scenario, self.slots)
-        most = self.episodes if scenario.window is None else len(scenario.trace) // scenario.window
-        return Protocol(min(self.episodes, most), slots, self.seed)
-
-    def play(self, agent: Any, scenario: Scenario) -> Evaluation:
-        """An agent's score."""
-        return evaluate(agent, scenario, self.episodes, self.slots, self.seed)
-
-    def validate(self, agent: Any, scenario: Scenario) -> Evaluation:
-        """A quick score on other channels, for a learning curve."""
-        episodes = min(self.episodes, _VALIDATION_EPISODES)
-        return evaluate(agent, scenario, episodes, self.slots, self.seed, purpose="validation")
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from agents.experiments.evaluation import Evaluation
-from agents.experiments.statistics import mean_interval, ratio
-from agents.experiments.yardstick import Yardstick
+from agents.scoring.evaluation import Evaluation
+from agents.scoring.statistics import mean_interval, ratio
+from agents.scoring.yardstick import Yardstick
 
 
 def hindsight_share(scores: list[float], yardstick: Yardstick) -> float | None:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from agents.base import Array
-from agents.experiments.statistics import mean_interval
+from agents.scoring.statistics import mean_interval
 from agents.seeds import Purpose, stream
 from marc_env import InputError, MarcVectorEnv, Scenario
 from marc_env.errors import whole

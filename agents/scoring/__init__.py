@@ -1,0 +1,1 @@
+"""Measuring one agent: evaluation, the yardstick, and the scorecard."""
