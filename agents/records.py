@@ -5,7 +5,9 @@ import platform
 from importlib import metadata
 from typing import Any
 
-from marc_env import InputError, Scenario
+from marc_env import SCENARIOS, InputError, Scenario, make_scenario
+from marc_env.channels.protocol import Checked
+from marc_env.registration import DEFAULT_ID
 from marc_env.traces import digest
 
 _LIBRARIES = "marc-env gymnasium numpy scipy numba torch stable-baselines3 sb3-contrib"
@@ -21,15 +23,31 @@ def describe(scenario: Scenario) -> dict[str, Any]:
     else:
         keywords["trace"] = digest(scenario.trace)
         del keywords["gains_db"]
+    if isinstance(scenario.channel_model, Checked):
+        keywords["channel_source"] = scenario.channel_model.source
     return json.loads(json.dumps(keywords))
 
 
 def from_description(description: dict[str, Any], **changes: Any) -> Scenario:
     """The inverse of `describe`. The caller supplies a trace among the `changes`."""
-    keywords = dict(description)
+    keywords = {key: value for key, value in description.items() if key != "channel_source"}
     if "gains_db" in keywords:
         keywords["gains_db"] = [float("-inf") if x is None else x for x in keywords["gains_db"]]
     return Scenario(**keywords | changes)
+
+
+def scenario_name(description: dict[str, Any]) -> str:
+    """The nearest registered id, and the keywords that differ from it."""
+
+    def changes(env_id: str) -> list[str]:
+        base = describe(make_scenario(env_id))
+        return [f"{key}={x}" for key, x in description.items() if x != base.get(key, x)]
+
+    if description["trace"] is None:
+        nearest = min(SCENARIOS, key=lambda env_id: len(changes(env_id)))
+        return ", ".join([nearest, *changes(nearest)])
+    others = [change for change in changes(DEFAULT_ID) if not change.startswith("trace=")]
+    return ", ".join([f"a trace of {description['trace'].partition('x')[0]} rows", *others])
 
 
 def differences(old: Any, new: Any, path: str = "") -> list[str]:

@@ -14,7 +14,8 @@ cell = {cell}
 draw = lambda slots: np.random.default_rng(0).exponential(size=(slots, cell.links)) * cell.mean_snr
 start = time.perf_counter()
 value = {call}
-peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+peak /= 1e6 if sys.platform == "darwin" else 1e3
 print(f"{{value:>8.4f}} {{time.perf_counter() - start:>8.1f}} {{peak:>8.0f}}")
 """
 

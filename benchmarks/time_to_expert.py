@@ -57,10 +57,8 @@ def race(learner: str, limit: float, seed: int, target: float) -> None:
     watch = Race(agent, target, limit)
     model.learn(steps, watch)
     outcome = "reached it" if watch.best >= 1 else f"stopped, at best {watch.best:.1%} of it,"
-    print(
-        f"{learner} seed {seed}: {outcome} after {watch.seconds:.1f} s and {model.num_timesteps:,} steps",
-        flush=True,
-    )
+    cost = f"{watch.seconds:.1f} s and {model.num_timesteps:,} steps"
+    print(f"{learner} seed {seed}: {outcome} after {cost}", flush=True)
 
 
 if __name__ == "__main__":

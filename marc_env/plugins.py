@@ -1,6 +1,9 @@
 """Users' own code, named as `module:factory`."""
 
+import contextlib
+import hashlib
 import importlib
+import inspect
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -23,3 +26,19 @@ def import_factory(spec: str) -> Callable[..., Any]:
     if not callable(factory):
         raise InputError(f"{spec!r} is not a function or a class")
     return factory
+
+
+def call_factory(name: str, factory: Callable[..., Any], *arguments: Any) -> Any:
+    """What a factory makes. Its failure is reported as the user's mistake."""
+    try:
+        return factory(*arguments)
+    except Exception as error:
+        raise InputError(f"making {name} failed: {type(error).__name__}: {error}") from error
+
+
+def source_digest(factory: Callable[..., Any]) -> str:
+    """A fingerprint of a factory's name and its module's source, by which an edit is noticed."""
+    text = getattr(factory, "__qualname__", type(factory).__name__)
+    with contextlib.suppress(OSError, TypeError):
+        text += inspect.getsource(inspect.getmodule(factory) or factory)
+    return hashlib.sha256(text.encode()).hexdigest()[:16]

@@ -14,7 +14,6 @@ from marc_env.actions import ActionSet, action_set, subset_sizes
 from marc_env.channels import Channel, Fading, Replay
 from marc_env.channels.protocol import Checked
 from marc_env.errors import InputError, choice, real, whole
-from marc_env.plugins import import_factory
 from marc_env.traces import digest, load_trace
 
 EPISODE_SLOTS = 1000
@@ -170,8 +169,6 @@ class Scenario:
         """What draws this scenario's SNRs."""
         if self.window is not None:
             return Replay(self.trace, self.window)
-        if isinstance(self.channel, str):
-            return Checked(import_factory(self.channel)())
         if self.channel is not None:
             return Checked(self.channel)
         return Fading(*(links.per_link(getattr(self, name), self.users) for name in _FADING))
@@ -182,7 +179,16 @@ class Scenario:
 
     def replace(self, **changes: Any) -> "Scenario":
         """A copy with some keywords changed."""
-        return Scenario(**self.keywords() | changes)
+        if changes.get("trace_unit") is not None and "trace" not in changes:
+            raise InputError("trace_unit needs a trace given with it: a scenario's own is linear")
+        keywords = self.keywords() | changes
+        copy = Scenario.__new__(Scenario, **keywords)
+        if self.channel is not None and "channel" not in changes:
+            vars(copy)["channel_model"] = (
+                self.channel_model
+            )  # its module may not be importable here
+        Scenario.__init__(copy, **keywords)
+        return copy
 
     @functools.cached_property
     def _key(self) -> tuple[Any, ...]:

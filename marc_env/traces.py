@@ -4,7 +4,6 @@ import hashlib
 import os
 import weakref
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,8 @@ from numpy.typing import NDArray
 
 from marc_env import links
 from marc_env.errors import InputError, LimitError, choice
+from marc_env.files.columns import is_link, units_of
+from marc_env.files.text import as_path, read_bytes
 
 MAX_TRACE_VALUES = 100_000_000
 
@@ -25,20 +26,28 @@ def digest(values: NDArray[Any]) -> str:
 
 
 def load_trace(source: Any, unit: str | None = None) -> NDArray[np.float64]:
-    """Linear SNRs, slots × links, from an array or from a CSV, TSV, `.npy` or `.mat` file."""
+    """Linear SNRs, slots × links, from an array, a data frame, or a text, .npy or .mat file."""
     if unit is not None:
         unit = choice("trace_unit", str(unit).strip().lower(), ("db", "linear"))
     if isinstance(source, str | os.PathLike):
-        from marc_env.files.text import read_bytes
         from marc_env.files.trace_file import read_trace
 
-        path = Path(source).expanduser()
+        path = as_path(source)
         content = read_bytes(path, "trace")
         key = (hashlib.sha256(content).digest(), path.suffix, unit)
         trace = _loaded.get(key)
         if trace is None:
             trace = _loaded[key] = read_trace(path, content, unit)
         return trace
+    labels = getattr(source, "columns", getattr(getattr(source, "dtype", None), "names", None))
+    if labels is not None and any(is_link(str(label)) for label in labels):
+        from marc_env.files.trace_file import named_table
+
+        values, columns, place = named_table({str(key): source[key] for key in labels}, "trace")
+        stated = any(column.unit for column in columns)
+        return to_linear(
+            values, units_of(columns, unit or (None if stated else "linear"), "trace"), place
+        )
     values = as_matrix(source, "trace", widest_short=65)
     return to_linear(values, [unit or "linear"] * values.shape[1], matrix_place("trace", values))
 

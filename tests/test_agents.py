@@ -130,6 +130,8 @@ def test_evaluate_takes_any_predict_and_passes_masks():
     assert evaluate(Masked(), Scenario(), 5, 100).ineligible == 0
     with pytest.raises(InputError, match="no predict"):
         evaluate(object(), Scenario())
+    with pytest.raises(InputError, match="made for other users, K or subsets"):
+        evaluate(MMLPolicy(SINGLE), Scenario())
 
 
 def test_intervals_cover_the_truth():

@@ -11,6 +11,7 @@ from agents import TrainSettings
 from agents.experiments.benchmark import run_benchmark
 from agents.experiments.cells import slug
 from agents.experiments.entrants import parse_entrants
+from agents.records import describe, differences, from_description
 from agents.scoring.protocol import Protocol
 from marc_env import InputError, make_scenario
 
@@ -22,6 +23,10 @@ import numpy as np
 class First:
     def __init__(self, scenario): pass
     def predict(self, obs): return np.zeros(len(obs), int), None
+
+class Flat:
+    def draw(self, rng, mean_snr, slots, envs, state):
+        return rng.random((slots, envs, len(mean_snr))), None, None
 
 def raises(scenario): raise RuntimeError("no <b>luck</b>")
 def dies(scenario): os._exit(7)
@@ -112,6 +117,7 @@ def test_a_restart_skips_finished_cells_and_refuses_other_settings(local, home):
 
     before = stamps()
     assert run(home / "local")["rows"] == local["rows"]
+    assert "left out: 2." in run(home / "local", seeds=[0])["notes"][-1]
     with pytest.raises(InputError, match="steps was 16384, is now 9000"):
         run(home / "local", steps=9000, seeds=[5])
     with pytest.raises(InputError, match="episodes was 6, is now 7"):
@@ -119,6 +125,18 @@ def test_a_restart_skips_finished_cells_and_refuses_other_settings(local, home):
     with pytest.raises(InputError, match="holds no benchmark"):
         run(home)
     assert stamps() == before
+
+
+def test_a_users_channel_travels_and_an_edit_to_it_is_noticed(home, monkeypatch):
+    cell = make_scenario(channel="my_plugins:Flat")
+    before = describe(cell)
+    with monkeypatch.context() as patch:
+        patch.setitem(sys.modules, "my_plugins", None)  # as on a worker that lacks the module
+        assert describe(cell.replace(k_base=3)) == before | {"k_base": 3}
+    (home / "my_plugins.py").write_text(PLUGINS.replace("rng.random", "9 * rng.random"))
+    after = describe(from_description(before))
+    (home / "my_plugins.py").write_text(PLUGINS)
+    assert [change.split()[0] for change in differences(before, after)] == ["channel_source"]
 
 
 def test_dask_gives_the_local_results_though_a_worker_stops(local, home, tmp_path):

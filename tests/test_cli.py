@@ -16,7 +16,9 @@ from marc_env.scenario import KEYWORDS
 
 
 def test_help_loads_no_numerical_library():
-    code = "import sys, agents.cli; print([m for m in ('numpy', 'gymnasium', 'rich') if m in sys.modules])"
+    code = (
+        "import sys, agents.cli; print(sorted({'numpy', 'gymnasium', 'rich'} & set(sys.modules)))"
+    )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
 
 
@@ -47,6 +49,10 @@ def test_solve(marc):
         ("solve --scenario none.toml", "does not exist"),
         ("solve --env Paper-v0 --scenario a.toml", "not both"),
         ("train --algo sac", "Allowed: scorer, ppo"),
+        ("solve --trace ~nobody-at-all/x.csv", "does not exist"),
+        ("solve --channel math:sqrt", "making math:sqrt failed"),
+        ("benchmark --env all --env Bogus", "'marc/Bogus'"),
+        ("train --algo a2c --envs 1 --set n_steps=1", "a batch of one step"),
         ("train --steps 0", "steps=0"),
         ("train --seed -1", "seed=-1"),
         ("train --set gamma=2", "gamma=2"),
@@ -83,18 +89,35 @@ def test_train_then_evaluate_the_measured_trace(marc, tmp_path, measured_trace):
             == 0
         )
     german.unlink()
-    status, out, _ = marc("evaluate", "b", "--out", "again.json")
+    status, out, _ = marc("evaluate", "b", "--trace-unit", "db", "--out", "again.json")
     first, again = (
         json.loads((tmp_path / name).read_text()) for name in ("a/result.json", "again.json")
     )
     assert status == 0 and first["throughput"] == again["throughput"]
     assert "best analytic policy" in out and "Hindsight bound" in out and "optimal" not in out
+    assert "learned †" in out and "rows 328 to 468" in out
+    assert (
+        "rows that the run trained on"
+        in marc("evaluate", "b", "--trace", measured_trace, "--trace-unit", "db")[1]
+    )
+
+
+@pytest.mark.parametrize("algo", ["scorer", "ppo"])
+def test_a_run_that_diverges_says_so(marc, tmp_path, monkeypatch, algo):
+    monkeypatch.setattr("torch.nn.functional.mse_loss", lambda a, b: (a - b).sum() * np.nan)
+    status, _, error = marc("train", "--algo", algo, "--steps", 1, "--slots", 5, "--out", "run")
+    assert status == 2 and "diverged" in error and not (tmp_path / "run/model.zip").exists()
 
 
 def test_a_dead_channel_has_no_shares(marc):
     flags = ["--gains-db=-inf,-inf,-inf,-inf,-inf", "--slots", 5, "--episodes", 2, "--steps", 1]
     status, out, _ = marc("train", *flags, "--out", "run")
     assert status == 0 and "nan" not in out and marc("evaluate", "run")[0] == 0
+
+
+def test_a_frozen_channel_has_a_bound_but_no_optimum(marc):
+    out = marc("solve", "--correlation", 1)[1]
+    assert "dual bound" in out and "optimum" not in out
 
 
 def test_render(marc, tmp_path):

@@ -141,7 +141,8 @@ def test_a_fresh_process_finds_the_id_and_loads_nothing_heavy():
     code = (
         "import sys, gymnasium as gym; env = gym.make('marc_env:marc/NoisyCSI-v0');"
         "env.reset(); env.step(0); env.unwrapped.action_masks();"
-        "print([m for m in 'torch matplotlib scipy numba pandas PIL agents'.split() if m in sys.modules])"
+        "heavy = 'torch matplotlib scipy numba pandas PIL agents'.split();"
+        "print([name for name in heavy if name in sys.modules])"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
 

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.io import savemat
 
@@ -44,6 +45,7 @@ FORMS = {
     "dates with spaces": lines(lambda i, x: f"{'1 March 2024' if i else 'day'},{x}").replace(
         ",", "\t"
     ),
+    "comment with numbers": "# SNR at 2.4 GHz ch 37\n" + BODY.replace(",", " "),
     "reversed": lines(lambda i, x: ",".join(x.split(",")[::-1])),
     "other spellings": "u1_r,U2 R,snr_u1b,U2-B (dB),r_b\n" + BODY,
 }
@@ -97,6 +99,9 @@ def spoil(line, cell):
         ("\n".join(",".join(map(str, row)) for row in LEVELS.T), "db", "transposed"),
         ("\n".join(f"{n},1,2,3,4" for n in NAMES), "db", "transposed"),
         (FORMS["pandas index"] + "Total,1,1,1,1,1", "db", "line 14: a 'Total' row"),
+        (",,,,3\n" + BODY, "db", "line 1: .* neither numbers nor a header"),
+        ("0,1,2,3,4\n" + BODY, "db", "line 1: .* column numbers"),
+        ("#N/A,1,1,1,1\n" + BODY, "db", "line 1, column 1: '#N/A'"),
         (BODY + CLEAN, "db", "line 13: the header comes after"),
         (",".join(NAMES), "db", "no rows of numbers"),
         ("", "db", "no rows of numbers"),
@@ -116,6 +121,13 @@ def test_line_numbers_hold_deep_in_a_long_file(tmp_path):
         load_trace(
             write(tmp_path, lines(lambda i, x: "1,1,,1,1" if i == 11_000 else x, long)), "db"
         )
+
+
+def test_named_columns_in_memory():
+    records = np.rec.fromarrays(LINEAR.T[::-1], names=NAMES[::-1])
+    assert np.array_equal(load_trace(records), LINEAR)
+    frame = pd.DataFrame(LEVELS, columns=[f"{name} (dB)" for name in NAMES]).iloc[:, ::-1]
+    assert np.array_equal(load_trace(frame.assign(time=1)), LINEAR)
 
 
 def test_binary_formats(tmp_path):

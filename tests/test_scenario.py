@@ -86,6 +86,8 @@ def test_a_trace_is_copied_once_and_converted_once():
     levels = np.full((20, 5), 10.0)
     cell = Scenario(trace=levels, trace_unit="dB")
     assert Scenario(trace=levels, trace_unit="db").trace is cell.trace
+    with pytest.raises(InputError, match="own is linear"):
+        cell.replace(trace_unit="db")
     levels[:] = 0
     assert cell.users == 2 and not cell.trace.flags.writeable
     assert dataclasses.replace(cell, k_base=3).trace == pytest.approx(np.full((20, 5), 10.0))

@@ -205,4 +205,5 @@ def test_a_trace_run_is_scored_on_held_out_rows_and_outlives_the_file(tmp_path):
     assert load(tmp_path / "run").model.marc["scenario"]["trace"].startswith("70x7")
     (tmp_path / "walk.npy").unlink()
     agent = load((tmp_path / "run").rename(tmp_path / "moved"))
+    assert agent.horizon == 30
     assert evaluate(agent, agent.scenario, 1).throughput == result["throughput"]["learned"]

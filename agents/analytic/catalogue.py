@@ -32,9 +32,10 @@ ANALYTIC: dict[str, Callable[[Scenario, int], Agent]] = {
     "ba": lambda scenario, _: BAPolicy(scenario),
     "mml": lambda scenario, _: MMLPolicy(scenario),
 }
+SINGLE_USER = ("ba", "mml")
 
 
 def make_analytic(name: str, scenario: Scenario, slots: int) -> tuple[Agent, Scenario]:
     """A named agent, and the form of the scenario that it plays in."""
-    played = single_user_form(scenario) if name in ("ba", "mml") else scenario
+    played = single_user_form(scenario) if name in SINGLE_USER else scenario
     return ANALYTIC[name](played, slots), played

@@ -62,13 +62,15 @@ def benchmark(
     from agents.experiments.entrants import parse_entrants
     from agents.experiments.tables import display_table, notes
     from agents.learned.settings import DEFAULT_ALGO, TrainSettings
+    from agents.scoring.protocol import Protocol
     from marc_env import SCENARIOS, InputError, load_scenario, make_scenario
     from marc_env.errors import whole
     from marc_env.registration import DEFAULT_ID, full_id
 
     if resume and not (out and (out / MANIFEST).is_file()):
         raise InputError("--resume needs --out, the folder of a benchmark to carry on with")
-    ids = list(SCENARIOS) if "all" in (env or []) else env or [DEFAULT_ID] * (not scenario)
+    names = env or [DEFAULT_ID] * (not scenario)
+    ids = [each for name in names for each in (SCENARIOS if name == "all" else [name])]
     mark = " (changed)" if changes else ""
     cells = {
         full_id(name).removeprefix("marc/") + mark: make_scenario(name, **changes) for name in ids
@@ -89,7 +91,7 @@ def benchmark(
                 parse_entrants(agent or [DEFAULT_ALGO], settings=settings),
                 folder,
                 seeds=range(first_seed, first_seed + whole("seeds", seeds, 1, MAX_SEEDS)),
-                protocol=flags.protocol_from(episodes, slots, eval_seed),
+                protocol=Protocol(**flags.given(episodes=episodes, slots=slots, seed=eval_seed)),
                 jobs=jobs,
                 scheduler=scheduler,
                 report=report,

@@ -37,20 +37,20 @@ def evaluate(
     from agents.experiments.entrants import StoredRun, parse_entrants
     from agents.learned.run_folder import RunFolder
     from agents.scoring.evaluation import episode_length
-    from agents.scoring.protocol import Protocol
+    from agents.scoring.protocol import Protocol, trace_rows
     from agents.scoring.scorecard import scorecard
     from agents.scoring.yardstick import measure
     from agents.storage import require_new, write_json
+    from marc_env.files.text import as_path
 
     if out is not None:
-        require_new(out)
+        require_new(out := as_path(out))
     entrants = parse_entrants(agent or [], learners=False)
-    scoring, default = {}, None
+    folder = None if run is None else RunFolder.holding(run)
     if run is not None:
         entrants.insert(0, StoredRun.open("learned", run))
-        folder = RunFolder.holding(run)
-        scoring, default = folder.config()["protocol"], folder.scored_scenario()
-    cell = flags.scenario_from(env, scenario, changes, default)
+    cell = flags.scenario_from(env, scenario, changes, folder.scored_scenario if folder else None)
+    scoring = folder.config()["protocol"] if folder else {}
     protocol = Protocol(**scoring | flags.given(episodes=episodes, slots=slots, seed=seed))
     protocol = protocol.fitted(cell)
     players = {e.name: e.make(cell, episode_length(cell, protocol.slots)) for e in entrants}
@@ -61,7 +61,13 @@ def evaluate(
             report("Scoring the agents", done, len(players))
             scores[name] = yardstick.evaluations.get(name) or protocol.play(*player)
             report("Scoring the agents", done + 1, len(players))
-    card = scorecard(yardstick, scores)
+    card = scorecard(cell, yardstick, scores, [e.name for e in entrants if e.sees_clock()])
+    card["notes"] = [note for entrant in entrants if (note := entrant.note())]
+    if folder and cell.trace is not None:
+        if folder.config()["scenario"]["trace"] == card["scenario"]["trace"]:
+            card["notes"].append("The trace includes the rows that the run trained on.")
+        elif env is None and scenario is None and "trace" not in changes:
+            card |= trace_rows(folder.scenario())
     print_scorecard(card)
     if out is not None:
         write_json(out, card)

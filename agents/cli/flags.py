@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 if TYPE_CHECKING:
-    from agents.scoring.protocol import Protocol
     from marc_env import Scenario
 
 IDS = "Paper-v0, StrongRelay-v0, SmallBuffer-v0, LargeCell-v0, NoisyCSI-v0, SlowFading-v0"
@@ -135,9 +134,12 @@ def hyperparameters(overrides: list[str] | None) -> dict[str, Any]:
 
 
 def scenario_from(
-    env: str | None, file: Path | None, changes: dict[str, Any], default: "Scenario | None" = None
+    env: str | None,
+    file: Path | None,
+    changes: dict[str, Any],
+    stored: "Callable[[], Scenario] | None" = None,
 ) -> "Scenario":
-    """The scenario that `--env` or `--scenario`, or else `default`, gives with the `changes`."""
+    """That of `--env` or `--scenario`, or else a run's `stored` one, with the `changes`."""
     from marc_env import InputError, load_scenario, make_scenario
 
     if env is not None and file is not None:
@@ -146,16 +148,14 @@ def scenario_from(
         return load_scenario(file, **changes)
     if env is not None:
         return make_scenario(env, **changes)
-    return (default or make_scenario()).replace(**changes)
+    if stored is None:
+        return make_scenario(**changes)
+    cell = stored()
+    if cell.trace is not None and "trace" not in changes:  # the run's copy is converted already
+        changes = {name: value for name, value in changes.items() if name != "trace_unit"}
+    return cell.replace(**changes)
 
 
 def given(**values: Any) -> dict[str, Any]:
     """The flags that were not left out."""
     return {name: value for name, value in values.items() if value is not None}
-
-
-def protocol_from(episodes: int | None, slots: int | None, seed: int | None) -> "Protocol":
-    """The channels that the scoring flags ask for."""
-    from agents.scoring.protocol import Protocol
-
-    return Protocol(**given(episodes=episodes, slots=slots, seed=seed))

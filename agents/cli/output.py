@@ -10,8 +10,9 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from agents.experiments.formatting import fixed, percent, printable
+from agents.experiments.formatting import CLOCK_NOTE, fixed, percent, printable
 from agents.progress import Report
+from agents.records import scenario_name
 from agents.scoring.yardstick import HINDSIGHT_SLOTS
 
 
@@ -86,7 +87,7 @@ def print_scorecard(card: dict[str, Any]) -> None:
         ],
         [
             [
-                name,
+                name + " †" * (name in card["sees_clock"]),
                 fixed(throughput, 4),
                 *(percent(card[key][name]) for key in shares),
                 gap(name),
@@ -97,6 +98,7 @@ def print_scorecard(card: dict[str, Any]) -> None:
         ],
     )
     episodes = f"{protocol['episodes']:,} episodes" if protocol["episodes"] > 1 else "one episode"
+    say(f"Scenario: {printable(scenario_name(card['scenario']))}.")
     say(f"Every agent played the same {episodes} of {protocol['slots']:,} slots.")
     if "programme" in bounds:
         value, error = bounds["programme"]["value"], bounds["programme"]["error"]
@@ -116,8 +118,10 @@ def print_scorecard(card: dict[str, Any]) -> None:
         say(f"Hindsight bound, knowing every channel in advance{on}: {bound['value']:.4f}.")
     elif "programme" not in bounds:
         say(f"The hindsight bound is left out for episodes above {HINDSIGHT_SLOTS:,} slots.")
-    if card.get("training", {}).get("sees_clock"):
-        say("The learner sees how many slots are left.")
+    if card["sees_clock"]:
+        say(CLOCK_NOTE)
     if "trace_rows" in card:
         first, last = card["trace_rows"]["scored"]
-        say(f"Scored on rows {first + 1:,} to {last:,} of the trace, which it did not train on.")
+        say(f"Episodes come from rows {first + 1:,} to {last:,}, which the run did not train on.")
+    for note in card.get("notes", []):
+        say(printable(note))

@@ -43,8 +43,9 @@ def render(
     from agents.experiments.pictures import check_picture_path, save_gif, save_policy_plot
     from agents.learned.run_folder import RunFolder
     from marc_env import InputError
+    from marc_env.files.text import as_path
 
-    path = out or Path("policy.png" if policy else "marc.gif")
+    path = as_path(out or ("policy.png" if policy else "marc.gif"))
     check_picture_path(path, policy)
     if run is not None and agent is not None:
         raise InputError("give a run folder or --agent, not both")
@@ -52,10 +53,8 @@ def render(
         (entrant,) = parse_entrants([agent or "lambda"], learners=False)
     else:
         entrant = StoredRun.open("learned", run)
-    default = None
-    if isinstance(entrant, StoredRun) and env is None and scenario is None:
-        default = RunFolder.holding(entrant.path).scored_scenario()
-    cell = flags.scenario_from(env, scenario, changes, default)
+    stored = None if run is None else RunFolder.holding(run).scored_scenario
+    cell = flags.scenario_from(env, scenario, changes, stored)
     player, played = entrant.make(cell, cell.episode_slots())
     if policy:
         save_policy_plot(player, entrant.name, played, path, seed)

@@ -18,8 +18,9 @@ def reproduce(
     """Redraw the paper's figures as PNG, PDF and CSV."""
     from agents.cli.output import progress_bars, say
     from agents.experiments import paper_figures
+    from marc_env.files.text import as_path
 
-    folder = out or Path("runs", f"paper-{time.strftime('%Y%m%d-%H%M%S')}")
+    folder = as_path(out) if out else Path("runs", f"paper-{time.strftime('%Y%m%d-%H%M%S')}")
     with progress_bars() as report:
         names = paper_figures.reproduce(folder, points, slots, seed, report)
     say(f"Wrote {', '.join(names)} to {folder}, each as PNG, PDF and CSV.")

@@ -41,6 +41,8 @@ def solve(
         lines["Algorithm 1"] = f"{len(solution.history)} iterations"
     if cell.trace is not None:
         lines["dual bound"] = f"{solution.throughput:.4f} bits/slot, on the trace's rows"
+    elif dual_is_bound(cell) and 1 in map(abs, cell.correlation):
+        lines["dual bound"] = f"{value}; a frozen channel need not reach it"
     elif dual_is_bound(cell):
         lines["optimum"] = f"{value}, in the long run with an endless buffer"
     else:

@@ -1,6 +1,5 @@
 """`marc train`."""
 
-import dataclasses
 import time
 from pathlib import Path
 from typing import Annotated, Any
@@ -38,29 +37,21 @@ def train(
     import shlex
 
     from agents.cli.output import print_scorecard, progress_bars, say
-    from agents.learned.run_folder import RunFolder, run_config
+    from agents.learned.run_folder import RunFolder
     from agents.learned.settings import TrainSettings
-    from agents.records import differences
+    from agents.scoring.protocol import Protocol
     from marc_env import InputError
 
     asked = flags.given(algo=algo, steps=steps, seed=seed, envs=envs, clock=clock, shaping=shaping)
-    settings = TrainSettings(**asked, hyperparameters=flags.hyperparameters(overrides))
-    protocol = flags.protocol_from(episodes, slots, eval_seed)
+    asked["hyperparameters"] = flags.hyperparameters(overrides)
+    scoring = flags.given(episodes=episodes, slots=slots, seed=eval_seed)
+    settings, protocol = TrainSettings(**asked), Protocol(**scoring)
     if resume:
         if out is None:
             raise InputError("--resume needs --out, the folder of the run to carry on with")
         run = RunFolder(out)
-        stored = run.config()
-        cell = flags.scenario_from(env, scenario, changes, run.scenario())
-        asked["hyperparameters"] = stored["training"]["hyperparameters"] | settings.hyperparameters
-        scoring = stored["protocol"] | flags.given(episodes=episodes, slots=slots, seed=eval_seed)
-        wanted = run_config(
-            cell,
-            TrainSettings(**stored["training"] | asked).resolved(),
-            dataclasses.replace(protocol, **scoring),
-        )
-        if changed := differences({key: stored[key] for key in wanted}, wanted):
-            raise InputError(f"{out} was started with other settings: {'; '.join(changed)}")
+        cell = flags.scenario_from(env, scenario, changes, run.scenario)
+        run.require_same(cell, asked, scoring)
     else:
         cell = flags.scenario_from(env, scenario, changes)
         name = f"{settings.resolved()['algo']}-{time.strftime('%Y%m%d-%H%M%S')}"

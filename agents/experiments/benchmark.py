@@ -21,6 +21,7 @@ from agents.seeds import MAX_SEED
 from agents.storage import is_vacant, locked, read_json, write_json, write_text
 from marc_env import InputError, Scenario
 from marc_env.errors import whole
+from marc_env.files.text import as_path
 
 MANIFEST = "benchmark.json"
 MAX_SEEDS = 1000
@@ -51,7 +52,7 @@ def run_benchmark(
         scheduler: the address of a Dask scheduler to use in their place.
         report: is told of progress.
     """
-    folder, protocol = Path(out).expanduser().absolute(), protocol or Protocol()
+    folder, protocol = as_path(out).absolute(), protocol or Protocol()
     jobs = min(os.cpu_count() or 1, 8) if jobs is None else whole("jobs", jobs, 1, 1024)
     if not (is_vacant(folder) or (folder / MANIFEST).is_file()):
         raise InputError(f"{folder} exists and holds no benchmark: choose another folder")
@@ -91,6 +92,11 @@ def run_benchmark(
         run("Agents", ready)
         records = [(cell, _record(folder, cell)) for cell in filter(finished, yardsticks + ready)]
         summary = summarise(records, sorted(failures, key=lambda failure: failure["cell"]))
+        if others := len(list(folder.glob(f"cells/**/{RECORD}"))) - len(records):
+            note = (
+                f"Finished cells in the folder that were not asked for, and are left out: {others}."
+            )
+            summary["notes"].append(note)
         write_report(folder, summary)
     return summary
 

@@ -1,21 +1,20 @@
 """The agents that a user can name: analytic ones, learners, stored runs, and their own code."""
 
-import contextlib
 import dataclasses
 import hashlib
-import inspect
 import tempfile
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
-from agents.analytic.catalogue import ANALYTIC, make_analytic
+from agents.analytic.catalogue import ANALYTIC, SINGLE_USER, make_analytic
 from agents.learned.run_folder import RunFolder, model_file
 from agents.learned.settings import RECIPES, TrainSettings
 from marc_env import InputError, Scenario
 from marc_env.errors import choice
-from marc_env.plugins import import_factory
+from marc_env.files.text import as_path
+from marc_env.plugins import call_factory, import_factory, source_digest
 
 MAX_NAME = 200
 
@@ -41,6 +40,10 @@ class Entrant:
         """Whether it is a learner that is shown the slots left."""
         return False
 
+    def note(self) -> str | None:
+        """What a table of its scores must say of it, if anything."""
+        return None
+
 
 @dataclass(frozen=True)
 class Analytic(Entrant):
@@ -53,6 +56,10 @@ class Analytic(Entrant):
 
     def identity(self) -> dict[str, Any]:
         return {"analytic": self.key}
+
+    def note(self) -> str | None:
+        single = self.key in SINGLE_USER
+        return f"{self.name} serves one user a slot: it plays with K = 1, 1." if single else None
 
 
 @dataclass(frozen=True)
@@ -79,8 +86,10 @@ class StoredRun(Entrant):
     @classmethod
     def open(cls, name: str, path: Path) -> Self:
         """From a run folder, or a model file in one."""
-        model = model_file(path).read_bytes()
-        return cls(name, path, model, RunFolder.holding(path).config()["training"]["clock"])
+        file = model_file(path)
+        return cls(
+            name, file, file.read_bytes(), RunFolder.holding(path).config()["training"]["clock"]
+        )
 
     def make(self, scenario: Scenario, slots: int) -> Player:
         from agents.learned.agent import load
@@ -99,27 +108,26 @@ class StoredRun(Entrant):
     def sees_clock(self) -> bool:
         return self.clock
 
+    def note(self) -> str | None:
+        unfinished = self.path == RunFolder.holding(self.path).checkpoint
+        return f"{self.name} is the checkpoint of an unfinished run." if unfinished else None
+
 
 @dataclass(frozen=True)
 class Plugin(Entrant):
     """A user's `factory(scenario)`, which returns anything with `predict`."""
 
     factory: Callable[..., Any]
+    source: str = dataclasses.field(init=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "source", source_digest(self.factory))
 
     def make(self, scenario: Scenario, slots: int) -> Player:
-        try:
-            return self.factory(scenario), scenario
-        except Exception as error:
-            raise InputError(
-                f"making {self.name} failed: {type(error).__name__}: {error}"
-            ) from error
+        return call_factory(self.name, self.factory, scenario), scenario
 
     def identity(self) -> dict[str, Any]:
-        source = ""
-        with contextlib.suppress(OSError, TypeError):
-            source = inspect.getsource(inspect.getmodule(self.factory) or self.factory)
-        name = getattr(self.factory, "__qualname__", type(self.factory).__name__)
-        return {"factory": name, "source_sha256": hashlib.sha256(source.encode()).hexdigest()}
+        return {"source": self.source}
 
 
 def parse_entrants(
@@ -167,6 +175,6 @@ def _parse(spec: str, settings: TrainSettings, learners: bool) -> Entrant:
 
 def _exists(text: str) -> bool:
     try:
-        return bool(text) and Path(text).expanduser().exists()
-    except (OSError, RuntimeError, ValueError):
+        return bool(text) and as_path(text).exists()
+    except (OSError, ValueError):
         return False

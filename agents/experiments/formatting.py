@@ -3,6 +3,7 @@
 import re
 
 MISSING = "–"
+CLOCK_NOTE = "† A learner that is shown how many slots are left in the episode."
 
 _LATEX = {
     **{sign: "\\" + sign for sign in "&%$#_{}"},

@@ -46,6 +46,7 @@ def summarise(
         "rows": rows,
         "overall": _overall(rows, len(scenarios)),
         "failures": failures,
+        "notes": sorted({note for c, _ in records if c.entrant and (note := c.entrant.note())}),
         "versions": [dict(each) for each in sorted(versions)],
     }
 

@@ -5,6 +5,7 @@ from typing import Any
 import pandas as pd
 
 from agents.experiments.formatting import (
+    CLOCK_NOTE,
     MISSING,
     fixed,
     for_latex,
@@ -66,8 +67,8 @@ def notes(summary: Summary) -> list[str]:
         kinds.setdefault(kind, []).append(name if kind == OPTIMUM else f"{name} ({agent})")
     lines = [f"The yardstick is the {kind} on {', '.join(names)}." for kind, names in kinds.items()]
     if any(row["sees_clock"] for row in summary["rows"]):
-        lines.append("† Sees how many slots are left in the episode, as the episode optimum does.")
-    return lines
+        lines.append(CLOCK_NOTE)
+    return lines + summary["notes"]
 
 
 def markdown(summary: Summary) -> str:

@@ -91,6 +91,8 @@ def load(
     # Without its seed, loading leaves the caller's global random state unseeded.
     model = open_model(model_file(run), custom_objects={"seed": None})
     if scenario is None and model.marc["scenario"]["trace"]:
-        scenario = RunFolder.holding(run).scored_scenario()
+        folder = RunFolder.holding(run)
+        scenario = folder.scored_scenario()
+        horizon = horizon or scenario.episode_slots(folder.config()["protocol"]["slots"])
     scenario = scenario or from_description(model.marc["scenario"])
     return LearnedAgent(model, scenario, horizon)

@@ -54,6 +54,11 @@ def check_learner(scenario: Scenario, settings: dict[str, Any]) -> None:
         whole("n_steps", given.get("n_steps", 1), 1, 100)
     actions, rollout = len(scenario.actions), settings["envs"] * given.get("n_steps", 1)
     batch = max(given.get("batch_size", rollout), settings["envs"])
+    if algo != "dqn" and 1 in (rollout, rollout % given.get("batch_size", rollout)):
+        raise InputError(
+            f"envs × n_steps = {rollout} leaves a batch of one step, whose advantage cannot be "
+            "normalised: change envs, n_steps or batch_size"
+        )
     if batch * actions > MAX_BATCH_ACTIONS:
         raise LimitError(
             f"{actions:,} actions in batches of {batch:,} are above the limit of "
@@ -104,6 +109,15 @@ def build_model(scenario: Scenario, settings: dict[str, Any], slots: int) -> Bas
     horizon = slots if settings["clock"] else None
     model.marc = {"algo": algo, "horizon": horizon, "scenario": describe(scenario)}
     return model
+
+
+def require_finite(model: BaseAlgorithm) -> None:
+    """Stop a run whose weights have blown up."""
+    if not all(weights.isfinite().all() for weights in model.policy.parameters()):
+        raise InputError(
+            f"training diverged by step {model.num_timesteps:,}: start a new run with a lower "
+            "learning_rate"
+        )
 
 
 def open_model(path: Path, **keywords: Any) -> Any:

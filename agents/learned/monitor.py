@@ -12,6 +12,7 @@ from stable_baselines3.common.logger import HParam
 from agents.base import Array
 from agents.learned.agent import LearnedAgent
 from agents.learned.checkpoint import save_checkpoint
+from agents.learned.models import require_finite
 from agents.learned.run_folder import RunFolder
 from agents.progress import Report
 from agents.scoring.statistics import ratio
@@ -85,12 +86,15 @@ class Monitor(BaseCallback):
         validate = (
             last or not history.curve or passed(history.curve[-1]["steps"], _CURVE_POINTS, 0.5)
         )
+        due = last or time.perf_counter() - self._saved_at >= CHECKPOINT_SECONDS
+        if validate or due:
+            require_finite(self.model)
         if validate:
             self._record_validation(step)
         if validate or passed(history.logged_at, _LOG_POINTS, 1):
             self._record_rollouts(step)
             self.logger.dump(step)
-        if last or time.perf_counter() - self._saved_at >= CHECKPOINT_SECONDS:
+        if due:
             save_checkpoint(self._run, self.model, history)
             self._saved_at = time.perf_counter()
         self._running_since = time.perf_counter()

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from agents.learned.settings import TrainSettings
-from agents.records import describe, from_description, library_versions
+from agents.records import describe, differences, from_description, library_versions
 from agents.scoring.protocol import Protocol, split_trace
 from agents.storage import atomic, read_json, require_vacant, write_json
 from marc_env import InputError, Scenario
+from marc_env.files.text import as_path
 from marc_env.links import link_names
 
 
@@ -25,7 +26,7 @@ class RunFolder:
     """A run on disk. It is finished once `result` exists."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path = Path(path).expanduser()
+        self.path = as_path(path)
         self.config_file = self.path / "config.json"
         self.result = self.path / "result.json"
         self.model = self.path / "model.zip"
@@ -35,7 +36,7 @@ class RunFolder:
     @classmethod
     def holding(cls, path: str | os.PathLike[str]) -> "RunFolder":
         """The run at `path`, which may also be one of its files."""
-        given = Path(path).expanduser()
+        given = as_path(path)
         return cls(given.parent if given.is_file() else given)
 
     def require_vacant(self) -> None:
@@ -63,6 +64,21 @@ class RunFolder:
         except (TypeError, AttributeError, ValueError) as error:
             raise InputError(f"{self.config_file} is damaged: {error}") from error
         return config
+
+    def require_same(
+        self,
+        scenario: Scenario,
+        training: dict[str, Any] | None = None,
+        scoring: dict[str, Any] | None = None,
+    ) -> None:
+        """Refuse a scenario, or fields of `TrainSettings` or `Protocol`, that are not the run's."""
+        stored = self.config()
+        asked = stored["training"] | (training or {})
+        asked["hyperparameters"] = stored["training"]["hyperparameters"] | asked["hyperparameters"]
+        protocol = Protocol(**stored["protocol"] | (scoring or {}))
+        wanted = run_config(scenario, TrainSettings(**asked).resolved(), protocol)
+        if changed := differences({key: stored[key] for key in wanted}, wanted):
+            raise InputError(f"{self.path} was started with other settings: {'; '.join(changed)}")
 
     def scenario(self) -> Scenario:
         """The run's scenario, with the whole of its trace."""

@@ -136,7 +136,7 @@ class TrainSettings:
 
     Attributes:
         algo: a key of `RECIPES`.
-        steps: slots to train on, over all environments; rounded up to whole rollouts.
+        steps: slots to train on, over all environments; rounded up to two or more rollouts.
         seed: of the weights, the exploration and the training channels.
         envs: environments stepped side by side.
         clock: show the learner how many slots its episode has left (`aids.Clock`).
@@ -165,10 +165,13 @@ class TrainSettings:
         if not values["clock"]:
             defaults["gamma"] = min(defaults["gamma"], _GAMMA_WITHOUT_CLOCK)
         overrides = {name: _checked(name, x) for name, x in self.hyperparameters.items()}
+        envs = whole("envs", values["envs"], 1, 65_536)
+        # The last update has a learning rate of 0, so a single rollout would teach nothing.
+        least = 2 * envs * (defaults | overrides).get("n_steps", 1)
         return values | {
-            "steps": whole("steps", values["steps"], 1, MAX_STEPS),
+            "steps": max(whole("steps", values["steps"], 1, MAX_STEPS), least),
             "seed": whole("seed", self.seed, 0, MAX_SEED),
-            "envs": whole("envs", values["envs"], 1, 65_536),
+            "envs": envs,
             "hyperparameters": defaults | overrides,
         }
 

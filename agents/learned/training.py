@@ -7,12 +7,12 @@ from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 
 from agents.learned.agent import LearnedAgent
 from agents.learned.checkpoint import restore_checkpoint, rewind_events
-from agents.learned.models import build_model, one_thread
+from agents.learned.models import build_model, one_thread, require_finite
 from agents.learned.monitor import History, Monitor
 from agents.learned.run_folder import RunFolder, run_config
 from agents.learned.settings import TrainSettings
 from agents.progress import Report, silent
-from agents.scoring.protocol import Protocol, split_trace
+from agents.scoring.protocol import Protocol, split_trace, trace_rows
 from agents.scoring.scorecard import scorecard
 from agents.scoring.yardstick import Yardstick, measure
 from agents.storage import atomic, locked, read_json, write_json
@@ -69,6 +69,7 @@ def resume(
         if folder.result.exists():
             return read_json(folder.result, "throughput")
         scenario = scenario or folder.scenario()
+        folder.require_same(scenario)
         yardstick = yardstick or measure(split_trace(scenario)[1], protocol, report)
         return _carry_on(folder, scenario, yardstick, report)
 
@@ -96,6 +97,9 @@ def _carry_on(
         try:
             monitor = Monitor(run, scored, yardstick, history, report)
             model.learn(remaining, monitor, log_interval=None, reset_num_timesteps=False)
+        except ValueError:  # how torch's distributions meet NaN
+            require_finite(model)
+            raise
         finally:
             logger.close()
 
@@ -103,16 +107,14 @@ def _carry_on(
     with atomic(run.model) as temporary, temporary.open("wb") as file:
         model.save(file)
     agent = LearnedAgent(model, scored, yardstick.protocol.slots)
-    result = scorecard(yardstick, {"learned": yardstick.protocol.play(agent, scored)})
+    score = yardstick.protocol.play(agent, scored)
+    result = scorecard(scored, yardstick, {"learned": score}, ["learned"] * agent.counts_slots)
     result["training"] = {
         "steps": model.num_timesteps,
         "seconds": history.seconds,
-        "sees_clock": config["training"]["clock"],
         "curve": history.curve,
     }
-    if scenario.trace is not None:
-        cut, rows = len(trained.trace), len(scenario.trace)
-        result["trace_rows"] = {"trained": [0, cut], "scored": [cut, rows]}
+    result |= trace_rows(scenario)
     write_json(run.result, result)
     run.checkpoint.unlink(missing_ok=True)
     report("Scoring the learner", 1, 1)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from agents.base import Array
+from agents.base import Agent, Array
 from agents.scoring.statistics import mean_interval
 from agents.seeds import Purpose, stream
 from marc_env import InputError, MarcVectorEnv, Scenario
@@ -85,6 +85,11 @@ def evaluate(
     episodes = whole("episodes", episodes, 1, MAX_EPISODES)
     env = MarcVectorEnv(episodes, scenario, max_episode_steps=None)
     slots = episode_length(env.scenario, slots)
+    if isinstance(agent, Agent) and agent.scenario.actions.items != env.actions.items:
+        raise InputError(
+            f"this agent was made for other users, K or subsets ({agent.scenario.actions}, not "
+            f"{env.actions}): make it for this scenario, or use load(run, scenario)"
+        )
     act = _actor(agent, env, deterministic)
     obs, _ = env.reset(seed=stream(purpose, seed))
     delivered, backlog, forwarded = np.zeros((3, episodes))

@@ -25,6 +25,14 @@ def split_trace(scenario: Scenario) -> tuple[Scenario, Scenario]:
     )
 
 
+def trace_rows(scenario: Scenario) -> dict[str, Any]:
+    """For a result: the half-open ranges of rows that `split_trace` gives, if there is a trace."""
+    if scenario.trace is None:
+        return {}
+    cut = len(split_trace(scenario)[0].trace)
+    return {"trace_rows": {"trained": [0, cut], "scored": [cut, len(scenario.trace)]}}
+
+
 @dataclass(frozen=True)
 class Protocol:
     """The channels that scores are taken on. `slots=None` is the scenario's own episode."""
@@ -42,6 +50,8 @@ class Protocol:
     def fitted(self, scenario: Scenario) -> "Protocol":
         """With the length filled in. A trace gets no more episodes than it has rows for."""
         slots = episode_length(scenario, self.slots)
+        if self.slots and slots < self.slots and slots < len(scenario.trace):
+            raise InputError(f"slots={self.slots} is above the trace's window: raise trace_window")
         most = self.episodes if scenario.window is None else len(scenario.trace) // scenario.window
         return Protocol(min(self.episodes, most), slots, self.seed)
 
@@ -50,6 +60,6 @@ class Protocol:
         return evaluate(agent, scenario, self.episodes, self.slots, self.seed)
 
     def validate(self, agent: Any, scenario: Scenario) -> Evaluation:
-        """A quick score on other channels, for a learning curve."""
+        """A quick score for a learning curve: on other channels, or the same rows of a trace."""
         episodes = min(self.episodes, _VALIDATION_EPISODES)
         return evaluate(agent, scenario, episodes, self.slots, self.seed, purpose="validation")

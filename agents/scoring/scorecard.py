@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from agents.records import describe, library_versions
 from agents.scoring.evaluation import Evaluation
 from agents.scoring.statistics import mean_interval, ratio
 from agents.scoring.yardstick import Yardstick
+from marc_env import Scenario
 
 
 def hindsight_share(scores: list[float], yardstick: Yardstick) -> float | None:
@@ -15,8 +17,13 @@ def hindsight_share(scores: list[float], yardstick: Yardstick) -> float | None:
     return ratio(sum(scores[: len(yardstick.hindsight)]), sum(yardstick.hindsight))
 
 
-def scorecard(yardstick: Yardstick, entrants: dict[str, Evaluation]) -> dict[str, Any]:
-    """Every measure of the entrants and the analytic agents, each as a map from agent names."""
+def scorecard(
+    scenario: Scenario, yardstick: Yardstick, entrants: dict[str, Evaluation], sees_clock: list[str]
+) -> dict[str, Any]:
+    """Every measure of the entrants and the analytic agents, each as a map from agent names.
+
+    `sees_clock` names the learners that are shown the slots left.
+    """
     everyone = entrants | yardstick.evaluations
 
     def each(measure: Callable[[Evaluation], Any]) -> dict[str, Any]:
@@ -44,6 +51,9 @@ def scorecard(yardstick: Yardstick, entrants: dict[str, Evaluation]) -> dict[str
         "mode_shares": each(lambda e: e.mode_shares),
         "ineligible": each(lambda e: e.ineligible),
         "bounds": dict[str, Any](yardstick.bounds),
+        "sees_clock": sees_clock,
+        "scenario": describe(scenario),
+        "versions": library_versions(),
         "protocol": yardstick.to_json()["protocol"],
         "episode_throughput": each(lambda e: e.episode_throughput),
     }

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from marc_env.errors import InputError
 from marc_env.links import MAX_SNR
+from marc_env.plugins import call_factory, import_factory, source_digest
 
 Draw = tuple[NDArray[Any], NDArray[Any] | None, Any]
 
@@ -31,9 +32,16 @@ class Channel(Protocol):
 
 
 class Checked:
-    """A user's model, with each block that it returns checked and copied."""
+    """A user's model, with each block that it returns checked and copied.
+
+    `source` fingerprints the code of one given as "module:factory".
+    """
 
     def __init__(self, model: Any) -> None:
+        self.source: str | None = None
+        if isinstance(model, str):
+            factory = import_factory(model)
+            model, self.source = call_factory(model, factory), source_digest(factory)
         if not isinstance(model, Channel) or isinstance(model, type):
             raise InputError(
                 f"channel={model!r} is not allowed: use an object with a method "

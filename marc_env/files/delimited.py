@@ -117,10 +117,15 @@ def _delimiter(lines: Iterable[str]) -> str:
     return max("\t;,| ", key=lambda delimiter: fit(delimiter) / (2 if delimiter == " " else 1))
 
 
+def _uncommented(line: str) -> str:
+    """The header that a comment holds, as `numpy.savetxt` writes it; otherwise nothing."""
+    return line[2:] if sum(map(is_link, re.split(r"[\s,;|]+", line))) >= 2 else ""
+
+
 def _rows(lines: Iterable[str], delimiter: str, name: str) -> Iterator[Row]:
-    source: Any = lines
+    source = (_uncommented(line) if line.startswith("# ") else line for line in lines)
     if delimiter == " ":
-        source = (re.sub(r"\s+(?=[(\[])|^\s*#\s*", "", line).expandtabs().strip() for line in lines)
+        source = (re.sub(r"\s+(?=[(\[])", "", line).expandtabs().strip() for line in source)
     reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True)
     try:
         for cells in reader:
@@ -150,11 +155,18 @@ def _layout(head: list[Row], name: str) -> tuple[int, int, list[Column] | None]:
         raise InputError(f"{name} has no rows of numbers: give a row per slot, a column per link")
     width = max(_width(cells) for _, cells in head[first : first + 5])
     for number, cells in head[:first]:
-        if len(_filled(cells)) >= width or _numbers_in(cells[:1]):
+        like_data = _numbers_in(cells if len(cells) >= width else cells[:1])
+        if like_data or len(_filled(cells)) >= width:
             raise InputError(
                 f"{name}, line {number}: {', '.join(cells[:4])!r}… is neither numbers nor a header "
                 "of links; name the columns U1R … UMR, U1B … UMB, RB, or leave the header out"
             )
+    number, cells = head[first]
+    if _filled(cells) == [str(place) for place in range(len(_filled(cells)))]:
+        raise InputError(
+            f"{name}, line {number}: 0, 1, 2, … may be column numbers or a slot; "
+            "put a header of links (U1R … UMR, U1B … UMB, RB) in its place or above it"
+        )
     return first, width, None
 
 

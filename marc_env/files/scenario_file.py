@@ -4,11 +4,10 @@ import math
 import os
 import re
 import tomllib
-from pathlib import Path
 from typing import Any
 
 from marc_env.errors import InputError, choice
-from marc_env.files.text import decode, plain, read_bytes
+from marc_env.files.text import as_path, decode, plain, read_bytes
 from marc_env.registration import DEFAULT_ID, make_scenario
 from marc_env.scenario import KEYWORDS, Scenario
 
@@ -24,7 +23,7 @@ def load_scenario(path: str | os.PathLike[str], **changes: Any) -> Scenario:
     The keys are `Scenario`'s keywords, `env` for a registered id to start from, and
     `format_version`. A `trace` path is relative to the file. `inf` stands for None.
     """
-    file = Path(path).expanduser()
+    file = as_path(path)
     text = decode(read_bytes(file, "scenario", _MAX_BYTES), str(file))
     # Strings are the user's own text, such as a path: tidy only what lies between them.
     pieces = _STRING.split(text)
@@ -46,7 +45,9 @@ def load_scenario(path: str | os.PathLike[str], **changes: Any) -> Scenario:
         if (version := keywords.pop("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
             raise InputError(f"format_version is {version!r}; this release reads {FORMAT_VERSION}")
         if isinstance(keywords.get("trace"), str):
-            keywords["trace"] = file.parent / Path(keywords["trace"]).expanduser()
+            keywords["trace"] = file.parent / as_path(keywords["trace"])
+        if "trace" in changes:
+            keywords.pop("trace_unit", None)  # it speaks of the file's own trace
         for key in ("buffer_size", "trace_window"):
             if keywords.get(key) in (math.inf, "none", "None"):
                 keywords[key] = None

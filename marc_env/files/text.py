@@ -1,6 +1,7 @@
 """Bytes to text, in the one way that every reader shares."""
 
 import codecs
+import os
 from pathlib import Path
 
 from marc_env.errors import InputError, LimitError
@@ -20,6 +21,11 @@ _PLAIN = {
     **dict.fromkeys("\ufeff\u200b\u200e\u200f\x1a", ""),
     **dict.fromkeys("\u201c\u201d\u201e", '"'),
 }
+
+
+def as_path(path: str | os.PathLike[str]) -> Path:
+    """A user's path, with `~` expanded. Unlike `Path.expanduser`, an unknown user is no crash."""
+    return Path(os.path.expanduser(path))  # noqa: PTH111
 
 
 def read_bytes(path: Path, kind: str, limit: int = MAX_FILE_BYTES) -> bytes:

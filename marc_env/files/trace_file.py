@@ -38,11 +38,13 @@ def _matrix(source: Any, name: str) -> Table:
     return values, by_position(values.shape[1]), matrix_place(name, values)
 
 
-def _named(vectors: Mapping[str, Any], name: str) -> Table:
+def named_table(vectors: Mapping[str, Any], name: str) -> Table:
     """A trace kept as one vector per link."""
     labels = list(vectors)
     columns = match_header(labels, name)
-    chosen = [np.atleast_1d(np.squeeze(vectors[labels[column.place]])) for column in columns]
+    chosen = [
+        np.atleast_1d(np.asarray(vectors[labels[column.place]]).squeeze()) for column in columns
+    ]
     if any(vector.shape != (len(chosen[0]),) for vector in chosen):
         raise InputError(f"{name}: the links must be vectors of one length")
     values = as_matrix(np.stack(chosen, axis=1), name, widest_short=len(chosen))
@@ -57,7 +59,7 @@ def _read_npy(content: bytes, name: str) -> Table:
             f"{name} is not a .npy file of plain numbers, and is never unpickled ({error})"
         ) from error
     if stored.dtype.names:
-        return _named({field: stored[field] for field in stored.dtype.names}, name)
+        return named_table({field: stored[field] for field in stored.dtype.names}, name)
     return _matrix(stored, name)
 
 
@@ -79,7 +81,7 @@ def _read_mat(content: bytes, name: str) -> Table:
         if value.dtype.names and value.size == 1:
             variables |= {field: value[field].item() for field in value.dtype.names}
     if sum(map(is_link, variables)) >= 2:
-        return _named(variables, name)
+        return named_table(variables, name)
     matrices = [
         key
         for key, value in variables.items()
