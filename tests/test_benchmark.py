@@ -118,8 +118,8 @@ def test_a_restart_skips_finished_cells_and_refuses_other_settings(local, home):
     before = stamps()
     assert run(home / "local")["rows"] == local["rows"]
     assert "left out: 2." in run(home / "local", seeds=[0])["notes"][-1]
-    with pytest.raises(InputError, match="steps was 16384, is now 9000"):
-        run(home / "local", steps=9000, seeds=[5])
+    with pytest.raises(InputError, match="steps was 16384, is now 20000"):
+        run(home / "local", steps=20_000, seeds=[5])
     with pytest.raises(InputError, match="episodes was 6, is now 7"):
         run(home / "local", protocol=Protocol(7, 15))
     with pytest.raises(InputError, match="holds no benchmark"):
