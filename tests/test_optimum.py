@@ -75,6 +75,12 @@ def test_without_horizon_or_limit_the_optimum_is_the_expert():
     assert evaluate(OptimalPolicy(cell), cell, 5) == evaluate(LambdaPolicy(cell), cell, 5)
 
 
+def test_nothing_is_solved_twice():
+    cell = make_scenario("SmallBuffer-v0")
+    assert OptimalPolicy(cell).programme is OptimalPolicy(make_scenario("SmallBuffer-v0")).programme
+    assert solve_lambda(cell) is solve_lambda(cell.replace(buffer_size=9))
+
+
 def test_a_heuristic_is_not_called_optimal():
     cell = make_scenario("SlowFading-v0")
     assert not PlannerPolicy(cell).is_optimal

@@ -172,6 +172,14 @@ def test_a_damaged_run_is_named(runs, marc, tmp_path, file, spoil, message):
     assert status == 2 and re.search(message, error)
 
 
+def test_a_protocol_fits_itself_to_a_trace():
+    cell = Scenario(trace=reference.fading(CELL, 350), trace_window=100)
+    assert Protocol().fitted(cell) == Protocol(episodes=3, slots=100)
+    assert Protocol(slots=999).fitted(cell.replace(trace_window=None)) == Protocol(1, 350)
+    with pytest.raises(InputError, match="raise trace_window"):
+        Protocol(slots=200).fitted(cell)
+
+
 def test_a_failed_write_leaves_the_old_file(tmp_path):
     path = tmp_path / "file"
     path.write_text("old")

@@ -97,7 +97,7 @@ def print_scorecard(card: dict[str, Any]) -> None:
             for name, throughput in card["throughput"].items()
         ],
     )
-    episodes = f"{protocol['episodes']:,} episodes" if protocol["episodes"] > 1 else "one episode"
+    episodes = f"{protocol['episodes']:,} episodes" if protocol["episodes"] > 1 else "episode"
     say(f"Scenario: {printable(scenario_name(card['scenario']))}.")
     say(f"Every agent played the same {episodes} of {protocol['slots']:,} slots.")
     if "programme" in bounds:

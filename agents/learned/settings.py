@@ -13,10 +13,9 @@ MAX_STEPS = 10**11
 
 @dataclass(frozen=True)
 class Recipe:
-    """A learner: its SB3 algorithm, a label for tables, and the defaults of `TrainSettings`."""
+    """A learner: its SB3 algorithm, and the defaults of `TrainSettings`."""
 
     algorithm: str
-    label: str
     steps: int
     envs: int
     clock: bool
@@ -37,7 +36,6 @@ _PPO = {
 RECIPES = {
     "scorer": Recipe(
         "PPO",
-        "PPO with the shared scorer",
         steps=3_000_000,
         envs=256,
         clock=True,
@@ -52,13 +50,10 @@ RECIPES = {
             "ent_coef": 0.003,
         },
     ),
-    "ppo": Recipe("PPO", "PPO with an MLP", 2_000_000, 256, False, True, _PPO),
-    "maskable_ppo": Recipe(
-        "MaskablePPO", "MaskablePPO with an MLP", 2_000_000, 256, False, True, _PPO
-    ),
+    "ppo": Recipe("PPO", 2_000_000, 256, False, True, _PPO),
+    "maskable_ppo": Recipe("MaskablePPO", 2_000_000, 256, False, True, _PPO),
     "a2c": Recipe(
         "A2C",
-        "A2C with an MLP",
         steps=3_000_000,
         envs=256,
         clock=False,
@@ -74,7 +69,6 @@ RECIPES = {
     ),
     "dqn": Recipe(
         "DQN",
-        "DQN with an MLP",
         steps=2_500_000,
         envs=256,
         clock=False,

@@ -63,7 +63,12 @@ def solve_lambda(
     if not isinstance(scenario, Scenario):
         raise InputError(f"{scenario!r} is not a Scenario: pass env.unwrapped.scenario")
     choice("method", method, ("bracket", "gradient"))
-    return _solve(scenario, method, sample_size(scenario, samples), whole("seed", seed, 0))
+    return _solve(endless(scenario), method, sample_size(scenario, samples), whole("seed", seed, 0))
+
+
+def endless(scenario: Scenario) -> Scenario:
+    """The scenario without its buffer's limit, so that all sizes share one sample and solution."""
+    return scenario if scenario.buffer_size is None else scenario.replace(buffer_size=None)
 
 
 def dual_is_bound(scenario: Scenario) -> bool:

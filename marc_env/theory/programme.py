@@ -17,7 +17,7 @@ from marc_env.errors import InputError, whole
 from marc_env.scenario import Scenario
 from marc_env.theory.bellman import greedy_chain
 from marc_env.theory.dual import proposition_1
-from marc_env.theory.multiplier import sample_size, sampled_options, solve_lambda
+from marc_env.theory.multiplier import endless, sample_size, sampled_options, solve_lambda
 from marc_env.theory.options import Options
 from marc_env.theory.sampling import PARTS, standard_error
 
@@ -79,7 +79,7 @@ def solve_programme(scenario: Scenario, horizon: int | None = None, *, seed: int
 @functools.lru_cache(maxsize=256)
 def _solve(scenario: Scenario, horizon: int | None, seed: int) -> Programme:
     dual = solve_lambda(scenario, seed=seed)
-    options = sampled_options(scenario, sample_size(scenario), seed)
+    options = sampled_options(endless(scenario), sample_size(scenario), seed)
     samples = _SAMPLES if horizon else 4 * _SAMPLES  # the long run needs far fewer passes
     if scenario.trace is None:
         options = options.rows(slice(samples))
