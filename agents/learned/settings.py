@@ -60,10 +60,10 @@ RECIPES = {
         shaping=True,
         hyperparameters={
             "n_steps": 8,
-            "learning_rate": 5e-3,
+            "learning_rate": 8e-3,
             "gamma": 0.99,
             "gae_lambda": 0.9,
-            "ent_coef": 0.05,  # with less, some seeds settle on one action for good
+            "ent_coef": 0.15,  # with less, some seeds settle on one action for good
             "normalize_advantage": True,
         },
     ),
@@ -74,14 +74,14 @@ RECIPES = {
         clock=False,
         shaping=True,
         hyperparameters={
-            "learning_rate": 6e-3,
+            "learning_rate": 5e-3,
             "buffer_size": 100_000,
             "learning_starts": 10_000,
             "batch_size": 512,
             "train_freq": 1,
             "gradient_steps": 1,
             "gamma": 0.99,
-            "target_update_interval": 3_000,
+            "target_update_interval": 10_000,  # with less, it is unstable among many actions
             "exploration_fraction": 0.3,
             "exploration_final_eps": 0.1,
         },
