@@ -8,7 +8,6 @@ from typing import Any
 from marc_env import SCENARIOS, InputError, Scenario, make_scenario
 from marc_env.channels.protocol import Checked
 from marc_env.registration import DEFAULT_ID
-from marc_env.traces import digest
 
 _LIBRARIES = "marc-env gymnasium numpy scipy numba torch stable-baselines3 sb3-contrib"
 
@@ -21,7 +20,7 @@ def describe(scenario: Scenario) -> dict[str, Any]:
     if scenario.trace is None:
         keywords["gains_db"] = [None if x == float("-inf") else x for x in scenario.gains_db]
     else:
-        keywords["trace"] = digest(scenario.trace)
+        keywords["trace"] = scenario.trace_digest
         del keywords["gains_db"]
     if isinstance(scenario.channel_model, Checked):
         keywords["channel_source"] = scenario.channel_model.source

@@ -184,16 +184,20 @@ class Scenario:
         keywords = self.keywords() | changes
         copy = Scenario.__new__(Scenario, **keywords)
         if self.channel is not None and "channel" not in changes:
-            vars(copy)["channel_model"] = (
-                self.channel_model
-            )  # its module may not be importable here
+            # Keep the model as it is: its module may not be importable here, as on a Dask worker.
+            vars(copy)["channel_model"] = self.channel_model
         Scenario.__init__(copy, **keywords)
         return copy
 
     @functools.cached_property
+    def trace_digest(self) -> str | None:
+        """A fingerprint of the trace, if there is one."""
+        return None if self.trace is None else digest(self.trace)
+
+    @functools.cached_property
     def _key(self) -> tuple[Any, ...]:
         key = self.keywords()
-        key["trace"] = None if self.trace is None else digest(self.trace)
+        key["trace"] = self.trace_digest
         if not isinstance(self.channel, str | None):
             key["channel"] = self.channel_model  # compared by identity: a user's object may change
         return tuple(key.values())

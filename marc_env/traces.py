@@ -100,9 +100,10 @@ def to_linear(
     """Convert each column from its unit and check it. Equal traces become one read-only array."""
     in_db = np.array([unit == "db" for unit in units])
     trace = np.array(values, dtype=np.float64, order="C")
-    for start in range(0, len(trace) * in_db.any(), 4096):  # in pieces that stay in the cache
-        piece = trace[start : start + 4096]
-        np.copyto(piece, links.from_db(piece), where=in_db)
+    if in_db.any():
+        for start in range(0, len(trace), 4096):  # in pieces that stay in the cache
+            piece = trace[start : start + 4096]
+            np.copyto(piece, links.from_db(piece), where=in_db)
     bad = ~((trace >= 0) & (trace <= links.MAX_SNR))
     if bad.any():
         row, column = divmod(int(bad.argmax()), trace.shape[1])

@@ -15,7 +15,7 @@ from agents.experiments.summary import summarise
 from agents.learned.run_folder import RunFolder
 from agents.progress import Report, silent
 from agents.records import differences
-from agents.scoring.protocol import Protocol, split_trace
+from agents.scoring.protocol import Protocol, trace_rows
 from agents.scoring.yardstick import Yardstick
 from agents.seeds import MAX_SEED
 from agents.storage import is_vacant, locked, read_json, write_json, write_text
@@ -114,7 +114,7 @@ def _plan(
     checked: list[int | None] = [whole("seed", seed, 0, MAX_SEED) for seed in seeds]
     yardsticks, cells = [], []
     for name, scenario in scenarios.items():
-        split_trace(scenario)
+        trace_rows(scenario)  # refuses a trace too short to split
         yardsticks.append(Cell(name, scenario, protocol))
         for entrant in entrants:
             if isinstance(entrant, Learner):

@@ -86,7 +86,7 @@ class RunFolder:
         if description.get("trace") is None:
             return from_description(description)
         scenario = from_description(description, trace=self.trace, trace_unit="linear")
-        if describe(scenario)["trace"] != description["trace"]:
+        if scenario.trace_digest != description["trace"]:
             raise InputError(f"{self.trace} is not the trace that the run used")
         return scenario
 

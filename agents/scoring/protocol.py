@@ -12,25 +12,24 @@ TRAINING_SHARE = 0.7
 _VALIDATION_EPISODES = 32
 
 
-def split_trace(scenario: Scenario) -> tuple[Scenario, Scenario]:
-    """The scenarios to train on and to score on: a trace's first 70% of rows, and the rest."""
+def trace_rows(scenario: Scenario) -> dict[str, Any]:
+    """For a result: the half-open ranges of a trace's rows that train and that score, if any."""
     if scenario.trace is None:
-        return scenario, scenario
+        return {}
     rows = len(scenario.trace)
     if rows < 10:
         raise InputError(f"the trace has {rows} rows: training needs 10, to hold some out")
     cut = int(rows * TRAINING_SHARE)
-    return scenario.replace(trace=scenario.trace[:cut]), scenario.replace(
-        trace=scenario.trace[cut:]
-    )
+    return {"trace_rows": {"trained": [0, cut], "scored": [cut, rows]}}
 
 
-def trace_rows(scenario: Scenario) -> dict[str, Any]:
-    """For a result: the half-open ranges of rows that `split_trace` gives, if there is a trace."""
+def split_trace(scenario: Scenario) -> tuple[Scenario, Scenario]:
+    """The scenarios to train on and to score on: a trace's first 70% of rows, and the rest."""
     if scenario.trace is None:
-        return {}
-    cut = len(split_trace(scenario)[0].trace)
-    return {"trace_rows": {"trained": [0, cut], "scored": [cut, len(scenario.trace)]}}
+        return scenario, scenario
+    cut, _ = trace_rows(scenario)["trace_rows"]["scored"]
+    trained, scored = scenario.trace[:cut], scenario.trace[cut:]
+    return scenario.replace(trace=trained), scenario.replace(trace=scored)
 
 
 @dataclass(frozen=True)
