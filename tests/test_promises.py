@@ -1,0 +1,112 @@
+"""Programs written against format version 1 keep working, and what they stored opens whole."""
+
+import json
+import pkgutil
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from fixtures import record
+
+from agents import evaluate, load, resume
+from marc_env import load_scenario, make_scenario
+
+V1 = Path(__file__).parent / "fixtures" / "v1"
+# Float32 arithmetic differs between processors in its last digits.
+CLOSE = {"rel": 1e-4, "abs": 1e-5}
+
+
+def stored(name):
+    return json.loads((V1 / name).read_text())
+
+
+@pytest.fixture
+def copy(tmp_path):
+    return lambda name: shutil.copytree(V1 / name, tmp_path / name)
+
+
+def keys(content, path=()):
+    """The path to every value of nested dictionaries."""
+    if not isinstance(content, dict):
+        return {path}
+    return {found for key, x in content.items() for found in keys(x, (*path, key))}
+
+
+def test_every_public_name_takes_its_old_arguments():
+    for name, old in stored("names.json").items():
+        value = pkgutil.resolve_name(name)
+        if old is None:
+            continue
+        new = record.arguments(value)
+        positional = [argument for argument in old if argument[1] == "POSITIONAL_OR_KEYWORD"]
+        assert new[: len(positional)] == positional, name
+        assert all(argument in new for argument in old), name
+        added = [argument for argument in new if argument not in old]
+        assert all(len(argument) == 3 or "VAR" in argument[1] for argument in added), name
+
+
+def test_every_flag_stays():
+    now = record.flags()
+    for command, flags in stored("flags.json").items():
+        assert set(flags) <= set(now[command]), command
+
+
+def test_the_ids_keep_their_trajectories():
+    with np.load(V1 / "trajectories.npz") as trajectories:
+        assert len(trajectories) == 12
+        for key, expected in trajectories.items():
+            name, envs = key.split()
+            played = record.trajectory(f"marc/{name}", int(envs))
+            np.testing.assert_allclose(played, expected, rtol=1e-5, atol=1e-4, err_msg=key)
+
+
+@pytest.mark.parametrize("name", ["scorer", "mlp"])
+def test_a_finished_run_opens_and_scores_as_it_did(copy, marc, tmp_path, name):
+    run, old = copy(name), stored(f"{name}/result.json")
+    assert resume(run)["episode_throughput"] == old["episode_throughput"]
+    agent, protocol = load(run), old["protocol"]
+    played = evaluate(agent, agent.scenario, protocol["episodes"], protocol["slots"])
+    assert played.episode_throughput == pytest.approx(old["episode_throughput"]["learned"], **CLOSE)
+
+    assert marc("train", "--resume", "--out", run)[0] == 0
+    assert marc("evaluate", run, "--out", "again.json")[0] == 0
+    again = json.loads((tmp_path / "again.json").read_text())
+    assert keys(again) >= {path for path in keys(old) if path[0] != "training"}
+    for player, throughput in old["throughput"].items():
+        assert again["throughput"][player] == pytest.approx(throughput, **CLOSE)
+
+
+def test_an_unfinished_run_ends_as_the_unbroken_one_did(copy):
+    run = copy("unfinished")
+    assert 0 < load(run).model.num_timesteps < 4096
+    result = resume(run)
+    ours, theirs = (load(path).model.policy.state_dict() for path in (run, V1 / "scorer"))
+    assert all(torch.allclose(ours[name], theirs[name], atol=2e-3) for name in theirs)
+    steps = [point["steps"] for point in stored("scorer/result.json")["training"]["curve"]]
+    assert [point["steps"] for point in result["training"]["curve"]] == steps
+
+
+def test_a_benchmark_restarts_and_takes_another_seed(copy, marc):
+    folder, old = copy("benchmark"), stored("benchmark/results.json")
+    cells = {path: path.read_bytes() for path in folder.glob("cells/**/*.*")}
+    command = f"benchmark --env SlowFading-v0 --agent scorer --agent mml --seeds 3 {record.SMALL}"
+    status, _, error = marc(*command.split(), *record.SCORING.split(), "--out", folder)
+    assert status == 0, error
+    assert all(path.read_bytes() == content for path, content in cells.items())
+    rows = {row["agent"]: row for row in json.loads((folder / "results.json").read_text())["rows"]}
+    for row in old["rows"]:
+        assert set(row) <= set(rows[row["agent"]])
+        assert rows[row["agent"]]["share_by_seed"][:2] == row["share_by_seed"]
+    assert rows["scorer"]["seeds"] == [0, 1, 2]
+
+
+def test_a_scenario_file_means_the_same(marc, tmp_path):
+    changes = {"gains_db": [-6, -8, -18, -np.inf, -2], "k_relay": 1, "rician_k": [0, 0, 4]}
+    assert load_scenario(V1 / "corridor.toml") == make_scenario(buffer_size=8, **changes)
+    marc("evaluate", "--scenario", V1 / "corridor.toml", *record.SCORING.split(), "--out", "a.json")
+    again, old = json.loads((tmp_path / "a.json").read_text()), stored("corridor.json")
+    assert again["scenario"] == old["scenario"]
+    for player, throughput in old["throughput"].items():
+        assert again["throughput"][player] == pytest.approx(throughput, **CLOSE)
