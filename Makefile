@@ -19,7 +19,7 @@ demo: $(READY)
 	@echo "Curves: $(BIN)/tensorboard --logdir $(DEMO)"
 
 test: $(READY)
-	$(BIN)/pytest -q
+	$(BIN)/pytest -q -n 2 --dist loadfile
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from marc_env import InputError, Scenario
+from marc_env.observation import require_plain
 
 Array = NDArray[Any]
 
@@ -57,10 +58,7 @@ class Agent(ABC):
                 f"the observation has the shape {obs.shape}, but this agent is for "
                 f"{self.scenario.users} users: give ({width},) or (batch, {width})"
             )
-        if not obs.min() >= 0:
-            raise InputError(
-                f"the observation holds {obs.min()}: it must be log2(1 + x), for x ≥ 0"
-            )
+        require_plain(obs)
         return obs
 
 

@@ -2,11 +2,13 @@
 
 import json
 import platform
+import re
 from importlib import metadata
 from typing import Any
 
 from marc_env import SCENARIOS, InputError, Scenario, make_scenario
 from marc_env.channels.protocol import Checked
+from marc_env.errors import whole
 from marc_env.registration import DEFAULT_ID
 
 _LIBRARIES = "marc-env gymnasium numpy scipy numba torch stable-baselines3 sb3-contrib"
@@ -35,6 +37,14 @@ def from_description(description: dict[str, Any], **changes: Any) -> Scenario:
     return Scenario(**keywords | changes)
 
 
+def rules_from(description: dict[str, Any]) -> Scenario:
+    """A cell with the described links and rules, but without its trace or its channel's code."""
+    trace = description["trace"]  # its digest begins "ROWSxLINKS-"
+    links = len(description["gains_db"]) if trace is None else int(re.split("[x-]", trace)[1])
+    gains = [0.0] * whole("links", links, 1, 10**5)
+    return from_description(description, gains_db=gains, trace=None, channel=None)
+
+
 def scenario_name(description: dict[str, Any]) -> str:
     """The nearest registered id, and the keywords that differ from it."""
 
@@ -45,7 +55,8 @@ def scenario_name(description: dict[str, Any]) -> str:
     if description["trace"] is None:
         nearest = min(SCENARIOS, key=lambda env_id: len(changes(env_id)))
         return ", ".join([nearest, *changes(nearest)])
-    others = [change for change in changes(DEFAULT_ID) if not change.startswith("trace=")]
+    idle = ("trace=", "snr_db=")
+    others = [change for change in changes(DEFAULT_ID) if not change.startswith(idle)]
     return ", ".join([f"a trace of {description['trace'].partition('x')[0]} rows", *others])
 
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from marc_env.actions import Action
 from marc_env.channels import Channel
 from marc_env.env import MarcEnv
-from marc_env.errors import InputError, LimitError
+from marc_env.errors import InputError, InputWarning, LimitError
 from marc_env.registration import SCENARIOS, make_scenario, register
 from marc_env.scenario import Scenario
 from marc_env.traces import load_trace
@@ -22,12 +22,13 @@ if TYPE_CHECKING:
     from marc_env.theory.multiplier import solve_lambda
     from marc_env.theory.programme import solve_programme
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "SCENARIOS",
     "Action",
     "Channel",
     "InputError",
+    "InputWarning",
     "LimitError",
     "MarcEnv",
     "MarcVectorEnv",

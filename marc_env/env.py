@@ -8,9 +8,9 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
-from marc_env.errors import InputError, choice
+from marc_env.base import ScenarioEnv, bad_action
+from marc_env.errors import choice
 from marc_env.feed import Feed
-from marc_env.observation import observation_space
 from marc_env.rates import LN2, eligibility
 from marc_env.scenario import Scenario
 from marc_env.slot import receive, settle, signed
@@ -29,26 +29,7 @@ RESET_INFO = {
 }
 
 
-def resolve(scenario: Scenario | None, keywords: dict[str, Any]) -> Scenario:
-    """The scenario that a constructor's arguments describe."""
-    if scenario is None:
-        return Scenario(**keywords)
-    if not isinstance(scenario, Scenario):
-        raise InputError(f"scenario={scenario!r} is not a Scenario; load_scenario reads a file")
-    if keywords:
-        raise InputError(
-            f"got a scenario and also {', '.join(keywords)}: give one or the other. "
-            "gym.make('marc/Paper-v0', scenario=...) adds no keywords of its own"
-        )
-    return scenario
-
-
-def bad_action(action: Any, count: int) -> InputError:
-    """The error for an action outside the action space."""
-    return InputError(f"action {action!r} is not allowed: use a whole number from 0 to {count - 1}")
-
-
-class MarcEnv(gym.Env[Any, Any]):
+class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
     """Scheduling a buffer-aided multiple-access relay channel, one slot a step.
 
     Takes a `Scenario`, or its keywords.
@@ -72,10 +53,8 @@ class MarcEnv(gym.Env[Any, Any]):
         if render_mode is not None:
             choice("render_mode", render_mode, self.metadata["render_modes"])
         self.render_mode = render_mode
-        self.scenario = scenario = resolve(scenario, keywords)
-        self.actions = scenario.actions
-        self.action_space = gym.spaces.Discrete(len(self.actions))
-        self.observation_space = observation_space(scenario)
+        self.observation_space, self.action_space = self._adopt(scenario, keywords)
+        scenario = self.scenario
         self._rule = (scenario.users, scenario.every_user, scenario.buffer_limit)
         self._last_slot = scenario.window or math.inf
         self._feed: Feed | None = None
@@ -84,6 +63,7 @@ class MarcEnv(gym.Env[Any, Any]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[NDArray[np.float32], dict[str, Any]]:
+        self._check_options(options)
         super().reset(seed=seed)
         self._feed = Feed(self.scenario, self.np_random, 1)
         self._unpack(self._feed)

@@ -1,4 +1,4 @@
-"""The errors that users can cause, and the checks that raise them."""
+"""The errors and warnings that users can cause, and the checks that raise them."""
 
 import difflib
 import math
@@ -13,6 +13,10 @@ class InputError(ValueError):
 
 class LimitError(InputError):
     """A valid request is larger than a stated size limit."""
+
+
+class InputWarning(UserWarning):
+    """An input is allowed, but is probably not what was meant. The message names the cause."""
 
 
 def whole(name: str, value: Any, low: int, high: float = math.inf, why: str = "") -> int:

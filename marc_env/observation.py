@@ -6,6 +6,7 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
 
+from marc_env.errors import InputError
 from marc_env.rates import LN2, capacity, eligibility
 from marc_env.scenario import Scenario
 
@@ -20,6 +21,25 @@ _SUM_MARGIN = 1e-5
 def observation_space(scenario: Scenario) -> spaces.Box:
     """The `Box` of one observation."""
     return spaces.Box(0.0, HIGH, shape=(scenario.links + 1,), dtype=np.float32)
+
+
+def action_space(scenario: Scenario) -> spaces.Discrete:
+    """The `Discrete` of one action.
+
+    It carries the scenario's `rules`, so a model that keeps its space knows what it was made for.
+    """
+    space: Any = spaces.Discrete(len(scenario.actions))
+    space.rules = scenario.rules()
+    return space
+
+
+def require_plain(obs: NDArray[Any]) -> None:
+    """Refuse observations that cannot be the environment's own, such as normalised ones."""
+    if not obs.min() >= 0:
+        raise InputError(
+            f"the observation holds {obs.min()}, but it must be log2(1 + x), for x ≥ 0: "
+            "do not normalise it, and give VecNormalize norm_obs=False"
+        )
 
 
 def encode(values: NDArray[Any]) -> NDArray[np.float32]:

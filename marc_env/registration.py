@@ -5,7 +5,7 @@ from typing import Any
 import gymnasium as gym
 
 from marc_env.errors import choice
-from marc_env.scenario import EPISODE_SLOTS, Scenario
+from marc_env.scenario import EPISODE_SLOTS, Scenario, warn_if_idle
 
 _STRONG_RELAY = {"gains_db": [-10, -9, -8, -16, -13, -15, 0]}
 _SMALL_BUFFER = {**_STRONG_RELAY, "buffer_size": 5}
@@ -32,11 +32,15 @@ DEFAULT_ID = "marc/Paper-v0"
 def full_id(env_id: str) -> str:
     """The registered id for a name, in which `marc_env:` and `marc/` may be left out."""
     name = str(env_id).removeprefix("marc_env:")
-    return choice("environment id", name if "/" in name else f"marc/{name}", SCENARIOS)
+    name = name if "/" in name else f"marc/{name}"
+    known = {env_id.lower(): env_id for env_id in SCENARIOS}
+    return choice("environment id", known.get(name.lower(), name), SCENARIOS)
 
 
 def make_scenario(env_id: str = DEFAULT_ID, **changes: Any) -> Scenario:
     """The scenario of a registered id, with some keywords changed."""
+    if changes.get("trace") is not None:
+        warn_if_idle(changes.keys() - {"snr_db"})  # `Scenario` warns of that one
     return Scenario(**SCENARIOS[full_id(env_id)] | changes)
 
 

@@ -3,6 +3,8 @@
 import dataclasses
 import functools
 import math
+import warnings
+from collections.abc import Container
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -13,11 +15,12 @@ from marc_env import links
 from marc_env.actions import ActionSet, action_set, subset_sizes
 from marc_env.channels import Channel, Fading, Replay
 from marc_env.channels.protocol import Checked
-from marc_env.errors import InputError, choice, real, whole
+from marc_env.errors import InputError, InputWarning, choice, real, whole
 from marc_env.traces import digest, load_trace
 
 EPISODE_SLOTS = 1000
 
+_RULES = ("k_relay", "k_base", "buffer_size", "eligibility", "subsets")
 # Each fading keyword: its value for plain Rayleigh fading, and its range.
 _FADING = {"rician_k": (0.0, 0, 1e6), "correlation": (0.0, -1, 1), "csi_accuracy": (1.0, 0, 1)}
 
@@ -29,7 +32,7 @@ class Scenario:
     Attributes:
         gains_db: Ω per link in the order U1R … UMR, U1B … UMB, RB; −inf is a missing link.
         snr_db: Γ, the transmit SNR.
-        k_relay: K_R, how many senders the relay hears.
+        k_relay: K_R, how many senders the relay hears; 2 by default, or 1 with one user.
         k_base: K_B, how many senders the base station hears.
         buffer_size: Q_max in bits per symbol; None is infinite.
         eligibility: A2 needs γ_R > γ_B for "every_user", or for the "sum" alone.
@@ -46,7 +49,7 @@ class Scenario:
 
     gains_db: Any = (-11.0, -9.0, -8.0, -12.0, -13.0, -15.0, -10.0)
     snr_db: float = 10.0
-    k_relay: int = 2
+    k_relay: int = None  # type: ignore[assignment]
     k_base: int = 2
     buffer_size: float | None = None
     eligibility: str = "every_user"
@@ -62,13 +65,15 @@ class Scenario:
     def __new__(cls, **keywords: Any) -> Self:
         for name in keywords:
             choice("scenario keyword", name, KEYWORDS)
+        if keywords.get("trace") is not None and keywords.get("snr_db", cls.snr_db) != cls.snr_db:
+            warn_if_idle(["snr_db"])
         return super().__new__(cls)
 
     def __post_init__(self) -> None:
         put = functools.partial(object.__setattr__, self)
         put("snr_db", real("snr_db", self.snr_db, -200, 200))
-        choice("eligibility", self.eligibility, ("every_user", "sum"))
-        choice("subsets", self.subsets, ("exact", "up_to"))
+        put("eligibility", _word("eligibility", self.eligibility, ("every_user", "sum")))
+        put("subsets", _word("subsets", self.subsets, ("exact", "up_to")))
         if self.buffer_size is not None:
             size = real("buffer_size", self.buffer_size, 0, math.inf, ", or None for no limit")
             put("buffer_size", None if size == math.inf else size)
@@ -88,8 +93,10 @@ class Scenario:
             put("gains_db", tuple(means.tolist()))
 
         users = self.users
+        if self.k_relay is None:
+            put("k_relay", min(2, users))
         put("k_relay", whole("k_relay", self.k_relay, 1, users, f" (1 ≤ K_R ≤ M, and M = {users})"))
-        why = f" (K_R ≤ K_B ≤ M+1, with k_relay={self.k_relay} and M = {users})"
+        why = f" (K_R ≤ K_B ≤ M+1, with k_relay={self.k_relay} and M = {users}; both default to 2)"
         put("k_base", whole("k_base", self.k_base, self.k_relay, users + 1, why))
         subset_sizes(users, self.k_relay, self.k_base, self.subsets)
         _ = self.channel_model  # a bad channel fails here, not at the first reset
@@ -177,12 +184,18 @@ class Scenario:
         """The keywords that make this scenario again."""
         return {name: getattr(self, name) for name in KEYWORDS}
 
+    def rules(self) -> dict[str, Any]:
+        """The keywords that decide what an action does on a given channel."""
+        return {name: getattr(self, name) for name in _RULES}
+
     def replace(self, **changes: Any) -> "Scenario":
         """A copy with some keywords changed."""
         if changes.get("trace_unit") is not None and "trace" not in changes:
             raise InputError("trace_unit needs a trace given with it: a scenario's own is linear")
         keywords = self.keywords() | changes
-        copy = Scenario.__new__(Scenario, **keywords)
+        copy = Scenario.__new__(Scenario, **dict.fromkeys(changes))
+        if keywords["trace"] is not None:
+            warn_if_idle(changes)
         if self.channel is not None and "channel" not in changes:
             # Keep the model as it is: its module may not be importable here, as on a Dask worker.
             vars(copy)["channel_model"] = self.channel_model
@@ -213,6 +226,25 @@ class Scenario:
 
 
 KEYWORDS = tuple(field.name for field in dataclasses.fields(Scenario))
+
+
+def warn_if_idle(given: Container[str]) -> None:
+    """Warn of the keywords that were `given` beside a trace, and do nothing there."""
+    for name in ("snr_db", "gains_db"):
+        if name in given:
+            warnings.warn(
+                f"{name} does nothing with a trace, which holds the SNRs themselves: to turn "
+                "received power into SNRs, see marc trace",
+                InputWarning,
+                stacklevel=3,
+            )
+
+
+def _word(name: str, value: Any, allowed: tuple[str, ...]) -> str:
+    """One of the `allowed` words, in any case and with a space or a hyphen for "_"."""
+    if isinstance(value, str):
+        value = value.strip().lower().replace("-", "_").replace(" ", "_")
+    return choice(name, value, allowed)
 
 
 def _as_list(value: Any) -> list[Any]:

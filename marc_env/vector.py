@@ -9,11 +9,12 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike, NDArray
 
-from marc_env.env import RESET_INFO, bad_action, resolve
+from marc_env.base import ScenarioEnv, bad_action
+from marc_env.env import RESET_INFO
 from marc_env.errors import InputError, whole
 from marc_env.feed import Feed
 from marc_env.jit import kernel
-from marc_env.observation import encode, observation_space
+from marc_env.observation import encode
 from marc_env.rates import eligibility
 from marc_env.scenario import EPISODE_SLOTS, Scenario
 from marc_env.slot import receive, settle, signed
@@ -23,7 +24,7 @@ MAX_CELL_LINKS = 50_000_000
 Array = NDArray[Any]
 
 
-class MarcVectorEnv(VectorEnv):
+class MarcVectorEnv(ScenarioEnv, VectorEnv):
     """`num_envs` independent copies of `MarcEnv`, stepped together.
 
     All episodes start and end together. The step after a truncation resets them: it ignores its
@@ -46,11 +47,9 @@ class MarcVectorEnv(VectorEnv):
                 f"render_mode={render_mode!r}: the native vector environment does not render; "
                 "use gym.make, or vectorization_mode='sync'"
             )
-        self.scenario = scenario = resolve(scenario, keywords)
+        self.single_observation_space, self.single_action_space = self._adopt(scenario, keywords)
+        scenario = self.scenario
         self.num_envs = whole("num_envs", num_envs, 1, MAX_CELL_LINKS // scenario.links)
-        self.actions = scenario.actions
-        self.single_action_space = gym.spaces.Discrete(len(self.actions))
-        self.single_observation_space = observation_space(scenario)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self._last_slot = scenario.window or math.inf
@@ -66,6 +65,7 @@ class MarcVectorEnv(VectorEnv):
     ) -> tuple[Array, dict[str, Any]]:
         if options and "reset_mask" in options:
             raise InputError("reset_mask is not supported: all episodes reset together")
+        self._check_options(options)
         if seed is not None:
             seed = whole("seed", seed, 0, why=" (one seed serves all the environments)")
         super().reset(seed=seed)
@@ -117,6 +117,11 @@ class MarcVectorEnv(VectorEnv):
             **self._present,
         }
         return self._observe(feed), bits[1], terminated, truncated, info
+
+    @property
+    def max_episode_steps(self) -> float:
+        """The length of an episode, which cannot be set."""
+        return self._last_slot
 
     def action_masks(self) -> NDArray[np.bool_]:
         """False for each A2 that is not eligible on the observed channel; (envs, actions)."""

@@ -13,6 +13,7 @@ from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils.env_checker import check_env, data_equivalence
 
 from marc_env import SCENARIOS, InputError, MarcEnv, MarcVectorEnv, Scenario
+from marc_env.errors import InputWarning
 
 every_id = pytest.mark.parametrize("env_id", SCENARIOS)
 
@@ -137,6 +138,36 @@ def test_spec_round_trips(env_id):
     assert again.spec.max_episode_steps == 1000
 
 
+@pytest.mark.parametrize("make", [gym.make, gym.make_vec])
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"scenario": Scenario(gains_db=[-3, -np.inf, 0], buffer_size=2)},
+        {"gains_db": np.array([-3.0, -9.0, 0.0]), "k_base": np.int64(1)},
+        {"trace": np.full((9, 5), 3.0), "trace_unit": "db"},
+    ],
+)
+def test_a_spec_round_trips_whatever_form_its_keywords_had(make, keywords):
+    env = make("marc/Paper-v0", **keywords)
+    again = make(EnvSpec.from_json(env.spec.to_json()))
+    assert again.unwrapped.scenario == env.unwrapped.scenario != Scenario()
+
+
+@pytest.mark.parametrize("env", [MarcEnv(buffer_size=5), MarcVectorEnv(2, buffer_size=5)])
+def test_what_is_played_cannot_be_set(env):
+    for attempt in (
+        lambda: setattr(env, "scenario", Scenario()),
+        lambda: setattr(env, "buffer_size", 50),
+        lambda: env.reset(options={"snr_db": 30}),
+        lambda: gym.make_vec("marc/Paper-v0", 2, "sync").set_attr("k_base", 3),
+    ):
+        with pytest.raises(InputError, match="fixed when an environment is made"):
+            attempt()
+    assert env.buffer_size == env.scenario.buffer_size == 5
+    with pytest.warns(InputWarning, match="no option 'backlog'"):
+        env.reset(options={"backlog": 3})
+
+
 def test_a_fresh_process_finds_the_id_and_loads_nothing_heavy():
     code = (
         "import sys, gymnasium as gym; env = gym.make('marc_env:marc/NoisyCSI-v0');"
@@ -193,6 +224,14 @@ def test_the_seed_picks_a_window_of_a_long_trace():
         assert np.array_equal(rows, rows[0] + np.arange(26)) and env.step(0)[3]
         starts.add(rows[0])
     assert starts == {0, 1, 2, 3, 4}
+
+
+@pytest.mark.parametrize("spare", [0, 1, 4])
+def test_every_window_of_a_trace_is_drawn_equally_often(spare):
+    trace = np.arange(10.0 + spare)[:, None] * np.ones(7)
+    obs, _ = MarcVectorEnv(5000, trace=trace, trace_window=10).reset(seed=0)
+    shares = np.bincount(np.rint(2 ** obs[:, 0] - 1).astype(int)) / 5000
+    assert shares == pytest.approx(np.full(spare + 1, 1 / (spare + 1)), abs=0.02)
 
 
 def test_sampling_with_the_mask():

@@ -15,6 +15,11 @@ from agents import (
 )
 from agents.scoring.evaluation import evaluation_channels
 from marc_env import InputError, LimitError, Scenario, hindsight_bound, make_scenario, solve_lambda
+from marc_env.observation import encode
+from marc_env.theory.bellman import greedy_chain
+from marc_env.theory.options import shortlist
+from marc_env.theory.programme import solve_programme
+from marc_env.theory.sampling import observed_slots
 
 OTHERS = (LambdaPolicy, MyopicPolicy, DirectPolicy, RandomPolicy)
 
@@ -43,6 +48,26 @@ def test_two_slots_against_direct_integration():
     # Store in the first slot, forward in the second: E min(C(γ₁), C(γ₂)), with min γ of mean 5.
     expected = stats.expon(scale=5).expect(lambda x: np.log2(1 + x)) / 2
     assert OptimalPolicy(cell, horizon=2).value == pytest.approx(expected, abs=5e-4)
+
+
+def test_the_optimum_knows_which_slot_is_the_last():
+    # Storing costs 1 direct bit, and puts 3 in the buffer that the next slot can forward.
+    cell = Scenario(gains_db=[-20, -30, -30, -30, 20], k_relay=1, k_base=1)
+    obs, policy = encode(np.array([15.0, 0, 1, 3, 0, 0])), OptimalPolicy(cell, horizon=5)
+    modes = [cell.actions[int(policy.predict(obs, (np.array([t]),))[0])].mode for t in range(5)]
+    assert modes == [2, 2, 2, 2, 1]
+
+
+def test_replanning_in_every_slot_wins_less_than_the_stated_error():
+    cell = make_scenario("SmallBuffer-v0", rician_k=1e6)
+    plan = solve_programme(cell, 1000)
+    options = shortlist(cell, observed_slots(cell, 256, 1))
+    values = np.zeros(len(plan.grid))
+    for _ in range(1000):
+        reward, moves = greedy_chain(options, plan.grid, values)
+        values = reward + moves @ values
+    assert abs(values[0] / 1000 - plan.value) <= plan.error < 1e-3
+    assert values[0] / 1000 - plan.value < 1e-4
 
 
 @settings(max_examples=10)

@@ -6,7 +6,9 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
+from agents.records import describe, scenario_name
 from marc_env import InputError, LimitError, MarcEnv, Scenario, make_scenario
+from marc_env.errors import InputWarning
 
 NAN = float("nan")
 
@@ -34,7 +36,7 @@ NAN = float("nan")
         ({"correlation": 1.5}, "correlation=1.5.*-1 to 1"),
         ({"csi_accuracy": (0.9, 0.8)}, "one value, or three"),
         ({"trace_unit": "db"}, "needs a trace"),
-        ({"trace": np.ones((9, 7)), "trace_unit": "dBm"}, "'dbm'.*db, linear"),
+        ({"trace": np.ones((9, 7)), "trace_unit": "dBm"}, "'dBm'.*received power"),
         ({"trace": np.ones((9, 7)), "correlation": 0.5}, "correlation.*trace"),
         ({"trace": np.ones((9, 7)), "trace_window": 0}, "trace_window=0"),
         ({"trace": np.ones((7, 467))}, "transposed"),
@@ -91,3 +93,21 @@ def test_a_trace_is_copied_once_and_converted_once():
     levels[:] = 0
     assert cell.users == 2 and not cell.trace.flags.writeable
     assert dataclasses.replace(cell, k_base=3).trace == pytest.approx(np.full((20, 5), 10.0))
+
+
+def test_ordinary_spellings_and_a_single_user_are_taken():
+    assert make_scenario("paper-V0", eligibility="SUM", subsets="Up-To") == Scenario(
+        eligibility="sum", subsets="up_to"
+    )
+    alone = make_scenario("StrongRelay-v0", gains_db=[-3, -9, 0])
+    assert list(alone.actions) == [(1, (0,)), (2, (0,)), (3, (0,))]
+
+
+@pytest.mark.parametrize("idle", [{"snr_db": 30}, {"gains_db": [0] * 7}])
+def test_a_keyword_that_a_trace_makes_idle_is_warned_of(idle):
+    trace = np.ones((9, 7))
+    with pytest.warns(InputWarning, match=f"{next(iter(idle))} does nothing with a trace"):
+        cell = make_scenario(trace=trace, **idle)
+    assert scenario_name(describe(cell.replace(k_base=3))) == "a trace of 9 rows, k_base=3"
+    with pytest.warns(InputWarning, match="marc trace"):
+        make_scenario("StrongRelay-v0", trace=trace).replace(**idle)

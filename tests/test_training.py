@@ -111,6 +111,39 @@ def test_another_seed_gives_other_weights(runs, tmp_path):
     assert not torch.equal(weights(tmp_path), weights(runs / "scorer"))
 
 
+@pytest.mark.parametrize("algo", ["scorer", "dqn"])
+def test_the_weights_do_not_depend_on_the_scoring(runs, tmp_path, algo):
+    train(CELL, tmp_path, tiny(algo), Protocol(episodes=3, slots=25, seed=9))
+    assert str(load(tmp_path).model.get_parameters()) == str(
+        load(runs / algo).model.get_parameters()
+    )
+    assert torch.equal(weights(tmp_path), weights(runs / algo))
+
+
+def test_the_weights_do_not_depend_on_held_out_rows_nor_the_scale_on_one_row(tmp_path):
+    def trained(name, faded):
+        snr = reference.fading(CELL, 100)
+        snr[faded] /= 100
+        train(Scenario(trace=snr), tmp_path / name, tiny())
+        return weights(tmp_path / name), float(load(tmp_path / name).model.policy.unit)
+
+    (plain, unit), (other, other_unit) = trained("a", slice(0)), trained("b", slice(70, None))
+    assert torch.equal(plain, other) and unit == other_unit
+    assert trained("c", 0)[1] == pytest.approx(unit, rel=0.03)
+
+
+def test_validation_shares_no_channel_with_scoring():
+    seen = []
+
+    class Watcher:
+        def predict(self, obs):
+            seen.extend(row[:7].tobytes() for row in obs)
+            return np.zeros(len(obs), int)
+
+    QUICK.play(Watcher(), CELL), QUICK.validate(Watcher(), CELL)
+    assert len(set(seen)) == len(seen) == 1000
+
+
 @pytest.mark.parametrize("algo", RECIPES)
 def test_a_resumed_run_equals_an_unbroken_one(runs, tmp_path, monkeypatch, algo):
     def interrupt(stage, done, total):

@@ -2,18 +2,18 @@
 
 import dataclasses
 import hashlib
-import tempfile
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
 from agents.analytic.catalogue import ANALYTIC, SINGLE_USER, make_analytic
+from agents.learned.model_file import ModelFile
 from agents.learned.run_folder import RunFolder, model_file
 from agents.learned.settings import RECIPES, TrainSettings
 from marc_env import InputError, Scenario
 from marc_env.errors import choice
-from marc_env.files.text import as_path
+from marc_env.files.text import as_path, read_bytes
 from marc_env.plugins import call_factory, import_factory, source_digest
 
 MAX_NAME = 200
@@ -85,22 +85,17 @@ class StoredRun(Entrant):
 
     @classmethod
     def open(cls, name: str, path: Path) -> Self:
-        """From a run folder, or a model file in one."""
+        """From a run folder, or a model file."""
         file = model_file(path)
-        return cls(
-            name, file, file.read_bytes(), RunFolder.holding(path).config()["training"]["clock"]
-        )
+        content = read_bytes(file, "model")
+        return cls(name, file, content, ModelFile.parse(content, str(file)).settings["clock"])
 
     def make(self, scenario: Scenario, slots: int) -> Player:
-        from agents.learned.agent import load
+        from agents.learned.agent import LearnedAgent
+        from agents.learned.models import rebuild_model
 
-        with tempfile.TemporaryDirectory() as folder:
-            copy = Path(folder, "model.zip")
-            copy.write_bytes(self.model)
-            try:
-                return load(copy, scenario, slots), scenario
-            except InputError as error:
-                raise InputError(str(error).replace(str(copy), str(self.path))) from error
+        model = rebuild_model(ModelFile.parse(self.model, str(self.path)))
+        return LearnedAgent(model, scenario, slots), scenario
 
     def identity(self) -> dict[str, Any]:
         return {"model_sha256": hashlib.sha256(self.model).hexdigest()}

@@ -8,12 +8,14 @@ from gymnasium import spaces
 
 from agents.base import Agent, Array, slots_left
 from agents.learned.aids import with_clock
-from agents.learned.models import open_model
+from agents.learned.model_file import ModelFile
+from agents.learned.models import rebuild_model
 from agents.learned.run_folder import RunFolder, model_file
 from agents.learned.scorer import ScorerPolicy, rules_of
 from agents.records import from_description
 from marc_env import InputError, Scenario
 from marc_env.errors import whole
+from marc_env.files.text import read_bytes
 from marc_env.observation import HIGH, masks_from
 
 _CHUNK_ACTIONS = 500_000
@@ -81,15 +83,16 @@ def load(
 ) -> LearnedAgent:
     """Open a run folder, or a `model.zip` or `checkpoint.zip` from one.
 
-    This runs code that is pickled in the model: open only what you trust.
+    The model is built from its recorded settings and given its weights: no code in it runs. Only
+    if the run's scenario names a `channel`, and `scenario` is left out, that module is imported.
 
     Args:
         run: the folder or the file. An unfinished run gives its latest checkpoint.
         scenario: the cell to play in, if not the run's own. A scorer fits any number of users.
         horizon: the episode length, if the model has a clock and it is not the trained one.
     """
-    # Without its seed, loading leaves the caller's global random state unseeded.
-    model = open_model(model_file(run), custom_objects={"seed": None})
+    path = model_file(run)
+    model = rebuild_model(ModelFile.parse(read_bytes(path, "model"), str(path)))
     if scenario is None and model.marc["scenario"]["trace"]:
         folder = RunFolder.holding(run)
         scenario = folder.scored_scenario()

@@ -4,16 +4,26 @@ from typing import Any
 
 import numpy as np
 from gymnasium import spaces
-from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
+from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, unwrap_vec_normalize
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 from agents.base import Array, slots_left
-from marc_env.observation import HIGH, decode, encode
+from agents.learned.vec_env import MarcVecEnv
+from marc_env import InputError
+from marc_env.observation import HIGH, decode, encode, require_plain
 from marc_env.rates import capacity
 
 
 class _Aid(VecEnvWrapper):
     """A wrapper that can be pickled with its environment, as a checkpoint needs."""
+
+    def __init__(self, venv: VecEnv, observation_space: spaces.Box | None = None) -> None:
+        if getattr(unwrap_vec_normalize(venv), "norm_obs", False):
+            raise InputError(
+                f"{type(self).__name__} needs the environment's own observations: give "
+                "VecNormalize norm_obs=False, or wrap it around this"
+            )
+        super().__init__(venv, observation_space)
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"class_attributes": {}}
@@ -40,6 +50,7 @@ class ExcessReward(_Aid):
         return self._obs
 
     def step_wait(self) -> VecEnvStepReturn:
+        require_plain(self._obs)
         users = self._scenario.users
         to_base = decode(self._scenario, self._obs[:, : 2 * users + 2])[0][:, users:-1]
         strongest = np.sort(to_base, axis=1)[:, -self._scenario.k_base :]
@@ -55,16 +66,20 @@ def with_clock(obs: Array, left: Array) -> Array:
     return np.column_stack([obs, encode(left.astype(np.float32))])
 
 
+def with_clock_space(space: Any) -> spaces.Box:
+    """The space of `with_clock`'s observations."""
+    return spaces.Box(0.0, HIGH, (space.shape[0] + 1,), np.float32)
+
+
 class Clock(_Aid):
     """Shows the slots left in the episode, and ends the episode for good when none are.
 
-    Wrap a `MarcVecEnv` that has no time limit of its own. The first episodes are cut to different
-    lengths, so that every rollout holds all stages of an episode.
+    Wrap a `MarcVecEnv`, or what `make_vec_env` gives, best with no time limit of its own. The first
+    episodes are cut to different lengths, so that every rollout holds all stages of an episode.
     """
 
     def __init__(self, venv: VecEnv, horizon: int) -> None:
-        width = venv.observation_space.shape[0] + 1  # type: ignore[index]
-        super().__init__(venv, spaces.Box(0.0, HIGH, (width,), np.float32))
+        super().__init__(venv, with_clock_space(venv.observation_space))
         self.horizon = horizon
 
     def reset(self) -> Any:
@@ -82,6 +97,14 @@ class Clock(_Aid):
             last = infos[index].get("terminal_observation", obs[index])
             infos[index]["terminal_observation"] = with_clock(last[None], left[[index]])[0]
             infos[index]["TimeLimit.truncated"] = not ended[index]
-        if ended.any():
-            obs = self.venv.env_method("empty_buffers", ended)[0]
+        if (restart := ended & ~cut).any():
+            obs = obs.copy()
+            obs[restart] = self._restart(restart)
         return with_clock(obs, left), rewards, cut | ended, infos
+
+    def _restart(self, which: Array) -> Array:
+        """The first observations of new episodes in some of the environments."""
+        if isinstance(inner := self.unwrapped, MarcVecEnv):
+            return inner.restart(which)[which]
+        starts = self.venv.env_method("reset", indices=np.flatnonzero(which).tolist())
+        return np.array([obs for obs, _ in starts])

@@ -2,12 +2,13 @@
 
 import contextlib
 import inspect
-import json
-import zipfile
+import io
+import pickle
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from sb3_contrib import MaskablePPO
 from stable_baselines3 import A2C, DQN, PPO
@@ -16,19 +17,30 @@ from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecEnv
 from threadpoolctl import threadpool_limits
 
-from agents.learned.aids import Clock, ExcessReward
+from agents.base import Array
+from agents.learned.aids import Clock, ExcessReward, with_clock_space
+from agents.learned.model_file import ModelFile, read_entry
 from agents.learned.scorer import ScorerPolicy, rules_of
 from agents.learned.settings import HYPERPARAMETERS, RECIPES
 from agents.learned.vec_env import MarcVecEnv
-from agents.records import describe
+from agents.records import describe, rules_from
 from marc_env import InputError, LimitError, MarcVectorEnv, Scenario
 from marc_env.errors import choice, whole
+from marc_env.files.text import read_bytes
+from marc_env.observation import action_space, encode, observation_space
+from marc_env.theory.sampling import observed_slots
 
 # Both keep a run within about 2 GB.
 MAX_BATCH_ACTIONS = 10_000_000
 MAX_ROLLOUT_VALUES = 200_000_000
 
+_SAMPLE_SLOTS = 4096
 _ALGORITHMS: dict[str, Any] = {"PPO": PPO, "MaskablePPO": MaskablePPO, "A2C": A2C, "DQN": DQN}
+
+
+def algorithm_of(algo: str) -> Any:
+    """A learner's SB3 class."""
+    return _ALGORITHMS[RECIPES[algo].algorithm]
 
 
 @contextlib.contextmanager
@@ -46,7 +58,7 @@ def one_thread() -> Iterator[None]:
 def check_learner(scenario: Scenario, settings: dict[str, Any]) -> None:
     """Refuse a hyperparameter that the learner does not have, or a size that would not fit."""
     algo, given = settings["algo"], settings["hyperparameters"]
-    accepted = inspect.signature(_ALGORITHMS[RECIPES[algo].algorithm]).parameters
+    accepted = inspect.signature(algorithm_of(algo)).parameters
     allowed = [name for name in HYPERPARAMETERS if name in accepted] + _network_keys(algo)
     for name in given:
         choice(f"hyperparameter of {algo}", name, allowed)
@@ -89,26 +101,40 @@ def training_env(scenario: Scenario, settings: dict[str, Any], slots: int) -> Ve
 def build_model(scenario: Scenario, settings: dict[str, Any], slots: int) -> BaseAlgorithm:
     """An untrained model for episodes of `slots`. It carries what is needed to play it again."""
     check_learner(scenario, settings)
-    algo, keywords = settings["algo"], dict(settings["hyperparameters"])
+    env = training_env(scenario, settings, slots)
+    model = _construct(scenario, settings, env, seed=settings["seed"])
+    if isinstance(model.policy, ScorerPolicy):
+        model.policy.calibrate(_sample(scenario))
+    model.marc = {
+        "algo": settings["algo"],
+        "horizon": slots if settings["clock"] else None,
+        "scenario": describe(scenario),
+        "hyperparameters": settings["hyperparameters"],
+    }
+    return model
+
+
+def _construct(
+    scenario: Scenario, settings: dict[str, Any], env: VecEnv | None, **more: Any
+) -> Any:
+    algo, keywords = settings["algo"], settings["hyperparameters"] | more
     network = {key: keywords.pop(key) for key in _network_keys(algo) if key in keywords}
     if algo == "scorer":
         network["rules"] = rules_of(scenario)
     keywords["learning_rate"] = LinearSchedule(keywords["learning_rate"], 0.0, 1.0)
-    env = training_env(scenario, settings, slots)
+    policy = ScorerPolicy if algo == "scorer" else "MlpPolicy"
     try:
-        model = _ALGORITHMS[RECIPES[algo].algorithm](
-            ScorerPolicy if algo == "scorer" else "MlpPolicy",
-            env,
-            policy_kwargs=network,
-            seed=settings["seed"],
-            device="cpu",
-            **keywords,
-        )
+        return algorithm_of(algo)(policy, env, policy_kwargs=network, device="cpu", **keywords)
     except AssertionError as error:  # how SB3 refuses its arguments
         raise InputError(f"{algo} refuses these settings: {error}") from error
-    horizon = slots if settings["clock"] else None
-    model.marc = {"algo": algo, "horizon": horizon, "scenario": describe(scenario)}
-    return model
+
+
+def _sample(scenario: Scenario) -> Array:
+    """Observations that set a scorer's scale: of many slots, so that no single one decides it."""
+    count = min(_SAMPLE_SLOTS, max(8, MAX_BATCH_ACTIONS // len(scenario.actions)))
+    snr = observed_slots(scenario, 1 << (count.bit_length() - 1), 0)
+    snr = snr[:: max(1, len(snr) // count)]
+    return encode(np.column_stack([snr, np.zeros(len(snr))]))
 
 
 def require_finite(model: BaseAlgorithm) -> None:
@@ -120,12 +146,31 @@ def require_finite(model: BaseAlgorithm) -> None:
         )
 
 
-def open_model(path: Path, **keywords: Any) -> Any:
-    """A saved model. Loading runs the code that is pickled in it."""
+def rebuild_model(file: ModelFile) -> Any:
+    """A stored model, made anew from its settings and given its weights. None of its code runs."""
     try:
-        with zipfile.ZipFile(path) as archive:
-            algo = json.loads(archive.read("data"))["marc"]["algo"]
-        with path.open("rb") as file:
-            return _ALGORITHMS[RECIPES[algo].algorithm].load(file, device="cpu", **keywords)
-    except (OSError, zipfile.BadZipFile, KeyError, ValueError) as error:
-        raise InputError(f"{path} is damaged, or is not a model of marc-env: {error}") from error
+        cell, settings = rules_from(file.marc["scenario"]), file.settings
+        check_learner(cell, settings)
+        model = _construct(cell, settings, None, _init_setup_model=False)
+        model.observation_space = observation_space(cell)
+        if settings["clock"]:
+            model.observation_space = with_clock_space(model.observation_space)
+        model.action_space, model.n_envs = action_space(cell), settings["envs"]
+        with torch.random.fork_rng(devices=[]):  # the caller's random numbers stay as they were
+            model._setup_model()
+        for entry, part in (("policy", model.policy), ("policy.optimizer", model.policy.optimizer)):
+            stored = io.BytesIO(read_entry(file.content, f"{entry}.pth", file.name))
+            part.load_state_dict(torch.load(stored, "cpu", weights_only=True))
+    except pickle.UnpicklingError:
+        raise InputError(f"{file.name} holds more than weights, so it is not opened") from None
+    except Exception as error:  # torch raises many kinds on damaged weights
+        raise InputError(f"{file.name} is damaged: {error}") from error
+    model.marc, model.num_timesteps = file.marc, file.steps
+    return model
+
+
+def open_model(path: Path, **keywords: Any) -> Any:
+    """A saved model with all its training state. This runs the code that is pickled in it."""
+    content = read_bytes(path, "model")
+    algorithm = algorithm_of(ModelFile.parse(content, str(path)).settings["algo"])
+    return algorithm.load(io.BytesIO(content), device="cpu", **keywords)

@@ -9,6 +9,7 @@ from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.type_aliases import Schedule
 from torch import Tensor, nn
 
+from agents.base import Array
 from agents.learned.features import (
     ACTION_FEATURES,
     BACKLOG_FREE,
@@ -16,9 +17,9 @@ from agents.learned.features import (
     features,
     rate_unit,
 )
-from marc_env import Scenario
+from marc_env import InputError, Scenario
+from marc_env.observation import require_plain
 
-_RULES = ("k_relay", "k_base", "buffer_size", "eligibility", "subsets")
 _BARRED = -1e8
 # The backlogs, in units, around which the critic's curves level off.
 _SCALES = torch.tensor([1.0, 3.0, 10.0, 30.0, 100.0])[:, None]
@@ -26,7 +27,17 @@ _SCALES = torch.tensor([1.0, 3.0, 10.0, 30.0, 100.0])[:, None]
 
 def rules_of(scenario: Scenario) -> dict[str, Any]:
     """What `ScorerPolicy` is told of a scenario: the rules of a slot, nothing of the channel."""
-    return {name: getattr(scenario, name) for name in _RULES}
+    return scenario.rules()
+
+
+def require_rules(cell: Scenario, action_space: spaces.Discrete) -> None:
+    """Refuse a scorer whose `rules` are not those of the environment that it is given."""
+    played = getattr(action_space, "rules", cell.rules())
+    if played != cell.rules() or action_space.n != len(cell.actions):
+        raise InputError(
+            f"the scorer got the rules {cell.rules()}, with {len(cell.actions):,} actions, but the "
+            f"environment has {played} and {action_space.n:,}: pass rules_of(env.scenario)"
+        )
 
 
 def _mlp(inputs: int, width: int, outputs: int) -> nn.Sequential:
@@ -64,11 +75,12 @@ class ScorerPolicy(ActorCriticPolicy):
         self.settings: dict[str, Any] = {"rules": rules, "width": width, "hidden": hidden}
         users = (observation_space.shape[0] - 2) // 2  # with a clock or without
         self.cell = Scenario(gains_db=[0.0] * (2 * users + 1), **rules)
+        require_rules(self.cell, action_space)
         super().__init__(observation_space, action_space, lr_schedule, **keywords)
 
     def _build(self, lr_schedule: Schedule) -> None:
         width, hidden = self.settings["width"], self.settings["hidden"]
-        self.register_buffer("unit", torch.zeros(()))  # set from the first observations
+        self.register_buffer("unit", torch.zeros(()))  # 0 until `calibrate`
         self.mix = nn.Parameter(0.5 * torch.randn(hidden, ACTION_FEATURES))
         self.shift = nn.Parameter(0.5 * torch.randn(hidden, 1))
         self.sharpness = nn.Parameter(torch.zeros(()))
@@ -80,11 +92,20 @@ class ScorerPolicy(ActorCriticPolicy):
     def _get_constructor_parameters(self) -> dict[str, Any]:
         return super()._get_constructor_parameters() | self.settings
 
+    def calibrate(self, obs: Array) -> None:
+        """Fix the scale of the rates from training observations. The first update does, if not."""
+        self.unit.fill_(rate_unit(self.cell, obs))
+
     def _read(self, obs: Any) -> list[Tensor]:
+        if torch.jit.is_tracing() or torch.compiler.is_exporting():
+            raise InputError(
+                "the scorer cannot be traced or exported: it works out the rates in NumPy, so the "
+                "result would be a constant. Export an MLP (--algo ppo), or use agents.load"
+            )
         values = obs.cpu().float().numpy()
-        if not self.unit:
-            self.unit.fill_(rate_unit(self.cell, values))
-        found = features(self.cell, values, float(self.unit))
+        require_plain(values)
+        # An untrained scorer keeps nothing of what it is shown, which may be held-out data.
+        found = features(self.cell, values, float(self.unit) or rate_unit(self.cell, values))
         return [torch.as_tensor(part, device=obs.device) for part in found]
 
     def _scores(self, actions: Tensor, context: Tensor, eligible: Tensor) -> Tensor:
@@ -105,7 +126,7 @@ class ScorerPolicy(ActorCriticPolicy):
         scales = _SCALES.to(backlog.device)
         curves = scales * torch.tanh(backlog / scales)
         mixed = (output[1:].softmax(0)[1:] * curves).sum(0)  # the share left out is worth nothing
-        return (self.unit * (3 * output[0] + mixed))[:, None]
+        return ((float(self.unit) or 1.0) * (3 * output[0] + mixed))[:, None]
 
     def forward(self, obs: Tensor, deterministic: bool = False) -> tuple[Tensor, Tensor, Tensor]:
         actions, context, eligible, backlog = self._read(obs)
@@ -114,6 +135,8 @@ class ScorerPolicy(ActorCriticPolicy):
         return chosen, self._value(context, backlog), log_probs.gather(0, chosen[None])[0]
 
     def evaluate_actions(self, obs: Any, actions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        if not self.unit:
+            self.calibrate(obs.cpu().float().numpy())
         described, context, eligible, backlog = self._read(obs)
         log_probs = self._scores(described, context, eligible).log_softmax(0)
         floored = log_probs.clamp(min=-30)  # exp is slow where it underflows

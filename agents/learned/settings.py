@@ -122,6 +122,7 @@ _SIZES = (
 )
 _SWITCHES = ("normalize_advantage", "use_rms_prop")
 HYPERPARAMETERS = (*_COUNTS, *_SHARES, *_SIZES, *_SWITCHES)
+NETWORK_SIZES = ("net_arch", "width", "hidden")
 
 
 @dataclass(frozen=True)

@@ -1,16 +1,16 @@
 """Playing an agent and measuring what it delivers."""
 
-import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from agents.base import Agent, Array
+from agents.base import Array
+from agents.scoring.predictor import predictor, require_fit
 from agents.scoring.statistics import mean_interval
 from agents.seeds import Purpose, stream
-from marc_env import InputError, MarcVectorEnv, Scenario
+from marc_env import MarcVectorEnv, Scenario
 from marc_env.errors import whole
 from marc_env.feed import Feed
 
@@ -85,11 +85,7 @@ def evaluate(
     episodes = whole("episodes", episodes, 1, MAX_EPISODES)
     env = MarcVectorEnv(episodes, scenario, max_episode_steps=None)
     slots = episode_length(env.scenario, slots)
-    if isinstance(agent, Agent) and agent.scenario.actions.items != env.actions.items:
-        raise InputError(
-            f"this agent was made for other users, K or subsets ({agent.scenario.actions}, not "
-            f"{env.actions}): make it for this scenario, or use load(run, scenario)"
-        )
+    require_fit(agent, env.scenario)
     act = _actor(agent, env, deterministic)
     obs, _ = env.reset(seed=stream(purpose, seed))
     delivered, backlog, forwarded = np.zeros((3, episodes))
@@ -142,34 +138,3 @@ def _actor(agent: Any, env: MarcVectorEnv, deterministic: bool) -> Callable[[Arr
         return actions
 
     return act
-
-
-Predictor = Callable[[Array, Any, Array, Callable[[], Array]], tuple[Array, Any]]
-
-
-def predictor(agent: Any, deterministic: bool = True) -> Predictor:
-    """Any agent's `predict`, as a function of (observations, state, starts, mask maker)."""
-    if not callable(getattr(agent, "predict", None)):
-        raise InputError(f"{agent!r} is not an agent: it has no predict method")
-    parameters = inspect.signature(agent.predict).parameters
-    takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
-    names = [n for n in ("state", "episode_start", "deterministic") if takes_any or n in parameters]
-    masked = "action_masks" in parameters
-
-    def predict(
-        obs: Array, state: Any, start: Array, masks: Callable[[], Array]
-    ) -> tuple[Array, Any]:
-        offered = {"state": state, "episode_start": start, "deterministic": deterministic}
-        keywords = {name: offered[name] for name in names}
-        if masked:
-            keywords["action_masks"] = masks()
-        result = agent.predict(obs, **keywords)
-        actions, state = result if isinstance(result, tuple) else (result, None)
-        if np.size(actions) != len(obs):
-            raise InputError(
-                f"{type(agent).__name__}.predict got a batch of {len(obs)} observations and gave "
-                f"actions of the shape {np.shape(actions)}: it must give one for each"
-            )
-        return np.asarray(actions).reshape(len(obs)), state
-
-    return predict

@@ -26,7 +26,11 @@ MAX_HORIZON = 10_000_000
 _SAMPLES = 2**14
 _CELLS = 192
 # Backward induction finds the policy anew each time the slots left have grown by this share.
-_REPLAN = 0.08
+# Where rates hardly vary, the best policy swings from slot to slot and that is too seldom. The
+# share is then halved, down to the second value, until it costs less than `_LAG` of the throughput.
+_REPLAN, _FINEST_REPLAN = 0.08, 0.01
+_LAG = 5e-5
+_PROBE_SLOTS = 1024
 # A buffer that holds more typical flows than this is as good as endless, to about 1e-6.
 _ENDLESS_FLOWS = 2000
 
@@ -39,7 +43,8 @@ class Programme:
 
     Attributes:
         value: bits per slot: of an episode from an empty buffer, or in the long run.
-        grid_error: how far `value` moves on a grid half as fine, in backlog and in time.
+        grid_error: how far `value` moves on a grid half as fine, in backlog and in time, plus
+            what replanning more often wins on a part of the sample.
         sample_error: the standard error of `value` that comes from the channel sample.
         grid: the backlogs, shape (points,).
         tables: V on the grid, shape (tables, points).
@@ -98,14 +103,33 @@ def _solve(scenario: Scenario, horizon: int | None, seed: int) -> Programme:
         return solved[0] + correction, *solved[1:]
 
     grid = _grid(options, scenario.buffer_limit, horizon)
-    value, tables, slots_left = solve(options, grid, _REPLAN)
-    grid_error = abs(value - solve(options, grid[::2].copy(), 2 * _REPLAN)[0])
+    replan, lag = _REPLAN, 0.0
+    if horizon is not None and len(grid) > 1:
+        replan, lag = _fit_replan(options, grid, horizon)
+    value, tables, slots_left = solve(options, grid, replan)
+    grid_error = lag + abs(value - solve(options, grid[::2].copy(), 2 * replan)[0])
     sample_error = 0.0
     if scenario.trace is None:
         parts = [options.rows(slice(part, None, PARTS)) for part in range(PARTS)]
         spread = [solve(part, grid[::2].copy(), 2 * _REPLAN)[0] for part in parts]
         sample_error = math.hypot(standard_error(np.array(spread)), dual.error)
     return Programme(value, grid_error, sample_error, grid, tables, slots_left)
+
+
+def _fit_replan(options: Options, grid: Array, horizon: int) -> tuple[float, float]:
+    """How often to find the policy anew, and what finding it more often could still win."""
+    if horizon * _REPLAN <= 2:  # it is found anew in every slot
+        return _REPLAN, 0.0
+    probe = options.rows(slice(_PROBE_SLOTS))
+    finest = _backward_induction(probe, grid, horizon, _FINEST_REPLAN)[0]
+    replan = _REPLAN
+    while replan > _FINEST_REPLAN:
+        lag = abs(finest - _backward_induction(probe, grid, horizon, replan)[0])
+        if lag <= _LAG * finest:
+            return replan, lag
+        replan /= 2
+    # The loss is about proportional to the share, so what the last halving won is still left.
+    return replan, lag
 
 
 def _grid(options: Options, size: float, horizon: int | None) -> Array:

@@ -1,0 +1,76 @@
+"""What a `model.zip` says of itself. It is read as JSON: nothing in it is unpickled."""
+
+import io
+import json
+import zipfile
+from dataclasses import dataclass
+from typing import Any
+
+from agents.learned.settings import HYPERPARAMETERS, NETWORK_SIZES, TrainSettings
+from marc_env import InputError, LimitError
+from marc_env.errors import whole
+
+MAX_ENTRY_BYTES = 2**30
+
+
+@dataclass(frozen=True)
+class ModelFile:
+    """A model of ours, unopened.
+
+    Attributes:
+        name: of the file, for messages.
+        content: its bytes.
+        marc: the learner's name, the horizon of its clock or None, and its scenario's description.
+        settings: as `TrainSettings.resolved` gives them.
+        steps: how many it has trained for.
+    """
+
+    name: str
+    content: bytes
+    marc: dict[str, Any]
+    settings: dict[str, Any]
+    steps: int
+
+    @classmethod
+    def parse(cls, content: bytes, name: str) -> "ModelFile":
+        """Check the bytes of a model file."""
+        try:
+            data = json.loads(read_entry(content, "data", name))
+            if "marc" in data or "policy_class" not in data:
+                marc = data["marc"]
+                if marc["horizon"] is not None:
+                    whole("horizon", marc["horizon"], 1)
+                marc["scenario"] = dict(marc["scenario"])
+                steps = whole("num_timesteps", data["num_timesteps"], 0)
+                return cls(name, content, marc, _settings(data), steps)
+        except (zipfile.BadZipFile, LookupError, TypeError, ValueError, RecursionError) as error:
+            raise InputError(f"{name} is damaged, or is not a model file: {error}") from error
+        raise InputError(
+            f"{name} is a Stable-Baselines3 model that marc train did not write, and opening it "
+            "would run its code. If you trust it, load it with its own class and score it with "
+            "agents.evaluate(PPO.load(file), scenario), or return it from a function of yours "
+            "and pass --agent module:function"
+        )
+
+
+def read_entry(content: bytes, entry: str, name: str) -> bytes:
+    """One file of the archive."""
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        if archive.getinfo(entry).file_size > MAX_ENTRY_BYTES:
+            raise LimitError(f"{entry} in {name} is above the limit of {MAX_ENTRY_BYTES >> 20} MiB")
+        return archive.read(entry)
+
+
+def _settings(data: dict[str, Any]) -> dict[str, Any]:
+    """SB3 writes plain values as they are, and pickles the rest beside a text of their fields."""
+    marc = data["marc"]
+    given = marc.get("hyperparameters")
+    if given is None:  # format 1 left them to SB3
+        given = {
+            key: data[key] for key in HYPERPARAMETERS if isinstance(data.get(key), int | float)
+        }
+        given |= {key: x for key, x in data["policy_kwargs"].items() if key in NETWORK_SIZES}
+        given["learning_rate"] = float(data["learning_rate"]["start"])
+    clock = marc["horizon"] is not None
+    settings = TrainSettings(marc["algo"], envs=data["n_envs"], clock=clock, hyperparameters=given)
+    return settings.resolved()

@@ -1,0 +1,82 @@
+"""Any agent's `predict` in one form, and the check that it was made for the scenario."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from agents.base import Agent, Array
+from marc_env import InputError, Scenario
+from marc_env.observation import observation_space
+
+Predictor = Callable[[Array, Any, Array, Callable[[], Array]], tuple[Array, Any]]
+
+
+def predictor(agent: Any, deterministic: bool = True) -> Predictor:
+    """Any agent's `predict`, as a function of (observations, state, starts, mask maker)."""
+    if not callable(getattr(agent, "predict", None)):
+        raise InputError(f"{agent!r} is not an agent: it has no predict method")
+    parameters = inspect.signature(agent.predict).parameters
+    takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+    names = [n for n in ("state", "episode_start", "deterministic") if takes_any or n in parameters]
+    masked = "action_masks" in parameters
+    normalise = _normaliser(agent)
+
+    def predict(
+        obs: Array, state: Any, start: Array, masks: Callable[[], Array]
+    ) -> tuple[Array, Any]:
+        offered = {"state": state, "episode_start": start, "deterministic": deterministic}
+        keywords = {name: offered[name] for name in names}
+        if masked:
+            keywords["action_masks"] = masks()
+        result = agent.predict(normalise(obs), **keywords)
+        actions, state = result if isinstance(result, tuple) else (result, None)
+        if np.size(actions) != len(obs):
+            raise InputError(
+                f"{type(agent).__name__}.predict got a batch of {len(obs)} observations and gave "
+                f"actions of the shape {np.shape(actions)}: it must give one for each"
+            )
+        return np.asarray(actions).reshape(len(obs)), state
+
+    return predict
+
+
+def _normaliser(model: Any) -> Callable[[Array], Array]:
+    """What an SB3 model's observations went through in training, by its own statistics."""
+    statistics = getattr(model, "get_vec_normalize_env", lambda: None)()
+    if statistics is not None:
+        return statistics.normalize_obs
+    # A model saves its last observation. Under VecNormalize it also saves one as it came.
+    last, original = (getattr(model, name, None) for name in ("_last_obs", "_last_original_obs"))
+    if original is not None and (last is None or np.min(last) < 0):
+        raise InputError(
+            "this model trained under VecNormalize, and would get observations that it does not "
+            "know: load it with its statistics, as in PPO.load(file, VecNormalize.load(stats, env))"
+        )
+    return lambda obs: obs
+
+
+def require_fit(agent: Any, scenario: Scenario) -> None:
+    """Refuse an agent of ours, or an SB3 model, whose action numbers mean something else."""
+    if isinstance(agent, Agent):
+        if agent.scenario.actions.items != scenario.actions.items:
+            raise InputError(
+                f"this agent was made for other users, K or subsets ({agent.scenario.actions}, not "
+                f"{scenario.actions}): make it for this scenario, or use load(run, scenario)"
+            )
+        return
+    space, shape = getattr(agent, "action_space", None), observation_space(scenario).shape
+    count, wanted = getattr(space, "n", len(scenario.actions)), scenario.rules()
+    seen = getattr(getattr(agent, "observation_space", None), "shape", shape)
+    if count != len(scenario.actions) or seen != shape:
+        raise InputError(
+            f"this model has {count:,} actions and observations of the shape {seen}, but the "
+            f"scenario has {len(scenario.actions):,} and {shape}: score it where it trained"
+        )
+    trained = getattr(space, "rules", wanted)
+    if other := [key for key in ("k_relay", "k_base") if trained[key] != wanted[key]]:
+        raise InputError(
+            f"this model trained with {other[0]}={trained[other[0]]}, not {wanted[other[0]]}, so "
+            "its action numbers mean other actions here: score it where it trained"
+        )

@@ -1,0 +1,100 @@
+"""What both environments share: a scenario that is fixed when they are made."""
+
+import dataclasses
+import json
+import warnings
+from typing import Any
+
+from gymnasium.envs.registration import EnvSpec
+
+from marc_env.actions import ActionSet
+from marc_env.errors import InputError, InputWarning
+from marc_env.observation import action_space, observation_space
+from marc_env.scenario import KEYWORDS, Scenario
+
+
+def bad_action(action: Any, count: int) -> InputError:
+    """The error for an action outside the action space."""
+    return InputError(f"action {action!r} is not allowed: use a whole number from 0 to {count - 1}")
+
+
+def _fixed(name: str) -> InputError:
+    return InputError(
+        f"{name} is fixed when an environment is made: make a new one, with "
+        f"gym.make(id, {name}=...)"
+    )
+
+
+def _read_only(name: str) -> property:
+    def read(env: "ScenarioEnv") -> Any:
+        scenario = vars(env)["scenario"]
+        return scenario if name == "scenario" else getattr(scenario, name)
+
+    def refuse(env: "ScenarioEnv", value: Any) -> None:
+        raise _fixed(name)
+
+    return property(read, refuse)
+
+
+class _SelfContainedSpec(EnvSpec):
+    """The spec of an environment that was given a `Scenario`, an array or a path object."""
+
+    scenario: Scenario
+
+    def to_json(self) -> str:
+        if not isinstance(self.scenario.channel, str | None):
+            raise InputError("to be stored as JSON, give the channel as 'module:factory'")
+        keywords = self.kwargs | self.scenario.keywords()
+        keywords.pop("scenario", None)
+        fields = {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if f.init}
+        plain = json.loads(json.dumps(keywords, default=lambda array: array.tolist()))
+        return EnvSpec(**fields | {"kwargs": plain}).to_json()
+
+
+class ScenarioEnv:
+    """The scenario and each of its keywords, as attributes that cannot be set."""
+
+    scenario: Scenario
+    actions: ActionSet
+
+    def _adopt(self, scenario: Scenario | None, keywords: dict[str, Any]) -> tuple[Any, Any]:
+        """Take the scenario that a constructor's arguments describe. Returns one cell's spaces."""
+        if scenario is None:
+            scenario = Scenario(**keywords)
+        elif not isinstance(scenario, Scenario):
+            raise InputError(f"scenario={scenario!r} is not a Scenario; load_scenario reads a file")
+        elif keywords:
+            raise InputError(
+                f"got a scenario and also {', '.join(keywords)}: give one or the other. "
+                "gym.make('marc/Paper-v0', scenario=...) adds no keywords of its own"
+            )
+        vars(self).update(scenario=scenario, actions=scenario.actions)
+        return observation_space(scenario), action_space(scenario)
+
+    @staticmethod
+    def _check_options(options: dict[str, Any] | None) -> None:
+        for name in options or ():
+            if name in _FIXED:
+                raise _fixed(name)
+            warnings.warn(f"reset has no option {name!r}: it is ignored", InputWarning, 3)
+
+    @property
+    def spec(self) -> EnvSpec | None:
+        """What `gym.make` was given. Its `to_json` works whatever form the keywords had."""
+        return vars(self).get("spec")
+
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        if spec is not None:
+            try:
+                json.dumps(spec.kwargs)
+            except TypeError:
+                fields = {f.name: getattr(spec, f.name) for f in dataclasses.fields(spec) if f.init}
+                spec = _SelfContainedSpec(**fields)
+                spec.scenario = self.scenario
+        vars(self)["spec"] = spec
+
+
+_FIXED = ("scenario", *KEYWORDS)
+for _name in _FIXED:
+    setattr(ScenarioEnv, _name, _read_only(_name))
