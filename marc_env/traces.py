@@ -1,119 +1,94 @@
-"""Traces in memory: checked, linear, read-only, and shared between the scenarios that use them."""
+"""Loading a trace: checked, linear, read-only, and shared between the scenarios that use it."""
 
 import hashlib
+import logging
 import os
+import warnings
 import weakref
-from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from marc_env import links
-from marc_env.errors import InputError, LimitError, choice
-from marc_env.files.columns import is_link, units_of
-from marc_env.files.text import as_path, read_bytes
+from marc_env.errors import InputError, InputWarning, choice
+from marc_env.files.arrays import read_array, read_mat, read_npy
+from marc_env.files.columns import Table, refuse_power, units_of
+from marc_env.files.delimited import read_delimited
+from marc_env.files.matrix import digest, doubts, is_loaded, matrix_place, to_linear
+from marc_env.files.text import as_path, decode, plain, read_bytes
 
-MAX_TRACE_VALUES = 100_000_000
+__all__ = ["digest", "load_trace", "matrix_place", "to_linear"]
 
-_loaded: weakref.WeakValueDictionary[Any, NDArray[np.float64]] = weakref.WeakValueDictionary()
+_OTHER_FORMATS = {
+    (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b"): "a workbook or an archive",
+    (b"\x89HDF",): "an HDF5 file",
+    (b"PAR1\x15", b"ARROW1"): "a Parquet or Arrow file",
+}
 
-
-def digest(values: NDArray[Any]) -> str:
-    """A fingerprint of a matrix's shape and contents."""
-    content = hashlib.sha256(np.ascontiguousarray(values).data).hexdigest()
-    return f"{values.shape[0]}x{values.shape[1]}-{content[:32]}"
+# While a file's trace is in use: the trace, how it was read, and the doubts about it.
+_files: dict[Any, tuple[weakref.ref[NDArray[np.float64]], str, list[str]]] = {}
 
 
 def load_trace(source: Any, unit: str | None = None) -> NDArray[np.float64]:
-    """Linear SNRs, slots × links, from an array, a data frame, or a text, .npy or .mat file."""
+    """Linear SNRs, slots × links, from an array, a data frame, or a text, .npy or .mat file.
+
+    Values that look like received power or lost packets raise an `InputWarning`. How a file was
+    read goes to the `marc_env` logger, at the level INFO.
+    """
     if unit is not None:
+        refuse_power(str(unit), "trace_unit")
         unit = choice("trace_unit", str(unit).strip().lower(), ("db", "linear"))
     if isinstance(source, str | os.PathLike):
-        from marc_env.files.trace_file import read_trace
-
         path = as_path(source)
-        content = read_bytes(path, "trace")
-        key = (hashlib.sha256(content).digest(), path.suffix, unit)
-        trace = _loaded.get(key)
-        if trace is None:
-            trace = _loaded[key] = read_trace(path, content, unit)
-        return trace
-    labels = getattr(source, "columns", getattr(getattr(source, "dtype", None), "names", None))
-    if labels is not None and any(is_link(str(label)) for label in labels):
-        from marc_env.files.trace_file import named_table
-
-        values, columns, place = named_table({str(key): source[key] for key in labels}, "trace")
-        stated = any(column.unit for column in columns)
-        return to_linear(
-            values, units_of(columns, unit or (None if stated else "linear"), "trace"), place
-        )
-    values = as_matrix(source, "trace", widest_short=65)
-    return to_linear(values, [unit or "linear"] * values.shape[1], matrix_place("trace", values))
+        name = str(path)
+        trace, account, doubted = _load_file(path, unit)
+        logging.getLogger("marc_env").info("%s: %s", name, account)
+    else:
+        name = "trace"
+        table = read_array(source, name)
+        stated = any(column.unit for column in table.columns)
+        units = units_of(table.columns, unit or (None if stated else "linear"), name)
+        trace = to_linear(table.values, units, table.place)
+        doubted = [] if is_loaded(source) else doubts(table.values, units, trace)
+    for doubt in doubted:
+        warnings.warn(f"{name}: {doubt}", InputWarning, stacklevel=2)
+    return trace
 
 
-def check_size(count: int, name: str) -> None:
-    """Refuse a trace with more values than the limit."""
-    if count > MAX_TRACE_VALUES:
-        raise LimitError(f"{name} has more than {MAX_TRACE_VALUES:,} values, the limit of a trace")
+def _load_file(path: Path, unit: str | None) -> tuple[NDArray[np.float64], str, list[str]]:
+    content = read_bytes(path, "trace")
+    key = (hashlib.sha256(content).digest(), path.suffix, unit)
+    if (known := _files.get(key)) and (trace := known[0]()) is not None:
+        return trace, known[1], known[2]
+    table = _read(content, str(path), path.suffix.lower())
+    units = units_of(table.columns, unit, str(path))
+    trace = to_linear(table.values, units, table.place)
+    notes = _account(table, units), doubts(table.values, units, trace)
+    _files[key] = weakref.ref(trace, lambda _: _files.pop(key, None)), *notes
+    return trace, *notes
 
 
-def as_matrix(source: Any, name: str, widest_short: int) -> NDArray[Any]:
-    """`source` as a real matrix of slots × links, with its columns taken by position.
-
-    A matrix that would be valid either way round counts as transposed if it has more columns
-    than rows and more than `widest_short` columns.
-    """
-    try:
-        values = np.asarray(source)
-    except ValueError as error:
-        raise InputError(f"{name} has rows of different lengths") from error
-    if values.dtype.kind not in "fiu":
-        raise InputError(f"{name} holds {values.dtype} values: give real SNRs, such as Γ·|h|²")
-    if values.ndim != 2 or not values.size:
-        raise InputError(f"{name} has the shape {values.shape}: give a matrix of slots × links")
-    check_size(values.size, name)
-    rows, columns = values.shape
-    fits = links.is_link_count(columns)
-    if links.is_link_count(rows) and columns > max(rows, widest_short if fits else 0):
-        raise InputError(
-            f"{name} has {rows} rows and {columns} columns, so it looks transposed: "
-            "give one row per slot and one column per link (2M+1 of them)"
-        )
-    if not fits:
-        raise InputError(
-            f"{name} has {columns} columns: give 2M+1 of them (3, 5, 7, …), in the order "
-            f"U1R … UMR, U1B … UMB, RB, for M up to {links.MAX_USERS} users"
-        )
-    return values
+def _read(content: bytes, name: str, suffix: str) -> Table:
+    for marks, kind in _OTHER_FORMATS.items():
+        if content.startswith(marks):
+            raise InputError(f"{name} is {kind}: save it as CSV, TSV, .npy or .mat (-v7)")
+    if suffix == ".npy" or content.startswith(np.lib.format.MAGIC_PREFIX):
+        return read_npy(content, name)
+    if suffix == ".mat":
+        return read_mat(content, name)
+    return read_delimited(plain(decode(content, name)), name)
 
 
-def matrix_place(name: str, values: NDArray[Any]) -> Callable[[int, int], str]:
-    """Describes a cell of a matrix, counting rows from 1."""
-    columns = links.link_names(values.shape[1] // 2)
-    return lambda row, column: f"{name}, row {row + 1}, column {columns[column]}"
-
-
-def to_linear(
-    values: NDArray[Any], units: Sequence[str], place: Callable[[int, int], str]
-) -> NDArray[np.float64]:
-    """Convert each column from its unit and check it. Equal traces become one read-only array."""
-    in_db = np.array([unit == "db" for unit in units])
-    trace = np.array(values, dtype=np.float64, order="C")
-    if in_db.any():
-        for start in range(0, len(trace), 4096):  # in pieces that stay in the cache
-            piece = trace[start : start + 4096]
-            np.copyto(piece, links.from_db(piece), where=in_db)
-    bad = ~((trace >= 0) & (trace <= links.MAX_SNR))
-    if bad.any():
-        row, column = divmod(int(bad.argmax()), trace.shape[1])
-        value = values[row, column]
-        if np.isnan(value):
-            cause = "NaN is not an SNR; a missing link is 0, or -inf in dB"
-        elif value < 0:
-            cause = f"{value} is negative, which a linear SNR cannot be; is the trace in dB?"
-        else:
-            cause = f"{value} is above the largest SNR, {links.MAX_SNR:g} (150 dB)"
-        raise InputError(f"{place(row, column)}: {cause}")
-    trace.flags.writeable = False
-    return _loaded.setdefault(digest(trace), trace)
+def _account(table: Table, units: list[str]) -> str:
+    """Which columns were taken for which links, in which unit, and which were left out."""
+    taken: dict[str, list[str]] = {}
+    for column, unit in zip(table.columns, units, strict=True):
+        origin = repr(column.label.strip()) if column.label else f"column {column.place + 1}"
+        text = column.link if column.label == column.link else f"{origin} as {column.link}"
+        taken.setdefault("in dB" if unit == "db" else "linear", []).append(text)
+    took = " and ".join(f"{', '.join(texts)} ({unit})" for unit, texts in taken.items())
+    places = {column.place for column in table.columns}
+    rest = [label.strip() for place, label in enumerate(table.labels) if place not in places]
+    others = ", ".join(repr(label) if label else "an unnamed column" for label in rest)
+    return f"took {took}; left out {others or 'nothing'}"

@@ -1,9 +1,14 @@
+import logging
+import subprocess
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.io import savemat
 
-from marc_env import InputError, LimitError, load_scenario, load_trace, make_scenario
+from marc_env import InputError, LimitError, Scenario, load_scenario, load_trace, make_scenario
+from marc_env.errors import InputWarning
 
 NAMES = ["U1R", "U2R", "U1B", "U2B", "RB"]
 LEVELS = np.round(np.random.default_rng(0).normal(-3, 6, (12, 5)), 2)
@@ -47,6 +52,12 @@ FORMS = {
     ),
     "comment with numbers": "# SNR at 2.4 GHz ch 37\n" + BODY.replace(",", " "),
     "reversed": lines(lambda i, x: ",".join(x.split(",")[::-1])),
+    "header in a comment, with commas": "# RB,U2B,U1B,U2R,U1R\n"
+    + lines(lambda i, x: " ".join(x.split(",")[::-1]), BODY),
+    "header in a comment, with spaces": "# columns: RB U2B U1B U2R U1R\n"
+    + lines(lambda i, x: ",".join(x.split(",")[::-1]), BODY),
+    "comments on the links": "".join(f"# {name}: a link\n" for name in NAMES) + CLEAN,
+    "other quantities": lines(lambda i, x: x + (",-70,3,25" if i else ",RSSI_U1R,dist_U1B,n_RB")),
     "other spellings": "u1_r,U2 R,snr_u1b,U2-B (dB),r_b\n" + BODY,
 }
 
@@ -70,6 +81,13 @@ def test_the_header_gives_the_unit(tmp_path, header):
         load_trace(path, "linear")
 
 
+def test_a_row_of_units_gives_each_column_its_unit(tmp_path):
+    path = write(tmp_path, "t,U1R,U1B,RB\ns,dB,linear,(dB)\n0,10,10,20\n")
+    assert load_trace(path) == pytest.approx(np.array([[10, 10, 100]]))
+    with pytest.raises(InputError, match="U1R is in db, but trace_unit='linear'"):
+        load_trace(path, "linear")
+
+
 def spoil(line, cell):
     return lines(
         lambda i, x: ",".join([*x.split(",")[:2], cell, *x.split(",")[3:]]) if i == line else x
@@ -85,7 +103,7 @@ def spoil(line, cell):
         ("\n\n" + spoil(4, "NaN"), "db", "line 7, column U1B: NaN"),
         (spoil(1, "n/a"), "db", "line 2, column U1B: 'n/a' is not a number"),
         (spoil(1, "").partition("\n")[2], "db", "line 1, column 3: the cell is empty"),
-        ("1,x,x,x,x\n" + BODY, "db", "line 1: .* neither numbers nor a header"),
+        ("1,x,x,x,x\n" + BODY, "db", "line 1, column 2: 'x' is not a number"),
         (spoil(4, "1_0"), "db", "not a number"),
         (spoil(4, "900"), "db", "line 5, column U1B: .* above the largest"),
         (spoil(4, "1,5"), "db", "line 5: 6 cells, not 5"),
@@ -94,7 +112,27 @@ def spoil(line, cell):
         (CLEAN.replace("U2B", "note"), "db", "no column for U2B"),
         (CLEAN.replace("U2B", "U1B"), "db", "two columns are U1B"),
         (CLEAN.replace("U2B", "U2X"), "db", "'U2X' is no link"),
-        (CLEAN.replace("U2B", "U2B (dBm)"), "db", "dB or linear"),
+        (CLEAN.replace("U2B", "U2B (dBm)"), "db", "received power"),
+        (",".join(NAMES) + "\ndBm,dBm,dBm,dBm,dBm\n" + BODY, "db", "received power"),
+        ("time,receiver,rssi\n0.5,1,-87\n0.7,2,-77\n", "db", "line 1: .* received power"),
+        (CLEAN.replace("RB", "RB (dB)\n" + "linear," * 4 + "linear"), None, "dB or linear"),
+        (",a,b\n0,3.5,1.0\n1,4.5,2.0\n2,2.5,0.5\n", "db", "line 1: ',a,b' is neither"),
+        ("a,b\n4,3.5,1.0\n9,4.5,2.0\n", "db", "line 1: 'a,b' is neither"),
+        (",ts,a,b,c\n0,2024-01-01,1.5,2.5,3.5\n", "db", "line 1: ',ts,a,b,c' is neither"),
+        ("# time,speed,SR,SD,RD\n" + BODY, "db", "line 1: '# time.* is neither"),
+        ("# time,speed,SR,SD,RD\n" + BODY.replace(",", " "), "db", "line 1: .* is neither"),
+        ("# Walk\n# t (s) v (m/s) SR SD RD\n" + BODY, "db", "line 2: .* is neither"),
+        ("# columns: t v SR SD RD\n" + BODY.replace(",", " "), "db", "line 1: .* is neither"),
+        ("1,2,3\n3.5,1.0,2.5\n", "db", "line 1: .1, 2, 3. may be column numbers"),
+        ("37,38,39\n3.5,1.0,2.5\n", "db", "line 1: .* column numbers"),
+        (",0,1\n0,3.5,1.0\n", "db", "line 1: .* column numbers"),
+        ("0,3.5,1.0\n1,4.5,2.0\n2,2.5,0.5\n", "db", "as an index or a time"),
+        ("0.1,3.5,-inf\n0.2,4.5,-inf\n0.3,2.5,-inf\n", "db", "as an index or a time"),
+        ("3.5,1.0\n4.5,2.0\n", "db", "has 2 columns"),
+        ("3.5\n4.5\n", "db", "has 1 column:"),
+        ("time,snr\n3.5,1.0\n4.5,2.0\n", "db", "line 1: .* the 2 columns"),
+        (b"\x89HDF\r\n\x1a\n" + bytes(99), "db", "an HDF5 file"),
+        (b"\x01\x02\x00\xd8" + bytes(99), "db", "not a text file"),
         ("a,b,c,d,e\n" + BODY, "db", "neither numbers nor a header"),
         ("\n".join(",".join(map(str, row)) for row in LEVELS.T), "db", "transposed"),
         ("\n".join(f"{n},1,2,3,4" for n in NAMES), "db", "transposed"),
@@ -130,6 +168,119 @@ def test_named_columns_in_memory():
     assert np.array_equal(load_trace(frame.assign(time=1)), LINEAR)
 
 
+@pytest.fixture(params=["csv", "frame", "records", "npy", "mat"])
+def labelled(request, tmp_path):
+    """Makes a trace of labelled columns, in each format that has labels."""
+
+    def make(labels, values):
+        frame, path = pd.DataFrame(values, columns=labels), tmp_path / f"trace.{request.param}"
+        frame.to_csv(tmp_path / "trace.csv", index=False)
+        np.save(tmp_path / "trace.npy", records := np.rec.fromarrays(values.T, names=labels))
+        savemat(tmp_path / "trace.mat", dict(zip(labels, values.T, strict=True)))
+        return {"frame": frame, "records": records}.get(request.param, path)
+
+    return make
+
+
+@pytest.mark.parametrize("label", ["SINR_{}", "{}_sinr_dB", "sinr{}", "walk3_{}"])
+def test_labels_that_hold_a_link_are_matched(labelled, label):
+    source = labelled([label.format(name) for name in NAMES[::-1]], LEVELS[:, ::-1])
+    assert np.array_equal(load_trace(source, "db"), LINEAR)
+
+
+@pytest.mark.parametrize(
+    ("labels", "message"),
+    [
+        ("time speed SR SD RD", "time.*speed.*U1R"),
+        ("RSSI_U1R RSSI_U2R RSSI_U1B RSSI_U2B RSSI_RB", "received power.*marc trace"),
+        ("U1R_dBm U2R_dBm U1B_dBm U2B_dBm RB_dBm", "received power.*marc trace"),
+        ("U1R U2R U1B dist_U2B RB", "no column for U2B"),
+        ("U1R old_U2R U1B old_U2B RB", "no column for U2R, U2B"),
+        ("a_U1R a_U2R a_U1B dist_U2B a_RB", "another quantity"),
+        ("a_U1R b_U1R a_U1B b_U1B a_RB", "two columns are U1R"),
+    ],
+)
+def test_other_labels_are_refused(labelled, labels, message):
+    with pytest.raises(InputError, match=message):
+        load_trace(labelled(labels.split(), LEVELS), "db")
+
+
+def test_only_a_frame_without_names_is_read_by_position():
+    assert np.array_equal(load_trace(pd.DataFrame(LINEAR)), LINEAR)
+    with pytest.raises(InputError, match="transposed"):
+        load_trace(pd.DataFrame(LINEAR[:7].T, index=NAMES))
+
+
+@pytest.mark.parametrize(
+    ("variables", "message"),
+    [
+        ({"snr": np.ones((10, 7, 4))}, r"holds snr \(10×7×4\), pos \(10×3\)"),
+        ({"H": np.ones((10, 7, 4))}, r"holds H \(10×7×4\), pos"),
+        ({"snr_db": np.ones((10, 2))}, r"holds snr_db \(10×2\), pos"),
+        ({"runs": np.array([LEVELS, LEVELS[:3]], object)}, r"holds runs \(1×2\), pos"),
+        ({f"h_{name}": np.ones(10) for name in NAMES}, "holds h_U1R"),
+        ({"a": {"snr": LEVELS}, "b": {"snr": LEVELS + 1}}, "snr .* snr "),
+        ({walk: dict.fromkeys(NAMES, np.ones(10)) for walk in "ab"}, "two columns are U1R"),
+    ],
+)
+def test_no_other_variable_stands_in_for_the_trace(tmp_path, variables, message):
+    savemat(tmp_path / "walk.mat", variables | {"pos": np.ones((10, 3))})
+    with pytest.raises(InputError, match=message):
+        load_trace(tmp_path / "walk.mat", "db")
+
+
+@pytest.mark.parametrize(
+    ("levels", "message"),
+    [
+        (np.array([[-61, -78, -66]]), "received power.*marc trace"),
+        (np.where(np.arange(5) == 2, -np.inf, LEVELS - 70), "received power"),
+        (np.where(LEVELS[3, 1] == LEVELS, 127, LEVELS), "127 in slot 4.*lost packet.*marc trace"),
+    ],
+)
+def test_doubtful_values_warn_when_given_and_not_when_reused(tmp_path, levels, message):
+    np.savetxt(path := tmp_path / "walk.csv", levels, delimiter=",")
+    cells = []
+    for source in (path, path, levels):
+        with pytest.warns(InputWarning, match=message):
+            cells.append(Scenario(trace=source, trace_unit="db", k_relay=1))
+    assert np.array_equal(cells[0].replace(k_base=1).trace, 10 ** (levels / 10))
+    assert len(cells[0].replace(trace=cells[0].trace[-1:]).trace) == 1
+
+
+def test_milliwatts_warn_but_weak_and_missing_links_do_not():
+    with pytest.warns(InputWarning, match="received power"):
+        load_trace(LINEAR * 1e-7)
+    for offsets in ([-20] * 5, [-70, -70, -90, -90, 0], [0, -np.inf, -np.inf, -np.inf, 0]):
+        assert np.array_equal(load_trace(LEVELS + offsets, "db"), 10 ** ((LEVELS + offsets) / 10))
+    assert load_trace([[0, 0, 0]]).sum() == 0 and load_trace([[127, 0, 1]]).sum() == 128
+
+
+def test_dbm_is_no_unit_of_snr():
+    with pytest.raises(InputError, match=r"'dBm'.*received power.*noise.*marc trace") as caught:
+        load_trace(LEVELS, "dBm")
+    assert "db" not in str(caught.value)
+
+
+def test_reading_a_file_says_which_columns_it_took(tmp_path, caplog):
+    named = write(tmp_path, ",time,SINR_RB (dB),U1B (dB),U1R (linear)\n0,0.5,1,2,3\n")
+    bare = write(tmp_path, "4,2,3\n", "bare.csv")
+    with caplog.at_level(logging.INFO, "marc_env"):
+        assert load_trace(named) is load_trace(named)
+        load_trace(bare, "db")
+        load_trace(LINEAR)
+    assert caplog.messages == [
+        f"{named}: took 'U1R (linear)' as U1R (linear) and 'U1B (dB)' as U1B, "
+        "'SINR_RB (dB)' as RB (in dB); left out an unnamed column, 'time'"
+    ] * 2 + [
+        f"{bare}: took column 1 as U1R, column 2 as U1B, column 3 as RB (in dB); left out nothing"
+    ]
+
+
+def test_importing_the_readers_loads_neither_pandas_nor_scipy():
+    code = "import marc_env.traces, sys; print({'pandas', 'scipy'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
 def test_binary_formats(tmp_path):
     by_name = dict(zip(NAMES, LEVELS.T, strict=True))
     np.save(tmp_path / "plain.npy", np.asfortranarray(LEVELS))
@@ -155,7 +306,11 @@ def test_bad_binary_files(tmp_path):
     write(tmp_path, "text", "text.mat")
     with (tmp_path / "huge.csv").open("wb") as file:
         file.truncate(2**30 + 1)
-    messages = {"objects.npy": "never unpickled", "wide.npy": "transposed", "two.mat": "holds a, b"}
+    messages = {
+        "objects.npy": "never unpickled",
+        "wide.npy": "transposed",
+        "two.mat": "holds a .* b ",
+    }
     for name, message in (messages | {"text.mat": "not a readable", "no.csv": "not exist"}).items():
         with pytest.raises(InputError, match=message):
             load_trace(tmp_path / name, "db")

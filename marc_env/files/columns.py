@@ -3,76 +3,133 @@
 import re
 import unicodedata
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
 
 from marc_env.errors import InputError
+from marc_env.files.matrix import ORDER, POWER, Place, links_by_position
 from marc_env.links import MAX_USERS, link_names
 
 _GAP = r"[\s_.>→-]*"
-_LINK = re.compile(
-    rf"(?:(?:snr|gamma|γ){_GAP})?(?:u(?:e|ser)?{_GAP}(\d{{1,4}}){_GAP}([rb])|r{_GAP}b)s?"
-    r"(?=db|lin|[^a-z0-9]|$)(.*)",
-    re.DOTALL,
-)
-_LIKE_A_LINK = re.compile(rf"u(?:e|ser)?{_GAP}\d")
+_USER = rf"u(?:e|ser)?{_GAP}(\d{{1,4}})"
+_LINK = re.compile(rf"(?<![a-z0-9])(?:{_USER}{_GAP}([rb])|r{_GAP}b)s?(?=db|lin|[^a-z0-9]|$)")
+_POWER = re.compile(r"rss|rsrp|db[mwfuμ]|(?<![a-z])(?:mw|watts?)(?![a-z])", re.IGNORECASE)
 _UNITS = {"db": "db", "lin": "linear", "linear": "linear"}
+
+SNR = re.compile(r"si?nr|gamma|γ", re.IGNORECASE)
+NAME_THEM = f"name the columns {ORDER}, or convert the log with `marc trace`"
 
 
 class Column(NamedTuple):
-    """A link's place in a file, and its unit if the header states one."""
+    """A link's place and label in a table, its stated unit, and the label's other words."""
 
+    link: str
     place: int
-    unit: str | None
+    label: str = ""
+    unit: str | None = None
+    words: tuple[str, ...] = ()
+
+
+class Table(NamedTuple):
+    """What a reader found: values in link order, their columns, and the labels of all columns."""
+
+    values: NDArray[Any]
+    columns: list[Column]
+    labels: Sequence[str]
+    place: Place
 
 
 def _normal(label: str) -> str:
-    return unicodedata.normalize("NFKC", label).strip(" \t\n\"'#%").lower()
+    return SNR.sub(" ", unicodedata.normalize("NFKC", label)).lower().strip(" \t\n\"'#%")
 
 
-def is_link(label: str) -> bool:
-    """Whether a header cell names a link."""
-    return _LINK.match(_normal(label)) is not None
+def _words(text: str) -> list[str]:
+    return [word for word in re.findall(r"[^\W\d_]+", text) if word != "in"]
 
 
-def unit_in(text: str) -> str | None:
-    """The unit that a piece of text such as "(dB)" consists of, if it does."""
-    return _UNITS.get(re.sub(r"[\W_]|snr|\bin\b", "", text.lower()))
+def link_in(label: str, place: int = 0) -> Column | None:
+    """The column that a label describes, if the label holds a link's name."""
+    match = _LINK.search(text := _normal(label))
+    if match is None:
+        return None
+    link = f"U{int(match[1])}{match[2].upper()}" if match[1] else "RB"
+    rest = text.replace(match[0], " ", 1)
+    bracketed = _words(" ".join(re.findall(r"[(\[][^)\]]*", rest)))
+    units = [word for word in _words(rest) if word in _UNITS or word in bracketed]
+    unit = " ".join({_UNITS.get(word, word) for word in units}) or None
+    return Column(link, place, label, unit, tuple(w for w in _words(rest) if w not in units))
+
+
+def count_links(labels: Sequence[str]) -> int:
+    """How many of the labels hold a link's name."""
+    return sum(link_in(label) is not None for label in labels)
+
+
+def is_unit(text: str) -> bool:
+    """Whether a cell such as "(dB)" states a unit of SNR or of power."""
+    return "".join(_words(_normal(text))) in _UNITS or _POWER.search(text) is not None
+
+
+def refuse_power(label: str, name: str) -> None:
+    """Refuse values whose label calls them received power."""
+    if _POWER.search(label):
+        raise InputError(f"{name}: {label[:60]!r} speaks of received power; {POWER}")
 
 
 def match_header(labels: Sequence[str], name: str) -> list[Column]:
     """The columns of the links, in link order. Other columns, such as a time, are left out."""
-    found: dict[str, Column] = {}
+    named = []
     for place, label in enumerate(labels):
-        match = _LINK.match(_normal(label))
-        if match is None:
-            if _LIKE_A_LINK.match(_normal(label)):
-                raise InputError(f"{name}: the column {label!r} is no link; name it as U1R or U1B")
-            continue
-        user, receiver, rest = match.groups()
-        link = f"U{int(user)}{receiver.upper()}" if user else "RB"
-        if user and not 1 <= int(user) <= MAX_USERS:
-            raise InputError(f"{name}: the column {label!r}: users count from 1 to {MAX_USERS}")
-        if link in found:
-            raise InputError(f"{name}: two columns are {link}; the second is {label!r}")
-        if unit_in(rest) is None and re.sub(r"[\W_]|snr", "", rest):
-            raise InputError(f"{name}: the column {label!r} must be an SNR in dB or linear")
-        found[link] = Column(place, unit_in(rest))
-    wanted = link_names(max((int(link[1:-1]) for link in found if link != "RB"), default=1))
-    if missing := [link for link in wanted if link not in found]:
-        raise InputError(f"{name} has no column for {', '.join(missing[:8])}")
+        if column := link_in(label, place):
+            named.append(column)
+        elif re.match(_USER, _normal(label)):
+            raise InputError(f"{name}: the column {label!r} is no link; name it as U1R or U1B")
+    # Beside U1R, dist_U1R is another quantity.
+    chosen = [column for column in named if not column.words] or named
+    for label in [column.label for column in chosen] or labels:
+        refuse_power(label, name)
+    found: dict[str, Column] = {}
+    for column in chosen:
+        if found.setdefault(column.link, column) is not column:
+            raise InputError(f"{name}: two columns are {column.link}; one is {column.label!r}")
+        if column.unit not in (None, *_UNITS):
+            raise InputError(f"{name}: the column {column.label!r} must be an SNR in dB or linear")
+        if column.words != chosen[0].words:
+            raise InputError(
+                f"{name}: {column.label!r} is another quantity than {chosen[0].label!r}"
+            )
+    users = [int(column.link[1:-1]) for column in named if column.link != "RB"]
+    if not all(1 <= user <= MAX_USERS for user in users):
+        raise InputError(f"{name}: users count from 1 to {MAX_USERS}")
+    wanted = link_names(max(users, default=1))
+    if missing := ", ".join([link for link in wanted if link not in found][:8]):
+        raise InputError(f"{name} has no column for {missing} in {labels[:12]}: {NAME_THEM}")
     return [found[link] for link in wanted]
 
 
-def by_position(count: int) -> list[Column]:
-    """The columns of a file that has no header."""
-    return [Column(place, None) for place in range(count)]
+def by_position(values: NDArray[Any], name: str, in_file: bool = True) -> list[Column]:
+    """The columns of a matrix without names. Files get the stricter checks."""
+    # Few rows and more than 8 users (32 in a program's array) are likelier a transposed matrix.
+    links = links_by_position(values.shape, name, widest_short=17 if in_file else 65)
+    if in_file and len(values) >= 3:
+        with np.errstate(all="ignore"):  # a missing link is -inf
+            steps = np.diff(values[:1000].astype(np.float64), axis=0)
+            even = (np.abs(steps - steps[0]) < 1e-3 * steps[0]).all(axis=0)  # times are rounded
+        if even[0] and not even.all():
+            raise InputError(
+                f"{name} has a first column that rises in even steps, as an index or a time "
+                f"does: drop it, or {NAME_THEM}"
+            )
+    return [Column(link, place) for place, link in enumerate(links)]
 
 
 def units_of(columns: Sequence[Column], given: str | None, name: str) -> list[str]:
     """Each link's unit, from the header or `trace_unit`. They must agree, and one must say."""
     units = []
-    for link, column in zip(link_names(len(columns) // 2), columns, strict=True):
-        unit = column.unit or given
+    for column in columns:
+        link, unit = column.link, column.unit or given
         if unit is None:
             raise InputError(
                 f"{name} does not state the unit of {link}: give trace_unit (--trace-unit) "

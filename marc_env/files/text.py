@@ -55,7 +55,7 @@ def decode(content: bytes, name: str) -> str:
         text = content.decode(encoding or "utf-8-sig")
     except UnicodeDecodeError as error:
         if encoding:
-            raise InputError(f"{name} is cut short, or is not {encoding} text") from error
+            raise InputError(f"{name} is not a text file, or is cut short") from error
         text = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
     if "\0" in text:
         raise InputError(f"{name} is not a text file")

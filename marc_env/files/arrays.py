@@ -1,0 +1,105 @@
+"""Traces kept as arrays: in memory, as data frames, and in .npy and .mat files."""
+
+import io
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from marc_env.errors import InputError
+from marc_env.files import columns
+from marc_env.files.columns import Table
+from marc_env.files.matrix import as_matrix, check_size, matrix_place
+
+
+def read_array(source: Any, name: str, in_file: bool = False) -> Table:
+    """An array or a data frame: by name if it has names, and otherwise by position."""
+    keys = getattr(source, "columns", getattr(getattr(source, "dtype", None), "names", None))
+    if keys is not None:
+        if list(keys) != list(range(len(keys))):  # pandas numbers the columns that have no names
+            labels = [" ".join(map(str, k)) if isinstance(k, tuple) else str(k) for k in keys]
+            return _named(labels, [source[key] for key in keys], name)
+        if columns.count_links([str(label) for label in getattr(source, "index", [])[:3]]):
+            raise InputError(f"{name} has a row per link, so it looks transposed")
+    values = as_matrix(source, name)
+    return Table(values, columns.by_position(values, name, in_file), [], matrix_place(name, values))
+
+
+def _named(labels: Sequence[str], vectors: Sequence[Any], name: str) -> Table:
+    found = columns.match_header(labels, name)
+    chosen = [np.atleast_1d(np.asarray(vectors[column.place]).squeeze()) for column in found]
+    if any(vector.shape != (len(chosen[0]),) for vector in chosen):
+        raise InputError(f"{name}: the links must be vectors of one length")
+    values = as_matrix(np.stack(chosen, axis=1), name)
+    return Table(values, found, labels, matrix_place(name, values))
+
+
+def read_npy(content: bytes, name: str) -> Table:
+    """A matrix or a structured array that `numpy.save` wrote."""
+    try:
+        stored = np.lib.format.read_array(io.BytesIO(content), allow_pickle=False)
+    except Exception as error:  # NumPy raises many kinds on a damaged header
+        raise InputError(
+            f"{name} is not a .npy file of plain numbers, and is never unpickled ({error})"
+        ) from error
+    return read_array(stored, name, in_file=True)
+
+
+def read_mat(content: bytes, name: str) -> Table:
+    """A MATLAB file's vectors that are named for links, or else its one matrix."""
+    variables = _variables(content, name)
+    labels = [label for label, _ in variables]
+    links = list(filter(None, map(columns.link_in, labels)))
+    rivals = [(label, value) for label, value in variables if _could_be_trace(label, value)]
+    if sum(not link.words for link in links) >= 2 or (links and not rivals):
+        return _named(labels, [value for _, value in variables], name)
+    chosen = [pair for pair in rivals if pair[0].lower() in ("snr", "trace")]
+    if not chosen and len(links) < 2:
+        chosen = rivals or variables
+    if len(chosen) != 1 or chosen[0][1].ndim != 2 or chosen[0][1].shape[1] < 3:
+        held = ", ".join(f"{key} ({'×'.join(map(str, value.shape))})" for key, value in variables)
+        raise InputError(
+            f"{name} holds {held or 'nothing'}: give one matrix of slots × links "
+            "(name it snr if there are several), or one vector per link, named U1R … RB"
+        )
+    label, matrix = chosen[0]
+    columns.refuse_power(label, name)
+    table = read_array(matrix, f"{name} ({label})", in_file=True)
+    at = labels.index(label)
+    taken = [c._replace(place=at, label=f"{label}(:,{c.place + 1})") for c in table.columns]
+    return table._replace(columns=taken, labels=labels)
+
+
+def _could_be_trace(label: str, value: Any) -> bool:
+    """Whether a user may mean this variable, even if it cannot be played as it is."""
+    if value.ndim > 2 or (value.ndim == 2 and value.shape[0] > 1 and value.shape[1] > 2):
+        return True
+    named = columns.SNR.search(label) and not columns.link_in(label) and value.shape[0] > 1
+    return bool(named) or (value.dtype.kind in "OV" and value.size > 1)  # cells, struct arrays
+
+
+def _variables(content: bytes, name: str) -> list[tuple[str, Any]]:
+    """Names and values, with a struct's fields in its place. Two structs may repeat a name."""
+    from scipy.io import loadmat, whosmat
+
+    try:
+        listed = whosmat(io.BytesIO(content))
+        check_size(sum(math.prod(shape) for _, shape, _ in listed), name)
+        stored = loadmat(io.BytesIO(content))
+    except InputError:
+        raise
+    except NotImplementedError as error:
+        raise InputError(f"{name} is a MATLAB v7.3 file: save it with save(..., '-v7')") from error
+    except Exception as error:  # SciPy raises many kinds on a damaged file
+        raise InputError(f"{name} is not a readable MATLAB file ({error})") from error
+    variables = [(key, value) for key, value in stored.items() if not key.startswith("__")]
+    flat = []
+    while variables:
+        key, value = variables.pop(0)
+        value = value if hasattr(value, "shape") else np.atleast_1d(value)  # an object's bytes
+        if value.dtype.names and value.size == 1:
+            variables += [(field, value[field].item()) for field in value.dtype.names]
+        else:
+            flat.append((key, value))
+    return flat

@@ -1,0 +1,131 @@
+"""Checks on a matrix of SNRs, and the one read-only copy of it that a process keeps."""
+
+import hashlib
+import weakref
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from marc_env import links
+from marc_env.errors import InputError, LimitError
+
+MAX_TRACE_VALUES = 100_000_000
+ORDER = "U1R … UMR, U1B … UMB, RB"
+POWER = (
+    "an SNR is received power over noise power, so subtract the noise floor from the levels, "
+    "or convert the log with `marc trace`"
+)
+
+# What radios and loggers write for "no reading": the ends of a signed byte, and runs of nines.
+_MARKERS = (127, -127, -128, 99, -999)
+
+Place = Callable[[int, int], str]  # describes the cell at a row and a column
+
+_loaded: weakref.WeakValueDictionary[str, NDArray[np.float64]] = weakref.WeakValueDictionary()
+
+
+def digest(values: NDArray[Any]) -> str:
+    """A fingerprint of a matrix's shape and contents."""
+    content = hashlib.sha256(np.ascontiguousarray(values).data).hexdigest()
+    return f"{values.shape[0]}x{values.shape[1]}-{content[:32]}"
+
+
+def check_size(count: int, name: str) -> None:
+    """Refuse a trace with more values than the limit."""
+    if count > MAX_TRACE_VALUES:
+        raise LimitError(f"{name} has more than {MAX_TRACE_VALUES:,} values, the limit of a trace")
+
+
+def as_matrix(source: Any, name: str) -> NDArray[Any]:
+    """`source` as a real matrix that is not empty."""
+    try:
+        values = np.asarray(source)
+    except ValueError as error:
+        raise InputError(f"{name} has rows of different lengths") from error
+    if values.dtype.kind not in "fiu":
+        raise InputError(f"{name} holds {values.dtype} values: give real SNRs, such as Γ·|h|²")
+    if values.ndim != 2 or not values.size:
+        raise InputError(f"{name} has the shape {values.shape}: give a matrix of slots × links")
+    check_size(values.size, name)
+    return values
+
+
+def links_by_position(shape: tuple[int, ...], name: str, widest_short: float = np.inf) -> list[str]:
+    """The links of a matrix whose columns have no names.
+
+    A matrix that would be valid either way round counts as transposed if it has more columns
+    than rows and more than `widest_short` columns.
+    """
+    rows, columns = shape
+    fits = links.is_link_count(columns)
+    if links.is_link_count(rows) and columns > max(rows, widest_short if fits else 0):
+        raise InputError(
+            f"{name} has {rows} rows and {columns} columns, so it looks transposed: "
+            "give one row per slot and one column per link (2M+1 of them)"
+        )
+    if not fits:
+        raise InputError(
+            f"{name} has {columns} column{'s' * (columns > 1)}: give 2M+1 of them (3, 5, 7, …), "
+            f"in the order {ORDER}, for M up to {links.MAX_USERS} users"
+        )
+    return links.link_names(columns // 2)
+
+
+def matrix_place(name: str, values: NDArray[Any]) -> Place:
+    """Describes a cell of a matrix in link order, counting rows from 1."""
+    columns = links_by_position(values.shape, name)
+    return lambda row, column: f"{name}, row {row + 1}, column {columns[column]}"
+
+
+def to_linear(values: NDArray[Any], units: Sequence[str], place: Place) -> NDArray[np.float64]:
+    """Convert each column from its unit and check it. Equal traces become one read-only array."""
+    in_db = np.array([unit == "db" for unit in units])
+    trace = np.array(values, dtype=np.float64, order="C")
+    if in_db.any():
+        for start in range(0, len(trace), 4096):  # in pieces that stay in the cache
+            piece = trace[start : start + 4096]
+            np.copyto(piece, links.from_db(piece), where=in_db)
+    bad = ~((trace >= 0) & (trace <= links.MAX_SNR))
+    if bad.any():
+        row, column = divmod(int(bad.argmax()), trace.shape[1])
+        value = values[row, column]
+        if np.isnan(value):
+            cause = "NaN is not an SNR; a missing link is 0, or -inf in dB"
+        elif value < 0:
+            cause = f"{value} is negative, which a linear SNR cannot be; is the trace in dB?"
+        else:
+            cause = f"{value} is above the largest SNR, {links.MAX_SNR:g} (150 dB)"
+        raise InputError(f"{place(row, column)}: {cause}")
+    trace.flags.writeable = False
+    return _loaded.setdefault(digest(trace), trace)
+
+
+def is_loaded(source: Any) -> bool:
+    """Whether `source` is a trace that `to_linear` made, or a slice of one."""
+    base = source.base if isinstance(source, np.ndarray) else None
+    return any(trace is source or trace is base for trace in _loaded.values())
+
+
+def doubts(values: NDArray[Any], units: Sequence[str], trace: NDArray[np.float64]) -> list[str]:
+    """Why `values`, which gave the valid `trace`, are probably not what the user means to play."""
+    found = []
+    marked = np.isin(values, _MARKERS) & np.equal(units, "db")
+    if marked.any():
+        row, column = divmod(int(marked.argmax()), trace.shape[1])
+        found.append(
+            f"{values[row, column]:g} in slot {row + 1} probably marks a lost packet, but is "
+            f"played as an SNR in dB (cells with such a mark: {marked.sum():,}); write -inf for "
+            "a missing link, or fill the gaps with `marc trace`"
+        )
+    step = len(trace) // 10_000 + 1  # so many rows settle a median
+    heard = np.where(marked[::step], 0, trace[::step]).T
+    levels = [10 * np.log10(np.median(link[link > 0])) for link in heard if link.any()]
+    # Radios report about −40 to −100 dBm, and a link below −20 dB carries under 0.015 bits.
+    if levels and np.median(levels) < -40 and max(levels) < -20:
+        found.append(
+            f"even the best link is typically at {max(levels):.0f} dB, so the values look like "
+            f"received power (dBm, RSSI) or path gains, not SNRs; {POWER}"
+        )
+    return found
