@@ -215,6 +215,7 @@ def test_only_a_frame_without_names_is_read_by_position():
     ("variables", "message"),
     [
         ({"snr": np.ones((10, 7, 4))}, r"holds snr \(10×7×4\), pos \(10×3\)"),
+        ({"snr": np.ones((1, 5))}, r"holds snr \(1×5\), pos"),
         ({"H": np.ones((10, 7, 4))}, r"holds H \(10×7×4\), pos"),
         ({"snr_db": np.ones((10, 2))}, r"holds snr_db \(10×2\), pos"),
         ({"runs": np.array([LEVELS, LEVELS[:3]], object)}, r"holds runs \(1×2\), pos"),

@@ -54,7 +54,7 @@ def read_mat(content: bytes, name: str) -> Table:
     rivals = [(label, value) for label, value in variables if _could_be_trace(label, value)]
     if sum(not link.words for link in links) >= 2 or (links and not rivals):
         return _named(labels, [value for _, value in variables], name)
-    chosen = [pair for pair in rivals if pair[0].lower() in ("snr", "trace")]
+    chosen = [(k, v) for k, v in rivals if k.lower() in ("snr", "trace") and v.shape[0] > 1]
     if not chosen and len(links) < 2:
         chosen = rivals or variables
     if len(chosen) != 1 or chosen[0][1].ndim != 2 or chosen[0][1].shape[1] < 3:
@@ -75,7 +75,7 @@ def _could_be_trace(label: str, value: Any) -> bool:
     """Whether a user may mean this variable, even if it cannot be played as it is."""
     if value.ndim > 2 or (value.ndim == 2 and value.shape[0] > 1 and value.shape[1] > 2):
         return True
-    named = columns.SNR.search(label) and not columns.link_in(label) and value.shape[0] > 1
+    named = columns.SNR.search(label) and not columns.link_in(label) and value.size > 1
     return bool(named) or (value.dtype.kind in "OV" and value.size > 1)  # cells, struct arrays
 
 
