@@ -30,7 +30,6 @@ def reproduce(
     whole("slots", slots, 1, MAX_SLOTS)
     whole("seed", seed, 0)
     require_vacant(folder)
-    folder.mkdir(parents=True, exist_ok=True)
     total, done = len(paper_data.SWEEPS) * points + len(paper_data.BUFFER_SIZES), itertools.count()
 
     def tick() -> None:
@@ -50,9 +49,10 @@ def reproduce(
             "buffer": _buffer(data["buffer"]),
         }
         for name, figure in figures.items():
-            write_text(folder / f"{name}.csv", data[name].to_csv(index=False, float_format="%.6g"))
+            table = data[name].to_csv(index=False, float_format="%.6g")
+            write_text(folder / f"{name}.csv", table, new=True)
             for suffix in ("png", "pdf"):
-                plotting.save(figure, folder / f"{name}.{suffix}")
+                plotting.save(figure, folder / f"{name}.{suffix}", new=True)
     return list(figures)
 
 

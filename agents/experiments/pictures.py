@@ -13,6 +13,7 @@ from PIL import Image
 from agents.analytic.optimal import PlannerPolicy
 from agents.base import Array
 from agents.experiments import plotting
+from agents.progress import Report, silent
 from agents.scoring.evaluation import predictor
 from agents.seeds import stream
 from agents.storage import atomic, require_new
@@ -29,13 +30,23 @@ _CELLS, _DRAWS = 36, 128
 
 
 def check_picture_path(path: Path, policy: bool) -> None:
-    """Refuse a file that exists, or whose suffix does not fit the picture."""
+    """Refuse a file that exists or cannot be written, or whose suffix does not fit the picture."""
     choice("file type", path.suffix.lower(), (".png", ".pdf", ".svg") if policy else (".gif",))
     require_new(path)
 
 
-def save_gif(agent: Any, scenario: Scenario, path: Path, slots: int, fps: float, seed: int) -> None:
-    """The first `slots` slots of an episode."""
+def save_gif(
+    agent: Any,
+    scenario: Scenario,
+    path: Path,
+    slots: int,
+    fps: float,
+    seed: int,
+    *,
+    new: bool = False,
+    report: Report = silent,
+) -> None:
+    """The first `slots` slots of an episode. A `new` file replaces nothing."""
     slots = scenario.episode_slots(whole("slots", slots, 1, MAX_FRAMES))
     duration = round(1000 / real("fps", fps, 0.1, 50))
     env, predict = MarcEnv(scenario, render_mode="rgb_array"), predictor(agent)
@@ -46,7 +57,8 @@ def save_gif(agent: Any, scenario: Scenario, path: Path, slots: int, fps: float,
         actions, state = predict(obs[None], state, start, lambda: env.action_masks()[None])
         obs, *_ = env.step(actions[0])
         frames.append(Image.fromarray(env.render()).quantize(48, Image.Quantize.FASTOCTREE))
-    with atomic(path) as temporary:
+        report("Drawing", slot + 1, slots)
+    with atomic(path, new=new) as temporary:
         frames[0].save(
             temporary, save_all=True, append_images=frames[1:], duration=duration, loop=0
         )
@@ -77,7 +89,9 @@ def mode_map(
     return np.array(shares).swapaxes(1, 2)
 
 
-def save_policy_plot(agent: Any, name: str, scenario: Scenario, path: Path, seed: int) -> None:
+def save_policy_plot(
+    agent: Any, name: str, scenario: Scenario, path: Path, seed: int, *, new: bool = False
+) -> None:
     """The agent's modes against backlog and relay SNR, beside those of the optimum."""
     planner = PlannerPolicy(scenario, scenario.episode_slots())
     reference = "the episode optimum" if planner.is_optimal else "the planner (no optimum is known)"
@@ -101,4 +115,4 @@ def save_policy_plot(agent: Any, name: str, scenario: Scenario, path: Path, seed
         handles = [Patch(color=MODE_COLOURS[mode], label=text) for mode, text in MODE_NAMES.items()]
         title = "The mode chosen most often over the users' fading; paler where it is chosen less"
         figure.legend(handles=handles, loc="outside lower center", ncols=3, title=title)
-        plotting.save(figure, path)
+        plotting.save(figure, path, new=new)

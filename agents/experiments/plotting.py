@@ -48,7 +48,7 @@ def literal(text: str, longest: int = 40) -> str:
     return printable(short).replace("$", r"\$")
 
 
-def save(figure: Figure, path: Path) -> None:
-    """Write a figure atomically, in the format of its suffix."""
-    with atomic(path) as temporary:
+def save(figure: Figure, path: Path, *, new: bool = False) -> None:
+    """Write a figure atomically, in the format of its suffix. A `new` one replaces nothing."""
+    with atomic(path, new=new) as temporary:
         figure.savefig(temporary)

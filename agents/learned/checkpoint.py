@@ -11,6 +11,7 @@ import cloudpickle
 import numpy as np
 import torch
 
+from agents.learned.event_log import EVENT_PREFIX
 from agents.learned.models import open_model
 from agents.learned.run_folder import RunFolder
 from agents.storage import atomic
@@ -34,11 +35,18 @@ class _Unpickler(pickle.Unpickler):
 
 
 def _event_files(run: RunFolder) -> list[Path]:
-    return [path for path in run.path.iterdir() if path.name.startswith("events.out.tfevents.")]
+    return [path for path in run.path.iterdir() if path.name.startswith(EVENT_PREFIX)]
+
+
+def model_bytes(model: Any) -> bytes:
+    """An SB3 model file. Written straight to a full disk, torch would hide the cause."""
+    file = io.BytesIO()
+    model.save(file)
+    return file.getvalue()
 
 
 def save_checkpoint(run: RunFolder, model: Any, history: Any) -> None:
-    """Replace the run's checkpoint atomically. The TensorBoard log must have been flushed."""
+    """Replace the run's checkpoint atomically."""
     state = {
         "env": model.env,
         "history": history,
@@ -47,8 +55,7 @@ def save_checkpoint(run: RunFolder, model: Any, history: Any) -> None:
         "events": {path.name: path.stat().st_size for path in _event_files(run)},
     }
     with atomic(run.checkpoint) as temporary:
-        with temporary.open("wb") as file:
-            model.save(file)
+        temporary.write_bytes(model_bytes(model))
         with zipfile.ZipFile(temporary, "a") as archive, archive.open(_ENTRY, "w") as entry:
             _Pickler(entry).dump(state)
 

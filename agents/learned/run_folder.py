@@ -10,7 +10,7 @@ import numpy as np
 from agents.learned.settings import TrainSettings
 from agents.records import describe, differences, from_description, library_versions
 from agents.scoring.protocol import Protocol, split_trace
-from agents.storage import atomic, read_json, require_vacant, write_json
+from agents.storage import PARTIAL, atomic, move_to_new, read_json, require_vacant, write_json
 from marc_env import InputError, Scenario
 from marc_env.files.text import as_path
 from marc_env.links import link_names
@@ -32,6 +32,7 @@ class RunFolder:
         self.model = self.path / "model.zip"
         self.checkpoint = self.path / "checkpoint.zip"
         self.trace = self.path / "trace.npy"
+        self._staged_trace = self.path / f"{PARTIAL}trace.npy"
 
     @classmethod
     def holding(cls, path: str | os.PathLike[str]) -> "RunFolder":
@@ -45,12 +46,25 @@ class RunFolder:
         require_vacant(self.path, ", or carry on with --resume" if unfinished else "")
 
     def create(self, scenario: Scenario, config: dict[str, Any]) -> None:
-        """Record the settings, and a copy of the trace so that the run does not depend on it."""
+        """Record the settings, and a copy of the trace so that the run does not depend on it.
+
+        The copy gets its name only after `config.json` is there. Wherever a kill falls, the folder
+        is thus either still vacant, or a run with all that it needs.
+        """
+        self._staged_trace.unlink(missing_ok=True)
         if scenario.trace is not None:
             named = [(link, np.float64) for link in link_names(scenario.users)]
-            with atomic(self.trace) as temporary:
+            with atomic(self._staged_trace) as temporary:
                 np.save(temporary, scenario.trace.view(named)[:, 0])
         write_json(self.config_file, config | {"versions": library_versions()})
+        self.tidy()
+
+    def tidy(self) -> None:
+        """Finish `create`, and remove what killed writes left. The caller holds the lock."""
+        if self._staged_trace.exists() and not self.trace.exists():
+            move_to_new(self._staged_trace, self.trace)
+        for leftover in self.path.glob(f"{PARTIAL}*"):
+            leftover.unlink(missing_ok=True)
 
     def config(self) -> dict[str, Any]:
         """The contents of `config.json`."""
@@ -85,9 +99,11 @@ class RunFolder:
         description = self.config()["scenario"]
         if description.get("trace") is None:
             return from_description(description)
-        scenario = from_description(description, trace=self.trace, trace_unit="linear")
+        staged = self._staged_trace.exists() and not self.trace.exists()
+        file = self._staged_trace if staged else self.trace
+        scenario = from_description(description, trace=file, trace_unit="linear")
         if scenario.trace_digest != description["trace"]:
-            raise InputError(f"{self.trace} is not the trace that the run used")
+            raise InputError(f"{file} is not the trace that the run used")
         return scenario
 
     def scored_scenario(self) -> Scenario:

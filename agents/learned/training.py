@@ -3,10 +3,11 @@
 import os
 from typing import Any
 
-from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
+from stable_baselines3.common.logger import Logger
 
 from agents.learned.agent import LearnedAgent
-from agents.learned.checkpoint import restore_checkpoint, rewind_events
+from agents.learned.checkpoint import model_bytes, restore_checkpoint, rewind_events
+from agents.learned.event_log import EventLog
 from agents.learned.models import build_model, one_thread, require_finite
 from agents.learned.monitor import History, Monitor
 from agents.learned.run_folder import RunFolder, run_config
@@ -61,6 +62,7 @@ def resume(
 ) -> dict[str, Any]:
     """Finish an interrupted run as if it had never stopped. A finished one gives its result.
 
+    This runs the code that is pickled in the checkpoint: resume only what you trust.
     `scenario` and `yardstick` spare the work of making the run's own again.
     """
     folder = RunFolder(run)
@@ -70,6 +72,7 @@ def resume(
             return read_json(folder.result, "throughput")
         scenario = scenario or folder.scenario()
         folder.require_same(scenario)
+        folder.tidy()
         yardstick = yardstick or measure(split_trace(scenario)[1], protocol, report)
         return _carry_on(folder, scenario, yardstick, report)
 
@@ -91,21 +94,17 @@ def _carry_on(
         rewind_events(run, {})
 
     if (remaining := config["training"]["steps"] - model.num_timesteps) > 0:
-        # An absolute path: TensorBoard would take a folder such as "s3://x" for a remote one.
-        logger = Logger(None, [TensorBoardOutputFormat(str(run.path.resolve()))])
-        model.set_logger(logger)
+        model.set_logger(Logger(None, [EventLog(run.path)]))
         try:
             monitor = Monitor(run, scored, yardstick, history, report)
             model.learn(remaining, monitor, log_interval=None, reset_num_timesteps=False)
         except ValueError:  # how torch's distributions meet NaN
             require_finite(model)
             raise
-        finally:
-            logger.close()
 
     report("Scoring the learner", 0, 1)
-    with atomic(run.model) as temporary, temporary.open("wb") as file:
-        model.save(file)
+    with atomic(run.model) as temporary:
+        temporary.write_bytes(model_bytes(model))
     agent = LearnedAgent(model, scored, yardstick.protocol.slots)
     score = yardstick.protocol.play(agent, scored)
     result = scorecard(scored, yardstick, {"learned": score}, ["learned"] * agent.counts_slots)
