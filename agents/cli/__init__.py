@@ -5,7 +5,9 @@ from collections.abc import Sequence
 
 import typer
 
-from agents.cli import benchmark, evaluate, render, reproduce, solve, train
+from agents.cli import benchmark, evaluate, flags, render, reproduce, solve, train
+from agents.cli.spelling import join_lists
+from agents.cli.streams import plain_streams, tell
 
 app = typer.Typer(
     help="Schedule a buffer-aided relay channel, and score schedulers against the optimum.",
@@ -28,12 +30,14 @@ for command in (
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command. A user's mistake ends in one message and exit status 2."""
-    try:
-        app(arguments, prog_name="marc")
-    except (ValueError, OSError) as error:
-        from marc_env import InputError
+    words = join_lists(sys.argv[1:] if arguments is None else arguments, flags.LIST_FLAGS)
+    with plain_streams():
+        try:
+            app(words, prog_name="marc")
+        except (ValueError, OSError) as error:
+            from marc_env import InputError
 
-        if not isinstance(error, InputError | OSError):
-            raise
-        print(f"Error: {error}", file=sys.stderr)
-        sys.exit(2)
+            if not isinstance(error, InputError | OSError):
+                raise
+            tell(f"Error: {error}")
+            sys.exit(2)

@@ -15,8 +15,7 @@ def evaluate(
         Path | None,
         typer.Argument(
             metavar="[RUN]",
-            help="A run folder. Its scenario and scoring settings become the defaults. Loading it "
-            "runs the code pickled in its model.",
+            help="A run folder. Its scenario and scoring settings become the defaults.",
         ),
     ] = None,
     agent: Annotated[
@@ -33,9 +32,10 @@ def evaluate(
     ] = None,
 ) -> None:
     """Score agents beside the optimum and the baselines."""
+    from agents.cli.estimate import tell_scoring_time
     from agents.cli.output import print_scorecard, progress_bars
-    from agents.experiments.entrants import StoredRun, parse_entrants
-    from agents.learned.run_folder import RunFolder
+    from agents.cli.stored_run import open_run
+    from agents.experiments.entrants import parse_entrants
     from agents.scoring.evaluation import episode_length
     from agents.scoring.protocol import Protocol, trace_rows
     from agents.scoring.scorecard import scorecard
@@ -46,13 +46,15 @@ def evaluate(
     if out is not None:
         require_new(out := as_path(out))
     entrants = parse_entrants(agent or [], learners=False)
-    folder = None if run is None else RunFolder.holding(run)
+    folder = stored = None
     if run is not None:
-        entrants.insert(0, StoredRun.open("learned", run))
-    cell = flags.scenario_from(env, scenario, changes, folder.scored_scenario if folder else None)
+        learned, folder, stored = open_run(run)
+        entrants.insert(0, learned)
+    cell = flags.scenario_from(env, scenario, changes, stored)
     scoring = folder.config()["protocol"] if folder else {}
     protocol = Protocol(**scoring | flags.given(episodes=episodes, slots=slots, seed=seed))
     protocol = protocol.fitted(cell)
+    tell_scoring_time(cell, protocol, len(entrants))
     players = {e.name: e.make(cell, episode_length(cell, protocol.slots)) for e in entrants}
     with progress_bars() as report:
         yardstick = measure(cell, protocol, report)
@@ -68,6 +70,8 @@ def evaluate(
             card["notes"].append("The trace includes the rows that the run trained on.")
         elif env is None and scenario is None and "trace" not in changes:
             card |= trace_rows(folder.scenario())
-    print_scorecard(card)
-    if out is not None:
-        write_json(out, card)
+    try:
+        if out is not None:
+            write_json(out, card, new=True)
+    finally:  # scores that could not be stored are still shown
+        print_scorecard(card)

@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from agents.cli.spelling import count, count_option, number, numbers
+
 if TYPE_CHECKING:
     from marc_env import Scenario
 
@@ -25,13 +27,15 @@ Env = Annotated[
 ScenarioFile = Annotated[
     Path | None, typer.Option(metavar="FILE", help="A scenario in TOML, in place of --env.")
 ]
-Episodes = Annotated[int | None, typer.Option(help="Episodes to score on. Default: 200.")]
+Episodes = Annotated[int | None, count_option("Episodes to score on. Default: 200.")]
 Slots = Annotated[
-    int | None, typer.Option(help="Slots in an episode. Default: 1,000, or a trace's window.")
+    int | None, count_option("Slots in an episode. Default: 1,000, or a trace's window.")
 ]
 EvalSeed = Annotated[int | None, typer.Option(help="Picks the channels to score on. Default: 0.")]
-Steps = Annotated[int | None, typer.Option(help="Slots to train on. Default: the learner's own.")]
-Envs = Annotated[int | None, typer.Option(help="Environments side by side. Default: 256.")]
+Steps = Annotated[
+    int | None, count_option("Slots to train on, such as 500k. Default: the learner's own.")
+]
+Envs = Annotated[int | None, count_option("Environments side by side. Default: 256.")]
 Clock = Annotated[
     bool | None,
     typer.Option(
@@ -68,6 +72,9 @@ SCENARIO_FLAGS = {
     "trace_window": ("INTEGER", "Rows that an episode replays; 'none' is all. Default: 1,000."),
     "channel": ("MODULE:FACTORY", "A channel model of your own."),
 }
+LIST_FLAGS = [
+    f"--{n.replace('_', '-')}" for n, (kind, _) in SCENARIO_FLAGS.items() if kind == "LIST"
+]
 
 
 def with_scenario_flags(command: Callable[..., None]) -> Callable[..., None]:
@@ -100,20 +107,10 @@ def _parse(name: str, text: str) -> Any:
     """A flag's text as a keyword's value. What does not parse is left for `Scenario` to refuse."""
     kind = SCENARIO_FLAGS[name][0]
     if kind == "LIST":
-        return [number(part) for part in text.strip("[]() ").replace(",", " ").split()]
+        return numbers(text)
     if name in ("buffer_size", "trace_window") and text.lower() in ("none", "inf", "all"):
         return None
-    return number(text) if kind in ("FLOAT", "INTEGER") else text
-
-
-def number(text: str) -> Any:
-    """`text` as an int or a float, or else unchanged."""
-    for kind in (int, float):
-        try:
-            return kind(text.replace("\u2212", "-"))
-        except ValueError:
-            continue
-    return text
+    return count(text) if kind == "INTEGER" else number(text) if kind == "FLOAT" else text
 
 
 def hyperparameters(overrides: list[str] | None) -> dict[str, Any]:
@@ -129,7 +126,9 @@ def hyperparameters(overrides: list[str] | None) -> dict[str, Any]:
             value = json.loads(f"[{text}]" if "," in text and "[" not in text else text.lower())
         except json.JSONDecodeError:
             value = number(text)
-        values[name.strip().replace("-", "_")] = value
+        name = name.strip().replace("-", "_")
+        is_count = name != "net_arch" and isinstance(count(text), int)  # 64,128 is two layers
+        values[name] = count(text) if is_count else value
     return values
 
 

@@ -3,34 +3,40 @@
 import contextlib
 import sys
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
+import typer
 from rich import box, progress
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from agents.cli.streams import encodable, tell
 from agents.experiments.formatting import CLOCK_NOTE, fixed, percent, printable
-from agents.progress import Report
+from agents.progress import Report, as_lines
 from agents.records import scenario_name
 from agents.scoring.yardstick import HINDSIGHT_SLOTS
 
 
 def say(text: str = "") -> None:
     """Print a line, with any character that the terminal lacks replaced."""
-    encoding = sys.stdout.encoding or "utf-8"
-    print(text.encode(encoding, "replace").decode(encoding))
+    print(encodable(text), flush=True)
 
 
 @contextlib.contextmanager
 def progress_bars() -> Iterator[Report]:
-    """A bar for each stage of a job, on standard error."""
+    """A bar for each stage of a job, on standard error. Off a terminal, plain lines."""
+    console = Console(stderr=True)
+    if not (sys.stderr.isatty() and console.is_interactive):
+        yield as_lines(tell)
+        return
     bars = progress.Progress(
         progress.TextColumn("{task.description}", markup=False),
         progress.BarColumn(),
         progress.TaskProgressColumn(),
         progress.TimeElapsedColumn(),
-        console=Console(stderr=True),
+        console=console,
         refresh_per_second=4,
     )
     tasks: dict[str, progress.TaskID] = {}
@@ -48,6 +54,21 @@ def progress_bars() -> Iterator[Report]:
             bars.stop()
 
 
+@contextlib.contextmanager
+def resumable(started: Path, how: str) -> Iterator[None]:
+    """If Ctrl-C or the disk stops a job whose file `started` exists, say `how` it carries on."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        if started.exists():
+            say(f"Interrupted. {how}")
+        raise typer.Exit(130) from None
+    except OSError as error:
+        if started.exists():
+            raise OSError(f"{error}. What was saved is kept. {how}") from error
+        raise
+
+
 def print_table(
     header: Sequence[str], rows: Sequence[Sequence[str]], text_columns: int = 1
 ) -> None:
@@ -55,10 +76,12 @@ def print_table(
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     for place, title in enumerate(header):
         table.add_column(
-            Text(title), justify="left" if place < text_columns else "right", overflow="fold"
+            Text(encodable(title)),
+            justify="left" if place < text_columns else "right",
+            overflow="fold",
         )
     for row in rows:
-        table.add_row(*(Text(printable(cell)) for cell in row))
+        table.add_row(*(Text(encodable(printable(cell))) for cell in row))
     Console(width=None if sys.stdout.isatty() else 200).print(table)
 
 

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from agents.cli import flags
+from agents.cli.spelling import count_option
 
 
 @flags.with_scenario_flags
@@ -33,15 +34,15 @@ def render(
             "--policy", help="Plot the mode chosen against backlog and relay SNR, as PNG or PDF."
         ),
     ] = False,
-    slots: Annotated[int, typer.Option(help="Slots in the GIF.")] = 60,
+    slots: Annotated[int, count_option("Slots in the GIF.")] = 60,
     fps: Annotated[float, typer.Option(help="Frames a second.")] = 2.5,
     seed: Annotated[int, typer.Option(help="Picks the channels.")] = 0,
 ) -> None:
     """Draw an agent as a GIF, or its policy as a map."""
-    from agents.cli.output import say
-    from agents.experiments.entrants import StoredRun, parse_entrants
+    from agents.cli.output import progress_bars, say
+    from agents.cli.stored_run import open_run
+    from agents.experiments.entrants import parse_entrants
     from agents.experiments.pictures import check_picture_path, save_gif, save_policy_plot
-    from agents.learned.run_folder import RunFolder
     from marc_env import InputError
     from marc_env.files.text import as_path
 
@@ -49,15 +50,16 @@ def render(
     check_picture_path(path, policy)
     if run is not None and agent is not None:
         raise InputError("give a run folder or --agent, not both")
+    stored = None
     if run is None:
         (entrant,) = parse_entrants([agent or "lambda"], learners=False)
     else:
-        entrant = StoredRun.open("learned", run)
-    stored = None if run is None else RunFolder.holding(run).scored_scenario
+        entrant, _, stored = open_run(run)
     cell = flags.scenario_from(env, scenario, changes, stored)
     player, played = entrant.make(cell, cell.episode_slots())
     if policy:
-        save_policy_plot(player, entrant.name, played, path, seed)
+        save_policy_plot(player, entrant.name, played, path, seed, new=True)
     else:
-        save_gif(player, played, path, slots, fps, seed)
+        with progress_bars() as report:
+            save_gif(player, played, path, slots, fps, seed, new=True, report=report)
     say(f"Wrote {path}")

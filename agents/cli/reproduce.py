@@ -1,26 +1,26 @@
 """`marc reproduce`."""
 
-import time
 from pathlib import Path
 from typing import Annotated
 
 import typer
+
+from agents.cli.spelling import count_option
 
 
 def reproduce(
     out: Annotated[
         Path | None, typer.Option(metavar="FOLDER", help="A new folder. Default: under runs/.")
     ] = None,
-    points: Annotated[int, typer.Option(help="Points on each curve, from -20 to 0 dB.")] = 11,
-    slots: Annotated[int, typer.Option(help="Slots in each simulated episode.")] = 15_000,
+    points: Annotated[int, count_option("Points on each curve, from -20 to 0 dB.")] = 11,
+    slots: Annotated[int, count_option("Slots in each simulated episode.")] = 15_000,
     seed: Annotated[int, typer.Option(help="Picks the simulated channels.")] = 0,
 ) -> None:
     """Redraw the paper's figures as PNG, PDF and CSV."""
     from agents.cli.output import progress_bars, say
     from agents.experiments import paper_figures
-    from marc_env.files.text import as_path
+    from agents.storage import output_folder
 
-    folder = as_path(out) if out else Path("runs", f"paper-{time.strftime('%Y%m%d-%H%M%S')}")
-    with progress_bars() as report:
+    with output_folder(out, "paper") as folder, progress_bars() as report:
         names = paper_figures.reproduce(folder, points, slots, seed, report)
     say(f"Wrote {', '.join(names)} to {folder}, each as PNG, PDF and CSV.")

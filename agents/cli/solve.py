@@ -5,6 +5,7 @@ from typing import Annotated, Any
 import typer
 
 from agents.cli import flags
+from agents.cli.spelling import count_option
 
 
 @flags.with_scenario_flags
@@ -16,15 +17,15 @@ def solve(
         str, typer.Option(metavar="NAME", help="bracket, or gradient for the paper's Algorithm 1.")
     ] = "bracket",
     horizon: Annotated[
-        int | None, typer.Option(help="Also solve an episode of this many slots.")
+        int | None, count_option("Also solve an episode of this many slots.")
     ] = None,
     samples: Annotated[
-        int | None, typer.Option(help="Slots to solve lambda on. Default: up to 262,144.")
+        int | None, count_option("Slots to solve lambda on. Default: up to 262,144.")
     ] = None,
     seed: Annotated[int, typer.Option(help="Of the channel sample.")] = 0,
 ) -> None:
     """Print lambda*, the optimum, mode shares and flows."""
-    from agents.cli.output import say
+    from agents.cli.output import progress_bars, say
     from marc_env import solve_lambda, solve_programme
     from marc_env.theory.multiplier import dual_is_bound
     from marc_env.theory.programme import is_exact
@@ -57,8 +58,11 @@ def solve(
 
     buffer = "" if cell.buffer_size is None else f", buffer {cell.buffer_size:g}"
     for slots in [None] * bool(buffer) + [horizon] * (horizon is not None):
-        plan = solve_programme(cell, slots, seed=seed)
         title = ("long run" if slots is None else f"{slots:,} slots") + buffer
+        with progress_bars() as report:
+            report(f"Solving ({title})", 0, 1)
+            plan = solve_programme(cell, slots, seed=seed)
+            report(f"Solving ({title})", 1, 1)
         kind = "the optimum" if is_exact(cell) else "predicted by the planner; no optimum is known"
         lines[title] = f"{plan.value:.4f} ±{plan.error:.4f} bits/slot, {kind}"
     for title, text in lines.items():

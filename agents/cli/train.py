@@ -1,6 +1,5 @@
 """`marc train`."""
 
-import time
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -23,7 +22,12 @@ def train(
         Path | None, typer.Option(metavar="FOLDER", help="A new run folder. Default: under runs/.")
     ] = None,
     resume: Annotated[
-        bool, typer.Option("--resume", help="Carry on with the interrupted run in --out.")
+        bool,
+        typer.Option(
+            "--resume",
+            help="Carry on with the interrupted run in --out. This runs the code that is "
+            "pickled in its checkpoint: resume only what you trust.",
+        ),
     ] = False,
     envs: flags.Envs = None,
     clock: flags.Clock = None,
@@ -36,41 +40,38 @@ def train(
     """Train a learner and score it against the optimum."""
     import shlex
 
-    from agents.cli.output import print_scorecard, progress_bars, say
+    from agents.cli.estimate import tell_scoring_time
+    from agents.cli.output import print_scorecard, progress_bars, resumable, say
     from agents.learned.run_folder import RunFolder
     from agents.learned.settings import TrainSettings
-    from agents.scoring.protocol import Protocol
+    from agents.scoring.protocol import Protocol, split_trace
+    from agents.storage import output_folder
     from marc_env import InputError
 
     asked = flags.given(algo=algo, steps=steps, seed=seed, envs=envs, clock=clock, shaping=shaping)
     asked["hyperparameters"] = flags.hyperparameters(overrides)
     scoring = flags.given(episodes=episodes, slots=slots, seed=eval_seed)
     settings, protocol = TrainSettings(**asked), Protocol(**scoring)
-    if resume:
-        if out is None:
-            raise InputError("--resume needs --out, the folder of the run to carry on with")
-        run = RunFolder(out)
-        cell = flags.scenario_from(env, scenario, changes, run.scenario)
-        run.require_same(cell, asked, scoring)
-    else:
-        cell = flags.scenario_from(env, scenario, changes)
-        name = f"{settings.resolved()['algo']}-{time.strftime('%Y%m%d-%H%M%S')}"
-        run = RunFolder(out or Path("runs", name))
-        run.require_vacant()
+    if resume and out is None:
+        raise InputError("--resume needs --out, the folder of the run to carry on with")
+    with output_folder(out, settings.resolved()["algo"]) as path:
+        run, folder = RunFolder(path), shlex.quote(str(path))
+        cell = flags.scenario_from(env, scenario, changes, run.scenario if resume else None)
+        if resume:
+            run.require_same(cell, asked, scoring)
+            protocol = Protocol(**run.config()["protocol"])
+        else:
+            run.require_vacant()
+        how = f"Carry on with: marc train --resume --out {folder}"
+        with resumable(run.config_file, how), progress_bars() as report:
+            if not run.result.exists():
+                tell_scoring_time(split_trace(cell)[1], protocol, 1)
+            from agents.learned import training
 
-    folder = shlex.quote(str(run.path))
-    try:
-        from agents.learned import training
-
-        with progress_bars() as report:
             if resume:
-                result = training.resume(run.path, scenario=cell, report=report)
+                result = training.resume(path, scenario=cell, report=report)
             else:
-                result = training.train(cell, run.path, settings, protocol, report=report)
-    except KeyboardInterrupt:
-        if run.config_file.exists():
-            say(f"Interrupted. Carry on with: marc train --resume --out {folder}")
-        raise typer.Exit(130) from None
+                result = training.train(cell, path, settings, protocol, report=report)
     print_scorecard(result)
     trained = result["training"]
     say(f"Trained for {trained['steps']:,} steps in {trained['seconds']:.0f} s.")

@@ -1,0 +1,39 @@
+"""Saying beforehand how long a large scoring job will take."""
+
+from time import perf_counter
+
+from agents.analytic.catalogue import make_analytic
+from agents.cli.streams import tell
+from agents.progress import duration
+from agents.scoring.evaluation import episode_length, evaluate
+from agents.scoring.protocol import Protocol
+from marc_env import Scenario
+
+# A step of the vector environment costs about as much as this many more episodes in it.
+_STEP_OVERHEAD = 200
+# In slots of one episode: a job of some seconds an agent, and a sample of a fraction of a second.
+_LARGE, _SAMPLE = 20_000_000, 200_000
+_SAMPLE_EPISODES = 2000  # from here on, the time is proportional to their number
+_YARDSTICK_AGENTS = 5
+
+
+def tell_scoring_time(
+    scenario: Scenario, protocol: Protocol, entrants: int, label: str = ""
+) -> None:
+    """For a large job, time a sample of it, and tell what the whole would take at that pace."""
+    protocol = protocol.fitted(scenario)
+    episodes, slots = protocol.episodes, episode_length(scenario, protocol.slots)
+    work = slots * (episodes + _STEP_OVERHEAD)
+    if work < _LARGE:
+        return
+    few = min(episodes, _SAMPLE_EPISODES)
+    short = _SAMPLE // (few + _STEP_OVERHEAD)
+    agent, _ = make_analytic("myopic", scenario, short)  # it has nothing to solve
+    evaluate(agent, scenario, few, 1)  # compiles the kernels
+    start = perf_counter()
+    evaluate(agent, scenario, few, short)
+    seconds = (perf_counter() - start) * work / _SAMPLE * (_YARDSTICK_AGENTS + entrants)
+    tell(
+        f"{label}Scoring {episodes:,} episode{'s' * (episodes > 1)} of {slots:,} slots will take "
+        f"roughly {duration(seconds)} on one core. Fewer --episodes or --slots take less."
+    )
