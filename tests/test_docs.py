@@ -42,17 +42,28 @@ def run_command(marc, words, runnable):
         assert words[0] in ("python", "pip", "source", "tensorboard")
 
 
+def cases():
+    """Each page, and the page again for each optional package that a section of it needs."""
+    for page in PAGES:
+        yield pytest.param(page, None, id=page.name)
+        needs = [part[0] for part in PARTS.findall(page.read_text("utf-8"))]
+        for package in dict.fromkeys(filter(str.isidentifier, needs)):
+            yield pytest.param(page, package, id=f"{page.name}-{package}")
+
+
 @pytest.mark.filterwarnings("ignore::UserWarning:minari")
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_page(page, marc, monkeypatch, tmp_path):
+@pytest.mark.parametrize(("page", "package"), list(cases()))
+def test_a_page(page, package, marc, monkeypatch, tmp_path):
+    if package and not importlib.util.find_spec(package):  # importing the Zoo patches Gymnasium
+        pytest.skip(f"the recipe in {page.name} needs {package}, which is not installed")
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
-    text, names, runnable = page.read_text(), {}, True
+    text, names, runnable = page.read_text("utf-8"), {}, True
     for target in re.findall(r"\]\(([^)#]+)", text):
         assert (page.parent / target).exists(), target
     for needs, heading, language, code in PARTS.findall(text):
         if needs or heading:  # a need holds until the next heading
-            runnable = not needs or (needs.isidentifier() and importlib.util.find_spec(needs))
+            runnable = needs in ("", package)
         elif file := re.match(r"# (\w+\.\w+)\n", code):
             (tmp_path / file[1]).write_text(code)
             importlib.invalidate_caches()
