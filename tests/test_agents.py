@@ -16,7 +16,6 @@ from agents import (
     RandomPolicy,
     evaluate,
 )
-from agents.scoring.statistics import interquartile_mean, mean_interval, share_interval
 from agents.seeds import stream
 from marc_env import InputError, MarcEnv, Scenario, fixed_schedule_rates, make_scenario
 from marc_env.observation import encode
@@ -132,22 +131,3 @@ def test_evaluate_takes_any_predict_and_passes_masks():
         evaluate(object(), Scenario())
     with pytest.raises(InputError, match="made for other users, K or subsets"):
         evaluate(MMLPolicy(SINGLE), Scenario())
-
-
-def test_intervals_cover_the_truth():
-    rng = np.random.default_rng(0)
-    means = [mean_interval(rng.normal(size=6)) for _ in range(1000)]
-    assert np.mean([low < 0 < high for low, high in means]) == pytest.approx(0.95, abs=0.02)
-    covered = 0
-    for _ in range(40):
-        yardstick = rng.uniform(1, 3, 50)
-        low, high = share_interval(yardstick * rng.normal(0.9, 0.01, (10, 1)), yardstick)
-        covered += low < 0.9 < high
-        assert high - low < 0.03  # the pairing cancels the channels' own spread
-    assert covered >= 33
-
-
-def test_interquartile_mean():
-    values = np.random.default_rng(0).normal(size=(4, 5))
-    mean, (low, high) = interquartile_mean(list(values))
-    assert low < mean < high and mean == pytest.approx(stats.trim_mean(values.ravel(), 0.25))

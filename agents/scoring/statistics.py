@@ -1,4 +1,11 @@
-"""95% intervals. Each is None where there is too little data for one."""
+"""95% intervals. Each is None where there is too little data for one.
+
+A benchmark's figure is uncertain through its training seeds and through its episodes. Each part
+gets Student's margin for its own count, and the two add in squares (Banerjee's rule). Welch's
+pooled degrees of freedom would be too bold when two or three seeds happen to agree.
+
+The `estimate_` functions give a value and its margin, and take any leading axes as a batch.
+"""
 
 from collections.abc import Sequence
 
@@ -9,8 +16,12 @@ from scipy import stats
 from agents.base import Array
 
 Interval = tuple[float, float] | None
+# An agent's scores (seeds, episodes), and its yardstick's (episodes,) on the same channels.
+Paired = tuple[Array, Array]
 
-_RESAMPLES = 2000
+# Only the middle half of the values tells an interquartile mean's spread. In simulation, five
+# seeds of one scenario cover 89% with the usual degrees of freedom, and barely 93% with 0.5 each.
+_FREEDOM_PER_SEED = 0.45
 
 
 def mean_interval(values: ArrayLike) -> Interval:
@@ -18,8 +29,7 @@ def mean_interval(values: ArrayLike) -> Interval:
     sample = np.asarray(values, np.float64)
     if len(sample) < 2:
         return None
-    half = stats.t.ppf(0.975, len(sample) - 1) * sample.std(ddof=1) / np.sqrt(len(sample))
-    return float(sample.mean() - half), float(sample.mean() + half)
+    return _around(sample.mean(), _student(len(sample)) * _error(sample))
 
 
 def ratio(top: float, bottom: float) -> float | None:
@@ -28,36 +38,107 @@ def ratio(top: float, bottom: float) -> float | None:
 
 
 def share_interval(scores: Array, yardstick: Array) -> Interval:
-    """A percentile bootstrap of mean(scores) / mean(yardstick), over seeds and episodes.
+    """The interval of mean(scores) / mean(yardstick), over seeds and paired episodes.
 
-    `scores` is (seeds, episodes) and `yardstick` is (episodes,), on the same channels. Seeds and
-    episodes are resampled independently, and an episode stays paired with its yardstick.
+    `scores` is (seeds, episodes) and `yardstick` is (episodes,), on the same channels. A single
+    row counts as a fixed agent: its interval is over episodes, and says nothing of training.
     """
-    if scores.size < 2 or not yardstick.min() > 0:
-        return None
-    rng = np.random.default_rng(0)
-    seeds, episodes = scores.shape
-    shares = np.empty(_RESAMPLES)
-    for index in range(_RESAMPLES):
-        rows, columns = rng.integers(seeds, size=seeds), rng.integers(episodes, size=episodes)
-        shares[index] = scores[rows].mean(axis=0)[columns].mean() / yardstick[columns].mean()
-    low, high = np.quantile(shares, [0.025, 0.975])
-    return float(low), float(high)
+    return _around(*estimate_share(scores, yardstick)) if _is_sample(yardstick) else None
 
 
-def interquartile_mean(groups: Sequence[Array]) -> tuple[float, Interval]:
-    """The mean of the middle half of all values, with a bootstrap stratified by group."""
+def interquartile_mean(
+    groups: Sequence[Array], episodes: Sequence[Paired] = ()
+) -> tuple[float, Interval]:
+    """The mean of the middle half of all values, and its interval.
 
-    def middle(*samples: Array, axis: int = -1) -> Array:
-        ordered = np.sort(np.concatenate(samples, axis=axis), axis=axis)
-        # Each value covers 1/n of the quantiles, and counts by how much of that lies in the middle.
-        weights = np.diff(np.linspace(0, 1, ordered.shape[axis] + 1).clip(0.25, 0.75)) * 2
-        return ordered @ weights
+    Args:
+        groups: for each scenario, the share of each seed, in one order of seeds.
+        episodes: for each scenario, the scores behind those shares. Without them the interval is
+            over seeds alone. With them, groups that all hold one value count as a fixed agent.
+    """
+    sizes = [len(group) for group in groups]
+    fixed = max(sizes) == 1 and len(episodes) > 0
+    if (fixed or min(sizes) > 1) and all(_is_sample(yardstick) for _, yardstick in episodes):
+        value, margin = estimate_interquartile_mean(groups, episodes)
+        return float(value), _around(value, margin)
+    ordered = np.sort(np.concatenate(groups))
+    return float(ordered @ _middle_weights(np.ones_like(ordered))), None
 
-    value = float(middle(*groups))
-    if min(map(len, groups)) < 2:
-        return value, None
-    rng = np.random.default_rng(0)
-    resampled = middle(*(rng.choice(group, (_RESAMPLES, len(group))) for group in groups))
-    low, high = np.quantile(resampled, [0.025, 0.975])
-    return value, (float(low), float(high))
+
+def estimate_share(scores: Array, yardstick: Array) -> tuple[Array, Array]:
+    """The share and its margin."""
+    shares = scores.mean(axis=-1) / yardstick.mean(axis=-1, keepdims=True)
+    seeds = shares.shape[-1]
+    over_seeds = _student(seeds) * _error(shares) if seeds > 1 else 0
+    over_episodes = _episode_margin([(scores, yardstick)], [np.ones(())])
+    return shares.mean(axis=-1), np.hypot(over_seeds, over_episodes)
+
+
+def estimate_interquartile_mean(
+    groups: Sequence[Array], episodes: Sequence[Paired] = ()
+) -> tuple[Array, Array]:
+    """The interquartile mean and its margin."""
+    values = np.concatenate(groups, axis=-1)
+    sizes = np.array([np.shape(group)[-1] for group in groups])
+    order = values.argsort(axis=-1)
+    ordered = np.take_along_axis(values, order, axis=-1)
+    scenario = np.repeat(np.arange(len(groups)), sizes)[order]
+    seed = np.concatenate([np.arange(size) for size in sizes])[order]
+    weights = _middle_weights(np.ones_like(ordered))
+
+    def without(left_out: int) -> Array:
+        """A seed leaves all scenarios at once, and each scenario keeps its weight."""
+        mass = (sizes / (sizes - (left_out < sizes)))[scenario] * (seed != left_out)
+        return (ordered * _middle_weights(mass)).sum(axis=-1)
+
+    over_seeds = np.zeros(())
+    if sizes.min() > 1:
+        jackknife = np.std([without(each) for each in range(sizes.max())], axis=0)
+        freedom = max(1, _FREEDOM_PER_SEED * sizes.min())
+        over_seeds = stats.t.ppf(0.975, freedom) * jackknife * np.sqrt(sizes.max() - 1)
+    by_scenario = [(weights * (scenario == each)).sum(axis=-1) for each in range(len(groups))]
+    over_episodes = _episode_margin(episodes, by_scenario) if episodes else 0
+    return (ordered * weights).sum(axis=-1), np.hypot(over_seeds, over_episodes)
+
+
+def _episode_margin(episodes: Sequence[Paired], weights: Sequence[Array]) -> Array:
+    """The episodes' part in the margin of a weighted sum of shares, by the delta method.
+
+    Scenarios draw their channels from the same random numbers, so their errors are added episode
+    by episode before they are squared.
+    """
+    longest = max(yardstick.shape[-1] for _, yardstick in episodes)
+    errors = np.zeros((*episodes[0][1].shape[:-1], longest))
+    counted = np.zeros(errors.shape[:-1])
+    for (scores, yardstick), weight in zip(episodes, weights, strict=True):
+        seeds, count = scores.shape[-2:]
+        level = yardstick.mean(axis=-1)
+        relative = (yardstick / level[..., None])[..., None, :]
+        residuals = scores - scores.mean(axis=-1, keepdims=True) * relative
+        scale = weight * _student(count) / (level * np.sqrt(count * (count - 1)))
+        errors[..., :count] += scale[..., None] * residuals.mean(axis=-2)
+        if seeds > 1:  # one seed's luck in one episode is in the seeds' part already
+            counted += scale**2 * residuals.var(axis=-2, ddof=1).sum(axis=-1) / seeds
+    return np.sqrt(np.maximum((errors**2).sum(axis=-1) - counted, 0))
+
+
+def _middle_weights(mass: Array) -> Array:
+    """Each of some sorted values counts by how much of its mass lies between the quartiles."""
+    quantiles = mass.cumsum(axis=-1) / mass.sum(axis=-1, keepdims=True)
+    return 2 * np.diff(quantiles.clip(0.25, 0.75), axis=-1, prepend=0.25)
+
+
+def _is_sample(yardstick: Array) -> bool:
+    return len(yardstick) > 1 and yardstick.mean() > 0
+
+
+def _error(sample: Array) -> Array:
+    return sample.std(axis=-1, ddof=1) / np.sqrt(sample.shape[-1])
+
+
+def _student(count: int) -> float:
+    return stats.t.ppf(0.975, count - 1)
+
+
+def _around(value: Array, margin: Array) -> Interval:
+    return float(value - margin), float(value + margin)
