@@ -1,16 +1,22 @@
 import csv
 import json
+import logging
+import shutil
 import subprocess
 import sys
 import time
 from html.parser import HTMLParser
 
+import numpy as np
 import pytest
 
 from agents import TrainSettings
 from agents.experiments.benchmark import run_benchmark
 from agents.experiments.cells import slug
 from agents.experiments.entrants import parse_entrants
+from agents.experiments.executors import usable_cores
+from agents.experiments.tables import notes
+from agents.learned.run_folder import RunFolder
 from agents.records import describe, differences, from_description
 from agents.scoring.protocol import Protocol
 from marc_env import InputError, make_scenario
@@ -139,35 +145,125 @@ def test_a_users_channel_travels_and_an_edit_to_it_is_noticed(home, monkeypatch)
     assert [change.split()[0] for change in differences(before, after)] == ["channel_source"]
 
 
-def test_dask_gives_the_local_results_though_a_worker_stops(local, home, tmp_path):
+def test_intervals_need_two_seeds_only_of_a_learner(local, home):
+    def spans(summary, agent):
+        rows = [row for row in summary["rows"] if row["agent"] == agent]
+        overall = next(entry for entry in summary["overall"] if entry["agent"] == agent)
+        keys = ("share_of_yardstick_interval", "share_of_lambda_interval")
+        return [row[key] for row in rows for key in keys] + [overall["interval"]]
+
+    lone = run(home / "local", seeds=[0])
+    assert not any(spans(lone, "scorer")) and all(spans(local, "scorer"))
+    assert "one seed (scorer)" in (home / "local/results.md").read_text()
+    assert not any("No interval" in note or "versions" in note for note in local["notes"])
+    for agent in (HOSTILE, "mml", "myopic"):
+        assert all(low < high for low, high in spans(lone, agent))
+
+
+def test_cells_of_other_versions_are_reused_and_named_everywhere(local, home, tmp_path):
+    out = shutil.copytree(home / "local", tmp_path / "old")
+    for file, library in (("small/mml/cell", "marc-env"), ("slow/scorer/seed-0/config", "torch")):
+        path = out / "cells" / f"{file}.json"
+        record = json.loads(path.read_text())
+        record["versions"][library] = "0.0.1"
+        path.write_text(json.dumps(record))
+    (out / "cells/slow/scorer/seed-0/cell.json").unlink()  # begun under one, ended under another
+    summary = run(out)
+    assert summary["rows"] == local["rows"]
+    files = [out / f"results.{kind}" for kind in ("md", "tex", "csv", "json")]
+    texts = [file.read_text() for file in [*files, out / "report.html"]]
+    for text in [*texts, " ".join(notes(summary))]:
+        assert "marc-env 0.0.1 in 1 of 10 cells" in text and "torch 0.0.1 in 1 of 10" in text
+
+
+@pytest.mark.parametrize(
+    ("files", "cores"),
+    [
+        ({}, 3),
+        ({"cpu.max": "max 100000"}, 3),
+        ({"cpu.max": "150000 100000"}, 2),
+        ({"cpu.max": "900000 100000"}, 3),
+        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, 3),
+        ({"cpu/cpu.cfs_quota_us": "50000", "cpu/cpu.cfs_period_us": "100000"}, 1),
+    ],
+)
+def test_jobs_default_to_the_cores_that_may_be_used(files, cores, tmp_path, monkeypatch):
+    monkeypatch.setattr("os.cpu_count", lambda: 64)
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: {4, 5, 9}, raising=False)
+    (tmp_path / "cpu").mkdir()
+    for name, text in files.items():
+        (tmp_path / name).write_text(text + "\n")
+    assert usable_cores(tmp_path) == cores
+
+
+@pytest.fixture
+def cluster():
     from distributed import LocalCluster
 
     options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_port": 0}
     scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=0, scheduler_kwargs=scheduler, **options) as cluster:
-        command = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address]
-        command += ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-        command += ["--no-nanny", "--nthreads", "2"]
+        yield cluster
+
+
+def test_dask_gives_the_local_results_whatever_dies(local, home, cluster, tmp_path, monkeypatch):
+    from distributed import Client
+
+    command = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address]
+    command += ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    command += ["--nthreads", "2"]
+    workers, warned, held, sent, submit = {}, [], [], [], Client.submit
+
+    def start_workers(message, *arguments):
+        warned.append(message % arguments)
         # In a folder of their own, the workers can neither import the plugins nor see the output.
-        workers = [subprocess.Popen([*command, "--name", name], cwd=tmp_path) for name in "ab"]
-        held = []
+        for name in ("no-nanny", "nanny"):
+            workers[name] = subprocess.Popen([*command, f"--{name}", "--name", name], cwd=tmp_path)
+        while len(states) < 2 and all(worker.poll() is None for worker in workers.values()):
+            time.sleep(0.05)
 
-        def stop_a_busy_worker(stage, done, total):
-            if stage == "Agents" and done == 1:
-                state = max(cluster.scheduler.workers.values(), key=lambda w: len(w.processing))
-                held.append(len(state.processing))
-                workers["ab".index(state.name)].kill()
+    def stop_a_worker(stage, done, total):
+        held.append(sum(len(state.processing) for state in list(states.values())))
+        if stage == "Agents" and done == 1:
+            assert all(state.processing for state in list(states.values()))
+            workers["nanny"].kill()
 
-        try:
-            while len(cluster.scheduler.workers) < 2 and all(w.poll() is None for w in workers):
-                time.sleep(0.05)
-            remote = run(
-                home / "dask", scheduler=cluster.scheduler_address, report=stop_a_busy_worker
-            )
-        finally:
-            for worker in workers:
-                worker.kill()
-                worker.wait()
-    assert held[0] > 0 and remote["failures"] == []
-    assert scores(remote) == scores(local)
+    def weigh(client, function, *arguments, **keywords):
+        sent.append(sum(len(each) for each in arguments if isinstance(each, bytes)))
+        return submit(client, function, *arguments, **keywords)
+
+    states, address = cluster.scheduler.workers, cluster.scheduler_address
+    monkeypatch.setattr(logging.getLogger("agents.experiments.executors"), "warning", start_workers)
+    trace = np.random.default_rng(0).exponential(size=(4000, 7))
+    recorded = dict.fromkeys("ab", make_scenario("SmallBuffer-v0", trace=trace, trace_window=15))
+    stored = home / "local/cells/small/scorer/seed-0"
+    try:
+        remote = run(home / "dask", scheduler=address, report=stop_a_worker)
+        monkeypatch.setattr(Client, "submit", weigh)
+        entrants = parse_entrants([str(stored), "scorer"], TrainSettings(steps=8192))
+        keywords = {"seeds": [0], "protocol": Protocol(2, 15), "scheduler": address}
+        assert run_benchmark(recorded, entrants, tmp_path / "trace", **keywords)["failures"] == []
+        monkeypatch.setattr(Client, "submit", submit)
+        killer = parse_entrants(["my_plugins:dies"])
+        died = run_benchmark({"a": recorded["a"]}, killer, tmp_path / "trace", **keywords)
+        assert workers["no-nanny"].poll() is None and len(states) == 1
+    finally:
+        for worker in workers.values():
+            worker.kill()
+            worker.wait()
+    assert len(warned) == 1 and f"{address} has no workers" in warned[0]
+    assert remote["failures"] == []
+    assert [f["error"] for f in died["failures"]] == ["its process died, with exit code 7"]
+    assert scores(remote) == scores(local) and max(held) <= 4
     assert (home / "dask/cells/slow/scorer/seed-1/model.zip").exists()
+    bulk = sorted([trace.nbytes, (stored / "model.zip").stat().st_size])
+    assert sorted(size for size in sent if size >= bulk[0]) == pytest.approx(bulk, abs=200)
+    assert RunFolder(tmp_path / "trace/cells/a/scorer/seed-0").scenario() == recorded["a"]
+
+
+def test_a_scheduler_that_goes_away_is_an_error(cluster, tmp_path, monkeypatch):
+    logger = logging.getLogger("agents.experiments.executors")
+    monkeypatch.setattr(logger, "warning", lambda *_: cluster.close())
+    monkeypatch.setattr("agents.experiments.executors._CONNECT_SECONDS", 2)
+    with pytest.raises(InputError, match="no longer answers"):
+        run_benchmark(SCENARIOS, [], tmp_path, scheduler=cluster.scheduler_address)

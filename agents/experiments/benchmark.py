@@ -9,7 +9,7 @@ from typing import Any
 
 from agents.experiments.cells import RECORD, Cell
 from agents.experiments.entrants import Analytic, Entrant, Learner, check_names
-from agents.experiments.executors import DaskExecutor, LocalExecutor
+from agents.experiments.executors import DaskExecutor, LocalExecutor, usable_cores
 from agents.experiments.report import write_report
 from agents.experiments.summary import summarise
 from agents.learned.run_folder import RunFolder
@@ -48,12 +48,12 @@ def run_benchmark(
         out: a new folder, or that of an earlier benchmark with the same settings.
         seeds: the training seeds of each learner.
         protocol: the channels that every agent of a scenario is scored on.
-        jobs: how many local processes.
+        jobs: how many local processes; by default one per core that may be used, up to 8.
         scheduler: the address of a Dask scheduler to use in their place.
         report: is told of progress.
     """
     folder, protocol = as_path(out).absolute(), protocol or Protocol()
-    jobs = min(os.cpu_count() or 1, 8) if jobs is None else whole("jobs", jobs, 1, 1024)
+    jobs = min(usable_cores(), 8) if jobs is None else whole("jobs", jobs, 1, 1024)
     if not (is_vacant(folder) or (folder / MANIFEST).is_file()):
         raise InputError(f"{folder} exists and holds no benchmark: choose another folder")
     yardsticks, cells = _plan(scenarios, entrants, list(dict.fromkeys(seeds)), protocol)

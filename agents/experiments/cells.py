@@ -86,11 +86,12 @@ class Cell:
         from agents.learned.training import resume, train
 
         run = RunFolder(folder)
+        started = {}
         if run.config_file.exists():
+            started = {"started_with": run.config().get("versions")}
             card = resume(folder, scenario=self.scenario, yardstick=self.yardstick)
         else:
-            run.trace.unlink(missing_ok=True)  # left by a start that got no further
             settings = dataclasses.replace(learner.settings, seed=self.seed or 0)
             card = train(self.scenario, folder, settings, self.protocol, yardstick=self.yardstick)
         evaluation = dataclasses.asdict(evaluation_in(card, "learned"))
-        return {"evaluation": evaluation, "training": card["training"]}
+        return {"evaluation": evaluation, "training": card["training"], **started}

@@ -1,15 +1,18 @@
 """A benchmark's finished cells as one set of statistics: the contents of `results.json`."""
 
 import dataclasses
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from agents.base import Array
 from agents.experiments.cells import Cell
+from agents.records import library_versions
 from agents.scoring.evaluation import Evaluation
 from agents.scoring.scorecard import hindsight_share
-from agents.scoring.statistics import interquartile_mean, ratio, share_interval
+from agents.scoring.statistics import Paired, interquartile_mean, ratio, share_interval
 from agents.scoring.yardstick import Yardstick
 
 
@@ -18,6 +21,7 @@ def summarise(
 ) -> dict[str, Any]:
     """Rows by scenario and agent, and each agent's interquartile mean across the scenarios."""
     scenarios, rows = {}, []
+    episodes: dict[tuple[str, str], Paired] = {}
     for base, record in records:
         if base.entrant is not None:
             continue
@@ -30,29 +34,78 @@ def summarise(
             "validation": yardstick.validation,
         }
         own = [(c.entrant, r) for c, r in records if c.scenario_name == name and c.entrant]
+        played = {agent: [evaluation] for agent, evaluation in yardstick.evaluations.items()}
         for agent, entrant in {entrant.name: entrant for entrant, _ in own}.items():
             runs = [record for other, record in own if other.name == agent]
-            row = _row(name, agent, [Evaluation(**run["evaluation"]) for run in runs], yardstick)
+            played[agent] = [Evaluation(**run["evaluation"]) for run in runs]
+            row = _row(name, agent, played[agent], yardstick)
             row |= {"sees_clock": entrant.sees_clock(), "settings": runs[0]["settings"]["agent"]}
             if "training" in runs[0]:
                 row["seeds"] = [run["seed"] for run in runs]
                 row["training_seconds"] = float(np.mean([r["training"]["seconds"] for r in runs]))
                 row["curves"] = [run["training"]["curve"] for run in runs]
+            if len(row["seeds"]) == 1:
+                row |= {"share_of_yardstick_interval": None, "share_of_lambda_interval": None}
             rows.append(row)
         rows += [_row(name, agent, [e], yardstick) for agent, e in yardstick.evaluations.items()]
-    versions = {tuple(record["versions"].items()) for _, record in records}
+        best = _scores(played[yardstick.agent])[0]
+        episodes |= {(name, agent): (_scores(runs), best) for agent, runs in played.items()}
+    versions = {tuple(each.items()) for _, record in records for each in _versions(record)}
+    notes = sorted({note for c, _ in records if c.entrant and (note := c.entrant.note())})
     return {
         "scenarios": scenarios,
         "rows": rows,
-        "overall": _overall(rows, len(scenarios)),
+        "overall": _overall(rows, episodes, len(scenarios)),
         "failures": failures,
-        "notes": sorted({note for c, _ in records if c.entrant and (note := c.entrant.note())}),
+        "notes": _version_notes([r for _, r in records]) + _interval_notes(rows, scenarios) + notes,
         "versions": [dict(each) for each in sorted(versions)],
     }
 
 
+def _versions(record: dict[str, Any]) -> list[dict[str, str]]:
+    """Those that finished a cell, and those that began it if it was resumed."""
+    return [record[key] for key in ("versions", "started_with") if record.get(key)]
+
+
+def _version_notes(records: list[dict[str, Any]]) -> list[str]:
+    """Names each version behind a cell that is not the one installed here."""
+    now = library_versions()
+    used = Counter(
+        pair
+        for record in records
+        for pair in {pair for each in _versions(record) for pair in each.items()}
+    )
+    others = [
+        f"{library} {version} in {count} of {len(records)} cells (now {now[library]})"
+        for (library, version), count in sorted(used.items())
+        if version != now.get(library, version)
+    ]
+    note = f"Results made with other versions are included: {'; '.join(others)}."
+    return [f"{note} To make them all anew, use another folder."] if others else []
+
+
+def _interval_notes(rows: list[dict[str, Any]], scenarios: dict[str, Any]) -> list[str]:
+    """Why intervals are missing."""
+    notes = []
+    if lone := dict.fromkeys(row["agent"] for row in rows if len(row["seeds"]) == 1):
+        notes.append(
+            f"No interval where a learner has one seed ({', '.join(lone)}): "
+            "it takes two to tell how much training varies."
+        )
+    if short := [name for name, each in scenarios.items() if each["protocol"]["episodes"] == 1]:
+        notes.append(
+            f"No interval where a scenario has one episode ({', '.join(short)}): "
+            "it takes two to tell how much the channels vary."
+        )
+    return notes
+
+
+def _scores(runs: list[Evaluation]) -> Array:
+    return np.array([run.episode_throughput for run in runs])
+
+
 def _row(scenario: str, agent: str, runs: list[Evaluation], yardstick: Yardstick) -> dict[str, Any]:
-    scores = np.array([run.episode_throughput for run in runs])
+    scores = _scores(runs)
     delays = [run.delay for run in runs if run.delay is not None]
     best = yardstick.evaluations[yardstick.agent]
     row = {
@@ -78,7 +131,9 @@ def _row(scenario: str, agent: str, runs: list[Evaluation], yardstick: Yardstick
     return row
 
 
-def _overall(rows: list[dict[str, Any]], scenarios: int) -> list[dict[str, Any]]:
+def _overall(
+    rows: list[dict[str, Any]], episodes: dict[tuple[str, str], Paired], scenarios: int
+) -> list[dict[str, Any]]:
     """Best first, for the agents that have a score in every scenario."""
     overall = []
     for agent in dict.fromkeys(row["agent"] for row in rows):
@@ -86,7 +141,12 @@ def _overall(rows: list[dict[str, Any]], scenarios: int) -> list[dict[str, Any]]
             row for row in rows if row["agent"] == agent and row["share_of_yardstick"] is not None
         ]
         if len(own) == scenarios:
-            mean, interval = interquartile_mean([np.array(row["share_by_seed"]) for row in own])
+            mean, interval = interquartile_mean(
+                [np.array(row["share_by_seed"]) for row in own],
+                [episodes[row["scenario"], agent] for row in own],
+            )
+            if not any(row["share_of_yardstick_interval"] for row in own):
+                interval = None  # the yardstick itself, or a learner with one seed
             clock = own[0]["sees_clock"]
             overall.append({"agent": agent, "sees_clock": clock, "iqm": mean, "interval": interval})
     return sorted(overall, key=lambda entry: -entry["iqm"])

@@ -100,12 +100,19 @@ def latex(summary: Summary) -> str:
 
 
 def _all_notes(summary: Summary) -> list[str]:
-    return notes(summary) + [f"Failed, and left out: {f['cell']}." for f in summary["failures"]]
+    return notes(summary) + _failures(summary)
+
+
+def _failures(summary: Summary) -> list[str]:
+    return [f"Failed, and left out: {f['cell']}." for f in summary["failures"]]
 
 
 def csv(summary: Summary) -> str:
-    """A line per scenario and agent, at full precision. Shares are fractions."""
-    lines = []
+    """A line per scenario and agent, at full precision. Shares are fractions.
+
+    Every line ends with the notes, so that they stay with any lines that are picked out.
+    """
+    lines, remarks = [], for_spreadsheet(" ".join(summary["notes"] + _failures(summary)))
     for row in summary["rows"]:
         line: dict[str, Any] = {
             key: for_spreadsheet(row[key]) for key in ("scenario", "agent", "yardstick")
@@ -122,5 +129,5 @@ def csv(summary: Summary) -> str:
             "training_seconds",
             "sees_clock",
         )
-        lines.append(line | {key: row[key] for key in rest})
+        lines.append(line | {key: row[key] for key in rest} | {"notes": remarks})
     return pd.DataFrame(lines).to_csv(index=False, lineterminator="\n")
