@@ -6,12 +6,12 @@ import re
 from importlib import metadata
 from typing import Any
 
-from marc_env import SCENARIOS, InputError, Scenario, make_scenario
+from marc_env import SCENARIOS, InputError, Scenario, __version__, make_scenario
 from marc_env.channels.protocol import Checked
 from marc_env.errors import whole
 from marc_env.registration import DEFAULT_ID
 
-_LIBRARIES = "marc-env gymnasium numpy scipy numba torch stable-baselines3 sb3-contrib"
+_LIBRARIES = "gymnasium numpy scipy numba torch stable-baselines3 sb3-contrib"
 
 
 def describe(scenario: Scenario) -> dict[str, Any]:
@@ -71,4 +71,4 @@ def differences(old: Any, new: Any, path: str = "") -> list[str]:
 def library_versions() -> dict[str, str]:
     """The versions that a result depends on."""
     versions = {name: metadata.version(name) for name in _LIBRARIES.split()}
-    return {"python": platform.python_version(), **versions}
+    return {"python": platform.python_version(), "marc-env": __version__, **versions}

@@ -40,7 +40,7 @@ def benchmark(
         ),
     ] = None,
     jobs: Annotated[
-        int | None, typer.Option(help="Local processes. Default: one per core, up to 8.")
+        int | None, typer.Option(help="Local processes. Default: one per usable core, up to 8.")
     ] = None,
     scheduler: Annotated[
         str | None,

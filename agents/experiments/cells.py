@@ -91,6 +91,7 @@ class Cell:
             started = {"started_with": run.config().get("versions")}
             card = resume(folder, scenario=self.scenario, yardstick=self.yardstick)
         else:
+            run.trace.unlink(missing_ok=True)  # left by a start of release 0.1 that got no further
             settings = dataclasses.replace(learner.settings, seed=self.seed or 0)
             card = train(self.scenario, folder, settings, self.protocol, yardstick=self.yardstick)
         evaluation = dataclasses.asdict(evaluation_in(card, "learned"))
