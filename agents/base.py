@@ -24,7 +24,7 @@ class Agent(ABC):
 
     @abstractmethod
     def act(self, obs: Array, slot: Array, deterministic: bool) -> Array:
-        """Actions (batch,) for observations (batch, links + 1).
+        """Actions (batch,) for observations (batch, layout.width).
 
         `slot` is how many slots each episode has played, if `counts_slots` is set.
         """
@@ -37,7 +37,7 @@ class Agent(ABC):
         deterministic: bool = True,
     ) -> tuple[Array, tuple[Array, ...] | None]:
         """The action for one observation, or the actions for a batch, and the next `state`."""
-        obs, width = self._as_observations(observation), self.scenario.links + 1
+        obs, width = self._as_observations(observation), self.scenario.layout.width
         batch = obs.reshape(-1, width)
         slot = np.zeros(len(batch), np.int64)
         if self.counts_slots:
@@ -49,7 +49,7 @@ class Agent(ABC):
         return self.act(batch, slot, deterministic).reshape(obs.shape[:-1]), state
 
     def _as_observations(self, observation: ArrayLike) -> Array:
-        width = self.scenario.links + 1
+        width = self.scenario.layout.width
         if isinstance(observation, tuple) and isinstance(observation[-1], dict):
             raise InputError("predict got (observation, info): unpack what reset() returns")
         obs = np.asarray(observation, np.float32)

@@ -55,7 +55,7 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
         self.render_mode = render_mode
         self.observation_space, self.action_space = self._adopt(scenario, keywords)
         scenario = self.scenario
-        self._rule = (scenario.users, scenario.every_user, scenario.buffer_limit)
+        self._rule = (scenario.layout.routes[0], scenario.every_user, scenario.buffer_limit)
         self._last_slot = scenario.window or math.inf
         self._feed: Feed | None = None
         self._window: Window | None = None
@@ -83,8 +83,8 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
             mode, senders = self.actions.items[index]
         except (TypeError, IndexError):
             raise bad_action(action, len(self.actions)) from None
-        users, every_user, size = self._rule
-        b, flow, eligible = receive(mode, senders, self._snr[self._row], users, every_user)
+        route, every_user, size = self._rule
+        b, flow, eligible = receive(mode, senders, self._snr[self._row], route, every_user)
         direct = math.log2(1.0 + b)
         backlog, stored, forwarded = settle(
             self._backlog, signed(mode, math.log2(1.0 + flow)), size
@@ -151,5 +151,5 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
         """Lay a new block out for single steps, which are faster on Python floats."""
         self._row = 0
         self._snr = feed.snr[:, 0].tolist()
-        self._observations = np.zeros((feed.slots, self.scenario.links + 1), dtype=np.float32)
-        self._observations[:, :-1] = feed.encoded[:, 0]
+        self._observations = np.zeros((feed.slots, self.scenario.layout.width), dtype=np.float32)
+        self._observations[:, : self.scenario.links] = feed.encoded[:, 0]

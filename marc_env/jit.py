@@ -8,6 +8,7 @@ from typing import Any, TypeVar, cast
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+_RULE_FILES = ("links.py", "slot.py")
 _unregistered: list[Callable[..., Any]] = []
 
 
@@ -29,8 +30,8 @@ def kernel(function: F) -> F:
         options: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
         while _unregistered:
             register_jitable(forceinline=True, **options)(_unregistered.pop())
-        # Numba's cache watches the kernel's own file only; the name ties it to the slot rule too.
-        rule = Path(__file__).with_name("slot.py").read_bytes()
+        # Numba's cache watches the kernel's own file only; the name ties it to the rules too.
+        rule = b"".join(Path(__file__).with_name(name).read_bytes() for name in _RULE_FILES)
         function.__qualname__ = f"{function.__name__}_{zlib.crc32(rule):08x}"
         try:
             return numba.njit(cache=True, **options)(function)

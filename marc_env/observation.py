@@ -1,4 +1,4 @@
-"""What an agent sees: log2(1 + x) of each link's SNR, then of the backlog, as float32."""
+"""A scenario's spaces, and its observations as agents read them. `layout` has their form."""
 
 from typing import Any
 
@@ -7,8 +7,11 @@ from gymnasium import spaces
 from numpy.typing import NDArray
 
 from marc_env.errors import InputError
-from marc_env.rates import LN2, capacity, eligibility
+from marc_env.layout import Observation, encode
+from marc_env.rates import eligibility
 from marc_env.scenario import Scenario
+
+__all__ = ["HIGH", "action_space", "decode", "encode", "masks_from", "observation_space", "read"]
 
 # Above any allowed SNR and any reachable backlog, and the same for every scenario.
 HIGH = 64.0
@@ -20,7 +23,7 @@ _SUM_MARGIN = 1e-5
 
 def observation_space(scenario: Scenario) -> spaces.Box:
     """The `Box` of one observation."""
-    return spaces.Box(0.0, HIGH, shape=(scenario.links + 1,), dtype=np.float32)
+    return spaces.Box(0.0, HIGH, shape=(scenario.layout.width,), dtype=np.float32)
 
 
 def action_space(scenario: Scenario) -> spaces.Discrete:
@@ -42,19 +45,20 @@ def require_plain(obs: NDArray[Any]) -> None:
         )
 
 
-def encode(values: NDArray[Any]) -> NDArray[np.float32]:
-    """Linear SNRs or backlogs as they appear in an observation."""
-    return capacity(values).astype(np.float32, copy=False)
+def read(scenario: Scenario, obs: NDArray[Any]) -> Observation:
+    """`scenario.layout.read`, such that rounding makes no A2 look eligible that is not."""
+    seen = scenario.layout.read(obs)
+    if not scenario.every_user:
+        seen.to_relay[...] *= 1.0 - _SUM_MARGIN
+    return seen
 
 
 def decode(scenario: Scenario, obs: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
-    """Linear SNRs (batch, links) and backlogs (batch,) of observations (batch, links + 1)."""
-    values = np.expm1(obs * LN2)
-    if not scenario.every_user:
-        values[:, : scenario.users] *= 1.0 - _SUM_MARGIN
-    return values[:, :-1], values[:, -1]
+    """The linear SNRs (batch, links) of observations, and all that the relays hold (batch,)."""
+    seen = read(scenario, obs)
+    return seen.snr, seen.backlog[:, 0] if scenario.layout.relays == 1 else seen.backlog.sum(1)
 
 
 def masks_from(scenario: Scenario, obs: NDArray[Any]) -> NDArray[np.bool_]:
-    """The action masks (batch, actions) that belong to observations (batch, links + 1)."""
-    return eligibility(scenario, decode(scenario, obs)[0].T).T
+    """The action masks (batch, actions) that belong to a batch of observations."""
+    return eligibility(scenario, read(scenario, obs).snr.T).T

@@ -8,23 +8,23 @@ from numpy.typing import NDArray
 from marc_env import slot
 from marc_env.actions import FORWARD, STORE
 from marc_env.jit import kernel
+from marc_env.layout import LN2, Links, capacity
 from marc_env.scenario import Scenario
 
-LN2 = 0.6931471805599453
+__all__ = ["LN2", "action_rates", "buffer_moves", "capacity", "eligibility"]
 
 
-def capacity(snr: NDArray[Any]) -> NDArray[Any]:
-    """C(x) = log2(1 + x), in the precision of `snr` and accurate for tiny x."""
-    bits = np.log1p(snr)
-    bits *= 1.0 / LN2
-    return bits
+def _by_type(scenario: Scenario, snr: NDArray[Any]) -> Links:
+    """The layout's links, with the slots on the last axis."""
+    to_relay, to_base, backhaul = scenario.layout.split(snr.T)
+    return Links(to_relay.transpose(1, 2, 0), to_base.T, backhaul.T)
 
 
 def eligibility(scenario: Scenario, snr: NDArray[Any]) -> NDArray[np.bool_]:
     """False for each A2 that is not eligible; (links, slots) → (actions, slots)."""
-    actions, users = scenario.actions, scenario.users
+    actions = scenario.actions
     senders = actions.incidence[actions.span[STORE]]
-    to_relay, to_base = snr[:users], snr[users:-1]
+    (to_relay,), to_base, _ = _by_type(scenario, snr)
     mask = np.ones((len(actions), snr.shape[1]), dtype=np.bool_)
     if scenario.every_user:
         unhelped = ~slot.relay_helps(to_relay, to_base)
@@ -42,14 +42,15 @@ def action_rates(
 
     Both rates are 0 for an action that is not eligible.
     """
-    actions, users = scenario.actions, scenario.users
+    actions = scenario.actions
+    (to_relay,), to_base, (backhaul,) = _by_type(scenario, snr)
     store, forward = actions.span[STORE], actions.span[FORWARD]
     eligible = eligibility(scenario, snr)
-    b = actions.incidence @ snr[users:-1]
-    r = actions.incidence[store] @ snr[:users]
+    b = actions.incidence @ to_base
+    r = actions.incidence[store] @ to_relay
     flow = np.zeros_like(b)
     flow[store] = capacity(slot.store_snr(b[store], r) * eligible[store])
-    flow[forward] = -capacity(slot.forward_snr(b[forward], snr[-1]))
+    flow[forward] = -capacity(slot.forward_snr(b[forward], backhaul))
     direct = capacity(b)
     direct[store] *= eligible[store]
     return direct, flow, eligible

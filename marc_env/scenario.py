@@ -16,51 +16,69 @@ from marc_env.actions import ActionSet, action_set, subset_sizes
 from marc_env.channels import Channel, Fading, Replay
 from marc_env.channels.protocol import Checked
 from marc_env.errors import InputError, InputWarning, choice, real, whole
+from marc_env.ids import PAPER_GAINS
+from marc_env.keywords import Keyword, as_list, keyword
+from marc_env.layout import Layout
 from marc_env.traces import digest, load_trace
 
 EPISODE_SLOTS = 1000
 
-_RULES = ("k_relay", "k_base", "buffer_size", "eligibility", "subsets")
-# Each fading keyword: its value for plain Rayleigh fading, and its range.
-_FADING = {"rician_k": (0.0, 0, 1e6), "correlation": (0.0, -1, 1), "csi_accuracy": (1.0, 0, 1)}
+_FADING = ("rician_k", "correlation", "csi_accuracy")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Scenario:
     """M users, a relay with a buffer, and a base station. The defaults are `marc/Paper-v0`.
 
-    Attributes:
-        gains_db: Ω per link in the order U1R … UMR, U1B … UMB, RB; −inf is a missing link.
-        snr_db: Γ, the transmit SNR.
-        k_relay: K_R, how many senders the relay hears; 2 by default, or 1 with one user.
-        k_base: K_B, how many senders the base station hears.
-        buffer_size: Q_max in bits per symbol; None is infinite.
-        eligibility: A2 needs γ_R > γ_B for "every_user", or for the "sum" alone.
-        subsets: actions have the "exact" number of senders, or any number "up_to" it.
-        rician_k: the line-of-sight factor, one value or one per link type (UR, UB, RB).
-        correlation: of a coefficient from one slot to the next; likewise.
-        csi_accuracy: correlation of the observed coefficient with the true one; likewise.
-        trace: SNRs to replay, slots × links, as an array or a file. It is kept as a read-only
-            linear array, and `gains_db` then holds its means.
-        trace_unit: "db" or "linear", for the `trace` given with it.
-        trace_window: rows that an episode replays; None for all.
-        channel: a `marc_env.Channel` of your own, or "module:factory" that makes one.
+    Each field says what its keyword means. A `trace` may be an array or a file: it is kept as a
+    read-only linear array, and `gains_db` then holds its means. A `channel` may be an object.
     """
 
-    gains_db: Any = (-11.0, -9.0, -8.0, -12.0, -13.0, -15.0, -10.0)
-    snr_db: float = 10.0
-    k_relay: int = None  # type: ignore[assignment]
-    k_base: int = 2
-    buffer_size: float | None = None
-    eligibility: str = "every_user"
-    subsets: str = "exact"
-    rician_k: Any = 0.0
-    correlation: Any = 0.0
-    csi_accuracy: Any = 1.0
-    trace: Any = dataclasses.field(default=None, repr=False)
-    trace_unit: str | None = None
-    trace_window: int | None = EPISODE_SLOTS
-    channel: Any = None
+    gains_db: Any = keyword(
+        PAPER_GAINS, "LIST", "Mean gains of U1R..UMR,U1B..UMB,RB in dB; -inf is a missing link."
+    )
+    snr_db: float = keyword(10.0, "FLOAT", "Transmit SNR in dB.", span=(-200, 200))
+    k_relay: int = keyword(
+        None, "INTEGER", "Senders that a relay hears. Default: 2, or 1 with one user.", rule=True
+    )
+    k_base: int = keyword(2, "INTEGER", "Senders that the base station hears.", rule=True)
+    buffer_size: float | None = keyword(
+        None,
+        "FLOAT",
+        "Bits per symbol that a relay's buffer holds.",
+        span=(0, math.inf),
+        unlimited=True,
+        rule=True,
+    )
+    eligibility: str = keyword(
+        "every_user",
+        "WORD",
+        "Who must reach the relay better than the base station, for A2:",
+        words=("every_user", "sum"),
+        rule=True,
+    )
+    subsets: str = keyword(
+        "exact", "WORD", "How many of K senders an action has:", words=("exact", "up_to"), rule=True
+    )
+    rician_k: Any = keyword(
+        0.0, "LIST", "Line-of-sight factor; 0 is Rayleigh.", span=(0, 1e6), by_link_type=True
+    )
+    correlation: Any = keyword(
+        0.0, "LIST", "Of the fading from slot to slot.", span=(-1, 1), by_link_type=True
+    )
+    csi_accuracy: Any = keyword(
+        1.0, "LIST", "Correlation of the estimate with the truth.", span=(0, 1), by_link_type=True
+    )
+    trace: Any = keyword(None, "FILE", "SNRs to replay in place of fading: CSV, TSV, .npy or .mat.")
+    trace_unit: str | None = keyword(None, "UNIT", "db or linear, unless the trace's header says.")
+    trace_window: int | None = keyword(
+        EPISODE_SLOTS,
+        "INTEGER",
+        "Rows that an episode replays. Default: 1,000.",
+        span=(1, math.inf),
+        unlimited=True,
+    )
+    channel: Any = keyword(None, "MODULE:FACTORY", "A channel model of your own.")
 
     def __new__(cls, **keywords: Any) -> Self:
         for name in keywords:
@@ -71,16 +89,8 @@ class Scenario:
 
     def __post_init__(self) -> None:
         put = functools.partial(object.__setattr__, self)
-        put("snr_db", real("snr_db", self.snr_db, -200, 200))
-        put("eligibility", _word("eligibility", self.eligibility, ("every_user", "sum")))
-        put("subsets", _word("subsets", self.subsets, ("exact", "up_to")))
-        if self.buffer_size is not None:
-            size = real("buffer_size", self.buffer_size, 0, math.inf, ", or None for no limit")
-            put("buffer_size", None if size == math.inf else size)
-        if self.trace_window is not None:
-            put("trace_window", whole("trace_window", self.trace_window, 1, why=", or None"))
-        for name, (_, low, high) in _FADING.items():
-            put(name, _by_link_type(name, getattr(self, name), low, high))
+        for name, declared in DECLARED.items():
+            put(name, declared.checked(name, getattr(self, name)))
         self._check_one_source()
 
         if self.trace is None:
@@ -107,22 +117,28 @@ class Scenario:
             raise InputError("trace and channel both replace the fading: give one of them")
         if self.trace is None and self.trace_unit is not None:
             raise InputError(f"trace_unit={self.trace_unit!r} needs a trace")
-        for name, (plain, _, _) in _FADING.items():
+        for name in _FADING:
+            plain = getattr(Scenario, name)
             if sources and getattr(self, name) != (plain,) * 3:
                 raise InputError(
                     f"{name}={getattr(self, name)} shapes the fading, which a {sources[0]} "
                     f"replaces: set {name}={plain:g}"
                 )
 
+    @functools.cached_property
+    def layout(self) -> Layout:
+        """The names and places of the links and of an observation's parts."""
+        return Layout(links.users_in(len(self.gains_db)) or 0)
+
     @property
     def links(self) -> int:
-        """2M+1."""
+        """How many links there are."""
         return len(self.gains_db)
 
     @property
     def users(self) -> int:
         """M."""
-        return len(self.gains_db) // 2
+        return self.layout.users
 
     @property
     def every_user(self) -> bool:
@@ -186,7 +202,7 @@ class Scenario:
 
     def rules(self) -> dict[str, Any]:
         """The keywords that decide what an action does on a given channel."""
-        return {name: getattr(self, name) for name in _RULES}
+        return {name: getattr(self, name) for name, each in DECLARED.items() if each.rule}
 
     def replace(self, **changes: Any) -> "Scenario":
         """A copy with some keywords changed."""
@@ -225,7 +241,8 @@ class Scenario:
         return self
 
 
-KEYWORDS = tuple(field.name for field in dataclasses.fields(Scenario))
+DECLARED: dict[str, Keyword] = {f.name: f.metadata["keyword"] for f in dataclasses.fields(Scenario)}
+KEYWORDS = tuple(DECLARED)
 
 
 def warn_if_idle(given: Container[str]) -> None:
@@ -240,32 +257,10 @@ def warn_if_idle(given: Container[str]) -> None:
             )
 
 
-def _word(name: str, value: Any, allowed: tuple[str, ...]) -> str:
-    """One of the `allowed` words, in any case and with a space or a hyphen for "_"."""
-    if isinstance(value, str):
-        value = value.strip().lower().replace("-", "_").replace(" ", "_")
-    return choice(name, value, allowed)
-
-
-def _as_list(value: Any) -> list[Any]:
-    plain = value.tolist() if hasattr(value, "tolist") else value
-    return list(plain) if isinstance(plain, list | tuple | range) else [plain]
-
-
 def _gains(value: Any, snr_db: float) -> tuple[float, ...]:
-    gains = _as_list(value)
-    if not links.is_link_count(len(gains)):
-        raise InputError(
-            f"gains_db has {len(gains)} values: give 2M+1 of them (3, 5, 7, …), in the order "
-            f"U1R … UMR, U1B … UMB, RB, for M up to {links.MAX_USERS} users"
-        )
+    gains = as_list(value)
+    if not links.users_in(len(gains)):
+        raise InputError(f"gains_db has {len(gains)} values: give {links.describe_links()}")
     highest = links.MAX_MEAN_SNR_DB - snr_db
     why = f" (with snr_db={snr_db:g}, a mean SNR of at most {links.MAX_MEAN_SNR_DB:g} dB)"
     return tuple(real(f"gains_db[{i}]", x, -math.inf, highest, why) for i, x in enumerate(gains))
-
-
-def _by_link_type(name: str, value: Any, low: float, high: float) -> tuple[float, ...]:
-    values = _as_list(value)
-    if len(values) not in (1, 3):
-        raise InputError(f"{name}={value!r} is not allowed: give one value, or three (UR, UB, RB)")
-    return tuple(real(name, x, low, high) for x in values) * (3 // len(values))

@@ -40,12 +40,16 @@ def forward_snr(b: Any, relay_link: Any) -> Any:
 
 
 @shared
-def hear(senders: Any, snr: Any, users: int, every_user: bool) -> tuple[float, float, bool]:
-    """b, r, and whether these senders would be eligible for A2. `snr` is one slot's links."""
+def hear(senders: Any, snr: Any, route: Any, every_user: bool) -> tuple[float, float, bool]:
+    """b, r, and whether these senders would be eligible for A2.
+
+    `snr` is one slot's links, and `route` says which of them are the acting relay's.
+    """
+    relay_links, base_links, _ = route
     b = r = 0.0
     each_helps = True
     for user in senders:
-        to_relay, to_base = snr[user], snr[users + user]
+        to_relay, to_base = snr[relay_links + user], snr[base_links + user]
         r += to_relay
         b += to_base
         each_helps &= relay_helps(to_relay, to_base)
@@ -54,16 +58,17 @@ def hear(senders: Any, snr: Any, users: int, every_user: bool) -> tuple[float, f
 
 @shared
 def receive(
-    mode: int, senders: Any, snr: Any, users: int, every_user: bool
+    mode: int, senders: Any, snr: Any, route: Any, every_user: bool
 ) -> tuple[float, float, bool]:
     """The SINRs whose capacities are the direct rate and the size of the flow, and eligibility.
 
     It multiplies by conditions: compiled, that is twice as fast as branching on them.
     """
-    b, r, helps = hear(senders, snr, users, every_user)
+    b, r, helps = hear(senders, snr, route, every_user)
     stores = mode == STORE
     eligible = helps | (not stores)
-    flow = store_snr(b, r) * (stores & helps) + forward_snr(b, snr[2 * users]) * (mode == FORWARD)
+    forwards = forward_snr(b, snr[route.backhaul]) * (mode == FORWARD)
+    flow = store_snr(b, r) * (stores & helps) + forwards
     return b * eligible, flow, eligible
 
 

@@ -14,6 +14,7 @@ from marc_env.env import RESET_INFO
 from marc_env.errors import InputError, whole
 from marc_env.feed import Feed
 from marc_env.jit import kernel
+from marc_env.links import route
 from marc_env.observation import encode
 from marc_env.rates import eligibility
 from marc_env.scenario import EPISODE_SLOTS, Scenario
@@ -92,7 +93,8 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
         rates = bits[:2]
         refused = _receive_all(
             np.ascontiguousarray(chosen, np.int64),
-            *(table.modes, table.sizes, table.members, feed.snr[self._row], scenario.every_user),
+            *(table.modes, table.sizes, table.members, feed.snr[self._row]),
+            *(scenario.users, scenario.every_user),
             *(rates, mode, eligible),
         )
         if refused >= 0:
@@ -152,6 +154,7 @@ def _receive_all(
     sizes: Array,
     members: Array,
     snr: Array,
+    users: int,
     every_user: bool,
     rates: Array,
     mode: Array,
@@ -164,7 +167,7 @@ def _receive_all(
             return n
         senders = members[action, : sizes[action]]
         b, flow, eligible[n] = receive(
-            modes[action], senders, snr[n], snr.shape[1] // 2, every_user
+            modes[action], senders, snr[n], route(users, 1, 0), every_user
         )
         rates[0, n], rates[1, n], mode[n] = 1.0 + b, 1.0 + flow, modes[action]
     return -1

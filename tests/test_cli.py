@@ -14,8 +14,8 @@ from PIL import Image
 from agents import DirectPolicy, LambdaPolicy
 from agents.cli import flags
 from agents.cli.spelling import count, join_lists
-from agents.experiments.pictures import mode_map
 from agents.learned.settings import RECIPES
+from agents.pictures.agent import mode_map
 from agents.progress import as_lines
 from marc_env import SCENARIOS, InputError, Scenario
 from marc_env.scenario import KEYWORDS
@@ -154,7 +154,7 @@ def test_the_policy_map_follows_the_policy():
 
 
 def test_reproduce(marc, tmp_path, monkeypatch):
-    monkeypatch.setattr("agents.experiments.paper_data.BUFFER_SIZES", (0, 2, 5))
+    monkeypatch.setattr("agents.paper.data.BUFFER_SIZES", (0, 2, 5))
     assert marc("reproduce", "--out", "paper", "--points", 2, "--slots", 2000)[0] == 0
     assert len(list((tmp_path / "paper").iterdir())) == 12
     data = pd.read_csv(tmp_path / "paper/relay_link.csv")

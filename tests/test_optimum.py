@@ -58,7 +58,8 @@ def test_the_optimum_knows_which_slot_is_the_last():
     assert modes == [2, 2, 2, 2, 1]
 
 
-def test_replanning_in_every_slot_wins_less_than_the_stated_error():
+def test_replanning_in_every_slot_wins_less_than_the_stated_error(monkeypatch):
+    monkeypatch.setattr("marc_env.theory.programme._SAMPLES", 512)  # this channel hardly varies
     cell = make_scenario("SmallBuffer-v0", rician_k=1e6)
     plan = solve_programme(cell, 1000)
     options = shortlist(cell, observed_slots(cell, 256, 1))

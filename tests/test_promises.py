@@ -47,6 +47,16 @@ def test_every_public_name_takes_its_old_arguments():
         assert all(len(argument) == 3 or "VAR" in argument[1] for argument in added), name
 
 
+def test_modules_that_have_moved_import_from_their_old_place():
+    from agents.experiments.paper_figures import reproduce
+    from agents.experiments.pictures import save_gif
+
+    from agents.paper import figures
+    from agents.pictures import agent
+
+    assert (reproduce, save_gif) == (figures.reproduce, agent.save_gif)
+
+
 def test_every_flag_stays():
     now = record.flags()
     for command, flags in stored("flags.json").items():

@@ -95,7 +95,7 @@ def test_an_unwritable_out_is_refused_before_any_work(marc, monkeypatch, command
         "learned.training.measure",
         "scoring.yardstick.measure",
         "experiments.benchmark.LocalExecutor",
-        "experiments.paper_data.sweep_rows",
+        "paper.data.sweep_rows",
         "experiments.entrants.make_analytic",
     ):
         monkeypatch.setattr(f"agents.{name}", work)

@@ -13,6 +13,7 @@ from agents.base import Agent, Array
 from marc_env import InputError, Scenario
 from marc_env.observation import decode
 from marc_env.rates import action_rates
+from marc_env.theory import coverage
 from marc_env.theory.multiplier import LambdaSolution, solve_options
 from marc_env.theory.options import Options, from_rates
 from marc_env.theory.sampling import PARTS, observed_slots
@@ -30,6 +31,7 @@ class _RoundRobin(Agent):
 
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)
+        coverage.require(scenario, coverage.PAPER, type(self).__name__, "use 'max_link'")
         if scenario.k_base != 1:
             raise InputError(
                 f"{type(self).__name__} serves one user a slot, but k_base={scenario.k_base}: "
@@ -58,10 +60,14 @@ class MMLPolicy(_RoundRobin):
 
     def act(self, obs: Array, slot: Array, deterministic: bool) -> Array:
         users, rows = self.scenario.users, np.arange(len(obs))
-        seen, backlog = decode(self.scenario, obs)
-        user = slot % users
+        seen, user = self.scenario.layout.read(obs), slot % users
+        backlog = seen.backlog[:, 0]
         has_room = backlog < self.scenario.buffer_limit * (1 - 1e-6)
-        links = [seen[rows, users + user], seen[rows, user] * has_room, seen[:, -1] * (backlog > 0)]
+        links = [
+            seen.to_base[rows, user],
+            seen.to_relay[rows, 0, user] * has_room,
+            seen.backhaul[:, 0] * (backlog > 0),
+        ]
         return np.choose(np.argmax(links, axis=0), [user, users + user, 2 * users])
 
 

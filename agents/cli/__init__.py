@@ -1,36 +1,55 @@
 """The `marc` command. Each command imports what it needs when it runs, so `--help` is quick."""
 
+import importlib
 import sys
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 
 import typer
 
-from agents.cli import benchmark, evaluate, flags, render, reproduce, solve, train
 from agents.cli.spelling import join_lists
 from agents.cli.streams import plain_streams, tell
 
-app = typer.Typer(
-    help="Schedule a buffer-aided relay channel, and score schedulers against the optimum.",
-    no_args_is_help=True,
-    add_completion=False,
-    rich_markup_mode=None,
-    pretty_exceptions_enable=False,
-    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
-)
-for command in (
-    train.train,
-    evaluate.evaluate,
-    benchmark.benchmark,
-    solve.solve,
-    reproduce.reproduce,
-    render.render,
-):
-    app.command()(command)
+# Each is a module of this package, with a function of the same name.
+COMMANDS = {
+    "train": "Train a learner and score it against the optimum.",
+    "evaluate": "Score agents beside the optimum and the baselines.",
+    "benchmark": "Run scenarios x agents x seeds and write a report.",
+    "solve": "Print lambda*, the optimum, mode shares and flows.",
+    "reproduce": "Redraw the paper's figures as PNG, PDF and CSV.",
+    "render": "Draw an agent as a GIF, or its policy as a map.",
+}
+
+
+def build_app(wanted: Container[str] = COMMANDS) -> typer.Typer:
+    """The application. Commands that are not `wanted` are only listed, and load nothing."""
+    app = typer.Typer(
+        help="Schedule a buffer-aided relay channel, and score schedulers against the optimum.",
+        no_args_is_help=True,
+        add_completion=False,
+        rich_markup_mode=None,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    )
+    for name, summary in COMMANDS.items():
+        module = importlib.import_module(f"{__name__}.{name}") if name in wanted else None
+        app.command(name, help=summary)(getattr(module, name, lambda: None))
+    return app
+
+
+def __getattr__(name: str) -> typer.Typer:
+    if name != "app":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return build_app()
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command. A user's mistake ends in one message and exit status 2."""
-    words = join_lists(sys.argv[1:] if arguments is None else arguments, flags.LIST_FLAGS)
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    app = build_app(words)
+    if COMMANDS.keys() & words:
+        from agents.cli.flags import LIST_FLAGS
+
+        words = join_lists(words, LIST_FLAGS)
     with plain_streams():
         try:
             app(words, prog_name="marc")

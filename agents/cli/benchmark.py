@@ -63,7 +63,6 @@ def benchmark(
     slots: flags.Slots = None,
     eval_seed: flags.EvalSeed = None,
 ) -> None:
-    """Run scenarios x agents x seeds and write a report."""
     import shlex
 
     from agents.cli.estimate import tell_scoring_time

@@ -31,7 +31,6 @@ def evaluate(
         Path | None, typer.Option(metavar="FILE", help="Also write the scores to a new JSON file.")
     ] = None,
 ) -> None:
-    """Score agents beside the optimum and the baselines."""
     from agents.cli.estimate import tell_scoring_time
     from agents.cli.output import print_scorecard, progress_bars
     from agents.cli.stored_run import open_run

@@ -5,17 +5,17 @@ import inspect
 import json
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
 from agents.cli.spelling import count, count_option, number, numbers
+from agents.learned.settings import RECIPES
+from marc_env import SCENARIOS, InputError, Scenario, load_scenario, make_scenario
+from marc_env.scenario import DECLARED
 
-if TYPE_CHECKING:
-    from marc_env import Scenario
-
-IDS = "Paper-v0, StrongRelay-v0, SmallBuffer-v0, LargeCell-v0, NoisyCSI-v0, SlowFading-v0"
-LEARNERS = "scorer, ppo, maskable_ppo, a2c, dqn"
+IDS = ", ".join(env_id.removeprefix("marc/") for env_id in SCENARIOS)
+LEARNERS = ", ".join(RECIPES)
 AGENTS = (
     "optimal, planner, lambda, trusting, myopic, direct, random, ba, mml, a run folder, or "
     "module:factory"
@@ -55,26 +55,12 @@ Overrides = Annotated[
     ),
 ]
 
-_BY_TYPE = "One value, or three for UR,UB,RB."
-SCENARIO_FLAGS = {
-    "gains_db": ("LIST", "Mean gains of U1R..UMR,U1B..UMB,RB in dB; -inf is a missing link."),
-    "snr_db": ("FLOAT", "Transmit SNR in dB."),
-    "k_relay": ("INTEGER", "Senders that the relay hears."),
-    "k_base": ("INTEGER", "Senders that the base station hears."),
-    "buffer_size": ("FLOAT", "Bits per symbol that the buffer holds; 'none' is no limit."),
-    "eligibility": ("RULE", "every_user or sum: who must reach the relay better, for A2."),
-    "subsets": ("RULE", "exact or up_to: whether an action may have fewer senders than K."),
-    "rician_k": ("LIST", f"Line-of-sight factor; 0 is Rayleigh. {_BY_TYPE}"),
-    "correlation": ("LIST", f"Of the fading from slot to slot. {_BY_TYPE}"),
-    "csi_accuracy": ("LIST", f"Correlation of the estimate with the truth. {_BY_TYPE}"),
-    "trace": ("FILE", "SNRs to replay in place of fading: CSV, TSV, .npy or .mat."),
-    "trace_unit": ("UNIT", "db or linear, unless the trace's header says."),
-    "trace_window": ("INTEGER", "Rows that an episode replays; 'none' is all. Default: 1,000."),
-    "channel": ("MODULE:FACTORY", "A channel model of your own."),
-}
-LIST_FLAGS = [
-    f"--{n.replace('_', '-')}" for n, (kind, _) in SCENARIO_FLAGS.items() if kind == "LIST"
-]
+
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
+LIST_FLAGS = [_flag(name) for name, declared in DECLARED.items() if declared.kind == "LIST"]
 
 
 def with_scenario_flags(command: Callable[..., None]) -> Callable[..., None]:
@@ -82,7 +68,7 @@ def with_scenario_flags(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def run(**values: Any) -> None:
-        texts = {name: values.pop(name) for name in SCENARIO_FLAGS}
+        texts = {name: values.pop(name) for name in DECLARED}
         changes = {name: _parse(name, text) for name, text in texts.items() if text is not None}
         command(changes=changes, **values)
 
@@ -93,10 +79,10 @@ def with_scenario_flags(command: Callable[..., None]) -> Callable[..., None]:
             inspect.Parameter.KEYWORD_ONLY,
             default=None,
             annotation=Annotated[
-                str | None, typer.Option(f"--{name.replace('_', '-')}", metavar=metavar, help=text)
+                str | None, typer.Option(_flag(name), metavar=each.kind, help=each.describe())
             ],
         )
-        for name, (metavar, text) in SCENARIO_FLAGS.items()
+        for name, each in DECLARED.items()
     ]
     run.__signature__ = inspect.Signature(own + added)  # type: ignore[attr-defined]
     run.__annotations__ = {p.name: p.annotation for p in own + added}
@@ -105,18 +91,16 @@ def with_scenario_flags(command: Callable[..., None]) -> Callable[..., None]:
 
 def _parse(name: str, text: str) -> Any:
     """A flag's text as a keyword's value. What does not parse is left for `Scenario` to refuse."""
-    kind = SCENARIO_FLAGS[name][0]
+    kind = DECLARED[name].kind
     if kind == "LIST":
         return numbers(text)
-    if name in ("buffer_size", "trace_window") and text.lower() in ("none", "inf", "all"):
+    if DECLARED[name].unlimited and text.lower() in ("none", "inf", "all"):
         return None
     return count(text) if kind == "INTEGER" else number(text) if kind == "FLOAT" else text
 
 
 def hyperparameters(overrides: list[str] | None) -> dict[str, Any]:
     """The values of `--set`."""
-    from marc_env import InputError
-
     values = {}
     for override in overrides or []:
         name, equals, text = override.partition("=")
@@ -136,11 +120,9 @@ def scenario_from(
     env: str | None,
     file: Path | None,
     changes: dict[str, Any],
-    stored: "Callable[[], Scenario] | None" = None,
-) -> "Scenario":
+    stored: Callable[[], Scenario] | None = None,
+) -> Scenario:
     """That of `--env` or `--scenario`, or else a run's `stored` one, with the `changes`."""
-    from marc_env import InputError, load_scenario, make_scenario
-
     if env is not None and file is not None:
         raise InputError('give --env or --scenario, not both; the file can say env = "marc/…"')
     if file is not None:

@@ -13,7 +13,7 @@ from rich.table import Table
 from rich.text import Text
 
 from agents.cli.streams import encodable, tell
-from agents.experiments.formatting import CLOCK_NOTE, fixed, percent, printable
+from agents.formatting import CLOCK_NOTE, fixed, percent, printable
 from agents.progress import Report, as_lines
 from agents.records import scenario_name
 from agents.scoring.yardstick import HINDSIGHT_SLOTS

@@ -38,11 +38,10 @@ def render(
     fps: Annotated[float, typer.Option(help="Frames a second.")] = 2.5,
     seed: Annotated[int, typer.Option(help="Picks the channels.")] = 0,
 ) -> None:
-    """Draw an agent as a GIF, or its policy as a map."""
     from agents.cli.output import progress_bars, say
     from agents.cli.stored_run import open_run
     from agents.experiments.entrants import parse_entrants
-    from agents.experiments.pictures import check_picture_path, save_gif, save_policy_plot
+    from agents.pictures.agent import check_picture_path, save_gif, save_policy_plot
     from marc_env import InputError
     from marc_env.files.text import as_path
 

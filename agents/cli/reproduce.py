@@ -16,11 +16,10 @@ def reproduce(
     slots: Annotated[int, count_option("Slots in each simulated episode.")] = 15_000,
     seed: Annotated[int, typer.Option(help="Picks the simulated channels.")] = 0,
 ) -> None:
-    """Redraw the paper's figures as PNG, PDF and CSV."""
     from agents.cli.output import progress_bars, say
-    from agents.experiments import paper_figures
+    from agents.paper import figures
     from agents.storage import output_folder
 
     with output_folder(out, "paper") as folder, progress_bars() as report:
-        names = paper_figures.reproduce(folder, points, slots, seed, report)
+        names = figures.reproduce(folder, points, slots, seed, report)
     say(f"Wrote {', '.join(names)} to {folder}, each as PNG, PDF and CSV.")

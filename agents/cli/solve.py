@@ -24,7 +24,6 @@ def solve(
     ] = None,
     seed: Annotated[int, typer.Option(help="Of the channel sample.")] = 0,
 ) -> None:
-    """Print lambda*, the optimum, mode shares and flows."""
     from agents.cli.output import progress_bars, say
     from marc_env import solve_lambda, solve_programme
     from marc_env.theory.multiplier import dual_is_bound

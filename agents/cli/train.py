@@ -37,7 +37,6 @@ def train(
     slots: flags.Slots = None,
     eval_seed: flags.EvalSeed = None,
 ) -> None:
-    """Train a learner and score it against the optimum."""
     import shlex
 
     from agents.cli.estimate import tell_scoring_time

@@ -12,8 +12,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from agents.experiments import plotting, tables
-from agents.experiments.formatting import percent
+from agents.experiments import tables
+from agents.formatting import percent
+from agents.pictures import plotting
 from agents.storage import write_json, write_text
 
 

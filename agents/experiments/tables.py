@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from agents.experiments.formatting import (
+from agents.formatting import (
     CLOCK_NOTE,
     MISSING,
     fixed,

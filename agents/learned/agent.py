@@ -40,7 +40,7 @@ class LearnedAgent(Agent):
 
     def _fitted_policy(self) -> Any:
         policy, cell, trained = self.model.policy, self.scenario, self.model.marc["scenario"]
-        width = cell.links + 1 + self.counts_slots
+        width = cell.layout.width + self.counts_slots
         same_links = policy.observation_space.shape == (width,)
         if not isinstance(policy, ScorerPolicy):
             shape = ("k_relay", "k_base", "subsets")

@@ -10,7 +10,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 from agents.base import Array, slots_left
 from agents.learned.vec_env import MarcVecEnv
 from marc_env import InputError
-from marc_env.observation import HIGH, decode, encode, require_plain
+from marc_env.observation import HIGH, encode, require_plain
 from marc_env.rates import capacity
 
 
@@ -51,8 +51,8 @@ class ExcessReward(_Aid):
 
     def step_wait(self) -> VecEnvStepReturn:
         require_plain(self._obs)
-        users = self._scenario.users
-        to_base = decode(self._scenario, self._obs[:, : 2 * users + 2])[0][:, users:-1]
+        layout = self._scenario.layout
+        to_base = layout.read(self._obs[:, : layout.width]).to_base
         strongest = np.sort(to_base, axis=1)[:, -self._scenario.k_base :]
         self._obs, rewards, dones, infos = self.venv.step_wait()
         excess = rewards - capacity(strongest @ np.ones(strongest.shape[1], np.float32))

@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from sb3_contrib import MaskablePPO
 from stable_baselines3 import A2C, DQN, PPO
@@ -27,7 +26,7 @@ from agents.records import describe, rules_from
 from marc_env import InputError, LimitError, MarcVectorEnv, Scenario
 from marc_env.errors import choice, whole
 from marc_env.files.text import read_bytes
-from marc_env.observation import action_space, encode, observation_space
+from marc_env.observation import action_space, observation_space
 from marc_env.theory.sampling import observed_slots
 
 # Both keep a run within about 2 GB.
@@ -77,7 +76,7 @@ def check_learner(scenario: Scenario, settings: dict[str, Any]) -> None:
             f"{MAX_BATCH_ACTIONS:,} for their product: lower envs and batch_size, or train the "
             "scorer on fewer users and evaluate it on this cell"
         )
-    width = 2 * scenario.links + 10 + (actions if algo == "maskable_ppo" else 0)
+    width = 2 * scenario.layout.width + 8 + (actions if algo == "maskable_ppo" else 0)
     if (kept := given.get("buffer_size", rollout)) * width > MAX_ROLLOUT_VALUES:
         raise LimitError(
             f"{kept:,} stored steps of {width:,} values are above the limit of "
@@ -134,7 +133,7 @@ def _sample(scenario: Scenario) -> Array:
     count = min(_SAMPLE_SLOTS, max(8, MAX_BATCH_ACTIONS // len(scenario.actions)))
     snr = observed_slots(scenario, 1 << (count.bit_length() - 1), 0)
     snr = snr[:: max(1, len(snr) // count)]
-    return encode(np.column_stack([snr, np.zeros(len(snr))]))
+    return scenario.layout.write(snr)
 
 
 def require_finite(model: BaseAlgorithm) -> None:

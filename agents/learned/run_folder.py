@@ -13,7 +13,6 @@ from agents.scoring.protocol import Protocol, split_trace
 from agents.storage import PARTIAL, atomic, move_to_new, read_json, require_vacant, write_json
 from marc_env import InputError, Scenario
 from marc_env.files.text import as_path
-from marc_env.links import link_names
 
 
 def run_config(scenario: Scenario, settings: dict[str, Any], protocol: Protocol) -> dict[str, Any]:
@@ -53,7 +52,7 @@ class RunFolder:
         """
         self._staged_trace.unlink(missing_ok=True)
         if scenario.trace is not None:
-            named = [(link, np.float64) for link in link_names(scenario.users)]
+            named = [(link, np.float64) for link in scenario.layout.link_names]
             with atomic(self._staged_trace) as temporary:
                 np.save(temporary, scenario.trace.view(named)[:, 0])
         write_json(self.config_file, config | {"versions": library_versions()})

@@ -18,6 +18,7 @@ from agents.learned.features import (
     rate_unit,
 )
 from marc_env import InputError, Scenario
+from marc_env.links import users_in
 from marc_env.observation import require_plain
 
 _BARRED = -1e8
@@ -73,8 +74,9 @@ class ScorerPolicy(ActorCriticPolicy):
         **keywords: Any,
     ) -> None:
         self.settings: dict[str, Any] = {"rules": rules, "width": width, "hidden": hidden}
-        users = (observation_space.shape[0] - 2) // 2  # with a clock or without
-        self.cell = Scenario(gains_db=[0.0] * (2 * users + 1), **rules)
+        # Before the backlog, and the clock if there is one, come the links.
+        width = observation_space.shape[0]
+        self.cell = Scenario(gains_db=[0.0] * (width - (1 if users_in(width - 1) else 2)), **rules)
         require_rules(self.cell, action_space)
         super().__init__(observation_space, action_space, lr_schedule, **keywords)
 

@@ -1,1 +1,1 @@
-"""Readers for users' files: traces and scenarios, however they were saved."""
+"""Users' files: their bytes as text, however they were saved, and scenario files."""

@@ -1,6 +1,5 @@
 """Scenarios kept as TOML."""
 
-import math
 import os
 import re
 import tomllib
@@ -9,7 +8,7 @@ from typing import Any
 from marc_env.errors import InputError, choice
 from marc_env.files.text import as_path, decode, plain, read_bytes
 from marc_env.registration import DEFAULT_ID, make_scenario
-from marc_env.scenario import KEYWORDS, Scenario
+from marc_env.scenario import DECLARED, KEYWORDS, Scenario
 
 FORMAT_VERSION = 1
 
@@ -48,8 +47,8 @@ def load_scenario(path: str | os.PathLike[str], **changes: Any) -> Scenario:
             keywords["trace"] = file.parent / as_path(keywords["trace"])
         if "trace" in changes:
             keywords.pop("trace_unit", None)  # it speaks of the file's own trace
-        for key in ("buffer_size", "trace_window"):
-            if keywords.get(key) in (math.inf, "none", "None"):
+        for key, declared in DECLARED.items():
+            if declared.unlimited and keywords.get(key) in ("none", "None"):
                 keywords[key] = None
         return make_scenario(keywords.pop("env", DEFAULT_ID), **keywords | changes)
     except InputError as error:

@@ -13,6 +13,7 @@ import numpy as np
 from marc_env.errors import InputError
 from marc_env.rates import capacity
 from marc_env.scenario import Scenario
+from marc_env.theory import coverage
 from marc_env.theory.sampling import observed_slots
 
 _SAMPLES = 2**16
@@ -31,16 +32,18 @@ class FixedScheduleRates(NamedTuple):
 
 def fixed_schedule_rates(scenario: Scenario, *, seed: int = 0) -> FixedScheduleRates:
     """Both fixed-schedule rates under Rayleigh fading. K and the buffer play no part."""
+    coverage.require(
+        scenario, coverage.PAPER, "fixed_schedule_rates", "it is for the paper's model"
+    )
     if scenario.trace is not None or scenario.channel is not None or any(scenario.rician_k):
         raise InputError("the fixed-schedule rates are for Rayleigh fading: no trace or rician_k")
-    users = scenario.users
-    snr = observed_slots(scenario, _SAMPLES, seed)
-    to_relay, to_base = snr[:, :users], snr[:, users:-1]
+    heard, to_base, backhaul = scenario.layout.split(observed_slots(scenario, _SAMPLES, seed))
+    to_relay = heard[:, 0]
     r, b = to_relay.sum(axis=1), to_base.sum(axis=1)
     phases = np.exp(2j * np.pi * np.random.default_rng(seed).random(to_base.shape))
     overlap = np.abs((np.sqrt(to_relay * to_base) * phases).sum(axis=1)) ** 2
     direct = float(capacity(b).mean())
-    departure_gain = float(capacity(b + snr[:, -1]).mean()) - direct
+    departure_gain = float(capacity(b + backhaul[:, 0]).mean()) - direct
 
     def rate(listening: float) -> float:
         """One term of the minimum rises with α and the other falls: the best α makes them meet."""

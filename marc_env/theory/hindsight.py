@@ -7,6 +7,7 @@ from scipy.optimize import linprog
 
 from marc_env.errors import InputError, LimitError
 from marc_env.scenario import Scenario
+from marc_env.theory import coverage
 from marc_env.theory.options import shortlist
 from marc_env.traces import matrix_place, to_linear
 
@@ -21,6 +22,7 @@ def hindsight_bound(scenario: Scenario, snr: ArrayLike) -> float:
 
         stored ≤ Σ x·(flow in),   forwarded ≤ Σ x·(flow out),   forwarded ≤ Q,   stored ≤ Q_max − Q
     """
+    coverage.require(scenario, coverage.PAPER, "hindsight_bound", "no bound is known")
     values = np.asarray(snr)
     if values.ndim != 2 or values.shape[1] != scenario.links or not len(values):
         raise InputError(f"snr has the shape {values.shape}: give slots × {scenario.links} links")

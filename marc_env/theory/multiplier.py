@@ -4,8 +4,9 @@ import functools
 from dataclasses import dataclass
 
 from marc_env.actions import STORE
-from marc_env.errors import InputError, choice, whole
+from marc_env.errors import choice, whole
 from marc_env.scenario import Scenario
+from marc_env.theory import coverage
 from marc_env.theory.dual import Iterate, bracket_search, gradient_search, proposition_1
 from marc_env.theory.options import Options
 from marc_env.theory.posterior import DRAWS, expected_options
@@ -60,8 +61,7 @@ def solve_lambda(
             fewer where slots are costly.
         seed: of the sample.
     """
-    if not isinstance(scenario, Scenario):
-        raise InputError(f"{scenario!r} is not a Scenario: pass env.unwrapped.scenario")
+    coverage.require(scenario, coverage.PAPER, "solve_lambda", "no multiplier is known")
     choice("method", method, ("bracket", "gradient"))
     return _solve(endless(scenario), method, sample_size(scenario, samples), whole("seed", seed, 0))
 

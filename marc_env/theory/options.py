@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from marc_env import slot
 from marc_env.actions import DIRECT, MAX_ACTIONS, STORE
 from marc_env.jit import kernel
+from marc_env.links import route
 from marc_env.scenario import Scenario
 
 Array = NDArray[Any]
@@ -37,25 +38,35 @@ class Options(NamedTuple):
         return Options(*(np.ascontiguousarray(field[which]) for field in self))
 
 
+class _Strongest(NamedTuple):
+    """Per slot, of a mode's strongest users: their b, and how many subsets come after theirs."""
+
+    b: Array
+    later: Array
+
+
 def shortlist(scenario: Scenario, snr: Array) -> Options:
     """The options of slots whose SNRs (slots, links) are known. Only A2 is enumerated."""
-    actions = scenario.actions
+    actions, layout, slots = scenario.actions, scenario.layout, len(snr)
     store = actions.span[STORE]
-    largest = int(actions.sizes[store.start - 1]), scenario.k_base - 1
-    to_base = np.ascontiguousarray(snr[:, scenario.users : -1].T)
-    place = np.zeros(to_base.shape, np.int32)
-    sums, counts = np.zeros((2, len(snr))), np.zeros((3, len(snr)), np.int32)
-    _strongest(to_base, largest, _binomials(scenario.users), place, sums, counts)
-    width = 2 + min(store.stop - store.start, scenario.users)
+    to_base = np.ascontiguousarray(layout.split(snr).to_base.T)
+    rank = np.zeros(to_base.shape, np.int32)
+    _rank(to_base, rank)
+    direct, forward = (_Strongest(np.zeros(slots), np.zeros(slots, np.int32)) for _ in range(2))
+    for size, found in ((actions.sizes[store.start - 1], direct), (actions.sizes[-1], forward)):
+        left = np.full(slots, size, np.int32)
+        _strongest(to_base, rank, int(size), _binomials(layout.users), left, *found)
+    width = 2 + min(store.stop - store.start, layout.users)
     while True:
         options = Options(
-            np.zeros((len(snr), width)),
-            np.zeros((len(snr), width)),
-            np.zeros((len(snr), width), np.int32),
-            np.empty(len(snr), np.int32),
+            np.zeros((slots, width)),
+            np.zeros((slots, width)),
+            np.zeros((slots, width), np.int32),
+            np.empty(slots, np.int32),
         )
         table = (actions.members, actions.sizes, store.start, store.stop)
-        if _shortlist(snr, *table, scenario.every_user, sums, counts, *options):
+        rule = (layout.users, scenario.every_user)
+        if _shortlist(snr, *table, *rule, *direct, *forward, *np.empty((2, width)), *options):
             return options
         width *= 2
 
@@ -85,34 +96,29 @@ def _binomials(users: int) -> Array:
 
 
 @kernel
-def _strongest(
-    to_base: Array,
-    sizes: tuple[int, int],
-    binomials: Array,
-    place: Array,
-    sums: Array,
-    counts: Array,
-) -> None:
-    """For the strongest users of each size: b, and how many subsets come after theirs.
-
-    They go to the first two rows of `sums` and `counts`. With slots innermost, the loops vectorise.
-    """
+def _rank(to_base: Array, rank: Array) -> None:
+    """How many users are stronger than each. With slots innermost, these loops vectorise."""
     users, slots = to_base.shape
     for user in range(users):
         for other in range(user):
             for n in range(slots):
                 weaker = to_base[user, n] <= to_base[other, n]
-                place[user, n] += weaker
-                place[other, n] += not weaker
-    left = counts[2]
-    for row, size in enumerate(sizes):
-        left[:] = size
-        for user in range(users):
-            for n in range(slots):
-                chosen = place[user, n] < size
-                sums[row, n] += chosen * to_base[user, n]
-                counts[row, n] += chosen * binomials[users - 1 - user, left[n]]
-                left[n] -= chosen
+                rank[user, n] += weaker
+                rank[other, n] += not weaker
+
+
+@kernel
+def _strongest(
+    to_base: Array, rank: Array, size: int, binomials: Array, left: Array, b: Array, later: Array
+) -> None:
+    """Fill a `_Strongest`. `left` counts down the users still to choose."""
+    users, slots = to_base.shape
+    for user in range(users):
+        for n in range(slots):
+            chosen = rank[user, n] < size
+            b[n] += chosen * to_base[user, n]
+            later[n] += chosen * binomials[users - 1 - user, left[n]]
+            left[n] -= chosen
 
 
 @kernel
@@ -122,52 +128,55 @@ def _shortlist(
     sizes: Array,
     first_store: int,
     first_forward: int,
+    users: int,
     every_user: bool,
-    sums: Array,
-    later: Array,
+    direct_b: Array,
+    direct_later: Array,
+    forward_b: Array,
+    forward_later: Array,
+    front_b: Array,
+    front_r: Array,
     direct: Array,
     flow: Array,
     action: Array,
     count: Array,
 ) -> bool:
     """Fill the last four arguments, or return False if they are too narrow."""
-    users = snr.shape[1] // 2
+    path = route(users, 1, 0)
     for n in range(len(snr)):
-        links, best = snr[n], sums[0, n]
+        links, best = snr[n], direct_b[n]
         direct[n, 0] = math.log2(1.0 + best)
-        action[n, 0] = first_store - 1 - later[0, n]
+        action[n, 0] = first_store - 1 - direct_later[n]
 
-        # While the front is built, its b and r stand where its rates will.
         used = 1
         for index in range(first_store, first_forward):
-            b, r, eligible = slot.hear(members[index, : sizes[index]], links, users, every_user)
+            b, r, eligible = slot.hear(members[index, : sizes[index]], links, path, every_user)
             if not (eligible & (r > best)):
                 continue
             beaten = False
             for k in range(1, used):
-                beaten |= (direct[n, k] >= b) & (flow[n, k] >= r)
+                beaten |= (front_b[k] >= b) & (front_r[k] >= r)
             if beaten:
                 continue
             kept = 1
             for k in range(1, used):
-                direct[n, kept], flow[n, kept] = direct[n, k], flow[n, k]
-                action[n, kept] = action[n, k]
-                kept += (direct[n, k] > b) | (flow[n, k] > r)
+                front_b[kept], front_r[kept], action[n, kept] = front_b[k], front_r[k], action[n, k]
+                kept += (front_b[k] > b) | (front_r[k] > r)
             if kept + 2 > direct.shape[1]:
                 return False
             for k in range(kept, used):
-                direct[n, k] = flow[n, k] = action[n, k] = 0
-            direct[n, kept], flow[n, kept], action[n, kept] = b, r, index
+                action[n, k] = 0
+            front_b[kept], front_r[kept], action[n, kept] = b, r, index
             used = kept + 1
         for k in range(1, used):
-            flow[n, k] = math.log2(1.0 + slot.store_snr(direct[n, k], flow[n, k]))
-            direct[n, k] = math.log2(1.0 + direct[n, k])
+            flow[n, k] = math.log2(1.0 + slot.store_snr(front_b[k], front_r[k]))
+            direct[n, k] = math.log2(1.0 + front_b[k])
 
-        b = sums[1, n]
-        if b + links[2 * users] > best:
+        b = forward_b[n]
+        if b + links[path.backhaul] > best:
             direct[n, used] = math.log2(1.0 + b)
-            flow[n, used] = -math.log2(1.0 + slot.forward_snr(b, links[2 * users]))
-            action[n, used] = len(sizes) - 1 - later[1, n]
+            flow[n, used] = -math.log2(1.0 + slot.forward_snr(b, links[path.backhaul]))
+            action[n, used] = len(sizes) - 1 - forward_later[n]
             used += 1
         count[n] = used
     return True

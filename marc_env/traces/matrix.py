@@ -59,18 +59,16 @@ def links_by_position(shape: tuple[int, ...], name: str, widest_short: float = n
     than rows and more than `widest_short` columns.
     """
     rows, columns = shape
-    fits = links.is_link_count(columns)
-    if links.is_link_count(rows) and columns > max(rows, widest_short if fits else 0):
+    users = links.users_in(columns)
+    if links.users_in(rows) and columns > max(rows, widest_short if users else 0):
         raise InputError(
             f"{name} has {rows} rows and {columns} columns, so it looks transposed: "
-            "give one row per slot and one column per link (2M+1 of them)"
+            "give one row per slot and one column per link"
         )
-    if not fits:
-        raise InputError(
-            f"{name} has {columns} column{'s' * (columns > 1)}: give 2M+1 of them (3, 5, 7, …), "
-            f"in the order {ORDER}, for M up to {links.MAX_USERS} users"
-        )
-    return links.link_names(columns // 2)
+    if not users:
+        plural = "s" * (columns > 1)
+        raise InputError(f"{name} has {columns} column{plural}: give {links.describe_links()}")
+    return links.link_names(users)
 
 
 def matrix_place(name: str, values: NDArray[Any]) -> Place:

@@ -8,7 +8,7 @@ from pathlib import Path
 import matplotlib
 from matplotlib.figure import Figure
 
-from agents.experiments.formatting import printable
+from agents.formatting import printable
 from agents.storage import atomic
 
 # Okabe and Ito's palette, which readers with colour blindness can tell apart.

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from marc_env.errors import InputError
-from marc_env.files import columns
-from marc_env.files.columns import Table
-from marc_env.files.matrix import as_matrix, check_size, matrix_place
+from marc_env.traces import columns
+from marc_env.traces.columns import Table
+from marc_env.traces.matrix import as_matrix, check_size, matrix_place
 
 
 def read_array(source: Any, name: str, in_file: bool = False) -> Table:

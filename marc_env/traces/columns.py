@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from marc_env.errors import InputError
-from marc_env.files.matrix import ORDER, POWER, Place, links_by_position
 from marc_env.links import MAX_USERS, link_names
+from marc_env.traces.matrix import ORDER, POWER, Place, links_by_position
 
 _GAP = r"[\s_.>→-]*"
 _USER = rf"u(?:e|ser)?{_GAP}(\d{{1,4}})"

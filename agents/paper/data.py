@@ -28,13 +28,13 @@ class Sweep:
     """One of the paper's experiments: a registered scenario with one link's gain varied."""
 
     env_id: str
-    link: int
+    link: str
     link_name: str
 
 
 SWEEPS = {
-    "direct_link": Sweep("marc/Paper-v0", 3, "U_1B"),
-    "relay_link": Sweep("marc/StrongRelay-v0", 0, "U_1R"),
+    "direct_link": Sweep("marc/Paper-v0", "U1B", "U_1B"),
+    "relay_link": Sweep("marc/StrongRelay-v0", "U1R", "U_1R"),
 }
 
 
@@ -65,7 +65,8 @@ def sweep_rows(
     """Each scheme's throughput from −20 to 0 dB. Every other point is simulated as well."""
     base = make_scenario(sweep.env_id)
     for index, level in enumerate(np.linspace(-20, 0, points).tolist()):
-        gains = [level if link == sweep.link else gain for link, gain in enumerate(base.gains_db)]
+        gains = list(base.gains_db)
+        gains[base.layout.link_names.index(sweep.link)] = level
         cell, simulated = base.replace(gains_db=gains), index % 2 == 0
         for rule, subsets, limits in itertools.product(RULES, ("exact", "up_to"), ACCESS_LIMITS):
             row = {"gain_db": level, "scheme": scheme_name(*limits)}

@@ -6,7 +6,8 @@ from pathlib import Path
 import pandas as pd
 from matplotlib.figure import Figure
 
-from agents.experiments import paper_data, plotting
+from agents.paper import data as paper_data
+from agents.pictures import plotting
 from agents.progress import Report, silent
 from agents.scoring.evaluation import MAX_SLOTS
 from agents.storage import require_vacant, write_text

@@ -12,13 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from marc_env.errors import InputError, InputWarning, choice
-from marc_env.files.arrays import read_array, read_mat, read_npy
-from marc_env.files.columns import Table, refuse_power, units_of
-from marc_env.files.delimited import read_delimited
-from marc_env.files.matrix import digest, doubts, is_loaded, matrix_place, to_linear
 from marc_env.files.text import as_path, decode, plain, read_bytes
-
-__all__ = ["digest", "load_trace", "matrix_place", "to_linear"]
+from marc_env.traces.arrays import read_array, read_mat, read_npy
+from marc_env.traces.columns import Table, refuse_power, units_of
+from marc_env.traces.delimited import read_delimited
+from marc_env.traces.matrix import doubts, is_loaded, to_linear
 
 _OTHER_FORMATS = {
     (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b"): "a workbook or an archive",

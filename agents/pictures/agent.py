@@ -12,7 +12,7 @@ from PIL import Image
 
 from agents.analytic.optimal import PlannerPolicy
 from agents.base import Array
-from agents.experiments import plotting
+from agents.pictures import plotting
 from agents.progress import Report, silent
 from agents.scoring.evaluation import predictor
 from agents.seeds import stream
@@ -20,7 +20,7 @@ from agents.storage import atomic, require_new
 from marc_env import InputError, MarcEnv, Scenario
 from marc_env.errors import choice, real, whole
 from marc_env.links import from_db
-from marc_env.observation import encode, masks_from
+from marc_env.observation import masks_from
 from marc_env.render import MODE_COLOURS, MODE_NAMES
 from marc_env.theory.sampling import observed_slots
 
@@ -74,12 +74,12 @@ def mode_map(
     sample = observed_slots(scenario, _DRAWS, seed)
     sample = sample[:: max(1, len(sample) // _DRAWS)][:_DRAWS]
     predict = predictor(agent)
-    values = np.empty((len(backlogs), len(sample), scenario.links + 1))
-    values[:, :, :-1], values[:, :, -1] = sample, backlogs[:, None]
+    snr, layout = np.tile(sample, (len(backlogs), 1)), scenario.layout
+    queues = np.repeat(backlogs, len(sample))[:, None, None]
     shares = []
     for relay_snr in relay_snrs:
-        values[:, :, -2] = relay_snr
-        obs = encode(values).reshape(-1, scenario.links + 1)
+        layout.split(snr).backhaul[:] = relay_snr
+        obs = layout.write(snr, queues)
         masks = functools.partial(masks_from, scenario, obs)
         actions, _ = predict(obs, None, np.ones(len(obs), np.bool_), masks)
         if not 0 <= actions.min() <= actions.max() < len(scenario.actions):
@@ -97,7 +97,7 @@ def save_policy_plot(
     reference = "the episode optimum" if planner.is_optimal else "the planner (no optimum is known)"
     # The programme's grid reaches far beyond the backlogs that an endless buffer sees in practice.
     top = planner.programme.grid[-1] / 10 if scenario.buffer_size is None else scenario.buffer_size
-    centre = 10 * np.log10(scenario.mean_snr[-1] or 1.0)
+    centre = 10 * np.log10(scenario.layout.split(scenario.mean_snr).backhaul[0] or 1.0)
     backlogs, levels = np.linspace(0, top, _CELLS), np.linspace(centre - 15, centre + 10, _CELLS)
     palette = np.array([to_rgb(colour) for colour in MODE_COLOURS.values()])
     with plotting.style():

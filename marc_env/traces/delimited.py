@@ -11,9 +11,9 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from marc_env.errors import InputError
-from marc_env.files import columns
-from marc_env.files.columns import NAME_THEM, Column, Table, count_links
-from marc_env.files.matrix import check_size
+from marc_env.traces import columns
+from marc_env.traces.columns import NAME_THEM, Column, Table, count_links
+from marc_env.traces.matrix import check_size
 
 # The header, or the first row of numbers, must be among this many rows that are not empty.
 _HEAD_ROWS = 50

@@ -1,0 +1,1 @@
+"""Pictures of an agent, and the look that all figures share."""
