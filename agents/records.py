@@ -10,6 +10,7 @@ from marc_env import SCENARIOS, InputError, Scenario, __version__, make_scenario
 from marc_env.channels.protocol import Checked
 from marc_env.errors import whole
 from marc_env.registration import DEFAULT_ID
+from marc_env.scenario import UNUSED, without_unused
 
 _LIBRARIES = "gymnasium numpy scipy numba torch stable-baselines3 sb3-contrib"
 
@@ -18,7 +19,7 @@ def describe(scenario: Scenario) -> dict[str, Any]:
     """A scenario's keywords as JSON. A trace stands as its digest, a missing link as None."""
     if not isinstance(scenario.channel, str | None):
         raise InputError("to be stored with a run, give the channel as 'module:factory'")
-    keywords = scenario.keywords()
+    keywords = without_unused(scenario.keywords())
     if scenario.trace is None:
         keywords["gains_db"] = [None if x == float("-inf") else x for x in scenario.gains_db]
     else:
@@ -49,8 +50,8 @@ def scenario_name(description: dict[str, Any]) -> str:
     """The nearest registered id, and the keywords that differ from it."""
 
     def changes(env_id: str) -> list[str]:
-        base = describe(make_scenario(env_id))
-        return [f"{key}={x}" for key, x in description.items() if x != base.get(key, x)]
+        base, own = UNUSED | describe(make_scenario(env_id)), description | UNUSED | description
+        return [f"{key}={x}" for key, x in own.items() if x != base.get(key, x)]
 
     if description["trace"] is None:
         nearest = min(SCENARIOS, key=lambda env_id: len(changes(env_id)))

@@ -8,8 +8,8 @@ from marc_env.errors import whole
 
 MAX_SEED = 2**32 - 1
 
-Purpose = Literal["training", "validation", "evaluation", "agent"]
-_PURPOSES = ("training", "validation", "evaluation", "agent")
+Purpose = Literal["training", "validation", "evaluation", "agent", "search"]
+_PURPOSES = ("training", "validation", "evaluation", "agent", "search")
 
 
 def stream(purpose: Purpose, seed: int) -> int:

@@ -1,28 +1,62 @@
-"""The numbered actions of a cell: all A1 subsets, then A2, then A3."""
+"""The numbered actions of a cell: the A1 subsets, each relay's A2 subsets, each relay's A3."""
 
 import functools
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from marc_env.errors import LimitError
+from marc_env.jit import shared
 
 DIRECT, STORE, FORWARD = 1, 2, 3
 MAX_ACTIONS = 250_000
 
 
-class Action(NamedTuple):
-    """A mode (1, 2 or 3) and the users who send, counted from 0."""
-
+class _ModeAndUsers(NamedTuple):
     mode: int
     users: tuple[int, ...]
 
 
-def subset_sizes(users: int, k_relay: int, k_base: int, subsets: str) -> list[tuple[int, int]]:
+class Action(_ModeAndUsers):
+    """A mode (1, 2 or 3), the users who send, and the relay that acts, both counted from 0.
+
+    It is the pair `(mode, users)`, and equals that plain tuple whatever its relay.
+    """
+
+    _relay = 0
+
+    def __new__(cls, mode: int, users: tuple[int, ...], relay: int | None = 0) -> Self:
+        action = tuple.__new__(cls, (mode, users))
+        if relay:
+            action._relay = relay
+        return action
+
+    @property
+    def relay(self) -> int | None:
+        """None for A1."""
+        return None if self.mode == DIRECT else self._relay
+
+    def __eq__(self, other: object) -> bool:
+        if isinstance(other, Action):
+            return (*self, self.relay) == (*other, other.relay)
+        return tuple(self) == other
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    __hash__ = tuple.__hash__
+
+    def __repr__(self) -> str:
+        return f"Action(mode={self.mode}, users={self.users}, relay={self.relay})"
+
+
+def subset_sizes(
+    users: int, k_relay: int, k_base: int, subsets: str, relays: int = 1
+) -> list[tuple[int, int]]:
     """Each (mode, subset size) on offer, in the order of the actions. Refuses too many actions."""
     spans = {DIRECT: (1, min(k_base, users)), STORE: (1, k_relay), FORWARD: (0, k_base - 1)}
     sizes = [
@@ -30,41 +64,51 @@ def subset_sizes(users: int, k_relay: int, k_base: int, subsets: str) -> list[tu
         for mode, (smallest, largest) in spans.items()
         for size in range(smallest if subsets == "up_to" else largest, largest + 1)
     ]
-    count = sum(math.comb(users, size) for _, size in sizes)
+    count = sum(math.comb(users, size) * (1 if mode == DIRECT else relays) for mode, size in sizes)
     if count > MAX_ACTIONS:
+        cell = f"{users} users" + f" and {relays} relays" * (relays > 1)
         raise LimitError(
-            f"{users} users with k_relay={k_relay}, k_base={k_base} and subsets={subsets!r} give "
+            f"{cell} with k_relay={k_relay}, k_base={k_base} and subsets={subsets!r} give "
             f"{count:,} actions; the limit is {MAX_ACTIONS:,}"
         )
     return sizes
 
 
 class ActionSet(Sequence[Action]):
-    """A cell's actions: by mode, then by size, then in lexicographic order.
+    """A cell's actions: by mode, then by relay, then by size, then in lexicographic order.
 
     Attributes:
         modes: each action's mode, shape (actions,).
-        sizes: how many users send in each action, shape (actions,).
+        relays: the relay that acts in it, and 0 for A1, shape (actions,).
+        sizes: how many users send in it, shape (actions,).
         members: those users, padded with zeros, shape (actions, largest size).
-        span: the slice of action numbers that each mode takes.
+        span: the slice of action numbers that each mode takes. Its relays get equal parts.
     """
 
-    def __init__(self, users: int, k_relay: int, k_base: int, subsets: str) -> None:
-        self._key = (users, k_relay, k_base, subsets)
-        groups = subset_sizes(*self._key)
-        counts = [math.comb(users, size) for _, size in groups]
+    def __init__(
+        self, users: int, k_relay: int, k_base: int, subsets: str, relays: int = 1
+    ) -> None:
+        self.key = (users, k_relay, k_base, subsets, relays)
+        groups = sorted(
+            (mode, relay, size)
+            for mode, size in subset_sizes(*self.key)
+            for relay in range(1 if mode == DIRECT else relays)
+        )
+        counts = [math.comb(users, size) for _, _, size in groups]
         self.users = users
-        self.modes = np.repeat([mode for mode, _ in groups], counts).astype(np.int8)
-        self.sizes = np.repeat([size for _, size in groups], counts).astype(np.int16)
+        self.modes, self.relays, self.sizes = (
+            np.repeat(column, counts).astype(kind)
+            for column, kind in zip(np.transpose(groups), (np.int8, np.int8, np.int16), strict=True)
+        )
         self.members = np.zeros((sum(counts), min(k_base, users)), dtype=np.uint8)
         self.items: list[Action] = []
-        for mode, size in groups:
+        for mode, relay, size in groups:
             chosen = list(itertools.combinations(range(users), size))
             self.members[len(self.items) : len(self.items) + len(chosen), :size] = chosen
-            self.items += [Action(mode, subset) for subset in chosen]
+            self.items += [Action(mode, subset, relay) for subset in chosen]
         edges = np.searchsorted(self.modes, [DIRECT, STORE, FORWARD, FORWARD + 1]).tolist()
         self.span = {mode: slice(edges[mode - 1], edges[mode]) for mode in (DIRECT, STORE, FORWARD)}
-        for table in (self.modes, self.sizes, self.members):
+        for table in (self.modes, self.relays, self.sizes, self.members):
             table.flags.writeable = False
 
     @functools.cached_property
@@ -75,6 +119,16 @@ class ActionSet(Sequence[Action]):
         table[action, self.members[action, place]] = 1
         return table
 
+    @functools.cached_property
+    def triples(self) -> list[tuple[int, int, tuple[int, ...]]]:
+        """Each action's mode, relay and users as plain tuples, which Python unpacks fastest."""
+        return [(action.mode, action.relay or 0, action.users) for action in self.items]
+
+    @functools.cached_property
+    def table(self) -> NDArray[np.int64]:
+        """A row per action, for compiled code to `unpack`."""
+        return np.column_stack([self.modes, self.relays, self.sizes, self.members]).astype(np.int64)
+
     def __len__(self) -> int:
         return len(self.items)
 
@@ -82,13 +136,20 @@ class ActionSet(Sequence[Action]):
         return self.items[index]
 
     def __repr__(self) -> str:
-        return f"ActionSet({len(self):,} actions, {self.users} users)"
+        relays = f", {self.key[-1]} relays" * (self.key[-1] > 1)
+        return f"ActionSet({len(self):,} actions, {self.users} users{relays})"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return action_set, self._key
+        return action_set, self.key
+
+
+@shared
+def unpack(row: Any) -> tuple[int, int, Any]:
+    """The mode, the relay and the users of a row of `ActionSet.table`."""
+    return row[0], row[1], row[3 : 3 + row[2]]
 
 
 @functools.lru_cache(maxsize=16)
-def action_set(users: int, k_relay: int, k_base: int, subsets: str) -> ActionSet:
+def action_set(users: int, k_relay: int, k_base: int, subsets: str, relays: int = 1) -> ActionSet:
     """The one `ActionSet` that all environments of this shape share."""
-    return ActionSet(users, k_relay, k_base, subsets)
+    return ActionSet(users, k_relay, k_base, subsets, relays)

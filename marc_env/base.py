@@ -5,12 +5,32 @@ import json
 import warnings
 from typing import Any
 
+import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
 from marc_env.actions import ActionSet
 from marc_env.errors import InputError, InputWarning
 from marc_env.observation import action_space, observation_space
 from marc_env.scenario import KEYWORDS, Scenario
+
+RESET_INFO = {
+    "backlog": 0.0,
+    "direct": 0.0,
+    "stored": 0.0,
+    "forwarded": 0.0,
+    "mode": 0,
+    "eligible": True,
+}
+
+
+def reset_info(scenario: Scenario) -> dict[str, Any]:
+    """The keys and types of a step's info, before anything has been sent."""
+    info: dict[str, Any] = dict(RESET_INFO)
+    if scenario.deadline:
+        info |= {"dropped": 0.0, "delivered_by_age": np.zeros(scenario.deadline)}
+    if scenario.traffic:
+        info["delivered_by_user"] = np.zeros(scenario.users)
+    return info
 
 
 def bad_action(action: Any, count: int) -> InputError:

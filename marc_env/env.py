@@ -8,9 +8,10 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
-from marc_env.base import ScenarioEnv, bad_action
+from marc_env.base import RESET_INFO, ScenarioEnv, bad_action, reset_info
 from marc_env.errors import choice
 from marc_env.feed import Feed
+from marc_env.queue_state import QueueState
 from marc_env.rates import LN2, eligibility
 from marc_env.scenario import Scenario
 from marc_env.slot import receive, settle, signed
@@ -18,15 +19,7 @@ from marc_env.slot import receive, settle, signed
 if TYPE_CHECKING:
     from marc_env.window import Window
 
-# The info of a reset: the keys and types of a step's, before anything has been sent.
-RESET_INFO = {
-    "backlog": 0.0,
-    "direct": 0.0,
-    "stored": 0.0,
-    "forwarded": 0.0,
-    "mode": 0,
-    "eligible": True,
-}
+__all__ = ["RESET_INFO", "MarcEnv"]
 
 
 class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
@@ -34,14 +27,15 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
 
     Takes a `Scenario`, or its keywords.
 
-    Actions: `Discrete`; `actions[i]` gives the mode and the users. An A2 that is not eligible
-    wastes the slot; `action_masks()` marks those.
+    Actions: `Discrete`; `actions[i]` gives the mode, the users and the relay. An A2 that is not
+    eligible wastes the slot; `action_masks()` marks those.
 
-    Observation: float32 log2(1 + x) of each link's SNR, then of the backlog.
+    Observation: float32 log2(1 + x) of each link's SNR, then of the bits that each queue holds.
+    `scenario.layout.read` names the parts.
 
     Reward: the bits per symbol delivered to the base station in the slot.
 
-    Episodes start with an empty buffer and never terminate. `gym.make` truncates them after
+    Episodes start with empty buffers and never terminate. `gym.make` truncates them after
     1,000 slots, and a trace truncates them at the end of its window.
     """
 
@@ -55,7 +49,9 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
         self.render_mode = render_mode
         self.observation_space, self.action_space = self._adopt(scenario, keywords)
         scenario = self.scenario
-        self._rule = (scenario.layout.routes[0], scenario.every_user, scenario.buffer_limit)
+        routes = [tuple(route) for route in scenario.layout.routes]  # plain tuples unpack faster
+        self._rule = (routes, scenario.every_user, scenario.buffer_limit)
+        self._queues = QueueState(scenario, 1) if scenario.deadline else None
         self._last_slot = scenario.window or math.inf
         self._feed: Feed | None = None
         self._window: Window | None = None
@@ -68,11 +64,17 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
         self._feed = Feed(self.scenario, self.np_random, 1)
         self._unpack(self._feed)
         self._slot = 0
-        self._backlog = self._delivered = 0.0
+        self._backlogs = [0.0] * self.scenario.relays
+        self._delivered = 0.0
         self._played: tuple[Any, ...] | None = None
+        obs = np.zeros(self.scenario.layout.width, np.float32)
+        if self._queues is not None:
+            self._queues.empty(self._feed.arrivals[0])
+            obs = self.scenario.layout.write(self._feed.seen[0, 0], self._queues.queues[0])
+        obs[: self.scenario.links] = self._feed.encoded[0, 0]
         if self.render_mode == "human":
             self.render()
-        return self._observations[0].copy(), dict(RESET_INFO)
+        return obs, reset_info(self.scenario)
 
     def step(self, action: Any) -> tuple[NDArray[np.float32], float, bool, bool, dict[str, Any]]:
         feed = self._feed or self._running()
@@ -80,38 +82,48 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
             index = operator.index(action)
             if index < 0:
                 raise IndexError
-            mode, senders = self.actions.items[index]
+            mode, relay, senders = self.actions.triples[index]
         except (TypeError, IndexError):
             raise bad_action(action, len(self.actions)) from None
-        route, every_user, size = self._rule
-        b, flow, eligible = receive(mode, senders, self._snr[self._row], route, every_user)
-        direct = math.log2(1.0 + b)
-        backlog, stored, forwarded = settle(
-            self._backlog, signed(mode, math.log2(1.0 + flow)), size
-        )
-        reward = direct + forwarded
-        self._backlog = backlog
+        row, seen = self._row, feed.seen
+        snr = self._snr[row]
         self._slot += 1
-        if self.render_mode is not None:
-            self._delivered += reward
-            self._played = (feed.seen[self._row, 0], self.actions[index], eligible, reward)
-            if self.render_mode == "human":
-                self.render()
-
-        self._row += 1
+        self._row = row + 1
         if self._row == feed.slots:
             feed.refill()
             self._unpack(feed)
-        obs = self._observations[self._row].copy()
-        obs[-1] = math.log1p(backlog) / LN2
-        info = {
-            "backlog": backlog,
-            "direct": direct,
-            "stored": stored,
-            "forwarded": forwarded,
-            "mode": mode,
-            "eligible": eligible,
-        }
+
+        if self._queues is not None:
+            obs, info = self._queues.play_one(index, snr, self._upcoming[self._row])
+            reward = info["direct"] + info["forwarded"]
+        else:
+            routes, every_user, size = self._rule
+            b, flow, eligible = receive(mode, senders, snr, routes[relay], every_user)
+            direct, backlogs = math.log2(1.0 + b), self._backlogs
+            backlog, stored, forwarded = settle(
+                backlogs[relay], signed(mode, math.log2(1.0 + flow)), size
+            )
+            backlogs[relay], reward = backlog, direct + forwarded
+            obs = self._upcoming[self._row].copy()
+            if len(backlogs) == 1:
+                obs[-1] = math.log1p(backlog) / LN2
+            else:
+                obs[-len(backlogs) :] = [math.log1p(bits) / LN2 for bits in backlogs]
+                backlog = sum(backlogs)
+            info = {
+                "backlog": backlog,
+                "direct": direct,
+                "stored": stored,
+                "forwarded": forwarded,
+                "mode": mode,
+                "eligible": eligible,
+            }
+
+        if self.render_mode is not None:
+            self._delivered += reward
+            self._played = (seen[row, 0], self.actions[index], info["eligible"], reward)
+            if self.render_mode == "human":
+                self.render()
         return obs, reward, False, self._slot >= self._last_slot, info
 
     def action_masks(self) -> NDArray[np.bool_]:
@@ -127,7 +139,8 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
 
         feed = self._running()
         played: Any = self._played or (feed.seen[0, 0], None, True, 0.0)
-        snapshot = Snapshot(self._slot, self._backlog, self._delivered, *played)
+        held = np.array(self._backlogs)[:, None] if self._queues is None else self._queues.queues[0]
+        snapshot = Snapshot(self._slot, held, self._delivered, *played)
         frame = draw(self.scenario, snapshot)
         if self.render_mode == "rgb_array":
             return frame
@@ -150,6 +163,12 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
     def _unpack(self, feed: Feed) -> None:
         """Lay a new block out for single steps, which are faster on Python floats."""
         self._row = 0
-        self._snr = feed.snr[:, 0].tolist()
-        self._observations = np.zeros((feed.slots, self.scenario.layout.width), dtype=np.float32)
-        self._observations[:, : self.scenario.links] = feed.encoded[:, 0]
+        self._snr: Any
+        self._upcoming: Any
+        if self._queues is None:
+            self._snr = feed.snr[:, 0].tolist()
+            self._upcoming = np.zeros((feed.slots, self.scenario.layout.width), dtype=np.float32)
+            self._upcoming[:, : self.scenario.links] = feed.encoded[:, 0]
+        else:
+            self._snr = feed.snr[:, 0].astype(np.float64)
+            self._upcoming = np.hstack([feed.encoded[:, 0], feed.arrivals[:, 0]], dtype=np.float64)

@@ -1,4 +1,4 @@
-"""An episode's channels, drawn a block ahead. They never depend on the actions."""
+"""An episode's channels and arrivals, drawn a block ahead. They never depend on the actions."""
 
 from typing import Any
 
@@ -20,17 +20,22 @@ class Feed:
         snr: the true SNRs, which decide a slot's outcome.
         seen: the SNRs that the agent is told, which decide the mask.
         encoded: `seen` as it appears in observations.
+        arrivals: the bits that arrive before each slot, (slots, envs, users with a queue).
     """
 
     snr: NDArray[Any]
     seen: NDArray[Any]
     encoded: NDArray[np.float32]
+    arrivals: NDArray[np.float64]
 
     def __init__(self, scenario: Scenario, rng: np.random.Generator, envs: int) -> None:
         self.slots = min(_BLOCK_SLOTS, max(1, _BLOCK_VALUES // (envs * scenario.links)))
         self._scenario = scenario
         # An episode's own generator: faster, and how long it runs leaves the next one unchanged.
-        self._rng = np.random.Generator(np.random.SFC64(rng.integers(2**63, size=2)))
+        words = rng.integers(2**63, size=2)
+        self._rng = np.random.Generator(np.random.SFC64(words))
+        if scenario.traffic:  # a stream of its own, so that traffic leaves the channels unchanged
+            self._packets = np.random.Generator(np.random.SFC64([*words, 1]))
         self._envs = envs
         self._state: Any = None
         self.refill()
@@ -42,3 +47,13 @@ class Feed:
         )
         self.seen = self.snr if estimate is None else estimate
         self.encoded = encode(self.seen)
+        self.arrivals = self._draw_arrivals()
+
+    def _draw_arrivals(self) -> NDArray[np.float64]:
+        scenario = self._scenario
+        shape = (self.slots, self._envs, scenario.layout.queued_users)
+        if not scenario.traffic:
+            return np.empty(shape)
+        rates = scenario.arrival_rate
+        mean = rates[0] if len(set(rates)) == 1 else np.array(rates)  # one value is drawn faster
+        return self._packets.poisson(mean / scenario.packet_size, shape) * scenario.packet_size

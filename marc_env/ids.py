@@ -6,6 +6,19 @@ PAPER_GAINS = (-11.0, -9.0, -8.0, -12.0, -13.0, -15.0, -10.0)
 
 _STRONG_RELAY = {"gains_db": [-10, -9, -8, -16, -13, -15, 0]}
 _SMALL_BUFFER = {**_STRONG_RELAY, "buffer_size": 5}
+# The relay that hears best forwards worst. A row per relay, the direct links, the relays' own.
+_THREE_RELAYS = {
+    "relays": 3,
+    "gains_db": [*(-4, -9, -12), *(-9, -6, -9), *(-14, -10, -8), *(-20, -18, -22), *(-12, -5, 2)],
+}
+_SIX_USERS = [
+    *(-4, -9, -12, -6, -14, -10),
+    *(-9, -6, -9, -12, -8, -13),
+    *(-14, -10, -8, -15, -11, -7),
+    *(-20, -18, -22, -19, -21, -17),
+    *(-12, -5, 2),
+]
+_PACKETS = {"subsets": "up_to", "packet_size": 2}
 
 SCENARIOS: dict[str, dict[str, Any]] = {
     "marc/Paper-v0": {},
@@ -22,5 +35,16 @@ SCENARIOS: dict[str, dict[str, Any]] = {
     },
     "marc/NoisyCSI-v0": {**_STRONG_RELAY, "csi_accuracy": [0.9, 0.8, 0.99]},
     "marc/SlowFading-v0": {**_SMALL_BUFFER, "correlation": 0.95},
+    "marc/ThreeRelays-v0": _THREE_RELAYS,
+    "marc/Deadline-v0": {**_THREE_RELAYS, "deadline": 6},
+    "marc/Traffic-v0": {**_STRONG_RELAY, **_PACKETS, "arrival_rate": 0.5, "deadline": 6},
+    "marc/BusyNetwork-v0": {
+        **_PACKETS,
+        "relays": 3,
+        "gains_db": _SIX_USERS,
+        "arrival_rate": 0.3,
+        "deadline": 8,
+        "correlation": 0.9,
+    },
 }
 DEFAULT_ID = "marc/Paper-v0"

@@ -8,7 +8,7 @@ from typing import Any, TypeVar, cast
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_RULE_FILES = ("links.py", "slot.py")
+_RULE_FILES = ("actions.py", "links.py", "queues.py", "slot.py")
 _unregistered: list[Callable[..., Any]] = []
 
 

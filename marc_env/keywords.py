@@ -14,12 +14,13 @@ class Keyword:
 
     Attributes:
         kind: what it takes, as its flag's help shows it. FLOAT, INTEGER and WORD are checked here;
-            so is a LIST that is `by_link_type`.
+            so is a LIST that has a `span`.
         help: a sentence for its flag.
         span: the lowest and the highest number.
         words: those that a WORD may be.
         by_link_type: it takes one number, or three for UR, UB and RB.
         unlimited: None, or infinity, sets no limit.
+        optional: None leaves it out.
         rule: it decides what an action does on a given channel.
     """
 
@@ -29,27 +30,35 @@ class Keyword:
     words: tuple[str, ...] = ()
     by_link_type: bool = False
     unlimited: bool = False
+    optional: bool = False
     rule: bool = False
 
     def checked(self, name: str, value: Any) -> Any:
         """`value` in its one stored form, if it is allowed."""
-        if self.unlimited and (value is None or (isinstance(value, float) and value == math.inf)):
+        if value is None and (self.unlimited or self.optional):
+            return None
+        if self.unlimited and isinstance(value, float) and value == math.inf:
             return None
         if self.words:
             if isinstance(value, str):
                 value = value.strip().lower().replace("-", "_").replace(" ", "_")
             return choice(name, value, self.words)
-        if self.span is None or (self.kind == "LIST" and not self.by_link_type):
+        if self.span is None:
             return value
-        if not self.by_link_type:
+        if self.kind != "LIST":
             check = whole if self.kind == "INTEGER" else real
             return check(name, value, *self.span, ", or None for no limit" * self.unlimited)
-        values = as_list(value)
-        if len(values) not in (1, 3):
+        values = tuple(real(name, x, *self.span) for x in as_list(value))
+        if self.by_link_type and len(values) not in (1, 3):
             raise InputError(
                 f"{name}={value!r} is not allowed: give one value, or three (UR, UB, RB)"
             )
-        return tuple(real(name, x, *self.span) for x in values) * (3 // len(values))
+        return values * (3 // len(values)) if self.by_link_type else values
+
+    @property
+    def words_for_none(self) -> tuple[str, ...]:
+        """How a flag or a scenario file says None."""
+        return ("none", "inf", "all") if self.unlimited else ("none",) * self.optional
 
     def describe(self) -> str:
         """The help, with what is allowed."""

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from marc_env import slot
 from marc_env.actions import FORWARD, STORE
+from marc_env.errors import InputError
 from marc_env.jit import kernel
 from marc_env.layout import LN2, Links, capacity
 from marc_env.scenario import Scenario
@@ -22,17 +23,23 @@ def _by_type(scenario: Scenario, snr: NDArray[Any]) -> Links:
 
 def eligibility(scenario: Scenario, snr: NDArray[Any]) -> NDArray[np.bool_]:
     """False for each A2 that is not eligible; (links, slots) → (actions, slots)."""
-    actions = scenario.actions
-    senders = actions.incidence[actions.span[STORE]]
-    (to_relay,), to_base, _ = _by_type(scenario, snr)
-    mask = np.ones((len(actions), snr.shape[1]), dtype=np.bool_)
+    store, (to_relay, to_base, _) = scenario.actions.span[STORE], _by_type(scenario, snr)
+    senders = _store_senders(scenario)
+    mask = np.ones((len(scenario.actions), snr.shape[1]), dtype=np.bool_)
     if scenario.every_user:
         unhelped = ~slot.relay_helps(to_relay, to_base)
-        mask[actions.span[STORE]] = senders @ unhelped.astype(np.float32) == 0
+        by_relay = senders @ unhelped.astype(np.float32) == 0
     else:
         exact = senders.astype(np.float64)
-        mask[actions.span[STORE]] = slot.relay_helps(exact @ to_relay, exact @ to_base)
+        by_relay = slot.relay_helps(exact @ to_relay, exact @ to_base)
+    mask[store] = by_relay.reshape(mask[store].shape)
     return mask
+
+
+def _store_senders(scenario: Scenario) -> NDArray[np.float32]:
+    """1 where a user sends in an A2, (subsets, users). Every relay has the same subsets."""
+    senders = scenario.actions.incidence[scenario.actions.span[STORE]]
+    return senders[: len(senders) // scenario.relays]
 
 
 def action_rates(
@@ -40,17 +47,18 @@ def action_rates(
 ) -> tuple[NDArray[Any], NDArray[Any], NDArray[np.bool_]]:
     """Each action's direct rate, signed flow and eligibility; (links, slots) → (actions, slots).
 
-    Both rates are 0 for an action that is not eligible.
+    Both rates are 0 for an action that is not eligible. They are the rates of users who always have
+    bits: `marc_env.outcomes` has what given queues would send.
     """
     actions = scenario.actions
-    (to_relay,), to_base, (backhaul,) = _by_type(scenario, snr)
+    to_relay, to_base, backhaul = _by_type(scenario, snr)
     store, forward = actions.span[STORE], actions.span[FORWARD]
     eligible = eligibility(scenario, snr)
     b = actions.incidence @ to_base
-    r = actions.incidence[store] @ to_relay
+    r = (_store_senders(scenario) @ to_relay).reshape(b[store].shape)
     flow = np.zeros_like(b)
     flow[store] = capacity(slot.store_snr(b[store], r) * eligible[store])
-    flow[forward] = -capacity(slot.forward_snr(b[forward], backhaul))
+    flow[forward] = -capacity(slot.forward_snr(b[forward], backhaul[actions.relays[forward]]))
     direct = capacity(b)
     direct[store] *= eligible[store]
     return direct, flow, eligible
@@ -58,6 +66,8 @@ def action_rates(
 
 def buffer_moves(scenario: Scenario, flow: NDArray[Any], backlog: NDArray[Any]) -> NDArray[Any]:
     """The bits that each flow would store and forward; (actions, slots) → (2, actions, slots)."""
+    if scenario.layout.places > 1 or scenario.deadline:
+        raise InputError("buffer_moves is for one buffer without a deadline: use marc_env.outcomes")
     moves = np.empty((2, *flow.shape), dtype=flow.dtype)
     _settle_all(flow, backlog, scenario.buffer_limit, moves)
     return moves

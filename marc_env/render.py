@@ -27,7 +27,7 @@ class Snapshot(NamedTuple):
     """The slot just played, as the agent saw it. `action` is None before the first."""
 
     slot: int
-    backlog: float
+    queues: NDArray[Any]
     delivered: float
     snr: NDArray[Any]
     action: Action | None
@@ -85,7 +85,7 @@ def draw(scenario: Scenario, shot: Snapshot) -> NDArray[np.uint8]:
         )
     canvas.node(_RELAY, 25, "Relay", colour if mode == FORWARD else None)
     canvas.node(_BASE, 28, "Base", None)
-    _draw_buffer(canvas, scenario, shot.backlog, 10 * full_width)
+    _draw_buffer(canvas, scenario, float(shot.queues.sum()), 10 * full_width)
 
     title = MODE_NAMES.get(mode, "Ready") if shot.eligible else "A2 not eligible: slot wasted"
     canvas.text((16, 22), title, 17, colour, "lm")

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import os
 import warnings
 from collections.abc import Container
 from dataclasses import dataclass
@@ -15,27 +16,33 @@ from marc_env import links
 from marc_env.actions import ActionSet, action_set, subset_sizes
 from marc_env.channels import Channel, Fading, Replay
 from marc_env.channels.protocol import Checked
-from marc_env.errors import InputError, InputWarning, choice, real, whole
-from marc_env.ids import PAPER_GAINS
+from marc_env.errors import InputError, InputWarning, LimitError, choice, real, whole
+from marc_env.ids import PAPER_GAINS, SCENARIOS
 from marc_env.keywords import Keyword, as_list, keyword
 from marc_env.layout import Layout
-from marc_env.traces import digest, load_trace
+from marc_env.traces import digest, read_trace
 
 EPISODE_SLOTS = 1000
+MAX_DEADLINE = 1000
+# With traffic, a slot and the hindsight bound look at every subset of an action's senders.
+MAX_QUEUED_SENDERS = 6
 
 _FADING = ("rician_k", "correlation", "csi_accuracy")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Scenario:
-    """M users, a relay with a buffer, and a base station. The defaults are `marc/Paper-v0`.
+    """M users, N relays with a buffer each, and a base station. The defaults are `marc/Paper-v0`.
 
     Each field says what its keyword means. A `trace` may be an array or a file: it is kept as a
     read-only linear array, and `gains_db` then holds its means. A `channel` may be an object.
     """
 
     gains_db: Any = keyword(
-        PAPER_GAINS, "LIST", "Mean gains of U1R..UMR,U1B..UMB,RB in dB; -inf is a missing link."
+        PAPER_GAINS,
+        "LIST",
+        "Mean gains in dB of U1R..UMR (for each relay in turn), U1B..UMB, and each relay's RB; "
+        "-inf is a missing link.",
     )
     snr_db: float = keyword(10.0, "FLOAT", "Transmit SNR in dB.", span=(-200, 200))
     k_relay: int = keyword(
@@ -79,6 +86,31 @@ class Scenario:
         unlimited=True,
     )
     channel: Any = keyword(None, "MODULE:FACTORY", "A channel model of your own.")
+    relays: int = keyword(
+        None,
+        "INTEGER",
+        "How many relays. Default: 1, or as a trace's header says.",
+        span=(1, links.MAX_RELAYS),
+        optional=True,
+        rule=True,
+    )
+    deadline: int | None = keyword(
+        None,
+        "INTEGER",
+        "Slots that a bit has to reach the base station, counting its first.",
+        span=(1, MAX_DEADLINE),
+        unlimited=True,
+        rule=True,
+    )
+    arrival_rate: Any = keyword(
+        None,
+        "LIST",
+        "Mean bits that a user gets per slot: one value, or one per user. Without it, users always "
+        "have bits.",
+        span=(0, 1e6),
+        optional=True,
+    )
+    packet_size: float = keyword(1.0, "FLOAT", "Bits in a packet that arrives.", span=(1e-6, 1e6))
 
     def __new__(cls, **keywords: Any) -> Self:
         for name in keywords:
@@ -94,9 +126,12 @@ class Scenario:
         self._check_one_source()
 
         if self.trace is None:
-            put("gains_db", _gains(self.gains_db, self.snr_db))
+            put("relays", self.relays or 1)
+            put("gains_db", _gains(self.gains_db, self.snr_db, self.relays))
         else:
-            put("trace", load_trace(self.trace, self.trace_unit))
+            trace, relays = read_trace(self.trace, self.trace_unit, self.relays)
+            put("trace", trace)
+            put("relays", relays)
             put("trace_unit", None)
             with np.errstate(divide="ignore"):
                 means = 10 * np.log10(self.trace.mean(axis=0)) - self.snr_db
@@ -108,8 +143,36 @@ class Scenario:
         put("k_relay", whole("k_relay", self.k_relay, 1, users, f" (1 ≤ K_R ≤ M, and M = {users})"))
         why = f" (K_R ≤ K_B ≤ M+1, with k_relay={self.k_relay} and M = {users}; both default to 2)"
         put("k_base", whole("k_base", self.k_base, self.k_relay, users + 1, why))
-        subset_sizes(users, self.k_relay, self.k_base, self.subsets)
+        subset_sizes(users, self.k_relay, self.k_base, self.subsets, self.relays)
+        self._check_traffic()
+        if self.traffic:
+            put("arrival_rate", self.arrival_rate * (users // len(self.arrival_rate)))
         _ = self.channel_model  # a bad channel fails here, not at the first reset
+
+    def _check_traffic(self) -> None:
+        if not self.traffic:
+            if self.packet_size != Scenario.packet_size:
+                raise InputError(
+                    f"packet_size={self.packet_size:g} needs traffic: give an arrival_rate, or "
+                    "set packet_size=1"
+                )
+        elif self.deadline is None:
+            raise InputError("arrival_rate needs a deadline, which keeps the users' queues bounded")
+        elif len(self.arrival_rate) not in (1, self.users):
+            raise InputError(
+                f"arrival_rate has {len(self.arrival_rate)} values: give one, or one for each of "
+                f"the {self.users} users"
+            )
+        elif not self.every_user:
+            raise InputError(
+                "arrival_rate needs eligibility='every_user', not 'sum': the relay must be able to "
+                "decode each user's share of what goes to the base station"
+            )
+        elif self.queued_senders > MAX_QUEUED_SENDERS:
+            raise LimitError(
+                f"k_base={self.k_base} lets {self.queued_senders} users send at once; with an "
+                f"arrival_rate the limit is {MAX_QUEUED_SENDERS}"
+            )
 
     def _check_one_source(self) -> None:
         sources = [name for name in ("trace", "channel") if getattr(self, name) is not None]
@@ -128,7 +191,18 @@ class Scenario:
     @functools.cached_property
     def layout(self) -> Layout:
         """The names and places of the links and of an observation's parts."""
-        return Layout(links.users_in(len(self.gains_db)) or 0)
+        users = links.users_in(len(self.gains_db), self.relays) or 0
+        return Layout(users, self.relays, self.deadline, self.traffic)
+
+    @property
+    def traffic(self) -> bool:
+        """Whether users have queues that packets arrive in."""
+        return self.arrival_rate is not None
+
+    @property
+    def queued_senders(self) -> int:
+        """The most users with a queue that send at once; 0 without traffic."""
+        return min(self.k_base, self.layout.queued_users)
 
     @property
     def links(self) -> int:
@@ -185,7 +259,7 @@ class Scenario:
     @functools.cached_property
     def actions(self) -> ActionSet:
         """The numbered actions."""
-        return action_set(self.users, self.k_relay, self.k_base, self.subsets)
+        return action_set(self.users, self.k_relay, self.k_base, self.subsets, self.relays)
 
     @functools.cached_property
     def channel_model(self) -> Channel:
@@ -194,21 +268,39 @@ class Scenario:
             return Replay(self.trace, self.window)
         if self.channel is not None:
             return Checked(self.channel)
-        return Fading(*(links.per_link(getattr(self, name), self.users) for name in _FADING))
+        shape = (self.users, self.relays)
+        return Fading(*(links.per_link(getattr(self, name), *shape) for name in _FADING))
 
     def keywords(self) -> dict[str, Any]:
         """The keywords that make this scenario again."""
         return {name: getattr(self, name) for name in KEYWORDS}
 
     def rules(self) -> dict[str, Any]:
-        """The keywords that decide what an action does on a given channel."""
-        return {name: getattr(self, name) for name, each in DECLARED.items() if each.rule}
+        """The keywords that decide what an action does on a given channel, with given queues.
+
+        Those beyond the paper's model are left out where they are not used. A rate of 0 stands for
+        any traffic.
+        """
+        rules = {name: getattr(self, name) for name, each in DECLARED.items() if each.rule}
+        return without_unused(rules | {"arrival_rate": 0.0 if self.traffic else None})
+
+    def relaxed(self) -> "Scenario":
+        """The cell without deadline and traffic, whose optimum no policy here can pass."""
+        if self.deadline is None:
+            return self
+        return self.replace(deadline=None, arrival_rate=None, packet_size=Scenario.packet_size)
 
     def replace(self, **changes: Any) -> "Scenario":
         """A copy with some keywords changed."""
         if changes.get("trace_unit") is not None and "trace" not in changes:
             raise InputError("trace_unit needs a trace given with it: a scenario's own is linear")
         keywords = self.keywords() | changes
+        if "relays" in changes and not changes.keys() & {"gains_db", "trace"}:
+            _require_relays(changes["relays"], self.relays, "the scenario's")
+        elif isinstance(changes.get("trace"), str | os.PathLike) and self.relays == 1:
+            keywords["relays"] = changes.get("relays")  # its header may say
+        if self.traffic and len(set(self.arrival_rate)) == 1 and "arrival_rate" not in changes:
+            keywords["arrival_rate"] = self.arrival_rate[0]  # it fits any number of users
         copy = Scenario.__new__(Scenario, **dict.fromkeys(changes))
         if keywords["trace"] is not None:
             warn_if_idle(changes)
@@ -244,6 +336,14 @@ class Scenario:
 DECLARED: dict[str, Keyword] = {f.name: f.metadata["keyword"] for f in dataclasses.fields(Scenario)}
 KEYWORDS = tuple(DECLARED)
 
+# What the keywords beyond the paper's model are in it.
+UNUSED = {"relays": 1, "deadline": None, "arrival_rate": None, "packet_size": 1.0}
+
+
+def without_unused(keywords: dict[str, Any]) -> dict[str, Any]:
+    """Keywords as files record them: a scenario of the paper's model names only the paper's."""
+    return {name: x for name, x in keywords.items() if name not in UNUSED or x != UNUSED[name]}
+
 
 def warn_if_idle(given: Container[str]) -> None:
     """Warn of the keywords that were `given` beside a trace, and do nothing there."""
@@ -257,10 +357,22 @@ def warn_if_idle(given: Container[str]) -> None:
             )
 
 
-def _gains(value: Any, snr_db: float) -> tuple[float, ...]:
+def _require_relays(relays: Any, fitting: int, whose: str) -> None:
+    """The same number of links can fit other relays and users, which is never what was meant."""
+    if (relays or 1) != fitting:
+        raise InputError(
+            f"{whose} links are for relays={fitting}, not {relays}: give gains_db with it, "
+            "or a trace"
+        )
+
+
+def _gains(value: Any, snr_db: float, relays: int) -> tuple[float, ...]:
     gains = as_list(value)
-    if not links.users_in(len(gains)):
-        raise InputError(f"gains_db has {len(gains)} values: give {links.describe_links()}")
+    if not links.users_in(len(gains), relays):
+        raise InputError(f"gains_db has {len(gains)} values: give {links.describe_links(relays)}")
+    for env_id, keywords in SCENARIOS.items():
+        if gains == list(keywords.get("gains_db", PAPER_GAINS)):
+            _require_relays(relays, keywords.get("relays", 1), f"{env_id}'s")
     highest = links.MAX_MEAN_SNR_DB - snr_db
     why = f" (with snr_db={snr_db:g}, a mean SNR of at most {links.MAX_MEAN_SNR_DB:g} dB)"
     return tuple(real(f"gains_db[{i}]", x, -math.inf, highest, why) for i, x in enumerate(gains))

@@ -8,7 +8,8 @@ relay. Q is the backlog before the slot and C(x) = log2(1 + x), in bits per symb
     A2 store    C(b)           +(C(r) − C(b)); an A2 that is not eligible wastes the slot
     A3 forward  C(b) + sent    −C(γ_RB / (1 + b))
 
-The buffer takes as much of the flow as keeps it between empty and full.
+The buffer takes as much of the flow as keeps it between empty and full. With several relays, the
+slot is played on the links and the buffer of the one that acts.
 
 A slot is `receive`, then C of both its results, then `settle`. The single environment runs these
 as Python. The vector environment runs them compiled, with NumPy's vectorised logarithm in between,
@@ -64,10 +65,11 @@ def receive(
 
     It multiplies by conditions: compiled, that is twice as fast as branching on them.
     """
+    _, _, backhaul = route
     b, r, helps = hear(senders, snr, route, every_user)
     stores = mode == STORE
     eligible = helps | (not stores)
-    forwards = forward_snr(b, snr[route.backhaul]) * (mode == FORWARD)
+    forwards = forward_snr(b, snr[backhaul]) * (mode == FORWARD)
     flow = store_snr(b, r) * (stores & helps) + forwards
     return b * eligible, flow, eligible
 

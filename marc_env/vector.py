@@ -9,13 +9,14 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike, NDArray
 
-from marc_env.base import ScenarioEnv, bad_action
-from marc_env.env import RESET_INFO
+from marc_env.actions import unpack
+from marc_env.base import ScenarioEnv, bad_action, reset_info
 from marc_env.errors import InputError, whole
 from marc_env.feed import Feed
 from marc_env.jit import kernel
 from marc_env.links import route
 from marc_env.observation import encode
+from marc_env.queue_state import QueueState, values_held
 from marc_env.rates import eligibility
 from marc_env.scenario import EPISODE_SLOTS, Scenario
 from marc_env.slot import receive, settle, signed
@@ -50,7 +51,10 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
             )
         self.single_observation_space, self.single_action_space = self._adopt(scenario, keywords)
         scenario = self.scenario
-        self.num_envs = whole("num_envs", num_envs, 1, MAX_CELL_LINKS // scenario.links)
+        each = values_held(scenario) if scenario.deadline else scenario.links
+        why = f" (each holds {each:,} values, and the limit for all is {MAX_CELL_LINKS:,})"
+        self.num_envs = whole("num_envs", num_envs, 1, MAX_CELL_LINKS // each, why)
+        self._queues = QueueState(scenario, self.num_envs) if scenario.deadline else None
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self._last_slot = scenario.window or math.inf
@@ -59,7 +63,14 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
             self._last_slot = scenario.episode_slots(limit)
         self._feed: Feed | None = None
         # Gymnasium marks which environments have each info key: here, always all of them.
-        self._present = {f"_{key}": np.broadcast_to(True, self.num_envs) for key in RESET_INFO}
+        everywhere = np.broadcast_to(True, self.num_envs)
+        self._present = {f"_{key}": everywhere for key in reset_info(scenario)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Checkpoints of format 1 hold a single backlog per cell, and no queues."""
+        vars(self).update({"_queues": None} | state)
+        if "_backlog" in state:
+            self._backlog = self._backlog.reshape(self.num_envs, -1)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -70,10 +81,15 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
         if seed is not None:
             seed = whole("seed", seed, 0, why=" (one seed serves all the environments)")
         super().reset(seed=seed)
-        self._feed = Feed(self.scenario, self.np_random, self.num_envs)
+        self._feed = self._new_feed()
         self._row = self._slot = 0
-        self._backlog = np.zeros(self.num_envs)
-        info = {key: np.full(self.num_envs, value) for key, value in RESET_INFO.items()}
+        self._backlog: Array = np.zeros((self.num_envs, self.scenario.relays))
+        if self._queues is not None:
+            self._queues.empty(self._feed.arrivals[0])
+        info = {
+            key: np.full((self.num_envs, *np.shape(value)), value)
+            for key, value in reset_info(self.scenario).items()
+        }
         return self._observe(self._feed), info | self._present
 
     def step(self, actions: ArrayLike) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
@@ -88,20 +104,11 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
             raise InputError(f"actions have the shape {chosen.shape}: give one each, ({count},)")
         if chosen.dtype.kind not in "iu":
             raise bad_action(chosen.tolist()[0], len(self.actions))
-        table, scenario = self.actions, self.scenario
-        bits, mode, eligible = np.empty((5, count)), np.empty(count, int), np.empty(count, np.bool_)
-        rates = bits[:2]
-        refused = _receive_all(
-            np.ascontiguousarray(chosen, np.int64),
-            *(table.modes, table.sizes, table.members, feed.snr[self._row]),
-            *(scenario.users, scenario.every_user),
-            *(rates, mode, eligible),
-        )
-        if refused >= 0:
-            raise bad_action(int(chosen[refused]), len(table))
-        np.log2(rates, out=rates)
-        _settle_all(mode, scenario.buffer_limit, self._backlog, bits)
+        chosen = np.ascontiguousarray(chosen, np.int64)
+        if (refused := _first_outside(chosen, len(self.actions))) >= 0:
+            raise bad_action(np.asarray(actions)[refused].item(), len(self.actions))
 
+        snr = feed.snr[self._row]
         self._slot += 1
         self._row += 1
         if self._row == feed.slots:
@@ -109,16 +116,31 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
             self._row = 0
         if self._slot >= self._last_slot:
             truncated[:] = True
-        info = {
+        if self._queues is None:
+            reward, info = self._play(chosen, snr)
+        else:
+            info = self._queues.play_all(chosen, snr, feed.arrivals[self._row])
+            reward = info["direct"] + info["forwarded"]
+        info.update(self._present)
+        return self._observe(feed), reward, terminated, truncated, info
+
+    def _play(self, chosen: Array, snr: Array) -> tuple[Array, dict[str, Any]]:
+        """The rewards and the info of a slot without deadlines."""
+        count, table, scenario = self.num_envs, self.actions.table, self.scenario
+        bits, mode, eligible = np.empty((5, count)), np.empty(count, int), np.empty(count, np.bool_)
+        rates = bits[:2]
+        rule = (scenario.layout.users, scenario.relays, scenario.every_user)
+        _receive_all(chosen, table, snr, *rule, rates, mode, eligible)
+        np.log2(rates, out=rates)
+        _settle_all(chosen, table, scenario.buffer_limit, self._backlog, bits)
+        return bits[1], {
             "backlog": bits[2],
             "direct": bits[0],
             "stored": bits[3],
             "forwarded": bits[4],
             "mode": mode,
             "eligible": eligible,
-            **self._present,
         }
-        return self._observe(feed), bits[1], terminated, truncated, info
 
     @property
     def max_episode_steps(self) -> float:
@@ -130,10 +152,15 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
         return eligibility(self.scenario, self._running().seen[self._row].T).T
 
     def empty_buffers(self, which: NDArray[np.bool_]) -> Array:
-        """Empty some buffers while the channels run on, and return the new observations."""
+        """Empty some cells' queues while channels and arrivals run on. Returns the observations."""
         feed = self._running()
         self._backlog[which] = 0.0
+        if self._queues is not None:
+            self._queues.empty(feed.arrivals[self._row], which)
         return self._observe(feed)
+
+    def _new_feed(self) -> Feed:
+        return Feed(self.scenario, self.np_random, self.num_envs)
 
     def _running(self) -> Feed:
         if self._feed is None:
@@ -142,51 +169,67 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
 
     def _observe(self, feed: Feed) -> Array:
         links = feed.encoded[self._row]
-        obs = np.empty((self.num_envs, links.shape[1] + 1), dtype=np.float32)
-        _join(links, encode(self._backlog), obs)
+        held = self._backlog
+        if self._queues is not None:  # NumPy's logarithm is several times faster on float32
+            held = self._queues.queues.reshape(self.num_envs, -1).astype(np.float32)
+        obs = np.empty((self.num_envs, links.shape[1] + held.shape[1]), dtype=np.float32)
+        _join(links, encode(held), obs)
         return obs
+
+
+@kernel
+def _first_outside(actions: Array, count: int) -> int:
+    """The place of the first action that is not one of the `count`, or −1."""
+    for n in range(len(actions)):
+        if not 0 <= actions[n] < count:
+            return n
+    return -1
 
 
 @kernel
 def _receive_all(
     actions: Array,
-    modes: Array,
-    sizes: Array,
-    members: Array,
+    table: Array,
     snr: Array,
     users: int,
+    relays: int,
     every_user: bool,
     rates: Array,
-    mode: Array,
+    modes: Array,
     eligible: Array,
-) -> int:
-    """Fill `rates` with 1 + each SINR. Returns the place of a bad action, or −1."""
+) -> None:
+    """Fill `rates` with 1 + each SINR."""
     for n in range(len(actions)):
-        action = actions[n]
-        if not 0 <= action < len(modes):
-            return n
-        senders = members[action, : sizes[action]]
-        b, flow, eligible[n] = receive(
-            modes[action], senders, snr[n], route(users, 1, 0), every_user
-        )
-        rates[0, n], rates[1, n], mode[n] = 1.0 + b, 1.0 + flow, modes[action]
-    return -1
+        mode, relay, senders = unpack(table[actions[n]])
+        path = route(users, relays, relay)
+        b, flow, eligible[n] = receive(mode, senders, snr[n], path, every_user)
+        rates[0, n], rates[1, n], modes[n] = 1.0 + b, 1.0 + flow, mode
 
 
 @kernel
-def _settle_all(mode: Array, size: float, backlog: Array, bits: Array) -> None:
+def _settle_all(actions: Array, table: Array, size: float, backlog: Array, bits: Array) -> None:
     """Turn the rows direct and flow into direct, reward, backlog, stored and forwarded."""
-    for n in range(len(mode)):
-        after, stored, forwarded = settle(backlog[n], signed(mode[n], bits[1, n]), size)
-        backlog[n] = bits[2, n] = after
+    for n in range(len(actions)):
+        mode, relay, _ = unpack(table[actions[n]])
+        after, stored, forwarded = settle(backlog[n, relay], signed(mode, bits[1, n]), size)
+        backlog[n, relay] = bits[2, n] = after
         bits[1, n], bits[3, n], bits[4, n] = bits[0, n] + forwarded, stored, forwarded
+    if backlog.shape[1] > 1:
+        for n in range(len(actions)):
+            bits[2, n] = backlog[n].sum()
 
 
 @kernel
-def _join(links: Array, backlog: Array, obs: Array) -> None:
+def _join(links: Array, held: Array, obs: Array) -> None:
     """Concatenate. NumPy is slow at copying many short rows."""
-    for link in range(links.shape[1]):
+    first = links.shape[1]
+    for link in range(first):
         for n in range(len(obs)):
             obs[n, link] = links[n, link]
-    for n in range(len(obs)):
-        obs[n, links.shape[1]] = backlog[n]
+    if held.shape[1] == 1:
+        for n in range(len(obs)):
+            obs[n, first] = held[n, 0]
+    else:
+        for n in range(len(obs)):
+            for entry in range(held.shape[1]):
+                obs[n, first + entry] = held[n, entry]

@@ -92,10 +92,10 @@ def with_scenario_flags(command: Callable[..., None]) -> Callable[..., None]:
 def _parse(name: str, text: str) -> Any:
     """A flag's text as a keyword's value. What does not parse is left for `Scenario` to refuse."""
     kind = DECLARED[name].kind
+    if text.lower() in DECLARED[name].words_for_none:
+        return None
     if kind == "LIST":
         return numbers(text)
-    if DECLARED[name].unlimited and text.lower() in ("none", "inf", "all"):
-        return None
     return count(text) if kind == "INTEGER" else number(text) if kind == "FLOAT" else text
 
 

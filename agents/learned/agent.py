@@ -12,7 +12,7 @@ from agents.learned.model_file import ModelFile
 from agents.learned.models import rebuild_model
 from agents.learned.run_folder import RunFolder, model_file
 from agents.learned.scorer import ScorerPolicy, rules_of
-from agents.records import from_description
+from agents.records import from_description, rules_from
 from marc_env import InputError, Scenario
 from marc_env.errors import whole
 from marc_env.files.text import read_bytes
@@ -43,11 +43,11 @@ class LearnedAgent(Agent):
         width = cell.layout.width + self.counts_slots
         same_links = policy.observation_space.shape == (width,)
         if not isinstance(policy, ScorerPolicy):
-            shape = ("k_relay", "k_base", "subsets")
-            if not same_links or any(trained[key] != getattr(cell, key) for key in shape):
+            own = rules_from(trained)
+            if own.layout != cell.layout or own.actions.items != cell.actions.items:
                 raise InputError(
-                    f"this MLP has {policy.action_space.n} outputs and fits only the users, K and "
-                    "subsets that it trained on; the scorer fits any cell"
+                    f"this MLP has {policy.action_space.n} outputs and fits only the users, "
+                    "relays, K, subsets and queues that it trained on; the scorer fits others"
                 )
             return policy
         if same_links and policy.settings["rules"] == rules_of(cell):

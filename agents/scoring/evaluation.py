@@ -1,5 +1,6 @@
 """Playing an agent and measuring what it delivers."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -117,12 +118,22 @@ def evaluation_channels(
     scenario: Scenario, episodes: int, slots: int, seed: int, first: int | None = None
 ) -> Array:
     """The true SNRs (episodes, slots, links) that `evaluate` plays, or its `first` episodes."""
+    return evaluation_inputs(scenario, episodes, slots, seed, first)[0]
+
+
+def evaluation_inputs(
+    scenario: Scenario, episodes: int, slots: int, seed: int, first: int | None = None
+) -> tuple[Array, Array]:
+    """Those SNRs, and the bits that arrive (episodes, slots, users with a queue)."""
     feed = Feed(scenario, np.random.default_rng(stream("evaluation", seed)), episodes)
-    blocks = [feed.snr[:, :first].copy()]
-    while len(blocks) * feed.slots < slots:
-        feed.refill()
-        blocks.append(feed.snr[:, :first].copy())
-    return np.concatenate(blocks)[:slots].swapaxes(0, 1)
+    snr, arrivals = [], []
+    for block in range(math.ceil(slots / feed.slots)):
+        if block:
+            feed.refill()
+        snr.append(feed.snr[:, :first].copy())
+        arrivals.append(feed.arrivals[:, :first].copy())
+    snr_rows, arrival_rows = (np.concatenate(x)[:slots].swapaxes(0, 1) for x in (snr, arrivals))
+    return snr_rows, arrival_rows
 
 
 def _actor(agent: Any, env: MarcVectorEnv, deterministic: bool) -> Callable[[Array], Array]:

@@ -60,10 +60,12 @@ def _normaliser(model: Any) -> Callable[[Array], Array]:
 def require_fit(agent: Any, scenario: Scenario) -> None:
     """Refuse an agent of ours, or an SB3 model, whose action numbers mean something else."""
     if isinstance(agent, Agent):
-        if agent.scenario.actions.items != scenario.actions.items:
+        own = agent.scenario
+        if own.layout != scenario.layout or own.actions.items != scenario.actions.items:
             raise InputError(
-                f"this agent was made for other users, K or subsets ({agent.scenario.actions}, not "
-                f"{scenario.actions}): make it for this scenario, or use load(run, scenario)"
+                f"this agent was made for other users, K or subsets, relays or queues "
+                f"({own.layout} with {len(own.actions):,} actions, not {scenario.layout} with "
+                f"{len(scenario.actions):,}): make it for this scenario, or use load(run, scenario)"
             )
         return
     space, shape = getattr(agent, "action_space", None), observation_space(scenario).shape
@@ -75,8 +77,9 @@ def require_fit(agent: Any, scenario: Scenario) -> None:
             f"scenario has {len(scenario.actions):,} and {shape}: score it where it trained"
         )
     trained = getattr(space, "rules", wanted)
-    if other := [key for key in ("k_relay", "k_base") if trained[key] != wanted[key]]:
+    keys = ("k_relay", "k_base", "relays", "deadline", "arrival_rate")
+    if key := next((key for key in keys if trained.get(key) != wanted.get(key)), None):
         raise InputError(
-            f"this model trained with {other[0]}={trained[other[0]]}, not {wanted[other[0]]}, so "
+            f"this model trained with {key}={trained.get(key)}, not {wanted.get(key)}, so "
             "its action numbers mean other actions here: score it where it trained"
         )

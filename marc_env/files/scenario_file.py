@@ -48,7 +48,7 @@ def load_scenario(path: str | os.PathLike[str], **changes: Any) -> Scenario:
         if "trace" in changes:
             keywords.pop("trace_unit", None)  # it speaks of the file's own trace
         for key, declared in DECLARED.items():
-            if declared.unlimited and keywords.get(key) in ("none", "None"):
+            if key in keywords and str(keywords[key]).lower() in declared.words_for_none:
                 keywords[key] = None
         return make_scenario(keywords.pop("env", DEFAULT_ID), **keywords | changes)
     except InputError as error:

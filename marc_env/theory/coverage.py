@@ -9,6 +9,8 @@ CHANNEL = ("gains_db", "snr_db", "rician_k", "correlation", "csi_accuracy", "cha
 TRACE = ("trace", "trace_unit", "trace_window")
 # The paper's model, on any channel.
 PAPER = (*CHANNEL, *TRACE, "k_relay", "k_base", "buffer_size", "eligibility", "subsets")
+RELAYS = (*PAPER, "relays")
+NETWORK = (*RELAYS, "deadline", "arrival_rate", "packet_size")
 
 _DEFAULTS = Scenario()
 

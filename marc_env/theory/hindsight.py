@@ -33,7 +33,9 @@ def hindsight_bound(scenario: Scenario, snr: ArrayLike) -> float:
         raise LimitError(
             f"the hindsight bound takes up to {MAX_HINDSIGHT_SLOTS:,} slots, not {slots:,}"
         )
-    linear = to_linear(values, ["linear"] * scenario.links, matrix_place("snr", values))
+    linear = to_linear(
+        values, ["linear"] * scenario.links, matrix_place("snr", scenario.layout.link_names)
+    )
     options = shortlist(scenario, linear)
     direct_only = float(options.direct[:, 0].mean())
     slot, column = np.nonzero(options.flow)

@@ -13,7 +13,7 @@ from marc_env.traces.columns import Table
 from marc_env.traces.matrix import as_matrix, check_size, matrix_place
 
 
-def read_array(source: Any, name: str, in_file: bool = False) -> Table:
+def read_array(source: Any, name: str, relays: int, in_file: bool = False) -> Table:
     """An array or a data frame: by name if it has names, and otherwise by position."""
     keys = getattr(source, "columns", getattr(getattr(source, "dtype", None), "names", None))
     if keys is not None:
@@ -23,7 +23,8 @@ def read_array(source: Any, name: str, in_file: bool = False) -> Table:
         if columns.count_links([str(label) for label in getattr(source, "index", [])[:3]]):
             raise InputError(f"{name} has a row per link, so it looks transposed")
     values = as_matrix(source, name)
-    return Table(values, columns.by_position(values, name, in_file), [], matrix_place(name, values))
+    found = columns.by_position(values, name, relays, in_file)
+    return Table(values, found, [], matrix_place(name, [column.link for column in found]))
 
 
 def _named(labels: Sequence[str], vectors: Sequence[Any], name: str) -> Table:
@@ -32,10 +33,10 @@ def _named(labels: Sequence[str], vectors: Sequence[Any], name: str) -> Table:
     if any(vector.shape != (len(chosen[0]),) for vector in chosen):
         raise InputError(f"{name}: the links must be vectors of one length")
     values = as_matrix(np.stack(chosen, axis=1), name)
-    return Table(values, found, labels, matrix_place(name, values))
+    return Table(values, found, labels, matrix_place(name, [column.link for column in found]))
 
 
-def read_npy(content: bytes, name: str) -> Table:
+def read_npy(content: bytes, name: str, relays: int) -> Table:
     """A matrix or a structured array that `numpy.save` wrote."""
     try:
         stored = np.lib.format.read_array(io.BytesIO(content), allow_pickle=False)
@@ -43,10 +44,10 @@ def read_npy(content: bytes, name: str) -> Table:
         raise InputError(
             f"{name} is not a .npy file of plain numbers, and is never unpickled ({error})"
         ) from error
-    return read_array(stored, name, in_file=True)
+    return read_array(stored, name, relays, in_file=True)
 
 
-def read_mat(content: bytes, name: str) -> Table:
+def read_mat(content: bytes, name: str, relays: int) -> Table:
     """A MATLAB file's vectors that are named for links, or else its one matrix."""
     variables = _variables(content, name)
     labels = [label for label, _ in variables]
@@ -65,7 +66,7 @@ def read_mat(content: bytes, name: str) -> Table:
         )
     label, matrix = chosen[0]
     columns.refuse_power(label, name)
-    table = read_array(matrix, f"{name} ({label})", in_file=True)
+    table = read_array(matrix, f"{name} ({label})", relays, in_file=True)
     at = labels.index(label)
     taken = [c._replace(place=at, label=f"{label}(:,{c.place + 1})") for c in table.columns]
     return table._replace(columns=taken, labels=labels)

@@ -9,12 +9,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from marc_env.errors import InputError
-from marc_env.links import MAX_USERS, link_names
+from marc_env.links import MAX_RELAYS, MAX_USERS, link_names
 from marc_env.traces.matrix import ORDER, POWER, Place, links_by_position
 
 _GAP = r"[\s_.>→-]*"
 _USER = rf"u(?:e|ser)?{_GAP}(\d{{1,4}})"
-_LINK = re.compile(rf"(?<![a-z0-9])(?:{_USER}{_GAP}([rb])|r{_GAP}b)s?(?=db|lin|[^a-z0-9]|$)")
+_RELAY = r"r\d{0,2}"
+_LINK = re.compile(
+    rf"(?<![a-z0-9])(?:{_USER}{_GAP}({_RELAY}|b)|({_RELAY}){_GAP}b)s?(?=db|lin|[^a-z0-9]|$)"
+)
 _POWER = re.compile(r"rss|rsrp|db[mwfuμ]|(?<![a-z])(?:mw|watts?)(?![a-z])", re.IGNORECASE)
 _UNITS = {"db": "db", "lin": "linear", "linear": "linear"}
 
@@ -54,7 +57,7 @@ def link_in(label: str, place: int = 0) -> Column | None:
     match = _LINK.search(text := _normal(label))
     if match is None:
         return None
-    link = f"U{int(match[1])}{match[2].upper()}" if match[1] else "RB"
+    link = f"U{int(match[1])}{match[2].upper()}" if match[1] else f"{match[3].upper()}B"
     rest = text.replace(match[0], " ", 1)
     bracketed = _words(" ".join(re.findall(r"[(\[][^)\]]*", rest)))
     units = [word for word in _words(rest) if word in _UNITS or word in bracketed]
@@ -100,19 +103,33 @@ def match_header(labels: Sequence[str], name: str) -> list[Column]:
             raise InputError(
                 f"{name}: {column.label!r} is another quantity than {chosen[0].label!r}"
             )
-    users = [int(column.link[1:-1]) for column in named if column.link != "RB"]
+    users = [int(user) for column in named for user in re.findall(r"U(\d+)", column.link)]
     if not all(1 <= user <= MAX_USERS for user in users):
         raise InputError(f"{name}: users count from 1 to {MAX_USERS}")
-    wanted = link_names(max(users, default=1))
+    relays = [int(relay) for link in found for relay in re.findall(r"R(\d+)", link)]
+    if not all(1 <= relay <= MAX_RELAYS for relay in relays):
+        raise InputError(f"{name}: relays count from 1 to {MAX_RELAYS}")
+    wanted = link_names(max(users, default=1), max(relays, default=1))
+    if set(relays) == {1}:  # a single relay may have its number
+        wanted = [link.replace("R", "R1") for link in wanted]
+    if relays and (other := next((link for link in found if link not in wanted), None)):
+        raise InputError(f"{name}: {other} does not say which relay: write it as U1R2 or R2B")
     if missing := ", ".join([link for link in wanted if link not in found][:8]):
         raise InputError(f"{name} has no column for {missing} in {labels[:12]}: {NAME_THEM}")
     return [found[link] for link in wanted]
 
 
-def by_position(values: NDArray[Any], name: str, in_file: bool = True) -> list[Column]:
+def relays_in(columns: Sequence[Column]) -> int:
+    """How many relays the columns of a whole cell have."""
+    return sum(column.link.startswith("R") for column in columns)
+
+
+def by_position(values: NDArray[Any], name: str, relays: int, in_file: bool = True) -> list[Column]:
     """The columns of a matrix without names. Files get the stricter checks."""
     # Few rows and more than 8 users (32 in a program's array) are likelier a transposed matrix.
-    links = links_by_position(values.shape, name, widest_short=17 if in_file else 65)
+    links = links_by_position(
+        values.shape, name, relays, (8 if in_file else 32) * (relays + 1) + relays
+    )
     if in_file and len(values) >= 3:
         with np.errstate(all="ignore"):  # a missing link is -inf
             steps = np.diff(values[:1000].astype(np.float64), axis=0)

@@ -25,7 +25,7 @@ _BEFORE_UNIT = re.compile(r"(?<!\s)\s+(?=[(\[])")  # "U1R (dB)" is one cell amon
 Row = tuple[int, list[str]]  # a line number, from 1, and the line's cells
 
 
-def read_delimited(text: str, name: str) -> Table:
+def read_delimited(text: str, name: str, relays: int) -> Table:
     """The table in a text: by name if it has a header of links, and otherwise by position."""
     rows = _rows(_lines(text), _delimiter(text), name)
     head = list(itertools.islice(rows, _HEAD_ROWS))
@@ -55,7 +55,7 @@ def read_delimited(text: str, name: str) -> Table:
     if not flat:
         raise InputError(f"{name} has a header but no rows of numbers")
     values = np.frombuffer(flat).reshape(-1, len(places))
-    found = named or columns.by_position(values, f"{name}, which has no header,")
+    found = named or columns.by_position(values, f"{name}, which has no header,", relays)
     return Table(values, found, labels, place)
 
 

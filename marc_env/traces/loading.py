@@ -6,15 +6,16 @@ import os
 import warnings
 import weakref
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from marc_env.errors import InputError, InputWarning, choice
+from marc_env.errors import InputError, InputWarning, choice, whole
 from marc_env.files.text import as_path, decode, plain, read_bytes
+from marc_env.links import MAX_RELAYS
 from marc_env.traces.arrays import read_array, read_mat, read_npy
-from marc_env.traces.columns import Table, refuse_power, units_of
+from marc_env.traces.columns import Table, refuse_power, relays_in, units_of
 from marc_env.traces.delimited import read_delimited
 from marc_env.traces.matrix import doubts, is_loaded, to_linear
 
@@ -24,58 +25,77 @@ _OTHER_FORMATS = {
     (b"PAR1\x15", b"ARROW1"): "a Parquet or Arrow file",
 }
 
-# While a file's trace is in use: the trace, how it was read, and the doubts about it.
-_files: dict[Any, tuple[weakref.ref[NDArray[np.float64]], str, list[str]]] = {}
+
+class _Notes(NamedTuple):
+    account: str
+    doubts: list[str]
+    relays: int
 
 
-def load_trace(source: Any, unit: str | None = None) -> NDArray[np.float64]:
+# A file's trace while it is in use, and how it was read.
+_files: dict[Any, tuple[weakref.ref[NDArray[np.float64]], _Notes]] = {}
+
+
+def load_trace(
+    source: Any, unit: str | None = None, relays: int | None = None
+) -> NDArray[np.float64]:
     """Linear SNRs, slots × links, from an array, a data frame, or a text, .npy or .mat file.
 
     Values that look like received power or lost packets raise an `InputWarning`. How a file was
-    read goes to the `marc_env` logger, at the level INFO.
+    read goes to the `marc_env` logger, at the level INFO. Columns without names are those of
+    one relay, unless `relays` is given.
     """
+    return read_trace(source, unit, relays)[0]
+
+
+def read_trace(source: Any, unit: str | None, relays: int | None) -> tuple[NDArray[Any], int]:
+    """As `load_trace`, with the number of relays that the columns are for."""
     if unit is not None:
         refuse_power(str(unit), "trace_unit")
         unit = choice("trace_unit", str(unit).strip().lower(), ("db", "linear"))
+    expected = 1 if relays is None else whole("relays", relays, 1, MAX_RELAYS)
     if isinstance(source, str | os.PathLike):
         path = as_path(source)
         name = str(path)
-        trace, account, doubted = _load_file(path, unit)
+        trace, (account, doubted, found) = _load_file(path, unit, expected)
         logging.getLogger("marc_env").info("%s: %s", name, account)
     else:
         name = "trace"
-        table = read_array(source, name)
+        table = read_array(source, name, expected)
         stated = any(column.unit for column in table.columns)
         units = units_of(table.columns, unit or (None if stated else "linear"), name)
-        trace = to_linear(table.values, units, table.place)
+        trace, found = to_linear(table.values, units, table.place), relays_in(table.columns)
         doubted = [] if is_loaded(source) else doubts(table.values, units, trace)
+    if relays not in (None, found):
+        raise InputError(f"the columns of {name} are for relays={found}, not {relays}")
     for doubt in doubted:
-        warnings.warn(f"{name}: {doubt}", InputWarning, stacklevel=2)
-    return trace
+        warnings.warn(f"{name}: {doubt}", InputWarning, stacklevel=3)
+    return trace, found
 
 
-def _load_file(path: Path, unit: str | None) -> tuple[NDArray[np.float64], str, list[str]]:
+def _load_file(path: Path, unit: str | None, relays: int) -> tuple[NDArray[Any], _Notes]:
     content = read_bytes(path, "trace")
-    key = (hashlib.sha256(content).digest(), path.suffix, unit)
+    key = (hashlib.sha256(content).digest(), path.suffix, unit, relays)
     if (known := _files.get(key)) and (trace := known[0]()) is not None:
-        return trace, known[1], known[2]
-    table = _read(content, str(path), path.suffix.lower())
+        return trace, known[1]
+    table = _read(content, str(path), path.suffix.lower(), relays)
     units = units_of(table.columns, unit, str(path))
     trace = to_linear(table.values, units, table.place)
-    notes = _account(table, units), doubts(table.values, units, trace)
-    _files[key] = weakref.ref(trace, lambda _: _files.pop(key, None)), *notes
-    return trace, *notes
+    doubted = doubts(table.values, units, trace)
+    notes = _Notes(_account(table, units), doubted, relays_in(table.columns))
+    _files[key] = weakref.ref(trace, lambda _: _files.pop(key, None)), notes
+    return trace, notes
 
 
-def _read(content: bytes, name: str, suffix: str) -> Table:
+def _read(content: bytes, name: str, suffix: str, relays: int) -> Table:
     for marks, kind in _OTHER_FORMATS.items():
         if content.startswith(marks):
             raise InputError(f"{name} is {kind}: save it as CSV, TSV, .npy or .mat (-v7)")
     if suffix == ".npy" or content.startswith(np.lib.format.MAGIC_PREFIX):
-        return read_npy(content, name)
+        return read_npy(content, name, relays)
     if suffix == ".mat":
-        return read_mat(content, name)
-    return read_delimited(plain(decode(content, name)), name)
+        return read_mat(content, name, relays)
+    return read_delimited(plain(decode(content, name)), name, relays)
 
 
 def _account(table: Table, units: list[str]) -> str:

@@ -52,29 +52,30 @@ def as_matrix(source: Any, name: str) -> NDArray[Any]:
     return values
 
 
-def links_by_position(shape: tuple[int, ...], name: str, widest_short: float = np.inf) -> list[str]:
+def links_by_position(
+    shape: tuple[int, ...], name: str, relays: int, widest_short: float = np.inf
+) -> list[str]:
     """The links of a matrix whose columns have no names.
 
     A matrix that would be valid either way round counts as transposed if it has more columns
     than rows and more than `widest_short` columns.
     """
     rows, columns = shape
-    users = links.users_in(columns)
-    if links.users_in(rows) and columns > max(rows, widest_short if users else 0):
+    users = links.users_in(columns, relays)
+    if links.users_in(rows, relays) and columns > max(rows, widest_short if users else 0):
         raise InputError(
             f"{name} has {rows} rows and {columns} columns, so it looks transposed: "
             "give one row per slot and one column per link"
         )
     if not users:
-        plural = "s" * (columns > 1)
-        raise InputError(f"{name} has {columns} column{plural}: give {links.describe_links()}")
-    return links.link_names(users)
+        wanted = links.describe_links(relays)
+        raise InputError(f"{name} has {columns} column{'s' * (columns > 1)}: give {wanted}")
+    return links.link_names(users, relays)
 
 
-def matrix_place(name: str, values: NDArray[Any]) -> Place:
+def matrix_place(name: str, link_names: Sequence[str]) -> Place:
     """Describes a cell of a matrix in link order, counting rows from 1."""
-    columns = links_by_position(values.shape, name)
-    return lambda row, column: f"{name}, row {row + 1}, column {columns[column]}"
+    return lambda row, column: f"{name}, row {row + 1}, column {link_names[column]}"
 
 
 def to_linear(values: NDArray[Any], units: Sequence[str], place: Place) -> NDArray[np.float64]:
