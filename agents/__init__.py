@@ -10,8 +10,11 @@ if TYPE_CHECKING:
     from agents.analytic.baselines import DirectPolicy, MyopicPolicy, RandomPolicy
     from agents.analytic.expert import LambdaPolicy, TrustingPolicy
     from agents.analytic.optimal import OptimalPolicy, PlannerPolicy
+    from agents.analytic.priced import BackpressurePolicy, EDFPolicy, MaxLinkPolicy
     from agents.analytic.round_robin import BAPolicy, MMLPolicy
+    from agents.analytic.tuned import TunedPolicy
     from agents.learned.agent import load
+    from agents.learned.prices import PricePolicy
     from agents.learned.scorer import ScorerPolicy
     from agents.learned.settings import TrainSettings
     from agents.learned.training import resume, train
@@ -20,17 +23,22 @@ if TYPE_CHECKING:
 
 __all__ = [
     "BAPolicy",
+    "BackpressurePolicy",
     "DirectPolicy",
+    "EDFPolicy",
     "LambdaPolicy",
     "MMLPolicy",
     "MarcVecEnv",
+    "MaxLinkPolicy",
     "MyopicPolicy",
     "OptimalPolicy",
     "PlannerPolicy",
+    "PricePolicy",
     "RandomPolicy",
     "ScorerPolicy",
     "TrainSettings",
     "TrustingPolicy",
+    "TunedPolicy",
     "evaluate",
     "load",
     "resume",
@@ -41,9 +49,12 @@ _MODULES = {
     "analytic.baselines": ("DirectPolicy", "MyopicPolicy", "RandomPolicy"),
     "analytic.expert": ("LambdaPolicy", "TrustingPolicy"),
     "analytic.optimal": ("OptimalPolicy", "PlannerPolicy"),
+    "analytic.priced": ("BackpressurePolicy", "EDFPolicy", "MaxLinkPolicy"),
+    "analytic.tuned": ("TunedPolicy",),
     "analytic.round_robin": ("BAPolicy", "MMLPolicy"),
     "scoring.evaluation": ("evaluate",),
     "learned.agent": ("load",),
+    "learned.prices": ("PricePolicy",),
     "learned.scorer": ("ScorerPolicy",),
     "learned.settings": ("TrainSettings",),
     "learned.training": ("resume", "train"),

@@ -1,9 +1,14 @@
 """Numbers as table cells, and users' text made safe for each kind of table."""
 
 import re
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 MISSING = "–"
 CLOCK_NOTE = "† A learner that is shown how many slots are left in the episode."
+DELAY_NOTE = (
+    "Delay is in slots: with a deadline, of all delivered bits; without, of the relayed bits only."
+)
 
 _LATEX = {
     **{sign: "\\" + sign for sign in "&%$#_{}"},
@@ -14,6 +19,7 @@ _LATEX = {
     "<": r"\textless{}",
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
+    "…": r"\ldots{}",
     "λ": r"$\lambda$",
     "†": r"$\dagger$",
     MISSING: "--",
@@ -28,6 +34,16 @@ def fixed(value: float | None, digits: int) -> str:
 def percent(share: float | None) -> str:
     """A share in percent, without the sign."""
     return fixed(None if share is None else 100 * share, 2)
+
+
+def queue_columns(rows: Sequence[Mapping[str, Any]]) -> dict[str, list[str]]:
+    """By title, the cells of those measures of deadlines and traffic that some row has."""
+    columns = {
+        "95% delay": [fixed(row.get("delay_p95"), 0) for row in rows],
+        "Dropped (%)": [percent(row.get("dropped")) for row in rows],
+        "Jain's index": [fixed(row.get("fairness"), 3) for row in rows],
+    }
+    return {title: cells for title, cells in columns.items() if set(cells) - {MISSING}}
 
 
 def printable(text: str) -> str:

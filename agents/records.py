@@ -11,6 +11,7 @@ from marc_env.channels.protocol import Checked
 from marc_env.errors import whole
 from marc_env.registration import DEFAULT_ID
 from marc_env.scenario import UNUSED, without_unused
+from marc_env.theory import coverage
 
 _LIBRARIES = "gymnasium numpy scipy numba torch stable-baselines3 sb3-contrib"
 
@@ -46,12 +47,20 @@ def rules_from(description: dict[str, Any]) -> Scenario:
     return from_description(description, gains_db=gains, trace=None, channel=None)
 
 
+def same_channel(description: dict[str, Any], scenario: Scenario) -> bool:
+    """Whether a description is of the scenario's channel. A channel object matches none."""
+    if not isinstance(scenario.channel, str | None):
+        return False
+    own = describe(scenario)
+    return all(description.get(key) == own.get(key) for key in (*coverage.CHANNEL, "trace"))
+
+
 def scenario_name(description: dict[str, Any]) -> str:
     """The nearest registered id, and the keywords that differ from it."""
 
     def changes(env_id: str) -> list[str]:
         base, own = UNUSED | describe(make_scenario(env_id)), description | UNUSED | description
-        return [f"{key}={x}" for key, x in own.items() if x != base.get(key, x)]
+        return [f"{key}={_brief(x)}" for key, x in own.items() if x != base.get(key, x)]
 
     if description["trace"] is None:
         nearest = min(SCENARIOS, key=lambda env_id: len(changes(env_id)))
@@ -59,6 +68,11 @@ def scenario_name(description: dict[str, Any]) -> str:
     idle = ("trace=", "snr_db=")
     others = [change for change in changes(DEFAULT_ID) if not change.startswith(idle)]
     return ", ".join([f"a trace of {description['trace'].partition('x')[0]} rows", *others])
+
+
+def _brief(value: Any) -> Any:
+    """One value for a list that repeats it, as the keyword may be given."""
+    return value[0] if isinstance(value, list) and len(set(value)) == 1 else value
 
 
 def differences(old: Any, new: Any, path: str = "") -> list[str]:

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from marc_env.actions import FORWARD, STORE, ActionSet, unpack
+from marc_env.errors import LimitError
 from marc_env.jit import kernel, shared
 from marc_env.layout import Observation
 from marc_env.links import route
@@ -18,8 +19,9 @@ from marc_env.slot import settle
 
 Array = NDArray[Any]
 
+MAX_TABLE_SIZE = 50_000_000
 # A table of about this many values stays in the processor's cache, and its loops still vectorise.
-_CHUNK_VALUES = 600_000
+_CHUNK_VALUES = 700_000
 
 
 class Outcomes(NamedTuple):
@@ -51,11 +53,30 @@ class Outcomes(NamedTuple):
         _worth(self.change, self.places, *given, net, total)
         return total
 
+    def worth_gradient(self, weights: Array, places: int) -> tuple[Array, Array]:
+        """The gradient of Σ weights·worth, in `prices` and in `crowding`."""
+        _, _, depth, batch = self.change.shape
+        by_price = np.zeros((places, depth, batch), np.float32)
+        by_crowding, net = np.zeros((places, batch), np.float32), np.empty(batch, np.float32)
+        weights = np.ascontiguousarray(weights, np.float32)
+        _worth_gradient(self.change, self.places, weights, net, by_price, by_crowding)
+        return by_price, by_crowding
+
+
+def table_size(scenario: Scenario) -> int:
+    """How many changes the table holds for one slot."""
+    return len(scenario.actions) * (1 + scenario.queued_senders) * scenario.layout.depth
+
 
 def batch_limit(scenario: Scenario) -> int:
-    """How many slots to ask `outcomes` for at once."""
-    each = len(scenario.actions) * (1 + scenario.queued_senders) * scenario.layout.depth
-    return max(1, _CHUNK_VALUES // each)
+    """How many slots to ask `outcomes` for at once. Refuses a table too large for any."""
+    size = table_size(scenario)
+    if size > MAX_TABLE_SIZE:
+        raise LimitError(
+            f"actions × (1 + senders with a queue) × deadline is {size:,} here; schedulers that "
+            f"price each action take up to {MAX_TABLE_SIZE:,}"
+        )
+    return max(1, _CHUNK_VALUES // size)
 
 
 def outcomes(scenario: Scenario, seen: Observation) -> Outcomes:
@@ -171,3 +192,20 @@ def _worth(
                     net[n] += change[a, j, k, n]
             for n in range(slots):
                 total[a, n] -= np.float32(0.5) * crowding[place, n] * net[n] * net[n]
+
+
+@kernel
+def _worth_gradient(
+    change: Array, places: Array, weights: Array, net: Array, by_price: Array, by_crowding: Array
+) -> None:
+    actions, touched, depth, slots = change.shape
+    for a in range(actions):
+        for j in range(touched):
+            place = places[a, j]
+            net[:] = 0
+            for k in range(depth):
+                for n in range(slots):
+                    by_price[place, k, n] += weights[a, n] * change[a, j, k, n]
+                    net[n] += change[a, j, k, n]
+            for n in range(slots):
+                by_crowding[place, n] -= np.float32(0.5) * weights[a, n] * net[n] * net[n]

@@ -1,4 +1,4 @@
-"""One slot as a picture: the cell, its links, who sends, the buffer and the running throughput."""
+"""One slot as a picture: the cell, its links, who sends, the queues and the running throughput."""
 
 import functools
 import math
@@ -9,22 +9,26 @@ from numpy.typing import NDArray
 from PIL import Image, ImageDraw, ImageFont
 
 from marc_env.actions import DIRECT, FORWARD, STORE, Action
-from marc_env.rates import capacity
+from marc_env.layout import Layout, capacity
 from marc_env.scenario import Scenario
 
-WIDTH, HEIGHT = 560, 352
+WIDTH, HEIGHT = 560, 352  # of the paper's cell; queues make it wider, and relays taller
 MODE_NAMES = {DIRECT: "A1 direct", STORE: "A2 store", FORWARD: "A3 forward"}
 MODE_COLOURS = {DIRECT: "#0072b2", STORE: "#e69f00", FORWARD: "#009e73"}
 
 _INK, _FAINT, _IDLE, _WASTED = "#1f2933", "#616e7c", "#d9dee3", "#c0392b"
 _ZOOM = 2  # drawn larger and scaled down, which smooths the lines
-_RELAY, _BASE = (290.0, 96.0), (490.0, 230.0)
+_URGENT, _PATIENT = np.array([192, 57, 43]), np.array([86, 180, 233])
+_GAUGE_WIDTH, _RELAY_HEIGHT = 130, 60
 
 Point = tuple[float, float]
 
 
 class Snapshot(NamedTuple):
-    """The slot just played, as the agent saw it. `action` is None before the first."""
+    """The slot just played, as the agent saw it. `action` is None before the first.
+
+    `queues` (places, depth) is what the slot left, with the next slot's arrivals.
+    """
 
     slot: int
     queues: NDArray[Any]
@@ -41,14 +45,14 @@ def _font(size: float) -> Any:
 
 
 class _Canvas:
-    def __init__(self) -> None:
-        self.image = Image.new("RGB", (WIDTH * _ZOOM, HEIGHT * _ZOOM), "white")
+    def __init__(self, width: int, height: int) -> None:
+        self.image = Image.new("RGB", (width * _ZOOM, height * _ZOOM), "white")
         self._pen = ImageDraw.Draw(self.image)
 
     def line(self, start: Point, end: Point, colour: str, width: float) -> None:
         self._pen.line([v * _ZOOM for v in (*start, *end)], colour, max(1, round(width * _ZOOM)))
 
-    def box(self, corners: tuple[float, ...], fill: str | None, outline: str | None = None) -> None:
+    def box(self, corners: tuple[float, ...], fill: Any, outline: str | None = None) -> None:
         self._pen.rectangle([v * _ZOOM for v in corners], fill, outline, _ZOOM)
 
     def text(self, at: Point, words: str, size: float, colour: str, anchor: str) -> None:
@@ -62,48 +66,92 @@ class _Canvas:
 
 
 def draw(scenario: Scenario, shot: Snapshot) -> NDArray[np.uint8]:
-    """The picture, as an RGB array of shape (HEIGHT, WIDTH, 3)."""
-    canvas, users = _Canvas(), scenario.users
-    mode, senders = shot.action or (0, ())
+    """The picture, as an RGB array. Its size depends on the scenario alone."""
+    layout, users, relays = scenario.layout, scenario.users, scenario.relays
+    margin = (_GAUGE_WIDTH - 20) * layout.traffic  # for the users' queues
+    width = WIDTH + margin
+    drop = _RELAY_HEIGHT * (relays - 1)  # the direct links pass below all the relays
+    height = HEIGHT + drop + 16 * bool(layout.deadline)
+    canvas, action = _Canvas(width, height), shot.action or Action(0, ())
+    mode, senders = action
     colour = MODE_COLOURS.get(mode, _INK) if shot.eligible else _WASTED
     spacing = 230 / users
-    places = [(56.0, 92 + spacing * (user + 0.5)) for user in range(users)]
+    at_user = [(margin + 56.0, drop + 92 + spacing * (user + 0.5)) for user in range(users)]
+    at_relay = [(margin + 290.0, 96.0 + _RELAY_HEIGHT * relay) for relay in range(relays)]
+    at_base = (margin + 490.0, drop + 230.0)
 
-    ends = [(at, to) for to in (_RELAY, _BASE) for at in places] + [(_RELAY, _BASE)]
-    active = [users + user for user in senders]
-    active += list(senders) if mode == STORE else [2 * users] if mode == FORWARD else []
     rates = capacity(np.asarray(shot.snr, np.float64))
-    full_width = max(float(capacity(4 * scenario.mean_snr).max()), float(rates.max()), 1e-300)
-    for link in sorted(range(scenario.links), key=lambda link: link in active):
-        if rates[link] > 0:
-            width = 0.5 + 9 * rates[link] / full_width
-            canvas.line(*ends[link], colour if link in active else _IDLE, width)
+    full = max(float(capacity(4 * scenario.mean_snr).max()), float(rates.max()), 1e-300)
+    to_relay, to_base, backhaul = layout.split(rates)
+    lines = [(user in senders, at, at_base, to_base[user]) for user, at in enumerate(at_user)]
+    for relay, there in enumerate(at_relay):
+        acts = relay == action.relay
+        lines.append((acts and mode == FORWARD, there, at_base, backhaul[relay]))
+        for user, at in enumerate(at_user):
+            active = acts and mode == STORE and user in senders
+            lines.append((active, at, there, to_relay[relay, user]))
+    for active, start, end, rate in sorted(lines, key=lambda line: line[0]):
+        if rate > 0:
+            canvas.line(start, end, colour if active else _IDLE, 0.5 + 9 * rate / full)
 
-    for user, at in enumerate(places):
-        canvas.node(
-            at, min(17, 0.45 * spacing), f"U{user + 1}", colour if user in senders else None
-        )
-    canvas.node(_RELAY, 25, "Relay", colour if mode == FORWARD else None)
-    canvas.node(_BASE, 28, "Base", None)
-    _draw_buffer(canvas, scenario, float(shot.queues.sum()), 10 * full_width)
+    for user, (x, y) in enumerate(at_user):
+        radius = min(17, 0.45 * spacing)
+        canvas.node((x, y), radius, f"U{user + 1}", colour if user in senders else None)
+        if layout.traffic:
+            box = (16, y - min(9, 0.4 * spacing), x - 26, y + min(9, 0.4 * spacing))
+            _draw_queue(canvas, box, shot.queues[user], math.inf, full, layout, spacing >= 36)
+    for relay, (x, y) in enumerate(at_relay):
+        name = "Relay" if relays == 1 else f"R{relay + 1}"
+        canvas.node((x, y), 25, name, colour if (mode, action.relay) == (FORWARD, relay) else None)
+        box = (x + 120, y - 18, x + 120 + _GAUGE_WIDTH, y)
+        held = shot.queues[layout.queued_users + relay]
+        _draw_queue(canvas, box, held, scenario.buffer_limit, full, layout, True)
+    canvas.node(at_base, 28, "Base", None)
 
     title = MODE_NAMES.get(mode, "Ready") if shot.eligible else "A2 not eligible: slot wasted"
     canvas.text((16, 22), title, 17, colour, "lm")
     canvas.text((16, 44), f"slot {shot.slot:,}: {shot.reward:.2f} bits delivered", 12, _FAINT, "lm")
     throughput = shot.delivered / max(shot.slot, 1)
-    canvas.text((WIDTH - 16, 22), f"throughput {throughput:.3f} bits/slot", 14, _INK, "rm")
+    canvas.text((width - 16, 22), f"throughput {throughput:.3f} bits/slot", 14, _INK, "rm")
     note = "line width: the link's capacity" + (", as estimated" if scenario.noisy else "")
-    canvas.text((WIDTH - 16, HEIGHT - 14), note, 11, _FAINT, "rm")
+    canvas.text((width - 16, height - 14), note, 11, _FAINT, "rm")
+    if layout.deadline:
+        _draw_legend(canvas, layout.depth, height - 14)
     return np.array(canvas.image.reduce(_ZOOM))
 
 
-def _draw_buffer(canvas: _Canvas, scenario: Scenario, backlog: float, scale: float) -> None:
-    """A gauge beside the relay. That of an endless buffer is half full at `scale` bits."""
-    size = scenario.buffer_limit
-    level = backlog / (backlog + scale) if math.isinf(size) else backlog / (size or 1)
-    left, top, right, bottom = 380, 78, 540, 96
-    if level > 0:
-        canvas.box((left, top, left + level * (right - left), bottom), MODE_COLOURS[STORE])
-    canvas.box((left, top, right, bottom), None, _FAINT)
-    limit = "bits, no limit" if math.isinf(size) else f"of {size:g} bits"
-    canvas.text((left, top - 11), f"buffer {backlog:.1f} {limit}", 12, _INK, "lm")
+def _urgency_colours(depth: int) -> list[tuple[int, ...]]:
+    """From red, for the bits that must go in the next slot, to blue."""
+    shares = np.sqrt(np.linspace(0, 1, depth))[:, None]
+    return [tuple(row) for row in (_URGENT + shares * (_PATIENT - _URGENT)).astype(int).tolist()]
+
+
+def _draw_queue(
+    canvas: _Canvas,
+    box: tuple[float, ...],
+    entries: NDArray[Any],
+    size: float,
+    rate: float,
+    layout: Layout,
+    labelled: bool,
+) -> None:
+    """A gauge with a band for each entry. An endless one is half full at some slots of `rate`."""
+    left, top, right, bottom = box
+    backlog, half = float(entries.sum()), rate * min(10, (layout.deadline or math.inf) / 5)
+    full = backlog + half if math.isinf(size) else size or 1
+    edges = left + (right - left) * np.concatenate([[0], entries.cumsum()]) / full
+    colours = _urgency_colours(layout.depth) if layout.deadline else [MODE_COLOURS[STORE]]
+    canvas.box(box, "white")
+    for k in np.flatnonzero(entries):
+        canvas.box((edges[k], top, edges[k + 1], bottom), colours[k])
+    canvas.box(box, None, _FAINT)
+    if labelled:
+        limit = "bits" if math.isinf(size) else f"of {size:g} bits"
+        canvas.text((left, top - 8), f"holds {backlog:.1f} {limit}", 11, _INK, "lm")
+
+
+def _draw_legend(canvas: _Canvas, depth: int, y: float) -> None:
+    canvas.text((16, y), "slots left: 1", 11, _FAINT, "lm")
+    for k, colour in enumerate(_urgency_colours(depth)):
+        canvas.box((84 + 96 * k / depth, y - 5, 84 + 96 * (k + 1) / depth, y + 5), colour)
+    canvas.text((186, y), str(depth), 11, _FAINT, "lm")

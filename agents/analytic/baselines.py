@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from agents.analytic.priced import MostDelivered
 from agents.base import Agent, Array
 from agents.seeds import stream
 from marc_env import Scenario
-from marc_env.actions import STORE
+from marc_env.actions import DIRECT, STORE
 from marc_env.observation import decode, masks_from
 from marc_env.theory.bellman import greedy_actions
 from marc_env.theory.dual import EDGE
@@ -34,9 +35,11 @@ class RandomPolicy(Agent):
 
 
 class DirectPolicy(Agent):
-    """The best A1 in every slot: the cell without its relay."""
+    """The best A1 in every slot: the cell without its relays."""
 
     def act(self, obs: Array, slot: Array, deterministic: bool) -> Array:
+        if self.scenario.traffic:
+            return MostDelivered(self.scenario, (DIRECT,)).act(obs, slot, deterministic)
         seen, _ = decode(self.scenario, obs)
         return shortlist(self.scenario, seen).action[:, 0].astype(np.int64)
 
@@ -47,6 +50,9 @@ class MyopicPolicy(Agent):
     _GRID = np.array([0.0, 1e6])
 
     def act(self, obs: Array, slot: Array, deterministic: bool) -> Array:
+        if self.scenario.deadline or self.scenario.relays > 1:
+            return MostDelivered(self.scenario).act(obs, slot, deterministic)
+        # With one backlog, the shortlist has the same answer and spares a large cell its table.
         seen, backlog = decode(self.scenario, obs)
         options, size = shortlist(self.scenario, seen), self.scenario.buffer_limit
         worth = EDGE * self._GRID[None]

@@ -1,33 +1,47 @@
 """The paper's Proposition 1 as an agent."""
 
+from typing import Any
+
 import numpy as np
 
 from agents.base import Agent, Array
-from marc_env import Scenario
+from marc_env import InputError, Scenario
 from marc_env.errors import real
-from marc_env.observation import decode
-from marc_env.theory.dual import proposition_1
+from marc_env.keywords import as_list
+from marc_env.observation import read
+from marc_env.theory.dual import EDGE, best_at, worth_of
 from marc_env.theory.multiplier import LambdaSolution, solve_lambda
 from marc_env.theory.options import Options
 from marc_env.theory.posterior import expected_options
 
 
-def follow_lambda(options: Options, backlog: Array, lam: float, reserve: float) -> Array:
-    """Proposition 1's actions. At λ = 0, where storing is free, it stops at the reserve."""
-    picks = proposition_1(options, lam)
-    if lam < 0:
-        return picks.action
-    return np.where((picks.flow > 0) & (backlog >= reserve), options.action[:, 0], picks.action)
+def follow_lambda(
+    options: Options, backlog: Array, lam: Any, reserve: float, relay_of: Array | None = None
+) -> Array:
+    """Proposition 1's actions, for backlogs (batch,) or (batch, relays). They only break its ties.
+
+    At λ = 0 storing is free: it goes to the relay furthest below the reserve, and stops there. At
+    λ = −1 forwarding wins nothing: it goes to the fuller relay.
+    """
+    lam = np.atleast_1d(lam)
+    worth = worth_of(lam)[None]
+    if 0 in lam or -1 in lam:
+        held = backlog.reshape(len(backlog), -1).astype(np.float64)
+        worth = np.where(lam == 0, EDGE * (reserve - held) / (reserve or 1), worth)
+        fullness = (1 + held) / (1 + held.max(axis=1, keepdims=True))
+        worth = np.where(lam == -1, 1 - EDGE * fullness, worth)
+    return best_at(options, worth, relay_of).action
 
 
 class LambdaPolicy(Agent):
     """The expert: optimal for an endless run with an endless buffer.
 
-    With imperfect CSI it acts on the rates' conditional means.
+    With imperfect CSI it acts on the rates' conditional means. It ignores deadlines and the users'
+    queues, and takes its multipliers from `scenario.relaxed()`.
 
     Args:
         scenario: the cell.
-        lam: a multiplier in [−1, 0] to use in place of λ*.
+        lam: a multiplier in [−1, 0] to use in place of λ*, or one for each relay.
         as_printed: at λ = −1, use A1 alone as the paper's Case II says, not the limit λ → −1.
         seed: of the sample that λ* is solved on.
     """
@@ -35,22 +49,31 @@ class LambdaPolicy(Agent):
     def __init__(
         self,
         scenario: Scenario,
-        lam: float | None = None,
+        lam: Any = None,
         *,
         as_printed: bool = False,
         seed: int = 0,
     ) -> None:
         super().__init__(scenario)
-        self.solution: LambdaSolution = solve_lambda(scenario, seed=seed)
-        self.lam = self.solution.lam if lam is None else real("lam", lam, -1, 0)
+        self.solution: LambdaSolution = solve_lambda(scenario.relaxed(), seed=seed)
+        self.lam = self.solution.lam if lam is None else _checked(lam, scenario.relays)
         self.as_printed = as_printed
 
     def act(self, obs: Array, slot: Array, deterministic: bool) -> Array:
-        seen, backlog = decode(self.scenario, obs)
-        options = expected_options(self.scenario, seen)
-        if self.as_printed and self.lam == -1:
+        scenario = self.scenario
+        seen = read(scenario, obs)
+        options = expected_options(scenario, seen.snr)
+        if self.as_printed and np.all(np.equal(self.lam, -1)):
             return options.action[:, 0].astype(np.int64)
-        return follow_lambda(options, backlog, self.lam, self.solution.reserve)
+        reserve = self.solution.reserve
+        return follow_lambda(options, seen.backlog, self.lam, reserve, scenario.actions.relays)
+
+
+def _checked(lam: Any, relays: int) -> Any:
+    values = tuple(real("lam", each, -1, 0) for each in as_list(lam))
+    if len(values) not in (1, relays):
+        raise InputError(f"lam has {len(values)} values: give one, or one for each of the relays")
+    return values[0] if relays == 1 else values * (relays // len(values))
 
 
 class TrustingPolicy(LambdaPolicy):

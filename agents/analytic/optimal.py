@@ -8,6 +8,7 @@ from agents.analytic.expert import LambdaPolicy
 from agents.base import Agent, Array, slots_left
 from marc_env import Scenario
 from marc_env.observation import decode
+from marc_env.theory import coverage
 from marc_env.theory.bellman import greedy_actions
 from marc_env.theory.posterior import expected_options
 from marc_env.theory.programme import is_exact, solve_programme
@@ -32,6 +33,8 @@ class PlannerPolicy(Agent):
 
     def __init__(self, scenario: Scenario, horizon: int | None = None, *, seed: int = 0) -> None:
         super().__init__(scenario)
+        if horizon is not None or scenario.buffer_size is not None or scenario.deadline:
+            coverage.require(scenario, coverage.PAPER, type(self).__name__, "use TunedPolicy")
         self.horizon = horizon
         self.counts_slots = horizon is not None
         self._endless: LambdaPolicy | None = None

@@ -31,7 +31,8 @@ class _RoundRobin(Agent):
 
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)
-        coverage.require(scenario, coverage.PAPER, type(self).__name__, "use 'max_link'")
+        covered = set(coverage.NETWORK) - {"relays"}
+        coverage.require(scenario, covered, type(self).__name__, "use 'max_link'")
         if scenario.k_base != 1:
             raise InputError(
                 f"{type(self).__name__} serves one user a slot, but k_base={scenario.k_base}: "

@@ -2,7 +2,7 @@
 
 from time import perf_counter
 
-from agents.analytic.catalogue import make_analytic
+from agents.analytic.catalogue import make_analytic, standard_agents
 from agents.cli.streams import tell
 from agents.progress import duration
 from agents.scoring.evaluation import episode_length, evaluate
@@ -14,7 +14,6 @@ _STEP_OVERHEAD = 200
 # In slots of one episode: a job of some seconds an agent, and a sample of a fraction of a second.
 _LARGE, _SAMPLE = 20_000_000, 200_000
 _SAMPLE_EPISODES = 2000  # from here on, the time is proportional to their number
-_YARDSTICK_AGENTS = 5
 
 
 def tell_scoring_time(
@@ -32,7 +31,9 @@ def tell_scoring_time(
     evaluate(agent, scenario, few, 1)  # compiles the kernels
     start = perf_counter()
     evaluate(agent, scenario, few, short)
-    seconds = (perf_counter() - start) * work / _SAMPLE * (_YARDSTICK_AGENTS + entrants)
+    seconds = (
+        (perf_counter() - start) * work / _SAMPLE * (len(standard_agents(scenario)) + entrants)
+    )
     tell(
         f"{label}Scoring {episodes:,} episode{'s' * (episodes > 1)} of {slots:,} slots will take "
         f"roughly {duration(seconds)} on one core. Fewer --episodes or --slots take less."

@@ -1,6 +1,7 @@
 """What the commands print. Users' text is never read as markup."""
 
 import contextlib
+import itertools
 import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -13,10 +14,12 @@ from rich.table import Table
 from rich.text import Text
 
 from agents.cli.streams import encodable, tell
-from agents.formatting import CLOCK_NOTE, fixed, percent, printable
+from agents.formatting import CLOCK_NOTE, fixed, percent, printable, queue_columns
 from agents.progress import Report, as_lines
 from agents.records import scenario_name
-from agents.scoring.yardstick import HINDSIGHT_SLOTS
+from agents.scoring.evaluation import QUEUE_MEASURES
+
+_USERS_SHOWN = 8
 
 
 def say(text: str = "") -> None:
@@ -120,6 +123,7 @@ def print_scorecard(card: dict[str, Any]) -> None:
             for name, throughput in card["throughput"].items()
         ],
     )
+    _print_queues(card)
     episodes = f"{protocol['episodes']:,} episodes" if protocol["episodes"] > 1 else "episode"
     say(f"Scenario: {printable(scenario_name(card['scenario']))}.")
     say(f"Every agent played the same {episodes} of {protocol['slots']:,} slots.")
@@ -132,15 +136,15 @@ def print_scorecard(card: dict[str, Any]) -> None:
             "optimum is known here."
         )
     if "dual" in bounds:
-        say(f"Dual bound (endless run, endless buffer): {bounds['dual']['value']:.4f}.")
+        relaxed = ", no deadline, full queues" * ("deadline" in card["scenario"])
+        say(f"Dual bound (endless run, endless buffer{relaxed}): {bounds['dual']['value']:.4f}.")
     if "hindsight" in bounds:
         bound = bounds["hindsight"]
-        on = f", on the first {bound['episodes']} episodes" * (
-            bound["episodes"] < protocol["episodes"]
-        )
-        say(f"Hindsight bound, knowing every channel in advance{on}: {bound['value']:.4f}.")
+        first = f"{bound['episodes']} episodes" if bound["episodes"] > 1 else "episode"
+        on = f", on the first {first}" * (bound["episodes"] < protocol["episodes"])
+        say(f"Hindsight bound, knowing the whole episode in advance{on}: {bound['value']:.4f}.")
     elif "programme" not in bounds:
-        say(f"The hindsight bound is left out for episodes above {HINDSIGHT_SLOTS:,} slots.")
+        say("The hindsight bound is left out: it would take too long for episodes of this size.")
     if card["sees_clock"]:
         say(CLOCK_NOTE)
     if "trace_rows" in card:
@@ -148,3 +152,23 @@ def print_scorecard(card: dict[str, Any]) -> None:
         say(f"Episodes come from rows {first + 1:,} to {last:,}, which the run did not train on.")
     for note in card.get("notes", []):
         say(printable(note))
+
+
+def _print_queues(card: dict[str, Any]) -> None:
+    """With a deadline: what became of each agent's bits."""
+    names = list(card["throughput"])
+    columns = queue_columns([{k: card[k][n] for k in QUEUE_MEASURES if k in card} for n in names])
+    if not columns:
+        return
+    by_user = zip(*card.get("user_throughput", {}).values(), strict=True)
+    for user, rates in enumerate(itertools.islice(by_user, _USERS_SHOWN), start=1):
+        columns[f"U{user}"] = [fixed(rate, 3) for rate in rates]
+    header = [title.lower().replace("jain", "Jain") if " " in title else title for title in columns]
+    print_table(
+        ["agent", *(title.replace(" ", "\n") for title in header)],
+        list(zip(names, *columns.values(), strict=True)),
+    )
+    say("Delays are those of all delivered bits, in slots.")
+    if "user_throughput" in card:
+        more = len(card["user_throughput"][names[0]]) > _USERS_SHOWN
+        say("U1, U2, … are the users' bits per slot." + " The JSON file has them all." * more)

@@ -26,36 +26,53 @@ def solve(
 ) -> None:
     from agents.cli.output import progress_bars, say
     from marc_env import solve_lambda, solve_programme
+    from marc_env.keywords import as_list
+    from marc_env.theory import coverage
     from marc_env.theory.multiplier import dual_is_bound
     from marc_env.theory.programme import is_exact
 
     cell = flags.scenario_from(env, scenario, changes)
-    solution = solve_lambda(cell, method=method, samples=samples, seed=seed)
+    if horizon is not None:
+        coverage.require(cell, coverage.PAPER, "--horizon", "marc evaluate gives the bounds")
+    solution = solve_lambda(cell.relaxed(), method=method, samples=samples, seed=seed)
+
+    def each(values: Any) -> str:
+        return ", ".join(f"{value:.4f}" for value in as_list(values))
+
     value = f"{solution.throughput:.4f} ±{solution.error:.4f} bits/slot"
     shares = (f"A{mode} {share:.1%}" for mode, share in enumerate(solution.mode_shares, start=1))
-    lines = {
-        "cell": f"M={cell.users}, K={cell.k_relay},{cell.k_base}: {len(cell.actions):,} actions",
-        "lambda*": f"{solution.lam:.4f}",
-    }
+    size = f"M={cell.users}, " + f"{cell.relays} relays, " * (cell.relays > 1)
+    lines = {"cell": f"{size}K={cell.k_relay},{cell.k_base}: {len(cell.actions):,} actions"}
+    if cell.deadline:
+        lines["solved"] = "without the deadline, for users who always have bits"
+    lines["lambda*"] = each(solution.lam)
     if solution.history:
         lines["Algorithm 1"] = f"{len(solution.history)} iterations"
     if cell.trace is not None:
         lines["dual bound"] = f"{solution.throughput:.4f} bits/slot, on the trace's rows"
-    elif dual_is_bound(cell) and 1 in map(abs, cell.correlation):
-        lines["dual bound"] = f"{value}; a frozen channel need not reach it"
-    elif dual_is_bound(cell):
-        lines["optimum"] = f"{value}, in the long run with an endless buffer"
-    else:
+    elif not dual_is_bound(cell):
         lines["dual value"] = f"{value}; not known to be a bound on this channel"
+    elif cell.deadline:
+        lines["dual bound"] = f"{value}; with the deadline, no policy need come near it"
+    elif 1 in map(abs, cell.correlation):
+        lines["dual bound"] = f"{value}; a frozen channel need not reach it"
+    else:
+        lines["optimum"] = f"{value}, in the long run with an endless buffer"
     lines["mode shares"] = ", ".join(shares)
-    lines["arrivals"] = f"{solution.arrivals:.4f} bits/slot"
-    lines["departures"] = f"{solution.departures:.4f} bits/slot"
-    if solution.lam == -1:
-        lines["at -1"] = f"the relay could forward {abs(solution.imbalance):.4f} bits/slot more"
-    if solution.lam == 0:
-        lines["at 0"] = f"the users could store {solution.imbalance:.4f} bits/slot more, for free"
+    lines["arrivals"] = f"{each(solution.arrivals)} bits/slot"
+    lines["departures"] = f"{each(solution.departures)} bits/slot"
+    ends = zip(as_list(solution.lam), as_list(solution.imbalance), strict=True)
+    for relay, (lam, excess) in enumerate(ends, start=1):
+        name = f"R{relay} " * (cell.relays > 1)
+        if lam == -1:
+            lines[f"{name}at -1"] = f"the relay could forward {abs(excess):.4f} bits/slot more"
+        if lam == 0:
+            lines[f"{name}at 0"] = f"the users could store {excess:.4f} bits/slot more, for free"
 
     buffer = "" if cell.buffer_size is None else f", buffer {cell.buffer_size:g}"
+    if buffer and (others := coverage.beyond(cell, coverage.PAPER)):
+        lines[buffer[2:]] = f"not solved: the programme does not cover {' or '.join(others)}"
+        buffer = ""
     for slots in [None] * bool(buffer) + [horizon] * (horizon is not None):
         title = ("long run" if slots is None else f"{slots:,} slots") + buffer
         with progress_bars() as report:

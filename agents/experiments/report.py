@@ -40,6 +40,7 @@ def html(summary: tables.Summary) -> str:
             | {
                 "name": name,
                 "table": tables.display_table(summary, scenario=name),
+                "users": tables.user_table(summary, name),
                 "entrants": sum(bool(row["settings"]) for row in rows),
                 "best": max(entered, key=lambda row: row["throughput"], default=None),
                 "curves": _curves(scenario, [row for row in rows if row["curves"]], colours),

@@ -10,7 +10,7 @@ import numpy as np
 from agents.base import Array
 from agents.experiments.cells import Cell
 from agents.records import library_versions
-from agents.scoring.evaluation import Evaluation
+from agents.scoring.evaluation import QUEUE_MEASURES, Evaluation
 from agents.scoring.scorecard import hindsight_share
 from agents.scoring.statistics import Paired, interquartile_mean, ratio, share_interval
 from agents.scoring.yardstick import Yardstick
@@ -106,7 +106,11 @@ def _scores(runs: list[Evaluation]) -> Array:
 
 def _row(scenario: str, agent: str, runs: list[Evaluation], yardstick: Yardstick) -> dict[str, Any]:
     scores = _scores(runs)
-    delays = [run.delay for run in runs if run.delay is not None]
+
+    def mean(measure: str) -> Any:
+        values = [x for run in runs if (x := getattr(run, measure)) is not None]
+        return np.mean(values, axis=0).tolist() if values else None
+
     best = yardstick.evaluations[yardstick.agent]
     row = {
         "scenario": scenario,
@@ -115,9 +119,8 @@ def _row(scenario: str, agent: str, runs: list[Evaluation], yardstick: Yardstick
         "throughput": float(scores.mean()),
         "share_by_seed": [ratio(run.throughput, best.throughput) for run in runs],
         "share_of_hindsight": hindsight_share(scores.mean(axis=0).tolist(), yardstick),
-        "backlog": float(np.mean([run.backlog for run in runs])),
-        "delay": float(np.mean(delays)) if delays else None,
-        "ineligible": float(np.mean([run.ineligible for run in runs])),
+        **{key: mean(key) for key in ("backlog", "delay", "ineligible")},
+        **{key: mean(key) for key in (*QUEUE_MEASURES, "user_throughput")},
         "sees_clock": False,
         "seeds": [],
         "training_seconds": None,

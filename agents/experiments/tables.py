@@ -6,13 +6,16 @@ import pandas as pd
 
 from agents.formatting import (
     CLOCK_NOTE,
+    DELAY_NOTE,
     MISSING,
     fixed,
     for_latex,
     for_markdown,
     for_spreadsheet,
     percent,
+    queue_columns,
 )
+from agents.scoring.evaluation import QUEUE_MEASURES
 from agents.scoring.yardstick import OPTIMUM
 
 Summary = dict[str, Any]
@@ -45,9 +48,11 @@ def display_table(summary: Summary, brief: bool = False, scenario: str | None = 
         "% of λ-policy": [percent(row["share_of_lambda"]) for row in rows],
         "% of hindsight": [percent(row["share_of_hindsight"]) for row in rows],
         "Delay (slots)": [fixed(row["delay"], 1) for row in rows],
+        **queue_columns(rows),
         "Training (s)": [fixed(row["training_seconds"], 0) for row in rows],
     }
     dropped = ["Seeds", "% of hindsight", "Delay (slots)", "Training (s)"] * brief
+    dropped += ["95% delay", "Jain's index"] * brief
     dropped += ["% of hindsight"] * (kinds == {OPTIMUM}) + ["Scenario"] * (scenario is not None)
     kept = {title: cells for title, cells in columns.items() if title not in dropped}
     return list(kept), [list(cells) for cells in zip(*kept.values(), strict=True)]
@@ -57,6 +62,30 @@ def overall_table(summary: Summary) -> Table:
     """Each agent's interquartile mean across scenarios and seeds."""
     rows = [[label(e), percent(e["iqm"]), _span(e["interval"])] for e in summary["overall"]]
     return ["Agent", "Interquartile mean, % of yardstick", "95% interval"], rows
+
+
+def user_table(summary: Summary, scenario: str | None = None) -> Table | None:
+    """Each user's bits per slot, in the scenarios with traffic; None if there are none."""
+    rows = [
+        r for r in summary["rows"] if r["user_throughput"] and scenario in (None, r["scenario"])
+    ]
+    if not rows:
+        return None
+    users = max(len(row["user_throughput"]) for row in rows)
+    header = ["Scenario", "Agent", *(f"U{user}" for user in range(1, users + 1))]
+    body = []
+    for row in rows:
+        rates = row["user_throughput"] + [None] * (users - len(row["user_throughput"]))
+        body.append([row["scenario"], label(row), *(fixed(rate, 3) for rate in rates)])
+    first = int(scenario is not None)
+    return header[first:], [cells[first:] for cells in body]
+
+
+def _tables(summary: Summary) -> list[tuple[list[str], list[list[str]], int]]:
+    """The header, the rows and the number of text columns of each table of a file."""
+    users = user_table(summary)
+    found = [(*display_table(summary), 2), (*overall_table(summary), 1)]
+    return [*found, (*users, 2)] if users else found
 
 
 def notes(summary: Summary) -> list[str]:
@@ -72,19 +101,19 @@ def notes(summary: Summary) -> list[str]:
 
 
 def markdown(summary: Summary) -> str:
-    """Both tables and the notes."""
+    """The tables and the notes."""
 
     def table(header: list[str], rows: list[list[str]], text_columns: int) -> str:
         rule = [":--" if place < text_columns else "--:" for place in range(len(header))]
         body = [[for_markdown(cell) for cell in row] for row in rows]
         return "\n".join(f"| {' | '.join(cells)} |" for cells in [header, rule, *body])
 
-    parts = [table(*display_table(summary), 2), table(*overall_table(summary), 1)]
+    parts = [table(*each) for each in _tables(summary)]
     return "\n\n".join(parts + [for_markdown(note) for note in _all_notes(summary)]) + "\n"
 
 
 def latex(summary: Summary) -> str:
-    """Both tables as `tabular`s for booktabs, and the notes."""
+    """The tables as `tabular`s for booktabs, and the notes."""
 
     def table(header: list[str], rows: list[list[str]], text_columns: int) -> str:
         top, *body = (" & ".join(map(for_latex, cells)) + r" \\" for cells in [header, *rows])
@@ -94,13 +123,15 @@ def latex(summary: Summary) -> str:
             [start, r"\toprule", top, r"\midrule", *body, r"\bottomrule", r"\end{tabular}"]
         )
 
-    parts = [r"% Needs \usepackage{booktabs}.", table(*display_table(summary), 2)]
-    parts += [table(*overall_table(summary), 1), *map(for_latex, _all_notes(summary))]
+    parts = [r"% Needs \usepackage{booktabs}.", *(table(*each) for each in _tables(summary))]
+    parts += map(for_latex, _all_notes(summary))
     return "\n\n".join(parts) + "\n"
 
 
 def _all_notes(summary: Summary) -> list[str]:
-    return notes(summary) + _failures(summary)
+    measures = [DELAY_NOTE] * any(row["dropped"] is not None for row in summary["rows"])
+    measures += ["U1, U2, … are the users' bits per slot."] * bool(user_table(summary))
+    return notes(summary) + measures + _failures(summary)
 
 
 def _failures(summary: Summary) -> list[str]:
@@ -110,7 +141,7 @@ def _failures(summary: Summary) -> list[str]:
 def csv(summary: Summary) -> str:
     """A line per scenario and agent, at full precision. Shares are fractions.
 
-    Every line ends with the notes, so that they stay with any lines that are picked out.
+    Every line has the notes, so that they stay with any lines that are picked out.
     """
     lines, remarks = [], for_spreadsheet(" ".join(summary["notes"] + _failures(summary)))
     for row in summary["rows"]:
@@ -128,6 +159,9 @@ def csv(summary: Summary) -> str:
             "ineligible",
             "training_seconds",
             "sees_clock",
+            *QUEUE_MEASURES,
         )
-        lines.append(line | {key: row[key] for key in rest} | {"notes": remarks})
+        line |= {key: row[key] for key in rest} | {"notes": remarks}
+        users = enumerate(row["user_throughput"] or [], start=1)
+        lines.append(line | {f"throughput_U{user}": rate for user, rate in users})
     return pd.DataFrame(lines).to_csv(index=False, lineterminator="\n")

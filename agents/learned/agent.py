@@ -4,15 +4,17 @@ import os
 from typing import Any
 
 import numpy as np
+import torch
 from gymnasium import spaces
 
 from agents.base import Agent, Array, slots_left
 from agents.learned.aids import with_clock
+from agents.learned.informed import InformedPolicy
 from agents.learned.model_file import ModelFile
-from agents.learned.models import rebuild_model
+from agents.learned.models import rebuild_model, told, typical_observations
+from agents.learned.prices import PricePolicy
 from agents.learned.run_folder import RunFolder, model_file
-from agents.learned.scorer import ScorerPolicy, rules_of
-from agents.records import from_description, rules_from
+from agents.records import from_description, rules_from, same_channel
 from marc_env import InputError, Scenario
 from marc_env.errors import whole
 from marc_env.files.text import read_bytes
@@ -41,8 +43,7 @@ class LearnedAgent(Agent):
     def _fitted_policy(self) -> Any:
         policy, cell, trained = self.model.policy, self.scenario, self.model.marc["scenario"]
         width = cell.layout.width + self.counts_slots
-        same_links = policy.observation_space.shape == (width,)
-        if not isinstance(policy, ScorerPolicy):
+        if not isinstance(policy, InformedPolicy):
             own = rules_from(trained)
             if own.layout != cell.layout or own.actions.items != cell.actions.items:
                 raise InputError(
@@ -50,16 +51,26 @@ class LearnedAgent(Agent):
                     "relays, K, subsets and queues that it trained on; the scorer fits others"
                 )
             return policy
-        if same_links and policy.settings["rules"] == rules_of(cell):
-            return policy
-        settings: dict[str, Any] = policy.settings | {"rules": rules_of(cell)}
-        resized = ScorerPolicy(
-            spaces.Box(0.0, HIGH, (width,), np.float32),
-            spaces.Discrete(len(cell.actions)),
-            lambda _: 0.0,
-            **settings,
+        # Prices rest on the links' usual rates. Those of a trace's held-out rows are not taken.
+        other_links = isinstance(policy, PricePolicy) and (
+            policy.cell.layout.link_names != cell.layout.link_names
+            or (cell.trace is None and not same_channel(trained, cell))
         )
-        resized.load_state_dict(policy.state_dict())
+        same_rules = policy.cell.layout == cell.layout and policy.cell.rules() == cell.rules()
+        if same_rules and not other_links:
+            return policy
+        with torch.random.fork_rng(devices=[]):
+            resized = type(policy)(
+                spaces.Box(0.0, HIGH, (width,), np.float32),
+                spaces.Discrete(len(cell.actions)),
+                lambda _: 0.0,
+                **policy.settings | told(type(policy), cell),
+            )
+        weights = policy.state_dict()
+        if other_links:
+            resized.calibrate(typical_observations(cell))
+            weights.update(resized.named_buffers())
+        resized.load_state_dict(weights)
         return resized
 
     def act(self, obs: Array, slot: Array, deterministic: bool) -> Array:

@@ -67,6 +67,11 @@ def rate_unit(cell: Scenario, obs: Array) -> float:
     return float((direct + np.abs(flow)).max(axis=0).mean()) / 2 or 1.0
 
 
+def clock_features(clock: Array, backlog: Array) -> tuple[Array, Array]:
+    """The slots left, and the backlog for each of them, from log2(1 + slots left)."""
+    return (clock - _CLOCK_CENTRE) / _CLOCK_SPREAD, 2 * np.tanh(backlog / np.exp2(clock))
+
+
 def features(cell: Scenario, obs: Array, unit: float) -> Features:
     """The features of a batch of observations, with a clock or without."""
     width, store = cell.layout.width, cell.actions.span[STORE]
@@ -93,9 +98,7 @@ def features(cell: Scenario, obs: Array, unit: float) -> Features:
     slot.best_storing[:] = (direct + flow).max(axis=0) / unit - 1
     slot.best_forwarding[:] = (direct - flow).max(axis=0) / unit - 1
     if obs.shape[1] > width:
-        clock = obs[:, width]
-        slot.slots_left[:] = (clock - _CLOCK_CENTRE) / _CLOCK_SPREAD
-        slot.backlog_per_slot_left[:] = 2 * np.tanh(backlog / np.exp2(clock))
+        slot.slots_left[:], slot.backlog_per_slot_left[:] = clock_features(obs[:, width], backlog)
     slot.log_backlog[:] = np.log1p(backlog) / (2 * LN2) - 1
     slot.emptiness[:] = np.exp(-np.minimum(backlog, _EMPTINESS_CUT))
     slot.fill[:] = bits * (2 / cell.buffer_limit if cell.buffer_limit > 1e-30 else 0)

@@ -18,7 +18,9 @@ from threadpoolctl import threadpool_limits
 
 from agents.base import Array
 from agents.learned.aids import Clock, ExcessReward, with_clock_space
+from agents.learned.informed import InformedPolicy
 from agents.learned.model_file import ModelFile, read_entry
+from agents.learned.prices import PricePolicy
 from agents.learned.scorer import ScorerPolicy, rules_of
 from agents.learned.settings import HYPERPARAMETERS, RECIPES
 from agents.learned.vec_env import MarcVecEnv
@@ -27,10 +29,13 @@ from marc_env import InputError, LimitError, MarcVectorEnv, Scenario
 from marc_env.errors import choice, whole
 from marc_env.files.text import read_bytes
 from marc_env.observation import action_space, observation_space
+from marc_env.outcomes import table_size
+from marc_env.theory import coverage
 from marc_env.theory.sampling import observed_slots
 
-# Both keep a run within about 2 GB.
+# These keep a run within about 2 GB.
 MAX_BATCH_ACTIONS = 10_000_000
+MAX_BATCH_TABLE = 300_000_000
 MAX_ROLLOUT_VALUES = 200_000_000
 
 _SAMPLE_SLOTS = 4096
@@ -58,7 +63,7 @@ def check_learner(scenario: Scenario, settings: dict[str, Any]) -> None:
     """Refuse a hyperparameter that the learner does not have, or a size that would not fit."""
     algo, given = settings["algo"], settings["hyperparameters"]
     accepted = inspect.signature(algorithm_of(algo)).parameters
-    allowed = [name for name in HYPERPARAMETERS if name in accepted] + _network_keys(algo)
+    allowed = [name for name in HYPERPARAMETERS if name in accepted] + _network_keys(algo, scenario)
     for name in given:
         choice(f"hyperparameter of {algo}", name, allowed)
     if algo == "dqn":  # there, n_steps is the length of a return, not of a rollout
@@ -76,6 +81,12 @@ def check_learner(scenario: Scenario, settings: dict[str, Any]) -> None:
             f"{MAX_BATCH_ACTIONS:,} for their product: lower envs and batch_size, or train the "
             "scorer on fewer users and evaluate it on this cell"
         )
+    if _policy_of(algo, scenario) is PricePolicy and batch * table_size(scenario) > MAX_BATCH_TABLE:
+        raise LimitError(
+            f"a table of {table_size(scenario):,} changes a slot, in batches of {batch:,}, is "
+            f"above the limit of {MAX_BATCH_TABLE:,}: lower envs and batch_size, or train on a "
+            "smaller cell and evaluate on this one"
+        )
     width = 2 * scenario.layout.width + 8 + (actions if algo == "maskable_ppo" else 0)
     if (kept := given.get("buffer_size", rollout)) * width > MAX_ROLLOUT_VALUES:
         raise LimitError(
@@ -84,8 +95,22 @@ def check_learner(scenario: Scenario, settings: dict[str, Any]) -> None:
         )
 
 
-def _network_keys(algo: str) -> list[str]:
-    return ["width", "hidden"] if algo == "scorer" else ["net_arch"]
+def _policy_of(algo: str, scenario: Scenario) -> Any:
+    if algo != "scorer":
+        return "MlpPolicy"
+    return PricePolicy if coverage.beyond(scenario, coverage.PAPER) else ScorerPolicy
+
+
+def _network_keys(algo: str, scenario: Scenario) -> list[str]:
+    sizes = {ScorerPolicy: ["width", "hidden"], PricePolicy: ["width"]}
+    return sizes.get(_policy_of(algo, scenario), ["net_arch"])
+
+
+def told(policy: Any, scenario: Scenario) -> dict[str, Any]:
+    """The arguments that tell a policy class what it may know of a scenario."""
+    if policy is PricePolicy:
+        return {"rules": rules_of(scenario), "users": scenario.users}
+    return {"rules": rules_of(scenario)} if policy is ScorerPolicy else {}
 
 
 def training_env(scenario: Scenario, settings: dict[str, Any], slots: int) -> VecEnv:
@@ -102,8 +127,8 @@ def build_model(scenario: Scenario, settings: dict[str, Any], slots: int) -> Bas
     check_learner(scenario, settings)
     env = training_env(scenario, settings, slots)
     model = _construct(scenario, settings, env, seed=settings["seed"])
-    if isinstance(model.policy, ScorerPolicy):
-        model.policy.calibrate(_sample(scenario))
+    if isinstance(model.policy, InformedPolicy):
+        model.policy.calibrate(typical_observations(scenario))
     model.marc = {
         "algo": settings["algo"],
         "horizon": slots if settings["clock"] else None,
@@ -117,18 +142,16 @@ def _construct(
     scenario: Scenario, settings: dict[str, Any], env: VecEnv | None, **more: Any
 ) -> Any:
     algo, keywords = settings["algo"], settings["hyperparameters"] | more
-    network = {key: keywords.pop(key) for key in _network_keys(algo) if key in keywords}
-    if algo == "scorer":
-        network["rules"] = rules_of(scenario)
+    network = {key: keywords.pop(key) for key in _network_keys(algo, scenario) if key in keywords}
+    network |= told(policy := _policy_of(algo, scenario), scenario)
     keywords["learning_rate"] = LinearSchedule(keywords["learning_rate"], 0.0, 1.0)
-    policy = ScorerPolicy if algo == "scorer" else "MlpPolicy"
     try:
         return algorithm_of(algo)(policy, env, policy_kwargs=network, device="cpu", **keywords)
     except AssertionError as error:  # how SB3 refuses its arguments
         raise InputError(f"{algo} refuses these settings: {error}") from error
 
 
-def _sample(scenario: Scenario) -> Array:
+def typical_observations(scenario: Scenario) -> Array:
     """Observations that set a scorer's scale: of many slots, so that no single one decides it."""
     count = min(_SAMPLE_SLOTS, max(8, MAX_BATCH_ACTIONS // len(scenario.actions)))
     snr = observed_slots(scenario, 1 << (count.bit_length() - 1), 0)

@@ -15,6 +15,8 @@ from agents.learned.checkpoint import save_checkpoint
 from agents.learned.models import require_finite
 from agents.learned.run_folder import RunFolder
 from agents.progress import Report
+from agents.scoring.deliveries import Deliveries
+from agents.scoring.evaluation import QUEUE_MEASURES
 from agents.scoring.statistics import ratio
 from agents.scoring.yardstick import Yardstick
 from marc_env import Scenario
@@ -35,6 +37,7 @@ class History:
     # Since the last log: the bits delivered, the backlogs, and the slots that were eligible.
     sums: Array = field(default_factory=lambda: np.zeros(3))
     modes: Array = field(default_factory=lambda: np.zeros(4, np.int64))
+    deliveries: Deliveries | None = None
 
 
 class Monitor(BaseCallback):
@@ -65,6 +68,8 @@ class Monitor(BaseCallback):
         delivered = info["direct"].sum() + info["forwarded"].sum()
         history.sums += (delivered, info["backlog"].sum(), np.count_nonzero(info["eligible"]))
         history.modes += np.bincount(info["mode"], minlength=4)
+        history.deliveries = history.deliveries or Deliveries()
+        history.deliveries.add(info)
         return True
 
     def _on_rollout_start(self) -> None:
@@ -115,6 +120,8 @@ class Monitor(BaseCallback):
         score = yardstick.protocol.validate(agent, self._scored)
         levels = yardstick.validation
         self._record("eval", score.throughput, score.backlog, score.ineligible, score.mode_shares)
+        if self._scored.deadline:
+            self._record_deliveries("eval", vars(score))
         shares = {yardstick.key: yardstick.agent, "ratio_to_expert": "lambda"}
         for tag, name in shares.items():
             if (share := ratio(score.throughput, levels[name])) is not None:
@@ -130,8 +137,9 @@ class Monitor(BaseCallback):
         if slots := step - history.logged_at:
             delivered, backlog, eligible = history.sums / slots
             self._record("rollout", delivered, backlog, 1 - eligible, history.modes[1:] / slots)
+            self._record_deliveries("rollout", (history.deliveries or Deliveries()).measures())
             self.logger.record("time/steps_per_second", step / history.seconds)
-        history.logged_at = step
+        history.logged_at, history.deliveries = step, None
         history.sums[:] = history.modes[:] = 0
 
     def _record(
@@ -141,3 +149,11 @@ class Monitor(BaseCallback):
         values |= {f"mode_share_A{mode}": share for mode, share in enumerate(modes, start=1)}
         for tag, value in values.items():
             self.logger.record(f"{group}/{tag}", float(value))
+
+    def _record_deliveries(self, group: str, measures: dict[str, Any]) -> None:
+        values = {tag: measures.get(tag) for tag in ("delay", *QUEUE_MEASURES)}
+        users = enumerate(measures.get("user_throughput") or [], start=1)
+        values |= {f"user_throughput/U{user}": rate for user, rate in users}
+        for tag, value in values.items():
+            if value is not None:
+                self.logger.record(f"{group}/{tag}", float(value))

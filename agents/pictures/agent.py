@@ -22,6 +22,7 @@ from marc_env.errors import choice, real, whole
 from marc_env.links import from_db
 from marc_env.observation import masks_from
 from marc_env.render import MODE_COLOURS, MODE_NAMES
+from marc_env.theory import coverage
 from marc_env.theory.sampling import observed_slots
 
 MAX_FRAMES = 2000
@@ -93,6 +94,7 @@ def save_policy_plot(
     agent: Any, name: str, scenario: Scenario, path: Path, seed: int, *, new: bool = False
 ) -> None:
     """The agent's modes against backlog and relay SNR, beside those of the optimum."""
+    coverage.require(scenario, coverage.PAPER, "the policy plot", "draw a GIF, without --policy")
     planner = PlannerPolicy(scenario, scenario.episode_slots())
     reference = "the episode optimum" if planner.is_optimal else "the planner (no optimum is known)"
     # The programme's grid reaches far beyond the backlogs that an endless buffer sees in practice.

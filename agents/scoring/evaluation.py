@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from agents.base import Array
+from agents.scoring.deliveries import Deliveries
 from agents.scoring.predictor import predictor, require_fit
-from agents.scoring.statistics import mean_interval
+from agents.scoring.statistics import mean_interval, ratio
 from agents.seeds import Purpose, stream
 from marc_env import MarcVectorEnv, Scenario
 from marc_env.errors import whole
@@ -17,6 +18,8 @@ from marc_env.feed import Feed
 
 MAX_EPISODES = 100_000
 MAX_SLOTS = 10_000_000
+# The fields of an `Evaluation` that are a single number, and None without a deadline or traffic.
+QUEUE_MEASURES = ("dropped", "delay_p95", "fairness")
 
 
 @dataclass(frozen=True)
@@ -26,11 +29,17 @@ class Evaluation:
     Attributes:
         episode_throughput: each episode's mean reward.
         slots: the length of an episode.
-        backlog: the mean backlog after a slot.
-        delay: the relayed bits' mean wait in slots, by Little's law: `backlog` over the bits
-            forwarded per slot. None if nothing was forwarded.
+        backlog: the mean of all that the relays hold after a slot.
+        delay: a mean wait in slots, or None if there are no bits to take it over. With a deadline
+            it is that of all delivered bits, from their ages; one delivered in the slot that it
+            was born in waited 0. Without, it is that of the relayed bits, by Little's law.
         mode_shares: the shares of slots that went to A1, A2 and A3.
         ineligible: the share of slots wasted on an A2 that was not eligible.
+        dropped: with a deadline, the share that expired of the bits that expired or arrived at the
+            base station.
+        delay_p95: with a deadline, the wait that 95% of the delivered bits stayed within.
+        user_throughput: with traffic, each user's part of `throughput`.
+        fairness: with traffic, Jain's index of those: 1 if they are equal, and at least 1/M.
     """
 
     episode_throughput: list[float]
@@ -39,6 +48,10 @@ class Evaluation:
     delay: float | None
     mode_shares: list[float]
     ineligible: float
+    dropped: float | None = None
+    delay_p95: int | None = None
+    user_throughput: list[float] | None = None
+    fairness: float | None = None
 
     @property
     def throughput(self) -> float:
@@ -51,10 +64,11 @@ class Evaluation:
         return mean_interval(self.episode_throughput)
 
     def __repr__(self) -> str:
+        measures = {name: getattr(self, name) for name in ("delay", *QUEUE_MEASURES)}
+        shown = (f"{name}={x:.3g}, " for name, x in measures.items() if x is not None)
         return (
             f"Evaluation(throughput={self.throughput:.4f}, backlog={self.backlog:.2f}, "
-            f"delay={self.delay and round(self.delay, 2)}, "
-            f"episodes={len(self.episode_throughput)}, slots={self.slots})"
+            f"{''.join(shown)}episodes={len(self.episode_throughput)}, slots={self.slots})"
         )
 
 
@@ -68,7 +82,7 @@ def evaluate(
     deterministic: bool = True,
     purpose: Purpose = "evaluation",
 ) -> Evaluation:
-    """Play `episodes` episodes side by side, each from an empty buffer.
+    """Play `episodes` episodes side by side, each from empty queues.
 
     Calls with the same scenario, `episodes` and `seed` face the same channels, and no training
     run does.
@@ -91,6 +105,7 @@ def evaluate(
     obs, _ = env.reset(seed=stream(purpose, seed))
     delivered, backlog, forwarded = np.zeros((3, episodes))
     modes, eligible = np.zeros(4, np.int64), 0
+    deliveries = Deliveries()
     for _ in range(slots):
         obs, reward, _, _, info = env.step(act(obs))
         delivered += reward
@@ -98,14 +113,16 @@ def evaluate(
         forwarded += info["forwarded"]
         modes += np.bincount(info["mode"], minlength=4)
         eligible += int(np.count_nonzero(info["eligible"]))
+        deliveries.add(info)
     total = episodes * slots
+    measures = {"delay": ratio(backlog.sum(), forwarded.sum())} | deliveries.measures()
     return Evaluation(
         episode_throughput=(delivered / slots).tolist(),
         slots=slots,
         backlog=float(backlog.sum() / total),
-        delay=float(backlog.sum() / forwarded.sum()) if forwarded.any() else None,
         mode_shares=(modes[1:] / total).tolist(),
         ineligible=1 - eligible / total,
+        **measures,
     )
 
 

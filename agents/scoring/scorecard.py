@@ -1,12 +1,14 @@
 """Agents' scores beside a yardstick: the contents of `result.json`."""
 
+import dataclasses
+import operator
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from agents.records import describe, library_versions
-from agents.scoring.evaluation import Evaluation
+from agents.scoring.evaluation import QUEUE_MEASURES, Evaluation
 from agents.scoring.statistics import mean_interval, ratio
 from agents.scoring.yardstick import Yardstick
 from marc_env import Scenario
@@ -57,6 +59,10 @@ def scorecard(
         "protocol": yardstick.to_json()["protocol"],
         "episode_throughput": each(lambda e: e.episode_throughput),
     }
+    for key in (*QUEUE_MEASURES, "user_throughput"):
+        values = each(operator.attrgetter(key))
+        if any(value is not None for value in values.values()):
+            card[key] = values
     if yardstick.hindsight:
         bound = {"value": float(np.mean(yardstick.hindsight)), "episodes": len(yardstick.hindsight)}
         card["bounds"]["hindsight"] = bound
@@ -68,5 +74,5 @@ def scorecard(
 
 def evaluation_in(card: dict[str, Any], name: str) -> Evaluation:
     """One agent's evaluation, read back from a scorecard."""
-    fields = ("episode_throughput", "backlog", "delay", "mode_shares", "ineligible")
+    fields = [field.name for field in dataclasses.fields(Evaluation) if field.name in card]
     return Evaluation(slots=card["protocol"]["slots"], **{key: card[key][name] for key in fields})

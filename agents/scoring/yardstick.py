@@ -4,22 +4,24 @@ import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
-from agents.analytic.catalogue import make_analytic
+from agents.analytic.catalogue import make_analytic, standard_agents
 from agents.progress import Report, silent
 from agents.scoring.evaluation import (
     Evaluation,
     episode_length,
-    evaluation_channels,
+    evaluation_inputs,
 )
 from agents.scoring.protocol import Protocol
 from marc_env import Scenario
-from marc_env.theory.hindsight import hindsight_bound
+from marc_env.theory.hindsight import hindsight_bound, hindsight_size
 from marc_env.theory.multiplier import dual_is_bound, solve_lambda
 from marc_env.theory.programme import is_exact, solve_programme
 
 OPTIMUM, BEST_ANALYTIC = "episode optimum", "best analytic policy"
 # The hindsight bound is computed for as many episodes as fit in this many slots.
 HINDSIGHT_SLOTS = 20_000
+# And in this many terms of its programme, which take some seconds. One episode may have twice that.
+_HINDSIGHT_TERMS = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -69,9 +71,7 @@ def measure(scenario: Scenario, protocol: Protocol, report: Report = silent) -> 
     """Solve a scenario and play its analytic agents."""
     protocol, exact = protocol.fitted(scenario), is_exact(scenario)
     slots = episode_length(scenario, protocol.slots)
-    names = ["optimal" if exact else "planner", "lambda", "myopic", "direct", "random"]
-    if scenario.noisy:
-        names.insert(2, "trusting")
+    names = standard_agents(scenario)
     stage, steps = "Solving and scoring the yardsticks", len(names) + 1
     agents, evaluations = {}, {}
     for done, name in enumerate(names):
@@ -88,12 +88,22 @@ def measure(scenario: Scenario, protocol: Protocol, report: Report = silent) -> 
     if exact:
         programme = solve_programme(scenario, slots)
         bounds["programme"] = {"value": programme.value, "error": programme.error}
-    elif first := HINDSIGHT_SLOTS // slots:
-        episodes = evaluation_channels(scenario, protocol.episodes, slots, protocol.seed, first)
-        hindsight = [hindsight_bound(scenario, snr) for snr in episodes]
+    elif first := _hindsight_episodes(scenario, slots):
+        report(stage, steps - 1, steps)
+        inputs = evaluation_inputs(scenario, protocol.episodes, slots, protocol.seed, first)
+        hindsight = [
+            hindsight_bound(scenario, snr, arrivals if scenario.traffic else None)
+            for snr, arrivals in zip(*inputs, strict=True)
+        ]
     if dual_is_bound(scenario) and (scenario.trace is None or slots == len(scenario.trace)):
-        dual = solve_lambda(scenario)
+        dual = solve_lambda(scenario.relaxed())
         bounds["dual"] = {"value": dual.throughput, "error": dual.error}
     report(stage, steps, steps)
     kind = OPTIMUM if exact else BEST_ANALYTIC
     return Yardstick(protocol, kind, best, evaluations, validation, bounds, hindsight)
+
+
+def _hindsight_episodes(scenario: Scenario, slots: int) -> int:
+    terms = slots * hindsight_size(scenario)
+    affordable = max(_HINDSIGHT_TERMS // terms, int(terms <= 2 * _HINDSIGHT_TERMS))
+    return min(HINDSIGHT_SLOTS // slots, affordable)

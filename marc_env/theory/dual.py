@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy.optimize import brentq
 
 from marc_env.jit import kernel
@@ -15,6 +15,9 @@ Array = NDArray[Any]
 # λ is kept this far inside [−1, 0], so that at the ends the rule is its limit from the inside.
 EDGE = 1e-7
 
+_ONE_RELAY = np.zeros(1, np.int8)
+_ONE_RELAY.flags.writeable = False  # as `actions.relays` is, so that one compiled loop serves both
+
 
 class Picks(NamedTuple):
     """Per slot: the chosen action, its score under Proposition 1, and its signed flow."""
@@ -24,17 +27,31 @@ class Picks(NamedTuple):
     flow: Array
 
 
-def proposition_1(options: Options, lam: float) -> Picks:
-    """In each slot, the option with the largest direct − λ·stored + (1+λ)·relay capacity."""
+def worth_of(lam: ArrayLike) -> Array:
+    """−λ, the worth of a buffered bit, kept `EDGE` inside [0, 1]."""
+    return np.minimum(np.maximum(np.negative(lam), EDGE), 1 - EDGE)
+
+
+def proposition_1(options: Options, lam: ArrayLike, relay_of: Array | None = None) -> Picks:
+    """In each slot, the option with the largest direct − λ·stored + (1+λ)·relay capacity.
+
+    With several relays, `lam` has a value for each, and `relay_of` is `actions.relays`.
+    """
+    return best_at(options, worth_of(lam).reshape(1, -1), relay_of)
+
+
+def best_at(options: Options, worth: Array, relay_of: Array | None) -> Picks:
+    """Proposition 1 with the worth of a bit in each relay, (1, relays) or (slots, relays)."""
     slots = len(options.used)
     picks = Picks(np.empty(slots, np.int64), np.empty(slots), np.empty(slots))
-    _pick(-min(max(lam, EDGE - 1), -EDGE), *options, *picks)
+    _pick(worth, _ONE_RELAY if relay_of is None else relay_of, *options, *picks)
     return picks
 
 
 @kernel
 def _pick(
-    worth: float,
+    worths: Array,
+    relay_of: Array,
     direct: Array,
     flow: Array,
     action: Array,
@@ -43,9 +60,12 @@ def _pick(
     score: Array,
     moved: Array,
 ) -> None:
+    by_slot, several = len(worths) > 1, worths.shape[1] > 1
     for n in range(len(used)):
         best, best_score = 0, direct[n, 0]
         for k in range(1, used[n]):
+            relay = relay_of[action[n, k]] if several else 0
+            worth = worths[n if by_slot else 0, relay]
             value = direct[n, k] + max(worth * flow[n, k], (worth - 1.0) * flow[n, k])
             best = k if value > best_score else best
             best_score = max(value, best_score)
@@ -54,11 +74,11 @@ def _pick(
 
 @dataclass(frozen=True)
 class Iterate:
-    """One step of Algorithm 1: λ, g(λ), and Δλ = arrivals − departures."""
+    """A step of Algorithm 1: λ, g(λ), and Δλ = arrivals − departures; by relay if several."""
 
-    lam: float
+    lam: Any
     dual: float
-    imbalance: float
+    imbalance: Any
 
 
 def imbalance(options: Options, lam: float) -> float:

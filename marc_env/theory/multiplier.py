@@ -2,11 +2,14 @@
 
 import functools
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
 
 from marc_env.actions import STORE
 from marc_env.errors import choice, whole
 from marc_env.scenario import Scenario
-from marc_env.theory import coverage
+from marc_env.theory import coverage, several
 from marc_env.theory.dual import Iterate, bracket_search, gradient_search, proposition_1
 from marc_env.theory.options import Options
 from marc_env.theory.posterior import DRAWS, expected_options
@@ -22,6 +25,8 @@ _RESERVE_FLOWS = 20
 class LambdaSolution:
     """The minimum of the dual. Rates are in bits per slot.
 
+    With several relays, `lam`, `arrivals`, `departures` and `imbalance` are tuples, by relay.
+
     Attributes:
         lam: λ*, in [−1, 0]; −λ* is the worth of one buffered bit.
         throughput: g(λ*): the long-run optimum with an endless buffer, and so a bound for any.
@@ -35,13 +40,13 @@ class LambdaSolution:
         history: the iterates of Algorithm 1; empty for the bracketing search.
     """
 
-    lam: float
+    lam: Any
     throughput: float
     error: float
     mode_shares: tuple[float, float, float]
-    arrivals: float
-    departures: float
-    imbalance: float
+    arrivals: Any
+    departures: Any
+    imbalance: Any
     reserve: float
     samples: int
     history: tuple[Iterate, ...] = ()
@@ -56,12 +61,14 @@ def solve_lambda(
 
     Args:
         scenario: its buffer size plays no part.
-        method: "bracket" for a bracketing search, or "gradient" for the paper's Algorithm 1.
+        method: "bracket" for a search that closes in on the minimum from both sides, or
+            "gradient" for the paper's Algorithm 1.
         samples: slots to average over, rounded up to a power of two. By default 262,144, or
             fewer where slots are costly.
         seed: of the sample.
     """
-    coverage.require(scenario, coverage.PAPER, "solve_lambda", "no multiplier is known")
+    instead = "solve scenario.relaxed(), whose optimum is an upper bound here"
+    coverage.require(scenario, coverage.RELAYS, "solve_lambda", instead)
     choice("method", method, ("bracket", "gradient"))
     return _solve(endless(scenario), method, sample_size(scenario, samples), whole("seed", seed, 0))
 
@@ -74,9 +81,11 @@ def endless(scenario: Scenario) -> Scenario:
 def dual_is_bound(scenario: Scenario) -> bool:
     """Whether no policy can beat the dual's minimum in the long run, or over a whole trace.
 
-    It can where past slots tell something of the present one that its estimate does not.
+    It can where past slots tell something of the present one that its estimate does not. With
+    a deadline, the dual is that of `scenario.relaxed()`.
     """
-    return scenario.independent or (scenario.channel is None and not scenario.noisy)
+    known = scenario.independent or (scenario.channel is None and not scenario.noisy)
+    return known and not coverage.beyond(scenario, coverage.NETWORK)
 
 
 def sample_size(scenario: Scenario, requested: int | None = None) -> int:
@@ -98,7 +107,14 @@ def sampled_options(scenario: Scenario, samples: int, seed: int) -> Options:
 
 @functools.lru_cache(maxsize=256)
 def _solve(scenario: Scenario, method: str, samples: int, seed: int) -> LambdaSolution:
-    return solve_options(sampled_options(scenario, samples, seed), method, scenario.trace is None)
+    options, sampled = sampled_options(scenario, samples, seed), scenario.trace is None
+    if scenario.relays == 1:
+        return solve_options(options, method, sampled)
+    dual = several.Dual(options, scenario.actions.relays)
+    history = tuple(several.gradient_steps(dual)) if method == "gradient" else ()
+    lam = np.array(history[-1].lam) if history else several.cutting_planes(dual)
+    score = proposition_1(options, lam, scenario.actions.relays).score
+    return _solution(lam, score, dual.best_mix()[2], sampled, history)
 
 
 def solve_options(options: Options, method: str, sampled: bool) -> LambdaSolution:
@@ -106,23 +122,34 @@ def solve_options(options: Options, method: str, sampled: bool) -> LambdaSolutio
     history = tuple(gradient_search(options)) if method == "gradient" else ()
     lam = history[-1].lam if history else bracket_search(options)
     _, score, flow = proposition_1(options, lam)
-    arrivals, departures = float(flow.clip(min=0).mean()), float(-flow.clip(max=0).mean())
-    storing, forwarding = float((flow > 0).mean()), float((flow < 0).mean())
-    typical = arrivals / (storing or 1) + departures / (forwarding or 1)
-    excess = arrivals - departures
-    if lam == 0 and excess > 0:
-        storing *= departures / arrivals
-    if lam in (0, -1):
-        arrivals = departures = min(arrivals, departures)
+    means = (flow.clip(min=0), -flow.clip(max=0), flow > 0, flow < 0)
+    flows = several.Flows(np.nan, *(each.mean(keepdims=True) for each in means))
+    return _solution(np.array([lam]), score, flows, sampled, history)
+
+
+def _solution(
+    lam: Any, score: Any, flows: several.Flows, sampled: bool, history: tuple[Iterate, ...]
+) -> LambdaSolution:
+    def by_relay(values: Any) -> Any:
+        return float(values[0]) + 0.0 if len(lam) == 1 else tuple((values + 0.0).tolist())
+
+    _, stored, offered, storing, forwarding = flows
+    typical = stored.sum() / (storing.sum() or 1) + offered.sum() / (forwarding.sum() or 1)
+    passed, at_an_end = np.minimum(stored, offered), (lam == 0) | (lam == -1)
+    # Where storing is free, only as many ties go to A2 as the relay can pass on.
+    storing = storing * np.divide(
+        passed, stored, np.ones(len(lam)), where=(lam == 0) & (stored > 0)
+    )
+    shares = float(storing.sum()), float(forwarding.sum())
     return LambdaSolution(
-        lam=lam,
+        lam=by_relay(lam),
         throughput=float(score.mean()),
         error=standard_error(score.reshape(-1, PARTS).mean(axis=0)) if sampled else 0.0,
-        mode_shares=(1 - storing - forwarding, storing, forwarding),
-        arrivals=arrivals + 0.0,
-        departures=departures + 0.0,
-        imbalance=excess,
-        reserve=_RESERVE_FLOWS * typical,
+        mode_shares=(1 - shares[0] - shares[1], *shares),
+        arrivals=by_relay(np.where(at_an_end, passed, stored)),
+        departures=by_relay(np.where(at_an_end, passed, offered)),
+        imbalance=by_relay(stored - offered),
+        reserve=_RESERVE_FLOWS * float(typical),
         samples=len(score),
         history=history,
     )

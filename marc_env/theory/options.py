@@ -1,9 +1,9 @@
 """The few actions of a slot that any good policy chooses among.
 
 A buffered bit is worth between 0 and 1 delivered bits. So an action is never needed if another of
-its mode has at least its direct rate and at least its direct rate plus flow, or if the best A1
-delivers all of that at once. On a known channel that leaves the strongest direct links for A1
-and for A3, and the A2 subsets on the Pareto front of (b, r).
+its mode and relay has at least its direct rate and at least its direct rate plus flow, or if the
+best A1 delivers all of that at once. On a known channel that leaves the strongest direct links for
+A1 and for each relay's A3, and its A2 subsets on the Pareto front of (b, r).
 """
 
 import functools
@@ -56,7 +56,7 @@ def shortlist(scenario: Scenario, snr: Array) -> Options:
     for size, found in ((actions.sizes[store.start - 1], direct), (actions.sizes[-1], forward)):
         left = np.full(slots, size, np.int32)
         _strongest(to_base, rank, int(size), _binomials(layout.users), left, *found)
-    width = 2 + min(store.stop - store.start, layout.users)
+    width = 1 + layout.relays + min(store.stop - store.start, layout.users + layout.relays - 1)
     while True:
         options = Options(
             np.zeros((slots, width)),
@@ -65,7 +65,7 @@ def shortlist(scenario: Scenario, snr: Array) -> Options:
             np.empty(slots, np.int32),
         )
         table = (actions.members, actions.sizes, store.start, store.stop)
-        rule = (layout.users, scenario.every_user)
+        rule = (layout.users, layout.relays, scenario.every_user)
         if _shortlist(snr, *table, *rule, *direct, *forward, *np.empty((2, width)), *options):
             return options
         width *= 2
@@ -129,6 +129,7 @@ def _shortlist(
     first_store: int,
     first_forward: int,
     users: int,
+    relays: int,
     every_user: bool,
     direct_b: Array,
     direct_later: Array,
@@ -142,41 +143,44 @@ def _shortlist(
     count: Array,
 ) -> bool:
     """Fill the last four arguments, or return False if they are too narrow."""
-    path = route(users, 1, 0)
+    stores = (first_forward - first_store) // relays
+    forwards = (len(sizes) - first_forward) // relays
     for n in range(len(snr)):
         links, best = snr[n], direct_b[n]
         direct[n, 0] = math.log2(1.0 + best)
         action[n, 0] = first_store - 1 - direct_later[n]
-
         used = 1
-        for index in range(first_store, first_forward):
-            b, r, eligible = slot.hear(members[index, : sizes[index]], links, path, every_user)
-            if not (eligible & (r > best)):
-                continue
-            beaten = False
-            for k in range(1, used):
-                beaten |= (front_b[k] >= b) & (front_r[k] >= r)
-            if beaten:
-                continue
-            kept = 1
-            for k in range(1, used):
-                front_b[kept], front_r[kept], action[n, kept] = front_b[k], front_r[k], action[n, k]
-                kept += (front_b[k] > b) | (front_r[k] > r)
-            if kept + 2 > direct.shape[1]:
-                return False
-            for k in range(kept, used):
-                action[n, k] = 0
-            front_b[kept], front_r[kept], action[n, kept] = b, r, index
-            used = kept + 1
-        for k in range(1, used):
-            flow[n, k] = math.log2(1.0 + slot.store_snr(front_b[k], front_r[k]))
-            direct[n, k] = math.log2(1.0 + front_b[k])
+        for relay in range(relays):
+            path, start, first = route(users, relays, relay), used, first_store + relay * stores
+            for index in range(first, first + stores):
+                b, r, eligible = slot.hear(members[index, : sizes[index]], links, path, every_user)
+                if not (eligible & (r > best)):
+                    continue
+                beaten = False
+                for k in range(start, used):
+                    beaten |= (front_b[k] >= b) & (front_r[k] >= r)
+                if beaten:
+                    continue
+                kept = start
+                for k in range(start, used):
+                    front_b[kept], front_r[kept] = front_b[k], front_r[k]
+                    action[n, kept] = action[n, k]
+                    kept += (front_b[k] > b) | (front_r[k] > r)
+                if kept + 1 + relays - relay > direct.shape[1]:  # the A3s still to come need room
+                    return False
+                for k in range(kept, used):
+                    action[n, k] = 0
+                front_b[kept], front_r[kept], action[n, kept] = b, r, index
+                used = kept + 1
+            for k in range(start, used):
+                flow[n, k] = math.log2(1.0 + slot.store_snr(front_b[k], front_r[k]))
+                direct[n, k] = math.log2(1.0 + front_b[k])
 
-        b = forward_b[n]
-        if b + links[path.backhaul] > best:
-            direct[n, used] = math.log2(1.0 + b)
-            flow[n, used] = -math.log2(1.0 + slot.forward_snr(b, links[path.backhaul]))
-            action[n, used] = len(sizes) - 1 - forward_later[n]
-            used += 1
+            b = forward_b[n]
+            if b + links[path.backhaul] > best:
+                direct[n, used] = math.log2(1.0 + b)
+                flow[n, used] = -math.log2(1.0 + slot.forward_snr(b, links[path.backhaul]))
+                action[n, used] = first_forward + (relay + 1) * forwards - 1 - forward_later[n]
+                used += 1
         count[n] = used
     return True
