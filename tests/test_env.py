@@ -12,22 +12,27 @@ import reference
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils.env_checker import check_env, data_equivalence
 
-from marc_env import SCENARIOS, InputError, MarcEnv, MarcVectorEnv, Scenario
+from marc_env import SCENARIOS, InputError, MarcEnv, MarcVectorEnv, Scenario, make_scenario
 from marc_env.errors import InputWarning
 
 every_id = pytest.mark.parametrize("env_id", SCENARIOS)
+KINDS = ["Paper-v0", "ThreeRelays-v0", "Deadline-v0", "BusyNetwork-v0"]
+each_kind = pytest.mark.parametrize("cell", [make_scenario(name) for name in KINDS], ids=KINDS)
 
 
 def channels(env, seed, action=0, slots=300):
     first, _ = env.reset(seed=seed)
-    return np.array([first] + [env.step(action)[0] for _ in range(slots)])[..., :-1]
+    return np.array([first] + [env.step(action)[0] for _ in range(slots)])[
+        ..., : env.unwrapped.scenario.links
+    ]
 
 
 @every_id
 def test_gymnasium_checker(env_id):
     env = gym.make(env_id).unwrapped
     check_env(env)
-    assert env.observation_space.shape == (env.scenario.links + 1,)
+    places = env.relays + env.scenario.users * (env.arrival_rate is not None)
+    assert env.observation_space.shape == (env.scenario.links + places * (env.deadline or 1),)
 
 
 @every_id
@@ -49,8 +54,9 @@ def test_action_types():
 
 
 @pytest.mark.parametrize("action", [-1, 9, 1.5, 1.0, "1", None, np.array([1, 2]), 2**70])
-def test_a_bad_action_changes_nothing(action):
-    env = gym.make("marc/Paper-v0")
+@pytest.mark.parametrize("queues", [{}, {"deadline": 3, "arrival_rate": 1}])
+def test_a_bad_action_changes_nothing(action, queues):
+    env = gym.make("marc/Paper-v0", **queues)
     env.reset(seed=0)
     env.step(3)
     twin = copy.deepcopy(env)
@@ -60,8 +66,9 @@ def test_a_bad_action_changes_nothing(action):
 
 
 @pytest.mark.parametrize("actions", [[3, -1], [3, 9], [3, 1.5], [3], [[3], [3]], [True, False]])
-def test_bad_vector_actions_change_nothing(actions):
-    env = MarcVectorEnv(2, gains_db=[9, 9, 9, -30, -30, -30, 0])
+@pytest.mark.parametrize("queues", [{}, {"deadline": 3, "arrival_rate": 1}])
+def test_bad_vector_actions_change_nothing(actions, queues):
+    env = MarcVectorEnv(2, gains_db=[9, 9, 9, -30, -30, -30, 0], **queues)
     env.reset(seed=0)
     twin = copy.deepcopy(env)
     with pytest.raises(InputError, match="action"):
@@ -69,14 +76,15 @@ def test_bad_vector_actions_change_nothing(actions):
     assert data_equivalence(env.step([3, 7]), twin.step([3, 7]), exact=True)
 
 
-@pytest.mark.parametrize("make", [MarcEnv, lambda: MarcVectorEnv(3)])
-def test_what_the_caller_keeps_or_changes_is_the_callers(make):
-    env, twin = make(), make()
+@each_kind
+@pytest.mark.parametrize("make", [MarcEnv, lambda cell: MarcVectorEnv(3, cell)])
+def test_what_the_caller_keeps_or_changes_is_the_callers(make, cell):
+    env, twin = make(cell), make(cell)
     kept = [env.reset(seed=0), env.action_masks()]
     twin.reset(seed=0)[0][:] = 0
     env.action_space.seed(0)
     snapshots = copy.deepcopy(kept)
-    for _ in range(600):
+    for _ in range(300):
         action = env.action_space.sample()
         kept += [env.step(action), env.action_masks()]
         snapshots += copy.deepcopy(kept[-2:])
@@ -88,12 +96,13 @@ def test_what_the_caller_keeps_or_changes_is_the_callers(make):
     assert data_equivalence(tuple(kept), tuple(snapshots), exact=True)
 
 
-@pytest.mark.parametrize("make", [MarcEnv, lambda: MarcVectorEnv(3, max_episode_steps=1)])
-def test_infos_are_alike(make):
+@each_kind
+@pytest.mark.parametrize("make", [MarcEnv, lambda cell: MarcVectorEnv(3, cell, 1)])
+def test_infos_are_alike(make, cell):
     def form(info):
         return {key: (type(x), np.shape(x), np.asarray(x).dtype) for key, x in info.items()}
 
-    env = make()
+    env = make(cell)
     first = form(env.reset(seed=0)[1])
     assert {"backlog", "direct", "stored", "forwarded", "mode", "eligible"} <= set(first)
     env.action_space.seed(0)
@@ -118,7 +127,14 @@ def test_copies_go_on_like_the_original(env_id, make):
 
 
 @pytest.mark.parametrize("level", [-np.inf, -300, 110])
-@pytest.mark.parametrize("fading", [{}, {"rician_k": 5, "csi_accuracy": 0.5, "correlation": 0.9}])
+@pytest.mark.parametrize(
+    "fading",
+    [
+        {},
+        {"rician_k": 5, "csi_accuracy": 0.5, "correlation": 0.9},
+        {"deadline": 2, "arrival_rate": 1e6},
+    ],
+)
 def test_observations_stay_in_the_space(level, fading):
     env = MarcEnv(gains_db=[level, -np.inf, level], k_relay=1, k_base=1, **fading)
     observations = [env.reset(seed=0)[0]] + [env.step(1)[0] for _ in range(50_000)]
@@ -172,6 +188,7 @@ def test_a_fresh_process_finds_the_id_and_loads_nothing_heavy():
     code = (
         "import sys, gymnasium as gym; env = gym.make('marc_env:marc/NoisyCSI-v0');"
         "env.reset(); env.step(0); env.unwrapped.action_masks();"
+        "env = gym.make('marc/BusyNetwork-v0'); env.reset(); env.step(30);"
         "heavy = 'torch matplotlib scipy numba pandas PIL agents'.split();"
         "print([name for name in heavy if name in sys.modules])"
     )
@@ -186,8 +203,12 @@ def test_spawned_workers():
 
 
 @pytest.mark.parametrize(("limit", "rows", "length"), [(7, 20, 7), (50, 20, 20), (-1, 20, 20)])
-def test_the_vector_matches_synchronous_singles_across_truncations(limit, rows, length):
-    keywords = {"trace": reference.fading(Scenario(), rows), "max_episode_steps": limit}
+@pytest.mark.parametrize("more", [{}, {"deadline": 3}, {"relays": 3, "k_base": 2, "deadline": 4}])
+def test_the_vector_matches_synchronous_singles_across_truncations(limit, rows, length, more):
+    snr = reference.fading(
+        make_scenario("ThreeRelays-v0" if "relays" in more else "Paper-v0"), rows
+    )
+    keywords = {"trace": snr, "max_episode_steps": limit} | more
     native = gym.make_vec("marc/Paper-v0", 3, **keywords)
     singles = gym.make_vec("marc/Paper-v0", 3, "sync", **keywords)
     assert isinstance(native, MarcVectorEnv)
@@ -205,6 +226,17 @@ def test_the_vector_matches_synchronous_singles_across_truncations(limit, rows, 
 def test_a_vector_of_one_draws_the_single_environments_channels(env_id):
     vector = channels(gym.make_vec(env_id, 1), 3, action=[0])
     assert np.array_equal(vector[:, 0], channels(gym.make(env_id), 3))
+
+
+def test_arrivals_depend_on_the_seed_alone():
+    def arrivals(env, seed, action):
+        seen = [env.reset(seed=seed)[0]] + [env.step(action)[0] for _ in range(300)]
+        return env.unwrapped.scenario.layout.read(np.array(seen)).user_queues[..., -1].squeeze()
+
+    env = gym.make("marc/Traffic-v0")
+    a, b, again = (arrivals(env, seed, action) for seed, action in ((1, 0), (2, 0), (1, 11)))
+    assert np.array_equal(a, again) and not np.array_equal(a, b)
+    assert np.allclose(a, arrivals(gym.make_vec("marc/Traffic-v0", 1), 1, [5]), atol=1e-5)
 
 
 def test_episodes_truncate_after_a_thousand_slots_and_never_terminate():

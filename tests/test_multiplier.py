@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import reference
 from hypothesis import given, settings
@@ -6,7 +7,9 @@ from reference import WEAK_RELAY, P, S
 from scipy.special import exp1
 
 from agents import LambdaPolicy, TrustingPolicy, evaluate
-from marc_env import LimitError, Scenario, make_scenario, solve_lambda
+from agents.scoring.evaluation import Evaluation, evaluation_channels
+from agents.seeds import stream
+from marc_env import LimitError, MarcEnv, Scenario, make_scenario, solve_lambda
 from marc_env.observation import encode
 from marc_env.rates import action_rates
 from marc_env.theory.dual import proposition_1
@@ -43,7 +46,19 @@ def test_reference_table_by_both_methods(cell, lam, optimum):
 
 @TABLE
 def test_the_expert_earns_the_optimum_in_one_long_episode(cell, lam, optimum):
-    score = evaluate(LambdaPolicy(cell), cell, episodes=1, slots=200_000)
+    expert = LambdaPolicy(cell)
+    if lam == 0:
+        score = evaluate(expert, cell, episodes=1, slots=200_000)
+    else:  # it ignores the backlog, so all its actions can be found at once, which is far faster
+        actions, _ = expert.predict(cell.layout.write(evaluation_channels(cell, 1, 200_000, 0)[0]))
+        env = MarcEnv(cell)
+        env.reset(seed=stream("evaluation", 0))
+        infos = pd.DataFrame(env.step(action)[4] for action in actions.tolist())
+        score = Evaluation(
+            [(infos.direct + infos.forwarded).mean()],
+            *(200_000, infos.backlog.mean(), None),
+            *([(infos["mode"] == mode).mean() for mode in (1, 2, 3)], 1 - infos.eligible.mean()),
+        )
     assert 0.99 * optimum < score.throughput < optimum + 0.008
     assert score.ineligible == 0
     assert score.backlog < (50 if lam in (0, -1) else 2000)

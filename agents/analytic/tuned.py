@@ -122,8 +122,8 @@ def _start(scenario: Scenario) -> Prices:
     level, crowding = logit(worth.clip(0.05, 0.95)), -np.log(max(slots, 1))
     if slots < 200:
         level = 1.5 * level + 0.3
-    relay = Prices(level, *np.array([1.3, crowding, 0.0, 0.3, -2.5]))
-    user = Prices(*np.array([0.0, 0.2, crowding + 0.7, -0.4, 0.8, -2.5]))
+    relay = Prices(level, *np.array([1.5, crowding + 0.4 * (slots < 200), -0.2, 0.2, -2.5]))
+    user = Prices(*np.array([-0.3, 0.3, crowding + 0.7, -0.4, 1.0, -2.5]))
     counts = (scenario.layout.queued_users, scenario.relays)
     fields = zip(user, relay, strict=True)
     return Prices(*(np.concatenate(list(map(np.broadcast_to, each, counts))) for each in fields))
@@ -167,7 +167,7 @@ def _search(scenario: Scenario, horizon: int, seed: int) -> Prices:
     start, directions = np.array(_start(scenario)), _directions(scenario)
     spread = np.array(_SPREAD)[:, None] * np.ones(directions.shape[1])
     spread[1:, 2:] = 0  # only levels differ among the users, and among the relays
-    centre = np.zeros_like(spread)
+    centres = [np.zeros_like(spread)]
 
     def prices_of(numbers: Array) -> Array:
         """(candidates, fields, numbers) → (fields, places, candidates)."""
@@ -175,8 +175,8 @@ def _search(scenario: Scenario, horizon: int, seed: int) -> Prices:
 
     env.reset(seed=stream("search", seed))
     for _ in range(_ROUNDS):
-        noise = rng.normal(size=(_CANDIDATES // 2, *centre.shape))
-        tried = centre + spread * np.concatenate([noise, -noise])
+        noise = rng.normal(size=(_CANDIDATES // 2, *spread.shape))
+        tried = centres[-1] + spread * np.concatenate([noise, -noise])
         policy = TunedPolicy(scenario, prices=Prices(*prices_of(tried).repeat(episodes, axis=2)))
         obs, delivered = env.reset()[0], np.zeros(env.num_envs)
         for _ in range(slots):
@@ -184,6 +184,7 @@ def _search(scenario: Scenario, horizon: int, seed: int) -> Prices:
             delivered += reward
         ranked = np.argsort(-delivered.reshape(_CANDIDATES, -1).sum(axis=1), kind="stable")
         elite = tried[ranked[: int(_ELITE * _CANDIDATES)]]
-        centre = elite.mean(axis=0)
+        centres.append(elite.mean(axis=0))
         spread = _KEPT_SPREAD * spread + (1 - _KEPT_SPREAD) * elite.std(axis=0, ddof=1)
-    return Prices(*prices_of(centre[None]))
+    # Late rounds mostly follow their episodes' noise, which their mean has less of.
+    return Prices(*prices_of(np.mean(centres[-_ROUNDS // 3 :], axis=0, keepdims=True)))

@@ -1,0 +1,252 @@
+"""Relays, deadlines and traffic written again, literally: a list of parcels, and a plain LP."""
+
+import collections
+import copy
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import reference
+from hypothesis import strategies as st
+from reference import C
+from scipy import sparse
+from scipy.optimize import linprog
+
+from marc_env import Scenario
+
+
+def actions(s):
+    """(mode, users, relay)."""
+    paper = reference.actions(s)
+    listed = [(mode, users, None) for mode, users in paper if mode == 1]
+    for wanted, relay in itertools.product((2, 3), range(s.relays)):
+        listed += [(mode, users, relay) for mode, users in paper if mode == wanted]
+    return listed
+
+
+def own_links(s, snr, relay):
+    """One relay's links in the paper's order, found by name."""
+    tag = "R" if s.relays == 1 else f"R{(relay or 0) + 1}"
+    names = [f"U{u + 1}{to}" for to in (tag, "B") for u in range(s.users)] + [f"{tag}B"]
+    return [snr[s.layout.link_names.index(name)] for name in names]
+
+
+def subsets(users):
+    return [c for k in range(1, len(users) + 1) for c in itertools.combinations(users, k)]
+
+
+@dataclass
+class Parcel:
+    place: tuple  # ("user", u) or ("relay", n)
+    owner: int
+    born: int
+    bits: float
+
+
+class Cell:
+    """The state of an episode, and the totals of what became of its bits."""
+
+    def __init__(self, s):
+        self.s, self.parcels, self.slot = s, [], 0
+        self.arrived = self.delivered = self.dropped = 0.0
+        self.by_age, self.by_user = collections.Counter(), collections.Counter()
+
+    def arrive(self, bits):
+        self.parcels += [Parcel(("user", u), u, self.slot, x) for u, x in enumerate(bits) if x]
+        self.arrived += sum(bits)
+
+    def queues(self):
+        s, depth = self.s, self.s.deadline or 1
+        places = [("user", u) for u in range(s.users * s.traffic)]
+        places += [("relay", n) for n in range(s.relays)]
+        table = np.zeros((len(places), depth))
+        for p in self.parcels:
+            table[places.index(p.place), depth - 1 - (self.slot - p.born) if s.deadline else 0] += (
+                p.bits
+            )
+        return table
+
+    def _deliver(self, parcel, bits):
+        parcel.bits -= bits
+        self.delivered += bits
+        self.by_age[self.slot - parcel.born] += bits
+        self.by_user[parcel.owner] += bits
+
+    def step(self, snr, action):
+        """The reward."""
+        s, (mode, users, relay), before = self.s, action, self.delivered
+        links = own_links(s, snr, relay)
+        rates = reference.rates(s, links, (mode, users))
+        inside = [p for p in self.parcels if p.place == ("relay", relay)]
+        room = s.buffer_limit - sum(p.bits for p in inside)
+        if rates is not None and s.traffic:
+            self._share(links, users, relay if mode == 2 else None, room)
+        elif rates is not None:
+            stored = min(rates[1], room)
+            self.arrived += rates[0] + stored
+            self._deliver(Parcel(None, 0, self.slot, rates[0]), rates[0])
+            self.parcels += [Parcel(("relay", relay), 0, self.slot, stored)] * (mode == 2)
+        left = rates[2] if rates else 0
+        for born in sorted({p.born for p in inside}):
+            equal = [p for p in inside if p.born == born]
+            total = sum(p.bits for p in equal)
+            sent = min(left, total)
+            left -= sent
+            for p in equal if total else []:
+                self._deliver(p, p.bits * sent / total)
+        self.slot += 1
+        expired = [p for p in self.parcels if self.slot - p.born >= (s.deadline or math.inf)]
+        self.dropped += sum(p.bits for p in expired)
+        self.parcels = [p for p in self.parcels if not any(p is q for q in expired)]
+        return self.delivered - before
+
+    def _share(self, links, users, relay, room):
+        s, sent = self.s, dict.fromkeys(users, 0.0)
+        waiting = [p for p in self.parcels if p.place[0] == "user" and p.owner in users]
+        waiting.sort(key=lambda p: (p.born, links[s.users + p.owner], p.owner))
+
+        def most(parcel, first_link):
+            slack = [
+                C(sum(links[first_link + u] for u in group)) - sum(sent[u] for u in group)
+                for group in subsets(users)
+                if parcel.owner in group
+            ]
+            return max(min(parcel.bits, *slack), 0)
+
+        for parcel in waiting:
+            sent[parcel.owner] += (bits := most(parcel, s.users))
+            self._deliver(parcel, bits)
+        for parcel in waiting * (relay is not None):
+            if self.slot - parcel.born < s.deadline - 1:
+                sent[parcel.owner] += (bits := max(min(most(parcel, 0), room), 0))
+                parcel.bits -= bits
+                room -= bits
+                self.parcels.append(Parcel(("relay", relay), parcel.owner, parcel.born, bits))
+
+
+def best_sequence(cell, snr, arrivals):
+    """The most bits that any sequence of actions delivers."""
+    if not len(snr):
+        return cell.delivered
+    cell.arrive(arrivals[0])
+    after = {}
+    for action in actions(cell.s):
+        twin = copy.deepcopy(cell)
+        twin.step(snr[0], action)
+        after[twin.delivered, twin.queues().tobytes()] = twin
+    return max(best_sequence(twin, snr[1:], arrivals[1:]) for twin in after.values())
+
+
+class Plain:
+    """An LP by names: maximise Σ gain·x under Σ weight·x ≤ limit."""
+
+    def __init__(self):
+        self.number = collections.defaultdict(itertools.count().__next__)
+        self.gains, self.terms, self.limits = {}, [], []
+
+    def at_most(self, limit, terms):
+        self.terms += [(len(self.limits), self.number[name], weight) for name, weight in terms]
+        self.limits.append(limit)
+
+    def solve(self):
+        gains = np.zeros(len(self.number))
+        for name, gain in self.gains.items():
+            gains[self.number[name]] = gain
+        rows, columns, weights = zip(*self.terms, strict=True)
+        matrix = sparse.csr_matrix((weights, (rows, columns)), (len(self.limits), len(gains)))
+        return -linprog(-gains, matrix, self.limits).fun
+
+
+def hindsight_lp(s, snr, arrivals):
+    """Every action with its whole rate region, and every bit by its slot of birth."""
+    lp, slots, depth = Plain(), len(snr), s.deadline or len(snr)
+    users, relays = range(s.users), range(s.relays)
+
+    def births(t):
+        return range(max(0, t - depth + 1), t + 1) if s.traffic else [t]
+
+    def held(n, born, t):  # before slot t
+        into = [(("in", u, n, born, k), 1) for u in users for k in range(t) if born in births(k)]
+        return into + [(("out", n, born, k), -1) for k in range(born, t)]
+
+    for t, row in enumerate(snr):
+        bought = collections.defaultdict(list)
+        lp.at_most(1, [(("x", t, a), 1) for a in actions(s)])
+        for a in actions(s):
+            mode, senders, n = a
+            links, x = own_links(s, row, n), ("x", t, a)
+            rates = reference.rates(s, links, (mode, senders))
+            if rates is None:
+                continue
+            bought["out", n].append((x, -rates[2]))
+            if not s.traffic:  # the paper's two sum rates, all booked to user 0
+                bought["direct", 0].append((x, -rates[0]))
+                bought["in", 0, n].append((x, -rates[1]))
+                continue
+            for group in subsets(senders):
+                direct = [(("d", t, a, u), 1) for u in group]
+                lp.at_most(0, [*direct, (x, -C(sum(links[s.users + u] for u in group)))])
+                if mode == 2:
+                    stored = [(("s", t, a, u), 1) for u in group]
+                    lp.at_most(0, [*direct, *stored, (x, -C(sum(links[u] for u in group)))])
+            for u in senders:
+                bought["direct", u].append((("d", t, a, u), -1))
+                bought["in", u, n] += [(("s", t, a, u), -1)] * (mode == 2)
+        for key in [("direct", u) for u in users] + [("in", u, n) for u in users for n in relays]:
+            lp.at_most(0, [((*key, born, t), 1) for born in births(t)] + bought[key])
+        lp.gains |= {("direct", u, born, t): 1 for u in users for born in births(t)}
+        for n in relays:
+            alive = range(max(0, t - depth + 1), t + 1)
+            lp.at_most(0, [(("out", n, born, t), 1) for born in alive] + bought["out", n])
+            for born in alive:
+                lp.gains["out", n, born, t] = 1
+                lp.at_most(0, [(("out", n, born, t), 1)] + [(v, -w) for v, w in held(n, born, t)])
+            entering = [(("in", u, n, born, t), 1) for u in users for born in births(t)]
+            inside = [term for born in alive for term in held(n, born, t)]
+            lp.at_most(min(s.buffer_limit, 1e6), entering + inside)
+    for born, u in itertools.product(range(slots), users if s.traffic else []):
+        ways = [("direct", u), *(("in", u, n) for n in relays)]
+        later = range(born, min(born + depth, slots))
+        lp.at_most(arrivals[born][u], [((*way, born, t), 1) for way in ways for t in later])
+    return lp.solve() / slots
+
+
+def primal_lp(s, snr):
+    """The long run on a sample: each relay passes on no more than it gets, or can forward."""
+    lp, flows = Plain(), collections.defaultdict(list)
+    for t, row in enumerate(snr):
+        lp.at_most(1, [((t, a), 1) for a in actions(s)])
+        for a in actions(s):
+            rates = reference.rates(s, own_links(s, row, a[2]), a[:2]) or (0, 0, 0)
+            lp.gains[t, a] = rates[0]
+            for kind in (1, 2):
+                flows[a[2], kind].append(((t, a), -rates[kind]))
+    for relay, kind in itertools.product(range(s.relays), (1, 2)):
+        lp.at_most(0, [(relay, 1), *flows[relay, kind]])
+        lp.gains[relay] = 1
+    return lp.solve() / len(snr)
+
+
+@st.composite
+def scenarios(draw, most_users=3, kinds=("traffic", "deadline", "relays")):
+    rng = np.random.default_rng(draw(st.integers(0, 10**6)))
+    kind, users, relays = rng.choice(kinds), rng.integers(1, most_users + 1), rng.integers(1, 4)
+    relays = max(relays, 2 if kind == "relays" else 1)
+    gains = [*rng.uniform(-12, -3, users * relays), *rng.uniform(-20, -8, users)]
+    gains += [*rng.uniform(-15, 2, relays)]
+    if rng.random() < 0.25:
+        gains[rng.integers(len(gains))] = -math.inf
+    k_relay = rng.integers(1, users + 1)
+    traffic = {"arrival_rate": rng.uniform(0, 2, users), "packet_size": rng.choice([0.3, 2])}
+    return Scenario(
+        gains_db=gains,
+        relays=relays,
+        snr_db=rng.choice([10, 0, 25]),
+        k_relay=k_relay,
+        k_base=rng.integers(k_relay, users + 2),
+        buffer_size=[None, None, 0, 0.7, 5][rng.integers(5)],
+        subsets=rng.choice(["exact", "up_to"]).item(),
+        deadline=None if kind == "relays" else rng.integers(1, 6),
+        **traffic if kind == "traffic" else {"eligibility": ["every_user", "sum"][rng.integers(2)]},
+    )
