@@ -9,8 +9,8 @@ from typing import Any
 from marc_env import SCENARIOS, InputError, Scenario, __version__, make_scenario
 from marc_env.channels.protocol import Checked
 from marc_env.errors import whole
+from marc_env.keywords import UNUSED, without_unused
 from marc_env.registration import DEFAULT_ID
-from marc_env.scenario import UNUSED, without_unused
 from marc_env.theory import coverage
 
 _LIBRARIES = "gymnasium numpy scipy numba torch stable-baselines3 sb3-contrib"

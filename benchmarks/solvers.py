@@ -1,17 +1,26 @@
-"""Each solver's time and peak memory, in a process of its own. Run it on an idle machine."""
+"""Each solver's time and peak memory, in a process of its own. Run it on an idle machine.
+
+Words on the command line pick the jobs whose names hold them all.
+"""
 
 import subprocess
 import sys
 
-from marc_env import SCENARIOS
+from marc_env import SCENARIOS, make_scenario
+from marc_env.theory import coverage
 
 LARGE = "Scenario(gains_db=[-9] * 32 + [-15] * 32 + [0], k_relay=3, k_base=4)"
 TEMPLATE = """
 import resource, sys, time
-import numpy as np
+from agents import TunedPolicy
+from agents.scoring.evaluation import evaluation_inputs
 from marc_env import *
 cell = {cell}
-draw = lambda slots: np.random.default_rng(0).exponential(size=(slots, cell.links)) * cell.mean_snr
+def hindsight(slots):
+    snr, arrivals = evaluation_inputs(cell, 1, slots, 0)
+    return hindsight_bound(cell, snr[0], arrivals[0] if cell.traffic else None)
+def tune():
+    return TunedPolicy(cell) and float("nan")
 start = time.perf_counter()
 value = {call}
 peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
@@ -21,12 +30,13 @@ print(f"{{value:>8.4f}} {{time.perf_counter() - start:>8.1f}} {{peak:>8.0f}}")
 
 if __name__ == "__main__":
     cells = {name: f"make_scenario({name!r})" for name in SCENARIOS} | {"32 users, K = 3, 4": LARGE}
-    calls = ["solve_lambda(cell).throughput", "solve_programme(cell, 1000).value"]
-    jobs = [(name, call) for name in cells for call in calls]
-    jobs += [
-        ("marc/StrongRelay-v0", f"hindsight_bound(cell, draw({slots}))")
-        for slots in (1000, 10_000, 50_000)
-    ]
+    jobs = []
+    for name in cells:
+        paper = name not in SCENARIOS or not coverage.beyond(make_scenario(name), coverage.PAPER)
+        calls = ["solve_programme(cell, 1000).value"] if paper else ["hindsight(1000)", "tune()"]
+        jobs += [(name, call) for call in ["solve_lambda(cell.relaxed()).throughput", *calls]]
+    jobs += [("marc/StrongRelay-v0", f"hindsight({slots})") for slots in (1000, 10_000, 50_000)]
+    jobs = [job for job in jobs if all(word in " ".join(job) for word in sys.argv[1:])]
     print(f"{'':<62}   value  seconds       MB")
     for name, call in jobs:
         print(f"{name:<22}{call:<40}", end="", flush=True)

@@ -25,6 +25,7 @@ from agents import LambdaPolicy, TrainSettings, evaluate
 from marc_env import Scenario, load_trace
 
 PAPER, CARTPOLE, ROUNDS = "marc/Paper-v0", "CartPole-v1", 9
+TRAFFIC = "marc/Traffic-v0"
 
 Job = Callable[[], Any]
 
@@ -96,6 +97,23 @@ def stepping() -> None:
     limit, _, share = in_turns(draw, vector(PAPER, 1024, 3000))
     detail = f"NumPy's seven exponentials alone: {3.072 / limit:.0f}M slots/s"
     show("vector of 1,024, share of the random-number limit", share, "", detail)
+
+
+def queues() -> None:
+    theirs, ours, ratio = in_turns(single(CARTPOLE, 30_000), single(TRAFFIC, 30_000))
+    detail = f"{30 / ours:,.0f}k against {30 / theirs:,.0f}k steps/s"
+    show("Traffic-v0 alone, speed over CartPole's", ratio, ">= 1", detail)
+    theirs, ours, ratio = in_turns(vector(CARTPOLE, 1024, 1000), vector(TRAFFIC, 1024, 1000))
+    detail = f"{1.024 / ours:.1f}M against {1.024 / theirs:.1f}M steps/s"
+    show("Traffic-v0, vector of 1,024, speed over CartPole's", ratio, ">= 0.25", detail)
+    jobs = {
+        "alone": functools.partial(single, TRAFFIC, 10_000),
+        "vector of 256": functools.partial(vector, TRAFFIC, 256, 300),
+    }
+    for name, job in jobs.items():
+        longer, shorter, ratio = in_turns(job(deadline=100), job(deadline=10), 5)
+        detail = f"{longer:.2f} against {shorter:.2f} s"
+        show(f"ten times the deadline, {name}, time", ratio, "<= 12", detail)
 
 
 def training_share() -> None:
@@ -195,7 +213,7 @@ def cell_sizes() -> None:
 
 
 if __name__ == "__main__":
-    parts = [stepping, training_share, scoring, start_up, scaling, cell_sizes]
+    parts = [stepping, queues, training_share, scoring, start_up, scaling, cell_sizes]
     print(f"{'measure':<52}{'ratio':>7}  target")
     for part in parts:
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:

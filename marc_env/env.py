@@ -41,6 +41,8 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
 
     metadata = {"render_modes": ["rgb_array", "human"], "render_fps": 4}  # noqa: RUF012
 
+    _row: int  # of the feed's block
+
     def __init__(
         self, scenario: Scenario | None = None, render_mode: str | None = None, **keywords: Any
     ) -> None:

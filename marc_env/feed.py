@@ -49,7 +49,7 @@ class Feed:
         self.encoded = encode(self.seen)
         self.arrivals = self._draw_arrivals()
 
-    def _draw_arrivals(self) -> NDArray[np.float64]:
+    def _draw_arrivals(self) -> NDArray[Any]:
         scenario = self._scenario
         shape = (self.slots, self._envs, scenario.layout.queued_users)
         if not scenario.traffic:

@@ -1,4 +1,4 @@
-"""How a scenario's keyword is declared. Its check and its flag both follow from that."""
+"""Each keyword of a scenario, declared once. Its check and its flag both follow from that."""
 
 import dataclasses
 import math
@@ -6,6 +6,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from marc_env.errors import InputError, choice, real, whole
+from marc_env.ids import PAPER_GAINS
+from marc_env.links import MAX_RELAYS
+
+EPISODE_SLOTS = 1000
+MAX_DEADLINE = 1000
 
 
 @dataclass(frozen=True)
@@ -81,3 +86,93 @@ def as_list(value: Any) -> list[Any]:
     """The items of a sequence or an array, or a single value as a list of one."""
     plain = value.tolist() if hasattr(value, "tolist") else value
     return list(plain) if isinstance(plain, list | tuple | range) else [plain]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Keywords:
+    """The fields of `Scenario`. The defaults are `marc/Paper-v0`."""
+
+    gains_db: Any = keyword(
+        PAPER_GAINS,
+        "LIST",
+        "Mean gains in dB of U1R..UMR (for each relay in turn), U1B..UMB, and each relay's RB; "
+        "-inf is a missing link.",
+    )
+    snr_db: float = keyword(10.0, "FLOAT", "Transmit SNR in dB.", span=(-200, 200))
+    k_relay: int = keyword(
+        None, "INTEGER", "Senders that a relay hears. Default: 2, or 1 with one user.", rule=True
+    )
+    k_base: int = keyword(2, "INTEGER", "Senders that the base station hears.", rule=True)
+    buffer_size: float | None = keyword(
+        None,
+        "FLOAT",
+        "Bits per symbol that a relay's buffer holds.",
+        span=(0, math.inf),
+        unlimited=True,
+        rule=True,
+    )
+    eligibility: str = keyword(
+        "every_user",
+        "WORD",
+        "Who must reach the relay better than the base station, for A2:",
+        words=("every_user", "sum"),
+        rule=True,
+    )
+    subsets: str = keyword(
+        "exact", "WORD", "How many of K senders an action has:", words=("exact", "up_to"), rule=True
+    )
+    rician_k: Any = keyword(
+        0.0, "LIST", "Line-of-sight factor; 0 is Rayleigh.", span=(0, 1e6), by_link_type=True
+    )
+    correlation: Any = keyword(
+        0.0, "LIST", "Of the fading from slot to slot.", span=(-1, 1), by_link_type=True
+    )
+    csi_accuracy: Any = keyword(
+        1.0, "LIST", "Correlation of the estimate with the truth.", span=(0, 1), by_link_type=True
+    )
+    trace: Any = keyword(None, "FILE", "SNRs to replay in place of fading: CSV, TSV, .npy or .mat.")
+    trace_unit: str | None = keyword(None, "UNIT", "db or linear, unless the trace's header says.")
+    trace_window: int | None = keyword(
+        EPISODE_SLOTS,
+        "INTEGER",
+        "Rows that an episode replays. Default: 1,000.",
+        span=(1, math.inf),
+        unlimited=True,
+    )
+    channel: Any = keyword(None, "MODULE:FACTORY", "A channel model of your own.")
+    relays: int = keyword(
+        None,
+        "INTEGER",
+        "How many relays. Default: 1, or as a trace's header says.",
+        span=(1, MAX_RELAYS),
+        optional=True,
+        rule=True,
+    )
+    deadline: int | None = keyword(
+        None,
+        "INTEGER",
+        "Slots that a bit has to reach the base station, counting its first.",
+        span=(1, MAX_DEADLINE),
+        unlimited=True,
+        rule=True,
+    )
+    arrival_rate: Any = keyword(
+        None,
+        "LIST",
+        "Mean bits that a user gets per slot: one value, or one per user. Without it, users always "
+        "have bits.",
+        span=(0, 1e6),
+        optional=True,
+    )
+    packet_size: float = keyword(1.0, "FLOAT", "Bits in a packet that arrives.", span=(1e-6, 1e6))
+
+
+DECLARED: dict[str, Keyword] = {f.name: f.metadata["keyword"] for f in dataclasses.fields(Keywords)}
+KEYWORDS = tuple(DECLARED)
+# What the keywords beyond the paper's model are in it.
+UNUSED = {"relays": 1, "deadline": None, "arrival_rate": None, "packet_size": 1.0}
+
+
+def without_unused(keywords: dict[str, Any]) -> dict[str, Any]:
+    """Keywords as files record them: a scenario of the paper's model names only the paper's."""
+    return {name: x for name, x in keywords.items() if name not in UNUSED or x != UNUSED[name]}

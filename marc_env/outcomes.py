@@ -49,8 +49,8 @@ class Outcomes(NamedTuple):
         batch) for each bit that the place gains, so a net change Δ adds −crowding·Δ²/2.
         """
         total, net = np.zeros_like(self.delivered), np.empty_like(self.delivered[0])
-        given = (np.ascontiguousarray(x, np.float32) for x in (prices, crowding))
-        _worth(self.change, self.places, *given, net, total)
+        prices, crowding = (np.ascontiguousarray(x, np.float32) for x in (prices, crowding))
+        _worth(self.change, self.places, prices, crowding, net, total)
         return total
 
     def worth_gradient(self, weights: Array, places: int) -> tuple[Array, Array]:

@@ -98,7 +98,7 @@ def draw(scenario: Scenario, shot: Snapshot) -> NDArray[np.uint8]:
         radius = min(17, 0.45 * spacing)
         canvas.node((x, y), radius, f"U{user + 1}", colour if user in senders else None)
         if layout.traffic:
-            box = (16, y - min(9, 0.4 * spacing), x - 26, y + min(9, 0.4 * spacing))
+            box = (16.0, y - min(9, 0.4 * spacing), x - 26, y + min(9, 0.4 * spacing))
             _draw_queue(canvas, box, shot.queues[user], math.inf, full, layout, spacing >= 36)
     for relay, (x, y) in enumerate(at_relay):
         name = "Relay" if relays == 1 else f"R{relay + 1}"

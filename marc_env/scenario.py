@@ -1,6 +1,5 @@
 """The frozen, validated description of one cell."""
 
-import dataclasses
 import functools
 import math
 import os
@@ -18,12 +17,12 @@ from marc_env.channels import Channel, Fading, Replay
 from marc_env.channels.protocol import Checked
 from marc_env.errors import InputError, InputWarning, LimitError, choice, real, whole
 from marc_env.ids import PAPER_GAINS, SCENARIOS
-from marc_env.keywords import Keyword, as_list, keyword
+from marc_env.keywords import DECLARED, EPISODE_SLOTS, KEYWORDS, Keywords, as_list, without_unused
 from marc_env.layout import Layout
 from marc_env.traces import digest, read_trace
 
-EPISODE_SLOTS = 1000
-MAX_DEADLINE = 1000
+__all__ = ["EPISODE_SLOTS", "KEYWORDS", "Scenario"]
+
 # With traffic, a slot and the hindsight bound look at every subset of an action's senders.
 MAX_QUEUED_SENDERS = 6
 
@@ -31,86 +30,14 @@ _FADING = ("rician_k", "correlation", "csi_accuracy")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Scenario:
+class Scenario(Keywords):
     """M users, N relays with a buffer each, and a base station. The defaults are `marc/Paper-v0`.
 
-    Each field says what its keyword means. A `trace` may be an array or a file: it is kept as a
-    read-only linear array, and `gains_db` then holds its means. A `channel` may be an object.
-    """
+    `marc_env.keywords` says what each keyword means.
 
-    gains_db: Any = keyword(
-        PAPER_GAINS,
-        "LIST",
-        "Mean gains in dB of U1R..UMR (for each relay in turn), U1B..UMB, and each relay's RB; "
-        "-inf is a missing link.",
-    )
-    snr_db: float = keyword(10.0, "FLOAT", "Transmit SNR in dB.", span=(-200, 200))
-    k_relay: int = keyword(
-        None, "INTEGER", "Senders that a relay hears. Default: 2, or 1 with one user.", rule=True
-    )
-    k_base: int = keyword(2, "INTEGER", "Senders that the base station hears.", rule=True)
-    buffer_size: float | None = keyword(
-        None,
-        "FLOAT",
-        "Bits per symbol that a relay's buffer holds.",
-        span=(0, math.inf),
-        unlimited=True,
-        rule=True,
-    )
-    eligibility: str = keyword(
-        "every_user",
-        "WORD",
-        "Who must reach the relay better than the base station, for A2:",
-        words=("every_user", "sum"),
-        rule=True,
-    )
-    subsets: str = keyword(
-        "exact", "WORD", "How many of K senders an action has:", words=("exact", "up_to"), rule=True
-    )
-    rician_k: Any = keyword(
-        0.0, "LIST", "Line-of-sight factor; 0 is Rayleigh.", span=(0, 1e6), by_link_type=True
-    )
-    correlation: Any = keyword(
-        0.0, "LIST", "Of the fading from slot to slot.", span=(-1, 1), by_link_type=True
-    )
-    csi_accuracy: Any = keyword(
-        1.0, "LIST", "Correlation of the estimate with the truth.", span=(0, 1), by_link_type=True
-    )
-    trace: Any = keyword(None, "FILE", "SNRs to replay in place of fading: CSV, TSV, .npy or .mat.")
-    trace_unit: str | None = keyword(None, "UNIT", "db or linear, unless the trace's header says.")
-    trace_window: int | None = keyword(
-        EPISODE_SLOTS,
-        "INTEGER",
-        "Rows that an episode replays. Default: 1,000.",
-        span=(1, math.inf),
-        unlimited=True,
-    )
-    channel: Any = keyword(None, "MODULE:FACTORY", "A channel model of your own.")
-    relays: int = keyword(
-        None,
-        "INTEGER",
-        "How many relays. Default: 1, or as a trace's header says.",
-        span=(1, links.MAX_RELAYS),
-        optional=True,
-        rule=True,
-    )
-    deadline: int | None = keyword(
-        None,
-        "INTEGER",
-        "Slots that a bit has to reach the base station, counting its first.",
-        span=(1, MAX_DEADLINE),
-        unlimited=True,
-        rule=True,
-    )
-    arrival_rate: Any = keyword(
-        None,
-        "LIST",
-        "Mean bits that a user gets per slot: one value, or one per user. Without it, users always "
-        "have bits.",
-        span=(0, 1e6),
-        optional=True,
-    )
-    packet_size: float = keyword(1.0, "FLOAT", "Bits in a packet that arrives.", span=(1e-6, 1e6))
+    A `trace` may be an array or a file: it is kept as a read-only linear array, and `gains_db` then
+    holds its means. A `channel` may be an object.
+    """
 
     def __new__(cls, **keywords: Any) -> Self:
         for name in keywords:
@@ -331,18 +258,6 @@ class Scenario:
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Scenario":
         return self
-
-
-DECLARED: dict[str, Keyword] = {f.name: f.metadata["keyword"] for f in dataclasses.fields(Scenario)}
-KEYWORDS = tuple(DECLARED)
-
-# What the keywords beyond the paper's model are in it.
-UNUSED = {"relays": 1, "deadline": None, "arrival_rate": None, "packet_size": 1.0}
-
-
-def without_unused(keywords: dict[str, Any]) -> dict[str, Any]:
-    """Keywords as files record them: a scenario of the paper's model names only the paper's."""
-    return {name: x for name, x in keywords.items() if name not in UNUSED or x != UNUSED[name]}
 
 
 def warn_if_idle(given: Container[str]) -> None:

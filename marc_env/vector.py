@@ -36,6 +36,8 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
 
     metadata = {"autoreset_mode": AutoresetMode.NEXT_STEP, "render_modes": []}  # noqa: RUF012
 
+    _backlog: Array  # (envs, relays), without a deadline
+
     def __init__(
         self,
         num_envs: int = 1,
@@ -83,7 +85,7 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
         super().reset(seed=seed)
         self._feed = self._new_feed()
         self._row = self._slot = 0
-        self._backlog: Array = np.zeros((self.num_envs, self.scenario.relays))
+        self._backlog = np.zeros((self.num_envs, self.scenario.relays))
         if self._queues is not None:
             self._queues.empty(self._feed.arrivals[0])
         info = {

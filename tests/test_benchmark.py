@@ -233,7 +233,7 @@ def test_dask_gives_the_local_results_whatever_dies(local, home, cluster, tmp_pa
         return submit(client, function, *arguments, **keywords)
 
     states, address = cluster.scheduler.workers, cluster.scheduler_address
-    monkeypatch.setattr(logging.getLogger("agents.experiments.executors"), "warning", start_workers)
+    monkeypatch.setattr(logging.getLogger("agents.experiments.cluster"), "warning", start_workers)
     trace = np.random.default_rng(0).exponential(size=(4000, 7))
     recorded = dict.fromkeys("ab", make_scenario("SmallBuffer-v0", trace=trace, trace_window=15))
     stored = home / "local/cells/small/scorer/seed-0"
@@ -262,8 +262,8 @@ def test_dask_gives_the_local_results_whatever_dies(local, home, cluster, tmp_pa
 
 
 def test_a_scheduler_that_goes_away_is_an_error(cluster, tmp_path, monkeypatch):
-    logger = logging.getLogger("agents.experiments.executors")
+    logger = logging.getLogger("agents.experiments.cluster")
     monkeypatch.setattr(logger, "warning", lambda *_: cluster.close())
-    monkeypatch.setattr("agents.experiments.executors._CONNECT_SECONDS", 2)
+    monkeypatch.setattr("agents.experiments.cluster._CONNECT_SECONDS", 2)
     with pytest.raises(InputError, match="no longer answers"):
         run_benchmark(SCENARIOS, [], tmp_path, scheduler=cluster.scheduler_address)

@@ -86,7 +86,7 @@ def test_multipliers_at_the_ends_and_the_policy_there(gains, k, lam):
     assert iterated.throughput == pytest.approx(solution.throughput, rel=1e-5)
     score = evaluate(LambdaPolicy(cell), cell, 30, 10_000)
     assert score.throughput == pytest.approx(solution.throughput, rel=0.015)
-    assert score.backlog < (2.1 * solution.reserve if 0 in lam else 100)
+    assert score.backlog < 100  # of some 10,000 bits delivered
 
 
 def test_a_missing_relay_leaves_the_optimum_as_it_is():

@@ -102,7 +102,9 @@ class MaxLinkPolicy(Agent):
     def act(self, obs: Array, slot: Array, deterministic: bool) -> Array:
         scenario, actions = self.scenario, self.scenario.actions
         seen, store, forward = read(scenario, obs), actions.span[STORE], actions.span[FORWARD]
-        has_bits = seen.user_queues.any(axis=2) if scenario.traffic else np.ones_like(seen.to_base)
+        has_bits = np.ones_like(seen.to_base)
+        if scenario.traffic:
+            has_bits = seen.user_queues.sum(axis=2) > 0
         has_room = seen.backlog < scenario.buffer_limit * (1 - _TIE)
         strength = (seen.to_base * has_bits) @ actions.incidence.T
         senders = actions.incidence[store][actions.relays[store] == 0]

@@ -162,7 +162,7 @@ class _Trials(MarcVectorEnv):
 def _search(scenario: Scenario, horizon: int, seed: int) -> Prices:
     each = max(min(_SLOTS, _TABLE_VALUES // table_size(scenario)) // (_ROUNDS * _CANDIDATES), 16)
     slots = min(horizon, each, _DEADLINES * scenario.deadline if scenario.deadline else 1000)
-    episodes = min(each // slots, 2 * horizon)
+    episodes = min(each // slots, 2 * horizon)  # very short episodes are for quick trials
     env, rng = _Trials(_CANDIDATES * episodes, scenario, None), np.random.default_rng(seed)
     start, directions = np.array(_start(scenario)), _directions(scenario)
     spread = np.array(_SPREAD)[:, None] * np.ones(directions.shape[1])

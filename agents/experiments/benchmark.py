@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from agents.experiments.cells import RECORD, Cell
+from agents.experiments.cluster import DaskExecutor
 from agents.experiments.entrants import Analytic, Entrant, Learner, check_names
-from agents.experiments.executors import DaskExecutor, LocalExecutor, usable_cores
+from agents.experiments.executors import LocalExecutor, usable_cores
 from agents.experiments.report import write_report
 from agents.experiments.summary import summarise
 from agents.learned.run_folder import RunFolder

@@ -102,7 +102,7 @@ def _policy_of(algo: str, scenario: Scenario) -> Any:
 
 
 def _network_keys(algo: str, scenario: Scenario) -> list[str]:
-    sizes = {ScorerPolicy: ["width", "hidden"], PricePolicy: ["width"]}
+    sizes: dict[Any, list[str]] = {ScorerPolicy: ["width", "hidden"], PricePolicy: ["width"]}
     return sizes.get(_policy_of(algo, scenario), ["net_arch"])
 
 

@@ -133,7 +133,7 @@ class _Scores(torch.autograd.Function):
         return torch.as_tensor(np.hstack(parts))
 
     @staticmethod
-    def backward(ctx: Any, slopes: Tensor) -> tuple[Tensor, Tensor, None]:  # type: ignore[override]
+    def backward(ctx: Any, slopes: Tensor) -> tuple[Tensor, Tensor, None]:
         split = zip(ctx.tables, np.split(slopes.numpy(), ctx.cuts, axis=-1), strict=True)
         parts = [table.worth_gradient(slope, ctx.places) for table, slope in split]
         prices, crowding = (np.concatenate(x, axis=-1) for x in zip(*parts, strict=True))

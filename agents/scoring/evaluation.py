@@ -115,7 +115,7 @@ def evaluate(
         eligible += int(np.count_nonzero(info["eligible"]))
         deliveries.add(info)
     total = episodes * slots
-    measures = {"delay": ratio(backlog.sum(), forwarded.sum())} | deliveries.measures()
+    measures = deliveries.measures() or {"delay": ratio(backlog.sum(), forwarded.sum())}
     return Evaluation(
         episode_throughput=(delivered / slots).tolist(),
         slots=slots,

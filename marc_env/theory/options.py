@@ -66,7 +66,8 @@ def shortlist(scenario: Scenario, snr: Array) -> Options:
         )
         table = (actions.members, actions.sizes, store.start, store.stop)
         rule = (layout.users, layout.relays, scenario.every_user)
-        if _shortlist(snr, *table, *rule, *direct, *forward, *np.empty((2, width)), *options):
+        front = (np.empty(width), np.empty(width))
+        if _shortlist(snr, *table, *rule, *direct, *forward, *front, *options):
             return options
         width *= 2
 

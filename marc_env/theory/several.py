@@ -25,7 +25,7 @@ _NEAR_END = 1e-4
 class Flows(NamedTuple):
     """What a policy does per slot, on average. All but `direct` hold a value per relay."""
 
-    direct: float
+    direct: Any
     stored: Array
     offered: Array  # what the relay could forward
     storing: Array  # the share of slots
@@ -100,7 +100,8 @@ def gradient_steps(dual: Dual, limit: int = 500) -> list[Iterate]:
     distances from it decide the policy.
     """
     history: list[Iterate] = []
-    position, step, previous = np.zeros(dual.relays), np.full(dual.relays, 0.5), 0.0
+    position, previous = np.zeros((2, dual.relays))
+    step = np.full(dual.relays, 0.5)
     for _ in range(limit):
         lam = -expit(position)
         value, slope = dual(lam)

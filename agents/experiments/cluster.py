@@ -1,0 +1,140 @@
+"""Running cells on the workers of a Dask scheduler."""
+
+import contextlib
+import logging
+import queue
+import shutil
+import tempfile
+import threading
+import time
+import traceback
+import warnings
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from agents.experiments.cells import RECORD, Cell
+from agents.experiments.executors import LocalExecutor, Outcome, freeze, pack
+from agents.learned.run_folder import RunFolder
+from agents.storage import atomic
+from marc_env import InputError
+
+# Often enough to show in a log's last lines, and seldom enough not to fill it.
+_REMINDER_SECONDS = 300
+# Dask's own 30 is a long wait to learn of a mistyped address.
+_CONNECT_SECONDS = 10
+
+# A Dask worker runs its cells in one child process, so that a cell cannot kill the worker. The
+# child is kept for the next cell, as its imports take seconds. The worker's threads take turns.
+_CHILD, _ONE_AT_A_TIME = LocalExecutor(1), threading.Lock()
+
+
+def _run_remotely(packed: bytes, *bulk: bytes) -> str | dict[str, bytes]:
+    """The files of the cell's folder, with its copy of the trace left empty; or a traceback."""
+    with _ONE_AT_A_TIME, tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        error = _CHILD.run_packed(packed, bulk, folder)
+        trace = RunFolder(folder).trace
+        return error or {f.name: b"" if f == trace else f.read_bytes() for f in folder.iterdir()}
+
+
+class DaskExecutor:
+    """Sends cells as workers come free and gets their files back, so no disk need be shared."""
+
+    def __init__(self, address: str) -> None:
+        try:
+            import distributed
+        except ImportError:
+            raise InputError("--scheduler needs the extra: pip install '.[cluster]'") from None
+        try:
+            self._client = distributed.Client(
+                address, timeout=_CONNECT_SECONDS, set_as_default=False
+            )
+        except (OSError, ValueError) as error:
+            raise InputError(f"no Dask scheduler answers at {address!r}: {error}") from error
+        self._address = address
+        self._sent: dict[int, tuple[Any, Any]] = {}
+        self._next_warning = 0.0
+
+    def run(self, cells: Sequence[Cell], out: Path) -> Iterator[Outcome]:
+        """Run the cells on the workers, and yield each once its files are below `out`."""
+        waiting = list(cells)
+        busy: dict[Any, Cell] = {}
+        ended: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        while waiting or busy:
+            # One cell running and one ready. With no workers, two wait: an adaptive cluster grows.
+            room = 2 * max(self._count_workers(), 1)
+            while waiting and len(busy) < room:
+                cell = waiting.pop(0)
+                try:
+                    future = self._submit(cell)
+                except Exception:
+                    yield cell, traceback.format_exc()
+                    continue
+                busy[future] = cell
+                future.add_done_callback(ended.put)
+            with contextlib.suppress(queue.Empty):
+                future = ended.get(timeout=1)  # then count the workers again
+                cell = busy.pop(future)
+                yield cell, _collect(future, cell, out)
+
+    def _count_workers(self) -> int:
+        """Warns while there are none, and waits on: a batch queue may take hours to start one."""
+        try:
+            workers = len(self._client.nthreads())
+        except Exception as error:  # Dask has no one type for a lost connection
+            raise InputError(
+                f"the Dask scheduler at {self._address!r} no longer answers: finished cells are "
+                "kept, so start again with the same folder"
+            ) from error
+        if workers:
+            self._next_warning = 0.0
+        elif time.monotonic() >= self._next_warning:
+            self._next_warning = time.monotonic() + _REMINDER_SECONDS
+            logging.getLogger(__name__).warning(
+                "The Dask scheduler at %s has no workers. Waiting for one; Ctrl-C stops, and "
+                "finished cells are kept.",
+                self._address,
+            )
+        return workers
+
+    def _submit(self, cell: Cell) -> Any:
+        packed, bulk = pack(cell)
+        for item in bulk:
+            if id(item) not in self._sent:
+                # As a task, which the scheduler keeps: scattered data would die with its worker.
+                with warnings.catch_warnings():
+                    warnings.filterwarnings("ignore", "Sending large graph")
+                    future = self._client.submit(bytes, freeze(item), pure=False)
+                self._sent[id(item)] = item, future  # while the item is held, its id is its own
+        shared = [self._sent[id(item)][1] for item in bulk]
+        return self._client.submit(_run_remotely, packed, *shared, pure=False)
+
+    def close(self) -> None:
+        """Disconnect. The cluster is the user's, and stays up."""
+        self._client.close()
+
+
+def _collect(future: Any, cell: Cell, out: Path) -> str | None:
+    """Store the files of a cell that has ended, or give its error."""
+    try:
+        files = future.result()
+    except Exception as error:  # its workers kept dying, or the scheduler went away
+        files = f"{type(error).__name__}: {error}"
+    future.release()
+    if isinstance(files, str):
+        return files
+    if (trace := RunFolder(out).trace.name) in files:
+        with tempfile.TemporaryDirectory() as scratch:
+            RunFolder(scratch).create(cell.scenario, {})
+            files[trace] = RunFolder(scratch).trace.read_bytes()
+    _store(files, out / cell.folder)
+    return None
+
+
+def _store(files: dict[str, bytes], folder: Path) -> None:
+    """Put a finished cell in place of whatever an interrupted attempt left."""
+    shutil.rmtree(folder, ignore_errors=True)
+    for name in sorted(files, key=lambda name: (name == RECORD, name == "config.json")):
+        with atomic(folder / Path(name).name) as temporary:
+            temporary.write_bytes(files[name])
