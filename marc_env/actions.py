@@ -82,6 +82,7 @@ class ActionSet(Sequence[Action]):
         relays: the relay that acts in it, and 0 for A1, shape (actions,).
         sizes: how many users send in it, shape (actions,).
         members: those users, padded with zeros, shape (actions, largest size).
+        triples: each action's mode, relay and users as plain tuples, which Python unpacks fastest.
         span: the slice of action numbers that each mode takes. Its relays get equal parts.
     """
 
@@ -102,10 +103,12 @@ class ActionSet(Sequence[Action]):
         )
         self.members = np.zeros((sum(counts), min(k_base, users)), dtype=np.uint8)
         self.items: list[Action] = []
+        self.triples: list[tuple[int, int, tuple[int, ...]]] = []
         for mode, relay, size in groups:
             chosen = list(itertools.combinations(range(users), size))
             self.members[len(self.items) : len(self.items) + len(chosen), :size] = chosen
             self.items += [Action(mode, subset, relay) for subset in chosen]
+            self.triples += [(mode, relay, subset) for subset in chosen]
         edges = np.searchsorted(self.modes, [DIRECT, STORE, FORWARD, FORWARD + 1]).tolist()
         self.span = {mode: slice(edges[mode - 1], edges[mode]) for mode in (DIRECT, STORE, FORWARD)}
         for table in (self.modes, self.relays, self.sizes, self.members):
@@ -118,11 +121,6 @@ class ActionSet(Sequence[Action]):
         action, place = np.nonzero(np.arange(self.members.shape[1]) < self.sizes[:, None])
         table[action, self.members[action, place]] = 1
         return table
-
-    @functools.cached_property
-    def triples(self) -> list[tuple[int, int, tuple[int, ...]]]:
-        """Each action's mode, relay and users as plain tuples, which Python unpacks fastest."""
-        return [(action.mode, action.relay or 0, action.users) for action in self.items]
 
     @functools.cached_property
     def table(self) -> NDArray[np.int64]:

@@ -47,8 +47,7 @@ def _fixed(name: str) -> InputError:
 
 def _read_only(name: str) -> property:
     def read(env: "ScenarioEnv") -> Any:
-        scenario = vars(env)["scenario"]
-        return scenario if name == "scenario" else getattr(scenario, name)
+        return env._scenario if name == "scenario" else getattr(env._scenario, name)
 
     def refuse(env: "ScenarioEnv", value: Any) -> None:
         raise _fixed(name)
@@ -76,6 +75,7 @@ class ScenarioEnv:
 
     scenario: Scenario
     actions: ActionSet
+    _spec: EnvSpec | None = None
 
     def _adopt(self, scenario: Scenario | None, keywords: dict[str, Any]) -> tuple[Any, Any]:
         """Take the scenario that a constructor's arguments describe. Returns one cell's spaces."""
@@ -88,7 +88,7 @@ class ScenarioEnv:
                 f"got a scenario and also {', '.join(keywords)}: give one or the other. "
                 "gym.make('marc/Paper-v0', scenario=...) adds no keywords of its own"
             )
-        vars(self).update(scenario=scenario, actions=scenario.actions)
+        self._scenario, self.actions = scenario, scenario.actions
         return observation_space(scenario), action_space(scenario)
 
     @staticmethod
@@ -101,7 +101,7 @@ class ScenarioEnv:
     @property
     def spec(self) -> EnvSpec | None:
         """What `gym.make` was given. Its `to_json` works whatever form the keywords had."""
-        return vars(self).get("spec")
+        return self._spec
 
     @spec.setter
     def spec(self, spec: EnvSpec | None) -> None:
@@ -112,7 +112,7 @@ class ScenarioEnv:
                 fields = {f.name: getattr(spec, f.name) for f in dataclasses.fields(spec) if f.init}
                 spec = _SelfContainedSpec(**fields)
                 spec.scenario = self.scenario
-        vars(self)["spec"] = spec
+        self._spec = spec
 
 
 _FIXED = ("scenario", *KEYWORDS)

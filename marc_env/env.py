@@ -52,7 +52,7 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
         self.observation_space, self.action_space = self._adopt(scenario, keywords)
         scenario = self.scenario
         routes = [tuple(route) for route in scenario.layout.routes]  # plain tuples unpack faster
-        self._rule = (routes, scenario.every_user, scenario.buffer_limit)
+        self._rule = (routes, len(routes) == 1, scenario.every_user, scenario.buffer_limit)
         self._queues = QueueState(scenario, 1) if scenario.deadline else None
         self._last_slot = scenario.window or math.inf
         self._feed: Feed | None = None
@@ -87,27 +87,28 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
             mode, relay, senders = self.actions.triples[index]
         except (TypeError, IndexError):
             raise bad_action(action, len(self.actions)) from None
-        row, seen = self._row, feed.seen
-        snr = self._snr[row]
+        row, renders = self._row, self.render_mode is not None
+        snr, seen = self._snr[row], feed.seen[row, 0] if renders else None
         self._slot += 1
-        self._row = row + 1
-        if self._row == feed.slots:
+        self._row = row = row + 1
+        if row == feed.slots:
             feed.refill()
             self._unpack(feed)
+            row = 0
 
         if self._queues is not None:
-            obs, info = self._queues.play_one(index, snr, self._upcoming[self._row])
+            obs, info = self._queues.play_one(index, snr, self._upcoming[row])
             reward = info["direct"] + info["forwarded"]
         else:
-            routes, every_user, size = self._rule
+            routes, one_relay, every_user, size = self._rule
             b, flow, eligible = receive(mode, senders, snr, routes[relay], every_user)
             direct, backlogs = math.log2(1.0 + b), self._backlogs
             backlog, stored, forwarded = settle(
                 backlogs[relay], signed(mode, math.log2(1.0 + flow)), size
             )
             backlogs[relay], reward = backlog, direct + forwarded
-            obs = self._upcoming[self._row].copy()
-            if len(backlogs) == 1:
+            obs = self._upcoming[row].copy()
+            if one_relay:
                 obs[-1] = math.log1p(backlog) / LN2
             else:
                 obs[-len(backlogs) :] = [math.log1p(bits) / LN2 for bits in backlogs]
@@ -121,9 +122,9 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
                 "eligible": eligible,
             }
 
-        if self.render_mode is not None:
+        if renders:
             self._delivered += reward
-            self._played = (seen[row, 0], self.actions[index], info["eligible"], reward)
+            self._played = (seen, self.actions[index], info["eligible"], reward)
             if self.render_mode == "human":
                 self.render()
         return obs, reward, False, self._slot >= self._last_slot, info

@@ -24,32 +24,56 @@ class Links(NamedTuple):
 
 
 class Observation(NamedTuple):
-    """Linear SNRs and bits, with the leading axes of the observations that they came from.
+    """What observations say, as linear SNRs and bits. Each part keeps their leading axes."""
 
-    Attributes:
-        snr: every link, (…, links).
-        to_relay: from each user to each relay, (…, relays, users).
-        to_base: from each user to the base station, (…, users).
-        backhaul: from each relay to the base station, (…, relays).
-        queues: the bits in each place, users first, (…, places, depth). With a deadline, entry k
-            has k more slots left after this one; without, there is a single entry.
-        user_queues: the users' part of `queues`; it is empty without traffic.
-        relay_queues: the relays' part, (…, relays, depth).
-    """
+    layout: "Layout"
+    values: Array
 
-    snr: Array
-    to_relay: Array
-    to_base: Array
-    backhaul: Array
-    queues: Array
-    user_queues: Array
-    relay_queues: Array
+    @property
+    def snr(self) -> Array:
+        """Every link, (…, links)."""
+        return self.values[..., : self.layout.links]
+
+    @property
+    def to_relay(self) -> Array:
+        """From each user to each relay, (…, relays, users)."""
+        return self.layout.split(self.values).to_relay
+
+    @property
+    def to_base(self) -> Array:
+        """From each user to the base station, (…, users)."""
+        return self.values[..., self.layout.to_base]
+
+    @property
+    def backhaul(self) -> Array:
+        """From each relay to the base station, (…, relays)."""
+        return self.layout.split(self.values).backhaul
+
+    @property
+    def queues(self) -> Array:
+        """The bits in each place, users first, (…, places, depth).
+
+        With a deadline, entry k has k more slots left after this one. Without, there is one entry.
+        """
+        layout, batch = self.layout, self.values.shape[:-1]
+        return self.values[..., layout.links :].reshape(*batch, layout.places, layout.depth)
+
+    @property
+    def user_queues(self) -> Array:
+        """The users' part of `queues`, which is empty without traffic."""
+        return self.queues[..., : self.layout.queued_users, :]
+
+    @property
+    def relay_queues(self) -> Array:
+        """The relays' part of `queues`."""
+        return self.queues[..., self.layout.queued_users :, :]
 
     @property
     def backlog(self) -> Array:
         """All that each relay holds, (…, relays)."""
-        queues = self.relay_queues
-        return queues[..., 0] if queues.shape[-1] == 1 else queues.sum(axis=-1)
+        if self.layout.deadline is None:
+            return self.values[..., self.layout.links :]
+        return self.relay_queues.sum(axis=-1)
 
 
 @dataclass(frozen=True)
@@ -96,22 +120,23 @@ class Layout:
         """The entries of an observation."""
         return self.links + self.places * self.depth
 
+    @functools.cached_property
+    def to_base(self) -> slice:
+        """Where the direct links are: after those to the relays, and before the relays' own."""
+        return slice(self.routes[0].to_base, self.routes[0].backhaul)
+
     def split(self, values: Array) -> Links:
         """The links by type, of an array whose last axis begins with them."""
-        _, to_base, backhaul = self.routes[0]
-        to_relay = values[..., :to_base].reshape(*values.shape[:-1], self.relays, self.users)
-        return Links(to_relay, values[..., to_base:backhaul], values[..., backhaul : self.links])
+        direct, batch = self.to_base, values.shape[:-1]
+        to_relay = values[..., : direct.start].reshape(*batch, self.relays, self.users)
+        return Links(to_relay, values[..., direct], values[..., direct.stop : self.links])
 
     def read(self, obs: ArrayLike) -> Observation:
         """What one observation, or a batch of them, says."""
         encoded = np.asarray(obs)
         if encoded.shape[-1:] != (self.width,):
             raise InputError(f"an observation has {self.width} entries here, not {encoded.shape}")
-        values = np.expm1(encoded * LN2)
-        queues = values[..., self.links :].reshape(*values.shape[:-1], self.places, self.depth)
-        first_relay = self.queued_users
-        parts = queues[..., :first_relay, :], queues[..., first_relay:, :]
-        return Observation(values[..., : self.links], *self.split(values), queues, *parts)
+        return Observation(self, np.expm1(encoded * LN2))
 
     def write(self, snr: ArrayLike, queues: ArrayLike = 0.0) -> NDArray[np.float32]:
         """The observations of SNRs (…, links) and of bits that broadcast to (…, places, depth)."""

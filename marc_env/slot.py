@@ -41,12 +41,13 @@ def forward_snr(b: Any, relay_link: Any) -> Any:
 
 
 @shared
-def hear(senders: Any, snr: Any, route: Any, every_user: bool) -> tuple[float, float, bool]:
+def hear(
+    senders: Any, snr: Any, relay_links: int, base_links: int, every_user: bool
+) -> tuple[float, float, bool]:
     """b, r, and whether these senders would be eligible for A2.
 
-    `snr` is one slot's links, and `route` says which of them are the acting relay's.
+    `snr` is one slot's links. Those to the acting relay and to the base station start as given.
     """
-    relay_links, base_links, _ = route
     b = r = 0.0
     each_helps = True
     for user in senders:
@@ -65,8 +66,8 @@ def receive(
 
     It multiplies by conditions: compiled, that is twice as fast as branching on them.
     """
-    _, _, backhaul = route
-    b, r, helps = hear(senders, snr, route, every_user)
+    relay_links, base_links, backhaul = route
+    b, r, helps = hear(senders, snr, relay_links, base_links, every_user)
     stores = mode == STORE
     eligible = helps | (not stores)
     forwards = forward_snr(b, snr[backhaul]) * (mode == FORWARD)

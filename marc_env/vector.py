@@ -26,6 +26,10 @@ MAX_CELL_LINKS = 50_000_000
 Array = NDArray[Any]
 
 
+def _rule_of(scenario: Scenario) -> tuple[int, int, bool, float]:
+    return scenario.users, scenario.relays, scenario.every_user, scenario.buffer_limit
+
+
 class MarcVectorEnv(ScenarioEnv, VectorEnv):
     """`num_envs` independent copies of `MarcEnv`, stepped together.
 
@@ -56,6 +60,7 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
         each = values_held(scenario) if scenario.deadline else scenario.links
         why = f" (each holds {each:,} values, and the limit for all is {MAX_CELL_LINKS:,})"
         self.num_envs = whole("num_envs", num_envs, 1, MAX_CELL_LINKS // each, why)
+        self._rule = _rule_of(scenario)
         self._queues = QueueState(scenario, self.num_envs) if scenario.deadline else None
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
@@ -69,10 +74,12 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
         self._present = {f"_{key}": everywhere for key in reset_info(scenario)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Checkpoints of format 1 hold a single backlog per cell, and no queues."""
-        vars(self).update({"_queues": None} | state)
-        if "_backlog" in state:
-            self._backlog = self._backlog.reshape(self.num_envs, -1)
+        if "scenario" in state:  # a checkpoint of format 1, which has one relay and no deadline
+            scenario = state.pop("scenario")
+            state |= {"_scenario": scenario, "_rule": _rule_of(scenario), "_queues": None}
+            if "_backlog" in state:
+                state["_backlog"] = state["_backlog"][:, None]
+        vars(self).update(state)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -106,35 +113,43 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
             raise InputError(f"actions have the shape {chosen.shape}: give one each, ({count},)")
         if chosen.dtype.kind not in "iu":
             raise bad_action(chosen.tolist()[0], len(self.actions))
-        chosen = np.ascontiguousarray(chosen, np.int64)
-        if (refused := _first_outside(chosen, len(self.actions))) >= 0:
-            raise bad_action(np.asarray(actions)[refused].item(), len(self.actions))
+        if self._queues is None:
+            reward, info = self._play(chosen, feed.snr[self._row])
+            self._advance(feed)
+        else:
+            self._require_valid(chosen)
+            snr = feed.snr[self._row]
+            self._advance(feed)
+            chosen = np.ascontiguousarray(chosen, np.int64)
+            info = self._queues.play_all(chosen, snr, feed.arrivals[self._row])
+            reward = info["direct"] + info["forwarded"]
+        if self._slot >= self._last_slot:
+            truncated[:] = True
+        info.update(self._present)
+        return self._observe(feed), reward, terminated, truncated, info
 
-        snr = feed.snr[self._row]
+    def _require_valid(self, chosen: Array) -> None:
+        outside = (chosen < 0) | (chosen >= len(self.actions))
+        if outside.any():
+            raise bad_action(chosen[outside][0].item(), len(self.actions))
+
+    def _advance(self, feed: Feed) -> None:
         self._slot += 1
         self._row += 1
         if self._row == feed.slots:
             feed.refill()
             self._row = 0
-        if self._slot >= self._last_slot:
-            truncated[:] = True
-        if self._queues is None:
-            reward, info = self._play(chosen, snr)
-        else:
-            info = self._queues.play_all(chosen, snr, feed.arrivals[self._row])
-            reward = info["direct"] + info["forwarded"]
-        info.update(self._present)
-        return self._observe(feed), reward, terminated, truncated, info
 
     def _play(self, chosen: Array, snr: Array) -> tuple[Array, dict[str, Any]]:
         """The rewards and the info of a slot without deadlines."""
-        count, table, scenario = self.num_envs, self.actions.table, self.scenario
+        count, table = self.num_envs, self.actions.table
         bits, mode, eligible = np.empty((5, count)), np.empty(count, int), np.empty(count, np.bool_)
-        rates = bits[:2]
-        rule = (scenario.layout.users, scenario.relays, scenario.every_user)
-        _receive_all(chosen, table, snr, *rule, rates, mode, eligible)
+        rates, actions = bits[:2], np.ascontiguousarray(chosen, np.int64)
+        users, relays, every_user, size = self._rule
+        if not _receive_all(actions, table, snr, users, relays, every_user, rates, mode, eligible):
+            self._require_valid(chosen)
         np.log2(rates, out=rates)
-        _settle_all(chosen, table, scenario.buffer_limit, self._backlog, bits)
+        _settle_all(actions, table, size, self._backlog, bits)
         return bits[1], {
             "backlog": bits[2],
             "direct": bits[0],
@@ -180,15 +195,6 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
 
 
 @kernel
-def _first_outside(actions: Array, count: int) -> int:
-    """The place of the first action that is not one of the `count`, or −1."""
-    for n in range(len(actions)):
-        if not 0 <= actions[n] < count:
-            return n
-    return -1
-
-
-@kernel
 def _receive_all(
     actions: Array,
     table: Array,
@@ -199,13 +205,16 @@ def _receive_all(
     rates: Array,
     modes: Array,
     eligible: Array,
-) -> None:
-    """Fill `rates` with 1 + each SINR."""
+) -> bool:
+    """Fill `rates` with 1 + each SINR, or return False at an action that is not in the table."""
     for n in range(len(actions)):
+        if not 0 <= actions[n] < len(table):
+            return False
         mode, relay, senders = unpack(table[actions[n]])
         path = route(users, relays, relay)
         b, flow, eligible[n] = receive(mode, senders, snr[n], path, every_user)
         rates[0, n], rates[1, n], modes[n] = 1.0 + b, 1.0 + flow, mode
+    return True
 
 
 @kernel

@@ -1,5 +1,6 @@
 """The paper's Proposition 1 as an agent."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -23,14 +24,19 @@ def follow_lambda(
     At λ = 0 storing is free: it goes to the relay furthest below the reserve, and stops there. At
     λ = −1 forwarding wins nothing: it goes to the fuller relay.
     """
-    lam = np.atleast_1d(lam)
-    worth = worth_of(lam)[None]
-    if 0 in lam or -1 in lam:
+    worth, at_an_end = _worth(lam)
+    if at_an_end:
+        lam = np.array(lam)
         held = backlog.reshape(len(backlog), -1).astype(np.float64)
         worth = np.where(lam == 0, EDGE * (reserve - held) / (reserve or 1), worth)
         fullness = (1 + held) / (1 + held.max(axis=1, keepdims=True))
         worth = np.where(lam == -1, 1 - EDGE * fullness, worth)
     return best_at(options, worth, relay_of).action
+
+
+@functools.lru_cache(maxsize=64)
+def _worth(lam: Any) -> tuple[Array, bool]:
+    return worth_of(lam).reshape(1, -1), not {0, -1}.isdisjoint(as_list(lam))
 
 
 class LambdaPolicy(Agent):

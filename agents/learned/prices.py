@@ -118,7 +118,7 @@ def _by_place(network: nn.Module, features: Array) -> Tensor:
 
 def _parts(seen: Observation, size: int) -> list[Observation]:
     starts = range(0, len(seen.snr), size)
-    return [Observation(*(field[start : start + size] for field in seen)) for start in starts]
+    return [seen._replace(values=seen.values[start : start + size]) for start in starts]
 
 
 class _Scores(torch.autograd.Function):

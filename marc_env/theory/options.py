@@ -38,24 +38,16 @@ class Options(NamedTuple):
         return Options(*(np.ascontiguousarray(field[which]) for field in self))
 
 
-class _Strongest(NamedTuple):
-    """Per slot, of a mode's strongest users: their b, and how many subsets come after theirs."""
-
-    b: Array
-    later: Array
-
-
 def shortlist(scenario: Scenario, snr: Array) -> Options:
     """The options of slots whose SNRs (slots, links) are known. Only A2 is enumerated."""
     actions, layout, slots = scenario.actions, scenario.layout, len(snr)
     store = actions.span[STORE]
-    to_base = np.ascontiguousarray(layout.split(snr).to_base.T)
-    rank = np.zeros(to_base.shape, np.int32)
-    _rank(to_base, rank)
-    direct, forward = (_Strongest(np.zeros(slots), np.zeros(slots, np.int32)) for _ in range(2))
-    for size, found in ((actions.sizes[store.start - 1], direct), (actions.sizes[-1], forward)):
-        left = np.full(slots, size, np.int32)
-        _strongest(to_base, rank, int(size), _binomials(layout.users), left, *found)
+    to_base = np.ascontiguousarray(snr[:, layout.to_base].T)
+    # Of the strongest users for A1 and for A3: their b, and how many subsets come after theirs.
+    b, later = np.zeros((2, slots)), np.zeros((2, slots), np.int32)
+    largest = min(scenario.k_base, layout.users), scenario.k_base - 1
+    rank, left = np.zeros(to_base.shape, np.int32), np.empty(slots, np.int32)
+    _strongest(to_base, *largest, _binomials(layout.users), rank, left, b, later)
     width = 1 + layout.relays + min(store.stop - store.start, layout.users + layout.relays - 1)
     while True:
         options = Options(
@@ -67,7 +59,7 @@ def shortlist(scenario: Scenario, snr: Array) -> Options:
         table = (actions.members, actions.sizes, store.start, store.stop)
         rule = (layout.users, layout.relays, scenario.every_user)
         front = (np.empty(width), np.empty(width))
-        if _shortlist(snr, *table, *rule, *direct, *forward, *front, *options):
+        if _shortlist(snr, *table, *rule, b, later, *front, *options):
             return options
         width *= 2
 
@@ -97,8 +89,17 @@ def _binomials(users: int) -> Array:
 
 
 @kernel
-def _rank(to_base: Array, rank: Array) -> None:
-    """How many users are stronger than each. With slots innermost, these loops vectorise."""
+def _strongest(
+    to_base: Array,
+    direct_size: int,
+    forward_size: int,
+    binomials: Array,
+    rank: Array,
+    left: Array,
+    b: Array,
+    later: Array,
+) -> None:
+    """Fill the last two arguments. With slots innermost, the loops vectorise."""
     users, slots = to_base.shape
     for user in range(users):
         for other in range(user):
@@ -106,20 +107,14 @@ def _rank(to_base: Array, rank: Array) -> None:
                 weaker = to_base[user, n] <= to_base[other, n]
                 rank[user, n] += weaker
                 rank[other, n] += not weaker
-
-
-@kernel
-def _strongest(
-    to_base: Array, rank: Array, size: int, binomials: Array, left: Array, b: Array, later: Array
-) -> None:
-    """Fill a `_Strongest`. `left` counts down the users still to choose."""
-    users, slots = to_base.shape
-    for user in range(users):
-        for n in range(slots):
-            chosen = rank[user, n] < size
-            b[n] += chosen * to_base[user, n]
-            later[n] += chosen * binomials[users - 1 - user, left[n]]
-            left[n] -= chosen
+    for row, size in enumerate((direct_size, forward_size)):
+        left[:] = size
+        for user in range(users):
+            for n in range(slots):
+                chosen = rank[user, n] < size
+                b[row, n] += chosen * to_base[user, n]
+                later[row, n] += chosen * binomials[users - 1 - user, left[n]]
+                left[n] -= chosen
 
 
 @kernel
@@ -132,10 +127,8 @@ def _shortlist(
     users: int,
     relays: int,
     every_user: bool,
-    direct_b: Array,
-    direct_later: Array,
-    forward_b: Array,
-    forward_later: Array,
+    strongest_b: Array,
+    later: Array,
     front_b: Array,
     front_r: Array,
     direct: Array,
@@ -144,6 +137,8 @@ def _shortlist(
     count: Array,
 ) -> bool:
     """Fill the last four arguments, or return False if they are too narrow."""
+    direct_b, forward_b = strongest_b[0], strongest_b[1]
+    direct_later, forward_later = later[0], later[1]
     stores = (first_forward - first_store) // relays
     forwards = (len(sizes) - first_forward) // relays
     for n in range(len(snr)):
@@ -154,7 +149,8 @@ def _shortlist(
         for relay in range(relays):
             path, start, first = route(users, relays, relay), used, first_store + relay * stores
             for index in range(first, first + stores):
-                b, r, eligible = slot.hear(members[index, : sizes[index]], links, path, every_user)
+                senders = members[index, : sizes[index]]
+                b, r, eligible = slot.hear(senders, links, path.to_relay, path.to_base, every_user)
                 if not (eligible & (r > best)):
                     continue
                 beaten = False
