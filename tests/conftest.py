@@ -2,6 +2,7 @@ import os
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ["MARC_CACHE_DIR"] = ""  # every result is worked out, and the user's cache is left alone
 
 from pathlib import Path
 

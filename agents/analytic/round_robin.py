@@ -4,13 +4,12 @@ Both serve one user a slot in turn, in the K = 1, 1 form of a scenario. There, a
 A1, action M + m is its A2, and action 2M is the lone A3.
 """
 
-import functools
-
 import numpy as np
 
 from agents.analytic.expert import follow_lambda
 from agents.base import Agent, Array
 from marc_env import InputError, Scenario
+from marc_env.cache import cached
 from marc_env.observation import decode
 from marc_env.rates import action_rates
 from marc_env.theory import coverage
@@ -79,7 +78,7 @@ def _served_options(scenario: Scenario, snr: Array, slot: Array) -> Options:
     return from_rates(scenario, np.where(served, direct, -1.0), flow * served)
 
 
-@functools.lru_cache(maxsize=64)
+@cached(LambdaSolution)
 def _balance(scenario: Scenario) -> LambdaSolution:
     snr = observed_slots(scenario, 1 << ((_SAMPLE_VALUES // scenario.links).bit_length() - 1), 0)
     turns = np.arange(len(snr))

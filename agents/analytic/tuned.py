@@ -1,6 +1,5 @@
 """Proposition 1 with prices that depend on the queues, searched on channels of its own."""
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +10,7 @@ from agents.base import Array
 from agents.seeds import stream
 from marc_env import MarcVectorEnv, Scenario, solve_lambda
 from marc_env.actions import STORE
+from marc_env.cache import cached
 from marc_env.errors import whole
 from marc_env.feed import Feed
 from marc_env.layout import Links, Observation, capacity
@@ -158,7 +158,7 @@ class _Trials(MarcVectorEnv):
         return _SameForAll(self.scenario, self.np_random, self.num_envs // _CANDIDATES)
 
 
-@functools.lru_cache(maxsize=64)
+@cached(Prices)
 def _search(scenario: Scenario, horizon: int, seed: int) -> Prices:
     each = max(min(_SLOTS, _TABLE_VALUES // table_size(scenario)) // (_ROUNDS * _CANDIDATES), 16)
     slots = min(horizon, each, _DEADLINES * scenario.deadline if scenario.deadline else 1000)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from marc_env.actions import STORE
+from marc_env.cache import cached
 from marc_env.errors import choice, whole
 from marc_env.scenario import Scenario
 from marc_env.theory import coverage, several
@@ -105,7 +106,7 @@ def sampled_options(scenario: Scenario, samples: int, seed: int) -> Options:
     return expected_options(scenario, observed_slots(scenario, samples, seed), 8 * PARTS)
 
 
-@functools.lru_cache(maxsize=256)
+@cached(LambdaSolution, Iterate)
 def _solve(scenario: Scenario, method: str, samples: int, seed: int) -> LambdaSolution:
     options, sampled = sampled_options(scenario, samples, seed), scenario.trace is None
     if scenario.relays == 1:

@@ -1,6 +1,5 @@
 """The optimum for a finite buffer or a finite episode, and how far it can be trusted."""
 
-import functools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from marc_env.cache import cached
 from marc_env.errors import InputError, whole
 from marc_env.scenario import Scenario
 from marc_env.theory import coverage
@@ -87,7 +87,7 @@ def solve_programme(scenario: Scenario, horizon: int | None = None, *, seed: int
     return _solve(scenario, horizon, whole("seed", seed, 0))
 
 
-@functools.lru_cache(maxsize=256)
+@cached(Programme)
 def _solve(scenario: Scenario, horizon: int | None, seed: int) -> Programme:
     dual = solve_lambda(scenario, seed=seed)
     options = sampled_options(endless(scenario), sample_size(scenario), seed)
