@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from agents.analytic.baselines import DirectPolicy, MyopicPolicy, RandomPolicy
     from agents.analytic.expert import LambdaPolicy, TrustingPolicy
+    from agents.analytic.fitted import FittedPolicy
     from agents.analytic.optimal import OptimalPolicy, PlannerPolicy
     from agents.analytic.priced import BackpressurePolicy, EDFPolicy, MaxLinkPolicy
     from agents.analytic.round_robin import BAPolicy, MMLPolicy
@@ -26,6 +27,7 @@ __all__ = [
     "BackpressurePolicy",
     "DirectPolicy",
     "EDFPolicy",
+    "FittedPolicy",
     "LambdaPolicy",
     "MMLPolicy",
     "MarcVecEnv",
@@ -48,6 +50,7 @@ __all__ = [
 _MODULES = {
     "analytic.baselines": ("DirectPolicy", "MyopicPolicy", "RandomPolicy"),
     "analytic.expert": ("LambdaPolicy", "TrustingPolicy"),
+    "analytic.fitted": ("FittedPolicy",),
     "analytic.optimal": ("OptimalPolicy", "PlannerPolicy"),
     "analytic.priced": ("BackpressurePolicy", "EDFPolicy", "MaxLinkPolicy"),
     "analytic.tuned": ("TunedPolicy",),

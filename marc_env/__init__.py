@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from marc_env.theory.fixed_schedule import fixed_schedule_rates
     from marc_env.theory.hindsight import hindsight_bound
     from marc_env.theory.multiplier import solve_lambda
+    from marc_env.theory.penalised import penalised_gap
     from marc_env.theory.programme import solve_programme
 
 __version__ = "0.2.0"
@@ -38,6 +39,7 @@ __all__ = [
     "load_scenario",
     "load_trace",
     "make_scenario",
+    "penalised_gap",
     "solve_lambda",
     "solve_programme",
 ]
@@ -46,6 +48,7 @@ _LAZY = {
     "load_scenario": "files.scenario_file",
     "fixed_schedule_rates": "theory.fixed_schedule",
     "hindsight_bound": "theory.hindsight",
+    "penalised_gap": "theory.penalised",
     "solve_lambda": "theory.multiplier",
     "solve_programme": "theory.programme",
 }

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from agents.analytic.baselines import DirectPolicy, MyopicPolicy, RandomPolicy
 from agents.analytic.expert import LambdaPolicy, TrustingPolicy
+from agents.analytic.fitted import FittedPolicy
 from agents.analytic.optimal import PlannerPolicy
 from agents.analytic.priced import BackpressurePolicy, EDFPolicy, MaxLinkPolicy
 from agents.analytic.round_robin import BAPolicy, MMLPolicy, single_user_form
@@ -11,6 +12,7 @@ from agents.analytic.tuned import TunedPolicy
 from agents.base import Agent
 from marc_env import InputError, Scenario
 from marc_env.theory import coverage
+from marc_env.theory.fitting import is_fittable
 from marc_env.theory.programme import is_exact
 
 
@@ -31,6 +33,7 @@ def _optimal(scenario: Scenario, slots: int) -> Agent:
 ANALYTIC: dict[str, Callable[[Scenario, int], Agent]] = {
     "optimal": _optimal,
     "planner": PlannerPolicy,
+    "fitted": FittedPolicy,
     "tuned": TunedPolicy,
     "lambda": lambda scenario, _: LambdaPolicy(scenario),
     "trusting": lambda scenario, _: TrustingPolicy(scenario),
@@ -56,7 +59,8 @@ def standard_agents(scenario: Scenario) -> list[str]:
     """The analytic agents that every table of a scenario shows, the strongest first."""
     experts = ["lambda", *["trusting"] * scenario.noisy]
     if not coverage.beyond(scenario, coverage.PAPER):
-        names = ["optimal" if is_exact(scenario) else "planner", *experts]
+        planners = [*["fitted"] * is_fittable(scenario), "planner"]
+        names = [*(["optimal"] if is_exact(scenario) else planners), *experts]
     else:
         names = ["tuned", *experts, "backpressure", *["edf"] * bool(scenario.deadline), "max_link"]
     return [*names, "myopic", "direct", "random"]

@@ -25,6 +25,17 @@ def greedy_chain(options: Options, grid: Array, values: Array) -> tuple[Array, A
     return reward / len(options.used), moves / len(options.used)
 
 
+def backup(options: Options, grid: Array, guide: Array, values: Array | None = None) -> Array:
+    """Each slot's score from each backlog, (slots, grid), where slot n has its own V, `guide[n]`.
+
+    With `values`, the option is still chosen by `guide`, but scored by them.
+    """
+    scores, best = np.empty(guide.shape), np.empty(len(grid))
+    rule = (options.direct, options.flow, options.used, grid, 1 / np.diff(grid))
+    _backup(*rule, guide, guide if values is None else values, values is None, best, scores)
+    return scores
+
+
 def greedy_actions(
     options: Options, backlog: Array, size: float, grid: Array, tables: Array, table_of: Array
 ) -> Array:
@@ -101,3 +112,36 @@ def _sweep(
             reward[g] += best[1, g]
             moves[g, cell[g]] += 1.0 - best[2, g]
             moves[g, min(cell[g] + 1, points - 1)] += best[2, g]
+
+
+@kernel
+def _backup(
+    direct: Array,
+    flow: Array,
+    used: Array,
+    grid: Array,
+    per_bit: Array,
+    guide: Array,
+    values: Array,
+    same: bool,
+    best: Array,
+    scores: Array,
+) -> None:
+    points = len(grid)
+    for n in range(len(used)):
+        chosen_by, scored_by, score = guide[n], values[n], scores[n]
+        for g in range(points):
+            best[g], score[g] = direct[n, 0] + chosen_by[g], direct[n, 0] + scored_by[g]
+        for k in range(1, used[n] if points > 1 else 0):
+            low = 0  # as in `_sweep`
+            for g in range(points):
+                after, _, forwarded = settle(grid[g], flow[n, k], grid[-1])
+                while grid[low + 1] < after:
+                    low += 1
+                share, paid = (after - grid[low]) * per_bit[low], direct[n, k] + forwarded
+                rating = paid + chosen_by[low] + share * (chosen_by[low + 1] - chosen_by[low])
+                if same:
+                    score[g] = max(score[g], rating)
+                elif rating > best[g]:
+                    best[g] = rating
+                    score[g] = paid + scored_by[low] + share * (scored_by[low + 1] - scored_by[low])
