@@ -114,7 +114,7 @@ def benchmark(
                 scheduler=scheduler,
                 report=report,
             )
-    print_table(*display_table(summary, brief=True), text_columns=2)
+    print_table(*display_table(summary, brief=True), text_columns=2, strong=2)
     for note in notes(summary):
         say(note)
     for failure in summary["failures"]:

@@ -17,6 +17,7 @@ from agents.cli.streams import encodable, tell
 from agents.formatting import CLOCK_NOTE, fixed, percent, printable, queue_columns
 from agents.progress import Report, as_lines
 from agents.records import scenario_name
+from agents.scoring.bounds import Bound
 from agents.scoring.evaluation import QUEUE_MEASURES
 
 _USERS_SHOWN = 8
@@ -73,15 +74,19 @@ def resumable(started: Path, how: str) -> Iterator[None]:
 
 
 def print_table(
-    header: Sequence[str], rows: Sequence[Sequence[str]], text_columns: int = 1
+    header: Sequence[str], rows: Sequence[Sequence[str]], text_columns: int = 1, strong: int = -1
 ) -> None:
-    """A table whose first `text_columns` are aligned left, and the rest right."""
+    """A table whose first `text_columns` are aligned left, and the rest right.
+
+    On a terminal, the column at the place `strong` is bold.
+    """
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     for place, title in enumerate(header):
         table.add_column(
             Text(encodable(title)),
             justify="left" if place < text_columns else "right",
             overflow="fold",
+            style="bold" if place == strong else None,
         )
     for row in rows:
         table.add_row(*(Text(encodable(printable(cell))) for cell in row))
@@ -90,13 +95,13 @@ def print_table(
 
 def print_scorecard(card: dict[str, Any]) -> None:
     """The table of a `result.json`, and what its yardstick is."""
-    yardstick, protocol, bounds = card["yardstick"], card["protocol"], card["bounds"]
-    shares = {
-        yardstick["key"]: "% of\noptimum" if "programme" in bounds else "% of best\nanalytic",
-        "share_of_lambda": "% of\nlambda",
-    }
-    if "hindsight" in bounds:
-        shares["share_of_hindsight"] = "% of\nhindsight"
+    protocol = card["protocol"]
+    if card.get("bound"):
+        bound, shares = Bound(**card["bound"]), card["share_of_bound"]
+        title, meaning = "optimum" if bound.kind == "optimum" else "bound", bound.describe()
+    else:  # a result of format 1
+        title, shares = "yardstick", card[card["yardstick"]["key"]]
+        meaning = f"the {card['yardstick']['kind']} ({card['yardstick']['agent']})."
 
     def gap(name: str) -> str:
         mean, interval = (card["difference_to_lambda"][name][key] for key in ("mean", "interval"))
@@ -105,8 +110,8 @@ def print_scorecard(card: dict[str, Any]) -> None:
     print_table(
         [
             "agent",
+            f"% of\n{title}",
             "bits/\nslot",
-            *shares.values(),
             "minus lambda\n(95%, paired)",
             "backlog",
             "delay",
@@ -114,37 +119,21 @@ def print_scorecard(card: dict[str, Any]) -> None:
         [
             [
                 name + " †" * (name in card["sees_clock"]),
+                percent(shares[name]),
                 fixed(throughput, 4),
-                *(percent(card[key][name]) for key in shares),
                 gap(name),
                 fixed(card["backlog"][name], 1),
                 fixed(card["delay"][name], 1),
             ]
             for name, throughput in card["throughput"].items()
         ],
+        strong=1,
     )
+    say(f"100% is {meaning}")
     _print_queues(card)
     episodes = f"{protocol['episodes']:,} episodes" if protocol["episodes"] > 1 else "episode"
     say(f"Scenario: {printable(scenario_name(card['scenario']))}.")
     say(f"Every agent played the same {episodes} of {protocol['slots']:,} slots.")
-    if "programme" in bounds:
-        value, error = bounds["programme"]["value"], bounds["programme"]["error"]
-        say(f"Yardstick: the episode optimum, whose expected value is {value:.4f} ±{error:.4f}.")
-    else:
-        say(
-            f"Yardstick: the best analytic policy ({yardstick['agent']}); no exact episode "
-            "optimum is known here."
-        )
-    if "dual" in bounds:
-        relaxed = ", no deadline, full queues" * ("deadline" in card["scenario"])
-        say(f"Dual bound (endless run, endless buffer{relaxed}): {bounds['dual']['value']:.4f}.")
-    if "hindsight" in bounds:
-        bound = bounds["hindsight"]
-        first = f"{bound['episodes']} episodes" if bound["episodes"] > 1 else "episode"
-        on = f", on the first {first}" * (bound["episodes"] < protocol["episodes"])
-        say(f"Hindsight bound, knowing the whole episode in advance{on}: {bound['value']:.4f}.")
-    elif "programme" not in bounds:
-        say("The hindsight bound is left out: it would take too long for episodes of this size.")
     if card["sees_clock"]:
         say(CLOCK_NOTE)
     if "trace_rows" in card:

@@ -15,6 +15,7 @@ from matplotlib.lines import Line2D
 from agents.experiments import tables
 from agents.formatting import percent
 from agents.pictures import plotting
+from agents.scoring.bounds import NAMES
 from agents.storage import write_json, write_text
 
 
@@ -34,12 +35,14 @@ def html(summary: tables.Summary) -> str:
     sections = []
     for name, scenario in summary["scenarios"].items():
         rows = [row for row in summary["rows"] if row["scenario"] == name]
-        entered = [row for row in rows if row["settings"] and row["share_of_yardstick"] is not None]
+        entered = [row for row in rows if row["settings"] and row["share_of_bound"] is not None]
         sections.append(
             scenario
             | {
                 "name": name,
                 "table": tables.display_table(summary, scenario=name),
+                "bound_note": tables.bound_note(scenario),
+                "bound_name": _bound_name(scenario),
                 "users": tables.user_table(summary, name),
                 "entrants": sum(bool(row["settings"]) for row in rows),
                 "best": max(entered, key=lambda row: row["throughput"], default=None),
@@ -63,10 +66,14 @@ def html(summary: tables.Summary) -> str:
     )
 
 
+def _bound_name(scenario: dict[str, Any]) -> str:
+    return NAMES[scenario["bound"]["kind"]].removeprefix("the ") if scenario["bound"] else "bound"
+
+
 def _curves(scenario: dict[str, Any], rows: list[dict[str, Any]], colours: dict[str, str]) -> str:
     """Every seed's learning curve, whole and close up, as a data address; empty if none."""
     levels = scenario["validation"]
-    full = levels[scenario["yardstick"]["agent"]]
+    full, best = scenario["validation_bound"], scenario["yardstick"]["agent"]
     if not rows or full <= 0:
         return ""
     with plotting.style():
@@ -81,15 +88,16 @@ def _curves(scenario: dict[str, Any], rows: list[dict[str, Any]], colours: dict[
                 close.plot([point["seconds"] for point in curve], share, **look)
                 finals.append(share[-1])
         marks: dict[str, tuple[float, Any]] = {
-            scenario["yardstick"]["kind"]: (100, "-"),
+            _bound_name(scenario): (100, "-"),
             "λ-policy": (100 * levels["lambda"] / full, "--"),
         }
+        if best not in ("optimal", "lambda"):
+            marks[best] = (100 * levels[best] / full, ":")
         for axes, (level, dashes) in itertools.product((whole, close), marks.values()):
             axes.axhline(level, color="#52606d", linestyle=dashes, linewidth=0.9)
-        close.set_ylim(min(float(np.median(finals)) - 2, 96), max(*finals, 100) + 0.5)
-        whole.set(
-            xlabel="Training steps (millions)", ylabel=f"% of the {scenario['yardstick']['kind']}"
-        )
+        top = 100 * levels[best] / full
+        close.set_ylim(min(float(np.median(finals)) - 2, top - 4), max(*finals, top) + 1)
+        whole.set(xlabel="Training steps (millions)", ylabel=f"% of the {_bound_name(scenario)}")
         close.set(xlabel="Training time (s)", title="Close up")
         whole.set_title("One line per seed")
         handles = [Line2D([], [], color=colours[row["agent"]]) for row in rows]

@@ -12,7 +12,7 @@ from agents.experiments.cells import Cell
 from agents.records import library_versions
 from agents.scoring.evaluation import QUEUE_MEASURES, Evaluation
 from agents.scoring.scorecard import hindsight_share
-from agents.scoring.statistics import Paired, interquartile_mean, ratio, share_interval
+from agents.scoring.statistics import interquartile_mean, ratio, share_interval
 from agents.scoring.yardstick import Yardstick
 
 
@@ -21,7 +21,8 @@ def summarise(
 ) -> dict[str, Any]:
     """Rows by scenario and agent, and each agent's interquartile mean across the scenarios."""
     scenarios, rows = {}, []
-    episodes: dict[tuple[str, str], Paired] = {}
+    scores: dict[tuple[str, str], Array] = {}
+    levels: dict[str, dict[str, Array]] = {}
     for base, record in records:
         if base.entrant is not None:
             continue
@@ -30,8 +31,10 @@ def summarise(
             "keywords": record["settings"]["scenario"],
             "protocol": dataclasses.asdict(yardstick.protocol),
             "yardstick": {"kind": yardstick.kind, "agent": yardstick.agent},
+            "bound": yardstick.bound and dataclasses.asdict(yardstick.bound),
             "bounds": yardstick.bounds,
             "validation": yardstick.validation,
+            "validation_bound": yardstick.validation_bound,
         }
         own = [(c.entrant, r) for c, r in records if c.scenario_name == name and c.entrant]
         played = {agent: [evaluation] for agent, evaluation in yardstick.evaluations.items()}
@@ -45,17 +48,17 @@ def summarise(
                 row["training_seconds"] = float(np.mean([r["training"]["seconds"] for r in runs]))
                 row["curves"] = [run["training"]["curve"] for run in runs]
             if len(row["seeds"]) == 1:
-                row |= {"share_of_yardstick_interval": None, "share_of_lambda_interval": None}
+                row |= {key: None for key in row if key.endswith("_interval")}
             rows.append(row)
         rows += [_row(name, agent, [e], yardstick) for agent, e in yardstick.evaluations.items()]
-        best = _scores(played[yardstick.agent])[0]
-        episodes |= {(name, agent): (_scores(runs), best) for agent, runs in played.items()}
+        levels[name] = _levels(yardstick)
+        scores |= {(name, agent): _scores(runs) for agent, runs in played.items()}
     versions = {tuple(each.items()) for _, record in records for each in _versions(record)}
     notes = sorted({note for c, _ in records if c.entrant and (note := c.entrant.note())})
     return {
         "scenarios": scenarios,
         "rows": rows,
-        "overall": _overall(rows, episodes, len(scenarios)),
+        "overall": _overall(rows, scores, levels),
         "failures": failures,
         "notes": _version_notes([r for _, r in records]) + _interval_notes(rows, scenarios) + notes,
         "versions": [dict(each) for each in sorted(versions)],
@@ -104,6 +107,13 @@ def _scores(runs: list[Evaluation]) -> Array:
     return np.array([run.episode_throughput for run in runs])
 
 
+def _levels(yardstick: Yardstick) -> dict[str, Array]:
+    """Each episode's value of the things that shares are taken of."""
+    agents = {"yardstick": yardstick.agent, "lambda": "lambda"}
+    played = {key: _scores([yardstick.evaluations[name]])[0] for key, name in agents.items()}
+    return {"bound": yardstick.bound_episodes, **played}
+
+
 def _row(scenario: str, agent: str, runs: list[Evaluation], yardstick: Yardstick) -> dict[str, Any]:
     scores = _scores(runs)
 
@@ -127,29 +137,34 @@ def _row(scenario: str, agent: str, runs: list[Evaluation], yardstick: Yardstick
         "curves": [],
         "settings": None,
     }
-    for key, other in (("yardstick", best), ("lambda", yardstick.evaluations["lambda"])):
-        row[f"share_of_{key}"] = ratio(float(scores.mean()), other.throughput)
-        interval = share_interval(scores, np.array(other.episode_throughput))
-        row[f"share_of_{key}_interval"] = None if runs[0] is other else interval
+    for key, level in _levels(yardstick).items():
+        row[f"share_of_{key}"] = ratio(float(scores.mean()), float(level.mean()))
+        itself = np.array_equal(scores, [level])
+        row[f"share_of_{key}_interval"] = None if itself else share_interval(scores, level)
     return row
 
 
 def _overall(
-    rows: list[dict[str, Any]], episodes: dict[tuple[str, str], Paired], scenarios: int
+    rows: list[dict[str, Any]],
+    scores: dict[tuple[str, str], Array],
+    levels: dict[str, dict[str, Array]],
 ) -> list[dict[str, Any]]:
     """Best first, for the agents that have a score in every scenario."""
+
+    def across(own: list[dict[str, Any]], key: str) -> tuple[float | None, Any]:
+        if any(row[f"share_of_{key}"] is None for row in own):
+            return None, None
+        pairs = [(scores[r["scenario"], r["agent"]], levels[r["scenario"]][key]) for r in own]
+        mean, interval = interquartile_mean([x.mean(1) / y.mean() for x, y in pairs], pairs)
+        # There is none for the yardstick itself, or for a learner with one seed.
+        return mean, interval if any(row[f"share_of_{key}_interval"] for row in own) else None
+
     overall = []
     for agent in dict.fromkeys(row["agent"] for row in rows):
-        own = [
-            row for row in rows if row["agent"] == agent and row["share_of_yardstick"] is not None
-        ]
-        if len(own) == scenarios:
-            mean, interval = interquartile_mean(
-                [np.array(row["share_by_seed"]) for row in own],
-                [episodes[row["scenario"], agent] for row in own],
-            )
-            if not any(row["share_of_yardstick_interval"] for row in own):
-                interval = None  # the yardstick itself, or a learner with one seed
-            clock = own[0]["sees_clock"]
-            overall.append({"agent": agent, "sees_clock": clock, "iqm": mean, "interval": interval})
-    return sorted(overall, key=lambda entry: -entry["iqm"])
+        own = [row for row in rows if row["agent"] == agent]
+        entry = {"agent": agent, "sees_clock": own[0]["sees_clock"]}
+        entry["iqm"], entry["interval"] = across(own, "yardstick")
+        entry["iqm_of_bound"], entry["interval_of_bound"] = across(own, "bound")
+        if len(own) == len(levels) and entry["iqm"] is not None:
+            overall.append(entry)
+    return sorted(overall, key=lambda entry: -(entry["iqm_of_bound"] or entry["iqm"]))

@@ -15,6 +15,7 @@ from agents.formatting import (
     percent,
     queue_columns,
 )
+from agents.scoring.bounds import Bound
 from agents.scoring.evaluation import QUEUE_MEASURES
 from agents.scoring.yardstick import OPTIMUM
 
@@ -35,33 +36,35 @@ def display_table(summary: Summary, brief: bool = False, scenario: str | None = 
     """The header and the rows, of one scenario or of all. `brief` fits a terminal."""
     rows = [row for row in summary["rows"] if scenario in (None, row["scenario"])]
     kinds = {row["yardstick"] for row in rows}
-    yardstick = (
-        "optimum" if kinds == {OPTIMUM} else "yardstick" if OPTIMUM in kinds else "best analytic"
-    )
     columns = {
         "Scenario": [row["scenario"] for row in rows],
         "Agent": [label(row) for row in rows],
-        "Seeds": [str(len(row["seeds"]) or MISSING) for row in rows],
+        "% of optimum" if kinds == {OPTIMUM} else "% of bound": [
+            percent(row["share_of_bound"]) for row in rows
+        ],
+        "95% interval": [_span(row["share_of_bound_interval"]) for row in rows],
         "Bits/slot": [fixed(row["throughput"], 4) for row in rows],
-        f"% of {yardstick}": [percent(row["share_of_yardstick"]) for row in rows],
-        "95% interval": [_span(row["share_of_yardstick_interval"]) for row in rows],
+        "% of best analytic": [percent(row["share_of_yardstick"]) for row in rows],
         "% of λ-policy": [percent(row["share_of_lambda"]) for row in rows],
-        "% of hindsight": [percent(row["share_of_hindsight"]) for row in rows],
+        "Seeds": [str(len(row["seeds"]) or MISSING) for row in rows],
         "Delay (slots)": [fixed(row["delay"], 1) for row in rows],
         **queue_columns(rows),
         "Training (s)": [fixed(row["training_seconds"], 0) for row in rows],
     }
-    dropped = ["Seeds", "% of hindsight", "Delay (slots)", "Training (s)"] * brief
+    dropped = ["Seeds", "% of λ-policy", "Delay (slots)", "Training (s)"] * brief
     dropped += ["95% delay", "Jain's index"] * brief
-    dropped += ["% of hindsight"] * (kinds == {OPTIMUM}) + ["Scenario"] * (scenario is not None)
+    dropped += ["% of best analytic"] * (kinds == {OPTIMUM}) + ["Scenario"] * (scenario is not None)
     kept = {title: cells for title, cells in columns.items() if title not in dropped}
     return list(kept), [list(cells) for cells in zip(*kept.values(), strict=True)]
 
 
 def overall_table(summary: Summary) -> Table:
     """Each agent's interquartile mean across scenarios and seeds."""
-    rows = [[label(e), percent(e["iqm"]), _span(e["interval"])] for e in summary["overall"]]
-    return ["Agent", "Interquartile mean, % of yardstick", "95% interval"], rows
+    rows = [
+        [label(entry), percent(entry["iqm_of_bound"]), _span(entry["interval_of_bound"])]
+        for entry in summary["overall"]
+    ]
+    return ["Agent", "Interquartile mean, % of bound", "95% interval"], rows
 
 
 def user_table(summary: Summary, scenario: str | None = None) -> Table | None:
@@ -88,13 +91,16 @@ def _tables(summary: Summary) -> list[tuple[list[str], list[list[str]], int]]:
     return [*found, (*users, 2)] if users else found
 
 
+def bound_note(scenario: dict[str, Any]) -> str:
+    """What a scenario's shares are shares of."""
+    if scenario["bound"] is None:
+        return "no bound was stored: use another folder to get one."
+    return f"100% is {Bound(**scenario['bound']).describe()}"
+
+
 def notes(summary: Summary) -> list[str]:
     """What a table needs said beside it."""
-    kinds: dict[str, list[str]] = {}
-    for name, scenario in summary["scenarios"].items():
-        kind, agent = scenario["yardstick"]["kind"], scenario["yardstick"]["agent"]
-        kinds.setdefault(kind, []).append(name if kind == OPTIMUM else f"{name} ({agent})")
-    lines = [f"The yardstick is the {kind} on {', '.join(names)}." for kind, names in kinds.items()]
+    lines = [f"On {name}, {bound_note(each)}" for name, each in summary["scenarios"].items()]
     if any(row["sees_clock"] for row in summary["rows"]):
         lines.append(CLOCK_NOTE)
     return lines + summary["notes"]
@@ -149,7 +155,7 @@ def csv(summary: Summary) -> str:
             key: for_spreadsheet(row[key]) for key in ("scenario", "agent", "yardstick")
         }
         line |= {"seeds": len(row["seeds"]), "throughput": row["throughput"]}
-        for key in ("share_of_yardstick", "share_of_lambda"):
+        for key in ("share_of_yardstick", "share_of_lambda", "share_of_bound"):
             low, high = row[f"{key}_interval"] or (None, None)
             line |= {key: row[key], f"{key}_low": low, f"{key}_high": high}
         rest = (
@@ -161,7 +167,9 @@ def csv(summary: Summary) -> str:
             "sees_clock",
             *QUEUE_MEASURES,
         )
-        line |= {key: row[key] for key in rest} | {"notes": remarks}
+        bound = summary["scenarios"][row["scenario"]]["bound"] or {}
+        line |= {key: row[key] for key in rest}
+        line |= {f"bound_{key}": value for key, value in bound.items()} | {"notes": remarks}
         users = enumerate(row["user_throughput"] or [], start=1)
         lines.append(line | {f"throughput_U{user}": rate for user, rate in users})
     return pd.DataFrame(lines).to_csv(index=False, lineterminator="\n")

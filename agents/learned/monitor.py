@@ -22,6 +22,8 @@ from agents.scoring.yardstick import Yardstick
 from marc_env import Scenario
 
 CHECKPOINT_SECONDS = 5.0
+# TensorBoard sorts its groups by name, and opens on the first.
+HEADLINE = "benchmark/share_of_bound"
 
 _LOG_POINTS = 100
 _CURVE_POINTS = 12
@@ -107,11 +109,13 @@ class Monitor(BaseCallback):
     def _record_settings(self) -> None:
         text = json.dumps(self._config, indent=2)
         self.logger.record("settings", "\n".join(f"    {line}" for line in text.splitlines()))
+        if self._yardstick.bound:
+            self.logger.record("bound", f"100% is {self._yardstick.bound.describe()}")
         training = dict(self._config["training"])
         flat = training.pop("hyperparameters") | training
         flat |= {f"scenario/{key}": value for key, value in self._config["scenario"].items()}
         plain = {key: x if isinstance(x, int | float) else str(x) for key, x in flat.items()}
-        metrics = dict.fromkeys(["eval/throughput", f"eval/{self._yardstick.key}"], 0.0)
+        metrics = dict.fromkeys([HEADLINE, "eval/throughput", f"eval/{self._yardstick.key}"], 0.0)
         self.logger.record("hparams", HParam(plain, metrics))
 
     def _record_validation(self, step: int) -> None:
@@ -122,6 +126,9 @@ class Monitor(BaseCallback):
         self._record("eval", score.throughput, score.backlog, score.ineligible, score.mode_shares)
         if self._scored.deadline:
             self._record_deliveries("eval", vars(score))
+        if (share := ratio(score.throughput, yardstick.validation_bound)) is not None:
+            self.logger.record(HEADLINE, share)
+            self.logger.record("eval/share_of_bound", share)
         shares = {yardstick.key: yardstick.agent, "ratio_to_expert": "lambda"}
         for tag, name in shares.items():
             if (share := ratio(score.throughput, levels[name])) is not None:

@@ -1,9 +1,8 @@
 """Playing an agent and measuring what it delivers."""
 
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -142,15 +141,28 @@ def evaluation_inputs(
     scenario: Scenario, episodes: int, slots: int, seed: int, first: int | None = None
 ) -> tuple[Array, Array]:
     """Those SNRs, and the bits that arrive (episodes, slots, users with a queue)."""
+    blocks = [
+        (block.snr[:, :first].copy(), block.arrivals[:, :first].copy())
+        for block in evaluation_blocks(scenario, episodes, slots, seed)
+    ]
+    snr, arrivals = (np.concatenate(part).swapaxes(0, 1) for part in zip(*blocks, strict=True))
+    return snr, arrivals
+
+
+class Block(NamedTuple):
+    """Some slots of all episodes, as `Feed` has them."""
+
+    snr: Array
+    seen: Array
+    arrivals: Array
+
+
+def evaluation_blocks(scenario: Scenario, episodes: int, slots: int, seed: int) -> Iterator[Block]:
+    """What `evaluate` plays, a few slots at a time."""
     feed = Feed(scenario, np.random.default_rng(stream("evaluation", seed)), episodes)
-    snr, arrivals = [], []
-    for block in range(math.ceil(slots / feed.slots)):
-        if block:
-            feed.refill()
-        snr.append(feed.snr[:, :first].copy())
-        arrivals.append(feed.arrivals[:, :first].copy())
-    snr_rows, arrival_rows = (np.concatenate(x)[:slots].swapaxes(0, 1) for x in (snr, arrivals))
-    return snr_rows, arrival_rows
+    for left in range(slots, 0, -feed.slots):
+        yield Block(feed.snr[:left], feed.seen[:left], feed.arrivals[:left])
+        feed.refill()
 
 
 def _actor(agent: Any, env: MarcVectorEnv, deterministic: bool) -> Callable[[Array], Array]:

@@ -41,7 +41,9 @@ def scorecard(
 
         return each(paired)
 
-    card = {
+    card: dict[str, Any] = {
+        "share_of_bound": each(lambda e: yardstick.share_of_bound(e.throughput)),
+        "bound": yardstick.bound and dataclasses.asdict(yardstick.bound),
         "throughput": each(lambda e: e.throughput),
         "yardstick": {"kind": yardstick.kind, "agent": yardstick.agent, "key": yardstick.key},
         yardstick.key: share_of(yardstick.agent),

@@ -22,6 +22,8 @@ from marc_env.theory.sampling import PARTS, uniforms
 
 MAX_NOISY_ACTIONS = 1_000
 DRAWS = 256
+# By about this share, so few draws move the dual: the best of noisy means is a little too high.
+BIAS = 2e-4
 
 _CHUNK_VALUES = 200_000
 _CONCENTRATIONS = np.geomspace(1e-3, 1e7, 1024)
