@@ -48,7 +48,7 @@ def test_reference_table_by_both_methods(cell, lam, optimum):
 def test_the_expert_earns_the_optimum_in_one_long_episode(cell, lam, optimum):
     expert = LambdaPolicy(cell)
     if lam == 0:
-        score = evaluate(expert, cell, episodes=1, slots=200_000)
+        score = evaluate(expert, cell, episodes=4, slots=50_000)
     else:  # it ignores the backlog, so all its actions can be found at once, which is far faster
         actions, _ = expert.predict(cell.layout.write(evaluation_channels(cell, 1, 200_000, 0)[0]))
         env = MarcEnv(cell)

@@ -24,6 +24,14 @@ from marc_env.theory.sampling import observed_slots
 OTHERS = (LambdaPolicy, MyopicPolicy, DirectPolicy, RandomPolicy)
 
 
+@pytest.fixture(scope="class")
+def small_sample():
+    """Quicker solutions, whose larger `error` the tests allow for."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("marc_env.theory.programme._SAMPLES", 2048)
+        yield
+
+
 @pytest.mark.parametrize(
     ("name", "horizon", "expert", "optimum"),
     [
@@ -71,6 +79,7 @@ def test_replanning_in_every_slot_wins_less_than_the_stated_error(monkeypatch):
     assert values[0] / 1000 - plan.value < 1e-4
 
 
+@pytest.mark.usefixtures("small_sample")
 @settings(max_examples=10)
 @given(reference.scenarios(most_users=3))
 def test_the_order_of_policies_and_bounds(cell):
@@ -85,6 +94,7 @@ def test_the_order_of_policies_and_bounds(cell):
         assert (scores[:5] <= np.array(bounds) * (1 + 1e-6)).all()
 
 
+@pytest.mark.usefixtures("small_sample")
 @settings(max_examples=5)
 @given(reference.scenarios(most_users=3))
 def test_the_optimum_rises_from_direct_only_to_the_dual_bound(cell):

@@ -36,7 +36,7 @@ _SAMPLES = 2**14
 # share is then halved, down to the second value, until it costs less than `_LAG` of the throughput.
 _REPLAN, _FINEST_REPLAN = 0.08, 0.01
 _LAG = 5e-5
-_PROBE_SLOTS = 1024
+_PROBE_SLOTS = 512
 
 Array = NDArray[Any]
 
