@@ -20,6 +20,7 @@ _LATEX = {
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
     "…": r"\ldots{}",
+    "±": r"$\pm$",
     "λ": r"$\lambda$",
     "†": r"$\dagger$",
     MISSING: "--",

@@ -82,7 +82,8 @@ KINDS = ["optimum"] * 4 + ["dual", "penalised"] + ["hindsight"] * 4
 
 
 @pytest.mark.parametrize(("env_id", "kind"), list(zip(SCENARIOS, KINDS, strict=True)))
-def test_every_id_has_its_share_of_the_tightest_bound(env_id, kind):
+def test_every_id_has_its_share_of_the_tightest_bound(env_id, kind, monkeypatch):
+    monkeypatch.setattr("marc_env.theory.programme._SAMPLES", 512)  # a rough planner will do
     cell = make_scenario(env_id)
     slots = 150 if kind == "dual" else 12  # the dual ignores how an episode starts and ends
     yardstick = measure(cell, Protocol(5, slots))

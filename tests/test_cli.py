@@ -110,7 +110,7 @@ def test_train_then_evaluate_the_measured_trace(marc, tmp_path, measured_trace):
         json.loads((tmp_path / name).read_text()) for name in ("a/result.json", "again.json")
     )
     assert status == 0 and first["throughput"] == again["throughput"]
-    assert "best analytic policy" in out and "Hindsight bound" in out and "optimal" not in out
+    assert "best analytic policy" in out and "hindsight bound" in out and "optimal" not in out
     assert "learned †" in out and "rows 328 to 468" in out
     assert (
         "rows that the run trained on"
@@ -220,7 +220,7 @@ def test_any_encoding_prints(marc, tmp_path, monkeypatch, encoding):
 
 
 def test_scores_are_written_before_they_are_printed(marc, tmp_path, monkeypatch):
-    def closed(*_):
+    def closed(*_, **__):
         raise OSError("the terminal is gone")
 
     monkeypatch.setattr("agents.cli.output.print_table", closed)

@@ -130,6 +130,8 @@ def print_scorecard(card: dict[str, Any]) -> None:
         strong=1,
     )
     say(f"100% is {meaning}")
+    if "dual" in card["bounds"] and "deadline" not in card["scenario"]:
+        say(f"With endless buffers, the long-run bound is {card['bounds']['dual']['value']:.4f}.")
     _print_queues(card)
     episodes = f"{protocol['episodes']:,} episodes" if protocol["episodes"] > 1 else "episode"
     say(f"Scenario: {printable(scenario_name(card['scenario']))}.")
