@@ -20,8 +20,9 @@ from marc_env.slot import settle
 Array = NDArray[Any]
 
 MAX_TABLE_SIZE = 50_000_000
-# A table of about this many values stays in the processor's cache, and its loops still vectorise.
-_CHUNK_VALUES = 700_000
+# A table of about this many values stays in the processor's cache. With fewer slots than this,
+# though, its loops no longer vectorise.
+_CHUNK_VALUES, _FEWEST_SLOTS = 700_000, 48
 
 
 class Outcomes(NamedTuple):
@@ -76,7 +77,7 @@ def batch_limit(scenario: Scenario) -> int:
             f"actions × (1 + senders with a queue) × deadline is {size:,} here; schedulers that "
             f"price each action take up to {MAX_TABLE_SIZE:,}"
         )
-    return max(1, _CHUNK_VALUES // size)
+    return max(_CHUNK_VALUES // size, min(_FEWEST_SLOTS, MAX_TABLE_SIZE // size))
 
 
 def outcomes(scenario: Scenario, seen: Observation) -> Outcomes:

@@ -108,14 +108,15 @@ def _open_region(work: Work, snr: Any) -> None:
     """Every subset W of the senders may send up to C(Σ_W γ)."""
     slack = work.slack
     one = slack.dtype.type(1)
-    slack[0] = one
+    slack[0] = 0
     for i in range(len(snr)):
         for others in range(1 << i):
             for n in range(slack.shape[1]):
                 slack[others | 1 << i, n] = slack[others, n] + snr[i, n]
     for subset in range(1, len(slack)):
         for n in range(slack.shape[1]):
-            slack[subset, n] = math.log2(slack[subset, n])
+            x = slack[subset, n]  # log2 is the faster, but 1 + x rounds a tiny x away
+            slack[subset, n] = math.log1p(x) / math.log(2) if 0 < x < 1e-3 else math.log2(one + x)
 
 
 @shared

@@ -44,7 +44,10 @@ class Scenario(Keywords):
             choice("scenario keyword", name, KEYWORDS)
         if keywords.get("trace") is not None and keywords.get("snr_db", cls.snr_db) != cls.snr_db:
             warn_if_idle(["snr_db"])
-        return super().__new__(cls)
+        scenario = super().__new__(cls)
+        if keywords.get("arrival_rate", 0) is None:  # then the packet size of an id goes with it
+            vars(scenario)["_traffic_off"] = True
+        return scenario
 
     def __post_init__(self) -> None:
         put = functools.partial(object.__setattr__, self)
@@ -71,6 +74,8 @@ class Scenario(Keywords):
         why = f" (K_R ≤ K_B ≤ M+1, with k_relay={self.k_relay} and M = {users}; both default to 2)"
         put("k_base", whole("k_base", self.k_base, self.k_relay, users + 1, why))
         subset_sizes(users, self.k_relay, self.k_base, self.subsets, self.relays)
+        if vars(self).pop("_traffic_off", False):
+            put("packet_size", Scenario.packet_size)
         self._check_traffic()
         if self.traffic:
             put("arrival_rate", self.arrival_rate * (users // len(self.arrival_rate)))
@@ -215,7 +220,7 @@ class Scenario(Keywords):
         """The cell without deadline and traffic, whose optimum no policy here can pass."""
         if self.deadline is None:
             return self
-        return self.replace(deadline=None, arrival_rate=None, packet_size=Scenario.packet_size)
+        return self.replace(deadline=None, arrival_rate=None)
 
     def replace(self, **changes: Any) -> "Scenario":
         """A copy with some keywords changed."""
@@ -226,9 +231,11 @@ class Scenario(Keywords):
             _require_relays(changes["relays"], self.relays, "the scenario's")
         elif isinstance(changes.get("trace"), str | os.PathLike) and self.relays == 1:
             keywords["relays"] = changes.get("relays")  # its header may say
+        if self.k_relay == 2 and "k_relay" not in changes:
+            keywords["k_relay"] = None  # the default, which also fits a single user
         if self.traffic and len(set(self.arrival_rate)) == 1 and "arrival_rate" not in changes:
             keywords["arrival_rate"] = self.arrival_rate[0]  # it fits any number of users
-        copy = Scenario.__new__(Scenario, **dict.fromkeys(changes))
+        copy = Scenario.__new__(Scenario, **changes | {"trace": None})  # it checks their names
         if keywords["trace"] is not None:
             warn_if_idle(changes)
         if self.channel is not None and "channel" not in changes:

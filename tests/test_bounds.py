@@ -8,10 +8,12 @@ import reference
 from scipy import stats
 
 from agents import FittedPolicy, MyopicPolicy, OptimalPolicy, PlannerPolicy, evaluate
-from agents.scoring.bounds import gap_from_sample
+from agents.experiments.summary import _row
+from agents.scoring.bounds import dual_episodes, gap_from_sample
+from agents.scoring.evaluation import Evaluation, evaluation_inputs
 from agents.scoring.protocol import Protocol
 from agents.scoring.scorecard import scorecard
-from agents.scoring.yardstick import measure
+from agents.scoring.yardstick import BEST_ANALYTIC, Yardstick, measure
 from marc_env import SCENARIOS, InputError, Scenario, make_scenario, penalised_gap
 from marc_env.slot import settle
 from marc_env.theory.fitting import fit_value
@@ -118,3 +120,26 @@ def test_the_error_of_a_gap_from_a_few_episodes_is_its_spread():
     assert (
         gap_from_sample(gaps, 30)["error"] == 0 and gap_from_sample(gaps[:1], 30)["error"] is None
     )
+
+
+@pytest.mark.parametrize("sampled", [2, 4, 12])
+def test_a_shares_interval_covers_though_the_bound_rests_on_few_episodes(sampled):
+    rng, covered = np.random.default_rng(0), []
+    for _ in range(400):
+        best = rng.normal(1.14, 0.035, 200)
+        hindsight = (best + rng.normal(0.26, 0.015, 200))[:sampled].tolist()
+        ours, theirs = (
+            Evaluation(x.tolist(), 1000, 0, None, [], 0)
+            for x in (best + rng.normal(0, 0.01, 200), best)
+        )
+        played = {"tuned": theirs, "lambda": theirs}
+        yardstick = Yardstick(Protocol(), BEST_ANALYTIC, "tuned", played, {}, {}, hindsight)
+        low, high = _row("busy", "ours", [ours], yardstick)["share_of_bound_interval"]
+        covered.append(low < 1.14 / 1.4 < high)
+    assert 0.93 <= np.mean(covered) <= 0.985
+
+
+def test_with_light_traffic_the_bound_is_what_arrives():
+    cell = make_scenario("Traffic-v0", arrival_rate=0.05)
+    arrivals = evaluation_inputs(cell, 3, 300, seed=0)[1]
+    assert dual_episodes(cell, Protocol(3, 300))[0] == pytest.approx(arrivals.sum(2).mean(1))

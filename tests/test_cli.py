@@ -247,7 +247,7 @@ def test_progress_lines_are_few(seconds_a_step, lines):
 
 
 @pytest.mark.parametrize(
-    ("command", "days"), [("evaluate", 290), ("train", 348), ("benchmark --seeds 2", 406)]
+    ("command", "days"), [("evaluate", 293), ("train", 351), ("benchmark --seeds 2", 410)]
 )
 def test_a_huge_job_tells_its_time_first(marc, tmp_path, monkeypatch, command, days):
     def stop(*_, **__):

@@ -297,3 +297,17 @@ def test_frames_show_how_urgent_the_bits_are():
         env.step(action)
         reds.append((env.render()[:200] == (192, 57, 43)).all(axis=2).sum())
     assert reds[0] == reds[1] == reds[3] == 0 and reds[2] > 300
+
+
+def test_a_keyword_that_was_never_given_is_no_obstacle():
+    cell = make_scenario("Traffic-v0")
+    assert make_scenario("Traffic-v0", arrival_rate=None) == cell.replace(arrival_rate=None)
+    assert gym.make("marc/Traffic-v0", arrival_rate=None).unwrapped.packet_size == 1
+    assert cell.replace(gains_db=[-3, -9, -3]).k_relay == 1
+
+
+def test_the_table_keeps_the_rates_of_very_weak_links():
+    cell = make_scenario("Traffic-v0", snr_db=-70)
+    snr = reference.fading(cell, 5)
+    table = outcomes(cell, read(cell, cell.layout.write(snr, 1)))
+    assert table.delivered[0] == pytest.approx(snr[:, 3] / np.log(2), rel=1e-4)

@@ -120,3 +120,13 @@ def test_a_scenario_file_means_the_same(marc, tmp_path):
     assert again["scenario"] == old["scenario"]
     for player, throughput in old["throughput"].items():
         assert again["throughput"][player] == pytest.approx(throughput, **CLOSE)
+
+
+def test_a_users_agent_keeps_a_name_that_one_of_ours_has_since_taken(marc, tmp_path):
+    shutil.copytree(V1 / "scorer", tmp_path / "tuned")
+    command = ["evaluate", "--agent", "tuned", "--agent", "edf=myopic", *record.SCORING.split()]
+    assert marc(*command, "--env", "SmallBuffer-v0", "--out", "a.json")[0] == 0
+    scores = json.loads((tmp_path / "a.json").read_text())["throughput"]
+    learned = stored("scorer/result.json")["throughput"]["learned"]
+    assert scores["tuned"] == pytest.approx(learned, **CLOSE) and scores["edf"] == scores["myopic"]
+    assert "'tuned' is taken" in marc(*command, "--env", "Traffic-v0")[2]

@@ -6,7 +6,7 @@ import pytest
 import torch
 from sb3_contrib import MaskablePPO
 from sb3_contrib.common.maskable.utils import get_action_masks, is_masking_supported
-from stable_baselines3 import PPO
+from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.env_checker import check_env
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.monitor import Monitor
@@ -237,3 +237,10 @@ def test_the_adapter_acts_like_sb3s_own_on_any_vector_environment(mode):
         assert obs == pytest.approx(expected[0]) and -rewards == pytest.approx(expected[1])
         assert np.array_equal(dones, expected[2])
         assert infos[1]["backlog"] == pytest.approx(expected[3][1]["backlog"])
+
+
+def test_an_off_policy_model_is_not_taken_for_a_normalised_one(tmp_path):
+    model = DQN("MlpPolicy", gym.make(ID), buffer_size=100, seed=0).learn(8)
+    model.save(tmp_path / "model")
+    loaded = DQN.load(tmp_path / "model", gym.make(ID))
+    assert evaluate(loaded, Scenario(), 2, 5) == evaluate(model, Scenario(), 2, 5)

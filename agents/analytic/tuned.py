@@ -1,5 +1,6 @@
 """Proposition 1 with prices that depend on the queues, searched on channels of its own."""
 
+import logging
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,8 @@ _ROUNDS, _CANDIDATES, _ELITE, _KEPT_SPREAD = 12, 24, 0.25, 0.6
 _SLOTS, _TABLE_VALUES = 3_000_000, 3_500_000_000
 # With a deadline, an episode's start is forgotten after this many deadlines.
 _DEADLINES = 16
+# With fewer slots for each candidate, the search mostly follows noise.
+_FEW_SLOTS = 1000
 
 
 class Prices(NamedTuple):
@@ -160,7 +163,10 @@ class _Trials(MarcVectorEnv):
 
 @cached(Prices)
 def _search(scenario: Scenario, horizon: int, seed: int) -> Prices:
-    each = max(min(_SLOTS, _TABLE_VALUES // table_size(scenario)) // (_ROUNDS * _CANDIDATES), 16)
+    each = min(_SLOTS, _TABLE_VALUES // table_size(scenario)) // (_ROUNDS * _CANDIDATES)
+    if each < _FEW_SLOTS:
+        logging.getLogger("marc_env").warning("In a cell this large, tuned's prices are rough.")
+    each = max(each, 16, 2 * (scenario.deadline or 0))  # bits must get the time to expire
     slots = min(horizon, each, _DEADLINES * scenario.deadline if scenario.deadline else 1000)
     episodes = min(each // slots, 2 * horizon)  # very short episodes are for quick trials
     env, rng = _Trials(_CANDIDATES * episodes, scenario, None), np.random.default_rng(seed)

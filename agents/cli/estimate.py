@@ -8,12 +8,14 @@ from agents.progress import duration
 from agents.scoring.evaluation import episode_length, evaluate
 from agents.scoring.protocol import Protocol
 from marc_env import Scenario
+from marc_env.outcomes import table_size
 
 # A step of the vector environment costs about as much as this many more episodes in it.
 _STEP_OVERHEAD = 200
 # In slots of one episode: a job of some seconds an agent, and a sample of a fraction of a second.
 _LARGE, _SAMPLE = 20_000_000, 200_000
 _SAMPLE_EPISODES = 2000  # from here on, the time is proportional to their number
+_TABLE_VALUES = 50  # so many of the table cost about as much as a slot of the paper's model
 
 
 def tell_scoring_time(
@@ -22,18 +24,21 @@ def tell_scoring_time(
     """For a large job, time a sample of it, and tell what the whole would take at that pace."""
     protocol = protocol.fitted(scenario)
     episodes, slots = protocol.episodes, episode_length(scenario, protocol.slots)
-    work = slots * (episodes + _STEP_OVERHEAD)
+    weight = 1.0
+    if scenario.deadline or scenario.relays > 1:  # most agents there read the table of outcomes
+        weight = max(weight, table_size(scenario) / _TABLE_VALUES)
+    work = slots * (weight * episodes + _STEP_OVERHEAD)
     if work < _LARGE:
         return
-    few = min(episodes, _SAMPLE_EPISODES)
-    short = _SAMPLE // (few + _STEP_OVERHEAD)
+    few = min(episodes, max(round(_SAMPLE_EPISODES / weight), 48))
+    step = weight * few + _STEP_OVERHEAD
+    short = max(int(_SAMPLE / step), 1)
     agent, _ = make_analytic("myopic", scenario, short)  # it has nothing to solve
     evaluate(agent, scenario, few, 1)  # compiles the kernels
     start = perf_counter()
     evaluate(agent, scenario, few, short)
-    seconds = (
-        (perf_counter() - start) * work / _SAMPLE * (len(standard_agents(scenario)) + entrants)
-    )
+    agents = len(standard_agents(scenario)) + entrants
+    seconds = (perf_counter() - start) * work / (short * step) * agents
     tell(
         f"{label}Scoring {episodes:,} episode{'s' * (episodes > 1)} of {slots:,} slots will take "
         f"roughly {duration(seconds)} on one core. Fewer --episodes or --slots take less."

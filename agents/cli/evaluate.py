@@ -34,7 +34,7 @@ def evaluate(
     from agents.cli.estimate import tell_scoring_time
     from agents.cli.output import print_scorecard, progress_bars
     from agents.cli.stored_run import open_run
-    from agents.experiments.entrants import parse_entrants
+    from agents.experiments.entrants import check_names, parse_entrants
     from agents.scoring.evaluation import episode_length
     from agents.scoring.protocol import Protocol, trace_rows
     from agents.scoring.scorecard import scorecard
@@ -50,6 +50,7 @@ def evaluate(
         learned, folder, stored = open_run(run)
         entrants.insert(0, learned)
     cell = flags.scenario_from(env, scenario, changes, stored)
+    check_names(entrants[run is not None :], [cell])
     scoring = folder.config()["protocol"] if folder else {}
     protocol = Protocol(**scoring | flags.given(episodes=episodes, slots=slots, seed=seed))
     protocol = protocol.fitted(cell)

@@ -109,7 +109,7 @@ def _plan(
     protocol: Protocol,
 ) -> tuple[list[Cell], list[Cell]]:
     """The yardsticks' cells and the agents', after every check that needs no work."""
-    check_names(entrants)
+    check_names(entrants, scenarios.values())
     whole("the number of scenarios", len(scenarios), 1)
     whole("the number of seeds", len(seeds), 1, MAX_SEEDS)
     checked: list[int | None] = [whole("seed", seed, 0, MAX_SEED) for seed in seeds]

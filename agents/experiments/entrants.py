@@ -2,12 +2,12 @@
 
 import dataclasses
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
-from agents.analytic.catalogue import ANALYTIC, SINGLE_USER, make_analytic
+from agents.analytic.catalogue import ANALYTIC, SINGLE_USER, make_analytic, standard_agents
 from agents.learned.model_file import ModelFile
 from agents.learned.run_folder import RunFolder, model_file
 from agents.learned.settings import RECIPES, TrainSettings
@@ -17,6 +17,8 @@ from marc_env.files.text import as_path, read_bytes
 from marc_env.plugins import call_factory, import_factory, source_digest
 
 MAX_NAME = 200
+# Users may give these names to agents and run folders of their own, where no table has ours.
+_FREE_NAMES = {"fitted", "tuned", "backpressure", "edf", "max_link"}
 
 # An agent, and the form of the scenario that it plays in.
 Player = tuple[Any, Scenario]
@@ -134,8 +136,9 @@ def parse_entrants(
     return entrants
 
 
-def check_names(entrants: Sequence[Entrant]) -> None:
-    """Refuse names that would make a table ambiguous."""
+def check_names(entrants: Sequence[Entrant], scenarios: Iterable[Scenario] = ()) -> None:
+    """Refuse names that would make a table ambiguous, such as that of one of the `scenarios`."""
+    taken = {"learned", *ANALYTIC.keys() - _FREE_NAMES}.union(*map(standard_agents, scenarios))
     names = [entrant.name for entrant in entrants]
     for entrant in entrants:
         name = entrant.name
@@ -143,7 +146,7 @@ def check_names(entrants: Sequence[Entrant]) -> None:
             raise InputError(f"an agent's name takes 1 to {MAX_NAME} characters, not {name[:40]!r}")
         if names.count(name) > 1:
             raise InputError(f"two agents are named {name!r}: rename one with NAME=AGENT")
-        if name in (*ANALYTIC, "learned") and entrant != Analytic(name, name):
+        if name in taken and entrant != Analytic(name, name):
             raise InputError(f"the name {name!r} is taken: rename the agent with NAME=AGENT")
 
 
@@ -154,7 +157,9 @@ def _parse(spec: str, settings: TrainSettings, learners: bool) -> Entrant:
         cuts = [place for place, sign in enumerate(spec) if sign == "="]
         cut = next((place for place in cuts if _exists(spec[place + 1 :])), cuts[-1])
         name, target = spec[:cut], spec[cut + 1 :]
-    if target in ANALYTIC:
+    if target in ANALYTIC and not (
+        target in _FREE_NAMES and RunFolder(target).config_file.exists()
+    ):
         return Analytic(name or target, target)
     if target in RECIPES and learners:
         return Learner(name or target, dataclasses.replace(settings, algo=target))

@@ -12,7 +12,7 @@ from agents.experiments.cells import Cell
 from agents.records import library_versions
 from agents.scoring.evaluation import QUEUE_MEASURES, Evaluation
 from agents.scoring.scorecard import hindsight_share
-from agents.scoring.statistics import interquartile_mean, ratio, share_interval
+from agents.scoring.statistics import interquartile_mean, ratio, share_interval, widened
 from agents.scoring.yardstick import Yardstick
 
 
@@ -100,6 +100,10 @@ def _interval_notes(rows: list[dict[str, Any]], scenarios: dict[str, Any]) -> li
             f"No interval where a scenario has one episode ({', '.join(short)}): "
             "it takes two to tell how much the channels vary."
         )
+    if vague := [
+        n for n, each in scenarios.items() if (each["bound"] or {}).get("error", 0) is None
+    ]:
+        notes.append(f"No interval where the bound's error is unknown ({', '.join(vague)}).")
     return notes
 
 
@@ -141,6 +145,8 @@ def _row(scenario: str, agent: str, runs: list[Evaluation], yardstick: Yardstick
         row[f"share_of_{key}"] = ratio(float(scores.mean()), float(level.mean()))
         itself = np.array_equal(scores, [level])
         row[f"share_of_{key}_interval"] = None if itself else share_interval(scores, level)
+    row["bound_margin"] = yardstick.bound and yardstick.bound.margin
+    row["share_of_bound_interval"] = widened(row["share_of_bound_interval"], row["bound_margin"])
     return row
 
 
@@ -156,6 +162,9 @@ def _overall(
             return None, None
         pairs = [(scores[r["scenario"], r["agent"]], levels[r["scenario"]][key]) for r in own]
         mean, interval = interquartile_mean([x.mean(1) / y.mean() for x, y in pairs], pairs)
+        if key == "bound":  # the bounds' errors may all point one way
+            margins = [row["bound_margin"] for row in own]
+            interval = widened(interval, None if None in margins else float(np.mean(margins)))
         # There is none for the yardstick itself, or for a learner with one seed.
         return mean, interval if any(row[f"share_of_{key}_interval"] for row in own) else None
 

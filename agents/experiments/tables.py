@@ -45,15 +45,19 @@ def display_table(summary: Summary, brief: bool = False, scenario: str | None = 
         "95% interval": [_span(row["share_of_bound_interval"]) for row in rows],
         "Bits/slot": [fixed(row["throughput"], 4) for row in rows],
         "% of best analytic": [percent(row["share_of_yardstick"]) for row in rows],
+        "Its interval": [_span(row["share_of_yardstick_interval"]) for row in rows],
         "% of λ-policy": [percent(row["share_of_lambda"]) for row in rows],
         "Seeds": [str(len(row["seeds"]) or MISSING) for row in rows],
         "Delay (slots)": [fixed(row["delay"], 1) for row in rows],
         **queue_columns(rows),
         "Training (s)": [fixed(row["training_seconds"], 0) for row in rows],
     }
-    dropped = ["Seeds", "% of λ-policy", "Delay (slots)", "Training (s)"] * brief
+    dropped = ["Its interval"] * brief
+    dropped += ["Seeds", "% of λ-policy", "Delay (slots)", "Training (s)"] * brief
     dropped += ["95% delay", "Jain's index"] * brief
-    dropped += ["% of best analytic"] * (kinds == {OPTIMUM}) + ["Scenario"] * (scenario is not None)
+    dropped += ["% of best analytic", "Its interval"] * (kinds == {OPTIMUM}) + ["Scenario"] * (
+        scenario is not None
+    )
     kept = {title: cells for title, cells in columns.items() if title not in dropped}
     return list(kept), [list(cells) for cells in zip(*kept.values(), strict=True)]
 

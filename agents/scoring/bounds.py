@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
 from agents.base import Array
 from agents.scoring.evaluation import episode_length, evaluation_blocks, evaluation_inputs
@@ -51,6 +52,15 @@ class Bound:
     best_policy: str
     best_share: float | None
 
+    @property
+    def margin(self) -> float | None:
+        """How far a share's 95% interval must allow the bound to be off, as a share of it."""
+        if self.error is None or self.value <= 0:
+            return None
+        if self.kind == "optimum":  # it is played, and its error only says how well
+            return 0.0
+        return float(stats.t.ppf(0.975, max(self.episodes - 1, 1)) * self.error / self.value)
+
     def describe(self) -> str:
         """For a table's note."""
         error = "" if self.error is None else f" ±{self.error:.4f}"
@@ -85,17 +95,19 @@ def dual_episodes(scenario: Scenario, protocol: Protocol) -> tuple[list[float], 
 
     On the true channels it bounds the episode itself, whatever the channel model and the queues.
     Where slots are independent and only estimated, the rates' conditional means give a tighter
-    bound, which holds on average.
+    bound, which holds on average. With traffic, no more is delivered than arrives, either.
     """
     slots, relay_of = episode_length(scenario, protocol.slots), scenario.actions.relays
     lam, estimated = solve_lambda(scenario.relaxed()).lam, scenario.noisy and scenario.independent
-    total = np.zeros(protocol.episodes)
+    total, arrived = np.zeros((2, protocol.episodes))
     for block in evaluation_blocks(scenario, protocol.episodes, slots, protocol.seed):
         rows = (block.seen if estimated else block.snr).reshape(-1, scenario.links)
         options = (
             expected_options(scenario, rows, PARTS) if estimated else shortlist(scenario, rows)
         )
         total += proposition_1(options, lam, relay_of).score.reshape(-1, len(total)).sum(axis=0)
+        arrived += block.arrivals.sum(axis=(0, 2))
+    total = np.minimum(total, arrived) if scenario.traffic else total
     return (total / slots).tolist(), BIAS * float(total.mean() / slots) * estimated
 
 

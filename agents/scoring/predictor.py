@@ -49,7 +49,8 @@ def _normaliser(model: Any) -> Callable[[Array], Array]:
         return statistics.normalize_obs
     # A model saves its last observation. Under VecNormalize it also saves one as it came.
     last, original = (getattr(model, name, None) for name in ("_last_obs", "_last_original_obs"))
-    if original is not None and (last is None or np.min(last) < 0):
+    always_saves_it = hasattr(model, "replay_buffer")  # as off-policy algorithms do
+    if original is not None and (not always_saves_it if last is None else np.min(last) < 0):
         raise InputError(
             "this model trained under VecNormalize, and would get observations that it does not "
             "know: load it with its statistics, as in PPO.load(file, VecNormalize.load(stats, env))"

@@ -142,3 +142,14 @@ def _student(count: int) -> float:
 
 def _around(value: Array, margin: Array) -> Interval:
     return float(value - margin), float(value + margin)
+
+
+def widened(interval: Interval, margin: float | None) -> Interval:
+    """A share's interval, where what it is a share of may be off by the share `margin`."""
+    if interval is None or margin is None:
+        return None
+    if not margin:
+        return interval
+    centre = sum(interval) / 2
+    half = float(np.hypot(interval[1] - centre, centre * margin))
+    return centre - half, centre + half
