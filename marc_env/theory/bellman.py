@@ -20,8 +20,10 @@ def greedy_chain(options: Options, grid: Array, values: Array) -> tuple[Array, A
     """The mean reward (grid,) and transition matrix (grid, grid) of the policy greedy in V."""
     points = len(grid)
     reward, moves = np.zeros(points), np.zeros((points, points))
-    scratch = np.empty((3, points)), np.empty(points, np.int64)
-    _sweep(options.direct, options.flow, options.used, grid, values, *scratch, reward, moves)
+    slope = np.diff(values) / np.diff(grid)
+    lines = (grid, 1 / np.diff(grid), values, values[:-1] - slope * grid[:-1], slope)
+    scratch = np.empty(points), np.empty(points, np.uint32), np.empty(points, np.uint32)
+    _sweep(options.direct, options.flow, options.used, *lines, *scratch, reward, moves)
     return reward / len(options.used), moves / len(options.used)
 
 
@@ -85,33 +87,40 @@ def _sweep(
     flow: Array,
     used: Array,
     grid: Array,
+    per_bit: Array,
     values: Array,
+    intercept: Array,
+    slope: Array,
     best: Array,
+    choice: Array,
     cell: Array,
     reward: Array,
     moves: Array,
 ) -> None:
-    """Sum the greedy rewards and moves over the slots. `best` holds score, reward and share."""
-    points = len(grid)
+    """Sum the greedy rewards and moves over the slots. V is a line in each cell of the grid."""
+    points, size, upper = len(grid), grid[-1], grid[1:]
     for n in range(len(used)):
         for g in range(points):
-            best[0, g], best[1, g] = direct[n, 0] + values[g], direct[n, 0]
-            best[2, g], cell[g] = 0.0, g
+            best[g], choice[g], cell[g] = direct[n, 0] + values[g], 0, min(g, points - 2)
         for k in range(1, used[n]):
-            low = 0  # the backlog after the slot rises with g, so its cell is found by walking
+            rate, offered = direct[n, k], flow[n, k]
+            # The backlog after the slot rises with g, so its cell is found by walking. An unsigned
+            # index spares Numba the test for one that counts from the end.
+            low = np.uint64(0)
             for g in range(points):
-                after, _, forwarded = settle(grid[g], flow[n, k], grid[-1])
-                while grid[low + 1] < after:
-                    low += 1
-                share = (after - grid[low]) / (grid[low + 1] - grid[low])
-                paid = direct[n, k] + forwarded
-                score = paid + values[low] + share * (values[low + 1] - values[low])
-                if score > best[0, g]:
-                    best[0, g], best[1, g], best[2, g], cell[g] = score, paid, share, low
+                after, _, forwarded = settle(grid[g], offered, size)
+                while upper[low] < after:
+                    low += np.uint64(1)
+                score = rate + forwarded + intercept[low] + slope[low] * after
+                if score > best[g]:
+                    best[g], choice[g], cell[g] = score, k, low
         for g in range(points):
-            reward[g] += best[1, g]
-            moves[g, cell[g]] += 1.0 - best[2, g]
-            moves[g, min(cell[g] + 1, points - 1)] += best[2, g]
+            k, at = choice[g], cell[g]
+            after, _, forwarded = settle(grid[g], flow[n, k], size)
+            share = (after - grid[at]) * per_bit[at]
+            reward[g] += direct[n, k] + forwarded
+            moves[g, at] += 1.0 - share
+            moves[g, at + 1] += share
 
 
 @kernel
