@@ -3,6 +3,7 @@
 Words on the command line pick the jobs whose names hold them all.
 """
 
+import os
 import subprocess
 import sys
 
@@ -29,6 +30,7 @@ print(f"{{value:>8.4f}} {{time.perf_counter() - start:>8.1f}} {{peak:>8.0f}}")
 """
 
 if __name__ == "__main__":
+    os.environ["MARC_CACHE_DIR"] = ""
     cells = {name: f"make_scenario({name!r})" for name in SCENARIOS} | {"32 users, K = 3, 4": LARGE}
     jobs = []
     for name in cells:

@@ -62,5 +62,7 @@ def standard_agents(scenario: Scenario) -> list[str]:
         planners = [*["fitted"] * is_fittable(scenario), "planner"]
         names = [*(["optimal"] if is_exact(scenario) else planners), *experts]
     else:
-        names = ["tuned", *experts, "backpressure", *["edf"] * bool(scenario.deadline), "max_link"]
+        # Backpressure needs backlogs that build up: the users' own, or the relays' in their place.
+        pressure = ["backpressure"] * (scenario.traffic or not scenario.deadline)
+        names = ["tuned", *experts, *pressure, *["edf"] * bool(scenario.deadline), "max_link"]
     return [*names, "myopic", "direct", "random"]
