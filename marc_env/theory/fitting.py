@@ -140,8 +140,8 @@ def _fit(scenario: Scenario, horizon: int, seed: int) -> FittedValue:
         scores = backup(options, grid, terms @ weights[left - 1])
         weights[left] = solver @ (scores - scores[:, :1])
 
-    sums, left = np.concatenate([weights[:1], weights.cumsum(axis=0)]), np.arange(steps)
-    reach = (_SMOOTHING * left).astype(int)
-    low, high = left - reach, np.minimum(left + reach + 1, steps)
+    sums, middle = np.concatenate([weights[:1], weights.cumsum(axis=0)]), np.arange(steps)
+    reach = (_SMOOTHING * middle).astype(int)
+    low, high = middle - reach, np.minimum(middle + reach + 1, steps)
     smooth = (sums[high] - sums[low]) / (high - low)[:, None, None]
     return FittedValue(grid, smooth.astype(np.float32), fitted.centre, fitted.spread)
