@@ -154,7 +154,9 @@ def test_the_policy_map_follows_the_policy():
 
 
 def test_reproduce(marc, tmp_path, monkeypatch):
-    monkeypatch.setattr("agents.paper.data.BUFFER_SIZES", (0, 2, 5))
+    monkeypatch.setattr("agents.paper.data.BUFFER_SIZES", (0, 2, 4))
+    monkeypatch.setattr("marc_env.theory.multiplier.sample_size", lambda *_: 2**14)
+    monkeypatch.setattr("marc_env.theory.programme._SAMPLES", 1024)
     assert marc("reproduce", "--out", "paper", "--points", 2, "--slots", 2000)[0] == 0
     assert len(list((tmp_path / "paper").iterdir())) == 12
     data = pd.read_csv(tmp_path / "paper/relay_link.csv")

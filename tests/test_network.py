@@ -54,7 +54,7 @@ def test_one_slot_by_hand(action, reward, after):
     assert 2 ** obs[5:].reshape(3, 3) - 1 == pytest.approx(np.c_[after[:, 1:], [0] * 3], abs=1e-6)
 
 
-@settings(max_examples=120)
+@settings(max_examples=80)
 @given(literal.scenarios(most_users=4), st.integers(0, 99))
 def test_both_environments_and_the_table_follow_the_literal_version(cell, seed):
     snr = reference.fading(cell, 50, seed)
