@@ -87,6 +87,8 @@ def test_a_run_folder(runs):
     last = {tag: points[-1][1] for tag, points in logged.items()}
     ratio = last["eval/throughput"] / last["eval/expert_throughput"]
     assert last["eval/ratio_to_expert"] == pytest.approx(ratio)
+    assert min(logged) == "benchmark/share_of_bound"  # which TensorBoard opens on
+    assert last["benchmark/share_of_bound"] == pytest.approx(last["eval/share_of_optimum"])
     assert 0.8 < last["rollout/throughput"] < 2  # the plain reward, not the shaped one
     assert "settings/text_summary" in EventAccumulator(str(run)).Reload().Tags()["tensors"]
 

@@ -52,7 +52,7 @@ def display_table(summary: Summary, brief: bool = False, scenario: str | None = 
         **queue_columns(rows),
         "Training (s)": [fixed(row["training_seconds"], 0) for row in rows],
     }
-    dropped = ["Its interval"] * brief
+    dropped = ["% of best analytic", "Its interval"] * brief
     dropped += ["Seeds", "% of λ-policy", "Delay (slots)", "Training (s)"] * brief
     dropped += ["95% delay", "Jain's index"] * brief
     dropped += ["% of best analytic", "Its interval"] * (kinds == {OPTIMUM}) + ["Scenario"] * (

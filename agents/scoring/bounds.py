@@ -63,7 +63,7 @@ class Bound:
 
     def describe(self) -> str:
         """For a table's note."""
-        error = "" if self.error is None else f" ±{self.error:.4f}"
+        error = f" ±{self.error:.4f}" if self.error else ""
         episodes = f"{self.episodes:,} episode{'s' * (self.episodes != 1)}"
         text = f"{NAMES[self.kind]}, {self.value:.4f}{error} bits/slot, from {episodes}"
         if self.kind == "optimum":
