@@ -123,6 +123,11 @@ class ActionSet(Sequence[Action]):
         return table
 
     @functools.cached_property
+    def store_senders(self) -> NDArray[np.float32]:
+        """`incidence` of one relay's A2s, (subsets, users). Every relay has the same subsets."""
+        return self.incidence[(self.modes == STORE) & (self.relays == 0)]
+
+    @functools.cached_property
     def table(self) -> NDArray[np.int64]:
         """A row per action, for compiled code to `unpack`."""
         return np.column_stack([self.modes, self.relays, self.sizes, self.members]).astype(np.int64)

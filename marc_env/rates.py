@@ -24,7 +24,7 @@ def _by_type(scenario: Scenario, snr: NDArray[Any]) -> Links:
 def eligibility(scenario: Scenario, snr: NDArray[Any]) -> NDArray[np.bool_]:
     """False for each A2 that is not eligible; (links, slots) → (actions, slots)."""
     store, (to_relay, to_base, _) = scenario.actions.span[STORE], _by_type(scenario, snr)
-    senders = _store_senders(scenario)
+    senders = scenario.actions.store_senders
     mask = np.ones((len(scenario.actions), snr.shape[1]), dtype=np.bool_)
     if scenario.every_user:
         unhelped = ~slot.relay_helps(to_relay, to_base)
@@ -34,12 +34,6 @@ def eligibility(scenario: Scenario, snr: NDArray[Any]) -> NDArray[np.bool_]:
         by_relay = slot.relay_helps(exact @ to_relay, exact @ to_base)
     mask[store] = by_relay.reshape(mask[store].shape)
     return mask
-
-
-def _store_senders(scenario: Scenario) -> NDArray[np.float32]:
-    """1 where a user sends in an A2, (subsets, users). Every relay has the same subsets."""
-    senders = scenario.actions.incidence[scenario.actions.span[STORE]]
-    return senders[: len(senders) // scenario.relays]
 
 
 def action_rates(
@@ -55,7 +49,7 @@ def action_rates(
     store, forward = actions.span[STORE], actions.span[FORWARD]
     eligible = eligibility(scenario, snr)
     b = actions.incidence @ to_base
-    r = (_store_senders(scenario) @ to_relay).reshape(b[store].shape)
+    r = (actions.store_senders @ to_relay).reshape(b[store].shape)
     flow = np.zeros_like(b)
     flow[store] = capacity(slot.store_snr(b[store], r) * eligible[store])
     flow[forward] = -capacity(slot.forward_snr(b[forward], backhaul[actions.relays[forward]]))

@@ -107,8 +107,7 @@ class MaxLinkPolicy(Agent):
             has_bits = seen.user_queues.sum(axis=2) > 0
         has_room = seen.backlog < scenario.buffer_limit * (1 - _TIE)
         strength = (seen.to_base * has_bits) @ actions.incidence.T
-        senders = actions.incidence[store][actions.relays[store] == 0]
-        heard = (seen.to_relay * has_bits[:, None] * has_room[..., None]) @ senders.T
+        heard = (seen.to_relay * has_bits[:, None] * has_room[..., None]) @ actions.store_senders.T
         strength[:, store] = heard.reshape(len(obs), -1)
         strength[:, forward] += (seen.backhaul * (seen.backlog > 0))[:, actions.relays[forward]]
         return np.where(eligibility(scenario, seen.snr.T).T, strength, -1).argmax(axis=1)

@@ -99,11 +99,9 @@ class TunedPolicy(TablePolicy):
 
     def _safety(self, seen: Observation, caution: Array) -> Array:
         """About how likely each A2 is to be eligible on the true channel, (A2 actions, batch)."""
-        actions = self.scenario.actions
         margin = (capacity(seen.to_relay) - capacity(seen.to_base)[:, None]).transpose(1, 2, 0)
         each = np.log(expit(margin.clip(min=0) * np.exp(-caution) / self._scale))
-        senders = actions.incidence[actions.span[STORE]][actions.relays[actions.span[STORE]] == 0]
-        return np.exp(senders @ each).reshape(-1, len(seen.snr))
+        return np.exp(self.scenario.actions.store_senders @ each).reshape(-1, len(seen.snr))
 
 
 def _ways(scenario: Scenario, links: Links) -> Array:
@@ -114,7 +112,7 @@ def _ways(scenario: Scenario, links: Links) -> Array:
 
 
 def _start(scenario: Scenario) -> Prices:
-    """Where the search begins: near λ* for the relays, and at one half for the users.
+    """Where the search begins: near λ* for the relays, and below one half for the users.
 
     The other numbers are round values of what searches found on several scenarios.
     """

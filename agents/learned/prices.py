@@ -88,8 +88,7 @@ class PricePolicy(InformedPolicy):
 
         actions = self.cell.actions
         store, risk = actions.span[STORE], np.zeros(scores.shape, np.float32)
-        senders = actions.incidence[store][actions.relays[store] == 0]
-        risk[store] = (senders @ places.risk).reshape(-1, scores.shape[1])
+        risk[store] = (actions.store_senders @ places.risk).reshape(-1, scores.shape[1])
         scores = (scores - self.caution * torch.as_tensor(risk)) * (10 * (3 * self.sharpness).exp())
         return scores, torch.as_tensor(np.hstack([table.eligible for table in tables]))
 
