@@ -28,7 +28,11 @@ class Feed:
     encoded: NDArray[np.float32]
     arrivals: NDArray[np.float64]
 
-    def __init__(self, scenario: Scenario, rng: np.random.Generator, envs: int) -> None:
+    _copies = 1  # also of a checkpoint that does not record them
+
+    def __init__(
+        self, scenario: Scenario, rng: np.random.Generator, envs: int, copies: int = 1
+    ) -> None:
         self.slots = min(_BLOCK_SLOTS, max(1, _BLOCK_VALUES // (envs * scenario.links)))
         self._scenario = scenario
         # An episode's own generator: faster, and how long it runs leaves the next one unchanged.
@@ -36,7 +40,7 @@ class Feed:
         self._rng = np.random.Generator(np.random.SFC64(words))
         if scenario.traffic:  # a stream of its own, so that traffic leaves the channels unchanged
             self._packets = np.random.Generator(np.random.SFC64([*words, 1]))
-        self._envs = envs
+        self._envs, self._copies = envs // copies, copies
         self._state: Any = None
         self.refill()
 
@@ -48,6 +52,9 @@ class Feed:
         self.seen = self.snr if estimate is None else estimate
         self.encoded = encode(self.seen)
         self.arrivals = self._draw_arrivals()
+        if self._copies > 1:
+            for name in ("snr", "seen", "encoded", "arrivals"):
+                setattr(self, name, getattr(self, name).repeat(self._copies, axis=1))
 
     def _draw_arrivals(self) -> NDArray[Any]:
         scenario = self._scenario

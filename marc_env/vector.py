@@ -31,15 +31,17 @@ def _rule_of(scenario: Scenario) -> tuple[int, int, bool, float]:
 
 
 class MarcVectorEnv(ScenarioEnv, VectorEnv):
-    """`num_envs` independent copies of `MarcEnv`, stepped together.
+    """`num_envs` instances of `MarcEnv`, stepped together.
 
     All episodes start and end together. The step after a truncation resets them: it ignores its
     actions and pays 0 (`AutoresetMode.NEXT_STEP`). `max_episode_steps` of None or −1 sets no
-    time limit.
+    time limit. The instances are independent, unless `copies` is above 1: then each so many in a
+    row meet the same channels and arrivals, so that their actions can be compared.
     """
 
     metadata = {"autoreset_mode": AutoresetMode.NEXT_STEP, "render_modes": []}  # noqa: RUF012
 
+    copies = 1
     _backlog: Array  # (envs, relays), without a deadline
 
     def __init__(
@@ -48,6 +50,8 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
         scenario: Scenario | None = None,
         max_episode_steps: int | None = EPISODE_SLOTS,
         render_mode: str | None = None,
+        *,
+        copies: int = 1,
         **keywords: Any,
     ) -> None:
         if render_mode is not None:
@@ -60,6 +64,9 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
         each = values_held(scenario) if scenario.deadline else scenario.links
         why = f" (each holds {each:,} values, and the limit for all is {MAX_CELL_LINKS:,})"
         self.num_envs = whole("num_envs", num_envs, 1, MAX_CELL_LINKS // each, why)
+        self.copies = whole("copies", copies, 1)
+        if self.num_envs % self.copies:
+            raise InputError(f"num_envs={num_envs} must be a multiple of copies={copies}")
         self._rule = _rule_of(scenario)
         self._queues = QueueState(scenario, self.num_envs) if scenario.deadline else None
         self.action_space = batch_space(self.single_action_space, self.num_envs)
@@ -177,7 +184,7 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
         return self._observe(feed)
 
     def _new_feed(self) -> Feed:
-        return Feed(self.scenario, self.np_random, self.num_envs)
+        return Feed(self.scenario, self.np_random, self.num_envs, self.copies)
 
     def _running(self) -> Feed:
         if self._feed is None:

@@ -110,6 +110,12 @@ def test_a_benchmark_restarts_and_takes_another_seed(copy, marc):
         assert set(row) <= set(rows[row["agent"]])
         assert rows[row["agent"]]["share_by_seed"][:2] == row["share_by_seed"]
     assert rows["scorer"]["seeds"] == [0, 1, 2]
+    first, added = (
+        json.loads((folder / f"cells/SlowFading-v0/scorer/seed-{seed}/config.json").read_text())
+        for seed in (0, 2)
+    )
+    recorded = first["training"]["hyperparameters"] | {"hidden": 8}
+    assert added["training"] == first["training"] | {"seed": 2, "hyperparameters": recorded}
 
 
 def test_a_scenario_file_means_the_same(marc, tmp_path):

@@ -49,7 +49,7 @@ def runs(tmp_path_factory):
 @pytest.mark.parametrize(
     ("algo", "steps", "share"),
     [
-        ("scorer", 150_000, 0.98),
+        ("scorer", 80_000, 0.98),
         ("ppo", 150_000, 0.9),
         ("maskable_ppo", 150_000, 0.9),
         ("a2c", 200_000, 0.88),
@@ -179,7 +179,7 @@ def test_resume_after_kill(marc, tmp_path):
     assert "seed was 0, is now 1" in marc(*flags, "--resume", "--seed", "1")[2]
     assert marc(*flags, "--resume")[0] == 0
     steps = [step for step, _ in curves(tmp_path / "run")["rollout/throughput"]]
-    assert steps == list(range(8192, 155_649, 8192))
+    assert steps == list(range(4096, 151_553, 4096))
 
 
 def test_a_run_is_never_overwritten_or_shared(runs):
@@ -225,7 +225,7 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
 
 
 def test_the_scorer_plays_other_cells_and_the_mlp_says_it_cannot(tmp_path, runs):
-    train(CELL, tmp_path, TrainSettings(steps=150_000), QUICK)
+    train(CELL, tmp_path, TrainSettings(steps=80_000), QUICK)
     large = make_scenario("LargeCell-v0")
     assert evaluate(load(tmp_path, large, horizon=500), large, 50, 500).throughput > 0.97 * 1.873
     with pytest.raises(InputError, match="9 outputs"):

@@ -45,7 +45,8 @@ Clock = Annotated[
 Shaping = Annotated[
     bool | None,
     typer.Option(
-        "--shaping/--no-shaping", help="Train on the reward less the best direct rate. Default: on."
+        "--shaping/--no-shaping",
+        help="Train on the reward less the best direct rate. Default: all but the scorer.",
     ),
 ]
 Overrides = Annotated[

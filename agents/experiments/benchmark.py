@@ -11,20 +11,18 @@ from agents.experiments.cells import RECORD, Cell
 from agents.experiments.cluster import DaskExecutor
 from agents.experiments.entrants import Analytic, Entrant, Learner, check_names
 from agents.experiments.executors import LocalExecutor, usable_cores
+from agents.experiments.manifest import MANIFEST, record_settings
 from agents.experiments.report import write_report
 from agents.experiments.summary import summarise
-from agents.learned.run_folder import RunFolder
 from agents.progress import Report, silent
-from agents.records import differences
 from agents.scoring.protocol import Protocol, trace_rows
 from agents.scoring.yardstick import Yardstick
 from agents.seeds import MAX_SEED
-from agents.storage import is_vacant, locked, read_json, write_json, write_text
+from agents.storage import is_vacant, locked, read_json, write_text
 from marc_env import InputError, Scenario
 from marc_env.errors import whole
 from marc_env.files.text import as_path
 
-MANIFEST = "benchmark.json"
 MAX_SEEDS = 1000
 
 
@@ -79,7 +77,7 @@ def run_benchmark(
             report(stage, done, len(wanted))
 
     with contextlib.closing(executor), locked(folder):
-        _record_settings(folder, [*yardsticks, *cells])
+        cells = record_settings(folder, [*yardsticks, *cells])[len(yardsticks) :]
         run("Yardsticks", yardsticks)
         measured = {
             cell.scenario_name: Yardstick.from_json(_record(folder, cell)["yardstick"])
@@ -134,21 +132,3 @@ def _in_yardstick(cell: Cell, measured: dict[str, Yardstick]) -> bool:
 
 def _record(folder: Path, cell: Cell) -> dict[str, Any]:
     return read_json(folder / cell.folder / RECORD, "settings", "versions")
-
-
-def _record_settings(folder: Path, cells: Sequence[Cell]) -> None:
-    """Note each scenario and agent's settings. Those that have results already cannot change."""
-    manifest = folder / MANIFEST
-    known = read_json(manifest, "cells")["cells"] if manifest.is_file() else {}
-    for cell in cells:
-        home = cell.folder if cell.seed is None else cell.folder.parent
-        settings = cell.settings()
-        changed = differences(known.get(home.as_posix(), settings), settings)
-        started = (RECORD, RunFolder(folder).config_file.name)
-        if changed and any(file.name in started for file in (folder / home).rglob("*.json")):
-            raise InputError(
-                f"{folder} holds {cell.title} with other settings ({'; '.join(changed)}): "
-                "use the same settings, or another folder"
-            )
-        known[home.as_posix()] = settings
-    write_json(manifest, {"cells": known})

@@ -76,6 +76,11 @@ class Learner(Entrant):
     def sees_clock(self) -> bool:
         return bool(self.settings.resolved()["clock"])
 
+    def note(self) -> str | None:
+        if "hidden" not in self.settings.hyperparameters:
+            return None
+        return f"Where its settings have `hidden`, the network of {self.name} is ScorerPolicy."
+
 
 @dataclass(frozen=True)
 class StoredRun(Entrant):

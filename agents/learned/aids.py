@@ -76,6 +76,7 @@ class Clock(_Aid):
 
     Wrap a `MarcVecEnv`, or what `make_vec_env` gives, best with no time limit of its own. The first
     episodes are cut to different lengths, so that every rollout holds all stages of an episode.
+    Environments that are `copies` keep the same time.
     """
 
     def __init__(self, venv: VecEnv, horizon: int) -> None:
@@ -83,7 +84,9 @@ class Clock(_Aid):
         self.horizon = horizon
 
     def reset(self) -> Any:
-        self._slot = np.arange(self.num_envs) * self.horizon // self.num_envs
+        copies = self.venv.get_attr("copies", 0)[0] if self.venv.has_attr("copies") else 1
+        first_copy = np.arange(self.num_envs) // copies * copies
+        self._slot = first_copy * self.horizon // self.num_envs
         obs: Any = self.venv.reset()
         return with_clock(obs, slots_left(self.horizon, self._slot))
 

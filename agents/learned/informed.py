@@ -120,13 +120,19 @@ class InformedPolicy(ActorCriticPolicy):
         return chosen, self._values(found), log_probs.gather(0, chosen[None])[0]
 
     def evaluate_actions(self, obs: Any, actions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Given (groups, copies, width), as by `CopiesBuffer`, values are relative to a group's."""
+        rows = obs.flatten(0, -2)
         if not self.unit:
-            self.calibrate(obs.cpu().float().numpy())
-        found = self._read(obs)
+            self.calibrate(rows.cpu().float().numpy())
+        found = self._read(rows)
+        values = self._values(found)
+        if obs.ndim == 3:
+            groups = values.view(obs.shape[:2])
+            values = (groups - groups.mean(1, keepdim=True)).view(-1, 1)
         log_probs = self._logits(found).log_softmax(0)
         floored = log_probs.clamp(min=-30)  # exp is slow where it underflows
         entropy = -(floored.exp() * floored).sum(0)
-        return self._values(found), log_probs.gather(0, actions[None])[0], entropy
+        return values, log_probs.gather(0, actions[None])[0], entropy
 
     def predict_values(self, obs: Any) -> Tensor:
         return self._values(self._read(obs))

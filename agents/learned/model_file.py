@@ -72,5 +72,10 @@ def _settings(data: dict[str, Any]) -> dict[str, Any]:
         given |= {key: x for key, x in data["policy_kwargs"].items() if key in NETWORK_SIZES}
         given["learning_rate"] = float(data["learning_rate"]["start"])
     clock = marc["horizon"] is not None
-    settings = TrainSettings(marc["algo"], envs=data["n_envs"], clock=clock, hyperparameters=given)
-    return settings.resolved()
+    stored = {
+        "algo": marc["algo"],
+        "envs": data["n_envs"],
+        "clock": clock,
+        "hyperparameters": given,
+    }
+    return TrainSettings.recorded(stored).resolved()

@@ -18,6 +18,7 @@ from threadpoolctl import threadpool_limits
 
 from agents.base import Array
 from agents.learned.aids import Clock, ExcessReward, with_clock_space
+from agents.learned.copies import CopiesBuffer
 from agents.learned.informed import InformedPolicy
 from agents.learned.model_file import ModelFile, read_entry
 from agents.learned.prices import PricePolicy
@@ -30,7 +31,6 @@ from marc_env.errors import choice, whole
 from marc_env.files.text import read_bytes
 from marc_env.observation import action_space, observation_space
 from marc_env.outcomes import table_size
-from marc_env.theory import coverage
 from marc_env.theory.sampling import observed_slots
 
 # These keep a run within about 2 GB.
@@ -40,6 +40,11 @@ MAX_ROLLOUT_VALUES = 200_000_000
 
 _SAMPLE_SLOTS = 4096
 _ALGORITHMS: dict[str, Any] = {"PPO": PPO, "MaskablePPO": MaskablePPO, "A2C": A2C, "DQN": DQN}
+_NETWORK_KEYS: dict[Any, list[str]] = {
+    "MlpPolicy": ["net_arch"],
+    PricePolicy: ["width"],
+    ScorerPolicy: ["width", "hidden"],
+}
 
 
 def algorithm_of(algo: str) -> Any:
@@ -62,8 +67,10 @@ def one_thread() -> Iterator[None]:
 def check_learner(scenario: Scenario, settings: dict[str, Any]) -> None:
     """Refuse a hyperparameter that the learner does not have, or a size that would not fit."""
     algo, given = settings["algo"], settings["hyperparameters"]
+    policy = _policy_of(settings)
     accepted = inspect.signature(algorithm_of(algo)).parameters
-    allowed = [name for name in HYPERPARAMETERS if name in accepted] + _network_keys(algo, scenario)
+    allowed = [name for name in HYPERPARAMETERS if name in accepted] + _NETWORK_KEYS[policy]
+    allowed += ["copies"] * (policy is PricePolicy)
     for name in given:
         choice(f"hyperparameter of {algo}", name, allowed)
     if algo == "dqn":  # there, n_steps is the length of a return, not of a rollout
@@ -81,7 +88,7 @@ def check_learner(scenario: Scenario, settings: dict[str, Any]) -> None:
             f"{MAX_BATCH_ACTIONS:,} for their product: lower envs and batch_size, or train the "
             "scorer on fewer users and evaluate it on this cell"
         )
-    if _policy_of(algo, scenario) is PricePolicy and batch * table_size(scenario) > MAX_BATCH_TABLE:
+    if policy is PricePolicy and batch * table_size(scenario) > MAX_BATCH_TABLE:
         raise LimitError(
             f"a table of {table_size(scenario):,} changes a slot, in batches of {batch:,}, is "
             f"above the limit of {MAX_BATCH_TABLE:,}: lower envs and batch_size, or train on a "
@@ -95,15 +102,10 @@ def check_learner(scenario: Scenario, settings: dict[str, Any]) -> None:
         )
 
 
-def _policy_of(algo: str, scenario: Scenario) -> Any:
-    if algo != "scorer":
+def _policy_of(settings: dict[str, Any]) -> Any:
+    if settings["algo"] != "scorer":
         return "MlpPolicy"
-    return PricePolicy if coverage.beyond(scenario, coverage.PAPER) else ScorerPolicy
-
-
-def _network_keys(algo: str, scenario: Scenario) -> list[str]:
-    sizes: dict[Any, list[str]] = {ScorerPolicy: ["width", "hidden"], PricePolicy: ["width"]}
-    return sizes.get(_policy_of(algo, scenario), ["net_arch"])
+    return ScorerPolicy if "hidden" in settings["hyperparameters"] else PricePolicy
 
 
 def told(policy: Any, scenario: Scenario) -> dict[str, Any]:
@@ -115,7 +117,11 @@ def told(policy: Any, scenario: Scenario) -> dict[str, Any]:
 
 def training_env(scenario: Scenario, settings: dict[str, Any], slots: int) -> VecEnv:
     """The vector environment with the aids that the settings ask for."""
-    native = MarcVectorEnv(settings["envs"], scenario, None if settings["clock"] else slots)
+    limit, copies = (
+        None if settings["clock"] else slots,
+        settings["hyperparameters"].get("copies", 1),
+    )
+    native = MarcVectorEnv(settings["envs"], scenario, limit, copies=copies)
     env: VecEnv = MarcVecEnv(native, full_infos=False)
     if settings["shaping"]:
         env = ExcessReward(env)
@@ -142,8 +148,13 @@ def _construct(
     scenario: Scenario, settings: dict[str, Any], env: VecEnv | None, **more: Any
 ) -> Any:
     algo, keywords = settings["algo"], settings["hyperparameters"] | more
-    network = {key: keywords.pop(key) for key in _network_keys(algo, scenario) if key in keywords}
-    network |= told(policy := _policy_of(algo, scenario), scenario)
+    policy = _policy_of(settings)
+    network = {key: keywords.pop(key) for key in _NETWORK_KEYS[policy] if key in keywords}
+    network |= told(policy, scenario)
+    if policy is PricePolicy:
+        keywords["rollout_buffer_class"] = CopiesBuffer
+        keywords["rollout_buffer_kwargs"] = {"copies": keywords.pop("copies")}
+        network["optimizer_kwargs"] = {"fused": True}  # one call, not ten for each tensor
     keywords["learning_rate"] = LinearSchedule(keywords["learning_rate"], 0.0, 1.0)
     try:
         return algorithm_of(algo)(policy, env, policy_kwargs=network, device="cpu", **keywords)

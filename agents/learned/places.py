@@ -23,6 +23,8 @@ class PlaceFeatures(NamedTuple):
     usual_way: Array
     best_way: Array  # of all the relays
     best_backhaul: Array
+    best_direct: Array  # of all the users
+    mean_across: Array
     slots_left: Array
     backlog_per_slot_left: Array
     log_backlog: Array
@@ -75,10 +77,13 @@ def describe_places(cell: Scenario, obs: Array, unit: float, usual: Array) -> Pl
     stacked = np.zeros((PLACE_FEATURES, *backlog.shape), np.float32)
     each = PlaceFeatures(*stacked)
     each.is_user[:users] = 1
-    each.direct[:], each.across[:], each.way[:] = _link_rates(cell, rates)
-    each.usual_direct[:], each.usual_across[:], each.usual_way[:] = _link_rates(
-        cell, usual[None] / unit
-    )
+    links = np.stack(_link_rates(cell, np.vstack([rates, usual / unit])))
+    each.direct[:], each.across[:], each.way[:] = links[..., :-1]
+    each.usual_direct[:], each.usual_across[:], each.usual_way[:] = links[..., -1:]
+    to_relay, to_base, _ = layout.split(rates)
+    each.best_direct[:] = to_base.max(axis=1)
+    each.mean_across[:users] = to_relay.mean(axis=1).T[:users]
+    each.mean_across[users:] = to_relay.mean(axis=2).T
     each.best_way[:] = each.way[users:].max(axis=0)
     each.best_backhaul[:] = each.direct[users:].max(axis=0)
     stacked[1 : BACKLOG_FREE - 1] -= 1  # rates lie around one unit
@@ -94,6 +99,5 @@ def describe_places(cell: Scenario, obs: Array, unit: float, usual: Array) -> Pl
         each.users_backlog[:] = each.log_backlog[:users].mean(axis=0)
     each.relays_backlog[:] = each.log_backlog[users:].mean(axis=0)
 
-    to_relay, to_base, _ = layout.split(rates)
     margin = (to_relay - to_base[:, None]).transpose(1, 2, 0)
     return Places(stacked, queues, 1 / (1 + 4 * margin.clip(min=0)) ** 2, seen)

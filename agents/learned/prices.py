@@ -1,6 +1,6 @@
 """The scorer of any scenario: it learns what a bit is worth in each place, with each deadline."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,11 +13,22 @@ from agents.learned.features import rate_unit
 from agents.learned.informed import CURVE_INPUTS, InformedPolicy, mlp, saturating_worth
 from agents.learned.places import BACKLOG_FREE, PLACE_FEATURES, Places, describe_places
 from marc_env import InputError, Scenario
-from marc_env.actions import STORE
 from marc_env.layout import Layout, Observation
 from marc_env.outcomes import Outcomes, batch_limit, outcomes
 
-_PRICE_OUTPUTS = 5
+
+class _Prices(NamedTuple):
+    """The price network's outputs, each (places, batch).
+
+    All start near 0. The factors that they are given below set how fast each one learns.
+    """
+
+    level: Tensor  # the log-odds of a bit's worth
+    crowding: Tensor  # how fast that worth falls as the queue grows
+    patience: Tensor  # how it grows with the slots that a bit has left
+    horizon: Tensor  # the log of the slots over which it fades before the deadline
+    queueing: Tensor  # how it falls with the bits that are served first
+    caution: Tensor  # how much of a risky A2 into this relay is written off
 
 
 class PricePolicy(InformedPolicy):
@@ -57,8 +68,7 @@ class PricePolicy(InformedPolicy):
     def _build_networks(self) -> None:
         self.register_buffer("usual", torch.zeros(self.cell.links))
         self.sharpness = nn.Parameter(torch.zeros(()))
-        self.caution = nn.Parameter(torch.zeros(()))
-        self.pricer = mlp(PLACE_FEATURES, self.settings["width"], _PRICE_OUTPUTS)
+        self.pricer = mlp(PLACE_FEATURES, self.settings["width"], len(_Prices._fields))
         self.critic = mlp(PLACE_FEATURES, self.settings["width"], 2 + CURVE_INPUTS)
 
     def calibrate(self, obs: Array) -> None:
@@ -75,21 +85,25 @@ class PricePolicy(InformedPolicy):
 
     def _scores(self, found: tuple[Places, float]) -> tuple[Tensor, Tensor]:
         places, unit = found
-        level, crowding, patience, horizon, queueing = _by_place(self.pricer, places.features)
-        prices = torch.sigmoid(3 * level)[:, None]
+        own = _Prices(*_by_place(self.pricer, places.features))
+        odds = 3 * own.level[:, None]
         if self.cell.deadline:
             queues = torch.as_tensor(places.queues)
             ahead = (queues.cumsum(1) - queues).log1p()  # the bits that are served before an entry
             log_left = self._slots_left().clamp(min=1).log()
-            odds = 3 * level[:, None] + patience[:, None] * log_left + queueing[:, None] * ahead
-            prices = torch.sigmoid(odds) * self._lasting(horizon)
+            odds = odds + own.patience[:, None] * log_left + own.queueing[:, None] * ahead
+            prices = torch.sigmoid(odds) * self._lasting(own.horizon)
+        else:
+            prices = torch.sigmoid(odds)
         tables = [outcomes(self.cell, part) for part in _parts(places.seen, batch_limit(self.cell))]
-        scores = _Scores.apply(prices, 0.3 * crowding / unit, tables) / unit
+        scores = _Scores.apply(prices, 0.3 * own.crowding / unit, tables) / unit
 
         actions = self.cell.actions
-        store, risk = actions.span[STORE], np.zeros(scores.shape, np.float32)
-        risk[store] = (actions.store_senders @ places.risk).reshape(-1, scores.shape[1])
-        scores = (scores - self.caution * torch.as_tensor(risk)) * (10 * (3 * self.sharpness).exp())
+        direct, store, forward = scores.split([s.stop - s.start for s in actions.span.values()])
+        risk = torch.as_tensor(actions.store_senders @ places.risk)  # (relays, its A2s, batch)
+        kept = 1 - own.caution[self.cell.layout.queued_users :, None] * risk
+        scores = torch.cat([direct, store * kept.flatten(0, 1), forward])
+        scores = scores * (10 * (3 * self.sharpness).exp())
         return scores, torch.as_tensor(np.hstack([table.eligible for table in tables]))
 
     def _value(self, found: tuple[Places, float]) -> Tensor:
@@ -109,10 +123,15 @@ class PricePolicy(InformedPolicy):
         return -torch.expm1(-self._slots_left() * torch.exp(-horizon.clamp(-4, 8))[:, None])
 
 
-def _by_place(network: nn.Module, features: Array) -> Tensor:
+def _by_place(network: nn.Sequential, features: Array) -> Tensor:
     """(inputs, places, batch) → (outputs, places, batch)."""
-    rows = torch.as_tensor(features).flatten(1).T
-    return network(rows).T.reshape(-1, *features.shape[1:])
+    values = torch.as_tensor(features).flatten(1)
+    for layer in network:  # by hand, so that the batch stays on the fast axis
+        linear = isinstance(layer, nn.Linear)
+        values = (
+            torch.addmm(layer.bias[:, None], layer.weight, values) if linear else values.tanh_()
+        )
+    return values.view(-1, *features.shape[1:])
 
 
 def _parts(seen: Observation, size: int) -> list[Observation]:

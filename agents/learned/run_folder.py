@@ -71,7 +71,7 @@ class RunFolder:
             raise InputError(f"{self.path} is not a run folder: it has no config.json")
         config = read_json(self.config_file, "scenario", "training", "protocol")
         try:
-            config["training"] = TrainSettings(**config["training"]).resolved()
+            config["training"] = TrainSettings.recorded(config["training"]).resolved()
             config["protocol"] = dataclasses.asdict(Protocol(**config["protocol"]))
             config["scenario"] = dict(config["scenario"])
         except (TypeError, AttributeError, ValueError) as error:

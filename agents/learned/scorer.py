@@ -17,6 +17,7 @@ from agents.learned.features import (
     rate_unit,
 )
 from agents.learned.informed import CURVE_INPUTS, InformedPolicy, mlp, saturating_worth
+from agents.learned.settings import DEFAULT_HIDDEN
 from marc_env import InputError, Scenario
 from marc_env.links import users_in
 from marc_env.theory import coverage
@@ -47,7 +48,7 @@ class ScorerPolicy(InformedPolicy):
         lr_schedule: Schedule,
         rules: dict[str, Any],
         width: int = 32,
-        hidden: int = 8,
+        hidden: int = DEFAULT_HIDDEN,
         **keywords: Any,
     ) -> None:
         if others := [name for name in rules if name not in coverage.PAPER]:

@@ -1,6 +1,7 @@
 """The learners on offer, their tuned defaults, and the settings of one run."""
 
 import dataclasses
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,6 +10,7 @@ from marc_env import InputError
 from marc_env.errors import choice, real, whole
 
 MAX_STEPS = 10**11
+DEFAULT_HIDDEN = 8
 
 
 @dataclass(frozen=True)
@@ -36,18 +38,19 @@ _PPO = {
 RECIPES = {
     "scorer": Recipe(
         "PPO",
-        steps=3_000_000,
+        steps=1_000_000,
         envs=256,
         clock=True,
-        shaping=True,
+        shaping=False,
         hyperparameters={
-            "n_steps": 32,
+            "copies": 8,
+            "n_steps": 16,
             "batch_size": 1024,
             "n_epochs": 1,
-            "learning_rate": 4e-3,
+            "learning_rate": 8e-3,
             "gamma": 1.0,
             "gae_lambda": 0.8,
-            "ent_coef": 0.003,
+            "ent_coef": 0.02,
         },
     ),
     "ppo": Recipe("PPO", 2_000_000, 256, False, True, _PPO),
@@ -88,6 +91,24 @@ RECIPES = {
     ),
 }
 DEFAULT_ALGO = "scorer"
+
+# The scorer with `ScorerPolicy` as its network, which setting `hidden` asks for.
+_HIDDEN_SCORER = Recipe(
+    "PPO",
+    steps=3_000_000,
+    envs=256,
+    clock=True,
+    shaping=True,
+    hyperparameters={
+        "n_steps": 32,
+        "batch_size": 1024,
+        "n_epochs": 1,
+        "learning_rate": 4e-3,
+        "gamma": 1.0,
+        "gae_lambda": 0.8,
+        "ent_coef": 0.003,
+    },
+)
 
 # A clock ends every episode, which lets the return go undiscounted. Without one it cannot.
 _GAMMA_WITHOUT_CLOCK = 0.999
@@ -136,8 +157,8 @@ class TrainSettings:
         envs: environments stepped side by side.
         clock: show the learner how many slots its episode has left (`aids.Clock`).
         shaping: train on `aids.ExcessReward`. Scores are always on the plain reward.
-        hyperparameters: SB3 arguments to override, and the network's `net_arch` (MLP) or `width`
-            and `hidden` (scorer). The learning rate falls linearly to 0.
+        hyperparameters: SB3 arguments to override; an MLP's `net_arch`; the scorer's `width` and
+            `copies`, or `hidden` to train a `ScorerPolicy`. The learning rate falls linearly to 0.
     """
 
     algo: str = DEFAULT_ALGO
@@ -152,23 +173,41 @@ class TrainSettings:
         """The checked settings with every default filled in, as plain data."""
         algo = str(self.algo).lower().replace("-", "_").replace("maskableppo", "maskable_ppo")
         recipe = RECIPES[choice("algo", algo, RECIPES)]
+        overrides = {name: _checked(name, x) for name, x in self.hyperparameters.items()}
+        if algo == "scorer" and "hidden" in overrides:
+            recipe = _HIDDEN_SCORER
         values = dataclasses.asdict(self) | {"algo": algo}
         for name in ("steps", "envs", "clock", "shaping"):
             if values[name] is None:
                 values[name] = getattr(recipe, name)
-        defaults = dict(recipe.hyperparameters)
-        if not values["clock"]:
-            defaults["gamma"] = min(defaults["gamma"], _GAMMA_WITHOUT_CLOCK)
-        overrides = {name: _checked(name, x) for name, x in self.hyperparameters.items()}
         envs = whole("envs", values["envs"], 1, 65_536)
+        chosen = recipe.hyperparameters | overrides
+        if not values["clock"] and "gamma" not in overrides:
+            chosen["gamma"] = min(chosen["gamma"], _GAMMA_WITHOUT_CLOCK)
+        if "copies" in recipe.hyperparameters:
+            fitting = math.gcd(chosen["copies"], envs, chosen["batch_size"])
+            if overrides.get("copies", fitting) != fitting:
+                raise InputError(f"copies={chosen['copies']} must divide both envs and batch_size")
+            chosen["copies"] = fitting
+            if fitting == 1 and self.shaping is None:  # nothing else then takes the luck out
+                values["shaping"] = True
         # The last update has a learning rate of 0, so a single rollout would teach nothing.
-        least = 2 * envs * (defaults | overrides).get("n_steps", 1)
+        least = 2 * envs * chosen.get("n_steps", 1)
         return values | {
             "steps": max(whole("steps", values["steps"], 1, MAX_STEPS), least),
             "seed": whole("seed", self.seed, 0, MAX_SEED),
             "envs": envs,
-            "hyperparameters": defaults | overrides,
+            "hyperparameters": chosen,
         }
+
+    @classmethod
+    def recorded(cls, stored: dict[str, Any]) -> "TrainSettings":
+        """The settings that a file records. A scorer without `copies` is a `ScorerPolicy`."""
+        settings = cls(**stored)
+        if settings.algo != "scorer" or "copies" in settings.hyperparameters:
+            return settings
+        sized = {"hidden": DEFAULT_HIDDEN} | settings.hyperparameters
+        return dataclasses.replace(settings, hyperparameters=sized)
 
 
 def _checked(name: str, value: Any) -> Any:
@@ -177,7 +216,7 @@ def _checked(name: str, value: Any) -> Any:
         return whole(name, value, _COUNTS[name], 10**8)
     if name in _SHARES or name in _SIZES:
         return real(name, value, 0, 1 if name in _SHARES else 1e6)
-    if name in ("width", "hidden"):
+    if name in ("width", "hidden", "copies"):
         return whole(name, value, 1, 4096)
     if name == "net_arch":
         layers = value if isinstance(value, list | tuple) else [value]
