@@ -14,7 +14,9 @@ if TYPE_CHECKING:
     from agents.analytic.priced import BackpressurePolicy, EDFPolicy, MaxLinkPolicy
     from agents.analytic.round_robin import BAPolicy, MMLPolicy
     from agents.analytic.tuned import TunedPolicy
+    from agents.experiments.score import score
     from agents.learned.agent import load
+    from agents.learned.callback import ScoreCallback
     from agents.learned.prices import PricePolicy
     from agents.learned.scorer import ScorerPolicy
     from agents.learned.settings import TrainSettings
@@ -37,6 +39,7 @@ __all__ = [
     "PlannerPolicy",
     "PricePolicy",
     "RandomPolicy",
+    "ScoreCallback",
     "ScorerPolicy",
     "TrainSettings",
     "TrustingPolicy",
@@ -44,6 +47,7 @@ __all__ = [
     "evaluate",
     "load",
     "resume",
+    "score",
     "train",
 ]
 
@@ -56,7 +60,9 @@ _MODULES = {
     "analytic.tuned": ("TunedPolicy",),
     "analytic.round_robin": ("BAPolicy", "MMLPolicy"),
     "scoring.evaluation": ("evaluate",),
+    "experiments.score": ("score",),
     "learned.agent": ("load",),
+    "learned.callback": ("ScoreCallback",),
     "learned.prices": ("PricePolicy",),
     "learned.scorer": ("ScorerPolicy",),
     "learned.settings": ("TrainSettings",),

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from marc_env import InputError, Scenario
-from marc_env.observation import require_plain
+from marc_env.observation import encode, require_plain
 
 Array = NDArray[Any]
 
@@ -65,3 +65,8 @@ class Agent(ABC):
 def slots_left(horizon: int, slot: Array) -> Array:
     """The slots after the current one. An agent played past its horizon starts counting anew."""
     return horizon - 1 - slot % horizon
+
+
+def with_clock(obs: Array, left: Array) -> Array:
+    """Observations with one more entry: log2(1 + the slots left after this one)."""
+    return np.column_stack([obs, encode(left.astype(np.float32))])

@@ -14,6 +14,7 @@ COMMANDS = {
     "train": "Train a learner and score it against the optimum.",
     "evaluate": "Score agents beside the optimum and the baselines.",
     "benchmark": "Run scenarios x agents x seeds and write a report.",
+    "sweep": "Vary one parameter, and draw the figure for a paper.",
     "solve": "Print lambda*, the optimum, mode shares and flows.",
     "reproduce": "Redraw the paper's figures as PNG, PDF and CSV.",
     "render": "Draw an agent as a GIF, or its policy as a map.",

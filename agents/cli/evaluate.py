@@ -35,10 +35,8 @@ def evaluate(
     from agents.cli.output import print_scorecard, progress_bars
     from agents.cli.stored_run import open_run
     from agents.experiments.entrants import check_names, parse_entrants
-    from agents.scoring.evaluation import episode_length
+    from agents.experiments.score import score_entrants
     from agents.scoring.protocol import Protocol, trace_rows
-    from agents.scoring.scorecard import scorecard
-    from agents.scoring.yardstick import measure
     from agents.storage import require_new, write_json
     from marc_env.files.text import as_path
 
@@ -55,16 +53,8 @@ def evaluate(
     protocol = Protocol(**scoring | flags.given(episodes=episodes, slots=slots, seed=seed))
     protocol = protocol.fitted(cell)
     tell_scoring_time(cell, protocol, len(entrants))
-    players = {e.name: e.make(cell, episode_length(cell, protocol.slots)) for e in entrants}
     with progress_bars() as report:
-        yardstick = measure(cell, protocol, report)
-        scores = {}
-        for done, (name, player) in enumerate(players.items()):
-            report("Scoring the agents", done, len(players))
-            scores[name] = yardstick.evaluations.get(name) or protocol.play(*player)
-            report("Scoring the agents", done + 1, len(players))
-    card = scorecard(cell, yardstick, scores, [e.name for e in entrants if e.sees_clock()])
-    card["notes"] = [note for entrant in entrants if (note := entrant.note())]
+        card = score_entrants(entrants, cell, protocol, report)
     if folder and cell.trace is not None:
         if folder.config()["scenario"]["trace"] == card["scenario"]["trace"]:
             card["notes"].append("The trace includes the rows that the run trained on.")

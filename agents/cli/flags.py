@@ -64,16 +64,34 @@ def _flag(name: str) -> str:
 LIST_FLAGS = [_flag(name) for name, declared in DECLARED.items() if declared.kind == "LIST"]
 
 
-def with_scenario_flags(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command a flag per scenario keyword. It gets those that were given as `changes`."""
+Command = Callable[..., None]
+
+
+def _with_flags(
+    command: Command, argument: str, added: list[inspect.Parameter], gather: Callable[..., Any]
+) -> Command:
+    """A command with more flags, whose values it gets as one `argument`, made by `gather`."""
 
     @functools.wraps(command)
     def run(**values: Any) -> None:
-        texts = {name: values.pop(name) for name in DECLARED}
-        changes = {name: _parse(name, text) for name, text in texts.items() if text is not None}
-        command(changes=changes, **values)
+        gathered = gather(**{each.name: values.pop(each.name) for each in added})
+        command(**{argument: gathered}, **values)
 
-    own = [p for p in inspect.signature(command).parameters.values() if p.name != "changes"]
+    own = [p for p in inspect.signature(command).parameters.values() if p.name != argument]
+    parameters = own + [each.replace(kind=each.KEYWORD_ONLY) for each in added]
+    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {p.name: p.annotation for p in parameters}
+    return run
+
+
+def with_fields_of(group: type, argument: str) -> Callable[[Command], Command]:
+    """Give a command a flag per field of a dataclass. It gets an instance as `argument`."""
+    fields = list(inspect.signature(group).parameters.values())
+    return lambda command: _with_flags(command, argument, fields, group)
+
+
+def with_scenario_flags(command: Command) -> Command:
+    """Give a command a flag per scenario keyword. It gets those that were given as `changes`."""
     added = [
         inspect.Parameter(
             name,
@@ -85,9 +103,11 @@ def with_scenario_flags(command: Callable[..., None]) -> Callable[..., None]:
         )
         for name, each in DECLARED.items()
     ]
-    run.__signature__ = inspect.Signature(own + added)  # type: ignore[attr-defined]
-    run.__annotations__ = {p.name: p.annotation for p in own + added}
-    return run
+
+    def changes(**texts: str | None) -> dict[str, Any]:
+        return {name: _parse(name, text) for name, text in given(**texts).items()}
+
+    return _with_flags(command, "changes", added, changes)
 
 
 def _parse(name: str, text: str) -> Any:

@@ -120,7 +120,7 @@ def _plan(
                 from agents.learned.models import check_learner
 
                 check_learner(scenario, entrant.settings.resolved())
-            for seed in checked if isinstance(entrant, Learner) else [None]:
+            for seed in checked if entrant.trains else [None]:
                 cells.append(Cell(name, scenario, protocol, entrant, seed))
     return yardsticks, cells
 

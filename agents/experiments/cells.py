@@ -9,7 +9,7 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from agents.experiments.entrants import Entrant, Learner
+from agents.experiments.entrants import Entrant, Learner, OwnLearner
 from agents.learned.run_folder import RunFolder
 from agents.records import describe, library_versions
 from agents.scoring.evaluation import episode_length
@@ -75,6 +75,13 @@ class Cell:
                 outcome = {"yardstick": measure(scored, self.protocol).to_json()}
             elif isinstance(self.entrant, Learner):
                 outcome = self._train(self.entrant, folder)
+            elif isinstance(self.entrant, OwnLearner):
+                from agents.experiments.own_learner import train_own
+
+                yardstick = self.yardstick or measure(scored, self.protocol)
+                outcome = train_own(
+                    self.entrant, self.scenario, self.seed or 0, self.protocol, yardstick, folder
+                )
             else:
                 protocol = self.protocol.fitted(scored)
                 player = self.entrant.make(scored, episode_length(scored, protocol.slots))

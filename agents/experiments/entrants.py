@@ -2,17 +2,18 @@
 
 import dataclasses
 import hashlib
+import inspect
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from agents.analytic.catalogue import ANALYTIC, SINGLE_USER, make_analytic, standard_agents
 from agents.learned.model_file import ModelFile
 from agents.learned.run_folder import RunFolder, model_file
-from agents.learned.settings import RECIPES, TrainSettings
+from agents.learned.settings import DEFAULT_ALGO, MAX_STEPS, RECIPES, TrainSettings
 from marc_env import InputError, Scenario
-from marc_env.errors import choice
+from marc_env.errors import choice, whole
 from marc_env.files.text import as_path, read_bytes
 from marc_env.plugins import call_factory, import_factory, source_digest
 
@@ -29,6 +30,8 @@ class Entrant:
     """An agent under a name. It holds all it needs, so it can be sent to another machine."""
 
     name: str
+
+    trains: ClassVar[bool] = False  # then the benchmark runs it once for each seed
 
     def make(self, scenario: Scenario, slots: int) -> Player:
         """The agent, for episodes of `slots`."""
@@ -69,6 +72,8 @@ class Learner(Entrant):
     """A learner that the benchmark trains once for each seed."""
 
     settings: TrainSettings
+
+    trains = True
 
     def identity(self) -> dict[str, Any]:
         return {key: x for key, x in self.settings.resolved().items() if key != "seed"}
@@ -130,6 +135,40 @@ class Plugin(Entrant):
 
     def identity(self) -> dict[str, Any]:
         return {"source": self.source}
+
+
+@dataclass(frozen=True)
+class OwnLearner(Entrant):
+    """A user's `learn(scenario, seed, steps, report)`, which is called once for each seed.
+
+    It returns an agent: anything with `predict`. `report(agent, step)` adds a point to its curves.
+    """
+
+    learn: Callable[..., Any]
+    steps: int = RECIPES[DEFAULT_ALGO].steps
+    source: str = dataclasses.field(init=False)
+
+    trains = True
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "steps", whole("steps", self.steps, 1, MAX_STEPS))
+        try:
+            inspect.signature(self.learn).bind("scenario", "seed", "steps", "report")
+        except (TypeError, ValueError) as error:
+            raise InputError(
+                f"the learner {self.name} must take (scenario, seed, steps, report): {error}"
+            ) from None
+        object.__setattr__(self, "source", source_digest(self.learn))
+
+    def identity(self) -> dict[str, Any]:
+        return {"source": self.source, "steps": self.steps}
+
+
+def parse_learner(spec: str, steps: int | None = None) -> OwnLearner:
+    """A user's learner from a text of the form `module:function` or `NAME=module:function`."""
+    name, _, target = spec.rpartition("=")
+    budget = OwnLearner.steps if steps is None else steps
+    return OwnLearner(name or target, import_factory(target), budget)
 
 
 def parse_entrants(

@@ -19,7 +19,7 @@ from typing import Any
 import cloudpickle
 
 from agents.experiments.cells import Cell
-from agents.experiments.entrants import Plugin, StoredRun
+from agents.experiments.entrants import OwnLearner, Plugin, StoredRun
 
 # A cell, and the traceback of its failure or None.
 Outcome = tuple[Cell, str | None]
@@ -41,6 +41,8 @@ def pack(cell: Cell) -> tuple[bytes, list[Any]]:
     own: list[Any] = [getattr(cell.scenario.channel_model, "model", None)]
     if isinstance(cell.entrant, Plugin):
         own.append(cell.entrant.factory)
+    if isinstance(cell.entrant, OwnLearner):
+        own.append(cell.entrant.learn)
     installed = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
     with contextlib.ExitStack() as stack:
         for name in {getattr(item, "__module__", None) or "builtins" for item in own}:

@@ -82,7 +82,7 @@ def _curves(scenario: dict[str, Any], rows: list[dict[str, Any]], colours: dict[
         finals = []
         for row in rows:
             for curve in row["curves"]:
-                share = [100 * point["throughput"] / full for point in curve]
+                share = [100 * (p.get("share_of_bound") or p["throughput"] / full) for p in curve]
                 look = {"color": colours[row["agent"]], "alpha": 0.7, "linewidth": 1}
                 whole.plot([point["steps"] / 1e6 for point in curve], share, **look)
                 close.plot([point["seconds"] for point in curve], share, **look)

@@ -12,7 +12,13 @@ from agents.experiments.cells import Cell
 from agents.records import library_versions
 from agents.scoring.evaluation import QUEUE_MEASURES, Evaluation
 from agents.scoring.scorecard import hindsight_share
-from agents.scoring.statistics import interquartile_mean, ratio, share_interval, widened
+from agents.scoring.statistics import (
+    interquartile_mean,
+    ratio,
+    seed_interval,
+    share_interval,
+    widened,
+)
 from agents.scoring.yardstick import Yardstick
 
 
@@ -141,6 +147,10 @@ def _row(scenario: str, agent: str, runs: list[Evaluation], yardstick: Yardstick
         "curves": [],
         "settings": None,
     }
+    row["throughput_interval"] = share_interval(scores, np.ones(scores.shape[1]))
+    for key in ("delay", "dropped"):
+        margins = [(run.margins or {}).get(key) for run in runs]
+        row[f"{key}_interval"] = seed_interval([getattr(run, key) for run in runs], margins)
     for key, level in _levels(yardstick).items():
         row[f"share_of_{key}"] = ratio(float(scores.mean()), float(level.mean()))
         itself = np.array_equal(scores, [level])

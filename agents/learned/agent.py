@@ -7,8 +7,7 @@ import numpy as np
 import torch
 from gymnasium import spaces
 
-from agents.base import Agent, Array, slots_left
-from agents.learned.aids import with_clock
+from agents.base import Agent, Array, slots_left, with_clock
 from agents.learned.informed import InformedPolicy
 from agents.learned.model_file import ModelFile
 from agents.learned.models import rebuild_model, told, typical_observations

@@ -7,10 +7,10 @@ from gymnasium import spaces
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, unwrap_vec_normalize
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
-from agents.base import Array, slots_left
+from agents.base import Array, slots_left, with_clock
 from agents.learned.vec_env import MarcVecEnv
 from marc_env import InputError
-from marc_env.observation import HIGH, encode, require_plain
+from marc_env.observation import HIGH, require_plain
 from marc_env.rates import capacity
 
 
@@ -61,11 +61,6 @@ class ExcessReward(_Aid):
         return self._obs, shaped, dones, infos
 
 
-def with_clock(obs: Array, left: Array) -> Array:
-    """Observations with one more entry: log2(1 + the slots left after this one)."""
-    return np.column_stack([obs, encode(left.astype(np.float32))])
-
-
 def with_clock_space(space: Any) -> spaces.Box:
     """The space of `with_clock`'s observations."""
     return spaces.Box(0.0, HIGH, (space.shape[0] + 1,), np.float32)
@@ -78,6 +73,8 @@ class Clock(_Aid):
     episodes are cut to different lengths, so that every rollout holds all stages of an episode.
     Environments that are `copies` keep the same time.
     """
+
+    shows_slots_left = True  # how scoring knows it, without importing SB3
 
     def __init__(self, venv: VecEnv, horizon: int) -> None:
         super().__init__(venv, with_clock_space(venv.observation_space))

@@ -12,21 +12,26 @@ from stable_baselines3.common.logger import HParam
 from agents.base import Array
 from agents.learned.agent import LearnedAgent
 from agents.learned.checkpoint import save_checkpoint
+from agents.learned.curves import (
+    HEADLINE,
+    Scalars,
+    delivery_measures,
+    grouped,
+    passed_mark,
+    point_is_due,
+    slot_measures,
+    validation_scalars,
+)
 from agents.learned.models import require_finite
 from agents.learned.run_folder import RunFolder
 from agents.progress import Report
 from agents.scoring.deliveries import Deliveries
-from agents.scoring.evaluation import QUEUE_MEASURES
-from agents.scoring.statistics import ratio
 from agents.scoring.yardstick import Yardstick
 from marc_env import Scenario
 
 CHECKPOINT_SECONDS = 5.0
-# TensorBoard sorts its groups by name, and opens on the first.
-HEADLINE = "benchmark/share_of_bound"
 
 _LOG_POINTS = 100
-_CURVE_POINTS = 12
 
 
 @dataclass
@@ -85,20 +90,15 @@ class Monitor(BaseCallback):
         history.seconds += time.perf_counter() - self._running_since
         self._report("Training", min(step, self._steps), self._steps)
 
-        def passed(previous: float, points: int, power: float) -> bool:
-            marks = [int(points * (at / self._steps) ** power) for at in (previous, step)]
-            return marks[1] > marks[0]
-
-        # The curve's points lie closer together early on, where it is steep.
         validate = (
-            last or not history.curve or passed(history.curve[-1]["steps"], _CURVE_POINTS, 0.5)
+            last or not history.curve or point_is_due(history.curve[-1]["steps"], step, self._steps)
         )
         due = last or time.perf_counter() - self._saved_at >= CHECKPOINT_SECONDS
         if validate or due:
             require_finite(self.model)
         if validate:
             self._record_validation(step)
-        if validate or passed(history.logged_at, _LOG_POINTS, 1):
+        if validate or passed_mark(history.logged_at, step, self._steps, _LOG_POINTS):
             self._record_rollouts(step)
             self.logger.dump(step)
         if due:
@@ -119,48 +119,22 @@ class Monitor(BaseCallback):
         self.logger.record("hparams", HParam(plain, metrics))
 
     def _record_validation(self, step: int) -> None:
-        yardstick = self._yardstick
-        agent = LearnedAgent(self.model, self._scored, yardstick.protocol.slots)
-        score = yardstick.protocol.validate(agent, self._scored)
-        levels = yardstick.validation
-        self._record("eval", score.throughput, score.backlog, score.ineligible, score.mode_shares)
-        if self._scored.deadline:
-            self._record_deliveries("eval", vars(score))
-        if (share := ratio(score.throughput, yardstick.validation_bound)) is not None:
-            self.logger.record(HEADLINE, share)
-            self.logger.record("eval/share_of_bound", share)
-        shares = {yardstick.key: yardstick.agent, "ratio_to_expert": "lambda"}
-        for tag, name in shares.items():
-            if (share := ratio(score.throughput, levels[name])) is not None:
-                self.logger.record(f"eval/{tag}", share)
-        self.logger.record("eval/expert_throughput", levels["lambda"])
-        level = yardstick.key.removeprefix("share_of_")
-        self.logger.record(f"eval/{level}_throughput", levels[yardstick.agent])
-        point = {"steps": step, "seconds": self._history.seconds, "throughput": score.throughput}
-        self._history.curve.append(point)
+        agent = LearnedAgent(self.model, self._scored, self._yardstick.protocol.slots)
+        self._record(scalars := validation_scalars(agent, self._scored, self._yardstick))
+        point = {"steps": step, "seconds": self._history.seconds}
+        self._history.curve.append(point | {"throughput": scalars["eval/throughput"]})
 
     def _record_rollouts(self, step: int) -> None:
         history = self._history
         if slots := step - history.logged_at:
             delivered, backlog, eligible = history.sums / slots
-            self._record("rollout", delivered, backlog, 1 - eligible, history.modes[1:] / slots)
-            self._record_deliveries("rollout", (history.deliveries or Deliveries()).measures())
+            measures = slot_measures(delivered, backlog, 1 - eligible, history.modes[1:] / slots)
+            deliveries = delivery_measures((history.deliveries or Deliveries()).measures())
+            self._record(grouped("rollout", measures | deliveries))
             self.logger.record("time/steps_per_second", step / history.seconds)
         history.logged_at, history.deliveries = step, None
         history.sums[:] = history.modes[:] = 0
 
-    def _record(
-        self, group: str, throughput: float, backlog: float, ineligible: float, modes: Any
-    ) -> None:
-        values = {"throughput": throughput, "backlog": backlog, "ineligible": ineligible}
-        values |= {f"mode_share_A{mode}": share for mode, share in enumerate(modes, start=1)}
-        for tag, value in values.items():
-            self.logger.record(f"{group}/{tag}", float(value))
-
-    def _record_deliveries(self, group: str, measures: dict[str, Any]) -> None:
-        values = {tag: measures.get(tag) for tag in ("delay", *QUEUE_MEASURES)}
-        users = enumerate(measures.get("user_throughput") or [], start=1)
-        values |= {f"user_throughput/U{user}": rate for user, rate in users}
-        for tag, value in values.items():
-            if value is not None:
-                self.logger.record(f"{group}/{tag}", float(value))
+    def _record(self, scalars: Scalars) -> None:
+        for tag, value in scalars.items():
+            self.logger.record(tag, value)

@@ -127,10 +127,10 @@ def _by_place(network: nn.Sequential, features: Array) -> Tensor:
     """(inputs, places, batch) → (outputs, places, batch)."""
     values = torch.as_tensor(features).flatten(1)
     for layer in network:  # by hand, so that the batch stays on the fast axis
-        linear = isinstance(layer, nn.Linear)
-        values = (
-            torch.addmm(layer.bias[:, None], layer.weight, values) if linear else values.tanh_()
-        )
+        if isinstance(layer, nn.Linear):
+            values = torch.addmm(layer.bias[:, None], layer.weight, values)
+        else:
+            values = values.tanh_()
     return values.view(-1, *features.shape[1:])
 
 

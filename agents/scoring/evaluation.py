@@ -1,7 +1,7 @@
 """Playing an agent and measuring what it delivers."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from agents.base import Array
 from agents.scoring.deliveries import Deliveries
 from agents.scoring.predictor import predictor, require_fit
-from agents.scoring.statistics import mean_interval, ratio
+from agents.scoring.statistics import mean_interval, ratio, ratio_margin
 from agents.seeds import Purpose, stream
 from marc_env import MarcVectorEnv, Scenario
 from marc_env.errors import whole
@@ -39,6 +39,7 @@ class Evaluation:
         delay_p95: with a deadline, the wait that 95% of the delivered bits stayed within.
         user_throughput: with traffic, each user's part of `throughput`.
         fairness: with traffic, Jain's index of those: 1 if they are equal, and at least 1/M.
+        margins: half the 95% interval over episodes of "delay" and of "dropped", where known.
     """
 
     episode_throughput: list[float]
@@ -51,6 +52,7 @@ class Evaluation:
     delay_p95: int | None = None
     user_throughput: list[float] | None = None
     fairness: float | None = None
+    margins: dict[str, float | None] | None = field(default=None, compare=False)
 
     @property
     def throughput(self) -> float:
@@ -102,7 +104,8 @@ def evaluate(
     require_fit(agent, env.scenario)
     act = _actor(agent, env, deterministic)
     obs, _ = env.reset(seed=stream(purpose, seed))
-    delivered, backlog, forwarded = np.zeros((3, episodes))
+    delivered, backlog, forwarded, waited, dropped = np.zeros((5, episodes))
+    ages = np.arange(env.scenario.deadline or 0, dtype=np.float64)
     modes, eligible = np.zeros(4, np.int64), 0
     deliveries = Deliveries()
     for _ in range(slots):
@@ -113,9 +116,16 @@ def evaluate(
         modes += np.bincount(info["mode"], minlength=4)
         eligible += int(np.count_nonzero(info["eligible"]))
         deliveries.add(info)
+        if env.scenario.deadline:
+            waited += info["delivered_by_age"] @ ages
+            dropped += info["dropped"]
     total = episodes * slots
     measures = deliveries.measures() or {"delay": ratio(backlog.sum(), forwarded.sum())}
+    ratios = {"delay": (backlog, forwarded)}
+    if env.scenario.deadline:
+        ratios = {"delay": (waited, delivered), "dropped": (dropped, dropped + delivered)}
     return Evaluation(
+        margins={name: ratio_margin(*sums) for name, sums in ratios.items()},
         episode_throughput=(delivered / slots).tolist(),
         slots=slots,
         backlog=float(backlog.sum() / total),

@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from agents.base import Agent, Array
-from marc_env import InputError, Scenario
-from marc_env.observation import observation_space
+from agents.base import Agent, Array, slots_left, with_clock
+from marc_env import InputError, Scenario, make_scenario
 
 Predictor = Callable[[Array, Any, Array, Callable[[], Array]], tuple[Array, Any]]
 
@@ -21,11 +20,15 @@ def predictor(agent: Any, deterministic: bool = True) -> Predictor:
     takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
     names = [n for n in ("state", "episode_start", "deterministic") if takes_any or n in parameters]
     masked = "action_masks" in parameters
-    normalise = _normaliser(agent)
+    normalise, horizon = _normaliser(agent), _clock_of(agent)
 
     def predict(
         obs: Array, state: Any, start: Array, masks: Callable[[], Array]
     ) -> tuple[Array, Any]:
+        if horizon:  # the state then carries each episode's slot beside the model's own
+            slot, state = state or (0, None)
+            slot = slot * ~start
+            obs = with_clock(obs, slots_left(horizon, slot))
         offered = {"state": state, "episode_start": start, "deterministic": deterministic}
         keywords = {name: offered[name] for name in names}
         if masked:
@@ -37,9 +40,17 @@ def predictor(agent: Any, deterministic: bool = True) -> Predictor:
                 f"{type(agent).__name__}.predict got a batch of {len(obs)} observations and gave "
                 f"actions of the shape {np.shape(actions)}: it must give one for each"
             )
-        return np.asarray(actions).reshape(len(obs)), state
+        return np.asarray(actions).reshape(len(obs)), (slot + 1, state) if horizon else state
 
     return predict
+
+
+def _clock_of(model: Any) -> int | None:
+    """The horizon of the `Clock` around an SB3 model's environment, if it has one."""
+    env = getattr(model, "get_env", lambda: None)()
+    while env is not None and not getattr(type(env), "shows_slots_left", False):
+        env = vars(env).get("venv")
+    return env and env.horizon
 
 
 def _normaliser(model: Any) -> Callable[[Array], Array]:
@@ -69,7 +80,8 @@ def require_fit(agent: Any, scenario: Scenario) -> None:
                 f"{len(scenario.actions):,}): make it for this scenario, or use load(run, scenario)"
             )
         return
-    space, shape = getattr(agent, "action_space", None), observation_space(scenario).shape
+    space = getattr(agent, "action_space", None)
+    shape = (scenario.layout.width + bool(_clock_of(agent)),)
     count, wanted = getattr(space, "n", len(scenario.actions)), scenario.rules()
     seen = getattr(getattr(agent, "observation_space", None), "shape", shape)
     if count != len(scenario.actions) or seen != shape:
@@ -84,3 +96,22 @@ def require_fit(agent: Any, scenario: Scenario) -> None:
             f"this model trained with {key}={trained.get(key)}, not {wanted.get(key)}, so "
             "its action numbers mean other actions here: score it where it trained"
         )
+
+
+def as_scenario(given: Any) -> Scenario:
+    """A scenario, from itself, from an environment of any kind, or from an id."""
+    if isinstance(given, str):
+        return make_scenario(given)
+    inner = getattr(given, "unwrapped", given)
+    scenario = getattr(inner, "scenario", inner)
+    if not isinstance(scenario, Scenario) and hasattr(inner, "get_attr"):
+        scenario = getattr(inner.get_attr("unwrapped")[0], "scenario", None)
+    if not isinstance(scenario, Scenario):
+        raise InputError(f"{given!r} is neither a Scenario, nor an environment or id of marc-env")
+    return scenario
+
+
+def sees_clock(agent: Any) -> bool:
+    """Whether an agent is a model that is shown the slots left."""
+    ours = isinstance(agent, Agent) and hasattr(agent, "model") and agent.counts_slots
+    return ours or bool(_clock_of(agent))

@@ -52,6 +52,7 @@ def scorecard(
         "difference_to_lambda": difference_to("lambda"),
         "backlog": each(lambda e: e.backlog),
         "delay": each(lambda e: e.delay),
+        "margins": each(lambda e: e.margins),
         "mode_shares": each(lambda e: e.mode_shares),
         "ineligible": each(lambda e: e.ineligible),
         "bounds": dict[str, Any](yardstick.bounds),

@@ -37,6 +37,20 @@ def ratio(top: float, bottom: float) -> float | None:
     return float(top / bottom) if bottom > 0 else None
 
 
+def ratio_margin(top: Array, bottom: Array) -> float | None:
+    """The margin of sum(top) / sum(bottom) over independent episodes, by the delta method."""
+    return float(estimate_share(top[None], bottom)[1]) if _is_sample(bottom) else None
+
+
+def seed_interval(values: Sequence[float], margins: Sequence[float | None]) -> Interval:
+    """The interval of a mean over seeds, each of which has a margin over the same episodes."""
+    if None in margins:
+        return None
+    sample = np.array(values)
+    over_seeds = _student(len(sample)) * _error(sample) if len(sample) > 1 else 0
+    return _around(sample.mean(), np.hypot(over_seeds, np.array(margins).mean()))
+
+
 def share_interval(scores: Array, yardstick: Array) -> Interval:
     """The interval of mean(scores) / mean(yardstick), over seeds and paired episodes.
 

@@ -1,0 +1,88 @@
+"""`marc sweep`."""
+
+import math
+from fractions import Fraction
+from typing import Annotated, Any
+
+import typer
+
+from agents.cli import flags
+from agents.cli.cells import AGENT_HELP, CellFlags, conclude
+from agents.cli.spelling import numbers
+from marc_env import InputError, LimitError
+
+
+@flags.with_scenario_flags
+@flags.with_fields_of(CellFlags, "cells")
+def sweep(
+    changes: dict[str, Any],
+    cells: CellFlags,
+    vary: Annotated[
+        list[str],
+        typer.Option(
+            metavar="KEY=VALUES",
+            help="A numeric scenario keyword, or a link's name for its gain in dB, with a list or "
+            "START:STOP:STEP, which includes STOP: buffer_size=1,2,5,inf or U1B=-20:0:2.",
+        ),
+    ],
+    env: flags.Env = None,
+    scenario: flags.ScenarioFile = None,
+    agent: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="[NAME=]AGENT",
+            help=f"{AGENT_HELP} The figure shows those named. Default: the analytic schedulers.",
+        ),
+    ] = None,
+    log: Annotated[bool, typer.Option("--log", help="Give KEY a logarithmic axis.")] = False,
+) -> None:
+    from agents.cli.output import print_table, say
+    from agents.experiments.sweep import NUMERIC, run_sweep
+    from agents.experiments.tables import display_table
+
+    key, values = _parse(vary)
+    if key in changes:
+        raise InputError(f"{key} is given both by its flag and by --vary: leave out the flag")
+    # The other flags may be valid only together with the key, as a packet size is with traffic.
+    first = {key: values[0]} if key in NUMERIC else {}
+    base = flags.scenario_from(env, scenario, changes | first)
+    entrants = cells.entrants(agent or [])
+    with cells.running("sweep", {f"Each value of {key}": base}, entrants) as options:
+        summary = run_sweep(base, key, values, entrants, log=log, **options)
+    named = [row for row in summary["rows"] if row["agent"] in [e.name for e in entrants]]
+    shown = summary | {"rows": named or summary["rows"]}
+    print_table(*display_table(shown, brief=True), text_columns=2, strong=2)
+    for note in summary["notes"]:
+        say(note)
+    figures = [f"Figure: {options['out'] / name}.png, .pdf, .csv" for name in summary["figures"]]
+    conclude(summary, options["out"], *figures)
+
+
+def _parse(vary: list[str]) -> tuple[str, list[Any]]:
+    from agents.experiments.sweep import NUMERIC
+
+    if len(vary) > 1:
+        raise InputError("a sweep varies one key: give --vary once")
+    key, _, text = (part.strip() for part in vary[0].partition("="))
+    keyword = key.lower().replace("-", "_")
+    values = _steps(text) if ":" in text else numbers(text.lower().replace("none", "inf"))
+    if not values:
+        raise InputError(f"--vary {vary[0]!r} is not KEY=V1,V2,… or KEY=START:STOP:STEP")
+    return keyword if keyword in NUMERIC else key.upper() if key.isalnum() else key, values
+
+
+def _steps(text: str) -> list[Any]:
+    """START:STOP:STEP, counted in exact fractions so that 0.1:0.3:0.1 ends on 0.3."""
+    from agents.experiments.sweep import MAX_POINTS
+
+    try:
+        start, stop, step = (Fraction(str(float(x))) for x in text.replace("−", "-").split(":"))
+        count = math.floor((stop - start) / step) + 1
+    except (ValueError, ZeroDivisionError):
+        raise InputError(f"{text!r} is not START:STOP:STEP, with a STEP other than 0") from None
+    if count < 1:
+        raise InputError(f"{text!r} never reaches its STOP: change the sign of its STEP")
+    if count > MAX_POINTS:
+        raise LimitError(f"{text!r} has more values than the limit of {MAX_POINTS}")
+    exact = (start + place * step for place in range(count))
+    return [int(value) if value.denominator == 1 else float(value) for value in exact]

@@ -1,0 +1,116 @@
+"""A benchmark along one parameter of a scenario, and its figures."""
+
+import math
+import os
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import pandas as pd
+
+from agents.experiments.benchmark import run_benchmark
+from agents.experiments.entrants import Entrant
+from agents.formatting import for_spreadsheet
+from agents.pictures import plotting
+from agents.pictures.sweep import MEASURES, draw_sweep
+from agents.storage import write_text
+from marc_env import InputError, Scenario
+from marc_env.errors import choice, real, whole
+from marc_env.files.text import as_path
+from marc_env.keywords import DECLARED
+
+MAX_POINTS = 500
+# Those that one number can set. Gains are varied one link at a time, by the link's name.
+NUMERIC = [
+    name
+    for name, declared in DECLARED.items()
+    if declared.kind in ("FLOAT", "INTEGER", "LIST") and name != "gains_db"
+]
+
+
+def run_sweep(
+    scenario: Scenario,
+    key: str,
+    values: Iterable[float | None],
+    entrants: Sequence[Entrant],
+    out: str | os.PathLike[str],
+    *,
+    log: bool = False,
+    **options: Any,
+) -> dict[str, Any]:
+    """Benchmark the entrants at each value, and draw each measure as `MEASURE-vs-KEY.png`.
+
+    Each figure comes as PDF and CSV too. The CSV holds every agent, and the figure the entrants.
+
+    Args:
+        scenario: all that stays the same.
+        key: a numeric keyword of `Scenario`, or a link's name for its gain in dB.
+        values: of the key. None is no limit, where the keyword allows that.
+        entrants: as for `run_benchmark`. With none, the figure has the analytic schedulers.
+        out: a new folder, or that of an earlier sweep with the same settings.
+        log: give the key a logarithmic axis.
+        options: the other arguments of `run_benchmark`.
+
+    Returns:
+        The benchmark's summary, with the names of the figures under "figures".
+    """
+    points = sorted({math.inf if value is None else _number(key, value) for value in values})
+    whole(f"the number of values of {key}", len(points), 1, MAX_POINTS)
+    if log and points[0] <= 0:
+        raise InputError(f"a logarithmic axis needs values above 0, not {key}={points[0]:g}")
+    named = {f"{key}={value:.15g}": value for value in points}
+    scenarios = {name: varied(scenario, key, value) for name, value in named.items()}
+    summary = run_benchmark(scenarios, entrants, out, **options)
+
+    figures = []
+    for measure in MEASURES:
+        table = _table(summary, named, key, measure)
+        shown = table[table.agent.isin([e.name for e in entrants])] if entrants else table
+        if shown[measure].isna().all():
+            continue
+        stem = as_path(out) / f"{measure}-vs-{key}"
+        safe = table.assign(agent=table.agent.map(for_spreadsheet))
+        write_text(stem.with_suffix(".csv"), safe.to_csv(index=False, lineterminator="\n"))
+        with plotting.style():
+            figure = draw_sweep(shown, key, measure, list(scenarios.values()), log)
+            for suffix in (".png", ".pdf"):
+                plotting.save(figure, stem.with_suffix(suffix))
+        figures.append(stem.name)
+    return summary | {"figures": figures}
+
+
+def varied(scenario: Scenario, key: str, value: float) -> Scenario:
+    """The scenario with one keyword, or one link's gain, set to `value`."""
+    links = list(scenario.layout.link_names)
+    choice("key to vary", key, [*NUMERIC, *links])
+    if scenario.trace is not None and (key in links or key == "snr_db"):
+        raise InputError(f"{key} cannot be varied with a trace, which holds the SNRs themselves")
+    if key not in links:
+        return scenario.replace(**{key: value})
+    gains = list(scenario.gains_db)
+    gains[links.index(key)] = value
+    return scenario.replace(gains_db=gains)
+
+
+def _number(key: str, value: Any) -> float:
+    if value in (math.inf, -math.inf):
+        return value
+    number = real(key, value, -math.inf, math.inf)
+    return int(number) if number.is_integer() else number
+
+
+def _table(
+    summary: dict[str, Any], values: dict[str, float], key: str, measure: str
+) -> pd.DataFrame:
+    """A line for each value and agent. `low` and `high` are the ends of the 95% interval."""
+    lines = []
+    for row in summary["rows"]:
+        low, high = row[f"{measure}_interval"] or (None, None)
+        line = {key: values[row["scenario"]], "agent": row["agent"], measure: row[measure]}
+        line |= {"low": low, "high": high, "seeds": len(row["seeds"])}
+        if measure == "throughput":
+            bound = summary["scenarios"][row["scenario"]]["bound"]
+            line |= {"bound": bound["value"], "bound_kind": bound["kind"]}
+            line["share_of_bound"] = row["share_of_bound"]
+        lines.append(line)
+    table = pd.DataFrame(lines, columns=None if lines else [key, "agent", measure, "low", "high"])
+    return table.astype(dict.fromkeys([measure, "low", "high"], float))

@@ -1,0 +1,74 @@
+"""The benchmark's curves in a Stable-Baselines3 run of the user's own."""
+
+from typing import Any
+
+from stable_baselines3.common.callbacks import BaseCallback
+
+from agents.learned.curves import Scalars, point_is_due, validation_scalars
+from agents.scoring.predictor import as_scenario, require_fit
+from agents.scoring.protocol import Protocol
+from agents.scoring.yardstick import measure
+from marc_env import Scenario
+from marc_env.errors import whole
+
+
+class ScoreCallback(BaseCallback):
+    """Logs the share of the bound, and the other `eval/` curves, while any SB3 algorithm learns.
+
+    ```python
+    model.learn(100_000, callback=agents.ScoreCallback(scenario))
+    ```
+
+    It plays the greedy policy on validation channels, which `agents.score` never uses. It applies
+    the run's `VecNormalize` statistics, passes masks and recurrent state, and leaves the training
+    itself exactly as it would be.
+
+    Args:
+        scenario: what to score on: a `Scenario`, an environment, or its id.
+        every: the steps between two points. By default a run has about twelve.
+        protocol: the episodes' length and seed. A point plays at most 32 of them.
+
+    Attributes:
+        curve: the points so far, each with its `steps` and its values by TensorBoard tag.
+    """
+
+    def __init__(
+        self, scenario: Scenario | Any, every: int | None = None, protocol: Protocol | None = None
+    ) -> None:
+        super().__init__()
+        self.scenario = as_scenario(scenario)
+        self.every = None if every is None else whole("every", every, 1)
+        self.curve: list[Scalars] = []
+        self._yardstick = measure(self.scenario, protocol or Protocol())
+
+    def _on_training_start(self) -> None:
+        require_fit(self.model, self.scenario)
+        self._first = self._last = self.model.num_timesteps
+        if not self.curve or self.curve[-1]["steps"] != self._first:
+            self._add_point()
+
+    def _on_rollout_start(self) -> None:  # just after an update, so that each policy is met once
+        step, first = self.model.num_timesteps, self._first
+        if self.every:
+            due = step // self.every > self._last // self.every
+        else:
+            steps = max(self.model._total_timesteps - first, 1)
+            due = point_is_due(self._last - first, step - first, steps)
+        if due:
+            self._add_point()
+
+    def _on_step(self) -> bool:
+        return True
+
+    def _on_training_end(self) -> None:
+        if self.model.num_timesteps > self._last:
+            self._add_point()
+
+    def _add_point(self) -> None:
+        self._last = self.model.num_timesteps
+        scalars = validation_scalars(self.model, self.scenario, self._yardstick)
+        self.curve.append({"steps": self._last, **scalars})
+        for tag, value in scalars.items():
+            # SB3's terminal table cuts long names short, and refuses two that are then alike.
+            self.logger.record(tag, value, exclude=("stdout", "log") * ("user_" in tag))
+        self.logger.dump(self._last)

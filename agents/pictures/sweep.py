@@ -1,0 +1,85 @@
+"""One measure against one parameter, at the size of a paper's column."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from agents.pictures import plotting
+from agents.scoring.bounds import NAMES
+from marc_env import Scenario
+
+# Each measure's label, and the factor from its value to what the axis shows.
+MEASURES = {
+    "throughput": ("Throughput (bits/slot)", 1),
+    "delay": ("Mean delay (slots)", 1),
+    "dropped": ("Bits dropped (%)", 100),
+}
+_KEYS = {
+    "snr_db": "Transmit SNR (dB)",
+    "k_relay": "Senders that a relay hears, $K_R$",
+    "k_base": "Senders that the base station hears, $K_B$",
+    "buffer_size": "Buffer size (bits)",
+    "rician_k": "Rician factor",
+    "correlation": "Slot-to-slot correlation",
+    "csi_accuracy": "CSI accuracy",
+    "trace_window": "Episode length (rows)",
+    "relays": "Relays",
+    "deadline": "Deadline (slots)",
+    "arrival_rate": "Arrival rate per user (bits/slot)",
+    "packet_size": "Packet size (bits)",
+}
+_COLUMN_INCHES = 3.5
+# With these, the lines can be told apart in black and white.
+_MARKERS = "osD^vP<X>"
+
+
+def draw_sweep(
+    table: pd.DataFrame, key: str, measure: str, scenarios: Sequence[Scenario], log: bool
+) -> Figure:
+    """A line for each agent of a sweep's table, with its 95% intervals, and the bound."""
+    label, factor = MEASURES[measure]
+    if measure == "delay" and not any(each.deadline for each in scenarios):
+        label = "Mean delay of relayed bits (slots)"
+    values = sorted(table[key].unique())
+    places = _places(values, log)
+    agents = [name for name, rows in table.groupby("agent", sort=False) if rows[measure].count()]
+    figure = Figure(figsize=(_COLUMN_INCHES, 2.6 + 0.17 * math.ceil((len(agents) + 1) / 2)))
+    axes = figure.subplots()
+    handles, names = [], []
+    if measure == "throughput":
+        bounds = table.drop_duplicates(key).set_index(key).loc[values]
+        handles += axes.plot(places, bounds.bound, "k--", linewidth=1, zorder=3, marker="_")
+        kinds = bounds.bound_kind.unique()
+        name = NAMES[kinds[0]].removeprefix("the ") if len(kinds) == 1 else "upper bound"
+        names.append(name.replace(" hindsight", ""))
+    # Black is the bound's. The colours and the markers repeat with different periods.
+    looks = zip(itertools.cycle(plotting.COLOURS[:-1]), itertools.cycle(_MARKERS))
+    drawn = {name: table[table.agent == name].set_index(key).reindex(values) for name in agents}
+    for (name, rows), (colour, marker) in zip(drawn.items(), looks, strict=False):
+        mean = factor * rows[measure]
+        margins = np.abs([mean - factor * rows.low, factor * rows.high - mean])
+        axes.errorbar(places, mean, margins, fmt="none", color=colour, elinewidth=0.8, capsize=2)
+        handles += axes.plot(places, mean, color=colour, marker=marker, markerfacecolor="none")
+        names.append(plotting.literal(name, 22))
+    axes.set(xlabel=_KEYS.get(key, f"Mean gain of {key} (dB)"), ylabel=label)
+    if log:
+        axes.set_xscale("log")
+    if log or places != values:
+        axes.set_xticks(places, [f"{value:g}".replace("inf", "∞") for value in values])
+        axes.minorticks_off()
+    elif all(float(value).is_integer() for value in values):
+        axes.locator_params(axis="x", integer=True)
+    # A leading space keeps a name that starts with "_" in the legend.
+    figure.legend(handles, [f" {name}" for name in names], loc="outside lower center", ncols=2)
+    return figure
+
+
+def _places(values: list[float], log: bool) -> list[float]:
+    """Where the values lie on the axis. With an endless one among them, they are evenly spaced."""
+    if all(map(math.isfinite, values)):
+        return values
+    return [2.0**place if log else place for place in range(len(values))]

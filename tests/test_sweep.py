@@ -1,0 +1,95 @@
+import numpy as np
+import pandas as pd
+import pytest
+from PIL import Image
+
+from agents import LambdaPolicy, MyopicPolicy, evaluate
+from agents.cli.sweep import _parse
+from agents.experiments.sweep import varied
+from agents.paper import data as paper
+from agents.scoring.statistics import seed_interval
+from marc_env import InputError, Scenario, make_scenario
+
+
+def test_a_sweep_of_a_link_agrees_with_the_papers_figure_and_resumes(marc, tmp_path):
+    command = ["sweep", "--agent", "lambda", "--agent", "=x=myopic", "--episodes", "8"]
+    command += ["--slots", "200", "--jobs", "1", "--out", "run", "--vary"]
+    assert marc(*command, "U1B=-20")[0] == 0
+    first = {path: path.read_bytes() for path in tmp_path.glob("run/cells/**/cell.json")}
+    assert marc(*command, "U1B=-20:0:20")[0] == 0
+    assert first and all(path.read_bytes() == content for path, content in first.items())
+
+    table = pd.read_csv(tmp_path / "run/throughput-vs-U1B.csv").set_index(["agent", "U1B"])
+    for gain in (-20, 0):
+        gains = list(make_scenario().gains_db)
+        gains[3] = gain
+        expected, row = paper._protocol(Scenario(gains_db=gains), 200, 0), table.loc["lambda", gain]
+        assert [row.throughput, row.low, row.high] == pytest.approx(
+            [expected[key] for key in ("simulated", "low", "high")]
+        )
+        assert row.bound == pytest.approx(table.loc["optimal", gain].throughput)
+    assert "'=x" in table.index and not list(tmp_path.glob("run/dropped*"))
+    with Image.open(tmp_path / "run/delay-vs-U1B.png") as picture:
+        assert picture.width == 700
+    assert b"/Type3" not in (tmp_path / "run/throughput-vs-U1B.pdf").read_bytes()
+
+
+@pytest.mark.parametrize(
+    ("text", "key", "values"),
+    [
+        ("arrival-rate=0.1:0.3:0.1", "arrival_rate", [0.1, 0.2, 0.3]),
+        ("u1b=0:-5:-2", "U1B", [0, -2, -4]),
+        ("buffer_size=1, 2.5,none", "buffer_size", [1, 2.5, np.inf]),
+    ],
+)
+def test_the_values_of_vary(text, key, values):
+    assert _parse([text]) == (key, values)
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--vary U9B=1,2", "unknown key to vary 'U9B'"),
+        ("--vary eligibility=1", "unknown key"),
+        ("--vary U1B", "is not KEY="),
+        ("--vary U1B=0:1", "is not START:STOP:STEP"),
+        ("--vary U1B=0:1:0", "STEP other than 0"),
+        ("--vary U1B=0:1:-1", "never reaches"),
+        ("--vary U1B=0:1:1e-9", "limit of 500"),
+        ("--vary U1B=1,nan", "U1B=nan"),
+        ("--vary U1B=1,two", "U1B='two'"),
+        ("--vary deadline=2,2.5", "whole number"),
+        ("--vary correlation=0,2", "from -1 to 1"),
+        ("--vary snr_db=1 --snr-db 3", "both by its flag"),
+        ("--vary snr_db=0,1 --log", "above 0"),
+        ("--vary RB=1 --vary U1B=1", "once"),
+    ],
+)
+def test_a_bad_sweep_is_refused_before_any_work(marc, tmp_path, flags, message):
+    status, _, error = marc("sweep", *flags.split())
+    assert status == 2 and message in error and not list(tmp_path.iterdir())
+
+
+def test_a_link_is_varied_by_its_name_and_not_under_a_trace():
+    cell = make_scenario("ThreeRelays-v0")
+    for place, link in enumerate(cell.layout.link_names):
+        changed = np.not_equal(varied(cell, link, 7.5).gains_db, cell.gains_db)
+        assert np.flatnonzero(changed).tolist() == [place]
+    with pytest.raises(InputError, match="with a trace"):
+        varied(Scenario(trace=np.ones((20, 7))), "RB", 0)
+
+
+@pytest.mark.parametrize(
+    ("env_id", "policy", "measure"),
+    [
+        ("SmallBuffer-v0", LambdaPolicy, "delay"),
+        ("Traffic-v0", MyopicPolicy, "delay"),
+        ("Traffic-v0", MyopicPolicy, "dropped"),
+    ],
+)
+def test_the_intervals_of_delay_and_drops_cover_the_truth(env_id, policy, measure):
+    agent = policy(cell := make_scenario(env_id))
+    truth = getattr(evaluate(agent, cell, 10_000, 30, seed=999), measure)
+    runs = [evaluate(agent, cell, 30, 30, seed) for seed in range(100)]
+    spans = [seed_interval([getattr(run, measure)], [run.margins[measure]]) for run in runs]
+    assert 88 <= sum(low < truth < high for low, high in spans) <= 99
