@@ -11,9 +11,10 @@ import numpy as np
 import pytest
 
 from agents import TrainSettings
+from agents.analytic.catalogue import standard_agents
 from agents.experiments.benchmark import run_benchmark
 from agents.experiments.cells import slug
-from agents.experiments.entrants import parse_entrants
+from agents.experiments.entrants import parse_entrants, parse_learner
 from agents.experiments.executors import usable_cores
 from agents.experiments.tables import notes
 from agents.learned.run_folder import RunFolder
@@ -34,6 +35,13 @@ class Flat:
     def draw(self, rng, mean_snr, slots, envs, state):
         return rng.random((slots, envs, len(mean_snr))), None, None
 
+def learn(scenario, seed, steps, report):
+    class Constant:
+        action = np.random.randint(len(scenario.actions))  # which the benchmark has seeded
+        def predict(self, obs): return np.full(len(obs), self.action)
+    report(Constant(), 1)
+    return Constant()
+
 def raises(scenario): raise RuntimeError("no <b>luck</b>")
 def dies(scenario): os._exit(7)
 """
@@ -52,6 +60,7 @@ def home(tmp_path_factory):
 def run(out, more=(), steps=16_384, **keywords):
     specs = ["scorer", f"{HOSTILE}=my_plugins:First", "mml", "lambda", *more]
     entrants = parse_entrants(specs, TrainSettings(steps=steps))
+    entrants.insert(2, parse_learner("own=my_plugins:learn"))
     keywords = {"seeds": [0, 1], "protocol": Protocol(6, 15), "jobs": 2} | keywords
     return run_benchmark(SCENARIOS, entrants, out, **keywords)
 
@@ -74,7 +83,7 @@ def test_failing_cells_cost_no_other(local, home):
     assert "exit code 7" in errors["slow / my_plugins:dies"]
     assert "no <b>luck</b>" in errors["small / my_plugins:raises"]
     agents = [row["agent"] for row in local["rows"] if row["scenario"] == "small"]
-    assert agents == ["scorer", HOSTILE, "mml", "optimal", "lambda", "myopic", "direct", "random"]
+    assert agents == ["scorer", HOSTILE, "own", "mml", *standard_agents(SCENARIOS["small"])]
 
 
 def test_rows_agree_with_the_runs(local, home):

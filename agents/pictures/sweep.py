@@ -46,20 +46,25 @@ def draw_sweep(
         label = "Mean delay of relayed bits (slots)"
     values = sorted(table[key].unique())
     places = _places(values, log)
-    agents = [name for name, rows in table.groupby("agent", sort=False) if rows[measure].count()]
+    # Black is the bound's. An agent has the same look in all the figures of a sweep.
+    styles = zip(itertools.cycle(plotting.COLOURS[:-1]), itertools.cycle(_MARKERS))
+    looks = dict(zip(table.agent.unique(), styles, strict=False))
+    agents = [name for name in looks if table[table.agent == name][measure].count()]
+    if measure == "throughput" and set(table.bound_kind) == {"optimum"}:
+        agents = [name for name in agents if name != "optimal"]  # the bound is its line
     figure = Figure(figsize=(_COLUMN_INCHES, 2.6 + 0.17 * math.ceil((len(agents) + 1) / 2)))
     axes = figure.subplots()
     handles, names = [], []
     if measure == "throughput":
         bounds = table.drop_duplicates(key).set_index(key).loc[values]
-        handles += axes.plot(places, bounds.bound, "k--", linewidth=1, zorder=3, marker="_")
+        line = "k--" if len(values) > 1 else "k_"
+        handles += axes.plot(places, bounds.bound, line, linewidth=1, zorder=3)
         kinds = bounds.bound_kind.unique()
         name = NAMES[kinds[0]].removeprefix("the ") if len(kinds) == 1 else "upper bound"
         names.append(name.replace(" hindsight", ""))
-    # Black is the bound's. The colours and the markers repeat with different periods.
-    looks = zip(itertools.cycle(plotting.COLOURS[:-1]), itertools.cycle(_MARKERS))
-    drawn = {name: table[table.agent == name].set_index(key).reindex(values) for name in agents}
-    for (name, rows), (colour, marker) in zip(drawn.items(), looks, strict=False):
+    for name in agents:
+        rows = table[table.agent == name].set_index(key).reindex(values)
+        colour, marker = looks[name]
         mean = factor * rows[measure]
         margins = np.abs([mean - factor * rows.low, factor * rows.high - mean])
         axes.errorbar(places, mean, margins, fmt="none", color=colour, elinewidth=0.8, capsize=2)
