@@ -3,7 +3,7 @@ BIN := .venv/bin
 READY := .venv/.ready
 DEMO := runs/demo-$(shell date +%Y%m%d-%H%M%S)
 
-.PHONY: install demo test lint bench
+.PHONY: install demo test lint docs bench
 
 install: $(READY)
 
@@ -13,9 +13,7 @@ $(READY): pyproject.toml constraints.txt
 	touch $@
 
 demo: $(READY)
-	$(BIN)/marc train --env marc/Paper-v0 --out $(DEMO)/train
-	$(BIN)/marc benchmark --env marc/Paper-v0 --env marc/SmallBuffer-v0 --agent scorer --agent ppo \
-		--seeds 3 --steps 400000 --episodes 100 --out $(DEMO)/benchmark
+	$(BIN)/marc benchmark --env Paper-v0 --agent scorer --agent ppo --seeds 3 --steps 200k --out $(DEMO)
 	@echo "Curves: $(BIN)/tensorboard --logdir $(DEMO)"
 
 test: $(READY)
@@ -25,6 +23,10 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(READY)
+	$(BIN)/mkdocs build
+	@echo "To read it: $(BIN)/python -m http.server --bind 127.0.0.1 --directory site"
 
 bench: $(READY)
 	$(BIN)/python benchmarks/speed.py

@@ -11,9 +11,10 @@ if TYPE_CHECKING:
     from agents.analytic.expert import LambdaPolicy, TrustingPolicy
     from agents.analytic.fitted import FittedPolicy
     from agents.analytic.optimal import OptimalPolicy, PlannerPolicy
-    from agents.analytic.priced import BackpressurePolicy, EDFPolicy, MaxLinkPolicy
+    from agents.analytic.priced import BackpressurePolicy, EDFPolicy, MaxLinkPolicy, TablePolicy
     from agents.analytic.round_robin import BAPolicy, MMLPolicy
     from agents.analytic.tuned import TunedPolicy
+    from agents.base import Agent
     from agents.experiments.score import score
     from agents.learned.agent import load
     from agents.learned.callback import ScoreCallback
@@ -23,8 +24,10 @@ if TYPE_CHECKING:
     from agents.learned.training import resume, train
     from agents.learned.vec_env import MarcVecEnv
     from agents.scoring.evaluation import evaluate
+    from agents.scoring.protocol import Protocol, split_trace
 
 __all__ = [
+    "Agent",
     "BAPolicy",
     "BackpressurePolicy",
     "DirectPolicy",
@@ -38,9 +41,11 @@ __all__ = [
     "OptimalPolicy",
     "PlannerPolicy",
     "PricePolicy",
+    "Protocol",
     "RandomPolicy",
     "ScoreCallback",
     "ScorerPolicy",
+    "TablePolicy",
     "TrainSettings",
     "TrustingPolicy",
     "TunedPolicy",
@@ -48,6 +53,7 @@ __all__ = [
     "load",
     "resume",
     "score",
+    "split_trace",
     "train",
 ]
 
@@ -56,7 +62,9 @@ _MODULES = {
     "analytic.expert": ("LambdaPolicy", "TrustingPolicy"),
     "analytic.fitted": ("FittedPolicy",),
     "analytic.optimal": ("OptimalPolicy", "PlannerPolicy"),
-    "analytic.priced": ("BackpressurePolicy", "EDFPolicy", "MaxLinkPolicy"),
+    "analytic.priced": ("BackpressurePolicy", "EDFPolicy", "MaxLinkPolicy", "TablePolicy"),
+    "base": ("Agent",),
+    "scoring.protocol": ("Protocol", "split_trace"),
     "analytic.tuned": ("TunedPolicy",),
     "analytic.round_robin": ("BAPolicy", "MMLPolicy"),
     "scoring.evaluation": ("evaluate",),

@@ -43,6 +43,11 @@ class Outcomes(NamedTuple):
     eligible: Array
     places: Array
 
+    @property
+    def into_relay(self) -> Array:
+        """The bits that the acting relay gains, (actions, batch): negative if it forwards."""
+        return self.change[:, 0].sum(axis=1)
+
     def worth(self, prices: Array, crowding: Array) -> Array:
         """What each action's changes are worth, (actions, batch).
 

@@ -49,7 +49,7 @@ class MostDelivered(TablePolicy):
         self._allowed = np.isin(scenario.actions.modes, modes)[:, None]
 
     def scores(self, table: Outcomes, seen: Observation, rows: slice) -> Array:
-        stored = table.change[:, 0].sum(axis=1).clip(min=0)
+        stored = table.into_relay.clip(min=0)
         return np.where(self._allowed, table.delivered + _TIE * stored, -np.inf)
 
 
@@ -85,7 +85,7 @@ class EDFPolicy(TablePolicy):
     def scores(self, table: Outcomes, seen: Observation, rows: slice) -> Array:
         moved = -table.change.clip(max=0).sum(axis=1)  # (actions, depth, batch)
         if not self.scenario.traffic:  # bits that are born now are the least urgent
-            moved[:, -1] += table.delivered + table.change[:, 0].sum(axis=1)
+            moved[:, -1] += table.delivered + table.into_relay
         running = table.eligible.copy()
         for bits in moved.swapaxes(0, 1):
             running &= bits >= (bits * running).max(axis=0) * (1 - _TIE)

@@ -1,0 +1,74 @@
+site_name: marc-env
+site_description: A benchmark for buffer-aided relay scheduling, scored against the true optimum
+use_directory_urls: false
+strict: true
+hooks: [docs/hooks.py]
+exclude_docs: |
+  hooks.py
+  __pycache__/
+watch: [README.md, agents, marc_env]
+extra_css: [style.css]
+
+theme:
+  name: material
+  font: false  # the site loads nothing from elsewhere
+  features: [navigation.sections, navigation.footer, content.code.copy, search.highlight]
+
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+markdown_extensions:
+  - tables
+  - toc: {permalink: true, toc_depth: 3}
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - pymdownx.snippets: {check_paths: true, base_path: [!relative $docs_dir]}
+  - pymdownx.arithmatex: {generic: true}
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: true
+            show_source: false
+            show_bases: false
+            separate_signature: true
+            merge_init_into_class: true
+            members_order: source
+            filters: ["!^_"]
+            docstring_section_style: list
+
+nav:
+  - Home: index.md
+  - Tutorial: tutorial.md
+  - How to:
+      - Train the built-in learners: training.md
+      - Add your own scheduler: scheduler.md
+      - Bring your own learner: learner.md
+      - Use your own measurements: measurements.md
+      - Run a benchmark: benchmark.md
+      - Draw a figure for a paper: sweep.md
+      - Use Minari or the Zoo: integrations.md
+  - Reference:
+      - Results: results.md
+      - The environment: environment.md
+      - The analytic schedulers: agents.md
+      - Traces and scenario files: files.md
+      - Output files and curves: outputs.md
+      - Python API: api.md
+      - Performance: performance.md
+  - Explanation:
+      - The model: model.md
+      - Relays, deadlines and traffic: network.md
+      - What 100% means: yardsticks.md
+      - How the default learner works: scorer.md
+      - Numerical methods: methods.md
+      - The paper's experiments: paper.md
+      - Architecture: architecture.md
