@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from marc_env.errors import InputError
-from marc_env.links import MAX_RELAYS, MAX_USERS, link_names
-from marc_env.traces.matrix import ORDER, POWER, Place, links_by_position
+from marc_env.links import MAX_RELAYS, MAX_USERS, describe_links, link_names
+from marc_env.traces.matrix import POWER, Place, links_by_position
 
 _GAP = r"[\s_.>→-]*"
 _USER = rf"u(?:e|ser)?{_GAP}(\d{{1,4}})"
@@ -22,7 +22,7 @@ _POWER = re.compile(r"rss|rsrp|db[mwfuμ]|(?<![a-z])(?:mw|watts?)(?![a-z])", re.
 _UNITS = {"db": "db", "lin": "linear", "linear": "linear"}
 
 SNR = re.compile(r"si?nr|gamma|γ", re.IGNORECASE)
-NAME_THEM = f"name the columns {ORDER}, or convert the log with `marc trace`"
+NAME_THEM = f"name the columns ({describe_links()}), or convert the log with `marc trace`"
 
 
 class Column(NamedTuple):

@@ -12,7 +12,6 @@ from marc_env import links
 from marc_env.errors import InputError, LimitError
 
 MAX_TRACE_VALUES = 100_000_000
-ORDER = "U1R … UMR, U1B … UMB, RB"
 POWER = (
     "an SNR is received power over noise power, so subtract the noise floor from the levels, "
     "or convert the log with `marc trace`"
