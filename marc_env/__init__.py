@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from marc_env.theory.multiplier import solve_lambda
     from marc_env.theory.penalised import penalised_gap
     from marc_env.theory.programme import solve_programme
+    from marc_env.traces.raw.importing import import_trace
 
 __version__ = "0.2.0"
 __all__ = [
@@ -36,6 +37,7 @@ __all__ = [
     "Scenario",
     "fixed_schedule_rates",
     "hindsight_bound",
+    "import_trace",
     "load_scenario",
     "load_trace",
     "make_scenario",
@@ -45,6 +47,7 @@ __all__ = [
 ]
 
 _LAZY = {
+    "import_trace": "traces.raw.importing",
     "load_scenario": "files.scenario_file",
     "fixed_schedule_rates": "theory.fixed_schedule",
     "hindsight_bound": "theory.hindsight",

@@ -17,6 +17,7 @@ COMMANDS = {
     "solve": "Print lambda*, the optimum, mode shares and flows.",
     "reproduce": "Redraw the paper's figures as PNG, PDF and CSV.",
     "render": "Draw an agent as a GIF, or its policy as a map.",
+    "trace": "Describe a log of measurements, or turn it into a trace.",
 }
 
 

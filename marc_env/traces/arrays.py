@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from marc_env.errors import InputError
 from marc_env.traces import columns
@@ -38,18 +39,22 @@ def _named(labels: Sequence[str], vectors: Sequence[Any], name: str) -> Table:
 
 def read_npy(content: bytes, name: str, relays: int) -> Table:
     """A matrix or a structured array that `numpy.save` wrote."""
+    return read_array(npy_array(content, name), name, relays, in_file=True)
+
+
+def npy_array(content: bytes, name: str) -> NDArray[Any]:
+    """The array in a .npy file."""
     try:
-        stored = np.lib.format.read_array(io.BytesIO(content), allow_pickle=False)
+        return np.lib.format.read_array(io.BytesIO(content), allow_pickle=False)
     except Exception as error:  # NumPy raises many kinds on a damaged header
         raise InputError(
             f"{name} is not a .npy file of plain numbers, and is never unpickled ({error})"
         ) from error
-    return read_array(stored, name, relays, in_file=True)
 
 
 def read_mat(content: bytes, name: str, relays: int) -> Table:
     """A MATLAB file's vectors that are named for links, or else its one matrix."""
-    variables = _variables(content, name)
+    variables = [(key.rpartition("/")[2], value) for key, value in mat_variables(content, name)]
     labels = [label for label, _ in variables]
     links = list(filter(None, map(columns.link_in, labels)))
     rivals = [(label, value) for label, value in variables if _could_be_trace(label, value)]
@@ -80,8 +85,8 @@ def _could_be_trace(label: str, value: Any) -> bool:
     return bool(named) or (value.dtype.kind in "OV" and value.size > 1)  # cells, struct arrays
 
 
-def _variables(content: bytes, name: str) -> list[tuple[str, Any]]:
-    """Names and values, with a struct's fields in its place. Two structs may repeat a name."""
+def mat_variables(content: bytes, name: str) -> list[tuple[str, Any]]:
+    """Names and values, with a struct's fields in its place, each named as struct/field."""
     from scipy.io import loadmat, whosmat
 
     try:
@@ -91,7 +96,10 @@ def _variables(content: bytes, name: str) -> list[tuple[str, Any]]:
     except InputError:
         raise
     except NotImplementedError as error:
-        raise InputError(f"{name} is a MATLAB v7.3 file: save it with save(..., '-v7')") from error
+        raise InputError(
+            f"{name} is a MATLAB v7.3 file: save it with save(..., '-v7'), or convert it with "
+            "`marc trace`"
+        ) from error
     except Exception as error:  # SciPy raises many kinds on a damaged file
         raise InputError(f"{name} is not a readable MATLAB file ({error})") from error
     variables = [(key, value) for key, value in stored.items() if not key.startswith("__")]
@@ -100,7 +108,7 @@ def _variables(content: bytes, name: str) -> list[tuple[str, Any]]:
         key, value = variables.pop(0)
         value = value if hasattr(value, "shape") else np.atleast_1d(value)  # an object's bytes
         if value.dtype.names and value.size == 1:
-            variables += [(field, value[field].item()) for field in value.dtype.names]
+            variables += [(f"{key}/{field}", value[field].item()) for field in value.dtype.names]
         else:
             flat.append((key, value))
     return flat

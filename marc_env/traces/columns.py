@@ -18,7 +18,7 @@ _RELAY = r"r\d{0,2}"
 _LINK = re.compile(
     rf"(?<![a-z0-9])(?:{_USER}{_GAP}({_RELAY}|b)|({_RELAY}){_GAP}b)s?(?=db|lin|[^a-z0-9]|$)"
 )
-_POWER = re.compile(r"rss|rsrp|db[mwfuμ]|(?<![a-z])(?:mw|watts?)(?![a-z])", re.IGNORECASE)
+POWER_WORD = re.compile(r"rss|rsrp|db[mwfuμ]|(?<![a-z])(?:mw|watts?)(?![a-z])", re.IGNORECASE)
 _UNITS = {"db": "db", "lin": "linear", "linear": "linear"}
 
 SNR = re.compile(r"si?nr|gamma|γ", re.IGNORECASE)
@@ -72,12 +72,18 @@ def count_links(labels: Sequence[str]) -> int:
 
 def is_unit(text: str) -> bool:
     """Whether a cell such as "(dB)" states a unit of SNR or of power."""
-    return "".join(_words(_normal(text))) in _UNITS or _POWER.search(text) is not None
+    return "".join(_words(_normal(text))) in _UNITS or POWER_WORD.search(text) is not None
+
+
+def unit_in(label: str) -> str | None:
+    """The unit that any label states: "dbm", "db" or "linear"."""
+    units = {"dbm": "dbm", **_UNITS}
+    return next((units[word] for word in _words(_normal(label))[::-1] if word in units), None)
 
 
 def refuse_power(label: str, name: str) -> None:
     """Refuse values whose label calls them received power."""
-    if _POWER.search(label):
+    if POWER_WORD.search(label):
         raise InputError(f"{name}: {label[:60]!r} speaks of received power; {POWER}")
 
 

@@ -19,10 +19,12 @@ from marc_env.traces.columns import Table, refuse_power, relays_in, units_of
 from marc_env.traces.delimited import read_delimited
 from marc_env.traces.matrix import doubts, is_loaded, to_linear
 
+ZIP, GZIP, HDF5 = b"PK\x03\x04", b"\x1f\x8b", b"\x89HDF"  # how such files begin
 _OTHER_FORMATS = {
-    (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b"): "a workbook or an archive",
-    (b"\x89HDF",): "an HDF5 file",
-    (b"PAR1\x15", b"ARROW1"): "a Parquet or Arrow file",
+    (ZIP, GZIP): "a workbook or an archive: convert it with `marc trace`",
+    (HDF5,): "an HDF5 file: convert it with `marc trace`",
+    (b"\xd0\xcf\x11\xe0",): "an old or locked workbook: save it as .xlsx or CSV",
+    (b"PAR1\x15", b"ARROW1"): "a Parquet or Arrow file: save it as CSV",
 }
 
 
@@ -87,13 +89,21 @@ def _load_file(path: Path, unit: str | None, relays: int) -> tuple[NDArray[Any],
     return trace, notes
 
 
-def _read(content: bytes, name: str, suffix: str, relays: int) -> Table:
+def plain_format(content: bytes, name: str, suffix: str) -> str:
+    """Whether a file is "npy", "mat" or "text". Other known formats are refused."""
     for marks, kind in _OTHER_FORMATS.items():
         if content.startswith(marks):
-            raise InputError(f"{name} is {kind}: save it as CSV, TSV, .npy or .mat (-v7)")
+            raise InputError(f"{name} is {kind}")
     if suffix == ".npy" or content.startswith(np.lib.format.MAGIC_PREFIX):
+        return "npy"
+    return "mat" if suffix == ".mat" or content.startswith(b"MATLAB 5.0 MAT-file") else "text"
+
+
+def _read(content: bytes, name: str, suffix: str, relays: int) -> Table:
+    kind = plain_format(content, name, suffix)
+    if kind == "npy":
         return read_npy(content, name, relays)
-    if suffix == ".mat":
+    if kind == "mat":
         return read_mat(content, name, relays)
     return read_delimited(plain(decode(content, name)), name, relays)
 

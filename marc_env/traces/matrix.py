@@ -18,7 +18,7 @@ POWER = (
 )
 
 # What radios and loggers write for "no reading": the ends of a signed byte, and runs of nines.
-_MARKERS = (127, -127, -128, 99, -999)
+MARKERS = (127, -127, -128, 99, -999)
 
 Place = Callable[[int, int], str]  # describes the cell at a row and a column
 
@@ -109,7 +109,7 @@ def is_loaded(source: Any) -> bool:
 def doubts(values: NDArray[Any], units: Sequence[str], trace: NDArray[np.float64]) -> list[str]:
     """Why `values`, which gave the valid `trace`, are probably not what the user means to play."""
     found = []
-    marked = np.isin(values, _MARKERS) & np.equal(units, "db")
+    marked = np.isin(values, MARKERS) & np.equal(units, "db")
     if marked.any():
         row, column = divmod(int(marked.argmax()), trace.shape[1])
         found.append(
@@ -117,13 +117,20 @@ def doubts(values: NDArray[Any], units: Sequence[str], trace: NDArray[np.float64
             f"played as an SNR in dB (cells with such a mark: {marked.sum():,}); write -inf for "
             "a missing link, or fill the gaps with `marc trace`"
         )
+    if weakness := too_weak(trace, marked):
+        found.append(f"{weakness}; {POWER}")
+    return found
+
+
+def too_weak(trace: NDArray[np.float64], ignored: NDArray[np.bool_] | None = None) -> str | None:
+    """Why a linear trace is too weak to be one of SNRs, if it is."""
     step = len(trace) // 10_000 + 1  # so many rows settle a median
-    heard = np.where(marked[::step], 0, trace[::step]).T
+    heard = np.where(False if ignored is None else ignored[::step], 0, trace[::step]).T
     levels = [10 * np.log10(np.median(link[link > 0])) for link in heard if link.any()]
     # Radios report about −40 to −100 dBm, and a link below −20 dB carries under 0.015 bits.
     if levels and np.median(levels) < -40 and max(levels) < -20:
-        found.append(
+        return (
             f"even the best link is typically at {max(levels):.0f} dB, so the values look like "
-            f"received power (dBm, RSSI) or path gains, not SNRs; {POWER}"
+            f"received power (dBm, RSSI) or path gains, not SNRs"
         )
-    return found
+    return None

@@ -1,0 +1,235 @@
+"""`marc trace`."""
+
+import csv
+import dataclasses
+import io
+import itertools
+import os
+import shlex
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+if TYPE_CHECKING:
+    from marc_env.traces.raw.importing import ImportedTrace
+    from marc_env.traces.raw.options import Options
+
+
+def _option(metavar: str, help: str) -> Any:
+    return typer.Option(metavar=metavar, help=help)
+
+
+def trace(
+    context: typer.Context,
+    file: Annotated[
+        Path, typer.Argument(metavar="FILE", help="Text, gzip, .xlsx, .npy, .npz, .mat or HDF5.")
+    ],
+    out: Annotated[
+        Path | None,
+        _option("CSV", "The new trace. Without it, the file is described and flags are suggested."),
+    ] = None,
+    columns: Annotated[
+        str | None,
+        _option(
+            "A,B,C",
+            "The links in order: users to relay, users to base station, relay to base station. "
+            "Names, numbers from 1, or with --long the link column's values.",
+        ),
+    ] = None,
+    relays: Annotated[
+        int | None, _option("N", "How many relays --columns has. Default: 1.")
+    ] = None,
+    long: Annotated[
+        str | None,
+        _option("TIME,LINK,VALUE", "The columns of a table with a row per packet. A+B joins two."),
+    ] = None,
+    time: Annotated[
+        str | None, _option("COLUMN", "The times of a table with a column per link.")
+    ] = None,
+    slot: Annotated[
+        float | None, _option("SECONDS", "A slot's length. The power in a slot is averaged.")
+    ] = None,
+    unit: Annotated[
+        str | None,
+        _option(
+            "db|linear|dbm|amplitude",
+            "Of the values, if the header does not say. Complex values give |h|^2.",
+        ),
+    ] = None,
+    noise_dbm: Annotated[
+        float | None, _option("N", "The noise floor, which is subtracted from levels in dBm.")
+    ] = None,
+    gain_db: Annotated[
+        float | None, _option("DB", "Added to every link, such as the transmit SNR to |h|^2.")
+    ] = None,
+    missing: Annotated[
+        list[str] | None, _option("VALUE", "What the log writes for a lost packet. Repeatable.")
+    ] = None,
+    fill: Annotated[
+        str | None, _option("hold|drop", "In a gap, repeat the link's last value or drop the slot.")
+    ] = None,
+    time_unit: Annotated[
+        str | None, _option("s|ms|us|ns|days", "Of times that are numbers. Default: s.")
+    ] = None,
+    time_format: Annotated[
+        str | None, _option("FORMAT", "Of dates, such as '%d/%m/%Y %H:%M:%S'.")
+    ] = None,
+    variable: Annotated[
+        str | None, _option("NAME", "The array, struct, group or sheet, if there are several.")
+    ] = None,
+    slot_axis: Annotated[
+        int | None, _option("N", "The axis of time, from 1: 2 for a row per link.")
+    ] = None,
+    header: Annotated[
+        int | None, _option("LINE", "The line that names the columns, or 0 if none does.")
+    ] = None,
+    plot: Annotated[
+        Path | None, _option("FILE", "Also draw the links, in a new PNG, PDF or SVG file.")
+    ] = None,
+) -> None:
+    from marc_env import InputError
+    from marc_env.files.text import as_path
+    from marc_env.traces.raw.options import Options
+
+    options = Options(
+        **{field.name: context.params[field.name] for field in dataclasses.fields(Options)}
+    )
+    if out is not None:
+        _convert(file, options, as_path(out), plot and as_path(plot))
+    elif plot is not None:
+        raise InputError("--plot draws the new trace, so it needs --out")
+    else:
+        _describe(file, options)
+
+
+def _convert(file: Path, options: "Options", out: Path, plot: Path | None) -> None:
+    from agents.cli.output import say
+    from agents.formatting import printable
+    from agents.storage import atomic, require_new
+    from marc_env import InputError, LimitError, import_trace
+    from marc_env.errors import choice
+    from marc_env.files.text import MAX_FILE_BYTES
+
+    require_new(out)
+    if out.suffix.lower() not in (".csv", ".txt", ""):
+        raise InputError(f"the trace is written as CSV: end --out in .csv, not {out.suffix}")
+    if plot is not None:
+        choice("file type", plot.suffix.lower(), (".png", ".pdf", ".svg"))
+        require_new(plot)
+    imported = import_trace(file, **vars(options))
+    with atomic(out, new=True) as temporary:
+        with temporary.open("w", encoding="utf-8", newline="") as stream:
+            stream.writelines(imported.csv_pieces())
+        if temporary.stat().st_size > MAX_FILE_BYTES:
+            raise LimitError(
+                f"{out} would be above {MAX_FILE_BYTES >> 20:,} MiB, the limit of a trace"
+            )
+        if plot is not None:  # if the plot fails, no trace is left to block the next try
+            from agents.pictures.links import save_links
+
+            save_links(imported, plot)
+    _report(imported)
+    say(printable(f"Wrote {out}" + f" and {plot}" * bool(plot)))
+    say(printable(f"Train on it with: marc train --trace {_typed(out)}"))
+
+
+def _report(imported: "ImportedTrace") -> None:
+    import math
+
+    from agents.cli.output import print_table, say
+    from agents.formatting import fixed
+
+    print_table(
+        [
+            "link",
+            "source",
+            "readings",
+            "mean SNR\n(dB)",
+            "slot-to-slot\ncorrelation",
+            "filled",
+            "dropped",
+            "longest\ngap",
+            "outliers",
+        ],
+        [
+            [
+                each.link,
+                each.source,
+                f"{each.readings:,}",
+                fixed(each.mean_db, 2),
+                fixed(None if math.isnan(each.correlation) else each.correlation, 2),
+                *(f"{n:,}" for n in (each.filled, each.dropped, each.longest_gap, each.outliers)),
+            ]
+            for each in imported.links
+        ],
+        text_columns=2,
+    )
+    slots, length = len(imported.snr), f" of {imported.slot:g} s" if imported.slot else ""
+    say(
+        f"Slots{length}: {slots:,} kept, {imported.dropped:,} dropped. "
+        f"Values filled: {imported.filled.sum():,} ({imported.filled.mean():.1%})."
+    )
+    if imported.other_rows:
+        say(f"Rows of other links, left out: {imported.other_rows:,}.")
+
+
+def _describe(file: Path, given: "Options") -> None:
+    from agents.cli.output import print_table, say
+    from agents.formatting import printable
+    from marc_env.links import describe_links
+    from marc_env.traces.raw.survey import COLUMNS_SHOWN, survey
+
+    found = survey(file, given)
+    say(
+        printable(
+            f"{found.log.name} has {found.rows:,} rows and {len(found.log.labels):,} columns."
+        )
+    )
+    print_table(
+        ["column", "name", "holds", "values", "gaps"],
+        [
+            [
+                str(each.place + 1),
+                each.label,
+                each.kind,
+                each.values(),
+                f"{found.rows - len(each.cells):,}",
+            ]
+            for each in found.columns[:COLUMNS_SHOWN]
+        ],
+        text_columns=4,
+    )
+    say(f"The links of a trace: {describe_links(found.options.relays or 1)}.")
+    for note in found.assumptions:
+        say(printable(f"- {note}"))
+    if found.obstacle:
+        say(printable(f"No command can be suggested yet: {found.obstacle}"))
+        return
+    names = (Path("clean.csv" if n == 1 else f"clean-{n}.csv") for n in itertools.count(1))
+    out = next(name for name in names if not os.path.lexists(name))
+    say("Check these flags against your setup, then run:\n")
+    say(
+        printable(
+            f"  marc trace {_typed(file)} {shlex.join([*_words(found.options), '--out', str(out)])}"
+        )
+    )
+
+
+def _words(options: "Options") -> Iterator[str]:
+    """Options as flags."""
+    from marc_env.traces.raw.options import flag
+
+    for name, value in vars(options).items():
+        if name in ("long", "columns") and value:
+            line = io.StringIO()
+            csv.writer(line, lineterminator="").writerow(value)
+            value = line.getvalue()
+        for each in value if isinstance(value, list) else [value] * (value is not None):
+            yield from (flag(name), f"{each:.12g}" if isinstance(each, float) else str(each))
+
+
+def _typed(path: Path) -> str:
+    """A path as a shell needs it."""
+    return shlex.quote("./" * str(path).startswith("-") + str(path))

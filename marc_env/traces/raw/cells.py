@@ -1,0 +1,58 @@
+"""Cells as numbers. A cell that is empty or marked as lost becomes NaN."""
+
+import array
+import contextlib
+import re
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from marc_env.errors import InputError
+from marc_env.traces.delimited import NUMBER, append_numbers
+from marc_env.traces.raw.log import tidy
+from marc_env.traces.raw.options import OpenQuestion
+
+# What programs write in place of an empty cell.
+EMPTY = ("", "nan", "NaN", "NAN", "-nan", "NA", "N/A", "n/a", "#N/A", "null", "NULL", "None")
+COMPLEX = re.compile(rf"\(?(?:{NUMBER.pattern})?(?: ?[+-] ?)?(?:{NUMBER.pattern})[ij]\)?", re.I)
+
+
+def to_numbers(
+    column: pd.Series, missing: Sequence[str], where: Callable[[int], str]
+) -> NDArray[Any]:
+    """A column's real or complex values. `where` names the cell at a label of the index."""
+    values = column.to_numpy()
+    if values.dtype.kind not in "iufc":
+        values = _parse(column, {*EMPTY, *missing}, where)
+    lost = np.zeros(len(values), dtype=bool)
+    for marker in missing:
+        with contextlib.suppress(ValueError):
+            lost |= values == float(tidy(marker).replace(",", "."))  # in the column's precision
+    return np.where(lost, np.nan, values.astype(complex if values.dtype.kind == "c" else float))
+
+
+def _parse(column: pd.Series, gaps: set[str], where: Callable[[int], str]) -> NDArray[Any]:
+    codes, distinct = pd.factorize(column.astype(str).where(column.notna(), ""))
+    texts = [text.strip() if text.isascii() else tidy(text) for text in distinct.tolist()]
+    texts = ["nan" if text in gaps else text for text in texts]
+    flat = array.array("d")
+    if (fault := append_numbers(flat, texts, set())) is None:
+        return np.array(flat)[codes]
+    bad = len(flat)
+    if COMPLEX.fullmatch(texts[bad]):
+        values = []
+        with contextlib.suppress(ValueError):
+            for text in texts:
+                values.append(complex(re.sub(r"i(?=\)?$)", "j", text.replace(" ", ""))))
+            return np.array(values)[codes]
+        bad = len(values)
+        fault = f"{texts[bad][:40]!r} is not a complex number"
+    message = f"{where(column.index[np.argmax(codes == bad)])}: {fault}"
+    if re.search(r"\d", texts[bad]):
+        raise InputError(message)
+    raise OpenQuestion(
+        f"{message}; if it marks a lost packet, name it with --missing", missing=[texts[bad]]
+    )

@@ -1,0 +1,175 @@
+"""Opening a log, with the library that its format needs."""
+
+import contextlib
+import functools
+import gzip
+import importlib
+import io
+import itertools
+import os
+import warnings
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from marc_env.errors import InputError, LimitError
+from marc_env.files.text import MAX_FILE_BYTES, as_path, decode, plain, read_bytes
+from marc_env.traces.arrays import mat_variables, npy_array
+from marc_env.traces.delimited import HEAD_ROWS, NUMBER
+from marc_env.traces.loading import GZIP, HDF5, ZIP, plain_format
+from marc_env.traces.matrix import check_size
+from marc_env.traces.raw.log import Log, listed, look_up, warn
+from marc_env.traces.raw.options import OpenQuestion, Options
+from marc_env.traces.raw.tables import as_text, text_log
+from marc_env.traces.raw.variables import Variable, array_log, variables_in
+
+_MATLAB_HEADER = 512  # bytes that a v7.3 file has before its HDF5
+
+
+def open_log(source: Any, options: Options) -> Log:
+    """The table in a file, a data frame or an array."""
+    if not isinstance(source, str | os.PathLike):
+        return _memory_log(source, options)
+    path = as_path(source)
+    content, name, suffix = read_bytes(path, "log"), str(path), path.suffix.lower()
+    if content.startswith(GZIP):
+        with _reading(name, "gzip file"):
+            content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(MAX_FILE_BYTES + 1)
+        _check_unpacked(len(content), name)
+        suffix = Path(path.stem).suffix.lower()
+    if content.startswith(ZIP):
+        return _zip_log(content, name, options)
+    if content.startswith(HDF5) or content.startswith(HDF5, _MATLAB_HEADER):
+        return array_log(_hdf5_variables(content, name), name, options)
+    kind = plain_format(content, name, suffix)
+    if kind == "text":
+        if options.variable is not None:
+            raise InputError(f"{name} is text, and has no --variable: choose with --columns")
+        return text_log(plain(decode(content, name)), name, options)
+    stored = mat_variables(content, name) if kind == "mat" else [("", npy_array(content, name))]
+    return array_log([each for pair in stored for each in variables_in(*pair)], name, options)
+
+
+def _memory_log(source: Any, options: Options) -> Log:
+    if isinstance(source, pd.DataFrame):
+        frame = source.set_axis(range(source.shape[1]), axis=1).reset_index(drop=True)
+        labels = ["" if key == place else str(key) for place, key in enumerate(source.columns)]
+        return Log(
+            "the log", labels, lambda *_: frame, lambda i: f"the log, row {i + 1}", len(labels)
+        )
+    with _reading("the log", "array"):
+        variables = list(variables_in("", np.asarray(source)))
+    return array_log(variables, "the log", options)
+
+
+@contextlib.contextmanager
+def _reading(name: str, kind: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:  # each library raises many kinds on a damaged file
+        raise InputError(f"{name} is not a readable {kind} ({error})") from error
+
+
+def _check_unpacked(size: int, name: str) -> None:
+    if size > MAX_FILE_BYTES:
+        raise LimitError(f"{name} unpacks to more than the limit of {MAX_FILE_BYTES >> 20:,} MiB")
+
+
+def _extra(module: str, name: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise InputError(
+            f"reading {name} needs {module}, of marc-env's extra `trace`: pip install {module}"
+        ) from error
+
+
+def _zip_log(content: bytes, name: str, options: Options) -> Log:
+    with _reading(name, "workbook or .npz file"), zipfile.ZipFile(io.BytesIO(content)) as archive:
+        _check_unpacked(sum(member.file_size for member in archive.infolist()), name)
+        members = archive.namelist()
+        arrays = {key[:-4]: archive.read(key) for key in members if key.endswith(".npy")}
+    if "xl/workbook.xml" in members:
+        return _sheet_log(content, name, options)
+    if not arrays:
+        raise InputError(f"{name} is an archive, but neither .xlsx nor .npz: unpack or convert it")
+    variables: list[Variable] = []
+    for key, stored in arrays.items():
+        try:
+            variables += variables_in(key, npy_array(stored, f"{name} ({key})"))
+        except InputError as error:
+            if key == options.variable or len(arrays) == 1:
+                raise
+            warn(f"{error}; it is left out")
+    return array_log(variables, name, options)
+
+
+def _sheet_log(content: bytes, name: str, options: Options) -> Log:
+    def has_numbers(sheet: Any) -> bool:
+        rows = itertools.islice(sheet.values, HEAD_ROWS)
+        return sum(any(NUMBER.fullmatch(str(cell)) for cell in row) for row in rows) > 1
+
+    openpyxl = _extra("openpyxl", name)
+    # openpyxl warns of every style and extension that it does not know.
+    with _reading(name, "workbook"), warnings.catch_warnings(action="ignore"):
+        sheets = openpyxl.load_workbook(
+            io.BytesIO(content), read_only=True, data_only=True
+        ).worksheets
+        for sheet in sheets:
+            sheet.reset_dimensions()  # some programs state a wrong size
+        titles = [sheet.title for sheet in sheets]
+        if options.variable is None:
+            chosen = list(filter(has_numbers, sheets)) or sheets[:1]
+        elif (place := look_up(options.variable, titles, name, "sheet")) is None:
+            raise InputError(f"{name} has no sheet {options.variable!r}, only {listed(titles)}")
+        else:
+            chosen = [sheets[place]]
+        if len(chosen) > 1:
+            raise OpenQuestion(
+                f"{name} has the sheets {listed(titles)}: choose one with --variable",
+                variable=chosen[0].title,
+            )
+        rows, width = [], 0
+        for row in chosen[0].values:
+            rows.append(row)
+            width = max(width, len(row))
+            check_size(width * len(rows), name)
+    text = as_text([*row, *[None] * (width - len(row))] for row in rows)
+    return text_log(text, f"{name} ({chosen[0].title})", options, ",")
+
+
+def _hdf5_variables(content: bytes, name: str) -> list[Variable]:
+    h5py = _extra("h5py", name)
+    variables = []
+
+    def read(dataset: Any, field: str | None) -> Any:
+        with _reading(name, "HDF5 file"):
+            values = dataset[field] if field else dataset[()]
+            if values.dtype.names:
+                values = values["real"] + 1j * values["imag"]
+            return values.T if "MATLAB_class" in dataset.attrs else values
+
+    def visit(path: str, item: Any) -> None:
+        if not isinstance(item, h5py.Dataset) or not item.shape or path.startswith("#"):
+            return  # MATLAB keeps the insides of cells and objects under #refs# and #subsystem#
+        matlab = item.attrs.get("MATLAB_class")
+        if item.external or item.is_virtual or matlab in (b"char", b"cell", b"string", b"table"):
+            return  # other files are never opened, and these classes hold no plain numbers
+        shape = item.shape if matlab is None else item.shape[::-1]  # MATLAB reverses the axes
+        fields = item.dtype.names or ()
+        if set(fields) in (set(), {"real", "imag"}):
+            variables.append(Variable(path, shape, functools.partial(read, item, None)))
+            return
+        for field in fields:
+            reader = functools.partial(read, item, field)
+            variables.append(Variable(f"{path}/{field}", shape + item.dtype[field].shape, reader))
+
+    with _reading(name, "HDF5 file"):
+        h5py.File(io.BytesIO(content), "r").visititems(visit)
+    return variables

@@ -1,0 +1,135 @@
+"""Logs kept as named arrays, as in .npz, .mat and HDF5 files."""
+
+import collections
+import contextlib
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from marc_env.errors import InputError, LimitError
+from marc_env.traces.matrix import check_size
+from marc_env.traces.raw.log import Log, look_up
+from marc_env.traces.raw.options import OpenQuestion, Options
+
+MAX_COLUMNS = 100_000
+
+
+class Variable(NamedTuple):
+    """An array that is read only if it is needed. A field or a group's member is named a/b."""
+
+    name: str
+    shape: tuple[int, ...]
+    read: Callable[[], NDArray[Any]]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def is_vector(self) -> bool:
+        return self.size == max(self.shape, default=0)
+
+
+def variables_in(name: str, value: Any) -> Iterator[Variable]:
+    """An array in memory, with its fields apart, and a MATLAB cell array's equal cells stacked."""
+    if not isinstance(value, np.ndarray):  # a sparse matrix
+        return
+    if value.dtype.names:
+        for field in value.dtype.names:
+            yield from variables_in(f"{name}/{field}".lstrip("/"), value[field])
+    elif value.dtype.kind == "O" and value.size and isinstance(value.flat[0], np.ndarray):
+        with contextlib.suppress(ValueError, TypeError):
+            cells = np.stack([np.squeeze(cell) for cell in value.flat])
+            shape = tuple(length for length in value.shape if length > 1) + cells.shape[1:]
+            yield from variables_in(name, cells.reshape(shape))
+    else:
+        yield Variable(name, value.shape, lambda: value)
+
+
+def array_log(variables: Sequence[Variable], name: str, options: Options) -> Log:
+    """The chosen matrix or vectors, and after them the file's other vectors of that length."""
+    if options.header is not None:
+        raise InputError(f"{name} holds arrays, so it has no line for --header")
+    chosen = _choose([each for each in variables if each.size > 1], name, options.variable)
+    matrix = None if chosen[0].is_vector else chosen[0]
+    if matrix:
+        name += f" ({matrix.name})" * bool(matrix.name)
+        axis = _slot_axis(matrix, name, options.slot_axis)
+        rows, own = matrix.shape[axis], matrix.size // matrix.shape[axis]
+        if own > MAX_COLUMNS:
+            raise LimitError(f"{name} has {own:,} columns, above the limit of {MAX_COLUMNS:,}")
+    else:
+        rows, own = chosen[0].size, len(chosen)
+    vectors = chosen * (not matrix) + [
+        each for each in variables if each.is_vector and each.size == rows and each not in chosen
+    ]
+    labels = [""] * (own if matrix else 0) + [each.name for each in vectors]
+    first_vector = len(labels) - len(vectors)
+
+    def read(*groups: Sequence[int]) -> pd.DataFrame:
+        places = sorted({place for group in groups for place in group})
+        check_size(rows * len(places), name)
+        columns = {p: vectors[p - first_vector].read().ravel() for p in places if p >= first_vector}
+        if matrix and places[0] < first_vector:
+            check_size(matrix.size, name)
+            flat = np.moveaxis(matrix.read(), axis, 0).reshape(rows, own)
+            columns |= {place: flat[:, place] for place in places if place < first_vector}
+        return pd.DataFrame({place: _native(values) for place, values in columns.items()})
+
+    return Log(name, labels, read, lambda row: f"{name}, row {row + 1}", own)
+
+
+def _choose(variables: list[Variable], name: str, wanted: str | None) -> list[Variable]:
+    """One matrix, or vectors of one length."""
+    held = ", ".join(f"{each.name} ({_shape(each)})" for each in variables[:30]) or "no array"
+    if wanted is not None:
+        wanted = wanted.strip("/")
+        paths = [each.name for each in variables]
+        wanted = wanted if any(wanted in path for path in paths) else wanted.replace(".", "/")
+        members = [each for each in variables if each.name.startswith(f"{wanted}/")]
+        place = None if members else look_up(wanted, paths, name, "variable")
+        variables = members if place is None else [variables[place]]
+    if not variables:
+        raise InputError(
+            f"{name} has no {repr(wanted) if wanted else 'measurements'}: it holds {held}"
+        )
+    matrices = [each for each in variables if not each.is_vector]
+    if len(matrices) > 1:
+        raise OpenQuestion(
+            f"{name} holds {held}: choose one with --variable",
+            variable=max(matrices, key=lambda each: each.size).name,
+        )
+    sizes = collections.Counter(each.size for each in variables)
+    rows = max(sizes, key=lambda size: size * sizes[size])
+    return matrices or [each for each in variables if each.size == rows]
+
+
+def _slot_axis(matrix: Variable, name: str, given: int | None) -> int:
+    """The axis along which time runs, from 0."""
+    longest = int(np.argmax(matrix.shape))
+    if given is None and longest:
+        raise OpenQuestion(
+            f"{name} has the shape {_shape(matrix)}, so it looks transposed: give --slot-axis "
+            f"{longest + 1} if time runs along its longest axis, or else that axis, from 1",
+            slot_axis=longest + 1,
+        )
+    if (given or 1) > len(matrix.shape):
+        raise InputError(f"{name} has the shape {_shape(matrix)}, and no axis {given}")
+    return (given or 1) - 1
+
+
+def _shape(variable: Variable) -> str:
+    return "×".join(map(str, variable.shape))
+
+
+def _native(values: NDArray[Any]) -> Any:
+    """A vector as pandas takes it: in this machine's byte order, and with text for bytes."""
+    if values.dtype.kind in "SOV":
+        return [
+            v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in values.tolist()
+        ]
+    return values.astype(values.dtype.newbyteorder("="), copy=False)
