@@ -53,10 +53,7 @@ def trace(
     ] = None,
     unit: Annotated[
         str | None,
-        _option(
-            "db|linear|dbm|amplitude",
-            "Of the values, if the header does not say. Complex values give |h|^2.",
-        ),
+        _option("db|linear|dbm", "Of the values, unless the header says. Complex h gives |h|^2."),
     ] = None,
     noise_dbm: Annotated[
         float | None, _option("N", "The noise floor, which is subtracted from levels in dBm.")
@@ -136,36 +133,17 @@ def _convert(file: Path, options: "Options", out: Path, plot: Path | None) -> No
 
 
 def _report(imported: "ImportedTrace") -> None:
-    import math
-
     from agents.cli.output import print_table, say
     from agents.formatting import fixed
 
-    print_table(
-        [
-            "link",
-            "source",
-            "readings",
-            "mean SNR\n(dB)",
-            "slot-to-slot\ncorrelation",
-            "filled",
-            "dropped",
-            "longest\ngap",
-            "outliers",
-        ],
-        [
-            [
-                each.link,
-                each.source,
-                f"{each.readings:,}",
-                fixed(each.mean_db, 2),
-                fixed(None if math.isnan(each.correlation) else each.correlation, 2),
-                *(f"{n:,}" for n in (each.filled, each.dropped, each.longest_gap, each.outliers)),
-            ]
-            for each in imported.links
-        ],
-        text_columns=2,
-    )
+    counts = ["readings", "filled", "dropped", "outliers"]
+    rows = [
+        [each.link, each.source, fixed(each.mean_db, 2), fixed(each.correlation, 2)]
+        + [f"{getattr(each, count):,}" for count in counts]
+        for each in imported.links
+    ]
+    header = ["link", "source", "mean SNR\n(dB)", "slot-to-slot\ncorrelation", *counts]
+    print_table(header, rows, text_columns=2)
     slots, length = len(imported.snr), f" of {imported.slot:g} s" if imported.slot else ""
     say(
         f"Slots{length}: {slots:,} kept, {imported.dropped:,} dropped. "
@@ -178,43 +156,25 @@ def _report(imported: "ImportedTrace") -> None:
 def _describe(file: Path, given: "Options") -> None:
     from agents.cli.output import print_table, say
     from agents.formatting import printable
-    from marc_env.links import describe_links
-    from marc_env.traces.raw.survey import COLUMNS_SHOWN, survey
+    from marc_env.traces.raw.survey import survey
 
-    found = survey(file, given)
-    say(
-        printable(
-            f"{found.log.name} has {found.rows:,} rows and {len(found.log.labels):,} columns."
-        )
-    )
-    print_table(
-        ["column", "name", "holds", "values", "gaps"],
-        [
-            [
-                str(each.place + 1),
-                each.label,
-                each.kind,
-                each.values(),
-                f"{found.rows - len(each.cells):,}",
-            ]
-            for each in found.columns[:COLUMNS_SHOWN]
-        ],
-        text_columns=4,
-    )
-    say(f"The links of a trace: {describe_links(found.options.relays or 1)}.")
-    for note in found.assumptions:
+    log, count, columns, options, assumptions, obstacle = survey(file, given)
+    say(printable(f"{log.name} has {count:,} rows and {len(log.labels):,} columns."))
+    rows = [
+        [str(c.number), c.label, c.kind, c.values, f"{count - len(c.cells):,}"] for c in columns
+    ]
+    print_table(["column", "name", "holds", "values", "gaps"], rows, text_columns=4)
+    if assumptions:
+        say("What the file leaves open:")
+    for note in assumptions:
         say(printable(f"- {note}"))
-    if found.obstacle:
-        say(printable(f"No command can be suggested yet: {found.obstacle}"))
+    if obstacle:
+        say(printable(f"No command can be suggested yet: {obstacle}"))
         return
-    names = (Path("clean.csv" if n == 1 else f"clean-{n}.csv") for n in itertools.count(1))
-    out = next(name for name in names if not os.path.lexists(name))
-    say("Check these flags against your setup, then run:\n")
-    say(
-        printable(
-            f"  marc trace {_typed(file)} {shlex.join([*_words(found.options), '--out', str(out)])}"
-        )
-    )
+    names = ("clean.csv" if n == 1 else f"clean-{n}.csv" for n in itertools.count(1))
+    flags = [*_words(options), "--out", next(itertools.filterfalse(os.path.lexists, names))]
+    say("\nThese flags are only likely. Check each against your setup, then run:\n")
+    say(printable(f"  marc trace {_typed(file)} {shlex.join(flags)}"))
 
 
 def _words(options: "Options") -> Iterator[str]:

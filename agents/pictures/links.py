@@ -44,12 +44,10 @@ def save_links(trace: ImportedTrace, path: Path) -> None:
         for axes in panels[len(links) :]:
             axes.set_visible(False)
         panels[len(links) - 1].tick_params(labelbottom=True)
-        shown = f"; the first {len(links)} of {len(trace.links)} links" * (
-            len(trace.links) > MAX_PANELS
-        )
-        figure.supxlabel(
-            "Slot" + (f" ({trace.slot:g} s each)" if trace.slot else "") + shown, fontsize=9
-        )
+        label = f"Slot ({trace.slot:g} s each)" if trace.slot else "Slot"
+        if len(trace.links) > MAX_PANELS:
+            label += f"; the first {MAX_PANELS} of {len(trace.links)} links"
+        figure.supxlabel(label, fontsize=9)
         figure.supylabel("SNR (dB)", fontsize=9)
         figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper right", ncols=3)
         save(figure, path, new=True)

@@ -26,7 +26,7 @@ def to_numbers(
     """A column's real or complex values. `where` names the cell at a label of the index."""
     values = column.to_numpy()
     if values.dtype.kind not in "iufc":
-        values = _parse(column, {*EMPTY, *missing}, where)
+        values = _parse(column, missing, where)
     lost = np.zeros(len(values), dtype=bool)
     for marker in missing:
         with contextlib.suppress(ValueError):
@@ -34,9 +34,10 @@ def to_numbers(
     return np.where(lost, np.nan, values.astype(complex if values.dtype.kind == "c" else float))
 
 
-def _parse(column: pd.Series, gaps: set[str], where: Callable[[int], str]) -> NDArray[Any]:
+def _parse(column: pd.Series, missing: Sequence[str], where: Callable[[int], str]) -> NDArray[Any]:
     codes, distinct = pd.factorize(column.astype(str).where(column.notna(), ""))
     texts = [text.strip() if text.isascii() else tidy(text) for text in distinct.tolist()]
+    gaps = {*EMPTY, *missing}
     texts = ["nan" if text in gaps else text for text in texts]
     flat = array.array("d")
     if (fault := append_numbers(flat, texts, set())) is None:
@@ -51,8 +52,9 @@ def _parse(column: pd.Series, gaps: set[str], where: Callable[[int], str]) -> ND
         bad = len(values)
         fault = f"{texts[bad][:40]!r} is not a complex number"
     message = f"{where(column.index[np.argmax(codes == bad)])}: {fault}"
-    if re.search(r"\d", texts[bad]):
+    if re.search(r"\d", texts[bad]) and not texts[bad].startswith("#"):  # as in #DIV/0!
         raise InputError(message)
     raise OpenQuestion(
-        f"{message}; if it marks a lost packet, name it with --missing", missing=[texts[bad]]
+        f"{message}; if it marks a lost packet, name it with --missing",
+        missing=[*missing, texts[bad]],
     )

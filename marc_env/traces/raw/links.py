@@ -30,7 +30,6 @@ class Selection(NamedTuple):
     """The links in order, and the log's rows that they draw on, with their times if it has any."""
 
     sources: list[Source]
-    relays: int
     rows: pd.Index
     times: Times | None
 
@@ -41,33 +40,23 @@ def select(log: Log, options: Options) -> Selection:
     clock = log.find_joined(time) if time else []
     if options.slot and not clock:
         raise InputError("--slot needs times: name their column with --time, or with --long")
-    frame, sources, relays = (_long if options.long else _wide)(log, options, clock)
+    frame, sources = (_long if options.long else _wide)(log, options, clock)
     times = None
     if clock:
         label = "+".join(map(log.title, clock))
-        column = joined(frame, clock, " ")
+        column = names_in(frame, clock, " ") if clock[1:] else frame[clock[0]]
         times = to_times(column, label, options, lambda row: f"{log.where(row)}, {label}")
-    return Selection(sources, relays, frame.index, times)
+    return Selection(sources, frame.index, times)
 
 
-def joined(frame: pd.DataFrame, places: Sequence[int], glue: str) -> pd.Series:
-    """One column as it is, or several as one text."""
-    if len(places) == 1:
-        return frame[places[0]]
-    first, *rest = (names_in(frame[place]).astype(object) for place in places)
-    return first.str.cat(rest, sep=glue)
+def names_in(frame: pd.DataFrame, places: Sequence[int], glue: str = "+") -> pd.Series:
+    """The cells of one column, or of several joined, as tidy names. An array's 3.0 is "3"."""
 
+    def name(cell: object) -> str | None:
+        return tidy(f"{cell:.15g}" if isinstance(cell, float) else str(cell)) or None
 
-def names_in(column: pd.Series) -> pd.Series:
-    """A column's cells as tidy names. An array's 3.0 is the name 3."""
-    codes, distinct = pd.factorize(column)
-    names = [
-        tidy(f"{v:.15g}" if isinstance(v, float) else str(v)) or None for v in distinct.tolist()
-    ]
-    merged, kept = pd.factorize(
-        np.array([*names, None], dtype=object)
-    )  # an empty cell's code is −1
-    return pd.Series(pd.Categorical.from_codes(merged[codes], kept), index=column.index)
+    first, *rest = (frame[p].astype("category").map(name, na_action="ignore") for p in places)
+    return (first.str.cat(rest, sep=glue) if rest else first).astype("category")
 
 
 def named_links(names: Sequence[str], source: str) -> list[columns.Column]:
@@ -76,7 +65,7 @@ def named_links(names: Sequence[str], source: str) -> list[columns.Column]:
     return columns.match_header(bare, source) if columns.count_links(bare) > 1 else []
 
 
-def _wide(log: Log, options: Options, clock: list[int]) -> tuple[pd.DataFrame, list[Source], int]:
+def _wide(log: Log, options: Options, clock: list[int]) -> tuple[pd.DataFrame, list[Source]]:
     named = [] if options.columns else named_links(log.labels, log.name)
     places = [log.find(word) for word in options.columns] or [column.place for column in named]
     by_position = not places
@@ -87,27 +76,27 @@ def _wide(log: Log, options: Options, clock: list[int]) -> tuple[pd.DataFrame, l
     if set(places) & set(clock):
         raise InputError(f"{log.name}: {log.title(clock[0])} cannot be both the time and a link")
     titles = [log.title(place) for place in places]
-    links, relays = _links(places, titles, named, log.name, options)
+    links = _links(places, titles, named, log.name, options)
     frame = log.read(places, [], clock)[places + clock]
     if clock:  # without times, an empty row is a slot in which every link was lost
         frame = _without_empty_rows(frame, log)
     if by_position:  # refuses a column that counts the rows
         top = frame[places].head(1000).apply(pd.to_numeric, errors="coerce").abs()
-        columns.by_position(top.to_numpy(float, na_value=np.nan), log.name, relays)
+        columns.by_position(top.to_numpy(float, na_value=np.nan), log.name, options.relays or 1)
     sources = [
         Source(link, title, log.labels[place], frame[place])
         for link, title, place in zip(links, titles, places, strict=True)
     ]
-    return frame, sources, relays
+    return frame, sources
 
 
-def _long(log: Log, options: Options, clock: list[int]) -> tuple[pd.DataFrame, list[Source], int]:
+def _long(log: Log, options: Options, clock: list[int]) -> tuple[pd.DataFrame, list[Source]]:
     keys, value = log.find_joined(options.long[1]), log.find(options.long[2])
     places = [*clock, *keys, value]
     if len(set(places)) < len(places):
         raise InputError(f"--long {','.join(options.long)} names a column twice")
     frame = _without_empty_rows(log.read([value], keys, clock)[places], log)
-    key = names_in(joined(frame, keys, "+"))
+    key = names_in(frame, keys)
     names, codes = list(key.cat.categories), key.cat.codes.to_numpy()
     column = f"{log.name}, column {'+'.join(map(log.title, keys))}"
     if (nameless := key.isna() & frame[value].notna()).any():
@@ -121,27 +110,24 @@ def _long(log: Log, options: Options, clock: list[int]) -> tuple[pd.DataFrame, l
     if not chosen:
         raise InputError(f"{column} holds {listed(sorted(names))}: {_ASK}")
     titles = [names[place] for place in chosen]
-    links, relays = _links(chosen, titles, named, column, options)
+    links = _links(chosen, titles, named, column, options)
     _warn_of_lookalikes(titles, names, column)
     sources = [
         Source(link, names[place], log.labels[value], frame[value][codes == place])
         for link, place in zip(links, chosen, strict=True)
     ]
-    return frame, sources, relays
+    return frame, sources
 
 
 def _links(
     places: list[int], titles: list[str], named: list[columns.Column], source: str, options: Options
-) -> tuple[list[str], int]:
-    """The link that each chosen column becomes, and the number of relays."""
+) -> list[str]:
+    """The link that each chosen column becomes."""
     relays = columns.relays_in(named) or options.relays or 1
     if options.relays not in (None, relays):
         raise InputError(f"the columns of {source} are for --relays {relays}, not {options.relays}")
-    if len(set(places)) < len(places):
-        twice = next(
-            title for place, title in zip(places, titles, strict=True) if places.count(place) > 1
-        )
-        raise InputError(f"--columns names {twice!r} twice: each link needs readings of its own")
+    if twice := [title for i, title in enumerate(titles) if places[i] in places[:i]]:
+        raise InputError(f"--columns names {twice[0]!r} twice: each link needs readings of its own")
     if not (users := users_in(len(places), relays)):
         raise InputError(
             f"{source}: {len(places)} links make no cell: give --columns {describe_links(relays)}"
@@ -150,7 +136,7 @@ def _links(
     for link, title in zip(links, titles, strict=True):
         if not named and (own := columns.link_in(title)) and own.link != link:
             warn(f"{title!r} becomes {link}, by its place in --columns and by --relays {relays}")
-    return links, relays
+    return links
 
 
 def _without_empty_rows(frame: pd.DataFrame, log: Log) -> pd.DataFrame:

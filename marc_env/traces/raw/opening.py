@@ -13,9 +13,6 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
 from marc_env.errors import InputError, LimitError
 from marc_env.files.text import MAX_FILE_BYTES, as_path, decode, plain, read_bytes
 from marc_env.traces.arrays import mat_variables, npy_array
@@ -30,11 +27,9 @@ from marc_env.traces.raw.variables import Variable, array_log, variables_in
 _MATLAB_HEADER = 512  # bytes that a v7.3 file has before its HDF5
 
 
-def open_log(source: Any, options: Options) -> Log:
-    """The table in a file, a data frame or an array."""
-    if not isinstance(source, str | os.PathLike):
-        return _memory_log(source, options)
-    path = as_path(source)
+def open_log(file: str | os.PathLike[str], options: Options) -> Log:
+    """The table in a file. Its first bytes tell the format."""
+    path = as_path(file)
     content, name, suffix = read_bytes(path, "log"), str(path), path.suffix.lower()
     if content.startswith(GZIP):
         with _reading(name, "gzip file"):
@@ -52,18 +47,6 @@ def open_log(source: Any, options: Options) -> Log:
         return text_log(plain(decode(content, name)), name, options)
     stored = mat_variables(content, name) if kind == "mat" else [("", npy_array(content, name))]
     return array_log([each for pair in stored for each in variables_in(*pair)], name, options)
-
-
-def _memory_log(source: Any, options: Options) -> Log:
-    if isinstance(source, pd.DataFrame):
-        frame = source.set_axis(range(source.shape[1]), axis=1).reset_index(drop=True)
-        labels = ["" if key == place else str(key) for place, key in enumerate(source.columns)]
-        return Log(
-            "the log", labels, lambda *_: frame, lambda i: f"the log, row {i + 1}", len(labels)
-        )
-    with _reading("the log", "array"):
-        variables = list(variables_in("", np.asarray(source)))
-    return array_log(variables, "the log", options)
 
 
 @contextlib.contextmanager
@@ -103,45 +86,39 @@ def _zip_log(content: bytes, name: str, options: Options) -> Log:
     for key, stored in arrays.items():
         try:
             variables += variables_in(key, npy_array(stored, f"{name} ({key})"))
-        except InputError as error:
-            if key == options.variable or len(arrays) == 1:
-                raise
+        except InputError as error:  # such as pickled notes beside the measurements
             warn(f"{error}; it is left out")
     return array_log(variables, name, options)
 
 
 def _sheet_log(content: bytes, name: str, options: Options) -> Log:
-    def has_numbers(sheet: Any) -> bool:
-        rows = itertools.islice(sheet.values, HEAD_ROWS)
-        return sum(any(NUMBER.fullmatch(str(cell)) for cell in row) for row in rows) > 1
-
     openpyxl = _extra("openpyxl", name)
     # openpyxl warns of every style and extension that it does not know.
     with _reading(name, "workbook"), warnings.catch_warnings(action="ignore"):
-        sheets = openpyxl.load_workbook(
-            io.BytesIO(content), read_only=True, data_only=True
-        ).worksheets
-        for sheet in sheets:
+        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+        for sheet in book.worksheets:
             sheet.reset_dimensions()  # some programs state a wrong size
-        titles = [sheet.title for sheet in sheets]
-        if options.variable is None:
-            chosen = list(filter(has_numbers, sheets)) or sheets[:1]
-        elif (place := look_up(options.variable, titles, name, "sheet")) is None:
-            raise InputError(f"{name} has no sheet {options.variable!r}, only {listed(titles)}")
-        else:
-            chosen = [sheets[place]]
-        if len(chosen) > 1:
+        titles = [sheet.title for sheet in book.worksheets if _has_numbers(sheet)]
+        if options.variable is None and len(titles) > 1:
             raise OpenQuestion(
                 f"{name} has the sheets {listed(titles)}: choose one with --variable",
-                variable=chosen[0].title,
+                variable=titles[0],
             )
+        place = look_up(options.variable, titles, name, "sheet") if options.variable else 0
+        if place is None or not titles:
+            raise InputError(f"{name}: the sheets with numbers are {listed(titles) or 'none'}")
         rows, width = [], 0
-        for row in chosen[0].values:
+        for row in book[titles[place]].values:
             rows.append(row)
             width = max(width, len(row))
             check_size(width * len(rows), name)
     text = as_text([*row, *[None] * (width - len(row))] for row in rows)
-    return text_log(text, f"{name} ({chosen[0].title})", options, ",")
+    return text_log(text, f"{name} ({titles[place]})", options, ",")
+
+
+def _has_numbers(sheet: Any) -> bool:
+    rows = itertools.islice(sheet.values, HEAD_ROWS)
+    return sum(any(NUMBER.fullmatch(str(cell)) for cell in row) for row in rows) > 1
 
 
 def _hdf5_variables(content: bytes, name: str) -> list[Variable]:

@@ -7,9 +7,8 @@ from typing import Any
 
 from marc_env.errors import InputError, choice, real, whole
 from marc_env.links import MAX_RELAYS
-from marc_env.traces.delimited import HEAD_ROWS
 
-UNITS = ("db", "linear", "dbm", "amplitude")
+UNITS = ("db", "linear", "dbm")
 FILLS = ("hold", "drop")
 SECONDS_IN = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "days": 86_400.0}
 
@@ -52,7 +51,7 @@ class Options:
                 setattr(self, name, choice(flag(name), str(value).strip().lower(), allowed))
         for name, check, low, high in [
             ("slot_axis", whole, 1, 32),
-            ("header", whole, 0, 100 * HEAD_ROWS),
+            ("header", whole, 0, 10**6),
             ("relays", whole, 1, MAX_RELAYS),
             ("noise_dbm", real, -250, 100),
             ("gain_db", real, -300, 300),

@@ -7,7 +7,7 @@ import itertools
 import re
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -37,16 +37,13 @@ def text_log(text: str, name: str, options: Options, delimiter: str | None = Non
     """The table in a text."""
     bare = _COMMENT.sub("", text) if "#" in text or "%" in text else text
     mark = delimiter or delimited.delimiter_of(bare, lambda cells: sum(map(_is_reading, cells)))
-    if options.slot_axis not in (None, 1, 2):
-        raise InputError(f"{name} is a table, so --slot-axis is 1 (rows) or 2 (columns)")
     if options.slot_axis == 2:
         rows = (cells for _, cells in rows_of(lines_of(bare), mark, name))
         text = bare = as_text(itertools.zip_longest(*rows))
         name, mark = f"{name} (transposed)", ","
     below = (row for row in rows_of(lines_of(bare), mark, name) if row[0] > (options.header or 0))
     head = list(itertools.islice(below, HEAD_ROWS))
-    is_flat = len(head) < HEAD_ROWS and head and width_of(head[-1][1]) > HEAD_ROWS
-    if is_flat and options.slot_axis is None:
+    if 0 < len(head) < HEAD_ROWS < width_of(head[-1][1]) and options.slot_axis is None:
         raise OpenQuestion(
             f"{name} has {len(head)} long rows: give --slot-axis 2 if each is a link, or else 1",
             slot_axis=2,
@@ -56,10 +53,10 @@ def text_log(text: str, name: str, options: Options, delimiter: str | None = Non
     sample = [cells for line, cells in head if line > before]
     # Spreadsheets leave rows of bare delimiters below a table.
     end = bare.find("\n", len(bare.rstrip(f"{mark} \t\n"))) + 1 or len(bare)
-    body = _Body(bare[skipped:end].encode(), before, mark, len(labels), name, sample, options)
-    return Log(
-        name, [tidy(label).lstrip("# ") for label in labels], body.read, body.where, len(labels)
-    )
+    content = bare[skipped:end].encode()
+    body = _Body(name, content, before, mark, len(labels), sample, options.missing)
+    labels = [tidy(label).lstrip("# ") for label in labels]
+    return Log(name, labels, body.read, body.where, len(labels))
 
 
 def _is_reading(cell: str) -> bool:
@@ -143,21 +140,16 @@ def _is_units(cells: list[str], row: int) -> bool:
     return row > 0 and is_mostly and not any(map(_is_reading, cells))
 
 
-class _Body:
-    """The lines of measurements, which follow `before` other lines."""
+class _Body(NamedTuple):
+    """The lines of measurements, which follow `before` other lines and begin with `sample`."""
 
-    def __init__(
-        self,
-        content: bytes,
-        before: int,
-        mark: str,
-        width: int,
-        name: str,
-        sample: list[list[str]],
-        options: Options,
-    ) -> None:
-        self.content, self.before, self.mark, self.width = content, before, mark, width
-        self.name, self.sample, self.missing = name, sample, options.missing
+    name: str
+    content: bytes
+    before: int
+    mark: str
+    width: int
+    sample: list[list[str]]
+    missing: Sequence[str]
 
     def _rows(self) -> Iterator[Row]:
         """The rows that pandas reads: unlike in a trace, bare delimiters are one too."""
@@ -169,9 +161,7 @@ class _Body:
                 if len(cells) > 1 or filled(cells):
                     yield self.before + reader.line_num, cells
         except csv.Error as error:
-            raise InputError(
-                f"{self.name}, line {self.before + reader.line_num}: {error}"
-            ) from error
+            raise InputError(f"{self.name} is not a readable table ({error})") from error
 
     def where(self, row: int) -> str:
         line, _ = next(itertools.islice(self._rows(), row, None), ("?", None))

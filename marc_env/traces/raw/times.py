@@ -1,6 +1,5 @@
 """Times as seconds from the start of a log, and the slots that they fall into."""
 
-import contextlib
 import re
 import warnings
 from collections.abc import Callable
@@ -46,9 +45,7 @@ def to_times(column: pd.Series, label: str, options: Options, where: Callable[[i
 
     require(column.notna(), "is no time")
     first = tidy(str(column.iloc[0]))
-    if column.dtype.kind in "mM":
-        stamps = column
-    elif options.time_format or not NUMBER.fullmatch(first):
+    if options.time_format or not NUMBER.fullmatch(first):
         stamps = _stamps(column.astype(str).str.strip(), options, where(column.index[0]))
         require(stamps.notna(), f"is not a time like {first!r}, or does not fit --time-format")
     else:
@@ -98,10 +95,7 @@ def _stamps(texts: pd.Series, options: Options, place: str) -> pd.Series:
         return parse(_DRIVE_TEST if "_" in first else "ISO8601")
     with warnings.catch_warnings(action="ignore"):  # pandas remarks on the order of day and month
         forms = dict.fromkeys(guess_datetime_format(first, dayfirst=day) for day in (True, False))
-    readings = {}
-    for form in filter(None, forms):
-        with contextlib.suppress(ValueError):
-            readings[form] = parse(form)
+    readings = {form: parse(form) for form in forms if form}
     if not readings or not STAMP.match(first):
         raise InputError(
             f"{place}: {first[:40]!r} is no known kind of time: give --time-format, such as "
@@ -117,16 +111,29 @@ def _stamps(texts: pd.Series, options: Options, place: str) -> pd.Series:
     return max(readings.values(), key=lambda stamps: stamps.count())
 
 
-def even_step(times: Times) -> float | None:
-    """The step between the distinct times, if it is always the same."""
-    steps = np.diff(np.unique(times.seconds))
-    is_even = len(steps) and np.ptp(steps) <= times.error + 1e-6 * steps.min()
-    return float(steps.mean()) if is_even else None
+def slots_of(
+    times: Times, slot: float | None, readings: int, name: str
+) -> tuple[NDArray[Any], float]:
+    """Each time's slot, from 0, and a slot's length, which even times need not be given.
 
-
-def slots_of(times: Times, slot: float, name: str) -> NDArray[np.float64]:
-    """Each time's slot, from 0. A time on the border of two slots is in the later one."""
+    A time on the border of two slots is in the later one. One link has so many `readings`.
+    """
+    span = times.seconds.max()
+    if slot is None:
+        steps = np.diff(np.unique(times.seconds))
+        if len(steps) and np.ptp(steps) <= times.error + 1e-6 * steps.min():
+            return np.rint(times.seconds / steps.mean()), float(steps.mean())
+        raise OpenQuestion(
+            f"{name}: the times span {span:.6g} s in uneven steps, with {readings:,} readings of "
+            "the first link: give --slot SECONDS",
+            slot=float(f"{span / readings:.1g}") or None,
+        )
     if times.error > slot / 2:
         raise InputError(f"{name}: the times are stored too coarsely for --slot {slot:g}")
     # Without the margin, 0.3 / 0.1 would round down to 2.
-    return np.floor((times.seconds + times.error) / slot * (1 + 1e-14) + 1e-9)
+    slots = np.floor((times.seconds + times.error) / slot * (1 + 1e-14) + 1e-9)
+    if not slots.max():
+        raise InputError(
+            f"{name}: the times span {span:.6g} s, less than a slot: check --slot and --time-unit"
+        )
+    return slots, slot

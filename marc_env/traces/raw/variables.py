@@ -1,7 +1,6 @@
 """Logs kept as named arrays, as in .npz, .mat and HDF5 files."""
 
 import collections
-import contextlib
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -35,17 +34,12 @@ class Variable(NamedTuple):
 
 
 def variables_in(name: str, value: Any) -> Iterator[Variable]:
-    """An array in memory, with its fields apart, and a MATLAB cell array's equal cells stacked."""
+    """An array in memory, with its fields apart."""
     if not isinstance(value, np.ndarray):  # a sparse matrix
         return
     if value.dtype.names:
         for field in value.dtype.names:
             yield from variables_in(f"{name}/{field}".lstrip("/"), value[field])
-    elif value.dtype.kind == "O" and value.size and isinstance(value.flat[0], np.ndarray):
-        with contextlib.suppress(ValueError, TypeError):
-            cells = np.stack([np.squeeze(cell) for cell in value.flat])
-            shape = tuple(length for length in value.shape if length > 1) + cells.shape[1:]
-            yield from variables_in(name, cells.reshape(shape))
     else:
         yield Variable(name, value.shape, lambda: value)
 
@@ -89,7 +83,6 @@ def _choose(variables: list[Variable], name: str, wanted: str | None) -> list[Va
     if wanted is not None:
         wanted = wanted.strip("/")
         paths = [each.name for each in variables]
-        wanted = wanted if any(wanted in path for path in paths) else wanted.replace(".", "/")
         members = [each for each in variables if each.name.startswith(f"{wanted}/")]
         place = None if members else look_up(wanted, paths, name, "variable")
         variables = members if place is None else [variables[place]]
