@@ -64,7 +64,7 @@ def test_the_measured_log_is_trained_on_in_two_commands(measured_trace, marc):
     np.testing.assert_allclose(load_trace("a.csv"), by_hand(packets, links, "0.5", -80, "hold"))
     status, _, error = marc("train", "--trace", "a.csv", "--steps", "2048", "--out", "run")
     assert status == 0, error
-    shares = json.loads(Path("run/scorecard.json").read_text())["share_of_bound"]
+    shares = json.loads(Path("run/result.json").read_text())["share_of_bound"]
     assert shares and all(0 < share <= 1 + 1e-6 for share in shares.values())
 
 

@@ -61,8 +61,10 @@ def look_up(word: str, names: Sequence[str], source: str, kind: str) -> int | No
     def bare(name: str) -> str:
         return re.sub(r"^.*/| ?[(\[].*", "", name).casefold()
 
+    forms: list[Callable[[str], str]] = [str, str.casefold, bare]
     wanted = tidy(word)
-    for form, key in [(str, wanted), (str.casefold, wanted.casefold()), (bare, wanted.casefold())]:
+    for form in forms:
+        key = wanted if form is str else wanted.casefold()
         places = [place for place, name in enumerate(names) if key and form(tidy(name)) == key]
         if len(places) > 1:
             which = ", ".join(f"{names[place]!r} (number {place + 1})" for place in places[:8])

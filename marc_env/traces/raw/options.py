@@ -1,7 +1,7 @@
 """What a user says about a log. Each option is a flag of `marc trace`."""
 
 import csv
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +11,14 @@ from marc_env.links import MAX_RELAYS
 UNITS = ("db", "linear", "dbm")
 FILLS = ("hold", "drop")
 SECONDS_IN = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "days": 86_400.0}
+_RANGES: dict[str, tuple[Callable[..., float], float, float]] = {
+    "slot_axis": (whole, 1, 32),
+    "header": (whole, 0, 10**6),
+    "relays": (whole, 1, MAX_RELAYS),
+    "noise_dbm": (real, -250, 100),
+    "gain_db": (real, -300, 300),
+    "slot": (real, 1e-9, 1e9),
+}
 
 
 class OpenQuestion(InputError):
@@ -49,16 +57,9 @@ class Options:
         for name, allowed in {"unit": UNITS, "fill": FILLS, "time_unit": SECONDS_IN}.items():
             if (value := getattr(self, name)) is not None:
                 setattr(self, name, choice(flag(name), str(value).strip().lower(), allowed))
-        for name, check, low, high in [
-            ("slot_axis", whole, 1, 32),
-            ("header", whole, 0, 10**6),
-            ("relays", whole, 1, MAX_RELAYS),
-            ("noise_dbm", real, -250, 100),
-            ("gain_db", real, -300, 300),
-            ("slot", real, 1e-9, 1e9),
-        ]:
+        for name, (check, low, high) in _RANGES.items():
             if (value := getattr(self, name)) is not None:
-                setattr(self, name, check(flag(name), value, low, high))  # type: ignore[operator]
+                setattr(self, name, check(flag(name), value, low, high))
         if self.long and len(self.long) != 3:
             raise InputError(f"--long takes three columns, TIME,LINK,VALUE, not {len(self.long)}")
         if self.long and self.time:

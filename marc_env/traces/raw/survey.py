@@ -76,7 +76,7 @@ def survey(file: Path, given: Options) -> Survey:
                 if is_new and any((source.cells == marker).any() for source in chosen.sources):
                     options.missing = [*options.missing, str(marker)]
                     notes.append(f"{marker} probably marks a lost packet, hence --missing")
-            settled(lambda: to_trace(chosen, log, options))
+            settled(lambda: to_trace(chosen, log, dataclasses.replace(options)))  # checks them
         except InputError as error:
             obstacle = str(error)
     return Survey(log, len(frame), found, options, list(dict.fromkeys(notes)), obstacle)

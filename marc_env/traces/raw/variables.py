@@ -125,4 +125,6 @@ def _native(values: NDArray[Any]) -> Any:
         return [
             v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in values.tolist()
         ]
+    if values.dtype.char in "eg":  # pandas cannot index by half or extended precision
+        return values.astype(float)
     return values.astype(values.dtype.newbyteorder("="), copy=False)
