@@ -207,6 +207,16 @@ def test_an_outlier_is_flagged_and_kept():
     assert imported.snr[-1, 1] == pytest.approx(1e7)
 
 
+def test_an_empty_row_of_a_sheet_is_no_slot():
+    book = pytest.importorskip("openpyxl").Workbook()
+    for row in [["a", "b", "c"], [4, 1, 3], [], [2, 6, 5]]:
+        book.active.append(row)
+    book.save("log.xlsx")
+    with pytest.warns(InputWarning, match="such as row 3, are skipped"):
+        imported = import_trace("log.xlsx", **ABC, fill="hold")
+    np.testing.assert_allclose(imported.to_frame(), [[4, 1, 3], [2, 6, 5]])
+
+
 def timed(*times):
     return "t,a,b,c\n" + "".join(f"{time},5,2,3\n" for time in times)
 
@@ -225,6 +235,7 @@ def timed(*times):
         (WIDE.replace("a", "a (dBm)"), {}, "is in dbm, but --unit is db"),
         (WIDE + "1,,3\n", {}, "line 42: 'b' has no reading"),
         (WIDE + "1,lost,3\n", {}, "line 42, b: 'lost' is not a number"),
+        (WIDE.replace("\n", "\n1-,2-,3-\n", 1), {"columns": "1,2,3"}, "'1-' is not a number"),
         (WIDE + "1,2,5,3\n", {}, "line 42: 4 cells, not 3"),
         (timed(1, 2, 3, "Total"), {}, "ends in a 'Total' row"),
         (timed(0, 1, 3), {"time": "t"}, "uneven steps"),

@@ -104,15 +104,23 @@ def _sheet_log(content: bytes, name: str, options: Options) -> Log:
                 f"{name} has the sheets {listed(titles)}: choose one with --variable",
                 variable=titles[0],
             )
-        place = look_up(options.variable, titles, name, "sheet") if options.variable else 0
-        if place is None or not titles:
-            raise InputError(f"{name}: the sheets with numbers are {listed(titles) or 'none'}")
+        if not titles:
+            raise InputError(f"{name} has no rows of numbers")
+        if (place := look_up(options.variable or titles[0], titles, name, "sheet")) is None:
+            raise InputError(f"{name} has no sheet {options.variable!r}, only {listed(titles)}")
         rows, width = [], 0
         for row in book[titles[place]].values:
             rows.append(row)
             width = max(width, len(row))
             check_size(width * len(rows), name)
-    text = as_text([*row, *[None] * (width - len(row))] for row in rows)
+    used = [any(cell is not None for cell in row) for row in rows]
+    if not (options.time or options.long):
+        for i in range(1, len(rows) - 1):
+            if not used[i] and used[i + 1] and any(isinstance(c, int | float) for c in rows[i - 1]):
+                warn(f"{name}: empty rows, such as row {i + 1}, are skipped and are not slots")
+                break
+    padded = ([*row, *[None] * (width - len(row))] for row in rows)
+    text = as_text(row if is_used else [] for row, is_used in zip(padded, used, strict=True))
     return text_log(text, f"{name} ({titles[place]})", options, ",")
 
 

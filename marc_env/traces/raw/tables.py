@@ -104,6 +104,7 @@ def _layout(
         and 2 * len(numeric & words[row]) >= len(numeric)
         and len(set(filled(head[row][1]))) >= max(2, fullness - 1)
         and not _is_units(head[row][1], row)
+        and any(map(str.isalpha, "".join(head[row][1])))  # (7.5) or 7.5- is no label
     ]
     if headers and options.header is None:
         row = max(headers, key=lambda row: (len(words[row]), row))

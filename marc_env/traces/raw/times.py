@@ -40,7 +40,7 @@ def to_times(column: pd.Series, label: str, options: Options, where: Callable[[i
     def require(valid: Any, cause: str) -> None:
         if not np.all(valid):
             row = column.index[np.argmin(valid)]
-            cell = "an empty cell" if pd.isna(column[row]) else repr(str(column[row])[:40])
+            cell = "an empty cell or NaN" if pd.isna(column[row]) else repr(str(column[row])[:40])
             raise InputError(f"{where(row)}: {cell} {cause}")
 
     require(column.notna(), "is no time")
