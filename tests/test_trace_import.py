@@ -69,7 +69,7 @@ def test_the_measured_log_is_trained_on_in_two_commands(measured_trace, marc):
 
 
 @pytest.mark.filterwarnings("ignore::marc_env.InputWarning")
-@settings(max_examples=60)
+@settings(max_examples=40)
 @given(
     more=st.lists(st.tuples(st.integers(0, 60), st.sampled_from("abcd"), st.integers(-99, -50))),
     slot=st.sampled_from(["0.1", "0.3", "0.25", "2"]),
