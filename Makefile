@@ -25,7 +25,7 @@ lint: $(READY)
 	$(BIN)/mypy
 
 docs: $(READY)
-	$(BIN)/mkdocs build
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 	@echo "To read it: $(BIN)/python -m http.server --bind 127.0.0.1 --directory site"
 
 bench: $(READY)

@@ -14,7 +14,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from marc_env import InputError
-from marc_env.files.text import as_path, decode, read_bytes
+from marc_env.text import as_path, decode, read_bytes
 
 FORMAT_VERSION = 1
 LOCK = ".lock"

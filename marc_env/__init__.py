@@ -16,7 +16,7 @@ from marc_env.traces import load_trace
 from marc_env.vector import MarcVectorEnv
 
 if TYPE_CHECKING:
-    from marc_env.files.scenario_file import load_scenario
+    from marc_env.scenario_file import load_scenario
     from marc_env.theory.fixed_schedule import fixed_schedule_rates
     from marc_env.theory.hindsight import hindsight_bound
     from marc_env.theory.multiplier import solve_lambda
@@ -48,7 +48,7 @@ __all__ = [
 
 _LAZY = {
     "import_trace": "traces.raw.importing",
-    "load_scenario": "files.scenario_file",
+    "load_scenario": "scenario_file",
     "fixed_schedule_rates": "theory.fixed_schedule",
     "hindsight_bound": "theory.hindsight",
     "penalised_gap": "theory.penalised",

@@ -269,7 +269,7 @@ def test_a_huge_job_tells_its_time_first(marc, tmp_path, monkeypatch, command, d
 def test_warnings_and_notes_are_plain_lines_told_once(marc, monkeypatch):
     def read(*_):
         for _ in range(2):
-            logging.getLogger("marc_env.files").info("Took %d columns.", 7)
+            logging.getLogger("marc_env.traces").info("Took %d columns.", 7)
             logging.getLogger("marc_env").debug("A detail.")
             warnings.warn("This looks\nlike power.", stacklevel=1)
         raise InputError("no more")

@@ -1,6 +1,7 @@
 """The README and the docs run as written, page by page, with smaller training budgets."""
 
 import importlib.util
+import json
 import re
 import shlex
 import subprocess
@@ -8,6 +9,8 @@ import sys
 from pathlib import Path
 
 import pytest
+
+from marc_env import __version__
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -18,6 +21,7 @@ SCORING = ["--episodes", "4", "--slots", "10"]
 SMALLER = {
     "train": ["--steps", "8192", *SCORING],
     "benchmark": ["--steps", "8192", "--seeds", "1", "--jobs", "1", *SCORING],
+    "sweep": ["--steps", "8192", "--seeds", "1", "--jobs", "1", *SCORING],
     "evaluate": SCORING,
     "render": ["--slots", "3"],
 }
@@ -59,7 +63,7 @@ def test_a_page(page, package, marc, monkeypatch, tmp_path):
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
     text, names, runnable = page.read_text("utf-8"), {}, True
-    for target in re.findall(r"\]\(([^)#]+)", text):
+    for target in re.findall(r'(?:\]\(|src=")(?!https:)([^)#"]+)', text):
         assert (page.parent / target).exists(), target
     for needs, heading, language, code in PARTS.findall(text):
         if needs or heading:  # a need holds until the next heading
@@ -77,3 +81,19 @@ def test_a_page(page, package, marc, monkeypatch, tmp_path):
 def test_train_py_is_marc_train():
     printed = subprocess.check_output([sys.executable, ROOT / "train.py", "--help"], text=True)
     assert printed.startswith("Usage: marc train")
+
+
+@pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
+def test_the_tutorial_has_no_outputs_and_trains_a_learner_that_beats_the_papers_policy():
+    names = {}
+    for cell in json.loads((ROOT / "docs/tutorial.ipynb").read_text("utf-8"))["cells"]:
+        if cell["cell_type"] == "code":
+            assert cell["outputs"] == [] and cell["execution_count"] is None
+            exec(compile("".join(cell["source"]), "tutorial.ipynb", "exec"), names)
+    names["plt"].close("all")
+    assert names["info"]["stored"] > 0
+    assert names["callback"].curve[-1]["eval/ratio_to_expert"] > 1.05
+
+
+def test_the_citation_is_of_this_version():
+    assert f"\nversion: {__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")

@@ -13,7 +13,7 @@ from agents.cli import flags
 from agents.cli.spelling import count_option
 from marc_env import InputError, Scenario
 from marc_env.errors import whole
-from marc_env.files.text import as_path
+from marc_env.text import as_path
 
 if TYPE_CHECKING:
     from agents.experiments.entrants import Entrant

@@ -87,7 +87,7 @@ def trace(
     ] = None,
 ) -> None:
     from marc_env import InputError
-    from marc_env.files.text import as_path
+    from marc_env.text import as_path
     from marc_env.traces.raw.options import Options
 
     options = Options(
@@ -107,7 +107,7 @@ def _convert(file: Path, options: "Options", out: Path, plot: Path | None) -> No
     from agents.storage import atomic, require_new
     from marc_env import InputError, LimitError, import_trace
     from marc_env.errors import choice
-    from marc_env.files.text import MAX_FILE_BYTES
+    from marc_env.text import MAX_FILE_BYTES
 
     require_new(out)
     if out.suffix.lower() not in (".csv", ".txt", ""):

@@ -21,7 +21,7 @@ from agents.seeds import MAX_SEED
 from agents.storage import is_vacant, locked, read_json, write_text
 from marc_env import InputError, Scenario
 from marc_env.errors import whole
-from marc_env.files.text import as_path
+from marc_env.text import as_path
 
 MAX_SEEDS = 1000
 

@@ -14,8 +14,8 @@ from agents.learned.run_folder import RunFolder, model_file
 from agents.learned.settings import DEFAULT_ALGO, MAX_STEPS, RECIPES, TrainSettings
 from marc_env import InputError, Scenario
 from marc_env.errors import choice, whole
-from marc_env.files.text import as_path, read_bytes
 from marc_env.plugins import call_factory, import_factory, source_digest
+from marc_env.text import as_path, read_bytes
 
 MAX_NAME = 200
 # Users may give these names to agents and run folders of their own, where no table has ours.

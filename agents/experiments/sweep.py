@@ -15,8 +15,8 @@ from agents.pictures.sweep import MEASURES, draw_sweep
 from agents.storage import write_text
 from marc_env import InputError, Scenario
 from marc_env.errors import choice, real, whole
-from marc_env.files.text import as_path
 from marc_env.keywords import DECLARED
+from marc_env.text import as_path
 
 MAX_POINTS = 500
 # Those that one number can set. Gains are varied one link at a time, by the link's name.

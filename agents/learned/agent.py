@@ -16,8 +16,8 @@ from agents.learned.run_folder import RunFolder, model_file
 from agents.records import from_description, rules_from, same_channel
 from marc_env import InputError, Scenario
 from marc_env.errors import whole
-from marc_env.files.text import read_bytes
 from marc_env.observation import HIGH, masks_from
+from marc_env.text import read_bytes
 
 _CHUNK_ACTIONS = 500_000
 

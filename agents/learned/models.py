@@ -28,9 +28,9 @@ from agents.learned.vec_env import MarcVecEnv
 from agents.records import describe, rules_from
 from marc_env import InputError, LimitError, MarcVectorEnv, Scenario
 from marc_env.errors import choice, whole
-from marc_env.files.text import read_bytes
 from marc_env.observation import action_space, observation_space
 from marc_env.outcomes import table_size
+from marc_env.text import read_bytes
 from marc_env.theory.sampling import observed_slots
 
 # These keep a run within about 2 GB.

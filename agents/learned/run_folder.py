@@ -12,7 +12,7 @@ from agents.records import describe, differences, from_description, library_vers
 from agents.scoring.protocol import Protocol, split_trace
 from agents.storage import PARTIAL, atomic, move_to_new, read_json, require_vacant, write_json
 from marc_env import InputError, Scenario
-from marc_env.files.text import as_path
+from marc_env.text import as_path
 
 
 def run_config(scenario: Scenario, settings: dict[str, Any], protocol: Protocol) -> dict[str, Any]:

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from marc_env.errors import InputError, InputWarning, choice, whole
-from marc_env.files.text import as_path, decode, plain, read_bytes
 from marc_env.links import MAX_RELAYS
+from marc_env.text import as_path, decode, plain, read_bytes
 from marc_env.traces.arrays import read_array, read_mat, read_npy
 from marc_env.traces.columns import Table, refuse_power, relays_in, units_of
 from marc_env.traces.delimited import read_delimited

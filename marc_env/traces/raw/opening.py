@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from marc_env.errors import InputError, LimitError
-from marc_env.files.text import MAX_FILE_BYTES, as_path, decode, plain, read_bytes
+from marc_env.text import MAX_FILE_BYTES, as_path, decode, plain, read_bytes
 from marc_env.traces.arrays import mat_variables, npy_array
 from marc_env.traces.delimited import HEAD_ROWS, NUMBER
 from marc_env.traces.loading import GZIP, HDF5, ZIP, plain_format

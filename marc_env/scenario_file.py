@@ -6,10 +6,10 @@ import tomllib
 from typing import Any
 
 from marc_env.errors import InputError, choice
-from marc_env.files.text import as_path, decode, plain, read_bytes
 from marc_env.keywords import DECLARED, KEYWORDS
 from marc_env.registration import DEFAULT_ID, make_scenario
 from marc_env.scenario import Scenario
+from marc_env.text import as_path, decode, plain, read_bytes
 
 FORMAT_VERSION = 1
 
