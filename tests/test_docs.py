@@ -43,7 +43,7 @@ def run_command(marc, words, runnable):
     elif words[0] == "python" and words[1] != "-m":
         assert (ROOT / words[1]).is_file()
     else:
-        assert words[0] in ("python", "pip", "source", "tensorboard")
+        assert words[0] in ("python", "pip", "pytest", "source", "tensorboard")
 
 
 def cases():
