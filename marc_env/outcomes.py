@@ -28,12 +28,13 @@ _CHUNK_VALUES, _FEWEST_SLOTS = 700_000, 48
 class Outcomes(NamedTuple):
     """For a batch of slots, on the last axis, taking the observed channel for the true one.
 
-    An action touches a few places: the relay that acts, then with traffic its senders. Bits are
-    float32, and all 0 for an action that is not eligible.
+    An action touches a few places, or queues: the relay that acts, then with traffic its senders.
+    Bits are float32, and all 0 for an action that is not eligible.
 
     Attributes:
         delivered: the reward, (actions, batch).
-        change: of each entry of those places before the bits age, (actions, touched, depth, batch).
+        change: the bits that each of those places gains, (actions, touched, depth, batch). With a
+            deadline, entry k of `depth` is the bits with k slots left after this one.
         eligible: (actions, batch).
         places: which places those are, (actions, touched). Unused ones change by 0.
     """

@@ -1,5 +1,6 @@
 """A user's learner in the benchmark, and a user's training script with our scores."""
 
+import functools
 import json
 import textwrap
 from pathlib import Path
@@ -12,16 +13,16 @@ import torch
 from sb3_contrib import MaskablePPO, RecurrentPPO
 from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.env_util import make_vec_env
-from stable_baselines3.common.vec_env import VecNormalize
+from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import agents
 from agents.experiments import own_learner
 from agents.experiments.cells import Cell
-from agents.experiments.entrants import OwnLearner
+from agents.experiments.entrants import OwnLearner, parse_learner
 from agents.learned.aids import Clock
 from agents.scoring.protocol import Protocol
-from marc_env import InputError, MarcVectorEnv, Scenario, make_scenario
+from marc_env import InputError, InputWarning, MarcVectorEnv, Scenario, make_scenario
 
 EXAMPLES = Path(__file__).parents[1] / "docs" / "examples"
 CELL, QUICK = make_scenario("SmallBuffer-v0"), Protocol(episodes=8, slots=25)
@@ -88,7 +89,7 @@ def test_time_spent_in_report_is_not_training_time(tmp_path, monkeypatch):
         return Slow()
 
     training = run_cell(learn, tmp_path)["training"]
-    assert [(p["steps"], p["seconds"]) for p in training["curve"]] == [(10, 2), (20, 4), (100, 7)]
+    assert [(p["steps"], p["seconds"]) for p in training["curve"]] == [(10, 2), (20, 4)]
     assert training["seconds"] == 7
 
 
@@ -186,3 +187,34 @@ def test_a_name_stays_text_in_a_notebook():
         agents.score({"optimal": agents.DirectPolicy(CELL)}, CELL)
     with pytest.raises(InputError, match="neither a Scenario"):
         agents.score(CELL, agents.DirectPolicy)
+
+
+def test_observations_that_scoring_cannot_repeat_are_not_passed_over():
+    def model(wrapper, *arguments):
+        return PPO("MlpPolicy", wrapper(gym.make("marc/SmallBuffer-v0"), *arguments))
+
+    with pytest.raises(InputError, match="NormalizeObservation"):
+        agents.score(model(gym.wrappers.NormalizeObservation), CELL, 2, 5)
+    with pytest.warns(InputWarning, match="TransformObservation"):
+        agents.evaluate(model(gym.wrappers.TransformObservation, np.sqrt, None), CELL, 2, 5)
+    with pytest.raises(InputError, match="VecFrameStack"):
+        agents.score(PPO("MlpPolicy", VecFrameStack(native(), 2)), CELL, 2, 5)
+
+
+def test_a_partial_is_known_by_its_arguments():
+    def learn(scenario, seed, steps, report, rate, helper): ...
+
+    def source(rate):
+        return OwnLearner("mine", functools.partial(learn, rate=rate, helper=object())).source
+
+    assert source(0.1) == source(0.1) != source(0.2)
+
+
+def test_an_edit_to_a_module_that_a_learner_imports_is_noticed(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    (tmp_path / "outer.py").write_text("from inner import price\ndef learn(*_): return price()\n")
+    (tmp_path / "inner.py").write_text("def price(): return 0.9\n")
+    before = parse_learner("outer:learn").identity()
+    assert parse_learner("outer:learn").identity() == before
+    (tmp_path / "inner.py").write_text("def price(): return 0.25\n")
+    assert parse_learner("outer:learn").identity() != before

@@ -10,7 +10,10 @@ import pytest
 import torch
 from fixtures import record
 
-from agents import evaluate, load, resume
+from agents import Protocol, TrainSettings, evaluate, load, resume
+from agents.experiments.cells import Cell
+from agents.experiments.entrants import Learner
+from agents.experiments.manifest import record_settings
 from marc_env import load_scenario, make_scenario
 
 V1 = Path(__file__).parent / "fixtures" / "v1"
@@ -116,6 +119,15 @@ def test_a_benchmark_restarts_and_takes_another_seed(copy, marc):
     )
     recorded = first["training"]["hyperparameters"] | {"hidden": 8}
     assert added["training"] == first["training"] | {"seed": 2, "hyperparameters": recorded}
+
+
+def test_a_benchmark_that_never_reached_its_scorer_keeps_the_recorded_network(copy):
+    folder, cell = copy("benchmark"), make_scenario("SlowFading-v0")
+    shutil.rmtree(folder / "cells/SlowFading-v0/scorer")
+    planned = Cell("SlowFading-v0", cell, Protocol(), Learner("scorer", TrainSettings()), 0)
+    for _ in range(2):
+        (kept,) = record_settings(folder, [planned])
+        assert kept.entrant.settings.resolved()["hyperparameters"]["hidden"] == 8
 
 
 def test_a_scenario_file_means_the_same(marc, tmp_path):

@@ -51,6 +51,8 @@ def test_the_values_of_vary(text, key, values):
     [
         ("--vary U9B=1,2", "unknown key to vary 'U9B'"),
         ("--vary eligibility=1", "unknown key"),
+        ("--vary relays=1,2", "unknown key"),
+        ("--vary trace_window=5,10", "only with a trace"),
         ("--vary U1B", "is not KEY="),
         ("--vary U1B=0:1", "is not START:STOP:STEP"),
         ("--vary U1B=0:1:0", "STEP other than 0"),

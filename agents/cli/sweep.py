@@ -1,6 +1,7 @@
 """`marc sweep`."""
 
 import math
+import re
 from fractions import Fraction
 from typing import Annotated, Any
 
@@ -10,6 +11,9 @@ from agents.cli import flags
 from agents.cli.cells import AGENT_HELP, CellFlags, conclude
 from agents.cli.spelling import numbers
 from marc_env import InputError, LimitError
+from marc_env.keywords import DECLARED
+
+_LINK = re.compile(r"[URB\d]+", re.IGNORECASE)
 
 
 @flags.with_scenario_flags
@@ -65,10 +69,14 @@ def _parse(vary: list[str]) -> tuple[str, list[Any]]:
         raise InputError("a sweep varies one key: give --vary once")
     key, _, text = (part.strip() for part in vary[0].partition("="))
     keyword = key.lower().replace("-", "_")
-    values = _steps(text) if ":" in text else numbers(text.lower().replace("none", "inf"))
+    values = _steps(text) if ":" in text else numbers(text)
+    if keyword in NUMERIC and DECLARED[keyword].unlimited:
+        values = [
+            math.inf if str(x).lower() in DECLARED[keyword].words_for_none else x for x in values
+        ]
     if not values:
         raise InputError(f"--vary {vary[0]!r} is not KEY=V1,V2,… or KEY=START:STOP:STEP")
-    return keyword if keyword in NUMERIC else key.upper() if key.isalnum() else key, values
+    return keyword if keyword in NUMERIC else key.upper() if _LINK.fullmatch(key) else key, values
 
 
 def _steps(text: str) -> list[Any]:

@@ -14,7 +14,7 @@ from agents.learned.run_folder import RunFolder, model_file
 from agents.learned.settings import DEFAULT_ALGO, MAX_STEPS, RECIPES, TrainSettings
 from marc_env import InputError, Scenario
 from marc_env.errors import choice, whole
-from marc_env.plugins import call_factory, import_factory, source_digest
+from marc_env.plugins import call_factory, import_factory, imports_digest, source_digest
 from marc_env.text import as_path, read_bytes
 
 MAX_NAME = 200
@@ -126,15 +126,17 @@ class Plugin(Entrant):
 
     factory: Callable[..., Any]
     source: str = dataclasses.field(init=False)
+    imports: str = dataclasses.field(init=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "source", source_digest(self.factory))
+        object.__setattr__(self, "imports", imports_digest(self.factory))
 
     def make(self, scenario: Scenario, slots: int) -> Player:
         return call_factory(self.name, self.factory, scenario), scenario
 
     def identity(self) -> dict[str, Any]:
-        return {"source": self.source}
+        return {"source": self.source, "imports": self.imports}
 
 
 @dataclass(frozen=True)
@@ -147,6 +149,7 @@ class OwnLearner(Entrant):
     learn: Callable[..., Any]
     steps: int = RECIPES[DEFAULT_ALGO].steps
     source: str = dataclasses.field(init=False)
+    imports: str = dataclasses.field(init=False)
 
     trains = True
 
@@ -159,9 +162,10 @@ class OwnLearner(Entrant):
                 f"the learner {self.name} must take (scenario, seed, steps, report): {error}"
             ) from None
         object.__setattr__(self, "source", source_digest(self.learn))
+        object.__setattr__(self, "imports", imports_digest(self.learn))
 
     def identity(self) -> dict[str, Any]:
-        return {"source": self.source, "steps": self.steps}
+        return {"source": self.source, "imports": self.imports, "steps": self.steps}
 
 
 def parse_learner(spec: str, steps: int | None = None) -> OwnLearner:
@@ -174,7 +178,10 @@ def parse_learner(spec: str, steps: int | None = None) -> OwnLearner:
 def parse_entrants(
     specs: Sequence[str], settings: TrainSettings | None = None, learners: bool = True
 ) -> list[Entrant]:
-    """Entrants from texts of the form `AGENT` or `NAME=AGENT`. Learners get the `settings`."""
+    """The named agents that a benchmark takes, from texts as `--agent` takes them.
+
+    Learners get the `settings`. With `learners=False`, only agents that can play at once are taken.
+    """
     entrants = [_parse(spec, settings or TrainSettings(), learners) for spec in specs]
     check_names(entrants)
     return entrants
@@ -195,6 +202,15 @@ def check_names(entrants: Sequence[Entrant], scenarios: Iterable[Scenario] = ())
 
 
 def _parse(spec: str, settings: TrainSettings, learners: bool) -> Entrant:
+    if (
+        ":" in spec
+        and spec.endswith(")")
+        and not _exists(spec.rpartition("=")[2])
+        and not _exists(spec)
+    ):
+        raise InputError(
+            f"{spec!r}: a factory takes no arguments here, so write one for each value"
+        )
     name, target = None, spec
     if "=" in spec and not _exists(spec):
         # A path may hold "=" as well as a name: split where what follows is one.

@@ -8,7 +8,6 @@ import os
 import pickle
 import signal
 import sys
-import sysconfig
 import threading
 import traceback
 from collections.abc import Container, Iterator, Sequence
@@ -20,6 +19,7 @@ import cloudpickle
 
 from agents.experiments.cells import Cell
 from agents.experiments.entrants import OwnLearner, Plugin, StoredRun
+from marc_env.plugins import is_users, unwrapped
 
 # A cell, and the traceback of its failure or None.
 Outcome = tuple[Cell, str | None]
@@ -43,12 +43,9 @@ def pack(cell: Cell) -> tuple[bytes, list[Any]]:
         own.append(cell.entrant.factory)
     if isinstance(cell.entrant, OwnLearner):
         own.append(cell.entrant.learn)
-    installed = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
     with contextlib.ExitStack() as stack:
-        for name in {getattr(item, "__module__", None) or "builtins" for item in own}:
-            file = getattr(sys.modules.get(name), "__file__", None)
-            ours = name.partition(".")[0] in ("agents", "marc_env")
-            if file and not file.startswith(installed) and not ours:
+        for name in {getattr(unwrapped(item), "__module__", None) or "builtins" for item in own}:
+            if is_users(sys.modules.get(name)):
                 cloudpickle.register_pickle_by_value(sys.modules[name])
                 stack.callback(cloudpickle.unregister_pickle_by_value, sys.modules[name])
         Packer(packed := io.BytesIO()).dump(cell)

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from agents.experiments.cells import RECORD, Cell
-from agents.experiments.entrants import Learner
+from agents.experiments.entrants import Learner, Plugin
 from agents.learned.run_folder import RunFolder
 from agents.learned.settings import DEFAULT_HIDDEN, TrainSettings
 from agents.records import differences
@@ -23,11 +23,11 @@ def record_settings(folder: Path, cells: Sequence[Cell]) -> list[Cell]:
     marks, kept = (RECORD, RunFolder(folder).config_file.name), []
     for cell in cells:
         home = cell.folder if cell.seed is None else cell.folder.parent
-        recorded = known.get(home.as_posix())
-        if recorded and any(file.name in marks for file in (folder / home).rglob("*.json")):
-            recorded = _migrated(recorded)
+        if recorded := known.get(home.as_posix()):
+            recorded = _migrated(recorded, cell)
             cell = _with_recorded_network(cell, recorded)
-            if changed := differences(recorded, cell.settings()):
+            changed = differences(recorded, cell.settings())
+            if changed and any(file.name in marks for file in (folder / home).rglob("*.json")):
                 raise InputError(
                     f"{folder} holds {cell.title} with other settings ({'; '.join(changed)}): "
                     "use the same settings, or another folder"
@@ -38,8 +38,11 @@ def record_settings(folder: Path, cells: Sequence[Cell]) -> list[Cell]:
     return kept
 
 
-def _migrated(recorded: dict[str, Any]) -> dict[str, Any]:
+def _migrated(recorded: dict[str, Any], cell: Cell) -> dict[str, Any]:
+    """With what release 0.1 did not record: a user's imports, and the scorer's network."""
     agent = recorded.get("agent") or {}
+    if "source" in agent and isinstance(cell.entrant, Plugin):
+        return recorded | {"agent": {"imports": cell.entrant.imports} | agent}
     if "algo" not in agent:
         return recorded
     hyperparameters = TrainSettings.recorded(agent).hyperparameters
@@ -47,10 +50,12 @@ def _migrated(recorded: dict[str, Any]) -> dict[str, Any]:
 
 
 def _with_recorded_network(cell: Cell, recorded: dict[str, Any]) -> Cell:
-    """A scorer that was started as a `ScorerPolicy` stays one, with that network's defaults."""
+    """A scorer that was recorded as a `ScorerPolicy` stays one, with that network's defaults."""
     learner = cell.entrant
     was_hidden = "hidden" in (recorded.get("agent") or {}).get("hyperparameters", {})
     if not (was_hidden and isinstance(learner, Learner)):
+        return cell
+    if learner.settings.algo != "scorer" or "copies" in learner.settings.hyperparameters:
         return cell
     sized = {"hidden": DEFAULT_HIDDEN} | learner.settings.hyperparameters
     settings = dataclasses.replace(learner.settings, hyperparameters=sized)

@@ -72,7 +72,7 @@ def train_own(
         curve.stop_watch()
         if agent is None:
             raise InputError(f"{learner.name} returned None: learn must return the trained agent")
-        if curve.step < learner.steps:
+        if not curve.points:
             curve.add(agent, learner.steps)
         evaluation = yardstick.protocol.play(agent, scored)
     return {

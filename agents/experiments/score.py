@@ -31,6 +31,8 @@ def score(
     card["share_of_bound"]["agent"]           # one number of it
     ```
 
+    A trace is scored on all its rows. For a learner, give those that `split_trace` holds out.
+
     Args:
         agent: anything whose `predict` takes a batch of observations, such as an SB3 model; it is
             called "agent". Or what `--agent` takes: a name, a run folder, or `module:factory`. Or
@@ -44,7 +46,10 @@ def score(
     named = agent if isinstance(agent, Mapping) else {None: agent}
     entrants = [_entrant(name, each) for name, each in named.items()]
     check_names([each for each in entrants if each.name != "learned"], [cell])
-    return score_entrants(entrants, cell, Protocol(episodes, slots, seed).fitted(cell))
+    card = score_entrants(entrants, cell, Protocol(episodes, slots, seed).fitted(cell))
+    if cell.trace is not None:
+        card["notes"].append("All the trace's rows are scored, also any that an agent trained on.")
+    return card
 
 
 def score_entrants(

@@ -19,11 +19,12 @@ from marc_env.keywords import DECLARED
 from marc_env.text import as_path
 
 MAX_POINTS = 500
-# Those that one number can set. Gains are varied one link at a time, by the link's name.
+# Those that one number can set. Gains are varied one link at a time, by the link's name, and
+# another number of relays would need other gains.
 NUMERIC = [
     name
     for name, declared in DECLARED.items()
-    if declared.kind in ("FLOAT", "INTEGER", "LIST") and name != "gains_db"
+    if declared.kind in ("FLOAT", "INTEGER", "LIST") and name not in ("gains_db", "relays")
 ]
 
 
@@ -64,6 +65,8 @@ def run_sweep(
     figures = []
     for measure in MEASURES:
         table = _table(summary, named, key, measure)
+        if (measure, key) == ("delay", "deadline"):  # without one, it is the relayed bits' alone
+            table = table[table[key] < math.inf]
         shown = table[table.agent.isin([e.name for e in entrants])] if entrants else table
         if shown[measure].isna().all():
             continue
@@ -84,6 +87,8 @@ def varied(scenario: Scenario, key: str, value: float) -> Scenario:
     choice("key to vary", key, [*NUMERIC, *links])
     if scenario.trace is not None and (key in links or key == "snr_db"):
         raise InputError(f"{key} cannot be varied with a trace, which holds the SNRs themselves")
+    if scenario.trace is None and key == "trace_window":
+        raise InputError("trace_window can be varied only with a trace")
     if key not in links:
         return scenario.replace(**{key: value})
     gains = list(scenario.gains_db)

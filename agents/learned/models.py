@@ -31,6 +31,7 @@ from marc_env.errors import choice, whole
 from marc_env.observation import action_space, observation_space
 from marc_env.outcomes import table_size
 from marc_env.text import read_bytes
+from marc_env.theory import coverage
 from marc_env.theory.sampling import observed_slots
 
 # These keep a run within about 2 GB.
@@ -73,6 +74,8 @@ def check_learner(scenario: Scenario, settings: dict[str, Any]) -> None:
     allowed += ["copies"] * (policy is PricePolicy)
     for name in given:
         choice(f"hyperparameter of {algo}", name, allowed)
+    if policy is ScorerPolicy and (others := coverage.beyond(scenario, coverage.PAPER)):
+        raise InputError(f"hidden asks for ScorerPolicy, which does not take {' or '.join(others)}")
     if algo == "dqn":  # there, n_steps is the length of a return, not of a rollout
         whole("n_steps", given.get("n_steps", 1), 1, 100)
     actions, rollout = len(scenario.actions), settings["envs"] * given.get("n_steps", 1)

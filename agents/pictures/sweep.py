@@ -27,7 +27,6 @@ _KEYS = {
     "correlation": "Slot-to-slot correlation",
     "csi_accuracy": "CSI accuracy",
     "trace_window": "Episode length (rows)",
-    "relays": "Relays",
     "deadline": "Deadline (slots)",
     "arrival_rate": "Arrival rate per user (bits/slot)",
     "packet_size": "Packet size (bits)",

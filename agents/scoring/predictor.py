@@ -7,9 +7,15 @@ from typing import Any
 import numpy as np
 
 from agents.base import Agent, Array, slots_left, with_clock
+from agents.scoring.wrappers import clock_of, normaliser
 from marc_env import InputError, Scenario, make_scenario
 
 Predictor = Callable[[Array, Any, Array, Callable[[], Array]], tuple[Array, Any]]
+
+_OTHER_OBSERVATIONS = (
+    ". If that is here, a wrapper changed its observations: load a model that had a Clock with its "
+    "environment, and for others, such as VecFrameStack, score an agent whose predict does the same"
+)
 
 
 def predictor(agent: Any, deterministic: bool = True) -> Predictor:
@@ -20,7 +26,7 @@ def predictor(agent: Any, deterministic: bool = True) -> Predictor:
     takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
     names = [n for n in ("state", "episode_start", "deterministic") if takes_any or n in parameters]
     masked = "action_masks" in parameters
-    normalise, horizon = _normaliser(agent), _clock_of(agent)
+    normalise, horizon = normaliser(agent), clock_of(agent)
 
     def predict(
         obs: Array, state: Any, start: Array, masks: Callable[[], Array]
@@ -45,30 +51,6 @@ def predictor(agent: Any, deterministic: bool = True) -> Predictor:
     return predict
 
 
-def _clock_of(model: Any) -> int | None:
-    """The horizon of the `Clock` around an SB3 model's environment, if it has one."""
-    env = getattr(model, "get_env", lambda: None)()
-    while env is not None and not getattr(type(env), "shows_slots_left", False):
-        env = vars(env).get("venv")
-    return env and env.horizon
-
-
-def _normaliser(model: Any) -> Callable[[Array], Array]:
-    """What an SB3 model's observations went through in training, by its own statistics."""
-    statistics = getattr(model, "get_vec_normalize_env", lambda: None)()
-    if statistics is not None:
-        return statistics.normalize_obs
-    # A model saves its last observation. Under VecNormalize it also saves one as it came.
-    last, original = (getattr(model, name, None) for name in ("_last_obs", "_last_original_obs"))
-    always_saves_it = hasattr(model, "replay_buffer")  # as off-policy algorithms do
-    if original is not None and (not always_saves_it if last is None else np.min(last) < 0):
-        raise InputError(
-            "this model trained under VecNormalize, and would get observations that it does not "
-            "know: load it with its statistics, as in PPO.load(file, VecNormalize.load(stats, env))"
-        )
-    return lambda obs: obs
-
-
 def require_fit(agent: Any, scenario: Scenario) -> None:
     """Refuse an agent of ours, or an SB3 model, whose action numbers mean something else."""
     if isinstance(agent, Agent):
@@ -81,13 +63,15 @@ def require_fit(agent: Any, scenario: Scenario) -> None:
             )
         return
     space = getattr(agent, "action_space", None)
-    shape = (scenario.layout.width + bool(_clock_of(agent)),)
+    shape = (scenario.layout.width + bool(clock_of(agent)),)
     count, wanted = getattr(space, "n", len(scenario.actions)), scenario.rules()
     seen = getattr(getattr(agent, "observation_space", None), "shape", shape)
     if count != len(scenario.actions) or seen != shape:
         raise InputError(
             f"this model has {count:,} actions and observations of the shape {seen}, but the "
             f"scenario has {len(scenario.actions):,} and {shape}: score it where it trained"
+            + _OTHER_OBSERVATIONS
+            * bool(count == len(scenario.actions))
         )
     trained = getattr(space, "rules", wanted)
     keys = ("k_relay", "k_base", "relays", "deadline", "arrival_rate")
@@ -114,4 +98,4 @@ def as_scenario(given: Any) -> Scenario:
 def sees_clock(agent: Any) -> bool:
     """Whether an agent is a model that is shown the slots left."""
     ours = isinstance(agent, Agent) and hasattr(agent, "model") and agent.counts_slots
-    return ours or bool(_clock_of(agent))
+    return ours or bool(clock_of(agent))

@@ -61,4 +61,5 @@ def learn(scenario: Scenario, seed: int, steps: int, report: Callable[[Any, int]
         optimiser.step()
         if truncated.any():  # all episodes end together
             obs, _ = env.reset()
+    report(agent, updates * ENVS)
     return agent
