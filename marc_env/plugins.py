@@ -62,7 +62,7 @@ def is_users(module: ModuleType | None) -> bool:
     file = module and vars(module).get("__file__")
     if not (module and file) or module.__name__.partition(".")[0] in ("agents", "marc_env"):
         return False
-    return not file.startswith(installed)
+    return not file.startswith(installed) and "site-packages" not in Path(file).parts
 
 
 def imports_digest(factory: Callable[..., Any]) -> str:
