@@ -49,7 +49,8 @@ class Table(NamedTuple):
         def cell(tag: str, place: int, text: str) -> str:
             style = f"text-align: {'left' if place < self.text_columns else 'right'}"
             style += "; font-weight: bold" * (place == self.strong)
-            return f'<{tag} style="{style}">{html.escape(text)}</{tag}>'
+            lines = "<br>".join(map(html.escape, text.splitlines()))
+            return f'<{tag} style="{style}">{lines}</{tag}>'
 
         def line(tag: str, cells: Sequence[str]) -> str:
             return f"<tr>{''.join(cell(tag, *each) for each in enumerate(cells))}</tr>"
