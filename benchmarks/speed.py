@@ -43,8 +43,8 @@ def in_turns(first: Job, second: Job, rounds: int = ROUNDS) -> tuple[float, floa
     return a, b, statistics.median(x / y for x, y in times)
 
 
-def show(measure: str, ratio: float, target: str, detail: str) -> None:
-    print(f"{measure:<52}{ratio:>7.2f}  {target:<7} {detail}", flush=True)
+def show(measure: str, ratio: float, detail: str) -> None:
+    print(f"{measure:<52}{ratio:>7.2f}  {detail}", flush=True)
 
 
 def single(env_id: str, steps: int, **keywords: Any) -> Job:
@@ -82,11 +82,11 @@ def command(*words: str) -> Job:
 def stepping() -> None:
     theirs, ours, ratio = in_turns(single(CARTPOLE, 30_000), single(PAPER, 30_000))
     detail = f"{30 / ours:,.0f}k against {30 / theirs:,.0f}k steps/s"
-    show("one environment, speed over CartPole's", ratio, ">= 2", detail)
+    show("one environment, speed over CartPole's", ratio, detail)
     for envs in (64, 1024):
         theirs, ours, ratio = in_turns(vector(CARTPOLE, envs, 3000), vector(PAPER, envs, 3000))
         detail = f"{envs * 3e-3 / ours:.1f}M against {envs * 3e-3 / theirs:.1f}M steps/s"
-        show(f"vector of {envs:,}, speed over CartPole's", ratio, ">= 1.5", detail)
+        show(f"vector of {envs:,}, speed over CartPole's", ratio, detail)
 
     rng, block = np.random.default_rng(0), np.empty((8, 1024, 7), np.float32)
 
@@ -96,16 +96,16 @@ def stepping() -> None:
 
     limit, _, share = in_turns(draw, vector(PAPER, 1024, 3000))
     detail = f"NumPy's seven exponentials alone: {3.072 / limit:.0f}M slots/s"
-    show("vector of 1,024, share of the random-number limit", share, "", detail)
+    show("vector of 1,024, share of the random-number limit", share, detail)
 
 
 def queues() -> None:
     theirs, ours, ratio = in_turns(single(CARTPOLE, 30_000), single(TRAFFIC, 30_000))
     detail = f"{30 / ours:,.0f}k against {30 / theirs:,.0f}k steps/s"
-    show("Traffic-v0 alone, speed over CartPole's", ratio, ">= 1", detail)
+    show("Traffic-v0 alone, speed over CartPole's", ratio, detail)
     theirs, ours, ratio = in_turns(vector(CARTPOLE, 1024, 1000), vector(TRAFFIC, 1024, 1000))
     detail = f"{1.024 / ours:.1f}M against {1.024 / theirs:.1f}M steps/s"
-    show("Traffic-v0, vector of 1,024, speed over CartPole's", ratio, ">= 0.25", detail)
+    show("Traffic-v0, vector of 1,024, speed over CartPole's", ratio, detail)
     jobs = {
         "alone": functools.partial(single, TRAFFIC, 10_000),
         "vector of 256": functools.partial(vector, TRAFFIC, 256, 300),
@@ -113,7 +113,7 @@ def queues() -> None:
     for name, job in jobs.items():
         longer, shorter, ratio = in_turns(job(deadline=100), job(deadline=10), 5)
         detail = f"{longer:.2f} against {shorter:.2f} s"
-        show(f"ten times the deadline, {name}, time", ratio, "<= 12", detail)
+        show(f"ten times the deadline, {name}, time", ratio, detail)
 
 
 def training_share() -> None:
@@ -142,8 +142,8 @@ def training_share() -> None:
     clock(model.env.unwrapped, "adapter")
     with one_thread():
         total = seconds(lambda: model.learn(settings["steps"], log_interval=None))
-    detail = f"of {total:.0f} s; {spent['with aids'] / total:.2f} with the shaping and the clock"
-    show("environment and adapter, share of training", spent["adapter"] / total, "<= 0.1", detail)
+    detail = f"of {total:.0f} s; {spent['with aids'] / total:.2f} with the clock"
+    show("environment and adapter, share of training", spent["adapter"] / total, detail)
 
 
 def scoring() -> None:
@@ -153,7 +153,7 @@ def scoring() -> None:
         job = functools.partial(evaluate, expert, cell, episodes, slots)
         scored, _, ratio = in_turns(job, vector(PAPER, episodes, slots), 5)
         measure = f"scoring the expert over stepping, {episodes:,} x {slots:,}"
-        show(measure, ratio, "<= 5", f"{scored:.2f} s")
+        show(measure, ratio, f"{scored:.2f} s")
 
 
 def start_up() -> None:
@@ -164,7 +164,7 @@ def start_up() -> None:
         "marc --help": command(str(Path(sys.executable).with_name("marc")), "--help"),
     }.items():
         ours, theirs, ratio = in_turns(job, base)
-        show(f"{name}, over import gymnasium", ratio, "<= 2", f"{ours:.2f} against {theirs:.2f} s")
+        show(f"{name}, over import gymnasium", ratio, f"{ours:.2f} against {theirs:.2f} s")
 
 
 def scaling() -> None:
@@ -186,7 +186,6 @@ def scaling() -> None:
             show(
                 f"ten times the {name}, time",
                 ratio,
-                "<= 12",
                 f"{longer:.2f} against {shorter:.2f} s",
             )
 
@@ -197,7 +196,7 @@ def scaling() -> None:
         evaluate(expert, cell, 100, slots)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    show("ten times the slots, peak memory", peaks[0] / peaks[1], "1", f"{peaks[0] / 1e6:.1f} MB")
+    show("ten times the slots, peak memory", peaks[0] / peaks[1], f"{peaks[0] / 1e6:.1f} MB")
 
 
 def cell_sizes() -> None:
@@ -214,7 +213,7 @@ def cell_sizes() -> None:
 
 if __name__ == "__main__":
     parts = [stepping, queues, training_share, scoring, start_up, scaling, cell_sizes]
-    print(f"{'measure':<52}{'ratio':>7}  target")
+    print(f"{'measure':<52}{'ratio':>7}")
     for part in parts:
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()
