@@ -38,7 +38,7 @@ def score(
             called "agent". Or what `--agent` takes: a name, a run folder, or `module:factory`. Or
             a dictionary of several of these, by the names to show.
         scenario: a `Scenario`, an environment, or its id.
-        episodes: how many each agent plays.
+        episodes: how many each agent plays; by default 200.
         slots: the length of each; by default 1,000, or a trace's window.
         seed: picks the channels.
     """
