@@ -132,7 +132,7 @@ def test_a_restart_skips_finished_cells_and_refuses_other_settings(local, home):
 
     before = stamps()
     assert run(home / "local")["rows"] == local["rows"]
-    assert "left out: 2." in run(home / "local", seeds=[0])["notes"][-1]
+    assert "left out: 4." in run(home / "local", seeds=[0])["notes"][-1]
     with pytest.raises(InputError, match="steps was 16384, is now 20000"):
         run(home / "local", steps=20_000, seeds=[5])
     with pytest.raises(InputError, match="episodes was 6, is now 7"):
@@ -163,7 +163,7 @@ def test_intervals_need_two_seeds_only_of_a_learner(local, home):
 
     lone = run(home / "local", seeds=[0])
     assert not any(spans(lone, "scorer")) and all(spans(local, "scorer"))
-    assert "one seed (scorer)" in (home / "local/results.md").read_text()
+    assert "one seed (scorer, own)" in (home / "local/results.md").read_text()
     assert not any("No interval" in note or "versions" in note for note in local["notes"])
     for agent in (HOSTILE, "mml", "myopic"):
         assert all(low < high for low, high in spans(lone, agent))
@@ -182,7 +182,7 @@ def test_cells_of_other_versions_are_reused_and_named_everywhere(local, home, tm
     files = [out / f"results.{kind}" for kind in ("md", "tex", "csv", "json")]
     texts = [file.read_text() for file in [*files, out / "report.html"]]
     for text in [*texts, " ".join(notes(summary))]:
-        assert "marc-env 0.0.1 in 1 of 10 cells" in text and "torch 0.0.1 in 1 of 10" in text
+        assert "marc-env 0.0.1 in 1 of 12 cells" in text and "torch 0.0.1 in 1 of 12" in text
 
 
 @pytest.mark.parametrize(
