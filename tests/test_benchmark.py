@@ -182,7 +182,7 @@ def test_cells_of_other_versions_are_reused_and_named_everywhere(local, home, tm
     files = [out / f"results.{kind}" for kind in ("md", "tex", "csv", "json")]
     texts = [file.read_text() for file in [*files, out / "report.html"]]
     for text in [*texts, " ".join(notes(summary))]:
-        assert "marc-env 0.0.1 in 1 of 12 cells" in text and "torch 0.0.1 in 1 of 12" in text
+        assert "marc-env 0.0.1 in 1 of 14 cells" in text and "torch 0.0.1 in 1 of 14" in text
 
 
 @pytest.mark.parametrize(
