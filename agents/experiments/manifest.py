@@ -8,7 +8,7 @@ from typing import Any
 from agents.experiments.cells import RECORD, Cell
 from agents.experiments.entrants import Learner, Plugin
 from agents.learned.run_folder import RunFolder
-from agents.learned.settings import DEFAULT_HIDDEN, TrainSettings
+from agents.learned.settings import TrainSettings
 from agents.records import differences
 from agents.storage import read_json, write_json
 from marc_env import InputError
@@ -55,8 +55,5 @@ def _with_recorded_network(cell: Cell, recorded: dict[str, Any]) -> Cell:
     was_hidden = "hidden" in (recorded.get("agent") or {}).get("hyperparameters", {})
     if not (was_hidden and isinstance(learner, Learner)):
         return cell
-    if learner.settings.algo != "scorer" or "copies" in learner.settings.hyperparameters:
-        return cell
-    sized = {"hidden": DEFAULT_HIDDEN} | learner.settings.hyperparameters
-    settings = dataclasses.replace(learner.settings, hyperparameters=sized)
-    return dataclasses.replace(cell, entrant=Learner(learner.name, settings))
+    kept = Learner(learner.name, learner.settings.preferring_hidden())
+    return dataclasses.replace(cell, entrant=kept)

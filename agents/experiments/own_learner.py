@@ -8,9 +8,11 @@ from typing import Any
 from stable_baselines3.common.utils import set_random_seed
 
 from agents.experiments.entrants import OwnLearner
+from agents.learned.checkpoint import rewind_events
 from agents.learned.curves import HEADLINE, validation_scalars
-from agents.learned.event_log import EVENT_PREFIX, EventLog
+from agents.learned.event_log import EventLog
 from agents.learned.models import one_thread
+from agents.learned.run_folder import RunFolder
 from agents.scoring.protocol import Protocol, split_trace
 from agents.scoring.yardstick import Yardstick, measure
 from marc_env import InputError, Scenario
@@ -63,8 +65,7 @@ def train_own(
     trained, scored = split_trace(scenario)
     levels = yardstick if scenario.trace is None else measure(trained, protocol)
     folder.mkdir(parents=True, exist_ok=True)
-    for interrupted in folder.glob(f"{EVENT_PREFIX}*"):
-        interrupted.unlink()
+    rewind_events(RunFolder(folder), {})
     with one_thread():
         set_random_seed(seed)  # so that a learner that forgets to is repeatable all the same
         curve = _Curve(trained, levels, EventLog(folder))

@@ -97,8 +97,6 @@ def varied(scenario: Scenario, key: str, value: float) -> Scenario:
 
 
 def _number(key: str, value: Any) -> float:
-    if value in (math.inf, -math.inf):
-        return value
     number = real(key, value, -math.inf, math.inf)
     return int(number) if number.is_integer() else number
 

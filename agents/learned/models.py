@@ -120,10 +120,8 @@ def told(policy: Any, scenario: Scenario) -> dict[str, Any]:
 
 def training_env(scenario: Scenario, settings: dict[str, Any], slots: int) -> VecEnv:
     """The vector environment with the aids that the settings ask for."""
-    limit, copies = (
-        None if settings["clock"] else slots,
-        settings["hyperparameters"].get("copies", 1),
-    )
+    limit = None if settings["clock"] else slots
+    copies = settings["hyperparameters"].get("copies", 1)
     native = MarcVectorEnv(settings["envs"], scenario, limit, copies=copies)
     env: VecEnv = MarcVecEnv(native, full_infos=False)
     if settings["shaping"]:

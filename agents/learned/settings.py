@@ -203,11 +203,14 @@ class TrainSettings:
     @classmethod
     def recorded(cls, stored: dict[str, Any]) -> "TrainSettings":
         """The settings that a file records. A scorer without `copies` is a `ScorerPolicy`."""
-        settings = cls(**stored)
-        if settings.algo != "scorer" or "copies" in settings.hyperparameters:
-            return settings
-        sized = {"hidden": DEFAULT_HIDDEN} | settings.hyperparameters
-        return dataclasses.replace(settings, hyperparameters=sized)
+        return cls(**stored).preferring_hidden()
+
+    def preferring_hidden(self) -> "TrainSettings":
+        """With `ScorerPolicy` as the scorer's network, unless `copies` asks for the other."""
+        if self.algo != "scorer" or "copies" in self.hyperparameters:
+            return self
+        sized = {"hidden": DEFAULT_HIDDEN} | self.hyperparameters
+        return dataclasses.replace(self, hyperparameters=sized)
 
 
 def _checked(name: str, value: Any) -> Any:
