@@ -1,14 +1,17 @@
-"""Programs written against format version 1 keep working, and what they stored opens whole."""
+"""Programs written against earlier releases keep working, and what they stored opens whole."""
 
 import json
 import pkgutil
 import shutil
 from pathlib import Path
 
+import gymnasium as gym
 import numpy as np
 import pytest
 import torch
 from fixtures import record
+from gymnasium.envs.registration import EnvSpec
+from stable_baselines3 import PPO
 
 from agents import Protocol, TrainSettings, evaluate, load, resume
 from agents.experiments.cells import Cell
@@ -17,17 +20,19 @@ from agents.experiments.manifest import record_settings
 from marc_env import load_scenario, make_scenario
 
 V1 = Path(__file__).parent / "fixtures" / "v1"
+V02 = V1.with_name("v1-0.2")
+RELEASES = pytest.mark.parametrize("release", [V1, V02], ids=["0.1", "0.2"])
 # Float32 arithmetic differs between processors in its last digits.
 CLOSE = {"rel": 1e-4, "abs": 1e-5}
 
 
-def stored(name):
-    return json.loads((V1 / name).read_text())
+def stored(name, release=V1):
+    return json.loads((release / name).read_text())
 
 
 @pytest.fixture
 def copy(tmp_path):
-    return lambda name: shutil.copytree(V1 / name, tmp_path / name)
+    return lambda name, release=V1: shutil.copytree(release / name, tmp_path / name)
 
 
 def keys(content, path=()):
@@ -37,8 +42,9 @@ def keys(content, path=()):
     return {found for key, x in content.items() for found in keys(x, (*path, key))}
 
 
-def test_every_public_name_takes_its_old_arguments():
-    for name, old in stored("names.json").items():
+@RELEASES
+def test_every_public_name_takes_its_old_arguments(release):
+    for name, old in stored("names.json", release).items():
         value = pkgutil.resolve_name(name)
         if old is None:
             continue
@@ -60,24 +66,41 @@ def test_modules_that_have_moved_import_from_their_old_place():
     assert (reproduce, save_gif) == (figures.reproduce, agent.save_gif)
 
 
-def test_every_flag_stays():
+@RELEASES
+def test_every_flag_stays(release):
     now = record.flags()
-    for command, flags in stored("flags.json").items():
+    for command, flags in stored("flags.json", release).items():
         assert set(flags) <= set(now[command]), command
 
 
-def test_the_ids_keep_their_trajectories():
-    with np.load(V1 / "trajectories.npz") as trajectories:
-        assert len(trajectories) == 12
+@pytest.mark.parametrize(("release", "count"), [(V1, 12), (V02, 8)])
+def test_the_ids_keep_their_trajectories(release, count):
+    with np.load(release / "trajectories.npz") as trajectories:
+        assert len(trajectories) == count
         for key, expected in trajectories.items():
             name, envs = key.split()
             played = record.trajectory(f"marc/{name}", int(envs))
             np.testing.assert_allclose(played, expected, rtol=1e-5, atol=1e-4, err_msg=key)
 
 
-@pytest.mark.parametrize("name", ["scorer", "mlp"])
-def test_a_finished_run_opens_and_scores_as_it_did(copy, marc, tmp_path, name):
-    run, old = copy(name), stored(f"{name}/result.json")
+def test_a_stored_spec_makes_its_environment():
+    specs = {name: EnvSpec.from_json(text) for name, text in stored("specs.json", V02).items()}
+    assert gym.make(specs["single"]).unwrapped.scenario == make_scenario("Traffic-v0", deadline=4)
+    assert gym.make(specs["of a scenario"]).unwrapped.scenario == make_scenario("BusyNetwork-v0")
+    vector = gym.make_vec(specs["vector"])
+    assert vector.num_envs == 3 and vector.scenario == make_scenario("Deadline-v0", buffer_size=2)
+
+
+@RELEASES
+def test_sb3_itself_opens_a_stored_scorer(release):
+    model, ours = PPO.load(release / "scorer/model.zip"), load(release / "scorer").model
+    assert type(model.policy) is type(ours.policy)
+    assert all(map(torch.equal, model.policy.parameters(), ours.policy.parameters()))
+
+
+@pytest.mark.parametrize(("release", "name"), [(V1, "scorer"), (V1, "mlp"), (V02, "scorer")])
+def test_a_finished_run_opens_and_scores_as_it_did(copy, marc, tmp_path, release, name):
+    run, old = copy(name, release), stored(f"{name}/result.json", release)
     assert resume(run)["episode_throughput"] == old["episode_throughput"]
     agent, protocol = load(run), old["protocol"]
     played = evaluate(agent, agent.scenario, protocol["episodes"], protocol["slots"])
@@ -91,13 +114,14 @@ def test_a_finished_run_opens_and_scores_as_it_did(copy, marc, tmp_path, name):
         assert again["throughput"][player] == pytest.approx(throughput, **CLOSE)
 
 
-def test_an_unfinished_run_ends_as_the_unbroken_one_did(copy):
-    run = copy("unfinished")
+@RELEASES
+def test_an_unfinished_run_ends_as_the_unbroken_one_did(copy, release):
+    run = copy("unfinished", release)
     assert 0 < load(run).model.num_timesteps < 4096
     result = resume(run)
-    ours, theirs = (load(path).model.policy.state_dict() for path in (run, V1 / "scorer"))
+    ours, theirs = (load(path).model.policy.state_dict() for path in (run, release / "scorer"))
     assert all(torch.allclose(ours[name], theirs[name], atol=2e-3) for name in theirs)
-    steps = [point["steps"] for point in stored("scorer/result.json")["training"]["curve"]]
+    steps = [point["steps"] for point in stored("scorer/result.json", release)["training"]["curve"]]
     assert [point["steps"] for point in result["training"]["curve"]] == steps
 
 
@@ -119,6 +143,42 @@ def test_a_benchmark_restarts_and_takes_another_seed(copy, marc):
     )
     recorded = first["training"]["hyperparameters"] | {"hidden": 8}
     assert added["training"] == first["training"] | {"seed": 2, "hyperparameters": recorded}
+
+
+def restarted(marc, folder, command):
+    """The rows before and after a command runs into a stored folder, whose jobs must stay."""
+
+    def rows():
+        found = json.loads((folder / "results.json").read_text())["rows"]
+        return {(row["scenario"], row["agent"]): row for row in found}
+
+    old, files = rows(), filter(Path.is_file, folder.glob("cells/**/*"))
+    cells = {path: path.read_bytes() for path in files}
+    status, _, error = marc(*command.split(), "--out", folder)
+    assert status == 0, error
+    assert all(path.read_bytes() == content for path, content in cells.items())
+    new = rows()
+    assert all(set(row) <= set(new[key]) for key, row in old.items())
+    return old, new
+
+
+def test_a_benchmark_with_a_users_own_code_restarts_and_takes_another_seed(copy, marc, monkeypatch):
+    monkeypatch.syspath_prepend(V02)
+    old, new = restarted(marc, copy("benchmark", V02), f"{record.OWN_BENCHMARK} --seeds 3")
+    for key, row in old.items():
+        assert new[key]["share_by_seed"][:2] == row["share_by_seed"]
+        assert new[key]["seeds"] == ([0, 1, 2] if row["seeds"] else [])
+
+
+def test_a_sweep_restarts_and_takes_another_value(copy, marc):
+    folder = copy("sweep", V02)
+    old, new = restarted(marc, folder, f"{record.SWEEP} --vary arrival_rate=0.3,0.6,0.9")
+    for key, row in old.items():
+        for measure in ("throughput", "share_of_bound", "delay", "dropped", "dropped_interval"):
+            assert new[key][measure] == pytest.approx(row[measure]), (key, measure)
+    for figure in V02.glob("sweep/*-vs-*.csv"):
+        before, after = (path.read_text().splitlines() for path in (figure, folder / figure.name))
+        assert after[0].startswith(before[0]) and len(after) - 1 == 1.5 * (len(before) - 1)
 
 
 def test_a_benchmark_that_never_reached_its_scorer_keeps_the_recorded_network(copy):
