@@ -41,6 +41,12 @@ def read_bytes(path: Path, kind: str, limit: int = MAX_FILE_BYTES) -> bytes:
         raise InputError(f"cannot read the {kind} file {path}: {error.strerror}") from error
 
 
+def check_unpacked(size: int, name: str) -> None:
+    """Refuse a compressed file that holds more than a plain one may."""
+    if size > MAX_FILE_BYTES:
+        raise LimitError(f"{name} unpacks to more than the limit of {MAX_FILE_BYTES >> 20:,} MiB")
+
+
 def decode(content: bytes, name: str) -> str:
     """Text with `\\n` line ends, from UTF-8, UTF-16, UTF-32 or a legacy code page.
 

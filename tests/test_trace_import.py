@@ -5,7 +5,6 @@ import csv
 import gzip
 import json
 import math
-import shlex
 import statistics
 import subprocess
 import sys
@@ -157,20 +156,6 @@ def test_a_damaged_file_ends_in_a_message(name, marc):
     assert status == 2 and name in error
 
 
-@pytest.mark.filterwarnings("ignore::marc_env.InputWarning")
-@pytest.mark.parametrize("name", ["plain.csv", "book.xlsx", "gains.npy", "new.mat", "packets.csv"])
-def test_the_suggested_command_runs(name, marc):
-    if name in FORMATS:
-        FORMATS[name][0](name)
-    else:
-        rows = (f"{t + n / 7},{'abc'[n]},{LEVELS[t, n] - 100}\n" for t, n in np.ndindex(40, 3))
-        written("time,node,rssi\n" + "".join(rows), name)
-    status, out, _ = marc("trace", name)
-    assert status == 0 and [path.name for path in Path().iterdir()] == [name]
-    assert marc(*shlex.split(out.splitlines()[-1])[1:])[0] == 0
-    np.testing.assert_allclose(load_trace("clean.csv"), SNR / (1e4 if name == "gains.npy" else 1))
-
-
 @pytest.mark.parametrize(
     ("fill", "levels", "filled", "dropped"),
     [
@@ -261,7 +246,7 @@ def test_two_columns_can_make_a_time_or_a_link():
 def test_the_limits_hold(monkeypatch):
     with pytest.raises(LimitError, match="100,000,000 values"):
         import_trace(written(timed(0, 1, 1000)), **ABC, time="t", slot=1e-6)
-    monkeypatch.setattr("marc_env.traces.raw.opening.MAX_FILE_BYTES", 100)
+    monkeypatch.setattr("marc_env.text.MAX_FILE_BYTES", 100)
     with pytest.raises(LimitError, match="unpacks to more"):
         import_trace(written(gzip.compress(WIDE.encode())), **ABC)
 

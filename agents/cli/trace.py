@@ -6,6 +6,7 @@ import io
 import itertools
 import os
 import shlex
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -23,19 +24,24 @@ def _option(metavar: str, help: str) -> Any:
 
 def trace(
     context: typer.Context,
-    file: Annotated[
-        Path, typer.Argument(metavar="FILE", help="Text, gzip, .xlsx, .npy, .npz, .mat or HDF5.")
+    files: Annotated[
+        list[Path],
+        typer.Argument(
+            metavar="FILE...",
+            help="A log, or one for each link: text, JSON lines, gzip, .xlsx, .npy, .npz, .mat "
+            "or HDF5.",
+        ),
     ],
     out: Annotated[
-        Path | None,
-        _option("CSV", "The new trace. Without it, the file is described and flags are suggested."),
+        Path | None, _option("CSV", "The new trace. Without it, the log is described.")
     ] = None,
     columns: Annotated[
         str | None,
         _option(
             "A,B,C",
             "The links in order: users to relay, users to base station, relay to base station. "
-            "Names, numbers from 1, or with --long the link column's values.",
+            "Names, numbers from 1, or with --long the link column's values. With several "
+            "files, the column of the levels.",
         ),
     ] = None,
     relays: Annotated[
@@ -43,7 +49,7 @@ def trace(
     ] = None,
     long: Annotated[
         str | None,
-        _option("TIME,LINK,VALUE", "The columns of a table with a row per packet. A+B joins two."),
+        _option("[TIME,]LINK,VALUE", "The columns of a table of packets. A+B joins two."),
     ] = None,
     time: Annotated[
         str | None, _option("COLUMN", "The times of a table with a column per link.")
@@ -55,6 +61,9 @@ def trace(
         str | None,
         _option("db|linear|dbm", "Of the values, unless the header says. Complex h gives |h|^2."),
     ] = None,
+    negate: Annotated[
+        bool, typer.Option("--negate", help="The log leaves off the minus sign of its levels.")
+    ] = False,
     noise_dbm: Annotated[
         float | None, _option("N", "The noise floor, which is subtracted from levels in dBm.")
     ] = None,
@@ -94,20 +103,21 @@ def trace(
         **{field.name: context.params[field.name] for field in dataclasses.fields(Options)}
     )
     if out is not None:
-        _convert(file, options, as_path(out), plot and as_path(plot))
+        _convert(files, options, as_path(out), plot and as_path(plot))
     elif plot is not None:
         raise InputError("--plot draws the new trace, so it needs --out")
     else:
-        _describe(file, options)
+        _describe(files, options)
 
 
-def _convert(file: Path, options: "Options", out: Path, plot: Path | None) -> None:
+def _convert(files: list[Path], options: "Options", out: Path, plot: Path | None) -> None:
     from agents.cli.output import say
     from agents.formatting import printable
     from agents.storage import atomic, require_new
     from marc_env import InputError, LimitError, import_trace
     from marc_env.errors import choice
     from marc_env.text import MAX_FILE_BYTES
+    from marc_env.traces.raw.importing import TooShort
 
     require_new(out)
     if out.suffix.lower() not in (".csv", ".txt", ""):
@@ -115,7 +125,11 @@ def _convert(file: Path, options: "Options", out: Path, plot: Path | None) -> No
     if plot is not None:
         choice("file type", plot.suffix.lower(), (".png", ".pdf", ".svg"))
         require_new(plot)
-    imported = import_trace(file, **vars(options))
+    try:
+        with warnings.catch_warnings(action="error", category=TooShort):
+            imported = import_trace(files, **vars(options))
+    except TooShort as warning:
+        raise InputError(str(warning)) from None
     with atomic(out, new=True) as temporary:
         with temporary.open("w", encoding="utf-8", newline="") as stream:
             stream.writelines(imported.csv_pieces())
@@ -128,7 +142,7 @@ def _convert(file: Path, options: "Options", out: Path, plot: Path | None) -> No
 
             save_links(imported, plot)
     _report(imported)
-    say(printable(f"Wrote {out}" + f" and {plot}" * bool(plot)))
+    say(printable(f"Wrote {out} and {plot}" if plot else f"Wrote {out}"))
     say(printable(f"Train on it with: marc train --trace {_typed(out)}"))
 
 
@@ -153,43 +167,56 @@ def _report(imported: "ImportedTrace") -> None:
         say(f"Rows of other links, left out: {imported.other_rows:,}.")
 
 
-def _describe(file: Path, given: "Options") -> None:
+def _describe(files: list[Path], given: "Options") -> None:
     from agents.cli.output import print_table, say
     from agents.formatting import printable
+    from marc_env.traces.raw.opening import open_logs, within_memory
+    from marc_env.traces.raw.options import OpenQuestion
     from marc_env.traces.raw.survey import survey
 
-    log, count, columns, options, assumptions, obstacle = survey(file, given)
+    try:
+        with within_memory():
+            logs = open_logs(files, given)
+            count, columns, options, questions = survey(logs, given)
+    except OpenQuestion as error:
+        say(printable(str(error)))
+        return
+    log = logs[0]
     say(printable(f"{log.name} has {count:,} rows and {len(log.labels):,} columns."))
     rows = [
-        [str(c.number), c.label, c.kind, c.values, f"{count - len(c.cells):,}"] for c in columns
+        [str(each.place + 1), log.title(each.place), each.kind, each.values, f"{each.gaps:,}"]
+        for each in columns
     ]
     print_table(["column", "name", "holds", "values", "gaps"], rows, text_columns=4)
-    if assumptions:
-        say("What the file leaves open:")
-    for note in assumptions:
-        say(printable(f"- {note}"))
-    if obstacle:
-        say(printable(f"No command can be suggested yet: {obstacle}"))
+    if options.time != given.time:
+        say(printable(f"The column of the times: --time {shlex.quote(str(options.time))}"))
+    if questions:
+        say("Settle these, and then add --out to write the trace:")
+        for question in questions:
+            say(printable(f"- {question}"))
         return
     names = ("clean.csv" if n == 1 else f"clean-{n}.csv" for n in itertools.count(1))
     flags = [*_words(options), "--out", next(itertools.filterfalse(os.path.lexists, names))]
-    say("\nThese flags are only likely. Check each against your setup, then run:\n")
-    say(printable(f"  marc trace {_typed(file)} {shlex.join(flags)}"))
+    say("Nothing is left open. This writes the trace:\n")
+    say(printable(f"  marc trace {' '.join(map(_typed, files))} {shlex.join(flags)}"))
 
 
 def _words(options: "Options") -> Iterator[str]:
     """Options as flags."""
-    from marc_env.traces.raw.options import flag
+    from marc_env.traces.raw.options import as_list, flag
 
     for name, value in vars(options).items():
         if name in ("long", "columns") and value:
             line = io.StringIO()
             csv.writer(line, lineterminator="").writerow(value)
-            value = line.getvalue()
-        for each in value if isinstance(value, list) else [value] * (value is not None):
-            yield from (flag(name), f"{each:.12g}" if isinstance(each, float) else str(each))
+            yield from (flag(name), line.getvalue())
+        elif value is True:
+            yield flag(name)
+        elif value is not False:
+            for each in as_list(value):
+                yield from (flag(name), str(each))
 
 
 def _typed(path: Path) -> str:
     """A path as a shell needs it."""
-    return shlex.quote("./" * str(path).startswith("-") + str(path))
+    return shlex.quote(f"./{path}" if str(path).startswith("-") else str(path))

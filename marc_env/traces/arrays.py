@@ -2,6 +2,7 @@
 
 import io
 import math
+import zlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from marc_env.errors import InputError
+from marc_env.text import check_unpacked
 from marc_env.traces import columns
 from marc_env.traces.columns import Table
 from marc_env.traces.matrix import as_matrix, check_size, matrix_place
@@ -85,11 +87,27 @@ def _could_be_trace(label: str, value: Any) -> bool:
     return bool(named) or (value.dtype.kind in "OV" and value.size > 1)  # cells, struct arrays
 
 
+def _unpacked_size(content: bytes) -> int:
+    """The bytes in a MATLAB file's compressed variables. SciPy cannot see into a struct or cell."""
+    order: Any = {b"IM": "little", b"MI": "big"}.get(content[126:128])
+    start, total = 128, 0  # after the header, each variable begins with its type and its size
+    while order and start < len(content):
+        kind, size = (int.from_bytes(content[at : at + 4], order) for at in (start, start + 4))
+        if kind == 15:  # miCOMPRESSED, which holds such a beginning again
+            inner = zlib.decompressobj().decompress(content[start + 8 : start + 1024], 8)
+            total += int.from_bytes(inner[4:], order)
+        elif kind != 14:  # no miMATRIX either, so this is another version of the format
+            break
+        start += 8 + size
+    return total
+
+
 def mat_variables(content: bytes, name: str) -> list[tuple[str, Any]]:
     """Names and values, with a struct's fields in its place, each named as struct/field."""
     from scipy.io import loadmat, whosmat
 
     try:
+        check_unpacked(_unpacked_size(content), name)
         listed = whosmat(io.BytesIO(content))
         check_size(sum(math.prod(shape) for _, shape, _ in listed), name)
         stored = loadmat(io.BytesIO(content))

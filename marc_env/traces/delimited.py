@@ -18,6 +18,7 @@ from marc_env.traces.matrix import check_size
 # The header, or the first row of numbers, must be among this many rows that are not empty.
 HEAD_ROWS = 50
 _CHUNK_ROWS = 200
+_SAMPLE_WIDTH = 20_000  # so many characters of a line show its delimiter
 SUMMARY = re.compile(r"(?i) *((grand |sub)?totals?|sum|mean|average|avg|median|min|max|std)[ :]*")
 NUMBER = re.compile(r"[+-]?(?:(?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?|inf|nan)", re.IGNORECASE)
 _BEFORE_UNIT = re.compile(r"(?<!\s)\s+(?=[(\[])")  # "U1R (dB)" is one cell among spaces
@@ -33,6 +34,7 @@ def read_delimited(text: str, name: str, relays: int) -> Table:
     start, labels, named = _header(head, name) if has_header else _no_header(head, text, name)
     width = len(labels)
     places = [column.place for column in named] or list(range(width))
+    check_size((rows_in(text) - HEAD_ROWS) * len(places), name)
     others = [i for i in range(width) if i not in places]
     numbers, flat = array.array("q"), array.array("d")
 
@@ -110,6 +112,11 @@ def lines_of(text: str) -> Iterator[str]:
     return map(operator.itemgetter(0), re.finditer(r"(?m)^.*", text))
 
 
+def rows_in(text: str) -> int:
+    """About how many rows a text has, which is quick to tell before they are read."""
+    return text.count("\n") - text.count("\n\n")
+
+
 def filled(cells: list[str]) -> list[str]:
     return [cell.strip() for cell in cells if cell.strip()]
 
@@ -120,8 +127,8 @@ def _numbers_in(cells: list[str]) -> int:
 
 def delimiter_of(text: str, numbers_in: Callable[[list[str]], int] = _numbers_in) -> str:
     """The delimiter that makes numbers of the largest share of the first lines' cells."""
-    sample = list(itertools.islice(filter(str.strip, lines_of(text)), 2 * HEAD_ROWS))
-
+    lines = itertools.islice(filter(str.strip, lines_of(text)), 2 * HEAD_ROWS)
+    sample = [line[:_SAMPLE_WIDTH] for line in lines]
     counts, shares = {}, {}
     for delimiter in "\t;,| ":
         with contextlib.suppress(InputError):

@@ -19,6 +19,7 @@ POWER = (
 
 # What radios and loggers write for "no reading": the ends of a signed byte, and runs of nines.
 MARKERS = (127, -127, -128, 99, -999)
+_APART_DB = 10  # real readings have neighbours that are nearer than this
 
 Place = Callable[[int, int], str]  # describes the cell at a row and a column
 
@@ -32,9 +33,9 @@ def digest(values: NDArray[Any]) -> str:
 
 
 def check_size(count: int, name: str) -> None:
-    """Refuse a trace with more values than the limit."""
+    """Refuse a trace or a log with more values than the limit."""
     if count > MAX_TRACE_VALUES:
-        raise LimitError(f"{name} has more than {MAX_TRACE_VALUES:,} values, the limit of a trace")
+        raise LimitError(f"{name} has more than {MAX_TRACE_VALUES:,} values, which is the limit")
 
 
 def as_matrix(source: Any, name: str) -> NDArray[Any]:
@@ -68,7 +69,8 @@ def links_by_position(
         )
     if not users:
         wanted = links.describe_links(relays)
-        raise InputError(f"{name} has {columns} column{'s' * (columns > 1)}: give {wanted}")
+        count = "1 column" if columns == 1 else f"{columns} columns"
+        raise InputError(f"{name} has {count}: give {wanted}")
     return links.link_names(users, relays)
 
 
@@ -109,7 +111,10 @@ def is_loaded(source: Any) -> bool:
 def doubts(values: NDArray[Any], units: Sequence[str], trace: NDArray[np.float64]) -> list[str]:
     """Why `values`, which gave the valid `trace`, are probably not what the user means to play."""
     found = []
-    marked = np.isin(values, MARKERS) & np.equal(units, "db")
+    marked = np.zeros(values.shape, dtype=bool)
+    for column, unit in enumerate(units):
+        if unit == "db":
+            marked[:, column] = likely_markers(values[:, column])
     if marked.any():
         row, column = divmod(int(marked.argmax()), trace.shape[1])
         found.append(
@@ -120,6 +125,18 @@ def doubts(values: NDArray[Any], units: Sequence[str], trace: NDArray[np.float64
     if weakness := too_weak(trace, marked):
         found.append(f"{weakness}; {POWER}")
     return found
+
+
+def likely_markers(levels: NDArray[Any]) -> NDArray[np.bool_]:
+    """Which of a link's levels in dB are a usual marker, or often the same, far from all others."""
+    values, counts = np.unique(levels[np.isfinite(levels)].astype(np.float64), return_counts=True)
+    is_usual = np.isin(values, MARKERS)
+    is_near = np.diff(values, prepend=-np.inf, append=np.inf) < _APART_DB
+    # A link that only ever takes a few levels is made up, and repeats them all.
+    is_repeated = (counts >= 3) & ~is_near[:-1] & ~is_near[1:] & (is_near.sum() >= 2)
+    others = values[~is_usual]
+    usual = [value for value in values[is_usual] if (np.abs(others - value) >= _APART_DB).all()]
+    return np.isin(levels, [*values[is_repeated], *usual])
 
 
 def too_weak(trace: NDArray[np.float64], ignored: NDArray[np.bool_] | None = None) -> str | None:

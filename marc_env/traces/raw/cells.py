@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 from marc_env.errors import InputError
 from marc_env.traces.delimited import NUMBER, append_numbers
 from marc_env.traces.raw.log import tidy
-from marc_env.traces.raw.options import OpenQuestion
 
 # What programs write in place of an empty cell.
 EMPTY = ("", "nan", "NaN", "NAN", "-nan", "NA", "N/A", "n/a", "#N/A", "null", "NULL", "None")
@@ -52,9 +51,6 @@ def _parse(column: pd.Series, missing: Sequence[str], where: Callable[[int], str
         bad = len(values)
         fault = f"{texts[bad][:40]!r} is not a complex number"
     message = f"{where(column.index[np.argmax(codes == bad)])}: {fault}"
-    if re.search(r"\d", texts[bad]) and not texts[bad].startswith("#"):  # as in #DIV/0!
-        raise InputError(message)
-    raise OpenQuestion(
-        f"{message}; if it marks a lost packet, name it with --missing",
-        missing=[*missing, texts[bad]],
-    )
+    if texts[bad].startswith("#") or not re.search(r"\d", texts[bad]):  # as in #DIV/0!
+        message += "; if it marks a lost packet, name it with --missing"
+    raise InputError(message)

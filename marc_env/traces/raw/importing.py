@@ -1,6 +1,7 @@
 """A log's readings in slots, with nothing missing."""
 
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from os import PathLike
 from typing import Any, NamedTuple
@@ -9,14 +10,17 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from marc_env.errors import InputError
-from marc_env.traces.matrix import check_size, matrix_place, to_linear, too_weak
+from marc_env.errors import InputError, InputWarning
+from marc_env.traces.matrix import matrix_place, to_linear, too_weak
 from marc_env.traces.raw.levels import to_db, to_snr
 from marc_env.traces.raw.links import Selection, select
-from marc_env.traces.raw.log import Log, warn
-from marc_env.traces.raw.opening import open_log
-from marc_env.traces.raw.options import OpenQuestion, Options
-from marc_env.traces.raw.times import slots_of
+from marc_env.traces.raw.log import warn
+from marc_env.traces.raw.opening import open_logs, within_memory
+from marc_env.traces.raw.options import Options
+
+
+class TooShort(InputWarning):
+    """A trace has one slot. Training needs another to score on, so the command refuses it."""
 
 
 class LinkReport(NamedTuple):
@@ -58,44 +62,51 @@ class ImportedTrace:
             yield line * len(piece) % tuple(piece.ravel().tolist())
 
 
-def import_trace(file: str | PathLike[str], **options: Any) -> ImportedTrace:
-    """Turn a log of measurements into a trace, as `marc trace` does. No file is written.
+def import_trace(
+    file: str | PathLike[str] | Sequence[str | PathLike[str]], **options: Any
+) -> ImportedTrace:
+    """Turn a log, or a list of one log for each link, into a trace, as `marc trace` does.
 
-    The keywords are the command's flags: `columns`, `long`, `time`, `unit`, `noise_dbm`, `gain_db`,
-    `missing`, `fill`, `slot`, `time_unit`, `time_format`, `variable`, `slot_axis`, `header` and
-    `relays`. Whatever would need a guess raises an `InputError`, and outliers an `InputWarning`.
+    The keywords are the command's flags: `columns`, `long`, `time`, `unit`, `negate`, `noise_dbm`,
+    `gain_db`, `missing`, `fill`, `slot`, `time_unit`, `time_format`, `variable`, `slot_axis`,
+    `header` and `relays`. Whatever would need a guess raises an `InputError`, and outliers an
+    `InputWarning`. No file is written.
     """
     settled = Options(**options)
-    log = open_log(file, settled)
-    return to_trace(select(log, settled), log, settled)
+    with within_memory():
+        return to_trace(select(open_logs(file, settled), settled), settled)
 
 
-def to_trace(chosen: Selection, log: Log, options: Options) -> ImportedTrace:
+def to_trace(chosen: Selection, options: Options) -> ImportedTrace:
     """The trace that the chosen readings make."""
-    readings, outliers = zip(*(to_snr(each, log, options) for each in chosen.sources), strict=True)
-    slots, slot = np.arange(len(chosen.rows)), None
-    if chosen.times:
-        slots, slot = slots_of(chosen.times, options.slot, len(readings[0]), log.name)
-        check_size((slots.max() + 1) * len(readings), f"{log.name}, in slots of {slot:g} s,")
-    means = _means(readings, pd.Series(slots.astype(np.int64), chosen.rows), log)
+    name, sources, slots, slot = chosen
+    readings, outliers = zip(*(to_snr(each, name, options) for each in sources), strict=True)
+    means = _means(readings, chosen)
     gaps = np.isnan(means)
     if gaps.any() and options.fill is None:
         row, column = divmod(int(gaps.argmax()), gaps.shape[1])
-        raise OpenQuestion(
-            f"{f'{log.name}, slot {row + 1}' if slot else log.where(row)}: "
-            f"{chosen.sources[column].title!r} has no reading (gaps: {gaps.mean():.1%}): give "
-            "--fill hold to repeat a link's last value, or --fill drop to leave such slots out",
-            fill="hold",
+        place = f"{name}, slot {row + 1}" if slot or options.long else sources[column].where(row)
+        raise InputError(
+            f"{place}: {sources[column].title!r} has no reading (gaps: {gaps.mean():.1%}): give "
+            "--fill hold to repeat a link's last value, or --fill drop to leave such slots out"
         )
     values = pd.DataFrame(means).ffill().to_numpy() if options.fill == "hold" else means
     if not (kept := ~np.isnan(values).any(axis=1)).any():
-        raise InputError(f"{log.name}: no slot has all links: give --fill hold, or a longer --slot")
-    names, filled = [source.link for source in chosen.sources], gaps[kept]
-    trace = to_linear(values[kept], ["linear"] * len(names), matrix_place(log.name, names))
-    if weakness := too_weak(trace):
-        warn(f"{log.name}: {weakness}; give --unit dbm and --noise-dbm, or --gain-db")
-    if max(filled.mean(), 1 - kept.mean()) > 0.5:
-        warn(f"{log.name}: over half was filled or dropped" + "; try a longer --slot" * bool(slot))
+        raise InputError(f"{name}: no slot has all links: give --fill hold, or a longer --slot")
+    names, filled = [source.link for source in sources], gaps[kept]
+    trace = to_linear(values[kept], ["linear"] * len(names), matrix_place(name, names))
+    is_mostly_markers = 2 * sum(outliers) >= sum(map(len, readings))  # which has its own warning
+    if not is_mostly_markers and (weakness := too_weak(trace)):
+        warn(f"{name}: {weakness}; give --unit dbm and --noise-dbm, or --gain-db")
+    if len(trace) == 1:
+        advice = "give --fill hold" if options.fill == "drop" else "take a longer log"
+        if slot:
+            advice += ", or change --slot"
+        cause = f"one slot of {len(gaps):,} is left, which is too short to train on"
+        warnings.warn(f"{name}: {cause}: {advice}", TooShort, stacklevel=3)
+    elif max(filled.mean(), 1 - kept.mean()) > 0.5:
+        advice = "; try a longer --slot" if slot else ""
+        warn(f"{name}: over half was filled or dropped{advice}")
     reports = [
         LinkReport(
             source.link,
@@ -107,25 +118,26 @@ def to_trace(chosen: Selection, log: Log, options: Options) -> ImportedTrace:
             dropped=int(gaps[~kept, i].sum()),
             outliers=outliers[i],
         )
-        for i, source in enumerate(chosen.sources)
+        for i, source in enumerate(sources)
     ]
-    others = len(chosen.rows) - sum(len(s.cells) for s in chosen.sources) if options.long else 0
+    others = len(slots) - sum(len(each.cells) for each in sources) if options.long else 0
     return ImportedTrace(trace, filled, reports, slot, int((~kept).sum()), others)
 
 
-def _means(readings: tuple[pd.Series, ...], slots: pd.Series, log: Log) -> NDArray[np.float64]:
+def _means(readings: tuple[pd.Series, ...], chosen: Selection) -> NDArray[np.float64]:
     """Each link's mean power in each slot, or NaN where it has no reading."""
-    count, steps_back = int(slots.max()) + 1, []
+    count, steps_back = int(chosen.slots.max()) + 1, []
     means = np.empty((count, len(readings)))
     for column, snr in enumerate(readings):
-        own = slots.loc[snr.index].to_numpy()
-        steps_back += list(snr.index[1:][np.diff(own) < -1][:1])
+        own = chosen.slots.loc[snr.index].to_numpy()
+        steps_back += [(row, column) for row in snr.index[1:][np.diff(own) < -1][:1]]
         with np.errstate(invalid="ignore"):
             means[:, column] = np.bincount(own, snr, count) / np.bincount(own, minlength=count)
     if steps_back:
+        row, column = min(steps_back)
         warn(
-            f"{log.where(min(steps_back))}: the time steps back. Readings are placed by their "
-            "times, which is wrong if the clock was reset"
+            f"{chosen.sources[column].where(row)}: the time steps back. Readings are placed by "
+            "their times, which is wrong if the clock was reset"
         )
     return means
 

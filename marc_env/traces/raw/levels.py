@@ -9,13 +9,14 @@ from numpy.typing import NDArray
 from marc_env.errors import InputError
 from marc_env.links import MAX_SNR, from_db
 from marc_env.traces.columns import unit_in
-from marc_env.traces.matrix import MARKERS
+from marc_env.traces.matrix import likely_markers
 from marc_env.traces.raw.cells import to_numbers
 from marc_env.traces.raw.links import Source
-from marc_env.traces.raw.log import Log, warn
-from marc_env.traces.raw.options import OpenQuestion, Options
+from marc_env.traces.raw.log import warn
+from marc_env.traces.raw.options import Options
 
-_USUAL_NOISE_DBM = -100  # thermal noise in a few MHz, with a usual noise figure
+_THERMAL_DBM = -174  # the noise in 1 Hz, below which nothing is received
+SIGN_LEFT_OFF = "the minus sign is probably left off; if so, give --negate"
 
 
 def to_db(snr: Any) -> Any:
@@ -24,33 +25,41 @@ def to_db(snr: Any) -> Any:
         return 10 * np.log10(snr)
 
 
-def to_snr(source: Source, log: Log, options: Options) -> tuple[pd.Series, int]:
+def to_snr(source: Source, name: str, options: Options) -> tuple[pd.Series, int]:
     """A link's linear SNRs, indexed by their rows in the log, and how many are outliers."""
 
     def where(row: int) -> str:
-        return f"{log.where(row)}, {source.title}"
+        return f"{source.where(row)}, {source.title}"
 
     values = to_numbers(source.cells, options.missing, where)
     heard = ~np.isnan(values)
     values, rows = values[heard], source.cells.index[heard]
     if not len(values):
-        raise InputError(f"{log.name} has no reading for {source.title!r}")
-    in_db = _unit(source, values, log.name, options) != "linear"
+        raise InputError(f"{name} has no reading for {source.title!r}")
+    unit = _unit(source, values, name, options)
+    levels = -values if options.negate else values
     with np.errstate(over="ignore"):
-        power = np.abs(values) ** 2 if values.dtype.kind == "c" else values
+        power = np.abs(levels) ** 2 if levels.dtype.kind == "c" else levels
         shift = (options.gain_db or 0) - (options.noise_dbm or 0)
-        snr = from_db(power + shift) if in_db else power * from_db(shift)
+        snr = power * from_db(shift) if unit == "linear" else from_db(power + shift)
+    advice = "if it marks a lost packet, name it with --missing"
+    if unit == "dbm" and 0 < levels.min() < levels.max():
+        advice = SIGN_LEFT_OFF
     if (bad := (snr < 0) | (snr > MAX_SNR)).any():
-        value = f"{values[bad.argmax()]:.12g}"
-        raise OpenQuestion(
-            f"{where(rows[bad.argmax()])}: {value} gives an SNR that is negative or above 150 dB: "
-            "check --unit, or name it with --missing if it marks a lost packet",
-            missing=[*options.missing, value],
+        raise InputError(
+            f"{where(rows[bad.argmax()])}: {values[bad.argmax()]:.12g} gives an SNR that is "
+            f"negative or above 150 dB: check --unit; {advice}"
         )
-    if (odd := _far_out(snr) | (np.isin(values, MARKERS) & in_db)).any():
+    odd = np.zeros(len(snr), dtype=bool) if unit == "linear" else likely_markers(values)
+    if unit == "dbm" and not _THERMAL_DBM < np.median(levels) < 0:
+        odd |= (levels >= 0) | (levels <= _THERMAL_DBM)
+    odd[~odd] = _far_out(snr[~odd])  # many markers would move the median
+    if odd.any():
+        distinct, counts = np.unique(values[odd], return_counts=True)
+        value = distinct[counts.argmax()]
         warn(
-            f"{where(rows[odd.argmax()])}: {values[odd.argmax()]:.12g} is an outlier, and is kept "
-            f"({odd.sum():,} in this link); if it marks a lost packet, name it with --missing"
+            f"{where(rows[np.argmax(values == value)])}: {value:.12g} is an outlier, and is kept "
+            f"({counts.max():,} of the link's {len(values):,} readings have this value); {advice}"
         )
     return pd.Series(snr, index=rows), int(odd.sum())
 
@@ -59,19 +68,15 @@ def _unit(source: Source, values: NDArray[Any], name: str, options: Options) -> 
     """The unit that the options or the label give. They must not contradict each other."""
     stated = "linear" if values.dtype.kind == "c" else unit_in(source.label)
     if (unit := options.unit or stated) is None:
-        usual = values[~np.isin(values, MARKERS)]
-        is_dbm = 2 * (usual < -30).sum() > len(usual)  # no link works at an SNR of −30 dB
-        raise OpenQuestion(
-            f"{name} does not state the unit of {source.title!r}: give --unit db, linear or dbm",
-            unit="dbm" if is_dbm else "db" if (usual < 0).any() else "linear",
+        raise InputError(
+            f"{name} does not state the unit of {source.title!r}: give --unit db, linear or dbm"
         )
     if stated not in (None, unit) and (stated, unit) != ("db", "dbm"):  # loggers write dB for dBm
         kind = "complex, so linear" if values.dtype.kind == "c" else f"in {stated}"
         raise InputError(f"{name}: {source.title!r} is {kind}, but --unit is {unit}")
     if unit == "dbm" and options.noise_dbm is None:
-        raise OpenQuestion(
-            f"{name}: levels in dBm need your receiver's noise floor: give --noise-dbm",
-            noise_dbm=_USUAL_NOISE_DBM,
+        raise InputError(
+            f"{name}: levels in dBm need your receiver's noise floor: give --noise-dbm"
         )
     if unit != "dbm" and options.noise_dbm is not None:
         raise InputError(f"--noise-dbm is for --unit dbm, not {unit}; --gain-db shifts any unit")

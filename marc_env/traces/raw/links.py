@@ -1,7 +1,8 @@
 """Which cells of a log are the readings of which link."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -10,43 +11,77 @@ import pandas as pd
 from marc_env.errors import InputError
 from marc_env.links import describe_links, link_names, users_in
 from marc_env.traces import columns
+from marc_env.traces.matrix import check_size
 from marc_env.traces.raw.log import Log, listed, look_up, tidy, warn
 from marc_env.traces.raw.options import Options
-from marc_env.traces.raw.times import Times, to_times
+from marc_env.traces.raw.times import slots_of, to_times
 
-_ASK = "name the links with --columns, or leave out --out for a suggestion"
+_ASK = "name the links with --columns"
 
 
 class Source(NamedTuple):
-    """A link's cells, indexed by their rows in the log. `label` is that of their column."""
+    """A link's cells, indexed by rows, which `where` names. `label` is that of their column."""
 
     link: str
     title: str
     label: str
     cells: pd.Series
+    where: Callable[[int], str]
 
 
 class Selection(NamedTuple):
-    """The links in order, and the log's rows that they draw on, with their times if it has any."""
+    """The links in order, each row's slot from 0, and a slot's seconds if the log has times."""
 
+    name: str
     sources: list[Source]
-    rows: pd.Index
-    times: Times | None
+    slots: pd.Series
+    slot: float | None
 
 
-def select(log: Log, options: Options) -> Selection:
-    """The readings that the options name."""
-    time = options.long[0] if options.long else options.time
-    clock = log.find_joined(time) if time else []
-    if options.slot and not clock:
+def select(logs: Sequence[Log], options: Options) -> Selection:
+    """The readings that the options name, in one log or in a log for each link."""
+    if options.slot and not options.clock:
         raise InputError("--slot needs times: name their column with --time, or with --long")
-    frame, sources = (_long if options.long else _wide)(log, options, clock)
-    times = None
-    if clock:
-        label = "+".join(map(log.title, clock))
-        column = names_in(frame, clock, " ") if clock[1:] else frame[clock[0]]
-        times = to_times(column, label, options, lambda row: f"{log.where(row)}, {label}")
-    return Selection(sources, frame.index, times)
+    name, where = logs[0].name, logs[0].where
+    if len(logs) > 1:
+        name = f"{name} and the other files"
+        times, sources, where = _files(logs, options)
+    else:
+        times, sources = (_long if options.long else _wide)(logs[0], options)
+    if len(options.long) == 2:
+        return Selection(name, sources, _rounds(sources, times.index), None)
+    if not options.clock:
+        return Selection(name, sources, pd.Series(range(len(times)), times.index), None)
+    label = str(times.name)
+    seconds = to_times(times, label, options, lambda row: f"{where(row)}, {label}")
+    slots, slot = slots_of(seconds, options.slot, sources[0].cells.count(), name)
+    check_size((slots.max() + 1) * len(sources), f"{name}, in slots of {slot:g} s,")
+    return Selection(name, sources, pd.Series(slots.astype(np.int64), times.index), slot)
+
+
+def _clock(log: Log, options: Options) -> list[int]:
+    return log.find_joined(options.clock) if options.clock else []
+
+
+def _times(frame: pd.DataFrame, clock: list[int], log: Log) -> pd.Series:
+    """Each row's time as the log writes it, which is NaN in a log without times."""
+    if not clock:
+        return pd.Series(np.nan, frame.index)
+    column = names_in(frame, clock, " ") if len(clock) > 1 else frame[clock[0]]
+    return column.rename("+".join(map(log.title, clock)))
+
+
+def _rounds(sources: list[Source], rows: pd.Index) -> pd.Series:
+    """The slots of packets without times: a new one begins when a link is heard again."""
+    links = pd.concat([pd.Series(i, each.cells.index) for i, each in enumerate(sources)])
+    links = links.sort_index()
+    slots, slot, heard = [], 0, set[int]()
+    for link in links.tolist():
+        if link in heard:
+            slot, heard = slot + 1, set()
+        heard.add(link)
+        slots.append(slot)
+    return pd.Series(slots, links.index).reindex(rows, fill_value=0)
 
 
 def names_in(frame: pd.DataFrame, places: Sequence[int], glue: str = "+") -> pd.Series:
@@ -65,7 +100,8 @@ def named_links(names: Sequence[str], source: str) -> list[columns.Column]:
     return columns.match_header(bare, source) if columns.count_links(bare) > 1 else []
 
 
-def _wide(log: Log, options: Options, clock: list[int]) -> tuple[pd.DataFrame, list[Source]]:
+def _wide(log: Log, options: Options) -> tuple[pd.Series, list[Source]]:
+    clock = _clock(log, options)
     named = [] if options.columns else named_links(log.labels, log.name)
     places = [log.find(word) for word in options.columns] or [column.place for column in named]
     by_position = not places
@@ -84,14 +120,15 @@ def _wide(log: Log, options: Options, clock: list[int]) -> tuple[pd.DataFrame, l
         top = frame[places].head(1000).apply(pd.to_numeric, errors="coerce").abs()
         columns.by_position(top.to_numpy(float, na_value=np.nan), log.name, options.relays or 1)
     sources = [
-        Source(link, title, log.labels[place], frame[place])
+        Source(link, title, log.labels[place], frame[place], log.where)
         for link, title, place in zip(links, titles, places, strict=True)
     ]
-    return frame, sources
+    return _times(frame, clock, log), sources
 
 
-def _long(log: Log, options: Options, clock: list[int]) -> tuple[pd.DataFrame, list[Source]]:
-    keys, value = log.find_joined(options.long[1]), log.find(options.long[2])
+def _long(log: Log, options: Options) -> tuple[pd.Series, list[Source]]:
+    clock = _clock(log, options)
+    keys, value = log.find_joined(options.long[-2]), log.find(options.long[-1])
     places = [*clock, *keys, value]
     if len(set(places)) < len(places):
         raise InputError(f"--long {','.join(options.long)} names a column twice")
@@ -113,10 +150,68 @@ def _long(log: Log, options: Options, clock: list[int]) -> tuple[pd.DataFrame, l
     links = _links(chosen, titles, named, column, options)
     _warn_of_lookalikes(titles, names, column)
     sources = [
-        Source(link, names[place], log.labels[value], frame[value][codes == place])
+        Source(link, names[place], log.labels[value], frame[value][codes == place], log.where)
         for link, place in zip(links, chosen, strict=True)
     ]
-    return frame, sources
+    return _times(frame, clock, log), sources
+
+
+def _files(
+    logs: Sequence[Log], options: Options
+) -> tuple[pd.Series, list[Source], Callable[[int], str]]:
+    """A link from each log. With times, their rows are numbered on from one log to the next."""
+    if options.long or len(options.columns) not in (0, 1, len(logs)):
+        raise InputError(
+            "each of several files is one link: leave out --long, and give --columns one name "
+            "for all files, or one for each"
+        )
+    titles = [Path(log.name).name for log in logs]
+    named = links_of_files(logs)
+    order = [each.place for each in named] or list(range(len(logs)))
+    links = _links(order, [titles[i] for i in order], named, "the files", options)
+    times: list[pd.Series] = []
+    sources: list[Source] = []
+    for link, i in zip(links, order, strict=True):
+        log, clock = logs[i], _clock(logs[i], options)
+        places = [place for place in range(log.own) if place not in clock]
+        if options.columns:
+            places = [log.find(options.columns[i % len(options.columns)])]
+        if len(places) != 1 or places[0] in clock:
+            raise InputError(
+                f"{log.name}: name the column of its levels with --columns, and that of its "
+                "times, if it has any, with --time"
+            )
+        frame, start = log.read(places, [], clock), 0
+        if clock:
+            frame = _without_empty_rows(frame, log)
+            start = times[-1].index[-1] + 1 if times else 0
+        elif times and len(frame) != len(times[0]):
+            raise InputError(
+                f"{log.name} has {len(frame):,} rows and {sources[0].title} has "
+                f"{len(times[0]):,}, so they cannot be joined by row: give --time"
+            )
+        frame.index += start
+        times.append(_times(frame, clock, log))
+        label, cells = log.labels[places[0]], frame[places[0]]
+        sources.append(Source(link, titles[i], label, cells, _shifted(log.where, start)))
+
+    def where(row: int) -> str:
+        return next(each.where(row) for each in sources if row in each.cells.index)
+
+    return pd.concat(times).rename(times[0].name) if options.time else times[0], sources, where
+
+
+def links_of_files(logs: Sequence[Log]) -> list[columns.Column]:
+    """The links in order, if the names of the files hold them, as U1R.csv does."""
+    stems = [Path(log.name).name.partition(".")[0] for log in logs]
+    named = named_links(stems, "the list of files")
+    if 0 < len(named) < len(logs):
+        raise InputError(f"only {len(named)} of the {len(logs)} files are named for a link")
+    return named
+
+
+def _shifted(where: Callable[[int], str], start: int) -> Callable[[int], str]:
+    return lambda row: where(row - start)
 
 
 def _links(
@@ -130,12 +225,12 @@ def _links(
         raise InputError(f"--columns names {twice[0]!r} twice: each link needs readings of its own")
     if not (users := users_in(len(places), relays)):
         raise InputError(
-            f"{source}: {len(places)} links make no cell: give --columns {describe_links(relays)}"
+            f"{source}: {len(places)} links make no cell: give {describe_links(relays)}"
         )
     links = link_names(users, relays)
     for link, title in zip(links, titles, strict=True):
         if not named and (own := columns.link_in(title)) and own.link != link:
-            warn(f"{title!r} becomes {link}, by its place in --columns and by --relays {relays}")
+            warn(f"{title!r} becomes {link}, by its place in the list and by --relays {relays}")
     return links
 
 

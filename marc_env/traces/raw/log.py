@@ -18,6 +18,7 @@ class Log(NamedTuple):
     `read(values, texts, others)` gives the columns at those places, under their places. A file's
     text stays text in `texts`, and the `values` show its decimal mark. `where` names a row.
     The columns after the first `own` are vectors that a file holds beside the chosen variable.
+    `origin` describes a column that has no label.
     """
 
     name: str
@@ -25,10 +26,11 @@ class Log(NamedTuple):
     read: Callable[[Sequence[int], Sequence[int], Sequence[int]], pd.DataFrame]
     where: Callable[[int], str]
     own: int
+    origin: Callable[[int], str] = lambda place: f"column {place + 1}"
 
     def title(self, place: int) -> str:
         """A column, for a person to read."""
-        return self.labels[place] or f"column {place + 1}"
+        return self.labels[place] or self.origin(place)
 
     def find(self, word: str) -> int:
         """The place of the column that has this name or, failing that, this number from 1."""
@@ -39,10 +41,10 @@ class Log(NamedTuple):
             return place
         if 1 <= number <= len(self.labels):
             return number - 1
-        names = f"one of {listed(self.labels)}, or " * any(self.labels)
-        raise InputError(
-            f"{self.name} has no column {word!r}: give {names}a number from 1 to {len(self.labels)}"
-        )
+        allowed = f"a number from 1 to {len(self.labels)}"
+        if any(self.labels):
+            allowed = f"one of {listed(self.labels)}, or {allowed}"
+        raise InputError(f"{self.name} has no column {word!r}: give {allowed}")
 
     def find_joined(self, word: str) -> list[int]:
         """As `find`, but date+time stands for two columns."""
@@ -59,7 +61,7 @@ def look_up(word: str, names: Sequence[str], source: str, kind: str) -> int | No
     """Where `word` is among `names`: exactly, or else but for case, a unit or a group's name."""
 
     def bare(name: str) -> str:
-        return re.sub(r"^.*/| ?[(\[].*", "", name).casefold()
+        return re.sub(r"^.*/| ?[(\[].*|:$", "", name).casefold()
 
     forms: list[Callable[[str], str]] = [str, str.casefold, bare]
     wanted = tidy(word)
@@ -77,7 +79,8 @@ def look_up(word: str, names: Sequence[str], source: str, kind: str) -> int | No
 def listed(names: Sequence[str], most: int = 16) -> str:
     """Names for a message."""
     shown = [repr(name[:40]) for name in names if name]
-    return ", ".join(shown[:most]) + f" and {len(shown) - most:,} more" * (len(shown) > most)
+    more = f" and {len(shown) - most:,} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + more
 
 
 def warn(text: str) -> None:

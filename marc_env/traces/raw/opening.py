@@ -7,6 +7,7 @@ import importlib
 import io
 import itertools
 import os
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -14,27 +15,44 @@ from pathlib import Path
 from typing import Any
 
 from marc_env.errors import InputError, LimitError
-from marc_env.text import MAX_FILE_BYTES, as_path, decode, plain, read_bytes
+from marc_env.text import MAX_FILE_BYTES, as_path, check_unpacked, decode, plain, read_bytes
 from marc_env.traces.arrays import mat_variables, npy_array
 from marc_env.traces.delimited import HEAD_ROWS, NUMBER
 from marc_env.traces.loading import GZIP, HDF5, ZIP, plain_format
 from marc_env.traces.matrix import check_size
 from marc_env.traces.raw.log import Log, listed, look_up, warn
-from marc_env.traces.raw.options import OpenQuestion, Options
+from marc_env.traces.raw.options import OpenQuestion, Options, as_list
+from marc_env.traces.raw.records import json_log
 from marc_env.traces.raw.tables import as_text, text_log
 from marc_env.traces.raw.variables import Variable, array_log, variables_in
 
 _MATLAB_HEADER = 512  # bytes that a v7.3 file has before its HDF5
 
 
-def open_log(file: str | os.PathLike[str], options: Options) -> Log:
+def open_logs(files: Any, options: Options) -> list[Log]:
+    """The tables in one file or in a list of them."""
+    paths = [as_path(file) for file in as_list(files)]
+    if not paths or len(set(map(os.path.realpath, paths))) < len(paths):
+        raise InputError("give one log, or one for each link and none of them twice")
+    return [_open_log(path, options) for path in paths]
+
+
+@contextlib.contextmanager
+def within_memory() -> Iterator[None]:
+    """A log that is within the limits may still be too large for a small machine."""
+    try:
+        yield
+    except MemoryError:
+        raise LimitError("the log does not fit into this machine's memory: split it") from None
+
+
+def _open_log(path: Path, options: Options) -> Log:
     """The table in a file. Its first bytes tell the format."""
-    path = as_path(file)
     content, name, suffix = read_bytes(path, "log"), str(path), path.suffix.lower()
     if content.startswith(GZIP):
         with _reading(name, "gzip file"):
             content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(MAX_FILE_BYTES + 1)
-        _check_unpacked(len(content), name)
+        check_unpacked(len(content), name)
         suffix = Path(path.stem).suffix.lower()
     if content.startswith(ZIP):
         return _zip_log(content, name, options)
@@ -44,7 +62,10 @@ def open_log(file: str | os.PathLike[str], options: Options) -> Log:
     if kind == "text":
         if options.variable is not None:
             raise InputError(f"{name} is text, and has no --variable: choose with --columns")
-        return text_log(plain(decode(content, name)), name, options)
+        text = decode(content, name)
+        if re.match(r'\s*{\s*"', text):
+            return json_log(text, name)
+        return text_log(plain(text), name, options)
     stored = mat_variables(content, name) if kind == "mat" else [("", npy_array(content, name))]
     return array_log([each for pair in stored for each in variables_in(*pair)], name, options)
 
@@ -59,11 +80,6 @@ def _reading(name: str, kind: str) -> Iterator[None]:
         raise InputError(f"{name} is not a readable {kind} ({error})") from error
 
 
-def _check_unpacked(size: int, name: str) -> None:
-    if size > MAX_FILE_BYTES:
-        raise LimitError(f"{name} unpacks to more than the limit of {MAX_FILE_BYTES >> 20:,} MiB")
-
-
 def _extra(module: str, name: str) -> Any:
     try:
         return importlib.import_module(module)
@@ -75,7 +91,7 @@ def _extra(module: str, name: str) -> Any:
 
 def _zip_log(content: bytes, name: str, options: Options) -> Log:
     with _reading(name, "workbook or .npz file"), zipfile.ZipFile(io.BytesIO(content)) as archive:
-        _check_unpacked(sum(member.file_size for member in archive.infolist()), name)
+        check_unpacked(sum(member.file_size for member in archive.infolist()), name)
         members = archive.namelist()
         arrays = {key[:-4]: archive.read(key) for key in members if key.endswith(".npy")}
     if "xl/workbook.xml" in members:
@@ -100,10 +116,7 @@ def _sheet_log(content: bytes, name: str, options: Options) -> Log:
             sheet.reset_dimensions()  # some programs state a wrong size
         titles = [sheet.title for sheet in book.worksheets if _has_numbers(sheet)]
         if options.variable is None and len(titles) > 1:
-            raise OpenQuestion(
-                f"{name} has the sheets {listed(titles)}: choose one with --variable",
-                variable=titles[0],
-            )
+            raise OpenQuestion(f"{name} has the sheets {listed(titles)}: give one as --variable")
         if not titles:
             raise InputError(f"{name} has no rows of numbers")
         if (place := look_up(options.variable or titles[0], titles, name, "sheet")) is None:
@@ -135,6 +148,8 @@ def _hdf5_variables(content: bytes, name: str) -> list[Variable]:
 
     def read(dataset: Any, field: str | None) -> Any:
         with _reading(name, "HDF5 file"):
+            if dataset.dtype.kind == "S":  # one text may be of any length
+                check_unpacked(dataset.nbytes, name)
             values = dataset[field] if field else dataset[()]
             if values.dtype.names:
                 values = values["real"] + 1j * values["imag"]
@@ -144,9 +159,12 @@ def _hdf5_variables(content: bytes, name: str) -> list[Variable]:
         if not isinstance(item, h5py.Dataset) or not item.shape or path.startswith("#"):
             return  # MATLAB keeps the insides of cells and objects under #refs# and #subsystem#
         matlab = item.attrs.get("MATLAB_class")
-        if item.external or item.is_virtual or matlab in (b"char", b"cell", b"string", b"table"):
+        if item.external or item.is_virtual or matlab in (b"char", b"string", b"table"):
             return  # other files are never opened, and these classes hold no plain numbers
         shape = item.shape if matlab is None else item.shape[::-1]  # MATLAB reverses the axes
+        if h5py.check_ref_dtype(item.dtype):  # a cell array, or a field of a struct array
+            variables.append(Variable(path, item.shape[::-1], item.__array__, is_plain=False))
+            return
         fields = item.dtype.names or ()
         if set(fields) in (set(), {"real", "imag"}):
             variables.append(Variable(path, shape, functools.partial(read, item, None)))

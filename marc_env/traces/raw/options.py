@@ -5,6 +5,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from marc_env.errors import InputError, choice, real, whole
 from marc_env.links import MAX_RELAYS
 
@@ -22,11 +24,7 @@ _RANGES: dict[str, tuple[Callable[..., float], float, float]] = {
 
 
 class OpenQuestion(InputError):
-    """The log can be read in several ways. `proposal` holds the options of the likeliest."""
-
-    def __init__(self, message: str, **proposal: Any) -> None:
-        super().__init__(message)
-        self.proposal = proposal
+    """A file can be opened in several ways, and the message names the flag that chooses."""
 
 
 @dataclass
@@ -41,6 +39,7 @@ class Options:
     columns: Sequence[Any] = ()
     relays: int | None = None
     unit: str | None = None
+    negate: bool = False
     noise_dbm: float | None = None
     gain_db: float | None = None
     missing: Sequence[Any] = ()
@@ -51,8 +50,7 @@ class Options:
 
     def __post_init__(self) -> None:
         self.long, self.columns = _names(self.long), _names(self.columns)
-        markers = self.missing if isinstance(self.missing, list | tuple) else [self.missing]
-        self.missing = [str(marker).strip() for marker in markers if marker is not None]
+        self.missing = [str(each).strip() for each in as_list(self.missing) if each is not None]
         self.time = None if self.time is None else str(self.time)
         for name, allowed in {"unit": UNITS, "fill": FILLS, "time_unit": SECONDS_IN}.items():
             if (value := getattr(self, name)) is not None:
@@ -60,10 +58,24 @@ class Options:
         for name, (check, low, high) in _RANGES.items():
             if (value := getattr(self, name)) is not None:
                 setattr(self, name, check(flag(name), value, low, high))
-        if self.long and len(self.long) != 3:
-            raise InputError(f"--long takes three columns, TIME,LINK,VALUE, not {len(self.long)}")
+        if not isinstance(self.negate, bool | np.bool_):
+            raise InputError(f"negate={self.negate!r} is not allowed: use True or False")
+        if len(self.long) not in (0, 2, 3):
+            raise InputError("--long takes the columns TIME,LINK,VALUE, or LINK,VALUE")
         if self.long and self.time:
             raise InputError("give --long or --time, not both: --long names the time column too")
+
+    @property
+    def clock(self) -> str | None:
+        """The column of the times, if one is named."""
+        return self.long[0] if len(self.long) == 3 else self.time
+
+
+def as_list(given: Any) -> list[Any]:
+    """The items of any sequence. A text or a number is one item, and None is none."""
+    if np.iterable(given) and not isinstance(given, str | bytes):
+        return list(given)
+    return [] if given is None else [given]
 
 
 def flag(name: str) -> str:
@@ -76,4 +88,4 @@ def _names(given: Any) -> list[str]:
         given = next(
             csv.reader([given.replace("\n", " ").replace("\r", " ")], skipinitialspace=True)
         )
-    return [str(name).strip() for name in (() if given is None else given)]
+    return [str(name).strip() for name in as_list(given)]

@@ -1,141 +1,163 @@
-"""What a log holds, and options that would import it. They are proposals, for a person to check."""
+"""What a log holds, and what is left to say before it can be imported.
+
+Only what a name or a unit in the file states is taken as known. All else is a question.
+"""
 
 import contextlib
 import dataclasses
 import re
 import warnings
-from collections.abc import Callable
-from pathlib import Path
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import pandas as pd
 
-from marc_env.errors import InputError
-from marc_env.links import describe_links, users_in
+from marc_env.errors import InputError, InputWarning
+from marc_env.links import describe_links
 from marc_env.traces.columns import POWER_WORD, SNR, unit_in
-from marc_env.traces.matrix import MARKERS
 from marc_env.traces.raw.cells import to_numbers
 from marc_env.traces.raw.importing import to_trace
-from marc_env.traces.raw.links import named_links, names_in, select
+from marc_env.traces.raw.levels import SIGN_LEFT_OFF
+from marc_env.traces.raw.links import links_of_files, named_links, names_in, select
 from marc_env.traces.raw.log import Log, listed
-from marc_env.traces.raw.opening import open_log
-from marc_env.traces.raw.options import OpenQuestion, Options
+from marc_env.traces.raw.options import Options
 from marc_env.traces.raw.times import STAMP
 
-_COLUMNS_SHOWN = 60
-_LINKS_PROPOSED = 7  # for each relay: the paper's cell has that many
-_TIME = re.compile(r"(?i)time|date|epoch|^(t|ts|sec|seconds|slot)(\b|_)")
-_NODE = re.compile(r"(?i)id\b|node|link|mac|addr|[rt]x|rec|send|gateway|dev|sensor|src|dst")
+_UNNAMED_SHOWN = 60
+_TIME = re.compile(r"(?i)(?<![a-z])(date|(date)?time(stamp)?|epoch)(?![a-z])|^ts?(\b|_)")
 
 
 class Summary(NamedTuple):
-    """One column: its number from 1, its kind, and its range or first few values."""
+    """One column: its place, its kind, and its range or first few values."""
 
-    number: int
+    place: int
     label: str
     kind: str  # numbers, complex, dates or text
     values: str
+    gaps: int
     cells: pd.Series  # those that are not empty
 
 
 class Survey(NamedTuple):
-    """A log's first columns, the proposed options, what they assume, and why they fail if so."""
+    """A log's columns and the open questions. Without any, `options` import it."""
 
-    log: Log
     rows: int
     columns: list[Summary]
     options: Options
-    assumptions: list[str]
-    obstacle: str | None
+    questions: list[str]
 
 
-def survey(file: Path, given: Options) -> Survey:
-    """Describe a log, and complete the `given` options until a trial import succeeds."""
-    options, notes, obstacle = dataclasses.replace(given), list[str](), None
-
-    def settled(step: Callable[[], Any]) -> Any:
-        """The step's result, once each question that it raises has its likeliest answer."""
-        for _ in range(8):  # more answers than that are no longer likely
-            try:
-                return step()
-            except OpenQuestion as question:
-                vars(options).update(question.proposal)
-                notes.append(str(question).replace(str(file), file.name, 1))
-        return step()
-
-    with warnings.catch_warnings(action="ignore"):  # the import itself gives them
-        log = settled(lambda: open_log(file, options))
-        places = [p for p, label in enumerate(log.labels) if p < _COLUMNS_SHOWN or label]
-        frame = log.read([], [], places)
-        found = [_summary(frame[place].dropna(), place, log) for place in places]
+def survey(logs: Sequence[Log], options: Options) -> Survey:
+    """Describe the first log, and try the import if nothing is left to ask."""
+    log = logs[0]
+    places = [place for place, label in enumerate(log.labels) if place < _UNNAMED_SHOWN or label]
+    frame = log.read([], [], places)
+    found = [_summary(frame[place], place, log.labels[place]) for place in places]
+    times = [each for each in found if each.kind == "dates" or _TIME.search(each.label)]
+    # Times that repeat, or that a slot must divide, take more than their column's name.
+    is_plain = len(times) == 1 and times[0].cells.is_unique and not options.slot
+    if is_plain and not (options.long or options.time):
+        options = dataclasses.replace(options, time=times[0].label or str(times[0].place + 1))
+    with warnings.catch_warnings(record=True) as doubts:
+        warnings.simplefilter("always", InputWarning)
+        questions: list[str] = []
         try:
-            _propose_links(log, found, options, notes)
-            chosen = settled(lambda: select(log, options))
-            for marker in MARKERS if options.unit != "linear" else ():
-                is_new = str(marker) not in options.missing
-                if is_new and any((source.cells == marker).any() for source in chosen.sources):
-                    options.missing = [*options.missing, str(marker)]
-                    notes.append(f"{marker} probably marks a lost packet, hence --missing")
-            settled(lambda: to_trace(chosen, log, dataclasses.replace(options)))  # checks them
+            questions.extend(_questions(logs, found, times, options))
+            if not questions:
+                to_trace(select(logs, options), options)
         except InputError as error:
-            obstacle = str(error)
-    return Survey(log, len(frame), found, options, list(dict.fromkeys(notes)), obstacle)
+            questions.append(str(error))
+    questions += [str(each.message) for each in doubts if issubclass(each.category, InputWarning)]
+    return Survey(len(frame), found, options, list(dict.fromkeys(questions)))
 
 
-def _summary(cells: pd.Series, place: int, log: Log) -> Summary:
-    kind, values = "text", listed(list(map(str, cells.head(1000).unique())), 4)
-    if len(cells) and STAMP.match(str(cells.iloc[0])):
+def _summary(column: pd.Series, place: int, label: str) -> Summary:
+    cells = column.dropna()
+    first = list(map(str, cells.head(1000).unique()))
+    kind, values = "text", listed(first, 8)
+    if first and STAMP.match(first[0]):
         kind, values = "dates", f"{cells.iloc[0]} to {cells.iloc[-1]}"
-    elif len(cells):
-        words = [cell for cell in cells.head(1000).unique() if not re.search(r"\d", str(cell))]
+    elif first:
+        words = [cell for cell in first if not re.search(r"\d", cell)][:3]
         with contextlib.suppress(InputError):  # a few words among numbers mark losses
-            numbers = pd.Series(to_numbers(cells, list(map(str, words[:3])), str)).dropna()
+            numbers = pd.Series(to_numbers(cells, words, str)).dropna()
             if len(numbers) and numbers.dtype.kind == "c":
                 kind, values = "complex", f"|h| up to {numbers.abs().max():.3g}"
             elif len(numbers):
-                kind, values = "numbers", f"{numbers.min():.10g} to {numbers.max():.10g}"
-                cells = numbers
-    return Summary(place + 1, log.labels[place], kind, values, cells)
+                kind, values, cells = "numbers", _range(numbers), numbers
+    return Summary(place, label, kind, values, len(column) - len(cells), cells)
 
 
-def _propose_links(log: Log, found: list[Summary], options: Options, notes: list[str]) -> None:
-    """The table's shape, its time column, and the links."""
+def _range(numbers: pd.Series) -> str:
+    """The least and the largest. Where a marker of lost packets is common, it is one of them."""
+    low, high = numbers.min(), numbers.max()
+    share, end = max(((numbers == end).mean(), end) for end in (low, high))
+    common = f"; {share:.0%} are {end:.12g}" if share >= 0.1 and len(numbers) >= 20 else ""
+    return f"{low:.12g} to {high:.12g}{common}"
 
-    def word(column: Summary) -> str:
-        is_unique = column.label and log.labels.count(column.label) == 1
-        return column.label if is_unique else str(column.number)
 
-    def rises(column: Summary) -> bool:
-        return column.kind == "numbers" and column.cells.is_monotonic_increasing
+def _questions(
+    logs: Sequence[Log], found: list[Summary], times: list[Summary], options: Options
+) -> Iterator[str]:
+    """What neither the options nor the names in the file say."""
+    log, order = logs[0], describe_links(options.relays or 1)
+    numeric = [each for each in found if each.kind in ("numbers", "complex")]
+    levels = [each for each in numeric if _is_level(each.label)]
+    if len(logs) > 1:
+        chosen = [log.find(word) for word in options.columns[:1]]
+        if not links_of_files(logs):
+            yield f"Which file is which link? List {order}."
+    elif options.long:
+        chosen, keys = [log.find(options.long[-1])], log.find_joined(options.long[-2])
+        names = sorted(names_in(log.read([], keys, []), keys).cat.categories)
+        if len(names) < 3:
+            yield f"The log has too few links, {listed(names)}: a trace needs at least three."
+        elif not (options.columns or _stated_links(names, log)):
+            yield f"Which of {listed(names, 40)} is which link? Give --columns: {order}."
+    elif not (chosen := [*map(log.find, options.columns)] or _stated_links(log.labels, log)):
+        if 0 < len(levels) < 3:
+            yield (
+                f"Only {listed([each.label for each in levels])} is named as a level: too few "
+                "links for a column each. If a row is a packet, give --long TIME,LINK,VALUE, "
+                "and the links as --columns."
+            )
+        else:
+            yield (
+                f"Which columns are the links? Give --columns: {order}. If a row is a packet, "
+                "give --long TIME,LINK,VALUE first."
+            )
+    levels = [each for each in found if each.place in chosen] or levels
+    yield from _unit_questions(levels, options)
+    rising = [each for each in numeric if each.cells.is_monotonic_increasing]
+    clocks = times or [c for c in rising if c.place not in chosen and c.cells.nunique() > 1]
+    if clocks and not (options.long or options.time):
+        titles = listed([log.title(each.place) for each in clocks])
+        yield f"Is the time in {titles}? Name it with --time or --long, or else a row is a slot."
 
-    def is_time(column: Summary) -> bool:
-        is_unnamed_time = not column.label and column.number == 1 and rises(column)
-        return column.kind == "dates" or bool(_TIME.search(column.label)) or is_unnamed_time
 
-    time = next(map(word, filter(is_time, found)), None)
-    rest = [column for column in found if not is_time(column)]
-    numeric = [c for c in rest if c.kind != "text" and not rises(c) and c.number <= log.own]
-    levels = [c for c in numeric if SNR.search(c.label) or POWER_WORD.search(c.label)]
-    levels = levels or [c for c in numeric if unit_in(c.label)]
-    nodes = [c for c in rest if c.kind == "text" or _NODE.search(c.label)]
-    nodes = [c for c in nodes if 3 <= c.cells.nunique() <= len(c.cells) / 2]
-    values = levels or [c for c in numeric if not _NODE.search(c.label)]
-    is_long = nodes and values and (len(values) < 3 or not any(log.labels))
-    if time and is_long and not (options.long or options.time):
-        options.long = [time, word(nodes[0]), word(values[0])]
-    if options.long:
-        keys = log.find_joined(options.long[1])
-        names = usable = sorted(names_in(log.read([], keys, []), keys).cat.categories)
-        notes.append(f"the {len(names):,} possible links are {listed(names, 40)}")
-    else:
-        options.time = options.time or time
-        names, usable = log.labels, list(map(word, levels if len(levels) >= 3 else numeric))
+def _unit_questions(levels: list[Summary], options: Options) -> Iterator[str]:
+    units = {options.unit or unit_in(each.label) for each in levels} or {options.unit}
+    powers = [each for each in levels if POWER_WORD.search(each.label)]
+    if any(each.kind == "complex" for each in levels):
+        if options.gain_db is None:
+            yield "What is the transmit SNR? Give it as --gain-db, which is added to |h|^2."
+    elif None in units or (powers and units != {"dbm"} and not options.unit):
+        yield "What is the unit? Give --unit: db or linear for SNRs, or dbm with --noise-dbm."
+    elif "dbm" in units and options.noise_dbm is None:
+        yield "What is your receiver's noise floor? Give it as --noise-dbm."
+    positive = [each.label for each in powers if each.kind == "numbers" and each.cells.min() > 0]
+    if positive and not options.negate and units <= {None, "dbm"}:
+        yield f"Received power is positive in {listed(positive)}: {SIGN_LEFT_OFF}."
+
+
+def _is_level(label: str) -> bool:
+    return bool(SNR.search(label) or POWER_WORD.search(label) or unit_in(label))
+
+
+def _stated_links(names: Sequence[str], log: Log) -> list[int]:
+    """The places of the links, if the names hold them and no other word, such as "loss"."""
     with contextlib.suppress(InputError):
-        if options.columns or named_links(names, log.name):
-            return
-    relays = options.relays or 1
-    most = min(len(usable), _LINKS_PROPOSED * relays)
-    if not (sizes := [size for size in range(most + 1) if users_in(size, relays)]):
-        raise InputError(f"too few links were found ({len(usable)}): give --columns, or --long")
-    options.columns = usable[: sizes[-1]]
-    notes.append(f"the log does not say which link is which: list {describe_links(relays)}")
+        named = named_links(names, log.name)
+        if not any(each.words for each in named):
+            return [each.place for each in named]
+    return []

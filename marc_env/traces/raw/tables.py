@@ -15,6 +15,7 @@ from marc_env.errors import InputError
 from marc_env.traces import delimited
 from marc_env.traces.columns import unit_in
 from marc_env.traces.delimited import HEAD_ROWS, NUMBER, Row, filled, lines_of, rows_of, width_of
+from marc_env.traces.matrix import check_size
 from marc_env.traces.raw.cells import COMPLEX, EMPTY
 from marc_env.traces.raw.log import Log, tidy
 from marc_env.traces.raw.options import OpenQuestion, Options
@@ -37,16 +38,19 @@ def text_log(text: str, name: str, options: Options, delimiter: str | None = Non
     """The table in a text."""
     bare = _COMMENT.sub("", text) if "#" in text or "%" in text else text
     mark = delimiter or delimited.delimiter_of(bare, lambda cells: sum(map(_is_reading, cells)))
+    width = 1 + max(line.count(mark) for line in itertools.islice(lines_of(bare), HEAD_ROWS))
+    check_size(max(width, delimited.rows_in(bare) * min(width, 3)), name)  # three links at least
     if options.slot_axis == 2:
-        rows = (cells for _, cells in rows_of(lines_of(bare), mark, name))
+        check_size(bare.count(mark), name)
+        rows = [cells for _, cells in rows_of(lines_of(bare), mark, name)]
+        check_size(len(rows) * max(map(len, rows), default=0), name)
         text = bare = as_text(itertools.zip_longest(*rows))
         name, mark = f"{name} (transposed)", ","
     below = (row for row in rows_of(lines_of(bare), mark, name) if row[0] > (options.header or 0))
     head = list(itertools.islice(below, HEAD_ROWS))
     if 0 < len(head) < HEAD_ROWS < width_of(head[-1][1]) and options.slot_axis is None:
         raise OpenQuestion(
-            f"{name} has {len(head)} long rows: give --slot-axis 2 if each is a link, or else 1",
-            slot_axis=2,
+            f"{name} has {len(head)} long rows: give --slot-axis 2 if each is a link, or else 1"
         )
     before, labels = _layout(head, text, mark, name, options)
     skipped = sum(len(line) + 1 for line in itertools.islice(lines_of(bare), before))
@@ -122,14 +126,17 @@ def _layout(
     if options.header == 0:
         return line - 1, [""] * width
     above = labels_on(line - 1) if line > 1 else []
-    if len(filled(above)) == width > 1 and not any(map(_is_reading, above)):  # such as a comment
-        is_header = len(set(above)) > 1
+    if len(filled(above)) == width and not any(map(_is_reading, above)):  # such as a comment
+        is_header = width == 1 or len(set(above)) > 1
         return (line - 1, above) if is_header else (line - 2, [""] * width)
-    if numeric & words[start] or delimited.counting_up(cells):
+    # A name that comes again, such as a1b2c3 among addresses that look like numbers, is no label.
+    below = {pair for _, later in head[start + 1 :] for pair in enumerate(later)}
+    if any((i, cells[i]) not in below for i in numeric & words[start]) or delimited.counting_up(
+        cells
+    ):
         raise OpenQuestion(
             f"{name}, line {line}: {cells[:4]} may be the header: give --header {line} if it is, "
-            "or --header 0 if there is none",
-            header=line,
+            "or --header 0 if there is none"
         )
     return line - 1, [""] * width
 
@@ -187,6 +194,7 @@ class _Body(NamedTuple):
         self, values: Sequence[int], texts: Sequence[int], others: Sequence[int]
     ) -> pd.DataFrame:
         places = sorted({*values, *texts, *others})
+        check_size(self.content.count(b"\n") * len(places), self.name)
         self._check(places[-1] + 1)
         seen = [cells[i] for cells in self.sample for i in values if i < len(cells)]
         has_commas = any("," in cell and NUMBER.fullmatch(cell.strip()) for cell in seen)

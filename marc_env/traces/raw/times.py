@@ -14,7 +14,7 @@ from marc_env.errors import InputError
 from marc_env.traces.delimited import NUMBER
 from marc_env.traces.raw.cells import to_numbers
 from marc_env.traces.raw.log import tidy
-from marc_env.traces.raw.options import SECONDS_IN, OpenQuestion, Options
+from marc_env.traces.raw.options import SECONDS_IN, Options
 
 # The start of a date or of a time of day.
 STAMP = re.compile(
@@ -65,10 +65,7 @@ def _seconds(counts: NDArray[Any], label: str, place: str) -> str:
     signs = [unit for unit, name in _STATED.items() if any(re.fullmatch(name, w) for w in words)]
     signs += [unit for unit, least in _EPOCHS.items() if counts.min() > least]
     if signs:
-        raise OpenQuestion(
-            f"{place}: the times look like {signs[0]}, not seconds: give --time-unit",
-            time_unit=signs[0],
-        )
+        raise InputError(f"{place}: the times look like {signs[0]}, not seconds: give --time-unit")
     return "s"
 
 
@@ -103,10 +100,9 @@ def _stamps(texts: pd.Series, options: Options, place: str) -> pd.Series:
         )
     fitting = [form for form, stamps in readings.items() if stamps.notna().all()]
     if len(fitting) > 1:
-        raise OpenQuestion(
+        raise InputError(
             f"{place}: {first!r} may begin with the day or the month: give --time-format "
-            f"{fitting[0]!r} or {fitting[1]!r}",
-            time_format=min(fitting, key=lambda form: readings[form].max() - readings[form].min()),
+            f"{fitting[0]!r} or {fitting[1]!r}"
         )
     return max(readings.values(), key=lambda stamps: stamps.count())
 
@@ -123,10 +119,9 @@ def slots_of(
         steps = np.diff(np.unique(times.seconds))
         if len(steps) and np.ptp(steps) <= times.error + 1e-6 * steps.min():
             return np.rint(times.seconds / steps.mean()), float(steps.mean())
-        raise OpenQuestion(
+        raise InputError(
             f"{name}: the times span {span:.6g} s in uneven steps, with {readings:,} readings of "
-            "the first link: give --slot SECONDS",
-            slot=float(f"{span / readings:.1g}") or None,
+            "the first link: give --slot SECONDS"
         )
     if times.error > slot / 2:
         raise InputError(f"{name}: the times are stored too coarsely for --slot {slot:g}")

@@ -1,6 +1,7 @@
 """Logs kept as named arrays, as in .npz, .mat and HDF5 files."""
 
 import collections
+import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ from numpy.typing import NDArray
 
 from marc_env.errors import InputError, LimitError
 from marc_env.traces.matrix import check_size
-from marc_env.traces.raw.log import Log, look_up
+from marc_env.traces.raw.log import Log, look_up, warn
 from marc_env.traces.raw.options import OpenQuestion, Options
 
 MAX_COLUMNS = 100_000
@@ -23,6 +24,7 @@ class Variable(NamedTuple):
     name: str
     shape: tuple[int, ...]
     read: Callable[[], NDArray[Any]]
+    is_plain: bool = True  # unlike a cell array or a struct array
 
     @property
     def size(self) -> int:
@@ -37,7 +39,16 @@ def variables_in(name: str, value: Any) -> Iterator[Variable]:
     """An array in memory, with its fields apart."""
     if not isinstance(value, np.ndarray):  # a sparse matrix
         return
-    if value.dtype.names:
+    is_nested = value.dtype.hasobject and not all(
+        isinstance(item, np.ndarray) and item.dtype.kind == "U" and item.size == 1
+        for item in value.flat
+    )
+    if is_nested:
+        yield Variable(name, value.shape, lambda: value, is_plain=False)
+    elif value.dtype.hasobject:  # a cell array of texts, such as names or dates
+        texts = np.array([item.item() for item in value.flat]).reshape(value.shape)
+        yield Variable(name, value.shape, lambda: texts)
+    elif value.dtype.names:
         for field in value.dtype.names:
             yield from variables_in(f"{name}/{field}".lstrip("/"), value[field])
     else:
@@ -51,16 +62,17 @@ def array_log(variables: Sequence[Variable], name: str, options: Options) -> Log
     chosen = _choose([each for each in variables if each.size > 1], name, options.variable)
     matrix = None if chosen[0].is_vector else chosen[0]
     if matrix:
-        name += f" ({matrix.name})" * bool(matrix.name)
+        name = f"{name} ({matrix.name})" if matrix.name else name
         axis = _slot_axis(matrix, name, options.slot_axis)
         rows, own = matrix.shape[axis], matrix.size // matrix.shape[axis]
         if own > MAX_COLUMNS:
             raise LimitError(f"{name} has {own:,} columns, above the limit of {MAX_COLUMNS:,}")
     else:
         rows, own = chosen[0].size, len(chosen)
-    vectors = chosen * (not matrix) + [
-        each for each in variables if each.is_vector and each.size == rows and each not in chosen
-    ]
+    beside = [v for v in variables if v.is_vector and v.size == rows and v.is_plain]
+    vectors = [each for each in beside if each not in chosen]
+    if not matrix:
+        vectors = chosen + vectors
     labels = [""] * (own if matrix else 0) + [each.name for each in vectors]
     first_vector = len(labels) - len(vectors)
 
@@ -74,7 +86,19 @@ def array_log(variables: Sequence[Variable], name: str, options: Options) -> Log
             columns |= {place: flat[:, place] for place in places if place < first_vector}
         return pd.DataFrame({place: _native(values) for place, values in columns.items()})
 
-    return Log(name, labels, read, lambda row: f"{name}, row {row + 1}", own)
+    log = Log(name, labels, read, lambda row: f"{name}, row {row + 1}", own)
+    if matrix and len(matrix.shape) > 2:
+        return log._replace(origin=functools.partial(_indices, matrix, axis, ".mat" in name))
+    return log
+
+
+def _indices(matrix: Variable, axis: int, is_matlab: bool, place: int) -> str:
+    """A column of an array with three or more axes, as MATLAB or else NumPy would write it."""
+    others = np.unravel_index(place, matrix.shape[:axis] + matrix.shape[axis + 1 :])
+    indices = [str(index + 1 if is_matlab else index) for index in others]
+    inner = ",".join([*indices[:axis], ":", *indices[axis:]])
+    subscript = f"({inner})" if is_matlab else f"[{inner}]"
+    return f"{matrix.name}{subscript} of {_shape(matrix)}"
 
 
 def _choose(variables: list[Variable], name: str, wanted: str | None) -> list[Variable]:
@@ -90,12 +114,19 @@ def _choose(variables: list[Variable], name: str, wanted: str | None) -> list[Va
         raise InputError(
             f"{name} has no {repr(wanted) if wanted else 'measurements'}: it holds {held}"
         )
+    if nested := [each for each in variables if not each.is_plain]:
+        variables = [each for each in variables if each.is_plain]
+        advice = (
+            f"{name}: {nested[0].name} ({_shape(nested[0])}) is a cell array or a struct array, "
+            "which is not read: save its numbers as a matrix, as with cell2mat(c) or [s.field]"
+        )
+        if not variables:
+            raise InputError(advice)
+        if wanted is None:
+            warn(advice)
     matrices = [each for each in variables if not each.is_vector]
     if len(matrices) > 1:
-        raise OpenQuestion(
-            f"{name} holds {held}: choose one with --variable",
-            variable=max(matrices, key=lambda each: each.size).name,
-        )
+        raise OpenQuestion(f"{name} holds {held}: choose one with --variable")
     sizes = collections.Counter(each.size for each in variables)
     rows = max(sizes, key=lambda size: size * sizes[size])
     return matrices or [each for each in variables if each.size == rows]
@@ -107,8 +138,7 @@ def _slot_axis(matrix: Variable, name: str, given: int | None) -> int:
     if given is None and longest:
         raise OpenQuestion(
             f"{name} has the shape {_shape(matrix)}, so it looks transposed: give --slot-axis "
-            f"{longest + 1} if time runs along its longest axis, or else that axis, from 1",
-            slot_axis=longest + 1,
+            f"{longest + 1} if time runs along its longest axis, or else that axis, from 1"
         )
     if (given or 1) > len(matrix.shape):
         raise InputError(f"{name} has the shape {_shape(matrix)}, and no axis {given}")
