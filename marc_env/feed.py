@@ -1,5 +1,6 @@
 """An episode's channels and arrivals, drawn a block ahead. They never depend on the actions."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,19 @@ from marc_env.scenario import Scenario
 # A block is small enough to stay in the processor's cache.
 _BLOCK_VALUES = 60_000
 _BLOCK_SLOTS = 256
+
+
+@dataclass
+class _Cohort:
+    """Episodes that started in the same slot, and are drawn together.
+
+    A channel's `state` is opaque, so episodes that start at another time need another cohort.
+    """
+
+    size: int  # how many episodes; copies share one
+    envs: NDArray[np.intp]  # the environments that started them
+    episodes: NDArray[np.intp]  # which episode each of those plays
+    state: Any = None
 
 
 class Feed:
@@ -28,8 +42,6 @@ class Feed:
     encoded: NDArray[np.float32]
     arrivals: NDArray[np.float64]
 
-    _copies = 1  # also of a checkpoint that does not record them
-
     def __init__(
         self, scenario: Scenario, rng: np.random.Generator, envs: int, copies: int = 1
     ) -> None:
@@ -41,20 +53,63 @@ class Feed:
         if scenario.traffic:  # a stream of its own, so that traffic leaves the channels unchanged
             self._packets = np.random.Generator(np.random.SFC64([*words, 1]))
         self._envs, self._copies = envs // copies, copies
-        self._state: Any = None
+        self._start_together()
         self.refill()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"_copies": 1} | state)
+        if "_state" in state:  # a checkpoint from before release 0.3, which has one cohort
+            self._start_together(vars(self).pop("_state"))
 
     def refill(self) -> None:
         """Move on to the next block."""
-        self.snr, estimate, self._state = self._scenario.channel_model.draw(
-            self._rng, self._scenario.mean_snr, self.slots, self._envs, self._state
+        oldest, *later = self._cohorts.values()
+        if later:
+            self.snr, self.seen = np.empty_like(self.snr), np.empty_like(self.seen)
+            for cohort in (oldest, *later):  # an environment's latest episode is written last
+                self._write(cohort, 0)
+            self.encoded = encode(self.seen)
+        else:
+            snr, seen = self._draw(oldest, self.slots)
+            self.snr, self.seen, self.encoded = map(self._for_copies, (snr, seen, encode(seen)))
+        self.arrivals = self._for_copies(self._draw_arrivals())
+
+    def restart(self, which: NDArray[np.bool_], row: int) -> None:
+        """Start some environments' channels anew, from this `row` of the block on.
+
+        Arrivals run on, because those of different slots are independent.
+        """
+        envs = np.flatnonzero(which)
+        groups, episodes = np.unique(envs // self._copies, return_inverse=True)
+        number = max(self._cohorts) + 1
+        self._cohorts[number] = _Cohort(len(groups), envs, episodes)
+        self._cohort_of[envs] = number
+        for finished in self._cohorts.keys() - set(self._cohort_of.tolist()):
+            del self._cohorts[finished]
+        if self.seen is self.snr:  # the new episodes may come with an estimate
+            self.seen = self.snr.copy()
+        self._write(self._cohorts[number], row)
+        self.encoded[row:, envs] = encode(self.seen[row:, envs])
+
+    def _start_together(self, state: Any = None) -> None:
+        envs = np.arange(self._envs * self._copies)
+        self._cohorts = {0: _Cohort(self._envs, envs, envs // self._copies, state)}
+        self._cohort_of = np.zeros(len(envs), np.intp)
+
+    def _draw(self, cohort: _Cohort, slots: int) -> tuple[NDArray[Any], NDArray[Any]]:
+        """The true and the seen SNRs of a cohort's next slots."""
+        snr, estimate, cohort.state = self._scenario.channel_model.draw(
+            self._rng, self._scenario.mean_snr, slots, cohort.size, cohort.state
         )
-        self.seen = self.snr if estimate is None else estimate
-        self.encoded = encode(self.seen)
-        self.arrivals = self._draw_arrivals()
-        if self._copies > 1:
-            for name in ("snr", "seen", "encoded", "arrivals"):
-                setattr(self, name, getattr(self, name).repeat(self._copies, axis=1))
+        return snr, snr if estimate is None else estimate
+
+    def _write(self, cohort: _Cohort, row: int) -> None:
+        snr, seen = self._draw(cohort, self.slots - row)
+        self.snr[row:, cohort.envs] = snr.take(cohort.episodes, axis=1)
+        self.seen[row:, cohort.envs] = seen.take(cohort.episodes, axis=1)
+
+    def _for_copies(self, block: NDArray[Any]) -> NDArray[Any]:
+        return block if self._copies == 1 else block.repeat(self._copies, axis=1)
 
     def _draw_arrivals(self) -> NDArray[Any]:
         scenario = self._scenario

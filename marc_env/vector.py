@@ -30,6 +30,16 @@ def _rule_of(scenario: Scenario) -> tuple[int, int, bool, float]:
     return scenario.users, scenario.relays, scenario.every_user, scenario.buffer_limit
 
 
+def _require_next_step(mode: Any) -> None:
+    """Gymnasium's modes go by their member, its value ("NextStep") or its name."""
+    name = str(getattr(mode, "value", mode)).replace("_", "").lower()
+    if name != "nextstep":
+        raise InputError(
+            f"autoreset_mode={mode!r}: the native vector environment has only NEXT_STEP; use "
+            "vectorization_mode='sync' with vector_kwargs={'autoreset_mode': ...}"
+        )
+
+
 class MarcVectorEnv(ScenarioEnv, VectorEnv):
     """`num_envs` instances of `MarcEnv`, stepped together.
 
@@ -43,6 +53,8 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
 
     copies = 1
     _backlog: Array  # (envs, relays), without a deadline
+    _slot: int  # of the oldest episode
+    _lag: Array  # (envs,): how many slots after that one each episode started
 
     def __init__(
         self,
@@ -52,6 +64,7 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
         render_mode: str | None = None,
         *,
         copies: int = 1,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         **keywords: Any,
     ) -> None:
         if render_mode is not None:
@@ -59,6 +72,7 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
                 f"render_mode={render_mode!r}: the native vector environment does not render; "
                 "use gym.make, or vectorization_mode='sync'"
             )
+        _require_next_step(autoreset_mode)
         self.single_observation_space, self.single_action_space = self._adopt(scenario, keywords)
         scenario = self.scenario
         each = values_held(scenario) if scenario.deadline else scenario.links
@@ -86,7 +100,7 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
             state |= {"_scenario": scenario, "_rule": _rule_of(scenario), "_queues": None}
             if "_backlog" in state:
                 state["_backlog"] = state["_backlog"][:, None]
-        vars(self).update(state)
+        vars(self).update({"_lag": np.zeros(state["num_envs"], int)} | state)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -99,6 +113,7 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
         super().reset(seed=seed)
         self._feed = self._new_feed()
         self._row = self._slot = 0
+        self._lag = np.zeros(self.num_envs, int)
         self._backlog = np.zeros((self.num_envs, self.scenario.relays))
         if self._queues is not None:
             self._queues.empty(self._feed.arrivals[0])
@@ -112,6 +127,8 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
         feed, count = self._running(), self.num_envs
         terminated, truncated = np.zeros(count, np.bool_), np.zeros(count, np.bool_)
         if self._slot >= self._last_slot:
+            if self._lag.any():
+                raise gym.error.ResetNeeded("after restart(), restart each episode that ends")
             obs, info = self.reset()
             return obs, np.zeros(count), terminated, truncated, info
 
@@ -131,7 +148,7 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
             info = self._queues.play_all(chosen, snr, feed.arrivals[self._row])
             reward = info["direct"] + info["forwarded"]
         if self._slot >= self._last_slot:
-            truncated[:] = True
+            truncated = self._lag == 0
         info.update(self._present)
         return self._observe(feed), reward, terminated, truncated, info
 
@@ -174,6 +191,23 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
     def action_masks(self) -> NDArray[np.bool_]:
         """False for each A2 that is not eligible on the observed channel; (envs, actions)."""
         return eligibility(self.scenario, self._running().seen[self._row].T).T
+
+    def restart(self, which: NDArray[np.bool_]) -> Array:
+        """Start new episodes in some environments, as `reset` would. Returns all observations.
+
+        Each gets a new channel, which copies that restart together share, and the whole time limit.
+        Episodes then end at different times, and the caller restarts those that do. Where slots are
+        independent, a channel that runs on is as good as new: it does, and so does the time limit.
+        """
+        feed, chosen = self._running(), np.zeros(self.num_envs, np.bool_)
+        chosen[which] = True
+        if chosen.any() and not self.scenario.independent:
+            feed.restart(chosen, self._row)
+            self._lag[chosen] = self._slot
+            oldest = int(self._lag.min())
+            self._lag -= oldest
+            self._slot -= oldest
+        return self.empty_buffers(chosen)
 
     def empty_buffers(self, which: NDArray[np.bool_]) -> Array:
         """Empty some cells' queues while channels and arrivals run on. Returns the observations."""

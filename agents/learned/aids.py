@@ -4,12 +4,17 @@ from typing import Any
 
 import numpy as np
 from gymnasium import spaces
-from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, unwrap_vec_normalize
+from stable_baselines3.common.vec_env import (
+    VecEnv,
+    VecEnvWrapper,
+    unwrap_vec_normalize,
+    unwrap_vec_wrapper,
+)
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 from agents.base import Array, slots_left, with_clock
 from agents.learned.vec_env import MarcVecEnv
-from marc_env import InputError
+from marc_env import InputError, Scenario
 from marc_env.observation import HIGH, require_plain
 from marc_env.rates import capacity
 
@@ -32,6 +37,13 @@ class _Aid(VecEnvWrapper):
         self.__dict__.update(state)
 
 
+def best_direct_rate(scenario: Scenario, obs: Array) -> Array:
+    """What the strongest users could send straight to the base station, for each observation."""
+    to_base = scenario.layout.read(obs[:, : scenario.layout.width]).to_base
+    strongest = np.sort(to_base, axis=1)[:, -scenario.k_base :]
+    return capacity(strongest @ np.ones(strongest.shape[1], np.float32))
+
+
 class ExcessReward(_Aid):
     """Pays what an action delivered beyond the observed slot's best direct rate, less a constant.
 
@@ -51,11 +63,9 @@ class ExcessReward(_Aid):
 
     def step_wait(self) -> VecEnvStepReturn:
         require_plain(self._obs)
-        layout = self._scenario.layout
-        to_base = layout.read(self._obs[:, : layout.width]).to_base
-        strongest = np.sort(to_base, axis=1)[:, -self._scenario.k_base :]
+        baseline = best_direct_rate(self._scenario, self._obs)
         self._obs, rewards, dones, infos = self.venv.step_wait()
-        excess = rewards - capacity(strongest @ np.ones(strongest.shape[1], np.float32))
+        excess = rewards - baseline
         shaped = excess - np.float32(self._mean)
         self._mean += self._rate * (float(excess.mean()) - self._mean)
         return self._obs, shaped, dones, infos
@@ -71,7 +81,7 @@ class Clock(_Aid):
 
     Wrap a `MarcVecEnv`, or what `make_vec_env` gives, best with no time limit of its own. The first
     episodes are cut to different lengths, so that every rollout holds all stages of an episode.
-    Environments that are `copies` keep the same time.
+    Each episode starts its channel anew. Environments that are `copies` keep the same time.
     """
 
     shows_slots_left = True  # how scoring knows it, without importing SB3
@@ -100,6 +110,8 @@ class Clock(_Aid):
         if (restart := ended & ~cut).any():
             obs = obs.copy()
             obs[restart] = self._restart(restart)
+            if (shaping := unwrap_vec_wrapper(self.venv, ExcessReward)) is not None:
+                shaping._obs = obs  # its next baseline is that of the new episodes' first slot
         return with_clock(obs, left), rewards, cut | ended, infos
 
     def _restart(self, which: Array) -> Array:

@@ -55,12 +55,9 @@ class MarcVecEnv(VecEnv):
         return self._reset(seed=None if seed is None else stream("training", seed), options=options)
 
     def restart(self, which: NDArray[np.bool_]) -> Array:
-        """Start new episodes in some environments, and return all observations.
-
-        In the native environment their buffers are emptied and their channels run on.
-        """
+        """Start new episodes in some environments, and return all observations."""
         if self._native:
-            return self.env.unwrapped.empty_buffers(which)
+            return _through_wrappers(self.env, self.env.unwrapped.restart(which))
         return self._reset(options={"reset_mask": which})
 
     def _reset(self, **keywords: Any) -> Array:
@@ -130,6 +127,13 @@ class MarcVecEnv(VecEnv):
     def _all_of(self, indices: VecEnvIndices) -> None:
         if len(set(self._get_indices(indices))) != self.num_envs:
             raise ValueError("the environments are one object: this applies to all of them or none")
+
+
+def _through_wrappers(env: Any, obs: Array) -> Array:
+    """The innermost environment's observations, as the wrappers around it show them."""
+    if isinstance(env, gym.vector.VectorWrapper):
+        obs = _through_wrappers(env.env, obs)
+    return env.observations(obs) if isinstance(env, gym.vector.VectorObservationWrapper) else obs
 
 
 def _each(info: dict[str, Any], count: int) -> list[dict[str, Any]]:

@@ -38,18 +38,28 @@ class Fading:
         parts = 4 if self.noisy else 2
         w = rng.standard_normal((slots, parts, envs, len(mean_snr)), dtype=np.float32)
         if self.correlated:
-            for now in w:
-                if state is not None:
-                    now *= self.innovation
-                    now += self.correlation * state
-                state = now
-            state = state.copy()
+            state = self._correlate(w, state)
         mean = mean_snr.astype(np.float32)
         snr = mean * self.power(w[:, 0], w[:, 1])
         if not self.noisy:
             return snr, None, state
         seen = self.accuracy * w[:, :2] + self.inaccuracy * w[:, 2:]
         return snr, mean * self.power(seen[:, 0], seen[:, 1]), state
+
+    def _correlate(self, w: NDArray[Any], before: NDArray[Any] | None) -> NDArray[Any]:
+        """Turn noise into the process, in place. Returns its last slot."""
+        # Flat rows of equal length: broadcasting in every slot would take most of the time.
+        rows = w.reshape(len(w), -1)
+        correlation = np.tile(self.correlation, w.shape[1] * w.shape[2])
+        if before is None:
+            last, rows = rows[0], rows[1:]
+        else:
+            last = before.ravel()
+        rows *= np.tile(self.innovation, w.shape[1] * w.shape[2])
+        for now in rows:
+            now += correlation * last
+            last = now
+        return w[-1].copy()
 
     def power(self, real: NDArray[Any], imag: NDArray[Any]) -> NDArray[Any]:
         """|h|² for standard normal `real` and `imag`, with the links on the last axis."""
