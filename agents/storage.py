@@ -160,6 +160,11 @@ def locked(folder: Path) -> Iterator[None]:
         lock.acquire()
     except Timeout:
         raise InputError(f"{folder} is in use by another process") from None
+    except (OSError, NotImplementedError) as error:  # some network disks have no locks
+        raise InputError(
+            f"cannot lock {folder}, so two processes could write to it at once: choose a folder on "
+            f"another disk ({error})"
+        ) from error
     try:
         yield
     finally:

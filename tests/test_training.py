@@ -4,7 +4,11 @@ import shutil
 import signal
 import subprocess
 import sys
+import threading
 import time
+from collections import ChainMap, UserList, deque
+from concurrent.futures import ThreadPoolExecutor
+from types import MappingProxyType
 
 import numpy as np
 import pytest
@@ -162,6 +166,52 @@ def test_a_resumed_run_equals_an_unbroken_one(runs, tmp_path, monkeypatch, algo)
     assert curves(tmp_path) == curves(runs / algo)
     rates = [rate for _, rate in curves(tmp_path)["train/learning_rate"]]
     assert rates == sorted(rates, reverse=True) and rates[-1] < rates[0] / 5
+
+
+def test_a_resumed_run_restarts_its_channels_as_an_unbroken_one(tmp_path, monkeypatch):
+    def interrupt(stage, done, total):
+        if stage == "Training" and done > 2000:
+            raise KeyboardInterrupt
+
+    cell, protocol = Scenario(trace=reference.fading(CELL, 100), trace_window=10), Protocol(2)
+    train(cell, tmp_path / "whole", tiny(), protocol)
+    monkeypatch.setattr(monitor, "CHECKPOINT_SECONDS", 0)
+    with pytest.raises(KeyboardInterrupt):
+        train(cell, tmp_path / "broken", tiny(), protocol, report=interrupt)
+    resume(tmp_path / "broken")
+    assert torch.equal(weights(tmp_path / "broken"), weights(tmp_path / "whole"))
+
+
+def test_other_threads_leave_a_runs_weights_as_they_are(runs, tmp_path):
+    training, agent = threading.Event(), load(runs / "ppo")
+
+    def report(stage, done, total):
+        if stage == "Training":
+            training.set()
+
+    def meanwhile(work):
+        assert training.wait(60)
+        return work()
+
+    others = [
+        lambda: train(CELL, tmp_path / "dqn", tiny("dqn"), QUICK),
+        lambda: [load(runs / "scorer", make_scenario("LargeCell-v0")) for _ in range(5)],
+        lambda: evaluate(agent, CELL, 2, 200, deterministic=False),
+    ]
+    with ThreadPoolExecutor(len(others)) as pool:
+        results = pool.map(meanwhile, others)
+        train(CELL, tmp_path / "scorer", tiny(), QUICK, report=report)
+        list(results)
+    for algo in ("scorer", "dqn"):
+        assert torch.equal(weights(tmp_path / algo), weights(runs / algo))
+
+
+@pytest.mark.parametrize("sequence", [tuple, deque, UserList, np.array])
+@pytest.mark.parametrize("mapping", [MappingProxyType, ChainMap])
+def test_settings_take_any_sequence_and_mapping(sequence, mapping):
+    given = TrainSettings("ppo", hyperparameters=mapping({"net_arch": sequence([8, 4])}))
+    plain = TrainSettings("ppo", hyperparameters={"net_arch": [8, 4]})
+    assert json.dumps(given.resolved()) == json.dumps(plain.resolved())
 
 
 def test_resume_after_kill(marc, tmp_path):

@@ -4,16 +4,16 @@ import os
 from typing import Any
 
 import numpy as np
-import torch
 from gymnasium import spaces
 
 from agents.base import Agent, Array, slots_left, with_clock
 from agents.learned.informed import InformedPolicy
 from agents.learned.model_file import ModelFile
-from agents.learned.models import rebuild_model, told, typical_observations
+from agents.learned.models import borrowed_generator, rebuild_model, told, typical_observations
 from agents.learned.prices import PricePolicy
 from agents.learned.run_folder import RunFolder, model_file
 from agents.records import from_description, rules_from, same_channel
+from agents.turns import global_generators
 from marc_env import InputError, Scenario
 from marc_env.errors import whole
 from marc_env.observation import HIGH, masks_from
@@ -58,7 +58,7 @@ class LearnedAgent(Agent):
         same_rules = policy.cell.layout == cell.layout and policy.cell.rules() == cell.rules()
         if same_rules and not other_links:
             return policy
-        with torch.random.fork_rng(devices=[]):
+        with borrowed_generator():
             resized = type(policy)(
                 spaces.Box(0.0, HIGH, (width,), np.float32),
                 spaces.Discrete(len(cell.actions)),
@@ -85,7 +85,10 @@ class LearnedAgent(Agent):
             # In a longer episode than it knows, the end looks as far off as it ever has.
             left = np.minimum(slots_left(self.horizon, slot), self.model.marc["horizon"] - 1)
             obs = with_clock(obs, left)
-        return self._policy.predict(obs, **keywords)[0]
+        if deterministic:
+            return self._policy.predict(obs, **keywords)[0]
+        with global_generators():
+            return self._policy.predict(obs, **keywords)[0]
 
 
 def load(

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 
 from agents.learned.event_log import EVENT_PREFIX
+from agents.learned.model_file import cause
 from agents.learned.models import open_model
 from agents.learned.run_folder import RunFolder
 from agents.storage import atomic
@@ -63,13 +64,10 @@ def save_checkpoint(run: RunFolder, model: Any, history: Any) -> None:
 def restore_checkpoint(run: RunFolder, scenario: Scenario) -> tuple[Any, Any]:
     """The model and the history as they were. What was logged after them is cut off."""
     try:
-        with zipfile.ZipFile(run.checkpoint) as archive:
-            reader = _Unpickler(io.BytesIO(archive.read(_ENTRY)))
-    except (zipfile.BadZipFile, KeyError) as error:
-        raise InputError(f"{run.checkpoint} is damaged: delete it to start the run anew") from error
-    reader.scenario = scenario
-    state = reader.load()
-    model = open_model(run.checkpoint, env=state["env"], force_reset=False, seed=None)
+        state = _read_state(run.checkpoint, scenario)
+        model = open_model(run.checkpoint, env=state["env"], force_reset=False, seed=None)
+    except InputError as error:
+        raise InputError(f"{error}. Delete it to start the run anew") from error
     if state["replay_buffer"] is not None:
         model.replay_buffer = state["replay_buffer"]
     random.setstate(state["random"][0])
@@ -77,6 +75,16 @@ def restore_checkpoint(run: RunFolder, scenario: Scenario) -> tuple[Any, Any]:
     torch.set_rng_state(state["random"][2])
     rewind_events(run, state["events"])
     return model, state["history"]
+
+
+def _read_state(path: Path, scenario: Scenario) -> dict[str, Any]:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            reader = _Unpickler(io.BytesIO(archive.read(_ENTRY)))
+        reader.scenario = scenario
+        return reader.load()
+    except Exception as error:  # zipfile and pickle raise many kinds
+        raise InputError(f"{path} is damaged, or cannot be read here: {cause(error)}") from error
 
 
 def rewind_events(run: RunFolder, sizes: dict[str, int]) -> None:

@@ -2,6 +2,7 @@
 
 import io
 import json
+import textwrap
 import zipfile
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +12,7 @@ from marc_env import InputError, LimitError
 from marc_env.errors import whole
 
 MAX_ENTRY_BYTES = 2**30
+_MAX_ARCHIVE_BYTES = 2**33  # a checkpoint also holds the environments and a replay buffer
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,7 @@ class ModelFile:
     def parse(cls, content: bytes, name: str) -> "ModelFile":
         """Check the bytes of a model file."""
         try:
+            _check_archive(content)
             data = json.loads(read_entry(content, "data", name))
             if "marc" in data or "policy_class" not in data:
                 marc = data["marc"]
@@ -43,14 +46,30 @@ class ModelFile:
                 marc["scenario"] = dict(marc["scenario"])
                 steps = whole("num_timesteps", data["num_timesteps"], 0)
                 return cls(name, content, marc, _settings(data), steps)
-        except (zipfile.BadZipFile, LookupError, TypeError, ValueError, RecursionError) as error:
-            raise InputError(f"{name} is damaged, or is not a model file: {error}") from error
+        except Exception as error:  # zipfile and its decompressors raise many kinds
+            raise InputError(
+                f"{name} is damaged, or is not a model file: {cause(error)}"
+            ) from error
         raise InputError(
             f"{name} is a Stable-Baselines3 model that marc train did not write, and opening it "
             "would run its code. If you trust it, load it with its own class and score it with "
             "agents.evaluate(PPO.load(file), scenario), or return it from a function of yours "
             "and pass --agent module:function"
         )
+
+
+def cause(error: Exception) -> str:
+    """A library's error in one line of readable length."""
+    return textwrap.shorten(str(error), 300, placeholder=" …") or type(error).__name__
+
+
+def _check_archive(content: bytes) -> None:
+    """Test each entry's header and checksum."""
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        if sum(entry.file_size for entry in archive.infolist()) > _MAX_ARCHIVE_BYTES:
+            raise LimitError(f"it unpacks to more than the limit of {_MAX_ARCHIVE_BYTES >> 30} GiB")
+        if (entry := archive.testzip()) is not None:
+            raise zipfile.BadZipFile(f"its entry {entry!r} is corrupt")
 
 
 def read_entry(content: bytes, entry: str, name: str) -> bytes:

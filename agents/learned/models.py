@@ -20,12 +20,13 @@ from agents.base import Array
 from agents.learned.aids import Clock, ExcessReward, with_clock_space
 from agents.learned.copies import CopiesBuffer
 from agents.learned.informed import InformedPolicy
-from agents.learned.model_file import ModelFile, read_entry
+from agents.learned.model_file import ModelFile, cause, read_entry
 from agents.learned.prices import PricePolicy
 from agents.learned.scorer import ScorerPolicy, rules_of
 from agents.learned.settings import HYPERPARAMETERS, RECIPES
 from agents.learned.vec_env import MarcVecEnv
 from agents.records import describe, rules_from
+from agents.turns import global_generators
 from marc_env import InputError, LimitError, MarcVectorEnv, Scenario
 from marc_env.errors import choice, whole
 from marc_env.observation import action_space, observation_space
@@ -55,14 +56,28 @@ def algorithm_of(algo: str) -> Any:
 
 @contextlib.contextmanager
 def one_thread() -> Iterator[None]:
-    """Networks this small run fastest on one thread, and give the same result on any core count."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        with threadpool_limits(1, "blas"):
-            yield
-    finally:
-        torch.set_num_threads(threads)
+    """Wait until no other thread trains, and then compute on one core.
+
+    Networks this small run fastest so, and give the same result on any core count.
+    """
+    with global_generators():
+        threads = torch.get_num_threads()
+        torch.set_num_threads(1)
+        try:
+            with threadpool_limits(1, "blas"):
+                yield
+        finally:
+            torch.set_num_threads(threads)
+
+
+@contextlib.contextmanager
+def borrowed_generator() -> Iterator[None]:
+    """For building a network, whose first weights are drawn from torch's global generator.
+
+    The random numbers of the caller, and of a run in another thread, stay as they were.
+    """
+    with global_generators(), torch.random.fork_rng(devices=[]):
+        yield
 
 
 def check_learner(scenario: Scenario, settings: dict[str, Any]) -> None:
@@ -71,7 +86,8 @@ def check_learner(scenario: Scenario, settings: dict[str, Any]) -> None:
     policy = _policy_of(settings)
     accepted = inspect.signature(algorithm_of(algo)).parameters
     allowed = [name for name in HYPERPARAMETERS if name in accepted] + _NETWORK_KEYS[policy]
-    allowed += ["copies"] * (policy is PricePolicy)
+    if policy is PricePolicy:
+        allowed.append("copies")
     for name in given:
         choice(f"hyperparameter of {algo}", name, allowed)
     if policy is ScorerPolicy and (others := coverage.beyond(scenario, coverage.PAPER)):
@@ -190,15 +206,18 @@ def rebuild_model(file: ModelFile) -> Any:
         if settings["clock"]:
             model.observation_space = with_clock_space(model.observation_space)
         model.action_space, model.n_envs = action_space(cell), settings["envs"]
-        with torch.random.fork_rng(devices=[]):  # the caller's random numbers stay as they were
+        with borrowed_generator():
             model._setup_model()
         for entry, part in (("policy", model.policy), ("policy.optimizer", model.policy.optimizer)):
             stored = io.BytesIO(read_entry(file.content, f"{entry}.pth", file.name))
             part.load_state_dict(torch.load(stored, "cpu", weights_only=True))
-    except pickle.UnpicklingError:
-        raise InputError(f"{file.name} holds more than weights, so it is not opened") from None
+    except pickle.UnpicklingError as error:
+        if "GLOBAL" in str(error):  # the instruction by which a pickle names code
+            raise InputError(f"{file.name} holds more than weights, so it is not opened") from None
+        raise InputError(f"{file.name} is damaged: {entry}.pth holds no weights") from None
     except Exception as error:  # torch raises many kinds on damaged weights
-        raise InputError(f"{file.name} is damaged: {error}") from error
+        raise InputError(f"{file.name} is damaged: {cause(error)}") from error
+    _require_intact(model, file.name)
     model.marc, model.num_timesteps = file.marc, file.steps
     return model
 
@@ -207,4 +226,17 @@ def open_model(path: Path, **keywords: Any) -> Any:
     """A saved model with all its training state. This runs the code that is pickled in it."""
     content = read_bytes(path, "model")
     algorithm = algorithm_of(ModelFile.parse(content, str(path)).settings["algo"])
-    return algorithm.load(io.BytesIO(content), device="cpu", **keywords)
+    try:
+        model = algorithm.load(io.BytesIO(content), device="cpu", **keywords)
+    except pickle.UnpicklingError:  # torch's own message advises turning its safety off
+        raise InputError(f"{path} is damaged: its weights cannot be read") from None
+    except Exception as error:  # SB3 raises many kinds on missing parts
+        raise InputError(f"{path} is damaged: {cause(error)}") from error
+    _require_intact(model, str(path))
+    return model
+
+
+def _require_intact(model: BaseAlgorithm, name: str) -> None:
+    """A run that diverges stops before it saves, so stored weights are finite unless damaged."""
+    if not all(weights.isfinite().all() for weights in model.policy.state_dict().values()):
+        raise InputError(f"{name} is damaged: some of its weights are NaN or infinite")

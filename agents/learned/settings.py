@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -167,7 +168,16 @@ class TrainSettings:
     envs: int | None = None
     clock: bool | None = None
     shaping: bool | None = None
-    hyperparameters: dict[str, Any] = field(default_factory=dict)
+    hyperparameters: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.hyperparameters, Mapping):
+            raise InputError(
+                f"hyperparameters={self.hyperparameters!r} is not allowed: use a mapping of names "
+                "to values"
+            )
+        plain = {name: _plain(value) for name, value in self.hyperparameters.items()}
+        object.__setattr__(self, "hyperparameters", plain)
 
     def resolved(self) -> dict[str, Any]:
         """The checked settings with every default filled in, as plain data."""
@@ -209,8 +219,17 @@ class TrainSettings:
         """With `ScorerPolicy` as the scorer's network, unless `copies` asks for the other."""
         if self.algo != "scorer" or "copies" in self.hyperparameters:
             return self
-        sized = {"hidden": DEFAULT_HIDDEN} | self.hyperparameters
+        sized = {"hidden": DEFAULT_HIDDEN} | dict(self.hyperparameters)
         return dataclasses.replace(self, hyperparameters=sized)
+
+
+def _plain(value: Any) -> Any:
+    """Any sequence as a list, and an array's numbers as Python's."""
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    if isinstance(value, Sequence) and not isinstance(value, str | bytes):
+        return list(value)
+    return value
 
 
 def _checked(name: str, value: Any) -> Any:
@@ -222,7 +241,7 @@ def _checked(name: str, value: Any) -> Any:
     if name in ("width", "hidden", "copies"):
         return whole(name, value, 1, 4096)
     if name == "net_arch":
-        layers = value if isinstance(value, list | tuple) else [value]
+        layers = value if isinstance(value, list) else [value]
         return [whole("a layer of net_arch", size, 1, 4096) for size in layers]
     if name in _SWITCHES and not isinstance(value, bool):
         raise InputError(f"{name}={value!r} is not allowed: use true or false")
