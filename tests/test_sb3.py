@@ -242,5 +242,5 @@ def test_the_adapter_acts_like_sb3s_own_on_any_vector_environment(mode):
 def test_an_off_policy_model_is_not_taken_for_a_normalised_one(tmp_path):
     model = DQN("MlpPolicy", gym.make(ID), buffer_size=100, seed=0).learn(8)
     model.save(tmp_path / "model")
-    loaded = DQN.load(tmp_path / "model", gym.make(ID))
+    loaded = DQN.load(tmp_path / "model")
     assert evaluate(loaded, Scenario(), 2, 5) == evaluate(model, Scenario(), 2, 5)

@@ -11,6 +11,8 @@ from stable_baselines3.common.type_aliases import Schedule
 from torch import Tensor, nn
 
 from agents.base import Array
+from agents.learned.reward_check import check_reward
+from agents.scoring.wrappers import model_of
 from marc_env import InputError, Scenario
 from marc_env.observation import require_plain
 
@@ -46,9 +48,13 @@ class InformedPolicy(ActorCriticPolicy):
         settings: the subclass's own arguments.
         cell: a scenario with the environment's rules and layout, but not its channel.
         unit: the size of a typical rate, and 0 until `calibrate`.
+        checks_reward: whether training warns of a reward other than the delivered bits.
     """
 
     unit: Tensor
+    checks_reward = True
+    refuses_normalised = True  # how scoring knows that `_read` does
+    _updates = 0
 
     def __init__(
         self,
@@ -95,6 +101,15 @@ class InformedPolicy(ActorCriticPolicy):
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
         return super()._get_constructor_parameters() | self.settings
+
+    def set_training_mode(self, mode: bool) -> None:
+        """SB3 calls this before each update. The reward is checked at the 1st, 2nd, 4th, 8th, …"""
+        super().set_training_mode(mode)
+        if mode and self.checks_reward:
+            self._updates += 1
+            if self._updates.bit_count() == 1 and (model := model_of(self)) is not None:
+                check_reward(model)
+                self.checks_reward = not hasattr(model, "marc_reward_warning")
 
     def _read(self, obs: Any) -> Any:
         if torch.jit.is_tracing() or torch.compiler.is_exporting():

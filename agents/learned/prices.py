@@ -38,6 +38,9 @@ class PricePolicy(InformedPolicy):
     network sets each place's prices from its own links and queue, so the weights fit any number of
     users and relays, and any deadline.
 
+    That reward is worked out from the rules of a slot, so this maximises throughput whatever it is
+    paid. Under another reward it warns: use a plain learner, such as `PPO("MlpPolicy", env)`.
+
     Args:
         rules: from `rules_of`.
         users: how many the cell has.

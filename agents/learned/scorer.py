@@ -35,6 +35,9 @@ class ScorerPolicy(InformedPolicy):
     A small network sets the weights from the context, once a slot; it starts out indifferent to
     all actions. An A2 that is not eligible is never picked, so no mask needs to be passed.
 
+    The features are the bits that an action moves, whoever sent them, so it is built for throughput
+    alone. Under another reward it warns: use a plain learner, such as `PPO("MlpPolicy", env)`.
+
     Args:
         rules: from `rules_of`. The number of users follows from the observation space.
         width: of the two networks that read the context.

@@ -94,6 +94,7 @@ def _carry_on(
         rewind_events(run, {})
 
     if (remaining := config["training"]["steps"] - model.num_timesteps) > 0:
+        model.policy.checks_reward = False  # the environment is our own
         model.set_logger(Logger(None, [EventLog(run.path)]))
         try:
             monitor = Monitor(run, scored, yardstick, history, report)
@@ -107,7 +108,8 @@ def _carry_on(
         temporary.write_bytes(model_bytes(model))
     agent = LearnedAgent(model, scored, yardstick.protocol.slots)
     score = yardstick.protocol.play(agent, scored)
-    result = scorecard(scored, yardstick, {"learned": score}, ["learned"] * agent.counts_slots)
+    with_clock = ["learned"] if agent.counts_slots else []
+    result = scorecard(scored, yardstick, {"learned": score}, with_clock)
     result["training"] = {
         "steps": model.num_timesteps,
         "seconds": history.seconds,

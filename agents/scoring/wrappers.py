@@ -1,6 +1,9 @@
 """What stood between an SB3 model and its environment, and so must stand there in scoring."""
 
 import contextlib
+import functools
+import gc
+import sys
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -18,30 +21,52 @@ _LOAD_STATISTICS = (
 
 def clock_of(model: Any) -> int | None:
     """The horizon of the `Clock` around a model's environment, if it has one."""
-    clocks = (each for each in _layers(model) if getattr(type(each), "shows_slots_left", False))
+    clocks = (each for each in layers(model) if getattr(type(each), "shows_slots_left", False))
     return next((clock.horizon for clock in clocks), None)
 
 
-def normaliser(model: Any) -> Callable[[Array], Array]:
-    """What a model's observations went through in training, by its own statistics."""
-    _check_gymnasium_wrappers(model)
+def normaliser(agent: Any) -> Callable[[Array], Array]:
+    """What a model's observations went through in training, by its own statistics.
+
+    Whatever else is known to differ between its training and its scoring is refused, or warned of.
+    """
+    model = _model_behind(agent)
+    if doubt := getattr(model, "marc_reward_warning", None):  # see `learned.reward_check`
+        _warn(doubt)
+    converted = _check_gymnasium_wrappers(model)
+    if model is not agent and clock_of(model):
+        raise InputError("this is part of a model that trained with a Clock: score the model")
     statistics = getattr(model, "get_vec_normalize_env", lambda: None)()
-    if statistics is not None:
-        return statistics.normalize_obs
-    # A model saves its last observation. Under VecNormalize it also saves one as it came.
-    last, original = (getattr(model, name, None) for name in ("_last_obs", "_last_original_obs"))
-    if original is not None and last is not None and np.min(last) < 0:
-        raise InputError(
-            "this model trained under VecNormalize, and would get observations that it does not "
-            f"know: {_LOAD_STATISTICS}"
+    if statistics is None:
+        if not converted:
+            _check_last_observation(model)
+    elif statistics.norm_obs and model is not agent:
+        _warn(
+            "this is part of a model that trained under VecNormalize, and it gets observations "
+            "that are not normalised: score the model itself"
         )
-    always_saves_it = hasattr(model, "replay_buffer")  # as off-policy algorithms do
-    if original is not None and last is None and not always_saves_it:
-        _warn(f"this model trained under VecNormalize. Unless norm_obs was off, {_LOAD_STATISTICS}")
+    elif statistics.norm_obs:
+        if statistics.obs_rms.count < 1 and model.num_timesteps:
+            _warn(f"this model's VecNormalize is new, and has seen nothing: {_LOAD_STATISTICS}")
+        return statistics.normalize_obs
     return lambda obs: obs
 
 
-def _layers(model: Any) -> Iterator[Any]:
+def model_of(network: Any) -> Any:
+    """The SB3 model in this process whose policy is `network`, or holds it. Otherwise None.
+
+    SB3 keeps no reference that way round, so this asks the garbage collector for all models.
+    """
+    algorithm = sys.modules["stable_baselines3.common.base_class"].BaseAlgorithm
+    for each in gc.get_objects():
+        if algorithm in type(each).__mro__:
+            policy = getattr(each, "policy", None)
+            if policy is not None and network in policy.modules():
+                return each
+    return None
+
+
+def layers(model: Any) -> Iterator[Any]:
     """Its environment and all that it wraps in this process, from the outside in."""
     layer = getattr(model, "get_env", lambda: None)()
     while layer is not None:
@@ -50,11 +75,57 @@ def _layers(model: Any) -> Iterator[Any]:
         layer = inside.get("venv") or inside.get("env") or next(iter(inside.get("envs", [])), None)
 
 
-def _check_gymnasium_wrappers(model: Any) -> None:
-    """They belong to the training environments, and scoring plays others."""
+def _model_behind(agent: Any) -> Any:
+    """The model that a bare policy, a Q-network or a borrowed `predict` is from; else the agent."""
+    predict = getattr(agent, "predict", agent)
+    while isinstance(predict, functools.partial):
+        predict = predict.func
+    owner = getattr(predict, "__self__", agent)
+    policies = sys.modules.get("stable_baselines3.common.policies")  # never imported for this
+    if policies is None or not isinstance(owner, policies.BasePolicy):
+        return owner
+    model = model_of(owner)
+    if model is None and not getattr(owner, "refuses_normalised", False):
+        _warn(
+            "a policy without its model does not show whether it trained under VecNormalize. It "
+            "gets the plain observations: score the model, or an agent whose predict converts them"
+        )
+    return model or owner
+
+
+def _check_last_observation(model: Any) -> None:
+    """A model saves the last one that it saw, and under VecNormalize also one as it came."""
+    last, original = (getattr(model, name, None) for name in ("_last_obs", "_last_original_obs"))
+    if last is not None and np.min(last) < 0:  # ours never are
+        if original is not None:
+            raise InputError(
+                "this model trained under VecNormalize, and would get observations that it does "
+                f"not know: {_LOAD_STATISTICS}"
+            )
+        _warn(
+            "this model trained on observations that a wrapper had changed, but is scored on the "
+            "plain ones: score an agent whose predict converts them"
+        )
+    elif last is None and original is not None:  # SB3 drops `last` when it is given an environment
+        if hasattr(model, "replay_buffer"):  # an off-policy model saves `original` in any case
+            _warn(
+                "an off-policy model that is loaded with an environment no longer shows whether it "
+                f"trained under VecNormalize. If it did, {_LOAD_STATISTICS}. If not, load it "
+                "without an environment"
+            )
+        else:
+            _warn(
+                "this model trained under VecNormalize. Unless norm_obs was off, "
+                f"{_LOAD_STATISTICS}"
+            )
+
+
+def _check_gymnasium_wrappers(model: Any) -> bool:
+    """Whether any changed the observations. They belong to environments that are not scored."""
+    converted = False
     normalising = (gym.wrappers.NormalizeObservation, gym.wrappers.vector.NormalizeObservation)
     changing = (gym.ObservationWrapper, gym.vector.VectorObservationWrapper)
-    for layer in _layers(model):
+    for layer in layers(model):
         kinds = [type(layer)]
         if "remotes" in vars(layer):  # its environments live in other processes
             with contextlib.suppress(OSError, EOFError):  # which may have ended
@@ -66,10 +137,12 @@ def _check_gymnasium_wrappers(model: Any) -> None:
             )
         for kind in kinds:
             if issubclass(kind, changing) and kind is not gym.wrappers.FlattenObservation:
+                converted = True
                 _warn(
                     f"this model trained under {kind.__name__}, but is scored on the plain "
                     "observations: if they differ, score an agent whose predict converts them"
                 )
+    return converted
 
 
 def _warn(message: str) -> None:
