@@ -14,26 +14,38 @@ from marc_env.registration import DEFAULT_ID
 from marc_env.theory import coverage
 
 _LIBRARIES = "gymnasium numpy scipy numba torch stable-baselines3 sb3-contrib"
+_DIGESTS = ("channel_source", "channel_code")
 
 
 def describe(scenario: Scenario) -> dict[str, Any]:
-    """A scenario's keywords as JSON. A trace stands as its digest, a missing link as None."""
+    """`outline`, for a run or a benchmark, which must be able to make the scenario again."""
     if not isinstance(scenario.channel, str | None):
         raise InputError("to be stored with a run, give the channel as 'module:factory'")
+    return outline(scenario)
+
+
+def outline(scenario: Scenario) -> dict[str, Any]:
+    """A scenario's keywords as JSON, to be shown.
+
+    A trace stands as its digest, a missing link as None, and a channel object as its class.
+    """
     keywords = without_unused(scenario.keywords())
     if scenario.trace is None:
         keywords["gains_db"] = [None if x == float("-inf") else x for x in scenario.gains_db]
     else:
         keywords["trace"] = scenario.trace_digest
         del keywords["gains_db"]
-    if isinstance(scenario.channel_model, Checked):
-        keywords["channel_source"] = scenario.channel_model.source
+    if isinstance(model := scenario.channel_model, Checked):
+        if not isinstance(scenario.channel, str):
+            keywords["channel"] = f"<{type(model.model).__name__} object>"
+        keywords["channel_source"] = model.source
+        keywords["channel_code"] = model.code and model.code.digest
     return json.loads(json.dumps(keywords))
 
 
 def from_description(description: dict[str, Any], **changes: Any) -> Scenario:
     """The inverse of `describe`. The caller supplies a trace among the `changes`."""
-    keywords = {key: value for key, value in description.items() if key != "channel_source"}
+    keywords = {key: value for key, value in description.items() if key not in _DIGESTS}
     if "gains_db" in keywords:
         keywords["gains_db"] = [float("-inf") if x is None else x for x in keywords["gains_db"]]
     return Scenario(**keywords | changes)
@@ -79,6 +91,8 @@ def differences(old: Any, new: Any, path: str = "") -> list[str]:
     """Where two JSON values differ, each as "key was old, is now new"."""
     if isinstance(old, dict) and isinstance(new, dict):
         keys = dict.fromkeys([*old, *new])
+        if old.get("channel_code") is None:  # runs of releases 0.1 and 0.2 have only channel_source
+            keys.pop("channel_code", None)
         return [found for key in keys for found in differences(old.get(key), new.get(key), key)]
     return [] if old == new else [f"{path} was {old!r}, is now {new!r}"]
 

@@ -9,7 +9,7 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
 from marc_env.actions import ActionSet
-from marc_env.errors import InputError, InputWarning
+from marc_env.errors import InputError, InputWarning, known_keywords, shown
 from marc_env.observation import action_space, observation_space
 from marc_env.scenario import KEYWORDS, Scenario
 
@@ -35,7 +35,9 @@ def reset_info(scenario: Scenario) -> dict[str, Any]:
 
 def bad_action(action: Any, count: int) -> InputError:
     """The error for an action outside the action space."""
-    return InputError(f"action {action!r} is not allowed: use a whole number from 0 to {count - 1}")
+    return InputError(
+        f"action {shown(action)} is not allowed: use a whole number from 0 to {count - 1}"
+    )
 
 
 def _fixed(name: str) -> InputError:
@@ -82,8 +84,11 @@ class ScenarioEnv:
         if scenario is None:
             scenario = Scenario(**keywords)
         elif not isinstance(scenario, Scenario):
-            raise InputError(f"scenario={scenario!r} is not a Scenario; load_scenario reads a file")
+            raise InputError(
+                f"scenario={shown(scenario)} is not a Scenario; load_scenario reads a file"
+            )
         elif keywords:
+            known_keywords(keywords, KEYWORDS)
             raise InputError(
                 f"got a scenario and also {', '.join(keywords)}: give one or the other. "
                 "gym.make('marc/Paper-v0', scenario=...) adds no keywords of its own"

@@ -20,7 +20,9 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
+from marc_env.fingerprint import package_digest
 from marc_env.scenario import Scenario
+from marc_env.text import as_path
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -31,7 +33,7 @@ MAX_CACHE_BYTES = 2**29
 def folder() -> Path | None:
     """Where entries are kept, or None if the cache is off."""
     if (given := os.environ.get("MARC_CACHE_DIR")) is not None:
-        return Path(given) if given else None
+        return as_path(given) if given else None
     import platformdirs
 
     return platformdirs.user_cache_path("marc-env", appauthor=False)
@@ -42,7 +44,7 @@ def cached(*types: type, in_memory: int = 256) -> Callable[[F], F]:
 
     A result may hold arrays, plain values, and the given dataclasses and named tuples. Keyword
     arguments must not change it, and pass by. A user's own channel may depend on anything, so its
-    results stay in memory.
+    results last only as long as the outermost call: see `Scenario.pinned`.
     """
     known = {kind.__name__: kind for kind in types}
 
@@ -53,6 +55,7 @@ def cached(*types: type, in_memory: int = 256) -> Callable[[F], F]:
 
         @functools.wraps(function)
         def call(scenario: Scenario, *arguments: Any, **passed: Any) -> Any:
+            scenario = scenario.pinned()
             slot = slot_for(scenario, *arguments)
             if slot:
                 return slot[0]
@@ -60,7 +63,9 @@ def cached(*types: type, in_memory: int = 256) -> Callable[[F], F]:
             if path is None or (result := _read(path, known)) is None:
                 start = time.perf_counter()
                 result = function(scenario, *arguments, **passed)
-                if path is not None and time.perf_counter() - start >= WORTH_KEEPING_SECONDS:
+                slow = time.perf_counter() - start >= WORTH_KEEPING_SECONDS
+                # The source may have changed meanwhile.
+                if path is not None and slow and path == _entry(function, scenario, arguments):
                     _write(path, result)
             slot.append(result)
             return result
@@ -75,20 +80,21 @@ def _entry(function: Callable[..., Any], scenario: Scenario, arguments: Any) -> 
     with contextlib.suppress(OSError, RuntimeError, KeyError):  # no home folder, or no source
         if scenario.channel is None and (home := folder()) is not None:
             keywords = scenario.keywords() | {"trace": scenario.trace_digest}
-            code = [_code(name) for name in ("marc_env", function.__module__.partition(".")[0])]
+            packages = dict.fromkeys(["marc_env", function.__module__.partition(".")[0]])
+            code = [package_digest(name) for name in packages]
+            if None in code:
+                return None
+            code += [_version(library) for library in ("numpy", "scipy", "numba")]
             key = repr((function.__module__, function.__name__, keywords, arguments, code))
             return home / f"{hashlib.sha256(key.encode()).hexdigest()[:40]}.npz"
     return None
 
 
-@functools.cache
-def _code(package: str) -> str:
+def _version(library: str) -> str:
+    """The version that runs, which after an upgrade is not the one installed."""
     from importlib.metadata import version
 
-    digest = hashlib.sha256(" ".join(map(version, ("numpy", "scipy", "numba"))).encode())
-    for path in sorted(Path(sys.modules[package].__file__ or "").parent.rglob("*.py")):
-        digest.update(path.read_bytes())
-    return digest.hexdigest()
+    return getattr(sys.modules.get(library), "__version__", None) or version(library)
 
 
 def _read(path: Path, known: dict[str, type]) -> Any:

@@ -1,14 +1,13 @@
 """Numba on demand: nothing is imported or compiled until a kernel is first called."""
 
 import functools
-import zlib
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, TypeVar, cast
+
+from marc_env.fingerprint import digest_within
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_RULE_FILES = ("actions.py", "links.py", "queues.py", "slot.py")
 _unregistered: list[Callable[..., Any]] = []
 
 
@@ -30,9 +29,9 @@ def kernel(function: F) -> F:
         options: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
         while _unregistered:
             register_jitable(forceinline=True, **options)(_unregistered.pop())
-        # Numba's cache watches the kernel's own file only; the name ties it to the rules too.
-        rule = b"".join(Path(__file__).with_name(name).read_bytes() for name in _RULE_FILES)
-        function.__qualname__ = f"{function.__name__}_{zlib.crc32(rule):08x}"
+        # Numba's cache watches the kernel's file only. The name ties it to all the code and the
+        # constants that the kernel uses, as they are in this process.
+        function.__qualname__ = f"{function.__name__}_{digest_within('marc_env', function)}"
         try:
             return numba.njit(cache=True, **options)(function)
         except RuntimeError:  # no folder to keep the cache in

@@ -2,10 +2,11 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from marc_env.errors import InputError, choice, real, whole
+from marc_env.errors import InputError, choice, real, shown, whole
 from marc_env.ids import PAPER_GAINS
 from marc_env.links import MAX_RELAYS
 
@@ -52,18 +53,21 @@ class Keyword:
             return value
         if self.kind != "LIST":
             check = whole if self.kind == "INTEGER" else real
-            return check(name, value, *self.span, ", or None for no limit" * self.unlimited)
+            why = ", or None for no limit" if self.unlimited else ""
+            return check(name, value, *self.span, why)
         values = tuple(real(name, x, *self.span) for x in as_list(value))
         if self.by_link_type and len(values) not in (1, 3):
             raise InputError(
-                f"{name}={value!r} is not allowed: give one value, or three (UR, UB, RB)"
+                f"{name}={shown(value)} is not allowed: give one value, or three (UR, UB, RB)"
             )
         return values * (3 // len(values)) if self.by_link_type else values
 
     @property
     def words_for_none(self) -> tuple[str, ...]:
         """How a flag or a scenario file says None."""
-        return ("none", "inf", "all") if self.unlimited else ("none",) * self.optional
+        if self.unlimited:
+            return ("none", "inf", "all")
+        return ("none",) if self.optional else ()
 
     def describe(self) -> str:
         """The help, with what is allowed."""
@@ -72,8 +76,13 @@ class Keyword:
             parts.append(f"{' or '.join(self.words)}.")
         if self.span is not None and self.span[1] != math.inf:
             parts.append(f"From {self.span[0]:g} to {self.span[1]:g}.")
-        parts += ["One value, or three for UR,UB,RB."] * self.by_link_type
-        return " ".join(parts + ["'none' is no limit."] * self.unlimited)
+        if self.by_link_type:
+            parts.append("One value, or three for UR,UB,RB.")
+        if self.unlimited:
+            parts.append("'none' is no limit.")
+        elif self.optional:
+            parts.append("'none' leaves it out.")
+        return " ".join(parts)
 
 
 def keyword(default: Any, kind: str, help: str, **more: Any) -> Any:
@@ -83,9 +92,11 @@ def keyword(default: Any, kind: str, help: str, **more: Any) -> Any:
 
 
 def as_list(value: Any) -> list[Any]:
-    """The items of a sequence or an array, or a single value as a list of one."""
+    """The items of any sequence or array. A single value, such as a text, gives a list of one."""
     plain = value.tolist() if hasattr(value, "tolist") else value
-    return list(plain) if isinstance(plain, list | tuple | range) else [plain]
+    if isinstance(plain, Sequence) and not isinstance(plain, str | bytes | bytearray):
+        return list(plain)
+    return [plain]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -130,7 +141,9 @@ class Keywords:
     csi_accuracy: Any = keyword(
         1.0, "LIST", "Correlation of the estimate with the truth.", span=(0, 1), by_link_type=True
     )
-    trace: Any = keyword(None, "FILE", "SNRs to replay in place of fading: CSV, TSV, .npy or .mat.")
+    trace: Any = keyword(
+        None, "FILE", "SNRs to replay in place of fading: CSV, TSV, .npy or .mat.", optional=True
+    )
     trace_unit: str | None = keyword(None, "UNIT", "db or linear, unless the trace's header says.")
     trace_window: int | None = keyword(
         EPISODE_SLOTS,
@@ -139,7 +152,7 @@ class Keywords:
         span=(1, math.inf),
         unlimited=True,
     )
-    channel: Any = keyword(None, "MODULE:FACTORY", "A channel model of your own.")
+    channel: Any = keyword(None, "MODULE:FACTORY", "A channel model of your own.", optional=True)
     relays: int = keyword(
         None,
         "INTEGER",

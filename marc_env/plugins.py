@@ -57,26 +57,20 @@ def source_digest(factory: Callable[..., Any]) -> str:
 
 
 def is_users(module: ModuleType | None) -> bool:
-    """Whether a module is a file of the user's: not installed, and not part of marc-env."""
-    installed = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
-    file = module and vars(module).get("__file__")
-    if not (module and file) or module.__name__.partition(".")[0] in ("agents", "marc_env"):
+    """Whether a module is a file of the user's, or a folder of such files."""
+    if module is None:
         return False
-    return not file.startswith(installed) and "site-packages" not in Path(file).parts
+    place = vars(module).get("__file__") or next(iter(vars(module).get("__path__", ())), None)
+    return place is not None and is_users_file(module.__name__, place)
 
 
-def imports_digest(factory: Callable[..., Any]) -> str:
-    """A fingerprint of the user's other modules that a factory's module imports at its top."""
-    first = inspect.getmodule(unwrapped(factory))
-    found = [first] if first and is_users(first) else []
-    for module in found:  # it grows as more are found
-        for value in list(vars(module).values()):
-            defined = inspect.isclass(value) or inspect.isfunction(value)
-            other = sys.modules.get(value.__module__) if defined else value
-            if inspect.ismodule(other) and other not in found and is_users(other):
-                found.append(other)
-    digest = hashlib.sha256()
-    for module in found[1:]:
-        with contextlib.suppress(OSError, TypeError):
-            digest.update(inspect.getsource(module).encode())
-    return digest.hexdigest()[:16]
+def is_users_file(module: str, file: str) -> bool:
+    """Whether a module's file is neither installed nor part of marc-env."""
+    if module.partition(".")[0] in ("agents", "marc_env") or not Path(file).exists():
+        return False
+    return not file.startswith(_installed()) and "site-packages" not in Path(file).parts
+
+
+@functools.cache
+def _installed() -> tuple[str, ...]:
+    return tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))

@@ -1,12 +1,13 @@
 """The frozen, validated description of one cell."""
 
+import copy
 import functools
 import math
 import os
 import warnings
 from collections.abc import Container
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,7 +16,7 @@ from marc_env import links
 from marc_env.actions import ActionSet, action_set, subset_sizes
 from marc_env.channels import Channel, Fading, Replay
 from marc_env.channels.protocol import Checked
-from marc_env.errors import InputError, InputWarning, LimitError, choice, real, whole
+from marc_env.errors import InputError, InputWarning, LimitError, known_keywords, real, whole
 from marc_env.ids import PAPER_GAINS, SCENARIOS
 from marc_env.keywords import DECLARED, EPISODE_SLOTS, KEYWORDS, Keywords, as_list, without_unused
 from marc_env.layout import Layout
@@ -29,7 +30,7 @@ MAX_QUEUED_SENDERS = 6
 _FADING = ("rician_k", "correlation", "csi_accuracy")
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, kw_only=True, init=False)
 class Scenario(Keywords):
     """M users, N relays with a buffer each, and a base station. The defaults are `marc/Paper-v0`.
 
@@ -39,15 +40,21 @@ class Scenario(Keywords):
     holds its means. A `channel` may be an object.
     """
 
-    def __new__(cls, **keywords: Any) -> Self:
-        for name in keywords:
-            choice("scenario keyword", name, KEYWORDS)
-        if keywords.get("trace") is not None and keywords.get("snr_db", cls.snr_db) != cls.snr_db:
+    def __init__(self, **keywords: Any) -> None:
+        self._set(keywords, inherited={})
+        if self.trace is not None and self.snr_db != Scenario.snr_db:
             warn_if_idle(["snr_db"])
-        scenario = super().__new__(cls)
-        if keywords.get("arrival_rate", 0) is None:  # then the packet size of an id goes with it
-            vars(scenario)["_traffic_off"] = True
-        return scenario
+
+    def _set(self, given: dict[str, Any], inherited: dict[str, Any]) -> None:
+        """Take the keywords that were `given`, then the `inherited` attributes, then defaults."""
+        known_keywords(given, KEYWORDS)
+        for name, value in (inherited | given | {"_given": tuple(given)}).items():
+            object.__setattr__(self, name, value)
+        self.__post_init__()
+
+    def was_given(self, keyword: str) -> bool:
+        """Whether the call that made this scenario, which may be `replace`, named a keyword."""
+        return keyword in getattr(self, "_given", ())
 
     def __post_init__(self) -> None:
         put = functools.partial(object.__setattr__, self)
@@ -74,8 +81,8 @@ class Scenario(Keywords):
         why = f" (K_R ≤ K_B ≤ M+1, with k_relay={self.k_relay} and M = {users}; both default to 2)"
         put("k_base", whole("k_base", self.k_base, self.k_relay, users + 1, why))
         subset_sizes(users, self.k_relay, self.k_base, self.subsets, self.relays)
-        if vars(self).pop("_traffic_off", False):
-            put("packet_size", Scenario.packet_size)
+        if self.was_given("arrival_rate") and not self.traffic:
+            put("packet_size", Scenario.packet_size)  # that of an id goes with its traffic
         self._check_traffic()
         if self.traffic:
             put("arrival_rate", self.arrival_rate * (users // len(self.arrival_rate)))
@@ -199,7 +206,7 @@ class Scenario(Keywords):
         if self.window is not None:
             return Replay(self.trace, self.window)
         if self.channel is not None:
-            return Checked(self.channel)
+            return Checked(self.channel, self.mean_snr)
         shape = (self.users, self.relays)
         return Fading(*(links.per_link(getattr(self, name), *shape) for name in _FADING))
 
@@ -226,23 +233,36 @@ class Scenario(Keywords):
         """A copy with some keywords changed."""
         if changes.get("trace_unit") is not None and "trace" not in changes:
             raise InputError("trace_unit needs a trace given with it: a scenario's own is linear")
-        keywords = self.keywords() | changes
+        inherited = self.keywords()
         if "relays" in changes and not changes.keys() & {"gains_db", "trace"}:
             _require_relays(changes["relays"], self.relays, "the scenario's")
         elif isinstance(changes.get("trace"), str | os.PathLike) and self.relays == 1:
-            keywords["relays"] = changes.get("relays")  # its header may say
-        if self.k_relay == 2 and "k_relay" not in changes:
-            keywords["k_relay"] = None  # the default, which also fits a single user
-        if self.traffic and len(set(self.arrival_rate)) == 1 and "arrival_rate" not in changes:
-            keywords["arrival_rate"] = self.arrival_rate[0]  # it fits any number of users
-        copy = Scenario.__new__(Scenario, **changes | {"trace": None})  # it checks their names
-        if keywords["trace"] is not None:
-            warn_if_idle(changes)
+            inherited["relays"] = None  # its header may say
+        if self.k_relay == 2:
+            inherited["k_relay"] = None  # the default, which also fits a single user
+        if self.traffic and len(set(self.arrival_rate)) == 1:
+            inherited["arrival_rate"] = self.arrival_rate[0]  # it fits any number of users
         if self.channel is not None and "channel" not in changes:
             # Keep the model as it is: its module may not be importable here, as on a Dask worker.
-            vars(copy)["channel_model"] = self.channel_model
-        Scenario.__init__(copy, **keywords)
-        return copy
+            inherited["channel_model"] = self.channel_model
+        changed = object.__new__(Scenario)
+        changed._set(changes, inherited)
+        if changed.trace is not None:
+            warn_if_idle(changes)
+        return changed
+
+    def pinned(self) -> "Scenario":
+        """This scenario for one piece of work, during which a user's channel is taken to stay put.
+
+        Nothing can tell whether such a channel is still what it was. So the copy equals only those
+        that `replace` makes of it: they share cached results with each other, and with no others.
+        """
+        model = self.channel_model
+        if not isinstance(model, Checked) or model.pin is not None:
+            return self
+        pinned = copy.copy(self)
+        object.__setattr__(pinned, "channel_model", model.pinned(self.mean_snr))
+        return pinned
 
     @functools.cached_property
     def trace_digest(self) -> str | None:
@@ -253,8 +273,9 @@ class Scenario(Keywords):
     def _key(self) -> tuple[Any, ...]:
         key = self.keywords()
         key["trace"] = self.trace_digest
-        if not isinstance(self.channel, str | None):
-            key["channel"] = self.channel_model  # compared by identity: a user's object may change
+        if isinstance(model := self.channel_model, Checked):
+            # An object is compared by identity, as it may change.
+            key["channel"] = model.pin or (self.channel if isinstance(self.channel, str) else model)
         return tuple(key.values())
 
     def __eq__(self, other: object) -> bool:
@@ -262,6 +283,11 @@ class Scenario(Keywords):
 
     def __hash__(self) -> int:
         return hash(self._key)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what is worked out on demand, so that use does not change it."""
+        kept = (*KEYWORDS, "_given", "channel_model")
+        return {name: getattr(self, name) for name in kept if hasattr(self, name)}
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Scenario":
         return self

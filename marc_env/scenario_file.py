@@ -5,7 +5,7 @@ import re
 import tomllib
 from typing import Any
 
-from marc_env.errors import InputError, choice
+from marc_env.errors import InputError, choice, shown
 from marc_env.keywords import DECLARED, KEYWORDS
 from marc_env.registration import DEFAULT_ID, make_scenario
 from marc_env.scenario import Scenario
@@ -32,7 +32,7 @@ def load_scenario(path: str | os.PathLike[str], **changes: Any) -> Scenario:
     ]
     try:
         keywords = tomllib.loads("".join(pieces))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
+    except (ValueError, RecursionError) as error:  # also a number of thousands of digits
         raise InputError(
             f"{file} is not valid TOML: {error}. Write lines such as snr_db = 7.5, with text "
             "in quotes and a Windows path in single quotes"
@@ -43,14 +43,17 @@ def load_scenario(path: str | os.PathLike[str], **changes: Any) -> Scenario:
         for key in keywords:
             choice("key", key, ("env", *KEYWORDS, "format_version"))
         if (version := keywords.pop("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
-            raise InputError(f"format_version is {version!r}; this release reads {FORMAT_VERSION}")
+            raise InputError(
+                f"format_version is {shown(version)}; this release reads {FORMAT_VERSION}"
+            )
+        for key, declared in DECLARED.items():
+            value = keywords.get(key)
+            if isinstance(value, str | float) and str(value).lower() in declared.words_for_none:
+                keywords[key] = None
         if isinstance(keywords.get("trace"), str):
             keywords["trace"] = file.parent / as_path(keywords["trace"])
         if "trace" in changes:
             keywords.pop("trace_unit", None)  # it speaks of the file's own trace
-        for key, declared in DECLARED.items():
-            if key in keywords and str(keywords[key]).lower() in declared.words_for_none:
-                keywords[key] = None
         return make_scenario(keywords.pop("env", DEFAULT_ID), **keywords | changes)
     except InputError as error:
         raise type(error)(f"{file}: {error}") from error

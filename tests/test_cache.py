@@ -4,6 +4,8 @@ import dataclasses
 import os
 import subprocess
 import sys
+import time
+import types
 import zipfile
 
 import numpy as np
@@ -11,7 +13,7 @@ import pytest
 
 from agents.scoring import yardstick
 from agents.scoring.protocol import Protocol
-from marc_env import Scenario, cache, make_scenario
+from marc_env import Scenario, cache, fingerprint, jit, make_scenario
 
 CALLS = []
 
@@ -51,7 +53,7 @@ def test_a_result_is_kept_for_its_scenario_arguments_and_code(home, monkeypatch)
     assert all(
         name.endswith(".npy") for f in home.iterdir() for name in zipfile.ZipFile(f).namelist()
     )
-    monkeypatch.setattr(cache, "_code", lambda package: "edited")
+    monkeypatch.setattr(cache, "package_digest", lambda package: "edited")
     assert right(solver(Scenario(), 1), Scenario(), 1) and len(CALLS) == 9
 
 
@@ -126,3 +128,37 @@ def test_a_second_table_plays_no_agent_again(home, monkeypatch, name):
     monkeypatch.setattr(Protocol, "play", None)
     again = yardstick.measure(cell, protocol)
     assert again is not first and again == first and again.bound == first.bound
+
+
+def test_a_process_that_outlives_an_edit_leaves_the_folder_alone(home, tmp_path, monkeypatch):
+    source = tmp_path / "package" / "__init__.py"
+    source.parent.mkdir()
+    source.write_text("old")
+    monkeypatch.setitem(sys.modules, "package", types.SimpleNamespace(__file__=str(source)))
+    monkeypatch.setattr(solver.__wrapped__, "__module__", "package")
+    monkeypatch.setattr(fingerprint, "_IMPORTED_AT", time.time() + 60)
+    solver(Scenario(), 1), solver(Scenario(), 1)
+    assert len(CALLS) == 1
+    source.write_text("new")
+    os.utime(source, (time.time() + 120,) * 2)
+    solver(Scenario(), 1), solver(Scenario(), 1)
+    assert len(CALLS) == 3 and len(list(home.iterdir())) == 1
+
+
+def test_a_kernel_is_cached_under_the_code_and_constants_that_it_runs(monkeypatch):
+    monkeypatch.setattr("numba.njit", lambda **options: lambda loop: lambda: loop.__qualname__)
+
+    def cached_as(rule):
+        namespace = {"__name__": "marc_env.rules"}
+        exec(f"{rule}\ndef loop(): return rule()", namespace)
+        return jit.kernel(namespace["loop"])()
+
+    rules = [f"K = {k}\ndef rule(): return K {sign} 1" for k in (1, 2) for sign in "+-"]
+    assert len({cached_as(rule) for rule in rules * 2}) == 4
+
+
+def test_the_folder_may_be_given_from_the_home_folder(tmp_path, monkeypatch):
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(tmp_path))
+    monkeypatch.setenv("MARC_CACHE_DIR", "~/x")
+    assert cache.folder() == tmp_path / "x"

@@ -113,3 +113,76 @@ def test_a_users_channel_gets_the_exact_yardstick():
 def test_a_users_channel_is_checked(spoil, message):
     with pytest.raises(InputError, match=f"Exponential.draw.*{message}"):
         MarcEnv(channel=Exponential(spoil)).reset()
+
+
+class Claimed:
+    """Rayleigh fading times `gain(rng, shape, state)`, which also gives the next state."""
+
+    independent = True
+
+    def __init__(self, gain):
+        self.gain = gain
+
+    def draw(self, rng, mean_snr, slots, envs, state):
+        shape = (slots, envs, len(mean_snr))
+        gain, state = self.gain(rng, shape, state)
+        return mean_snr * gain * rng.exponential(size=shape), None, state
+
+
+def for_an_episode(draw, used=True):
+    def gain(rng, shape, state):
+        state = draw(rng, shape[1:]) if state is None else state
+        return state if used else 1, state
+
+    return gain
+
+
+def by_time(level):
+    def gain(rng, shape, state):
+        now = (state or 0) + np.arange(shape[0])
+        return level(now)[:, None, None], now[-1] + 1
+
+    return gain
+
+
+def shadow(rng, shape):
+    return 10 ** (rng.normal(0, 2, shape) / 10)
+
+
+@pytest.mark.parametrize(
+    ("gain", "cause"),
+    [
+        (for_an_episode(shadow), "its state carries"),
+        (for_an_episode(lambda rng, shape: rng.random(shape) > 0.002), "its state carries"),
+        (by_time(lambda now: np.where(now < 900, 1, 0.5)), "its state carries"),
+        (lambda rng, shape, state: (1 if state else 2, True), "its state carries"),
+        (lambda rng, shape, state: (shadow(rng, shape[1:]), None), "one call are correlated"),
+        (lambda rng, shape, state: (shadow(rng, ()), None), "one call are correlated"),
+    ],
+)
+def test_a_false_claim_of_independence_is_refused(gain, cause):
+    with pytest.raises(InputError, match=f"Claimed says independent = True, but .*{cause}"):
+        Scenario(channel=Claimed(gain))
+    honest = Claimed(gain)
+    honest.independent = False
+    cell = Scenario(channel=honest)
+    honest.independent = True
+    with pytest.raises(InputError, match=cause):
+        solve_lambda(cell)
+
+
+@pytest.mark.parametrize(
+    "gain",
+    [
+        lambda rng, shape, state: (1, "constant"),
+        by_time(np.ones_like),
+        for_an_episode(shadow, used=False),
+        lambda rng, shape, state: (0, state),
+        lambda rng, shape, state: (rng.random(shape) < 0.001, state),
+        lambda rng, shape, state: (rng.random(shape) < 0.05, state),
+        lambda rng, shape, state: (shadow(rng, (shape[0], 1, 1)), state),
+        lambda rng, shape, state: (np.exp(rng.normal(0, 2, shape)), state),
+    ],
+)
+def test_independent_slots_pass_whatever_their_law_and_state(gain):
+    assert Scenario(channel=Claimed(gain), gains_db=[-10] * 41).independent

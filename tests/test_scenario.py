@@ -1,4 +1,6 @@
+import collections
 import dataclasses
+import json
 import pickle
 import tracemalloc
 
@@ -6,8 +8,9 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
+from agents.cli.flags import _parse
 from agents.records import describe, scenario_name
-from marc_env import InputError, LimitError, MarcEnv, Scenario, make_scenario
+from marc_env import InputError, LimitError, MarcEnv, Scenario, load_scenario, make_scenario
 from marc_env.errors import InputWarning
 
 NAN = float("nan")
@@ -47,6 +50,10 @@ NAN = float("nan")
         ({"trace": [[1, 1, 1, 1, 1], [1, 1, -2, 1, 1]]}, "row 2, column U1B: -2 is negative"),
         ({"channel": 3}, "channel=3"),
         ({"channel": "no_such_module:make"}, "cannot import"),
+        ({"buffer_size": 10**400}, "buffer_size=<a number of over 300 digits>"),
+        ({"gains_db": [0, 0, -(10**5000)]}, "over 300 digits"),
+        ({"trace_window": 10**5000}, "over 300 digits"),
+        ({"subsets": [10**5000]}, "over 300 digits"),
         ({"render_mode": "ansi"}, "rgb_array, human"),
     ],
 )
@@ -111,3 +118,38 @@ def test_a_keyword_that_a_trace_makes_idle_is_warned_of(idle):
     assert scenario_name(describe(cell.replace(k_base=3))) == "a trace of 9 rows, k_base=3"
     with pytest.warns(InputWarning, match="marc trace"):
         make_scenario("StrongRelay-v0", trace=trace).replace(**idle)
+
+
+@pytest.mark.parametrize("more", [{}, {"scenario": Scenario()}])
+def test_an_unknown_keyword_is_also_pythons_own_error(more):
+    """TorchRL tries `frameskip`, and goes on without it only after these words."""
+    with pytest.raises(TypeError, match="unexpected keyword argument 'frameskip'") as caught:
+        gym.make("marc/Paper-v0", frameskip=1, **more)
+    assert isinstance(caught.value, InputError)
+
+
+@pytest.mark.parametrize("sequence", [collections.deque, collections.UserList])
+def test_any_sequence_is_read_as_its_items(sequence):
+    lists = {"gains_db": [-3, -4, -9, -8, 0], "correlation": [0.1, 0.2, 0.3]}
+    env = gym.make("marc/Paper-v0", **{name: sequence(x) for name, x in lists.items()})
+    assert env.unwrapped.scenario == Scenario(**lists)
+    assert json.loads(env.unwrapped.spec.to_json())["kwargs"].items() >= lists.items()
+
+
+def test_none_takes_off_a_trace_or_a_channel(tmp_path):
+    assert _parse("channel", "none") is None and _parse("trace", "None") is None
+    (file := tmp_path / "a.toml").write_text('trace = "none"\nchannel = "none"')
+    assert load_scenario(file) == Scenario()
+    file.write_text('channel = "absent:make"')
+    assert load_scenario(file, channel=None) == Scenario()
+    file.write_text(f"buffer_size = {'9' * 5000}")
+    with pytest.raises(InputError, match="not valid TOML"):
+        load_scenario(file)
+
+
+def test_a_scenario_knows_what_it_was_given():
+    cell = Scenario(k_base=2)
+    assert cell.was_given("k_base") and not cell.was_given("snr_db") and cell == Scenario()
+    assert make_scenario("Traffic-v0").replace(arrival_rate=None).packet_size == 1
+    with pytest.raises(InputError, match="needs traffic"):
+        cell.replace(packet_size=2)

@@ -15,6 +15,7 @@ from agents.experiments.manifest import MANIFEST, record_settings
 from agents.experiments.report import write_report
 from agents.experiments.summary import summarise
 from agents.progress import Report, silent
+from agents.records import describe
 from agents.scoring.protocol import Protocol, trace_rows
 from agents.scoring.yardstick import Yardstick
 from agents.seeds import MAX_SEED
@@ -77,7 +78,8 @@ def run_benchmark(
             report(stage, done, len(wanted))
 
     with contextlib.closing(executor), locked(folder):
-        cells = record_settings(folder, [*yardsticks, *cells])[len(yardsticks) :]
+        recorded = record_settings(folder, [*yardsticks, *cells])
+        yardsticks, cells = recorded[: len(yardsticks)], recorded[len(yardsticks) :]
         run("Yardsticks", yardsticks)
         measured = {
             cell.scenario_name: Yardstick.from_json(_record(folder, cell)["yardstick"])
@@ -111,8 +113,11 @@ def _plan(
     whole("the number of scenarios", len(scenarios), 1)
     whole("the number of seeds", len(seeds), 1, MAX_SEEDS)
     checked: list[int | None] = [whole("seed", seed, 0, MAX_SEED) for seed in seeds]
+    entrants = [entrant.as_now() for entrant in entrants]
     yardsticks, cells = [], []
-    for name, scenario in scenarios.items():
+    for name, given in scenarios.items():
+        describe(given)  # refuses a channel that cannot be stored
+        scenario = given.pinned()
         trace_rows(scenario)  # refuses a trace too short to split
         yardsticks.append(Cell(name, scenario, protocol))
         for entrant in entrants:

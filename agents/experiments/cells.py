@@ -17,16 +17,27 @@ from agents.scoring.protocol import Protocol, split_trace
 from agents.scoring.scorecard import evaluation_in
 from agents.scoring.yardstick import Yardstick, measure
 from agents.storage import write_json
-from marc_env import Scenario
+from marc_env import SCENARIOS, Scenario
 
 RECORD = "cell.json"
 
+# Windows takes these for devices, also before a dot.
+_DEVICE = re.compile(r"aux|con|nul|prn|com\d|lpt\d", re.IGNORECASE)
+
 
 def slug(name: str) -> str:
-    """A folder name for any text: the text itself if it is plain, otherwise a trace of it."""
-    if re.fullmatch(r"[a-z0-9][a-z0-9_-]{0,39}|[A-Z][A-Za-z]{0,30}-v\d", name):
+    """A folder name for any text: the text itself if it is plain, otherwise a trace of it.
+
+    No two differ only in case, which macOS and Windows ignore. So of the names that end like an
+    id, only the ids themselves are plain.
+    """
+    lower_case = re.fullmatch(r"[a-z0-9][a-z0-9_-]{0,39}", name)
+    like_an_id = re.search(r"-v\d$", name)
+    if f"marc/{name}" in SCENARIOS or (lower_case and not (like_an_id or _DEVICE.fullmatch(name))):
         return name
     stem = re.sub(r"[^A-Za-z0-9]+", "-", name).strip("-")[:30]
+    if _DEVICE.fullmatch(stem):
+        stem += "-"
     return f"{stem or 'x'}.{hashlib.sha256(name.encode(errors='replace')).hexdigest()[:8]}"
 
 
@@ -43,21 +54,25 @@ class Cell:
     entrant: Entrant | None = None
     seed: int | None = None
     yardstick: Yardstick | None = None
+    stored_home: Path | None = None  # where a benchmark has it already, if not by today's names
+
+    @property
+    def home(self) -> Path:
+        """The folder of all its seeds, below the benchmark's folder."""
+        agent = "_yardstick" if self.entrant is None else slug(self.entrant.name)
+        return self.stored_home or Path("cells", slug(self.scenario_name), agent)
 
     @property
     def folder(self) -> Path:
         """Where it lives, below the benchmark's folder."""
-        scenario = Path("cells", slug(self.scenario_name))
-        if self.entrant is None:
-            return scenario / "_yardstick"
-        agent = scenario / slug(self.entrant.name)
-        return agent if self.seed is None else agent / f"seed-{self.seed}"
+        return self.home if self.seed is None else self.home / f"seed-{self.seed}"
 
     @property
     def title(self) -> str:
         """How messages name it."""
         agent = "yardstick" if self.entrant is None else self.entrant.name
-        return f"{self.scenario_name} / {agent}" + f" / seed {self.seed}" * (self.seed is not None)
+        title = f"{self.scenario_name} / {agent}"
+        return title if self.seed is None else f"{title} / seed {self.seed}"
 
     def settings(self) -> dict[str, Any]:
         """All that decides its result but the seed, as plain data."""

@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import queue
+import secrets
 import shutil
 import tempfile
 import threading
@@ -25,15 +26,23 @@ _REMINDER_SECONDS = 300
 _CONNECT_SECONDS = 10
 
 # A Dask worker runs its cells in one child process, so that a cell cannot kill the worker. The
-# child is kept for the next cell, as its imports take seconds. The worker's threads take turns.
-_CHILD, _ONE_AT_A_TIME = LocalExecutor(1), threading.Lock()
+# child is kept for a benchmark's next cell, as its imports take seconds, but not for another
+# benchmark, as it holds the user's modules. The worker's threads take turns.
+_children: dict[str, LocalExecutor] = {}
+_ONE_AT_A_TIME = threading.Lock()
 
 
-def _run_remotely(packed: bytes, *bulk: bytes) -> str | dict[str, bytes]:
+def _child_for(benchmark: str) -> LocalExecutor:
+    for other in _children.keys() - {benchmark}:
+        _children.pop(other).close()
+    return _children.setdefault(benchmark, LocalExecutor(1))
+
+
+def _run_remotely(benchmark: str, packed: bytes, *bulk: bytes) -> str | dict[str, bytes]:
     """The files of the cell's folder, with its copy of the trace left empty; or a traceback."""
     with _ONE_AT_A_TIME, tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        error = _CHILD.run_packed(packed, bulk, folder)
+        error = _child_for(benchmark).run_packed(packed, bulk, folder)
         trace = RunFolder(folder).trace
         return error or {f.name: b"" if f == trace else f.read_bytes() for f in folder.iterdir()}
 
@@ -53,6 +62,7 @@ class DaskExecutor:
         except (OSError, ValueError) as error:
             raise InputError(f"no Dask scheduler answers at {address!r}: {error}") from error
         self._address = address
+        self._benchmark = secrets.token_hex(8)
         self._sent: dict[int, tuple[Any, Any]] = {}
         self._next_warning = 0.0
 
@@ -108,7 +118,7 @@ class DaskExecutor:
                     future = self._client.submit(bytes, freeze(item), pure=False)
                 self._sent[id(item)] = item, future  # while the item is held, its id is its own
         shared = [self._sent[id(item)][1] for item in bulk]
-        return self._client.submit(_run_remotely, packed, *shared, pure=False)
+        return self._client.submit(_run_remotely, self._benchmark, packed, *shared, pure=False)
 
     def close(self) -> None:
         """Disconnect. The cluster is the user's, and stays up."""

@@ -14,7 +14,8 @@ from agents.learned.run_folder import RunFolder, model_file
 from agents.learned.settings import DEFAULT_ALGO, MAX_STEPS, RECIPES, TrainSettings
 from marc_env import InputError, Scenario
 from marc_env.errors import choice, whole
-from marc_env.plugins import call_factory, import_factory, imports_digest, source_digest
+from marc_env.fingerprint import Fingerprint, fingerprint
+from marc_env.plugins import call_factory, import_factory, source_digest
 from marc_env.text import as_path, read_bytes
 
 MAX_NAME = 200
@@ -40,6 +41,10 @@ class Entrant:
     def identity(self) -> dict[str, Any]:
         """What must stay the same for an earlier score to count, as plain data."""
         raise NotImplementedError
+
+    def as_now(self) -> "Entrant":
+        """The entrant with the identity that it has at this moment."""
+        return self
 
     def sees_clock(self) -> bool:
         """Whether it is a learner that is shown the slots left."""
@@ -121,26 +126,49 @@ class StoredRun(Entrant):
 
 
 @dataclass(frozen=True)
-class Plugin(Entrant):
+class UsersCode(Entrant):
+    """An entrant that is a function of the user's.
+
+    Attributes:
+        source: the digest of its module's file, which is all that is known of an installed one.
+        code: the fingerprint of all that it uses.
+    """
+
+    source: str = dataclasses.field(init=False)
+    code: Fingerprint = dataclasses.field(init=False, hash=False, repr=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "source", source_digest(self.function))
+        object.__setattr__(self, "code", fingerprint(self.function))
+
+    @property
+    def function(self) -> Callable[..., Any]:
+        """What the user gave."""
+        raise NotImplementedError
+
+    def as_now(self) -> Entrant:
+        return dataclasses.replace(self)
+
+    def identity(self) -> dict[str, Any]:
+        return {"source": self.source, "code": self.code.digest}
+
+
+@dataclass(frozen=True)
+class Plugin(UsersCode):
     """A user's `factory(scenario)`, which returns anything with `predict`."""
 
     factory: Callable[..., Any]
-    source: str = dataclasses.field(init=False)
-    imports: str = dataclasses.field(init=False)
 
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "source", source_digest(self.factory))
-        object.__setattr__(self, "imports", imports_digest(self.factory))
+    @property
+    def function(self) -> Callable[..., Any]:
+        return self.factory
 
     def make(self, scenario: Scenario, slots: int) -> Player:
         return call_factory(self.name, self.factory, scenario), scenario
 
-    def identity(self) -> dict[str, Any]:
-        return {"source": self.source, "imports": self.imports}
-
 
 @dataclass(frozen=True)
-class OwnLearner(Entrant):
+class OwnLearner(UsersCode):
     """A user's `learn(scenario, seed, steps, report)`, which is called once for each seed.
 
     It returns an agent: anything with `predict`. `report(agent, step)` adds a point to its curves.
@@ -148,8 +176,6 @@ class OwnLearner(Entrant):
 
     learn: Callable[..., Any]
     steps: int = RECIPES[DEFAULT_ALGO].steps
-    source: str = dataclasses.field(init=False)
-    imports: str = dataclasses.field(init=False)
 
     trains = True
 
@@ -161,11 +187,14 @@ class OwnLearner(Entrant):
             raise InputError(
                 f"the learner {self.name} must take (scenario, seed, steps, report): {error}"
             ) from None
-        object.__setattr__(self, "source", source_digest(self.learn))
-        object.__setattr__(self, "imports", imports_digest(self.learn))
+        super().__post_init__()
+
+    @property
+    def function(self) -> Callable[..., Any]:
+        return self.learn
 
     def identity(self) -> dict[str, Any]:
-        return {"source": self.source, "imports": self.imports, "steps": self.steps}
+        return super().identity() | {"steps": self.steps}
 
 
 def parse_learner(spec: str, steps: int | None = None) -> OwnLearner:
@@ -229,7 +258,8 @@ def _parse(spec: str, settings: TrainSettings, learners: bool) -> Entrant:
         return Plugin(name or target, import_factory(target))
     if target in RECIPES:
         raise InputError(f"{target} must be trained first: give the folder that marc train wrote")
-    choice("agent", target, [*RECIPES] * learners + [*ANALYTIC, "a run folder", "module:factory"])
+    names = [*RECIPES, *ANALYTIC] if learners else [*ANALYTIC]
+    choice("agent", target, [*names, "a run folder", "module:factory"])
     raise InputError(f"{target!r} stands for a folder or a factory of yours: give its name")
 
 

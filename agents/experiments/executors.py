@@ -18,7 +18,9 @@ from typing import Any
 import cloudpickle
 
 from agents.experiments.cells import Cell
-from agents.experiments.entrants import OwnLearner, Plugin, StoredRun
+from agents.experiments.entrants import StoredRun, UsersCode
+from agents.experiments.users_modules import restore, snapshot
+from marc_env.channels.protocol import Checked
 from marc_env.plugins import is_users, unwrapped
 
 # A cell, and the traceback of its failure or None.
@@ -28,7 +30,8 @@ Outcome = tuple[Cell, str | None]
 def pack(cell: Cell) -> tuple[bytes, list[Any]]:
     """A cell as bytes, and the bulk that those leave out: its trace and its stored model.
 
-    A user's module that is not installed travels with the cell.
+    A user's module that is not installed travels with the cell. Snapshots of those that it
+    imports go before it.
     """
     model = cell.entrant.model if isinstance(cell.entrant, StoredRun) else None
     bulk = [item for item in (cell.scenario.trace, model) if item is not None]
@@ -38,17 +41,25 @@ def pack(cell: Cell) -> tuple[bytes, list[Any]]:
         def persistent_id(self, item: Any) -> int | None:
             return places.get(id(item))
 
-    own: list[Any] = [getattr(cell.scenario.channel_model, "model", None)]
-    if isinstance(cell.entrant, Plugin):
-        own.append(cell.entrant.factory)
-    if isinstance(cell.entrant, OwnLearner):
-        own.append(cell.entrant.learn)
+    own: list[Any] = []
+    files: dict[str, str] = {}
+    if isinstance(channel := cell.scenario.channel_model, Checked):
+        own.append(channel.model)
+        files |= channel.code.files if channel.code else {}
+    if isinstance(cell.entrant, UsersCode):
+        own.append(cell.entrant.function)
+        files |= cell.entrant.code.files
+    travelling = {getattr(unwrapped(item), "__module__", None) or "builtins" for item in own}
+    snapshots = [snapshot(name, file) for name, file in files.items()]
+    packed = io.BytesIO()
+    pickle.dump([each for each in snapshots if each.name not in travelling], packed)
     with contextlib.ExitStack() as stack:
-        for name in {getattr(unwrapped(item), "__module__", None) or "builtins" for item in own}:
+        for name in travelling:
             if is_users(sys.modules.get(name)):
                 cloudpickle.register_pickle_by_value(sys.modules[name])
                 stack.callback(cloudpickle.unregister_pickle_by_value, sys.modules[name])
-        Packer(packed := io.BytesIO()).dump(cell)
+        Packer(packed).dump(cell)
+    pickle.dump([each for each in snapshots if each.name in travelling], packed)
     return packed.getvalue(), bulk
 
 
@@ -64,7 +75,14 @@ def _attempt(packed: bytes, bulk: Sequence[bytes], folder: Path) -> str | None:
 
     try:
         items = [pickle.loads(item) for item in bulk]
-        Unpacker(io.BytesIO(packed)).load().run(folder)
+        stream = io.BytesIO(packed)
+        for imported in pickle.load(stream):
+            restore(imported)
+        cell = Unpacker(stream).load()
+        for travelled in pickle.load(stream):
+            if travelled.name in sys.modules:  # a part that pickles by name has imported it as well
+                restore(travelled)
+        cell.run(folder)
     except (Exception, SystemExit):
         return traceback.format_exc()
     return None

@@ -1,11 +1,15 @@
 """The one method that a channel model needs, and the check on a user's own."""
 
-from typing import Any, Protocol, runtime_checkable
+import copy
+import secrets
+from typing import Any, Protocol, Self, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
 
-from marc_env.errors import InputError
+from marc_env.channels.independence import dependence
+from marc_env.errors import InputError, shown
+from marc_env.fingerprint import Fingerprint, fingerprint
 from marc_env.links import MAX_SNR
 from marc_env.plugins import call_factory, import_factory, source_digest
 
@@ -17,7 +21,9 @@ class Channel(Protocol):
     """A source of SNRs. One object serves many environments, so it keeps no state itself.
 
     Set the attribute `independent = True` if slots are independent, identically distributed and
-    observed exactly: scores are then given against the exact optimum.
+    observed exactly: scores are then given against the exact optimum. Such a channel draws
+    everything anew for each slot, and returns None as its state. One that draws something once for
+    an episode or a call, or that counts time, is not independent, and is refused if it says so.
     """
 
     def draw(
@@ -34,21 +40,51 @@ class Channel(Protocol):
 class Checked:
     """A user's model, with each block that it returns checked and copied.
 
-    `source` fingerprints the code of one given as "module:factory".
+    Attributes:
+        source: of a model given as "module:factory", the digest of that module's file.
+        code: of such a model, the fingerprint of all that it uses.
+        pin: tells one `pinned` copy from another.
     """
 
-    def __init__(self, model: Any) -> None:
-        self.source: str | None = None
+    source: str | None = None
+    code: Fingerprint | None = None
+    pin: str | None = None
+
+    def __init__(self, model: Any, mean_snr: NDArray[Any]) -> None:
         if isinstance(model, str):
             factory = import_factory(model)
             model, self.source = call_factory(model, factory), source_digest(factory)
         if not isinstance(model, Channel) or isinstance(model, type):
             raise InputError(
-                f"channel={model!r} is not allowed: use an object with a method "
+                f"channel={shown(model)} is not allowed: use an object with a method "
                 "draw(rng, mean_snr, slots, envs, state), or 'module:factory'"
             )
         self.model = model
-        self.independent = bool(getattr(model, "independent", False))
+        self._examine(mean_snr)
+
+    @property
+    def independent(self) -> bool:
+        """What the model says of itself."""
+        return bool(getattr(self.model, "independent", False))
+
+    def pinned(self, mean_snr: NDArray[Any]) -> Self:
+        """A copy with a pin of its own, after a new look at the model, which may have changed."""
+        pinned = copy.copy(self)
+        pinned.pin = secrets.token_hex(8)
+        pinned._examine(mean_snr)
+        return pinned
+
+    def _examine(self, mean_snr: NDArray[Any]) -> None:
+        def draw(rng: np.random.Generator, slots: int, envs: int, state: Any) -> Draw:
+            return self.draw(rng, mean_snr, slots, envs, state)
+
+        if self.independent and (cause := dependence(draw)):
+            raise InputError(
+                f"{type(self.model).__name__} says independent = True, but {cause}: remove "
+                "independent, or draw everything anew for each slot"
+            )
+        if self.source is not None:
+            self.code = fingerprint(self.model)
 
     def draw(
         self, rng: np.random.Generator, mean_snr: NDArray[Any], slots: int, envs: int, state: Any
