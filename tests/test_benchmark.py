@@ -151,7 +151,8 @@ def test_a_users_channel_travels_and_an_edit_to_it_is_noticed(home, monkeypatch)
     (home / "my_plugins.py").write_text(PLUGINS.replace("rng.random", "9 * rng.random"))
     after = describe(from_description(before))
     (home / "my_plugins.py").write_text(PLUGINS)
-    assert [change.split()[0] for change in differences(before, after)] == ["channel_source"]
+    changed = [change.split()[0] for change in differences(before, after)]
+    assert changed == ["channel_source", "channel_code"]
 
 
 def test_intervals_need_two_seeds_only_of_a_learner(local, home):
