@@ -16,13 +16,13 @@ from marc_env.traces import load_trace
 from marc_env.vector import MarcVectorEnv
 
 if TYPE_CHECKING:
+    from marc_env.logs.importing import import_trace
     from marc_env.scenario_file import load_scenario
     from marc_env.theory.fixed_schedule import fixed_schedule_rates
     from marc_env.theory.hindsight import hindsight_bound
     from marc_env.theory.multiplier import solve_lambda
     from marc_env.theory.penalised import penalised_gap
     from marc_env.theory.programme import solve_programme
-    from marc_env.traces.raw.importing import import_trace
 
 __version__ = "0.2.0"
 __all__ = [
@@ -47,7 +47,7 @@ __all__ = [
 ]
 
 _LAZY = {
-    "import_trace": "traces.raw.importing",
+    "import_trace": "logs.importing",
     "load_scenario": "scenario_file",
     "fixed_schedule_rates": "theory.fixed_schedule",
     "hindsight_bound": "theory.hindsight",

@@ -265,7 +265,7 @@ def test_a_failed_write_leaves_no_file(marc, monkeypatch):
         yield "U1R (dB)"
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr("marc_env.traces.raw.importing.ImportedTrace.csv_pieces", full_disk)
+    monkeypatch.setattr("marc_env.logs.importing.ImportedTrace.csv_pieces", full_disk)
     flags = ["--columns", "a,b,c", "--unit", "db", "--out", "out.csv"]
     assert marc("trace", written(WIDE), *flags)[0] == 2
     assert [path.name for path in Path().iterdir()] == ["log.csv"]

@@ -14,8 +14,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 if TYPE_CHECKING:
-    from marc_env.traces.raw.importing import ImportedTrace
-    from marc_env.traces.raw.options import Options
+    from marc_env.logs.importing import ImportedTrace
+    from marc_env.logs.options import Options
 
 
 def _option(metavar: str, help: str) -> Any:
@@ -96,8 +96,8 @@ def trace(
     ] = None,
 ) -> None:
     from marc_env import InputError
+    from marc_env.logs.options import Options
     from marc_env.text import as_path
-    from marc_env.traces.raw.options import Options
 
     options = Options(
         **{field.name: context.params[field.name] for field in dataclasses.fields(Options)}
@@ -116,8 +116,8 @@ def _convert(files: list[Path], options: "Options", out: Path, plot: Path | None
     from agents.storage import atomic, require_new
     from marc_env import InputError, LimitError, import_trace
     from marc_env.errors import choice
+    from marc_env.logs.importing import TooShort
     from marc_env.text import MAX_FILE_BYTES
-    from marc_env.traces.raw.importing import TooShort
 
     require_new(out)
     if out.suffix.lower() not in (".csv", ".txt", ""):
@@ -170,9 +170,9 @@ def _report(imported: "ImportedTrace") -> None:
 def _describe(files: list[Path], given: "Options") -> None:
     from agents.cli.output import print_table, say
     from agents.formatting import printable
-    from marc_env.traces.raw.opening import open_logs, within_memory
-    from marc_env.traces.raw.options import OpenQuestion
-    from marc_env.traces.raw.survey import survey
+    from marc_env.logs.opening import open_logs, within_memory
+    from marc_env.logs.options import OpenQuestion
+    from marc_env.logs.survey import survey
 
     try:
         with within_memory():
@@ -203,7 +203,7 @@ def _describe(files: list[Path], given: "Options") -> None:
 
 def _words(options: "Options") -> Iterator[str]:
     """Options as flags."""
-    from marc_env.traces.raw.options import as_list, flag
+    from marc_env.logs.options import as_list, flag
 
     for name, value in vars(options).items():
         if name in ("long", "columns") and value:

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from agents.pictures.plotting import COLOURS, literal, save, style
-from marc_env.traces.raw.importing import ImportedTrace
+from marc_env.logs.importing import ImportedTrace
 
 MAX_PANELS = 24
 _POINTS = 1000  # about as many as a panel has pixels

@@ -1,4 +1,4 @@
-"""Which column of a trace is which link, and in which unit."""
+"""Which column of a table is which link, and in which unit."""
 
 import re
 import unicodedata
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from marc_env.errors import InputError
 from marc_env.links import MAX_RELAYS, MAX_USERS, describe_links, link_names
-from marc_env.traces.matrix import POWER, Place, links_by_position
+from marc_env.traces.matrix import POWER, links_by_position
 
 _GAP = r"[\s_.>→-]*"
 _USER = rf"u(?:e|ser)?{_GAP}(\d{{1,4}})"
@@ -33,15 +33,6 @@ class Column(NamedTuple):
     label: str = ""
     unit: str | None = None
     words: tuple[str, ...] = ()
-
-
-class Table(NamedTuple):
-    """What a reader found: values in link order, their columns, and the labels of all columns."""
-
-    values: NDArray[Any]
-    columns: list[Column]
-    labels: Sequence[str]
-    place: Place
 
 
 def _normal(label: str) -> str:
@@ -126,7 +117,7 @@ def match_header(labels: Sequence[str], name: str) -> list[Column]:
 
 
 def relays_in(columns: Sequence[Column]) -> int:
-    """How many relays the columns of a whole cell have."""
+    """How many relays the columns have."""
     return sum(column.link.startswith("R") for column in columns)
 
 

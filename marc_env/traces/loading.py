@@ -13,19 +13,10 @@ from numpy.typing import NDArray
 
 from marc_env.errors import InputError, InputWarning, choice, whole
 from marc_env.links import MAX_RELAYS
-from marc_env.text import as_path, decode, plain, read_bytes
-from marc_env.traces.arrays import read_array, read_mat, read_npy
-from marc_env.traces.columns import Table, refuse_power, relays_in, units_of
-from marc_env.traces.delimited import read_delimited
+from marc_env.text import as_path, read_bytes
+from marc_env.traces.columns import refuse_power, relays_in, units_of
 from marc_env.traces.matrix import doubts, is_loaded, to_linear
-
-ZIP, GZIP, HDF5 = b"PK\x03\x04", b"\x1f\x8b", b"\x89HDF"  # how such files begin
-_OTHER_FORMATS = {
-    (ZIP, GZIP): "a workbook or an archive: convert it with `marc trace`",
-    (HDF5,): "an HDF5 file: convert it with `marc trace`",
-    (b"\xd0\xcf\x11\xe0",): "an old or locked workbook: save it as .xlsx or CSV",
-    (b"PAR1\x15", b"ARROW1"): "a Parquet or Arrow file: save it as CSV",
-}
+from marc_env.traces.tables import Table, table_in_array, table_in_file
 
 
 class _Notes(NamedTuple):
@@ -63,7 +54,7 @@ def read_trace(source: Any, unit: str | None, relays: int | None) -> tuple[NDArr
         logging.getLogger("marc_env").info("%s: %s", name, account)
     else:
         name = "trace"
-        table = read_array(source, name, expected)
+        table = table_in_array(source, name, expected)
         stated = any(column.unit for column in table.columns)
         units = units_of(table.columns, unit or (None if stated else "linear"), name)
         trace, found = to_linear(table.values, units, table.place), relays_in(table.columns)
@@ -80,32 +71,13 @@ def _load_file(path: Path, unit: str | None, relays: int) -> tuple[NDArray[Any],
     key = (hashlib.sha256(content).digest(), path.suffix, unit, relays)
     if (known := _files.get(key)) and (trace := known[0]()) is not None:
         return trace, known[1]
-    table = _read(content, str(path), path.suffix.lower(), relays)
+    table = table_in_file(content, str(path), path.suffix.lower(), relays)
     units = units_of(table.columns, unit, str(path))
     trace = to_linear(table.values, units, table.place)
     doubted = doubts(table.values, units, trace)
     notes = _Notes(_account(table, units), doubted, relays_in(table.columns))
     _files[key] = weakref.ref(trace, lambda _: _files.pop(key, None)), notes
     return trace, notes
-
-
-def plain_format(content: bytes, name: str, suffix: str) -> str:
-    """Whether a file is "npy", "mat" or "text". Other known formats are refused."""
-    for marks, kind in _OTHER_FORMATS.items():
-        if content.startswith(marks):
-            raise InputError(f"{name} is {kind}")
-    if suffix == ".npy" or content.startswith(np.lib.format.MAGIC_PREFIX):
-        return "npy"
-    return "mat" if suffix == ".mat" or content.startswith(b"MATLAB 5.0 MAT-file") else "text"
-
-
-def _read(content: bytes, name: str, suffix: str, relays: int) -> Table:
-    kind = plain_format(content, name, suffix)
-    if kind == "npy":
-        return read_npy(content, name, relays)
-    if kind == "mat":
-        return read_mat(content, name, relays)
-    return read_delimited(plain(decode(content, name)), name, relays)
 
 
 def _account(table: Table, units: list[str]) -> str:

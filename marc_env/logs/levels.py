@@ -8,12 +8,12 @@ from numpy.typing import NDArray
 
 from marc_env.errors import InputError
 from marc_env.links import MAX_SNR, from_db
+from marc_env.logs.cells import to_numbers
+from marc_env.logs.log import warn
+from marc_env.logs.options import Options
+from marc_env.logs.selection import Source
 from marc_env.traces.columns import unit_in
 from marc_env.traces.matrix import likely_markers
-from marc_env.traces.raw.cells import to_numbers
-from marc_env.traces.raw.links import Source
-from marc_env.traces.raw.log import warn
-from marc_env.traces.raw.options import Options
 
 _THERMAL_DBM = -174  # the noise in 1 Hz, below which nothing is received
 SIGN_LEFT_OFF = "the minus sign is probably left off; if so, give --negate"

@@ -10,11 +10,12 @@ import pandas as pd
 
 from marc_env.errors import InputError
 from marc_env.links import describe_links, link_names, users_in
+from marc_env.logs.cells import to_numbers
+from marc_env.logs.log import Log, listed, look_up, tidy, warn
+from marc_env.logs.options import Options
+from marc_env.logs.times import slots_of, to_times
 from marc_env.traces import columns
 from marc_env.traces.matrix import check_size
-from marc_env.traces.raw.log import Log, listed, look_up, tidy, warn
-from marc_env.traces.raw.options import Options
-from marc_env.traces.raw.times import slots_of, to_times
 
 _ASK = "name the links with --columns"
 
@@ -113,12 +114,15 @@ def _wide(log: Log, options: Options) -> tuple[pd.Series, list[Source]]:
         raise InputError(f"{log.name}: {log.title(clock[0])} cannot be both the time and a link")
     titles = [log.title(place) for place in places]
     links = _links(places, titles, named, log.name, options)
-    frame = log.read(places, [], clock)[places + clock]
+    frame = log.read(places + clock, [])
     if clock:  # without times, an empty row is a slot in which every link was lost
         frame = _without_empty_rows(frame, log)
     if by_position:  # refuses a column that counts the rows
-        top = frame[places].head(1000).apply(pd.to_numeric, errors="coerce").abs()
-        columns.by_position(top.to_numpy(float, na_value=np.nan), log.name, options.relays or 1)
+        top = [
+            np.abs(to_numbers(frame[place].head(1000), options.missing, log.where))
+            for place in places
+        ]
+        columns.by_position(np.stack(top, axis=1), log.name, options.relays or 1)
     sources = [
         Source(link, title, log.labels[place], frame[place], log.where)
         for link, title, place in zip(links, titles, places, strict=True)
@@ -132,7 +136,7 @@ def _long(log: Log, options: Options) -> tuple[pd.Series, list[Source]]:
     places = [*clock, *keys, value]
     if len(set(places)) < len(places):
         raise InputError(f"--long {','.join(options.long)} names a column twice")
-    frame = _without_empty_rows(log.read([value], keys, clock)[places], log)
+    frame = _without_empty_rows(log.read(places, keys), log)
     key = names_in(frame, keys)
     names, codes = list(key.cat.categories), key.cat.codes.to_numpy()
     column = f"{log.name}, column {'+'.join(map(log.title, keys))}"
@@ -181,7 +185,7 @@ def _files(
                 f"{log.name}: name the column of its levels with --columns, and that of its "
                 "times, if it has any, with --time"
             )
-        frame, start = log.read(places, [], clock), 0
+        frame, start = log.read(places + clock, []), 0
         if clock:
             frame = _without_empty_rows(frame, log)
             start = times[-1].index[-1] + 1 if times else 0

@@ -1,25 +1,27 @@
-"""Logs kept as delimited text. The top of the file shows its layout; pandas reads the rest."""
+"""Logs kept as text. The top of the file shows where its header and its measurements are."""
 
+import array
 import collections
+import contextlib
 import csv
 import io
 import itertools
+import json
 import re
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import pandas as pd
 
 from marc_env.errors import InputError
+from marc_env.logs.cells import COMPLEX, EMPTY
+from marc_env.logs.log import Log, tidy
+from marc_env.logs.options import OpenQuestion, Options
+from marc_env.logs.times import STAMP
 from marc_env.traces import delimited
 from marc_env.traces.columns import unit_in
 from marc_env.traces.delimited import HEAD_ROWS, NUMBER, Row, filled, lines_of, rows_of, width_of
 from marc_env.traces.matrix import check_size
-from marc_env.traces.raw.cells import COMPLEX, EMPTY
-from marc_env.traces.raw.log import Log, tidy
-from marc_env.traces.raw.options import OpenQuestion, Options
-from marc_env.traces.raw.times import STAMP
 
 _COMMENT = re.compile(r"(?m)^(?:# |%|#$).*")
 _UNIT = re.compile(r"(?i)[(\[].*[)\]]|db[a-z]?|lin(ear)?|[mun]?s|sec|units?|-")
@@ -39,28 +41,57 @@ def text_log(text: str, name: str, options: Options, delimiter: str | None = Non
     bare = _COMMENT.sub("", text) if "#" in text or "%" in text else text
     mark = delimiter or delimited.delimiter_of(bare, lambda cells: sum(map(_is_reading, cells)))
     width = 1 + max(line.count(mark) for line in itertools.islice(lines_of(bare), HEAD_ROWS))
-    check_size(max(width, delimited.rows_in(bare) * min(width, 3)), name)  # three links at least
+    check_size(width, name)
+    delimited.check_rows(bare, min(width, 3), name)  # a trace has three links at least
     if options.slot_axis == 2:
         check_size(bare.count(mark), name)
         rows = [cells for _, cells in rows_of(lines_of(bare), mark, name)]
         check_size(len(rows) * max(map(len, rows), default=0), name)
         text = bare = as_text(itertools.zip_longest(*rows))
         name, mark = f"{name} (transposed)", ","
-    below = (row for row in rows_of(lines_of(bare), mark, name) if row[0] > (options.header or 0))
-    head = list(itertools.islice(below, HEAD_ROWS))
+    head = delimited.head_of(bare, mark, name, options.header or 0)
     if 0 < len(head) < HEAD_ROWS < width_of(head[-1][1]) and options.slot_axis is None:
         raise OpenQuestion(
             f"{name} has {len(head)} long rows: give --slot-axis 2 if each is a link, or else 1"
         )
     before, labels = _layout(head, text, mark, name, options)
-    skipped = sum(len(line) + 1 for line in itertools.islice(lines_of(bare), before))
-    sample = [cells for line, cells in head if line > before]
     # Spreadsheets leave rows of bare delimiters below a table.
     end = bare.find("\n", len(bare.rstrip(f"{mark} \t\n"))) + 1 or len(bare)
-    content = bare[skipped:end].encode()
-    body = _Body(name, content, before, mark, len(labels), sample, options.missing)
     labels = [tidy(label).lstrip("# ") for label in labels]
-    return Log(name, labels, body.read, body.where, len(labels))
+    return _body_log(bare[:end], before, mark, name, labels, options)
+
+
+def json_log(text: str, name: str, options: Options) -> Log:
+    """The table in JSON lines: an object on each line, whose keys name the columns."""
+    labels: dict[str, None] = {}
+    for record in _records(text, name):
+        if not record.keys() <= labels.keys():
+            labels |= dict.fromkeys(record)
+            delimited.check_rows(text, len(labels), name)
+    if not labels:
+        raise InputError(f"{name} has no rows of numbers")
+    rows = (map(record.get, labels) if record else [] for record in _records(text, name))
+    return _body_log(as_text(rows), 0, ",", name, list(labels), options)
+
+
+def _records(text: str, name: str) -> Iterator[dict[str, Any]]:
+    for number, line in enumerate(lines_of(text), 1):
+        try:
+            yield dict(_fields(json.loads(line.strip() or "{}").items()))
+        except (ValueError, AttributeError, RecursionError) as error:
+            raise InputError(
+                f"{name}, line {number} is no JSON object: JSON is read with one on each line"
+            ) from error
+
+
+def _fields(items: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Plain values, under names such as radio/rssi, or rssi/1 for the first of a list."""
+    for key, value in items:
+        if isinstance(value, dict | list):
+            inner = value.items() if isinstance(value, dict) else enumerate(value, 1)
+            yield from _fields(inner, f"{prefix}{key}/")
+        else:
+            yield f"{prefix}{key}", value
 
 
 def _is_reading(cell: str) -> bool:
@@ -148,80 +179,47 @@ def _is_units(cells: list[str], row: int) -> bool:
     return row > 0 and is_mostly and not any(map(_is_reading, cells))
 
 
-class _Body(NamedTuple):
-    """The lines of measurements, which follow `before` other lines and begin with `sample`."""
+def _body_log(
+    text: str, before: int, mark: str, name: str, labels: list[str], options: Options
+) -> Log:
+    """The measurements that follow `before` other lines. Bare delimiters are a row of gaps."""
+    lines, width = array.array("q"), len(labels)
 
-    name: str
-    content: bytes
-    before: int
-    mark: str
-    width: int
-    sample: list[list[str]]
-    missing: Sequence[str]
+    def read(places: Sequence[int], texts: Sequence[int]) -> pd.DataFrame:
+        delimited.check_rows(text, len(places), name)
+        least = width if mark == " " else max(places) + 1  # among spaces, any cell may be absent
+        body = itertools.chain(
+            itertools.repeat("", before), itertools.islice(lines_of(text), before, None)
+        )
+        pieces: dict[int, list[str]] = {place: [] for place in places}
+        first, last = list[str](), list[list[str]]()
+        del lines[:]
+        rows = rows_of(body, mark, name, bare=True)
+        for numbers, block in delimited.blocks_of(rows, least, width, name):
+            lines.extend(numbers)
+            first, last = first or block[0], [*last, *block[-3:]][-3:]
+            for place in pieces:  # joined, cells take a tenth of the memory
+                pieces[place].append("\n".join([row[place] for row in block]))
+        if not lines:
+            raise InputError(f"{name} has no rows of numbers")
+        for cell in itertools.chain(*last):
+            if delimited.TOTAL.fullmatch(cell) and cell not in first:
+                raise InputError(f"{name} ends in a {cell!r} row: remove it")
+        return pd.DataFrame(
+            {place: _column(pieces[place], place in texts, options) for place in pieces}
+        )
 
-    def _rows(self) -> Iterator[Row]:
-        """The rows that pandas reads: unlike in a trace, bare delimiters are one too."""
-        lines = (line.decode().strip(" \n") for line in io.BytesIO(self.content))
-        lines = (line.expandtabs().strip() if self.mark == " " else line for line in lines)
-        reader = csv.reader(lines, delimiter=self.mark, skipinitialspace=True)
-        try:
-            for cells in reader:
-                if len(cells) > 1 or filled(cells):
-                    yield self.before + reader.line_num, cells
-        except csv.Error as error:
-            raise InputError(f"{self.name} is not a readable table ({error})") from error
+    return Log(name, labels, read, lambda row: f"{name}, line {lines[row]}", width)
 
-    def where(self, row: int) -> str:
-        line, _ = next(itertools.islice(self._rows(), row, None), ("?", None))
-        return f"{self.name}, line {line}"
 
-    def _check(self, needed: int) -> None:
-        """Refuse rows whose cells may be in the wrong columns, and a closing row of totals."""
-        mark = None if self.mark == " " else self.mark.encode()
-        widths = {len(line.split(mark)) for line in io.BytesIO(self.content) if line != b"\n"}
-        least = needed if mark else self.width  # among spaces, any cell may be the absent one
-        for line, cells in self._rows() if widths != {self.width} else ():
-            if (len(cells) < least and filled(cells)) or width_of(cells) > self.width:
-                raise InputError(f"{self.name}, line {line}: {len(cells)} cells, not {self.width}")
-        last = self.content[-4096:].decode(errors="ignore").split("\n")[1:]
-        usual = set(filled(self.sample[0])) if self.sample else set()
-        for _, cells in list(rows_of(last, self.mark, self.name))[-3:]:
-            for cell in set(filled(cells)) - usual:
-                if delimited.SUMMARY.fullmatch(cell):
-                    raise InputError(f"{self.name} ends in a {cell!r} row: remove it")
-
-    def read(
-        self, values: Sequence[int], texts: Sequence[int], others: Sequence[int]
-    ) -> pd.DataFrame:
-        places = sorted({*values, *texts, *others})
-        check_size(self.content.count(b"\n") * len(places), self.name)
-        self._check(places[-1] + 1)
-        seen = [cells[i] for cells in self.sample for i in values if i < len(cells)]
-        has_commas = any("," in cell and NUMBER.fullmatch(cell.strip()) for cell in seen)
-        gaps = [*EMPTY, *(marker for marker in self.missing if not NUMBER.fullmatch(marker))]
-
-        def parse(places: Sequence[int], kinds: Any) -> pd.DataFrame:
-            try:
-                with warnings.catch_warnings(action="ignore"):  # mixed columns are read again
-                    return pd.read_csv(
-                        io.BytesIO(self.content),
-                        sep=r"\s+" if self.mark == " " else self.mark,
-                        header=None,
-                        names=range(self.width),
-                        usecols=places,
-                        index_col=False,
-                        dtype=kinds,
-                        decimal="," if has_commas else ".",
-                        skipinitialspace=True,
-                        keep_default_na=False,
-                        na_values={place: [""] if place in texts else gaps for place in places},
-                    )
-            except ValueError as error:
-                raise InputError(f"{self.name} is not a readable table ({error})") from error
-
-        frame = parse(places, dict.fromkeys(texts, "category"))
-        for place in set(places) - set(texts):
-            column = frame[place]
-            if column.dtype.kind not in "iuf" and pd.api.types.infer_dtype(column) != "string":
-                frame[place] = parse([place], str)[place]
-        return frame
+def _column(pieces: list[str], is_text: bool, options: Options) -> pd.Series:
+    """Numbers if all cells are plain ones, and otherwise the texts. Gaps are NaN."""
+    cells = pd.Series("\n".join(pieces).split("\n"), dtype=object)
+    if is_text:
+        return cells.mask(cells == "").astype("category")
+    words = [marker for marker in options.missing if not NUMBER.fullmatch(marker)]
+    cells = cells.mask(cells.isin([*EMPTY, *words]))
+    with contextlib.suppress(ValueError):
+        if (numbers := pd.to_numeric(cells)).dtype.kind in "iuf":
+            return numbers
+    return cells

@@ -2,57 +2,20 @@
 
 import collections
 import functools
-import math
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from marc_env.errors import InputError, LimitError
+from marc_env.logs.log import Log, look_up, warn
+from marc_env.logs.options import OpenQuestion, Options
+from marc_env.traces.arrays import Variable, described
 from marc_env.traces.matrix import check_size
-from marc_env.traces.raw.log import Log, look_up, warn
-from marc_env.traces.raw.options import OpenQuestion, Options
 
 MAX_COLUMNS = 100_000
-
-
-class Variable(NamedTuple):
-    """An array that is read only if it is needed. A field or a group's member is named a/b."""
-
-    name: str
-    shape: tuple[int, ...]
-    read: Callable[[], NDArray[Any]]
-    is_plain: bool = True  # unlike a cell array or a struct array
-
-    @property
-    def size(self) -> int:
-        return math.prod(self.shape)
-
-    @property
-    def is_vector(self) -> bool:
-        return self.size == max(self.shape, default=0)
-
-
-def variables_in(name: str, value: Any) -> Iterator[Variable]:
-    """An array in memory, with its fields apart."""
-    if not isinstance(value, np.ndarray):  # a sparse matrix
-        return
-    is_nested = value.dtype.hasobject and not all(
-        isinstance(item, np.ndarray) and item.dtype.kind == "U" and item.size == 1
-        for item in value.flat
-    )
-    if is_nested:
-        yield Variable(name, value.shape, lambda: value, is_plain=False)
-    elif value.dtype.hasobject:  # a cell array of texts, such as names or dates
-        texts = np.array([item.item() for item in value.flat]).reshape(value.shape)
-        yield Variable(name, value.shape, lambda: texts)
-    elif value.dtype.names:
-        for field in value.dtype.names:
-            yield from variables_in(f"{name}/{field}".lstrip("/"), value[field])
-    else:
-        yield Variable(name, value.shape, lambda: value)
 
 
 def array_log(variables: Sequence[Variable], name: str, options: Options) -> Log:
@@ -76,11 +39,10 @@ def array_log(variables: Sequence[Variable], name: str, options: Options) -> Log
     labels = [""] * (own if matrix else 0) + [each.name for each in vectors]
     first_vector = len(labels) - len(vectors)
 
-    def read(*groups: Sequence[int]) -> pd.DataFrame:
-        places = sorted({place for group in groups for place in group})
+    def read(places: Sequence[int], texts: Sequence[int] = ()) -> pd.DataFrame:
         check_size(rows * len(places), name)
         columns = {p: vectors[p - first_vector].read().ravel() for p in places if p >= first_vector}
-        if matrix and places[0] < first_vector:
+        if matrix and min(places) < first_vector:
             check_size(matrix.size, name)
             flat = np.moveaxis(matrix.read(), axis, 0).reshape(rows, own)
             columns |= {place: flat[:, place] for place in places if place < first_vector}
@@ -98,12 +60,12 @@ def _indices(matrix: Variable, axis: int, is_matlab: bool, place: int) -> str:
     indices = [str(index + 1 if is_matlab else index) for index in others]
     inner = ",".join([*indices[:axis], ":", *indices[axis:]])
     subscript = f"({inner})" if is_matlab else f"[{inner}]"
-    return f"{matrix.name}{subscript} of {_shape(matrix)}"
+    return f"{matrix.name}{subscript} of {matrix.dimensions}"
 
 
 def _choose(variables: list[Variable], name: str, wanted: str | None) -> list[Variable]:
     """One matrix, or vectors of one length."""
-    held = ", ".join(f"{each.name} ({_shape(each)})" for each in variables[:30]) or "no array"
+    held = described(variables)
     if wanted is not None:
         wanted = wanted.strip("/")
         paths = [each.name for each in variables]
@@ -117,8 +79,8 @@ def _choose(variables: list[Variable], name: str, wanted: str | None) -> list[Va
     if nested := [each for each in variables if not each.is_plain]:
         variables = [each for each in variables if each.is_plain]
         advice = (
-            f"{name}: {nested[0].name} ({_shape(nested[0])}) is a cell array or a struct array, "
-            "which is not read: save its numbers as a matrix, as with cell2mat(c) or [s.field]"
+            f"{name}: {described(nested[:1])} is a cell array or a struct array, or is sparse, and "
+            "is not read: save its numbers as a matrix, as with cell2mat(c) or [s.field]"
         )
         if not variables:
             raise InputError(advice)
@@ -137,16 +99,12 @@ def _slot_axis(matrix: Variable, name: str, given: int | None) -> int:
     longest = int(np.argmax(matrix.shape))
     if given is None and longest:
         raise OpenQuestion(
-            f"{name} has the shape {_shape(matrix)}, so it looks transposed: give --slot-axis "
+            f"{name} has the shape {matrix.dimensions}, so it looks transposed: give --slot-axis "
             f"{longest + 1} if time runs along its longest axis, or else that axis, from 1"
         )
     if (given or 1) > len(matrix.shape):
-        raise InputError(f"{name} has the shape {_shape(matrix)}, and no axis {given}")
+        raise InputError(f"{name} has the shape {matrix.dimensions}, and no axis {given}")
     return (given or 1) - 1
-
-
-def _shape(variable: Variable) -> str:
-    return "×".join(map(str, variable.shape))
 
 
 def _native(values: NDArray[Any]) -> Any:

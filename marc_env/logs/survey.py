@@ -14,14 +14,14 @@ import pandas as pd
 
 from marc_env.errors import InputError, InputWarning
 from marc_env.links import describe_links
+from marc_env.logs.cells import to_numbers
+from marc_env.logs.importing import to_trace
+from marc_env.logs.levels import SIGN_LEFT_OFF
+from marc_env.logs.log import Log, listed
+from marc_env.logs.options import Options
+from marc_env.logs.selection import links_of_files, named_links, names_in, select
+from marc_env.logs.times import STAMP
 from marc_env.traces.columns import POWER_WORD, SNR, unit_in
-from marc_env.traces.raw.cells import to_numbers
-from marc_env.traces.raw.importing import to_trace
-from marc_env.traces.raw.levels import SIGN_LEFT_OFF
-from marc_env.traces.raw.links import links_of_files, named_links, names_in, select
-from marc_env.traces.raw.log import Log, listed
-from marc_env.traces.raw.options import Options
-from marc_env.traces.raw.times import STAMP
 
 _UNNAMED_SHOWN = 60
 _TIME = re.compile(r"(?i)(?<![a-z])(date|(date)?time(stamp)?|epoch)(?![a-z])|^ts?(\b|_)")
@@ -51,7 +51,7 @@ def survey(logs: Sequence[Log], options: Options) -> Survey:
     """Describe the first log, and try the import if nothing is left to ask."""
     log = logs[0]
     places = [place for place, label in enumerate(log.labels) if place < _UNNAMED_SHOWN or label]
-    frame = log.read([], [], places)
+    frame = log.read(places, [])
     found = [_summary(frame[place], place, log.labels[place]) for place in places]
     times = [each for each in found if each.kind == "dates" or _TIME.search(each.label)]
     # Times that repeat, or that a slot must divide, take more than their column's name.
@@ -109,7 +109,7 @@ def _questions(
             yield f"Which file is which link? List {order}."
     elif options.long:
         chosen, keys = [log.find(options.long[-1])], log.find_joined(options.long[-2])
-        names = sorted(names_in(log.read([], keys, []), keys).cat.categories)
+        names = sorted(names_in(log.read(keys, keys), keys).cat.categories)
         if len(names) < 3:
             yield f"The log has too few links, {listed(names)}: a trace needs at least three."
         elif not (options.columns or _stated_links(names, log)):

@@ -15,16 +15,15 @@ from pathlib import Path
 from typing import Any
 
 from marc_env.errors import InputError, LimitError
+from marc_env.logs.layout import as_text, json_log, text_log
+from marc_env.logs.log import Log, listed, look_up, warn
+from marc_env.logs.options import OpenQuestion, Options, as_list
+from marc_env.logs.variables import array_log
 from marc_env.text import MAX_FILE_BYTES, as_path, check_unpacked, decode, plain, read_bytes
-from marc_env.traces.arrays import mat_variables, npy_array
+from marc_env.traces.arrays import Variable, mat_variables, npy_variables
 from marc_env.traces.delimited import HEAD_ROWS, NUMBER
-from marc_env.traces.loading import GZIP, HDF5, ZIP, plain_format
 from marc_env.traces.matrix import check_size
-from marc_env.traces.raw.log import Log, listed, look_up, warn
-from marc_env.traces.raw.options import OpenQuestion, Options, as_list
-from marc_env.traces.raw.records import json_log
-from marc_env.traces.raw.tables import as_text, text_log
-from marc_env.traces.raw.variables import Variable, array_log, variables_in
+from marc_env.traces.tables import GZIP, HDF5, ZIP, plain_format
 
 _MATLAB_HEADER = 512  # bytes that a v7.3 file has before its HDF5
 
@@ -64,10 +63,10 @@ def _open_log(path: Path, options: Options) -> Log:
             raise InputError(f"{name} is text, and has no --variable: choose with --columns")
         text = decode(content, name)
         if re.match(r'\s*{\s*"', text):
-            return json_log(text, name)
+            return json_log(text, name, options)
         return text_log(plain(text), name, options)
-    stored = mat_variables(content, name) if kind == "mat" else [("", npy_array(content, name))]
-    return array_log([each for pair in stored for each in variables_in(*pair)], name, options)
+    read = mat_variables if kind == "mat" else npy_variables
+    return array_log(read(content, name), name, options)
 
 
 @contextlib.contextmanager
@@ -101,7 +100,7 @@ def _zip_log(content: bytes, name: str, options: Options) -> Log:
     variables: list[Variable] = []
     for key, stored in arrays.items():
         try:
-            variables += variables_in(key, npy_array(stored, f"{name} ({key})"))
+            variables += npy_variables(stored, f"{name} ({key})", key)
         except InputError as error:  # such as pickled notes beside the measurements
             warn(f"{error}; it is left out")
     return array_log(variables, name, options)

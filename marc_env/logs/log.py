@@ -15,15 +15,15 @@ from marc_env.text import plain
 class Log(NamedTuple):
     """A table of measurements.
 
-    `read(values, texts, others)` gives the columns at those places, under their places. A file's
-    text stays text in `texts`, and the `values` show its decimal mark. `where` names a row.
+    `read(places, texts)` gives the columns at `places`, under their places. Those that are among
+    `texts` stay text even if they look like numbers. `where` names a row.
     The columns after the first `own` are vectors that a file holds beside the chosen variable.
     `origin` describes a column that has no label.
     """
 
     name: str
     labels: list[str]
-    read: Callable[[Sequence[int], Sequence[int], Sequence[int]], pd.DataFrame]
+    read: Callable[[Sequence[int], Sequence[int]], pd.DataFrame]
     where: Callable[[int], str]
     own: int
     origin: Callable[[int], str] = lambda place: f"column {place + 1}"

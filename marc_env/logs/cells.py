@@ -11,8 +11,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from marc_env.errors import InputError
+from marc_env.logs.log import tidy
 from marc_env.traces.delimited import NUMBER, append_numbers
-from marc_env.traces.raw.log import tidy
 
 # What programs write in place of an empty cell.
 EMPTY = ("", "nan", "NaN", "NAN", "-nan", "NA", "N/A", "n/a", "#N/A", "null", "NULL", "None")

@@ -11,12 +11,12 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from marc_env.errors import InputError, InputWarning
+from marc_env.logs.levels import to_db, to_snr
+from marc_env.logs.log import warn
+from marc_env.logs.opening import open_logs, within_memory
+from marc_env.logs.options import Options
+from marc_env.logs.selection import Selection, select
 from marc_env.traces.matrix import matrix_place, to_linear, too_weak
-from marc_env.traces.raw.levels import to_db, to_snr
-from marc_env.traces.raw.links import Selection, select
-from marc_env.traces.raw.log import warn
-from marc_env.traces.raw.opening import open_logs, within_memory
-from marc_env.traces.raw.options import Options
 
 
 class TooShort(InputWarning):

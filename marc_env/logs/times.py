@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 from pandas.tseries.api import guess_datetime_format
 
 from marc_env.errors import InputError
+from marc_env.logs.cells import to_numbers
+from marc_env.logs.log import tidy
+from marc_env.logs.options import SECONDS_IN, Options
 from marc_env.traces.delimited import NUMBER
-from marc_env.traces.raw.cells import to_numbers
-from marc_env.traces.raw.log import tidy
-from marc_env.traces.raw.options import SECONDS_IN, Options
 
 # The start of a date or of a time of day.
 STAMP = re.compile(
