@@ -274,9 +274,25 @@ def test_a_failed_write_leaves_no_file(marc, monkeypatch):
 def test_only_the_command_loads_pandas_and_it_loads_no_torch():
     code = f"""
 import atexit, sys, marc_env
-assert "pandas" not in sys.modules
+marc_env.MarcEnv(trace=[[1, 2, 3]], k_relay=1).reset()
+assert not {{"pandas", "marc_env.logs"}} & set(sys.modules)
 atexit.register(lambda: print("pandas" in sys.modules, "torch" in sys.modules))
 from agents.cli import main
 main("trace {written(WIDE)} --columns a,b,c --unit db --out out.csv --plot out.svg".split())
 """
     assert subprocess.check_output([sys.executable, "-c", code]).endswith(b"True False\n")
+
+
+@pytest.mark.parametrize("oddity", ['"1",2,3', "# a note\n1,2,3", "\n1,2,3", "1,2,3,"])
+def test_an_odd_line_deep_in_a_log_keeps_the_values_and_the_line_numbers(oddity):
+    body = WIDE.partition("\n")[2] * 8
+    text = f"a,b,c\n{body}{oddity}\n{body}"
+    expected = [*np.tile(LEVELS, (8, 1)), [1, 2, 3], *np.tile(LEVELS, (8, 1))]
+    np.testing.assert_allclose(import_trace(written(text), **ABC).to_frame(), expected)
+    with pytest.raises(InputError, match=f"line {len(text.splitlines()) + 1}, b: 'x'"):
+        import_trace(written(text + "1,x,3\n"), **ABC)
+
+
+def test_nanoseconds_since_1970_keep_their_last_digits():
+    log = written(timed(*(1_700_000_000_000_000_001 + 10 * n for n in range(5))))
+    assert import_trace(log, **ABC, time="t", time_unit="ns").slot == pytest.approx(1e-8)

@@ -11,7 +11,9 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from marc_env.errors import InputError
 from marc_env.logs.cells import COMPLEX, EMPTY
@@ -188,21 +190,20 @@ def _body_log(
     def read(places: Sequence[int], texts: Sequence[int]) -> pd.DataFrame:
         delimited.check_rows(text, len(places), name)
         least = width if mark == " " else max(places) + 1  # among spaces, any cell may be absent
-        body = itertools.chain(
-            itertools.repeat("", before), itertools.islice(lines_of(text), before, None)
-        )
         pieces: dict[int, list[str]] = {place: [] for place in places}
-        first, last = list[str](), list[list[str]]()
+        first, last = set[str](), collections.deque[tuple[str, ...]](maxlen=3)
         del lines[:]
-        rows = rows_of(body, mark, name, bare=True)
-        for numbers, block in delimited.blocks_of(rows, least, width, name):
-            lines.extend(numbers)
-            first, last = first or block[0], [*last, *block[-3:]][-3:]
+        for block in delimited.blocks_of(
+            text, mark, name, after=before, least=least, width=width, bare=True
+        ):
+            lines.extend(block.lines)
+            first = first or {cells[0].strip() for cells in block.columns}
+            last.extend(zip(*(cells[-3:] for cells in block.columns), strict=True))
             for place in pieces:  # joined, cells take a tenth of the memory
-                pieces[place].append("\n".join([row[place] for row in block]))
+                pieces[place].append("\n".join(block.columns[place]))
         if not lines:
             raise InputError(f"{name} has no rows of numbers")
-        for cell in itertools.chain(*last):
+        for cell in map(str.strip, itertools.chain(*last)):
             if delimited.TOTAL.fullmatch(cell) and cell not in first:
                 raise InputError(f"{name} ends in a {cell!r} row: remove it")
         return pd.DataFrame(
@@ -213,13 +214,24 @@ def _body_log(
 
 
 def _column(pieces: list[str], is_text: bool, options: Options) -> pd.Series:
-    """Numbers if all cells are plain ones, and otherwise the texts. Gaps are NaN."""
-    cells = pd.Series("\n".join(pieces).split("\n"), dtype=object)
-    if is_text:
-        return cells.mask(cells == "").astype("category")
+    """Numbers if all cells are real ones, and otherwise the texts. Gaps are NaN."""
     words = [marker for marker in options.missing if not NUMBER.fullmatch(marker)]
-    cells = cells.mask(cells.isin([*EMPTY, *words]))
-    with contextlib.suppress(ValueError):
-        if (numbers := pd.to_numeric(cells)).dtype.kind in "iuf":
-            return numbers
-    return cells
+    gaps = {""} if is_text else {*EMPTY, *words}
+    if not is_text and (numbers := _numbers(pieces, gaps)) is not None:
+        return pd.Series(numbers)
+    cells = (cell.strip() for piece in pieces for cell in piece.split("\n"))
+    return pd.Series([None if cell in gaps else cell for cell in cells], dtype=object)
+
+
+def _numbers(pieces: list[str], gaps: set[str]) -> NDArray[Any] | None:
+    with contextlib.suppress(ValueError, OverflowError):  # floats would round nanoseconds
+        if not any("_" in piece for piece in pieces):  # Python reads 1_0 as 10
+            return np.concatenate([np.array(piece.split("\n"), np.int64) for piece in pieces])
+    flat, marks = array.array("d"), set[str]()
+    for piece in pieces:
+        cells = piece.split("\n")
+        if not gaps.isdisjoint(cells):
+            cells = ["nan" if cell in gaps else cell for cell in cells]
+        if delimited.append_numbers(flat, cells, marks):
+            return None
+    return np.frombuffer(flat)

@@ -62,7 +62,7 @@ def _open_log(path: Path, options: Options) -> Log:
         if options.variable is not None:
             raise InputError(f"{name} is text, and has no --variable: choose with --columns")
         text = decode(content, name)
-        if re.match(r'\s*{\s*"', text):
+        if re.match(r'[\s[]*{\s*"', text):
             return json_log(text, name, options)
         return text_log(plain(text), name, options)
     read = mat_variables if kind == "mat" else npy_variables
@@ -138,7 +138,7 @@ def _sheet_log(content: bytes, name: str, options: Options) -> Log:
 
 def _has_numbers(sheet: Any) -> bool:
     rows = itertools.islice(sheet.values, HEAD_ROWS)
-    return sum(any(NUMBER.fullmatch(str(cell)) for cell in row) for row in rows) > 1
+    return sum(any(NUMBER.fullmatch(plain(str(cell))) for cell in row) for row in rows) > 1
 
 
 def _hdf5_variables(content: bytes, name: str) -> list[Variable]:

@@ -4,9 +4,9 @@ import array
 import contextlib
 import csv
 import itertools
-import operator
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,12 +17,20 @@ from marc_env.traces.matrix import check_size
 # The header, or the first row of numbers, must be among this many rows that are not empty.
 HEAD_ROWS = 50
 _BLOCK_ROWS = 200
+_PIECE = 2**16  # characters
 _SAMPLE_WIDTH = 20_000  # so many characters of a line show its delimiter
 TOTAL = re.compile(r"(?i) *((grand |sub)?totals?|sum|mean|average|avg|median|min|max|std)[ :]*")
 NUMBER = re.compile(r"[+-]?(?:(?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?|inf|nan)", re.IGNORECASE)
 _BEFORE_UNIT = re.compile(r"(?<!\s)\s+(?=[(\[])")  # "U1R (dB)" is one cell among spaces
 
 Row = tuple[int, list[str]]  # a line number, from 1, and the line's cells
+
+
+class Block(NamedTuple):
+    """Some rows of a table: their line numbers, and each column's cells."""
+
+    lines: Sequence[int]
+    columns: Sequence[Sequence[str]]
 
 
 def head_of(text: str, delimiter: str, name: str, after: int = 0) -> list[Row]:
@@ -32,16 +40,32 @@ def head_of(text: str, delimiter: str, name: str, after: int = 0) -> list[Row]:
 
 
 def blocks_of(
-    rows: Iterator[Row], least: int, width: int, name: str
-) -> Iterator[tuple[list[int], list[list[str]]]]:
-    """Line numbers and rows of `width` cells, a few at a time. A row may end after `least`."""
+    text: str, delimiter: str, name: str, *, after: int, least: int, width: int, bare: bool = False
+) -> Iterator[Block]:
+    """The rows `after` so many lines, a few at a time. Each has from `least` to `width` cells."""
+    lines = itertools.islice(lines_of(text), after, None)
+    while _are_plain(some := list(itertools.islice(lines, _BLOCK_ROWS)), delimiter, width):
+        cells = delimiter.join(some).split(delimiter)
+        numbers = range(after + 1, after + 1 + len(some))
+        yield Block(numbers, [cells[place::width] for place in range(width)])
+        after += len(some)
+    rows = rows_of(itertools.chain(some, lines), delimiter, name, after, bare)
     while block := list(itertools.islice(rows, _BLOCK_ROWS)):
         for number, cells in block:
             if len(cells) != width:
                 if (len(cells) < least and filled(cells)) or width_of(cells) > width:
                     raise InputError(f"{name}, line {number}: {len(cells)} cells, not {width}")
-                cells.extend("" for _ in range(width - len(cells)))
-        yield [number for number, _ in block], [cells for _, cells in block]
+                cells[:] = [*cells, *[""] * width][:width]
+        columns = list(zip(*(cells for _, cells in block), strict=True))
+        yield Block([number for number, _ in block], columns)
+
+
+def _are_plain(lines: list[str], delimiter: str, width: int) -> bool:
+    """Whether lines need only be split, which is several times as quick as parsing them."""
+    joined, blank = "".join(lines), f"{delimiter} \t"
+    if not lines or delimiter == " " or '"' in joined or "#" in joined:
+        return False
+    return all(line.count(delimiter) == width - 1 and line.strip(blank) for line in lines)
 
 
 def counting_up(cells: list[str]) -> list[int]:
@@ -51,8 +75,12 @@ def counting_up(cells: list[str]) -> list[int]:
 
 
 def lines_of(text: str) -> Iterator[str]:
-    """Lines, one at a time: a list of millions would slow the garbage collector."""
-    return map(operator.itemgetter(0), re.finditer(r"(?m)^.*", text))
+    """Lines, split a piece at a time: a list of millions would slow the garbage collector."""
+    start = 0
+    while (end := text.find("\n", start + _PIECE)) >= 0:
+        yield from text[start:end].split("\n")
+        start = end + 1
+    yield from text[start:].split("\n")
 
 
 def check_rows(text: str, columns: int, name: str) -> None:
@@ -94,10 +122,12 @@ def labels_in(line: str) -> list[str]:
     return (line if delimiter else _BEFORE_UNIT.sub("", line)).split(delimiter)
 
 
-def rows_of(lines: Iterable[str], delimiter: str, name: str, bare: bool = False) -> Iterator[Row]:
+def rows_of(
+    lines: Iterable[str], delimiter: str, name: str, after: int = 0, bare: bool = False
+) -> Iterator[Row]:
     """The rows that are not empty, and if `bare` those of nothing but delimiters too.
 
-    Of the comments, only a header of links is a row.
+    The lines come `after` so many others. Of the comments, only a header of links is a row.
     """
 
     def uncommented(line: str) -> str:
@@ -111,9 +141,9 @@ def rows_of(lines: Iterable[str], delimiter: str, name: str, bare: bool = False)
     try:
         for cells in reader:
             if cells and (cells[0].strip() or filled(cells) or (bare and len(cells) > 1)):
-                yield reader.line_num, cells
+                yield after + reader.line_num, cells
     except csv.Error as error:
-        raise InputError(f"{name}, line {reader.line_num}: {error}") from error
+        raise InputError(f"{name}, line {after + reader.line_num}: {error}") from error
 
 
 def width_of(cells: list[str]) -> int:

@@ -126,13 +126,15 @@ def _in_text(text: str, name: str, relays: int) -> Table:
         return f"{name}, line {lines[row]}, column {named[column].link if named else column + 1}"
 
     delimited.check_rows(text, len(places), name)
-    rows = itertools.islice(delimited.rows_of(lines_of(text), mark, name), start, None)
-    for numbers, block in delimited.blocks_of(rows, max(places) + 1, len(labels), name):
-        lines.extend(numbers)
-        for other, (line, row) in itertools.product(others, zip(numbers, block, strict=True)):
-            if delimited.TOTAL.fullmatch(row[other]):
-                raise InputError(f"{name}, line {line}: a {row[other]!r} row is not a slot")
-        cells = [row[i] for row in block for i in places]
+    after, least = head[start - 1][0] if start else 0, max(places) + 1
+    for block in delimited.blocks_of(text, mark, name, after=after, least=least, width=len(labels)):
+        lines.extend(block.lines)
+        for other in others:
+            if total := next(filter(delimited.TOTAL.fullmatch, block.columns[other]), None):
+                line = block.lines[block.columns[other].index(total)]
+                raise InputError(f"{name}, line {line}: a {total!r} row is not a slot")
+        rows = zip(*(block.columns[i] for i in places), strict=True)
+        cells = list(itertools.chain.from_iterable(rows))
         if fault := delimited.append_numbers(flat, cells, marks):
             raise InputError(f"{place(*divmod(len(flat), len(places)))}: {fault}")
     values = as_matrix(np.frombuffer(flat).reshape(-1, len(places)), name)
