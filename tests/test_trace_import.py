@@ -213,7 +213,7 @@ def timed(*times):
         (WIDE, {"unit": None}, "does not state the unit"),
         (WIDE, {"unit": "dbm"}, "give --noise-dbm"),
         (WIDE, {"unit": "linear"}, "negative"),
-        (WIDE, {"columns": "a,b"}, "2 links make no cell"),
+        (WIDE, {"columns": "a,b"}, "2 links do not fit"),
         (WIDE, {"columns": "a,b,a"}, "'a' twice"),
         (WIDE, {"columns": "a,b,x"}, "no column 'x'"),
         (WIDE, {"slot": 1}, "--slot needs times"),

@@ -213,6 +213,21 @@ def test_one_slot_is_too_short(marc):
     assert status == 2 and "--fill hold" in error and not out and not Path("out.csv").exists()
 
 
+@pytest.mark.parametrize("slots", [9, 10])
+def test_training_is_offered_only_where_it_would_start(marc, slots):
+    _, out, _ = marc("trace", table(LINKS, RSSI[:slots] + 90), "--out", "out.csv")
+    assert ("Train on it" in out, "too short" in out) == (slots == 10, slots == 9)
+
+
+def test_a_cell_array_of_matlab_73_is_named():
+    h5py = pytest.importorskip("h5py")
+    with h5py.File("log.mat", "w") as file:
+        file["#refs#/a"] = RSSI
+        file.create_dataset("runs", data=[[file["#refs#/a"].ref] * 2], dtype=h5py.ref_dtype)
+    with pytest.raises(InputError, match=r"runs \(2×1\) is a cell array"):
+        import_trace("log.mat", **DBM)
+
+
 @pytest.mark.parametrize("sequence", [collections.deque, collections.UserList, np.array, pd.Series])
 def test_any_sequence_is_a_list(sequence):
     log = table("a,b,c", [*RSSI, (127, -70, -70), (-70, 0, -70)])

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from marc_env.logs.importing import ImportedTrace
     from marc_env.logs.options import Options
 
+_TRAINING_SLOTS = 10  # training holds some out to score on
+
 
 def _option(metavar: str, help: str) -> Any:
     return typer.Option(metavar=metavar, help=help)
@@ -24,7 +26,7 @@ def _option(metavar: str, help: str) -> Any:
 
 def trace(
     context: typer.Context,
-    files: Annotated[
+    file: Annotated[
         list[Path],
         typer.Argument(
             metavar="FILE...",
@@ -103,11 +105,11 @@ def trace(
         **{field.name: context.params[field.name] for field in dataclasses.fields(Options)}
     )
     if out is not None:
-        _convert(files, options, as_path(out), plot and as_path(plot))
+        _convert(file, options, as_path(out), plot and as_path(plot))
     elif plot is not None:
         raise InputError("--plot draws the new trace, so it needs --out")
     else:
-        _describe(files, options)
+        _describe(file, options)
 
 
 def _convert(files: list[Path], options: "Options", out: Path, plot: Path | None) -> None:
@@ -143,7 +145,13 @@ def _convert(files: list[Path], options: "Options", out: Path, plot: Path | None
             save_links(imported, plot)
     _report(imported)
     say(printable(f"Wrote {out} and {plot}" if plot else f"Wrote {out}"))
-    say(printable(f"Train on it with: marc train --trace {_typed(out)}"))
+    if len(imported.snr) >= _TRAINING_SLOTS:
+        say(printable(f"Train on it with: marc train --trace {_typed(out)}"))
+    else:
+        say(
+            f"It is too short to train on, which takes {_TRAINING_SLOTS} slots: change --slot or "
+            "--fill, or take a longer log."
+        )
 
 
 def _report(imported: "ImportedTrace") -> None:

@@ -20,7 +20,7 @@ from marc_env.traces.matrix import matrix_place, to_linear, too_weak
 
 
 class TooShort(InputWarning):
-    """A trace has one slot. Training needs another to score on, so the command refuses it."""
+    """A trace has one slot. It is of no use, so the command refuses to write it."""
 
 
 class LinkReport(NamedTuple):

@@ -19,7 +19,7 @@ from marc_env.logs.layout import as_text, json_log, text_log
 from marc_env.logs.log import Log, listed, look_up, warn
 from marc_env.logs.options import OpenQuestion, Options, as_list
 from marc_env.logs.variables import array_log
-from marc_env.text import MAX_FILE_BYTES, as_path, check_unpacked, decode, plain, read_bytes
+from marc_env.text import as_path, check_unpacked, decode, plain, read_bytes
 from marc_env.traces.arrays import Variable, mat_variables, npy_variables
 from marc_env.traces.delimited import HEAD_ROWS, NUMBER
 from marc_env.traces.matrix import check_size
@@ -49,9 +49,7 @@ def _open_log(path: Path, options: Options) -> Log:
     """The table in a file. Its first bytes tell the format."""
     content, name, suffix = read_bytes(path, "log"), str(path), path.suffix.lower()
     if content.startswith(GZIP):
-        with _reading(name, "gzip file"):
-            content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(MAX_FILE_BYTES + 1)
-        check_unpacked(len(content), name)
+        content = _gunzipped(content, name)
         suffix = Path(path.stem).suffix.lower()
     if content.startswith(ZIP):
         return _zip_log(content, name, options)
@@ -73,10 +71,19 @@ def _open_log(path: Path, options: Options) -> Log:
 def _reading(name: str, kind: str) -> Iterator[None]:
     try:
         yield
-    except InputError:
+    except (InputError, MemoryError):
         raise
     except Exception as error:  # each library raises many kinds on a damaged file
         raise InputError(f"{name} is not a readable {kind} ({error})") from error
+
+
+def _gunzipped(content: bytes, name: str) -> bytes:
+    unpacked = io.BytesIO()
+    with _reading(name, "gzip file"), gzip.open(io.BytesIO(content)) as stream:
+        while piece := stream.read(2**24):
+            unpacked.write(piece)
+            check_unpacked(unpacked.tell(), name)
+    return unpacked.getvalue()
 
 
 def _extra(module: str, name: str) -> Any:

@@ -228,9 +228,7 @@ def _links(
     if twice := [title for i, title in enumerate(titles) if places[i] in places[:i]]:
         raise InputError(f"--columns names {twice[0]!r} twice: each link needs readings of its own")
     if not (users := users_in(len(places), relays)):
-        raise InputError(
-            f"{source}: {len(places)} links make no cell: give {describe_links(relays)}"
-        )
+        raise InputError(f"{source}: {len(places)} links do not fit: give {describe_links(relays)}")
     links = link_names(users, relays)
     for link, title in zip(links, titles, strict=True):
         if not named and (own := columns.link_in(title)) and own.link != link:
