@@ -6,6 +6,7 @@ Importing this package registers the `marc/…` ids. The solvers load on first u
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from marc_env import legacy
 from marc_env.actions import Action
 from marc_env.channels import Channel
 from marc_env.env import MarcEnv
@@ -64,3 +65,4 @@ def __getattr__(name: str) -> Any:
 
 
 register()
+legacy.install()

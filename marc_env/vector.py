@@ -21,9 +21,18 @@ from marc_env.rates import eligibility
 from marc_env.scenario import EPISODE_SLOTS, Scenario
 from marc_env.slot import receive, settle, signed
 
-MAX_CELL_LINKS = 50_000_000
+MAX_VALUES = 50_000_000
 
 Array = NDArray[Any]
+
+
+def most_envs(scenario: Scenario) -> int:
+    """How many instances of a scenario a vector environment can hold."""
+    return MAX_VALUES // _size(scenario)
+
+
+def _size(scenario: Scenario) -> int:
+    return values_held(scenario) if scenario.deadline else scenario.links
 
 
 def _rule_of(scenario: Scenario) -> tuple[int, int, bool, float]:
@@ -75,9 +84,8 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
         _require_next_step(autoreset_mode)
         self.single_observation_space, self.single_action_space = self._adopt(scenario, keywords)
         scenario = self.scenario
-        each = values_held(scenario) if scenario.deadline else scenario.links
-        why = f" (each holds {each:,} values, and the limit for all is {MAX_CELL_LINKS:,})"
-        self.num_envs = whole("num_envs", num_envs, 1, MAX_CELL_LINKS // each, why)
+        why = f" (each holds {_size(scenario):,} values, and the limit for all is {MAX_VALUES:,})"
+        self.num_envs = whole("num_envs", num_envs, 1, most_envs(scenario), why)
         self.copies = whole("copies", copies, 1)
         if self.num_envs % self.copies:
             raise InputError(f"num_envs={num_envs} must be a multiple of copies={copies}")

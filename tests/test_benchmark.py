@@ -16,9 +16,9 @@ from agents.experiments.benchmark import run_benchmark
 from agents.experiments.cells import slug
 from agents.experiments.entrants import parse_entrants, parse_learner
 from agents.experiments.executors import usable_cores
-from agents.experiments.tables import notes
 from agents.learned.run_folder import RunFolder
 from agents.records import describe, differences, from_description
+from agents.report.scores import summary_notes
 from agents.scoring.protocol import Protocol
 from marc_env import InputError, make_scenario
 
@@ -98,7 +98,8 @@ def test_rows_agree_with_the_runs(local, home):
     assert results[0]["episode_throughput"]["lambda"] == results[1]["episode_throughput"]["lambda"]
     slow = [row for row in local["rows"] if row["scenario"] == "slow"]
     assert {row["yardstick"] for row in slow} == {"best analytic policy"}
-    assert all(row["agent"] != "optimal" and row["share_of_hindsight"] <= 1 for row in slow)
+    shares = {row["agent"]: row["share_of_hindsight"] for row in slow}
+    assert shares.pop("mml") is None and "optimal" not in shares and max(shares.values()) <= 1
 
 
 def test_a_hostile_name_stays_text(local, home):
@@ -166,7 +167,7 @@ def test_intervals_need_two_seeds_only_of_a_learner(local, home):
     assert not any(spans(lone, "scorer")) and all(spans(local, "scorer"))
     assert "one seed (scorer, own)" in (home / "local/results.md").read_text()
     assert not any("No interval" in note or "versions" in note for note in local["notes"])
-    for agent in (HOSTILE, "mml", "myopic"):
+    for agent in (HOSTILE, "myopic"):
         assert all(low < high for low, high in spans(lone, agent))
 
 
@@ -182,7 +183,7 @@ def test_cells_of_other_versions_are_reused_and_named_everywhere(local, home, tm
     assert summary["rows"] == local["rows"]
     files = [out / f"results.{kind}" for kind in ("md", "tex", "csv", "json")]
     texts = [file.read_text() for file in [*files, out / "report.html"]]
-    for text in [*texts, " ".join(notes(summary))]:
+    for text in [*texts, " ".join(summary_notes(summary))]:
         assert "marc-env 0.0.1 in 1 of 14 cells" in text and "torch 0.0.1 in 1 of 14" in text
 
 

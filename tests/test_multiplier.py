@@ -7,7 +7,7 @@ from reference import WEAK_RELAY, P, S
 from scipy.special import exp1
 
 from agents import LambdaPolicy, TrustingPolicy, evaluate
-from agents.scoring.evaluation import Evaluation, evaluation_channels
+from agents.scoring.playing import Evaluation, evaluation_channels
 from agents.seeds import stream
 from marc_env import LimitError, MarcEnv, Scenario, make_scenario, solve_lambda
 from marc_env.observation import encode

@@ -31,7 +31,7 @@ from agents.cli import flags
 from agents.learned import monitor
 from agents.learned.prices import _Scores
 from agents.learned.settings import RECIPES
-from agents.scoring.evaluation import evaluation_inputs
+from agents.scoring.playing import evaluation_inputs
 from agents.scoring.protocol import Protocol
 from marc_env import InputError, Scenario, hindsight_bound, make_scenario
 from marc_env.observation import read
@@ -96,6 +96,24 @@ def test_tuned_prices_reach_the_reference(name, target):
     snr, arrivals = (x[0] for x in evaluation_inputs(cell, 1000, 1000, seed=1, first=1))
     bound = hindsight_bound(cell, snr, arrivals if cell.traffic else None)
     assert score.episode_throughput[0] < bound < 1.2 * target
+
+
+def test_tuned_searches_on_no_channel_that_is_scored_or_validated(short_search, monkeypatch):
+    met, reset = [], tuned.Feed.refill
+
+    def refill(feed):
+        reset(feed)
+        met.append(feed.snr[0, 0, :2].tobytes())  # whatever the size of a block, it starts so
+
+    monkeypatch.setattr(tuned.Feed, "refill", refill)
+    monkeypatch.setattr(tuned, "_ROUNDS", 3)
+    cell = make_scenario("Traffic-v0", deadline=2)
+    TunedPolicy(cell, 5)
+    searched = set(met)
+    met.clear()
+    for purpose in ("evaluation", "validation"):
+        evaluate(MyopicPolicy(cell), cell, 10, 5, purpose=purpose)
+    assert searched and met and searched.isdisjoint(met)
 
 
 def test_tuned_is_wary_of_a_noisy_estimate(short_search):

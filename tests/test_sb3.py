@@ -15,7 +15,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecNorm
 from agents import DirectPolicy, MarcVecEnv, ScorerPolicy, evaluate
 from agents.learned.aids import Clock, ExcessReward
 from agents.learned.scorer import rules_of
-from agents.scoring.evaluation import evaluation_channels
+from agents.scoring.playing import evaluation_channels
 from marc_env import SCENARIOS, InputError, MarcVectorEnv, Scenario, make_scenario
 from marc_env.observation import encode, masks_from
 

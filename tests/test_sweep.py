@@ -7,6 +7,8 @@ from agents import LambdaPolicy, MyopicPolicy, evaluate
 from agents.cli.sweep import _parse
 from agents.experiments.sweep import varied
 from agents.paper import data as paper
+from agents.pictures.sweep import draw_sweep
+from agents.report import plotting
 from agents.scoring.statistics import seed_interval
 from marc_env import InputError, Scenario, make_scenario
 
@@ -95,3 +97,17 @@ def test_the_intervals_of_delay_and_drops_cover_the_truth(env_id, policy, measur
     runs = [evaluate(agent, cell, 30, 30, seed) for seed in range(100)]
     spans = [seed_interval([getattr(run, measure)], [run.margins[measure]]) for run in runs]
     assert 88 <= sum(low < truth < high for low, high in spans) <= 99
+
+
+@pytest.mark.parametrize("stem", ["A", "Proposed scheduler ", "A very long name, in full " * 3])
+def test_the_legend_is_whole_and_inside_the_figure(stem):
+    names = [f"{stem}{letter}" for letter in "AB"]
+    lines = [(x, name, 1.0, 0.9, 1.1, 2.0, "dual") for x in (1, 2) for name in names]
+    columns = ["snr_db", "agent", "throughput", "low", "high", "bound", "bound_kind"]
+    with plotting.style():
+        figure = draw_sweep(pd.DataFrame(lines, columns=columns), "snr_db", "throughput", [], False)
+        figure.draw_without_rendering()
+    (legend,) = figure.legends
+    box = legend.get_window_extent()
+    assert min(box.x0, box.y0) >= 0 and box.x1 <= figure.bbox.x1
+    assert [text.get_text().split() for text in legend.texts[1:]] == [n.split() for n in names]

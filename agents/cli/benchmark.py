@@ -34,8 +34,8 @@ def benchmark(
 ) -> None:
     from agents.cli.output import print_table, say
     from agents.experiments.benchmark import run_benchmark
-    from agents.experiments.tables import display_table, notes
     from agents.learned.settings import DEFAULT_ALGO
+    from agents.report.scores import BRIEF, score_tables, summary_notes
     from marc_env import SCENARIOS, InputError, load_scenario, make_scenario
     from marc_env.registration import DEFAULT_ID, full_id
 
@@ -52,7 +52,8 @@ def benchmark(
     entrants = cells.entrants(agent or [DEFAULT_ALGO] * (not cells.learner))
     with cells.running("benchmark", scenarios, entrants) as options:
         summary = run_benchmark(scenarios, entrants, **options)
-    print_table(*display_table(summary, brief=True), text_columns=2, strong=2)
-    for note in notes(summary):
+    for table in score_tables(summary["rows"], BRIEF, by_scenario=True, items=0):
+        print_table(*table)
+    for note in summary_notes(summary):
         say(note)
     conclude(summary, options["out"])

@@ -112,7 +112,7 @@ class CellFlags:
 def conclude(summary: dict[str, Any], folder: Path, *lines: str) -> None:
     """Say what failed and where the results are. After a failure, exit with status 1."""
     from agents.cli.output import say
-    from agents.formatting import printable
+    from agents.report.text import printable
 
     for failure in summary["failures"]:
         say(printable(f"FAILED {failure['cell']}: {failure['error']}"))

@@ -5,7 +5,7 @@ from time import perf_counter
 from agents.analytic.catalogue import make_analytic, standard_agents
 from agents.cli.streams import tell
 from agents.progress import duration
-from agents.scoring.evaluation import episode_length, evaluate
+from agents.scoring.playing import episode_length, play
 from agents.scoring.protocol import Protocol
 from marc_env import Scenario
 from marc_env.outcomes import table_size
@@ -34,9 +34,9 @@ def tell_scoring_time(
     step = weight * few + _STEP_OVERHEAD
     short = max(int(_SAMPLE / step), 1)
     agent, _ = make_analytic("myopic", scenario, short)  # it has nothing to solve
-    evaluate(agent, scenario, few, 1)  # compiles the kernels
+    play(agent, scenario, few, 1, 0)  # compiles the kernels
     start = perf_counter()
-    evaluate(agent, scenario, few, short)
+    play(agent, scenario, few, short, 0)
     agents = len(standard_agents(scenario)) + entrants
     seconds = (perf_counter() - start) * work / (short * step) * agents
     tell(

@@ -26,7 +26,10 @@ def evaluate(
     scenario: flags.ScenarioFile = None,
     episodes: flags.Episodes = None,
     slots: flags.Slots = None,
-    seed: flags.EvalSeed = None,
+    seed: Annotated[
+        int | None,
+        typer.Option("--eval-seed", "--seed", help="Picks the channels to score on. Default: 0."),
+    ] = None,
     out: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Also write the scores to a new JSON file.")
     ] = None,

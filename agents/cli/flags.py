@@ -141,7 +141,7 @@ def scenario_from(
     env: str | None,
     file: Path | None,
     changes: dict[str, Any],
-    stored: Callable[[], Scenario] | None = None,
+    stored: Callable[..., Scenario] | None = None,
 ) -> Scenario:
     """That of `--env` or `--scenario`, or else a run's `stored` one, with the `changes`."""
     if env is not None and file is not None:
@@ -152,7 +152,7 @@ def scenario_from(
         return make_scenario(env, **changes)
     if stored is None:
         return make_scenario(**changes)
-    cell = stored()
+    cell = stored(channel=None) if "channel" in changes else stored()  # its module may be gone
     if cell.trace is not None and "trace" not in changes:  # the run's copy is converted already
         changes = {name: value for name, value in changes.items() if name != "trace_unit"}
     return cell.replace(**changes)

@@ -12,7 +12,7 @@ from rich.console import Console
 
 from agents.cli.streams import encodable, tell
 from agents.progress import Report, as_lines
-from agents.scoring.display import FREE_WIDTH, Table, parts
+from agents.report.table import FREE_WIDTH, Table
 
 
 def say(text: str = "") -> None:
@@ -75,6 +75,8 @@ def print_table(
 
 def print_scorecard(card: dict[str, Any]) -> None:
     """The table of a `result.json`, and what its yardstick is."""
+    from agents.report.card import parts
+
     for part in parts(card):
         if isinstance(part, Table):
             print_table(*part)

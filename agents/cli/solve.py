@@ -30,6 +30,7 @@ def solve(
     from marc_env.theory import coverage
     from marc_env.theory.multiplier import dual_is_bound
     from marc_env.theory.programme import is_exact
+    from marc_env.theory.sampling import margin_of
 
     cell = flags.scenario_from(env, scenario, changes)
     if horizon is not None:
@@ -39,7 +40,7 @@ def solve(
     def each(values: Any) -> str:
         return ", ".join(f"{value:.4f}" for value in as_list(values))
 
-    value = f"{solution.throughput:.4f} ±{solution.error:.4f} bits/slot"
+    value = f"{solution.throughput:.4f} ±{margin_of(solution.error):.4f} bits/slot"
     shares = (f"A{mode} {share:.1%}" for mode, share in enumerate(solution.mode_shares, start=1))
     size = f"M={cell.users}, " + f"{cell.relays} relays, " * (cell.relays > 1)
     lines = {"cell": f"{size}K={cell.k_relay},{cell.k_base}: {len(cell.actions):,} actions"}
@@ -80,6 +81,8 @@ def solve(
             plan = solve_programme(cell, slots, seed=seed)
             report(f"Solving ({title})", 1, 1)
         kind = "the optimum" if is_exact(cell) else "predicted by the planner; no optimum is known"
-        lines[title] = f"{plan.value:.4f} ±{plan.error:.4f} bits/slot, {kind}"
+        lines[title] = f"{plan.value:.4f} ±{margin_of(plan.error):.4f} bits/slot, {kind}"
     for title, text in lines.items():
         say(f"{title:<{max(map(len, lines))}}  {text}")
+    if any("±" in text for text in lines.values()):
+        say("± is half the 95% interval.")

@@ -42,7 +42,7 @@ def sweep(
 ) -> None:
     from agents.cli.output import print_table, say
     from agents.experiments.sweep import NUMERIC, run_sweep
-    from agents.experiments.tables import display_table
+    from agents.report.scores import BRIEF, score_tables
 
     key, values = _parse(vary)
     if key in changes:
@@ -54,8 +54,8 @@ def sweep(
     with cells.running("sweep", {f"Each value of {key}": base}, entrants) as options:
         summary = run_sweep(base, key, values, entrants, log=log, **options)
     named = [row for row in summary["rows"] if row["agent"] in [e.name for e in entrants]]
-    shown = summary | {"rows": named or summary["rows"]}
-    print_table(*display_table(shown, brief=True), text_columns=2, strong=2)
+    for table in score_tables(named or summary["rows"], BRIEF, by_scenario=True, items=0):
+        print_table(*table)
     for note in summary["notes"]:
         say(note)
     figures = [f"Figure: {options['out'] / name}.png, .pdf, .csv" for name in summary["figures"]]

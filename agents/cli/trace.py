@@ -114,7 +114,7 @@ def trace(
 
 def _convert(files: list[Path], options: "Options", out: Path, plot: Path | None) -> None:
     from agents.cli.output import say
-    from agents.formatting import printable
+    from agents.report.text import printable
     from agents.storage import atomic, require_new
     from marc_env import InputError, LimitError, import_trace
     from marc_env.errors import choice
@@ -156,7 +156,7 @@ def _convert(files: list[Path], options: "Options", out: Path, plot: Path | None
 
 def _report(imported: "ImportedTrace") -> None:
     from agents.cli.output import print_table, say
-    from agents.formatting import fixed
+    from agents.report.text import fixed
 
     counts = ["readings", "filled", "dropped", "outliers"]
     rows = [
@@ -177,7 +177,7 @@ def _report(imported: "ImportedTrace") -> None:
 
 def _describe(files: list[Path], given: "Options") -> None:
     from agents.cli.output import print_table, say
-    from agents.formatting import printable
+    from agents.report.text import printable
     from marc_env.logs.opening import open_logs, within_memory
     from marc_env.logs.options import OpenQuestion
     from marc_env.logs.survey import survey

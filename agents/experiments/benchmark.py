@@ -7,16 +7,18 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from agents import legacy
 from agents.experiments.cells import RECORD, Cell
 from agents.experiments.cluster import DaskExecutor
-from agents.experiments.entrants import Analytic, Entrant, Learner, check_names
+from agents.experiments.entrants import Analytic, Entrant, Learner, as_entrants, check_names
 from agents.experiments.executors import LocalExecutor, usable_cores
 from agents.experiments.manifest import MANIFEST, record_settings
-from agents.experiments.report import write_report
 from agents.experiments.summary import summarise
 from agents.progress import Report, silent
 from agents.records import describe
-from agents.scoring.protocol import Protocol, trace_rows
+from agents.report.files import write_report
+from agents.scoring.protocol import Protocol, split_trace
+from agents.scoring.setting import Setting, named_settings
 from agents.scoring.yardstick import Yardstick
 from agents.seeds import MAX_SEED
 from agents.storage import is_vacant, locked, read_json, write_text
@@ -28,8 +30,8 @@ MAX_SEEDS = 1000
 
 
 def run_benchmark(
-    scenarios: Mapping[str, Scenario],
-    entrants: Sequence[Entrant],
+    scenarios: Mapping[str, Scenario] | Any,
+    entrants: Sequence[Entrant] | Any,
     out: str | os.PathLike[str],
     *,
     seeds: Iterable[int] = range(5),
@@ -43,8 +45,10 @@ def run_benchmark(
     Local workers are spawned, so a script must call this under `if __name__ == "__main__":`.
 
     Args:
-        scenarios: by the names that the tables show.
-        entrants: the agents; see `entrants.parse_entrants`.
+        scenarios: one in any form that `score` takes, a list of them, or a dictionary of them by
+            the names to show.
+        entrants: the agents, likewise. Learners to train may be among them: by name, as
+            `TrainSettings`, or as a function `learn(scenario, seed, steps, report)`.
         out: a new folder, or that of an earlier benchmark with the same settings.
         seeds: the training seeds of each learner.
         protocol: the channels that every agent of a scenario is scored on.
@@ -52,16 +56,18 @@ def run_benchmark(
         scheduler: the address of a Dask scheduler to use in their place.
         report: is told of progress.
     """
-    folder, protocol = as_path(out).absolute(), protocol or Protocol()
+    folder, settings = as_path(out).absolute(), named_settings(scenarios)
     jobs = min(usable_cores(), 8) if jobs is None else whole("jobs", jobs, 1, 1024)
     if not (is_vacant(folder) or (folder / MANIFEST).is_file()):
         raise InputError(f"{folder} exists and holds no benchmark: choose another folder")
-    yardsticks, cells = _plan(scenarios, entrants, list(dict.fromkeys(seeds)), protocol)
+    yardsticks, cells = _plan(settings, as_entrants(entrants), list(dict.fromkeys(seeds)), protocol)
     executor = LocalExecutor(jobs) if scheduler is None else DaskExecutor(scheduler)
     failures: list[dict[str, str]] = []
 
     def finished(cell: Cell) -> bool:
-        return (folder / cell.folder / RECORD).is_file()
+        if not (folder / cell.folder / RECORD).is_file():
+            return False
+        return cell.entrant is not None or bool(_yardstick(folder, cell).bounds)
 
     def run(stage: str, wanted: Sequence[Cell]) -> None:
         missing = [cell for cell in wanted if not finished(cell)]
@@ -82,8 +88,7 @@ def run_benchmark(
         yardsticks, cells = recorded[: len(yardsticks)], recorded[len(yardsticks) :]
         run("Yardsticks", yardsticks)
         measured = {
-            cell.scenario_name: Yardstick.from_json(_record(folder, cell)["yardstick"])
-            for cell in filter(finished, yardsticks)
+            cell.scenario_name: _yardstick(folder, cell) for cell in filter(finished, yardsticks)
         }
         ready = [
             dataclasses.replace(cell, yardstick=measured[cell.scenario_name])
@@ -103,22 +108,22 @@ def run_benchmark(
 
 
 def _plan(
-    scenarios: Mapping[str, Scenario],
+    settings: dict[str, Setting],
     entrants: Sequence[Entrant],
     seeds: list[int],
-    protocol: Protocol,
+    asked: Protocol | None,
 ) -> tuple[list[Cell], list[Cell]]:
     """The yardsticks' cells and the agents', after every check that needs no work."""
-    check_names(entrants, scenarios.values())
-    whole("the number of scenarios", len(scenarios), 1)
+    check_names(entrants, [setting.scenario for setting in settings.values()])
+    whole("the number of scenarios", len(settings), 1)
     whole("the number of seeds", len(seeds), 1, MAX_SEEDS)
     checked: list[int | None] = [whole("seed", seed, 0, MAX_SEED) for seed in seeds]
     entrants = [entrant.as_now() for entrant in entrants]
     yardsticks, cells = [], []
-    for name, given in scenarios.items():
-        describe(given)  # refuses a channel that cannot be stored
-        scenario = given.pinned()
-        trace_rows(scenario)  # refuses a trace too short to split
+    for name, setting in settings.items():
+        describe(setting.scenario)  # refuses a channel that cannot be stored
+        scenario, protocol = setting.scenario.pinned(), setting.protocol(asked)
+        protocol.fitted(split_trace(scenario)[1])  # refuses too many episodes, or too few rows
         yardsticks.append(Cell(name, scenario, protocol))
         for entrant in entrants:
             if isinstance(entrant, Learner):
@@ -137,3 +142,7 @@ def _in_yardstick(cell: Cell, measured: dict[str, Yardstick]) -> bool:
 
 def _record(folder: Path, cell: Cell) -> dict[str, Any]:
     return read_json(folder / cell.folder / RECORD, "settings", "versions")
+
+
+def _yardstick(folder: Path, cell: Cell) -> Yardstick:
+    return Yardstick.from_json(legacy.yardstick(_record(folder, cell)["yardstick"]))

@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 from agents.experiments.entrants import Entrant, Learner, OwnLearner
 from agents.learned.run_folder import RunFolder
 from agents.records import describe, library_versions
-from agents.scoring.evaluation import episode_length
+from agents.scoring.playing import episode_length
 from agents.scoring.protocol import Protocol, split_trace
 from agents.scoring.scorecard import evaluation_in
 from agents.scoring.yardstick import Yardstick, measure

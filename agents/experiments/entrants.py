@@ -3,15 +3,23 @@
 import dataclasses
 import hashlib
 import inspect
-from collections.abc import Callable, Iterable, Sequence
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
-from agents.analytic.catalogue import ANALYTIC, SINGLE_USER, make_analytic, standard_agents
+from agents.analytic.catalogue import (
+    ANALYTIC,
+    SINGLE_USER,
+    form_for,
+    make_analytic,
+    standard_agents,
+)
 from agents.learned.model_file import ModelFile
 from agents.learned.run_folder import RunFolder, model_file
 from agents.learned.settings import DEFAULT_ALGO, MAX_STEPS, RECIPES, TrainSettings
+from agents.scoring.predictor import predictor, require_fit, sees_clock
 from marc_env import InputError, Scenario
 from marc_env.errors import choice, whole
 from marc_env.fingerprint import Fingerprint, fingerprint
@@ -38,6 +46,10 @@ class Entrant:
         """The agent, for episodes of `slots`."""
         raise InputError(f"{self.name} must be trained first: use marc train, or marc benchmark")
 
+    def plays_in(self, scenario: Scenario) -> Scenario:
+        """The form of the scenario that `make` gives."""
+        return scenario
+
     def identity(self) -> dict[str, Any]:
         """What must stay the same for an earlier score to count, as plain data."""
         raise NotImplementedError
@@ -63,6 +75,9 @@ class Analytic(Entrant):
 
     def make(self, scenario: Scenario, slots: int) -> Player:
         return make_analytic(self.key, scenario, slots)
+
+    def plays_in(self, scenario: Scenario) -> Scenario:
+        return form_for(self.key, scenario)
 
     def identity(self) -> dict[str, Any]:
         return {"analytic": self.key}
@@ -126,6 +141,24 @@ class StoredRun(Entrant):
 
 
 @dataclass(frozen=True)
+class Given(Entrant):
+    """An agent that exists already."""
+
+    agent: Any
+
+    def make(self, scenario: Scenario, slots: int) -> Player:
+        predictor(self.agent)  # both refuse what cannot play, before anything is solved
+        require_fit(self.agent, scenario)
+        return self.agent, scenario
+
+    def identity(self) -> dict[str, Any]:
+        return {"object": fingerprint(self.agent).digest}
+
+    def sees_clock(self) -> bool:
+        return sees_clock(self.agent)
+
+
+@dataclass(frozen=True)
 class UsersCode(Entrant):
     """An entrant that is a function of the user's.
 
@@ -181,12 +214,8 @@ class OwnLearner(UsersCode):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "steps", whole("steps", self.steps, 1, MAX_STEPS))
-        try:
-            inspect.signature(self.learn).bind("scenario", "seed", "steps", "report")
-        except (TypeError, ValueError) as error:
-            raise InputError(
-                f"the learner {self.name} must take (scenario, seed, steps, report): {error}"
-            ) from None
+        if not _takes(self.learn, "scenario", "seed", "steps", "report"):
+            raise InputError(f"the learner {self.name} must take (scenario, seed, steps, report)")
         super().__post_init__()
 
     @property
@@ -195,6 +224,54 @@ class OwnLearner(UsersCode):
 
     def identity(self) -> dict[str, Any]:
         return super().identity() | {"steps": self.steps}
+
+
+def as_entrants(given: Any, learners: bool = True) -> list[Entrant]:
+    """From an agent in any form, a sequence of them, or a mapping from the names to show."""
+    if isinstance(given, Mapping):
+        return [as_entrant(agent, str(name), learners) for name, agent in given.items()]
+    if isinstance(given, Iterable) and not (isinstance(given, str) or hasattr(given, "predict")):
+        return [as_entrant(agent, _own_name(agent), learners) for agent in given]
+    return [as_entrant(given, learners=learners)]
+
+
+def as_entrant(agent: Any, name: str | None = None, learners: bool = True) -> Entrant:
+    """From what `--agent` takes, a learner's settings or function, a factory, or an agent."""
+    if isinstance(agent, str | os.PathLike):
+        agent = _parse(os.fspath(agent), TrainSettings(), learners)
+    if isinstance(agent, Entrant):
+        return agent if name is None else dataclasses.replace(agent, name=name)
+    name = "agent" if name is None else name
+    if isinstance(agent, TrainSettings):
+        return Learner(name, agent)
+    if key := _analytic_key(agent):
+        return Analytic(name, key)
+    if not callable(agent) or (hasattr(agent, "predict") and not isinstance(agent, type)):
+        return Given(name, agent)
+    if _takes(agent, "scenario", "seed", "steps", "report") and not _takes(agent, "scenario"):
+        return OwnLearner(name, agent)
+    return Plugin(name, agent)
+
+
+def _own_name(agent: Any) -> str | None:
+    """What an agent in a list is called. A text or an entrant says so itself."""
+    if isinstance(agent, str | os.PathLike | Entrant):
+        return None
+    if isinstance(agent, TrainSettings):
+        return agent.algo
+    return _analytic_key(agent) or getattr(agent, "__name__", type(agent).__name__)
+
+
+def _analytic_key(agent: Any) -> str | None:
+    return next((key for key, policy in ANALYTIC.items() if policy is agent), None)
+
+
+def _takes(function: Callable[..., Any], *arguments: str) -> bool:
+    try:
+        inspect.signature(function).bind(*arguments)
+    except (TypeError, ValueError):
+        return False
+    return True
 
 
 def parse_learner(spec: str, steps: int | None = None) -> OwnLearner:

@@ -18,7 +18,7 @@ from typing import Any
 import cloudpickle
 
 from agents.experiments.cells import Cell
-from agents.experiments.entrants import StoredRun, UsersCode
+from agents.experiments.entrants import Given, StoredRun, UsersCode
 from agents.experiments.users_modules import restore, snapshot
 from marc_env.channels.protocol import Checked
 from marc_env.plugins import is_users, unwrapped
@@ -49,6 +49,8 @@ def pack(cell: Cell) -> tuple[bytes, list[Any]]:
     if isinstance(cell.entrant, UsersCode):
         own.append(cell.entrant.function)
         files |= cell.entrant.code.files
+    if isinstance(cell.entrant, Given):
+        own.append(type(cell.entrant.agent))
     travelling = {getattr(unwrapped(item), "__module__", None) or "builtins" for item in own}
     snapshots = [snapshot(name, file) for name, file in files.items()]
     packed = io.BytesIO()

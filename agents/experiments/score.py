@@ -1,19 +1,52 @@
-"""The table of `marc evaluate`, for any agents."""
+"""Scoring agents in this process: one alone, or some beside the analytic schedulers."""
 
-import os
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import Any
 
-from agents.experiments.entrants import Entrant, Player, check_names, parse_entrants
+from agents.experiments.entrants import Entrant, Given, as_entrant, as_entrants, check_names
 from agents.progress import Report, silent
-from agents.scoring.display import Scorecard
-from agents.scoring.evaluation import episode_length
-from agents.scoring.predictor import as_scenario, predictor, require_fit, sees_clock
+from agents.report.card import Scorecard
+from agents.scoring.playing import Evaluation, episode_length, play
 from agents.scoring.protocol import Protocol
+from agents.scoring.result import Entry, Result, is_bounded
 from agents.scoring.scorecard import scorecard
+from agents.scoring.setting import OF_THE_MODEL, Setting, setting_of
+from agents.scoring.wrappers import layers
 from agents.scoring.yardstick import measure
+from agents.seeds import Purpose
 from marc_env import Scenario
+
+
+def evaluate(
+    agent: Any,
+    scenario: Scenario | Any,
+    episodes: int = 100,
+    slots: int | None = None,
+    seed: int = 0,
+    *,
+    deterministic: bool = True,
+    purpose: Purpose = "evaluation",
+) -> Evaluation:
+    """Play `episodes` episodes side by side, each from empty queues.
+
+    Calls with the same scenario, `episodes` and `seed` face the same channels, and no training
+    run does.
+
+    Args:
+        agent: in any form that `score` takes. Its `predict` gets a batch of observations, and
+            `state`, `episode_start`, `deterministic` and `action_masks` if it names them.
+        scenario: in any form that `score` takes.
+        episodes: how many.
+        slots: the length of each, as for `score`. A trace's window caps it.
+        seed: picks the channels.
+        deterministic: passed on to `predict`.
+        purpose: "validation" gives other channels for the same seed, for use while tuning.
+    """
+    entrant = as_entrant(agent, learners=False)
+    setting = _setting(scenario, [entrant])
+    slots = episode_length(setting.scenario, setting.slots if slots is None else slots)
+    player, played = entrant.make(setting.scenario, slots)
+    return play(player, played, episodes, slots, seed, deterministic, purpose)
 
 
 def score(
@@ -31,24 +64,27 @@ def score(
     card["share_of_bound"]["agent"]           # one number of it
     ```
 
-    A trace is scored on all its rows. For a learner, give those that `split_trace` holds out.
+    Episodes may come from any rows of a trace. For a learner, give those that `split_trace` holds
+    out.
 
     Args:
-        agent: anything whose `predict` takes a batch of observations, such as an SB3 model; it is
-            called "agent". Or what `--agent` takes: a name, a run folder, or `module:factory`. Or
-            a dictionary of several of these, by the names to show.
-        scenario: a `Scenario`, an environment, or its id.
+        agent: anything whose `predict` takes a batch of observations, such as an SB3 model, or a
+            class or function that makes one from the scenario; it is called "agent". Or what
+            `--agent` takes: a name, a run folder, or `module:factory`. Or a list of several of
+            these, or a dictionary of them by the names to show.
+        scenario: a `Scenario`, an id, a scenario file, or an environment.
         episodes: how many each agent plays; by default 200.
-        slots: the length of each; by default 1,000, or a trace's window.
+        slots: the length of each; by default the environment's time limit, 1,000, or a trace's
+            window.
         seed: picks the channels.
     """
-    cell = as_scenario(scenario)
-    named = agent if isinstance(agent, Mapping) else {None: agent}
-    entrants = [_entrant(name, each) for name, each in named.items()]
-    check_names([each for each in entrants if each.name != "learned"], [cell])
-    card = score_entrants(entrants, cell, Protocol(episodes, slots, seed).fitted(cell))
-    if cell.trace is not None:
-        card["notes"].append("All the trace's rows are scored, also any that an agent trained on.")
+    entrants = as_entrants(agent, learners=False)
+    setting = _setting(scenario, entrants)
+    check_names([each for each in entrants if each.name != "learned"], [setting.scenario])
+    protocol = setting.protocol(Protocol(episodes, slots, seed)).fitted(setting.scenario)
+    card = score_entrants(entrants, setting.scenario, protocol)
+    if setting.scenario.trace is not None:
+        card["notes"].append("No rows of the trace are held out: an agent may have trained on any.")
     return card
 
 
@@ -56,33 +92,22 @@ def score_entrants(
     entrants: Sequence[Entrant], scenario: Scenario, protocol: Protocol, report: Report = silent
 ) -> Scorecard:
     """The same for entrants, with a protocol that is fitted to the scenario."""
-    players = {e.name: e.make(scenario, episode_length(scenario, protocol.slots)) for e in entrants}
-    yardstick, scores = measure(scenario, protocol, report), {}
-    for done, (name, player) in enumerate(players.items()):
-        report("Scoring the agents", done, len(players))
-        scores[name] = yardstick.evaluations.get(name) or protocol.play(*player)
-        report("Scoring the agents", done + 1, len(players))
-    card = scorecard(scenario, yardstick, scores, [e.name for e in entrants if e.sees_clock()])
-    return Scorecard(card, notes=[note for entrant in entrants if (note := entrant.note())])
+    scenario, slots = scenario.pinned(), episode_length(scenario, protocol.slots)
+    players = [entrant.make(scenario, slots) for entrant in entrants]  # a mistake shows at once
+    yardstick, entries = measure(scenario, protocol, report), list[Entry]()
+    for entrant, (agent, played) in zip(entrants, players, strict=True):
+        report("Scoring the agents", len(entries), len(entrants))
+        run = yardstick.evaluations.get(entrant.name) or protocol.play(agent, played)
+        entries.append(
+            Entry(entrant.name, [run], entrant.sees_clock(), is_bounded(played, scenario))
+        )
+        report("Scoring the agents", len(entries), len(entrants))
+    card = Scorecard(scorecard(Result(scenario, yardstick, entries)))
+    card["notes"] += [note for entrant in entrants if (note := entrant.note())]
+    return card
 
 
-@dataclass(frozen=True)
-class _Given(Entrant):
-    """An agent that exists already."""
-
-    agent: Any
-
-    def make(self, scenario: Scenario, slots: int) -> Player:
-        predictor(self.agent)  # both refuse what cannot play, before the yardsticks are solved
-        require_fit(self.agent, scenario)
-        return self.agent, scenario
-
-    def sees_clock(self) -> bool:
-        return sees_clock(self.agent)
-
-
-def _entrant(name: str | None, agent: Any) -> Entrant:
-    if not isinstance(agent, str | os.PathLike):
-        return _Given("agent" if name is None else str(name), agent)
-    spec = os.fspath(agent) if name is None else f"{name}={os.fspath(agent)}"
-    return parse_entrants([spec], learners=False)[0]
+def _setting(scenario: Any, entrants: Sequence[Entrant]) -> Setting:
+    models = [entrant.agent for entrant in entrants if isinstance(entrant, Given)]
+    around = {type(layer).__name__ for model in models for layer in layers(model)}
+    return setting_of(scenario, applied=around.intersection(OF_THE_MODEL))

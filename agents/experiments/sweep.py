@@ -8,10 +8,12 @@ from typing import Any
 import pandas as pd
 
 from agents.experiments.benchmark import run_benchmark
-from agents.experiments.entrants import Entrant
-from agents.formatting import for_spreadsheet
-from agents.pictures import plotting
-from agents.pictures.sweep import MEASURES, draw_sweep
+from agents.experiments.entrants import Entrant, as_entrants
+from agents.pictures.sweep import draw_sweep
+from agents.report import plotting
+from agents.report.text import for_spreadsheet
+from agents.scoring.measures import MEASURES
+from agents.scoring.setting import setting_of
 from agents.storage import write_text
 from marc_env import InputError, Scenario
 from marc_env.errors import choice, real, whole
@@ -29,10 +31,10 @@ NUMERIC = [
 
 
 def run_sweep(
-    scenario: Scenario,
+    scenario: Scenario | Any,
     key: str,
     values: Iterable[float | None],
-    entrants: Sequence[Entrant],
+    entrants: Sequence[Entrant] | Any,
     out: str | os.PathLike[str],
     *,
     log: bool = False,
@@ -43,7 +45,7 @@ def run_sweep(
     Each figure comes as PDF and CSV too. The CSV holds every agent, and the figure the entrants.
 
     Args:
-        scenario: all that stays the same.
+        scenario: all that stays the same, in any form that `score` takes.
         key: a numeric keyword of `Scenario`, or a link's name for its gain in dB.
         values: of the key. None is no limit, where the keyword allows that.
         entrants: as for `run_benchmark`. With none, the figure has the analytic schedulers.
@@ -54,16 +56,18 @@ def run_sweep(
     Returns:
         The benchmark's summary, with the names of the figures under "figures".
     """
+    setting, entrants = setting_of(scenario), as_entrants(entrants)
+    options["protocol"] = setting.protocol(options.get("protocol"))
     points = sorted({math.inf if value is None else _number(key, value) for value in values})
     whole(f"the number of values of {key}", len(points), 1, MAX_POINTS)
     if log and points[0] <= 0:
         raise InputError(f"a logarithmic axis needs values above 0, not {key}={points[0]:g}")
     named = {f"{key}={value:.15g}": value for value in points}
-    scenarios = {name: varied(scenario, key, value) for name, value in named.items()}
+    scenarios = {name: varied(setting.scenario, key, value) for name, value in named.items()}
     summary = run_benchmark(scenarios, entrants, out, **options)
 
     figures = []
-    for measure in MEASURES:
+    for measure in ["throughput", *(name for name, each in MEASURES.items() if each.axis)]:
         table = _table(summary, named, key, measure)
         if (measure, key) == ("delay", "deadline"):  # without one, it is the relayed bits' alone
             table = table[table[key] < math.inf]

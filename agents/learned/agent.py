@@ -13,6 +13,7 @@ from agents.learned.models import borrowed_generator, rebuild_model, told, typic
 from agents.learned.prices import PricePolicy
 from agents.learned.run_folder import RunFolder, model_file
 from agents.records import from_description, rules_from, same_channel
+from agents.scoring.setting import setting_of
 from agents.turns import global_generators
 from marc_env import InputError, Scenario
 from marc_env.errors import whole
@@ -92,7 +93,7 @@ class LearnedAgent(Agent):
 
 
 def load(
-    run: str | os.PathLike[str], scenario: Scenario | None = None, horizon: int | None = None
+    run: str | os.PathLike[str], scenario: Scenario | Any = None, horizon: int | None = None
 ) -> LearnedAgent:
     """Open a run folder, or a `model.zip` or `checkpoint.zip` from one.
 
@@ -105,6 +106,9 @@ def load(
         horizon: the episode length, if the model has a clock and it is not the trained one.
     """
     path = model_file(run)
+    if scenario is not None:
+        scenario, limit = setting_of(scenario)
+        horizon = limit if horizon is None else horizon
     model = rebuild_model(ModelFile.parse(read_bytes(path, "model"), str(path)))
     if scenario is None and model.marc["scenario"]["trace"]:
         folder = RunFolder.holding(run)

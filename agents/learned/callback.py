@@ -5,8 +5,9 @@ from typing import Any
 from stable_baselines3.common.callbacks import BaseCallback
 
 from agents.learned.curves import Scalars, point_is_due, validation_scalars
-from agents.scoring.predictor import as_scenario, require_fit
+from agents.scoring.predictor import require_fit
 from agents.scoring.protocol import Protocol
+from agents.scoring.setting import OF_THE_MODEL, setting_of
 from agents.scoring.yardstick import measure
 from marc_env import Scenario
 from marc_env.errors import whole
@@ -24,7 +25,7 @@ class ScoreCallback(BaseCallback):
     itself exactly as it would be.
 
     Args:
-        scenario: what to score on: a `Scenario`, an environment, or its id.
+        scenario: what to score on: a `Scenario`, an id, a scenario file, or an environment.
         every: the steps between two points. By default a run has about twelve.
         protocol: the episodes' length and seed. A point plays at most 32 of them.
 
@@ -36,10 +37,11 @@ class ScoreCallback(BaseCallback):
         self, scenario: Scenario | Any, every: int | None = None, protocol: Protocol | None = None
     ) -> None:
         super().__init__()
-        self.scenario = as_scenario(scenario)
+        setting = setting_of(scenario, applied=OF_THE_MODEL)
+        self.scenario = setting.scenario
         self.every = None if every is None else whole("every", every, 1)
         self.curve: list[Scalars] = []
-        self._yardstick = measure(self.scenario, protocol or Protocol())
+        self._yardstick = measure(self.scenario, setting.protocol(protocol))
 
     def _on_training_start(self) -> None:
         require_fit(self.model, self.scenario)
@@ -70,5 +72,5 @@ class ScoreCallback(BaseCallback):
         self.curve.append({"steps": self._last, **scalars})
         for tag, value in scalars.items():
             # SB3's terminal table cuts long names short, and refuses two that are then alike.
-            self.logger.record(tag, value, exclude=("stdout", "log") * ("user_" in tag))
+            self.logger.record(tag, value, exclude=("stdout", "log") if "user_" in tag else None)
         self.logger.dump(self._last)

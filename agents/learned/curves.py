@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from agents.scoring.evaluation import QUEUE_MEASURES
+from agents.scoring.measures import MEASURES
 from agents.scoring.statistics import ratio
 from agents.scoring.yardstick import Yardstick
 from marc_env import Scenario
@@ -35,28 +35,20 @@ def validation_scalars(agent: Any, scenario: Scenario, yardstick: Yardstick) -> 
         "expert_throughput": levels["lambda"],
         f"{yardstick.key.removeprefix('share_of_')}_throughput": levels[yardstick.agent],
     }
-    values |= slot_measures(score.throughput, score.backlog, score.ineligible, score.mode_shares)
-    if scenario.deadline:
-        values |= delivery_measures(vars(score))
-    scalars = grouped("eval", values)
+    measures = {name: getattr(score, name) for name in MEASURES}
+    scalars = grouped("eval", values | {"throughput": score.throughput} | measures)
     if values["share_of_bound"] is not None:
         scalars[HEADLINE] = values["share_of_bound"]
     return scalars
 
 
-def slot_measures(throughput: float, backlog: float, ineligible: float, modes: Any) -> Scalars:
-    """What every scenario has."""
-    shares = {f"mode_share_A{mode}": share for mode, share in enumerate(modes, start=1)}
-    return {"throughput": throughput, "backlog": backlog, "ineligible": ineligible, **shares}
-
-
-def delivery_measures(measures: dict[str, Any]) -> dict[str, float | None]:
-    """What a deadline and traffic add, from the fields of an `Evaluation`."""
-    users = enumerate(measures.get("user_throughput") or [], start=1)
-    rates = {f"user_throughput/U{user}": rate for user, rate in users}
-    return {tag: measures.get(tag) for tag in ("delay", *QUEUE_MEASURES)} | rates
-
-
 def grouped(group: str, values: dict[str, Any]) -> Scalars:
-    """Those values that are known, as tags of a group."""
-    return {f"{group}/{tag}": float(x) for tag, x in values.items() if x is not None}
+    """Those values that are known, as tags of a group. A list gets a tag for each item."""
+    scalars: Scalars = {}
+    for name, value in values.items():
+        if isinstance(value, list):
+            tag = f"{group}/{MEASURES[name].item}"
+            scalars |= {tag.format(place): x for place, x in enumerate(value, start=1)}
+        elif value is not None:
+            scalars[f"{group}/{name}"] = float(value)
+    return scalars

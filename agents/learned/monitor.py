@@ -5,27 +5,25 @@ import time
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import HParam
 
-from agents.base import Array
 from agents.learned.agent import LearnedAgent
 from agents.learned.checkpoint import save_checkpoint
 from agents.learned.curves import (
     HEADLINE,
     Scalars,
-    delivery_measures,
     grouped,
     passed_mark,
     point_is_due,
-    slot_measures,
     validation_scalars,
 )
 from agents.learned.models import require_finite
 from agents.learned.run_folder import RunFolder
 from agents.progress import Report
-from agents.scoring.deliveries import Deliveries
+from agents.report.scores import bound_note
+from agents.scoring.measures import Tally
+from agents.scoring.result import Result
 from agents.scoring.yardstick import Yardstick
 from marc_env import Scenario
 
@@ -41,10 +39,7 @@ class History:
     seconds: float = 0.0
     curve: list[dict[str, float]] = field(default_factory=list)
     logged_at: int = 0
-    # Since the last log: the bits delivered, the backlogs, and the slots that were eligible.
-    sums: Array = field(default_factory=lambda: np.zeros(3))
-    modes: Array = field(default_factory=lambda: np.zeros(4, np.int64))
-    deliveries: Deliveries | None = None
+    tally: Tally | None = None  # of the steps since then
 
 
 class Monitor(BaseCallback):
@@ -71,12 +66,8 @@ class Monitor(BaseCallback):
         self._saved_at = self._running_since = time.perf_counter()
 
     def _on_step(self) -> bool:
-        info, history = self._env.last_info, self._history
-        delivered = info["direct"].sum() + info["forwarded"].sum()
-        history.sums += (delivered, info["backlog"].sum(), np.count_nonzero(info["eligible"]))
-        history.modes += np.bincount(info["mode"], minlength=4)
-        history.deliveries = history.deliveries or Deliveries()
-        history.deliveries.add(info)
+        self._history.tally = self._history.tally or Tally()
+        self._history.tally.add(self._env.last_info)
         return True
 
     def _on_rollout_start(self) -> None:
@@ -109,8 +100,8 @@ class Monitor(BaseCallback):
     def _record_settings(self) -> None:
         text = json.dumps(self._config, indent=2)
         self.logger.record("settings", "\n".join(f"    {line}" for line in text.splitlines()))
-        if self._yardstick.bound:
-            self.logger.record("bound", f"100% is {self._yardstick.bound.describe()}")
+        bound = Result(self._scored, self._yardstick, []).setting()["bound"]
+        self.logger.record("bound", bound_note(bound))
         training = dict(self._config["training"])
         flat = training.pop("hyperparameters") | training
         flat |= {f"scenario/{key}": value for key, value in self._config["scenario"].items()}
@@ -126,14 +117,11 @@ class Monitor(BaseCallback):
 
     def _record_rollouts(self, step: int) -> None:
         history = self._history
-        if slots := step - history.logged_at:
-            delivered, backlog, eligible = history.sums / slots
-            measures = slot_measures(delivered, backlog, 1 - eligible, history.modes[1:] / slots)
-            deliveries = delivery_measures((history.deliveries or Deliveries()).measures())
-            self._record(grouped("rollout", measures | deliveries))
+        if tally := history.tally:
+            measures = {"throughput": tally.throughputs().mean()} | tally.measures()[0]
+            self._record(grouped("rollout", measures))
             self.logger.record("time/steps_per_second", step / history.seconds)
-        history.logged_at, history.deliveries = step, None
-        history.sums[:] = history.modes[:] = 0
+        history.logged_at, history.tally = step, None
 
     def _record(self, scalars: Scalars) -> None:
         for tag, value in scalars.items():

@@ -93,9 +93,9 @@ class RunFolder:
         if changed := differences({key: stored[key] for key in wanted}, wanted):
             raise InputError(f"{self.path} was started with other settings: {'; '.join(changed)}")
 
-    def scenario(self) -> Scenario:
-        """The run's scenario, with the whole of its trace."""
-        description = self.config()["scenario"]
+    def scenario(self, **changes: Any) -> Scenario:
+        """The run's scenario, with the whole of its trace and some recorded keywords changed."""
+        description = self.config()["scenario"] | changes
         if description.get("trace") is None:
             return from_description(description)
         staged = self._staged_trace.exists() and not self.trace.exists()
@@ -105,9 +105,9 @@ class RunFolder:
             raise InputError(f"{file} is not the trace that the run used")
         return scenario
 
-    def scored_scenario(self) -> Scenario:
+    def scored_scenario(self, **changes: Any) -> Scenario:
         """The scenario that the run is scored on: of a trace, the rows that it did not train on."""
-        return split_trace(self.scenario())[1]
+        return split_trace(self.scenario(**changes))[1]
 
 
 def model_file(path: str | os.PathLike[str]) -> Path:

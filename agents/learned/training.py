@@ -14,16 +14,18 @@ from agents.learned.run_folder import RunFolder, run_config
 from agents.learned.settings import TrainSettings
 from agents.progress import Report, silent
 from agents.scoring.protocol import Protocol, split_trace, trace_rows
+from agents.scoring.result import Entry, Result
 from agents.scoring.scorecard import scorecard
+from agents.scoring.setting import setting_of
 from agents.scoring.yardstick import Yardstick, measure
 from agents.storage import atomic, locked, read_json, write_json
 from marc_env import Scenario
 
 
 def train(
-    scenario: Scenario,
+    scenario: Scenario | Any,
     out: str | os.PathLike[str],
-    settings: TrainSettings | None = None,
+    settings: TrainSettings | str | None = None,
     protocol: Protocol | None = None,
     *,
     yardstick: Yardstick | None = None,
@@ -32,14 +34,18 @@ def train(
     """Train a learner, score it, and write the new run folder `out`. Returns the result.
 
     Args:
-        scenario: the cell. Of a trace, the first 70% of rows train and the rest score.
+        scenario: in any form that `score` takes. Of a trace, the first 70% of rows train and the
+            rest score.
         out: a folder that is absent or empty.
-        settings: how to train; by default, the scorer with its tuned settings.
+        settings: how to train, or a learner's name; by default, the scorer with its own settings.
         protocol: the channels to score on.
         yardstick: one already measured for this scenario and protocol.
         report: is told of progress.
     """
-    run, protocol = RunFolder(out), protocol or Protocol()
+    setting = setting_of(scenario)
+    run, scenario, protocol = RunFolder(out), setting.scenario, setting.protocol(protocol)
+    if isinstance(settings, str):
+        settings = TrainSettings(settings)
     run.require_vacant()
     config = run_config(scenario, (settings or TrainSettings()).resolved(), protocol)
     with one_thread():
@@ -56,7 +62,7 @@ def train(
 def resume(
     run: str | os.PathLike[str],
     *,
-    scenario: Scenario | None = None,
+    scenario: Scenario | Any = None,
     yardstick: Yardstick | None = None,
     report: Report = silent,
 ) -> dict[str, Any]:
@@ -70,7 +76,7 @@ def resume(
     with one_thread(), locked(folder.path):
         if folder.result.exists():
             return read_json(folder.result, "throughput")
-        scenario = scenario or folder.scenario()
+        scenario = folder.scenario() if scenario is None else setting_of(scenario).scenario
         folder.require_same(scenario)
         folder.tidy()
         yardstick = yardstick or measure(split_trace(scenario)[1], protocol, report)
@@ -108,8 +114,7 @@ def _carry_on(
         temporary.write_bytes(model_bytes(model))
     agent = LearnedAgent(model, scored, yardstick.protocol.slots)
     score = yardstick.protocol.play(agent, scored)
-    with_clock = ["learned"] if agent.counts_slots else []
-    result = scorecard(scored, yardstick, {"learned": score}, with_clock)
+    result = scorecard(Result(scored, yardstick, [Entry("learned", [score], agent.counts_slots)]))
     result["training"] = {
         "steps": model.num_timesteps,
         "seconds": history.seconds,

@@ -11,7 +11,7 @@ import numpy as np
 from agents.analytic.expert import LambdaPolicy
 from agents.analytic.optimal import OptimalPolicy
 from agents.analytic.round_robin import BAPolicy, MMLPolicy, single_user_form
-from agents.scoring.evaluation import evaluate
+from agents.scoring.playing import play
 from marc_env import Scenario, fixed_schedule_rates, make_scenario, solve_lambda
 
 ACCESS_LIMITS = ((1, 1), (2, 2), (3, 3), (3, 4))
@@ -44,7 +44,7 @@ def scheme_name(k_relay: int, k_base: int) -> str:
 
 
 def _simulate(agent: Any, scenario: Scenario, slots: int, seed: int) -> Row:
-    score = evaluate(agent, scenario, _EPISODES, slots, seed)
+    score = play(agent, scenario, _EPISODES, slots, seed)
     low, high = score.interval or (None, None)
     return {"simulated": score.throughput, "low": low, "high": high, "delay": score.delay}
 

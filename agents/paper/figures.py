@@ -7,9 +7,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from agents.paper import data as paper_data
-from agents.pictures import plotting
 from agents.progress import Report, silent
-from agents.scoring.evaluation import MAX_SLOTS
+from agents.report import plotting
+from agents.scoring.playing import MAX_SLOTS
 from agents.storage import require_vacant, write_text
 from marc_env.errors import whole
 

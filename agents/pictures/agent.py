@@ -12,9 +12,9 @@ from PIL import Image
 
 from agents.analytic.optimal import PlannerPolicy
 from agents.base import Array
-from agents.pictures import plotting
 from agents.progress import Report, silent
-from agents.scoring.evaluation import predictor
+from agents.report import plotting
+from agents.scoring.predictor import predictor
 from agents.seeds import stream
 from agents.storage import atomic, require_new
 from marc_env import InputError, MarcEnv, Scenario

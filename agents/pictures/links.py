@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from agents.pictures.plotting import COLOURS, literal, save, style
+from agents.report.plotting import COLOURS, literal, save, style
 from marc_env.logs.importing import ImportedTrace
 
 MAX_PANELS = 24

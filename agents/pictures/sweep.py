@@ -8,16 +8,11 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from agents.pictures import plotting
-from agents.scoring.bounds import NAMES
+from agents.report import plotting
+from agents.scoring.bounds import KINDS
+from agents.scoring.measures import MEASURES
 from marc_env import Scenario
 
-# Each measure's label, and the factor from its value to what the axis shows.
-MEASURES = {
-    "throughput": ("Throughput (bits/slot)", 1),
-    "delay": ("Mean delay (slots)", 1),
-    "dropped": ("Bits dropped (%)", 100),
-}
 _KEYS = {
     "snr_db": "Transmit SNR (dB)",
     "k_relay": "Senders that a relay hears, $K_R$",
@@ -40,7 +35,9 @@ def draw_sweep(
     table: pd.DataFrame, key: str, measure: str, scenarios: Sequence[Scenario], log: bool
 ) -> Figure:
     """A line for each agent of a sweep's table, with its 95% intervals, and the bound."""
-    label, factor = MEASURES[measure]
+    label, factor = "Throughput (bits/slot)", 1
+    if measure in MEASURES:
+        label, factor = str(MEASURES[measure].axis), 100 if MEASURES[measure].percent else 1
     if measure == "delay" and not any(each.deadline for each in scenarios):
         label = "Mean delay of relayed bits (slots)"
     values = sorted(table[key].unique())
@@ -51,7 +48,7 @@ def draw_sweep(
     agents = [name for name in looks if table[table.agent == name][measure].count()]
     if measure == "throughput" and set(table.bound_kind) == {"optimum"}:
         agents = [name for name in agents if name != "optimal"]  # the bound is its line
-    figure = Figure(figsize=(_COLUMN_INCHES, 2.6 + 0.17 * math.ceil((len(agents) + 1) / 2)))
+    figure = Figure(figsize=(_COLUMN_INCHES, 2.6))
     axes = figure.subplots()
     handles, names = [], []
     if measure == "throughput":
@@ -59,7 +56,7 @@ def draw_sweep(
         line = "k--" if len(values) > 1 else "k_"
         handles += axes.plot(places, bounds.bound, line, linewidth=1, zorder=3)
         kinds = bounds.bound_kind.unique()
-        name = NAMES[kinds[0]].removeprefix("the ") if len(kinds) == 1 else "upper bound"
+        name = KINDS[kinds[0]].title if len(kinds) == 1 else "upper bound"
         names.append(name.replace(" hindsight", ""))
     for name in agents:
         rows = table[table.agent == name].set_index(key).reindex(values)
@@ -68,7 +65,7 @@ def draw_sweep(
         margins = np.abs([mean - factor * rows.low, factor * rows.high - mean])
         axes.errorbar(places, mean, margins, fmt="none", color=colour, elinewidth=0.8, capsize=2)
         handles += axes.plot(places, mean, color=colour, marker=marker, markerfacecolor="none")
-        names.append(plotting.literal(name, 22))
+        names.append(name)
     axes.set(xlabel=_KEYS.get(key, f"Mean gain of {key} (dB)"), ylabel=label)
     if log:
         axes.set_xscale("log")
@@ -77,8 +74,7 @@ def draw_sweep(
         axes.minorticks_off()
     elif all(float(value).is_integer() for value in values):
         axes.locator_params(axis="x", integer=True)
-    # A leading space keeps a name that starts with "_" in the legend.
-    figure.legend(handles, [f" {name}" for name in names], loc="outside lower center", ncols=2)
+    plotting.legend_below(figure, handles, names)
     return figure
 
 

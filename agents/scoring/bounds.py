@@ -1,35 +1,41 @@
-"""The upper bounds that are proven on a protocol's channels, and the tightest of them."""
+"""The upper bounds on the scored channels. A new one is a function here, and an entry in `KINDS`.
+
+Every bound is for schedulers that take the scenario's own actions, from empty queues.
+"""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
 
 from agents.base import Array
-from agents.scoring.evaluation import episode_length, evaluation_blocks, evaluation_inputs
+from agents.scoring.playing import episode_length, evaluation_blocks, evaluation_inputs
 from agents.scoring.protocol import Protocol
 from marc_env import Scenario
 from marc_env.theory.dual import proposition_1
+from marc_env.theory.fitting import is_fittable
 from marc_env.theory.hindsight import hindsight_bound, hindsight_size
 from marc_env.theory.multiplier import solve_lambda
 from marc_env.theory.options import shortlist
+from marc_env.theory.penalised import MAX_PENALISED_SLOTS, penalised_gap
 from marc_env.theory.posterior import BIAS, expected_options
-from marc_env.theory.sampling import PARTS, standard_error
+from marc_env.theory.programme import is_exact, solve_programme
+from marc_env.theory.sampling import PARTS, margin_of, standard_error
 
-# The hindsight bound is computed for as many episodes as fit in this many slots.
-HINDSIGHT_SLOTS = 20_000
-# And in this many terms of its programme, which take some seconds. The two episodes that an error
-# needs may have three times that.
-_HINDSIGHT_TERMS = 1_000_000
+# The hindsight bound is solved for as many episodes as fit in this many slots, and in this many
+# terms of its programme, which take some seconds.
+HINDSIGHT_SLOTS, _USUAL_TERMS = 20_000, 1_000_000
+# Fewer episodes than this say too little of their own spread. More are solved while the bound's
+# margin is above this share of it.
+_FEWEST_EPISODES, _WIDEST_MARGIN = 5, 0.01
+# The most terms of one episode and of all, which take about a minute.
+_EPISODE_TERMS, _MOST_TERMS = 3_000_000, 10_000_000
+_SECONDS_AN_EPISODE = 300  # ten times what the largest usually takes
 
-NAMES = {
-    "optimum": "the episode optimum",
-    "penalised": "the penalised hindsight bound",
-    "dual": "the dual bound",
-    "hindsight": "the hindsight bound",
-}
+# Each analytic agent's throughput in each scored episode.
+Played = dict[str, Array]
 
 
 @dataclass(frozen=True)
@@ -37,83 +43,147 @@ class Bound:
     """What no scheduler can be expected to pass on the scored channels, in bits per slot.
 
     Attributes:
-        kind: a key of `NAMES`.
-        value: the bound.
-        error: an estimate of its own error; None if a single episode leaves that unknown.
+        kind: a key of `KINDS`.
+        each: the bound in each scored episode, to pair an agent's episodes with. One that takes
+            long is known as a gap above an agent that played them all.
+        error: the standard error of its mean on these channels; None if that is unknown.
         episodes: how many it was worked out on.
-        best_policy: the analytic agent that comes closest.
-        best_share: that agent's share of it.
     """
 
     kind: str
-    value: float
+    each: list[float]
     error: float | None
     episodes: int
-    best_policy: str
-    best_share: float | None
+
+    @property
+    def value(self) -> float:
+        """The mean over the episodes."""
+        return float(np.mean(self.each))
 
     @property
     def margin(self) -> float | None:
-        """How far a share's 95% interval must allow the bound to be off, as a share of it."""
-        if self.error is None or self.value <= 0:
-            return None
+        """Half the 95% interval of `value`."""
         if self.kind == "optimum":  # it is played, and its error only says how well
             return 0.0
-        return float(stats.t.ppf(0.975, max(self.episodes - 1, 1)) * self.error / self.value)
-
-    def describe(self) -> str:
-        """For a table's note."""
-        error = f" ±{self.error:.4f}" if self.error else ""
-        episodes = f"{self.episodes:,} episode{'s' * (self.episodes != 1)}"
-        text = f"{NAMES[self.kind]}, {self.value:.4f}{error} bits/slot, from {episodes}"
-        if self.kind == "optimum":
-            return f"{text}. The agent '{self.best_policy}' plays it."
-        if self.best_share is None:
-            return f"{text}."
-        return (
-            f"{text}. The best analytic policy ({self.best_policy}) is "
-            f"{100 * (1 - self.best_share):.2f}% below it, and the optimum lies between them."
-        )
+        return None if self.error is None else margin_of(self.error, self.episodes)
 
 
-def hindsight_episodes(scenario: Scenario, protocol: Protocol) -> list[float]:
-    """The hindsight bound of the first episodes; of none, if they are very long."""
-    slots = episode_length(scenario, protocol.slots)
+def tightest(bounds: list[Bound]) -> Bound:
+    """The lowest by the top of its interval: the lowest value is often one that erred downward."""
+    return min(bounds, key=lambda b: math.inf if b.margin is None else b.value + b.margin)
+
+
+def best_of(played: Played) -> str:
+    """The optimal agent where there is one, and otherwise the one that scored highest."""
+    return "optimal" if "optimal" in played else max(played, key=lambda name: played[name].mean())
+
+
+def _optimum(scenario: Scenario, protocol: Protocol, played: Played) -> Bound:
+    error = solve_programme(scenario, protocol.slots).error
+    return Bound("optimum", played["optimal"].tolist(), error, protocol.episodes)
+
+
+def _penalised(scenario: Scenario, protocol: Protocol, played: Played) -> Bound:
+    gap = penalised_gap(scenario, episode_length(scenario, protocol.slots))
+    return Bound("penalised", (played["fitted"] + gap.gap).tolist(), gap.error, gap.episodes)
+
+
+def _hindsight(scenario: Scenario, protocol: Protocol, played: Played) -> Bound:
+    slots, best = episode_length(scenario, protocol.slots), played[best_of(played)]
     terms = slots * hindsight_size(scenario)
-    affordable = max(_HINDSIGHT_TERMS // terms, min(2, 3 * _HINDSIGHT_TERMS // terms))
-    if not (first := min(HINDSIGHT_SLOTS // slots, affordable)):
-        return []
-    inputs = evaluation_inputs(scenario, protocol.episodes, slots, protocol.seed, first)
-    return [
-        hindsight_bound(scenario, snr, arrivals if scenario.traffic else None)
-        for snr, arrivals in zip(*inputs, strict=True)
-    ]
+    most = max(min(HINDSIGHT_SLOTS // slots, _MOST_TERMS // terms), 2)
+    snr, arrivals = evaluation_inputs(scenario, protocol.episodes, slots, protocol.seed, most)
+
+    def solve(episode: int) -> float:
+        bits = arrivals[episode] if scenario.traffic else None
+        return hindsight_bound(scenario, snr[episode], bits, time_limit=_SECONDS_AN_EPISODE)
+
+    return sampled_hindsight(solve, best, max(_USUAL_TERMS // terms, _FEWEST_EPISODES), len(snr))
 
 
-def dual_episodes(scenario: Scenario, protocol: Protocol) -> tuple[list[float], float]:
-    """Each episode's mean of Proposition 1's best score, and the numerical error of that.
+def sampled_hindsight(solve: Callable[[int], float], best: Array, usual: int, most: int) -> Bound:
+    """Solve the `usual` number of episodes, and up to the `most` while the margin is wide."""
+    first = [solve(episode) for episode in range(min(usual, most))]
+    while True:
+        bound = hindsight_from(first, best)
+        if len(first) == most or (bound.margin or 0) <= _WIDEST_MARGIN * bound.value:
+            return bound
+        first.append(solve(len(first)))
+
+
+def hindsight_from(first: list[float], best: Array) -> Bound:
+    """The bound of all episodes, from the `first` few and their gaps to the `best` agent."""
+    count = len(first)
+    gaps = first - best[:count]
+    error: float | None = 0.0 if count == len(best) else None
+    if 1 < count < len(best):
+        error = standard_error(gaps) * math.sqrt(1 - count / len(best))
+    return Bound("hindsight", first + (best[count:] + gaps.mean()).tolist(), error, count)
+
+
+def _dual(scenario: Scenario, protocol: Protocol, played: Played) -> Bound:
+    """Each episode's mean of Proposition 1's best score.
 
     On the true channels it bounds the episode itself, whatever the channel model and the queues.
     Where slots are independent and only estimated, the rates' conditional means give a tighter
-    bound, which holds on average. With traffic, no more is delivered than arrives, either.
+    bound, which holds on average. Were slots correlated, earlier estimates would tell more than
+    those means know. With traffic, no more is delivered than arrives, either.
     """
     slots, relay_of = episode_length(scenario, protocol.slots), scenario.actions.relays
     lam, estimated = solve_lambda(scenario.relaxed()).lam, scenario.noisy and scenario.independent
     total, arrived = np.zeros((2, protocol.episodes))
     for block in evaluation_blocks(scenario, protocol.episodes, slots, protocol.seed):
-        rows = (block.seen if estimated else block.snr).reshape(-1, scenario.links)
-        options = (
-            expected_options(scenario, rows, PARTS) if estimated else shortlist(scenario, rows)
-        )
+        if estimated:
+            options = expected_options(scenario, block.seen.reshape(-1, scenario.links), PARTS)
+        else:
+            options = shortlist(scenario, block.snr.reshape(-1, scenario.links))
         total += proposition_1(options, lam, relay_of).score.reshape(-1, len(total)).sum(axis=0)
         arrived += block.arrivals.sum(axis=(0, 2))
-    total = np.minimum(total, arrived) if scenario.traffic else total
-    return (total / slots).tolist(), BIAS * float(total.mean() / slots) * estimated
+    each = (np.minimum(total, arrived) if scenario.traffic else total) / slots
+    error = BIAS * float(each.mean()) if estimated else 0.0
+    return Bound("dual", each.tolist(), error, protocol.episodes)
 
 
-def gap_from_sample(gaps: Array, episodes: int) -> dict[str, Any]:
-    """The mean gap over all the `episodes`, from those of the first few."""
-    error: float | None = 0.0 if len(gaps) == episodes else None
-    if 1 < len(gaps) < episodes:
-        error = standard_error(gaps) * math.sqrt(1 - len(gaps) / episodes)
-    return {"gap": float(gaps.mean()), "error": error, "episodes": len(gaps)}
+class Kind(NamedTuple):
+    """One way to bound the throughput.
+
+    Attributes:
+        title: its name in tables.
+        holds_for: the schedulers that cannot pass it.
+        applies: whether it holds and is affordable, for a scenario and an episode's length.
+        work_out: the bound, for a protocol that is fitted to the scenario.
+    """
+
+    title: str
+    holds_for: str
+    applies: Callable[[Scenario, int], bool]
+    work_out: Callable[[Scenario, Protocol, Played], Bound]
+
+
+_CAUSAL = "on average for any scheduler of this scenario that does not know the future"
+
+KINDS = {
+    "optimum": Kind("episode optimum", _CAUSAL, lambda scenario, _: is_exact(scenario), _optimum),
+    "penalised": Kind(
+        "penalised hindsight bound",
+        _CAUSAL,
+        lambda scenario, slots: is_fittable(scenario) and slots <= MAX_PENALISED_SLOTS,
+        _penalised,
+    ),
+    "hindsight": Kind(
+        "hindsight bound",
+        "for any scheduler of this scenario, even one that knows the future",
+        lambda scenario, slots: (
+            slots <= min(HINDSIGHT_SLOTS, _EPISODE_TERMS // hindsight_size(scenario))
+        ),
+        _hindsight,
+    ),
+    "dual": Kind("dual bound", _CAUSAL, lambda scenario, _: True, _dual),
+}
+
+
+def kinds_for(scenario: Scenario, slots: int) -> list[Kind]:
+    """The bounds to work out. Nothing is tighter than the optimum."""
+    if KINDS["optimum"].applies(scenario, slots):
+        return [KINDS["optimum"]]
+    return [kind for kind in KINDS.values() if kind.applies(scenario, slots)]

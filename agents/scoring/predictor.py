@@ -1,5 +1,6 @@
 """Any agent's `predict` in one form, and the check that it was made for the scenario."""
 
+import contextlib
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -8,7 +9,8 @@ import numpy as np
 
 from agents.base import Agent, Array, slots_left, with_clock
 from agents.scoring.wrappers import clock_of, normaliser
-from marc_env import InputError, Scenario, make_scenario
+from agents.turns import global_generators
+from marc_env import InputError, Scenario
 
 Predictor = Callable[[Array, Any, Array, Callable[[], Array]], tuple[Array, Any]]
 
@@ -39,7 +41,8 @@ def predictor(agent: Any, deterministic: bool = True) -> Predictor:
         keywords = {name: offered[name] for name in names}
         if masked:
             keywords["action_masks"] = masks()
-        result = agent.predict(normalise(obs), **keywords)
+        with contextlib.nullcontext() if deterministic else global_generators():
+            result = agent.predict(normalise(obs), **keywords)
         actions, state = result if isinstance(result, tuple) else (result, None)
         if np.size(actions) != len(obs):
             raise InputError(
@@ -67,11 +70,10 @@ def require_fit(agent: Any, scenario: Scenario) -> None:
     count, wanted = getattr(space, "n", len(scenario.actions)), scenario.rules()
     seen = getattr(getattr(agent, "observation_space", None), "shape", shape)
     if count != len(scenario.actions) or seen != shape:
+        hint = _OTHER_OBSERVATIONS if count == len(scenario.actions) else ""
         raise InputError(
             f"this model has {count:,} actions and observations of the shape {seen}, but the "
-            f"scenario has {len(scenario.actions):,} and {shape}: score it where it trained"
-            + _OTHER_OBSERVATIONS
-            * bool(count == len(scenario.actions))
+            f"scenario has {len(scenario.actions):,} and {shape}: score it where it trained{hint}"
         )
     trained = getattr(space, "rules", wanted)
     keys = ("k_relay", "k_base", "relays", "deadline", "arrival_rate")
@@ -80,19 +82,6 @@ def require_fit(agent: Any, scenario: Scenario) -> None:
             f"this model trained with {key}={trained.get(key)}, not {wanted.get(key)}, so "
             "its action numbers mean other actions here: score it where it trained"
         )
-
-
-def as_scenario(given: Any) -> Scenario:
-    """A scenario, from itself, from an environment of any kind, or from an id."""
-    if isinstance(given, str):
-        return make_scenario(given)
-    inner = getattr(given, "unwrapped", given)
-    scenario = getattr(inner, "scenario", inner)
-    if not isinstance(scenario, Scenario) and hasattr(inner, "get_attr"):
-        scenario = getattr(inner.get_attr("unwrapped")[0], "scenario", None)
-    if not isinstance(scenario, Scenario):
-        raise InputError(f"{given!r} is neither a Scenario, nor an environment or id of marc-env")
-    return scenario
 
 
 def sees_clock(agent: Any) -> bool:

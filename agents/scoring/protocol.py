@@ -3,9 +3,20 @@
 from dataclasses import dataclass
 from typing import Any
 
-from agents.scoring.evaluation import MAX_EPISODES, MAX_SLOTS, Evaluation, episode_length, evaluate
+import numpy as np
+
+from agents.scoring.playing import (
+    MAX_EPISODES,
+    MAX_SLOTS,
+    Evaluation,
+    episode_length,
+    evaluation_channels,
+    play,
+)
 from marc_env import InputError, Scenario
+from marc_env.channels import Replay
 from marc_env.errors import whole
+from marc_env.vector import most_envs
 
 TRAINING_SHARE = 0.7
 
@@ -52,13 +63,25 @@ class Protocol:
         if self.slots and slots < self.slots and slots < len(scenario.trace):
             raise InputError(f"slots={self.slots} is above the trace's window: raise trace_window")
         most = self.episodes if scenario.window is None else len(scenario.trace) // scenario.window
-        return Protocol(min(self.episodes, most), slots, self.seed)
+        episodes = min(self.episodes, most)
+        whole("episodes", episodes, 1, most_envs(scenario), " (no more fit side by side here)")
+        return Protocol(episodes, slots, self.seed)
 
     def play(self, agent: Any, scenario: Scenario) -> Evaluation:
         """An agent's score."""
-        return evaluate(agent, scenario, self.episodes, self.slots, self.seed)
+        return play(agent, scenario, self.episodes, self.slots, self.seed)
 
     def validate(self, agent: Any, scenario: Scenario) -> Evaluation:
         """A quick score for a learning curve: on other channels, or the same rows of a trace."""
         episodes = min(self.episodes, _VALIDATION_EPISODES)
-        return evaluate(agent, scenario, episodes, self.slots, self.seed, purpose="validation")
+        return play(agent, scenario, episodes, self.slots, self.seed, purpose="validation")
+
+
+def rows_played(scenario: Scenario, protocol: Protocol) -> int:
+    """How many of a trace's rows the episodes of a fitted protocol play. They may overlap."""
+    rows, slots = len(scenario.trace), episode_length(scenario, protocol.slots)
+    # A trace whose SNRs are the numbers of its rows shows where each episode starts.
+    numbers = Replay(np.broadcast_to(np.arange(rows)[:, None], (rows, 3)), scenario.window or rows)
+    numbered = Scenario(gains_db=[0] * 3, channel=numbers)
+    starts = evaluation_channels(numbered, protocol.episodes, 1, protocol.seed)[:, 0, 0]
+    return int(np.diff(np.sort(starts)).clip(max=slots).sum()) + slots

@@ -11,9 +11,10 @@ from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import stats
+from scipy.special import stdtrit
 
 from agents.base import Array
+from marc_env.theory.sampling import margin_of
 
 Interval = tuple[float, float] | None
 # An agent's scores (seeds, episodes), and its yardstick's (episodes,) on the same channels.
@@ -109,7 +110,7 @@ def estimate_interquartile_mean(
     if sizes.min() > 1:
         jackknife = np.std([without(each) for each in range(sizes.max())], axis=0)
         freedom = max(1, _FREEDOM_PER_SEED * sizes.min())
-        over_seeds = stats.t.ppf(0.975, freedom) * jackknife * np.sqrt(sizes.max() - 1)
+        over_seeds = stdtrit(freedom, 0.975) * jackknife * np.sqrt(sizes.max() - 1)
     by_scenario = [(weights * (scenario == each)).sum(axis=-1) for each in range(len(groups))]
     over_episodes = _episode_margin(episodes, by_scenario) if episodes else 0
     return (ordered * weights).sum(axis=-1), np.hypot(over_seeds, over_episodes)
@@ -151,7 +152,7 @@ def _error(sample: Array) -> Array:
 
 
 def _student(count: int) -> float:
-    return stats.t.ppf(0.975, count - 1)
+    return margin_of(1.0, count)
 
 
 def _around(value: Array, margin: Array) -> Interval:

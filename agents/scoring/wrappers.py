@@ -68,11 +68,16 @@ def model_of(network: Any) -> Any:
 
 def layers(model: Any) -> Iterator[Any]:
     """Its environment and all that it wraps in this process, from the outside in."""
-    layer = getattr(model, "get_env", lambda: None)()
-    while layer is not None:
-        yield layer
-        inside = vars(layer)
-        layer = inside.get("venv") or inside.get("env") or next(iter(inside.get("envs", [])), None)
+    return layers_of(getattr(model, "get_env", lambda: None)())
+
+
+def layers_of(env: Any) -> Iterator[Any]:
+    """An environment of any kind and all that it wraps in this process, from the outside in."""
+    if env is not None:
+        yield env
+        inside = vars(env)
+        for inner in inside.get("envs") or [inside.get("venv") or inside.get("env")]:
+            yield from layers_of(inner)
 
 
 def _model_behind(agent: Any) -> Any:

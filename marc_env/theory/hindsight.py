@@ -32,7 +32,13 @@ def hindsight_size(scenario: Scenario) -> int:
     return region_size(scenario) + 3 * layout.depth * layout.users * (1 + layout.relays)
 
 
-def hindsight_bound(scenario: Scenario, snr: ArrayLike, arrivals: ArrayLike | None = None) -> float:
+def hindsight_bound(
+    scenario: Scenario,
+    snr: ArrayLike,
+    arrivals: ArrayLike | None = None,
+    *,
+    time_limit: float | None = None,
+) -> float:
     """An upper bound, in bits per slot, on any agent's throughput, from empty queues.
 
     The scheduler may split slots, pick any point of each rate region, and serve in any order.
@@ -41,6 +47,7 @@ def hindsight_bound(scenario: Scenario, snr: ArrayLike, arrivals: ArrayLike | No
         scenario: the cell.
         snr: the true, linear SNRs, slots × links.
         arrivals: with traffic, the bits that arrive before each slot, slots × users.
+        time_limit: the seconds after which the solver gives up, with an `InputError`.
     """
     coverage.require(scenario, coverage.NETWORK, "hindsight_bound", "no bound is known")
     values = _table("snr", snr, scenario.links, "links")
@@ -52,11 +59,11 @@ def hindsight_bound(scenario: Scenario, snr: ArrayLike, arrivals: ArrayLike | No
     if scenario.traffic != (arrivals is not None):
         raise InputError("give arrivals (bits, slots × users) just if the scenario has traffic")
     if arrivals is None:
-        return _full_queues(scenario, linear) / slots
+        return _full_queues(scenario, linear, time_limit) / slots
     bits = _table("arrivals", arrivals, scenario.users, "users").astype(np.float64)
     if len(bits) != slots or not (np.isfinite(bits) & (bits >= 0)).all():
         raise InputError(f"arrivals must be {slots:,} rows, as snr is, of finite bits from 0 up")
-    return _traffic(scenario, linear, bits) / slots
+    return _traffic(scenario, linear, bits, time_limit) / slots
 
 
 def _table(name: str, given: ArrayLike, width: int, columns: str) -> Array:
@@ -68,7 +75,7 @@ def _table(name: str, given: ArrayLike, width: int, columns: str) -> Array:
     return values
 
 
-def _full_queues(scenario: Scenario, snr: Array) -> float:
+def _full_queues(scenario: Scenario, snr: Array, time_limit: float | None) -> float:
     """The bits delivered. The best A1 takes what the other options leave of each slot."""
     options, lp = shortlist(scenario, snr), LinearProgramme()
     # HiGHS's tolerances are absolute, so bits are counted in the largest flow.
@@ -95,7 +102,7 @@ def _full_queues(scenario: Scenario, snr: Array) -> float:
         lp.add(young, held)
         for age in range(scenario.deadline - 1):
             lp.add(young, earlier(stored, age), -1.0)
-    return float(options.direct[:, 0].sum()) + lp.maximum() * unit
+    return float(options.direct[:, 0].sum()) + lp.maximum(time_limit) * unit
 
 
 def _queue(
@@ -113,7 +120,7 @@ def _queue(
     lp.add(left[..., None], stored, -1.0)
 
 
-def _traffic(scenario: Scenario, snr: Array, arrivals: Array) -> float:
+def _traffic(scenario: Scenario, snr: Array, arrivals: Array, time_limit: float | None) -> float:
     """The bits delivered. Flows are indexed by the slot of arrival, then by the age."""
     slots, lp = len(snr), LinearProgramme()
     depth, relays = min(scenario.layout.depth, slots), scenario.relays
@@ -147,4 +154,4 @@ def _traffic(scenario: Scenario, snr: Array, arrivals: Array) -> float:
         room = lp.limits(np.ones((slots, relays)), scenario.buffer_size / rates.unit)[when]
         lp.add(room, before)
         lp.add(room[..., None], stored)
-    return lp.maximum() * rates.unit
+    return lp.maximum(time_limit) * rates.unit

@@ -7,7 +7,20 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 from scipy.optimize import linprog
 
+from marc_env.errors import InputError
+
 Array = NDArray[Any]
+
+
+class SolverError(InputError, RuntimeError):
+    """HiGHS gave up on a linear programme, or ran out of time."""
+
+
+def solved(result: Any, subject: str) -> Any:
+    """What `linprog` returned, if that is an optimum."""
+    if not result.success:
+        raise SolverError(f"HiGHS could not solve {subject}: {result.message}")
+    return result
 
 
 class LinearProgramme:
@@ -35,8 +48,8 @@ class LinearProgramme:
         present = (parts[0] >= 0) & (parts[1] >= 0) & (parts[2] != 0)
         self._terms.append([part[present] for part in parts])
 
-    def maximum(self) -> float:
-        """The largest sum of gains."""
+    def maximum(self, time_limit: float | None = None) -> float:
+        """The largest sum of gains, if it is found within so many seconds."""
         gains, limits = np.concatenate(self._gains), np.concatenate(self._limits)
         if not gains.any():
             return 0.0
@@ -44,10 +57,9 @@ class LinearProgramme:
         matrix = sparse.csr_matrix((weights, (rows, columns)), (len(limits), len(gains)))
         # On these long, thin programmes, that is about twice as fast as HiGHS's own choices.
         options = {"simplex_dual_edge_weight_strategy": "devex", "presolve": False}
+        options["time_limit"] = time_limit
         result = linprog(-gains, matrix, limits, method="highs-ds", options=options)
-        if not result.success:
-            raise RuntimeError(f"HiGHS could not solve the hindsight bound: {result.message}")
-        return -float(result.fun)
+        return -float(solved(result, "the hindsight bound").fun)
 
 
 def _number(blocks: list[Array], wanted: ArrayLike, values: ArrayLike) -> Array:

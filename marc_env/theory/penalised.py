@@ -10,6 +10,7 @@ the charges is, on average, an upper bound on them all, however poor W is. The f
 charged return on the same channels lies below it by a gap that hardly varies.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -30,7 +31,11 @@ MAX_PENALISED_SLOTS = 20_000
 Array = NDArray[Any]
 
 _STREAM = 0x50454E  # keeps these channels apart from any environment's, and from the fit's
-_EPISODES = 8
+# The gap is skewed: most of it arises in a few slots, or on a few channels. Its mean has a standard
+# error that can be trusted only on this many slots, and this many channels that are independent.
+_SLOTS, _CHANNELS = 8000, 256
+_MOST_SLOTS = 64_000  # some ten seconds
+_SIDE_BY_SIDE = 64  # episodes; more would only take more memory
 # Fresh draws for each expectation. Fewer leave the bound valid, but looser.
 _DRAWS = 128
 
@@ -70,21 +75,30 @@ def _gap(scenario: Scenario, horizon: int, seed: int) -> PenalisedGap:
     fitted = fit_value(scenario, horizon, seed=seed)
     if len(fitted.grid) == 1:  # nothing can be relayed, and the best A1 is optimal
         return PenalisedGap(0.0, 0.0, 0)
-    episodes = max(2, min(_EPISODES, MAX_PENALISED_SLOTS // horizon))
-    slots = charged_slots(scenario, fitted, horizon, episodes, seed)
-    best, own = charged_returns(slots, fitted.grid)
-    coarse = [Slot(s.options, s.worth[:, ::2].copy(), s.charge[:, ::2].copy()) for s in slots]
-    rough = np.subtract(*charged_returns(coarse, fitted.grid[::2].copy())).mean()
-    gaps = best - own
-    error = standard_error(gaps) + abs(gaps.mean() - rough)
-    return PenalisedGap(float(gaps.mean()), float(error), episodes)
+    rng, episodes = np.random.default_rng([_STREAM, seed]), episodes_needed(scenario, horizon)
+    gaps, rough = list[float](), list[float]()
+    for done in range(0, episodes, _SIDE_BY_SIDE):
+        slots = charged_slots(scenario, fitted, horizon, min(episodes - done, _SIDE_BY_SIDE), rng)
+        coarse = [Slot(s.options, s.worth[:, ::2].copy(), s.charge[:, ::2].copy()) for s in slots]
+        gaps.extend(np.subtract(*charged_returns(slots, fitted.grid)))
+        rough.extend(np.subtract(*charged_returns(coarse, fitted.grid[::2].copy())))
+    gap = float(np.mean(gaps))
+    error = standard_error(np.array(gaps)) + abs(gap - float(np.mean(rough)))
+    return PenalisedGap(gap, error, episodes)
+
+
+def episodes_needed(scenario: Scenario, horizon: int) -> int:
+    """Short episodes, and those in which the channel hardly changes, take more."""
+    channels_each = max(1.0, horizon * (1 - max(rho**2 for rho in scenario.correlation)))
+    usual = max(_SLOTS // horizon, min(8, MAX_PENALISED_SLOTS // horizon), 2)
+    return max(usual, min(math.ceil(_CHANNELS / channels_each), _MOST_SLOTS // horizon))
 
 
 def charged_slots(
-    scenario: Scenario, fitted: FittedValue, horizon: int, episodes: int, seed: int
+    scenario: Scenario, fitted: FittedValue, horizon: int, episodes: int, rng: np.random.Generator
 ) -> list[Slot]:
     """Draw episodes, and the charges that the function `fitted` sets on them."""
-    rng, state, slots = np.random.default_rng([_STREAM, seed]), None, []
+    state, slots = None, []
     for left in reversed(range(horizon)):
         snr, state = _draws(scenario, rng, episodes, state)
         options = shortlist(scenario, snr)

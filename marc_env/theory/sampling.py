@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import ndtri
+from scipy.special import ndtri, stdtrit
 from scipy.stats import qmc
 
 from marc_env.channels import Fading
@@ -21,7 +21,7 @@ _STREAM = 0x534F4C56  # keeps a solver's random numbers apart from an environmen
 def uniforms(dimensions: int, count: int, seed: int, part: int = 0) -> NDArray[np.float64]:
     """Scrambled Sobol' points in (0, 1), shape (count, dimensions); `count` is a power of two."""
     rng = np.random.default_rng([_STREAM, seed, part])
-    return qmc.Sobol(dimensions, seed=rng).random(count) + 2.0**-31
+    return qmc.Sobol(dimensions, rng=rng).random(count) + 2.0**-31
 
 
 @functools.lru_cache(maxsize=2)
@@ -53,3 +53,8 @@ def observed_slots(scenario: Scenario, count: int, seed: int) -> NDArray[Any]:
 def standard_error(parts: NDArray[Any]) -> float:
     """The standard error of the mean of the parts' results."""
     return float(np.std(parts, ddof=1) / np.sqrt(len(parts)))
+
+
+def margin_of(error: float, parts: int = PARTS) -> float:
+    """Half the 95% interval, by Student, for a standard error that rests on so many parts."""
+    return float(stdtrit(max(parts - 1, 1), 0.975) * error)

@@ -13,6 +13,7 @@ from scipy.optimize import linprog, minimize
 from scipy.special import expit
 
 from marc_env.theory.dual import Iterate, proposition_1
+from marc_env.theory.linear import solved
 from marc_env.theory.options import Options
 
 Array = NDArray[Any]
@@ -68,6 +69,7 @@ class Dual:
             [[1.0] * count + [0.0] * self.relays],
             [1.0],
         )
+        solved(result, "for the relays' multipliers")
         lam = result.ineqlin.marginals[: self.relays].clip(-1, 0)
         return -result.fun * scale, lam, Flows(*(result.x[:count] @ each for each in columns))
 

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from agents.base import Array
-from agents.scoring.deliveries import Deliveries
+from agents.scoring.measures import MEASURES, Tally
 from agents.scoring.predictor import predictor, require_fit
-from agents.scoring.statistics import mean_interval, ratio, ratio_margin
+from agents.scoring.statistics import mean_interval
 from agents.seeds import Purpose, stream
 from marc_env import MarcVectorEnv, Scenario
 from marc_env.errors import whole
@@ -17,8 +17,6 @@ from marc_env.feed import Feed
 
 MAX_EPISODES = 100_000
 MAX_SLOTS = 10_000_000
-# The fields of an `Evaluation` that are a single number, and None without a deadline or traffic.
-QUEUE_MEASURES = ("dropped", "delay_p95", "fairness")
 
 
 @dataclass(frozen=True)
@@ -39,7 +37,8 @@ class Evaluation:
         delay_p95: with a deadline, the wait that 95% of the delivered bits stayed within.
         user_throughput: with traffic, each user's part of `throughput`.
         fairness: with traffic, Jain's index of those: 1 if they are equal, and at least 1/M.
-        margins: half the 95% interval over episodes of "delay" and of "dropped", where known.
+        margins: half the 95% interval over episodes of each measure that has one.
+        others: those of `MEASURES` that have no field. They are attributes too.
     """
 
     episode_throughput: list[float]
@@ -53,6 +52,21 @@ class Evaluation:
     user_throughput: list[float] | None = None
     fairness: float | None = None
     margins: dict[str, float | None] | None = field(default=None, compare=False)
+    others: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls, episode_throughput: list[float], slots: int, measures: dict[str, Any], margins: Any
+    ) -> "Evaluation":
+        """From the values of the measures, by name."""
+        own = {name: x for name, x in measures.items() if name in cls.__dataclass_fields__}
+        others = {name: x for name, x in measures.items() if name not in own}
+        return cls(episode_throughput, slots, **own, margins=margins, others=others)
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in MEASURES:
+            raise AttributeError(f"an Evaluation has no {name!r}")
+        return self.others.get(name)
 
     @property
     def throughput(self) -> float:
@@ -65,85 +79,45 @@ class Evaluation:
         return mean_interval(self.episode_throughput)
 
     def __repr__(self) -> str:
-        measures = {name: getattr(self, name) for name in ("delay", *QUEUE_MEASURES)}
-        shown = (f"{name}={x:.3g}, " for name, x in measures.items() if x is not None)
+        measures = {name: getattr(self, name) for name, m in MEASURES.items() if m.title}
+        shown = (f"{name}={x:.3g}, " for name, x in measures.items() if isinstance(x, int | float))
         return (
-            f"Evaluation(throughput={self.throughput:.4f}, backlog={self.backlog:.2f}, "
-            f"{''.join(shown)}episodes={len(self.episode_throughput)}, slots={self.slots})"
+            f"Evaluation(throughput={self.throughput:.4f}, {''.join(shown)}"
+            f"episodes={len(self.episode_throughput)}, slots={self.slots})"
         )
 
 
-def evaluate(
+def play(
     agent: Any,
     scenario: Scenario,
-    episodes: int = 100,
-    slots: int | None = None,
-    seed: int = 0,
-    *,
+    episodes: int,
+    slots: int | None,
+    seed: int,
     deterministic: bool = True,
     purpose: Purpose = "evaluation",
 ) -> Evaluation:
-    """Play `episodes` episodes side by side, each from empty queues.
-
-    Calls with the same scenario, `episodes` and `seed` face the same channels, and no training
-    run does.
-
-    Args:
-        agent: anything whose `predict` takes a batch of observations. It is given `state`,
-            `episode_start`, `deterministic` and `action_masks` if it names them.
-        scenario: the cell.
-        episodes: how many.
-        slots: the length of each; by default 1,000, or a trace's window, which also caps it.
-        seed: picks the channels.
-        deterministic: passed on to `predict`.
-        purpose: "validation" gives other channels for the same seed, for use while tuning.
-    """
+    """`agents.evaluate`, for an agent that exists and a `Scenario`."""
     episodes = whole("episodes", episodes, 1, MAX_EPISODES)
     env = MarcVectorEnv(episodes, scenario, max_episode_steps=None)
     slots = episode_length(env.scenario, slots)
     require_fit(agent, env.scenario)
-    act = _actor(agent, env, deterministic)
+    act, tally = _actor(agent, env, deterministic), Tally()
     obs, _ = env.reset(seed=stream(purpose, seed))
-    delivered, backlog, forwarded, waited, dropped = np.zeros((5, episodes))
-    ages = np.arange(env.scenario.deadline or 0, dtype=np.float64)
-    modes, eligible = np.zeros(4, np.int64), 0
-    deliveries = Deliveries()
     for _ in range(slots):
-        obs, reward, _, _, info = env.step(act(obs))
-        delivered += reward
-        backlog += info["backlog"]
-        forwarded += info["forwarded"]
-        modes += np.bincount(info["mode"], minlength=4)
-        eligible += int(np.count_nonzero(info["eligible"]))
-        deliveries.add(info)
-        if env.scenario.deadline:
-            waited += info["delivered_by_age"] @ ages
-            dropped += info["dropped"]
-    total = episodes * slots
-    measures = deliveries.measures() or {"delay": ratio(backlog.sum(), forwarded.sum())}
-    ratios = {"delay": (backlog, forwarded)}
-    if env.scenario.deadline:
-        ratios = {"delay": (waited, delivered), "dropped": (dropped, dropped + delivered)}
-    return Evaluation(
-        margins={name: ratio_margin(*sums) for name, sums in ratios.items()},
-        episode_throughput=(delivered / slots).tolist(),
-        slots=slots,
-        backlog=float(backlog.sum() / total),
-        mode_shares=(modes[1:] / total).tolist(),
-        ineligible=1 - eligible / total,
-        **measures,
-    )
+        obs, _, _, _, info = env.step(act(obs))
+        tally.add(info)
+    return Evaluation.of(tally.throughputs().tolist(), slots, *tally.measures())
 
 
 def episode_length(scenario: Scenario, slots: int | None) -> int:
-    """The checked length of the episodes that `evaluate` plays."""
+    """The checked length of the episodes that `play` plays."""
     return scenario.episode_slots(slots if slots is None else whole("slots", slots, 1, MAX_SLOTS))
 
 
 def evaluation_channels(
     scenario: Scenario, episodes: int, slots: int, seed: int, first: int | None = None
 ) -> Array:
-    """The true SNRs (episodes, slots, links) that `evaluate` plays, or its `first` episodes."""
+    """The true SNRs (episodes, slots, links) that `play` plays, or its `first` episodes."""
     return evaluation_inputs(scenario, episodes, slots, seed, first)[0]
 
 
@@ -168,7 +142,7 @@ class Block(NamedTuple):
 
 
 def evaluation_blocks(scenario: Scenario, episodes: int, slots: int, seed: int) -> Iterator[Block]:
-    """What `evaluate` plays, a few slots at a time."""
+    """What `play` meets, a few slots at a time."""
     feed = Feed(scenario, np.random.default_rng(stream("evaluation", seed)), episodes)
     for left in range(slots, 0, -feed.slots):
         yield Block(feed.snr[:left], feed.seen[:left], feed.arrivals[:left])

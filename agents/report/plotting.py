@@ -1,18 +1,22 @@
 """The look that all figures share. They are drawn without pyplot, so no window ever opens."""
 
 import contextlib
+import textwrap
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import matplotlib
 from matplotlib.figure import Figure
 
-from agents.formatting import printable
+from agents.report.text import printable
 from agents.storage import atomic
 
 # Okabe and Ito's palette, which readers with colour blindness can tell apart.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
+
+_LEGEND_SIGNS = 36  # a line of so many capitals fits a paper's column
 
 _STYLE = {
     "font.size": 9,
@@ -46,6 +50,19 @@ def literal(text: str, longest: int = 40) -> str:
     """A user's text as a label: shortened, and never read as mathematics."""
     short = text if len(text) <= longest else text[: longest - 1] + "…"
     return printable(short).replace("$", r"\$")
+
+
+def legend_below(figure: Figure, handles: list[Any], names: list[str]) -> None:
+    """A legend in two columns if they fit, and otherwise in one. The figure grows by its height."""
+    # A leading space keeps a name that starts with "_" in the legend.
+    labels = [" " + "\n ".join(textwrap.wrap(literal(name, 200), _LEGEND_SIGNS)) for name in names]
+    for columns in (2, 1):
+        legend = figure.legend(handles, labels, loc="outside lower center", ncols=columns)
+        box = legend.get_window_extent().transformed(figure.dpi_scale_trans.inverted())
+        if columns == 1 or box.width <= figure.get_figwidth():
+            break
+        legend.remove()
+    figure.set_figheight(figure.get_figheight() + box.height)
 
 
 def save(figure: Figure, path: Path, *, new: bool = False) -> None:

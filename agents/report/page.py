@@ -1,4 +1,4 @@
-"""A benchmark's report: one self-contained HTML page, and its tables as files."""
+"""A benchmark's report: one self-contained HTML page."""
 
 import base64
 import io
@@ -12,23 +12,21 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from agents.experiments import tables
-from agents.formatting import percent
-from agents.pictures import plotting
-from agents.scoring.bounds import NAMES
-from agents.storage import write_json, write_text
+from agents.report import plotting
+from agents.report.scores import (
+    FULL,
+    Summary,
+    bound_note,
+    column_notes,
+    label,
+    overall_table,
+    score_tables,
+)
+from agents.report.text import percent
+from agents.scoring.bounds import KINDS
 
 
-def write_report(folder: Path, summary: tables.Summary) -> None:
-    """Write `report.html` and `results.json`, `.md`, `.tex` and `.csv`."""
-    write_json(folder / "results.json", summary)
-    write_text(folder / "results.md", tables.markdown(summary))
-    write_text(folder / "results.tex", tables.latex(summary))
-    write_text(folder / "results.csv", tables.csv(summary))
-    write_text(folder / "report.html", html(summary))
-
-
-def html(summary: tables.Summary) -> str:
+def page(summary: Summary) -> str:
     """The page. It has no scripts and loads nothing."""
     learners = {row["agent"]: row["settings"] for row in summary["rows"] if row["curves"]}
     colours = dict(zip(learners, itertools.cycle(plotting.COLOURS)))
@@ -40,10 +38,9 @@ def html(summary: tables.Summary) -> str:
             scenario
             | {
                 "name": name,
-                "table": tables.display_table(summary, scenario=name),
-                "bound_note": tables.bound_note(scenario),
+                "tables": score_tables(rows, FULL),
+                "bound_note": bound_note(scenario["bound"]),
                 "bound_name": _bound_name(scenario),
-                "users": tables.user_table(summary, name),
                 "entrants": sum(bool(row["settings"]) for row in rows),
                 "best": max(entered, key=lambda row: row["throughput"], default=None),
                 "curves": _curves(scenario, [row for row in rows if row["curves"]], colours),
@@ -56,18 +53,18 @@ def html(summary: tables.Summary) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"percent": percent, "json": json.dumps, "label": tables.label}
-    return environment.get_template("report.html.jinja").render(
+    environment.filters |= {"percent": percent, "json": json.dumps, "label": label}
+    return environment.get_template("page.html.jinja").render(
         summary=summary,
         sections=sections,
-        overall=tables.overall_table(summary),
-        notes=tables.notes(summary),
+        overall=overall_table(summary),
+        notes=column_notes(summary["rows"]) + summary["notes"],
         learners=learners,
     )
 
 
 def _bound_name(scenario: dict[str, Any]) -> str:
-    return NAMES[scenario["bound"]["kind"]].removeprefix("the ") if scenario["bound"] else "bound"
+    return KINDS[scenario["bound"]["kind"]].title
 
 
 def _curves(scenario: dict[str, Any], rows: list[dict[str, Any]], colours: dict[str, str]) -> str:
@@ -104,7 +101,7 @@ def _curves(scenario: dict[str, Any], rows: list[dict[str, Any]], colours: dict[
         handles += [
             Line2D([], [], color="#52606d", linestyle=dashes) for _, dashes in marks.values()
         ]
-        names = [" " + plotting.literal(tables.label(row), 28) for row in rows]
+        names = [" " + plotting.literal(label(row), 28) for row in rows]
         figure.legend(handles, names + [f" {mark}" for mark in marks], loc="outside right upper")
         picture = io.BytesIO()
         figure.savefig(picture, format="svg", metadata={"Date": None})

@@ -1,0 +1,64 @@
+"""A scorecard for reading: in a terminal, as plain text, and in a notebook."""
+
+import html
+import io
+from collections.abc import Iterator
+from typing import Any
+
+from rich.console import Console
+
+from agents import legacy
+from agents.records import scenario_name
+from agents.report.scores import CARD, bound_note, column_notes, score_tables
+from agents.report.table import FREE_WIDTH, Table
+from agents.report.text import printable
+from agents.scoring.scorecard import rows_in
+
+USERS_SHOWN = 8  # as many as fit a terminal
+
+
+class Scorecard(dict[str, Any]):
+    """The contents of a `result.json`, which show as a table when printed and in a notebook.
+
+    Each measure is a map from agent names, as in `card["share_of_bound"]["agent"]`.
+    """
+
+    def __repr__(self) -> str:
+        console = Console(
+            file=(text := io.StringIO()), width=FREE_WIDTH, force_jupyter=False, color_system=None
+        )
+        for part in parts(self):
+            if isinstance(part, Table):
+                console.print(part.for_terminal())
+            else:
+                text.write(f"{part}\n")
+        return "\n".join(line.rstrip() for line in text.getvalue().splitlines()).strip("\n")
+
+    def _repr_html_(self) -> str:
+        shown = (
+            part.for_page() if isinstance(part, Table) else f"<div>{html.escape(part)}</div>"
+            for part in parts(self)
+        )
+        # The classes keep a notebook from reading $…$ in a name as mathematics.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(shown)}</div>'
+
+
+def parts(stored: dict[str, Any]) -> Iterator[Table | str]:
+    """A scorecard's tables, and the lines that explain them."""
+    card = legacy.scorecard(stored)
+    rows, protocol = rows_in(card), card["protocol"]
+    yield from score_tables(rows, CARD, items=USERS_SHOWN)
+    if card["bound"]:
+        yield bound_note(card["bound"])
+    if "dual" in card["bounds"] and "deadline" not in card["scenario"]:
+        yield f"With endless buffers, the long-run bound is {card['bounds']['dual']['value']:.4f}."
+    episodes = f"{protocol['episodes']:,} episodes" if protocol["episodes"] > 1 else "episode"
+    yield f"Scenario: {printable(scenario_name(card['scenario']))}."
+    yield f"Every agent played the same {episodes} of {protocol['slots']:,} slots."
+    yield from column_notes(rows)
+    if len(rows[0].get("user_throughput") or ()) > USERS_SHOWN:
+        yield f"Only {USERS_SHOWN} users are shown: the JSON file has them all."
+    if "trace_rows" in card:
+        first, last = card["trace_rows"]["scored"]
+        yield f"Episodes come from rows {first + 1:,} to {last:,}, which the run did not train on."
+    yield from map(printable, card["notes"])

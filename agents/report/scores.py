@@ -1,0 +1,143 @@
+"""The rows of a result as tables, and the sentences that go with them."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from agents.report.table import Table
+from agents.report.text import MISSING, fixed, percent
+from agents.scoring.bounds import KINDS
+from agents.scoring.measures import MEASURES
+from agents.scoring.result import Row
+from agents.scoring.yardstick import OPTIMUM
+
+Summary = dict[str, Any]  # a benchmark's `results.json`
+
+CLOCK_NOTE = "† A learner that is shown how many slots are left in the episode."
+
+# The columns of the first table: in a terminal, of one scorecard, and in a report. The measures
+# that it has no column for go into a second table, except these two, which every scenario has.
+_PLAIN = ("backlog", "delay")
+BRIEF = ("share", "interval", "throughput")
+CARD = (*BRIEF, "minus lambda", *_PLAIN)
+FULL = (*BRIEF, "of best", "its interval", "of lambda", "seeds", *_PLAIN, "training")
+
+
+def label(row: Row) -> str:
+    """An agent's name, marked if it is a learner that sees the clock."""
+    return f"{row['agent']} †" if row["sees_clock"] else row["agent"]
+
+
+def _span(interval: Any) -> str:
+    return MISSING if interval is None else f"{percent(interval[0])} to {percent(interval[1])}"
+
+
+def _gap(paired: dict[str, Any]) -> str:
+    mean, interval = paired["mean"], paired["interval"]
+    return f"{mean:+.4f} ±{interval[1] - mean:.4f}" if interval else f"{mean:+.4f}"
+
+
+_COLUMNS: dict[str, tuple[str, Callable[[Row], str]]] = {
+    "share": ("% of\nbound", lambda row: percent(row["share_of_bound"])),
+    "interval": ("95% interval", lambda row: _span(row["share_of_bound_interval"])),
+    "throughput": ("Bits/slot", lambda row: fixed(row["throughput"], 4)),
+    "minus lambda": ("Minus lambda\n(95%, paired)", lambda row: _gap(row["difference_to_lambda"])),
+    "of best": ("% of best\nanalytic", lambda row: percent(row["share_of_yardstick"])),
+    "its interval": ("Its interval", lambda row: _span(row["share_of_yardstick_interval"])),
+    "of lambda": ("% of\nλ-policy", lambda row: percent(row["share_of_lambda"])),
+    "seeds": ("Seeds", lambda row: str(len(row["seeds"]) or MISSING)),
+    "training": ("Training\n(s)", lambda row: fixed(row["training_seconds"], 0)),
+}
+
+
+def score_tables(
+    rows: Sequence[Row], shown: Sequence[str], by_scenario: bool = False, items: int | None = None
+) -> list[Table]:
+    """The `shown` columns, and then the other measures if any apply.
+
+    Of a measure that is a list, only so many `items` are shown.
+    """
+    names = {"Agent": [label(row) for row in rows]}
+    if by_scenario:
+        names = {"Scenario": [row["scenario"] for row in rows]} | names
+    exact = all(row["yardstick"] == OPTIMUM for row in rows)
+    first: dict[str, list[str]] = {}
+    for key in shown:
+        if key in MEASURES:
+            first |= _measure_columns(rows, key, items)
+        elif not (exact and key in ("of best", "its interval")):  # the best is the bound there
+            title, cell = _COLUMNS[key]
+            first[title.replace("bound", "optimum") if exact else title] = list(map(cell, rows))
+    second: dict[str, list[str]] = {}
+    for key in MEASURES:
+        if key not in _PLAIN:
+            second |= _measure_columns(rows, key, items)
+
+    def table(columns: dict[str, list[str]], strong: int) -> Table:
+        lines = list(zip(*names.values(), *columns.values(), strict=True))
+        return Table([*names, *columns], lines, len(names), strong)
+
+    return [table(first, len(names)), table(second, -1)] if second else [table(first, len(names))]
+
+
+def _measure_columns(rows: Sequence[Row], key: str, items: int | None) -> dict[str, list[str]]:
+    measure, values = MEASURES[key], [row.get(key) for row in rows]
+    if measure.title is None or all(value is None for value in values):
+        return {}
+
+    def cell(value: float | None) -> str:
+        return fixed(100 * value if value and measure.percent else value, measure.digits)
+
+    if measure.item is None:
+        return {measure.title: list(map(cell, values))}
+    lists = [dict(enumerate(value or [], start=1)) for value in values]
+    places = range(1, max(map(len, lists)) + 1)[:items]
+    return {measure.title.format(n): [cell(each.get(n)) for each in lists] for n in places}
+
+
+def overall_table(summary: Summary) -> Table | None:
+    """Each agent's interquartile mean across scenarios and seeds; None for one scenario."""
+    if len(summary["scenarios"]) < 2:
+        return None
+    rows = [
+        [label(line), percent(line["iqm_of_bound"]), _span(line["interval_of_bound"])]
+        for line in summary["overall"]
+    ]
+    return Table(["Agent", "Interquartile mean, % of bound", "95% interval"], rows, strong=1)
+
+
+def bound_note(bound: dict[str, Any]) -> str:
+    """What a scenario's shares are shares of, and whom that holds for."""
+    kind, best = KINDS[bound["kind"]], bound["best_policy"]
+    margin = f" ±{bound['margin']:.4f} (95%)" if bound["margin"] else ""
+    episodes = "1 episode" if bound["episodes"] == 1 else f"{bound['episodes']:,} episodes"
+    note = (
+        f"100% is the {kind.title}, {bound['value']:.4f}{margin} bits/slot, from {episodes}. "
+        f"It holds {kind.holds_for}."
+    )
+    if bound["kind"] == "optimum":
+        return f"{note} The agent '{best}' plays it."
+    if bound["best_share"] is None:
+        return note
+    return (
+        f"{note} The best analytic policy ({best}) reaches {percent(bound['best_share'])}% of it, "
+        "and the optimum lies between the two."
+    )
+
+
+def column_notes(rows: Sequence[Row]) -> list[str]:
+    """What the marks and titles of these rows' tables mean."""
+    notes = []
+    if any(row["sees_clock"] for row in rows):
+        notes.append(CLOCK_NOTE)
+    if any(row.get("dropped") is not None for row in rows):
+        notes.append("With a deadline, delays are those of all delivered bits, in slots.")
+    if any(row.get("user_throughput") for row in rows):
+        notes.append("U1, U2, … are the users' bits per slot.")
+    return notes
+
+
+def summary_notes(summary: Summary) -> list[str]:
+    """All that a benchmark's tables need said beside them."""
+    scenarios = summary["scenarios"].items()
+    bounds = [f"On {name}, {bound_note(each['bound'])}" for name, each in scenarios]
+    return bounds + column_notes(summary["rows"]) + summary["notes"]

@@ -1,0 +1,138 @@
+"""What is measured of an agent beside its throughput. A new measure is added here alone.
+
+`counts` says what a slot adds to each episode's sums, and a `Measure` makes a figure of those sums.
+`evaluate`, the tables, the result files, TensorBoard and sweeps all go through `MEASURES`.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from agents.base import Array
+from agents.scoring.statistics import ratio, ratio_margin
+from marc_env.actions import DIRECT, FORWARD, STORE
+
+# By the names in `counts`, and "slots". The first axis is the episode.
+Sums = dict[str, Array]
+
+_IS_MODE = np.arange(4)[:, None] == (DIRECT, STORE, FORWARD)
+
+
+def counts(info: dict[str, Array]) -> Sums:
+    """What one step of a vector environment adds to the sums."""
+    found = {
+        "delivered": info["direct"] + info["forwarded"],
+        "forwarded": info["forwarded"],
+        "backlog": info["backlog"],
+        "eligible": info["eligible"],
+        "modes": _IS_MODE.take(info["mode"], axis=0),
+    }
+    for key in ("dropped", "delivered_by_age", "delivered_by_user"):
+        if key in info:  # with a deadline, and the last with traffic
+            found[key] = info[key]
+    return found
+
+
+class Ratio(NamedTuple):
+    """One sum over another, each by episode. A measure of this form gets a 95% interval."""
+
+    top: Array
+    bottom: Array
+
+
+class Measure(NamedTuple):
+    """One figure, or a list of them.
+
+    Attributes:
+        find: a `Ratio`, a number or a list, from the sums. None where it does not apply.
+        title: of its column in tables, which a terminal breaks at "\\n". None shows no column.
+        digits: the decimals shown.
+        percent: it is a share, and is shown in percent.
+        axis: its label in a sweep's figure. None draws no figure.
+        item: for a list: the TensorBoard tag of item {}, from 1. The title then holds {} too.
+    """
+
+    find: Callable[[Sums], Any]
+    title: str | None = None
+    digits: int = 2
+    percent: bool = False
+    axis: str | None = None
+    item: str | None = None
+
+
+def _delay(sums: Sums) -> Ratio:
+    if "delivered_by_age" not in sums:  # ages are not kept: Little's law, for the relayed bits
+        return Ratio(sums["backlog"], sums["forwarded"])
+    by_age = sums["delivered_by_age"]
+    return Ratio(by_age @ np.arange(by_age.shape[1]), sums["delivered"])
+
+
+def _delay_p95(sums: Sums) -> int | None:
+    if "delivered_by_age" not in sums or not sums["delivered"].any():
+        return None
+    within = sums["delivered_by_age"].sum(axis=0).cumsum()
+    return int(np.searchsorted(within, 0.95 * within[-1]))
+
+
+def _dropped(sums: Sums) -> Ratio | None:
+    if "dropped" not in sums:
+        return None
+    return Ratio(sums["dropped"], sums["dropped"] + sums["delivered"])
+
+
+def _per_slot(sums: Sums, name: str) -> list[float] | None:
+    return (sums[name].sum(axis=0) / sums["slots"].sum()).tolist() if name in sums else None
+
+
+def _fairness(sums: Sums) -> float | None:
+    if "delivered_by_user" not in sums:
+        return None
+    bits = sums["delivered_by_user"].sum(axis=0)
+    return ratio(bits.sum() ** 2, len(bits) * (bits @ bits))
+
+
+MEASURES = {
+    "backlog": Measure(lambda sums: Ratio(sums["backlog"], sums["slots"]), "Backlog", digits=1),
+    "delay": Measure(_delay, "Delay\n(slots)", digits=1, axis="Mean delay (slots)"),
+    "mode_shares": Measure(lambda sums: _per_slot(sums, "modes"), item="mode_share_A{}"),
+    "ineligible": Measure(lambda sums: Ratio(sums["slots"] - sums["eligible"], sums["slots"])),
+    "delay_p95": Measure(_delay_p95, "95%\ndelay", digits=0),
+    "dropped": Measure(_dropped, "Dropped (%)", percent=True, axis="Bits dropped (%)"),
+    "fairness": Measure(_fairness, "Jain's\nindex", digits=3),
+    "user_throughput": Measure(
+        lambda sums: _per_slot(sums, "delivered_by_user"), "U{}", 3, item="user_throughput/U{}"
+    ),
+}
+
+
+class Tally:
+    """Sums over the steps of a vector environment."""
+
+    def __init__(self) -> None:
+        self.steps = 0
+        self._sums: Sums = {}
+
+    def add(self, info: dict[str, Array]) -> None:
+        """Count one step."""
+        for name, values in counts(info).items():
+            if self.steps:
+                self._sums[name] += values
+            else:
+                self._sums[name] = values.astype(np.float64)
+        self.steps += 1
+
+    def throughputs(self) -> Array:
+        """Each episode's bits per slot."""
+        return self._sums["delivered"] / self.steps
+
+    def measures(self) -> tuple[dict[str, Any], dict[str, float | None]]:
+        """The value of each of `MEASURES`, and half the 95% interval of those that have one."""
+        sums = self._sums | {"slots": np.full(len(self._sums["delivered"]), float(self.steps))}
+        values, margins = {}, {}
+        for name, measure in MEASURES.items():
+            values[name] = found = measure.find(sums)
+            if isinstance(found, Ratio):
+                values[name] = ratio(found.top.sum(), found.bottom.sum())
+                margins[name] = ratio_margin(*found)
+        return values, margins

@@ -1,0 +1,215 @@
+"""One scenario's result: a row for each agent, with its shares, measures and 95% intervals.
+
+Every table, file and figure is made from these rows, whether of one agent or of a benchmark.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from agents.base import Array
+from agents.records import outline
+from agents.scoring.bounds import KINDS, Bound
+from agents.scoring.measures import MEASURES
+from agents.scoring.playing import Evaluation
+from agents.scoring.protocol import rows_played
+from agents.scoring.statistics import (
+    Interval,
+    ratio,
+    seed_interval,
+    share_interval,
+    widened,
+)
+from agents.scoring.yardstick import OPTIMUM, Yardstick
+from marc_env import Scenario
+
+Row = dict[str, Any]
+
+# A share may pass 1 by this much through rounding alone: observations are float32.
+_ROUNDING = 1e-5
+
+
+@dataclass(frozen=True)
+class Entry:
+    """How one agent played.
+
+    Attributes:
+        name: the agent's.
+        runs: an evaluation for each training seed, or the only one.
+        sees_clock: it is a learner that is shown the slots left.
+        bounded: it took the scenario's own actions, so that the bounds hold for it.
+        seeds: those that it trained with, if the result is to speak of its training.
+    """
+
+    name: str
+    runs: list[Evaluation]
+    sees_clock: bool = False
+    bounded: bool = True
+    seeds: list[int] = field(default_factory=list)
+
+    @property
+    def scores(self) -> Array:
+        """The throughputs, (runs, episodes)."""
+        return np.array([run.episode_throughput for run in self.runs])
+
+
+def is_bounded(played: Scenario, scenario: Scenario) -> bool:
+    """Whether the bounds of `scenario` hold for an agent that plays another form of it."""
+    return played is scenario or set(played.actions.triples) <= set(scenario.actions.triples)
+
+
+class Result:
+    """The `entries` and the analytic agents, each compared with the yardstick.
+
+    Attributes:
+        entries: by name, the given ones first.
+        rows: by name. Shares are fractions, and None where nothing can be delivered or the bound
+            does not hold for the agent.
+    """
+
+    def __init__(self, scenario: Scenario, yardstick: Yardstick, entries: Sequence[Entry]) -> None:
+        self.scenario, self.yardstick = scenario, yardstick
+        analytic = {name: Entry(name, [each]) for name, each in yardstick.evaluations.items()}
+        self.entries = {entry.name: entry for entry in entries} | analytic
+        # What shares are taken of, in each episode.
+        self.levels = {
+            "bound": np.array(yardstick.bound.each),
+            "yardstick": analytic[yardstick.agent].scores[0],
+            "lambda": analytic["lambda"].scores[0],
+        }
+        self.rows = {name: self._row(entry) for name, entry in self.entries.items()}
+
+    @property
+    def bound_margin(self) -> float | None:
+        """How far the bound may be off, as a share of it."""
+        bound = self.yardstick.bound
+        return None if bound.margin is None else ratio(bound.margin, bound.value)
+
+    def setting(self) -> dict[str, Any]:
+        """What was played, and what the shares are shares of, as plain data."""
+        yardstick, bound = self.yardstick, self.yardstick.bound
+        best = yardstick.agent
+        return {
+            "keywords": outline(self.scenario),
+            "protocol": dataclasses.asdict(yardstick.protocol),
+            "yardstick": {"kind": yardstick.kind, "agent": best, "key": yardstick.key},
+            "bound": {
+                **self._described(bound),
+                "kind": bound.kind,
+                "best_policy": best,
+                "best_share": self.rows[best]["share_of_bound"],
+                "holds_for": KINDS[bound.kind].holds_for,
+            },
+            "bounds": yardstick.predicted | self._sampled_bounds(),
+        }
+
+    def notes(self) -> list[str]:
+        """What a table of these rows must say, beyond what the bound is."""
+        notes = list(self.yardstick.notes)
+        if passing := [name for name, entry in self.entries.items() if self._passes(entry)]:
+            notes.append(
+                f"The bound is in doubt: it is passed beyond the 95% interval by "
+                f"{', '.join(passing)}. Unless that is chance, which more episodes will tell, the "
+                "channel is not what it says, or an agent knows more than it observes."
+            )
+        if free := [name for name, entry in self.entries.items() if not entry.bounded]:
+            notes.append(
+                f"No share is given for {', '.join(free)}: the bound does not hold for actions "
+                "that the scenario lacks. To get one, set k_relay and k_base to 1."
+            )
+        if self.scenario.trace is not None:
+            played = rows_played(self.scenario, self.yardstick.protocol)
+            if played < (rows := len(self.scenario.trace)):
+                notes.append(
+                    f"The episodes play {played:,} of the {rows:,} rows that could be scored. "
+                    "To play them all, set trace_window to none and give no number of slots."
+                )
+        return notes
+
+    def _row(self, entry: Entry) -> Row:
+        scores, ones = entry.scores, np.ones(self.yardstick.protocol.episodes)
+        row: Row = {"agent": entry.name, "sees_clock": entry.sees_clock, "seeds": entry.seeds}
+        row |= {"yardstick": self.yardstick.kind, "bound_margin": self.bound_margin}
+        row["throughput"] = float(scores.mean())
+        row["throughput_interval"] = share_interval(scores, ones)
+        for key, level in self.levels.items():
+            row[f"share_of_{key}"] = ratio(scores.mean(), level.mean())
+            row[f"share_of_{key}_interval"] = self._share_interval(scores, key)
+        for key in ("yardstick", "lambda"):
+            gaps = scores - self.levels[key]
+            paired = {"mean": float(gaps.mean()), "interval": share_interval(gaps, ones)}
+            row[f"difference_to_{key}"] = paired
+        best = self.levels["yardstick"].mean()
+        row["share_by_seed"] = [ratio(run.throughput, best) for run in entry.runs]
+        row["share_of_hindsight"] = self._share_of_hindsight(scores)
+        row |= _measures(entry.runs)
+
+        if len(entry.seeds) == 1:  # nothing tells how much its training varies
+            row |= {key: None for key in row if key.endswith("_interval")}
+            for key in ("difference_to_yardstick", "difference_to_lambda"):
+                row[key]["interval"] = None
+        if not entry.bounded:
+            row |= dict.fromkeys(
+                ["share_of_bound", "share_of_bound_interval", "share_of_hindsight"]
+            )
+        if not entry.bounded and self.yardstick.kind == OPTIMUM:
+            row |= dict.fromkeys(["share_of_yardstick", "share_of_yardstick_interval"])
+            row["share_by_seed"] = [None] * len(entry.runs)
+        return row
+
+    def _share_interval(self, scores: Array, key: str) -> Interval:
+        if np.array_equal(scores, [self.levels[key]]):  # the share of itself
+            return None
+        interval = share_interval(scores, self.levels[key])
+        return widened(interval, self.bound_margin) if key == "bound" else interval
+
+    def _passes(self, entry: Entry) -> bool:
+        """Whether the agent, or any one of its seeds, is significantly above the bound."""
+        bound = self.yardstick.bound
+        slack = _ROUNDING
+        if bound.kind == "optimum":  # as solved, it may be short of the true one by its error
+            slack += ratio(bound.error or 0, bound.value) or 0
+        samples = [entry.scores, *entry.scores[:, None]] if entry.bounded else []
+        intervals = (self._share_interval(scores, "bound") for scores in samples)
+        return any(interval[0] > 1 + slack for interval in intervals if interval)
+
+    def _share_of_hindsight(self, scores: Array) -> float | None:
+        """On the episodes that it was solved for."""
+        for bound in self.yardstick.bounds:
+            if bound.kind == "hindsight":
+                solved = slice(bound.episodes)
+                return ratio(scores[:, solved].mean(), float(np.mean(bound.each[solved])))
+        return None
+
+    def _sampled_bounds(self) -> dict[str, Any]:
+        found = {}
+        for bound in self.yardstick.bounds:
+            if bound.kind == "hindsight":
+                value = float(np.mean(bound.each[: bound.episodes]))
+                found["hindsight"] = {"value": value, "episodes": bound.episodes}
+            elif bound.kind == "penalised":
+                gap = bound.value - self.yardstick.evaluations["fitted"].throughput
+                found["penalised"] = self._described(bound) | {"gap": gap}
+        return found
+
+    @staticmethod
+    def _described(bound: Bound) -> dict[str, Any]:
+        return {key: getattr(bound, key) for key in ("value", "error", "margin", "episodes")}
+
+
+def _measures(runs: list[Evaluation]) -> Row:
+    """Each measure's mean over the runs, and its interval over runs and episodes."""
+    row: Row = {}
+    for name in MEASURES:
+        values = [getattr(run, name) for run in runs]
+        known = [value for value in values if value is not None]
+        if len(known) > 1:
+            row[name] = np.mean(known, axis=0).tolist()
+        else:  # a whole number stays one
+            row[name] = known[0] if known else None
+        margins = [(run.margins or {}).get(name) for run in runs]
+        row[f"{name}_interval"] = seed_interval(values, margins)
+    return row
