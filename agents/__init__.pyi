@@ -21,12 +21,14 @@ from .experiments.score import score as score
 from .experiments.sweep import run_sweep as run_sweep
 from .learned.agent import load as load
 from .learned.callback import ScoreCallback as ScoreCallback
-from .learned.prices import PricePolicy as PricePolicy
-from .learned.scorer import ScorerPolicy as ScorerPolicy
 from .learned.settings import TrainSettings as TrainSettings
 from .learned.training import resume as resume
 from .learned.training import train as train
-from .learned.vec_env import MarcVecEnv as MarcVecEnv
+from .sb3.aids import Clock as Clock
+from .sb3.aids import ExcessReward as ExcessReward
+from .sb3.prices import PricePolicy as PricePolicy
+from .sb3.scorer import ScorerPolicy as ScorerPolicy
+from .sb3.vec_env import MarcVecEnv as MarcVecEnv
 from .scoring.playing import Evaluation as Evaluation
 from .scoring.protocol import Protocol as Protocol
 from .scoring.protocol import split_trace as split_trace

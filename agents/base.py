@@ -1,15 +1,13 @@
 """Stable-Baselines3's `predict`, for agents that only say how they act on a batch."""
 
 from abc import ABC, abstractmethod
-from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from marc_env import InputError, Scenario
-from marc_env.observation import encode, require_plain
-
-Array = NDArray[Any]
+from marc_env.envs.observation import encode, require_plain
+from marc_env.support import Array
 
 
 class Agent(ABC):

@@ -1,20 +1,76 @@
-"""What earlier releases stored, in today's form. No other module knows their records."""
+"""What earlier releases stored, in today's form. No other module knows their records.
 
+Each function takes what a reader has found, and leaves it as it is if it is of today's form.
+`marc_env.legacy` knows the old import paths.
+"""
+
+import contextlib
+import functools
+import hashlib
+import inspect
+import re
+import sys
+from collections.abc import Callable, Collection
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from agents.scoring.bounds import Bound, hindsight_from
-from marc_env.theory.sampling import margin_of
+from marc_env.support.plugins import is_users, unwrapped
 
-# Before release 0.3, the penalised bound rested on eight episodes, however short.
+# Release 0.2 took the penalised bound on eight episodes, however short.
 _TRUSTED_SLOTS = 4000
+_HIDDEN_UNITS = 8  # of release 0.1's scorer
+
+
+def training(stored: dict[str, Any]) -> dict[str, Any]:
+    """A learner's settings. Release 0.1's scorer has no `copies`: it is a `ScorerPolicy`."""
+    given = stored.get("hyperparameters", {})
+    if stored.get("algo", "scorer") != "scorer" or "copies" in given:
+        return stored
+    return stored | {"hyperparameters": {"hidden": _HIDDEN_UNITS} | given}
+
+
+def hyperparameters(data: dict[str, Any], names: Collection[str]) -> dict[str, Any]:
+    """Those in a model's `data`. Release 0.1 left it to SB3 to record them."""
+    if data["marc"].get("hyperparameters") is not None:
+        return data["marc"]["hyperparameters"]
+    found = {key: x for key, x in data.items() if key in names and isinstance(x, int | float)}
+    found |= {key: x for key, x in data["policy_kwargs"].items() if key in names}
+    return found | {"learning_rate": float(data["learning_rate"]["start"])}
+
+
+def scenario(stored: dict[str, Any], now: dict[str, Any]) -> dict[str, Any]:
+    """A scenario's description. Up to release 0.2, only its file stood for a channel's code."""
+    return {"channel_code": now["channel_code"]} | stored if "channel_code" in now else stored
+
+
+def checkpoint(state: dict[str, Any]) -> dict[str, Any]:
+    """What a checkpoint pickled, with its environment brought up to date."""
+    env = state["env"].unwrapped.env
+    own, feed = vars(env), vars(env._feed)
+    if "scenario" in own:  # release 0.1, which has one relay and no deadline
+        cell = own.pop("scenario")
+        rule = (cell.users, 1, cell.every_user, cell.buffer_limit)
+        own |= {
+            "_scenario": cell,
+            "_rule": rule,
+            "_queues": None,
+            "_backlog": env._backlog[:, None],
+        }
+        feed["_copies"] = 1
+    if "_state" in feed:  # up to release 0.2, all episodes' channels started together
+        env._feed.start_together(feed.pop("_state"))
+        own["_lag"] = np.zeros(env.num_envs, int)
+    return state
 
 
 def yardstick(stored: dict[str, Any]) -> dict[str, Any]:
-    """A benchmark's record of a yardstick. Before release 0.3, each bound had a form of its own."""
+    """A benchmark's record of a yardstick. Up to release 0.2, each bound had a form of its own."""
     if isinstance(stored["bounds"], list):
         return stored
+    from agents.scoring.bounds import Bound, hindsight_from
+
     played = {name: np.array(e["episode_throughput"]) for name, e in stored["evaluations"].items()}
     best, predicted, bounds, notes = played[stored["agent"]], dict(stored["bounds"]), [], []
     if "programme" in predicted:
@@ -37,6 +93,8 @@ def yardstick(stored: dict[str, Any]) -> dict[str, Any]:
 
 def scorecard(stored: dict[str, Any]) -> dict[str, Any]:
     """A scorecard. That of release 0.1 has no bound, and that of 0.2 no intervals of its shares."""
+    from marc_env.theory.sampling import margin_of
+
     nothing = dict.fromkeys(stored["throughput"])
     card: dict[str, Any] = {"share_of_bound_interval": nothing, "notes": [], "bound": None} | stored
     if bound := card["bound"]:
@@ -48,6 +106,62 @@ def scorecard(stored: dict[str, Any]) -> dict[str, Any]:
         card["share_of_bound"] = card.get("share_of_optimum", nothing)
         card["notes"] = [f"The {best['kind']} is that of '{best['agent']}'.", *card["notes"]]
     return card
+
+
+def job_home(scenario_name: str, agent: str | None, slug: Callable[[str], str]) -> Path:
+    """A job's folder up to release 0.2, which took a device's name or any id's form for plain."""
+
+    def old_slug(name: str) -> str:
+        if re.fullmatch(r"[a-z0-9][a-z0-9_-]{0,39}|[A-Z][A-Za-z]{0,30}-v\d", name):
+            return name
+        return re.sub(r"^(\w{3,4})-\.", r"\1.", slug(name))
+
+    return Path("cells", old_slug(scenario_name), old_slug(agent) if agent else "_yardstick")
+
+
+def job_settings(stored: dict[str, Any], now: dict[str, Any], function: Any) -> dict[str, Any]:
+    """A job's settings. Up to release 0.2, only its files stood for a user's `function`."""
+    agent = stored.get("agent")
+    if agent and "algo" in agent:
+        agent = training(agent)
+    elif agent and "source" in agent and "code" not in agent and function:
+        same_imports = "imports" not in agent or agent["imports"] == _imports_digest(function)
+        if same_imports and _is_fixed_by_its_file(function):
+            agent = {key: value for key, value in agent.items() if key != "imports"}
+            agent["code"] = now["agent"]["code"]
+    return stored | {"agent": agent, "scenario": scenario(stored["scenario"], now["scenario"])}
+
+
+def _is_fixed_by_its_file(function: Callable[..., Any]) -> bool:
+    """Whether `source` can vouch for a function. It cannot for a closure that a call has made."""
+    if isinstance(function, functools.partial):
+        arguments = repr((function.args, function.keywords))  # which `source` covers, if whole
+        whole = "..." not in arguments and " at 0x" not in arguments
+        return whole and _is_fixed_by_its_file(function.func)
+    module = inspect.getmodule(function)
+    if module is None or not hasattr(module, "__file__"):
+        return False
+    if module.__name__ == "__main__":  # a script's variables may come from its arguments
+        return vars(module).get(getattr(function, "__qualname__", "")) is function
+    return any(value is function for value in vars(module).values())
+
+
+def _imports_digest(function: Callable[..., Any]) -> str:
+    """What 0.2 recorded of the user's other modules that a function's module imports at its top."""
+    first = inspect.getmodule(unwrapped(function))
+    found = [first] if first and is_users(first) else []
+    for module in found:  # it grows as more are found
+        for value in list(vars(module).values()):
+            defined = inspect.isclass(value) or inspect.isfunction(value)
+            other = sys.modules.get(value.__module__) if defined else value
+            is_file = inspect.ismodule(other) and vars(other).get("__file__")
+            if other is not None and is_file and other not in found and is_users(other):
+                found.append(other)
+    digest = hashlib.sha256()
+    for module in found[1:]:
+        with contextlib.suppress(OSError, TypeError):
+            digest.update(inspect.getsource(module).encode())
+    return digest.hexdigest()[:16]
 
 
 class Deliveries:

@@ -7,18 +7,18 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from marc_env import legacy
-from marc_env.actions import Action
+from marc_env.cell.actions import Action
 from marc_env.channels import Channel
-from marc_env.env import MarcEnv
+from marc_env.envs.single import MarcEnv
+from marc_env.envs.vector import MarcVectorEnv
 from marc_env.errors import InputError, InputWarning, LimitError
-from marc_env.registration import SCENARIOS, make_scenario, register
 from marc_env.scenario import Scenario
+from marc_env.scenario.registration import SCENARIOS, make_scenario, register
 from marc_env.traces import load_trace
-from marc_env.vector import MarcVectorEnv
 
 if TYPE_CHECKING:
     from marc_env.logs.importing import import_trace
-    from marc_env.scenario_file import load_scenario
+    from marc_env.scenario.file import load_scenario
     from marc_env.theory.fixed_schedule import fixed_schedule_rates
     from marc_env.theory.hindsight import hindsight_bound
     from marc_env.theory.multiplier import solve_lambda
@@ -49,7 +49,7 @@ __all__ = [
 
 _LAZY = {
     "import_trace": "logs.importing",
-    "load_scenario": "scenario_file",
+    "load_scenario": "scenario.file",
     "fixed_schedule_rates": "theory.fixed_schedule",
     "hindsight_bound": "theory.hindsight",
     "penalised_gap": "theory.penalised",
@@ -59,6 +59,8 @@ _LAZY = {
 
 
 def __getattr__(name: str) -> Any:
+    if f"{__name__}.{name}" in legacy.MOVED:
+        return importlib.import_module(f"{__name__}.{name}")
     if name not in _LAZY:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(importlib.import_module(f"{__name__}.{_LAZY[name]}"), name)

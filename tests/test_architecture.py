@@ -3,8 +3,9 @@
 import ast
 import graphlib
 import re
-from collections import defaultdict
 from pathlib import Path
+
+from marc_env.legacy import MOVED
 
 ROOT = Path(__file__).parents[1]
 FILES = {
@@ -33,19 +34,30 @@ def test_no_modules_import_each_other_in_a_circle():
     assert set(graphlib.TopologicalSorter(GRAPH).static_order()) == set(FILES)
 
 
-def test_no_folders_do_and_the_environment_stands_alone():
-    def part(name):
-        return ".".join(name.split(".")[:2])
+def part(name):
+    return ".".join(name.split(".")[:2])
 
-    parts = defaultdict(set)
+
+def test_each_part_imports_only_from_those_above_it_on_the_page():
+    page, order = (ROOT / "docs/architecture.md").read_text("utf-8"), []
+    for row in re.findall(r"^\| (`(?:marc_env|agents)/.*?) \|", page, re.MULTILINE):
+        paths = re.findall("`(.*?)`", row)
+        order += [path.removesuffix(".py").strip("/").replace("/", ".") for path in paths]
+    assert sorted(order) == sorted({part(name) for name in FILES if "." in name})
+    for name in FILES.keys() - {"marc_env", "agents"}:
+        for needed in GRAPH[name] - {"marc_env", "agents"}:
+            assert order.index(part(needed)) <= order.index(part(name)), (name, needed)
+
+
+def test_the_environment_stands_alone_and_no_part_of_it_imports_the_log_importer():
     for name, needed in GRAPH.items():
-        parts[part(name)] |= set(map(part, needed)) - {part(name)}
-    assert set(graphlib.TopologicalSorter(parts).static_order()) == set(parts)
-    assert not [n for n in parts if n.startswith("marc_env") and "agents" in " ".join(parts[n])]
+        if name.startswith("marc_env.") and part(name) != "marc_env.logs":
+            assert not [each for each in needed if each.startswith(("agents", "marc_env.logs"))]
 
 
-def test_the_page_names_every_part_and_no_other():
-    page = (ROOT / "docs/architecture.md").read_text("utf-8")
-    rows = re.findall(r"^\| (`.*?) \|", page, re.MULTILINE)
-    named = {name.rstrip("/") for row in rows for name in re.findall("`(.*?)`", row)}
-    assert named == {name.split(".")[1] for name in FILES if "." in name}
+def test_only_the_legacy_modules_know_of_old_releases_and_paths():
+    for name, path in FILES.items():
+        text = path.read_text("utf-8")
+        if not name.endswith(".legacy"):
+            assert not re.search(r"(?i)releases? \d|format 1", text), name
+            assert not [old for old in MOVED if f"from {old} import" in text], name

@@ -1,8 +1,11 @@
 """Programs written against earlier releases keep working, and what they stored opens whole."""
 
+import importlib
 import json
 import pkgutil
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import gymnasium as gym
@@ -14,10 +17,11 @@ from gymnasium.envs.registration import EnvSpec
 from stable_baselines3 import PPO
 
 from agents import Protocol, TrainSettings, evaluate, load, resume
-from agents.experiments.cells import Cell
 from agents.experiments.entrants import Learner
+from agents.experiments.jobs import Job
 from agents.experiments.manifest import record_settings
 from marc_env import load_scenario, make_scenario
+from marc_env.legacy import MOVED
 
 V1 = Path(__file__).parent / "fixtures" / "v1"
 V02 = V1.with_name("v1-0.2")
@@ -64,6 +68,16 @@ def test_modules_that_have_moved_import_from_their_old_place():
     from agents.pictures import agent
 
     assert (reproduce, save_gif) == (figures.reproduce, agent.save_gif)
+    assert all(importlib.import_module(old).__name__ == old for old in MOVED)
+
+
+def test_an_old_path_can_be_the_first_import_or_an_attribute():
+    code = (
+        "import agents.formatting, agents.scoring.evaluation, marc_env;"
+        "print(marc_env.layout.Layout(3).links);"
+        "print(agents.scoring.evaluation.evaluate is agents.evaluate)"
+    )
+    assert subprocess.check_output([sys.executable, "-W", "error", "-c", code]) == b"7\nTrue\n"
 
 
 @RELEASES
@@ -184,7 +198,7 @@ def test_a_sweep_restarts_and_takes_another_value(copy, marc):
 def test_a_benchmark_that_never_reached_its_scorer_keeps_the_recorded_network(copy):
     folder, cell = copy("benchmark"), make_scenario("SlowFading-v0")
     shutil.rmtree(folder / "cells/SlowFading-v0/scorer")
-    planned = Cell("SlowFading-v0", cell, Protocol(), Learner("scorer", TrainSettings()), 0)
+    planned = Job("SlowFading-v0", cell, Protocol(), Learner("scorer", TrainSettings()), 0)
     for _ in range(2):
         (kept,) = record_settings(folder, [planned])
         assert kept.entrant.settings.resolved()["hyperparameters"]["hidden"] == 8

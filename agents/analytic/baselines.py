@@ -4,10 +4,10 @@ import numpy as np
 
 from agents.analytic.priced import MostDelivered
 from agents.base import Agent, Array
-from agents.seeds import stream
+from agents.support.seeds import stream
 from marc_env import Scenario
-from marc_env.actions import DIRECT, STORE
-from marc_env.observation import decode, masks_from
+from marc_env.cell.actions import DIRECT, STORE
+from marc_env.envs.observation import decode, masks_from
 from marc_env.theory.bellman import greedy_actions
 from marc_env.theory.dual import EDGE
 from marc_env.theory.options import shortlist

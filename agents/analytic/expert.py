@@ -7,9 +7,9 @@ import numpy as np
 
 from agents.base import Agent, Array
 from marc_env import InputError, Scenario
+from marc_env.envs.observation import read
 from marc_env.errors import real
-from marc_env.keywords import as_list
-from marc_env.observation import read
+from marc_env.scenario.keywords import as_list
 from marc_env.theory.dual import EDGE, best_at, worth_of
 from marc_env.theory.multiplier import LambdaSolution, solve_lambda
 from marc_env.theory.options import Options

@@ -4,7 +4,7 @@ import numpy as np
 
 from agents.base import Agent, Array, slots_left
 from marc_env import Scenario
-from marc_env.observation import decode
+from marc_env.envs.observation import decode
 from marc_env.theory.bellman import greedy_actions
 from marc_env.theory.fitting import fit_value
 from marc_env.theory.options import shortlist

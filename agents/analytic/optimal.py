@@ -7,7 +7,7 @@ import numpy as np
 from agents.analytic.expert import LambdaPolicy
 from agents.base import Agent, Array, slots_left
 from marc_env import Scenario
-from marc_env.observation import decode
+from marc_env.envs.observation import decode
 from marc_env.theory import coverage
 from marc_env.theory.bellman import greedy_actions
 from marc_env.theory.posterior import expected_options

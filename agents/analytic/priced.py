@@ -6,11 +6,11 @@ import numpy as np
 
 from agents.base import Agent, Array
 from marc_env import InputError, Scenario
-from marc_env.actions import DIRECT, FORWARD, STORE
-from marc_env.layout import Observation, capacity
-from marc_env.observation import read
-from marc_env.outcomes import Outcomes, batch_limit, outcomes
-from marc_env.rates import eligibility
+from marc_env.cell.actions import DIRECT, FORWARD, STORE
+from marc_env.cell.layout import Observation, capacity
+from marc_env.envs.observation import read
+from marc_env.rules.action_outcomes import Outcomes, batch_limit, outcomes
+from marc_env.rules.action_rates import eligibility
 
 # Float32 sums of the same bits in another order differ by about this much.
 _TIE = 1e-5

@@ -9,10 +9,10 @@ import numpy as np
 from agents.analytic.expert import follow_lambda
 from agents.base import Agent, Array
 from marc_env import InputError, Scenario
-from marc_env.cache import cached
-from marc_env.observation import decode
-from marc_env.rates import action_rates
+from marc_env.envs.observation import decode
+from marc_env.rules.action_rates import action_rates
 from marc_env.theory import coverage
+from marc_env.theory.cache import cached
 from marc_env.theory.multiplier import LambdaSolution, solve_options
 from marc_env.theory.options import Options, from_rates
 from marc_env.theory.sampling import PARTS, observed_slots

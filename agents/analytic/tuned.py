@@ -8,14 +8,14 @@ from scipy.special import expit, logit
 
 from agents.analytic.priced import TablePolicy, rate_scale
 from agents.base import Array
-from agents.seeds import stream
+from agents.support.seeds import stream
 from marc_env import MarcVectorEnv, Scenario, solve_lambda
-from marc_env.actions import STORE
-from marc_env.cache import cached
+from marc_env.cell.actions import STORE
+from marc_env.cell.layout import Links, Observation, capacity
+from marc_env.envs.feed import Feed
 from marc_env.errors import whole
-from marc_env.feed import Feed
-from marc_env.layout import Links, Observation, capacity
-from marc_env.outcomes import Outcomes, table_size
+from marc_env.rules.action_outcomes import Outcomes, table_size
+from marc_env.theory.cache import cached
 
 # The cross-entropy search: candidates a round, the share that the next round is drawn around, and
 # the share of its spread that it keeps, without which it settles before the noise has averaged out.

@@ -6,14 +6,14 @@ from typing import Annotated, Any
 import typer
 
 from agents.cli import flags
-from agents.cli.cells import AGENT_HELP, CellFlags, conclude
+from agents.cli.jobs import AGENT_HELP, JobFlags, conclude
 
 
 @flags.with_scenario_flags
-@flags.with_fields_of(CellFlags, "cells")
+@flags.with_fields_of(JobFlags, "work")
 def benchmark(
     changes: dict[str, Any],
-    cells: CellFlags,
+    work: JobFlags,
     env: Annotated[
         list[str] | None,
         typer.Option(
@@ -37,9 +37,9 @@ def benchmark(
     from agents.learned.settings import DEFAULT_ALGO
     from agents.report.scores import BRIEF, score_tables, summary_notes
     from marc_env import SCENARIOS, InputError, load_scenario, make_scenario
-    from marc_env.registration import DEFAULT_ID, full_id
+    from marc_env.scenario.registration import DEFAULT_ID, full_id
 
-    names = env or [DEFAULT_ID] * (not scenario)
+    names = env or ([] if scenario else [DEFAULT_ID])
     ids = [each for name in names for each in (SCENARIOS if name == "all" else [name])]
     mark = " (changed)" if changes else ""
     scenarios = {
@@ -49,8 +49,8 @@ def benchmark(
         if file.stem in scenarios:
             raise InputError(f"two scenarios would be named {file.stem!r}: rename {file}")
         scenarios[file.stem] = load_scenario(file, **changes)
-    entrants = cells.entrants(agent or [DEFAULT_ALGO] * (not cells.learner))
-    with cells.running("benchmark", scenarios, entrants) as options:
+    entrants = work.entrants(agent or ([] if work.learner else [DEFAULT_ALGO]))
+    with work.running("benchmark", scenarios, entrants) as options:
         summary = run_benchmark(scenarios, entrants, **options)
     for table in score_tables(summary["rows"], BRIEF, by_scenario=True, items=0):
         print_table(*table)

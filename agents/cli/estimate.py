@@ -4,11 +4,11 @@ from time import perf_counter
 
 from agents.analytic.catalogue import make_analytic, standard_agents
 from agents.cli.streams import tell
-from agents.progress import duration
 from agents.scoring.playing import episode_length, play
 from agents.scoring.protocol import Protocol
+from agents.support.progress import duration
 from marc_env import Scenario
-from marc_env.outcomes import table_size
+from marc_env.rules.action_outcomes import table_size
 
 # A step of the vector environment costs about as much as this many more episodes in it.
 _STEP_OVERHEAD = 200
@@ -39,7 +39,8 @@ def tell_scoring_time(
     play(agent, scenario, few, short, 0)
     agents = len(standard_agents(scenario)) + entrants
     seconds = (perf_counter() - start) * work / (short * step) * agents
+    counted = f"{episodes:,} episodes" if episodes > 1 else "1 episode"
     tell(
-        f"{label}Scoring {episodes:,} episode{'s' * (episodes > 1)} of {slots:,} slots will take "
+        f"{label}Scoring {counted} of {slots:,} slots will take "
         f"roughly {duration(seconds)} on one core. Fewer --episodes or --slots take less."
     )

@@ -40,8 +40,8 @@ def evaluate(
     from agents.experiments.entrants import check_names, parse_entrants
     from agents.experiments.score import score_entrants
     from agents.scoring.protocol import Protocol, trace_rows
-    from agents.storage import require_new, write_json
-    from marc_env.text import as_path
+    from agents.support.storage import require_new, write_json
+    from marc_env.support.text import as_path
 
     if out is not None:
         require_new(out := as_path(out))

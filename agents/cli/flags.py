@@ -12,7 +12,7 @@ import typer
 from agents.cli.spelling import count, count_option, number, numbers
 from agents.learned.settings import RECIPES
 from marc_env import SCENARIOS, InputError, Scenario, load_scenario, make_scenario
-from marc_env.keywords import DECLARED
+from marc_env.scenario.keywords import DECLARED
 
 IDS = ", ".join(env_id.removeprefix("marc/") for env_id in SCENARIOS)
 LEARNERS = ", ".join(RECIPES)

@@ -11,8 +11,8 @@ from rich import progress
 from rich.console import Console
 
 from agents.cli.streams import encodable, tell
-from agents.progress import Report, as_lines
 from agents.report.table import FREE_WIDTH, Table
+from agents.support.progress import Report, as_lines
 
 
 def say(text: str = "") -> None:

@@ -43,7 +43,7 @@ def render(
     from agents.experiments.entrants import parse_entrants
     from agents.pictures.agent import check_picture_path, save_gif, save_policy_plot
     from marc_env import InputError
-    from marc_env.text import as_path
+    from marc_env.support.text import as_path
 
     path = as_path(out or ("policy.png" if policy else "marc.gif"))
     check_picture_path(path, policy)

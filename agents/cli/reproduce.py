@@ -18,7 +18,7 @@ def reproduce(
 ) -> None:
     from agents.cli.output import progress_bars, say
     from agents.paper import figures
-    from agents.storage import output_folder
+    from agents.support.storage import output_folder
 
     with output_folder(out, "paper") as folder, progress_bars() as report:
         names = figures.reproduce(folder, points, slots, seed, report)

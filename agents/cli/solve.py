@@ -26,7 +26,7 @@ def solve(
 ) -> None:
     from agents.cli.output import progress_bars, say
     from marc_env import solve_lambda, solve_programme
-    from marc_env.keywords import as_list
+    from marc_env.scenario.keywords import as_list
     from marc_env.theory import coverage
     from marc_env.theory.multiplier import dual_is_bound
     from marc_env.theory.programme import is_exact
@@ -42,7 +42,7 @@ def solve(
 
     value = f"{solution.throughput:.4f} ±{margin_of(solution.error):.4f} bits/slot"
     shares = (f"A{mode} {share:.1%}" for mode, share in enumerate(solution.mode_shares, start=1))
-    size = f"M={cell.users}, " + f"{cell.relays} relays, " * (cell.relays > 1)
+    size = f"M={cell.users}, {cell.relays} relays, " if cell.relays > 1 else f"M={cell.users}, "
     lines = {"cell": f"{size}K={cell.k_relay},{cell.k_base}: {len(cell.actions):,} actions"}
     if cell.deadline:
         lines["solved"] = "without the deadline, for users who always have bits"
@@ -64,7 +64,7 @@ def solve(
     lines["departures"] = f"{each(solution.departures)} bits/slot"
     ends = zip(as_list(solution.lam), as_list(solution.imbalance), strict=True)
     for relay, (lam, excess) in enumerate(ends, start=1):
-        name = f"R{relay} " * (cell.relays > 1)
+        name = f"R{relay} " if cell.relays > 1 else ""
         if lam == -1:
             lines[f"{name}at -1"] = f"the relay could forward {abs(excess):.4f} bits/slot more"
         if lam == 0:
@@ -74,7 +74,10 @@ def solve(
     if buffer and (others := coverage.beyond(cell, coverage.PAPER)):
         lines[buffer[2:]] = f"not solved: the programme does not cover {' or '.join(others)}"
         buffer = ""
-    for slots in [None] * bool(buffer) + [horizon] * (horizon is not None):
+    lengths: list[int | None] = [None] if buffer else []
+    if horizon is not None:
+        lengths.append(horizon)
+    for slots in lengths:
         title = ("long run" if slots is None else f"{slots:,} slots") + buffer
         with progress_bars() as report:
             report(f"Solving ({title})", 0, 1)

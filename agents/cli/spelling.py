@@ -67,7 +67,7 @@ def join_lists(words: Sequence[str], flags: Collection[str]) -> list[str]:
         flag, _, first = word.partition("=")
         if flag in flags:
             more = list(itertools.takewhile(numeric, rest))
-            values = [first] * bool(first) + more
+            values = [first, *more] if first else more
             # One word of numbers and then a path are a list and a run folder with a name like 7.
             if values and not (len(values) == 2 and os.path.lexists(values[1])):
                 word, rest = f"{flag}={' '.join(values)}", rest[len(more) :]

@@ -7,7 +7,7 @@ from typing import Any
 from agents.experiments.entrants import StoredRun
 from agents.learned.model_file import ModelFile
 from agents.learned.run_folder import RunFolder
-from agents.records import from_description
+from agents.support.records import from_description
 from marc_env import InputError, Scenario
 
 

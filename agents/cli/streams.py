@@ -9,6 +9,8 @@ import sys
 import warnings
 from collections.abc import Iterator
 
+from agents.report.text import printable
+
 _HANDLER = "marc-stand-ins"
 _STAND_INS = {"†": "*", "±": "+/-", "–": "-", "−": "-", "×": "x", "…": "...", "λ": "lambda"}
 
@@ -42,11 +44,12 @@ def plain_streams() -> Iterator[None]:
 
     @functools.cache
     def once(text: str) -> None:
-        tell("".join(sign if sign.isprintable() else " " for sign in " ".join(text.split())))
+        tell(printable(" ".join(text.split())))
 
     class Notes(logging.Handler):
         def emit(self, record: logging.LogRecord) -> None:
-            once("Warning: " * (record.levelno >= logging.WARNING) + record.getMessage())
+            text = record.getMessage()
+            once(f"Warning: {text}" if record.levelno >= logging.WARNING else text)
 
     logger, notes = logging.getLogger("marc_env"), Notes()
     with warnings.catch_warnings(), contextlib.ExitStack() as undo:

@@ -8,19 +8,19 @@ from typing import Annotated, Any
 import typer
 
 from agents.cli import flags
-from agents.cli.cells import AGENT_HELP, CellFlags, conclude
+from agents.cli.jobs import AGENT_HELP, JobFlags, conclude
 from agents.cli.spelling import numbers
 from marc_env import InputError, LimitError
-from marc_env.keywords import DECLARED
+from marc_env.scenario.keywords import DECLARED
 
 _LINK = re.compile(r"[URB\d]+", re.IGNORECASE)
 
 
 @flags.with_scenario_flags
-@flags.with_fields_of(CellFlags, "cells")
+@flags.with_fields_of(JobFlags, "work")
 def sweep(
     changes: dict[str, Any],
-    cells: CellFlags,
+    work: JobFlags,
     vary: Annotated[
         list[str],
         typer.Option(
@@ -50,8 +50,8 @@ def sweep(
     # The other flags may be valid only together with the key, as a packet size is with traffic.
     first = {key: values[0]} if key in NUMERIC else {}
     base = flags.scenario_from(env, scenario, changes | first)
-    entrants = cells.entrants(agent or [])
-    with cells.running("sweep", {f"Each value of {key}": base}, entrants) as options:
+    entrants = work.entrants(agent or [])
+    with work.running("sweep", {f"Each value of {key}": base}, entrants) as options:
         summary = run_sweep(base, key, values, entrants, log=log, **options)
     named = [row for row in summary["rows"] if row["agent"] in [e.name for e in entrants]]
     for table in score_tables(named or summary["rows"], BRIEF, by_scenario=True, items=0):

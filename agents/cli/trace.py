@@ -17,8 +17,6 @@ if TYPE_CHECKING:
     from marc_env.logs.importing import ImportedTrace
     from marc_env.logs.options import Options
 
-_TRAINING_SLOTS = 10  # training holds some out to score on
-
 
 def _option(metavar: str, help: str) -> Any:
     return typer.Option(metavar=metavar, help=help)
@@ -99,7 +97,7 @@ def trace(
 ) -> None:
     from marc_env import InputError
     from marc_env.logs.options import Options
-    from marc_env.text import as_path
+    from marc_env.support.text import as_path
 
     options = Options(
         **{field.name: context.params[field.name] for field in dataclasses.fields(Options)}
@@ -115,11 +113,12 @@ def trace(
 def _convert(files: list[Path], options: "Options", out: Path, plot: Path | None) -> None:
     from agents.cli.output import say
     from agents.report.text import printable
-    from agents.storage import atomic, require_new
+    from agents.scoring.protocol import FEWEST_ROWS
+    from agents.support.storage import atomic, require_new
     from marc_env import InputError, LimitError, import_trace
     from marc_env.errors import choice
     from marc_env.logs.importing import TooShort
-    from marc_env.text import MAX_FILE_BYTES
+    from marc_env.support.text import MAX_FILE_BYTES
 
     require_new(out)
     if out.suffix.lower() not in (".csv", ".txt", ""):
@@ -145,11 +144,11 @@ def _convert(files: list[Path], options: "Options", out: Path, plot: Path | None
             save_links(imported, plot)
     _report(imported)
     say(printable(f"Wrote {out} and {plot}" if plot else f"Wrote {out}"))
-    if len(imported.snr) >= _TRAINING_SLOTS:
+    if len(imported.snr) >= FEWEST_ROWS:
         say(printable(f"Train on it with: marc train --trace {_typed(out)}"))
     else:
         say(
-            f"It is too short to train on, which takes {_TRAINING_SLOTS} slots: change --slot or "
+            f"It is too short to train on, which takes {FEWEST_ROWS} slots: change --slot or "
             "--fill, or take a longer log."
         )
 

@@ -44,7 +44,7 @@ def train(
     from agents.learned.run_folder import RunFolder
     from agents.learned.settings import TrainSettings
     from agents.scoring.protocol import Protocol, split_trace
-    from agents.storage import output_folder
+    from agents.support.storage import output_folder
     from marc_env import InputError
 
     asked = flags.given(algo=algo, steps=steps, seed=seed, envs=envs, clock=clock, shaping=shaping)

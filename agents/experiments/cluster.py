@@ -1,4 +1,4 @@
-"""Running cells on the workers of a Dask scheduler."""
+"""Running jobs on the workers of a Dask scheduler."""
 
 import contextlib
 import logging
@@ -14,10 +14,10 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from agents.experiments.cells import RECORD, Cell
 from agents.experiments.executors import LocalExecutor, Outcome, freeze, pack
+from agents.experiments.jobs import RECORD, Job
 from agents.learned.run_folder import RunFolder
-from agents.storage import atomic
+from agents.support.storage import atomic
 from marc_env import InputError
 
 # Often enough to show in a log's last lines, and seldom enough not to fill it.
@@ -25,8 +25,8 @@ _REMINDER_SECONDS = 300
 # Dask's own 30 is a long wait to learn of a mistyped address.
 _CONNECT_SECONDS = 10
 
-# A Dask worker runs its cells in one child process, so that a cell cannot kill the worker. The
-# child is kept for a benchmark's next cell, as its imports take seconds, but not for another
+# A Dask worker runs its jobs in one child process, so that a job cannot kill the worker. The
+# child is kept for a benchmark's next job, as its imports take seconds, but not for another
 # benchmark, as it holds the user's modules. The worker's threads take turns.
 _children: dict[str, LocalExecutor] = {}
 _ONE_AT_A_TIME = threading.Lock()
@@ -39,7 +39,7 @@ def _child_for(benchmark: str) -> LocalExecutor:
 
 
 def _run_remotely(benchmark: str, packed: bytes, *bulk: bytes) -> str | dict[str, bytes]:
-    """The files of the cell's folder, with its copy of the trace left empty; or a traceback."""
+    """The files of the job's folder, with its copy of the trace left empty; or a traceback."""
     with _ONE_AT_A_TIME, tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         error = _child_for(benchmark).run_packed(packed, bulk, folder)
@@ -48,7 +48,7 @@ def _run_remotely(benchmark: str, packed: bytes, *bulk: bytes) -> str | dict[str
 
 
 class DaskExecutor:
-    """Sends cells as workers come free and gets their files back, so no disk need be shared."""
+    """Sends jobs as workers come free and gets their files back, so no disk need be shared."""
 
     def __init__(self, address: str) -> None:
         try:
@@ -66,27 +66,27 @@ class DaskExecutor:
         self._sent: dict[int, tuple[Any, Any]] = {}
         self._next_warning = 0.0
 
-    def run(self, cells: Sequence[Cell], out: Path) -> Iterator[Outcome]:
-        """Run the cells on the workers, and yield each once its files are below `out`."""
-        waiting = list(cells)
-        busy: dict[Any, Cell] = {}
+    def run(self, jobs: Sequence[Job], out: Path) -> Iterator[Outcome]:
+        """Run the jobs on the workers, and yield each once its files are below `out`."""
+        waiting = list(jobs)
+        busy: dict[Any, Job] = {}
         ended: queue.SimpleQueue[Any] = queue.SimpleQueue()
         while waiting or busy:
-            # One cell running and one ready. With no workers, two wait: an adaptive cluster grows.
+            # One job running and one ready. With no workers, two wait: an adaptive cluster grows.
             room = 2 * max(self._count_workers(), 1)
             while waiting and len(busy) < room:
-                cell = waiting.pop(0)
+                job = waiting.pop(0)
                 try:
-                    future = self._submit(cell)
+                    future = self._submit(job)
                 except Exception:
-                    yield cell, traceback.format_exc()
+                    yield job, traceback.format_exc()
                     continue
-                busy[future] = cell
+                busy[future] = job
                 future.add_done_callback(ended.put)
             with contextlib.suppress(queue.Empty):
                 future = ended.get(timeout=1)  # then count the workers again
-                cell = busy.pop(future)
-                yield cell, _collect(future, cell, out)
+                job = busy.pop(future)
+                yield job, _collect(future, job, out)
 
     def _count_workers(self) -> int:
         """Warns while there are none, and waits on: a batch queue may take hours to start one."""
@@ -94,7 +94,7 @@ class DaskExecutor:
             workers = len(self._client.nthreads())
         except Exception as error:  # Dask has no one type for a lost connection
             raise InputError(
-                f"the Dask scheduler at {self._address!r} no longer answers: finished cells are "
+                f"the Dask scheduler at {self._address!r} no longer answers: finished jobs are "
                 "kept, so start again with the same folder"
             ) from error
         if workers:
@@ -103,13 +103,13 @@ class DaskExecutor:
             self._next_warning = time.monotonic() + _REMINDER_SECONDS
             logging.getLogger(__name__).warning(
                 "The Dask scheduler at %s has no workers. Waiting for one; Ctrl-C stops, and "
-                "finished cells are kept.",
+                "finished jobs are kept.",
                 self._address,
             )
         return workers
 
-    def _submit(self, cell: Cell) -> Any:
-        packed, bulk = pack(cell)
+    def _submit(self, job: Job) -> Any:
+        packed, bulk = pack(job)
         for item in bulk:
             if id(item) not in self._sent:
                 # As a task, which the scheduler keeps: scattered data would die with its worker.
@@ -125,8 +125,8 @@ class DaskExecutor:
         self._client.close()
 
 
-def _collect(future: Any, cell: Cell, out: Path) -> str | None:
-    """Store the files of a cell that has ended, or give its error."""
+def _collect(future: Any, job: Job, out: Path) -> str | None:
+    """Store the files of a job that has ended, or give its error."""
     try:
         files = future.result()
     except Exception as error:  # its workers kept dying, or the scheduler went away
@@ -136,14 +136,14 @@ def _collect(future: Any, cell: Cell, out: Path) -> str | None:
         return files
     if (trace := RunFolder(out).trace.name) in files:
         with tempfile.TemporaryDirectory() as scratch:
-            RunFolder(scratch).create(cell.scenario, {})
+            RunFolder(scratch).create(job.scenario, {})
             files[trace] = RunFolder(scratch).trace.read_bytes()
-    _store(files, out / cell.folder)
+    _store(files, out / job.folder)
     return None
 
 
 def _store(files: dict[str, bytes], folder: Path) -> None:
-    """Put a finished cell in place of whatever an interrupted attempt left."""
+    """Put a finished job in place of whatever an interrupted attempt left."""
     shutil.rmtree(folder, ignore_errors=True)
     for name in sorted(files, key=lambda name: (name == RECORD, name == "config.json")):
         with atomic(folder / Path(name).name) as temporary:

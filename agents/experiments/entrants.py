@@ -22,9 +22,9 @@ from agents.learned.settings import DEFAULT_ALGO, MAX_STEPS, RECIPES, TrainSetti
 from agents.scoring.predictor import predictor, require_fit, sees_clock
 from marc_env import InputError, Scenario
 from marc_env.errors import choice, whole
-from marc_env.fingerprint import Fingerprint, fingerprint
-from marc_env.plugins import call_factory, import_factory, source_digest
-from marc_env.text import as_path, read_bytes
+from marc_env.support.fingerprint import Fingerprint, fingerprint
+from marc_env.support.plugins import call_factory, import_factory, source_digest
+from marc_env.support.text import as_path, read_bytes
 
 MAX_NAME = 200
 # Users may give these names to agents and run folders of their own, where no table has ours.

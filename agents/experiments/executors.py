@@ -1,4 +1,4 @@
-"""Running cells in local processes."""
+"""Running jobs in local processes."""
 
 import contextlib
 import io
@@ -17,24 +17,24 @@ from typing import Any
 
 import cloudpickle
 
-from agents.experiments.cells import Cell
 from agents.experiments.entrants import Given, StoredRun, UsersCode
+from agents.experiments.jobs import Job
 from agents.experiments.users_modules import restore, snapshot
 from marc_env.channels.protocol import Checked
-from marc_env.plugins import is_users, unwrapped
+from marc_env.support.plugins import is_users, unwrapped
 
-# A cell, and the traceback of its failure or None.
-Outcome = tuple[Cell, str | None]
+# A job, and the traceback of its failure or None.
+Outcome = tuple[Job, str | None]
 
 
-def pack(cell: Cell) -> tuple[bytes, list[Any]]:
-    """A cell as bytes, and the bulk that those leave out: its trace and its stored model.
+def pack(job: Job) -> tuple[bytes, list[Any]]:
+    """A job as bytes, and the bulk that those leave out: its trace and its stored model.
 
-    A user's module that is not installed travels with the cell. Snapshots of those that it
+    A user's module that is not installed travels with the job. Snapshots of those that it
     imports go before it.
     """
-    model = cell.entrant.model if isinstance(cell.entrant, StoredRun) else None
-    bulk = [item for item in (cell.scenario.trace, model) if item is not None]
+    model = job.entrant.model if isinstance(job.entrant, StoredRun) else None
+    bulk = [item for item in (job.scenario.trace, model) if item is not None]
     places = {id(item): place for place, item in enumerate(bulk)}
 
     class Packer(cloudpickle.Pickler):
@@ -43,14 +43,14 @@ def pack(cell: Cell) -> tuple[bytes, list[Any]]:
 
     own: list[Any] = []
     files: dict[str, str] = {}
-    if isinstance(channel := cell.scenario.channel_model, Checked):
+    if isinstance(channel := job.scenario.channel_model, Checked):
         own.append(channel.model)
         files |= channel.code.files if channel.code else {}
-    if isinstance(cell.entrant, UsersCode):
-        own.append(cell.entrant.function)
-        files |= cell.entrant.code.files
-    if isinstance(cell.entrant, Given):
-        own.append(type(cell.entrant.agent))
+    if isinstance(job.entrant, UsersCode):
+        own.append(job.entrant.function)
+        files |= job.entrant.code.files
+    if isinstance(job.entrant, Given):
+        own.append(type(job.entrant.agent))
     travelling = {getattr(unwrapped(item), "__module__", None) or "builtins" for item in own}
     snapshots = [snapshot(name, file) for name, file in files.items()]
     packed = io.BytesIO()
@@ -60,7 +60,7 @@ def pack(cell: Cell) -> tuple[bytes, list[Any]]:
             if is_users(sys.modules.get(name)):
                 cloudpickle.register_pickle_by_value(sys.modules[name])
                 stack.callback(cloudpickle.unregister_pickle_by_value, sys.modules[name])
-        Packer(packed).dump(cell)
+        Packer(packed).dump(job)
     pickle.dump([each for each in snapshots if each.name in travelling], packed)
     return packed.getvalue(), bulk
 
@@ -80,11 +80,11 @@ def _attempt(packed: bytes, bulk: Sequence[bytes], folder: Path) -> str | None:
         stream = io.BytesIO(packed)
         for imported in pickle.load(stream):
             restore(imported)
-        cell = Unpacker(stream).load()
+        job = Unpacker(stream).load()
         for travelled in pickle.load(stream):
             if travelled.name in sys.modules:  # a part that pickles by name has imported it as well
                 restore(travelled)
-        cell.run(folder)
+        job.run(folder)
     except (Exception, SystemExit):
         return traceback.format_exc()
     return None
@@ -106,30 +106,30 @@ def _serve(pipe: Connection) -> None:
 
 
 class LocalExecutor:
-    """Up to `jobs` worker processes. Unlike in a process pool, one that dies costs one cell."""
+    """Up to `jobs` worker processes. Unlike in a process pool, one that dies costs one job."""
 
     def __init__(self, jobs: int) -> None:
         self._jobs = jobs
         self._workers: dict[Any, Any] = {}
 
-    def run(self, cells: Sequence[Cell], out: Path) -> Iterator[Outcome]:
-        """Run the cells into their folders below `out`, and yield each as it ends."""
-        waiting = list(cells)
-        busy: dict[Any, Cell] = {}
+    def run(self, jobs: Sequence[Job], out: Path) -> Iterator[Outcome]:
+        """Run the jobs into their folders below `out`, and yield each as it ends."""
+        waiting = list(jobs)
+        busy: dict[Any, Job] = {}
         while waiting or busy:
             while waiting and len(busy) < self._jobs:
-                cell = waiting.pop(0)
+                job = waiting.pop(0)
                 try:
-                    packed, bulk = pack(cell)
+                    packed, bulk = pack(job)
                 except Exception:
-                    yield cell, traceback.format_exc()
+                    yield job, traceback.format_exc()
                     continue
-                busy[self._send(packed, [*map(freeze, bulk)], out / cell.folder, busy)] = cell
+                busy[self._send(packed, [*map(freeze, bulk)], out / job.folder, busy)] = job
             for pipe in wait(list(busy)) if busy else []:
                 yield busy.pop(pipe), self._answer(pipe)
 
     def run_packed(self, packed: bytes, bulk: Sequence[bytes], folder: Path) -> str | None:
-        """Run one packed cell into `folder`, and give its error if it fails."""
+        """Run one packed job into `folder`, and give its error if it fails."""
         return self._answer(self._send(packed, bulk, folder))
 
     def _send(

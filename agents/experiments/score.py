@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any
 
 from agents.experiments.entrants import Entrant, Given, as_entrant, as_entrants, check_names
-from agents.progress import Report, silent
 from agents.report.card import Scorecard
 from agents.scoring.playing import Evaluation, episode_length, play
 from agents.scoring.protocol import Protocol
@@ -13,7 +12,8 @@ from agents.scoring.scorecard import scorecard
 from agents.scoring.setting import OF_THE_MODEL, Setting, setting_of
 from agents.scoring.wrappers import layers
 from agents.scoring.yardstick import measure
-from agents.seeds import Purpose
+from agents.support.progress import Report, silent
+from agents.support.seeds import Purpose
 from marc_env import Scenario
 
 

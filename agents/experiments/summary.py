@@ -7,20 +7,20 @@ from typing import Any
 import numpy as np
 
 from agents import legacy
-from agents.experiments.cells import Cell
 from agents.experiments.entrants import Entrant
-from agents.records import library_versions
+from agents.experiments.jobs import Job
 from agents.scoring.playing import Evaluation
 from agents.scoring.protocol import split_trace
 from agents.scoring.result import Entry, Result, Row, is_bounded
 from agents.scoring.statistics import Interval, interquartile_mean, widened
 from agents.scoring.yardstick import Yardstick
+from agents.support.records import library_versions
 
 Record = dict[str, Any]  # what a finished job stored
 
 
 def summarise(
-    records: Sequence[tuple[Cell, Record]], failures: list[dict[str, str]]
+    records: Sequence[tuple[Job, Record]], failures: list[dict[str, str]]
 ) -> dict[str, Any]:
     """Rows by scenario and agent, and each agent's interquartile mean across the scenarios."""
     runs: dict[str, dict[str, list[Record]]] = defaultdict(lambda: defaultdict(list))
@@ -61,7 +61,7 @@ def summarise(
     }
 
 
-def _entry(job: Cell, entrant: Entrant, runs: list[Record]) -> Entry:
+def _entry(job: Job, entrant: Entrant, runs: list[Record]) -> Entry:
     return Entry(
         entrant.name,
         [Evaluation(**run["evaluation"]) for run in runs],
@@ -107,7 +107,7 @@ def _version_notes(records: list[Record]) -> list[str]:
         for pair in {pair for each in _versions(record) for pair in each.items()}
     )
     others = [
-        f"{library} {version} in {count} of {len(records)} cells (now {now[library]})"
+        f"{library} {version} in {count} of {len(records)} jobs (now {now[library]})"
         for (library, version), count in sorted(used.items())
         if version != now.get(library, version)
     ]

@@ -14,11 +14,11 @@ from agents.report import plotting
 from agents.report.text import for_spreadsheet
 from agents.scoring.measures import MEASURES
 from agents.scoring.setting import setting_of
-from agents.storage import write_text
+from agents.support.storage import write_text
 from marc_env import InputError, Scenario
 from marc_env.errors import choice, real, whole
-from marc_env.keywords import DECLARED
-from marc_env.text import as_path
+from marc_env.scenario.keywords import DECLARED
+from marc_env.support.text import as_path
 
 MAX_POINTS = 500
 # Those that one number can set. Gains are varied one link at a time, by the link's name, and

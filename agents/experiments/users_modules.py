@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import cloudpickle
 
 from marc_env import InputError, InputWarning
-from marc_env.fingerprint import file_digest, members, own_digest
+from marc_env.support.fingerprint import file_digest, members, own_digest
 
 # A member of a module, or of one of its classes or functions.
 Place = tuple[str, ...]

@@ -1,1 +1,1 @@
-"""Stable-Baselines3 learners: their environment, networks, settings and run folders."""
+"""A training run: its settings, its model, its curves, and its folder."""

@@ -7,18 +7,18 @@ import numpy as np
 from gymnasium import spaces
 
 from agents.base import Agent, Array, slots_left, with_clock
-from agents.learned.informed import InformedPolicy
 from agents.learned.model_file import ModelFile
 from agents.learned.models import borrowed_generator, rebuild_model, told, typical_observations
-from agents.learned.prices import PricePolicy
 from agents.learned.run_folder import RunFolder, model_file
-from agents.records import from_description, rules_from, same_channel
+from agents.sb3.informed import InformedPolicy
+from agents.sb3.prices import PricePolicy
 from agents.scoring.setting import setting_of
-from agents.turns import global_generators
+from agents.support.records import from_description, rules_from, same_channel
+from agents.support.turns import global_generators
 from marc_env import InputError, Scenario
+from marc_env.envs.observation import HIGH, masks_from
 from marc_env.errors import whole
-from marc_env.observation import HIGH, masks_from
-from marc_env.text import read_bytes
+from marc_env.support.text import read_bytes
 
 _CHUNK_ACTIONS = 500_000
 

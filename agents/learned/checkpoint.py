@@ -11,11 +11,12 @@ import cloudpickle
 import numpy as np
 import torch
 
+from agents import legacy
 from agents.learned.event_log import EVENT_PREFIX
 from agents.learned.model_file import cause
 from agents.learned.models import open_model
 from agents.learned.run_folder import RunFolder
-from agents.storage import atomic
+from agents.support.storage import atomic
 from marc_env import InputError, Scenario
 
 _ENTRY = "resume.pickle"
@@ -82,7 +83,7 @@ def _read_state(path: Path, scenario: Scenario) -> dict[str, Any]:
         with zipfile.ZipFile(path) as archive:
             reader = _Unpickler(io.BytesIO(archive.read(_ENTRY)))
         reader.scenario = scenario
-        return reader.load()
+        return legacy.checkpoint(reader.load())
     except Exception as error:  # zipfile and pickle raise many kinds
         raise InputError(f"{path} is damaged, or cannot be read here: {cause(error)}") from error
 

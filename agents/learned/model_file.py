@@ -7,6 +7,7 @@ import zipfile
 from dataclasses import dataclass
 from typing import Any
 
+from agents import legacy
 from agents.learned.settings import HYPERPARAMETERS, NETWORK_SIZES, TrainSettings
 from marc_env import InputError, LimitError
 from marc_env.errors import whole
@@ -81,15 +82,7 @@ def read_entry(content: bytes, entry: str, name: str) -> bytes:
 
 
 def _settings(data: dict[str, Any]) -> dict[str, Any]:
-    """SB3 writes plain values as they are, and pickles the rest beside a text of their fields."""
-    marc = data["marc"]
-    given = marc.get("hyperparameters")
-    if given is None:  # format 1 left them to SB3
-        given = {
-            key: data[key] for key in HYPERPARAMETERS if isinstance(data.get(key), int | float)
-        }
-        given |= {key: x for key, x in data["policy_kwargs"].items() if key in NETWORK_SIZES}
-        given["learning_rate"] = float(data["learning_rate"]["start"])
+    marc, given = data["marc"], legacy.hyperparameters(data, (*HYPERPARAMETERS, *NETWORK_SIZES))
     clock = marc["horizon"] is not None
     stored = {
         "algo": marc["algo"],

@@ -17,21 +17,21 @@ from stable_baselines3.common.vec_env import VecEnv
 from threadpoolctl import threadpool_limits
 
 from agents.base import Array
-from agents.learned.aids import Clock, ExcessReward, with_clock_space
-from agents.learned.copies import CopiesBuffer
-from agents.learned.informed import InformedPolicy
 from agents.learned.model_file import ModelFile, cause, read_entry
-from agents.learned.prices import PricePolicy
-from agents.learned.scorer import ScorerPolicy, rules_of
 from agents.learned.settings import HYPERPARAMETERS, RECIPES
-from agents.learned.vec_env import MarcVecEnv
-from agents.records import describe, rules_from
-from agents.turns import global_generators
+from agents.sb3.aids import Clock, ExcessReward, with_clock_space
+from agents.sb3.copies import CopiesBuffer
+from agents.sb3.informed import InformedPolicy
+from agents.sb3.prices import PricePolicy
+from agents.sb3.scorer import ScorerPolicy, rules_of
+from agents.sb3.vec_env import MarcVecEnv
+from agents.support.records import describe, rules_from
+from agents.support.turns import global_generators
 from marc_env import InputError, LimitError, MarcVectorEnv, Scenario
+from marc_env.envs.observation import action_space, observation_space
 from marc_env.errors import choice, whole
-from marc_env.observation import action_space, observation_space
-from marc_env.outcomes import table_size
-from marc_env.text import read_bytes
+from marc_env.rules.action_outcomes import table_size
+from marc_env.support.text import read_bytes
 from marc_env.theory import coverage
 from marc_env.theory.sampling import observed_slots
 

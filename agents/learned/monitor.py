@@ -20,11 +20,11 @@ from agents.learned.curves import (
 )
 from agents.learned.models import require_finite
 from agents.learned.run_folder import RunFolder
-from agents.progress import Report
 from agents.report.scores import bound_note
 from agents.scoring.measures import Tally
 from agents.scoring.result import Result
 from agents.scoring.yardstick import Yardstick
+from agents.support.progress import Report
 from marc_env import Scenario
 
 CHECKPOINT_SECONDS = 5.0

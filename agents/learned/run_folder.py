@@ -7,12 +7,20 @@ from typing import Any
 
 import numpy as np
 
+from agents import legacy
 from agents.learned.settings import TrainSettings
-from agents.records import describe, differences, from_description, library_versions
 from agents.scoring.protocol import Protocol, split_trace
-from agents.storage import PARTIAL, atomic, move_to_new, read_json, require_vacant, write_json
+from agents.support.records import describe, differences, from_description, library_versions
+from agents.support.storage import (
+    PARTIAL,
+    atomic,
+    move_to_new,
+    read_json,
+    require_vacant,
+    write_json,
+)
 from marc_env import InputError, Scenario
-from marc_env.text import as_path
+from marc_env.support.text import as_path
 
 
 def run_config(scenario: Scenario, settings: dict[str, Any], protocol: Protocol) -> dict[str, Any]:
@@ -90,6 +98,7 @@ class RunFolder:
         asked["hyperparameters"] = stored["training"]["hyperparameters"] | asked["hyperparameters"]
         protocol = Protocol(**stored["protocol"] | (scoring or {}))
         wanted = run_config(scenario, TrainSettings(**asked).resolved(), protocol)
+        stored["scenario"] = legacy.scenario(stored["scenario"], wanted["scenario"])
         if changed := differences({key: stored[key] for key in wanted}, wanted):
             raise InputError(f"{self.path} was started with other settings: {'; '.join(changed)}")
 

@@ -6,12 +6,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from agents.seeds import MAX_SEED
+from agents import legacy
+from agents.support.seeds import MAX_SEED
 from marc_env import InputError
 from marc_env.errors import choice, real, whole
 
 MAX_STEPS = 10**11
-DEFAULT_HIDDEN = 8
 
 
 @dataclass(frozen=True)
@@ -212,15 +212,12 @@ class TrainSettings:
 
     @classmethod
     def recorded(cls, stored: dict[str, Any]) -> "TrainSettings":
-        """The settings that a file records. A scorer without `copies` is a `ScorerPolicy`."""
-        return cls(**stored).preferring_hidden()
+        """The settings that a file records."""
+        return cls(**legacy.training(stored))
 
     def preferring_hidden(self) -> "TrainSettings":
         """With `ScorerPolicy` as the scorer's network, unless `copies` asks for the other."""
-        if self.algo != "scorer" or "copies" in self.hyperparameters:
-            return self
-        sized = {"hidden": DEFAULT_HIDDEN} | dict(self.hyperparameters)
-        return dataclasses.replace(self, hyperparameters=sized)
+        return self.recorded(vars(self))
 
 
 def _plain(value: Any) -> Any:

@@ -12,13 +12,13 @@ from agents.learned.models import build_model, one_thread, require_finite
 from agents.learned.monitor import History, Monitor
 from agents.learned.run_folder import RunFolder, run_config
 from agents.learned.settings import TrainSettings
-from agents.progress import Report, silent
 from agents.scoring.protocol import Protocol, split_trace, trace_rows
 from agents.scoring.result import Entry, Result
 from agents.scoring.scorecard import scorecard
 from agents.scoring.setting import setting_of
 from agents.scoring.yardstick import Yardstick, measure
-from agents.storage import atomic, locked, read_json, write_json
+from agents.support.progress import Report, silent
+from agents.support.storage import atomic, locked, read_json, write_json
 from marc_env import Scenario
 
 

@@ -7,10 +7,10 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from agents.paper import data as paper_data
-from agents.progress import Report, silent
 from agents.report import plotting
 from agents.scoring.playing import MAX_SLOTS
-from agents.storage import require_vacant, write_text
+from agents.support.progress import Report, silent
+from agents.support.storage import require_vacant, write_text
 from marc_env.errors import whole
 
 _THROUGHPUT = "Throughput (bits per symbol)"

@@ -12,16 +12,16 @@ from PIL import Image
 
 from agents.analytic.optimal import PlannerPolicy
 from agents.base import Array
-from agents.progress import Report, silent
 from agents.report import plotting
 from agents.scoring.predictor import predictor
-from agents.seeds import stream
-from agents.storage import atomic, require_new
+from agents.support.progress import Report, silent
+from agents.support.seeds import stream
+from agents.support.storage import atomic, require_new
 from marc_env import InputError, MarcEnv, Scenario
+from marc_env.cell.links import from_db
+from marc_env.envs.observation import masks_from
+from marc_env.envs.render import MODE_COLOURS, MODE_NAMES
 from marc_env.errors import choice, real, whole
-from marc_env.links import from_db
-from marc_env.observation import masks_from
-from marc_env.render import MODE_COLOURS, MODE_NAMES
 from marc_env.theory import coverage
 from marc_env.theory.sampling import observed_slots
 

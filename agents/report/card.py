@@ -8,11 +8,11 @@ from typing import Any
 from rich.console import Console
 
 from agents import legacy
-from agents.records import scenario_name
 from agents.report.scores import CARD, bound_note, column_notes, score_tables
 from agents.report.table import FREE_WIDTH, Table
 from agents.report.text import printable
 from agents.scoring.scorecard import rows_in
+from agents.support.records import scenario_name
 
 USERS_SHOWN = 8  # as many as fit a terminal
 

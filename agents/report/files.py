@@ -10,7 +10,7 @@ from agents.report.scores import FULL, Summary, overall_table, score_tables, sum
 from agents.report.table import Table
 from agents.report.text import for_latex, for_markdown, for_spreadsheet
 from agents.scoring.measures import MEASURES
-from agents.storage import write_json, write_text
+from agents.support.storage import write_json, write_text
 
 
 def write_report(folder: Path, summary: Summary) -> None:

@@ -11,7 +11,7 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from agents.report.text import printable
-from agents.storage import atomic
+from agents.support.storage import atomic
 
 # Okabe and Ito's palette, which readers with colour blindness can tell apart.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")

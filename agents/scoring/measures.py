@@ -11,7 +11,7 @@ import numpy as np
 
 from agents.base import Array
 from agents.scoring.statistics import ratio, ratio_margin
-from marc_env.actions import DIRECT, FORWARD, STORE
+from marc_env.cell.actions import DIRECT, FORWARD, STORE
 
 # By the names in `counts`, and "slots". The first axis is the episode.
 Sums = dict[str, Array]

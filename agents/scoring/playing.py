@@ -10,10 +10,10 @@ from agents.base import Array
 from agents.scoring.measures import MEASURES, Tally
 from agents.scoring.predictor import predictor, require_fit
 from agents.scoring.statistics import mean_interval
-from agents.seeds import Purpose, stream
+from agents.support.seeds import Purpose, stream
 from marc_env import MarcVectorEnv, Scenario
+from marc_env.envs.feed import Feed
 from marc_env.errors import whole
-from marc_env.feed import Feed
 
 MAX_EPISODES = 100_000
 MAX_SLOTS = 10_000_000

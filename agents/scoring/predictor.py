@@ -9,7 +9,7 @@ import numpy as np
 
 from agents.base import Agent, Array, slots_left, with_clock
 from agents.scoring.wrappers import clock_of, normaliser
-from agents.turns import global_generators
+from agents.support.turns import global_generators
 from marc_env import InputError, Scenario
 
 Predictor = Callable[[Array, Any, Array, Callable[[], Array]], tuple[Array, Any]]

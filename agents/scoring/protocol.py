@@ -15,10 +15,11 @@ from agents.scoring.playing import (
 )
 from marc_env import InputError, Scenario
 from marc_env.channels import Replay
+from marc_env.envs.vector import most_envs
 from marc_env.errors import whole
-from marc_env.vector import most_envs
 
 TRAINING_SHARE = 0.7
+FEWEST_ROWS = 10  # of a trace to train on, so that some can be held out
 
 _VALIDATION_EPISODES = 32
 
@@ -28,8 +29,10 @@ def trace_rows(scenario: Scenario) -> dict[str, Any]:
     if scenario.trace is None:
         return {}
     rows = len(scenario.trace)
-    if rows < 10:
-        raise InputError(f"the trace has {rows} rows: training needs 10, to hold some out")
+    if rows < FEWEST_ROWS:
+        raise InputError(
+            f"the trace has {rows} rows: training needs {FEWEST_ROWS}, to hold some out"
+        )
     cut = int(rows * TRAINING_SHARE)
     return {"trace_rows": {"trained": [0, cut], "scored": [cut, rows]}}
 

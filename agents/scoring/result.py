@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from agents.base import Array
-from agents.records import outline
 from agents.scoring.bounds import KINDS, Bound
 from agents.scoring.measures import MEASURES
 from agents.scoring.playing import Evaluation
@@ -24,6 +23,7 @@ from agents.scoring.statistics import (
     widened,
 )
 from agents.scoring.yardstick import OPTIMUM, Yardstick
+from agents.support.records import outline
 from marc_env import Scenario
 
 Row = dict[str, Any]

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from agents.records import library_versions
 from agents.scoring.measures import MEASURES
 from agents.scoring.playing import Evaluation
 from agents.scoring.result import Result, Row
+from agents.support.records import library_versions
 
 # What every scorecard has. Other measures are there if they apply to the scenario.
 _ALWAYS = (

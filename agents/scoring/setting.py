@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import gymnasium as gym
 
-from agents.records import outline, scenario_name
 from agents.scoring.protocol import Protocol
 from agents.scoring.wrappers import layers_of
+from agents.support.records import outline, scenario_name
 from marc_env import InputError, Scenario, load_scenario, make_scenario
 
 # Wrappers that change nothing that is scored. They go by name, so that none need be imported.

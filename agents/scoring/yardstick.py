@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from agents.analytic.catalogue import make_analytic, standard_agents
-from agents.progress import Report, silent
 from agents.scoring.bounds import Bound, best_of, kinds_for, tightest
 from agents.scoring.playing import Evaluation, episode_length
 from agents.scoring.protocol import Protocol
+from agents.support.progress import Report, silent
 from marc_env import Scenario
-from marc_env.cache import cached
+from marc_env.theory.cache import cached
 from marc_env.theory.linear import SolverError
 from marc_env.theory.multiplier import dual_is_bound, solve_lambda
 from marc_env.theory.programme import is_exact, solve_programme

@@ -3,9 +3,9 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from marc_env.channels.protocol import Draw
+from marc_env.support import Array
 
 
 class Fading:
@@ -16,9 +16,7 @@ class Fading:
     `rician_k` (K), `correlation` (ρ) and `accuracy` (a) hold one value per link.
     """
 
-    def __init__(
-        self, rician_k: NDArray[Any], correlation: NDArray[Any], accuracy: NDArray[Any]
-    ) -> None:
+    def __init__(self, rician_k: Array, correlation: Array, accuracy: Array) -> None:
         self.line_of_sight = np.sqrt(rician_k / (rician_k + 1)).astype(np.float32)
         # The standard deviation of each of the real and the imaginary part.
         self.scatter = np.sqrt(0.5 / (rician_k + 1)).astype(np.float32)
@@ -31,7 +29,7 @@ class Fading:
         self.plain = not (rician_k.any() or self.correlated or self.noisy)
 
     def draw(
-        self, rng: np.random.Generator, mean_snr: NDArray[Any], slots: int, envs: int, state: Any
+        self, rng: np.random.Generator, mean_snr: Array, slots: int, envs: int, state: Any
     ) -> Draw:
         if self.plain:
             return _rayleigh(rng, mean_snr, slots, envs, state)
@@ -46,7 +44,7 @@ class Fading:
         seen = self.accuracy * w[:, :2] + self.inaccuracy * w[:, 2:]
         return snr, mean * self.power(seen[:, 0], seen[:, 1]), state
 
-    def _correlate(self, w: NDArray[Any], before: NDArray[Any] | None) -> NDArray[Any]:
+    def _correlate(self, w: Array, before: Array | None) -> Array:
         """Turn noise into the process, in place. Returns its last slot."""
         # Flat rows of equal length: broadcasting in every slot would take most of the time.
         rows = w.reshape(len(w), -1)
@@ -61,14 +59,12 @@ class Fading:
             last = now
         return w[-1].copy()
 
-    def power(self, real: NDArray[Any], imag: NDArray[Any]) -> NDArray[Any]:
+    def power(self, real: Array, imag: Array) -> Array:
         """|h|² for standard normal `real` and `imag`, with the links on the last axis."""
         return (self.line_of_sight + self.scatter * real) ** 2 + (self.scatter * imag) ** 2
 
 
-def _rayleigh(
-    rng: np.random.Generator, mean_snr: NDArray[Any], slots: int, envs: int, state: Any
-) -> Draw:
+def _rayleigh(rng: np.random.Generator, mean_snr: Array, slots: int, envs: int, state: Any) -> Draw:
     """Exponential SNRs as −mean·ln(u): NumPy's vectorised logarithm beats its own sampler."""
     shape = (slots, envs, len(mean_snr))
     count = slots * envs * len(mean_snr)

@@ -7,10 +7,11 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+
+from marc_env.support import Array
 
 # A channel's `draw`, without `mean_snr`: (rng, slots, envs, state).
-Drawer = Callable[[np.random.Generator, int, int, Any], tuple[NDArray[Any], Any, Any]]
+Drawer = Callable[[np.random.Generator, int, int, Any], tuple[Array, Any, Any]]
 
 # Pasts that must not matter, as the slots of each call. Many environments show a rare draw, and
 # one with a long past shows a slow drift.
@@ -34,7 +35,7 @@ def dependence(draw: Drawer) -> str | None:
 def _state_matters(draw: Drawer, envs: int, pasts: list[tuple[int, ...]]) -> bool:
     """Whether the same random numbers give other SNRs after another past."""
 
-    def after(seed: int, past: tuple[int, ...]) -> tuple[NDArray[Any], float]:
+    def after(seed: int, past: tuple[int, ...]) -> tuple[Array, float]:
         rng, state = np.random.default_rng([1, seed]), None
         for slots in past:
             state = draw(rng, slots, envs, state)[2]

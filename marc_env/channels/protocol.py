@@ -7,13 +7,14 @@ from typing import Any, Protocol, Self, runtime_checkable
 import numpy as np
 from numpy.typing import NDArray
 
+from marc_env.cell.links import MAX_SNR
 from marc_env.channels.independence import dependence
 from marc_env.errors import InputError, shown
-from marc_env.fingerprint import Fingerprint, fingerprint
-from marc_env.links import MAX_SNR
-from marc_env.plugins import call_factory, import_factory, source_digest
+from marc_env.support import Array
+from marc_env.support.fingerprint import Fingerprint, fingerprint
+from marc_env.support.plugins import call_factory, import_factory, source_digest
 
-Draw = tuple[NDArray[Any], NDArray[Any] | None, Any]
+Draw = tuple[Array, Array | None, Any]
 
 
 @runtime_checkable
@@ -27,7 +28,7 @@ class Channel(Protocol):
     """
 
     def draw(
-        self, rng: np.random.Generator, mean_snr: NDArray[Any], slots: int, envs: int, state: Any
+        self, rng: np.random.Generator, mean_snr: Array, slots: int, envs: int, state: Any
     ) -> Draw:
         """The next `slots` slots of `envs` episodes, as `(snr, estimate, state)`.
 
@@ -50,7 +51,7 @@ class Checked:
     code: Fingerprint | None = None
     pin: str | None = None
 
-    def __init__(self, model: Any, mean_snr: NDArray[Any]) -> None:
+    def __init__(self, model: Any, mean_snr: Array) -> None:
         if isinstance(model, str):
             factory = import_factory(model)
             model, self.source = call_factory(model, factory), source_digest(factory)
@@ -67,14 +68,14 @@ class Checked:
         """What the model says of itself."""
         return bool(getattr(self.model, "independent", False))
 
-    def pinned(self, mean_snr: NDArray[Any]) -> Self:
+    def pinned(self, mean_snr: Array) -> Self:
         """A copy with a pin of its own, after a new look at the model, which may have changed."""
         pinned = copy.copy(self)
         pinned.pin = secrets.token_hex(8)
         pinned._examine(mean_snr)
         return pinned
 
-    def _examine(self, mean_snr: NDArray[Any]) -> None:
+    def _examine(self, mean_snr: Array) -> None:
         def draw(rng: np.random.Generator, slots: int, envs: int, state: Any) -> Draw:
             return self.draw(rng, mean_snr, slots, envs, state)
 
@@ -87,7 +88,7 @@ class Checked:
             self.code = fingerprint(self.model)
 
     def draw(
-        self, rng: np.random.Generator, mean_snr: NDArray[Any], slots: int, envs: int, state: Any
+        self, rng: np.random.Generator, mean_snr: Array, slots: int, envs: int, state: Any
     ) -> Draw:
         source = f"{type(self.model).__name__}.draw"
         result = self.model.draw(rng, mean_snr, slots, envs, state)

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from marc_env.channels.protocol import Draw
+from marc_env.support import Array
 
 
 class Replay:
@@ -19,7 +20,7 @@ class Replay:
         self.window = window
 
     def draw(
-        self, rng: np.random.Generator, mean_snr: NDArray[Any], slots: int, envs: int, state: Any
+        self, rng: np.random.Generator, mean_snr: Array, slots: int, envs: int, state: Any
     ) -> Draw:
         rows = len(self.trace)
         first = rng.integers(rows - self.window + 1, size=envs) if state is None else state

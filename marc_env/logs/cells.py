@@ -4,14 +4,13 @@ import array
 import contextlib
 import re
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from marc_env.errors import InputError
 from marc_env.logs.log import tidy
+from marc_env.support import Array
 from marc_env.traces.delimited import NUMBER, append_numbers
 
 # What programs write in place of an empty cell.
@@ -19,9 +18,7 @@ EMPTY = ("", "nan", "NaN", "NAN", "-nan", "NA", "N/A", "n/a", "#N/A", "null", "N
 COMPLEX = re.compile(rf"\(?(?:{NUMBER.pattern})?(?: ?[+-] ?)?(?:{NUMBER.pattern})[ij]\)?", re.I)
 
 
-def to_numbers(
-    column: pd.Series, missing: Sequence[str], where: Callable[[int], str]
-) -> NDArray[Any]:
+def to_numbers(column: pd.Series, missing: Sequence[str], where: Callable[[int], str]) -> Array:
     """A column's real or complex values. `where` names the cell at a label of the index."""
     values = column.to_numpy()
     if values.dtype.kind not in "iufc":
@@ -33,7 +30,7 @@ def to_numbers(
     return np.where(lost, np.nan, values.astype(complex if values.dtype.kind == "c" else float))
 
 
-def _parse(column: pd.Series, missing: Sequence[str], where: Callable[[int], str]) -> NDArray[Any]:
+def _parse(column: pd.Series, missing: Sequence[str], where: Callable[[int], str]) -> Array:
     codes, distinct = pd.factorize(column.astype(str).where(column.notna(), ""))
     texts = [text.strip() if text.isascii() else tidy(text) for text in distinct.tolist()]
     gaps = {*EMPTY, *missing}

@@ -13,13 +13,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from marc_env.errors import InputError
 from marc_env.logs.cells import COMPLEX, EMPTY
 from marc_env.logs.log import Log, tidy
 from marc_env.logs.options import OpenQuestion, Options
 from marc_env.logs.times import STAMP
+from marc_env.support import Array
 from marc_env.traces import delimited
 from marc_env.traces.columns import unit_in
 from marc_env.traces.delimited import HEAD_ROWS, NUMBER, Row, filled, lines_of, rows_of, width_of
@@ -223,7 +223,7 @@ def _column(pieces: list[str], is_text: bool, options: Options) -> pd.Series:
     return pd.Series([None if cell in gaps else cell for cell in cells], dtype=object)
 
 
-def _numbers(pieces: list[str], gaps: set[str]) -> NDArray[Any] | None:
+def _numbers(pieces: list[str], gaps: set[str]) -> Array | None:
     with contextlib.suppress(ValueError, OverflowError):  # floats would round nanoseconds
         if not any("_" in piece for piece in pieces):  # Python reads 1_0 as 10
             return np.concatenate([np.array(piece.split("\n"), np.int64) for piece in pieces])

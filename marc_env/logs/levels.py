@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from marc_env.cell.links import MAX_SNR, from_db
 from marc_env.errors import InputError
-from marc_env.links import MAX_SNR, from_db
 from marc_env.logs.cells import to_numbers
 from marc_env.logs.log import warn
 from marc_env.logs.options import Options
 from marc_env.logs.selection import Source
+from marc_env.support import Array
 from marc_env.traces.columns import unit_in
 from marc_env.traces.matrix import likely_markers
 
@@ -64,7 +65,7 @@ def to_snr(source: Source, name: str, options: Options) -> tuple[pd.Series, int]
     return pd.Series(snr, index=rows), int(odd.sum())
 
 
-def _unit(source: Source, values: NDArray[Any], name: str, options: Options) -> str:
+def _unit(source: Source, values: Array, name: str, options: Options) -> str:
     """The unit that the options or the label give. They must not contradict each other."""
     stated = "linear" if values.dtype.kind == "c" else unit_in(source.label)
     if (unit := options.unit or stated) is None:

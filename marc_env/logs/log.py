@@ -9,7 +9,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from marc_env.errors import InputError, InputWarning
-from marc_env.text import plain
+from marc_env.support.text import plain
 
 
 class Log(NamedTuple):

@@ -19,7 +19,7 @@ from marc_env.logs.layout import as_text, json_log, text_log
 from marc_env.logs.log import Log, listed, look_up, warn
 from marc_env.logs.options import OpenQuestion, Options, as_list
 from marc_env.logs.variables import array_log
-from marc_env.text import as_path, check_unpacked, decode, plain, read_bytes
+from marc_env.support.text import as_path, check_unpacked, decode, plain, read_bytes
 from marc_env.traces.arrays import Variable, mat_variables, npy_variables
 from marc_env.traces.delimited import HEAD_ROWS, NUMBER
 from marc_env.traces.matrix import check_size

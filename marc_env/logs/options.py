@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from marc_env.cell.links import MAX_RELAYS
 from marc_env.errors import InputError, choice, real, whole
-from marc_env.links import MAX_RELAYS
 
 UNITS = ("db", "linear", "dbm")
 FILLS = ("hold", "drop")

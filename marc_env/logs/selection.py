@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from marc_env.cell.links import describe_links, link_names, users_in
 from marc_env.errors import InputError
-from marc_env.links import describe_links, link_names, users_in
 from marc_env.logs.cells import to_numbers
 from marc_env.logs.log import Log, listed, look_up, tidy, warn
 from marc_env.logs.options import Options

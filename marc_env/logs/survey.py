@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from marc_env.cell.links import describe_links
 from marc_env.errors import InputError, InputWarning
-from marc_env.links import describe_links
 from marc_env.logs.cells import to_numbers
 from marc_env.logs.importing import to_trace
 from marc_env.logs.levels import SIGN_LEFT_OFF

@@ -14,6 +14,7 @@ from marc_env.errors import InputError
 from marc_env.logs.cells import to_numbers
 from marc_env.logs.log import tidy
 from marc_env.logs.options import SECONDS_IN, Options
+from marc_env.support import Array
 from marc_env.traces.delimited import NUMBER
 
 # The start of a date or of a time of day.
@@ -59,7 +60,7 @@ def to_times(column: pd.Series, label: str, options: Options, where: Callable[[i
     return Times(((stamps - stamps.min()) / pd.Timedelta(seconds=1)).to_numpy(), 0.0)
 
 
-def _seconds(counts: NDArray[Any], label: str, place: str) -> str:
+def _seconds(counts: Array, label: str, place: str) -> str:
     """The default unit, unless the label or the size of the numbers speaks against it."""
     words = re.findall(r"[^\W\d_]+", label.lower())
     signs = [unit for unit, name in _STATED.items() if any(re.fullmatch(name, w) for w in words)]
@@ -107,9 +108,7 @@ def _stamps(texts: pd.Series, options: Options, place: str) -> pd.Series:
     return max(readings.values(), key=lambda stamps: stamps.count())
 
 
-def slots_of(
-    times: Times, slot: float | None, readings: int, name: str
-) -> tuple[NDArray[Any], float]:
+def slots_of(times: Times, slot: float | None, readings: int, name: str) -> tuple[Array, float]:
     """Each time's slot, from 0, and a slot's length, which even times need not be given.
 
     A time on the border of two slots is in the later one. One link has so many `readings`.

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from marc_env.errors import InputError, LimitError
 from marc_env.logs.log import Log, look_up, warn
 from marc_env.logs.options import OpenQuestion, Options
+from marc_env.support import Array
 from marc_env.traces.arrays import Variable, described
 from marc_env.traces.matrix import check_size
 
@@ -107,7 +107,7 @@ def _slot_axis(matrix: Variable, name: str, given: int | None) -> int:
     return (given or 1) - 1
 
 
-def _native(values: NDArray[Any]) -> Any:
+def _native(values: Array) -> Any:
     """A vector as pandas takes it: in this machine's byte order, and with text for bytes."""
     if values.dtype.kind in "SOV":
         return [

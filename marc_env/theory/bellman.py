@@ -4,16 +4,12 @@ V(Q) is the worth of ending a slot with the backlog Q. It is linear between the 
 flat beyond the last. An option scores its delivered bits plus V of the backlog that it leaves.
 """
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 
-from marc_env.jit import kernel, shared
-from marc_env.slot import settle
+from marc_env.rules.slot import settle
+from marc_env.support import Array
+from marc_env.support.jit import kernel, shared
 from marc_env.theory.options import Options
-
-Array = NDArray[Any]
 
 
 def greedy_chain(options: Options, grid: Array, values: Array) -> tuple[Array, Array]:

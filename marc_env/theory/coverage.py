@@ -3,22 +3,17 @@
 from collections.abc import Collection
 
 from marc_env.errors import InputError
-from marc_env.scenario import KEYWORDS, Scenario
+from marc_env.scenario import Scenario, keywords
 
-CHANNEL = ("gains_db", "snr_db", "rician_k", "correlation", "csi_accuracy", "channel")
-TRACE = ("trace", "trace_unit", "trace_window")
-# The paper's model, on any channel.
-PAPER = (*CHANNEL, *TRACE, "k_relay", "k_base", "buffer_size", "eligibility", "subsets")
+PAPER = (*keywords.PAPER, *(name for name, each in keywords.DECLARED.items() if each.solved))
 RELAYS = (*PAPER, "relays")
 NETWORK = (*RELAYS, "deadline", "arrival_rate", "packet_size")
-
-_DEFAULTS = Scenario()
 
 
 def beyond(scenario: Scenario, covered: Collection[str]) -> list[str]:
     """The keywords that the scenario sets, and that are not among the `covered`."""
-    others = (name for name in KEYWORDS if name not in covered)
-    return [name for name in others if getattr(scenario, name) != getattr(_DEFAULTS, name)]
+    others = {name: unused for name, unused in keywords.UNUSED.items() if name not in covered}
+    return [name for name, unused in others.items() if getattr(scenario, name) != unused]
 
 
 def require(scenario: Scenario, covered: Collection[str], solver: str, instead: str) -> None:

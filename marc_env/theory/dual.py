@@ -4,13 +4,12 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 
-from marc_env.jit import kernel
+from marc_env.support import Array
+from marc_env.support.jit import kernel
 from marc_env.theory.options import Options
-
-Array = NDArray[Any]
 
 # λ is kept this far inside [−1, 0], so that at the ends the rule is its limit from the inside.
 EDGE = 1e-7

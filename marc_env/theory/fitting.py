@@ -10,19 +10,17 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from marc_env.cache import cached
+from marc_env.cell.layout import capacity
 from marc_env.errors import InputError, whole
-from marc_env.layout import capacity
 from marc_env.scenario import Scenario
+from marc_env.support import Array
 from marc_env.theory import coverage
 from marc_env.theory.bellman import backup
+from marc_env.theory.cache import cached
 from marc_env.theory.induction import backlog_grid
 from marc_env.theory.options import Options, shortlist
 from marc_env.theory.programme import MAX_HORIZON
-
-Array = NDArray[Any]
 
 _STREAM = 0x464954  # keeps these channels apart from any environment's
 _DEGREE = 3

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from marc_env.errors import InputError
-from marc_env.rates import capacity
+from marc_env.rules.action_rates import capacity
 from marc_env.scenario import Scenario
 from marc_env.theory import coverage
 from marc_env.theory.sampling import observed_slots

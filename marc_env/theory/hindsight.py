@@ -5,13 +5,12 @@ buys rates, and sends bits through the queues at those rates. Without traffic, b
 relay is one queue. With traffic they are told apart by the slot that they arrived in.
 """
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from marc_env.errors import InputError, LimitError
 from marc_env.scenario import Scenario
+from marc_env.support import Array
 from marc_env.theory import coverage
 from marc_env.theory.linear import LinearProgramme, earlier
 from marc_env.theory.options import shortlist
@@ -20,8 +19,6 @@ from marc_env.traces import matrix_place, to_linear
 
 MAX_HINDSIGHT_SLOTS = 100_000
 MAX_HINDSIGHT_SIZE = 5_000_000
-
-Array = NDArray[Any]
 
 
 def hindsight_size(scenario: Scenario) -> int:

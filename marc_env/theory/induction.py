@@ -6,19 +6,17 @@ it for many steps in between.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from marc_env.support import Array
 from marc_env.theory.bellman import greedy_chain
 from marc_env.theory.options import Options
 
 _CELLS = 192
 # A buffer that holds more typical flows than this is as good as endless, to about 1e-6.
 _ENDLESS_FLOWS = 2000
-
-Array = NDArray[Any]
 
 
 class Plan(NamedTuple):

@@ -3,13 +3,12 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.optimize import linprog
 
 from marc_env.errors import InputError
-
-Array = NDArray[Any]
+from marc_env.support import Array
 
 
 class SolverError(InputError, RuntimeError):

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from marc_env.actions import STORE
-from marc_env.cache import cached
+from marc_env.cell.actions import STORE
 from marc_env.errors import choice, whole
 from marc_env.scenario import Scenario
 from marc_env.theory import coverage, several
+from marc_env.theory.cache import cached
 from marc_env.theory.dual import Iterate, bracket_search, gradient_search, proposition_1
 from marc_env.theory.options import Options
 from marc_env.theory.posterior import DRAWS, expected_options

@@ -8,18 +8,16 @@ A1 and for each relay's A3, and its A2 subsets on the Pareto front of (b, r).
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from marc_env import slot
-from marc_env.actions import DIRECT, MAX_ACTIONS, STORE
-from marc_env.jit import kernel
-from marc_env.links import route
+from marc_env.cell.actions import DIRECT, MAX_ACTIONS, STORE
+from marc_env.cell.links import route
+from marc_env.rules import slot
 from marc_env.scenario import Scenario
-
-Array = NDArray[Any]
+from marc_env.support import Array
+from marc_env.support.jit import kernel
 
 
 class Options(NamedTuple):

@@ -15,20 +15,18 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from marc_env.cache import cached
 from marc_env.channels import Fading
 from marc_env.errors import whole
 from marc_env.scenario import Scenario
+from marc_env.support import Array
 from marc_env.theory.bellman import backup
+from marc_env.theory.cache import cached
 from marc_env.theory.fitting import FittedValue, fit_value, next_slots
 from marc_env.theory.options import Options, shortlist
 from marc_env.theory.sampling import standard_error
 
 MAX_PENALISED_SLOTS = 20_000
-
-Array = NDArray[Any]
 
 _STREAM = 0x50454E  # keeps these channels apart from any environment's, and from the fit's
 # The gap is skewed: most of it arises in a few slots, or on a few channels. Its mean has a standard

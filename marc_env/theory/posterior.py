@@ -7,16 +7,15 @@ wasted on an A2 that turns out not to be eligible counts as 0.
 """
 
 import functools
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from marc_env.channels import Fading
 from marc_env.errors import LimitError
-from marc_env.rates import action_rates
+from marc_env.rules.action_rates import action_rates
 from marc_env.scenario import Scenario
+from marc_env.support import Array
 from marc_env.theory.options import Options, from_rates, shortlist
 from marc_env.theory.sampling import PARTS, uniforms
 
@@ -27,8 +26,6 @@ BIAS = 2e-4
 
 _CHUNK_VALUES = 200_000
 _CONCENTRATIONS = np.geomspace(1e-3, 1e7, 1024)
-
-Array = NDArray[Any]
 
 
 def expected_options(scenario: Scenario, seen: Array, point_sets: int = 1) -> Options:

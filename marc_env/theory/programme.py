@@ -2,15 +2,14 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from marc_env.cache import cached
 from marc_env.errors import InputError, whole
 from marc_env.scenario import Scenario
+from marc_env.support import Array
 from marc_env.theory import coverage
+from marc_env.theory.cache import cached
 from marc_env.theory.dual import proposition_1
 from marc_env.theory.induction import (
     Plan,
@@ -37,8 +36,6 @@ _SAMPLES = 2**14
 _REPLAN, _FINEST_REPLAN = 0.08, 0.01
 _LAG = 5e-5
 _PROBE_SLOTS = 512
-
-Array = NDArray[Any]
 
 
 @dataclass(frozen=True, eq=False)

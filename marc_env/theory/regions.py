@@ -11,15 +11,13 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from marc_env.actions import DIRECT, FORWARD, STORE
-from marc_env.layout import capacity
-from marc_env.rates import action_rates
+from marc_env.cell.actions import DIRECT, FORWARD, STORE
+from marc_env.cell.layout import capacity
+from marc_env.rules.action_rates import action_rates
 from marc_env.scenario import Scenario
+from marc_env.support import Array
 from marc_env.theory.linear import LinearProgramme
-
-Array = NDArray[Any]
 
 
 class Rates(NamedTuple):
@@ -81,7 +79,9 @@ def _useful(scenario: Scenario, eligible: Array, waiting: Array) -> Array:
         if mode == FORWARD:  # there, each further sender costs the relay some of its rate
             continue
         smaller = [(mode, relay, rest) for rest in itertools.combinations(users, len(users) - 1)]
-        for other in smaller + [(DIRECT, 0, users)] * (mode == STORE):
+        if mode == STORE:
+            smaller.append((DIRECT, 0, users))
+        for other in smaller:
             if other in number:
                 contained[number[other]] |= useful[index]
     return useful & ~contained

@@ -1,7 +1,6 @@
 """The channel sample that a solver averages over."""
 
 import functools
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +9,7 @@ from scipy.stats import qmc
 
 from marc_env.channels import Fading
 from marc_env.scenario import Scenario
+from marc_env.support import Array
 
 # A sample is this many independent parts, interleaved. Their spread is the error estimate, and
 # any prefix of a sample whose length is a power of two is a balanced sample too.
@@ -34,7 +34,7 @@ def _interleaved(dimensions: int, count: int, seed: int) -> NDArray[np.float64]:
     return np.stack(parts, axis=1).reshape(count, dimensions)
 
 
-def observed_slots(scenario: Scenario, count: int, seed: int) -> NDArray[Any]:
+def observed_slots(scenario: Scenario, count: int, seed: int) -> Array:
     """`count` slots as an agent would observe them, (slots, links). A trace gives all its rows."""
     model, links = scenario.channel_model, scenario.links
     if scenario.trace is not None:
@@ -50,7 +50,7 @@ def observed_slots(scenario: Scenario, count: int, seed: int) -> NDArray[Any]:
     return scenario.mean_snr * model.power(normals[:, :links], normals[:, links:])
 
 
-def standard_error(parts: NDArray[Any]) -> float:
+def standard_error(parts: Array) -> float:
     """The standard error of the mean of the parts' results."""
     return float(np.std(parts, ddof=1) / np.sqrt(len(parts)))
 

@@ -8,15 +8,13 @@ lower limit of the minimum, and its prices say where to look next (Kelley's cutt
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.optimize import linprog, minimize
 from scipy.special import expit
 
+from marc_env.support import Array
 from marc_env.theory.dual import Iterate, proposition_1
 from marc_env.theory.linear import solved
 from marc_env.theory.options import Options
-
-Array = NDArray[Any]
 
 # Of g. Proposition 1 stays 1e-7 inside [−1, 0], which moves g by about a tenth of this.
 _TOLERANCE = 1e-6

@@ -7,10 +7,10 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from marc_env.errors import InputError
-from marc_env.text import check_unpacked
+from marc_env.support import Array
+from marc_env.support.text import check_unpacked
 from marc_env.traces.matrix import check_size
 
 
@@ -19,7 +19,7 @@ class Variable(NamedTuple):
 
     name: str
     shape: tuple[int, ...]
-    read: Callable[[], NDArray[Any]]
+    read: Callable[[], Array]
     is_plain: bool = True  # unlike a cell array, a struct array or a sparse matrix
 
     @property
@@ -45,14 +45,14 @@ def npy_variables(content: bytes, name: str, key: str = "") -> list[Variable]:
     return list(_fields(key, npy_array(content, name)))
 
 
-def _fields(key: str, value: NDArray[Any]) -> Iterator[Variable]:
+def _fields(key: str, value: Array) -> Iterator[Variable]:
     if not value.dtype.names:
         yield Variable(key, value.shape, lambda: value)
     for field in value.dtype.names or ():
         yield from _fields(f"{key}/{field}".lstrip("/"), value[field])
 
 
-def npy_array(content: bytes, name: str) -> NDArray[Any]:
+def npy_array(content: bytes, name: str) -> Array:
     """The array in a .npy file."""
     try:
         return np.lib.format.read_array(io.BytesIO(content), allow_pickle=False)

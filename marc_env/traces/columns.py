@@ -3,13 +3,13 @@
 import re
 import unicodedata
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from marc_env.cell.links import MAX_RELAYS, MAX_USERS, describe_links, link_names
 from marc_env.errors import InputError
-from marc_env.links import MAX_RELAYS, MAX_USERS, describe_links, link_names
+from marc_env.support import Array
 from marc_env.traces.matrix import POWER, links_by_position
 
 _GAP = r"[\s_.>→-]*"
@@ -121,7 +121,7 @@ def relays_in(columns: Sequence[Column]) -> int:
     return sum(column.link.startswith("R") for column in columns)
 
 
-def by_position(values: NDArray[Any], name: str, relays: int, in_file: bool = True) -> list[Column]:
+def by_position(values: Array, name: str, relays: int, in_file: bool = True) -> list[Column]:
     """The columns of a matrix without names. Files get the stricter checks."""
     # Few rows and more than 8 users (32 in a program's array) are likelier a transposed matrix.
     links = links_by_position(

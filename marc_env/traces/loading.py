@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from marc_env.cell.links import MAX_RELAYS
 from marc_env.errors import InputError, InputWarning, choice, whole
-from marc_env.links import MAX_RELAYS
-from marc_env.text import as_path, read_bytes
+from marc_env.support import Array
+from marc_env.support.text import as_path, read_bytes
 from marc_env.traces.columns import refuse_power, relays_in, units_of
 from marc_env.traces.matrix import doubts, is_loaded, to_linear
 from marc_env.traces.tables import Table, table_in_array, table_in_file
@@ -41,7 +42,7 @@ def load_trace(
     return read_trace(source, unit, relays)[0]
 
 
-def read_trace(source: Any, unit: str | None, relays: int | None) -> tuple[NDArray[Any], int]:
+def read_trace(source: Any, unit: str | None, relays: int | None) -> tuple[Array, int]:
     """As `load_trace`, with the number of relays that the columns are for."""
     if unit is not None:
         refuse_power(str(unit), "trace_unit")
@@ -66,7 +67,7 @@ def read_trace(source: Any, unit: str | None, relays: int | None) -> tuple[NDArr
     return trace, found
 
 
-def _load_file(path: Path, unit: str | None, relays: int) -> tuple[NDArray[Any], _Notes]:
+def _load_file(path: Path, unit: str | None, relays: int) -> tuple[Array, _Notes]:
     content = read_bytes(path, "trace")
     key = (hashlib.sha256(content).digest(), path.suffix, unit, relays)
     if (known := _files.get(key)) and (trace := known[0]()) is not None:

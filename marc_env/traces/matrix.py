@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from marc_env import links
+from marc_env.cell import links
 from marc_env.errors import InputError, LimitError
+from marc_env.support import Array
 
 MAX_TRACE_VALUES = 100_000_000
 POWER = (
@@ -26,7 +27,7 @@ Place = Callable[[int, int], str]  # describes the cell at a row and a column
 _loaded: weakref.WeakValueDictionary[str, NDArray[np.float64]] = weakref.WeakValueDictionary()
 
 
-def digest(values: NDArray[Any]) -> str:
+def digest(values: Array) -> str:
     """A fingerprint of a matrix's shape and contents."""
     content = hashlib.sha256(np.ascontiguousarray(values).data).hexdigest()
     return f"{values.shape[0]}x{values.shape[1]}-{content[:32]}"
@@ -38,7 +39,7 @@ def check_size(count: int, name: str) -> None:
         raise LimitError(f"{name} has more than {MAX_TRACE_VALUES:,} values, which is the limit")
 
 
-def as_matrix(source: Any, name: str) -> NDArray[Any]:
+def as_matrix(source: Any, name: str) -> Array:
     """`source` as a real matrix that is not empty."""
     try:
         values = np.asarray(source)
@@ -79,7 +80,7 @@ def matrix_place(name: str, link_names: Sequence[str]) -> Place:
     return lambda row, column: f"{name}, row {row + 1}, column {link_names[column]}"
 
 
-def to_linear(values: NDArray[Any], units: Sequence[str], place: Place) -> NDArray[np.float64]:
+def to_linear(values: Array, units: Sequence[str], place: Place) -> NDArray[np.float64]:
     """Convert each column from its unit and check it. Equal traces become one read-only array."""
     in_db = np.array([unit == "db" for unit in units])
     trace = np.array(values, dtype=np.float64, order="C")
@@ -108,7 +109,7 @@ def is_loaded(source: Any) -> bool:
     return any(trace is source or trace is base for trace in _loaded.values())
 
 
-def doubts(values: NDArray[Any], units: Sequence[str], trace: NDArray[np.float64]) -> list[str]:
+def doubts(values: Array, units: Sequence[str], trace: NDArray[np.float64]) -> list[str]:
     """Why `values`, which gave the valid `trace`, are probably not what the user means to play."""
     found = []
     marked = np.zeros(values.shape, dtype=bool)
@@ -127,7 +128,7 @@ def doubts(values: NDArray[Any], units: Sequence[str], trace: NDArray[np.float64
     return found
 
 
-def likely_markers(levels: NDArray[Any]) -> NDArray[np.bool_]:
+def likely_markers(levels: Array) -> NDArray[np.bool_]:
     """Which of a link's levels in dB are a usual marker, or often the same, far from all others."""
     values, counts = np.unique(levels[np.isfinite(levels)].astype(np.float64), return_counts=True)
     is_usual = np.isin(values, MARKERS)

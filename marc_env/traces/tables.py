@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from marc_env.errors import InputError
-from marc_env.text import decode, plain
+from marc_env.support import Array
+from marc_env.support.text import decode, plain
 from marc_env.traces import arrays, columns, delimited
 from marc_env.traces.arrays import Variable
 from marc_env.traces.columns import NAME_THEM, Column, count_links
@@ -28,7 +28,7 @@ _OTHER_FORMATS = {
 class Table(NamedTuple):
     """Values as written, rows × links in order, their columns, and the labels of all columns."""
 
-    values: NDArray[Any]
+    values: Array
     columns: list[Column]
     labels: Sequence[str]
     place: Place

@@ -1,0 +1,127 @@
+"""What `marc benchmark` and `marc sweep` share: the flags for their jobs, and running them."""
+
+import contextlib
+import shlex
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from agents.cli import flags
+from agents.cli.spelling import count_option
+from marc_env import InputError, Scenario
+from marc_env.errors import whole
+from marc_env.support.text import as_path
+
+if TYPE_CHECKING:
+    from agents.experiments.entrants import Entrant
+
+AGENT_HELP = f"A learner to train ({flags.LEARNERS}), or {flags.AGENTS}. Repeatable."
+
+
+@dataclass
+class JobFlags:
+    """Each field is a flag."""
+
+    learner: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="[NAME=]MODULE:FUNCTION",
+            help="Your learn(scenario, seed, steps, report), trained once per seed. Repeatable.",
+        ),
+    ] = None
+    seeds: Annotated[int, count_option("Training seeds for each learner.")] = 5
+    first_seed: Annotated[int, typer.Option(help="The first of them.")] = 0
+    out: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FOLDER",
+            help="Finished jobs in it are skipped. Unfinished ones carry on, which runs the code "
+            "in their checkpoints. Default: new, under runs/.",
+        ),
+    ] = None
+    jobs: Annotated[
+        int | None, typer.Option(help="Local processes. Default: one per usable core, up to 8.")
+    ] = None
+    scheduler: Annotated[
+        str | None,
+        typer.Option(metavar="ADDRESS", help="Run the jobs on this Dask scheduler's workers."),
+    ] = None
+    resume: Annotated[
+        bool,
+        typer.Option(
+            "--resume",
+            help="Insist that --out holds work to carry on with. That runs the code that is "
+            "pickled in its checkpoints: resume only what you trust.",
+        ),
+    ] = False
+    steps: flags.Steps = None
+    envs: flags.Envs = None
+    clock: flags.Clock = None
+    shaping: flags.Shaping = None
+    overrides: flags.Overrides = None
+    episodes: flags.Episodes = None
+    slots: flags.Slots = None
+    eval_seed: flags.EvalSeed = None
+
+    def entrants(self, agents: list[str]) -> list["Entrant"]:
+        """The user's learners, and these agents."""
+        from agents.experiments.entrants import Learner, parse_entrants, parse_learner
+        from agents.learned.settings import TrainSettings
+
+        ours = flags.given(envs=self.envs, clock=self.clock, shaping=self.shaping)
+        hyperparameters = flags.hyperparameters(self.overrides)
+        settings = TrainSettings(steps=self.steps, hyperparameters=hyperparameters, **ours)
+        named = parse_entrants(agents, settings=settings)
+        own = [parse_learner(spec, self.steps) for spec in self.learner or []]
+        if own and (ours or hyperparameters) and not any(isinstance(e, Learner) for e in named):
+            raise InputError(
+                "--envs, --clock, --shaping and --set are for the built-in learners, and none was "
+                "given: a --learner gets only --steps and its seed"
+            )
+        return [*own, *named]
+
+    @contextlib.contextmanager
+    def running(
+        self, kind: str, scenarios: Mapping[str, Scenario], entrants: list["Entrant"]
+    ) -> Iterator[dict[str, Any]]:
+        """The keywords for `run_benchmark`, with progress bars and a word on how to resume."""
+        from agents.cli.estimate import tell_scoring_time
+        from agents.cli.output import progress_bars, resumable
+        from agents.experiments.benchmark import MANIFEST, MAX_SEEDS
+        from agents.scoring.protocol import Protocol, split_trace
+        from agents.support.storage import output_folder, require_writable
+
+        if self.resume and not (self.out and (as_path(self.out) / MANIFEST).is_file()):
+            raise InputError(f"--resume needs --out, the folder of a {kind} to carry on with")
+        seeds = range(self.first_seed, self.first_seed + whole("seeds", self.seeds, 1, MAX_SEEDS))
+        scoring = flags.given(episodes=self.episodes, slots=self.slots, seed=self.eval_seed)
+        protocol = Protocol(**scoring)
+        with output_folder(self.out, kind) as folder:
+            require_writable(folder)
+            with resumable(folder / MANIFEST, _how(folder)), progress_bars() as report:
+                plays = sum(len(seeds) if entrant.trains else 1 for entrant in entrants)
+                for name, scenario in scenarios.items():
+                    tell_scoring_time(split_trace(scenario)[1], protocol, plays, f"{name}: ")
+                where = {"out": folder, "jobs": self.jobs, "scheduler": self.scheduler}
+                yield {"seeds": seeds, "protocol": protocol, "report": report, **where}
+
+
+def conclude(summary: dict[str, Any], folder: Path, *lines: str) -> None:
+    """Say what failed and where the results are. After a failure, exit with status 1."""
+    from agents.cli.output import say
+    from agents.report.text import printable
+
+    for failure in summary["failures"]:
+        say(printable(f"FAILED {failure['cell']}: {failure['error']}"))
+    for line in (*lines, f"Report: {folder / 'report.html'}"):
+        say(line)
+    if summary["failures"]:
+        say(f"The tracebacks are in {folder / 'failures'}. {_how(folder)}")
+        raise typer.Exit(1)
+
+
+def _how(folder: Path) -> str:
+    return f"To carry on, run the same command with --resume --out {shlex.quote(str(folder))}"

@@ -1,0 +1,1 @@
+"""What every part may need: random streams, atomic files, records, and word of progress."""

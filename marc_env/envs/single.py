@@ -1,0 +1,177 @@
+"""The single environment."""
+
+import math
+import operator
+from typing import TYPE_CHECKING, Any
+
+import gymnasium as gym
+import numpy as np
+from numpy.typing import NDArray
+
+from marc_env.envs.base import RESET_INFO, ScenarioEnv, bad_action, reset_info
+from marc_env.envs.deadline_step import QueueState
+from marc_env.envs.feed import Feed
+from marc_env.errors import choice
+from marc_env.rules.action_rates import LN2, eligibility
+from marc_env.rules.slot import receive, settle, signed
+from marc_env.scenario import Scenario
+
+if TYPE_CHECKING:
+    from marc_env.envs.window import Window
+
+__all__ = ["RESET_INFO", "MarcEnv"]
+
+
+class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
+    """Scheduling a buffer-aided multiple-access relay channel, one slot a step.
+
+    Takes a `Scenario`, or its keywords.
+
+    Actions: `Discrete`; `actions[i]` gives the mode, the users and the relay. An A2 that is not
+    eligible wastes the slot; `action_masks()` marks those.
+
+    Observation: float32 log2(1 + x) of each link's SNR, then of the bits that each queue holds.
+    `scenario.layout.read` names the parts.
+
+    Reward: the bits per symbol delivered to the base station in the slot.
+
+    Episodes start with empty buffers and never terminate. `gym.make` truncates them after
+    1,000 slots, and a trace truncates them at the end of its window.
+    """
+
+    metadata = {"render_modes": ["rgb_array", "human"], "render_fps": 4}  # noqa: RUF012
+
+    _row: int  # of the feed's block
+
+    def __init__(
+        self, scenario: Scenario | None = None, render_mode: str | None = None, **keywords: Any
+    ) -> None:
+        if render_mode is not None:
+            choice("render_mode", render_mode, self.metadata["render_modes"])
+        self.render_mode = render_mode
+        self.observation_space, self.action_space = self._adopt(scenario, keywords)
+        scenario = self.scenario
+        routes = [tuple(route) for route in scenario.layout.routes]  # plain tuples unpack faster
+        self._rule = (routes, len(routes) == 1, scenario.every_user, scenario.buffer_limit)
+        self._queues = QueueState(scenario, 1) if scenario.deadline else None
+        self._last_slot = scenario.window or math.inf
+        self._feed: Feed | None = None
+        self._window: Window | None = None
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[NDArray[np.float32], dict[str, Any]]:
+        self._check_options(options)
+        super().reset(seed=seed)
+        self._feed = Feed(self.scenario, self.np_random, 1)
+        self._unpack(self._feed)
+        self._slot = 0
+        self._backlogs = [0.0] * self.scenario.relays
+        self._delivered = 0.0
+        self._played: tuple[Any, ...] | None = None
+        obs = np.zeros(self.scenario.layout.width, np.float32)
+        if self._queues is not None:
+            self._queues.empty(self._feed.arrivals[0])
+            obs = self.scenario.layout.write(self._feed.seen[0, 0], self._queues.queues[0])
+        obs[: self.scenario.links] = self._feed.encoded[0, 0]
+        if self.render_mode == "human":
+            self.render()
+        return obs, reset_info(self.scenario)
+
+    def step(self, action: Any) -> tuple[NDArray[np.float32], float, bool, bool, dict[str, Any]]:
+        feed = self._feed or self._running()
+        try:
+            index = operator.index(action)
+            if index < 0:
+                raise IndexError
+            mode, relay, senders = self.actions.triples[index]
+        except (TypeError, IndexError):
+            raise bad_action(action, len(self.actions)) from None
+        row, renders = self._row, self.render_mode is not None
+        snr, seen = self._snr[row], feed.seen[row, 0] if renders else None
+        self._slot += 1
+        self._row = row = row + 1
+        if row == feed.slots:
+            feed.refill()
+            self._unpack(feed)
+            row = 0
+
+        if self._queues is not None:
+            obs, info = self._queues.play_one(index, snr, self._upcoming[row])
+            reward = info["direct"] + info["forwarded"]
+        else:
+            routes, one_relay, every_user, size = self._rule
+            b, flow, eligible = receive(mode, senders, snr, routes[relay], every_user)
+            direct, backlogs = math.log2(1.0 + b), self._backlogs
+            backlog, stored, forwarded = settle(
+                backlogs[relay], signed(mode, math.log2(1.0 + flow)), size
+            )
+            backlogs[relay], reward = backlog, direct + forwarded
+            obs = self._upcoming[row].copy()
+            if one_relay:
+                obs[-1] = math.log1p(backlog) / LN2
+            else:
+                obs[-len(backlogs) :] = [math.log1p(bits) / LN2 for bits in backlogs]
+                backlog = sum(backlogs)
+            info = {
+                "backlog": backlog,
+                "direct": direct,
+                "stored": stored,
+                "forwarded": forwarded,
+                "mode": mode,
+                "eligible": eligible,
+            }
+
+        if renders:
+            self._delivered += reward
+            self._played = (seen, self.actions[index], info["eligible"], reward)
+            if self.render_mode == "human":
+                self.render()
+        return obs, reward, False, self._slot >= self._last_slot, info
+
+    def action_masks(self) -> NDArray[np.bool_]:
+        """False for each A2 that is not eligible on the observed channel."""
+        return eligibility(self.scenario, self._running().seen[self._row].T)[:, 0]
+
+    def render(self) -> Any:
+        """Draw the slot just played, as an RGB array or in a window."""
+        if self.render_mode is None:
+            gym.logger.warn("render() needs a mode: pass render_mode='rgb_array' or 'human'")
+            return None
+        from marc_env.envs.render import Snapshot, draw
+
+        feed = self._running()
+        played: Any = self._played or (feed.seen[0, 0], None, True, 0.0)
+        held = np.array(self._backlogs)[:, None] if self._queues is None else self._queues.queues[0]
+        snapshot = Snapshot(self._slot, held, self._delivered, *played)
+        frame = draw(self.scenario, snapshot)
+        if self.render_mode == "rgb_array":
+            return frame
+        from marc_env.envs.window import Window
+
+        self._window = self._window or Window(frame, self.metadata["render_fps"])
+        self._window.show(frame)
+        return None
+
+    def close(self) -> None:
+        if self._window is not None:
+            self._window.close()
+            self._window = None
+
+    def _running(self) -> Feed:
+        if self._feed is None:
+            raise gym.error.ResetNeeded("call reset() first")
+        return self._feed
+
+    def _unpack(self, feed: Feed) -> None:
+        """Lay a new block out for single steps, which are faster on Python floats."""
+        self._row = 0
+        self._snr: Any
+        self._upcoming: Any
+        if self._queues is None:
+            self._snr = feed.snr[:, 0].tolist()
+            self._upcoming = np.zeros((feed.slots, self.scenario.layout.width), dtype=np.float32)
+            self._upcoming[:, : self.scenario.links] = feed.encoded[:, 0]
+        else:
+            self._snr = feed.snr[:, 0].astype(np.float64)
+            self._upcoming = np.hstack([feed.encoded[:, 0], feed.arrivals[:, 0]], dtype=np.float64)

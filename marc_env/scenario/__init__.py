@@ -1,0 +1,6 @@
+"""What is simulated. `keywords` declares each setting, and a `Scenario` is a checked set."""
+
+from marc_env.scenario.checked import Scenario
+from marc_env.scenario.keywords import EPISODE_SLOTS, KEYWORDS
+
+__all__ = ["EPISODE_SLOTS", "KEYWORDS", "Scenario"]

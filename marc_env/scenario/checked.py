@@ -1,0 +1,331 @@
+"""The frozen, validated description of one cell."""
+
+import copy
+import functools
+import math
+import os
+import warnings
+from collections.abc import Container
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from marc_env.cell import links
+from marc_env.cell.actions import ActionSet, action_set, subset_sizes
+from marc_env.cell.layout import Layout
+from marc_env.channels import Channel, Fading, Replay
+from marc_env.channels.protocol import Checked
+from marc_env.errors import InputError, InputWarning, LimitError, known_keywords, real, whole
+from marc_env.scenario.ids import PAPER_GAINS, SCENARIOS
+from marc_env.scenario.keywords import (
+    DECLARED,
+    EPISODE_SLOTS,
+    KEYWORDS,
+    Keywords,
+    as_list,
+    without_unused,
+)
+from marc_env.traces import digest, read_trace
+
+# With traffic, a slot and the hindsight bound look at every subset of an action's senders.
+MAX_QUEUED_SENDERS = 6
+
+_FADING = ("rician_k", "correlation", "csi_accuracy")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, init=False)
+class Scenario(Keywords):
+    """M users, N relays with a buffer each, and a base station. The defaults are `marc/Paper-v0`.
+
+    `marc_env.scenario.keywords` says what each keyword means.
+
+    A `trace` may be an array or a file: it is kept as a read-only linear array, and `gains_db` then
+    holds its means. A `channel` may be an object.
+    """
+
+    def __init__(self, **keywords: Any) -> None:
+        self._set(keywords, inherited={})
+        if self.trace is not None and self.snr_db != Scenario.snr_db:
+            warn_if_idle(["snr_db"])
+
+    def _set(self, given: dict[str, Any], inherited: dict[str, Any]) -> None:
+        """Take the keywords that were `given`, then the `inherited` attributes, then defaults."""
+        known_keywords(given, KEYWORDS)
+        for name, value in (inherited | given | {"_given": tuple(given)}).items():
+            object.__setattr__(self, name, value)
+        self.__post_init__()
+
+    def was_given(self, keyword: str) -> bool:
+        """Whether the call that made this scenario, which may be `replace`, named a keyword."""
+        return keyword in getattr(self, "_given", ())
+
+    def __post_init__(self) -> None:
+        put = functools.partial(object.__setattr__, self)
+        for name, declared in DECLARED.items():
+            put(name, declared.checked(name, getattr(self, name)))
+        self._check_one_source()
+
+        if self.trace is None:
+            put("relays", self.relays or 1)
+            put("gains_db", _gains(self.gains_db, self.snr_db, self.relays))
+        else:
+            trace, relays = read_trace(self.trace, self.trace_unit, self.relays)
+            put("trace", trace)
+            put("relays", relays)
+            put("trace_unit", None)
+            with np.errstate(divide="ignore"):
+                means = 10 * np.log10(self.trace.mean(axis=0)) - self.snr_db
+            put("gains_db", tuple(means.tolist()))
+
+        users = self.users
+        if self.k_relay is None:
+            put("k_relay", min(2, users))
+        put("k_relay", whole("k_relay", self.k_relay, 1, users, f" (1 ≤ K_R ≤ M, and M = {users})"))
+        why = f" (K_R ≤ K_B ≤ M+1, with k_relay={self.k_relay} and M = {users}; both default to 2)"
+        put("k_base", whole("k_base", self.k_base, self.k_relay, users + 1, why))
+        subset_sizes(users, self.k_relay, self.k_base, self.subsets, self.relays)
+        if self.was_given("arrival_rate") and not self.traffic:
+            put("packet_size", Scenario.packet_size)  # that of an id goes with its traffic
+        self._check_traffic()
+        if self.traffic:
+            put("arrival_rate", self.arrival_rate * (users // len(self.arrival_rate)))
+        _ = self.channel_model  # a bad channel fails here, not at the first reset
+
+    def _check_traffic(self) -> None:
+        if not self.traffic:
+            if self.packet_size != Scenario.packet_size:
+                raise InputError(
+                    f"packet_size={self.packet_size:g} needs traffic: give an arrival_rate, or "
+                    "set packet_size=1"
+                )
+        elif self.deadline is None:
+            raise InputError("arrival_rate needs a deadline, which keeps the users' queues bounded")
+        elif len(self.arrival_rate) not in (1, self.users):
+            raise InputError(
+                f"arrival_rate has {len(self.arrival_rate)} values: give one, or one for each of "
+                f"the {self.users} users"
+            )
+        elif not self.every_user:
+            raise InputError(
+                "arrival_rate needs eligibility='every_user', not 'sum': the relay must be able to "
+                "decode each user's share of what goes to the base station"
+            )
+        elif self.queued_senders > MAX_QUEUED_SENDERS:
+            raise LimitError(
+                f"k_base={self.k_base} lets {self.queued_senders} users send at once; with an "
+                f"arrival_rate the limit is {MAX_QUEUED_SENDERS}"
+            )
+
+    def _check_one_source(self) -> None:
+        sources = [name for name in ("trace", "channel") if getattr(self, name) is not None]
+        if len(sources) == 2:
+            raise InputError("trace and channel both replace the fading: give one of them")
+        if self.trace is None and self.trace_unit is not None:
+            raise InputError(f"trace_unit={self.trace_unit!r} needs a trace")
+        for name in _FADING:
+            plain = getattr(Scenario, name)
+            if sources and getattr(self, name) != (plain,) * 3:
+                raise InputError(
+                    f"{name}={getattr(self, name)} shapes the fading, which a {sources[0]} "
+                    f"replaces: set {name}={plain:g}"
+                )
+
+    @functools.cached_property
+    def layout(self) -> Layout:
+        """The names and places of the links and of an observation's parts."""
+        users = links.users_in(len(self.gains_db), self.relays) or 0
+        return Layout(users, self.relays, self.deadline, self.traffic)
+
+    @property
+    def traffic(self) -> bool:
+        """Whether users have queues that packets arrive in."""
+        return self.arrival_rate is not None
+
+    @property
+    def queued_senders(self) -> int:
+        """The most users with a queue that send at once; 0 without traffic."""
+        return min(self.k_base, self.layout.queued_users)
+
+    @property
+    def links(self) -> int:
+        """How many links there are."""
+        return len(self.gains_db)
+
+    @property
+    def users(self) -> int:
+        """M."""
+        return self.layout.users
+
+    @property
+    def every_user(self) -> bool:
+        """Whether A2 tests each sender, not their sum."""
+        return self.eligibility == "every_user"
+
+    @property
+    def buffer_limit(self) -> float:
+        """Q_max as a number, which may be infinite."""
+        return math.inf if self.buffer_size is None else self.buffer_size
+
+    @property
+    def noisy(self) -> bool:
+        """Whether the built-in fading is observed imperfectly."""
+        return min(self.csi_accuracy) < 1
+
+    @property
+    def independent(self) -> bool:
+        """Whether slots are known to be independent and identically distributed."""
+        if isinstance(self.channel_model, Checked):
+            return self.channel_model.independent
+        return self.trace is None and not any(self.correlation)
+
+    @property
+    def window(self) -> int | None:
+        """The rows that one episode of a trace replays; None without a trace."""
+        if self.trace is None:
+            return None
+        return min(len(self.trace), self.trace_window or len(self.trace))
+
+    def episode_slots(self, requested: int | None = None) -> int:
+        """How long an episode lasts, given a time limit or none."""
+        if requested is None:
+            return self.window or EPISODE_SLOTS
+        return min(requested, self.window or requested)
+
+    @functools.cached_property
+    def mean_snr(self) -> NDArray[np.float64]:
+        """Γ·Ω per link, linear."""
+        means = links.from_db(np.add(self.gains_db, self.snr_db))
+        means.flags.writeable = False
+        return means
+
+    @functools.cached_property
+    def actions(self) -> ActionSet:
+        """The numbered actions."""
+        return action_set(self.users, self.k_relay, self.k_base, self.subsets, self.relays)
+
+    @functools.cached_property
+    def channel_model(self) -> Channel:
+        """What draws this scenario's SNRs."""
+        if self.window is not None:
+            return Replay(self.trace, self.window)
+        if self.channel is not None:
+            return Checked(self.channel, self.mean_snr)
+        shape = (self.users, self.relays)
+        return Fading(*(links.per_link(getattr(self, name), *shape) for name in _FADING))
+
+    def keywords(self) -> dict[str, Any]:
+        """The keywords that make this scenario again."""
+        return {name: getattr(self, name) for name in KEYWORDS}
+
+    def rules(self) -> dict[str, Any]:
+        """The keywords that decide what an action does on a given channel, with given queues.
+
+        Those beyond the paper's model are left out where they are not used. A rate of 0 stands for
+        any traffic.
+        """
+        rules = {name: getattr(self, name) for name, each in DECLARED.items() if each.rule}
+        return without_unused(rules | {"arrival_rate": 0.0 if self.traffic else None})
+
+    def relaxed(self) -> "Scenario":
+        """The cell without deadline and traffic, whose optimum no policy here can pass."""
+        if self.deadline is None:
+            return self
+        return self.replace(deadline=None, arrival_rate=None)
+
+    def replace(self, **changes: Any) -> "Scenario":
+        """A copy with some keywords changed."""
+        if changes.get("trace_unit") is not None and "trace" not in changes:
+            raise InputError("trace_unit needs a trace given with it: a scenario's own is linear")
+        inherited = self.keywords()
+        if "relays" in changes and not changes.keys() & {"gains_db", "trace"}:
+            _require_relays(changes["relays"], self.relays, "the scenario's")
+        elif isinstance(changes.get("trace"), str | os.PathLike) and self.relays == 1:
+            inherited["relays"] = None  # its header may say
+        if self.k_relay == 2:
+            inherited["k_relay"] = None  # the default, which also fits a single user
+        if self.traffic and len(set(self.arrival_rate)) == 1:
+            inherited["arrival_rate"] = self.arrival_rate[0]  # it fits any number of users
+        if self.channel is not None and "channel" not in changes:
+            # Keep the model as it is: its module may not be importable here, as on a Dask worker.
+            inherited["channel_model"] = self.channel_model
+        changed = object.__new__(Scenario)
+        changed._set(changes, inherited)
+        if changed.trace is not None:
+            warn_if_idle(changes)
+        return changed
+
+    def pinned(self) -> "Scenario":
+        """This scenario for one piece of work, during which a user's channel is taken to stay put.
+
+        Nothing can tell whether such a channel is still what it was. So the copy equals only those
+        that `replace` makes of it: they share cached results with each other, and with no others.
+        """
+        model = self.channel_model
+        if not isinstance(model, Checked) or model.pin is not None:
+            return self
+        pinned = copy.copy(self)
+        object.__setattr__(pinned, "channel_model", model.pinned(self.mean_snr))
+        return pinned
+
+    @functools.cached_property
+    def trace_digest(self) -> str | None:
+        """A fingerprint of the trace, if there is one."""
+        return None if self.trace is None else digest(self.trace)
+
+    @functools.cached_property
+    def _key(self) -> tuple[Any, ...]:
+        key = self.keywords()
+        key["trace"] = self.trace_digest
+        if isinstance(model := self.channel_model, Checked):
+            # An object is compared by identity, as it may change.
+            key["channel"] = model.pin or (self.channel if isinstance(self.channel, str) else model)
+        return tuple(key.values())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Scenario) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what is worked out on demand, so that use does not change it."""
+        kept = (*KEYWORDS, "_given", "channel_model")
+        return {name: getattr(self, name) for name in kept if hasattr(self, name)}
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Scenario":
+        return self
+
+
+def warn_if_idle(given: Container[str]) -> None:
+    """Warn of the keywords that were `given` beside a trace, and do nothing there."""
+    for name in ("snr_db", "gains_db"):
+        if name in given:
+            warnings.warn(
+                f"{name} does nothing with a trace, which holds the SNRs themselves: to turn "
+                "received power into SNRs, see marc trace",
+                InputWarning,
+                stacklevel=3,
+            )
+
+
+def _require_relays(relays: Any, fitting: int, whose: str) -> None:
+    """The same number of links can fit other relays and users, which is never what was meant."""
+    if (relays or 1) != fitting:
+        raise InputError(
+            f"{whose} links are for relays={fitting}, not {relays}: give gains_db with it, "
+            "or a trace"
+        )
+
+
+def _gains(value: Any, snr_db: float, relays: int) -> tuple[float, ...]:
+    gains = as_list(value)
+    if not links.users_in(len(gains), relays):
+        raise InputError(f"gains_db has {len(gains)} values: give {links.describe_links(relays)}")
+    for env_id, keywords in SCENARIOS.items():
+        if gains == list(keywords.get("gains_db", PAPER_GAINS)):
+            _require_relays(relays, keywords.get("relays", 1), f"{env_id}'s")
+    highest = links.MAX_MEAN_SNR_DB - snr_db
+    why = f" (with snr_db={snr_db:g}, a mean SNR of at most {links.MAX_MEAN_SNR_DB:g} dB)"
+    return tuple(real(f"gains_db[{i}]", x, -math.inf, highest, why) for i, x in enumerate(gains))

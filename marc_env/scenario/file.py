@@ -1,0 +1,59 @@
+"""Scenarios kept as TOML."""
+
+import os
+import re
+import tomllib
+from typing import Any
+
+from marc_env.errors import InputError, choice, shown
+from marc_env.scenario.checked import Scenario
+from marc_env.scenario.keywords import DECLARED, KEYWORDS
+from marc_env.scenario.registration import DEFAULT_ID, make_scenario
+from marc_env.support.text import as_path, decode, plain, read_bytes
+
+FORMAT_VERSION = 1
+
+_MAX_BYTES = 2**20
+_STRING = re.compile(r"""("(?:[^"\\\n]|\\.)*"|'[^'\n]*')""")
+
+
+def load_scenario(path: str | os.PathLike[str], **changes: Any) -> Scenario:
+    """The scenario in a TOML file, with some keywords changed.
+
+    The keys are `Scenario`'s keywords, `env` for a registered id to start from, and
+    `format_version`. A `trace` path is relative to the file. `inf` stands for None.
+    """
+    file = as_path(path)
+    text = decode(read_bytes(file, "scenario", _MAX_BYTES), str(file))
+    # Strings are the user's own text, such as a path: tidy only what lies between them.
+    pieces = _STRING.split(text)
+    pieces[::2] = [
+        plain(piece).replace("\u2018", "'").replace("\u2019", "'") for piece in pieces[::2]
+    ]
+    try:
+        keywords = tomllib.loads("".join(pieces))
+    except (ValueError, RecursionError) as error:  # also a number of thousands of digits
+        raise InputError(
+            f"{file} is not valid TOML: {error}. Write lines such as snr_db = 7.5, with text "
+            "in quotes and a Windows path in single quotes"
+        ) from error
+    try:
+        if not keywords:
+            raise InputError("the file sets nothing")
+        for key in keywords:
+            choice("key", key, ("env", *KEYWORDS, "format_version"))
+        if (version := keywords.pop("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
+            raise InputError(
+                f"format_version is {shown(version)}; this release reads {FORMAT_VERSION}"
+            )
+        for key, declared in DECLARED.items():
+            value = keywords.get(key)
+            if isinstance(value, str | float) and str(value).lower() in declared.words_for_none:
+                keywords[key] = None
+        if isinstance(keywords.get("trace"), str):
+            keywords["trace"] = file.parent / as_path(keywords["trace"])
+        if "trace" in changes:
+            keywords.pop("trace_unit", None)  # it speaks of the file's own trace
+        return make_scenario(keywords.pop("env", DEFAULT_ID), **keywords | changes)
+    except InputError as error:
+        raise type(error)(f"{file}: {error}") from error

@@ -1,0 +1,36 @@
+"""From an id to its scenario, and the ids in Gymnasium's registry."""
+
+from typing import Any
+
+import gymnasium as gym
+
+from marc_env.errors import choice
+from marc_env.scenario.checked import EPISODE_SLOTS, Scenario, warn_if_idle
+from marc_env.scenario.ids import DEFAULT_ID, SCENARIOS
+
+
+def full_id(env_id: str) -> str:
+    """The registered id for a name, in which `marc_env:` and `marc/` may be left out."""
+    name = str(env_id).removeprefix("marc_env:")
+    name = name if "/" in name else f"marc/{name}"
+    known = {env_id.lower(): env_id for env_id in SCENARIOS}
+    return choice("environment id", known.get(name.lower(), name), SCENARIOS)
+
+
+def make_scenario(env_id: str = DEFAULT_ID, **changes: Any) -> Scenario:
+    """The scenario of a registered id, with some keywords changed."""
+    if changes.get("trace") is not None:
+        warn_if_idle(changes.keys() - {"snr_db"})  # `Scenario` warns of that one
+    return Scenario(**SCENARIOS[full_id(env_id)] | changes)
+
+
+def register() -> None:
+    """Add the ids to Gymnasium's registry."""
+    for env_id, keywords in SCENARIOS.items():
+        gym.register(
+            env_id,
+            entry_point="marc_env:MarcEnv",
+            vector_entry_point="marc_env:MarcVectorEnv",
+            max_episode_steps=EPISODE_SLOTS,
+            kwargs=dict(keywords),
+        )

@@ -1,0 +1,133 @@
+import collections
+
+import numpy as np
+import pytest
+import reference
+from hypothesis import given, settings
+from scipy import stats
+
+from agents import (
+    BAPolicy,
+    DirectPolicy,
+    LambdaPolicy,
+    MMLPolicy,
+    MyopicPolicy,
+    OptimalPolicy,
+    RandomPolicy,
+    evaluate,
+)
+from agents.support.seeds import stream
+from marc_env import InputError, MarcEnv, Scenario, fixed_schedule_rates, make_scenario
+from marc_env.envs.observation import encode
+
+SINGLE = Scenario(k_relay=1, k_base=1, buffer_size=4)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [LambdaPolicy, DirectPolicy, MyopicPolicy, BAPolicy, MMLPolicy, lambda s: OptimalPolicy(s, 20)],
+)
+def test_one_observation_at_a_time_scores_like_evaluate(make):
+    agent, env = make(SINGLE), MarcEnv(SINGLE)
+    state = None
+    for _ in range(2):  # the second episode starts with the first one's state
+        obs, total = env.reset(seed=stream("evaluation", 4))[0], 0
+        for slot in range(17):
+            action, state = agent.predict(obs, state=state, episode_start=np.array([slot == 0]))
+            assert action.shape == ()
+            obs, reward, *_ = env.step(action)
+            total += reward
+        assert total / 17 == pytest.approx(evaluate(agent, SINGLE, 1, 17, seed=4).throughput)
+
+
+@pytest.mark.parametrize(
+    "obs", [np.zeros(7), np.zeros((2, 2, 8)), np.full(8, np.nan), (np.zeros(8), {})]
+)
+def test_bad_observations(obs):
+    with pytest.raises(InputError, match="observation"):
+        DirectPolicy(Scenario()).predict(obs)
+
+
+def test_random_is_uniform_among_the_eligible():
+    obs = np.tile(encode(np.array([0.5, 7, 9, 1, 2, 4, 9, 0])), (7000, 1))
+    counts = np.bincount(RandomPolicy(Scenario()).predict(obs)[0])
+    assert counts[3] == counts[4] == 0
+    assert stats.chisquare(counts[counts > 0]).pvalue > 0.001 and (counts > 0).sum() == 7
+
+
+@settings(max_examples=40)
+@given(reference.scenarios())
+def test_myopic_delivers_the_most_now(cell):
+    listed, backlog = reference.actions(cell), min(0.5, cell.buffer_limit)
+    for snr in reference.fading(cell, 10):
+        rewards = [reference.step(cell, snr, action, backlog)[0] for action in listed]
+        action, _ = MyopicPolicy(cell).predict(encode(np.append(snr, backlog)))
+        assert rewards[action] == pytest.approx(max(rewards), abs=1e-5)
+
+
+def test_mml_skips_a_full_or_empty_buffers_link():
+    def pick(links, backlog, slot):
+        obs = encode(np.array([0, links[0], 0, 0, links[1], 0, links[2], backlog], float))
+        return SINGLE.actions[int(MMLPolicy(SINGLE).predict(obs, (np.array([slot]),))[0])]
+
+    assert pick((5, 1, 3), 1, 1) == (2, (1,)) and pick((5, 1, 3), 4, 4) == (3, ())
+    assert pick((2, 1, 3), 1, 1) == (3, ()) and pick((0.5, 1, 3), 0, 7) == (1, (1,))
+
+
+def test_ba_is_the_expert_for_one_user_and_earns_its_value_for_three():
+    alone = Scenario(gains_db=[-5, -12, -6], k_relay=1, k_base=1)
+    assert BAPolicy(alone).solution.lam == pytest.approx(LambdaPolicy(alone).lam, abs=1e-4)
+    cell = SINGLE.replace(buffer_size=None)
+    played = evaluate(BAPolicy(cell), cell, 20, 30_000).throughput
+    assert played == pytest.approx(BAPolicy(cell).solution.throughput, rel=0.01)
+    with pytest.raises(InputError, match="k_base=2"):
+        BAPolicy(Scenario())
+
+
+def test_fixed_schedule_rates_against_matrices_and_a_search_over_alpha():
+    cell, rng = make_scenario("StrongRelay-v0"), np.random.default_rng(0)
+    h = (rng.normal(size=(200_000, 7, 2)) @ [1, 1j]) * np.sqrt(cell.mean_snr / 2)
+    matrices, snr = h[:, :6].reshape(-1, 2, 3), np.abs(h) ** 2
+    d, relay, both = (np.log2(1 + snr[:, part].sum(axis=1)).mean() for part in np.s_[3:6, :3, 3:])
+    mimo = np.log2(np.linalg.det(np.eye(2) + matrices @ matrices.conj().swapaxes(1, 2)).real).mean()
+    a = np.linspace(0, 1, 10_001)
+    expected = [
+        np.minimum(a * x + (1 - a) * d, a * d + (1 - a) * both).max() for x in (relay, mimo)
+    ]
+    assert list(fixed_schedule_rates(cell)) == pytest.approx(expected, abs=0.004)
+
+
+def test_delay_is_the_mean_wait_of_a_first_in_first_out_queue():
+    cell = make_scenario("SmallBuffer-v0")
+    agent, env = LambdaPolicy(cell), MarcEnv(cell)
+    obs, _ = env.reset(seed=stream("evaluation", 0))
+    queue, waited, sent = collections.deque(), 0.0, 0.0
+    for slot in range(5000):
+        obs, _, _, _, info = env.step(agent.predict(obs)[0])
+        queue.append([slot, info["stored"]])
+        left = info["forwarded"]
+        sent += left
+        while left > 1e-9:
+            part = min(left, queue[0][1])
+            waited, left = waited + part * (slot - queue[0][0]), left - part
+            queue[0][1] -= part
+            if queue[0][1] <= 0:
+                queue.popleft()
+    assert evaluate(agent, cell, 1, 5000).delay == pytest.approx(waited / sent, rel=0.002)
+
+
+def test_evaluate_takes_any_predict_and_passes_masks():
+    class Plain:
+        def predict(self, obs):
+            return np.full(len(obs), 3)
+
+    class Masked:
+        def predict(self, obs, action_masks=None):
+            return np.where(action_masks[:, 3], 3, 0), None
+
+    assert evaluate(Plain(), Scenario(), 5, 100).ineligible > 0.3
+    assert evaluate(Masked(), Scenario(), 5, 100).ineligible == 0
+    with pytest.raises(InputError, match="no predict"):
+        evaluate(object(), Scenario())
+    with pytest.raises(InputError, match="made for other users, K or subsets"):
+        evaluate(MMLPolicy(SINGLE), Scenario())

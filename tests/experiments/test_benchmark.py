@@ -1,0 +1,280 @@
+import csv
+import json
+import logging
+import shutil
+import subprocess
+import sys
+import time
+from html.parser import HTMLParser
+
+import numpy as np
+import pytest
+
+from agents import TrainSettings
+from agents.analytic.catalogue import standard_agents
+from agents.experiments.benchmark import run_benchmark
+from agents.experiments.entrants import parse_entrants, parse_learner
+from agents.experiments.executors import usable_cores
+from agents.experiments.jobs import slug
+from agents.learned.run_folder import RunFolder
+from agents.report.scores import summary_notes
+from agents.scoring.protocol import Protocol
+from agents.support.records import describe, differences, from_description
+from marc_env import InputError, make_scenario
+
+HOSTILE = '=cmd|"/c calc"!A1 <script>alert(1)</script> \\input{/etc/passwd} $x_1$ & 50% ../..'
+PLUGINS = """
+import os
+import numpy as np
+
+class First:
+    def __init__(self, scenario): pass
+    def predict(self, obs): return np.zeros(len(obs), int), None
+
+class Flat:
+    def draw(self, rng, mean_snr, slots, envs, state):
+        return rng.random((slots, envs, len(mean_snr))), None, None
+
+def learn(scenario, seed, steps, report):
+    class Constant:
+        action = np.random.randint(len(scenario.actions))  # which the benchmark has seeded
+        def predict(self, obs): return np.full(len(obs), self.action)
+    report(Constant(), 1)
+    return Constant()
+
+def raises(scenario): raise RuntimeError("no <b>luck</b>")
+def dies(scenario): os._exit(7)
+"""
+SCENARIOS = {"small": make_scenario("SmallBuffer-v0"), "slow": make_scenario("SlowFading-v0")}
+
+
+@pytest.fixture(scope="module")
+def home(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("benchmark")
+    (folder / "my_plugins.py").write_text(PLUGINS)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.syspath_prepend(folder)
+        yield folder
+
+
+def run(out, more=(), steps=16_384, **keywords):
+    specs = ["scorer", f"{HOSTILE}=my_plugins:First", "mml", "lambda", *more]
+    entrants = parse_entrants(specs, TrainSettings(steps=steps))
+    entrants.insert(2, parse_learner("own=my_plugins:learn"))
+    keywords = {"seeds": [0, 1], "protocol": Protocol(6, 15), "jobs": 2} | keywords
+    return run_benchmark(SCENARIOS, entrants, out, **keywords)
+
+
+def scores(summary):
+    return [
+        {k: v for k, v in row.items() if k not in ("training_seconds", "curves")}
+        for row in summary["rows"]
+    ]
+
+
+@pytest.fixture(scope="module")
+def local(home):
+    return run(home / "local", ["my_plugins:raises", "my_plugins:dies"])
+
+
+def test_failing_cells_cost_no_other(local, home):
+    errors = {failure["cell"]: failure["error"] for failure in local["failures"]}
+    assert len(errors) == 4 and len(list((home / "local/failures").iterdir())) == 4
+    assert "exit code 7" in errors["slow / my_plugins:dies"]
+    assert "no <b>luck</b>" in errors["small / my_plugins:raises"]
+    agents = [row["agent"] for row in local["rows"] if row["scenario"] == "small"]
+    assert agents == ["scorer", HOSTILE, "own", "mml", *standard_agents(SCENARIOS["small"])]
+
+
+def test_rows_agree_with_the_runs(local, home):
+    results = [
+        json.loads(p.read_text())
+        for p in sorted(home.glob("local/cells/small/scorer/*/result.json"))
+    ]
+    shares, row = [result["share_of_optimum"]["learned"] for result in results], local["rows"][0]
+    assert row["share_by_seed"] == shares and row["share_of_yardstick"] == pytest.approx(
+        sum(shares) / 2
+    )
+    assert results[0]["episode_throughput"]["lambda"] == results[1]["episode_throughput"]["lambda"]
+    slow = [row for row in local["rows"] if row["scenario"] == "slow"]
+    assert {row["yardstick"] for row in slow} == {"best analytic policy"}
+    shares = {row["agent"]: row["share_of_hindsight"] for row in slow}
+    assert shares.pop("mml") is None and "optimal" not in shares and max(shares.values()) <= 1
+
+
+def test_a_hostile_name_stays_text(local, home):
+    class Page(HTMLParser):
+        def handle_starttag(self, tag, attributes):
+            tags.add(tag)
+            sources.extend(value for name, value in attributes if name in ("src", "href"))
+
+        def handle_data(self, data):
+            texts.append(data)
+
+    out, tags, sources, texts = home / "local", set(), [], []
+    Page().feed((out / "report.html").read_text())
+    assert HOSTILE in texts and not tags & {"script", "b"} and "img" in tags
+    assert all(source.startswith(("data:", "#")) for source in sources)
+    assert "'" + HOSTILE in [
+        row["agent"] for row in csv.DictReader((out / "results.csv").read_text().splitlines())
+    ]
+    latex = (out / "results.tex").read_text()
+    assert r"\textbackslash{}input\{/etc/passwd\} \$x\_1\$ \& 50\%" in latex and latex.isascii()
+    assert r'=cmd\|"/c calc"!A1 &lt;script&gt;' in (out / "results.md").read_text()
+    assert (out / "cells/small" / slug(HOSTILE) / "cell.json").exists()
+    assert (
+        len({slug(name).lower() for name in ("a/b", "a b", "a-b", "A-b", "..", "_yardstick")}) == 6
+    )
+
+
+def test_a_restart_skips_finished_cells_and_refuses_other_settings(local, home):
+    def stamps():
+        return {path: path.stat().st_mtime_ns for path in home.glob("local/cells/**/*.*")}
+
+    before = stamps()
+    assert run(home / "local")["rows"] == local["rows"]
+    assert "left out: 4." in run(home / "local", seeds=[0])["notes"][-1]
+    with pytest.raises(InputError, match="steps was 16384, is now 20000"):
+        run(home / "local", steps=20_000, seeds=[5])
+    with pytest.raises(InputError, match="episodes was 6, is now 7"):
+        run(home / "local", protocol=Protocol(7, 15))
+    with pytest.raises(InputError, match="holds no benchmark"):
+        run(home)
+    assert stamps() == before
+
+
+def test_a_users_channel_travels_and_an_edit_to_it_is_noticed(home, monkeypatch):
+    cell = make_scenario(channel="my_plugins:Flat")
+    before = describe(cell)
+    with monkeypatch.context() as patch:
+        patch.setitem(sys.modules, "my_plugins", None)  # as on a worker that lacks the module
+        assert describe(cell.replace(k_base=3)) == before | {"k_base": 3}
+    (home / "my_plugins.py").write_text(PLUGINS.replace("rng.random", "9 * rng.random"))
+    after = describe(from_description(before))
+    (home / "my_plugins.py").write_text(PLUGINS)
+    changed = [change.split()[0] for change in differences(before, after)]
+    assert changed == ["channel_source", "channel_code"]
+
+
+def test_intervals_need_two_seeds_only_of_a_learner(local, home):
+    def spans(summary, agent):
+        rows = [row for row in summary["rows"] if row["agent"] == agent]
+        overall = next(entry for entry in summary["overall"] if entry["agent"] == agent)
+        keys = ("share_of_yardstick_interval", "share_of_lambda_interval")
+        return [row[key] for row in rows for key in keys] + [overall["interval"]]
+
+    lone = run(home / "local", seeds=[0])
+    assert not any(spans(lone, "scorer")) and all(spans(local, "scorer"))
+    assert "one seed (scorer, own)" in (home / "local/results.md").read_text()
+    assert not any("No interval" in note or "versions" in note for note in local["notes"])
+    for agent in (HOSTILE, "myopic"):
+        assert all(low < high for low, high in spans(lone, agent))
+
+
+def test_cells_of_other_versions_are_reused_and_named_everywhere(local, home, tmp_path):
+    out = shutil.copytree(home / "local", tmp_path / "old")
+    for file, library in (("small/mml/cell", "marc-env"), ("slow/scorer/seed-0/config", "torch")):
+        path = out / "cells" / f"{file}.json"
+        record = json.loads(path.read_text())
+        record["versions"][library] = "0.0.1"
+        path.write_text(json.dumps(record))
+    (out / "cells/slow/scorer/seed-0/cell.json").unlink()  # begun under one, ended under another
+    summary = run(out)
+    assert summary["rows"] == local["rows"]
+    files = [out / f"results.{kind}" for kind in ("md", "tex", "csv", "json")]
+    texts = [file.read_text() for file in [*files, out / "report.html"]]
+    for text in [*texts, " ".join(summary_notes(summary))]:
+        assert "marc-env 0.0.1 in 1 of 14 jobs" in text and "torch 0.0.1 in 1 of 14" in text
+
+
+@pytest.mark.parametrize(
+    ("files", "cores"),
+    [
+        ({}, 3),
+        ({"cpu.max": "max 100000"}, 3),
+        ({"cpu.max": "150000 100000"}, 2),
+        ({"cpu.max": "900000 100000"}, 3),
+        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, 3),
+        ({"cpu/cpu.cfs_quota_us": "50000", "cpu/cpu.cfs_period_us": "100000"}, 1),
+    ],
+)
+def test_jobs_default_to_the_cores_that_may_be_used(files, cores, tmp_path, monkeypatch):
+    monkeypatch.setattr("os.cpu_count", lambda: 64)
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: {4, 5, 9}, raising=False)
+    (tmp_path / "cpu").mkdir()
+    for name, text in files.items():
+        (tmp_path / name).write_text(text + "\n")
+    assert usable_cores(tmp_path) == cores
+
+
+@pytest.fixture
+def cluster():
+    from distributed import LocalCluster
+
+    options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_port": 0}
+    scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=0, scheduler_kwargs=scheduler, **options) as cluster:
+        yield cluster
+
+
+def test_dask_gives_the_local_results_whatever_dies(local, home, cluster, tmp_path, monkeypatch):
+    from distributed import Client
+
+    command = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address]
+    command += ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    command += ["--nthreads", "2"]
+    workers, warned, held, sent, submit = {}, [], [], [], Client.submit
+
+    def start_workers(message, *arguments):
+        warned.append(message % arguments)
+        # In a folder of their own, the workers can neither import the plugins nor see the output.
+        for name in ("no-nanny", "nanny"):
+            workers[name] = subprocess.Popen([*command, f"--{name}", "--name", name], cwd=tmp_path)
+        while len(states) < 2 and all(worker.poll() is None for worker in workers.values()):
+            time.sleep(0.05)
+
+    def stop_a_worker(stage, done, total):
+        held.append(sum(len(state.processing) for state in list(states.values())))
+        if stage == "Agents" and done == 1:
+            assert all(state.processing for state in list(states.values()))
+            workers["nanny"].kill()
+
+    def weigh(client, function, *arguments, **keywords):
+        sent.append(sum(len(each) for each in arguments if isinstance(each, bytes)))
+        return submit(client, function, *arguments, **keywords)
+
+    states, address = cluster.scheduler.workers, cluster.scheduler_address
+    monkeypatch.setattr(logging.getLogger("agents.experiments.cluster"), "warning", start_workers)
+    trace = np.random.default_rng(0).exponential(size=(4000, 7))
+    recorded = dict.fromkeys("ab", make_scenario("SmallBuffer-v0", trace=trace, trace_window=15))
+    stored = home / "local/cells/small/scorer/seed-0"
+    try:
+        remote = run(home / "dask", scheduler=address, report=stop_a_worker)
+        monkeypatch.setattr(Client, "submit", weigh)
+        entrants = parse_entrants([str(stored), "scorer"], TrainSettings(steps=8192))
+        keywords = {"seeds": [0], "protocol": Protocol(2, 15), "scheduler": address}
+        assert run_benchmark(recorded, entrants, tmp_path / "trace", **keywords)["failures"] == []
+        monkeypatch.setattr(Client, "submit", submit)
+        killer = parse_entrants(["my_plugins:dies"])
+        died = run_benchmark({"a": recorded["a"]}, killer, tmp_path / "trace", **keywords)
+        assert workers["no-nanny"].poll() is None and len(states) == 1
+    finally:
+        for worker in workers.values():
+            worker.kill()
+            worker.wait()
+    assert len(warned) == 1 and f"{address} has no workers" in warned[0]
+    assert remote["failures"] == []
+    assert [f["error"] for f in died["failures"]] == ["its process died, with exit code 7"]
+    assert scores(remote) == scores(local) and max(held) <= 4
+    assert (home / "dask/cells/slow/scorer/seed-1/model.zip").exists()
+    bulk = sorted([trace.nbytes, (stored / "model.zip").stat().st_size])
+    assert sorted(size for size in sent if size >= bulk[0]) == pytest.approx(bulk, abs=200)
+    assert RunFolder(tmp_path / "trace/cells/a/scorer/seed-0").scenario() == recorded["a"]
+
+
+def test_a_scheduler_that_goes_away_is_an_error(cluster, tmp_path, monkeypatch):
+    logger = logging.getLogger("agents.experiments.cluster")
+    monkeypatch.setattr(logger, "warning", lambda *_: cluster.close())
+    monkeypatch.setattr("agents.experiments.cluster._CONNECT_SECONDS", 2)
+    with pytest.raises(InputError, match="no longer answers"):
+        run_benchmark(SCENARIOS, [], tmp_path, scheduler=cluster.scheduler_address)

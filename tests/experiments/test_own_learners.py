@@ -1,0 +1,220 @@
+"""A user's learner in the benchmark, and a user's training script with our scores."""
+
+import functools
+import json
+import textwrap
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import reference
+import torch
+from sb3_contrib import MaskablePPO, RecurrentPPO
+from stable_baselines3 import DQN, PPO
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import agents
+from agents.experiments import own_learner
+from agents.experiments.entrants import OwnLearner, parse_learner
+from agents.experiments.jobs import Job
+from agents.sb3.aids import Clock
+from agents.scoring.protocol import Protocol
+from marc_env import InputError, InputWarning, MarcVectorEnv, Scenario, make_scenario
+
+EXAMPLES = Path(__file__).parents[2] / "docs" / "examples"
+CELL, QUICK = make_scenario("SmallBuffer-v0"), Protocol(episodes=8, slots=25)
+SCORING = ["--env", "SmallBuffer-v0", "--episodes", "20", "--slots", "25"]
+
+
+def scalars(folder, tag):
+    return [(e.step, e.value) for e in EventAccumulator(str(folder)).Reload().Scalars(tag)]
+
+
+def run_cell(learn, folder, scenario=CELL, steps=100):
+    Job("cell", scenario, QUICK, OwnLearner("mine", learn, steps), 3).run(folder)
+    return json.loads((folder / "cell.json").read_text())
+
+
+def test_the_examples_learn_and_a_failing_seed_costs_no_other(marc, tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(EXAMPLES)
+    (tmp_path / "moody.py").write_text(
+        textwrap.dedent("""
+        import os, agents
+        def learn(scenario, seed, steps, report):
+            if seed == 1 and not os.path.exists("mended"):
+                raise RuntimeError("out of luck")
+            return agents.MyopicPolicy(scenario)
+        """)
+    )
+    names = ["trpo=contrib_trpo:learn", "ac=actor_critic:learn", "moody=moody:learn"]
+    command = ["benchmark", *(f"--learner={name}" for name in names), *SCORING]
+    command += ["--steps", "60k", "--seeds", "2", "--jobs", "1", "--out", "run"]
+    status, printed, _ = marc(*command)
+    assert status == 1 and "moody / seed 1: RuntimeError: out of luck" in printed
+    finished = {path: path.read_bytes() for path in tmp_path.glob("run/cells/**/cell.json")}
+    assert len(finished) == 6
+
+    (tmp_path / "mended").touch()
+    assert marc(*command)[0] == 0
+    assert all(path.read_bytes() == content for path, content in finished.items())
+    rows = {r["agent"]: r for r in json.loads((tmp_path / "run/results.json").read_text())["rows"]}
+    assert "scorer" not in rows and rows["moody"]["throughput"] == rows["myopic"]["throughput"]
+    for name in ("trpo", "ac"):
+        low, high = rows[name]["share_of_bound_interval"]
+        assert low < rows[name]["share_of_bound"] < high and rows[name]["seeds"] == [0, 1]
+        assert rows[name]["throughput"] > rows["myopic"]["throughput"]
+        folder = tmp_path / f"run/cells/SmallBuffer-v0/{name}/seed-0"
+        points = [(p["steps"], pytest.approx(p["throughput"])) for p in rows[name]["curves"][0]]
+        assert scalars(folder, "eval/throughput") == points and len(points) > 5
+    assert "steps was 60000, is now 5" in marc(*command, "--steps", "5")[2]
+
+
+def test_time_spent_in_report_is_not_training_time(tmp_path, monkeypatch):
+    now = [0.0]
+    monkeypatch.setattr(own_learner, "perf_counter", lambda: now[0])
+
+    class Slow:
+        def predict(self, obs):
+            now[0] += 1000
+            return np.zeros(len(obs), int)
+
+    def learn(scenario, seed, steps, report):
+        for step in (10, 20):
+            now[0] += 2
+            assert report(Slow(), step) is None
+        now[0] += 3
+        return Slow()
+
+    training = run_cell(learn, tmp_path)["training"]
+    assert [(p["steps"], p["seconds"]) for p in training["curve"]] == [(10, 2), (20, 4)]
+    assert training["seconds"] == 7
+
+
+@pytest.mark.parametrize("traced", [False, True])
+def test_a_learner_meets_nothing_that_it_is_scored_on(tmp_path, traced):
+    scenario = Scenario(trace=reference.fading(CELL, 100)) if traced else CELL
+    seen, before = set(), set()
+
+    class Watcher:
+        def predict(self, obs):
+            seen.update(row[:7].tobytes() for row in obs)
+            return np.zeros(len(obs), int)
+
+    def learn(given, seed, steps, report):
+        if traced:
+            held = given.trace if given.trace.base is None else given.trace.base
+            assert np.array_equal(held, scenario.trace[:70])
+        Watcher().predict(MarcVectorEnv(8, given).reset(seed=0)[0])
+        report(Watcher(), steps)
+        before.update(seen), seen.clear()
+        return Watcher()
+
+    run_cell(learn, tmp_path, scenario)
+    assert len(seen) >= 25 and len(before) >= 25 and not seen & before
+
+
+@pytest.mark.parametrize(
+    ("learn", "message"),
+    [
+        (lambda scenario: None, r"must take \(scenario, seed, steps, report\)"),
+        (lambda *_: None, "must return the trained agent"),
+        (lambda cell, seed, steps, report: report(5, agents.DirectPolicy(cell)), "report's step"),
+        (lambda cell, seed, steps, report: report(cell, 5), "no predict method"),
+    ],
+)
+def test_a_learners_mistakes_are_named(tmp_path, learn, message):
+    with pytest.raises(InputError, match=message):
+        run_cell(learn, tmp_path)
+
+
+def native(envs=4):
+    return agents.MarcVecEnv(MarcVectorEnv(envs, CELL, 25))
+
+
+MODELS = {
+    "normalised": lambda **more: PPO("MlpPolicy", VecNormalize(native()), n_steps=32, **more),
+    "masked": lambda **more: MaskablePPO("MlpPolicy", native(), n_steps=32, **more),
+    "recurrent": lambda **more: RecurrentPPO(
+        "MlpLstmPolicy", native(), n_steps=32, policy_kwargs={"lstm_hidden_size": 8}, **more
+    ),
+    "clock": lambda **more: PPO("MlpPolicy", VecNormalize(Clock(native(), 25)), n_steps=32, **more),
+    "off-policy": lambda **more: DQN("MlpPolicy", native(), buffer_size=500, **more),
+}
+
+
+@pytest.mark.parametrize("kind", MODELS)
+def test_the_callback_logs_the_true_share_and_leaves_training_alone(tmp_path, kind):
+    callback = agents.ScoreCallback(CELL, every=128, protocol=QUICK)
+    model = MODELS[kind](seed=0, tensorboard_log=str(tmp_path)).learn(256, callback)
+    plain = MODELS[kind](seed=0).learn(256)
+    assert all(map(torch.equal, model.policy.parameters(), plain.policy.parameters()))
+
+    (folder,) = tmp_path.iterdir()
+    steps, shares = zip(*scalars(folder, "eval/share_of_optimum"), strict=True)
+    own, best = (QUICK.validate(each, CELL) for each in (model, agents.OptimalPolicy(CELL, 25)))
+    assert steps == (0, 128, 256) and shares[-1] == pytest.approx(own.throughput / best.throughput)
+    assert callback.curve[-1]["benchmark/share_of_bound"] == pytest.approx(shares[-1])
+    assert kind != "masked" or callback.curve[-1]["eval/ineligible"] == 0
+
+
+def test_a_model_with_a_clock_is_scored_on_what_it_would_see_in_training():
+    env = Clock(native(1), 25)
+    model, shown = PPO("MlpPolicy", env), []
+    model.predict = lambda obs: shown.append(obs[0, -1]) or np.zeros(len(obs), int)
+    card = agents.score(model, CELL, episodes=2, slots=25)
+    clock = [env.reset()[0, -1], *(env.step(np.zeros(1, int))[0][0, -1] for _ in range(24))]
+    assert shown == clock and card["sees_clock"] == ["agent"]
+
+
+def test_score_is_the_table_of_marc_evaluate(marc, tmp_path):
+    _, printed, _ = marc("evaluate", "--agent", "mine=myopic", *SCORING, "--out", "scores.json")
+    stored = json.loads((tmp_path / "scores.json").read_text())
+    for scenario in (CELL, "SmallBuffer-v0", gym.make("marc/SmallBuffer-v0"), native()):
+        card = agents.score({"mine": agents.MyopicPolicy(CELL)}, scenario, 20, 25)
+        assert card["share_of_bound"] == stored["share_of_bound"]
+    assert str(card).split() == printed.split()
+    wrapped = make_vec_env(lambda: gym.make("marc/SmallBuffer-v0"))
+    assert agents.score("mml", wrapped, 20, 25)["scenario"] == stored["scenario"]
+
+
+def test_a_name_stays_text_in_a_notebook():
+    page = agents.score({"<b>[red]x": agents.DirectPolicy(CELL)}, CELL, 2, 25)
+    assert "&lt;b&gt;[red]x" in page._repr_html_() and "<b>[red]x" in str(page)
+    with pytest.raises(InputError, match="is taken"):
+        agents.score({"optimal": agents.DirectPolicy(CELL)}, CELL)
+    with pytest.raises(InputError, match="neither a Scenario"):
+        agents.score(CELL, agents.DirectPolicy)
+
+
+def test_observations_that_scoring_cannot_repeat_are_not_passed_over():
+    def model(wrapper, *arguments):
+        return PPO("MlpPolicy", wrapper(gym.make("marc/SmallBuffer-v0"), *arguments))
+
+    with pytest.raises(InputError, match="NormalizeObservation"):
+        agents.score(model(gym.wrappers.NormalizeObservation), CELL, 2, 5)
+    with pytest.warns(InputWarning, match="TransformObservation"):
+        agents.evaluate(model(gym.wrappers.TransformObservation, np.sqrt, None), CELL, 2, 5)
+    with pytest.raises(InputError, match="VecFrameStack"):
+        agents.score(PPO("MlpPolicy", VecFrameStack(native(), 2)), CELL, 2, 5)
+
+
+def test_a_partial_is_known_by_its_arguments():
+    def learn(scenario, seed, steps, report, rate, helper): ...
+
+    def source(rate):
+        return OwnLearner("mine", functools.partial(learn, rate=rate, helper=object())).source
+
+    assert source(0.1) == source(0.1) != source(0.2)
+
+
+def test_an_edit_to_a_module_that_a_learner_imports_is_noticed(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    (tmp_path / "outer.py").write_text("from inner import price\ndef learn(*_): return price()\n")
+    (tmp_path / "inner.py").write_text("def price(): return 0.9\n")
+    before = parse_learner("outer:learn").identity()
+    assert parse_learner("outer:learn").identity() == before
+    (tmp_path / "inner.py").write_text("def price(): return 0.25\n")
+    assert parse_learner("outer:learn").identity() != before

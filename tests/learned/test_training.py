@@ -1,0 +1,287 @@
+import json
+import re
+import shutil
+import signal
+import subprocess
+import sys
+import threading
+import time
+from collections import ChainMap, UserList, deque
+from concurrent.futures import ThreadPoolExecutor
+from types import MappingProxyType
+
+import numpy as np
+import pytest
+import reference
+import torch
+from small_runs import curves, tiny, weights
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from agents import TrainSettings, evaluate, load, resume, train
+from agents.learned import monitor
+from agents.learned.settings import RECIPES
+from agents.scoring.protocol import Protocol
+from agents.support.storage import atomic, locked
+from marc_env import InputError, LimitError, Scenario, make_scenario
+
+CELL, QUICK = make_scenario("SmallBuffer-v0"), Protocol(episodes=20, slots=25)
+
+
+@pytest.fixture(scope="module")
+def runs(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("runs")
+    for algo in RECIPES:
+        train(CELL, folder / algo, tiny(algo), QUICK)
+    return folder
+
+
+@pytest.mark.parametrize(
+    ("algo", "steps", "share"),
+    [
+        ("scorer", 80_000, 0.98),
+        ("ppo", 150_000, 0.9),
+        ("maskable_ppo", 150_000, 0.9),
+        ("a2c", 200_000, 0.88),
+        ("dqn", 200_000, 0.88),
+    ],
+)
+def test_each_learner_learns(tmp_path, algo, steps, share):
+    result = train(CELL, tmp_path, TrainSettings(algo, steps), Protocol(100, 25))
+    assert result["share_of_optimum"]["learned"] > share > result["share_of_optimum"]["random"]
+    assert result["ineligible"]["learned"] == 0 or algo not in ("scorer", "maskable_ppo")
+
+
+def test_a_run_folder(runs):
+    run = runs / "scorer"
+    config, result = (
+        json.loads((run / f"{name}.json").read_text()) for name in ("config", "result")
+    )
+    assert config["format_version"] == result["format_version"] == 1
+    assert config["training"]["seed"] == 0 and config["versions"]["torch"].startswith("2.")
+    assert result["yardstick"]["kind"] == "episode optimum"
+    assert list(result["throughput"]) == [
+        "learned",
+        "optimal",
+        "lambda",
+        "myopic",
+        "direct",
+        "random",
+    ]
+    gap = result["difference_to_lambda"]["optimal"]
+    assert 0 < gap["interval"][0] < gap["mean"] < gap["interval"][1]
+
+    logged = curves(run)
+    tags = "throughput ratio_to_expert expert_throughput share_of_optimum backlog ineligible"
+    assert {f"eval/{tag}" for tag in [*tags.split(), "mode_share_A2"]} <= set(logged)
+    last = {tag: points[-1][1] for tag, points in logged.items()}
+    ratio = last["eval/throughput"] / last["eval/expert_throughput"]
+    assert last["eval/ratio_to_expert"] == pytest.approx(ratio)
+    assert min(logged) == "benchmark/share_of_bound"  # which TensorBoard opens on
+    assert last["benchmark/share_of_bound"] == pytest.approx(last["eval/share_of_optimum"])
+    assert 0.8 < last["rollout/throughput"] < 2  # the plain reward, not the shaped one
+    assert "settings/text_summary" in EventAccumulator(str(run)).Reload().Tags()["tensors"]
+
+
+def test_models_give_the_same_scores_in_a_fresh_process(runs, tmp_path):
+    for algo in RECIPES:
+        shutil.copy(runs / algo / "model.zip", tmp_path / f"{algo}.zip")
+    code = (
+        "import sys; from agents import evaluate, load\n"
+        "for agent in map(load, sys.argv[1:]):\n"
+        "    print(evaluate(agent, agent.scenario, 20, 25).throughput)"
+    )
+    printed = subprocess.check_output(
+        [sys.executable, "-c", code, *(tmp_path / f"{a}.zip" for a in RECIPES)]
+    )
+    stored = [resume(runs / algo)["throughput"]["learned"] for algo in RECIPES]
+    assert [float(line) for line in printed.split()] == stored
+
+
+def test_another_seed_gives_other_weights(runs, tmp_path):
+    train(CELL, tmp_path, tiny(seed=1), QUICK)
+    assert not torch.equal(weights(tmp_path), weights(runs / "scorer"))
+
+
+@pytest.mark.parametrize("algo", ["scorer", "dqn"])
+def test_the_weights_do_not_depend_on_the_scoring(runs, tmp_path, algo):
+    train(CELL, tmp_path, tiny(algo), Protocol(episodes=3, slots=25, seed=9))
+    assert str(load(tmp_path).model.get_parameters()) == str(
+        load(runs / algo).model.get_parameters()
+    )
+    assert torch.equal(weights(tmp_path), weights(runs / algo))
+
+
+def test_the_weights_do_not_depend_on_held_out_rows_nor_the_scale_on_one_row(tmp_path):
+    def trained(name, faded):
+        snr = reference.fading(CELL, 100)
+        snr[faded] /= 100
+        train(Scenario(trace=snr), tmp_path / name, tiny())
+        return weights(tmp_path / name), float(load(tmp_path / name).model.policy.unit)
+
+    (plain, unit), (other, other_unit) = trained("a", slice(0)), trained("b", slice(70, None))
+    assert torch.equal(plain, other) and unit == other_unit
+    assert trained("c", 0)[1] == pytest.approx(unit, rel=0.03)
+
+
+def test_validation_shares_no_channel_with_scoring():
+    seen = []
+
+    class Watcher:
+        def predict(self, obs):
+            seen.extend(row[:7].tobytes() for row in obs)
+            return np.zeros(len(obs), int)
+
+    QUICK.play(Watcher(), CELL), QUICK.validate(Watcher(), CELL)
+    assert len(set(seen)) == len(seen) == 1000
+
+
+@pytest.mark.parametrize("algo", RECIPES)
+def test_a_resumed_run_equals_an_unbroken_one(runs, tmp_path, monkeypatch, algo):
+    def interrupt(stage, done, total):
+        if stage == "Training":  # the last checkpoint falls well before the last log
+            monkeypatch.setattr(monitor, "CHECKPOINT_SECONDS", 0 if 1000 < done < 1600 else 1e9)
+            if done > 3000:
+                raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        train(CELL, tmp_path, tiny(algo), QUICK, report=interrupt)
+    assert 1000 < load(tmp_path).model.num_timesteps < 1600
+    resume(tmp_path)
+    assert torch.equal(weights(tmp_path), weights(runs / algo))
+    assert curves(tmp_path) == curves(runs / algo)
+    rates = [rate for _, rate in curves(tmp_path)["train/learning_rate"]]
+    assert rates == sorted(rates, reverse=True) and rates[-1] < rates[0] / 5
+
+
+def test_a_resumed_run_restarts_its_channels_as_an_unbroken_one(tmp_path, monkeypatch):
+    def interrupt(stage, done, total):
+        if stage == "Training" and done > 2000:
+            raise KeyboardInterrupt
+
+    cell, protocol = Scenario(trace=reference.fading(CELL, 100), trace_window=10), Protocol(2)
+    train(cell, tmp_path / "whole", tiny(), protocol)
+    monkeypatch.setattr(monitor, "CHECKPOINT_SECONDS", 0)
+    with pytest.raises(KeyboardInterrupt):
+        train(cell, tmp_path / "broken", tiny(), protocol, report=interrupt)
+    resume(tmp_path / "broken")
+    assert torch.equal(weights(tmp_path / "broken"), weights(tmp_path / "whole"))
+
+
+def test_other_threads_leave_a_runs_weights_as_they_are(runs, tmp_path):
+    training, agent = threading.Event(), load(runs / "ppo")
+
+    def report(stage, done, total):
+        if stage == "Training":
+            training.set()
+
+    def meanwhile(work):
+        assert training.wait(60)
+        return work()
+
+    others = [
+        lambda: train(CELL, tmp_path / "dqn", tiny("dqn"), QUICK),
+        lambda: [load(runs / "scorer", make_scenario("LargeCell-v0")) for _ in range(5)],
+        lambda: evaluate(agent, CELL, 2, 200, deterministic=False),
+    ]
+    with ThreadPoolExecutor(len(others)) as pool:
+        results = pool.map(meanwhile, others)
+        train(CELL, tmp_path / "scorer", tiny(), QUICK, report=report)
+        list(results)
+    for algo in ("scorer", "dqn"):
+        assert torch.equal(weights(tmp_path / algo), weights(runs / algo))
+
+
+@pytest.mark.parametrize("sequence", [tuple, deque, UserList, np.array])
+@pytest.mark.parametrize("mapping", [MappingProxyType, ChainMap])
+def test_settings_take_any_sequence_and_mapping(sequence, mapping):
+    given = TrainSettings("ppo", hyperparameters=mapping({"net_arch": sequence([8, 4])}))
+    plain = TrainSettings("ppo", hyperparameters={"net_arch": [8, 4]})
+    assert json.dumps(given.resolved()) == json.dumps(plain.resolved())
+
+
+def test_resume_after_kill(marc, tmp_path):
+    code = (
+        "import sys; from agents.learned import monitor; from agents.cli import main;"
+        "monitor.CHECKPOINT_SECONDS = 0; main(sys.argv[1:])"
+    )
+    flags = ["train", "--steps", "150000", "--slots", "10", "--episodes", "5", "--out", "run"]
+    with subprocess.Popen([sys.executable, "-c", code, *flags]) as process:
+        while not (tmp_path / "run/checkpoint.zip").exists() and process.poll() is None:
+            time.sleep(0.01)
+        process.kill()
+    assert process.returncode == -signal.SIGKILL
+    assert "--resume" in marc(*flags)[2]
+    assert "seed was 0, is now 1" in marc(*flags, "--resume", "--seed", "1")[2]
+    assert marc(*flags, "--resume")[0] == 0
+    steps = [step for step, _ in curves(tmp_path / "run")["rollout/throughput"]]
+    assert steps == list(range(4096, 151_553, 4096))
+
+
+def test_a_run_is_never_overwritten_or_shared(runs):
+    before = (runs / "ppo/result.json").read_bytes()
+    with pytest.raises(InputError, match="never overwritten"):
+        train(CELL, runs / "ppo", tiny(), QUICK)
+    with locked(runs / "ppo"), pytest.raises(InputError, match="in use"):
+        resume(runs / "ppo")
+    assert (runs / "ppo/result.json").read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    ("file", "spoil", "message"),
+    [
+        ("config.json", lambda data: data[:50], "config.json is damaged"),
+        ("config.json", lambda data: data.replace(b'"envs"', b'"nevs"'), "damaged.*nevs"),
+        ("config.json", lambda data: data.replace(b'version": 1', b'version": 9'), "reads 1"),
+        ("model.zip", lambda data: data[:-99], "model.zip is damaged"),
+    ],
+)
+def test_a_damaged_run_is_named(runs, marc, tmp_path, file, spoil, message):
+    path = shutil.copytree(runs / "ppo", tmp_path / "run") / file
+    path.write_bytes(spoil(path.read_bytes()))
+    status, _, error = marc("evaluate", "run")
+    assert status == 2 and re.search(message, error)
+
+
+def test_a_protocol_fits_itself_to_a_trace():
+    cell = Scenario(trace=reference.fading(CELL, 350), trace_window=100)
+    assert Protocol().fitted(cell) == Protocol(episodes=3, slots=100)
+    assert Protocol(slots=999).fitted(cell.replace(trace_window=None)) == Protocol(1, 350)
+    with pytest.raises(InputError, match="raise trace_window"):
+        Protocol(slots=200).fitted(cell)
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path):
+    path = tmp_path / "file"
+    path.write_text("old")
+    with pytest.raises(KeyboardInterrupt), atomic(path) as temporary:
+        temporary.write_text("half")
+        raise KeyboardInterrupt
+    assert [(p.name, p.read_text()) for p in tmp_path.iterdir()] == [("file", "old")]
+
+
+def test_the_scorer_plays_other_cells_and_the_mlp_says_it_cannot(tmp_path, runs):
+    train(CELL, tmp_path, TrainSettings(steps=80_000), QUICK)
+    large = make_scenario("LargeCell-v0")
+    assert evaluate(load(tmp_path, large, horizon=500), large, 50, 500).throughput > 0.97 * 1.873
+    with pytest.raises(InputError, match="9 outputs"):
+        load(runs / "ppo", large)
+    with pytest.raises(LimitError, match="45,880 actions"):
+        train(Scenario(gains_db=[0] * 65, k_relay=3, k_base=4), tmp_path / "large")
+
+
+def test_a_trace_run_is_scored_on_held_out_rows_and_outlives_the_file(tmp_path):
+    snr = reference.fading(CELL, 100)
+    snr[70:] = [0, 0, 0, 1, 2, 0, 0]
+    np.save(tmp_path / "walk.npy", snr)
+    cell = Scenario(trace=tmp_path / "walk.npy", trace_unit="linear")
+    result = train(cell, tmp_path / "run", tiny())
+    assert result["trace_rows"] == {"trained": [0, 70], "scored": [70, 100]}
+    assert (
+        result["throughput"]["direct"] == pytest.approx(2) == result["bounds"]["hindsight"]["value"]
+    )
+    assert "optimal" not in result["throughput"] and "share_of_optimum" not in result
+    assert load(tmp_path / "run").model.marc["scenario"]["trace"].startswith("70x7")
+    (tmp_path / "walk.npy").unlink()
+    agent = load((tmp_path / "run").rename(tmp_path / "moved"))
+    assert agent.horizon == 30
+    assert evaluate(agent, agent.scenario, 1).throughput == result["throughput"]["learned"]

@@ -1,0 +1,140 @@
+"""Episodes that start at different times in one vector environment."""
+
+import pickle
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium.vector import AutoresetMode
+
+from agents import DirectPolicy, MarcVecEnv, TrainSettings
+from agents.learned.models import training_env
+from agents.sb3.aids import Clock, ExcessReward
+from marc_env import InputError, MarcVectorEnv, Scenario, make_scenario
+
+ID = "marc_env:marc/SlowFading-v0"
+
+
+class Stamped:
+    """Link 0 shows a number that is drawn for each episode, and link 1 the episode's slot."""
+
+    def draw(self, rng, mean_snr, slots, envs, state):
+        stamp, first = state or (rng.uniform(1, 100, envs), 0)
+        snr = np.ones((slots, envs, len(mean_snr)))
+        snr[..., 0], snr[..., 1] = stamp, first + np.arange(slots)[:, None]
+        return snr, None, (stamp, first + slots)
+
+
+def play(env, steps):
+    """The observations (steps, envs, width), and which of them start an episode."""
+    env.seed(0)
+    seen, starts = [env.reset()], [np.ones(env.num_envs, bool)]
+    for _ in range(steps - 1):
+        obs, _, dones, _ = env.step(np.zeros(env.num_envs, int))
+        seen.append(obs)
+        starts.append(dones)
+    return np.array(seen), np.array(starts)
+
+
+def ages(starts):
+    now = np.arange(len(starts))[:, None]
+    return now - np.maximum.accumulate(now * starts)
+
+
+def linear(obs):
+    return np.exp2(obs.astype(float)) - 1
+
+
+@pytest.mark.parametrize("horizon", [1, 7, 300])
+def test_each_episode_of_each_group_has_its_own_draw(horizon):
+    env = training_env(Scenario(channel=Stamped()), TrainSettings(envs=32).resolved(), horizon)
+    obs, starts = play(env, 40 if horizon == 1 else 620)
+    stamps = obs[..., 0]
+    assert np.array_equal(np.rint(linear(obs[..., 1])), ages(starts))
+    assert np.array_equal(stamps[1:] != stamps[:-1], starts[1:])
+    assert np.array_equal(stamps, stamps[:, ::8].repeat(8, axis=1))
+    assert len(np.unique(stamps)) == starts.sum() // 8
+    assert len(env.unwrapped.env._feed._cohorts) <= 4
+
+
+@pytest.mark.parametrize("limit", [None, 10])
+@pytest.mark.parametrize("rows", [10, 25])
+def test_each_episode_plays_one_whole_window_of_a_trace(rows, limit):
+    trace = np.arange(rows)[:, None] * np.ones(7)
+    native = MarcVectorEnv(5, Scenario(trace=trace, trace_window=10), limit)
+    obs, starts = play(Clock(MarcVecEnv(native), 10), 600)
+    first = np.rint(linear(obs[..., 0])) - ages(starts)
+    assert np.all((first[1:] == first[:-1]) | starts[1:])
+    assert set(first.ravel()) == set(range(rows - 10 + 1))
+    assert np.all(starts[10:].sum(axis=0) == 59)
+
+
+def test_correlated_fading_forgets_at_a_start_and_nowhere_else():
+    env = training_env(make_scenario("SlowFading-v0"), TrainSettings().resolved(), 5)
+    obs, starts = play(env, 400)
+    power = linear(obs[:, ::8, 0])
+    for chosen, expected in ((starts[1:, ::8], 0), (~starts[1:, ::8], 0.95**2)):
+        found = np.corrcoef(power[:-1][chosen], power[1:][chosen])[0, 1]
+        assert found == pytest.approx(expected, abs=0.06)
+
+
+@pytest.mark.parametrize("env_id", ["Paper-v0", "NoisyCSI-v0", "Traffic-v0"])
+def test_independent_slots_run_on(env_id):
+    one, other = (MarcVectorEnv(4, make_scenario(env_id)) for _ in range(2))
+    which, actions = np.array([True, False, True, False]), np.zeros(4, int)
+    one.reset(seed=0), other.reset(seed=0)
+    for _ in range(300):
+        assert np.array_equal(one.step(actions)[0], other.step(actions)[0])
+        assert np.array_equal(one.restart(which), other.empty_buffers(which))
+
+
+def test_a_restart_touches_only_those_chosen_and_survives_pickling():
+    env = MarcVectorEnv(4, make_scenario("BusyNetwork-v0", csi_accuracy=0.9), None, copies=2)
+    env.reset(seed=0)
+    actions = np.zeros(4, int)
+    before = env.step(actions)[0]
+    after = env.restart(np.array([False, True, False, False]))
+    assert (before == after).all(axis=1).tolist() == [True, False, True, True]
+    twin = pickle.loads(pickle.dumps(env))
+    for _ in range(300):
+        assert np.array_equal(env.step(actions)[0], twin.step(actions)[0])
+
+
+def test_restarted_episodes_have_their_own_time_limit():
+    env, actions = MarcVectorEnv(2, Scenario(correlation=0.5), 3), np.zeros(2, int)
+    env.reset(seed=0)
+    env.step(actions)
+    env.restart(np.array([False, True]))
+    assert [env.step(actions)[3].tolist() for _ in range(2)] == [[False, False], [True, False]]
+    with pytest.raises(gym.error.ResetNeeded, match="restart each"):
+        env.step(actions)
+    env.restart(np.array([True, False]))
+    assert env.step(actions)[3].tolist() == [False, True]
+
+
+def test_wrappers_see_the_new_episode():
+    cell = make_scenario("SlowFading-v0")
+    env = Clock(ExcessReward(MarcVecEnv(MarcVectorEnv(4, cell, None)), rate=0), 3)
+    env.seed(0)
+    obs = env.reset()
+    for _ in range(9):
+        obs, rewards, _, _ = env.step(DirectPolicy(cell).predict(obs[:, :-1])[0])
+        assert rewards == pytest.approx(0, abs=1e-5)
+
+    shifted = gym.wrappers.vector.TransformObservation(gym.make_vec(ID, 4), lambda obs: obs + 20)
+    assert play(Clock(MarcVecEnv(shifted), 3), 9)[0][..., :-1].min() >= 20
+
+
+@pytest.mark.parametrize("mode", [AutoresetMode.NEXT_STEP, "NextStep", "NEXT_STEP", "next_step"])
+def test_the_native_autoreset_mode_can_be_asked_for(mode):
+    env = gym.make_vec(ID, 2, autoreset_mode=mode, max_episode_steps=1)
+    env.reset(seed=0)
+    assert [env.step(np.zeros(2, int))[3].all() for _ in range(3)] == [True, False, True]
+
+
+@pytest.mark.parametrize("mode", [AutoresetMode.SAME_STEP, "Disabled"])
+def test_another_mode_is_refused_with_a_way_out(mode):
+    with pytest.raises(InputError, match=r"(SameStep|Disabled).*vectorization_mode='sync'"):
+        gym.make_vec(ID, 2, autoreset_mode=mode)
+    env = gym.make_vec(ID, 2, "sync", vector_kwargs={"autoreset_mode": mode})
+    assert env.metadata["autoreset_mode"] is AutoresetMode(mode)

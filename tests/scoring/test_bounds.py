@@ -1,0 +1,264 @@
+"""The penalised bound, and the share of the tightest bound that every score is given as."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+import reference
+from scipy import stats
+
+import agents
+from agents import FittedPolicy, MyopicPolicy, OptimalPolicy, PlannerPolicy, evaluate
+from agents.scoring import bounds
+from agents.scoring.bounds import KINDS, Bound, hindsight_from, sampled_hindsight, tightest
+from agents.scoring.playing import Evaluation, evaluation_channels, evaluation_inputs
+from agents.scoring.protocol import Protocol
+from agents.scoring.result import Entry, Result
+from agents.scoring.scorecard import scorecard
+from agents.scoring.yardstick import Yardstick, measure
+from marc_env import (
+    SCENARIOS,
+    InputError,
+    Scenario,
+    hindsight_bound,
+    make_scenario,
+    penalised_gap,
+    solve_lambda,
+)
+from marc_env.rules.action_rates import action_rates
+from marc_env.rules.slot import settle
+from marc_env.theory import linear, penalised, several
+from marc_env.theory.fitting import fit_value
+from marc_env.theory.penalised import charged_returns, charged_slots
+
+SLOW = make_scenario("SlowFading-v0")
+
+
+@pytest.mark.parametrize("size", [5, None])
+def test_with_independent_slots_the_bound_meets_the_optimum_from_above(size):
+    cell = make_scenario("StrongRelay-v0", buffer_size=size)
+    fitted, optimal = (
+        np.array(evaluate(make(cell, 60), cell, 3000, 60).episode_throughput)
+        for make in (FittedPolicy, OptimalPolicy)
+    )
+    excess = fitted + penalised_gap(cell, 60).gap - optimal
+    assert -2 * stats.sem(excess) < excess.mean() < 0.002 * optimal.mean()
+
+
+@pytest.mark.parametrize("poor", [0.0, 0.4, -1.0])
+def test_a_poor_value_function_still_gives_a_bound(poor):
+    cell, optimum = (
+        SLOW.replace(correlation=0),
+        OptimalPolicy(SLOW.replace(correlation=0), 30).value,
+    )
+    good = fit_value(cell, 30)
+    fitted = dataclasses.replace(good, weights=poor * good.weights)
+    best, own = charged_returns(
+        charged_slots(cell, fitted, 30, 100, np.random.default_rng(0)), fitted.grid
+    )
+    assert best.mean() > optimum + 2 * stats.sem(best) and own.mean() < optimum
+    assert (best >= own - 1e-9).all()
+
+
+@pytest.mark.parametrize("fading", [{}, {"rician_k": 2, "correlation": (0.9, 0.5, -0.8)}])
+def test_a_causal_policys_charges_average_zero_and_a_prophets_do_not(fading):
+    cell, episodes = SLOW.replace(**fading), 150
+    fitted = fit_value(cell, 30)
+    slots = charged_slots(cell, fitted, 30, episodes, np.random.default_rng(0))
+    paid = np.zeros((2, episodes))
+    for n in range(episodes):
+        backlog = 0.0
+        for slot in slots:
+            charge = slot.charge[n] - slot.charge[n, 0]  # what the backlog adds
+            paid[0, n] += np.interp(backlog, fitted.grid, charge)
+            paid[1, n] += charge.max()
+            flows = slot.options.flow[n]
+            backlog = settle(backlog, flows.max() if backlog < 2.5 else flows.min(), 5.0)[0]
+    assert abs(paid[0].mean()) < 3 * stats.sem(paid[0]) and paid[1].mean() > 10 * stats.sem(paid[1])
+
+
+def test_slow_fading_is_pinned_down_to_half_a_percent():
+    gap, fitted = penalised_gap(SLOW, 1000), evaluate(FittedPolicy(SLOW), SLOW, 200).throughput
+    assert fitted == pytest.approx(1.4736, abs=0.002)
+    assert fitted > 1.01 * evaluate(PlannerPolicy(SLOW), SLOW, 200).throughput
+    assert 0 < gap.error < gap.gap < 0.005 * fitted
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [{"csi_accuracy": 0.9}, {"deadline": 5}, {"correlation": 0, "trace": np.ones((9, 7))}],
+)
+def test_what_the_bracket_does_not_cover_is_refused(changes):
+    for solver in (FittedPolicy, penalised_gap):
+        with pytest.raises(InputError, match="use the agent"):
+            solver(SLOW.replace(**changes), 10)
+
+
+TIGHTEST = ["optimum"] * 4 + ["dual", "penalised"] + ["hindsight"] * 4
+
+
+@pytest.mark.parametrize(("env_id", "kind"), list(zip(SCENARIOS, TIGHTEST, strict=True)))
+def test_every_id_has_its_share_of_the_tightest_bound(env_id, kind, monkeypatch):
+    monkeypatch.setattr("marc_env.theory.programme._SAMPLES", 512)  # a rough planner will do
+    cell = make_scenario(env_id)
+    slots = 150 if kind == "dual" else 12  # the dual ignores how an episode starts and ends
+    yardstick = measure(cell, Protocol(5, slots))
+    card = scorecard(Result(cell, yardstick, []))
+    bound, shares = card["bound"], card["share_of_bound"]
+    assert bound["kind"] == kind and bound["error"] >= 0 and bound["episodes"] > 0
+    assert shares == pytest.approx({k: x / bound["value"] for k, x in card["throughput"].items()})
+    assert bound["best_share"] == pytest.approx(shares[bound["best_policy"]])
+    each = {found.kind: np.array(found.each) for found in yardstick.bounds}
+    if kind == "optimum":
+        assert shares == pytest.approx(card["share_of_optimum"])
+    else:
+        assert bound["value"] <= each["hindsight"].mean() + 1e-9
+    if kind == "hindsight":
+        assert shares == pytest.approx(card["share_of_hindsight"]) and max(shares.values()) <= 1
+        assert (each["hindsight"] <= each["dual"] + 1e-6).all()
+
+
+def test_an_episode_too_long_for_hindsight_has_the_dual_of_its_own_rows(monkeypatch):
+    monkeypatch.setattr("agents.scoring.bounds.HINDSIGHT_SLOTS", 10)
+    snr = reference.fading(Scenario(), 40)
+    cell = Scenario(trace=snr)
+    bound = measure(cell, Protocol()).bound
+    assert bound.kind == "dual" and bound.value == pytest.approx(reference.primal_lp(cell, snr))
+    assert evaluate(MyopicPolicy(cell), cell, 1).throughput < bound.value
+
+
+def test_the_error_of_a_gap_from_a_few_episodes_is_its_spread():
+    rng, gaps = np.random.default_rng(0), np.random.default_rng(1).normal(size=30)
+    best = np.zeros(30)
+    samples = [
+        hindsight_from(rng.choice(gaps, 15, replace=False).tolist(), best) for _ in range(2000)
+    ]
+    errors, means = ([getattr(each, key) for each in samples] for key in ("error", "value"))
+    assert np.mean(errors) == pytest.approx(np.std(means), rel=0.05)
+    assert hindsight_from(gaps.tolist(), best).error == 0
+    assert hindsight_from(gaps[:1].tolist(), best).error is None
+
+
+@pytest.mark.parametrize(("usual", "most"), [(2, 2), (4, 4), (5, 7), (12, 12), (200, 200)])
+def test_a_shares_interval_covers_though_the_bound_rests_on_few_episodes(usual, most):
+    rng, covered = np.random.default_rng(0), []
+    for _ in range(400):
+        best = rng.normal(1.14, 0.035, 200)
+        hindsight = best + rng.normal(0.26, 0.012, 200)
+        ours, theirs = (
+            Evaluation(x.tolist(), 1000, 0, None, [], 0)
+            for x in (best + rng.normal(0, 0.01, 200), best)
+        )
+        bound = sampled_hindsight(hindsight.__getitem__, best, usual, most)
+        yardstick = Yardstick(Protocol(), "lambda", {"lambda": theirs}, {}, [bound])
+        result = Result(SLOW, yardstick, [Entry("ours", [ours])])
+        low, high = result.rows["ours"]["share_of_bound_interval"]
+        covered.append(low < 1.14 / 1.4 < high)
+    assert 0.93 <= np.mean(covered) <= 0.985
+
+
+def test_more_episodes_are_solved_only_while_the_margin_is_wide():
+    noise, best = np.resize([1.0, -1.0], 50), np.ones(50)
+    counts = [
+        sampled_hindsight((1.2 + spread * noise).__getitem__, best, 5, 20).episodes
+        for spread in (0.001, 0.015, 0.1)
+    ]
+    assert counts[0] == 5 < counts[1] < counts[2] == 20
+
+
+def test_the_gap_to_hindsight_is_taken_on_the_episodes_that_were_solved(monkeypatch):
+    monkeypatch.setattr(bounds, "HINDSIGHT_SLOTS", 60)
+    cell, protocol = make_scenario("Deadline-v0"), Protocol(8, 20)
+    best = np.array(protocol.play(MyopicPolicy(cell), cell).episode_throughput)
+    solved = [hindsight_bound(cell, snr) for snr in evaluation_channels(cell, 8, 20, 0, 3)]
+    bound = KINDS["hindsight"].work_out(cell, protocol, {"myopic": best})
+    assert bound.value == pytest.approx(best.mean() + np.mean(solved - best[:3]))
+    assert bound.error == pytest.approx(stats.sem(solved - best[:3]) * (5 / 8) ** 0.5)
+
+
+def test_with_light_traffic_the_bound_is_what_arrives():
+    cell = make_scenario("Traffic-v0", arrival_rate=0.05)
+    arrivals = evaluation_inputs(cell, 3, 300, seed=0)[1]
+    bound = KINDS["dual"].work_out(cell, Protocol(3, 300), {})
+    assert bound.each == pytest.approx(arrivals.sum(2).mean(1))
+
+
+def test_under_correlated_estimates_the_dual_is_that_of_the_true_channels(monkeypatch):
+    """Earlier estimates then tell more than the present one, whose means bound nothing."""
+    monkeypatch.setattr("marc_env.theory.multiplier.sample_size", lambda *_: 512)
+    cell = make_scenario("StrongRelay-v0", correlation=0.9, csi_accuracy=0.5)
+    lam, snr = solve_lambda(cell).lam, evaluation_channels(cell, 4, 30, 0)
+    direct, flow, _ = action_rates(cell, snr.reshape(-1, 7).T.astype(float))
+    best = (direct - lam * flow.clip(min=0) - (1 + lam) * flow.clip(max=0)).max(axis=0)
+    bound = KINDS["dual"].work_out(cell, Protocol(4, 30), {})
+    assert bound.each == pytest.approx(best.reshape(4, 30).mean(axis=1), rel=1e-5)
+
+
+def best_on_a_frozen_channel(cell, snr, slots):
+    """Each channel's optimum, by trying every sequence of actions."""
+    direct, flow, _ = action_rates(cell, snr.T.astype(float))
+    backlog, bits = np.zeros((2, 1, len(snr)))
+    for _ in range(slots):
+        after = (backlog[:, None] + flow).clip(min=0)
+        bits = bits[:, None] + direct + (backlog[:, None] - after).clip(min=0)
+        backlog, bits = after.reshape(-1, len(snr)), bits.reshape(-1, len(snr))
+    return bits.max(axis=0) / slots
+
+
+def test_the_penalised_bounds_interval_covers_the_optimum_of_short_episodes(monkeypatch):
+    """A frozen channel is known after one slot, so the bound's expectation is the optimum."""
+    cell, slots = Scenario(correlation=1), 3
+    optimum = best_on_a_frozen_channel(cell, evaluation_channels(cell, 30_000, 1, 0)[:, 0], slots)
+    first = evaluation_channels(cell, 30_000, slots, 0)[:, 0]
+    assert np.array_equal(first, evaluation_channels(cell, 30_000, 1, 0)[:, 0])
+    truth = optimum.mean() - evaluate(FittedPolicy(cell, slots), cell, 30_000, slots).throughput
+    fitted = fit_value(cell, slots)
+    monkeypatch.setattr(penalised, "fit_value", lambda *_, **__: fitted)  # one policy, many samples
+    monkeypatch.setattr(penalised, "_DRAWS", 2)  # here they all equal the slot that comes
+    gaps = [penalised._gap.__wrapped__(cell, slots, seed) for seed in range(60)]
+    margins = np.array([Bound("penalised", [0], g.error, g.episodes).margin for g in gaps])
+    covered = np.abs([g.gap - truth for g in gaps]) <= margins
+    assert covered.mean() >= 0.93 and margins.mean() < truth / 2
+
+
+@pytest.mark.parametrize(
+    ("correlation", "slots", "episodes"),
+    [(0.95, 1000, 8), (0.95, 5, 1600), (1, 1000, 64), (0.99, 1000, 13), (0.5, 20_000, 2)],
+)
+def test_short_episodes_and_slow_channels_take_more(correlation, slots, episodes):
+    assert penalised.episodes_needed(Scenario(correlation=correlation), slots) == episodes
+
+
+def test_the_tightest_bound_is_chosen_with_its_error():
+    sure, lucky = Bound("dual", [1.30], 0.0, 200), Bound("penalised", [1.29], 0.01, 8)
+    unknown = Bound("hindsight", [1.0], None, 1)
+    assert tightest([lucky, unknown, sure]) is sure
+    assert tightest([dataclasses.replace(lucky, error=0.001), sure]).kind == "penalised"
+
+
+def test_a_margin_in_a_note_is_half_the_95_percent_interval(monkeypatch):
+    monkeypatch.setattr(bounds, "HINDSIGHT_SLOTS", 30)
+    card = agents.score(
+        "myopic", Scenario(csi_accuracy=1, trace=reference.fading(SLOW, 99), trace_window=10)
+    )
+    bound = card["bound"]
+    assert (
+        bound["margin"] == pytest.approx(stats.t.ppf(0.975, 2) * bound["error"]) and bound["error"]
+    )
+    assert f"±{bound['margin']:.4f} (95%)" in str(card) and bound["holds_for"] in str(card)
+
+
+@pytest.mark.parametrize("limits", [{"maxiter": 1}, {"time_limit": 0.0}])
+def test_a_table_falls_back_on_the_dual_if_its_programme_fails(monkeypatch, limits):
+    solve = linear.linprog
+
+    def hurried(*arguments, options=None, **more):
+        return solve(*arguments, options={"presolve": False} | limits, **more)
+
+    monkeypatch.setattr(linear, "linprog", hurried)
+    cell = Scenario(trace=reference.fading(SLOW, 50 + len(str(limits))))
+    card = agents.score("myopic", cell)
+    assert card["bound"]["kind"] == "dual" and "hindsight bound is left out" in str(card)
+    monkeypatch.setattr(several, "linprog", hurried)
+    with pytest.raises(InputError, match="could not solve for the relays"):
+        solve_lambda(make_scenario("ThreeRelays-v0"), samples=64)

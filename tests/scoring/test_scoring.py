@@ -1,0 +1,205 @@
+"""What a share is a share of, and the forms in which scenarios and agents may be given."""
+
+import json
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from stable_baselines3 import PPO
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.vec_env import SubprocVecEnv, VecFrameStack, VecNormalize
+
+import agents
+from agents.report.text import for_latex
+from agents.scoring.playing import evaluation_channels
+from agents.scoring.setting import setting_of
+from marc_env import InputError, MarcEnv, MarcVectorEnv, Scenario, make_scenario
+
+ID, CELL = "marc/SmallBuffer-v0", make_scenario("SmallBuffer-v0")
+TINY = agents.TrainSettings("ppo", 64, envs=4, hyperparameters={"n_steps": 8, "batch_size": 32})
+
+
+class First(agents.Agent):
+    def act(self, obs, slot, deterministic):
+        return np.zeros(len(obs), int)
+
+
+def learn(scenario, seed, steps, report):
+    return First(scenario)
+
+
+def test_a_scheduler_with_other_actions_gets_no_share_of_the_bound():
+    cell = Scenario(gains_db=[0, -25, -20, -20, 0])
+    card = agents.score(["ba", "mml"], cell, 20, 25)
+    assert card["throughput"]["ba"] > 1.2 * card["throughput"]["optimal"]
+    for key in ("share_of_bound", "share_of_bound_interval", "share_of_optimum"):
+        assert card[key]["ba"] is None and card[key]["mml"] is None
+    assert "No share is given for ba, mml" in str(card) and "in doubt" not in str(card)
+    for holding in (cell.replace(k_relay=1, k_base=1), cell.replace(subsets="up_to")):
+        assert 0.3 < agents.score("ba", holding, 20, 25)["share_of_bound"]["ba"] < 1
+
+
+def test_an_agent_that_passes_the_bound_puts_it_in_doubt(monkeypatch):
+    class Prophet:
+        """Has seen the scored channels, and tries every sequence of three actions on them."""
+
+        def __init__(self, cell):
+            from marc_env.rules.action_rates import action_rates
+
+            backlog, bits = np.zeros((2, 1, 300))
+            for snr in evaluation_channels(cell, 300, 3, 0).transpose(1, 2, 0):
+                direct, flow, _ = action_rates(cell, snr)
+                after = (backlog[:, None] + flow).clip(0, 5)
+                bits = bits[:, None] + direct + (backlog[:, None] - after).clip(min=0)
+                backlog, bits = after.reshape(-1, 300), bits.reshape(-1, 300)
+            self.plan = iter(np.unravel_index(bits.argmax(axis=0), (9, 9, 9)))
+
+        def predict(self, obs):
+            return next(self.plan)
+
+    card = agents.score({"prophet": Prophet, "honest": agents.OptimalPolicy}, CELL, 300, 3)
+    assert card["share_of_bound_interval"]["prophet"][0] > 1 == card["share_of_bound"]["honest"]
+    assert "The bound is in doubt: it is passed beyond the 95% interval by prophet." in str(card)
+
+
+@pytest.mark.parametrize(
+    ("rows", "window", "slots"),
+    [(199, 100, None), (300, 100, None), (100, 100, 10), (90, 100, None)],
+)
+def test_a_table_says_how_many_of_a_traces_rows_it_played(rows, window, slots):
+    seen = set()
+
+    class Watcher:
+        def predict(self, obs):
+            seen.update(obs[:, 0].tolist())
+            return np.zeros(len(obs), int)
+
+    trace = np.random.default_rng(0).exponential(size=(rows, 3))
+    text = str(agents.score(Watcher(), Scenario(trace=trace, trace_window=window), slots=slots))
+    if len(seen) < rows:
+        assert f"play {len(seen)} of the {rows} rows" in text
+    else:
+        assert "rows that could be scored" not in text and rows == 90
+
+
+def test_a_channel_object_is_scored():
+    class Flat:
+        def draw(self, rng, mean_snr, slots, envs, state):
+            return np.ones((slots, envs, 3)), None, None
+
+    card = agents.score("direct", Scenario(gains_db=[0] * 3, channel=Flat()), 2, 5)
+    assert card["share_of_bound"]["direct"] == pytest.approx(1) and "Flat" in str(card)
+
+
+def limited(**more):
+    return gym.make(ID, max_episode_steps=7, **more)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        limited,
+        lambda: gym.wrappers.RecordEpisodeStatistics(gym.wrappers.TimeLimit(limited(), 50)),
+        lambda: gym.Wrapper(gym.wrappers.TimeLimit(MarcEnv(CELL), 7)),
+        lambda: gym.make_vec(ID, 2, max_episode_steps=7),
+        lambda: gym.make_vec(ID, 2, "sync", max_episode_steps=7),
+        lambda: gym.make_vec(ID, 1, "async", max_episode_steps=7),
+        lambda: agents.MarcVecEnv(MarcVectorEnv(2, CELL, 7)),
+        lambda: make_vec_env(limited, 2),
+        lambda: make_vec_env(limited, 1, vec_env_cls=SubprocVecEnv, vec_env_kwargs=FORK),
+    ],
+)
+def test_an_environments_time_limit_counts(make):
+    env = make()
+    assert agents.evaluate("myopic", env, 2) == agents.evaluate("myopic", CELL, 2, 7)
+    assert agents.score("myopic", env, 2)["protocol"]["slots"] == 7
+    assert agents.evaluate("myopic", env, 2, 5).slots == 5
+    env.close()
+
+
+FORK = {"start_method": "fork"}  # a new interpreter would take seconds
+
+
+def scaled():
+    return gym.wrappers.TransformObservation(gym.make(ID), lambda obs: obs / 4, None)
+
+
+@pytest.mark.parametrize(
+    ("make", "name"),
+    [
+        (scaled, "TransformObservation"),
+        (lambda: gym.wrappers.ClipReward(gym.make(ID), 0, 1), "ClipReward"),
+        (lambda: gym.wrappers.StickyAction(gym.make(ID), 0.5), "StickyAction"),
+        (lambda: gym.wrappers.vector.NormalizeReward(gym.make_vec(ID, 2)), "NormalizeReward"),
+        (lambda: gym.vector.AsyncVectorEnv([scaled]), "TransformObservation"),
+        (lambda: make_vec_env(scaled, 2), "TransformObservation"),
+        (lambda: SubprocVecEnv([scaled], **FORK), "TransformObservation"),
+        (lambda: VecFrameStack(make_vec_env(ID), 2), "VecFrameStack"),
+        (lambda: VecNormalize(make_vec_env(ID)), "VecNormalize"),
+    ],
+)
+def test_a_wrapper_that_is_not_applied_is_refused_by_name(make, name, tmp_path):
+    env = make()
+    for attempt in (
+        lambda: agents.score(First(CELL), env),
+        lambda: agents.evaluate(First(CELL), env),
+        lambda: agents.train(env, tmp_path),
+        lambda: agents.run_benchmark(env, [], tmp_path),
+        lambda: agents.run_sweep(env, "RB", [0], [], tmp_path),
+    ):
+        with pytest.raises(InputError, match=f"^{name} may change"):
+            attempt()
+    env.close()
+
+
+def test_a_models_own_statistics_are_applied_and_unlike_environments_are_refused():
+    env = VecNormalize(make_vec_env(limited))
+    model = PPO("MlpPolicy", env)
+    assert agents.evaluate(model, env, 2) == agents.evaluate(model, CELL, 2, 7)
+    with pytest.raises(InputError, match="different scenarios"):
+        setting_of(gym.vector.SyncVectorEnv([limited, lambda: limited(snr_db=3)]))
+    with pytest.raises(InputError, match="neither a Scenario"):
+        setting_of(gym.make("CartPole-v1"))
+
+
+def test_the_functions_take_the_same_forms(tmp_path):
+    (file := tmp_path / "cell.toml").write_text(f'env = "{ID}"')
+    quick, expected = agents.Protocol(3, 7), agents.evaluate(First(CELL), CELL, 3, 7).throughput
+    for scenario in (CELL, "SmallBuffer-v0", file, str(file), limited()):
+        for agent in (First, First(CELL), lambda cell: First(cell), f"{__name__}:First"):
+            assert agents.evaluate(agent, scenario, 3, 7).throughput == expected
+            assert agents.score({"x": agent}, scenario, 3, 7)["throughput"]["x"] == expected
+
+    trained = agents.train(limited(), tmp_path / "run", TINY, agents.Protocol(3))
+    learned = trained["throughput"]["learned"]
+    assert agents.evaluate(tmp_path / "run", ID, 3, 7).throughput == learned
+    entrants = ["lambda", agents.MyopicPolicy, First, TINY, learn, tmp_path / "run"]
+    options = {"protocol": quick, "seeds": [0], "jobs": 1}
+    rows = agents.run_benchmark(ID, entrants, tmp_path / "b", **options)["rows"]
+    found = {row["agent"]: row["throughput"] for row in rows if row["scenario"] == "SmallBuffer-v0"}
+    assert found["First"] == found["learn"] == expected and found["ppo"] == found["run"] == learned
+    page = (tmp_path / "b/report.html").read_text()
+    assert page.count("<table>") == 1 and "Across scenarios" not in page
+
+    named = {"x": First(CELL), "y": "mml"}
+    rows = agents.run_sweep(ID, "RB", [0], named, tmp_path / "s", **options)["rows"]
+    assert rows[0]["throughput"] == expected and rows[1]["share_of_bound"] is None
+
+
+def test_evaluate_takes_the_seed_flag_of_the_other_commands(marc, tmp_path):
+    for flag in ("--seed", "--eval-seed"):
+        marc("evaluate", "--env", ID, flag, 5, "--episodes", 3, "--slots", 7, "--out", flag[2:])
+        assert json.loads((tmp_path / flag[2:]).read_text())["protocol"]["seed"] == 5
+
+
+@pytest.mark.parametrize("command", ["evaluate", "train", "benchmark", "sweep --vary RB=0"])
+def test_too_many_episodes_are_refused_before_any_work(marc, tmp_path, monkeypatch, command):
+    monkeypatch.setattr("agents.scoring.yardstick._measure", None)
+    flags = ["--env", "BusyNetwork-v0", "--deadline", "1000", "--episodes", "1851"]
+    status, _, error = marc(*command.replace("RB", "R1B").split(), *flags)
+    assert status == 2 and "from 1 to 1,850" in error and not list(tmp_path.iterdir())
+
+
+def test_a_name_reaches_latex_as_ascii():
+    assert for_latex("β ≥ 2 µs, Émile 中") == r"$\beta$ $\geq$ 2 $\mu$s, \'{E}mile (U+4E2D)"
+    assert for_latex("".join(map(chr, range(0x20, 0x3000)))).isascii()
