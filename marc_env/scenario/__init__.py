@@ -1,6 +1,6 @@
 """What is simulated. `keywords` declares each setting, and a `Scenario` is a checked set."""
 
-from marc_env.scenario.checked import Scenario
+from marc_env.scenario.checked import Scenario, warn_if_idle
 from marc_env.scenario.keywords import EPISODE_SLOTS, KEYWORDS
 
-__all__ = ["EPISODE_SLOTS", "KEYWORDS", "Scenario"]
+__all__ = ["EPISODE_SLOTS", "KEYWORDS", "Scenario", "warn_if_idle"]

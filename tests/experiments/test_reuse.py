@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 import agents
+from agents import legacy
 from agents.experiments import cluster
 from agents.experiments.benchmark import run_benchmark
 from agents.experiments.entrants import Analytic, Plugin
@@ -105,7 +106,7 @@ def test_a_run_notices_what_its_channel_imports(mine):
     after = describe(Scenario(channel="my_code:Channel"))
     assert [change.split()[0] for change in differences(before, after)] == ["channel_code"]
     del before["channel_code"]  # as earlier releases stored it
-    assert not differences(before, after)
+    assert not differences(legacy.scenario(before, after), after)
 
 
 class Priced:
