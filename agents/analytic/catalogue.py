@@ -12,9 +12,10 @@ from agents.analytic.round_robin import BAPolicy, MMLPolicy, single_user_form
 from agents.analytic.tuned import TunedPolicy
 from agents.base import Agent
 from marc_env import InputError, Scenario
+from marc_env.scenario import EPISODE_SLOTS
 from marc_env.theory import coverage
 from marc_env.theory.fitting import is_fittable
-from marc_env.theory.programme import is_exact
+from marc_env.theory.programme import is_exact, obstacle
 
 ANALYTIC: dict[str, Any] = {
     "optimal": OptimalPolicy,
@@ -43,16 +44,17 @@ def form_for(name: str, scenario: Scenario) -> Scenario:
 def make_analytic(name: str, scenario: Scenario, slots: int) -> tuple[Agent, Scenario]:
     """A named agent for episodes of `slots`, and the form of the scenario that it plays in."""
     if name == "optimal":
-        _require_exact(scenario)
+        _require_exact(scenario, slots)
     policy, played = ANALYTIC[name], form_for(name, scenario)
     if "horizon" in inspect.signature(policy).parameters:
         return policy(played, horizon=slots), played
     return policy(played), played
 
 
-def standard_agents(scenario: Scenario) -> list[str]:
+def standard_agents(scenario: Scenario, slots: int = EPISODE_SLOTS) -> list[str]:
     """The analytic agents that every table of a scenario shows, the strongest first."""
-    exact, is_network = is_exact(scenario), bool(coverage.beyond(scenario, coverage.PAPER))
+    exact = is_exact(scenario, slots)
+    is_network = bool(coverage.beyond(scenario, coverage.PAPER))
     shown = {
         "optimal": exact,
         "fitted": is_fittable(scenario) and not exact,
@@ -71,12 +73,10 @@ def standard_agents(scenario: Scenario) -> list[str]:
     return [name for name, is_shown in shown.items() if is_shown]
 
 
-def _require_exact(scenario: Scenario) -> None:
-    if names := coverage.beyond(scenario, coverage.PAPER):
-        raise InputError(
-            f"no exact episode optimum is known with {' or '.join(names)}: use the agent 'tuned'"
-        )
-    if not is_exact(scenario):
+def _require_exact(scenario: Scenario, slots: int) -> None:
+    if found := obstacle(scenario, slots):
+        raise InputError(f"no exact episode optimum is known with {found}: use the agent 'tuned'")
+    if not is_exact(scenario, slots):
         raise InputError(
             "no exact episode optimum is known for correlated fading, imperfect CSI, traces or a "
             "channel of your own: use the agent 'planner'"

@@ -15,6 +15,10 @@ from marc_env.theory.multiplier import LambdaSolution, solve_lambda
 from marc_env.theory.options import Options
 from marc_env.theory.posterior import expected_options
 
+# Far above the error of λ*, and too little to decide anything but a tie or a near one.
+_LEAN = 0.005
+_RESERVE_PACKETS = 4.5  # a relay then seldom runs dry, and no whole number of packets ties again
+
 
 def follow_lambda(
     options: Options, backlog: Array, lam: Any, reserve: float, relay_of: Array | None = None
@@ -71,8 +75,20 @@ class LambdaPolicy(Agent):
         options = expected_options(scenario, seen.snr)
         if self.as_printed and np.all(np.equal(self.lam, -1)):
             return options.action[:, 0].astype(np.int64)
+        if scenario.rates is not None:
+            worth = _leaning_worth(scenario, self.lam, seen.backlog)
+            return best_at(options, worth, scenario.actions.relays).action
         reserve = self.solution.reserve
         return follow_lambda(options, seen.backlog, self.lam, reserve, scenario.actions.relays)
+
+
+def _leaning_worth(scenario: Scenario, lam: Any, backlog: Array) -> Array:
+    """With `rates`, most slots are ties, and one fixed way to break them starves some relay.
+
+    So a bit is worth slightly more in a relay below a reserve, and slightly less in one above it.
+    """
+    reserve = min(_RESERVE_PACKETS * scenario.rates[-1], scenario.buffer_limit / 2) or 1.0
+    return _LEAN * (reserve - backlog) / (reserve + backlog) - np.asarray(lam, np.float64)
 
 
 def _checked(lam: Any, relays: int) -> Any:

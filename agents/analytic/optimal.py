@@ -1,17 +1,17 @@
-"""Policies from dynamic programming over the backlog."""
+"""Policies from dynamic programming over what the relays hold."""
 
 import warnings
 
 import numpy as np
 
 from agents.analytic.expert import LambdaPolicy
+from agents.analytic.packets import PacketPlanner
 from agents.base import Agent, Array, slots_left
 from marc_env import Scenario
 from marc_env.envs.observation import decode
-from marc_env.theory import coverage
 from marc_env.theory.bellman import greedy_actions
 from marc_env.theory.posterior import expected_options
-from marc_env.theory.programme import is_exact, solve_programme
+from marc_env.theory.programme import is_endless, is_exact, solve_programme
 
 
 class PlannerPolicy(Agent):
@@ -33,23 +33,23 @@ class PlannerPolicy(Agent):
 
     def __init__(self, scenario: Scenario, horizon: int | None = None, *, seed: int = 0) -> None:
         super().__init__(scenario)
-        if horizon is not None or scenario.buffer_size is not None or scenario.deadline:
-            coverage.require(scenario, coverage.PAPER, type(self).__name__, "use TunedPolicy")
         self.horizon = horizon
         self.counts_slots = horizon is not None
-        self._endless: LambdaPolicy | None = None
-        if horizon is None and scenario.buffer_size is None:
-            self._endless = LambdaPolicy(scenario, seed=seed)
-            self.value, self.error = self._endless.solution.throughput, self._endless.solution.error
+        self._delegate: Agent | None = None
+        if horizon is None and is_endless(scenario):
+            self._delegate = expert = LambdaPolicy(scenario, seed=seed)
+            self.value, self.error = expert.solution.throughput, expert.solution.error
             self.is_optimal = scenario.independent
-        else:
-            self.programme = solve_programme(scenario, horizon, seed=seed)
-            self.value, self.error = self.programme.value, self.programme.error
-            self.is_optimal = is_exact(scenario)
+            return
+        self.programme = solve_programme(scenario, horizon, seed=seed)
+        self.value, self.error = self.programme.value, self.programme.error
+        self.is_optimal = is_exact(scenario, horizon)
+        if scenario.rates is not None:
+            self._delegate = PacketPlanner(scenario, horizon, self.programme, seed)
 
     def act(self, obs: Array, slot: Array, deterministic: bool) -> Array:
-        if self._endless is not None:
-            return self._endless.act(obs, slot, deterministic)
+        if self._delegate is not None:
+            return self._delegate.act(obs, slot, deterministic)
         seen, backlog = decode(self.scenario, obs)
         plan = self.programme
         table = np.searchsorted(plan.slots_left, slots_left(self.horizon or 1, slot), "right") - 1

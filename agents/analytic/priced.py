@@ -102,12 +102,15 @@ class MaxLinkPolicy(Agent):
     def act(self, obs: Array, slot: Array, deterministic: bool) -> Array:
         scenario, actions = self.scenario, self.scenario.actions
         seen, store, forward = read(scenario, obs), actions.span[STORE], actions.span[FORWARD]
+        crumbs = _TIE * scenario.rates[0] if scenario.rates else 0  # left by rounding a packet
         has_bits = np.ones_like(seen.to_base)
         if scenario.traffic:
-            has_bits = seen.user_queues.sum(axis=2) > 0
+            has_bits = seen.user_queues.sum(axis=2) > crumbs
         has_room = seen.backlog < scenario.buffer_limit * (1 - _TIE)
         strength = (seen.to_base * has_bits) @ actions.incidence.T
         heard = (seen.to_relay * has_bits[:, None] * has_room[..., None]) @ actions.store_senders.T
         strength[:, store] = heard.reshape(len(obs), -1)
-        strength[:, forward] += (seen.backhaul * (seen.backlog > 0))[:, actions.relays[forward]]
+        strength[:, forward] += (seen.backhaul * (seen.backlog > crumbs))[
+            :, actions.relays[forward]
+        ]
         return np.where(eligibility(scenario, seen.snr.T).T, strength, -1).argmax(axis=1)

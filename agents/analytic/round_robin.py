@@ -30,7 +30,7 @@ class _RoundRobin(Agent):
 
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)
-        covered = set(coverage.NETWORK) - {"relays"}
+        covered = set(coverage.NETWORK) - {"relays", "rates"}
         coverage.require(scenario, covered, type(self).__name__, "use 'max_link'")
         if scenario.k_base != 1:
             raise InputError(

@@ -27,14 +27,13 @@ def solve(
     from agents.cli.output import progress_bars, say
     from marc_env import solve_lambda, solve_programme
     from marc_env.scenario.keywords import as_list
-    from marc_env.theory import coverage
     from marc_env.theory.multiplier import dual_is_bound
-    from marc_env.theory.programme import is_exact
+    from marc_env.theory.programme import is_exact, obstacle, require_covered
     from marc_env.theory.sampling import margin_of
 
     cell = flags.scenario_from(env, scenario, changes)
     if horizon is not None:
-        coverage.require(cell, coverage.PAPER, "--horizon", "marc evaluate gives the bounds")
+        require_covered(cell, horizon, "--horizon", "marc evaluate gives the bounds")
     solution = solve_lambda(cell.relaxed(), method=method, samples=samples, seed=seed)
 
     def each(values: Any) -> str:
@@ -71,10 +70,12 @@ def solve(
             lines[f"{name}at 0"] = f"the users could store {excess:.4f} bits/slot more, for free"
 
     buffer = "" if cell.buffer_size is None else f", buffer {cell.buffer_size:g}"
-    if buffer and (others := coverage.beyond(cell, coverage.PAPER)):
-        lines[buffer[2:]] = f"not solved: the programme does not cover {' or '.join(others)}"
-        buffer = ""
-    lengths: list[int | None] = [None] if buffer else []
+    lengths: list[int | None] = []
+    if cell.buffer_size is not None or (cell.rates and cell.deadline):
+        if found := obstacle(cell, None):
+            lines[f"long run{buffer}"] = f"not solved: the programme does not cover {found}"
+        else:
+            lengths.append(None)
     if horizon is not None:
         lengths.append(horizon)
     for slots in lengths:
@@ -83,7 +84,9 @@ def solve(
             report(f"Solving ({title})", 0, 1)
             plan = solve_programme(cell, slots, seed=seed)
             report(f"Solving ({title})", 1, 1)
-        kind = "the optimum" if is_exact(cell) else "predicted by the planner; no optimum is known"
+        kind = "predicted by the planner; no optimum is known"
+        if is_exact(cell, slots):
+            kind = "the optimum"
         lines[title] = f"{plan.value:.4f} ±{margin_of(plan.error):.4f} bits/slot, {kind}"
     for title, text in lines.items():
         say(f"{title:<{max(map(len, lines))}}  {text}")

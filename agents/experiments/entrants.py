@@ -295,7 +295,9 @@ def parse_entrants(
 
 def check_names(entrants: Sequence[Entrant], scenarios: Iterable[Scenario] = ()) -> None:
     """Refuse names that would make a table ambiguous, such as that of one of the `scenarios`."""
-    taken = {"learned", *ANALYTIC.keys() - _FREE_NAMES}.union(*map(standard_agents, scenarios))
+    taken = {"learned", *ANALYTIC.keys() - _FREE_NAMES}
+    for scenario in scenarios:  # with rates, ours depend on the episodes' length
+        taken.update(ANALYTIC if scenario.rates else standard_agents(scenario))
     names = [entrant.name for entrant in entrants]
     for entrant in entrants:
         name = entrant.name

@@ -72,7 +72,7 @@ def run_sweep(
         if (measure, key) == ("delay", "deadline"):  # without one, it is the relayed bits' alone
             table = table[table[key] < math.inf]
         shown = table[table.agent.isin([e.name for e in entrants])] if entrants else table
-        if shown[measure].isna().all():
+        if shown[[measure, "high"]].isna().all(axis=None):
             continue
         stem = as_path(out) / f"{measure}-vs-{key}"
         safe = table.assign(agent=table.agent.map(for_spreadsheet))

@@ -3,6 +3,7 @@
 from typing import Any
 
 from agents.scoring.measures import MEASURES
+from agents.scoring.result import measures_of
 from agents.scoring.statistics import ratio
 from agents.scoring.yardstick import Yardstick
 from marc_env import Scenario
@@ -35,7 +36,11 @@ def validation_scalars(agent: Any, scenario: Scenario, yardstick: Yardstick) -> 
         "expert_throughput": levels["lambda"],
         f"{yardstick.key.removeprefix('share_of_')}_throughput": levels[yardstick.agent],
     }
-    measures = {name: getattr(score, name) for name in MEASURES}
+    found = measures_of([score])
+    measures = {name: found[name] for name in MEASURES}
+    for name, measure in MEASURES.items():
+        if measure.rare and (interval := found[f"{name}_interval"]):
+            measures[f"{name}_low"], measures[f"{name}_high"] = interval
     scalars = grouped("eval", values | {"throughput": score.throughput} | measures)
     if values["share_of_bound"] is not None:
         scalars[HEADLINE] = values["share_of_bound"]

@@ -66,7 +66,7 @@ class Monitor(BaseCallback):
         self._saved_at = self._running_since = time.perf_counter()
 
     def _on_step(self) -> bool:
-        self._history.tally = self._history.tally or Tally()
+        self._history.tally = self._history.tally or Tally(self._scored)
         self._history.tally.add(self._env.last_info)
         return True
 

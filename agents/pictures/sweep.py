@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from agents.report import plotting
 from agents.scoring.bounds import KINDS
@@ -25,10 +26,11 @@ _KEYS = {
     "deadline": "Deadline (slots)",
     "arrival_rate": "Arrival rate per user (bits/slot)",
     "packet_size": "Packet size (bits)",
+    "rates": "Rate (bits/packet)",
 }
 _COLUMN_INCHES = 3.5
 # With these, the lines can be told apart in black and white.
-_MARKERS = "osD^vP<X>"
+_MARKERS = "osD^P<X>h"  # a filled "v" is an upper limit
 
 
 def draw_sweep(
@@ -45,7 +47,7 @@ def draw_sweep(
     # Black is the bound's. An agent has the same look in all the figures of a sweep.
     styles = zip(itertools.cycle(plotting.COLOURS[:-1]), itertools.cycle(_MARKERS))
     looks = dict(zip(table.agent.unique(), styles, strict=False))
-    agents = [name for name in looks if table[table.agent == name][measure].count()]
+    agents = [name for name in looks if table[table.agent == name][[measure, "high"]].count().any()]
     if measure == "throughput" and set(table.bound_kind) == {"optimum"}:
         agents = [name for name in agents if name != "optimal"]  # the bound is its line
     figure = Figure(figsize=(_COLUMN_INCHES, 2.6))
@@ -66,6 +68,13 @@ def draw_sweep(
         axes.errorbar(places, mean, margins, fmt="none", color=colour, elinewidth=0.8, capsize=2)
         handles += axes.plot(places, mean, color=colour, marker=marker, markerfacecolor="none")
         names.append(name)
+        limits = rows.high.where(mean.isna())  # where the event was seen too seldom
+        axes.plot(places, limits, color=colour, linestyle="", marker="v")
+    if (table[measure].isna() & table.high.notna()).any():
+        handles.append(Line2D([], [], color="black", linestyle="", marker="v"))
+        names.append("too few: upper limit")
+    if measure in MEASURES and MEASURES[measure].rare:
+        axes.set_yscale("log")
     axes.set(xlabel=_KEYS.get(key, f"Mean gain of {key} (dB)"), ylabel=label)
     if log:
         axes.set_xscale("log")

@@ -81,6 +81,8 @@ def score_tables(
 
 def _measure_columns(rows: Sequence[Row], key: str, items: int | None) -> dict[str, list[str]]:
     measure, values = MEASURES[key], [row.get(key) for row in rows]
+    if rows and measure.title and measure.rare:
+        return _rare_columns(rows, key, measure.title)
     if measure.title is None or all(value is None for value in values):
         return {}
 
@@ -92,6 +94,18 @@ def _measure_columns(rows: Sequence[Row], key: str, items: int | None) -> dict[s
     lists = [dict(enumerate(value or [], start=1)) for value in values]
     places = range(1, max(map(len, lists)) + 1)[:items]
     return {measure.title.format(n): [cell(each.get(n)) for each in lists] for n in places}
+
+
+def _rare_columns(rows: Sequence[Row], key: str, title: str) -> dict[str, list[str]]:
+    def cells(value: float | None, interval: Any) -> tuple[str, str]:
+        if value is None:
+            return ("too few", f"below {interval[1]:.2g}") if interval else (MISSING, MISSING)
+        return f"{value:#.4g}", f"{interval[0]:#.4g} to {interval[1]:#.4g}" if interval else MISSING
+
+    values, spans = zip(*(cells(r.get(key), r.get(f"{key}_interval")) for r in rows), strict=True)
+    if set(values) == {MISSING}:
+        return {}
+    return {title: list(values), f"{title}:\n95% interval": list(spans)}
 
 
 def overall_table(summary: Summary) -> Table | None:
@@ -131,6 +145,8 @@ def column_notes(rows: Sequence[Row]) -> list[str]:
         notes.append(CLOCK_NOTE)
     if any(row.get("dropped") is not None for row in rows):
         notes.append("With a deadline, delays are those of all delivered bits, in slots.")
+    if any(row.get("outage") or row.get("outage_interval") for row in rows):
+        notes.append("Outage is the share of slots in which no bit moves.")
     if any(row.get("user_throughput") for row in rows):
         notes.append("U1, U2, … are the users' bits per slot.")
     return notes

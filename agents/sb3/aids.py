@@ -15,8 +15,9 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 from agents.base import Array, slots_left, with_clock
 from agents.sb3.vec_env import MarcVecEnv
 from marc_env import InputError, Scenario
-from marc_env.envs.observation import HIGH, require_plain
+from marc_env.envs.observation import HIGH, read, require_plain
 from marc_env.rules.action_rates import capacity
+from marc_env.rules.reception import usable
 
 
 class _Aid(VecEnvWrapper):
@@ -39,7 +40,7 @@ class _Aid(VecEnvWrapper):
 
 def best_direct_rate(scenario: Scenario, obs: Array) -> Array:
     """What the strongest users could send straight to the base station, for each observation."""
-    to_base = scenario.layout.read(obs[:, : scenario.layout.width]).to_base
+    to_base = usable(scenario, read(scenario, obs[:, : scenario.layout.width]).to_base)
     strongest = np.sort(to_base, axis=1)[:, -scenario.k_base :]
     return capacity(strongest @ np.ones(strongest.shape[1], np.float32))
 

@@ -163,7 +163,7 @@ class Kind(NamedTuple):
 _CAUSAL = "on average for any scheduler of this scenario that does not know the future"
 
 KINDS = {
-    "optimum": Kind("episode optimum", _CAUSAL, lambda scenario, _: is_exact(scenario), _optimum),
+    "optimum": Kind("episode optimum", _CAUSAL, is_exact, _optimum),
     "penalised": Kind(
         "penalised hindsight bound",
         _CAUSAL,

@@ -11,15 +11,17 @@ import numpy as np
 
 from agents.base import Array
 from agents.scoring.statistics import ratio, ratio_margin
+from marc_env import Scenario
 from marc_env.cell.actions import DIRECT, FORWARD, STORE
 
 # By the names in `counts`, and "slots". The first axis is the episode.
 Sums = dict[str, Array]
 
 _IS_MODE = np.arange(4)[:, None] == (DIRECT, STORE, FORWARD)
+_CRUMBS = 1e-9  # of a packet: so much may be left in a buffer by rounding
 
 
-def counts(info: dict[str, Array]) -> Sums:
+def counts(scenario: Scenario, info: dict[str, Array]) -> Sums:
     """What one step of a vector environment adds to the sums."""
     found = {
         "delivered": info["direct"] + info["forwarded"],
@@ -31,6 +33,9 @@ def counts(info: dict[str, Array]) -> Sums:
     for key in ("dropped", "delivered_by_age", "delivered_by_user"):
         if key in info:  # with a deadline, and the last with traffic
             found[key] = info[key]
+    if scenario.rates is not None:
+        moved = found["delivered"] + info["stored"]
+        found["outages"] = moved < _CRUMBS * scenario.rates[0]
     return found
 
 
@@ -51,6 +56,8 @@ class Measure(NamedTuple):
         percent: it is a share, and is shown in percent.
         axis: its label in a sweep's figure. None draws no figure.
         item: for a list: the TensorBoard tag of item {}, from 1. The title then holds {} too.
+        rare: it is the share of slots with an event that may be rare. It is shown with its
+            interval and on a logarithmic axis, and only as an upper limit if it was seldom seen.
     """
 
     find: Callable[[Sums], Any]
@@ -59,6 +66,7 @@ class Measure(NamedTuple):
     percent: bool = False
     axis: str | None = None
     item: str | None = None
+    rare: bool = False
 
 
 def _delay(sums: Sums) -> Ratio:
@@ -81,6 +89,10 @@ def _dropped(sums: Sums) -> Ratio | None:
     return Ratio(sums["dropped"], sums["dropped"] + sums["delivered"])
 
 
+def _outage(sums: Sums) -> Ratio | None:
+    return Ratio(sums["outages"], sums["slots"]) if "outages" in sums else None
+
+
 def _per_slot(sums: Sums, name: str) -> list[float] | None:
     return (sums[name].sum(axis=0) / sums["slots"].sum()).tolist() if name in sums else None
 
@@ -97,6 +109,7 @@ MEASURES = {
     "delay": Measure(_delay, "Delay\n(slots)", digits=1, axis="Mean delay (slots)"),
     "mode_shares": Measure(lambda sums: _per_slot(sums, "modes"), item="mode_share_A{}"),
     "ineligible": Measure(lambda sums: Ratio(sums["slots"] - sums["eligible"], sums["slots"])),
+    "outage": Measure(_outage, "Outage", axis="Outage probability", rare=True),
     "delay_p95": Measure(_delay_p95, "95%\ndelay", digits=0),
     "dropped": Measure(_dropped, "Dropped (%)", percent=True, axis="Bits dropped (%)"),
     "fairness": Measure(_fairness, "Jain's\nindex", digits=3),
@@ -109,13 +122,14 @@ MEASURES = {
 class Tally:
     """Sums over the steps of a vector environment."""
 
-    def __init__(self) -> None:
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario = scenario
         self.steps = 0
         self._sums: Sums = {}
 
     def add(self, info: dict[str, Array]) -> None:
         """Count one step."""
-        for name, values in counts(info).items():
+        for name, values in counts(self._scenario, info).items():
             if self.steps:
                 self._sums[name] += values
             else:

@@ -101,7 +101,7 @@ def play(
     env = MarcVectorEnv(episodes, scenario, max_episode_steps=None)
     slots = episode_length(env.scenario, slots)
     require_fit(agent, env.scenario)
-    act, tally = _actor(agent, env, deterministic), Tally()
+    act, tally = _actor(agent, env, deterministic), Tally(env.scenario)
     obs, _ = env.reset(seed=stream(purpose, seed))
     for _ in range(slots):
         obs, _, _, _, info = env.step(act(obs))

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from scipy.special import gammaincinv
 
 from agents.base import Array
 from agents.scoring.bounds import KINDS, Bound
@@ -30,6 +31,7 @@ Row = dict[str, Any]
 
 # A share may pass 1 by this much through rounding alone: observations are float32.
 _ROUNDING = 1e-5
+_FEWEST_EVENTS = 10  # with fewer, the 95% interval of their share spans a factor of four
 
 
 @dataclass(frozen=True)
@@ -145,10 +147,11 @@ class Result:
         best = self.levels["yardstick"].mean()
         row["share_by_seed"] = [ratio(run.throughput, best) for run in entry.runs]
         row["share_of_hindsight"] = self._share_of_hindsight(scores)
-        row |= _measures(entry.runs)
+        row |= measures_of(entry.runs)
 
         if len(entry.seeds) == 1:  # nothing tells how much its training varies
-            row |= {key: None for key in row if key.endswith("_interval")}
+            estimated = [key for key in row if f"{key}_interval" in row and row[key] is not None]
+            row |= {f"{key}_interval": None for key in estimated}  # an upper limit stays
             for key in ("difference_to_yardstick", "difference_to_lambda"):
                 row[key]["interval"] = None
         if not entry.bounded:
@@ -200,7 +203,7 @@ class Result:
         return {key: getattr(bound, key) for key in ("value", "error", "margin", "episodes")}
 
 
-def _measures(runs: list[Evaluation]) -> Row:
+def measures_of(runs: list[Evaluation]) -> Row:
     """Each measure's mean over the runs, and its interval over runs and episodes."""
     row: Row = {}
     for name in MEASURES:
@@ -212,4 +215,16 @@ def _measures(runs: list[Evaluation]) -> Row:
             row[name] = known[0] if known else None
         margins = [(run.margins or {}).get(name) for run in runs]
         row[f"{name}_interval"] = seed_interval(values, margins)
+        if MEASURES[name].rare and known:  # the runs share their channels, so one's slots count
+            slots = len(runs[0].episode_throughput) * runs[0].slots
+            row[name], row[f"{name}_interval"] = _rare(row[name], row[f"{name}_interval"], slots)
     return row
+
+
+def _rare(share: float, interval: Interval, slots: int) -> tuple[float | None, Interval]:
+    """Of an event that was seen too seldom, only an upper limit is known: at least Poisson's."""
+    events = round(share * slots)
+    if events >= _FEWEST_EVENTS or events == slots:
+        return share, interval and (max(interval[0], 0.0), min(interval[1], 1.0))
+    limit = float(gammaincinv(events + 1, 0.975)) / slots
+    return None, (0.0, min(max(limit, interval[1] if interval else 0), 1.0))

@@ -27,9 +27,10 @@ def scorecard(result: Result) -> dict[str, Any]:
 
     card: dict[str, Any] = {key: by_agent(key) for key in _ALWAYS}
     card[result.yardstick.key] = by_agent("share_of_yardstick")
-    for key in (*MEASURES, "share_of_hindsight"):
-        if any(value is not None for value in by_agent(key).values()):
-            card[key] = by_agent(key)
+    for name in (*MEASURES, "share_of_hindsight"):
+        keys = [name, f"{name}_interval"] if name in MEASURES and MEASURES[name].rare else [name]
+        if any(value is not None for key in keys for value in by_agent(key).values()):
+            card |= {key: by_agent(key) for key in keys}
     for key in ("margins", "episode_throughput"):
         card[key] = {name: getattr(entry.runs[0], key) for name, entry in result.entries.items()}
     card["sees_clock"] = [name for name, entry in result.entries.items() if entry.sees_clock]
@@ -40,7 +41,8 @@ def scorecard(result: Result) -> dict[str, Any]:
 
 def rows_in(card: dict[str, Any]) -> list[Row]:
     """A scorecard's rows, as far as a table needs them."""
-    keys = [key for key in (*_ALWAYS, *MEASURES) if key in card]
+    intervals = (f"{name}_interval" for name in MEASURES)
+    keys = [key for key in (*_ALWAYS, *MEASURES, *intervals) if key in card]
     return [
         {key: card[key][name] for key in keys}
         | {"agent": name, "sees_clock": name in card["sees_clock"]}

@@ -87,7 +87,7 @@ def measure(scenario: Scenario, protocol: Protocol, report: Report = silent) -> 
 @cached(Yardstick, Protocol, Evaluation, Bound, in_memory=8)
 def _measure(scenario: Scenario, protocol: Protocol, *, report: Report) -> Yardstick:
     slots = episode_length(scenario, protocol.slots)
-    names, kinds = standard_agents(scenario), kinds_for(scenario, slots)
+    names, kinds = standard_agents(scenario, slots), kinds_for(scenario, slots)
     stage, steps = "Solving the analytic schedulers and the bounds", len(names) + len(kinds)
     agents, evaluations = {}, {}
     for done, name in enumerate(names):
@@ -115,7 +115,7 @@ def _measure(scenario: Scenario, protocol: Protocol, *, report: Report) -> Yards
 
 def _predicted(scenario: Scenario, slots: int) -> dict[str, dict[str, float]]:
     predicted = {}
-    if is_exact(scenario):
+    if is_exact(scenario, slots):
         programme = solve_programme(scenario, slots)
         predicted["programme"] = {"value": programme.value, "error": programme.error}
     if dual_is_bound(scenario) and (scenario.trace is None or slots == len(scenario.trace)):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from marc_env.envs.observation import encode
+from marc_env.rules.reception import shown, usable
 from marc_env.scenario import Scenario
 from marc_env.support import Array
 
@@ -32,7 +32,7 @@ class Feed:
     """The current block of `envs` episodes. Each array has the shape (slots, envs, links).
 
     Attributes:
-        snr: the true SNRs, which decide a slot's outcome.
+        snr: the true SNRs as the rules get them, which decide a slot's outcome.
         seen: the SNRs that the agent is told, which decide the mask.
         encoded: `seen` as it appears in observations.
         arrivals: the bits that arrive before each slot, (slots, envs, users with a queue).
@@ -64,10 +64,12 @@ class Feed:
             self.snr, self.seen = np.empty_like(self.snr), np.empty_like(self.seen)
             for cohort in (oldest, *later):  # an environment's latest episode is written last
                 self._write(cohort, 0)
-            self.encoded = encode(self.seen)
+            self.encoded = shown(self._scenario, self.seen)
         else:
             snr, seen = self._draw(oldest, self.slots)
-            self.snr, self.seen, self.encoded = map(self._for_copies, (snr, seen, encode(seen)))
+            self.snr, self.seen, self.encoded = map(
+                self._for_copies, (snr, seen, shown(self._scenario, seen))
+            )
         self.arrivals = self._for_copies(self._draw_arrivals())
 
     def restart(self, which: NDArray[np.bool_], row: int) -> None:
@@ -85,7 +87,7 @@ class Feed:
         if self.seen is self.snr:  # the new episodes may come with an estimate
             self.seen = self.snr.copy()
         self._write(self._cohorts[number], row)
-        self.encoded[row:, envs] = encode(self.seen[row:, envs])
+        self.encoded[row:, envs] = shown(self._scenario, self.seen[row:, envs])
 
     def start_together(self, state: Any = None) -> None:
         """Make all episodes one cohort."""
@@ -98,7 +100,10 @@ class Feed:
         snr, estimate, cohort.state = self._scenario.channel_model.draw(
             self._rng, self._scenario.mean_snr, slots, cohort.size, cohort.state
         )
-        return snr, snr if estimate is None else estimate
+        seen = snr if estimate is None else estimate
+        if self._scenario.rates is not None:  # in float64, so that a packet has its exact size
+            snr = usable(self._scenario, snr.astype(np.float64), estimate)
+        return snr, seen
 
     def _write(self, cohort: _Cohort, row: int) -> None:
         snr, seen = self._draw(cohort, self.slots - row)

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from marc_env.cell.layout import Observation, encode
 from marc_env.errors import InputError
 from marc_env.rules.action_rates import eligibility
+from marc_env.rules.reception import keep_on_step
 from marc_env.scenario import Scenario
 from marc_env.support import Array
 
@@ -47,8 +48,10 @@ def require_plain(obs: Array) -> None:
 
 
 def read(scenario: Scenario, obs: Array) -> Observation:
-    """`scenario.layout.read`, such that rounding makes no A2 look eligible that is not."""
+    """`scenario.layout.read`, such that float32 rounding changes no eligibility and no rate."""
     seen = scenario.layout.read(obs)
+    if scenario.rates is not None:
+        keep_on_step(scenario, seen.snr, np.asarray(obs)[..., : scenario.links])
     if not scenario.every_user:
         seen.to_relay[...] *= 1.0 - _SUM_MARGIN
     return seen

@@ -10,6 +10,7 @@ from PIL import Image, ImageDraw, ImageFont
 
 from marc_env.cell.actions import DIRECT, FORWARD, STORE, Action
 from marc_env.cell.layout import Layout, capacity
+from marc_env.rules.reception import usable
 from marc_env.scenario import Scenario
 from marc_env.support import Array
 
@@ -18,6 +19,7 @@ MODE_NAMES = {DIRECT: "A1 direct", STORE: "A2 store", FORWARD: "A3 forward"}
 MODE_COLOURS = {DIRECT: "#0072b2", STORE: "#e69f00", FORWARD: "#009e73"}
 
 _INK, _FAINT, _IDLE, _WASTED = "#1f2933", "#616e7c", "#d9dee3", "#c0392b"
+_UP = "#9aa5b1"  # a link that could carry a packet
 _ZOOM = 2  # drawn larger and scaled down, which smooths the lines
 _URGENT, _PATIENT = np.array([192, 57, 43]), np.array([86, 180, 233])
 _GAUGE_WIDTH, _RELAY_HEIGHT = 130, 60
@@ -53,6 +55,11 @@ class _Canvas:
     def line(self, start: Point, end: Point, colour: str, width: float) -> None:
         self._pen.line([v * _ZOOM for v in (*start, *end)], colour, max(1, round(width * _ZOOM)))
 
+    def dotted(self, start: Point, end: Point, colour: str) -> None:
+        points = np.linspace(start, end, round(math.dist(start, end) / 3))
+        for dot, stop in zip(points[::3], points[1::3], strict=False):
+            self.line(tuple(dot), tuple(stop), colour, 1)
+
     def box(self, corners: tuple[float, ...], fill: Any, outline: str | None = None) -> None:
         self._pen.rectangle([v * _ZOOM for v in corners], fill, outline, _ZOOM)
 
@@ -81,8 +88,10 @@ def draw(scenario: Scenario, shot: Snapshot) -> NDArray[np.uint8]:
     at_relay = [(margin + 290.0, 96.0 + _RELAY_HEIGHT * relay) for relay in range(relays)]
     at_base = (margin + 490.0, drop + 230.0)
 
-    rates = capacity(np.asarray(shot.snr, np.float64))
+    rates = capacity(usable(scenario, np.asarray(shot.snr, np.float64)))
     full = max(float(capacity(4 * scenario.mean_snr).max()), float(rates.max()), 1e-300)
+    if scenario.rates is not None:  # a missing link is not drawn, and one that is down is dotted
+        full, rates = 2.5 * scenario.rates[-1], np.where(scenario.mean_snr > 0, rates, np.nan)
     to_relay, to_base, backhaul = layout.split(rates)
     lines = [(user in senders, at, at_base, to_base[user]) for user, at in enumerate(at_user)]
     for relay, there in enumerate(at_relay):
@@ -91,9 +100,12 @@ def draw(scenario: Scenario, shot: Snapshot) -> NDArray[np.uint8]:
         for user, at in enumerate(at_user):
             active = acts and mode == STORE and user in senders
             lines.append((active, at, there, to_relay[relay, user]))
+    idle = _IDLE if scenario.rates is None else _UP
     for active, start, end, rate in sorted(lines, key=lambda line: line[0]):
         if rate > 0:
-            canvas.line(start, end, colour if active else _IDLE, 0.5 + 9 * rate / full)
+            canvas.line(start, end, colour if active else idle, 0.5 + 9 * rate / full)
+        elif rate == 0 and scenario.rates is not None:
+            canvas.dotted(start, end, colour if active else _UP)
 
     for user, (x, y) in enumerate(at_user):
         radius = min(17, 0.45 * spacing)
@@ -114,7 +126,13 @@ def draw(scenario: Scenario, shot: Snapshot) -> NDArray[np.uint8]:
     canvas.text((16, 44), f"slot {shot.slot:,}: {shot.reward:.2f} bits delivered", 12, _FAINT, "lm")
     throughput = shot.delivered / max(shot.slot, 1)
     canvas.text((width - 16, 22), f"throughput {throughput:.3f} bits/slot", 14, _INK, "rm")
-    note = "line width: the link's capacity" + (", as estimated" if scenario.noisy else "")
+    note = (
+        "solid: the link is up; dotted: down"
+        if scenario.rates
+        else "line width: the link's capacity"
+    )
+    if scenario.noisy:
+        note += ", as estimated"
     canvas.text((width - 16, height - 14), note, 11, _FAINT, "rm")
     if layout.deadline:
         _draw_legend(canvas, layout.depth, height - 14)

@@ -12,6 +12,7 @@ from marc_env.cell.links import route
 from marc_env.errors import LimitError
 from marc_env.rules.action_rates import action_rates
 from marc_env.rules.queues import forward, memory_for, send_to_base, send_to_relay, work_in
+from marc_env.rules.reception import usable
 from marc_env.rules.slot import settle
 from marc_env.scenario import Scenario
 from marc_env.support import Array
@@ -90,7 +91,7 @@ def outcomes(scenario: Scenario, seen: Observation) -> Outcomes:
     places = np.empty((len(actions), 1 + senders), np.int64)
     places[:, 0], places[:, 1:] = actions.relays, actions.members[:, :senders]
     places[:, 0] += layout.queued_users
-    snr = np.ascontiguousarray(seen.snr.T, np.float32)
+    snr = np.ascontiguousarray(usable(scenario, seen.snr).T, np.float32)
     queues = np.ascontiguousarray(seen.queues.transpose(1, 2, 0), np.float32)
     delivered, flow, eligible = action_rates(scenario, snr)
     change = np.empty((*places.shape, layout.depth, snr.shape[1]), np.float32)

@@ -9,6 +9,7 @@ from marc_env.cell.actions import FORWARD, STORE
 from marc_env.cell.layout import LN2, Links, capacity
 from marc_env.errors import InputError
 from marc_env.rules import slot
+from marc_env.rules.reception import usable
 from marc_env.scenario import Scenario
 from marc_env.support import Array
 from marc_env.support.jit import kernel
@@ -17,8 +18,8 @@ __all__ = ["LN2", "action_rates", "buffer_moves", "capacity", "eligibility"]
 
 
 def _by_type(scenario: Scenario, snr: Array) -> Links:
-    """The layout's links, with the slots on the last axis."""
-    to_relay, to_base, backhaul = scenario.layout.split(snr.T)
+    """The links as the rules get them, with the slots on the last axis."""
+    to_relay, to_base, backhaul = scenario.layout.split(usable(scenario, snr).T)
     return Links(to_relay.transpose(1, 2, 0), to_base.T, backhaul.T)
 
 

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import itertools
 import math
 import os
 import warnings
@@ -31,6 +32,7 @@ from marc_env.traces import digest, read_trace
 
 # With traffic, a slot and the hindsight bound look at every subset of an action's senders.
 MAX_QUEUED_SENDERS = 6
+MAX_RATES = 64
 
 _FADING = ("rician_k", "correlation", "csi_accuracy")
 
@@ -69,7 +71,7 @@ class Scenario(Keywords):
 
         if self.trace is None:
             put("relays", self.relays or 1)
-            put("gains_db", _gains(self.gains_db, self.snr_db, self.relays))
+            put("gains_db", _gains(self.gains_db, self.snr_db, self.relays, self.rates))
         else:
             trace, relays = read_trace(self.trace, self.trace_unit, self.relays)
             put("trace", trace)
@@ -86,12 +88,28 @@ class Scenario(Keywords):
         why = f" (K_R ≤ K_B ≤ M+1, with k_relay={self.k_relay} and M = {users}; both default to 2)"
         put("k_base", whole("k_base", self.k_base, self.k_relay, users + 1, why))
         subset_sizes(users, self.k_relay, self.k_base, self.subsets, self.relays)
+        if self.rates is not None:
+            put("rates", self._checked_rates())
         if self.was_given("arrival_rate") and not self.traffic:
             put("packet_size", Scenario.packet_size)  # that of an id goes with its traffic
         self._check_traffic()
         if self.traffic:
             put("arrival_rate", self.arrival_rate * (users // len(self.arrival_rate)))
         _ = self.channel_model  # a bad channel fails here, not at the first reset
+
+    def _checked_rates(self) -> tuple[float, ...]:
+        rates = tuple(sorted(self.rates))
+        if not 1 <= len(rates) <= MAX_RATES:
+            raise InputError(f"rates has {len(rates):,} values: give 1 to {MAX_RATES}")
+        for rate, higher in itertools.pairwise(rates):
+            if math.isclose(rate, higher, rel_tol=1e-6):  # an observation could not tell them apart
+                raise InputError(f"rates has {rate:g} repeated: give each rate once")
+        if self.k_base > 1:
+            raise InputError(
+                f"rates needs one sender at a time, as rounded SNRs do not add up, but k_relay="
+                f"{self.k_relay} and k_base={self.k_base}: set both to 1"
+            )
+        return rates
 
     def _check_traffic(self) -> None:
         if not self.traffic:
@@ -172,6 +190,11 @@ class Scenario(Keywords):
     def noisy(self) -> bool:
         """Whether the built-in fading is observed imperfectly."""
         return min(self.csi_accuracy) < 1
+
+    @property
+    def built_in_fading(self) -> bool:
+        """Whether the SNRs come neither from a trace nor from a user's channel."""
+        return self.trace is None and self.channel is None
 
     @property
     def independent(self) -> bool:
@@ -319,11 +342,13 @@ def _require_relays(relays: Any, fitting: int, whose: str) -> None:
         )
 
 
-def _gains(value: Any, snr_db: float, relays: int) -> tuple[float, ...]:
+def _gains(value: Any, snr_db: float, relays: int, rates: Any) -> tuple[float, ...]:
     gains = as_list(value)
     if not links.users_in(len(gains), relays):
         raise InputError(f"gains_db has {len(gains)} values: give {links.describe_links(relays)}")
     for env_id, keywords in SCENARIOS.items():
+        if "rates" in keywords and rates is None:  # these gains are too plain to stand for the id
+            continue
         if gains == list(keywords.get("gains_db", PAPER_GAINS)):
             _require_relays(relays, keywords.get("relays", 1), f"{env_id}'s")
     highest = links.MAX_MEAN_SNR_DB - snr_db

@@ -1,5 +1,6 @@
 """The registered ids. A change to what an id's agent sees or earns needs a new `-vN`."""
 
+import math
 from typing import Any
 
 PAPER_GAINS = (-11.0, -9.0, -8.0, -12.0, -13.0, -15.0, -10.0)
@@ -19,6 +20,7 @@ _SIX_USERS = [
     *(-12, -5, 2),
 ]
 _PACKETS = {"subsets": "up_to", "packet_size": 2}
+_FIXED_RATE = {"relays": 3, "k_relay": 1, "k_base": 1, "rates": [2]}
 
 SCENARIOS: dict[str, dict[str, Any]] = {
     "marc/Paper-v0": {},
@@ -45,6 +47,16 @@ SCENARIOS: dict[str, dict[str, Any]] = {
         "arrival_rate": 0.3,
         "deadline": 8,
         "correlation": 0.9,
+    },
+    "marc/MaxLink-v0": {
+        **_FIXED_RATE,
+        "gains_db": [*(-5, -5, -5), -math.inf, *(-5, -5, -5)],
+        "buffer_size": 6,
+    },
+    "marc/PacketDeadline-v0": {
+        **_FIXED_RATE,
+        "gains_db": [*(0, -5, -9), -math.inf, *(-9, -5, 0)],
+        "deadline": 6,
     },
 }
 DEFAULT_ID = "marc/Paper-v0"

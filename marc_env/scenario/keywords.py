@@ -180,6 +180,15 @@ class Keywords:
         optional=True,
     )
     packet_size: float = keyword(1.0, "FLOAT", "Bits in a packet that arrives.", span=(1e-6, 1e6))
+    rates: Any = keyword(
+        None,
+        "LIST",
+        "The bits that a packet may have: a link sends at the highest of them that it carries, or "
+        "not at all. Without them, it sends at its capacity.",
+        span=(1e-3, 49),  # the largest SNR carries 49.8
+        optional=True,
+        rule=True,
+    )
 
 
 DECLARED: dict[str, Keyword] = {f.name: f.metadata["keyword"] for f in dataclasses.fields(Keywords)}

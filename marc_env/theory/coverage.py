@@ -6,7 +6,7 @@ from marc_env.errors import InputError
 from marc_env.scenario import Scenario, keywords
 
 PAPER = (*keywords.PAPER, *(name for name, each in keywords.DECLARED.items() if each.solved))
-RELAYS = (*PAPER, "relays")
+RELAYS = (*PAPER, "relays", "rates")
 NETWORK = (*RELAYS, "deadline", "arrival_rate", "packet_size")
 
 

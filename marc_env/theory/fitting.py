@@ -64,8 +64,8 @@ class FittedValue:
 
 def is_fittable(scenario: Scenario) -> bool:
     """Whether `fit_value` covers it: the paper's model on built-in fading, known exactly."""
-    built_in = scenario.trace is None and scenario.channel is None
-    return built_in and not scenario.noisy and not coverage.beyond(scenario, coverage.PAPER)
+    known = scenario.built_in_fading and not scenario.noisy
+    return known and not coverage.beyond(scenario, coverage.PAPER)
 
 
 def fit_value(scenario: Scenario, horizon: int, *, seed: int = 0) -> FittedValue:

@@ -35,7 +35,7 @@ def fixed_schedule_rates(scenario: Scenario, *, seed: int = 0) -> FixedScheduleR
     coverage.require(
         scenario, coverage.PAPER, "fixed_schedule_rates", "it is for the paper's model"
     )
-    if scenario.trace is not None or scenario.channel is not None or any(scenario.rician_k):
+    if not scenario.built_in_fading or any(scenario.rician_k):
         raise InputError("the fixed-schedule rates are for Rayleigh fading: no trace or rician_k")
     heard, to_base, backhaul = scenario.layout.split(observed_slots(scenario, _SAMPLES, seed))
     to_relay = heard[:, 0]

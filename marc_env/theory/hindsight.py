@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from marc_env.errors import InputError, LimitError
+from marc_env.rules.reception import usable
 from marc_env.scenario import Scenario
 from marc_env.support import Array
 from marc_env.theory import coverage
@@ -52,7 +53,7 @@ def hindsight_bound(
     if slots > (most := min(MAX_HINDSIGHT_SLOTS, MAX_HINDSIGHT_SIZE // hindsight_size(scenario))):
         raise LimitError(f"the hindsight bound takes up to {most:,} slots here, not {slots:,}")
     place = matrix_place("snr", scenario.layout.link_names)
-    linear = to_linear(values, ["linear"] * scenario.links, place)
+    linear = usable(scenario, to_linear(values, ["linear"] * scenario.links, place))
     if scenario.traffic != (arrivals is not None):
         raise InputError("give arrivals (bits, slots × users) just if the scenario has traffic")
     if arrivals is None:

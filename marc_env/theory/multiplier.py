@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from marc_env.cell.actions import STORE
-from marc_env.errors import choice, whole
+from marc_env.errors import InputError, choice, whole
 from marc_env.scenario import Scenario
 from marc_env.theory import coverage, several
 from marc_env.theory.cache import cached
@@ -71,6 +71,8 @@ def solve_lambda(
     instead = "solve scenario.relaxed(), whose optimum is an upper bound here"
     coverage.require(scenario, coverage.RELAYS, "solve_lambda", instead)
     choice("method", method, ("bracket", "gradient"))
+    if method == "gradient" and scenario.rates is not None:
+        raise InputError("with rates the dual is all creases, and Algorithm 1 may stop on one")
     return _solve(endless(scenario), method, sample_size(scenario, samples), whole("seed", seed, 0))
 
 
@@ -109,7 +111,7 @@ def sampled_options(scenario: Scenario, samples: int, seed: int) -> Options:
 @cached(LambdaSolution, Iterate)
 def _solve(scenario: Scenario, method: str, samples: int, seed: int) -> LambdaSolution:
     options, sampled = sampled_options(scenario, samples, seed), scenario.trace is None
-    if scenario.relays == 1:
+    if scenario.relays == 1 and scenario.rates is None:  # with rates, ties need a mix of policies
         return solve_options(options, method, sampled)
     dual = several.Dual(options, scenario.actions.relays)
     history = tuple(several.gradient_steps(dual)) if method == "gradient" else ()

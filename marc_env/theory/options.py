@@ -15,6 +15,7 @@ import numpy as np
 from marc_env.cell.actions import DIRECT, MAX_ACTIONS, STORE
 from marc_env.cell.links import route
 from marc_env.rules import slot
+from marc_env.rules.reception import usable
 from marc_env.scenario import Scenario
 from marc_env.support import Array
 from marc_env.support.jit import kernel
@@ -39,7 +40,7 @@ class Options(NamedTuple):
 def shortlist(scenario: Scenario, snr: Array) -> Options:
     """The options of slots whose SNRs (slots, links) are known. Only A2 is enumerated."""
     actions, layout, slots = scenario.actions, scenario.layout, len(snr)
-    store = actions.span[STORE]
+    snr, store = usable(scenario, snr), actions.span[STORE]
     to_base = np.ascontiguousarray(snr[:, layout.to_base].T)
     # Of the strongest users for A1 and for A3: their b, and how many subsets come after theirs.
     b, later = np.zeros((2, slots)), np.zeros((2, slots), np.int32)

@@ -14,6 +14,7 @@ from scipy.special import ndtri
 from marc_env.channels import Fading
 from marc_env.errors import LimitError
 from marc_env.rules.action_rates import action_rates
+from marc_env.rules.reception import usable
 from marc_env.scenario import Scenario
 from marc_env.support import Array
 from marc_env.theory.options import Options, from_rates, shortlist
@@ -55,7 +56,8 @@ def expected_rates(scenario: Scenario, seen: Array, point_set: int = 0) -> Array
     average = np.full(DRAWS, 1 / DRAWS, np.float32)
     step = max(1, _CHUNK_VALUES // (count * DRAWS))
     for start in range(0, len(seen), step):
-        snr = _true_snrs(scenario, seen[start : start + step], point_set)
+        estimate = seen[start : start + step]
+        snr = usable(scenario, _true_snrs(scenario, estimate, point_set), estimate.T[..., None])
         direct, flow, _ = action_rates(scenario, snr.reshape(scenario.links, -1))
         for mean, rate in zip(means, (direct, flow), strict=True):
             mean[:, start : start + step] = (rate.reshape(-1, DRAWS) @ average).reshape(count, -1)

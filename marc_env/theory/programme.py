@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from marc_env.errors import InputError, whole
-from marc_env.scenario import Scenario
+from marc_env.scenario import EPISODE_SLOTS, KEYWORDS, Scenario
 from marc_env.support import Array
-from marc_env.theory import coverage
+from marc_env.theory import coverage, packets
 from marc_env.theory.cache import cached
 from marc_env.theory.dual import proposition_1
 from marc_env.theory.induction import (
@@ -47,7 +47,8 @@ class Programme:
         grid_error: how far `value` moves on a grid half as fine, in backlog and in time, plus
             what replanning more often wins on a part of the sample.
         sample_error: the standard error of `value` that comes from the channel sample.
-        grid: the backlogs, shape (points,).
+        grid: the backlogs, shape (points,). With `rates`, what the relays hold in each state,
+            shape (points, relays × depth).
         tables: V on the grid, shape (tables, points).
         slots_left: table i serves from this many slots left after the current one; ascending.
     """
@@ -65,23 +66,52 @@ class Programme:
         return self.grid_error + self.sample_error
 
 
-def is_exact(scenario: Scenario) -> bool:
-    """Whether the programme is the true optimum: the paper's model, on independent, known slots."""
-    covered = not coverage.beyond(scenario, coverage.PAPER)
-    return covered and scenario.independent and not scenario.noisy
+def is_exact(scenario: Scenario, horizon: int | None = EPISODE_SLOTS) -> bool:
+    """Whether the programme covers a scenario, and is its true optimum."""
+    return scenario.independent and not scenario.noisy and obstacle(scenario, horizon) is None
+
+
+def obstacle(scenario: Scenario, horizon: int | None) -> str | None:
+    """What a scenario has that the programme does not cover, if anything."""
+    covered = coverage.PAPER if scenario.rates is None else coverage.NETWORK
+    if names := coverage.beyond(scenario, covered):
+        return " or ".join(names)
+    return None if scenario.rates is None else packets.obstacle(scenario, horizon)
+
+
+def require_covered(scenario: Scenario, horizon: int | None, solver: str, instead: str) -> None:
+    """Refuse a scenario that has an `obstacle`, and say what to do `instead`."""
+    coverage.require(scenario, KEYWORDS, solver, instead)  # it must be a scenario at all
+    if found := obstacle(scenario, horizon):
+        raise InputError(f"{solver} does not cover a scenario with {found}: {instead}")
 
 
 def solve_programme(scenario: Scenario, horizon: int | None = None, *, seed: int = 0) -> Programme:
     """Backward induction over `horizon` slots, or relative value iteration. Results are cached.
 
-    Slots are taken as independent, at the rates an agent can expect; see `is_exact`.
+    It covers the paper's model. With one value of `rates`, it also covers several relays and
+    deadlines. Slots are taken as independent, at the rates an agent can expect; see `is_exact`.
     """
-    coverage.require(scenario, coverage.PAPER, "the dynamic programme", "use the agent 'tuned'")
     if horizon is not None:
         horizon = whole("horizon", horizon, 1, MAX_HORIZON, ", or None for the long run")
-    elif scenario.buffer_size is None:
+    elif isinstance(scenario, Scenario) and is_endless(scenario):
         raise InputError("with no horizon and an endless buffer, the optimum is solve_lambda's")
-    return _solve(scenario, horizon, whole("seed", seed, 0))
+    require_covered(scenario, horizon, "the dynamic programme", "use the agent 'tuned'")
+    solve = _solve if scenario.rates is None else _solve_packets
+    return solve(scenario, horizon, whole("seed", seed, 0))
+
+
+def is_endless(scenario: Scenario) -> bool:
+    """Whether nothing limits what the relays hold."""
+    return scenario.buffer_size is None and scenario.deadline is None
+
+
+@cached(Programme, in_memory=4)
+def _solve_packets(scenario: Scenario, horizon: int | None, seed: int) -> Programme:
+    bellman = packets.Bellman(scenario, horizon, seed)
+    plan = bellman.long_run() if horizon is None else bellman.episode(horizon)
+    errors = plan.spread, bellman.chances.error
+    return Programme(plan.value, *errors, bellman.chain.queues, plan.tables, plan.slots_left)
 
 
 @cached(Programme)

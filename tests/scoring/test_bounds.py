@@ -94,7 +94,7 @@ def test_what_the_bracket_does_not_cover_is_refused(changes):
             solver(SLOW.replace(**changes), 10)
 
 
-TIGHTEST = ["optimum"] * 4 + ["dual", "penalised"] + ["hindsight"] * 4
+TIGHTEST = ["optimum"] * 4 + ["dual", "penalised"] + ["hindsight"] * 4 + ["optimum"] * 2
 
 
 @pytest.mark.parametrize(("env_id", "kind"), list(zip(SCENARIOS, TIGHTEST, strict=True)))

@@ -5,11 +5,12 @@ import pytest
 from scipy import stats
 
 from agents.scoring.measures import Tally
+from marc_env import Scenario
 
 
 def measures(by_age, dropped):
     """Of episodes of one slot each."""
-    tally, by_age = Tally(), np.array(by_age, float)
+    tally, by_age = Tally(Scenario()), np.array(by_age, float)
     nothing = np.zeros(len(by_age))
     info = {"direct": by_age.sum(axis=1), "forwarded": nothing, "backlog": nothing}
     info |= {"eligible": nothing == 0, "mode": np.ones(len(by_age), int)}

@@ -1,0 +1,76 @@
+"""The one place that turns SNRs, as they are drawn or seen, into those that the rules get.
+
+With `rates`, a link carries the highest listed r that is at most C(γ), or nothing. So its SNR is
+rounded down to 2^r − 1, or to 0, and the slot is then the usual one. The rate is picked on the
+estimate, and a link whose true SNR does not carry that rate counts as 0.
+
+Rounding twice changes nothing, so each rule that takes SNRs from outside calls `usable` itself.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from marc_env.cell.layout import LN2, encode
+from marc_env.scenario import Scenario
+from marc_env.support import Array
+
+
+class _Steps(NamedTuple):
+    """Step 0 carries nothing, and step i the i-th rate. Each array has a value per step."""
+
+    level: Array  # the SNR that the rules get
+    lowest: Array  # the least SNR on the step, and below the most
+    highest: Array
+    lowest_bits: Array  # the same as an observation shows them
+    highest_bits: Array
+
+
+@functools.lru_cache(maxsize=64)
+def _steps(rates: tuple[float, ...]) -> _Steps:
+    bits = np.array([0.0, *rates])
+    level = np.where(bits < 1, np.expm1(bits * LN2), 2**bits - 1)  # exact for whole rates
+    # Steps begin on a float32, so that a level stays on its step in either precision.
+    lowest = level.astype(np.float32)
+    lowest = np.where(lowest > level, np.nextafter(lowest, np.float32(0)), lowest)
+    lowest_bits = bits.astype(np.float32)
+
+    def just_below_next(starts: Array) -> Array:
+        return np.nextafter(np.append(starts[1:], np.float32(np.inf)), np.float32(0))
+
+    return _Steps(level, lowest, just_below_next(lowest), lowest_bits, just_below_next(lowest_bits))
+
+
+def _step_of(values: Array, starts: Array) -> Array:
+    if len(starts) == 2:  # one rate, for which a search is many times slower
+        return (values >= starts[1]).view(np.uint8)
+    return np.searchsorted(starts[1:], values, side="right")
+
+
+def usable(scenario: Scenario, snr: Array, estimate: Array | None = None) -> Array:
+    """The SNRs that the rules get, in the shape and precision of the true ones, `snr`."""
+    if scenario.rates is None:
+        return snr
+    steps = _steps(scenario.rates)
+    step = _step_of(snr if estimate is None else estimate, steps.lowest)
+    if estimate is not None:
+        step = np.where(snr >= steps.lowest[step], step, 0)
+    return steps.level.astype(np.result_type(snr, np.float32)).take(step)
+
+
+def shown(scenario: Scenario, snr: Array) -> Array:
+    """SNRs as an observation has them. Its rounding moves none across a rate."""
+    bits = encode(snr)
+    if scenario.rates is None:
+        return bits
+    steps = _steps(scenario.rates)
+    step = _step_of(snr, steps.lowest)
+    return bits.clip(steps.lowest_bits.take(step), steps.highest_bits.take(step))
+
+
+def keep_on_step(scenario: Scenario, snr: Array, bits: Array) -> None:
+    """Mend the `snr` that were decoded from `shown` ones, where that moved them across a rate."""
+    steps = _steps(scenario.rates)
+    step = _step_of(bits, steps.lowest_bits)
+    snr.clip(steps.lowest.take(step), steps.highest.take(step), out=snr)
