@@ -67,4 +67,4 @@ def slots_left(horizon: int, slot: Array) -> Array:
 
 def with_clock(obs: Array, left: Array) -> Array:
     """Observations with one more entry: log2(1 + the slots left after this one)."""
-    return np.column_stack([obs, encode(left.astype(np.float32))])
+    return np.concatenate([obs, encode(left.astype(np.float32))[:, None]], axis=1)

@@ -1,10 +1,13 @@
 """A trained model as an agent."""
 
+import contextlib
 import os
 from typing import Any
 
 import numpy as np
+import torch
 from gymnasium import spaces
+from stable_baselines3.dqn.policies import DQNPolicy
 
 from agents.base import Agent, Array, slots_left, with_clock
 from agents.learned.model_file import ModelFile
@@ -75,21 +78,37 @@ class LearnedAgent(Agent):
 
     def act(self, obs: Array, slot: Array, deterministic: bool) -> Array:
         step = max(1, _CHUNK_ACTIONS // len(self.scenario.actions))
+        if len(obs) <= step:
+            return self._act(obs, slot, deterministic)
         parts = [slice(start, start + step) for start in range(0, len(obs), step)]
         return np.concatenate([self._act(obs[part], slot[part], deterministic) for part in parts])
 
     def _act(self, obs: Array, slot: Array, deterministic: bool) -> Array:
-        keywords: dict[str, Any] = {"deterministic": deterministic}
-        if self.model.marc["algo"] == "maskable_ppo":
-            keywords["action_masks"] = masks_from(self.scenario, obs)
+        masks = (
+            masks_from(self.scenario, obs) if self.model.marc["algo"] == "maskable_ppo" else None
+        )
         if self.horizon is not None:
             # In a longer episode than it knows, the end looks as far off as it ever has.
             left = np.minimum(slots_left(self.horizon, slot), self.model.marc["horizon"] - 1)
             obs = with_clock(obs, left)
-        if deterministic:
-            return self._policy.predict(obs, **keywords)[0]
-        with global_generators():
-            return self._policy.predict(obs, **keywords)[0]
+        with contextlib.nullcontext() if deterministic else global_generators():
+            if isinstance(self._policy, InformedPolicy):
+                return self._policy.choose(obs, deterministic)
+            if deterministic:
+                return _best_actions(self._policy, obs, masks)
+            keywords = {} if masks is None else {"action_masks": masks}
+            return self._policy.predict(obs, deterministic=False, **keywords)[0]
+
+
+def _best_actions(policy: Any, obs: Array, masks: Array | None) -> Array:
+    """What an MLP's deterministic `predict` gives, which spends most of its time around the MLP."""
+    with torch.no_grad():
+        inputs = torch.from_numpy(obs.astype(np.float32))  # a copy, which is writeable
+        if isinstance(policy, DQNPolicy):
+            scores = policy.q_net.q_net(inputs).numpy()
+        else:
+            scores = policy.action_net(policy.mlp_extractor.forward_actor(inputs)).numpy()
+    return (scores if masks is None else np.where(masks, scores, -np.inf)).argmax(axis=1)
 
 
 def load(

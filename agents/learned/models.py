@@ -17,6 +17,7 @@ from stable_baselines3.common.vec_env import VecEnv
 from threadpoolctl import threadpool_limits
 
 from agents.base import Array
+from agents.learned.adam import EagerAdam
 from agents.learned.model_file import ModelFile, cause, read_entry
 from agents.learned.settings import HYPERPARAMETERS, RECIPES
 from agents.sb3.aids import Clock, ExcessReward, with_clock_space
@@ -150,6 +151,7 @@ def build_model(scenario: Scenario, settings: dict[str, Any], slots: int) -> Bas
     check_learner(scenario, settings)
     env = training_env(scenario, settings, slots)
     model = _construct(scenario, settings, env, seed=settings["seed"])
+    _set_up(model)
     if isinstance(model.policy, InformedPolicy):
         model.policy.calibrate(typical_observations(scenario))
     model.marc = {
@@ -171,12 +173,25 @@ def _construct(
     if policy is PricePolicy:
         keywords["rollout_buffer_class"] = CopiesBuffer
         keywords["rollout_buffer_kwargs"] = {"copies": keywords.pop("copies")}
-        network["optimizer_kwargs"] = {"fused": True}  # one call, not ten for each tensor
+    if algo != "a2c":  # which has RMSprop
+        # Fused, a step is one call, not ten for each tensor. The larger eps is SB3's own for PPO.
+        eps = 1e-8 if policy is PricePolicy or algo == "dqn" else 1e-5
+        network["optimizer_kwargs"] = {"fused": True, "eps": eps}
+    keywords["_init_setup_model"] = False
     keywords["learning_rate"] = LinearSchedule(keywords["learning_rate"], 0.0, 1.0)
     try:
         return algorithm_of(algo)(policy, env, policy_kwargs=network, device="cpu", **keywords)
     except AssertionError as error:  # how SB3 refuses its arguments
         raise InputError(f"{algo} refuses these settings: {error}") from error
+
+
+def _set_up(model: Any) -> None:
+    """Build the networks. Saved settings keep torch's Adam, so that SB3 alone opens them."""
+    saved = model.policy_kwargs
+    if not isinstance(model, A2C):
+        model.policy_kwargs = saved | {"optimizer_class": EagerAdam}
+    model._setup_model()
+    model.policy_kwargs = saved
 
 
 def typical_observations(scenario: Scenario) -> Array:
@@ -201,13 +216,13 @@ def rebuild_model(file: ModelFile) -> Any:
     try:
         cell, settings = rules_from(file.marc["scenario"]), file.settings
         check_learner(cell, settings)
-        model = _construct(cell, settings, None, _init_setup_model=False)
+        model = _construct(cell, settings, None)
         model.observation_space = observation_space(cell)
         if settings["clock"]:
             model.observation_space = with_clock_space(model.observation_space)
         model.action_space, model.n_envs = action_space(cell), settings["envs"]
         with borrowed_generator():
-            model._setup_model()
+            _set_up(model)
         for entry, part in (("policy", model.policy), ("policy.optimizer", model.policy.optimizer)):
             stored = io.BytesIO(read_entry(file.content, f"{entry}.pth", file.name))
             part.load_state_dict(torch.load(stored, "cpu", weights_only=True))

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from typing import Any
 
+import numpy as np
 import torch
 from gymnasium import spaces
 from stable_baselines3.common.distributions import Distribution
@@ -11,6 +12,7 @@ from stable_baselines3.common.type_aliases import Schedule
 from torch import Tensor, nn
 
 from agents.base import Array
+from agents.sb3.arrays import Values, library_of, like, softmax
 from agents.sb3.reward_check import check_reward
 from agents.scoring.wrappers import model_of
 from marc_env import InputError, Scenario
@@ -18,7 +20,7 @@ from marc_env.envs.observation import require_plain
 
 _BARRED = -1e8
 # The backlogs, in units, around which a critic's curves level off.
-_SCALES = torch.tensor([1.0, 3.0, 10.0, 30.0, 100.0])
+_SCALES = np.array([1, 3, 10, 30, 100], np.float32)
 CURVE_INPUTS = 1 + len(_SCALES)
 
 
@@ -30,19 +32,23 @@ def mlp(inputs: int, width: int, outputs: int) -> nn.Sequential:
     return nn.Sequential(linear[0], nn.Tanh(), linear[1], nn.Tanh(), linear[2])
 
 
-def saturating_worth(mix: Tensor, backlog: Tensor) -> Tensor:
+def saturating_worth(mix: Values, backlog: Values) -> Values:
     """The worth of a backlog (…) as a `mix` (CURVE_INPUTS, …) of curves that level off.
 
     A bit is then worth between 0 and 1, and less in a fuller buffer. A free-form critic can settle
     on a constant worth that is too high, and the backlog then runs away.
     """
-    scales = _SCALES.to(backlog.device).view(-1, *[1] * backlog.ndim)
-    curves = scales * torch.tanh(backlog / scales)
-    return (mix.softmax(0)[1:] * curves).sum(0)  # the share left out is worth nothing
+    scales = like(backlog, _SCALES[:, None])
+    curves = scales * library_of(backlog).tanh(backlog.reshape(-1) / scales)
+    curves = curves.reshape(-1, *backlog.shape)
+    return (softmax(mix)[1:] * curves).sum(0)  # the share left out is worth nothing
 
 
 class InformedPolicy(ActorCriticPolicy):
     """Scores all actions with the same weights, and never picks an A2 that is not eligible.
+
+    A subclass writes its arithmetic with `agents.sb3.arrays`. It runs in torch where gradients are
+    wanted, and otherwise in NumPy.
 
     Attributes:
         settings: the subclass's own arguments.
@@ -53,7 +59,7 @@ class InformedPolicy(ActorCriticPolicy):
 
     unit: Tensor
     checks_reward = True
-    refuses_normalised = True  # how scoring knows that `_read` does
+    refuses_normalised = True  # how scoring knows that it does
     _updates = 0
 
     def __init__(
@@ -82,15 +88,18 @@ class InformedPolicy(ActorCriticPolicy):
         """Fix the scale of the inputs from training observations. The first update does, if not."""
 
     @abstractmethod
-    def _features(self, obs: Array) -> Any:
-        """Before `calibrate` they take their scale from `obs`, and nothing of it is kept."""
+    def _features(self, obs: Array, kind: Values) -> Any:
+        """What the networks take, `like` that `kind`.
+
+        Before `calibrate` they take their scale from `obs`, and nothing of it is kept.
+        """
 
     @abstractmethod
-    def _scores(self, found: Any) -> tuple[Tensor, Tensor]:
+    def _scores(self, found: Any) -> tuple[Values, Values]:
         """Logits and eligibility, (actions, batch). The batch stays on the fast axis throughout."""
 
     @abstractmethod
-    def _value(self, found: Any) -> Tensor:
+    def _value(self, found: Any) -> Values:
         """In units, (batch,)."""
 
     def _build(self, lr_schedule: Schedule) -> None:
@@ -111,35 +120,40 @@ class InformedPolicy(ActorCriticPolicy):
                 check_reward(model)
                 self.checks_reward = not hasattr(model, "marc_reward_warning")
 
+    def choose(self, obs: Array, deterministic: bool) -> Array:
+        """`predict` without its conversions, for a batch that `require_plain` has passed."""
+        with _quietly():
+            logits = self._logits(self._features(obs, obs))
+            return logits.argmax(0) if deterministic else _draw(softmax(logits))
+
     def _read(self, obs: Any) -> Any:
-        if torch.jit.is_tracing() or torch.compiler.is_exporting():
-            raise InputError(
-                "the scorer cannot be traced or exported: it works out the rates in NumPy, so the "
-                "result would be a constant. Export an MLP (--algo ppo), or use agents.load"
-            )
-        values = obs.cpu().float().numpy()
-        require_plain(values)
-        return self._features(values)
+        values = _plain(obs)
+        return self._features(values, obs if torch.is_grad_enabled() else values)
 
-    def _logits(self, found: Any) -> Tensor:
+    def _logits(self, found: Any) -> Values:
         scores, eligible = self._scores(found)
-        return torch.where(eligible, scores, _BARRED)
+        return library_of(scores).where(eligible, scores, _BARRED)
 
-    def _values(self, found: Any) -> Tensor:
+    def _values(self, found: Any) -> Values:
         return ((float(self.unit) or 1.0) * self._value(found))[:, None]
 
     def forward(self, obs: Tensor, deterministic: bool = False) -> tuple[Tensor, Tensor, Tensor]:
-        found = self._read(obs)
-        log_probs = self._logits(found).log_softmax(0)
-        chosen = _select(log_probs, deterministic)
-        return chosen, self._values(found), log_probs.gather(0, chosen[None])[0]
+        with _quietly():
+            found = self._read(obs)
+            values, logits = self._values(found), like(obs, self._logits(found))
+        log_probs = logits.log_softmax(0)
+        if deterministic:
+            chosen = logits.max(0).indices
+        else:
+            chosen = like(obs, _draw(logits.softmax(0).numpy(force=True)))
+        return chosen, like(obs, values), log_probs.gather(0, chosen[None])[0]
 
     def evaluate_actions(self, obs: Any, actions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Given (groups, copies, width), as by `CopiesBuffer`, values are relative to a group's."""
         rows = obs.flatten(0, -2)
         if not self.unit:
             self.calibrate(rows.cpu().float().numpy())
-        found = self._read(rows)
+        found = self._features(_plain(rows), rows)
         values = self._values(found)
         if obs.ndim == 3:
             groups = values.view(obs.shape[:2])
@@ -150,17 +164,35 @@ class InformedPolicy(ActorCriticPolicy):
         return values, log_probs.gather(0, actions[None])[0], entropy
 
     def predict_values(self, obs: Any) -> Tensor:
-        return self._values(self._read(obs))
+        with _quietly():
+            return like(obs, self._values(self._read(obs)))
 
     def get_distribution(self, obs: Any) -> Distribution:
-        return self.action_dist.proba_distribution(self._logits(self._read(obs)).T)
+        with _quietly():
+            logits = like(obs, self._logits(self._read(obs)))
+        return self.action_dist.proba_distribution(logits.T)
 
     def _predict(self, observation: Any, deterministic: bool = False) -> Tensor:
-        return _select(self._logits(self._read(observation)), deterministic)
+        return like(observation, self.choose(_plain(observation), deterministic))
 
 
-def _select(logits: Tensor, deterministic: bool) -> Tensor:
-    if deterministic:
-        return logits.max(0).indices
-    cumulative = logits.softmax(0).cumsum(0)
-    return (cumulative < (1 - torch.rand_like(cumulative[-1])) * cumulative[-1]).sum(0)
+def _plain(obs: Tensor) -> Array:
+    if torch.jit.is_tracing() or torch.compiler.is_exporting():
+        raise InputError(
+            "the scorer cannot be traced or exported: it works out the rates in NumPy, so the "
+            "result would be a constant. Export an MLP (--algo ppo), or use agents.load"
+        )
+    values = obs.cpu().float().numpy()
+    require_plain(values)
+    return values
+
+
+def _quietly() -> np.errstate:
+    """NumPy would warn at each step of a run that diverges, before the run stops and says so."""
+    return np.errstate(all="ignore")
+
+
+def _draw(chances: Array) -> Array:
+    """An action for each column, by torch's generator, which SB3 seeds."""
+    cumulative = chances.cumsum(0)
+    return (cumulative < (1 - torch.rand(chances.shape[1]).numpy()) * cumulative[-1]).sum(0)

@@ -1,5 +1,6 @@
 """What the price network reads of each place that holds bits: a user's queue, or a relay."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from agents.base import Array
 from agents.sb3.features import clock_features
 from marc_env import Scenario
-from marc_env.cell.layout import LN2, Observation
+from marc_env.cell.layout import LN2, Links, Observation
 from marc_env.envs.observation import read
 
 
@@ -39,6 +40,14 @@ PLACE_FEATURES = len(PlaceFeatures._fields)
 BACKLOG_FREE = PlaceFeatures._fields.index("backlog_per_slot_left")
 
 
+def _span(first: str, last: str) -> slice:
+    return slice(PlaceFeatures._fields.index(first), PlaceFeatures._fields.index(last) + 1)
+
+
+_LINKS, _USUAL_LINKS = _span("direct", "way"), _span("usual_direct", "usual_way")
+_RATES = _span("direct", "mean_across")
+
+
 class Places(NamedTuple):
     """A batch of observations as the network takes them.
 
@@ -55,49 +64,58 @@ class Places(NamedTuple):
     seen: Observation
 
 
-def _link_rates(cell: Scenario, rates: Array) -> tuple[Array, Array, Array]:
-    """`direct`, `across` and `way` from each link's capacity (batch, links)."""
-    to_relay, to_base, backhaul = (part.T for part in cell.layout.split(rates))
-    through, users = np.minimum(to_relay, backhaul), slice(cell.layout.queued_users)
-    return (
-        np.vstack([to_base[users], backhaul]),
-        np.vstack([to_relay[users].max(axis=1), to_relay.max(axis=0)]),
-        np.vstack([np.maximum(through.max(axis=1), to_base)[users], through.max(axis=0)]),
-    )
+def _link_rates(cell: Scenario, rates: Links) -> tuple[Array, Array, Array]:
+    """`direct`, `across` and `way` from each link's capacity, with the batch on the last axis."""
+    to_relay, to_base, backhaul = rates
+    through = np.minimum(to_relay, backhaul[:, None])
+    of_relays = backhaul, to_relay.max(axis=1), through.max(axis=1)
+    if not cell.layout.traffic:
+        return of_relays
+    of_users = to_base, to_relay.max(axis=0), np.maximum(through.max(axis=0), to_base)
+    direct, across, way = map(np.concatenate, zip(of_users, of_relays, strict=True))
+    return direct, across, way
 
 
 def describe_places(cell: Scenario, obs: Array, unit: float, usual: Array) -> Places:
-    """The features of a batch, with a clock or without. `usual` is each link's mean capacity."""
-    layout, users = cell.layout, cell.layout.queued_users
+    """The features of a batch, with a clock or without.
+
+    `usual` is each link's mean capacity: one row for all the batch, or one for each observation.
+    """
+    layout, users, batch = cell.layout, cell.layout.queued_users, len(obs)
     obs = np.asfortranarray(obs)  # the batch stays on the fast axis throughout
-    seen, rates = read(cell, obs[:, : layout.width]), obs[:, : layout.links] / unit
+    seen = read(cell, obs[:, : layout.width])
     queues = np.ascontiguousarray(seen.queues.transpose(1, 2, 0)) / unit
     backlog = queues.sum(axis=1)
 
+    # The usual rates go behind the batch, so that one pass serves both.
+    both = np.concatenate([obs.T[: layout.links], usual.reshape(-1, layout.links).T], axis=1)
+    rates = layout.split(np.ascontiguousarray(both / unit).T)
+    rates = Links(rates.to_relay.transpose(1, 2, 0), rates.to_base.T, rates.backhaul.T)
+    links = np.array(_link_rates(cell, rates))
+    to_relay, to_base = rates.to_relay[..., :batch], rates.to_base[:, :batch]
+
+    # Means are sums that are divided here, because NumPy's `mean` takes several times as long.
     stacked = np.zeros((PLACE_FEATURES, *backlog.shape), np.float32)
     each = PlaceFeatures(*stacked)
-    each.is_user[:users] = 1
-    links = np.stack(_link_rates(cell, np.vstack([rates, usual / unit])))
-    each.direct[:], each.across[:], each.way[:] = links[..., :-1]
-    each.usual_direct[:], each.usual_across[:], each.usual_way[:] = links[..., -1:]
-    to_relay, to_base, _ = layout.split(rates)
-    each.best_direct[:] = to_base.max(axis=1)
-    each.mean_across[:users] = to_relay.mean(axis=1).T[:users]
-    each.mean_across[users:] = to_relay.mean(axis=2).T
+    stacked[_LINKS], stacked[_USUAL_LINKS] = links[..., :batch], links[..., batch:]
+    each.best_direct[:] = to_base.max(axis=0)
     each.best_way[:] = each.way[users:].max(axis=0)
     each.best_backhaul[:] = each.direct[users:].max(axis=0)
-    stacked[1 : BACKLOG_FREE - 1] -= 1  # rates lie around one unit
+    each.mean_across[users:] = to_relay.sum(axis=1) / layout.users
+    each.log_backlog[:] = np.log1p(backlog) / (2 * LN2) - 1
+    each.relays_backlog[:] = each.log_backlog[users:].sum(axis=0) / layout.relays
+    each.emptiness[:] = 1 / (1 + backlog)
+    if users:
+        each.is_user[:users] = 1
+        each.mean_across[:users] = to_relay.sum(axis=0) / layout.relays
+        each.users_backlog[:] = each.log_backlog[:users].sum(axis=0) / users
+    stacked[_RATES] -= 1  # they lie around one unit
     if obs.shape[1] > layout.width:
         each.slots_left[:], each.backlog_per_slot_left[:] = clock_features(obs[:, -1], backlog)
-    each.log_backlog[:] = np.log1p(backlog) / (2 * LN2) - 1
-    each.emptiness[:] = 1 / (1 + backlog)
-    if cell.buffer_limit > 1e-30:
+    if 1e-30 < cell.buffer_limit < math.inf:
         each.fill[users:] = backlog[users:] * (2 * unit / cell.buffer_limit)
     if layout.deadline:
         each.urgency[:] = np.tanh(1 / np.arange(1, layout.depth + 1, dtype=np.float32) @ queues)
-    if users:
-        each.users_backlog[:] = each.log_backlog[:users].mean(axis=0)
-    each.relays_backlog[:] = each.log_backlog[users:].mean(axis=0)
 
-    margin = (to_relay - to_base[:, None]).transpose(1, 2, 0)
-    return Places(stacked, queues, 1 / (1 + 4 * margin.clip(min=0)) ** 2, seen)
+    risk = 1 / (1 + 4 * np.maximum(to_relay - to_base, 0)) ** 2
+    return Places(stacked, queues, risk, seen)

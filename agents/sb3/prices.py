@@ -1,5 +1,6 @@
 """The scorer of any scenario: it learns what a bit is worth in each place, with each deadline."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,12 +10,16 @@ from stable_baselines3.common.type_aliases import Schedule
 from torch import Tensor, nn
 
 from agents.base import Array
+from agents.sb3.arrays import Values, library_of, like, sigmoid, through
 from agents.sb3.features import rate_unit
 from agents.sb3.informed import CURVE_INPUTS, InformedPolicy, mlp, saturating_worth
 from agents.sb3.places import BACKLOG_FREE, PLACE_FEATURES, Places, describe_places
 from marc_env import InputError, Scenario
+from marc_env.cell.actions import STORE
 from marc_env.cell.layout import Layout, Observation
 from marc_env.rules.action_outcomes import Outcomes, batch_limit, outcomes
+
+_IGNORES_BACKLOG = (np.arange(PLACE_FEATURES) < BACKLOG_FREE).astype(np.float32)[:, None, None]
 
 
 class _Prices(NamedTuple):
@@ -23,12 +28,12 @@ class _Prices(NamedTuple):
     All start near 0. The factors that they are given below set how fast each one learns.
     """
 
-    level: Tensor  # the log-odds of a bit's worth
-    crowding: Tensor  # how fast that worth falls as the queue grows
-    patience: Tensor  # how it grows with the slots that a bit has left
-    horizon: Tensor  # the log of the slots over which it fades before the deadline
-    queueing: Tensor  # how it falls with the bits that are served first
-    caution: Tensor  # how much of a risky A2 into this relay is written off
+    level: Values  # the log-odds of a bit's worth
+    crowding: Values  # how fast that worth falls as the queue grows
+    patience: Values  # how it grows with the slots that a bit has left
+    horizon: Values  # the log of the slots over which it fades before the deadline
+    queueing: Values  # how it falls with the bits that are served first
+    caution: Values  # how much of a risky A2 into this relay is written off
 
 
 class PricePolicy(InformedPolicy):
@@ -69,6 +74,8 @@ class PricePolicy(InformedPolicy):
         super().__init__(observation_space, action_space, lr_schedule, cell, settings, **keywords)
 
     def _build_networks(self) -> None:
+        self._slots_left = np.arange(self.cell.layout.depth, dtype=np.float32)[:, None]
+        self._log_slots_left = np.log(self._slots_left.clip(min=1))
         self.register_buffer("usual", torch.zeros(self.cell.links))
         self.sharpness = nn.Parameter(torch.zeros(()))
         self.pricer = mlp(PLACE_FEATURES, self.settings["width"], len(_Prices._fields))
@@ -82,80 +89,86 @@ class PricePolicy(InformedPolicy):
     def _scale_of(self, obs: Array) -> tuple[float, Array]:
         return rate_unit(self.cell, obs), obs[:, : self.cell.links].mean(axis=0)
 
-    def _features(self, obs: Array) -> Any:
-        unit, usual = (float(self.unit), self.usual.numpy()) if self.unit else self._scale_of(obs)
-        return describe_places(self.cell, obs, unit, usual), unit
+    def _features(self, obs: Array, kind: Values) -> Any:
+        unit, usual = float(self.unit), self.usual.numpy()
+        if not unit:
+            unit, usual = self._scale_of(obs)
+        features, queues, risk, seen = describe_places(self.cell, obs, unit, usual)
+        return Places(like(kind, features), like(kind, queues), risk, seen), unit
 
-    def _scores(self, found: tuple[Places, float]) -> tuple[Tensor, Tensor]:
-        places, unit = found
-        own = _Prices(*_by_place(self.pricer, places.features))
+    def _scores(self, found: tuple[Places, float]) -> tuple[Values, Values]:
+        (features, queues, risk, seen), unit = found
+        cell, xp = self.cell, library_of(features)
+        own = _Prices(*through(self.pricer, features))
         odds = 3 * own.level[:, None]
-        if self.cell.deadline:
-            queues = torch.as_tensor(places.queues)
-            ahead = (queues.cumsum(1) - queues).log1p()  # the bits that are served before an entry
-            log_left = self._slots_left().clamp(min=1).log()
+        if cell.deadline:
+            ahead = xp.log1p(queues.cumsum(1) - queues)  # the bits that are served before an entry
+            log_left = like(odds, self._log_slots_left)
             odds = odds + own.patience[:, None] * log_left + own.queueing[:, None] * ahead
-            prices = torch.sigmoid(odds) * self._lasting(own.horizon)
+            prices = sigmoid(odds) * self._lasting(own.horizon)
         else:
-            prices = torch.sigmoid(odds)
-        tables = [outcomes(self.cell, part) for part in _parts(places.seen, batch_limit(self.cell))]
-        scores = _Scores.apply(prices, 0.3 * own.crowding / unit, tables) / unit
+            prices = sigmoid(odds)
+        tables = [outcomes(cell, part) for part in _parts(seen, batch_limit(cell))]
+        priced = _priced if xp is np else _Scores.apply
+        scores = priced(prices, own.crowding * (0.3 / unit), tables)
 
-        actions = self.cell.actions
-        direct, store, forward = scores.split([s.stop - s.start for s in actions.span.values()])
-        risk = torch.as_tensor(actions.store_senders @ places.risk)  # (relays, its A2s, batch)
-        kept = 1 - own.caution[self.cell.layout.queued_users :, None] * risk
-        scores = torch.cat([direct, store * kept.flatten(0, 1), forward])
-        scores = scores * (10 * (3 * self.sharpness).exp())
-        return scores, torch.as_tensor(np.hstack([table.eligible for table in tables]))
+        risk = like(scores, cell.actions.store_senders @ risk)  # (relays, its A2s, batch)
+        kept = 1 - own.caution[cell.layout.queued_users :, None] * risk
+        scores[cell.actions.span[STORE]] *= kept.reshape(-1, kept.shape[-1])
+        scores = scores * (xp.exp(3 * like(scores, self.sharpness)) * (10 / unit))
+        return scores, like(scores, np.concatenate([table.eligible for table in tables], axis=1))
 
-    def _value(self, found: tuple[Places, float]) -> Tensor:
-        places, _ = found
-        features, queues = places.features, torch.as_tensor(places.queues)
+    def _value(self, found: tuple[Places, float]) -> Values:
+        (features, queues, _, _), _ = found
         if not self.cell.deadline:  # there the backlog is unbounded: see `saturating_worth`
-            features = features * (np.arange(PLACE_FEATURES) < BACKLOG_FREE)[:, None, None]
-        output = _by_place(self.critic, features)
+            features = features * like(features, _IGNORES_BACKLOG)
+        output = through(self.critic, features)
         lasting = (queues * self._lasting(output[1]) if self.cell.deadline else queues).sum(1)
-        return 3 * output[0].mean(0) + saturating_worth(output[2:], lasting).sum(0)
+        return (output[0] * (3 / len(queues)) + saturating_worth(output[2:], lasting)).sum(0)
 
-    def _slots_left(self) -> Tensor:
-        return torch.arange(self.cell.layout.depth, dtype=torch.float32)[:, None]
-
-    def _lasting(self, horizon: Tensor) -> Tensor:
+    def _lasting(self, horizon: Values) -> Values:
         """The share of its worth that a bit keeps with k slots left, (places, depth, batch)."""
-        return -torch.expm1(-self._slots_left() * torch.exp(-horizon.clamp(-4, 8))[:, None])
-
-
-def _by_place(network: nn.Sequential, features: Array) -> Tensor:
-    """(inputs, places, batch) → (outputs, places, batch)."""
-    values = torch.as_tensor(features).flatten(1)
-    for layer in network:  # by hand, so that the batch stays on the fast axis
-        if isinstance(layer, nn.Linear):
-            values = torch.addmm(layer.bias[:, None], layer.weight, values)
-        else:
-            values = values.tanh_()
-    return values.view(-1, *features.shape[1:])
+        xp = library_of(horizon)
+        fading = -xp.exp(-horizon.clip(-4, 8))
+        return -xp.expm1(like(horizon, self._slots_left) * fading[:, None])
 
 
 def _parts(seen: Observation, size: int) -> list[Observation]:
-    starts = range(0, len(seen.snr), size)
-    return [seen._replace(values=seen.values[start : start + size]) for start in starts]
+    starts = range(0, len(seen.values), size)
+    return [Observation(seen.layout, seen.values[start : start + size]) for start in starts]
+
+
+def _columns(tables: list[Outcomes]) -> Iterator[tuple[Outcomes, slice]]:
+    """Each table, and its part of the batch."""
+    start = 0
+    for table in tables:
+        stop = start + table.delivered.shape[1]
+        yield table, slice(start, stop)
+        start = stop
+
+
+def _priced(prices: Array, crowding: Array, tables: list[Outcomes]) -> Array:
+    """Each action's reward plus `Outcomes.worth`, for a batch that comes as several tables."""
+    parts = [
+        table.delivered + table.worth(prices[..., part], crowding[..., part])
+        for table, part in _columns(tables)
+    ]
+    return np.concatenate(parts, axis=1)
 
 
 class _Scores(torch.autograd.Function):
-    """Each action's reward plus `Outcomes.worth`, for a batch that comes as several tables."""
+    """`_priced`, with its gradient."""
 
     @staticmethod
     def forward(ctx: Any, prices: Tensor, crowding: Tensor, tables: list[Outcomes]) -> Tensor:
         ctx.tables, ctx.places = tables, len(prices)
-        ctx.cuts = np.cumsum([table.delivered.shape[1] for table in tables[:-1]], dtype=int)
-        given = (np.split(x.detach().numpy(), ctx.cuts, axis=-1) for x in (prices, crowding))
-        parts = [t.delivered + t.worth(p, c) for t, p, c in zip(tables, *given, strict=True)]
-        return torch.as_tensor(np.hstack(parts))
+        return torch.as_tensor(_priced(prices.detach().numpy(), crowding.detach().numpy(), tables))
 
     @staticmethod
     def backward(ctx: Any, slopes: Tensor) -> tuple[Tensor, Tensor, None]:
-        split = zip(ctx.tables, np.split(slopes.numpy(), ctx.cuts, axis=-1), strict=True)
-        parts = [table.worth_gradient(slope, ctx.places) for table, slope in split]
+        parts = [
+            table.worth_gradient(slopes.numpy()[:, part], ctx.places)
+            for table, part in _columns(ctx.tables)
+        ]
         prices, crowding = (np.concatenate(x, axis=-1) for x in zip(*parts, strict=True))
         return torch.as_tensor(prices), torch.as_tensor(crowding), None

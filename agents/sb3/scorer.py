@@ -5,9 +5,10 @@ from typing import Any
 import torch
 from gymnasium import spaces
 from stable_baselines3.common.type_aliases import Schedule
-from torch import Tensor, nn
+from torch import nn
 
 from agents.base import Array
+from agents.sb3.arrays import Values, affine, library_of, like, through
 from agents.sb3.features import (
     ACTION_FEATURES,
     BACKLOG_FREE,
@@ -75,18 +76,19 @@ class ScorerPolicy(InformedPolicy):
     def calibrate(self, obs: Array) -> None:
         self.unit.fill_(rate_unit(self.cell, obs))
 
-    def _features(self, obs: Array) -> Any:
+    def _features(self, obs: Array, kind: Values) -> Any:
         found = features(self.cell, obs, float(self.unit) or rate_unit(self.cell, obs))
-        return Features(*(torch.as_tensor(part, device=self.device) for part in found))  # type: ignore[arg-type]
+        return Features(*(like(kind, part) for part in found))
 
-    def _scores(self, found: Any) -> tuple[Tensor, Tensor]:
-        actions, sharpness = found.actions, 10 * (3 * self.sharpness).exp()
-        weights = self.weigher(found.context).T.contiguous()[:, None] * sharpness
-        hidden = torch.addmm(self.shift, self.mix, actions.flatten(1)).relu_()
+    def _scores(self, found: Any) -> tuple[Values, Values]:
+        actions, xp = found.actions, library_of(found.actions)
+        sharpness = 10 * xp.exp(3 * like(actions, self.sharpness))
+        weights = through(self.weigher, found.context.T)[:, None] * sharpness
+        hidden = affine(self.mix, self.shift, actions.reshape(ACTION_FEATURES, -1)).clip(min=0)
         scores = (actions * weights[:ACTION_FEATURES]).sum(0)
-        scores += (hidden.view(-1, *scores.shape) * (0.3 * weights[ACTION_FEATURES:])).sum(0)
+        scores += (hidden.reshape(-1, *scores.shape) * (0.3 * weights[ACTION_FEATURES:])).sum(0)
         return scores, found.eligible
 
-    def _value(self, found: Any) -> Tensor:
-        output = self.critic(found.context[:, :BACKLOG_FREE]).T.contiguous()
+    def _value(self, found: Any) -> Values:
+        output = through(self.critic, found.context.T[:BACKLOG_FREE])
         return 3 * output[0] + saturating_worth(output[1:], found.backlog)

@@ -1,0 +1,65 @@
+"""What lets a network's arithmetic be written once, for torch's tensors and NumPy's arrays.
+
+An update needs torch, for the gradients. Choosing actions does not, and on batches this small a
+call to NumPy costs a fraction of one to torch. Each function here answers in the kind that it is
+given. The batch is on the last axis, which is the fast one.
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+Values = Any  # a tensor or an array
+
+_EXP_CUT = 80  # of an exponent: float32 ends at about e^88, and exp is slow where it underflows
+
+
+def library_of(values: Values) -> Any:
+    """`torch` or `numpy`, for the many functions that both have."""
+    return np if isinstance(values, np.ndarray) else torch
+
+
+def like(values: Values, other: Values) -> Values:
+    """`other` as the kind that `values` is. On the CPU that is a view, so it is never stale."""
+    if not isinstance(values, np.ndarray):
+        return torch.as_tensor(other, device=values.device)
+    return other.numpy(force=True) if isinstance(other, Tensor) else other
+
+
+def affine(weight: Tensor, shift: Tensor, values: Values) -> Values:
+    """weight @ values + shift, (inputs, batch) → (outputs, batch)."""
+    if isinstance(values, np.ndarray):
+        result = like(values, weight) @ values
+        result += like(values, shift).reshape(-1, 1)
+        return result
+    return torch.addmm(shift.view(-1, 1), weight, values)
+
+
+def through(network: nn.Sequential, inputs: Values) -> Values:
+    """Linear layers with tanh between them, (inputs, …) → (outputs, …)."""
+    values = inputs.reshape(len(inputs), -1)
+    for layer in network:
+        if isinstance(layer, nn.Linear):
+            values = affine(layer.weight, layer.bias, values)
+        elif isinstance(values, np.ndarray):
+            np.tanh(values, out=values)
+        else:
+            values.tanh_()
+    return values.reshape(-1, *inputs.shape[1:])
+
+
+def sigmoid(values: Values) -> Values:
+    """1 / (1 + e^−x)."""
+    if isinstance(values, np.ndarray):
+        return 1 / (1 + np.exp(np.minimum(-values, _EXP_CUT)))
+    return values.sigmoid()
+
+
+def softmax(values: Values) -> Values:
+    """Along the first axis."""
+    if isinstance(values, np.ndarray):
+        weights = np.exp(np.maximum(values - values.max(0), -_EXP_CUT))
+        return weights / weights.sum(0)
+    return values.softmax(0)
