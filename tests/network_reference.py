@@ -32,6 +32,17 @@ def own_links(s, snr, relay):
     return [snr[s.layout.link_names.index(name)] for name in names]
 
 
+def received(s, snr, estimate=None):
+    """With rates: each link at the highest rate that its estimate allows, if it carries that."""
+    if s.rates is None:
+        return snr
+    links = []
+    for true, seen in zip(snr, snr if estimate is None else estimate, strict=True):
+        rate = max((r for r in s.rates if r <= C(seen)), default=0)
+        links.append(2**rate - 1 if rate <= C(true) else 0)
+    return links
+
+
 def subsets(users):
     return [c for k in range(1, len(users) + 1) for c in itertools.combinations(users, k)]
 
@@ -73,10 +84,10 @@ class Cell:
         self.by_age[self.slot - parcel.born] += bits
         self.by_user[parcel.owner] += bits
 
-    def step(self, snr, action):
+    def step(self, snr, action, estimate=None):
         """The reward."""
         s, (mode, users, relay), before = self.s, action, self.delivered
-        links = own_links(s, snr, relay)
+        links = own_links(s, received(s, snr, estimate), relay)
         rates = reference.rates(s, links, (mode, users))
         inside = [p for p in self.parcels if p.place == ("relay", relay)]
         room = s.buffer_limit - sum(p.bits for p in inside)

@@ -10,6 +10,8 @@ from marc_env.rules.action_rates import action_rates
 from marc_env.theory.packets import Bellman
 from marc_env.theory.programme import Programme
 
+_TIE = 1e-12
+
 
 class PacketPlanner(Agent):
     """Takes the action whose bits, plus V of the state that it leaves, are the most."""
@@ -35,6 +37,7 @@ class PacketPlanner(Agent):
         relay = scenario.actions.relays[:, None]
         move = np.select([flow > 0, flow < 0], [1 + relay, 1 + scenario.relays + relay], 0)
         scores = (direct > 0) * scenario.rates[0] + np.take_along_axis(by_move.T, move, axis=0)
+        scores += _TIE * (flow != 0)  # a slot in which nothing moves would count as an outage
         return np.where(eligible, scores, -np.inf).argmax(axis=0)
 
     def _values(self, left: int) -> Array:

@@ -12,14 +12,20 @@ def reproduce(
     out: Annotated[
         Path | None, typer.Option(metavar="FOLDER", help="A new folder. Default: under runs/.")
     ] = None,
-    points: Annotated[int, count_option("Points on each curve, from -20 to 0 dB.")] = 11,
+    points: Annotated[int, count_option("Points on each curve.")] = 11,
     slots: Annotated[int, count_option("Slots in each simulated episode.")] = 15_000,
     seed: Annotated[int, typer.Option(help="Picks the simulated channels.")] = 0,
+    max_link: Annotated[
+        bool,
+        typer.Option("--max-link", help="Draw max-link's outage beside its closed form instead."),
+    ] = False,
 ) -> None:
     from agents.cli.output import progress_bars, say
     from agents.paper import figures
+    from agents.paper import max_link as outage
     from agents.support.storage import output_folder
 
+    draw = outage.reproduce if max_link else figures.reproduce
     with output_folder(out, "paper") as folder, progress_bars() as report:
-        names = figures.reproduce(folder, points, slots, seed, report)
+        names = draw(folder, points, slots, seed, report)
     say(f"Wrote {', '.join(names)} to {folder}, each as PNG, PDF and CSV.")

@@ -52,7 +52,7 @@ def read(scenario: Scenario, obs: Array) -> Observation:
     seen = scenario.layout.read(obs)
     if scenario.rates is not None:
         keep_on_step(scenario, seen.snr, np.asarray(obs)[..., : scenario.links])
-    if not scenario.every_user:
+    elif not scenario.every_user:
         seen.to_relay[...] *= 1.0 - _SUM_MARGIN
     return seen
 
