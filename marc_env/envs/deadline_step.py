@@ -1,7 +1,8 @@
 """The queues of an environment with a deadline, and the compiled loops that play their slots."""
 
+import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,6 +30,33 @@ _SLOTS_UNCOMPILED, _VALUES_UNCOMPILED = 40, 2000
 _BLOCK = 48
 
 
+class Rule(NamedTuple):
+    """What a kernel must know of the scenario. It is passed as a plain tuple: see `kernel`."""
+
+    users: int
+    relays: int
+    every_user: bool
+    buffer_limit: float
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> "Rule":
+        return cls(scenario.users, scenario.relays, scenario.every_user, scenario.buffer_limit)
+
+
+class _Info(NamedTuple):
+    """A slot's info by its keys, with the instances on the first axis."""
+
+    backlog: Array
+    direct: Array
+    stored: Array
+    forwarded: Array
+    mode: Array
+    eligible: Array
+    dropped: Array
+    delivered_by_age: Array
+    delivered_by_user: Array
+
+
 def values_held(scenario: Scenario) -> int:
     """How many numbers one instance keeps: those it shows, and whose bits its relays hold."""
     layout = scenario.layout
@@ -47,10 +75,10 @@ class QueueState:
         layout, self._actions = scenario.layout, scenario.actions
         self.queues = np.zeros((envs, layout.places, layout.depth))
         self.owners = np.zeros((envs, layout.relays * layout.queued_users, layout.depth))
-        self._rule = (layout.users, layout.relays, scenario.every_user, scenario.buffer_limit)
+        self._rule = tuple(Rule.of(scenario))
         self._memory = memory_for(scenario.queued_senders, layout.depth, min(envs, _BLOCK), float)
         self._width, self._depth, self._users = layout.width, layout.depth, layout.queued_users
-        self._uncompiled = _SLOTS_UNCOMPILED * (values_held(scenario) <= _VALUES_UNCOMPILED)
+        self._uncompiled = _SLOTS_UNCOMPILED if values_held(scenario) <= _VALUES_UNCOMPILED else 0
 
     def empty(self, arrivals: Array, which: Any = slice(None)) -> None:
         """Start some instances anew: they hold only the `arrivals` (envs, users) of this slot."""
@@ -67,16 +95,9 @@ class QueueState:
             self._uncompiled -= 1
             run = _play_one.__wrapped__  # type: ignore[attr-defined]
         obs, delivered = np.empty(self._width, np.float32), np.empty(self._depth + self._users)
+        row, state = self._actions.table[action], (self.queues, self.owners, self._memory)
         backlog, direct, stored, forwarded, mode, eligible, dropped = run(
-            self._actions.table[action],
-            snr,
-            upcoming,
-            *self._rule,
-            self.queues,
-            self.owners,
-            *self._memory,
-            delivered,
-            obs,
+            row, snr, upcoming, self._rule, state, delivered, obs
         )
         info = {
             "backlog": backlog,
@@ -95,41 +116,62 @@ class QueueState:
     def play_all(self, actions: Array, snr: Array, arrivals: Array) -> dict[str, Array]:
         """Play a valid action in each, let the next slot's bits arrive, and give the info."""
         envs = len(actions)
-        info = {
-            **{key: np.empty(envs) for key in ("backlog", "direct", "stored", "forwarded")},
-            "mode": np.empty(envs, int),
-            "eligible": np.empty(envs, np.bool_),
-            "dropped": np.empty(envs),
-            "delivered_by_age": np.empty((envs, self._depth)),
-            "delivered_by_user": np.empty((envs, self._users)),
-        }
-        state = (self.queues, self.owners, *self._memory)
-        _play_all(actions, self._actions.table, snr, arrivals, *self._rule, *state, *info.values())
+        info = _Info(
+            backlog=np.empty(envs),
+            direct=np.empty(envs),
+            stored=np.empty(envs),
+            forwarded=np.empty(envs),
+            mode=np.empty(envs, int),
+            eligible=np.empty(envs, np.bool_),
+            dropped=np.empty(envs),
+            delivered_by_age=np.zeros((envs, self._depth)),
+            delivered_by_user=np.zeros((envs, self._users)),
+        )
+        order = self._kinds.take(actions).argsort(kind="stable")
+        slot, state = (actions, snr, arrivals), (self.queues, self.owners, self._memory)
+        _play_all(order, self._actions.table, slot, self._rule, state, info)
+        by_key = info._asdict()
         if not self._users:
-            del info["delivered_by_user"]
-        return info
+            del by_key["delivered_by_user"]
+        return by_key
+
+    @functools.cached_property
+    def _kinds(self) -> Array:
+        """Each action's rank by its number of senders, then by its mode.
+
+        Instances are played in this order. A block then has no more senders than it needs, most
+        blocks skip the relay, and the processor foresees the branches. NumPy sorts bytes fastest.
+        """
+        senders = np.minimum(self._actions.sizes, len(self._memory[0]) // 3)
+        return (senders * FORWARD + self._actions.modes).astype(np.uint8)
+
+
+@shared
+def _work_for(action: Array, memory: Any) -> Work:
+    """The working space for actions that have at most as many senders as this one."""
+    by_entry, rows = memory
+    return work_in(by_entry, rows, min(len(unpack(action)[2]), len(by_entry) // 3))
 
 
 @shared
 def _load(
-    action: Array, snr: Array, rule: Any, queues: Array, work: Work, n: int
+    action: Array, snr: Array, rule: Rule, queues: Array, work: Work, n: int
 ) -> tuple[float, float, bool]:
     """Put an instance into slot n of `work`.
 
     Returns the bits that users without queues send directly and store, and the eligibility.
     """
-    users, relays, every_user, size = rule
     mode, relay, senders = unpack(action)
-    path, buffer = route(users, relays, relay), queues[len(queues) - relays + relay]
-    b, flow, eligible = receive(mode, senders, snr, path, every_user)
+    path, buffer = route(rule.users, rule.relays, relay), queues[len(queues) - rule.relays + relay]
+    b, flow, eligible = receive(mode, senders, snr, path, rule.every_user)
     backlog = 0.0
     for k in range(len(buffer)):
         work.buffer[k, n] = buffer[k]
         backlog += buffer[k]
     work.backhaul[n] = math.log2(1.0 + flow) if mode == FORWARD else 0.0
     stores = eligible and mode == STORE
-    if len(queues) == relays:
-        stored = settle(backlog, math.log2(1.0 + flow), size)[1] if stores else 0.0
+    if len(queues) == rule.relays:
+        stored = settle(backlog, math.log2(1.0 + flow), rule.buffer_limit)[1] if stores else 0.0
         return math.log2(1.0 + b), stored, eligible
     for i in range(len(work.waiting)):  # a sender that the action lacks has no bits and no links
         present = eligible and i < len(senders)
@@ -138,7 +180,7 @@ def _load(
         work.to_relay[i, n] = snr[path.to_relay + user] * present
         for k in range(len(buffer)):
             work.waiting[i, k, n] = queues[user, k] * present
-    work.room[n] = max(size - backlog, 0.0) if stores else 0.0
+    work.room[n] = max(rule.buffer_limit - backlog, 0.0) if stores else 0.0
     return 0.0, 0.0, eligible
 
 
@@ -152,51 +194,53 @@ def _move(work: Work) -> None:
 
 @shared
 def _apply(
-    action: Array,
-    direct: float,
-    stored: float,
-    work: Work,
-    n: int,
-    queues: Array,
-    owners: Array,
-    arrivals: Array,
-    by_age: Array,
-    by_user: Array,
-) -> tuple[float, float, float, float, float]:
-    """Move an instance's bits as slot n of `work` says, age them, and let the next slot's arrive.
+    action: Array, direct: float, stored: float, work: Work, n: int, one: Any
+) -> tuple[float, float, float]:
+    """Move an instance's bits as slot n of `work` says.
 
-    Returns the backlog, and the bits sent directly, stored, forwarded and dropped.
+    Takes `_load`'s bits, and returns all that are sent directly, stored and forwarded.
     """
-    _, relay, senders = unpack(action)
-    users, last, forwarded = len(arrivals), queues.shape[1] - 1, 0.0
+    queues, owners, by_age, by_user = one
+    mode, relay, senders = unpack(action)
+    users, last, forwarded = len(by_user), queues.shape[1] - 1, 0.0
     buffer, whose = queues[users + relay], owners[relay * users : (relay + 1) * users]
-    by_user[:] = 0.0
-    for k in range(last + 1):
-        bits = by_age[last - k] = work.forwarded[k, n]
-        if bits > 0.0:  # among equally urgent bits, the relay forwards in proportion
-            share = bits / buffer[k]
-            for user in range(users):
-                by_user[user] += share * whose[user, k]
-                whose[user, k] *= 1.0 - share
-            buffer[k] -= bits
-            forwarded += bits
-    if users:
-        for i in range(len(senders)):
-            user, own = senders[i], 0.0
-            for k in range(last + 1):
-                to_base, to_relay = work.direct[i, k, n], work.stored[i, k, n]
-                queues[user, k] = queues[user, k] - to_base - to_relay
-                buffer[k] += to_relay
-                whose[user, k] += to_relay
-                by_age[last - k] += to_base
-                own += to_base
-                stored += to_relay
-            by_user[user] += own
-            direct += own
-    else:
+    if mode == FORWARD:
+        for k in range(last + 1):
+            bits = by_age[last - k] = work.forwarded[k, n]
+            if bits > 0.0:  # among equally urgent bits, the relay forwards in proportion
+                share = bits / buffer[k]
+                for user in range(users):
+                    by_user[user] += share * whose[user, k]
+                    whose[user, k] *= 1.0 - share
+                buffer[k] -= bits
+                forwarded += bits
+    if not users:
         by_age[0] += direct
         buffer[last] += stored
+        return direct, stored, forwarded
+    for i in range(len(senders)):
+        user, own = senders[i], 0.0
+        for k in range(last + 1):
+            bits = work.direct[i, k, n]
+            queues[user, k] -= bits
+            by_age[last - k] += bits
+            own += bits
+        by_user[user] += own
+        direct += own
+        if mode == STORE:
+            for k in range(last + 1):
+                bits = work.stored[i, k, n]
+                queues[user, k] -= bits
+                buffer[k] += bits
+                whose[user, k] += bits
+                stored += bits
+    return direct, stored, forwarded
 
+
+@shared
+def _next_slot(queues: Array, owners: Array, arrivals: Array) -> tuple[float, float]:
+    """Age an instance's bits and let new ones arrive. Returns the backlog and the bits dropped."""
+    users, last = len(arrivals), queues.shape[1] - 1
     dropped, backlog = age(queues), 0.0
     age(owners)
     for user in range(users):
@@ -204,87 +248,60 @@ def _apply(
     for place in range(users, len(queues)):
         for k in range(last):
             backlog += queues[place, k]
-    return float(backlog), float(direct), float(stored), float(forwarded), float(dropped)
+    return float(backlog), float(dropped)
 
 
 @kernel
 def _play_one(
-    action: Array,
-    snr: Array,
-    upcoming: Array,
-    users: int,
-    relays: int,
-    every_user: bool,
-    size: float,
-    queues: Array,
-    owners: Array,
-    by_entry: Array,
-    rows: Array,
-    delivered: Array,
-    obs: Array,
+    action: Array, snr: Array, upcoming: Array, rule: Any, state: Any, delivered: Array, obs: Array
 ) -> tuple[float, float, float, float, int, bool, float]:
+    queues, owners, memory = state
     links, depth, held = len(snr), queues.shape[2], queues[0]
-    work = work_in(by_entry, rows, len(by_entry) // 3)
-    direct, stored, eligible = _load(action, snr, (users, relays, every_user, size), held, work, 0)
+    work = _work_for(action, memory)
+    direct, stored, eligible = _load(action, snr, Rule(*rule), held, work, 0)
     _move(work)
-    by_age, by_user, arrivals = delivered[:depth], delivered[depth:], upcoming[links:]
-    backlog, direct, stored, forwarded, dropped = _apply(
-        action, direct, stored, work, 0, held, owners[0], arrivals, by_age, by_user
+    delivered[:] = 0.0
+    direct, stored, forwarded = _apply(
+        action, direct, stored, work, 0, (held, owners[0], delivered[:depth], delivered[depth:])
     )
+    backlog, dropped = _next_slot(held, owners[0], upcoming[links:])
     for link in range(links):
         obs[link] = upcoming[link]
     for place in range(len(held)):
         for k in range(depth):
             bits = held[place, k]
             obs[links + place * depth + k] = math.log1p(bits) / LN2 if bits else 0.0
-    return backlog, direct, stored, forwarded, int(unpack(action)[0]), bool(eligible), dropped
+    return (
+        backlog,
+        float(direct),
+        float(stored),
+        float(forwarded),
+        int(unpack(action)[0]),
+        bool(eligible),
+        dropped,
+    )
 
 
 @kernel
-def _play_all(
-    actions: Array,
-    table: Array,
-    snr: Array,
-    arrivals: Array,
-    users: int,
-    relays: int,
-    every_user: bool,
-    size: float,
-    queues: Array,
-    owners: Array,
-    by_entry: Array,
-    rows: Array,
-    backlog: Array,
-    direct: Array,
-    stored: Array,
-    forwarded: Array,
-    mode: Array,
-    eligible: Array,
-    dropped: Array,
-    by_age: Array,
-    by_user: Array,
-) -> None:
-    work, rule = work_in(by_entry, rows, len(by_entry) // 3), (users, relays, every_user, size)
-    for first in range(0, len(actions), _BLOCK):
-        end = min(first + _BLOCK, len(actions))
-        for n in range(first, end):
+def _play_all(order: Array, table: Array, slot: Any, rule: Any, state: Any, info: _Info) -> None:
+    actions, snr, arrivals = slot
+    queues, owners, memory = state
+    for first in range(0, len(order), _BLOCK):
+        block = order[first : first + _BLOCK]
+        work = _work_for(table[actions[block[-1]]], memory)
+        for at in range(len(block)):
+            n = block[at]
             action = table[actions[n]]
-            mode[n] = unpack(action)[0]
-            direct[n], stored[n], eligible[n] = _load(
-                action, snr[n], rule, queues[n], work, n - first
+            info.mode[n] = unpack(action)[0]
+            info.direct[n], info.stored[n], info.eligible[n] = _load(
+                action, snr[n], Rule(*rule), queues[n], work, at
             )
         _move(work)
-        for n in range(first, end):
-            action, at, held, whose = table[actions[n]], n - first, queues[n], owners[n]
-            backlog[n], direct[n], stored[n], forwarded[n], dropped[n] = _apply(
-                action,
-                direct[n],
-                stored[n],
-                work,
-                at,
-                held,
-                whose,
-                arrivals[n],
-                by_age[n],
-                by_user[n],
+        for at in range(len(block)):
+            n = block[at]
+            one = (queues[n], owners[n], info.delivered_by_age[n], info.delivered_by_user[n])
+            info.direct[n], info.stored[n], info.forwarded[n] = _apply(
+                table[actions[n]], info.direct[n], info.stored[n], work, at, one
             )
+    for n in range(len(order)):
+        info.backlog[n], info.dropped[n] = _next_slot(queues[n], owners[n], arrivals[n])

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from marc_env.envs.poisson import poisson
 from marc_env.rules.reception import shown, usable
 from marc_env.scenario import Scenario
 from marc_env.support import Array
@@ -118,6 +119,5 @@ class Feed:
         shape = (self.slots, self._envs, scenario.layout.queued_users)
         if not scenario.traffic:
             return np.empty(shape)
-        rates = scenario.arrival_rate
-        mean = rates[0] if len(set(rates)) == 1 else np.array(rates)  # one value is drawn faster
-        return self._packets.poisson(mean / scenario.packet_size, shape) * scenario.packet_size
+        means = [rate / scenario.packet_size for rate in scenario.arrival_rate]
+        return poisson(self._packets, means, shape) * scenario.packet_size

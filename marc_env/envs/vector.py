@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from marc_env.cell.actions import unpack
 from marc_env.cell.links import route
 from marc_env.envs.base import ScenarioEnv, bad_action, reset_info
-from marc_env.envs.deadline_step import QueueState, values_held
+from marc_env.envs.deadline_step import QueueState, Rule, values_held
 from marc_env.envs.feed import Feed
 from marc_env.envs.observation import encode
 from marc_env.errors import InputError, whole
@@ -84,7 +84,7 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
         self.copies = whole("copies", copies, 1)
         if self.num_envs % self.copies:
             raise InputError(f"num_envs={num_envs} must be a multiple of copies={copies}")
-        self._rule = (scenario.users, scenario.relays, scenario.every_user, scenario.buffer_limit)
+        self._rule = tuple(Rule.of(scenario))
         self._queues = QueueState(scenario, self.num_envs) if scenario.deadline else None
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
@@ -164,11 +164,10 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
         count, table = self.num_envs, self.actions.table
         bits, mode, eligible = np.empty((5, count)), np.empty(count, int), np.empty(count, np.bool_)
         rates, actions = bits[:2], np.ascontiguousarray(chosen, np.int64)
-        users, relays, every_user, size = self._rule
-        if not _receive_all(actions, table, snr, users, relays, every_user, rates, mode, eligible):
+        if not _receive_all(actions, table, snr, self._rule, rates, mode, eligible):
             self._require_valid(chosen)
         np.log2(rates, out=rates)
-        _settle_all(actions, table, size, self._backlog, bits)
+        _settle_all(actions, table, self.scenario.buffer_limit, self._backlog, bits)
         return bits[1], {
             "backlog": bits[2],
             "direct": bits[0],
@@ -232,23 +231,16 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
 
 @kernel
 def _receive_all(
-    actions: Array,
-    table: Array,
-    snr: Array,
-    users: int,
-    relays: int,
-    every_user: bool,
-    rates: Array,
-    modes: Array,
-    eligible: Array,
+    actions: Array, table: Array, snr: Array, rule: Any, rates: Array, modes: Array, eligible: Array
 ) -> bool:
     """Fill `rates` with 1 + each SINR, or return False at an action that is not in the table."""
+    cell = Rule(*rule)
     for n in range(len(actions)):
         if not 0 <= actions[n] < len(table):
             return False
         mode, relay, senders = unpack(table[actions[n]])
-        path = route(users, relays, relay)
-        b, flow, eligible[n] = receive(mode, senders, snr[n], path, every_user)
+        path = route(cell.users, cell.relays, relay)
+        b, flow, eligible[n] = receive(mode, senders, snr[n], path, cell.every_user)
         rates[0, n], rates[1, n], modes[n] = 1.0 + b, 1.0 + flow, mode
     return True
 
@@ -270,13 +262,16 @@ def _settle_all(actions: Array, table: Array, size: float, backlog: Array, bits:
 def _join(links: Array, held: Array, obs: Array) -> None:
     """Concatenate. NumPy is slow at copying many short rows."""
     first = links.shape[1]
-    for link in range(first):
-        for n in range(len(obs)):
-            obs[n, link] = links[n, link]
-    if held.shape[1] == 1:
+    if held.shape[1] == 1:  # rows this short are copied faster column by column
+        for link in range(first):
+            for n in range(len(obs)):
+                obs[n, link] = links[n, link]
         for n in range(len(obs)):
             obs[n, first] = held[n, 0]
-    else:
-        for n in range(len(obs)):
-            for entry in range(held.shape[1]):
-                obs[n, first + entry] = held[n, entry]
+        return
+    for n in range(len(obs)):
+        for link in range(first):
+            obs[n, link] = links[n, link]
+        rest = obs[n, first:]  # an index that counts from 0 lets the loop vectorise
+        for entry in range(len(rest)):
+            rest[entry] = held[n, entry]

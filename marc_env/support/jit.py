@@ -18,7 +18,11 @@ def shared(function: F) -> F:
 
 
 def kernel(function: F) -> F:
-    """Compile a loop on its first call. It cannot allocate: pass its outputs in."""
+    """Compile a loop on its first call. It cannot allocate: pass its outputs in.
+
+    Numba takes microseconds to recognise a named tuple, but not a plain one. So a kernel that is
+    called in every slot takes `tuple(named)`, and names its fields again with `Named(*plain)`.
+    """
 
     @functools.cache
     def compiled() -> Callable[..., Any]:
