@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -54,8 +54,9 @@ class Outcomes(NamedTuple):
         A bit in an entry has its price (places, depth, batch). That falls by `crowding` (places,
         batch) for each bit that the place gains, so a net change Δ adds −crowding·Δ²/2.
         """
-        total, net = np.zeros_like(self.delivered), np.empty_like(self.delivered[0])
-        prices, crowding = (np.ascontiguousarray(x, np.float32) for x in (prices, crowding))
+        total, net = np.zeros(self.delivered.shape, np.float32), np.empty_like(self.delivered[0])
+        prices = np.ascontiguousarray(prices, np.float32)
+        crowding = np.ascontiguousarray(crowding, np.float32)
         _worth(self.change, self.places, prices, crowding, net, total)
         return total
 
@@ -87,93 +88,122 @@ def batch_limit(scenario: Scenario) -> int:
 
 def outcomes(scenario: Scenario, seen: Observation) -> Outcomes:
     """The table for a batch of observations, as `marc_env.envs.observation.read` gives them."""
-    layout, actions, senders = scenario.layout, scenario.actions, scenario.queued_senders
-    places = np.empty((len(actions), 1 + senders), np.int64)
-    places[:, 0], places[:, 1:] = actions.relays, actions.members[:, :senders]
-    places[:, 0] += layout.queued_users
+    layout, senders = scenario.layout, scenario.queued_senders
+    actions = _arranged(scenario.actions, layout.queued_users, senders)
     snr = np.ascontiguousarray(usable(scenario, seen.snr).T, np.float32)
     queues = np.ascontiguousarray(seen.queues.transpose(1, 2, 0), np.float32)
-    delivered, flow, eligible = action_rates(scenario, snr)
-    change = np.empty((*places.shape, layout.depth, snr.shape[1]), np.float32)
-    _tabulate(
-        *(actions.table, *_by_senders(actions), layout.users, scenario.buffer_limit),
-        *(snr, queues, queues[layout.queued_users :].sum(axis=1), flow, eligible),
-        *(*memory_for(senders, layout.depth, snr.shape[1], np.float32), delivered, change),
-    )
-    return Outcomes(delivered, change, eligible, places)
+    direct, flow, eligible = action_rates(scenario, snr)
+    backlog = queues[layout.queued_users :].sum(axis=1)
+    slots = _Slots(snr, queues, backlog, flow, scenario.buffer_limit)
+    change = np.zeros((*actions.places.shape, layout.depth, snr.shape[1]), np.float32)
+    table = Outcomes(direct, change, eligible, actions.places)
+    # Two kernels, because the first takes seconds to compile and only traffic needs it.
+    if layout.traffic:
+        by_entry, rows = memory_for(senders, layout.depth, snr.shape[1], np.float32)
+        _send_queued(actions, slots, by_entry, rows, table)
+    _use_buffers(actions, slots, table)
+    return table
+
+
+class _Actions(NamedTuple):
+    """A cell's actions, as the kernels take them."""
+
+    table: Array  # see `ActionSet.table`
+    places: Array  # see `Outcomes.places`
+    order: Array  # those with equal senders side by side
+    new_senders: Array  # where in that order the senders change
+
+
+class _Slots(NamedTuple):
+    """What the actions meet, with the slots on the last axis."""
+
+    snr: Array  # (links, slots)
+    queues: Array  # (places, depth, slots)
+    backlog: Array  # (relays, slots)
+    flow: Array  # (actions, slots), as `action_rates` gives it
+    size: float  # of a relay's buffer
+
+
+class _Relay(NamedTuple):
+    """The part of `Work` that `forward` needs."""
+
+    buffer: Any
+    backhaul: Any
+    forwarded: Any
 
 
 @functools.lru_cache(maxsize=16)
-def _by_senders(actions: ActionSet) -> tuple[Array, Array]:
-    """The actions with equal senders side by side, and where in that order the senders change."""
+def _arranged(actions: ActionSet, queued_users: int, senders: int) -> _Actions:
+    relays = actions.relays.astype(np.int64) + queued_users
+    places = np.ascontiguousarray(np.column_stack([relays, actions.members[:, :senders]]))
+    places.flags.writeable = False  # all tables share it
     order = sorted(range(len(actions)), key=lambda action: actions[action].users)
     users = [None] + [actions[action].users for action in order]
-    return np.array(order), np.array([a != b for a, b in itertools.pairwise(users)])
+    new_senders = [a != b for a, b in itertools.pairwise(users)]
+    return _Actions(actions.table, places, np.array(order), np.array(new_senders))
 
 
 @kernel
-def _tabulate(
-    actions: Array,
-    order: Array,
-    new_senders: Array,
-    users: int,
-    size: float,
-    snr: Array,
-    queues: Array,
-    backlog: Array,
-    flow: Array,
-    eligible: Array,
-    by_entry: Array,
-    rows: Array,
-    delivered: Array,
-    change: Array,
+def _send_queued(
+    actions: _Actions, slots: _Slots, by_entry: Array, rows: Array, table: Outcomes
 ) -> None:
-    """`delivered` comes in as the direct rates of users who always have bits."""
-    relays, (_, depth, slots), zero = len(backlog), queues.shape, np.float32(0)
-    queued = len(queues) - relays
-    for place in range(len(order)):
-        a = order[place]
-        mode, relay, senders = unpack(actions[a])
-        path, count = route(users, relays, relay), len(senders) if queued else 0
-        work, total, moved = work_in(by_entry, rows, count), delivered[a], change[a]
-        moved[:] = zero
-        if queued:
-            total[:] = zero
-            if new_senders[place]:  # what goes to the base station depends on them alone
-                for i in range(count):
-                    _copy(snr[path.to_base + senders[i]], work.to_base[i])
-                    for k in range(depth):
-                        _copy(queues[senders[i], k], work.waiting[i, k])
-                send_to_base(work)
-            if mode == STORE:
-                for i in range(count):
-                    _copy(snr[path.to_relay + senders[i]], work.to_relay[i])
-                for n in range(slots):
-                    work.room[n] = max(size - backlog[relay, n], 0.0) if eligible[a, n] else 0.0
-                send_to_relay(work)
+    """With traffic: what the senders deliver from their queues, and what they hand to the relay."""
+    snr, queues, backlog, eligible = slots.snr, slots.queues, slots.backlog, table.eligible
+    relays, (places, depth, batch) = len(backlog), queues.shape
+    for turn in range(len(actions.order)):
+        a = actions.order[turn]
+        mode, relay, senders = unpack(actions.table[a])
+        path, count = route(places - relays, relays, relay), len(senders)
+        work, total, moved = work_in(by_entry, rows, count), table.delivered[a], table.change[a]
+        for n in range(batch):
+            total[n] = 0
+        if actions.new_senders[turn]:  # what goes to the base station depends on them alone
             for i in range(count):
+                _copy(snr[path.to_base + senders[i]], work.to_base[i])
                 for k in range(depth):
-                    for n in range(slots):
-                        bits = work.direct[i, k, n] * np.float32(eligible[a, n])
-                        total[n] += bits
-                        moved[1 + i, k, n] = -bits
-                    for n in range(slots if mode == STORE else 0):
-                        moved[1 + i, k, n] -= work.stored[i, k, n]
-                        moved[0, k, n] += work.stored[i, k, n]
-        elif mode == STORE:
-            for n in range(slots):
-                held = float(backlog[relay, n])
-                moved[0, depth - 1, n] = settle(held, float(flow[a, n]), size)[1]
-        if mode == FORWARD:
-            for n in range(slots):
-                work.backhaul[n] = -flow[a, n]
+                    _copy(queues[senders[i], k], work.waiting[i, k])
+            send_to_base(work)
+        if mode == STORE:
+            for i in range(count):
+                _copy(snr[path.to_relay + senders[i]], work.to_relay[i])
+            for n in range(batch):
+                work.room[n] = max(slots.size - backlog[relay, n], 0.0) if eligible[a, n] else 0.0
+            send_to_relay(work)
+        for i in range(count):
             for k in range(depth):
-                _copy(queues[queued + relay, k], work.buffer[k])
+                for n in range(batch):
+                    bits = work.direct[i, k, n] * np.float32(eligible[a, n])
+                    total[n] += bits
+                    moved[1 + i, k, n] = -bits
+                for n in range(batch if mode == STORE else 0):
+                    moved[1 + i, k, n] -= work.stored[i, k, n]
+                    moved[0, k, n] += work.stored[i, k, n]
+
+
+@kernel
+def _use_buffers(actions: _Actions, slots: _Slots, table: Outcomes) -> None:
+    """What the relays forward, and what they store of users who always have bits.
+
+    It uses `slots.flow` up.
+    """
+    places, depth, batch = slots.queues.shape
+    traffic = places > len(slots.backlog)
+    for a in range(len(actions.table)):
+        mode, relay, _ = unpack(actions.table[a])
+        flow, moved = slots.flow[a], table.change[a, 0]
+        if mode == STORE and not traffic:
+            for n in range(batch):
+                held = float(slots.backlog[relay, n])
+                moved[depth - 1, n] = settle(held, float(flow[n]), slots.size)[1]
+        elif mode == FORWARD:
+            for n in range(batch):
+                flow[n] = -flow[n]
+            work: Any = _Relay(slots.queues[table.places[a, 0]], backhaul=flow, forwarded=moved)
             forward(work)
             for k in range(depth):
-                for n in range(slots):
-                    total[n] += work.forwarded[k, n]
-                    moved[0, k, n] = -work.forwarded[k, n]
+                for n in range(batch):
+                    table.delivered[a, n] += moved[k, n]
+                    moved[k, n] = -moved[k, n]
 
 
 @shared
@@ -191,7 +221,8 @@ def _worth(
     for a in range(actions):
         for j in range(touched):
             place = places[a, j]
-            net[:] = 0
+            for n in range(slots):  # compiles much sooner than a slice's assignment
+                net[n] = 0
             for k in range(depth):
                 for n in range(slots):
                     total[a, n] += prices[place, k, n] * change[a, j, k, n]
@@ -208,7 +239,8 @@ def _worth_gradient(
     for a in range(actions):
         for j in range(touched):
             place = places[a, j]
-            net[:] = 0
+            for n in range(slots):  # compiles much sooner than a slice's assignment
+                net[n] = 0
             for k in range(depth):
                 for n in range(slots):
                     by_price[place, k, n] += weights[a, n] * change[a, j, k, n]

@@ -15,7 +15,7 @@ from agents.learned.checkpoint import model_bytes
 from agents.learned.models import build_model
 from agents.learned.settings import TrainSettings
 from agents.sb3.places import describe_places
-from marc_env import Scenario, make_scenario
+from marc_env import MarcEnv, Scenario, make_scenario
 from marc_env.envs.observation import masks_from
 
 SCORERS = {
@@ -57,6 +57,24 @@ def test_a_scorer_gives_the_same_with_gradients_and_without(name):
         assert torch.allclose(policy(inputs)[1], values, atol=1e-4)
     assert policy.choose(obs, True).tolist() == logits.argmax(1).tolist()
     assert policy.choose(obs[7:8], True) == logits[7].argmax().item()
+
+
+@pytest.mark.parametrize("env_id", ["MaxLink-v0", "PacketDeadline-v0"])
+def test_with_rates_a_scorer_that_prices_nothing_earns_the_most_that_a_slot_offers(env_id):
+    scenario = make_scenario(env_id)
+    model, env = shaken(scenario), MarcEnv(scenario)
+    last = model.policy.pricer[-1]
+    last.weight.data.zero_()
+    last.bias.data = torch.tensor([-100.0, 0, 0, 0, 0, 0])  # the log-odds of a bit's worth
+    agent, actions = LearnedAgent(model, scenario), range(len(scenario.actions))
+    seen, paid = [env.reset(seed=0)[0].copy()], []
+    for action in np.random.default_rng(0).choice(actions, 60):
+        paid.append([copy.deepcopy(env).step(each)[1] for each in actions])
+        seen.append(env.step(action)[0].copy())
+    seen, paid = np.array(seen[:-1]), np.array(paid)
+    assert paid.max(axis=1).any()
+    for chosen in (agent.predict(seen)[0], [agent.predict(obs)[0] for obs in seen]):
+        assert paid[range(len(paid)), chosen] == pytest.approx(paid.max(axis=1))
 
 
 def test_a_scorer_draws_actions_by_their_chances():
