@@ -14,7 +14,7 @@ from agents.experiments.executors import LocalExecutor, usable_cores
 from agents.experiments.jobs import RECORD, Job
 from agents.experiments.manifest import MANIFEST, record_settings
 from agents.experiments.summary import summarise
-from agents.report.files import write_report
+from agents.learned.limits import check_learner
 from agents.scoring.protocol import Protocol, split_trace
 from agents.scoring.setting import Setting, named_settings
 from agents.scoring.yardstick import Yardstick
@@ -71,8 +71,11 @@ def run_benchmark(
             return False
         return job.entrant is not None or bool(_yardstick(folder, job).bounds)
 
+    def unfinished(wanted: Sequence[Job]) -> list[Job]:
+        return [job for job in wanted if not finished(job)]
+
     def run(stage: str, wanted: Sequence[Job]) -> None:
-        missing = [job for job in wanted if not finished(job)]
+        missing = unfinished(wanted)
         done = len(wanted) - len(missing)
         if wanted:
             report(stage, done, len(wanted))
@@ -88,6 +91,11 @@ def run_benchmark(
     with contextlib.closing(executor), locked(folder):
         recorded = record_settings(folder, [*yardsticks, *planned])
         yardsticks, planned = recorded[: len(yardsticks)], recorded[len(yardsticks) :]
+        if isinstance(executor, LocalExecutor):
+            executor.prepare(unfinished(yardsticks), unfinished(planned))
+        # Pandas and Matplotlib load while the workers start.
+        from agents.report.files import write_report
+
         run("Yardsticks", yardsticks)
         measured = {
             job.scenario_name: _yardstick(folder, job) for job in filter(finished, yardsticks)
@@ -129,8 +137,6 @@ def _plan(
         yardsticks.append(Job(name, scenario, protocol))
         for entrant in entrants:
             if isinstance(entrant, Learner):
-                from agents.learned.models import check_learner
-
                 check_learner(scenario, entrant.settings.resolved())
             for seed in checked if entrant.trains else [None]:
                 jobs.append(Job(name, scenario, protocol, entrant, seed))

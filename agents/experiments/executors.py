@@ -1,6 +1,7 @@
 """Running jobs in local processes."""
 
 import contextlib
+import importlib
 import io
 import math
 import multiprocessing
@@ -17,7 +18,7 @@ from typing import Any
 
 import cloudpickle
 
-from agents.experiments.entrants import Given, StoredRun, UsersCode
+from agents.experiments.entrants import Given, Learner, StoredRun, UsersCode
 from agents.experiments.jobs import Job
 from agents.experiments.users_modules import restore, snapshot
 from marc_env.channels.protocol import Checked
@@ -90,7 +91,7 @@ def _attempt(packed: bytes, bulk: Sequence[bytes], folder: Path) -> str | None:
     return None
 
 
-def _serve(pipe: Connection) -> None:
+def _serve(pipe: Connection, for_training: bool) -> None:
     """A local worker. It leaves Ctrl-C to its parent, and does not outlive it."""
 
     def follow_parent() -> None:
@@ -100,6 +101,9 @@ def _serve(pipe: Connection) -> None:
     multiprocessing.current_process().daemon = False  # a user's agent may start processes
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=follow_parent, daemon=True).start()
+    if for_training:
+        with contextlib.suppress(Exception):  # the job meets the same error, and reports it
+            importlib.import_module("agents.learned.training")
     with contextlib.suppress(EOFError):
         while True:
             pipe.send(_attempt(*pipe.recv()))
@@ -111,6 +115,12 @@ class LocalExecutor:
     def __init__(self, jobs: int) -> None:
         self._jobs = jobs
         self._workers: dict[Any, Any] = {}
+
+    def prepare(self, first: Sequence[Job], later: Sequence[Job]) -> None:
+        """Start workers ahead of two calls of `run`. Those that `first` leaves idle load torch."""
+        learners = sum(isinstance(job.entrant, Learner) for job in later)
+        for place in range(min(self._jobs, max(len(first), learners))):
+            self._start(for_training=place >= len(first))
 
     def run(self, jobs: Sequence[Job], out: Path) -> Iterator[Outcome]:
         """Run the jobs into their folders below `out`, and yield each as it ends."""
@@ -141,11 +151,11 @@ class LocalExecutor:
             pipe.send((packed, bulk, folder))
         return pipe
 
-    def _start(self) -> Any:
+    def _start(self, for_training: bool = False) -> Any:
         context = multiprocessing.get_context("spawn")
         ours, theirs = context.Pipe()
         # A daemon, or an idle one would keep a Dask worker from exiting.
-        worker = context.Process(target=_serve, args=(theirs,), daemon=True)
+        worker = context.Process(target=_serve, args=(theirs, for_training), daemon=True)
         # Under a nanny we are a daemon too. Those are denied children for fear of orphans, which
         # `_serve` rules out.
         parent = multiprocessing.current_process()

@@ -1,7 +1,6 @@
 """Building a Stable-Baselines3 model from a run's settings, and opening a saved one."""
 
 import contextlib
-import inspect
 import io
 import pickle
 from collections.abc import Iterator
@@ -18,8 +17,9 @@ from threadpoolctl import threadpool_limits
 
 from agents.base import Array
 from agents.learned.adam import EagerAdam
+from agents.learned.limits import MAX_BATCH_ACTIONS, NETWORK_KEYS, check_learner, policy_name
 from agents.learned.model_file import ModelFile, cause, read_entry
-from agents.learned.settings import HYPERPARAMETERS, RECIPES
+from agents.learned.settings import RECIPES
 from agents.sb3.aids import Clock, ExcessReward, with_clock_space
 from agents.sb3.copies import CopiesBuffer
 from agents.sb3.informed import InformedPolicy
@@ -28,26 +28,14 @@ from agents.sb3.scorer import ScorerPolicy, rules_of
 from agents.sb3.vec_env import MarcVecEnv
 from agents.support.records import describe, rules_from
 from agents.support.turns import global_generators
-from marc_env import InputError, LimitError, MarcVectorEnv, Scenario
+from marc_env import InputError, MarcVectorEnv, Scenario
 from marc_env.envs.observation import action_space, observation_space
-from marc_env.errors import choice, whole
-from marc_env.rules.action_outcomes import table_size
 from marc_env.support.text import read_bytes
-from marc_env.theory import coverage
 from marc_env.theory.sampling import observed_slots
-
-# These keep a run within about 2 GB.
-MAX_BATCH_ACTIONS = 10_000_000
-MAX_BATCH_TABLE = 300_000_000
-MAX_ROLLOUT_VALUES = 200_000_000
 
 _SAMPLE_SLOTS = 4096
 _ALGORITHMS: dict[str, Any] = {"PPO": PPO, "MaskablePPO": MaskablePPO, "A2C": A2C, "DQN": DQN}
-_NETWORK_KEYS: dict[Any, list[str]] = {
-    "MlpPolicy": ["net_arch"],
-    PricePolicy: ["width"],
-    ScorerPolicy: ["width", "hidden"],
-}
+_SCORERS: dict[str, Any] = {"PricePolicy": PricePolicy, "ScorerPolicy": ScorerPolicy}
 
 
 def algorithm_of(algo: str) -> Any:
@@ -79,53 +67,6 @@ def borrowed_generator() -> Iterator[None]:
     """
     with global_generators(), torch.random.fork_rng(devices=[]):
         yield
-
-
-def check_learner(scenario: Scenario, settings: dict[str, Any]) -> None:
-    """Refuse a hyperparameter that the learner does not have, or a size that would not fit."""
-    algo, given = settings["algo"], settings["hyperparameters"]
-    policy = _policy_of(settings)
-    accepted = inspect.signature(algorithm_of(algo)).parameters
-    allowed = [name for name in HYPERPARAMETERS if name in accepted] + _NETWORK_KEYS[policy]
-    if policy is PricePolicy:
-        allowed.append("copies")
-    for name in given:
-        choice(f"hyperparameter of {algo}", name, allowed)
-    if policy is ScorerPolicy and (others := coverage.beyond(scenario, coverage.PAPER)):
-        raise InputError(f"hidden asks for ScorerPolicy, which does not take {' or '.join(others)}")
-    if algo == "dqn":  # there, n_steps is the length of a return, not of a rollout
-        whole("n_steps", given.get("n_steps", 1), 1, 100)
-    actions, rollout = len(scenario.actions), settings["envs"] * given.get("n_steps", 1)
-    batch = max(given.get("batch_size", rollout), settings["envs"])
-    if algo != "dqn" and 1 in (rollout, rollout % given.get("batch_size", rollout)):
-        raise InputError(
-            f"envs × n_steps = {rollout} leaves a batch of one step, whose advantage cannot be "
-            "normalised: change envs, n_steps or batch_size"
-        )
-    if batch * actions > MAX_BATCH_ACTIONS:
-        raise LimitError(
-            f"{actions:,} actions in batches of {batch:,} are above the limit of "
-            f"{MAX_BATCH_ACTIONS:,} for their product: lower envs and batch_size, or train the "
-            "scorer on fewer users and evaluate it on this cell"
-        )
-    if policy is PricePolicy and batch * table_size(scenario) > MAX_BATCH_TABLE:
-        raise LimitError(
-            f"a table of {table_size(scenario):,} changes a slot, in batches of {batch:,}, is "
-            f"above the limit of {MAX_BATCH_TABLE:,}: lower envs and batch_size, or train on a "
-            "smaller cell and evaluate on this one"
-        )
-    width = 2 * scenario.layout.width + 8 + (actions if algo == "maskable_ppo" else 0)
-    if (kept := given.get("buffer_size", rollout)) * width > MAX_ROLLOUT_VALUES:
-        raise LimitError(
-            f"{kept:,} stored steps of {width:,} values are above the limit of "
-            f"{MAX_ROLLOUT_VALUES:,} values: lower envs, n_steps or buffer_size"
-        )
-
-
-def _policy_of(settings: dict[str, Any]) -> Any:
-    if settings["algo"] != "scorer":
-        return "MlpPolicy"
-    return ScorerPolicy if "hidden" in settings["hyperparameters"] else PricePolicy
 
 
 def told(policy: Any, scenario: Scenario) -> dict[str, Any]:
@@ -167,8 +108,9 @@ def _construct(
     scenario: Scenario, settings: dict[str, Any], env: VecEnv | None, **more: Any
 ) -> Any:
     algo, keywords = settings["algo"], settings["hyperparameters"] | more
-    policy = _policy_of(settings)
-    network = {key: keywords.pop(key) for key in _NETWORK_KEYS[policy] if key in keywords}
+    name = policy_name(settings)
+    policy = _SCORERS.get(name, name)
+    network = {key: keywords.pop(key) for key in NETWORK_KEYS[name] if key in keywords}
     network |= told(policy, scenario)
     if policy is PricePolicy:
         keywords["rollout_buffer_class"] = CopiesBuffer

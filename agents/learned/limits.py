@@ -1,0 +1,82 @@
+"""Which settings a learner takes on a scenario. A benchmark asks this without importing torch."""
+
+from typing import Any
+
+from agents.learned.settings import RECIPES
+from marc_env import InputError, LimitError, Scenario
+from marc_env.errors import choice, whole
+from marc_env.rules.action_outcomes import table_size
+from marc_env.theory import coverage
+
+# These keep a run within about 2 GB.
+MAX_BATCH_ACTIONS = 10_000_000
+MAX_BATCH_TABLE = 300_000_000
+MAX_ROLLOUT_VALUES = 200_000_000
+
+_COMMON = ("n_steps", "gamma", "learning_rate", "max_grad_norm")
+_ON_POLICY = (*_COMMON, "gae_lambda", "ent_coef", "vf_coef", "normalize_advantage")
+_PPO = (*_ON_POLICY, "batch_size", "n_epochs", "clip_range", "clip_range_vf", "target_kl")
+# Those of `HYPERPARAMETERS` that each SB3 class takes. A test compares them with its signature.
+ARGUMENTS = {
+    "PPO": _PPO,
+    "MaskablePPO": _PPO,
+    "A2C": (*_ON_POLICY, "rms_prop_eps", "use_rms_prop"),
+    "DQN": (
+        *_COMMON,
+        *("batch_size", "buffer_size", "learning_starts", "train_freq", "gradient_steps"),
+        *("target_update_interval", "tau"),
+        *("exploration_fraction", "exploration_initial_eps", "exploration_final_eps"),
+    ),
+}
+NETWORK_KEYS = {
+    "MlpPolicy": ["net_arch"],
+    "PricePolicy": ["width"],
+    "ScorerPolicy": ["width", "hidden"],
+}
+
+
+def policy_name(settings: dict[str, Any]) -> str:
+    """The network that the settings ask for."""
+    if settings["algo"] != "scorer":
+        return "MlpPolicy"
+    return "ScorerPolicy" if "hidden" in settings["hyperparameters"] else "PricePolicy"
+
+
+def check_learner(scenario: Scenario, settings: dict[str, Any]) -> None:
+    """Refuse a hyperparameter that the learner does not have, or a size that would not fit."""
+    algo, given = settings["algo"], settings["hyperparameters"]
+    policy = policy_name(settings)
+    allowed = [*ARGUMENTS[RECIPES[algo].algorithm], *NETWORK_KEYS[policy]]
+    if policy == "PricePolicy":
+        allowed.append("copies")
+    for name in given:
+        choice(f"hyperparameter of {algo}", name, allowed)
+    if policy == "ScorerPolicy" and (others := coverage.beyond(scenario, coverage.PAPER)):
+        raise InputError(f"hidden asks for ScorerPolicy, which does not take {' or '.join(others)}")
+    if algo == "dqn":  # there, n_steps is the length of a return, not of a rollout
+        whole("n_steps", given.get("n_steps", 1), 1, 100)
+    actions, rollout = len(scenario.actions), settings["envs"] * given.get("n_steps", 1)
+    batch = max(given.get("batch_size", rollout), settings["envs"])
+    if algo != "dqn" and 1 in (rollout, rollout % given.get("batch_size", rollout)):
+        raise InputError(
+            f"envs × n_steps = {rollout} leaves a batch of one step, whose advantage cannot be "
+            "normalised: change envs, n_steps or batch_size"
+        )
+    if batch * actions > MAX_BATCH_ACTIONS:
+        raise LimitError(
+            f"{actions:,} actions in batches of {batch:,} are above the limit of "
+            f"{MAX_BATCH_ACTIONS:,} for their product: lower envs and batch_size, or train the "
+            "scorer on fewer users and evaluate it on this cell"
+        )
+    if policy == "PricePolicy" and batch * table_size(scenario) > MAX_BATCH_TABLE:
+        raise LimitError(
+            f"a table of {table_size(scenario):,} changes a slot, in batches of {batch:,}, is "
+            f"above the limit of {MAX_BATCH_TABLE:,}: lower envs and batch_size, or train on a "
+            "smaller cell and evaluate on this one"
+        )
+    width = 2 * scenario.layout.width + 8 + (actions if algo == "maskable_ppo" else 0)
+    if (kept := given.get("buffer_size", rollout)) * width > MAX_ROLLOUT_VALUES:
+        raise LimitError(
+            f"{kept:,} stored steps of {width:,} values are above the limit of "
+            f"{MAX_ROLLOUT_VALUES:,} values: lower envs, n_steps or buffer_size"
+        )
