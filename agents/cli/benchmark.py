@@ -56,4 +56,4 @@ def benchmark(
         print_table(*table)
     for note in summary_notes(summary):
         say(note)
-    conclude(summary, options["out"])
+    conclude(summary, options["out"], work.took())

@@ -2,6 +2,7 @@
 
 import contextlib
 import shlex
+import time
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,6 +12,7 @@ import typer
 
 from agents.cli import flags
 from agents.cli.spelling import count_option
+from agents.support.progress import duration
 from marc_env import InputError, Scenario
 from marc_env.errors import whole
 from marc_env.support.text import as_path
@@ -65,6 +67,13 @@ class JobFlags:
     episodes: flags.Episodes = None
     slots: flags.Slots = None
     eval_seed: flags.EvalSeed = None
+
+    def __post_init__(self) -> None:
+        self._began = time.perf_counter()
+
+    def took(self) -> str:
+        """The line that says how long the user has waited."""
+        return f"This command took {duration(time.perf_counter() - self._began)}."
 
     def entrants(self, agents: list[str]) -> list["Entrant"]:
         """The user's learners, and these agents."""

@@ -59,7 +59,7 @@ def sweep(
     for note in summary["notes"]:
         say(note)
     figures = [f"Figure: {options['out'] / name}.png, .pdf, .csv" for name in summary["figures"]]
-    conclude(summary, options["out"], *figures)
+    conclude(summary, options["out"], work.took(), *figures)
 
 
 def _parse(vary: list[str]) -> tuple[str, list[Any]]:

@@ -1,5 +1,8 @@
 """`marc train`."""
 
+import atexit
+import gc
+import time
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -37,6 +40,8 @@ def train(
     slots: flags.Slots = None,
     eval_seed: flags.EvalSeed = None,
 ) -> None:
+    began = time.perf_counter()
+
     import shlex
 
     from agents.cli.estimate import tell_scoring_time
@@ -47,6 +52,7 @@ def train(
     from agents.support.storage import output_folder
     from marc_env import InputError
 
+    atexit.register(gc.freeze)  # or Python spends a second on torch's objects after the last line
     asked = flags.given(algo=algo, steps=steps, seed=seed, envs=envs, clock=clock, shaping=shaping)
     asked["hyperparameters"] = flags.hyperparameters(overrides)
     scoring = flags.given(episodes=episodes, slots=slots, seed=eval_seed)
@@ -73,5 +79,8 @@ def train(
                 result = training.train(cell, path, settings, protocol, report=report)
     print_scorecard(result)
     trained = result["training"]
-    say(f"Trained for {trained['steps']:,} steps in {trained['seconds']:.0f} s.")
+    say(
+        f"Trained for {trained['steps']:,} steps in {trained['seconds']:.0f} s. This command took "
+        f"{time.perf_counter() - began:.0f} s in all, with start-up, bound, curves and score."
+    )
     say(f"Curves: tensorboard --logdir {folder}")
