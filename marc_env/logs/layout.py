@@ -1,28 +1,23 @@
 """Logs kept as text. The top of the file shows where its header and its measurements are."""
 
-import array
 import collections
-import contextlib
 import csv
 import io
 import itertools
 import json
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
 from marc_env.errors import InputError
+from marc_env.logs.body import body_log
 from marc_env.logs.cells import COMPLEX, EMPTY
 from marc_env.logs.log import Log, tidy
 from marc_env.logs.options import OpenQuestion, Options
 from marc_env.logs.times import STAMP
-from marc_env.support import Array
 from marc_env.traces import delimited
 from marc_env.traces.columns import unit_in
-from marc_env.traces.delimited import HEAD_ROWS, NUMBER, Row, filled, lines_of, rows_of, width_of
+from marc_env.traces.delimited import HEAD_ROWS, NUMBER, Body, Row, filled, lines_of, width_of
 from marc_env.traces.matrix import check_size
 
 _COMMENT = re.compile(r"(?m)^(?:# |%|#$).*")
@@ -47,7 +42,7 @@ def text_log(text: str, name: str, options: Options, delimiter: str | None = Non
     delimited.check_rows(bare, min(width, 3), name)  # a trace has three links at least
     if options.slot_axis == 2:
         check_size(bare.count(mark), name)
-        rows = [cells for _, cells in rows_of(lines_of(bare), mark, name)]
+        rows = [cells for _, cells in delimited.rows_of(lines_of(bare), mark, name)]
         check_size(len(rows) * max(map(len, rows), default=0), name)
         text = bare = as_text(itertools.zip_longest(*rows))
         name, mark = f"{name} (transposed)", ","
@@ -60,7 +55,7 @@ def text_log(text: str, name: str, options: Options, delimiter: str | None = Non
     # Spreadsheets leave rows of bare delimiters below a table.
     end = bare.find("\n", len(bare.rstrip(f"{mark} \t\n"))) + 1 or len(bare)
     labels = [tidy(label).lstrip("# ") for label in labels]
-    return _body_log(bare[:end], before, mark, name, labels, options)
+    return body_log(Body(bare[:end], mark, name, before, len(labels), bare=True), labels, options)
 
 
 def json_log(text: str, name: str, options: Options) -> Log:
@@ -73,7 +68,8 @@ def json_log(text: str, name: str, options: Options) -> Log:
     if not labels:
         raise InputError(f"{name} has no rows of numbers")
     rows = (map(record.get, labels) if record else [] for record in _records(text, name))
-    return _body_log(as_text(rows), 0, ",", name, list(labels), options)
+    body = Body(as_text(rows), ",", name, 0, len(labels), bare=True)
+    return body_log(body, list(labels), options)
 
 
 def _records(text: str, name: str) -> Iterator[dict[str, Any]]:
@@ -127,7 +123,7 @@ def _layout(
         title = next(itertools.islice(lines_of(text), line - 1, None))
         if _COMMENT.match(title):
             return delimited.labels_in(title)
-        return next(rows_of([title], mark, name), (line, []))[1]
+        return delimited.cells_of(title, mark, name)
 
     if options.header:
         labels = labels_on(options.header)
@@ -179,59 +175,3 @@ def _is_units(cells: list[str], row: int) -> bool:
     units = [cell for cell in filled(cells) if _UNIT.fullmatch(cell)]
     is_mostly = 2 * len(units) > len(filled(cells)) or any(map(unit_in, units))
     return row > 0 and is_mostly and not any(map(_is_reading, cells))
-
-
-def _body_log(
-    text: str, before: int, mark: str, name: str, labels: list[str], options: Options
-) -> Log:
-    """The measurements that follow `before` other lines. Bare delimiters are a row of gaps."""
-    lines, width = array.array("q"), len(labels)
-
-    def read(places: Sequence[int], texts: Sequence[int]) -> pd.DataFrame:
-        delimited.check_rows(text, len(places), name)
-        least = width if mark == " " else max(places) + 1  # among spaces, any cell may be absent
-        pieces: dict[int, list[str]] = {place: [] for place in places}
-        first, last = set[str](), collections.deque[tuple[str, ...]](maxlen=3)
-        del lines[:]
-        for block in delimited.blocks_of(
-            text, mark, name, after=before, least=least, width=width, bare=True
-        ):
-            lines.extend(block.lines)
-            first = first or {cells[0].strip() for cells in block.columns}
-            last.extend(zip(*(cells[-3:] for cells in block.columns), strict=True))
-            for place in pieces:  # joined, cells take a tenth of the memory
-                pieces[place].append("\n".join(block.columns[place]))
-        if not lines:
-            raise InputError(f"{name} has no rows of numbers")
-        for cell in map(str.strip, itertools.chain(*last)):
-            if delimited.TOTAL.fullmatch(cell) and cell not in first:
-                raise InputError(f"{name} ends in a {cell!r} row: remove it")
-        return pd.DataFrame(
-            {place: _column(pieces[place], place in texts, options) for place in pieces}
-        )
-
-    return Log(name, labels, read, lambda row: f"{name}, line {lines[row]}", width)
-
-
-def _column(pieces: list[str], is_text: bool, options: Options) -> pd.Series:
-    """Numbers if all cells are real ones, and otherwise the texts. Gaps are NaN."""
-    words = [marker for marker in options.missing if not NUMBER.fullmatch(marker)]
-    gaps = {""} if is_text else {*EMPTY, *words}
-    if not is_text and (numbers := _numbers(pieces, gaps)) is not None:
-        return pd.Series(numbers)
-    cells = (cell.strip() for piece in pieces for cell in piece.split("\n"))
-    return pd.Series([None if cell in gaps else cell for cell in cells], dtype=object)
-
-
-def _numbers(pieces: list[str], gaps: set[str]) -> Array | None:
-    with contextlib.suppress(ValueError, OverflowError):  # floats would round nanoseconds
-        if not any("_" in piece for piece in pieces):  # Python reads 1_0 as 10
-            return np.concatenate([np.array(piece.split("\n"), np.int64) for piece in pieces])
-    flat, marks = array.array("d"), set[str]()
-    for piece in pieces:
-        cells = piece.split("\n")
-        if not gaps.isdisjoint(cells):
-            cells = ["nan" if cell in gaps else cell for cell in cells]
-        if delimited.append_numbers(flat, cells, marks):
-            return None
-    return np.frombuffer(flat)

@@ -53,7 +53,8 @@ class Log(NamedTuple):
 
 
 def tidy(text: str) -> str:
-    """Text without stray spaces, and in one of the forms that Unicode has for it."""
+    """Text without stray spaces or a terminal's colours, in one of the forms that Unicode has."""
+    text = re.sub(r"\x1b\[[\d;]*m", "", text)
     return " ".join(unicodedata.normalize("NFKC", plain(text)).split())
 
 

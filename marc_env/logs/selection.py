@@ -110,6 +110,9 @@ def _wide(log: Log, options: Options) -> tuple[pd.Series, list[Source]]:
         places = [place for place in range(log.own) if place not in clock]
         if any(log.labels[place] for place in places) or not places:
             raise InputError(f"{log.name} has the columns {listed(log.labels)}: {_ASK}")
+        fits = users_in(len(places), options.relays or 1)
+        if not fits and not log.read(places[-1:], [])[places[-1]].count():
+            places.pop()  # each line ends in a delimiter
     if set(places) & set(clock):
         raise InputError(f"{log.name}: {log.title(clock[0])} cannot be both the time and a link")
     titles = [log.title(place) for place in places]

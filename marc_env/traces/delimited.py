@@ -3,10 +3,10 @@
 import array
 import contextlib
 import csv
+import functools
 import itertools
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
@@ -16,7 +16,6 @@ from marc_env.traces.matrix import check_size
 
 # The header, or the first row of numbers, must be among this many rows that are not empty.
 HEAD_ROWS = 50
-_BLOCK_ROWS = 200
 _PIECE = 2**16  # characters
 _SAMPLE_WIDTH = 20_000  # so many characters of a line show its delimiter
 TOTAL = re.compile(r"(?i) *((grand |sub)?totals?|sum|mean|average|avg|median|min|max|std)[ :]*")
@@ -26,46 +25,41 @@ _BEFORE_UNIT = re.compile(r"(?<!\s)\s+(?=[(\[])")  # "U1R (dB)" is one cell amon
 Row = tuple[int, list[str]]  # a line number, from 1, and the line's cells
 
 
-class Block(NamedTuple):
-    """Some rows of a table: their line numbers, and each column's cells."""
+class Body:
+    """The rows `after` so many lines. If `bare`, a line of nothing but delimiters is one too."""
 
-    lines: Sequence[int]
-    columns: Sequence[Sequence[str]]
+    def __init__(
+        self, text: str, delimiter: str, name: str, after: int, width: int, bare: bool = False
+    ) -> None:
+        self.text = "".join(text.split("\n", after)[after:])
+        self.delimiter, self.name, self.after = delimiter, name, after
+        self.width, self.bare = width, bare
+
+    def rows(self, least: int = 0) -> Iterator[Row]:
+        """The rows, made equally wide. One of fewer than `least` cells, or too many, is refused."""
+        lines, width = lines_of(self.text), self.width
+        for line, cells in rows_of(lines, self.delimiter, self.name, self.after, self.bare):
+            if len(cells) != width:
+                if (len(cells) < least and filled(cells)) or width_of(cells) > width:
+                    raise InputError(f"{self.name}, line {line}: {len(cells)} cells, not {width}")
+                cells = [*cells, *[""] * width][:width]
+            yield line, cells
+
+    def where(self, row: int) -> str:
+        """The line of a row, which counts from 0."""
+        if row < HEAD_ROWS:  # without going through a long text
+            return f"{self.name}, line {next(itertools.islice(self.rows(), row, None))[0]}"
+        return f"{self.name}, line {self._lines[row]}"
+
+    @functools.cached_property
+    def _lines(self) -> "array.array[int]":
+        return array.array("q", (line for line, _ in self.rows()))
 
 
 def head_of(text: str, delimiter: str, name: str, after: int = 0) -> list[Row]:
     """The first rows that come `after` so many lines."""
     rows = (row for row in rows_of(lines_of(text), delimiter, name) if row[0] > after)
     return list(itertools.islice(rows, HEAD_ROWS))
-
-
-def blocks_of(
-    text: str, delimiter: str, name: str, *, after: int, least: int, width: int, bare: bool = False
-) -> Iterator[Block]:
-    """The rows `after` so many lines, a few at a time. Each has from `least` to `width` cells."""
-    lines = itertools.islice(lines_of(text), after, None)
-    while _are_plain(some := list(itertools.islice(lines, _BLOCK_ROWS)), delimiter, width):
-        cells = delimiter.join(some).split(delimiter)
-        numbers = range(after + 1, after + 1 + len(some))
-        yield Block(numbers, [cells[place::width] for place in range(width)])
-        after += len(some)
-    rows = rows_of(itertools.chain(some, lines), delimiter, name, after, bare)
-    while block := list(itertools.islice(rows, _BLOCK_ROWS)):
-        for number, cells in block:
-            if len(cells) != width:
-                if (len(cells) < least and filled(cells)) or width_of(cells) > width:
-                    raise InputError(f"{name}, line {number}: {len(cells)} cells, not {width}")
-                cells[:] = [*cells, *[""] * width][:width]
-        columns = list(zip(*(cells for _, cells in block), strict=True))
-        yield Block([number for number, _ in block], columns)
-
-
-def _are_plain(lines: list[str], delimiter: str, width: int) -> bool:
-    """Whether lines need only be split, which is several times as quick as parsing them."""
-    joined, blank = "".join(lines), f"{delimiter} \t"
-    if not lines or delimiter == " " or '"' in joined or "#" in joined:
-        return False
-    return all(line.count(delimiter) == width - 1 and line.strip(blank) for line in lines)
 
 
 def counting_up(cells: list[str]) -> list[int]:
@@ -104,7 +98,7 @@ def delimiter_of(text: str, count: Callable[[list[str]], int] = numbers_in) -> s
     counts, shares = {}, {}
     for delimiter in "\t;,| ":
         with contextlib.suppress(InputError):
-            rows = [filled(cells) for _, cells in rows_of(sample, delimiter, "")]
+            rows = [filled(cells_of(line, delimiter, "")) for line in sample]
             found = [(count(row) + count_links(row), len(row)) for row in rows if len(row) > 1]
             counts[delimiter] = sum(n for n, _ in found)
             # Spaces also occur inside cells, so they must fit far better than any other delimiter.
@@ -137,13 +131,34 @@ def rows_of(
     source = (uncommented(line) if line.startswith("# ") else line for line in lines)
     if delimiter == " ":
         source = (_BEFORE_UNIT.sub("", line).expandtabs().strip() for line in source)
-    reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True)
+    # A line break in a quoted cell is kept, or else it would join 1 and 2 into 12.
+    reader = csv.reader(
+        (f"{line}\n" for line in source), delimiter=delimiter, skipinitialspace=True
+    )
+    line = after
     try:
         for cells in reader:
+            first, line = line + 1, after + reader.line_num
+            if line > first and _holds_a_row(cells, delimiter):
+                raise InputError(
+                    f"{name}, line {first}: a quotation mark takes the next row into its cell: "
+                    "remove it or, if you see none, save the file as UTF-8"
+                )
             if cells and (cells[0].strip() or filled(cells) or (bare and len(cells) > 1)):
-                yield after + reader.line_num, cells
+                yield line, cells
     except csv.Error as error:
         raise InputError(f"{name}, line {after + reader.line_num}: {error}") from error
+
+
+def _holds_a_row(cells: list[str], delimiter: str) -> bool:
+    """Whether a cell of several lines holds a row of numbers, and so is no note."""
+    inner = (cell.replace("\n", delimiter).split(delimiter) for cell in cells if "\n" in cell)
+    return any(len(parts) > len(cells) > 1 and numbers_in(parts) for parts in inner)
+
+
+def cells_of(line: str, delimiter: str, name: str) -> list[str]:
+    """The cells of a line on its own."""
+    return next((cells for _, cells in rows_of([line], delimiter, name)), [])
 
 
 def width_of(cells: list[str]) -> int:

@@ -13,9 +13,10 @@ from marc_env.support.text import decode, plain
 from marc_env.traces import arrays, columns, delimited
 from marc_env.traces.arrays import Variable
 from marc_env.traces.columns import NAME_THEM, Column, count_links
-from marc_env.traces.delimited import Row, counting_up, labels_in, lines_of, numbers_in, width_of
+from marc_env.traces.delimited import TOTAL, Body, Row, labels_in, lines_of, numbers_in, width_of
 from marc_env.traces.matrix import Place, as_matrix, matrix_place
 
+_BLOCK_ROWS = 200  # converted together, which is quicker than one by one
 ZIP, GZIP, HDF5 = b"PK\x03\x04", b"\x1f\x8b", b"\x89HDF"  # how such files begin
 _OTHER_FORMATS = {
     (ZIP, GZIP): "a workbook or an archive: convert it with `marc trace`",
@@ -119,27 +120,29 @@ def _in_text(text: str, name: str, relays: int) -> Table:
     if start == len(head) < delimited.HEAD_ROWS:
         raise InputError(f"{name} has a header but no rows of numbers")
     places = [column.place for column in named] or list(range(len(labels)))
-    others = [place for place in range(len(labels)) if place not in places]
-    lines, flat, marks = array.array("q"), array.array("d"), set[str]()
+    delimited.check_rows(text, len(places), name)
+    body = Body(text, mark, name, head[start - 1][0] if start else 0, len(labels))
 
     def place(row: int, column: int) -> str:
-        return f"{name}, line {lines[row]}, column {named[column].link if named else column + 1}"
+        return f"{body.where(row)}, column {named[column].link if named else column + 1}"
 
-    delimited.check_rows(text, len(places), name)
-    after, least = head[start - 1][0] if start else 0, max(places) + 1
-    for block in delimited.blocks_of(text, mark, name, after=after, least=least, width=len(labels)):
-        lines.extend(block.lines)
-        for other in others:
-            if total := next(filter(delimited.TOTAL.fullmatch, block.columns[other]), None):
-                line = block.lines[block.columns[other].index(total)]
-                raise InputError(f"{name}, line {line}: a {total!r} row is not a slot")
-        rows = zip(*(block.columns[i] for i in places), strict=True)
-        cells = list(itertools.chain.from_iterable(rows))
-        if fault := delimited.append_numbers(flat, cells, marks):
-            raise InputError(f"{place(*divmod(len(flat), len(places)))}: {fault}")
-    values = as_matrix(np.frombuffer(flat).reshape(-1, len(places)), name)
+    values = as_matrix(_numbers(body, places, place), name)
     found = named or columns.by_position(values, f"{name}, which has no header,", relays)
     return Table(values, found, labels, place)
+
+
+def _numbers(body: Body, places: list[int], place: Place) -> Array:
+    """The numbers in the columns at `places`, or an error that names the first fault."""
+    others = [other for other in range(body.width) if other not in places]
+    rows, flat, marks = body.rows(max(places) + 1), array.array("d"), set[str]()
+    while block := list(itertools.islice(rows, _BLOCK_ROWS)):
+        for (line, cells), other in itertools.product(block, others):
+            if TOTAL.fullmatch(cells[other]):
+                raise InputError(f"{body.name}, line {line}: a {cells[other]!r} row is not a slot")
+        chosen = [cells[i] for _, cells in block for i in places]
+        if fault := delimited.append_numbers(flat, chosen, marks):
+            raise InputError(f"{place(*divmod(len(flat), len(places)))}: {fault}")
+    return np.frombuffer(flat).reshape(-1, len(places))
 
 
 def _header(head: list[Row], name: str) -> tuple[int, list[str], list[Column]]:
@@ -177,6 +180,6 @@ def _no_header(head: list[Row], text: str, name: str) -> tuple[int, list[str], l
                 f"{name}, line {number}: {line[:60]!r} is neither numbers nor a header of links, "
                 f"and may name the {width} columns: remove it if it is a title, {NAME_THEM}"
             )
-    if whole := counting_up(cells):
+    if whole := delimited.counting_up(cells):
         raise InputError(f"{name}, line {first}: {whole[:3]} may be column numbers: {NAME_THEM}")
     return start, [""] * width, []

@@ -120,6 +120,7 @@ FORMATS = {
         lambda n: written(WIDE.replace("\n", "\ndB,dB,dB\n", 1), n),
         {"columns": "a,b,c"},
     ),
+    "trailing.csv": (lambda n: np.savetxt(n, LEVELS, delimiter=",", newline=",\n"), {"unit": "db"}),
     "comment.txt": (lambda n: np.savetxt(n, LEVELS, header="a b c"), ABC),
     "bare.txt": (lambda n: np.savetxt(n, SNR[:, ::-1]), {"columns": [3, 2, 1], "unit": "linear"}),
     "rows.txt": (lambda n: np.savetxt(n, LEVELS.T), {"slot_axis": 2, "unit": "db"}),
@@ -222,6 +223,8 @@ def timed(*times):
         (WIDE + "1,lost,3\n", {}, "line 42, b: 'lost' is not a number"),
         (WIDE.replace("\n", "\n1-,2-,3-\n", 1), {"columns": "1,2,3"}, "'1-' is not a number"),
         (WIDE + "1,2,5,3\n", {}, "line 42: 4 cells, not 3"),
+        ('a,b,c,note\n4,2,3,x\n1,5,2,"\n3,1,4,"\n', {}, "line 3: a quotation mark"),
+        ("a,b,c\n" + "4,True,3\n" * 3, {"header": 1}, "'True' is not a number"),
         (timed(1, 2, 3, "Total"), {}, "ends in a 'Total' row"),
         (timed(0, 1, 3), {"time": "t"}, "uneven steps"),
         (timed(1.6e12, 1.7e12), {"time": "t", "slot": 1}, "give --time-unit"),
@@ -296,3 +299,9 @@ def test_an_odd_line_deep_in_a_log_keeps_the_values_and_the_line_numbers(oddity)
 def test_nanoseconds_since_1970_keep_their_last_digits():
     log = written(timed(*(1_700_000_000_000_000_001 + 10 * n for n in range(5))))
     assert import_trace(log, **ABC, time="t", time_unit="ns").slot == pytest.approx(1e-8)
+
+
+def test_a_terminals_colours_are_no_part_of_a_name():
+    log = written("time,node,rssi\n0,\x1b[32ma\x1b[0m,-70\n0,b,-70\n0,c,-70\n1,a,-60\n")
+    imported = import_trace(log, **LONG, fill="hold")
+    np.testing.assert_allclose(imported.to_frame(), [[20, 20, 20], [30, 20, 20]])

@@ -246,7 +246,7 @@ def test_any_sequence_is_a_list(sequence):
 )
 def test_too_many_values_are_refused_before_they_are_read(monkeypatch, text, options):
     monkeypatch.setattr("marc_env.traces.matrix.MAX_TRACE_VALUES", 1000)
-    monkeypatch.delattr("marc_env.traces.delimited.blocks_of")
+    monkeypatch.delattr("marc_env.logs.body._regular")
     Path("log.gz").write_bytes(gzip.compress(text.encode()))
     with pytest.raises(LimitError, match="more than 1,000 values"):
         import_trace("log.gz", unit="db", **options)

@@ -45,6 +45,7 @@ FORMS = {
     "windows lines": CLEAN.replace("\n", "\r\n"),
     "old mac lines": CLEAN.replace("\n", "\r"),
     "trailing delimiter": lines(lambda i, x: x + ","),
+    "notes of two lines": lines(lambda i, x: x + (',"door 2,\nshut"' if i else ",note")),
     "pandas index": lines(lambda i, x: f"{i or ''},{x}"),
     "time column": lines(lambda i, x: f"{f'2024-01-01 10:00:{i:02}' if i else 'Time (s)'},{x}"),
     "dates with spaces": lines(lambda i, x: f"{'1 March 2024' if i else 'day'},{x}").replace(
@@ -108,6 +109,8 @@ def spoil(line, cell):
         (spoil(4, "900"), "db", "line 5, column U1B: .* above the largest"),
         (spoil(4, "1,5"), "db", "line 5: 6 cells, not 5"),
         (GERMAN + "1.234;1;1;1;1\n", "db", "line 14, column U1R: .* decimal mark"),
+        (spoil(4, '"1\n2"'), "db", "line 6, column U1B: .* not a number"),
+        (lines(lambda i, x: x + (',"' if i else ",note")), "db", "line 2: a quotation mark"),
         (CLEAN + "1,2\n", "db", "line 14: 2 cells"),
         (CLEAN.replace("U2B", "note"), "db", "no column for U2B"),
         (CLEAN.replace("U2B", "U1B"), "db", "two columns are U1B"),
