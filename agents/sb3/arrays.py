@@ -46,8 +46,22 @@ def through(network: nn.Sequential, inputs: Values) -> Values:
         elif isinstance(values, np.ndarray):
             np.tanh(values, out=values)
         else:
-            values.tanh_()
+            values = _Tanh.apply(values)
     return values.reshape(-1, *inputs.shape[1:])
+
+
+class _Tanh(torch.autograd.Function):
+    """NumPy's tanh with its gradient. torch's own can take several times as long."""
+
+    @staticmethod
+    def forward(ctx: Any, values: Tensor) -> Tensor:
+        result = like(values, np.tanh(values.numpy(force=True)))
+        ctx.save_for_backward(result)
+        return result
+
+    @staticmethod
+    def backward(ctx: Any, slopes: Tensor) -> Tensor:
+        return torch.ops.aten.tanh_backward(slopes, *ctx.saved_tensors)
 
 
 def sigmoid(values: Values) -> Values:

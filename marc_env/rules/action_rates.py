@@ -25,9 +25,13 @@ def _by_type(scenario: Scenario, snr: Array) -> Links:
 
 def eligibility(scenario: Scenario, snr: Array) -> NDArray[np.bool_]:
     """False for each A2 that is not eligible; (links, slots) → (actions, slots)."""
-    store, (to_relay, to_base, _) = scenario.actions.span[STORE], _by_type(scenario, snr)
-    senders = scenario.actions.store_senders
-    mask = np.ones((len(scenario.actions), snr.shape[1]), dtype=np.bool_)
+    to_relay, to_base, _ = _by_type(scenario, snr)
+    return _eligible(scenario, to_relay, to_base)
+
+
+def _eligible(scenario: Scenario, to_relay: Array, to_base: Array) -> NDArray[np.bool_]:
+    store, senders = scenario.actions.span[STORE], scenario.actions.store_senders
+    mask = np.ones((len(scenario.actions), to_base.shape[1]), dtype=np.bool_)
     if scenario.every_user:
         unhelped = ~slot.relay_helps(to_relay, to_base)
         by_relay = senders @ unhelped.astype(np.float32) == 0
@@ -47,7 +51,7 @@ def action_rates(scenario: Scenario, snr: Array) -> tuple[Array, Array, NDArray[
     actions = scenario.actions
     to_relay, to_base, backhaul = _by_type(scenario, snr)
     store, forward = actions.span[STORE], actions.span[FORWARD]
-    eligible = eligibility(scenario, snr)
+    eligible = _eligible(scenario, to_relay, to_base)
     b = actions.incidence @ to_base
     r = (actions.store_senders @ to_relay).reshape(b[store].shape)
     flow = np.zeros_like(b)

@@ -14,6 +14,8 @@ from agents.learned.agent import LearnedAgent
 from agents.learned.checkpoint import model_bytes
 from agents.learned.models import build_model
 from agents.learned.settings import TrainSettings
+from agents.sb3.arrays import through
+from agents.sb3.informed import mlp
 from agents.sb3.places import describe_places
 from marc_env import MarcEnv, Scenario, make_scenario
 from marc_env.envs.observation import masks_from
@@ -75,6 +77,15 @@ def test_with_rates_a_scorer_that_prices_nothing_earns_the_most_that_a_slot_offe
     assert paid.max(axis=1).any()
     for chosen in (agent.predict(seen)[0], [agent.predict(obs)[0] for obs in seen]):
         assert paid[range(len(paid)), chosen] == pytest.approx(paid.max(axis=1))
+
+
+def test_a_network_has_the_outputs_and_gradients_of_torchs_own_layers():
+    torch.manual_seed(0)
+    network, inputs = mlp(3, 8, 2).double(), torch.randn(3, 5, dtype=torch.float64)
+    ours, theirs = through(network, inputs), network(inputs.T).T
+    torch.testing.assert_close(ours, theirs)
+    slopes = [torch.autograd.grad(x.sum(), list(network.parameters())) for x in (ours, theirs)]
+    torch.testing.assert_close(*slopes)
 
 
 def test_a_scorer_draws_actions_by_their_chances():
