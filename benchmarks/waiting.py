@@ -1,0 +1,147 @@
+"""How long a user waits, beside an older checkout. Run it on an idle machine.
+
+    git worktree add ../older 4737738
+    python benchmarks/waiting.py --against ../older            # all parts
+    python benchmarks/waiting.py --against ../older paper      # or traffic, or demo
+    python benchmarks/waiting.py decision                      # needs no other checkout
+
+A command runs once in each checkout, with this Python, and is timed from its start to its exit.
+Its result cache and Numba's cache are in a temporary folder, so the user's own play no part.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any, NamedTuple
+
+HERE = Path(__file__).resolve().parents[1]
+IDS = {"paper": "Paper-v0", "traffic": "Traffic-v0"}
+PARTS = [*IDS, "demo", "decision"]
+DEMO = "benchmark --env Paper-v0 --agent scorer --agent ppo --seeds 3 --steps 200k"  # `make demo`
+# The most that each ratio should be. The first two are against commit 4737738.
+TRAIN_TARGET, DEMO_TARGET, DECISION_TARGET = 0.5, 0.6, 2.0
+DECISIONS = 500
+
+
+class Wait(NamedTuple):
+    """A command's times. On a busy machine, those of the processors are the steadier ones."""
+
+    seconds: float
+    cpu_seconds: float  # of all its processes
+
+    def __str__(self) -> str:
+        return f"{self.seconds:.0f} s, {self.cpu_seconds:.0f} s of CPU"
+
+
+def cpu_of_children() -> float:
+    times = os.times()
+    return times.children_user + times.children_system
+
+
+def show(measure: str, ratio: float, target: float) -> None:
+    print(f"{measure:<44}{ratio:>7.2f}{target:>8.2f}", flush=True)
+
+
+def marc(checkout: Path, command: str, folder: Path, out: str) -> Wait:
+    """Time a checkout's `marc`, with its caches and its output in `folder`."""
+    environment = os.environ | {
+        "PYTHONPATH": str(checkout),
+        "MARC_CACHE_DIR": str(folder / "results"),
+        "NUMBA_CACHE_DIR": str(folder / "numba"),
+    }
+    words = [sys.executable, "-m", "agents.cli", *command.split(), "--out", str(folder / out)]
+    start, cpu_before = time.perf_counter(), cpu_of_children()
+    ended = subprocess.run(words, cwd=checkout, env=environment, capture_output=True, text=True)
+    if ended.returncode:
+        sys.exit(f"marc {command} failed in {checkout}:\n{ended.stdout}{ended.stderr}")
+    return Wait(time.perf_counter() - start, cpu_of_children() - cpu_before)
+
+
+def train(checkout: Path, env_id: str) -> tuple[Wait, str]:
+    """The wait for `marc train` after a short run has filled both caches, and what it gave."""
+    with tempfile.TemporaryDirectory() as folder:
+        marc(checkout, f"train --env {env_id} --steps 1", Path(folder), "short")
+        waited = marc(checkout, f"train --env {env_id}", Path(folder), "run")
+        result = json.loads(Path(folder, "run", "result.json").read_text())
+    trained, throughput = result["training"]["seconds"], result["throughput"]["learned"]
+    return waited, f"{trained:.0f} s of training, throughput {throughput:.4f}"
+
+
+def training(older: Path, env_id: str) -> None:
+    (before, old), (now, new) = train(older, env_id), train(HERE, env_id)
+    show(f"marc train, {env_id}, bound cached", now.seconds / before.seconds, TRAIN_TARGET)
+    print(f"    here:  {now}, {new}\n    older: {before}, {old}", flush=True)
+
+
+def demo(older: Path) -> None:
+    """Both caches start empty, as after the install, so the wait includes Numba's compiling."""
+    waits = []
+    for checkout in (older, HERE):
+        with tempfile.TemporaryDirectory() as folder:
+            waits.append(marc(checkout, DEMO, Path(folder), "demo"))
+    before, now = waits
+    show("make demo, empty caches", now.seconds / before.seconds, DEMO_TARGET)
+    print(f"    here:  {now}\n    older: {before}", flush=True)
+
+
+def decision(env_id: str) -> None:
+    """`predict` on one observation at a time: a loaded scorer's, and that of SB3's default PPO."""
+    from speed import in_turns  # first, because it sets the libraries to one thread
+
+    # isort: split
+    import gymnasium as gym
+    from stable_baselines3 import PPO
+
+    import agents
+    from agents.scoring.protocol import Protocol
+
+    env = gym.make(f"marc/{env_id}")
+    with tempfile.TemporaryDirectory() as folder:
+        agents.train(env, folder, agents.TrainSettings(steps=1), Protocol(episodes=2, slots=100))
+        scorer = agents.load(folder)
+    seen = [env.reset(seed=0)[0]]
+    while len(seen) < DECISIONS:
+        seen.append(env.step(scorer.predict(seen[-1])[0])[0].copy())
+
+    def deciding(agent: Any) -> Any:
+        return lambda: [agent.predict(obs, deterministic=True) for obs in seen]
+
+    ours, theirs, ratio = in_turns(deciding(scorer), deciding(PPO("MlpPolicy", env, device="cpu")))
+    show(f"one decision, {env_id}, over SB3's MLP", ratio, DECISION_TARGET)
+    print(
+        f"    {1000 * ours / DECISIONS:.2f} against {1000 * theirs / DECISIONS:.2f} ms", flush=True
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)}; by default, all")
+    parser.add_argument("--against", type=Path, metavar="PATH", help="the older checkout")
+    arguments = parser.parse_args()
+    parts, older = arguments.parts or PARTS, arguments.against
+    if unknown := [part for part in parts if part not in PARTS]:
+        parser.error(f"{unknown[0]} is no part: choose from {', '.join(PARTS)}")
+    # Without this check Python would find the installed package, and time it against itself.
+    if set(parts) != {"decision"} and not (older and (older / "agents" / "cli").is_dir()):
+        parser.error("all parts but decision need --against, a checkout of marc-env")
+
+    print(f"{'measure':<44}{'ratio':>7}{'target':>8}")
+    for part in parts:
+        if part == "decision":
+            for env_id in IDS.values():
+                decision(env_id)
+        elif part == "demo":
+            demo(older.resolve())
+        else:
+            training(older.resolve(), IDS[part])
+
+
+if __name__ == "__main__":
+    main()
