@@ -12,6 +12,7 @@ from .analytic.priced import MaxLinkPolicy as MaxLinkPolicy
 from .analytic.priced import TablePolicy as TablePolicy
 from .analytic.round_robin import BAPolicy as BAPolicy
 from .analytic.round_robin import MMLPolicy as MMLPolicy
+from .analytic.solved import ForEachPlacement as ForEachPlacement
 from .analytic.tuned import TunedPolicy as TunedPolicy
 from .base import Agent as Agent
 from .experiments.benchmark import run_benchmark as run_benchmark

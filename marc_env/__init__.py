@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from marc_env import legacy
 from marc_env.cell.actions import Action
 from marc_env.channels import Channel
+from marc_env.channels.placements import place_users
 from marc_env.envs.single import MarcEnv
 from marc_env.envs.vector import MarcVectorEnv
 from marc_env.errors import InputError, InputWarning, LimitError
@@ -43,6 +44,7 @@ __all__ = [
     "load_trace",
     "make_scenario",
     "penalised_gap",
+    "place_users",
     "solve_lambda",
     "solve_programme",
 ]

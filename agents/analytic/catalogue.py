@@ -44,15 +44,16 @@ def form_for(name: str, scenario: Scenario) -> Scenario:
 def make_analytic(name: str, scenario: Scenario, slots: int) -> tuple[Agent, Scenario]:
     """A named agent for episodes of `slots`, and the form of the scenario that it plays in."""
     if name == "optimal":
-        _require_exact(scenario, slots)
+        _require_exact(scenario.placed(), slots)
     policy, played = ANALYTIC[name], form_for(name, scenario)
-    if "horizon" in inspect.signature(policy).parameters:
+    if "horizon" in inspect.signature(policy.__init__).parameters:
         return policy(played, horizon=slots), played
     return policy(played), played
 
 
 def standard_agents(scenario: Scenario, slots: int = EPISODE_SLOTS) -> list[str]:
     """The analytic agents that every table of a scenario shows, the strongest first."""
+    scenario = scenario.placed()  # what is known does not depend on the gains
     exact = is_exact(scenario, slots)
     is_network = bool(coverage.beyond(scenario, coverage.PAPER))
     shown = {

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from agents.base import Agent, Array
+from agents.analytic.solved import Solved
+from agents.base import Array
 from marc_env import InputError, Scenario
 from marc_env.envs.observation import read
 from marc_env.errors import real
@@ -43,7 +44,7 @@ def _worth(lam: Any) -> tuple[Array, bool]:
     return worth_of(lam).reshape(1, -1), not {0, -1}.isdisjoint(as_list(lam))
 
 
-class LambdaPolicy(Agent):
+class LambdaPolicy(Solved):
     """The expert: optimal for an endless run with an endless buffer.
 
     With imperfect CSI it acts on the rates' conditional means. It ignores deadlines and the users'

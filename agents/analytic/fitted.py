@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from agents.base import Agent, Array, slots_left
+from agents.analytic.solved import Solved
+from agents.base import Array, slots_left
 from marc_env import Scenario
 from marc_env.envs.observation import decode
 from marc_env.theory.bellman import greedy_actions
@@ -10,7 +11,7 @@ from marc_env.theory.fitting import fit_value
 from marc_env.theory.options import shortlist
 
 
-class FittedPolicy(Agent):
+class FittedPolicy(Solved):
     """Close to optimal under correlated fading: `marc_env.penalised_gap` says how close.
 
     Args:

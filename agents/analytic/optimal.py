@@ -6,6 +6,7 @@ import numpy as np
 
 from agents.analytic.expert import LambdaPolicy
 from agents.analytic.packets import PacketPlanner
+from agents.analytic.solved import Solved
 from agents.base import Agent, Array, slots_left
 from marc_env import Scenario
 from marc_env.envs.observation import decode
@@ -14,7 +15,7 @@ from marc_env.theory.posterior import expected_options
 from marc_env.theory.programme import is_endless, is_exact, solve_programme
 
 
-class PlannerPolicy(Agent):
+class PlannerPolicy(Solved):
     """Dynamic programming as if slots were independent and their rates were the expected ones.
 
     Where that is so, this is `OptimalPolicy`. Elsewhere it is a strong heuristic.

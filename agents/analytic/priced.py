@@ -4,6 +4,7 @@ from abc import abstractmethod
 
 import numpy as np
 
+from agents.analytic.solved import Solved
 from agents.base import Agent, Array
 from marc_env import InputError, Scenario
 from marc_env.cell.actions import DIRECT, FORWARD, STORE
@@ -53,7 +54,7 @@ class MostDelivered(TablePolicy):
         return np.where(self._allowed, table.delivered + _TIE * stored, -np.inf)
 
 
-class BackpressurePolicy(TablePolicy):
+class BackpressurePolicy(Solved, TablePolicy):
     """Maximises the bits moved, each weighted by the backlog it leaves less the one it joins.
 
     Users without a queue count as holding a constant backlog: ten slots' worth at the strongest

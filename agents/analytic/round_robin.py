@@ -7,7 +7,8 @@ A1, action M + m is its A2, and action 2M is the lone A3.
 import numpy as np
 
 from agents.analytic.expert import follow_lambda
-from agents.base import Agent, Array
+from agents.analytic.solved import Solved
+from agents.base import Array
 from marc_env import InputError, Scenario
 from marc_env.envs.observation import decode
 from marc_env.rules.action_rates import action_rates
@@ -25,7 +26,7 @@ def single_user_form(scenario: Scenario) -> Scenario:
     return scenario.replace(k_relay=1, k_base=1)
 
 
-class _RoundRobin(Agent):
+class _RoundRobin(Solved):
     counts_slots = True
 
     def __init__(self, scenario: Scenario) -> None:

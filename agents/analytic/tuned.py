@@ -1,19 +1,21 @@
 """Proposition 1 with prices that depend on the queues, searched on channels of its own."""
 
 import logging
-from typing import NamedTuple
+import math
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from scipy.special import expit, logit
 
 from agents.analytic.priced import TablePolicy, rate_scale
+from agents.analytic.solved import Solved
 from agents.base import Array
 from agents.support.seeds import stream
 from marc_env import MarcVectorEnv, Scenario, solve_lambda
 from marc_env.cell.actions import STORE
 from marc_env.cell.layout import Links, Observation, capacity
-from marc_env.envs.feed import Feed
-from marc_env.errors import whole
+from marc_env.envs.feed import Feed, SideBySide
+from marc_env.errors import real, whole
 from marc_env.rules.action_outcomes import Outcomes, table_size
 from marc_env.theory.cache import cached
 
@@ -52,7 +54,7 @@ class Prices(NamedTuple):
 _SPREAD = Prices(*np.array([0.4, 0.5, 0.5, 0.25, 0.4, 0.5]))
 
 
-class TunedPolicy(TablePolicy):
+class TunedPolicy(Solved, TablePolicy):
     """Scores an action by its reward plus the worth of what it leaves in each queue.
 
     The prices are searched on channels that no score is taken on; for a trace, on its rows.
@@ -62,7 +64,10 @@ class TunedPolicy(TablePolicy):
         horizon: the length of the episodes to tune for; by default the scenario's own.
         seed: of the search.
         prices: to use in place of a search. Their last axis is 1, or the size of the batch.
+        effort: the share of the usual search to make. With placements, each gets a third.
     """
+
+    for_each: ClassVar[dict[str, Any]] = {"effort": 1 / 3}
 
     def __init__(
         self,
@@ -71,10 +76,11 @@ class TunedPolicy(TablePolicy):
         *,
         seed: int = 0,
         prices: Prices | None = None,
+        effort: float = 1.0,
     ) -> None:
         super().__init__(scenario)
         slots = scenario.episode_slots(horizon if horizon is None else whole("horizon", horizon, 1))
-        self.prices = prices or _search(scenario, slots, seed)
+        self.prices = prices or _search(scenario, slots, seed, real("effort", effort, 0.01, 100))
         self._scale = rate_scale(scenario)
         self._usual = _ways(scenario, scenario.layout.split(scenario.mean_snr[None]))
 
@@ -145,27 +151,26 @@ def _directions(scenario: Scenario) -> Array:
     return np.column_stack([is_user, ~is_user, by_route, 0.7 * np.eye(places)[:, users:]])
 
 
-class _SameForAll(Feed):
-    """The same episodes for each candidate, side by side."""
-
-    def refill(self) -> None:
-        super().refill()
-        for name in ("snr", "seen", "encoded", "arrivals"):
-            setattr(self, name, np.tile(getattr(self, name), (1, _CANDIDATES, 1)))
-
-
 class _Trials(MarcVectorEnv):
-    def _new_feed(self) -> Feed:
-        return _SameForAll(self.scenario, self.np_random, self.num_envs // _CANDIDATES)
+    """The same episodes for each candidate."""
+
+    def _new_feed(self, gains_db: Array | None) -> Feed:
+        episodes = Feed(self.scenario, self.np_random, self.num_envs // _CANDIDATES)
+        return SideBySide([episodes] * _CANDIDATES)
 
 
 @cached(Prices)
-def _search(scenario: Scenario, horizon: int, seed: int) -> Prices:
+def _search(scenario: Scenario, horizon: int, seed: int, effort: float) -> Prices:
     each = min(_SLOTS, _TABLE_VALUES // table_size(scenario)) // (_ROUNDS * _CANDIDATES)
     if each < _FEW_SLOTS:
         logging.getLogger("marc_env").warning("In a cell this large, tuned's prices are rough.")
-    each = max(each, 16, 2 * (scenario.deadline or 0))  # bits must get the time to expire
-    slots = min(horizon, each, _DEADLINES * scenario.deadline if scenario.deadline else 1000)
+    each = max(
+        int(effort * each), 16, 2 * (scenario.deadline or 0)
+    )  # bits must get the time to expire
+    longest = math.ceil(
+        1000 * min(effort, 1)
+    )  # much of the time goes to the steps, whatever their size
+    slots = min(horizon, each, _DEADLINES * scenario.deadline if scenario.deadline else longest)
     episodes = min(each // slots, 2 * horizon)  # very short episodes are for quick trials
     env, rng = _Trials(_CANDIDATES * episodes, scenario, None), np.random.default_rng(seed)
     start, directions = np.array(_start(scenario)), _directions(scenario)

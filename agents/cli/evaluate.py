@@ -58,10 +58,12 @@ def evaluate(
     tell_scoring_time(cell, protocol, len(entrants))
     with progress_bars() as report:
         card = score_entrants(entrants, cell, protocol, report)
-    if folder and cell.trace is not None:
-        if folder.config()["scenario"]["trace"] == card["scenario"]["trace"]:
-            card["notes"].append("The trace includes the rows that the run trained on.")
-        elif env is None and scenario is None and "trace" not in changes:
+    if folder and cell.table is not None:
+        keyword, _ = cell.table
+        what = "trace" if keyword == "trace" else "table of placements"
+        if folder.config()["scenario"].get(keyword) == card["scenario"][keyword]:
+            card["notes"].append(f"The {what} includes the rows that the run trained on.")
+        elif env is None and scenario is None and keyword not in changes:
             card |= trace_rows(folder.scenario())
     try:
         if out is not None:

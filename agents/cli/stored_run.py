@@ -7,7 +7,7 @@ from typing import Any
 from agents.experiments.entrants import StoredRun
 from agents.learned.model_file import ModelFile
 from agents.learned.run_folder import RunFolder
-from agents.support.records import from_description
+from agents.support.records import from_description, table_of
 from marc_env import InputError, Scenario
 
 
@@ -20,9 +20,10 @@ def open_run(run: Path) -> tuple[StoredRun, RunFolder | None, Callable[..., Scen
 
     def recorded_in_model(**changes: Any) -> Scenario:
         description = ModelFile.parse(entrant.model, str(run)).marc["scenario"]
-        if description["trace"]:
+        if keyword := table_of(description):
             raise InputError(
-                f"{run} trained on a trace, and is not in its run folder: give --env and --trace"
+                f"{run} is not in its run folder, which has the {keyword} that it trained on: "
+                f"give --env and --{keyword}"
             )
         return from_description(description, **changes)
 

@@ -47,6 +47,8 @@ def sweep(
     key, values = _parse(vary)
     if key in changes:
         raise InputError(f"{key} is given both by its flag and by --vary: leave out the flag")
+    if key == "users" and env is None and scenario is None and "placements" not in changes:
+        env = "RandomCell-v0"  # no other number of users fits the default's gains
     # The other flags may be valid only together with the key, as a packet size is with traffic.
     first = {key: values[0]} if key in NUMERIC else {}
     base = flags.scenario_from(env, scenario, changes | first)

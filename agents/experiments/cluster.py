@@ -39,12 +39,12 @@ def _child_for(benchmark: str) -> LocalExecutor:
 
 
 def _run_remotely(benchmark: str, packed: bytes, *bulk: bytes) -> str | dict[str, bytes]:
-    """The files of the job's folder, with its copy of the trace left empty; or a traceback."""
+    """The files of the job's folder, with its copy of a table left empty; or a traceback."""
     with _ONE_AT_A_TIME, tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         error = _child_for(benchmark).run_packed(packed, bulk, folder)
-        trace = RunFolder(folder).trace
-        return error or {f.name: b"" if f == trace else f.read_bytes() for f in folder.iterdir()}
+        tables = RunFolder(folder).tables.values()
+        return error or {f.name: b"" if f in tables else f.read_bytes() for f in folder.iterdir()}
 
 
 class DaskExecutor:
@@ -134,10 +134,10 @@ def _collect(future: Any, job: Job, out: Path) -> str | None:
     future.release()
     if isinstance(files, str):
         return files
-    if (trace := RunFolder(out).trace.name) in files:
+    for name in files.keys() & {file.name for file in RunFolder(out).tables.values()}:
         with tempfile.TemporaryDirectory() as scratch:
             RunFolder(scratch).create(job.scenario, {})
-            files[trace] = RunFolder(scratch).trace.read_bytes()
+            files[name] = Path(scratch, name).read_bytes()
     _store(files, out / job.folder)
     return None
 

@@ -29,13 +29,17 @@ Outcome = tuple[Job, str | None]
 
 
 def pack(job: Job) -> tuple[bytes, list[Any]]:
-    """A job as bytes, and the bulk that those leave out: its trace and its stored model.
+    """A job as bytes, and the bulk that those leave out: its table and its stored model.
 
     A user's module that is not installed travels with the job. Snapshots of those that it
     imports go before it.
     """
     model = job.entrant.model if isinstance(job.entrant, StoredRun) else None
-    bulk = [item for item in (job.scenario.trace, model) if item is not None]
+    bulk = [
+        item
+        for item in (job.scenario.trace, job.scenario.placement_table, model)
+        if item is not None
+    ]
     places = {id(item): place for place, item in enumerate(bulk)}
 
     class Packer(cloudpickle.Pickler):

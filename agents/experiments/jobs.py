@@ -113,7 +113,8 @@ class Job:
             started = {"started_with": run.config().get("versions")}
             card = resume(folder, scenario=self.scenario, yardstick=self.yardstick)
         else:
-            run.trace.unlink(missing_ok=True)  # left by a start that got no further
+            for file in run.tables.values():  # left by a start that got no further
+                file.unlink(missing_ok=True)
             settings = dataclasses.replace(learner.settings, seed=self.seed or 0)
             card = train(self.scenario, folder, settings, self.protocol, yardstick=self.yardstick)
         evaluation = dataclasses.asdict(evaluation_in(card, "learned"))

@@ -59,11 +59,11 @@ def train_own(
 ) -> dict[str, Any]:
     """Train from the start, log to `folder`, and give the evaluation and the training's record.
 
-    The learner's code meets no scored channel until it has returned. On a trace, the curve is
+    The learner's code meets no scored channel until it has returned. On a table, the curve is
     therefore taken on the rows that it trains on.
     """
     trained, scored = split_trace(scenario)
-    levels = yardstick if scenario.trace is None else measure(trained, protocol)
+    levels = yardstick if scenario.table is None else measure(trained, protocol)
     folder.mkdir(parents=True, exist_ok=True)
     rewind_events(RunFolder(folder), {})
     with one_thread():

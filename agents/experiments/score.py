@@ -85,6 +85,8 @@ def score(
     card = score_entrants(entrants, setting.scenario, protocol)
     if setting.scenario.trace is not None:
         card["notes"].append("No rows of the trace are held out: an agent may have trained on any.")
+    elif setting.scenario.placement_table is not None:
+        card["notes"].append("The placements are the table's last rows: train on others.")
     return card
 
 

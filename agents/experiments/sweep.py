@@ -91,6 +91,8 @@ def varied(scenario: Scenario, key: str, value: float) -> Scenario:
     choice("key to vary", key, [*NUMERIC, *links])
     if scenario.trace is not None and (key in links or key == "snr_db"):
         raise InputError(f"{key} cannot be varied with a trace, which holds the SNRs themselves")
+    if scenario.placements is not None and key in links:
+        raise InputError(f"{key} cannot be varied with placements, which draw each link's gain")
     if scenario.trace is None and key == "trace_window":
         raise InputError("trace_window can be varied only with a trace")
     if key not in links:

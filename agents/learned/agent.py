@@ -16,10 +16,10 @@ from agents.learned.run_folder import RunFolder, model_file
 from agents.sb3.informed import InformedPolicy
 from agents.sb3.prices import PricePolicy
 from agents.scoring.setting import setting_of
-from agents.support.records import from_description, rules_from, same_channel
+from agents.support.records import from_description, rules_from, same_channel, table_of
 from agents.support.turns import global_generators
 from marc_env import InputError, Scenario
-from marc_env.envs.observation import HIGH, masks_from
+from marc_env.envs.observation import HIGH, encode, masks_from
 from marc_env.errors import whole
 from marc_env.support.text import read_bytes
 
@@ -41,10 +41,22 @@ class LearnedAgent(Agent):
         self.horizon: int | None = model.marc["horizon"]
         if self.counts_slots and horizon is not None:
             self.horizon = whole("horizon", horizon, 1)
+        self._read_as = self._cell_as_read()
         self._policy = self._fitted_policy()
 
+    def _cell_as_read(self) -> Scenario:
+        """The scenario with placements if the model reads mean SNRs, and otherwise without."""
+        cell = self.scenario
+        if self.model.marc["scenario"].get("placements") and cell.placements is None:
+            return cell.replace(trace=None, placements=[cell.gains_db])
+        if self.model.marc["scenario"].get("placements") or isinstance(
+            self.model.policy, PricePolicy
+        ):
+            return cell
+        return cell.placed()
+
     def _fitted_policy(self) -> Any:
-        policy, cell, trained = self.model.policy, self.scenario, self.model.marc["scenario"]
+        policy, cell, trained = self.model.policy, self._read_as, self.model.marc["scenario"]
         width = cell.layout.width + self.counts_slots
         if not isinstance(policy, InformedPolicy):
             own = rules_from(trained)
@@ -55,7 +67,9 @@ class LearnedAgent(Agent):
                 )
             return policy
         # Prices rest on the links' usual rates. Those of a trace's held-out rows are not taken.
-        other_links = isinstance(policy, PricePolicy) and (
+        # One that trained on placements reads them from each observation.
+        other_links = isinstance(policy, PricePolicy) and not trained.get("placements")
+        other_links = other_links and (
             policy.cell.layout.link_names != cell.layout.link_names
             or (cell.trace is None and not same_channel(trained, cell))
         )
@@ -73,6 +87,8 @@ class LearnedAgent(Agent):
         if other_links:
             resized.calibrate(typical_observations(cell))
             weights.update(resized.named_buffers())
+        elif cell.layout.placed:
+            weights["usual"] = resized.usual  # unused, but of this cell's size
         resized.load_state_dict(weights)
         return resized
 
@@ -87,6 +103,11 @@ class LearnedAgent(Agent):
         masks = (
             masks_from(self.scenario, obs) if self.model.marc["algo"] == "maskable_ppo" else None
         )
+        layout = self._read_as.layout
+        if layout.width > obs.shape[1]:
+            means = encode(self.scenario.mean_snr)
+            obs = np.hstack([obs, np.broadcast_to(means, (len(obs), len(means)))])
+        obs = obs[:, : layout.width]
         if self.horizon is not None:
             # In a longer episode than it knows, the end looks as far off as it ever has.
             left = np.minimum(slots_left(self.horizon, slot), self.model.marc["horizon"] - 1)
@@ -129,7 +150,7 @@ def load(
         scenario, limit = setting_of(scenario)
         horizon = limit if horizon is None else horizon
     model = rebuild_model(ModelFile.parse(read_bytes(path, "model"), str(path)))
-    if scenario is None and model.marc["scenario"]["trace"]:
+    if scenario is None and table_of(model.marc["scenario"]):
         folder = RunFolder.holding(run)
         scenario = folder.scored_scenario()
         horizon = horizon or scenario.episode_slots(folder.config()["protocol"]["slots"])

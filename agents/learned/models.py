@@ -27,13 +27,14 @@ from agents.sb3.prices import PricePolicy
 from agents.sb3.scorer import ScorerPolicy, rules_of
 from agents.sb3.vec_env import MarcVecEnv
 from agents.support.records import describe, rules_from
+from agents.support.seeds import stream
 from agents.support.turns import global_generators
 from marc_env import InputError, MarcVectorEnv, Scenario
 from marc_env.envs.observation import action_space, observation_space
 from marc_env.support.text import read_bytes
 from marc_env.theory.sampling import observed_slots
 
-_SAMPLE_SLOTS = 4096
+_SAMPLE_SLOTS, _SAMPLE_PLACEMENTS = 4096, 512
 _ALGORITHMS: dict[str, Any] = {"PPO": PPO, "MaskablePPO": MaskablePPO, "A2C": A2C, "DQN": DQN}
 _SCORERS: dict[str, Any] = {"PricePolicy": PricePolicy, "ScorerPolicy": ScorerPolicy}
 
@@ -139,6 +140,9 @@ def _set_up(model: Any) -> None:
 def typical_observations(scenario: Scenario) -> Array:
     """Observations that set a scorer's scale: of many slots, so that no single one decides it."""
     count = min(_SAMPLE_SLOTS, max(8, MAX_BATCH_ACTIONS // len(scenario.actions)))
+    if scenario.placements is not None:  # a slot of each of many
+        envs = MarcVectorEnv(min(count, _SAMPLE_PLACEMENTS), scenario)
+        return envs.reset(seed=stream("training", 0))[0]
     snr = observed_slots(scenario, 1 << (count.bit_length() - 1), 0)
     snr = snr[:: max(1, len(snr) // count)]
     return scenario.layout.write(snr)

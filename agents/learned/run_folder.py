@@ -10,7 +10,13 @@ import numpy as np
 from agents import legacy
 from agents.learned.settings import TrainSettings
 from agents.scoring.protocol import Protocol, split_trace
-from agents.support.records import describe, differences, from_description, library_versions
+from agents.support.records import (
+    describe,
+    differences,
+    from_description,
+    library_versions,
+    table_of,
+)
 from agents.support.storage import (
     PARTIAL,
     atomic,
@@ -39,7 +45,8 @@ class RunFolder:
         self.model = self.path / "model.zip"
         self.checkpoint = self.path / "checkpoint.zip"
         self.trace = self.path / "trace.npy"
-        self._staged_trace = self.path / f"{PARTIAL}trace.npy"
+        # The run's copy of the scenario's table, by its keyword.
+        self.tables = {"trace": self.trace, "placements": self.path / "placements.npy"}
 
     @classmethod
     def holding(cls, path: str | os.PathLike[str]) -> "RunFolder":
@@ -53,23 +60,26 @@ class RunFolder:
         require_vacant(self.path, ", or carry on with --resume" if unfinished else "")
 
     def create(self, scenario: Scenario, config: dict[str, Any]) -> None:
-        """Record the settings, and a copy of the trace so that the run does not depend on it.
+        """Record the settings, and a copy of the table so that the run does not depend on it.
 
         The copy gets its name only after `config.json` is there. Wherever a kill falls, the folder
         is thus either still vacant, or a run with all that it needs.
         """
-        self._staged_trace.unlink(missing_ok=True)
-        if scenario.trace is not None:
+        for file in self.tables.values():
+            _staged(file).unlink(missing_ok=True)
+        if scenario.table is not None:
+            keyword, rows = scenario.table
             named = [(link, np.float64) for link in scenario.layout.link_names]
-            with atomic(self._staged_trace) as temporary:
-                np.save(temporary, scenario.trace.view(named)[:, 0])
+            with atomic(_staged(self.tables[keyword])) as temporary:
+                np.save(temporary, rows.view(named)[:, 0])
         write_json(self.config_file, config | {"versions": library_versions()})
         self.tidy()
 
     def tidy(self) -> None:
         """Finish `create`, and remove what killed writes left. The caller holds the lock."""
-        if self._staged_trace.exists() and not self.trace.exists():
-            move_to_new(self._staged_trace, self.trace)
+        for file in self.tables.values():
+            if _staged(file).exists() and not file.exists():
+                move_to_new(_staged(file), file)
         for leftover in self.path.glob(f"{PARTIAL}*"):
             leftover.unlink(missing_ok=True)
 
@@ -103,20 +113,26 @@ class RunFolder:
             raise InputError(f"{self.path} was started with other settings: {'; '.join(changed)}")
 
     def scenario(self, **changes: Any) -> Scenario:
-        """The run's scenario, with the whole of its trace and some recorded keywords changed."""
+        """The run's scenario, with the whole of its table and some recorded keywords changed."""
         description = self.config()["scenario"] | changes
-        if description.get("trace") is None:
+        if (keyword := table_of(description)) is None:
             return from_description(description)
-        staged = self._staged_trace.exists() and not self.trace.exists()
-        file = self._staged_trace if staged else self.trace
-        scenario = from_description(description, trace=file, trace_unit="linear")
-        if scenario.trace_digest != description["trace"]:
-            raise InputError(f"{file} is not the trace that the run used")
+        file = self.tables[keyword]
+        if _staged(file).exists() and not file.exists():
+            file = _staged(file)
+        unit = "linear" if keyword == "trace" else None
+        scenario = from_description(description, **{keyword: file}, trace_unit=unit)
+        if scenario.digested()[keyword] != description[keyword]:
+            raise InputError(f"{file} is not the {keyword} that the run used")
         return scenario
 
     def scored_scenario(self, **changes: Any) -> Scenario:
-        """The scenario that the run is scored on: of a trace, the rows that it did not train on."""
+        """The scenario that the run is scored on: of a table, the rows that it did not train on."""
         return split_trace(self.scenario(**changes))[1]
+
+
+def _staged(file: Path) -> Path:
+    return file.with_name(PARTIAL + file.name)
 
 
 def model_file(path: str | os.PathLike[str]) -> Path:

@@ -26,6 +26,7 @@ _KEYS = {
     "deadline": "Deadline (slots)",
     "arrival_rate": "Arrival rate per user (bits/slot)",
     "packet_size": "Packet size (bits)",
+    "users": "Users",
     "rates": "Rate (bits/packet)",
 }
 _COLUMN_INCHES = 3.5

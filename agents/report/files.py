@@ -53,6 +53,8 @@ def csv(summary: Summary) -> str:
             line |= {key: row[key], f"{key}_low": low, f"{key}_high": high}
         for key in ("share_of_hindsight", *numbers, "training_seconds", "sees_clock"):
             line[key] = row[key]
+        if "worst_share" in row:
+            line["worst_share"] = row["worst_share"]
         for key in (name for name in numbers if MEASURES[name].rare):
             line[f"{key}_low"], line[f"{key}_high"] = row[f"{key}_interval"] or (None, None)
         bound = summary["scenarios"][row["scenario"]]["bound"]

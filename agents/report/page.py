@@ -43,6 +43,7 @@ def page(summary: Summary) -> str:
                 "bound_name": _bound_name(scenario),
                 "entrants": sum(bool(row["settings"]) for row in rows),
                 "best": max(entered, key=lambda row: row["throughput"], default=None),
+                "placements": _placements(scenario, rows),
                 "curves": _curves(scenario, [row for row in rows if row["curves"]], colours),
             }
         )
@@ -103,6 +104,34 @@ def _curves(scenario: dict[str, Any], rows: list[dict[str, Any]], colours: dict[
         ]
         names = [" " + plotting.literal(label(row), 28) for row in rows]
         figure.legend(handles, names + [f" {mark}" for mark in marks], loc="outside right upper")
-        picture = io.BytesIO()
-        figure.savefig(picture, format="svg", metadata={"Date": None})
+        return _address(figure)
+
+
+def _placements(scenario: dict[str, Any], rows: list[dict[str, Any]]) -> str:
+    """The shares on each placement, as a data address; empty without placements."""
+    rivals = (scenario["yardstick"]["agent"], "lambda")
+    shown = [row for row in rows if row["settings"] or row["agent"] in rivals]
+    shown = [row for row in shown if row.get("share_by_placement") and row["agent"] != "optimal"]
+    if not shown:
+        return ""
+    with plotting.style():
+        figure = Figure(figsize=(9, 3))
+        axes, handles = figure.subplots(), []
+        looks = zip(itertools.cycle(plotting.COLOURS), itertools.cycle("osD^PX"))
+        for row, (colour, marker) in zip(shown, looks, strict=False):
+            shares = 100 * np.array(row["share_by_placement"], float)
+            levels = scenario["placements"]["bound"]
+            handles += axes.plot(levels, shares, marker, color=colour, markerfacecolor="none")
+        axes.axhline(100, color="#52606d", linewidth=0.9)
+        name = _bound_name(scenario)
+        axes.set(xlabel=f"The placement's {name} (bits/slot)", ylabel=f"% of its {name}")
+        axes.set_title("One mark per placement")
+        names = [" " + plotting.literal(label(row), 28) for row in shown]
+        figure.legend(handles, names, loc="outside right upper")
+        return _address(figure)
+
+
+def _address(figure: Figure) -> str:
+    picture = io.BytesIO()
+    figure.savefig(picture, format="svg", metadata={"Date": None})
     return "data:image/svg+xml;base64," + base64.b64encode(picture.getvalue()).decode()

@@ -17,7 +17,7 @@ CLOCK_NOTE = "† A learner that is shown how many slots are left in the episode
 # The columns of the first table: in a terminal, of one scorecard, and in a report. The measures
 # that it has no column for go into a second table, except these two, which every scenario has.
 _PLAIN = ("backlog", "delay")
-BRIEF = ("share", "interval", "throughput")
+BRIEF = ("share", "interval", "worst", "throughput")
 CARD = (*BRIEF, "minus lambda", *_PLAIN)
 FULL = (*BRIEF, "of best", "its interval", "of lambda", "seeds", *_PLAIN, "training")
 
@@ -39,6 +39,7 @@ def _gap(paired: dict[str, Any]) -> str:
 _COLUMNS: dict[str, tuple[str, Callable[[Row], str]]] = {
     "share": ("% of\nbound", lambda row: percent(row["share_of_bound"])),
     "interval": ("95% interval", lambda row: _span(row["share_of_bound_interval"])),
+    "worst": ("Worst\nplacement", lambda row: percent(row.get("worst_share"))),
     "throughput": ("Bits/slot", lambda row: fixed(row["throughput"], 4)),
     "minus lambda": ("Minus lambda\n(95%, paired)", lambda row: _gap(row["difference_to_lambda"])),
     "of best": ("% of best\nanalytic", lambda row: percent(row["share_of_yardstick"])),
@@ -60,11 +61,14 @@ def score_tables(
     if by_scenario:
         names = {"Scenario": [row["scenario"] for row in rows]} | names
     exact = all(row["yardstick"] == OPTIMUM for row in rows)
+    left_out = ["of best", "its interval"] if exact else []  # the best is the bound there
+    if not any("worst_share" in row for row in rows):
+        left_out.append("worst")
     first: dict[str, list[str]] = {}
     for key in shown:
         if key in MEASURES:
             first |= _measure_columns(rows, key, items)
-        elif not (exact and key in ("of best", "its interval")):  # the best is the bound there
+        elif key not in left_out:
             title, cell = _COLUMNS[key]
             first[title.replace("bound", "optimum") if exact else title] = list(map(cell, rows))
     second: dict[str, list[str]] = {}

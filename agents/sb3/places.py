@@ -4,12 +4,13 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import exp1
 
 from agents.base import Array
 from agents.sb3.features import clock_features
 from marc_env import Scenario
 from marc_env.cell.layout import LN2, Links, Observation
-from marc_env.envs.observation import read
+from marc_env.envs.observation import HIGH, read
 
 
 class PlaceFeatures(NamedTuple):
@@ -62,6 +63,17 @@ class Places(NamedTuple):
     queues: Array
     risk: Array
     seen: Observation
+
+
+# Under Rayleigh fading, a link's mean rate is e^(1/γ)·E1(1/γ) / ln 2, for its mean SNR γ.
+_SHOWN = np.linspace(0, HIGH, 513)
+_INVERSE_SNR = 1 / np.expm1(_SHOWN[1:] * LN2)
+_MEAN_RATE = np.append(0, np.exp(_INVERSE_SNR) * exp1(_INVERSE_SNR) / LN2)
+
+
+def mean_capacity(shown: Array) -> Array:
+    """That mean rate, from the log2(1 + γ) that an observation shows."""
+    return np.interp(shown, _SHOWN, _MEAN_RATE).astype(np.float32)
 
 
 def _link_rates(cell: Scenario, rates: Links) -> tuple[Array, Array, Array]:

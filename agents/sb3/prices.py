@@ -13,7 +13,7 @@ from agents.base import Array
 from agents.sb3.arrays import Values, library_of, like, sigmoid, through
 from agents.sb3.features import rate_unit
 from agents.sb3.informed import CURVE_INPUTS, InformedPolicy, mlp, saturating_worth
-from agents.sb3.places import BACKLOG_FREE, PLACE_FEATURES, Places, describe_places
+from agents.sb3.places import BACKLOG_FREE, PLACE_FEATURES, Places, describe_places, mean_capacity
 from marc_env import InputError, Scenario
 from marc_env.cell.actions import STORE
 from marc_env.cell.layout import Layout, Observation
@@ -41,7 +41,7 @@ class PricePolicy(InformedPolicy):
 
     An action's score is its reward plus the worth of what it leaves in each queue. One small
     network sets each place's prices from its own links and queue, so the weights fit any number of
-    users and relays, and any deadline.
+    users and relays, and any deadline. With placements, it reads each episode's mean SNRs.
 
     That reward is worked out from the rules of a slot, so this maximises throughput whatever it is
     paid. Under another reward it warns: use a plain learner, such as `PPO("MlpPolicy", env)`.
@@ -64,8 +64,12 @@ class PricePolicy(InformedPolicy):
         width: int = 32,
         **keywords: Any,
     ) -> None:
-        cell = Scenario(gains_db=[0.0] * Layout(users, rules.get("relays", 1)).links, **rules)
-        if observation_space.shape[0] - cell.layout.width not in (0, 1):  # the clock is one more
+        links = Layout(users, rules.get("relays", 1)).links
+        cell = Scenario(gains_db=[0.0] * links, **rules)
+        beyond = observation_space.shape[0] - cell.layout.width
+        if beyond in (links, links + 1):  # the clock is one more
+            cell = cell.replace(placements=[cell.gains_db])
+        elif beyond not in (0, 1):
             raise InputError(
                 f"{users} users with the rules {rules} have observations of {cell.layout.width} "
                 f"entries, not {observation_space.shape[0]}"
@@ -93,6 +97,8 @@ class PricePolicy(InformedPolicy):
         unit, usual = float(self.unit), self.usual.numpy()
         if not unit:
             unit, usual = self._scale_of(obs)
+        if self.cell.layout.placed:
+            usual = mean_capacity(obs[:, self.cell.layout.means])
         features, queues, risk, seen = describe_places(self.cell, obs, unit, usual)
         return Places(like(kind, features), like(kind, queues), risk, seen), unit
 

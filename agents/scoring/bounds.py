@@ -3,6 +3,7 @@
 Every bound is for schedulers that take the scenario's own actions, from empty queues.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agents.base import Array
+from agents.scoring.placements import placements_for
 from agents.scoring.playing import episode_length, evaluation_blocks, evaluation_inputs
 from agents.scoring.protocol import Protocol
 from marc_env import Scenario
@@ -88,10 +90,12 @@ def _penalised(scenario: Scenario, protocol: Protocol, played: Played) -> Bound:
     return Bound("penalised", (played["fitted"] + gap.gap).tolist(), gap.error, gap.episodes)
 
 
-def _hindsight(scenario: Scenario, protocol: Protocol, played: Played) -> Bound:
+def _hindsight(
+    scenario: Scenario, protocol: Protocol, played: Played, most: int | None = None
+) -> Bound:
     slots, best = episode_length(scenario, protocol.slots), played[best_of(played)]
     terms = slots * hindsight_size(scenario)
-    most = max(min(HINDSIGHT_SLOTS // slots, _MOST_TERMS // terms), 2)
+    most = most or max(min(HINDSIGHT_SLOTS // slots, _MOST_TERMS // terms), 2)
     snr, arrivals = evaluation_inputs(scenario, protocol.episodes, slots, protocol.seed, most)
 
     def solve(episode: int) -> float:
@@ -184,6 +188,31 @@ KINDS = {
 
 def kinds_for(scenario: Scenario, slots: int) -> list[Kind]:
     """The bounds to work out. Nothing is tighter than the optimum."""
+    scenario = scenario.placed()  # which ones hold does not depend on the gains
     if KINDS["optimum"].applies(scenario, slots):
         return [KINDS["optimum"]]
     return [kind for kind in KINDS.values() if kind.applies(scenario, slots)]
+
+
+def work_out(kind: Kind, scenario: Scenario, protocol: Protocol, played: Played) -> Bound:
+    """A kind's bound. With placements, each has its own, on its own episodes."""
+    if scenario.placements is None:
+        return kind.work_out(scenario, protocol, played)
+    placements, found = placements_for(scenario, protocol.episodes, protocol.seed), []
+    own, slots = kind.work_out, episode_length(scenario, protocol.slots)
+    if kind is KINDS["hindsight"]:  # the placements share the episodes that can be solved
+        own = functools.partial(
+            _hindsight, most=max(HINDSIGHT_SLOTS // slots // len(placements), 1)
+        )
+    for place, (gains, episodes, seed) in enumerate(placements):
+        part = {name: each.reshape(-1, episodes)[place] for name, each in played.items()}
+        found.append(own(scenario.placed(gains), Protocol(episodes, slots, seed), part))
+    each = [value for bound in found for value in bound.each]
+    if kind is KINDS["hindsight"] and len(found) > 1:
+        # Its errors are independent, so an interval over the placements counts them already.
+        return Bound("hindsight", each, 0.0, sum(bound.episodes for bound in found))
+    if len(found) == 1:
+        return found[0]
+    error = float(np.mean([bound.error or 0.0 for bound in found]))  # solvers share random numbers
+    sampled = found[0].episodes if kind is KINDS["penalised"] else len(each)
+    return Bound(found[0].kind, each, error, sampled)

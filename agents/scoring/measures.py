@@ -14,7 +14,7 @@ from agents.scoring.statistics import ratio, ratio_margin
 from marc_env import Scenario
 from marc_env.cell.actions import DIRECT, FORWARD, STORE
 
-# By the names in `counts`, and "slots". The first axis is the episode.
+# By the names in `counts`, and "slots". The first axis is the episode, or the placement.
 Sums = dict[str, Array]
 
 _IS_MODE = np.arange(4)[:, None] == (DIRECT, STORE, FORWARD)
@@ -120,10 +120,12 @@ MEASURES = {
 
 
 class Tally:
-    """Sums over the steps of a vector environment."""
+    """Sums over the steps of a vector environment, where each `group` in a row is one sample."""
 
-    def __init__(self, scenario: Scenario) -> None:
-        self._scenario = scenario
+    _group = 1
+
+    def __init__(self, scenario: Scenario, group: int = 1) -> None:
+        self._scenario, self._group = scenario, group
         self.steps = 0
         self._sums: Sums = {}
 
@@ -143,6 +145,7 @@ class Tally:
     def measures(self) -> tuple[dict[str, Any], dict[str, float | None]]:
         """The value of each of `MEASURES`, and half the 95% interval of those that have one."""
         sums = self._sums | {"slots": np.full(len(self._sums["delivered"]), float(self.steps))}
+        sums = {name: x.reshape(-1, self._group, *x.shape[1:]).sum(1) for name, x in sums.items()}
         values, margins = {}, {}
         for name, measure in MEASURES.items():
             values[name] = found = measure.find(sums)

@@ -8,8 +8,9 @@ import numpy as np
 
 from agents.base import Array
 from agents.scoring.measures import MEASURES, Tally
+from agents.scoring.placements import OnPlacements, joint_feed, placements_for
 from agents.scoring.predictor import predictor, require_fit
-from agents.scoring.statistics import mean_interval
+from agents.scoring.statistics import group_means, mean_interval
 from agents.support.seeds import Purpose, stream
 from marc_env import MarcVectorEnv, Scenario
 from marc_env.envs.feed import Feed
@@ -39,6 +40,7 @@ class Evaluation:
         fairness: with traffic, Jain's index of those: 1 if they are equal, and at least 1/M.
         margins: half the 95% interval over episodes of each measure that has one.
         others: those of `MEASURES` that have no field. They are attributes too.
+        group: how many episodes in a row share a placement. Intervals are over such groups.
     """
 
     episode_throughput: list[float]
@@ -53,15 +55,21 @@ class Evaluation:
     fairness: float | None = None
     margins: dict[str, float | None] | None = field(default=None, compare=False)
     others: dict[str, Any] = field(default_factory=dict)
+    group: int = 1
 
     @classmethod
     def of(
-        cls, episode_throughput: list[float], slots: int, measures: dict[str, Any], margins: Any
+        cls,
+        episode_throughput: list[float],
+        slots: int,
+        measures: dict[str, Any],
+        margins: Any,
+        **more: Any,
     ) -> "Evaluation":
         """From the values of the measures, by name."""
         own = {name: x for name, x in measures.items() if name in cls.__dataclass_fields__}
         others = {name: x for name, x in measures.items() if name not in own}
-        return cls(episode_throughput, slots, **own, margins=margins, others=others)
+        return cls(episode_throughput, slots, **own, margins=margins, others=others, **more)
 
     def __getattr__(self, name: str) -> Any:
         if name not in MEASURES:
@@ -75,8 +83,8 @@ class Evaluation:
 
     @property
     def interval(self) -> tuple[float, float] | None:
-        """A 95% interval for `throughput`; None for a single episode."""
-        return mean_interval(self.episode_throughput)
+        """A 95% interval for `throughput`; None for a single episode or placement."""
+        return mean_interval(group_means(self.episode_throughput, self.group))
 
     def __repr__(self) -> str:
         measures = {name: getattr(self, name) for name, m in MEASURES.items() if m.title}
@@ -98,15 +106,19 @@ def play(
 ) -> Evaluation:
     """`agents.evaluate`, for an agent that exists and a `Scenario`."""
     episodes = whole("episodes", episodes, 1, MAX_EPISODES)
-    env = MarcVectorEnv(episodes, scenario, max_episode_steps=None)
+    if scenario.placements is None:
+        env, group = MarcVectorEnv(episodes, scenario, max_episode_steps=None), 1
+    else:
+        placements = placements_for(scenario, episodes, seed, purpose)
+        env, group = OnPlacements(scenario, placements, purpose), placements[0].episodes
     slots = episode_length(env.scenario, slots)
     require_fit(agent, env.scenario)
-    act, tally = _actor(agent, env, deterministic), Tally(env.scenario)
+    act, tally = _actor(agent, env, deterministic), Tally(env.scenario, group)
     obs, _ = env.reset(seed=stream(purpose, seed))
     for _ in range(slots):
         obs, _, _, _, info = env.step(act(obs))
         tally.add(info)
-    return Evaluation.of(tally.throughputs().tolist(), slots, *tally.measures())
+    return Evaluation.of(tally.throughputs().tolist(), slots, *tally.measures(), group=group)
 
 
 def episode_length(scenario: Scenario, slots: int | None) -> int:
@@ -143,7 +155,10 @@ class Block(NamedTuple):
 
 def evaluation_blocks(scenario: Scenario, episodes: int, slots: int, seed: int) -> Iterator[Block]:
     """What `play` meets, a few slots at a time."""
-    feed = Feed(scenario, np.random.default_rng(stream("evaluation", seed)), episodes)
+    if scenario.placements is None:
+        feed = Feed(scenario, np.random.default_rng(stream("evaluation", seed)), episodes)
+    else:
+        feed = joint_feed(scenario, placements_for(scenario, episodes, seed), "evaluation")
     for left in range(slots, 0, -feed.slots):
         yield Block(feed.snr[:left], feed.seen[:left], feed.arrivals[:left])
         feed.refill()

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from agents.scoring.placements import FEWEST_PLACEMENTS, placements_for
 from agents.scoring.playing import (
     MAX_EPISODES,
     MAX_SLOTS,
@@ -25,25 +26,37 @@ _VALIDATION_EPISODES = 32
 
 
 def trace_rows(scenario: Scenario) -> dict[str, Any]:
-    """For a result: the half-open ranges of a trace's rows that train and that score, if any."""
-    if scenario.trace is None:
+    """For a result: the half-open ranges of a table's rows that train and that score, if any."""
+    if scenario.trace is not None:
+        rows = len(scenario.trace)
+        if rows < FEWEST_ROWS:
+            raise InputError(
+                f"the trace has {rows} rows: training needs {FEWEST_ROWS}, to hold some out"
+            )
+        cut = int(rows * TRAINING_SHARE)
+    elif scenario.placement_table is not None:
+        rows = len(scenario.placement_table)
+        if rows <= FEWEST_PLACEMENTS:
+            raise InputError(
+                f"the table of placements has too few rows ({rows}): training needs more than "
+                f"{FEWEST_PLACEMENTS}, as so many are held out for the score"
+            )
+        cut = min(int(rows * TRAINING_SHARE), rows - FEWEST_PLACEMENTS)
+    else:
         return {}
-    rows = len(scenario.trace)
-    if rows < FEWEST_ROWS:
-        raise InputError(
-            f"the trace has {rows} rows: training needs {FEWEST_ROWS}, to hold some out"
-        )
-    cut = int(rows * TRAINING_SHARE)
     return {"trace_rows": {"trained": [0, cut], "scored": [cut, rows]}}
 
 
 def split_trace(scenario: Scenario) -> tuple[Scenario, Scenario]:
-    """The scenarios to train on and to score on: a trace's first 70% of rows, and the rest."""
-    if scenario.trace is None:
+    """The scenarios to train on and to score on: a trace's first 70% of rows, and the rest.
+
+    A table of placements is split likewise, with at least 20 rows to score on.
+    """
+    if scenario.table is None:
         return scenario, scenario
     cut, _ = trace_rows(scenario)["trace_rows"]["scored"]
-    trained, scored = scenario.trace[:cut], scenario.trace[cut:]
-    return scenario.replace(trace=trained), scenario.replace(trace=scored)
+    keyword, rows = scenario.table
+    return scenario.replace(**{keyword: rows[:cut]}), scenario.replace(**{keyword: rows[cut:]})
 
 
 @dataclass(frozen=True)
@@ -61,12 +74,17 @@ class Protocol:
             object.__setattr__(self, "slots", whole("slots", self.slots, 1, MAX_SLOTS))
 
     def fitted(self, scenario: Scenario) -> "Protocol":
-        """With the length filled in. A trace gets no more episodes than it has rows for."""
+        """With the length filled in. A trace gets no more episodes than it has rows for.
+
+        With placements, each plays as many.
+        """
         slots = episode_length(scenario, self.slots)
         if self.slots and slots < self.slots and slots < len(scenario.trace):
             raise InputError(f"slots={self.slots} is above the trace's window: raise trace_window")
         most = self.episodes if scenario.window is None else len(scenario.trace) // scenario.window
         episodes = min(self.episodes, most)
+        if scenario.placements is not None:
+            episodes = sum(each.episodes for each in placements_for(scenario, episodes, self.seed))
         whole("episodes", episodes, 1, most_envs(scenario), " (no more fit side by side here)")
         return Protocol(episodes, slots, self.seed)
 
@@ -75,7 +93,7 @@ class Protocol:
         return play(agent, scenario, self.episodes, self.slots, self.seed)
 
     def validate(self, agent: Any, scenario: Scenario) -> Evaluation:
-        """A quick score for a learning curve: on other channels, or the same rows of a trace."""
+        """A quick score for a learning curve: on other channels, or the same rows of a table."""
         episodes = min(self.episodes, _VALIDATION_EPISODES)
         return play(agent, scenario, episodes, self.slots, self.seed, purpose="validation")
 

@@ -14,17 +14,19 @@ from scipy.special import gammaincinv
 from agents.base import Array
 from agents.scoring.bounds import KINDS, Bound
 from agents.scoring.measures import MEASURES
+from agents.scoring.placements import FEWEST_PLACEMENTS, placements_for
 from agents.scoring.playing import Evaluation
 from agents.scoring.protocol import rows_played
 from agents.scoring.statistics import (
     Interval,
+    group_means,
     ratio,
     seed_interval,
     share_interval,
     widened,
 )
 from agents.scoring.yardstick import OPTIMUM, Yardstick
-from agents.support.records import outline
+from agents.support.records import outline, recorded_gains
 from marc_env import Scenario
 
 Row = dict[str, Any]
@@ -54,8 +56,8 @@ class Entry:
 
     @property
     def scores(self) -> Array:
-        """The throughputs, (runs, episodes)."""
-        return np.array([run.episode_throughput for run in self.runs])
+        """The throughputs, (runs, episodes), or with placements (runs, placements)."""
+        return np.array([group_means(run.episode_throughput, run.group) for run in self.runs])
 
 
 def is_bounded(played: Scenario, scenario: Scenario) -> bool:
@@ -76,9 +78,9 @@ class Result:
         self.scenario, self.yardstick = scenario, yardstick
         analytic = {name: Entry(name, [each]) for name, each in yardstick.evaluations.items()}
         self.entries = {entry.name: entry for entry in entries} | analytic
-        # What shares are taken of, in each episode.
+        # What shares are taken of, in each episode or placement.
         self.levels = {
-            "bound": np.array(yardstick.bound.each),
+            "bound": group_means(yardstick.bound.each, yardstick.group),
             "yardstick": analytic[yardstick.agent].scores[0],
             "lambda": analytic["lambda"].scores[0],
         }
@@ -106,6 +108,19 @@ class Result:
                 "holds_for": KINDS[bound.kind].holds_for,
             },
             "bounds": yardstick.predicted | self._sampled_bounds(),
+            "placements": self._placements(),
+        }
+
+    def _placements(self) -> dict[str, Any] | None:
+        if self.scenario.placements is None:
+            return None
+        protocol = self.yardstick.protocol
+        scored = placements_for(self.scenario, protocol.episodes, protocol.seed)
+        return {
+            "gains_db": [recorded_gains(each.gains_db.tolist()) for each in scored],
+            "seeds": [each.seed for each in scored],
+            "episodes_each": self.yardstick.group,
+            "bound": self.levels["bound"].tolist(),
         }
 
     def notes(self) -> list[str]:
@@ -129,10 +144,18 @@ class Result:
                     f"The episodes play {played:,} of the {rows:,} rows that could be scored. "
                     "To play them all, set trace_window to none and give no number of slots."
                 )
+        if self.scenario.placements is not None:
+            count = len(self.levels["bound"])
+            notes.append(
+                f"The episodes are on {count} placements, each with its own bound. A share is "
+                "total over total, and intervals are over the placements."
+            )
+            if count < FEWEST_PLACEMENTS:
+                notes.append(f"With fewer than {FEWEST_PLACEMENTS}, an interval is rough.")
         return notes
 
     def _row(self, entry: Entry) -> Row:
-        scores, ones = entry.scores, np.ones(self.yardstick.protocol.episodes)
+        scores, ones = entry.scores, np.ones_like(self.levels["bound"])
         row: Row = {"agent": entry.name, "sees_clock": entry.sees_clock, "seeds": entry.seeds}
         row |= {"yardstick": self.yardstick.kind, "bound_margin": self.bound_margin}
         row["throughput"] = float(scores.mean())
@@ -148,6 +171,11 @@ class Result:
         row["share_by_seed"] = [ratio(run.throughput, best) for run in entry.runs]
         row["share_of_hindsight"] = self._share_of_hindsight(scores)
         row |= measures_of(entry.runs)
+        if self.scenario.placements is not None:
+            shares = list(map(ratio, scores.mean(axis=0), self.levels["bound"]))
+            known = [share for share in shares if share is not None and entry.bounded]
+            row["share_by_placement"] = shares if known else None
+            row["worst_share"] = min(known, default=None)
 
         if len(entry.seeds) == 1:  # nothing tells how much its training varies
             estimated = [key for key in row if f"{key}_interval" in row and row[key] is not None]
@@ -183,15 +211,21 @@ class Result:
         """On the episodes that it was solved for."""
         for bound in self.yardstick.bounds:
             if bound.kind == "hindsight":
-                solved = slice(bound.episodes)
-                return ratio(scores[:, solved].mean(), float(np.mean(bound.each[solved])))
+                level = self._solved(bound)
+                return ratio(scores[:, : len(level)].mean(), level.mean())
         return None
+
+    def _solved(self, hindsight: Bound) -> Array:
+        """That bound in the episodes that it was solved for, or in each placement."""
+        if self.scenario.placements is None:
+            return np.array(hindsight.each[: hindsight.episodes])
+        return group_means(hindsight.each, self.yardstick.group)
 
     def _sampled_bounds(self) -> dict[str, Any]:
         found = {}
         for bound in self.yardstick.bounds:
             if bound.kind == "hindsight":
-                value = float(np.mean(bound.each[: bound.episodes]))
+                value = float(self._solved(bound).mean())
                 found["hindsight"] = {"value": value, "episodes": bound.episodes}
             elif bound.kind == "penalised":
                 gap = bound.value - self.yardstick.evaluations["fitted"].throughput

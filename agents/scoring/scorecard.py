@@ -17,6 +17,7 @@ _ALWAYS = (
     "difference_to_lambda",
     "delay",
 )
+_PLACED = ("worst_share", "share_by_placement")
 
 
 def scorecard(result: Result) -> dict[str, Any]:
@@ -31,6 +32,8 @@ def scorecard(result: Result) -> dict[str, Any]:
         keys = [name, f"{name}_interval"] if name in MEASURES and MEASURES[name].rare else [name]
         if any(value is not None for key in keys for value in by_agent(key).values()):
             card |= {key: by_agent(key) for key in keys}
+    if result.scenario.placements is not None:
+        card |= {key: by_agent(key) for key in _PLACED}
     for key in ("margins", "episode_throughput"):
         card[key] = {name: getattr(entry.runs[0], key) for name, entry in result.entries.items()}
     card["sees_clock"] = [name for name, entry in result.entries.items() if entry.sees_clock]
@@ -42,7 +45,7 @@ def scorecard(result: Result) -> dict[str, Any]:
 def rows_in(card: dict[str, Any]) -> list[Row]:
     """A scorecard's rows, as far as a table needs them."""
     intervals = (f"{name}_interval" for name in MEASURES)
-    keys = [key for key in (*_ALWAYS, *MEASURES, *intervals) if key in card]
+    keys = [key for key in (*_ALWAYS, *_PLACED, *MEASURES, *intervals) if key in card]
     return [
         {key: card[key][name] for key in keys}
         | {"agent": name, "sees_clock": name in card["sees_clock"]}
@@ -56,4 +59,5 @@ def evaluation_in(card: dict[str, Any], name: str) -> Evaluation:
     measures = {key: card[key][name] for key in MEASURES if key in card}
     margins = card["margins"][name] if "margins" in card else None
     episodes, slots = card["episode_throughput"][name], card["protocol"]["slots"]
-    return Evaluation.of(episodes, slots, measures, margins)
+    group = card["placements"]["episodes_each"] if card.get("placements") else 1
+    return Evaluation.of(episodes, slots, measures, margins, group=group)

@@ -33,6 +33,12 @@ def mean_interval(values: ArrayLike) -> Interval:
     return _around(sample.mean(), _student(len(sample)) * _error(sample))
 
 
+def group_means(values: ArrayLike, group: int) -> Array:
+    """The mean of each `group` in a row, along the last axis."""
+    sample = np.asarray(values, np.float64)
+    return sample.reshape(*sample.shape[:-1], -1, group).mean(axis=-1)
+
+
 def ratio(top: float, bottom: float) -> float | None:
     """`top / bottom`, or None on a channel so poor that the yardstick delivers nothing."""
     return float(top / bottom) if bottom > 0 else None

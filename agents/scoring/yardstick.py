@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from agents.analytic.catalogue import make_analytic, standard_agents
-from agents.scoring.bounds import Bound, best_of, kinds_for, tightest
+from agents.scoring.bounds import Bound, best_of, kinds_for, tightest, work_out
 from agents.scoring.playing import Evaluation, episode_length
 from agents.scoring.protocol import Protocol
 from agents.support.progress import Report, silent
@@ -64,6 +64,11 @@ class Yardstick:
         gap = self.bound.value - self.evaluations[self.agent].throughput
         return self.validation[self.agent] + gap
 
+    @property
+    def group(self) -> int:
+        """How many episodes in a row share a placement."""
+        return self.evaluations[self.agent].group
+
     def to_json(self) -> dict[str, Any]:
         """As plain data."""
         return dataclasses.asdict(self)
@@ -105,7 +110,7 @@ def _measure(scenario: Scenario, protocol: Protocol, *, report: Report) -> Yards
     for done, kind in enumerate(kinds, start=len(names)):
         report(stage, done, steps)
         try:
-            bounds.append(kind.work_out(scenario, protocol, played))
+            bounds.append(work_out(kind, scenario, protocol, played))
         except SolverError as error:  # the dual needs no such solver, and is always there
             notes.append(f"The {kind.title} is left out, and may be tighter. {error}")
     report(stage, steps, steps)

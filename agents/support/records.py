@@ -3,6 +3,7 @@
 import json
 import platform
 import re
+from collections.abc import Iterable
 from importlib import metadata
 from typing import Any
 
@@ -26,13 +27,12 @@ def describe(scenario: Scenario) -> dict[str, Any]:
 def outline(scenario: Scenario) -> dict[str, Any]:
     """A scenario's keywords as JSON, to be shown.
 
-    A trace stands as its digest, a missing link as None, and a channel object as its class.
+    A table stands as its digest, a missing link as None, and a channel object as its class.
     """
-    keywords = without_unused(scenario.keywords())
+    keywords = without_unused(scenario.digested())
     if scenario.trace is None:
-        keywords["gains_db"] = [None if x == float("-inf") else x for x in scenario.gains_db]
+        keywords["gains_db"] = recorded_gains(scenario.gains_db)
     else:
-        keywords["trace"] = scenario.trace_digest
         del keywords["gains_db"]
     if isinstance(model := scenario.channel_model, Checked):
         if not isinstance(scenario.channel, str):
@@ -42,8 +42,20 @@ def outline(scenario: Scenario) -> dict[str, Any]:
     return json.loads(json.dumps(keywords))
 
 
+def recorded_gains(gains_db: Iterable[float]) -> list[float | None]:
+    """JSON has no −inf."""
+    return [None if gain == float("-inf") else gain for gain in gains_db]
+
+
+def table_of(description: dict[str, Any]) -> str | None:
+    """The keyword whose table a description holds only as a digest, if any."""
+    if description.get("trace") is not None:
+        return "trace"
+    return None if description.get("placements") in (None, "random") else "placements"
+
+
 def from_description(description: dict[str, Any], **changes: Any) -> Scenario:
-    """The inverse of `describe`. The caller supplies a trace among the `changes`."""
+    """The inverse of `describe`. The caller supplies its table among the `changes`."""
     keywords = {key: value for key, value in description.items() if key not in _DIGESTS}
     if "gains_db" in keywords:
         keywords["gains_db"] = [float("-inf") if x is None else x for x in keywords["gains_db"]]
@@ -51,11 +63,13 @@ def from_description(description: dict[str, Any], **changes: Any) -> Scenario:
 
 
 def rules_from(description: dict[str, Any]) -> Scenario:
-    """A cell with the described links and rules, but without its trace or its channel's code."""
+    """A cell with the described links and rules, but without its table or its channel's code."""
     trace = description["trace"]  # its digest begins "ROWSxLINKS-"
     links = len(description["gains_db"]) if trace is None else int(re.split("[x-]", trace)[1])
     gains = [0.0] * whole("links", links, 1, 10**5)
-    return from_description(description, gains_db=gains, trace=None, channel=None)
+    placements = [gains] if description.get("placements") else None
+    stand_ins = {"gains_db": gains, "placements": placements, "trace": None, "channel": None}
+    return from_description(description, **stand_ins)
 
 
 def same_channel(description: dict[str, Any], scenario: Scenario) -> bool:
@@ -63,7 +77,7 @@ def same_channel(description: dict[str, Any], scenario: Scenario) -> bool:
     if not isinstance(scenario.channel, str | None):
         return False
     own = describe(scenario)
-    return all(description.get(key) == own.get(key) for key in (*CHANNEL, "trace"))
+    return all(description.get(key) == own.get(key) for key in (*CHANNEL, "trace", "placements"))
 
 
 def scenario_name(description: dict[str, Any]) -> str:
@@ -71,6 +85,11 @@ def scenario_name(description: dict[str, Any]) -> str:
 
     def changes(env_id: str) -> list[str]:
         base, own = UNUSED | describe(make_scenario(env_id)), description | UNUSED | description
+        if own["placements"]:  # beside which the gains do nothing
+            del own["gains_db"]
+        if table_of(own) == "placements":  # its digest begins "ROWSx"
+            rows = description["placements"].partition("x")[0]
+            own |= {"placements": f"{rows} rows", "users": base["users"]}
         return [f"{key}={_brief(x)}" for key, x in own.items() if x != base.get(key, x)]
 
     if description["trace"] is None:

@@ -55,7 +55,7 @@ class Observation(NamedTuple):
         With a deadline, entry k has k more slots left after this one. Without, there is one entry.
         """
         layout, batch = self.layout, self.values.shape[:-1]
-        return self.values[..., layout.links :].reshape(*batch, layout.places, layout.depth)
+        return self.values[..., layout.held].reshape(*batch, layout.places, layout.depth)
 
     @property
     def user_queues(self) -> Array:
@@ -71,18 +71,29 @@ class Observation(NamedTuple):
     def backlog(self) -> Array:
         """All that each relay holds, (…, relays)."""
         if self.layout.deadline is None:
-            return self.values[..., self.layout.links :]
+            return self.values[..., self.layout.held]
         return self.relay_queues.sum(axis=-1)
+
+    @property
+    def mean_snr(self) -> Array:
+        """With placements: what each link's SNR varies around in this episode, (…, links)."""
+        if not self.layout.placed:
+            raise InputError("only placements show their mean SNRs: use scenario.mean_snr")
+        return self.values[..., self.layout.means]
 
 
 @dataclass(frozen=True)
 class Layout:
-    """`scenario.layout`: the links come first, then the queue of each place that holds bits."""
+    """`scenario.layout`: the links come first, then the queue of each place that holds bits.
+
+    With placements, each link's mean SNR follows.
+    """
 
     users: int
     relays: int = 1
     deadline: int | None = None
     traffic: bool = False
+    placed: bool = False
 
     @functools.cached_property
     def routes(self) -> list[links.Route]:
@@ -117,7 +128,17 @@ class Layout:
     @functools.cached_property
     def width(self) -> int:
         """The entries of an observation."""
-        return self.links + self.places * self.depth
+        return self.means.stop
+
+    @functools.cached_property
+    def held(self) -> slice:
+        """Where the queues are."""
+        return slice(self.links, self.links + self.places * self.depth)
+
+    @functools.cached_property
+    def means(self) -> slice:
+        """Where the mean SNRs are. Without placements it is empty."""
+        return slice(self.held.stop, self.held.stop + (self.links if self.placed else 0))
 
     @functools.cached_property
     def to_base(self) -> slice:
@@ -137,11 +158,18 @@ class Layout:
             raise InputError(f"an observation has {self.width} entries here, not {encoded.shape}")
         return Observation(self, np.expm1(encoded * LN2))
 
-    def write(self, snr: ArrayLike, queues: ArrayLike = 0.0) -> NDArray[np.float32]:
+    def write(
+        self, snr: ArrayLike, queues: ArrayLike = 0.0, mean_snr: ArrayLike | None = None
+    ) -> NDArray[np.float32]:
         """The observations of SNRs (…, links) and of bits that broadcast to (…, places, depth)."""
         batch = np.shape(snr)[:-1]
         bits = np.broadcast_to(queues, (*batch, self.places, self.depth)).reshape(*batch, -1)
-        return encode(np.concatenate([snr, bits], axis=-1, dtype=np.float64))
+        parts = [snr, bits]
+        if self.placed:
+            if mean_snr is None:
+                raise InputError("with placements, an observation needs its mean_snr")
+            parts.append(np.broadcast_to(mean_snr, np.shape(snr)))
+        return encode(np.concatenate(parts, axis=-1, dtype=np.float64))
 
 
 def capacity(snr: Array) -> Array:

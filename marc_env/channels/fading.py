@@ -1,5 +1,6 @@
 """Rayleigh and Rician block fading, with slot-to-slot correlation and imperfect CSI."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,8 @@ class Fading:
 
     From slot to slot, w[t] = ρ·w[t−1] + √(1−ρ²)·noise. The agent observes the SNR of
     ŵ = a·w + √(1−a²)·e, where e is an independent process with the law of w, so ŵ has that law too.
-    `rician_k` (K), `correlation` (ρ) and `accuracy` (a) hold one value per link.
+    `rician_k` (K), `correlation` (ρ) and `accuracy` (a) hold one value per link. `draw` also
+    takes a row of mean SNRs for each episode.
     """
 
     def __init__(self, rician_k: Array, correlation: Array, accuracy: Array) -> None:
@@ -34,7 +36,7 @@ class Fading:
         if self.plain:
             return _rayleigh(rng, mean_snr, slots, envs, state)
         parts = 4 if self.noisy else 2
-        w = rng.standard_normal((slots, parts, envs, len(mean_snr)), dtype=np.float32)
+        w = rng.standard_normal((slots, parts, envs, mean_snr.shape[-1]), dtype=np.float32)
         if self.correlated:
             state = self._correlate(w, state)
         mean = mean_snr.astype(np.float32)
@@ -66,10 +68,11 @@ class Fading:
 
 def _rayleigh(rng: np.random.Generator, mean_snr: Array, slots: int, envs: int, state: Any) -> Draw:
     """Exponential SNRs as −mean·ln(u): NumPy's vectorised logarithm beats its own sampler."""
-    shape = (slots, envs, len(mean_snr))
-    count = slots * envs * len(mean_snr)
-    # The means, repeated for a whole slot: broadcasting over a short last axis is slow.
-    scale = np.tile(-mean_snr.astype(np.float32), envs) if state is None else state
+    shape = (slots, envs, mean_snr.shape[-1])
+    count = math.prod(shape)
+    scale = state
+    if scale is None:  # repeated for a whole slot: broadcasting over a short last axis is slow
+        scale = np.broadcast_to(-mean_snr.astype(np.float32), shape[1:]).flatten()
     words = rng.integers(2**64, size=(count + 1) // 2, dtype=np.uint64).view(np.uint32)[:count]
     snr = words.astype(np.float32).reshape(slots, -1)
     snr += 0.5

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import math
 import warnings
 from typing import Any
 
@@ -9,9 +10,12 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
 from marc_env.cell.actions import ActionSet
+from marc_env.cell.links import MAX_MEAN_SNR_DB
 from marc_env.envs.observation import action_space, observation_space
-from marc_env.errors import InputError, InputWarning, known_keywords, shown
+from marc_env.errors import InputError, InputWarning, known_keywords, real, shown
 from marc_env.scenario import KEYWORDS, Scenario
+from marc_env.scenario.keywords import as_list
+from marc_env.support import Array
 
 RESET_INFO = {
     "backlog": 0.0,
@@ -96,12 +100,25 @@ class ScenarioEnv:
         self._scenario, self.actions = scenario, scenario.actions
         return observation_space(scenario), action_space(scenario)
 
-    @staticmethod
-    def _check_options(options: dict[str, Any] | None) -> None:
-        for name in options or ():
+    def _placements_in(self, options: dict[str, Any] | None, episodes: int) -> Array | None:
+        """Check `reset`'s options. Gives the gains (episodes, links) that they ask for, if any."""
+        options, scenario = dict(options or {}), self.scenario
+        asked = options.pop("gains_db", None) if scenario.placements is not None else None
+        for name in options:
             if name in _FIXED:
                 raise _fixed(name)
             warnings.warn(f"reset has no option {name!r}: it is ignored", InputWarning, 3)
+        if asked is None:
+            return None
+        rows = as_list(asked)
+        if not (rows and np.ndim(rows[0])):
+            rows = [rows]
+        if len(rows) not in (1, episodes) or any(len(as_list(r)) != scenario.links for r in rows):
+            each = f", or {episodes} such rows" if episodes > 1 else ""
+            raise InputError(f"the option gains_db takes {scenario.links} gains in dB{each}")
+        highest = MAX_MEAN_SNR_DB - scenario.snr_db
+        gains = [[real("a gain in gains_db", x, -math.inf, highest) for x in row] for row in rows]
+        return np.broadcast_to(gains, (episodes, scenario.links))
 
     @property
     def spec(self) -> EnvSpec | None:

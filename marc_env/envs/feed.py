@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from marc_env.cell.layout import encode
+from marc_env.channels.placements import draw_placed
 from marc_env.envs.poisson import poisson
 from marc_env.rules.reception import shown, usable
 from marc_env.scenario import Scenario
@@ -27,6 +29,7 @@ class _Cohort:
     envs: NDArray[np.intp]  # the environments that started them
     episodes: NDArray[np.intp]  # which episode each of those plays
     state: Any = None
+    mean_snr: Array | None = None  # with placements: (size, links)
 
 
 class Feed:
@@ -37,15 +40,25 @@ class Feed:
         seen: the SNRs that the agent is told, which decide the mask.
         encoded: `seen` as it appears in observations.
         arrivals: the bits that arrive before each slot, (slots, envs, users with a queue).
+        gains_db: with placements, each environment's, (envs, links). They may be given, with a row
+            for each group of copies.
+        blank: with placements, observations that hold nothing but their mean SNRs, (envs, width).
     """
 
     snr: Array
     seen: Array
     encoded: NDArray[np.float32]
     arrivals: NDArray[np.float64]
+    gains_db: Any = None
+    blank: Any = None
 
     def __init__(
-        self, scenario: Scenario, rng: np.random.Generator, envs: int, copies: int = 1
+        self,
+        scenario: Scenario,
+        rng: np.random.Generator,
+        envs: int,
+        copies: int = 1,
+        gains_db: Array | None = None,
     ) -> None:
         self.slots = min(_BLOCK_SLOTS, max(1, _BLOCK_VALUES // (envs * scenario.links)))
         self._scenario = scenario
@@ -56,6 +69,11 @@ class Feed:
             self._packets = np.random.Generator(np.random.SFC64([*words, 1]))
         self._envs, self._copies = envs // copies, copies
         self.start_together()
+        if scenario.placements is not None:  # likewise
+            self._places = np.random.Generator(np.random.SFC64([*words, 2]))
+            self.gains_db = np.empty((envs, scenario.links))
+            self.blank = np.zeros((envs, scenario.layout.width), np.float32)
+            self._place(self._cohorts[0], gains_db)
         self.refill()
 
     def refill(self) -> None:
@@ -83,6 +101,8 @@ class Feed:
         number = max(self._cohorts) + 1
         self._cohorts[number] = _Cohort(len(groups), envs, episodes)
         self._cohort_of[envs] = number
+        if self._scenario.placements is not None:
+            self._place(self._cohorts[number])
         for finished in self._cohorts.keys() - set(self._cohort_of.tolist()):
             del self._cohorts[finished]
         if self.seen is self.snr:  # the new episodes may come with an estimate
@@ -96,11 +116,22 @@ class Feed:
         self._cohorts = {0: _Cohort(self._envs, envs, envs // self._copies, state)}
         self._cohort_of = np.zeros(len(envs), np.intp)
 
+    def _place(self, cohort: _Cohort, gains_db: Array | None = None) -> None:
+        scenario = self._scenario
+        if gains_db is None:
+            gains_db = scenario.draw_placements(self._places, cohort.size)
+        cohort.mean_snr = scenario.mean_snr_of(gains_db)
+        self.gains_db[cohort.envs] = gains_db[cohort.episodes]
+        self.blank[cohort.envs, scenario.layout.means] = encode(cohort.mean_snr)[cohort.episodes]
+
     def _draw(self, cohort: _Cohort, slots: int) -> tuple[Array, Array]:
         """The true and the seen SNRs of a cohort's next slots."""
-        snr, estimate, cohort.state = self._scenario.channel_model.draw(
-            self._rng, self._scenario.mean_snr, slots, cohort.size, cohort.state
-        )
+        model, rng = self._scenario.channel_model, self._rng
+        if cohort.mean_snr is None:
+            drawn = model.draw(rng, self._scenario.mean_snr, slots, cohort.size, cohort.state)
+        else:
+            drawn = draw_placed(model, rng, cohort.mean_snr, slots, cohort.state)
+        snr, estimate, cohort.state = drawn
         seen = snr if estimate is None else estimate
         if self._scenario.rates is not None:  # in float64, so that a packet has its exact size
             snr = usable(self._scenario, snr.astype(np.float64), estimate)
@@ -121,3 +152,22 @@ class Feed:
             return np.empty(shape)
         means = [rate / scenario.packet_size for rate in scenario.arrival_rate]
         return poisson(self._packets, means, shape) * scenario.packet_size
+
+
+class SideBySide(Feed):
+    """Several feeds of equal size as one. They must not be restarted."""
+
+    def __init__(self, feeds: list[Feed]) -> None:
+        self._feeds, self.slots = feeds, feeds[0].slots
+        if feeds[0].blank is not None:
+            self.blank = np.vstack([feed.blank for feed in feeds])
+        self._join()
+
+    def refill(self) -> None:
+        for feed in set(self._feeds):  # one may stand several times
+            feed.refill()
+        self._join()
+
+    def _join(self) -> None:
+        for name in ("snr", "seen", "encoded", "arrivals"):
+            setattr(self, name, np.hstack([getattr(feed, name) for feed in self._feeds]))

@@ -8,6 +8,7 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
+from marc_env.cell.layout import encode
 from marc_env.envs.base import RESET_INFO, ScenarioEnv, bad_action, reset_info
 from marc_env.envs.deadline_step import QueueState
 from marc_env.envs.feed import Feed
@@ -31,12 +32,13 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
     eligible wastes the slot; `action_masks()` marks those.
 
     Observation: float32 log2(1 + x) of each link's SNR, then of the bits that each queue holds.
-    `scenario.layout.read` names the parts.
+    With placements, that of each link's mean SNR follows. `scenario.layout.read` names the parts.
 
     Reward: the bits per symbol delivered to the base station in the slot.
 
     Episodes start with empty buffers and never terminate. `gym.make` truncates them after
-    1,000 slots, and a trace truncates them at the end of its window.
+    1,000 slots, and a trace truncates them at the end of its window. With placements, each draws
+    one, unless `reset` is given `options={"gains_db": row}`.
     """
 
     metadata = {"render_modes": ["rgb_array", "human"], "render_fps": 4}  # noqa: RUF012
@@ -53,6 +55,7 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
         scenario = self.scenario
         routes = [tuple(route) for route in scenario.layout.routes]  # plain tuples unpack faster
         self._rule = (routes, len(routes) == 1, scenario.every_user, scenario.buffer_limit)
+        self._held, self._means = scenario.layout.held, scenario.layout.means
         self._queues = QueueState(scenario, 1) if scenario.deadline else None
         self._last_slot = scenario.window or math.inf
         self._feed: Feed | None = None
@@ -61,19 +64,20 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[NDArray[np.float32], dict[str, Any]]:
-        self._check_options(options)
+        gains_db = self._placements_in(options, 1)
         super().reset(seed=seed)
-        self._feed = Feed(self.scenario, self.np_random, 1)
+        self._feed = Feed(self.scenario, self.np_random, 1, gains_db=gains_db)
         self._unpack(self._feed)
         self._slot = 0
         self._backlogs = [0.0] * self.scenario.relays
         self._delivered = 0.0
         self._played: tuple[Any, ...] | None = None
-        obs = np.zeros(self.scenario.layout.width, np.float32)
+        layout = self.scenario.layout
+        obs = self._blank(self._feed)[0].copy()
+        obs[: layout.links] = self._feed.encoded[0, 0]
         if self._queues is not None:
             self._queues.empty(self._feed.arrivals[0])
-            obs = self.scenario.layout.write(self._feed.seen[0, 0], self._queues.queues[0])
-        obs[: self.scenario.links] = self._feed.encoded[0, 0]
+            obs[layout.held] = encode(self._queues.queues[0].ravel())
         if self.render_mode == "human":
             self.render()
         return obs, reset_info(self.scenario)
@@ -99,6 +103,8 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
         if self._queues is not None:
             obs, info = self._queues.play_one(index, snr, self._upcoming[row])
             reward = info["direct"] + info["forwarded"]
+            if feed.blank is not None:
+                obs[self._means] = feed.blank[0, self._means]
         else:
             routes, one_relay, every_user, size = self._rule
             b, flow, eligible = receive(mode, senders, snr, routes[relay], every_user)
@@ -109,9 +115,9 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
             backlogs[relay], reward = backlog, direct + forwarded
             obs = self._upcoming[row].copy()
             if one_relay:
-                obs[-1] = math.log1p(backlog) / LN2
+                obs[self._held.start] = math.log1p(backlog) / LN2
             else:
-                obs[-len(backlogs) :] = [math.log1p(bits) / LN2 for bits in backlogs]
+                obs[self._held] = [math.log1p(bits) / LN2 for bits in backlogs]
                 backlog = sum(backlogs)
             info = {
                 "backlog": backlog,
@@ -144,7 +150,8 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
         played: Any = self._played or (feed.seen[0, 0], None, True, 0.0)
         held = np.array(self._backlogs)[:, None] if self._queues is None else self._queues.queues[0]
         snapshot = Snapshot(self._slot, held, self._delivered, *played)
-        frame = draw(self.scenario, snapshot)
+        cell = self.scenario if feed.gains_db is None else self.scenario.placed(feed.gains_db[0])
+        frame = draw(cell, snapshot)
         if self.render_mode == "rgb_array":
             return frame
         from marc_env.envs.window import Window
@@ -163,6 +170,11 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
             raise gym.error.ResetNeeded("call reset() first")
         return self._feed
 
+    def _blank(self, feed: Feed) -> NDArray[np.float32]:
+        if feed.blank is not None:
+            return feed.blank
+        return np.zeros((1, self.scenario.layout.width), np.float32)
+
     def _unpack(self, feed: Feed) -> None:
         """Lay a new block out for single steps, which are faster on Python floats."""
         self._row = 0
@@ -170,7 +182,7 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
         self._upcoming: Any
         if self._queues is None:
             self._snr = feed.snr[:, 0].tolist()
-            self._upcoming = np.zeros((feed.slots, self.scenario.layout.width), dtype=np.float32)
+            self._upcoming = self._blank(feed).repeat(feed.slots, axis=0)
             self._upcoming[:, : self.scenario.links] = feed.encoded[:, 0]
         else:
             self._snr = feed.snr[:, 0].astype(np.float64)

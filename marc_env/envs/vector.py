@@ -51,6 +51,9 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
     actions and pays 0 (`AutoresetMode.NEXT_STEP`). `max_episode_steps` of None or −1 sets no
     time limit. The instances are independent, unless `copies` is above 1: then each so many in a
     row meet the same channels and arrivals, so that their actions can be compared.
+
+    With placements, each instance has its own, and copies share one. `reset` takes the option
+    `gains_db`: one row for all, or one for each group of copies.
     """
 
     metadata = {"autoreset_mode": AutoresetMode.NEXT_STEP, "render_modes": []}  # noqa: RUF012
@@ -102,11 +105,11 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
     ) -> tuple[Array, dict[str, Any]]:
         if options and "reset_mask" in options:
             raise InputError("reset_mask is not supported: all episodes reset together")
-        self._check_options(options)
+        gains_db = self._placements_in(options, self.num_envs // self.copies)
         if seed is not None:
             seed = whole("seed", seed, 0, why=" (one seed serves all the environments)")
         super().reset(seed=seed)
-        self._feed = self._new_feed()
+        self._feed = self._new_feed(gains_db)
         self._row = self._slot = 0
         self._lag = np.zeros(self.num_envs, int)
         self._backlog = np.zeros((self.num_envs, self.scenario.relays))
@@ -189,9 +192,10 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
     def restart(self, which: NDArray[np.bool_]) -> Array:
         """Start new episodes in some environments, as `reset` would. Returns all observations.
 
-        Each gets a new channel, which copies that restart together share, and the whole time limit.
-        Episodes then end at different times, and the caller restarts those that do. Where slots are
-        independent, a channel that runs on is as good as new: it does, and so does the time limit.
+        Each gets a new channel and placement, which copies that restart together share, and the
+        whole time limit. Episodes then end at different times, and the caller restarts those that
+        do. Where slots are independent, a channel that runs on is as good as new: it does, and so
+        does the time limit.
         """
         feed, chosen = self._running(), np.zeros(self.num_envs, np.bool_)
         chosen[which] = True
@@ -211,8 +215,8 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
             self._queues.empty(feed.arrivals[self._row], which)
         return self._observe(feed)
 
-    def _new_feed(self) -> Feed:
-        return Feed(self.scenario, self.np_random, self.num_envs, self.copies)
+    def _new_feed(self, gains_db: Array | None) -> Feed:
+        return Feed(self.scenario, self.np_random, self.num_envs, self.copies, gains_db)
 
     def _running(self) -> Feed:
         if self._feed is None:
@@ -224,7 +228,10 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
         held = self._backlog
         if self._queues is not None:  # NumPy's logarithm is several times faster on float32
             held = self._queues.queues.reshape(self.num_envs, -1).astype(np.float32)
-        obs = np.empty((self.num_envs, links.shape[1] + held.shape[1]), dtype=np.float32)
+        if feed.blank is None:
+            obs = np.empty((self.num_envs, links.shape[1] + held.shape[1]), dtype=np.float32)
+        else:
+            obs = feed.blank.copy()
         _join(links, encode(held), obs)
         return obs
 
@@ -260,7 +267,7 @@ def _settle_all(actions: Array, table: Array, size: float, backlog: Array, bits:
 
 @kernel
 def _join(links: Array, held: Array, obs: Array) -> None:
-    """Concatenate. NumPy is slow at copying many short rows."""
+    """Write both to the start of each row. NumPy is slow at copying many short rows."""
     first = links.shape[1]
     if held.shape[1] == 1:  # rows this short are copied faster column by column
         for link in range(first):
@@ -273,5 +280,5 @@ def _join(links: Array, held: Array, obs: Array) -> None:
         for link in range(first):
             obs[n, link] = links[n, link]
         rest = obs[n, first:]  # an index that counts from 0 lets the loop vectorise
-        for entry in range(len(rest)):
+        for entry in range(held.shape[1]):
             rest[entry] = held[n, entry]

@@ -17,6 +17,7 @@ from marc_env.cell import links
 from marc_env.cell.actions import ActionSet, action_set, subset_sizes
 from marc_env.cell.layout import Layout
 from marc_env.channels import Channel, Fading, Replay
+from marc_env.channels.placements import HIGHEST_RANDOM_DB, central_gains, random_gains
 from marc_env.channels.protocol import Checked
 from marc_env.errors import InputError, InputWarning, LimitError, known_keywords, real, whole
 from marc_env.scenario.ids import PAPER_GAINS, SCENARIOS
@@ -26,14 +27,18 @@ from marc_env.scenario.keywords import (
     KEYWORDS,
     Keywords,
     as_list,
+    says_random,
     without_unused,
 )
+from marc_env.support import Array
 from marc_env.traces import digest, read_trace
+from marc_env.traces.gains import read_gains
 
 # With traffic, a slot and the hindsight bound look at every subset of an action's senders.
 MAX_QUEUED_SENDERS = 6
 MAX_RATES = 64
 
+_TABLES = ("trace", "placements")
 _FADING = ("rician_k", "correlation", "csi_accuracy")
 
 
@@ -44,7 +49,8 @@ class Scenario(Keywords):
     `marc_env.scenario.keywords` says what each keyword means.
 
     A `trace` may be an array or a file: it is kept as a read-only linear array, and `gains_db` then
-    holds its means. A `channel` may be an object.
+    holds its means. A `channel` may be an object. A table of `placements` is kept as a read-only
+    array in dB. Beside placements, `gains_db` is one of them, and stands for the others' shape.
     """
 
     def __init__(self, **keywords: Any) -> None:
@@ -55,21 +61,26 @@ class Scenario(Keywords):
     def _set(self, given: dict[str, Any], inherited: dict[str, Any]) -> None:
         """Take the keywords that were `given`, then the `inherited` attributes, then defaults."""
         known_keywords(given, KEYWORDS)
-        for name, value in (inherited | given | {"_given": tuple(given)}).items():
+        values = inherited | given | {"_given": tuple(given)}
+        users = DECLARED["users"].checked("users", values.pop("users", None))
+        for name, value in values.items():
             object.__setattr__(self, name, value)
-        self.__post_init__()
+        self._check(users)
 
     def was_given(self, keyword: str) -> bool:
         """Whether the call that made this scenario, which may be `replace`, named a keyword."""
         return keyword in getattr(self, "_given", ())
 
-    def __post_init__(self) -> None:
+    def _check(self, asked_users: int | None) -> None:
         put = functools.partial(object.__setattr__, self)
         for name, declared in DECLARED.items():
-            put(name, declared.checked(name, getattr(self, name)))
+            if name != "users":  # it is a property
+                put(name, declared.checked(name, getattr(self, name)))
         self._check_one_source()
 
-        if self.trace is None:
+        if self.placements is not None:
+            self._take_placements(asked_users)
+        elif self.trace is None:
             put("relays", self.relays or 1)
             put("gains_db", _gains(self.gains_db, self.snr_db, self.relays, self.rates))
         else:
@@ -82,6 +93,12 @@ class Scenario(Keywords):
             put("gains_db", tuple(means.tolist()))
 
         users = self.users
+        if asked_users not in (None, users):
+            source = "the table of placements" if self.placements is not None else "the scenario"
+            raise InputError(
+                f"users={asked_users}, but {source} has links for {users}: only "
+                "placements='random' takes another number"
+            )
         if self.k_relay is None:
             put("k_relay", min(2, users))
         put("k_relay", whole("k_relay", self.k_relay, 1, users, f" (1 ≤ K_R ≤ M, and M = {users})"))
@@ -96,6 +113,22 @@ class Scenario(Keywords):
         if self.traffic:
             put("arrival_rate", self.arrival_rate * (users // len(self.arrival_rate)))
         _ = self.channel_model  # a bad channel fails here, not at the first reset
+
+    def _take_placements(self, users: int | None) -> None:
+        put, highest = functools.partial(object.__setattr__, self), _highest_gain(self.snr_db)
+        if says_random(self.placements):
+            if highest < HIGHEST_RANDOM_DB:
+                most = links.MAX_MEAN_SNR_DB - HIGHEST_RANDOM_DB
+                raise LimitError(f"with random placements, snr_db is at most {most:g}")
+            put("placements", "random")
+            put("relays", self.relays or 1)
+            gains = central_gains(users or _users_of(self.gains_db, self.relays), self.relays)
+        else:
+            table, relays = read_gains(self.placements, self.relays, highest)
+            put("placements", table)
+            put("relays", relays)
+            gains = table[0].tolist()
+        put("gains_db", tuple(gains))
 
     def _checked_rates(self) -> tuple[float, ...]:
         rates = tuple(sorted(self.rates))
@@ -140,6 +173,8 @@ class Scenario(Keywords):
         sources = [name for name in ("trace", "channel") if getattr(self, name) is not None]
         if len(sources) == 2:
             raise InputError("trace and channel both replace the fading: give one of them")
+        if self.trace is not None and self.placements is not None:
+            raise InputError("a trace holds the SNRs themselves, so it takes no placements")
         if self.trace is None and self.trace_unit is not None:
             raise InputError(f"trace_unit={self.trace_unit!r} needs a trace")
         for name in _FADING:
@@ -154,7 +189,7 @@ class Scenario(Keywords):
     def layout(self) -> Layout:
         """The names and places of the links and of an observation's parts."""
         users = links.users_in(len(self.gains_db), self.relays) or 0
-        return Layout(users, self.relays, self.deadline, self.traffic)
+        return Layout(users, self.relays, self.deadline, self.traffic, self.placements is not None)
 
     @property
     def traffic(self) -> bool:
@@ -171,7 +206,7 @@ class Scenario(Keywords):
         """How many links there are."""
         return len(self.gains_db)
 
-    @property
+    @property  # type: ignore[misc]
     def users(self) -> int:
         """M."""
         return self.layout.users
@@ -199,6 +234,8 @@ class Scenario(Keywords):
     @property
     def independent(self) -> bool:
         """Whether slots are known to be independent and identically distributed."""
+        if self.placements is not None:  # an episode's slots share its placement
+            return False
         if isinstance(self.channel_model, Checked):
             return self.channel_model.independent
         return self.trace is None and not any(self.correlation)
@@ -219,9 +256,43 @@ class Scenario(Keywords):
     @functools.cached_property
     def mean_snr(self) -> NDArray[np.float64]:
         """Γ·Ω per link, linear."""
-        means = links.from_db(np.add(self.gains_db, self.snr_db))
+        if self.placements is not None:
+            raise InputError(
+                "with placements, each episode has its own mean SNRs: read them from an "
+                "observation, or take one placement with scenario.placed(gains_db)"
+            )
+        means = self.mean_snr_of(self.gains_db)
         means.flags.writeable = False
         return means
+
+    def mean_snr_of(self, gains_db: Any) -> NDArray[np.float64]:
+        """`mean_snr`, for any placements."""
+        return links.from_db(np.add(gains_db, self.snr_db))
+
+    @property
+    def placement_table(self) -> NDArray[np.float64] | None:
+        """`placements`, if they are a table."""
+        return None if isinstance(self.placements, str) else self.placements
+
+    @property
+    def table(self) -> tuple[str, Array] | None:
+        """The keyword that holds a table of the user's, and that table, if there is one."""
+        if self.trace is not None:
+            return "trace", self.trace
+        return None if self.placement_table is None else ("placements", self.placement_table)
+
+    def draw_placements(self, rng: np.random.Generator, count: int) -> Array:
+        """The gains in dB of so many episodes, (count, links)."""
+        if (table := self.placement_table) is not None:
+            return table[rng.integers(len(table), size=count)]
+        return random_gains(rng, count, self.users, self.relays)
+
+    def placed(self, gains_db: Any = None) -> "Scenario":
+        """The scenario with one fixed placement. By default that is its own `gains_db`."""
+        if gains_db is None and self.placements is None:
+            return self
+        gains = self.gains_db if gains_db is None else gains_db
+        return self.replace(placements=None, gains_db=gains)
 
     @functools.cached_property
     def actions(self) -> ActionSet:
@@ -234,13 +305,18 @@ class Scenario(Keywords):
         if self.window is not None:
             return Replay(self.trace, self.window)
         if self.channel is not None:
-            return Checked(self.channel, self.mean_snr)
+            return Checked(self.channel, self.mean_snr_of(self.gains_db))
         shape = (self.users, self.relays)
         return Fading(*(links.per_link(getattr(self, name), *shape) for name in _FADING))
 
     def keywords(self) -> dict[str, Any]:
         """The keywords that make this scenario again."""
-        return {name: getattr(self, name) for name in KEYWORDS}
+        keywords = {name: getattr(self, name) for name in KEYWORDS}
+        return keywords if isinstance(self.placements, str) else keywords | {"users": None}
+
+    def digested(self) -> dict[str, Any]:
+        """`keywords`, with a fingerprint in place of a trace or a table of placements."""
+        return self.keywords() | {"trace": self.trace_digest, "placements": self._placements_key}
 
     def rules(self) -> dict[str, Any]:
         """The keywords that decide what an action does on a given channel, with given queues.
@@ -262,9 +338,16 @@ class Scenario(Keywords):
         if changes.get("trace_unit") is not None and "trace" not in changes:
             raise InputError("trace_unit needs a trace given with it: a scenario's own is linear")
         inherited = self.keywords()
-        if "relays" in changes and not changes.keys() & {"gains_db", "trace"}:
+        placed = changes.get("placements", self.placements) is not None
+        new_links = "gains_db" in changes or changes.get("trace") is not None
+        if self.placements is not None and not (placed or new_links):
+            raise InputError("without its placements, the scenario needs gains_db or a trace")
+        if "placements" in changes:
+            keeps_users = says_random(changes["placements"]) and not new_links
+            inherited["users"] = self.users if keeps_users else None
+        if "relays" in changes and not (placed or changes.keys() & {"gains_db", "trace"}):
             _require_relays(changes["relays"], self.relays, "the scenario's")
-        elif isinstance(changes.get("trace"), str | os.PathLike) and self.relays == 1:
+        elif self.relays == 1 and any(_is_file(changes.get(key)) for key in _TABLES):
             inherited["relays"] = None  # its header may say
         if self.k_relay == 2:
             inherited["k_relay"] = None  # the default, which also fits a single user
@@ -277,6 +360,8 @@ class Scenario(Keywords):
         changed._set(changes, inherited)
         if changed.trace is not None:
             warn_if_idle(changes)
+        elif placed and "gains_db" in changes:
+            warn_of_idle_gains()
         return changed
 
     def pinned(self) -> "Scenario":
@@ -289,7 +374,7 @@ class Scenario(Keywords):
         if not isinstance(model, Checked) or model.pin is not None:
             return self
         pinned = copy.copy(self)
-        object.__setattr__(pinned, "channel_model", model.pinned(self.mean_snr))
+        object.__setattr__(pinned, "channel_model", model.pinned(self.mean_snr_of(self.gains_db)))
         return pinned
 
     @functools.cached_property
@@ -298,9 +383,12 @@ class Scenario(Keywords):
         return None if self.trace is None else digest(self.trace)
 
     @functools.cached_property
+    def _placements_key(self) -> str | None:
+        return self.placements if self.placement_table is None else digest(self.placements)
+
+    @functools.cached_property
     def _key(self) -> tuple[Any, ...]:
-        key = self.keywords()
-        key["trace"] = self.trace_digest
+        key = self.digested()
         if isinstance(model := self.channel_model, Checked):
             # An object is compared by identity, as it may change.
             key["channel"] = model.pin or (self.channel if isinstance(self.channel, str) else model)
@@ -315,7 +403,7 @@ class Scenario(Keywords):
     def __getstate__(self) -> dict[str, Any]:
         """Without what is worked out on demand, so that use does not change it."""
         kept = (*KEYWORDS, "_given", "channel_model")
-        return {name: getattr(self, name) for name in kept if hasattr(self, name)}
+        return {name: getattr(self, name) for name in kept if name in vars(self)}
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Scenario":
         return self
@@ -331,6 +419,31 @@ def warn_if_idle(given: Container[str]) -> None:
                 InputWarning,
                 stacklevel=3,
             )
+
+
+def warn_of_idle_gains() -> None:
+    """For `gains_db` that was given beside placements."""
+    message = "gains_db does nothing with placements, which draw each episode's gains"
+    warnings.warn(message, InputWarning, stacklevel=3)
+
+
+def _is_file(value: Any) -> bool:
+    return isinstance(value, str | os.PathLike)
+
+
+def _users_of(gains_db: Any, relays: int) -> int:
+    """How many users some gains are for. An id's say so whatever the `relays` are now."""
+    gains = as_list(gains_db)
+    for keywords in SCENARIOS.values():
+        if gains == list(keywords.get("gains_db", PAPER_GAINS)):
+            relays = keywords.get("relays", 1)
+    if not (users := links.users_in(len(gains), relays)):
+        raise InputError(f"gains_db has {len(gains)} values, which fit no cell: give users")
+    return users
+
+
+def _highest_gain(snr_db: float) -> float:
+    return links.MAX_MEAN_SNR_DB - snr_db
 
 
 def _require_relays(relays: Any, fitting: int, whose: str) -> None:
@@ -351,6 +464,6 @@ def _gains(value: Any, snr_db: float, relays: int, rates: Any) -> tuple[float, .
             continue
         if gains == list(keywords.get("gains_db", PAPER_GAINS)):
             _require_relays(relays, keywords.get("relays", 1), f"{env_id}'s")
-    highest = links.MAX_MEAN_SNR_DB - snr_db
+    highest = _highest_gain(snr_db)
     why = f" (with snr_db={snr_db:g}, a mean SNR of at most {links.MAX_MEAN_SNR_DB:g} dB)"
     return tuple(real(f"gains_db[{i}]", x, -math.inf, highest, why) for i, x in enumerate(gains))

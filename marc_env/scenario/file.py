@@ -7,7 +7,7 @@ from typing import Any
 
 from marc_env.errors import InputError, choice, shown
 from marc_env.scenario.checked import Scenario
-from marc_env.scenario.keywords import DECLARED, KEYWORDS
+from marc_env.scenario.keywords import DECLARED, KEYWORDS, says_random
 from marc_env.scenario.registration import DEFAULT_ID, make_scenario
 from marc_env.support.text import as_path, decode, plain, read_bytes
 
@@ -21,7 +21,7 @@ def load_scenario(path: str | os.PathLike[str], **changes: Any) -> Scenario:
     """The scenario in a TOML file, with some keywords changed.
 
     The keys are `Scenario`'s keywords, `env` for a registered id to start from, and
-    `format_version`. A `trace` path is relative to the file. `inf` stands for None.
+    `format_version`. The path of a table is relative to the file. `inf` stands for None.
     """
     file = as_path(path)
     text = decode(read_bytes(file, "scenario", _MAX_BYTES), str(file))
@@ -50,8 +50,10 @@ def load_scenario(path: str | os.PathLike[str], **changes: Any) -> Scenario:
             value = keywords.get(key)
             if isinstance(value, str | float) and str(value).lower() in declared.words_for_none:
                 keywords[key] = None
-        if isinstance(keywords.get("trace"), str):
-            keywords["trace"] = file.parent / as_path(keywords["trace"])
+        for key in ("trace", "placements"):
+            name = keywords.get(key)
+            if isinstance(name, str) and not (key == "placements" and says_random(name)):
+                keywords[key] = file.parent / as_path(name)
         if "trace" in changes:
             keywords.pop("trace_unit", None)  # it speaks of the file's own trace
         return make_scenario(keywords.pop("env", DEFAULT_ID), **keywords | changes)

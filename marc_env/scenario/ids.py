@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+from marc_env.channels.placements import central_gains
+
 PAPER_GAINS = (-11.0, -9.0, -8.0, -12.0, -13.0, -15.0, -10.0)
 
 _STRONG_RELAY = {"gains_db": [-10, -9, -8, -16, -13, -15, 0]}
@@ -20,6 +22,7 @@ _SIX_USERS = [
     *(-12, -5, 2),
 ]
 _PACKETS = {"subsets": "up_to", "packet_size": 2}
+_PLACED = {"placements": "random", "buffer_size": 5}
 _FIXED_RATE = {"relays": 3, "k_relay": 1, "k_base": 1, "rates": [2]}
 
 SCENARIOS: dict[str, dict[str, Any]] = {
@@ -58,5 +61,8 @@ SCENARIOS: dict[str, dict[str, Any]] = {
         "gains_db": [*(0, -5, -9), -math.inf, *(-9, -5, 0)],
         "deadline": 6,
     },
+    # Beside placements, gains only say how many users there are.
+    "marc/RandomCell-v0": {**_PLACED, "gains_db": central_gains(3, 1)},
+    "marc/RandomNetwork-v0": {**_PLACED, "relays": 3, "gains_db": central_gains(4, 3)},
 }
 DEFAULT_ID = "marc/Paper-v0"

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from marc_env.cell.links import MAX_RELAYS
+from marc_env.cell.links import MAX_RELAYS, MAX_USERS
 from marc_env.errors import InputError, choice, real, shown, whole
 from marc_env.scenario.ids import PAPER_GAINS
 
@@ -189,6 +189,20 @@ class Keywords:
         optional=True,
         rule=True,
     )
+    placements: Any = keyword(
+        None,
+        "random|FILE",
+        "Mean gains that are drawn anew for each episode: at random, or from a table in dB with a "
+        "row for each placement.",
+        optional=True,
+    )
+    users: Any = keyword(
+        None,
+        "INTEGER",
+        "How many users are placed at random. Default: as many as the id has.",
+        span=(1, MAX_USERS),
+        optional=True,
+    )
 
 
 DECLARED: dict[str, Keyword] = {f.name: f.metadata["keyword"] for f in dataclasses.fields(Keywords)}
@@ -206,4 +220,16 @@ UNUSED = {
 
 def without_unused(keywords: dict[str, Any]) -> dict[str, Any]:
     """Keywords as files record them: a scenario of the paper's model names only the paper's."""
-    return {name: x for name, x in keywords.items() if name not in UNUSED or x != UNUSED[name]}
+    return {name: x for name, x in keywords.items() if not is_unused(name, x)}
+
+
+def is_unused(name: str, value: Any) -> bool:
+    """Whether a keyword beyond the paper's model has the value that leaves it out."""
+    if name not in UNUSED:
+        return False
+    return value is None if UNUSED[name] is None else value == UNUSED[name]
+
+
+def says_random(placements: Any) -> bool:
+    """Whether a value of `placements` asks for random ones, and is no table or file."""
+    return isinstance(placements, str) and placements.strip().lower() == "random"

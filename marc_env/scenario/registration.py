@@ -5,7 +5,7 @@ from typing import Any
 import gymnasium as gym
 
 from marc_env.errors import choice
-from marc_env.scenario.checked import EPISODE_SLOTS, Scenario, warn_if_idle
+from marc_env.scenario.checked import EPISODE_SLOTS, Scenario, warn_if_idle, warn_of_idle_gains
 from marc_env.scenario.ids import DEFAULT_ID, SCENARIOS
 
 
@@ -21,7 +21,10 @@ def make_scenario(env_id: str = DEFAULT_ID, **changes: Any) -> Scenario:
     """The scenario of a registered id, with some keywords changed."""
     if changes.get("trace") is not None:
         warn_if_idle(changes.keys() - {"snr_db"})  # `Scenario` warns of that one
-    return Scenario(**SCENARIOS[full_id(env_id)] | changes)
+    scenario = Scenario(**SCENARIOS[full_id(env_id)] | changes)
+    if scenario.placements is not None and "gains_db" in changes:
+        warn_of_idle_gains()
+    return scenario
 
 
 def register() -> None:

@@ -79,7 +79,7 @@ def cached(*types: type, in_memory: int = 256) -> Callable[[F], F]:
 def _entry(function: Callable[..., Any], scenario: Scenario, arguments: Any) -> Path | None:
     with contextlib.suppress(OSError, RuntimeError, KeyError):  # no home folder, or no source
         if scenario.channel is None and (home := folder()) is not None:
-            keywords = scenario.keywords() | {"trace": scenario.trace_digest}
+            keywords = scenario.digested()
             packages = dict.fromkeys(["marc_env", function.__module__.partition(".")[0]])
             code = [package_digest(name) for name in packages]
             if None in code:

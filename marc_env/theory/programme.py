@@ -81,7 +81,7 @@ def obstacle(scenario: Scenario, horizon: int | None) -> str | None:
 
 def require_covered(scenario: Scenario, horizon: int | None, solver: str, instead: str) -> None:
     """Refuse a scenario that has an `obstacle`, and say what to do `instead`."""
-    coverage.require(scenario, KEYWORDS, solver, instead)  # it must be a scenario at all
+    coverage.require(scenario, set(KEYWORDS) - {"placements"}, solver, instead)
     if found := obstacle(scenario, horizon):
         raise InputError(f"{solver} does not cover a scenario with {found}: {instead}")
 

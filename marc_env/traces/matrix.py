@@ -46,9 +46,11 @@ def as_matrix(source: Any, name: str) -> Array:
     except ValueError as error:
         raise InputError(f"{name} has rows of different lengths") from error
     if values.dtype.kind not in "fiu":
-        raise InputError(f"{name} holds {values.dtype} values: give real SNRs, such as Γ·|h|²")
+        raise InputError(
+            f"{name} holds {values.dtype} values: give real SNRs, such as Γ·|h|², or gains"
+        )
     if values.ndim != 2 or not values.size:
-        raise InputError(f"{name} has the shape {values.shape}: give a matrix of slots × links")
+        raise InputError(f"{name} has the shape {values.shape}: give a matrix of rows × links")
     check_size(values.size, name)
     return values
 
@@ -66,7 +68,7 @@ def links_by_position(
     if links.users_in(rows, relays) and columns > max(rows, widest_short if users else 0):
         raise InputError(
             f"{name} has {rows} rows and {columns} columns, so it looks transposed: "
-            "give one row per slot and one column per link"
+            "give one column per link, and a row per slot or placement"
         )
     if not users:
         wanted = links.describe_links(relays)

@@ -32,7 +32,8 @@ def test_gymnasium_checker(env_id):
     env = gym.make(env_id).unwrapped
     check_env(env)
     places = env.relays + env.scenario.users * (env.arrival_rate is not None)
-    assert env.observation_space.shape == (env.scenario.links + places * (env.deadline or 1),)
+    links = env.scenario.links * (1 if env.placements is None else 2)
+    assert env.observation_space.shape == (links + places * (env.deadline or 1),)
 
 
 @every_id

@@ -45,7 +45,7 @@ NAN = float("nan")
         ({"trace": np.ones((7, 467))}, "transposed"),
         ({"trace": np.ones((7, 468))}, "transposed"),
         ({"trace": np.ones((9, 6))}, "6 columns"),
-        ({"trace": np.ones(7)}, "slots × links"),
+        ({"trace": np.ones(7)}, "rows × links"),
         ({"trace": np.ones((9, 7), complex)}, "complex"),
         ({"trace": [[1, 1, 1, 1, 1], [1, 1, -2, 1, 1]]}, "row 2, column U1B: -2 is negative"),
         ({"channel": 3}, "channel=3"),

@@ -94,10 +94,11 @@ def test_what_the_bracket_does_not_cover_is_refused(changes):
             solver(SLOW.replace(**changes), 10)
 
 
+FIXED = [env_id for env_id, keywords in SCENARIOS.items() if "placements" not in keywords]
 TIGHTEST = ["optimum"] * 4 + ["dual", "penalised"] + ["hindsight"] * 4 + ["optimum"] * 2
 
 
-@pytest.mark.parametrize(("env_id", "kind"), list(zip(SCENARIOS, TIGHTEST, strict=True)))
+@pytest.mark.parametrize(("env_id", "kind"), list(zip(FIXED, TIGHTEST, strict=True)))
 def test_every_id_has_its_share_of_the_tightest_bound(env_id, kind, monkeypatch):
     monkeypatch.setattr("marc_env.theory.programme._SAMPLES", 512)  # a rough planner will do
     cell = make_scenario(env_id)

@@ -1,0 +1,136 @@
+"""Scores on placements that no training has met, each against its own bound."""
+
+import json
+
+import numpy as np
+import pytest
+from scipy.special import exp1
+from small_runs import tiny
+
+import agents
+from agents import LambdaPolicy, MyopicPolicy, OptimalPolicy, Protocol
+from agents.sb3.places import mean_capacity
+from agents.scoring.placements import placements_for
+from agents.scoring.playing import evaluation_channels
+from agents.scoring.statistics import share_interval
+from marc_env import InputError, MarcVectorEnv, hindsight_bound, make_scenario, place_users
+from marc_env.envs.feed import Feed
+
+# With one rate, a placement's optimum takes milliseconds.
+PACKETS = make_scenario("RandomCell-v0", users=1, k_base=1, rates=[0.5], buffer_size=1)
+SHORT = Protocol(40, 12)
+
+
+def test_each_placement_is_scored_as_its_fixed_scenario_is():
+    card = agents.score("myopic", PACKETS, episodes=60, slots=30, seed=2)
+    scored, own = card["placements"], []
+    assert len(scored["gains_db"]) == 20 and card["bound"]["kind"] == "optimum"
+    for gains, seed in zip(scored["gains_db"], scored["seeds"], strict=True):
+        cell = PACKETS.placed(gains)
+        players = MyopicPolicy(cell), OptimalPolicy(cell, 30), LambdaPolicy(cell)
+        own.append([agents.evaluate(each, cell, 3, 30, seed).throughput for each in players])
+    myopic, optimal, expert = np.array(own).T
+    assert card["throughput"]["lambda"] == pytest.approx(expert.mean())
+    assert card["share_of_bound"]["myopic"] == pytest.approx(myopic.sum() / optimal.sum())
+    assert card["share_of_bound_interval"]["myopic"] == pytest.approx(
+        share_interval(myopic[None], optimal)
+    )
+    reached = optimal > 0
+    assert card["worst_share"]["myopic"] == pytest.approx(
+        (myopic[reached] / optimal[reached]).min()
+    )
+    assert "Worst" in repr(card) and "20 placements" in repr(card)
+
+
+def test_a_network_s_placements_each_get_their_own_hindsight_bound():
+    rows = place_users(2, 1, 2).round(2)
+    cell = make_scenario(placements=rows, relays=2, k_base=1, deadline=3)
+    card = agents.score("edf", cell, episodes=4, slots=8)
+    channels = evaluation_channels(cell, 4, 8, 0)
+    each = [hindsight_bound(cell.placed(rows[n // 2]), snr) for n, snr in enumerate(channels)]
+    assert card["bound"]["kind"] == "hindsight"
+    assert card["placements"]["bound"] == pytest.approx(np.reshape(each, (2, 2)).mean(axis=1))
+    assert card["throughput"]["tuned"] <= card["bound"]["value"] and "rough" in repr(card)
+
+
+def test_the_interval_covers_over_fresh_placements():
+    """The population is 1,000 placements that were really played, and samples are drawn from it."""
+    cell = make_scenario("RandomCell-v0")
+    direct, myopic = (
+        np.reshape(agents.evaluate(name, cell, 10_000, 30).episode_throughput, (1000, 10)).mean(1)
+        for name in ("direct", "myopic")
+    )
+    truth, rng, covered = direct.sum() / myopic.sum(), np.random.default_rng(0), []
+    for _ in range(3000):
+        sample = rng.integers(1000, size=len(placements_for(cell, 200, 0)))
+        low, high = share_interval(direct[None, sample], myopic[sample])
+        covered.append(low <= truth <= high)
+    assert 0.93 <= np.mean(covered) <= 0.98
+
+
+@pytest.fixture
+def met(monkeypatch):
+    """The placements that environments with copies, which only training has, have drawn."""
+    rows, place = [], Feed._place
+
+    def record(feed, cohort, gains_db=None):
+        place(feed, cohort, gains_db)
+        if feed._copies > 1:
+            rows.extend(feed.gains_db[cohort.envs][:: feed._copies].tolist())
+
+    monkeypatch.setattr(Feed, "_place", record)
+    return rows
+
+
+@pytest.mark.parametrize("table", [None, place_users(30, 1)])
+def test_no_scored_placement_is_trained_on(table, met, tmp_path):
+    cell = PACKETS if table is None else PACKETS.replace(placements=table)
+    card = agents.train(cell, tmp_path, tiny(), SHORT)
+    scored = np.array(card["placements"]["gains_db"])
+    assert len(met) >= 4096 / 8 / 12  # a new one in every episode
+    assert np.abs(np.array(met)[:, None] - scored).max(axis=2).min() > 0.01
+    if table is None:
+        assert len(np.unique(met, axis=0)) == len(met)
+    else:
+        assert scored == pytest.approx(table[10:], abs=1e-4)
+    again = agents.load(tmp_path)
+    assert SHORT.play(again, again.scenario).throughput == card["throughput"]["learned"]
+
+
+def test_too_few_rows_to_hold_out(tmp_path):
+    with pytest.raises(InputError, match=r"too few rows \(20\)"):
+        agents.train(PACKETS.replace(placements=place_users(20, 1)), tmp_path / "run")
+    assert not (tmp_path / "run").exists()
+
+
+@pytest.mark.parametrize("algo", ["scorer", "ppo"])
+def test_a_run_plays_a_fixed_scenario_as_it_plays_that_placement(algo, tmp_path):
+    agents.train(PACKETS, tmp_path / "placed", tiny(algo), SHORT)
+    fixed = PACKETS.placed([-8, -15, -9])
+    one_row = fixed.replace(placements=[fixed.gains_db])
+    scores = [agents.evaluate(tmp_path / "placed", each, 5, 40) for each in (fixed, one_row)]
+    assert scores[0].episode_throughput == scores[1].episode_throughput
+    agents.train(fixed, tmp_path / "fixed", tiny(algo), SHORT)
+    assert agents.evaluate(tmp_path / "fixed", PACKETS, 20, 40).throughput > 0
+    if algo == "scorer":
+        larger = make_scenario("RandomNetwork-v0", k_relay=1, k_base=1, rates=[0.5])
+        assert agents.evaluate(tmp_path / "placed", larger, 20, 10).throughput > 0
+
+
+def test_the_scorer_s_usual_rates_are_the_mean_capacities():
+    env = MarcVectorEnv(20_000, placements=[[-25, -10, 15]], k_base=1)
+    obs, _ = env.reset(seed=0)
+    assert mean_capacity(obs[0, -3:]) == pytest.approx(obs[:, :3].mean(axis=0), rel=0.03)
+    assert mean_capacity(np.array([0, 1.0])) == pytest.approx([0, np.e * exp1(1) / np.log(2)])
+
+
+def test_a_sweep_over_users_and_its_report(marc, tmp_path):
+    small = ("--rates", 0.5, "--k-relay", 1, "--k-base", 1, "--buffer-size", 1, "--slots", 10)
+    status, out, _ = marc("sweep", "--vary", "users=1:3:2", *small, "--jobs", 1, "--out", "out")
+    assert status == 0 and "throughput-vs-users.png" in out
+    rows = json.loads((tmp_path / "out/results.json").read_text())["rows"]
+    one, three = (row["throughput"] for row in rows if row["agent"] == "optimal")
+    assert one < three
+    assert (tmp_path / "out/report.html").read_text().count("shares on each placement") == 2
+    status, _, error = marc("solve", "--env", "RandomCell-v0")
+    assert status and "--gains-db" in error
