@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,6 +29,8 @@ from marc_env.support.jit import kernel, shared
 _SLOTS_UNCOMPILED, _VALUES_UNCOMPILED = 40, 2000
 # Instances that go through the rule together. With a power of two, rows would share cache lines.
 _BLOCK = 48
+# An unsigned index spares Numba the test for one that counts from the end.
+_index: Any = np.uint64
 
 
 class Rule(NamedTuple):
@@ -43,6 +46,15 @@ class Rule(NamedTuple):
         return cls(scenario.users, scenario.relays, scenario.every_user, scenario.buffer_limit)
 
 
+class _Instance(NamedTuple):
+    """One instance's part of `QueueState`, and its info's arrays, which start a slot at 0."""
+
+    queues: Array
+    owners: Array
+    by_age: Array
+    by_user: Array
+
+
 class _Info(NamedTuple):
     """A slot's info by its keys, with the instances on the first axis."""
 
@@ -55,6 +67,10 @@ class _Info(NamedTuple):
     dropped: Array
     delivered_by_age: Array
     delivered_by_user: Array
+
+
+# `tuple(_Info(**info))`, in less time.
+_in_order = operator.itemgetter(*_Info._fields)
 
 
 def values_held(scenario: Scenario) -> int:
@@ -116,24 +132,26 @@ class QueueState:
     def play_all(self, actions: Array, snr: Array, arrivals: Array) -> dict[str, Array]:
         """Play a valid action in each, let the next slot's bits arrive, and give the info."""
         envs = len(actions)
-        info = _Info(
-            backlog=np.empty(envs),
-            direct=np.empty(envs),
-            stored=np.empty(envs),
-            forwarded=np.empty(envs),
-            mode=np.empty(envs, int),
-            eligible=np.empty(envs, np.bool_),
-            dropped=np.empty(envs),
-            delivered_by_age=np.zeros((envs, self._depth)),
-            delivered_by_user=np.zeros((envs, self._users)),
-        )
-        order = self._kinds.take(actions).argsort(kind="stable")
+        info = {
+            "backlog": np.empty(envs),
+            "direct": np.empty(envs),
+            "stored": np.empty(envs),
+            "forwarded": np.empty(envs),
+            "mode": np.empty(envs, int),
+            "eligible": np.empty(envs, np.bool_),
+            "dropped": np.empty(envs),
+            "delivered_by_age": np.zeros((envs, self._depth)),
+            "delivered_by_user": np.zeros((envs, self._users)),
+        }
+        if envs > _BLOCK:
+            order = self._kinds.take(actions).argsort(kind="stable")
+        else:
+            order = np.arange(envs)
         slot, state = (actions, snr, arrivals), (self.queues, self.owners, self._memory)
-        _play_all(order, self._actions.table, slot, self._rule, state, info)
-        by_key = info._asdict()
+        _play_all(order, self._actions.table, slot, self._rule, state, _in_order(info))
         if not self._users:
-            del by_key["delivered_by_user"]
-        return by_key
+            del info["delivered_by_user"]
+        return info
 
     @functools.cached_property
     def _kinds(self) -> Array:
@@ -147,10 +165,10 @@ class QueueState:
 
 
 @shared
-def _work_for(action: Array, memory: Any) -> Work:
-    """The working space for actions that have at most as many senders as this one."""
+def _work_for(senders: int, memory: Any) -> Work:
+    """The working space for actions with up to so many senders. Those without queues need none."""
     by_entry, rows = memory
-    return work_in(by_entry, rows, min(len(unpack(action)[2]), len(by_entry) // 3))
+    return work_in(by_entry, rows, min(senders, len(by_entry) // 3))
 
 
 @shared
@@ -162,24 +180,28 @@ def _load(
     Returns the bits that users without queues send directly and store, and the eligibility.
     """
     mode, relay, senders = unpack(action)
-    path, buffer = route(rule.users, rule.relays, relay), queues[len(queues) - rule.relays + relay]
+    path = route(rule.users, rule.relays, relay)
+    buffer = queues[_index(len(queues) - rule.relays + relay)]
     b, flow, eligible = receive(mode, senders, snr, path, rule.every_user)
-    backlog = 0.0
-    for k in range(len(buffer)):
-        work.buffer[k, n] = buffer[k]
-        backlog += buffer[k]
-    work.backhaul[n] = math.log2(1.0 + flow) if mode == FORWARD else 0.0
+    work.backhaul[n] = backlog = 0.0
     stores = eligible and mode == STORE
+    if mode == FORWARD:
+        work.backhaul[n] = math.log2(1.0 + flow)
+        for k in range(len(buffer)):
+            work.buffer[k, n] = buffer[k]
+    elif mode == STORE:
+        for k in range(len(buffer)):
+            backlog += buffer[k]
     if len(queues) == rule.relays:
         stored = settle(backlog, math.log2(1.0 + flow), rule.buffer_limit)[1] if stores else 0.0
         return math.log2(1.0 + b), stored, eligible
     for i in range(len(work.waiting)):  # a sender that the action lacks has no bits and no links
         present = eligible and i < len(senders)
         user = senders[i] if present else 0
-        work.to_base[i, n] = snr[path.to_base + user] * present
-        work.to_relay[i, n] = snr[path.to_relay + user] * present
+        work.to_base[i, n] = snr[_index(path.to_base + user)] * present
+        work.to_relay[i, n] = snr[_index(path.to_relay + user)] * present
         for k in range(len(buffer)):
-            work.waiting[i, k, n] = queues[user, k] * present
+            work.waiting[i, k, n] = queues[_index(user), k] * present
     work.room[n] = max(rule.buffer_limit - backlog, 0.0) if stores else 0.0
     return 0.0, 0.0, eligible
 
@@ -194,7 +216,7 @@ def _move(work: Work) -> None:
 
 @shared
 def _apply(
-    action: Array, direct: float, stored: float, work: Work, n: int, one: Any
+    action: Array, direct: float, stored: float, work: Work, n: int, one: _Instance
 ) -> tuple[float, float, float]:
     """Move an instance's bits as slot n of `work` says.
 
@@ -203,10 +225,10 @@ def _apply(
     queues, owners, by_age, by_user = one
     mode, relay, senders = unpack(action)
     users, last, forwarded = len(by_user), queues.shape[1] - 1, 0.0
-    buffer, whose = queues[users + relay], owners[relay * users : (relay + 1) * users]
+    buffer, whose = queues[_index(users + relay)], owners[relay * users : (relay + 1) * users]
     if mode == FORWARD:
         for k in range(last + 1):
-            bits = by_age[last - k] = work.forwarded[k, n]
+            bits = by_age[_index(last - k)] = work.forwarded[k, n]
             if bits > 0.0:  # among equally urgent bits, the relay forwards in proportion
                 share = bits / buffer[k]
                 for user in range(users):
@@ -219,15 +241,15 @@ def _apply(
         buffer[last] += stored
         return direct, stored, forwarded
     for i in range(len(senders)):
-        user, own = senders[i], 0.0
+        user, own = _index(senders[i]), 0.0
         for k in range(last + 1):
             bits = work.direct[i, k, n]
             queues[user, k] -= bits
-            by_age[last - k] += bits
+            by_age[_index(last - k)] += bits
             own += bits
         by_user[user] += own
         direct += own
-        if mode == STORE:
+        if mode == STORE and work.room[n] > 0:
             for k in range(last + 1):
                 bits = work.stored[i, k, n]
                 queues[user, k] -= bits
@@ -247,7 +269,7 @@ def _next_slot(queues: Array, owners: Array, arrivals: Array) -> tuple[float, fl
         queues[user, last] = arrivals[user]
     for place in range(users, len(queues)):
         for k in range(last):
-            backlog += queues[place, k]
+            backlog += queues[_index(place), k]
     return float(backlog), float(dropped)
 
 
@@ -257,13 +279,12 @@ def _play_one(
 ) -> tuple[float, float, float, float, int, bool, float]:
     queues, owners, memory = state
     links, depth, held = len(snr), queues.shape[2], queues[0]
-    work = _work_for(action, memory)
+    work = _work_for(len(unpack(action)[2]), memory)
     direct, stored, eligible = _load(action, snr, Rule(*rule), held, work, 0)
     _move(work)
     delivered[:] = 0.0
-    direct, stored, forwarded = _apply(
-        action, direct, stored, work, 0, (held, owners[0], delivered[:depth], delivered[depth:])
-    )
+    one = _Instance(held, owners[0], by_age=delivered[:depth], by_user=delivered[depth:])
+    direct, stored, forwarded = _apply(action, direct, stored, work, 0, one)
     backlog, dropped = _next_slot(held, owners[0], upcoming[links:])
     for link in range(links):
         obs[link] = upcoming[link]
@@ -283,25 +304,31 @@ def _play_one(
 
 
 @kernel
-def _play_all(order: Array, table: Array, slot: Any, rule: Any, state: Any, info: _Info) -> None:
+def _play_all(order: Array, table: Array, slot: Any, rule: Any, state: Any, out: Any) -> None:
+    info = _Info(*out)
     actions, snr, arrivals = slot
     queues, owners, memory = state
     for first in range(0, len(order), _BLOCK):
         block = order[first : first + _BLOCK]
-        work = _work_for(table[actions[block[-1]]], memory)
+        most_senders = 0
+        for n in block:
+            most_senders = max(most_senders, len(unpack(table[_index(actions[n])])[2]))
+        work = _work_for(most_senders, memory)
         for at in range(len(block)):
-            n = block[at]
-            action = table[actions[n]]
+            n = _index(block[at])
+            action = table[_index(actions[n])]
             info.mode[n] = unpack(action)[0]
             info.direct[n], info.stored[n], info.eligible[n] = _load(
                 action, snr[n], Rule(*rule), queues[n], work, at
             )
         _move(work)
         for at in range(len(block)):
-            n = block[at]
-            one = (queues[n], owners[n], info.delivered_by_age[n], info.delivered_by_user[n])
+            n = _index(block[at])
+            one = _Instance(
+                queues[n], owners[n], info.delivered_by_age[n], info.delivered_by_user[n]
+            )
             info.direct[n], info.stored[n], info.forwarded[n] = _apply(
-                table[actions[n]], info.direct[n], info.stored[n], work, at, one
+                table[_index(actions[n])], info.direct[n], info.stored[n], work, at, one
             )
     for n in range(len(order)):
         info.backlog[n], info.dropped[n] = _next_slot(queues[n], owners[n], arrivals[n])

@@ -1,4 +1,4 @@
-"""NumPy's very Poisson numbers, several times faster where the means are small.
+"""NumPy's very Poisson numbers, drawn faster where all have one small mean.
 
 NumPy multiplies uniform numbers until their product falls to exp(−mean), and counts those before.
 It works the exponential out for every draw, and branches on every number. This does neither.
@@ -18,28 +18,34 @@ _LARGEST_MEAN, _FEWEST_DRAWS = 2.0, 10_000
 
 def poisson(rng: np.random.Generator, means: list[float], shape: tuple[int, ...]) -> Array:
     """`rng.poisson(means, shape)`, which also leaves `rng` as that would."""
-    draws = math.prod(shape)
-    if draws < _FEWEST_DRAWS or min(means) == 0 or max(means) > _LARGEST_MEAN:
-        return rng.poisson(means[0] if len(set(means)) == 1 else means, shape)  # one is faster
-    counts, limits = np.zeros(draws, np.int64), np.array([math.exp(-mean) for mean in means])
-    done, product = 0, 1.0
+    if len(set(means)) > 1:
+        return rng.poisson(means, shape)
+    draws, mean = math.prod(shape), means[0]
+    if draws < _FEWEST_DRAWS or not 0 < mean <= _LARGEST_MEAN:
+        return rng.poisson(mean, shape)  # one mean is drawn faster than a list of them
+    counts, done, count, product = np.empty(draws, np.int64), 0, 0, 1.0
     while done < draws:  # each draw takes at least one number, so none is left over
-        done, product = _count(rng.random(draws - done), limits, counts, done, product)
+        uniform = rng.random(draws - done)
+        finished, count, product = _count(uniform, math.exp(-mean), count, product, counts[done:])
+        done += finished
     return counts.reshape(shape)
 
 
 @kernel
 def _count(
-    uniform: Array, limits: Array, counts: Array, done: int, product: float
-) -> tuple[int, float]:
-    """Go on with the draw `done`, whose product so far is given, until the numbers run out."""
-    column = done % len(limits)
+    uniform: Array, limit: float, count: int, product: float, counts: Array
+) -> tuple[int, int, float]:
+    """Go on with a draw that has this count and product so far, until the numbers run out.
+
+    Returns how many draws are finished, and the count and the product of the next.
+    """
+    finished = 0
     for number in uniform:
         product *= number
-        more = product > limits[column]
-        counts[done] += more
-        product = max(product, 1.0 - more)  # 1 for a new draw
-        done += not more
-        column += not more
-        column *= column < len(limits)
-    return done, product
+        more = product > limit
+        counts[finished] = count
+        finished += not more
+        count = (count + 1) * more
+        # A new draw starts at 1. With an `if` for this, the loop takes 1.7 times as long.
+        product = max(product, math.copysign(1.0, limit - product))
+    return finished, count, product

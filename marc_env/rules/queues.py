@@ -168,10 +168,11 @@ def forward(work: Work) -> None:
 def age(queues: Any) -> float:
     """Move each row's entries down by one, and return the bits that this drops."""
     places, depth = queues.shape
-    dropped = 0.0
+    dropped, entries = 0.0, queues.flat
     for place in range(places):
         dropped += queues[place, 0]
-        for k in range(depth - 1):
-            queues[place, k] = queues[place, k + 1]
+    for k in range(queues.size - 1):  # one long move is faster than one for each row
+        entries[k] = entries[k + 1]
+    for place in range(places):
         queues[place, depth - 1] = 0.0
     return dropped

@@ -20,8 +20,8 @@ def shared(function: F) -> F:
 def kernel(function: F) -> F:
     """Compile a loop on its first call. It cannot allocate: pass its outputs in.
 
-    Numba takes microseconds to recognise a named tuple, but not a plain one. So a kernel that is
-    called in every slot takes `tuple(named)`, and names its fields again with `Named(*plain)`.
+    Numba is slower to recognise a named tuple than a plain one. So a kernel that may be called in
+    every slot takes `tuple(named)`, and names its fields again.
     """
 
     @functools.cache

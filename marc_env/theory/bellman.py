@@ -4,6 +4,8 @@ V(Q) is the worth of ending a slot with the backlog Q. It is linear between the 
 flat beyond the last. An option scores its delivered bits plus V of the backlog that it leaves.
 """
 
+from typing import Any, NamedTuple
+
 import numpy as np
 
 from marc_env.rules.slot import settle
@@ -12,14 +14,30 @@ from marc_env.support.jit import kernel, shared
 from marc_env.theory.options import Options
 
 
+class _Lines(NamedTuple):
+    """V at the grid's points, and as a line in each interval between two of them."""
+
+    values: Array
+    intercept: Array
+    slope: Array
+
+
+class _Best(NamedTuple):
+    """From each backlog of the grid: the best score so far, its option, and where that ends."""
+
+    score: Array
+    option: Array
+    interval: Array
+
+
 def greedy_chain(options: Options, grid: Array, values: Array) -> tuple[Array, Array]:
     """The mean reward (grid,) and transition matrix (grid, grid) of the policy greedy in V."""
     points = len(grid)
     reward, moves = np.zeros(points), np.zeros((points, points))
     slope = np.diff(values) / np.diff(grid)
-    lines = (grid, 1 / np.diff(grid), values, values[:-1] - slope * grid[:-1], slope)
-    scratch = np.empty(points), np.empty(points, np.uint32), np.empty(points, np.uint32)
-    _sweep(options.direct, options.flow, options.used, *lines, *scratch, reward, moves)
+    lines = _Lines(values, values[:-1] - slope * grid[:-1], slope)
+    best = _Best(np.empty(points), np.empty(points, np.uint32), np.empty(points, np.uint32))
+    _sweep(options, grid, 1 / np.diff(grid), lines, best, reward, moves)
     return reward / len(options.used), moves / len(options.used)
 
 
@@ -29,8 +47,7 @@ def backup(options: Options, grid: Array, guide: Array, values: Array | None = N
     With `values`, the option is still chosen by `guide`, but scored by them.
     """
     scores, best = np.empty(guide.shape), np.empty(len(grid))
-    rule = (options.direct, options.flow, options.used, grid, 1 / np.diff(grid))
-    _backup(*rule, guide, guide if values is None else values, values is None, best, scores)
+    _backup(options, grid, 1 / np.diff(grid), guide, values, best, scores)
     return scores
 
 
@@ -39,7 +56,7 @@ def greedy_actions(
 ) -> Array:
     """The best action of each slot n, at its backlog and with V = `tables[table_of[n]]`."""
     chosen = np.empty(len(backlog), np.int64)
-    _choose(*options, backlog.astype(np.float64), size, grid, tables, table_of, chosen)
+    _choose(tuple(options), backlog.astype(np.float64), size, grid, tables, table_of, chosen)
     return chosen
 
 
@@ -57,10 +74,7 @@ def _worth(backlog: float, grid: Array, values: Array) -> float:
 
 @kernel
 def _choose(
-    direct: Array,
-    flow: Array,
-    action: Array,
-    used: Array,
+    options: Any,
     backlog: Array,
     size: float,
     grid: Array,
@@ -68,6 +82,7 @@ def _choose(
     table_of: Array,
     chosen: Array,
 ) -> None:
+    direct, flow, action, used = options
     for n in range(len(used)):
         best = -np.inf
         for k in range(used[n]):
@@ -79,39 +94,35 @@ def _choose(
 
 @kernel
 def _sweep(
-    direct: Array,
-    flow: Array,
-    used: Array,
+    options: Options,
     grid: Array,
     per_bit: Array,
-    values: Array,
-    intercept: Array,
-    slope: Array,
-    best: Array,
-    choice: Array,
-    cell: Array,
+    lines: _Lines,
+    best: _Best,
     reward: Array,
     moves: Array,
 ) -> None:
-    """Sum the greedy rewards and moves over the slots. V is a line in each cell of the grid."""
+    """Sum the greedy rewards and moves over the slots. `per_bit` is 1 / each interval's width."""
+    direct, flow, used = options.direct, options.flow, options.used
     points, size, upper = len(grid), grid[-1], grid[1:]
     for n in range(len(used)):
         for g in range(points):
-            best[g], choice[g], cell[g] = direct[n, 0] + values[g], 0, min(g, points - 2)
+            best.score[g] = direct[n, 0] + lines.values[g]
+            best.option[g], best.interval[g] = 0, min(g, points - 2)
         for k in range(1, used[n]):
             rate, offered = direct[n, k], flow[n, k]
-            # The backlog after the slot rises with g, so its cell is found by walking. An unsigned
-            # index spares Numba the test for one that counts from the end.
+            # The backlog after the slot rises with g, so its interval is found by walking. An
+            # unsigned index spares Numba the test for one that counts from the end.
             low = np.uint64(0)
             for g in range(points):
                 after, _, forwarded = settle(grid[g], offered, size)
                 while upper[low] < after:
                     low += np.uint64(1)
-                score = rate + forwarded + intercept[low] + slope[low] * after
-                if score > best[g]:
-                    best[g], choice[g], cell[g] = score, k, low
+                score = rate + forwarded + lines.intercept[low] + lines.slope[low] * after
+                if score > best.score[g]:
+                    best.score[g], best.option[g], best.interval[g] = score, k, low
         for g in range(points):
-            k, at = choice[g], cell[g]
+            k, at = best.option[g], best.interval[g]
             after, _, forwarded = settle(grid[g], flow[n, k], size)
             share = (after - grid[at]) * per_bit[at]
             reward[g] += direct[n, k] + forwarded
@@ -121,20 +132,18 @@ def _sweep(
 
 @kernel
 def _backup(
-    direct: Array,
-    flow: Array,
-    used: Array,
+    options: Options,
     grid: Array,
     per_bit: Array,
     guide: Array,
-    values: Array,
-    same: bool,
+    values: Array | None,
     best: Array,
     scores: Array,
 ) -> None:
-    points = len(grid)
+    direct, flow, used, points = options.direct, options.flow, options.used, len(grid)
     for n in range(len(used)):
-        chosen_by, scored_by, score = guide[n], values[n], scores[n]
+        chosen_by, score = guide[n], scores[n]
+        scored_by = chosen_by if values is None else values[n]
         for g in range(points):
             best[g], score[g] = direct[n, 0] + chosen_by[g], direct[n, 0] + scored_by[g]
         for k in range(1, used[n] if points > 1 else 0):
@@ -145,7 +154,7 @@ def _backup(
                     low += 1
                 share, paid = (after - grid[low]) * per_bit[low], direct[n, k] + forwarded
                 rating = paid + chosen_by[low] + share * (chosen_by[low + 1] - chosen_by[low])
-                if same:
+                if values is None:
                     score[g] = max(score[g], rating)
                 elif rating > best[g]:
                     best[g] = rating

@@ -43,22 +43,14 @@ def best_at(options: Options, worth: Array, relay_of: Array | None) -> Picks:
     """Proposition 1 with the worth of a bit in each relay, (1, relays) or (slots, relays)."""
     slots = len(options.used)
     picks = Picks(np.empty(slots, np.int64), np.empty(slots), np.empty(slots))
-    _pick(worth, _ONE_RELAY if relay_of is None else relay_of, *options, *picks)
+    _pick(worth, _ONE_RELAY if relay_of is None else relay_of, tuple(options), tuple(picks))
     return picks
 
 
 @kernel
-def _pick(
-    worths: Array,
-    relay_of: Array,
-    direct: Array,
-    flow: Array,
-    action: Array,
-    used: Array,
-    chosen: Array,
-    score: Array,
-    moved: Array,
-) -> None:
+def _pick(worths: Array, relay_of: Array, options: Any, picks: Any) -> None:
+    direct, flow, action, used = options
+    chosen, score, moved = picks
     by_slot, several = len(worths) > 1, worths.shape[1] > 1
     for n in range(len(used)):
         best, best_score = 0, direct[n, 0]

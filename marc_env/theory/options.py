@@ -8,7 +8,7 @@ A1 and for each relay's A3, and its A2 subsets on the Pareto front of (b, r).
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -37,16 +37,37 @@ class Options(NamedTuple):
         return Options(*(np.ascontiguousarray(field[which]) for field in self))
 
 
+class _Catalogue(NamedTuple):
+    """A scenario's actions and its test of A2, in the form that a kernel can read."""
+
+    members: Array
+    sizes: Array
+    first_store: int
+    first_forward: int
+    users: int
+    relays: int
+    every_user: bool
+
+
 def shortlist(scenario: Scenario, snr: Array) -> Options:
     """The options of slots whose SNRs (slots, links) are known. Only A2 is enumerated."""
     actions, layout, slots = scenario.actions, scenario.layout, len(snr)
     snr, store = usable(scenario, snr), actions.span[STORE]
     to_base = np.ascontiguousarray(snr[:, layout.to_base].T)
     # Of the strongest users for A1 and for A3: their b, and how many subsets come after theirs.
-    b, later = np.zeros((2, slots)), np.zeros((2, slots), np.int32)
-    largest = min(scenario.k_base, layout.users), scenario.k_base - 1
+    strongest = np.zeros((2, slots)), np.zeros((2, slots), np.int32)
+    sizes = min(scenario.k_base, layout.users), scenario.k_base - 1
     rank, left = np.zeros(to_base.shape, np.int32), np.empty(slots, np.int32)
-    _strongest(to_base, *largest, _binomials(layout.users), rank, left, b, later)
+    _find_strongest(to_base, sizes, _binomials(layout.users), rank, left, strongest)
+    catalogue = _Catalogue(
+        actions.members,
+        actions.sizes,
+        store.start,
+        store.stop,
+        layout.users,
+        layout.relays,
+        scenario.every_user,
+    )
     width = 1 + layout.relays + min(store.stop - store.start, layout.users + layout.relays - 1)
     while True:
         options = Options(
@@ -55,10 +76,8 @@ def shortlist(scenario: Scenario, snr: Array) -> Options:
             np.zeros((slots, width), np.int32),
             np.empty(slots, np.int32),
         )
-        table = (actions.members, actions.sizes, store.start, store.stop)
-        rule = (layout.users, layout.relays, scenario.every_user)
         front = (np.empty(width), np.empty(width))
-        if _shortlist(snr, *table, *rule, b, later, *front, *options):
+        if _shortlist(snr, tuple(catalogue), strongest, front, tuple(options)):
             return options
         width *= 2
 
@@ -88,25 +107,24 @@ def _binomials(users: int) -> Array:
 
 
 @kernel
-def _strongest(
+def _find_strongest(
     to_base: Array,
-    direct_size: int,
-    forward_size: int,
+    sizes: tuple[int, int],
     binomials: Array,
     rank: Array,
     left: Array,
-    b: Array,
-    later: Array,
+    strongest: Any,
 ) -> None:
-    """Fill the last two arguments. With slots innermost, the loops vectorise."""
+    """Fill a row of `strongest` for each size. With slots innermost, the loops vectorise."""
     users, slots = to_base.shape
+    b, later = strongest
     for user in range(users):
         for other in range(user):
             for n in range(slots):
                 weaker = to_base[user, n] <= to_base[other, n]
                 rank[user, n] += weaker
                 rank[other, n] += not weaker
-    for row, size in enumerate((direct_size, forward_size)):
+    for row, size in enumerate(sizes):
         left[:] = size
         for user in range(users):
             for n in range(slots):
@@ -117,39 +135,28 @@ def _strongest(
 
 
 @kernel
-def _shortlist(
-    snr: Array,
-    members: Array,
-    sizes: Array,
-    first_store: int,
-    first_forward: int,
-    users: int,
-    relays: int,
-    every_user: bool,
-    strongest_b: Array,
-    later: Array,
-    front_b: Array,
-    front_r: Array,
-    direct: Array,
-    flow: Array,
-    action: Array,
-    count: Array,
-) -> bool:
-    """Fill the last four arguments, or return False if they are too narrow."""
-    direct_b, forward_b = strongest_b[0], strongest_b[1]
-    direct_later, forward_later = later[0], later[1]
-    stores = (first_forward - first_store) // relays
-    forwards = (len(sizes) - first_forward) // relays
+def _shortlist(snr: Array, catalogue: Any, strongest: Any, front: Any, out: Any) -> bool:
+    """Fill the options, or return False if they are too narrow. `front` is space for b and r."""
+    cell, options = _Catalogue(*catalogue), Options(*out)
+    b_of, later = strongest
+    direct_b, forward_b, direct_later, forward_later = b_of[0], b_of[1], later[0], later[1]
+    front_b, front_r = front
+    direct, flow, action, relays = options.direct, options.flow, options.action, cell.relays
+    stores = (cell.first_forward - cell.first_store) // relays
+    forwards = (len(cell.sizes) - cell.first_forward) // relays
     for n in range(len(snr)):
         links, best = snr[n], direct_b[n]
         direct[n, 0] = math.log2(1.0 + best)
-        action[n, 0] = first_store - 1 - direct_later[n]
+        action[n, 0] = cell.first_store - 1 - direct_later[n]
         used = 1
         for relay in range(relays):
-            path, start, first = route(users, relays, relay), used, first_store + relay * stores
+            path, start = route(cell.users, relays, relay), used
+            first = cell.first_store + relay * stores
             for index in range(first, first + stores):
-                senders = members[index, : sizes[index]]
-                b, r, eligible = slot.hear(senders, links, path.to_relay, path.to_base, every_user)
+                senders = cell.members[index, : cell.sizes[index]]
+                b, r, eligible = slot.hear(
+                    senders, links, path.to_relay, path.to_base, cell.every_user
+                )
                 if not (eligible & (r > best)):
                     continue
                 beaten = False
@@ -176,7 +183,8 @@ def _shortlist(
             if b + links[path.backhaul] > best:
                 direct[n, used] = math.log2(1.0 + b)
                 flow[n, used] = -math.log2(1.0 + slot.forward_snr(b, links[path.backhaul]))
-                action[n, used] = first_forward + (relay + 1) * forwards - 1 - forward_later[n]
+                last = cell.first_forward + (relay + 1) * forwards - 1
+                action[n, used] = last - forward_later[n]
                 used += 1
-        count[n] = used
+        options.used[n] = used
     return True

@@ -9,7 +9,7 @@ from marc_env.envs.poisson import poisson
 @pytest.mark.parametrize("shape", [(1, 1), (8, 1024), (3, 5001)])
 @pytest.mark.parametrize(
     "means",
-    [[0.25], [0.25] * 3, [1e-9, 0.3, 2.0], [2.0, 2.0], [0.0, 0.5], [0.5, 2.1], [0.5, 40.0]],
+    [[0.25], [0.25] * 3, [1e-9] * 2, [2.0] * 2, [2.1] * 2, [0.0] * 2, [40.0] * 2, [0.0, 0.3, 2.0]],
     ids=str,
 )
 def test_the_numbers_and_the_generator_after_them_are_numpys(means, shape):
