@@ -25,7 +25,6 @@ markdown_extensions:
   - toc: {permalink: true, toc_depth: 3}
   - pymdownx.highlight
   - pymdownx.superfences
-  - pymdownx.snippets: {check_paths: true, base_path: [!relative $docs_dir]}
   - pymdownx.arithmatex: {generic: true}
 
 plugins:
@@ -49,26 +48,24 @@ nav:
   - Home: index.md
   - Tutorial: tutorial.md
   - How to:
+      - Pick a scenario: scenarios.md
       - Train the built-in learners: training.md
       - Add your own scheduler: scheduler.md
       - Bring your own learner: learner.md
       - Use your own measurements: measurements.md
-      - Run a benchmark: benchmark.md
-      - Draw a figure for a paper: sweep.md
-      - Use Minari or the Zoo: integrations.md
+      - Run a benchmark or a sweep: benchmark.md
+      - Study packets and outage: packets.md
   - Reference:
       - Results: results.md
       - The environment: environment.md
-      - The analytic schedulers: agents.md
-      - Traces and scenario files: files.md
-      - Output files and curves: outputs.md
+      - Files: files.md
       - Python API: api.md
       - Performance: performance.md
+      - Upgrade: upgrade.md
   - Explanation:
       - The model: model.md
       - Relays, deadlines and traffic: network.md
       - What 100% means: yardsticks.md
       - How the default learner works: scorer.md
-      - Numerical methods: methods.md
       - The paper's experiments: paper.md
       - Architecture: architecture.md

@@ -1,5 +1,9 @@
-"""The README and the docs run as written, page by page, with smaller training budgets."""
+"""The README and the docs run as written, page by page, with smaller budgets.
 
+The tutorial is run and checked when the site is built: see docs/hooks.py.
+"""
+
+import functools
 import importlib.util
 import json
 import re
@@ -10,6 +14,8 @@ from pathlib import Path
 
 import pytest
 
+import agents
+from agents.experiments import benchmark
 from marc_env import __version__
 
 ROOT = Path(__file__).parents[1]
@@ -17,14 +23,40 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PARTS = re.compile(
     r"^<!-- needs: (.*?) -->$|^(#+ )|^```(\w+)\n(.*?)^```$", re.MULTILINE | re.DOTALL
 )
-SCORING = ["--episodes", "4", "--slots", "10"]
+EPISODES, SLOTS, STEPS = 4, 10, 2048
+SCORING = ["--episodes", EPISODES, "--slots", SLOTS]
 SMALLER = {
-    "train": ["--steps", "8192", *SCORING],
-    "benchmark": ["--steps", "8192", "--seeds", "1", "--jobs", "1", *SCORING],
-    "sweep": ["--steps", "8192", "--seeds", "1", "--jobs", "1", *SCORING],
+    "train": ["--steps", STEPS, *SCORING],
+    "benchmark": ["--steps", STEPS, "--seeds", 1, *SCORING],
+    "sweep": ["--steps", STEPS, "--seeds", 1, *SCORING],
     "evaluate": SCORING,
-    "render": ["--slots", "3"],
+    "render": ["--slots", 2],
+    "reproduce": ["--points", 2, "--slots", SLOTS],
 }
+
+
+class InThisProcess(benchmark.LocalExecutor):
+    """A new worker would import torch and solve each scenario again."""
+
+    def prepare(self, first, later):
+        pass
+
+    def run(self, jobs, out):
+        for job in jobs:
+            job.run(out / job.folder)
+            yield job, None
+
+
+@pytest.fixture
+def smaller_budgets(monkeypatch):
+    """What SMALLER is to the commands, for the examples in Python."""
+    scoring = {"episodes": EPISODES, "slots": SLOTS}
+    for name in ("score", "evaluate"):
+        monkeypatch.setattr(agents, name, functools.partial(getattr(agents, name), **scoring))
+    for name in ("ScoreCallback", "run_benchmark", "run_sweep"):
+        smaller = functools.partial(getattr(agents, name), protocol=agents.Protocol(**scoring))
+        monkeypatch.setattr(agents, name, smaller)
+    monkeypatch.setattr(benchmark, "LocalExecutor", InThisProcess)
 
 
 def run_command(marc, words, runnable):
@@ -55,6 +87,7 @@ def cases():
             yield pytest.param(page, package, id=f"{page.name}-{package}")
 
 
+@pytest.mark.usefixtures("smaller_budgets")
 @pytest.mark.filterwarnings("ignore::UserWarning:minari")
 @pytest.mark.parametrize(("page", "package"), list(cases()))
 def test_a_page(page, package, marc, monkeypatch, tmp_path):
@@ -62,7 +95,7 @@ def test_a_page(page, package, marc, monkeypatch, tmp_path):
         pytest.skip(f"the recipe in {page.name} needs {package}, which is not installed")
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
-    text, names, runnable = page.read_text("utf-8"), {}, True
+    text, names, runnable = page.read_text("utf-8"), {"__name__": "__main__"}, True
     for target in re.findall(r'(?:\]\(|src=")(?!https:)([^)#"]+)', text):
         assert (page.parent / target).exists(), target
     for needs, heading, language, code in PARTS.findall(text):
@@ -83,16 +116,10 @@ def test_train_py_is_marc_train():
     assert printed.startswith("Usage: marc train")
 
 
-@pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
-def test_the_tutorial_has_no_outputs_and_trains_a_learner_that_beats_the_papers_policy():
-    names = {}
-    for cell in json.loads((ROOT / "docs/tutorial.ipynb").read_text("utf-8"))["cells"]:
-        if cell["cell_type"] == "code":
-            assert cell["outputs"] == [] and cell["execution_count"] is None
-            exec(compile("".join(cell["source"]), "tutorial.ipynb", "exec"), names)
-    names["plt"].close("all")
-    assert names["info"]["stored"] > 0
-    assert names["callback"].curve[-1]["eval/ratio_to_expert"] > 1.05
+def test_the_tutorial_is_stored_without_outputs():
+    cells = json.loads((ROOT / "docs/tutorial.ipynb").read_text("utf-8"))["cells"]
+    code = [cell for cell in cells if cell["cell_type"] == "code"]
+    assert code and all(cell["outputs"] == [] and cell["execution_count"] is None for cell in code)
 
 
 def test_the_citation_is_of_this_version():
