@@ -15,7 +15,8 @@ from pathlib import Path
 import pytest
 
 import agents
-from agents.experiments import benchmark
+from agents.experiments import benchmark, sweep
+from agents.report import plotting
 from marc_env import __version__
 
 ROOT = Path(__file__).parents[1]
@@ -49,13 +50,21 @@ class InThisProcess(benchmark.LocalExecutor):
 
 @pytest.fixture
 def smaller_budgets(monkeypatch):
-    """What SMALLER is to the commands, for the examples in Python."""
+    """What SMALLER is to the commands, for the examples in Python. A sweep gets one value."""
+    run_sweep = sweep.run_sweep
+
+    def first_value(scenario, key, values, *rest, **options):
+        return run_sweep(scenario, key, values[:1], *rest, **options)
+
     scoring = {"episodes": EPISODES, "slots": SLOTS}
     for name in ("score", "evaluate"):
         monkeypatch.setattr(agents, name, functools.partial(getattr(agents, name), **scoring))
-    for name in ("ScoreCallback", "run_benchmark", "run_sweep"):
-        smaller = functools.partial(getattr(agents, name), protocol=agents.Protocol(**scoring))
+    for name, function in {"ScoreCallback": agents.ScoreCallback, "run_sweep": first_value}.items():
+        smaller = functools.partial(function, protocol=agents.Protocol(**scoring))
         monkeypatch.setattr(agents, name, smaller)
+    monkeypatch.setattr(sweep, "run_sweep", first_value)
+    # Writing figures is most of a small sweep's time, and the sweep's own tests cover it.
+    monkeypatch.setattr(plotting, "save", lambda *_, **__: None)
     monkeypatch.setattr(benchmark, "LocalExecutor", InThisProcess)
 
 
@@ -105,6 +114,7 @@ def test_a_page(page, package, marc, monkeypatch, tmp_path):
             (tmp_path / file[1]).write_text(code)
             importlib.invalidate_caches()
         elif language == "python" and runnable:
+            code = re.sub(r"\.learn\([\d_]+", ".learn(256", code)
             exec(compile(code, page.name, "exec"), names)
         elif language == "bash":
             for line in code.replace("\\\n", " ").splitlines():
