@@ -1,6 +1,7 @@
 """Stable-Baselines3's `predict`, for agents that only say how they act on a batch."""
 
 from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,9 +12,14 @@ from marc_env.support import Array
 
 
 class Agent(ABC):
-    """A scheduler for one scenario. Subclasses write `act`."""
+    """A scheduler for one scenario. Subclasses write `act`.
+
+    It gets the plain observations, also under a wrapper, unless it trained on that wrapper's.
+    """
 
     counts_slots = False
+    reads_plain = True
+    trained_under: str | None = None  # the name of a wrapper
 
     def __init__(self, scenario: Scenario) -> None:
         if not isinstance(scenario, Scenario):
@@ -37,14 +43,19 @@ class Agent(ABC):
         """The action for one observation, or the actions for a batch, and the next `state`."""
         obs, width = self._as_observations(observation), self.scenario.layout.width
         batch = obs.reshape(-1, width)
-        slot = np.zeros(len(batch), np.int64)
+        slot, state = self._count(len(batch), state, episode_start)
+        return self.act(batch, slot, deterministic).reshape(obs.shape[:-1]), state
+
+    def _count(self, batch: int, state: Any, episode_start: ArrayLike | None) -> tuple[Array, Any]:
+        """How many slots each episode has played, and the next state."""
+        slot = np.zeros(batch, np.int64)
         if self.counts_slots:
             if state is not None:
                 slot += state[0]
             if episode_start is not None:
                 slot *= ~np.asarray(episode_start, np.bool_)
             state = (slot + 1,)
-        return self.act(batch, slot, deterministic).reshape(obs.shape[:-1]), state
+        return slot, state
 
     def _as_observations(self, observation: ArrayLike) -> Array:
         width = self.scenario.layout.width

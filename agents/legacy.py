@@ -47,7 +47,7 @@ def scenario(stored: dict[str, Any], now: dict[str, Any]) -> dict[str, Any]:
 
 def checkpoint(state: dict[str, Any]) -> dict[str, Any]:
     """What a checkpoint pickled, with its environment brought up to date."""
-    env = state["env"].unwrapped.env
+    env = state["env"].unwrapped.env.unwrapped
     own, feed = vars(env), vars(env._feed)
     if "scenario" in own:  # release 0.1, which has one relay and no deadline
         cell = own.pop("scenario")
@@ -97,6 +97,12 @@ def scorecard(stored: dict[str, Any]) -> dict[str, Any]:
 
     nothing = dict.fromkeys(stored["throughput"])
     card: dict[str, Any] = {"share_of_bound_interval": nothing, "notes": [], "bound": None} | stored
+    if "versus" not in card:  # up to release 0.2, tables gave the difference to the λ-policy
+        card |= {
+            "own_reward": False,
+            "versus": "lambda",
+            "difference": card["difference_to_lambda"],
+        }
     if bound := card["bound"]:
         sampled = bound["kind"] != "optimum" and bound["error"]
         margin = margin_of(bound["error"], bound["episodes"]) if sampled else None

@@ -30,6 +30,8 @@ def evaluate(
         int | None,
         typer.Option("--eval-seed", "--seed", help="Picks the channels to score on. Default: 0."),
     ] = None,
+    wrapper: flags.Wrapper = None,
+    versus: flags.Versus = None,
     out: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Also write the scores to a new JSON file.")
     ] = None,
@@ -46,18 +48,22 @@ def evaluate(
     if out is not None:
         require_new(out := as_path(out))
     entrants = parse_entrants(agent or [], learners=False)
-    folder = stored = None
+    learned = folder = stored = None
     if run is not None:
         learned, folder, stored = open_run(run)
         entrants.insert(0, learned)
     cell = flags.scenario_from(env, scenario, changes, stored)
     check_names(entrants[run is not None :], [cell])
-    scoring = folder.config()["protocol"] if folder else {}
-    protocol = Protocol(**scoring | flags.given(episodes=episodes, slots=slots, seed=seed))
-    protocol = protocol.fitted(cell)
+    usual = flags.stored_scoring(folder.config(), env or scenario) if folder else {}
+    if learned and not (folder or env or scenario):
+        usual = {"wrapper": learned.wrapper}
+    scoring = flags.scoring(wrapper, episodes=episodes, slots=slots, seed=seed)
+    protocol = Protocol.from_record(usual, **scoring).fitted(cell)
     tell_scoring_time(cell, protocol, len(entrants))
     with progress_bars() as report:
-        card = score_entrants(entrants, cell, protocol, report)
+        card = score_entrants(entrants, cell, protocol, report, versus)
+    if learned and learned.wrapper and protocol.wrapper is None:
+        card["notes"].append(f"The run trained under {learned.wrapper}, which is not applied here.")
     if folder and cell.table is not None:
         keyword, _ = cell.table
         what = "trace" if keyword == "trace" else "table of placements"

@@ -32,6 +32,21 @@ Slots = Annotated[
     int | None, count_option("Slots in an episode. Default: 1,000, or a trace's window.")
 ]
 EvalSeed = Annotated[int | None, typer.Option(help="Picks the channels to score on. Default: 0.")]
+Wrapper = Annotated[
+    str | None,
+    typer.Option(
+        metavar="MODULE:FACTORY",
+        help="Your factory(env), which returns it in Gymnasium wrappers. Their observations and "
+        "reward are trained on and scored. 'none' takes a run's own off.",
+    ),
+]
+Versus = Annotated[
+    str | None,
+    typer.Option(
+        metavar="NAME",
+        help="The agent in the table to give paired differences to. Default: the best analytic.",
+    ),
+]
 Steps = Annotated[
     int | None, count_option("Slots to train on, such as 500k. Default: the learner's own.")
 ]
@@ -161,3 +176,15 @@ def scenario_from(
 def given(**values: Any) -> dict[str, Any]:
     """The flags that were not left out."""
     return {name: value for name, value in values.items() if value is not None}
+
+
+def scoring(wrapper: str | None, **values: Any) -> dict[str, Any]:
+    """The fields of `Protocol` that were given."""
+    if wrapper is None:
+        return given(**values)
+    return given(**values) | {"wrapper": None if wrapper.lower() == "none" else wrapper}
+
+
+def stored_scoring(config: dict[str, Any], other_scenario: Any) -> dict[str, Any]:
+    """A run's protocol. Like its channel, its wrapper is imported only with its own scenario."""
+    return config["protocol"] | ({"wrapper": None} if other_scenario else {})

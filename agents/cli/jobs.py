@@ -67,6 +67,8 @@ class JobFlags:
     episodes: flags.Episodes = None
     slots: flags.Slots = None
     eval_seed: flags.EvalSeed = None
+    wrapper: flags.Wrapper = None
+    versus: flags.Versus = None
 
     def __post_init__(self) -> None:
         self._began = time.perf_counter()
@@ -106,7 +108,9 @@ class JobFlags:
         if self.resume and not (self.out and (as_path(self.out) / MANIFEST).is_file()):
             raise InputError(f"--resume needs --out, the folder of a {kind} to carry on with")
         seeds = range(self.first_seed, self.first_seed + whole("seeds", self.seeds, 1, MAX_SEEDS))
-        scoring = flags.given(episodes=self.episodes, slots=self.slots, seed=self.eval_seed)
+        scoring = flags.scoring(
+            self.wrapper, episodes=self.episodes, slots=self.slots, seed=self.eval_seed
+        )
         protocol = Protocol(**scoring)
         with output_folder(self.out, kind) as folder:
             require_writable(folder)
@@ -115,7 +119,8 @@ class JobFlags:
                 for name, scenario in scenarios.items():
                     tell_scoring_time(split_trace(scenario)[1], protocol, plays, f"{name}: ")
                 where = {"out": folder, "jobs": self.jobs, "scheduler": self.scheduler}
-                yield {"seeds": seeds, "protocol": protocol, "report": report, **where}
+                scored = {"protocol": protocol, "versus": self.versus}
+                yield {"seeds": seeds, "report": report, **scored, **where}
 
 
 def conclude(summary: dict[str, Any], folder: Path, *lines: str) -> None:

@@ -42,6 +42,7 @@ def render(
     from agents.cli.stored_run import open_run
     from agents.experiments.entrants import parse_entrants
     from agents.pictures.agent import check_picture_path, save_gif, save_policy_plot
+    from agents.scoring.predictor import require_fit
     from marc_env import InputError
     from marc_env.support.text import as_path
 
@@ -56,6 +57,7 @@ def render(
         entrant, _, stored = open_run(run)
     cell = flags.scenario_from(env, scenario, changes, stored)
     player, played = entrant.make(cell, cell.episode_slots())
+    require_fit(player, played)
     if policy:
         save_policy_plot(player, entrant.name, played, path, seed, new=True)
     else:

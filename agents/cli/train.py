@@ -32,6 +32,16 @@ def train(
             "pickled in its checkpoint: resume only what you trust.",
         ),
     ] = False,
+    start: Annotated[
+        Path | None,
+        typer.Option(
+            "--from",
+            metavar="RUN",
+            help="Start from a finished run's weights. Its scenario and settings become the "
+            "defaults, with the next seed.",
+        ),
+    ] = None,
+    wrapper: flags.Wrapper = None,
     envs: flags.Envs = None,
     clock: flags.Clock = None,
     shaping: flags.Shaping = None,
@@ -46,7 +56,7 @@ def train(
 
     from agents.cli.estimate import tell_scoring_time
     from agents.cli.output import print_scorecard, progress_bars, resumable, say
-    from agents.learned.run_folder import RunFolder
+    from agents.learned.run_folder import RunFolder, starting_point
     from agents.learned.settings import TrainSettings
     from agents.scoring.protocol import Protocol, split_trace
     from agents.support.storage import output_folder
@@ -55,16 +65,21 @@ def train(
     atexit.register(gc.freeze)  # or Python spends a second on torch's objects after the last line
     asked = flags.given(algo=algo, steps=steps, seed=seed, envs=envs, clock=clock, shaping=shaping)
     asked["hyperparameters"] = flags.hyperparameters(overrides)
-    scoring = flags.given(episodes=episodes, slots=slots, seed=eval_seed)
-    settings, protocol = TrainSettings(**asked), Protocol(**scoring)
+    scoring = flags.scoring(wrapper, episodes=episodes, slots=slots, seed=eval_seed)
     if resume and out is None:
         raise InputError("--resume needs --out, the folder of the run to carry on with")
+    settings, stored, usual = TrainSettings(**asked), None, {}
+    if start is not None and not resume:
+        earlier = RunFolder.holding(start)
+        settings = starting_point(start).settings.changed(**asked)
+        stored, usual = earlier.scenario, flags.stored_scoring(earlier.config(), env or scenario)
+    protocol = Protocol.from_record(usual, **scoring)
     with output_folder(out, settings.resolved()["algo"]) as path:
         run, folder = RunFolder(path), shlex.quote(str(path))
-        cell = flags.scenario_from(env, scenario, changes, run.scenario if resume else None)
+        cell = flags.scenario_from(env, scenario, changes, run.scenario if resume else stored)
         if resume:
             run.require_same(cell, asked, scoring)
-            protocol = Protocol(**run.config()["protocol"])
+            protocol = Protocol.from_record(run.config()["protocol"])
         else:
             run.require_vacant()
         how = f"Carry on with: marc train --resume --out {folder}"
@@ -76,7 +91,7 @@ def train(
             if resume:
                 result = training.resume(path, scenario=cell, report=report)
             else:
-                result = training.train(cell, path, settings, protocol, report=report)
+                result = training.train(cell, path, settings, protocol, report=report, start=start)
     print_scorecard(result)
     trained = result["training"]
     say(

@@ -9,14 +9,23 @@ from typing import Any
 
 from agents import legacy
 from agents.experiments.cluster import DaskExecutor
-from agents.experiments.entrants import Analytic, Entrant, Learner, as_entrants, check_names
+from agents.experiments.entrants import (
+    Analytic,
+    Entrant,
+    Learner,
+    as_entrants,
+    check_names,
+    check_versus,
+)
 from agents.experiments.executors import LocalExecutor, usable_cores
 from agents.experiments.jobs import RECORD, Job
 from agents.experiments.manifest import MANIFEST, record_settings
 from agents.experiments.summary import summarise
-from agents.learned.limits import check_learner
+from agents.learned.limits import check_learner, under_wrapper
+from agents.scoring.playing import episode_length
 from agents.scoring.protocol import Protocol, split_trace
 from agents.scoring.setting import Setting, named_settings
+from agents.scoring.wrapped import WrapperError
 from agents.scoring.yardstick import Yardstick
 from agents.support.progress import Report, silent
 from agents.support.records import describe
@@ -39,6 +48,7 @@ def run_benchmark(
     jobs: int | None = None,
     scheduler: str | None = None,
     report: Report = silent,
+    versus: str | None = None,
 ) -> dict[str, Any]:
     """Run the jobs that `out` does not hold yet, write the report, and return its summary.
 
@@ -51,17 +61,18 @@ def run_benchmark(
             `TrainSettings`, or as a function `learn(scenario, seed, steps, report)`.
         out: a new folder, or that of an earlier benchmark with the same settings.
         seeds: the training seeds of each learner.
-        protocol: the channels that every agent of a scenario is scored on.
+        protocol: the channels that every agent of a scenario is scored on, and the wrapper.
         jobs: how many local processes; by default one per core that may be used, up to 8.
         scheduler: the address of a Dask scheduler to use in their place.
         report: is told of progress.
+        versus: the agent to give paired differences to; by default the best analytic one.
     """
     folder, settings = as_path(out).absolute(), named_settings(scenarios)
     jobs = min(usable_cores(), 8) if jobs is None else whole("jobs", jobs, 1, 1024)
     if not (is_vacant(folder) or (folder / MANIFEST).is_file()):
         raise InputError(f"{folder} exists and holds no benchmark: choose another folder")
     yardsticks, planned = _plan(
-        settings, as_entrants(entrants), list(dict.fromkeys(seeds)), protocol
+        settings, as_entrants(entrants), list(dict.fromkeys(seeds)), protocol, versus
     )
     executor = LocalExecutor(jobs) if scheduler is None else DaskExecutor(scheduler)
     failures: list[dict[str, str]] = []
@@ -107,7 +118,8 @@ def run_benchmark(
         ]
         run("Agents", ready)
         records = [(job, _record(folder, job)) for job in filter(finished, yardsticks + ready)]
-        summary = summarise(records, sorted(failures, key=lambda failure: failure["cell"]))
+        failures.sort(key=lambda failure: failure["cell"])
+        summary = summarise(records, failures, versus)
         if others := len(list(folder.glob(f"cells/**/{RECORD}"))) - len(records):
             note = (
                 f"Finished jobs in the folder that were not asked for, and are left out: {others}."
@@ -122,6 +134,7 @@ def _plan(
     entrants: Sequence[Entrant],
     seeds: list[int],
     asked: Protocol | None,
+    versus: str | None,
 ) -> tuple[list[Job], list[Job]]:
     """The yardsticks' jobs and the agents', after every check that needs no work."""
     check_names(entrants, [setting.scenario for setting in settings.values()])
@@ -133,10 +146,17 @@ def _plan(
     for name, setting in settings.items():
         describe(setting.scenario)  # refuses a channel that cannot be stored
         scenario, protocol = setting.scenario.pinned(), setting.protocol(asked)
-        protocol.fitted(split_trace(scenario)[1])  # refuses too many episodes, or too few rows
+        # This refuses too many episodes, or too few rows.
+        slots = episode_length(scenario, protocol.fitted(split_trace(scenario)[1]).slots)
+        check_versus(versus, entrants, scenario, slots)
+        if protocol.wrapper is not None:
+            protocol.wrapper.require_named()
         yardsticks.append(Job(name, scenario, protocol))
         for entrant in entrants:
             if isinstance(entrant, Learner):
+                with contextlib.suppress(WrapperError):  # its jobs will report that
+                    own = under_wrapper(entrant.settings, scenario, protocol)
+                    entrant = Learner(entrant.name, own)
                 check_learner(scenario, entrant.settings.resolved())
             for seed in checked if entrant.trains else [None]:
                 jobs.append(Job(name, scenario, protocol, entrant, seed))
@@ -153,4 +173,5 @@ def _record(folder: Path, job: Job) -> dict[str, Any]:
 
 
 def _yardstick(folder: Path, job: Job) -> Yardstick:
-    return Yardstick.from_json(legacy.yardstick(_record(folder, job)["yardstick"]))
+    stored = legacy.yardstick(_record(folder, job)["yardstick"])
+    return Yardstick.from_json(stored).under(job.protocol.wrapper)

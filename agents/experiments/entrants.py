@@ -19,7 +19,7 @@ from agents.analytic.catalogue import (
 from agents.learned.model_file import ModelFile
 from agents.learned.run_folder import RunFolder, model_file
 from agents.learned.settings import DEFAULT_ALGO, MAX_STEPS, RECIPES, TrainSettings
-from agents.scoring.predictor import predictor, require_fit, sees_clock
+from agents.scoring.predictor import sees_clock
 from marc_env import InputError, Scenario
 from marc_env.errors import choice, whole
 from marc_env.support.fingerprint import Fingerprint, fingerprint
@@ -114,20 +114,22 @@ class StoredRun(Entrant):
     path: Path
     model: bytes = dataclasses.field(repr=False)
     clock: bool
+    wrapper: str | None = None  # the one that it trained under
 
     @classmethod
     def open(cls, name: str, path: Path) -> Self:
         """From a run folder, or a model file."""
         file = model_file(path)
         content = read_bytes(file, "model")
-        return cls(name, file, content, ModelFile.parse(content, str(file)).settings["clock"])
+        parsed = ModelFile.parse(content, str(file))
+        return cls(name, file, content, parsed.settings["clock"], parsed.marc.get("wrapper"))
 
     def make(self, scenario: Scenario, slots: int) -> Player:
-        from agents.learned.agent import LearnedAgent
+        from agents.learned.agent import agent_of
         from agents.learned.models import rebuild_model
 
         model = rebuild_model(ModelFile.parse(self.model, str(self.path)))
-        return LearnedAgent(model, scenario, slots), scenario
+        return agent_of(model, scenario, slots), scenario
 
     def identity(self) -> dict[str, Any]:
         return {"model_sha256": hashlib.sha256(self.model).hexdigest()}
@@ -147,8 +149,6 @@ class Given(Entrant):
     agent: Any
 
     def make(self, scenario: Scenario, slots: int) -> Player:
-        predictor(self.agent)  # both refuse what cannot play, before anything is solved
-        require_fit(self.agent, scenario)
         return self.agent, scenario
 
     def identity(self) -> dict[str, Any]:
@@ -204,7 +204,8 @@ class Plugin(UsersCode):
 class OwnLearner(UsersCode):
     """A user's `learn(scenario, seed, steps, report)`, which is called once for each seed.
 
-    It returns an agent: anything with `predict`. `report(agent, step)` adds a point to its curves.
+    It returns an agent: anything with `predict`. `report(agent, step)` adds a point to its curves,
+    and returns the agent's reward per slot on validation channels.
     """
 
     learn: Callable[..., Any]
@@ -307,6 +308,15 @@ def check_names(entrants: Sequence[Entrant], scenarios: Iterable[Scenario] = ())
             raise InputError(f"two agents are named {name!r}: rename one with NAME=AGENT")
         if name in taken and entrant != Analytic(name, name):
             raise InputError(f"the name {name!r} is taken: rename the agent with NAME=AGENT")
+
+
+def check_versus(
+    versus: str | None, entrants: Sequence[Entrant], scenario: Scenario, slots: int
+) -> None:
+    """Refuse an agent to compare with that the table will not have."""
+    names = [*(entrant.name for entrant in entrants), *standard_agents(scenario, slots)]
+    if versus is not None:
+        choice("agent for versus", versus, list(dict.fromkeys(names)))
 
 
 def _parse(spec: str, settings: TrainSettings, learners: bool) -> Entrant:

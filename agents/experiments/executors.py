@@ -51,6 +51,9 @@ def pack(job: Job) -> tuple[bytes, list[Any]]:
     if isinstance(channel := job.scenario.channel_model, Checked):
         own.append(channel.model)
         files |= channel.code.files if channel.code else {}
+    if (wrapper := job.protocol.wrapper) is not None:
+        own.append(wrapper.factory)
+        files |= wrapper.code.files
     if isinstance(job.entrant, UsersCode):
         own.append(job.entrant.function)
         files |= job.entrant.code.files

@@ -78,7 +78,7 @@ class Job:
         """All that decides its result but the seed, as plain data."""
         return {
             "scenario": describe(self.scenario),
-            "protocol": dataclasses.asdict(self.protocol),
+            "protocol": self.protocol.recorded(),
             "agent": self.entrant and self.entrant.identity(),
         }
 

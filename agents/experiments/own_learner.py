@@ -9,7 +9,7 @@ from stable_baselines3.common.utils import set_random_seed
 
 from agents.experiments.entrants import OwnLearner
 from agents.learned.checkpoint import rewind_events
-from agents.learned.curves import HEADLINE, validation_scalars
+from agents.learned.curves import HEADLINE, curve_point, validation_scalars
 from agents.learned.event_log import EventLog
 from agents.learned.models import one_thread
 from agents.learned.run_folder import RunFolder
@@ -35,17 +35,18 @@ class _Curve:
     def stop_watch(self) -> None:
         self.seconds += perf_counter() - self._running_since
 
-    def report(self, agent: Any, step: int) -> None:
+    def report(self, agent: Any, step: int) -> float:
         self.stop_watch()
         self.add(agent, whole("report's step", step, self.step, why=" (steps cannot go back)"))
         self._running_since = perf_counter()
+        return self.points[-1]["reward"]
 
     def add(self, agent: Any, step: int) -> None:
         scalars = validation_scalars(agent, self._scenario, self._yardstick)
         if step and self.seconds:
             scalars["time/steps_per_second"] = step / self.seconds
         self._log.write(scalars, dict.fromkeys(scalars, ()), step)
-        point = {"throughput": scalars["eval/throughput"], "share_of_bound": scalars.get(HEADLINE)}
+        point = curve_point(scalars) | {"share_of_bound": scalars.get(HEADLINE)}
         self.points.append({"steps": step, "seconds": self.seconds, **point})
 
 

@@ -3,9 +3,17 @@
 from collections.abc import Sequence
 from typing import Any
 
-from agents.experiments.entrants import Entrant, Given, as_entrant, as_entrants, check_names
+from agents.experiments.entrants import (
+    Entrant,
+    Given,
+    as_entrant,
+    as_entrants,
+    check_names,
+    check_versus,
+)
 from agents.report.card import Scorecard
-from agents.scoring.playing import Evaluation, episode_length, play
+from agents.scoring.playing import Evaluation, episode_length, play, shown_to
+from agents.scoring.predictor import predictor
 from agents.scoring.protocol import Protocol
 from agents.scoring.result import Entry, Result, is_bounded
 from agents.scoring.scorecard import scorecard
@@ -26,6 +34,7 @@ def evaluate(
     *,
     deterministic: bool = True,
     purpose: Purpose = "evaluation",
+    wrapper: Any = None,
 ) -> Evaluation:
     """Play `episodes` episodes side by side, each from empty queues.
 
@@ -41,12 +50,14 @@ def evaluate(
         seed: picks the channels.
         deterministic: passed on to `predict`.
         purpose: "validation" gives other channels for the same seed, for use while tuning.
+        wrapper: as for `score`.
     """
     entrant = as_entrant(agent, learners=False)
     setting = _setting(scenario, [entrant])
     slots = episode_length(setting.scenario, setting.slots if slots is None else slots)
     player, played = entrant.make(setting.scenario, slots)
-    return play(player, played, episodes, slots, seed, deterministic, purpose)
+    wrapper = setting.protocol(Protocol(wrapper=wrapper)).wrapper
+    return play(player, played, episodes, slots, seed, deterministic, purpose, wrapper)
 
 
 def score(
@@ -55,6 +66,9 @@ def score(
     episodes: int = Protocol.episodes,
     slots: int | None = None,
     seed: int = Protocol.seed,
+    *,
+    wrapper: Any = None,
+    versus: str | None = None,
 ) -> Scorecard:
     """Play an agent beside the analytic schedulers, on channels that no training run meets.
 
@@ -72,17 +86,21 @@ def score(
             class or function that makes one from the scenario; it is called "agent". Or what
             `--agent` takes: a name, a run folder, or `module:factory`. Or a list of several of
             these, or a dictionary of them by the names to show.
-        scenario: a `Scenario`, an id, a scenario file, or an environment.
+        scenario: a `Scenario`, an id, a scenario file, or an environment. Its Gymnasium wrappers
+            are copied for each episode, and their reward is scored.
         episodes: how many each agent plays; by default 200.
         slots: the length of each; by default the environment's time limit, 1,000, or a trace's
             window.
         seed: picks the channels.
+        wrapper: "module:factory", or a `factory(env)` that wraps the scenario's environment.
+        versus: the agent in the table to give paired differences to; by default the best analytic
+            scheduler.
     """
     entrants = as_entrants(agent, learners=False)
     setting = _setting(scenario, entrants)
     check_names([each for each in entrants if each.name != "learned"], [setting.scenario])
-    protocol = setting.protocol(Protocol(episodes, slots, seed)).fitted(setting.scenario)
-    card = score_entrants(entrants, setting.scenario, protocol)
+    protocol = setting.protocol(Protocol(episodes, slots, seed, wrapper)).fitted(setting.scenario)
+    card = score_entrants(entrants, setting.scenario, protocol, versus=versus)
     if setting.scenario.trace is not None:
         card["notes"].append("No rows of the trace are held out: an agent may have trained on any.")
     elif setting.scenario.placement_table is not None:
@@ -91,11 +109,20 @@ def score(
 
 
 def score_entrants(
-    entrants: Sequence[Entrant], scenario: Scenario, protocol: Protocol, report: Report = silent
+    entrants: Sequence[Entrant],
+    scenario: Scenario,
+    protocol: Protocol,
+    report: Report = silent,
+    versus: str | None = None,
 ) -> Scorecard:
     """The same for entrants, with a protocol that is fitted to the scenario."""
     scenario, slots = scenario.pinned(), episode_length(scenario, protocol.slots)
-    players = [entrant.make(scenario, slots) for entrant in entrants]  # a mistake shows at once
+    check_versus(versus, entrants, scenario, slots)
+    players, plain = [entrant.make(scenario, slots) for entrant in entrants], []
+    for entrant, (agent, played) in zip(entrants, players, strict=True):  # a mistake shows at once
+        predictor(agent, effect=(effect := shown_to(agent, played, slots, protocol.wrapper)))
+        if effect is None:
+            plain.append(entrant.name)
     yardstick, entries = measure(scenario, protocol, report), list[Entry]()
     for entrant, (agent, played) in zip(entrants, players, strict=True):
         report("Scoring the agents", len(entries), len(entrants))
@@ -104,8 +131,11 @@ def score_entrants(
             Entry(entrant.name, [run], entrant.sees_clock(), is_bounded(played, scenario))
         )
         report("Scoring the agents", len(entries), len(entrants))
-    card = Scorecard(scorecard(Result(scenario, yardstick, entries)))
+    card = Scorecard(scorecard(Result(scenario, yardstick, entries, versus)))
     card["notes"] += [note for entrant in entrants if (note := entrant.note())]
+    if protocol.wrapper and protocol.wrapper.effect(scenario, slots).changes_observations:
+        readers = ", ".join(["the analytic schedulers", *plain])
+        card["notes"].append(f"These read the plain observations, not the wrapper's: {readers}.")
     return card
 
 

@@ -20,7 +20,7 @@ Record = dict[str, Any]  # what a finished job stored
 
 
 def summarise(
-    records: Sequence[tuple[Job, Record]], failures: list[dict[str, str]]
+    records: Sequence[tuple[Job, Record]], failures: list[dict[str, str]], versus: str | None = None
 ) -> dict[str, Any]:
     """Rows by scenario and agent, and each agent's interquartile mean across the scenarios."""
     runs: dict[str, dict[str, list[Record]]] = defaultdict(lambda: defaultdict(list))
@@ -34,9 +34,11 @@ def summarise(
         if job.entrant:
             continue
         name, own = job.scenario_name, runs[job.scenario_name]
-        yardstick = Yardstick.from_json(legacy.yardstick(record["yardstick"]))
+        yardstick = Yardstick.from_json(legacy.yardstick(record["yardstick"])).under(
+            job.protocol.wrapper
+        )
         entries = [_entry(job, entrants[agent], each) for agent, each in own.items()]
-        results[name] = result = Result(split_trace(job.scenario)[1], yardstick, entries)
+        results[name] = result = Result(split_trace(job.scenario)[1], yardstick, entries, versus)
         scenarios[name] = result.setting() | {
             "keywords": record["settings"]["scenario"],  # with the whole of a trace
             "validation": yardstick.validation,

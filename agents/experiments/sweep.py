@@ -67,7 +67,8 @@ def run_sweep(
     summary = run_benchmark(scenarios, entrants, out, **options)
 
     figures = []
-    for measure in ["throughput", *(name for name, each in MEASURES.items() if each.axis)]:
+    leading = ["reward"] if any(row["own_reward"] for row in summary["rows"]) else []
+    for measure in [*leading, "throughput", *(name for name, x in MEASURES.items() if x.axis)]:
         table = _table(summary, named, key, measure)
         if (measure, key) == ("delay", "deadline"):  # without one, it is the relayed bits' alone
             table = table[table[key] < math.inf]

@@ -1,12 +1,14 @@
 """A trained model as an agent."""
 
 import contextlib
+import math
 import os
 from typing import Any
 
 import numpy as np
 import torch
 from gymnasium import spaces
+from numpy.typing import ArrayLike
 from stable_baselines3.dqn.policies import DQNPolicy
 
 from agents.base import Agent, Array, slots_left, with_clock
@@ -21,7 +23,6 @@ from agents.support.turns import global_generators
 from marc_env import InputError, Scenario
 from marc_env.envs.observation import HIGH, encode, masks_from
 from marc_env.errors import whole
-from marc_env.support.text import read_bytes
 
 _CHUNK_ACTIONS = 500_000
 
@@ -41,6 +42,7 @@ class LearnedAgent(Agent):
         self.horizon: int | None = model.marc["horizon"]
         if self.counts_slots and horizon is not None:
             self.horizon = whole("horizon", horizon, 1)
+        self.trained_under = model.marc.get("wrapper")
         self._read_as = self._cell_as_read()
         self._policy = self._fitted_policy()
 
@@ -107,7 +109,9 @@ class LearnedAgent(Agent):
         if layout.width > obs.shape[1]:
             means = encode(self.scenario.mean_snr)
             obs = np.hstack([obs, np.broadcast_to(means, (len(obs), len(means)))])
-        obs = obs[:, : layout.width]
+        return self._choose(obs[:, : layout.width], slot, deterministic, masks)
+
+    def _choose(self, obs: Array, slot: Array, deterministic: bool, masks: Array | None) -> Array:
         if self.horizon is not None:
             # In a longer episode than it knows, the end looks as far off as it ever has.
             left = np.minimum(slots_left(self.horizon, slot), self.model.marc["horizon"] - 1)
@@ -119,6 +123,48 @@ class LearnedAgent(Agent):
                 return _best_actions(self._policy, obs, masks)
             keywords = {} if masks is None else {"action_masks": masks}
             return self._policy.predict(obs, deterministic=False, **keywords)[0]
+
+
+class WrappedAgent(LearnedAgent):
+    """A model that trained on a wrapper's observations, and takes those."""
+
+    reads_plain = False
+
+    def _cell_as_read(self) -> Scenario:
+        return self.scenario
+
+    def predict(
+        self,
+        observation: ArrayLike,
+        state: tuple[Array, ...] | None = None,
+        episode_start: ArrayLike | None = None,
+        deterministic: bool = True,
+        action_masks: ArrayLike | None = None,
+    ) -> tuple[Array, tuple[Array, ...] | None]:
+        """As `Agent.predict`. MaskablePPO needs the environment's `action_masks()`."""
+        obs, shape = (
+            np.asarray(observation, np.float32),
+            tuple(self.model.marc["observation_shape"]),
+        )
+        leading = obs.shape[: obs.ndim - len(shape)]
+        if obs.shape[len(leading) :] != shape or len(leading) > 1:
+            raise InputError(
+                f"the observation has the shape {obs.shape}, but this agent trained under "
+                f"{self.trained_under}, where one has the shape {shape}"
+            )
+        batch, masks = obs.reshape(-1, math.prod(shape)), None
+        if self.model.marc["algo"] == "maskable_ppo":
+            if action_masks is None:
+                raise InputError("pass action_masks=env.unwrapped.action_masks() to predict")
+            masks = np.reshape(action_masks, (len(batch), -1))
+        slot, state = self._count(len(batch), state, episode_start)
+        return self._choose(batch, slot, deterministic, masks).reshape(leading), state
+
+
+def agent_of(model: Any, scenario: Scenario, horizon: int | None = None) -> LearnedAgent:
+    """A model of ours as an agent for a scenario."""
+    kind = WrappedAgent if "observation_shape" in model.marc else LearnedAgent
+    return kind(model, scenario, horizon)
 
 
 def _best_actions(policy: Any, obs: Array, masks: Array | None) -> Array:
@@ -139,6 +185,7 @@ def load(
 
     The model is built from its recorded settings and given its weights: no code in it runs. Only
     if the run's scenario names a `channel`, and `scenario` is left out, that module is imported.
+    A run that trained on a wrapper's observations takes those.
 
     Args:
         run: the folder or the file. An unfinished run gives its latest checkpoint.
@@ -147,12 +194,12 @@ def load(
     """
     path = model_file(run)
     if scenario is not None:
-        scenario, limit = setting_of(scenario)
+        scenario, limit, _ = setting_of(scenario)
         horizon = limit if horizon is None else horizon
-    model = rebuild_model(ModelFile.parse(read_bytes(path, "model"), str(path)))
+    model = rebuild_model(ModelFile.read(path))
     if scenario is None and table_of(model.marc["scenario"]):
         folder = RunFolder.holding(run)
         scenario = folder.scored_scenario()
         horizon = horizon or scenario.episode_slots(folder.config()["protocol"]["slots"])
     scenario = scenario or from_description(model.marc["scenario"])
-    return LearnedAgent(model, scenario, horizon)
+    return agent_of(model, scenario, horizon)

@@ -5,7 +5,7 @@ from typing import Any
 from stable_baselines3.common.callbacks import BaseCallback
 
 from agents.learned.curves import Scalars, point_is_due, validation_scalars
-from agents.scoring.predictor import require_fit
+from agents.scoring.playing import episode_length, shown_to
 from agents.scoring.protocol import Protocol
 from agents.scoring.setting import OF_THE_MODEL, setting_of
 from agents.scoring.yardstick import measure
@@ -25,7 +25,8 @@ class ScoreCallback(BaseCallback):
     itself exactly as it would be.
 
     Args:
-        scenario: what to score on: a `Scenario`, an id, a scenario file, or an environment.
+        scenario: what to score on: a `Scenario`, an id, a scenario file, or an environment. Its
+            Gymnasium wrappers are copied at each point, and their reward is logged.
         every: the steps between two points. By default a run has about twelve.
         protocol: the episodes' length and seed. A point plays at most 32 of them.
 
@@ -44,7 +45,9 @@ class ScoreCallback(BaseCallback):
         self._yardstick = measure(self.scenario, setting.protocol(protocol))
 
     def _on_training_start(self) -> None:
-        require_fit(self.model, self.scenario)
+        protocol = self._yardstick.protocol
+        slots = episode_length(self.scenario, protocol.slots)
+        shown_to(self.model, self.scenario, slots, protocol.wrapper)  # refuses one that cannot play
         self._first = self._last = self.model.num_timesteps
         if not self.curve or self.curve[-1]["steps"] != self._first:
             self._add_point()

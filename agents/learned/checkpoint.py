@@ -59,7 +59,11 @@ def save_checkpoint(run: RunFolder, model: Any, history: Any) -> None:
     with atomic(run.checkpoint) as temporary:
         temporary.write_bytes(model_bytes(model))
         with zipfile.ZipFile(temporary, "a") as archive, archive.open(_ENTRY, "w") as entry:
-            _Pickler(entry).dump(state)
+            try:
+                _Pickler(entry).dump(state)
+            except (TypeError, pickle.PicklingError) as error:
+                own = model.marc.get("wrapper") or "the channel"
+                raise InputError(f"a checkpoint must pickle {own}, but: {cause(error)}") from error
 
 
 def restore_checkpoint(run: RunFolder, scenario: Scenario) -> tuple[Any, Any]:

@@ -9,7 +9,7 @@ from agents.scoring.yardstick import Yardstick
 from marc_env import Scenario
 
 # TensorBoard sorts its groups by name, and opens on the first.
-HEADLINE = "benchmark/share_of_bound"
+HEADLINE, OWN_HEADLINE = "benchmark/share_of_bound", "benchmark/reward"
 
 _CURVE_POINTS = 12
 
@@ -39,12 +39,23 @@ def validation_scalars(agent: Any, scenario: Scenario, yardstick: Yardstick) -> 
     found = measures_of([score])
     measures = {name: found[name] for name in MEASURES}
     for name, measure in MEASURES.items():
-        if measure.rare and (interval := found[f"{name}_interval"]):
+        if (measure.rare or measure.margin) and (interval := found[f"{name}_interval"]):
             measures[f"{name}_low"], measures[f"{name}_high"] = interval
+    if own_reward := yardstick.own_reward or score.episode_reward:
+        values["reward"] = score.reward
+        values["reward_low"], values["reward_high"] = score.reward_interval or (None, None)
     scalars = grouped("eval", values | {"throughput": score.throughput} | measures)
     if values["share_of_bound"] is not None:
         scalars[HEADLINE] = values["share_of_bound"]
+    if own_reward:
+        scalars[OWN_HEADLINE] = score.reward
     return scalars
+
+
+def curve_point(scalars: Scalars) -> dict[str, Any]:
+    """What a result keeps of `validation_scalars`."""
+    throughput = scalars["eval/throughput"]
+    return {"throughput": throughput, "reward": scalars.get("eval/reward", throughput)}
 
 
 def grouped(group: str, values: dict[str, Any]) -> Scalars:

@@ -1,8 +1,12 @@
 """Which settings a learner takes on a scenario. A benchmark asks this without importing torch."""
 
+import dataclasses
 from typing import Any
 
-from agents.learned.settings import RECIPES
+from gymnasium import spaces
+
+from agents.learned.settings import RECIPES, TrainSettings
+from agents.scoring.protocol import Protocol
 from marc_env import InputError, LimitError, Scenario
 from marc_env.errors import choice, whole
 from marc_env.rules.action_outcomes import table_size
@@ -80,3 +84,27 @@ def check_learner(scenario: Scenario, settings: dict[str, Any]) -> None:
             f"{kept:,} stored steps of {width:,} values are above the limit of "
             f"{MAX_ROLLOUT_VALUES:,} values: lower envs, n_steps or buffer_size"
         )
+
+
+def under_wrapper(settings: TrainSettings, scenario: Scenario, protocol: Protocol) -> TrainSettings:
+    """The settings for the protocol's wrapper. A learner that cannot train under it is refused."""
+    if (wrapper := protocol.wrapper) is None:
+        return settings
+    effect = wrapper.effect(scenario, scenario.episode_slots(protocol.slots))
+    if not (effect.changes_reward or effect.changes_observations):
+        return settings
+    if settings.resolved()["algo"] == "scorer":
+        what = "reward" if effect.changes_reward else "observations"
+        raise InputError(
+            f"the scorer works the delivered bits out from the plain observations, but the wrapper "
+            f"{wrapper.name} changes the {what}: use a plain learner, such as ppo or maskable_ppo"
+        )
+    if not isinstance(effect.space, spaces.Box):
+        raise InputError(
+            f"the built-in learners need a Box of observations, but {wrapper.name} gives a "
+            f"{type(effect.space).__name__}: put FlattenObservation around it"
+        )
+    if settings.shaping and effect.changes_observations:
+        raise InputError(f"shaping needs the plain observations, which {wrapper.name} changes")
+    # Unless it is asked for: it takes the luck out of our reward, and may add it to another.
+    return dataclasses.replace(settings, shaping=bool(settings.shaping))

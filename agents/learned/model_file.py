@@ -5,12 +5,14 @@ import json
 import textwrap
 import zipfile
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from agents import legacy
 from agents.learned.settings import HYPERPARAMETERS, NETWORK_SIZES, TrainSettings
 from marc_env import InputError, LimitError
 from marc_env.errors import whole
+from marc_env.support.text import read_bytes
 
 MAX_ENTRY_BYTES = 2**30
 _MAX_ARCHIVE_BYTES = 2**33  # a checkpoint also holds the environments and a replay buffer
@@ -24,6 +26,7 @@ class ModelFile:
         name: of the file, for messages.
         content: its bytes.
         marc: the learner's name, the horizon of its clock or None, and its scenario's description.
+            Under a wrapper also its name, and the shape of its observations if it changed them.
         settings: as `TrainSettings.resolved` gives them.
         steps: how many it has trained for.
     """
@@ -33,6 +36,11 @@ class ModelFile:
     marc: dict[str, Any]
     settings: dict[str, Any]
     steps: int
+
+    @classmethod
+    def read(cls, path: Path) -> "ModelFile":
+        """Check a model file."""
+        return cls.parse(read_bytes(path, "model"), str(path))
 
     @classmethod
     def parse(cls, content: bytes, name: str) -> "ModelFile":

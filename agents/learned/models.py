@@ -2,12 +2,16 @@
 
 import contextlib
 import io
+import math
 import pickle
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
+from gymnasium import spaces
+from gymnasium.vector import VectorObservationWrapper
 from sb3_contrib import MaskablePPO
 from stable_baselines3 import A2C, DQN, PPO
 from stable_baselines3.common.base_class import BaseAlgorithm
@@ -26,12 +30,13 @@ from agents.sb3.informed import InformedPolicy
 from agents.sb3.prices import PricePolicy
 from agents.sb3.scorer import ScorerPolicy, rules_of
 from agents.sb3.vec_env import MarcVecEnv
+from agents.scoring.objective import Wrapper
 from agents.support.records import describe, rules_from
 from agents.support.seeds import stream
 from agents.support.turns import global_generators
 from marc_env import InputError, MarcVectorEnv, Scenario
 from marc_env.envs.observation import action_space, observation_space
-from marc_env.support.text import read_bytes
+from marc_env.rules import user_shares
 from marc_env.theory.sampling import observed_slots
 
 _SAMPLE_SLOTS, _SAMPLE_PLACEMENTS = 4096, 512
@@ -77,21 +82,43 @@ def told(policy: Any, scenario: Scenario) -> dict[str, Any]:
     return {"rules": rules_of(scenario)} if policy is ScorerPolicy else {}
 
 
-def training_env(scenario: Scenario, settings: dict[str, Any], slots: int) -> VecEnv:
+class _Flat(VectorObservationWrapper):
+    """A wrapper's observations as the rows of float32 that an MLP takes."""
+
+    def __init__(self, env: Any) -> None:
+        super().__init__(env)
+        self.single_observation_space = _flat_space(env.single_observation_space.shape)
+
+    def observations(self, observations: Any) -> Any:
+        return observations.reshape(self.num_envs, -1).astype(np.float32, copy=False)
+
+
+def _flat_space(shape: Sequence[int]) -> spaces.Box:
+    return spaces.Box(-np.inf, np.inf, (math.prod(shape),), np.float32)
+
+
+def training_env(
+    scenario: Scenario, settings: dict[str, Any], slots: int, wrapper: Wrapper | None = None
+) -> VecEnv:
     """The vector environment with the aids that the settings ask for."""
-    limit = None if settings["clock"] else slots
+    limit = None if settings["clock"] and not wrapper else slots
     copies = settings["hyperparameters"].get("copies", 1)
-    native = MarcVectorEnv(settings["envs"], scenario, limit, copies=copies)
-    env: VecEnv = MarcVecEnv(native, full_infos=False)
+    per_user = bool(wrapper) and user_shares.obstacle(scenario) is None
+    native = MarcVectorEnv(settings["envs"], scenario, limit, copies=copies, per_user=per_user)
+    env: VecEnv = MarcVecEnv(_Flat(wrapper.around(native)) if wrapper else native, False)
     if settings["shaping"]:
         env = ExcessReward(env)
-    return Clock(env, slots) if settings["clock"] else env
+    return Clock(env, slots, stagger=not wrapper) if settings["clock"] else env
 
 
-def build_model(scenario: Scenario, settings: dict[str, Any], slots: int) -> BaseAlgorithm:
+def build_model(
+    scenario: Scenario, settings: dict[str, Any], slots: int, wrapper: Wrapper | None = None
+) -> BaseAlgorithm:
     """An untrained model for episodes of `slots`. It carries what is needed to play it again."""
     check_learner(scenario, settings)
-    env = training_env(scenario, settings, slots)
+    if settings["algo"] == "scorer":  # `under_wrapper` has seen to it that it changes nothing
+        wrapper = None
+    env = training_env(scenario, settings, slots, wrapper)
     model = _construct(scenario, settings, env, seed=settings["seed"])
     _set_up(model)
     if isinstance(model.policy, InformedPolicy):
@@ -102,6 +129,10 @@ def build_model(scenario: Scenario, settings: dict[str, Any], slots: int) -> Bas
         "scenario": describe(scenario),
         "hyperparameters": settings["hyperparameters"],
     }
+    if wrapper is not None:
+        model.marc["wrapper"] = wrapper.name
+        if (effect := wrapper.effect(scenario, slots)).changes_observations:
+            model.marc["observation_shape"] = list(effect.space.shape)
     return model
 
 
@@ -148,6 +179,18 @@ def typical_observations(scenario: Scenario) -> Array:
     return scenario.layout.write(snr)
 
 
+def take_weights(model: Any, start: Any) -> None:
+    """Give a new model the weights of another. A scorer's scale stays that of its own scenario."""
+    own, given = (dict(each.policy.named_parameters()) for each in (model, start))
+    shapes = [{name: weights.shape for name, weights in each.items()} for each in (own, given)]
+    if shapes[0] != shapes[1] or type(model.policy) is not type(start.policy):
+        raise InputError(
+            "the run to start from has another network: keep its learner and its sizes, and for an "
+            "MLP also its users, relays, queues, clock and observations"
+        )
+    model.policy.load_state_dict(given, strict=False)
+
+
 def require_finite(model: BaseAlgorithm) -> None:
     """Stop a run whose weights have blown up."""
     if not all(weights.isfinite().all() for weights in model.policy.parameters()):
@@ -164,6 +207,8 @@ def rebuild_model(file: ModelFile) -> Any:
         check_learner(cell, settings)
         model = _construct(cell, settings, None)
         model.observation_space = observation_space(cell)
+        if "observation_shape" in file.marc:
+            model.observation_space = _flat_space(file.marc["observation_shape"])
         if settings["clock"]:
             model.observation_space = with_clock_space(model.observation_space)
         model.action_space, model.n_envs = action_space(cell), settings["envs"]
@@ -185,10 +230,10 @@ def rebuild_model(file: ModelFile) -> Any:
 
 def open_model(path: Path, **keywords: Any) -> Any:
     """A saved model with all its training state. This runs the code that is pickled in it."""
-    content = read_bytes(path, "model")
-    algorithm = algorithm_of(ModelFile.parse(content, str(path)).settings["algo"])
+    file = ModelFile.read(path)
+    algorithm = algorithm_of(file.settings["algo"])
     try:
-        model = algorithm.load(io.BytesIO(content), device="cpu", **keywords)
+        model = algorithm.load(io.BytesIO(file.content), device="cpu", **keywords)
     except pickle.UnpicklingError:  # torch's own message advises turning its safety off
         raise InputError(f"{path} is damaged: its weights cannot be read") from None
     except Exception as error:  # SB3 raises many kinds on missing parts

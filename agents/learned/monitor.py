@@ -8,11 +8,13 @@ from typing import Any
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import HParam
 
-from agents.learned.agent import LearnedAgent
+from agents.learned.agent import agent_of
 from agents.learned.checkpoint import save_checkpoint
 from agents.learned.curves import (
     HEADLINE,
+    OWN_HEADLINE,
     Scalars,
+    curve_point,
     grouped,
     passed_mark,
     point_is_due,
@@ -106,14 +108,16 @@ class Monitor(BaseCallback):
         flat = training.pop("hyperparameters") | training
         flat |= {f"scenario/{key}": value for key, value in self._config["scenario"].items()}
         plain = {key: x if isinstance(x, int | float) else str(x) for key, x in flat.items()}
-        metrics = dict.fromkeys([HEADLINE, "eval/throughput", f"eval/{self._yardstick.key}"], 0.0)
-        self.logger.record("hparams", HParam(plain, metrics))
+        metrics = [HEADLINE, "eval/throughput", f"eval/{self._yardstick.key}"]
+        if self._yardstick.own_reward:
+            metrics.insert(0, OWN_HEADLINE)
+        self.logger.record("hparams", HParam(plain, dict.fromkeys(metrics, 0.0)))
 
     def _record_validation(self, step: int) -> None:
-        agent = LearnedAgent(self.model, self._scored, self._yardstick.protocol.slots)
+        agent = agent_of(self.model, self._scored, self._yardstick.protocol.slots)
         self._record(scalars := validation_scalars(agent, self._scored, self._yardstick))
         point = {"steps": step, "seconds": self._history.seconds}
-        self._history.curve.append(point | {"throughput": scalars["eval/throughput"]})
+        self._history.curve.append(point | curve_point(scalars))
 
     def _record_rollouts(self, step: int) -> None:
         history = self._history

@@ -1,13 +1,13 @@
 """The files of a training run."""
 
-import dataclasses
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from agents import legacy
+from agents.learned.model_file import ModelFile
 from agents.learned.settings import TrainSettings
 from agents.scoring.protocol import Protocol, split_trace
 from agents.support.records import (
@@ -17,6 +17,7 @@ from agents.support.records import (
     library_versions,
     table_of,
 )
+from agents.support.seeds import MAX_SEED
 from agents.support.storage import (
     PARTIAL,
     atomic,
@@ -31,7 +32,9 @@ from marc_env.support.text import as_path
 
 def run_config(scenario: Scenario, settings: dict[str, Any], protocol: Protocol) -> dict[str, Any]:
     """All that decides a run's result, as plain data."""
-    scoring = dataclasses.asdict(protocol)
+    if protocol.wrapper is not None:
+        protocol.wrapper.require_named()
+    scoring = protocol.recorded()
     return {"scenario": describe(scenario), "training": settings, "protocol": scoring}
 
 
@@ -44,6 +47,7 @@ class RunFolder:
         self.result = self.path / "result.json"
         self.model = self.path / "model.zip"
         self.checkpoint = self.path / "checkpoint.zip"
+        self.start = self.path / "start.zip"  # the model that it trains further, if any
         self.trace = self.path / "trace.npy"
         # The run's copy of the scenario's table, by its keyword.
         self.tables = {"trace": self.trace, "placements": self.path / "placements.npy"}
@@ -59,25 +63,30 @@ class RunFolder:
         unfinished = self.config_file.exists() and not self.result.exists()
         require_vacant(self.path, ", or carry on with --resume" if unfinished else "")
 
-    def create(self, scenario: Scenario, config: dict[str, Any]) -> None:
-        """Record the settings, and a copy of the table so that the run does not depend on it.
+    def create(
+        self, scenario: Scenario, config: dict[str, Any], start: bytes | None = None
+    ) -> None:
+        """Record the settings, and copy the table and `start`, so that the run does not need them.
 
-        The copy gets its name only after `config.json` is there. Wherever a kill falls, the folder
+        A copy gets its name only after `config.json` is there. Wherever a kill falls, the folder
         is thus either still vacant, or a run with all that it needs.
         """
-        for file in self.tables.values():
+        for file in (*self.tables.values(), self.start):
             _staged(file).unlink(missing_ok=True)
         if scenario.table is not None:
             keyword, rows = scenario.table
             named = [(link, np.float64) for link in scenario.layout.link_names]
             with atomic(_staged(self.tables[keyword])) as temporary:
                 np.save(temporary, rows.view(named)[:, 0])
+        if start is not None:
+            with atomic(_staged(self.start)) as temporary:
+                temporary.write_bytes(start)
         write_json(self.config_file, config | {"versions": library_versions()})
         self.tidy()
 
     def tidy(self) -> None:
         """Finish `create`, and remove what killed writes left. The caller holds the lock."""
-        for file in self.tables.values():
+        for file in (*self.tables.values(), self.start):
             if _staged(file).exists() and not file.exists():
                 move_to_new(_staged(file), file)
         for leftover in self.path.glob(f"{PARTIAL}*"):
@@ -90,7 +99,10 @@ class RunFolder:
         config = read_json(self.config_file, "scenario", "training", "protocol")
         try:
             config["training"] = TrainSettings.recorded(config["training"]).resolved()
-            config["protocol"] = dataclasses.asdict(Protocol(**config["protocol"]))
+            config["protocol"] = (
+                config["protocol"]
+                | Protocol.from_record(config["protocol"], wrapper=None).recorded()
+            )
             config["scenario"] = dict(config["scenario"])
         except (TypeError, AttributeError, ValueError) as error:
             raise InputError(f"{self.config_file} is damaged: {error}") from error
@@ -104,10 +116,9 @@ class RunFolder:
     ) -> None:
         """Refuse a scenario, or fields of `TrainSettings` or `Protocol`, that are not the run's."""
         stored = self.config()
-        asked = stored["training"] | (training or {})
-        asked["hyperparameters"] = stored["training"]["hyperparameters"] | asked["hyperparameters"]
-        protocol = Protocol(**stored["protocol"] | (scoring or {}))
-        wanted = run_config(scenario, TrainSettings(**asked).resolved(), protocol)
+        asked = TrainSettings(**stored["training"]).changed(**training or {})
+        protocol = Protocol.from_record(stored["protocol"], **scoring or {})
+        wanted = run_config(scenario, asked.resolved(), protocol)
         stored["scenario"] = legacy.scenario(stored["scenario"], wanted["scenario"])
         if changed := differences({key: stored[key] for key in wanted}, wanted):
             raise InputError(f"{self.path} was started with other settings: {'; '.join(changed)}")
@@ -143,3 +154,22 @@ def model_file(path: str | os.PathLike[str]) -> Path:
             return file
     run.config()
     raise InputError(f"{run.path} has no model yet: carry on with marc train --resume")
+
+
+class StartingPoint(NamedTuple):
+    """A finished run that is to be trained further."""
+
+    model: ModelFile
+    settings: TrainSettings
+
+
+def starting_point(path: str | os.PathLike[str]) -> StartingPoint:
+    """Its model, and its settings with the next seed, so that it meets new channels."""
+    run = RunFolder.holding(path)
+    training = run.config()["training"]
+    if not run.result.exists():
+        raise InputError(f"{run.path} is not finished: carry on with marc train --resume")
+    settings = TrainSettings(**training | {"seed": (training["seed"] + 1) % (MAX_SEED + 1)})
+    if settings.shaping == TrainSettings(settings.algo).resolved()["shaping"]:
+        settings = settings.changed(shaping=None)  # the default, which a wrapper may turn off
+    return StartingPoint(ModelFile.read(run.model), settings)

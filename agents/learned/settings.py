@@ -210,6 +210,18 @@ class TrainSettings:
             "hyperparameters": chosen,
         }
 
+    def changed(self, **changes: Any) -> "TrainSettings":
+        """With some fields changed. Hyperparameters that are not given stay."""
+        own, asked = (
+            TrainSettings(x).resolved()["algo"] for x in (self.algo, changes.get("algo", self.algo))
+        )
+        if asked != own:
+            raise InputError(
+                f"the run was started with other settings: algo was {own!r}, is now {asked!r}"
+            )
+        merged = {**self.hyperparameters, **changes.get("hyperparameters", {})}
+        return dataclasses.replace(dataclasses.replace(self, **changes), hyperparameters=merged)
+
     @classmethod
     def recorded(cls, stored: dict[str, Any]) -> "TrainSettings":
         """The settings that a file records."""

@@ -5,12 +5,20 @@ from typing import Any
 
 from stable_baselines3.common.logger import Logger
 
-from agents.learned.agent import LearnedAgent
+from agents.learned.agent import agent_of
 from agents.learned.checkpoint import model_bytes, restore_checkpoint, rewind_events
 from agents.learned.event_log import EventLog
-from agents.learned.models import build_model, one_thread, require_finite
+from agents.learned.limits import under_wrapper
+from agents.learned.model_file import ModelFile
+from agents.learned.models import (
+    build_model,
+    one_thread,
+    rebuild_model,
+    require_finite,
+    take_weights,
+)
 from agents.learned.monitor import History, Monitor
-from agents.learned.run_folder import RunFolder, run_config
+from agents.learned.run_folder import RunFolder, run_config, starting_point
 from agents.learned.settings import TrainSettings
 from agents.scoring.protocol import Protocol, split_trace, trace_rows
 from agents.scoring.result import Entry, Result
@@ -30,6 +38,7 @@ def train(
     *,
     yardstick: Yardstick | None = None,
     report: Report = silent,
+    start: str | os.PathLike[str] | None = None,
 ) -> dict[str, Any]:
     """Train a learner, score it, and write the new run folder `out`. Returns the result.
 
@@ -38,24 +47,29 @@ def train(
             rest score.
         out: a folder that is absent or empty.
         settings: how to train, or a learner's name; by default, the scorer with its own settings.
-        protocol: the channels to score on.
+        protocol: the channels to score on, and a wrapper to train and score under.
         yardstick: one already measured for this scenario and protocol.
         report: is told of progress.
+        start: a finished run whose weights to start from. `settings` then default to its own.
     """
     setting = setting_of(scenario)
     run, scenario, protocol = RunFolder(out), setting.scenario, setting.protocol(protocol)
     if isinstance(settings, str):
         settings = TrainSettings(settings)
     run.require_vacant()
-    config = run_config(scenario, (settings or TrainSettings()).resolved(), protocol)
+    first, usual = (None, TrainSettings()) if start is None else starting_point(start)
+    settings = settings or usual
+    config = run_config(scenario, under_wrapper(settings, scenario, protocol).resolved(), protocol)
+    if first is not None:
+        config["from"] = {"run": os.fspath(start or ""), "steps": first.steps}
     with one_thread():
         # Whatever can refuse the settings does so before the folder is made.
         trained, scored = split_trace(scenario)
-        _new_model(trained, config)
+        _new_model(trained, config, protocol, first)
         yardstick = yardstick or measure(scored, protocol, report)
         with locked(run.path):
             run.require_vacant()
-            run.create(scenario, config)
+            run.create(scenario, config, first.content if first else None)
             return _carry_on(run, scenario, yardstick, report)
 
 
@@ -72,20 +86,29 @@ def resume(
     `scenario` and `yardstick` spare the work of making the run's own again.
     """
     folder = RunFolder(run)
-    protocol = Protocol(**folder.config()["protocol"])
+    config = folder.config()
     with one_thread(), locked(folder.path):
         if folder.result.exists():
             return read_json(folder.result, "throughput")
         scenario = folder.scenario() if scenario is None else setting_of(scenario).scenario
-        folder.require_same(scenario)
+        wrapper = yardstick.protocol.wrapper if yardstick else config["protocol"].get("wrapper")
+        protocol = Protocol.from_record(config["protocol"], wrapper=wrapper)
+        folder.require_same(scenario, scoring={"wrapper": protocol.wrapper})
         folder.tidy()
         yardstick = yardstick or measure(split_trace(scenario)[1], protocol, report)
         return _carry_on(folder, scenario, yardstick, report)
 
 
-def _new_model(trained: Scenario, config: dict[str, Any]) -> Any:
+def _new_model(
+    trained: Scenario, config: dict[str, Any], protocol: Protocol, first: ModelFile | None
+) -> Any:
     slots = trained.episode_slots(config["protocol"]["slots"])
-    return build_model(trained, config["training"], slots)
+    model = build_model(trained, config["training"], slots, protocol.wrapper)
+    if first is not None:
+        earlier = rebuild_model(first)
+        agent_of(earlier, trained)  # refuses an MLP whose outputs are other actions here
+        take_weights(model, earlier)
+    return model
 
 
 def _carry_on(
@@ -96,7 +119,8 @@ def _carry_on(
     if run.checkpoint.exists():
         model, history = restore_checkpoint(run, trained)
     else:
-        model, history = _new_model(trained, config), History()
+        first = ModelFile.read(run.start) if "from" in config else None
+        model, history = _new_model(trained, config, yardstick.protocol, first), History()
         rewind_events(run, {})
 
     if (remaining := config["training"]["steps"] - model.num_timesteps) > 0:
@@ -112,7 +136,7 @@ def _carry_on(
     report("Scoring the learner", 0, 1)
     with atomic(run.model) as temporary:
         temporary.write_bytes(model_bytes(model))
-    agent = LearnedAgent(model, scored, yardstick.protocol.slots)
+    agent = agent_of(model, scored, yardstick.protocol.slots)
     score = yardstick.protocol.play(agent, scored)
     result = scorecard(Result(scored, yardstick, [Entry("learned", [score], agent.counts_slots)]))
     result["training"] = {
@@ -121,6 +145,9 @@ def _carry_on(
         "curve": history.curve,
     }
     result |= trace_rows(scenario)
+    if "from" in config:
+        result["from"] = config["from"]
+        result["notes"].append(f"It started from {config['from']['run']}, whose training is extra.")
     write_json(run.result, result)
     run.checkpoint.unlink(missing_ok=True)
     report("Scoring the learner", 1, 1)

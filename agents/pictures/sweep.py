@@ -38,7 +38,7 @@ def draw_sweep(
     table: pd.DataFrame, key: str, measure: str, scenarios: Sequence[Scenario], log: bool
 ) -> Figure:
     """A line for each agent of a sweep's table, with its 95% intervals, and the bound."""
-    label, factor = "Throughput (bits/slot)", 1
+    label, factor = "Reward per slot" if measure == "reward" else "Throughput (bits/slot)", 1
     if measure in MEASURES:
         label, factor = str(MEASURES[measure].axis), 100 if MEASURES[measure].percent else 1
     if measure == "delay" and not any(each.deadline for each in scenarios):

@@ -53,9 +53,14 @@ def csv(summary: Summary) -> str:
             line |= {key: row[key], f"{key}_low": low, f"{key}_high": high}
         for key in ("share_of_hindsight", *numbers, "training_seconds", "sees_clock"):
             line[key] = row[key]
+        low, high = row["reward_interval"] or (None, None)
+        line |= {"reward": row["reward"], "reward_low": low, "reward_high": high}
+        low, high = row["difference"]["interval"] or (None, None)
+        line |= {"versus": for_spreadsheet(row["versus"]), "difference": row["difference"]["mean"]}
+        line |= {"difference_low": low, "difference_high": high}
         if "worst_share" in row:
             line["worst_share"] = row["worst_share"]
-        for key in (name for name in numbers if MEASURES[name].rare):
+        for key in (name for name in numbers if MEASURES[name].rare or MEASURES[name].margin):
             line[f"{key}_low"], line[f"{key}_high"] = row[f"{key}_interval"] or (None, None)
         bound = summary["scenarios"][row["scenario"]]["bound"]
         line |= {f"bound_{key}": value for key, value in bound.items()} | {"notes": remarks}

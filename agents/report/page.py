@@ -42,9 +42,11 @@ def page(summary: Summary) -> str:
                 "bound_note": bound_note(scenario["bound"]),
                 "bound_name": _bound_name(scenario),
                 "entrants": sum(bool(row["settings"]) for row in rows),
-                "best": max(entered, key=lambda row: row["throughput"], default=None),
+                "best": max(entered, key=lambda row: row["reward"], default=None),
                 "placements": _placements(scenario, rows),
-                "curves": _curves(scenario, [row for row in rows if row["curves"]], colours),
+                "curves": (_reward_curves if scenario["own_reward"] else _curves)(
+                    scenario, rows, colours
+                ),
             }
         )
     environment = jinja2.Environment(
@@ -70,7 +72,7 @@ def _bound_name(scenario: dict[str, Any]) -> str:
 
 def _curves(scenario: dict[str, Any], rows: list[dict[str, Any]], colours: dict[str, str]) -> str:
     """Every seed's learning curve, whole and close up, as a data address; empty if none."""
-    levels = scenario["validation"]
+    levels, rows = scenario["validation"], [row for row in rows if row["curves"]]
     full, best = scenario["validation_bound"], scenario["yardstick"]["agent"]
     if not rows or full <= 0:
         return ""
@@ -104,6 +106,34 @@ def _curves(scenario: dict[str, Any], rows: list[dict[str, Any]], colours: dict[
         ]
         names = [" " + plotting.literal(label(row), 28) for row in rows]
         figure.legend(handles, names + [f" {mark}" for mark in marks], loc="outside right upper")
+        return _address(figure)
+
+
+def _reward_curves(
+    scenario: dict[str, Any], rows: list[dict[str, Any]], colours: dict[str, str]
+) -> str:
+    """Every seed's curve of a user's reward, and what each agent gave in throughput for it."""
+    with plotting.style():
+        figure = Figure(figsize=(9, 3.3))
+        learners = [row for row in rows if row["curves"]]
+        *curves, trade = np.atleast_1d(figure.subplots(1, 1 + bool(learners)))
+        for row in learners:
+            for curve in row["curves"]:
+                steps = [point["steps"] / 1e6 for point in curve]
+                rewards = [point.get("reward", point["throughput"]) for point in curve]
+                curves[0].plot(steps, rewards, color=colours[row["agent"]], alpha=0.7, linewidth=1)
+            curves[0].set(xlabel="Training steps (millions)", ylabel="Reward per slot")
+            curves[0].set_title("One line per seed")
+        handles = []
+        for row, marker in zip(rows, itertools.cycle("osD^vP<X>*")):
+            colour, spans = colours.get(row["agent"], "#52606d"), {}
+            for axis, key in (("xerr", "throughput"), ("yerr", "reward")):
+                spans[axis] = np.ptp(row[f"{key}_interval"] or 0) / 2
+            trade.errorbar(row["throughput"], row["reward"], **spans, color=colour, linewidth=0.8)
+            handles += trade.plot(row["throughput"], row["reward"], marker, color=colour, ms=5)
+        trade.set(xlabel="Throughput (bits/slot)", ylabel="Reward per slot", title="What is traded")
+        names = [" " + plotting.literal(label(row), 28) for row in rows]
+        figure.legend(handles, names, loc="outside right upper")
         return _address(figure)
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from agents.report.table import Table
-from agents.report.text import MISSING, fixed, percent
+from agents.report.text import MISSING, fixed, percent, printable
 from agents.scoring.bounds import KINDS
 from agents.scoring.measures import MEASURES
 from agents.scoring.result import Row
@@ -15,11 +15,12 @@ Summary = dict[str, Any]  # a benchmark's `results.json`
 CLOCK_NOTE = "† A learner that is shown how many slots are left in the episode."
 
 # The columns of the first table: in a terminal, of one scorecard, and in a report. The measures
-# that it has no column for go into a second table, except these two, which every scenario has.
-_PLAIN = ("backlog", "delay")
-BRIEF = ("share", "interval", "worst", "throughput")
-CARD = (*BRIEF, "minus lambda", *_PLAIN)
-FULL = (*BRIEF, "of best", "its interval", "of lambda", "seeds", *_PLAIN, "training")
+# that it has no column for go into a second table. A reward of the user's own goes before them all.
+BRIEF = ("share", "interval", "worst", "throughput", "difference")
+CARD = (*BRIEF, "backlog", "delay")
+FULL = (*BRIEF, "of best", "its interval", "of lambda", "seeds", "training")
+_OWN_REWARD = ("reward", "reward's interval", "difference", "throughput", "share")
+_ON_THROUGHPUT = ("interval", "of best", "its interval", "of lambda")
 
 
 def label(row: Row) -> str:
@@ -31,8 +32,21 @@ def _span(interval: Any) -> str:
     return MISSING if interval is None else f"{percent(interval[0])} to {percent(interval[1])}"
 
 
-def _gap(paired: dict[str, Any]) -> str:
-    mean, interval = paired["mean"], paired["interval"]
+def _reward(value: float) -> str:
+    """A user's reward may be of any size."""
+    return f"{value:.4f}" if 0.01 <= abs(value) < 1e4 or not value else f"{value:.3e}"
+
+
+def _reward_span(interval: Any) -> str:
+    return MISSING if interval is None else " to ".join(map(_reward, interval))
+
+
+def _gap(row: Row) -> str:
+    mean, interval = row["difference"]["mean"], row["difference"]["interval"]
+    if row["agent"] == row["versus"]:
+        return MISSING
+    if row["own_reward"] and not 0.01 <= abs(row["reward"]) < 1e4:
+        return f"{mean:+.3e} ±{interval[1] - mean:.1e}" if interval else f"{mean:+.3e}"
     return f"{mean:+.4f} ±{interval[1] - mean:.4f}" if interval else f"{mean:+.4f}"
 
 
@@ -41,7 +55,9 @@ _COLUMNS: dict[str, tuple[str, Callable[[Row], str]]] = {
     "interval": ("95% interval", lambda row: _span(row["share_of_bound_interval"])),
     "worst": ("Worst\nplacement", lambda row: percent(row.get("worst_share"))),
     "throughput": ("Bits/slot", lambda row: fixed(row["throughput"], 4)),
-    "minus lambda": ("Minus lambda\n(95%, paired)", lambda row: _gap(row["difference_to_lambda"])),
+    "reward": ("Reward", lambda row: _reward(row["reward"])),
+    "reward's interval": ("95% interval", lambda row: _reward_span(row["reward_interval"])),
+    "difference": ("Minus {}\n(95%, paired)", _gap),
     "of best": ("% of best\nanalytic", lambda row: percent(row["share_of_yardstick"])),
     "its interval": ("Its interval", lambda row: _span(row["share_of_yardstick_interval"])),
     "of lambda": ("% of\nλ-policy", lambda row: percent(row["share_of_lambda"])),
@@ -64,16 +80,24 @@ def score_tables(
     left_out = ["of best", "its interval"] if exact else []  # the best is the bound there
     if not any("worst_share" in row for row in rows):
         left_out.append("worst")
+    if own := any(row["own_reward"] for row in rows):
+        shown = [*_OWN_REWARD, *(key for key in shown if key not in _OWN_REWARD)]
+        left_out += _ON_THROUGHPUT
+    rivals = {row["versus"] for row in rows}
+    rival = rivals.pop() if len(rivals) == 1 else "best analytic"
     first: dict[str, list[str]] = {}
     for key in shown:
         if key in MEASURES:
             first |= _measure_columns(rows, key, items)
         elif key not in left_out:
             title, cell = _COLUMNS[key]
-            first[title.replace("bound", "optimum") if exact else title] = list(map(cell, rows))
+            title = title.replace("bound", "optimum") if exact else title
+            if own and key == "share":
+                title = f"Bits, {title}"
+            first[title.format(printable(rival))] = list(map(cell, rows))
     second: dict[str, list[str]] = {}
     for key in MEASURES:
-        if key not in _PLAIN:
+        if key not in shown:
             second |= _measure_columns(rows, key, items)
 
     def table(columns: dict[str, list[str]], strong: int) -> Table:
@@ -93,6 +117,12 @@ def _measure_columns(rows: Sequence[Row], key: str, items: int | None) -> dict[s
     def cell(value: float | None) -> str:
         return fixed(100 * value if value and measure.percent else value, measure.digits)
 
+    def with_margin(row: Row) -> str:
+        interval = row.get(f"{key}_interval")
+        return cell(row.get(key)) + (f" ±{cell(interval[1] - row[key])}" if interval else "")
+
+    if measure.margin:
+        return {measure.title: list(map(with_margin, rows))}
     if measure.item is None:
         return {measure.title: list(map(cell, values))}
     lists = [dict(enumerate(value or [], start=1)) for value in values]
@@ -113,8 +143,11 @@ def _rare_columns(rows: Sequence[Row], key: str, title: str) -> dict[str, list[s
 
 
 def overall_table(summary: Summary) -> Table | None:
-    """Each agent's interquartile mean across scenarios and seeds; None for one scenario."""
-    if len(summary["scenarios"]) < 2:
+    """Each agent's interquartile mean across scenarios and seeds; None for one scenario.
+
+    It is of throughput, so there is none beside a reward of the user's own.
+    """
+    if len(summary["scenarios"]) < 2 or any(row["own_reward"] for row in summary["rows"]):
         return None
     rows = [
         [label(line), percent(line["iqm_of_bound"]), _span(line["interval_of_bound"])]
@@ -152,7 +185,12 @@ def column_notes(rows: Sequence[Row]) -> list[str]:
     if any(row.get("outage") or row.get("outage_interval") for row in rows):
         notes.append("Outage is the share of slots in which no bit moves.")
     if any(row.get("user_throughput") for row in rows):
-        notes.append("U1, U2, … are the users' bits per slot.")
+        notes.append("Jain's index is 1 if the users' bits per slot (U1, U2, …) are equal.")
+    if any(row["own_reward"] for row in rows):
+        notes.append(
+            "The reward is the wrapper's, per slot, and no bound is known for it. The analytic "
+            "schedulers earn it while they aim at throughput."
+        )
     return notes
 
 

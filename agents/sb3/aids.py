@@ -83,18 +83,22 @@ class Clock(_Aid):
     Wrap a `MarcVecEnv`, or what `make_vec_env` gives, best with no time limit of its own. The first
     episodes are cut to different lengths, so that every rollout holds all stages of an episode.
     Each episode starts its channel anew. Environments that are `copies` keep the same time.
+    Without `stagger` all end together, as a wrapper with a state for them all needs.
     """
 
     shows_slots_left = True  # how scoring knows it, without importing SB3
+    stagger = True
 
-    def __init__(self, venv: VecEnv, horizon: int) -> None:
+    def __init__(self, venv: VecEnv, horizon: int, stagger: bool = True) -> None:
         super().__init__(venv, with_clock_space(venv.observation_space))
-        self.horizon = horizon
+        self.horizon, self.stagger = horizon, stagger
 
     def reset(self) -> Any:
         copies = self.venv.get_attr("copies", 0)[0] if self.venv.has_attr("copies") else 1
         first_copy = np.arange(self.num_envs) // copies * copies
         self._slot = first_copy * self.horizon // self.num_envs
+        if not self.stagger:
+            self._slot[:] = 0
         obs: Any = self.venv.reset()
         return with_clock(obs, slots_left(self.horizon, self._slot))
 

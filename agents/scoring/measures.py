@@ -14,7 +14,8 @@ from agents.scoring.statistics import ratio, ratio_margin
 from marc_env import Scenario
 from marc_env.cell.actions import DIRECT, FORWARD, STORE
 
-# By the names in `counts`, and "slots". The first axis is the episode, or the placement.
+# By the names in `counts`, and "slots". With placements there is "placed" too.
+# The first axis is the episode, or the placement.
 Sums = dict[str, Array]
 
 _IS_MODE = np.arange(4)[:, None] == (DIRECT, STORE, FORWARD)
@@ -30,9 +31,12 @@ def counts(scenario: Scenario, info: dict[str, Array]) -> Sums:
         "eligible": info["eligible"],
         "modes": _IS_MODE.take(info["mode"], axis=0),
     }
-    for key in ("dropped", "delivered_by_age", "delivered_by_user"):
-        if key in info:  # with a deadline, and the last with traffic
+    for key in ("dropped", "delivered_by_age"):
+        if key in info:  # with a deadline
             found[key] = info[key]
+    # Without traffic, a user is credited with bits when it sends them.
+    if (by_user := info.get("delivered_by_user", info.get("sent_by_user"))) is not None:
+        found["by_user"] = by_user
     if scenario.rates is not None:
         moved = found["delivered"] + info["stored"]
         found["outages"] = moved < _CRUMBS * scenario.rates[0]
@@ -56,6 +60,7 @@ class Measure(NamedTuple):
         percent: it is a share, and is shown in percent.
         axis: its label in a sweep's figure. None draws no figure.
         item: for a list: the TensorBoard tag of item {}, from 1. The title then holds {} too.
+        margin: tables show half its interval beside it.
         rare: it is the share of slots with an event that may be rare. It is shown with its
             interval and on a logarithmic axis, and only as an upper limit if it was seldom seen.
     """
@@ -66,6 +71,7 @@ class Measure(NamedTuple):
     percent: bool = False
     axis: str | None = None
     item: str | None = None
+    margin: bool = False
     rare: bool = False
 
 
@@ -97,11 +103,18 @@ def _per_slot(sums: Sums, name: str) -> list[float] | None:
     return (sums[name].sum(axis=0) / sums["slots"].sum()).tolist() if name in sums else None
 
 
-def _fairness(sums: Sums) -> float | None:
-    if "delivered_by_user" not in sums:
+def _fairness(sums: Sums) -> Ratio | None:
+    """Jain's index, (Σ x)² / (M Σ x²), of the users' bits x."""
+    if "by_user" not in sums:
         return None
-    bits = sums["delivered_by_user"].sum(axis=0)
-    return ratio(bits.sum() ** 2, len(bits) * (bits @ bits))
+    each, users = sums["by_user"], sums["by_user"].shape[1]
+    if "placed" in sums:  # users are not the same from one to the next: take the mean index
+        squares = users * (each**2).sum(axis=1)
+        return Ratio(each.sum(axis=1) ** 2 / np.where(squares > 0, squares, 1), 1.0 * (squares > 0))
+    # Parts that add up to the top and the bottom, and move their ratio as an episode moves it.
+    bits = each.sum(axis=0)
+    top, bottom = bits.sum() * each.sum(axis=1), users * (each @ bits)
+    return Ratio(2 * top - (ratio(top.sum(), bottom.sum()) or 0) * bottom, bottom)
 
 
 MEASURES = {
@@ -112,9 +125,9 @@ MEASURES = {
     "outage": Measure(_outage, "Outage", axis="Outage probability", rare=True),
     "delay_p95": Measure(_delay_p95, "95%\ndelay", digits=0),
     "dropped": Measure(_dropped, "Dropped (%)", percent=True, axis="Bits dropped (%)"),
-    "fairness": Measure(_fairness, "Jain's\nindex", digits=3),
+    "fairness": Measure(_fairness, "Jain's\nindex", 3, axis="Jain's fairness index", margin=True),
     "user_throughput": Measure(
-        lambda sums: _per_slot(sums, "delivered_by_user"), "U{}", 3, item="user_throughput/U{}"
+        lambda sums: _per_slot(sums, "by_user"), "U{}", 3, item="user_throughput/U{}"
     ),
 }
 
@@ -146,6 +159,8 @@ class Tally:
         """The value of each of `MEASURES`, and half the 95% interval of those that have one."""
         sums = self._sums | {"slots": np.full(len(self._sums["delivered"]), float(self.steps))}
         sums = {name: x.reshape(-1, self._group, *x.shape[1:]).sum(1) for name, x in sums.items()}
+        if self._scenario.placements is not None:
+            sums["placed"] = np.ones_like(sums["slots"])
         values, margins = {}, {}
         for name, measure in MEASURES.items():
             values[name] = found = measure.find(sums)

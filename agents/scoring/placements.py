@@ -1,6 +1,6 @@
 """Which placements a score is taken on. Each plays a few episodes, as a fixed scenario would."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -44,8 +44,10 @@ def placements_for(
 class OnPlacements(MarcVectorEnv):
     """The episodes of some placements, side by side."""
 
-    def __init__(self, scenario: Scenario, placements: list[Placement], purpose: Purpose) -> None:
-        super().__init__(sum(each.episodes for each in placements), scenario, None)
+    def __init__(
+        self, scenario: Scenario, placements: list[Placement], purpose: Purpose, **more: Any
+    ) -> None:
+        super().__init__(sum(each.episodes for each in placements), scenario, **more)
         self._scored, self._purpose = placements, purpose
 
     def _new_feed(self, gains_db: Array | None) -> Feed:

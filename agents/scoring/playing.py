@@ -1,6 +1,6 @@
 """Playing an agent and measuring what it delivers."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -8,13 +8,15 @@ import numpy as np
 
 from agents.base import Array
 from agents.scoring.measures import MEASURES, Tally
+from agents.scoring.objective import Effect, Wrapper
 from agents.scoring.placements import OnPlacements, joint_feed, placements_for
-from agents.scoring.predictor import predictor, require_fit
+from agents.scoring.predictor import predictor, reads_wrapped, require_fit
 from agents.scoring.statistics import group_means, mean_interval
 from agents.support.seeds import Purpose, stream
 from marc_env import MarcVectorEnv, Scenario
 from marc_env.envs.feed import Feed
 from marc_env.errors import whole
+from marc_env.rules import user_shares
 
 MAX_EPISODES = 100_000
 MAX_SLOTS = 10_000_000
@@ -25,7 +27,7 @@ class Evaluation:
     """What an agent did over some episodes. Rates are in bits per slot.
 
     Attributes:
-        episode_throughput: each episode's mean reward.
+        episode_throughput: each episode's delivered bits per slot.
         slots: the length of an episode.
         backlog: the mean of all that the relays hold after a slot.
         delay: a mean wait in slots, or None if there are no bits to take it over. With a deadline
@@ -36,11 +38,13 @@ class Evaluation:
         dropped: with a deadline, the share that expired of the bits that expired or arrived at the
             base station.
         delay_p95: with a deadline, the wait that 95% of the delivered bits stayed within.
-        user_throughput: with traffic, each user's part of `throughput`.
-        fairness: with traffic, Jain's index of those: 1 if they are equal, and at least 1/M.
+        user_throughput: each user's bits per slot: with traffic those delivered, and otherwise
+            those sent.
+        fairness: Jain's index of those: 1 if they are equal, and at least 1/M.
         margins: half the 95% interval over episodes of each measure that has one.
         others: those of `MEASURES` that have no field. They are attributes too.
         group: how many episodes in a row share a placement. Intervals are over such groups.
+        episode_reward: each episode's reward per slot, if a wrapper made it another than the bits.
     """
 
     episode_throughput: list[float]
@@ -56,6 +60,7 @@ class Evaluation:
     margins: dict[str, float | None] | None = field(default=None, compare=False)
     others: dict[str, Any] = field(default_factory=dict)
     group: int = 1
+    episode_reward: list[float] | None = None
 
     @classmethod
     def of(
@@ -78,8 +83,23 @@ class Evaluation:
 
     @property
     def throughput(self) -> float:
-        """The mean reward."""
+        """The mean of the delivered bits."""
         return float(np.mean(self.episode_throughput))
+
+    @property
+    def rewards(self) -> list[float]:
+        """Each episode's reward per slot: a wrapper's, or else its throughput."""
+        return self.episode_reward or self.episode_throughput
+
+    @property
+    def reward(self) -> float:
+        """Their mean."""
+        return float(np.mean(self.rewards))
+
+    @property
+    def reward_interval(self) -> tuple[float, float] | None:
+        """As `interval`, for `reward`."""
+        return mean_interval(group_means(self.rewards, self.group))
 
     @property
     def interval(self) -> tuple[float, float] | None:
@@ -88,6 +108,8 @@ class Evaluation:
 
     def __repr__(self) -> str:
         measures = {name: getattr(self, name) for name, m in MEASURES.items() if m.title}
+        if self.episode_reward:
+            measures = {"reward": self.reward} | measures
         shown = (f"{name}={x:.3g}, " for name, x in measures.items() if isinstance(x, int | float))
         return (
             f"Evaluation(throughput={self.throughput:.4f}, {''.join(shown)}"
@@ -103,22 +125,46 @@ def play(
     seed: int,
     deterministic: bool = True,
     purpose: Purpose = "evaluation",
+    wrapper: Wrapper | None = None,
 ) -> Evaluation:
     """`agents.evaluate`, for an agent that exists and a `Scenario`."""
     episodes = whole("episodes", episodes, 1, MAX_EPISODES)
+    slots = episode_length(scenario, slots)
+    per_user = user_shares.obstacle(scenario) is None and bool(wrapper or not scenario.traffic)
+    made: dict[str, Any] = {"max_episode_steps": slots, "per_user": per_user}
     if scenario.placements is None:
-        env, group = MarcVectorEnv(episodes, scenario, max_episode_steps=None), 1
+        native, group = MarcVectorEnv(episodes, scenario, **made), 1
     else:
         placements = placements_for(scenario, episodes, seed, purpose)
-        env, group = OnPlacements(scenario, placements, purpose), placements[0].episodes
-    slots = episode_length(env.scenario, slots)
-    require_fit(agent, env.scenario)
-    act, tally = _actor(agent, env, deterministic), Tally(env.scenario, group)
+        native, group = OnPlacements(scenario, placements, purpose, **made), placements[0].episodes
+    env: Any = native if wrapper is None else wrapper.around(native)
+    effect = shown_to(agent, scenario, slots, wrapper)
+    predict, plain = predictor(agent, deterministic, effect), wrapper and not effect
+
+    tally, earned = Tally(scenario, group), np.zeros(env.num_envs)
     obs, _ = env.reset(seed=stream(purpose, seed))
+    state, start, running = None, np.ones(env.num_envs, np.bool_), np.zeros(env.num_envs, np.bool_)
     for _ in range(slots):
-        obs, _, _, _, info = env.step(act(obs))
+        actions, state = predict(env.plain if plain else obs, state, start, native.action_masks)
+        obs, reward, _, _, info = env.step(actions)
         tally.add(info)
-    return Evaluation.of(tally.throughputs().tolist(), slots, *tally.measures(), group=group)
+        earned += reward
+        start = running
+    own = (earned / slots).tolist() if wrapper and env.changed_reward else None
+    throughputs, measures = tally.throughputs().tolist(), tally.measures()
+    return Evaluation.of(throughputs, slots, *measures, group=group, episode_reward=own)
+
+
+def shown_to(agent: Any, scenario: Scenario, slots: int, wrapper: Wrapper | None) -> Effect | None:
+    """The wrapper's effect if the agent gets its observations, and None if it gets the plain ones.
+
+    An agent that cannot read them is refused.
+    """
+    effect = None if wrapper is None else wrapper.effect(scenario, slots)
+    if wrapper and effect and not reads_wrapped(agent, scenario, wrapper.name, effect):
+        effect = None
+    require_fit(agent, scenario, effect)
+    return effect
 
 
 def episode_length(scenario: Scenario, slots: int | None) -> int:
@@ -162,18 +208,3 @@ def evaluation_blocks(scenario: Scenario, episodes: int, slots: int, seed: int) 
     for left in range(slots, 0, -feed.slots):
         yield Block(feed.snr[:left], feed.seen[:left], feed.arrivals[:left])
         feed.refill()
-
-
-def _actor(agent: Any, env: MarcVectorEnv, deterministic: bool) -> Callable[[Array], Array]:
-    """The agent as a function of the observations, with its state and masks taken care of."""
-    predict = predictor(agent, deterministic)
-    state, start = None, np.ones(env.num_envs, np.bool_)
-    running = np.zeros(env.num_envs, np.bool_)
-
-    def act(obs: Array) -> Array:
-        nonlocal state, start
-        actions, state = predict(obs, state, start, env.action_masks)
-        start = running
-        return actions
-
-    return act

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from agents.base import Agent, Array, slots_left, with_clock
+from agents.scoring.objective import Effect
 from agents.scoring.wrappers import clock_of, normaliser
 from agents.support.turns import global_generators
 from marc_env import InputError, Scenario
@@ -16,19 +17,24 @@ Predictor = Callable[[Array, Any, Array, Callable[[], Array]], tuple[Array, Any]
 
 _OTHER_OBSERVATIONS = (
     ". If that is here, a wrapper changed its observations: load a model that had a Clock with its "
-    "environment, and for others, such as VecFrameStack, score an agent whose predict does the same"
+    "environment, score it under a Gymnasium wrapper that it had, and for others, such as "
+    "VecFrameStack, score an agent whose predict does the same"
 )
 
 
-def predictor(agent: Any, deterministic: bool = True) -> Predictor:
-    """Any agent's `predict`, as a function of (observations, state, starts, mask maker)."""
+def predictor(agent: Any, deterministic: bool = True, effect: Effect | None = None) -> Predictor:
+    """Any agent's `predict`, as a function of (observations, state, starts, mask maker).
+
+    `effect` is that of the wrapper whose observations it will get.
+    """
     if not callable(getattr(agent, "predict", None)):
         raise InputError(f"{agent!r} is not an agent: it has no predict method")
     parameters = inspect.signature(agent.predict).parameters
     takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
     names = [n for n in ("state", "episode_start", "deterministic") if takes_any or n in parameters]
     masked = "action_masks" in parameters
-    normalise, horizon = normaliser(agent), clock_of(agent)
+    applied = effect.kinds if effect and effect.changes_observations else set()
+    normalise, horizon = normaliser(agent, applied), clock_of(agent)
 
     def predict(
         obs: Array, state: Any, start: Array, masks: Callable[[], Array]
@@ -44,19 +50,37 @@ def predictor(agent: Any, deterministic: bool = True) -> Predictor:
         with contextlib.nullcontext() if deterministic else global_generators():
             result = agent.predict(normalise(obs), **keywords)
         actions, state = result if isinstance(result, tuple) else (result, None)
-        if np.size(actions) != len(obs):
+        if np.size(actions) != len(start):
             raise InputError(
-                f"{type(agent).__name__}.predict got a batch of {len(obs)} observations and gave "
+                f"{type(agent).__name__}.predict got a batch of {len(start)} observations and gave "
                 f"actions of the shape {np.shape(actions)}: it must give one for each"
             )
-        return np.asarray(actions).reshape(len(obs)), (slot + 1, state) if horizon else state
+        return np.asarray(actions).reshape(len(start)), (slot + 1, state) if horizon else state
 
     return predict
 
 
-def require_fit(agent: Any, scenario: Scenario) -> None:
-    """Refuse an agent of ours, or an SB3 model, whose action numbers mean something else."""
+def reads_wrapped(agent: Any, scenario: Scenario, wrapper: str, effect: Effect) -> bool:
+    """Whether an agent gets a wrapper's observations. Those that know the plain ones get these."""
     if isinstance(agent, Agent):
+        return not agent.reads_plain or agent.trained_under == wrapper
+    if getattr(getattr(agent, "policy", agent), "refuses_normalised", False):  # a scorer
+        return False
+    shape = getattr(getattr(agent, "observation_space", None), "shape", None)
+    return shape == effect.space.shape or shape != (scenario.layout.width,)
+
+
+def require_fit(agent: Any, scenario: Scenario, effect: Effect | None = None) -> None:
+    """Refuse an agent of ours, or an SB3 model, whose observations or actions mean something else.
+
+    `effect` is that of the wrapper whose observations it will get.
+    """
+    if isinstance(agent, Agent):
+        if not (agent.reads_plain or (effect and effect.changes_observations)):
+            raise InputError(
+                f"this agent trained on the observations of the wrapper {agent.trained_under}: "
+                "score it under that one"
+            )
         own = agent.scenario
         if own.layout != scenario.layout or own.actions.items != scenario.actions.items:
             raise InputError(
@@ -66,7 +90,9 @@ def require_fit(agent: Any, scenario: Scenario) -> None:
             )
         return
     space = getattr(agent, "action_space", None)
-    shape = (scenario.layout.width + bool(clock_of(agent)),)
+    shape = (scenario.layout.width,) if effect is None else effect.space.shape
+    if clock_of(agent):
+        shape = (shape[0] + 1,)
     count, wanted = getattr(space, "n", len(scenario.actions)), scenario.rules()
     seen = getattr(getattr(agent, "observation_space", None), "shape", shape)
     if count != len(scenario.actions) or seen != shape:

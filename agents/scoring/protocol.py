@@ -1,10 +1,12 @@
-"""Which channels an agent is scored on."""
+"""Which channels an agent is scored on, and under which wrapper."""
 
+import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from agents.scoring.objective import Wrapper
 from agents.scoring.placements import FEWEST_PLACEMENTS, placements_for
 from agents.scoring.playing import (
     MAX_EPISODES,
@@ -61,17 +63,34 @@ def split_trace(scenario: Scenario) -> tuple[Scenario, Scenario]:
 
 @dataclass(frozen=True)
 class Protocol:
-    """The channels that scores are taken on. `slots=None` is the scenario's own episode."""
+    """The channels that scores are taken on. `slots=None` is the scenario's own episode.
+
+    `wrapper` is "module:factory", or a `factory(env)` that returns an environment wrapped. Its
+    observations and reward are then those that are trained on and scored.
+    """
 
     episodes: int = 200
     slots: int | None = None
     seed: int = 0
+    wrapper: Any = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "episodes", whole("episodes", self.episodes, 1, MAX_EPISODES))
         object.__setattr__(self, "seed", whole("the evaluation seed", self.seed, 0))
         if self.slots is not None:
             object.__setattr__(self, "slots", whole("slots", self.slots, 1, MAX_SLOTS))
+        if self.wrapper is not None:
+            object.__setattr__(self, "wrapper", Wrapper.of(self.wrapper))
+
+    def recorded(self) -> dict[str, Any]:
+        """As plain data."""
+        channels = {"episodes": self.episodes, "slots": self.slots, "seed": self.seed}
+        return channels if self.wrapper is None else channels | self.wrapper.recorded()
+
+    @classmethod
+    def from_record(cls, stored: dict[str, Any], **changes: Any) -> "Protocol":
+        """The inverse of `recorded`. That imports its wrapper, unless the `changes` replace it."""
+        return cls(**{k: x for k, x in stored.items() if not k.startswith("wrapper_")} | changes)
 
     def fitted(self, scenario: Scenario) -> "Protocol":
         """With the length filled in. A trace gets no more episodes than it has rows for.
@@ -86,16 +105,18 @@ class Protocol:
         if scenario.placements is not None:
             episodes = sum(each.episodes for each in placements_for(scenario, episodes, self.seed))
         whole("episodes", episodes, 1, most_envs(scenario), " (no more fit side by side here)")
-        return Protocol(episodes, slots, self.seed)
+        return dataclasses.replace(self, episodes=episodes, slots=slots)
 
     def play(self, agent: Any, scenario: Scenario) -> Evaluation:
         """An agent's score."""
-        return play(agent, scenario, self.episodes, self.slots, self.seed)
+        return play(agent, scenario, self.episodes, self.slots, self.seed, wrapper=self.wrapper)
 
     def validate(self, agent: Any, scenario: Scenario) -> Evaluation:
         """A quick score for a learning curve: on other channels, or the same rows of a table."""
         episodes = min(self.episodes, _VALIDATION_EPISODES)
-        return play(agent, scenario, episodes, self.slots, self.seed, purpose="validation")
+        return play(
+            agent, scenario, episodes, self.slots, self.seed, True, "validation", self.wrapper
+        )
 
 
 def rows_played(scenario: Scenario, protocol: Protocol) -> int:

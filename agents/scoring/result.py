@@ -3,7 +3,6 @@
 Every table, file and figure is made from these rows, whether of one agent or of a benchmark.
 """
 
-import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -19,6 +18,7 @@ from agents.scoring.playing import Evaluation
 from agents.scoring.protocol import rows_played
 from agents.scoring.statistics import (
     Interval,
+    difference_interval,
     group_means,
     ratio,
     seed_interval,
@@ -59,6 +59,11 @@ class Entry:
         """The throughputs, (runs, episodes), or with placements (runs, placements)."""
         return np.array([group_means(run.episode_throughput, run.group) for run in self.runs])
 
+    @property
+    def rewards(self) -> Array:
+        """Likewise the rewards, which are those throughputs unless a wrapper pays another."""
+        return np.array([group_means(run.rewards, run.group) for run in self.runs])
+
 
 def is_bounded(played: Scenario, scenario: Scenario) -> bool:
     """Whether the bounds of `scenario` hold for an agent that plays another form of it."""
@@ -72,12 +77,27 @@ class Result:
         entries: by name, the given ones first.
         rows: by name. Shares are fractions, and None where nothing can be delivered or the bound
             does not hold for the agent.
+        own_reward: whether a wrapper paid any of them something other than the delivered bits.
+        versus: the agent that each row's `difference` in reward is to. Unless it is given, and
+            among the entries, that is the best analytic one.
     """
 
-    def __init__(self, scenario: Scenario, yardstick: Yardstick, entries: Sequence[Entry]) -> None:
+    def __init__(
+        self,
+        scenario: Scenario,
+        yardstick: Yardstick,
+        entries: Sequence[Entry],
+        versus: str | None = None,
+    ) -> None:
         self.scenario, self.yardstick = scenario, yardstick
         analytic = {name: Entry(name, [each]) for name, each in yardstick.evaluations.items()}
         self.entries = {entry.name: entry for entry in entries} | analytic
+        runs = (run for entry in self.entries.values() for run in entry.runs)
+        self.own_reward = any(run.episode_reward for run in runs)
+        best = yardstick.agent
+        if self.own_reward:
+            best = max(analytic, key=lambda name: analytic[name].rewards.mean())
+        self._asked, self.versus = versus, versus if versus in self.entries else best
         # What shares are taken of, in each episode or placement.
         self.levels = {
             "bound": group_means(yardstick.bound.each, yardstick.group),
@@ -98,7 +118,7 @@ class Result:
         best = yardstick.agent
         return {
             "keywords": outline(self.scenario),
-            "protocol": dataclasses.asdict(yardstick.protocol),
+            "protocol": yardstick.protocol.recorded(),
             "yardstick": {"kind": yardstick.kind, "agent": best, "key": yardstick.key},
             "bound": {
                 **self._described(bound),
@@ -109,6 +129,8 @@ class Result:
             },
             "bounds": yardstick.predicted | self._sampled_bounds(),
             "placements": self._placements(),
+            "own_reward": self.own_reward,
+            "versus": self.versus,
         }
 
     def _placements(self) -> dict[str, Any] | None:
@@ -137,6 +159,8 @@ class Result:
                 f"No share is given for {', '.join(free)}: the bound does not hold for actions "
                 "that the scenario lacks. To get one, set k_relay and k_base to 1."
             )
+        if self._asked not in (None, self.versus):
+            notes.append(f"{self._asked} has no score, so differences are to {self.versus}.")
         if self.scenario.trace is not None:
             played = rows_played(self.scenario, self.yardstick.protocol)
             if played < (rows := len(self.scenario.trace)):
@@ -160,6 +184,9 @@ class Result:
         row |= {"yardstick": self.yardstick.kind, "bound_margin": self.bound_margin}
         row["throughput"] = float(scores.mean())
         row["throughput_interval"] = share_interval(scores, ones)
+        row |= {"own_reward": self.own_reward, "reward": float(entry.rewards.mean())}
+        row["reward_interval"] = share_interval(entry.rewards, ones)
+        row |= {"versus": self.versus, "difference": self._difference(entry)}
         for key, level in self.levels.items():
             row[f"share_of_{key}"] = ratio(scores.mean(), level.mean())
             row[f"share_of_{key}_interval"] = self._share_interval(scores, key)
@@ -190,6 +217,12 @@ class Result:
             row |= dict.fromkeys(["share_of_yardstick", "share_of_yardstick_interval"])
             row["share_by_seed"] = [None] * len(entry.runs)
         return row
+
+    def _difference(self, entry: Entry) -> dict[str, Any]:
+        other = self.entries[self.versus]
+        known = entry is not other and 1 not in (len(entry.seeds), len(other.seeds))
+        interval = difference_interval(entry.rewards, other.rewards) if known else None
+        return {"mean": float(entry.rewards.mean() - other.rewards.mean()), "interval": interval}
 
     def _share_interval(self, scores: Array, key: str) -> Interval:
         if np.array_equal(scores, [self.levels[key]]):  # the share of itself

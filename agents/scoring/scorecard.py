@@ -12,6 +12,9 @@ _ALWAYS = (
     "share_of_bound",
     "share_of_bound_interval",
     "throughput",
+    "reward",
+    "reward_interval",
+    "difference",
     "share_of_lambda",
     "difference_to_yardstick",
     "difference_to_lambda",
@@ -29,12 +32,12 @@ def scorecard(result: Result) -> dict[str, Any]:
     card: dict[str, Any] = {key: by_agent(key) for key in _ALWAYS}
     card[result.yardstick.key] = by_agent("share_of_yardstick")
     for name in (*MEASURES, "share_of_hindsight"):
-        keys = [name, f"{name}_interval"] if name in MEASURES and MEASURES[name].rare else [name]
+        keys = [name, f"{name}_interval"] if name in MEASURES else [name]
         if any(value is not None for key in keys for value in by_agent(key).values()):
             card |= {key: by_agent(key) for key in keys}
     if result.scenario.placements is not None:
         card |= {key: by_agent(key) for key in _PLACED}
-    for key in ("margins", "episode_throughput"):
+    for key in ("margins", "episode_throughput", "episode_reward"):
         card[key] = {name: getattr(entry.runs[0], key) for name, entry in result.entries.items()}
     card["sees_clock"] = [name for name, entry in result.entries.items() if entry.sees_clock]
     card |= result.setting()
@@ -50,6 +53,7 @@ def rows_in(card: dict[str, Any]) -> list[Row]:
         {key: card[key][name] for key in keys}
         | {"agent": name, "sees_clock": name in card["sees_clock"]}
         | {"yardstick": card["yardstick"]["kind"]}
+        | {key: card[key] for key in ("own_reward", "versus")}
         for name in card["throughput"]
     ]
 
@@ -60,4 +64,5 @@ def evaluation_in(card: dict[str, Any], name: str) -> Evaluation:
     margins = card["margins"][name] if "margins" in card else None
     episodes, slots = card["episode_throughput"][name], card["protocol"]["slots"]
     group = card["placements"]["episodes_each"] if card.get("placements") else 1
-    return Evaluation.of(episodes, slots, measures, margins, group=group)
+    rewards = card["episode_reward"][name] if "episode_reward" in card else None
+    return Evaluation.of(episodes, slots, measures, margins, group=group, episode_reward=rewards)

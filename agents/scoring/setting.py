@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import gymnasium as gym
 
+from agents.scoring.objective import Wrapper, copying
 from agents.scoring.protocol import Protocol
 from agents.scoring.wrappers import layers_of
 from agents.support.records import outline, scenario_name
@@ -21,27 +22,36 @@ _HARMLESS = {
     *("Monitor", "VecMonitor", "VecCheckNan", "VecVideoRecorder", "DummyVecEnv", "SubprocVecEnv"),
     *("MarcEnv", "MarcVectorEnv", "MarcVecEnv", "ExcessReward"),
 }
+# These are copied all the same, as a wrapper around them may rely on them.
+_RELIED_ON = {"FlattenObservation", "DictInfoToList", "RecordEpisodeStatistics"}
 # Scoring applies these to a model that has them around its own environment.
 OF_THE_MODEL = ("VecNormalize", "Clock")
 
 
 class Setting(NamedTuple):
-    """A scenario, and the length of its episodes if a time limit sets another than the usual."""
+    """A scenario, and the length of its episodes and its wrappers if they are not the usual."""
 
     scenario: Scenario
     slots: int | None = None
+    wrapper: Wrapper | None = None
 
     def protocol(self, given: Protocol | None) -> Protocol:
-        """The `given` one, with the time limit as its length unless it has one."""
+        """The `given` one, with these wrappers, and the time limit unless it has a length."""
         given = given or Protocol()
-        return given if given.slots else dataclasses.replace(given, slots=self.slots)
+        if self.wrapper and given.wrapper:
+            raise InputError(
+                f"the environment is in {self.wrapper.name}, and {given.wrapper.name} is given "
+                "too: give one of them"
+            )
+        slots, wrapper = given.slots or self.slots, given.wrapper or self.wrapper
+        return dataclasses.replace(given, slots=slots, wrapper=wrapper)
 
 
 def setting_of(given: Any, applied: Collection[str] = ()) -> Setting:
     """From a `Scenario`, an id, a scenario file, or an environment of any kind.
 
-    A wrapper that may change observations, actions or rewards is refused, unless it is named among
-    those that are `applied`.
+    Its Gymnasium wrappers come along. Any other that may change observations, actions or rewards
+    is refused, unless it is named among those that are `applied`.
     """
     if isinstance(given, Scenario):
         return Setting(given)
@@ -67,16 +77,12 @@ def setting_of(given: Any, applied: Collection[str] = ()) -> Setting:
         raise _not_a_scenario(given)
     if len(set(scenarios)) > 1:
         raise InputError("these environments play different scenarios: give one of them")
-    if changing := [name for name in names if name not in (*_HARMLESS, *applied)]:
-        raise InputError(
-            f"{changing[0]} may change the observations, actions or rewards, and is not applied "
-            "here. Give env.unwrapped.scenario for the plain problem, with an agent whose predict "
-            "makes any change that it needs"
-        )
+    changing = [name for name in names if name not in (*_HARMLESS, *applied)]
+    wrapper = _wrapper_in(given, changing, len(scenarios)) if changing else None
     scenario = scenarios[0]
     limit = min((x for x in limits if isinstance(x, int)), default=None)
     slots = scenario.episode_slots(limit)
-    return Setting(scenario, None if slots == scenario.episode_slots() else slots)
+    return Setting(scenario, None if slots == scenario.episode_slots() else slots, wrapper)
 
 
 def named_settings(given: Any) -> dict[str, Setting]:
@@ -90,6 +96,26 @@ def named_settings(given: Any) -> dict[str, Setting]:
         if settings.setdefault(name, setting) != setting:
             raise InputError(f"two scenarios would be named {name!r}: give them in a dictionary")
     return settings
+
+
+def _wrapper_in(given: Any, changing: list[str], environments: int) -> Wrapper:
+    """Those of the first environment, if they are all that is `changing` in any of them."""
+    kept = []
+    for layer in layers_of(given):
+        is_wrapper = isinstance(layer, gym.Wrapper | gym.vector.VectorWrapper)
+        if is_wrapper and type(layer).__name__ not in _HARMLESS - _RELIED_ON:
+            kept.append(layer)
+        elif kept and not is_wrapper:
+            break
+    own = [type(layer).__name__ for layer in kept if not _passes_all_on(layer)]
+    own = [name for name in own if name not in _HARMLESS]
+    if kept and changing == own * (environments if isinstance(kept[0], gym.Wrapper) else 1):
+        return copying(kept)
+    other = next((name for name in changing if name not in own), changing[0])
+    raise InputError(
+        f"{other} may change the observations, actions or rewards, and is not applied here. Give "
+        "one environment in Gymnasium's wrappers, or env.unwrapped.scenario for the plain problem"
+    )
 
 
 def _passes_all_on(layer: Any) -> bool:

@@ -8,6 +8,7 @@ The `estimate_` functions give a value and its margin, and take any leading axes
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -65,6 +66,19 @@ def share_interval(scores: Array, yardstick: Array) -> Interval:
     row counts as a fixed agent: its interval is over episodes, and says nothing of training.
     """
     return _around(*estimate_share(scores, yardstick)) if _is_sample(yardstick) else None
+
+
+def difference_interval(scores: Array, others: Array) -> Interval:
+    """The interval of mean(scores) − mean(others), each (seeds, episodes) on the same channels.
+
+    The seeds of two learners are not paired, so each one's count for themselves.
+    """
+    interval = share_interval(scores - others.mean(axis=0), np.ones(scores.shape[1]))
+    if interval is None or len(others) == 1:
+        return interval
+    over_their_seeds = _student(len(others)) * _error(others.mean(axis=1))
+    centre: Any = np.mean(interval)
+    return _around(centre, np.hypot(interval[1] - centre, over_their_seeds))
 
 
 def interquartile_mean(

@@ -5,7 +5,7 @@ import functools
 import gc
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
 import gymnasium as gym
@@ -14,6 +14,7 @@ import numpy as np
 from agents.base import Array
 from marc_env import InputError, InputWarning
 
+_WRAP_IT = "give the wrapped environment in place of the scenario"
 _LOAD_STATISTICS = (
     "load it with its statistics, as in PPO.load(file, VecNormalize.load(stats, env))"
 )
@@ -25,21 +26,22 @@ def clock_of(model: Any) -> int | None:
     return next((clock.horizon for clock in clocks), None)
 
 
-def normaliser(agent: Any) -> Callable[[Array], Array]:
+def normaliser(agent: Any, applied: Collection[type] = ()) -> Callable[[Array], Array]:
     """What a model's observations went through in training, by its own statistics.
 
     Whatever else is known to differ between its training and its scoring is refused, or warned of.
+    The classes of `applied` wrappers stand around its scoring too.
     """
     model = _model_behind(agent)
     if doubt := getattr(model, "marc_reward_warning", None):  # see `learned.reward_check`
         _warn(doubt)
-    converted = _check_gymnasium_wrappers(model)
+    converted = _check_gymnasium_wrappers(model, applied)
     if model is not agent and clock_of(model):
         raise InputError("this is part of a model that trained with a Clock: score the model")
     statistics = getattr(model, "get_vec_normalize_env", lambda: None)()
     if statistics is None:
         if not converted:
-            _check_last_observation(model)
+            _check_last_observation(model, bool(applied))
     elif statistics.norm_obs and model is not agent:
         _warn(
             "this is part of a model that trained under VecNormalize, and it gets observations "
@@ -98,7 +100,7 @@ def _model_behind(agent: Any) -> Any:
     return model or owner
 
 
-def _check_last_observation(model: Any) -> None:
+def _check_last_observation(model: Any, wrapped: bool) -> None:
     """A model saves the last one that it saw, and under VecNormalize also one as it came."""
     last, original = (getattr(model, name, None) for name in ("_last_obs", "_last_original_obs"))
     if last is not None and np.min(last) < 0:  # ours never are
@@ -107,10 +109,11 @@ def _check_last_observation(model: Any) -> None:
                 "this model trained under VecNormalize, and would get observations that it does "
                 f"not know: {_LOAD_STATISTICS}"
             )
-        _warn(
-            "this model trained on observations that a wrapper had changed, but is scored on the "
-            "plain ones: score an agent whose predict converts them"
-        )
+        if not wrapped:
+            _warn(
+                "this model trained on observations that a wrapper had changed, but is scored on "
+                f"the plain ones: {_WRAP_IT}"
+            )
     elif last is None and original is not None:  # SB3 drops `last` when it is given an environment
         if hasattr(model, "replay_buffer"):  # an off-policy model saves `original` in any case
             _warn(
@@ -125,8 +128,8 @@ def _check_last_observation(model: Any) -> None:
             )
 
 
-def _check_gymnasium_wrappers(model: Any) -> bool:
-    """Whether any changed the observations. They belong to environments that are not scored."""
+def _check_gymnasium_wrappers(model: Any, applied: Collection[type]) -> bool:
+    """Whether any changed the observations. Those that are not `applied` are objected to."""
     converted = False
     normalising = (gym.wrappers.NormalizeObservation, gym.wrappers.vector.NormalizeObservation)
     changing = (gym.ObservationWrapper, gym.vector.VectorObservationWrapper)
@@ -135,17 +138,19 @@ def _check_gymnasium_wrappers(model: Any) -> bool:
         if "remotes" in vars(layer):  # its environments live in other processes
             with contextlib.suppress(OSError, EOFError):  # which may have ended
                 kinds = [k for k in (normalising[0], changing[0]) if layer.env_is_wrapped(k, 0)[0]]
+        converted |= any(issubclass(kind, changing) for kind in kinds if kind in applied)
+        kinds = [kind for kind in kinds if not any(issubclass(each, kind) for each in applied)]
         if any(issubclass(kind, normalising) for kind in kinds):
             raise InputError(
-                "this model trained under Gymnasium's NormalizeObservation, which scoring cannot "
-                "apply: use SB3's VecNormalize, or score an agent whose predict normalises"
+                "this model trained under Gymnasium's NormalizeObservation, but is scored "
+                f"without it: {_WRAP_IT}"
             )
         for kind in kinds:
             if issubclass(kind, changing) and kind is not gym.wrappers.FlattenObservation:
                 converted = True
                 _warn(
                     f"this model trained under {kind.__name__}, but is scored on the plain "
-                    "observations: if they differ, score an agent whose predict converts them"
+                    f"observations. If they differ, {_WRAP_IT}"
                 )
     return converted
 

@@ -8,8 +8,10 @@ import numpy as np
 
 from agents.analytic.catalogue import make_analytic, standard_agents
 from agents.scoring.bounds import Bound, best_of, kinds_for, tightest, work_out
+from agents.scoring.objective import Wrapper
 from agents.scoring.playing import Evaluation, episode_length
 from agents.scoring.protocol import Protocol
+from agents.scoring.wrapped import WrapperError
 from agents.support.progress import Report, silent
 from marc_env import Scenario
 from marc_env.theory.cache import cached
@@ -69,15 +71,25 @@ class Yardstick:
         """How many episodes in a row share a placement."""
         return self.evaluations[self.agent].group
 
+    @property
+    def own_reward(self) -> bool:
+        """Whether a wrapper paid any of its agents something other than the delivered bits."""
+        return any(each.episode_reward for each in self.evaluations.values())
+
     def to_json(self) -> dict[str, Any]:
         """As plain data."""
-        return dataclasses.asdict(self)
+        return dataclasses.asdict(self.under(None)) | {"protocol": self.protocol.recorded()}
+
+    def under(self, wrapper: Wrapper | None) -> "Yardstick":
+        """With this wrapper in its protocol."""
+        protocol = dataclasses.replace(self.protocol, wrapper=wrapper)
+        return dataclasses.replace(self, protocol=protocol)
 
     @classmethod
     def from_json(cls, data: dict[str, Any]) -> "Yardstick":
-        """The inverse of `to_json`."""
+        """The inverse of `to_json`, but for the wrapper: see `under`."""
         typed: dict[str, Any] = {
-            "protocol": Protocol(**data["protocol"]),
+            "protocol": Protocol.from_record(data["protocol"], wrapper=None),
             "evaluations": {name: Evaluation(**e) for name, e in data["evaluations"].items()},
             "bounds": [Bound(**bound) for bound in data["bounds"]],
         }
@@ -85,8 +97,25 @@ class Yardstick:
 
 
 def measure(scenario: Scenario, protocol: Protocol, report: Report = silent) -> Yardstick:
-    """Solve a scenario and play its analytic agents. Results are cached."""
-    return _measure(scenario, protocol.fitted(scenario), report=report)
+    """Solve a scenario and play its analytic agents. Results without a wrapper are cached."""
+    scenario, protocol = scenario.pinned(), protocol.fitted(scenario)
+    slots = episode_length(scenario, protocol.slots)
+    if protocol.wrapper is None:
+        return _measure(scenario, protocol, report=report)
+    protocol.wrapper.effect(scenario, slots)  # one that fails does so before anything is solved
+    plain = _measure(scenario, dataclasses.replace(protocol, wrapper=None), report=report)
+
+    stage, evaluations, notes = "Playing them under the wrapper", {}, list(plain.notes)
+    for done, name in enumerate(plain.evaluations):
+        report(stage, done, len(plain.evaluations))
+        try:
+            evaluations[name] = protocol.play(make_analytic(name, scenario, slots)[0], scenario)
+        except WrapperError as error:
+            if name in (plain.agent, "lambda", "fitted"):  # shares and bounds rest on these
+                raise
+            notes.append(f"{name} is left out: {error}")
+    report(stage, len(plain.evaluations), len(plain.evaluations))
+    return dataclasses.replace(plain, protocol=protocol, evaluations=evaluations, notes=notes)
 
 
 @cached(Yardstick, Protocol, Evaluation, Bound, in_memory=8)

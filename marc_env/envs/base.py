@@ -13,6 +13,7 @@ from marc_env.cell.actions import ActionSet
 from marc_env.cell.links import MAX_MEAN_SNR_DB
 from marc_env.envs.observation import action_space, observation_space
 from marc_env.errors import InputError, InputWarning, known_keywords, real, shown
+from marc_env.rules.user_shares import UserShares, obstacle
 from marc_env.scenario import KEYWORDS, Scenario
 from marc_env.scenario.keywords import as_list
 from marc_env.support import Array
@@ -27,13 +28,15 @@ RESET_INFO = {
 }
 
 
-def reset_info(scenario: Scenario) -> dict[str, Any]:
+def reset_info(scenario: Scenario, per_user: bool = False) -> dict[str, Any]:
     """The keys and types of a step's info, before anything has been sent."""
     info: dict[str, Any] = dict(RESET_INFO)
     if scenario.deadline:
         info |= {"dropped": 0.0, "delivered_by_age": np.zeros(scenario.deadline)}
     if scenario.traffic:
         info["delivered_by_user"] = np.zeros(scenario.users)
+    if per_user:
+        info["sent_by_user"] = np.zeros(scenario.users)
     return info
 
 
@@ -82,6 +85,7 @@ class ScenarioEnv:
     scenario: Scenario
     actions: ActionSet
     _spec: EnvSpec | None = None
+    _shares: UserShares | None = None
 
     def _adopt(self, scenario: Scenario | None, keywords: dict[str, Any]) -> tuple[Any, Any]:
         """Take the scenario that a constructor's arguments describe. Returns the spaces."""
@@ -99,6 +103,18 @@ class ScenarioEnv:
             )
         self._scenario, self.actions = scenario, scenario.actions
         return observation_space(scenario), action_space(scenario)
+
+    def _count_users(self, per_user: bool, envs: int) -> None:
+        if not isinstance(per_user, bool | np.bool_):
+            raise InputError(f"per_user={shown(per_user)} is not allowed: use True or False")
+        if per_user and (found := obstacle(self.scenario)):
+            raise InputError(f"per_user=True does not go with {found}")
+        self._shares = UserShares(self.scenario, envs) if per_user else None
+
+    @property
+    def per_user(self) -> bool:
+        """Whether the info has `sent_by_user`."""
+        return self._shares is not None
 
     def _placements_in(self, options: dict[str, Any] | None, episodes: int) -> Array | None:
         """Check `reset`'s options. Gives the gains (episodes, links) that they ask for, if any."""

@@ -26,7 +26,8 @@ __all__ = ["RESET_INFO", "MarcEnv"]
 class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
     """Scheduling a buffer-aided multiple-access relay channel, one slot a step.
 
-    Takes a `Scenario`, or its keywords.
+    Takes a `Scenario`, or its keywords. With `per_user=True` the info has `sent_by_user`: the bits
+    that each user sent in the slot, to the base station or to a relay.
 
     Actions: `Discrete`; `actions[i]` gives the mode, the users and the relay. An A2 that is not
     eligible wastes the slot; `action_masks()` marks those.
@@ -46,12 +47,18 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
     _row: int  # of the feed's block
 
     def __init__(
-        self, scenario: Scenario | None = None, render_mode: str | None = None, **keywords: Any
+        self,
+        scenario: Scenario | None = None,
+        render_mode: str | None = None,
+        *,
+        per_user: bool = False,
+        **keywords: Any,
     ) -> None:
         if render_mode is not None:
             choice("render_mode", render_mode, self.metadata["render_modes"])
         self.render_mode = render_mode
         self.observation_space, self.action_space = self._adopt(scenario, keywords)
+        self._count_users(per_user, 1)
         scenario = self.scenario
         routes = [tuple(route) for route in scenario.layout.routes]  # plain tuples unpack faster
         self._rule = (routes, len(routes) == 1, scenario.every_user, scenario.buffer_limit)
@@ -80,7 +87,7 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
             obs[layout.held] = encode(self._queues.queues[0].ravel())
         if self.render_mode == "human":
             self.render()
-        return obs, reset_info(self.scenario)
+        return obs, reset_info(self.scenario, self.per_user)
 
     def step(self, action: Any) -> tuple[NDArray[np.float32], float, bool, bool, dict[str, Any]]:
         feed = self._feed or self._running()
@@ -101,6 +108,8 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
             row = 0
 
         if self._queues is not None:
+            if self._shares is not None and self.scenario.traffic:
+                self._shares.before(self._queues.queues)
             obs, info = self._queues.play_one(index, snr, self._upcoming[row])
             reward = info["direct"] + info["forwarded"]
             if feed.blank is not None:
@@ -128,6 +137,9 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
                 "eligible": eligible,
             }
 
+        if self._shares is not None:
+            slot = (np.array([x]) for x in (index, snr, float(info["stored"]), info["eligible"]))
+            info["sent_by_user"] = self._shares.sent(*slot)[0]
         if renders:
             self._delivered += reward
             self._played = (seen, self.actions[index], info["eligible"], reward)

@@ -71,6 +71,7 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
         render_mode: str | None = None,
         *,
         copies: int = 1,
+        per_user: bool = False,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         **keywords: Any,
     ) -> None:
@@ -87,6 +88,7 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
         self.copies = whole("copies", copies, 1)
         if self.num_envs % self.copies:
             raise InputError(f"num_envs={num_envs} must be a multiple of copies={copies}")
+        self._count_users(per_user, self.num_envs)
         self._rule = tuple(Rule.of(scenario))
         self._queues = QueueState(scenario, self.num_envs) if scenario.deadline else None
         self.action_space = batch_space(self.single_action_space, self.num_envs)
@@ -98,7 +100,7 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
         self._feed: Feed | None = None
         # Gymnasium marks which environments have each info key: here, always all of them.
         everywhere = np.broadcast_to(True, self.num_envs)
-        self._present = {f"_{key}": everywhere for key in reset_info(scenario)}
+        self._present = {f"_{key}": everywhere for key in reset_info(scenario, per_user)}
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -117,7 +119,7 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
             self._queues.empty(self._feed.arrivals[0])
         info = {
             key: np.full((self.num_envs, *np.shape(value)), value)
-            for key, value in reset_info(self.scenario).items()
+            for key, value in reset_info(self.scenario, self.per_user).items()
         }
         return self._observe(self._feed), info | self._present
 
@@ -135,16 +137,21 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
             raise InputError(f"actions have the shape {chosen.shape}: give one each, ({count},)")
         if chosen.dtype.kind not in "iu":
             raise bad_action(chosen.tolist()[0], len(self.actions))
+        snr = feed.snr[self._row]
         if self._queues is None:
-            reward, info = self._play(chosen, feed.snr[self._row])
+            reward, info = self._play(chosen, snr)
             self._advance(feed)
         else:
             self._require_valid(chosen)
-            snr = feed.snr[self._row]
             self._advance(feed)
+            if self._shares is not None and self.scenario.traffic:
+                self._shares.before(self._queues.queues)
             chosen = np.ascontiguousarray(chosen, np.int64)
             info = self._queues.play_all(chosen, snr, feed.arrivals[self._row])
             reward = info["direct"] + info["forwarded"]
+        if self._shares is not None:
+            slot = np.ascontiguousarray(chosen, np.int64), snr, info["stored"], info["eligible"]
+            info["sent_by_user"] = self._shares.sent(*slot)
         if self._slot >= self._last_slot:
             truncated = self._lag == 0
         info.update(self._present)
@@ -170,7 +177,7 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
         if not _receive_all(actions, table, snr, self._rule, rates, mode, eligible):
             self._require_valid(chosen)
         np.log2(rates, out=rates)
-        _settle_all(actions, table, self.scenario.buffer_limit, self._backlog, bits)
+        _settle_all(actions, table, self._scenario.buffer_limit, self._backlog, bits)
         return bits[1], {
             "backlog": bits[2],
             "direct": bits[0],
