@@ -1,5 +1,7 @@
 """Schedulers that rest on a cell's mean SNRs. With placements, one is solved for each."""
 
+import functools
+import inspect
 from typing import Any, ClassVar
 
 import numpy as np
@@ -14,6 +16,13 @@ from marc_env.cell.links import MAX_MEAN_SNR_DB
 DECIMALS = 4
 
 
+class _ArgumentsOfInit:
+    """For `help` and `inspect`, which would otherwise show those of `__new__`."""
+
+    def __get__(self, agent: Any, kind: Any) -> inspect.Signature:
+        return inspect.signature(functools.partial(kind.__init__, None))
+
+
 class Solved(Agent):
     """Made for a scenario with placements, a subclass gives a `ForEachPlacement` of itself.
 
@@ -22,6 +31,7 @@ class Solved(Agent):
     """
 
     for_each: ClassVar[dict[str, Any]] = {}
+    __signature__ = _ArgumentsOfInit()
 
     def __new__(cls, scenario: Any = None, *arguments: Any, **keywords: Any) -> Any:
         if isinstance(scenario, Scenario) and scenario.placements is not None:
