@@ -152,8 +152,9 @@ def test_the_gradient_of_the_scores_is_that_of_a_dense_table():
     given = [torch.tensor(rng.random(x), dtype=torch.float32) for x in ((4, 6, 7), (4, 7))]
     prices, crowding = (x.requires_grad_() for x in given)
     change, slopes = torch.tensor(whole.change), torch.tensor(rng.random(whole.delivered.shape))
-    dense = (prices[whole.places] * change).sum((1, 2)) + torch.tensor(whole.delivered)
-    dense = dense - 0.5 * (crowding[whole.places] * change.sum(2) ** 2).sum(1)
+    places = torch.tensor(whole.places, dtype=torch.int64)
+    dense = (prices[places] * change).sum((1, 2)) + torch.tensor(whole.delivered)
+    dense = dense - 0.5 * (crowding[places] * change.sum(2) ** 2).sum(1)
     ours = _Scores.apply(prices, crowding, tables)
     assert torch.allclose(ours, dense, atol=1e-5)
     gradients = (torch.autograd.grad((x * slopes).sum(), given) for x in (ours, dense))

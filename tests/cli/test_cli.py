@@ -214,7 +214,8 @@ def test_any_encoding_prints(marc, tmp_path, monkeypatch, encoding):
     )
     assert status == 0 and name in json.loads((tmp_path / "a.json").read_text())["throughput"]
     rows = [line for line in out.splitlines() if "U0001f4e1" in line or "myopic" in line]
-    assert len(rows) == 2 and (encoding == "gbk" or len(rows[0]) == len(rows[1]))
+    widths = [len(row) for row in rows]  # two of the scores, and two of the users' bits
+    assert len(rows) == 4 and (encoding == "gbk" or widths[::2] == widths[1::2])
     for words in (["solve", "--env", name], ["solve", f"--{name}"]):
         status, out = printed(*words)
         assert status == 2 and "Error" in out

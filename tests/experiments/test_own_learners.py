@@ -73,7 +73,7 @@ def test_the_examples_learn_and_a_failing_seed_costs_no_other(marc, tmp_path, mo
 
 
 def test_time_spent_in_report_is_not_training_time(tmp_path, monkeypatch):
-    now = [0.0]
+    now, told = [0.0], []
     monkeypatch.setattr(own_learner, "perf_counter", lambda: now[0])
 
     class Slow:
@@ -84,13 +84,14 @@ def test_time_spent_in_report_is_not_training_time(tmp_path, monkeypatch):
     def learn(scenario, seed, steps, report):
         for step in (10, 20):
             now[0] += 2
-            assert report(Slow(), step) is None
+            told.append(report(Slow(), step))
         now[0] += 3
         return Slow()
 
     training = run_cell(learn, tmp_path)["training"]
     assert [(p["steps"], p["seconds"]) for p in training["curve"]] == [(10, 2), (20, 4)]
     assert training["seconds"] == 7
+    assert told == [QUICK.validate(Slow(), CELL).throughput] * 2
 
 
 @pytest.mark.parametrize("traced", [False, True])

@@ -124,15 +124,52 @@ def scaled():
     return gym.wrappers.TransformObservation(gym.make(ID), lambda obs: obs / 4, None)
 
 
+def attempts_to_store(env, folder):
+    return (
+        lambda: agents.train(env, folder, TINY),
+        lambda: agents.run_benchmark(env, [], folder),
+        lambda: agents.run_sweep(env, "RB", [0], [], folder),
+    )
+
+
 @pytest.mark.parametrize(
     ("make", "name"),
     [
         (scaled, "TransformObservation"),
         (lambda: gym.wrappers.ClipReward(gym.make(ID), 0, 1), "ClipReward"),
-        (lambda: gym.wrappers.StickyAction(gym.make(ID), 0.5), "StickyAction"),
         (lambda: gym.wrappers.vector.NormalizeReward(gym.make_vec(ID, 2)), "NormalizeReward"),
-        (lambda: gym.vector.AsyncVectorEnv([scaled]), "TransformObservation"),
         (lambda: make_vec_env(scaled, 2), "TransformObservation"),
+    ],
+)
+def test_a_gymnasium_wrapper_is_applied_but_needs_a_name_to_be_stored(make, name, tmp_path):
+    class Stepped:
+        def predict(self, obs):
+            return (4 * obs[:, 0]).astype(int) % 3
+
+    env, plain = make(), agents.evaluate(Stepped(), CELL, 2, 7)
+    wrapped, card = agents.evaluate(Stepped(), env, 2, 7), agents.score(Stepped(), env, 2, 7)
+    assert wrapped.reward != pytest.approx(plain.reward)
+    assert card["reward"]["agent"] == wrapped.reward and name in card["protocol"]["wrapper"]
+    for attempt in attempts_to_store(env, tmp_path):
+        with pytest.raises(InputError, match=f"{name}.* needs a name"):
+            attempt()
+    env.close()
+
+
+def test_a_wrapper_that_changes_actions_is_refused_by_name(tmp_path):
+    env = gym.wrappers.StickyAction(gym.make(ID), 0.5)
+    for scoring in (agents.score, agents.evaluate):
+        with pytest.raises(InputError, match="StickyAction failed: it changes actions"):
+            scoring(First(CELL), env)
+    for attempt in attempts_to_store(env, tmp_path):
+        with pytest.raises(InputError, match="the wrapper StickyAction"):
+            attempt()
+
+
+@pytest.mark.parametrize(
+    ("make", "name"),
+    [
+        (lambda: gym.vector.AsyncVectorEnv([scaled]), "TransformObservation"),
         (lambda: SubprocVecEnv([scaled], **FORK), "TransformObservation"),
         (lambda: VecFrameStack(make_vec_env(ID), 2), "VecFrameStack"),
         (lambda: VecNormalize(make_vec_env(ID)), "VecNormalize"),
@@ -143,9 +180,7 @@ def test_a_wrapper_that_is_not_applied_is_refused_by_name(make, name, tmp_path):
     for attempt in (
         lambda: agents.score(First(CELL), env),
         lambda: agents.evaluate(First(CELL), env),
-        lambda: agents.train(env, tmp_path),
-        lambda: agents.run_benchmark(env, [], tmp_path),
-        lambda: agents.run_sweep(env, "RB", [0], [], tmp_path),
+        *attempts_to_store(env, tmp_path),
     ):
         with pytest.raises(InputError, match=f"^{name} may change"):
             attempt()
@@ -179,7 +214,7 @@ def test_the_functions_take_the_same_forms(tmp_path):
     found = {row["agent"]: row["throughput"] for row in rows if row["scenario"] == "SmallBuffer-v0"}
     assert found["First"] == found["learn"] == expected and found["ppo"] == found["run"] == learned
     page = (tmp_path / "b/report.html").read_text()
-    assert page.count("<table>") == 1 and "Across scenarios" not in page
+    assert page.count("<table>") == 2 and "Across scenarios" not in page
 
     named = {"x": First(CELL), "y": "mml"}
     rows = agents.run_sweep(ID, "RB", [0], named, tmp_path / "s", **options)["rows"]

@@ -111,7 +111,7 @@ def test_the_oldest_entries_make_room_and_other_files_stay(home, monkeypatch):
 
 def test_two_processes_share_a_cache(home):
     code = (
-        "import numpy as np; from marc_env import Scenario, cache\n"
+        "import numpy as np; from marc_env import Scenario; from marc_env.theory import cache\n"
         "cache.WORTH_KEEPING_SECONDS = 0\n"
         "def solver(scenario, size): return np.arange(size * 1000)\n"
         "solver.__module__ = 'marc_env'; solver = cache.cached(in_memory=0)(solver)\n"
