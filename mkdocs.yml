@@ -55,6 +55,8 @@ nav:
       - Use your own measurements: measurements.md
       - Run a benchmark or a sweep: benchmark.md
       - Study packets and outage: packets.md
+      - Place users at random: placements.md
+      - Bring your own objective: objectives.md
   - Reference:
       - Results: results.md
       - The environment: environment.md

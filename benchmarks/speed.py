@@ -116,6 +116,19 @@ def queues() -> None:
         show(f"ten times the deadline, {name}, time", ratio, detail)
 
 
+def placements() -> None:
+    fixed = {"placements": None}  # the id's gains are then those of one placement
+    for env_id in ("marc/RandomCell-v0", "marc/RandomNetwork-v0"):
+        jobs = {
+            "alone": functools.partial(single, env_id, 30_000),
+            "vector of 1,024": functools.partial(vector, env_id, 1024, 3000),
+        }
+        for name, job in jobs.items():
+            without, placed, ratio = in_turns(job(**fixed), job())
+            detail = f"{placed:.3f} against {without:.3f} s"
+            show(f"{env_id[5:]}, {name}, over one placement", ratio, detail)
+
+
 def training_share() -> None:
     from stable_baselines3.common.logger import Logger
 
@@ -212,7 +225,7 @@ def cell_sizes() -> None:
 
 
 if __name__ == "__main__":
-    parts = [stepping, queues, training_share, scoring, start_up, scaling, cell_sizes]
+    parts = [stepping, queues, placements, training_share, scoring, start_up, scaling, cell_sizes]
     print(f"{'measure':<52}{'ratio':>7}")
     for part in parts:
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:

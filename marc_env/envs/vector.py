@@ -158,8 +158,8 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
         return self._observe(feed), reward, terminated, truncated, info
 
     def _require_valid(self, chosen: Array) -> None:
-        outside = (chosen < 0) | (chosen >= len(self.actions))
-        if outside.any():
+        if chosen.min() < 0 or chosen.max() >= len(self.actions):
+            outside = (chosen < 0) | (chosen >= len(self.actions))
             raise bad_action(chosen[outside][0].item(), len(self.actions))
 
     def _advance(self, feed: Feed) -> None:

@@ -2,8 +2,8 @@
 
 import copy
 import json
+import re
 import shlex
-import shutil
 import sys
 from pathlib import Path
 
@@ -49,7 +49,9 @@ class Fragile(gym.RewardWrapper):
 @pytest.fixture
 def own(tmp_path, monkeypatch):
     """A folder with the manual's examples and some more wrappers."""
-    shutil.copytree(Path(__file__).parents[2] / "docs/examples", tmp_path, dirs_exist_ok=True)
+    page = (Path(__file__).parents[2] / "docs/objectives.md").read_text("utf-8")
+    for name, code in re.findall(r"```python\n# (\w+\.py)\n(.*?)```", page, re.DOTALL):
+        (tmp_path / name).write_text(code)
     (tmp_path / "own.py").write_text(OWN)
     monkeypatch.syspath_prepend(tmp_path)
     yield tmp_path
