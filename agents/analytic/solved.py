@@ -11,9 +11,13 @@ from marc_env import Scenario
 from marc_env.cell.layout import LN2
 from marc_env.cell.links import MAX_MEAN_SNR_DB
 
-# Of a dB. An observation's float32 holds a gain well within this, so a placement that has no more
-# decimals is read back exactly, and shares its solutions with the bounds.
-DECIMALS = 4
+
+def rounded(scenario: Scenario, gains_db: Array) -> Array:
+    """To 0.0001 dB. An observation's float32 holds a gain well within that.
+
+    So a rounded placement is read back exactly, and its solutions serve the bounds too.
+    """
+    return gains_db.round(4).clip(max=MAX_MEAN_SNR_DB - scenario.snr_db)
 
 
 class _ArgumentsOfInit:
@@ -73,6 +77,6 @@ class ForEachPlacement(Agent):
     def _solve(self, shown: Array) -> Agent:
         with np.errstate(divide="ignore"):  # a missing link
             level = 10 * np.log10(np.expm1(shown.astype(np.float64) * LN2))
-        snr_db, (make, arguments, keywords) = self.scenario.snr_db, self._recipe
-        gains = (level - snr_db).round(DECIMALS).clip(max=MAX_MEAN_SNR_DB - snr_db)
+        make, arguments, keywords = self._recipe
+        gains = rounded(self.scenario, level - self.scenario.snr_db)
         return make(self.scenario.placed(gains), *arguments, **keywords)

@@ -164,12 +164,10 @@ def _search(scenario: Scenario, horizon: int, seed: int, effort: float) -> Price
     each = min(_SLOTS, _TABLE_VALUES // table_size(scenario)) // (_ROUNDS * _CANDIDATES)
     if each < _FEW_SLOTS:
         logging.getLogger("marc_env").warning("In a cell this large, tuned's prices are rough.")
-    each = max(
-        int(effort * each), 16, 2 * (scenario.deadline or 0)
-    )  # bits must get the time to expire
-    longest = math.ceil(
-        1000 * min(effort, 1)
-    )  # much of the time goes to the steps, whatever their size
+    # Bits must get the time to expire.
+    each = max(int(effort * each), 16, 2 * (scenario.deadline or 0))
+    # Much of the time goes to the steps, whatever their size, so less effort means fewer of them.
+    longest = math.ceil(1000 * min(effort, 1))
     slots = min(horizon, each, _DEADLINES * scenario.deadline if scenario.deadline else longest)
     episodes = min(each // slots, 2 * horizon)  # very short episodes are for quick trials
     env, rng = _Trials(_CANDIDATES * episodes, scenario, None), np.random.default_rng(seed)

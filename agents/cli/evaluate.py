@@ -42,6 +42,7 @@ def evaluate(
     from agents.experiments.entrants import check_names, parse_entrants
     from agents.experiments.score import score_entrants
     from agents.scoring.protocol import Protocol, trace_rows
+    from agents.support.records import table_of
     from agents.support.storage import require_new, write_json
     from marc_env.support.text import as_path
 
@@ -64,6 +65,10 @@ def evaluate(
         card = score_entrants(entrants, cell, protocol, report, versus)
     if learned and learned.wrapper and protocol.wrapper is None:
         card["notes"].append(f"The run trained under {learned.wrapper}, which is not applied here.")
+    if protocol.wrapper and protocol.wrapper.name == usual.get("wrapper"):
+        now = protocol.wrapper.recorded()
+        if any(usual.get(key, now[key]) != now[key] for key in now):
+            card["notes"].append("The wrapper's code has changed since the run trained under it.")
     if folder and cell.table is not None:
         keyword, _ = cell.table
         what = "trace" if keyword == "trace" else "table of placements"
@@ -71,6 +76,8 @@ def evaluate(
             card["notes"].append(f"The {what} includes the rows that the run trained on.")
         elif env is None and scenario is None and keyword not in changes:
             card |= trace_rows(folder.scenario())
+        elif table_of(folder.config()["scenario"]):
+            card["notes"].append(f"The {what} may share rows with the one that the run trained on.")
     try:
         if out is not None:
             write_json(out, card, new=True)

@@ -133,9 +133,8 @@ def score_entrants(
         report("Scoring the agents", len(entries), len(entrants))
     card = Scorecard(scorecard(Result(scenario, yardstick, entries, versus)))
     card["notes"] += [note for entrant in entrants if (note := entrant.note())]
-    if protocol.wrapper and protocol.wrapper.effect(scenario, slots).changes_observations:
-        readers = ", ".join(["the analytic schedulers", *plain])
-        card["notes"].append(f"These read the plain observations, not the wrapper's: {readers}.")
+    if plain and protocol.wrapper and protocol.wrapper.effect(scenario, slots).changes_observations:
+        card["notes"].append(f"These read the plain observations too: {', '.join(plain)}.")
     return card
 
 

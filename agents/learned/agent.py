@@ -130,6 +130,11 @@ class WrappedAgent(LearnedAgent):
 
     reads_plain = False
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of one observation."""
+        return tuple(self.model.marc["observation_shape"])
+
     def _cell_as_read(self) -> Scenario:
         return self.scenario
 
@@ -142,10 +147,7 @@ class WrappedAgent(LearnedAgent):
         action_masks: ArrayLike | None = None,
     ) -> tuple[Array, tuple[Array, ...] | None]:
         """As `Agent.predict`. MaskablePPO needs the environment's `action_masks()`."""
-        obs, shape = (
-            np.asarray(observation, np.float32),
-            tuple(self.model.marc["observation_shape"]),
-        )
+        obs, shape = np.asarray(observation, np.float32), self.shape
         leading = obs.shape[: obs.ndim - len(shape)]
         if obs.shape[len(leading) :] != shape or len(leading) > 1:
             raise InputError(

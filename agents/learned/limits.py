@@ -93,12 +93,7 @@ def under_wrapper(settings: TrainSettings, scenario: Scenario, protocol: Protoco
     effect = wrapper.effect(scenario, scenario.episode_slots(protocol.slots))
     if not (effect.changes_reward or effect.changes_observations):
         return settings
-    if settings.resolved()["algo"] == "scorer":
-        what = "reward" if effect.changes_reward else "observations"
-        raise InputError(
-            f"the scorer works the delivered bits out from the plain observations, but the wrapper "
-            f"{wrapper.name} changes the {what}: use a plain learner, such as ppo or maskable_ppo"
-        )
+    refuse_scorer(settings, wrapper.name, "reward" if effect.changes_reward else "observations")
     if not isinstance(effect.space, spaces.Box):
         raise InputError(
             f"the built-in learners need a Box of observations, but {wrapper.name} gives a "
@@ -108,3 +103,12 @@ def under_wrapper(settings: TrainSettings, scenario: Scenario, protocol: Protoco
         raise InputError(f"shaping needs the plain observations, which {wrapper.name} changes")
     # Unless it is asked for: it takes the luck out of our reward, and may add it to another.
     return dataclasses.replace(settings, shaping=bool(settings.shaping))
+
+
+def refuse_scorer(settings: TrainSettings, wrapper: str, changed: str) -> None:
+    """For a wrapper that has been seen to change something."""
+    if settings.resolved()["algo"] == "scorer":
+        raise InputError(
+            f"the scorer works the delivered bits out from the plain observations, but the wrapper "
+            f"{wrapper} changes the {changed}: use a plain learner, such as ppo or maskable_ppo"
+        )

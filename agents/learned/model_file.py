@@ -26,7 +26,8 @@ class ModelFile:
         name: of the file, for messages.
         content: its bytes.
         marc: the learner's name, the horizon of its clock or None, and its scenario's description.
-            Under a wrapper also its name, and the shape of its observations if it changed them.
+            Under a wrapper also its name, and if it changed the observations, their shape and the
+            statistics of Gymnasium's NormalizeObservation.
         settings: as `TrainSettings.resolved` gives them.
         steps: how many it has trained for.
     """

@@ -103,7 +103,7 @@ def training_env(
     """The vector environment with the aids that the settings ask for."""
     limit = None if settings["clock"] and not wrapper else slots
     copies = settings["hyperparameters"].get("copies", 1)
-    per_user = bool(wrapper) and user_shares.obstacle(scenario) is None
+    per_user = bool(wrapper) and user_shares.are_known(scenario)
     native = MarcVectorEnv(settings["envs"], scenario, limit, copies=copies, per_user=per_user)
     env: VecEnv = MarcVecEnv(_Flat(wrapper.around(native)) if wrapper else native, False)
     if settings["shaping"]:

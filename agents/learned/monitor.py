@@ -25,6 +25,7 @@ from agents.learned.run_folder import RunFolder
 from agents.report.scores import bound_note
 from agents.scoring.measures import Tally
 from agents.scoring.result import Result
+from agents.scoring.wrappers import running_statistics
 from agents.scoring.yardstick import Yardstick
 from agents.support.progress import Report
 from marc_env import Scenario
@@ -81,6 +82,8 @@ class Monitor(BaseCallback):
     def _between_updates(self, last: bool) -> None:
         history, step = self._history, self.model.num_timesteps
         history.seconds += time.perf_counter() - self._running_since
+        if "observation_shape" in (marc := vars(self.model)["marc"]):
+            marc["statistics"] = running_statistics(self._env.env.env.parts[0])
         self._report("Training", min(step, self._steps), self._steps)
 
         validate = (

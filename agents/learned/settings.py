@@ -211,14 +211,12 @@ class TrainSettings:
         }
 
     def changed(self, **changes: Any) -> "TrainSettings":
-        """With some fields changed. Hyperparameters that are not given stay."""
-        own, asked = (
+        """With some fields changed. Hyperparameters stay, unless the learner is another."""
+        learners = {
             TrainSettings(x).resolved()["algo"] for x in (self.algo, changes.get("algo", self.algo))
-        )
-        if asked != own:
-            raise InputError(
-                f"the run was started with other settings: algo was {own!r}, is now {asked!r}"
-            )
+        }
+        if len(learners) > 1:
+            return dataclasses.replace(TrainSettings(seed=self.seed), **changes)
         merged = {**self.hyperparameters, **changes.get("hyperparameters", {})}
         return dataclasses.replace(dataclasses.replace(self, **changes), hyperparameters=merged)
 

@@ -8,7 +8,7 @@ from stable_baselines3.common.logger import Logger
 from agents.learned.agent import agent_of
 from agents.learned.checkpoint import model_bytes, restore_checkpoint, rewind_events
 from agents.learned.event_log import EventLog
-from agents.learned.limits import under_wrapper
+from agents.learned.limits import refuse_scorer, under_wrapper
 from agents.learned.model_file import ModelFile
 from agents.learned.models import (
     build_model,
@@ -26,6 +26,7 @@ from agents.scoring.scorecard import scorecard
 from agents.scoring.setting import setting_of
 from agents.scoring.yardstick import Yardstick, measure
 from agents.support.progress import Report, silent
+from agents.support.records import table_of
 from agents.support.storage import atomic, locked, read_json, write_json
 from marc_env import Scenario
 
@@ -62,11 +63,14 @@ def train(
     config = run_config(scenario, under_wrapper(settings, scenario, protocol).resolved(), protocol)
     if first is not None:
         config["from"] = {"run": os.fspath(start or ""), "steps": first.steps}
+        config["from"]["note"] = _note_on_start(first, config)
     with one_thread():
         # Whatever can refuse the settings does so before the folder is made.
         trained, scored = split_trace(scenario)
         _new_model(trained, config, protocol, first)
         yardstick = yardstick or measure(scored, protocol, report)
+        if yardstick.own_reward:  # which a short trial may have missed
+            refuse_scorer(settings, protocol.wrapper.name, "reward")
         with locked(run.path):
             run.require_vacant()
             run.create(scenario, config, first.content if first else None)
@@ -97,6 +101,15 @@ def resume(
         folder.tidy()
         yardstick = yardstick or measure(split_trace(scenario)[1], protocol, report)
         return _carry_on(folder, scenario, yardstick, report)
+
+
+def _note_on_start(first: ModelFile, config: dict[str, Any]) -> str:
+    note = f"It started from {config['from']['run']}, which had {first.steps:,} steps of its own"
+    if (wrapper := first.marc.get("wrapper")) != config["protocol"].get("wrapper"):
+        note += f", under {f'the wrapper {wrapper}' if wrapper else 'no wrapper'}"
+    if table_of(first.marc["scenario"]) and table_of(config["scenario"]):
+        note += ". If that run had another table, it may have trained on the rows scored here"
+    return f"{note}."
 
 
 def _new_model(
@@ -147,7 +160,7 @@ def _carry_on(
     result |= trace_rows(scenario)
     if "from" in config:
         result["from"] = config["from"]
-        result["notes"].append(f"It started from {config['from']['run']}, whose training is extra.")
+        result["notes"].append(config["from"]["note"])
     write_json(run.result, result)
     run.checkpoint.unlink(missing_ok=True)
     report("Scoring the learner", 1, 1)

@@ -54,8 +54,6 @@ def parts(stored: dict[str, Any]) -> Iterator[Table | str]:
         yield f"With endless buffers, the long-run bound is {card['bounds']['dual']['value']:.4f}."
     episodes = f"{protocol['episodes']:,} episodes" if protocol["episodes"] > 1 else "episode"
     yield f"Scenario: {printable(scenario_name(card['scenario']))}."
-    if "wrapper" in protocol:
-        yield f"Wrapper: {printable(protocol['wrapper'])}."
     yield f"Every agent played the same {episodes} of {protocol['slots']:,} slots."
     yield from column_notes(rows)
     if len(rows[0].get("user_throughput") or ()) > USERS_SHOWN:

@@ -25,12 +25,14 @@ class Effect(NamedTuple):
     """What a wrapper did in a short trial with random actions.
 
     Attributes:
+        name: the wrapper's.
         changes_observations: whether they were other than the plain ones.
         changes_reward: likewise.
         space: of an observation.
         kinds: the classes that it consists of.
     """
 
+    name: str
     changes_observations: bool
     changes_reward: bool
     space: Any
@@ -80,14 +82,14 @@ class Wrapper(NamedTuple):
 
     def effect(self, scenario: Scenario, slots: int) -> Effect:
         """Try it on channels that no score is taken on."""
-        slots, per_user = min(slots, _TRIAL_SLOTS), user_shares.obstacle(scenario) is None
+        slots, per_user = min(slots, _TRIAL_SLOTS), user_shares.are_known(scenario)
         env = self.around(MarcVectorEnv(_TRIAL_EPISODES, scenario, slots, per_user=per_user))
         rng = np.random.default_rng(0)
         same = np.array_equal(env.reset(seed=stream("search", 0))[0], env.plain)
         for actions in rng.integers(len(scenario.actions), size=(slots, _TRIAL_EPISODES)):
             same &= np.array_equal(env.step(actions)[0], env.plain)
         kinds = {type(layer) for layer in layers_of(env.parts[0])}
-        return Effect(not same, env.changed_reward, env.single_observation_space, kinds)
+        return Effect(self.name, not same, env.changed_reward, env.single_observation_space, kinds)
 
 
 def copying(kept: Sequence[Any]) -> Wrapper:

@@ -4,11 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from agents.analytic.solved import DECIMALS
+from agents.analytic.solved import rounded
 from agents.base import Array
 from agents.support.seeds import Purpose, stream
 from marc_env import MarcVectorEnv, Scenario
-from marc_env.cell.links import MAX_MEAN_SNR_DB
 from marc_env.envs.feed import Feed, SideBySide
 
 # An interval rests on their number, and each one has to be solved. A curve makes do with fewer.
@@ -36,7 +35,7 @@ def placements_for(
         rows = scenario.draw_placements(rng, MAX_PLACEMENTS)[:count]
     else:
         rows = table[:count] if purpose == "validation" else table[-count:]
-    rows = rows.round(DECIMALS).clip(max=MAX_MEAN_SNR_DB - scenario.snr_db)
+    rows = rounded(scenario, rows)
     each = max(episodes // len(rows), 1)
     return [Placement(row, each, seed * MAX_PLACEMENTS + n) for n, row in enumerate(rows)]
 

@@ -12,6 +12,7 @@ from agents.scoring.objective import Effect, Wrapper
 from agents.scoring.placements import OnPlacements, joint_feed, placements_for
 from agents.scoring.predictor import predictor, reads_wrapped, require_fit
 from agents.scoring.statistics import group_means, mean_interval
+from agents.scoring.wrappers import warm_up
 from agents.support.seeds import Purpose, stream
 from marc_env import MarcVectorEnv, Scenario
 from marc_env.envs.feed import Feed
@@ -130,7 +131,7 @@ def play(
     """`agents.evaluate`, for an agent that exists and a `Scenario`."""
     episodes = whole("episodes", episodes, 1, MAX_EPISODES)
     slots = episode_length(scenario, slots)
-    per_user = user_shares.obstacle(scenario) is None and bool(wrapper or not scenario.traffic)
+    per_user = user_shares.are_known(scenario) and bool(wrapper or not scenario.traffic)
     made: dict[str, Any] = {"max_episode_steps": slots, "per_user": per_user}
     if scenario.placements is None:
         native, group = MarcVectorEnv(episodes, scenario, **made), 1
@@ -139,6 +140,8 @@ def play(
         native, group = OnPlacements(scenario, placements, purpose, **made), placements[0].episodes
     env: Any = native if wrapper is None else wrapper.around(native)
     effect = shown_to(agent, scenario, slots, wrapper)
+    if effect is not None:
+        warm_up(env.parts, agent)
     predict, plain = predictor(agent, deterministic, effect), wrapper and not effect
 
     tally, earned = Tally(scenario, group), np.zeros(env.num_envs)
@@ -161,7 +164,7 @@ def shown_to(agent: Any, scenario: Scenario, slots: int, wrapper: Wrapper | None
     An agent that cannot read them is refused.
     """
     effect = None if wrapper is None else wrapper.effect(scenario, slots)
-    if wrapper and effect and not reads_wrapped(agent, scenario, wrapper.name, effect):
+    if effect and not reads_wrapped(agent, scenario, effect):
         effect = None
     require_fit(agent, scenario, effect)
     return effect

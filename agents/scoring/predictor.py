@@ -2,6 +2,7 @@
 
 import contextlib
 import inspect
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +12,7 @@ from agents.base import Agent, Array, slots_left, with_clock
 from agents.scoring.objective import Effect
 from agents.scoring.wrappers import clock_of, normaliser
 from agents.support.turns import global_generators
-from marc_env import InputError, Scenario
+from marc_env import InputError, InputWarning, Scenario
 
 Predictor = Callable[[Array, Any, Array, Callable[[], Array]], tuple[Array, Any]]
 
@@ -60,10 +61,10 @@ def predictor(agent: Any, deterministic: bool = True, effect: Effect | None = No
     return predict
 
 
-def reads_wrapped(agent: Any, scenario: Scenario, wrapper: str, effect: Effect) -> bool:
+def reads_wrapped(agent: Any, scenario: Scenario, effect: Effect) -> bool:
     """Whether an agent gets a wrapper's observations. Those that know the plain ones get these."""
     if isinstance(agent, Agent):
-        return not agent.reads_plain or agent.trained_under == wrapper
+        return not agent.reads_plain or agent.trained_under == effect.name
     if getattr(getattr(agent, "policy", agent), "refuses_normalised", False):  # a scorer
         return False
     shape = getattr(getattr(agent, "observation_space", None), "shape", None)
@@ -76,11 +77,8 @@ def require_fit(agent: Any, scenario: Scenario, effect: Effect | None = None) ->
     `effect` is that of the wrapper whose observations it will get.
     """
     if isinstance(agent, Agent):
-        if not (agent.reads_plain or (effect and effect.changes_observations)):
-            raise InputError(
-                f"this agent trained on the observations of the wrapper {agent.trained_under}: "
-                "score it under that one"
-            )
+        if not agent.reads_plain:
+            _require_its_wrapper(agent, effect)
         own = agent.scenario
         if own.layout != scenario.layout or own.actions.items != scenario.actions.items:
             raise InputError(
@@ -108,6 +106,14 @@ def require_fit(agent: Any, scenario: Scenario, effect: Effect | None = None) ->
             f"this model trained with {key}={trained.get(key)}, not {wanted.get(key)}, so "
             "its action numbers mean other actions here: score it where it trained"
         )
+
+
+def _require_its_wrapper(agent: Any, effect: Effect | None) -> None:
+    trained = f"this agent trained on the observations of the wrapper {agent.trained_under}"
+    if not (effect and effect.changes_observations and effect.space.shape == agent.shape):
+        raise InputError(f"{trained}, and plays only under that one")
+    if effect.name not in (agent.trained_under, agent.trained_under.partition(":")[2]):
+        warnings.warn(f"{trained}, but gets those of {effect.name}", InputWarning, stacklevel=2)
 
 
 def sees_clock(agent: Any) -> bool:

@@ -12,6 +12,7 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector import VectorEnv, VectorWrapper
 from gymnasium.vector.utils import batch_space
 
@@ -19,8 +20,11 @@ from agents.base import Array
 from marc_env import InputError, MarcEnv, MarcVectorEnv, Scenario
 from marc_env.envs.base import ScenarioEnv
 from marc_env.envs.observation import masks_from
+from marc_env.rules.user_shares import obstacle
 
 _SAME_REWARD = 1e-6  # a wrapper may round it to float32
+_PASS_ON = "it must pass each step and each reset on once, as it is"
+_OWN_ACTIONS = "it changes actions: change them in the agent's predict"
 
 
 class WrapperError(InputError):
@@ -48,11 +52,11 @@ class _StandIn(ScenarioEnv):
     def _take(self, actions: Any = None, options: Any = None) -> Array:
         slot = self._slot
         if self.given == slot.number or (actions is None) != (slot.actions is None) or options:
-            raise InputError("it must pass each step and each reset on once, as it is")
+            raise InputError(_PASS_ON)
         if slot.actions is not None:
             same = slot.actions[self.rows] == actions
             if not (same if isinstance(self.rows, int) else same.all()):
-                raise InputError("it changes actions: change them in the agent's predict")
+                raise InputError(_OWN_ACTIONS)
         self.given, self._obs = slot.number, slot.obs[self.rows]
         return self._obs.copy()
 
@@ -119,6 +123,8 @@ class Wrapped(VectorWrapper):
         changed_reward: whether a reward so far has been another than the delivered bits.
     """
 
+    env: Any
+
     def __init__(
         self, env: MarcVectorEnv, name: str, factory: Callable[[Any], Any], size: int | None = None
     ) -> None:
@@ -130,14 +136,19 @@ class Wrapped(VectorWrapper):
             space = first.single_observation_space if self._is_vector else first.observation_space
             actions = first.single_action_space if self._is_vector else first.action_space
             if actions != env.single_action_space:
-                raise InputError("it changes actions: change them in the agent's predict")
+                raise InputError(_OWN_ACTIONS)
         self.single_observation_space = space
         self.observation_space = batch_space(space, self.num_envs)
 
     def _wrap(
         self, scenario: Scenario, factory: Callable[[Any], Any], size: int | None
     ) -> tuple[list[Any], list[Any]]:
+        # Wrappers such as TimeAwareObservation read the episodes' length there.
+        spec = EnvSpec("marc/Wrapped-v0", max_episode_steps=self.env.max_episode_steps)
+
         def wrap(stand_ins: list[Any], kind: type) -> tuple[list[Any], list[Any]]:
+            for each in stand_ins:
+                each.spec = spec
             parts = [factory(each) for each in stand_ins]
             for part, each in zip(parts, stand_ins, strict=True):
                 if not isinstance(part, kind) or part.unwrapped is not each:  # type: ignore[attr-defined]
@@ -200,7 +211,7 @@ class Wrapped(VectorWrapper):
 
     def _batch(self, shown: Any) -> Any:
         if any(each.given != self._slot.number for each in self._stand_ins):
-            raise InputError("it must pass each step and each reset on once, as it is")
+            raise InputError(_PASS_ON)
         return self._in_space(shown, self.single_observation_space)
 
     def _in_space(self, shown: Any, space: Any) -> Any:
@@ -227,7 +238,10 @@ class Wrapped(VectorWrapper):
         try:
             yield
         except Exception as error:
-            raise WrapperError(f"the wrapper {self._name} failed: {_said(error)}") from error
+            cause, missing = _said(error), obstacle(self.env.scenario)
+            if missing and "sent_by_user" in cause:
+                cause += f", which is unknown with {missing}"
+            raise WrapperError(f"the wrapper {self._name} failed: {cause}") from error
 
 
 def _said(error: Exception) -> str:

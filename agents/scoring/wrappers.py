@@ -14,7 +14,8 @@ import numpy as np
 from agents.base import Array
 from marc_env import InputError, InputWarning
 
-_WRAP_IT = "give the wrapped environment in place of the scenario"
+_NORMALISING = (gym.wrappers.NormalizeObservation, gym.wrappers.vector.NormalizeObservation)
+_WRAP_IT = "give the wrapped environment that it trained in, in place of the scenario"
 _LOAD_STATISTICS = (
     "load it with its statistics, as in PPO.load(file, VecNormalize.load(stats, env))"
 )
@@ -36,6 +37,9 @@ def normaliser(agent: Any, applied: Collection[type] = ()) -> Callable[[Array], 
     if doubt := getattr(model, "marc_reward_warning", None):  # see `learned.reward_check`
         _warn(doubt)
     converted = _check_gymnasium_wrappers(model, applied)
+    own = [each for each in layers(model) if "remotes" not in vars(each)]
+    if applied and own and hasattr(own[-1], "scenario") and not {*map(type, own)} & {*applied}:
+        _warn("this model's environment lacks the wrapper whose observations it is scored on")
     if model is not agent and clock_of(model):
         raise InputError("this is part of a model that trained with a Clock: score the model")
     statistics = getattr(model, "get_vec_normalize_env", lambda: None)()
@@ -52,6 +56,34 @@ def normaliser(agent: Any, applied: Collection[type] = ()) -> Callable[[Array], 
             _warn(f"this model's VecNormalize is new, and has seen nothing: {_LOAD_STATISTICS}")
         return statistics.normalize_obs
     return lambda obs: obs
+
+
+def running_statistics(env: Any) -> list[dict[str, Any]]:
+    """Those of each NormalizeObservation around an environment's first instance, as plain data."""
+    found = []
+    for layer in layers_of(env):
+        if isinstance(layer, _NORMALISING):
+            found.append({key: np.asarray(x).tolist() for key, x in vars(layer.obs_rms).items()})
+        elif layer is layer.unwrapped and not vars(layer).keys() & {"envs", "env"}:
+            break
+    return found
+
+
+def warm_up(envs: list[Any], agent: Any) -> None:
+    """Give each NormalizeObservation that has seen nothing the statistics that an agent knows."""
+    model = getattr(agent, "model", agent)
+    known = getattr(model, "marc", {}).get("statistics")
+    if known is None:
+        known = running_statistics(next(layers(model), None))
+    trained = getattr(model, "num_timesteps", 0) > 0
+    for env in envs:
+        found = [layer.obs_rms for layer in layers_of(env) if isinstance(layer, _NORMALISING)]
+        if trained and found and all(each.count < 1 for each in found):
+            if len(known) != len(found):
+                _warn(f"the NormalizeObservation around this model has seen nothing: {_WRAP_IT}")
+                return
+            for each, stored in zip(found, known, strict=True):
+                vars(each).update({key: np.array(x) for key, x in stored.items()})
 
 
 def model_of(network: Any) -> Any:
@@ -131,16 +163,15 @@ def _check_last_observation(model: Any, wrapped: bool) -> None:
 def _check_gymnasium_wrappers(model: Any, applied: Collection[type]) -> bool:
     """Whether any changed the observations. Those that are not `applied` are objected to."""
     converted = False
-    normalising = (gym.wrappers.NormalizeObservation, gym.wrappers.vector.NormalizeObservation)
     changing = (gym.ObservationWrapper, gym.vector.VectorObservationWrapper)
     for layer in layers(model):
         kinds = [type(layer)]
         if "remotes" in vars(layer):  # its environments live in other processes
             with contextlib.suppress(OSError, EOFError):  # which may have ended
-                kinds = [k for k in (normalising[0], changing[0]) if layer.env_is_wrapped(k, 0)[0]]
+                kinds = [k for k in (_NORMALISING[0], changing[0]) if layer.env_is_wrapped(k, 0)[0]]
         converted |= any(issubclass(kind, changing) for kind in kinds if kind in applied)
         kinds = [kind for kind in kinds if not any(issubclass(each, kind) for each in applied)]
-        if any(issubclass(kind, normalising) for kind in kinds):
+        if any(issubclass(kind, _NORMALISING) for kind in kinds):
             raise InputError(
                 "this model trained under Gymnasium's NormalizeObservation, but is scored "
                 f"without it: {_WRAP_IT}"

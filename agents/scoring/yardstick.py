@@ -102,10 +102,13 @@ def measure(scenario: Scenario, protocol: Protocol, report: Report = silent) -> 
     slots = episode_length(scenario, protocol.slots)
     if protocol.wrapper is None:
         return _measure(scenario, protocol, report=report)
-    protocol.wrapper.effect(scenario, slots)  # one that fails does so before anything is solved
+    effect = protocol.wrapper.effect(scenario, slots)  # if it fails, nothing is solved in vain
     plain = _measure(scenario, dataclasses.replace(protocol, wrapper=None), report=report)
 
     stage, evaluations, notes = "Playing them under the wrapper", {}, list(plain.notes)
+    notes.append(f"Every agent played under the wrapper {effect.name}.")
+    if effect.changes_observations:
+        notes.append("The analytic schedulers read the plain observations, not the wrapper's.")
     for done, name in enumerate(plain.evaluations):
         report(stage, done, len(plain.evaluations))
         try:

@@ -8,6 +8,7 @@ from importlib import metadata
 from typing import Any
 
 from marc_env import SCENARIOS, InputError, Scenario, __version__, make_scenario
+from marc_env.cell.links import users_in
 from marc_env.channels.protocol import Checked
 from marc_env.errors import whole
 from marc_env.scenario.keywords import CHANNEL, UNUSED, without_unused
@@ -87,13 +88,15 @@ def scenario_name(description: dict[str, Any]) -> str:
         base, own = UNUSED | describe(make_scenario(env_id)), description | UNUSED | description
         if own["placements"]:  # beside which the gains do nothing
             del own["gains_db"]
+            own["users"] = users_in(len(description["gains_db"]), own["relays"])
         if table_of(own) == "placements":  # its digest begins "ROWSx"
-            rows = description["placements"].partition("x")[0]
-            own |= {"placements": f"{rows} rows", "users": base["users"]}
+            own["placements"] = f"{description['placements'].partition('x')[0]} rows"
         return [f"{key}={_brief(x)}" for key, x in own.items() if x != base.get(key, x)]
 
     if description["trace"] is None:
-        nearest = min(SCENARIOS, key=lambda env_id: len(changes(env_id)))
+        placed = "placements" in description
+        alike = [env_id for env_id, each in SCENARIOS.items() if ("placements" in each) == placed]
+        nearest = min(alike, key=lambda env_id: len(changes(env_id)))
         return ", ".join([nearest, *changes(nearest)])
     idle = ("trace=", "snr_db=")
     others = [change for change in changes(DEFAULT_ID) if not change.startswith(idle)]

@@ -1,5 +1,6 @@
 """Placements: a mean gain for every link, drawn for an episode, that the fading varies around."""
 
+import weakref
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,8 @@ _RELAYS_CENTRE, _RELAYS_RADIUS = 0.5, 0.25
 _DB_AT_UNIT_LENGTH, _SHORTEST = -18.0, 0.1
 _EXPONENT, _SHADOWING_DB = 3, 4
 
+_made: weakref.WeakValueDictionary[tuple[int, int], Array] = weakref.WeakValueDictionary()
+
 
 def place_users(
     count: int,
@@ -41,7 +44,18 @@ def place_users(
     most = MAX_TABLE_VALUES // len(link_names(users, relays))
     count = whole("count", count, 1, most, f" (a table holds {MAX_TABLE_VALUES:,} values at most)")
     law = real("exponent", exponent, 0, 10), real("shadowing_db", shadowing_db, 0, 100)
-    return random_gains(np.random.default_rng(whole("seed", seed, 0)), count, users, relays, *law)
+    table = random_gains(np.random.default_rng(whole("seed", seed, 0)), count, users, relays, *law)
+    _made[relays, id(table)] = table
+    return table
+
+
+def relays_placed_in(source: Any) -> int | None:
+    """The relays of a table that `place_users` made, or of some of its rows; else None.
+
+    Its width alone fits other cells too: 19 links are 4 users and 3 relays, or 9 and 1.
+    """
+    base = getattr(source, "base", None)
+    return next((n for (n, _), table in _made.items() if table is source or table is base), None)
 
 
 def random_gains(

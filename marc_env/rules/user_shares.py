@@ -29,6 +29,11 @@ def obstacle(scenario: Scenario) -> str | None:
     return None
 
 
+def are_known(scenario: Scenario) -> bool:
+    """Whether `per_user` can be asked for."""
+    return obstacle(scenario) is None
+
+
 class UserShares:
     """For `envs` instances: call `before` ahead of a slot with traffic, and `sent` after any."""
 

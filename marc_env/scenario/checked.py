@@ -38,7 +38,6 @@ from marc_env.traces.gains import read_gains
 MAX_QUEUED_SENDERS = 6
 MAX_RATES = 64
 
-_TABLES = ("trace", "placements")
 _FADING = ("rician_k", "correlation", "csi_accuracy")
 
 
@@ -347,8 +346,8 @@ class Scenario(Keywords):
             inherited["users"] = self.users if keeps_users else None
         if "relays" in changes and not (placed or changes.keys() & {"gains_db", "trace"}):
             _require_relays(changes["relays"], self.relays, "the scenario's")
-        elif self.relays == 1 and any(_is_file(changes.get(key)) for key in _TABLES):
-            inherited["relays"] = None  # its header may say
+        elif self.relays == 1 and (_is_file(changes.get("trace")) or "placements" in changes):
+            inherited["relays"] = None  # the table may say
         if self.k_relay == 2:
             inherited["k_relay"] = None  # the default, which also fits a single user
         if self.traffic and len(set(self.arrival_rate)) == 1:

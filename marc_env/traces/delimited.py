@@ -181,5 +181,5 @@ def append_numbers(flat: "array.array[float]", cells: list[str], marks: set[str]
         return next(filter(None, (append_numbers(flat, [cell], marks) for cell in cells)))
     if numbers_in(cells):
         return f"{joined!r} has another decimal mark than the numbers before it"
-    empty = "the cell is empty; a missing link is 0, or -inf in dB"
+    empty = "the cell is empty; a missing link is -inf in dB, or a linear 0"
     return f"{joined[:40]!r} is not a number" if joined.strip() else empty

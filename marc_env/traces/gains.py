@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from marc_env.channels.placements import relays_placed_in
 from marc_env.errors import InputError
 from marc_env.support.text import as_path, read_bytes
 from marc_env.traces.columns import relays_in
@@ -23,7 +24,7 @@ def read_gains(source: Any, relays: int | None, highest: float) -> tuple[NDArray
         table = table_in_file(content, name, path.suffix.lower(), relays or 1)
     else:
         name = "placements"
-        table = table_in_array(source, name, relays or 1)
+        table = table_in_array(source, name, relays_placed_in(source) or relays or 1)
     found = relays_in(table.columns)
     if relays not in (None, found):
         raise InputError(f"the columns of {name} are for relays={found}, not {relays}")

@@ -157,6 +157,7 @@ def test_a_table_loads_as_a_trace_does(tmp_path):
         ({"placements": "randon"}, "randon"),
         ({"placements": "random", "trace": np.ones((9, 7))}, "no placements"),
         ({"placements": "random", "snr_db": 100}, "at most 80"),
+        ({"placements": place_users(30, 4, 3)[:25], "relays": 1}, "for relays=3"),
         ({"users": 4}, "placements='random'"),
     ],
 )

@@ -38,6 +38,16 @@ class Same(gym.Wrapper):
 def stacked(env):
     return gym.wrappers.FrameStackObservation(env, 3)
 
+normalised = gym.wrappers.NormalizeObservation
+together = gym.wrappers.vector.NormalizeObservation
+
+class LateReward(gym.RewardWrapper):
+    slots = 0
+
+    def reward(self, reward):
+        self.slots += 1
+        return reward - (self.slots > 100)
+
 class Fragile(gym.RewardWrapper):
     def reward(self, reward):
         if self.unwrapped.buffer_size == 1:
@@ -137,7 +147,8 @@ def test_a_wrapper_that_changes_nothing_changes_no_score(cell):
         agents.score(["myopic"], cell, 7, 9, wrapper=vector),
         agents.score(["myopic"], vector(gym.make_vec("marc/Paper-v0", 3, scenario=cell)), 7, 9),
     ):
-        assert card.pop("protocol")["wrapper"] and card == {key: plain[key] for key in card}
+        assert card.pop("protocol")["wrapper"] in card["notes"].pop(0)
+        assert card == {key: plain[key] for key in card}
     assert plain["reward"] == plain["throughput"]
 
 
@@ -313,3 +324,44 @@ def test_the_paired_difference_covers_over_seeds_too(seeds):
         low, high = difference_interval(a + 2, b)
         covered.append(low <= 2 <= high)
     assert np.mean(covered) >= 0.94 and high - low < 40
+
+
+@pytest.mark.parametrize("name", ["normalised", "together"])
+def test_a_run_is_scored_with_the_statistics_that_it_trained_with(name, own):
+    protocol = Protocol(3, 12, wrapper=f"own:{name}")
+    card = agents.train(CELL, own / "run", tiny("ppo"), protocol)
+    agent, seen = agents.load(own / "run"), []
+    assert protocol.play(agent, CELL).throughput == card["throughput"]["learned"]
+    predict = agent.predict
+    agent.predict = lambda obs: seen.append(obs) or predict(obs)
+    protocol.play(agent, CELL)
+    (statistics,) = agent.model.marc["statistics"]
+    first = CELL.layout.write(evaluation_channels(CELL.replace(rates=None), 3, 1, 0)[:, 0])
+    expected = (first - statistics["mean"]) / np.sqrt(statistics["var"])
+    assert statistics["count"] > 100 and seen[0] == pytest.approx(expected, abs=0.2)
+    with pytest.warns(InputWarning, match="but gets those of"):
+        agents.evaluate(
+            agent, gym.wrappers.TransformObservation(MarcEnv(CELL), np.negative, None), 2, 2
+        )
+
+
+def test_a_model_that_never_met_the_wrapper_says_so():
+    model = PPO("MlpPolicy", MarcEnv(CELL), n_steps=8, batch_size=8)
+    with pytest.warns(InputWarning, match="lacks the wrapper"):
+        agents.evaluate(model, CELL, 2, 3, wrapper=gym.wrappers.NormalizeObservation)
+
+
+def test_a_reward_that_changes_only_late_stops_the_scorer_too(own):
+    with pytest.raises(InputError, match="plain learner"):
+        agents.train(CELL, own / "run", tiny(), Protocol(2, 110, wrapper="own:LateReward"))
+    assert not (own / "run").exists()
+
+
+def test_a_wrapper_can_read_the_episode_s_length():
+    def paid_for_time(env):
+        return gym.wrappers.TransformReward(env, lambda _: env.spec.max_episode_steps)
+
+    assert agents.evaluate("myopic", CELL, 2, 7, wrapper=paid_for_time).reward == 7
+    assert (
+        agents.evaluate(Reader(), CELL, 2, 7, wrapper=gym.wrappers.TimeAwareObservation).slots == 7
+    )
