@@ -4,13 +4,12 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import exp1
 
 from agents.base import Array
 from agents.sb3.features import clock_features
 from marc_env import Scenario
 from marc_env.cell.layout import LN2, Links, Observation
-from marc_env.envs.observation import HIGH, read
+from marc_env.envs.observation import read
 
 
 class PlaceFeatures(NamedTuple):
@@ -47,6 +46,7 @@ def _span(first: str, last: str) -> slice:
 
 _LINKS, _USUAL_LINKS = _span("direct", "way"), _span("usual_direct", "usual_way")
 _RATES = _span("direct", "mean_across")
+_LEAST_GAIN = 0.02  # in units: what is smaller hardly matters
 
 
 class Places(NamedTuple):
@@ -65,17 +65,6 @@ class Places(NamedTuple):
     seen: Observation
 
 
-# Under Rayleigh fading, a link's mean rate is e^(1/γ)·E1(1/γ) / ln 2, for its mean SNR γ.
-_SHOWN = np.linspace(0, HIGH, 513)
-_INVERSE_SNR = 1 / np.expm1(_SHOWN[1:] * LN2)
-_MEAN_RATE = np.append(0, np.exp(_INVERSE_SNR) * exp1(_INVERSE_SNR) / LN2)
-
-
-def mean_capacity(shown: Array) -> Array:
-    """That mean rate, from the log2(1 + γ) that an observation shows."""
-    return np.interp(shown, _SHOWN, _MEAN_RATE).astype(np.float32)
-
-
 def _link_rates(cell: Scenario, rates: Links) -> tuple[Array, Array, Array]:
     """`direct`, `across` and `way` from each link's capacity, with the batch on the last axis."""
     to_relay, to_base, backhaul = rates
@@ -88,10 +77,13 @@ def _link_rates(cell: Scenario, rates: Links) -> tuple[Array, Array, Array]:
     return direct, across, way
 
 
-def describe_places(cell: Scenario, obs: Array, unit: float, usual: Array) -> Places:
+def describe_places(
+    cell: Scenario, obs: Array, unit: float, usual: Array, gains: Array | None = None
+) -> Places:
     """The features of a batch, with a clock or without.
 
     `usual` is each link's mean capacity: one row for all the batch, or one for each observation.
+    `gains`, from `placement.usual_gains`, take the place of the relays' usual rates.
     """
     layout, users, batch = cell.layout, cell.layout.queued_users, len(obs)
     obs = np.asfortranarray(obs)  # the batch stays on the fast axis throughout
@@ -122,6 +114,8 @@ def describe_places(cell: Scenario, obs: Array, unit: float, usual: Array) -> Pl
         each.mean_across[:users] = to_relay.sum(axis=0) / layout.relays
         each.users_backlog[:] = each.log_backlog[:users].sum(axis=0) / users
     stacked[_RATES] -= 1  # they lie around one unit
+    if gains is not None:  # they span orders of magnitude, and may be 0
+        stacked[_USUAL_LINKS, users:] = (np.log(gains / unit + _LEAST_GAIN) + 1) / 2
     if obs.shape[1] > layout.width:
         each.slots_left[:], each.backlog_per_slot_left[:] = clock_features(obs[:, -1], backlog)
     if 1e-30 < cell.buffer_limit < math.inf:

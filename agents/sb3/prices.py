@@ -13,7 +13,8 @@ from agents.base import Array
 from agents.sb3.arrays import Values, library_of, like, sigmoid, through
 from agents.sb3.features import rate_unit
 from agents.sb3.informed import CURVE_INPUTS, InformedPolicy, mlp, saturating_worth
-from agents.sb3.places import BACKLOG_FREE, PLACE_FEATURES, Places, describe_places, mean_capacity
+from agents.sb3.placement import mean_capacity, usual_gains
+from agents.sb3.places import BACKLOG_FREE, PLACE_FEATURES, Places, describe_places
 from marc_env import InputError, Scenario
 from marc_env.cell.actions import STORE
 from marc_env.cell.layout import Layout, Observation
@@ -50,6 +51,7 @@ class PricePolicy(InformedPolicy):
         rules: from `rules_of`.
         users: how many the cell has.
         width: of the two networks, which set the prices and the critic's values.
+        placed: whether its weights are for `usual_gains`. By default they are with placements.
     """
 
     usual: Tensor
@@ -62,6 +64,7 @@ class PricePolicy(InformedPolicy):
         rules: dict[str, Any],
         users: int,
         width: int = 32,
+        placed: bool | None = None,
         **keywords: Any,
     ) -> None:
         links = Layout(users, rules.get("relays", 1)).links
@@ -74,7 +77,8 @@ class PricePolicy(InformedPolicy):
                 f"{users} users with the rules {rules} have observations of {cell.layout.width} "
                 f"entries, not {observation_space.shape[0]}"
             )
-        settings = {"rules": rules, "users": users, "width": width}
+        placed = cell.layout.placed if placed is None else placed
+        settings = {"rules": rules, "users": users, "width": width, "placed": placed}
         super().__init__(observation_space, action_space, lr_schedule, cell, settings, **keywords)
 
     def _build_networks(self) -> None:
@@ -97,9 +101,11 @@ class PricePolicy(InformedPolicy):
         unit, usual = float(self.unit), self.usual.numpy()
         if not unit:
             unit, usual = self._scale_of(obs)
+        gains = None
         if self.cell.layout.placed:
-            usual = mean_capacity(obs[:, self.cell.layout.means])
-        features, queues, risk, seen = describe_places(self.cell, obs, unit, usual)
+            usual = mean_capacity(means := obs[:, self.cell.layout.means])
+            gains = usual_gains(self.cell, means) if self.settings["placed"] else None
+        features, queues, risk, seen = describe_places(self.cell, obs, unit, usual, gains)
         return Places(like(kind, features), like(kind, queues), risk, seen), unit
 
     def _scores(self, found: tuple[Places, float]) -> tuple[Values, Values]:

@@ -1,5 +1,6 @@
 """Scores on placements that no training has met, each against its own bound."""
 
+import itertools
 import json
 
 import numpy as np
@@ -9,12 +10,13 @@ from small_runs import tiny
 
 import agents
 from agents import LambdaPolicy, MyopicPolicy, OptimalPolicy, Protocol
-from agents.sb3.places import mean_capacity
+from agents.sb3.placement import mean_capacity, usual_gains
 from agents.scoring.placements import placements_for
 from agents.scoring.playing import evaluation_channels
 from agents.scoring.statistics import share_interval
 from marc_env import InputError, MarcVectorEnv, hindsight_bound, make_scenario, place_users
 from marc_env.envs.feed import Feed
+from marc_env.rules.action_rates import action_rates
 
 # With one rate, a placement's optimum takes milliseconds.
 PACKETS = make_scenario("RandomCell-v0", users=1, k_base=1, rates=[0.5], buffer_size=1)
@@ -94,7 +96,10 @@ def test_no_scored_placement_is_trained_on(table, met, tmp_path):
     else:
         assert scored == pytest.approx(table[10:], abs=1e-4)
     again = agents.load(tmp_path)
-    assert SHORT.play(again, again.scenario).throughput == card["throughput"]["learned"]
+    assert (
+        SHORT.play(again, again.scenario).episode_throughput
+        == card["episode_throughput"]["learned"]
+    )
 
 
 def test_too_few_rows_to_hold_out(tmp_path):
@@ -122,6 +127,21 @@ def test_the_scorer_s_usual_rates_are_the_mean_capacities():
     obs, _ = env.reset(seed=0)
     assert mean_capacity(obs[0, -3:]) == pytest.approx(obs[:, :3].mean(axis=0), rel=0.03)
     assert mean_capacity(np.array([0, 1.0])) == pytest.approx([0, np.e * exp1(1) / np.log(2)])
+
+
+def test_a_relay_s_usual_gains_are_what_its_actions_add():
+    rows = place_users(2, 2, 2)
+    env = MarcVectorEnv(2, placements="random", users=2, relays=2, subsets="up_to")
+    shown = env.reset(options={"gains_db": rows})[0][[0, 0, 1], -8:]
+    found = usual_gains(env.scenario, shown)
+    for column, row in ((1, rows[0]), (2, rows[1])):
+        cell = env.scenario.placed(row)
+        direct, flow, _ = action_rates(cell, evaluation_channels(cell, 1, 5000, 0)[0].T)
+        best, added = direct.max(axis=0), direct + abs(flow) / 2
+        for (part, mode), relay in itertools.product(enumerate((3, 2)), (0, 1)):
+            own = [n for n, a in enumerate(cell.actions) if (a.mode, a.relay) == (mode, relay)]
+            expected = np.maximum(added[own].max(axis=0) - best, 0).mean()
+            assert found[part, relay, column] == pytest.approx(expected, abs=0.03)
 
 
 def test_a_sweep_over_users_and_its_report(marc, tmp_path):
