@@ -2,15 +2,34 @@ import os
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
-os.environ["MARC_CACHE_DIR"] = ""  # every result is worked out, and the user's cache is left alone
 
+import functools
+import gc
+import shutil
+import tempfile
 from pathlib import Path
 
 import hypothesis
 import pytest
+from shortcuts import no_figure_files, rough, uncached, warm_processes  # noqa: F401
+
+from marc_env.theory import cache
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """The processes of one run share a new cache, and the user's own is left alone."""
+    cache.WORTH_KEEPING_SECONDS = 0.1
+    cache.package_digest = functools.cache(cache.package_digest)  # it reads every source file
+    if not hasattr(config, "workerinput"):  # xdist's workers inherit it
+        folder = os.environ["MARC_CACHE_DIR"] = tempfile.mkdtemp(prefix="marc-tests-")
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection walks through all of torch, SciPy and pandas
 
 
 @pytest.fixture(scope="session")

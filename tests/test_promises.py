@@ -184,6 +184,7 @@ def test_a_benchmark_with_a_users_own_code_restarts_and_takes_another_seed(copy,
         assert new[key]["seeds"] == ([0, 1, 2] if row["seeds"] else [])
 
 
+@pytest.mark.usefixtures("rough", "no_figure_files")
 def test_a_sweep_restarts_and_takes_another_value(copy, marc):
     folder = copy("sweep", V02)
     old, new = restarted(marc, folder, f"{record.SWEEP} --vary arrival_rate=0.3,0.6,0.9")

@@ -16,6 +16,7 @@ from agents import (
     RandomPolicy,
     evaluate,
 )
+from agents.scoring.playing import evaluation_channels
 from agents.support.seeds import stream
 from marc_env import InputError, MarcEnv, Scenario, fixed_schedule_rates, make_scenario
 from marc_env.envs.observation import encode
@@ -27,6 +28,7 @@ SINGLE = Scenario(k_relay=1, k_base=1, buffer_size=4)
     "make",
     [LambdaPolicy, DirectPolicy, MyopicPolicy, BAPolicy, MMLPolicy, lambda s: OptimalPolicy(s, 20)],
 )
+@pytest.mark.usefixtures("rough")
 def test_one_observation_at_a_time_scores_like_evaluate(make):
     agent, env = make(SINGLE), MarcEnv(SINGLE)
     state = None
@@ -78,7 +80,13 @@ def test_ba_is_the_expert_for_one_user_and_earns_its_value_for_three():
     alone = Scenario(gains_db=[-5, -12, -6], k_relay=1, k_base=1)
     assert BAPolicy(alone).solution.lam == pytest.approx(LambdaPolicy(alone).lam, abs=1e-4)
     cell = SINGLE.replace(buffer_size=None)
-    played = evaluate(BAPolicy(cell), cell, 20, 30_000).throughput
+    # It ignores the backlog, so all the actions of one long episode can be found at once.
+    slots = np.arange(300_000)
+    obs = cell.layout.write(evaluation_channels(cell, 1, len(slots), 0)[0])
+    actions, _ = BAPolicy(cell).predict(obs, (slots,))
+    env = MarcEnv(cell)
+    env.reset(seed=stream("evaluation", 0))
+    played = np.mean([env.step(action)[1] for action in actions.tolist()])
     assert played == pytest.approx(BAPolicy(cell).solution.throughput, rel=0.01)
     with pytest.raises(InputError, match="k_base=2"):
         BAPolicy(Scenario())

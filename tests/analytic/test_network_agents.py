@@ -41,13 +41,6 @@ BUSY = make_scenario("Traffic-v0", gains_db=[-4, -9, -9, -6, -20, -18, -12, -5],
 QUICK = Protocol(episodes=4, slots=20)
 
 
-@pytest.fixture
-def short_search(monkeypatch):
-    monkeypatch.setattr(tuned, "_SLOTS", 20_000)
-    yield
-    tuned._search.cache_clear()
-
-
 @settings(max_examples=30)
 @given(literal.scenarios(kinds=["traffic"]))
 def test_the_textbook_rules_pick_what_trying_every_action_picks(cell):
@@ -98,15 +91,16 @@ def test_tuned_prices_reach_the_reference(name, target):
     assert score.episode_throughput[0] < bound < 1.2 * target
 
 
-def test_tuned_searches_on_no_channel_that_is_scored_or_validated(short_search, monkeypatch):
+def test_tuned_searches_on_no_channel_that_is_scored_or_validated(uncached):
     met, reset = [], tuned.Feed.refill
 
     def refill(feed):
         reset(feed)
         met.append(feed.snr[0, 0, :2].tobytes())  # whatever the size of a block, it starts so
 
-    monkeypatch.setattr(tuned.Feed, "refill", refill)
-    monkeypatch.setattr(tuned, "_ROUNDS", 3)
+    uncached.setattr(tuned.Feed, "refill", refill)
+    uncached.setattr(tuned, "_ROUNDS", 3)
+    uncached.setattr(tuned, "_SLOTS", 20_000)
     cell = make_scenario("Traffic-v0", deadline=2)
     TunedPolicy(cell, 5)
     searched = set(met)
@@ -116,7 +110,8 @@ def test_tuned_searches_on_no_channel_that_is_scored_or_validated(short_search, 
     assert searched and met and searched.isdisjoint(met)
 
 
-def test_tuned_is_wary_of_a_noisy_estimate(short_search):
+@pytest.mark.usefixtures("rough")
+def test_tuned_is_wary_of_a_noisy_estimate():
     cell = BUSY.replace(csi_accuracy=0.7)
     wary = TunedPolicy(cell)
     bold = TunedPolicy(cell, prices=wary.prices._replace(caution=wary.prices.caution - 20))
@@ -162,7 +157,8 @@ def test_the_gradient_of_the_scores_is_that_of_a_dense_table():
 
 
 @pytest.mark.parametrize("algo", RECIPES)
-def test_each_learner_trains_resumes_and_reloads(tmp_path, monkeypatch, short_search, algo):
+@pytest.mark.usefixtures("rough")
+def test_each_learner_trains_resumes_and_reloads(tmp_path, monkeypatch, algo):
     def interrupt(stage, done, total):
         if stage == "Training":
             monkeypatch.setattr(monitor, "CHECKPOINT_SECONDS", 0 if 1000 < done < 1600 else 1e9)
@@ -170,7 +166,6 @@ def test_each_learner_trains_resumes_and_reloads(tmp_path, monkeypatch, short_se
                 raise KeyboardInterrupt
 
     cell = BUSY.replace(buffer_size=3, csi_accuracy=0.95, correlation=0.5, rician_k=1)
-    monkeypatch.setattr("marc_env.theory.multiplier.sample_size", lambda *_: 256)
     result = train(cell, tmp_path / "whole", tiny(algo), QUICK)
     with pytest.raises(KeyboardInterrupt):
         train(cell, tmp_path / "broken", tiny(algo), QUICK, report=interrupt)
@@ -184,7 +179,8 @@ def test_each_learner_trains_resumes_and_reloads(tmp_path, monkeypatch, short_se
     )
 
 
-def test_the_scorer_learns_prices_that_fit_other_cells(tmp_path, short_search):
+@pytest.mark.usefixtures("rough")
+def test_the_scorer_learns_prices_that_fit_other_cells(tmp_path):
     result = train(make_scenario("Traffic-v0"), tmp_path, TrainSettings(steps=120_000), QUICK)
     assert result["yardstick"]["kind"] == "best analytic policy" and "tuned" in result["throughput"]
     for name in ("Traffic-v0", "BusyNetwork-v0"):
@@ -196,6 +192,7 @@ def test_the_scorer_learns_prices_that_fit_other_cells(tmp_path, short_search):
         assert learned > 1.04 * myopic
 
 
+@pytest.mark.usefixtures("rough")
 def test_a_benchmark_on_a_trace_with_traffic_has_every_measure(marc, tmp_path):
     names = BUSY.layout.link_names
     pd.DataFrame(reference.fading(BUSY, 60), columns=names).to_csv(tmp_path / "walk.csv")

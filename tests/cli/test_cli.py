@@ -10,12 +10,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from PIL import Image
+from shortcuts import smaller_samples
 
 from agents import DirectPolicy, LambdaPolicy
 from agents.cli import flags
 from agents.cli.spelling import count, join_lists
 from agents.learned.settings import RECIPES
 from agents.pictures.agent import mode_map
+from agents.report import plotting
 from agents.support.progress import as_lines
 from marc_env import SCENARIOS, InputError, Scenario
 from marc_env.scenario import KEYWORDS
@@ -95,6 +97,7 @@ def test_mistakes_get_a_message_and_leave_nothing(marc, tmp_path, command, messa
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.usefixtures("rough")
 def test_train_then_evaluate_the_measured_trace(marc, tmp_path, measured_trace):
     german = tmp_path / "german.csv"
     text = measured_trace.read_text().replace(",", ";").replace(".", ",").replace("-", "\u2212")
@@ -136,6 +139,7 @@ def test_a_frozen_channel_has_a_bound_but_no_optimum(marc):
     assert "dual bound" in out and "optimum" not in out
 
 
+@pytest.mark.usefixtures("rough")
 def test_render(marc, tmp_path):
     assert marc("render", "--agent", "mml", "--slots", 4)[0] == 0
     with Image.open(tmp_path / "marc.gif") as film:
@@ -153,11 +157,11 @@ def test_the_policy_map_follows_the_policy():
     assert shares[:, 0, 2].tolist() == [0, 1]
 
 
-def test_reproduce(marc, tmp_path, monkeypatch):
-    monkeypatch.setattr("agents.paper.data.BUFFER_SIZES", (0, 2, 4))
-    monkeypatch.setattr("marc_env.theory.multiplier.sample_size", lambda *_: 2**14)
-    monkeypatch.setattr("marc_env.theory.programme._SAMPLES", 1024)
-    assert marc("reproduce", "--out", "paper", "--points", 2, "--slots", 2000)[0] == 0
+def test_reproduce(marc, tmp_path, uncached):
+    uncached.setattr("agents.paper.data.BUFFER_SIZES", (0, 2, 4))
+    uncached.setitem(plotting._STYLE, "savefig.dpi", 50)
+    smaller_samples(uncached, 2**13, 512)
+    assert marc("reproduce", "--out", "paper", "--points", 2, "--slots", 1000)[0] == 0
     assert len(list((tmp_path / "paper").iterdir())) == 12
     data = pd.read_csv(tmp_path / "paper/relay_link.csv")
     both = data.dropna(subset=["analytic", "simulated"])

@@ -51,7 +51,7 @@ def test_the_examples_learn_and_a_failing_seed_costs_no_other(marc, tmp_path, mo
     )
     names = ["trpo=contrib_trpo:learn", "ac=actor_critic:learn", "moody=moody:learn"]
     command = ["benchmark", *(f"--learner={name}" for name in names), *SCORING]
-    command += ["--steps", "60k", "--seeds", "2", "--jobs", "1", "--out", "run"]
+    command += ["--steps", "40k", "--seeds", "2", "--jobs", "1", "--out", "run"]
     status, printed, _ = marc(*command)
     assert status == 1 and "moody / seed 1: RuntimeError: out of luck" in printed
     finished = {path: path.read_bytes() for path in tmp_path.glob("run/cells/**/cell.json")}
@@ -69,7 +69,7 @@ def test_the_examples_learn_and_a_failing_seed_costs_no_other(marc, tmp_path, mo
         folder = tmp_path / f"run/cells/SmallBuffer-v0/{name}/seed-0"
         points = [(p["steps"], pytest.approx(p["throughput"])) for p in rows[name]["curves"][0]]
         assert scalars(folder, "eval/throughput") == points and len(points) > 5
-    assert "steps was 60000, is now 5" in marc(*command, "--steps", "5")[2]
+    assert "steps was 40000, is now 5" in marc(*command, "--steps", "5")[2]
 
 
 def test_time_spent_in_report_is_not_training_time(tmp_path, monkeypatch):
@@ -95,6 +95,7 @@ def test_time_spent_in_report_is_not_training_time(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("traced", [False, True])
+@pytest.mark.usefixtures("rough")
 def test_a_learner_meets_nothing_that_it_is_scored_on(tmp_path, traced):
     scenario = Scenario(trace=reference.fading(CELL, 100)) if traced else CELL
     seen, before = set(), set()

@@ -13,10 +13,13 @@ from agents.scoring.statistics import seed_interval
 from marc_env import InputError, Scenario, make_scenario
 
 
+@pytest.mark.usefixtures("rough")
 def test_a_sweep_of_a_link_agrees_with_the_papers_figure_and_resumes(marc, tmp_path):
     command = ["sweep", "--agent", "lambda", "--agent", "=x=myopic", "--episodes", "8"]
     command += ["--slots", "200", "--jobs", "1", "--out", "run", "--vary"]
-    assert marc(*command, "U1B=-20")[0] == 0
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(plotting, "save", lambda *_, **__: None)  # the second sweep writes them
+        assert marc(*command, "U1B=-20")[0] == 0
     first = {path: path.read_bytes() for path in tmp_path.glob("run/cells/**/cell.json")}
     assert marc(*command, "U1B=-20:0:20")[0] == 0
     assert first and all(path.read_bytes() == content for path, content in first.items())

@@ -38,6 +38,7 @@ def rewrite(run, entry, change):
             archive.writestr(name, content)
 
 
+@pytest.mark.usefixtures("rough")
 def test_no_way_of_opening_a_run_unpickles_it(tmp_path, marc):
     run, sprung = shutil.copytree(RUN, tmp_path / "run"), tmp_path / "sprung"
     trap = {":serialized:": base64.b64encode(pickle.dumps(Trap(sprung))).decode()}

@@ -111,6 +111,7 @@ def test_the_weights_do_not_depend_on_the_scoring(runs, tmp_path, algo):
     assert torch.equal(weights(tmp_path), weights(runs / algo))
 
 
+@pytest.mark.usefixtures("rough")
 def test_the_weights_do_not_depend_on_held_out_rows_nor_the_scale_on_one_row(tmp_path):
     def trained(name, faded):
         snr = reference.fading(CELL, 100)
@@ -153,6 +154,7 @@ def test_a_resumed_run_equals_an_unbroken_one(runs, tmp_path, monkeypatch, algo)
     assert rates == sorted(rates, reverse=True) and rates[-1] < rates[0] / 5
 
 
+@pytest.mark.usefixtures("rough")
 def test_a_resumed_run_restarts_its_channels_as_an_unbroken_one(tmp_path, monkeypatch):
     def interrupt(stage, done, total):
         if stage == "Training" and done > 2000:
@@ -199,22 +201,25 @@ def test_settings_take_any_sequence_and_mapping(sequence, mapping):
     assert json.dumps(given.resolved()) == json.dumps(plain.resolved())
 
 
-def test_resume_after_kill(marc, tmp_path):
+def test_resume_after_kill(marc, tmp_path, warm_processes):
     code = (
-        "import sys; from agents.learned import monitor; from agents.cli import main;"
-        "monitor.CHECKPOINT_SECONDS = 0; main(sys.argv[1:])"
+        "from agents.learned import monitor; from agents.cli import main;"
+        "monitor.CHECKPOINT_SECONDS = 0; main(flags)"
     )
-    flags = ["train", "--steps", "150000", "--slots", "10", "--episodes", "5", "--out", "run"]
-    with subprocess.Popen([sys.executable, "-c", code, *flags]) as process:
-        while not (tmp_path / "run/checkpoint.zip").exists() and process.poll() is None:
-            time.sleep(0.01)
-        process.kill()
-    assert process.returncode == -signal.SIGKILL
+    flags = ["train", "--steps", "80000", "--slots", "10", "--episodes", "5", "--out", "run"]
+    context = warm_processes.get_context("spawn")
+    process = context.Process(target=exec, args=(code, {"flags": flags}), daemon=True)
+    process.start()
+    while not (tmp_path / "run/checkpoint.zip").exists() and process.is_alive():
+        time.sleep(0.01)
+    process.kill()
+    process.join()
+    assert process.exitcode == -signal.SIGKILL
     assert "--resume" in marc(*flags)[2]
     assert "seed was 0, is now 1" in marc(*flags, "--resume", "--seed", "1")[2]
     assert marc(*flags, "--resume")[0] == 0
     steps = [step for step, _ in curves(tmp_path / "run")["rollout/throughput"]]
-    assert steps == list(range(4096, 151_553, 4096))
+    assert steps == list(range(4096, 81_921, 4096))
 
 
 def test_a_run_is_never_overwritten_or_shared(runs):
@@ -269,6 +274,7 @@ def test_the_scorer_plays_other_cells_and_the_mlp_says_it_cannot(tmp_path, runs)
         train(Scenario(gains_db=[0] * 65, k_relay=3, k_base=4), tmp_path / "large")
 
 
+@pytest.mark.usefixtures("rough")
 def test_a_trace_run_is_scored_on_held_out_rows_and_outlives_the_file(tmp_path):
     snr = reference.fading(CELL, 100)
     snr[70:] = [0, 0, 0, 1, 2, 0, 0]

@@ -99,8 +99,8 @@ TIGHTEST = ["optimum"] * 4 + ["dual", "penalised"] + ["hindsight"] * 4 + ["optim
 
 
 @pytest.mark.parametrize(("env_id", "kind"), list(zip(FIXED, TIGHTEST, strict=True)))
-def test_every_id_has_its_share_of_the_tightest_bound(env_id, kind, monkeypatch):
-    monkeypatch.setattr("marc_env.theory.programme._SAMPLES", 512)  # a rough planner will do
+@pytest.mark.usefixtures("rough")
+def test_every_id_has_its_share_of_the_tightest_bound(env_id, kind):
     cell = make_scenario(env_id)
     slots = 150 if kind == "dual" else 12  # the dual ignores how an episode starts and ends
     yardstick = measure(cell, Protocol(5, slots))
@@ -119,6 +119,7 @@ def test_every_id_has_its_share_of_the_tightest_bound(env_id, kind, monkeypatch)
         assert (each["hindsight"] <= each["dual"] + 1e-6).all()
 
 
+@pytest.mark.usefixtures("rough")
 def test_an_episode_too_long_for_hindsight_has_the_dual_of_its_own_rows(monkeypatch):
     monkeypatch.setattr("agents.scoring.bounds.HINDSIGHT_SLOTS", 10)
     snr = reference.fading(Scenario(), 40)
@@ -184,9 +185,9 @@ def test_with_light_traffic_the_bound_is_what_arrives():
     assert bound.each == pytest.approx(arrivals.sum(2).mean(1))
 
 
-def test_under_correlated_estimates_the_dual_is_that_of_the_true_channels(monkeypatch):
+@pytest.mark.usefixtures("rough")
+def test_under_correlated_estimates_the_dual_is_that_of_the_true_channels():
     """Earlier estimates then tell more than the present one, whose means bound nothing."""
-    monkeypatch.setattr("marc_env.theory.multiplier.sample_size", lambda *_: 512)
     cell = make_scenario("StrongRelay-v0", correlation=0.9, csi_accuracy=0.5)
     lam, snr = solve_lambda(cell).lam, evaluation_channels(cell, 4, 30, 0)
     direct, flow, _ = action_rates(cell, snr.reshape(-1, 7).T.astype(float))
@@ -216,6 +217,7 @@ def test_the_penalised_bounds_interval_covers_the_optimum_of_short_episodes(monk
     fitted = fit_value(cell, slots)
     monkeypatch.setattr(penalised, "fit_value", lambda *_, **__: fitted)  # one policy, many samples
     monkeypatch.setattr(penalised, "_DRAWS", 2)  # here they all equal the slot that comes
+    monkeypatch.setattr(penalised, "_SIDE_BY_SIDE", 1024)
     gaps = [penalised._gap.__wrapped__(cell, slots, seed) for seed in range(60)]
     margins = np.array([Bound("penalised", [0], g.error, g.episodes).margin for g in gaps])
     covered = np.abs([g.gap - truth for g in gaps]) <= margins
@@ -237,6 +239,7 @@ def test_the_tightest_bound_is_chosen_with_its_error():
     assert tightest([dataclasses.replace(lucky, error=0.001), sure]).kind == "penalised"
 
 
+@pytest.mark.usefixtures("rough")
 def test_a_margin_in_a_note_is_half_the_95_percent_interval(monkeypatch):
     monkeypatch.setattr(bounds, "HINDSIGHT_SLOTS", 30)
     card = agents.score(
@@ -250,6 +253,7 @@ def test_a_margin_in_a_note_is_half_the_95_percent_interval(monkeypatch):
 
 
 @pytest.mark.parametrize("limits", [{"maxiter": 1}, {"time_limit": 0.0}])
+@pytest.mark.usefixtures("rough")
 def test_a_table_falls_back_on_the_dual_if_its_programme_fails(monkeypatch, limits):
     solve = linear.linprog
 

@@ -28,6 +28,7 @@ def learn(scenario, seed, steps, report):
     return First(scenario)
 
 
+@pytest.mark.usefixtures("rough")
 def test_a_scheduler_with_other_actions_gets_no_share_of_the_bound():
     cell = Scenario(gains_db=[0, -25, -20, -20, 0])
     card = agents.score(["ba", "mml"], cell, 20, 25)
@@ -66,6 +67,7 @@ def test_an_agent_that_passes_the_bound_puts_it_in_doubt(monkeypatch):
     ("rows", "window", "slots"),
     [(199, 100, None), (300, 100, None), (100, 100, 10), (90, 100, None)],
 )
+@pytest.mark.usefixtures("rough")
 def test_a_table_says_how_many_of_a_traces_rows_it_played(rows, window, slots):
     seen = set()
 
@@ -197,6 +199,7 @@ def test_a_models_own_statistics_are_applied_and_unlike_environments_are_refused
         setting_of(gym.make("CartPole-v1"))
 
 
+@pytest.mark.usefixtures("no_figure_files")
 def test_the_functions_take_the_same_forms(tmp_path):
     (file := tmp_path / "cell.toml").write_text(f'env = "{ID}"')
     quick, expected = agents.Protocol(3, 7), agents.evaluate(First(CELL), CELL, 3, 7).throughput

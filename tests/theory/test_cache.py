@@ -112,7 +112,7 @@ def test_the_oldest_entries_make_room_and_other_files_stay(home, monkeypatch):
 def test_two_processes_share_a_cache(home):
     code = (
         "import numpy as np; from marc_env import Scenario; from marc_env.theory import cache\n"
-        "cache.WORTH_KEEPING_SECONDS = 0\n"
+        "cache.WORTH_KEEPING_SECONDS = 0; cache.package_digest = str\n"
         "def solver(scenario, size): return np.arange(size * 1000)\n"
         "solver.__module__ = 'marc_env'; solver = cache.cached(in_memory=0)(solver)\n"
         "print(sum(int(solver(Scenario(), size // 2)[-1]) for size in range(2, 200)))"
@@ -123,6 +123,7 @@ def test_two_processes_share_a_cache(home):
 
 
 @pytest.mark.parametrize("name", ["SlowFading-v0", "Traffic-v0"])
+@pytest.mark.usefixtures("rough")
 def test_a_second_table_plays_no_agent_again(home, monkeypatch, name):
     cell, protocol = make_scenario(name), Protocol(3, 7)
     first = yardstick.measure(cell, protocol)
@@ -138,6 +139,7 @@ def test_a_process_that_outlives_an_edit_leaves_the_folder_alone(home, tmp_path,
     source.write_text("old")
     monkeypatch.setitem(sys.modules, "package", types.SimpleNamespace(__file__=str(source)))
     monkeypatch.setattr(solver.__wrapped__, "__module__", "package")
+    monkeypatch.setattr(cache, "package_digest", fingerprint.package_digest)
     monkeypatch.setattr(fingerprint, "_IMPORTED_AT", time.time() + 60)
     solver(Scenario(), 1), solver(Scenario(), 1)
     assert len(CALLS) == 1

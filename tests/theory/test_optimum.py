@@ -3,6 +3,7 @@ import pytest
 import reference
 from hypothesis import given, settings
 from scipy import stats
+from shortcuts import own_cache, smaller_samples
 
 from agents import (
     DirectPolicy,
@@ -27,8 +28,8 @@ OTHERS = (LambdaPolicy, MyopicPolicy, DirectPolicy, RandomPolicy)
 @pytest.fixture(scope="class")
 def small_sample():
     """Quicker solutions, whose larger `error` the tests allow for."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("marc_env.theory.programme._SAMPLES", 2048)
+    with own_cache() as patch:
+        smaller_samples(patch, 2**15, 1024)
         yield
 
 
@@ -66,8 +67,8 @@ def test_the_optimum_knows_which_slot_is_the_last():
     assert modes == [2, 2, 2, 2, 1]
 
 
-def test_replanning_in_every_slot_wins_less_than_the_stated_error(monkeypatch):
-    monkeypatch.setattr("marc_env.theory.programme._SAMPLES", 512)  # this channel hardly varies
+def test_replanning_in_every_slot_wins_less_than_the_stated_error(uncached):
+    uncached.setattr("marc_env.theory.programme._SAMPLES", 512)  # this channel hardly varies
     cell = make_scenario("SmallBuffer-v0", rician_k=1e6)
     plan = solve_programme(cell, 1000)
     options = shortlist(cell, observed_slots(cell, 256, 1))

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from shortcuts import smaller_samples
 
 import agents
 from agents.paper.max_link import closed_form, symmetric_cell
@@ -210,9 +211,9 @@ def test_a_solver_that_is_not_right_with_rates_refuses_them(solver, message):
 @pytest.mark.parametrize(
     "changes", [{"correlation": 0.9}, {"csi_accuracy": 0.8}, {"rates": [1, 2]}]
 )
-def test_without_an_exact_optimum_the_bounds_hold(changes, monkeypatch):
-    monkeypatch.setattr("agents.analytic.tuned._SLOTS", 1000)
-    monkeypatch.setattr("marc_env.theory.multiplier.sample_size", lambda *_: 256)
+def test_without_an_exact_optimum_the_bounds_hold(changes, uncached):
+    uncached.setattr("agents.analytic.tuned._SLOTS", 1000)
+    smaller_samples(uncached, 256, 512)
     card = agents.score("max_link", MAX_LINK.replace(**changes), 4, 12)
     assert card["bound"]["kind"] != "optimum" and 0.5 < max(card["share_of_bound"].values()) <= 1
 
@@ -231,6 +232,7 @@ def test_an_outages_interval_covers_and_is_an_upper_limit_if_it_was_seldom_seen(
     assert np.mean(covered) >= 0.92
 
 
+@pytest.mark.usefixtures("rough")
 def test_a_sweep_draws_outage_and_never_shows_too_few_as_zero(marc, tmp_path):
     flags = "--vary snr_db=10,50 --agent max_link --episodes 10 --slots 30 --jobs 1 --out run"
     status, out, _ = marc("sweep", "--env", "MaxLink-v0", *flags.split())

@@ -1,0 +1,110 @@
+"""Ways to spare the tests work that they are not about."""
+
+import contextlib
+import multiprocessing
+import multiprocessing.forkserver
+import os
+import sys
+import types
+from pathlib import Path
+
+import pytest
+
+# Caches whose keys leave out a constant that some test patches.
+_REMEMBERED = {
+    "agents.analytic.tuned": ["_search"],
+    "agents.paper.data": ["_protocol"],
+    "agents.scoring.yardstick": ["_measure"],
+    "marc_env.theory.programme": ["_solve", "_solve_packets"],
+}
+
+
+@contextlib.contextmanager
+def own_cache(folder=""):
+    """A `MonkeyPatch` for the solvers: no result gets in from other tests, or out to them."""
+
+    def forget():
+        for module in _REMEMBERED.keys() & sys.modules.keys():
+            for name in _REMEMBERED[module]:
+                getattr(sys.modules[module], name).cache_clear()
+
+    forget()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("MARC_CACHE_DIR", str(folder))
+        yield patch
+    forget()
+
+
+def smaller_samples(patch, dual, programme):
+    """Solve λ* and the programme on so many slots, unless a caller asks for a number."""
+    from marc_env.theory.multiplier import sample_size
+
+    def smaller(scenario, requested=None):
+        return sample_size(scenario, requested or (256 if scenario.noisy else dual))
+
+    for module in ("programme", "multiplier"):
+        patch.setattr(f"marc_env.theory.{module}.sample_size", smaller)
+    patch.setattr("marc_env.theory.programme._SAMPLES", programme)
+
+
+@pytest.fixture
+def uncached():
+    """The `MonkeyPatch` of `own_cache`."""
+    with own_cache() as patch:
+        yield patch
+
+
+@pytest.fixture
+def rough():
+    """Small samples and a short search. A benchmark's jobs run in this process, which has them."""
+    from agents.experiments import benchmark
+
+    class InThisProcess(benchmark.LocalExecutor):
+        def prepare(self, first, later):
+            pass
+
+        def run(self, jobs, out):
+            for job in jobs:
+                job.run(out / job.folder)
+                yield job, None
+
+    with own_cache(Path(os.environ["MARC_CACHE_DIR"], "rough")) as patch:
+        smaller_samples(patch, 4096, 512)
+        patch.setattr("agents.analytic.tuned._SLOTS", 20_000)
+        patch.setattr(benchmark, "LocalExecutor", InThisProcess)
+        yield
+
+
+@pytest.fixture
+def no_figure_files(monkeypatch):
+    """Figures are drawn but not written, which is most of a small sweep's time."""
+    monkeypatch.setattr("agents.report.plotting.save", lambda *_, **__: None)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def warm_processes():
+    """A `multiprocessing` whose processes fork from a server that has loaded torch and Numba.
+
+    Benchmarks use it too. Its processes share no more with a test than spawned ones do, and start
+    seconds sooner. Those of a Dask worker are still spawned.
+    """
+    if "forkserver" not in multiprocessing.get_all_start_methods():
+        yield multiprocessing
+        return
+    from agents.experiments import executors
+
+    cache_folder = os.environ["MARC_CACHE_DIR"]
+
+    def get_context(method):
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setenv("MARC_CACHE_DIR", cache_folder)
+            patch.setenv("PYTHONPATH", str(Path(__file__).parent), prepend=os.pathsep)
+            multiprocessing.set_forkserver_preload(["warm_server"])
+            multiprocessing.forkserver.ensure_running()
+        return multiprocessing.get_context("forkserver")
+
+    forking = types.SimpleNamespace(**vars(multiprocessing) | {"get_context": get_context})
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(executors, "multiprocessing", forking)
+        yield forking
+    multiprocessing.forkserver._forkserver._stop()  # or `time` would miss its processes' share

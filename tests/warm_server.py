@@ -1,0 +1,15 @@
+"""What the tests' worker processes start from: see `shortcuts.warm_processes`."""
+
+import gc
+
+import agents.experiments.executors
+import agents.learned.training  # noqa: F401
+from marc_env import MarcVectorEnv
+from marc_env.theory import cache
+
+cache.WORTH_KEEPING_SECONDS = 0.1
+
+_env = MarcVectorEnv(1)
+_env.reset(seed=0)
+_env.step([0])  # Numba sets itself up on the first call of a kernel
+gc.freeze()
