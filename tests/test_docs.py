@@ -15,8 +15,7 @@ from pathlib import Path
 import pytest
 
 import agents
-from agents.experiments import benchmark, sweep
-from agents.report import plotting
+from agents.experiments import sweep
 from marc_env import __version__
 
 ROOT = Path(__file__).parents[1]
@@ -36,20 +35,8 @@ SMALLER = {
 }
 
 
-class InThisProcess(benchmark.LocalExecutor):
-    """A new worker would import torch and solve each scenario again."""
-
-    def prepare(self, first, later):
-        pass
-
-    def run(self, jobs, out):
-        for job in jobs:
-            job.run(out / job.folder)
-            yield job, None
-
-
 @pytest.fixture
-def smaller_budgets(monkeypatch):
+def smaller_budgets(monkeypatch, rough, no_figure_files):
     """What SMALLER is to the commands, for the examples in Python. A sweep gets one value."""
     run_sweep = sweep.run_sweep
 
@@ -63,9 +50,6 @@ def smaller_budgets(monkeypatch):
         smaller = functools.partial(function, protocol=agents.Protocol(**scoring))
         monkeypatch.setattr(agents, name, smaller)
     monkeypatch.setattr(sweep, "run_sweep", first_value)
-    # Writing figures is most of a small sweep's time, and the sweep's own tests cover it.
-    monkeypatch.setattr(plotting, "save", lambda *_, **__: None)
-    monkeypatch.setattr(benchmark, "LocalExecutor", InThisProcess)
 
 
 def run_command(marc, words, runnable):

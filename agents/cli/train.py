@@ -56,6 +56,7 @@ def train(
 
     from agents.cli.estimate import tell_scoring_time
     from agents.cli.output import print_scorecard, progress_bars, resumable, say
+    from agents.experiments.executors import usable_cores
     from agents.learned.run_folder import RunFolder, starting_point
     from agents.learned.settings import TrainSettings
     from agents.scoring.protocol import Protocol, split_trace
@@ -88,10 +89,11 @@ def train(
                 tell_scoring_time(split_trace(cell)[1], protocol, 1)
             from agents.learned import training
 
+            beside: dict[str, Any] = {"report": report, "spare_cores": usable_cores() - 1}
             if resume:
-                result = training.resume(path, scenario=cell, report=report)
+                result = training.resume(path, scenario=cell, **beside)
             else:
-                result = training.train(cell, path, settings, protocol, report=report, start=start)
+                result = training.train(cell, path, settings, protocol, start=start, **beside)
     print_scorecard(result)
     trained = result["training"]
     say(

@@ -1,7 +1,9 @@
 """What happens beside training: curves in TensorBoard, checkpoints, and word of progress."""
 
+import functools
 import json
 import time
+from collections import deque
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -27,12 +29,14 @@ from agents.scoring.measures import Tally
 from agents.scoring.result import Result
 from agents.scoring.wrappers import running_statistics
 from agents.scoring.yardstick import Yardstick
+from agents.support.beside import CAN_COPY, Beside
 from agents.support.progress import Report
 from marc_env import Scenario
 
 CHECKPOINT_SECONDS = 5.0
 
 _LOG_POINTS = 100
+_QUEUED = 2  # points that may wait for each spare core: the first ones follow each other closely
 
 
 @dataclass
@@ -46,7 +50,10 @@ class History:
 
 
 class Monitor(BaseCallback):
-    """Logs `rollout/…` from the exploring learner, and `eval/…` from the greedy one."""
+    """Logs `rollout/…` from the exploring learner, and `eval/…` from the greedy one.
+
+    With `spare_cores`, the curve's points are played on those while training goes on.
+    """
 
     def __init__(
         self,
@@ -55,12 +62,18 @@ class Monitor(BaseCallback):
         yardstick: Yardstick,
         history: History,
         report: Report,
+        spare_cores: int = 0,
     ) -> None:
         super().__init__()
         self._run, self._scored, self._yardstick = run, scored, yardstick
         self._history, self._report = history, report
         self._config = run.config()
         self._steps = self._config["training"]["steps"]
+        # A user's code may not survive being copied.
+        ours = scored.channel is None and yardstick.protocol.wrapper is None
+        self._spare_cores = spare_cores if CAN_COPY and ours else 0
+        self._playing: deque[tuple[dict[str, float], Beside]] = deque()
+        self._warm = False
 
     def _on_training_start(self) -> None:
         self._env: Any = self.training_env.unwrapped
@@ -93,7 +106,8 @@ class Monitor(BaseCallback):
         if validate or due:
             require_finite(self.model)
         if validate:
-            self._record_validation(step)
+            self._add_point(step, last)
+        self._collect(leave=0 if due else len(self._playing))
         if validate or passed_mark(history.logged_at, step, self._steps, _LOG_POINTS):
             self._record_rollouts(step)
             self.logger.dump(step)
@@ -116,20 +130,35 @@ class Monitor(BaseCallback):
             metrics.insert(0, OWN_HEADLINE)
         self.logger.record("hparams", HParam(plain, dict.fromkeys(metrics, 0.0)))
 
-    def _record_validation(self, step: int) -> None:
+    def _add_point(self, step: int, last: bool) -> None:
         agent = agent_of(self.model, self._scored, self._yardstick.protocol.slots)
-        self._record(scalars := validation_scalars(agent, self._scored, self._yardstick))
+        play = functools.partial(validation_scalars, agent, self._scored, self._yardstick)
         point = {"steps": step, "seconds": self._history.seconds}
-        self._history.curve.append(point | curve_point(scalars))
+        self._history.curve.append(point)
+        if self._spare_cores and self._warm and not last:
+            self._collect(leave=_QUEUED * self._spare_cores)
+            self._playing.append((point, Beside(play)))
+        else:
+            scalars, self._warm = play(), True  # copies then find the kernels compiled
+            self._collect(leave=0)
+            self._log_point(point, scalars)
+
+    def _collect(self, leave: int) -> None:
+        """Log the points that are done, and wait until no more than `leave` are not."""
+        while self._playing and (len(self._playing) > leave or self._playing[0][1].is_done()):
+            point, playing = self._playing.popleft()
+            self._log_point(point, playing.result())
+
+    def _log_point(self, point: dict[str, float], scalars: Scalars) -> None:
+        point |= curve_point(scalars)
+        for log in self.logger.output_formats:
+            log.write(scalars, dict.fromkeys(scalars, ()), int(point["steps"]))
 
     def _record_rollouts(self, step: int) -> None:
         history = self._history
         if tally := history.tally:
             measures = {"throughput": tally.throughputs().mean()} | tally.measures()[0]
-            self._record(grouped("rollout", measures))
+            for tag, value in grouped("rollout", measures).items():
+                self.logger.record(tag, value)
             self.logger.record("time/steps_per_second", step / history.seconds)
         history.logged_at, history.tally = step, None
-
-    def _record(self, scalars: Scalars) -> None:
-        for tag, value in scalars.items():
-            self.logger.record(tag, value)

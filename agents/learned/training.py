@@ -40,6 +40,7 @@ def train(
     yardstick: Yardstick | None = None,
     report: Report = silent,
     start: str | os.PathLike[str] | None = None,
+    spare_cores: int = 0,
 ) -> dict[str, Any]:
     """Train a learner, score it, and write the new run folder `out`. Returns the result.
 
@@ -52,6 +53,8 @@ def train(
         yardstick: one already measured for this scenario and protocol.
         report: is told of progress.
         start: a finished run whose weights to start from. `settings` then default to its own.
+        spare_cores: on Linux, forked processes play the learning curve on so many. That changes
+            no result.
     """
     setting = setting_of(scenario)
     run, scenario, protocol = RunFolder(out), setting.scenario, setting.protocol(protocol)
@@ -74,7 +77,7 @@ def train(
         with locked(run.path):
             run.require_vacant()
             run.create(scenario, config, first.content if first else None)
-            return _carry_on(run, scenario, yardstick, report)
+            return _carry_on(run, scenario, yardstick, report, spare_cores)
 
 
 def resume(
@@ -83,6 +86,7 @@ def resume(
     scenario: Scenario | Any = None,
     yardstick: Yardstick | None = None,
     report: Report = silent,
+    spare_cores: int = 0,
 ) -> dict[str, Any]:
     """Finish an interrupted run as if it had never stopped. A finished one gives its result.
 
@@ -100,7 +104,7 @@ def resume(
         folder.require_same(scenario, scoring={"wrapper": protocol.wrapper})
         folder.tidy()
         yardstick = yardstick or measure(split_trace(scenario)[1], protocol, report)
-        return _carry_on(folder, scenario, yardstick, report)
+        return _carry_on(folder, scenario, yardstick, report, spare_cores)
 
 
 def _note_on_start(first: ModelFile, config: dict[str, Any]) -> str:
@@ -125,7 +129,7 @@ def _new_model(
 
 
 def _carry_on(
-    run: RunFolder, scenario: Scenario, yardstick: Yardstick, report: Report
+    run: RunFolder, scenario: Scenario, yardstick: Yardstick, report: Report, spare_cores: int
 ) -> dict[str, Any]:
     config = run.config()
     trained, scored = split_trace(scenario)
@@ -140,7 +144,7 @@ def _carry_on(
         model.policy.checks_reward = False  # the environment is our own
         model.set_logger(Logger(None, [EventLog(run.path)]))
         try:
-            monitor = Monitor(run, scored, yardstick, history, report)
+            monitor = Monitor(run, scored, yardstick, history, report, spare_cores)
             model.learn(remaining, monitor, log_interval=None, reset_num_timesteps=False)
         except ValueError:  # how torch's distributions meet NaN
             require_finite(model)

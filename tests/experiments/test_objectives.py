@@ -57,7 +57,7 @@ class Fragile(gym.RewardWrapper):
 
 
 @pytest.fixture
-def own(tmp_path, monkeypatch):
+def own(tmp_path, monkeypatch, no_figure_files):
     """A folder with the manual's examples and some more wrappers."""
     page = (Path(__file__).parents[2] / "docs/objectives.md").read_text("utf-8")
     for name, code in re.findall(r"```python\n# (\w+\.py)\n(.*?)```", page, re.DOTALL):
@@ -285,7 +285,7 @@ def test_a_scorer_trains_further_on_another_scenario(tmp_path):
     assert card["from"]["steps"] == 4096
 
 
-def test_report_returns_the_validation_reward(own):
+def test_report_returns_the_validation_reward(own, rough):
     def learn(scenario, seed, steps, report):
         agent = agents.MyopicPolicy(scenario)
         (own / "told").write_text(repr(report(agent, 1)))

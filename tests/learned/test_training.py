@@ -1,4 +1,5 @@
 import json
+import os
 import re
 import shutil
 import signal
@@ -21,6 +22,7 @@ from agents import TrainSettings, evaluate, load, resume, train
 from agents.learned import monitor
 from agents.learned.settings import RECIPES
 from agents.scoring.protocol import Protocol
+from agents.support.beside import Beside
 from agents.support.storage import atomic, locked
 from marc_env import InputError, LimitError, Scenario, make_scenario
 
@@ -291,3 +293,19 @@ def test_a_trace_run_is_scored_on_held_out_rows_and_outlives_the_file(tmp_path):
     agent = load((tmp_path / "run").rename(tmp_path / "moved"))
     assert agent.horizon == 30
     assert evaluate(agent, agent.scenario, 1).throughput == result["throughput"]["learned"]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux copies a process")
+def test_a_curve_that_is_played_on_a_spare_core_is_the_same(tmp_path):
+    cell = make_scenario("MaxLink-v0", buffer_size=2)
+    results = [
+        train(cell, tmp_path / str(spare), tiny(), Protocol(3, 10), spare_cores=spare)
+        for spare in (0, 1)
+    ]
+    alone, beside = ([p["throughput"] for p in each["training"]["curve"]] for each in results)
+    assert alone == beside and len(set(alone)) > 1
+    assert curves(tmp_path / "0") == curves(tmp_path / "1")
+    with pytest.raises(ZeroDivisionError):
+        Beside(lambda: 1 / 0).result()
+    with pytest.raises(OSError, match="killed"):
+        Beside(lambda: os._exit(1)).result()

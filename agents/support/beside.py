@@ -1,0 +1,47 @@
+"""Working something out on a spare core, in a copy of this process as it is now."""
+
+import multiprocessing
+import signal
+import sys
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+# Elsewhere a process cannot be copied, or the system's libraries do not survive that.
+CAN_COPY = sys.platform == "linux"
+
+
+class Beside:
+    """Starts `work` at once. It must use no other thread's locks, and its effects are lost."""
+
+    def __init__(self, work: Callable[[], Any]) -> None:
+        self._answer, theirs = multiprocessing.Pipe(duplex=False)
+
+        def run() -> None:
+            signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C
+            try:
+                theirs.send(work())
+            except Exception as error:
+                theirs.send(error)
+
+        self._copy = multiprocessing.get_context("fork").Process(target=run, daemon=True)
+        with warnings.catch_warnings(), theirs:
+            warnings.filterwarnings(
+                "ignore", ".*fork", DeprecationWarning
+            )  # a progress bar's thread
+            self._copy.start()
+
+    def is_done(self) -> bool:
+        """Whether `result` would not wait."""
+        return self._answer.poll()
+
+    def result(self) -> Any:
+        """What the work gave. Its error is raised here."""
+        with self._answer:
+            try:
+                answer = self._answer.recv()
+            except EOFError:
+                raise OSError("a second process was killed, perhaps for lack of memory") from None
+        if isinstance(answer, Exception):
+            raise answer
+        return answer
