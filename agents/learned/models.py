@@ -147,10 +147,7 @@ def _construct(
     if policy is PricePolicy:
         keywords["rollout_buffer_class"] = CopiesBuffer
         keywords["rollout_buffer_kwargs"] = {"copies": keywords.pop("copies")}
-    if algo != "a2c":  # which has RMSprop
-        # Fused, a step is one call, not ten for each tensor. The larger eps is SB3's own for PPO.
-        eps = 1e-8 if policy is PricePolicy or algo == "dqn" else 1e-5
-        network["optimizer_kwargs"] = {"fused": True, "eps": eps}
+        network["optimizer_kwargs"] = {"fused": True}  # one call, not ten for each tensor
     keywords["_init_setup_model"] = False
     keywords["learning_rate"] = LinearSchedule(keywords["learning_rate"], 0.0, 1.0)
     try:
