@@ -75,8 +75,7 @@ class ForEachPlacement(Agent):
         self._shown = shown
 
     def _solve(self, shown: Array) -> Agent:
-        with np.errstate(divide="ignore"):  # a missing link
-            level = 10 * np.log10(np.expm1(shown.astype(np.float64) * LN2))
         make, arguments, keywords = self._recipe
-        gains = rounded(self.scenario, level - self.scenario.snr_db)
+        mean_snr = np.expm1(shown.astype(np.float64) * LN2)
+        gains = rounded(self.scenario, self.scenario.gains_of(mean_snr))
         return make(self.scenario.placed(gains), *arguments, **keywords)

@@ -160,7 +160,9 @@ def _set_up(model: Any) -> None:
     """Build the networks. Saved settings keep torch's Adam, so that SB3 alone opens them."""
     saved = model.policy_kwargs
     if not isinstance(model, A2C):
-        model.policy_kwargs = saved | {"optimizer_class": EagerAdam}
+        # SB3 gives PPO this larger eps only if the class is torch's own.
+        usual = {} if isinstance(model, DQN) else {"eps": 1e-5}
+        model.policy_kwargs = {"optimizer_kwargs": usual} | saved | {"optimizer_class": EagerAdam}
     model._setup_model()
     model.policy_kwargs = saved
 

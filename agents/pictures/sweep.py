@@ -76,7 +76,8 @@ def draw_sweep(
         names.append("too few: upper limit")
     if measure in MEASURES and MEASURES[measure].rare:
         axes.set_yscale("log")
-    axes.set(xlabel=_KEYS.get(key, f"Mean gain of {key} (dB)"), ylabel=label)
+    is_link = key in scenarios[0].layout.link_names
+    axes.set(xlabel=f"Mean gain of {key} (dB)" if is_link else _KEYS.get(key, key), ylabel=label)
     if log:
         axes.set_xscale("log")
     if log or places != values:

@@ -268,6 +268,11 @@ class Scenario(Keywords):
         """`mean_snr`, for any placements."""
         return links.from_db(np.add(gains_db, self.snr_db))
 
+    def gains_of(self, mean_snr: Any) -> NDArray[np.float64]:
+        """The inverse of `mean_snr_of`."""
+        with np.errstate(divide="ignore"):  # a missing link
+            return 10 * np.log10(mean_snr / self.mean_snr_of(np.zeros(self.links)))
+
     @property
     def placement_table(self) -> NDArray[np.float64] | None:
         """`placements`, if they are a table."""

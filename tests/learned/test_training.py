@@ -20,6 +20,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from agents import TrainSettings, evaluate, load, resume, train
 from agents.learned import monitor
+from agents.learned.models import build_model
 from agents.learned.settings import RECIPES
 from agents.scoring.protocol import Protocol
 from agents.support.beside import Beside
@@ -309,3 +310,10 @@ def test_a_curve_that_is_played_on_a_spare_core_is_the_same(tmp_path):
         Beside(lambda: 1 / 0).result()
     with pytest.raises(OSError, match="killed"):
         Beside(lambda: os._exit(1)).result()
+
+
+@pytest.mark.parametrize("algo", ["ppo", "maskable_ppo", "dqn"])
+def test_the_optimiser_has_the_settings_that_sb3_would_give_it(algo):
+    model = build_model(Scenario(), tiny(algo).resolved(), 10)
+    theirs = type(model)("MlpPolicy", model.env, learning_rate=model.learning_rate)
+    assert model.policy.optimizer.defaults == theirs.policy.optimizer.defaults
