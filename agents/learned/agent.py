@@ -48,12 +48,10 @@ class LearnedAgent(Agent):
 
     def _cell_as_read(self) -> Scenario:
         """The scenario with placements if the model reads mean SNRs, and otherwise without."""
-        cell = self.scenario
-        if self.model.marc["scenario"].get("placements") and cell.placements is None:
+        cell, trained_on_placements = self.scenario, "placements" in self.model.marc["scenario"]
+        if trained_on_placements and cell.placements is None:
             return cell.replace(trace=None, placements=[cell.gains_db])
-        if self.model.marc["scenario"].get("placements") or isinstance(
-            self.model.policy, PricePolicy
-        ):
+        if trained_on_placements or isinstance(self.model.policy, PricePolicy):
             return cell
         return cell.placed()
 

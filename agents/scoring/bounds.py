@@ -201,9 +201,8 @@ def work_out(kind: Kind, scenario: Scenario, protocol: Protocol, played: Played)
     placements, found = placements_for(scenario, protocol.episodes, protocol.seed), []
     own, slots = kind.work_out, episode_length(scenario, protocol.slots)
     if kind is KINDS["hindsight"]:  # the placements share the episodes that can be solved
-        own = functools.partial(
-            _hindsight, most=max(HINDSIGHT_SLOTS // slots // len(placements), 1)
-        )
+        most = max(HINDSIGHT_SLOTS // slots // len(placements), 1)
+        own = functools.partial(_hindsight, most=most)
     for place, (gains, episodes, seed) in enumerate(placements):
         part = {name: each.reshape(-1, episodes)[place] for name, each in played.items()}
         found.append(own(scenario.placed(gains), Protocol(episodes, slots, seed), part))

@@ -26,9 +26,8 @@ class Beside:
 
         self._copy = multiprocessing.get_context("fork").Process(target=run, daemon=True)
         with warnings.catch_warnings(), theirs:
-            warnings.filterwarnings(
-                "ignore", ".*fork", DeprecationWarning
-            )  # a progress bar's thread
+            # Python warns of any other thread, such as that of a progress bar.
+            warnings.filterwarnings("ignore", ".*fork", DeprecationWarning)
             self._copy.start()
 
     def is_done(self) -> bool:

@@ -10,11 +10,11 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
 from marc_env.cell.actions import ActionSet
-from marc_env.cell.links import MAX_MEAN_SNR_DB
 from marc_env.envs.observation import action_space, observation_space
 from marc_env.errors import InputError, InputWarning, known_keywords, real, shown
 from marc_env.rules.user_shares import UserShares, obstacle
 from marc_env.scenario import KEYWORDS, Scenario
+from marc_env.scenario.gains import highest_gain
 from marc_env.scenario.keywords import as_list
 from marc_env.support import Array
 
@@ -132,7 +132,7 @@ class ScenarioEnv:
         if len(rows) not in (1, episodes) or any(len(as_list(r)) != scenario.links for r in rows):
             each = f", or {episodes} such rows" if episodes > 1 else ""
             raise InputError(f"the option gains_db takes {scenario.links} gains in dB{each}")
-        highest = MAX_MEAN_SNR_DB - scenario.snr_db
+        highest = highest_gain(scenario.snr_db)
         gains = [[real("a gain in gains_db", x, -math.inf, highest) for x in row] for row in rows]
         return np.broadcast_to(gains, (episodes, scenario.links))
 

@@ -5,8 +5,6 @@ import functools
 import itertools
 import math
 import os
-import warnings
-from collections.abc import Container
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,14 +17,20 @@ from marc_env.cell.layout import Layout
 from marc_env.channels import Channel, Fading, Replay
 from marc_env.channels.placements import HIGHEST_RANDOM_DB, central_gains, random_gains
 from marc_env.channels.protocol import Checked
-from marc_env.errors import InputError, InputWarning, LimitError, known_keywords, real, whole
-from marc_env.scenario.ids import PAPER_GAINS, SCENARIOS
+from marc_env.errors import InputError, LimitError, known_keywords, whole
+from marc_env.scenario.gains import (
+    checked_gains,
+    highest_gain,
+    require_relays,
+    users_of,
+    warn_if_idle,
+    warn_of_idle_gains,
+)
 from marc_env.scenario.keywords import (
     DECLARED,
     EPISODE_SLOTS,
     KEYWORDS,
     Keywords,
-    as_list,
     says_random,
     without_unused,
 )
@@ -81,7 +85,7 @@ class Scenario(Keywords):
             self._take_placements(asked_users)
         elif self.trace is None:
             put("relays", self.relays or 1)
-            put("gains_db", _gains(self.gains_db, self.snr_db, self.relays, self.rates))
+            put("gains_db", checked_gains(self.gains_db, self.snr_db, self.relays, self.rates))
         else:
             trace, relays = read_trace(self.trace, self.trace_unit, self.relays)
             put("trace", trace)
@@ -114,14 +118,14 @@ class Scenario(Keywords):
         _ = self.channel_model  # a bad channel fails here, not at the first reset
 
     def _take_placements(self, users: int | None) -> None:
-        put, highest = functools.partial(object.__setattr__, self), _highest_gain(self.snr_db)
+        put, highest = functools.partial(object.__setattr__, self), highest_gain(self.snr_db)
         if says_random(self.placements):
             if highest < HIGHEST_RANDOM_DB:
                 most = links.MAX_MEAN_SNR_DB - HIGHEST_RANDOM_DB
                 raise LimitError(f"with random placements, snr_db is at most {most:g}")
             put("placements", "random")
             put("relays", self.relays or 1)
-            gains = central_gains(users or _users_of(self.gains_db, self.relays), self.relays)
+            gains = central_gains(users or users_of(self.gains_db, self.relays), self.relays)
         else:
             table, relays = read_gains(self.placements, self.relays, highest)
             put("placements", table)
@@ -350,8 +354,10 @@ class Scenario(Keywords):
             keeps_users = says_random(changes["placements"]) and not new_links
             inherited["users"] = self.users if keeps_users else None
         if "relays" in changes and not (placed or changes.keys() & {"gains_db", "trace"}):
-            _require_relays(changes["relays"], self.relays, "the scenario's")
-        elif self.relays == 1 and (_is_file(changes.get("trace")) or "placements" in changes):
+            require_relays(changes["relays"], self.relays, "the scenario's")
+        elif self.relays == 1 and (
+            isinstance(changes.get("trace"), str | os.PathLike) or "placements" in changes
+        ):
             inherited["relays"] = None  # the table may say
         if self.k_relay == 2:
             inherited["k_relay"] = None  # the default, which also fits a single user
@@ -411,63 +417,3 @@ class Scenario(Keywords):
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Scenario":
         return self
-
-
-def warn_if_idle(given: Container[str]) -> None:
-    """Warn of the keywords that were `given` beside a trace, and do nothing there."""
-    for name in ("snr_db", "gains_db"):
-        if name in given:
-            warnings.warn(
-                f"{name} does nothing with a trace, which holds the SNRs themselves: to turn "
-                "received power into SNRs, see marc trace",
-                InputWarning,
-                stacklevel=3,
-            )
-
-
-def warn_of_idle_gains() -> None:
-    """For `gains_db` that was given beside placements."""
-    message = "gains_db does nothing with placements, which draw each episode's gains"
-    warnings.warn(message, InputWarning, stacklevel=3)
-
-
-def _is_file(value: Any) -> bool:
-    return isinstance(value, str | os.PathLike)
-
-
-def _users_of(gains_db: Any, relays: int) -> int:
-    """How many users some gains are for. An id's say so whatever the `relays` are now."""
-    gains = as_list(gains_db)
-    for keywords in SCENARIOS.values():
-        if gains == list(keywords.get("gains_db", PAPER_GAINS)):
-            relays = keywords.get("relays", 1)
-    if not (users := links.users_in(len(gains), relays)):
-        raise InputError(f"gains_db has {len(gains)} values, which fit no cell: give users")
-    return users
-
-
-def _highest_gain(snr_db: float) -> float:
-    return links.MAX_MEAN_SNR_DB - snr_db
-
-
-def _require_relays(relays: Any, fitting: int, whose: str) -> None:
-    """The same number of links can fit other relays and users, which is never what was meant."""
-    if (relays or 1) != fitting:
-        raise InputError(
-            f"{whose} links are for relays={fitting}, not {relays}: give gains_db with it, "
-            "or a trace"
-        )
-
-
-def _gains(value: Any, snr_db: float, relays: int, rates: Any) -> tuple[float, ...]:
-    gains = as_list(value)
-    if not links.users_in(len(gains), relays):
-        raise InputError(f"gains_db has {len(gains)} values: give {links.describe_links(relays)}")
-    for env_id, keywords in SCENARIOS.items():
-        if "rates" in keywords and rates is None:  # these gains are too plain to stand for the id
-            continue
-        if gains == list(keywords.get("gains_db", PAPER_GAINS)):
-            _require_relays(relays, keywords.get("relays", 1), f"{env_id}'s")
-    highest = _highest_gain(snr_db)
-    why = f" (with snr_db={snr_db:g}, a mean SNR of at most {links.MAX_MEAN_SNR_DB:g} dB)"
-    return tuple(real(f"gains_db[{i}]", x, -math.inf, highest, why) for i, x in enumerate(gains))

@@ -5,7 +5,8 @@ from typing import Any
 import gymnasium as gym
 
 from marc_env.errors import choice
-from marc_env.scenario.checked import EPISODE_SLOTS, Scenario, warn_if_idle, warn_of_idle_gains
+from marc_env.scenario.checked import EPISODE_SLOTS, Scenario
+from marc_env.scenario.gains import warn_if_idle, warn_of_idle_gains
 from marc_env.scenario.ids import DEFAULT_ID, SCENARIOS
 
 

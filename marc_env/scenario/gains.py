@@ -1,0 +1,69 @@
+"""Checks of `gains_db`, which also says how many users a cell has."""
+
+import math
+import warnings
+from collections.abc import Container
+from typing import Any
+
+from marc_env.cell import links
+from marc_env.errors import InputError, InputWarning, real
+from marc_env.scenario.ids import PAPER_GAINS, SCENARIOS
+from marc_env.scenario.keywords import as_list
+
+
+def warn_if_idle(given: Container[str]) -> None:
+    """Warn of the keywords that were `given` beside a trace, and do nothing there."""
+    for name in ("snr_db", "gains_db"):
+        if name in given:
+            warnings.warn(
+                f"{name} does nothing with a trace, which holds the SNRs themselves: to turn "
+                "received power into SNRs, see marc trace",
+                InputWarning,
+                stacklevel=3,
+            )
+
+
+def warn_of_idle_gains() -> None:
+    """For `gains_db` that was given beside placements."""
+    message = "gains_db does nothing with placements, which draw each episode's gains"
+    warnings.warn(message, InputWarning, stacklevel=3)
+
+
+def users_of(gains_db: Any, relays: int) -> int:
+    """How many users some gains are for. An id's say so whatever the `relays` are now."""
+    gains = as_list(gains_db)
+    for keywords in SCENARIOS.values():
+        if gains == list(keywords.get("gains_db", PAPER_GAINS)):
+            relays = keywords.get("relays", 1)
+    if not (users := links.users_in(len(gains), relays)):
+        raise InputError(f"gains_db has {len(gains)} values, which fit no cell: give users")
+    return users
+
+
+def highest_gain(snr_db: float) -> float:
+    """In dB."""
+    return links.MAX_MEAN_SNR_DB - snr_db
+
+
+def require_relays(relays: Any, fitting: int, whose: str) -> None:
+    """The same number of links can fit other relays and users, which is never what was meant."""
+    if (relays or 1) != fitting:
+        raise InputError(
+            f"{whose} links are for relays={fitting}, not {relays}: give gains_db with it, "
+            "or a trace"
+        )
+
+
+def checked_gains(value: Any, snr_db: float, relays: int, rates: Any) -> tuple[float, ...]:
+    """In their one stored form, if they fit so many relays."""
+    gains = as_list(value)
+    if not links.users_in(len(gains), relays):
+        raise InputError(f"gains_db has {len(gains)} values: give {links.describe_links(relays)}")
+    for env_id, keywords in SCENARIOS.items():
+        if "rates" in keywords and rates is None:  # these gains are too plain to stand for the id
+            continue
+        if gains == list(keywords.get("gains_db", PAPER_GAINS)):
+            require_relays(relays, keywords.get("relays", 1), f"{env_id}'s")
+    highest = highest_gain(snr_db)
+    why = f" (with snr_db={snr_db:g}, a mean SNR of at most {links.MAX_MEAN_SNR_DB:g} dB)"
+    return tuple(real(f"gains_db[{i}]", x, -math.inf, highest, why) for i, x in enumerate(gains))
