@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from marc_env.cell.links import MAX_RELAYS, MAX_USERS, describe_links, link_names
+from marc_env.cell.links import MAX_RELAYS, MAX_USERS, describe_links, link_names, users_in
 from marc_env.errors import InputError
 from marc_env.support import Array
-from marc_env.traces.matrix import POWER, links_by_position
+from marc_env.traces.matrix import POWER
 
 _GAP = r"[\s_.>→-]*"
 _USER = rf"u(?:e|ser)?{_GAP}(\d{{1,4}})"
@@ -123,11 +123,19 @@ def relays_in(columns: Sequence[Column]) -> int:
 
 def by_position(values: Array, name: str, relays: int, in_file: bool = True) -> list[Column]:
     """The columns of a matrix without names. Files get the stricter checks."""
+    rows, width = values.shape
+    users = users_in(width, relays)
     # Few rows and more than 8 users (32 in a program's array) are likelier a transposed matrix.
-    links = links_by_position(
-        values.shape, name, relays, (8 if in_file else 32) * (relays + 1) + relays
-    )
-    if in_file and len(values) >= 3:
+    is_plausible = users is not None and users <= (8 if in_file else 32)
+    if users_in(rows, relays) and width > rows and not is_plausible:
+        raise InputError(
+            f"{name} has {rows} rows and {width} columns, so it looks transposed: "
+            "give one column per link, and a row per slot or placement"
+        )
+    if not users:
+        count = "1 column" if width == 1 else f"{width} columns"
+        raise InputError(f"{name} has {count}: give {describe_links(relays)}")
+    if in_file and rows >= 3:
         with np.errstate(all="ignore"):  # a missing link is -inf
             steps = np.diff(values[:1000].astype(np.float64), axis=0)
             even = (np.abs(steps - steps[0]) < 1e-3 * steps[0]).all(axis=0)  # times are rounded
@@ -136,7 +144,7 @@ def by_position(values: Array, name: str, relays: int, in_file: bool = True) -> 
                 f"{name} has a first column that rises in even steps, as an index or a time "
                 f"does: drop it, or {NAME_THEM}"
             )
-    return [Column(link, place) for place, link in enumerate(links)]
+    return [Column(link, place) for place, link in enumerate(link_names(users, relays))]
 
 
 def units_of(columns: Sequence[Column], given: str | None, name: str) -> list[str]:

@@ -55,28 +55,6 @@ def as_matrix(source: Any, name: str) -> Array:
     return values
 
 
-def links_by_position(
-    shape: tuple[int, ...], name: str, relays: int, widest_short: float = np.inf
-) -> list[str]:
-    """The links of a matrix whose columns have no names.
-
-    A matrix that would be valid either way round counts as transposed if it has more columns
-    than rows and more than `widest_short` columns.
-    """
-    rows, columns = shape
-    users = links.users_in(columns, relays)
-    if links.users_in(rows, relays) and columns > max(rows, widest_short if users else 0):
-        raise InputError(
-            f"{name} has {rows} rows and {columns} columns, so it looks transposed: "
-            "give one column per link, and a row per slot or placement"
-        )
-    if not users:
-        wanted = links.describe_links(relays)
-        count = "1 column" if columns == 1 else f"{columns} columns"
-        raise InputError(f"{name} has {count}: give {wanted}")
-    return links.link_names(users, relays)
-
-
 def matrix_place(name: str, link_names: Sequence[str]) -> Place:
     """Describes a cell of a matrix in link order, counting rows from 1."""
     return lambda row, column: f"{name}, row {row + 1}, column {link_names[column]}"
