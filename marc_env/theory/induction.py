@@ -20,11 +20,12 @@ _ENDLESS_FLOWS = 2000
 
 
 class Plan(NamedTuple):
-    """Bits per slot, and V on the grid: table i serves from `slots_left[i]` slots left."""
+    """Bits per slot, and V less its value at empty queues, on a grid or on a chain's states."""
 
-    value: float
-    tables: Array
-    slots_left: Array
+    value: float  # of an episode from empty queues, or in the long run
+    tables: Array  # (tables, points)
+    slots_left: Array  # table i serves from so many slots left, and the last one for all more
+    spread: float = 0.0  # of a chain's long run: the width of the range that holds the optimum
 
 
 def backlog_grid(options: Options, size: float, horizon: int | None) -> Array:

@@ -19,6 +19,7 @@ from marc_env.rules.slot import settle
 from marc_env.scenario import Scenario
 from marc_env.support import Array
 from marc_env.support.jit import kernel
+from marc_env.theory.induction import Plan
 from marc_env.theory.sampling import observed_slots
 
 MAX_STATES = 300_000
@@ -191,22 +192,6 @@ def _sampled_chances(scenario: Scenario, seed: int) -> Chances:
     return Chances(shares.reshape(2, -1), np.ones(1), moves, error)
 
 
-class Plan(NamedTuple):
-    """A solved programme.
-
-    Attributes:
-        value: bits per slot, of an episode from empty queues or in the long run.
-        spread: in the long run, the width of the range that holds the optimum.
-        tables: V less its value at empty queues, (tables, states).
-        slots_left: those of each table. The last table serves all more.
-    """
-
-    value: float
-    spread: float
-    tables: Array
-    slots_left: Array
-
-
 class Bellman:
     """The Bellman step of a scenario that has no `obstacle`, and the two ways to repeat it."""
 
@@ -238,7 +223,7 @@ class Bellman:
             total += later[0]
             values = later - later[0]
         tables = np.array(list(kept.values()))
-        return Plan(float(total / horizon), 0.0, tables, np.array(list(kept)))
+        return Plan(float(total / horizon), tables, np.array(list(kept)))
 
     def long_run(self) -> Plan:
         """Relative value iteration. The optimum lies between the least and the most rise of V."""
@@ -249,7 +234,7 @@ class Bellman:
                 break
             values += 0.9 * (rise - rise[0])  # whole steps could swing for ever
         gain = float(rise.max() + rise.min()) / 2
-        return Plan(gain, float(np.ptp(rise)), values[None], np.zeros(1, int))
+        return Plan(gain, values[None], np.zeros(1, int), spread=float(np.ptp(rise)))
 
 
 @kernel
