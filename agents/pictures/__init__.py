@@ -1,1 +1,1 @@
-"""Pictures of an agent, and the look that all figures share."""
+"""Pictures of an agent, of a trace's links, and of a sweep."""

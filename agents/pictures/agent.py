@@ -18,7 +18,7 @@ from agents.support.progress import Report, silent
 from agents.support.seeds import stream
 from agents.support.storage import atomic, require_new
 from marc_env import InputError, MarcEnv, Scenario
-from marc_env.cell.links import from_db
+from marc_env.cell.links import from_db, to_db
 from marc_env.envs.observation import masks_from
 from marc_env.envs.render import MODE_COLOURS, MODE_NAMES
 from marc_env.errors import choice, real, whole
@@ -99,7 +99,7 @@ def save_policy_plot(
     reference = "the episode optimum" if planner.is_optimal else "the planner (no optimum is known)"
     # The programme's grid reaches far beyond the backlogs that an endless buffer sees in practice.
     top = planner.programme.grid[-1] / 10 if scenario.buffer_size is None else scenario.buffer_size
-    centre = 10 * np.log10(scenario.layout.split(scenario.mean_snr).backhaul[0] or 1.0)
+    centre = to_db(scenario.layout.split(scenario.mean_snr).backhaul[0] or 1.0)
     backlogs, levels = np.linspace(0, top, _CELLS), np.linspace(centre - 15, centre + 10, _CELLS)
     palette = np.array([to_rgb(colour) for colour in MODE_COLOURS.values()])
     with plotting.style():

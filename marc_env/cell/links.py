@@ -60,3 +60,9 @@ def from_db(level: ArrayLike) -> NDArray[np.float64]:
     """Decibels as linear power; −inf gives 0."""
     with np.errstate(over="ignore"):
         return 10.0 ** (np.asarray(level, dtype=np.float64) / 10.0)
+
+
+def to_db(snr: Any) -> Any:
+    """Linear power in decibels; 0 gives −inf."""
+    with np.errstate(divide="ignore"):
+        return 10 * np.log10(snr)

@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from marc_env.cell.links import to_db
 from marc_env.errors import InputError, InputWarning
-from marc_env.logs.levels import to_db, to_snr
+from marc_env.logs.levels import to_snr
 from marc_env.logs.log import warn
 from marc_env.logs.opening import open_logs, within_memory
 from marc_env.logs.options import Options

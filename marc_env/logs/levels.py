@@ -1,12 +1,10 @@
 """A link's readings as linear SNRs, and the outliers among them."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from marc_env.cell.links import MAX_SNR, from_db
+from marc_env.cell.links import MAX_SNR, from_db, to_db
 from marc_env.errors import InputError
 from marc_env.logs.cells import to_numbers
 from marc_env.logs.log import warn
@@ -18,12 +16,6 @@ from marc_env.traces.matrix import likely_markers
 
 _THERMAL_DBM = -174  # the noise in 1 Hz, below which nothing is received
 SIGN_LEFT_OFF = "the minus sign is probably left off; if so, give --negate"
-
-
-def to_db(snr: Any) -> Any:
-    """Linear power in decibels; 0 gives −inf."""
-    with np.errstate(divide="ignore"):
-        return 10 * np.log10(snr)
 
 
 def to_snr(source: Source, name: str, options: Options) -> tuple[pd.Series, int]:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from marc_env.cell.links import to_db
 from marc_env.channels.placements import relays_placed_in
 from marc_env.errors import InputError
 from marc_env.support.text import as_path, read_bytes
@@ -31,8 +32,8 @@ def read_gains(source: Any, relays: int | None, highest: float) -> tuple[NDArray
 
     gains = np.array(table.values, dtype=np.float64, order="C")
     linear = [column.unit == "linear" for column in table.columns]
-    with np.errstate(divide="ignore", invalid="ignore"):
-        gains[:, linear] = 10 * np.log10(gains[:, linear])
+    with np.errstate(invalid="ignore"):  # a negative gain is refused below
+        gains[:, linear] = to_db(gains[:, linear])
     if (bad := ~(gains <= highest)).any():
         row, column = divmod(int(bad.argmax()), gains.shape[1])
         value = table.values[row, column]

@@ -124,7 +124,7 @@ def too_weak(trace: NDArray[np.float64], ignored: NDArray[np.bool_] | None = Non
     """Why a linear trace is too weak to be one of SNRs, if it is."""
     step = len(trace) // 10_000 + 1  # so many rows settle a median
     heard = np.where(False if ignored is None else ignored[::step], 0, trace[::step]).T
-    levels = [10 * np.log10(np.median(link[link > 0])) for link in heard if link.any()]
+    levels = [links.to_db(np.median(link[link > 0])) for link in heard if link.any()]
     # Radios report about −40 to −100 dBm, and a link below −20 dB carries under 0.015 bits.
     if levels and np.median(levels) < -40 and max(levels) < -20:
         return (
