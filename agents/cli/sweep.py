@@ -42,7 +42,7 @@ def sweep(
 ) -> None:
     from agents.cli.output import print_table, say
     from agents.experiments.sweep import NUMERIC, run_sweep
-    from agents.report.scores import BRIEF, score_tables
+    from agents.report.scores import BRIEF, column_notes, score_tables
 
     key, values = _parse(vary)
     if key in changes:
@@ -58,7 +58,7 @@ def sweep(
     named = [row for row in summary["rows"] if row["agent"] in [e.name for e in entrants]]
     for table in score_tables(named or summary["rows"], BRIEF, by_scenario=True, items=0):
         print_table(*table)
-    for note in summary["notes"]:
+    for note in column_notes(named or summary["rows"]) + summary["notes"]:
         say(note)
     figures = [f"Figure: {options['out'] / name}.png, .pdf, .csv" for name in summary["figures"]]
     conclude(summary, options["out"], work.took(), *figures)

@@ -107,7 +107,7 @@ def run_benchmark(
         # Pandas and Matplotlib load while the workers start.
         from agents.report.files import write_report
 
-        run("Yardsticks", yardsticks)
+        run("Analytic schedulers and bounds", yardsticks)
         measured = {
             job.scenario_name: _yardstick(folder, job) for job in filter(finished, yardsticks)
         }

@@ -69,6 +69,8 @@ def run_sweep(
     figures = []
     leading = ["reward"] if any(row["own_reward"] for row in summary["rows"]) else []
     for measure in [*leading, "throughput", *(name for name, x in MEASURES.items() if x.axis)]:
+        if measure == "fairness" and all(each.users == 1 for each in scenarios.values()):
+            continue
         table = _table(summary, named, key, measure)
         if (measure, key) == ("delay", "deadline"):  # without one, it is the relayed bits' alone
             table = table[table[key] < math.inf]

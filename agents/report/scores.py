@@ -20,6 +20,7 @@ BRIEF = ("share", "interval", "worst", "throughput", "difference")
 CARD = (*BRIEF, "backlog", "delay")
 FULL = (*BRIEF, "of best", "its interval", "of lambda", "seeds", "training")
 _OWN_REWARD = ("reward", "reward's interval", "difference", "throughput", "share")
+_OF_USERS = ("fairness", "user_throughput")
 _ON_THROUGHPUT = ("interval", "of best", "its interval", "of lambda")
 
 
@@ -94,10 +95,12 @@ def score_tables(
             title = title.replace("bound", "optimum") if exact else title
             if own and key == "share":
                 title = f"Bits, {title}"
+            elif own and key == "difference":
+                title = "Reward minus\n{} (paired)"
             first[title.format(printable(rival))] = list(map(cell, rows))
     second: dict[str, list[str]] = {}
     for key in MEASURES:
-        if key not in shown:
+        if key not in shown and (key not in _OF_USERS or _several_users(rows)):
             second |= _measure_columns(rows, key, items)
 
     def table(columns: dict[str, list[str]], strong: int) -> Table:
@@ -105,6 +108,10 @@ def score_tables(
         return Table([*names, *columns], lines, len(names), strong)
 
     return [table(first, len(names)), table(second, -1)] if second else [table(first, len(names))]
+
+
+def _several_users(rows: Sequence[Row]) -> bool:
+    return any(len(row.get("user_throughput") or ()) > 1 for row in rows)
 
 
 def _measure_columns(rows: Sequence[Row], key: str, items: int | None) -> dict[str, list[str]]:
@@ -147,7 +154,8 @@ def overall_table(summary: Summary) -> Table | None:
 
     It is of throughput, so there is none beside a reward of the user's own.
     """
-    if len(summary["scenarios"]) < 2 or any(row["own_reward"] for row in summary["rows"]):
+    own_reward = any(row["own_reward"] for row in summary["rows"])
+    if len(summary["scenarios"]) < 2 or own_reward or not summary["overall"]:
         return None
     rows = [
         [label(line), percent(line["iqm_of_bound"]), _span(line["interval_of_bound"])]
@@ -182,9 +190,14 @@ def column_notes(rows: Sequence[Row]) -> list[str]:
         notes.append(CLOCK_NOTE)
     if any(row.get("dropped") is not None for row in rows):
         notes.append("With a deadline, delays are those of all delivered bits, in slots.")
+    elif any(row.get("delay") is not None for row in rows):
+        notes.append("The delay is that of the relayed bits, by Little's law.")
     if any(row.get("outage") or row.get("outage_interval") for row in rows):
-        notes.append("Outage is the share of slots in which no bit moves.")
-    if any(row.get("user_throughput") for row in rows):
+        notes.append(
+            "Outage is the share of slots in which no bit moves, in episodes that start empty. "
+            "With too few such slots, only its upper limit is given."
+        )
+    if _several_users(rows):
         notes.append("Jain's index is 1 if the users' bits per slot (U1, U2, …) are equal.")
     if any(row["own_reward"] for row in rows):
         notes.append(

@@ -170,9 +170,10 @@ class Result:
                 )
         if self.scenario.placements is not None:
             count = len(self.levels["bound"])
+            unseen = " that no training meets" if self.scenario.placement_table is None else ""
             notes.append(
-                f"The episodes are on {count} placements, each with its own bound. A share is "
-                "total over total, and intervals are over the placements."
+                f"The episodes are on {count} placements{unseen}, each with its own bound. A share "
+                "is total over total, and intervals are over the placements."
             )
             if count < FEWEST_PLACEMENTS:
                 notes.append(f"With fewer than {FEWEST_PLACEMENTS}, an interval is rough.")

@@ -105,6 +105,8 @@ def scenario_name(description: dict[str, Any]) -> str:
 
 def _brief(value: Any) -> Any:
     """One value for a list that repeats it, as the keyword may be given."""
+    if isinstance(value, list) and None in value:  # a missing link
+        value = [float("-inf") if x is None else x for x in value]
     return value[0] if isinstance(value, list) and len(set(value)) == 1 else value
 
 

@@ -91,8 +91,7 @@ class Scenario(Keywords):
             put("trace", trace)
             put("relays", relays)
             put("trace_unit", None)
-            with np.errstate(divide="ignore"):
-                means = 10 * np.log10(self.trace.mean(axis=0)) - self.snr_db
+            means = links.to_db(self.trace.mean(axis=0)) - self.snr_db
             put("gains_db", tuple(means.tolist()))
 
         users = self.users
@@ -274,8 +273,7 @@ class Scenario(Keywords):
 
     def gains_of(self, mean_snr: Any) -> NDArray[np.float64]:
         """The inverse of `mean_snr_of`."""
-        with np.errstate(divide="ignore"):  # a missing link
-            return 10 * np.log10(mean_snr / self.mean_snr_of(np.zeros(self.links)))
+        return links.to_db(mean_snr / self.mean_snr_of(np.zeros(self.links)))
 
     @property
     def placement_table(self) -> NDArray[np.float64] | None:

@@ -50,20 +50,20 @@ def require_relays(relays: Any, fitting: int, whose: str) -> None:
     if (relays or 1) != fitting:
         raise InputError(
             f"{whose} links are for relays={fitting}, not {relays}: give gains_db with it, "
-            "or a trace"
+            f"or a trace. That takes {links.describe_links(relays or 1)}"
         )
 
 
 def checked_gains(value: Any, snr_db: float, relays: int, rates: Any) -> tuple[float, ...]:
     """In their one stored form, if they fit so many relays."""
     gains = as_list(value)
-    if not links.users_in(len(gains), relays):
-        raise InputError(f"gains_db has {len(gains)} values: give {links.describe_links(relays)}")
     for env_id, keywords in SCENARIOS.items():
         if "rates" in keywords and rates is None:  # these gains are too plain to stand for the id
             continue
         if gains == list(keywords.get("gains_db", PAPER_GAINS)):
             require_relays(relays, keywords.get("relays", 1), f"{env_id}'s")
+    if not links.users_in(len(gains), relays):
+        raise InputError(f"gains_db has {len(gains)} values: give {links.describe_links(relays)}")
     highest = highest_gain(snr_db)
     why = f" (with snr_db={snr_db:g}, a mean SNR of at most {links.MAX_MEAN_SNR_DB:g} dB)"
     return tuple(real(f"gains_db[{i}]", x, -math.inf, highest, why) for i, x in enumerate(gains))
