@@ -67,14 +67,15 @@ def work_in(by_entry: Any, rows: Any, senders: int) -> Work:
 def send_to_base(work: Work) -> None:
     """Most urgent bits first, and among those the weakest link to the base station first."""
     senders, slots = work.to_base.shape
-    work.turn[:] = work.direct[:] = 0
+    work.turn.fill(0)  # compiled, this is faster than a slice's assignment
+    work.direct.fill(0)
     for i in range(senders):
         for j in range(i):
             for n in range(slots):
                 first = work.to_base[j, n] <= work.to_base[i, n]
                 work.turn[i, n] += first
                 work.turn[j, n] += not first
-    work.allowed[:] = math.inf
+    work.allowed.fill(math.inf)
     _open_region(work, work.to_base)
     _send(work, 0, work.direct)
 
@@ -85,7 +86,7 @@ def send_to_relay(work: Work) -> None:
 
     The relay must also decode what `send_to_base` sent.
     """
-    work.stored[:] = 0
+    work.stored.fill(0)
     senders, depth, slots = work.direct.shape
     some = False
     for n in range(slots):
@@ -95,7 +96,7 @@ def send_to_relay(work: Work) -> None:
         return
     _open_region(work, work.to_relay)
     for i in range(senders):
-        work.bits[:] = 0
+        work.bits.fill(0)
         for k in range(depth):
             for n in range(slots):
                 work.bits[n] += work.direct[i, k, n]
@@ -108,7 +109,7 @@ def _open_region(work: Work, snr: Any) -> None:
     """Every subset W of the senders may send up to C(Σ_W γ)."""
     slack = work.slack
     one = slack.dtype.type(1)
-    slack[0] = 0
+    slack[0].fill(0)
     for i in range(len(snr)):
         for others in range(1 << i):
             for n in range(slack.shape[1]):
