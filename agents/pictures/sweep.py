@@ -76,7 +76,7 @@ def draw_sweep(
         names.append("too few: upper limit")
     if measure in MEASURES and MEASURES[measure].rare:
         axes.set_yscale("log")
-    is_link = key in scenarios[0].layout.link_names
+    is_link = any(key in each.layout.link_names for each in scenarios)
     axes.set(xlabel=f"Mean gain of {key} (dB)" if is_link else _KEYS.get(key, key), ylabel=label)
     if log:
         axes.set_xscale("log")

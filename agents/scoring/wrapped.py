@@ -9,7 +9,6 @@ action, or end an episode.
 import contextlib
 import traceback
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
@@ -243,10 +242,9 @@ class Wrapped(VectorWrapper):
             cause, missing = _said(error), obstacle(self.env.scenario)
             if missing and "sent_by_user" in cause:
                 cause += f", which is unknown with {missing}"
-            module = self._name.partition(":")[0].rpartition(".")[2]
-            frames = traceback.extract_tb(error.__traceback__)
-            if own := [each for each in frames if Path(each.filename).stem == module]:
-                cause += f" ({Path(own[-1].filename).name}, line {own[-1].lineno})"
+            module, frames = self._name.partition(":")[0], traceback.walk_tb(error.__traceback__)
+            if lines := [n for frame, n in frames if frame.f_globals.get("__name__") == module]:
+                cause += f" (line {lines[-1]} of {module})"
             raise WrapperError(f"the wrapper {self._name} failed: {cause}") from error
 
 

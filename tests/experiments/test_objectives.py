@@ -228,7 +228,7 @@ def test_a_wrapper_that_fails_costs_no_other_job(marc, own):
     flags = [x for x in FLAGS if x not in ("--buffer-size", "2")]
     flags += ["--vary", "buffer_size=1,2", "--wrapper", "own:Fragile", "--agent", "direct"]
     status, out, _ = marc("sweep", *flags, "--versus", "random", "--jobs", 1, "--out", "out")
-    assert status == 1 and "own:Fragile failed: KeyError: 'no price' (own.py, line" in out
+    assert status == 1 and "own:Fragile failed: KeyError: 'no price' (line " in out
     rows = json.loads((own / "out/results.json").read_text())["rows"]
     assert {row["scenario"] for row in rows} == {"buffer_size=2"} and "random (paired)" in out
     assert all(row["reward"] == pytest.approx(-row["throughput"]) for row in rows)

@@ -256,7 +256,7 @@ def test_traces_and_files_name_several_relays(tmp_path):
         ("Paper", {"arrival_rate": 0.5}, "arrival_rate needs a deadline"),
         ("Traffic", {"deadline": None}, "arrival_rate needs a deadline"),
         ("Paper", {"packet_size": 2}, "needs traffic"),
-        ("Paper", {"relays": 2}, r"7 values: give 3M\+2 of them for relays=2"),
+        ("Paper", {"relays": 2}, r"not 2: give gains_db.* 3M\+2 of them for relays=2"),
         ("Paper", {"relays": 3}, "links are for relays=1, not 3"),  # they would fit one user
         ("ThreeRelays", {"relays": 1}, "links are for relays=3, not 1"),
         ("Paper", {"relays": 10**9}, "relays=1000000000.*from 1 to 16"),
