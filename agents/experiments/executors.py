@@ -17,11 +17,15 @@ from pathlib import Path
 from typing import Any
 
 import cloudpickle
+import numpy as np
 
 from agents.experiments.entrants import Given, Learner, StoredRun, UsersCode
 from agents.experiments.jobs import Job
 from agents.experiments.users_modules import restore, snapshot
+from marc_env import MarcVectorEnv, Scenario
 from marc_env.channels.protocol import Checked
+from marc_env.envs.observation import read
+from marc_env.rules.action_outcomes import outcomes
 from marc_env.support.plugins import is_users, unwrapped
 
 # A job, and the traceback of its failure or None.
@@ -110,10 +114,21 @@ def _serve(pipe: Connection, for_training: bool) -> None:
     threading.Thread(target=follow_parent, daemon=True).start()
     if for_training:
         with contextlib.suppress(Exception):  # the job meets the same error, and reports it
-            importlib.import_module("agents.learned.training")
+            _warm_up()
     with contextlib.suppress(EOFError):
         while True:
             pipe.send(_attempt(*pipe.recv()))
+
+
+def _warm_up() -> None:
+    """Compile the loops that a score needs, which other processes then find, and load torch."""
+    cell = Scenario()
+    env = MarcVectorEnv(2, cell, per_user=True)
+    env.reset(seed=0)
+    table = outcomes(cell, read(cell, env.step([0, 0])[0]))
+    table.worth(np.zeros((1, 1, 2)), np.zeros((1, 2)))
+    table.worth_gradient(table.delivered, cell.layout.places)
+    importlib.import_module("agents.learned.training")
 
 
 class LocalExecutor:
@@ -124,7 +139,7 @@ class LocalExecutor:
         self._workers: dict[Any, Any] = {}
 
     def prepare(self, first: Sequence[Job], later: Sequence[Job]) -> None:
-        """Start workers ahead of two calls of `run`. Those that `first` leaves idle load torch."""
+        """Start workers ahead of two calls of `run`. Those that `first` leaves idle warm up."""
         learners = sum(isinstance(job.entrant, Learner) for job in later)
         for place in range(min(self._jobs, max(len(first), learners))):
             self._start(for_training=place >= len(first))
