@@ -365,3 +365,26 @@ def test_a_wrapper_can_read_the_episode_s_length():
     assert (
         agents.evaluate(Reader(), CELL, 2, 7, wrapper=gym.wrappers.TimeAwareObservation).slots == 7
     )
+
+
+def test_a_learner_beats_the_throughput_optimum_on_the_fair_reward(own, rough):
+    cell = make_scenario("SmallBuffer-v0", gains_db=[-16, -9, -4, -22, -14, -8, 0])
+    protocol = Protocol(30, 200, wrapper="fairness:ProportionalFair")
+    card = agents.train(cell, own / "run", agents.TrainSettings("ppo", 200_000), protocol)
+    assert card["versus"] == "optimal" and card["difference"]["learned"]["interval"][0] > 0
+    assert card["fairness"]["learned"] > card["fairness"]["optimal"]
+    assert card["throughput"]["learned"] < card["throughput"]["optimal"]
+
+
+def test_a_run_opens_without_the_modules_of_its_channel_and_wrapper(marc, own, rough):
+    (own / "gone.py").write_text(
+        f"{OWN}\nclass Flat:\n    def draw(self, rng, mean_snr, slots, envs, state):\n"
+        "        return mean_snr * rng.random((slots, envs, len(mean_snr))), None, None\n"
+    )
+    named = ("--channel", "gone:Flat", "--wrapper", "gone:Same")
+    assert marc("train", *FLAGS, *TINY, *named, "--out", "run")[0] == 0
+    (own / "gone.py").unlink()
+    del sys.modules["gone"]
+    status, _, error = marc("evaluate", "run")
+    assert status == 2 and "gone" in error
+    assert marc("evaluate", "run", "--channel", "none", "--wrapper", "none")[0] == 0
