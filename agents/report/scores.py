@@ -198,7 +198,10 @@ def column_notes(rows: Sequence[Row]) -> list[str]:
             "With too few such slots, only its upper limit is given."
         )
     if _several_users(rows):
-        notes.append("Jain's index is 1 if the users' bits per slot (U1, U2, …) are equal.")
+        notes.append(
+            "Jain's index is 1 if the users' bits per slot (U1, U2, …) are equal. Without traffic, "
+            "those are the bits that they sent."
+        )
     if any(row["own_reward"] for row in rows):
         notes.append(
             "The reward is the wrapper's, per slot, and no bound is known for it. The analytic "
