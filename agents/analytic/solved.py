@@ -9,7 +9,7 @@ import numpy as np
 from agents.base import Agent, Array
 from marc_env import Scenario
 from marc_env.cell.layout import LN2
-from marc_env.cell.links import MAX_MEAN_SNR_DB
+from marc_env.scenario.gains import highest_gain
 
 
 def rounded(scenario: Scenario, gains_db: Array) -> Array:
@@ -17,7 +17,7 @@ def rounded(scenario: Scenario, gains_db: Array) -> Array:
 
     So a rounded placement is read back exactly, and its solutions serve the bounds too.
     """
-    return gains_db.round(4).clip(max=MAX_MEAN_SNR_DB - scenario.snr_db)
+    return gains_db.round(4).clip(max=highest_gain(scenario.snr_db))
 
 
 class _ArgumentsOfInit:

@@ -24,7 +24,7 @@ from marc_env import InputError, Scenario
 from marc_env.errors import choice, whole
 from marc_env.support.fingerprint import Fingerprint, fingerprint
 from marc_env.support.plugins import call_factory, import_factory, source_digest
-from marc_env.support.text import as_path, read_bytes
+from marc_env.support.text import as_path
 
 MAX_NAME = 200
 # Users may give these names to agents and run folders of their own, where no table has ours.
@@ -120,9 +120,8 @@ class StoredRun(Entrant):
     def open(cls, name: str, path: Path) -> Self:
         """From a run folder, or a model file."""
         file = model_file(path)
-        content = read_bytes(file, "model")
-        parsed = ModelFile.parse(content, str(file))
-        return cls(name, file, content, parsed.settings["clock"], parsed.marc.get("wrapper"))
+        parsed = ModelFile.read(file)
+        return cls(name, file, parsed.content, parsed.settings["clock"], parsed.marc.get("wrapper"))
 
     def make(self, scenario: Scenario, slots: int) -> Player:
         from agents.learned.agent import agent_of

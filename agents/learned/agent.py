@@ -1,6 +1,7 @@
 """A trained model as an agent."""
 
 import contextlib
+import functools
 import math
 import os
 from typing import Any
@@ -99,14 +100,18 @@ class LearnedAgent(Agent):
         parts = [slice(start, start + step) for start in range(0, len(obs), step)]
         return np.concatenate([self._act(obs[part], slot[part], deterministic) for part in parts])
 
+    @functools.cached_property
+    def _means(self) -> Array:
+        """A fixed scenario's mean SNRs, as a model that trained on placements reads them."""
+        return encode(self.scenario.mean_snr)
+
     def _act(self, obs: Array, slot: Array, deterministic: bool) -> Array:
         masks = (
             masks_from(self.scenario, obs) if self.model.marc["algo"] == "maskable_ppo" else None
         )
         layout = self._read_as.layout
         if layout.width > obs.shape[1]:
-            means = encode(self.scenario.mean_snr)
-            obs = np.hstack([obs, np.broadcast_to(means, (len(obs), len(means)))])
+            obs = np.hstack([obs, np.broadcast_to(self._means, (len(obs), layout.links))])
         return self._choose(obs[:, : layout.width], slot, deterministic, masks)
 
     def _choose(self, obs: Array, slot: Array, deterministic: bool, masks: Array | None) -> Array:

@@ -135,8 +135,6 @@ MEASURES = {
 class Tally:
     """Sums over the steps of a vector environment, where each `group` in a row is one sample."""
 
-    _group = 1
-
     def __init__(self, scenario: Scenario, group: int = 1) -> None:
         self._scenario, self._group = scenario, group
         self.steps = 0

@@ -192,9 +192,11 @@ class Result:
             row[f"share_of_{key}"] = ratio(scores.mean(), level.mean())
             row[f"share_of_{key}_interval"] = self._share_interval(scores, key)
         for key in ("yardstick", "lambda"):
-            gaps = scores - self.levels[key]
-            paired = {"mean": float(gaps.mean()), "interval": share_interval(gaps, ones)}
-            row[f"difference_to_{key}"] = paired
+            level = self.levels[key]
+            row[f"difference_to_{key}"] = {
+                "mean": float((scores - level).mean()),
+                "interval": difference_interval(scores, level[None]),
+            }
         best = self.levels["yardstick"].mean()
         row["share_by_seed"] = [ratio(run.throughput, best) for run in entry.runs]
         row["share_of_hindsight"] = self._share_of_hindsight(scores)
