@@ -13,10 +13,12 @@ from marc_env.cell.links import route
 from marc_env.rules.queues import (
     Work,
     age,
+    expiring,
     forward,
     memory_for,
     send_to_base,
     send_to_relay,
+    shift,
     work_in,
 )
 from marc_env.rules.slot import receive, settle
@@ -27,8 +29,7 @@ from marc_env.support.jit import kernel, shared
 # A single environment plays its first slots as plain Python, if it holds at most so many values:
 # trying an environment out should not wait for Numba. Both ways give the same numbers.
 _SLOTS_UNCOMPILED, _VALUES_UNCOMPILED = 40, 2000
-# Instances that go through the rule together. With a power of two, rows would share cache lines.
-_BLOCK = 48
+_BLOCK = 64  # instances that go through the rule together: a whole number of the widest vectors
 # An unsigned index spares Numba the test for one that counts from the end.
 _index: Any = np.uint64
 
@@ -143,11 +144,9 @@ class QueueState:
             "delivered_by_age": np.zeros((envs, self._depth)),
             "delivered_by_user": np.zeros((envs, self._users)),
         }
-        if envs > _BLOCK:
-            order = self._kinds.take(actions).argsort(kind="stable")
-        else:
-            order = np.arange(envs)
-        slot, state = (actions, snr, arrivals), (self.queues, self.owners, self._memory)
+        order = self._kinds.take(actions).argsort(kind="stable")
+        slot = actions, np.ascontiguousarray(snr, np.float64), arrivals  # one type to compile for
+        state = self.queues, self.owners, self._memory, np.empty(min(envs, _BLOCK), np.uint64)
         _play_all(order, self._actions.table, slot, self._rule, state, _in_order(info))
         if not self._users:
             del info["delivered_by_user"]
@@ -157,18 +156,17 @@ class QueueState:
     def _kinds(self) -> Array:
         """Each action's rank by its number of senders, then by its mode.
 
-        Instances are played in this order. A block then has no more senders than it needs, most
-        blocks skip the relay, and the processor foresees the branches. NumPy sorts bytes fastest.
+        Instances are played in this order, because a block ends where the number of senders
+        changes. Most blocks then skip the relay, too. NumPy sorts bytes fastest.
         """
         senders = np.minimum(self._actions.sizes, len(self._memory[0]) // 3)
         return (senders * FORWARD + self._actions.modes).astype(np.uint8)
 
 
 @shared
-def _work_for(senders: int, memory: Any) -> Work:
-    """The working space for actions with up to so many senders. Those without queues need none."""
-    by_entry, rows = memory
-    return work_in(by_entry, rows, min(senders, len(by_entry) // 3))
+def _queued_senders(action: Array, memory: Any) -> int:
+    """How many senders of an action need working space. Those without queues need none."""
+    return min(len(unpack(action)[2]), len(memory[0]) // 3)
 
 
 @shared
@@ -177,7 +175,8 @@ def _load(
 ) -> tuple[float, float, bool]:
     """Put an instance into slot n of `work`.
 
-    Returns the bits that users without queues send directly and store, and the eligibility.
+    Returns the bits that users without queues send directly and store, and the eligibility. An
+    action that is not eligible moves nothing, and must not go on to `_apply`.
     """
     mode, relay, senders = unpack(action)
     path = route(rule.users, rule.relays, relay)
@@ -195,23 +194,14 @@ def _load(
     if len(queues) == rule.relays:
         stored = settle(backlog, math.log2(1.0 + flow), rule.buffer_limit)[1] if stores else 0.0
         return math.log2(1.0 + b), stored, eligible
-    for i in range(len(work.waiting)):  # a sender that the action lacks has no bits and no links
-        present = eligible and i < len(senders)
-        user = senders[i] if present else 0
-        work.to_base[i, n] = snr[_index(path.to_base + user)] * present
-        work.to_relay[i, n] = snr[_index(path.to_relay + user)] * present
+    for i in range(len(senders) if eligible else 0):
+        user = _index(senders[i])
+        work.to_base[i, n] = snr[_index(path.to_base) + user]
+        work.to_relay[i, n] = snr[_index(path.to_relay) + user]
         for k in range(len(buffer)):
-            work.waiting[i, k, n] = queues[_index(user), k] * present
+            work.waiting[i, k, n] = queues[user, k]
     work.room[n] = max(rule.buffer_limit - backlog, 0.0) if stores else 0.0
     return 0.0, 0.0, eligible
-
-
-@shared
-def _move(work: Work) -> None:
-    if len(work.waiting):
-        send_to_base(work)
-        send_to_relay(work)
-    forward(work)
 
 
 @shared
@@ -260,17 +250,15 @@ def _apply(
 
 
 @shared
-def _next_slot(queues: Array, owners: Array, arrivals: Array) -> tuple[float, float]:
-    """Age an instance's bits and let new ones arrive. Returns the backlog and the bits dropped."""
-    users, last = len(arrivals), queues.shape[1] - 1
-    dropped, backlog = age(queues), 0.0
-    age(owners)
+def _arrive(queues: Array, arrivals: Array) -> float:
+    """Let new bits into an instance whose bits have aged. Returns what its relays hold."""
+    users, last, backlog = len(arrivals), queues.shape[1] - 1, 0.0
     for user in range(users):
         queues[user, last] = arrivals[user]
     for place in range(users, len(queues)):
         for k in range(last):
             backlog += queues[_index(place), k]
-    return float(backlog), float(dropped)
+    return float(backlog)
 
 
 @kernel
@@ -279,13 +267,19 @@ def _play_one(
 ) -> tuple[float, float, float, float, int, bool, float]:
     queues, owners, memory = state
     links, depth, held = len(snr), queues.shape[2], queues[0]
-    work = _work_for(len(unpack(action)[2]), memory)
+    work = work_in(memory[0], memory[1], _queued_senders(action, memory))
     direct, stored, eligible = _load(action, snr, Rule(*rule), held, work, 0)
-    _move(work)
-    delivered[:] = 0.0
-    one = _Instance(held, owners[0], by_age=delivered[:depth], by_user=delivered[depth:])
-    direct, stored, forwarded = _apply(action, direct, stored, work, 0, one)
-    backlog, dropped = _next_slot(held, owners[0], upcoming[links:])
+    delivered[:] = forwarded = 0.0
+    if eligible:
+        if len(work.waiting):
+            send_to_base(work)
+            send_to_relay(work)
+        forward(work)
+        one = _Instance(held, owners[0], by_age=delivered[:depth], by_user=delivered[depth:])
+        direct, stored, forwarded = _apply(action, direct, stored, work, 0, one)
+    dropped = age(held)
+    shift(owners)
+    backlog = _arrive(held, upcoming[links:])
     for link in range(links):
         obs[link] = upcoming[link]
     for place in range(len(held)):
@@ -305,25 +299,32 @@ def _play_one(
 
 @kernel
 def _play_all(order: Array, table: Array, slot: Any, rule: Any, state: Any, out: Any) -> None:
+    """The rule takes a `block` of instances at once: eligible ones with equally many senders."""
     info = _Info(*out)
     actions, snr, arrivals = slot
-    queues, owners, memory = state
-    for first in range(0, len(order), _BLOCK):
-        block = order[first : first + _BLOCK]
-        most_senders = 0
-        for n in block:
-            most_senders = max(most_senders, len(unpack(table[_index(actions[n])])[2]))
-        work = _work_for(most_senders, memory)
-        for at in range(len(block)):
-            n = _index(block[at])
+    queues, owners, memory, block = state
+    done = 0
+    while done < len(order):
+        senders = _queued_senders(table[actions[order[done]]], memory)
+        work, taken = work_in(memory[0], memory[1], senders), 0
+        while done < len(order) and taken < len(block):
+            n = _index(order[done])
             action = table[_index(actions[n])]
-            info.mode[n] = unpack(action)[0]
+            if _queued_senders(action, memory) != senders:
+                break
+            info.mode[n], info.forwarded[n] = unpack(action)[0], 0.0
             info.direct[n], info.stored[n], info.eligible[n] = _load(
-                action, snr[n], Rule(*rule), queues[n], work, at
+                action, snr[n], Rule(*rule), queues[n], work, taken
             )
-        _move(work)
-        for at in range(len(block)):
-            n = _index(block[at])
+            block[taken] = n
+            taken += info.eligible[n]
+            done += 1
+        if senders:
+            send_to_base(work)
+            send_to_relay(work)
+        forward(work)
+        for at in range(taken):
+            n = block[at]
             one = _Instance(
                 queues[n], owners[n], info.delivered_by_age[n], info.delivered_by_user[n]
             )
@@ -331,4 +332,8 @@ def _play_all(order: Array, table: Array, slot: Any, rule: Any, state: Any, out:
                 table[_index(actions[n])], info.direct[n], info.stored[n], work, at, one
             )
     for n in range(len(order)):
-        info.backlog[n], info.dropped[n] = _next_slot(queues[n], owners[n], arrivals[n])
+        info.dropped[n] = expiring(queues[n])
+    shift(queues)
+    shift(owners)
+    for n in range(len(order)):
+        info.backlog[n] = _arrive(queues[n], arrivals[n])

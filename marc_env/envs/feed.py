@@ -151,7 +151,9 @@ class Feed:
         if not scenario.traffic:
             return np.empty(shape)
         means = [rate / scenario.packet_size for rate in scenario.arrival_rate]
-        return poisson(self._packets, means, shape) * scenario.packet_size
+        bits = poisson(self._packets, means, shape)
+        bits *= scenario.packet_size
+        return bits
 
 
 class SideBySide(Feed):

@@ -158,7 +158,7 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
         return self._observe(feed), reward, terminated, truncated, info
 
     def _require_valid(self, chosen: Array) -> None:
-        if chosen.min() < 0 or chosen.max() >= len(self.actions):
+        if chosen.astype(np.uint64).max() >= len(self.actions):  # a negative one becomes huge
             outside = (chosen < 0) | (chosen >= len(self.actions))
             raise bad_action(chosen[outside][0].item(), len(self.actions))
 

@@ -13,9 +13,7 @@ Both environments and `action_outcomes` run them.
 import math
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from marc_env.support.jit import shared
+from marc_env.support.jit import aligned_zeros, shared
 
 
 class Work(NamedTuple):
@@ -38,8 +36,8 @@ class Work(NamedTuple):
 
 def memory_for(senders: int, depth: int, slots: int, dtype: Any) -> tuple[Any, Any]:
     """What `work_in` takes. Compiled code cannot allocate, and each argument of it costs time."""
-    by_entry = np.zeros((3 * senders + 2, depth, slots), dtype)
-    return by_entry, np.zeros((3 * senders + 2**senders + 4, slots), dtype)
+    by_entry = aligned_zeros((3 * senders + 2, depth, slots), dtype)
+    return by_entry, aligned_zeros((3 * senders + 2**senders + 4, slots), dtype)
 
 
 @shared
@@ -166,14 +164,27 @@ def forward(work: Work) -> None:
 
 
 @shared
+def expiring(queues: Any) -> float:
+    """The bits that `age` drops from these places, (places, depth)."""
+    bits = 0.0
+    for place in range(len(queues)):
+        bits += queues[place, 0]
+    return float(bits)
+
+
+@shared
 def age(queues: Any) -> float:
     """Move each row's entries down by one, and return the bits that this drops."""
-    places, depth = queues.shape
-    dropped, entries = 0.0, queues.flat
-    for place in range(places):
-        dropped += queues[place, 0]
+    dropped = expiring(queues)
+    shift(queues)
+    return dropped
+
+
+@shared
+def shift(queues: Any) -> None:
+    """The move of `age`, along the last axis of any contiguous array."""
+    entries, depth = queues.flat, queues.shape[-1]
     for k in range(queues.size - 1):  # one long move is faster than one for each row
         entries[k] = entries[k + 1]
-    for place in range(places):
-        queues[place, depth - 1] = 0.0
-    return dropped
+    for row in range(queues.size // depth):
+        entries[row * depth + depth - 1] = 0.0

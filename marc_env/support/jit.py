@@ -1,14 +1,19 @@
 """Numba on demand: nothing is imported or compiled until a kernel is first called."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
+import numpy as np
+
+from marc_env.support import Array
 from marc_env.support.fingerprint import digest_within
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 _unregistered: list[Callable[..., Any]] = []
+_CACHE_LINE = 64  # bytes
 
 
 def shared(function: F) -> F:
@@ -36,6 +41,7 @@ def kernel(function: F) -> F:
         # Numba's cache watches the kernel's file only. The name ties it to all the code and the
         # constants that the kernel uses, as they are in this process.
         function.__qualname__ = f"{function.__name__}_{digest_within('marc_env', function)}"
+        options["no_cfunc_wrapper"] = True  # an entry for C, which would be compiled as well
         try:
             return numba.njit(cache=True, **options)(function)
         except RuntimeError:  # no folder to keep the cache in
@@ -46,3 +52,11 @@ def kernel(function: F) -> F:
         return compiled()(*args)
 
     return cast(F, call)
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
+    """`np.zeros` that start on a cache line, where a vectorised loop runs faster."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + _CACHE_LINE, np.uint8)
+    start = -raw.ctypes.data % _CACHE_LINE
+    return raw[start : start + size].view(dtype).reshape(shape)

@@ -12,9 +12,11 @@ from marc_env.envs.poisson import poisson
     [[0.25], [0.25] * 3, [1e-9] * 2, [2.0] * 2, [2.1] * 2, [0.0] * 2, [40.0] * 2, [0.0, 0.3, 2.0]],
     ids=str,
 )
-def test_the_numbers_and_the_generator_after_them_are_numpys(means, shape):
-    ours, numpys = (np.random.Generator(np.random.SFC64(7)) for _ in range(2))
+@pytest.mark.parametrize("bits", [np.random.SFC64, np.random.PCG64])
+def test_the_numbers_and_the_generator_after_them_are_numpys(bits, means, shape):
+    ours, numpys = (np.random.Generator(bits(7)) for _ in range(2))
     shape = (*shape, len(means))
     for _ in range(3):
         np.testing.assert_array_equal(poisson(ours, means, shape), numpys.poisson(means, shape))
+        assert ours.random(dtype=np.float32) == numpys.random(dtype=np.float32)  # half a word
     assert ours.random() == numpys.random()

@@ -93,6 +93,24 @@ def test_both_environments_and_the_table_follow_the_literal_version(cell, seed):
         assert totals["delivered_by_user"] == pytest.approx(users, abs=1e-8)
 
 
+@pytest.mark.parametrize("name", ["Deadline", "Traffic", "BusyNetwork"])
+def test_a_vector_of_several_blocks_follows_the_literal_version(name):
+    cell, envs = make_scenario(f"marc/{name}-v0"), 200
+    env, listed = MarcVectorEnv(envs, cell), literal.actions(cell)
+    twins, rng = [literal.Cell(cell) for _ in range(envs)], np.random.default_rng(0)
+    env.reset(seed=0)
+    for slot in range(6):
+        feed, actions = env._feed, rng.integers(len(listed), size=envs)
+        snr, expected = feed.snr[slot].astype(float), []
+        for n, twin in enumerate(twins):
+            twin.arrive(feed.arrivals[slot, n])
+            expected.append(twin.step(snr[n], listed[actions[n]]))
+        _, reward, _, _, info = env.step(actions)
+        assert reward == pytest.approx(expected, abs=1e-9) and not info["eligible"].all()
+        held = [twin.queues()[-cell.relays :].sum() for twin in twins]
+        assert info["backlog"] == pytest.approx(held, abs=1e-9)
+
+
 @settings(max_examples=30)
 @given(literal.scenarios(kinds=["traffic"]), st.sampled_from([1.0, 0.7]))
 def test_what_arrives_is_delivered_dropped_or_held(cell, accuracy):
