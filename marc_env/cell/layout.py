@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from marc_env.cell import links
 from marc_env.errors import InputError
 from marc_env.support import Array
+from marc_env.support.logarithm import log2_1p, worth_compiling
 
 LN2 = 0.6931471805599453
 
@@ -181,4 +182,6 @@ def capacity(snr: Array) -> Array:
 
 def encode(values: Array) -> NDArray[np.float32]:
     """Linear SNRs or backlogs as they appear in an observation."""
+    if worth_compiling(values):
+        return log2_1p(values)
     return capacity(values).astype(np.float32, copy=False)
