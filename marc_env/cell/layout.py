@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from marc_env.cell import links
 from marc_env.errors import InputError
-from marc_env.support import Array
-from marc_env.support.logarithm import log2_1p, worth_compiling
+from marc_env.support import Array, logarithm
 
 LN2 = 0.6931471805599453
+_FEWEST_COMPILED = 10_000  # values: a single environment encodes fewer, and need not wait for Numba
 
 
 class Links(NamedTuple):
@@ -157,6 +157,8 @@ class Layout:
         encoded = np.asarray(obs)
         if encoded.shape[-1:] != (self.width,):
             raise InputError(f"an observation has {self.width} entries here, not {encoded.shape}")
+        if logarithm.is_faster(encoded):
+            return Observation(self, logarithm.exp2_m1(encoded))
         return Observation(self, np.expm1(encoded * LN2))
 
     def write(
@@ -175,13 +177,16 @@ class Layout:
 
 def capacity(snr: Array) -> Array:
     """C(x) = log2(1 + x), in the precision of `snr` and accurate for tiny x."""
-    bits = np.log1p(snr)
-    bits *= 1.0 / LN2
-    return bits
+    return logarithm.log2_1p(snr) if logarithm.is_faster(snr) else _numpys_capacity(snr)
 
 
 def encode(values: Array) -> NDArray[np.float32]:
     """Linear SNRs or backlogs as they appear in an observation."""
-    if worth_compiling(values):
-        return log2_1p(values)
-    return capacity(values).astype(np.float32, copy=False)
+    bits = capacity(values) if np.size(values) >= _FEWEST_COMPILED else _numpys_capacity(values)
+    return bits.astype(np.float32, copy=False)
+
+
+def _numpys_capacity(snr: Array) -> Array:
+    bits = np.log1p(snr)
+    bits *= 1.0 / LN2
+    return bits
