@@ -4,7 +4,6 @@ import json
 import platform
 import re
 from collections.abc import Iterable
-from importlib import metadata
 from typing import Any
 
 from marc_env import SCENARIOS, InputError, Scenario, __version__, make_scenario
@@ -13,6 +12,7 @@ from marc_env.channels.protocol import Checked
 from marc_env.errors import whole
 from marc_env.scenario.keywords import CHANNEL, UNUSED, without_unused
 from marc_env.scenario.registration import DEFAULT_ID
+from marc_env.support.fingerprint import installed_version
 
 _LIBRARIES = "gymnasium numpy scipy numba torch stable-baselines3 sb3-contrib"
 _DIGESTS = ("channel_source", "channel_code")
@@ -120,5 +120,5 @@ def differences(old: Any, new: Any, path: str = "") -> list[str]:
 
 def library_versions() -> dict[str, str]:
     """The versions that a result depends on."""
-    versions = {name: metadata.version(name) for name in _LIBRARIES.split()}
+    versions = {name: installed_version(name) for name in _LIBRARIES.split()}
     return {"python": platform.python_version(), "marc-env": __version__, **versions}

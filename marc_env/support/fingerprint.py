@@ -79,6 +79,14 @@ def package_digest(package: str) -> str | None:
     return digest if changed_at < _IMPORTED_AT else None
 
 
+@functools.cache
+def installed_version(library: str) -> str:
+    """As it was when this process first asked. Reading it takes milliseconds."""
+    from importlib.metadata import version
+
+    return version(library)
+
+
 def members(owner: ModuleType | type) -> dict[str, Any]:
     """What a module or a class defines. A package's modules come and go with other imports."""
     found = sorted(vars(owner).items())

@@ -21,7 +21,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from marc_env.scenario import Scenario
-from marc_env.support.fingerprint import package_digest
+from marc_env.support.fingerprint import installed_version, package_digest
 from marc_env.support.text import as_path
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -92,9 +92,7 @@ def _entry(function: Callable[..., Any], scenario: Scenario, arguments: Any) -> 
 
 def _version(library: str) -> str:
     """The version that runs, which after an upgrade is not the one installed."""
-    from importlib.metadata import version
-
-    return getattr(sys.modules.get(library), "__version__", None) or version(library)
+    return getattr(sys.modules.get(library), "__version__", None) or installed_version(library)
 
 
 def _read(path: Path, known: dict[str, type]) -> Any:
