@@ -59,7 +59,7 @@ def _log2_1p(values: Array) -> None:
         s = (x + (1 - power)) / (x + (1 + power))  # in this order, a tiny x is not rounded away
         z = s * s
         series = 1 + z * (1 / 3 + z * (1 / 5 + z * (1 / 7 + z * (1 / 9 + z * (1 / 11)))))
-        result = np.int32(exponent - _EXPONENT_BIAS) + s * series * (2 / math.log(2))
+        result: float = np.int32(exponent - _EXPONENT_BIAS) + s * series * (2 / math.log(2))
         if x <= -1:
             result = -math.inf if x == -1 else math.nan
         values[n] = result if x < math.inf else x
