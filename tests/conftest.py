@@ -11,7 +11,7 @@ from pathlib import Path
 
 import hypothesis
 import pytest
-from shortcuts import no_figure_files, rough, uncached, warm_processes  # noqa: F401
+from shortcuts import few_points, no_figure_files, rough, uncached, warm_processes  # noqa: F401
 
 from marc_env.theory import cache
 
@@ -21,7 +21,8 @@ hypothesis.settings.load_profile("seeded")
 
 def pytest_configure(config):
     """The processes of one run share a new cache, and the user's own is left alone."""
-    cache.WORTH_KEEPING_SECONDS = 0.1
+    gc.set_threshold(50_000)  # importing and compiling make many objects, and little garbage
+    cache.WORTH_KEEPING_SECONDS = 0.02
     cache.package_digest = functools.cache(cache.package_digest)  # it reads every source file
     if not hasattr(config, "workerinput"):  # xdist's workers inherit it
         folder = os.environ["MARC_CACHE_DIR"] = tempfile.mkdtemp(prefix="marc-tests-")

@@ -77,8 +77,17 @@ def rough():
 
 @pytest.fixture
 def no_figure_files(monkeypatch):
-    """Figures are drawn but not written, which is most of a small sweep's time."""
+    """Figures are drawn but not written, which is most of a small sweep's or report's time."""
     monkeypatch.setattr("agents.report.plotting.save", lambda *_, **__: None)
+    monkeypatch.setattr("agents.report.page._address", lambda _: "data:,")
+
+
+@pytest.fixture(scope="module")
+def few_points():
+    """A learning curve has four points. All of them would take longer than a tiny run trains."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("agents.learned.curves._CURVE_POINTS", 3)
+        yield
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -86,8 +95,14 @@ def warm_processes():
     """A `multiprocessing` whose processes fork from a server that has loaded torch and Numba.
 
     Benchmarks use it too. Its processes share no more with a test than spawned ones do, and start
-    seconds sooner. Those of a Dask worker are still spawned.
+    seconds sooner.
     """
+    with forking_from_a_warm_server() as forking:
+        yield forking
+
+
+@contextlib.contextmanager
+def forking_from_a_warm_server():
     if "forkserver" not in multiprocessing.get_all_start_methods():
         yield multiprocessing
         return

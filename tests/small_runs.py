@@ -3,7 +3,7 @@
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from agents import TrainSettings, load
+from agents import TrainSettings, evaluate, load
 
 
 def tiny(algo="scorer", seed=0):
@@ -20,3 +20,8 @@ def curves(run):
     events = EventAccumulator(str(run), purge_orphaned_data=False).Reload()
     tags = [tag for tag in events.Tags()["scalars"] if not tag.startswith("time/")]
     return {tag: [(event.step, event.value) for event in events.Scalars(tag)] for tag in tags}
+
+
+def stored_score(model):
+    agent = load(model)
+    return evaluate(agent, agent.scenario, 20, 25).throughput

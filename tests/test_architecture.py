@@ -5,6 +5,8 @@ import graphlib
 import re
 from pathlib import Path
 
+import pytest
+
 from marc_env.legacy import MOVED
 
 ROOT = Path(__file__).parents[1]
@@ -27,30 +29,32 @@ def imports(node):
     return set().union(*map(imports, ast.iter_child_nodes(node)))
 
 
-GRAPH = {name: imports(ast.parse(path.read_text("utf-8"))) for name, path in FILES.items()}
+@pytest.fixture(scope="module")
+def graph():
+    return {name: imports(ast.parse(path.read_text("utf-8"))) for name, path in FILES.items()}
 
 
-def test_no_modules_import_each_other_in_a_circle():
-    assert set(graphlib.TopologicalSorter(GRAPH).static_order()) == set(FILES)
+def test_no_modules_import_each_other_in_a_circle(graph):
+    assert set(graphlib.TopologicalSorter(graph).static_order()) == set(FILES)
 
 
 def part(name):
     return ".".join(name.split(".")[:2])
 
 
-def test_each_part_imports_only_from_those_above_it_on_the_page():
+def test_each_part_imports_only_from_those_above_it_on_the_page(graph):
     page, order = (ROOT / "docs/architecture.md").read_text("utf-8"), []
     for row in re.findall(r"^\| (`(?:marc_env|agents)/.*?) \|", page, re.MULTILINE):
         paths = re.findall("`(.*?)`", row)
         order += [path.removesuffix(".py").strip("/").replace("/", ".") for path in paths]
     assert sorted(order) == sorted({part(name) for name in FILES if "." in name})
     for name in FILES.keys() - {"marc_env", "agents"}:
-        for needed in GRAPH[name] - {"marc_env", "agents"}:
+        for needed in graph[name] - {"marc_env", "agents"}:
             assert order.index(part(needed)) <= order.index(part(name)), (name, needed)
 
 
-def test_the_environment_stands_alone_and_no_part_of_it_imports_the_log_importer():
-    for name, needed in GRAPH.items():
+def test_the_environment_stands_alone_and_no_part_of_it_imports_the_log_importer(graph):
+    for name, needed in graph.items():
         if name.startswith("marc_env.") and part(name) != "marc_env.logs":
             assert not [each for each in needed if each.startswith(("agents", "marc_env.logs"))]
 

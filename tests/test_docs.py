@@ -36,7 +36,7 @@ SMALLER = {
 
 
 @pytest.fixture
-def smaller_budgets(monkeypatch, rough, no_figure_files):
+def smaller_budgets(monkeypatch, rough, no_figure_files, few_points):
     """What SMALLER is to the commands, for the examples in Python. A sweep gets one value."""
     run_sweep = sweep.run_sweep
 

@@ -139,6 +139,7 @@ def test_an_unfinished_run_ends_as_the_unbroken_one_did(copy, release):
     assert [point["steps"] for point in result["training"]["curve"]] == steps
 
 
+@pytest.mark.usefixtures("no_figure_files")
 def test_a_benchmark_restarts_and_takes_another_seed(copy, marc):
     folder, old = copy("benchmark"), stored("benchmark/results.json")
     cells = {path: path.read_bytes() for path in folder.glob("cells/**/*.*")}
@@ -176,6 +177,7 @@ def restarted(marc, folder, command):
     return old, new
 
 
+@pytest.mark.usefixtures("no_figure_files")
 def test_a_benchmark_with_a_users_own_code_restarts_and_takes_another_seed(copy, marc, monkeypatch):
     monkeypatch.syspath_prepend(V02)
     old, new = restarted(marc, copy("benchmark", V02), f"{record.OWN_BENCHMARK} --seeds 3")

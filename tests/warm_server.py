@@ -7,7 +7,8 @@ import agents.learned.training  # noqa: F401
 from marc_env import MarcVectorEnv
 from marc_env.theory import cache
 
-cache.WORTH_KEEPING_SECONDS = 0.1
+gc.set_threshold(50_000)
+cache.WORTH_KEEPING_SECONDS = 0.02
 
 _env = MarcVectorEnv(1)
 _env.reset(seed=0)

@@ -39,6 +39,7 @@ from marc_env.rules.action_outcomes import outcomes
 
 BUSY = make_scenario("Traffic-v0", gains_db=[-4, -9, -9, -6, -20, -18, -12, -5], relays=2)
 QUICK = Protocol(episodes=4, slots=20)
+pytestmark = pytest.mark.usefixtures("few_points")
 
 
 @settings(max_examples=30)
@@ -84,9 +85,9 @@ def test_max_link_skips_the_links_of_full_and_empty_buffers():
 @pytest.mark.parametrize(("name", "target"), [("Traffic-v0", 1.155), ("Deadline-v0", 1.40)])
 def test_tuned_prices_reach_the_reference(name, target):
     cell = make_scenario(name)
-    score = evaluate(TunedPolicy(cell), cell, 1000, seed=1)
+    score = evaluate(TunedPolicy(cell), cell, 400, seed=1)
     assert score.throughput >= target
-    snr, arrivals = (x[0] for x in evaluation_inputs(cell, 1000, 1000, seed=1, first=1))
+    snr, arrivals = (x[0] for x in evaluation_inputs(cell, 400, 1000, seed=1, first=1))
     bound = hindsight_bound(cell, snr, arrivals if cell.traffic else None)
     assert score.episode_throughput[0] < bound < 1.2 * target
 
@@ -192,7 +193,7 @@ def test_the_scorer_learns_prices_that_fit_other_cells(tmp_path):
         assert learned > 1.04 * myopic
 
 
-@pytest.mark.usefixtures("rough")
+@pytest.mark.usefixtures("rough", "no_figure_files")
 def test_a_benchmark_on_a_trace_with_traffic_has_every_measure(marc, tmp_path):
     names = BUSY.layout.link_names
     pd.DataFrame(reference.fading(BUSY, 60), columns=names).to_csv(tmp_path / "walk.csv")

@@ -7,6 +7,7 @@ import gymnasium as gym
 import numpy as np
 import pandas as pd
 import pytest
+from gymnasium.utils.env_checker import data_equivalence
 from scipy import stats
 
 from marc_env import (
@@ -52,9 +53,10 @@ def test_a_table_of_one_row_is_the_fixed_scenario(env_id, more, envs):
     actions = np.random.default_rng(0).integers(len(fixed.actions), size=(300, envs or 1))
     steps = [[env.reset(seed=3), *(env.step(a if envs else a[0]) for a in actions)] for env in pair]
     for (obs, *rest), (longer, *same) in zip(*steps, strict=True):
-        np.testing.assert_equal((obs, rest), (longer[..., : fixed.layout.width], same))
-        tail = np.broadcast_to(np.log2(1 + fixed.mean_snr), (*obs.shape[:-1], fixed.links))
-        assert longer[..., fixed.layout.width :] == pytest.approx(tail)
+        assert data_equivalence((obs, rest), (longer[..., : fixed.layout.width], same), exact=True)
+    tails = np.array([longer[..., fixed.layout.width :] for longer, *_ in steps[1]])
+    tail = np.broadcast_to(np.log2(1 + fixed.mean_snr), (*tails.shape[:-1], fixed.links))
+    np.testing.assert_allclose(tails, tail, rtol=1e-6)
 
 
 def literal_gains(count, rng):

@@ -1,11 +1,13 @@
 import csv
 import json
 import logging
+import os
 import shutil
 import subprocess
 import sys
 import time
 from html.parser import HTMLParser
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -127,6 +129,7 @@ def test_a_hostile_name_stays_text(local, home):
     )
 
 
+@pytest.mark.usefixtures("no_figure_files")
 def test_a_restart_skips_finished_cells_and_refuses_other_settings(local, home):
     def stamps():
         return {path: path.stat().st_mtime_ns for path in home.glob("local/cells/**/*.*")}
@@ -156,6 +159,7 @@ def test_a_users_channel_travels_and_an_edit_to_it_is_noticed(home, monkeypatch)
     assert changed == ["channel_source", "channel_code"]
 
 
+@pytest.mark.usefixtures("no_figure_files")
 def test_intervals_need_two_seeds_only_of_a_learner(local, home):
     def spans(summary, agent):
         rows = [row for row in summary["rows"] if row["agent"] == agent]
@@ -171,6 +175,7 @@ def test_intervals_need_two_seeds_only_of_a_learner(local, home):
         assert all(low < high for low, high in spans(lone, agent))
 
 
+@pytest.mark.usefixtures("no_figure_files")
 def test_cells_of_other_versions_are_reused_and_named_everywhere(local, home, tmp_path):
     out = shutil.copytree(home / "local", tmp_path / "old")
     for file, library in (("small/mml/cell", "marc-env"), ("slow/scorer/seed-0/config", "torch")):
@@ -217,6 +222,7 @@ def cluster():
         yield cluster
 
 
+@pytest.mark.usefixtures("no_figure_files")
 def test_dask_gives_the_local_results_whatever_dies(local, home, cluster, tmp_path, monkeypatch):
     from distributed import Client
 
@@ -228,8 +234,11 @@ def test_dask_gives_the_local_results_whatever_dies(local, home, cluster, tmp_pa
     def start_workers(message, *arguments):
         warned.append(message % arguments)
         # In a folder of their own, the workers can neither import the plugins nor see the output.
-        for name in ("no-nanny", "nanny"):
-            workers[name] = subprocess.Popen([*command, f"--{name}", "--name", name], cwd=tmp_path)
+        # The one that lives on would import torch for each benchmark. The other really spawns.
+        warm = ["--preload", "warm_dask_worker"]
+        for name, more in {"no-nanny": warm, "nanny": []}.items():
+            words = [*command, f"--{name}", "--name", name, *more]
+            workers[name] = subprocess.Popen(words, cwd=tmp_path)
         while len(states) < 2 and all(worker.poll() is None for worker in workers.values()):
             time.sleep(0.05)
 
@@ -243,6 +252,7 @@ def test_dask_gives_the_local_results_whatever_dies(local, home, cluster, tmp_pa
         sent.append(sum(len(each) for each in arguments if isinstance(each, bytes)))
         return submit(client, function, *arguments, **keywords)
 
+    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[1]), prepend=os.pathsep)
     states, address = cluster.scheduler.workers, cluster.scheduler_address
     monkeypatch.setattr(logging.getLogger("agents.experiments.cluster"), "warning", start_workers)
     trace = np.random.default_rng(0).exponential(size=(4000, 7))

@@ -27,6 +27,7 @@ FLAGS = shlex.split(
     "--env StrongRelay-v0 --k-relay 1 --k-base 1 --rates 1 --buffer-size 2 --episodes 4 --slots 12"
 )
 TINY = shlex.split("--steps 1024 --envs 16 --set batch_size=128")
+pytestmark = pytest.mark.usefixtures("few_points")
 
 OWN = """
 import gymnasium as gym
@@ -136,6 +137,7 @@ def test_the_scored_reward_is_a_hand_written_loop_s():
 
 
 @pytest.mark.parametrize("cell", [CELL, CELL.replace(placements="random", users=1)])
+@pytest.mark.usefixtures("rough")
 def test_a_wrapper_that_changes_nothing_changes_no_score(cell):
     def vector(env):
         return gym.wrappers.vector.TransformReward(env, lambda reward: reward)

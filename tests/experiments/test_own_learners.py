@@ -38,6 +38,7 @@ def run_cell(learn, folder, scenario=CELL, steps=100):
     return json.loads((folder / "cell.json").read_text())
 
 
+@pytest.mark.usefixtures("no_figure_files")
 def test_the_examples_learn_and_a_failing_seed_costs_no_other(marc, tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(EXAMPLES)
     (tmp_path / "moody.py").write_text(

@@ -3,7 +3,6 @@ import os
 import re
 import shutil
 import signal
-import subprocess
 import sys
 import threading
 import time
@@ -15,7 +14,7 @@ import numpy as np
 import pytest
 import reference
 import torch
-from small_runs import curves, tiny, weights
+from small_runs import curves, stored_score, tiny, weights
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from agents import TrainSettings, evaluate, load, resume, train
@@ -28,10 +27,11 @@ from agents.support.storage import atomic, locked
 from marc_env import InputError, LimitError, Scenario, make_scenario
 
 CELL, QUICK = make_scenario("SmallBuffer-v0"), Protocol(episodes=20, slots=25)
+pytestmark = pytest.mark.usefixtures("few_points")
 
 
 @pytest.fixture(scope="module")
-def runs(tmp_path_factory):
+def runs(tmp_path_factory, few_points):
     folder = tmp_path_factory.mktemp("runs")
     for algo in RECIPES:
         train(CELL, folder / algo, tiny(algo), QUICK)
@@ -41,11 +41,11 @@ def runs(tmp_path_factory):
 @pytest.mark.parametrize(
     ("algo", "steps", "share"),
     [
-        ("scorer", 80_000, 0.98),
-        ("ppo", 150_000, 0.9),
-        ("maskable_ppo", 150_000, 0.9),
-        ("a2c", 200_000, 0.88),
-        ("dqn", 200_000, 0.88),
+        ("scorer", 40_000, 0.98),
+        ("ppo", 100_000, 0.9),
+        ("maskable_ppo", 60_000, 0.9),
+        ("a2c", 120_000, 0.88),
+        ("dqn", 100_000, 0.88),
     ],
 )
 def test_each_learner_learns(tmp_path, algo, steps, share):
@@ -85,19 +85,13 @@ def test_a_run_folder(runs):
     assert "settings/text_summary" in EventAccumulator(str(run)).Reload().Tags()["tensors"]
 
 
-def test_models_give_the_same_scores_in_a_fresh_process(runs, tmp_path):
+def test_models_give_the_same_scores_in_a_fresh_process(runs, tmp_path, warm_processes):
     for algo in RECIPES:
         shutil.copy(runs / algo / "model.zip", tmp_path / f"{algo}.zip")
-    code = (
-        "import sys; from agents import evaluate, load\n"
-        "for agent in map(load, sys.argv[1:]):\n"
-        "    print(evaluate(agent, agent.scenario, 20, 25).throughput)"
-    )
-    printed = subprocess.check_output(
-        [sys.executable, "-c", code, *(tmp_path / f"{a}.zip" for a in RECIPES)]
-    )
+    with warm_processes.get_context("spawn").Pool(1) as fresh:
+        scores = fresh.map(stored_score, [tmp_path / f"{algo}.zip" for algo in RECIPES])
     stored = [resume(runs / algo)["throughput"]["learned"] for algo in RECIPES]
-    assert [float(line) for line in printed.split()] == stored
+    assert scores == stored
 
 
 def test_another_seed_gives_other_weights(runs, tmp_path):
@@ -297,7 +291,8 @@ def test_a_trace_run_is_scored_on_held_out_rows_and_outlives_the_file(tmp_path):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux copies a process")
-def test_a_curve_that_is_played_on_a_spare_core_is_the_same(tmp_path):
+def test_a_curve_that_is_played_on_a_spare_core_is_the_same(tmp_path, monkeypatch):
+    monkeypatch.setattr("agents.learned.curves._CURVE_POINTS", 12)  # so many that some must wait
     cell = make_scenario("MaxLink-v0", buffer_size=2)
     results = [
         train(cell, tmp_path / str(spare), tiny(), Protocol(3, 10), spare_cores=spare)

@@ -20,6 +20,8 @@ from marc_env import SCENARIOS, InputError, MarcVectorEnv, Scenario, make_scenar
 from marc_env.envs.observation import encode, masks_from
 
 ID = "marc_env:marc/Paper-v0"
+# A new interpreter would take seconds.
+FORKED = {"vec_env_cls": SubprocVecEnv, "vec_env_kwargs": {"start_method": "fork"}}
 
 
 @pytest.mark.parametrize("env_id", SCENARIOS)
@@ -54,7 +56,7 @@ def test_the_time_limit_is_a_truncation(make):
     "make",
     [
         lambda: Monitor(gym.make(ID)),
-        lambda: VecNormalize(make_vec_env(ID, 1, vec_env_cls=SubprocVecEnv), norm_obs=False),
+        lambda: VecNormalize(make_vec_env(ID, 1, **FORKED), norm_obs=False),
         lambda: VecNormalize(MarcVecEnv(gym.make_vec(ID, 4)), norm_obs=False),
     ],
 )

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import reference
 from scipy import stats
+from shortcuts import smaller_samples
 
 import agents
 from agents import FittedPolicy, MyopicPolicy, OptimalPolicy, PlannerPolicy, evaluate
@@ -35,7 +36,8 @@ SLOW = make_scenario("SlowFading-v0")
 
 
 @pytest.mark.parametrize("size", [5, None])
-def test_with_independent_slots_the_bound_meets_the_optimum_from_above(size):
+def test_with_independent_slots_the_bound_meets_the_optimum_from_above(size, uncached):
+    smaller_samples(uncached, 2**15, 4096)  # a poorer optimum is harder to meet
     cell = make_scenario("StrongRelay-v0", buffer_size=size)
     fitted, optimal = (
         np.array(evaluate(make(cell, 60), cell, 3000, 60).episode_throughput)

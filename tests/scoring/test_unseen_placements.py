@@ -20,7 +20,7 @@ from marc_env.rules.action_rates import action_rates
 
 # With one rate, a placement's optimum takes milliseconds.
 PACKETS = make_scenario("RandomCell-v0", users=1, k_base=1, rates=[0.5], buffer_size=1)
-pytestmark = pytest.mark.usefixtures("rough", "no_figure_files")
+pytestmark = pytest.mark.usefixtures("rough", "no_figure_files", "few_points")
 SHORT = Protocol(40, 12)
 
 

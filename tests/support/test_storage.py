@@ -22,6 +22,7 @@ from marc_env import InputError, Scenario
 
 QUICK = ["--episodes", 2, "--slots", 5]
 TINY = ["--steps", 64, "--envs", 2, "--set", "n_steps=8", "--set", "batch_size=16", *QUICK]
+pytestmark = pytest.mark.usefixtures("few_points")
 
 
 def failing(code):
@@ -77,6 +78,7 @@ def test_train_leaves_a_folder_that_another_has_just_claimed(marc, monkeypatch):
         ("render --policy --env SmallBuffer-v0 --out a.svg", "a.svg"),
     ],
 )
+@pytest.mark.usefixtures("rough")
 def test_a_file_that_appears_meanwhile_is_kept(marc, monkeypatch, command, rival):
     monkeypatch.setattr(os, "fsync", lambda _: Path(rival).write_text("theirs"))
     status, out, error = marc(*command.split())

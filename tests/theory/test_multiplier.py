@@ -1,3 +1,5 @@
+import operator
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -48,15 +50,17 @@ def test_reference_table_by_both_methods(cell, lam, optimum):
 def test_the_expert_earns_the_optimum_in_one_long_episode(cell, lam, optimum):
     expert = LambdaPolicy(cell)
     if lam == 0:
-        score = evaluate(expert, cell, episodes=4, slots=50_000)
+        score = evaluate(expert, cell, episodes=40, slots=5000)
     else:  # it ignores the backlog, so all its actions can be found at once, which is far faster
-        actions, _ = expert.predict(cell.layout.write(evaluation_channels(cell, 1, 200_000, 0)[0]))
+        actions, _ = expert.predict(cell.layout.write(evaluation_channels(cell, 1, 100_000, 0)[0]))
         env = MarcEnv(cell)
         env.reset(seed=stream("evaluation", 0))
-        infos = pd.DataFrame(env.step(action)[4] for action in actions.tolist())
+        keys = ("direct", "forwarded", "backlog", "mode", "eligible")
+        told = map(operator.itemgetter(*keys), (env.step(each)[4] for each in actions.tolist()))
+        infos = pd.DataFrame(np.fromiter(told, (float, len(keys))), columns=keys)
         score = Evaluation(
             [(infos.direct + infos.forwarded).mean()],
-            *(200_000, infos.backlog.mean(), None),
+            *(100_000, infos.backlog.mean(), None),
             *([(infos["mode"] == mode).mean() for mode in (1, 2, 3)], 1 - infos.eligible.mean()),
         )
     assert 0.99 * optimum < score.throughput < optimum + 0.008

@@ -252,6 +252,7 @@ def test_one_command_draws_max_link_beside_its_closed_form(marc, tmp_path):
 
 
 @pytest.mark.parametrize("algo", ["scorer", "maskable_ppo", "dqn"])
+@pytest.mark.usefixtures("few_points")
 def test_a_learner_trains_on_packets_and_logs_its_outage(tmp_path, algo):
     from small_runs import curves, tiny
 
