@@ -11,7 +11,7 @@ from pathlib import Path
 
 import hypothesis
 import pytest
-from shortcuts import few_points, no_figure_files, rough, uncached, warm_processes  # noqa: F401
+from shortcuts import few_points, no_figure_files, no_user_shares, rough, uncached, warm_processes  # noqa: F401
 
 from marc_env.theory import cache
 

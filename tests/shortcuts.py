@@ -82,6 +82,13 @@ def no_figure_files(monkeypatch):
     monkeypatch.setattr("agents.report.page._address", lambda _: "data:,")
 
 
+@pytest.fixture
+def no_user_shares(monkeypatch):
+    """Scores leave out whose bits were sent, which is a sixth of a long evaluation's time."""
+    unknown = types.SimpleNamespace(are_known=lambda _: False)
+    monkeypatch.setattr("agents.scoring.playing.user_shares", unknown)
+
+
 @pytest.fixture(scope="module")
 def few_points():
     """A learning curve has four points. All of them would take longer than a tiny run trains."""

@@ -7,9 +7,9 @@ from agents import TrainSettings, evaluate, load
 
 
 def tiny(algo="scorer", seed=0):
-    sizes = {"learning_starts": 200, "buffer_size": 2000} if algo == "dqn" else {"n_steps": 16}
-    sizes |= {} if algo == "a2c" else {"batch_size": 128}
-    return TrainSettings(algo, 4096, seed, envs=32, hyperparameters=sizes)
+    sizes = {"learning_starts": 200, "buffer_size": 2000} if algo == "dqn" else {"n_steps": 8}
+    sizes |= {} if algo == "a2c" else {"batch_size": 256}
+    return TrainSettings(algo, 4096, seed, envs=64, hyperparameters=sizes)
 
 
 def weights(run):

@@ -10,12 +10,15 @@ import re
 import shlex
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
+from small_runs import tiny
 
 import agents
 from agents.experiments import sweep
+from agents.learned.settings import RECIPES
 from marc_env import __version__
 
 ROOT = Path(__file__).parents[1]
@@ -23,7 +26,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PARTS = re.compile(
     r"^<!-- needs: (.*?) -->$|^(#+ )|^```(\w+)\n(.*?)^```$", re.MULTILINE | re.DOTALL
 )
-EPISODES, SLOTS, STEPS = 4, 10, 2048
+EPISODES, SLOTS, STEPS = 4, 10, 512
 SCORING = ["--episodes", EPISODES, "--slots", SLOTS]
 SMALLER = {
     "train": ["--steps", STEPS, *SCORING],
@@ -43,6 +46,9 @@ def smaller_budgets(monkeypatch, rough, no_figure_files, few_points):
     def first_value(scenario, key, values, *rest, **options):
         return run_sweep(scenario, key, values[:1], *rest, **options)
 
+    for name, recipe in RECIPES.items():  # a run takes at least two rollouts
+        smaller = recipe.hyperparameters | tiny(name).hyperparameters
+        monkeypatch.setitem(RECIPES, name, replace(recipe, envs=32, hyperparameters=smaller))
     scoring = {"episodes": EPISODES, "slots": SLOTS}
     for name in ("score", "evaluate"):
         monkeypatch.setattr(agents, name, functools.partial(getattr(agents, name), **scoring))

@@ -85,7 +85,7 @@ def test_max_link_skips_the_links_of_full_and_empty_buffers():
 @pytest.mark.parametrize(("name", "target"), [("Traffic-v0", 1.155), ("Deadline-v0", 1.40)])
 def test_tuned_prices_reach_the_reference(name, target):
     cell = make_scenario(name)
-    score = evaluate(TunedPolicy(cell), cell, 400, seed=1)
+    score = evaluate(TunedPolicy(cell, effort=1 / 3), cell, 400, seed=1)
     assert score.throughput >= target
     snr, arrivals = (x[0] for x in evaluation_inputs(cell, 400, 1000, seed=1, first=1))
     bound = hindsight_bound(cell, snr, arrivals if cell.traffic else None)

@@ -59,7 +59,7 @@ def home(tmp_path_factory):
         yield folder
 
 
-def run(out, more=(), steps=16_384, **keywords):
+def run(out, more=(), steps=8192, **keywords):
     specs = ["scorer", f"{HOSTILE}=my_plugins:First", "mml", "lambda", *more]
     entrants = parse_entrants(specs, TrainSettings(steps=steps))
     entrants.insert(2, parse_learner("own=my_plugins:learn"))
@@ -137,7 +137,7 @@ def test_a_restart_skips_finished_cells_and_refuses_other_settings(local, home):
     before = stamps()
     assert run(home / "local")["rows"] == local["rows"]
     assert "left out: 4." in run(home / "local", seeds=[0])["notes"][-1]
-    with pytest.raises(InputError, match="steps was 16384, is now 20000"):
+    with pytest.raises(InputError, match="steps was 8192, is now 20000"):
         run(home / "local", steps=20_000, seeds=[5])
     with pytest.raises(InputError, match="episodes was 6, is now 7"):
         run(home / "local", protocol=Protocol(7, 15))
@@ -229,7 +229,7 @@ def test_dask_gives_the_local_results_whatever_dies(local, home, cluster, tmp_pa
     command = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address]
     command += ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
     command += ["--nthreads", "2"]
-    workers, warned, held, sent, submit = {}, [], [], [], Client.submit
+    workers, warned, held, sent, stopped, submit = {}, [], [], [], [], Client.submit
 
     def start_workers(message, *arguments):
         warned.append(message % arguments)
@@ -244,9 +244,10 @@ def test_dask_gives_the_local_results_whatever_dies(local, home, cluster, tmp_pa
 
     def stop_a_worker(stage, done, total):
         held.append(sum(len(state.processing) for state in list(states.values())))
-        if stage == "Agents" and done == 1:
-            assert all(state.processing for state in list(states.values()))
+        busy = [state.name for state in list(states.values()) if state.processing]
+        if stage == "Agents" and done and "nanny" in busy and not stopped:
             workers["nanny"].kill()
+            stopped.append(done)
 
     def weigh(client, function, *arguments, **keywords):
         sent.append(sum(len(each) for each in arguments if isinstance(each, bytes)))
@@ -273,7 +274,7 @@ def test_dask_gives_the_local_results_whatever_dies(local, home, cluster, tmp_pa
             worker.kill()
             worker.wait()
     assert len(warned) == 1 and f"{address} has no workers" in warned[0]
-    assert remote["failures"] == []
+    assert stopped and remote["failures"] == []
     assert [f["error"] for f in died["failures"]] == ["its process died, with exit code 7"]
     assert scores(remote) == scores(local) and max(held) <= 4
     assert (home / "dask/cells/slow/scorer/seed-1/model.zip").exists()

@@ -331,7 +331,7 @@ def test_the_paired_difference_covers_over_seeds_too(seeds):
 @pytest.mark.parametrize("name", ["normalised", "together"])
 def test_a_run_is_scored_with_the_statistics_that_it_trained_with(name, own):
     protocol = Protocol(3, 12, wrapper=f"own:{name}")
-    card = agents.train(CELL, own / "run", tiny("ppo"), protocol)
+    card = agents.train(CELL, own / "run", tiny("ppo").changed(envs=32), protocol)
     agent, seen = agents.load(own / "run"), []
     assert protocol.play(agent, CELL).throughput == card["throughput"]["learned"]
     predict = agent.predict

@@ -50,7 +50,14 @@ def test_the_examples_learn_and_a_failing_seed_costs_no_other(marc, tmp_path, mo
             return agents.MyopicPolicy(scenario)
         """)
     )
-    names = ["trpo=contrib_trpo:learn", "ac=actor_critic:learn", "moody=moody:learn"]
+    (tmp_path / "brief.py").write_text(
+        textwrap.dedent("""
+        import contrib_trpo
+        def learn(scenario, seed, steps, report):  # its steps are the dearest, and half will do
+            return contrib_trpo.learn(scenario, seed, steps // 2, report)
+        """)
+    )
+    names = ["trpo=brief:learn", "ac=actor_critic:learn", "moody=moody:learn"]
     command = ["benchmark", *(f"--learner={name}" for name in names), *SCORING]
     command += ["--steps", "40k", "--seeds", "2", "--jobs", "1", "--out", "run"]
     status, printed, _ = marc(*command)
@@ -137,13 +144,14 @@ def native(envs=4):
     return agents.MarcVecEnv(MarcVectorEnv(envs, CELL, 25))
 
 
+SHORT = {"n_steps": 32, "n_epochs": 2}
 MODELS = {
-    "normalised": lambda **more: PPO("MlpPolicy", VecNormalize(native()), n_steps=32, **more),
-    "masked": lambda **more: MaskablePPO("MlpPolicy", native(), n_steps=32, **more),
+    "normalised": lambda **more: PPO("MlpPolicy", VecNormalize(native()), **SHORT, **more),
+    "masked": lambda **more: MaskablePPO("MlpPolicy", native(), **SHORT, **more),
     "recurrent": lambda **more: RecurrentPPO(
-        "MlpLstmPolicy", native(), n_steps=32, policy_kwargs={"lstm_hidden_size": 8}, **more
+        "MlpLstmPolicy", native(), **SHORT, policy_kwargs={"lstm_hidden_size": 8}, **more
     ),
-    "clock": lambda **more: PPO("MlpPolicy", VecNormalize(Clock(native(), 25)), n_steps=32, **more),
+    "clock": lambda **more: PPO("MlpPolicy", VecNormalize(Clock(native(), 25)), **SHORT, **more),
     "off-policy": lambda **more: DQN("MlpPolicy", native(), buffer_size=500, **more),
 }
 

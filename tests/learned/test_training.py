@@ -295,7 +295,7 @@ def test_a_curve_that_is_played_on_a_spare_core_is_the_same(tmp_path, monkeypatc
     monkeypatch.setattr("agents.learned.curves._CURVE_POINTS", 12)  # so many that some must wait
     cell = make_scenario("MaxLink-v0", buffer_size=2)
     results = [
-        train(cell, tmp_path / str(spare), tiny(), Protocol(3, 10), spare_cores=spare)
+        train(cell, tmp_path / str(spare), tiny(), Protocol(8, 20), spare_cores=spare)
         for spare in (0, 1)
     ]
     alone, beside = ([p["throughput"] for p in each["training"]["curve"]] for each in results)

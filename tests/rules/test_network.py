@@ -77,7 +77,8 @@ def test_both_environments_and_the_table_follow_the_literal_version(cell, seed):
         obs, paid, _, _, info = single.step(action)
         many, paid_all, _, _, infos = vector.step([action])
         assert paid == pytest.approx(reward, abs=1e-9) == paid_all[0]
-        assert all(np.allclose(info[key], infos[key][0], atol=1e-9) for key in info)
+        first = np.hstack([infos[key][0] for key in info])
+        assert np.allclose(np.hstack(list(info.values())), first, atol=1e-9)
         assert info["backlog"] == pytest.approx(twin.queues()[-cell.relays :].sum(), abs=1e-9)
         totals = {key: total + info.get(key, 0) for key, total in totals.items()}
         if slot % 7:

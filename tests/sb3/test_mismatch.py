@@ -39,7 +39,7 @@ def native(env_id="Paper-v0", envs=16):
 def priced(env, algorithm=PPO):
     cell = env.get_attr("scenario")[0]
     told = {"rules": cell.rules(), "users": cell.users}
-    sizes = {"batch_size": 32, "n_epochs": 1} if algorithm is PPO else {}
+    sizes = {"batch_size": 32 * env.num_envs, "n_epochs": 1} if algorithm is PPO else {}
     model = algorithm(PricePolicy, env, n_steps=32, seed=0, policy_kwargs=told, **sizes)
     return model.learn(32 * env.num_envs)
 

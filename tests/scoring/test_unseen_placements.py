@@ -64,8 +64,7 @@ def test_the_interval_covers_over_fresh_placements():
         for name in ("direct", "myopic")
     )
     truth, rng, covered = direct.sum() / myopic.sum(), np.random.default_rng(0), []
-    for _ in range(3000):
-        sample = rng.integers(1000, size=len(placements_for(cell, 200, 0)))
+    for sample in rng.integers(1000, size=(3000, len(placements_for(cell, 200, 0)))):
         low, high = share_interval(direct[None, sample], myopic[sample])
         covered.append(low <= truth <= high)
     assert 0.93 <= np.mean(covered) <= 0.98

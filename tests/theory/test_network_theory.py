@@ -77,6 +77,7 @@ def test_the_shortlist_loses_nothing(cell):
         ([-9, -8, -np.inf, -np.inf, -13, -15, -5, -np.inf], (2, 2), (None, 0)),  # one is not there
     ],
 )
+@pytest.mark.usefixtures("no_user_shares")
 def test_multipliers_at_the_ends_and_the_policy_there(gains, k, lam):
     cell = Scenario(gains_db=gains, relays=2, k_relay=k[0], k_base=k[1])
     solution = solve_lambda(cell, samples=2**16)

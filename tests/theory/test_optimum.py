@@ -23,6 +23,7 @@ from marc_env.theory.programme import solve_programme
 from marc_env.theory.sampling import observed_slots
 
 OTHERS = (LambdaPolicy, MyopicPolicy, DirectPolicy, RandomPolicy)
+pytestmark = pytest.mark.usefixtures("no_user_shares")
 
 
 @pytest.fixture(scope="class")
@@ -44,10 +45,11 @@ def small_sample():
 )
 def test_reference_values_predicted_and_played(name, horizon, expert, optimum):
     cell = make_scenario(name)
-    policy, shape = OptimalPolicy(cell, horizon), (2000, 1000) if horizon else (100, 10_000)
+    policy, shape = OptimalPolicy(cell, horizon), (2000, 1000) if horizon else (500, 2000)
     assert policy.value == pytest.approx(optimum, rel=0.003)
     assert 0 < policy.error < 0.001
-    assert evaluate(LambdaPolicy(cell), cell, *shape).throughput == pytest.approx(expert, rel=0.003)
+    followed = evaluate(LambdaPolicy(cell), cell, shape[0] // 2, shape[1])
+    assert followed.throughput == pytest.approx(expert, rel=0.003)
     played = evaluate(policy, cell, *shape, seed=7).episode_throughput
     assert abs(np.mean(played) - policy.value) < 3 * stats.sem(played) + policy.error
 

@@ -33,6 +33,7 @@ TWO_USERS = {"gains_db": [-3, -6, -7, -2, -12, -9, -6, -4], "relays": 2, "k_rela
 
 
 @pytest.mark.parametrize(("name", "value"), [("MaxLink", 0.927560), ("PacketDeadline", 0.661015)])
+@pytest.mark.usefixtures("no_user_shares")
 def test_the_optima_of_the_ids_are_exact_and_are_played(name, value):
     cell = make_scenario(f"{name}-v0")
     programme = solve_programme(cell, 1000)
@@ -152,6 +153,7 @@ def test_one_relay_with_an_endless_buffer_delivers_the_closed_form():
         Scenario(**TWO_USERS, rates=[1, 2, 3]),
     ],
 )
+@pytest.mark.usefixtures("no_user_shares")
 def test_the_lambda_policy_reaches_the_dual_in_spite_of_ties(cell):
     cell = cell.replace(buffer_size=None)
     score = agents.evaluate("lambda", cell, 60, 4000)
@@ -168,6 +170,7 @@ def test_the_lambda_policy_reaches_the_dual_in_spite_of_ties(cell):
     ("relays", "size", "snr_db", "outage"),
     [(1, 2, 10, 0.174192), (2, 2, 10, 0.0325258), (3, 3, 10, 0.00351361), (3, 3, 5, 0.113720)],
 )
+@pytest.mark.usefixtures("no_user_shares")
 def test_max_links_outage_is_the_closed_form(relays, size, snr_db, outage):
     assert closed_form(relays, size, 2, 10 ** (snr_db / 10)) == pytest.approx(outage, rel=5e-6)
     score = agents.evaluate("max_link", symmetric_cell(relays, size, snr_db), 200, 2000)
