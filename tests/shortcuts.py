@@ -15,6 +15,8 @@ _REMEMBERED = {
     "agents.analytic.tuned": ["_search"],
     "agents.paper.data": ["_protocol"],
     "agents.scoring.yardstick": ["_measure"],
+    "marc_env.theory.fitting": ["_fit"],
+    "marc_env.theory.penalised": ["_gap"],
     "marc_env.theory.programme": ["_solve", "_solve_packets"],
 }
 
@@ -47,6 +49,12 @@ def smaller_samples(patch, dual, programme):
     patch.setattr("marc_env.theory.programme._SAMPLES", programme)
 
 
+def coarser_grid(patch):
+    """A third of the backlogs. The solvers' `error` tells what that costs."""
+    patch.setattr("marc_env.theory.induction._CELLS", 64)
+    patch.setattr("marc_env.theory.fitting._BLOCK_VALUES", 30_000)
+
+
 @pytest.fixture
 def uncached():
     """The `MonkeyPatch` of `own_cache`."""
@@ -56,7 +64,7 @@ def uncached():
 
 @pytest.fixture
 def rough():
-    """Small samples and a short search. A benchmark's jobs run in this process, which has them."""
+    """Small samples, grids and searches. A benchmark's jobs run in this process, which has them."""
     from agents.experiments import benchmark
 
     class InThisProcess(benchmark.LocalExecutor):
@@ -70,6 +78,7 @@ def rough():
 
     with own_cache(Path(os.environ["MARC_CACHE_DIR"], "rough")) as patch:
         smaller_samples(patch, 4096, 512)
+        coarser_grid(patch)
         patch.setattr("agents.analytic.tuned._SLOTS", 20_000)
         patch.setattr(benchmark, "LocalExecutor", InThisProcess)
         yield

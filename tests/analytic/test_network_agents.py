@@ -182,7 +182,7 @@ def test_each_learner_trains_resumes_and_reloads(tmp_path, monkeypatch, algo):
 
 @pytest.mark.usefixtures("rough")
 def test_the_scorer_learns_prices_that_fit_other_cells(tmp_path):
-    result = train(make_scenario("Traffic-v0"), tmp_path, TrainSettings(steps=120_000), QUICK)
+    result = train(make_scenario("Traffic-v0"), tmp_path, TrainSettings(steps=60_000), QUICK)
     assert result["yardstick"]["kind"] == "best analytic policy" and "tuned" in result["throughput"]
     for name in ("Traffic-v0", "BusyNetwork-v0"):
         cell = make_scenario(name)

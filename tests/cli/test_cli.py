@@ -97,7 +97,7 @@ def test_mistakes_get_a_message_and_leave_nothing(marc, tmp_path, command, messa
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.usefixtures("rough")
+@pytest.mark.usefixtures("rough", "few_points")
 def test_train_then_evaluate_the_measured_trace(marc, tmp_path, measured_trace):
     german = tmp_path / "german.csv"
     text = measured_trace.read_text().replace(",", ";").replace(".", ",").replace("-", "\u2212")
@@ -157,6 +157,7 @@ def test_the_policy_map_follows_the_policy():
     assert shares[:, 0, 2].tolist() == [0, 1]
 
 
+@pytest.mark.usefixtures("no_user_shares")
 def test_reproduce(marc, tmp_path, uncached):
     uncached.setattr("agents.paper.data.BUFFER_SIZES", (0, 2, 4))
     uncached.setitem(plotting._STYLE, "savefig.dpi", 50)

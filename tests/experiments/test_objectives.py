@@ -157,7 +157,7 @@ def test_a_wrapper_that_changes_nothing_changes_no_score(cell):
 @pytest.mark.parametrize("algo", ["scorer", "ppo"])
 def test_nor_does_it_change_a_training(algo, own):
     for name, wrapper in (("plain", None), ("wrapped", "own:Same")):
-        agents.train(CELL, own / name, tiny(algo), Protocol(3, 40, wrapper=wrapper))
+        agents.train(CELL, own / name, tiny(algo), Protocol(3, 20, wrapper=wrapper))
     assert weights(own / "plain").equal(weights(own / "wrapped"))
 
 

@@ -87,19 +87,21 @@ def test_a_link_is_varied_by_its_name_and_not_under_a_trace():
 
 
 @pytest.mark.parametrize(
-    ("env_id", "policy", "measure"),
+    ("env_id", "policy", "measures"),
     [
-        ("SmallBuffer-v0", LambdaPolicy, "delay"),
-        ("Traffic-v0", MyopicPolicy, "delay"),
-        ("Traffic-v0", MyopicPolicy, "dropped"),
+        ("SmallBuffer-v0", LambdaPolicy, ["delay"]),
+        ("Traffic-v0", MyopicPolicy, ["delay", "dropped"]),
     ],
 )
-def test_the_intervals_of_delay_and_drops_cover_the_truth(env_id, policy, measure):
+@pytest.mark.usefixtures("no_user_shares")
+def test_the_intervals_of_delay_and_drops_cover_the_truth(env_id, policy, measures):
     agent = policy(cell := make_scenario(env_id))
-    truth = getattr(evaluate(agent, cell, 10_000, 30, seed=999), measure)
+    long = evaluate(agent, cell, 10_000, 30, seed=999)
     runs = [evaluate(agent, cell, 30, 30, seed) for seed in range(100)]
-    spans = [seed_interval([getattr(run, measure)], [run.margins[measure]]) for run in runs]
-    assert 88 <= sum(low < truth < high for low, high in spans) <= 99
+    for measure in measures:
+        truth = getattr(long, measure)
+        spans = [seed_interval([getattr(run, measure)], [run.margins[measure]]) for run in runs]
+        assert 88 <= sum(low < truth < high for low, high in spans) <= 99
 
 
 @pytest.mark.parametrize("stem", ["A", "Proposed scheduler ", "A very long name, in full " * 3])

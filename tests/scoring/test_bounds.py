@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import reference
 from scipy import stats
-from shortcuts import smaller_samples
+from shortcuts import coarser_grid, smaller_samples
 
 import agents
 from agents import FittedPolicy, MyopicPolicy, OptimalPolicy, PlannerPolicy, evaluate
@@ -48,6 +48,7 @@ def test_with_independent_slots_the_bound_meets_the_optimum_from_above(size, unc
 
 
 @pytest.mark.parametrize("poor", [0.0, 0.4, -1.0])
+@pytest.mark.usefixtures("rough")
 def test_a_poor_value_function_still_gives_a_bound(poor):
     cell, optimum = (
         SLOW.replace(correlation=0),
@@ -63,6 +64,7 @@ def test_a_poor_value_function_still_gives_a_bound(poor):
 
 
 @pytest.mark.parametrize("fading", [{}, {"rician_k": 2, "correlation": (0.9, 0.5, -0.8)}])
+@pytest.mark.usefixtures("rough")
 def test_a_causal_policys_charges_average_zero_and_a_prophets_do_not(fading):
     cell, episodes = SLOW.replace(**fading), 150
     fitted = fit_value(cell, 30)
@@ -79,6 +81,7 @@ def test_a_causal_policys_charges_average_zero_and_a_prophets_do_not(fading):
     assert abs(paid[0].mean()) < 3 * stats.sem(paid[0]) and paid[1].mean() > 10 * stats.sem(paid[1])
 
 
+@pytest.mark.usefixtures("no_user_shares")
 def test_slow_fading_is_pinned_down_to_half_a_percent():
     gap, fitted = penalised_gap(SLOW, 1000), evaluate(FittedPolicy(SLOW), SLOW, 200).throughput
     assert fitted == pytest.approx(1.4736, abs=0.002)
@@ -209,17 +212,18 @@ def best_on_a_frozen_channel(cell, snr, slots):
     return bits.max(axis=0) / slots
 
 
-def test_the_penalised_bounds_interval_covers_the_optimum_of_short_episodes(monkeypatch):
+def test_the_penalised_bounds_interval_covers_the_optimum_of_short_episodes(uncached):
     """A frozen channel is known after one slot, so the bound's expectation is the optimum."""
+    coarser_grid(uncached)
     cell, slots = Scenario(correlation=1), 3
     optimum = best_on_a_frozen_channel(cell, evaluation_channels(cell, 30_000, 1, 0)[:, 0], slots)
     first = evaluation_channels(cell, 30_000, slots, 0)[:, 0]
     assert np.array_equal(first, evaluation_channels(cell, 30_000, 1, 0)[:, 0])
     truth = optimum.mean() - evaluate(FittedPolicy(cell, slots), cell, 30_000, slots).throughput
     fitted = fit_value(cell, slots)
-    monkeypatch.setattr(penalised, "fit_value", lambda *_, **__: fitted)  # one policy, many samples
-    monkeypatch.setattr(penalised, "_DRAWS", 2)  # here they all equal the slot that comes
-    monkeypatch.setattr(penalised, "_SIDE_BY_SIDE", 1024)
+    uncached.setattr(penalised, "fit_value", lambda *_, **__: fitted)  # one policy, many samples
+    uncached.setattr(penalised, "_DRAWS", 2)  # here they all equal the slot that comes
+    uncached.setattr(penalised, "_SIDE_BY_SIDE", 1024)
     gaps = [penalised._gap.__wrapped__(cell, slots, seed) for seed in range(60)]
     margins = np.array([Bound("penalised", [0], g.error, g.episodes).margin for g in gaps])
     covered = np.abs([g.gap - truth for g in gaps]) <= margins

@@ -111,6 +111,7 @@ def limited(**more):
         lambda: make_vec_env(limited, 1, vec_env_cls=SubprocVecEnv, vec_env_kwargs=FORK),
     ],
 )
+@pytest.mark.usefixtures("rough")
 def test_an_environments_time_limit_counts(make):
     env = make()
     assert agents.evaluate("myopic", env, 2) == agents.evaluate("myopic", CELL, 2, 7)

@@ -56,6 +56,7 @@ def test_a_network_s_placements_each_get_their_own_hindsight_bound():
     assert card["throughput"]["tuned"] <= card["bound"]["value"] and "rough" in repr(card)
 
 
+@pytest.mark.usefixtures("no_user_shares")
 def test_the_interval_covers_over_fresh_placements():
     """The population is 1,000 placements that were really played, and samples are drawn from it."""
     cell = make_scenario("RandomCell-v0")

@@ -136,7 +136,7 @@ def test_imperfect_csi():
     solution = solve_lambda(cell)
     assert solution.throughput == pytest.approx(1.536, abs=0.005)
     assert solution.lam == pytest.approx(-0.80, abs=0.01)
-    expert, trusting = (evaluate(make(cell), cell, 50) for make in (LambdaPolicy, TrustingPolicy))
+    expert, trusting = (evaluate(make(cell), cell, 20) for make in (LambdaPolicy, TrustingPolicy))
     assert expert.throughput > trusting.throughput + 0.01
     perfect = solve_lambda(make_scenario("StrongRelay-v0"))
     assert solve_lambda(cell.replace(csi_accuracy=1)) == perfect

@@ -235,7 +235,7 @@ def test_an_outages_interval_covers_and_is_an_upper_limit_if_it_was_seldom_seen(
     assert np.mean(covered) >= 0.92
 
 
-@pytest.mark.usefixtures("rough")
+@pytest.mark.usefixtures("rough", "no_figure_files")
 def test_a_sweep_draws_outage_and_never_shows_too_few_as_zero(marc, tmp_path):
     flags = "--vary snr_db=10,50 --agent max_link --episodes 10 --slots 30 --jobs 1 --out run"
     status, out, _ = marc("sweep", "--env", "MaxLink-v0", *flags.split())
