@@ -22,7 +22,9 @@ class PacketPlanner(Agent):
         super().__init__(scenario)
         self._horizon, self._programme = horizon or 1, programme
         self._bellman = Bellman(scenario, horizon, seed)
-        self._states = KDTree(programme.grid)  # an observation shows a state only to float32
+        # An observation shows a state only to float32. Most entries are 0, and a tree that splits
+        # them at the median is up to hundreds of times slower to search.
+        self._states = KDTree(programme.grid, balanced_tree=False)
         self._between: dict[int, Array] = {}
 
     def act(self, obs: Array, slot: Array, deterministic: bool) -> Array:
