@@ -2,6 +2,8 @@
 
 import gc
 
+import scipy.stats  # noqa: F401
+
 import agents.experiments.executors
 import agents.learned.training  # noqa: F401
 from marc_env import MarcVectorEnv

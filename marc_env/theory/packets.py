@@ -110,7 +110,7 @@ def _explore(
                 return None
             states, first = np.unique(after[:, move], return_index=True)
             added.append(queues[first[states >= known]])
-        parts.append(Chain(newest.reshape(len(newest), -1), after, delivered.T))
+        parts.append(Chain(newest.reshape(len(newest), -1), after, delivered.T.copy()))
         newest = np.concatenate(added)
     chain = Chain(*map(np.concatenate, zip(*parts, strict=True)))
     chain.after[chain.after >= len(chain.after)] = 0  # reached only when the episode is over
@@ -153,7 +153,8 @@ def chances_of(scenario: Scenario, seed: int) -> Chances:
     unheard = _products(to_relay)  # (sets, users): no relay of the set hears the user
     all_down = (to_base * unheard).prod(axis=1)
     either = (1 - to_base + to_base * unheard).prod(axis=1)
-    return Chances(np.array([all_down, either - all_down]), _products(backhaul), scenario.relays, 0)
+    first = np.array([all_down, either - all_down])
+    return Chances(first, _products(backhaul), scenario.relays, error=0.0)
 
 
 def _chance_below(scenario: Scenario, level: float) -> Array:

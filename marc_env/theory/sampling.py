@@ -5,7 +5,6 @@ import functools
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri, stdtrit
-from scipy.stats import qmc
 
 from marc_env.channels import Fading
 from marc_env.scenario import Scenario
@@ -20,6 +19,8 @@ _STREAM = 0x534F4C56  # keeps a solver's random numbers apart from an environmen
 
 def uniforms(dimensions: int, count: int, seed: int, part: int = 0) -> NDArray[np.float64]:
     """Scrambled Sobol' points in (0, 1), shape (count, dimensions); `count` is a power of two."""
+    from scipy.stats import qmc  # half a second, which a cached solution is spared
+
     rng = np.random.default_rng([_STREAM, seed, part])
     return qmc.Sobol(dimensions, rng=rng).random(count) + 2.0**-31
 
