@@ -286,6 +286,6 @@ def test_dask_gives_the_local_results_whatever_dies(local, home, cluster, tmp_pa
 def test_a_scheduler_that_goes_away_is_an_error(cluster, tmp_path, monkeypatch):
     logger = logging.getLogger("agents.experiments.cluster")
     monkeypatch.setattr(logger, "warning", lambda *_: cluster.close())
-    monkeypatch.setattr("agents.experiments.cluster._CONNECT_SECONDS", 2)
+    monkeypatch.setattr("agents.experiments.cluster._CONNECT_SECONDS", 1)
     with pytest.raises(InputError, match="no longer answers"):
         run_benchmark(SCENARIOS, [], tmp_path, scheduler=cluster.scheduler_address)

@@ -35,15 +35,19 @@ def small_sample():
 
 
 @pytest.mark.parametrize(
-    ("name", "horizon", "expert", "optimum"),
+    ("name", "horizon", "expert", "optimum", "usual_samples"),
     [
-        ("Paper-v0", 1000, 1.399, 1.421),
-        ("StrongRelay-v0", 1000, 1.706, 1.755),
-        ("SmallBuffer-v0", None, 1.396, 1.606),
-        ("LargeCell-v0", None, 1.686, 1.873),
+        ("Paper-v0", 1000, 1.399, 1.421, True),
+        ("StrongRelay-v0", 1000, 1.706, 1.755, False),
+        ("SmallBuffer-v0", None, 1.396, 1.606, True),
+        ("LargeCell-v0", None, 1.686, 1.873, False),
     ],
 )
-def test_reference_values_predicted_and_played(name, horizon, expert, optimum):
+def test_reference_values_predicted_and_played(
+    name, horizon, expert, optimum, usual_samples, request
+):
+    if not usual_samples:  # the same tolerances are then harder to meet
+        smaller_samples(request.getfixturevalue("uncached"), 2**17, 4096)
     cell = make_scenario(name)
     policy, shape = OptimalPolicy(cell, horizon), (2000, 1000) if horizon else (500, 2000)
     assert policy.value == pytest.approx(optimum, rel=0.003)
