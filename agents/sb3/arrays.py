@@ -11,6 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from marc_env.cell.layout import LN2
+from marc_env.support import elementwise
+
 Values = Any  # a tensor or an array
 
 _EXP_CUT = 80  # of an exponent: float32 ends at about e^88, and exp is slow where it underflows
@@ -44,24 +47,42 @@ def through(network: nn.Sequential, inputs: Values) -> Values:
         if isinstance(layer, nn.Linear):
             values = affine(layer.weight, layer.bias, values)
         elif isinstance(values, np.ndarray):
-            np.tanh(values, out=values)
+            values = _tanh(values, scratch=values)
         else:
             values = _Tanh.apply(values)
     return values.reshape(-1, *inputs.shape[1:])
 
 
+def _tanh(values: Values, scratch: Values = None) -> Values:
+    return elementwise.tanh(values) if elementwise.is_faster(values) else np.tanh(values, scratch)
+
+
 class _Tanh(torch.autograd.Function):
-    """NumPy's tanh with its gradient. torch's own can take several times as long."""
+    """`_tanh` with its gradient. torch's own can take several times as long."""
 
     @staticmethod
     def forward(ctx: Any, values: Tensor) -> Tensor:
-        result = like(values, np.tanh(values.numpy(force=True)))
+        result = like(values, _tanh(values.numpy(force=True)))
         ctx.save_for_backward(result)
         return result
 
     @staticmethod
     def backward(ctx: Any, slopes: Tensor) -> Tensor:
         return torch.ops.aten.tanh_backward(slopes, *ctx.saved_tensors)
+
+
+def log1p(values: Values) -> Values:
+    """ln(1 + x)."""
+    if elementwise.is_faster(values):
+        return elementwise.log2_1p(values) * LN2
+    return library_of(values).log1p(values)
+
+
+def expm1(values: Values) -> Values:
+    """e^x − 1."""
+    if elementwise.is_faster(values):
+        return elementwise.exp2_m1(values / LN2)
+    return library_of(values).expm1(values)
 
 
 def sigmoid(values: Values) -> Values:

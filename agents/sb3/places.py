@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agents.base import Array
+from agents.sb3.arrays import log1p
 from agents.sb3.features import clock_features
 from marc_env import Scenario
 from marc_env.cell.layout import LN2, Links, Observation
@@ -106,7 +107,7 @@ def describe_places(
     each.best_way[:] = each.way[users:].max(axis=0)
     each.best_backhaul[:] = each.direct[users:].max(axis=0)
     each.mean_across[users:] = to_relay.sum(axis=1) / layout.users
-    each.log_backlog[:] = np.log1p(backlog) / (2 * LN2) - 1
+    each.log_backlog[:] = log1p(backlog) / (2 * LN2) - 1
     each.relays_backlog[:] = each.log_backlog[users:].sum(axis=0) / layout.relays
     each.emptiness[:] = 1 / (1 + backlog)
     if users:

@@ -10,7 +10,7 @@ from stable_baselines3.common.type_aliases import Schedule
 from torch import Tensor, nn
 
 from agents.base import Array
-from agents.sb3.arrays import Values, library_of, like, sigmoid, through
+from agents.sb3.arrays import Values, expm1, library_of, like, log1p, sigmoid, through
 from agents.sb3.features import rate_unit
 from agents.sb3.informed import CURVE_INPUTS, InformedPolicy, mlp, saturating_worth
 from agents.sb3.placement import mean_capacity, usual_gains
@@ -114,7 +114,7 @@ class PricePolicy(InformedPolicy):
         own = _Prices(*through(self.pricer, features))
         odds = 3 * own.level[:, None]
         if cell.deadline:
-            ahead = xp.log1p(queues.cumsum(1) - queues)  # the bits that are served before an entry
+            ahead = log1p(queues.cumsum(1) - queues)  # the bits that are served before an entry
             log_left = like(odds, self._log_slots_left)
             odds = odds + own.patience[:, None] * log_left + own.queueing[:, None] * ahead
             prices = sigmoid(odds) * self._lasting(own.horizon)
@@ -140,9 +140,8 @@ class PricePolicy(InformedPolicy):
 
     def _lasting(self, horizon: Values) -> Values:
         """The share of its worth that a bit keeps with k slots left, (places, depth, batch)."""
-        xp = library_of(horizon)
-        fading = -xp.exp(-horizon.clip(-4, 8))
-        return -xp.expm1(like(horizon, self._slots_left) * fading[:, None])
+        fading = -library_of(horizon).exp(-horizon.clip(-4, 8))
+        return -expm1(like(horizon, self._slots_left) * fading[:, None])
 
 
 def _parts(seen: Observation, size: int) -> list[Observation]:

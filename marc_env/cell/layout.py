@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from marc_env.cell import links
 from marc_env.errors import InputError
-from marc_env.support import Array, logarithm
+from marc_env.support import Array, elementwise
 
 LN2 = 0.6931471805599453
 _FEWEST_COMPILED = 10_000  # values: a single environment encodes fewer, and need not wait for Numba
@@ -157,8 +157,8 @@ class Layout:
         encoded = np.asarray(obs)
         if encoded.shape[-1:] != (self.width,):
             raise InputError(f"an observation has {self.width} entries here, not {encoded.shape}")
-        if logarithm.is_faster(encoded):
-            return Observation(self, logarithm.exp2_m1(encoded))
+        if elementwise.is_faster(encoded):
+            return Observation(self, elementwise.exp2_m1(encoded))
         return Observation(self, np.expm1(encoded * LN2))
 
     def write(
@@ -177,7 +177,7 @@ class Layout:
 
 def capacity(snr: Array) -> Array:
     """C(x) = log2(1 + x), in the precision of `snr` and accurate for tiny x."""
-    return logarithm.log2_1p(snr) if logarithm.is_faster(snr) else _numpys_capacity(snr)
+    return elementwise.log2_1p(snr) if elementwise.is_faster(snr) else _numpys_capacity(snr)
 
 
 def encode(values: Array) -> NDArray[np.float32]:

@@ -19,6 +19,7 @@ from agents.sb3.informed import mlp
 from agents.sb3.places import describe_places
 from marc_env import MarcEnv, Scenario, make_scenario
 from marc_env.envs.observation import masks_from
+from marc_env.support import elementwise
 
 SCORERS = {
     "paper": (make_scenario("Paper-v0"), {}),
@@ -59,6 +60,18 @@ def test_a_scorer_gives_the_same_with_gradients_and_without(name):
         assert torch.allclose(policy(inputs)[1], values, atol=1e-4)
     assert policy.choose(obs, True).tolist() == logits.argmax(1).tolist()
     assert policy.choose(obs[7:8], True) == logits[7].argmax().item()
+
+
+@pytest.mark.parametrize("name", ["paper", "traffic", "hidden"])
+def test_a_scorer_gives_the_same_on_either_kind_of_processor(name, monkeypatch):
+    scenario, settings = SCORERS[name]
+    policy, obs, found = shaken(scenario, **settings).policy, observations(scenario), []
+    inputs = torch.tensor(with_clock(obs, np.arange(len(obs))))
+    for vectorises in (False, True):
+        monkeypatch.setattr(elementwise, "_numpy_vectorises", lambda answer=vectorises: answer)
+        with torch.no_grad():
+            found.append(policy(inputs, deterministic=True))
+    torch.testing.assert_close(*found, rtol=1e-4, atol=1e-4)
 
 
 @pytest.mark.parametrize("env_id", ["MaxLink-v0", "PacketDeadline-v0"])

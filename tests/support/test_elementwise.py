@@ -1,4 +1,4 @@
-"""The compiled log2(1 + x) and its inverse, on any processor."""
+"""The compiled log2(1 + x), its inverse and tanh, on any processor."""
 
 import numpy as np
 import pytest
@@ -6,7 +6,7 @@ import pytest
 from agents import evaluate
 from marc_env import MarcVectorEnv, make_scenario
 from marc_env.cell.layout import LN2, encode
-from marc_env.support import logarithm
+from marc_env.support import elementwise
 
 SIZES = np.exp(np.random.default_rng(0).uniform(-80, 88, 50_000))
 BESIDE = 1 + np.arange(-99, 99) * 1e-7
@@ -14,8 +14,8 @@ BESIDE = 1 + np.arange(-99, 99) * 1e-7
 FUNCTIONS = pytest.mark.parametrize(
     ("ours", "exact", "seams"),
     [
-        (logarithm.log2_1p, lambda x: np.log1p(x) / LN2, 2 ** np.arange(-9.5, 60) - 1),
-        (logarithm.exp2_m1, lambda x: np.expm1(x * LN2), np.arange(-9.5, 60)),
+        (elementwise.log2_1p, lambda x: np.log1p(x) / LN2, 2 ** np.arange(-9.5, 60) - 1),
+        (elementwise.exp2_m1, lambda x: np.expm1(x * LN2), np.arange(-9.5, 60)),
     ],
     ids=["log2_1p", "exp2_m1"],
 )
@@ -43,11 +43,19 @@ def test_any_array_is_taken_and_left_as_it_is(ours, exact, seams):
     assert whole.ravel().tolist() == list(range(24))
 
 
+def test_tanh_is_close_to_the_float64_result_and_never_beyond_one():
+    values = np.r_[SIZES, -SIZES, np.linspace(-10, 10, 200_001), np.inf, -np.inf, np.nan]
+    values = values.astype(np.float32)
+    found = elementwise.tanh(values)
+    np.testing.assert_allclose(found, np.tanh(values.astype(float)), rtol=4e-7)
+    assert found.dtype == np.float32 and np.nanmax(np.abs(found)) == 1
+
+
 @pytest.mark.parametrize("name", ["Traffic", "PacketDeadline", "RandomCell"])
 def test_a_large_vector_shows_and_scores_the_same_either_way(name, monkeypatch):
     cell, seen, scores = make_scenario(f"marc/{name}-v0"), [], []
     for vectorises in (False, True):
-        monkeypatch.setattr(logarithm, "_numpy_vectorises", lambda answer=vectorises: answer)
+        monkeypatch.setattr(elementwise, "_numpy_vectorises", lambda answer=vectorises: answer)
         env = MarcVectorEnv(1024, cell)
         env.reset(seed=0)
         env.action_space.seed(0)

@@ -1,7 +1,8 @@
-"""log2(1 + x) and its inverse in float32, for processors on which NumPy takes values one by one.
+"""Functions of float32 that NumPy is slow at without AVX-512, and so on most laptops.
 
-NumPy vectorises `log1p` and `expm1` with AVX-512 alone. On most laptops they would be half of a
-vector's step. Both are worked out to 1e-10 here and then rounded, so they keep the values' order.
+There its `log1p` and `expm1` would be half of a vector's step, and its `tanh` a seventh of the
+scorer's training. The first two are worked out to 1e-10 here and then rounded, so they keep the
+values' order.
 """
 
 import functools
@@ -15,6 +16,7 @@ from marc_env.support.jit import kernel
 
 _MANTISSA_BITS, _EXPONENT_BIAS = 52, 1023  # of a float64
 _WIDEST = 129.0  # in float32, 2^x − 1 is infinite beyond this, and −1 below its negative
+_ONE, _FLAT = np.float32(1), np.float32(9)  # in float32, tanh is 1 beyond the second
 
 
 def is_faster(values: Array) -> bool:
@@ -30,6 +32,11 @@ def log2_1p(values: Array) -> Array:
 def exp2_m1(values: Array) -> Array:
     """2^x − 1."""
     return _applied(_exp2_m1, values)
+
+
+def tanh(values: Array) -> Array:
+    """To within 4e-7 of its size, which is enough for a network."""
+    return _applied(_tanh, values)
 
 
 @functools.cache
@@ -77,3 +84,28 @@ def _exp2_m1(values: Array) -> None:
         for term in range(9, 1, -1):  # exp(r) − 1 = r·(1 + r/2·(1 + r/3·(…)))
             series = 1 + r * (1 / term) * series
         values[n] = x if math.isnan(x) else power * r * series + (power - 1)
+
+
+def _lamberts_fraction(terms: int) -> tuple[tuple[np.float32, ...], ...]:
+    """tanh(x)/x = 1/(1 + z/(3 + z/(5 + …))) as two polynomials in z = x², highest power first."""
+    top, bottom = np.ones(1), np.array([2.0 * terms - 1])
+    for odd in range(2 * terms - 3, 0, -2):
+        top, bottom = bottom, np.polyadd(odd * bottom, np.append(top, 0))
+    return tuple(tuple((each / bottom[-1]).astype(np.float32)) for each in (top, bottom))
+
+
+_TOP, _BOTTOM = _lamberts_fraction(13)  # with more terms, rounding is the larger error
+
+
+@kernel
+def _tanh(values: Array) -> None:
+    for n in range(len(values)):
+        x = _FLAT if values[n] > _FLAT else values[n]  # written so, a NaN stays one
+        x = -_FLAT if x < -_FLAT else x
+        top = bottom = np.float32(0)
+        for factor in _TOP:
+            top = top * (x * x) + factor
+        for factor in _BOTTOM:
+            bottom = bottom * (x * x) + factor
+        result = x * top / bottom
+        values[n] = math.copysign(_ONE, x) if abs(result) > _ONE else result
