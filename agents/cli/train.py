@@ -51,6 +51,7 @@ def train(
     eval_seed: flags.EvalSeed = None,
 ) -> None:
     began = time.perf_counter()
+    gc.set_threshold(50_000)  # importing makes many objects and little garbage: a third of a second
 
     import shlex
 

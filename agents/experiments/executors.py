@@ -7,9 +7,7 @@ import math
 import multiprocessing
 import os
 import pickle
-import signal
 import sys
-import threading
 import traceback
 from collections.abc import Container, Iterator, Sequence
 from multiprocessing.connection import Connection, wait
@@ -22,6 +20,7 @@ import numpy as np
 from agents.experiments.entrants import Given, Learner, StoredRun, UsersCode
 from agents.experiments.jobs import Job
 from agents.experiments.users_modules import restore, snapshot
+from agents.support.beside import follow_parent
 from marc_env import MarcVectorEnv, Scenario
 from marc_env.channels.protocol import Checked
 from marc_env.envs.observation import read
@@ -103,15 +102,9 @@ def _attempt(packed: bytes, bulk: Sequence[bytes], folder: Path) -> str | None:
 
 
 def _serve(pipe: Connection, for_training: bool) -> None:
-    """A local worker. It leaves Ctrl-C to its parent, and does not outlive it."""
-
-    def follow_parent() -> None:
-        multiprocessing.parent_process().join()  # type: ignore[union-attr]
-        os._exit(1)
-
+    """A local worker."""
     multiprocessing.current_process().daemon = False  # a user's agent may start processes
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=follow_parent, daemon=True).start()
+    follow_parent()
     if for_training:
         with contextlib.suppress(Exception):  # the job meets the same error, and reports it
             _warm_up()

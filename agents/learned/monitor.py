@@ -36,7 +36,7 @@ from marc_env import Scenario
 CHECKPOINT_SECONDS = 5.0
 
 _LOG_POINTS = 100
-_QUEUED = 2  # points that may wait for each spare core: the first ones follow each other closely
+_QUEUED = 6  # points that may wait for each spare core: the first ones follow each other closely
 
 
 @dataclass
@@ -137,7 +137,9 @@ class Monitor(BaseCallback):
         self._history.curve.append(point)
         if self._spare_cores and self._warm and not last:
             self._collect(leave=_QUEUED * self._spare_cores)
-            self._playing.append((point, Beside(play)))
+            busy = len(self._playing) >= self._spare_cores
+            ahead = self._playing[-self._spare_cores][1] if busy else None
+            self._playing.append((point, Beside(play, after=ahead)))
         else:
             scalars, self._warm = play(), True  # copies then find the kernels compiled
             self._collect(leave=0)

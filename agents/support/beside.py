@@ -1,8 +1,10 @@
 """Working something out on a spare core, in a copy of this process as it is now."""
 
 import multiprocessing
+import os
 import signal
 import sys
+import threading
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -11,15 +13,31 @@ from typing import Any
 CAN_COPY = sys.platform == "linux"
 
 
-class Beside:
-    """Starts `work` at once. It must use no other thread's locks, and its effects are lost."""
+def follow_parent() -> None:
+    """In a child process: leave Ctrl-C to the parent, and do not outlive it."""
 
-    def __init__(self, work: Callable[[], Any]) -> None:
+    def end_with_it() -> None:
+        multiprocessing.parent_process().join()  # type: ignore[union-attr]
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=end_with_it, daemon=True).start()
+
+
+class Beside:
+    """Runs `work` in a copy. It must use no other thread's locks, and its effects are lost.
+
+    It waits for the core of `after`, an earlier one whose `result` has not been taken.
+    """
+
+    def __init__(self, work: Callable[[], Any], after: "Beside | None" = None) -> None:
         self._answer, theirs = multiprocessing.Pipe(duplex=False)
 
         def run() -> None:
-            signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C
+            follow_parent()
             try:
+                if after is not None:
+                    after._answer.poll(None)  # until that one has answered or ended
                 theirs.send(work())
             except Exception as error:
                 theirs.send(error)

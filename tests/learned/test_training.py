@@ -1,5 +1,4 @@
 import json
-import os
 import re
 import shutil
 import signal
@@ -22,7 +21,6 @@ from agents.learned import monitor
 from agents.learned.models import build_model
 from agents.learned.settings import RECIPES
 from agents.scoring.protocol import Protocol
-from agents.support.beside import Beside
 from agents.support.storage import atomic, locked
 from marc_env import InputError, LimitError, Scenario, make_scenario
 
@@ -301,10 +299,6 @@ def test_a_curve_that_is_played_on_a_spare_core_is_the_same(tmp_path, monkeypatc
     alone, beside = ([p["throughput"] for p in each["training"]["curve"]] for each in results)
     assert alone == beside and len(set(alone)) > 1
     assert curves(tmp_path / "0") == curves(tmp_path / "1")
-    with pytest.raises(ZeroDivisionError):
-        Beside(lambda: 1 / 0).result()
-    with pytest.raises(OSError, match="killed"):
-        Beside(lambda: os._exit(1)).result()
 
 
 @pytest.mark.parametrize("algo", ["ppo", "maskable_ppo", "dqn"])

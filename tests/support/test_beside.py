@@ -1,0 +1,44 @@
+import os
+import signal
+import subprocess
+import sys
+
+import pytest
+
+from agents.support.beside import CAN_COPY, Beside
+
+pytestmark = pytest.mark.skipif(not CAN_COPY, reason="only Linux copies a process")
+
+
+def test_a_copys_error_or_death_reaches_the_caller_and_frees_its_core():
+    failing = Beside(lambda: 1 / 0)
+    dying = Beside(lambda: os._exit(1), after=failing)
+    assert Beside(lambda: 7, after=dying).result() == 7
+    with pytest.raises(ZeroDivisionError):
+        failing.result()
+    with pytest.raises(OSError, match="killed"):
+        dying.result()
+
+
+def test_a_copy_waits_for_the_one_ahead(tmp_path):
+    gate, opener = os.pipe()
+    first = Beside(lambda: (tmp_path / "first").write_bytes(os.read(gate, 1)))
+    second = Beside((tmp_path / "first").exists, after=first)
+    Beside(lambda: os.write(opener, b"x")).result()
+    assert first.result() == 1 and second.result()
+    os.close(gate)
+    os.close(opener)
+
+
+def test_copies_end_when_their_parent_is_killed():
+    code = """
+import os, signal, time
+from agents.support.beside import Beside
+def work():
+    time.sleep(20)
+    print("outlived", flush=True)
+Beside(work, after=Beside(work))
+os.kill(os.getpid(), signal.SIGKILL)
+"""
+    ended = subprocess.run([sys.executable, "-c", code], capture_output=True)  # waits for them all
+    assert (ended.returncode, ended.stdout, ended.stderr) == (-signal.SIGKILL, b"", b"")
