@@ -5,13 +5,14 @@
     python benchmarks/waiting.py --against ../older paper      # or traffic, or demo
     python benchmarks/waiting.py decision                      # needs no other checkout
 
-A command runs once in each checkout, with this Python, and is timed from its start to its exit.
+A command runs in the two checkouts in turns, with this Python, and is timed from start to exit.
 Its result cache and Numba's cache are in a temporary folder, so the user's own play no part.
 """
 
 import argparse
 import json
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -33,9 +34,10 @@ class Wait(NamedTuple):
 
     seconds: float
     cpu_seconds: float  # of all its processes
+    gave: str = ""
 
     def __str__(self) -> str:
-        return f"{self.seconds:.0f} s, {self.cpu_seconds:.0f} s of CPU"
+        return f"{self.seconds:.0f} s, {self.cpu_seconds:.0f} s of CPU{self.gave}"
 
 
 def cpu_of_children() -> float:
@@ -62,31 +64,43 @@ def marc(checkout: Path, command: str, folder: Path, out: str) -> Wait:
     return Wait(time.perf_counter() - start, cpu_of_children() - cpu_before)
 
 
-def train(checkout: Path, env_id: str) -> tuple[Wait, str]:
-    """The wait for `marc train` after a short run has filled both caches, and what it gave."""
-    with tempfile.TemporaryDirectory() as folder:
-        marc(checkout, f"train --env {env_id} --steps 1", Path(folder), "short")
-        waited = marc(checkout, f"train --env {env_id}", Path(folder), "run")
-        result = json.loads(Path(folder, "run", "result.json").read_text())
+def compare(measure: str, target: float, rounds: list[tuple[Wait, Wait]]) -> None:
+    """Show the median of the rounds' ratios. Each round is the older checkout's wait, and ours."""
+    ratios = [now.seconds / before.seconds for before, now in rounds]
+    show(measure, statistics.median(ratios), target)
+    for ratio, (before, now) in zip(ratios, rounds, strict=True):
+        print(f"    {ratio:.2f}  here: {now}\n          older: {before}", flush=True)
+
+
+def train(checkout: Path, env_id: str, folder: Path, out: str) -> Wait:
+    waited = marc(checkout, f"train --env {env_id}", folder, out)
+    result = json.loads(Path(folder, out, "result.json").read_text())
     trained, throughput = result["training"]["seconds"], result["throughput"]["learned"]
-    return waited, f"{trained:.0f} s of training, throughput {throughput:.4f}"
+    return waited._replace(gave=f", {trained:.0f} s of training, throughput {throughput:.4f}")
 
 
-def training(older: Path, env_id: str) -> None:
-    (before, old), (now, new) = train(older, env_id), train(HERE, env_id)
-    show(f"marc train, {env_id}, bound cached", now.seconds / before.seconds, TRAIN_TARGET)
-    print(f"    here:  {now}, {new}\n    older: {before}, {old}", flush=True)
+def training(older: Path, env_id: str, count: int) -> None:
+    """The wait for `marc train` after a short run has filled both caches."""
+    with tempfile.TemporaryDirectory() as folder:
+        theirs, ours = Path(folder, "older"), Path(folder, "here")
+        marc(older, f"train --env {env_id} --steps 1", theirs, "short")
+        marc(HERE, f"train --env {env_id} --steps 1", ours, "short")
+        rounds = [
+            (train(older, env_id, theirs, f"run-{n}"), train(HERE, env_id, ours, f"run-{n}"))
+            for n in range(count)
+        ]
+    compare(f"marc train, {env_id}, bound cached", TRAIN_TARGET, rounds)
 
 
-def demo(older: Path) -> None:
+def demo(older: Path, count: int) -> None:
     """Both caches start empty, as after the install, so the wait includes Numba's compiling."""
-    waits = []
-    for checkout in (older, HERE):
+
+    def afresh(checkout: Path) -> Wait:
         with tempfile.TemporaryDirectory() as folder:
-            waits.append(marc(checkout, DEMO, Path(folder), "demo"))
-    before, now = waits
-    show("make demo, empty caches", now.seconds / before.seconds, DEMO_TARGET)
-    print(f"    here:  {now}\n    older: {before}", flush=True)
+            return marc(checkout, DEMO, Path(folder), "demo")
+
+    rounds = [(afresh(older), afresh(HERE)) for _ in range(count)]
+    compare("make demo, empty caches", DEMO_TARGET, rounds)
 
 
 def decision(env_id: str) -> None:
@@ -124,10 +138,13 @@ def main() -> None:
     )
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)}; by default, all")
     parser.add_argument("--against", type=Path, metavar="PATH", help="the older checkout")
+    parser.add_argument("--rounds", type=int, default=3, help="of each command; by default, 3")
     arguments = parser.parse_args()
     parts, older = arguments.parts or PARTS, arguments.against
     if unknown := [part for part in parts if part not in PARTS]:
         parser.error(f"{unknown[0]} is no part: choose from {', '.join(PARTS)}")
+    if arguments.rounds < 1:
+        parser.error("--rounds must be at least 1")
     # Without this check Python would find the installed package, and time it against itself.
     if set(parts) != {"decision"} and not (older and (older / "agents" / "cli").is_dir()):
         parser.error("all parts but decision need --against, a checkout of marc-env")
@@ -138,9 +155,9 @@ def main() -> None:
             for env_id in IDS.values():
                 decision(env_id)
         elif part == "demo":
-            demo(older.resolve())
+            demo(older.resolve(), arguments.rounds)
         else:
-            training(older.resolve(), IDS[part])
+            training(older.resolve(), IDS[part], arguments.rounds)
 
 
 if __name__ == "__main__":
