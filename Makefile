@@ -17,7 +17,7 @@ demo: $(READY)
 	@echo "Curves: $(BIN)/tensorboard --logdir $(DEMO)"
 
 test: $(READY)
-	$(BIN)/pytest -q -n 2 --dist loadgroup
+	$(BIN)/pytest -q -n 2 --dist worksteal
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -21,10 +21,6 @@ from marc_env.theory import cache
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
 
-# These start processes. One worker takes them all, so that one `warm_processes` server will do.
-# The first need no queues, whose loops the other worker compiles for both in the meantime.
-_WITH_PROCESSES = ["experiments", "learned", "cli", "test_docs.py", "test_promises.py"]
-
 
 def pytest_configure(config):
     """The processes of one run share a new cache, and the user's own is left alone."""
@@ -34,16 +30,6 @@ def pytest_configure(config):
     if not hasattr(config, "workerinput"):  # xdist's workers inherit it
         folder = os.environ["MARC_CACHE_DIR"] = tempfile.mkdtemp(prefix="marc-tests-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
-
-
-@pytest.hookimpl(tryfirst=True)  # before xdist reads the groups
-def pytest_collection_modifyitems(items):
-    for name in _WITH_PROCESSES:
-        place = Path(__file__).with_name(name)
-        for item in [item for item in items if item.path.is_relative_to(place)]:
-            item.add_marker(pytest.mark.xdist_group("processes"))
-            items.remove(item)
-            items.append(item)
 
 
 def pytest_collection_finish():
