@@ -110,7 +110,8 @@ def _explore(
                 return None
             states, first = np.unique(after[:, move], return_index=True)
             added.append(queues[first[states >= known]])
-        parts.append(Chain(newest.reshape(len(newest), -1), after, delivered.T.copy()))
+        by_state = np.ascontiguousarray(delivered.T)  # one layout to compile for
+        parts.append(Chain(newest.reshape(len(newest), -1), after, by_state))
         newest = np.concatenate(added)
     chain = Chain(*map(np.concatenate, zip(*parts, strict=True)))
     chain.after[chain.after >= len(chain.after)] = 0  # reached only when the episode is over
