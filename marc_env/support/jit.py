@@ -36,12 +36,12 @@ def kernel(function: F) -> F:
 
         # Without the runtime there is no reference counting, which costs more than a slot does.
         options: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
+        options["no_cfunc_wrapper"] = True  # an entry for C, which would be compiled as well
         while _unregistered:
             register_jitable(forceinline=True, **options)(_unregistered.pop())
         # Numba's cache watches the kernel's file only. The name ties it to all the code and the
         # constants that the kernel uses, as they are in this process.
         function.__qualname__ = f"{function.__name__}_{digest_within('marc_env', function)}"
-        options["no_cfunc_wrapper"] = True  # an entry for C, which would be compiled as well
         try:
             return numba.njit(cache=True, **options)(function)
         except RuntimeError:  # no folder to keep the cache in
