@@ -29,7 +29,7 @@ from agents.scoring.measures import Tally
 from agents.scoring.result import Result
 from agents.scoring.wrappers import running_statistics
 from agents.scoring.yardstick import Yardstick
-from agents.support.beside import CAN_COPY, Beside
+from agents.support.beside import Beside, can_copy
 from agents.support.progress import Report
 from marc_env import Scenario
 
@@ -53,6 +53,9 @@ class Monitor(BaseCallback):
     """Logs `rollout/…` from the exploring learner, and `eval/…` from the greedy one.
 
     With `spare_cores`, the curve's points are played on those while training goes on.
+
+    Attributes:
+        final_score: the learner's evaluation, if a spare core took it on when training ended.
     """
 
     def __init__(
@@ -71,9 +74,9 @@ class Monitor(BaseCallback):
         self._steps = self._config["training"]["steps"]
         # A user's code may not survive being copied.
         ours = scored.channel is None and yardstick.protocol.wrapper is None
-        self._spare_cores = spare_cores if CAN_COPY and ours else 0
+        self._spare_cores = spare_cores if can_copy() and ours else 0
         self._playing: deque[tuple[dict[str, float], Beside]] = deque()
-        self._warm = False
+        self.final_score: Beside | None = None
 
     def _on_training_start(self) -> None:
         self._env: Any = self.training_env.unwrapped
@@ -135,15 +138,17 @@ class Monitor(BaseCallback):
         play = functools.partial(validation_scalars, agent, self._scored, self._yardstick)
         point = {"steps": step, "seconds": self._history.seconds}
         self._history.curve.append(point)
-        if self._spare_cores and self._warm and not last:
+        if self._spare_cores and not last:
             self._collect(leave=_QUEUED * self._spare_cores)
             busy = len(self._playing) >= self._spare_cores
             ahead = self._playing[-self._spare_cores][1] if busy else None
             self._playing.append((point, Beside(play, after=ahead)))
-        else:
-            scalars, self._warm = play(), True  # copies then find the kernels compiled
-            self._collect(leave=0)
-            self._log_point(point, scalars)
+            return
+        if self._spare_cores:
+            self.final_score = Beside(lambda: self._yardstick.protocol.play(agent, self._scored))
+        scalars = play()
+        self._collect(leave=0)
+        self._log_point(point, scalars)
 
     def _collect(self, leave: int) -> None:
         """Log the points that are done, and wait until no more than `leave` are not."""

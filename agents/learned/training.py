@@ -53,8 +53,8 @@ def train(
         yardstick: one already measured for this scenario and protocol.
         report: is told of progress.
         start: a finished run whose weights to start from. `settings` then default to its own.
-        spare_cores: on Linux, forked processes play the learning curve on so many. That changes
-            no result.
+        spare_cores: on Linux, forked processes play the learning curve and the score on so many.
+            That changes no result.
     """
     setting = setting_of(scenario)
     run, scenario, protocol = RunFolder(out), setting.scenario, setting.protocol(protocol)
@@ -140,11 +140,11 @@ def _carry_on(
         model, history = _new_model(trained, config, yardstick.protocol, first), History()
         rewind_events(run, {})
 
+    monitor = Monitor(run, scored, yardstick, history, report, spare_cores)
     if (remaining := config["training"]["steps"] - model.num_timesteps) > 0:
         model.policy.checks_reward = False  # the environment is our own
         model.set_logger(Logger(None, [EventLog(run.path)]))
         try:
-            monitor = Monitor(run, scored, yardstick, history, report, spare_cores)
             model.learn(remaining, monitor, log_interval=None, reset_num_timesteps=False)
         except ValueError:  # how torch's distributions meet NaN
             require_finite(model)
@@ -154,7 +154,8 @@ def _carry_on(
     with atomic(run.model) as temporary:
         temporary.write_bytes(model_bytes(model))
     agent = agent_of(model, scored, yardstick.protocol.slots)
-    score = yardstick.protocol.play(agent, scored)
+    beside = monitor.final_score
+    score = beside.result() if beside else yardstick.protocol.play(agent, scored)
     result = scorecard(Result(scored, yardstick, [Entry("learned", [score], agent.counts_slots)]))
     result["training"] = {
         "steps": model.num_timesteps,

@@ -9,8 +9,14 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-# Elsewhere a process cannot be copied, or the system's libraries do not survive that.
-CAN_COPY = sys.platform == "linux"
+
+def can_copy() -> bool:
+    """Whether `Beside` works in this process.
+
+    Off Linux a process cannot be copied, or the system's libraries do not survive that. A daemon,
+    such as the worker of a pool, may have no children.
+    """
+    return sys.platform == "linux" and not multiprocessing.current_process().daemon
 
 
 def follow_parent() -> None:

@@ -298,6 +298,7 @@ def test_a_curve_that_is_played_on_a_spare_core_is_the_same(tmp_path, monkeypatc
     ]
     alone, beside = ([p["throughput"] for p in each["training"]["curve"]] for each in results)
     assert alone == beside and len(set(alone)) > 1
+    assert results[0] | {"training": None} == results[1] | {"training": None}
     assert curves(tmp_path / "0") == curves(tmp_path / "1")
 
 

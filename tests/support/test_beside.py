@@ -5,9 +5,9 @@ import sys
 
 import pytest
 
-from agents.support.beside import CAN_COPY, Beside
+from agents.support.beside import Beside, can_copy
 
-pytestmark = pytest.mark.skipif(not CAN_COPY, reason="only Linux copies a process")
+pytestmark = pytest.mark.skipif(not can_copy(), reason="only Linux copies a process")
 
 
 def test_a_copys_error_or_death_reaches_the_caller_and_frees_its_core():
@@ -18,6 +18,10 @@ def test_a_copys_error_or_death_reaches_the_caller_and_frees_its_core():
         failing.result()
     with pytest.raises(OSError, match="killed"):
         dying.result()
+
+
+def test_a_daemon_knows_that_it_may_not_be_copied():
+    assert Beside(can_copy).result() is False
 
 
 def test_a_copy_waits_for_the_one_ahead(tmp_path):
