@@ -32,6 +32,15 @@ def pytest_configure(config):
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
 
 
+def pytest_collection_modifyitems(items):
+    """xdist gives its first worker the first half. The tests that start processes go there.
+
+    One warm server then serves them all, and meanwhile the other worker compiles the queues' loops.
+    """
+    starting = ("tests/experiments/", "tests/learned/", "tests/test_promises.py")
+    items.sort(key=lambda item: not item.nodeid.startswith(starting))
+
+
 def pytest_collection_finish():
     gc.freeze()  # or each full collection walks through all of torch, SciPy and pandas
 
