@@ -91,9 +91,11 @@ def model_of(network: Any) -> Any:
 
     SB3 keeps no reference that way round, so this asks the garbage collector for all models.
     """
-    algorithm = sys.modules["stable_baselines3.common.base_class"].BaseAlgorithm
-    for each in gc.get_objects():
-        if algorithm in type(each).__mro__:
+    kinds = [sys.modules["stable_baselines3.common.base_class"].BaseAlgorithm]
+    for kind in kinds:
+        kinds.extend(kind.__subclasses__())
+    for each in gc.get_referrers(*kinds):  # an object refers to its class
+        if type(each) in kinds:
             policy = getattr(each, "policy", None)
             if policy is not None and network in policy.modules():
                 return each
