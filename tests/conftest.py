@@ -14,6 +14,7 @@ from pathlib import Path
 
 import hypothesis
 import pytest
+import warm_kernels
 from shortcuts import few_points, no_figure_files, no_user_shares, rough, uncached, warm_processes  # noqa: F401
 
 from marc_env.theory import cache
@@ -33,16 +34,19 @@ def pytest_configure(config):
 
 
 def pytest_collection_modifyitems(items):
-    """xdist gives its first worker the first half. The tests that start processes go there.
-
-    One warm server then serves them all, and meanwhile the other worker compiles the queues' loops.
-    """
-    starting = ("tests/experiments/", "tests/learned/", "tests/test_promises.py")
-    items.sort(key=lambda item: not item.nodeid.startswith(starting))
+    """xdist's first worker gets the first half, so one warm server starts all the processes."""
+    starting = ("experiments/", "learned/", "scoring/test_scoring.py", "test_promises.py")
+    items.sort(key=lambda item: not item.nodeid.removeprefix("tests/").startswith(starting))
 
 
 def pytest_collection_finish():
     gc.freeze()  # or each full collection walks through all of torch, SciPy and pandas
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compiled_kernels(worker_id):
+    if worker_id in warm_kernels.BY_WORKER:
+        warm_kernels.BY_WORKER[worker_id]()
 
 
 @pytest.fixture(scope="session")

@@ -64,7 +64,7 @@ def uncached():
 
 @pytest.fixture
 def rough():
-    """Small samples, grids and searches. A benchmark's jobs run in this process, which has them."""
+    """Small samples, grids and searches. All the work stays in this process, which has them."""
     from agents.experiments import benchmark
 
     class InThisProcess(benchmark.LocalExecutor):
@@ -81,6 +81,7 @@ def rough():
         coarser_grid(patch)
         patch.setattr("agents.analytic.tuned._SLOTS", 20_000)
         patch.setattr(benchmark, "LocalExecutor", InThisProcess)
+        patch.setattr("agents.experiments.executors.usable_cores", lambda: 1)
         yield
 
 

@@ -5,7 +5,8 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from agents.report.plotting import COLOURS, literal, save, style
+from agents.report import plotting
+from agents.report.plotting import COLOURS, literal
 from marc_env.logs.importing import ImportedTrace
 
 MAX_PANELS = 24
@@ -19,7 +20,7 @@ def save_links(trace: ImportedTrace, path: Path) -> None:
     starts = np.arange(0, len(levels), step := -(-len(levels) // _POINTS))
     across = 1 + (len(links) > 9)
     down = -(-len(links) // across)
-    with style():
+    with plotting.style():
         figure = Figure(figsize=(4 + 3 * across, 0.9 + 0.95 * down))
         panels = figure.subplots(down, across, sharex=True, sharey=True, squeeze=False).T.ravel()
         for column, (link, axes) in enumerate(zip(links, panels, strict=False)):
@@ -50,4 +51,4 @@ def save_links(trace: ImportedTrace, path: Path) -> None:
         figure.supxlabel(label, fontsize=9)
         figure.supylabel("SNR (dB)", fontsize=9)
         figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper right", ncols=3)
-        save(figure, path, new=True)
+        plotting.save(figure, path, new=True)

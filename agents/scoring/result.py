@@ -3,6 +3,7 @@
 Every table, file and figure is made from these rows, whether of one agent or of a benchmark.
 """
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -75,8 +76,6 @@ class Result:
 
     Attributes:
         entries: by name, the given ones first.
-        rows: by name. Shares are fractions, and None where nothing can be delivered or the bound
-            does not hold for the agent.
         own_reward: whether a wrapper paid any of them something other than the delivered bits.
         versus: the agent that each row's `difference` in reward is to. Unless it is given, and
             among the entries, that is the best analytic one.
@@ -104,7 +103,11 @@ class Result:
             "yardstick": analytic[yardstick.agent].scores[0],
             "lambda": analytic["lambda"].scores[0],
         }
-        self.rows = {name: self._row(entry) for name, entry in self.entries.items()}
+
+    @functools.cached_property
+    def rows(self) -> dict[str, Row]:
+        """By name. A share is a fraction, or None if nothing can be delivered or no bound holds."""
+        return {name: self._row(entry) for name, entry in self.entries.items()}
 
     @property
     def bound_margin(self) -> float | None:

@@ -52,7 +52,7 @@ class _Catalogue(NamedTuple):
 def shortlist(scenario: Scenario, snr: Array) -> Options:
     """The options of slots whose SNRs (slots, links) are known. Only A2 is enumerated."""
     actions, layout, slots = scenario.actions, scenario.layout, len(snr)
-    snr = np.require(usable(scenario, snr), requirements="CW")  # one layout to compile for
+    snr = np.require(usable(scenario, snr), requirements=["C", "W"])  # one layout to compile for
     store = actions.span[STORE]
     to_base = np.ascontiguousarray(snr[:, layout.to_base].T)
     # Of the strongest users for A1 and for A3: their b, and how many subsets come after theirs.

@@ -103,10 +103,8 @@ def test_train_then_evaluate_the_measured_trace(marc, tmp_path, measured_trace):
     text = measured_trace.read_text().replace(",", ";").replace(".", ",").replace("-", "\u2212")
     german.write_text("Flur\n\n" + text, "utf-16")
     for name, trace in (("a", measured_trace), ("b", german)):
-        assert (
-            marc("train", "--trace", trace, "--trace-unit", "db", "--steps", 9000, "--out", name)[0]
-            == 0
-        )
+        brief = "--steps", 8192, "--episodes", 20
+        assert marc("train", "--trace", trace, "--trace-unit", "db", *brief, "--out", name)[0] == 0
     german.unlink()
     status, out, _ = marc("evaluate", "b", "--trace-unit", "db", "--out", "again.json")
     first, again = (

@@ -228,15 +228,14 @@ def test_dask_gives_the_local_results_whatever_dies(local, home, cluster, tmp_pa
 
     command = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address]
     command += ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-    command += ["--nthreads", "2"]
     workers, warned, held, sent, stopped, submit = {}, [], [], [], [], Client.submit
 
     def start_workers(message, *arguments):
         warned.append(message % arguments)
         # In a folder of their own, the workers can neither import the plugins nor see the output.
         # The one that lives on would import torch for each benchmark. The other really spawns.
-        warm = ["--preload", "warm_dask_worker"]
-        for name, more in {"no-nanny": warm, "nanny": []}.items():
+        warm = ["--nthreads", "2", "--preload", "warm_dask_worker"]
+        for name, more in {"no-nanny": warm, "nanny": ["--nthreads", "1"]}.items():
             words = [*command, f"--{name}", "--name", name, *more]
             workers[name] = subprocess.Popen(words, cwd=tmp_path)
         while len(states) < 2 and all(worker.poll() is None for worker in workers.values()):
@@ -276,7 +275,7 @@ def test_dask_gives_the_local_results_whatever_dies(local, home, cluster, tmp_pa
     assert len(warned) == 1 and f"{address} has no workers" in warned[0]
     assert stopped and remote["failures"] == []
     assert [f["error"] for f in died["failures"]] == ["its process died, with exit code 7"]
-    assert scores(remote) == scores(local) and max(held) <= 4
+    assert scores(remote) == scores(local) and max(held) <= 3
     assert (home / "dask/cells/slow/scorer/seed-1/model.zip").exists()
     bulk = sorted([trace.nbytes, (stored / "model.zip").stat().st_size])
     assert sorted(size for size in sent if size >= bulk[0]) == pytest.approx(bulk, abs=200)

@@ -158,8 +158,8 @@ def test_a_shares_interval_covers_though_the_bound_rests_on_few_episodes(usual, 
         )
         bound = sampled_hindsight(hindsight.__getitem__, best, usual, most)
         yardstick = Yardstick(Protocol(), "lambda", {"lambda": theirs}, {}, [bound])
-        result = Result(SLOW, yardstick, [Entry("ours", [ours])])
-        low, high = result.rows["ours"]["share_of_bound_interval"]
+        row = Result(SLOW, yardstick, [])._row(Entry("ours", [ours]))
+        low, high = row["share_of_bound_interval"]
         covered.append(low < 1.14 / 1.4 < high)
     assert 0.93 <= np.mean(covered) <= 0.985
 
@@ -216,8 +216,8 @@ def test_the_penalised_bounds_interval_covers_the_optimum_of_short_episodes(unca
     """A frozen channel is known after one slot, so the bound's expectation is the optimum."""
     coarser_grid(uncached)
     cell, slots = Scenario(correlation=1), 3
-    optimum = best_on_a_frozen_channel(cell, evaluation_channels(cell, 30_000, 1, 0)[:, 0], slots)
     first = evaluation_channels(cell, 30_000, slots, 0)[:, 0]
+    optimum = np.hstack([best_on_a_frozen_channel(cell, x, slots) for x in np.split(first, 300)])
     assert np.array_equal(first, evaluation_channels(cell, 30_000, 1, 0)[:, 0])
     truth = optimum.mean() - evaluate(FittedPolicy(cell, slots), cell, 30_000, slots).throughput
     fitted = fit_value(cell, slots)

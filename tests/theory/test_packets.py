@@ -66,14 +66,15 @@ def brute_force(cell, slots):
 
     @functools.cache
     def value(state, left):
-        def score(action, pattern):
-            reward, after = played(state, action, tuple(pattern[places[action[2]]]))
+        def score(action, links):
+            reward, after = played(state, action, links)
             return reward + (value(after, left - 1) if left > 1 else 0)
 
-        return chances @ [max(score(a, pattern) for a in listed) for pattern in patterns]
+        return chances @ np.max([[score(a, links) for links in met[a[2]]] for a in listed], axis=0)
 
     listed = literal.actions(cell)
     places = {n: literal.own_links(cell, range(cell.links), n) for n in (None, *range(cell.relays))}
+    met = {n: list(map(tuple, patterns[:, own].tolist())) for n, own in places.items()}
     return value(known(literal.Cell(cell)), slots) / slots
 
 
