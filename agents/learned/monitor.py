@@ -78,6 +78,13 @@ class Monitor(BaseCallback):
         self._playing: deque[tuple[dict[str, float], Beside]] = deque()
         self.final_score: Beside | None = None
 
+    def close(self) -> None:
+        """Free the spare cores: a run that is interrupted leaves work on them."""
+        for _, playing in self._playing:
+            playing.stop()
+        if self.final_score:
+            self.final_score.stop()
+
     def _on_training_start(self) -> None:
         self._env: Any = self.training_env.unwrapped
         if not self._history.curve:
@@ -153,8 +160,9 @@ class Monitor(BaseCallback):
     def _collect(self, leave: int) -> None:
         """Log the points that are done, and wait until no more than `leave` are not."""
         while self._playing and (len(self._playing) > leave or self._playing[0][1].is_done()):
-            point, playing = self._playing.popleft()
+            point, playing = self._playing[0]
             self._log_point(point, playing.result())
+            self._playing.popleft()  # only now, so that `close` finds one that is waited for
 
     def _log_point(self, point: dict[str, float], scalars: Scalars) -> None:
         point |= curve_point(scalars)

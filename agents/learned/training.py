@@ -1,6 +1,7 @@
 """A training run from start to `result.json`."""
 
 import os
+from contextlib import closing
 from typing import Any
 
 from stable_baselines3.common.logger import Logger
@@ -140,22 +141,22 @@ def _carry_on(
         model, history = _new_model(trained, config, yardstick.protocol, first), History()
         rewind_events(run, {})
 
-    monitor = Monitor(run, scored, yardstick, history, report, spare_cores)
-    if (remaining := config["training"]["steps"] - model.num_timesteps) > 0:
-        model.policy.checks_reward = False  # the environment is our own
-        model.set_logger(Logger(None, [EventLog(run.path)]))
-        try:
-            model.learn(remaining, monitor, log_interval=None, reset_num_timesteps=False)
-        except ValueError:  # how torch's distributions meet NaN
-            require_finite(model)
-            raise
+    with closing(Monitor(run, scored, yardstick, history, report, spare_cores)) as monitor:
+        if (remaining := config["training"]["steps"] - model.num_timesteps) > 0:
+            model.policy.checks_reward = False  # the environment is our own
+            model.set_logger(Logger(None, [EventLog(run.path)]))
+            try:
+                model.learn(remaining, monitor, log_interval=None, reset_num_timesteps=False)
+            except ValueError:  # how torch's distributions meet NaN
+                require_finite(model)
+                raise
 
-    report("Scoring the learner", 0, 1)
-    with atomic(run.model) as temporary:
-        temporary.write_bytes(model_bytes(model))
-    agent = agent_of(model, scored, yardstick.protocol.slots)
-    beside = monitor.final_score
-    score = beside.result() if beside else yardstick.protocol.play(agent, scored)
+        report("Scoring the learner", 0, 1)
+        with atomic(run.model) as temporary:
+            temporary.write_bytes(model_bytes(model))
+        agent = agent_of(model, scored, yardstick.protocol.slots)
+        beside = monitor.final_score
+        score = beside.result() if beside else yardstick.protocol.play(agent, scored)
     result = scorecard(Result(scored, yardstick, [Entry("learned", [score], agent.counts_slots)]))
     result["training"] = {
         "steps": model.num_timesteps,

@@ -58,6 +58,11 @@ class Beside:
         """Whether `result` would not wait."""
         return self._answer.poll()
 
+    def stop(self) -> None:
+        """End the work, if it still goes on."""
+        self._copy.kill()
+        self._copy.join()
+
     def result(self) -> Any:
         """What the work gave. Its error is raised here."""
         with self._answer:

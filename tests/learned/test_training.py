@@ -1,4 +1,5 @@
 import json
+import multiprocessing
 import re
 import shutil
 import signal
@@ -307,3 +308,25 @@ def test_the_optimiser_has_the_settings_that_sb3_would_give_it(algo):
     model = build_model(Scenario(), tiny(algo).resolved(), 10)
     theirs = type(model)("MlpPolicy", model.env, learning_rate=model.learning_rate)
     assert model.policy.optimizer.defaults == theirs.policy.optimizer.defaults
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux copies a process")
+@pytest.mark.parametrize("when", [("Training", 512), ("Scoring the learner", 0)])
+def test_an_interrupted_run_frees_its_spare_core_and_resumes(runs, tmp_path, monkeypatch, when):
+    def interrupt(stage, done, total):
+        if (stage, done) == when:
+            raise KeyboardInterrupt
+
+    def unending(play, *arguments):
+        if multiprocessing.parent_process() is not ours:
+            time.sleep(60)
+        return play(*arguments)
+
+    ours, before = multiprocessing.parent_process(), set(multiprocessing.active_children())
+    method = "validate" if when[0] == "Training" else "play"
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        play = getattr(Protocol, method)
+        patch.setattr(Protocol, method, lambda *arguments: unending(play, *arguments))
+        train(CELL, tmp_path, tiny(), QUICK, report=interrupt, spare_cores=1)
+    assert set(multiprocessing.active_children()) <= before
+    assert resume(tmp_path, spare_cores=1)["throughput"] == resume(runs / "scorer")["throughput"]
