@@ -15,6 +15,7 @@ from stable_baselines3.common.logger import HParam, Logger, TensorBoardOutputFor
 from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
 
 from agents import TrainSettings, resume, train
+from agents.experiments.executors import LocalExecutor
 from agents.learned.event_log import EventLog
 from agents.scoring.protocol import Protocol
 from agents.support.storage import atomic, output_folder, write_text
@@ -131,7 +132,8 @@ def test_a_full_disk_gives_one_message_and_the_run_resumes(marc, monkeypatch, fi
 
 
 def test_a_benchmark_on_a_full_disk_says_how_to_carry_on(marc, monkeypatch):
-    monkeypatch.setattr("agents.experiments.executors.LocalExecutor.run", failing(errno.ENOSPC))
+    monkeypatch.setattr(LocalExecutor, "prepare", lambda *_: None)  # no worker would get a job
+    monkeypatch.setattr(LocalExecutor, "run", failing(errno.ENOSPC))
     status, _, error = marc("benchmark", "--agent", "direct", "--out", "b")
     assert status == 2 and "No space left" in error and error.endswith("--resume --out b\n")
 
