@@ -112,12 +112,14 @@ class Monitor(BaseCallback):
         validate = (
             last or not history.curve or point_is_due(history.curve[-1]["steps"], step, self._steps)
         )
-        due = last or time.perf_counter() - self._saved_at >= CHECKPOINT_SECONDS
-        if validate or due:
-            require_finite(self.model)
         if validate:
+            require_finite(self.model)
             self._add_point(step, last)
-        self._collect(leave=0 if due else len(self._playing))
+        self._collect(leave=len(self._playing))
+        due = last or self._checkpoint_is_due()
+        if due:
+            require_finite(self.model)
+            self._collect(leave=0)
         if validate or passed_mark(history.logged_at, step, self._steps, _LOG_POINTS):
             self._record_rollouts(step)
             self.logger.dump(step)
@@ -125,6 +127,11 @@ class Monitor(BaseCallback):
             save_checkpoint(self._run, self.model, history)
             self._saved_at = time.perf_counter()
         self._running_since = time.perf_counter()
+
+    def _checkpoint_is_due(self) -> bool:
+        """A checkpoint must wait for the points that are being played, so those put it off once."""
+        interval = 2 * CHECKPOINT_SECONDS if self._playing else CHECKPOINT_SECONDS
+        return time.perf_counter() - self._saved_at >= interval
 
     def _record_settings(self) -> None:
         text = json.dumps(self._config, indent=2)

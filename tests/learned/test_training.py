@@ -8,7 +8,7 @@ import threading
 import time
 from collections import ChainMap, UserList, deque
 from concurrent.futures import ThreadPoolExecutor
-from types import MappingProxyType
+from types import MappingProxyType, SimpleNamespace
 
 import numpy as np
 import pytest
@@ -308,6 +308,34 @@ def test_the_optimiser_has_the_settings_that_sb3_would_give_it(algo):
     model = build_model(Scenario(), tiny(algo).resolved(), 10)
     theirs = type(model)("MlpPolicy", model.env, learning_rate=model.learning_rate)
     assert model.policy.optimizer.defaults == theirs.policy.optimizer.defaults
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux copies a process")
+def test_a_slow_point_puts_a_checkpoint_off_but_not_for_ever(tmp_path, monkeypatch):
+    released, validate = multiprocessing.get_context("fork").Event(), Protocol.validate
+    clock, saved = [0.0], []
+
+    def slow(*arguments):
+        if multiprocessing.parent_process() is not ours:
+            released.wait(20)
+        return validate(*arguments)
+
+    def now():
+        clock[0] += 1e-6
+        return clock[0]
+
+    def tick(stage, done, total):
+        if stage == "Training" and done:
+            saved.append((tmp_path / "checkpoint.zip").exists())
+            clock[0] += 1.2 * monitor.CHECKPOINT_SECONDS
+            if len(saved) == 2:
+                threading.Timer(0.1, released.set).start()
+
+    ours = multiprocessing.parent_process()
+    monkeypatch.setattr(Protocol, "validate", slow)
+    monkeypatch.setattr(monitor, "time", SimpleNamespace(perf_counter=now))
+    train(CELL, tmp_path, tiny(), QUICK, report=tick, spare_cores=1)
+    assert saved[:3] == [False, False, True]
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux copies a process")
