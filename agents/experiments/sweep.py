@@ -82,8 +82,7 @@ def run_sweep(
         write_text(stem.with_suffix(".csv"), safe.to_csv(index=False, lineterminator="\n"))
         with plotting.style():
             figure = draw_sweep(shown, key, measure, list(scenarios.values()), log)
-            for suffix in (".png", ".pdf"):
-                plotting.save(figure, stem.with_suffix(suffix))
+            plotting.save_png_and_pdf(figure, stem)
         figures.append(stem.name)
     return summary | {"figures": figures}
 

@@ -52,8 +52,7 @@ def reproduce(
         for name, figure in figures.items():
             table = data[name].to_csv(index=False, float_format="%.6g")
             write_text(folder / f"{name}.csv", table, new=True)
-            for suffix in ("png", "pdf"):
-                plotting.save(figure, folder / f"{name}.{suffix}", new=True)
+            plotting.save_png_and_pdf(figure, folder / name, new=True)
     return list(figures)
 
 

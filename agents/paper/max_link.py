@@ -70,9 +70,7 @@ def reproduce(
     table = pd.DataFrame(lines).astype({"simulated": float})
     write_text(folder / "outage.csv", table.to_csv(index=False, float_format="%.6g"), new=True)
     with plotting.style():
-        figure = _draw(table)
-        for suffix in ("png", "pdf"):
-            plotting.save(figure, folder / f"outage.{suffix}", new=True)
+        plotting.save_png_and_pdf(_draw(table), folder / "outage", new=True)
     return ["outage"]
 
 

@@ -69,3 +69,9 @@ def save(figure: Figure, path: Path, *, new: bool = False) -> None:
     """Write a figure atomically, in the format of its suffix. A `new` one replaces nothing."""
     with atomic(path, new=new) as temporary:
         figure.savefig(temporary)
+
+
+def save_png_and_pdf(figure: Figure, stem: Path, *, new: bool = False) -> None:
+    """Write a figure for the screen and for a paper."""
+    for suffix in (".png", ".pdf"):
+        save(figure, stem.with_suffix(suffix), new=new)
