@@ -32,6 +32,8 @@ _KEYS = {
 _COLUMN_INCHES = 3.5
 # With these, the lines can be told apart in black and white.
 _MARKERS = "osD^P<X>h"  # a filled "v" is an upper limit
+_COLOURS = (*plotting.COLOURS[:-1], "#808080")  # black is the bound's
+_LINES = ("-", ":", "-.")  # the next one when the colours have run out
 
 
 def draw_sweep(
@@ -45,8 +47,8 @@ def draw_sweep(
         label = "Mean delay of relayed bits (slots)"
     values = sorted(table[key].unique())
     places = _places(values, log)
-    # Black is the bound's. An agent has the same look in all the figures of a sweep.
-    styles = zip(itertools.cycle(plotting.COLOURS[:-1]), itertools.cycle(_MARKERS))
+    # An agent has the same look in all the figures of a sweep.
+    styles = zip(itertools.cycle(itertools.product(_LINES, _COLOURS)), itertools.cycle(_MARKERS))
     looks = dict(zip(table.agent.unique(), styles, strict=False))
     agents = [name for name in looks if table[table.agent == name][[measure, "high"]].count().any()]
     if measure == "throughput" and set(table.bound_kind) == {"optimum"}:
@@ -63,11 +65,13 @@ def draw_sweep(
         names.append(name.replace(" hindsight", ""))
     for name in agents:
         rows = table[table.agent == name].set_index(key).reindex(values)
-        colour, marker = looks[name]
+        (line, colour), marker = looks[name]
         mean = factor * rows[measure]
         margins = np.abs([mean - factor * rows.low, factor * rows.high - mean])
         axes.errorbar(places, mean, margins, fmt="none", color=colour, elinewidth=0.8, capsize=2)
-        handles += axes.plot(places, mean, color=colour, marker=marker, markerfacecolor="none")
+        handles += axes.plot(
+            places, mean, line, color=colour, marker=marker, markerfacecolor="none"
+        )
         names.append(name)
         limits = rows.high.where(mean.isna())  # where the event was seen too seldom
         axes.plot(places, limits, color=colour, linestyle="", marker="v")

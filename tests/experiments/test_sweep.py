@@ -116,3 +116,12 @@ def test_the_legend_is_whole_and_inside_the_figure(stem):
     box = legend.get_window_extent()
     assert min(box.x0, box.y0) >= 0 and box.x1 <= figure.bbox.x1
     assert [text.get_text().split() for text in legend.texts[1:]] == [n.split() for n in names]
+
+
+def test_no_two_agents_share_a_colour_and_a_line():
+    lines = [(x, f"agent {n}", 1.0, 0.9, 1.1, 2.0, "dual") for x in (1, 2) for n in range(16)]
+    columns = ["snr_db", "agent", "throughput", "low", "high", "bound", "bound_kind"]
+    figure = draw_sweep(pd.DataFrame(lines, columns=columns), "snr_db", "throughput", [], False)
+    looks = [(line.get_color(), line.get_linestyle()) for line in figure.legends[0].get_lines()]
+    assert len(set(looks)) == 17
+    assert len({colour for colour, _ in looks[1:8]}) == 7  # as many as a sweep of packets has
