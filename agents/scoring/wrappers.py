@@ -91,15 +91,17 @@ def model_of(network: Any) -> Any:
 
     SB3 keeps no reference that way round, so this asks the garbage collector for all models.
     """
-    kinds = [sys.modules["stable_baselines3.common.base_class"].BaseAlgorithm]
-    for kind in kinds:
-        kinds.extend(kind.__subclasses__())
+    kinds = _with_subclasses(sys.modules["stable_baselines3.common.base_class"].BaseAlgorithm)
     for each in gc.get_referrers(*kinds):  # an object refers to its class
         if type(each) in kinds:
             policy = getattr(each, "policy", None)
             if policy is not None and network in policy.modules():
                 return each
     return None
+
+
+def _with_subclasses(kind: type) -> set[type]:
+    return {kind}.union(*map(_with_subclasses, kind.__subclasses__()))
 
 
 def layers(model: Any) -> Iterator[Any]:
