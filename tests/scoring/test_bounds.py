@@ -158,8 +158,8 @@ def test_a_shares_interval_covers_though_the_bound_rests_on_few_episodes(usual, 
         )
         bound = sampled_hindsight(hindsight.__getitem__, best, usual, most)
         yardstick = Yardstick(Protocol(), "lambda", {"lambda": theirs}, {}, [bound])
-        row = Result(SLOW, yardstick, [])._row(Entry("ours", [ours]))
-        low, high = row["share_of_bound_interval"]
+        result = Result(SLOW, yardstick, [Entry("ours", [ours])])
+        low, high = result.rows["ours"]["share_of_bound_interval"]
         covered.append(low < 1.14 / 1.4 < high)
     assert 0.93 <= np.mean(covered) <= 0.985
 
