@@ -104,13 +104,17 @@ def test_the_intervals_of_delay_and_drops_cover_the_truth(env_id, policy, measur
         assert 88 <= sum(low < truth < high for low, high in spans) <= 99
 
 
+def figure_of(names):
+    lines = [(x, name, 1.0, 0.9, 1.1, 2.0, "dual") for x in (1, 2) for name in names]
+    columns = ["snr_db", "agent", "throughput", "low", "high", "bound", "bound_kind"]
+    return draw_sweep(pd.DataFrame(lines, columns=columns), "snr_db", "throughput", [], False)
+
+
 @pytest.mark.parametrize("stem", ["A", "Proposed scheduler ", "A very long name, in full " * 3])
 def test_the_legend_is_whole_and_inside_the_figure(stem):
     names = [f"{stem}{letter}" for letter in "AB"]
-    lines = [(x, name, 1.0, 0.9, 1.1, 2.0, "dual") for x in (1, 2) for name in names]
-    columns = ["snr_db", "agent", "throughput", "low", "high", "bound", "bound_kind"]
     with plotting.style():
-        figure = draw_sweep(pd.DataFrame(lines, columns=columns), "snr_db", "throughput", [], False)
+        figure = figure_of(names)
         figure.draw_without_rendering()
     (legend,) = figure.legends
     box = legend.get_window_extent()
@@ -119,9 +123,7 @@ def test_the_legend_is_whole_and_inside_the_figure(stem):
 
 
 def test_no_two_agents_share_a_colour_and_a_line():
-    lines = [(x, f"agent {n}", 1.0, 0.9, 1.1, 2.0, "dual") for x in (1, 2) for n in range(16)]
-    columns = ["snr_db", "agent", "throughput", "low", "high", "bound", "bound_kind"]
-    figure = draw_sweep(pd.DataFrame(lines, columns=columns), "snr_db", "throughput", [], False)
+    figure = figure_of([f"agent {n}" for n in range(16)])
     looks = [(line.get_color(), line.get_linestyle()) for line in figure.legends[0].get_lines()]
     assert len(set(looks)) == 17
     assert len({colour for colour, _ in looks[1:8]}) == 7  # as many as a sweep of packets has

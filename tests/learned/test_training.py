@@ -26,6 +26,7 @@ from agents.support.storage import atomic, locked
 from marc_env import InputError, LimitError, Scenario, make_scenario
 
 CELL, QUICK = make_scenario("SmallBuffer-v0"), Protocol(episodes=20, slots=25)
+COPIES = pytest.mark.skipif(sys.platform != "linux", reason="only Linux copies a process")
 pytestmark = pytest.mark.usefixtures("few_points")
 
 
@@ -289,7 +290,7 @@ def test_a_trace_run_is_scored_on_held_out_rows_and_outlives_the_file(tmp_path):
     assert evaluate(agent, agent.scenario, 1).throughput == result["throughput"]["learned"]
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="only Linux copies a process")
+@COPIES
 def test_a_curve_that_is_played_on_a_spare_core_is_the_same(tmp_path, monkeypatch):
     monkeypatch.setattr("agents.learned.curves._CURVE_POINTS", 12)  # so many that some must wait
     cell = make_scenario("MaxLink-v0", buffer_size=2)
@@ -310,15 +311,22 @@ def test_the_optimiser_has_the_settings_that_sb3_would_give_it(algo):
     assert model.policy.optimizer.defaults == theirs.policy.optimizer.defaults
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="only Linux copies a process")
-def test_a_slow_point_puts_a_checkpoint_off_but_not_for_ever(tmp_path, monkeypatch):
-    released, validate = multiprocessing.get_context("fork").Event(), Protocol.validate
-    clock, saved = [0.0], []
+def hold_up_the_spare_core(patch, method, wait):
+    """A copy of this process calls `wait` before that method of `Protocol`."""
+    ours, play = multiprocessing.parent_process(), getattr(Protocol, method)
 
-    def slow(*arguments):
+    def late(*arguments):
         if multiprocessing.parent_process() is not ours:
-            released.wait(20)
-        return validate(*arguments)
+            wait()
+        return play(*arguments)
+
+    patch.setattr(Protocol, method, late)
+
+
+@COPIES
+def test_a_slow_point_puts_a_checkpoint_off_but_not_for_ever(tmp_path, monkeypatch):
+    released = multiprocessing.get_context("fork").Event()
+    clock, saved = [0.0], []
 
     def now():
         clock[0] += 1e-6
@@ -331,30 +339,23 @@ def test_a_slow_point_puts_a_checkpoint_off_but_not_for_ever(tmp_path, monkeypat
             if len(saved) == 2:
                 threading.Timer(0.1, released.set).start()
 
-    ours = multiprocessing.parent_process()
-    monkeypatch.setattr(Protocol, "validate", slow)
+    hold_up_the_spare_core(monkeypatch, "validate", lambda: released.wait(20))
     monkeypatch.setattr(monitor, "time", SimpleNamespace(perf_counter=now))
     train(CELL, tmp_path, tiny(), QUICK, report=tick, spare_cores=1)
     assert saved[:3] == [False, False, True]
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="only Linux copies a process")
+@COPIES
 @pytest.mark.parametrize("when", [("Training", 512), ("Scoring the learner", 0)])
 def test_an_interrupted_run_frees_its_spare_core_and_resumes(runs, tmp_path, monkeypatch, when):
     def interrupt(stage, done, total):
         if (stage, done) == when:
             raise KeyboardInterrupt
 
-    def unending(play, *arguments):
-        if multiprocessing.parent_process() is not ours:
-            time.sleep(60)
-        return play(*arguments)
-
-    ours, before = multiprocessing.parent_process(), set(multiprocessing.active_children())
+    before = set(multiprocessing.active_children())
     method = "validate" if when[0] == "Training" else "play"
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        play = getattr(Protocol, method)
-        patch.setattr(Protocol, method, lambda *arguments: unending(play, *arguments))
+        hold_up_the_spare_core(patch, method, lambda: time.sleep(60))
         train(CELL, tmp_path, tiny(), QUICK, report=interrupt, spare_cores=1)
     assert set(multiprocessing.active_children()) <= before
     assert resume(tmp_path, spare_cores=1)["throughput"] == resume(runs / "scorer")["throughput"]
