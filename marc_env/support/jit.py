@@ -1,5 +1,6 @@
 """Numba on demand: nothing is imported or compiled until a kernel is first called."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable
@@ -34,6 +35,8 @@ def kernel(function: F) -> F:
         import numba
         from numba.extending import register_jitable
 
+        from marc_env.support.kernel_cache import KernelCache
+
         # Without the runtime there is no reference counting, which costs more than a slot does.
         options: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
         options["no_cfunc_wrapper"] = True  # an entry for C, which would be compiled as well
@@ -42,10 +45,10 @@ def kernel(function: F) -> F:
         # Numba's cache watches the kernel's file only. The name ties it to all the code and the
         # constants that the kernel uses, as they are in this process.
         function.__qualname__ = f"{function.__name__}_{digest_within('marc_env', function)}"
-        try:
-            return numba.njit(cache=True, **options)(function)
-        except RuntimeError:  # no folder to keep the cache in
-            return numba.njit(**options)(function)
+        dispatcher = numba.njit(**options)(function)
+        with contextlib.suppress(RuntimeError, OSError):  # no folder to keep the cache in
+            dispatcher._cache = KernelCache(function)  # where `cache=True` puts Numba's own
+        return dispatcher
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
