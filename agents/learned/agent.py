@@ -20,6 +20,7 @@ from agents.sb3.informed import InformedPolicy
 from agents.sb3.prices import PricePolicy
 from agents.scoring.setting import setting_of
 from agents.support.records import from_description, rules_from, same_channel, table_of
+from agents.support.torch_threads import fork_safe_torch
 from agents.support.turns import global_generators
 from marc_env import InputError, Scenario
 from marc_env.envs.observation import HIGH, encode, masks_from
@@ -56,6 +57,7 @@ class LearnedAgent(Agent):
             return cell
         return cell.placed()
 
+    @fork_safe_torch()
     def _fitted_policy(self) -> Any:
         policy, cell, trained = self.model.policy, self._read_as, self.model.marc["scenario"]
         width = cell.layout.width + self.counts_slots
@@ -114,6 +116,7 @@ class LearnedAgent(Agent):
             obs = np.hstack([obs, np.broadcast_to(self._means, (len(obs), layout.links))])
         return self._choose(obs[:, : layout.width], slot, deterministic, masks)
 
+    @fork_safe_torch()
     def _choose(self, obs: Array, slot: Array, deterministic: bool, masks: Array | None) -> Array:
         if self.horizon is not None:
             # In a longer episode than it knows, the end looks as far off as it ever has.

@@ -33,6 +33,7 @@ from agents.sb3.vec_env import MarcVecEnv
 from agents.scoring.objective import Wrapper
 from agents.support.records import describe, rules_from
 from agents.support.seeds import stream
+from agents.support.torch_threads import fork_safe_torch
 from agents.support.turns import global_generators
 from marc_env import InputError, MarcVectorEnv, Scenario
 from marc_env.envs.observation import action_space, observation_space
@@ -111,6 +112,7 @@ def training_env(
     return Clock(env, slots, stagger=not wrapper) if settings["clock"] else env
 
 
+@fork_safe_torch()
 def build_model(
     scenario: Scenario, settings: dict[str, Any], slots: int, wrapper: Wrapper | None = None
 ) -> BaseAlgorithm:
@@ -199,6 +201,7 @@ def require_finite(model: BaseAlgorithm) -> None:
         )
 
 
+@fork_safe_torch()
 def rebuild_model(file: ModelFile) -> Any:
     """A stored model, made anew from its settings and given its weights. None of its code runs."""
     try:
@@ -227,6 +230,7 @@ def rebuild_model(file: ModelFile) -> Any:
     return model
 
 
+@fork_safe_torch()
 def open_model(path: Path, **keywords: Any) -> Any:
     """A saved model with all its training state. This runs the code that is pickled in it."""
     file = ModelFile.read(path)

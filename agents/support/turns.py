@@ -5,6 +5,7 @@ Stable-Baselines3 draws from those. A draw by another thread would change a seed
 
 import contextlib
 import logging
+import os
 import threading
 from collections.abc import Iterator
 
@@ -15,12 +16,26 @@ _QUIET_SECONDS = 10  # a longer wait could be taken for a hang
 @contextlib.contextmanager
 def global_generators() -> Iterator[None]:
     """Wait until no other thread holds the generators, and hold them."""
-    if not _TURN.acquire(timeout=_QUIET_SECONDS):
+    turn = _TURN
+    if not turn.acquire(timeout=_QUIET_SECONDS):
         logging.getLogger("marc_env").warning(
             "Waiting for a run in another thread to end. To train side by side, use processes."
         )
-        _TURN.acquire()
+        turn.acquire()
     try:
         yield
     finally:
+        turn.release()
+
+
+def _free_after_fork() -> None:
+    """Give a forked child a lock of its own, since a thread that held the old one is not there."""
+    global _TURN
+    if _TURN.acquire(blocking=False):  # it was free, or is held by the thread that forked
         _TURN.release()
+    else:
+        _TURN = threading.RLock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_free_after_fork)
