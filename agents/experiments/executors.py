@@ -3,16 +3,16 @@
 import contextlib
 import importlib
 import io
-import math
 import multiprocessing
 import os
 import pickle
 import sys
 import traceback
 from collections.abc import Container, Iterator, Sequence
+from multiprocessing import resource_tracker
 from multiprocessing.connection import Connection, wait
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import cloudpickle
 import numpy as np
@@ -20,8 +20,9 @@ import numpy as np
 from agents.experiments.entrants import Given, Learner, StoredRun, UsersCode
 from agents.experiments.jobs import Job
 from agents.experiments.users_modules import restore, snapshot
-from agents.support.beside import follow_parent
-from marc_env import MarcVectorEnv, Scenario
+from agents.support.beside import ctrl_c_held_back, follow_parent
+from agents.support.cores import usable_cores as usable_cores
+from marc_env import InputError, MarcVectorEnv, Scenario
 from marc_env.channels.protocol import Checked
 from marc_env.envs.observation import read
 from marc_env.rules.action_outcomes import outcomes
@@ -29,6 +30,13 @@ from marc_env.support.plugins import is_users, unwrapped
 
 # A job, and the traceback of its failure or None.
 Outcome = tuple[Job, str | None]
+
+_WORKER_NAME = "marc-worker"
+_EXIT_SECONDS = 10  # Python closes a failed worker's pipes a moment before it exits
+_USE_THE_GUARD = (
+    "Each worker process imports your script, so it must be a file that does its work, and calls "
+    'run_benchmark or run_sweep, only under `if __name__ == "__main__":`'
+)
 
 
 def pack(job: Job) -> tuple[bytes, list[Any]]:
@@ -101,10 +109,12 @@ def _attempt(packed: bytes, bulk: Sequence[bytes], folder: Path) -> str | None:
     return None
 
 
-def _serve(pipe: Connection, for_training: bool) -> None:
-    """A local worker."""
+def _serve(pipe: Connection, started: Connection, for_training: bool) -> None:
+    """Run jobs as a local worker. A word on `started` says that the user's script was imported."""
     multiprocessing.current_process().daemon = False  # a user's agent may start processes
     follow_parent()
+    with started, contextlib.suppress(OSError):  # the parent may have ended
+        started.send(True)
     if for_training:
         with contextlib.suppress(Exception):  # the job meets the same error, and reports it
             _warm_up()
@@ -124,12 +134,36 @@ def _warm_up() -> None:
     importlib.import_module("agents.learned.training")
 
 
+def _refuse_unguarded_script() -> None:
+    """Stop a new process that reaches a benchmark while it imports the user's script."""
+    process = multiprocessing.current_process()
+    if not getattr(process, "_inheriting", False):  # multiprocessing's own mark of that phase
+        return
+    if process.name == _WORKER_NAME:
+        os._exit(1)  # without a traceback from each worker: the parent names the cause
+    raise InputError(f"a new process started the benchmark again. {_USE_THE_GUARD}")
+
+
+class _Worker(NamedTuple):
+    """A worker's process, and the pipe on which it says that it has started."""
+
+    process: Any
+    started: Any
+
+    def has_started(self) -> bool:
+        try:
+            return self.started.poll() and self.started.recv()
+        except (EOFError, OSError):
+            return False
+
+
 class LocalExecutor:
     """Up to `jobs` worker processes. Unlike in a process pool, one that dies costs one job."""
 
     def __init__(self, jobs: int) -> None:
+        _refuse_unguarded_script()
         self._jobs = jobs
-        self._workers: dict[Any, Any] = {}
+        self._workers: dict[Any, _Worker] = {}
 
     def prepare(self, first: Sequence[Job], later: Sequence[Job]) -> None:
         """Start workers ahead of two calls of `run`. Those that `first` leaves idle warm up."""
@@ -160,7 +194,8 @@ class LocalExecutor:
     def _send(
         self, packed: bytes, bulk: Sequence[bytes], folder: Path, busy: Container[Any] = ()
     ) -> Any:
-        idle = (p for p, worker in self._workers.items() if p not in busy and worker.is_alive())
+        alive = (pipe for pipe, worker in self._workers.items() if worker.process.is_alive())
+        idle = (pipe for pipe in alive if pipe not in busy)
         pipe = next(idle, None) or self._start()
         with contextlib.suppress(OSError):  # a worker that dies is found out by its answer
             pipe.send((packed, bulk, folder))
@@ -169,45 +204,47 @@ class LocalExecutor:
     def _start(self, for_training: bool = False) -> Any:
         context = multiprocessing.get_context("spawn")
         ours, theirs = context.Pipe()
+        started, starting = context.Pipe(duplex=False)
         # A daemon, or an idle one would keep a Dask worker from exiting.
-        worker = context.Process(target=_serve, args=(theirs, for_training), daemon=True)
+        process = context.Process(
+            target=_serve, args=(theirs, starting, for_training), name=_WORKER_NAME, daemon=True
+        )
+        if os.name == "posix":
+            resource_tracker.ensure_running()  # or `start` does so, which unblocks Ctrl-C
         # Under a nanny we are a daemon too. Those are denied children for fear of orphans, which
         # `_serve` rules out.
         parent = multiprocessing.current_process()
         was_daemon, parent.daemon = parent.daemon, False
         try:
-            worker.start()
+            with theirs, starting, ctrl_c_held_back():
+                process.start()
+                self._workers[ours] = _Worker(process, started)
         finally:
             parent.daemon = was_daemon
-        self._workers[ours] = worker
-        theirs.close()
         return ours
 
     def _answer(self, pipe: Any) -> str | None:
         try:
             return pipe.recv()
         except (EOFError, OSError):
-            return f"its process died, with exit code {self._stop(pipe)}"
+            worker = self._workers[pipe]
+        has_started = worker.has_started()
+        if not has_started:
+            worker.process.join(_EXIT_SECONDS)
+        code = self._stop(pipe)
+        if not has_started and code >= 0:  # a negative code is a signal from outside
+            raise InputError(f"a worker process ended before it could take a job. {_USE_THE_GUARD}")
+        return f"its process died, with exit code {code}"
 
     def _stop(self, pipe: Any) -> int:
         worker = self._workers.pop(pipe)
-        worker.kill()
-        worker.join()
+        worker.process.kill()
+        worker.process.join()
+        worker.started.close()
         pipe.close()
-        return worker.exitcode
+        return worker.process.exitcode
 
     def close(self) -> None:
         """Stop the workers at once: what they leave is always whole."""
         for pipe in list(self._workers):
             self._stop(pipe)
-
-
-def usable_cores(cgroup: Path = Path("/sys/fs/cgroup")) -> int:
-    """The cores that this process may run on, within its container's quota if it has one."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    for files in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):  # v2, v1
-        with contextlib.suppress(OSError, ValueError):  # no limit is "max" in v2, and -1 in v1
-            quota, period = (int(x) for file in files for x in (cgroup / file).read_text().split())
-            if quota > 0:
-                return min(cores or 1, math.ceil(quota / period))
-    return cores or 1

@@ -1,12 +1,13 @@
 """Working something out on a spare core, in a copy of this process as it is now."""
 
+import contextlib
 import multiprocessing
 import os
 import signal
 import sys
 import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 
@@ -19,6 +20,29 @@ def can_copy() -> bool:
     return sys.platform == "linux" and not multiprocessing.current_process().daemon
 
 
+@contextlib.contextmanager
+def ctrl_c_held_back() -> Iterator[None]:
+    """Put off Ctrl-C while a child process is started, and raise it here afterwards.
+
+    The child inherits the blocked signal, and so prints no traceback before `follow_parent`.
+    """
+    pressed: list[int] = []
+    try:
+        with contextlib.ExitStack() as undo:
+            # Blocking holds for this thread only, and any other may take the signal for Python.
+            is_main = threading.current_thread() is threading.main_thread()
+            if is_main and signal.getsignal(signal.SIGINT) is not None:
+                handler = signal.signal(signal.SIGINT, lambda number, _: pressed.append(number))
+                undo.callback(signal.signal, signal.SIGINT, handler)
+            if hasattr(signal, "pthread_sigmask"):
+                mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+                undo.callback(signal.pthread_sigmask, signal.SIG_SETMASK, mask)
+            yield
+    finally:
+        if pressed:
+            signal.raise_signal(signal.SIGINT)
+
+
 def follow_parent() -> None:
     """In a child process: leave Ctrl-C to the parent, and do not outlive it."""
 
@@ -27,6 +51,8 @@ def follow_parent() -> None:
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    if hasattr(signal, "pthread_sigmask"):
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGINT])
     threading.Thread(target=end_with_it, daemon=True).start()
 
 
@@ -49,7 +75,7 @@ class Beside:
                 theirs.send(error)
 
         self._copy = multiprocessing.get_context("fork").Process(target=run, daemon=True)
-        with warnings.catch_warnings(), theirs:
+        with warnings.catch_warnings(), theirs, ctrl_c_held_back():
             # Python warns of any other thread, such as that of a progress bar.
             warnings.filterwarnings("ignore", ".*fork", DeprecationWarning)
             self._copy.start()

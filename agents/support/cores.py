@@ -1,0 +1,51 @@
+"""How many cores this process may use."""
+
+import math
+import os
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
+
+
+def usable_cores(
+    cgroup: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")
+) -> int:
+    """Count the cores that this process may run on, within every CPU quota that applies to it.
+
+    A container sets its quota on the root cgroup, and SLURM or systemd on a nested one.
+
+    Args:
+        cgroup: where the cgroups are mounted.
+        membership: the file that lists this process's cgroups.
+    """
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    limits = [cores or 1]
+    for group in _groups(membership, controller=""):  # version 2 has one tree, without a name
+        limits += _quota(cgroup / group / "cpu.max")
+    for group in _groups(membership, controller="cpu"):
+        folder = cgroup / "cpu" / group
+        limits += _quota(folder / "cpu.cfs_quota_us", folder / "cpu.cfs_period_us")
+    return min(limits)
+
+
+def _groups(membership: Path, controller: str) -> Iterator[PurePosixPath]:
+    """Yield the root of a controller's tree, this process's cgroup, and all between them."""
+    yield PurePosixPath()
+    try:
+        lines = os.fsdecode(membership.read_bytes()).splitlines()
+    except OSError:
+        return
+    for line in lines:
+        _, controllers, path = line.split(":", 2)
+        if controller in controllers.split(","):
+            own = PurePosixPath(path.lstrip("/"))
+            yield own
+            yield from own.parents
+
+
+def _quota(*files: Path) -> list[int]:
+    """Return the cores that a quota and its period allow, or nothing if there is no limit."""
+    try:
+        quota, period = (int(word) for file in files for word in file.read_text().split())
+    except (OSError, ValueError):  # no limit is "max" in version 2
+        return []
+    return [math.ceil(quota / period)] if quota > 0 else []  # and -1 in version 1
