@@ -1,7 +1,8 @@
 """Making a worker's copies of a user's modules equal to those that were fingerprinted.
 
 A worker imports them from their files. Values that the user's process holds in place of the files'
-are then set there too, and code that differs is refused.
+are then set there too, and code that differs is refused. A module that the user's process has not
+imported is only compared by its text: a job imports it if it needs it.
 """
 
 import contextlib
@@ -10,18 +11,14 @@ import importlib
 import pickle
 import sys
 import warnings
-from collections.abc import Iterator
 from importlib.machinery import SourceFileLoader
-from types import FunctionType, ModuleType
 from typing import Any, NamedTuple
 
 import cloudpickle
 
 from marc_env import InputError, InputWarning
-from marc_env.support.fingerprint import file_digest, members, own_digest
-
-# A member of a module, or of one of its classes or functions.
-Place = tuple[str, ...]
+from marc_env.support.fingerprint import file_digest, own_digest, places
+from marc_env.support.lazy_imports import Place, locate
 
 # Each module's spec, which a reload replaces, and the digest of its file when it was first met.
 _first_met: dict[str, tuple[Any, str]] = {}
@@ -37,16 +34,17 @@ class Member(NamedTuple):
 
 
 class Snapshot(NamedTuple):
-    """A module: its name, the digest of its file, and what it holds."""
+    """A module: its name, the digest of its file, and what it holds if it is imported."""
 
     name: str
     file: str
-    members: tuple[Member, ...]
+    members: tuple[Member, ...] | None
 
 
 def snapshot(name: str, file: str) -> Snapshot:
     """A module as it is here. `file` is the digest that its file had for the fingerprint."""
-    module = sys.modules[name]
+    if (module := sys.modules.get(name)) is None:
+        return Snapshot(name, file, None)
     if name not in _first_met or _first_met[name][0] is not module.__spec__:
         _first_met[name] = module.__spec__, file
     if _first_met[name][1] != file:
@@ -57,26 +55,37 @@ def snapshot(name: str, file: str) -> Snapshot:
             stacklevel=2,
         )
         return Snapshot(name, file, ())
-    found = [_member(*each) for each in _members(module)]
+    found = [_member(*each) for each in places(module)]
     if type(module.__loader__) is not SourceFileLoader:  # a hook, such as pytest's, rewrites code
         found = [member for member in found if not member.is_code]
     return Snapshot(name, file, tuple(found))
 
 
-@functools.cache  # once in a worker: what its jobs then do to a module is the user's affair
 def restore(wanted: Snapshot) -> None:
-    """Import a module in a worker, and make it what it is in the user's process."""
+    """Make a module in a worker what it is in the user's process."""
+    if wanted.members is not None:
+        _import_as(wanted)
+    elif (location := locate(wanted.name)) is not None:
+        _require_same_file(location.file, wanted)
+
+
+def _require_same_file(file: str | None, wanted: Snapshot) -> None:
+    if file_digest(file) != wanted.file:
+        raise InputError(
+            f"{file} is not the file that the benchmark started with: it was edited since, or "
+            "this worker has another copy"
+        )
+
+
+@functools.cache  # once in a worker: what its jobs then do to a module is the user's affair
+def _import_as(wanted: Snapshot) -> None:
     try:
         module = importlib.import_module(wanted.name)
     except ImportError:
         return  # the job says so itself, if it needs the module
-    if file_digest(module) != wanted.file:
-        raise InputError(
-            f"{module.__file__} is not the file that the benchmark started with: it was edited "
-            "since, or this worker has another copy"
-        )
-    here = dict(_members(module))
-    for place, digest, is_code, pickled in wanted.members:
+    _require_same_file(module.__file__, wanted)
+    here = dict(places(module))
+    for place, digest, is_code, pickled in wanted.members or ():
         if place in here and own_digest(here[place]) == digest:
             continue
         name = ".".join([wanted.name, *place])
@@ -90,17 +99,6 @@ def restore(wanted: Snapshot) -> None:
             warnings.warn(message, InputWarning, stacklevel=2)
         else:
             setattr(functools.reduce(getattr, place[:-1], module), place[-1], pickle.loads(pickled))
-
-
-def _members(module: ModuleType) -> Iterator[tuple[Place, Any]]:
-    for name, value in members(module).items():
-        yield (name,), value
-        if isinstance(value, FunctionType) and value.__globals__ is vars(module):
-            yield (name, "__defaults__"), value.__defaults__
-        if isinstance(value, type) and value.__module__ == module.__name__:
-            for inner, member in members(value).items():
-                if callable(member) or not inner.startswith("_"):  # not what libraries note there
-                    yield (name, inner), member
 
 
 def _member(place: Place, value: Any) -> Member:

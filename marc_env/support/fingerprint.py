@@ -3,18 +3,20 @@
 A file's text cannot serve: it misses a closure's parameter, a constant that was set at run time,
 and code in a notebook. A pickle cannot either, as equal objects pickle differently from one process
 to the next. Installed code stands as its name. Files that the code opens are not seen.
+
+No module is imported for a fingerprint, as that would run it. One that is imported only inside a
+function stands as its text, and as those of its values that were changed after its import.
 """
 
 import contextlib
-import dis
 import functools
 import hashlib
-import importlib
-import importlib.util
 import random
 import secrets
 import sys
 import time
+import traceback
+import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from types import CodeType, FunctionType, MappingProxyType, ModuleType
@@ -22,8 +24,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from marc_env.support.plugins import is_users, is_users_file
+from marc_env.errors import InputWarning
+from marc_env.support import lazy_imports
+from marc_env.support.lazy_imports import Location, Place
+from marc_env.support.plugins import is_users
 
+# It starts the digest of code with lazy imports.
+LAZY_PREFIX = "lazy-"
 # Among the first things that `import marc_env` does.
 _IMPORTED_AT = time.time()
 # What Python notes of a class, in part only once it has been used.
@@ -37,16 +44,109 @@ class Fingerprint(NamedTuple):
     files: dict[str, str]
 
 
+class AsLoaded(NamedTuple):
+    """The digest of code with lazy imports, if those modules are read from memory like any other.
+
+    It leaves out the `missing` modules, which this process has not imported.
+    """
+
+    digest: str
+    missing: list[str]
+
+
+# That of each fingerprint with lazy imports that this process has taken, by its digest.
+as_loaded: dict[str, AsLoaded] = {}
+# The spec of each lazily imported module, which a reload replaces, and its members' first digests.
+_first_seen: dict[str, tuple[Any, dict[Place, str]]] = {}
+
+
 def fingerprint(value: Any) -> Fingerprint:
     """That of a function, a class or an object. One too deep to read matches no other."""
     walk = _Walk(_is_users_code)
+    digest = walk.digest_or_random(value)
+    lazy: dict[str, Location] = {}
+    changes = []
+    while walk.lazy.keys() - lazy.keys():  # a changed value may be code with imports of its own
+        found = lazy_imports.with_their_imports(walk.lazy)
+        for name in sorted(found.keys() - lazy.keys()):
+            if changed := _changed_since_import(name):
+                changes.append((name, walk.digest_or_random(changed)))
+        lazy |= found
+    files = walk.files() | {name: file_digest(at.file) for name, at in lazy.items() if at.file}
+    files = dict(sorted(files.items()))
+    digest = _hash(digest, files, *changes)
+    if lazy:
+        digest = LAZY_PREFIX + digest
+        as_loaded[digest] = _as_loaded(value)
+    return Fingerprint(digest, files)
+
+
+def _as_loaded(value: Any) -> AsLoaded:
+    walk = _Walk(_is_users_code, reads_lazy=True)
+    digest = walk.digest_or_random(value)
+    return AsLoaded(_hash(digest, walk.files()), sorted(walk.lazy.keys() - sys.modules.keys()))
+
+
+def _changed_since_import(name: str) -> dict[Place, Any]:
+    """Return the members of a module that are known to differ from what its file makes.
+
+    The text tells that for constants and plain functions. A computed value can only be compared
+    with what it was when this process first saw it.
+    """
+    if (module := sys.modules.get(name)) is None:
+        return {}
+    declared = lazy_imports.declared(vars(module).get("__file__"))
+    values = dict(places(module))
+    digests = {place: _own_digest_if_shallow(value) for place, value in values.items()}
+    if name not in _first_seen or _first_seen[name][0] is not module.__spec__:
+        _first_seen[name] = module.__spec__, digests
+        _warn_of_unwatched(module, {p: x for p, x in values.items() if p not in declared.constants})
+    expected = _first_seen[name][1] | {p: own_digest(x) for p, x in declared.constants.items()}
+    for place in declared.functions & values.keys():
+        if not _is_defined_at(values[place], module, place):
+            expected.pop(place, None)
+    return {place: x for place, x in values.items() if digests[place] != expected.get(place)}
+
+
+def _own_digest_if_shallow(value: Any) -> str:
     try:
-        digest = walk.digest(value)
+        return own_digest(value)
     except RecursionError:
-        digest = secrets.token_hex(8)
-    modules = (sys.modules.get(name) for name in sorted(walk.modules - {"__main__"}))
-    files = {each.__name__: file_digest(each) for each in modules if each and is_users(each)}
-    return Fingerprint(_hash(digest, files), files)
+        return "too deep"
+
+
+def _is_defined_at(value: Any, module: ModuleType, place: Place) -> bool:
+    if not isinstance(value, FunctionType):
+        return False
+    return value.__globals__ is vars(module) and value.__qualname__ == ".".join(place)
+
+
+def _warn_of_unwatched(module: ModuleType, members: dict[Place, Any]) -> None:
+    """Warn if the user's running code holds a module's computed values, and may have set them."""
+    code = (ModuleType, property, classmethod, functools.cached_property)
+    computed = {
+        ".".join(place): value
+        for place, value in members.items()
+        if not (callable(value) or isinstance(value, code) or place[-1] == "__defaults__")
+    }
+    namespaces: list[Any] = [vars(sys.modules["__main__"])]
+    for frame, _ in traceback.walk_stack(None):
+        if _is_users_code(frame.f_globals.get("__name__", "__main__")):
+            namespaces += [frame.f_globals, frame.f_locals]
+    held = {id(value) for namespace in namespaces for value in list(namespace.values())}
+    own_code = [x for x in members.values() if getattr(x, "__module__", None) == module.__name__]
+    holds_module = any(id(each) in held for each in (module, *own_code))  # such as a setter
+    for name, value in computed.items():
+        is_mutable = not isinstance(value, int | float | str | tuple | None)
+        if holds_module or (is_mutable and id(value) in held):
+            warnings.warn(
+                f"if you set {module.__name__}.{name} at run time, a stored result may be reused "
+                f"for another value: import {module.__name__} at the top of the file that uses it, "
+                "not inside a function",
+                InputWarning,
+                stacklevel=2,
+            )
+            return
 
 
 def digest_within(package: str, value: Any) -> str:
@@ -60,10 +160,10 @@ def own_digest(value: Any) -> str:
     return _Walk(lambda module: False).digest(value.__code__ if is_function else value)
 
 
-def file_digest(module: ModuleType) -> str:
+def file_digest(file: str | None) -> str:
     """The digest of a module's file as it is now, whatever its line ends."""
     try:
-        return _hash(Path(module.__file__ or "").read_bytes().splitlines())
+        return _hash(Path(file or "").read_bytes().splitlines())
     except OSError:
         return "unreadable"
 
@@ -96,11 +196,29 @@ def members(owner: ModuleType | type) -> dict[str, Any]:
     return _settled(own, owner.__name__)
 
 
-class _Walk:
-    """Digests of values. It reads the code of the modules that `opens` accepts, and notes them."""
+def places(module: ModuleType) -> Iterator[tuple[Place, Any]]:
+    """Yield a module's members, those of its classes, and its functions' default arguments."""
+    for name, value in members(module).items():
+        yield (name,), value
+        if isinstance(value, FunctionType) and value.__globals__ is vars(module):
+            yield (name, "__defaults__"), value.__defaults__
+        if isinstance(value, type) and value.__module__ == module.__name__:
+            for inner, member in members(value).items():
+                if callable(member) or not inner.startswith("_"):  # not what libraries note there
+                    yield (name, inner), member
 
-    def __init__(self, opens: Callable[[str], bool]) -> None:
+
+class _Walk:
+    """Digests of values. It reads the code of the modules that `opens` accepts, and notes them.
+
+    The user's modules that this code imports when it runs are noted in `lazy`. With `reads_lazy`,
+    those that are imported already are read as well.
+    """
+
+    def __init__(self, opens: Callable[[str], bool], reads_lazy: bool = False) -> None:
         self.modules: set[str] = set()
+        self.lazy: dict[str, Location] = {}
+        self._reads_lazy = reads_lazy
         self._opens = opens
         self._seen: dict[int, tuple[Any, str]] = {}  # a value is held, so that its id stays its own
 
@@ -118,6 +236,19 @@ class _Walk:
                 parts.sort()
             self._seen[id(value)] = value, _hash(type(value).__name__, parts)
         return self._seen[id(value)][1]
+
+    def digest_or_random(self, value: Any) -> str:
+        """Return a value's digest, or one that matches no other if the value is too deep."""
+        try:
+            return self.digest(value)
+        except RecursionError:
+            return secrets.token_hex(8)
+
+    def files(self) -> dict[str, str]:
+        """Return the digest of each user's file whose code was read, by its module."""
+        modules = (sys.modules.get(name) for name in sorted(self.modules - {"__main__"}))
+        users = (module for module in modules if module and is_users(module))
+        return {module.__name__: file_digest(module.__file__) for module in users}
 
     def _enters(self, module: str) -> bool:
         if opened := self._opens(module):
@@ -153,15 +284,23 @@ class _Walk:
         module = namespace.get("__name__", "__main__")
         if not self._enters(module):
             return [module, *parts]
-        codes = list(_nested(function.__code__))
+        codes = list(lazy_imports.nested_code(function.__code__))
         names = sorted({name for code in codes for name in code.co_names})
         used = _settled({name: namespace[name] for name in names if name in namespace}, module)
         modules = [value for value in used.values() if isinstance(value, ModuleType)]
-        modules += [each for code in codes for each in _imported(code, namespace)]
+        home = namespace.get("__package__")
+        lazy = lazy_imports.named_modules(function.__code__, home)
+        self.lazy |= lazy
+        unread = set(lazy)
+        if self._reads_lazy:
+            named = (name for code in codes for name in lazy_imports.imported_names(code, home))
+            modules += [sys.modules[name] for name in named if name in lazy and name in sys.modules]
+            unread.clear()
         for package in modules:  # it grows: `a.b.c` reaches three modules
             if is_users(package):
                 inside = (vars(package)[name] for name in names if name in vars(package))
-                modules += [each for each in inside if _is_submodule(each, package)]
+                submodules = (each for each in inside if _is_submodule(each, package))
+                modules += [each for each in submodules if each.__name__ not in unread]
         defaults = (function.__defaults__, function.__kwdefaults__)
         return [*parts, function.__code__, defaults, vars(function), used, modules]
 
@@ -196,35 +335,6 @@ def _settled(values: dict[str, Any], module: str) -> dict[str, Any]:
         return values
     generators = (np.random.Generator, np.random.RandomState, random.Random)
     return {name: value for name, value in values.items() if not isinstance(value, generators)}
-
-
-def _nested(code: CodeType) -> Iterator[CodeType]:
-    yield code
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _nested(constant)
-
-
-def _imported(code: CodeType, namespace: dict[str, Any]) -> Iterator[ModuleType]:
-    """The user's modules that a function imports when it runs. They are imported now."""
-    steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
-    names = []
-    for level, taken, step in zip(steps, steps[1:], steps[2:], strict=False):
-        if step.opname == "IMPORT_NAME":  # the two steps before it load its arguments
-            name = "." * level.argval + step.argval
-            stem = name if name.endswith(".") else f"{name}."
-            names += [name, *(stem + each for each in taken.argval or ())]
-    if {"import_module", "__import__"} & set(code.co_names):
-        names += [constant for constant in code.co_consts if isinstance(constant, str)]
-    for name in names:
-        try:
-            full = importlib.util.resolve_name(name, namespace.get("__package__"))
-            spec = importlib.util.find_spec(top := full.partition(".")[0])
-            places = [spec.origin, *(spec.submodule_search_locations or ())] if spec else []
-            if any(place and is_users_file(top, place) for place in places):
-                yield importlib.import_module(full)
-        except Exception:  # it is no module, or it fails again when the function runs
-            continue
 
 
 def _is_submodule(value: Any, package: ModuleType) -> bool:
