@@ -10,12 +10,15 @@ import hashlib
 import inspect
 import re
 import sys
+import warnings
 from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from marc_env.errors import InputWarning
+from marc_env.support.fingerprint import LAZY_PREFIX, as_loaded
 from marc_env.support.plugins import is_users, unwrapped
 
 # Release 0.2 took the penalised bound on eight episodes, however short.
@@ -40,8 +43,33 @@ def hyperparameters(data: dict[str, Any], names: Collection[str]) -> dict[str, A
     return found | {"learning_rate": float(data["learning_rate"]["start"])}
 
 
+def code_digests(stored: dict[str, Any], now: dict[str, Any]) -> dict[str, Any]:
+    """A record of an agent, a scenario or a protocol, with today's digest of unchanged code.
+
+    Up to release 0.3, a digest was taken after importing every module that a function might
+    import. It can be checked only if this process has imported those of its own accord.
+    """
+    updated = dict(stored)
+    for key in ("code", "object", "channel_code", "wrapper_code"):
+        loaded = as_loaded.get(now.get(key, ""))
+        if loaded is None or not stored.get(key) or stored[key].startswith(LAZY_PREFIX):
+            continue
+        if stored[key] == loaded.digest:
+            updated[key] = now[key]
+        elif loaded.missing:
+            warnings.warn(
+                "if your code is unchanged and an earlier release stored this folder, import what "
+                f'your functions import first: python -c "import {", ".join(loaded.missing)}; '
+                'from agents.cli import main; main()" takes the arguments of marc',
+                InputWarning,
+                stacklevel=2,
+            )
+    return updated
+
+
 def scenario(stored: dict[str, Any], now: dict[str, Any]) -> dict[str, Any]:
     """A scenario's description. Up to release 0.2, only its file stood for a channel's code."""
+    stored = code_digests(stored, now)
     return {"channel_code": now["channel_code"]} | stored if "channel_code" in now else stored
 
 
@@ -135,6 +163,9 @@ def job_settings(stored: dict[str, Any], now: dict[str, Any], function: Any) -> 
         if same_imports and _is_fixed_by_its_file(function):
             agent = {key: value for key, value in agent.items() if key != "imports"}
             agent["code"] = now["agent"]["code"]
+    if agent and now["agent"]:
+        agent = code_digests(agent, now["agent"])
+    stored = stored | {"protocol": code_digests(stored["protocol"], now["protocol"])}
     return stored | {"agent": agent, "scenario": scenario(stored["scenario"], now["scenario"])}
 
 
