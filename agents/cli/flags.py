@@ -168,7 +168,8 @@ def scenario_from(
     if stored is None:
         return make_scenario(**changes)
     cell = stored(channel=None) if "channel" in changes else stored()  # its module may be gone
-    if cell.trace is not None and "trace" not in changes:  # the run's copy is converted already
+    if cell.table is not None and not changes.keys() & {"trace", "placements"}:
+        # The run's copy of its table is converted already.
         changes = {name: value for name, value in changes.items() if name != "trace_unit"}
     return cell.replace(**changes)
 

@@ -120,6 +120,10 @@ def _wide(log: Log, options: Options) -> tuple[pd.Series, list[Source]]:
     frame = log.read(places + clock, [])
     if clock:  # without times, an empty row is a slot in which every link was lost
         frame = _without_empty_rows(frame, log)
+    for column in named:
+        if column.words:
+            top_values = to_numbers(frame[column.place].head(1000), options.missing, log.where)
+            columns.refuse_other_quantity(column, top_values, log.name)
     if by_position:  # refuses a column that counts the rows
         top = [
             np.abs(to_numbers(frame[place].head(1000), options.missing, log.where))

@@ -30,6 +30,7 @@ from marc_env.scenario.keywords import (
     DECLARED,
     EPISODE_SLOTS,
     KEYWORDS,
+    PAPER,
     Keywords,
     says_random,
     without_unused,
@@ -54,27 +55,37 @@ class Scenario(Keywords):
     A `trace` may be an array or a file: it is kept as a read-only linear array, and `gains_db` then
     holds its means. A `channel` may be an object. A table of `placements` is kept as a read-only
     array in dB. Beside placements, `gains_db` is one of them, and stands for the others' shape.
+    `trace_unit` says how either table was written, and is None once that has been read.
     """
 
+    # Whether `k_relay` was left out, here and in the scenarios that `replace` made this one from.
+    k_relay_is_default = False
+
     def __init__(self, **keywords: Any) -> None:
-        self._set(keywords, inherited={})
+        # Keywords that name everything come from `keywords()`, or from a stored description.
+        is_made_again = keywords.keys() >= set(PAPER)
+        known_row = keywords["gains_db"] if is_made_again else None
+        self._set(keywords, inherited={}, known_row=known_row)
         if self.trace is not None and self.snr_db != Scenario.snr_db:
             warn_if_idle(["snr_db"])
 
-    def _set(self, given: dict[str, Any], inherited: dict[str, Any]) -> None:
-        """Take the keywords that were `given`, then the `inherited` attributes, then defaults."""
+    def _set(self, given: dict[str, Any], inherited: dict[str, Any], known_row: Any) -> None:
+        """Take the keywords that were `given`, then the `inherited` attributes, then defaults.
+
+        A table of placements that begins with `known_row` has been read before: see `read_gains`.
+        """
         known_keywords(given, KEYWORDS)
         values = inherited | given | {"_given": tuple(given)}
         users = DECLARED["users"].checked("users", values.pop("users", None))
         for name, value in values.items():
             object.__setattr__(self, name, value)
-        self._check(users)
+        self._check(users, known_row)
 
     def was_given(self, keyword: str) -> bool:
         """Whether the call that made this scenario, which may be `replace`, named a keyword."""
         return keyword in getattr(self, "_given", ())
 
-    def _check(self, asked_users: int | None) -> None:
+    def _check(self, asked_users: int | None, known_row: Any) -> None:
         put = functools.partial(object.__setattr__, self)
         for name, declared in DECLARED.items():
             if name != "users":  # it is a property
@@ -82,7 +93,7 @@ class Scenario(Keywords):
         self._check_one_source()
 
         if self.placements is not None:
-            self._take_placements(asked_users)
+            self._take_placements(asked_users, known_row)
         elif self.trace is None:
             put("relays", self.relays or 1)
             put("gains_db", checked_gains(self.gains_db, self.snr_db, self.relays, self.rates))
@@ -101,6 +112,7 @@ class Scenario(Keywords):
                 f"users={asked_users}, but {source} has links for {users}: only "
                 "placements='random' takes another number"
             )
+        put("k_relay_is_default", self.k_relay is None)
         if self.k_relay is None:
             put("k_relay", min(2, users))
         put("k_relay", whole("k_relay", self.k_relay, 1, users, f" (1 ≤ K_R ≤ M, and M = {users})"))
@@ -116,7 +128,7 @@ class Scenario(Keywords):
             put("arrival_rate", self.arrival_rate * (users // len(self.arrival_rate)))
         _ = self.channel_model  # a bad channel fails here, not at the first reset
 
-    def _take_placements(self, users: int | None) -> None:
+    def _take_placements(self, users: int | None, known_row: Any) -> None:
         put, highest = functools.partial(object.__setattr__, self), highest_gain(self.snr_db)
         if says_random(self.placements):
             if highest < HIGHEST_RANDOM_DB:
@@ -126,8 +138,11 @@ class Scenario(Keywords):
             put("relays", self.relays or 1)
             gains = central_gains(users or users_of(self.gains_db, self.relays), self.relays)
         else:
-            table, relays = read_gains(self.placements, self.relays, highest)
+            table, relays = read_gains(
+                self.placements, self.trace_unit, self.relays, self.snr_db, known_row
+            )
             put("placements", table)
+            put("trace_unit", None)
             put("relays", relays)
             gains = table[0].tolist()
         put("gains_db", tuple(gains))
@@ -177,8 +192,11 @@ class Scenario(Keywords):
             raise InputError("trace and channel both replace the fading: give one of them")
         if self.trace is not None and self.placements is not None:
             raise InputError("a trace holds the SNRs themselves, so it takes no placements")
-        if self.trace is None and self.trace_unit is not None:
-            raise InputError(f"trace_unit={self.trace_unit!r} needs a trace")
+        has_table = self.trace is not None or _is_table(self.placements)
+        if self.trace_unit is not None and not has_table:
+            raise InputError(
+                f"trace_unit={self.trace_unit!r} needs a trace or a table of placements"
+            )
         for name in _FADING:
             plain = getattr(Scenario, name)
             if sources and getattr(self, name) != (plain,) * 3:
@@ -341,8 +359,11 @@ class Scenario(Keywords):
 
     def replace(self, **changes: Any) -> "Scenario":
         """A copy with some keywords changed."""
-        if changes.get("trace_unit") is not None and "trace" not in changes:
-            raise InputError("trace_unit needs a trace given with it: a scenario's own is linear")
+        if changes.get("trace_unit") is not None and not changes.keys() & {"trace", "placements"}:
+            raise InputError(
+                "trace_unit needs a trace or placements given with it: a trace of a scenario's "
+                "own is linear, and its placements are in dB"
+            )
         inherited = self.keywords()
         placed = changes.get("placements", self.placements) is not None
         new_links = "gains_db" in changes or changes.get("trace") is not None
@@ -359,18 +380,34 @@ class Scenario(Keywords):
             inherited["relays"] = None  # the table may say
         if self.k_relay == 2:
             inherited["k_relay"] = None  # the default, which also fits a single user
+        elif self.k_relay_is_default and changes.get("k_base", self.k_base) != 1:
+            inherited["k_relay"] = None  # it is 1 only as long as there is a single user
         if self.traffic and len(set(self.arrival_rate)) == 1:
             inherited["arrival_rate"] = self.arrival_rate[0]  # it fits any number of users
         if self.channel is not None and "channel" not in changes:
             # Keep the model as it is: its module may not be importable here, as on a Dask worker.
             inherited["channel_model"] = self.channel_model
         changed = object.__new__(Scenario)
-        changed._set(changes, inherited)
+        changed._set(changes, inherited, self._own_row(changes.get("placements", self.placements)))
+        if "k_relay" not in changes:
+            object.__setattr__(changed, "k_relay_is_default", self.k_relay_is_default)
         if changed.trace is not None:
             warn_if_idle(changes)
         elif placed and "gains_db" in changes:
             warn_of_idle_gains()
         return changed
+
+    def _own_row(self, table: Any) -> Any:
+        """Return the row that a table begins with if it only repeats this scenario's own gains.
+
+        That is so for a slice of its placements, and for `[gains_db]`. Other tables give None.
+        """
+        own = self.placement_table
+        if own is not None and isinstance(table, np.ndarray) and np.may_share_memory(table, own):
+            return table[0]
+        if isinstance(table, list) and len(table) == 1:
+            return self.gains_db
+        return None
 
     def pinned(self) -> "Scenario":
         """This scenario for one piece of work, during which a user's channel is taken to stay put.
@@ -409,9 +446,27 @@ class Scenario(Keywords):
         return hash(self._key)
 
     def __getstate__(self) -> dict[str, Any]:
-        """Without what is worked out on demand, so that use does not change it."""
-        kept = (*KEYWORDS, "_given", "channel_model")
-        return {name: getattr(self, name) for name in kept if name in vars(self)}
+        return _without_derived(vars(self))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(_without_derived(state))
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Scenario":
         return self
+
+
+def _is_table(placements: Any) -> bool:
+    """Whether a value of `placements` is an array or a file."""
+    return placements is not None and not says_random(placements)
+
+
+def _without_derived(attributes: dict[str, Any]) -> dict[str, Any]:
+    """Leave out the attributes that are worked out on demand, so that use does not change a pickle.
+
+    A built-in channel model is one of them. A user's model is kept, as its module may not be
+    importable where the pickle is loaded.
+    """
+    kept = [*KEYWORDS, "_given", "k_relay_is_default"]
+    if isinstance(attributes.get("channel_model"), Checked):
+        kept.append("channel_model")
+    return {name: attributes[name] for name in kept if name in attributes}

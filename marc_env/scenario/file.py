@@ -54,8 +54,9 @@ def load_scenario(path: str | os.PathLike[str], **changes: Any) -> Scenario:
             name = keywords.get(key)
             if isinstance(name, str) and not (key == "placements" and says_random(name)):
                 keywords[key] = file.parent / as_path(name)
-        if "trace" in changes:
-            keywords.pop("trace_unit", None)  # it speaks of the file's own trace
+        own_table = "trace" if keywords.get("placements") is None else "placements"
+        if own_table in changes:
+            keywords.pop("trace_unit", None)  # it speaks of the file's own table
         return make_scenario(keywords.pop("env", DEFAULT_ID), **keywords | changes)
     except InputError as error:
         raise type(error)(f"{file}: {error}") from error

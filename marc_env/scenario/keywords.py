@@ -146,7 +146,9 @@ class Keywords:
     trace: Any = keyword(
         None, "FILE", "SNRs to replay in place of fading: CSV, TSV, .npy or .mat.", optional=True
     )
-    trace_unit: str | None = keyword(None, "UNIT", "db or linear, unless the trace's header says.")
+    trace_unit: str | None = keyword(
+        None, "UNIT", "db or linear: the unit of a trace or of placements, unless a header says."
+    )
     trace_window: int | None = keyword(
         EPISODE_SLOTS,
         "INTEGER",
@@ -192,8 +194,8 @@ class Keywords:
     placements: Any = keyword(
         None,
         "random|FILE",
-        "Mean gains that are drawn anew for each episode: at random, or from a table in dB with a "
-        "row for each placement.",
+        "Mean gains that are drawn anew for each episode: at random, or from a table with a row "
+        "for each placement, which is in dB unless its header or --trace-unit says linear.",
         optional=True,
     )
     users: Any = keyword(

@@ -1,7 +1,8 @@
 """Tables of links in files and arrays, and the traces that a scenario replays.
 
 `delimited` reads text and `arrays` reads arrays. `tables` finds a table of links in either, and
-`columns` names its links and units. Only `loading` and `matrix` take the rows for time slots.
+`columns` names its links and units. `reading` checks such a table and says what was read. `loading`
+then takes its rows for time slots, and `gains` for placements.
 """
 
 from marc_env.traces.loading import load_trace, read_trace

@@ -20,6 +20,12 @@ _LINK = re.compile(
 )
 POWER_WORD = re.compile(r"rss|rsrp|db[mwfuμ]|(?<![a-z])(?:mw|watts?)(?![a-z])", re.IGNORECASE)
 _UNITS = {"db": "db", "lin": "linear", "linear": "linear"}
+_UNIT_LINE = re.compile(r'[#%\s"]*units?[\s"]*[:=,;\s](.*)', re.IGNORECASE)
+
+# Words of a label that name another quantity. A single letter counts only beside no other word.
+_LOSS = re.compile(r"(pl|(path)?loss(es)?|atten|attenuation)(db)?")
+_DISTANCE = re.compile(r"dist|distances?|km|met(er|re)s?")
+_DISTANCE_LETTERS = {"d", "m"}
 
 SNR = re.compile(r"si?nr|gamma|γ", re.IGNORECASE)
 NAME_THEM = f"name the columns ({describe_links()}), or convert the log with `marc trace`"
@@ -41,6 +47,11 @@ def _normal(label: str) -> str:
 
 def _words(text: str) -> list[str]:
     return [word for word in re.findall(r"[^\W\d_]+", text) if word != "in"]
+
+
+def words_in(label: str) -> tuple[str, ...]:
+    """Split a label into its words, in lower case."""
+    return tuple(_words(_normal(label)))
 
 
 def link_in(label: str, place: int = 0) -> Column | None:
@@ -72,6 +83,39 @@ def unit_in(label: str) -> str | None:
     return next((units[word] for word in _words(_normal(label))[::-1] if word in units), None)
 
 
+def unit_declared_by(line: str) -> str | None:
+    """Return the unit that a line such as "# unit: linear" gives a whole table, if it does."""
+    match = _UNIT_LINE.match(line)
+    if match is None or link_in(line):
+        return None
+    units = [unit_in(word) for word in words_in(match[1])]
+    if not units or len(set(units) - {None}) > 1:
+        return None
+    return units[0]
+
+
+def refuse_other_quantity(column: Column, values: Array, name: str) -> None:
+    """Refuse a link's column whose label calls it a loss or a distance.
+
+    Some write a path loss as a negative number of dB. Such `values` are gains, and pass.
+    """
+    words = column.words
+    if SNR.search(column.label) or "gain" in words:
+        return
+    label = column.label.strip()
+    if any(_LOSS.fullmatch(word) for word in words) and (values > 0).any():
+        raise InputError(
+            f"{name}: {label!r} is a loss, not an SNR or a gain: a gain in dB is minus the loss, "
+            f"so change the sign and name the column {column.link}"
+        )
+    only_letters = bool(words) and set(words) <= _DISTANCE_LETTERS
+    if column.unit is None and (only_letters or any(map(_DISTANCE.fullmatch, words))):
+        raise InputError(
+            f"{name}: {label!r} is a distance, not an SNR or a gain: turn it into one with a "
+            f"law of path loss, and name the column {column.link}"
+        )
+
+
 def refuse_power(label: str, name: str) -> None:
     """Refuse values whose label calls them received power."""
     if POWER_WORD.search(label):
@@ -95,7 +139,7 @@ def match_header(labels: Sequence[str], name: str) -> list[Column]:
         if found.setdefault(column.link, column) is not column:
             raise InputError(f"{name}: two columns are {column.link}; one is {column.label!r}")
         if column.unit not in (None, *_UNITS):
-            raise InputError(f"{name}: the column {column.label!r} must be an SNR in dB or linear")
+            raise InputError(f"{name}: the column {column.label!r} must be in dB or linear")
         if column.words != chosen[0].words:
             raise InputError(
                 f"{name}: {column.label!r} is another quantity than {chosen[0].label!r}"

@@ -3,7 +3,7 @@
 import hashlib
 import weakref
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,6 +23,18 @@ MARKERS = (127, -127, -128, 99, -999)
 _APART_DB = 10  # real readings have neighbours that are nearer than this
 
 Place = Callable[[int, int], str]  # describes the cell at a row and a column
+
+
+class Wording(NamedTuple):
+    """What a warning calls a table's rows and values, and the cures that it suggests."""
+
+    row: str
+    quantity: str
+    cure_for_marks: str
+    cure_for_weakness: str
+
+
+TRACE_WORDING = Wording("slot", "an SNR", "fill the gaps with `marc trace`", POWER)
 
 _loaded: weakref.WeakValueDictionary[str, NDArray[np.float64]] = weakref.WeakValueDictionary()
 
@@ -89,22 +101,22 @@ def is_loaded(source: Any) -> bool:
     return any(trace is source or trace is base for trace in _loaded.values())
 
 
-def doubts(values: Array, units: Sequence[str], trace: NDArray[np.float64]) -> list[str]:
-    """Why `values`, which gave the valid `trace`, are probably not what the user means to play."""
+def doubts(values: Array, units: Sequence[str], snr: Array, wording: Wording) -> list[str]:
+    """List why `values`, which gave the linear `snr`, are probably not what the user means."""
     found = []
     marked = np.zeros(values.shape, dtype=bool)
     for column, unit in enumerate(units):
         if unit == "db":
             marked[:, column] = likely_markers(values[:, column])
     if marked.any():
-        row, column = divmod(int(marked.argmax()), trace.shape[1])
+        row, column = divmod(int(marked.argmax()), snr.shape[1])
         found.append(
-            f"{values[row, column]:g} in slot {row + 1} probably marks a lost packet, but is "
-            f"played as an SNR in dB (cells with such a mark: {marked.sum():,}); write -inf for "
-            "a missing link, or fill the gaps with `marc trace`"
+            f"{values[row, column]:g} in {wording.row} {row + 1} probably marks a lost packet, "
+            f"but is played as {wording.quantity} in dB (cells with such a mark: "
+            f"{marked.sum():,}); write -inf for a missing link, or {wording.cure_for_marks}"
         )
-    if weakness := too_weak(trace, marked):
-        found.append(f"{weakness}; {POWER}")
+    if weakness := too_weak(snr, marked):
+        found.append(f"{weakness}; {wording.cure_for_weakness}")
     return found
 
 

@@ -34,6 +34,11 @@ class Table(NamedTuple):
     labels: Sequence[str]
     place: Place
 
+    @property
+    def names_links(self) -> bool:
+        """Whether the links were found by their labels, and not by their position."""
+        return columns.link_in(self.columns[0].label) is not None
+
 
 def table_in_file(content: bytes, name: str, suffix: str, relays: int) -> Table:
     """The table in a text, .npy or .mat file. Columns without names are for so many `relays`."""
@@ -98,7 +103,11 @@ def _in_variables(variables: list[Variable], name: str, relays: int) -> Table:
     columns.refuse_power(label, name)
     table = table_in_array(chosen[0].read(), f"{name} ({label})", relays, in_file=True)
     at = labels.index(label)
-    taken = [c._replace(place=at, label=f"{label}(:,{c.place + 1})") for c in table.columns]
+    words = columns.words_in(label)
+    taken = [
+        column._replace(place=at, label=f"{label}(:,{column.place + 1})", words=words)
+        for column in table.columns
+    ]
     return table._replace(columns=taken, labels=labels)
 
 
@@ -128,7 +137,23 @@ def _in_text(text: str, name: str, relays: int) -> Table:
 
     values = as_matrix(_numbers(body, places, place), name)
     found = named or columns.by_position(values, f"{name}, which has no header,", relays)
+    unit = _declared_unit(text, head[start][0] if start < len(head) else body.after, name)
+    found = [column._replace(unit=column.unit or unit) for column in found]
     return Table(values, found, labels, place)
+
+
+def _declared_unit(text: str, lines: int, name: str) -> str | None:
+    """Return the unit that one of the first `lines` declares for the whole table, if any does."""
+    declared = None
+    for number, line in enumerate(itertools.islice(lines_of(text), lines), 1):
+        unit = columns.unit_declared_by(line)
+        if unit is None:
+            continue
+        columns.refuse_power(unit, f"{name}, line {number}")
+        if declared not in (None, unit):
+            raise InputError(f"{name}, line {number}: the unit was {declared}, and is now {unit}")
+        declared = unit
+    return declared
 
 
 def _numbers(body: Body, places: list[int], place: Place) -> Array:
@@ -138,7 +163,7 @@ def _numbers(body: Body, places: list[int], place: Place) -> Array:
     while block := list(itertools.islice(rows, _BLOCK_ROWS)):
         for (line, cells), other in itertools.product(block, others):
             if TOTAL.fullmatch(cells[other]):
-                raise InputError(f"{body.name}, line {line}: a {cells[other]!r} row is not a slot")
+                raise InputError(f"{body.name}, line {line}: a {cells[other]!r} row is no data")
         chosen = [cells[i] for _, cells in block for i in places]
         if fault := delimited.append_numbers(flat, chosen, marks):
             raise InputError(f"{place(*divmod(len(flat), len(places)))}: {fault}")
@@ -149,7 +174,7 @@ def _header(head: list[Row], name: str) -> tuple[int, list[str], list[Column]]:
     """Where the numbers start, the header's labels, and the links among them."""
     counts = [count_links(cells) for _, cells in head]
     if max(counts) == 1 and sum(count_links(cells[:1]) for _, cells in head) > 2:
-        raise InputError(f"{name} has a row per link, so it looks transposed: give a row per slot")
+        raise InputError(f"{name} has a row per link, so it looks transposed: give each a column")
     row = max(range(len(head)), key=lambda i: (counts[i], i))  # a title above may name links too
     number, labels = head[row]
     name = f"{name}, line {number}"
@@ -168,12 +193,14 @@ def _no_header(head: list[Row], text: str, name: str) -> tuple[int, list[str], l
     """Like `_header`, with blank labels. Whatever may be a header of other names is refused."""
     starts = (i for i, (_, c) in enumerate(head) if numbers_in(c[:1]) or numbers_in(c) >= 2)
     if (start := next(starts, None)) is None:
-        raise InputError(f"{name} has no rows of numbers: give a row per slot, a column per link")
+        raise InputError(f"{name} has no rows of numbers: give one column for each link")
     first, cells = head[start]
     width = max(width_of(cells) for _, cells in head[start : start + 5])
     # R and pandas may write one label fewer than columns: the index has none.
     wide = {number for number, cells in head[:start] if width_of(cells) >= width - 1}
     for number, line in enumerate(itertools.islice(lines_of(text), first - 1), 1):
+        if columns.unit_declared_by(line):
+            continue
         if number in wide or len(labels := labels_in(line)) == width or count_links(labels):
             columns.refuse_power(line, f"{name}, line {number}")
             raise InputError(

@@ -153,3 +153,41 @@ def test_a_scenario_knows_what_it_was_given():
     assert make_scenario("Traffic-v0").replace(arrival_rate=None).packet_size == 1
     with pytest.raises(InputError, match="needs traffic"):
         cell.replace(packet_size=2)
+
+
+def test_a_default_k_relay_follows_the_users_through_copies():
+    single = make_scenario("RandomCell-v0", users=1).replace(snr_db=5)
+    assert pickle.loads(pickle.dumps(single)).replace(users=4).k_relay == 2
+
+
+@pytest.mark.parametrize("given", [{"k_relay": 1}, {"k_base": 1}])
+def test_one_sender_that_was_asked_for_stays_with_more_users(given):
+    assert make_scenario("RandomCell-v0", users=1, **given).replace(users=4).k_relay == 1
+
+
+class Steady:
+    def draw(self, rng, mean_snr, slots, envs, state):
+        return np.broadcast_to(mean_snr, (slots, envs, len(mean_snr))), None, None
+
+
+@pytest.mark.parametrize("keywords", [{}, {"trace": np.ones((9, 7))}])
+def test_a_pickle_holds_no_built_in_channel_model(keywords):
+    assert b"marc_env.channels" not in pickle.dumps(Scenario(**keywords))
+
+
+def test_a_pickle_keeps_a_users_channel_model():
+    pinned = Scenario(channel=Steady()).pinned()
+    assert pickle.loads(pickle.dumps(pinned)).channel_model.pin == pinned.channel_model.pin
+
+
+def test_a_built_in_model_in_an_old_pickle_is_ignored(monkeypatch):
+    cell = Scenario(correlation=0.5)
+    old_state = cell.__getstate__() | {"channel_model": Scenario().channel_model}
+    with monkeypatch.context() as patch:
+        patch.setattr(Scenario, "__getstate__", lambda _: old_state)
+        stored = pickle.dumps(cell)
+    drawn, expected = (
+        each.channel_model.draw(np.random.default_rng(0), cell.mean_snr, 5, 1, None)[0]
+        for each in (pickle.loads(stored), cell)
+    )
+    assert np.array_equal(drawn, expected)

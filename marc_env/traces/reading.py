@@ -1,0 +1,144 @@
+"""The steps that traces and tables of placements share: the checks, the account, the warnings."""
+
+import logging
+import os
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from marc_env.cell.links import MAX_RELAYS, users_in
+from marc_env.errors import InputError, InputWarning, choice
+from marc_env.support.text import as_path, read_bytes
+from marc_env.traces.columns import refuse_other_quantity, refuse_power, relays_in, units_of
+from marc_env.traces.tables import Table, table_in_array, table_in_file
+
+# A program knows its own array better than a user knows a file, so only a larger one is doubted.
+_USUAL_USERS_IN_ARRAY = 8
+
+
+class Source(NamedTuple):
+    """An array, or the bytes and the suffix of a file, under the name that messages give it."""
+
+    name: str
+    content: Any
+    suffix: str | None = None
+
+    @property
+    def is_file(self) -> bool:
+        return self.suffix is not None
+
+
+class Notes(NamedTuple):
+    """What to tell the user about a table: how it was read, and why that may not be right."""
+
+    account: str
+    doubts: list[str]
+
+
+class Reading(NamedTuple):
+    """A table as it was written, with each link's unit and the relays that it is for."""
+
+    table: Table
+    units: list[str]
+    relays: int
+    notes: Notes
+
+
+def open_source(given: Any, keyword: str) -> Source:
+    """Read the file that a scenario's `keyword` names, or wrap the array that it holds."""
+    if not isinstance(given, str | os.PathLike):
+        return Source(keyword, given)
+    path = as_path(given)
+    return Source(str(path), read_bytes(path, keyword), path.suffix.lower())
+
+
+def checked_unit(unit: Any) -> str | None:
+    """Return a value of `trace_unit` as "db", "linear" or None, and refuse any other."""
+    if unit is None:
+        return None
+    refuse_power(str(unit), "trace_unit")
+    return choice("trace_unit", str(unit).strip().lower(), ("db", "linear"))
+
+
+def read_table(
+    source: Source, unit: str | None, relays: int | None, usual_unit: Callable[[Table], str | None]
+) -> Reading:
+    """Find the links and their units in a source, and refuse what would have to be guessed.
+
+    Args:
+        source: a file or an array.
+        unit: the unit that the user declared, if any.
+        relays: the number of relays that the user declared, if any.
+        usual_unit: gives the unit that goes without saying for a table, or None if none does.
+    """
+    if source.suffix is None:
+        table = table_in_array(source.content, source.name, relays or 1)
+    else:
+        table = table_in_file(source.content, source.name, source.suffix, relays or 1)
+    for column in table.columns:
+        refuse_other_quantity(column, table.values, source.name)
+    units = units_of(table.columns, unit or usual_unit(table), source.name)
+    found = relays_in(table.columns)
+    require_same_relays(source, found, relays)
+    notes = Notes(_account(table, units), [])
+    if relays is None and not table.names_links:
+        notes = _with_other_cells(notes, len(table.columns), source)
+    return Reading(table, units, found, notes)
+
+
+def require_same_relays(source: Source, found: int, declared: int | None) -> None:
+    """Refuse a table that is for another number of relays than the user declared."""
+    if declared not in (None, found):
+        raise InputError(f"the columns of {source.name} are for relays={found}, not {declared}")
+
+
+def tell(source: Source, notes: Notes) -> None:
+    """Log how a file was read, and raise an `InputWarning` for each doubt."""
+    if source.is_file:
+        logging.getLogger("marc_env").info("%s: %s", source.name, notes.account)
+    for doubt in notes.doubts:
+        warnings.warn(f"{source.name}: {doubt}", InputWarning, stacklevel=4)
+
+
+def _account(table: Table, units: list[str]) -> str:
+    """Say which columns were taken for which links, in which unit, and which were left out."""
+    taken: dict[str, list[str]] = {}
+    for column, unit in zip(table.columns, units, strict=True):
+        origin = repr(column.label.strip()) if column.label else f"column {column.place + 1}"
+        text = column.link if column.label == column.link else f"{origin} as {column.link}"
+        taken.setdefault("in dB" if unit == "db" else "linear", []).append(text)
+    took = " and ".join(f"{', '.join(texts)} ({unit})" for unit, texts in taken.items())
+    places = {column.place for column in table.columns}
+    rest = [label.strip() for place, label in enumerate(table.labels) if place not in places]
+    others = ", ".join(repr(label) if label else "an unnamed column" for label in rest)
+    return f"took {took}; left out {others or 'nothing'}"
+
+
+def _with_other_cells(notes: Notes, links: int, source: Source) -> Notes:
+    """Add that columns without names, which were read for one relay, also fit other cells.
+
+    Most widths fit a single user with many relays, so that alone is worth no warning.
+    """
+    users_by_relays = {}
+    for relays in range(1, MAX_RELAYS + 1):
+        if users := users_in(links, relays):
+            users_by_relays[relays] = users
+    users_read = users_by_relays.pop(1)
+    if not users_by_relays:
+        return notes
+    others = ", or ".join(_cell(users, relays) for relays, users in users_by_relays.items())
+    remark = (
+        f"the {links} columns were read as {_cell(users_read, 1)}, but also fit {others}: "
+        "say which with relays (--relays), or name the columns"
+    )
+    is_unusual = source.is_file or users_read > _USUAL_USERS_IN_ARRAY
+    if is_unusual and max(users_by_relays.values()) > 1:
+        return Notes(notes.account, [*notes.doubts, remark])
+    return Notes(f"{notes.account}; {remark}", notes.doubts)
+
+
+def _cell(users: int, relays: int) -> str:
+    """Describe a cell, as in "9 users and 1 relay"."""
+    users_text = "1 user" if users == 1 else f"{users} users"
+    relays_text = "1 relay" if relays == 1 else f"{relays} relays"
+    return f"{users_text} and {relays_text}"
