@@ -3,6 +3,7 @@
 import math
 import re
 from fractions import Fraction
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -10,7 +11,7 @@ import typer
 from agents.cli import flags
 from agents.cli.jobs import AGENT_HELP, JobFlags, conclude
 from agents.cli.spelling import numbers
-from marc_env import InputError, LimitError
+from marc_env import InputError, LimitError, Scenario
 from marc_env.scenario.keywords import DECLARED
 
 _LINK = re.compile(r"[URB\d]+", re.IGNORECASE)
@@ -41,7 +42,7 @@ def sweep(
     log: Annotated[bool, typer.Option("--log", help="Give KEY a logarithmic axis.")] = False,
 ) -> None:
     from agents.cli.output import print_table, say
-    from agents.experiments.sweep import NUMERIC, run_sweep
+    from agents.experiments.sweep import checked_values, run_sweep
     from agents.report.scores import BRIEF, column_notes, score_tables
 
     key, values = _parse(vary)
@@ -49,12 +50,11 @@ def sweep(
         raise InputError(f"{key} is given both by its flag and by --vary: leave out the flag")
     if key == "users" and env is None and scenario is None and "placements" not in changes:
         env = "RandomCell-v0"  # no other number of users fits the default's gains
-    # The other flags may be valid only together with the key, as a packet size is with traffic.
-    first = {key: values[0]} if key in NUMERIC else {}
-    base = flags.scenario_from(env, scenario, changes | first)
+    points = _points(env, scenario, changes, key, checked_values(key, values, log))
+    first = next(iter(points.values()))
     entrants = work.entrants(agent or [])
-    with work.running("sweep", {f"Each value of {key}": base}, entrants) as options:
-        summary = run_sweep(base, key, values, entrants, log=log, **options)
+    with work.running("sweep", {f"Each value of {key}": first}, entrants) as options:
+        summary = run_sweep(points.get, key, list(points), entrants, log=log, **options)
     named = [row for row in summary["rows"] if row["agent"] in [e.name for e in entrants]]
     for table in score_tables(named or summary["rows"], BRIEF, by_scenario=True, items=0):
         print_table(*table)
@@ -62,6 +62,26 @@ def sweep(
         say(note)
     figures = [f"Figure: {options['out'] / name}.png, .pdf, .csv" for name in summary["figures"]]
     conclude(summary, options["out"], work.took(), *figures)
+
+
+def _points(
+    env: str | None, file: Path | None, changes: dict[str, Any], key: str, values: list[float]
+) -> dict[float, Scenario]:
+    """Make each value's scenario from the flags, as a command with that value alone would.
+
+    The other flags may be valid only together with the key, as a packet size is with traffic.
+    So a keyword's values share no scenario to start from.
+    """
+    from agents.experiments.sweep import NUMERIC, require_variable, varied
+
+    if key not in NUMERIC:  # a link's gain, which has no flag
+        base = flags.scenario_from(env, file, changes)
+        return {value: varied(base, key, value) for value in values}
+    points = {}
+    for value in values:
+        points[value] = flags.scenario_from(env, file, changes | {key: value})
+        require_variable(points[value], key)
+    return points
 
 
 def _parse(vary: list[str]) -> tuple[str, list[Any]]:

@@ -1,5 +1,6 @@
 """A benchmark along one parameter of a scenario, and its figures."""
 
+import functools
 import math
 import os
 from collections.abc import Iterable, Sequence
@@ -43,9 +44,11 @@ def run_sweep(
     """Benchmark the entrants at each value, and draw each measure as `MEASURE-vs-KEY.png`.
 
     Each figure comes as PDF and CSV too. The CSV holds every agent, and the figure the entrants.
+    Each value has the scenario that it would have alone, so a default such as `k_relay` follows it.
 
     Args:
-        scenario: all that stays the same, in any form that `score` takes.
+        scenario: all that stays the same, in any form that `score` takes. It may also be a
+            function that takes a value, with infinity for no limit, and returns its `Scenario`.
         key: a numeric keyword of `Scenario`, or a link's name for its gain in dB.
         values: of the key. None is no limit, where the keyword allows that.
         entrants: as for `run_benchmark`. With none, the figure has the analytic schedulers.
@@ -56,14 +59,17 @@ def run_sweep(
     Returns:
         The benchmark's summary, with the names of the figures under "figures".
     """
-    setting, entrants = setting_of(scenario), as_entrants(entrants)
-    options["protocol"] = setting.protocol(options.get("protocol"))
-    points = sorted({math.inf if value is None else _number(key, value) for value in values})
-    whole(f"the number of values of {key}", len(points), 1, MAX_POINTS)
-    if log and points[0] <= 0:
-        raise InputError(f"a logarithmic axis needs values above 0, not {key}={points[0]:g}")
-    named = {f"{key}={value:.15g}": value for value in points}
-    scenarios = {name: varied(setting.scenario, key, value) for name, value in named.items()}
+    entrants = as_entrants(entrants)
+    if callable(scenario):
+        scenario_at = scenario
+    else:
+        setting = setting_of(scenario)
+        options["protocol"] = setting.protocol(options.get("protocol"))
+        scenario_at = functools.partial(varied, setting.scenario, key)
+    named = {f"{key}={value:.15g}": value for value in checked_values(key, values, log)}
+    scenarios = {name: scenario_at(value) for name, value in named.items()}
+    for each in scenarios.values():
+        require_variable(each, key)
     summary = run_benchmark(scenarios, entrants, out, **options)
 
     figures = []
@@ -87,8 +93,29 @@ def run_sweep(
     return summary | {"figures": figures}
 
 
+def checked_values(key: str, values: Iterable[float | None], log: bool) -> list[float]:
+    """Return a sweep's values in rising order, each once, with infinity for None."""
+    ordered = sorted({math.inf if value is None else _number(key, value) for value in values})
+    whole(f"the number of values of {key}", len(ordered), 1, MAX_POINTS)
+    if log and ordered[0] <= 0:
+        raise InputError(f"a logarithmic axis needs values above 0, not {key}={ordered[0]:g}")
+    return ordered
+
+
 def varied(scenario: Scenario, key: str, value: float) -> Scenario:
-    """The scenario with one keyword, or one link's gain, set to `value`."""
+    """Return the scenario as it would have been made with a keyword or a link's gain at `value`."""
+    require_variable(scenario, key)
+    if key in NUMERIC:
+        # `replace` would bend k_relay to fit the users, where a scenario made alone is refused.
+        k_relay = None if scenario.k_relay_is_default else scenario.k_relay
+        return scenario.replace(**{"k_relay": k_relay, key: value})
+    gains = list(scenario.gains_db)
+    gains[scenario.layout.link_names.index(key)] = value
+    return scenario.replace(gains_db=gains)
+
+
+def require_variable(scenario: Scenario, key: str) -> None:
+    """Refuse a key that is unknown, or that does nothing in this scenario."""
     links = list(scenario.layout.link_names)
     choice("key to vary", key, [*NUMERIC, *links])
     if scenario.trace is not None and (key in links or key == "snr_db"):
@@ -97,11 +124,6 @@ def varied(scenario: Scenario, key: str, value: float) -> Scenario:
         raise InputError(f"{key} cannot be varied with placements, which draw each link's gain")
     if scenario.trace is None and key == "trace_window":
         raise InputError("trace_window can be varied only with a trace")
-    if key not in links:
-        return scenario.replace(**{key: value})
-    gains = list(scenario.gains_db)
-    gains[links.index(key)] = value
-    return scenario.replace(gains_db=gains)
 
 
 def _number(key: str, value: Any) -> float:

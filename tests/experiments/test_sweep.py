@@ -1,16 +1,21 @@
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
 from PIL import Image
 
-from agents import LambdaPolicy, MyopicPolicy, evaluate
+from agents import LambdaPolicy, MyopicPolicy, Protocol, evaluate
 from agents.cli.sweep import _parse
-from agents.experiments.sweep import varied
+from agents.experiments import sweep
+from agents.experiments.jobs import RECORD, Job
+from agents.experiments.manifest import record_settings
+from agents.experiments.sweep import NUMERIC, varied
 from agents.paper import data as paper
 from agents.pictures.sweep import draw_sweep
 from agents.report import plotting
 from agents.scoring.statistics import seed_interval
-from marc_env import InputError, Scenario, make_scenario
+from marc_env import SCENARIOS, InputError, Scenario, make_scenario
 
 
 @pytest.mark.usefixtures("rough")
@@ -102,6 +107,100 @@ def test_the_intervals_of_delay_and_drops_cover_the_truth(env_id, policy, measur
         truth = getattr(long, measure)
         spans = [seed_interval([getattr(run, measure)], [run.margins[measure]]) for run in runs]
         assert 88 <= sum(low < truth < high for low, high in spans) <= 99
+
+
+class Planned(Exception):
+    """Carries the scenarios that a sweep would benchmark."""
+
+
+@pytest.fixture
+def planned(monkeypatch):
+    """Gives the scenarios of a call that starts a sweep, or None if it is refused. No job runs."""
+
+    def stop(scenarios, *_, **__):
+        raise Planned(scenarios)
+
+    monkeypatch.setattr(sweep, "run_benchmark", stop)
+    monkeypatch.setattr("agents.cli.estimate.tell_scoring_time", lambda *_: None)
+
+    def scenarios_of(start, *arguments):
+        try:
+            start(*arguments)
+        except Planned as stopped:
+            return stopped.args[0]
+        except InputError:
+            pass
+        return None
+
+    return scenarios_of
+
+
+VALUES = {
+    "snr_db": [0, 10, 25],
+    "k_relay": [1, 2],
+    "k_base": [1, 2, 3],
+    "buffer_size": [2, 5, np.inf],
+    "rician_k": [0, 1, 4],
+    "correlation": [0, 0.5, 0.9],
+    "csi_accuracy": [0.5, 0.9, 1],
+    "deadline": [2, 6, np.inf],
+    "arrival_rate": [0, 0.2, 0.7],
+    "packet_size": [1, 2, 3],
+    "rates": [1, 2, 3],
+    "users": [1, 2, 3, 4],
+}
+
+
+def made_alone(env_id, keywords):
+    try:
+        return make_scenario(env_id, **keywords)
+    except InputError:
+        return None
+
+
+def random_sweep(rng, key):
+    """Draw an id, other keywords and two values in any order, of which the first is valid."""
+    while True:
+        env_id = str(rng.choice(list(SCENARIOS)))
+        names = [name for name in VALUES if name != key and rng.random() < 0.2]
+        others = {name: VALUES[name][rng.integers(len(VALUES[name]))] for name in names}
+        if key == "users" or rng.random() < 0.3:
+            others["placements"] = "random"
+        values = [VALUES[key][place] for place in rng.permutation(len(VALUES[key]))[:2]]
+        if made_alone(env_id, others | {key: values[0]}) is not None:
+            return env_id, others, values
+
+
+@pytest.mark.parametrize("key", [key for key in NUMERIC if key != "trace_window"])
+def test_each_point_has_the_scenario_that_it_has_alone(marc, planned, key):
+    rng = np.random.default_rng(NUMERIC.index(key))
+    for _ in range(20 if key == "users" else 3):
+        env_id, others, values = random_sweep(rng, key)
+        alone = {f"{key}={x:g}": made_alone(env_id, others | {key: x}) for x in values}
+        expected = None if None in alone.values() else alone
+
+        first = make_scenario(env_id, **others | {key: values[0]})
+        assert planned(sweep.run_sweep, first, key, values, [], "out") == expected
+
+        flags = [f"--{name.replace('_', '-')}={value}" for name, value in others.items()]
+        vary = f"--vary={key}={values[0]},{values[1]}"
+        assert planned(marc, "sweep", "--env", env_id, *flags, vary) == expected
+
+
+def test_a_single_user_leaves_the_other_points_two_senders(marc, planned):
+    points = planned(marc, "sweep", "--vary", "users=1,4")
+    assert [each.k_relay for each in points.values()] == [1, 2]
+
+
+def test_a_stored_point_with_another_k_relay_is_not_carried_on(marc, tmp_path):
+    stored = make_scenario("RandomCell-v0", users=4, k_relay=1)
+    job = Job("users=4", stored, Protocol())
+    (tmp_path / "old" / job.folder).mkdir(parents=True)
+    (tmp_path / "old" / job.folder / RECORD).write_text(json.dumps({}))
+    record_settings(tmp_path / "old", [job])
+    status, _, error = marc("sweep", "--vary", "users=1,4", "--jobs", 1, "--out", "old")
+    assert status == 2
+    assert "(k_relay was 1, is now 2)" in error
 
 
 def figure_of(names):
