@@ -41,7 +41,8 @@ class Body:
         for line, cells in rows_of(lines, self.delimiter, self.name, self.after, self.bare):
             if len(cells) != width:
                 if (len(cells) < least and filled(cells)) or width_of(cells) > width:
-                    raise InputError(f"{self.name}, line {line}: {len(cells)} cells, not {width}")
+                    count = f"only {cells[0][:40]!r}" if len(cells) == 1 else f"{len(cells)} cells"
+                    raise InputError(f"{self.name}, line {line}: {count}, not {width} cells")
                 cells = [*cells, *[""] * width][:width]
             yield line, cells
 

@@ -193,7 +193,8 @@ def _no_header(head: list[Row], text: str, name: str) -> tuple[int, list[str], l
     """Like `_header`, with blank labels. Whatever may be a header of other names is refused."""
     starts = (i for i, (_, c) in enumerate(head) if numbers_in(c[:1]) or numbers_in(c) >= 2)
     if (start := next(starts, None)) is None:
-        raise InputError(f"{name} has no rows of numbers: give one column for each link")
+        seen = f", only such as {head[-1][1][:3]} in line {head[-1][0]}" if head else ""
+        raise InputError(f"{name} has no rows of numbers{seen}: give one column for each link")
     first, cells = head[start]
     width = max(width_of(cells) for _, cells in head[start : start + 5])
     # R and pandas may write one label fewer than columns: the index has none.

@@ -112,6 +112,8 @@ def spoil(line, cell):
         (spoil(4, '"1\n2"'), "db", "line 6, column U1B: .* not a number"),
         (lines(lambda i, x: x + (',"' if i else ",note")), "db", "line 2: a quotation mark"),
         (CLEAN + "1,2\n", "db", "line 14: 2 cells"),
+        (CLEAN + "end\n", "db", "line 14: only 'end', not 5 cells"),
+        ("(1.5),(2.5),(3.5)\n", "db", r"no rows of numbers, only such as .'\(1.5\).* line 1"),
         (CLEAN.replace("U2B", "note"), "db", "no column for U2B"),
         (CLEAN.replace("U2B", "U1B"), "db", "two columns are U1B"),
         (CLEAN.replace("U2B", "U2X"), "db", "'U2X' is no link"),
