@@ -34,6 +34,8 @@ class MarcVecEnv(VecEnv):
         self.last_info: dict[str, Array] = {}
         self.num_envs = env.num_envs
         super().__init__(env.num_envs, env.single_observation_space, env.single_action_space)
+        if "render_fps" in env.metadata:  # VecVideoRecorder takes its speed from here
+            self.metadata["render_fps"] = env.metadata["render_fps"]
 
     @property
     def scenario(self) -> Scenario:
@@ -119,7 +121,10 @@ class MarcVecEnv(VecEnv):
         return [False for _ in self._get_indices(indices)]
 
     def get_images(self) -> Sequence[Array | None]:
-        return [None] * self.num_envs
+        """Return each environment's frame, or None for each if they do not render."""
+        if self.render_mode is None:
+            return [None] * self.num_envs
+        return list(self.env.render())
 
     def _pick(self, values: Sequence[Any], indices: VecEnvIndices) -> list[Any]:
         return [values[index] for index in self._get_indices(indices)]

@@ -16,6 +16,7 @@ from agents import DirectPolicy, MarcVecEnv, ScorerPolicy, evaluate
 from agents.sb3.aids import Clock, ExcessReward
 from agents.sb3.scorer import rules_of
 from agents.scoring.playing import evaluation_channels
+from agents.support.seeds import stream
 from marc_env import SCENARIOS, InputError, MarcVectorEnv, Scenario, make_scenario
 from marc_env.envs.observation import encode, masks_from
 
@@ -239,6 +240,22 @@ def test_the_adapter_acts_like_sb3s_own_on_any_vector_environment(mode):
         assert obs == pytest.approx(expected[0]) and -rewards == pytest.approx(expected[1])
         assert np.array_equal(dones, expected[2])
         assert infos[1]["backlog"] == pytest.approx(expected[3][1]["backlog"])
+
+
+@pytest.mark.parametrize(("mode", "options"), [("sync", {}), ("async", {"context": "fork"})])
+def test_the_adapter_gives_the_frames_that_sb3s_own_gives(mode, options):
+    ours = MarcVecEnv(gym.make_vec(ID, 2, mode, vector_kwargs=options, render_mode="rgb_array"))
+    theirs = DummyVecEnv([lambda: gym.make(ID, render_mode="rgb_array")] * 2)
+    ours.seed(0)
+    theirs.seed(stream("training", 0))
+    frames = []
+    for env in (ours, theirs):
+        env.reset()
+        env.step(np.array([3, 5]))
+        frames.append(env.render())
+        env.close()
+    assert np.array_equal(*frames)
+    assert ours.metadata["render_fps"] == theirs.metadata["render_fps"]
 
 
 def test_an_off_policy_model_is_not_taken_for_a_normalised_one(tmp_path):
