@@ -37,12 +37,24 @@ def render(
     slots: Annotated[int, count_option("Slots in the GIF.")] = 60,
     fps: Annotated[float, typer.Option(help="Frames a second.")] = 2.5,
     seed: Annotated[int, typer.Option(help="Picks the channels.")] = 0,
+    wrapper: Annotated[
+        str | None,
+        typer.Option(
+            metavar="MODULE:FACTORY",
+            help="The wrapper whose observations the agent reads in the GIF. Default: the run's.",
+        ),
+    ] = None,
 ) -> None:
     from agents.cli.output import progress_bars, say
     from agents.cli.stored_run import open_run
     from agents.experiments.entrants import parse_entrants
-    from agents.pictures.agent import check_picture_path, save_gif, save_policy_plot
-    from agents.scoring.predictor import require_fit
+    from agents.pictures.agent import (
+        check_picture_path,
+        needs_its_wrapper,
+        save_gif,
+        save_policy_plot,
+    )
+    from agents.scoring.protocol import Protocol
     from marc_env import InputError
     from marc_env.support.text import as_path
 
@@ -50,6 +62,8 @@ def render(
     check_picture_path(path, policy)
     if run is not None and agent is not None:
         raise InputError("give a run folder or --agent, not both")
+    if policy and wrapper is not None:
+        raise InputError("--wrapper applies to a GIF, and not to the plot of --policy")
     stored = None
     if run is None:
         (entrant,) = parse_entrants([agent or "lambda"], learners=False)
@@ -57,10 +71,21 @@ def render(
         entrant, _, stored = open_run(run)
     cell = flags.scenario_from(env, scenario, changes, stored)
     player, played = entrant.make(cell, cell.episode_slots())
-    require_fit(player, played)
+
     if policy:
         save_policy_plot(player, entrant.name, played, path, seed, new=True)
     else:
+        if wrapper is None and needs_its_wrapper(player):
+            # Like its channel, a run's wrapper is imported only with the run's own scenario.
+            if run is None or env or scenario:
+                raise InputError(
+                    "this agent trained on a wrapper's observations: give --wrapper "
+                    f"{player.trained_under}"
+                )
+            wrapper = player.trained_under
+        applied = Protocol(**flags.scoring(wrapper)).wrapper
         with progress_bars() as report:
-            save_gif(player, played, path, slots, fps, seed, new=True, report=report)
+            save_gif(
+                player, played, path, slots, fps, seed, new=True, report=report, wrapper=applied
+            )
     say(f"Wrote {path}")

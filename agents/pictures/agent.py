@@ -1,19 +1,26 @@
 """Pictures of one agent: a GIF of it playing, and a map of its policy."""
 
 import functools
+import itertools
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from gymnasium.vector import SyncVectorEnv
+from gymnasium.wrappers import TimeLimit
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from PIL import Image
 
 from agents.analytic.optimal import PlannerPolicy
-from agents.base import Array
+from agents.base import Agent, Array
 from agents.report import plotting
-from agents.scoring.predictor import predictor
+from agents.scoring.objective import Wrapper
+from agents.scoring.playing import shown_to
+from agents.scoring.predictor import predictor, require_fit
+from agents.scoring.wrappers import warm_up
 from agents.support.progress import Report, silent
 from agents.support.seeds import stream
 from agents.support.storage import atomic, require_new
@@ -22,6 +29,7 @@ from marc_env.cell.links import from_db, to_db
 from marc_env.envs.observation import masks_from
 from marc_env.envs.render import MODE_COLOURS, MODE_NAMES
 from marc_env.errors import choice, real, whole
+from marc_env.rules import user_shares
 from marc_env.theory import coverage
 from marc_env.theory.sampling import observed_slots
 
@@ -36,6 +44,51 @@ def check_picture_path(path: Path, policy: bool) -> None:
     require_new(path)
 
 
+def needs_its_wrapper(agent: Any) -> bool:
+    """Tell whether an agent trained on a wrapper's observations, and so cannot play without it."""
+    return isinstance(agent, Agent) and not agent.reads_plain
+
+
+class _DrawnEpisode(SyncVectorEnv):
+    """One environment that renders, with the attributes that a wrapper needs of a vector one."""
+
+    def __init__(self, scenario: Scenario, slots: int, per_user: bool) -> None:
+        self.single = MarcEnv(scenario, render_mode="rgb_array", per_user=per_user)
+        super().__init__([lambda: TimeLimit(self.single, slots)])
+        self.scenario = scenario
+        self.max_episode_steps = slots
+
+    def action_masks(self) -> Array:
+        """Return the masks, as a batch of one."""
+        return self.single.action_masks()[None]
+
+
+def episode_frames(
+    agent: Any, scenario: Scenario, slots: int, seed: int, wrapper: Wrapper | None = None
+) -> Iterator[Array]:
+    """Play an episode of `slots`, and yield a picture of each slot.
+
+    An agent that reads the wrapper's observations gets them, as it does in a score. The pictures
+    show the delivered bits, whatever the wrapper pays.
+    """
+    effect = shown_to(agent, scenario, slots, wrapper)
+    per_user = effect is not None and user_shares.are_known(scenario)
+    drawn: Any = _DrawnEpisode(scenario, slots, per_user)
+    env = drawn
+    if wrapper is not None and effect is not None:
+        env = wrapper.around(drawn)
+        warm_up(env.parts, agent)
+    predict = predictor(agent, effect=effect)
+
+    obs, _ = env.reset(seed=stream("evaluation", seed))
+    state = None
+    for slot in range(slots):
+        start = np.array([slot == 0])
+        actions, state = predict(obs, state, start, drawn.action_masks)
+        obs, *_ = env.step(actions)
+        yield drawn.single.render()
+
+
 def save_gif(
     agent: Any,
     scenario: Scenario,
@@ -46,19 +99,18 @@ def save_gif(
     *,
     new: bool = False,
     report: Report = silent,
+    wrapper: Wrapper | None = None,
 ) -> None:
-    """The first `slots` slots of an episode. A `new` file replaces nothing."""
+    """Write the first `slots` slots of an episode as a GIF. A `new` file replaces nothing."""
     slots = scenario.episode_slots(whole("slots", slots, 1, MAX_FRAMES))
     duration = round(1000 / real("fps", fps, 0.1, 50))
-    env, predict = MarcEnv(scenario, render_mode="rgb_array"), predictor(agent)
-    obs, _ = env.reset(seed=stream("evaluation", seed))
-    frames, state = [], None
-    for slot in range(slots):
-        start = np.array([slot == 0])
-        actions, state = predict(obs[None], state, start, lambda: env.action_masks()[None])
-        obs, *_ = env.step(actions[0])
-        frames.append(Image.fromarray(env.render()).quantize(48, Image.Quantize.FASTOCTREE))
-        report("Drawing", slot + 1, slots)
+    # A wrapper may show the time that is left, so the episode does not end with the GIF.
+    episode_slots = max(slots, scenario.episode_slots())
+    pictures = episode_frames(agent, scenario, episode_slots, seed, wrapper)
+    frames = []
+    for picture in itertools.islice(pictures, slots):
+        frames.append(Image.fromarray(picture).quantize(48, Image.Quantize.FASTOCTREE))
+        report("Drawing", len(frames), slots)
     with atomic(path, new=new) as temporary:
         frames[0].save(
             temporary, save_all=True, append_images=frames[1:], duration=duration, loop=0
@@ -95,6 +147,12 @@ def save_policy_plot(
 ) -> None:
     """The agent's modes against backlog and relay SNR, beside those of the optimum."""
     coverage.require(scenario, coverage.PAPER, "the policy plot", "draw a GIF, without --policy")
+    if needs_its_wrapper(agent):
+        raise InputError(
+            f"the policy plot sets the backlog and the SNRs, but this agent reads the observations "
+            f"of the wrapper {agent.trained_under}: draw a GIF, without --policy"
+        )
+    require_fit(agent, scenario)
     planner = PlannerPolicy(scenario, scenario.episode_slots())
     reference = "the episode optimum" if planner.is_optimal else "the planner (no optimum is known)"
     # The programme's grid reaches far beyond the backlogs that an endless buffer sees in practice.
