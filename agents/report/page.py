@@ -163,5 +163,5 @@ def _placements(scenario: dict[str, Any], rows: list[dict[str, Any]]) -> str:
 
 def _address(figure: Figure) -> str:
     picture = io.BytesIO()
-    figure.savefig(picture, format="svg", metadata={"Date": None})
+    plotting.write(figure, picture, format="svg", metadata={"Date": None})
     return "data:image/svg+xml;base64," + base64.b64encode(picture.getvalue()).decode()

@@ -2,14 +2,16 @@
 
 import contextlib
 import textwrap
+import unicodedata
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import matplotlib
 from matplotlib.figure import Figure
 
+from agents.report.fonts import add_fallback_fonts, warn_of_boxes
 from agents.report.text import printable
 from agents.support.storage import atomic
 
@@ -17,6 +19,7 @@ from agents.support.storage import atomic
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
 
 _LEGEND_SIGNS = 36  # a line of so many capitals fits a paper's column
+_LEGEND_WIDE_SIGNS = 22  # and so many of the wide characters of Chinese, Japanese or Korean
 
 _STYLE = {
     "font.size": 9,
@@ -42,7 +45,9 @@ _STYLE = {
 def style() -> Iterator[None]:
     """Draw and save figures inside this."""
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # from a name in another script
+        # Matplotlib warns of each character by its number. `write` names the text and the remedy.
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        warnings.filterwarnings("ignore", "Matplotlib currently does not support .* natively")
         yield
 
 
@@ -54,10 +59,10 @@ def literal(text: str, longest: int = 40) -> str:
 
 def legend_below(figure: Figure, handles: list[Any], names: list[str]) -> None:
     """A legend in two columns if they fit, and otherwise in one. The figure grows by its height."""
-    # A leading space keeps a name that starts with "_" in the legend.
-    labels = [" " + "\n ".join(textwrap.wrap(literal(name, 200), _LEGEND_SIGNS)) for name in names]
+    labels = [_legend_label(name) for name in names]
     for columns in (2, 1):
         legend = figure.legend(handles, labels, loc="outside lower center", ncols=columns)
+        add_fallback_fonts(legend)  # before it is measured
         box = legend.get_window_extent().transformed(figure.dpi_scale_trans.inverted())
         if columns == 1 or box.width <= figure.get_figwidth():
             break
@@ -65,10 +70,23 @@ def legend_below(figure: Figure, handles: list[Any], names: list[str]) -> None:
     figure.set_figheight(figure.get_figheight() + box.height)
 
 
+def _legend_label(name: str) -> str:
+    """Break a name into lines that fit a paper's column."""
+    is_wide = any(unicodedata.east_asian_width(sign) in ("W", "F") for sign in name)
+    lines = textwrap.wrap(literal(name, 200), _LEGEND_WIDE_SIGNS if is_wide else _LEGEND_SIGNS)
+    return " " + "\n ".join(lines)  # the space keeps a name that starts with "_" in the legend
+
+
+def write(figure: Figure, file: Path | IO[bytes], **options: Any) -> None:
+    """Call `savefig`, with fonts for users' text, and warn of text that no font can draw."""
+    warn_of_boxes(add_fallback_fonts(figure))
+    figure.savefig(file, **options)
+
+
 def save(figure: Figure, path: Path, *, new: bool = False) -> None:
     """Write a figure atomically, in the format of its suffix. A `new` one replaces nothing."""
     with atomic(path, new=new) as temporary:
-        figure.savefig(temporary)
+        write(figure, temporary)
 
 
 def save_png_and_pdf(figure: Figure, stem: Path, *, new: bool = False) -> None:
