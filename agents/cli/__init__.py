@@ -3,6 +3,7 @@
 import importlib
 import sys
 from collections.abc import Container, Sequence
+from typing import Annotated
 
 import typer
 
@@ -22,10 +23,27 @@ COMMANDS = {
 }
 
 
+def _print_version(asked: bool) -> None:
+    if asked:
+        from marc_env import __version__
+
+        print(f"marc-env {__version__}")
+        raise typer.Exit
+
+
+def _own_options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Declare the options that come before a command."""
+
+
 def build_app(wanted: Container[str] = COMMANDS) -> typer.Typer:
     """The application. Commands that are not `wanted` are only listed, and load nothing."""
     app = typer.Typer(
         help="Schedule a buffer-aided relay channel, and score schedulers against the optimum.",
+        callback=_own_options,
         no_args_is_help=True,
         add_completion=False,
         rich_markup_mode=None,

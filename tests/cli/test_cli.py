@@ -19,7 +19,7 @@ from agents.learned.settings import RECIPES
 from agents.pictures.agent import mode_map
 from agents.report import plotting
 from agents.support.progress import as_lines
-from marc_env import SCENARIOS, InputError, Scenario
+from marc_env import SCENARIOS, InputError, Scenario, __version__
 from marc_env.scenario import KEYWORDS
 
 
@@ -35,6 +35,10 @@ def test_help_names_every_keyword_id_and_learner(marc):
     assert status == 0 and all(f"--{name.replace('_', '-')} " in out for name in KEYWORDS)
     assert flags.IDS.split(", ") == [name.removeprefix("marc/") for name in SCENARIOS]
     assert flags.LEARNERS.split(", ") == list(RECIPES)
+
+
+def test_version(marc):
+    assert marc("--version") == (0, f"marc-env {__version__}\n", "")
 
 
 def test_solve(marc):
