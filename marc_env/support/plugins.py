@@ -21,15 +21,45 @@ def import_factory(spec: str) -> Callable[..., Any]:
     module, _, name = spec.partition(":")
     if not (name.isidentifier() and all(part.isidentifier() for part in module.split("."))):
         raise InputError(f"{spec!r} is not of the form module:factory")
-    if str(Path.cwd()) not in sys.path:
-        sys.path.append(str(Path.cwd()))
+    _search_working_folder()
     try:
         factory = getattr(importlib.import_module(module), name)
     except Exception as error:
-        raise InputError(f"cannot import {spec!r}: {type(error).__name__}: {error}") from error
+        cause = _name_clash(module) or f"{type(error).__name__}: {error}"
+        raise InputError(f"cannot import {spec!r}: {cause}") from error
     if not callable(factory):
         raise InputError(f"{spec!r} is not a function or a class")
     return factory
+
+
+def _search_working_folder() -> None:
+    """Put the current folder on the import path, after the installed packages.
+
+    An editable install puts our clone there too, whose train.py must not hide the user's.
+    """
+    here, clone = Path.cwd(), Path(__file__).parents[2]
+    if str(here) in sys.path:
+        return
+    users_train = (here / "train.py").exists() or (here / "train/__init__.py").exists()
+    if users_train and (clone / "train.py").exists() and str(clone) in sys.path:
+        sys.path.insert(sys.path.index(str(clone)), str(here))
+    else:
+        sys.path.append(str(here))
+
+
+def _name_clash(module: str) -> str | None:
+    """Say so if a module is in the current folder, but Python has taken another of its name."""
+    parts = module.split(".")
+    own = Path(*parts)
+    if not (own.with_suffix(".py").exists() or (own / "__init__.py").exists()):
+        return None
+    top = parts[0]
+    other = getattr(sys.modules.get(top), "__file__", None)
+    if other is None or Path(other).resolve().is_relative_to(Path(top).resolve()):
+        return None
+    if Path(other).resolve() == Path(f"{top}.py").resolve():
+        return None
+    return f"the name {top!r} is taken by {other}: rename your {top!r}, such as to my_{top}"
 
 
 def call_factory(name: str, factory: Callable[..., Any], *arguments: Any) -> Any:
