@@ -59,6 +59,10 @@ def test_the_environment_stands_alone_and_no_part_of_it_imports_the_log_importer
             assert not [each for each in needed if each.startswith(("agents", "marc_env.logs"))]
 
 
+def test_no_module_imports_the_launcher_which_starts_the_command(graph):
+    assert not [name for name, needed in graph.items() if "marc_env.support.launcher" in needed]
+
+
 def test_only_the_legacy_modules_know_of_old_releases_and_paths():
     for name, path in FILES.items():
         text = path.read_text("utf-8")
