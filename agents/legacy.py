@@ -8,6 +8,7 @@ import contextlib
 import functools
 import hashlib
 import inspect
+import io
 import re
 import sys
 import warnings
@@ -15,9 +16,12 @@ from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any
 
+import cloudpickle
 import numpy as np
 
-from marc_env.errors import InputWarning
+from agents.scoring.wrapped import Wrapped
+from agents.scoring.wrappers import layers_of
+from marc_env import InputError, InputWarning, MarcVectorEnv, Scenario
 from marc_env.support.fingerprint import LAZY_PREFIX, as_loaded
 from marc_env.support.plugins import is_users, unwrapped
 
@@ -73,30 +77,67 @@ def scenario(stored: dict[str, Any], now: dict[str, Any]) -> dict[str, Any]:
     return {"channel_code": now["channel_code"]} | stored if "channel_code" in now else stored
 
 
-def checkpoint(state: dict[str, Any]) -> dict[str, Any]:
-    """What a checkpoint pickled, with its environment brought up to date."""
-    env = state["env"].unwrapped.env.unwrapped
-    own, feed = vars(env), vars(env._feed)
-    if "scenario" in own:  # release 0.1, which has one relay and no deadline
-        cell = own.pop("scenario")
-        rule = (cell.users, 1, cell.every_user, cell.buffer_limit)
-        own |= {
-            "_scenario": cell,
-            "_rule": rule,
-            "_queues": None,
-            "_backlog": env._backlog[:, None],
-        }
-        feed["_copies"] = 1
-    if "_state" in feed:  # up to release 0.2, all episodes' channels started together
-        env._feed.start_together(feed.pop("_state"))
-        own["_lag"] = np.zeros(env.num_envs, int)
-    return state
+class UnnamedScenarios:
+    """The scenarios in a checkpoint of release 0.3 or before, which did not say which they were.
+
+    Each is read as a copy of the run's own. A wrapper may have held others, and `mend` finds them.
+    """
+
+    def __init__(self, own: Scenario) -> None:
+        self._own = own
+        self._were_met = False
+
+    def next(self) -> Scenario:
+        """Return what stands for the next such scenario."""
+        self._were_met = True
+        twin = object.__new__(Scenario)
+        vars(twin).update(vars(self._own))  # unlike `copy`, this keeps the digest of a long table
+        return twin
+
+    def mend(self, env: Any, wrapper: Any) -> None:
+        """Give the wrappers in a restored training `env` the scenarios that new ones hold."""
+        if not self._were_met:
+            return
+        wrapped = next((each for each in layers_of(env) if isinstance(each, Wrapped)), None)
+        if wrapped is None:
+            return
+        native = wrapped.unwrapped
+        fresh = wrapper.around(
+            MarcVectorEnv(1, self._own, native.max_episode_steps, per_user=native.per_user)
+        )
+        fresh.reset(seed=0)
+        wanted = _scenarios_in(fresh.parts[0])
+        if all(each == self._own for each in wanted):
+            return
+        for part in wrapped.parts:
+            held = _scenarios_in(part)
+            if len(held) != len(wanted):
+                raise InputError(f"it does not say which scenarios {wrapper.name} holds")
+            for stand_in, right in zip(held, wanted, strict=True):
+                vars(stand_in).clear()
+                vars(stand_in).update(vars(right))
+
+
+def _scenarios_in(wrappers: Any) -> list[Scenario]:
+    """Return the scenarios that a stack of wrappers holds, in the order that pickle meets them."""
+    found = []
+
+    class Finder(cloudpickle.Pickler):
+        def persistent_id(self, value: Any) -> str | None:
+            if isinstance(value, Scenario):
+                found.append(value)
+                return "left out"
+            return "left out" if value is wrappers.unwrapped else None
+
+    Finder(io.BytesIO()).dump(wrappers)
+    return found
 
 
 def yardstick(stored: dict[str, Any]) -> dict[str, Any]:
     """A benchmark's record of a yardstick. Up to release 0.2, each bound had a form of its own."""
-    if isinstance(stored["bounds"], list):
-        return stored
+    if isinstance(stored["bounds"], list):  # release 0.3 said only in a note that a bound was lost
+        lost = any("is left out, and may be tighter" in note for note in stored["notes"])
+        return {"is_whole": not lost} | stored
     from agents.scoring.bounds import Bound, hindsight_from
 
     played = {name: np.array(e["episode_throughput"]) for name, e in stored["evaluations"].items()}

@@ -1,6 +1,7 @@
-"""The import paths of earlier releases, of both packages. Programs, pickles and specs name them.
+"""The import paths of earlier releases, of both packages, and the environments that they pickled.
 
-An old module is made when it is first imported, and hands out the names of those that took over.
+Programs, pickles and specs name the old paths. An old module is made when it is first imported, and
+hands out the names of those that took over.
 """
 
 import importlib
@@ -8,6 +9,8 @@ import sys
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
+
+import numpy as np
 
 # Each old module, and where its names are now.
 MOVED = {
@@ -99,3 +102,81 @@ class OldPaths:
 def install() -> None:
     """Let the old paths be imported."""
     sys.meta_path.append(OldPaths)
+
+
+# Up to release 0.3, a pickle held all of an environment's attributes. These were its internal ones.
+_OLD_INTERNALS = {
+    *("scenario", "_scenario", "actions", "_shares", "_rule", "_last_slot", "_present", "_window"),
+    *("_held", "_means", "_snr", "_upcoming", "_observations", "_feed", "_row", "_slot", "_lag"),
+    *("_queues", "_backlog", "_backlogs", "_delivered", "_played"),
+}
+
+
+def single_environment(stored: dict[str, Any]) -> dict[str, Any]:
+    """Return the state of a pickled `MarcEnv` in today's form."""
+    if "attributes" in stored:
+        return stored
+    state = _environment(stored, envs=1)
+    if state["episode"] is not None:
+        played = stored["_played"]
+        if played is not None:  # it held the action itself, and not its number
+            seen, action, eligible, reward = played
+            played = (seen, state["scenario"].actions.index(action), eligible, reward)
+        state["episode"] |= {"delivered": stored["_delivered"], "played": played}
+    return state
+
+
+def vector_environment(stored: dict[str, Any]) -> dict[str, Any]:
+    """Return the state of a pickled `MarcVectorEnv` in today's form."""
+    if "attributes" in stored:
+        return stored
+    envs = stored["num_envs"]
+    state = _environment(stored, envs)
+    state["max_episode_steps"] = stored["_last_slot"]
+    if state["episode"] is not None:  # up to release 0.2, all episodes started together
+        state["episode"]["lag"] = stored.get("_lag", np.zeros(envs, int))
+    return state
+
+
+def _environment(stored: dict[str, Any], envs: int) -> dict[str, Any]:
+    """Return the state that both kinds of environment have. Old working space is left behind."""
+    episode = None
+    if stored["_feed"] is not None:
+        backlog = stored["_backlogs"] if "_backlogs" in stored else stored["_backlog"]
+        queues = stored.get("_queues")
+        episode = {
+            "feed": _feed(vars(stored["_feed"]), envs),
+            "row": stored["_row"],
+            "slot": stored["_slot"],
+            "backlog": np.reshape(backlog, (envs, -1)),  # release 0.1 had no axis for the relays
+            "queues": queues and {"queues": queues.queues, "owners": queues.owners},
+        }
+    return {
+        "scenario": stored.get("_scenario") or stored["scenario"],
+        "per_user": stored.get("_shares") is not None,
+        "episode": episode,
+        "attributes": {name: x for name, x in stored.items() if name not in _OLD_INTERNALS},
+    }
+
+
+def _feed(old: dict[str, Any], envs: int) -> dict[str, Any]:
+    """Return `Feed.state` for the attributes of an old feed."""
+    if "_cohorts" in old:
+        cohorts = {number: vars(cohort) for number, cohort in old["_cohorts"].items()}
+    else:  # up to release 0.2, all episodes were one cohort
+        instances = np.arange(envs)
+        episodes = instances // old.get("_copies", 1)
+        cohort = {"size": old["_envs"], "envs": instances, "episodes": episodes}
+        cohorts = {0: cohort | {"state": old["_state"]}}
+    return {
+        "snr": old["snr"],
+        "seen": old["seen"],
+        "encoded": old["encoded"],
+        "arrivals": old.get("arrivals", np.empty((old["slots"], envs, 0))),
+        "gains_db": old.get("gains_db"),
+        "channel_rng": old["_rng"],
+        "arrival_rng": old.get("_packets"),
+        "placement_rng": old.get("_places"),
+        "cohorts": cohorts,
+        "cohort_of": old.get("_cohort_of", np.zeros(envs, np.intp)),
+    }

@@ -2,6 +2,7 @@
 
 import importlib
 import json
+import pickle
 import pkgutil
 import shutil
 import subprocess
@@ -25,7 +26,10 @@ from marc_env.legacy import MOVED
 
 V1 = Path(__file__).parent / "fixtures" / "v1"
 V02 = V1.with_name("v1-0.2")
+V02_MORE = V1.with_name("v1-0.2-more")
+V03 = V1.with_name("v1-0.3")
 RELEASES = pytest.mark.parametrize("release", [V1, V02], ids=["0.1", "0.2"])
+INTERFACES = pytest.mark.parametrize("release", [V1, V02, V03], ids=["0.1", "0.2", "0.3"])
 # Float32 arithmetic differs between processors in its last digits.
 CLOSE = {"rel": 1e-4, "abs": 1e-5}
 
@@ -46,7 +50,7 @@ def keys(content, path=()):
     return {found for key, x in content.items() for found in keys(x, (*path, key))}
 
 
-@RELEASES
+@INTERFACES
 def test_every_public_name_takes_its_old_arguments(release):
     for name, old in stored("names.json", release).items():
         value = pkgutil.resolve_name(name)
@@ -80,14 +84,14 @@ def test_an_old_path_can_be_the_first_import_or_an_attribute():
     assert subprocess.check_output([sys.executable, "-W", "error", "-c", code]) == b"7\nTrue\n"
 
 
-@RELEASES
+@INTERFACES
 def test_every_flag_stays(release):
     now = record.flags()
     for command, flags in stored("flags.json", release).items():
         assert set(flags) <= set(now[command]), command
 
 
-@pytest.mark.parametrize(("release", "count"), [(V1, 12), (V02, 8)])
+@pytest.mark.parametrize(("release", "count"), [(V1, 12), (V02, 8), (V03, 8)])
 def test_the_ids_keep_their_trajectories(release, count):
     with np.load(release / "trajectories.npz") as trajectories:
         assert len(trajectories) == count
@@ -139,6 +143,37 @@ def test_an_unfinished_run_ends_as_the_unbroken_one_did(copy, release):
     assert [point["steps"] for point in result["training"]["curve"]] == steps
 
 
+@pytest.mark.parametrize(
+    ("release", "name"),
+    [(V02_MORE, name) for name in record.STOPPED_0_2]
+    + [(V03, name) for name in record.STOPPED_0_3],
+    ids=lambda value: getattr(value, "name", value),
+)
+@pytest.mark.usefixtures("rough")
+def test_a_run_of_the_default_size_ends_as_the_unbroken_one_did(copy, monkeypatch, release, name):
+    monkeypatch.syspath_prepend(V03)
+    monkeypatch.setattr("agents.learned.curves._CURVE_POINTS", 1)
+    run, unbroken = copy(f"stopped/{name}", release), release / "unbroken" / name
+    result, old = resume(run), stored("result.json", unbroken)
+    ours, theirs = (load(path).model.policy.state_dict() for path in (run, unbroken))
+    for layer, weights in theirs.items():
+        assert torch.allclose(ours[layer], weights, atol=2e-3), layer
+    assert result["throughput"]["learned"] == pytest.approx(old["throughput"]["learned"], rel=0.02)
+    assert keys(result) >= keys(old)
+    assert set(record.tags(run)) >= set(record.tags(unbroken))
+
+
+@pytest.mark.parametrize(
+    "file",
+    sorted([*V02_MORE.glob("pickles/*.pickle"), *V03.glob("pickles/*.pickle")]),
+    ids=lambda file: f"{file.parents[1].name}-{file.stem}",
+)
+def test_a_pickled_environment_goes_on_as_it_did(file):
+    with np.load(file.with_name("next_slots.npz")) as expected:
+        played = record.carry_on(pickle.loads(file.read_bytes()))
+        np.testing.assert_allclose(played, expected[file.stem], rtol=1e-5, atol=1e-4)
+
+
 @pytest.mark.usefixtures("no_figure_files")
 def test_a_benchmark_restarts_and_takes_another_seed(copy, marc):
     folder, old = copy("benchmark"), stored("benchmark/results.json")
@@ -184,6 +219,17 @@ def test_a_benchmark_with_a_users_own_code_restarts_and_takes_another_seed(copy,
     for key, row in old.items():
         assert new[key]["share_by_seed"][:2] == row["share_by_seed"]
         assert new[key]["seeds"] == ([0, 1, 2] if row["seeds"] else [])
+
+
+@pytest.mark.usefixtures("rough", "no_figure_files", "few_points")
+def test_a_benchmark_under_a_wrapper_restarts_and_takes_another_seed(copy, marc, monkeypatch):
+    monkeypatch.syspath_prepend(V03)
+    folder = copy("wrapped_benchmark", V03)
+    old, new = restarted(marc, folder, f"{record.WRAPPED_BENCHMARK} --seeds 3")
+    for key, row in old.items():
+        assert new[key]["share_by_seed"][:2] == row["share_by_seed"]
+    assert new["SmallBuffer-v0", "maskable_ppo"]["seeds"] == [0, 1, 2]
+    assert new["SmallBuffer-v0", "myopic"]["reward"] == old["SmallBuffer-v0", "myopic"]["reward"]
 
 
 @pytest.mark.usefixtures("rough", "no_figure_files")

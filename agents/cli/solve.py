@@ -26,6 +26,7 @@ def solve(
 ) -> None:
     from agents.cli.output import progress_bars, say
     from marc_env import solve_lambda, solve_programme
+    from marc_env.rules.whole_packets import uneven_buffer_note
     from marc_env.scenario.keywords import as_list
     from marc_env.theory.multiplier import dual_is_bound
     from marc_env.theory.programme import is_exact, obstacle, require_covered
@@ -92,3 +93,5 @@ def solve(
         say(f"{title:<{max(map(len, lines))}}  {text}")
     if any("±" in text for text in lines.values()):
         say("± is half the 95% interval.")
+    if note := uneven_buffer_note(cell):
+        say(note)

@@ -82,8 +82,11 @@ def run_benchmark(
             return False
         return job.entrant is not None or bool(_yardstick(folder, job).bounds)
 
+    def lost_a_bound(job: Job) -> bool:
+        return job.entrant is None and not _yardstick(folder, job).is_whole
+
     def unfinished(wanted: Sequence[Job]) -> list[Job]:
-        return [job for job in wanted if not finished(job)]
+        return [job for job in wanted if not finished(job) or lost_a_bound(job)]
 
     def run(stage: str, wanted: Sequence[Job]) -> None:
         missing = unfinished(wanted)

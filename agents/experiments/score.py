@@ -104,7 +104,7 @@ def score(
     if setting.scenario.trace is not None:
         card["notes"].append("No rows of the trace are held out: an agent may have trained on any.")
     elif setting.scenario.placement_table is not None:
-        card["notes"].append("The placements are the table's last rows: train on others.")
+        card["notes"].append("No rows of the table are held out: an agent may have trained on any.")
     return card
 
 

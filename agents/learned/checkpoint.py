@@ -16,6 +16,7 @@ from agents.learned.event_log import EVENT_PREFIX
 from agents.learned.model_file import cause
 from agents.learned.models import open_model
 from agents.learned.run_folder import RunFolder
+from agents.scoring.objective import Wrapper
 from agents.support.storage import atomic
 from marc_env import InputError, Scenario
 
@@ -23,17 +24,33 @@ _ENTRY = "resume.pickle"
 
 
 class _Pickler(cloudpickle.Pickler):
-    """Leaves the scenario out: it may hold a long trace, and the run folder has it."""
+    """Leaves the run's own scenario and its table out: they may be long, and the folder has them.
+
+    Any other scenario, such as one that a wrapper holds, is stored.
+    """
+
+    scenario: Scenario
 
     def persistent_id(self, value: Any) -> str | None:
-        return "scenario" if isinstance(value, Scenario) else None
+        if isinstance(value, Scenario) and value == self.scenario:
+            return "the run's scenario"
+        if self.scenario.table is not None and value is self.scenario.table[1]:
+            return "the run's table"
+        return None
 
 
 class _Unpickler(pickle.Unpickler):
-    scenario: Scenario
+    """Puts back what `_Pickler` left out."""
 
-    def persistent_load(self, name: Any) -> Scenario:
-        return self.scenario
+    scenario: Any
+    unnamed: legacy.UnnamedScenarios
+
+    def persistent_load(self, name: Any) -> Any:
+        if name == "the run's scenario":
+            return self.scenario
+        if name == "the run's table":
+            return self.scenario.table[1]
+        return self.unnamed.next()
 
 
 def _event_files(run: RunFolder) -> list[Path]:
@@ -60,16 +77,20 @@ def save_checkpoint(run: RunFolder, model: Any, history: Any) -> None:
         temporary.write_bytes(model_bytes(model))
         with zipfile.ZipFile(temporary, "a") as archive, archive.open(_ENTRY, "w") as entry:
             try:
-                _Pickler(entry).dump(state)
+                pickler = _Pickler(entry)
+                pickler.scenario = model.env.get_attr("scenario", 0)[0]
+                pickler.dump(state)
             except (TypeError, pickle.PicklingError) as error:
                 own = model.marc.get("wrapper") or "the channel"
                 raise InputError(f"a checkpoint must pickle {own}, but: {cause(error)}") from error
 
 
-def restore_checkpoint(run: RunFolder, scenario: Scenario) -> tuple[Any, Any]:
+def restore_checkpoint(
+    run: RunFolder, scenario: Scenario, wrapper: Wrapper | None = None
+) -> tuple[Any, Any]:
     """The model and the history as they were. What was logged after them is cut off."""
     try:
-        state = _read_state(run.checkpoint, scenario)
+        state = _read_state(run.checkpoint, scenario, wrapper)
         model = open_model(run.checkpoint, env=state["env"], force_reset=False, seed=None)
     except InputError as error:
         raise InputError(f"{error}. Delete it to start the run anew") from error
@@ -82,12 +103,16 @@ def restore_checkpoint(run: RunFolder, scenario: Scenario) -> tuple[Any, Any]:
     return model, state["history"]
 
 
-def _read_state(path: Path, scenario: Scenario) -> dict[str, Any]:
+def _read_state(path: Path, scenario: Scenario, wrapper: Wrapper | None) -> dict[str, Any]:
     try:
         with zipfile.ZipFile(path) as archive:
             reader = _Unpickler(io.BytesIO(archive.read(_ENTRY)))
         reader.scenario = scenario
-        return legacy.checkpoint(reader.load())
+        reader.unnamed = legacy.UnnamedScenarios(scenario)
+        state = reader.load()
+        if wrapper is not None:
+            reader.unnamed.mend(state["env"], wrapper)
+        return state
     except Exception as error:  # zipfile and pickle raise many kinds
         raise InputError(f"{path} is damaged, or cannot be read here: {cause(error)}") from error
 

@@ -36,7 +36,7 @@ def validation_scalars(agent: Any, scenario: Scenario, yardstick: Yardstick) -> 
         "expert_throughput": levels["lambda"],
         f"{yardstick.key.removeprefix('share_of_')}_throughput": levels[yardstick.agent],
     }
-    found = measures_of([score])
+    found = measures_of([score], scenario.independent)
     measures = {name: found[name] for name in MEASURES}
     for name, measure in MEASURES.items():
         if (measure.rare or measure.margin) and (interval := found[f"{name}_interval"]):

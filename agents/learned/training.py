@@ -135,7 +135,7 @@ def _carry_on(
     config = run.config()
     trained, scored = split_trace(scenario)
     if run.checkpoint.exists():
-        model, history = restore_checkpoint(run, trained)
+        model, history = restore_checkpoint(run, trained, yardstick.protocol.wrapper)
     else:
         first = ModelFile.read(run.start) if "from" in config else None
         model, history = _new_model(trained, config, yardstick.protocol, first), History()

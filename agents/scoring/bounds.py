@@ -203,7 +203,7 @@ def work_out(kind: Kind, scenario: Scenario, protocol: Protocol, played: Played)
     if kind is KINDS["hindsight"]:  # the placements share the episodes that can be solved
         most = max(HINDSIGHT_SLOTS // slots // len(placements), 1)
         own = functools.partial(_hindsight, most=most)
-    for place, (gains, episodes, seed) in enumerate(placements):
+    for place, (gains, episodes, seed, _) in enumerate(placements):
         part = {name: each.reshape(-1, episodes)[place] for name, each in played.items()}
         found.append(own(scenario.placed(gains), Protocol(episodes, slots, seed), part))
     each = [value for bound in found for value in bound.each]

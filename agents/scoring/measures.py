@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from agents.base import Array
-from agents.scoring.statistics import ratio, ratio_margin
+from agents.scoring.statistics import clustered_margin, ratio, ratio_margin
 from marc_env import Scenario
 from marc_env.cell.actions import DIRECT, FORWARD, STORE
 
@@ -165,4 +165,6 @@ class Tally:
             if isinstance(found, Ratio):
                 values[name] = ratio(found.top.sum(), found.bottom.sum())
                 margins[name] = ratio_margin(*found)
+                if measure.rare and not self._scenario.independent:
+                    margins[name] = clustered_margin(*found)
         return values, margins

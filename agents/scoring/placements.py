@@ -16,28 +16,63 @@ _EPISODES_EACH = 10  # of each placement, before more placements are taken
 
 
 class Placement(NamedTuple):
-    """Its gains, and its episodes: those of `play` on `scenario.placed(gains_db)` with `seed`."""
+    """One placement of a score. It is played as `scenario.placed(gains_db)` is with `seed`.
+
+    Attributes:
+        gains_db: each link's mean gain.
+        episodes: how many it plays.
+        seed: picks their channels.
+        row: its row in the table of placements, from 0. None for a random placement.
+    """
 
     gains_db: Array
     episodes: int
     seed: int
+    row: int | None = None
 
 
 def placements_for(
     scenario: Scenario, episodes: int, seed: int, purpose: Purpose = "evaluation"
 ) -> list[Placement]:
-    """Those that play about so many `episodes`: from a stream of their own, or a table's last."""
+    """Choose the placements to score on, and share `episodes` equally among them.
+
+    Random placements come from a stream that no training uses. Those of a table are spread over
+    all its rows.
+    """
     fewest = _FEWEST_FOR_A_CURVE if purpose == "validation" else FEWEST_PLACEMENTS
     count = min(max(episodes // _EPISODES_EACH, fewest), MAX_PLACEMENTS)
-    if (table := scenario.placement_table) is None:
+    table = scenario.placement_table
+    rows: list[Any]
+    if table is None:
         # Always as many are drawn, so that more episodes only add placements.
-        rng = np.random.default_rng([stream(purpose, seed), 1])
-        rows = scenario.draw_placements(rng, MAX_PLACEMENTS)[:count]
+        gains = scenario.draw_placements(_generator(purpose, seed), MAX_PLACEMENTS)[:count]
+        rows = [None] * count
     else:
-        rows = table[:count] if purpose == "validation" else table[-count:]
-    rows = rounded(scenario, rows)
-    each = max(episodes // len(rows), 1)
-    return [Placement(row, each, seed * MAX_PLACEMENTS + n) for n, row in enumerate(rows)]
+        rows = _rows_to_play(len(table), count, seed, purpose).tolist()
+        gains = table[rows]
+    episodes_each = max(episodes // len(rows), 1)
+    return [
+        Placement(own, episodes_each, seed * MAX_PLACEMENTS + number, rows[number])
+        for number, own in enumerate(rounded(scenario, gains))
+    ]
+
+
+def _generator(purpose: Purpose, seed: int) -> np.random.Generator:
+    return np.random.default_rng([stream(purpose, seed), 1])
+
+
+def _rows_to_play(rows: int, count: int, seed: int, purpose: Purpose) -> Array:
+    """Choose `count` of a table's rows. Validation avoids those of a usual score, if it can."""
+    candidates = np.arange(rows)
+    if purpose == "validation" and rows >= FEWEST_PLACEMENTS + count:
+        scored = _rows_to_play(rows, FEWEST_PLACEMENTS, seed, "evaluation")
+        candidates = np.setdiff1d(candidates, scored)
+    if len(candidates) <= count:
+        return candidates
+    # A table often follows a route or a grid. One random row from each of equally long stretches
+    # covers a route, and cannot fall in step with a grid, as evenly spaced rows could.
+    edges = np.arange(count + 1) * len(candidates) // count
+    return candidates[_generator(purpose, seed).integers(edges[:-1], edges[1:])]
 
 
 class OnPlacements(MarcVectorEnv):
@@ -56,7 +91,8 @@ class OnPlacements(MarcVectorEnv):
 def joint_feed(scenario: Scenario, placements: list[Placement], purpose: Purpose) -> Feed:
     """The channels and arrivals of those episodes."""
     feeds = []
-    for gains, episodes, seed in placements:
-        rng = np.random.default_rng(stream(purpose, seed))
-        feeds.append(Feed(scenario, rng, episodes, gains_db=np.tile(gains, (episodes, 1))))
+    for placement in placements:
+        rng = np.random.default_rng(stream(purpose, placement.seed))
+        gains = np.tile(placement.gains_db, (placement.episodes, 1))
+        feeds.append(Feed(scenario, rng, placement.episodes, gains_db=gains))
     return SideBySide(feeds)

@@ -21,6 +21,7 @@ from agents.scoring.statistics import (
     Interval,
     difference_interval,
     group_means,
+    on_log_scale,
     ratio,
     seed_interval,
     share_interval,
@@ -29,6 +30,7 @@ from agents.scoring.statistics import (
 from agents.scoring.yardstick import OPTIMUM, Yardstick
 from agents.support.records import outline, recorded_gains
 from marc_env import Scenario
+from marc_env.rules.whole_packets import uneven_buffer_note
 
 Row = dict[str, Any]
 
@@ -143,6 +145,7 @@ class Result:
         scored = placements_for(self.scenario, protocol.episodes, protocol.seed)
         return {
             "gains_db": [recorded_gains(each.gains_db.tolist()) for each in scored],
+            "rows": [each.row for each in scored],
             "seeds": [each.seed for each in scored],
             "episodes_each": self.yardstick.group,
             "bound": self.levels["bound"].tolist(),
@@ -162,6 +165,9 @@ class Result:
                 f"No share is given for {', '.join(free)}: the bound does not hold for actions "
                 "that the scenario lacks. To get one, set k_relay and k_base to 1."
             )
+        notes += self._outage_notes()
+        if note := uneven_buffer_note(self.scenario):
+            notes.append(note)
         if self._asked not in (None, self.versus):
             notes.append(f"{self._asked} has no score, so differences are to {self.versus}.")
         if self.scenario.trace is not None:
@@ -178,9 +184,32 @@ class Result:
                 f"The episodes are on {count} placements{unseen}, each with its own bound. A share "
                 "is total over total, and intervals are over the placements."
             )
+            if self.scenario.placement_table is not None:
+                rows = len(self.scenario.placement_table)
+                notes.append(
+                    f"They are spread over the {rows:,} rows that could be scored. The result's "
+                    "file lists them, under placements."
+                )
             if count < FEWEST_PLACEMENTS:
                 notes.append(f"With fewer than {FEWEST_PLACEMENTS}, an interval is rough.")
         return notes
+
+    def _outage_notes(self) -> list[str]:
+        """Say whose outage has no interval because few episodes or placements had any."""
+        if self.scenario.rates is None or self.scenario.independent:
+            return []
+        vague = [
+            name
+            for name, entry in self.entries.items()
+            if measures_of(entry.runs, independent_slots=False)["outage_interval"] is None
+        ]
+        if not vague:
+            return []
+        units = "episodes" if self.scenario.placements is None else "placements"
+        return [
+            f"The outage has no interval for {', '.join(vague)}: it rests on too few of the "
+            f"{units}, and the true one may be several times higher. Raise the number of episodes."
+        ]
 
     def _row(self, entry: Entry) -> Row:
         scores, ones = entry.scores, np.ones_like(self.levels["bound"])
@@ -203,7 +232,7 @@ class Result:
         best = self.levels["yardstick"].mean()
         row["share_by_seed"] = [ratio(run.throughput, best) for run in entry.runs]
         row["share_of_hindsight"] = self._share_of_hindsight(scores)
-        row |= measures_of(entry.runs)
+        row |= measures_of(entry.runs, self.scenario.independent)
         if self.scenario.placements is not None:
             shares = list(map(ratio, scores.mean(axis=0), self.levels["bound"]))
             known = [share for share in shares if share is not None and entry.bounded]
@@ -276,28 +305,44 @@ class Result:
         return {key: getattr(bound, key) for key in ("value", "error", "margin", "episodes")}
 
 
-def measures_of(runs: list[Evaluation]) -> Row:
-    """Each measure's mean over the runs, and its interval over runs and episodes."""
+def measures_of(runs: list[Evaluation], independent_slots: bool = True) -> Row:
+    """Return each measure's mean over the runs, and its interval over runs and episodes.
+
+    Only with `independent_slots` does a rare event that was hardly seen get an upper limit.
+    """
     row: Row = {}
-    for name in MEASURES:
+    for name, measure in MEASURES.items():
         values = [getattr(run, name) for run in runs]
         known = [value for value in values if value is not None]
-        if len(known) > 1:
-            row[name] = np.mean(known, axis=0).tolist()
-        else:  # a whole number stays one
-            row[name] = known[0] if known else None
+        mean = None
+        if len(known) == 1:  # a whole number stays one
+            mean = known[0]
+        elif known:
+            mean = np.mean(known, axis=0).tolist()
         margins = [(run.margins or {}).get(name) for run in runs]
-        row[f"{name}_interval"] = seed_interval(values, margins)
-        if MEASURES[name].rare and known:  # the runs share their channels, so one's slots count
+        interval = seed_interval(values, margins)
+        if measure.rare and known:  # the runs share their channels, so one's slots count
             slots = len(runs[0].episode_throughput) * runs[0].slots
-            row[name], row[f"{name}_interval"] = _rare(row[name], row[f"{name}_interval"], slots)
+            mean, interval = _rare(mean, interval, slots, independent_slots)
+        row[name] = mean
+        row[f"{name}_interval"] = interval
     return row
 
 
-def _rare(share: float, interval: Interval, slots: int) -> tuple[float | None, Interval]:
-    """Of an event that was seen too seldom, only an upper limit is known: at least Poisson's."""
+def _rare(
+    share: float, interval: Interval, slots: int, independent_slots: bool
+) -> tuple[float | None, Interval]:
+    """Return a rare event's share of the slots and its interval, as far as they are known.
+
+    Of an event that was seen too seldom, only an upper limit is known: at least Poisson's. That
+    limit counts each slot as a trial, so there is none where slots depend on each other.
+    """
     events = round(share * slots)
     if events >= _FEWEST_EVENTS or events == slots:
+        if not independent_slots:
+            interval = on_log_scale(interval)
         return share, interval and (max(interval[0], 0.0), min(interval[1], 1.0))
+    if not independent_slots:
+        return None, None
     limit = float(gammaincinv(events + 1, 0.975)) / slots
     return None, (0.0, min(max(limit, interval[1] if interval else 0), 1.0))

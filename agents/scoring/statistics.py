@@ -24,6 +24,10 @@ Paired = tuple[Array, Array]
 # Only the middle half of the values tells an interquartile mean's spread. In simulation, five
 # seeds of one scenario cover 89% with the usual degrees of freedom, and barely 93% with 0.5 each.
 _FREEDOM_PER_SEED = 0.45
+# See `clustered_margin`. With smaller numbers, its interval covered under 90% in simulations of
+# max-link's outage on 20 to 50 random placements at a high SNR.
+_FEWEST_CLUSTERS = 3
+_UNSEEN_CLUSTERS = 3
 
 
 def mean_interval(values: ArrayLike) -> Interval:
@@ -48,6 +52,40 @@ def ratio(top: float, bottom: float) -> float | None:
 def ratio_margin(top: Array, bottom: Array) -> float | None:
     """The margin of sum(top) / sum(bottom) over independent episodes, by the delta method."""
     return float(estimate_share(top[None], bottom)[1]) if _is_sample(bottom) else None
+
+
+def clustered_margin(events: Array, slots: Array) -> float | None:
+    """Return the margin of an event's share of the slots, where the events come in clusters.
+
+    On placements or slow fading, most outages fall in a few bad placements or episodes. A sample
+    tends to miss the worst of them, and then shows both a low mean and a small spread. So the
+    margin also allows for a few more like the worst that was seen. Use it with `on_log_scale`.
+
+    Args:
+        events: how many each episode or placement had.
+        slots: how many each played.
+
+    Returns:
+        The margin, or None if nearly all the events are in one or two episodes or placements.
+    """
+    margin = ratio_margin(events, slots)
+    if margin is None or not events.any():
+        return None
+    clusters = events.sum() ** 2 / np.square(events).sum()  # their number, if they are equal
+    if clusters < _FEWEST_CLUSTERS:
+        return None
+    excess_of_worst = events.max() - events.mean()
+    return margin + float(_UNSEEN_CLUSTERS * excess_of_worst / slots.sum())
+
+
+def on_log_scale(interval: Interval) -> Interval:
+    """Turn an interval of value ± margin into one from value / factor to value × factor."""
+    if interval is None:
+        return None
+    low, high = interval
+    value = (low + high) / 2
+    factor = float(np.exp((high - value) / value))
+    return value / factor, value * factor
 
 
 def seed_interval(values: Sequence[float], margins: Sequence[float | None]) -> Interval:

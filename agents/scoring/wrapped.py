@@ -40,6 +40,7 @@ class _Slot:
     obs: Array
     reward: Array
     truncated: Array
+    gains_db: Array
     info: dict[str, Array]
 
 
@@ -60,6 +61,13 @@ class _StandIn(ScenarioEnv):
                 raise InputError(_OWN_ACTIONS)
         self.given, self._obs = slot.number, slot.obs[self.rows]
         return self._obs.copy()
+
+    def _episode_gains(self) -> Any:
+        gains = getattr(self._slot, "gains_db", None)
+        if gains is None:
+            gains = np.full((np.max(self.rows) + 1, self.scenario.links), np.nan)
+        own = gains[self.rows]
+        return tuple(own.tolist()) if isinstance(self.rows, int) else own
 
     def action_masks(self) -> Array:
         masks = masks_from(self.scenario, np.atleast_2d(self._obs))
@@ -183,6 +191,7 @@ class Wrapped(VectorWrapper):
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, Any]:
         obs, info = self.env.reset(seed=seed, options=options)
         self._offer(None, obs, info)
+        self._slot.gains_db = self.env.gains_db
         with self._blamed():
             seeds = [seed if seed is None else seed + n for n in range(1, len(self.parts) + 1)]
             shown = [part.reset(seed=each)[0] for part, each in zip(self.parts, seeds, strict=True)]

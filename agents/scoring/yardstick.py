@@ -35,6 +35,8 @@ class Yardstick:
         predicted: what the solvers expect on any channels, each with a value and an error:
             "programme" for the episode optimum, and "dual" for the long run with endless buffers.
         notes: what a table must say of the bounds.
+        is_whole: no bound was lost to a solver's failure or time limit. Only then is it kept for
+            later, since another attempt may succeed.
     """
 
     protocol: Protocol
@@ -44,6 +46,7 @@ class Yardstick:
     bounds: list[Bound]
     predicted: dict[str, dict[str, float]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    is_whole: bool = True
 
     @property
     def bound(self) -> Bound:
@@ -121,7 +124,7 @@ def measure(scenario: Scenario, protocol: Protocol, report: Report = silent) -> 
     return dataclasses.replace(plain, protocol=protocol, evaluations=evaluations, notes=notes)
 
 
-@cached(Yardstick, Protocol, Evaluation, Bound, in_memory=8)
+@cached(Yardstick, Protocol, Evaluation, Bound, in_memory=8, keep_if=lambda found: found.is_whole)
 def _measure(scenario: Scenario, protocol: Protocol, *, report: Report) -> Yardstick:
     slots = episode_length(scenario, protocol.slots)
     names, kinds = standard_agents(scenario, slots), kinds_for(scenario, slots)
@@ -147,7 +150,8 @@ def _measure(scenario: Scenario, protocol: Protocol, *, report: Report) -> Yards
             notes.append(f"The {kind.title} is left out, and may be tighter. {error}")
     report(stage, steps, steps)
     predicted = _predicted(scenario, slots)
-    return Yardstick(protocol, best, evaluations, validation, bounds, predicted, notes)
+    is_whole = len(bounds) == len(kinds)
+    return Yardstick(protocol, best, evaluations, validation, bounds, predicted, notes, is_whole)
 
 
 def _predicted(scenario: Scenario, slots: int) -> dict[str, dict[str, float]]:

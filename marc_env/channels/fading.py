@@ -34,7 +34,7 @@ class Fading:
         self, rng: np.random.Generator, mean_snr: Array, slots: int, envs: int, state: Any
     ) -> Draw:
         if self.plain:
-            return _rayleigh(rng, mean_snr, slots, envs, state)
+            return _rayleigh(rng, mean_snr, slots, envs), None, None
         parts = 4 if self.noisy else 2
         w = rng.standard_normal((slots, parts, envs, mean_snr.shape[-1]), dtype=np.float32)
         if self.correlated:
@@ -66,17 +66,17 @@ class Fading:
         return (self.line_of_sight + self.scatter * real) ** 2 + (self.scatter * imag) ** 2
 
 
-def _rayleigh(rng: np.random.Generator, mean_snr: Array, slots: int, envs: int, state: Any) -> Draw:
+def _rayleigh(rng: np.random.Generator, mean_snr: Array, slots: int, envs: int) -> Array:
     """Exponential SNRs as −mean·ln(u): NumPy's vectorised logarithm beats its own sampler."""
     shape = (slots, envs, mean_snr.shape[-1])
     count = math.prod(shape)
-    scale = state
-    if scale is None:  # repeated for a whole slot: broadcasting over a short last axis is slow
-        scale = np.broadcast_to(-mean_snr.astype(np.float32), shape[1:]).flatten()
+    # Repeated for a whole slot: broadcasting over a short last axis is slow.
+    scale = -mean_snr.astype(np.float32)
+    scale = np.tile(scale, envs) if scale.ndim == 1 else scale.ravel()
     words = rng.integers(2**64, size=(count + 1) // 2, dtype=np.uint64).view(np.uint32)[:count]
     snr = words.astype(np.float32).reshape(slots, -1)
     snr += 0.5
     snr *= 2.0**-32 * (1 - 2.0**-24)  # keeps u below 1 after rounding
     np.log(snr, out=snr)
     snr *= scale
-    return snr.reshape(shape), None, scale
+    return snr.reshape(shape)

@@ -4,6 +4,7 @@ import dataclasses
 import json
 import math
 import warnings
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -56,7 +57,11 @@ def _fixed(name: str) -> InputError:
 
 def _read_only(name: str) -> property:
     def read(env: "ScenarioEnv") -> Any:
-        return env._scenario if name == "scenario" else getattr(env._scenario, name)
+        if name == "scenario":
+            return env._scenario
+        if name == "gains_db" and env._scenario.placements is not None:
+            return env._episode_gains()
+        return getattr(env._scenario, name)
 
     def refuse(env: "ScenarioEnv", value: Any) -> None:
         raise _fixed(name)
@@ -80,7 +85,10 @@ class _SelfContainedSpec(EnvSpec):
 
 
 class ScenarioEnv:
-    """The scenario and each of its keywords, as attributes that cannot be set."""
+    """The scenario and each of its keywords, as attributes that cannot be set.
+
+    With placements, `gains_db` holds the gains of the current episode, and NaN before the first.
+    """
 
     scenario: Scenario
     actions: ActionSet
@@ -110,6 +118,18 @@ class ScenarioEnv:
         if per_user and (found := obstacle(self.scenario)):
             raise InputError(f"per_user=True does not go with {found}")
         self._shares = UserShares(self.scenario, envs) if per_user else None
+
+    def _episode_gains(self) -> Any:
+        """Return the gains in dB of the current placement, or a row of them for each instance."""
+        raise NotImplementedError
+
+    def _attributes_except(self, own: Collection[str]) -> dict[str, Any]:
+        """Return the attributes that a pickle keeps as they are.
+
+        Those are the public ones, Gymnasium's, and any that a subclass or a user has added.
+        """
+        left_out = {"_scenario", "actions", "_shares", *own}
+        return {name: value for name, value in vars(self).items() if name not in left_out}
 
     @property
     def per_user(self) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 from marc_env.cell.actions import FORWARD, STORE, unpack
 from marc_env.cell.layout import LN2
 from marc_env.cell.links import route
+from marc_env.envs.state import State, stored_array
 from marc_env.rules.queues import (
     Work,
     age,
@@ -96,6 +97,15 @@ class QueueState:
         self._memory = memory_for(scenario.queued_senders, layout.depth, min(envs, _BLOCK), float)
         self._width, self._depth, self._users = layout.width, layout.depth, layout.queued_users
         self._uncompiled = _SLOTS_UNCOMPILED if values_held(scenario) <= _VALUES_UNCOMPILED else 0
+
+    def state(self) -> State:
+        """Return the bits that are held. The kernels' working space is no part of the state."""
+        return {"queues": self.queues, "owners": self.owners}
+
+    def restore(self, state: State) -> None:
+        """Take the bits of an earlier `state`, after checking that they fit."""
+        self.queues[:] = stored_array(state, "queues", self.queues.shape)
+        self.owners[:] = stored_array(state, "owners", self.owners.shape)
 
     def empty(self, arrivals: Array, which: Any = slice(None)) -> None:
         """Start some instances anew: they hold only the `arrivals` (envs, users) of this slot."""

@@ -1,7 +1,7 @@
 """An episode's channels and arrivals, drawn a block ahead. They never depend on the actions."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from marc_env.cell.layout import encode
 from marc_env.channels.placements import draw_placed
 from marc_env.envs.poisson import poisson
+from marc_env.envs.state import State, stored_array
 from marc_env.rules.reception import shown, usable
 from marc_env.scenario import Scenario
 from marc_env.support import Array
@@ -23,6 +24,7 @@ class _Cohort:
     """Episodes that started in the same slot, and are drawn together.
 
     A channel's `state` is opaque, so episodes that start at another time need another cohort.
+    A pickle stores these fields by name.
     """
 
     size: int  # how many episodes; copies share one
@@ -62,19 +64,64 @@ class Feed:
     ) -> None:
         self.slots = min(_BLOCK_SLOTS, max(1, _BLOCK_VALUES // (envs * scenario.links)))
         self._scenario = scenario
+        self._copies = copies
         # An episode's own generator: faster, and how long it runs leaves the next one unchanged.
         words = rng.integers(2**63, size=2)
         self._rng = np.random.Generator(np.random.SFC64(words))
-        if scenario.traffic:  # a stream of its own, so that traffic leaves the channels unchanged
+        # Arrivals and placements have streams of their own, which leave the channels unchanged.
+        self._packets: Any = None
+        self._places: Any = None
+        if scenario.traffic:
             self._packets = np.random.Generator(np.random.SFC64([*words, 1]))
-        self._envs, self._copies = envs // copies, copies
-        self.start_together()
-        if scenario.placements is not None:  # likewise
+        instances = np.arange(envs)
+        self._cohorts = {0: _Cohort(envs // copies, instances, instances // copies)}
+        self._cohort_of = np.zeros(envs, np.intp)
+        if scenario.placements is not None:
             self._places = np.random.Generator(np.random.SFC64([*words, 2]))
             self.gains_db = np.empty((envs, scenario.links))
             self.blank = np.zeros((envs, scenario.layout.width), np.float32)
             self._place(self._cohorts[0], gains_db)
         self.refill()
+
+    def state(self) -> State:
+        """Return what has been drawn, and what draws the rest, as plain arrays and generators."""
+        return {
+            "snr": self.snr,
+            "seen": self.seen,
+            # Its last digit depends on how many were encoded at once, so it is not worked out anew.
+            "encoded": self.encoded,
+            "arrivals": self.arrivals,
+            "gains_db": self.gains_db,
+            "channel_rng": self._rng,
+            "arrival_rng": self._packets,
+            "placement_rng": self._places,
+            "cohorts": {number: dict(vars(each)) for number, each in self._cohorts.items()},
+            "cohort_of": self._cohort_of,
+        }
+
+    @classmethod
+    def restored(cls, state: State, scenario: Scenario, envs: int, copies: int = 1) -> Self:
+        """Return the feed whose `state` this is, after checking that it fits the scenario."""
+        feed = cls.__new__(cls)
+        feed._scenario = scenario
+        feed._copies = copies
+        feed.slots = len(state["snr"])
+        block = (feed.slots, envs, scenario.links)
+        feed.snr = stored_array(state, "snr", block)
+        feed.seen = stored_array(state, "seen", block)
+        feed.encoded = stored_array(state, "encoded", block)
+        queued_users = scenario.layout.queued_users
+        feed.arrivals = stored_array(state, "arrivals", (feed.slots, envs, queued_users))
+        feed._rng = state["channel_rng"]
+        feed._packets = state["arrival_rng"]
+        feed._places = state["placement_rng"]
+        feed._cohorts = {number: _Cohort(**each) for number, each in state["cohorts"].items()}
+        feed._cohort_of = stored_array(state, "cohort_of", (envs,), kinds="i")
+        if scenario.placements is not None:
+            feed.gains_db = stored_array(state, "gains_db", (envs, scenario.links))
+            feed.blank = np.zeros((envs, scenario.layout.width), np.float32)
+            feed.blank[:, scenario.layout.means] = encode(scenario.mean_snr_of(feed.gains_db))
+        return feed
 
     def refill(self) -> None:
         """Move on to the next block."""
@@ -110,12 +157,6 @@ class Feed:
         self._write(self._cohorts[number], row)
         self.encoded[row:, envs] = shown(self._scenario, self.seen[row:, envs])
 
-    def start_together(self, state: Any = None) -> None:
-        """Make all episodes one cohort."""
-        envs = np.arange(self._envs * self._copies)
-        self._cohorts = {0: _Cohort(self._envs, envs, envs // self._copies, state)}
-        self._cohort_of = np.zeros(len(envs), np.intp)
-
     def _place(self, cohort: _Cohort, gains_db: Array | None = None) -> None:
         scenario = self._scenario
         if gains_db is None:
@@ -147,7 +188,8 @@ class Feed:
 
     def _draw_arrivals(self) -> Array:
         scenario = self._scenario
-        shape = (self.slots, self._envs, scenario.layout.queued_users)
+        episodes = len(self._cohort_of) // self._copies
+        shape = (self.slots, episodes, scenario.layout.queued_users)
         if not scenario.traffic:
             return np.empty(shape)
         means = [rate / scenario.packet_size for rate in scenario.arrival_rate]
@@ -162,6 +204,7 @@ class SideBySide(Feed):
     def __init__(self, feeds: list[Feed]) -> None:
         self._feeds, self.slots = feeds, feeds[0].slots
         if feeds[0].blank is not None:
+            self.gains_db = np.vstack([feed.gains_db for feed in feeds])
             self.blank = np.vstack([feed.blank for feed in feeds])
         self._join()
 

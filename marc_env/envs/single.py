@@ -8,11 +8,13 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
+from marc_env import legacy
 from marc_env.cell.layout import encode
 from marc_env.envs.base import RESET_INFO, ScenarioEnv, bad_action, reset_info
 from marc_env.envs.deadline_step import QueueState
 from marc_env.envs.feed import Feed
-from marc_env.errors import choice
+from marc_env.envs.state import State, stored_array
+from marc_env.errors import choice, whole
 from marc_env.rules.action_rates import LN2, eligibility
 from marc_env.rules.slot import receive, settle, signed
 from marc_env.scenario import Scenario
@@ -21,6 +23,12 @@ if TYPE_CHECKING:
     from marc_env.envs.window import Window
 
 __all__ = ["RESET_INFO", "MarcEnv"]
+
+# A pickle leaves these attributes out. It has their state under other names, or none is needed.
+_INTERNAL = (
+    *("_rule", "_held", "_means", "_last_slot", "_window", "_snr", "_upcoming"),
+    *("_feed", "_row", "_slot", "_queues", "_backlogs", "_delivered", "_played"),
+)
 
 
 class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
@@ -58,6 +66,10 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
             choice("render_mode", render_mode, self.metadata["render_modes"])
         self.render_mode = render_mode
         self.observation_space, self.action_space = self._adopt(scenario, keywords)
+        self._prepare(per_user)
+
+    def _prepare(self, per_user: bool) -> None:
+        """Work out all that follows from the scenario."""
         self._count_users(per_user, 1)
         scenario = self.scenario
         routes = [tuple(route) for route in scenario.layout.routes]  # plain tuples unpack faster
@@ -142,7 +154,7 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
             info["sent_by_user"] = self._shares.sent(*slot)[0]
         if renders:
             self._delivered += reward
-            self._played = (seen, self.actions[index], info["eligible"], reward)
+            self._played = (seen, index, info["eligible"], reward)
             if self.render_mode == "human":
                 self.render()
         return obs, reward, False, self._slot >= self._last_slot, info
@@ -159,9 +171,10 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
         from marc_env.envs.render import Snapshot, draw
 
         feed = self._running()
-        played: Any = self._played or (feed.seen[0, 0], None, True, 0.0)
+        seen, index, eligible, reward = self._played or (feed.seen[0, 0], None, True, 0.0)
+        action = None if index is None else self.actions[index]
         held = np.array(self._backlogs)[:, None] if self._queues is None else self._queues.queues[0]
-        snapshot = Snapshot(self._slot, held, self._delivered, *played)
+        snapshot = Snapshot(self._slot, held, self._delivered, seen, action, eligible, reward)
         cell = self.scenario if feed.gains_db is None else self.scenario.placed(feed.gains_db[0])
         frame = draw(cell, snapshot)
         if self.render_mode == "rgb_array":
@@ -176,6 +189,49 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
         if self._window is not None:
             self._window.close()
             self._window = None
+
+    def __getstate__(self) -> State:
+        """Return the state for a pickle or a copy, without working space or derived tables."""
+        episode = None
+        if self._feed is not None:
+            episode = {
+                "feed": self._feed.state(),
+                "row": self._row,
+                "slot": self._slot,
+                "backlog": np.array([self._backlogs]),
+                "queues": None if self._queues is None else self._queues.state(),
+                "delivered": self._delivered,
+                "played": self._played,
+            }
+        return {
+            "scenario": self.scenario,
+            "per_user": self.per_user,
+            "episode": episode,
+            "attributes": self._attributes_except(_INTERNAL),
+        }
+
+    def __setstate__(self, stored: State) -> None:
+        state = legacy.single_environment(stored)
+        vars(self).update(state["attributes"])
+        self._adopt(state["scenario"], {})
+        self._prepare(state["per_user"])
+        episode = state["episode"]
+        if episode is None:
+            return
+        self._feed = Feed.restored(episode["feed"], self.scenario, 1)
+        self._unpack(self._feed)
+        self._row = whole("the stored row", episode["row"], 0, self._feed.slots - 1)
+        self._slot = episode["slot"]
+        self._backlogs = stored_array(episode, "backlog", (1, self.scenario.relays))[0].tolist()
+        if self._queues is not None:
+            self._queues.restore(episode["queues"])
+        self._delivered = episode["delivered"]
+        self._played = episode["played"]
+
+    def _episode_gains(self) -> tuple[float, ...]:
+        if self._feed is None:
+            return (math.nan,) * self.scenario.links
+        return tuple(self._feed.gains_db[0].tolist())
 
     def _running(self) -> Feed:
         if self._feed is None:

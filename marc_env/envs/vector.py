@@ -9,12 +9,14 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike, NDArray
 
+from marc_env import legacy
 from marc_env.cell.actions import unpack
 from marc_env.cell.links import route
 from marc_env.envs.base import ScenarioEnv, bad_action, reset_info
 from marc_env.envs.deadline_step import QueueState, Rule, values_held
 from marc_env.envs.feed import Feed
 from marc_env.envs.observation import encode
+from marc_env.envs.state import State, stored_array
 from marc_env.errors import InputError, whole
 from marc_env.rules.action_rates import eligibility
 from marc_env.rules.slot import receive, settle, signed
@@ -23,6 +25,11 @@ from marc_env.support import Array
 from marc_env.support.jit import kernel
 
 MAX_VALUES = 50_000_000
+# A pickle leaves these attributes out. It has their state under other names, or none is needed.
+_INTERNAL = (
+    *("_rule", "_present", "_last_slot"),
+    *("_feed", "_row", "_slot", "_lag", "_queues", "_backlog"),
+)
 
 
 def most_envs(scenario: Scenario) -> int:
@@ -88,15 +95,20 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
         self.copies = whole("copies", copies, 1)
         if self.num_envs % self.copies:
             raise InputError(f"num_envs={num_envs} must be a multiple of copies={copies}")
-        self._count_users(per_user, self.num_envs)
-        self._rule = tuple(Rule.of(scenario))
-        self._queues = QueueState(scenario, self.num_envs) if scenario.deadline else None
+        self._prepare(per_user)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self._last_slot = scenario.window or math.inf
         if max_episode_steps is not None and max_episode_steps != -1:
             limit = whole("max_episode_steps", max_episode_steps, 1, why=", or -1 for no limit")
             self._last_slot = scenario.episode_slots(limit)
+
+    def _prepare(self, per_user: bool) -> None:
+        """Work out all that follows from the scenario and the number of instances."""
+        scenario = self.scenario
+        self._count_users(per_user, self.num_envs)
+        self._rule = tuple(Rule.of(scenario))
+        self._queues = QueueState(scenario, self.num_envs) if scenario.deadline else None
         self._feed: Feed | None = None
         # Gymnasium marks which environments have each info key: here, always all of them.
         everywhere = np.broadcast_to(True, self.num_envs)
@@ -221,6 +233,48 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
         if self._queues is not None:
             self._queues.empty(feed.arrivals[self._row], which)
         return self._observe(feed)
+
+    def __getstate__(self) -> State:
+        """Return the state for a pickle or a copy, without working space or derived tables."""
+        episode = None
+        if self._feed is not None:
+            episode = {
+                "feed": self._feed.state(),
+                "row": self._row,
+                "slot": self._slot,
+                "lag": self._lag,
+                "backlog": self._backlog,
+                "queues": None if self._queues is None else self._queues.state(),
+            }
+        return {
+            "scenario": self.scenario,
+            "per_user": self.per_user,
+            "max_episode_steps": self._last_slot,
+            "episode": episode,
+            "attributes": self._attributes_except(_INTERNAL),
+        }
+
+    def __setstate__(self, stored: State) -> None:
+        state = legacy.vector_environment(stored)
+        vars(self).update(state["attributes"])
+        self._adopt(state["scenario"], {})
+        self._prepare(state["per_user"])
+        self._last_slot = state["max_episode_steps"]
+        episode = state["episode"]
+        if episode is None:
+            return
+        self._feed = Feed.restored(episode["feed"], self.scenario, self.num_envs, self.copies)
+        self._row = whole("the stored row", episode["row"], 0, self._feed.slots - 1)
+        self._slot = episode["slot"]
+        self._lag = stored_array(episode, "lag", (self.num_envs,), kinds="i")
+        self._backlog = stored_array(episode, "backlog", (self.num_envs, self.scenario.relays))
+        if self._queues is not None:
+            self._queues.restore(episode["queues"])
+
+    def _episode_gains(self) -> Array:
+        if self._feed is None:
+            return np.full((self.num_envs, self.scenario.links), np.nan)
+        return self._feed.gains_db.copy()
 
     def _new_feed(self, gains_db: Array | None) -> Feed:
         return Feed(self.scenario, self.np_random, self.num_envs, self.copies, gains_db)

@@ -6,6 +6,7 @@ versions. `MARC_CACHE_DIR` names another folder; set to nothing, it turns the ca
 """
 
 import contextlib
+import copy
 import dataclasses
 import functools
 import hashlib
@@ -39,12 +40,17 @@ def folder() -> Path | None:
     return platformdirs.user_cache_path("marc-env", appauthor=False)
 
 
-def cached(*types: type, in_memory: int = 256) -> Callable[[F], F]:
+def cached(
+    *types: type, in_memory: int = 256, keep_if: Callable[[Any], bool] = lambda _: True
+) -> Callable[[F], F]:
     """Keep the results of a function of a scenario and plain values, in memory and on disk.
 
     A result may hold arrays, plain values, and the given dataclasses and named tuples. Keyword
     arguments must not change it, and pass by. A user's own channel may depend on anything, so its
     results last only as long as the outermost call: see `Scenario.pinned`.
+
+    Each caller gets lists and dictionaries of its own, and the arrays are read-only, so that no
+    caller can change what the next one gets. A result that fails `keep_if` is not kept.
     """
     known = {kind.__name__: kind for kind in types}
 
@@ -58,22 +64,43 @@ def cached(*types: type, in_memory: int = 256) -> Callable[[F], F]:
             scenario = scenario.pinned()
             slot = slot_for(scenario, *arguments)
             if slot:
-                return slot[0]
+                return _own_copy(slot[0])
             path = _entry(function, scenario, arguments)
             if path is None or (result := _read(path, known)) is None:
                 start = time.perf_counter()
                 result = function(scenario, *arguments, **passed)
+                if not keep_if(result):
+                    return result
                 slow = time.perf_counter() - start >= WORTH_KEEPING_SECONDS
                 # The source may have changed meanwhile.
                 if path is not None and slow and path == _entry(function, scenario, arguments):
                     _write(path, result)
             slot.append(result)
-            return result
+            return _own_copy(result)
 
         call.cache_clear = slot_for.cache_clear  # type: ignore[attr-defined]
         return cast(F, call)
 
     return decorate
+
+
+def _own_copy(value: Any) -> Any:
+    """Return a copy that shares only arrays with `value`, and make those read-only."""
+    if isinstance(value, np.ndarray):
+        value.flags.writeable = False
+        return value
+    if isinstance(value, list):
+        return [_own_copy(item) for item in value]
+    if isinstance(value, dict):
+        return {key: _own_copy(item) for key, item in value.items()}
+    if isinstance(value, tuple):
+        items = [_own_copy(item) for item in value]
+        return type(value)(*items) if hasattr(value, "_fields") else tuple(items)
+    if dataclasses.is_dataclass(value):
+        copied = copy.copy(value)
+        vars(copied).update(_own_copy(vars(value)))
+        return copied
+    return value
 
 
 def _entry(function: Callable[..., Any], scenario: Scenario, arguments: Any) -> Path | None:
