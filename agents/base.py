@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from marc_env import InputError, Scenario
-from marc_env.envs.observation import encode, require_plain
+from marc_env.cell.layout import encode, require_plain
 from marc_env.support import Array
 
 
@@ -19,6 +19,7 @@ class Agent(ABC):
 
     counts_slots = False
     reads_plain = True
+    ignores_masks = False  # its `predict` takes `action_masks`, but need not be given them
     trained_under: str | None = None  # the name of a wrapper
 
     def __init__(self, scenario: Scenario) -> None:

@@ -19,8 +19,10 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from agents.scoring.wrapped import Wrapped
-from agents.scoring.wrappers import layers_of
+from agents.scoring.placements import placements_for
+from agents.scoring.wrappers import stand_ins
+from agents.scoring.wrappers.stack import masking_layer
+from agents.scoring.wrappers.wrapped import wrapped_in
 from marc_env import InputError, InputWarning, MarcVectorEnv, Scenario
 from marc_env.support.fingerprint import LAZY_PREFIX, as_loaded
 from marc_env.support.plugins import is_users, unwrapped
@@ -77,6 +79,26 @@ def scenario(stored: dict[str, Any], now: dict[str, Any]) -> dict[str, Any]:
     return {"channel_code": now["channel_code"]} | stored if "channel_code" in now else stored
 
 
+# The names by which checkpoints of release 0.3 know these classes.
+_Slot = stand_ins.LastSlot
+_Single = stand_ins.SingleStandIn
+_Vector = stand_ins.VectorStandIn
+
+
+def wrapped_environment(env: Any) -> None:
+    """Bring the `Wrapped` in a restored training `env` up to date. Release 0.3 had no masks."""
+    wrapped = wrapped_in(env)
+    if wrapped is None or "_masking" in vars(wrapped):
+        return
+    native = wrapped.unwrapped
+    slot = wrapped._slot
+    slot.observed = stand_ins.Observed(native.scenario, vars(slot).pop("obs"))
+    slot.gains_db = np.asarray(native.gains_db)
+    for stand_in in wrapped._stand_ins:
+        stand_in._observed = slot.observed
+    wrapped._masking = [masking_layer(part) for part in wrapped.parts]
+
+
 class UnnamedScenarios:
     """The scenarios in a checkpoint of release 0.3 or before, which did not say which they were.
 
@@ -96,10 +118,8 @@ class UnnamedScenarios:
 
     def mend(self, env: Any, wrapper: Any) -> None:
         """Give the wrappers in a restored training `env` the scenarios that new ones hold."""
-        if not self._were_met:
-            return
-        wrapped = next((each for each in layers_of(env) if isinstance(each, Wrapped)), None)
-        if wrapped is None:
+        wrapped = wrapped_in(env)
+        if wrapped is None or not self._were_met:
             return
         native = wrapped.unwrapped
         fresh = wrapper.around(
@@ -133,8 +153,71 @@ def _scenarios_in(wrappers: Any) -> list[Scenario]:
     return found
 
 
-def yardstick(stored: dict[str, Any]) -> dict[str, Any]:
-    """A benchmark's record of a yardstick. Up to release 0.2, each bound had a form of its own."""
+def _precedes_corrections(versions: dict[str, str]) -> bool:
+    """Tell whether release 0.3 or an earlier one made a result."""
+    return versions.get("marc-env", "").startswith(("0.1.", "0.2.", "0.3."))
+
+
+def corrections(versions: dict[str, str], settings: dict[str, Any]) -> list[str]:
+    """Return a note if a result that these versions made or began is one that was since corrected.
+
+    Args:
+        versions: as a record has them.
+        settings: has its "scenario" and its "protocol".
+    """
+    if not _precedes_corrections(versions):
+        return []
+    cell = settings["scenario"]
+    faults = []
+    if _baselines_had_ties(cell):
+        faults.append("its analytic schedulers gave ties to the lowest number")
+    has_independent_slots = not (
+        cell.get("placements") or cell["trace"] or cell["channel"] or any(cell["correlation"])
+    )
+    if cell.get("rates") and not has_independent_slots:
+        faults.append("its intervals of the outage were too narrow")
+    if cell.get("placements") not in (None, "random"):
+        faults.append("it scored only the last rows of a table of placements")
+    if settings["protocol"].get("wrapper"):
+        faults.append(
+            "it dropped a wrapper's masks, repeated its own random draws in every episode, and "
+            "scored NormalizeReward"
+        )
+    if not faults:
+        return []
+    return [
+        f"This holds work of marc-env {versions['marc-env']}, which has been corrected since: "
+        f"{'; '.join(faults)}. To work it out anew, use another folder."
+    ]
+
+
+def _baselines_had_ties(cell: dict[str, Any]) -> bool:
+    return bool(cell.get("rates"))
+
+
+def evaluation(stored: dict[str, Any], record: dict[str, Any], cell: Scenario) -> dict[str, Any]:
+    """An evaluation in a job's `record`. Release 0.3's margin of clustered outages is withheld."""
+    margins = stored.get("margins") or {}
+    if "outage" in margins and not cell.independent and _precedes_corrections(record["versions"]):
+        return stored | {"margins": margins | {"outage": None}}
+    return stored
+
+
+def yardstick(record: dict[str, Any], scored: Scenario) -> dict[str, Any]:
+    """The yardstick in a job's `record`, for the scenario that it was `scored` on."""
+    stored = _with_list_of_bounds(record["yardstick"])
+    evaluations = {name: evaluation(x, record, scored) for name, x in stored["evaluations"].items()}
+    stored = stored | {"evaluations": evaluations}
+    if "rows" in stored or scored.placement_table is None:
+        return stored
+    # Release 0.3 scored a table's last rows, and took its curves on the first eight.
+    rows = list(range(len(scored.placement_table)))
+    count = len(placements_for(scored, stored["protocol"]["episodes"], 0))
+    return stored | {"rows": {"evaluation": rows[-count:], "validation": rows[:8]}}
+
+
+def _with_list_of_bounds(stored: dict[str, Any]) -> dict[str, Any]:
+    """Up to release 0.2, each bound of a yardstick had a form of its own."""
     if isinstance(stored["bounds"], list):  # release 0.3 said only in a note that a bound was lost
         lost = any("is left out, and may be tighter" in note for note in stored["notes"])
         return {"is_whole": not lost} | stored
@@ -166,6 +249,7 @@ def scorecard(stored: dict[str, Any]) -> dict[str, Any]:
 
     nothing = dict.fromkeys(stored["throughput"])
     card: dict[str, Any] = {"share_of_bound_interval": nothing, "notes": [], "bound": None} | stored
+    card["notes"] = card["notes"] + corrections(card.get("versions", {}), card)
     if "versus" not in card:  # up to release 0.2, tables gave the difference to the λ-policy
         card |= {
             "own_reward": False,

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from marc_env.theory.penalised import penalised_gap
     from marc_env.theory.programme import solve_programme
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "SCENARIOS",
     "Action",

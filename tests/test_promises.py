@@ -159,7 +159,7 @@ def test_a_run_of_the_default_size_ends_as_the_unbroken_one_did(copy, monkeypatc
     for layer, weights in theirs.items():
         assert torch.allclose(ours[layer], weights, atol=2e-3), layer
     assert result["throughput"]["learned"] == pytest.approx(old["throughput"]["learned"], rel=0.02)
-    assert keys(result) >= keys(old)
+    assert keys(stored("result.json", run)) >= keys(old)
     assert set(record.tags(run)) >= set(record.tags(unbroken))
 
 

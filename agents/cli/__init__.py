@@ -73,6 +73,13 @@ def main(arguments: Sequence[str] | None = None) -> None:
     with plain_streams():
         try:
             app(words, prog_name="marc")
+        except SystemExit as stop:
+            # Typer takes any EOFError for Ctrl-D and says "Aborted!", but no command reads input.
+            cause = getattr(stop.__context__, "__cause__", None)
+            if not isinstance(cause, EOFError):
+                raise
+            tell(f"Error: a file or a pipe ended too early, and may be damaged: {cause!r}")
+            sys.exit(2)
         except (ValueError, OSError) as error:
             from marc_env import InputError
 

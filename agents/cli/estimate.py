@@ -4,10 +4,9 @@ from time import perf_counter
 
 from agents.analytic.catalogue import make_analytic, standard_agents
 from agents.cli.streams import tell
-from agents.scoring.playing import episode_length, play
-from agents.scoring.protocol import Protocol
+from agents.scoring.playing import play
+from agents.scoring.setting import Setting
 from agents.support.progress import duration
-from marc_env import Scenario
 from marc_env.rules.action_outcomes import table_size
 
 # A step of the vector environment costs about as much as this many more episodes in it.
@@ -18,12 +17,11 @@ _SAMPLE_EPISODES = 2000  # from here on, the time is proportional to their numbe
 _TABLE_VALUES = 50  # so many of the table cost about as much as a slot of the paper's model
 
 
-def tell_scoring_time(
-    scenario: Scenario, protocol: Protocol, entrants: int, label: str = ""
-) -> None:
+def tell_scoring_time(setting: Setting, entrants: int, label: str = "") -> None:
     """For a large job, time a sample of it, and tell what the whole would take at that pace."""
-    protocol = protocol.fitted(scenario)
-    episodes, slots = protocol.episodes, episode_length(scenario, protocol.slots)
+    scenario = setting.scenario
+    episodes = setting.episodes
+    slots = setting.slots
     weight = 1.0
     if scenario.deadline or scenario.relays > 1:  # most agents there read the table of outcomes
         weight = max(weight, table_size(scenario) / _TABLE_VALUES)
@@ -32,11 +30,11 @@ def tell_scoring_time(
         return
     few = min(episodes, max(round(_SAMPLE_EPISODES / weight), 48))
     step = weight * few + _STEP_OVERHEAD
-    short = max(int(_SAMPLE / step), 1)
+    short = min(max(int(_SAMPLE / step), 1), slots)
     agent, _ = make_analytic("myopic", scenario, short)  # it has nothing to solve
-    play(agent, scenario, few, 1, 0)  # compiles the kernels
+    play(agent, Setting.of(scenario, few, 1))  # compiles the kernels
     start = perf_counter()
-    play(agent, scenario, few, short, 0)
+    play(agent, Setting.of(scenario, few, short))
     agents = len(standard_agents(scenario)) + entrants
     seconds = (perf_counter() - start) * work / (short * step) * agents
     counted = f"{episodes:,} episodes" if episodes > 1 else "1 episode"

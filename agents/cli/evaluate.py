@@ -41,43 +41,36 @@ def evaluate(
     from agents.cli.stored_run import open_run
     from agents.experiments.entrants import check_names, parse_entrants
     from agents.experiments.score import score_entrants
-    from agents.scoring.protocol import Protocol, trace_rows
-    from agents.support.records import table_of
+    from agents.scoring.arguments import resolve
+    from agents.scoring.held_out import trace_rows
+    from agents.scoring.protocol import Protocol
     from agents.support.storage import require_new, write_json
     from marc_env.support.text import as_path
 
     if out is not None:
         require_new(out := as_path(out))
-    entrants = parse_entrants(agent or [], learners=False)
+    others = parse_entrants(agent or [], learners=False)
+    entrants = list(others)
     learned = folder = stored = None
     if run is not None:
         learned, folder, stored = open_run(run)
         entrants.insert(0, learned)
     cell = flags.scenario_from(env, scenario, changes, stored)
-    check_names(entrants[run is not None :], [cell])
+    check_names(others, [cell])
     usual = flags.stored_scoring(folder.config(), env or scenario) if folder else {}
     if learned and not (folder or env or scenario):
         usual = {"wrapper": learned.wrapper}
     scoring = flags.scoring(wrapper, episodes=episodes, slots=slots, seed=seed)
-    protocol = Protocol.from_record(usual, **scoring).fitted(cell)
-    tell_scoring_time(cell, protocol, len(entrants))
+    setting = resolve(cell, Protocol.from_record(usual, **scoring))
+    # Unless the flags give another table, a run's scenario holds the rows that it did not train on.
+    names_a_table = env or scenario or changes.keys() & {"trace", "placements"}
+    held_out = folder is not None and cell.table is not None and not names_a_table
+
+    tell_scoring_time(setting, len(entrants))
     with progress_bars() as report:
-        card = score_entrants(entrants, cell, protocol, report, versus)
-    if learned and learned.wrapper and protocol.wrapper is None:
-        card["notes"].append(f"The run trained under {learned.wrapper}, which is not applied here.")
-    if protocol.wrapper and protocol.wrapper.name == usual.get("wrapper"):
-        now = protocol.wrapper.recorded()
-        if any(usual.get(key, now[key]) != now[key] for key in now):
-            card["notes"].append("The wrapper's code has changed since the run trained under it.")
-    if folder and cell.table is not None:
-        keyword, _ = cell.table
-        what = "trace" if keyword == "trace" else "table of placements"
-        if folder.config()["scenario"].get(keyword) == card["scenario"][keyword]:
-            card["notes"].append(f"The {what} includes the rows that the run trained on.")
-        elif env is None and scenario is None and keyword not in changes:
-            card |= trace_rows(folder.scenario())
-        elif table_of(folder.config()["scenario"]):
-            card["notes"].append(f"The {what} may share rows with the one that the run trained on.")
+        card = score_entrants(entrants, setting, report, versus, held_out)
+    if folder is not None and held_out:
+        card |= trace_rows(folder.scenario())
     try:
         if out is not None:
             write_json(out, card, new=True)

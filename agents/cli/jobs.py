@@ -117,7 +117,8 @@ class JobFlags:
             with resumable(folder / MANIFEST, _how(folder)), progress_bars() as report:
                 plays = sum(len(seeds) if entrant.trains else 1 for entrant in entrants)
                 for name, scenario in scenarios.items():
-                    tell_scoring_time(split_trace(scenario)[1], protocol, plays, f"{name}: ")
+                    setting = protocol.setting(split_trace(scenario)[1])
+                    tell_scoring_time(setting, plays, f"{name}: ")
                 where = {"out": folder, "jobs": self.jobs, "scheduler": self.scheduler}
                 scored = {"protocol": protocol, "versus": self.versus}
                 yield {"seeds": seeds, "report": report, **scored, **where}

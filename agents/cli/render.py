@@ -41,7 +41,7 @@ def render(
         str | None,
         typer.Option(
             metavar="MODULE:FACTORY",
-            help="The wrapper whose observations the agent reads in the GIF. Default: the run's.",
+            help="The wrapper whose observations and masks the agent gets. Default: the run's.",
         ),
     ] = None,
 ) -> None:
@@ -50,6 +50,7 @@ def render(
     from agents.experiments.entrants import parse_entrants
     from agents.pictures.agent import (
         check_picture_path,
+        may_need_its_masks,
         needs_its_wrapper,
         save_gif,
         save_policy_plot,
@@ -75,13 +76,15 @@ def render(
     if policy:
         save_policy_plot(player, entrant.name, played, path, seed, new=True)
     else:
-        if wrapper is None and needs_its_wrapper(player):
-            # Like its channel, a run's wrapper is imported only with the run's own scenario.
-            if run is None or env or scenario:
-                raise InputError(
-                    "this agent trained on a wrapper's observations: give --wrapper "
-                    f"{player.trained_under}"
-                )
+        # Like its channel, a run's wrapper is imported only with the run's own scenario.
+        is_own_scenario = run is not None and not (env or scenario)
+        if wrapper is None and needs_its_wrapper(player) and not is_own_scenario:
+            raise InputError(
+                "this agent trained on a wrapper's observations: give --wrapper "
+                f"{player.trained_under}"
+            )
+        uses_its_wrapper = needs_its_wrapper(player) or may_need_its_masks(player)
+        if wrapper is None and is_own_scenario and uses_its_wrapper:
             wrapper = player.trained_under
         applied = Protocol(**flags.scoring(wrapper)).wrapper
         with progress_bars() as report:

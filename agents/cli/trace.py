@@ -113,7 +113,7 @@ def trace(
 def _convert(files: list[Path], options: "Options", out: Path, plot: Path | None) -> None:
     from agents.cli.output import say
     from agents.report.text import printable
-    from agents.scoring.protocol import FEWEST_ROWS
+    from agents.scoring.held_out import FEWEST_ROWS
     from agents.support.storage import atomic, require_new
     from marc_env import InputError, LimitError, import_trace
     from marc_env.errors import choice

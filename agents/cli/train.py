@@ -87,7 +87,7 @@ def train(
         how = f"Carry on with: marc train --resume --out {folder}"
         with resumable(run.config_file, how), progress_bars() as report:
             if not run.result.exists():
-                tell_scoring_time(split_trace(cell)[1], protocol, 1)
+                tell_scoring_time(protocol.setting(split_trace(cell)[1]), 1)
             from agents.learned import training
 
             beside: dict[str, Any] = {"report": report, "spare_cores": usable_cores() - 1}

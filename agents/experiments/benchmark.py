@@ -7,7 +7,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from agents import legacy
 from agents.experiments.cluster import DaskExecutor
 from agents.experiments.entrants import (
     Analytic,
@@ -20,12 +19,11 @@ from agents.experiments.entrants import (
 from agents.experiments.executors import LocalExecutor, usable_cores
 from agents.experiments.jobs import RECORD, Job
 from agents.experiments.manifest import MANIFEST, record_settings
-from agents.experiments.summary import summarise
+from agents.experiments.summary import stored_yardstick, summarise
 from agents.learned.limits import check_learner, under_wrapper
-from agents.scoring.playing import episode_length
-from agents.scoring.protocol import Protocol, split_trace
-from agents.scoring.setting import Setting, named_settings
-from agents.scoring.wrapped import WrapperError
+from agents.scoring.arguments import unpack_named
+from agents.scoring.protocol import Protocol
+from agents.scoring.wrappers.wrapped import WrapperError
 from agents.scoring.yardstick import Yardstick
 from agents.support.progress import Report, silent
 from agents.support.records import describe
@@ -67,18 +65,20 @@ def run_benchmark(
         report: is told of progress.
         versus: the agent to give paired differences to; by default the best analytic one.
     """
-    folder, settings = as_path(out).absolute(), named_settings(scenarios)
+    folder = as_path(out).absolute()
+    named = unpack_named(scenarios, protocol)
     jobs = min(usable_cores(), 8) if jobs is None else whole("jobs", jobs, 1, 1024)
     if not (is_vacant(folder) or (folder / MANIFEST).is_file()):
         raise InputError(f"{folder} exists and holds no benchmark: choose another folder")
-    yardsticks, planned = _plan(
-        settings, as_entrants(entrants), list(dict.fromkeys(seeds)), protocol, versus
-    )
+    yardsticks, planned = _plan(named, as_entrants(entrants), list(dict.fromkeys(seeds)), versus)
     executor = LocalExecutor(jobs) if scheduler is None else DaskExecutor(scheduler)
     failures: list[dict[str, str]] = []
 
+    def is_stored(job: Job) -> bool:
+        return (folder / job.folder / RECORD).is_file()
+
     def finished(job: Job) -> bool:
-        if not (folder / job.folder / RECORD).is_file():
+        if not is_stored(job):
             return False
         return job.entrant is not None or bool(_yardstick(folder, job).bounds)
 
@@ -105,6 +105,11 @@ def run_benchmark(
     with contextlib.closing(executor), locked(folder):
         recorded = record_settings(folder, [*yardsticks, *planned])
         yardsticks, planned = recorded[: len(yardsticks)], recorded[len(yardsticks) :]
+        # One that is worked out again plays the rows that its scenario's stored agents played.
+        yardsticks = [
+            dataclasses.replace(job, yardstick=_yardstick(folder, job)) if is_stored(job) else job
+            for job in yardsticks
+        ]
         if isinstance(executor, LocalExecutor):
             executor.prepare(unfinished(yardsticks), unfinished(planned))
         # Pandas and Matplotlib load while the workers start.
@@ -133,32 +138,31 @@ def run_benchmark(
 
 
 def _plan(
-    settings: dict[str, Setting],
+    named: dict[str, tuple[Scenario, Protocol]],
     entrants: Sequence[Entrant],
     seeds: list[int],
-    asked: Protocol | None,
     versus: str | None,
 ) -> tuple[list[Job], list[Job]]:
     """The yardsticks' jobs and the agents', after every check that needs no work."""
-    check_names(entrants, [setting.scenario for setting in settings.values()])
-    whole("the number of scenarios", len(settings), 1)
+    check_names(entrants, [scenario for scenario, _ in named.values()])
+    whole("the number of scenarios", len(named), 1)
     whole("the number of seeds", len(seeds), 1, MAX_SEEDS)
     checked: list[int | None] = [whole("seed", seed, 0, MAX_SEED) for seed in seeds]
     entrants = [entrant.as_now() for entrant in entrants]
     yardsticks, jobs = [], []
-    for name, setting in settings.items():
-        describe(setting.scenario)  # refuses a channel that cannot be stored
-        scenario, protocol = setting.scenario.pinned(), setting.protocol(asked)
-        # This refuses too many episodes, or too few rows.
-        slots = episode_length(scenario, protocol.fitted(split_trace(scenario)[1]).slots)
-        check_versus(versus, entrants, scenario, slots)
+    for name, (given, protocol) in named.items():
+        describe(given)  # refuses a channel that cannot be stored
+        scenario = given.pinned()
+        yardstick = Job(name, scenario, protocol)
+        setting = yardstick.setting()  # refuses too many episodes, or too few rows
+        check_versus(versus, entrants, scenario, setting.slots)
         if protocol.wrapper is not None:
             protocol.wrapper.require_named()
-        yardsticks.append(Job(name, scenario, protocol))
+        yardsticks.append(yardstick)
         for entrant in entrants:
             if isinstance(entrant, Learner):
                 with contextlib.suppress(WrapperError):  # its jobs will report that
-                    own = under_wrapper(entrant.settings, scenario, protocol)
+                    own = under_wrapper(entrant.settings, setting.effect)
                     entrant = Learner(entrant.name, own)
                 check_learner(scenario, entrant.settings.resolved())
             for seed in checked if entrant.trains else [None]:
@@ -176,5 +180,4 @@ def _record(folder: Path, job: Job) -> dict[str, Any]:
 
 
 def _yardstick(folder: Path, job: Job) -> Yardstick:
-    stored = legacy.yardstick(_record(folder, job)["yardstick"])
-    return Yardstick.from_json(stored).under(job.protocol.wrapper)
+    return stored_yardstick(job, _record(folder, job))

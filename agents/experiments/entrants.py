@@ -1,5 +1,6 @@
 """The agents that a user can name: analytic ones, learners, stored runs, and their own code."""
 
+import contextlib
 import dataclasses
 import hashlib
 import inspect
@@ -19,6 +20,7 @@ from agents.analytic.catalogue import (
 from agents.learned.model_file import ModelFile
 from agents.learned.run_folder import RunFolder, model_file
 from agents.learned.settings import DEFAULT_ALGO, MAX_STEPS, RECIPES, TrainSettings
+from agents.scoring.notes import Origin
 from agents.scoring.predictor import sees_clock
 from marc_env import InputError, Scenario
 from marc_env.errors import choice, whole
@@ -31,7 +33,7 @@ MAX_NAME = 200
 _FREE_NAMES = {"fitted", "tuned", "backpressure", "edf", "max_link"}
 
 # An agent, and the form of the scenario that it plays in.
-Player = tuple[Any, Scenario]
+Made = tuple[Any, Scenario]
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,7 @@ class Entrant:
 
     trains: ClassVar[bool] = False  # then the benchmark runs it once for each seed
 
-    def make(self, scenario: Scenario, slots: int) -> Player:
+    def make(self, scenario: Scenario, slots: int) -> Made:
         """The agent, for episodes of `slots`."""
         raise InputError(f"{self.name} must be trained first: use marc train, or marc benchmark")
 
@@ -66,6 +68,10 @@ class Entrant:
         """What a table of its scores must say of it, if anything."""
         return None
 
+    def origin(self) -> Origin | None:
+        """Return what it trained on, if it is a stored run."""
+        return None
+
 
 @dataclass(frozen=True)
 class Analytic(Entrant):
@@ -73,7 +79,7 @@ class Analytic(Entrant):
 
     key: str
 
-    def make(self, scenario: Scenario, slots: int) -> Player:
+    def make(self, scenario: Scenario, slots: int) -> Made:
         return make_analytic(self.key, scenario, slots)
 
     def plays_in(self, scenario: Scenario) -> Scenario:
@@ -115,15 +121,24 @@ class StoredRun(Entrant):
     model: bytes = dataclasses.field(repr=False)
     clock: bool
     wrapper: str | None = None  # the one that it trained under
+    trained_on: Origin | None = dataclasses.field(default=None, compare=False, repr=False)
 
     @classmethod
     def open(cls, name: str, path: Path) -> Self:
         """From a run folder, or a model file."""
         file = model_file(path)
         parsed = ModelFile.read(file)
-        return cls(name, file, parsed.content, parsed.settings["clock"], parsed.marc.get("wrapper"))
+        wrapper = parsed.marc.get("wrapper")
+        origin = Origin(parsed.marc["scenario"], {"wrapper": wrapper})
+        with contextlib.suppress(InputError):  # its run folder knows more, if it is in one
+            config = RunFolder.holding(file).config()
+            origin = Origin(config["scenario"], config["protocol"])
+        return cls(name, file, parsed.content, parsed.settings["clock"], wrapper, origin)
 
-    def make(self, scenario: Scenario, slots: int) -> Player:
+    def origin(self) -> Origin | None:
+        return self.trained_on
+
+    def make(self, scenario: Scenario, slots: int) -> Made:
         from agents.learned.agent import agent_of
         from agents.learned.models import rebuild_model
 
@@ -147,7 +162,7 @@ class Given(Entrant):
 
     agent: Any
 
-    def make(self, scenario: Scenario, slots: int) -> Player:
+    def make(self, scenario: Scenario, slots: int) -> Made:
         return self.agent, scenario
 
     def identity(self) -> dict[str, Any]:
@@ -195,7 +210,7 @@ class Plugin(UsersCode):
     def function(self) -> Callable[..., Any]:
         return self.factory
 
-    def make(self, scenario: Scenario, slots: int) -> Player:
+    def make(self, scenario: Scenario, slots: int) -> Made:
         return call_factory(self.name, self.factory, scenario), scenario
 
 

@@ -11,9 +11,10 @@ from threadpoolctl import threadpool_limits
 
 from agents.experiments.entrants import Entrant, Learner, OwnLearner
 from agents.learned.run_folder import RunFolder
-from agents.scoring.playing import episode_length
+from agents.scoring.playing import play
 from agents.scoring.protocol import Protocol, split_trace
 from agents.scoring.scorecard import evaluation_in
+from agents.scoring.setting import Setting
 from agents.scoring.yardstick import Yardstick, measure
 from agents.support.records import describe, library_versions
 from agents.support.storage import write_json
@@ -82,27 +83,39 @@ class Job:
             "agent": self.entrant and self.entrant.identity(),
         }
 
+    def setting(self) -> Setting:
+        """Return what its score is taken on. Of a table, it plays its yardstick's rows."""
+        rows = None if self.yardstick is None else self.yardstick.rows
+        return self.protocol.setting(split_trace(self.scenario)[1], rows=rows)
+
     def run(self, folder: Path) -> None:
         """Do the work, carrying on from a checkpoint if there is one. `RECORD` is written last."""
-        scored = split_trace(self.scenario)[1]
         with threadpool_limits(1):
             if self.entrant is None:
-                outcome = {"yardstick": measure(scored, self.protocol).to_json()}
+                outcome = {"yardstick": measure(self.setting()).to_json()}
             elif isinstance(self.entrant, Learner):
                 outcome = self._train(self.entrant, folder)
             elif isinstance(self.entrant, OwnLearner):
-                from agents.experiments.own_learner import train_own
-
-                yardstick = self.yardstick or measure(scored, self.protocol)
-                outcome = train_own(
-                    self.entrant, self.scenario, self.seed or 0, self.protocol, yardstick, folder
-                )
+                outcome = self._train_own(self.entrant, folder)
             else:
-                protocol = self.protocol.fitted(scored)
-                player = self.entrant.make(scored, episode_length(scored, protocol.slots))
-                outcome = {"evaluation": dataclasses.asdict(protocol.play(*player))}
+                setting = self.setting()
+                agent, played = self.entrant.make(setting.scenario, setting.slots)
+                outcome = {"evaluation": dataclasses.asdict(play(agent, setting.in_form(played)))}
         record = {"settings": self.settings(), "seed": self.seed, "versions": library_versions()}
         write_json(folder / RECORD, record | outcome)
+
+    def _train_own(self, learner: OwnLearner, folder: Path) -> dict[str, Any]:
+        from agents.experiments.own_learner import train_own
+
+        setting = self.setting()
+        trained = split_trace(self.scenario)[0]
+        if self.scenario.table is None:
+            curve_setting = setting
+            levels = self.yardstick or measure(setting)
+        else:  # a user's code must meet no scored row until it has returned
+            curve_setting = self.protocol.setting(trained)
+            levels = measure(curve_setting)
+        return train_own(learner, self.seed or 0, curve_setting, levels, setting, folder)
 
     def _train(self, learner: Learner, folder: Path) -> dict[str, Any]:
         from agents.learned.training import resume, train
@@ -111,7 +124,12 @@ class Job:
         started = {}
         if run.config_file.exists():
             started = {"started_with": run.config().get("versions")}
-            card = resume(folder, scenario=self.scenario, yardstick=self.yardstick)
+            card = resume(
+                folder,
+                scenario=self.scenario,
+                yardstick=self.yardstick,
+                wrapper=self.protocol.wrapper,
+            )
         else:
             for file in run.tables.values():  # left by a start that got no further
                 file.unlink(missing_ok=True)

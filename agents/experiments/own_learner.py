@@ -13,19 +13,22 @@ from agents.learned.curves import HEADLINE, curve_point, validation_scalars
 from agents.learned.event_log import EventLog
 from agents.learned.models import one_thread
 from agents.learned.run_folder import RunFolder
-from agents.scoring.protocol import Protocol, split_trace
-from agents.scoring.yardstick import Yardstick, measure
-from marc_env import InputError, Scenario
+from agents.scoring.playing import play
+from agents.scoring.setting import Setting
+from agents.scoring.yardstick import Yardstick
+from marc_env import InputError
 from marc_env.errors import whole
 
 
 class _Curve:
     """The points that a learner reports, and a stopwatch that stands still while it does."""
 
-    def __init__(self, scenario: Scenario, yardstick: Yardstick, log: EventLog) -> None:
+    def __init__(self, setting: Setting, yardstick: Yardstick, log: EventLog) -> None:
         self.points: list[dict[str, Any]] = []
         self.seconds = 0.0
-        self._scenario, self._yardstick, self._log = scenario, yardstick, log
+        self._setting = setting
+        self._yardstick = yardstick
+        self._log = log
         self._running_since = perf_counter()
 
     @property
@@ -42,7 +45,7 @@ class _Curve:
         return self.points[-1]["reward"]
 
     def add(self, agent: Any, step: int) -> None:
-        scalars = validation_scalars(agent, self._scenario, self._yardstick)
+        scalars = validation_scalars(agent, self._setting, self._yardstick)
         if step and self.seconds:
             scalars["time/steps_per_second"] = step / self.seconds
         self._log.write(scalars, dict.fromkeys(scalars, ()), step)
@@ -52,31 +55,34 @@ class _Curve:
 
 def train_own(
     learner: OwnLearner,
-    scenario: Scenario,
     seed: int,
-    protocol: Protocol,
-    yardstick: Yardstick,
+    training: Setting,
+    levels: Yardstick,
+    scoring: Setting,
     folder: Path,
 ) -> dict[str, Any]:
-    """Train from the start, log to `folder`, and give the evaluation and the training's record.
+    """Train a user's learner from the start, and return its evaluation and its training's record.
 
-    The learner's code meets no scored channel until it has returned. On a table, the curve is
-    therefore taken on the rows that it trains on.
+    Args:
+        learner: the user's.
+        seed: its training seed.
+        training: has the scenario that it trains on. The curve is taken on its validation channels.
+        levels: the yardstick of `training`.
+        scoring: what the trained agent is scored on.
+        folder: gets the TensorBoard log.
     """
-    trained, scored = split_trace(scenario)
-    levels = yardstick if scenario.table is None else measure(trained, protocol)
     folder.mkdir(parents=True, exist_ok=True)
     rewind_events(RunFolder(folder), {})
     with one_thread():
         set_random_seed(seed)  # so that a learner that forgets to is repeatable all the same
-        curve = _Curve(trained, levels, EventLog(folder))
-        agent = learner.learn(trained, seed, learner.steps, curve.report)
+        curve = _Curve(training, levels, EventLog(folder))
+        agent = learner.learn(training.scenario, seed, learner.steps, curve.report)
         curve.stop_watch()
         if agent is None:
             raise InputError(f"{learner.name} returned None: learn must return the trained agent")
         if not curve.points:
             curve.add(agent, learner.steps)
-        evaluation = yardstick.protocol.play(agent, scored)
+        evaluation = play(agent, scoring)
     return {
         "evaluation": dataclasses.asdict(evaluation),
         "training": {"steps": curve.step, "seconds": curve.seconds, "curve": curve.points},

@@ -12,13 +12,14 @@ from agents.experiments.entrants import (
     check_versus,
 )
 from agents.report.card import Scorecard
-from agents.scoring.playing import Evaluation, episode_length, play, shown_to
-from agents.scoring.predictor import predictor
+from agents.scoring.arguments import resolve
+from agents.scoring.model_checks import layers
+from agents.scoring.outcome import Evaluation
+from agents.scoring.playing import play
+from agents.scoring.predictor import Player
 from agents.scoring.protocol import Protocol
 from agents.scoring.result import Entry, Result, is_bounded
-from agents.scoring.scorecard import scorecard
-from agents.scoring.setting import OF_THE_MODEL, Setting, setting_of
-from agents.scoring.wrappers import layers
+from agents.scoring.setting import Setting
 from agents.scoring.yardstick import measure
 from agents.support.progress import Report, silent
 from agents.support.seeds import Purpose
@@ -45,7 +46,7 @@ def evaluate(
         agent: in any form that `score` takes. Its `predict` gets a batch of observations, and
             `state`, `episode_start`, `deterministic` and `action_masks` if it names them.
         scenario: in any form that `score` takes.
-        episodes: how many.
+        episodes: how many. A short trace allows fewer.
         slots: the length of each, as for `score`. A trace's window caps it.
         seed: picks the channels.
         deterministic: passed on to `predict`.
@@ -53,11 +54,10 @@ def evaluate(
         wrapper: as for `score`.
     """
     entrant = as_entrant(agent, learners=False)
-    setting = _setting(scenario, [entrant])
-    slots = episode_length(setting.scenario, setting.slots if slots is None else slots)
-    player, played = entrant.make(setting.scenario, slots)
-    wrapper = setting.protocol(Protocol(wrapper=wrapper)).wrapper
-    return play(player, played, episodes, slots, seed, deterministic, purpose, wrapper)
+    protocol = Protocol(episodes, slots, seed, wrapper)
+    setting = resolve(scenario, protocol, _around_models([entrant]), purpose, caps_slots=True)
+    made, played = entrant.make(setting.scenario, setting.slots)
+    return play(made, setting.in_form(played), deterministic)
 
 
 def score(
@@ -97,48 +97,46 @@ def score(
             scheduler.
     """
     entrants = as_entrants(agent, learners=False)
-    setting = _setting(scenario, entrants)
+    setting = resolve(scenario, Protocol(episodes, slots, seed, wrapper), _around_models(entrants))
     check_names([each for each in entrants if each.name != "learned"], [setting.scenario])
-    protocol = setting.protocol(Protocol(episodes, slots, seed, wrapper)).fitted(setting.scenario)
-    card = score_entrants(entrants, setting.scenario, protocol, versus=versus)
-    if setting.scenario.trace is not None:
-        card["notes"].append("No rows of the trace are held out: an agent may have trained on any.")
-    elif setting.scenario.placement_table is not None:
-        card["notes"].append("No rows of the table are held out: an agent may have trained on any.")
-    return card
+    return score_entrants(entrants, setting, versus=versus)
 
 
 def score_entrants(
     entrants: Sequence[Entrant],
-    scenario: Scenario,
-    protocol: Protocol,
+    setting: Setting,
     report: Report = silent,
     versus: str | None = None,
+    held_out: bool = False,
 ) -> Scorecard:
-    """The same for entrants, with a protocol that is fitted to the scenario."""
-    scenario, slots = scenario.pinned(), episode_length(scenario, protocol.slots)
-    check_versus(versus, entrants, scenario, slots)
-    players, plain = [entrant.make(scenario, slots) for entrant in entrants], []
-    for entrant, (agent, played) in zip(entrants, players, strict=True):  # a mistake shows at once
-        predictor(agent, effect=(effect := shown_to(agent, played, slots, protocol.wrapper)))
-        if effect is None:
-            plain.append(entrant.name)
-    yardstick, entries = measure(scenario, protocol, report), list[Entry]()
-    for entrant, (agent, played) in zip(entrants, players, strict=True):
+    """Do the work of `score`, once its arguments are resolved. See `Result` for the last two."""
+    scenario = setting.scenario
+    check_versus(versus, entrants, scenario, setting.slots)
+    # Every agent is made and checked before anything is solved, so that a mistake shows at once.
+    made = [entrant.make(scenario, setting.slots) for entrant in entrants]
+    players = [Player(agent, played, setting.effect) for agent, played in made]
+    changes_observations = setting.effect is not None and setting.effect.changes_observations
+
+    yardstick = measure(setting, report)
+    entries: list[Entry] = []
+    for entrant, (agent, played), player in zip(entrants, made, players, strict=True):
         report("Scoring the agents", len(entries), len(entrants))
-        run = yardstick.evaluations.get(entrant.name) or protocol.play(agent, played)
-        entries.append(
-            Entry(entrant.name, [run], entrant.sees_clock(), is_bounded(played, scenario))
+        run = yardstick.evaluations.get(entrant.name) or play(agent, setting.in_form(played))
+        entry = Entry(
+            entrant.name,
+            [run],
+            sees_clock=entrant.sees_clock(),
+            bounded=is_bounded(played, scenario),
+            skips_wrapper=changes_observations and player.reads_plain,
+            origin=entrant.origin(),
+            note=entrant.note(),
         )
+        entries.append(entry)
         report("Scoring the agents", len(entries), len(entrants))
-    card = Scorecard(scorecard(Result(scenario, yardstick, entries, versus)))
-    card["notes"] += [note for entrant in entrants if (note := entrant.note())]
-    if plain and protocol.wrapper and protocol.wrapper.effect(scenario, slots).changes_observations:
-        card["notes"].append(f"These read the plain observations too: {', '.join(plain)}.")
-    return card
+    return Scorecard.of(Result(setting, yardstick, entries, versus, held_out))
 
 
-def _setting(scenario: Any, entrants: Sequence[Entrant]) -> Setting:
+def _around_models(entrants: Sequence[Entrant]) -> set[type]:
+    """Return the classes of the layers around the environments of the SB3 models among them."""
     models = [entrant.agent for entrant in entrants if isinstance(entrant, Given)]
-    around = {type(layer).__name__ for model in models for layer in layers(model)}
-    return setting_of(scenario, applied=around.intersection(OF_THE_MODEL))
+    return {type(layer) for model in models for layer in layers(model)}

@@ -1,5 +1,6 @@
 """A benchmark's finished jobs as one set of statistics: the contents of `results.json`."""
 
+import dataclasses
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import Any
@@ -9,8 +10,8 @@ import numpy as np
 from agents import legacy
 from agents.experiments.entrants import Entrant
 from agents.experiments.jobs import Job
-from agents.scoring.playing import Evaluation
-from agents.scoring.protocol import split_trace
+from agents.scoring.held_out import split_trace
+from agents.scoring.outcome import Evaluation
 from agents.scoring.result import Entry, Result, Row, is_bounded
 from agents.scoring.statistics import Interval, interquartile_mean, widened
 from agents.scoring.yardstick import Yardstick
@@ -34,12 +35,11 @@ def summarise(
         if job.entrant:
             continue
         name, own = job.scenario_name, runs[job.scenario_name]
-        yardstick = Yardstick.from_json(legacy.yardstick(record["yardstick"])).under(
-            job.protocol.wrapper
-        )
+        yardstick = stored_yardstick(job, record)
+        setting = dataclasses.replace(job, yardstick=yardstick).setting()
         entries = [_entry(job, entrants[agent], each) for agent, each in own.items()]
-        results[name] = result = Result(split_trace(job.scenario)[1], yardstick, entries, versus)
-        scenarios[name] = result.setting() | {
+        results[name] = result = Result(setting, yardstick, entries, versus, held_out=True)
+        scenarios[name] = result.described() | {
             "keywords": record["settings"]["scenario"],  # with the whole of a trace
             "validation": yardstick.validation,
             "validation_bound": yardstick.validation_bound,
@@ -47,9 +47,12 @@ def summarise(
         for agent, row in result.rows.items():
             rows.append({"scenario": name, **row, **_training(own.get(agent, []))})
 
-    notes = _scenario_notes(results) + _version_notes([record for _, record in records])
+    notes_by_scenario = {name: result.notes() for name, result in results.items()}
+    for job, record in records:
+        for versions in _versions(record):
+            notes_by_scenario[job.scenario_name] += legacy.corrections(versions, record["settings"])
+    notes = _each_note_once(notes_by_scenario) + _version_notes([record for _, record in records])
     notes += _interval_notes(rows, scenarios)
-    notes += sorted({note for entrant in entrants.values() if (note := entrant.note())})
     return {
         "scenarios": scenarios,
         "rows": rows,
@@ -63,13 +66,20 @@ def summarise(
     }
 
 
+def stored_yardstick(job: Job, record: Record) -> Yardstick:
+    """Return the yardstick that a finished job of any release has stored."""
+    return Yardstick.from_json(legacy.yardstick(record, split_trace(job.scenario)[1]))
+
+
 def _entry(job: Job, entrant: Entrant, runs: list[Record]) -> Entry:
     return Entry(
         entrant.name,
-        [Evaluation(**run["evaluation"]) for run in runs],
+        [Evaluation(**legacy.evaluation(run["evaluation"], run, job.scenario)) for run in runs],
         entrant.sees_clock(),
         is_bounded(entrant.plays_in(job.scenario), job.scenario),
         seeds=[run["seed"] for run in runs if "training" in run],
+        origin=entrant.origin(),
+        note=entrant.note(),
     )
 
 
@@ -83,14 +93,14 @@ def _training(runs: list[Record]) -> Row:
     }
 
 
-def _scenario_notes(results: dict[str, Result]) -> list[str]:
-    """Each note once, with the scenarios that it is about unless it is about all."""
+def _each_note_once(notes_by_scenario: dict[str, list[str]]) -> list[str]:
+    """Return each note once, with the scenarios that it is about unless it is about all."""
     about = defaultdict(list)
-    for name, result in results.items():
-        for note in result.notes():
+    for name, notes in notes_by_scenario.items():
+        for note in dict.fromkeys(notes):
             about[note].append(name)
     return [
-        note if len(names) == len(results) else f"On {', '.join(names)}: {note}"
+        note if len(names) == len(notes_by_scenario) else f"On {', '.join(names)}: {note}"
         for note, names in about.items()
     ]
 

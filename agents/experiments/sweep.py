@@ -13,8 +13,8 @@ from agents.experiments.entrants import Entrant, as_entrants
 from agents.pictures.sweep import draw_sweep
 from agents.report import plotting
 from agents.report.text import for_spreadsheet
+from agents.scoring.arguments import unpack
 from agents.scoring.measures import MEASURES
-from agents.scoring.setting import setting_of
 from agents.support.storage import write_text
 from marc_env import InputError, Scenario
 from marc_env.errors import choice, real, whole
@@ -63,9 +63,8 @@ def run_sweep(
     if callable(scenario):
         scenario_at = scenario
     else:
-        setting = setting_of(scenario)
-        options["protocol"] = setting.protocol(options.get("protocol"))
-        scenario_at = functools.partial(varied, setting.scenario, key)
+        base, options["protocol"] = unpack(scenario, options.get("protocol"))
+        scenario_at = functools.partial(varied, base, key)
     named = {f"{key}={value:.15g}": value for value in checked_values(key, values, log)}
     scenarios = {name: scenario_at(value) for name, value in named.items()}
     for each in scenarios.values():

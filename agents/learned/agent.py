@@ -18,7 +18,7 @@ from agents.learned.models import borrowed_generator, rebuild_model, told, typic
 from agents.learned.run_folder import RunFolder, model_file
 from agents.sb3.informed import InformedPolicy
 from agents.sb3.prices import PricePolicy
-from agents.scoring.setting import setting_of
+from agents.scoring.arguments import unpack
 from agents.support.records import from_description, rules_from, same_channel, table_of
 from agents.support.torch_threads import fork_safe_torch
 from agents.support.turns import global_generators
@@ -45,6 +45,7 @@ class LearnedAgent(Agent):
         if self.counts_slots and horizon is not None:
             self.horizon = whole("horizon", horizon, 1)
         self.trained_under = model.marc.get("wrapper")
+        self.ignores_masks = model.marc["algo"] != "maskable_ppo"
         self._read_as = self._cell_as_read()
         self._policy = self._fitted_policy()
 
@@ -95,22 +96,51 @@ class LearnedAgent(Agent):
         resized.load_state_dict(weights)
         return resized
 
-    def act(self, obs: Array, slot: Array, deterministic: bool) -> Array:
+    def predict(
+        self,
+        observation: ArrayLike,
+        state: tuple[Array, ...] | None = None,
+        episode_start: ArrayLike | None = None,
+        deterministic: bool = True,
+        action_masks: ArrayLike | None = None,
+    ) -> tuple[Array, tuple[Array, ...] | None]:
+        """As `Agent.predict`. MaskablePPO obeys `action_masks`, or else the scenario's own."""
+        obs = self._as_observations(observation)
+        batch = obs.reshape(-1, self.scenario.layout.width)
+        masks = None if action_masks is None else self._as_masks(action_masks, len(batch))
+        slot, state = self._count(len(batch), state, episode_start)
+        return self.act(batch, slot, deterministic, masks).reshape(obs.shape[:-1]), state
+
+    def act(
+        self, obs: Array, slot: Array, deterministic: bool, masks: Array | None = None
+    ) -> Array:
         step = max(1, _CHUNK_ACTIONS // len(self.scenario.actions))
-        if len(obs) <= step:
-            return self._act(obs, slot, deterministic)
-        parts = [slice(start, start + step) for start in range(0, len(obs), step)]
-        return np.concatenate([self._act(obs[part], slot[part], deterministic) for part in parts])
+        actions = []
+        for start in range(0, len(obs), step):
+            rows = slice(start, start + step)
+            own_masks = None if masks is None else masks[rows]
+            actions.append(self._act(obs[rows], slot[rows], deterministic, own_masks))
+        return np.concatenate(actions)
+
+    def _as_masks(self, action_masks: ArrayLike, batch: int) -> Array:
+        masks = np.asarray(action_masks, np.bool_)
+        if masks.size != batch * len(self.scenario.actions):
+            raise InputError(
+                f"action_masks has the shape {masks.shape}: give {len(self.scenario.actions)} "
+                "values for each observation"
+            )
+        return masks.reshape(batch, -1)
 
     @functools.cached_property
     def _means(self) -> Array:
         """A fixed scenario's mean SNRs, as a model that trained on placements reads them."""
         return encode(self.scenario.mean_snr)
 
-    def _act(self, obs: Array, slot: Array, deterministic: bool) -> Array:
-        masks = (
-            masks_from(self.scenario, obs) if self.model.marc["algo"] == "maskable_ppo" else None
-        )
+    def _act(self, obs: Array, slot: Array, deterministic: bool, masks: Array | None) -> Array:
+        if self.ignores_masks:
+            masks = None
+        elif masks is None:
+            masks = masks_from(self.scenario, obs)
         layout = self._read_as.layout
         if layout.width > obs.shape[1]:
             obs = np.hstack([obs, np.broadcast_to(self._means, (len(obs), layout.links))])
@@ -161,10 +191,10 @@ class WrappedAgent(LearnedAgent):
                 f"{self.trained_under}, where one has the shape {shape}"
             )
         batch, masks = obs.reshape(-1, math.prod(shape)), None
-        if self.model.marc["algo"] == "maskable_ppo":
+        if not self.ignores_masks:
             if action_masks is None:
                 raise InputError("pass action_masks=env.unwrapped.action_masks() to predict")
-            masks = np.reshape(action_masks, (len(batch), -1))
+            masks = self._as_masks(action_masks, len(batch))
         slot, state = self._count(len(batch), state, episode_start)
         return self._choose(batch, slot, deterministic, masks).reshape(leading), state
 
@@ -202,8 +232,8 @@ def load(
     """
     path = model_file(run)
     if scenario is not None:
-        scenario, limit, _ = setting_of(scenario)
-        horizon = limit if horizon is None else horizon
+        scenario, protocol = unpack(scenario)
+        horizon = protocol.slots if horizon is None else horizon
     model = rebuild_model(ModelFile.read(path))
     if scenario is None and table_of(model.marc["scenario"]):
         folder = RunFolder.holding(run)

@@ -3,11 +3,13 @@
 from typing import Any
 
 from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.vec_env import VecNormalize
 
 from agents.learned.curves import Scalars, point_is_due, validation_scalars
-from agents.scoring.playing import episode_length, shown_to
+from agents.sb3.aids import Clock
+from agents.scoring.arguments import resolve
+from agents.scoring.predictor import Player
 from agents.scoring.protocol import Protocol
-from agents.scoring.setting import OF_THE_MODEL, setting_of
 from agents.scoring.yardstick import measure
 from marc_env import Scenario
 from marc_env.errors import whole
@@ -38,16 +40,14 @@ class ScoreCallback(BaseCallback):
         self, scenario: Scenario | Any, every: int | None = None, protocol: Protocol | None = None
     ) -> None:
         super().__init__()
-        setting = setting_of(scenario, applied=OF_THE_MODEL)
-        self.scenario = setting.scenario
+        self._setting = resolve(scenario, protocol, around_models=(VecNormalize, Clock))
+        self.scenario = self._setting.scenario
         self.every = None if every is None else whole("every", every, 1)
         self.curve: list[Scalars] = []
-        self._yardstick = measure(self.scenario, setting.protocol(protocol))
+        self._yardstick = measure(self._setting)
 
     def _on_training_start(self) -> None:
-        protocol = self._yardstick.protocol
-        slots = episode_length(self.scenario, protocol.slots)
-        shown_to(self.model, self.scenario, slots, protocol.wrapper)  # refuses one that cannot play
+        Player(self.model, self.scenario, self._setting.effect)  # refuses one that cannot play
         self._first = self._last = self.model.num_timesteps
         if not self.curve or self.curve[-1]["steps"] != self._first:
             self._add_point()
@@ -71,7 +71,7 @@ class ScoreCallback(BaseCallback):
 
     def _add_point(self) -> None:
         self._last = self.model.num_timesteps
-        scalars = validation_scalars(self.model, self.scenario, self._yardstick)
+        scalars = validation_scalars(self.model, self._setting, self._yardstick)
         self.curve.append({"steps": self._last, **scalars})
         for tag, value in scalars.items():
             # SB3's terminal table cuts long names short, and refuses two that are then alike.

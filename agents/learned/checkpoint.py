@@ -16,7 +16,7 @@ from agents.learned.event_log import EVENT_PREFIX
 from agents.learned.model_file import cause
 from agents.learned.models import open_model
 from agents.learned.run_folder import RunFolder
-from agents.scoring.objective import Wrapper
+from agents.scoring.wrappers.wrapper import Wrapper
 from agents.support.storage import atomic
 from marc_env import InputError, Scenario
 
@@ -111,6 +111,7 @@ def _read_state(path: Path, scenario: Scenario, wrapper: Wrapper | None) -> dict
         reader.unnamed = legacy.UnnamedScenarios(scenario)
         state = reader.load()
         if wrapper is not None:
+            legacy.wrapped_environment(state["env"])
             reader.unnamed.mend(state["env"], wrapper)
         return state
     except Exception as error:  # zipfile and pickle raise many kinds

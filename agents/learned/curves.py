@@ -3,10 +3,11 @@
 from typing import Any
 
 from agents.scoring.measures import MEASURES
+from agents.scoring.playing import play
 from agents.scoring.result import measures_of
+from agents.scoring.setting import Setting
 from agents.scoring.statistics import ratio
 from agents.scoring.yardstick import Yardstick
-from marc_env import Scenario
 
 # TensorBoard sorts its groups by name, and opens on the first.
 HEADLINE, OWN_HEADLINE = "benchmark/share_of_bound", "benchmark/reward"
@@ -26,9 +27,10 @@ def point_is_due(previous: float, step: float, steps: int) -> bool:
     return passed_mark(previous, step, steps, _CURVE_POINTS, 0.5)
 
 
-def validation_scalars(agent: Any, scenario: Scenario, yardstick: Yardstick) -> Scalars:
+def validation_scalars(agent: Any, setting: Setting, yardstick: Yardstick) -> Scalars:
     """Play an agent on the validation channels: `HEADLINE`, and all that is under `eval/`."""
-    score, levels = yardstick.protocol.validate(agent, scenario), yardstick.validation
+    score = play(agent, setting.for_validation())
+    levels = yardstick.validation
     values: dict[str, Any] = {
         "share_of_bound": ratio(score.throughput, yardstick.validation_bound),
         yardstick.key: ratio(score.throughput, levels[yardstick.agent]),
@@ -36,7 +38,7 @@ def validation_scalars(agent: Any, scenario: Scenario, yardstick: Yardstick) -> 
         "expert_throughput": levels["lambda"],
         f"{yardstick.key.removeprefix('share_of_')}_throughput": levels[yardstick.agent],
     }
-    found = measures_of([score], scenario.independent)
+    found = measures_of([score], setting.scenario.independent)
     measures = {name: found[name] for name in MEASURES}
     for name, measure in MEASURES.items():
         if (measure.rare or measure.margin) and (interval := found[f"{name}_interval"]):
@@ -44,6 +46,7 @@ def validation_scalars(agent: Any, scenario: Scenario, yardstick: Yardstick) -> 
     if own_reward := yardstick.own_reward or score.episode_reward:
         values["reward"] = score.reward
         values["reward_low"], values["reward_high"] = score.reward_interval or (None, None)
+    values["masked"] = score.masked
     scalars = grouped("eval", values | {"throughput": score.throughput} | measures)
     if values["share_of_bound"] is not None:
         scalars[HEADLINE] = values["share_of_bound"]

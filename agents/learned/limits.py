@@ -6,7 +6,7 @@ from typing import Any
 from gymnasium import spaces
 
 from agents.learned.settings import RECIPES, TrainSettings
-from agents.scoring.protocol import Protocol
+from agents.scoring.wrappers.trial import Effect
 from marc_env import InputError, LimitError, Scenario
 from marc_env.errors import choice, whole
 from marc_env.rules.action_outcomes import table_size
@@ -86,21 +86,21 @@ def check_learner(scenario: Scenario, settings: dict[str, Any]) -> None:
         )
 
 
-def under_wrapper(settings: TrainSettings, scenario: Scenario, protocol: Protocol) -> TrainSettings:
-    """The settings for the protocol's wrapper. A learner that cannot train under it is refused."""
-    if (wrapper := protocol.wrapper) is None:
+def under_wrapper(settings: TrainSettings, effect: Effect | None) -> TrainSettings:
+    """Return the settings for a wrapper with this `effect`, or refuse a learner that it defeats."""
+    if effect is None:
         return settings
-    effect = wrapper.effect(scenario, scenario.episode_slots(protocol.slots))
-    if not (effect.changes_reward or effect.changes_observations):
+    if effect.changes_reward or effect.changes_observations:
+        refuse_scorer(settings, effect.name, "reward" if effect.changes_reward else "observations")
+    elif not effect.training_aids or settings.resolved()["algo"] == "scorer":
         return settings
-    refuse_scorer(settings, wrapper.name, "reward" if effect.changes_reward else "observations")
     if not isinstance(effect.space, spaces.Box):
         raise InputError(
-            f"the built-in learners need a Box of observations, but {wrapper.name} gives a "
+            f"the built-in learners need a Box of observations, but {effect.name} gives a "
             f"{type(effect.space).__name__}: put FlattenObservation around it"
         )
     if settings.shaping and effect.changes_observations:
-        raise InputError(f"shaping needs the plain observations, which {wrapper.name} changes")
+        raise InputError(f"shaping needs the plain observations, which {effect.name} changes")
     # Unless it is asked for: it takes the luck out of our reward, and may add it to another.
     return dataclasses.replace(settings, shaping=bool(settings.shaping))
 

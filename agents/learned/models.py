@@ -30,7 +30,8 @@ from agents.sb3.informed import InformedPolicy
 from agents.sb3.prices import PricePolicy
 from agents.sb3.scorer import ScorerPolicy, rules_of
 from agents.sb3.vec_env import MarcVecEnv
-from agents.scoring.objective import Wrapper
+from agents.scoring.wrappers.trial import Trial
+from agents.scoring.wrappers.wrapper import Wrapper
 from agents.support.records import describe, rules_from
 from agents.support.seeds import stream
 from agents.support.torch_threads import fork_safe_torch
@@ -114,13 +115,13 @@ def training_env(
 
 @fork_safe_torch()
 def build_model(
-    scenario: Scenario, settings: dict[str, Any], slots: int, wrapper: Wrapper | None = None
+    scenario: Scenario, settings: dict[str, Any], slots: int, trial: Trial | None = None
 ) -> BaseAlgorithm:
     """An untrained model for episodes of `slots`. It carries what is needed to play it again."""
     check_learner(scenario, settings)
     if settings["algo"] == "scorer":  # `under_wrapper` has seen to it that it changes nothing
-        wrapper = None
-    env = training_env(scenario, settings, slots, wrapper)
+        trial = None
+    env = training_env(scenario, settings, slots, None if trial is None else trial.wrapper)
     model = _construct(scenario, settings, env, seed=settings["seed"])
     _set_up(model)
     if isinstance(model.policy, InformedPolicy):
@@ -131,10 +132,10 @@ def build_model(
         "scenario": describe(scenario),
         "hyperparameters": settings["hyperparameters"],
     }
-    if wrapper is not None:
-        model.marc["wrapper"] = wrapper.name
-        if (effect := wrapper.effect(scenario, slots)).changes_observations:
-            model.marc["observation_shape"] = list(effect.space.shape)
+    if trial is not None:
+        model.marc["wrapper"] = trial.wrapper.name
+        if trial.effect.changes_observations:
+            model.marc["observation_shape"] = list(trial.effect.space.shape)
     return model
 
 

@@ -26,12 +26,14 @@ from agents.learned.models import require_finite
 from agents.learned.run_folder import RunFolder
 from agents.report.scores import bound_note
 from agents.scoring.measures import Tally
+from agents.scoring.model_checks import running_statistics
+from agents.scoring.playing import play
 from agents.scoring.result import Result
-from agents.scoring.wrappers import running_statistics
+from agents.scoring.setting import Setting
+from agents.scoring.wrappers.wrapped import wrapped_in
 from agents.scoring.yardstick import Yardstick
 from agents.support.beside import Beside, can_copy
 from agents.support.progress import Report
-from marc_env import Scenario
 
 CHECKPOINT_SECONDS = 5.0
 
@@ -61,19 +63,21 @@ class Monitor(BaseCallback):
     def __init__(
         self,
         run: RunFolder,
-        scored: Scenario,
+        setting: Setting,
         yardstick: Yardstick,
         history: History,
         report: Report,
         spare_cores: int = 0,
     ) -> None:
         super().__init__()
-        self._run, self._scored, self._yardstick = run, scored, yardstick
+        self._run = run
+        self._setting = setting
+        self._yardstick = yardstick
         self._history, self._report = history, report
         self._config = run.config()
         self._steps = self._config["training"]["steps"]
         # A user's code may not survive being copied.
-        ours = scored.channel is None and yardstick.protocol.wrapper is None
+        ours = setting.scenario.channel is None and setting.wrapper is None
         self._spare_cores = spare_cores if can_copy() and ours else 0
         self._playing: deque[tuple[dict[str, float], Beside]] = deque()
         self.final_score: Beside | None = None
@@ -92,7 +96,7 @@ class Monitor(BaseCallback):
         self._saved_at = self._running_since = time.perf_counter()
 
     def _on_step(self) -> bool:
-        self._history.tally = self._history.tally or Tally(self._scored)
+        self._history.tally = self._history.tally or Tally(self._setting.scenario)
         self._history.tally.add(self._env.last_info)
         return True
 
@@ -106,7 +110,7 @@ class Monitor(BaseCallback):
         history, step = self._history, self.model.num_timesteps
         history.seconds += time.perf_counter() - self._running_since
         if "observation_shape" in (marc := vars(self.model)["marc"]):
-            marc["statistics"] = running_statistics(self._env.env.env.parts[0])
+            marc["statistics"] = running_statistics(wrapped_in(self._env).parts[0])
         self._report("Training", min(step, self._steps), self._steps)
 
         validate = (
@@ -136,7 +140,7 @@ class Monitor(BaseCallback):
     def _record_settings(self) -> None:
         text = json.dumps(self._config, indent=2)
         self.logger.record("settings", "\n".join(f"    {line}" for line in text.splitlines()))
-        bound = Result(self._scored, self._yardstick, []).setting()["bound"]
+        bound = Result(self._setting, self._yardstick, []).described()["bound"]
         self.logger.record("bound", bound_note(bound))
         training = dict(self._config["training"])
         flat = training.pop("hyperparameters") | training
@@ -148,19 +152,19 @@ class Monitor(BaseCallback):
         self.logger.record("hparams", HParam(plain, dict.fromkeys(metrics, 0.0)))
 
     def _add_point(self, step: int, last: bool) -> None:
-        agent = agent_of(self.model, self._scored, self._yardstick.protocol.slots)
-        play = functools.partial(validation_scalars, agent, self._scored, self._yardstick)
+        agent = agent_of(self.model, self._setting.scenario, self._setting.slots)
+        validate = functools.partial(validation_scalars, agent, self._setting, self._yardstick)
         point = {"steps": step, "seconds": self._history.seconds}
         self._history.curve.append(point)
         if self._spare_cores and not last:
             self._collect(leave=_QUEUED * self._spare_cores)
             busy = len(self._playing) >= self._spare_cores
             ahead = self._playing[-self._spare_cores][1] if busy else None
-            self._playing.append((point, Beside(play, after=ahead)))
+            self._playing.append((point, Beside(validate, after=ahead)))
             return
         if self._spare_cores:
-            self.final_score = Beside(lambda: self._yardstick.protocol.play(agent, self._scored))
-        scalars = play()
+            self.final_score = Beside(lambda: play(agent, self._setting))
+        scalars = validate()
         self._collect(leave=0)
         self._log_point(point, scalars)
 

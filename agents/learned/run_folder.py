@@ -120,6 +120,7 @@ class RunFolder:
         protocol = Protocol.from_record(stored["protocol"], **scoring or {})
         wanted = run_config(scenario, asked.resolved(), protocol)
         stored["scenario"] = legacy.scenario(stored["scenario"], wanted["scenario"])
+        stored["protocol"] = legacy.code_digests(stored["protocol"], wanted["protocol"])
         if changed := differences({key: stored[key] for key in wanted}, wanted):
             raise InputError(f"{self.path} was started with other settings: {'; '.join(changed)}")
 

@@ -6,6 +6,7 @@ from typing import Any
 
 from stable_baselines3.common.logger import Logger
 
+from agents import legacy
 from agents.learned.agent import agent_of
 from agents.learned.checkpoint import model_bytes, restore_checkpoint, rewind_events
 from agents.learned.event_log import EventLog
@@ -21,10 +22,13 @@ from agents.learned.models import (
 from agents.learned.monitor import History, Monitor
 from agents.learned.run_folder import RunFolder, run_config, starting_point
 from agents.learned.settings import TrainSettings
-from agents.scoring.protocol import Protocol, split_trace, trace_rows
+from agents.report.card import Scorecard
+from agents.scoring.arguments import unpack
+from agents.scoring.held_out import split_trace, trace_rows
+from agents.scoring.playing import play
+from agents.scoring.protocol import Protocol
 from agents.scoring.result import Entry, Result
-from agents.scoring.scorecard import scorecard
-from agents.scoring.setting import setting_of
+from agents.scoring.setting import Setting
 from agents.scoring.yardstick import Yardstick, measure
 from agents.support.progress import Report, silent
 from agents.support.records import table_of
@@ -57,28 +61,31 @@ def train(
         spare_cores: on Linux, forked processes play the learning curve and the score on so many.
             That changes no result.
     """
-    setting = setting_of(scenario)
-    run, scenario, protocol = RunFolder(out), setting.scenario, setting.protocol(protocol)
+    scenario, protocol = unpack(scenario, protocol)
+    run = RunFolder(out)
     if isinstance(settings, str):
         settings = TrainSettings(settings)
     run.require_vacant()
     first, usual = (None, TrainSettings()) if start is None else starting_point(start)
     settings = settings or usual
-    config = run_config(scenario, under_wrapper(settings, scenario, protocol).resolved(), protocol)
+    if protocol.wrapper is not None:
+        protocol.wrapper.require_named()
+    trained, scored = split_trace(scenario)
+    setting = protocol.setting(scored, rows=None if yardstick is None else yardstick.rows)
+    config = run_config(scenario, under_wrapper(settings, setting.effect).resolved(), protocol)
     if first is not None:
         config["from"] = {"run": os.fspath(start or ""), "steps": first.steps}
         config["from"]["note"] = _note_on_start(first, config)
     with one_thread():
         # Whatever can refuse the settings does so before the folder is made.
-        trained, scored = split_trace(scenario)
-        _new_model(trained, config, protocol, first)
-        yardstick = yardstick or measure(scored, protocol, report)
-        if yardstick.own_reward:  # which a short trial may have missed
+        _new_model(trained, config, setting, first)
+        yardstick = yardstick or measure(setting, report)
+        if yardstick.own_reward:  # which the trial's random actions may have missed
             refuse_scorer(settings, protocol.wrapper.name, "reward")
         with locked(run.path):
             run.require_vacant()
             run.create(scenario, config, first.content if first else None)
-            return _carry_on(run, scenario, yardstick, report, spare_cores)
+            return _carry_on(run, scenario, setting, yardstick, report, spare_cores)
 
 
 def resume(
@@ -88,24 +95,27 @@ def resume(
     yardstick: Yardstick | None = None,
     report: Report = silent,
     spare_cores: int = 0,
+    wrapper: Any = None,
 ) -> dict[str, Any]:
     """Finish an interrupted run as if it had never stopped. A finished one gives its result.
 
     This runs the code that is pickled in the checkpoint: resume only what you trust.
-    `scenario` and `yardstick` spare the work of making the run's own again.
+    `scenario`, `yardstick` and `wrapper` spare the work of making the run's own again.
     """
     folder = RunFolder(run)
     config = folder.config()
     with one_thread(), locked(folder.path):
         if folder.result.exists():
             return read_json(folder.result, "throughput")
-        scenario = folder.scenario() if scenario is None else setting_of(scenario).scenario
-        wrapper = yardstick.protocol.wrapper if yardstick else config["protocol"].get("wrapper")
+        scenario = folder.scenario() if scenario is None else unpack(scenario)[0]
+        wrapper = wrapper or config["protocol"].get("wrapper")
         protocol = Protocol.from_record(config["protocol"], wrapper=wrapper)
         folder.require_same(scenario, scoring={"wrapper": protocol.wrapper})
         folder.tidy()
-        yardstick = yardstick or measure(split_trace(scenario)[1], protocol, report)
-        return _carry_on(folder, scenario, yardstick, report, spare_cores)
+        rows = None if yardstick is None else yardstick.rows
+        setting = protocol.setting(split_trace(scenario)[1], rows=rows)
+        yardstick = yardstick or measure(setting, report)
+        return _carry_on(folder, scenario, setting, yardstick, report, spare_cores)
 
 
 def _note_on_start(first: ModelFile, config: dict[str, Any]) -> str:
@@ -118,10 +128,10 @@ def _note_on_start(first: ModelFile, config: dict[str, Any]) -> str:
 
 
 def _new_model(
-    trained: Scenario, config: dict[str, Any], protocol: Protocol, first: ModelFile | None
+    trained: Scenario, config: dict[str, Any], setting: Setting, first: ModelFile | None
 ) -> Any:
     slots = trained.episode_slots(config["protocol"]["slots"])
-    model = build_model(trained, config["training"], slots, protocol.wrapper)
+    model = build_model(trained, config["training"], slots, setting.trial)
     if first is not None:
         earlier = rebuild_model(first)
         agent_of(earlier, trained)  # refuses an MLP whose outputs are other actions here
@@ -130,18 +140,23 @@ def _new_model(
 
 
 def _carry_on(
-    run: RunFolder, scenario: Scenario, yardstick: Yardstick, report: Report, spare_cores: int
+    run: RunFolder,
+    scenario: Scenario,
+    setting: Setting,
+    yardstick: Yardstick,
+    report: Report,
+    spare_cores: int,
 ) -> dict[str, Any]:
     config = run.config()
-    trained, scored = split_trace(scenario)
+    trained, _ = split_trace(scenario)
     if run.checkpoint.exists():
-        model, history = restore_checkpoint(run, trained, yardstick.protocol.wrapper)
+        model, history = restore_checkpoint(run, trained, setting.wrapper)
     else:
         first = ModelFile.read(run.start) if "from" in config else None
-        model, history = _new_model(trained, config, yardstick.protocol, first), History()
+        model, history = _new_model(trained, config, setting, first), History()
         rewind_events(run, {})
 
-    with closing(Monitor(run, scored, yardstick, history, report, spare_cores)) as monitor:
+    with closing(Monitor(run, setting, yardstick, history, report, spare_cores)) as monitor:
         if (remaining := config["training"]["steps"] - model.num_timesteps) > 0:
             model.policy.checks_reward = False  # the environment is our own
             model.set_logger(Logger(None, [EventLog(run.path)]))
@@ -154,10 +169,16 @@ def _carry_on(
         report("Scoring the learner", 0, 1)
         with atomic(run.model) as temporary:
             temporary.write_bytes(model_bytes(model))
-        agent = agent_of(model, scored, yardstick.protocol.slots)
+        agent = agent_of(model, setting.scenario, setting.slots)
         beside = monitor.final_score
-        score = beside.result() if beside else yardstick.protocol.play(agent, scored)
-    result = scorecard(Result(scored, yardstick, [Entry("learned", [score], agent.counts_slots)]))
+        score = beside.result() if beside else play(agent, setting)
+    remarks = legacy.corrections(
+        config.get("versions", {}), config
+    )  # if an earlier release began it
+    if "from" in config:
+        remarks.insert(0, config["from"]["note"])
+    entry = Entry("learned", [score], agent.counts_slots, note=" ".join(remarks))
+    result = Scorecard.of(Result(setting, yardstick, [entry], held_out=True))
     result["training"] = {
         "steps": model.num_timesteps,
         "seconds": history.seconds,
@@ -166,7 +187,6 @@ def _carry_on(
     result |= trace_rows(scenario)
     if "from" in config:
         result["from"] = config["from"]
-        result["notes"].append(config["from"]["note"])
     write_json(run.result, result)
     run.checkpoint.unlink(missing_ok=True)
     report("Scoring the learner", 1, 1)

@@ -12,6 +12,7 @@ from agents.analytic.expert import LambdaPolicy
 from agents.analytic.optimal import OptimalPolicy
 from agents.analytic.round_robin import BAPolicy, MMLPolicy, single_user_form
 from agents.scoring.playing import play
+from agents.scoring.setting import Setting
 from marc_env import Scenario, fixed_schedule_rates, make_scenario, solve_lambda
 
 ACCESS_LIMITS = ((1, 1), (2, 2), (3, 3), (3, 4))
@@ -44,7 +45,7 @@ def scheme_name(k_relay: int, k_base: int) -> str:
 
 
 def _simulate(agent: Any, scenario: Scenario, slots: int, seed: int) -> Row:
-    score = play(agent, scenario, _EPISODES, slots, seed)
+    score = play(agent, Setting.of(scenario, _EPISODES, slots, seed))
     low, high = score.interval or (None, None)
     return {"simulated": score.throughput, "low": low, "high": high, "delay": score.delay}
 

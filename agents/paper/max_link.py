@@ -15,6 +15,7 @@ from agents.analytic.priced import MaxLinkPolicy
 from agents.report import plotting
 from agents.scoring.playing import play
 from agents.scoring.result import measures_of
+from agents.scoring.setting import Setting
 from agents.support.progress import Report, silent
 from agents.support.storage import require_vacant, write_text
 from marc_env import Scenario
@@ -62,7 +63,9 @@ def reproduce(
             line["closed_form"] = closed_form(relays, packets, _RATE, 10 ** (snr_db / 10))
             if index % 2 == 0:
                 cell = symmetric_cell(relays, packets, snr_db)
-                found = measures_of([play(MaxLinkPolicy(cell), cell, _EPISODES, slots, seed)])
+                found = measures_of(
+                    [play(MaxLinkPolicy(cell), Setting.of(cell, _EPISODES, slots, seed))]
+                )
                 line["simulated"] = found["outage"]
                 line["low"], line["high"] = found["outage_interval"]
             lines.append(line)

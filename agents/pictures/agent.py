@@ -17,10 +17,10 @@ from PIL import Image
 from agents.analytic.optimal import PlannerPolicy
 from agents.base import Agent, Array
 from agents.report import plotting
-from agents.scoring.objective import Wrapper
-from agents.scoring.playing import shown_to
-from agents.scoring.predictor import predictor, require_fit
-from agents.scoring.wrappers import warm_up
+from agents.scoring.playing import under_wrapper
+from agents.scoring.predictor import Player, predictor, require_fit
+from agents.scoring.setting import Setting
+from agents.scoring.wrappers.wrapper import Wrapper
 from agents.support.progress import Report, silent
 from agents.support.seeds import stream
 from agents.support.storage import atomic, require_new
@@ -49,6 +49,11 @@ def needs_its_wrapper(agent: Any) -> bool:
     return isinstance(agent, Agent) and not agent.reads_plain
 
 
+def may_need_its_masks(agent: Any) -> bool:
+    """Tell whether an agent obeys masks and trained under a wrapper, which may have had some."""
+    return isinstance(agent, Agent) and agent.trained_under is not None and not agent.ignores_masks
+
+
 class _DrawnEpisode(SyncVectorEnv):
     """One environment that renders, with the attributes that a wrapper needs of a vector one."""
 
@@ -56,7 +61,13 @@ class _DrawnEpisode(SyncVectorEnv):
         self.single = MarcEnv(scenario, render_mode="rgb_array", per_user=per_user)
         super().__init__([lambda: TimeLimit(self.single, slots)])
         self.scenario = scenario
+        self.actions = scenario.actions
         self.max_episode_steps = slots
+
+    @property
+    def gains_db(self) -> Array:
+        """The episode's mean gains, as a batch of one."""
+        return np.array([self.single.gains_db])  # type: ignore[attr-defined]
 
     def action_masks(self) -> Array:
         """Return the masks, as a batch of one."""
@@ -68,24 +79,21 @@ def episode_frames(
 ) -> Iterator[Array]:
     """Play an episode of `slots`, and yield a picture of each slot.
 
-    An agent that reads the wrapper's observations gets them, as it does in a score. The pictures
-    show the delivered bits, whatever the wrapper pays.
+    The agent gets the wrapper's observations and masks as it does in a score. The pictures show the
+    delivered bits, whatever the wrapper pays.
     """
-    effect = shown_to(agent, scenario, slots, wrapper)
-    per_user = effect is not None and user_shares.are_known(scenario)
+    setting = Setting.of(scenario, 1, slots, seed, wrapper)
+    player = Player(agent, scenario, setting.effect)
+    per_user = wrapper is not None and user_shares.are_known(scenario)
     drawn: Any = _DrawnEpisode(scenario, slots, per_user)
-    env = drawn
-    if wrapper is not None and effect is not None:
-        env = wrapper.around(drawn)
-        warm_up(env.parts, agent)
-    predict = predictor(agent, effect=effect)
+    env = under_wrapper(drawn, setting, player)
 
     obs, _ = env.reset(seed=stream("evaluation", seed))
-    state = None
-    for slot in range(slots):
-        start = np.array([slot == 0])
-        actions, state = predict(obs, state, start, drawn.action_masks)
-        obs, *_ = env.step(actions)
+    player.start(1)
+    for _ in range(slots):
+        if wrapper is not None and player.reads_plain:
+            obs = env.plain
+        obs, *_ = env.step(player.act(obs, env.action_masks()))
         yield drawn.single.render()
 
 

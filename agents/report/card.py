@@ -11,7 +11,8 @@ from agents import legacy
 from agents.report.scores import CARD, bound_note, column_notes, score_tables
 from agents.report.table import FREE_WIDTH, Table
 from agents.report.text import printable
-from agents.scoring.scorecard import rows_in
+from agents.scoring.result import Result, Row
+from agents.scoring.scorecard import rows_in, scorecard
 from agents.support.records import scenario_name
 
 USERS_SHOWN = 8  # as many as fit a terminal
@@ -21,7 +22,26 @@ class Scorecard(dict[str, Any]):
     """The contents of a `result.json`, which show as a table when printed and in a notebook.
 
     Each measure is a map from agent names, as in `card["share_of_bound"]["agent"]`.
+
+    Attributes:
+        rows: the result's rows, which its tables are made of.
     """
+
+    rows: list[Row]
+
+    @classmethod
+    def of(cls, result: Result) -> "Scorecard":
+        """Return the scorecard of a result in which each agent has one run."""
+        card = cls(scorecard(result))
+        card.rows = list(result.rows.values())
+        return card
+
+    @classmethod
+    def read(cls, stored: dict[str, Any]) -> "Scorecard":
+        """Return the scorecard that a file of any release holds."""
+        card = cls(legacy.scorecard(stored))
+        card.rows = rows_in(card)
+        return card
 
     def __repr__(self) -> str:
         console = Console(
@@ -43,10 +63,11 @@ class Scorecard(dict[str, Any]):
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(shown)}</div>'
 
 
-def parts(stored: dict[str, Any]) -> Iterator[Table | str]:
-    """A scorecard's tables, and the lines that explain them."""
-    card = legacy.scorecard(stored)
-    rows, protocol = rows_in(card), card["protocol"]
+def parts(given: dict[str, Any]) -> Iterator[Table | str]:
+    """Yield a scorecard's tables, and the lines that explain them."""
+    card: Any = given if hasattr(given, "rows") else Scorecard.read(given)
+    rows = card.rows
+    protocol = card["protocol"]
     yield from score_tables(rows, CARD, items=USERS_SHOWN)
     if card["bound"]:
         yield bound_note(card["bound"])

@@ -15,7 +15,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 from agents.base import Array, slots_left, with_clock
 from agents.sb3.vec_env import MarcVecEnv
 from marc_env import InputError, Scenario
-from marc_env.envs.observation import HIGH, read, require_plain
+from marc_env.envs.observation import HIGH, read
 from marc_env.rules.action_rates import capacity
 from marc_env.rules.reception import usable
 
@@ -63,7 +63,6 @@ class ExcessReward(_Aid):
         return self._obs
 
     def step_wait(self) -> VecEnvStepReturn:
-        require_plain(self._obs)
         baseline = best_direct_rate(self._scenario, self._obs)
         self._obs, rewards, dones, infos = self.venv.step_wait()
         excess = rewards - baseline

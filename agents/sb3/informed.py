@@ -14,9 +14,9 @@ from torch import Tensor, nn
 from agents.base import Array
 from agents.sb3.arrays import Values, library_of, like, softmax
 from agents.sb3.reward_check import check_reward
-from agents.scoring.wrappers import model_of
+from agents.scoring.model_checks import model_of
 from marc_env import InputError, Scenario
-from marc_env.envs.observation import require_plain
+from marc_env.cell.layout import require_plain
 
 _BARRED = -1e8
 # The backlogs, in units, around which a critic's curves level off.

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
 from agents.base import Array
+from agents.scoring.wrappers.stack import masking_layer
 from agents.support.seeds import stream
 from marc_env import InputError, MarcVectorEnv, Scenario
 
@@ -86,6 +87,10 @@ class MarcVecEnv(VecEnv):
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
         inner = self.env.unwrapped
+        if attr_name == "action_masks" and (layer := masking_layer(self.env)) is not None:
+            return [layer.action_masks for _ in self._get_indices(indices)]
+        if self._native and attr_name == "gains_db" and inner.scenario.placements is not None:
+            return self._pick([tuple(row) for row in inner.gains_db.tolist()], indices)
         if self._native:
             return [getattr(inner, attr_name) for _ in self._get_indices(indices)]
         return self._pick(inner.get_attr(attr_name), indices)
@@ -107,13 +112,14 @@ class MarcVecEnv(VecEnv):
     def env_method(
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **keywords: Any
     ) -> list[Any]:
-        inner, masks = self.env.unwrapped, method_name == "action_masks"
-        if not masks:
+        if method_name != "action_masks":
             self._all_of(indices)
+        elif (layer := masking_layer(self.env)) is not None:  # a vector wrapper's masks count too
+            return self._pick(layer.action_masks(), indices)
+        inner = self.env.unwrapped
         if not self._native:
             return self._pick(inner.call(method_name, *args, **keywords), indices)
-        result = getattr(inner, method_name)(*args, **keywords)
-        return self._pick(result if masks else [result] * self.num_envs, indices)
+        return [getattr(inner, method_name)(*args, **keywords)] * self.num_envs
 
     def env_is_wrapped(
         self, wrapper_class: type[gym.Wrapper], indices: VecEnvIndices = None

@@ -12,9 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agents.base import Array
-from agents.scoring.placements import placements_for
-from agents.scoring.playing import episode_length, evaluation_blocks, evaluation_inputs
-from agents.scoring.protocol import Protocol
+from agents.scoring.setting import Setting
 from marc_env import Scenario
 from marc_env.theory.dual import proposition_1
 from marc_env.theory.fitting import is_fittable
@@ -80,23 +78,22 @@ def best_of(played: Played) -> str:
     return "optimal" if "optimal" in played else max(played, key=lambda name: played[name].mean())
 
 
-def _optimum(scenario: Scenario, protocol: Protocol, played: Played) -> Bound:
-    error = solve_programme(scenario, protocol.slots).error
-    return Bound("optimum", played["optimal"].tolist(), error, protocol.episodes)
+def _optimum(setting: Setting, played: Played) -> Bound:
+    error = solve_programme(setting.scenario, setting.slots).error
+    return Bound("optimum", played["optimal"].tolist(), error, setting.episodes)
 
 
-def _penalised(scenario: Scenario, protocol: Protocol, played: Played) -> Bound:
-    gap = penalised_gap(scenario, episode_length(scenario, protocol.slots))
+def _penalised(setting: Setting, played: Played) -> Bound:
+    gap = penalised_gap(setting.scenario, setting.slots)
     return Bound("penalised", (played["fitted"] + gap.gap).tolist(), gap.error, gap.episodes)
 
 
-def _hindsight(
-    scenario: Scenario, protocol: Protocol, played: Played, most: int | None = None
-) -> Bound:
-    slots, best = episode_length(scenario, protocol.slots), played[best_of(played)]
-    terms = slots * hindsight_size(scenario)
-    most = most or max(min(HINDSIGHT_SLOTS // slots, _MOST_TERMS // terms), 2)
-    snr, arrivals = evaluation_inputs(scenario, protocol.episodes, slots, protocol.seed, most)
+def _hindsight(setting: Setting, played: Played, most: int | None = None) -> Bound:
+    scenario = setting.scenario
+    best = played[best_of(played)]
+    terms = setting.slots * hindsight_size(scenario)
+    most = most or max(min(HINDSIGHT_SLOTS // setting.slots, _MOST_TERMS // terms), 2)
+    snr, arrivals = setting.inputs(first=most)
 
     def solve(episode: int) -> float:
         bits = arrivals[episode] if scenario.traffic else None
@@ -125,7 +122,7 @@ def hindsight_from(first: list[float], best: Array) -> Bound:
     return Bound("hindsight", first + (best[count:] + gaps.mean()).tolist(), error, count)
 
 
-def _dual(scenario: Scenario, protocol: Protocol, played: Played) -> Bound:
+def _dual(setting: Setting, played: Played) -> Bound:
     """Each episode's mean of Proposition 1's best score.
 
     On the true channels it bounds the episode itself, whatever the channel model and the queues.
@@ -133,19 +130,20 @@ def _dual(scenario: Scenario, protocol: Protocol, played: Played) -> Bound:
     bound, which holds on average. Were slots correlated, earlier estimates would tell more than
     those means know. With traffic, no more is delivered than arrives, either.
     """
-    slots, relay_of = episode_length(scenario, protocol.slots), scenario.actions.relays
+    scenario = setting.scenario
+    relay_of = scenario.actions.relays
     lam, estimated = solve_lambda(scenario.relaxed()).lam, scenario.noisy and scenario.independent
-    total, arrived = np.zeros((2, protocol.episodes))
-    for block in evaluation_blocks(scenario, protocol.episodes, slots, protocol.seed):
+    total, arrived = np.zeros((2, setting.episodes))
+    for block in setting.blocks():
         if estimated:
             options = expected_options(scenario, block.seen.reshape(-1, scenario.links), PARTS)
         else:
             options = shortlist(scenario, block.snr.reshape(-1, scenario.links))
         total += proposition_1(options, lam, relay_of).score.reshape(-1, len(total)).sum(axis=0)
         arrived += block.arrivals.sum(axis=(0, 2))
-    each = (np.minimum(total, arrived) if scenario.traffic else total) / slots
+    each = (np.minimum(total, arrived) if scenario.traffic else total) / setting.slots
     error = BIAS * float(each.mean()) if estimated else 0.0
-    return Bound("dual", each.tolist(), error, protocol.episodes)
+    return Bound("dual", each.tolist(), error, setting.episodes)
 
 
 class Kind(NamedTuple):
@@ -155,13 +153,13 @@ class Kind(NamedTuple):
         title: its name in tables.
         holds_for: the schedulers that cannot pass it.
         applies: whether it holds and is affordable, for a scenario and an episode's length.
-        work_out: the bound, for a protocol that is fitted to the scenario.
+        work_out: the bound, for a setting and the analytic agents' throughputs in it.
     """
 
     title: str
     holds_for: str
     applies: Callable[[Scenario, int], bool]
-    work_out: Callable[[Scenario, Protocol, Played], Bound]
+    work_out: Callable[[Setting, Played], Bound]
 
 
 _CAUSAL = "on average for any scheduler of this scenario that does not know the future"
@@ -194,18 +192,18 @@ def kinds_for(scenario: Scenario, slots: int) -> list[Kind]:
     return [kind for kind in KINDS.values() if kind.applies(scenario, slots)]
 
 
-def work_out(kind: Kind, scenario: Scenario, protocol: Protocol, played: Played) -> Bound:
-    """A kind's bound. With placements, each has its own, on its own episodes."""
-    if scenario.placements is None:
-        return kind.work_out(scenario, protocol, played)
-    placements, found = placements_for(scenario, protocol.episodes, protocol.seed), []
-    own, slots = kind.work_out, episode_length(scenario, protocol.slots)
+def work_out(kind: Kind, setting: Setting, played: Played) -> Bound:
+    """Return a kind's bound. With placements, each has its own, on its own episodes."""
+    if not setting.placements:
+        return kind.work_out(setting, played)
+    work_out_one = kind.work_out
     if kind is KINDS["hindsight"]:  # the placements share the episodes that can be solved
-        most = max(HINDSIGHT_SLOTS // slots // len(placements), 1)
-        own = functools.partial(_hindsight, most=most)
-    for place, (gains, episodes, seed, _) in enumerate(placements):
-        part = {name: each.reshape(-1, episodes)[place] for name, each in played.items()}
-        found.append(own(scenario.placed(gains), Protocol(episodes, slots, seed), part))
+        most = max(HINDSIGHT_SLOTS // setting.slots // len(setting.placements), 1)
+        work_out_one = functools.partial(_hindsight, most=most)
+    found = []
+    for number, placed in enumerate(setting.by_placement()):
+        part = {name: each.reshape(-1, setting.group)[number] for name, each in played.items()}
+        found.append(work_out_one(placed, part))
     each = [value for bound in found for value in bound.each]
     if kind is KINDS["hindsight"] and len(found) > 1:
         # Its errors are independent, so an interval over the placements counts them already.

@@ -149,6 +149,13 @@ class Tally:
                 self._sums[name] = values.astype(np.float64)
         self.steps += 1
 
+    def add_episodes(self, other: "Tally", count: int) -> None:
+        """Append the first `count` episodes of another tally, which has as many steps."""
+        for name, sums in other._sums.items():
+            earlier = self._sums.get(name, sums[:0])
+            self._sums[name] = np.concatenate([earlier, sums[:count]])
+        self.steps = other.steps
+
     def throughputs(self) -> Array:
         """Each episode's bits per slot."""
         return self._sums["delivered"] / self.steps

@@ -7,8 +7,7 @@ import numpy as np
 from agents.analytic.solved import rounded
 from agents.base import Array
 from agents.support.seeds import Purpose, stream
-from marc_env import MarcVectorEnv, Scenario
-from marc_env.envs.feed import Feed, SideBySide
+from marc_env import Scenario
 
 # An interval rests on their number, and each one has to be solved. A curve makes do with fewer.
 FEWEST_PLACEMENTS, _FEWEST_FOR_A_CURVE, MAX_PLACEMENTS = 20, 8, 1000
@@ -28,33 +27,37 @@ class Placement(NamedTuple):
     gains_db: Array
     episodes: int
     seed: int
-    row: int | None = None
+    row: Any = None
 
 
 def placements_for(
-    scenario: Scenario, episodes: int, seed: int, purpose: Purpose = "evaluation"
-) -> list[Placement]:
+    scenario: Scenario,
+    episodes: int,
+    seed: int,
+    purpose: Purpose = "evaluation",
+    rows: list[int] | None = None,
+) -> tuple[Placement, ...]:
     """Choose the placements to score on, and share `episodes` equally among them.
 
     Random placements come from a stream that no training uses. Those of a table are spread over
-    all its rows.
+    all its rows, unless the `rows` are given.
     """
     fewest = _FEWEST_FOR_A_CURVE if purpose == "validation" else FEWEST_PLACEMENTS
     count = min(max(episodes // _EPISODES_EACH, fewest), MAX_PLACEMENTS)
     table = scenario.placement_table
-    rows: list[Any]
+    chosen: list[Any]
     if table is None:
         # Always as many are drawn, so that more episodes only add placements.
         gains = scenario.draw_placements(_generator(purpose, seed), MAX_PLACEMENTS)[:count]
-        rows = [None] * count
+        chosen = [None] * count
     else:
-        rows = _rows_to_play(len(table), count, seed, purpose).tolist()
-        gains = table[rows]
-    episodes_each = max(episodes // len(rows), 1)
-    return [
-        Placement(own, episodes_each, seed * MAX_PLACEMENTS + number, rows[number])
+        chosen = rows or _rows_to_play(len(table), count, seed, purpose).tolist()
+        gains = table[chosen]
+    episodes_each = max(episodes // len(chosen), 1)
+    return tuple(
+        Placement(own, episodes_each, seed * MAX_PLACEMENTS + number, chosen[number])
         for number, own in enumerate(rounded(scenario, gains))
-    ]
+    )
 
 
 def _generator(purpose: Purpose, seed: int) -> np.random.Generator:
@@ -73,26 +76,3 @@ def _rows_to_play(rows: int, count: int, seed: int, purpose: Purpose) -> Array:
     # covers a route, and cannot fall in step with a grid, as evenly spaced rows could.
     edges = np.arange(count + 1) * len(candidates) // count
     return candidates[_generator(purpose, seed).integers(edges[:-1], edges[1:])]
-
-
-class OnPlacements(MarcVectorEnv):
-    """The episodes of some placements, side by side."""
-
-    def __init__(
-        self, scenario: Scenario, placements: list[Placement], purpose: Purpose, **more: Any
-    ) -> None:
-        super().__init__(sum(each.episodes for each in placements), scenario, **more)
-        self._scored, self._purpose = placements, purpose
-
-    def _new_feed(self, gains_db: Array | None) -> Feed:
-        return joint_feed(self.scenario, self._scored, self._purpose)
-
-
-def joint_feed(scenario: Scenario, placements: list[Placement], purpose: Purpose) -> Feed:
-    """The channels and arrivals of those episodes."""
-    feeds = []
-    for placement in placements:
-        rng = np.random.default_rng(stream(purpose, placement.seed))
-        gains = np.tile(placement.gains_db, (placement.episodes, 1))
-        feeds.append(Feed(scenario, rng, placement.episodes, gains_db=gains))
-    return SideBySide(feeds)

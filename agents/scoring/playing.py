@@ -1,213 +1,138 @@
-"""Playing an agent and measuring what it delivers."""
+"""The loop that every score runs: reset, and then in each slot take the masks, predict and step.
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+A score is defined as what that loop gives through a user's wrappers, one episode after another.
+Here the episodes are played side by side, which gives the same unless the wrappers remember earlier
+episodes. Then they are played in turn.
+"""
+
+import logging
+from typing import Any
 
 import numpy as np
 
 from agents.base import Array
-from agents.scoring.measures import MEASURES, Tally
-from agents.scoring.objective import Effect, Wrapper
-from agents.scoring.placements import OnPlacements, joint_feed, placements_for
-from agents.scoring.predictor import predictor, reads_wrapped, require_fit
-from agents.scoring.statistics import group_means, mean_interval
-from agents.scoring.wrappers import warm_up
-from agents.support.seeds import Purpose, stream
-from marc_env import MarcVectorEnv, Scenario
-from marc_env.envs.feed import Feed
-from marc_env.errors import whole
+from agents.scoring.measures import Tally
+from agents.scoring.model_checks import restore_statistics
+from agents.scoring.outcome import Evaluation
+from agents.scoring.predictor import Player
+from agents.scoring.setting import Setting
+from agents.scoring.wrappers.wrapped import Wrapped
+from agents.support.seeds import stream
+from marc_env import MarcVectorEnv
+from marc_env.envs.feed import Feed, SomeEpisodes
 from marc_env.rules import user_shares
 
-MAX_EPISODES = 100_000
-MAX_SLOTS = 10_000_000
+_SLOTS_WORTH_A_WORD = 20_000  # played in turn, so many take several seconds for each agent
 
 
-@dataclass(frozen=True)
-class Evaluation:
-    """What an agent did over some episodes. Rates are in bits per slot.
+class _ScoredEnv(MarcVectorEnv):
+    """Plays a setting's episodes, `size` at a time: each reset moves on to the next ones.
 
     Attributes:
-        episode_throughput: each episode's delivered bits per slot.
-        slots: the length of an episode.
-        backlog: the mean of all that the relays hold after a slot.
-        delay: a mean wait in slots, or None if there are no bits to take it over. With a deadline
-            it is that of all delivered bits, from their ages; one delivered in the slot that it
-            was born in waited 0. Without, it is that of the relayed bits, by Little's law.
-        mode_shares: the shares of slots that went to A1, A2 and A3.
-        ineligible: the share of slots wasted on an A2 that was not eligible.
-        dropped: with a deadline, the share that expired of the bits that expired or arrived at the
-            base station.
-        delay_p95: with a deadline, the wait that 95% of the delivered bits stayed within.
-        user_throughput: each user's bits per slot: with traffic those delivered, and otherwise
-            those sent.
-        fairness: Jain's index of those: 1 if they are equal, and at least 1/M.
-        margins: half the 95% interval over episodes of each measure that has one.
-        others: those of `MEASURES` that have no field. They are attributes too.
-        group: how many episodes in a row share a placement. Intervals are over such groups.
-        episode_reward: each episode's reward per slot, if a wrapper made it another than the bits.
+        first_episode: the number of the first episode that the next reset starts.
     """
 
-    episode_throughput: list[float]
-    slots: int
-    backlog: float
-    delay: float | None
-    mode_shares: list[float]
-    ineligible: float
-    dropped: float | None = None
-    delay_p95: int | None = None
-    user_throughput: list[float] | None = None
-    fairness: float | None = None
-    margins: dict[str, float | None] | None = field(default=None, compare=False)
-    others: dict[str, Any] = field(default_factory=dict)
-    group: int = 1
-    episode_reward: list[float] | None = None
+    def __init__(self, setting: Setting, size: int) -> None:
+        scenario = setting.scenario
+        # With traffic the info has each user's delivered bits anyway, but a wrapper may want more.
+        wanted = setting.wrapper is not None or not scenario.traffic
+        per_user = wanted and user_shares.are_known(scenario)
+        super().__init__(size, scenario, setting.slots, per_user=per_user)
+        self._setting = setting
+        self.first_episode = 0
 
-    @classmethod
-    def of(
-        cls,
-        episode_throughput: list[float],
-        slots: int,
-        measures: dict[str, Any],
-        margins: Any,
-        **more: Any,
-    ) -> "Evaluation":
-        """From the values of the measures, by name."""
-        own = {name: x for name, x in measures.items() if name in cls.__dataclass_fields__}
-        others = {name: x for name, x in measures.items() if name not in own}
-        return cls(episode_throughput, slots, **own, margins=margins, others=others, **more)
+    def _new_feed(self, gains_db: Array | None) -> Feed:
+        feed = self._setting.feed()
+        if self.num_envs == self._setting.episodes:
+            return feed
+        # The last batch is filled up with the first episodes, which then do not count.
+        episodes = (self.first_episode + np.arange(self.num_envs)) % self._setting.episodes
+        self.first_episode += self.num_envs
+        return SomeEpisodes(feed, episodes)
 
-    def __getattr__(self, name: str) -> Any:
-        if name not in MEASURES:
-            raise AttributeError(f"an Evaluation has no {name!r}")
-        return self.others.get(name)
 
-    @property
-    def throughput(self) -> float:
-        """The mean of the delivered bits."""
-        return float(np.mean(self.episode_throughput))
+def play(agent: Any, setting: Setting, deterministic: bool = True) -> Evaluation:
+    """Play an agent in all the episodes of a setting, and measure what it does.
 
-    @property
-    def rewards(self) -> list[float]:
-        """Each episode's reward per slot: a wrapper's, or else its throughput."""
-        return self.episode_reward or self.episode_throughput
+    Args:
+        agent: anything whose `predict` takes a batch of observations.
+        setting: the episodes, and the wrapper.
+        deterministic: passed on to `predict`.
+    """
+    player = Player(agent, setting.scenario, setting.effect, deterministic)
+    env = under_wrapper(_ScoredEnv(setting, _episodes_at_a_time(setting)), setting, player)
+    tally = Tally(setting.scenario, setting.group)
+    rewards, masked = [], []
+    for first in range(0, setting.episodes, env.num_envs):
+        seed = stream(setting.purpose, setting.seed) + first
+        own_tally, earned, barred = _roll_out(player, env, setting, seed)
+        counted = min(env.num_envs, setting.episodes - first)
+        tally.add_episodes(own_tally, counted)
+        rewards += (earned[:counted] / setting.slots).tolist()
+        masked += (barred[:counted] / setting.slots).tolist()
 
-    @property
-    def reward(self) -> float:
-        """Their mean."""
-        return float(np.mean(self.rewards))
+    is_wrapped = isinstance(env, Wrapped)
+    values, margins = tally.measures()
+    return Evaluation.of(
+        tally.throughputs().tolist(),
+        setting.slots,
+        values,
+        margins,
+        group=setting.group,
+        episode_reward=rewards if is_wrapped and env.changed_reward else None,
+        masked=float(np.mean(masked)) if is_wrapped and env.has_own_masks else None,
+    )
 
-    @property
-    def reward_interval(self) -> tuple[float, float] | None:
-        """As `interval`, for `reward`."""
-        return mean_interval(group_means(self.rewards, self.group))
 
-    @property
-    def interval(self) -> tuple[float, float] | None:
-        """A 95% interval for `throughput`; None for a single episode or placement."""
-        return mean_interval(group_means(self.episode_throughput, self.group))
+def under_wrapper(native: MarcVectorEnv, setting: Setting, player: Player) -> Any:
+    """Return a vector environment in the setting's wrapper, as a score has it for this player."""
+    if setting.wrapper is None:
+        return native
+    env = setting.wrapper.around(native)
+    env.leave_out_training_aids()
+    if not player.reads_plain:
+        restore_statistics(env.parts, player.agent)
+    return env
 
-    def __repr__(self) -> str:
-        measures = {name: getattr(self, name) for name, m in MEASURES.items() if m.title}
-        if self.episode_reward:
-            measures = {"reward": self.reward} | measures
-        shown = (f"{name}={x:.3g}, " for name, x in measures.items() if isinstance(x, int | float))
-        return (
-            f"Evaluation(throughput={self.throughput:.4f}, {''.join(shown)}"
-            f"episodes={len(self.episode_throughput)}, slots={self.slots})"
+
+def _episodes_at_a_time(setting: Setting) -> int:
+    """Return all the episodes' number, unless one wrapper must meet them one after another."""
+    effect = setting.effect
+    if effect is None or not effect.remembers:
+        return setting.episodes
+    if setting.episodes * setting.slots >= _SLOTS_WORTH_A_WORD * effect.instances:
+        logging.getLogger("marc_env").warning(
+            "%s remembers earlier episodes, so they are played one after another, which is slow. "
+            "To avoid that, set its state anew in reset, and draw from self.np_random.",
+            effect.name,
         )
+    return min(effect.instances, setting.episodes)
 
 
-def play(
-    agent: Any,
-    scenario: Scenario,
-    episodes: int,
-    slots: int | None,
-    seed: int,
-    deterministic: bool = True,
-    purpose: Purpose = "evaluation",
-    wrapper: Wrapper | None = None,
-) -> Evaluation:
-    """`agents.evaluate`, for an agent that exists and a `Scenario`."""
-    episodes = whole("episodes", episodes, 1, MAX_EPISODES)
-    slots = episode_length(scenario, slots)
-    per_user = user_shares.are_known(scenario) and bool(wrapper or not scenario.traffic)
-    made: dict[str, Any] = {"max_episode_steps": slots, "per_user": per_user}
-    if scenario.placements is None:
-        native, group = MarcVectorEnv(episodes, scenario, **made), 1
-    else:
-        placements = placements_for(scenario, episodes, seed, purpose)
-        native, group = OnPlacements(scenario, placements, purpose, **made), placements[0].episodes
-    env: Any = native if wrapper is None else wrapper.around(native)
-    effect = shown_to(agent, scenario, slots, wrapper)
-    if effect is not None:
-        warm_up(env.parts, agent)
-    predict, plain = predictor(agent, deterministic, effect), wrapper and not effect
+def _roll_out(player: Player, env: Any, setting: Setting, seed: int) -> tuple[Tally, Array, Array]:
+    """Play one episode in each instance of `env`.
 
-    tally, earned = Tally(scenario, group), np.zeros(env.num_envs)
-    obs, _ = env.reset(seed=stream(purpose, seed))
-    state, start, running = None, np.ones(env.num_envs, np.bool_), np.zeros(env.num_envs, np.bool_)
-    for _ in range(slots):
-        actions, state = predict(env.plain if plain else obs, state, start, native.action_masks)
+    Returns:
+        The sums of the infos, each episode's total reward, and how many of its actions the
+        wrapper's masks barred.
+    """
+    tally = Tally(setting.scenario)
+    earned = np.zeros(env.num_envs)
+    barred = np.zeros(env.num_envs)
+    instances = np.arange(env.num_envs)
+    is_wrapped = isinstance(env, Wrapped)
+    has_own_masks = is_wrapped and env.has_own_masks
+
+    obs, _ = env.reset(seed=seed)
+    player.start(env.num_envs)
+    for _ in range(setting.slots):
+        masks: Any = env.action_masks() if player.takes_masks or has_own_masks else None
+        if is_wrapped and player.reads_plain:
+            obs = env.plain
+        actions = player.act(obs, masks)
         obs, reward, _, _, info = env.step(actions)
         tally.add(info)
         earned += reward
-        start = running
-    own = (earned / slots).tolist() if wrapper and env.changed_reward else None
-    throughputs, measures = tally.throughputs().tolist(), tally.measures()
-    return Evaluation.of(throughputs, slots, *measures, group=group, episode_reward=own)
-
-
-def shown_to(agent: Any, scenario: Scenario, slots: int, wrapper: Wrapper | None) -> Effect | None:
-    """The wrapper's effect if the agent gets its observations, and None if it gets the plain ones.
-
-    An agent that cannot read them is refused.
-    """
-    effect = None if wrapper is None else wrapper.effect(scenario, slots)
-    if effect and not reads_wrapped(agent, scenario, effect):
-        effect = None
-    require_fit(agent, scenario, effect)
-    return effect
-
-
-def episode_length(scenario: Scenario, slots: int | None) -> int:
-    """The checked length of the episodes that `play` plays."""
-    return scenario.episode_slots(slots if slots is None else whole("slots", slots, 1, MAX_SLOTS))
-
-
-def evaluation_channels(
-    scenario: Scenario, episodes: int, slots: int, seed: int, first: int | None = None
-) -> Array:
-    """The true SNRs (episodes, slots, links) that `play` plays, or its `first` episodes."""
-    return evaluation_inputs(scenario, episodes, slots, seed, first)[0]
-
-
-def evaluation_inputs(
-    scenario: Scenario, episodes: int, slots: int, seed: int, first: int | None = None
-) -> tuple[Array, Array]:
-    """Those SNRs, and the bits that arrive (episodes, slots, users with a queue)."""
-    blocks = [
-        (block.snr[:, :first].copy(), block.arrivals[:, :first].copy())
-        for block in evaluation_blocks(scenario, episodes, slots, seed)
-    ]
-    snr, arrivals = (np.concatenate(part).swapaxes(0, 1) for part in zip(*blocks, strict=True))
-    return snr, arrivals
-
-
-class Block(NamedTuple):
-    """Some slots of all episodes, as `Feed` has them."""
-
-    snr: Array
-    seen: Array
-    arrivals: Array
-
-
-def evaluation_blocks(scenario: Scenario, episodes: int, slots: int, seed: int) -> Iterator[Block]:
-    """What `play` meets, a few slots at a time."""
-    if scenario.placements is None:
-        feed = Feed(scenario, np.random.default_rng(stream("evaluation", seed)), episodes)
-    else:
-        feed = joint_feed(scenario, placements_for(scenario, episodes, seed), "evaluation")
-    for left in range(slots, 0, -feed.slots):
-        yield Block(feed.snr[:left], feed.seen[:left], feed.arrivals[:left])
-        feed.refill()
+        if has_own_masks:
+            barred += ~masks[instances, actions]
+    return tally, earned, barred

@@ -9,18 +9,66 @@ from typing import Any
 import numpy as np
 
 from agents.base import Agent, Array, slots_left, with_clock
-from agents.scoring.objective import Effect
-from agents.scoring.wrappers import clock_of, normaliser
+from agents.scoring.model_checks import clock_of, normaliser
+from agents.scoring.wrappers.trial import Effect
+from agents.support.torch_threads import fork_safe_torch
 from agents.support.turns import global_generators
 from marc_env import InputError, InputWarning, Scenario
 
-Predictor = Callable[[Array, Any, Array, Callable[[], Array]], tuple[Array, Any]]
+Predictor = Callable[[Array, Any, Array, Callable[[], Any]], tuple[Array, Any]]
 
 _OTHER_OBSERVATIONS = (
     ". If that is here, a wrapper changed its observations: load a model that had a Clock with its "
     "environment, score it under a Gymnasium wrapper that it had, and for others, such as "
     "VecFrameStack, score an agent whose predict does the same"
 )
+
+
+class Player:
+    """An agent that has been checked against a scenario, and its state during some episodes.
+
+    Args:
+        agent: anything with `predict`.
+        scenario: the one that it will play.
+        effect: that of the wrapper that it will play under, if any.
+        deterministic: passed on to `predict`.
+
+    Attributes:
+        reads_plain: whether it gets the environment's own observations, and not the wrapper's.
+        takes_masks: whether its `predict` is given the action masks.
+    """
+
+    def __init__(
+        self,
+        agent: Any,
+        scenario: Scenario,
+        effect: Effect | None = None,
+        deterministic: bool = True,
+    ) -> None:
+        if effect is not None and not reads_wrapped(agent, scenario, effect):
+            effect = None
+        require_fit(agent, scenario, effect)
+        self.agent = agent
+        self.reads_plain = effect is None
+        self._predict = predictor(agent, deterministic, effect)
+        self.takes_masks = _takes_masks(agent)
+
+    def start(self, episodes: int) -> None:
+        """Begin so many new episodes side by side."""
+        self._state = None
+        self._starts = np.ones(episodes, np.bool_)
+
+    def act(self, obs: Any, masks: Array | None) -> Array:
+        """Return the agent's action in each episode. `masks` are needed if it `takes_masks`."""
+        actions, self._state = self._predict(obs, self._state, self._starts, lambda: masks)
+        self._starts = np.zeros_like(self._starts)
+        return actions
+
+
+def _takes_masks(agent: Any) -> bool:
+    if isinstance(agent, Agent) and agent.ignores_masks:
+        return False
+    return "action_masks" in inspect.signature(agent.predict).parameters
 
 
 def predictor(agent: Any, deterministic: bool = True, effect: Effect | None = None) -> Predictor:
@@ -33,12 +81,13 @@ def predictor(agent: Any, deterministic: bool = True, effect: Effect | None = No
     parameters = inspect.signature(agent.predict).parameters
     takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
     names = [n for n in ("state", "episode_start", "deterministic") if takes_any or n in parameters]
-    masked = "action_masks" in parameters
+    masked = _takes_masks(agent)
     applied = effect.kinds if effect and effect.changes_observations else set()
     normalise, horizon = normaliser(agent, applied), clock_of(agent)
 
+    @fork_safe_torch()
     def predict(
-        obs: Array, state: Any, start: Array, masks: Callable[[], Array]
+        obs: Array, state: Any, start: Array, masks: Callable[[], Any]
     ) -> tuple[Array, Any]:
         if horizon:  # the state then carries each episode's slot beside the model's own
             slot, state = state or (0, None)

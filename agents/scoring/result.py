@@ -14,9 +14,9 @@ from scipy.special import gammaincinv
 from agents.base import Array
 from agents.scoring.bounds import KINDS, Bound
 from agents.scoring.measures import MEASURES
-from agents.scoring.placements import FEWEST_PLACEMENTS, placements_for
-from agents.scoring.playing import Evaluation
-from agents.scoring.protocol import rows_played
+from agents.scoring.notes import Origin, entry_notes, setting_notes
+from agents.scoring.outcome import Evaluation
+from agents.scoring.setting import Setting
 from agents.scoring.statistics import (
     Interval,
     difference_interval,
@@ -30,7 +30,6 @@ from agents.scoring.statistics import (
 from agents.scoring.yardstick import OPTIMUM, Yardstick
 from agents.support.records import outline, recorded_gains
 from marc_env import Scenario
-from marc_env.rules.whole_packets import uneven_buffer_note
 
 Row = dict[str, Any]
 
@@ -49,6 +48,9 @@ class Entry:
         sees_clock: it is a learner that is shown the slots left.
         bounded: it took the scenario's own actions, so that the bounds hold for it.
         seeds: those that it trained with, if the result is to speak of its training.
+        skips_wrapper: it read the plain observations, although the wrapper changes them.
+        origin: what it trained on, if it is a stored run.
+        note: anything else that a table must say of it.
     """
 
     name: str
@@ -56,6 +58,9 @@ class Entry:
     sees_clock: bool = False
     bounded: bool = True
     seeds: list[int] = field(default_factory=list)
+    skips_wrapper: bool = False
+    origin: Origin | None = None
+    note: str | None = None
 
     @property
     def scores(self) -> Array:
@@ -76,6 +81,13 @@ def is_bounded(played: Scenario, scenario: Scenario) -> bool:
 class Result:
     """The `entries` and the analytic agents, each compared with the yardstick.
 
+    Args:
+        setting: what they all played.
+        yardstick: that setting's.
+        entries: the agents that are not the yardstick's own.
+        versus: the agent to give differences to.
+        held_out: whether no agent trained on the rows of the scenario's table that were scored.
+
     Attributes:
         entries: by name, the given ones first.
         own_reward: whether a wrapper paid any of them something other than the delivered bits.
@@ -85,12 +97,17 @@ class Result:
 
     def __init__(
         self,
-        scenario: Scenario,
+        setting: Setting,
         yardstick: Yardstick,
         entries: Sequence[Entry],
         versus: str | None = None,
+        held_out: bool = False,
     ) -> None:
-        self.scenario, self.yardstick = scenario, yardstick
+        self.setting = setting
+        self.scenario = setting.scenario
+        self.yardstick = yardstick
+        self._given = entries
+        self._held_out = held_out
         analytic = {name: Entry(name, [each]) for name, each in yardstick.evaluations.items()}
         self.entries = {entry.name: entry for entry in entries} | analytic
         runs = (run for entry in self.entries.values() for run in entry.runs)
@@ -117,13 +134,13 @@ class Result:
         bound = self.yardstick.bound
         return None if bound.margin is None else ratio(bound.margin, bound.value)
 
-    def setting(self) -> dict[str, Any]:
+    def described(self) -> dict[str, Any]:
         """What was played, and what the shares are shares of, as plain data."""
         yardstick, bound = self.yardstick, self.yardstick.bound
         best = yardstick.agent
         return {
             "keywords": outline(self.scenario),
-            "protocol": yardstick.protocol.recorded(),
+            "protocol": dict(yardstick.protocol),
             "yardstick": {"kind": yardstick.kind, "agent": best, "key": yardstick.key},
             "bound": {
                 **self._described(bound),
@@ -141,8 +158,7 @@ class Result:
     def _placements(self) -> dict[str, Any] | None:
         if self.scenario.placements is None:
             return None
-        protocol = self.yardstick.protocol
-        scored = placements_for(self.scenario, protocol.episodes, protocol.seed)
+        scored = self.setting.placements
         return {
             "gains_db": [recorded_gains(each.gains_db.tolist()) for each in scored],
             "rows": [each.row for each in scored],
@@ -165,34 +181,27 @@ class Result:
                 f"No share is given for {', '.join(free)}: the bound does not hold for actions "
                 "that the scenario lacks. To get one, set k_relay and k_base to 1."
             )
-        notes += self._outage_notes()
-        if note := uneven_buffer_note(self.scenario):
-            notes.append(note)
         if self._asked not in (None, self.versus):
             notes.append(f"{self._asked} has no score, so differences are to {self.versus}.")
-        if self.scenario.trace is not None:
-            played = rows_played(self.scenario, self.yardstick.protocol)
-            if played < (rows := len(self.scenario.trace)):
-                notes.append(
-                    f"The episodes play {played:,} of the {rows:,} rows that could be scored. "
-                    "To play them all, set trace_window to none and give no number of slots."
-                )
-        if self.scenario.placements is not None:
-            count = len(self.levels["bound"])
-            unseen = " that no training meets" if self.scenario.placement_table is None else ""
-            notes.append(
-                f"The episodes are on {count} placements{unseen}, each with its own bound. A share "
-                "is total over total, and intervals are over the placements."
-            )
-            if self.scenario.placement_table is not None:
-                rows = len(self.scenario.placement_table)
-                notes.append(
-                    f"They are spread over the {rows:,} rows that could be scored. The result's "
-                    "file lists them, under placements."
-                )
-            if count < FEWEST_PLACEMENTS:
-                notes.append(f"With fewer than {FEWEST_PLACEMENTS}, an interval is rough.")
+        notes += self._outage_notes()
+        notes += self._mask_notes()
+        notes += setting_notes(self.setting)
+        notes += entry_notes(self.setting, self._given, self._held_out)
         return notes
+
+    def _mask_notes(self) -> list[str]:
+        """Say who took actions that a wrapper's masks bar, and how often."""
+        breaking = []
+        for name, entry in self.entries.items():
+            share = np.mean([run.masked or 0.0 for run in entry.runs])
+            if share > 0:
+                breaking.append(f"{name} {100 * share:.3g}%")
+        if not breaking:
+            return []
+        return [
+            "These agents took actions that the wrapper's masks bar, in this share of the slots: "
+            f"{', '.join(breaking)}. Of the built-in learners, only maskable_ppo obeys them."
+        ]
 
     def _outage_notes(self) -> list[str]:
         """Say whose outage has no interval because few episodes or placements had any."""
@@ -314,7 +323,7 @@ def measures_of(runs: list[Evaluation], independent_slots: bool = True) -> Row:
     for name, measure in MEASURES.items():
         values = [getattr(run, name) for run in runs]
         known = [value for value in values if value is not None]
-        mean = None
+        mean: Any = None
         if len(known) == 1:  # a whole number stays one
             mean = known[0]
         elif known:

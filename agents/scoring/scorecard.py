@@ -3,7 +3,7 @@
 from typing import Any
 
 from agents.scoring.measures import MEASURES
-from agents.scoring.playing import Evaluation
+from agents.scoring.outcome import Evaluation
 from agents.scoring.result import Result, Row
 from agents.support.records import library_versions
 
@@ -37,16 +37,16 @@ def scorecard(result: Result) -> dict[str, Any]:
             card |= {key: by_agent(key) for key in keys}
     if result.scenario.placements is not None:
         card |= {key: by_agent(key) for key in _PLACED}
-    for key in ("margins", "episode_throughput", "episode_reward"):
+    for key in ("margins", "episode_throughput", "episode_reward", "masked"):
         card[key] = {name: getattr(entry.runs[0], key) for name, entry in result.entries.items()}
     card["sees_clock"] = [name for name, entry in result.entries.items() if entry.sees_clock]
-    card |= result.setting()
+    card |= result.described()
     card["scenario"] = card.pop("keywords")
     return card | {"notes": result.notes(), "versions": library_versions()}
 
 
 def rows_in(card: dict[str, Any]) -> list[Row]:
-    """A scorecard's rows, as far as a table needs them."""
+    """Read a stored scorecard's rows back, as far as a table needs them."""
     intervals = (f"{name}_interval" for name in MEASURES)
     keys = [key for key in (*_ALWAYS, *_PLACED, *MEASURES, *intervals) if key in card]
     return [
@@ -65,4 +65,7 @@ def evaluation_in(card: dict[str, Any], name: str) -> Evaluation:
     episodes, slots = card["episode_throughput"][name], card["protocol"]["slots"]
     group = card["placements"]["episodes_each"] if card.get("placements") else 1
     rewards = card["episode_reward"][name] if "episode_reward" in card else None
-    return Evaluation.of(episodes, slots, measures, margins, group=group, episode_reward=rewards)
+    masked = card["masked"][name] if "masked" in card else None
+    return Evaluation.of(
+        episodes, slots, measures, margins, group=group, episode_reward=rewards, masked=masked
+    )

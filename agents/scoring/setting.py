@@ -1,144 +1,228 @@
-"""The forms in which a user may give a scenario, and what an environment says beyond it."""
+"""A score's setting: everything that decides it but the agent, resolved once and complete."""
 
 import dataclasses
-import os
-import re
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import gymnasium as gym
+import numpy as np
 
-from agents.scoring.objective import Wrapper, copying
-from agents.scoring.protocol import Protocol
-from agents.scoring.wrappers import layers_of
-from agents.support.records import outline, scenario_name
-from marc_env import InputError, Scenario, load_scenario, make_scenario
+from agents.base import Array
+from agents.scoring.placements import Placement, placements_for
+from agents.scoring.wrappers.trial import Effect, Trial
+from agents.scoring.wrappers.wrapper import Wrapper
+from agents.support.seeds import Purpose, stream
+from marc_env import InputError, Scenario
+from marc_env.envs.feed import Feed, SideBySide
+from marc_env.envs.vector import most_envs
+from marc_env.errors import whole
 
-# Wrappers that change nothing that is scored. They go by name, so that none need be imported.
-_HARMLESS = {
-    *("OrderEnforcing", "PassiveEnvChecker", "TimeLimit", "Autoreset", "FlattenObservation"),
-    *("RecordEpisodeStatistics", "RecordVideo", "RenderCollection", "HumanRendering"),
-    *("SyncVectorEnv", "AsyncVectorEnv", "DictInfoToList", "DataCollector", "ActionMasker"),
-    *("Monitor", "VecMonitor", "VecCheckNan", "VecVideoRecorder", "DummyVecEnv", "SubprocVecEnv"),
-    *("MarcEnv", "MarcVectorEnv", "MarcVecEnv", "ExcessReward"),
-}
-# These are copied all the same, as a wrapper around them may rely on them.
-_RELIED_ON = {"FlattenObservation", "DictInfoToList", "RecordEpisodeStatistics"}
-# Scoring applies these to a model that has them around its own environment.
-OF_THE_MODEL = ("VecNormalize", "Clock")
+MAX_EPISODES = 100_000
+MAX_SLOTS = 10_000_000
+_VALIDATION_EPISODES = 32
+
+# The rows of a table of placements that are played, for "evaluation" and for "validation".
+Rows = dict[str, list[int]]
 
 
-class Setting(NamedTuple):
-    """A scenario, and the length of its episodes and its wrappers if they are not the usual."""
+class Block(NamedTuple):
+    """Some slots of all episodes. Each array has the slots first, and then the episodes."""
+
+    snr: Array
+    seen: Array
+    arrivals: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """The episodes that every agent of a score plays, and the wrapper that they are played under.
+
+    Make one with `Setting.of`, or with `agents.scoring.arguments.resolve` from what a user gave.
+
+    Attributes:
+        scenario: what is simulated.
+        episodes: how many are played.
+        slots: the length of each.
+        seed: with `purpose`, it picks the channels.
+        purpose: "evaluation" for a score, and "validation" for a learning curve.
+        placements: those that the episodes are on, in their order. Empty without placements.
+        validation_placements: those that `for_validation` takes.
+        trial: the user's wrapper and its trial, or None without a wrapper.
+    """
 
     scenario: Scenario
-    slots: int | None = None
-    wrapper: Wrapper | None = None
+    episodes: int
+    slots: int
+    seed: int
+    purpose: Purpose = "evaluation"
+    placements: tuple[Placement, ...] = ()
+    validation_placements: tuple[Placement, ...] = ()
+    trial: Trial | None = None
 
-    def protocol(self, given: Protocol | None) -> Protocol:
-        """The `given` one, with these wrappers, and the time limit unless it has a length."""
-        given = given or Protocol()
-        if self.wrapper and given.wrapper:
-            raise InputError(
-                f"the environment is in {self.wrapper.name}, and {given.wrapper.name} is given "
-                "too: give one of them"
+    @classmethod
+    def of(
+        cls,
+        scenario: Scenario,
+        episodes: int,
+        slots: int | None = None,
+        seed: int = 0,
+        wrapper: Wrapper | None = None,
+        purpose: Purpose = "evaluation",
+        rows: Rows | None = None,
+    ) -> "Setting":
+        """Fit the episodes that were asked for to a scenario.
+
+        Args:
+            scenario: what is simulated.
+            episodes: how many are wanted. A trace gets no more than it has rows for, and each
+                placement gets equally many.
+            slots: the length of each, or None for the scenario's own.
+            seed: picks the channels.
+            wrapper: the user's, if any.
+            purpose: picks the channels too.
+            rows: those of a table of placements to play, if stored scores were taken on them.
+        """
+        episodes = whole("episodes", episodes, 1, MAX_EPISODES)
+        length = episode_length(scenario, slots)
+        if slots and length < slots and length < len(scenario.trace):
+            raise InputError(f"slots={slots} is above the trace's window: raise trace_window")
+        if scenario.window is not None:
+            episodes = min(episodes, len(scenario.trace) // scenario.window)
+
+        placements: tuple[Placement, ...] = ()
+        for_validation: tuple[Placement, ...] = ()
+        if scenario.placements is not None:
+            rows = rows or {}
+            placements = placements_for(scenario, episodes, seed, purpose, rows.get(purpose))
+            episodes = sum(each.episodes for each in placements)
+            fewer = min(episodes, _VALIDATION_EPISODES)
+            for_validation = placements_for(
+                scenario, fewer, seed, "validation", rows.get("validation")
             )
-        slots, wrapper = given.slots or self.slots, given.wrapper or self.wrapper
-        return dataclasses.replace(given, slots=slots, wrapper=wrapper)
+        whole("episodes", episodes, 1, most_envs(scenario), " (no more fit side by side here)")
+
+        trial = None if wrapper is None else Trial(wrapper, scenario, episodes, length)
+        return cls(scenario, episodes, length, seed, purpose, placements, for_validation, trial)
+
+    @property
+    def wrapper(self) -> Wrapper | None:
+        """The user's wrapper, if any."""
+        return None if self.trial is None else self.trial.wrapper
+
+    @property
+    def effect(self) -> Effect | None:
+        """What the user's wrapper does, or None without one."""
+        return None if self.trial is None else self.trial.effect
+
+    @property
+    def group(self) -> int:
+        """How many episodes in a row share a placement. Intervals are over such groups."""
+        return self.placements[0].episodes if self.placements else 1
+
+    @property
+    def rows(self) -> Rows | None:
+        """The rows of the table of placements that are played, or None without a table."""
+        if self.scenario.placement_table is None:
+            return None
+        chosen = {self.purpose: self.placements, "validation": self.validation_placements}
+        return {purpose: [each.row for each in own] for purpose, own in chosen.items()}
+
+    @property
+    def channels_key(self) -> tuple[Any, ...]:
+        """All that decides the episodes beside the scenario, as the key of a cache."""
+        rows = tuple(each.row for each in self.placements + self.validation_placements)
+        return self.episodes, self.slots, self.seed, self.purpose, rows
+
+    def recorded(self) -> dict[str, Any]:
+        """Return the "protocol" of a stored result."""
+        channels = {"episodes": self.episodes, "slots": self.slots, "seed": self.seed}
+        return channels if self.wrapper is None else channels | self.wrapper.recorded()
+
+    def for_validation(self) -> "Setting":
+        """Return the smaller setting of a learning curve: on other channels, or a trace's rows."""
+        placements = self.validation_placements
+        episodes = min(self.episodes, _VALIDATION_EPISODES)
+        if placements:
+            episodes = sum(each.episodes for each in placements)
+        return dataclasses.replace(
+            self, episodes=episodes, purpose="validation", placements=placements
+        )
+
+    def in_form(self, scenario: Scenario) -> "Setting":
+        """Return the same episodes in another form of the scenario, which has the same links."""
+        return dataclasses.replace(self, scenario=scenario)
+
+    def without_wrapper(self) -> "Setting":
+        """Return the same episodes of the plain scenario."""
+        return dataclasses.replace(self, trial=None)
+
+    def by_placement(self) -> list["Setting"]:
+        """Return each placement's episodes, as the setting of a scenario with fixed gains."""
+        return [
+            Setting(self.scenario.placed(gains), episodes, self.slots, seed, self.purpose)
+            for gains, episodes, seed, _ in self.placements
+        ]
+
+    def feed(self) -> Feed:
+        """Return a new source of the episodes' channels and arrivals. Every call gives the same."""
+        if not self.placements:
+            return Feed(self.scenario, self._generator(self.seed), self.episodes)
+        feeds = []
+        for placement in self.placements:
+            rng = self._generator(placement.seed)
+            gains = np.tile(placement.gains_db, (placement.episodes, 1))
+            feeds.append(Feed(self.scenario, rng, placement.episodes, gains_db=gains))
+        return SideBySide(feeds)
+
+    def blocks(self) -> Iterator[Block]:
+        """Yield the episodes' channels and arrivals, a few slots at a time."""
+        feed = self.feed()
+        for left in range(self.slots, 0, -feed.slots):
+            yield Block(feed.snr[:left], feed.seen[:left], feed.arrivals[:left])
+            feed.refill()
+
+    def inputs(self, first: int | None = None) -> tuple[Array, Array]:
+        """Return the true SNRs and the arriving bits of all episodes, or of the `first` few.
+
+        Their shapes are (episodes, slots, links) and (episodes, slots, users with a queue).
+        """
+        snr, arrivals = [], []
+        for block in self.blocks():
+            snr.append(block.snr[:, :first].copy())
+            arrivals.append(block.arrivals[:, :first].copy())
+        return np.concatenate(snr).swapaxes(0, 1), np.concatenate(arrivals).swapaxes(0, 1)
+
+    def _generator(self, seed: int) -> np.random.Generator:
+        return np.random.default_rng(stream(self.purpose, seed))
 
 
-def setting_of(given: Any, applied: Collection[str] = ()) -> Setting:
-    """From a `Scenario`, an id, a scenario file, or an environment of any kind.
-
-    Its Gymnasium wrappers come along. Any other that may change observations, actions or rewards
-    is refused, unless it is named among those that are `applied`.
-    """
-    if isinstance(given, Scenario):
-        return Setting(given)
-    if isinstance(given, os.PathLike) or (isinstance(given, str) and given.endswith(".toml")):
-        return Setting(load_scenario(given))
-    if isinstance(given, str):
-        return Setting(make_scenario(given))
-    if not hasattr(given, "unwrapped"):
-        raise _not_a_scenario(given)
-
-    names, scenarios, limits = list[str](), list[Scenario](), list[Any]()
-    for layer in layers_of(given):
-        if "remotes" in vars(layer) or "parent_pipes" in vars(layer):
-            _ask_other_processes(layer, names, scenarios, limits)
-        elif hasattr(type(layer), "scenario") and layer is layer.unwrapped:
-            scenarios.append(layer.scenario)
-        if not _passes_all_on(layer):
-            names.append(type(layer).__name__)
-        limits += [vars(layer).get(key) for key in ("_max_episode_steps", "horizon")]
-        if isinstance(layer, gym.vector.VectorEnv) and layer is layer.unwrapped:
-            limits.append(getattr(layer, "max_episode_steps", None))
-    if not scenarios:
-        raise _not_a_scenario(given)
-    if len(set(scenarios)) > 1:
-        raise InputError("these environments play different scenarios: give one of them")
-    changing = [name for name in names if name not in (*_HARMLESS, *applied)]
-    wrapper = _wrapper_in(given, changing, len(scenarios)) if changing else None
-    scenario = scenarios[0]
-    limit = min((x for x in limits if isinstance(x, int)), default=None)
-    slots = scenario.episode_slots(limit)
-    return Setting(scenario, None if slots == scenario.episode_slots() else slots, wrapper)
+def episode_length(scenario: Scenario, slots: int | None) -> int:
+    """Return the length of a scored episode: `slots`, or the scenario's own. A trace caps it."""
+    if slots is not None:
+        slots = whole("slots", slots, 1, MAX_SLOTS)
+    return scenario.episode_slots(slots)
 
 
-def named_settings(given: Any) -> dict[str, Setting]:
-    """From a scenario in any form, a sequence of them, or a mapping from the names to show."""
-    if isinstance(given, Mapping):
-        return {str(name): setting_of(each) for name, each in given.items()}
-    settings: dict[str, Setting] = {}
-    for each in given if isinstance(given, Iterable) and not isinstance(given, str) else [given]:
-        setting = setting_of(each)
-        name = scenario_name(outline(setting.scenario)).removeprefix("marc/")
-        if settings.setdefault(name, setting) != setting:
-            raise InputError(f"two scenarios would be named {name!r}: give them in a dictionary")
-    return settings
+def evaluation_channels(
+    scenario: Scenario, episodes: int, slots: int, seed: int, first: int | None = None
+) -> Array:
+    """Return a score's true SNRs (episodes, slots, links), or those of its `first` episodes."""
+    return evaluation_inputs(scenario, episodes, slots, seed, first)[0]
 
 
-def _wrapper_in(given: Any, changing: list[str], environments: int) -> Wrapper:
-    """Those of the first environment, if they are all that is `changing` in any of them."""
-    kept = []
-    for layer in layers_of(given):
-        is_wrapper = isinstance(layer, gym.Wrapper | gym.vector.VectorWrapper)
-        if is_wrapper and type(layer).__name__ not in _HARMLESS - _RELIED_ON:
-            kept.append(layer)
-        elif kept and not is_wrapper:
-            break
-    own = [type(layer).__name__ for layer in kept if not _passes_all_on(layer)]
-    own = [name for name in own if name not in _HARMLESS]
-    if kept and changing == own * (environments if isinstance(kept[0], gym.Wrapper) else 1):
-        return copying(kept)
-    other = next((name for name in changing if name not in own), changing[0])
-    raise InputError(
-        f"{other} may change the observations, actions or rewards, and is not applied here. Give "
-        "one environment in Gymnasium's wrappers, or env.unwrapped.scenario for the plain problem"
-    )
+def evaluation_inputs(
+    scenario: Scenario, episodes: int, slots: int, seed: int, first: int | None = None
+) -> tuple[Array, Array]:
+    """Return `Setting.inputs` for exactly so many episodes and slots, even of a short trace."""
+    return _as_asked(scenario, episodes, slots, seed).inputs(first)
 
 
-def _passes_all_on(layer: Any) -> bool:
-    """Whether it is a Gymnasium wrapper that leaves `step` and `reset` as they are."""
-    kind = type(layer)
-    return any(
-        isinstance(layer, base) and (kind.step, kind.reset) == (base.step, base.reset)
-        for base in (gym.Wrapper, gym.vector.VectorWrapper)
-    )
+def evaluation_blocks(scenario: Scenario, episodes: int, slots: int, seed: int) -> Iterator[Block]:
+    """Return `Setting.blocks` for exactly so many episodes and slots, even of a short trace."""
+    return _as_asked(scenario, episodes, slots, seed).blocks()
 
 
-def _ask_other_processes(
-    envs: Any, names: list[str], scenarios: list[Scenario], limits: list[Any]
-) -> None:
-    """Add what the environments in them say. One prints as <Outer<Inner<…>>>."""
-    call = envs.env_method if hasattr(envs, "env_method") else envs.call
-    for printed in call("__str__"):
-        names += re.findall(r"<(\w+)", printed.partition("<marc/")[0])
-    if all(call("has_wrapper_attr", "scenario")):
-        scenarios += envs.get_attr("scenario")
-    if all(call("has_wrapper_attr", "_max_episode_steps")):
-        limits += envs.get_attr("_max_episode_steps")
-
-
-def _not_a_scenario(given: Any) -> InputError:
-    return InputError(f"{given!r} is neither a Scenario, nor an environment, id or scenario file")
+def _as_asked(scenario: Scenario, episodes: int, slots: int, seed: int) -> Setting:
+    if scenario.placements is None:
+        return Setting(scenario, episodes, slots, seed)
+    return Setting.of(scenario, episodes, slots, seed)

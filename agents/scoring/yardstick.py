@@ -8,10 +8,11 @@ import numpy as np
 
 from agents.analytic.catalogue import make_analytic, standard_agents
 from agents.scoring.bounds import Bound, best_of, kinds_for, tightest, work_out
-from agents.scoring.objective import Wrapper
-from agents.scoring.playing import Evaluation, episode_length
-from agents.scoring.protocol import Protocol
-from agents.scoring.wrapped import WrapperError
+from agents.scoring.outcome import Evaluation
+from agents.scoring.playing import play
+from agents.scoring.setting import Rows, Setting
+from agents.scoring.wrappers.trial import Effect
+from agents.scoring.wrappers.wrapped import WrapperError
 from agents.support.progress import Report, silent
 from marc_env import Scenario
 from marc_env.theory.cache import cached
@@ -24,10 +25,10 @@ OPTIMUM, BEST_ANALYTIC = "episode optimum", "best analytic policy"
 
 @dataclass(frozen=True)
 class Yardstick:
-    """The analytic agents' scores on a protocol's channels, and the bounds that hold there.
+    """The analytic agents' scores on a setting's channels, and the bounds that hold there.
 
     Attributes:
-        protocol: fitted to the scenario.
+        protocol: that setting, as `Setting.recorded` gives it.
         agent: the name of the best analytic agent.
         evaluations: by agent name.
         validation: the throughput of `agent` and of "lambda" on the validation channels.
@@ -37,9 +38,10 @@ class Yardstick:
         notes: what a table must say of the bounds.
         is_whole: no bound was lost to a solver's failure or time limit. Only then is it kept for
             later, since another attempt may succeed.
+        rows: those of a table of placements that were played. Other agents must play the same.
     """
 
-    protocol: Protocol
+    protocol: dict[str, Any]
     agent: str
     evaluations: dict[str, Evaluation]
     validation: dict[str, float]
@@ -47,6 +49,7 @@ class Yardstick:
     predicted: dict[str, dict[str, float]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     is_whole: bool = True
+    rows: Rows | None = None
 
     @property
     def bound(self) -> Bound:
@@ -80,64 +83,86 @@ class Yardstick:
         return any(each.episode_reward for each in self.evaluations.values())
 
     def to_json(self) -> dict[str, Any]:
-        """As plain data."""
-        return dataclasses.asdict(self.under(None)) | {"protocol": self.protocol.recorded()}
-
-    def under(self, wrapper: Wrapper | None) -> "Yardstick":
-        """With this wrapper in its protocol."""
-        protocol = dataclasses.replace(self.protocol, wrapper=wrapper)
-        return dataclasses.replace(self, protocol=protocol)
+        """Return it as plain data."""
+        return dataclasses.asdict(self)
 
     @classmethod
     def from_json(cls, data: dict[str, Any]) -> "Yardstick":
-        """The inverse of `to_json`, but for the wrapper: see `under`."""
+        """Return the yardstick that `to_json` gave."""
         typed: dict[str, Any] = {
-            "protocol": Protocol.from_record(data["protocol"], wrapper=None),
             "evaluations": {name: Evaluation(**e) for name, e in data["evaluations"].items()},
             "bounds": [Bound(**bound) for bound in data["bounds"]],
         }
         return cls(**data | typed)
 
 
-def measure(scenario: Scenario, protocol: Protocol, report: Report = silent) -> Yardstick:
-    """Solve a scenario and play its analytic agents. Results without a wrapper are cached."""
-    scenario, protocol = scenario.pinned(), protocol.fitted(scenario)
-    slots = episode_length(scenario, protocol.slots)
-    if protocol.wrapper is None:
-        return _measure(scenario, protocol, report=report)
-    effect = protocol.wrapper.effect(scenario, slots)  # if it fails, nothing is solved in vain
-    plain = _measure(scenario, dataclasses.replace(protocol, wrapper=None), report=report)
+def measure(setting: Setting, report: Report = silent) -> Yardstick:
+    """Play a setting's analytic agents, and work out its bounds. The plain part is cached."""
+    setting = setting.in_form(setting.scenario.pinned())
+    effect = setting.effect  # first, so that nothing is solved in vain for a wrapper that fails
+    plain = _measure(
+        setting.scenario, setting.channels_key, setting=setting.without_wrapper(), report=report
+    )
+    if effect is None:
+        return plain
 
-    stage, evaluations, notes = "Playing them under the wrapper", {}, list(plain.notes)
-    notes.append(f"Every agent played under the wrapper {effect.name}.")
-    if effect.changes_observations:
-        notes.append("The analytic schedulers read the plain observations, not the wrapper's.")
+    stage = "Playing them under the wrapper"
+    evaluations = {}
+    notes = plain.notes + _wrapper_notes(effect)
     for done, name in enumerate(plain.evaluations):
         report(stage, done, len(plain.evaluations))
+        agent, _ = make_analytic(name, setting.scenario, setting.slots)
         try:
-            evaluations[name] = protocol.play(make_analytic(name, scenario, slots)[0], scenario)
+            evaluations[name] = play(agent, setting)
         except WrapperError as error:
             if name in (plain.agent, "lambda", "fitted"):  # shares and bounds rest on these
                 raise
             notes.append(f"{name} is left out: {error}")
     report(stage, len(plain.evaluations), len(plain.evaluations))
-    return dataclasses.replace(plain, protocol=protocol, evaluations=evaluations, notes=notes)
+    return dataclasses.replace(
+        plain, protocol=setting.recorded(), evaluations=evaluations, notes=notes
+    )
 
 
-@cached(Yardstick, Protocol, Evaluation, Bound, in_memory=8, keep_if=lambda found: found.is_whole)
-def _measure(scenario: Scenario, protocol: Protocol, *, report: Report) -> Yardstick:
-    slots = episode_length(scenario, protocol.slots)
-    names, kinds = standard_agents(scenario, slots), kinds_for(scenario, slots)
-    stage, steps = "Solving the analytic schedulers and the bounds", len(names) + len(kinds)
+def _wrapper_notes(effect: Effect) -> list[str]:
+    """Return what every table must say of a wrapper. They are stored, as its trial is not."""
+    notes = [f"Every agent played under the wrapper {effect.name}."]
+    if effect.changes_observations:
+        notes.append("The analytic schedulers read the plain observations, not the wrapper's.")
+    if effect.has_masks:
+        notes.append(
+            "The analytic schedulers do not obey the wrapper's action masks, and the bound is that "
+            "of the problem without them."
+        )
+    for name in effect.training_aids:
+        notes.append(f"{name} is a training aid: the reward is scored without it.")
+    if effect.remembers:
+        notes.append(
+            "The wrapper remembers earlier episodes, so they were played one after another. The "
+            "intervals take them to be independent, and may be too narrow."
+        )
+    return notes
+
+
+@cached(Yardstick, Evaluation, Bound, in_memory=8, keep_if=lambda found: found.is_whole)
+def _measure(
+    scenario: Scenario, channels_key: Any, *, setting: Setting, report: Report
+) -> Yardstick:
+    """Do the work of `measure` without a wrapper. The first two arguments are the cache's key."""
+    names = standard_agents(scenario, setting.slots)
+    kinds = kinds_for(scenario, setting.slots)
+    stage = "Solving the analytic schedulers and the bounds"
+    steps = len(names) + len(kinds)
+
     agents, evaluations = {}, {}
     for done, name in enumerate(names):
         report(stage, done, steps)
-        agents[name], _ = make_analytic(name, scenario, slots)
-        evaluations[name] = protocol.play(agents[name], scenario)
+        agents[name], _ = make_analytic(name, scenario, setting.slots)
+        evaluations[name] = play(agents[name], setting)
     played = {name: np.array(each.episode_throughput) for name, each in evaluations.items()}
     best = best_of(played)
     validation = {
-        name: protocol.validate(agents[name], scenario).throughput
+        name: play(agents[name], setting.for_validation()).throughput
         for name in dict.fromkeys([best, "lambda"])
     }
 
@@ -145,13 +170,21 @@ def _measure(scenario: Scenario, protocol: Protocol, *, report: Report) -> Yards
     for done, kind in enumerate(kinds, start=len(names)):
         report(stage, done, steps)
         try:
-            bounds.append(work_out(kind, scenario, protocol, played))
+            bounds.append(work_out(kind, setting, played))
         except SolverError as error:  # the dual needs no such solver, and is always there
             notes.append(f"The {kind.title} is left out, and may be tighter. {error}")
     report(stage, steps, steps)
-    predicted = _predicted(scenario, slots)
-    is_whole = len(bounds) == len(kinds)
-    return Yardstick(protocol, best, evaluations, validation, bounds, predicted, notes, is_whole)
+    return Yardstick(
+        protocol=setting.recorded(),
+        agent=best,
+        evaluations=evaluations,
+        validation=validation,
+        bounds=bounds,
+        predicted=_predicted(scenario, setting.slots),
+        notes=notes,
+        is_whole=len(bounds) == len(kinds),
+        rows=setting.rows,
+    )
 
 
 def _predicted(scenario: Scenario, slots: int) -> dict[str, dict[str, float]]:

@@ -153,10 +153,11 @@ class Layout:
         return Links(to_relay, values[..., direct], values[..., direct.stop : self.links])
 
     def read(self, obs: ArrayLike) -> Observation:
-        """What one observation, or a batch of them, says."""
+        """Return what one observation, or a batch, says. Normalised ones are refused."""
         encoded = np.asarray(obs)
         if encoded.shape[-1:] != (self.width,):
             raise InputError(f"an observation has {self.width} entries here, not {encoded.shape}")
+        require_plain(encoded)
         if elementwise.is_faster(encoded):
             return Observation(self, elementwise.exp2_m1(encoded))
         return Observation(self, np.expm1(encoded * LN2))
@@ -173,6 +174,16 @@ class Layout:
                 raise InputError("with placements, an observation needs its mean_snr")
             parts.append(np.broadcast_to(mean_snr, np.shape(snr)))
         return encode(np.concatenate(parts, axis=-1, dtype=np.float64))
+
+
+def require_plain(obs: Array) -> None:
+    """Refuse observations that cannot be the environment's own, such as normalised ones."""
+    if obs.size and not obs.min() >= 0:
+        raise InputError(
+            f"the observation holds {obs.min()}, but it must be log2(1 + x), for x ≥ 0: do not "
+            "normalise it, and give VecNormalize norm_obs=False. A scheduler that subclasses "
+            "agents.Agent is scored on the plain observations under any wrapper"
+        )
 
 
 def capacity(snr: Array) -> Array:

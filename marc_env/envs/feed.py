@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 
 from marc_env.cell.layout import encode
 from marc_env.channels.placements import draw_placed
-from marc_env.envs.poisson import poisson
 from marc_env.envs.state import State, stored_array
 from marc_env.rules.reception import shown, usable
 from marc_env.scenario import Scenario
@@ -17,6 +16,7 @@ from marc_env.support import Array
 # A block is small enough to stay in the processor's cache.
 _BLOCK_VALUES = 60_000
 _BLOCK_SLOTS = 256
+_BLOCK_ARRAYS = ("snr", "seen", "encoded", "arrivals")
 
 
 @dataclass
@@ -193,9 +193,9 @@ class Feed:
         if not scenario.traffic:
             return np.empty(shape)
         means = [rate / scenario.packet_size for rate in scenario.arrival_rate]
-        bits = poisson(self._packets, means, shape)
-        bits *= scenario.packet_size
-        return bits
+        # NumPy draws the same numbers faster for one mean than for a list of equal ones.
+        mean = means[0] if len(set(means)) == 1 else means
+        return self._packets.poisson(mean, shape) * float(scenario.packet_size)
 
 
 class SideBySide(Feed):
@@ -214,5 +214,26 @@ class SideBySide(Feed):
         self._join()
 
     def _join(self) -> None:
-        for name in ("snr", "seen", "encoded", "arrivals"):
+        for name in _BLOCK_ARRAYS:
             setattr(self, name, np.hstack([getattr(feed, name) for feed in self._feeds]))
+
+
+class SomeEpisodes(Feed):
+    """Some of another feed's episodes, by their numbers. They must not be restarted."""
+
+    def __init__(self, feed: Feed, episodes: NDArray[np.intp]) -> None:
+        self._feed = feed
+        self._episodes = episodes
+        self.slots = feed.slots
+        if feed.blank is not None:
+            self.gains_db = feed.gains_db[episodes]
+            self.blank = feed.blank[episodes]
+        self._select()
+
+    def refill(self) -> None:
+        self._feed.refill()
+        self._select()
+
+    def _select(self) -> None:
+        for name in _BLOCK_ARRAYS:
+            setattr(self, name, getattr(self._feed, name).take(self._episodes, axis=1))

@@ -7,7 +7,6 @@ from gymnasium import spaces
 from numpy.typing import NDArray
 
 from marc_env.cell.layout import Observation, encode
-from marc_env.errors import InputError
 from marc_env.rules.action_rates import eligibility
 from marc_env.rules.reception import keep_on_step
 from marc_env.scenario import Scenario
@@ -36,15 +35,6 @@ def action_space(scenario: Scenario) -> spaces.Discrete:
     space: Any = spaces.Discrete(len(scenario.actions))
     space.rules = scenario.rules()
     return space
-
-
-def require_plain(obs: Array) -> None:
-    """Refuse observations that cannot be the environment's own, such as normalised ones."""
-    if not obs.min() >= 0:
-        raise InputError(
-            f"the observation holds {obs.min()}, but it must be log2(1 + x), for x ≥ 0: "
-            "do not normalise it, and give VecNormalize norm_obs=False"
-        )
 
 
 def read(scenario: Scenario, obs: Array) -> Observation:

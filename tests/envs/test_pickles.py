@@ -30,7 +30,7 @@ def env(request):
     kind, cell = request.param
     made = KINDS[kind](CELLS[cell])
     made.reset(seed=1)
-    for action in range(7):
+    for action in [0, 3, 1, 2, 3, 1, 0]:
         made.step(np.full(70, action) if kind == "vector" else action)
     if kind == "vector":
         made.restart(np.arange(70) < 10)

@@ -86,7 +86,7 @@ def test_solvers_see_a_channel_as_it_is_now(mine, by_name):
 
 def test_one_table_samples_a_channel_once():
     channel = Scaled()
-    measure(Scenario(channel=channel, **TINY), QUICK)
+    measure(QUICK.setting(Scenario(channel=channel, **TINY)))
     assert channel.samples == 1
 
 

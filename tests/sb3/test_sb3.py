@@ -15,7 +15,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecNorm
 from agents import DirectPolicy, MarcVecEnv, ScorerPolicy, evaluate
 from agents.sb3.aids import Clock, ExcessReward
 from agents.sb3.scorer import rules_of
-from agents.scoring.playing import evaluation_channels
+from agents.scoring.setting import evaluation_channels
 from agents.support.seeds import stream
 from marc_env import SCENARIOS, InputError, MarcVectorEnv, Scenario, make_scenario
 from marc_env.envs.observation import encode, masks_from

@@ -12,10 +12,11 @@ import agents
 from agents import FittedPolicy, MyopicPolicy, OptimalPolicy, PlannerPolicy, evaluate
 from agents.scoring import bounds
 from agents.scoring.bounds import KINDS, Bound, hindsight_from, sampled_hindsight, tightest
-from agents.scoring.playing import Evaluation, evaluation_channels, evaluation_inputs
+from agents.scoring.outcome import Evaluation
 from agents.scoring.protocol import Protocol
 from agents.scoring.result import Entry, Result
 from agents.scoring.scorecard import scorecard
+from agents.scoring.setting import evaluation_channels, evaluation_inputs
 from agents.scoring.yardstick import Yardstick, measure
 from marc_env import (
     SCENARIOS,
@@ -108,8 +109,9 @@ TIGHTEST = ["optimum"] * 4 + ["dual", "penalised"] + ["hindsight"] * 4 + ["optim
 def test_every_id_has_its_share_of_the_tightest_bound(env_id, kind):
     cell = make_scenario(env_id)
     slots = 150 if kind == "dual" else 12  # the dual ignores how an episode starts and ends
-    yardstick = measure(cell, Protocol(5, slots))
-    card = scorecard(Result(cell, yardstick, []))
+    setting = Protocol(5, slots).setting(cell)
+    yardstick = measure(setting)
+    card = scorecard(Result(setting, yardstick, []))
     bound, shares = card["bound"], card["share_of_bound"]
     assert bound["kind"] == kind and bound["error"] >= 0 and bound["episodes"] > 0
     assert shares == pytest.approx({k: x / bound["value"] for k, x in card["throughput"].items()})
@@ -129,7 +131,7 @@ def test_an_episode_too_long_for_hindsight_has_the_dual_of_its_own_rows(monkeypa
     monkeypatch.setattr("agents.scoring.bounds.HINDSIGHT_SLOTS", 10)
     snr = reference.fading(Scenario(), 40)
     cell = Scenario(trace=snr)
-    bound = measure(cell, Protocol()).bound
+    bound = measure(Protocol().setting(cell)).bound
     assert bound.kind == "dual" and bound.value == pytest.approx(reference.primal_lp(cell, snr))
     assert evaluate(MyopicPolicy(cell), cell, 1).throughput < bound.value
 
@@ -157,8 +159,8 @@ def test_a_shares_interval_covers_though_the_bound_rests_on_few_episodes(usual, 
             for x in (best + rng.normal(0, 0.01, 200), best)
         )
         bound = sampled_hindsight(hindsight.__getitem__, best, usual, most)
-        yardstick = Yardstick(Protocol(), "lambda", {"lambda": theirs}, {}, [bound])
-        result = Result(SLOW, yardstick, [Entry("ours", [ours])])
+        yardstick = Yardstick(Protocol().recorded(), "lambda", {"lambda": theirs}, {}, [bound])
+        result = Result(Protocol().setting(SLOW), yardstick, [Entry("ours", [ours])])
         low, high = result.rows["ours"]["share_of_bound_interval"]
         covered.append(low < 1.14 / 1.4 < high)
     assert 0.93 <= np.mean(covered) <= 0.985
@@ -178,7 +180,7 @@ def test_the_gap_to_hindsight_is_taken_on_the_episodes_that_were_solved(monkeypa
     cell, protocol = make_scenario("Deadline-v0"), Protocol(8, 20)
     best = np.array(protocol.play(MyopicPolicy(cell), cell).episode_throughput)
     solved = [hindsight_bound(cell, snr) for snr in evaluation_channels(cell, 8, 20, 0, 3)]
-    bound = KINDS["hindsight"].work_out(cell, protocol, {"myopic": best})
+    bound = KINDS["hindsight"].work_out(protocol.setting(cell), {"myopic": best})
     assert bound.value == pytest.approx(best.mean() + np.mean(solved - best[:3]))
     assert bound.error == pytest.approx(stats.sem(solved - best[:3]) * (5 / 8) ** 0.5)
 
@@ -186,7 +188,7 @@ def test_the_gap_to_hindsight_is_taken_on_the_episodes_that_were_solved(monkeypa
 def test_with_light_traffic_the_bound_is_what_arrives():
     cell = make_scenario("Traffic-v0", arrival_rate=0.05)
     arrivals = evaluation_inputs(cell, 3, 300, seed=0)[1]
-    bound = KINDS["dual"].work_out(cell, Protocol(3, 300), {})
+    bound = KINDS["dual"].work_out(Protocol(3, 300).setting(cell), {})
     assert bound.each == pytest.approx(arrivals.sum(2).mean(1))
 
 
@@ -197,7 +199,7 @@ def test_under_correlated_estimates_the_dual_is_that_of_the_true_channels():
     lam, snr = solve_lambda(cell).lam, evaluation_channels(cell, 4, 30, 0)
     direct, flow, _ = action_rates(cell, snr.reshape(-1, 7).T.astype(float))
     best = (direct - lam * flow.clip(min=0) - (1 + lam) * flow.clip(max=0)).max(axis=0)
-    bound = KINDS["dual"].work_out(cell, Protocol(4, 30), {})
+    bound = KINDS["dual"].work_out(Protocol(4, 30).setting(cell), {})
     assert bound.each == pytest.approx(best.reshape(4, 30).mean(axis=1), rel=1e-5)
 
 

@@ -11,8 +11,8 @@ from stable_baselines3.common.vec_env import SubprocVecEnv, VecFrameStack, VecNo
 
 import agents
 from agents.report.text import for_latex
-from agents.scoring.playing import evaluation_channels
-from agents.scoring.setting import setting_of
+from agents.scoring.arguments import unpack
+from agents.scoring.setting import evaluation_channels
 from marc_env import InputError, MarcEnv, MarcVectorEnv, Scenario, make_scenario
 
 ID, CELL = "marc/SmallBuffer-v0", make_scenario("SmallBuffer-v0")
@@ -195,9 +195,9 @@ def test_a_models_own_statistics_are_applied_and_unlike_environments_are_refused
     model = PPO("MlpPolicy", env)
     assert agents.evaluate(model, env, 2) == agents.evaluate(model, CELL, 2, 7)
     with pytest.raises(InputError, match="different scenarios"):
-        setting_of(gym.vector.SyncVectorEnv([limited, lambda: limited(snr_db=3)]))
+        unpack(gym.vector.SyncVectorEnv([limited, lambda: limited(snr_db=3)]))
     with pytest.raises(InputError, match="neither a Scenario"):
-        setting_of(gym.make("CartPole-v1"))
+        unpack(gym.make("CartPole-v1"))
 
 
 @pytest.mark.usefixtures("no_figure_files")

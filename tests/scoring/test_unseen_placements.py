@@ -12,7 +12,7 @@ import agents
 from agents import LambdaPolicy, MyopicPolicy, OptimalPolicy, Protocol
 from agents.sb3.placement import mean_capacity, usual_gains
 from agents.scoring.placements import placements_for
-from agents.scoring.playing import evaluation_channels
+from agents.scoring.setting import evaluation_channels
 from agents.scoring.statistics import share_interval
 from marc_env import InputError, MarcVectorEnv, hindsight_bound, make_scenario, place_users
 from marc_env.envs.feed import Feed

@@ -126,10 +126,10 @@ def test_two_processes_share_a_cache(home):
 @pytest.mark.usefixtures("rough")
 def test_a_second_table_plays_no_agent_again(home, monkeypatch, name):
     cell, protocol = make_scenario(name), Protocol(3, 7)
-    first = yardstick.measure(cell, protocol)
+    first = yardstick.measure(protocol.setting(cell))
     yardstick._measure.cache_clear()
     monkeypatch.setattr(Protocol, "play", None)
-    again = yardstick.measure(cell, protocol)
+    again = yardstick.measure(protocol.setting(cell))
     assert again is not first and again == first and again.bound == first.bound
 
 

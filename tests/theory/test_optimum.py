@@ -14,7 +14,7 @@ from agents import (
     RandomPolicy,
     evaluate,
 )
-from agents.scoring.playing import evaluation_channels
+from agents.scoring.setting import evaluation_channels
 from marc_env import InputError, LimitError, Scenario, hindsight_bound, make_scenario, solve_lambda
 from marc_env.envs.observation import encode
 from marc_env.theory.bellman import greedy_chain

@@ -14,7 +14,7 @@ from shortcuts import smaller_samples
 
 import agents
 from agents.paper.max_link import closed_form, symmetric_cell
-from agents.scoring.playing import Evaluation
+from agents.scoring.outcome import Evaluation
 from agents.scoring.result import measures_of
 from marc_env import (
     InputError,

@@ -1,4 +1,4 @@
-"""What stood between an SB3 model and its environment, and so must stand there in scoring."""
+"""The checks on a trained SB3 model: it must be scored on the observations that it trained on."""
 
 import contextlib
 import functools
@@ -12,9 +12,9 @@ import gymnasium as gym
 import numpy as np
 
 from agents.base import Array
+from agents.scoring.wrappers.stack import NORMALISING, layers_of
 from marc_env import InputError, InputWarning
 
-_NORMALISING = (gym.wrappers.NormalizeObservation, gym.wrappers.vector.NormalizeObservation)
 _WRAP_IT = "give the wrapped environment that it trained in, in place of the scenario"
 _LOAD_STATISTICS = (
     "load it with its statistics, as in PPO.load(file, VecNormalize.load(stats, env))"
@@ -62,14 +62,14 @@ def running_statistics(env: Any) -> list[dict[str, Any]]:
     """Those of each NormalizeObservation around an environment's first instance, as plain data."""
     found = []
     for layer in layers_of(env):
-        if isinstance(layer, _NORMALISING):
+        if isinstance(layer, NORMALISING):
             found.append({key: np.asarray(x).tolist() for key, x in vars(layer.obs_rms).items()})
         elif layer is layer.unwrapped and not vars(layer).keys() & {"envs", "env"}:
             break
     return found
 
 
-def warm_up(envs: list[Any], agent: Any) -> None:
+def restore_statistics(envs: list[Any], agent: Any) -> None:
     """Give each NormalizeObservation that has seen nothing the statistics that an agent knows."""
     model = getattr(agent, "model", agent)
     known = getattr(model, "marc", {}).get("statistics")
@@ -77,7 +77,7 @@ def warm_up(envs: list[Any], agent: Any) -> None:
         known = running_statistics(next(layers(model), None))
     trained = getattr(model, "num_timesteps", 0) > 0
     for env in envs:
-        found = [layer.obs_rms for layer in layers_of(env) if isinstance(layer, _NORMALISING)]
+        found = [layer.obs_rms for layer in layers_of(env) if isinstance(layer, NORMALISING)]
         if trained and found and all(each.count < 1 for each in found):
             if len(known) != len(found):
                 _warn(f"the NormalizeObservation around this model has seen nothing: {_WRAP_IT}")
@@ -107,15 +107,6 @@ def _with_subclasses(kind: type) -> set[type]:
 def layers(model: Any) -> Iterator[Any]:
     """Its environment and all that it wraps in this process, from the outside in."""
     return layers_of(getattr(model, "get_env", lambda: None)())
-
-
-def layers_of(env: Any) -> Iterator[Any]:
-    """An environment of any kind and all that it wraps in this process, from the outside in."""
-    if env is not None:
-        yield env
-        inside = vars(env)
-        for inner in inside.get("envs") or [inside.get("venv") or inside.get("env")]:
-            yield from layers_of(inner)
 
 
 def _model_behind(agent: Any) -> Any:
@@ -172,10 +163,10 @@ def _check_gymnasium_wrappers(model: Any, applied: Collection[type]) -> bool:
         kinds = [type(layer)]
         if "remotes" in vars(layer):  # its environments live in other processes
             with contextlib.suppress(OSError, EOFError):  # which may have ended
-                kinds = [k for k in (_NORMALISING[0], changing[0]) if layer.env_is_wrapped(k, 0)[0]]
+                kinds = [k for k in (NORMALISING[0], changing[0]) if layer.env_is_wrapped(k, 0)[0]]
         converted |= any(issubclass(kind, changing) for kind in kinds if kind in applied)
         kinds = [kind for kind in kinds if not any(issubclass(each, kind) for each in applied)]
-        if any(issubclass(kind, _NORMALISING) for kind in kinds):
+        if any(issubclass(kind, NORMALISING) for kind in kinds):
             raise InputError(
                 "this model trained under Gymnasium's NormalizeObservation, but is scored "
                 f"without it: {_WRAP_IT}"

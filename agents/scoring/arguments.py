@@ -1,0 +1,222 @@
+"""The entry of every score: from the forms in which a user gives a scenario, to one `Setting`."""
+
+import abc
+import dataclasses
+import os
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any
+
+import gymnasium as gym
+
+from agents.scoring.protocol import Protocol
+from agents.scoring.setting import Setting
+from agents.scoring.wrappers.stack import (
+    GYMNASIUM_WRAPPERS,
+    Role,
+    chain_of,
+    layers_of,
+    role_of,
+    role_of_class,
+)
+from agents.scoring.wrappers.wrapper import Wrapper, time_limit_of
+from agents.support.records import outline, scenario_name
+from agents.support.seeds import Purpose
+from marc_env import InputError, MarcEnv, MarcVectorEnv, Scenario, load_scenario, make_scenario
+
+
+def resolve(
+    given: Any,
+    protocol: Protocol | None = None,
+    around_models: Collection[type] = (),
+    purpose: Purpose = "evaluation",
+    caps_slots: bool = False,
+) -> Setting:
+    """Return the complete setting of a score.
+
+    Args:
+        given: as for `unpack`.
+        protocol: as for `unpack`.
+        around_models: as for `unpack`.
+        purpose: "validation" gives other channels for the same seed.
+        caps_slots: shorten episodes that are longer than a trace's window, and do not refuse them.
+    """
+    scenario, filled = unpack(given, protocol, around_models)
+    if caps_slots and filled.slots is not None:
+        filled = dataclasses.replace(filled, slots=scenario.episode_slots(filled.slots))
+    setting = filled.setting(scenario.pinned(), purpose)
+    has_no_length = protocol is None or protocol.slots is None
+    if has_no_length and setting.trial is not None and setting.trial.wrapper.is_copied:
+        # The environment's time limit may be a wrapper of the user's own.
+        slots = setting.trial.episode_length()
+        if slots < setting.slots:
+            return dataclasses.replace(filled, slots=slots).setting(setting.scenario, purpose)
+    return setting
+
+
+def unpack(
+    given: Any, protocol: Protocol | None = None, around_models: Collection[type] = ()
+) -> tuple[Scenario, Protocol]:
+    """Return the scenario that a user gave, and their protocol with all that the scenario adds.
+
+    An environment adds its time limit, unless the protocol has a length, and its Gymnasium
+    wrappers. Any other layer that may change a score is refused.
+
+    Args:
+        given: a `Scenario`, an id, a scenario file, or an environment of any kind.
+        protocol: what the user asked for; by default `Protocol()`.
+        around_models: the classes that the scored models have around their own environments.
+            Scoring applies a `VecNormalize` or a `Clock` among them to those models.
+    """
+    protocol = protocol or Protocol()
+    if isinstance(given, Scenario):
+        return given, protocol
+    if isinstance(given, os.PathLike) or (isinstance(given, str) and given.endswith(".toml")):
+        return load_scenario(given), protocol
+    if isinstance(given, str):
+        return make_scenario(given), protocol
+    if not hasattr(given, "unwrapped"):
+        raise _not_a_scenario(given)
+
+    scenario, limit = _scenario_and_time_limit(given)
+    if protocol.slots is None and scenario.episode_slots(limit) != scenario.episode_slots():
+        protocol = dataclasses.replace(protocol, slots=scenario.episode_slots(limit))
+    wrapper = _wrapper_around(given, around_models)
+    if wrapper is None:
+        return scenario, protocol
+    if protocol.wrapper is not None:
+        raise InputError(
+            f"the environment is in {wrapper.name}, and {protocol.wrapper.name} is given too: "
+            "give one of them"
+        )
+    return scenario, dataclasses.replace(protocol, wrapper=wrapper)
+
+
+def unpack_named(given: Any, protocol: Protocol | None) -> dict[str, tuple[Scenario, Protocol]]:
+    """Return `unpack` of one scenario, of a sequence, or of a mapping, by the names to show."""
+    if isinstance(given, Mapping):
+        return {str(name): unpack(each, protocol) for name, each in given.items()}
+    if isinstance(given, str) or not isinstance(given, Iterable):
+        given = [given]
+    named: dict[str, tuple[Scenario, Protocol]] = {}
+    for each in given:
+        scenario, filled = unpack(each, protocol)
+        name = scenario_name(outline(scenario)).removeprefix("marc/")
+        if named.setdefault(name, (scenario, filled)) != (scenario, filled):
+            raise InputError(f"two scenarios would be named {name!r}: give them in a dictionary")
+    return named
+
+
+def _scenario_and_time_limit(env: Any) -> tuple[Scenario, int | None]:
+    """Return what an environment plays, and the shortest time limit of its layers."""
+    scenarios: list[Scenario] = []
+    limits: list[Any] = []
+    for layer in layers_of(env):
+        if isinstance(layer, MarcEnv | MarcVectorEnv):
+            scenarios.append(layer.scenario)
+        if isinstance(layer, MarcVectorEnv):
+            limits.append(layer.max_episode_steps)
+        elif getattr(type(layer), "shows_slots_left", False):  # our Clock
+            limits.append(layer.horizon)
+        elif _has_other_processes(layer):
+            scenarios += _ask_other_processes(layer, "scenario")
+            limits += _ask_other_processes(layer, "_max_episode_steps")
+        else:
+            limits.append(time_limit_of(layer))
+    if not scenarios:
+        raise _not_a_scenario(env)
+    if len(set(scenarios)) > 1:
+        raise InputError("these environments play different scenarios: give one of them")
+    return scenarios[0], min((each for each in limits if isinstance(each, int)), default=None)
+
+
+def _wrapper_around(env: Any, around_models: Collection[type]) -> Wrapper | None:
+    """Return an environment's Gymnasium wrappers, or None if they all leave a score alone.
+
+    Of several environments in the same wrappers, the first one's are taken.
+    """
+    layers = list(layers_of(env))
+    for layer in filter(_has_other_processes, layers):
+        _require_harmless_elsewhere(layer)
+    changing = [layer for layer in layers if _may_change_a_score(layer, around_models)]
+    if not changing:
+        return None
+
+    # Each stack of Gymnasium's wrappers ends at an environment, or at a vector of them.
+    stacks: list[list[Any]] = []
+    for layer in layers:
+        is_inside_a_stack = bool(stacks) and any(layer is each for each in stacks[-1])
+        if isinstance(layer, GYMNASIUM_WRAPPERS) and not is_inside_a_stack:
+            stacks.append(chain_of(layer)[:-1])
+    for layer in changing:
+        if not isinstance(layer, GYMNASIUM_WRAPPERS):
+            raise _not_applied(type(layer).__name__)
+    first = next(stack for stack in stacks if _unknown_classes(stack))
+    # A vector wrapper serves all the environments inside it. An ordinary one needs a twin on each.
+    is_ordinary = isinstance(first[0], gym.Wrapper)
+    environments = sum(isinstance(layer, MarcEnv) for layer in layers) if is_ordinary else 1
+    own = _unknown_classes(first)
+    if [type(layer) for layer in changing] != own * environments:
+        other = next((type(layer) for layer in changing if type(layer) not in own), own[0])
+        raise _not_applied(other.__name__)
+    kept = [layer for layer in first if role_of(layer) is not Role.LEFT_OUT]
+    return Wrapper.copying(first[0], ", ".join(type(layer).__name__ for layer in kept))
+
+
+def _may_change_a_score(layer: Any, around_models: Collection[type]) -> bool:
+    role = role_of(layer)
+    if role is Role.OF_THE_MODEL:
+        return not isinstance(layer, tuple(around_models))
+    return role is None
+
+
+def _unknown_classes(stack: list[Any]) -> list[type]:
+    return [type(layer) for layer in stack if role_of(layer) is None]
+
+
+def _has_other_processes(layer: Any) -> bool:
+    """Tell whether a layer is Gymnasium's AsyncVectorEnv or SB3's SubprocVecEnv."""
+    return isinstance(layer, gym.vector.AsyncVectorEnv) or "remotes" in vars(layer)
+
+
+def _ask_other_processes(envs: Any, attribute: str) -> list[Any]:
+    """Return an attribute of each environment in other processes, or nothing if one lacks it."""
+    call = envs.env_method if hasattr(envs, "env_method") else envs.call
+    if not all(call("has_wrapper_attr", attribute)):
+        return []
+    return list(envs.get_attr(attribute))
+
+
+class _UnknownLayer(abc.ABC):  # noqa: B024
+    """Every class without a role counts as a subclass of this one, for SB3's `env_is_wrapped`."""
+
+    @classmethod
+    def __subclasshook__(cls, kind: type) -> bool:
+        return role_of_class(kind) is None
+
+
+def _require_harmless_elsewhere(envs: Any) -> None:
+    """Refuse environments in other processes whose wrappers may change a score."""
+    if isinstance(envs, gym.vector.AsyncVectorEnv):
+        for make in envs.env_fns:  # it cannot be asked for classes, but it keeps its recipes
+            twin = make()
+            unknown = _unknown_classes(list(layers_of(twin)))
+            twin.close()
+            if unknown:
+                raise _not_applied(unknown[0].__name__)
+        return
+    for index, is_unknown in enumerate(envs.env_is_wrapped(_UnknownLayer)):
+        if is_unknown:
+            (printed,) = envs.env_method("__str__", indices=index)
+            raise _not_applied(f"a wrapper of {printed}")
+
+
+def _not_applied(name: str) -> InputError:
+    return InputError(
+        f"{name} may change the observations, actions, masks or rewards, and is not applied here. "
+        "Give one environment in Gymnasium's wrappers, or env.unwrapped.scenario for the plain "
+        "problem"
+    )
+
+
+def _not_a_scenario(given: Any) -> InputError:
+    return InputError(f"{given!r} is neither a Scenario, nor an environment, id or scenario file")

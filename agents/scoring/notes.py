@@ -1,0 +1,113 @@
+"""The sentences by which a result says what was played, and what its agents had met before."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from agents.scoring.held_out import rows_played
+from agents.scoring.placements import FEWEST_PLACEMENTS
+from agents.scoring.setting import Setting
+from agents.support.records import table_of
+from marc_env.rules.whole_packets import uneven_buffer_note
+
+if TYPE_CHECKING:
+    from agents.scoring.result import Entry
+
+
+class Origin(NamedTuple):
+    """What a stored run trained on.
+
+    Attributes:
+        scenario: the description of its scenario.
+        protocol: its wrapper's name and digests, as `Protocol.recorded` has them.
+    """
+
+    scenario: dict[str, Any]
+    protocol: dict[str, Any]
+
+
+def setting_notes(setting: Setting) -> list[str]:
+    """Return what a table must say of the scenario and its episodes."""
+    scenario = setting.scenario
+    notes = []
+    uneven_buffer = uneven_buffer_note(scenario)
+    if uneven_buffer is not None:
+        notes.append(uneven_buffer)
+    if scenario.trace is not None:
+        played = rows_played(setting)
+        if played < len(scenario.trace):
+            notes.append(
+                f"The episodes play {played:,} of the {len(scenario.trace):,} rows that could be "
+                "scored. To play them all, set trace_window to none and give no number of slots."
+            )
+    if setting.placements:
+        notes += _placement_notes(setting)
+    return notes
+
+
+def _placement_notes(setting: Setting) -> list[str]:
+    count = len(setting.placements)
+    table = setting.scenario.placement_table
+    unseen = " that no training meets" if table is None else ""
+    notes = [
+        f"The episodes are on {count} placements{unseen}, each with its own bound. A share is "
+        "total over total, and intervals are over the placements."
+    ]
+    if table is not None and count < len(table):
+        rows = [each.row + 1 for each in setting.placements]
+        notes.append(
+            f"Of the {len(table):,} rows that could be scored, they are {count} between row "
+            f"{min(rows):,} and row {max(rows):,}. The result's file lists them under placements."
+        )
+    if count < FEWEST_PLACEMENTS:
+        notes.append(f"With fewer than {FEWEST_PLACEMENTS}, an interval is rough.")
+    return notes
+
+
+def entry_notes(setting: Setting, entries: Sequence["Entry"], held_out: bool) -> list[str]:
+    """Return what a table must say of its agents. The arguments are those of `Result`."""
+    notes = [entry.note for entry in entries if entry.note]
+    skipping = [entry.name for entry in entries if entry.skips_wrapper]
+    if skipping:
+        notes.append(f"These read the plain observations too: {', '.join(skipping)}.")
+    for entry in entries:
+        if entry.origin is not None:
+            notes += _wrapper_of_run_notes(setting, entry.name, entry.origin)
+    if setting.scenario.table is not None and not held_out:
+        notes += _overlap_notes(setting, entries)
+    return list(dict.fromkeys(notes))
+
+
+def _run_called(name: str) -> str:
+    return "run" if name == "learned" else f"run {name}"
+
+
+def _wrapper_of_run_notes(setting: Setting, name: str, origin: Origin) -> list[str]:
+    """Say if a run is scored without the wrapper that it trained under, or under a changed one."""
+    trained_under = origin.protocol.get("wrapper")
+    if trained_under is None:
+        return []
+    run = _run_called(name)
+    if setting.wrapper is None:
+        return [f"The {run} trained under {trained_under}, which is not applied here."]
+    now = setting.wrapper.recorded()
+    has_changed = any(origin.protocol.get(key, now[key]) != now[key] for key in now)
+    if setting.wrapper.name == trained_under and has_changed:
+        return [f"The wrapper's code has changed since the {run} trained under it."]
+    return []
+
+
+def _overlap_notes(setting: Setting, entries: Sequence["Entry"]) -> list[str]:
+    """Say who may have trained on the scored rows of a trace or of a table of placements."""
+    keyword = "trace" if setting.scenario.trace is not None else "placements"
+    table = "trace" if keyword == "trace" else "table of placements"
+    digest = setting.scenario.digested()[keyword]
+    notes = []
+    for entry in entries:
+        run = _run_called(entry.name)
+        if entry.origin is None:
+            notes.append(f"No rows of the {table} are held out: an agent may have trained on any.")
+        elif entry.origin.scenario.get(keyword) == digest:
+            notes.append(f"The {table} includes the rows that the {run} trained on.")
+        elif table_of(entry.origin.scenario):
+            notes.append(f"The {table} may share rows with the one that the {run} trained on.")
+    return notes

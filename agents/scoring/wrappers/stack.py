@@ -1,0 +1,120 @@
+"""The layers of a wrapped environment, and the one list of classes that leave a score alone."""
+
+import enum
+import inspect
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+import gymnasium as gym
+
+
+class Role(enum.Enum):
+    """What scoring does with a layer of a class that it knows. Any other is applied or refused."""
+
+    LEFT_OUT = enum.auto()  # it changes nothing that is scored, and may hold a file or a window
+    RELIED_ON = enum.auto()  # it changes nothing alone, but a wrapper around it may need it
+    TRAINING_AID = enum.auto()  # it rescales the reward for a learner, and is no objective
+    OF_THE_MODEL = enum.auto()  # scoring applies it to a model that has it around its environment
+
+
+# By module and name, so that torch and Minari need not be imported to ask about their classes.
+_KNOWN = {
+    Role.LEFT_OUT: [
+        "marc_env:MarcEnv",
+        "marc_env:MarcVectorEnv",
+        "agents.sb3.vec_env:MarcVecEnv",
+        "gymnasium.vector:AsyncVectorEnv",
+        "gymnasium.vector:SyncVectorEnv",
+        "gymnasium.wrappers.common:Autoreset",
+        "gymnasium.wrappers.common:OrderEnforcing",
+        "gymnasium.wrappers.common:PassiveEnvChecker",
+        "gymnasium.wrappers.common:TimeLimit",
+        "gymnasium.wrappers:HumanRendering",
+        "gymnasium.wrappers:RecordVideo",
+        "gymnasium.wrappers:RenderCollection",
+        "gymnasium.wrappers.vector:HumanRendering",
+        "gymnasium.wrappers.vector:RecordVideo",
+        "minari:DataCollector",
+        "stable_baselines3.common.monitor:Monitor",
+        "stable_baselines3.common.vec_env:DummyVecEnv",
+        "stable_baselines3.common.vec_env:SubprocVecEnv",
+        "stable_baselines3.common.vec_env:VecCheckNan",
+        "stable_baselines3.common.vec_env:VecMonitor",
+        "stable_baselines3.common.vec_env:VecVideoRecorder",
+    ],
+    Role.RELIED_ON: [
+        "gymnasium:Wrapper",
+        "gymnasium.vector:VectorWrapper",
+        "gymnasium.wrappers:FlattenObservation",
+        "gymnasium.wrappers:RecordEpisodeStatistics",
+        "gymnasium.wrappers.vector:DictInfoToList",
+        "gymnasium.wrappers.vector:FlattenObservation",
+        "gymnasium.wrappers.vector:RecordEpisodeStatistics",
+    ],
+    Role.TRAINING_AID: [
+        "agents.sb3.aids:ExcessReward",
+        "gymnasium.wrappers:NormalizeReward",
+        "gymnasium.wrappers.vector:NormalizeReward",
+    ],
+    Role.OF_THE_MODEL: [
+        "agents.sb3.aids:Clock",
+        "stable_baselines3.common.vec_env:VecNormalize",
+    ],
+}
+# The methods through which a layer can change what an agent sees, earns or may do.
+_PLAYING = (
+    *("reset", "step", "step_async", "step_wait", "action_masks"),
+    *("observation", "observations", "reward", "rewards", "action", "actions"),
+)
+
+GYMNASIUM_WRAPPERS = (gym.Wrapper, gym.vector.VectorWrapper)
+NORMALISING = (gym.wrappers.NormalizeObservation, gym.wrappers.vector.NormalizeObservation)
+
+
+def role_of_class(kind: type) -> Role | None:
+    """Return the role of a known class, or of a subclass that plays just as that class does."""
+    for role, names in _KNOWN.items():
+        for name in names:
+            module, _, attribute = name.partition(":")
+            known = getattr(sys.modules.get(module), attribute, None)
+            if known is not None and issubclass(kind, known) and _plays_as(kind, known):
+                return role
+    return None
+
+
+def _plays_as(kind: type, known: type) -> bool:
+    return all(getattr(kind, name, None) is getattr(known, name, None) for name in _PLAYING)
+
+
+def role_of(layer: Any) -> Role | None:
+    """Return the role of a layer's class, unless the layer was given methods of its own."""
+    if vars(layer).keys() & {"reset", "step", "action_masks"}:
+        return None
+    return role_of_class(type(layer))
+
+
+def layers_of(env: Any) -> Iterator[Any]:
+    """Yield an environment of any kind and all that it wraps in this process, outermost first."""
+    if env is None:
+        return
+    yield env
+    attributes = vars(env)
+    for inner in attributes.get("envs") or [attributes.get("venv") or attributes.get("env")]:
+        yield from layers_of(inner)
+
+
+def chain_of(env: Any) -> list[Any]:
+    """Return the Gymnasium wrappers around one environment, outermost first, and then itself."""
+    chain = [env]
+    while isinstance(chain[-1], GYMNASIUM_WRAPPERS):
+        chain.append(chain[-1].env)
+    return chain
+
+
+def masking_layer(env: Any) -> Any:
+    """Return the outermost layer that has `action_masks`, as sb3-contrib finds it, or None."""
+    for layer in chain_of(env):
+        if inspect.getattr_static(layer, "action_masks", None) is not None:
+            return layer
+    return None

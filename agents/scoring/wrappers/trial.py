@@ -1,0 +1,178 @@
+"""The one trial of a user's wrapper, with random actions on channels that are never scored.
+
+It finds what the wrapper changes, and whether it remembers earlier episodes. A score plays its
+episodes side by side, each in wrappers of its own. That gives what a plain loop gives only if the
+wrappers forget an episode when they are reset. So the trial plays the same episode again and again,
+and compares what the wrappers return.
+"""
+
+import contextlib
+import copy
+import functools
+import pickle
+import random
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from agents.base import Array
+from agents.scoring.wrappers.stack import NORMALISING, chain_of
+from agents.scoring.wrappers.wrapped import GENERATORS, EndedEarly, Wrapped, WrapperError
+from agents.scoring.wrappers.wrapper import Wrapper
+from agents.support.seeds import stream
+from agents.support.turns import global_generators
+from marc_env import MarcVectorEnv, Scenario
+from marc_env.rules import user_shares
+
+_INSTANCES = 4
+# The episode is played twice for up to so many slots. Its start is then repeated, once for each
+# further episode of the score, within these limits. All that takes about half a second.
+_LONGEST_EPISODE = 1000
+_MOST_REPEATS = 200
+_SLOTS_OF_ALL_REPEATS = 2000
+
+
+class Effect(NamedTuple):
+    """What a wrapper did in its trial.
+
+    Attributes:
+        name: the wrapper's.
+        changes_observations: whether they differed from the plain ones.
+        changes_reward: whether it differed from the delivered bits.
+        space: of one observation.
+        kinds: the classes of its layers.
+        has_masks: whether it has an `action_masks` method.
+        training_aids: the names of its layers that only rescale the reward. A score skips them.
+        remembers: whether an episode depended on those before it.
+        instances: how many instances one of it plays: 1, unless it is a vector wrapper.
+    """
+
+    name: str
+    changes_observations: bool
+    changes_reward: bool
+    space: Any
+    kinds: set[type]
+    has_masks: bool
+    training_aids: list[str]
+    remembers: bool
+    instances: int
+
+
+class Trial:
+    """A wrapper, and its trial for a score of `episodes` episodes of `slots` slots."""
+
+    def __init__(self, wrapper: Wrapper, scenario: Scenario, episodes: int, slots: int) -> None:
+        self.wrapper = wrapper
+        self._scenario = scenario
+        self._episodes = episodes
+        self._slots = slots
+        self._slot = 0  # of the episode that is being played
+
+    @functools.cached_property
+    def effect(self) -> Effect:
+        """What the wrapper does. It is tried when this is first asked for, and never again."""
+        native = MarcVectorEnv(
+            self.wrapper.size or _INSTANCES,
+            self._scenario,
+            self._slots,
+            per_user=user_shares.are_known(self._scenario),
+        )
+        env = self.wrapper.around(native)
+        training_aids = env.leave_out_training_aids()
+        with _rewinding(env) as rewind:
+            first, changes_observations = self._play(env, min(self._slots, _LONGEST_EPISODE))
+            remembers = False
+            for slots in self._repeats(env):
+                rewind()
+                again, _ = self._play(env, slots)
+                if again != first[: len(again)]:
+                    remembers = True
+                    break
+        return Effect(
+            name=self.wrapper.name,
+            changes_observations=changes_observations,
+            changes_reward=env.changed_reward,
+            space=env.single_observation_space,
+            kinds={type(layer) for layer in chain_of(env.parts[0])},
+            has_masks=env.has_own_masks,
+            training_aids=training_aids,
+            remembers=remembers,
+            instances=env.instances_in_a_part,
+        )
+
+    def episode_length(self) -> int:
+        """Return an episode's slots, which are fewer than asked if the wrapper ends it."""
+        try:
+            _ = self.effect
+        except WrapperError as error:
+            if not isinstance(error.__cause__, EndedEarly):
+                raise
+            return self._slot
+        return self._slots
+
+    def _repeats(self, env: Wrapped) -> list[int]:
+        """Return the length of each repeat: one for each later episode of a wrapper in a loop."""
+        if self.wrapper.size is None and len(env.parts) == 1:
+            return []  # a vector wrapper that takes all the episodes at once
+        count = min((self._episodes - 1) // env.instances_in_a_part, _MOST_REPEATS)
+        if count == 0:
+            return []
+        whole = min(self._slots, _LONGEST_EPISODE)
+        start = min(whole, _SLOTS_OF_ALL_REPEATS // count)
+        return [whole] + [start] * (count - 1)
+
+    def _play(self, env: Wrapped, slots: int) -> tuple[list[bytes], bool]:
+        """Play the trial's episode for so many slots.
+
+        Returns:
+            What the wrapper gave in each slot, and whether it changed any observation.
+        """
+        rng = np.random.default_rng(0)
+        obs, _ = env.reset(seed=stream("search", 0))
+        changes_observations = not np.array_equal(obs, env.plain)
+        given = [pickle.dumps(obs)]
+        for slot in range(1, slots + 1):
+            self._slot = slot
+            masks = env.action_masks() if env.has_own_masks else None
+            obs, reward, *_ = env.step(self._random_actions(rng, env.num_envs, masks))
+            changes_observations |= not np.array_equal(obs, env.plain)
+            given.append(pickle.dumps((masks, obs, reward)))
+        return given, changes_observations
+
+    def _random_actions(self, rng: np.random.Generator, count: int, masks: Array | None) -> Array:
+        if masks is None:
+            return rng.integers(len(self._scenario.actions), size=count)
+        return np.where(masks, rng.random(masks.shape), -1).argmax(axis=1)
+
+
+@contextlib.contextmanager
+def _rewinding(env: Wrapped) -> Iterator[Callable[[], None]]:
+    """Yield a function that sets back all that may go on from one episode to the next.
+
+    That is the wrappers' random generators, the global ones, and the running statistics of
+    NormalizeObservation. The global generators are also set back at the end.
+    """
+    saved = []
+    for part in env.parts:
+        for layer in chain_of(part)[:-1]:
+            own: Any = {name: x for name, x in vars(layer).items() if isinstance(x, GENERATORS)}
+            if isinstance(layer, NORMALISING):
+                own["obs_rms"] = layer.obs_rms
+            saved.append((layer, own))
+    layers = [layer for layer, _ in saved]
+    attributes = copy.deepcopy([own for _, own in saved])  # together, as parts share generators
+
+    with global_generators():
+        python_state, numpy_state = random.getstate(), np.random.get_state()
+
+        def rewind() -> None:
+            random.setstate(python_state)
+            np.random.set_state(numpy_state)
+            for layer, own in zip(layers, copy.deepcopy(attributes), strict=True):
+                vars(layer).update(own)
+
+        try:
+            yield rewind
+        finally:
+            rewind()

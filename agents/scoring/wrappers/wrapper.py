@@ -1,0 +1,138 @@
+"""A user's wrapper as it was given: by name, as a factory, or around an environment."""
+
+import io
+import pickle
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import cloudpickle
+import gymnasium as gym
+
+from agents.scoring.wrappers.stack import Role, chain_of, role_of
+from agents.scoring.wrappers.wrapped import Wrapped
+from marc_env import InputError, MarcVectorEnv, Scenario
+from marc_env.errors import shown
+from marc_env.support.fingerprint import Fingerprint, fingerprint
+from marc_env.support.plugins import import_factory, source_digest
+
+
+class Wrapper(NamedTuple):
+    """A way to make a user's wrappers around any environment.
+
+    Attributes:
+        name: "module:factory" if it was given so, and otherwise what messages call it.
+        factory: takes an environment and returns it wrapped.
+        size: how many instances it wraps at a time, if that is known; 0 for an ordinary wrapper.
+        source: if it was named, the digest of its module's file.
+        code: if it was named, the fingerprint of all that it uses.
+    """
+
+    name: str
+    factory: Callable[[Any], Any]
+    size: int | None = None
+    source: str | None = None
+    code: Fingerprint | None = None
+
+    @classmethod
+    def of(cls, given: Any) -> "Wrapper":
+        """Return the wrapper for "module:factory" or a factory, with its present fingerprint."""
+        if isinstance(given, Wrapper):
+            return given if given.code is None else given._replace(code=fingerprint(given.factory))
+        if isinstance(given, str):
+            factory = import_factory(given)
+            return cls(given, factory, None, source_digest(factory), fingerprint(factory))
+        if not callable(given):
+            raise InputError(f"wrapper={shown(given)} is neither 'module:factory' nor a factory")
+        return cls(getattr(given, "__name__", type(given).__name__), given)
+
+    @classmethod
+    def copying(cls, env: Any, name: str) -> "Wrapper":
+        """Return a wrapper that copies those around `env`, as they are each time it is used."""
+        size = env.num_envs if isinstance(env, gym.vector.VectorEnv) else 0
+        return cls(name, _Copier(env), size)
+
+    @property
+    def is_copied(self) -> bool:
+        """Whether it was given around an environment."""
+        return isinstance(self.factory, _Copier)
+
+    def recorded(self) -> dict[str, Any]:
+        """Return its name and digests, as a run or a result stores them."""
+        code = self.code and self.code.digest
+        return {"wrapper": self.name, "wrapper_source": self.source, "wrapper_code": code}
+
+    def require_named(self) -> None:
+        """Refuse a wrapper that a run or a benchmark could not make again."""
+        if self.code is None:
+            raise InputError(
+                f"to be stored with a run, the wrapper {self.name} needs a name: give the plain "
+                "scenario, and Protocol(wrapper='module:factory')"
+            )
+
+    def around(self, env: MarcVectorEnv) -> Wrapped:
+        """Return the native environment in new wrappers."""
+        return Wrapped(env, self.name, self.factory, self.size)
+
+
+class _Copier:
+    """A factory that puts copies of one environment's wrappers around a stand-in.
+
+    It pickles them. Unlike `copy.deepcopy`, that also copies what a lambda holds, which may be the
+    environment.
+    """
+
+    def __init__(self, env: Any) -> None:
+        self._env = env
+
+    def __call__(self, stand_in: Any) -> Any:
+        *wrappers, innermost = chain_of(self._env)
+        slots = stand_in.spec.max_episode_steps
+        limits = [layer for layer in wrappers if _ends_episodes_after(slots, layer)]
+        if limits and stand_in.scenario.window != slots:
+            stand_in.truncates = False  # the wrappers inside a TimeLimit do not learn of the end
+        left_out = {id(layer) for layer in wrappers if role_of(layer) is Role.LEFT_OUT}
+        left_out -= {id(layer) for layer in limits}
+        not_copied = [stand_in]
+
+        class Pickler(cloudpickle.Pickler):
+            def persistent_id(self, value: Any) -> int | None:
+                if value is innermost:
+                    return 0
+                if isinstance(value, type | Scenario):
+                    not_copied.append(value)
+                    return len(not_copied) - 1
+                return None
+
+            def reducer_override(self, value: Any) -> Any:
+                if id(value) in left_out:
+                    return _itself, (value.env,)
+                return super().reducer_override(value)
+
+        class Unpickler(pickle.Unpickler):
+            def persistent_load(self, place: int) -> Any:
+                return not_copied[place]
+
+        file = io.BytesIO()
+        try:
+            Pickler(file).dump(self._env)
+        except Exception as error:  # pickle raises many kinds
+            raise InputError(
+                f"it cannot be copied for each episode ({error}): give the plain scenario, and "
+                "a function that wraps an environment as wrapper="
+            ) from error
+        return Unpickler(io.BytesIO(file.getvalue())).load()
+
+
+def time_limit_of(layer: Any) -> int | None:
+    """Return the slots after which a layer ends an episode, if it is Gymnasium's TimeLimit."""
+    if isinstance(layer, gym.wrappers.common.TimeLimit):
+        return layer._max_episode_steps
+    return None
+
+
+def _ends_episodes_after(slots: int, layer: Any) -> bool:
+    return time_limit_of(layer) == slots
+
+
+def _itself(value: Any) -> Any:
+    return value
