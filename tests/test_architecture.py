@@ -66,6 +66,6 @@ def test_no_module_imports_the_launcher_which_starts_the_command(graph):
 def test_only_the_legacy_modules_know_of_old_releases_and_paths():
     for name, path in FILES.items():
         text = path.read_text("utf-8")
-        if not name.endswith(".legacy"):
+        if not part(name).endswith(".legacy"):
             assert not re.search(r"(?i)releases? \d|format 1", text), name
             assert not [old for old in MOVED if f"from {old} import" in text], name

@@ -1,0 +1,36 @@
+"""What earlier releases stored, in today's form. No other package knows their records.
+
+Each function takes what a reader has found, and leaves it as it is if it is of today's form.
+`marc_env.legacy` knows the old import paths.
+"""
+
+from agents.legacy.checkpoints import (
+    Deliveries,
+    UnnamedScenarios,
+    _Single,
+    _Slot,
+    _Vector,
+    wrapped_environment,
+)
+from agents.legacy.corrected import corrections, evaluation
+from agents.legacy.digests import code_digests, job_settings, scenario
+from agents.legacy.records import hyperparameters, job_home, scorecard, training, yardstick
+
+__all__ = [
+    "Deliveries",
+    "UnnamedScenarios",
+    "_Single",
+    "_Slot",
+    "_Vector",
+    "code_digests",
+    "corrections",
+    "evaluation",
+    "hyperparameters",
+    "job_home",
+    "job_settings",
+    "scenario",
+    "scorecard",
+    "training",
+    "wrapped_environment",
+    "yardstick",
+]

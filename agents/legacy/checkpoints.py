@@ -1,0 +1,89 @@
+"""The objects in the checkpoints of earlier releases."""
+
+import io
+from typing import Any
+
+import cloudpickle
+import numpy as np
+
+from agents.scoring.wrappers import stand_ins
+from agents.scoring.wrappers.stack import masking_layer
+from agents.scoring.wrappers.wrapped import wrapped_in
+from marc_env import InputError, MarcVectorEnv, Scenario
+
+# The names by which checkpoints of release 0.3 know these classes.
+_Slot = stand_ins.LastSlot
+_Single = stand_ins.SingleStandIn
+_Vector = stand_ins.VectorStandIn
+
+
+def wrapped_environment(env: Any) -> None:
+    """Bring the `Wrapped` in a restored training `env` up to date. Release 0.3 had no masks."""
+    wrapped = wrapped_in(env)
+    if wrapped is None or "_masking" in vars(wrapped):
+        return
+    native = wrapped.unwrapped
+    slot = wrapped._slot
+    slot.observed = stand_ins.Observed(native.scenario, vars(slot).pop("obs"))
+    slot.gains_db = np.asarray(native.gains_db)
+    for stand_in in wrapped._stand_ins:
+        stand_in._observed = slot.observed
+    wrapped._masking = [masking_layer(part) for part in wrapped.parts]
+
+
+class UnnamedScenarios:
+    """The scenarios in a checkpoint of release 0.3 or before, which did not say which they were.
+
+    Each is read as a copy of the run's own. A wrapper may have held others, and `mend` finds them.
+    """
+
+    def __init__(self, own: Scenario) -> None:
+        self._own = own
+        self._were_met = False
+
+    def next(self) -> Scenario:
+        """Return what stands for the next such scenario."""
+        self._were_met = True
+        twin = object.__new__(Scenario)
+        vars(twin).update(vars(self._own))  # unlike `copy`, this keeps the digest of a long table
+        return twin
+
+    def mend(self, env: Any, wrapper: Any) -> None:
+        """Give the wrappers in a restored training `env` the scenarios that new ones hold."""
+        wrapped = wrapped_in(env)
+        if wrapped is None or not self._were_met:
+            return
+        native = wrapped.unwrapped
+        fresh = wrapper.around(
+            MarcVectorEnv(1, self._own, native.max_episode_steps, per_user=native.per_user)
+        )
+        fresh.reset(seed=0)
+        wanted = _scenarios_in(fresh.parts[0])
+        if all(each == self._own for each in wanted):
+            return
+        for part in wrapped.parts:
+            held = _scenarios_in(part)
+            if len(held) != len(wanted):
+                raise InputError(f"it does not say which scenarios {wrapper.name} holds")
+            for stand_in, right in zip(held, wanted, strict=True):
+                vars(stand_in).clear()
+                vars(stand_in).update(vars(right))
+
+
+def _scenarios_in(wrappers: Any) -> list[Scenario]:
+    """Return the scenarios that a stack of wrappers holds, in the order that pickle meets them."""
+    found = []
+
+    class Finder(cloudpickle.Pickler):
+        def persistent_id(self, value: Any) -> str | None:
+            if isinstance(value, Scenario):
+                found.append(value)
+                return "left out"
+            return "left out" if value is wrappers.unwrapped else None
+
+    Finder(io.BytesIO()).dump(wrappers)
+    return found
+
+
+class Deliveries:
+    """Checkpoints of release 0.2 hold one, with sums for the next point of a curve."""

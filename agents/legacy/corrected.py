@@ -1,0 +1,55 @@
+"""The results of earlier releases that have been corrected since."""
+
+from typing import Any
+
+from marc_env import Scenario
+
+
+def _precedes_corrections(versions: dict[str, str]) -> bool:
+    """Tell whether release 0.3 or an earlier one made a result."""
+    return versions.get("marc-env", "").startswith(("0.1.", "0.2.", "0.3."))
+
+
+def corrections(versions: dict[str, str], settings: dict[str, Any]) -> list[str]:
+    """Return a note if a result that these versions made or began is one that was since corrected.
+
+    Args:
+        versions: as a record has them.
+        settings: has its "scenario" and its "protocol".
+    """
+    if not _precedes_corrections(versions):
+        return []
+    cell = settings["scenario"]
+    faults = []
+    if _baselines_had_ties(cell):
+        faults.append("its analytic schedulers gave ties to the lowest number")
+    has_independent_slots = not (
+        cell.get("placements") or cell["trace"] or cell["channel"] or any(cell["correlation"])
+    )
+    if cell.get("rates") and not has_independent_slots:
+        faults.append("its intervals of the outage were too narrow")
+    if cell.get("placements") not in (None, "random"):
+        faults.append("it scored only the last rows of a table of placements")
+    if settings["protocol"].get("wrapper"):
+        faults.append(
+            "it dropped a wrapper's masks, repeated its own random draws in every episode, and "
+            "scored NormalizeReward"
+        )
+    if not faults:
+        return []
+    return [
+        f"This holds work of marc-env {versions['marc-env']}, which has been corrected since: "
+        f"{'; '.join(faults)}. To work it out anew, use another folder."
+    ]
+
+
+def _baselines_had_ties(cell: dict[str, Any]) -> bool:
+    return bool(cell.get("rates"))
+
+
+def evaluation(stored: dict[str, Any], record: dict[str, Any], cell: Scenario) -> dict[str, Any]:
+    """An evaluation in a job's `record`. Release 0.3's margin of clustered outages is withheld."""
+    margins = stored.get("margins") or {}
+    if "outage" in margins and not cell.independent and _precedes_corrections(record["versions"]):
+        return stored | {"margins": margins | {"outage": None}}
+    return stored
