@@ -3,12 +3,14 @@
 import numpy as np
 
 from agents.analytic.priced import MostDelivered
+from agents.analytic.shortlisted import best_option, direct_scores
+from agents.analytic.ties import BreaksTies
 from agents.base import Agent, Array
 from agents.support.seeds import stream
 from marc_env import Scenario
 from marc_env.cell.actions import DIRECT, STORE
-from marc_env.envs.observation import decode, masks_from
-from marc_env.theory.bellman import greedy_actions
+from marc_env.envs.observation import masks_from, read
+from marc_env.theory.bellman import option_scores
 from marc_env.theory.dual import EDGE
 from marc_env.theory.options import shortlist
 
@@ -34,17 +36,19 @@ class RandomPolicy(Agent):
         return chosen
 
 
-class DirectPolicy(Agent):
+class DirectPolicy(BreaksTies):
     """The best A1 in every slot: the cell without its relays."""
 
     def act(self, obs: Array, slot: Array, deterministic: bool) -> Array:
         if self.scenario.traffic:
             return MostDelivered(self.scenario, (DIRECT,)).act(obs, slot, deterministic)
-        seen, _ = decode(self.scenario, obs)
-        return shortlist(self.scenario, seen).action[:, 0].astype(np.int64)
+        seen = read(self.scenario, obs)
+        options = shortlist(self.scenario, seen.snr)
+        scores = direct_scores(self.scenario, options)
+        return best_option(self.scenario, seen, slot, options, scores)
 
 
-class MyopicPolicy(Agent):
+class MyopicPolicy(BreaksTies):
     """Delivers the most in this slot. A tie goes to the action that leaves more in the buffer."""
 
     _GRID = np.array([0.0, 1e6])
@@ -53,7 +57,9 @@ class MyopicPolicy(Agent):
         if self.scenario.deadline or self.scenario.relays > 1:
             return MostDelivered(self.scenario).act(obs, slot, deterministic)
         # With one backlog, the shortlist has the same answer and spares a large cell its table.
-        seen, backlog = decode(self.scenario, obs)
-        options, size = shortlist(self.scenario, seen), self.scenario.buffer_limit
+        seen = read(self.scenario, obs)
+        options, size = shortlist(self.scenario, seen.snr), self.scenario.buffer_limit
         worth = EDGE * self._GRID[None]
-        return greedy_actions(options, backlog, size, self._GRID, worth, np.zeros_like(slot))
+        table = np.zeros(len(obs), np.int64)
+        scores = option_scores(options, seen.backlog[:, 0], size, self._GRID, worth, table)
+        return best_option(self.scenario, seen, slot, options, scores)

@@ -5,26 +5,26 @@ from typing import Any
 
 import numpy as np
 
+from agents.analytic.shortlisted import best_option, direct_scores
 from agents.analytic.solved import Solved
+from agents.analytic.ties import BreaksTies
 from agents.base import Array
 from marc_env import InputError, Scenario
 from marc_env.envs.observation import read
 from marc_env.errors import real
 from marc_env.scenario.keywords import as_list
-from marc_env.theory.dual import EDGE, best_at, worth_of
+from marc_env.theory.dual import EDGE, scores_at, worth_of
 from marc_env.theory.multiplier import LambdaSolution, solve_lambda
-from marc_env.theory.options import Options
-from marc_env.theory.posterior import expected_options
+from marc_env.theory.posterior import options_to_act_on
 
 # Far above the error of λ*, and too little to decide anything but a tie or a near one.
 _LEAN = 0.005
+_SAME_WORTH = 1e-5  # multipliers that are equal come out of their solver about this far apart
 _RESERVE_PACKETS = 4.5  # a relay then seldom runs dry, and no whole number of packets ties again
 
 
-def follow_lambda(
-    options: Options, backlog: Array, lam: Any, reserve: float, relay_of: Array | None = None
-) -> Array:
-    """Proposition 1's actions, for backlogs (batch,) or (batch, relays). They only break its ties.
+def bit_worth(lam: Any, backlog: Array, reserve: float) -> Array:
+    """Return the worth of a bit in each relay: −λ. Backlogs (batch, relays) only break its ties.
 
     At λ = 0 storing is free: it goes to the relay furthest below the reserve, and stops there. At
     λ = −1 forwarding wins nothing: it goes to the fuller relay.
@@ -32,11 +32,11 @@ def follow_lambda(
     worth, at_an_end = _worth(lam)
     if at_an_end:
         lam = np.array(lam)
-        held = backlog.reshape(len(backlog), -1).astype(np.float64)
+        held = backlog.astype(np.float64)
         worth = np.where(lam == 0, EDGE * (reserve - held) / (reserve or 1), worth)
         fullness = (1 + held) / (1 + held.max(axis=1, keepdims=True))
         worth = np.where(lam == -1, 1 - EDGE * fullness, worth)
-    return best_at(options, worth, relay_of).action
+    return worth
 
 
 @functools.lru_cache(maxsize=64)
@@ -44,7 +44,7 @@ def _worth(lam: Any) -> tuple[Array, bool]:
     return worth_of(lam).reshape(1, -1), not {0, -1}.isdisjoint(as_list(lam))
 
 
-class LambdaPolicy(Solved):
+class LambdaPolicy(Solved, BreaksTies):
     """The expert: optimal for an endless run with an endless buffer.
 
     With imperfect CSI it acts on the rates' conditional means. It ignores deadlines and the users'
@@ -73,14 +73,26 @@ class LambdaPolicy(Solved):
     def act(self, obs: Array, slot: Array, deterministic: bool) -> Array:
         scenario = self.scenario
         seen = read(scenario, obs)
-        options = expected_options(scenario, seen.snr)
+        options = options_to_act_on(scenario, seen.snr)
         if self.as_printed and np.all(np.equal(self.lam, -1)):
-            return options.action[:, 0].astype(np.int64)
-        if scenario.rates is not None:
-            worth = _leaning_worth(scenario, self.lam, seen.backlog)
-            return best_at(options, worth, scenario.actions.relays).action
-        reserve = self.solution.reserve
-        return follow_lambda(options, seen.backlog, self.lam, reserve, scenario.actions.relays)
+            scores = direct_scores(scenario, options)
+        else:
+            scores = scores_at(options, self._worth(seen.backlog), scenario.actions.relays)
+        tolerance = 0.0 if scenario.rates is None else _SAME_WORTH * scenario.rates[-1]
+        return best_option(
+            scenario,
+            seen,
+            slot,
+            options,
+            scores,
+            find_twins=not scenario.noisy,
+            tolerance=tolerance,
+        )
+
+    def _worth(self, backlog: Array) -> Array:
+        if self.scenario.rates is None:
+            return bit_worth(self.lam, backlog, self.solution.reserve)
+        return _leaning_worth(self.scenario, self.lam, backlog)
 
 
 def _leaning_worth(scenario: Scenario, lam: Any, backlog: Array) -> Array:

@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from agents.analytic.shortlisted import best_option
 from agents.analytic.solved import Solved
 from agents.base import Array, slots_left
 from marc_env import Scenario
-from marc_env.envs.observation import decode
-from marc_env.theory.bellman import greedy_actions
+from marc_env.envs.observation import read
+from marc_env.theory.bellman import option_scores
 from marc_env.theory.fitting import fit_value
 from marc_env.theory.options import shortlist
 
@@ -29,10 +30,12 @@ class FittedPolicy(Solved):
 
     def act(self, obs: Array, slot: Array, deterministic: bool) -> Array:
         scenario, fitted, left = self.scenario, self.fitted, slots_left(self.horizon, slot)
-        seen, backlog = decode(scenario, obs)
-        options = shortlist(scenario, seen)
-        terms, worth = fitted.terms(scenario, seen, options), np.empty((len(obs), len(fitted.grid)))
+        seen = read(scenario, obs)
+        options = shortlist(scenario, seen.snr)
+        terms = fitted.terms(scenario, seen.snr, options)
+        worth = np.empty((len(obs), len(fitted.grid)))
         for each in np.unique(left):
             worth[left == each] = fitted.worth(terms[left == each], each)
         size, rows = scenario.buffer_limit, np.arange(len(obs))
-        return greedy_actions(options, backlog, size, fitted.grid, worth, rows)
+        scores = option_scores(options, seen.backlog[:, 0], size, fitted.grid, worth, rows)
+        return best_option(scenario, seen, slot, options, scores)

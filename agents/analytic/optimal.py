@@ -6,16 +6,18 @@ import numpy as np
 
 from agents.analytic.expert import LambdaPolicy
 from agents.analytic.packets import PacketPlanner
+from agents.analytic.shortlisted import best_option
 from agents.analytic.solved import Solved
+from agents.analytic.ties import BreaksTies
 from agents.base import Agent, Array, slots_left
 from marc_env import Scenario
-from marc_env.envs.observation import decode
-from marc_env.theory.bellman import greedy_actions
-from marc_env.theory.posterior import expected_options
+from marc_env.envs.observation import read
+from marc_env.theory.bellman import option_scores
+from marc_env.theory.posterior import options_to_act_on
 from marc_env.theory.programme import is_endless, is_exact, solve_programme
 
 
-class PlannerPolicy(Solved):
+class PlannerPolicy(Solved, BreaksTies):
     """Dynamic programming as if slots were independent and their rates were the expected ones.
 
     Where that is so, this is `OptimalPolicy`. Elsewhere it is a strong heuristic.
@@ -35,7 +37,8 @@ class PlannerPolicy(Solved):
     def __init__(self, scenario: Scenario, horizon: int | None = None, *, seed: int = 0) -> None:
         super().__init__(scenario)
         self.horizon = horizon
-        self.counts_slots = horizon is not None
+        if horizon is not None:
+            self.counts_slots = True
         self._delegate: Agent | None = None
         if horizon is None and is_endless(scenario):
             self._delegate = expert = LambdaPolicy(scenario, seed=seed)
@@ -51,11 +54,12 @@ class PlannerPolicy(Solved):
     def act(self, obs: Array, slot: Array, deterministic: bool) -> Array:
         if self._delegate is not None:
             return self._delegate.act(obs, slot, deterministic)
-        seen, backlog = decode(self.scenario, obs)
-        plan = self.programme
+        scenario, plan = self.scenario, self.programme
+        seen = read(scenario, obs)
         table = np.searchsorted(plan.slots_left, slots_left(self.horizon or 1, slot), "right") - 1
-        options, size = expected_options(self.scenario, seen), self.scenario.buffer_limit
-        return greedy_actions(options, backlog, size, plan.grid, plan.tables, table)
+        options, size = options_to_act_on(scenario, seen.snr), scenario.buffer_limit
+        scores = option_scores(options, seen.backlog[:, 0], size, plan.grid, plan.tables, table)
+        return best_option(scenario, seen, slot, options, scores, find_twins=not scenario.noisy)
 
 
 class OptimalPolicy(PlannerPolicy):

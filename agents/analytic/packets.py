@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
+from agents.analytic.ties import best_actions
 from agents.base import Agent, Array, slots_left
 from marc_env import Scenario
 from marc_env.envs.observation import read
@@ -10,7 +11,8 @@ from marc_env.rules.action_rates import action_rates
 from marc_env.theory.packets import Bellman
 from marc_env.theory.programme import Programme
 
-_TIE = 1e-12
+# Values of V that differ by less than this share of a packet differ by rounding alone.
+_SAME_VALUE = 1e-12
 
 
 class PacketPlanner(Agent):
@@ -39,8 +41,9 @@ class PacketPlanner(Agent):
         relay = scenario.actions.relays[:, None]
         move = np.select([flow > 0, flow < 0], [1 + relay, 1 + scenario.relays + relay], 0)
         scores = (direct > 0) * scenario.rates[0] + np.take_along_axis(by_move.T, move, axis=0)
-        scores += _TIE * (flow != 0)  # a slot in which nothing moves would count as an outage
-        return np.where(eligible, scores, -np.inf).argmax(axis=0)
+        tolerance = _SAME_VALUE * scenario.rates[0]
+        scores += 2 * tolerance * (flow != 0)  # a slot in which nothing moves is an outage
+        return best_actions(scenario, seen, slot, np.where(eligible, scores, -np.inf), tolerance)
 
     def _values(self, left: int) -> Array:
         """A large programme keeps only some slots' V. Those between are worked out again."""

@@ -5,7 +5,8 @@ from abc import abstractmethod
 import numpy as np
 
 from agents.analytic.solved import Solved
-from agents.base import Agent, Array
+from agents.analytic.ties import BreaksTies, best_actions
+from agents.base import Array
 from marc_env import InputError, Scenario
 from marc_env.cell.actions import DIRECT, FORWARD, STORE
 from marc_env.cell.layout import Observation, capacity
@@ -24,8 +25,12 @@ def rate_scale(scenario: Scenario) -> float:
     return float(capacity(scenario.mean_snr).max()) or 1.0
 
 
-class TablePolicy(Agent):
-    """Takes the eligible action with the highest score. Subclasses write `scores`."""
+class TablePolicy(BreaksTies):
+    """Takes the eligible action with the highest score. Subclasses write `scores`.
+
+    Equal scores go to the lowest mode, then to the fewest senders, then to the strongest links, and
+    last by turns. On a trace or a channel of your own, turns count slots, so pass `state` back.
+    """
 
     @abstractmethod
     def scores(self, table: Outcomes, seen: Observation, rows: slice) -> Array:
@@ -38,7 +43,7 @@ class TablePolicy(Agent):
             seen = read(self.scenario, obs[rows])
             table = outcomes(self.scenario, seen)
             scores = np.where(table.eligible, self.scores(table, seen, rows), -np.inf)
-            chosen[rows] = scores.argmax(axis=0)
+            chosen[rows] = best_actions(self.scenario, seen, slot[rows], scores)
         return chosen
 
 
@@ -93,7 +98,7 @@ class EDFPolicy(TablePolicy):
         return np.where(running, table.delivered, -np.inf)
 
 
-class MaxLinkPolicy(Agent):
+class MaxLinkPolicy(BreaksTies):
     """Max-link selection: the action whose links have the largest sum of SNRs.
 
     A2 counts the links to its relay, and the others those to the base station. A link out of an
@@ -114,4 +119,5 @@ class MaxLinkPolicy(Agent):
         strength[:, forward] += (seen.backhaul * (seen.backlog > crumbs))[
             :, actions.relays[forward]
         ]
-        return np.where(eligibility(scenario, seen.snr.T).T, strength, -1).argmax(axis=1)
+        scores = np.where(eligibility(scenario, seen.snr.T), strength.T, -1)
+        return best_actions(scenario, seen, slot, scores)

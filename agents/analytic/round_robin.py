@@ -6,24 +6,41 @@ A1, action M + m is its A2, and action 2M is the lone A3.
 
 import numpy as np
 
-from agents.analytic.expert import follow_lambda
+from agents.analytic.expert import bit_worth
+from agents.analytic.shortlisted import best_option
 from agents.analytic.solved import Solved
 from agents.base import Array
 from marc_env import InputError, Scenario
-from marc_env.envs.observation import decode
+from marc_env.envs.observation import read
 from marc_env.rules.action_rates import action_rates
 from marc_env.theory import coverage
 from marc_env.theory.cache import cached
+from marc_env.theory.dual import scores_at
 from marc_env.theory.multiplier import LambdaSolution, solve_options
 from marc_env.theory.options import Options, from_rates
 from marc_env.theory.sampling import PARTS, observed_slots
 
 _SAMPLE_VALUES = 2**20
+_SLOTS_FOR_MEANS = 4096
 
 
 def single_user_form(scenario: Scenario) -> Scenario:
     """The scenario with K_R = K_B = 1. Its channels are the same."""
     return scenario.replace(k_relay=1, k_base=1)
+
+
+def serving_order(scenario: Scenario) -> Array:
+    """Return the users in the order of their turns: from the weakest link to the relay upward.
+
+    Who follows whom changes what the buffer holds, so the order must not come from their numbers.
+    Equal links go by the direct link, and then by the traffic.
+    """
+    mean_snr = scenario.mean_snr
+    if scenario.channel is not None:  # it need not keep to the scenario's means
+        mean_snr = observed_slots(scenario, _SLOTS_FOR_MEANS, 0).mean(axis=0)
+    to_relay, to_base, _ = scenario.layout.split(mean_snr)
+    traffic = np.broadcast_to(scenario.arrival_rate if scenario.traffic else 0, scenario.users)
+    return np.lexsort([traffic, to_base, to_relay[0]])
 
 
 class _RoundRobin(Solved):
@@ -38,6 +55,10 @@ class _RoundRobin(Solved):
                 f"{type(self).__name__} serves one user a slot, but k_base={scenario.k_base}: "
                 "play it on scenario.replace(k_relay=1, k_base=1)"
             )
+        self._order = serving_order(scenario)
+
+    def _served(self, slot: Array) -> Array:
+        return self._order[slot % self.scenario.users]
 
 
 class BAPolicy(_RoundRobin):
@@ -48,9 +69,13 @@ class BAPolicy(_RoundRobin):
         self.solution = _balance(scenario)
 
     def act(self, obs: Array, slot: Array, deterministic: bool) -> Array:
-        seen, backlog = decode(self.scenario, obs)
-        options = _served_options(self.scenario, seen, slot)
-        return follow_lambda(options, backlog, self.solution.lam, self.solution.reserve)
+        scenario, solution = self.scenario, self.solution
+        seen = read(scenario, obs)
+        options = _served_options(scenario, seen.snr, self._served(slot))
+        worth = bit_worth(solution.lam, seen.backlog, solution.reserve)
+        scores = scores_at(options, worth, scenario.actions.relays)
+        # The served user's twins are other users, whose turn it is not.
+        return best_option(scenario, seen, slot, options, scores, find_twins=False)
 
 
 class MMLPolicy(_RoundRobin):
@@ -61,7 +86,7 @@ class MMLPolicy(_RoundRobin):
 
     def act(self, obs: Array, slot: Array, deterministic: bool) -> Array:
         users, rows = self.scenario.users, np.arange(len(obs))
-        seen, user = self.scenario.layout.read(obs), slot % users
+        seen, user = self.scenario.layout.read(obs), self._served(slot)
         backlog = seen.backlog[:, 0]
         has_room = backlog < self.scenario.buffer_limit * (1 - 1e-6)
         links = [
@@ -72,10 +97,10 @@ class MMLPolicy(_RoundRobin):
         return np.choose(np.argmax(links, axis=0), [user, users + user, 2 * users])
 
 
-def _served_options(scenario: Scenario, snr: Array, slot: Array) -> Options:
+def _served_options(scenario: Scenario, snr: Array, user: Array) -> Options:
     direct, flow, _ = action_rates(scenario, snr.T)
     action = np.arange(len(direct))[:, None]
-    served = (action % scenario.users == slot % scenario.users) | (action == len(direct) - 1)
+    served = (action % scenario.users == user) | (action == len(direct) - 1)
     return from_rates(scenario, np.where(served, direct, -1.0), flow * served)
 
 
@@ -85,4 +110,5 @@ def _balance(scenario: Scenario) -> LambdaSolution:
     turns = np.arange(len(snr))
     if scenario.trace is None:  # unbroken runs of the sample keep their balance
         turns = turns // PARTS * scenario.users // (len(snr) // PARTS)
-    return solve_options(_served_options(scenario, snr, turns), "bracket", scenario.trace is None)
+    served = serving_order(scenario)[turns % scenario.users]
+    return solve_options(_served_options(scenario, snr, served), "bracket", scenario.trace is None)

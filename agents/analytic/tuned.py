@@ -124,6 +124,7 @@ def _start(scenario: Scenario) -> Prices:
     """
     known = scenario.relaxed().replace(csi_accuracy=1.0) if scenario.noisy else scenario.relaxed()
     worth = -np.atleast_1d(solve_lambda(known, samples=4096).lam)
+    worth = worth[_first_alike(scenario)]
     # How long a bit can stay: a short queue's price falls faster, and relays differ more.
     slots = min(scenario.deadline or np.inf, scenario.buffer_limit / rate_scale(scenario), 200)
     level, crowding = logit(worth.clip(0.05, 0.95)), -np.log(max(slots, 1))
@@ -148,7 +149,26 @@ def _directions(scenario: Scenario) -> Array:
     by_route = np.zeros(places)
     if users:
         by_route[:users] = 0.5 * (ways - ways.mean()) / (ways.std() or 1.0)
-    return np.column_stack([is_user, ~is_user, by_route, 0.7 * np.eye(places)[:, users:]])
+    first_alike = _first_alike(scenario)
+    by_relay = np.zeros((places, len(set(first_alike))))
+    by_relay[users:] = first_alike[:, None] == np.unique(first_alike)
+    return np.column_stack([is_user, ~is_user, by_route, 0.7 * by_relay])
+
+
+def _first_alike(scenario: Scenario) -> Array:
+    """Return, for each relay, the first one that has the same mean SNRs, to users in any order.
+
+    Such relays share their prices. Otherwise the search's noise would set one above the other, and
+    so decide every tie between them.
+    """
+    if not scenario.built_in_fading:  # the means do not tell all about the links
+        return np.arange(scenario.relays)
+    to_relay, to_base, backhaul = scenario.layout.split(scenario.mean_snr)
+    links = [
+        (own, sorted(zip(heard, to_base, strict=True)))
+        for heard, own in zip(to_relay, backhaul, strict=True)
+    ]
+    return np.array([links.index(each) for each in links])
 
 
 class _Trials(MarcVectorEnv):
@@ -186,8 +206,8 @@ def _search(scenario: Scenario, horizon: int, seed: int, effort: float) -> Price
         tried = centres[-1] + spread * np.concatenate([noise, -noise])
         policy = TunedPolicy(scenario, prices=Prices(*prices_of(tried).repeat(episodes, axis=2)))
         obs, delivered = env.reset()[0], np.zeros(env.num_envs)
-        for _ in range(slots):
-            obs, reward, *_ = env.step(policy.act(obs, delivered, True))
+        for slot in range(slots):
+            obs, reward, *_ = env.step(policy.act(obs, np.full(env.num_envs, slot), True))
             delivered += reward
         ranked = np.argsort(-delivered.reshape(_CANDIDATES, -1).sum(axis=1), kind="stable")
         elite = tried[ranked[: int(_ELITE * _CANDIDATES)]]

@@ -1,4 +1,4 @@
-"""One Bellman step on a grid of backlogs, and the greedy choice at any backlog.
+"""One Bellman step on a grid of backlogs, and the options' scores at any backlog.
 
 V(Q) is the worth of ending a slot with the backlog Q. It is linear between the grid's points and
 flat beyond the last. An option scores its delivered bits plus V of the backlog that it leaves.
@@ -51,13 +51,16 @@ def backup(options: Options, grid: Array, guide: Array, values: Array | None = N
     return scores
 
 
-def greedy_actions(
+def option_scores(
     options: Options, backlog: Array, size: float, grid: Array, tables: Array, table_of: Array
 ) -> Array:
-    """The best action of each slot n, at its backlog and with V = `tables[table_of[n]]`."""
-    chosen = np.empty(len(backlog), np.int64)
-    _choose(tuple(options), backlog.astype(np.float64), size, grid, tables, table_of, chosen)
-    return chosen
+    """Score the options of each slot n at its backlog, with V = `tables[table_of[n]]`.
+
+    The result is (slots, options), with −inf in the columns that are not used.
+    """
+    scores = np.full(options.action.shape, -np.inf)
+    _score(tuple(options), backlog.astype(np.float64), size, grid, tables, table_of, scores)
+    return scores
 
 
 @shared
@@ -73,23 +76,20 @@ def _worth(backlog: float, grid: Array, values: Array) -> float:
 
 
 @kernel
-def _choose(
+def _score(
     options: Any,
     backlog: Array,
     size: float,
     grid: Array,
     tables: Array,
     table_of: Array,
-    chosen: Array,
+    scores: Array,
 ) -> None:
-    direct, flow, action, used = options
+    direct, flow, _, used = options
     for n in range(len(used)):
-        best = -np.inf
         for k in range(used[n]):
             after, _, forwarded = settle(min(backlog[n], size), flow[n, k], size)
-            score = direct[n, k] + forwarded + _worth(after, grid, tables[table_of[n]])
-            if score > best:
-                best, chosen[n] = score, action[n, k]
+            scores[n, k] = direct[n, k] + forwarded + _worth(after, grid, tables[table_of[n]])
 
 
 @kernel

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 
 from marc_env.support import Array
-from marc_env.support.jit import kernel
+from marc_env.support.jit import kernel, shared
 from marc_env.theory.options import Options
 
 # λ is kept this far inside [−1, 0], so that at the ends the rule is its limit from the inside.
@@ -36,28 +36,50 @@ def proposition_1(options: Options, lam: ArrayLike, relay_of: Array | None = Non
 
     With several relays, `lam` has a value for each, and `relay_of` is `actions.relays`.
     """
-    return best_at(options, worth_of(lam).reshape(1, -1), relay_of)
-
-
-def best_at(options: Options, worth: Array, relay_of: Array | None) -> Picks:
-    """Proposition 1 with the worth of a bit in each relay, (1, relays) or (slots, relays)."""
     slots = len(options.used)
     picks = Picks(np.empty(slots, np.int64), np.empty(slots), np.empty(slots))
-    _pick(worth, _ONE_RELAY if relay_of is None else relay_of, tuple(options), tuple(picks))
+    relay_of = _ONE_RELAY if relay_of is None else relay_of
+    _pick(worth_of(lam).reshape(-1), relay_of, tuple(options), tuple(picks))
     return picks
+
+
+def scores_at(options: Options, worth: Array, relay_of: Array) -> Array:
+    """Score each option by Proposition 1, given the worth of a bit in each relay.
+
+    `worth` is (1, relays) or (slots, relays). The result is (slots, options), with −inf in the
+    columns that are not used.
+    """
+    scores = np.full(options.action.shape, -np.inf)
+    _score(worth, relay_of, tuple(options), scores)
+    return scores
+
+
+@shared
+def _priced(direct: float, flow: float, worth: float) -> float:
+    """Return an option's score: a stored bit earns its worth, and a forwarded one the rest of 1."""
+    return direct + max(worth * flow, (worth - 1.0) * flow)
+
+
+@kernel
+def _score(worths: Array, relay_of: Array, options: Any, scores: Array) -> None:
+    direct, flow, action, used = options
+    by_slot, several = len(worths) > 1, worths.shape[1] > 1
+    for n in range(len(used)):
+        for k in range(used[n]):
+            relay = relay_of[action[n, k]] if several else 0
+            scores[n, k] = _priced(direct[n, k], flow[n, k], worths[n if by_slot else 0, relay])
 
 
 @kernel
 def _pick(worths: Array, relay_of: Array, options: Any, picks: Any) -> None:
     direct, flow, action, used = options
     chosen, score, moved = picks
-    by_slot, several = len(worths) > 1, worths.shape[1] > 1
+    several = len(worths) > 1
     for n in range(len(used)):
         best, best_score = 0, direct[n, 0]
         for k in range(1, used[n]):
             relay = relay_of[action[n, k]] if several else 0
-            worth = worths[n if by_slot else 0, relay]
-            value = direct[n, k] + max(worth * flow[n, k], (worth - 1.0) * flow[n, k])
+            value = _priced(direct[n, k], flow[n, k], worths[relay])
             best = k if value > best_score else best
             best_score = max(value, best_score)
         chosen[n], score[n], moved[n] = action[n, best], best_score, flow[n, best]

@@ -84,10 +84,15 @@ def shortlist(scenario: Scenario, snr: Array) -> Options:
 
 
 def from_rates(scenario: Scenario, direct: Array, flow: Array) -> Options:
-    """The options of slots for which every action's rates (actions, slots) are given."""
+    """Return the options of slots for which every action's rates (actions, slots) are given.
+
+    Unlike `shortlist`, it keeps all of several actions that have the same rates.
+    """
     slots = np.arange(direct.shape[1])
     best = direct[scenario.actions.span[DIRECT]].argmax(axis=0)
     rank = np.where((direct + np.abs(flow) > direct[best, slots]) & (flow != 0), 1, 2)
+    is_direct = scenario.actions.modes[:, None] == DIRECT
+    rank[is_direct & (direct == direct[best, slots]) & (direct > 0)] = 1
     rank[best, slots] = 0
     count = (rank < 2).sum(axis=0).astype(np.int32)
     action = np.ascontiguousarray(np.argsort(rank, axis=0, kind="stable")[: count.max()].T)

@@ -23,6 +23,7 @@ from marc_env.theory.induction import Plan
 from marc_env.theory.sampling import observed_slots
 
 MAX_STATES = 300_000
+MAX_QUEUE_VALUES = 75_000_000  # states × relays × deadline; exploring holds each some four times
 # States times slots: about three minutes. V settles within some ten slots for each state.
 _MOST_BACKUPS, _SLOTS_TO_SETTLE = 3_000_000_000, 10
 # Other channels than the built-in fading are sampled, into a table of 4**relays chances.
@@ -70,7 +71,8 @@ def obstacle(scenario: Scenario, horizon: int | None) -> str | None:
     if scenario.relays > _MOST_SAMPLED_RELAYS and not scenario.built_in_fading:
         return f"more than {_MOST_SAMPLED_RELAYS} relays on a trace or a channel of your own"
     if (chain := chain_of(scenario, horizon)) is None:
-        return f"more than {MAX_STATES:,} states of the queues"
+        most = _most_states(scenario.relays, scenario.deadline)
+        return f"more than {most:,} states of the queues"
     states = len(chain.queues)
     if horizon is not None and states * min(horizon, _SLOTS_TO_SETTLE * states) > _MOST_BACKUPS:
         return f"{states:,} states of the queues over {horizon:,} slots"
@@ -80,7 +82,53 @@ def obstacle(scenario: Scenario, horizon: int | None) -> str | None:
 def chain_of(scenario: Scenario, horizon: int | None) -> Chain | None:
     """The states of an episode of `horizon` slots, or None if they are too many."""
     (rate,), size = scenario.rates, scenario.buffer_limit
-    return _explore(scenario.relays, scenario.deadline, rate, size, horizon or math.inf)
+    relays, deadline, slots = scenario.relays, scenario.deadline, horizon or math.inf
+    if fewest_states(relays, deadline, size / rate, slots) > _most_states(relays, deadline):
+        return None
+    return _explore(relays, deadline, rate, size, slots)
+
+
+def _most_states(relays: int, deadline: int | None) -> int:
+    """Return the limit on the states. It is lower where a long deadline makes each one large."""
+    return min(MAX_STATES, MAX_QUEUE_VALUES // (relays * (deadline or 1)))
+
+
+def fewest_states(relays: int, deadline: int | None, packets: float, horizon: float) -> int:
+    """Count the states that storing alone reaches, so that too many are refused before they exist.
+
+    These are all the states if a buffer holds a whole number of `packets`. Otherwise, forwarding
+    leaves further ones. Beyond `MAX_STATES`, the count says only that there are more than that.
+    """
+    stores = min(horizon - 1, MAX_STATES)  # what the last slot stores is never met
+    if deadline is not None:
+        stores = min(stores, deadline - 1)
+    each = math.ceil(min(packets - 2 * _SAME_BITS, stores))  # a part of a packet counts as one
+    if deadline is None:
+        return _count_backlogs(relays, each, int(stores))
+    return _count_histories(relays, each, int(stores))
+
+
+def _count_backlogs(relays: int, each: int, total: int) -> int:
+    """Count the ways to give each relay up to `each` packets, and all of them up to `total`."""
+    # By inclusion and exclusion, over the relays that get too many.
+    return sum(
+        (-1) ** over * math.comb(relays, over) * math.comb(left + relays, relays)
+        for over in range(relays + 1)
+        if (left := total - over * (each + 1)) >= 0
+    )
+
+
+def _count_histories(relays: int, each: int, slots: int) -> int:
+    """Count the ways to give each slot's packet to a relay or to none, up to `each` for a relay."""
+    # So many packets already make more than `MAX_STATES` states, so more need no counting.
+    most = min(slots, MAX_STATES.bit_length())
+    ways = [1] + [0] * most  # to share so many packets among the relays so far
+    for _ in range(relays):
+        ways = [
+            sum(math.comb(held, own) * ways[held - own] for own in range(min(each, held) + 1))
+            for held in range(most + 1)
+        ]
+    return sum(math.comb(slots, held) * count for held, count in enumerate(ways))
 
 
 @functools.lru_cache(maxsize=2)
@@ -90,11 +138,14 @@ def _explore(
     """Slot by slot, make every move in the states that the last slot added."""
     moves = [(0, 0.0), *((relay, flow) for flow in (rate, -rate) for relay in range(relays))]
     memory = memory_for(0, deadline or 1, 1, float)
+    most = _most_states(relays, deadline)
     numbers: dict[bytes, int] = {}
 
-    def numbered(queues: Array) -> Array:
+    def numbered(queues: Array, is_last: bool = False) -> Array:
         # The offset keeps round amounts away from where the rounding could go either way.
         keys = np.floor(queues.reshape(len(queues), -1) / (rate * _SAME_BITS) + 0.37)
+        if is_last:  # a new state is reached only when the episode is over, so any number serves
+            return np.array([numbers.get(key.tobytes(), 0) for key in keys])
         return np.array([numbers.setdefault(key.tobytes(), len(numbers)) for key in keys])
 
     newest, parts = np.zeros((1, relays, deadline or 1)), list[Chain]()
@@ -105,17 +156,15 @@ def _explore(
         for move, (relay, flow) in enumerate(moves):
             queues, known = newest.copy(), len(numbers)
             _move(queues, relay, flow, size, deadline is not None, memory, delivered[move])
-            after[:, move] = numbered(queues)
-            if len(numbers) > MAX_STATES and len(parts) + 1 < horizon:
+            after[:, move] = numbered(queues, is_last=len(parts) + 1 == horizon)
+            if len(numbers) > most:
                 return None
             states, first = np.unique(after[:, move], return_index=True)
             added.append(queues[first[states >= known]])
         by_state = np.ascontiguousarray(delivered.T)  # one layout to compile for
         parts.append(Chain(newest.reshape(len(newest), -1), after, by_state))
         newest = np.concatenate(added)
-    chain = Chain(*map(np.concatenate, zip(*parts, strict=True)))
-    chain.after[chain.after >= len(chain.after)] = 0  # reached only when the episode is over
-    return chain
+    return Chain(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 @kernel

@@ -7,10 +7,12 @@ wasted on an A2 that turns out not to be eligible counts as 0.
 """
 
 import functools
+from collections import defaultdict
 
 import numpy as np
 from scipy.special import ndtri
 
+from marc_env.cell.links import per_link
 from marc_env.channels import Fading
 from marc_env.errors import LimitError
 from marc_env.rules.action_rates import action_rates
@@ -37,38 +39,79 @@ def expected_options(scenario: Scenario, seen: Array, point_sets: int = 1) -> Op
     """
     if not scenario.noisy:
         return shortlist(scenario, seen)
+    _require_few_actions(scenario)
+    means = np.empty((2, len(scenario.actions), len(seen)), np.float32)
+    for turn in range(point_sets):
+        means[:, :, turn::point_sets] = expected_rates(scenario, seen[turn::point_sets], turn)
+    return from_rates(scenario, *means)
+
+
+def options_to_act_on(scenario: Scenario, seen: Array) -> Options:
+    """Return `expected_options` for an agent, such that their error favours none of equal links.
+
+    Each link has points of its own, with an error of their own. Where the estimate tells little,
+    that error would pick the same one of several equal users in every slot. So links of one type
+    and mean SNR deal their points out in the order of their estimates.
+    """
+    if not scenario.noisy:
+        return shortlist(scenario, seen)
+    _require_few_actions(scenario)
+    return from_rates(scenario, *expected_rates(scenario, seen, dealt=_deal_points(scenario, seen)))
+
+
+def _require_few_actions(scenario: Scenario) -> None:
     count = len(scenario.actions)
     if count > MAX_NOISY_ACTIONS:
         raise LimitError(
             f"with imperfect CSI the expert averages over every action, and this cell has "
             f"{count:,}; the limit is {MAX_NOISY_ACTIONS:,}"
         )
-    means = np.empty((2, count, len(seen)), np.float32)
-    for turn in range(point_sets):
-        means[:, :, turn::point_sets] = expected_rates(scenario, seen[turn::point_sets], turn)
-    return from_rates(scenario, *means)
 
 
-def expected_rates(scenario: Scenario, seen: Array, point_set: int = 0) -> Array:
-    """The conditional means of the direct rates and flows; (slots, links) → (2, actions, slots)."""
+def _deal_points(scenario: Scenario, seen: Array) -> Array | None:
+    """Return whose points each link takes, (slots, links), or None if no links are equal."""
+    link_type = per_link((0, 1, 2), scenario.users, scenario.relays)
+    equal = defaultdict(list)
+    for link in np.flatnonzero(scenario.mean_snr):
+        equal[link_type[link], scenario.mean_snr[link]].append(link)
+    groups = [np.array(links) for links in equal.values() if len(links) > 1]
+    if not groups:
+        return None
+    dealt = np.tile(np.arange(scenario.links), (len(seen), 1))
+    for links in groups:
+        rank = seen[:, links].argsort(axis=1).argsort(axis=1)
+        dealt[:, links] = links[rank]
+    return dealt
+
+
+def expected_rates(
+    scenario: Scenario, seen: Array, point_set: int = 0, dealt: Array | None = None
+) -> Array:
+    """The conditional means of the direct rates and flows; (slots, links) → (2, actions, slots).
+
+    Each link takes its own points of the set, unless `dealt` (slots, links) says whose it takes.
+    """
     count = len(scenario.actions)
     means = np.empty((2, count, len(seen)), np.float32)
     average = np.full(DRAWS, 1 / DRAWS, np.float32)
     step = max(1, _CHUNK_VALUES // (count * DRAWS))
     for start in range(0, len(seen), step):
         estimate = seen[start : start + step]
-        snr = usable(scenario, _true_snrs(scenario, estimate, point_set), estimate.T[..., None])
+        points = _points(scenario.links, point_set)
+        if dealt is not None:
+            owners = dealt[start : start + step].T
+            points = points[0][:, owners, 0], points[1][owners, 0]
+        snr = usable(scenario, _true_snrs(scenario, estimate, *points), estimate.T[..., None])
         direct, flow, _ = action_rates(scenario, snr.reshape(scenario.links, -1))
         for mean, rate in zip(means, (direct, flow), strict=True):
             mean[:, start : start + step] = (rate.reshape(-1, DRAWS) @ average).reshape(count, -1)
     return means
 
 
-def _true_snrs(scenario: Scenario, seen: Array, point_set: int) -> Array:
+def _true_snrs(scenario: Scenario, seen: Array, normals: Array, phase_rank: Array) -> Array:
     """Draws of the true SNRs given the observed ones; (slots, links) → (links, slots, draws)."""
     fading = scenario.channel_model
     assert isinstance(fading, Fading)
-    normals, phase_rank = _points(scenario.links, point_set)
     root = np.sqrt(scenario.mean_snr).astype(np.float32)
     amplitude = np.sqrt(seen.T, dtype=np.float32)[:, :, None]
     accuracy = fading.accuracy[:, None, None]
