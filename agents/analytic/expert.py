@@ -7,7 +7,7 @@ import numpy as np
 
 from agents.analytic.shortlisted import best_option, direct_scores
 from agents.analytic.solved import Solved
-from agents.analytic.ties import BreaksTies
+from agents.analytic.ties import BreaksTies, snrs_can_be_equal
 from agents.base import Array
 from marc_env import InputError, Scenario
 from marc_env.envs.observation import read
@@ -15,15 +15,35 @@ from marc_env.errors import real
 from marc_env.scenario.keywords import as_list
 from marc_env.theory.dual import EDGE, scores_at, worth_of
 from marc_env.theory.multiplier import LambdaSolution, solve_lambda
+from marc_env.theory.options import Options
 from marc_env.theory.posterior import options_to_act_on
 
 # Far above the error of λ*, and too little to decide anything but a tie or a near one.
 _LEAN = 0.005
 _SAME_WORTH = 1e-5  # multipliers that are equal come out of their solver about this far apart
+_NEAR_TIE = 2e-4  # of a score: the error of λ* can decide between options that are this close
 _RESERVE_PACKETS = 4.5  # a relay then seldom runs dry, and no whole number of packets ties again
 
 
-def bit_worth(lam: Any, backlog: Array, reserve: float) -> Array:
+def lambda_scores(
+    scenario: Scenario, options: Options, backlog: Array, lam: Any, reserve: float
+) -> Array:
+    """Score the options by Proposition 1, in a scenario without `rates`.
+
+    Where SNRs are rounded, λ* lies just where two options tie, and its last digits would decide
+    between them in every such slot. So the backlogs (batch, relays) decide, as with `rates`.
+    """
+    relay_of, worth = scenario.actions.relays, _bit_worth(lam, backlog, reserve)
+    scores = scores_at(options, worth, relay_of)
+    if not snrs_can_be_equal(scenario):
+        return scores
+    is_near_best = scores >= scores.max(axis=1, keepdims=True) * (1 - _NEAR_TIE)
+    leaning = _leaning_worth(scenario, np.round(lam, 4), backlog, reserve)
+    worth = np.where(np.isin(lam, (0, -1)), worth, leaning)
+    return np.where(is_near_best, scores_at(options, worth, relay_of), -np.inf)
+
+
+def _bit_worth(lam: Any, backlog: Array, reserve: float) -> Array:
     """Return the worth of a bit in each relay: −λ. Backlogs (batch, relays) only break its ties.
 
     At λ = 0 storing is free: it goes to the relay furthest below the reserve, and stops there. At
@@ -74,11 +94,16 @@ class LambdaPolicy(Solved, BreaksTies):
         scenario = self.scenario
         seen = read(scenario, obs)
         options = options_to_act_on(scenario, seen.snr)
+        tolerance = 0.0
         if self.as_printed and np.all(np.equal(self.lam, -1)):
             scores = direct_scores(scenario, options)
+        elif scenario.rates is None:
+            scores = lambda_scores(scenario, options, seen.backlog, self.lam, self.solution.reserve)
         else:
-            scores = scores_at(options, self._worth(seen.backlog), scenario.actions.relays)
-        tolerance = 0.0 if scenario.rates is None else _SAME_WORTH * scenario.rates[-1]
+            reserve = _RESERVE_PACKETS * scenario.rates[-1]
+            worth = _leaning_worth(scenario, self.lam, seen.backlog, reserve)
+            scores = scores_at(options, worth, scenario.actions.relays)
+            tolerance = _SAME_WORTH * scenario.rates[-1]
         return best_option(
             scenario,
             seen,
@@ -89,18 +114,13 @@ class LambdaPolicy(Solved, BreaksTies):
             tolerance=tolerance,
         )
 
-    def _worth(self, backlog: Array) -> Array:
-        if self.scenario.rates is None:
-            return bit_worth(self.lam, backlog, self.solution.reserve)
-        return _leaning_worth(self.scenario, self.lam, backlog)
 
-
-def _leaning_worth(scenario: Scenario, lam: Any, backlog: Array) -> Array:
+def _leaning_worth(scenario: Scenario, lam: Any, backlog: Array, reserve: float) -> Array:
     """With `rates`, most slots are ties, and one fixed way to break them starves some relay.
 
     So a bit is worth slightly more in a relay below a reserve, and slightly less in one above it.
     """
-    reserve = min(_RESERVE_PACKETS * scenario.rates[-1], scenario.buffer_limit / 2) or 1.0
+    reserve = min(reserve, scenario.buffer_limit / 2) or 1.0
     return _LEAN * (reserve - backlog) / (reserve + backlog) - np.asarray(lam, np.float64)
 
 

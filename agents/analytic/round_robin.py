@@ -6,7 +6,7 @@ A1, action M + m is its A2, and action 2M is the lone A3.
 
 import numpy as np
 
-from agents.analytic.expert import bit_worth
+from agents.analytic.expert import lambda_scores
 from agents.analytic.shortlisted import best_option
 from agents.analytic.solved import Solved
 from agents.base import Array
@@ -15,7 +15,6 @@ from marc_env.envs.observation import read
 from marc_env.rules.action_rates import action_rates
 from marc_env.theory import coverage
 from marc_env.theory.cache import cached
-from marc_env.theory.dual import scores_at
 from marc_env.theory.multiplier import LambdaSolution, solve_options
 from marc_env.theory.options import Options, from_rates
 from marc_env.theory.sampling import PARTS, observed_slots
@@ -72,8 +71,7 @@ class BAPolicy(_RoundRobin):
         scenario, solution = self.scenario, self.solution
         seen = read(scenario, obs)
         options = _served_options(scenario, seen.snr, self._served(slot))
-        worth = bit_worth(solution.lam, seen.backlog, solution.reserve)
-        scores = scores_at(options, worth, scenario.actions.relays)
+        scores = lambda_scores(scenario, options, seen.backlog, solution.lam, solution.reserve)
         # The served user's twins are other users, whose turn it is not.
         return best_option(scenario, seen, slot, options, scores, find_twins=False)
 
