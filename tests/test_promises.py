@@ -232,6 +232,44 @@ def test_a_benchmark_under_a_wrapper_restarts_and_takes_another_seed(copy, marc,
     assert new["SmallBuffer-v0", "myopic"]["reward"] == old["SmallBuffer-v0", "myopic"]["reward"]
 
 
+def corrections_in(folder):
+    notes = stored("results.json", folder)["notes"]
+    return " ".join(note for note in notes if "has been corrected since" in note)
+
+
+@pytest.mark.usefixtures("no_figure_files")
+def test_stored_baselines_that_broke_ties_by_number_are_named_beside_new_scores(copy, marc):
+    folder = copy("packet_benchmark", V03)
+    restarted(marc, folder, f"{record.PACKET_BENCHMARK} --agent again=myopic")
+    assert "ties" in corrections_in(folder)
+
+
+@pytest.mark.usefixtures("no_figure_files", "few_points")
+def test_a_stored_table_of_placements_keeps_its_rows_for_new_agents(copy, marc, tmp_path):
+    shutil.copy(V03 / "route.npy", tmp_path)
+    folder = copy("table_benchmark", V03)
+    command = f"{record.TABLE_BENCHMARK} --seeds 2 --agent again=max_link"
+    old, new = restarted(marc, folder, command)
+    rows = {agent: row for (_, agent), row in new.items()}
+    assert rows["again"]["share_by_placement"] == rows["max_link"]["share_by_placement"]
+    assert all(new[key]["share_by_seed"][:1] == row["share_by_seed"] for key, row in old.items())
+    assert rows["max_link"]["outage_interval"] is None  # the stored one was too narrow
+    assert "only the last rows" in corrections_in(folder)
+    added = json.loads(next(folder.glob("cells/*/scorer/seed-1/result.json")).read_text())
+    assert added["placements"]["rows"] == list(range(10, 30))
+
+
+def test_a_stored_run_that_a_correction_may_change_says_so(copy, marc, monkeypatch):
+    monkeypatch.syspath_prepend(V03)
+    _, out, _ = marc("train", "--resume", "--out", copy("unbroken/battery", V03))
+    assert "has been corrected since" in out
+
+
+def test_a_stored_run_that_no_correction_changes_is_shown_as_it_was(copy, marc):
+    _, out, _ = marc("train", "--resume", "--out", copy("scorer"))
+    assert "learned" in out and "corrected" not in out
+
+
 @pytest.mark.usefixtures("rough", "no_figure_files")
 def test_a_sweep_restarts_and_takes_another_value(copy, marc):
     folder = copy("sweep", V02)

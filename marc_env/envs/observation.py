@@ -6,13 +6,22 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
 
-from marc_env.cell.layout import Observation, encode
+from marc_env.cell.layout import Observation, encode, require_plain
 from marc_env.rules.action_rates import eligibility
 from marc_env.rules.reception import keep_on_step
 from marc_env.scenario import Scenario
 from marc_env.support import Array
 
-__all__ = ["HIGH", "action_space", "decode", "encode", "masks_from", "observation_space", "read"]
+__all__ = [
+    "HIGH",
+    "action_space",
+    "decode",
+    "encode",
+    "masks_from",
+    "observation_space",
+    "read",
+    "require_plain",
+]
 
 # Above any allowed SNR and any reachable backlog, and the same for every scenario.
 HIGH = 64.0

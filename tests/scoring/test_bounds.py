@@ -1,6 +1,7 @@
 """The penalised bound, and the share of the tightest bound that every score is given as."""
 
 import dataclasses
+import json
 
 import numpy as np
 import pytest
@@ -26,6 +27,7 @@ from marc_env import (
     make_scenario,
     penalised_gap,
     solve_lambda,
+    solve_programme,
 )
 from marc_env.rules.action_rates import action_rates
 from marc_env.rules.slot import settle
@@ -275,3 +277,67 @@ def test_a_table_falls_back_on_the_dual_if_its_programme_fails(monkeypatch, limi
     monkeypatch.setattr(several, "linprog", hurried)
     with pytest.raises(InputError, match="could not solve for the relays"):
         solve_lambda(make_scenario("ThreeRelays-v0"), samples=64)
+
+
+@pytest.fixture
+def timed_out_once(monkeypatch):
+    """HiGHS runs out of time in the first hindsight programme, and in no other."""
+    solve, calls = linear.linprog, []
+
+    def hurried(*arguments, options=None, **more):
+        calls.append(None)
+        limits = {"presolve": False, "time_limit": 0.0} if len(calls) == 1 else options
+        return solve(*arguments, options=limits, **more)
+
+    monkeypatch.setattr(linear, "linprog", hurried)
+
+
+@pytest.mark.usefixtures("rough", "timed_out_once")
+def test_a_result_that_lost_a_bound_is_not_cached():
+    cell = Scenario(trace=reference.fading(SLOW, 31))
+    assert agents.score([], cell)["bound"]["kind"] == "dual"
+    assert agents.score([], cell)["bound"]["kind"] == "hindsight"
+
+
+@pytest.mark.usefixtures("rough", "timed_out_once", "no_figure_files")
+def test_a_restarted_benchmark_works_a_lost_bound_out_again(tmp_path):
+    cell = {"walk": Scenario(trace=reference.fading(SLOW, 90))}
+    kinds = [
+        agents.run_benchmark(cell, [], tmp_path)["scenarios"]["walk"]["bound"]["kind"]
+        for _ in range(2)
+    ]
+    assert kinds == ["dual", "hindsight"]
+
+
+def scramble(value):
+    """Change every list and dictionary in a result, in place."""
+    if isinstance(value, list | dict):
+        for item in value.values() if isinstance(value, dict) else value:
+            scramble(item)
+        value.clear()
+
+
+def test_changing_a_card_leaves_the_next_score_alone():
+    cell = make_scenario("MaxLink-v0")
+    card = agents.score("myopic", cell, 5, 9)
+    expected = json.loads(json.dumps(card))
+    scramble(card)
+    assert json.loads(json.dumps(agents.score("myopic", cell, 5, 9))) == expected
+
+
+def test_a_cached_solvers_tables_cannot_be_changed():
+    with pytest.raises(ValueError, match="read-only"):
+        solve_programme(make_scenario("MaxLink-v0"), 9).tables[:] = 0
+
+
+def test_the_difference_to_a_learner_is_to_the_mean_of_all_its_seeds():
+    setting = Protocol(4, 9).setting(make_scenario("MaxLink-v0"))
+    yardstick = measure(setting)
+    runs = [yardstick.evaluations[name] for name in ("myopic", "random", "optimal")]
+    entries = [Entry("ours", runs[:1]), Entry("theirs", runs, seeds=[0, 1, 2])]
+    difference = Result(setting, yardstick, entries, "theirs").rows["ours"]["difference"]
+    means = [run.throughput for run in runs]
+    assert difference["mean"] == pytest.approx(means[0] - np.mean(means))
+    low, high = difference["interval"]
+    assert (low + high) / 2 == pytest.approx(difference["mean"])
+    assert high - low >= np.ptp(stats.ttest_1samp(means, 0).confidence_interval())

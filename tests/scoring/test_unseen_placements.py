@@ -5,6 +5,7 @@ import json
 
 import numpy as np
 import pytest
+from scipy import stats
 from scipy.special import exp1
 from small_runs import tiny
 
@@ -155,3 +156,50 @@ def test_a_sweep_over_users_and_its_report(marc, tmp_path):
     assert (tmp_path / "out/report.html").read_text().count("shares on each placement") == 2
     status, _, error = marc("solve", "--env", "RandomCell-v0")
     assert status and "--gains-db" in error
+
+
+def route(rows):
+    """A table in which the direct link fades along the rows, as on a walk away from the mast."""
+    table = np.tile([-8.0, 0, -8], (rows, 1))
+    table[:, 1] = np.linspace(0, -25, rows)
+    return table
+
+
+def test_a_table_is_scored_all_along_its_rows_in_either_order():
+    table = route(1000)
+    truth = (np.exp(-(2**0.5 - 1) / 10 ** (1 + table[:, 1] / 10)) * 0.5).mean()
+    for rows in (table, table[::-1]):
+        played = agents.evaluate("direct", PACKETS.replace(placements=rows), 200, 100)
+        assert played.throughput == pytest.approx(truth, rel=0.03)
+
+
+def test_the_scored_rows_do_not_fall_in_step_with_a_grid():
+    rows = [each.row for each in placements_for(PACKETS.replace(placements=route(1000)), 200, 0)]
+    assert [row // 50 for row in rows] == list(range(20))
+    assert len({row % 50 for row in rows}) > 10
+
+
+def test_a_curve_is_taken_all_along_a_table_but_on_no_scored_row():
+    rows = Protocol().setting(PACKETS.replace(placements=route(40))).rows
+    assert not set(rows["validation"]) & set(rows["evaluation"])
+    assert min(rows["validation"]) < 10 and max(rows["validation"]) >= 30
+
+
+def test_a_run_names_the_rows_of_the_whole_table_that_it_was_scored_on(tmp_path):
+    table = route(100)
+    card = agents.train(PACKETS.replace(placements=table), tmp_path, tiny(), SHORT)
+    first, last = card["trace_rows"]["scored"]
+    rows = first + np.array(card["placements"]["rows"])
+    assert (first, last) == (70, 100)
+    assert card["placements"]["gains_db"] == pytest.approx(table[rows], abs=1e-4)
+    assert rows.min() < 72 and rows.max() > 97
+
+
+def test_a_measures_interval_is_over_the_placements_and_not_their_episodes():
+    played = agents.evaluate("myopic", PACKETS, 200, 20)
+    backlogs = [
+        agents.evaluate("myopic", PACKETS.placed(gains), episodes, 20, seed).backlog
+        for gains, episodes, seed, _ in placements_for(PACKETS, 200, 0)
+    ]
+    low, high = stats.ttest_1samp(backlogs, 0).confidence_interval()
+    assert played.margins["backlog"] == pytest.approx((high - low) / 2)
