@@ -128,6 +128,7 @@ class Cell:
         for parcel in waiting:
             sent[parcel.owner] += (bits := most(parcel, s.users))
             self._deliver(parcel, bits)
+        waiting.sort(key=lambda p: (p.born, links[s.users + p.owner], links[p.owner], p.owner))
         for parcel in waiting * (relay is not None):
             if self.slot - parcel.born < s.deadline - 1:
                 sent[parcel.owner] += (bits := max(min(most(parcel, 0), room), 0))

@@ -21,8 +21,8 @@ def corrections(versions: dict[str, str], settings: dict[str, Any]) -> list[str]
         return []
     cell = settings["scenario"]
     faults = []
-    if _baselines_had_ties(cell):
-        faults.append("its analytic schedulers gave ties to the lowest number")
+    if _may_have_had_ties(settings):
+        faults.append("it gave ties to the user or relay with the lowest number")
     has_independent_slots = not (
         cell.get("placements") or cell["trace"] or cell["channel"] or any(cell["correlation"])
     )
@@ -38,13 +38,22 @@ def corrections(versions: dict[str, str], settings: dict[str, Any]) -> list[str]
     if not faults:
         return []
     return [
-        f"This holds work of marc-env {versions['marc-env']}, which has been corrected since: "
+        f"This holds work of marc-env {versions['marc-env']}, which has been corrected since, "
+        "and may differ from new scores: "
         f"{'; '.join(faults)}. To work it out anew, use another folder."
     ]
 
 
-def _baselines_had_ties(cell: dict[str, Any]) -> bool:
-    return bool(cell.get("rates"))
+def _may_have_had_ties(settings: dict[str, Any]) -> bool:
+    """Tell whether an analytic scheduler's score could depend on the order of users or relays."""
+    cell = settings["scenario"]
+    if (settings.get("agent") or {}).get("analytic") in ("ba", "mml"):
+        return True
+    has_rounded_snrs = cell.get("rates") or cell["trace"] or cell["channel"]
+    has_equal_choices = cell.get("deadline") or cell.get("relays", 1) > 1
+    has_missing_links = None in cell.get("gains_db", [])
+    is_noisy = min(cell["csi_accuracy"]) < 1
+    return bool(has_rounded_snrs or has_equal_choices or has_missing_links or is_noisy)
 
 
 def evaluation(stored: dict[str, Any], record: dict[str, Any], cell: Scenario) -> dict[str, Any]:

@@ -64,15 +64,8 @@ def work_in(by_entry: Any, rows: Any, senders: int) -> Work:
 @shared
 def send_to_base(work: Work) -> None:
     """Most urgent bits first, and among those the weakest link to the base station first."""
-    senders, slots = work.to_base.shape
-    work.turn.fill(0)  # compiled, this is faster than a slice's assignment
-    work.direct.fill(0)
-    for i in range(senders):
-        for j in range(i):
-            for n in range(slots):
-                first = work.to_base[j, n] <= work.to_base[i, n]
-                work.turn[i, n] += first
-                work.turn[j, n] += not first
+    _order_senders(work, work.to_base)
+    work.direct.fill(0)  # compiled, this is faster than a slice's assignment
     work.allowed.fill(math.inf)
     _open_region(work, work.to_base)
     _send(work, 0, work.direct)
@@ -82,7 +75,8 @@ def send_to_base(work: Work) -> None:
 def send_to_relay(work: Work) -> None:
     """In the same order, up to `work.room`, and none of the bits that expire in this slot.
 
-    The relay must also decode what `send_to_base` sent.
+    The relay must also decode what `send_to_base` sent. Among senders with equal links to the base
+    station, as when they have none, the weakest link to the relay goes first.
     """
     work.stored.fill(0)
     senders, depth, slots = work.direct.shape
@@ -92,6 +86,7 @@ def send_to_relay(work: Work) -> None:
         some |= work.room[n] > 0
     if not some:
         return
+    _order_senders(work, work.to_relay)
     _open_region(work, work.to_relay)
     for i in range(senders):
         work.bits.fill(0)
@@ -100,6 +95,21 @@ def send_to_relay(work: Work) -> None:
                 work.bits[n] += work.direct[i, k, n]
         _use_slack(work, i)
     _send(work, 1, work.stored)
+
+
+@shared
+def _order_senders(work: Work, tie_breaker: Any) -> None:
+    """Fill `work.turn`: by rising SNR to the base station, then by `tie_breaker`, then in order."""
+    senders, slots = work.to_base.shape
+    work.turn.fill(0)
+    for i in range(senders):
+        for j in range(i):
+            for n in range(slots):
+                is_weaker = work.to_base[j, n] < work.to_base[i, n]
+                is_equal = work.to_base[j, n] == work.to_base[i, n]
+                first = is_weaker | (is_equal & (tie_breaker[j, n] <= tie_breaker[i, n]))
+                work.turn[i, n] += first
+                work.turn[j, n] += not first
 
 
 @shared

@@ -81,3 +81,15 @@ def test_the_interval_of_jain_s_index_covers():
 def test_with_placements_fairness_is_each_one_s_own():
     assert fairness(np.eye(3))[0] == pytest.approx(1)
     assert fairness(np.eye(3), placements="random")[0] == pytest.approx(1 / 3)
+
+
+@pytest.mark.parametrize("traffic", [{}, {"deadline": 3, "arrival_rate": 2}])
+def test_equal_users_without_direct_links_send_equally_much(traffic):
+    cell = Scenario(gains_db=[-5] * 3 + [-np.inf] * 3 + [0], **traffic)
+    env, rng = MarcVectorEnv(200, cell, per_user=True), np.random.default_rng(0)
+    env.reset(seed=0)
+    sent = sum(
+        env.step(actions)[4]["sent_by_user"].sum(axis=0)
+        for actions in rng.integers(len(cell.actions), size=(200, 200))
+    )
+    assert sent == pytest.approx([sent.mean()] * 3, rel=0.04)

@@ -27,7 +27,7 @@ def outage_interval(cell, seed):
 )
 def test_the_interval_covers_or_is_withheld(changes):
     cell = make_scenario("MaxLink-v0", **changes)
-    # Episodes of their own placements, with another seed: a hundred times the sample or more.
+    # The truth is that of fifty times as many placements, or of two hundred times the episodes.
     episodes = 10_000 if "placements" in changes else 40_000
     truth = agents.evaluate("max_link", cell, episodes, SLOTS, seed=SEEDS).outage
     intervals = [outage_interval(cell, seed) for seed in range(SEEDS)]
