@@ -1,6 +1,8 @@
 """The files of a training run."""
 
+import contextlib
 import os
+import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -26,7 +28,7 @@ from agents.support.storage import (
     require_vacant,
     write_json,
 )
-from marc_env import InputError, Scenario
+from marc_env import InputError, InputWarning, Scenario
 from marc_env.support.text import as_path
 
 
@@ -119,10 +121,19 @@ class RunFolder:
         asked = TrainSettings(**stored["training"]).changed(**training or {})
         protocol = Protocol.from_record(stored["protocol"], **scoring or {})
         wanted = run_config(scenario, asked.resolved(), protocol)
-        stored["scenario"] = legacy.scenario(stored["scenario"], wanted["scenario"])
-        stored["protocol"] = legacy.code_digests(stored["protocol"], wanted["protocol"])
-        if changed := differences({key: stored[key] for key in wanted}, wanted):
+        upgraded, notes = legacy.run_settings(stored, wanted, scenario, protocol)
+        if changed := differences({key: upgraded[key] for key in wanted}, wanted):
             raise InputError(f"{self.path} was started with other settings: {'; '.join(changed)}")
+        for note in notes:
+            warnings.warn(note, InputWarning, stacklevel=2)
+        if upgraded != stored and not notes:
+            self._store_digests(upgraded)
+
+    def _store_digests(self, upgraded: dict[str, Any]) -> None:
+        """Put today's digests of unchanged code in `config.json`, as checking old ones imports."""
+        digests = {key: upgraded[key] for key in ("scenario", "protocol")}
+        with contextlib.suppress(OSError):  # a finished run may be read-only
+            write_json(self.config_file, read_json(self.config_file) | digests)
 
     def scenario(self, **changes: Any) -> Scenario:
         """The run's scenario, with the whole of its table and some recorded keywords changed."""

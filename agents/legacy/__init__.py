@@ -13,7 +13,7 @@ from agents.legacy.checkpoints import (
     wrapped_environment,
 )
 from agents.legacy.corrected import corrections, evaluation
-from agents.legacy.digests import code_digests, job_settings, scenario
+from agents.legacy.digests import code_digests, job_settings, run_settings, scenario
 from agents.legacy.records import hyperparameters, job_home, scorecard, training, yardstick
 
 __all__ = [
@@ -28,6 +28,7 @@ __all__ = [
     "hyperparameters",
     "job_home",
     "job_settings",
+    "run_settings",
     "scenario",
     "scorecard",
     "training",

@@ -7,58 +7,120 @@ import inspect
 import sys
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
+from agents.legacy.fingerprints import OldWalk
 from agents.legacy.records import training
-from marc_env import InputWarning
-from marc_env.support.fingerprint import LAZY_PREFIX, as_loaded
+from agents.scoring.protocol import Protocol
+from marc_env import InputWarning, Scenario
+from marc_env.support.fingerprint import LAZY_PREFIX
 from marc_env.support.plugins import is_users, unwrapped
 
+# Each key of a digest of code, and that of the digest of its file.
+_SOURCES = {
+    "code": "source",
+    "object": None,
+    "channel_code": "channel_source",
+    "wrapper_code": "wrapper_source",
+}
 
-def code_digests(stored: dict[str, Any], now: dict[str, Any]) -> dict[str, Any]:
-    """A record of an agent, a scenario or a protocol, with today's digest of unchanged code.
 
-    Up to release 0.3, a digest was taken after importing every module that a function might
-    import. It can be checked only if this process has imported those of its own accord.
+class Upgraded(NamedTuple):
+    """Stored settings in today's form, with a note on any code that was taken on trust."""
+
+    settings: dict[str, Any]
+    notes: list[str]
+
+
+def job_settings(
+    stored: dict[str, Any], now: dict[str, Any], cell: Scenario, protocol: Protocol, agent: Any
+) -> Upgraded:
+    """Upgrade the settings of a job that release 0.3 or an earlier one stored.
+
+    Args:
+        stored: as the benchmark has them.
+        now: those of the job that is asked for.
+        cell: its scenario.
+        protocol: its protocol.
+        agent: its function or object, if that is the user's.
     """
-    updated = dict(stored)
-    for key in ("code", "object", "channel_code", "wrapper_code"):
-        loaded = as_loaded.get(now.get(key, ""))
-        if loaded is None or not stored.get(key) or stored[key].startswith(LAZY_PREFIX):
-            continue
-        if stored[key] == loaded.digest:
-            updated[key] = now[key]
-        elif loaded.missing:
-            warnings.warn(
-                "if your code is unchanged and an earlier release stored this folder, import what "
-                f'your functions import first: python -c "import {", ".join(loaded.missing)}; '
-                'from agents.cli import main; main()" takes the arguments of marc',
-                InputWarning,
-                stacklevel=2,
-            )
-    return updated
+    settings, notes = _channel_and_wrapper(stored, now, cell, protocol)
+    record = stored.get("agent")
+    if record and "algo" in record:
+        record = training(record)
+    elif record and agent is not None:
+        record = _with_code(record, now["agent"], agent)
+        record, more = code_digests(record, now["agent"], agent, "the agent")
+        notes += more
+    return Upgraded(settings | {"agent": record}, notes)
+
+
+def run_settings(
+    config: dict[str, Any], now: dict[str, Any], cell: Scenario, protocol: Protocol
+) -> Upgraded:
+    """Upgrade the digests in a run's `config`, if release 0.3 or an earlier one wrote it."""
+    version = (config.get("versions") or {}).get("marc-env", "0.1.")
+    if not version.startswith(("0.1.", "0.2.", "0.3.")):
+        return Upgraded(config, [])
+    return _channel_and_wrapper(config, now, cell, protocol)
+
+
+def _channel_and_wrapper(
+    stored: dict[str, Any], now: dict[str, Any], cell: Scenario, protocol: Protocol
+) -> Upgraded:
+    described = scenario(stored["scenario"], now["scenario"])
+    channel = getattr(cell.channel_model, "model", None)
+    described, notes = code_digests(described, now["scenario"], channel, "the channel")
+    wrapper = None if protocol.wrapper is None else protocol.wrapper.factory
+    recorded, more = code_digests(stored["protocol"], now["protocol"], wrapper, "the wrapper")
+    return Upgraded(stored | {"scenario": described, "protocol": recorded}, notes + more)
+
+
+def code_digests(stored: dict[str, Any], now: dict[str, Any], code: Any, what: str) -> Upgraded:
+    """Give an old record of an agent, a scenario or a protocol today's digest of unchanged `code`.
+
+    If the digests differ, this imports the modules that release 0.3 imported to take its own.
+    """
+    key = next((key for key in _SOURCES if stored.get(key) and now.get(key)), None)
+    if key is None or stored[key] == now[key] or stored[key].startswith(LAZY_PREFIX):
+        return Upgraded(stored, [])
+    source = _SOURCES[key]
+    if source is not None and stored.get(source) != now[source]:
+        return Upgraded(stored, [])
+
+    upgraded = stored | {key: now[key]}
+    for _ in range(2):  # the imports may change what the first walk has read, as they did then
+        walk = OldWalk()
+        if walk.fingerprint(code).digest == stored[key]:
+            return Upgraded(upgraded, [])
+    if not walk.lost:
+        return Upgraded(stored, [])
+
+    cause = f"{what} holds a {min(walk.lost)}, which marc-env 0.3 recorded in another form"
+    is_named = key in ("channel_code", "wrapper_code")
+    if is_named or (source is not None and _is_fixed_by_its_file(code)):
+        note = (
+            f"Stored work is reused after a partial check: {cause}. Its file is unchanged, but if "
+            "you have changed another file or a value that it uses, use another folder."
+        )
+        return Upgraded(upgraded, [note])
+    warnings.warn(f"cannot tell whether your code has changed: {cause}", InputWarning, stacklevel=2)
+    return Upgraded(stored, [])
 
 
 def scenario(stored: dict[str, Any], now: dict[str, Any]) -> dict[str, Any]:
     """A scenario's description. Up to release 0.2, only its file stood for a channel's code."""
-    stored = code_digests(stored, now)
     return {"channel_code": now["channel_code"]} | stored if "channel_code" in now else stored
 
 
-def job_settings(stored: dict[str, Any], now: dict[str, Any], function: Any) -> dict[str, Any]:
-    """A job's settings. Up to release 0.2, only its files stood for a user's `function`."""
-    agent = stored.get("agent")
-    if agent and "algo" in agent:
-        agent = training(agent)
-    elif agent and "source" in agent and "code" not in agent and function:
-        same_imports = "imports" not in agent or agent["imports"] == _imports_digest(function)
-        if same_imports and _is_fixed_by_its_file(function):
-            agent = {key: value for key, value in agent.items() if key != "imports"}
-            agent["code"] = now["agent"]["code"]
-    if agent and now["agent"]:
-        agent = code_digests(agent, now["agent"])
-    stored = stored | {"protocol": code_digests(stored["protocol"], now["protocol"])}
-    return stored | {"agent": agent, "scenario": scenario(stored["scenario"], now["scenario"])}
+def _with_code(stored: dict[str, Any], now: dict[str, Any], function: Any) -> dict[str, Any]:
+    """An agent's record. Up to release 0.2, only its files stood for a user's `function`."""
+    if "source" not in stored or "code" in stored or "code" not in now:
+        return stored
+    same_imports = "imports" not in stored or stored["imports"] == _imports_digest(function)
+    if not (same_imports and _is_fixed_by_its_file(function)):
+        return stored
+    return {key: x for key, x in stored.items() if key != "imports"} | {"code": now["code"]}
 
 
 def _is_fixed_by_its_file(function: Callable[..., Any]) -> bool:

@@ -4,6 +4,9 @@ A file's text cannot serve: it misses a closure's parameter, a constant that was
 and code in a notebook. A pickle cannot either, as equal objects pickle differently from one process
 to the next. Installed code stands as its name. Files that the code opens are not seen.
 
+Stored digests must outlast changes to marc-env. So our own objects stand as their values, without
+the modules that they are from or the names of their private attributes.
+
 No module is imported for a fingerprint, as that would run it. One that is imported only inside a
 function stands as its text, and as those of its values that were changed after its import.
 """
@@ -19,7 +22,7 @@ import traceback
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from types import CodeType, FunctionType, MappingProxyType, ModuleType
+from types import CodeType, FunctionType, MappingProxyType, MethodType, ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,7 +30,7 @@ import numpy as np
 from marc_env.errors import InputWarning
 from marc_env.support import lazy_imports
 from marc_env.support.lazy_imports import Location, Place
-from marc_env.support.plugins import is_users
+from marc_env.support.plugins import is_ours, is_users
 
 # It starts the digest of code with lazy imports.
 LAZY_PREFIX = "lazy-"
@@ -35,6 +38,9 @@ LAZY_PREFIX = "lazy-"
 _IMPORTED_AT = time.time()
 # What Python notes of a class, in part only once it has been used.
 _BOOKKEEPING = {"__doc__", "__annotations__", "__slotnames__", "__firstlineno__"}
+STATE = 2  # the place of an object's attributes in what `__reduce_ex__` returns
+_PLAIN = (bool, int, float, str, tuple, type(None))
+_NO_DEFAULT = object()
 
 
 class Fingerprint(NamedTuple):
@@ -44,25 +50,13 @@ class Fingerprint(NamedTuple):
     files: dict[str, str]
 
 
-class AsLoaded(NamedTuple):
-    """The digest of code with lazy imports, if those modules are read from memory like any other.
-
-    It leaves out the `missing` modules, which this process has not imported.
-    """
-
-    digest: str
-    missing: list[str]
-
-
-# That of each fingerprint with lazy imports that this process has taken, by its digest.
-as_loaded: dict[str, AsLoaded] = {}
 # The spec of each lazily imported module, which a reload replaces, and its members' first digests.
 _first_seen: dict[str, tuple[Any, dict[Place, str]]] = {}
 
 
 def fingerprint(value: Any) -> Fingerprint:
     """That of a function, a class or an object. One too deep to read matches no other."""
-    walk = _Walk(_is_users_code)
+    walk = _LastingWalk(is_users_code)
     digest = walk.digest_or_random(value)
     lazy: dict[str, Location] = {}
     changes = []
@@ -74,17 +68,10 @@ def fingerprint(value: Any) -> Fingerprint:
         lazy |= found
     files = walk.files() | {name: file_digest(at.file) for name, at in lazy.items() if at.file}
     files = dict(sorted(files.items()))
-    digest = _hash(digest, files, *changes)
+    digest = short_hash(digest, files, *changes)
     if lazy:
         digest = LAZY_PREFIX + digest
-        as_loaded[digest] = _as_loaded(value)
     return Fingerprint(digest, files)
-
-
-def _as_loaded(value: Any) -> AsLoaded:
-    walk = _Walk(_is_users_code, reads_lazy=True)
-    digest = walk.digest_or_random(value)
-    return AsLoaded(_hash(digest, walk.files()), sorted(walk.lazy.keys() - sys.modules.keys()))
 
 
 def _changed_since_import(name: str) -> dict[Place, Any]:
@@ -131,7 +118,7 @@ def _warn_of_unwatched(module: ModuleType, members: dict[Place, Any]) -> None:
     }
     namespaces: list[Any] = [vars(sys.modules["__main__"])]
     for frame, _ in traceback.walk_stack(None):
-        if _is_users_code(frame.f_globals.get("__name__", "__main__")):
+        if is_users_code(frame.f_globals.get("__name__", "__main__")):
             namespaces += [frame.f_globals, frame.f_locals]
     held = {id(value) for namespace in namespaces for value in list(namespace.values())}
     own_code = [x for x in members.values() if getattr(x, "__module__", None) == module.__name__]
@@ -151,19 +138,19 @@ def _warn_of_unwatched(module: ModuleType, members: dict[Place, Any]) -> None:
 
 def digest_within(package: str, value: Any) -> str:
     """The digest of a value, in which only the code of one package or module is read."""
-    return _Walk(lambda module: f"{module}.".startswith(f"{package}.")).digest(value)
+    return Walk(lambda module: f"{module}.".startswith(f"{package}.")).digest(value)
 
 
 def own_digest(value: Any) -> str:
     """The digest of a value alone: other code stands as its name, and a function as its body."""
     is_function = isinstance(value, FunctionType)
-    return _Walk(lambda module: False).digest(value.__code__ if is_function else value)
+    return Walk(lambda module: False).digest(value.__code__ if is_function else value)
 
 
 def file_digest(file: str | None) -> str:
     """The digest of a module's file as it is now, whatever its line ends."""
     try:
-        return _hash(Path(file or "").read_bytes().splitlines())
+        return short_hash(Path(file or "").read_bytes().splitlines())
     except OSError:
         return "unreadable"
 
@@ -208,17 +195,15 @@ def places(module: ModuleType) -> Iterator[tuple[Place, Any]]:
                     yield (name, inner), member
 
 
-class _Walk:
+class Walk:
     """Digests of values. It reads the code of the modules that `opens` accepts, and notes them.
 
-    The user's modules that this code imports when it runs are noted in `lazy`. With `reads_lazy`,
-    those that are imported already are read as well.
+    The user's modules that this code imports when it runs are noted in `lazy`.
     """
 
-    def __init__(self, opens: Callable[[str], bool], reads_lazy: bool = False) -> None:
+    def __init__(self, opens: Callable[[str], bool]) -> None:
         self.modules: set[str] = set()
         self.lazy: dict[str, Location] = {}
-        self._reads_lazy = reads_lazy
         self._opens = opens
         self._seen: dict[int, tuple[Any, str]] = {}  # a value is held, so that its id stays its own
 
@@ -234,7 +219,7 @@ class _Walk:
             parts = [self.digest(part) for part in self._parts(value)]
             if isinstance(value, set | frozenset):
                 parts.sort()
-            self._seen[id(value)] = value, _hash(type(value).__name__, parts)
+            self._seen[id(value)] = value, short_hash(type(value).__name__, parts)
         return self._seen[id(value)][1]
 
     def digest_or_random(self, value: Any) -> str:
@@ -272,8 +257,15 @@ class _Walk:
         if isinstance(value, type):
             if self._enters(value.__module__):
                 return [value.__qualname__, value.__bases__, members(value)]
-            return [value.__module__, value.__qualname__]
-        return [type(value), *_contents(value)]
+            return [self._home(value.__module__, value), value.__qualname__]
+        return [type(value), *self._held_by(value)]
+
+    def _home(self, module: str, code: type | FunctionType) -> str:
+        """Return what stands for the module of a class or a function that is not read."""
+        return module
+
+    def _held_by(self, value: Any) -> list[Any]:
+        return _contents(value)
 
     def _function(self, function: FunctionType) -> list[Any]:
         parts: list[Any] = [function.__qualname__]
@@ -283,19 +275,12 @@ class _Walk:
         namespace = function.__globals__
         module = namespace.get("__name__", "__main__")
         if not self._enters(module):
-            return [module, *parts]
+            return [self._home(module, function), *parts]
         codes = list(lazy_imports.nested_code(function.__code__))
         names = sorted({name for code in codes for name in code.co_names})
         used = _settled({name: namespace[name] for name in names if name in namespace}, module)
         modules = [value for value in used.values() if isinstance(value, ModuleType)]
-        home = namespace.get("__package__")
-        lazy = lazy_imports.named_modules(function.__code__, home)
-        self.lazy |= lazy
-        unread = set(lazy)
-        if self._reads_lazy:
-            named = (name for code in codes for name in lazy_imports.imported_names(code, home))
-            modules += [sys.modules[name] for name in named if name in lazy and name in sys.modules]
-            unread.clear()
+        unread = self._meet_lazy_imports(function, modules)
         for package in modules:  # it grows: `a.b.c` reaches three modules
             if is_users(package):
                 inside = (vars(package)[name] for name in names if name in vars(package))
@@ -303,6 +288,75 @@ class _Walk:
                 modules += [each for each in submodules if each.__name__ not in unread]
         defaults = (function.__defaults__, function.__kwdefaults__)
         return [*parts, function.__code__, defaults, vars(function), used, modules]
+
+    def _meet_lazy_imports(self, function: FunctionType, modules: list[ModuleType]) -> set[str]:
+        """Return the modules that a function imports, unless they are added to those to read."""
+        found = lazy_imports.named_modules(
+            function.__code__, function.__globals__.get("__package__")
+        )
+        self.lazy |= found
+        return set(found)
+
+
+class _LastingWalk(Walk):
+    """A walk whose digests stay when our modules move, or our private attributes are renamed."""
+
+    def _home(self, module: str, code: type | FunctionType) -> str:
+        return "marc-env" if is_ours(module) else module
+
+    def _function(self, function: FunctionType) -> list[Any]:
+        if _is_our_named_function(function):
+            return ["marc-env", function.__qualname__]  # without what its decorators hold
+        return super()._function(function)
+
+    def _held_by(self, value: Any) -> list[Any]:
+        if isinstance(value, MethodType) and _is_our_named_function(value.__func__):
+            return [value.__name__, value.__self__]  # whichever base class defines it
+        ours = [kind for kind in type(value).__mro__ if is_ours(kind.__module__)]
+        if any(kind.__name__ == "Scenario" for kind in ours):
+            users_model = None if value.channel is None else value.channel_model.model
+            return [self._attributes(value, value.digested(), ours), users_model]
+        parts = _contents(value)
+        if ours and len(parts) > STATE and type(parts[STATE]) is dict:
+            parts[STATE] = self._attributes(value, parts[STATE], ours)
+        return parts
+
+    def _attributes(self, value: Any, state: dict[str, Any], ours: list[type]) -> list[Any]:
+        """Return an object's attributes by name, but the private ones of `ours` in their order.
+
+        Those that repeat the class's default are left out, so that such a one can be added. So are
+        private ones that are worked out on demand.
+        """
+        private = {name for kind in ours for name in _names_in(kind) if name.startswith("_")}
+        named, unnamed = {}, []
+        for name, held in state.items():
+            default = getattr(type(value), name, _NO_DEFAULT)
+            if name in private:
+                if not isinstance(default, functools.cached_property):
+                    unnamed.append(held)
+            elif not (isinstance(default, _PLAIN) and self.digest(default) == self.digest(held)):
+                named[name] = held
+        return [sorted(named.items()), unnamed]
+
+
+def _is_our_named_function(function: Any) -> bool:
+    """Tell whether a function is what one of our modules or classes has under its name."""
+    if not isinstance(function, FunctionType) or not is_ours(function.__module__ or ""):
+        return False
+    if is_users_code(function.__globals__.get("__name__", "__main__")):  # it wraps one of ours
+        return False
+    found: Any = sys.modules.get(function.__module__)
+    for name in function.__qualname__.split("."):
+        found = getattr(found, name, None)
+    return found is function
+
+
+def _names_in(kind: type) -> Iterator[str]:
+    """Yield the names that a class defines, and those that its methods use."""
+    for name, member in vars(kind).items():
+        yield name
+        if isinstance(member, FunctionType):
+            yield from member.__code__.co_names
 
 
 def _contents(value: Any) -> list[Any]:
@@ -316,7 +370,7 @@ def _contents(value: Any) -> list[Any]:
         return [value.func]
     if kind.__name__ == "method":
         return [value.__func__, value.__self__]
-    if "__wrapped__" in getattr(value, "__dict__", ()) and not _is_users_code(kind.__module__):
+    if "__wrapped__" in getattr(value, "__dict__", ()) and not is_users_code(kind.__module__):
         return [value.__wrapped__]  # such as a cached or a compiled function
     try:
         if kind.__module__.startswith("torch") and hasattr(kind, "detach"):
@@ -341,7 +395,7 @@ def _is_submodule(value: Any, package: ModuleType) -> bool:
     return isinstance(value, ModuleType) and value.__name__.startswith(f"{package.__name__}.")
 
 
-def _is_users_code(name: str) -> bool:
+def is_users_code(name: str) -> bool:
     """Whether a module is a user's file, a notebook, or made at run time."""
     module = sys.modules.get(name)
     if name == "__main__" or module is None or is_users(module):
@@ -349,5 +403,5 @@ def _is_users_code(name: str) -> bool:
     return not (vars(module).get("__spec__") or vars(module).get("__file__") or "." in name)
 
 
-def _hash(*parts: Any) -> str:
+def short_hash(*parts: Any) -> str:
     return hashlib.sha256(repr(parts).encode(errors="backslashreplace")).hexdigest()[:16]

@@ -86,6 +86,11 @@ def source_digest(factory: Callable[..., Any]) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
+def is_ours(module: str) -> bool:
+    """Whether a module is part of marc-env."""
+    return module.partition(".")[0] in ("agents", "marc_env")
+
+
 def is_users(module: ModuleType | None) -> bool:
     """Whether a module is a file of the user's, or a folder of such files."""
     if module is None:
@@ -96,7 +101,7 @@ def is_users(module: ModuleType | None) -> bool:
 
 def is_users_file(module: str, file: str) -> bool:
     """Whether a module's file is neither installed nor part of marc-env."""
-    if module.partition(".")[0] in ("agents", "marc_env") or not Path(file).exists():
+    if is_ours(module) or not Path(file).exists():
         return False
     return not file.startswith(_installed()) and "site-packages" not in Path(file).parts
 

@@ -7,12 +7,11 @@ import sys
 import pytest
 
 import agents
-from agents import legacy
 from agents.experiments.entrants import Plugin
 from agents.experiments.executors import _attempt, pack
 from agents.experiments.jobs import Job
 from marc_env import InputWarning, Scenario
-from marc_env.support.fingerprint import as_loaded, fingerprint
+from marc_env.support.fingerprint import fingerprint
 
 MARK = "open(__file__ + '.ran', 'w').close()\n"
 VALUES = """
@@ -139,27 +138,3 @@ def test_a_script_that_may_have_set_a_computed_value_is_warned(folder, name):
     _held = operator.attrgetter(name)(sys.modules[values().__package__])
     with pytest.warns(InputWarning, match="import lazy_pack.values at the top"):
         fingerprint(factory())
-
-
-def stored_with_imports():
-    """A record as it was made when a fingerprint imported the modules, which are then dropped."""
-    values()
-    stored = {"code": as_loaded[fingerprint(factory()).digest].digest}
-    for name in [name for name in sys.modules if name.startswith("lazy_pack")]:
-        del sys.modules[name]
-    return stored
-
-
-@pytest.mark.filterwarnings("ignore:if your code is unchanged")
-@pytest.mark.parametrize("price", [-0.5, 0.0])
-def test_an_earlier_digest_holds_if_the_imported_module_is_the_same(folder, price):
-    stored = stored_with_imports()
-    values().PRICE = price
-    now = {"code": fingerprint(factory()).digest}
-    assert legacy.code_digests(stored, now) == (now if price == -0.5 else stored)
-
-
-def test_an_earlier_digest_that_cannot_be_checked_names_the_remedy(folder):
-    stored = stored_with_imports()
-    with pytest.warns(InputWarning, match="import lazy_pack, lazy_pack.values;"):
-        assert legacy.code_digests(stored, {"code": fingerprint(factory()).digest}) == stored
