@@ -1,5 +1,6 @@
 """The benchmark's curves in a Stable-Baselines3 run of the user's own."""
 
+import contextlib
 from typing import Any
 
 from stable_baselines3.common.callbacks import BaseCallback
@@ -10,6 +11,7 @@ from agents.sb3.aids import Clock
 from agents.scoring.arguments import resolve
 from agents.scoring.predictor import Player
 from agents.scoring.protocol import Protocol
+from agents.scoring.wrappers.trial import global_draws_undone
 from agents.scoring.yardstick import measure
 from marc_env import Scenario
 from marc_env.errors import whole
@@ -44,7 +46,8 @@ class ScoreCallback(BaseCallback):
         self.scenario = self._setting.scenario
         self.every = None if every is None else whole("every", every, 1)
         self.curve: list[Scalars] = []
-        self._yardstick = measure(self._setting)
+        with self._leaving_the_generators():
+            self._yardstick = measure(self._setting)
 
     def _on_training_start(self) -> None:
         Player(self.model, self.scenario, self._setting.effect)  # refuses one that cannot play
@@ -69,9 +72,14 @@ class ScoreCallback(BaseCallback):
         if self.model.num_timesteps > self._last:
             self._add_point()
 
+    def _leaving_the_generators(self) -> contextlib.AbstractContextManager[Any]:
+        """Undo what a wrapper draws from the global generators, since SB3 draws from them too."""
+        return contextlib.nullcontext() if self._setting.wrapper is None else global_draws_undone()
+
     def _add_point(self) -> None:
         self._last = self.model.num_timesteps
-        scalars = validation_scalars(self.model, self._setting, self._yardstick)
+        with self._leaving_the_generators():
+            scalars = validation_scalars(self.model, self._setting, self._yardstick)
         self.curve.append({"steps": self._last, **scalars})
         for tag, value in scalars.items():
             # SB3's terminal table cuts long names short, and refuses two that are then alike.

@@ -9,7 +9,7 @@ from typing import Any
 import gymnasium as gym
 
 from agents.scoring.protocol import Protocol
-from agents.scoring.setting import Setting
+from agents.scoring.setting import MAX_SLOTS, Setting
 from agents.scoring.wrappers.stack import (
     GYMNASIUM_WRAPPERS,
     Role,
@@ -18,6 +18,7 @@ from agents.scoring.wrappers.stack import (
     role_of,
     role_of_class,
 )
+from agents.scoring.wrappers.trial import LONGEST_EPISODE, Trial
 from agents.scoring.wrappers.wrapper import Wrapper, time_limit_of
 from agents.support.records import outline, scenario_name
 from agents.support.seeds import Purpose
@@ -47,9 +48,11 @@ def resolve(
     has_no_length = protocol is None or protocol.slots is None
     if has_no_length and setting.trial is not None and setting.trial.wrapper.is_copied:
         # The environment's time limit may be a wrapper of the user's own.
-        slots = setting.trial.episode_length()
-        if slots < setting.slots:
-            return dataclasses.replace(filled, slots=slots).setting(setting.scenario, purpose)
+        slots = _long_time_limit(given, setting.trial.wrapper) or setting.trial.episode_length()
+        if slots != setting.slots:
+            wrapper = setting.trial.wrapper.as_time_limit()
+            limited = dataclasses.replace(filled, slots=slots, wrapper=wrapper)
+            return limited.setting(setting.scenario, purpose)
     return setting
 
 
@@ -129,6 +132,25 @@ def _scenario_and_time_limit(env: Any) -> tuple[Scenario, int | None]:
     return scenarios[0], min((each for each in limits if isinstance(each, int)), default=None)
 
 
+def _long_time_limit(env: Any, wrapper: Wrapper) -> int | None:
+    """Return the slots after which a user's wrapper ends an episode that outlasts its trial.
+
+    The wrapper must name them as `horizon` or `_max_episode_steps`, and be seen to end it there.
+    """
+    names = ("horizon", "_max_episode_steps")
+    own_layers = [layer for layer in layers_of(env) if role_of(layer) is None]
+    named = [getattr(layer, name, None) for layer in own_layers for name in names]
+    for slots in sorted({each for each in named if isinstance(each, int)}):
+        if not LONGEST_EPISODE < slots <= MAX_SLOTS:
+            continue
+        scenario, limit = _scenario_and_time_limit(env)
+        if slots > scenario.episode_slots(limit or MAX_SLOTS):
+            continue
+        if Trial(wrapper.as_time_limit(), scenario, 1, slots).plays_a_whole_episode():
+            return slots
+    return None
+
+
 def _wrapper_around(env: Any, around_models: Collection[type]) -> Wrapper | None:
     """Return an environment's Gymnasium wrappers, or None if they all leave a score alone.
 
@@ -150,11 +172,11 @@ def _wrapper_around(env: Any, around_models: Collection[type]) -> Wrapper | None
     for layer in changing:
         if not isinstance(layer, GYMNASIUM_WRAPPERS):
             raise _not_applied(type(layer).__name__)
-    first = next(stack for stack in stacks if _unknown_classes(stack))
+    first = next(stack for stack in stacks if _classes_to_copy(stack))
     # A vector wrapper serves all the environments inside it. An ordinary one needs a twin on each.
     is_ordinary = isinstance(first[0], gym.Wrapper)
     environments = sum(isinstance(layer, MarcEnv) for layer in layers) if is_ordinary else 1
-    own = _unknown_classes(first)
+    own = _classes_to_copy(first)
     if [type(layer) for layer in changing] != own * environments:
         other = next((type(layer) for layer in changing if type(layer) not in own), own[0])
         raise _not_applied(other.__name__)
@@ -166,11 +188,16 @@ def _may_change_a_score(layer: Any, around_models: Collection[type]) -> bool:
     role = role_of(layer)
     if role is Role.OF_THE_MODEL:
         return not isinstance(layer, tuple(around_models))
-    return role is None
+    return _must_be_copied(type(layer), role)
 
 
-def _unknown_classes(stack: list[Any]) -> list[type]:
-    return [type(layer) for layer in stack if role_of(layer) is None]
+def _must_be_copied(kind: type, role: Role | None) -> bool:
+    """Tell whether a layer must be kept. NormalizeReward must, since training applies it."""
+    return role is None or (role is Role.TRAINING_AID and issubclass(kind, GYMNASIUM_WRAPPERS))
+
+
+def _classes_to_copy(stack: list[Any]) -> list[type]:
+    return [type(layer) for layer in stack if _must_be_copied(type(layer), role_of(layer))]
 
 
 def _has_other_processes(layer: Any) -> bool:
@@ -187,11 +214,11 @@ def _ask_other_processes(envs: Any, attribute: str) -> list[Any]:
 
 
 class _UnknownLayer(abc.ABC):  # noqa: B024
-    """Every class without a role counts as a subclass of this one, for SB3's `env_is_wrapped`."""
+    """Every class that must be copied counts as a subclass of this, for SB3's `env_is_wrapped`."""
 
     @classmethod
     def __subclasshook__(cls, kind: type) -> bool:
-        return role_of_class(kind) is None
+        return _must_be_copied(kind, role_of_class(kind))
 
 
 def _require_harmless_elsewhere(envs: Any) -> None:
@@ -199,7 +226,7 @@ def _require_harmless_elsewhere(envs: Any) -> None:
     if isinstance(envs, gym.vector.AsyncVectorEnv):
         for make in envs.env_fns:  # it cannot be asked for classes, but it keeps its recipes
             twin = make()
-            unknown = _unknown_classes(list(layers_of(twin)))
+            unknown = _classes_to_copy(list(layers_of(twin)))
             twin.close()
             if unknown:
                 raise _not_applied(unknown[0].__name__)

@@ -5,6 +5,7 @@ Here the episodes are played side by side, which gives the same unless the wrapp
 episodes. Then they are played in turn.
 """
 
+import copy
 import logging
 from typing import Any
 
@@ -16,6 +17,7 @@ from agents.scoring.model_checks import restore_statistics
 from agents.scoring.outcome import Evaluation
 from agents.scoring.predictor import Player
 from agents.scoring.setting import Setting
+from agents.scoring.wrappers.stack import NORMALISING, chain_of
 from agents.scoring.wrappers.wrapped import Wrapped
 from agents.support.seeds import stream
 from marc_env import MarcVectorEnv
@@ -63,7 +65,10 @@ def play(agent: Any, setting: Setting, deterministic: bool = True) -> Evaluation
     env = under_wrapper(_ScoredEnv(setting, _episodes_at_a_time(setting)), setting, player)
     tally = Tally(setting.scenario, setting.group)
     rewards, masked = [], []
+    statistics = _observation_statistics(env)
     for first in range(0, setting.episodes, env.num_envs):
+        for layer, at_the_start in statistics:
+            layer.obs_rms = copy.deepcopy(at_the_start)
         seed = stream(setting.purpose, setting.seed) + first
         own_tally, earned, barred = _roll_out(player, env, setting, seed)
         counted = min(env.num_envs, setting.episodes - first)
@@ -93,6 +98,13 @@ def under_wrapper(native: MarcVectorEnv, setting: Setting, player: Player) -> An
     if not player.reads_plain:
         restore_statistics(env.parts, player.agent)
     return env
+
+
+def _observation_statistics(env: Any) -> list[tuple[Any, Any]]:
+    """Return each NormalizeObservation, with the statistics that every episode starts from."""
+    parts = env.parts if isinstance(env, Wrapped) else []
+    layers = [layer for part in parts for layer in chain_of(part)]
+    return [(layer, layer.obs_rms) for layer in layers if isinstance(layer, NORMALISING)]
 
 
 def _episodes_at_a_time(setting: Setting) -> int:

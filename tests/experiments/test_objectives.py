@@ -250,7 +250,7 @@ def test_a_run_records_its_wrapper_and_trains_on_from_there(marc, own):
     for other in (("--wrapper", "none"), FLAGS, ("--wrapper", "own:stacked")):
         status, _, error = marc("evaluate", "run", *other)
         assert status == 2 and "fairness:ProportionalFair" in error
-    assert marc("render", "run")[0] == 2
+    assert marc("render", "run", "--policy")[0] == 2
 
     assert marc("train", "--from", "run", "--set", "learning_rate=0", "--out", "more")[0] == 0
     assert weights(own / "more").equal(weights(own / "run"))

@@ -140,7 +140,7 @@ def attempts_to_store(env, folder):
     [
         (scaled, "TransformObservation"),
         (lambda: gym.wrappers.ClipReward(gym.make(ID), 0, 1), "ClipReward"),
-        (lambda: gym.wrappers.vector.NormalizeReward(gym.make_vec(ID, 2)), "NormalizeReward"),
+        (lambda: gym.wrappers.vector.ClipReward(gym.make_vec(ID, 2), 0, 1), "ClipReward"),
         (lambda: make_vec_env(scaled, 2), "TransformObservation"),
     ],
 )
@@ -173,7 +173,7 @@ def test_a_wrapper_that_changes_actions_is_refused_by_name(tmp_path):
     ("make", "name"),
     [
         (lambda: gym.vector.AsyncVectorEnv([scaled]), "TransformObservation"),
-        (lambda: SubprocVecEnv([scaled], **FORK), "TransformObservation"),
+        (lambda: SubprocVecEnv([scaled], **FORK), "a wrapper of <TransformObservation.*"),
         (lambda: VecFrameStack(make_vec_env(ID), 2), "VecFrameStack"),
         (lambda: VecNormalize(make_vec_env(ID)), "VecNormalize"),
     ],

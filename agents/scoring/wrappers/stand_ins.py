@@ -58,7 +58,7 @@ class StandIn(ScenarioEnv):
     Attributes:
         rows: the instance that it stands for, or an array of several.
         given: the number of the slot that it handed on last.
-        truncates: whether it ends the episode. A `TimeLimit` around it may do so in its place.
+        truncates: whether it ends the episode. A time limit around it may do so in its place.
     """
 
     truncates = True
@@ -139,7 +139,8 @@ class VectorStandIn(StandIn, VectorEnv):
         obs = self._take(actions)
         reward = self._slot.reward[self.rows]
         terminated = np.zeros(self.num_envs, bool)
-        return obs, reward, terminated, self._slot.truncated[self.rows], self._info()
+        truncated = self._slot.truncated[self.rows] & self.truncates
+        return obs, reward, terminated, truncated, self._info()
 
     def _info(self) -> dict[str, Any]:
         info = {key: values[self.rows] for key, values in self._slot.info.items()}

@@ -2,8 +2,9 @@
 
 It finds what the wrapper changes, and whether it remembers earlier episodes. A score plays its
 episodes side by side, each in wrappers of its own. That gives what a plain loop gives only if the
-wrappers forget an episode when they are reset. So the trial plays the same episode again and again,
-and compares what the wrappers return.
+wrappers forget an episode when they are reset, and share no state, such as a module's variable. So
+the trial plays the same episode again and again, at first beside a neighbour, and compares what the
+wrappers return and the numbers that they hold.
 """
 
 import contextlib
@@ -17,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from agents.base import Array
-from agents.scoring.wrappers.stack import NORMALISING, chain_of
+from agents.scoring.wrappers.stack import NORMALISING, chain_of, role_of
 from agents.scoring.wrappers.wrapped import GENERATORS, EndedEarly, Wrapped, WrapperError
 from agents.scoring.wrappers.wrapper import Wrapper
 from agents.support.seeds import stream
@@ -28,9 +29,10 @@ from marc_env.rules import user_shares
 _INSTANCES = 4
 # The episode is played twice for up to so many slots. Its start is then repeated, once for each
 # further episode of the score, within these limits. All that takes about half a second.
-_LONGEST_EPISODE = 1000
+LONGEST_EPISODE = 1000
 _MOST_REPEATS = 200
 _SLOTS_OF_ALL_REPEATS = 2000
+_SLOTS_OF_THE_NEIGHBOUR = 50
 
 
 class Effect(NamedTuple):
@@ -44,7 +46,7 @@ class Effect(NamedTuple):
         kinds: the classes of its layers.
         has_masks: whether it has an `action_masks` method.
         training_aids: the names of its layers that only rescale the reward. A score skips them.
-        remembers: whether an episode depended on those before it.
+        remembers: whether an episode depended on those before it, or beside it.
         instances: how many instances one of it plays: 1, unless it is a vector wrapper.
     """
 
@@ -72,21 +74,19 @@ class Trial:
     @functools.cached_property
     def effect(self) -> Effect:
         """What the wrapper does. It is tried when this is first asked for, and never again."""
-        native = MarcVectorEnv(
-            self.wrapper.size or _INSTANCES,
-            self._scenario,
-            self._slots,
-            per_user=user_shares.are_known(self._scenario),
-        )
-        env = self.wrapper.around(native)
+        env = self._wrapped(self.wrapper.size or _INSTANCES)
         training_aids = env.leave_out_training_aids()
         with _rewinding(env) as rewind:
-            first, changes_observations = self._play(env, min(self._slots, _LONGEST_EPISODE))
+            first, changes_observations = self._play(env, min(self._slots, LONGEST_EPISODE))
+            held = _numbers_held(env)
             remembers = False
+            neighbour = self._neighbour(env.instances_in_a_part)
             for slots in self._repeats(env):
                 rewind()
-                again, _ = self._play(env, slots)
-                if again != first[: len(again)]:
+                again, _ = self._play(env, slots, neighbour)
+                # A count that runs on may change the reward only long after the trial.
+                counts_on = len(again) == len(first) and _numbers_held(env) != held
+                if counts_on or again != first[: len(again)]:
                     remembers = True
                     break
         return Effect(
@@ -111,6 +111,32 @@ class Trial:
             return self._slot
         return self._slots
 
+    def plays_a_whole_episode(self) -> bool:
+        """Tell whether one episode, however long, runs to its end without a refusal."""
+        with global_draws_undone():
+            try:
+                self._play(self._wrapped(self.wrapper.size or 1), self._slots)
+            except WrapperError:
+                return False
+        return True
+
+    def _wrapped(self, instances: int) -> Wrapped:
+        per_user = user_shares.are_known(self._scenario)
+        native = MarcVectorEnv(instances, self._scenario, self._slots, per_user=per_user)
+        return self.wrapper.around(native)
+
+    def _neighbour(self, instances: int) -> Iterator[None]:
+        """Play the start of another episode in wrappers of its own, a slot for each `next`."""
+        rng = np.random.default_rng(1)
+        with global_draws_undone():
+            env = self._wrapped(instances)
+            env.reset(seed=stream("search", 1))
+        for _ in range(min(self._slots, _SLOTS_OF_THE_NEIGHBOUR)):
+            with global_draws_undone():
+                masks = env.action_masks() if env.has_own_masks else None
+                env.step(self._random_actions(rng, instances, masks))
+            yield
+
     def _repeats(self, env: Wrapped) -> list[int]:
         """Return the length of each repeat: one for each later episode of a wrapper in a loop."""
         if self.wrapper.size is None and len(env.parts) == 1:
@@ -118,12 +144,14 @@ class Trial:
         count = min((self._episodes - 1) // env.instances_in_a_part, _MOST_REPEATS)
         if count == 0:
             return []
-        whole = min(self._slots, _LONGEST_EPISODE)
+        whole = min(self._slots, LONGEST_EPISODE)
         start = min(whole, _SLOTS_OF_ALL_REPEATS // count)
         return [whole] + [start] * (count - 1)
 
-    def _play(self, env: Wrapped, slots: int) -> tuple[list[bytes], bool]:
-        """Play the trial's episode for so many slots.
+    def _play(
+        self, env: Wrapped, slots: int, neighbour: Iterator[None] | None = None
+    ) -> tuple[list[bytes], bool]:
+        """Play the trial's episode for so many slots, taking turns with a `neighbour` if given.
 
         Returns:
             What the wrapper gave in each slot, and whether it changed any observation.
@@ -134,6 +162,8 @@ class Trial:
         given = [pickle.dumps(obs)]
         for slot in range(1, slots + 1):
             self._slot = slot
+            if neighbour is not None:
+                next(neighbour, None)
             masks = env.action_masks() if env.has_own_masks else None
             obs, reward, *_ = env.step(self._random_actions(rng, env.num_envs, masks))
             changes_observations |= not np.array_equal(obs, env.plain)
@@ -144,6 +174,31 @@ class Trial:
         if masks is None:
             return rng.integers(len(self._scenario.actions), size=count)
         return np.where(masks, rng.random(masks.shape), -1).argmax(axis=1)
+
+
+def _numbers_held(env: Wrapped) -> list[bytes]:
+    """Return the numbers and arrays that are attributes of the user's own wrappers."""
+    layers = [layer for layer in chain_of(env.parts[0])[:-1] if role_of(layer) is None]
+    values = [value for layer in layers for value in vars(layer).values()]
+    numbers = [each for each in values if isinstance(each, int | float | np.number | np.ndarray)]
+    return [np.asarray(each).tobytes() for each in numbers]
+
+
+@contextlib.contextmanager
+def global_draws_undone() -> Iterator[Callable[[], None]]:
+    """Set Python's and NumPy's global generators back at the end. Yield a function that does so."""
+    with global_generators():
+        python_state = random.getstate()
+        numpy_state = np.random.get_state()
+
+        def undo() -> None:
+            random.setstate(python_state)
+            np.random.set_state(numpy_state)
+
+        try:
+            yield undo
+        finally:
+            undo()
 
 
 @contextlib.contextmanager
@@ -163,12 +218,10 @@ def _rewinding(env: Wrapped) -> Iterator[Callable[[], None]]:
     layers = [layer for layer, _ in saved]
     attributes = copy.deepcopy([own for _, own in saved])  # together, as parts share generators
 
-    with global_generators():
-        python_state, numpy_state = random.getstate(), np.random.get_state()
+    with global_draws_undone() as undo_global_draws:
 
         def rewind() -> None:
-            random.setstate(python_state)
-            np.random.set_state(numpy_state)
+            undo_global_draws()
             for layer, own in zip(layers, copy.deepcopy(attributes), strict=True):
                 vars(layer).update(own)
 

@@ -109,7 +109,7 @@ class Wrapped(VectorWrapper):
         """Make each layer such as NormalizeReward pass the reward on. Return their names."""
         names = []
         for part in self.parts:
-            for layer in chain_of(part)[:-1]:
+            for layer in reversed(chain_of(part)[:-1]):  # one may take the step of another
                 if role_of(layer) is Role.TRAINING_AID:
                     layer.step = layer.env.step
                     names.append(type(layer).__name__)
@@ -166,12 +166,21 @@ class Wrapped(VectorWrapper):
             reward = self._joined(rewards, (), "reward").astype(np.float64)
             ended = self._joined(terminations, (), "end flag").astype(bool)
             cut = self._joined(truncations, (), "end flag").astype(bool)
-            if ((ended | cut) & ~slot.truncated).any():
-                raise EndedEarly("it ends an episode early: give the episodes' length as slots")
+            self._require_ends_in_time(ended | cut)
             obs = self._batch(shown)
         if not self.changed_reward:
             self.changed_reward = not np.allclose(reward, slot.reward, rtol=_SAME_REWARD, atol=0)
         return obs, reward, terminated | ended, slot.truncated, info
+
+    def _require_ends_in_time(self, have_ended: Array) -> None:
+        """Refuse an early end, and a missing one where the wrappers hold the time limit."""
+        are_due = self._slot.truncated
+        if (have_ended & ~are_due).any():
+            raise EndedEarly(
+                "it ends an episode early: if it is a time limit, give its length as slots"
+            )
+        if not self._stand_ins[0].truncates and (are_due & ~have_ended).any():
+            raise InputError("it ends some episodes early: all must have the same length")
 
     def _offer(self, actions: Array | None, obs: Array, info: dict[str, Any]) -> None:
         """Give the stand-ins what the native environment has just returned."""

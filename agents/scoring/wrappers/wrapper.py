@@ -56,6 +56,15 @@ class Wrapper(NamedTuple):
         """Whether it was given around an environment."""
         return isinstance(self.factory, _Copier)
 
+    def as_time_limit(self) -> "Wrapper":
+        """Return the wrapper on an environment that leaves it to end each episode."""
+
+        def factory(stand_in: Any) -> Any:
+            stand_in.truncates = False
+            return self.factory(stand_in)
+
+        return self._replace(factory=factory)
+
     def recorded(self) -> dict[str, Any]:
         """Return its name and digests, as a run or a result stores them."""
         code = self.code and self.code.digest
