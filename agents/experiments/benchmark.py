@@ -18,7 +18,7 @@ from agents.experiments.entrants import (
 )
 from agents.experiments.executors import LocalExecutor, usable_cores
 from agents.experiments.jobs import RECORD, Job
-from agents.experiments.manifest import MANIFEST, record_settings
+from agents.experiments.manifest import MANIFEST, notes_on_reuse, record_settings
 from agents.experiments.summary import stored_yardstick, summarise
 from agents.learned.limits import check_learner, under_wrapper
 from agents.scoring.arguments import unpack_named
@@ -128,6 +128,7 @@ def run_benchmark(
         records = [(job, _record(folder, job)) for job in filter(finished, yardsticks + ready)]
         failures.sort(key=lambda failure: failure["cell"])
         summary = summarise(records, failures, versus)
+        summary["notes"] += notes_on_reuse(folder, recorded)
         if others := len(list(folder.glob(f"cells/**/{RECORD}"))) - len(records):
             note = (
                 f"Finished jobs in the folder that were not asked for, and are left out: {others}."

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
+from agents import legacy
 from agents.analytic.catalogue import (
     ANALYTIC,
     SINGLE_USER,
@@ -132,7 +133,7 @@ class StoredRun(Entrant):
         origin = Origin(parsed.marc["scenario"], {"wrapper": wrapper})
         with contextlib.suppress(InputError):  # its run folder knows more, if it is in one
             config = RunFolder.holding(file).config()
-            origin = Origin(config["scenario"], config["protocol"])
+            origin = Origin(config["scenario"], legacy.comparable_protocol(config))
         return cls(name, file, parsed.content, parsed.settings["clock"], wrapper, origin)
 
     def origin(self) -> Origin | None:

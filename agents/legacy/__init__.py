@@ -12,7 +12,7 @@ from agents.legacy.checkpoints import (
     _Vector,
     wrapped_environment,
 )
-from agents.legacy.corrected import corrections, evaluation
+from agents.legacy.corrected import comparable_protocol, corrections, evaluation
 from agents.legacy.digests import code_digests, job_settings, run_settings, scenario
 from agents.legacy.records import hyperparameters, job_home, scorecard, training, yardstick
 
@@ -23,6 +23,7 @@ __all__ = [
     "_Slot",
     "_Vector",
     "code_digests",
+    "comparable_protocol",
     "corrections",
     "evaluation",
     "hyperparameters",

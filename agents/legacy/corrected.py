@@ -44,6 +44,13 @@ def corrections(versions: dict[str, str], settings: dict[str, Any]) -> list[str]
     ]
 
 
+def comparable_protocol(config: dict[str, Any]) -> dict[str, Any]:
+    """Return a run's protocol, less a digest of its wrapper's code that has an old form."""
+    if not _precedes_corrections(config.get("versions") or {}):
+        return config["protocol"]
+    return {key: value for key, value in config["protocol"].items() if key != "wrapper_code"}
+
+
 def _may_have_had_ties(settings: dict[str, Any]) -> bool:
     """Tell whether an analytic scheduler's score could depend on the order of users or relays."""
     cell = settings["scenario"]
