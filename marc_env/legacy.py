@@ -43,6 +43,8 @@ MOVED = {
         "agents.scoring.predictor",
         "agents.experiments.score",
     ],
+    "agents.scoring.measures": ["agents.scoring.metrics"],
+    "agents.scoring.yardstick": ["agents.scoring.baseline_scores"],
     "agents.scoring.objective": ["agents.scoring.wrappers.wrapper"],
     "agents.scoring.wrapped": ["agents.scoring.wrappers.wrapped", "agents.legacy"],
     "agents.seeds": ["agents.support.seeds"],

@@ -14,7 +14,7 @@ import pytest
 _REMEMBERED = {
     "agents.analytic.tuned": ["_search"],
     "agents.paper.data": ["_protocol"],
-    "agents.scoring.yardstick": ["_measure"],
+    "agents.scoring.baseline_scores": ["_evaluate_plain"],
     "marc_env.theory.fitting": ["_fit"],
     "marc_env.theory.penalised": ["_gap"],
     "marc_env.theory.programme": ["_solve", "_solve_packets"],

@@ -275,8 +275,8 @@ def test_a_sweep_restarts_and_takes_another_value(copy, marc):
     folder = copy("sweep", V02)
     old, new = restarted(marc, folder, f"{record.SWEEP} --vary arrival_rate=0.3,0.6,0.9")
     for key, row in old.items():
-        for measure in ("throughput", "share_of_bound", "delay", "dropped", "dropped_interval"):
-            assert new[key][measure] == pytest.approx(row[measure]), (key, measure)
+        for metric in ("throughput", "share_of_bound", "delay", "dropped", "dropped_interval"):
+            assert new[key][metric] == pytest.approx(row[metric]), (key, metric)
     for figure in V02.glob("sweep/*-vs-*.csv"):
         before, after = (path.read_text().splitlines() for path in (figure, folder / figure.name))
         assert after[0].startswith(before[0]) and len(after) - 1 == 1.5 * (len(before) - 1)

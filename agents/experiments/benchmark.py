@@ -19,12 +19,12 @@ from agents.experiments.entrants import (
 from agents.experiments.executors import LocalExecutor, usable_cores
 from agents.experiments.jobs import RECORD, Job
 from agents.experiments.manifest import MANIFEST, notes_on_reuse, record_settings
-from agents.experiments.summary import stored_yardstick, summarise
+from agents.experiments.summary import stored_baselines, summarise
 from agents.learned.limits import check_learner, under_wrapper
 from agents.scoring.arguments import unpack_named
+from agents.scoring.baseline_scores import BaselineScores
 from agents.scoring.protocol import Protocol
 from agents.scoring.wrappers.wrapped import WrapperError
-from agents.scoring.yardstick import Yardstick
 from agents.support.progress import Report, silent
 from agents.support.records import describe
 from agents.support.seeds import MAX_SEED
@@ -70,7 +70,7 @@ def run_benchmark(
     jobs = min(usable_cores(), 8) if jobs is None else whole("jobs", jobs, 1, 1024)
     if not (is_vacant(folder) or (folder / MANIFEST).is_file()):
         raise InputError(f"{folder} exists and holds no benchmark: choose another folder")
-    yardsticks, planned = _plan(named, as_entrants(entrants), list(dict.fromkeys(seeds)), versus)
+    baseline_jobs, planned = _plan(named, as_entrants(entrants), list(dict.fromkeys(seeds)), versus)
     executor = LocalExecutor(jobs) if scheduler is None else DaskExecutor(scheduler)
     failures: list[dict[str, str]] = []
 
@@ -80,10 +80,10 @@ def run_benchmark(
     def finished(job: Job) -> bool:
         if not is_stored(job):
             return False
-        return job.entrant is not None or bool(_yardstick(folder, job).bounds)
+        return job.entrant is not None or bool(_baselines(folder, job).bounds)
 
     def lost_a_bound(job: Job) -> bool:
-        return job.entrant is None and not _yardstick(folder, job).is_whole
+        return job.entrant is None and not _baselines(folder, job).is_whole
 
     def unfinished(wanted: Sequence[Job]) -> list[Job]:
         return [job for job in wanted if not finished(job) or lost_a_bound(job)]
@@ -103,29 +103,29 @@ def run_benchmark(
             report(stage, done, len(wanted))
 
     with contextlib.closing(executor), locked(folder):
-        recorded = record_settings(folder, [*yardsticks, *planned])
-        yardsticks, planned = recorded[: len(yardsticks)], recorded[len(yardsticks) :]
+        recorded = record_settings(folder, [*baseline_jobs, *planned])
+        baseline_jobs, planned = recorded[: len(baseline_jobs)], recorded[len(baseline_jobs) :]
         # One that is worked out again plays the rows that its scenario's stored agents played.
-        yardsticks = [
-            dataclasses.replace(job, yardstick=_yardstick(folder, job)) if is_stored(job) else job
-            for job in yardsticks
+        baseline_jobs = [
+            dataclasses.replace(job, baselines=_baselines(folder, job)) if is_stored(job) else job
+            for job in baseline_jobs
         ]
         if isinstance(executor, LocalExecutor):
-            executor.prepare(unfinished(yardsticks), unfinished(planned))
+            executor.prepare(unfinished(baseline_jobs), unfinished(planned))
         # Pandas and Matplotlib load while the workers start.
         from agents.report.files import write_report
 
-        run("Analytic schedulers and bounds", yardsticks)
+        run("Analytic schedulers and bounds", baseline_jobs)
         measured = {
-            job.scenario_name: _yardstick(folder, job) for job in filter(finished, yardsticks)
+            job.scenario_name: _baselines(folder, job) for job in filter(finished, baseline_jobs)
         }
         ready = [
-            dataclasses.replace(job, yardstick=measured[job.scenario_name])
+            dataclasses.replace(job, baselines=measured[job.scenario_name])
             for job in planned
-            if job.scenario_name in measured and not _in_yardstick(job, measured)
+            if job.scenario_name in measured and not _is_a_baseline(job, measured)
         ]
         run("Agents", ready)
-        records = [(job, _record(folder, job)) for job in filter(finished, yardsticks + ready)]
+        records = [(job, _record(folder, job)) for job in filter(finished, baseline_jobs + ready)]
         failures.sort(key=lambda failure: failure["cell"])
         summary = summarise(records, failures, versus)
         summary["notes"] += notes_on_reuse(folder, recorded)
@@ -150,16 +150,16 @@ def _plan(
     whole("the number of seeds", len(seeds), 1, MAX_SEEDS)
     checked: list[int | None] = [whole("seed", seed, 0, MAX_SEED) for seed in seeds]
     entrants = [entrant.as_now() for entrant in entrants]
-    yardsticks, jobs = [], []
+    baseline_jobs, jobs = [], []
     for name, (given, protocol) in named.items():
         describe(given)  # refuses a channel that cannot be stored
         scenario = given.pinned()
-        yardstick = Job(name, scenario, protocol)
-        setting = yardstick.setting()  # refuses too many episodes, or too few rows
+        baselines = Job(name, scenario, protocol)
+        setting = baselines.setting()  # refuses too many episodes, or too few rows
         check_versus(versus, entrants, scenario, setting.slots)
         if protocol.wrapper is not None:
             protocol.wrapper.require_named()
-        yardsticks.append(yardstick)
+        baseline_jobs.append(baselines)
         for entrant in entrants:
             if isinstance(entrant, Learner):
                 with contextlib.suppress(WrapperError):  # its jobs will report that
@@ -168,10 +168,10 @@ def _plan(
                 check_learner(scenario, entrant.settings.resolved())
             for seed in checked if entrant.trains else [None]:
                 jobs.append(Job(name, scenario, protocol, entrant, seed))
-    return yardsticks, jobs
+    return baseline_jobs, jobs
 
 
-def _in_yardstick(job: Job, measured: dict[str, Yardstick]) -> bool:
+def _is_a_baseline(job: Job, measured: dict[str, BaselineScores]) -> bool:
     scored = measured[job.scenario_name].evaluations
     return isinstance(job.entrant, Analytic) and job.entrant.name in scored
 
@@ -180,5 +180,5 @@ def _record(folder: Path, job: Job) -> dict[str, Any]:
     return read_json(folder / job.folder / RECORD, "settings", "versions")
 
 
-def _yardstick(folder: Path, job: Job) -> Yardstick:
-    return stored_yardstick(job, _record(folder, job))
+def _baselines(folder: Path, job: Job) -> BaselineScores:
+    return stored_baselines(job, _record(folder, job))

@@ -11,11 +11,11 @@ from threadpoolctl import threadpool_limits
 
 from agents.experiments.entrants import Entrant, Learner, OwnLearner
 from agents.learned.run_folder import RunFolder
+from agents.scoring.baseline_scores import BaselineScores, evaluate_baselines
 from agents.scoring.playing import play
 from agents.scoring.protocol import Protocol, split_trace
 from agents.scoring.scorecard import evaluation_in
 from agents.scoring.setting import Setting
-from agents.scoring.yardstick import Yardstick, measure
 from agents.support.records import describe, library_versions
 from agents.support.storage import write_json
 from marc_env import SCENARIOS, Scenario
@@ -54,7 +54,7 @@ class Job:
     protocol: Protocol
     entrant: Entrant | None = None
     seed: int | None = None
-    yardstick: Yardstick | None = None
+    baselines: BaselineScores | None = None
     stored_home: Path | None = None  # where a benchmark has it already, if not by today's names
 
     @property
@@ -85,14 +85,14 @@ class Job:
 
     def setting(self) -> Setting:
         """Return what its score is taken on. Of a table, it plays its yardstick's rows."""
-        rows = None if self.yardstick is None else self.yardstick.rows
+        rows = None if self.baselines is None else self.baselines.rows
         return self.protocol.setting(split_trace(self.scenario)[1], rows=rows)
 
     def run(self, folder: Path) -> None:
         """Do the work, carrying on from a checkpoint if there is one. `RECORD` is written last."""
         with threadpool_limits(1):
             if self.entrant is None:
-                outcome = {"yardstick": measure(self.setting()).to_json()}
+                outcome = {"yardstick": evaluate_baselines(self.setting()).to_json()}
             elif isinstance(self.entrant, Learner):
                 outcome = self._train(self.entrant, folder)
             elif isinstance(self.entrant, OwnLearner):
@@ -111,10 +111,10 @@ class Job:
         trained = split_trace(self.scenario)[0]
         if self.scenario.table is None:
             curve_setting = setting
-            levels = self.yardstick or measure(setting)
+            levels = self.baselines or evaluate_baselines(setting)
         else:  # a user's code must meet no scored row until it has returned
             curve_setting = self.protocol.setting(trained)
-            levels = measure(curve_setting)
+            levels = evaluate_baselines(curve_setting)
         return train_own(learner, self.seed or 0, curve_setting, levels, setting, folder)
 
     def _train(self, learner: Learner, folder: Path) -> dict[str, Any]:
@@ -127,13 +127,13 @@ class Job:
             card = resume(
                 folder,
                 scenario=self.scenario,
-                yardstick=self.yardstick,
+                yardstick=self.baselines,
                 wrapper=self.protocol.wrapper,
             )
         else:
             for file in run.tables.values():  # left by a start that got no further
                 file.unlink(missing_ok=True)
             settings = dataclasses.replace(learner.settings, seed=self.seed or 0)
-            card = train(self.scenario, folder, settings, self.protocol, yardstick=self.yardstick)
+            card = train(self.scenario, folder, settings, self.protocol, yardstick=self.baselines)
         evaluation = dataclasses.asdict(evaluation_in(card, "learned"))
         return {"evaluation": evaluation, "training": card["training"], **started}

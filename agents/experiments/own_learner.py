@@ -13,9 +13,9 @@ from agents.learned.curves import HEADLINE, curve_point, validation_scalars
 from agents.learned.event_log import EventLog
 from agents.learned.models import one_thread
 from agents.learned.run_folder import RunFolder
+from agents.scoring.baseline_scores import BaselineScores
 from agents.scoring.playing import play
 from agents.scoring.setting import Setting
-from agents.scoring.yardstick import Yardstick
 from marc_env import InputError
 from marc_env.errors import whole
 
@@ -23,11 +23,11 @@ from marc_env.errors import whole
 class _Curve:
     """The points that a learner reports, and a stopwatch that stands still while it does."""
 
-    def __init__(self, setting: Setting, yardstick: Yardstick, log: EventLog) -> None:
+    def __init__(self, setting: Setting, baselines: BaselineScores, log: EventLog) -> None:
         self.points: list[dict[str, Any]] = []
         self.seconds = 0.0
         self._setting = setting
-        self._yardstick = yardstick
+        self._baselines = baselines
         self._log = log
         self._running_since = perf_counter()
 
@@ -45,7 +45,7 @@ class _Curve:
         return self.points[-1]["reward"]
 
     def add(self, agent: Any, step: int) -> None:
-        scalars = validation_scalars(agent, self._setting, self._yardstick)
+        scalars = validation_scalars(agent, self._setting, self._baselines)
         if step and self.seconds:
             scalars["time/steps_per_second"] = step / self.seconds
         self._log.write(scalars, dict.fromkeys(scalars, ()), step)
@@ -57,7 +57,7 @@ def train_own(
     learner: OwnLearner,
     seed: int,
     training: Setting,
-    levels: Yardstick,
+    levels: BaselineScores,
     scoring: Setting,
     folder: Path,
 ) -> dict[str, Any]:

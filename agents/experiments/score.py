@@ -13,6 +13,7 @@ from agents.experiments.entrants import (
 )
 from agents.report.card import Scorecard
 from agents.scoring.arguments import resolve
+from agents.scoring.baseline_scores import evaluate_baselines
 from agents.scoring.model_checks import layers
 from agents.scoring.outcome import Evaluation
 from agents.scoring.playing import play
@@ -20,7 +21,6 @@ from agents.scoring.predictor import Player
 from agents.scoring.protocol import Protocol
 from agents.scoring.result import Entry, Result, is_bounded
 from agents.scoring.setting import Setting
-from agents.scoring.yardstick import measure
 from agents.support.progress import Report, silent
 from agents.support.seeds import Purpose
 from marc_env import Scenario
@@ -117,11 +117,11 @@ def score_entrants(
     players = [Player(agent, played, setting.effect) for agent, played in made]
     changes_observations = setting.effect is not None and setting.effect.changes_observations
 
-    yardstick = measure(setting, report)
+    baselines = evaluate_baselines(setting, report)
     entries: list[Entry] = []
     for entrant, (agent, played), player in zip(entrants, made, players, strict=True):
         report("Scoring the agents", len(entries), len(entrants))
-        run = yardstick.evaluations.get(entrant.name) or play(agent, setting.in_form(played))
+        run = baselines.evaluations.get(entrant.name) or play(agent, setting.in_form(played))
         entry = Entry(
             entrant.name,
             [run],
@@ -133,7 +133,7 @@ def score_entrants(
         )
         entries.append(entry)
         report("Scoring the agents", len(entries), len(entrants))
-    return Scorecard.of(Result(setting, yardstick, entries, versus, held_out))
+    return Scorecard.of(Result(setting, baselines, entries, versus, held_out))
 
 
 def _around_models(entrants: Sequence[Entrant]) -> set[type]:

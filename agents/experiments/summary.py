@@ -10,11 +10,11 @@ import numpy as np
 from agents import legacy
 from agents.experiments.entrants import Entrant
 from agents.experiments.jobs import Job
+from agents.scoring.baseline_scores import BaselineScores
 from agents.scoring.held_out import split_trace
 from agents.scoring.outcome import Evaluation
 from agents.scoring.result import Entry, Result, Row, is_bounded
 from agents.scoring.statistics import Interval, interquartile_mean, widened
-from agents.scoring.yardstick import Yardstick
 from agents.support.records import library_versions
 
 Record = dict[str, Any]  # what a finished job stored
@@ -35,14 +35,14 @@ def summarise(
         if job.entrant:
             continue
         name, own = job.scenario_name, runs[job.scenario_name]
-        yardstick = stored_yardstick(job, record)
-        setting = dataclasses.replace(job, yardstick=yardstick).setting()
+        baselines = stored_baselines(job, record)
+        setting = dataclasses.replace(job, baselines=baselines).setting()
         entries = [_entry(job, entrants[agent], each) for agent, each in own.items()]
-        results[name] = result = Result(setting, yardstick, entries, versus, held_out=True)
+        results[name] = result = Result(setting, baselines, entries, versus, held_out=True)
         scenarios[name] = result.described() | {
             "keywords": record["settings"]["scenario"],  # with the whole of a trace
-            "validation": yardstick.validation,
-            "validation_bound": yardstick.validation_bound,
+            "validation": baselines.validation,
+            "validation_bound": baselines.validation_bound,
         }
         for agent, row in result.rows.items():
             rows.append({"scenario": name, **row, **_training(own.get(agent, []))})
@@ -66,9 +66,9 @@ def summarise(
     }
 
 
-def stored_yardstick(job: Job, record: Record) -> Yardstick:
+def stored_baselines(job: Job, record: Record) -> BaselineScores:
     """Return the yardstick that a finished job of any release has stored."""
-    return Yardstick.from_json(legacy.yardstick(record, split_trace(job.scenario)[1]))
+    return BaselineScores.from_json(legacy.baselines(record, split_trace(job.scenario)[1]))
 
 
 def _entry(job: Job, entrant: Entrant, runs: list[Record]) -> Entry:

@@ -14,7 +14,7 @@ from agents.pictures.sweep import draw_sweep
 from agents.report import plotting
 from agents.report.text import for_spreadsheet
 from agents.scoring.arguments import unpack
-from agents.scoring.measures import MEASURES
+from agents.scoring.metrics import METRICS
 from agents.support.storage import write_text
 from marc_env import InputError, Scenario
 from marc_env.errors import choice, real, whole
@@ -73,20 +73,20 @@ def run_sweep(
 
     figures = []
     leading = ["reward"] if any(row["own_reward"] for row in summary["rows"]) else []
-    for measure in [*leading, "throughput", *(name for name, x in MEASURES.items() if x.axis)]:
-        if measure == "fairness" and all(each.users == 1 for each in scenarios.values()):
+    for metric in [*leading, "throughput", *(name for name, x in METRICS.items() if x.axis)]:
+        if metric == "fairness" and all(each.users == 1 for each in scenarios.values()):
             continue
-        table = _table(summary, named, key, measure)
-        if (measure, key) == ("delay", "deadline"):  # without one, it is the relayed bits' alone
+        table = _table(summary, named, key, metric)
+        if (metric, key) == ("delay", "deadline"):  # without one, it is the relayed bits' alone
             table = table[table[key] < math.inf]
         shown = table[table.agent.isin([e.name for e in entrants])] if entrants else table
-        if shown[[measure, "high"]].isna().all(axis=None):
+        if shown[[metric, "high"]].isna().all(axis=None):
             continue
-        stem = as_path(out) / f"{measure}-vs-{key}"
+        stem = as_path(out) / f"{metric}-vs-{key}"
         safe = table.assign(agent=table.agent.map(for_spreadsheet))
         write_text(stem.with_suffix(".csv"), safe.to_csv(index=False, lineterminator="\n"))
         with plotting.style():
-            figure = draw_sweep(shown, key, measure, list(scenarios.values()), log)
+            figure = draw_sweep(shown, key, metric, list(scenarios.values()), log)
             plotting.save_png_and_pdf(figure, stem)
         figures.append(stem.name)
     return summary | {"figures": figures}
@@ -131,18 +131,18 @@ def _number(key: str, value: Any) -> float:
 
 
 def _table(
-    summary: dict[str, Any], values: dict[str, float], key: str, measure: str
+    summary: dict[str, Any], values: dict[str, float], key: str, metric: str
 ) -> pd.DataFrame:
     """A line for each value and agent. `low` and `high` are the ends of the 95% interval."""
     lines = []
     for row in summary["rows"]:
-        low, high = row[f"{measure}_interval"] or (None, None)
-        line = {key: values[row["scenario"]], "agent": row["agent"], measure: row[measure]}
+        low, high = row[f"{metric}_interval"] or (None, None)
+        line = {key: values[row["scenario"]], "agent": row["agent"], metric: row[metric]}
         line |= {"low": low, "high": high, "seeds": len(row["seeds"])}
-        if measure == "throughput":
+        if metric == "throughput":
             bound = summary["scenarios"][row["scenario"]]["bound"]
             line |= {"bound": bound["value"], "bound_kind": bound["kind"]}
             line["share_of_bound"] = row["share_of_bound"]
         lines.append(line)
-    table = pd.DataFrame(lines, columns=None if lines else [key, "agent", measure, "low", "high"])
-    return table.astype(dict.fromkeys([measure, "low", "high"], float))
+    table = pd.DataFrame(lines, columns=None if lines else [key, "agent", metric, "low", "high"])
+    return table.astype(dict.fromkeys([metric, "low", "high"], float))

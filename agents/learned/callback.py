@@ -9,10 +9,10 @@ from stable_baselines3.common.vec_env import VecNormalize
 from agents.learned.curves import Scalars, point_is_due, validation_scalars
 from agents.sb3.aids import Clock
 from agents.scoring.arguments import resolve
+from agents.scoring.baseline_scores import evaluate_baselines
 from agents.scoring.predictor import Player
 from agents.scoring.protocol import Protocol
 from agents.scoring.wrappers.trial import global_draws_undone
-from agents.scoring.yardstick import measure
 from marc_env import Scenario
 from marc_env.errors import whole
 
@@ -47,7 +47,7 @@ class ScoreCallback(BaseCallback):
         self.every = None if every is None else whole("every", every, 1)
         self.curve: list[Scalars] = []
         with self._leaving_the_generators():
-            self._yardstick = measure(self._setting)
+            self._baselines = evaluate_baselines(self._setting)
 
     def _on_training_start(self) -> None:
         Player(self.model, self.scenario, self._setting.effect)  # refuses one that cannot play
@@ -79,7 +79,7 @@ class ScoreCallback(BaseCallback):
     def _add_point(self) -> None:
         self._last = self.model.num_timesteps
         with self._leaving_the_generators():
-            scalars = validation_scalars(self.model, self._setting, self._yardstick)
+            scalars = validation_scalars(self.model, self._setting, self._baselines)
         self.curve.append({"steps": self._last, **scalars})
         for tag, value in scalars.items():
             # SB3's terminal table cuts long names short, and refuses two that are then alike.

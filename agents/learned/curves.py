@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from agents.scoring.measures import MEASURES
+from agents.scoring.baseline_scores import BaselineScores
+from agents.scoring.metrics import METRICS
 from agents.scoring.playing import play
-from agents.scoring.result import measures_of
+from agents.scoring.result import metrics_of
 from agents.scoring.setting import Setting
 from agents.scoring.statistics import ratio
-from agents.scoring.yardstick import Yardstick
 
 # TensorBoard sorts its groups by name, and opens on the first.
 HEADLINE, OWN_HEADLINE = "benchmark/share_of_bound", "benchmark/reward"
@@ -27,27 +27,27 @@ def point_is_due(previous: float, step: float, steps: int) -> bool:
     return passed_mark(previous, step, steps, _CURVE_POINTS, 0.5)
 
 
-def validation_scalars(agent: Any, setting: Setting, yardstick: Yardstick) -> Scalars:
+def validation_scalars(agent: Any, setting: Setting, baselines: BaselineScores) -> Scalars:
     """Play an agent on the validation channels: `HEADLINE`, and all that is under `eval/`."""
     score = play(agent, setting.for_validation())
-    levels = yardstick.validation
+    levels = baselines.validation
     values: dict[str, Any] = {
-        "share_of_bound": ratio(score.throughput, yardstick.validation_bound),
-        yardstick.key: ratio(score.throughput, levels[yardstick.agent]),
+        "share_of_bound": ratio(score.throughput, baselines.validation_bound),
+        baselines.key: ratio(score.throughput, levels[baselines.agent]),
         "ratio_to_expert": ratio(score.throughput, levels["lambda"]),
         "expert_throughput": levels["lambda"],
-        f"{yardstick.key.removeprefix('share_of_')}_throughput": levels[yardstick.agent],
+        f"{baselines.key.removeprefix('share_of_')}_throughput": levels[baselines.agent],
     }
-    found = measures_of([score], setting.scenario.independent)
-    measures = {name: found[name] for name in MEASURES}
-    for name, measure in MEASURES.items():
-        if (measure.rare or measure.margin) and (interval := found[f"{name}_interval"]):
-            measures[f"{name}_low"], measures[f"{name}_high"] = interval
-    if own_reward := yardstick.own_reward or score.episode_reward:
+    found = metrics_of([score], setting.scenario.independent)
+    metrics = {name: found[name] for name in METRICS}
+    for name, metric in METRICS.items():
+        if (metric.rare or metric.margin) and (interval := found[f"{name}_interval"]):
+            metrics[f"{name}_low"], metrics[f"{name}_high"] = interval
+    if own_reward := baselines.own_reward or score.episode_reward:
         values["reward"] = score.reward
         values["reward_low"], values["reward_high"] = score.reward_interval or (None, None)
     values["masked"] = score.masked
-    scalars = grouped("eval", values | {"throughput": score.throughput} | measures)
+    scalars = grouped("eval", values | {"throughput": score.throughput} | metrics)
     if values["share_of_bound"] is not None:
         scalars[HEADLINE] = values["share_of_bound"]
     if own_reward:
@@ -66,7 +66,7 @@ def grouped(group: str, values: dict[str, Any]) -> Scalars:
     scalars: Scalars = {}
     for name, value in values.items():
         if isinstance(value, list):
-            tag = f"{group}/{MEASURES[name].item}"
+            tag = f"{group}/{METRICS[name].item}"
             scalars |= {tag.format(place): x for place, x in enumerate(value, start=1)}
         elif value is not None:
             scalars[f"{group}/{name}"] = float(value)

@@ -25,13 +25,13 @@ from agents.learned.curves import (
 from agents.learned.models import require_finite
 from agents.learned.run_folder import RunFolder
 from agents.report.scores import bound_note
-from agents.scoring.measures import Tally
+from agents.scoring.baseline_scores import BaselineScores
+from agents.scoring.metrics import Tally
 from agents.scoring.model_checks import running_statistics
 from agents.scoring.playing import play
 from agents.scoring.result import Result
 from agents.scoring.setting import Setting
 from agents.scoring.wrappers.wrapped import wrapped_in
-from agents.scoring.yardstick import Yardstick
 from agents.support.beside import Beside, can_copy
 from agents.support.progress import Report
 
@@ -64,7 +64,7 @@ class Monitor(BaseCallback):
         self,
         run: RunFolder,
         setting: Setting,
-        yardstick: Yardstick,
+        baselines: BaselineScores,
         history: History,
         report: Report,
         spare_cores: int = 0,
@@ -72,7 +72,7 @@ class Monitor(BaseCallback):
         super().__init__()
         self._run = run
         self._setting = setting
-        self._yardstick = yardstick
+        self._baselines = baselines
         self._history, self._report = history, report
         self._config = run.config()
         self._steps = self._config["training"]["steps"]
@@ -140,20 +140,20 @@ class Monitor(BaseCallback):
     def _record_settings(self) -> None:
         text = json.dumps(self._config, indent=2)
         self.logger.record("settings", "\n".join(f"    {line}" for line in text.splitlines()))
-        bound = Result(self._setting, self._yardstick, []).described()["bound"]
+        bound = Result(self._setting, self._baselines, []).described()["bound"]
         self.logger.record("bound", bound_note(bound))
         training = dict(self._config["training"])
         flat = training.pop("hyperparameters") | training
         flat |= {f"scenario/{key}": value for key, value in self._config["scenario"].items()}
         plain = {key: x if isinstance(x, int | float) else str(x) for key, x in flat.items()}
-        metrics = [HEADLINE, "eval/throughput", f"eval/{self._yardstick.key}"]
-        if self._yardstick.own_reward:
+        metrics = [HEADLINE, "eval/throughput", f"eval/{self._baselines.key}"]
+        if self._baselines.own_reward:
             metrics.insert(0, OWN_HEADLINE)
         self.logger.record("hparams", HParam(plain, dict.fromkeys(metrics, 0.0)))
 
     def _add_point(self, step: int, last: bool) -> None:
         agent = agent_of(self.model, self._setting.scenario, self._setting.slots)
-        validate = functools.partial(validation_scalars, agent, self._setting, self._yardstick)
+        validate = functools.partial(validation_scalars, agent, self._setting, self._baselines)
         point = {"steps": step, "seconds": self._history.seconds}
         self._history.curve.append(point)
         if self._spare_cores and not last:
@@ -183,8 +183,8 @@ class Monitor(BaseCallback):
     def _record_rollouts(self, step: int) -> None:
         history = self._history
         if tally := history.tally:
-            measures = {"throughput": tally.throughputs().mean()} | tally.measures()[0]
-            for tag, value in grouped("rollout", measures).items():
+            metrics = {"throughput": tally.throughputs().mean()} | tally.metrics()[0]
+            for tag, value in grouped("rollout", metrics).items():
                 self.logger.record(tag, value)
             self.logger.record("time/steps_per_second", step / history.seconds)
         history.logged_at, history.tally = step, None

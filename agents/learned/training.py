@@ -24,12 +24,12 @@ from agents.learned.run_folder import RunFolder, run_config, starting_point
 from agents.learned.settings import TrainSettings
 from agents.report.card import Scorecard
 from agents.scoring.arguments import unpack
+from agents.scoring.baseline_scores import BaselineScores, evaluate_baselines
 from agents.scoring.held_out import split_trace, trace_rows
 from agents.scoring.playing import play
 from agents.scoring.protocol import Protocol
 from agents.scoring.result import Entry, Result
 from agents.scoring.setting import Setting
-from agents.scoring.yardstick import Yardstick, measure
 from agents.support.progress import Report, silent
 from agents.support.records import table_of
 from agents.support.storage import atomic, locked, read_json, write_json
@@ -42,7 +42,7 @@ def train(
     settings: TrainSettings | str | None = None,
     protocol: Protocol | None = None,
     *,
-    yardstick: Yardstick | None = None,
+    yardstick: BaselineScores | None = None,
     report: Report = silent,
     start: str | os.PathLike[str] | None = None,
     spare_cores: int = 0,
@@ -79,20 +79,20 @@ def train(
     with one_thread():
         # Whatever can refuse the settings does so before the folder is made.
         _new_model(trained, config, setting, first)
-        yardstick = yardstick or measure(setting, report)
-        if yardstick.own_reward:  # which the trial's random actions may have missed
+        baselines = yardstick or evaluate_baselines(setting, report)
+        if baselines.own_reward:  # which the trial's random actions may have missed
             refuse_scorer(settings, protocol.wrapper.name, "reward")
         with locked(run.path):
             run.require_vacant()
             run.create(scenario, config, first.content if first else None)
-            return _carry_on(run, scenario, setting, yardstick, report, spare_cores)
+            return _carry_on(run, scenario, setting, baselines, report, spare_cores)
 
 
 def resume(
     run: str | os.PathLike[str],
     *,
     scenario: Scenario | Any = None,
-    yardstick: Yardstick | None = None,
+    yardstick: BaselineScores | None = None,
     report: Report = silent,
     spare_cores: int = 0,
     wrapper: Any = None,
@@ -114,8 +114,8 @@ def resume(
         folder.tidy()
         rows = None if yardstick is None else yardstick.rows
         setting = protocol.setting(split_trace(scenario)[1], rows=rows)
-        yardstick = yardstick or measure(setting, report)
-        return _carry_on(folder, scenario, setting, yardstick, report, spare_cores)
+        baselines = yardstick or evaluate_baselines(setting, report)
+        return _carry_on(folder, scenario, setting, baselines, report, spare_cores)
 
 
 def _note_on_start(first: ModelFile, config: dict[str, Any]) -> str:
@@ -143,7 +143,7 @@ def _carry_on(
     run: RunFolder,
     scenario: Scenario,
     setting: Setting,
-    yardstick: Yardstick,
+    baselines: BaselineScores,
     report: Report,
     spare_cores: int,
 ) -> dict[str, Any]:
@@ -156,7 +156,7 @@ def _carry_on(
         model, history = _new_model(trained, config, setting, first), History()
         rewind_events(run, {})
 
-    with closing(Monitor(run, setting, yardstick, history, report, spare_cores)) as monitor:
+    with closing(Monitor(run, setting, baselines, history, report, spare_cores)) as monitor:
         if (remaining := config["training"]["steps"] - model.num_timesteps) > 0:
             model.policy.checks_reward = False  # the environment is our own
             model.set_logger(Logger(None, [EventLog(run.path)]))
@@ -178,7 +178,7 @@ def _carry_on(
     if "from" in config:
         remarks.insert(0, config["from"]["note"])
     entry = Entry("learned", [score], agent.counts_slots, note=" ".join(remarks))
-    result = Scorecard.of(Result(setting, yardstick, [entry], held_out=True))
+    result = Scorecard.of(Result(setting, baselines, [entry], held_out=True))
     result["training"] = {
         "steps": model.num_timesteps,
         "seconds": history.seconds,

@@ -14,7 +14,7 @@ from agents.legacy.checkpoints import (
 )
 from agents.legacy.corrected import comparable_protocol, corrections, evaluation
 from agents.legacy.digests import code_digests, job_settings, run_settings, scenario
-from agents.legacy.records import hyperparameters, job_home, scorecard, training, yardstick
+from agents.legacy.records import baselines, hyperparameters, job_home, scorecard, training
 
 __all__ = [
     "Deliveries",
@@ -22,6 +22,7 @@ __all__ = [
     "_Single",
     "_Slot",
     "_Vector",
+    "baselines",
     "code_digests",
     "comparable_protocol",
     "corrections",
@@ -34,5 +35,4 @@ __all__ = [
     "scorecard",
     "training",
     "wrapped_environment",
-    "yardstick",
 ]

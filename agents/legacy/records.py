@@ -33,7 +33,7 @@ def hyperparameters(data: dict[str, Any], names: Collection[str]) -> dict[str, A
     return found | {"learning_rate": float(data["learning_rate"]["start"])}
 
 
-def yardstick(record: dict[str, Any], scored: Scenario) -> dict[str, Any]:
+def baselines(record: dict[str, Any], scored: Scenario) -> dict[str, Any]:
     """The yardstick in a job's `record`, for the scenario that it was `scored` on."""
     stored = _with_list_of_bounds(record["yardstick"])
     evaluations = {name: evaluation(x, record, scored) for name, x in stored["evaluations"].items()}

@@ -14,7 +14,7 @@ from matplotlib.lines import Line2D
 from agents.analytic.priced import MaxLinkPolicy
 from agents.report import plotting
 from agents.scoring.playing import play
-from agents.scoring.result import measures_of
+from agents.scoring.result import metrics_of
 from agents.scoring.setting import Setting
 from agents.support.progress import Report, silent
 from agents.support.storage import require_vacant, write_text
@@ -63,7 +63,7 @@ def reproduce(
             line["closed_form"] = closed_form(relays, packets, _RATE, 10 ** (snr_db / 10))
             if index % 2 == 0:
                 cell = symmetric_cell(relays, packets, snr_db)
-                found = measures_of(
+                found = metrics_of(
                     [play(MaxLinkPolicy(cell), Setting.of(cell, _EPISODES, slots, seed))]
                 )
                 line["simulated"] = found["outage"]

@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 
 from agents.report import plotting
 from agents.scoring.bounds import KINDS
-from agents.scoring.measures import MEASURES
+from agents.scoring.metrics import METRICS
 from marc_env import Scenario
 
 _KEYS = {
@@ -37,26 +37,26 @@ _LINES = ("-", ":", "-.")  # the next one when the colours have run out
 
 
 def draw_sweep(
-    table: pd.DataFrame, key: str, measure: str, scenarios: Sequence[Scenario], log: bool
+    table: pd.DataFrame, key: str, metric: str, scenarios: Sequence[Scenario], log: bool
 ) -> Figure:
     """A line for each agent of a sweep's table, with its 95% intervals, and the bound."""
-    label, factor = "Reward per slot" if measure == "reward" else "Throughput (bits/slot)", 1
-    if measure in MEASURES:
-        label, factor = str(MEASURES[measure].axis), 100 if MEASURES[measure].percent else 1
-    if measure == "delay" and not any(each.deadline for each in scenarios):
+    label, factor = "Reward per slot" if metric == "reward" else "Throughput (bits/slot)", 1
+    if metric in METRICS:
+        label, factor = str(METRICS[metric].axis), 100 if METRICS[metric].percent else 1
+    if metric == "delay" and not any(each.deadline for each in scenarios):
         label = "Mean delay of relayed bits (slots)"
     values = sorted(table[key].unique())
     places = _places(values, log)
     # An agent has the same look in all the figures of a sweep.
     styles = zip(itertools.cycle(itertools.product(_LINES, _COLOURS)), itertools.cycle(_MARKERS))
     looks = dict(zip(table.agent.unique(), styles, strict=False))
-    agents = [name for name in looks if table[table.agent == name][[measure, "high"]].count().any()]
-    if measure == "throughput" and set(table.bound_kind) == {"optimum"}:
+    agents = [name for name in looks if table[table.agent == name][[metric, "high"]].count().any()]
+    if metric == "throughput" and set(table.bound_kind) == {"optimum"}:
         agents = [name for name in agents if name != "optimal"]  # the bound is its line
     figure = Figure(figsize=(_COLUMN_INCHES, 2.6))
     axes = figure.subplots()
     handles, names = [], []
-    if measure == "throughput":
+    if metric == "throughput":
         bounds = table.drop_duplicates(key).set_index(key).loc[values]
         line = "k--" if len(values) > 1 else "k_"
         handles += axes.plot(places, bounds.bound, line, linewidth=1, zorder=3)
@@ -66,7 +66,7 @@ def draw_sweep(
     for name in agents:
         rows = table[table.agent == name].set_index(key).reindex(values)
         (line, colour), marker = looks[name]
-        mean = factor * rows[measure]
+        mean = factor * rows[metric]
         margins = np.abs([mean - factor * rows.low, factor * rows.high - mean])
         axes.errorbar(places, mean, margins, fmt="none", color=colour, elinewidth=0.8, capsize=2)
         handles += axes.plot(
@@ -75,10 +75,10 @@ def draw_sweep(
         names.append(name)
         limits = rows.high.where(mean.isna())  # where the event was seen too seldom
         axes.plot(places, limits, color=colour, linestyle="", marker="v")
-    if (table[measure].isna() & table.high.notna()).any():
+    if (table[metric].isna() & table.high.notna()).any():
         handles.append(Line2D([], [], color="black", linestyle="", marker="v"))
         names.append("too few: upper limit")
-    if measure in MEASURES and MEASURES[measure].rare:
+    if metric in METRICS and METRICS[metric].rare:
         axes.set_yscale("log")
     is_link = any(key in each.layout.link_names for each in scenarios)
     axes.set(xlabel=f"Mean gain of {key} (dB)" if is_link else _KEYS.get(key, key), ylabel=label)

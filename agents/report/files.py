@@ -9,7 +9,7 @@ from agents.report.page import page
 from agents.report.scores import FULL, Summary, overall_table, score_tables, summary_notes
 from agents.report.table import Table
 from agents.report.text import for_latex, for_markdown, for_spreadsheet
-from agents.scoring.measures import MEASURES
+from agents.scoring.metrics import METRICS
 from agents.support.storage import write_json, write_text
 
 
@@ -42,7 +42,7 @@ def csv(summary: Summary) -> str:
     Every line has the notes, so that they stay with any lines that are picked out.
     """
     lines, remarks = [], for_spreadsheet(" ".join(summary["notes"] + _failures(summary)))
-    numbers = [name for name, measure in MEASURES.items() if measure.item is None]
+    numbers = [name for name, metric in METRICS.items() if metric.item is None]
     for row in summary["rows"]:
         line: dict[str, Any] = {
             key: for_spreadsheet(row[key]) for key in ("scenario", "agent", "yardstick")
@@ -60,7 +60,7 @@ def csv(summary: Summary) -> str:
         line |= {"difference_low": low, "difference_high": high}
         if "worst_share" in row:
             line["worst_share"] = row["worst_share"]
-        for key in (name for name in numbers if MEASURES[name].rare or MEASURES[name].margin):
+        for key in (name for name in numbers if METRICS[name].rare or METRICS[name].margin):
             line[f"{key}_low"], line[f"{key}_high"] = row[f"{key}_interval"] or (None, None)
         bound = summary["scenarios"][row["scenario"]]["bound"]
         line |= {f"bound_{key}": value for key, value in bound.items()} | {"notes": remarks}

@@ -5,10 +5,10 @@ from typing import Any
 
 from agents.report.table import Table
 from agents.report.text import MISSING, fixed, percent, printable
+from agents.scoring.baseline_scores import OPTIMUM
 from agents.scoring.bounds import KINDS
-from agents.scoring.measures import MEASURES
+from agents.scoring.metrics import METRICS
 from agents.scoring.result import Row
-from agents.scoring.yardstick import OPTIMUM
 
 Summary = dict[str, Any]  # a benchmark's `results.json`
 
@@ -88,8 +88,8 @@ def score_tables(
     rival = rivals.pop() if len(rivals) == 1 else "best analytic"
     first: dict[str, list[str]] = {}
     for key in shown:
-        if key in MEASURES:
-            first |= _measure_columns(rows, key, items)
+        if key in METRICS:
+            first |= _metric_columns(rows, key, items)
         elif key not in left_out:
             title, cell = _COLUMNS[key]
             title = title.replace("bound", "optimum") if exact else title
@@ -99,9 +99,9 @@ def score_tables(
                 title = "Reward minus\n{} (paired)"
             first[title.format(printable(rival))] = list(map(cell, rows))
     second: dict[str, list[str]] = {}
-    for key in MEASURES:
+    for key in METRICS:
         if key not in shown and (key not in _OF_USERS or _several_users(rows)):
-            second |= _measure_columns(rows, key, items)
+            second |= _metric_columns(rows, key, items)
 
     def table(columns: dict[str, list[str]], strong: int) -> Table:
         lines = list(zip(*names.values(), *columns.values(), strict=True))
@@ -114,27 +114,27 @@ def _several_users(rows: Sequence[Row]) -> bool:
     return any(len(row.get("user_throughput") or ()) > 1 for row in rows)
 
 
-def _measure_columns(rows: Sequence[Row], key: str, items: int | None) -> dict[str, list[str]]:
-    measure, values = MEASURES[key], [row.get(key) for row in rows]
-    if rows and measure.title and measure.rare:
-        return _rare_columns(rows, key, measure.title)
-    if measure.title is None or all(value is None for value in values):
+def _metric_columns(rows: Sequence[Row], key: str, items: int | None) -> dict[str, list[str]]:
+    metric, values = METRICS[key], [row.get(key) for row in rows]
+    if rows and metric.title and metric.rare:
+        return _rare_columns(rows, key, metric.title)
+    if metric.title is None or all(value is None for value in values):
         return {}
 
     def cell(value: float | None) -> str:
-        return fixed(100 * value if value and measure.percent else value, measure.digits)
+        return fixed(100 * value if value and metric.percent else value, metric.digits)
 
     def with_margin(row: Row) -> str:
         interval = row.get(f"{key}_interval")
         return cell(row.get(key)) + (f" ±{cell(interval[1] - row[key])}" if interval else "")
 
-    if measure.margin:
-        return {measure.title: list(map(with_margin, rows))}
-    if measure.item is None:
-        return {measure.title: list(map(cell, values))}
+    if metric.margin:
+        return {metric.title: list(map(with_margin, rows))}
+    if metric.item is None:
+        return {metric.title: list(map(cell, values))}
     lists = [dict(enumerate(value or [], start=1)) for value in values]
     places = range(1, max(map(len, lists)) + 1)[:items]
-    return {measure.title.format(n): [cell(each.get(n)) for each in lists] for n in places}
+    return {metric.title.format(n): [cell(each.get(n)) for each in lists] for n in places}
 
 
 def _rare_columns(rows: Sequence[Row], key: str, title: str) -> dict[str, list[str]]:

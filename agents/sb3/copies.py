@@ -35,8 +35,8 @@ class CopiesBuffer(RolloutBuffer):
             return
         for name in ("observations", "actions", "values", "log_probs", "advantages", "returns"):
             setattr(self, name, getattr(self, name).reshape(size, -1))
-        for measure in (self.values, self.returns, self.advantages):
-            groups = measure.reshape(-1, copies)
+        for metric in (self.values, self.returns, self.advantages):
+            groups = metric.reshape(-1, copies)
             groups -= groups.mean(axis=1, keepdims=True)
         order = np.arange(size).reshape(-1, copies)[np.random.permutation(size // copies)].ravel()
         for start in range(0, size, batch_size or size):

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from agents.scoring.measures import MEASURES
+from agents.scoring.metrics import METRICS
 from agents.scoring.statistics import group_means, mean_interval
 
 
@@ -29,7 +29,7 @@ class Evaluation:
             those sent.
         fairness: Jain's index of those: 1 if they are equal, and at least 1/M.
         margins: half the 95% interval over episodes of each measure that has one.
-        others: those of `MEASURES` that have no field. They are attributes too.
+        others: those of `METRICS` that have no field. They are attributes too.
         group: how many episodes in a row share a placement. Intervals are over such groups.
         episode_reward: each episode's reward per slot, if a wrapper made it another than the bits.
         masked: if a wrapper has action masks, the share of slots with an action that they bar.
@@ -56,17 +56,17 @@ class Evaluation:
         cls,
         episode_throughput: list[float],
         slots: int,
-        measures: dict[str, Any],
+        metrics: dict[str, Any],
         margins: Any,
         **more: Any,
     ) -> "Evaluation":
         """From the values of the measures, by name."""
-        own = {name: x for name, x in measures.items() if name in cls.__dataclass_fields__}
-        others = {name: x for name, x in measures.items() if name not in own}
+        own = {name: x for name, x in metrics.items() if name in cls.__dataclass_fields__}
+        others = {name: x for name, x in metrics.items() if name not in own}
         return cls(episode_throughput, slots, **own, margins=margins, others=others, **more)
 
     def __getattr__(self, name: str) -> Any:
-        if name not in MEASURES:
+        if name not in METRICS:
             raise AttributeError(f"an Evaluation has no {name!r}")
         return self.others.get(name)
 
@@ -96,10 +96,10 @@ class Evaluation:
         return mean_interval(group_means(self.episode_throughput, self.group))
 
     def __repr__(self) -> str:
-        measures = {name: getattr(self, name) for name, m in MEASURES.items() if m.title}
+        metrics = {name: getattr(self, name) for name, m in METRICS.items() if m.title}
         if self.episode_reward:
-            measures = {"reward": self.reward} | measures
-        shown = (f"{name}={x:.3g}, " for name, x in measures.items() if isinstance(x, int | float))
+            metrics = {"reward": self.reward} | metrics
+        shown = (f"{name}={x:.3g}, " for name, x in metrics.items() if isinstance(x, int | float))
         return (
             f"Evaluation(throughput={self.throughput:.4f}, {''.join(shown)}"
             f"episodes={len(self.episode_throughput)}, slots={self.slots})"

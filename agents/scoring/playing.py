@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from agents.base import Array
-from agents.scoring.measures import Tally
+from agents.scoring.metrics import Tally
 from agents.scoring.model_checks import restore_statistics
 from agents.scoring.outcome import Evaluation
 from agents.scoring.predictor import Player
@@ -77,7 +77,7 @@ def play(agent: Any, setting: Setting, deterministic: bool = True) -> Evaluation
         masked += (barred[:counted] / setting.slots).tolist()
 
     is_wrapped = isinstance(env, Wrapped)
-    values, margins = tally.measures()
+    values, margins = tally.metrics()
     return Evaluation.of(
         tally.throughputs().tolist(),
         setting.slots,

@@ -12,8 +12,9 @@ import numpy as np
 from scipy.special import gammaincinv
 
 from agents.base import Array
+from agents.scoring.baseline_scores import OPTIMUM, BaselineScores
 from agents.scoring.bounds import KINDS, Bound
-from agents.scoring.measures import MEASURES
+from agents.scoring.metrics import METRICS
 from agents.scoring.notes import Origin, entry_notes, setting_notes
 from agents.scoring.outcome import Evaluation
 from agents.scoring.setting import Setting
@@ -27,7 +28,6 @@ from agents.scoring.statistics import (
     share_interval,
     widened,
 )
-from agents.scoring.yardstick import OPTIMUM, Yardstick
 from agents.support.records import outline, recorded_gains
 from marc_env import Scenario
 
@@ -98,28 +98,28 @@ class Result:
     def __init__(
         self,
         setting: Setting,
-        yardstick: Yardstick,
+        baselines: BaselineScores,
         entries: Sequence[Entry],
         versus: str | None = None,
         held_out: bool = False,
     ) -> None:
         self.setting = setting
         self.scenario = setting.scenario
-        self.yardstick = yardstick
+        self.baselines = baselines
         self._given = entries
         self._held_out = held_out
-        analytic = {name: Entry(name, [each]) for name, each in yardstick.evaluations.items()}
+        analytic = {name: Entry(name, [each]) for name, each in baselines.evaluations.items()}
         self.entries = {entry.name: entry for entry in entries} | analytic
         runs = (run for entry in self.entries.values() for run in entry.runs)
         self.own_reward = any(run.episode_reward for run in runs)
-        best = yardstick.agent
+        best = baselines.agent
         if self.own_reward:
             best = max(analytic, key=lambda name: analytic[name].rewards.mean())
         self._asked, self.versus = versus, versus if versus in self.entries else best
         # What shares are taken of, in each episode or placement.
         self.levels = {
-            "bound": group_means(yardstick.bound.each, yardstick.group),
-            "yardstick": analytic[yardstick.agent].scores[0],
+            "bound": group_means(baselines.bound.each, baselines.group),
+            "yardstick": analytic[baselines.agent].scores[0],
             "lambda": analytic["lambda"].scores[0],
         }
 
@@ -131,17 +131,17 @@ class Result:
     @property
     def bound_margin(self) -> float | None:
         """How far the bound may be off, as a share of it."""
-        bound = self.yardstick.bound
+        bound = self.baselines.bound
         return None if bound.margin is None else ratio(bound.margin, bound.value)
 
     def described(self) -> dict[str, Any]:
         """What was played, and what the shares are shares of, as plain data."""
-        yardstick, bound = self.yardstick, self.yardstick.bound
-        best = yardstick.agent
+        baselines, bound = self.baselines, self.baselines.bound
+        best = baselines.agent
         return {
             "keywords": outline(self.scenario),
-            "protocol": dict(yardstick.protocol),
-            "yardstick": {"kind": yardstick.kind, "agent": best, "key": yardstick.key},
+            "protocol": dict(baselines.protocol),
+            "yardstick": {"kind": baselines.kind, "agent": best, "key": baselines.key},
             "bound": {
                 **self._described(bound),
                 "kind": bound.kind,
@@ -149,7 +149,7 @@ class Result:
                 "best_share": self.rows[best]["share_of_bound"],
                 "holds_for": KINDS[bound.kind].holds_for,
             },
-            "bounds": yardstick.predicted | self._sampled_bounds(),
+            "bounds": baselines.predicted | self._sampled_bounds(),
             "placements": self._placements(),
             "own_reward": self.own_reward,
             "versus": self.versus,
@@ -163,13 +163,13 @@ class Result:
             "gains_db": [recorded_gains(each.gains_db.tolist()) for each in scored],
             "rows": [each.row for each in scored],
             "seeds": [each.seed for each in scored],
-            "episodes_each": self.yardstick.group,
+            "episodes_each": self.baselines.group,
             "bound": self.levels["bound"].tolist(),
         }
 
     def notes(self) -> list[str]:
         """What a table of these rows must say, beyond what the bound is."""
-        notes = list(self.yardstick.notes)
+        notes = list(self.baselines.notes)
         if passing := [name for name, entry in self.entries.items() if self._passes(entry)]:
             notes.append(
                 f"The bound is in doubt: it is passed beyond the 95% interval by "
@@ -210,7 +210,7 @@ class Result:
         vague = [
             name
             for name, entry in self.entries.items()
-            if measures_of(entry.runs, independent_slots=False)["outage_interval"] is None
+            if metrics_of(entry.runs, independent_slots=False)["outage_interval"] is None
         ]
         if not vague:
             return []
@@ -223,7 +223,7 @@ class Result:
     def _row(self, entry: Entry) -> Row:
         scores, ones = entry.scores, np.ones_like(self.levels["bound"])
         row: Row = {"agent": entry.name, "sees_clock": entry.sees_clock, "seeds": entry.seeds}
-        row |= {"yardstick": self.yardstick.kind, "bound_margin": self.bound_margin}
+        row |= {"yardstick": self.baselines.kind, "bound_margin": self.bound_margin}
         row["throughput"] = float(scores.mean())
         row["throughput_interval"] = share_interval(scores, ones)
         row |= {"own_reward": self.own_reward, "reward": float(entry.rewards.mean())}
@@ -241,7 +241,7 @@ class Result:
         best = self.levels["yardstick"].mean()
         row["share_by_seed"] = [ratio(run.throughput, best) for run in entry.runs]
         row["share_of_hindsight"] = self._share_of_hindsight(scores)
-        row |= measures_of(entry.runs, self.scenario.independent)
+        row |= metrics_of(entry.runs, self.scenario.independent)
         if self.scenario.placements is not None:
             shares = list(map(ratio, scores.mean(axis=0), self.levels["bound"]))
             known = [share for share in shares if share is not None and entry.bounded]
@@ -257,7 +257,7 @@ class Result:
             row |= dict.fromkeys(
                 ["share_of_bound", "share_of_bound_interval", "share_of_hindsight"]
             )
-        if not entry.bounded and self.yardstick.kind == OPTIMUM:
+        if not entry.bounded and self.baselines.kind == OPTIMUM:
             row |= dict.fromkeys(["share_of_yardstick", "share_of_yardstick_interval"])
             row["share_by_seed"] = [None] * len(entry.runs)
         return row
@@ -276,7 +276,7 @@ class Result:
 
     def _passes(self, entry: Entry) -> bool:
         """Whether the agent, or any one of its seeds, is significantly above the bound."""
-        bound = self.yardstick.bound
+        bound = self.baselines.bound
         slack = _ROUNDING
         if bound.kind == "optimum":  # as solved, it may be short of the true one by its error
             slack += ratio(bound.error or 0, bound.value) or 0
@@ -286,7 +286,7 @@ class Result:
 
     def _share_of_hindsight(self, scores: Array) -> float | None:
         """On the episodes that it was solved for."""
-        for bound in self.yardstick.bounds:
+        for bound in self.baselines.bounds:
             if bound.kind == "hindsight":
                 level = self._solved(bound)
                 return ratio(scores[:, : len(level)].mean(), level.mean())
@@ -296,16 +296,16 @@ class Result:
         """That bound in the episodes that it was solved for, or in each placement."""
         if self.scenario.placements is None:
             return np.array(hindsight.each[: hindsight.episodes])
-        return group_means(hindsight.each, self.yardstick.group)
+        return group_means(hindsight.each, self.baselines.group)
 
     def _sampled_bounds(self) -> dict[str, Any]:
         found = {}
-        for bound in self.yardstick.bounds:
+        for bound in self.baselines.bounds:
             if bound.kind == "hindsight":
                 value = float(self._solved(bound).mean())
                 found["hindsight"] = {"value": value, "episodes": bound.episodes}
             elif bound.kind == "penalised":
-                gap = bound.value - self.yardstick.evaluations["fitted"].throughput
+                gap = bound.value - self.baselines.evaluations["fitted"].throughput
                 found["penalised"] = self._described(bound) | {"gap": gap}
         return found
 
@@ -314,13 +314,13 @@ class Result:
         return {key: getattr(bound, key) for key in ("value", "error", "margin", "episodes")}
 
 
-def measures_of(runs: list[Evaluation], independent_slots: bool = True) -> Row:
+def metrics_of(runs: list[Evaluation], independent_slots: bool = True) -> Row:
     """Return each measure's mean over the runs, and its interval over runs and episodes.
 
     Only with `independent_slots` does a rare event that was hardly seen get an upper limit.
     """
     row: Row = {}
-    for name, measure in MEASURES.items():
+    for name, metric in METRICS.items():
         values = [getattr(run, name) for run in runs]
         known = [value for value in values if value is not None]
         mean: Any = None
@@ -330,7 +330,7 @@ def measures_of(runs: list[Evaluation], independent_slots: bool = True) -> Row:
             mean = np.mean(known, axis=0).tolist()
         margins = [(run.margins or {}).get(name) for run in runs]
         interval = seed_interval(values, margins)
-        if measure.rare and known:  # the runs share their channels, so one's slots count
+        if metric.rare and known:  # the runs share their channels, so one's slots count
             slots = len(runs[0].episode_throughput) * runs[0].slots
             mean, interval = _rare(mean, interval, slots, independent_slots)
         row[name] = mean

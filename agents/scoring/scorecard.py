@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from agents.scoring.measures import MEASURES
+from agents.scoring.metrics import METRICS
 from agents.scoring.outcome import Evaluation
 from agents.scoring.result import Result, Row
 from agents.support.records import library_versions
@@ -30,9 +30,9 @@ def scorecard(result: Result) -> dict[str, Any]:
         return {name: row[key] for name, row in result.rows.items()}
 
     card: dict[str, Any] = {key: by_agent(key) for key in _ALWAYS}
-    card[result.yardstick.key] = by_agent("share_of_yardstick")
-    for name in (*MEASURES, "share_of_hindsight"):
-        keys = [name, f"{name}_interval"] if name in MEASURES else [name]
+    card[result.baselines.key] = by_agent("share_of_yardstick")
+    for name in (*METRICS, "share_of_hindsight"):
+        keys = [name, f"{name}_interval"] if name in METRICS else [name]
         if any(value is not None for key in keys for value in by_agent(key).values()):
             card |= {key: by_agent(key) for key in keys}
     if result.scenario.placements is not None:
@@ -47,8 +47,8 @@ def scorecard(result: Result) -> dict[str, Any]:
 
 def rows_in(card: dict[str, Any]) -> list[Row]:
     """Read a stored scorecard's rows back, as far as a table needs them."""
-    intervals = (f"{name}_interval" for name in MEASURES)
-    keys = [key for key in (*_ALWAYS, *_PLACED, *MEASURES, *intervals) if key in card]
+    intervals = (f"{name}_interval" for name in METRICS)
+    keys = [key for key in (*_ALWAYS, *_PLACED, *METRICS, *intervals) if key in card]
     return [
         {key: card[key][name] for key in keys}
         | {"agent": name, "sees_clock": name in card["sees_clock"]}
@@ -60,12 +60,12 @@ def rows_in(card: dict[str, Any]) -> list[Row]:
 
 def evaluation_in(card: dict[str, Any], name: str) -> Evaluation:
     """One agent's evaluation, read back from a scorecard."""
-    measures = {key: card[key][name] for key in MEASURES if key in card}
+    metrics = {key: card[key][name] for key in METRICS if key in card}
     margins = card["margins"][name] if "margins" in card else None
     episodes, slots = card["episode_throughput"][name], card["protocol"]["slots"]
     group = card["placements"]["episodes_each"] if card.get("placements") else 1
     rewards = card["episode_reward"][name] if "episode_reward" in card else None
     masked = card["masked"][name] if "masked" in card else None
     return Evaluation.of(
-        episodes, slots, measures, margins, group=group, episode_reward=rewards, masked=masked
+        episodes, slots, metrics, margins, group=group, episode_reward=rewards, masked=masked
     )

@@ -264,7 +264,7 @@ def test_a_huge_job_tells_its_time_first(marc, tmp_path, monkeypatch, command, d
         raise KeyboardInterrupt
 
     monkeypatch.setattr("agents.learned.training.measure", stop)
-    monkeypatch.setattr("agents.experiments.score.measure", stop)
+    monkeypatch.setattr("agents.experiments.score.evaluate_baselines", stop)
     monkeypatch.setattr("agents.experiments.benchmark.run_benchmark", stop)
     monkeypatch.setattr("agents.cli.estimate.perf_counter", itertools.count().__next__)
     # At a second for 200,000 slots, each agent's 10^12 take 58 days.

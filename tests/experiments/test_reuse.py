@@ -19,7 +19,7 @@ from agents.experiments.entrants import Analytic, Plugin
 from agents.experiments.executors import pack
 from agents.experiments.jobs import RECORD, Job, slug
 from agents.experiments.manifest import MANIFEST, record_settings
-from agents.scoring.yardstick import measure
+from agents.scoring.baseline_scores import evaluate_baselines
 from agents.support.records import describe, differences, outline
 from agents.support.storage import write_json
 from marc_env import InputError, InputWarning, Scenario, solve_lambda, solve_programme
@@ -86,7 +86,7 @@ def test_solvers_see_a_channel_as_it_is_now(mine, by_name):
 
 def test_one_table_samples_a_channel_once():
     channel = Scaled()
-    measure(QUICK.setting(Scenario(channel=channel, **TINY)))
+    evaluate_baselines(QUICK.setting(Scenario(channel=channel, **TINY)))
     assert channel.samples == 1
 
 

@@ -99,13 +99,13 @@ def test_a_link_is_varied_by_its_name_and_not_under_a_trace():
     ],
 )
 @pytest.mark.usefixtures("no_user_shares")
-def test_the_intervals_of_delay_and_drops_cover_the_truth(env_id, policy, measures):
+def test_the_intervals_of_delay_and_drops_cover_the_truth(env_id, policy, metrics):
     agent = policy(cell := make_scenario(env_id))
     long = evaluate(agent, cell, 10_000, 30, seed=999)
     runs = [evaluate(agent, cell, 30, 30, seed) for seed in range(100)]
-    for measure in measures:
-        truth = getattr(long, measure)
-        spans = [seed_interval([getattr(run, measure)], [run.margins[measure]]) for run in runs]
+    for metric in metrics:
+        truth = getattr(long, metric)
+        spans = [seed_interval([getattr(run, metric)], [run.margins[metric]]) for run in runs]
         assert 88 <= sum(low < truth < high for low, high in spans) <= 99
 
 

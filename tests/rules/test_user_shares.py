@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import agents
-from agents.scoring.measures import Tally
+from agents.scoring.metrics import Tally
 from marc_env import InputError, MarcEnv, MarcVectorEnv, Scenario, make_scenario
 
 
@@ -67,7 +67,7 @@ def fairness(bits, **keywords):
     tally, nothing = Tally(Scenario(**keywords)), np.zeros(len(bits))
     info = dict.fromkeys(["direct", "forwarded", "backlog", "eligible"], nothing)
     tally.add(info | {"mode": np.ones(len(bits), int), "sent_by_user": bits})
-    values, margins = tally.measures()
+    values, margins = tally.metrics()
     return values["fairness"], margins["fairness"]
 
 

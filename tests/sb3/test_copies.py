@@ -45,8 +45,8 @@ def test_batches_are_whole_groups_with_their_luck_taken_off():
         values = model.policy.evaluate_actions(batch.observations, batch.actions.long().flatten())[
             0
         ]
-        for measure in (values, batch.returns, batch.advantages):
-            assert measure.abs().max() > 0 and measure.view(-1, 8).sum(1).abs().max() < 1e-4
+        for metric in (values, batch.returns, batch.advantages):
+            assert metric.abs().max() > 0 and metric.view(-1, 8).sum(1).abs().max() < 1e-4
 
 
 def test_copies_fit_themselves_to_the_environments_unless_they_were_asked_for():

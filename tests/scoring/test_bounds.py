@@ -12,13 +12,13 @@ from shortcuts import coarser_grid, smaller_samples
 import agents
 from agents import FittedPolicy, MyopicPolicy, OptimalPolicy, PlannerPolicy, evaluate
 from agents.scoring import bounds
+from agents.scoring.baseline_scores import BaselineScores, evaluate_baselines
 from agents.scoring.bounds import KINDS, Bound, hindsight_from, sampled_hindsight, tightest
 from agents.scoring.outcome import Evaluation
 from agents.scoring.protocol import Protocol
 from agents.scoring.result import Entry, Result
 from agents.scoring.scorecard import scorecard
 from agents.scoring.setting import evaluation_channels, evaluation_inputs
-from agents.scoring.yardstick import Yardstick, measure
 from marc_env import (
     SCENARIOS,
     InputError,
@@ -112,13 +112,13 @@ def test_every_id_has_its_share_of_the_tightest_bound(env_id, kind):
     cell = make_scenario(env_id)
     slots = 150 if kind == "dual" else 12  # the dual ignores how an episode starts and ends
     setting = Protocol(5, slots).setting(cell)
-    yardstick = measure(setting)
-    card = scorecard(Result(setting, yardstick, []))
+    baselines = evaluate_baselines(setting)
+    card = scorecard(Result(setting, baselines, []))
     bound, shares = card["bound"], card["share_of_bound"]
     assert bound["kind"] == kind and bound["error"] >= 0 and bound["episodes"] > 0
     assert shares == pytest.approx({k: x / bound["value"] for k, x in card["throughput"].items()})
     assert bound["best_share"] == pytest.approx(shares[bound["best_policy"]])
-    each = {found.kind: np.array(found.each) for found in yardstick.bounds}
+    each = {found.kind: np.array(found.each) for found in baselines.bounds}
     if kind == "optimum":
         assert shares == pytest.approx(card["share_of_optimum"])
     else:
@@ -133,7 +133,7 @@ def test_an_episode_too_long_for_hindsight_has_the_dual_of_its_own_rows(monkeypa
     monkeypatch.setattr("agents.scoring.bounds.HINDSIGHT_SLOTS", 10)
     snr = reference.fading(Scenario(), 40)
     cell = Scenario(trace=snr)
-    bound = measure(Protocol().setting(cell)).bound
+    bound = evaluate_baselines(Protocol().setting(cell)).bound
     assert bound.kind == "dual" and bound.value == pytest.approx(reference.primal_lp(cell, snr))
     assert evaluate(MyopicPolicy(cell), cell, 1).throughput < bound.value
 
@@ -161,8 +161,8 @@ def test_a_shares_interval_covers_though_the_bound_rests_on_few_episodes(usual, 
             for x in (best + rng.normal(0, 0.01, 200), best)
         )
         bound = sampled_hindsight(hindsight.__getitem__, best, usual, most)
-        yardstick = Yardstick(Protocol().recorded(), "lambda", {"lambda": theirs}, {}, [bound])
-        result = Result(Protocol().setting(SLOW), yardstick, [Entry("ours", [ours])])
+        baselines = BaselineScores(Protocol().recorded(), "lambda", {"lambda": theirs}, {}, [bound])
+        result = Result(Protocol().setting(SLOW), baselines, [Entry("ours", [ours])])
         low, high = result.rows["ours"]["share_of_bound_interval"]
         covered.append(low < 1.14 / 1.4 < high)
     assert 0.93 <= np.mean(covered) <= 0.985
@@ -332,10 +332,10 @@ def test_a_cached_solvers_tables_cannot_be_changed():
 
 def test_the_difference_to_a_learner_is_to_the_mean_of_all_its_seeds():
     setting = Protocol(4, 9).setting(make_scenario("MaxLink-v0"))
-    yardstick = measure(setting)
-    runs = [yardstick.evaluations[name] for name in ("myopic", "random", "optimal")]
+    baselines = evaluate_baselines(setting)
+    runs = [baselines.evaluations[name] for name in ("myopic", "random", "optimal")]
     entries = [Entry("ours", runs[:1]), Entry("theirs", runs, seeds=[0, 1, 2])]
-    difference = Result(setting, yardstick, entries, "theirs").rows["ours"]["difference"]
+    difference = Result(setting, baselines, entries, "theirs").rows["ours"]["difference"]
     means = [run.throughput for run in runs]
     assert difference["mean"] == pytest.approx(means[0] - np.mean(means))
     low, high = difference["interval"]

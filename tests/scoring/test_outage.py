@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import agents
-from agents.scoring.result import measures_of
+from agents.scoring.result import metrics_of
 from marc_env import make_scenario
 
 pytestmark = pytest.mark.usefixtures("no_user_shares")
@@ -13,7 +13,7 @@ SLOTS, SEEDS = 40, 50
 
 def outage_interval(cell, seed):
     played = agents.evaluate("max_link", cell, 200, SLOTS, seed)
-    return measures_of([played], cell.independent)["outage_interval"]
+    return metrics_of([played], cell.independent)["outage_interval"]
 
 
 @pytest.mark.parametrize(

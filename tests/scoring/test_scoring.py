@@ -233,7 +233,7 @@ def test_evaluate_takes_the_seed_flag_of_the_other_commands(marc, tmp_path):
 
 @pytest.mark.parametrize("command", ["evaluate", "train", "benchmark", "sweep --vary RB=0"])
 def test_too_many_episodes_are_refused_before_any_work(marc, tmp_path, monkeypatch, command):
-    monkeypatch.setattr("agents.scoring.yardstick._measure", None)
+    monkeypatch.setattr("agents.scoring.baseline_scores._evaluate_plain", None)
     flags = ["--env", "BusyNetwork-v0", "--deadline", "1000", "--episodes", "1851"]
     status, _, error = marc(*command.replace("RB", "R1B").split(), *flags)
     assert status == 2 and "from 1 to 1,850" in error and not list(tmp_path.iterdir())

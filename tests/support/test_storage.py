@@ -96,7 +96,7 @@ def test_an_unwritable_out_is_refused_before_any_work(marc, monkeypatch, command
 
     for name in (
         "learned.training.measure",
-        "experiments.score.measure",
+        "experiments.score.evaluate_baselines",
         "experiments.benchmark.LocalExecutor",
         "paper.data.sweep_rows",
         "experiments.entrants.make_analytic",

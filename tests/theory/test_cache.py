@@ -11,7 +11,7 @@ import zipfile
 import numpy as np
 import pytest
 
-from agents.scoring import yardstick
+from agents.scoring import baseline_scores
 from agents.scoring.protocol import Protocol
 from marc_env import Scenario, make_scenario
 from marc_env.support import fingerprint, jit
@@ -126,10 +126,10 @@ def test_two_processes_share_a_cache(home):
 @pytest.mark.usefixtures("rough")
 def test_a_second_table_plays_no_agent_again(home, monkeypatch, name):
     cell, protocol = make_scenario(name), Protocol(3, 7)
-    first = yardstick.measure(protocol.setting(cell))
-    yardstick._measure.cache_clear()
+    first = baseline_scores.evaluate_baselines(protocol.setting(cell))
+    baseline_scores._evaluate_plain.cache_clear()
     monkeypatch.setattr(Protocol, "play", None)
-    again = yardstick.measure(protocol.setting(cell))
+    again = baseline_scores.evaluate_baselines(protocol.setting(cell))
     assert again is not first and again == first and again.bound == first.bound
 
 

@@ -15,7 +15,7 @@ from shortcuts import smaller_samples
 import agents
 from agents.paper.max_link import closed_form, symmetric_cell
 from agents.scoring.outcome import Evaluation
-from agents.scoring.result import measures_of
+from agents.scoring.result import metrics_of
 from marc_env import (
     InputError,
     Scenario,
@@ -230,7 +230,7 @@ def test_an_outages_interval_covers_and_is_an_upper_limit_if_it_was_seldom_seen(
         margin = stats.t.ppf(0.975, 19) * stats.sem(outages)
         run = Evaluation([0] * 20, 500, 0, None, [], 0, margins={"outage": margin})
         run.others["outage"] = outages.mean()
-        row = measures_of([run])
+        row = metrics_of([run])
         assert (row["outage"] is None) == (round(outages.sum() * 500) < 10)
         covered.append(row["outage_interval"][0] <= share <= row["outage_interval"][1])
     assert np.mean(covered) >= 0.92

@@ -24,7 +24,7 @@ OPTIMUM, BEST_ANALYTIC = "episode optimum", "best analytic policy"
 
 
 @dataclass(frozen=True)
-class Yardstick:
+class BaselineScores:
     """The analytic agents' scores on a setting's channels, and the bounds that hold there.
 
     Attributes:
@@ -87,7 +87,7 @@ class Yardstick:
         return dataclasses.asdict(self)
 
     @classmethod
-    def from_json(cls, data: dict[str, Any]) -> "Yardstick":
+    def from_json(cls, data: dict[str, Any]) -> "BaselineScores":
         """Return the yardstick that `to_json` gave."""
         typed: dict[str, Any] = {
             "evaluations": {name: Evaluation(**e) for name, e in data["evaluations"].items()},
@@ -96,11 +96,11 @@ class Yardstick:
         return cls(**data | typed)
 
 
-def measure(setting: Setting, report: Report = silent) -> Yardstick:
+def evaluate_baselines(setting: Setting, report: Report = silent) -> BaselineScores:
     """Play a setting's analytic agents, and work out its bounds. The plain part is cached."""
     setting = setting.in_form(setting.scenario.pinned())
     effect = setting.effect  # first, so that nothing is solved in vain for a wrapper that fails
-    plain = _measure(
+    plain = _evaluate_plain(
         setting.scenario, setting.channels_key, setting=setting.without_wrapper(), report=report
     )
     if effect is None:
@@ -144,10 +144,10 @@ def _wrapper_notes(effect: Effect) -> list[str]:
     return notes
 
 
-@cached(Yardstick, Evaluation, Bound, in_memory=8, keep_if=lambda found: found.is_whole)
-def _measure(
+@cached(BaselineScores, Evaluation, Bound, in_memory=8, keep_if=lambda found: found.is_whole)
+def _evaluate_plain(
     scenario: Scenario, channels_key: Any, *, setting: Setting, report: Report
-) -> Yardstick:
+) -> BaselineScores:
     """Do the work of `measure` without a wrapper. The first two arguments are the cache's key."""
     names = standard_agents(scenario, setting.slots)
     kinds = kinds_for(scenario, setting.slots)
@@ -174,7 +174,7 @@ def _measure(
         except SolverError as error:  # the dual needs no such solver, and is always there
             notes.append(f"The {kind.title} is left out, and may be tighter. {error}")
     report(stage, steps, steps)
-    return Yardstick(
+    return BaselineScores(
         protocol=setting.recorded(),
         agent=best,
         evaluations=evaluations,

@@ -1,7 +1,7 @@
 """What is measured of an agent beside its throughput. A new measure is added here alone.
 
-`counts` says what a slot adds to each episode's sums, and a `Measure` makes a figure of those sums.
-`evaluate`, the tables, the result files, TensorBoard and sweeps all go through `MEASURES`.
+`counts` says what a slot adds to each episode's sums, and a `Metric` makes a figure of those sums.
+`evaluate`, the tables, the result files, TensorBoard and sweeps all go through `METRICS`.
 """
 
 from collections.abc import Callable
@@ -50,7 +50,7 @@ class Ratio(NamedTuple):
     bottom: Array
 
 
-class Measure(NamedTuple):
+class Metric(NamedTuple):
     """One figure, or a list of them.
 
     Attributes:
@@ -117,16 +117,16 @@ def _fairness(sums: Sums) -> Ratio | None:
     return Ratio(2 * top - (ratio(top.sum(), bottom.sum()) or 0) * bottom, bottom)
 
 
-MEASURES = {
-    "backlog": Measure(lambda sums: Ratio(sums["backlog"], sums["slots"]), "Backlog", digits=1),
-    "delay": Measure(_delay, "Delay\n(slots)", digits=1, axis="Mean delay (slots)"),
-    "mode_shares": Measure(lambda sums: _per_slot(sums, "modes"), item="mode_share_A{}"),
-    "ineligible": Measure(lambda sums: Ratio(sums["slots"] - sums["eligible"], sums["slots"])),
-    "outage": Measure(_outage, "Outage", axis="Outage probability", rare=True),
-    "delay_p95": Measure(_delay_p95, "95%\ndelay", digits=0),
-    "dropped": Measure(_dropped, "Dropped (%)", percent=True, axis="Bits dropped (%)"),
-    "fairness": Measure(_fairness, "Jain's\nindex", 3, axis="Jain's fairness index", margin=True),
-    "user_throughput": Measure(
+METRICS = {
+    "backlog": Metric(lambda sums: Ratio(sums["backlog"], sums["slots"]), "Backlog", digits=1),
+    "delay": Metric(_delay, "Delay\n(slots)", digits=1, axis="Mean delay (slots)"),
+    "mode_shares": Metric(lambda sums: _per_slot(sums, "modes"), item="mode_share_A{}"),
+    "ineligible": Metric(lambda sums: Ratio(sums["slots"] - sums["eligible"], sums["slots"])),
+    "outage": Metric(_outage, "Outage", axis="Outage probability", rare=True),
+    "delay_p95": Metric(_delay_p95, "95%\ndelay", digits=0),
+    "dropped": Metric(_dropped, "Dropped (%)", percent=True, axis="Bits dropped (%)"),
+    "fairness": Metric(_fairness, "Jain's\nindex", 3, axis="Jain's fairness index", margin=True),
+    "user_throughput": Metric(
         lambda sums: _per_slot(sums, "by_user"), "U{}", 3, item="user_throughput/U{}"
     ),
 }
@@ -160,18 +160,18 @@ class Tally:
         """Each episode's bits per slot."""
         return self._sums["delivered"] / self.steps
 
-    def measures(self) -> tuple[dict[str, Any], dict[str, float | None]]:
-        """The value of each of `MEASURES`, and half the 95% interval of those that have one."""
+    def metrics(self) -> tuple[dict[str, Any], dict[str, float | None]]:
+        """The value of each of `METRICS`, and half the 95% interval of those that have one."""
         sums = self._sums | {"slots": np.full(len(self._sums["delivered"]), float(self.steps))}
         sums = {name: x.reshape(-1, self._group, *x.shape[1:]).sum(1) for name, x in sums.items()}
         if self._scenario.placements is not None:
             sums["placed"] = np.ones_like(sums["slots"])
         values, margins = {}, {}
-        for name, measure in MEASURES.items():
-            values[name] = found = measure.find(sums)
+        for name, metric in METRICS.items():
+            values[name] = found = metric.find(sums)
             if isinstance(found, Ratio):
                 values[name] = ratio(found.top.sum(), found.bottom.sum())
                 margins[name] = ratio_margin(*found)
-                if measure.rare and not self._scenario.independent:
+                if metric.rare and not self._scenario.independent:
                     margins[name] = clustered_margin(*found)
         return values, margins
