@@ -1,4 +1,4 @@
-"""The analytic agents by the names that the command line and the tables use."""
+"""The baselines, by the names that the command line and the results use."""
 
 import inspect
 from typing import Any
@@ -37,22 +37,26 @@ SINGLE_USER = ("ba", "mml")
 
 
 def form_for(name: str, scenario: Scenario) -> Scenario:
-    """The form of the scenario that a named agent plays in."""
+    """Return the scenario that the named baseline runs in: with K_R = K_B = 1 for BA and MML."""
     return single_user_form(scenario) if name in SINGLE_USER else scenario
 
 
 def make_analytic(name: str, scenario: Scenario, slots: int) -> tuple[Agent, Scenario]:
-    """A named agent for episodes of `slots`, and the form of the scenario that it plays in."""
+    """Build the named baseline for episodes of `slots`, and return it with its scenario.
+
+    The name "optimal" is refused where no exact optimum is known.
+    """
     if name == "optimal":
         _require_exact(scenario.placed(), slots)
-    policy, played = ANALYTIC[name], form_for(name, scenario)
-    if "horizon" in inspect.signature(policy.__init__).parameters:
-        return policy(played, horizon=slots), played
-    return policy(played), played
+    policy_class = ANALYTIC[name]
+    form = form_for(name, scenario)
+    if "horizon" in inspect.signature(policy_class.__init__).parameters:
+        return policy_class(form, horizon=slots), form
+    return policy_class(form), form
 
 
 def standard_agents(scenario: Scenario, slots: int = EPISODE_SLOTS) -> list[str]:
-    """The analytic agents that every table of a scenario shows, the strongest first."""
+    """Return the names of the baselines that a scenario's results show, the strongest first."""
     scenario = scenario.placed()  # what is known does not depend on the gains
     exact = is_exact(scenario, slots)
     is_network = bool(coverage.beyond(scenario, coverage.PAPER))
@@ -75,8 +79,10 @@ def standard_agents(scenario: Scenario, slots: int = EPISODE_SLOTS) -> list[str]
 
 
 def _require_exact(scenario: Scenario, slots: int) -> None:
-    if found := obstacle(scenario, slots):
-        raise InputError(f"no exact episode optimum is known with {found}: use the agent 'tuned'")
+    """Raise `InputError` unless the exact optimum of episodes of `slots` can be computed."""
+    reason = obstacle(scenario, slots)
+    if reason:
+        raise InputError(f"no exact episode optimum is known with {reason}: use the agent 'tuned'")
     if not is_exact(scenario, slots):
         raise InputError(
             "no exact episode optimum is known for correlated fading, imperfect CSI, traces or a "

@@ -1,4 +1,8 @@
-"""Policies from dynamic programming over what the relays hold."""
+"""The policies that are greedy in the dynamic programme's value function.
+
+V(Q) is the bits that the later slots deliver if this slot ends with the backlog Q. In each slot
+they take the action with the most delivered bits plus V of the backlog that it leaves.
+"""
 
 import warnings
 
@@ -18,15 +22,16 @@ from marc_env.theory.programme import is_endless, is_exact, solve_programme
 
 
 class PlannerPolicy(Solved, BreaksTies):
-    """Dynamic programming as if slots were independent and their rates were the expected ones.
+    """Schedules by dynamic programming over the backlog, as if the fading were i.i.d.
 
-    Where that is so, this is `OptimalPolicy`. Elsewhere it is a strong heuristic.
+    It plans with the rates that it can expect from its observation. Under i.i.d. fading with
+    perfect CSI it is `OptimalPolicy`, and elsewhere it is a strong heuristic.
 
     Args:
-        scenario: the cell.
+        scenario: the scenario to solve and act in.
         horizon: the length of an episode, or None to maximise the long-run rate. With a horizon
             the policy counts slots, so pass `state` back to `predict`.
-        seed: of the channel sample.
+        seed: the seed of the channel sample.
 
     Attributes:
         value: the predicted bits per slot.
@@ -41,29 +46,56 @@ class PlannerPolicy(Solved, BreaksTies):
             self.counts_slots = True
         self._delegate: Agent | None = None
         if horizon is None and is_endless(scenario):
-            self._delegate = expert = LambdaPolicy(scenario, seed=seed)
-            self.value, self.error = expert.solution.throughput, expert.solution.error
+            # V is then linear in the backlog, and the λ-policy is greedy in it.
+            expert = LambdaPolicy(scenario, seed=seed)
+            self._delegate = expert
+            self.value = expert.solution.throughput
+            self.error = expert.solution.error
             self.is_optimal = scenario.independent
             return
         self.programme = solve_programme(scenario, horizon, seed=seed)
-        self.value, self.error = self.programme.value, self.programme.error
+        self.value = self.programme.value
+        self.error = self.programme.error
         self.is_optimal = is_exact(scenario, horizon)
         if scenario.rates is not None:
             self._delegate = PacketPlanner(scenario, horizon, self.programme, seed)
 
     def act(self, obs: Array, slot: Array, deterministic: bool) -> Array:
+        """Return the actions with the most delivered bits plus value of the backlog left."""
         if self._delegate is not None:
             return self._delegate.act(obs, slot, deterministic)
-        scenario, plan = self.scenario, self.programme
+        scenario = self.scenario
+        programme = self.programme
         seen = read(scenario, obs)
-        table = np.searchsorted(plan.slots_left, slots_left(self.horizon or 1, slot), "right") - 1
-        options, size = options_to_act_on(scenario, seen.snr), scenario.buffer_limit
-        scores = option_scores(options, seen.backlog[:, 0], size, plan.grid, plan.tables, table)
+        left = slots_left(self.horizon or 1, slot)
+        table_of = np.searchsorted(programme.slots_left, left, "right") - 1
+        options = options_to_act_on(scenario, seen.snr)
+        backlog = seen.backlog[:, 0]
+        scores = option_scores(
+            options, backlog, scenario.buffer_limit, programme.grid, programme.tables, table_of
+        )
         return best_option(scenario, seen, slot, options, scores, find_twins=not scenario.noisy)
 
 
 class OptimalPolicy(PlannerPolicy):
-    """The true optimum, for independent slots. It warns on a scenario where it is not that."""
+    """The scheduler with the highest expected throughput, under i.i.d. fading with perfect CSI.
+
+    It is a `PlannerPolicy`, with the same attributes, that warns on a scenario where it is only a
+    heuristic.
+
+    Args:
+        scenario: the scenario to solve and act in.
+        horizon: the length of an episode, or None to maximise the long-run rate. With a horizon
+            the policy counts slots, so pass `state` back to `predict`.
+        seed: the seed of the channel sample.
+
+    Example:
+        >>> from agents import OptimalPolicy
+        >>> from marc_env import make_scenario
+        >>> policy = OptimalPolicy(make_scenario("MaxLink-v0"), horizon=1000)
+        >>> round(policy.value, 4), policy.is_optimal
+        (0.9276, True)
+    """
 
     def __init__(self, scenario: Scenario, horizon: int | None = None, *, seed: int = 0) -> None:
         super().__init__(scenario, horizon, seed=seed)

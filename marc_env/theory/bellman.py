@@ -1,7 +1,11 @@
 """One Bellman step on a grid of backlogs, and the options' scores at any backlog.
 
-V(Q) is the worth of ending a slot with the backlog Q. It is linear between the grid's points and
-flat beyond the last. An option scores its delivered bits plus V of the backlog that it leaves.
+The value function V(Q) is the bits that the later slots deliver if this slot ends with the backlog
+Q. It is stored at the grid's points, linear between them and flat beyond the last. An option (an
+action that no other dominates) scores its delivered bits plus V of the backlog that it leaves. The
+greedy policy takes the option with the highest score.
+
+In the kernels, n numbers the slots, k a slot's options, and `point` the grid's backlogs.
 """
 
 from typing import Any, NamedTuple
@@ -15,7 +19,7 @@ from marc_env.theory.options import Options
 
 
 class _Lines(NamedTuple):
-    """V at the grid's points, and as a line in each interval between two of them."""
+    """The value function V at the grid's points, and as intercept + slope·Q between two of them."""
 
     values: Array
     intercept: Array
@@ -23,7 +27,10 @@ class _Lines(NamedTuple):
 
 
 class _Best(NamedTuple):
-    """From each backlog of the grid: the best score so far, its option, and where that ends."""
+    """Scratch space for one slot's best option so far, from each backlog of the grid.
+
+    It holds the option's score, its column, and the grid's interval in which it leaves the backlog.
+    """
 
     score: Array
     option: Array
@@ -31,32 +38,50 @@ class _Best(NamedTuple):
 
 
 def greedy_chain(options: Options, grid: Array, values: Array) -> tuple[Array, Array]:
-    """The mean reward (grid,) and transition matrix (grid, grid) of the policy greedy in V."""
+    """Return the Markov chain of the backlog under the policy that is greedy in V = `values`.
+
+    One Bellman step is then `reward + transitions @ values`. A backlog that ends between two
+    points of the grid is shared between them, as linear interpolation would.
+
+    Returns:
+        The reward (points,) and the transition matrix (points, points), as means over the slots.
+    """
     points = len(grid)
-    reward, moves = np.zeros(points), np.zeros((points, points))
+    slots = len(options.used)
+    reward = np.zeros(points)
+    transitions = np.zeros((points, points))
     slope = np.diff(values) / np.diff(grid)
     lines = _Lines(values, values[:-1] - slope * grid[:-1], slope)
     best = _Best(np.empty(points), np.empty(points, np.uint32), np.empty(points, np.uint32))
-    _sweep(options, grid, 1 / np.diff(grid), lines, best, reward, moves)
-    return reward / len(options.used), moves / len(options.used)
+    _sweep(options, grid, 1 / np.diff(grid), lines, best, reward, transitions)
+    return reward / slots, transitions / slots
 
 
 def backup(options: Options, grid: Array, guide: Array, values: Array | None = None) -> Array:
-    """Each slot's score from each backlog, (slots, grid), where slot n has its own V, `guide[n]`.
+    """Return the best option's score in each slot from each backlog: a Bellman step, not averaged.
 
-    With `values`, the option is still chosen by `guide`, but scored by them.
+    Args:
+        options: the options of the slots.
+        grid: the backlogs, (points,).
+        guide: each slot's own value function, (slots, points), by which its option is chosen.
+        values: value functions of that shape that score the chosen option; by default `guide`.
+
+    Returns:
+        The bits delivered plus the value of the backlog left, (slots, points).
     """
-    scores, best = np.empty(guide.shape), np.empty(len(grid))
-    _backup(options, grid, 1 / np.diff(grid), guide, values, best, scores)
+    scores = np.empty(guide.shape)
+    best_rating = np.empty(len(grid))
+    _backup(options, grid, 1 / np.diff(grid), guide, values, best_rating, scores)
     return scores
 
 
 def option_scores(
     options: Options, backlog: Array, size: float, grid: Array, tables: Array, table_of: Array
 ) -> Array:
-    """Score the options of each slot n at its backlog, with V = `tables[table_of[n]]`.
+    """Score each option by its delivered bits plus the value V of the backlog that it leaves.
 
-    The result is (slots, options), with −inf in the columns that are not used.
+    Slot n starts with `backlog[n]` bits in a buffer of `size`, and its V on the `grid` is
+    `tables[table_of[n]]`. The result is (slots, options), with −inf in the unused columns.
     """
     scores = np.full(options.action.shape, -np.inf)
     _score(tuple(options), backlog.astype(np.float64), size, grid, tables, table_of, scores)
@@ -64,13 +89,18 @@ def option_scores(
 
 
 @shared
-def _worth(backlog: float, grid: Array, values: Array) -> float:
+def _value_at(backlog: float, grid: Array, values: Array) -> float:
+    """Interpolate the value function linearly at a backlog. It is flat beyond the grid's end."""
     if backlog >= grid[-1]:
         return values[-1]
-    low, high = 0, len(grid) - 1
+    low = 0
+    high = len(grid) - 1
     while high - low > 1:
         middle = (low + high) // 2
-        low, high = (middle, high) if grid[middle] <= backlog else (low, middle)
+        if grid[middle] <= backlog:
+            low = middle
+        else:
+            high = middle
     share = (backlog - grid[low]) / (grid[high] - grid[low])
     return values[low] + share * (values[high] - values[low])
 
@@ -85,77 +115,105 @@ def _score(
     table_of: Array,
     scores: Array,
 ) -> None:
+    """Fill `scores` (slots, options) with each option's bits plus the value of the backlog left."""
     direct, flow, _, used = options
     for n in range(len(used)):
         for k in range(used[n]):
             after, _, forwarded = settle(min(backlog[n], size), flow[n, k], size)
-            scores[n, k] = direct[n, k] + forwarded + _worth(after, grid, tables[table_of[n]])
+            scores[n, k] = direct[n, k] + forwarded + _value_at(after, grid, tables[table_of[n]])
 
 
 @kernel
 def _sweep(
     options: Options,
     grid: Array,
-    per_bit: Array,
+    inverse_width: Array,
     lines: _Lines,
     best: _Best,
     reward: Array,
-    moves: Array,
+    transitions: Array,
 ) -> None:
-    """Sum the greedy rewards and moves over the slots. `per_bit` is 1 / each interval's width."""
-    direct, flow, used = options.direct, options.flow, options.used
-    points, size, upper = len(grid), grid[-1], grid[1:]
+    """Add each slot's greedy reward to `reward`, and its change of backlog to `transitions`.
+
+    `inverse_width` is 1 / the width of each interval of the grid.
+    """
+    direct = options.direct
+    flow = options.flow
+    used = options.used
+    points = len(grid)
+    size = grid[-1]
+    upper = grid[1:]
     for n in range(len(used)):
-        for g in range(points):
-            best.score[g] = direct[n, 0] + lines.values[g]
-            best.option[g], best.interval[g] = 0, min(g, points - 2)
+        # Start with option 0, the best A1, which leaves the backlog as it is.
+        for point in range(points):
+            best.score[point] = direct[n, 0] + lines.values[point]
+            best.option[point] = 0
+            best.interval[point] = min(point, points - 2)
         for k in range(1, used[n]):
-            rate, offered = direct[n, k], flow[n, k]
-            # The backlog after the slot rises with g, so its interval is found by walking. An
-            # unsigned index spares Numba the test for one that counts from the end.
+            rate = direct[n, k]
+            offered = flow[n, k]
+            # The backlog after the slot rises with the one before, so its interval is found by
+            # walking. An unsigned index spares Numba the test for one that counts from the end.
             low = np.uint64(0)
-            for g in range(points):
-                after, _, forwarded = settle(grid[g], offered, size)
+            for point in range(points):
+                after, _, forwarded = settle(grid[point], offered, size)
                 while upper[low] < after:
                     low += np.uint64(1)
                 score = rate + forwarded + lines.intercept[low] + lines.slope[low] * after
-                if score > best.score[g]:
-                    best.score[g], best.option[g], best.interval[g] = score, k, low
-        for g in range(points):
-            k, at = best.option[g], best.interval[g]
-            after, _, forwarded = settle(grid[g], flow[n, k], size)
-            share = (after - grid[at]) * per_bit[at]
-            reward[g] += direct[n, k] + forwarded
-            moves[g, at] += 1.0 - share
-            moves[g, at + 1] += share
+                if score > best.score[point]:
+                    best.score[point] = score
+                    best.option[point] = k
+                    best.interval[point] = low
+        # Record what the best option does from each backlog.
+        for point in range(points):
+            k = best.option[point]
+            interval = best.interval[point]
+            after, _, forwarded = settle(grid[point], flow[n, k], size)
+            share = (after - grid[interval]) * inverse_width[interval]
+            reward[point] += direct[n, k] + forwarded
+            transitions[point, interval] += 1.0 - share
+            transitions[point, interval + 1] += share
 
 
 @kernel
 def _backup(
     options: Options,
     grid: Array,
-    per_bit: Array,
+    inverse_width: Array,
     guide: Array,
     values: Array | None,
-    best: Array,
+    best_rating: Array,
     scores: Array,
 ) -> None:
-    direct, flow, used, points = options.direct, options.flow, options.used, len(grid)
+    """Fill `scores` (slots, points) with the score of the option that `guide` rates highest.
+
+    See `backup`. `best_rating` (points,) is scratch space.
+    """
+    direct = options.direct
+    flow = options.flow
+    used = options.used
+    points = len(grid)
     for n in range(len(used)):
-        chosen_by, score = guide[n], scores[n]
+        chosen_by = guide[n]
         scored_by = chosen_by if values is None else values[n]
-        for g in range(points):
-            best[g], score[g] = direct[n, 0] + chosen_by[g], direct[n, 0] + scored_by[g]
-        for k in range(1, used[n] if points > 1 else 0):
-            low = 0  # as in `_sweep`
-            for g in range(points):
-                after, _, forwarded = settle(grid[g], flow[n, k], grid[-1])
+        score = scores[n]
+        for point in range(points):
+            best_rating[point] = direct[n, 0] + chosen_by[point]
+            score[point] = direct[n, 0] + scored_by[point]
+        if points == 1:  # nothing can be stored, so the best A1 stands
+            continue
+        for k in range(1, used[n]):
+            low = 0  # the interval of the backlog after the slot, found by walking as in `_sweep`
+            for point in range(points):
+                after, _, forwarded = settle(grid[point], flow[n, k], grid[-1])
                 while grid[low + 1] < after:
                     low += 1
-                share, paid = (after - grid[low]) * per_bit[low], direct[n, k] + forwarded
-                rating = paid + chosen_by[low] + share * (chosen_by[low + 1] - chosen_by[low])
+                share = (after - grid[low]) * inverse_width[low]
+                bits = direct[n, k] + forwarded
+                rating = bits + chosen_by[low] + share * (chosen_by[low + 1] - chosen_by[low])
                 if values is None:
-                    score[g] = max(score[g], rating)
-                elif rating > best[g]:
-                    best[g] = rating
-                    score[g] = paid + scored_by[low] + share * (scored_by[low + 1] - scored_by[low])
+                    score[point] = max(score[point], rating)
+                elif rating > best_rating[point]:
+                    best_rating[point] = rating
+                    rise = scored_by[low + 1] - scored_by[low]
+                    score[point] = bits + scored_by[low] + share * rise

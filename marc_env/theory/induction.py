@@ -1,8 +1,11 @@
 """Backward induction and relative value iteration on a grid of backlogs.
 
-The costly part of a Bellman step is finding the greedy policy on every sampled slot. Following a
-known policy is one small matrix product. So both find the greedy policy now and then, and follow
-it for many steps in between.
+Both compute the value function V(Q): the bits that the later slots deliver if this slot ends with
+the backlog Q. They repeat the Bellman step V ← reward + transitions @ V of the greedy policy.
+
+The costly part of a step is finding that policy on every sampled slot. Following a known policy is
+one small matrix product. So both methods find the greedy policy now and then, and follow it for
+many steps in between.
 """
 
 import math
@@ -14,13 +17,16 @@ from marc_env.support import Array
 from marc_env.theory.bellman import greedy_chain
 from marc_env.theory.options import Options
 
-_CELLS = 192
+_CELLS = 192  # the intervals of the grid
 # A buffer that holds more typical flows than this is as good as endless, to about 1e-6.
 _ENDLESS_FLOWS = 2000
 
 
 class Plan(NamedTuple):
-    """Bits per slot, and V less its value at empty queues, on a grid or on a chain's states."""
+    """The result of value iteration: the throughput in bits per slot, and the value function V.
+
+    V is given less its value at empty queues, on a grid of backlogs or on the states of a chain.
+    """
 
     value: float  # of an episode from empty queues, or in the long run
     tables: Array  # (tables, points)
@@ -29,65 +35,93 @@ class Plan(NamedTuple):
 
 
 def backlog_grid(options: Options, size: float, horizon: int | None) -> Array:
-    """Backlogs spaced by the scenario's own flows: finely near empty and full, wider between."""
+    """Return the ascending backlogs, in bits, at which the value function is stored.
+
+    They are spaced by the options' typical flows: finely near an empty and a full buffer, and wider
+    between. The grid ends at the buffer's `size`, or sooner if `horizon` slots would hardly fill
+    it. It is the single point 0 if nothing can be relayed.
+    """
     flow = options.flow
-    stored, forwarded = flow[flow > 0], -flow[flow < 0]
+    stored = flow[flow > 0]
+    forwarded = -flow[flow < 0]
     if not (stored.size and forwarded.size):
         return np.zeros(1)
-    small, large = sorted([stored.mean(), forwarded.mean()])
-    reach = _ENDLESS_FLOWS * large
-    if horizon is not None:
-        reach = min(reach, 8 * large * math.sqrt(horizon) + stored.max())
-    scale = 2 * max(small, large / 100)
-    if size < 1e-9 * small:
+    small_flow, large_flow = sorted([stored.mean(), forwarded.mean()])
+    if size < 1e-9 * small_flow:
         return np.zeros(1)
+    reach = _ENDLESS_FLOWS * large_flow
+    if horizon is not None:  # a balanced backlog spreads as a random walk does
+        reach = min(reach, 8 * large_flow * math.sqrt(horizon) + stored.max())
+    scale = 2 * max(small_flow, large_flow / 100)
 
     def spaced(end: float, cells: int) -> Array:
+        """Return backlogs from 0 to `end`, spaced evenly below `scale` and geometrically above."""
         return scale * np.expm1(np.linspace(0, math.log1p(end / scale), cells + 1))
 
     if size > reach:
         return spaced(reach, _CELLS)
-    half = spaced(size / 2, _CELLS // 2 if size > 10 * scale else _CELLS // 4)
-    return np.concatenate([half, size - half[-2::-1]])
+    cells = _CELLS // 2 if size > 10 * scale else _CELLS // 4
+    lower_half = spaced(size / 2, cells)
+    upper_half = size - lower_half[-2::-1]
+    return np.concatenate([lower_half, upper_half])
 
 
-def _follow(reward: Array, moves: Array, values: Array, steps: int) -> Array:
-    """V after `steps` more slots of one policy, by repeated squaring where that is cheaper."""
+def _follow(reward: Array, transitions: Array, values: Array, steps: int) -> Array:
+    """Return the value function after `steps` more Bellman steps of one fixed policy.
+
+    Many steps are taken by repeated squaring, which merges two slots into one.
+    """
     while steps > 64:
         if steps % 2:
-            values = reward + moves @ values
-        reward, moves, steps = reward + moves @ reward, moves @ moves, steps // 2
-        moves[moves < 1e-100] = 0  # subnormal numbers are very slow
+            values = reward + transitions @ values
+        reward = reward + transitions @ reward
+        transitions = transitions @ transitions
+        transitions[transitions < 1e-100] = 0  # subnormal numbers are very slow
+        steps //= 2
     for _ in range(steps):
-        values = reward + moves @ values
+        values = reward + transitions @ values
     return values
 
 
 def backward_induction(options: Options, grid: Array, horizon: int, replan: float) -> Plan:
-    """The policy is found anew each time the slots left have grown by the share `replan`."""
-    values, left = np.zeros(len(grid)), 0
-    tables, slots_left = [], []
+    """Solve an episode of `horizon` slots backward from its end, where the value function is 0.
+
+    The greedy policy is found anew each time the slots left have grown by the share `replan`. The
+    plan holds the throughput from an empty buffer, and the value function at each of those times.
+    """
+    values = np.zeros(len(grid))
+    left = 0
+    tables = []
+    slots_left = []
     while left < horizon:
         tables.append(values - values[0])
         slots_left.append(left)
         steps = min(max(1, int(replan * left)), horizon - left)
         if left and np.abs(tables[-1] - tables[-2]).max() < 1e-6 * grid[1]:
             steps = horizon - left  # the end is too far off to matter any more
-        values = _follow(*greedy_chain(options, grid, tables[-1]), values, steps)
+        reward, transitions = greedy_chain(options, grid, tables[-1])
+        values = _follow(reward, transitions, values, steps)
         left += steps
     return Plan(float(values[0]) / horizon, np.array(tables), np.array(slots_left))
 
 
-def relative_value_iteration(options: Options, grid: Array, worth: float) -> Plan:
-    """Stops when one step raises V equally everywhere: the optimum lies within that spread."""
-    values = worth * grid
-    for round_ in range(200):
-        reward, moves = greedy_chain(options, grid, values)
-        rise = reward + moves @ values - values
+def relative_value_iteration(options: Options, grid: Array, marginal_value: float) -> Plan:
+    """Return the optimal long-run throughput and its value function V.
+
+    V starts as `marginal_value` times the backlog. The iteration stops when one Bellman step raises
+    V equally at all backlogs, since the optimum lies between the least and the greatest rise.
+    """
+    values = marginal_value * grid
+    for iteration in range(200):
+        reward, transitions = greedy_chain(options, grid, values)
+        rise = reward + transitions @ values - values
         if np.ptp(rise) <= 1e-6 * rise.max():
             break
-        values = _follow(reward - rise.mean(), moves, values, 2 ** min(2 + round_, 26))
-        # A bit is worth between 0 and 1. A poor policy, followed for long, can suggest otherwise.
-        values = np.concatenate([[0], np.cumsum(np.diff(values).clip(0, np.diff(grid)))])
-    gain = (_follow(reward, moves, np.zeros(len(grid)), 2**30) / 2**30)[0]
-    return Plan(float(gain), values[None], np.zeros(1, int))
+        steps = 2 ** min(2 + iteration, 26)
+        values = _follow(reward - rise.mean(), transitions, values, steps)
+        # A bit's value is between 0 and 1. A poor policy, followed for long, can suggest otherwise.
+        increments = np.diff(values).clip(0, np.diff(grid))
+        values = np.concatenate([[0], np.cumsum(increments)])
+    long_run = 2**30  # slots
+    delivered = _follow(reward, transitions, np.zeros(len(grid)), long_run)
+    return Plan(float(delivered[0] / long_run), values[None], np.zeros(1, int))

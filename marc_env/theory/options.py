@@ -1,9 +1,12 @@
-"""The few actions of a slot that any good policy chooses among.
+"""A slot's *options*: the few actions that no other action dominates.
 
-A buffered bit is worth between 0 and 1 delivered bits. So an action is never needed if another of
-its mode and relay has at least its direct rate and at least its direct rate plus flow, or if the
-best A1 delivers all of that at once. On a known channel that leaves the strongest direct links for
-A1 and for each relay's A3, and its A2 subsets on the Pareto front of (b, r).
+An action delivers a direct rate and offers a flow, into a relay's buffer (A2) or out of it (A3). b
+and r are the sums of its senders' SNRs to the base station and to the relay.
+
+A buffered bit's marginal value is between 0 and 1 delivered bits. So an action is never needed if
+another of its mode and relay has at least its direct rate and at least its direct rate plus flow,
+or if the best A1 delivers all of that at once. With perfect CSI that leaves the strongest direct
+links for A1 and for each relay's A3, and its A2 subsets on the Pareto front of (b, r).
 """
 
 import functools
@@ -22,9 +25,16 @@ from marc_env.support.jit import kernel
 
 
 class Options(NamedTuple):
-    """The options of slot n are the first `used[n]` columns of row n; column 0 is the best A1.
+    """The undominated actions of some slots, with their rates in bits per symbol.
 
-    `flow` is positive into the buffer and negative out of it. Unused columns hold zeros.
+    The options of slot n are the first `used[n]` columns of row n, and column 0 is the best A1.
+    Unused columns hold zeros.
+
+    Attributes:
+        direct: the rate from the users to the base station, (slots, width).
+        flow: the rate into the buffer if positive, and out of it if negative; (slots, width).
+        action: the action's number, (slots, width).
+        used: how many options each slot has, (slots,).
     """
 
     direct: Array
@@ -33,12 +43,12 @@ class Options(NamedTuple):
     used: Array
 
     def rows(self, which: slice) -> "Options":
-        """The options of some of the slots."""
+        """Return the options of the slots that `which` selects, as contiguous arrays."""
         return Options(*(np.ascontiguousarray(field[which]) for field in self))
 
 
 class _Catalogue(NamedTuple):
-    """A scenario's actions and its test of A2, in the form that a kernel can read."""
+    """A scenario's actions and its rule for A2's eligibility, in a form that a kernel can read."""
 
     members: Array
     sizes: Array
@@ -50,32 +60,41 @@ class _Catalogue(NamedTuple):
 
 
 def shortlist(scenario: Scenario, snr: Array) -> Options:
-    """The options of slots whose SNRs (slots, links) are known. Only A2 is enumerated."""
-    actions, layout, slots = scenario.actions, scenario.layout, len(snr)
+    """Return the undominated actions of slots whose linear SNRs (slots, links) are known.
+
+    Only the A2 subsets are enumerated. Of several actions with the same rates, the first is kept.
+    """
+    layout = scenario.layout
+    slots = len(snr)
     snr = np.require(usable(scenario, snr), requirements=["C", "W"])  # one layout to compile for
+    actions = scenario.actions
     store = actions.span[STORE]
-    to_base = np.ascontiguousarray(snr[:, layout.to_base].T)
-    # Of the strongest users for A1 and for A3: their b, and how many subsets come after theirs.
-    strongest = np.zeros((2, slots)), np.zeros((2, slots), np.int32)
-    sizes = min(scenario.k_base, layout.users), scenario.k_base - 1
-    rank, left = np.zeros(to_base.shape, np.int32), np.empty(slots, np.int32)
-    _find_strongest(to_base, sizes, _binomials(layout.users), rank, left, strongest)
     catalogue = _Catalogue(
-        actions.members,
-        actions.sizes,
-        store.start,
-        store.stop,
-        layout.users,
-        layout.relays,
-        scenario.every_user,
+        members=actions.members,
+        sizes=actions.sizes,
+        first_store=store.start,
+        first_forward=store.stop,
+        users=layout.users,
+        relays=layout.relays,
+        every_user=scenario.every_user,
     )
+
+    # Row 0 is about the strongest users for A1, and row 1 about those for A3.
+    to_base = np.ascontiguousarray(snr[:, layout.to_base].T)
+    sizes = min(scenario.k_base, layout.users), scenario.k_base - 1
+    strongest = np.zeros((2, slots)), np.zeros((2, slots), np.int32)
+    rank = np.zeros(to_base.shape, np.int32)
+    unchosen = np.empty(slots, np.int32)
+    _find_strongest(to_base, sizes, _binomials(layout.users), rank, unchosen, strongest)
+
+    # The Pareto fronts' lengths are not known in advance, so widen the arrays until they fit.
     width = 1 + layout.relays + min(store.stop - store.start, layout.users + layout.relays - 1)
     while True:
         options = Options(
-            np.zeros((slots, width)),
-            np.zeros((slots, width)),
-            np.zeros((slots, width), np.int32),
-            np.empty(slots, np.int32),
+            direct=np.zeros((slots, width)),
+            flow=np.zeros((slots, width)),
+            action=np.zeros((slots, width), np.int32),
+            used=np.empty(slots, np.int32),
         )
         front = (np.empty(width), np.empty(width))
         if _shortlist(snr, tuple(catalogue), strongest, front, tuple(options)):
@@ -86,28 +105,32 @@ def shortlist(scenario: Scenario, snr: Array) -> Options:
 def from_rates(scenario: Scenario, direct: Array, flow: Array) -> Options:
     """Return the options of slots for which every action's rates (actions, slots) are given.
 
-    Unlike `shortlist`, it keeps all of several actions that have the same rates.
+    It keeps the best A1s, and each action whose direct rate plus the size of its flow exceeds
+    theirs. Unlike `shortlist`, it keeps all of several actions that have the same rates.
     """
     slots = np.arange(direct.shape[1])
     best = direct[scenario.actions.span[DIRECT]].argmax(axis=0)
-    rank = np.where((direct + np.abs(flow) > direct[best, slots]) & (flow != 0), 1, 2)
+    best_rate = direct[best, slots]
+    can_beat_best = (direct + np.abs(flow) > best_rate) & (flow != 0)
     is_direct = scenario.actions.modes[:, None] == DIRECT
-    rank[is_direct & (direct == direct[best, slots]) & (direct > 0)] = 1
+    ties_with_best = is_direct & (direct == best_rate) & (direct > 0)
+    # Sorting by this rank puts the best A1 first (0), then the options (1), then the rest (2).
+    rank = np.where(can_beat_best | ties_with_best, 1, 2)
     rank[best, slots] = 0
     count = (rank < 2).sum(axis=0).astype(np.int32)
     action = np.ascontiguousarray(np.argsort(rank, axis=0, kind="stable")[: count.max()].T)
-    used = (np.arange(action.shape[1]) < count[:, None]).astype(np.float64)
+    is_used = (np.arange(action.shape[1]) < count[:, None]).astype(np.float64)
     return Options(
-        direct[action, slots[:, None]] * used,
-        flow[action, slots[:, None]] * used,
-        (action * used).astype(np.int32),
-        count,
+        direct=direct[action, slots[:, None]] * is_used,
+        flow=flow[action, slots[:, None]] * is_used,
+        action=(action * is_used).astype(np.int32),
+        used=count,
     )
 
 
 @functools.cache
 def _binomials(users: int) -> Array:
-    """C(n, k), capped where no allowed action number could need it."""
+    """Return the binomial coefficients [n, k] up to `users`, capped at the limit on actions."""
     span = range(users + 1)
     return np.array([[min(math.comb(n, k), MAX_ACTIONS) for k in span] for n in span])
 
@@ -118,10 +141,16 @@ def _find_strongest(
     sizes: tuple[int, int],
     binomials: Array,
     rank: Array,
-    left: Array,
+    unchosen: Array,
     strongest: Any,
 ) -> None:
-    """Fill a row of `strongest` for each size. With slots innermost, the loops vectorise."""
+    """Find each slot's users with the strongest direct links, for each of two subset `sizes`.
+
+    `to_base` is (users, slots). `strongest` receives two arrays (2, slots): the subset's sum of
+    SNRs b, and how many subsets of that size come after it in the actions' order. `rank` and
+    `unchosen` are scratch space. The slots are innermost, and conditions are multiplied rather than
+    branched on, so that the loops vectorise.
+    """
     users, slots = to_base.shape
     b, later = strongest
     for user in range(users):
@@ -131,66 +160,84 @@ def _find_strongest(
                 rank[user, n] += weaker
                 rank[other, n] += not weaker
     for row, size in enumerate(sizes):
-        left[:] = size
+        unchosen[:] = size
         for user in range(users):
             for n in range(slots):
                 chosen = rank[user, n] < size
                 b[row, n] += chosen * to_base[user, n]
-                later[row, n] += chosen * binomials[users - 1 - user, left[n]]
-                left[n] -= chosen
+                later[row, n] += chosen * binomials[users - 1 - user, unchosen[n]]
+                unchosen[n] -= chosen
 
 
 @kernel
 def _shortlist(snr: Array, catalogue: Any, strongest: Any, front: Any, out: Any) -> bool:
-    """Fill the options, or return False if they are too narrow. `front` is space for b and r."""
-    cell, options = _Catalogue(*catalogue), Options(*out)
-    b_of, later = strongest
-    direct_b, forward_b, direct_later, forward_later = b_of[0], b_of[1], later[0], later[1]
+    """Fill `out` with each slot's options, or return False if its arrays are too narrow.
+
+    `strongest` comes from `_find_strongest`. `front` is scratch space for the b and r of the A2
+    subsets on the Pareto front. It is one loop, with arithmetic on conditions, because policies
+    call it in every slot.
+    """
+    cell = _Catalogue(*catalogue)
+    direct, flow, action, used_in_slot = out
+    strongest_b, later = strongest
+    direct_b = strongest_b[0]
+    direct_later = later[0]
+    forward_b = strongest_b[1]
+    forward_later = later[1]
     front_b, front_r = front
-    direct, flow, action, relays = options.direct, options.flow, options.action, cell.relays
-    stores = (cell.first_forward - cell.first_store) // relays
-    forwards = (len(cell.sizes) - cell.first_forward) // relays
+    relays = cell.relays
+    stores_per_relay = (cell.first_forward - cell.first_store) // relays
+    forwards_per_relay = (len(cell.sizes) - cell.first_forward) // relays
     for n in range(len(snr)):
-        links, best = snr[n], direct_b[n]
-        direct[n, 0] = math.log2(1.0 + best)
+        links = snr[n]
+        # A1: the strongest direct links.
+        best_b = direct_b[n]
+        direct[n, 0] = math.log2(1.0 + best_b)
         action[n, 0] = cell.first_store - 1 - direct_later[n]
         used = 1
         for relay in range(relays):
-            path, start = route(cell.users, relays, relay), used
-            first = cell.first_store + relay * stores
-            for index in range(first, first + stores):
+            path = route(cell.users, relays, relay)
+            # A2: build this relay's Pareto front of (b, r), in the columns from `start` to `used`.
+            start = used
+            first = cell.first_store + relay * stores_per_relay
+            for index in range(first, first + stores_per_relay):
                 senders = cell.members[index, : cell.sizes[index]]
                 b, r, eligible = slot.hear(
                     senders, links, path.to_relay, path.to_base, cell.every_user
                 )
-                if not (eligible & (r > best)):
+                if not (eligible & (r > best_b)):
                     continue
-                beaten = False
+                is_dominated = False
                 for k in range(start, used):
-                    beaten |= (front_b[k] >= b) & (front_r[k] >= r)
-                if beaten:
+                    is_dominated |= (front_b[k] >= b) & (front_r[k] >= r)
+                if is_dominated:
                     continue
+                # Drop the subsets that the new one dominates, and then append it.
                 kept = start
                 for k in range(start, used):
-                    front_b[kept], front_r[kept] = front_b[k], front_r[k]
+                    front_b[kept] = front_b[k]
+                    front_r[kept] = front_r[k]
                     action[n, kept] = action[n, k]
                     kept += (front_b[k] > b) | (front_r[k] > r)
                 if kept + 1 + relays - relay > direct.shape[1]:  # the A3s still to come need room
                     return False
                 for k in range(kept, used):
                     action[n, k] = 0
-                front_b[kept], front_r[kept], action[n, kept] = b, r, index
+                front_b[kept] = b
+                front_r[kept] = r
+                action[n, kept] = index
                 used = kept + 1
             for k in range(start, used):
                 flow[n, k] = math.log2(1.0 + slot.store_snr(front_b[k], front_r[k]))
                 direct[n, k] = math.log2(1.0 + front_b[k])
 
+            # A3: the strongest direct links beside the relay, if that can beat the best A1.
             b = forward_b[n]
-            if b + links[path.backhaul] > best:
+            if b + links[path.backhaul] > best_b:
                 direct[n, used] = math.log2(1.0 + b)
                 flow[n, used] = -math.log2(1.0 + slot.forward_snr(b, links[path.backhaul]))
-                last = cell.first_forward + (relay + 1) * forwards - 1
+                last = cell.first_forward + (relay + 1) * forwards_per_relay - 1
                 action[n, used] = last - forward_later[n]
                 used += 1
-        options.used[n] = used
+        used_in_slot[n] = used
     return True

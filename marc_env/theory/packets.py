@@ -1,9 +1,14 @@
 """The exact optimum with one fixed rate, where the relays' queues have finitely many states.
 
-A slot offers 2N *moves*, to store in a relay or to forward from it, each if its link is up. Beside
-them the queues may rest, while a user sends directly if one can. The best policy takes the best
-move on offer. So with the moves sorted by what they gain, the mean of a Bellman step needs only the
-chance that none of the first few is on offer, and no sample.
+With N relays a slot has 2N *moves*, to store a packet in a relay or to forward one from it. A move
+is on offer if its link is up. The queues may also rest, while a user sends directly if one can.
+
+The value function V(state) is the bits that the later slots deliver if this slot ends in that
+state. A move scores its delivered bits plus V after it, and the optimal policy takes the best move
+on offer. So with the moves sorted by score, the expectation in a Bellman step needs only the
+probability that none of the first few is on offer, and no sample of channels.
+
+`chain_of` lists the states, `chances_of` gives those probabilities, and `Bellman` computes V.
 """
 
 import functools
@@ -25,16 +30,18 @@ from marc_env.theory.sampling import observed_slots
 MAX_STATES = 300_000
 MAX_QUEUE_VALUES = 75_000_000  # states × relays × deadline; exploring holds each some four times
 # States times slots: about three minutes. V settles within some ten slots for each state.
-_MOST_BACKUPS, _SLOTS_TO_SETTLE = 3_000_000_000, 10
-# Other channels than the built-in fading are sampled, into a table of 4**relays chances.
-_SAMPLES, _MOST_SAMPLED_RELAYS = 2**18, 8
+_MOST_BACKUPS = 3_000_000_000
+_SLOTS_TO_SETTLE = 10
+# Other channels than the built-in fading are sampled, into 4**relays probabilities.
+_SAMPLES = 2**18
+_MOST_SAMPLED_RELAYS = 8
 _SAME_BITS = 1e-6  # of a packet: amounts that differ by less differ by rounding alone
 _SETTLED = 1e-13  # of a packet: by so little the rise of V then differs among the states
 _KEPT_VALUES = 4_000_000  # of V; beyond, only some slots' are kept
 
 
 class Chain(NamedTuple):
-    """The states that can be reached from empty queues, which are state 0.
+    """The queue states that can be reached from empty queues (state 0), and their transitions.
 
     Move 0 rests, move 1 + j stores in relay j, and move 1 + N + j forwards from it.
 
@@ -50,10 +57,11 @@ class Chain(NamedTuple):
 
 
 class Chances(NamedTuple):
-    """That no move of a set is on offer. Bit i of a set is move 1 + i.
+    """For each set of moves, the probability that a slot offers none of them.
 
-    Its low bits index `first`, and the others `second`: those two parts are independent. Row 0 of
-    `first` also has all direct links down, and row 1 has one of them up.
+    A set is a bit mask, in which bit i is move 1 + i. Its probability is the product of two
+    independent factors: its `low_bits` lowest bits index `first`, and the others index `second`.
+    Row 0 of `first` is joint with all direct links being down, and row 1 with one being up.
     """
 
     first: Array
@@ -63,14 +71,17 @@ class Chances(NamedTuple):
 
 
 def obstacle(scenario: Scenario, horizon: int | None) -> str | None:
-    """Why there is no programme for a scenario with `rates`, or None if there is one."""
+    """Name what keeps the packet programme from solving a scenario with `rates`, or return None."""
     if len(scenario.rates) > 1:
         return "a table of several rates"
-    if scenario.traffic or scenario.noisy:
-        return "arrival_rate" if scenario.traffic else "imperfect CSI"
+    if scenario.traffic:
+        return "arrival_rate"
+    if scenario.noisy:
+        return "imperfect CSI"
     if scenario.relays > _MOST_SAMPLED_RELAYS and not scenario.built_in_fading:
         return f"more than {_MOST_SAMPLED_RELAYS} relays on a trace or a channel of your own"
-    if (chain := chain_of(scenario, horizon)) is None:
+    chain = chain_of(scenario, horizon)
+    if chain is None:
         most = _most_states(scenario.relays, scenario.deadline)
         return f"more than {most:,} states of the queues"
     states = len(chain.queues)
@@ -80,16 +91,19 @@ def obstacle(scenario: Scenario, horizon: int | None) -> str | None:
 
 
 def chain_of(scenario: Scenario, horizon: int | None) -> Chain | None:
-    """The states of an episode of `horizon` slots, or None if they are too many."""
-    (rate,), size = scenario.rates, scenario.buffer_limit
-    relays, deadline, slots = scenario.relays, scenario.deadline, horizon or math.inf
+    """Return the queue states and transitions of `horizon` slots, or None if there are too many."""
+    (rate,) = scenario.rates
+    size = scenario.buffer_limit
+    relays = scenario.relays
+    deadline = scenario.deadline
+    slots = horizon or math.inf
     if fewest_states(relays, deadline, size / rate, slots) > _most_states(relays, deadline):
         return None
     return _explore(relays, deadline, rate, size, slots)
 
 
 def _most_states(relays: int, deadline: int | None) -> int:
-    """Return the limit on the states. It is lower where a long deadline makes each one large."""
+    """Return the most queue states to solve for: fewer where a long deadline makes each large."""
     return min(MAX_STATES, MAX_QUEUE_VALUES // (relays * (deadline or 1)))
 
 
@@ -102,69 +116,102 @@ def fewest_states(relays: int, deadline: int | None, packets: float, horizon: fl
     stores = min(horizon - 1, MAX_STATES)  # what the last slot stores is never met
     if deadline is not None:
         stores = min(stores, deadline - 1)
-    each = math.ceil(min(packets - 2 * _SAME_BITS, stores))  # a part of a packet counts as one
+    # A part of a packet counts as one.
+    per_relay = math.ceil(min(packets - 2 * _SAME_BITS, stores))
     if deadline is None:
-        return _count_backlogs(relays, each, int(stores))
-    return _count_histories(relays, each, int(stores))
+        return _count_backlogs(relays, per_relay, int(stores))
+    return _count_histories(relays, per_relay, int(stores))
 
 
-def _count_backlogs(relays: int, each: int, total: int) -> int:
-    """Count the ways to give each relay up to `each` packets, and all of them up to `total`."""
+def _count_backlogs(relays: int, per_relay: int, total: int) -> int:
+    """Count the ways to give each relay up to `per_relay` packets, and all up to `total`."""
     # By inclusion and exclusion, over the relays that get too many.
-    return sum(
-        (-1) ** over * math.comb(relays, over) * math.comb(left + relays, relays)
-        for over in range(relays + 1)
-        if (left := total - over * (each + 1)) >= 0
-    )
+    count = 0
+    for overfull in range(relays + 1):
+        spare = total - overfull * (per_relay + 1)
+        if spare >= 0:
+            ways = math.comb(relays, overfull) * math.comb(spare + relays, relays)
+            count += (-1) ** overfull * ways
+    return count
 
 
-def _count_histories(relays: int, each: int, slots: int) -> int:
-    """Count the ways to give each slot's packet to a relay or to none, up to `each` for a relay."""
+def _count_histories(relays: int, per_relay: int, slots: int) -> int:
+    """Count the ways to give each slot's packet to a relay or to none, up to `per_relay` each."""
     # So many packets already make more than `MAX_STATES` states, so more need no counting.
     most = min(slots, MAX_STATES.bit_length())
     ways = [1] + [0] * most  # to share so many packets among the relays so far
     for _ in range(relays):
         ways = [
-            sum(math.comb(held, own) * ways[held - own] for own in range(min(each, held) + 1))
+            sum(
+                math.comb(held, taken) * ways[held - taken]
+                for taken in range(min(per_relay, held) + 1)
+            )
             for held in range(most + 1)
         ]
     return sum(math.comb(slots, held) * count for held, count in enumerate(ways))
+
+
+class _StateNumbers:
+    """Numbers the queue states from 0, in the order in which they are first met."""
+
+    def __init__(self, rate: float) -> None:
+        self._resolution = rate * _SAME_BITS
+        self._numbers: dict[bytes, int] = {}
+
+    def __len__(self) -> int:
+        return len(self._numbers)
+
+    def add(self, queues: Array) -> Array:
+        """Return the number of each state in `queues`, and give new states the next numbers."""
+        numbers = self._numbers
+        keys = self._keys(queues)
+        return np.array([numbers.setdefault(key.tobytes(), len(numbers)) for key in keys])
+
+    def look_up(self, queues: Array) -> Array:
+        """Return the number of each state in `queues`, or 0 for a state that has none."""
+        return np.array([self._numbers.get(key.tobytes(), 0) for key in self._keys(queues)])
+
+    def _keys(self, queues: Array) -> Array:
+        """Round each state's amounts to one row, so that rounding errors make no new states."""
+        # The offset keeps round amounts away from where the rounding could go either way.
+        return np.floor(queues.reshape(len(queues), -1) / self._resolution + 0.37)
 
 
 @functools.lru_cache(maxsize=2)
 def _explore(
     relays: int, deadline: int | None, rate: float, size: float, horizon: float
 ) -> Chain | None:
-    """Slot by slot, make every move in the states that the last slot added."""
+    """List the queue states by breadth-first search from empty, or return None if too many.
+
+    Each slot makes every move in the states that the slot before it added.
+    """
     moves = [(0, 0.0), *((relay, flow) for flow in (rate, -rate) for relay in range(relays))]
     memory = memory_for(0, deadline or 1, 1, float)
     most = _most_states(relays, deadline)
-    numbers: dict[bytes, int] = {}
-
-    def numbered(queues: Array, is_last: bool = False) -> Array:
-        # The offset keeps round amounts away from where the rounding could go either way.
-        keys = np.floor(queues.reshape(len(queues), -1) / (rate * _SAME_BITS) + 0.37)
-        if is_last:  # a new state is reached only when the episode is over, so any number serves
-            return np.array([numbers.get(key.tobytes(), 0) for key in keys])
-        return np.array([numbers.setdefault(key.tobytes(), len(numbers)) for key in keys])
-
-    newest, parts = np.zeros((1, relays, deadline or 1)), list[Chain]()
-    numbered(newest)
-    while len(newest) and len(parts) < horizon:
-        added, after = [], np.empty((len(newest), len(moves)), np.int32)
-        delivered = np.zeros((len(moves), len(newest)))
+    numbers = _StateNumbers(rate)
+    frontier = np.zeros((1, relays, deadline or 1))
+    numbers.add(frontier)
+    layers: list[Chain] = []
+    while len(frontier) and len(layers) < horizon:
+        # A new state of the last slot is reached when the episode is over, so any number serves.
+        is_last_slot = len(layers) + 1 == horizon
+        number = numbers.look_up if is_last_slot else numbers.add
+        added = []
+        after = np.empty((len(frontier), len(moves)), np.int32)
+        delivered = np.zeros((len(moves), len(frontier)))
         for move, (relay, flow) in enumerate(moves):
-            queues, known = newest.copy(), len(numbers)
+            queues = frontier.copy()
+            first_new_state = len(numbers)
             _move(queues, relay, flow, size, deadline is not None, memory, delivered[move])
-            after[:, move] = numbered(queues, is_last=len(parts) + 1 == horizon)
+            after[:, move] = number(queues)
             if len(numbers) > most:
                 return None
-            states, first = np.unique(after[:, move], return_index=True)
-            added.append(queues[first[states >= known]])
+            states, first_row = np.unique(after[:, move], return_index=True)
+            added.append(queues[first_row[states >= first_new_state]])
         by_state = np.ascontiguousarray(delivered.T)  # one layout to compile for
-        parts.append(Chain(newest.reshape(len(newest), -1), after, by_state))
-        newest = np.concatenate(added)
-    return Chain(*map(np.concatenate, zip(*parts, strict=True)))
+        layers.append(Chain(frontier.reshape(len(frontier), -1), after, by_state))
+        frontier = np.concatenate(added)
+    return Chain(*map(np.concatenate, zip(*layers, strict=True)))
 
 
 @kernel
@@ -177,10 +224,16 @@ def _move(
     memory: tuple[Array, Array],
     delivered: Array,
 ) -> None:
-    """Offer a flow to one relay in each state, and let the slot end."""
-    work, depth = work_in(memory[0], memory[1], 0), queues.shape[2]
+    """Play one move in each state of `queues` (states, relays, depth), in place.
+
+    The `relay` stores a positive `flow` or forwards a negative one, which adds to `delivered`
+    (states,). Then, if `ages`, all bits move one deadline bucket closer to expiry.
+    """
+    work = work_in(memory[0], memory[1], 0)
+    depth = queues.shape[2]
     for n in range(len(queues)):
-        buffer, backlog = queues[n, relay], 0.0
+        buffer = queues[n, relay]
+        backlog = 0.0
         for k in range(depth):
             work.buffer[k, 0] = buffer[k]
             backlog += buffer[k]
@@ -189,28 +242,34 @@ def _move(
         for k in range(depth):
             buffer[k] -= work.forwarded[k, 0]
             delivered[n] += work.forwarded[k, 0]
-        buffer[depth - 1] += settle(backlog, max(flow, 0.0), size)[1]
+        _, stored, _ = settle(backlog, max(flow, 0.0), size)
+        buffer[depth - 1] += stored
         if ages:
             age(queues[n])
 
 
 def chances_of(scenario: Scenario, seed: int) -> Chances:
-    """A relay can store if some user's link to it is up, and that user's direct link is down."""
+    """Return, for each set of moves, the probability that a slot offers none of them.
+
+    A relay can store if some user's link to it is up and that user's direct link is down. It can
+    forward if its own link is up. Built-in fading has a closed form; other channels are sampled.
+    """
     if not scenario.built_in_fading:
         return _sampled_chances(scenario, seed)
-    level = math.expm1(scenario.rates[0] * math.log(2))
-    to_relay, to_base, backhaul = scenario.layout.split(_chance_below(scenario, level))
-    unheard = _products(to_relay)  # (sets, users): no relay of the set hears the user
-    all_down = (to_base * unheard).prod(axis=1)
-    either = (1 - to_base + to_base * unheard).prod(axis=1)
-    first = np.array([all_down, either - all_down])
-    return Chances(first, _products(backhaul), scenario.relays, error=0.0)
+    threshold = math.expm1(scenario.rates[0] * math.log(2))  # the SNR that carries the rate
+    link_down = _outage_probability(scenario, threshold)
+    to_relay_down, direct_down, backhaul_down = scenario.layout.split(link_down)
+    undecoded = _products(to_relay_down)  # (sets, users): no relay of the set decodes the user
+    no_store_or_direct = (direct_down * undecoded).prod(axis=1)
+    no_store = (1 - direct_down + direct_down * undecoded).prod(axis=1)
+    first = np.array([no_store_or_direct, no_store - no_store_or_direct])
+    return Chances(first, _products(backhaul_down), scenario.relays, error=0.0)
 
 
-def _chance_below(scenario: Scenario, level: float) -> Array:
-    """That each link's SNR is below the `level`."""
+def _outage_probability(scenario: Scenario, threshold: float) -> Array:
+    """Return the probability that each link's SNR is below `threshold`, under built-in fading."""
     with np.errstate(divide="ignore"):
-        relative = level / scenario.mean_snr
+        relative = threshold / scenario.mean_snr
     if not any(scenario.rician_k):
         return -np.expm1(-relative)
     from scipy.stats import ncx2
@@ -220,7 +279,7 @@ def _chance_below(scenario: Scenario, level: float) -> Array:
 
 
 def _products(factors: Array) -> Array:
-    """The product of each set of the rows, in the order of the sets' bits."""
+    """Return the product of every subset of the rows of `factors`, indexed by its bit mask."""
     products = np.ones_like(factors[:1])
     for row in factors:
         products = np.concatenate([products, products * row])
@@ -228,7 +287,10 @@ def _products(factors: Array) -> Array:
 
 
 def _sampled_chances(scenario: Scenario, seed: int) -> Chances:
-    """The links may depend on each other here, so whole sets of moves are counted."""
+    """Estimate the probabilities of `chances_of` on a sample of a trace or a custom channel.
+
+    The links may depend on each other there, so whole sets of moves are counted.
+    """
     count = min(_SAMPLES, 1 << (2**23 // scenario.links).bit_length())
     up = usable(scenario, observed_slots(scenario, count, seed)) > 0
     to_relay, to_base, backhaul = scenario.layout.split(up)
@@ -236,7 +298,9 @@ def _sampled_chances(scenario: Scenario, seed: int) -> Chances:
     moves = offered.shape[1]
     # One axis for each move, the last move first, with the slots that lack it at 1.
     shares = np.zeros((2,) * (1 + moves))
-    np.add.at(shares, (to_base.any(axis=1) * 1, *(~offered.T[::-1] * 1)), 1 / len(up))
+    has_direct = to_base.any(axis=1).astype(int)
+    lacks_move = (~offered.T[::-1]).astype(int)
+    np.add.at(shares, (has_direct, *lacks_move), 1 / len(up))
     for axis in range(1, 1 + moves):  # a set without the move does not mind whether it is lacking
         shares.swapaxes(0, axis)[0] += shares.swapaxes(0, axis)[1]
     error = 0.0 if scenario.trace is not None else scenario.rates[0] / 2 / math.sqrt(len(up))
@@ -244,48 +308,61 @@ def _sampled_chances(scenario: Scenario, seed: int) -> Chances:
 
 
 class Bellman:
-    """The Bellman step of a scenario that has no `obstacle`, and the two ways to repeat it."""
+    """Value iteration over the queue states of a scenario with one fixed rate and no `obstacle`.
+
+    `step` is one Bellman step. `episode` and `long_run` repeat it to find the optimum.
+    """
 
     def __init__(self, scenario: Scenario, horizon: int | None, seed: int) -> None:
         chain = chain_of(scenario, horizon)
         assert chain is not None
-        self.chain, self.chances, self._rate = chain, chances_of(scenario, seed), scenario.rates[0]
+        self.chain = chain
+        self.chances = chances_of(scenario, seed)
+        self._rate = scenario.rates[0]
 
     def step(self, values: Array) -> Array:
-        """V with one more slot to play."""
-        moves, means = self.chain.after.shape[1], np.empty_like(values)
+        """Return the value of each state, (states,), with one more slot left than `values` has."""
+        moves = self.chain.after.shape[1]
+        means = np.empty_like(values)
         scratch = np.empty(moves), np.empty(moves, np.int64)
         _backup(self.chain, self.chances, self._rate, values, scratch, means)
         return means
 
     def episode(self, horizon: int) -> Plan:
-        """Backward induction."""
-        values, total = np.zeros(len(self.chain.after)), 0.0
+        """Solve an episode of `horizon` slots from empty queues, by backward induction.
+
+        A large programme keeps the value function of only every so many slots, to save memory.
+        """
+        values = np.zeros(len(self.chain.after))  # less the value of empty queues
+        total = 0.0  # the value of empty queues
         stride = 1 if horizon * len(values) <= _KEPT_VALUES else math.isqrt(horizon) + 1
         kept = {}
         for left in range(horizon):
-            later = self.step(values)
-            settled = np.ptp(later - values) <= _SETTLED * self._rate
+            stepped = self.step(values)
+            settled = np.ptp(stepped - values) <= _SETTLED * self._rate
             if settled or left % stride == 0 or left == horizon - 1:
                 kept[left] = values
             if settled:  # each further slot adds the same
-                total += (horizon - left) * later[0]
+                total += (horizon - left) * stepped[0]
                 break
-            total += later[0]
-            values = later - later[0]
+            total += stepped[0]
+            values = stepped - stepped[0]
         tables = np.array(list(kept.values()))
         return Plan(float(total / horizon), tables, np.array(list(kept)))
 
     def long_run(self) -> Plan:
-        """Relative value iteration. The optimum lies between the least and the most rise of V."""
+        """Return the optimal long-run throughput and value function, by relative value iteration.
+
+        The optimum lies between the least and the greatest rise of a state's value in one step.
+        """
         values = np.zeros(len(self.chain.after))
         for _ in range(_MOST_BACKUPS // max(len(values), 1000)):
             rise = self.step(values) - values
             if np.ptp(rise) <= 1e4 * _SETTLED * self._rate:
                 break
             values += 0.9 * (rise - rise[0])  # whole steps could swing for ever
-        gain = float(rise.max() + rise.min()) / 2
-        return Plan(gain, values[None], np.zeros(1, int), spread=float(np.ptp(rise)))
+        throughput = float(rise.max() + rise.min()) / 2
+        return Plan(throughput, values[None], np.zeros(1, int), spread=float(np.ptp(rise)))
 
 
 @kernel
@@ -297,29 +374,40 @@ def _backup(
     scratch: tuple[Array, Array],
     means: Array,
 ) -> None:
-    """Each state's mean, over what is on offer, of the best move's bits plus V after it."""
+    """Fill `means` (states,) with one Bellman step: the expected score of the best move on offer.
+
+    A move scores its delivered bits plus the value of the state after it. It is taken if it is on
+    offer and no better move is.
+    """
     scores, order = scratch
-    low = (1 << chances.low_bits) - 1
+    low_mask = (1 << chances.low_bits) - 1
     for state in range(len(values)):
-        rest, count = values[chain.after[state, 0]], 0
-        for move in range(1, len(scores)):  # sort those that beat resting, the best first
+        # Insertion-sort the moves that beat resting, the best first.
+        resting = values[chain.after[state, 0]]
+        count = 0
+        for move in range(1, len(scores)):
             score = chain.delivered[state, move] + values[chain.after[state, move]]
-            if score > rest:
-                place, count = count, count + 1
-                while place and scores[place - 1] < score:
-                    scores[place], order[place] = scores[place - 1], order[place - 1]
-                    place -= 1
-                scores[place], order[place] = score, move - 1
+            if score > resting:
+                rank = count
+                count += 1
+                while rank and scores[rank - 1] < score:
+                    scores[rank] = scores[rank - 1]
+                    order[rank] = order[rank - 1]
+                    rank -= 1
+                scores[rank] = score
+                order[rank] = move - 1
         mean = 0.0
-        for direct in range(2):
-            fallback, better, none = rest + direct * rate, 0, chances.first[direct, 0]
-            for place in range(count):
-                if none == 0 or scores[place] <= fallback:
+        for direct in range(2):  # 1 if a direct link is up, so that resting delivers a packet
+            fallback = resting + direct * rate
+            tried = 0  # the set of the moves so far
+            none_offered = chances.first[direct, 0]  # the probability that all of them are missing
+            for rank in range(count):
+                if none_offered == 0 or scores[rank] <= fallback:
                     break
-                better |= 1 << order[place]
-                still_none = chances.first[direct, better & low]
-                still_none *= chances.second[better >> chances.low_bits]
-                mean += (none - still_none) * scores[place]
-                none = still_none
-            mean += none * fallback
+                tried |= 1 << order[rank]
+                still_none = chances.first[direct, tried & low_mask]
+                still_none *= chances.second[tried >> chances.low_bits]
+                mean += (none_offered - still_none) * scores[rank]
+                none_offered = still_none
+            mean += none_offered * fallback
         means[state] = mean

@@ -1,4 +1,17 @@
-"""The optimum for a finite buffer or a finite episode, and how far it can be trusted."""
+"""The optimal throughput for a finite buffer or a finite episode, by dynamic programming.
+
+The state is the relay's backlog Q. With i.i.d. fading, the value V_n(Q) of ending a slot with the
+backlog Q, when n more slots follow, obeys the Bellman equation
+
+    V_0(Q) = 0,    V_{n+1}(Q) = E max over the actions of [bits delivered + V_n(backlog after)]
+
+where E averages over one slot's channel. An episode of T slots from an empty buffer delivers
+V_T(0) / T bits per slot. The long-run optimum is the rise of V per slot, once that has settled.
+
+`induction` solves the equation on a grid of backlogs and a sample of channels. With one fixed rate,
+`packets` solves it exactly. This file chooses between them and estimates the numerical error. For
+that it also uses the Lagrangian dual g and its minimiser λ*: see `dual`.
+"""
 
 import math
 from dataclasses import dataclass
@@ -40,7 +53,9 @@ _PROBE_SLOTS = 512
 
 @dataclass(frozen=True, eq=False)
 class Programme:
-    """A solved programme.
+    """A solved dynamic programme: the optimal throughput, its errors and the value function.
+
+    V(Q) is the value of ending a slot with the backlog Q, less that of ending it empty.
 
     Attributes:
         value: bits per slot: of an episode from an empty buffer, or in the long run.
@@ -49,7 +64,7 @@ class Programme:
         sample_error: the standard error of `value` that comes from the channel sample.
         grid: the backlogs, shape (points,). With `rates`, what the relays hold in each state,
             shape (points, relays × depth).
-        tables: V on the grid, shape (tables, points).
+        tables: V on the grid, for several numbers of slots left; shape (tables, points).
         slots_left: table i serves from this many slots left after the current one; ascending.
     """
 
@@ -62,35 +77,69 @@ class Programme:
 
     @property
     def error(self) -> float:
-        """Both numerical errors together."""
+        """The numerical error of `value` in bits per slot: the grid's plus the sample's."""
         return self.grid_error + self.sample_error
 
 
 def is_exact(scenario: Scenario, horizon: int | None = EPISODE_SLOTS) -> bool:
-    """Whether the programme covers a scenario, and is its true optimum."""
+    """Return whether `solve_programme` covers the scenario and gives its true optimum.
+
+    That needs i.i.d. fading with perfect CSI. Otherwise the programme only approximates.
+    """
     return scenario.independent and not scenario.noisy and obstacle(scenario, horizon) is None
 
 
 def obstacle(scenario: Scenario, horizon: int | None) -> str | None:
-    """What a scenario has that the programme does not cover, if anything."""
+    """Name what keeps the dynamic programme from solving a scenario, or return None if nothing.
+
+    The text completes an error message, after "a scenario with".
+    """
     covered = coverage.PAPER if scenario.rates is None else coverage.NETWORK
-    if names := coverage.beyond(scenario, covered):
-        return " or ".join(names)
-    return None if scenario.rates is None else packets.obstacle(scenario, horizon)
+    uncovered = coverage.beyond(scenario, covered)
+    if uncovered:
+        return " or ".join(uncovered)
+    if scenario.rates is None:
+        return None
+    return packets.obstacle(scenario, horizon)
 
 
 def require_covered(scenario: Scenario, horizon: int | None, solver: str, instead: str) -> None:
-    """Refuse a scenario that has an `obstacle`, and say what to do `instead`."""
+    """Raise `InputError` if the dynamic programme cannot solve the scenario over `horizon` slots.
+
+    The message names the `solver` and the `obstacle`, and says what to do `instead`.
+    """
     coverage.require(scenario, set(KEYWORDS) - {"placements"}, solver, instead)
-    if found := obstacle(scenario, horizon):
-        raise InputError(f"{solver} does not cover a scenario with {found}: {instead}")
+    reason = obstacle(scenario, horizon)
+    if reason:
+        raise InputError(f"{solver} does not cover a scenario with {reason}: {instead}")
 
 
 def solve_programme(scenario: Scenario, horizon: int | None = None, *, seed: int = 0) -> Programme:
-    """Backward induction over `horizon` slots, or relative value iteration. Results are cached.
+    """Compute the optimal throughput and value function by dynamic programming over the backlog.
 
-    It covers the paper's model. With one value of `rates`, it also covers several relays and
-    deadlines. Slots are taken as independent, at the rates an agent can expect; see `is_exact`.
+    An episode is solved by backward induction, and the long run by relative value iteration.
+    Results are cached. The solver assumes i.i.d. fading, at the rates that an agent can expect. So
+    with correlated fading, a trace or imperfect CSI, its result is only an approximation.
+
+    Args:
+        scenario: the paper's model. With one value of `rates`, it may also have several relays
+            and a deadline.
+        horizon: the slots of an episode that starts with empty buffers, or None for the long run,
+            which needs a finite buffer or a deadline.
+        seed: the seed of the channel sample.
+
+    Returns:
+        A `Programme`, whose `value` is the optimum in bits per slot, and whose `error` estimates
+            the numerical error of that.
+
+    Raises:
+        InputError: if the programme does not cover the scenario.
+
+    Example:
+        >>> from marc_env import make_scenario, solve_programme
+        >>> programme = solve_programme(make_scenario("MaxLink-v0"), horizon=1000)
+        >>> round(programme.value, 4)
+        0.9276
     """
     if horizon is not None:
         horizon = whole("horizon", horizon, 1, MAX_HORIZON, ", or None for the long run")
@@ -102,45 +151,68 @@ def solve_programme(scenario: Scenario, horizon: int | None = None, *, seed: int
 
 
 def is_endless(scenario: Scenario) -> bool:
-    """Whether nothing limits what the relays hold."""
+    """Return whether the relays' backlogs are limited by neither a buffer nor a deadline."""
     return scenario.buffer_size is None and scenario.deadline is None
 
 
 @cached(Programme, in_memory=4)
 def _solve_packets(scenario: Scenario, horizon: int | None, seed: int) -> Programme:
+    """Solve the programme of a scenario with one fixed rate, on its finitely many queue states."""
     bellman = packets.Bellman(scenario, horizon, seed)
     plan = bellman.long_run() if horizon is None else bellman.episode(horizon)
-    errors = plan.spread, bellman.chances.error
-    return Programme(plan.value, *errors, bellman.chain.queues, plan.tables, plan.slots_left)
+    return Programme(
+        value=plan.value,
+        grid_error=plan.spread,
+        sample_error=bellman.chances.error,
+        grid=bellman.chain.queues,
+        tables=plan.tables,
+        slots_left=plan.slots_left,
+    )
 
 
 @cached(Programme)
 def _solve(scenario: Scenario, horizon: int | None, seed: int) -> Programme:
+    """Solve the programme on a grid of backlogs and a channel sample, and estimate both errors."""
     dual = solve_lambda(scenario, seed=seed)
-    options = sampled_options(endless(scenario), sample_size(scenario), seed)
-    samples = _SAMPLES if horizon else 4 * _SAMPLES  # the long run needs far fewer passes
-    if scenario.trace is None:
-        options = options.rows(slice(samples))
-    else:
-        options = options.rows(slice(None, None, math.ceil(len(options.used) / samples)))
+    options = _programme_sample(scenario, horizon, seed)
     grid = backlog_grid(options, scenario.buffer_limit, horizon)
     replan, lag = _fit_replan(options, grid, horizon)
     plan = _plan(options, dual, grid, horizon, replan)
 
     def coarse_value(sample: Options) -> float:
+        """Return the throughput on a grid half as fine, with half as much replanning."""
         return _plan(sample, dual, grid[::2].copy(), horizon, 2 * replan).value
 
-    grid_error, sample_error = lag + abs(plan.value - coarse_value(options)), 0.0
+    grid_error = lag + abs(plan.value - coarse_value(options))
+    sample_error = 0.0
     if scenario.trace is None:
         parts = [coarse_value(options.rows(slice(part, None, PARTS))) for part in range(PARTS)]
         sample_error = math.hypot(standard_error(np.array(parts)), dual.error)
     return Programme(plan.value, grid_error, sample_error, grid, plan.tables, plan.slots_left)
 
 
+def _programme_sample(scenario: Scenario, horizon: int | None, seed: int) -> Options:
+    """Return the options of the slots that a Bellman step averages over.
+
+    They are the start of the sample that λ* is solved on, or evenly spaced rows of a trace.
+    """
+    options = sampled_options(endless(scenario), sample_size(scenario), seed)
+    samples = _SAMPLES if horizon else 4 * _SAMPLES  # the long run needs far fewer passes
+    if scenario.trace is None:
+        return options.rows(slice(samples))
+    stride = math.ceil(len(options.used) / samples)
+    return options.rows(slice(None, None, stride))
+
+
 def _plan(
     sample: Options, dual: LambdaSolution, grid: Array, horizon: int | None, replan: float
 ) -> Plan:
-    if len(grid) == 1:
+    """Solve the Bellman equation on one sample and grid, and reduce the sample's error.
+
+    The correction is a control variate: the dual g(λ*) on its own large sample, less g(λ*) on
+    this one.
+    """
+    if len(grid) == 1:  # nothing can be relayed, so every slot takes its best A1
         plan = Plan(float(sample.direct[:, 0].mean()), np.zeros((1, 1)), np.zeros(1, int))
     elif horizon is None:
         plan = relative_value_iteration(sample, grid, -dual.lam)
@@ -152,7 +224,12 @@ def _plan(
 
 
 def _fit_replan(options: Options, grid: Array, horizon: int | None) -> tuple[float, float]:
-    """How often to find the policy anew, and what finding it more often could still win."""
+    """Choose how often backward induction recomputes the greedy policy, by trials on a few slots.
+
+    Returns:
+        The share by which the slots left may grow between two recomputations, and the bits per
+        slot that recomputing more often could still win.
+    """
     if horizon is None or len(grid) == 1 or horizon * _REPLAN <= 2:  # nothing would change
         return _REPLAN, 0.0
     probe = options.rows(slice(_PROBE_SLOTS))

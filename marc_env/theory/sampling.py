@@ -1,4 +1,4 @@
-"""The channel sample that a solver averages over."""
+"""The quasi-Monte Carlo sample of channels that a solver averages over, and its error."""
 
 import functools
 
@@ -18,7 +18,10 @@ _STREAM = 0x534F4C56  # keeps a solver's random numbers apart from an environmen
 
 
 def uniforms(dimensions: int, count: int, seed: int, part: int = 0) -> NDArray[np.float64]:
-    """Scrambled Sobol' points in (0, 1), shape (count, dimensions); `count` is a power of two."""
+    """Return scrambled Sobol' points in (0, 1), shape (count, dimensions).
+
+    `count` is a power of two. Each pair of `seed` and `part` is scrambled independently.
+    """
     from scipy.stats import qmc  # half a second, which a cached solution is spared
 
     rng = np.random.default_rng([_STREAM, seed, part])
@@ -27,24 +30,32 @@ def uniforms(dimensions: int, count: int, seed: int, part: int = 0) -> NDArray[n
 
 @functools.lru_cache(maxsize=2)
 def _exponentials(links: int, count: int, seed: int) -> NDArray[np.float64]:
+    """Return Rayleigh power gains of mean 1, (count, links), from interleaved Sobol' points."""
     return -np.log(_interleaved(links, count, seed))
 
 
 def _interleaved(dimensions: int, count: int, seed: int) -> NDArray[np.float64]:
+    """Return uniform points (count, dimensions), with rows from `PARTS` Sobol' sets in turn."""
     parts = [uniforms(dimensions, count // PARTS, seed, part) for part in range(PARTS)]
     return np.stack(parts, axis=1).reshape(count, dimensions)
 
 
 def observed_slots(scenario: Scenario, count: int, seed: int) -> Array:
-    """`count` slots as an agent would observe them, (slots, links). A trace gives all its rows."""
-    model, links = scenario.channel_model, scenario.links
+    """Sample the linear SNRs that an agent would observe in `count` slots, (slots, links).
+
+    Built-in fading is sampled with Sobol' points, and a custom channel by its own `draw`. A trace
+    gives all its rows, whatever the `count`.
+    """
+    model = scenario.channel_model
+    links = scenario.links
     if scenario.trace is not None:
         return scenario.trace
     if not isinstance(model, Fading):
         rng = np.random.default_rng([_STREAM, seed])
         envs = min(count, 256)
         snr, estimate, _ = model.draw(rng, scenario.mean_snr, count // envs, envs, None)
-        return (snr if estimate is None else estimate).reshape(count, links)
+        observed = snr if estimate is None else estimate
+        return observed.reshape(count, links)
     if not any(scenario.rician_k):
         return scenario.mean_snr * _exponentials(links, count, seed)
     normals = ndtri(_interleaved(2 * links, count, seed))
@@ -52,10 +63,10 @@ def observed_slots(scenario: Scenario, count: int, seed: int) -> Array:
 
 
 def standard_error(parts: Array) -> float:
-    """The standard error of the mean of the parts' results."""
+    """Return the standard error of the mean of independent results, one per part of a sample."""
     return float(np.std(parts, ddof=1) / np.sqrt(len(parts)))
 
 
 def margin_of(error: float, parts: int = PARTS) -> float:
-    """Half the 95% interval, by Student, for a standard error that rests on so many parts."""
+    """Return half the 95% Student t interval, for a standard error that rests on `parts` values."""
     return float(stdtrit(max(parts - 1, 1), 0.975) * error)
