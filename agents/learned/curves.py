@@ -1,4 +1,4 @@
-"""The points of a learning curve, under the names that TensorBoard shows."""
+"""Learning curves: when a point is due, and its values under their TensorBoard tags."""
 
 from typing import Any
 
@@ -9,65 +9,103 @@ from agents.scoring.result import metrics_of
 from agents.scoring.setting import Setting
 from agents.scoring.statistics import ratio
 
-# TensorBoard sorts its groups by name, and opens on the first.
-HEADLINE, OWN_HEADLINE = "benchmark/share_of_bound", "benchmark/reward"
+# The tags of the main curves. TensorBoard sorts its groups by name, and opens on the first.
+HEADLINE = "benchmark/share_of_bound"
+OWN_HEADLINE = "benchmark/reward"  # logged only if the user's wrapper changes the reward
 
 _CURVE_POINTS = 12
 
-Scalars = dict[str, float]
+Scalars = dict[str, float]  # values by TensorBoard tag
 
 
 def passed_mark(previous: float, step: float, steps: int, marks: int, power: float = 1) -> bool:
-    """Whether training has passed one of so many `marks` on its way to `steps`."""
-    return int(marks * (step / steps) ** power) > int(marks * (previous / steps) ** power)
+    """Return whether training passed a milestone between the steps `previous` and `step`.
+
+    A run of `steps` has `marks` milestones. They are evenly spaced if `power` is 1, and a smaller
+    power puts them closer together at the start.
+    """
+    passed_now = int(marks * (step / steps) ** power)
+    passed_before = int(marks * (previous / steps) ** power)
+    return passed_now > passed_before
 
 
 def point_is_due(previous: float, step: float, steps: int) -> bool:
-    """A curve's points lie closer together early on, where it is steep."""
-    return passed_mark(previous, step, steps, _CURVE_POINTS, 0.5)
+    """Return whether the learning curve needs a point at `step`, its last being at `previous`.
+
+    The points lie closer together early in a run of `steps`, where the curve is steep.
+    """
+    return passed_mark(previous, step, steps, _CURVE_POINTS, power=0.5)
 
 
 def validation_scalars(agent: Any, setting: Setting, baselines: BaselineScores) -> Scalars:
-    """Play an agent on the validation channels: `HEADLINE`, and all that is under `eval/`."""
+    """Evaluate an agent on the validation channels, and return its values by TensorBoard tag.
+
+    The tags are all those under `eval/`, and the two headlines where they apply.
+    """
     score = play(agent, setting.for_validation())
-    levels = baselines.validation
-    values: dict[str, Any] = {
-        "share_of_bound": ratio(score.throughput, baselines.validation_bound),
-        baselines.key: ratio(score.throughput, levels[baselines.agent]),
-        "ratio_to_expert": ratio(score.throughput, levels["lambda"]),
-        "expert_throughput": levels["lambda"],
-        f"{baselines.key.removeprefix('share_of_')}_throughput": levels[baselines.agent],
-    }
-    found = metrics_of([score], setting.scenario.independent)
-    metrics = {name: found[name] for name in METRICS}
-    for name, metric in METRICS.items():
-        if (metric.rare or metric.margin) and (interval := found[f"{name}_interval"]):
-            metrics[f"{name}_low"], metrics[f"{name}_high"] = interval
-    if own_reward := baselines.own_reward or score.episode_reward:
+    values = _against_baselines(score.throughput, baselines)
+    has_own_reward = baselines.own_reward or score.episode_reward
+    if has_own_reward:
         values["reward"] = score.reward
         values["reward_low"], values["reward_high"] = score.reward_interval or (None, None)
     values["masked"] = score.masked
-    scalars = grouped("eval", values | {"throughput": score.throughput} | metrics)
+    values["throughput"] = score.throughput
+    values |= _logged_metrics(metrics_of([score], setting.scenario.independent))
+
+    scalars = grouped("eval", values)
     if values["share_of_bound"] is not None:
         scalars[HEADLINE] = values["share_of_bound"]
-    if own_reward:
+    if has_own_reward:
         scalars[OWN_HEADLINE] = score.reward
     return scalars
 
 
+def _against_baselines(throughput: float, baselines: BaselineScores) -> dict[str, Any]:
+    """Return a throughput's ratios to the bound, the best baseline and the λ-policy ("expert").
+
+    The two schedulers' own throughputs on the validation channels are included.
+    """
+    best_throughput = baselines.validation[baselines.agent]
+    expert_throughput = baselines.validation["lambda"]
+    best_name = baselines.key.removeprefix("share_of_")
+    return {
+        "share_of_bound": ratio(throughput, baselines.validation_bound),
+        baselines.key: ratio(throughput, best_throughput),
+        "ratio_to_expert": ratio(throughput, expert_throughput),
+        "expert_throughput": expert_throughput,
+        f"{best_name}_throughput": best_throughput,
+    }
+
+
+def _logged_metrics(estimates: dict[str, Any]) -> dict[str, Any]:
+    """Return every metric of `metrics_of`, with the ends of the intervals that tables show."""
+    logged = {name: estimates[name] for name in METRICS}
+    for name, metric in METRICS.items():
+        if not (metric.rare or metric.margin):
+            continue
+        interval = estimates[f"{name}_interval"]
+        if interval:
+            logged[f"{name}_low"], logged[f"{name}_high"] = interval
+    return logged
+
+
 def curve_point(scalars: Scalars) -> dict[str, Any]:
-    """What a result keeps of `validation_scalars`."""
+    """Return the throughput and the reward from `validation_scalars`, which a result stores."""
     throughput = scalars["eval/throughput"]
     return {"throughput": throughput, "reward": scalars.get("eval/reward", throughput)}
 
 
 def grouped(group: str, values: dict[str, Any]) -> Scalars:
-    """Those values that are known, as tags of a group. A list gets a tag for each item."""
+    """Return the values under the TensorBoard tags `group/name`, leaving out any that is None.
+
+    A list, such as each user's throughput, gets a tag for each item, numbered from 1.
+    """
     scalars: Scalars = {}
     for name, value in values.items():
         if isinstance(value, list):
             tag = f"{group}/{METRICS[name].item}"
-            scalars |= {tag.format(place): x for place, x in enumerate(value, start=1)}
+            for number, item in enumerate(value, start=1):
+                scalars[tag.format(number)] = item
         elif value is not None:
             scalars[f"{group}/{name}"] = float(value)
     return scalars
