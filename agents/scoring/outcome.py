@@ -56,13 +56,13 @@ class Evaluation:
         cls,
         episode_throughput: list[float],
         slots: int,
-        metrics: dict[str, Any],
+        measures: dict[str, Any],
         margins: Any,
         **more: Any,
     ) -> "Evaluation":
         """From the values of the measures, by name."""
-        own = {name: x for name, x in metrics.items() if name in cls.__dataclass_fields__}
-        others = {name: x for name, x in metrics.items() if name not in own}
+        own = {name: x for name, x in measures.items() if name in cls.__dataclass_fields__}
+        others = {name: x for name, x in measures.items() if name not in own}
         return cls(episode_throughput, slots, **own, margins=margins, others=others, **more)
 
     def __getattr__(self, name: str) -> Any:
