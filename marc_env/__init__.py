@@ -49,7 +49,8 @@ __all__ = [
     "solve_programme",
 ]
 
-_LAZY = {
+# The module of each public name that is imported on first use.
+_LAZY_MODULES = {
     "import_trace": "logs.importing",
     "load_scenario": "scenario.file",
     "fixed_schedule_rates": "theory.fixed_schedule",
@@ -61,11 +62,12 @@ _LAZY = {
 
 
 def __getattr__(name: str) -> Any:
+    """Import a solver, a loader or a module of an earlier release when it is first asked for."""
     if f"{__name__}.{name}" in legacy.MOVED:
         return importlib.import_module(f"{__name__}.{name}")
-    if name not in _LAZY:
+    if name not in _LAZY_MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.{_LAZY[name]}"), name)
+    return getattr(importlib.import_module(f"{__name__}.{_LAZY_MODULES[name]}"), name)
 
 
 register()

@@ -9,23 +9,30 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """A setting, action or file is not allowed. The message names the value and what is."""
+    """Raised when a setting, an action or a file is not allowed.
+
+    The message names the bad value and says what is allowed.
+    """
 
 
 class LimitError(InputError):
-    """A valid request is larger than a stated size limit."""
+    """Raised when a valid request is larger than a stated size limit."""
 
 
 class KeywordError(InputError, TypeError):
-    """A keyword is unknown. Libraries that try one out look for Python's own error and words."""
+    """Raised for an unknown scenario keyword.
+
+    It is also a `TypeError`, because libraries that try a keyword out look for Python's own error
+    and its wording.
+    """
 
 
 class InputWarning(UserWarning):
-    """An input is allowed, but is probably not what was meant. The message names the cause."""
+    """Warns of an input that is allowed but probably not meant. The message names the cause."""
 
 
 def shown(value: Any) -> str:
-    """A value as a message quotes it."""
+    """Return `repr(value)` for an error message, or a description if it holds a huge number."""
     if _is_huge(value):
         return "<a number of over 300 digits>"
     try:
@@ -35,7 +42,7 @@ def shown(value: Any) -> str:
 
 
 def _is_huge(value: Any) -> bool:
-    """Whether it is a number that no float can hold."""
+    """Return whether `value` is an integer or a fraction too large for a float."""
     return (
         isinstance(value, numbers.Rational)
         and abs(int(value.numerator) // int(value.denominator)) > sys.float_info.max
@@ -43,7 +50,7 @@ def _is_huge(value: Any) -> bool:
 
 
 def known_keywords(names: Iterable[str], allowed: Collection[str]) -> None:
-    """Refuse any of a scenario's keywords that is not `allowed`."""
+    """Raise `KeywordError` for the first of the scenario keywords `names` that is not `allowed`."""
     for name in names:
         try:
             choice("scenario keyword", name, allowed)
@@ -52,32 +59,43 @@ def known_keywords(names: Iterable[str], allowed: Collection[str]) -> None:
 
 
 def whole(name: str, value: Any, low: int, high: float = math.inf, why: str = "") -> int:
-    """Return `value` as an int, if it is a whole number from `low` to `high`."""
+    """Check that `value` is a whole number from `low` to `high`, and return it as an int.
+
+    Otherwise raise an `InputError` that calls the value `name` and ends with the text `why`.
+    """
     if isinstance(value, numbers.Integral) and not isinstance(value, bool):
-        result = int(value)
-        if low <= result <= high and not _is_huge(result):
-            return result
-    span = f"of at least {low:,}" if high == math.inf else f"from {low:,} to {high:,}"
-    raise InputError(f"{name}={shown(value)} is not allowed: use a whole number {span}{why}")
+        number = int(value)
+        if low <= number <= high and not _is_huge(number):
+            return number
+    allowed_range = f"of at least {low:,}" if high == math.inf else f"from {low:,} to {high:,}"
+    raise InputError(
+        f"{name}={shown(value)} is not allowed: use a whole number {allowed_range}{why}"
+    )
 
 
 def real(name: str, value: Any, low: float, high: float, why: str = "") -> float:
-    """Return `value` as a float, if it is a number from `low` to `high`. NaN never is."""
+    """Check that `value` is a number from `low` to `high`, and return it as a float.
+
+    Otherwise, and for NaN, raise an `InputError` that calls the value `name` and ends with `why`.
+    """
     if isinstance(value, numbers.Real) and not isinstance(value, bool) and not _is_huge(value):
-        result = float(value)
-        if low <= result <= high:
-            return result
+        number = float(value)
+        if low <= number <= high:
+            return number
     raise InputError(
         f"{name}={shown(value)} is not allowed: use a number from {low:g} to {high:g}{why}"
     )
 
 
 def choice(kind: str, value: Any, allowed: Collection[str]) -> str:
-    """Return `value`, if it is one of `allowed`; otherwise name the nearest and list them all."""
+    """Check that `value` is one of the strings `allowed`, and return it.
+
+    Otherwise raise an `InputError` that suggests the nearest string and lists them all. `kind` says
+    what is being chosen, such as "render_mode".
+    """
     if isinstance(value, str) and value in allowed:
         return value
-    nearest = difflib.get_close_matches(
-        value if isinstance(value, str) else shown(value), list(allowed), n=1
-    )
+    text = value if isinstance(value, str) else shown(value)
+    nearest = difflib.get_close_matches(text, list(allowed), n=1)
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
     raise InputError(f"unknown {kind} {shown(value)}.{hint} Allowed: {', '.join(allowed)}")

@@ -1,4 +1,9 @@
-"""The numbered actions of a cell: the A1 subsets, each relay's A2 subsets, each relay's A3."""
+"""The numbered actions of a cell. An action picks a mode, the users who send, and a relay.
+
+The modes are A1 (`DIRECT`: users send to the base station), A2 (`STORE`: users send to the base
+station and to a relay's buffer) and A3 (`FORWARD`: a relay sends to the base station, beside any
+users).
+"""
 
 import functools
 import itertools
@@ -12,24 +17,42 @@ from numpy.typing import NDArray
 from marc_env.errors import LimitError
 from marc_env.support.jit import shared
 
-DIRECT, STORE, FORWARD = 1, 2, 3
+DIRECT = 1
+STORE = 2
+FORWARD = 3
 MAX_ACTIONS = 250_000
 
 
 class _ModeAndUsers(NamedTuple):
+    """The two tuple fields of an `Action`."""
+
     mode: int
     users: tuple[int, ...]
 
 
 class Action(_ModeAndUsers):
-    """A mode (1, 2 or 3), the users who send, and the relay that acts, both counted from 0.
+    """One scheduling decision: a mode, the users who send, and the relay that acts.
 
-    It is the pair `(mode, users)`, and equals that plain tuple whatever its relay.
+    Make one with `Action(mode, users, relay=0)`. An action unpacks as the pair `(mode, users)`, and
+    equals that plain tuple whatever its relay. Two actions are equal only if their relays are too.
+
+    Attributes:
+        mode (int): 1 for A1 (direct), 2 for A2 (store) or 3 for A3 (forward).
+        users (tuple[int, ...]): The users who send, counted from 0.
+
+    Examples:
+        >>> from marc_env import Action, make_scenario
+        >>> actions = make_scenario("Paper-v0").actions
+        >>> actions[3]
+        Action(mode=2, users=(0, 1), relay=0)
+        >>> actions.index(Action(3, (1,)))
+        7
     """
 
     _relay = 0
 
     def __new__(cls, mode: int, users: tuple[int, ...], relay: int | None = 0) -> Self:
+        """Make the pair `(mode, users)`, and keep the relay beside it as an attribute."""
         action = tuple.__new__(cls, (mode, users))
         if relay:
             action._relay = relay
@@ -37,10 +60,11 @@ class Action(_ModeAndUsers):
 
     @property
     def relay(self) -> int | None:
-        """None for A1."""
+        """The relay that stores or forwards, counted from 0. It is None in mode A1."""
         return None if self.mode == DIRECT else self._relay
 
     def __eq__(self, other: object) -> bool:
+        """Compare the mode and the users, and also the relay if `other` is an `Action`."""
         if isinstance(other, Action):
             return (*self, self.relay) == (*other, other.relay)
         return tuple(self) == other
@@ -57,14 +81,19 @@ class Action(_ModeAndUsers):
 def subset_sizes(
     users: int, k_relay: int, k_base: int, subsets: str, relays: int = 1
 ) -> list[tuple[int, int]]:
-    """Each (mode, subset size) on offer, in the order of the actions. Refuses too many actions."""
-    spans = {DIRECT: (1, min(k_base, users)), STORE: (1, k_relay), FORWARD: (0, k_base - 1)}
-    sizes = [
-        (mode, size)
-        for mode, (smallest, largest) in spans.items()
-        for size in range(smallest if subsets == "up_to" else largest, largest + 1)
-    ]
-    count = sum(math.comb(users, size) * (1 if mode == DIRECT else relays) for mode, size in sizes)
+    """List each (mode, number of sending users) that a cell offers, in the order of its actions.
+
+    Raises `LimitError` if the cell would have more than `MAX_ACTIONS` actions.
+    """
+    size_ranges = {DIRECT: (1, min(k_base, users)), STORE: (1, k_relay), FORWARD: (0, k_base - 1)}
+    sizes = []
+    count = 0
+    for mode, (smallest, largest) in size_ranges.items():
+        first_size = smallest if subsets == "up_to" else largest
+        relay_choices = 1 if mode == DIRECT else relays
+        for size in range(first_size, largest + 1):
+            sizes.append((mode, size))
+            count += math.comb(users, size) * relay_choices
     if count > MAX_ACTIONS:
         cell = f"{users} users and {relays} relays" if relays > 1 else f"{users} users"
         raise LimitError(
@@ -75,7 +104,9 @@ def subset_sizes(
 
 
 class ActionSet(Sequence[Action]):
-    """A cell's actions: by mode, then by relay, then by size, then in lexicographic order.
+    """The sequence of a cell's actions, whose indices are the environment's action numbers.
+
+    Actions are sorted by mode, then by relay, then by number of users, then lexicographically.
 
     Attributes:
         modes: each action's mode, shape (actions,).
@@ -97,39 +128,47 @@ class ActionSet(Sequence[Action]):
         )
         counts = [math.comb(users, size) for _, _, size in groups]
         self.users = users
-        self.modes, self.relays, self.sizes = (
-            np.repeat(column, counts).astype(kind)
-            for column, kind in zip(np.transpose(groups), (np.int8, np.int8, np.int16), strict=True)
-        )
+        group_modes, group_relays, group_sizes = np.transpose(groups)
+        self.modes = np.repeat(group_modes, counts).astype(np.int8)
+        self.relays = np.repeat(group_relays, counts).astype(np.int8)
+        self.sizes = np.repeat(group_sizes, counts).astype(np.int16)
         self.members = np.zeros((sum(counts), min(k_base, users)), dtype=np.uint8)
         self.items: list[Action] = []
         self.triples: list[tuple[int, int, tuple[int, ...]]] = []
         for mode, relay, size in groups:
-            chosen = list(itertools.combinations(range(users), size))
-            self.members[len(self.items) : len(self.items) + len(chosen), :size] = chosen
-            self.items += [Action(mode, subset, relay) for subset in chosen]
-            self.triples += [(mode, relay, subset) for subset in chosen]
-        edges = np.searchsorted(self.modes, [DIRECT, STORE, FORWARD, FORWARD + 1]).tolist()
-        self.span = {mode: slice(edges[mode - 1], edges[mode]) for mode in (DIRECT, STORE, FORWARD)}
-        for table in (self.modes, self.relays, self.sizes, self.members):
-            table.flags.writeable = False
+            user_subsets = list(itertools.combinations(range(users), size))
+            first = len(self.items)
+            self.members[first : first + len(user_subsets), :size] = user_subsets
+            self.items += [Action(mode, subset, relay) for subset in user_subsets]
+            self.triples += [(mode, relay, subset) for subset in user_subsets]
+        mode_starts = np.searchsorted(self.modes, [DIRECT, STORE, FORWARD, FORWARD + 1]).tolist()
+        self.span = {
+            mode: slice(mode_starts[mode - 1], mode_starts[mode])
+            for mode in (DIRECT, STORE, FORWARD)
+        }
+        for array in (self.modes, self.relays, self.sizes, self.members):
+            array.flags.writeable = False
 
     @functools.cached_property
     def incidence(self) -> NDArray[np.float32]:
-        """1 where a user sends in an action, shape (actions, users)."""
-        table = np.zeros((len(self), self.users), dtype=np.float32)
-        action, place = np.nonzero(np.arange(self.members.shape[1]) < self.sizes[:, None])
-        table[action, self.members[action, place]] = 1
-        return table
+        """A matrix (actions, users) that is 1 where the user sends in the action, and else 0."""
+        matrix = np.zeros((len(self), self.users), dtype=np.float32)
+        is_sender = np.arange(self.members.shape[1]) < self.sizes[:, None]  # and not padding
+        action, position = np.nonzero(is_sender)
+        matrix[action, self.members[action, position]] = 1
+        return matrix
 
     @functools.cached_property
     def store_senders(self) -> NDArray[np.float32]:
-        """`incidence` of one relay's A2s, (subsets, users). Every relay has the same subsets."""
+        """The 0/1 matrix (subsets, users) of who sends in each A2 action, for any one relay."""
         return self.incidence[(self.modes == STORE) & (self.relays == 0)]
 
     @functools.cached_property
     def table(self) -> NDArray[np.int64]:
-        """A row per action, for compiled code to `unpack`."""
+        """The actions as an integer array for compiled code, which reads a row with `unpack`.
+
+        A row holds the mode, the relay, the number of users, and those users padded with zeros.
+        """
         return np.column_stack([self.modes, self.relays, self.sizes, self.members]).astype(np.int64)
 
     def __len__(self) -> int:
@@ -143,16 +182,17 @@ class ActionSet(Sequence[Action]):
         return f"ActionSet({len(self):,} actions, {self.users} users{relays})"
 
     def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle only the cell's shape, so that loading returns the shared `ActionSet`."""
         return action_set, self.key
 
 
 @shared
 def unpack(row: Any) -> tuple[int, int, Any]:
-    """The mode, the relay and the users of a row of `ActionSet.table`."""
+    """Split a row of `ActionSet.table` into its mode, its relay and its array of users."""
     return row[0], row[1], row[3 : 3 + row[2]]
 
 
 @functools.lru_cache(maxsize=16)
 def action_set(users: int, k_relay: int, k_base: int, subsets: str, relays: int = 1) -> ActionSet:
-    """The one `ActionSet` that all environments of this shape share."""
+    """Return the cached `ActionSet` that all environments with this cell shape share."""
     return ActionSet(users, k_relay, k_base, subsets, relays)

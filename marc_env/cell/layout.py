@@ -1,4 +1,7 @@
-"""Which entry of an observation is what. An entry is log2(1 + x) of an SNR or of queued bits."""
+"""The layout of the observation vector, and its conversion to and from SNRs and queued bits.
+
+Each value of an observation is log2(1 + x), where x is a linear SNR or a number of queued bits.
+"""
 
 import functools
 from dataclasses import dataclass
@@ -16,7 +19,13 @@ _FEWEST_COMPILED = 10_000  # values: a single environment encodes fewer, and nee
 
 
 class Links(NamedTuple):
-    """Views of a value per link: (…, relays, users), (…, users) and (…, relays)."""
+    """Per-link values split by the type of link, as views of one array.
+
+    Attributes:
+        to_relay: from each user to each relay, (…, relays, users).
+        to_base: from each user to the base station, (…, users).
+        backhaul: from each relay to the base station, (…, relays).
+    """
 
     to_relay: Array
     to_base: Array
@@ -24,60 +33,69 @@ class Links(NamedTuple):
 
 
 class Observation(NamedTuple):
-    """What observations say, as linear SNRs and bits. Each part keeps their leading axes."""
+    """One decoded observation, or a batch: linear SNRs and queued bits, by name.
+
+    `Layout.read` makes it. Each part keeps the leading (batch) axes, written … below.
+
+    Attributes:
+        layout: The layout that says which value is which.
+        values: All decoded values, (…, width).
+    """
 
     layout: "Layout"
     values: Array
 
     @property
     def snr(self) -> Array:
-        """Every link, (…, links)."""
+        """The linear SNR of every link, (…, links)."""
         return self.values[..., : self.layout.links]
 
     @property
     def to_relay(self) -> Array:
-        """From each user to each relay, (…, relays, users)."""
+        """The linear SNR from each user to each relay, (…, relays, users)."""
         return self.layout.split(self.values).to_relay
 
     @property
     def to_base(self) -> Array:
-        """From each user to the base station, (…, users)."""
+        """The linear SNR from each user to the base station, (…, users)."""
         return self.values[..., self.layout.to_base]
 
     @property
     def backhaul(self) -> Array:
-        """From each relay to the base station, (…, relays)."""
+        """The linear SNR from each relay to the base station, (…, relays)."""
         return self.layout.split(self.values).backhaul
 
     @property
     def queues(self) -> Array:
-        """The bits in each place, users first, (…, places, depth).
+        """The bits in each queue and deadline bucket, users' queues first, (…, places, depth).
 
-        With a deadline, entry k has k more slots left after this one. Without, there is one entry.
+        Bucket k holds the bits with k more slots left after this one. Without a deadline, a queue
+        has one bucket.
         """
-        layout, batch = self.layout, self.values.shape[:-1]
+        layout = self.layout
+        batch = self.values.shape[:-1]
         return self.values[..., layout.held].reshape(*batch, layout.places, layout.depth)
 
     @property
     def user_queues(self) -> Array:
-        """The users' part of `queues`, which is empty without traffic."""
+        """The bits in the users' queues, (…, queued users, depth). Empty without traffic."""
         return self.queues[..., : self.layout.queued_users, :]
 
     @property
     def relay_queues(self) -> Array:
-        """The relays' part of `queues`."""
+        """The bits in the relays' buffers by deadline bucket, (…, relays, depth)."""
         return self.queues[..., self.layout.queued_users :, :]
 
     @property
     def backlog(self) -> Array:
-        """All that each relay holds, (…, relays)."""
+        """The total bits in each relay's buffer, (…, relays)."""
         if self.layout.deadline is None:
             return self.values[..., self.layout.held]
         return self.relay_queues.sum(axis=-1)
 
     @property
     def mean_snr(self) -> Array:
-        """With placements: what each link's SNR varies around in this episode, (…, links)."""
+        """Each link's linear mean SNR in this episode, (…, links). Only placements show it."""
         if not self.layout.placed:
             raise InputError("only placements show their mean SNRs: use scenario.mean_snr")
         return self.values[..., self.layout.means]
@@ -85,9 +103,17 @@ class Observation(NamedTuple):
 
 @dataclass(frozen=True)
 class Layout:
-    """`scenario.layout`: the links come first, then the queue of each place that holds bits.
+    """Says where each part of an observation is, and decodes and encodes observations.
 
-    With placements, each link's mean SNR follows.
+    Get it as `scenario.layout`. An observation holds each link's SNR, then the bits in each queue,
+    and with placements each link's mean SNR. Every value is log2(1 + x).
+
+    Args:
+        users: The number of users.
+        relays: The number of relays.
+        deadline: How many slots a bit may live, or None if bits never expire.
+        traffic: Whether users have queues that packets arrive in. If not, they always have bits.
+        placed: Whether the scenario has placements, so that observations show the mean SNRs.
     """
 
     users: int
@@ -98,62 +124,92 @@ class Layout:
 
     @functools.cached_property
     def routes(self) -> list[links.Route]:
-        """Where each relay's links are."""
+        """For each relay, the positions of its links in the vector of SNRs."""
         return [links.route(self.users, self.relays, relay) for relay in range(self.relays)]
 
     @functools.cached_property
     def links(self) -> int:
-        """How many links there are."""
+        """The number of links."""
         return self.routes[-1].backhaul + 1
 
     @functools.cached_property
     def link_names(self) -> list[str]:
-        """Their names, such as U1R, U1B and RB, or U1R2 and R2B with several relays."""
+        """The links' names in order: U1R, U1B and RB, or U1R2 and R2B with several relays."""
         return links.link_names(self.users, self.relays)
 
     @functools.cached_property
     def queued_users(self) -> int:
-        """How many users have a queue: all with traffic, and otherwise none."""
+        """The number of users with a queue: all of them with traffic, and otherwise 0."""
         return self.users if self.traffic else 0
 
     @functools.cached_property
     def places(self) -> int:
-        """How many queues there are: the users', then the relays'."""
+        """The number of queues, or "places": the users' queues and then the relays' buffers."""
         return self.queued_users + self.relays
 
     @functools.cached_property
     def depth(self) -> int:
-        """The entries of a queue."""
+        """The number of deadline buckets in a queue: the deadline, or 1 without one."""
         return self.deadline or 1
 
     @functools.cached_property
     def width(self) -> int:
-        """The entries of an observation."""
+        """The length of an observation."""
         return self.means.stop
 
     @functools.cached_property
     def held(self) -> slice:
-        """Where the queues are."""
+        """The slice of an observation that holds the queued bits."""
         return slice(self.links, self.links + self.places * self.depth)
 
     @functools.cached_property
     def means(self) -> slice:
-        """Where the mean SNRs are. Without placements it is empty."""
+        """The slice of an observation that holds the mean SNRs. It is empty without placements."""
         return slice(self.held.stop, self.held.stop + (self.links if self.placed else 0))
 
     @functools.cached_property
     def to_base(self) -> slice:
-        """Where the direct links are: after those to the relays, and before the relays' own."""
+        """The slice of an observation that holds the links from the users to the base station."""
         return slice(self.routes[0].to_base, self.routes[0].backhaul)
 
     def split(self, values: Array) -> Links:
-        """The links by type, of an array whose last axis begins with them."""
-        direct, batch = self.to_base, values.shape[:-1]
+        """Split per-link values by the type of link.
+
+        Args:
+            values: An array whose last axis begins with the links, such as SNRs or observations.
+
+        Returns:
+            The views `to_relay` (…, relays, users), `to_base` (…, users) and `backhaul`
+                (…, relays).
+        """
+        direct = self.to_base
+        batch = values.shape[:-1]
         to_relay = values[..., : direct.start].reshape(*batch, self.relays, self.users)
         return Links(to_relay, values[..., direct], values[..., direct.stop : self.links])
 
     def read(self, obs: ArrayLike) -> Observation:
-        """Return what one observation, or a batch, says. Normalised ones are refused."""
+        """Decode one observation, or a batch, into linear SNRs and queued bits.
+
+        Args:
+            obs: Observations as the environment gave them, (…, width).
+
+        Returns:
+            The decoded values, with a property for each part.
+
+        Raises:
+            InputError: If the width is wrong, or a value is negative or NaN, as after normalising.
+
+        Examples:
+            >>> from marc_env.cell.layout import Layout
+            >>> layout = Layout(users=1)
+            >>> layout.link_names
+            ['U1R', 'U1B', 'RB']
+            >>> seen = layout.read([2.0, 1.0, 3.0, 4.0])
+            >>> seen.snr.round(3).tolist()
+            [3.0, 1.0, 7.0]
+            >>> seen.backlog.round(3).tolist()
+            [15.0]
+        """
         encoded = np.asarray(obs)
         if encoded.shape[-1:] != (self.width,):
             raise InputError(f"an observation has {self.width} entries here, not {encoded.shape}")
@@ -165,7 +221,16 @@ class Layout:
     def write(
         self, snr: ArrayLike, queues: ArrayLike = 0.0, mean_snr: ArrayLike | None = None
     ) -> NDArray[np.float32]:
-        """The observations of SNRs (…, links) and of bits that broadcast to (…, places, depth)."""
+        """Encode SNRs and queued bits as observations. This is the inverse of `read`.
+
+        Args:
+            snr: Linear SNRs, (…, links).
+            queues: Queued bits, in any shape that broadcasts to (…, places, depth).
+            mean_snr: Linear mean SNRs, which are needed with placements and otherwise ignored.
+
+        Returns:
+            The observations, (…, width).
+        """
         batch = np.shape(snr)[:-1]
         bits = np.broadcast_to(queues, (*batch, self.places, self.depth)).reshape(*batch, -1)
         parts = [snr, bits]
@@ -177,7 +242,7 @@ class Layout:
 
 
 def require_plain(obs: Array) -> None:
-    """Refuse observations that cannot be the environment's own, such as normalised ones."""
+    """Raise `InputError` if observations hold a negative value or NaN, as normalised ones do."""
     if obs.size and not obs.min() >= 0:
         raise InputError(
             f"the observation holds {obs.min()}, but it must be log2(1 + x), for x ≥ 0: do not "
@@ -187,17 +252,23 @@ def require_plain(obs: Array) -> None:
 
 
 def capacity(snr: Array) -> Array:
-    """C(x) = log2(1 + x), in the precision of `snr` and accurate for tiny x."""
-    return elementwise.log2_1p(snr) if elementwise.is_faster(snr) else _numpys_capacity(snr)
+    """Return the capacity C(x) = log2(1 + x) of linear SNRs, in bits per symbol.
+
+    The result has the precision of `snr`, and is accurate for tiny x.
+    """
+    if elementwise.is_faster(snr):
+        return elementwise.log2_1p(snr)
+    return _numpys_capacity(snr)
 
 
 def encode(values: Array) -> NDArray[np.float32]:
-    """Linear SNRs or backlogs as they appear in an observation."""
+    """Return log2(1 + x) of linear SNRs or queued bits as float32, as observations hold them."""
     bits = capacity(values) if np.size(values) >= _FEWEST_COMPILED else _numpys_capacity(values)
     return bits.astype(np.float32, copy=False)
 
 
 def _numpys_capacity(snr: Array) -> Array:
+    """Return log2(1 + snr) with NumPy alone, which needs no compiling."""
     bits = np.log1p(snr)
     bits *= 1.0 / LN2
     return bits

@@ -1,6 +1,7 @@
-"""The test of a channel that says `independent = True`, on which an exact optimum rests.
+"""A statistical check of a user's channel model that claims `independent = True`.
 
-Its seeds are fixed, so a channel passes always or never.
+The exact optimum holds only for i.i.d. slots. The check's seeds are fixed, so a given model passes
+always or never.
 """
 
 from collections.abc import Callable
@@ -13,53 +14,64 @@ from marc_env.support import Array
 # A channel's `draw`, without `mean_snr`: (rng, slots, envs, state).
 Drawer = Callable[[np.random.Generator, int, int, Any], tuple[Array, Any, Any]]
 
-# Pasts that must not matter, as the slots of each call. Many environments show a rare draw, and
-# one with a long past shows a slow drift.
-_PASTS = {512: [(1,), (2,), (1, 2)], 1: [(1,), (7,), (100, 233), (256,) * 20]}
-_CALLS, _SLOTS = 128, 64
-# Independent slots pass either limit, on one link, with a chance of about 1e-12.
-_MAX_SIGMAS, _MAX_VARIANCE_RATIO = 7, 2.2
+# Histories that must not change later draws, by the number of environments. A history lists the
+# slots of each call. Many environments show a rare draw, and a long history shows a slow drift.
+_HISTORIES = {512: [(1,), (2,), (1, 2)], 1: [(1,), (7,), (100, 233), (256,) * 20]}
+# The sample for the tests of correlation: this many calls, each of this many slots.
+_CALLS = 128
+_SLOTS = 64
+# Independent slots exceed either limit, on one link, with a probability of about 1e-12.
+_MAX_SIGMAS = 7
+_MAX_VARIANCE_RATIO = 2.2
 # The limits need a spread. Ranks from 0 to 1 have a variance of 1/12, and far less if most tie.
 _MIN_RANK_VARIANCE = 0.01
 
 
 def dependence(draw: Drawer) -> str | None:
-    """What makes a channel's slots depend on each other, or None if nothing shows."""
-    if any(_state_matters(draw, envs, pasts) for envs, pasts in _PASTS.items()):
+    """Test a channel's slots for independence. Return the evidence against it as text, or None."""
+    if any(_state_matters(draw, envs, histories) for envs, histories in _HISTORIES.items()):
         return "its state carries randomness or time into later draws"
     if _correlated(draw):
         return "the slots of one call are correlated, as when something is drawn once for them all"
     return None
 
 
-def _state_matters(draw: Drawer, envs: int, pasts: list[tuple[int, ...]]) -> bool:
-    """Whether the same random numbers give other SNRs after another past."""
+def _state_matters(draw: Drawer, envs: int, histories: list[tuple[int, ...]]) -> bool:
+    """Return whether a channel's SNRs depend on its earlier calls, given equal random numbers."""
 
-    def after(seed: int, past: tuple[int, ...]) -> tuple[Array, float]:
-        rng, state = np.random.default_rng([1, seed]), None
-        for slots in past:
-            state = draw(rng, slots, envs, state)[2]
+    def draw_after(seed: int, history: tuple[int, ...]) -> tuple[Array, float]:
+        """Play a history, then return SNRs from a fixed generator, and its next random number."""
+        rng = np.random.default_rng([1, seed])
+        state = None
+        for slots in history:
+            _, _, state = draw(rng, slots, envs, state)
         rng = np.random.default_rng(0)
-        return draw(rng, 4, envs, state)[0], rng.random()
+        snr, _, _ = draw(rng, 4, envs, state)
+        return snr, rng.random()
 
-    snr, next_number = after(0, pasts[0])
-    if not np.array_equal(snr, after(0, pasts[0])[0]):
+    snr, next_number = draw_after(0, histories[0])
+    repeated, _ = draw_after(0, histories[0])
+    if not np.array_equal(snr, repeated):
         return False  # it has randomness besides rng, so a difference would prove nothing
-    others = [after(seed, past)[0] for seed, past in enumerate(pasts, start=1)]
-    at_start, next_at_start = after(0, ())
+    others = [draw_after(seed, history)[0] for seed, history in enumerate(histories, start=1)]
+    at_start, next_at_start = draw_after(0, ())
     if next_at_start == next_number:  # a start may also draw something that it never uses
         others.append(at_start)
     return not all(np.allclose(snr, other, rtol=1e-9, atol=0) for other in others)
 
 
 def _correlated(draw: Drawer) -> bool:
-    """Whether a link's ranks follow those of the slot before, or differ from call to call."""
+    """Return whether any link's SNRs are correlated within one call of `draw`.
+
+    Two tests on the SNRs' ranks look for a correlation between consecutive slots, and for means
+    that vary too much from call to call.
+    """
     rng = np.random.default_rng(2)
     snr = np.stack([draw(rng, _SLOTS, 1, None)[0][:, 0] for _ in range(_CALLS)])
     for link in np.moveaxis(snr, -1, 0):
-        _, which, counts = np.unique(link, return_inverse=True, return_counts=True)
-        ranks = ((counts.cumsum() - counts / 2) / link.size - 0.5)[which].reshape(link.shape)
-        if (variance := ranks.var()) < _MIN_RANK_VARIANCE:
+        ranks = _centred_ranks(link)
+        variance = ranks.var()
+        if variance < _MIN_RANK_VARIANCE:
             continue
         products = ranks[:, 1:] * ranks[:, :-1] / variance
         sigmas = abs(products.mean()) * np.sqrt(products.size)
@@ -67,3 +79,10 @@ def _correlated(draw: Drawer) -> bool:
         if sigmas > _MAX_SIGMAS or variance_ratio > _MAX_VARIANCE_RATIO:
             return True
     return False
+
+
+def _centred_ranks(values: Array) -> Array:
+    """Return each value's rank, scaled to lie between −0.5 and 0.5. Ties share their mean rank."""
+    _, distinct_index, counts = np.unique(values, return_inverse=True, return_counts=True)
+    distinct_ranks = (counts.cumsum() - counts / 2) / values.size - 0.5
+    return distinct_ranks[distinct_index].reshape(values.shape)

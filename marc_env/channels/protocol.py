@@ -1,4 +1,4 @@
-"""The one method that a channel model needs, and the check on a user's own."""
+"""The interface of a channel model, and the wrapper that checks a user's own model."""
 
 import copy
 import secrets
@@ -14,37 +14,57 @@ from marc_env.support import Array
 from marc_env.support.fingerprint import Fingerprint, fingerprint
 from marc_env.support.plugins import call_factory, import_factory, source_digest
 
+# What a channel's `draw` returns: (snr, estimate, state).
 Draw = tuple[Array, Array | None, Any]
 
 
 @runtime_checkable
 class Channel(Protocol):
-    """A source of SNRs. One object serves many environments, so it keeps no state itself.
+    """The interface of a channel model: an object whose `draw` method returns blocks of SNRs.
 
-    Set the attribute `independent = True` if slots are independent, identically distributed and
-    observed exactly: scores are then given against the exact optimum. Such a channel draws
-    everything anew for each slot, and returns None as its state. One that draws something once for
-    an episode or a call, or that counts time, is not independent, and is refused if it says so.
+    One object serves many environments, so it keeps no state itself.
+
+    Set the attribute `independent = True` for i.i.d. fading with perfect CSI: scores are then given
+    against the exact optimum. Such a channel draws everything anew for each slot, and returns None
+    as its state. One that draws something once for an episode or a call, or that counts time, is
+    not independent, and is refused if it says so.
+
+    Examples:
+        >>> import numpy as np
+        >>> from marc_env import MarcEnv
+        >>> class Constant:
+        ...     def draw(self, rng, mean_snr, slots, envs, state):
+        ...         return np.full((slots, envs, len(mean_snr)), 3.0), None, None
+        >>> obs, info = MarcEnv(channel=Constant()).reset(seed=0)
+        >>> obs.round(3).tolist()
+        [2.0, 2.0, 2.0, 2.0, 2.0, 2.0, 2.0, 0.0]
     """
 
     def draw(
         self, rng: np.random.Generator, mean_snr: Array, slots: int, envs: int, state: Any
     ) -> Draw:
-        """The next `slots` slots of `envs` episodes, as `(snr, estimate, state)`.
+        """Draw the SNRs of the next `slots` slots of `envs` episodes.
 
-        `snr` is linear, of shape (slots, envs, links). `estimate` is what the agent observes in
-        its place, or None. `state` is None when an episode starts, and after that whatever the
-        previous call returned. All randomness must come from `rng`.
+        Args:
+            rng: The generator that all randomness must come from.
+            mean_snr: Each link's linear mean SNR, (links,).
+            slots: The number of slots to draw.
+            envs: The number of episodes to draw them for.
+            state: None when the episodes start, and then what the previous call returned.
+
+        Returns:
+            The tuple `(snr, estimate, state)`. `snr` is linear, of shape (slots, envs, links).
+                `estimate` is what the agent observes in its place, or None for perfect CSI.
         """
 
 
 class Checked:
-    """A user's model, with each block that it returns checked and copied.
+    """Wraps a user's channel model, and checks and copies each block of SNRs that it draws.
 
     Attributes:
-        source: of a model given as "module:factory", the digest of that module's file.
-        code: of such a model, the fingerprint of all that it uses.
-        pin: tells one `pinned` copy from another.
+        source: for a model given as "module:factory", the digest of that module's file.
+        code: for such a model, the fingerprint of all the code and data that it uses.
+        pin: a random token that tells one `pinned` copy from another.
     """
 
     source: str | None = None
@@ -54,7 +74,8 @@ class Checked:
     def __init__(self, model: Any, mean_snr: Array) -> None:
         if isinstance(model, str):
             factory = import_factory(model)
-            model, self.source = call_factory(model, factory), source_digest(factory)
+            model = call_factory(model, factory)
+            self.source = source_digest(factory)
         if not isinstance(model, Channel) or isinstance(model, type):
             raise InputError(
                 f"channel={shown(model)} is not allowed: use an object with a method "
@@ -65,21 +86,28 @@ class Checked:
 
     @property
     def independent(self) -> bool:
-        """What the model says of itself."""
+        """Whether the user's model claims i.i.d. slots with perfect CSI."""
         return bool(getattr(self.model, "independent", False))
 
     def pinned(self, mean_snr: Array) -> Self:
-        """A copy with a pin of its own, after a new look at the model, which may have changed."""
+        """Return a copy with a new random `pin`, after checking the model again.
+
+        The user may have changed the model since it was last checked and fingerprinted.
+        """
         pinned = copy.copy(self)
         pinned.pin = secrets.token_hex(8)
         pinned._examine(mean_snr)
         return pinned
 
     def _examine(self, mean_snr: Array) -> None:
+        """Refuse a false claim of independence, and fingerprint a model from "module:factory"."""
+
         def draw(rng: np.random.Generator, slots: int, envs: int, state: Any) -> Draw:
+            """Draw from the model at the given mean SNRs."""
             return self.draw(rng, mean_snr, slots, envs, state)
 
-        if self.independent and (cause := dependence(draw)):
+        cause = dependence(draw) if self.independent else None
+        if cause:
             raise InputError(
                 f"{type(self.model).__name__} says independent = True, but {cause}: remove "
                 "independent, or draw everything anew for each slot"
@@ -90,29 +118,33 @@ class Checked:
     def draw(
         self, rng: np.random.Generator, mean_snr: Array, slots: int, envs: int, state: Any
     ) -> Draw:
-        source = f"{type(self.model).__name__}.draw"
+        """Call the model's `draw`, and return checked float64 copies of its SNRs and estimates."""
+        method_name = f"{type(self.model).__name__}.draw"
         result = self.model.draw(rng, mean_snr, slots, envs, state)
         if not isinstance(result, tuple) or len(result) != 3:
-            raise InputError(f"{source} must return the tuple (snr, estimate, state)")
+            raise InputError(f"{method_name} must return the tuple (snr, estimate, state)")
         snr, estimate, state = result
         shape = (slots, envs, len(mean_snr))
         if estimate is not None:
             if self.independent:
-                raise InputError(f"{source} gave an estimate, but independent=True rules that out")
-            estimate = _block(source, estimate, shape)
-        return _block(source, snr, shape), estimate, state
+                raise InputError(
+                    f"{method_name} gave an estimate, but independent=True rules that out"
+                )
+            estimate = _checked_block(method_name, estimate, shape)
+        return _checked_block(method_name, snr, shape), estimate, state
 
 
-def _block(source: str, values: Any, shape: tuple[int, ...]) -> NDArray[np.float64]:
+def _checked_block(method_name: str, values: Any, shape: tuple[int, ...]) -> NDArray[np.float64]:
+    """Return drawn SNRs as a float64 copy. Refuse a wrong shape, or a value out of range."""
     if np.shape(values) != shape or np.iscomplexobj(values):
         raise InputError(
-            f"{source} must give real SNRs of shape (slots, envs, links) = {shape}, "
+            f"{method_name} must give real SNRs of shape (slots, envs, links) = {shape}, "
             f"not {np.asarray(values).dtype} of shape {np.shape(values)}"
         )
     block = np.array(values, dtype=np.float64, order="C")
     bad = ~((block >= 0) & (block <= MAX_SNR))
     if bad.any():
         raise InputError(
-            f"{source} gave the SNR {block[bad][0]}; allowed: 0 to {MAX_SNR:g}, linear"
+            f"{method_name} gave the SNR {block[bad][0]}; allowed: 0 to {MAX_SNR:g}, linear"
         )
     return block

@@ -1,4 +1,4 @@
-"""A recorded trace in place of fading."""
+"""The channel model that replays a recorded trace of SNRs in place of fading."""
 
 from typing import Any
 
@@ -10,9 +10,10 @@ from marc_env.support import Array
 
 
 class Replay:
-    """Plays `window` consecutive rows an episode, from a start that the seed picks.
+    """A channel model that replays `window` consecutive rows of a trace in each episode.
 
-    The observation that follows the trace's last row shows its first.
+    `trace` holds linear SNRs, (rows, links). The seed picks each episode's first row. The
+    observation that follows the trace's last row shows its first.
     """
 
     def __init__(self, trace: NDArray[np.float64], window: int) -> None:
@@ -22,6 +23,10 @@ class Replay:
     def draw(
         self, rng: np.random.Generator, mean_snr: Array, slots: int, envs: int, state: Any
     ) -> Draw:
+        """Return the next `slots` rows of each episode. The state is each episode's next row."""
         rows = len(self.trace)
-        first = rng.integers(rows - self.window + 1, size=envs) if state is None else state
-        return self.trace[(first + np.arange(slots)[:, None]) % rows], None, first + slots
+        first_row = state
+        if first_row is None:
+            first_row = rng.integers(rows - self.window + 1, size=envs)
+        row_numbers = (first_row + np.arange(slots)[:, None]) % rows
+        return self.trace[row_numbers], None, first_row + slots

@@ -1,1 +1,1 @@
-"""The Gymnasium environments, single and vector: what they are fed, and what they show."""
+"""The single and the vector Gymnasium environment, their random inputs, and their rendering."""

@@ -1,4 +1,4 @@
-"""What both environments share: a scenario that is fixed when they are made."""
+"""The base class of both environments, which holds their scenario, and helpers they share."""
 
 import dataclasses
 import json
@@ -30,7 +30,7 @@ RESET_INFO = {
 
 
 def reset_info(scenario: Scenario, per_user: bool = False) -> dict[str, Any]:
-    """The keys and types of a step's info, before anything has been sent."""
+    """Return the info of `reset`: the keys and types of a step's info, with nothing sent yet."""
     info: dict[str, Any] = dict(RESET_INFO)
     if scenario.deadline:
         info |= {"dropped": 0.0, "delivered_by_age": np.zeros(scenario.deadline)}
@@ -42,13 +42,27 @@ def reset_info(scenario: Scenario, per_user: bool = False) -> dict[str, Any]:
 
 
 def bad_action(action: Any, count: int) -> InputError:
-    """The error for an action outside the action space."""
+    """Return the error to raise for an action that is not one of the `count` action numbers."""
     return InputError(
         f"action {shown(action)} is not allowed: use a whole number from 0 to {count - 1}"
     )
 
 
-def _fixed(name: str) -> InputError:
+def _checked_gains(scenario: Scenario, gains_db: Any, episodes: int) -> Array:
+    """Check the option `gains_db`, one row or one for each episode. Return (episodes, links)."""
+    rows = as_list(gains_db)
+    if not (rows and np.ndim(rows[0])):
+        rows = [rows]
+    if len(rows) not in (1, episodes) or any(len(as_list(row)) != scenario.links for row in rows):
+        alternative = f", or {episodes} such rows" if episodes > 1 else ""
+        raise InputError(f"the option gains_db takes {scenario.links} gains in dB{alternative}")
+    highest = highest_gain(scenario.snr_db)
+    gains = [[real("a gain in gains_db", gain, -math.inf, highest) for gain in row] for row in rows]
+    return np.broadcast_to(gains, (episodes, scenario.links))
+
+
+def _fixed_error(name: str) -> InputError:
+    """Return the error to raise when a user tries to change the scenario keyword `name`."""
     return InputError(
         f"{name} is fixed when an environment is made: make a new one, with "
         f"gym.make(id, {name}=...)"
@@ -56,7 +70,10 @@ def _fixed(name: str) -> InputError:
 
 
 def _read_only(name: str) -> property:
+    """Return a property that reads `name` from an environment's scenario and cannot be set."""
+
     def read(env: "ScenarioEnv") -> Any:
+        """Return the scenario, its keyword, or with placements the episode's `gains_db`."""
         if name == "scenario":
             return env._scenario
         if name == "gains_db" and env._scenario.placements is not None:
@@ -64,28 +81,35 @@ def _read_only(name: str) -> property:
         return getattr(env._scenario, name)
 
     def refuse(env: "ScenarioEnv", value: Any) -> None:
-        raise _fixed(name)
+        """Raise `InputError`, since the scenario is fixed."""
+        raise _fixed_error(name)
 
     return property(read, refuse)
 
 
 class _SelfContainedSpec(EnvSpec):
-    """The spec of an environment that was given a `Scenario`, an array or a path object."""
+    """An `EnvSpec` whose `to_json` works for keywords like a `Scenario`, an array or a path."""
 
     scenario: Scenario
 
     def to_json(self) -> str:
+        """Return the spec as JSON, with the scenario written out as plain keywords."""
         if not isinstance(self.scenario.channel, str | None):
             raise InputError("to be stored as JSON, give the channel as 'module:factory'")
         keywords = self.kwargs | self.scenario.keywords()
         keywords.pop("scenario", None)
-        fields = {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if f.init}
-        plain = json.loads(json.dumps(keywords, default=lambda array: array.tolist()))
-        return EnvSpec(**fields | {"kwargs": plain}).to_json()
+        plain_keywords = json.loads(json.dumps(keywords, default=lambda array: array.tolist()))
+        return EnvSpec(**_spec_arguments(self) | {"kwargs": plain_keywords}).to_json()
+
+
+def _spec_arguments(spec: EnvSpec) -> dict[str, Any]:
+    """Return the constructor arguments that would make an equal `EnvSpec`."""
+    fields = dataclasses.fields(spec)
+    return {field.name: getattr(spec, field.name) for field in fields if field.init}
 
 
 class ScenarioEnv:
-    """The scenario and each of its keywords, as attributes that cannot be set.
+    """A base class that gives an environment its scenario and keywords as read-only attributes.
 
     With placements, `gains_db` holds the gains of the current episode, and NaN before the first.
     """
@@ -96,7 +120,10 @@ class ScenarioEnv:
     _shares: UserShares | None = None
 
     def _adopt(self, scenario: Scenario | None, keywords: dict[str, Any]) -> tuple[Any, Any]:
-        """Take the scenario that a constructor's arguments describe. Returns the spaces."""
+        """Set the scenario from a constructor's `scenario` or `keywords`, and refuse both at once.
+
+        Returns the observation space and the action space of one instance.
+        """
         if scenario is None:
             scenario = Scenario(**keywords)
         elif not isinstance(scenario, Scenario):
@@ -109,70 +136,73 @@ class ScenarioEnv:
                 f"got a scenario and also {', '.join(keywords)}: give one or the other. "
                 "gym.make('marc/Paper-v0', scenario=...) adds no keywords of its own"
             )
-        self._scenario, self.actions = scenario, scenario.actions
+        self._scenario = scenario
+        self.actions = scenario.actions
         return observation_space(scenario), action_space(scenario)
 
-    def _count_users(self, per_user: bool, envs: int) -> None:
+    def _set_per_user(self, per_user: bool, envs: int) -> None:
+        """Check the `per_user` argument, and if it is true prepare to count each user's bits."""
         if not isinstance(per_user, bool | np.bool_):
             raise InputError(f"per_user={shown(per_user)} is not allowed: use True or False")
-        if per_user and (found := obstacle(self.scenario)):
-            raise InputError(f"per_user=True does not go with {found}")
-        self._shares = UserShares(self.scenario, envs) if per_user else None
+        if not per_user:
+            self._shares = None
+            return
+        conflict = obstacle(self.scenario)
+        if conflict:
+            raise InputError(f"per_user=True does not go with {conflict}")
+        self._shares = UserShares(self.scenario, envs)
 
     def _episode_gains(self) -> Any:
         """Return the gains in dB of the current placement, or a row of them for each instance."""
         raise NotImplementedError
 
-    def _attributes_except(self, own: Collection[str]) -> dict[str, Any]:
+    def _attributes_except(self, internal: Collection[str]) -> dict[str, Any]:
         """Return the attributes that a pickle keeps as they are.
 
         Those are the public ones, Gymnasium's, and any that a subclass or a user has added.
         """
-        left_out = {"_scenario", "actions", "_shares", *own}
+        left_out = {"_scenario", "actions", "_shares", *internal}
         return {name: value for name, value in vars(self).items() if name not in left_out}
 
     @property
     def per_user(self) -> bool:
-        """Whether the info has `sent_by_user`."""
+        """Whether each step's info has `sent_by_user`, the bits that each user sent."""
         return self._shares is not None
 
-    def _placements_in(self, options: dict[str, Any] | None, episodes: int) -> Array | None:
-        """Check `reset`'s options. Gives the gains (episodes, links) that they ask for, if any."""
-        options, scenario = dict(options or {}), self.scenario
-        asked = options.pop("gains_db", None) if scenario.placements is not None else None
+    def _requested_gains(self, options: dict[str, Any] | None, episodes: int) -> Array | None:
+        """Check the options of `reset`, and return the gains in dB that they ask for, or None.
+
+        The gains have the shape (episodes, links). An unknown option gets a warning.
+        """
+        options = dict(options or {})
+        gains_db = None
+        if self.scenario.placements is not None:
+            gains_db = options.pop("gains_db", None)
         for name in options:
-            if name in _FIXED:
-                raise _fixed(name)
+            if name in _FIXED_NAMES:
+                raise _fixed_error(name)
             warnings.warn(f"reset has no option {name!r}: it is ignored", InputWarning, 3)
-        if asked is None:
+        if gains_db is None:
             return None
-        rows = as_list(asked)
-        if not (rows and np.ndim(rows[0])):
-            rows = [rows]
-        if len(rows) not in (1, episodes) or any(len(as_list(r)) != scenario.links for r in rows):
-            each = f", or {episodes} such rows" if episodes > 1 else ""
-            raise InputError(f"the option gains_db takes {scenario.links} gains in dB{each}")
-        highest = highest_gain(scenario.snr_db)
-        gains = [[real("a gain in gains_db", x, -math.inf, highest) for x in row] for row in rows]
-        return np.broadcast_to(gains, (episodes, scenario.links))
+        return _checked_gains(self.scenario, gains_db, episodes)
 
     @property
     def spec(self) -> EnvSpec | None:
-        """What `gym.make` was given. Its `to_json` works whatever form the keywords had."""
+        """The `EnvSpec` from `gym.make`. Its `to_json` works whatever form the keywords had."""
         return self._spec
 
     @spec.setter
     def spec(self, spec: EnvSpec | None) -> None:
+        """Keep the spec, as a `_SelfContainedSpec` if JSON cannot hold its keywords."""
         if spec is not None:
             try:
                 json.dumps(spec.kwargs)
             except TypeError:
-                fields = {f.name: getattr(spec, f.name) for f in dataclasses.fields(spec) if f.init}
-                spec = _SelfContainedSpec(**fields)
+                spec = _SelfContainedSpec(**_spec_arguments(spec))
                 spec.scenario = self.scenario
         self._spec = spec
 
 
-_FIXED = ("scenario", *KEYWORDS)
-for _name in _FIXED:
+_FIXED_NAMES = ("scenario", *KEYWORDS)
+for _name in _FIXED_NAMES:
     setattr(ScenarioEnv, _name, _read_only(_name))

@@ -1,4 +1,7 @@
-"""The queues of an environment with a deadline, and the compiled loops that play their slots."""
+"""The queues of an environment with a deadline, and the compiled loops that step them.
+
+In the loops, i counts senders, k deadline buckets, and n instances.
+"""
 
 import functools
 import math
@@ -16,6 +19,7 @@ from marc_env.rules.queues import (
     age,
     expiring,
     forward,
+    max_senders,
     memory_for,
     send_to_base,
     send_to_relay,
@@ -29,14 +33,18 @@ from marc_env.support.jit import kernel, shared
 
 # A single environment plays its first slots as plain Python, if it holds at most so many values:
 # trying an environment out should not wait for Numba. Both ways give the same numbers.
-_SLOTS_UNCOMPILED, _VALUES_UNCOMPILED = 40, 2000
-_BLOCK = 64  # instances that go through the rule together: a whole number of the widest vectors
+_SLOTS_UNCOMPILED = 40
+_VALUES_UNCOMPILED = 2000
+_BLOCK = 64  # instances that are stepped together: a whole number of the widest SIMD vectors
 # An unsigned index spares Numba the test for one that counts from the end.
 _index: Any = np.uint64
 
 
 class Rule(NamedTuple):
-    """What a kernel must know of the scenario. It is passed as a plain tuple: see `kernel`."""
+    """The scenario's settings that the step kernels need.
+
+    It is passed as a plain tuple, which Numba recognises faster: see `kernel`.
+    """
 
     users: int
     relays: int
@@ -45,11 +53,15 @@ class Rule(NamedTuple):
 
     @classmethod
     def of(cls, scenario: Scenario) -> "Rule":
+        """Return the step kernels' settings for `scenario`."""
         return cls(scenario.users, scenario.relays, scenario.every_user, scenario.buffer_limit)
 
 
 class _Instance(NamedTuple):
-    """One instance's part of `QueueState`, and its info's arrays, which start a slot at 0."""
+    """Views of one instance's queues, and of its info's counts of delivered bits.
+
+    `queues` and `owners` are as in `QueueState`. `by_age` and `by_user` start each slot at 0.
+    """
 
     queues: Array
     owners: Array
@@ -58,7 +70,7 @@ class _Instance(NamedTuple):
 
 
 class _Info(NamedTuple):
-    """A slot's info by its keys, with the instances on the first axis."""
+    """The arrays of a vector step's info as a tuple, with the instances on the first axis."""
 
     backlog: Array
     direct: Array
@@ -72,57 +84,68 @@ class _Info(NamedTuple):
 
 
 # `tuple(_Info(**info))`, in less time.
-_in_order = operator.itemgetter(*_Info._fields)
+_info_as_tuple = operator.itemgetter(*_Info._fields)
 
 
 def values_held(scenario: Scenario) -> int:
-    """How many numbers one instance keeps: those it shows, and whose bits its relays hold."""
+    """Return how many numbers an instance with a deadline keeps, as a measure of its memory.
+
+    Those are its observation, and the record of whose bits its relays hold.
+    """
     layout = scenario.layout
     return layout.width + layout.relays * layout.depth * layout.queued_users
 
 
 class QueueState:
-    """What `envs` instances hold.
+    """The queued bits of `envs` instances with a deadline, and the methods that step them.
 
     Attributes:
-        queues: (envs, places, depth).
+        queues: the bits in each queue and deadline bucket, users first, (envs, queues, depth).
         owners: whose bits the relays hold, (envs, relays × users with a queue, depth).
     """
 
     def __init__(self, scenario: Scenario, envs: int) -> None:
-        layout, self._actions = scenario.layout, scenario.actions
+        layout = scenario.layout
+        self._actions = scenario.actions
         self.queues = np.zeros((envs, layout.places, layout.depth))
         self.owners = np.zeros((envs, layout.relays * layout.queued_users, layout.depth))
         self._rule = tuple(Rule.of(scenario))
         self._memory = memory_for(scenario.queued_senders, layout.depth, min(envs, _BLOCK), float)
-        self._width, self._depth, self._users = layout.width, layout.depth, layout.queued_users
+        self._width = layout.width
+        self._depth = layout.depth
+        self._users = layout.queued_users
+        # How many more slots `play_one` plays as plain Python.
         self._uncompiled = _SLOTS_UNCOMPILED if values_held(scenario) <= _VALUES_UNCOMPILED else 0
 
     def state(self) -> State:
-        """Return the bits that are held. The kernels' working space is no part of the state."""
+        """Return the queued bits and their owners for a pickle, without the working space."""
         return {"queues": self.queues, "owners": self.owners}
 
     def restore(self, state: State) -> None:
-        """Take the bits of an earlier `state`, after checking that they fit."""
+        """Load the queued bits from the result of `state()`, after checking their shapes."""
         self.queues[:] = stored_array(state, "queues", self.queues.shape)
         self.owners[:] = stored_array(state, "owners", self.owners.shape)
 
     def empty(self, arrivals: Array, which: Any = slice(None)) -> None:
-        """Start some instances anew: they hold only the `arrivals` (envs, users) of this slot."""
-        self.queues[which] = self.owners[which] = 0.0
+        """Empty the queues of the instances `which`, then add `arrivals` (envs, users) to them."""
+        self.queues[which] = 0.0
+        self.owners[which] = 0.0
         self.queues[which, : self._users, -1] = arrivals[which]
 
     def play_one(self, action: int, snr: Array, upcoming: Array) -> tuple[Array, dict[str, Any]]:
-        """The only instance's next observation and info.
+        """Play one slot of a single environment, and return its next observation and its info.
 
-        `upcoming` is the next slot's encoded links, followed by its arrivals.
+        `snr` is this slot's true SNRs. `upcoming` is the next slot's encoded links, followed by its
+        arrivals.
         """
         run = _play_one
         if self._uncompiled:
             self._uncompiled -= 1
             run = _play_one.__wrapped__  # type: ignore[attr-defined]
-        obs, delivered = np.empty(self._width, np.float32), np.empty(self._depth + self._users)
-        row, state = self._actions.table[action], (self.queues, self.owners, self._memory)
+        obs = np.empty(self._width, np.float32)
+        delivered = np.empty(self._depth + self._users)  # by age, then by user
+        row = self._actions.table[action]
+        state = (self.queues, self.owners, self._memory)
         backlog, direct, stored, forwarded, mode, eligible, dropped = run(
             row, snr, upcoming, self._rule, state, delivered, obs
         )
@@ -141,7 +164,10 @@ class QueueState:
         return obs, info
 
     def play_all(self, actions: Array, snr: Array, arrivals: Array) -> dict[str, Array]:
-        """Play a valid action in each, let the next slot's bits arrive, and give the info."""
+        """Play one slot in every instance, add the next slot's `arrivals`, and return the info.
+
+        The caller must have checked that `actions` are in range.
+        """
         envs = len(actions)
         info = {
             "backlog": np.empty(envs),
@@ -156,54 +182,60 @@ class QueueState:
         }
         order = self._kinds.take(actions).argsort(kind="stable")
         slot = actions, np.ascontiguousarray(snr, np.float64), arrivals  # one type to compile for
-        state = self.queues, self.owners, self._memory, np.empty(min(envs, _BLOCK), np.uint64)
-        _play_all(order, self._actions.table, slot, self._rule, state, _in_order(info))
+        block = np.empty(min(envs, _BLOCK), np.uint64)
+        state = self.queues, self.owners, self._memory, block
+        _play_all(order, self._actions.table, slot, self._rule, state, _info_as_tuple(info))
         if not self._users:
             del info["delivered_by_user"]
         return info
 
     @functools.cached_property
     def _kinds(self) -> Array:
-        """Each action's rank by its number of senders, then by its mode.
+        """A sort key for each action: its number of senders with a queue, then its mode.
 
         Instances are played in this order, because a block ends where the number of senders
         changes. Most blocks then skip the relay, too. NumPy sorts bytes fastest.
         """
-        senders = np.minimum(self._actions.sizes, len(self._memory[0]) // 3)
+        by_entry, _ = self._memory
+        senders = np.minimum(self._actions.sizes, max_senders(by_entry))
         return (senders * FORWARD + self._actions.modes).astype(np.uint8)
 
 
 @shared
-def _queued_senders(action: Array, memory: Any) -> int:
-    """How many senders of an action need working space. Those without queues need none."""
-    return min(len(unpack(action)[2]), len(memory[0]) // 3)
+def _queued_senders(action: Array, by_entry: Array) -> int:
+    """Return how many of an action's senders have a queue, and so need working space."""
+    _, _, senders = unpack(action)
+    return min(len(senders), max_senders(by_entry))
 
 
 @shared
 def _load(
     action: Array, snr: Array, rule: Rule, queues: Array, work: Work, n: int
 ) -> tuple[float, float, bool]:
-    """Put an instance into slot n of `work`.
+    """Copy one instance's SNRs and queues into column `n` of the working space `work`.
 
-    Returns the bits that users without queues send directly and store, and the eligibility. An
-    action that is not eligible moves nothing, and must not go on to `_apply`.
+    Returns the bits that users without queues send directly, the bits that they store, and whether
+    the action is eligible. One that is not moves nothing, and must not go on to `_apply`.
     """
     mode, relay, senders = unpack(action)
     path = route(rule.users, rule.relays, relay)
     buffer = queues[_index(len(queues) - rule.relays + relay)]
-    b, flow, eligible = receive(mode, senders, snr, path, rule.every_user)
-    work.backhaul[n] = backlog = 0.0
+    direct_snr, flow_snr, eligible = receive(mode, senders, snr, path, rule.every_user)
+    work.backhaul[n] = 0.0
+    backlog = 0.0
     stores = eligible and mode == STORE
     if mode == FORWARD:
-        work.backhaul[n] = math.log2(1.0 + flow)
+        work.backhaul[n] = math.log2(1.0 + flow_snr)
         for k in range(len(buffer)):
             work.buffer[k, n] = buffer[k]
     elif mode == STORE:
         for k in range(len(buffer)):
             backlog += buffer[k]
-    if len(queues) == rule.relays:
-        stored = settle(backlog, math.log2(1.0 + flow), rule.buffer_limit)[1] if stores else 0.0
-        return math.log2(1.0 + b), stored, eligible
+    if len(queues) == rule.relays:  # no traffic, so the users have no queues
+        stored = 0.0
+        if stores:
+            _, stored, _ = settle(backlog, math.log2(1.0 + flow_snr), rule.buffer_limit)
+        return math.log2(1.0 + direct_snr), stored, eligible
     for i in range(len(senders) if eligible else 0):
         user = _index(senders[i])
         work.to_base[i, n] = snr[_index(path.to_base) + user]
@@ -216,58 +248,66 @@ def _load(
 
 @shared
 def _apply(
-    action: Array, direct: float, stored: float, work: Work, n: int, one: _Instance
+    action: Array, direct: float, stored: float, work: Work, n: int, instance: _Instance
 ) -> tuple[float, float, float]:
-    """Move an instance's bits as slot n of `work` says.
+    """Update one instance's queues and delivery counts with the bits in column `n` of `work`.
 
-    Takes `_load`'s bits, and returns all that are sent directly, stored and forwarded.
+    `direct` and `stored` are from `_load`. Returns the total bits that are sent directly, stored
+    and forwarded.
     """
-    queues, owners, by_age, by_user = one
+    queues, owners, by_age, by_user = instance
     mode, relay, senders = unpack(action)
-    users, last, forwarded = len(by_user), queues.shape[1] - 1, 0.0
-    buffer, whose = queues[_index(users + relay)], owners[relay * users : (relay + 1) * users]
+    users = len(by_user)
+    newest = queues.shape[1] - 1
+    forwarded = 0.0
+    buffer = queues[_index(users + relay)]
+    buffer_by_user = owners[relay * users : (relay + 1) * users]
     if mode == FORWARD:
-        for k in range(last + 1):
-            bits = by_age[_index(last - k)] = work.forwarded[k, n]
+        for k in range(newest + 1):
+            bits = work.forwarded[k, n]
+            by_age[_index(newest - k)] = bits
             if bits > 0.0:  # among equally urgent bits, the relay forwards in proportion
                 share = bits / buffer[k]
                 for user in range(users):
-                    by_user[user] += share * whose[user, k]
-                    whose[user, k] *= 1.0 - share
+                    by_user[user] += share * buffer_by_user[user, k]
+                    buffer_by_user[user, k] *= 1.0 - share
                 buffer[k] -= bits
                 forwarded += bits
     if not users:
         by_age[0] += direct
-        buffer[last] += stored
+        buffer[newest] += stored
         return direct, stored, forwarded
     for i in range(len(senders)):
-        user, own = _index(senders[i]), 0.0
-        for k in range(last + 1):
+        user = _index(senders[i])
+        user_direct = 0.0
+        for k in range(newest + 1):
             bits = work.direct[i, k, n]
             queues[user, k] -= bits
-            by_age[_index(last - k)] += bits
-            own += bits
-        by_user[user] += own
-        direct += own
+            by_age[_index(newest - k)] += bits
+            user_direct += bits
+        by_user[user] += user_direct
+        direct += user_direct
         if mode == STORE and work.room[n] > 0:
-            for k in range(last + 1):
+            for k in range(newest + 1):
                 bits = work.stored[i, k, n]
                 queues[user, k] -= bits
                 buffer[k] += bits
-                whose[user, k] += bits
+                buffer_by_user[user, k] += bits
                 stored += bits
     return direct, stored, forwarded
 
 
 @shared
 def _arrive(queues: Array, arrivals: Array) -> float:
-    """Let new bits into an instance whose bits have aged. Returns what its relays hold."""
-    users, last, backlog = len(arrivals), queues.shape[1] - 1, 0.0
+    """Put `arrivals` into one instance's aged user queues, and return its relays' total bits."""
+    users = len(arrivals)
+    newest = queues.shape[1] - 1
+    backlog = 0.0
     for user in range(users):
-        queues[user, last] = arrivals[user]
-    for place in range(users, len(queues)):
-        for k in range(last):
-            backlog += queues[_index(place), k]
+        queues[user, newest] = arrivals[user]
+    for queue in range(users, len(queues)):
+        for k in range(newest):
+            backlog += queues[_index(queue), k]
     return float(backlog)
 
 
@@ -275,33 +315,43 @@ def _arrive(queues: Array, arrivals: Array) -> float:
 def _play_one(
     action: Array, snr: Array, upcoming: Array, rule: Any, state: Any, delivered: Array, obs: Array
 ) -> tuple[float, float, float, float, int, bool, float]:
+    """Play one slot of a single instance: move its bits, age them, and add the next arrivals.
+
+    Fills `obs` with the next observation, and `delivered` with the bits by age and then by user.
+    Returns the info's backlog, direct, stored, forwarded, mode, eligible and dropped.
+    """
     queues, owners, memory = state
-    links, depth, held = len(snr), queues.shape[2], queues[0]
-    work = work_in(memory[0], memory[1], _queued_senders(action, memory))
-    direct, stored, eligible = _load(action, snr, Rule(*rule), held, work, 0)
-    delivered[:] = forwarded = 0.0
+    by_entry, rows = memory
+    links = len(snr)
+    depth = queues.shape[2]
+    queued = queues[0]
+    mode, _, _ = unpack(action)
+    work = work_in(by_entry, rows, _queued_senders(action, by_entry))
+    direct, stored, eligible = _load(action, snr, Rule(*rule), queued, work, 0)
+    delivered[:] = 0.0
+    forwarded = 0.0
     if eligible:
         if len(work.waiting):
             send_to_base(work)
             send_to_relay(work)
         forward(work)
-        one = _Instance(held, owners[0], by_age=delivered[:depth], by_user=delivered[depth:])
-        direct, stored, forwarded = _apply(action, direct, stored, work, 0, one)
-    dropped = age(held)
+        instance = _Instance(queued, owners[0], by_age=delivered[:depth], by_user=delivered[depth:])
+        direct, stored, forwarded = _apply(action, direct, stored, work, 0, instance)
+    dropped = age(queued)
     shift(owners)
-    backlog = _arrive(held, upcoming[links:])
+    backlog = _arrive(queued, upcoming[links:])
     for link in range(links):
         obs[link] = upcoming[link]
-    for place in range(len(held)):
+    for queue in range(len(queued)):
         for k in range(depth):
-            bits = held[place, k]
-            obs[links + place * depth + k] = math.log1p(bits) / LN2 if bits else 0.0
+            bits = queued[queue, k]
+            obs[links + queue * depth + k] = math.log1p(bits) / LN2 if bits else 0.0
     return (
         backlog,
         float(direct),
         float(stored),
         float(forwarded),
-        int(unpack(action)[0]),
+        int(mode),
         bool(eligible),
         dropped,
     )
@@ -309,37 +359,45 @@ def _play_one(
 
 @kernel
 def _play_all(order: Array, table: Array, slot: Any, rule: Any, state: Any, out: Any) -> None:
-    """The rule takes a `block` of instances at once: eligible ones with equally many senders."""
+    """Play one slot in every instance, in the given `order`, and fill the info's arrays `out`.
+
+    Eligible instances with equally many senders are loaded into the working space together, and
+    `block` records which instance is in each column. Then all bits age, and the next ones arrive.
+    """
     info = _Info(*out)
     actions, snr, arrivals = slot
     queues, owners, memory, block = state
+    by_entry, rows = memory
     done = 0
     while done < len(order):
-        senders = _queued_senders(table[actions[order[done]]], memory)
-        work, taken = work_in(memory[0], memory[1], senders), 0
+        senders = _queued_senders(table[actions[order[done]]], by_entry)
+        work = work_in(by_entry, rows, senders)
+        taken = 0
         while done < len(order) and taken < len(block):
             n = _index(order[done])
             action = table[_index(actions[n])]
-            if _queued_senders(action, memory) != senders:
+            if _queued_senders(action, by_entry) != senders:
                 break
-            info.mode[n], info.forwarded[n] = unpack(action)[0], 0.0
+            mode, _, _ = unpack(action)
+            info.mode[n] = mode
+            info.forwarded[n] = 0.0
             info.direct[n], info.stored[n], info.eligible[n] = _load(
                 action, snr[n], Rule(*rule), queues[n], work, taken
             )
             block[taken] = n
-            taken += info.eligible[n]
+            taken += info.eligible[n]  # the next instance overwrites one that is not eligible
             done += 1
         if senders:
             send_to_base(work)
             send_to_relay(work)
         forward(work)
-        for at in range(taken):
-            n = block[at]
-            one = _Instance(
+        for column in range(taken):
+            n = block[column]
+            instance = _Instance(
                 queues[n], owners[n], info.delivered_by_age[n], info.delivered_by_user[n]
             )
             info.direct[n], info.stored[n], info.forwarded[n] = _apply(
-                table[_index(actions[n])], info.direct[n], info.stored[n], work, at, one
+                table[_index(actions[n])], info.direct[n], info.stored[n], work, column, instance
             )
     for n in range(len(order)):
         info.dropped[n] = expiring(queues[n])

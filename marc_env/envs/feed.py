@@ -1,4 +1,7 @@
-"""An episode's channels and arrivals, drawn a block ahead. They never depend on the actions."""
+"""The feed: episodes' SNRs and arrivals, drawn a block of slots ahead of the environment.
+
+They never depend on the actions.
+"""
 
 from dataclasses import dataclass
 from typing import Any, Self
@@ -21,7 +24,7 @@ _BLOCK_ARRAYS = ("snr", "seen", "encoded", "arrivals")
 
 @dataclass
 class _Cohort:
-    """Episodes that started in the same slot, and are drawn together.
+    """A group of episodes that started in the same slot, whose channels are drawn together.
 
     A channel's `state` is opaque, so episodes that start at another time need another cohort.
     A pickle stores these fields by name.
@@ -30,20 +33,24 @@ class _Cohort:
     size: int  # how many episodes; copies share one
     envs: NDArray[np.intp]  # the environments that started them
     episodes: NDArray[np.intp]  # which episode each of those plays
-    state: Any = None
+    state: Any = None  # the channel model's, for its next draw
     mean_snr: Array | None = None  # with placements: (size, links)
 
 
 class Feed:
-    """The current block of `envs` episodes. Each array has the shape (slots, envs, links).
+    """Draws and holds the next block of SNRs and arrivals for `envs` environments.
+
+    Each run of `copies` consecutive environments shares its random numbers.
 
     Attributes:
-        snr: the true SNRs as the rules get them, which decide a slot's outcome.
-        seen: the SNRs that the agent is told, which decide the mask.
+        slots: the number of slots in a block.
+        snr: the true linear SNRs, rounded to any fixed rates, (slots, envs, links). They decide a
+            slot's outcome.
+        seen: the SNRs that the agent is told, (slots, envs, links). They decide the action mask.
         encoded: `seen` as it appears in observations.
         arrivals: the bits that arrive before each slot, (slots, envs, users with a queue).
-        gains_db: with placements, each environment's, (envs, links). They may be given, with a row
-            for each group of copies.
+        gains_db: with placements, each environment's mean gains, (envs, links). They may be given,
+            with a row for each group of copies.
         blank: with placements, observations that hold nothing but their mean SNRs, (envs, width).
     """
 
@@ -66,25 +73,25 @@ class Feed:
         self._scenario = scenario
         self._copies = copies
         # An episode's own generator: faster, and how long it runs leaves the next one unchanged.
-        words = rng.integers(2**63, size=2)
-        self._rng = np.random.Generator(np.random.SFC64(words))
+        seed_words = rng.integers(2**63, size=2)
+        self._rng = np.random.Generator(np.random.SFC64(seed_words))
         # Arrivals and placements have streams of their own, which leave the channels unchanged.
         self._packets: Any = None
         self._places: Any = None
         if scenario.traffic:
-            self._packets = np.random.Generator(np.random.SFC64([*words, 1]))
+            self._packets = np.random.Generator(np.random.SFC64([*seed_words, 1]))
         instances = np.arange(envs)
         self._cohorts = {0: _Cohort(envs // copies, instances, instances // copies)}
         self._cohort_of = np.zeros(envs, np.intp)
         if scenario.placements is not None:
-            self._places = np.random.Generator(np.random.SFC64([*words, 2]))
+            self._places = np.random.Generator(np.random.SFC64([*seed_words, 2]))
             self.gains_db = np.empty((envs, scenario.links))
             self.blank = np.zeros((envs, scenario.layout.width), np.float32)
             self._place(self._cohorts[0], gains_db)
         self.refill()
 
     def state(self) -> State:
-        """Return what has been drawn, and what draws the rest, as plain arrays and generators."""
+        """Return the current block and the random generators, as plain values for a pickle."""
         return {
             "snr": self.snr,
             "seen": self.seen,
@@ -95,13 +102,13 @@ class Feed:
             "channel_rng": self._rng,
             "arrival_rng": self._packets,
             "placement_rng": self._places,
-            "cohorts": {number: dict(vars(each)) for number, each in self._cohorts.items()},
+            "cohorts": {number: dict(vars(cohort)) for number, cohort in self._cohorts.items()},
             "cohort_of": self._cohort_of,
         }
 
     @classmethod
     def restored(cls, state: State, scenario: Scenario, envs: int, copies: int = 1) -> Self:
-        """Return the feed whose `state` this is, after checking that it fits the scenario."""
+        """Rebuild a feed from the result of `state()`, after checking that it fits the scenario."""
         feed = cls.__new__(cls)
         feed._scenario = scenario
         feed._copies = copies
@@ -115,7 +122,7 @@ class Feed:
         feed._rng = state["channel_rng"]
         feed._packets = state["arrival_rng"]
         feed._places = state["placement_rng"]
-        feed._cohorts = {number: _Cohort(**each) for number, each in state["cohorts"].items()}
+        feed._cohorts = {number: _Cohort(**fields) for number, fields in state["cohorts"].items()}
         feed._cohort_of = stored_array(state, "cohort_of", (envs,), kinds="i")
         if scenario.placements is not None:
             feed.gains_db = stored_array(state, "gains_db", (envs, scenario.links))
@@ -124,22 +131,23 @@ class Feed:
         return feed
 
     def refill(self) -> None:
-        """Move on to the next block."""
+        """Replace the block with the SNRs and arrivals of the next `slots` slots."""
         oldest, *later = self._cohorts.values()
         if later:
-            self.snr, self.seen = np.empty_like(self.snr), np.empty_like(self.seen)
+            self.snr = np.empty_like(self.snr)
+            self.seen = np.empty_like(self.seen)
             for cohort in (oldest, *later):  # an environment's latest episode is written last
                 self._write(cohort, 0)
             self.encoded = shown(self._scenario, self.seen)
         else:
             snr, seen = self._draw(oldest, self.slots)
-            self.snr, self.seen, self.encoded = map(
-                self._for_copies, (snr, seen, shown(self._scenario, seen))
-            )
+            self.snr = self._for_copies(snr)
+            self.seen = self._for_copies(seen)
+            self.encoded = self._for_copies(shown(self._scenario, seen))
         self.arrivals = self._for_copies(self._draw_arrivals())
 
     def restart(self, which: NDArray[np.bool_], row: int) -> None:
-        """Start some environments' channels anew, from this `row` of the block on.
+        """Draw new channels and placements for the environments `which`, from block row `row` on.
 
         Arrivals run on, because those of different slots are independent.
         """
@@ -158,6 +166,7 @@ class Feed:
         self.encoded[row:, envs] = shown(self._scenario, self.seen[row:, envs])
 
     def _place(self, cohort: _Cohort, gains_db: Array | None = None) -> None:
+        """Give a cohort's episodes their placements: `gains_db`, or newly drawn ones."""
         scenario = self._scenario
         if gains_db is None:
             gains_db = scenario.draw_placements(self._places, cohort.size)
@@ -166,8 +175,9 @@ class Feed:
         self.blank[cohort.envs, scenario.layout.means] = encode(cohort.mean_snr)[cohort.episodes]
 
     def _draw(self, cohort: _Cohort, slots: int) -> tuple[Array, Array]:
-        """The true and the seen SNRs of a cohort's next slots."""
-        model, rng = self._scenario.channel_model, self._rng
+        """Draw a cohort's next slots, and return true and observed SNRs (slots, size, links)."""
+        model = self._scenario.channel_model
+        rng = self._rng
         if cohort.mean_snr is None:
             drawn = model.draw(rng, self._scenario.mean_snr, slots, cohort.size, cohort.state)
         else:
@@ -179,47 +189,59 @@ class Feed:
         return snr, seen
 
     def _write(self, cohort: _Cohort, row: int) -> None:
+        """Draw a cohort's SNRs into its environments' columns of the block, from `row` on."""
         snr, seen = self._draw(cohort, self.slots - row)
         self.snr[row:, cohort.envs] = snr.take(cohort.episodes, axis=1)
         self.seen[row:, cohort.envs] = seen.take(cohort.episodes, axis=1)
 
     def _for_copies(self, block: Array) -> Array:
+        """Repeat each episode's column of a block for all the environments that share it."""
         return block if self._copies == 1 else block.repeat(self._copies, axis=1)
 
     def _draw_arrivals(self) -> Array:
+        """Draw a block of Poisson packet arrivals in bits, (slots, episodes, queued users)."""
         scenario = self._scenario
         episodes = len(self._cohort_of) // self._copies
         shape = (self.slots, episodes, scenario.layout.queued_users)
         if not scenario.traffic:
             return np.empty(shape)
-        means = [rate / scenario.packet_size for rate in scenario.arrival_rate]
+        mean_packets = [rate / scenario.packet_size for rate in scenario.arrival_rate]
         # NumPy draws the same numbers faster for one mean than for a list of equal ones.
-        mean = means[0] if len(set(means)) == 1 else means
+        mean = mean_packets[0] if len(set(mean_packets)) == 1 else mean_packets
         return self._packets.poisson(mean, shape) * float(scenario.packet_size)
 
 
 class SideBySide(Feed):
-    """Several feeds of equal size as one. They must not be restarted."""
+    """A feed that joins several feeds of equal size along the axis of the environments.
+
+    It must not be restarted.
+    """
 
     def __init__(self, feeds: list[Feed]) -> None:
-        self._feeds, self.slots = feeds, feeds[0].slots
+        self._feeds = feeds
+        self.slots = feeds[0].slots
         if feeds[0].blank is not None:
             self.gains_db = np.vstack([feed.gains_db for feed in feeds])
             self.blank = np.vstack([feed.blank for feed in feeds])
         self._join()
 
     def refill(self) -> None:
-        for feed in set(self._feeds):  # one may stand several times
+        """Move each of the joined feeds on to its next block."""
+        for feed in set(self._feeds):  # a feed may be listed several times
             feed.refill()
         self._join()
 
     def _join(self) -> None:
+        """Set this feed's block to the joined feeds' current blocks, side by side."""
         for name in _BLOCK_ARRAYS:
             setattr(self, name, np.hstack([getattr(feed, name) for feed in self._feeds]))
 
 
 class SomeEpisodes(Feed):
-    """Some of another feed's episodes, by their numbers. They must not be restarted."""
+    """A feed that shows only some episodes of another feed, picked by their numbers.
+
+    It must not be restarted.
+    """
 
     def __init__(self, feed: Feed, episodes: NDArray[np.intp]) -> None:
         self._feed = feed
@@ -231,9 +253,11 @@ class SomeEpisodes(Feed):
         self._select()
 
     def refill(self) -> None:
+        """Move the whole underlying feed on to its next block, and pick the episodes again."""
         self._feed.refill()
         self._select()
 
     def _select(self) -> None:
+        """Set this feed's block to the picked episodes of the underlying feed's block."""
         for name in _BLOCK_ARRAYS:
             setattr(self, name, getattr(self._feed, name).take(self._episodes, axis=1))

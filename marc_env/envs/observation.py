@@ -1,4 +1,7 @@
-"""A scenario's spaces, and its observations as agents read them. `layout` has their form."""
+"""A scenario's Gymnasium spaces, and the decoding of its observations for agents.
+
+`marc_env.cell.layout` defines which value of an observation is which.
+"""
 
 from typing import Any
 
@@ -32,12 +35,12 @@ _SUM_MARGIN = 1e-5
 
 
 def observation_space(scenario: Scenario) -> spaces.Box:
-    """The `Box` of one observation."""
+    """Return the `Box` space of one observation of this scenario."""
     return spaces.Box(0.0, HIGH, shape=(scenario.layout.width,), dtype=np.float32)
 
 
 def action_space(scenario: Scenario) -> spaces.Discrete:
-    """The `Discrete` of one action.
+    """Return the `Discrete` action space of this scenario.
 
     It carries the scenario's `rules`, so a model that keeps its space knows what it was made for.
     """
@@ -47,7 +50,11 @@ def action_space(scenario: Scenario) -> spaces.Discrete:
 
 
 def read(scenario: Scenario, obs: Array) -> Observation:
-    """`scenario.layout.read`, such that float32 rounding changes no eligibility and no rate."""
+    """Decode observations into linear SNRs and queued bits, as a scheduler should see them.
+
+    This is `scenario.layout.read`, corrected so that float32 rounding changes no action's
+    eligibility and no link's fixed rate.
+    """
     seen = scenario.layout.read(obs)
     if scenario.rates is not None:
         keep_on_step(scenario, seen.snr, np.asarray(obs)[..., : scenario.links])
@@ -57,11 +64,13 @@ def read(scenario: Scenario, obs: Array) -> Observation:
 
 
 def decode(scenario: Scenario, obs: Array) -> tuple[Array, Array]:
-    """The linear SNRs (batch, links) of observations, and all that the relays hold (batch,)."""
+    """Decode observations into linear SNRs (batch, links) and the relays' total bits (batch,)."""
     seen = read(scenario, obs)
-    return seen.snr, seen.backlog[:, 0] if scenario.layout.relays == 1 else seen.backlog.sum(1)
+    if scenario.layout.relays == 1:
+        return seen.snr, seen.backlog[:, 0]
+    return seen.snr, seen.backlog.sum(axis=1)
 
 
 def masks_from(scenario: Scenario, obs: Array) -> NDArray[np.bool_]:
-    """The action masks (batch, actions) that belong to a batch of observations."""
+    """Return which actions are eligible, (batch, actions), for a batch of observations."""
     return eligibility(scenario, read(scenario, obs).snr.T).T

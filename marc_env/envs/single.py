@@ -1,4 +1,4 @@
-"""The single environment."""
+"""`MarcEnv`, the Gymnasium environment that plays one episode at a time."""
 
 import math
 import operator
@@ -32,27 +32,50 @@ _INTERNAL = (
 
 
 class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
-    """Scheduling a buffer-aided multiple-access relay channel, one slot a step.
+    """A Gymnasium environment that schedules a buffer-aided multiple-access relay channel.
 
-    Takes a `Scenario`, or its keywords. With `per_user=True` the info has `sent_by_user`: the bits
-    that each user sent in the slot, to the base station or to a relay.
+    One step is one slot.
 
-    Actions: `Discrete`; `actions[i]` gives the mode, the users and the relay. An A2 that is not
-    eligible wastes the slot; `action_masks()` marks those.
+    **Actions** are `Discrete`, and `actions[i]` gives the mode, the users and the relay. An A2 that
+    is not eligible wastes the slot, and `action_masks()` marks those.
 
-    Observation: float32 log2(1 + x) of each link's SNR, then of the bits that each queue holds.
-    With placements, that of each link's mean SNR follows. `scenario.layout.read` names the parts.
+    **An observation** is float32 log2(1 + x) of each link's SNR, then of the bits that each queue
+    holds. With placements, that of each link's mean SNR follows. `scenario.layout.read` names the
+    parts.
 
-    Reward: the bits per symbol delivered to the base station in the slot.
+    **The reward** is the bits per symbol delivered to the base station in the slot.
 
-    Episodes start with empty buffers and never terminate. `gym.make` truncates them after
-    1,000 slots, and a trace truncates them at the end of its window. With placements, each draws
-    one, unless `reset` is given `options={"gains_db": row}`.
+    **Episodes** start with empty buffers and never terminate. `gym.make` truncates them after
+    1,000 slots, and a trace truncates them at the end of its window.
+
+    Args:
+        scenario: The scenario to simulate. Without one, it is made from `keywords`.
+        render_mode: "rgb_array", "human" or None.
+        per_user: Whether the info has `sent_by_user`, the bits that each user sent in the slot, to
+            the base station or to a relay.
+        **keywords: The keywords of a `Scenario`, in place of `scenario`.
+
+    Examples:
+        One user, on a trace of constant SNRs, stores two bits and the relay forwards them.
+
+        >>> from marc_env import Action, MarcEnv
+        >>> env = MarcEnv(trace=[[7, 1, 15]] * 10, k_base=1)  # the links U1R, U1B and RB
+        >>> obs, info = env.reset(seed=0)
+        >>> obs.round(3).tolist()
+        [3.0, 1.0, 4.0, 0.0]
+        >>> store = env.actions.index(Action(mode=2, users=(0,)))
+        >>> obs, reward, terminated, truncated, info = env.step(store)
+        >>> reward, info["backlog"]
+        (1.0, 2.0)
+        >>> forward = env.actions.index(Action(mode=3, users=()))
+        >>> obs, reward, terminated, truncated, info = env.step(forward)
+        >>> reward, info["backlog"]
+        (2.0, 0.0)
     """
 
     metadata = {"render_modes": ["rgb_array", "human"], "render_fps": 4}  # noqa: RUF012
 
-    _row: int  # of the feed's block
+    _row: int  # the current slot's row in the feed's block
 
     def __init__(
         self,
@@ -69,12 +92,13 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
         self._prepare(per_user)
 
     def _prepare(self, per_user: bool) -> None:
-        """Work out all that follows from the scenario."""
-        self._count_users(per_user, 1)
+        """Set the attributes that follow from the scenario, when constructing or unpickling."""
+        self._set_per_user(per_user, 1)
         scenario = self.scenario
         routes = [tuple(route) for route in scenario.layout.routes]  # plain tuples unpack faster
         self._rule = (routes, len(routes) == 1, scenario.every_user, scenario.buffer_limit)
-        self._held, self._means = scenario.layout.held, scenario.layout.means
+        self._held = scenario.layout.held
+        self._means = scenario.layout.means
         self._queues = QueueState(scenario, 1) if scenario.deadline else None
         self._last_slot = scenario.window or math.inf
         self._feed: Feed | None = None
@@ -83,16 +107,28 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[NDArray[np.float32], dict[str, Any]]:
-        gains_db = self._placements_in(options, 1)
+        """Start an episode with empty relay buffers and a new channel.
+
+        Args:
+            seed: The seed of the channels, the arrivals and the placement. With None, the
+                environment's generator runs on.
+            options: With placements, `{"gains_db": row}` gives the links' mean gains in dB, which
+                are otherwise drawn.
+
+        Returns:
+            The first observation.
+            An info with the keys of a step's info, and nothing sent.
+        """
+        gains_db = self._requested_gains(options, 1)
         super().reset(seed=seed)
         self._feed = Feed(self.scenario, self.np_random, 1, gains_db=gains_db)
-        self._unpack(self._feed)
+        self._load_block(self._feed)
         self._slot = 0
         self._backlogs = [0.0] * self.scenario.relays
         self._delivered = 0.0
         self._played: tuple[Any, ...] | None = None
         layout = self.scenario.layout
-        obs = self._blank(self._feed)[0].copy()
+        obs = self._blank_observation(self._feed)[0].copy()
         obs[: layout.links] = self._feed.encoded[0, 0]
         if self._queues is not None:
             self._queues.empty(self._feed.arrivals[0])
@@ -102,7 +138,21 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
         return obs, reset_info(self.scenario, self.per_user)
 
     def step(self, action: Any) -> tuple[NDArray[np.float32], float, bool, bool, dict[str, Any]]:
-        feed = self._feed or self._running()
+        """Play one slot.
+
+        Args:
+            action: The number of an action in `actions`.
+
+        Returns:
+            The next observation.
+            The reward, in bits per symbol delivered to the base station.
+            Whether the episode has terminated, which is never.
+            Whether the episode is truncated, at the end of a trace's window.
+            The info, with `backlog`, `direct`, `stored`, `forwarded`, `mode` and `eligible`. A
+                deadline adds `dropped` and `delivered_by_age`, and traffic `delivered_by_user`.
+        """
+        # This is one long method, because each further call would slow every step.
+        feed = self._feed or self._require_feed()
         try:
             index = operator.index(action)
             if index < 0:
@@ -110,16 +160,21 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
             mode, relay, senders = self.actions.triples[index]
         except (TypeError, IndexError):
             raise bad_action(action, len(self.actions)) from None
-        row, renders = self._row, self.render_mode is not None
-        snr, seen = self._snr[row], feed.seen[row, 0] if renders else None
+
+        # Take this slot's channel, and move on to the row of the next observation.
+        row = self._row
+        renders = self.render_mode is not None
+        snr = self._snr[row]
+        seen = feed.seen[row, 0] if renders else None
         self._slot += 1
-        self._row = row = row + 1
+        row += 1
+        self._row = row
         if row == feed.slots:
             feed.refill()
-            self._unpack(feed)
+            self._load_block(feed)
             row = 0
 
-        if self._queues is not None:
+        if self._queues is not None:  # with a deadline
             if self._shares is not None and self.scenario.traffic:
                 self._shares.before(self._queues.queues)
             obs, info = self._queues.play_one(index, snr, self._upcoming[row])
@@ -127,13 +182,14 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
             if feed.blank is not None:
                 obs[self._means] = feed.blank[0, self._means]
         else:
-            routes, one_relay, every_user, size = self._rule
-            b, flow, eligible = receive(mode, senders, snr, routes[relay], every_user)
-            direct, backlogs = math.log2(1.0 + b), self._backlogs
-            backlog, stored, forwarded = settle(
-                backlogs[relay], signed(mode, math.log2(1.0 + flow)), size
-            )
-            backlogs[relay], reward = backlog, direct + forwarded
+            routes, one_relay, every_user, buffer_limit = self._rule
+            direct_snr, flow_snr, eligible = receive(mode, senders, snr, routes[relay], every_user)
+            direct = math.log2(1.0 + direct_snr)
+            flow = signed(mode, math.log2(1.0 + flow_snr))
+            backlogs = self._backlogs
+            backlog, stored, forwarded = settle(backlogs[relay], flow, buffer_limit)
+            backlogs[relay] = backlog
+            reward = direct + forwarded
             obs = self._upcoming[row].copy()
             if one_relay:
                 obs[self._held.start] = math.log1p(backlog) / LN2
@@ -150,8 +206,12 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
             }
 
         if self._shares is not None:
-            slot = (np.array([x]) for x in (index, snr, float(info["stored"]), info["eligible"]))
-            info["sent_by_user"] = self._shares.sent(*slot)[0]
+            info["sent_by_user"] = self._shares.sent(
+                actions=np.array([index]),
+                snr=np.array([snr]),
+                stored=np.array([float(info["stored"])]),
+                eligible=np.array([info["eligible"]]),
+            )[0]
         if renders:
             self._delivered += reward
             self._played = (seen, index, info["eligible"], reward)
@@ -160,23 +220,37 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
         return obs, reward, False, self._slot >= self._last_slot, info
 
     def action_masks(self) -> NDArray[np.bool_]:
-        """False for each A2 that is not eligible on the observed channel."""
-        return eligibility(self.scenario, self._running().seen[self._row].T)[:, 0]
+        """Tell which actions are eligible in the current slot, on the observed channel.
+
+        Returns:
+            A flag for each action, which is False only for an A2 that is not eligible.
+        """
+        return eligibility(self.scenario, self._require_feed().seen[self._row].T)[:, 0]
 
     def render(self) -> Any:
-        """Draw the slot just played, as an RGB array or in a window."""
+        """Draw the slot just played.
+
+        Returns:
+            An RGB array (height, width, 3) in the mode "rgb_array". The mode "human" draws in a
+                window and returns None.
+        """
         if self.render_mode is None:
             gym.logger.warn("render() needs a mode: pass render_mode='rgb_array' or 'human'")
             return None
-        from marc_env.envs.render import Snapshot, draw
+        from marc_env.envs.render import PlayedSlot, draw
 
-        feed = self._running()
+        feed = self._require_feed()
         seen, index, eligible, reward = self._played or (feed.seen[0, 0], None, True, 0.0)
         action = None if index is None else self.actions[index]
-        held = np.array(self._backlogs)[:, None] if self._queues is None else self._queues.queues[0]
-        snapshot = Snapshot(self._slot, held, self._delivered, seen, action, eligible, reward)
-        cell = self.scenario if feed.gains_db is None else self.scenario.placed(feed.gains_db[0])
-        frame = draw(cell, snapshot)
+        if self._queues is None:
+            queues = np.array(self._backlogs)[:, None]
+        else:
+            queues = self._queues.queues[0]
+        played = PlayedSlot(self._slot, queues, self._delivered, seen, action, eligible, reward)
+        scenario = self.scenario
+        if feed.gains_db is not None:
+            scenario = scenario.placed(feed.gains_db[0])
+        frame = draw(scenario, played)
         if self.render_mode == "rgb_array":
             return frame
         from marc_env.envs.window import Window
@@ -186,6 +260,7 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
         return None
 
     def close(self) -> None:
+        """Close the window of the "human" render mode, if one is open."""
         if self._window is not None:
             self._window.close()
             self._window = None
@@ -211,6 +286,7 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
         }
 
     def __setstate__(self, stored: State) -> None:
+        """Restore a pickle of this or an earlier release, checking its arrays' shapes."""
         state = legacy.single_environment(stored)
         vars(self).update(state["attributes"])
         self._adopt(state["scenario"], {})
@@ -219,7 +295,7 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
         if episode is None:
             return
         self._feed = Feed.restored(episode["feed"], self.scenario, 1)
-        self._unpack(self._feed)
+        self._load_block(self._feed)
         self._row = whole("the stored row", episode["row"], 0, self._feed.slots - 1)
         self._slot = episode["slot"]
         self._backlogs = stored_array(episode, "backlog", (1, self.scenario.relays))[0].tolist()
@@ -229,28 +305,36 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
         self._played = episode["played"]
 
     def _episode_gains(self) -> tuple[float, ...]:
+        """Return the current placement's mean gains in dB, or NaNs before the first reset."""
         if self._feed is None:
             return (math.nan,) * self.scenario.links
         return tuple(self._feed.gains_db[0].tolist())
 
-    def _running(self) -> Feed:
+    def _require_feed(self) -> Feed:
+        """Return the episode's feed of channels, or raise `ResetNeeded` before the first reset."""
         if self._feed is None:
             raise gym.error.ResetNeeded("call reset() first")
         return self._feed
 
-    def _blank(self, feed: Feed) -> NDArray[np.float32]:
+    def _blank_observation(self, feed: Feed) -> NDArray[np.float32]:
+        """Return an observation (1, width) of zeros, but for a placement's mean SNRs."""
         if feed.blank is not None:
             return feed.blank
         return np.zeros((1, self.scenario.layout.width), np.float32)
 
-    def _unpack(self, feed: Feed) -> None:
-        """Lay a new block out for single steps, which are faster on Python floats."""
+    def _load_block(self, feed: Feed) -> None:
+        """Copy the feed's new block of slots into the forms that `step` reads fastest.
+
+        `_snr` gets each slot's true SNRs, as Python floats unless there is a deadline. `_upcoming`
+        gets each slot's observation without the backlog, or with a deadline its encoded links
+        followed by its arrivals.
+        """
         self._row = 0
         self._snr: Any
         self._upcoming: Any
         if self._queues is None:
             self._snr = feed.snr[:, 0].tolist()
-            self._upcoming = self._blank(feed).repeat(feed.slots, axis=0)
+            self._upcoming = self._blank_observation(feed).repeat(feed.slots, axis=0)
             self._upcoming[:, : self.scenario.links] = feed.encoded[:, 0]
         else:
             self._snr = feed.snr[:, 0].astype(np.float64)

@@ -16,7 +16,10 @@ State = dict[str, Any]
 
 
 def stored_array(state: State, name: str, shape: tuple[int, ...], kinds: str = "f") -> Array:
-    """Return `state[name]`, if it is an array with this shape and one of NumPy's `kinds`."""
+    """Return the array `state[name]` of a pickle, after checking its shape and type.
+
+    `kinds` lists the allowed values of `dtype.kind`. A read-only array is copied.
+    """
     array = state[name]
     if not isinstance(array, np.ndarray) or array.dtype.kind not in kinds:
         raise InputError(f"the stored environment is damaged: its {name} is no array of numbers")

@@ -25,6 +25,13 @@ from marc_env.support import Array
 from marc_env.support.jit import kernel
 
 MAX_VALUES = 50_000_000
+# The rows of the one array in which the kernels return a slot without deadlines.
+_DIRECT = 0
+_FLOW = 1
+_REWARD = 1  # it overwrites the flow
+_BACKLOG = 2
+_STORED = 3
+_FORWARDED = 4
 # A pickle leaves these attributes out. It has their state under other names, or none is needed.
 _INTERNAL = (
     *("_rule", "_present", "_last_slot"),
@@ -33,16 +40,17 @@ _INTERNAL = (
 
 
 def most_envs(scenario: Scenario) -> int:
-    """How many instances of a scenario a vector environment can hold."""
-    return MAX_VALUES // _size(scenario)
+    """Return the largest `num_envs` that a vector environment allows for this scenario."""
+    return MAX_VALUES // _values_per_instance(scenario)
 
 
-def _size(scenario: Scenario) -> int:
+def _values_per_instance(scenario: Scenario) -> int:
+    """Return how many numbers one instance counts for against the limit `MAX_VALUES`."""
     return values_held(scenario) if scenario.deadline else scenario.links
 
 
 def _require_next_step(mode: Any) -> None:
-    """Gymnasium's modes go by their member, its value ("NextStep") or its name."""
+    """Refuse any autoreset mode but NEXT_STEP, given as the member, its value or its name."""
     name = str(getattr(mode, "value", mode)).replace("_", "").lower()
     if name != "nextstep":
         raise InputError(
@@ -52,22 +60,41 @@ def _require_next_step(mode: Any) -> None:
 
 
 class MarcVectorEnv(ScenarioEnv, VectorEnv):
-    """`num_envs` instances of `MarcEnv`, stepped together.
+    """A Gymnasium vector environment that steps `num_envs` instances of `MarcEnv` together.
 
     All episodes start and end together. The step after a truncation resets them: it ignores its
-    actions and pays 0 (`AutoresetMode.NEXT_STEP`). `max_episode_steps` of None or −1 sets no
-    time limit. The instances are independent, unless `copies` is above 1: then each so many in a
-    row meet the same channels and arrivals, so that their actions can be compared.
+    actions and pays 0 (`AutoresetMode.NEXT_STEP`). With placements, each instance has its own, and
+    copies share one.
 
-    With placements, each instance has its own, and copies share one. `reset` takes the option
-    `gains_db`: one row for all, or one for each group of copies.
+    Args:
+        num_envs: The number of instances.
+        scenario: The scenario to simulate. Without one, it is made from `keywords`.
+        max_episode_steps: The time limit in slots. None or −1 sets no limit.
+        render_mode: Must be None, since this environment does not render.
+        copies: How many consecutive instances share their channels and arrivals (common random
+            numbers), so that their actions can be compared. With 1, all are independent.
+        per_user: Whether the info has `sent_by_user`, the bits that each user sent in the slot.
+        autoreset_mode: Must be `AutoresetMode.NEXT_STEP`.
+        **keywords: The keywords of a `Scenario`, in place of `scenario`.
+
+    Examples:
+        >>> from marc_env import MarcVectorEnv, make_scenario
+        >>> envs = MarcVectorEnv(4, make_scenario("Paper-v0"), copies=2)
+        >>> obs, info = envs.reset(seed=0)
+        >>> obs.shape
+        (4, 8)
+        >>> (obs == obs[0]).all(axis=1).tolist()  # the first two are copies
+        [True, True, False, False]
+        >>> obs, rewards, terminated, truncated, info = envs.step([0, 3, 0, 7])
+        >>> info["mode"].tolist()
+        [1, 2, 1, 3]
     """
 
     metadata = {"autoreset_mode": AutoresetMode.NEXT_STEP, "render_modes": []}  # noqa: RUF012
 
     copies = 1
     _backlog: Array  # (envs, relays), without a deadline
-    _slot: int  # of the oldest episode
+    _slot: int  # how many slots the oldest episode has played
     _lag: Array  # (envs,): how many slots after that one each episode started
 
     def __init__(
@@ -90,7 +117,8 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
         _require_next_step(autoreset_mode)
         self.single_observation_space, self.single_action_space = self._adopt(scenario, keywords)
         scenario = self.scenario
-        why = f" (each holds {_size(scenario):,} values, and the limit for all is {MAX_VALUES:,})"
+        values = _values_per_instance(scenario)
+        why = f" (each holds {values:,} values, and the limit for all is {MAX_VALUES:,})"
         self.num_envs = whole("num_envs", num_envs, 1, most_envs(scenario), why)
         self.copies = whole("copies", copies, 1)
         if self.num_envs % self.copies:
@@ -104,9 +132,9 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
             self._last_slot = scenario.episode_slots(limit)
 
     def _prepare(self, per_user: bool) -> None:
-        """Work out all that follows from the scenario and the number of instances."""
+        """Set the attributes that follow from the scenario, when constructing or unpickling."""
         scenario = self.scenario
-        self._count_users(per_user, self.num_envs)
+        self._set_per_user(per_user, self.num_envs)
         self._rule = tuple(Rule.of(scenario))
         self._queues = QueueState(scenario, self.num_envs) if scenario.deadline else None
         self._feed: Feed | None = None
@@ -117,9 +145,20 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
+        """Start a new episode in every instance.
+
+        Args:
+            seed: One seed for all instances. With None, the environment's generator runs on.
+            options: With placements, `gains_db` gives the links' mean gains in dB, as one row for
+                all instances or one for each group of copies.
+
+        Returns:
+            The first observations, (num_envs, width).
+            An info with the keys of a step's info, and nothing sent.
+        """
         if options and "reset_mask" in options:
             raise InputError("reset_mask is not supported: all episodes reset together")
-        gains_db = self._placements_in(options, self.num_envs // self.copies)
+        gains_db = self._requested_gains(options, self.num_envs // self.copies)
         if seed is not None:
             seed = whole("seed", seed, 0, why=" (one seed serves all the environments)")
         super().reset(seed=seed)
@@ -136,8 +175,22 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
         return self._observe(self._feed), info | self._present
 
     def step(self, actions: ArrayLike) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
-        feed, count = self._running(), self.num_envs
-        terminated, truncated = np.zeros(count, np.bool_), np.zeros(count, np.bool_)
+        """Play one slot in every instance, or reset them all if the last step truncated them.
+
+        Args:
+            actions: An action number for each instance, (num_envs,).
+
+        Returns:
+            The next observations, (num_envs, width).
+            The rewards, in bits per symbol delivered to the base station.
+            Which episodes have terminated, which is none.
+            Which episodes are truncated.
+            The info, with the keys of `MarcEnv.step` and the instances on each array's first axis.
+        """
+        feed = self._require_feed()
+        count = self.num_envs
+        terminated = np.zeros(count, np.bool_)
+        truncated = np.zeros(count, np.bool_)
         if self._slot >= self._last_slot:
             if self._lag.any():
                 raise gym.error.ResetNeeded("after restart(), restart each episode that ends")
@@ -151,7 +204,7 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
             raise bad_action(chosen.tolist()[0], len(self.actions))
         snr = feed.snr[self._row]
         if self._queues is None:
-            reward, info = self._play(chosen, snr)
+            reward, info = self._play_without_deadline(chosen, snr)
             self._advance(feed)
         else:
             self._require_valid(chosen)
@@ -162,73 +215,97 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
             info = self._queues.play_all(chosen, snr, feed.arrivals[self._row])
             reward = info["direct"] + info["forwarded"]
         if self._shares is not None:
-            slot = np.ascontiguousarray(chosen, np.int64), snr, info["stored"], info["eligible"]
-            info["sent_by_user"] = self._shares.sent(*slot)
+            chosen = np.ascontiguousarray(chosen, np.int64)
+            info["sent_by_user"] = self._shares.sent(chosen, snr, info["stored"], info["eligible"])
         if self._slot >= self._last_slot:
             truncated = self._lag == 0
         info.update(self._present)
         return self._observe(feed), reward, terminated, truncated, info
 
     def _require_valid(self, chosen: Array) -> None:
+        """Raise `InputError` for the first of the chosen actions outside the action space."""
         if chosen.astype(np.uint64).max() >= len(self.actions):  # a negative one becomes huge
             outside = (chosen < 0) | (chosen >= len(self.actions))
             raise bad_action(chosen[outside][0].item(), len(self.actions))
 
     def _advance(self, feed: Feed) -> None:
+        """Move on to the next slot, and refill the feed when its block is used up."""
         self._slot += 1
         self._row += 1
         if self._row == feed.slots:
             feed.refill()
             self._row = 0
 
-    def _play(self, chosen: Array, snr: Array) -> tuple[Array, dict[str, Any]]:
-        """The rewards and the info of a slot without deadlines."""
-        count, table = self.num_envs, self.actions.table
-        bits, mode, eligible = np.empty((5, count)), np.empty(count, int), np.empty(count, np.bool_)
-        rates, actions = bits[:2], np.ascontiguousarray(chosen, np.int64)
+    def _play_without_deadline(self, chosen: Array, snr: Array) -> tuple[Array, dict[str, Any]]:
+        """Play one slot in every instance, update the backlogs, and return rewards and info."""
+        count = self.num_envs
+        table = self.actions.table
+        bits = np.empty((5, count))
+        mode = np.empty(count, int)
+        eligible = np.empty(count, np.bool_)
+        rates = bits[:2]  # the rows _DIRECT and _FLOW
+        actions = np.ascontiguousarray(chosen, np.int64)
         if not _receive_all(actions, table, snr, self._rule, rates, mode, eligible):
             self._require_valid(chosen)
         np.log2(rates, out=rates)
         _settle_all(actions, table, self._scenario.buffer_limit, self._backlog, bits)
-        return bits[1], {
-            "backlog": bits[2],
-            "direct": bits[0],
-            "stored": bits[3],
-            "forwarded": bits[4],
+        return bits[_REWARD], {
+            "backlog": bits[_BACKLOG],
+            "direct": bits[_DIRECT],
+            "stored": bits[_STORED],
+            "forwarded": bits[_FORWARDED],
             "mode": mode,
             "eligible": eligible,
         }
 
     @property
     def max_episode_steps(self) -> float:
-        """The length of an episode, which cannot be set."""
+        """The length of an episode in slots, or inf without a limit. It cannot be set."""
         return self._last_slot
 
     def action_masks(self) -> NDArray[np.bool_]:
-        """False for each A2 that is not eligible on the observed channel; (envs, actions)."""
-        return eligibility(self.scenario, self._running().seen[self._row].T).T
+        """Tell which actions are eligible in each instance, on the observed channel.
+
+        Returns:
+            Flags (num_envs, actions), which are False only for an A2 that is not eligible.
+        """
+        return eligibility(self.scenario, self._require_feed().seen[self._row].T).T
 
     def restart(self, which: NDArray[np.bool_]) -> Array:
-        """Start new episodes in some environments, as `reset` would. Returns all observations.
+        """Start new episodes in some instances, as `reset` would, while the others go on.
 
         Each gets a new channel and placement, which copies that restart together share, and the
         whole time limit. Episodes then end at different times, and the caller restarts those that
-        do. Where slots are independent, a channel that runs on is as good as new: it does, and so
+        do. With i.i.d. slots, a channel that runs on is as good as new: it then runs on, and so
         does the time limit.
+
+        Args:
+            which: True for each instance to restart, (num_envs,).
+
+        Returns:
+            The observations of all instances, (num_envs, width).
         """
-        feed, chosen = self._running(), np.zeros(self.num_envs, np.bool_)
-        chosen[which] = True
-        if chosen.any() and not self.scenario.independent:
-            feed.restart(chosen, self._row)
-            self._lag[chosen] = self._slot
-            oldest = int(self._lag.min())
-            self._lag -= oldest
-            self._slot -= oldest
-        return self.empty_buffers(chosen)
+        feed = self._require_feed()
+        restarting = np.zeros(self.num_envs, np.bool_)
+        restarting[which] = True
+        if restarting.any() and not self.scenario.independent:
+            feed.restart(restarting, self._row)
+            self._lag[restarting] = self._slot
+            least_lag = int(self._lag.min())
+            self._lag -= least_lag
+            self._slot -= least_lag
+        return self.empty_buffers(restarting)
 
     def empty_buffers(self, which: NDArray[np.bool_]) -> Array:
-        """Empty some instances' queues while their channels run on. Returns all observations."""
-        feed = self._running()
+        """Empty some instances' queues, but for this slot's arrivals. Their channels run on.
+
+        Args:
+            which: True for each instance to empty, (num_envs,).
+
+        Returns:
+            The observations of all instances, (num_envs, width).
+        """
+        feed = self._require_feed()
         self._backlog[which] = 0.0
         if self._queues is not None:
             self._queues.empty(feed.arrivals[self._row], which)
@@ -255,6 +332,7 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
         }
 
     def __setstate__(self, stored: State) -> None:
+        """Restore a pickle of this or an earlier release, checking its arrays' shapes."""
         state = legacy.vector_environment(stored)
         vars(self).update(state["attributes"])
         self._adopt(state["scenario"], {})
@@ -272,28 +350,32 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
             self._queues.restore(episode["queues"])
 
     def _episode_gains(self) -> Array:
+        """Return each instance's mean gains in dB, (envs, links), or NaNs before any reset."""
         if self._feed is None:
             return np.full((self.num_envs, self.scenario.links), np.nan)
         return self._feed.gains_db.copy()
 
     def _new_feed(self, gains_db: Array | None) -> Feed:
+        """Return the channels and arrivals of new episodes. A subclass may supply its own."""
         return Feed(self.scenario, self.np_random, self.num_envs, self.copies, gains_db)
 
-    def _running(self) -> Feed:
+    def _require_feed(self) -> Feed:
+        """Return the episodes' feed of channels, or raise `ResetNeeded` before the first reset."""
         if self._feed is None:
             raise gym.error.ResetNeeded("call reset() first")
         return self._feed
 
     def _observe(self, feed: Feed) -> Array:
+        """Return the current observations of all instances as a new array, (envs, width)."""
         links = feed.encoded[self._row]
-        held = self._backlog
+        queued = self._backlog
         if self._queues is not None:  # NumPy's logarithm is several times faster on float32
-            held = self._queues.queues.reshape(self.num_envs, -1).astype(np.float32)
+            queued = self._queues.queues.reshape(self.num_envs, -1).astype(np.float32)
         if feed.blank is None:
-            obs = np.empty((self.num_envs, links.shape[1] + held.shape[1]), dtype=np.float32)
+            obs = np.empty((self.num_envs, links.shape[1] + queued.shape[1]), dtype=np.float32)
         else:
             obs = feed.blank.copy()
-        _join(links, encode(held), obs)
+        _write_observations(links, encode(queued), obs)
         return obs
 
 
@@ -301,45 +383,60 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
 def _receive_all(
     actions: Array, table: Array, snr: Array, rule: Any, rates: Array, modes: Array, eligible: Array
 ) -> bool:
-    """Fill `rates` with 1 + each SINR, or return False at an action that is not in the table."""
+    """Fill `rates` with 1 + each instance's direct and buffer SINR, and `modes` and `eligible`.
+
+    Returns False as soon as an action number is out of range, and otherwise True.
+    """
     cell = Rule(*rule)
     for n in range(len(actions)):
         if not 0 <= actions[n] < len(table):
             return False
         mode, relay, senders = unpack(table[actions[n]])
         path = route(cell.users, cell.relays, relay)
-        b, flow, eligible[n] = receive(mode, senders, snr[n], path, cell.every_user)
-        rates[0, n], rates[1, n], modes[n] = 1.0 + b, 1.0 + flow, mode
+        direct_snr, flow_snr, eligible[n] = receive(mode, senders, snr[n], path, cell.every_user)
+        rates[_DIRECT, n] = 1.0 + direct_snr
+        rates[_FLOW, n] = 1.0 + flow_snr
+        modes[n] = mode
     return True
 
 
 @kernel
 def _settle_all(actions: Array, table: Array, size: float, backlog: Array, bits: Array) -> None:
-    """Turn the rows direct and flow into direct, reward, backlog, stored and forwarded."""
+    """Apply each instance's flow to its relay's `backlog`, and fill in the rest of `bits`.
+
+    `bits` comes with the direct rates and the flows. It leaves with the direct rates, the rewards,
+    the total backlogs, and the bits stored and forwarded.
+    """
     for n in range(len(actions)):
         mode, relay, _ = unpack(table[actions[n]])
-        after, stored, forwarded = settle(backlog[n, relay], signed(mode, bits[1, n]), size)
-        backlog[n, relay] = bits[2, n] = after
-        bits[1, n], bits[3, n], bits[4, n] = bits[0, n] + forwarded, stored, forwarded
+        after, stored, forwarded = settle(backlog[n, relay], signed(mode, bits[_FLOW, n]), size)
+        backlog[n, relay] = after
+        bits[_BACKLOG, n] = after
+        bits[_REWARD, n] = bits[_DIRECT, n] + forwarded
+        bits[_STORED, n] = stored
+        bits[_FORWARDED, n] = forwarded
     if backlog.shape[1] > 1:
         for n in range(len(actions)):
-            bits[2, n] = backlog[n].sum()
+            bits[_BACKLOG, n] = backlog[n].sum()
 
 
 @kernel
-def _join(links: Array, held: Array, obs: Array) -> None:
-    """Write both to the start of each row. NumPy is slow at copying many short rows."""
-    first = links.shape[1]
-    if held.shape[1] == 1:  # rows this short are copied faster column by column
-        for link in range(first):
+def _write_observations(links: Array, queued: Array, obs: Array) -> None:
+    """Write the encoded `links`, then the encoded `queued` bits, to the start of each `obs` row.
+
+    This is a kernel because NumPy is slow at copying many short rows.
+    """
+    link_count = links.shape[1]
+    if queued.shape[1] == 1:  # rows this short are copied faster column by column
+        for link in range(link_count):
             for n in range(len(obs)):
                 obs[n, link] = links[n, link]
         for n in range(len(obs)):
-            obs[n, first] = held[n, 0]
+            obs[n, link_count] = queued[n, 0]
         return
     for n in range(len(obs)):
-        for link in range(first):
+        for link in range(link_count):
             obs[n, link] = links[n, link]
-        rest = obs[n, first:]  # an index that counts from 0 lets the loop vectorise
-        for entry in range(held.shape[1]):
-            rest[entry] = held[n, entry]
+        rest = obs[n, link_count:]  # an index that counts from 0 lets the loop vectorise
+        for bucket in range(queued.shape[1]):
+            rest[bucket] = queued[n, bucket]

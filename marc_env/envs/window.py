@@ -8,7 +8,10 @@ from marc_env.support import Array
 
 
 class Window:
-    """Shows frames at a steady rate. Without a display it says so once and shows nothing."""
+    """A Matplotlib window that shows RGB frames at `fps` frames a second.
+
+    Without a display it logs one warning and shows nothing.
+    """
 
     def __init__(self, frame: Array, fps: float) -> None:
         height, width, _ = frame.shape
@@ -26,7 +29,7 @@ class Window:
             )
 
     def show(self, frame: Array) -> None:
-        """Replace the picture, and wait for one frame's time."""
+        """Display `frame` in place of the last one, and wait for one frame's time."""
         self._image.set_data(frame)
         if self._visible:
             self._figure.canvas.draw_idle()

@@ -1,6 +1,8 @@
-"""What an action does. Each rule is written once, and both environments and all solvers run it.
+"""The transition model: what an action delivers, stores and forwards in a slot.
 
-                one action      every action at once
-full queues     `slot`          `action_rates`
-given queues    `queues`        `action_outcomes`
+Each rule is written once, and both environments and all solvers run it. The main modules are:
+
+                            one action      every action at once
+    users always have bits  `slot`          `action_rates`
+    given queues            `queues`        `action_outcomes`
 """

@@ -1,4 +1,8 @@
-"""What each action would deliver and move: the table that agents put prices on."""
+"""The action outcomes: what every action would deliver, and how it would change the queues.
+
+Schedulers rank the actions by putting prices on those changes. In the kernels' loops, i counts
+senders, j the queues that an action touches, k deadline buckets, and n slots.
+"""
 
 import functools
 import itertools
@@ -19,23 +23,23 @@ from marc_env.support import Array
 from marc_env.support.jit import kernel, shared
 
 MAX_TABLE_SIZE = 50_000_000
-# A table of about this many values stays in the processor's cache. With fewer slots than this,
-# though, its loops no longer vectorise.
-_CHUNK_VALUES, _FEWEST_SLOTS = 700_000, 48
+_CHUNK_VALUES = 700_000  # outcomes of about this many values stay in the processor's cache
+_FEWEST_SLOTS = 48  # with fewer slots in a batch, the loops no longer vectorise
 
 
 class Outcomes(NamedTuple):
-    """For a batch of slots, on the last axis, taking the observed channel for the true one.
+    """What each action would deliver, and how it would change the queues, in a batch of slots.
 
-    An action touches a few places, or queues: the relay that acts, then with traffic its senders.
-    Bits are float32, and all 0 for an action that is not eligible.
+    The batch is on the last axis, and the observed channel is taken for the true one. An action
+    touches a few queues, or "places": the buffer of the relay that acts, then with traffic its
+    senders' queues. Bits are float32, and all 0 for an action that is not eligible.
 
     Attributes:
-        delivered: the reward, (actions, batch).
-        change: the bits that each of those places gains, (actions, touched, depth, batch). With a
-            deadline, entry k of `depth` is the bits with k slots left after this one.
-        eligible: (actions, batch).
-        places: which places those are, (actions, touched). Unused ones change by 0.
+        delivered: The bits that reach the base station, which is the reward, (actions, batch).
+        change: The bits that each touched queue gains, (actions, touched, depth, batch). With a
+            deadline, bucket k of `depth` is the bits with k slots left after this one.
+        eligible: Whether the action is eligible, (actions, batch).
+        places: The numbers of the touched queues, (actions, touched). Unused ones change by 0.
     """
 
     delivered: Array
@@ -49,34 +53,54 @@ class Outcomes(NamedTuple):
         return self.change[:, 0].sum(axis=1)
 
     def worth(self, prices: Array, crowding: Array) -> Array:
-        """What each action's changes are worth, (actions, batch).
+        """Return the value, or "worth", of each action's changes to the queues at given prices.
 
-        A bit in an entry has its price (places, depth, batch). That falls by `crowding` (places,
-        batch) for each bit that the place gains, so a net change Δ adds −crowding·Δ²/2.
+        Args:
+            prices: The marginal value of a bit in each queue and deadline bucket,
+                (places, depth, batch).
+            crowding: How much a queue's prices fall for each bit that it gains, (places, batch).
+                A net change Δ therefore adds −crowding·Δ²/2.
+
+        Returns:
+            The value of the changes, without the delivered bits, (actions, batch).
         """
-        total, net = np.zeros(self.delivered.shape, np.float32), np.empty_like(self.delivered[0])
+        total = np.zeros(self.delivered.shape, np.float32)
+        net = np.empty_like(self.delivered[0])
         prices = np.ascontiguousarray(prices, np.float32)
         crowding = np.ascontiguousarray(crowding, np.float32)
         _worth(self.change, self.places, prices, crowding, net, total)
         return total
 
     def worth_gradient(self, weights: Array, places: int) -> tuple[Array, Array]:
-        """The gradient of Σ weights·worth, in `prices` and in `crowding`."""
+        """Return the gradient of Σ weights·worth with respect to the arguments of `worth`.
+
+        Args:
+            weights: The weight of each action in each slot, (actions, batch).
+            places: The number of queues, `scenario.layout.places`.
+
+        Returns:
+            The gradient in `prices`, (places, depth, batch).
+            The gradient in `crowding`, (places, batch).
+        """
         _, _, depth, batch = self.change.shape
         by_price = np.zeros((places, depth, batch), np.float32)
-        by_crowding, net = np.zeros((places, batch), np.float32), np.empty(batch, np.float32)
+        by_crowding = np.zeros((places, batch), np.float32)
+        net = np.empty(batch, np.float32)
         weights = np.ascontiguousarray(weights, np.float32)
         _worth_gradient(self.change, self.places, weights, net, by_price, by_crowding)
         return by_price, by_crowding
 
 
 def table_size(scenario: Scenario) -> int:
-    """How many changes the table holds for one slot."""
+    """Return how many values `Outcomes.change` holds for one slot of this scenario."""
     return len(scenario.actions) * (1 + scenario.queued_senders) * scenario.layout.depth
 
 
 def batch_limit(scenario: Scenario) -> int:
-    """How many slots to ask `outcomes` for at once. Refuses a table too large for any."""
+    """Return how many slots to pass to `outcomes` at once, for speed within the memory limit.
+
+    Raises `LimitError` if even one slot's outcomes would exceed `MAX_TABLE_SIZE` values.
+    """
     size = table_size(scenario)
     if size > MAX_TABLE_SIZE:
         raise LimitError(
@@ -87,8 +111,12 @@ def batch_limit(scenario: Scenario) -> int:
 
 
 def outcomes(scenario: Scenario, seen: Observation) -> Outcomes:
-    """The table for a batch of observations, as `marc_env.envs.observation.read` gives them."""
-    layout, senders = scenario.layout, scenario.queued_senders
+    """Compute what every action would deliver and change, for a batch of decoded observations.
+
+    `seen` comes from `marc_env.envs.observation.read`.
+    """
+    layout = scenario.layout
+    senders = scenario.queued_senders
     actions = _arranged(scenario.actions, layout.queued_users, senders)
     snr = np.ascontiguousarray(usable(scenario, seen.snr).T, np.float32)
     queues = np.ascontiguousarray(seen.queues.transpose(1, 2, 0), np.float32)
@@ -96,26 +124,26 @@ def outcomes(scenario: Scenario, seen: Observation) -> Outcomes:
     backlog = queues[layout.queued_users :].sum(axis=1)
     slots = _Slots(snr, queues, backlog, flow, scenario.buffer_limit)
     change = np.zeros((*actions.places.shape, layout.depth, snr.shape[1]), np.float32)
-    table = Outcomes(direct, change, eligible, actions.places)
+    result = Outcomes(direct, change, eligible, actions.places)
     # Two kernels, because the first takes seconds to compile and only traffic needs it.
     if layout.traffic:
         by_entry, rows = memory_for(senders, layout.depth, snr.shape[1], np.float32)
-        _send_queued(actions, slots, by_entry, rows, table)
-    _use_buffers(actions, slots, table)
-    return table
+        _send_queued(actions, slots, by_entry, rows, result)
+    _use_buffers(actions, slots, result)
+    return result
 
 
 class _Actions(NamedTuple):
-    """A cell's actions, as the kernels take them."""
+    """A cell's actions as arrays, for the kernels that compute their outcomes."""
 
     table: Array  # see `ActionSet.table`
     places: Array  # see `Outcomes.places`
-    order: Array  # those with equal senders side by side
+    order: Array  # the action numbers, sorted so that equal senders are side by side
     new_senders: Array  # where in that order the senders change
 
 
 class _Slots(NamedTuple):
-    """What the actions meet, with the slots on the last axis."""
+    """The channels and queues of a batch of slots, with the slots on the last axis."""
 
     snr: Array  # (links, slots)
     queues: Array  # (places, depth, slots)
@@ -125,7 +153,7 @@ class _Slots(NamedTuple):
 
 
 class _Relay(NamedTuple):
-    """The part of `Work` that `forward` needs."""
+    """The fields of `queues.Work` that `queues.forward` needs."""
 
     buffer: Any
     backhaul: Any
@@ -134,29 +162,42 @@ class _Relay(NamedTuple):
 
 @functools.lru_cache(maxsize=16)
 def _arranged(actions: ActionSet, queued_users: int, senders: int) -> _Actions:
-    relays = actions.relays.astype(np.int64) + queued_users
-    places = np.ascontiguousarray(np.column_stack([relays, actions.members[:, :senders]]))
-    places.flags.writeable = False  # all tables share it
+    """Return the actions as arrays, with the queues that each touches and an order by senders."""
+    relay_queues = actions.relays.astype(np.int64) + queued_users
+    places = np.ascontiguousarray(np.column_stack([relay_queues, actions.members[:, :senders]]))
+    places.flags.writeable = False  # all `Outcomes` of this cell share it
     order = sorted(range(len(actions)), key=lambda action: actions[action].users)
     users = [None] + [actions[action].users for action in order]
-    new_senders = [a != b for a, b in itertools.pairwise(users)]
+    new_senders = [previous != current for previous, current in itertools.pairwise(users)]
     return _Actions(actions.table, places, np.array(order), np.array(new_senders))
 
 
 @kernel
 def _send_queued(
-    actions: _Actions, slots: _Slots, by_entry: Array, rows: Array, table: Outcomes
+    actions: _Actions, slots: _Slots, by_entry: Array, rows: Array, result: Outcomes
 ) -> None:
-    """With traffic: what the senders deliver from their queues, and what they hand to the relay."""
-    snr, queues, backlog, eligible = slots.snr, slots.queues, slots.backlog, table.eligible
-    relays, (places, depth, batch) = len(backlog), queues.shape
+    """Write into `result` the bits that users deliver from their queues and hand to the relay.
+
+    Only scenarios with traffic need this.
+    """
+    snr = slots.snr
+    queues = slots.queues
+    backlog = slots.backlog
+    eligible = result.eligible
+    relays = len(backlog)
+    places, depth, batch = queues.shape
     for turn in range(len(actions.order)):
-        a = actions.order[turn]
-        mode, relay, senders = unpack(actions.table[a])
-        path, count = route(places - relays, relays, relay), len(senders)
-        work, total, moved = work_in(by_entry, rows, count), table.delivered[a], table.change[a]
+        action = actions.order[turn]
+        mode, relay, senders = unpack(actions.table[action])
+        path = route(places - relays, relays, relay)
+        count = len(senders)
+        work = work_in(by_entry, rows, count)
+        delivered = result.delivered[action]
+        change = result.change[
+            action
+        ]  # row 0 is the relay's buffer, and row 1 + i is sender i's queue
         for n in range(batch):
-            total[n] = 0
+            delivered[n] = 0
         if actions.new_senders[turn]:  # what goes to the base station depends on them alone
             for i in range(count):
                 _copy(snr[path.to_base + senders[i]], work.to_base[i])
@@ -167,48 +208,54 @@ def _send_queued(
             for i in range(count):
                 _copy(snr[path.to_relay + senders[i]], work.to_relay[i])
             for n in range(batch):
-                work.room[n] = max(slots.size - backlog[relay, n], 0.0) if eligible[a, n] else 0.0
+                work.room[n] = (
+                    max(slots.size - backlog[relay, n], 0.0) if eligible[action, n] else 0.0
+                )
             send_to_relay(work)
         for i in range(count):
             for k in range(depth):
                 for n in range(batch):
-                    bits = work.direct[i, k, n] * np.float32(eligible[a, n])
-                    total[n] += bits
-                    moved[1 + i, k, n] = -bits
+                    bits = work.direct[i, k, n] * np.float32(eligible[action, n])
+                    delivered[n] += bits
+                    change[1 + i, k, n] = -bits
                 for n in range(batch if mode == STORE else 0):
-                    moved[1 + i, k, n] -= work.stored[i, k, n]
-                    moved[0, k, n] += work.stored[i, k, n]
+                    change[1 + i, k, n] -= work.stored[i, k, n]
+                    change[0, k, n] += work.stored[i, k, n]
 
 
 @kernel
-def _use_buffers(actions: _Actions, slots: _Slots, table: Outcomes) -> None:
-    """What the relays forward, and what they store of users who always have bits.
+def _use_buffers(actions: _Actions, slots: _Slots, result: Outcomes) -> None:
+    """Write into `result` the bits that relays forward, and without traffic those they store.
 
-    It uses `slots.flow` up.
+    This overwrites `slots.flow`.
     """
     places, depth, batch = slots.queues.shape
     traffic = places > len(slots.backlog)
-    for a in range(len(actions.table)):
-        mode, relay, _ = unpack(actions.table[a])
-        flow, moved = slots.flow[a], table.change[a, 0]
+    for action in range(len(actions.table)):
+        mode, relay, _ = unpack(actions.table[action])
+        flow = slots.flow[action]
+        change = result.change[action, 0]
         if mode == STORE and not traffic:
             for n in range(batch):
-                held = float(slots.backlog[relay, n])
-                moved[depth - 1, n] = settle(held, float(flow[n]), slots.size)[1]
+                backlog = float(slots.backlog[relay, n])
+                _, stored, _ = settle(backlog, float(flow[n]), slots.size)
+                change[depth - 1, n] = stored
         elif mode == FORWARD:
             for n in range(batch):
                 flow[n] = -flow[n]
-            work: Any = _Relay(slots.queues[table.places[a, 0]], backhaul=flow, forwarded=moved)
+            work: Any = _Relay(
+                slots.queues[result.places[action, 0]], backhaul=flow, forwarded=change
+            )
             forward(work)
             for k in range(depth):
                 for n in range(batch):
-                    table.delivered[a, n] += moved[k, n]
-                    moved[k, n] = -moved[k, n]
+                    result.delivered[action, n] += change[k, n]
+                    change[k, n] = -change[k, n]
 
 
 @shared
 def _copy(source: Array, target: Array) -> None:
-    """Numba's own assignment of a slice may need memory, and is slow."""
+    """Copy a vector into `target`. Numba's own slice assignment may allocate, and is slow."""
     for n in range(len(source)):
         target[n] = source[n]
 
@@ -217,33 +264,35 @@ def _copy(source: Array, target: Array) -> None:
 def _worth(
     change: Array, places: Array, prices: Array, crowding: Array, net: Array, total: Array
 ) -> None:
+    """Add the value of each action's queue changes to `total`. `net` is working space."""
     actions, touched, depth, slots = change.shape
-    for a in range(actions):
+    for action in range(actions):
         for j in range(touched):
-            place = places[a, j]
+            queue = places[action, j]
             for n in range(slots):  # compiles much sooner than a slice's assignment
                 net[n] = 0
             for k in range(depth):
                 for n in range(slots):
-                    total[a, n] += prices[place, k, n] * change[a, j, k, n]
-                    net[n] += change[a, j, k, n]
+                    total[action, n] += prices[queue, k, n] * change[action, j, k, n]
+                    net[n] += change[action, j, k, n]
             for n in range(slots):
-                total[a, n] -= np.float32(0.5) * crowding[place, n] * net[n] * net[n]
+                total[action, n] -= np.float32(0.5) * crowding[queue, n] * net[n] * net[n]
 
 
 @kernel
 def _worth_gradient(
     change: Array, places: Array, weights: Array, net: Array, by_price: Array, by_crowding: Array
 ) -> None:
+    """Add the gradient of Σ weights·worth to `by_price` and `by_crowding`, using `net` to sum."""
     actions, touched, depth, slots = change.shape
-    for a in range(actions):
+    for action in range(actions):
         for j in range(touched):
-            place = places[a, j]
+            queue = places[action, j]
             for n in range(slots):  # compiles much sooner than a slice's assignment
                 net[n] = 0
             for k in range(depth):
                 for n in range(slots):
-                    by_price[place, k, n] += weights[a, n] * change[a, j, k, n]
-                    net[n] += change[a, j, k, n]
+                    by_price[queue, k, n] += weights[action, n] * change[action, j, k, n]
+                    net[n] += change[action, j, k, n]
             for n in range(slots):
-                by_crowding[place, n] -= np.float32(0.5) * weights[a, n] * net[n] * net[n]
+                by_crowding[queue, n] -= np.float32(0.5) * weights[action, n] * net[n] * net[n]

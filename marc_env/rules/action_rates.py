@@ -1,4 +1,7 @@
-"""The slot rule for every action at once. Links and actions are on axis 0, slots on axis 1."""
+"""The rates and the eligibility of every action at once, for users who always have bits.
+
+This applies `marc_env.rules.slot` to arrays, with links or actions on axis 0 and slots on axis 1.
+"""
 
 from typing import Any
 
@@ -17,41 +20,52 @@ from marc_env.support.jit import kernel
 __all__ = ["LN2", "action_rates", "buffer_moves", "capacity", "eligibility"]
 
 
-def _by_type(scenario: Scenario, snr: Array) -> Links:
-    """The links as the rules get them, with the slots on the last axis."""
+def _usable_links(scenario: Scenario, snr: Array) -> Links:
+    """Round SNRs (links, slots) to any fixed rates, and split them by link type, slots last."""
     to_relay, to_base, backhaul = scenario.layout.split(usable(scenario, snr).T)
     return Links(to_relay.transpose(1, 2, 0), to_base.T, backhaul.T)
 
 
 def eligibility(scenario: Scenario, snr: Array) -> NDArray[np.bool_]:
-    """False for each A2 that is not eligible; (links, slots) → (actions, slots)."""
-    to_relay, to_base, _ = _by_type(scenario, snr)
+    """Return the action mask (actions, slots) for linear SNRs (links, slots).
+
+    Only A2 actions can be False: those whose senders reach the relay no better than the base
+    station, by the scenario's eligibility rule.
+    """
+    to_relay, to_base, _ = _usable_links(scenario, snr)
     return _eligible(scenario, to_relay, to_base)
 
 
 def _eligible(scenario: Scenario, to_relay: Array, to_base: Array) -> NDArray[np.bool_]:
-    store, senders = scenario.actions.span[STORE], scenario.actions.store_senders
+    """Return the action mask (actions, slots) for SNRs that are already split by link type."""
+    store = scenario.actions.span[STORE]
+    senders = scenario.actions.store_senders
     mask = np.ones((len(scenario.actions), to_base.shape[1]), dtype=np.bool_)
     if scenario.every_user:
         unhelped = ~slot.relay_helps(to_relay, to_base)
-        by_relay = senders @ unhelped.astype(np.float32) == 0
+        unhelped_senders = senders @ unhelped.astype(np.float32)
+        by_relay = unhelped_senders == 0
     else:
-        exact = senders.astype(np.float64)
-        by_relay = slot.relay_helps(exact @ to_relay, exact @ to_base)
+        exact_senders = senders.astype(np.float64)
+        by_relay = slot.relay_helps(exact_senders @ to_relay, exact_senders @ to_base)
     mask[store] = by_relay.reshape(mask[store].shape)
     return mask
 
 
 def action_rates(scenario: Scenario, snr: Array) -> tuple[Array, Array, NDArray[np.bool_]]:
-    """Each action's direct rate, signed flow and eligibility; (links, slots) → (actions, slots).
+    """Return each action's direct rate, buffer flow and eligibility for SNRs (links, slots).
 
-    Both rates are 0 for an action that is not eligible. They are the rates of users who always have
-    bits: `marc_env.rules.action_outcomes` has what given queues would send.
+    Each result is (actions, slots). The flow is positive into the relay's buffer and negative out
+    of it. Both rates are in bits per symbol, and 0 for an action that is not eligible. They are the
+    rates of users who always have bits: `marc_env.rules.action_outcomes` has what given queues
+    would send.
     """
     actions = scenario.actions
-    to_relay, to_base, backhaul = _by_type(scenario, snr)
-    store, forward = actions.span[STORE], actions.span[FORWARD]
+    to_relay, to_base, backhaul = _usable_links(scenario, snr)
+    store = actions.span[STORE]
+    forward = actions.span[FORWARD]
     eligible = _eligible(scenario, to_relay, to_base)
+    # As in `slot`, b and r are the senders' summed SNRs to the base station and to the relay.
     b = actions.incidence @ to_base
     r = (actions.store_senders @ to_relay).reshape(b[store].shape)
     flow = np.zeros_like(b)
@@ -63,7 +77,11 @@ def action_rates(scenario: Scenario, snr: Array) -> tuple[Array, Array, NDArray[
 
 
 def buffer_moves(scenario: Scenario, flow: Array, backlog: Array) -> Array:
-    """The bits that each flow would store and forward; (actions, slots) → (2, actions, slots)."""
+    """Return the bits that each action would store and forward, stacked as (2, actions, slots).
+
+    `flow` (actions, slots) is from `action_rates`, and `backlog` (slots,) is what the relay holds.
+    The scenario must have one relay and no deadline.
+    """
     if scenario.layout.places > 1 or scenario.deadline:
         raise InputError(
             "buffer_moves is for one buffer without a deadline: use marc_env.rules.action_outcomes"
@@ -75,6 +93,7 @@ def buffer_moves(scenario: Scenario, flow: Array, backlog: Array) -> Array:
 
 @kernel
 def _settle_all(flow: Any, backlog: Any, size: float, moves: Any) -> None:
+    """Fill `moves` (2, actions, slots) with the bits that each flow would store and forward."""
     for action in range(flow.shape[0]):
         for n in range(flow.shape[1]):
             _, stored, forwarded = slot.settle(backlog[n], flow[action, n], size)

@@ -1,13 +1,14 @@
-"""The rule of one slot where bits have deadlines, written once.
+"""The transition model of one slot where queued bits have deadlines.
 
-A place is a user's queue or a relay's buffer. Its entry k holds the bits with k more slots left
-after this one. Without traffic the rates are those of `slot`, and a bit is born when it is
-sent. With traffic the senders share the multiple-access region: `send_to_base`, then in A2
+A queue belongs to a user or to a relay. Its deadline bucket k holds the bits with k more slots left
+after this one. Without traffic the rates are those of `slot`, and a bit is born when it is sent.
+With traffic the senders share the multiple-access region: `send_to_base`, then in A2
 `send_to_relay`. With full queues that gives the paper's rates. In A3 the relay does `forward`.
 Then the bits `age`.
 
 The first three work on many slots at once, on the last axis of each array, where loops vectorise.
-Both environments and `action_outcomes` run them.
+Both environments and `action_outcomes` run them. In the loops, i and j count senders, k deadline
+buckets, and n slots.
 """
 
 import math
@@ -15,45 +16,66 @@ from typing import Any, NamedTuple
 
 from marc_env.support.jit import aligned_zeros, shared
 
+# A sender takes three arrays in each part of the working space: `waiting`, `direct` and `stored` in
+# the first, and `to_base`, `to_relay` and `turn` in the second.
+_ARRAYS_PER_SENDER = 3
+
 
 class Work(NamedTuple):
-    """The inputs, results and working space of the rule. Senders are in the action's order."""
+    """The arrays that `send_to_base`, `send_to_relay` and `forward` read and write.
 
-    waiting: Any  # (senders, depth, slots): their queues
-    direct: Any  # likewise: what they send to the base station
-    stored: Any  # likewise: what they send to the relay
-    buffer: Any  # (depth, slots): what the acting relay holds
-    forwarded: Any  # likewise: what it sends
-    to_base: Any  # (senders, slots): their SNRs
-    to_relay: Any  # likewise
-    turn: Any  # likewise: how many senders go before each
+    Senders are in the action's order.
+    """
+
+    waiting: Any  # (senders, depth, slots): the bits in the senders' queues
+    direct: Any  # (senders, depth, slots): the bits that they send to the base station
+    stored: Any  # (senders, depth, slots): the bits that they send to the relay
+    buffer: Any  # (depth, slots): the bits that the acting relay holds
+    forwarded: Any  # (depth, slots): the bits that the relay sends
+    to_base: Any  # (senders, slots): the senders' SNRs to the base station
+    to_relay: Any  # (senders, slots): their SNRs to the relay
+    turn: Any  # (senders, slots): how many senders go before each
     slack: Any  # (2**senders, slots): what each subset may still send; bit i is sender i
     room: Any  # (slots,): what the relay may take
     allowed: Any  # (slots,): what the receiver may still take
     backhaul: Any  # (slots,): the rate that the relay may send at
-    bits: Any  # (slots,)
+    bits: Any  # (slots,): what the current sender is sending
 
 
 def memory_for(senders: int, depth: int, slots: int, dtype: Any) -> tuple[Any, Any]:
-    """What `work_in` takes. Compiled code cannot allocate, and each argument of it costs time."""
-    by_entry = aligned_zeros((3 * senders + 2, depth, slots), dtype)
-    return by_entry, aligned_zeros((3 * senders + 2**senders + 4, slots), dtype)
+    """Allocate the working space that `work_in` divides into a `Work`.
+
+    Returns two arrays: one for the fields with deadline buckets, and one for the other rows.
+    Compiled code cannot allocate, and each argument of it costs time, so there are only two.
+    """
+    sender_arrays = _ARRAYS_PER_SENDER * senders
+    by_entry = aligned_zeros((sender_arrays + 2, depth, slots), dtype)
+    rows = aligned_zeros((sender_arrays + 2**senders + 4, slots), dtype)
+    return by_entry, rows
+
+
+@shared
+def max_senders(by_entry: Any) -> int:
+    """Return how many senders a working space has room for, given `memory_for`'s first array."""
+    return len(by_entry) // _ARRAYS_PER_SENDER
 
 
 @shared
 def work_in(by_entry: Any, rows: Any, senders: int) -> Work:
-    """`memory_for`'s arrays by name, for that many senders or fewer."""
-    a, b, c = senders, 2 * senders, 3 * senders
+    """Return named views of `memory_for`'s two arrays, for at most the senders they hold."""
+    first_end = senders
+    second_end = 2 * senders
+    third_end = 3 * senders
     return Work(
-        waiting=by_entry[:a],
-        direct=by_entry[a:b],
-        stored=by_entry[b:c],
+        waiting=by_entry[:first_end],
+        direct=by_entry[first_end:second_end],
+        stored=by_entry[second_end:third_end],
         buffer=by_entry[-2],
         forwarded=by_entry[-1],
-        to_base=rows[:a],
-        to_relay=rows[a:b],
-        turn=rows[b:c],
-        slack=rows[c : c + (1 << senders)],
+        to_base=rows[:first_end],
+        to_relay=rows[first_end:second_end],
+        turn=rows[second_end:third_end],
+        slack=rows[third_end : third_end + (1 << senders)],
         room=rows[-4],
         allowed=rows[-3],
         backhaul=rows[-2],
@@ -63,7 +85,11 @@ def work_in(by_entry: Any, rows: Any, senders: int) -> Work:
 
 @shared
 def send_to_base(work: Work) -> None:
-    """Most urgent bits first, and among those the weakest link to the base station first."""
+    """Fill `work.direct` with the queued bits that each sender delivers to the base station.
+
+    The senders share the multiple-access capacity region. The most urgent bits go first, and among
+    those the bits of the sender with the weakest link to the base station.
+    """
     _order_senders(work, work.to_base)
     work.direct.fill(0)  # compiled, this is faster than a slice's assignment
     work.allowed.fill(math.inf)
@@ -73,18 +99,20 @@ def send_to_base(work: Work) -> None:
 
 @shared
 def send_to_relay(work: Work) -> None:
-    """In the same order, up to `work.room`, and none of the bits that expire in this slot.
+    """Fill `work.stored` with the queued bits that each sender hands to the relay in A2.
 
-    The relay must also decode what `send_to_base` sent. Among senders with equal links to the base
-    station, as when they have none, the weakest link to the relay goes first.
+    Call it after `send_to_base`, because the relay must also decode those bits. The order is the
+    same. Among senders with equal links to the base station, as when they have none, the weakest
+    link to the relay goes first. The relay takes up to `work.room`, and none of the bits that
+    expire in this slot.
     """
     work.stored.fill(0)
     senders, depth, slots = work.direct.shape
-    some = False
+    any_room = False
     for n in range(slots):
         work.allowed[n] = work.room[n]
-        some |= work.room[n] > 0
-    if not some:
+        any_room |= work.room[n] > 0
+    if not any_room:
         return
     _order_senders(work, work.to_relay)
     _open_region(work, work.to_relay)
@@ -99,7 +127,10 @@ def send_to_relay(work: Work) -> None:
 
 @shared
 def _order_senders(work: Work, tie_breaker: Any) -> None:
-    """Fill `work.turn`: by rising SNR to the base station, then by `tie_breaker`, then in order."""
+    """Fill `work.turn` with each sender's rank in the order of sending.
+
+    Senders go by rising SNR to the base station, then by rising `tie_breaker`, then by position.
+    """
     senders, slots = work.to_base.shape
     work.turn.fill(0)
     for i in range(senders):
@@ -107,14 +138,15 @@ def _order_senders(work: Work, tie_breaker: Any) -> None:
             for n in range(slots):
                 is_weaker = work.to_base[j, n] < work.to_base[i, n]
                 is_equal = work.to_base[j, n] == work.to_base[i, n]
-                first = is_weaker | (is_equal & (tie_breaker[j, n] <= tie_breaker[i, n]))
-                work.turn[i, n] += first
-                work.turn[j, n] += not first
+                # Arithmetic on booleans, because a branch would keep the loop from vectorising.
+                j_first = is_weaker | (is_equal & (tie_breaker[j, n] <= tie_breaker[i, n]))
+                work.turn[i, n] += j_first
+                work.turn[j, n] += not j_first
 
 
 @shared
 def _open_region(work: Work, snr: Any) -> None:
-    """Every subset W of the senders may send up to C(Σ_W γ)."""
+    """Set `work.slack` to the capacity region: each subset W of senders may send C(Σ_W snr)."""
     slack = work.slack
     one = slack.dtype.type(1)
     slack[0].fill(0)
@@ -124,25 +156,37 @@ def _open_region(work: Work, snr: Any) -> None:
                 slack[others | 1 << i, n] = slack[others, n] + snr[i, n]
     for subset in range(1, len(slack)):
         for n in range(slack.shape[1]):
-            x = slack[subset, n]  # log2 is the faster, but 1 + x rounds a tiny x away
-            slack[subset, n] = math.log1p(x) / math.log(2) if 0 < x < 1e-3 else math.log2(one + x)
+            total = slack[subset, n]
+            # log2 is the faster, but adding 1 rounds a tiny SNR away.
+            slack[subset, n] = (
+                math.log1p(total) / math.log(2) if 0 < total < 1e-3 else math.log2(one + total)
+            )
 
 
 @shared
-def _send(work: Work, first_entry: int, sent: Any) -> None:
-    """Entry by entry, each sender in its turn sends all that the slack and the receiver allow."""
-    waiting, direct, bits, allowed = work.waiting, work.direct, work.bits, work.allowed
+def _send(work: Work, first_bucket: int, sent: Any) -> None:
+    """Share out the capacity region greedily, and add each sender's bits to `sent`.
+
+    Deadline buckets are served from `first_bucket` on. Within a bucket, each sender in its turn
+    sends all that `work.slack` and `work.allowed` permit. The loops stay in one function, because
+    they are the hottest of the step.
+    """
+    waiting = work.waiting
+    direct = work.direct
+    bits = work.bits
+    allowed = work.allowed
     senders, depth, slots = waiting.shape
     zero = bits.dtype.type(0)
-    for k in range(first_entry, depth):
+    for k in range(first_bucket, depth):
         for turn in range(senders):
             for i in range(senders):
-                some, now = False, bits.dtype.type(turn)
+                any_bits = False
+                current_turn = bits.dtype.type(turn)
                 for n in range(slots):
                     wanted = min(waiting[i, k, n] - direct[i, k, n], allowed[n])
-                    bits[n] = wanted if work.turn[i, n] == now else zero
-                    some |= bits[n] > zero
-                if not some:
+                    bits[n] = wanted if work.turn[i, n] == current_turn else zero
+                    any_bits |= bits[n] > zero
+                if not any_bits:
                     continue
                 for subset in range(1 << senders):
                     if subset >> i & 1:
@@ -156,6 +200,7 @@ def _send(work: Work, first_entry: int, sent: Any) -> None:
 
 @shared
 def _use_slack(work: Work, sender: int) -> None:
+    """Subtract `work.bits` from the remaining capacity of every subset that has `sender`."""
     for subset in range(len(work.slack)):
         if subset >> sender & 1:
             for n in range(len(work.bits)):
@@ -164,7 +209,10 @@ def _use_slack(work: Work, sender: int) -> None:
 
 @shared
 def forward(work: Work) -> None:
-    """The relay sends its most urgent bits first, and uses `work.backhaul` up."""
+    """Fill `work.forwarded` with the bits that the relay sends in A3, most urgent first.
+
+    Those bits are subtracted from `work.backhaul`. `work.buffer` is left as it is.
+    """
     depth, slots = work.buffer.shape
     for k in range(depth):
         for n in range(slots):
@@ -175,16 +223,16 @@ def forward(work: Work) -> None:
 
 @shared
 def expiring(queues: Any) -> float:
-    """The bits that `age` drops from these places, (places, depth)."""
+    """Return the total bits in `queues` (queues, depth) that expire at the end of this slot."""
     bits = 0.0
-    for place in range(len(queues)):
-        bits += queues[place, 0]
+    for queue in range(len(queues)):
+        bits += queues[queue, 0]
     return float(bits)
 
 
 @shared
 def age(queues: Any) -> float:
-    """Move each row's entries down by one, and return the bits that this drops."""
+    """Age `queues` (queues, depth) by one slot in place, and return the bits that expire."""
     dropped = expiring(queues)
     shift(queues)
     return dropped
@@ -192,9 +240,13 @@ def age(queues: Any) -> float:
 
 @shared
 def shift(queues: Any) -> None:
-    """The move of `age`, along the last axis of any contiguous array."""
-    entries, depth = queues.flat, queues.shape[-1]
+    """Move all bits one deadline bucket down, in place, along a contiguous array's last axis.
+
+    The first bucket's bits are dropped, and the last bucket becomes empty.
+    """
+    buckets = queues.flat
+    depth = queues.shape[-1]
     for k in range(queues.size - 1):  # one long move is faster than one for each row
-        entries[k] = entries[k + 1]
+        buckets[k] = buckets[k + 1]
     for row in range(queues.size // depth):
-        entries[row * depth + depth - 1] = 0.0
+        buckets[row * depth + depth - 1] = 0.0

@@ -1,4 +1,4 @@
-"""The one place that turns SNRs, as they are drawn or seen, into those that the rules get.
+"""Fixed-rate transmission: rounds drawn or observed SNRs to those the transition model uses.
 
 With `rates`, a link carries the highest listed r that is at most C(γ), or nothing. So its SNR is
 rounded down to 2^r − 1, or to 0, and the slot is then the usual one. The rate is picked on the
@@ -18,17 +18,21 @@ from marc_env.support import Array
 
 
 class _Steps(NamedTuple):
-    """Step 0 carries nothing, and step i the i-th rate. Each array has a value per step."""
+    """The staircase that maps SNRs to fixed rates. Each array has one value per step.
 
-    level: Array  # the SNR that the rules get
-    lowest: Array  # the least SNR on the step, and below the most
-    highest: Array
-    lowest_bits: Array  # the same as an observation shows them
-    highest_bits: Array
+    Step 0 carries nothing, and step i carries the i-th rate.
+    """
+
+    level: Array  # the SNR that the transition model uses, 2^rate − 1
+    lowest: Array  # the least SNR on the step
+    highest: Array  # the greatest SNR on the step
+    lowest_bits: Array  # `lowest` as an observation shows it
+    highest_bits: Array  # `highest` as an observation shows it
 
 
 @functools.lru_cache(maxsize=64)
 def _steps(rates: tuple[float, ...]) -> _Steps:
+    """Return the range of SNRs, linear and as observed, that carries each of the fixed `rates`."""
     bits = np.array([0.0, *rates])
     level = np.where(bits < 1, np.expm1(bits * LN2), 2**bits - 1)  # exact for whole rates
     # Steps begin on a float32, so that a level stays on its step in either precision.
@@ -37,19 +41,26 @@ def _steps(rates: tuple[float, ...]) -> _Steps:
     lowest_bits = bits.astype(np.float32)
 
     def just_below_next(starts: Array) -> Array:
+        """Return each step's end: the last float32 before the next step's start."""
         return np.nextafter(np.append(starts[1:], np.float32(np.inf)), np.float32(0))
 
     return _Steps(level, lowest, just_below_next(lowest), lowest_bits, just_below_next(lowest_bits))
 
 
 def _step_of(values: Array, starts: Array) -> Array:
+    """Return the index of the step that each value lies on, given the steps' sorted `starts`."""
     if len(starts) == 2:  # one rate, for which a search is many times slower
         return (values >= starts[1]).view(np.uint8)
     return np.searchsorted(starts[1:], values, side="right")
 
 
 def usable(scenario: Scenario, snr: Array, estimate: Array | None = None) -> Array:
-    """The SNRs that the rules get, in the shape and precision of the true ones, `snr`."""
+    """Round each SNR down to that of the highest fixed rate it carries, or to 0.
+
+    With an `estimate`, the rate is picked on the estimate, and a link whose true `snr` does not
+    carry that rate gives 0. The result has the shape and precision of `snr`. In a scenario without
+    `rates` it is `snr` itself.
+    """
     if scenario.rates is None:
         return snr
     steps = _steps(scenario.rates)
@@ -60,7 +71,10 @@ def usable(scenario: Scenario, snr: Array, estimate: Array | None = None) -> Arr
 
 
 def shown(scenario: Scenario, snr: Array) -> Array:
-    """SNRs as an observation has them. Its rounding moves none across a rate."""
+    """Encode linear SNRs for an observation, as float32 log2(1 + snr).
+
+    With fixed rates, the result is clipped so that rounding moves no SNR across a rate's threshold.
+    """
     bits = encode(snr)
     if scenario.rates is None:
         return bits
@@ -70,7 +84,11 @@ def shown(scenario: Scenario, snr: Array) -> Array:
 
 
 def keep_on_step(scenario: Scenario, snr: Array, bits: Array) -> None:
-    """Mend the `snr` that were decoded from `shown` ones, where that moved them across a rate."""
+    """Clip decoded SNRs in place, so that each carries the same fixed rate as was observed.
+
+    `bits` are the observed values, from `shown`, and `snr` is their decoding, whose rounding may
+    have crossed a rate's threshold.
+    """
     steps = _steps(scenario.rates)
     step = _step_of(bits, steps.lowest_bits)
     snr.clip(steps.lowest.take(step), steps.highest.take(step), out=snr)

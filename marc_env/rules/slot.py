@@ -1,4 +1,4 @@
-"""The rule of one slot, written once.
+"""The transition model of one slot, for users who always have bits to send.
 
 For the senders of an action, b and r are the sums of their SNRs to the base station and to the
 relay. Q is the backlog before the slot and C(x) = log2(1 + x), in bits per symbol.
@@ -24,19 +24,28 @@ from marc_env.support.jit import shared
 
 @shared
 def relay_helps(to_relay: Any, to_base: Any) -> Any:
-    """The eligibility test of A2, for one user's SNRs or for the sums."""
+    """Return whether the SNR to the relay exceeds that to the base station.
+
+    This is the eligibility test of A2, applied to one user's SNRs or to the senders' sums.
+    """
     return to_relay > to_base
 
 
 @shared
 def store_snr(b: Any, r: Any) -> Any:
-    """The x for which C(x) = C(r) − C(b): what the relay decodes beyond the base station."""
+    """Return the SINR whose capacity is the rate that the relay stores in A2, C(r) − C(b).
+
+    `b` and `r` are the senders' summed SNRs to the base station and to the relay.
+    """
     return (r - b) / (1.0 + b)
 
 
 @shared
 def forward_snr(b: Any, relay_link: Any) -> Any:
-    """The relay's SINR: the base station decodes it first, with the users as noise."""
+    """Return the relay's SINR at the base station in A3, given the senders' summed SNR `b`.
+
+    The base station decodes the relay first, and treats the users as noise.
+    """
     return relay_link / (1.0 + b)
 
 
@@ -44,14 +53,17 @@ def forward_snr(b: Any, relay_link: Any) -> Any:
 def hear(
     senders: Any, snr: Any, relay_links: int, base_links: int, every_user: bool
 ) -> tuple[float, float, bool]:
-    """b, r, and whether these senders would be eligible for A2.
+    """Sum the senders' SNRs, and return (b to the base station, r to the relay, A2 is eligible).
 
-    `snr` is one slot's links. Those to the acting relay and to the base station start as given.
+    `snr` holds one slot's links. Those to the acting relay start at the index `relay_links`, and
+    those to the base station at `base_links`. With `every_user`, eligibility needs each sender to
+    reach the relay better than the base station. Without it, only the sums are compared.
     """
     b = r = 0.0
     each_helps = True
     for user in senders:
-        to_relay, to_base = snr[relay_links + user], snr[base_links + user]
+        to_relay = snr[relay_links + user]
+        to_base = snr[base_links + user]
         r += to_relay
         b += to_base
         each_helps &= relay_helps(to_relay, to_base)
@@ -62,9 +74,12 @@ def hear(
 def receive(
     mode: int, senders: Any, snr: Any, route: Any, every_user: bool
 ) -> tuple[float, float, bool]:
-    """The SINRs whose capacities are the direct rate and the size of the flow, and eligibility.
+    """Return an action's (direct SINR, buffer SINR, eligibility) on one slot's SNRs.
 
-    It multiplies by conditions: compiled, that is twice as fast as branching on them.
+    The capacity of the first is the users' rate to the base station. That of the second is the rate
+    into the relay's buffer in A2, or out of it in A3. Both are 0 if the action is not eligible.
+
+    The code multiplies by conditions: compiled, that is twice as fast as branching on them.
     """
     relay_links, base_links, backhaul = route
     b, r, helps = hear(senders, snr, relay_links, base_links, every_user)
@@ -77,13 +92,16 @@ def receive(
 
 @shared
 def signed(mode: int, flow: float) -> float:
-    """A flow with its direction: positive into the buffer, negative out of it."""
+    """Give a buffer's flow its sign: negative when the relay forwards, and otherwise positive."""
     return -flow if mode == FORWARD else flow
 
 
 @shared
 def settle(backlog: float, flow: float, size: float) -> tuple[float, float, float]:
-    """The backlog after the slot, and the bits stored and forwarded in it."""
+    """Add a signed `flow` of bits to a buffer, keeping its backlog between 0 and `size`.
+
+    Returns the new backlog, the bits stored and the bits forwarded.
+    """
     after = backlog + flow
     after = size if after > size else after
     after = 0.0 if after < 0.0 else after

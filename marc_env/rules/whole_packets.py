@@ -10,7 +10,7 @@ from marc_env.scenario import Scenario
 
 
 def uneven_buffer_note(scenario: Scenario) -> str | None:
-    """Return what a result must say of a buffer that is no multiple of a rate, or None."""
+    """Return a caveat for results if the buffer size is no multiple of a fixed rate, or None."""
     size = scenario.buffer_size
     if scenario.rates is None or size is None:
         return None
@@ -26,4 +26,5 @@ def uneven_buffer_note(scenario: Scenario) -> str | None:
 
 
 def _is_whole(packets: float) -> bool:
+    """Return whether a number of packets is whole, up to floating-point rounding."""
     return math.isclose(packets, round(packets), rel_tol=1e-9)
