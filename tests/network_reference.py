@@ -1,4 +1,7 @@
-"""Relays, deadlines and traffic written again, literally: a list of parcels, and a plain LP."""
+"""Relays, deadlines and traffic written again, literally: a list of parcels, and a plain LP.
+
+`s` is a scenario, an action is a triple (mode, users, relay), and SNRs are linear.
+"""
 
 import collections
 import copy
@@ -17,7 +20,7 @@ from marc_env import Scenario
 
 
 def actions(s):
-    """(mode, users, relay)."""
+    """List the scenario's actions as (mode, users, relay), in the environment's order."""
     paper = reference.actions(s)
     listed = [(mode, users, None) for mode, users in paper if mode == 1]
     for wanted, relay in itertools.product((2, 3), range(s.relays)):
@@ -26,14 +29,17 @@ def actions(s):
 
 
 def own_links(s, snr, relay):
-    """One relay's links in the paper's order, found by name."""
+    """Pick one relay's links from a slot's SNRs by name, in the order of the paper's cell."""
     tag = "R" if s.relays == 1 else f"R{(relay or 0) + 1}"
     names = [f"U{u + 1}{to}" for to in (tag, "B") for u in range(s.users)] + [f"{tag}B"]
     return [snr[s.layout.link_names.index(name)] for name in names]
 
 
 def received(s, snr, estimate=None):
-    """With rates: each link at the highest rate that its estimate allows, if it carries that."""
+    """Round each SNR to the highest fixed rate that its estimate allows, or to 0 if that fails.
+
+    Without `rates`, the SNRs stay as they are.
+    """
     if s.rates is None:
         return snr
     links = []
@@ -44,11 +50,14 @@ def received(s, snr, estimate=None):
 
 
 def subsets(users):
+    """List every non-empty subset of `users`."""
     return [c for k in range(1, len(users) + 1) for c in itertools.combinations(users, k)]
 
 
 @dataclass
 class Parcel:
+    """Some bits of one user that were born in the same slot and wait in the same queue."""
+
     place: tuple  # ("user", u) or ("relay", n)
     owner: int
     born: int
@@ -56,19 +65,25 @@ class Parcel:
 
 
 class Cell:
-    """The state of an episode, and the totals of what became of its bits."""
+    """A literal simulator of one episode, which also counts what became of its bits."""
 
     def __init__(self, s):
-        self.s, self.parcels, self.slot = s, [], 0
+        self.s = s
+        self.parcels = []
+        self.slot = 0
         self.arrived = self.delivered = self.dropped = 0.0
-        self.by_age, self.by_user = collections.Counter(), collections.Counter()
+        self.by_age = collections.Counter()
+        self.by_user = collections.Counter()
 
     def arrive(self, bits):
+        """Add each user's newly arrived bits to its queue."""
         self.parcels += [Parcel(("user", u), u, self.slot, x) for u, x in enumerate(bits) if x]
         self.arrived += sum(bits)
 
     def queues(self):
-        s, depth = self.s, self.s.deadline or 1
+        """Return the bits in each queue and deadline bucket, users first, (queues, depth)."""
+        s = self.s
+        depth = self.s.deadline or 1
         places = [("user", u) for u in range(s.users * s.traffic)]
         places += [("relay", n) for n in range(s.relays)]
         table = np.zeros((len(places), depth))
@@ -79,14 +94,17 @@ class Cell:
         return table
 
     def _deliver(self, parcel, bits):
+        """Take `bits` out of a parcel, and count them as delivered to the base station."""
         parcel.bits -= bits
         self.delivered += bits
         self.by_age[self.slot - parcel.born] += bits
         self.by_user[parcel.owner] += bits
 
     def step(self, snr, action, estimate=None):
-        """The reward."""
-        s, (mode, users, relay), before = self.s, action, self.delivered
+        """Play one slot, drop the bits that expire, and return the reward."""
+        s = self.s
+        mode, users, relay = action
+        before = self.delivered
         links = own_links(s, received(s, snr, estimate), relay)
         rates = reference.rates(s, links, (mode, users))
         inside = [p for p in self.parcels if p.place == ("relay", relay)]
@@ -113,11 +131,14 @@ class Cell:
         return self.delivered - before
 
     def _share(self, links, users, relay, room):
-        s, sent = self.s, dict.fromkeys(users, 0.0)
+        """Send the users' parcels to the base station, and then up to `room` bits to `relay`."""
+        s = self.s
+        sent = dict.fromkeys(users, 0.0)
         waiting = [p for p in self.parcels if p.place[0] == "user" and p.owner in users]
         waiting.sort(key=lambda p: (p.born, links[s.users + p.owner], p.owner))
 
         def most(parcel, first_link):
+            """Return how much of a parcel still fits the capacity region of one receiver."""
             slack = [
                 C(sum(links[first_link + u] for u in group)) - sum(sent[u] for u in group)
                 for group in subsets(users)
@@ -138,7 +159,7 @@ class Cell:
 
 
 def best_sequence(cell, snr, arrivals):
-    """The most bits that any sequence of actions delivers."""
+    """Return the most bits that any sequence of actions delivers on `snr`, by brute force."""
     if not len(snr):
         return cell.delivered
     cell.arrive(arrivals[0])
@@ -151,17 +172,21 @@ def best_sequence(cell, snr, arrivals):
 
 
 class Plain:
-    """An LP by names: maximise Σ gain·x under Σ weight·x ≤ limit."""
+    """A linear programme with named variables x ≥ 0: maximise Σ gain·x under Σ weight·x ≤ limit."""
 
     def __init__(self):
         self.number = collections.defaultdict(itertools.count().__next__)
-        self.gains, self.terms, self.limits = {}, [], []
+        self.gains = {}
+        self.terms = []
+        self.limits = []
 
     def at_most(self, limit, terms):
+        """Add the constraint Σ weight·x ≤ `limit`, for `terms` of (variable's name, weight)."""
         self.terms += [(len(self.limits), self.number[name], weight) for name, weight in terms]
         self.limits.append(limit)
 
     def solve(self):
+        """Return the programme's maximum."""
         gains = np.zeros(len(self.number))
         for name, gain in self.gains.items():
             gains[self.number[name]] = gain
@@ -171,14 +196,22 @@ class Plain:
 
 
 def hindsight_lp(s, snr, arrivals):
-    """Every action with its whole rate region, and every bit by its slot of birth."""
-    lp, slots, depth = Plain(), len(snr), s.deadline or len(snr)
-    users, relays = range(s.users), range(s.relays)
+    """Return the hindsight bound on the throughput, from an LP that leaves nothing out.
+
+    It has every action with its whole rate region, and tracks every bit by its slot of birth.
+    """
+    lp = Plain()
+    slots = len(snr)
+    depth = s.deadline or len(snr)
+    users = range(s.users)
+    relays = range(s.relays)
 
     def births(t):
+        """List the slots of birth of the bits that a user may send in slot `t`."""
         return range(max(0, t - depth + 1), t + 1) if s.traffic else [t]
 
-    def held(n, born, t):  # before slot t
+    def held(n, born, t):
+        """List the terms that sum to relay `n`'s bits born in slot `born`, before slot `t`."""
         into = [(("in", u, n, born, k), 1) for u in users for k in range(t) if born in births(k)]
         return into + [(("out", n, born, k), -1) for k in range(born, t)]
 
@@ -187,7 +220,8 @@ def hindsight_lp(s, snr, arrivals):
         lp.at_most(1, [(("x", t, a), 1) for a in actions(s)])
         for a in actions(s):
             mode, senders, n = a
-            links, x = own_links(s, row, n), ("x", t, a)
+            links = own_links(s, row, n)
+            x = ("x", t, a)
             rates = reference.rates(s, links, (mode, senders))
             if rates is None:
                 continue
@@ -225,8 +259,12 @@ def hindsight_lp(s, snr, arrivals):
 
 
 def primal_lp(s, snr):
-    """The long run on a sample: each relay passes on no more than it gets, or can forward."""
-    lp, flows = Plain(), collections.defaultdict(list)
+    """Return the long-run optimal throughput on sampled slots, from an LP.
+
+    On average, each relay passes on no more than it gets, and no more than it can forward.
+    """
+    lp = Plain()
+    flows = collections.defaultdict(list)
     for t, row in enumerate(snr):
         lp.at_most(1, [((t, a), 1) for a in actions(s)])
         for a in actions(s):
@@ -242,8 +280,11 @@ def primal_lp(s, snr):
 
 @st.composite
 def scenarios(draw, most_users=3, kinds=("traffic", "deadline", "relays")):
+    """Generate scenarios with traffic, a deadline or several relays, for Hypothesis."""
     rng = np.random.default_rng(draw(st.integers(0, 10**6)))
-    kind, users, relays = rng.choice(kinds), rng.integers(1, most_users + 1), rng.integers(1, 4)
+    kind = rng.choice(kinds)
+    users = rng.integers(1, most_users + 1)
+    relays = rng.integers(1, 4)
     relays = max(relays, 2 if kind == "relays" else 1)
     gains = [*rng.uniform(-12, -3, users * relays), *rng.uniform(-20, -8, users)]
     gains += [*rng.uniform(-15, 2, relays)]

@@ -1,4 +1,7 @@
-"""The model written again, slowly and literally, for the tests to compare with."""
+"""The paper's model written again, slowly and literally, for the tests to compare with.
+
+`s` is a scenario, an action is a pair (mode, users), and SNRs are linear.
+"""
 
 import itertools
 import math
@@ -9,17 +12,22 @@ from scipy.optimize import linprog
 
 from marc_env import Scenario
 
+# Gains in dB of three cells, each with three users and one relay.
 P = [-11, -9, -8, -12, -13, -15, -10]
 S = [-10, -9, -8, -16, -13, -15, 0]
 WEAK_RELAY = [-5, -5, -5, -12, -13, -15, -30]
 
 
 def C(x):
+    """Return the capacity of the SNR `x`, in bits per symbol."""
     return math.log2(1 + x)
 
 
 def actions(s):
+    """List the scenario's actions as (mode, users), in the environment's order."""
+
     def subsets(mode, least, most):
+        """List one mode's actions, with `most` users or with `least` to `most`."""
         sizes = range(least, most + 1) if s.subsets == "up_to" else [most]
         return [(mode, c) for k in sizes for c in itertools.combinations(range(s.users), k)]
 
@@ -31,9 +39,10 @@ def actions(s):
 
 
 def rates(s, snr, action):
-    """(direct, bits that could be stored, the relay's capacity), or None if not eligible."""
+    """Return an action's (direct, storing, forwarding) rates, or None if it is not eligible."""
     mode, users = action
-    b, r = sum(snr[s.users + u] for u in users), sum(snr[u] for u in users)
+    b = sum(snr[s.users + u] for u in users)
+    r = sum(snr[u] for u in users)
     if mode == 2:
         groups = [users]
         if s.eligibility == "every_user":  # the paper's formula: every subset of the senders
@@ -44,14 +53,14 @@ def rates(s, snr, action):
 
 
 def step(s, snr, action, backlog):
-    """(reward, backlog after)."""
+    """Play one slot, and return the reward and the new backlog."""
     direct, gain, relay = rates(s, snr, action) or (0, 0, 0)
     sent = min(backlog, relay)
     return direct + sent, backlog + min(gain, s.buffer_limit - backlog) - sent
 
 
 def best_sequence(s, snr, backlog=0.0):
-    """The most bits that any sequence of actions delivers."""
+    """Return the most bits that any sequence of actions delivers on `snr`, by brute force."""
     if not len(snr):
         return 0.0
     outcomes = {step(s, snr[0], action, backlog) for action in actions(s)}
@@ -59,12 +68,15 @@ def best_sequence(s, snr, backlog=0.0):
 
 
 def rate_table(s, snr):
-    """(slots, actions, 3), with zeros for what is not eligible."""
+    """Return every action's `rates` in every slot, (slots, actions, 3), and 0 if not eligible."""
     return np.array([[rates(s, row, a) or (0, 0, 0) for a in actions(s)] for row in snr])
 
 
 def primal_lp(s, snr):
-    """The paper's relaxed problem on a sample: arrivals must cover departures, on average."""
+    """Solve the paper's relaxed problem on sampled slots, and return its throughput.
+
+    The buffer's only constraint is that the bits stored cover those forwarded, on average.
+    """
     table = rate_table(s, snr)
     slots, count, _ = table.shape
     direct, gain, relay = table.reshape(-1, 3).T
@@ -74,19 +86,21 @@ def primal_lp(s, snr):
 
 
 def hindsight_lp(s, snr):
-    """The hindsight bound over every action, dense."""
+    """Return the hindsight bound on the throughput, from a dense LP over every action."""
     table = rate_table(s, snr)
     slots, count, _ = table.shape
-    eye, zero, before = np.eye(slots), np.zeros((slots, slots)), np.tri(slots, k=-1)
-    each = np.kron(eye, np.ones(count))
+    eye = np.eye(slots)
+    zero = np.zeros((slots, slots))
+    before = np.tri(slots, k=-1)
+    per_slot = np.kron(eye, np.ones(count))
     direct, gain, relay = table.reshape(-1, 3).T
     limits = np.block(
         [
-            [each, zero, zero],
-            [-each * gain, eye, zero],
-            [-each * relay, zero, eye],
-            [0 * each, -before, eye + before],
-            [0 * each, eye + before, -before],
+            [per_slot, zero, zero],
+            [-per_slot * gain, eye, zero],
+            [-per_slot * relay, zero, eye],
+            [0 * per_slot, -before, eye + before],
+            [0 * per_slot, eye + before, -before],
         ]
     )
     bounds = np.repeat([1, 0, 0, 0, min(s.buffer_limit, 1e6)], slots)
@@ -97,11 +111,13 @@ def hindsight_lp(s, snr):
 
 
 def fading(s, slots, seed=0):
+    """Draw i.i.d. Rayleigh-faded SNRs around the scenario's means, (slots, links)."""
     return np.random.default_rng(seed).exponential(size=(slots, s.links)) * s.mean_snr
 
 
 @st.composite
 def scenarios(draw, most_users=4):
+    """Generate scenarios with one relay and no deadline, for Hypothesis."""
     users = draw(st.integers(1, most_users))
     k_relay = draw(st.integers(1, users))
     rng = np.random.default_rng(draw(st.integers(0, 999)))

@@ -1,3 +1,5 @@
+"""The distribution of the built-in fading, and the checks on a user's own channel model."""
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -20,7 +22,7 @@ CASES = [
 
 
 def two_slots(cell, envs=40_000):
-    """Unit-mean (true, seen) powers of two consecutive slots, which lie in different blocks."""
+    """Return unit-mean (true, seen) powers of two consecutive slots in different blocks."""
     feed = Feed(cell, np.random.default_rng(0), envs)
     first = np.array([feed.snr[-1], feed.seen[-1]]) / cell.mean_snr
     feed.refill()
@@ -28,27 +30,43 @@ def two_slots(cell, envs=40_000):
 
 
 def power_correlation(rho, k):
-    """Of |h|², for Rician coefficients whose scattered parts have the correlation ρ."""
+    """Return the correlation of |h|² for Rician h whose scattered parts correlate by `rho`."""
     return (rho**2 + 2 * k * rho) / (1 + 2 * k)
 
 
-@pytest.mark.parametrize("keywords", CASES)
-def test_mean_distribution_and_correlations(keywords):
-    cell = Scenario(**keywords)
-    first, second = two_slots(cell)
-    ks, rhos, accuracies = (
-        per_link(x, 3) for x in (cell.rician_k, cell.correlation, cell.csi_accuracy)
-    )
-    for link, k in enumerate(ks):
-        law = stats.ncx2(2, 2 * k + 1e-12, scale=0.5 / (k + 1))
-        for powers in (first[0, :, link], second[0, :, link], second[1, :, link]):
+@pytest.fixture(scope="module", params=CASES)
+def sample(request):
+    """A scenario, and its (true, seen) powers in a first and in a second slot."""
+    cell = Scenario(**request.param)
+    return cell, *two_slots(cell)
+
+
+def test_powers_are_rician_with_unit_mean(sample):
+    cell, (first, _), (second, seen) = sample
+    for link, k in enumerate(per_link(cell.rician_k, 3)):
+        distribution = stats.ncx2(2, 2 * k + 1e-12, scale=0.5 / (k + 1))
+        for powers in (first[:, link], second[:, link], seen[:, link]):
             assert powers.mean() == pytest.approx(1, abs=0.02)
-            assert stats.kstest(powers, law.cdf).pvalue > 1e-4
-        in_time = np.corrcoef(first[0, :, link], second[0, :, link])[0, 1]
-        to_truth = np.corrcoef(*second[:, :, link])[0, 1]
-        assert in_time == pytest.approx(power_correlation(rhos[link], k), abs=0.02)
-        assert to_truth == pytest.approx(power_correlation(accuracies[link], k), abs=0.02)
-    assert np.corrcoef(second[0].T) == pytest.approx(np.eye(7), abs=0.025)
+            assert stats.kstest(powers, distribution.cdf).pvalue > 1e-4
+
+
+def test_consecutive_slots_have_the_stated_correlation(sample):
+    cell, (first, _), (second, _) = sample
+    expected = power_correlation(per_link(cell.correlation, 3), per_link(cell.rician_k, 3))
+    measured = [np.corrcoef(first[:, link], second[:, link])[0, 1] for link in range(7)]
+    assert measured == pytest.approx(expected, abs=0.02)
+
+
+def test_estimates_have_the_stated_accuracy(sample):
+    cell, _, (true, seen) = sample
+    expected = power_correlation(per_link(cell.csi_accuracy, 3), per_link(cell.rician_k, 3))
+    measured = [np.corrcoef(true[:, link], seen[:, link])[0, 1] for link in range(7)]
+    assert measured == pytest.approx(expected, abs=0.02)
+
+
+def test_links_are_uncorrelated(sample):
+    _, _, (true, _) = sample
+    assert np.corrcoef(true.T) == pytest.approx(np.eye(7), abs=0.025)
 
 
 def test_correlation_decays_geometrically_in_the_single_environment():
@@ -88,6 +106,8 @@ def test_conditional_means_match_the_realised_rates(keywords):
 
 
 class Exponential:
+    """A user's model of i.i.d. Rayleigh fading, whose SNRs pass through `spoil`."""
+
     independent = True
 
     def __init__(self, spoil=lambda snr: snr):
@@ -97,10 +117,15 @@ class Exponential:
         return self.spoil(rng.exponential(size=(slots, envs, len(mean_snr))) * mean_snr), None, None
 
 
-def test_a_users_channel_gets_the_exact_yardstick():
+def test_a_users_independent_channel_gets_the_exact_optimum():
     cell = Scenario(channel=Exponential())
     solution = solve_lambda(cell)
-    assert is_exact(cell) and solution.throughput == pytest.approx(1.426, abs=0.004)
+    assert is_exact(cell)
+    assert solution.throughput == pytest.approx(1.426, abs=0.004)
+
+
+def test_a_users_channel_serves_both_environments_alike():
+    cell = Scenario(channel=Exponential())
     assert MarcEnv(cell).reset(seed=1)[0] == pytest.approx(
         MarcVectorEnv(1, cell).reset(seed=1)[0][0]
     )
@@ -130,6 +155,8 @@ class Claimed:
 
 
 def for_an_episode(draw, used=True):
+    """Return a gain for `Claimed` that is drawn once an episode, and applied if `used`."""
+
     def gain(rng, shape, state):
         state = draw(rng, shape[1:]) if state is None else state
         return state if used else 1, state
@@ -138,6 +165,8 @@ def for_an_episode(draw, used=True):
 
 
 def by_time(level):
+    """Return a gain for `Claimed` that is `level` of the slot's number."""
+
     def gain(rng, shape, state):
         now = (state or 0) + np.arange(shape[0])
         return level(now)[:, None, None], now[-1] + 1
@@ -146,10 +175,11 @@ def by_time(level):
 
 
 def shadow(rng, shape):
+    """Draw log-normal shadowing of 2 dB, as linear gains."""
     return 10 ** (rng.normal(0, 2, shape) / 10)
 
 
-@pytest.mark.parametrize(
+dependent_gains = pytest.mark.parametrize(
     ("gain", "cause"),
     [
         (for_an_episode(shadow), "its state carries"),
@@ -160,9 +190,16 @@ def shadow(rng, shape):
         (lambda rng, shape, state: (shadow(rng, ()), None), "one call are correlated"),
     ],
 )
+
+
+@dependent_gains
 def test_a_false_claim_of_independence_is_refused(gain, cause):
     with pytest.raises(InputError, match=f"Claimed says independent = True, but .*{cause}"):
         Scenario(channel=Claimed(gain))
+
+
+@dependent_gains
+def test_a_false_claim_that_is_made_later_is_refused_by_the_solver(gain, cause):
     honest = Claimed(gain)
     honest.independent = False
     cell = Scenario(channel=honest)
@@ -184,5 +221,5 @@ def test_a_false_claim_of_independence_is_refused(gain, cause):
         lambda rng, shape, state: (np.exp(rng.normal(0, 2, shape)), state),
     ],
 )
-def test_independent_slots_pass_whatever_their_law_and_state(gain):
+def test_independent_slots_pass_whatever_their_distribution_and_state(gain):
     assert Scenario(channel=Claimed(gain), gains_db=[-10] * 41).independent

@@ -21,31 +21,41 @@ each_kind = pytest.mark.parametrize("cell", [make_scenario(name) for name in KIN
 
 
 def channels(env, seed, action=0, slots=300):
+    """Repeat one action from a reset, and return the links' part of each observation."""
     first, _ = env.reset(seed=seed)
-    return np.array([first] + [env.step(action)[0] for _ in range(slots)])[
-        ..., : env.unwrapped.scenario.links
-    ]
+    observations = np.array([first] + [env.step(action)[0] for _ in range(slots)])
+    return observations[..., : env.unwrapped.scenario.links]
 
 
 @every_id
 def test_gymnasium_checker(env_id):
+    check_env(gym.make(env_id).unwrapped)
+
+
+@every_id
+def test_an_observation_holds_the_links_the_queues_and_any_mean_snrs(env_id):
     env = gym.make(env_id).unwrapped
-    check_env(env)
-    places = env.relays + env.scenario.users * (env.arrival_rate is not None)
+    places = env.relays + (0 if env.arrival_rate is None else env.scenario.users)
     links = env.scenario.links * (1 if env.placements is None else 2)
     assert env.observation_space.shape == (links + places * (env.deadline or 1),)
 
 
 @every_id
-def test_channels_depend_on_the_seed_alone(env_id):
+def test_the_seed_decides_the_channels(env_id):
     env = gym.make(env_id)
-    a, b, again, new = (channels(env, seed) for seed in (1, 2, 1, None))
-    assert np.array_equal(a, again)
-    assert not np.array_equal(a, b) and not np.array_equal(a, new)
-    assert np.array_equal(a, channels(env, 1, action=env.action_space.n - 4))
+    first, other_seed, same_seed, unseeded = (channels(env, seed) for seed in (1, 2, 1, None))
+    assert np.array_equal(first, same_seed)
+    assert not np.array_equal(first, other_seed)
+    assert not np.array_equal(first, unseeded)
 
 
-def test_action_types():
+@every_id
+def test_channels_do_not_depend_on_the_actions(env_id):
+    env = gym.make(env_id)
+    assert np.array_equal(channels(env, 1), channels(env, 1, action=env.action_space.n - 4))
+
+
+def test_an_action_may_have_any_integer_type():
     env = MarcEnv()
     results = []
     for action in (1, np.int64(1), np.array(1), np.uint8(1)):
@@ -80,7 +90,8 @@ def test_bad_vector_actions_change_nothing(actions, queues):
 @each_kind
 @pytest.mark.parametrize("make", [MarcEnv, lambda cell: MarcVectorEnv(3, cell)])
 def test_what_the_caller_keeps_or_changes_is_the_callers(make, cell):
-    env, twin = make(cell), make(cell)
+    env = make(cell)
+    twin = make(cell)
     kept = [env.reset(seed=0), env.action_masks()]
     twin.reset(seed=0)[0][:] = 0
     env.action_space.seed(0)
@@ -99,7 +110,7 @@ def test_what_the_caller_keeps_or_changes_is_the_callers(make, cell):
 
 @each_kind
 @pytest.mark.parametrize("make", [MarcEnv, lambda cell: MarcVectorEnv(3, cell, 1)])
-def test_infos_are_alike(make, cell):
+def test_every_info_has_the_same_keys_types_and_shapes(make, cell):
     def form(info):
         return {key: (type(x), np.shape(x), np.asarray(x).dtype) for key, x in info.items()}
 
@@ -141,10 +152,8 @@ def test_observations_stay_in_the_space(level, fading):
     observations = [env.reset(seed=0)[0]] + [env.step(1)[0] for _ in range(50_000)]
     stacked = np.array(observations)
     assert stacked.dtype == np.float32
-    assert (
-        stacked.min(axis=0) in env.observation_space
-        and stacked.max(axis=0) in env.observation_space
-    )
+    assert stacked.min(axis=0) in env.observation_space
+    assert stacked.max(axis=0) in env.observation_space
 
 
 @every_id
@@ -170,17 +179,33 @@ def test_a_spec_round_trips_whatever_form_its_keywords_had(make, keywords):
     assert again.unwrapped.scenario == env.unwrapped.scenario != Scenario()
 
 
-@pytest.mark.parametrize("env", [MarcEnv(buffer_size=5), MarcVectorEnv(2, buffer_size=5)])
-def test_what_is_played_cannot_be_set(env):
-    for attempt in (
-        lambda: setattr(env, "scenario", Scenario()),
-        lambda: setattr(env, "buffer_size", 50),
-        lambda: env.reset(options={"snr_db": 30}),
-        lambda: gym.make_vec("marc/Paper-v0", 2, "sync").set_attr("k_base", 3),
-    ):
-        with pytest.raises(InputError, match="fixed when an environment is made"):
-            attempt()
+both_kinds = pytest.mark.parametrize(
+    "env", [MarcEnv(buffer_size=5), MarcVectorEnv(2, buffer_size=5)], ids=["single", "vector"]
+)
+
+
+@both_kinds
+@pytest.mark.parametrize(
+    "change",
+    [
+        pytest.param(lambda env: setattr(env, "scenario", Scenario()), id="scenario"),
+        pytest.param(lambda env: setattr(env, "buffer_size", 50), id="keyword"),
+        pytest.param(lambda env: env.reset(options={"snr_db": 30}), id="option"),
+    ],
+)
+def test_the_scenario_cannot_be_changed(env, change):
+    with pytest.raises(InputError, match="fixed when an environment is made"):
+        change(env)
     assert env.buffer_size == env.scenario.buffer_size == 5
+
+
+def test_set_attr_cannot_change_the_scenario():
+    with pytest.raises(InputError, match="fixed when an environment is made"):
+        gym.make_vec("marc/Paper-v0", 2, "sync").set_attr("k_base", 3)
+
+
+@both_kinds
+def test_an_unknown_option_of_reset_gets_a_warning(env):
     with pytest.warns(InputWarning, match="no option 'backlog'"):
         env.reset(options={"backlog": 3})
 
@@ -196,7 +221,7 @@ def test_a_fresh_process_finds_the_id_and_loads_nothing_heavy():
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
 
 
-def test_spawned_workers():
+def test_a_spawned_worker_plays_as_a_local_environment():
     env = gym.make_vec("marc_env:marc/Paper-v0", 2, "async", {"context": "spawn"})
     obs, _ = env.reset(seed=5)
     env.close()
@@ -229,15 +254,23 @@ def test_a_vector_of_one_draws_the_single_environments_channels(env_id):
     assert np.array_equal(vector[:, 0], channels(gym.make(env_id), 3))
 
 
-def test_arrivals_depend_on_the_seed_alone():
-    def arrivals(env, seed, action):
-        seen = [env.reset(seed=seed)[0]] + [env.step(action)[0] for _ in range(300)]
-        return env.unwrapped.scenario.layout.read(np.array(seen)).user_queues[..., -1].squeeze()
+def arrivals(env, seed, action):
+    """Repeat one action from a reset, and return each user's newest bits in each slot."""
+    seen = [env.reset(seed=seed)[0]] + [env.step(action)[0] for _ in range(300)]
+    return env.unwrapped.scenario.layout.read(np.array(seen)).user_queues[..., -1].squeeze()
 
+
+def test_arrivals_depend_on_the_seed_alone():
     env = gym.make("marc/Traffic-v0")
-    a, b, again = (arrivals(env, seed, action) for seed, action in ((1, 0), (2, 0), (1, 11)))
-    assert np.array_equal(a, again) and not np.array_equal(a, b)
-    assert np.allclose(a, arrivals(gym.make_vec("marc/Traffic-v0", 1), 1, [5]), atol=1e-5)
+    first = arrivals(env, seed=1, action=0)
+    assert not np.array_equal(first, arrivals(env, seed=2, action=0))
+    assert np.array_equal(first, arrivals(env, seed=1, action=11))
+
+
+def test_a_vector_of_one_draws_the_single_environments_arrivals():
+    single = arrivals(gym.make("marc/Traffic-v0"), seed=1, action=0)
+    vector = arrivals(gym.make_vec("marc/Traffic-v0", 1), seed=1, action=[5])
+    assert np.allclose(single, vector, atol=1e-5)
 
 
 def test_episodes_truncate_after_a_thousand_slots_and_never_terminate():
@@ -254,7 +287,8 @@ def test_the_seed_picks_a_window_of_a_long_trace():
     starts = set()
     for seed in range(60):
         rows = np.rint(2 ** channels(env, seed, slots=25)[:, 0] - 1)
-        assert np.array_equal(rows, rows[0] + np.arange(26)) and env.step(0)[3]
+        assert np.array_equal(rows, rows[0] + np.arange(26))
+        assert env.step(0)[3]
         starts.add(rows[0])
     assert starts == {0, 1, 2, 3, 4}
 
@@ -267,7 +301,7 @@ def test_every_window_of_a_trace_is_drawn_equally_often(spare):
     assert shares == pytest.approx(np.full(spare + 1, 1 / (spare + 1)), abs=0.02)
 
 
-def test_sampling_with_the_mask():
+def test_actions_sampled_with_the_mask_are_eligible():
     env = gym.make("marc/Paper-v0")
     env.reset(seed=0)
     env.action_space.seed(0)
@@ -277,7 +311,7 @@ def test_sampling_with_the_mask():
 
 
 @pytest.mark.parametrize("env", [MarcEnv(), MarcVectorEnv(1)])
-def test_a_step_before_reset(env):
+def test_a_step_before_reset_is_refused(env):
     with pytest.raises(gym.error.ResetNeeded):
         env.step(0)
 
@@ -294,7 +328,9 @@ def test_frames_show_the_mode_and_the_buffer():
     assert [pixels(mode) for mode in (1, 2, 3)] == [0, 0, 0]
     gauge = []
     for _ in range(2):
-        env.step(3), env.step(0)
-        assert pixels(1) > 500 and pixels(3) == 0
+        env.step(3)
+        env.step(0)
+        assert pixels(1) > 500
+        assert pixels(3) == 0
         gauge.append(pixels(2))
     assert gauge[1] == pytest.approx(2 * gauge[0], rel=0.1)

@@ -28,13 +28,13 @@ KINDS = {
 def env(request):
     """An environment in the middle of an episode."""
     kind, cell = request.param
-    made = KINDS[kind](CELLS[cell])
-    made.reset(seed=1)
+    environment = KINDS[kind](CELLS[cell])
+    environment.reset(seed=1)
     for action in [0, 3, 1, 2, 3, 1, 0]:
-        made.step(np.full(70, action) if kind == "vector" else action)
+        environment.step(np.full(70, action) if kind == "vector" else action)
     if kind == "vector":
-        made.restart(np.arange(70) < 10)
-    return made
+        environment.restart(np.arange(70) < 10)
+    return environment
 
 
 def test_a_pickle_goes_on_as_the_original_does(env):

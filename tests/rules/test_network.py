@@ -33,6 +33,7 @@ TWO_RELAYS = [-4, -9, -9, -6, -20, -18, -12, -5]
 
 
 def arrivals_of(cell, seed, slots):
+    """Return the bits that arrive for each user in the first slots of the seed's episode."""
     return Feed(cell, np.random.default_rng(seed), 1).arrivals[:slots, 0]
 
 
@@ -45,12 +46,14 @@ def arrivals_of(cell, seed, slots):
     ],
 )
 def test_one_slot_by_hand(action, reward, after):
-    before, after = np.array([[0.5, 0, 2], [0, 1.75, 1], [0.25, 1, 0]]), np.array(after)
+    before = np.array([[0.5, 0, 2], [0, 1.75, 1], [0.25, 1, 0]])
+    after = np.array(after)
     env = MarcEnv(trace=[[3, 12, 1, 2, 9]] * 9, deadline=3, arrival_rate=0)
     env.reset(seed=0)
     env._queues.queues[0] = before
     obs, paid, _, _, info = env.step(env.actions.index(action))
-    assert paid == pytest.approx(reward) and info["dropped"] == pytest.approx(after[:, 0].sum())
+    assert paid == pytest.approx(reward)
+    assert info["dropped"] == pytest.approx(after[:, 0].sum())
     assert 2 ** obs[5:].reshape(3, 3) - 1 == pytest.approx(np.c_[after[:, 1:], [0] * 3], abs=1e-6)
 
 
@@ -60,9 +63,12 @@ def test_both_environments_and_the_table_follow_the_literal_version(cell, seed):
     snr = reference.fading(cell, 50, seed)
     snr[::7] = snr[::7].round()  # ties
     cell, listed, twin = cell.replace(trace=snr), literal.actions(cell), literal.Cell(cell)
-    single, vector, arrivals = MarcEnv(cell), MarcVectorEnv(1, cell), arrivals_of(cell, seed, 50)
+    single = MarcEnv(cell)
+    vector = MarcVectorEnv(1, cell)
+    arrivals = arrivals_of(cell, seed, 50)
     assert [(*action, action.relay) for action in single.actions] == listed
-    obs, many = single.reset(seed=seed)[0], vector.reset(seed=seed)[0]
+    obs = single.reset(seed=seed)[0]
+    many = vector.reset(seed=seed)[0]
     totals = dict.fromkeys(["dropped", "delivered_by_age", "delivered_by_user"], 0)
     for slot, action in enumerate(np.random.default_rng(seed).integers(len(listed), size=50)):
         twin.arrive(arrivals[slot])
@@ -76,7 +82,8 @@ def test_both_environments_and_the_table_follow_the_literal_version(cell, seed):
         reward = twin.step(snr[slot], listed[action])
         obs, paid, _, _, info = single.step(action)
         many, paid_all, _, _, infos = vector.step([action])
-        assert paid == pytest.approx(reward, abs=1e-9) == paid_all[0]
+        assert paid == pytest.approx(reward, abs=1e-9)
+        assert paid_all[0] == pytest.approx(reward, abs=1e-9)
         first = np.hstack([infos[key][0] for key in info])
         assert np.allclose(np.hstack(list(info.values())), first, atol=1e-9)
         assert info["backlog"] == pytest.approx(twin.queues()[-cell.relays :].sum(), abs=1e-9)
@@ -96,18 +103,24 @@ def test_both_environments_and_the_table_follow_the_literal_version(cell, seed):
 
 @pytest.mark.parametrize("name", ["Deadline", "Traffic", "BusyNetwork"])
 def test_a_vector_of_several_blocks_follows_the_literal_version(name):
-    cell, envs = make_scenario(f"marc/{name}-v0"), 200
-    env, listed = MarcVectorEnv(envs, cell), literal.actions(cell)
-    twins, rng = [literal.Cell(cell) for _ in range(envs)], np.random.default_rng(0)
+    cell = make_scenario(f"marc/{name}-v0")
+    envs = 200
+    env = MarcVectorEnv(envs, cell)
+    listed = literal.actions(cell)
+    twins = [literal.Cell(cell) for _ in range(envs)]
+    rng = np.random.default_rng(0)
     env.reset(seed=0)
     for slot in range(6):
-        feed, actions = env._feed, rng.integers(len(listed), size=envs)
-        snr, expected = feed.snr[slot].astype(float), []
+        feed = env._feed
+        actions = rng.integers(len(listed), size=envs)
+        snr = feed.snr[slot].astype(float)
+        expected = []
         for n, twin in enumerate(twins):
             twin.arrive(feed.arrivals[slot, n])
             expected.append(twin.step(snr[n], listed[actions[n]]))
         _, reward, _, _, info = env.step(actions)
-        assert reward == pytest.approx(expected, abs=1e-9) and not info["eligible"].all()
+        assert reward == pytest.approx(expected, abs=1e-9)
+        assert not info["eligible"].all()
         held = [twin.queues()[-cell.relays :].sum() for twin in twins]
         assert info["backlog"] == pytest.approx(held, abs=1e-9)
 
@@ -118,30 +131,39 @@ def test_what_arrives_is_delivered_dropped_or_held(cell, accuracy):
     env = MarcVectorEnv(101, cell.replace(csi_accuracy=accuracy, correlation=0.5, rician_k=1))
     env.action_space.seed(0)
     seen = cell.layout.read(env.reset(seed=0)[0].astype(float))
-    arrived, gone = seen.user_queues.sum(axis=(1, 2)), 0
+    arrived = seen.user_queues.sum(axis=(1, 2))
+    gone = 0
     for _ in range(40):
         obs, reward, _, _, info = env.step(env.action_space.sample())
         seen = cell.layout.read(obs.astype(float))
-        arrived, gone = arrived + seen.user_queues[..., -1].sum(1), gone + reward + info["dropped"]
+        arrived = arrived + seen.user_queues[..., -1].sum(1)
+        gone = gone + reward + info["dropped"]
         np.testing.assert_allclose(arrived, gone + seen.queues.sum(axis=(1, 2)), atol=1e-3)
         np.testing.assert_allclose(info["delivered_by_user"].sum(axis=1), reward, atol=1e-9)
-        assert obs.min() >= 0 and seen.backlog.max() <= cell.buffer_limit + 1e-5
+        assert obs.min() >= 0
+        assert seen.backlog.max() <= cell.buffer_limit + 1e-5
 
 
 @settings(max_examples=40)
 @given(literal.scenarios(most_users=4, kinds=["traffic"]))
-def test_rates_lie_in_the_regions_and_full_queues_give_the_papers(cell):
-    rng, snr = np.random.default_rng(0), reference.fading(cell, 6)
+def test_the_senders_rates_lie_in_the_capacity_region(cell):
+    rng = np.random.default_rng(0)
+    snr = reference.fading(cell, 6)
     queues = rng.exponential(0.3, (6, cell.layout.places, cell.deadline))
     table = outcomes(cell, read(cell, cell.layout.write(snr, queues)))
     for a, (mode, users, relay) in enumerate(literal.actions(cell)):
         sent = -table.change[a, 1:].sum(axis=1)
         for n, row in enumerate(snr):
-            heard = literal.own_links(cell, row, relay)[0 if mode == 2 else cell.users :]
+            receiver_snr = literal.own_links(cell, row, relay)[0 if mode == 2 else cell.users :]
             for group in literal.subsets(range(len(users))):
-                limit = reference.C(sum(heard[users[i]] for i in group))
+                limit = reference.C(sum(receiver_snr[users[i]] for i in group))
                 assert sent[list(group), n].sum() <= limit + 1e-4
 
+
+@settings(max_examples=40)
+@given(literal.scenarios(most_users=4, kinds=["traffic"]))
+def test_full_queues_give_the_papers_rates(cell):
+    snr = reference.fading(cell, 6)
     cell = cell.replace(buffer_size=None, deadline=max(cell.deadline, 2))
     table = outcomes(cell, read(cell, cell.layout.write(snr, 100)))
     direct, flow, _ = action_rates(cell, snr.T)
@@ -150,6 +172,7 @@ def test_rates_lie_in_the_regions_and_full_queues_give_the_papers(cell):
 
 
 def rewards(cell, actions, seed=0):
+    """Play a list of `Action`s from a reset, and return their rewards."""
     env = MarcEnv(cell)
     env.reset(seed=seed)
     return [env.step(env.actions.index(action))[1] for action in actions]
@@ -168,7 +191,8 @@ def test_a_deadline_as_long_as_the_episode_changes_nothing(cell):
 @settings(max_examples=30)
 @given(literal.scenarios())
 def test_a_relay_with_missing_links_changes_nothing(cell):
-    snr, users = reference.fading(cell, 60), cell.users
+    snr = reference.fading(cell, 60)
+    users = cell.users
     more = np.insert(np.c_[snr, np.zeros(60)], [cell.relays * users] * users, 0, axis=1)
     actions = [
         cell.actions[i] for i in np.random.default_rng(0).integers(len(cell.actions), size=60)
@@ -179,9 +203,11 @@ def test_a_relay_with_missing_links_changes_nothing(cell):
 
 def test_slots_before_and_after_compiling_agree_to_the_bit():
     cell = make_scenario("BusyNetwork-v0")
-    plain, compiled = MarcEnv(cell), MarcEnv(cell)
+    plain = MarcEnv(cell)
+    compiled = MarcEnv(cell)
     compiled._queues._uncompiled = 0
-    plain.reset(seed=0), compiled.reset(seed=0)
+    plain.reset(seed=0)
+    compiled.reset(seed=0)
     for action in np.random.default_rng(0).integers(105, size=40):
         assert pickle.dumps(plain.step(action)) == pickle.dumps(compiled.step(action))
 
@@ -218,22 +244,46 @@ def test_random_among_the_eligible(name, actions, throughput):
     )
 
 
-def test_arrivals_are_poisson_packets_that_leave_the_channels_alone():
-    cell = make_scenario("Traffic-v0", arrival_rate=[0, 0.5, 3])
-    feed, plain = (Feed(s, np.random.default_rng(0), 2000) for s in (cell, cell.relaxed()))
-    packets = feed.arrivals.reshape(-1, 3) / 2
-    assert np.array_equal(feed.snr, plain.snr) and np.array_equal(packets, packets.round())
+UNEVEN_TRAFFIC = make_scenario("Traffic-v0", arrival_rate=[0, 0.5, 3])
+
+
+def test_arrivals_are_whole_poisson_packets():
+    packets = Feed(UNEVEN_TRAFFIC, np.random.default_rng(0), 2000).arrivals.reshape(-1, 3) / 2
+    assert np.array_equal(packets, packets.round())
     assert packets.mean(axis=0) == pytest.approx([0, 0.25, 1.5], rel=0.06)
     assert packets.var(axis=0) == pytest.approx([0, 0.25, 1.5], rel=0.08)
 
 
-def test_an_action_is_still_a_pair():
-    actions = Scenario(gains_db=TWO_RELAYS, relays=2).actions
-    assert [action.relay for action in actions] == [None, 0, 1, 0, 0, 1, 1]
-    mode, users = actions[2]
-    assert actions[2] == actions[1][:] == (mode, users) == (2, (0, 1)) and len(actions[2]) == 2
-    assert actions[2] != actions[1] and actions.index(Action(3, (1,), relay=1)) == 6
-    assert pickle.loads(pickle.dumps(actions[2])).relay == 1 and len(set(actions)) == 7
+def test_arrivals_leave_the_channels_alone():
+    with_traffic = Feed(UNEVEN_TRAFFIC, np.random.default_rng(0), 2000)
+    without = Feed(UNEVEN_TRAFFIC.relaxed(), np.random.default_rng(0), 2000)
+    assert np.array_equal(with_traffic.snr, without.snr)
+
+
+@pytest.fixture
+def two_relay_actions():
+    return Scenario(gains_db=TWO_RELAYS, relays=2).actions
+
+
+def test_each_action_names_its_relay(two_relay_actions):
+    assert [action.relay for action in two_relay_actions] == [None, 0, 1, 0, 0, 1, 1]
+
+
+def test_an_action_is_a_pair_whatever_its_relay(two_relay_actions):
+    action = two_relay_actions[2]
+    mode, users = action
+    assert action == two_relay_actions[1][:] == (mode, users) == (2, (0, 1))
+    assert len(action) == 2
+
+
+def test_actions_of_different_relays_differ(two_relay_actions):
+    assert two_relay_actions[2] != two_relay_actions[1]
+    assert two_relay_actions.index(Action(3, (1,), relay=1)) == 6
+    assert len(set(two_relay_actions)) == 7
+
+
+def test_a_pickled_action_keeps_its_relay(two_relay_actions):
+    assert pickle.loads(pickle.dumps(two_relay_actions[2])).relay == 1
 
 
 def test_a_custom_channel_and_estimates_serve_several_relays():
@@ -245,26 +295,47 @@ def test_a_custom_channel_and_estimates_serve_several_relays():
     env = MarcEnv(gains_db=TWO_RELAYS, relays=2, deadline=2, channel=Reversed())
     obs, _ = env.reset(seed=0)
     seen = env.scenario.layout.read(obs)
-    assert seen.to_relay.round().tolist() == [[0, 1], [2, 3]] and seen.backhaul.round()[1] == 7
-    assert not env.action_masks()[1] and not masks_from(env.scenario, obs[None])[0, 1]
+    assert seen.to_relay.round().tolist() == [[0, 1], [2, 3]]
+    assert seen.backhaul.round()[1] == 7
+    assert not env.action_masks()[1]
+    assert not masks_from(env.scenario, obs[None])[0, 1]
     assert env.step(1)[4]["stored"] == pytest.approx(np.log2(14 / 6))  # on the true channel
 
 
-def test_traces_and_files_name_several_relays(tmp_path):
-    cell = Scenario(gains_db=TWO_RELAYS, relays=2)
-    names = ["U1R1", "U2R1", "U1R2", "U2R2", "U1B", "U2B", "R1B", "R2B"]
-    assert cell.layout.link_names == names
-    frame = pd.DataFrame(snr := reference.fading(cell, 30).round(3), columns=names)
+TWO_RELAY_LINKS = ["U1R1", "U2R1", "U1R2", "U2R2", "U1B", "U2B", "R1B", "R2B"]
+
+
+@pytest.fixture
+def frame():
+    """A trace of a cell with two relays, with named columns."""
+    snr = reference.fading(Scenario(gains_db=TWO_RELAYS, relays=2), 30).round(3)
+    return pd.DataFrame(snr, columns=TWO_RELAY_LINKS)
+
+
+def test_link_names_number_the_relays():
+    assert Scenario(gains_db=TWO_RELAYS, relays=2).layout.link_names == TWO_RELAY_LINKS
+
+
+def test_a_file_s_column_names_give_the_relays(frame, tmp_path):
     frame.iloc[:, ::-1].to_csv(tmp_path / "walk.csv")
     (tmp_path / "cell.toml").write_text(
         'trace = "walk.csv"\ntrace_unit = "linear"\ndeadline = 4\narrival_rate = [0.5, 1]'
     )
-    expected = Scenario(trace=snr, relays=2, deadline=4, arrival_rate=[0.5, 1])
+    expected = Scenario(trace=frame.to_numpy(), relays=2, deadline=4, arrival_rate=[0.5, 1])
     assert load_scenario(tmp_path / "cell.toml") == expected
+
+
+def test_a_trace_for_another_number_of_relays_is_refused(frame):
     with pytest.raises(InputError, match="are for relays=2, not 3"):
         gym.make("marc/ThreeRelays-v0", trace=frame)
+
+
+def test_a_trace_without_a_relay_s_link_is_refused(frame):
     with pytest.raises(InputError, match="no column for R2B"):
         load_trace(frame.drop(columns="R2B"))
+
+
+def test_a_column_that_names_no_relay_is_refused_among_several(frame):
     with pytest.raises(InputError, match="RB does not say which relay"):
         load_trace(frame.assign(RB=1))
 
@@ -299,13 +370,20 @@ def test_bad_keywords_are_refused_before_memory_is_taken(env_id, keywords, messa
     assert peak < 500_000
 
 
-def test_the_largest_promised_cell_plays_and_too_many_of_them_are_refused():
-    cell = Scenario(
+@pytest.fixture(scope="module")
+def largest_cell():
+    return Scenario(
         gains_db=[-9] * 62, relays=8, deadline=100, arrival_rate=0.5, k_relay=4, k_base=4
     )
-    assert evaluate(RandomPolicy(cell), cell, 4, 120).throughput > 0
+
+
+def test_the_largest_promised_cell_plays(largest_cell):
+    assert evaluate(RandomPolicy(largest_cell), largest_cell, 4, 120).throughput > 0
+
+
+def test_too_many_of_the_largest_cell_are_refused(largest_cell):
     with pytest.raises(InputError, match="each holds 6,262 values"):
-        MarcVectorEnv(10**6, cell)
+        MarcVectorEnv(10**6, largest_cell)
 
 
 def test_frames_show_how_urgent_the_bits_are():
@@ -315,7 +393,8 @@ def test_frames_show_how_urgent_the_bits_are():
     for action in (1, 0, 0, 0):  # two bits are stored, and expire
         env.step(action)
         reds.append((env.render()[:200] == (192, 57, 43)).all(axis=2).sum())
-    assert reds[0] == reds[1] == reds[3] == 0 and reds[2] > 300
+    assert reds[0] == reds[1] == reds[3] == 0
+    assert reds[2] > 300
 
 
 def test_a_keyword_that_was_never_given_is_no_obstacle():

@@ -12,7 +12,7 @@ from marc_env.envs.observation import masks_from, read
 from marc_env.rules.action_outcomes import outcomes
 from marc_env.rules.reception import shown, usable
 
-TABLES = st.sampled_from([[2], [0.7], [1, 2, 3], [0.25, 0.6, 1.5, 2.2]])
+RATE_LISTS = st.sampled_from([[2], [0.7], [1, 2, 3], [0.25, 0.6, 1.5, 2.2]])
 ONE_SENDER = {"k_relay": 1, "k_base": 1}
 
 
@@ -20,7 +20,8 @@ class Given:
     """A channel that plays given SNRs and estimates."""
 
     def __init__(self, snr, estimate):
-        self.snr, self.estimate = snr, estimate
+        self.snr = snr
+        self.estimate = estimate
 
     def draw(self, rng, mean_snr, slots, envs, state):
         rows = np.tile(((state or 0) + np.arange(slots))[:, None], envs) % len(self.snr)
@@ -29,14 +30,18 @@ class Given:
 
 
 @settings(max_examples=50)
-@given(literal.scenarios(), TABLES, st.booleans(), st.integers(0, 99))
+@given(literal.scenarios(), RATE_LISTS, st.booleans(), st.integers(0, 99))
 def test_both_environments_and_the_table_follow_the_literal_version(cell, rates, noisy, seed):
-    snr, rng = reference.fading(cell, 30, seed), np.random.default_rng(seed)
+    snr = reference.fading(cell, 30, seed)
+    rng = np.random.default_rng(seed)
     snr[::5] = snr[::5].round()  # 1, 3 and 7 are just enough for a rate
     estimate = snr * rng.exponential(size=snr.shape) if noisy else None
     cell = cell.replace(channel=Given(snr, estimate), rates=rates, **ONE_SENDER)
-    single, vector, twin = MarcEnv(cell), MarcVectorEnv(1, cell), literal.Cell(cell)
-    obs, many = single.reset(seed=seed)[0], vector.reset(seed=seed)[0]
+    single = MarcEnv(cell)
+    vector = MarcVectorEnv(1, cell)
+    twin = literal.Cell(cell)
+    obs = single.reset(seed=seed)[0]
+    many = vector.reset(seed=seed)[0]
     for slot, action in enumerate(rng.integers(len(cell.actions), size=30)):
         if cell.traffic:
             newest = cell.layout.read(obs).user_queues[:, -1] / cell.packet_size
@@ -54,8 +59,10 @@ def test_both_environments_and_the_table_follow_the_literal_version(cell, rates,
         reward = twin.step(snr[slot], literal.actions(cell)[action], told)
         obs, paid, *_ = single.step(action)
         many, paid_all, *_ = vector.step([action])
-        assert paid == pytest.approx(reward, abs=1e-9) == paid_all[0]
-        assert noisy or table.delivered[action, 0] == pytest.approx(reward, abs=1e-4)
+        assert paid == pytest.approx(reward, abs=1e-9)
+        assert paid_all[0] == pytest.approx(reward, abs=1e-9)
+        if not noisy:
+            assert table.delivered[action, 0] == pytest.approx(reward, abs=1e-4)
 
 
 @given(st.lists(st.integers(1, 4900), min_size=1, max_size=64, unique=True))
@@ -72,14 +79,14 @@ def test_an_observation_shows_an_snr_on_its_own_side_of_every_rate(hundredths):
 
 
 @settings(max_examples=20)
-@given(literal.scenarios(most_users=2), TABLES)
+@given(literal.scenarios(most_users=2), RATE_LISTS)
 def test_the_hindsight_bound_is_that_of_the_rounded_channels(cell, rates):
     cell, snr = cell.replace(rates=rates, **ONE_SENDER), reference.fading(cell, 6)
     arrivals = np.ones((6, cell.users))
     rounded = np.array([literal.received(cell, row) for row in snr])
     expected = literal.hindsight_lp(cell, rounded, arrivals)
-    found = hindsight_bound(cell, snr, arrivals if cell.traffic else None)
-    assert found == pytest.approx(expected, abs=1e-6)
+    bound = hindsight_bound(cell, snr, arrivals if cell.traffic else None)
+    assert bound == pytest.approx(expected, abs=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -99,13 +106,23 @@ def test_bad_rates_are_named(keywords, message):
         Scenario(**ONE_SENDER | keywords)
 
 
-def test_rates_are_a_key_of_files_and_a_flag_in_any_order(marc, tmp_path):
-    (tmp_path / "cell.toml").write_text("k_relay = 1\nk_base = 1\nrates = [3, 1]")
-    assert load_scenario(tmp_path / "cell.toml") == Scenario(rates=[1, 3], **ONE_SENDER)
+@pytest.fixture
+def rates_file(tmp_path):
+    path = tmp_path / "cell.toml"
+    path.write_text("k_relay = 1\nk_base = 1\nrates = [3, 1]")
+    return path
+
+
+def test_a_file_gives_rates_in_any_order(rates_file):
+    assert load_scenario(rates_file) == Scenario(rates=[1, 3], **ONE_SENDER)
+
+
+def test_the_flag_sets_and_clears_the_rates_of_a_file(marc, rates_file):
     quick = ["solve", "--samples", 64]
     flags = marc(*quick, "--k-relay", 1, "--k-base", 1, "--rates", 1, 3)
-    assert flags == marc(*quick, "--scenario", "cell.toml") and flags[0] == 0
-    assert flags != marc(*quick, "--scenario", "cell.toml", "--rates", "none")
+    assert flags[0] == 0
+    assert flags == marc(*quick, "--scenario", rates_file.name)
+    assert flags != marc(*quick, "--scenario", rates_file.name, "--rates", "none")
 
 
 def test_a_packet_ids_gains_are_free_for_other_cells():
@@ -121,5 +138,6 @@ def test_the_picture_tells_a_link_that_is_up_from_one_that_is_down():
         env.reset(seed=0)
         return env.render()
 
-    assert np.array_equal(picture(3), picture(50)) and np.array_equal(picture(2.9), picture(0.1))
+    assert np.array_equal(picture(3), picture(50))
+    assert np.array_equal(picture(2.9), picture(0.1))
     assert not np.array_equal(picture(3), picture(2.9))

@@ -30,9 +30,11 @@ def test_three_equal_users_under_proportional_fairness():
     "env_id", ["Paper-v0", "LargeCell-v0", "NoisyCSI-v0", "Deadline-v0", "Traffic-v0", "MaxLink-v0"]
 )
 def test_the_users_bits_add_up_and_change_nothing_else(env_id):
-    cell, rng = make_scenario(env_id), np.random.default_rng(0)
+    cell = make_scenario(env_id)
+    rng = np.random.default_rng(0)
     plain, counted = (MarcVectorEnv(70, cell, per_user=asked) for asked in (False, True))
-    one, single = MarcVectorEnv(1, cell, per_user=True), MarcEnv(cell, per_user=True)
+    one = MarcVectorEnv(1, cell, per_user=True)
+    single = MarcEnv(cell, per_user=True)
     for env in (plain, counted, one, single):
         env.reset(seed=1)
     for actions in rng.integers(len(cell.actions), size=(60, 70)):
@@ -41,7 +43,8 @@ def test_the_users_bits_add_up_and_change_nothing_else(env_id):
         del info["_sent_by_user"]
         np.testing.assert_equal((*step, info), plain.step(actions))
         assert sent.sum(axis=1) == pytest.approx(info["direct"] + info["stored"], abs=1e-6)
-        assert not sent[cell.actions.incidence[actions] == 0].any() and sent.min() >= 0
+        assert not sent[cell.actions.incidence[actions] == 0].any()
+        assert sent.min() >= 0
         alone = single.step(actions[0])[4]["sent_by_user"]
         assert alone == pytest.approx(one.step(actions[:1])[4]["sent_by_user"][0], abs=1e-6)
 
@@ -50,21 +53,27 @@ def test_users_share_as_if_their_queues_were_full():
     trace = np.random.default_rng(1).exponential([6, 4, 9, 1, 2, 1, 5], (200, 7))
     free = MarcEnv(trace=trace, k_relay=3, k_base=3, subsets="up_to", per_user=True)
     flooded = MarcEnv(free.scenario.replace(deadline=3, arrival_rate=1e4), per_user=True)
-    free.reset(seed=0), flooded.reset(seed=0)
+    free.reset(seed=0)
+    flooded.reset(seed=0)
     for slot, action in enumerate(np.random.default_rng(2).integers(len(free.actions), size=150)):
         sent = [env.step(action)[4]["sent_by_user"] for env in (free, flooded)]
-        assert slot < 2 or sent[0] == pytest.approx(sent[1], abs=1e-6)  # once the queues are full
+        if slot >= 2:  # once the queues are full
+            assert sent[0] == pytest.approx(sent[1], abs=1e-6)
 
 
-def test_where_shares_are_unknown_they_are_refused_or_left_out():
-    cell = Scenario(eligibility="sum")
+def test_per_user_is_refused_where_the_shares_are_unknown():
     with pytest.raises(InputError, match="eligibility"):
-        MarcEnv(cell, per_user=True)
-    assert agents.evaluate("direct", cell, 2, 5).fairness is None
+        MarcEnv(Scenario(eligibility="sum"), per_user=True)
+
+
+def test_fairness_is_left_out_where_the_shares_are_unknown():
+    assert agents.evaluate("direct", Scenario(eligibility="sum"), 2, 5).fairness is None
 
 
 def fairness(bits, **keywords):
-    tally, nothing = Tally(Scenario(**keywords)), np.zeros(len(bits))
+    """Return Jain's index and its margin for each episode's bits by user, (episodes, users)."""
+    tally = Tally(Scenario(**keywords))
+    nothing = np.zeros(len(bits))
     info = dict.fromkeys(["direct", "forwarded", "backlog", "eligible"], nothing)
     tally.add(info | {"mode": np.ones(len(bits), int), "sent_by_user": bits})
     values, margins = tally.metrics()
@@ -72,7 +81,8 @@ def fairness(bits, **keywords):
 
 
 def test_the_interval_of_jain_s_index_covers():
-    means, rng = np.array([1, 2, 5]), np.random.default_rng(0)
+    means = np.array([1, 2, 5])
+    rng = np.random.default_rng(0)
     samples = [fairness(rng.gamma(8, means / 8, (50, 3))) for _ in range(600)]
     covered = [abs(index - 8**2 / (3 * 30)) <= margin for index, margin in samples]
     assert 0.93 <= np.mean(covered) <= 0.97
@@ -86,7 +96,8 @@ def test_with_placements_fairness_is_each_one_s_own():
 @pytest.mark.parametrize("traffic", [{}, {"deadline": 3, "arrival_rate": 2}])
 def test_equal_users_without_direct_links_send_equally_much(traffic):
     cell = Scenario(gains_db=[-5] * 3 + [-np.inf] * 3 + [0], **traffic)
-    env, rng = MarcVectorEnv(200, cell, per_user=True), np.random.default_rng(0)
+    env = MarcVectorEnv(200, cell, per_user=True)
+    rng = np.random.default_rng(0)
     env.reset(seed=0)
     sent = sum(
         env.step(actions)[4]["sent_by_user"].sum(axis=0)
