@@ -1,4 +1,4 @@
-"""`marc trace`."""
+"""The `marc trace` command, which describes a measurement log or converts it to a trace."""
 
 import csv
 import dataclasses
@@ -15,10 +15,11 @@ import typer
 
 if TYPE_CHECKING:
     from marc_env.logs.importing import ImportedTrace
-    from marc_env.logs.options import Options
+    from marc_env.logs.options import ImportOptions
 
 
 def _option(metavar: str, help: str) -> Any:
+    """Declare a command-line option with its placeholder and its help text."""
     return typer.Option(metavar=metavar, help=help)
 
 
@@ -95,12 +96,13 @@ def trace(
         Path | None, _option("FILE", "Also draw the links, in a new PNG, PDF or SVG file.")
     ] = None,
 ) -> None:
+    """Convert the logs to a trace if `--out` is given, and otherwise describe them."""
     from marc_env import InputError
-    from marc_env.logs.options import Options
+    from marc_env.logs.options import ImportOptions
     from marc_env.support.text import as_path
 
-    options = Options(
-        **{field.name: context.params[field.name] for field in dataclasses.fields(Options)}
+    options = ImportOptions(
+        **{field.name: context.params[field.name] for field in dataclasses.fields(ImportOptions)}
     )
     if out is not None:
         _convert(file, options, as_path(out), plot and as_path(plot))
@@ -110,7 +112,8 @@ def trace(
         _describe(file, options)
 
 
-def _convert(files: list[Path], options: "Options", out: Path, plot: Path | None) -> None:
+def _convert(files: list[Path], options: "ImportOptions", out: Path, plot: Path | None) -> None:
+    """Import the logs, write the trace as CSV and its plot if asked, and print a report."""
     from agents.cli.output import say
     from agents.report.text import printable
     from agents.scoring.held_out import FEWEST_ROWS
@@ -154,18 +157,20 @@ def _convert(files: list[Path], options: "Options", out: Path, plot: Path | None
 
 
 def _report(imported: "ImportedTrace") -> None:
+    """Print each imported link's statistics, and how many slots were kept, dropped and filled."""
     from agents.cli.output import print_table, say
     from agents.report.text import fixed
 
     counts = ["readings", "filled", "dropped", "outliers"]
     rows = [
-        [each.link, each.source, fixed(each.mean_db, 2), fixed(each.correlation, 2)]
-        + [f"{getattr(each, count):,}" for count in counts]
-        for each in imported.links
+        [report.link, report.source, fixed(report.mean_db, 2), fixed(report.correlation, 2)]
+        + [f"{getattr(report, count):,}" for count in counts]
+        for report in imported.links
     ]
     header = ["link", "source", "mean SNR\n(dB)", "slot-to-slot\ncorrelation", *counts]
     print_table(header, rows, text_columns=2)
-    slots, length = len(imported.snr), f" of {imported.slot:g} s" if imported.slot else ""
+    slots = len(imported.snr)
+    length = f" of {imported.slot:g} s" if imported.slot else ""
     say(
         f"Slots{length}: {slots:,} kept, {imported.dropped:,} dropped. "
         f"Values filled: {imported.filled.sum():,} ({imported.filled.mean():.1%})."
@@ -174,7 +179,8 @@ def _report(imported: "ImportedTrace") -> None:
         say(f"Rows of other links, left out: {imported.other_rows:,}.")
 
 
-def _describe(files: list[Path], given: "Options") -> None:
+def _describe(files: list[Path], user_options: "ImportOptions") -> None:
+    """Print a log's columns, and then the open questions or the command that imports it."""
     from agents.cli.output import print_table, say
     from agents.report.text import printable
     from marc_env.logs.opening import open_logs, within_memory
@@ -183,19 +189,25 @@ def _describe(files: list[Path], given: "Options") -> None:
 
     try:
         with within_memory():
-            logs = open_logs(files, given)
-            count, columns, options, questions = survey(logs, given)
+            logs = open_logs(files, user_options)
+            row_count, columns, options, questions = survey(logs, user_options)
     except OpenQuestion as error:
         say(printable(str(error)))
         return
     log = logs[0]
-    say(printable(f"{log.name} has {count:,} rows and {len(log.labels):,} columns."))
+    say(printable(f"{log.name} has {row_count:,} rows and {len(log.labels):,} columns."))
     rows = [
-        [str(each.place + 1), log.title(each.place), each.kind, each.values, f"{each.gaps:,}"]
-        for each in columns
+        [
+            str(column.position + 1),
+            log.title(column.position),
+            column.kind,
+            column.values,
+            f"{column.gaps:,}",
+        ]
+        for column in columns
     ]
     print_table(["column", "name", "holds", "values", "gaps"], rows, text_columns=4)
-    if options.time != given.time:
+    if options.time != user_options.time:
         say(printable(f"The column of the times: --time {shlex.quote(str(options.time))}"))
     if questions:
         say("Settle these, and then add --out to write the trace:")
@@ -203,13 +215,14 @@ def _describe(files: list[Path], given: "Options") -> None:
             say(printable(f"- {question}"))
         return
     names = ("clean.csv" if n == 1 else f"clean-{n}.csv" for n in itertools.count(1))
-    flags = [*_words(options), "--out", next(itertools.filterfalse(os.path.lexists, names))]
+    unused_name = next(name for name in names if not os.path.lexists(name))
+    flags = [*_as_flags(options), "--out", unused_name]
     say("Nothing is left open. This writes the trace:\n")
     say(printable(f"  marc trace {' '.join(map(_typed, files))} {shlex.join(flags)}"))
 
 
-def _words(options: "Options") -> Iterator[str]:
-    """Options as flags."""
+def _as_flags(options: "ImportOptions") -> Iterator[str]:
+    """Yield the command-line words that give these options, such as "--unit" and "db"."""
     from marc_env.logs.options import as_list, flag
 
     for name, value in vars(options).items():
@@ -220,10 +233,10 @@ def _words(options: "Options") -> Iterator[str]:
         elif value is True:
             yield flag(name)
         elif value is not False:
-            for each in as_list(value):
-                yield from (flag(name), str(each))
+            for item in as_list(value):
+                yield from (flag(name), str(item))
 
 
 def _typed(path: Path) -> str:
-    """A path as a shell needs it."""
+    """Quote a path for a shell, so that it cannot be mistaken for a flag either."""
     return shlex.quote(f"./{path}" if str(path).startswith("-") else str(path))

@@ -1,7 +1,7 @@
-"""Logs of measurements made into traces, with the readers of `traces`. No environment needs this.
+"""Conversion of raw measurement logs into traces. No environment imports this package.
 
-`opening` makes a `log` of a file: of a text by `layout` and `body`, and of arrays by `variables`.
-`selection` picks its readings.
-`cells`, `levels` and `times` turn them into SNRs and slots, of which `importing` makes the trace.
-`survey` describes a log, and asks for the `options` that it leaves open.
+`opening` reads a file into a `Log`: text through `layout`, `header` and `body`, and arrays through
+`variables`. `selection` picks each link's readings from the log. `cells`, `levels` and `times` turn
+the readings into SNRs and slots, and `importing` assembles the trace. `survey` describes a log, and
+asks for the `options` that are still needed. The low-level readers are in `marc_env.traces`.
 """

@@ -1,4 +1,4 @@
-"""The measurements in a text. pandas reads them, once each cell is sure of its column."""
+"""Parsing the data rows of a text log with pandas, once each cell is sure to be in its column."""
 
 import csv
 import io
@@ -13,40 +13,44 @@ import pandas as pd
 from marc_env.errors import InputError
 from marc_env.logs.cells import EMPTY
 from marc_env.logs.log import Log
-from marc_env.logs.options import Options
+from marc_env.logs.options import ImportOptions
 from marc_env.traces import delimited
 from marc_env.traces.delimited import HEAD_ROWS, NUMBER, Body, cells_of, filled, lines_of
 
 
-def body_log(body: Body, labels: list[str], options: Options) -> Log:
-    """The log of the rows below a header."""
-    top = [cells for _, cells in itertools.islice(body.rows(), HEAD_ROWS)]
-    if not top:
+def body_log(body: Body, labels: list[str], options: ImportOptions) -> Log:
+    """Wrap the data rows of a text as a `Log`, whose columns are parsed only when asked for."""
+    first_rows = [cells for _, cells in itertools.islice(body.rows(), HEAD_ROWS)]
+    if not first_rows:
         raise InputError(f"{body.name} has no rows of numbers")
-    gaps = [*EMPTY, *(marker for marker in options.missing if not NUMBER.fullmatch(marker))]
+    gap_words = [*EMPTY, *(marker for marker in options.missing if not NUMBER.fullmatch(marker))]
 
-    def read(places: Sequence[int], texts: Sequence[int]) -> pd.DataFrame:
-        delimited.check_rows(body.text, len(places), body.name)
-        _refuse_total(body, top[0])
-        content, delimiter = _regular(body, max(places) + 1)
-        has_commas = delimited.numbers_in([row[i] for row in top for i in places if "," in row[i]])
+    def read(positions: Sequence[int], texts: Sequence[int]) -> pd.DataFrame:
+        """Return the columns at `positions` as a frame. The columns in `texts` stay text."""
+        delimited.check_rows(body.text, len(positions), body.name)
+        _refuse_total(body, first_rows[0])
+        content, delimiter = _regular(body, max(positions) + 1)
+        with_commas = [row[i] for row in first_rows for i in positions if "," in row[i]]
+        decimal_mark = "," if delimited.numbers_in(with_commas) else "."
 
-        def parse(places: Sequence[int], kinds: Any) -> pd.DataFrame:
+        def parse(columns: Sequence[int], dtypes: Any) -> pd.DataFrame:
+            """Parse some columns of the text with pandas."""
             with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
                 return pd.read_csv(
                     io.BytesIO(content),
                     sep=r"\s+" if delimiter == " " else delimiter,
                     names=range(body.width),
-                    usecols=sorted(set(places)),
-                    dtype=kinds,
-                    decimal="," if has_commas else ".",
+                    usecols=sorted(set(columns)),
+                    dtype=dtypes,
+                    decimal=decimal_mark,
                     skipinitialspace=True,
                     keep_default_na=False,
-                    na_values={place: [""] if place in texts else gaps for place in places},
+                    na_values={i: [""] if i in texts else gap_words for i in columns},
                 )
 
-        frame = parse(places, dict.fromkeys(texts, "category"))
-        if mixed := [place for place in frame if _is_mixed(frame[place])]:
+        frame = parse(positions, dict.fromkeys(texts, "category"))
+        mixed = [position for position in frame if _is_mixed(frame[position])]
+        if mixed:
             frame[mixed] = parse(mixed, str)
         return frame
 
@@ -54,33 +58,40 @@ def body_log(body: Body, labels: list[str], options: Options) -> Log:
 
 
 def _is_mixed(column: pd.Series) -> bool:
-    """pandas makes booleans of some words, and numbers of a part of a long column of texts."""
+    """Return whether pandas parsed a column as neither all numbers nor all text.
+
+    pandas makes booleans of some words, and numbers of a part of a long column of texts.
+    """
     return pd.api.types.infer_dtype(column) not in ("integer", "floating", "string", "categorical")
 
 
-def _refuse_total(body: Body, first: list[str]) -> None:
-    """A spreadsheet may end in a few rows of sums and means."""
+def _refuse_total(body: Body, first_row: list[str]) -> None:
+    """Raise an error if the log ends in a row of sums or means, as a spreadsheet may."""
     for line in body.text.rstrip().rsplit("\n", 3)[1:]:
         for cell in filled(cells_of(line, body.delimiter, body.name)):
-            if delimited.TOTAL.fullmatch(cell) and cell not in filled(first):
+            if delimited.TOTAL.fullmatch(cell) and cell not in filled(first_row):
                 raise InputError(f"{body.name} ends in a {cell!r} row: remove it")
 
 
-def _regular(body: Body, least: int) -> tuple[bytes, str]:
-    """Equally wide rows, and their delimiter. pandas would pad or cut others without a word."""
+def _regular(body: Body, min_cells: int) -> tuple[bytes, str]:
+    """Return the data rows as text in which all are equally wide, and that text's delimiter.
+
+    pandas would silently pad or cut uneven rows. A row of fewer than `min_cells` is refused.
+    """
     if _is_regular(body.text, body.delimiter, body.width):
         return body.text.encode(), body.delimiter
-    rows = body.rows(body.width if body.delimiter == " " else least)  # spaces hide which is absent
+    if body.delimiter == " ":  # spaces hide which cell is absent, so a row must have them all
+        min_cells = body.width
     stream = io.StringIO()
-    csv.writer(stream, lineterminator="\n").writerows(cells for _, cells in rows)
+    csv.writer(stream, lineterminator="\n").writerows(cells for _, cells in body.rows(min_cells))
     return stream.getvalue().encode(), ","
 
 
-def _is_regular(text: str, mark: str, width: int) -> bool:
-    """Whether each line is empty or a full row, with no delimiter that is part of a cell."""
-    if mark == " ":
+def _is_regular(text: str, delimiter: str, width: int) -> bool:
+    """Return whether each line is empty or has `width` cells, none of which holds a delimiter."""
+    if delimiter == " ":
         widths = {len(line.split()) for line in lines_of(text) if line}
         return widths == {width} and not any(sign in text for sign in '"([')
-    if '"' in text and not re.fullmatch(rf'(?:[^"]*+"[^"{mark}\n]++")*+[^"]*+', text):
+    if '"' in text and not re.fullmatch(rf'(?:[^"]*+"[^"{delimiter}\n]++")*+[^"]*+', text):
         return False
-    return {line.count(mark) + 1 for line in lines_of(text) if line} == {width}
+    return {line.count(delimiter) + 1 for line in lines_of(text) if line} == {width}

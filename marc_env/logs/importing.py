@@ -1,4 +1,4 @@
-"""A log's readings in slots, with nothing missing."""
+"""`import_trace`, which averages a log's readings per slot and fills or drops the gaps."""
 
 import warnings
 from collections.abc import Iterator, Sequence
@@ -15,17 +15,17 @@ from marc_env.errors import InputError, InputWarning
 from marc_env.logs.levels import to_snr
 from marc_env.logs.log import warn
 from marc_env.logs.opening import open_logs, within_memory
-from marc_env.logs.options import Options
+from marc_env.logs.options import ImportOptions
 from marc_env.logs.selection import Selection, select
 from marc_env.traces.matrix import matrix_place, to_linear, too_weak
 
 
 class TooShort(InputWarning):
-    """A trace has one slot. It is of no use, so the command refuses to write it."""
+    """The warning that an imported trace has only one slot. `marc trace` refuses to write it."""
 
 
 class LinkReport(NamedTuple):
-    """What became of a link. The mean and the correlation are those of the trace's linear SNR."""
+    """Statistics of one imported link. The mean and the correlation are of its linear SNR."""
 
     link: str
     source: str
@@ -39,75 +39,100 @@ class LinkReport(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class ImportedTrace:
-    """`snr` is linear, slots × links, and `filled` marks its held cells. `slot` is in seconds."""
+    """A trace that was made from a measurement log, with a report on the conversion.
+
+    Attributes:
+        snr: the linear SNRs, slots × links.
+        filled: which cells of `snr` repeat an earlier value because the slot had no reading.
+        links: the statistics of each link, in link order.
+        slot: a slot's length in seconds, or None if the log has no times.
+        dropped: how many slots were left out.
+        other_rows: how many rows of a packet log belong to links that were not chosen.
+    """
 
     snr: NDArray[np.float64]
     filled: NDArray[np.bool_]
     links: list[LinkReport]
     slot: float | None
-    dropped: int  # slots
-    other_rows: int  # of a long table, whose links were not chosen
+    dropped: int
+    other_rows: int
 
     def to_frame(self) -> pd.DataFrame:
-        """The SNRs in dB, under labels that name each link and the unit."""
+        """Convert the trace to a data frame in dB.
+
+        Returns:
+            A row for each slot and a column for each link, labelled like "U1R (dB)".
+        """
         levels = to_db(self.snr).round(10)  # without the rounding errors of the way back to dB
-        return pd.DataFrame(levels + 0.0, columns=[f"{each.link} (dB)" for each in self.links])
+        return pd.DataFrame(levels + 0.0, columns=[f"{report.link} (dB)" for report in self.links])
 
     def csv_pieces(self) -> Iterator[str]:
-        """`to_frame` as CSV. pandas' own writer takes several times as long."""
+        """Write `to_frame()` as CSV, in pieces. pandas' own writer takes several times as long.
+
+        Yields:
+            The header line, and then blocks of rows.
+        """
         frame = self.to_frame()
         yield ",".join(frame.columns) + "\n"
-        levels, line = frame.to_numpy(), ",".join(["%.12g"] * len(self.links)) + "\n"
+        levels = frame.to_numpy()
+        row_format = ",".join(["%.12g"] * len(self.links)) + "\n"
         for start in range(0, len(levels), 4096):
             piece = levels[start : start + 4096]
-            yield line * len(piece) % tuple(piece.ravel().tolist())
+            yield (row_format * len(piece)) % tuple(piece.ravel().tolist())
 
 
 def import_trace(
     file: str | PathLike[str] | Sequence[str | PathLike[str]], **options: Any
 ) -> ImportedTrace:
-    """Turn a log, or a list of one log for each link, into a trace, as `marc trace` does.
+    """Convert a measurement log into a trace of SNRs, as `marc trace` does, but write no file.
 
-    The keywords are the command's flags: `columns`, `long`, `time`, `unit`, `negate`, `noise_dbm`,
-    `gain_db`, `missing`, `fill`, `slot`, `time_unit`, `time_format`, `variable`, `slot_axis`,
-    `header` and `relays`. Whatever would need a guess raises an `InputError`, and outliers an
-    `InputWarning`. No file is written.
+    Whatever would need a guess raises an `InputError`, and outliers raise an `InputWarning`.
+
+    Args:
+        file: the path of a log, or a list with one log for each link.
+        **options: the command's flags: `columns`, `long`, `time`, `unit`, `negate`, `noise_dbm`,
+            `gain_db`, `missing`, `fill`, `slot`, `time_unit`, `time_format`, `variable`,
+            `slot_axis`, `header` and `relays`.
+
+    Returns:
+        The linear SNRs as `.snr`, slots × links, with a report on each link.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     log = pathlib.Path(folder, "log.csv")
+        ...     _ = log.write_text("a,b,c\\n-70,-80,-60\\n-80,-90,-70\\n")
+        ...     imported = import_trace(log, columns="a,b,c", unit="dbm", noise_dbm=-90)
+        >>> imported.snr.round().tolist()
+        [[100.0, 10.0, 1000.0], [10.0, 1.0, 100.0]]
     """
-    settled = Options(**options)
+    checked = ImportOptions(**options)
     with within_memory():
-        return to_trace(select(open_logs(file, settled), settled), settled)
+        return to_trace(select(open_logs(file, checked), checked), checked)
 
 
-def to_trace(chosen: Selection, options: Options) -> ImportedTrace:
-    """The trace that the chosen readings make."""
-    name, sources, slots, slot = chosen
-    readings, outliers = zip(*(to_snr(each, name, options) for each in sources), strict=True)
-    means = _means(readings, chosen)
+def to_trace(selection: Selection, options: ImportOptions) -> ImportedTrace:
+    """Convert the selected readings to SNRs, average them per slot, and fill or drop the gaps."""
+    name, sources, row_slots, slot_seconds = selection
+    readings, outliers = zip(*(to_snr(source, name, options) for source in sources), strict=True)
+    means = _slot_means(readings, selection)
     gaps = np.isnan(means)
-    if gaps.any() and options.fill is None:
-        row, column = divmod(int(gaps.argmax()), gaps.shape[1])
-        place = f"{name}, slot {row + 1}" if slot or options.long else sources[column].where(row)
-        raise InputError(
-            f"{place}: {sources[column].title!r} has no reading (gaps: {gaps.mean():.1%}): give "
-            "--fill hold to repeat a link's last value, or --fill drop to leave such slots out"
-        )
-    values = pd.DataFrame(means).ffill().to_numpy() if options.fill == "hold" else means
-    if not (kept := ~np.isnan(values).any(axis=1)).any():
+    if options.fill is None:
+        _refuse_gaps(gaps, selection, options)
+    if options.fill == "hold":
+        means = pd.DataFrame(means).ffill().to_numpy()
+    kept = ~np.isnan(means).any(axis=1)
+    if not kept.any():
         raise InputError(f"{name}: no slot has all links: give --fill hold, or a longer --slot")
-    names, filled = [source.link for source in sources], gaps[kept]
-    trace = to_linear(values[kept], ["linear"] * len(names), matrix_place(name, names))
+    filled = gaps[kept]
+    links = [source.link for source in sources]
+    trace = to_linear(means[kept], ["linear"] * len(links), matrix_place(name, links))
+
     is_mostly_markers = 2 * sum(outliers) >= sum(map(len, readings))  # which has its own warning
     if not is_mostly_markers and (weakness := too_weak(trace)):
         warn(f"{name}: {weakness}; give --unit dbm and --noise-dbm, or --gain-db")
-    if len(trace) == 1:
-        advice = "give --fill hold" if options.fill == "drop" else "take a longer log"
-        if slot:
-            advice += ", or change --slot"
-        cause = f"one slot of {len(gaps):,} is left, which is too short to train on"
-        warnings.warn(f"{name}: {cause}: {advice}", TooShort, stacklevel=3)
-    elif max(filled.mean(), 1 - kept.mean()) > 0.5:
-        advice = "; try a longer --slot" if slot else ""
-        warn(f"{name}: over half was filled or dropped{advice}")
+    _warn_if_little_is_left(kept, filled, selection, options)
+
     reports = [
         LinkReport(
             source.link,
@@ -121,30 +146,70 @@ def to_trace(chosen: Selection, options: Options) -> ImportedTrace:
         )
         for i, source in enumerate(sources)
     ]
-    others = len(slots) - sum(len(each.cells) for each in sources) if options.long else 0
-    return ImportedTrace(trace, filled, reports, slot, int((~kept).sum()), others)
+    other_rows = 0
+    if options.long:
+        other_rows = len(row_slots) - sum(len(source.cells) for source in sources)
+    return ImportedTrace(trace, filled, reports, slot_seconds, int((~kept).sum()), other_rows)
 
 
-def _means(readings: tuple[pd.Series, ...], chosen: Selection) -> NDArray[np.float64]:
-    """Each link's mean power in each slot, or NaN where it has no reading."""
-    count, steps_back = int(chosen.slots.max()) + 1, []
-    means = np.empty((count, len(readings)))
+def _refuse_gaps(gaps: NDArray[np.bool_], selection: Selection, options: ImportOptions) -> None:
+    """Raise an error that names the first slot without a reading. `gaps` is slots × links."""
+    if not gaps.any():
+        return
+    row, column = divmod(int(gaps.argmax()), gaps.shape[1])
+    source = selection.sources[column]
+    if selection.slot or options.long:
+        location = f"{selection.name}, slot {row + 1}"
+    else:
+        location = source.where(row)
+    raise InputError(
+        f"{location}: {source.title!r} has no reading (gaps: {gaps.mean():.1%}): give "
+        "--fill hold to repeat a link's last value, or --fill drop to leave such slots out"
+    )
+
+
+def _warn_if_little_is_left(
+    kept: NDArray[np.bool_], filled: NDArray[np.bool_], selection: Selection, options: ImportOptions
+) -> None:
+    """Warn if only one slot is kept, or if over half of the trace was filled or dropped."""
+    if kept.sum() == 1:
+        advice = "give --fill hold" if options.fill == "drop" else "take a longer log"
+        if selection.slot:
+            advice += ", or change --slot"
+        cause = f"one slot of {len(kept):,} is left, which is too short to train on"
+        warnings.warn(f"{selection.name}: {cause}: {advice}", TooShort, stacklevel=4)
+    elif max(filled.mean(), 1 - kept.mean()) > 0.5:
+        advice = "; try a longer --slot" if selection.slot else ""
+        warn(f"{selection.name}: over half was filled or dropped{advice}")
+
+
+def _slot_means(readings: tuple[pd.Series, ...], selection: Selection) -> NDArray[np.float64]:
+    """Return each link's mean linear SNR in each slot, slots × links, with NaN for no reading.
+
+    Warns if a link's times step back by more than one slot.
+    """
+    slot_count = int(selection.slots.max()) + 1
+    means = np.empty((slot_count, len(readings)))
+    steps_back = []
     for column, snr in enumerate(readings):
-        own = chosen.slots.loc[snr.index].to_numpy()
-        steps_back += [(row, column) for row in snr.index[1:][np.diff(own) < -1][:1]]
+        slots = selection.slots.loc[snr.index].to_numpy()
+        backward_rows = snr.index[1:][np.diff(slots) < -1]
+        if len(backward_rows):
+            steps_back.append((backward_rows[0], column))
         with np.errstate(invalid="ignore"):
-            means[:, column] = np.bincount(own, snr, count) / np.bincount(own, minlength=count)
+            totals = np.bincount(slots, snr, slot_count)
+            means[:, column] = totals / np.bincount(slots, minlength=slot_count)
     if steps_back:
         row, column = min(steps_back)
         warn(
-            f"{chosen.sources[column].where(row)}: the time steps back. Readings are placed by "
+            f"{selection.sources[column].where(row)}: the time steps back. Readings are placed by "
             "their times, which is wrong if the clock was reset"
         )
     return means
 
 
 def _correlation(snr: NDArray[np.float64]) -> float | None:
-    """Pearson's, between each slot and the next."""
+    """Return a link's lag-one Pearson correlation, or None if it is constant or under 3 slots."""
     if len(snr) < 3 or min(np.ptp(snr[1:]), np.ptp(snr[:-1])) <= 1e-12 * snr.max():
         return None
     return float(np.corrcoef(snr[:-1] / snr.max(), snr[1:] / snr.max())[0, 1])

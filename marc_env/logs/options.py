@@ -1,4 +1,4 @@
-"""What a user says about a log. Each option is a flag of `marc trace`."""
+"""The options that say how to read a log. Each is a flag of `marc trace`."""
 
 import csv
 from collections.abc import Callable, Sequence
@@ -24,12 +24,12 @@ _RANGES: dict[str, tuple[Callable[..., float], float, float]] = {
 
 
 class OpenQuestion(InputError):
-    """A file can be opened in several ways, and the message names the flag that chooses."""
+    """The error that a file can be opened in several ways. It names the flag that chooses one."""
 
 
 @dataclass
-class Options:
-    """The keywords of `import_trace`. A list of columns may be one text, set apart by commas."""
+class ImportOptions:
+    """The checked keywords of `import_trace`. A list of columns may be one comma-separated text."""
 
     variable: str | None = None
     slot_axis: int | None = None
@@ -49,14 +49,19 @@ class Options:
     fill: str | None = None
 
     def __post_init__(self) -> None:
-        self.long, self.columns = _names(self.long), _names(self.columns)
-        self.missing = [str(each).strip() for each in as_list(self.missing) if each is not None]
-        self.time = None if self.time is None else str(self.time)
+        """Bring each option into its standard form, and refuse values that are not allowed."""
+        self.long = _names(self.long)
+        self.columns = _names(self.columns)
+        self.missing = [str(mark).strip() for mark in as_list(self.missing) if mark is not None]
+        if self.time is not None:
+            self.time = str(self.time)
         for name, allowed in {"unit": UNITS, "fill": FILLS, "time_unit": SECONDS_IN}.items():
-            if (value := getattr(self, name)) is not None:
+            value = getattr(self, name)
+            if value is not None:
                 setattr(self, name, choice(flag(name), str(value).strip().lower(), allowed))
         for name, (check, low, high) in _RANGES.items():
-            if (value := getattr(self, name)) is not None:
+            value = getattr(self, name)
+            if value is not None:
                 setattr(self, name, check(flag(name), value, low, high))
         if not isinstance(self.negate, bool | np.bool_):
             raise InputError(f"negate={self.negate!r} is not allowed: use True or False")
@@ -66,26 +71,27 @@ class Options:
             raise InputError("give --long or --time, not both: --long names the time column too")
 
     @property
-    def clock(self) -> str | None:
-        """The column of the times, if one is named."""
+    def time_column(self) -> str | None:
+        """The name of the time column, from `long` or `time`, or None if neither names one."""
         return self.long[0] if len(self.long) == 3 else self.time
 
 
-def as_list(given: Any) -> list[Any]:
-    """The items of any sequence. A text or a number is one item, and None is none."""
-    if np.iterable(given) and not isinstance(given, str | bytes):
-        return list(given)
-    return [] if given is None else [given]
+def as_list(value: Any) -> list[Any]:
+    """Return any iterable's items as a list. A text or a number is one item, and None is none."""
+    if np.iterable(value) and not isinstance(value, str | bytes):
+        return list(value)
+    return [] if value is None else [value]
 
 
 def flag(name: str) -> str:
-    """An option as it is typed on the command line."""
+    """Return an option's command-line flag, such as --noise-dbm for noise_dbm."""
     return f"--{name.replace('_', '-')}"
 
 
-def _names(given: Any) -> list[str]:
-    if isinstance(given, str):
-        given = next(
-            csv.reader([given.replace("\n", " ").replace("\r", " ")], skipinitialspace=True)
+def _names(value: Any) -> list[str]:
+    """Return a list of column names, from a sequence or from one comma-separated text."""
+    if isinstance(value, str):
+        value = next(
+            csv.reader([value.replace("\n", " ").replace("\r", " ")], skipinitialspace=True)
         )
-    return [str(name).strip() for name in as_list(given)]
+    return [str(name).strip() for name in as_list(value)]

@@ -1,4 +1,8 @@
-"""Which cells of a log are the readings of which link."""
+"""Choosing which cells of a log are the readings of which link, and the slot of each row.
+
+A wide log has a column for each link, a long log has a row for each packet, and several files hold
+one link each.
+"""
 
 import re
 from collections.abc import Callable, Sequence
@@ -12,16 +16,21 @@ from marc_env.cell.links import describe_links, link_names, users_in
 from marc_env.errors import InputError
 from marc_env.logs.cells import to_numbers
 from marc_env.logs.log import Log, listed, look_up, tidy, warn
-from marc_env.logs.options import Options
+from marc_env.logs.options import ImportOptions
 from marc_env.logs.times import slots_of, to_times
+from marc_env.support import Array
 from marc_env.traces import columns
 from marc_env.traces.matrix import check_size
 
 _ASK = "name the links with --columns"
 
 
-class Source(NamedTuple):
-    """A link's cells, indexed by rows, which `where` names. `label` is that of their column."""
+class LinkCells(NamedTuple):
+    """The raw cells of one link, indexed by their rows in the log.
+
+    `link` is a name such as U1R, and `title` is what the log calls the link. `label` is the label
+    of the cells' column, which may state a unit. `where` names a row, for messages.
+    """
 
     link: str
     title: str
@@ -31,27 +40,33 @@ class Source(NamedTuple):
 
 
 class Selection(NamedTuple):
-    """The links in order, each row's slot from 0, and a slot's seconds if the log has times."""
+    """The chosen links' cells in link order, and the slot, from 0, of each row of the log.
+
+    `slot` is a slot's length in seconds, or None if the log has no times.
+    """
 
     name: str
-    sources: list[Source]
+    sources: list[LinkCells]
     slots: pd.Series
     slot: float | None
 
 
-def select(logs: Sequence[Log], options: Options) -> Selection:
-    """The readings that the options name, in one log or in a log for each link."""
-    if options.slot and not options.clock:
+def select(logs: Sequence[Log], options: ImportOptions) -> Selection:
+    """Pick each link's cells from one log or from a log per link, and assign the rows to slots."""
+    if options.slot and not options.time_column:
         raise InputError("--slot needs times: name their column with --time, or with --long")
-    name, where = logs[0].name, logs[0].where
+    name = logs[0].name
+    where = logs[0].where
     if len(logs) > 1:
         name = f"{name} and the other files"
-        times, sources, where = _files(logs, options)
+        times, sources, where = _select_from_files(logs, options)
+    elif options.long:
+        times, sources = _select_from_long(logs[0], options)
     else:
-        times, sources = (_long if options.long else _wide)(logs[0], options)
-    if len(options.long) == 2:
+        times, sources = _select_from_wide(logs[0], options)
+    if len(options.long) == 2:  # LINK,VALUE: packets without times
         return Selection(name, sources, _rounds(sources, times.index), None)
-    if not options.clock:
+    if not options.time_column:
         return Selection(name, sources, pd.Series(range(len(times)), times.index), None)
     label = str(times.name)
     seconds = to_times(times, label, options, lambda row: f"{where(row)}, {label}")
@@ -60,117 +75,153 @@ def select(logs: Sequence[Log], options: Options) -> Selection:
     return Selection(name, sources, pd.Series(slots.astype(np.int64), times.index), slot)
 
 
-def _clock(log: Log, options: Options) -> list[int]:
-    return log.find_joined(options.clock) if options.clock else []
+def _time_columns(log: Log, options: ImportOptions) -> list[int]:
+    """Return the positions of the columns that hold the time: none, one, or several to join."""
+    return log.find_joined(options.time_column) if options.time_column else []
 
 
-def _times(frame: pd.DataFrame, clock: list[int], log: Log) -> pd.Series:
-    """Each row's time as the log writes it, which is NaN in a log without times."""
-    if not clock:
+def _times(frame: pd.DataFrame, time_columns: list[int], log: Log) -> pd.Series:
+    """Return each row's time as the log writes it, or NaN for every row of a log without times."""
+    if not time_columns:
         return pd.Series(np.nan, frame.index)
-    column = names_in(frame, clock, " ") if len(clock) > 1 else frame[clock[0]]
-    return column.rename("+".join(map(log.title, clock)))
+    column = names_in(frame, time_columns, " ") if len(time_columns) > 1 else frame[time_columns[0]]
+    return column.rename("+".join(map(log.title, time_columns)))
 
 
-def _rounds(sources: list[Source], rows: pd.Index) -> pd.Series:
-    """The slots of packets without times: a new one begins when a link is heard again."""
-    links = pd.concat([pd.Series(i, each.cells.index) for i, each in enumerate(sources)])
+def _rounds(sources: list[LinkCells], rows: pd.Index) -> pd.Series:
+    """Assign slots to packets without times: a new slot begins whenever a link appears again."""
+    links = pd.concat([pd.Series(i, source.cells.index) for i, source in enumerate(sources)])
     links = links.sort_index()
-    slots, slot, heard = [], 0, set[int]()
+    slots = []
+    slot = 0
+    seen: set[int] = set()
     for link in links.tolist():
-        if link in heard:
-            slot, heard = slot + 1, set()
-        heard.add(link)
+        if link in seen:
+            slot += 1
+            seen = set()
+        seen.add(link)
         slots.append(slot)
     return pd.Series(slots, links.index).reindex(rows, fill_value=0)
 
 
-def names_in(frame: pd.DataFrame, places: Sequence[int], glue: str = "+") -> pd.Series:
-    """The cells of one column, or of several joined, as tidy names. An array's 3.0 is "3"."""
+def names_in(frame: pd.DataFrame, positions: Sequence[int], glue: str = "+") -> pd.Series:
+    """Return a column's cells as tidy categorical names, joining several columns with `glue`."""
 
     def name(cell: object) -> str | None:
+        """Return a cell as a name, or None if it is blank. An array's 3.0 becomes "3"."""
         return tidy(f"{cell:.15g}" if isinstance(cell, float) else str(cell)) or None
 
-    first, *rest = (frame[p].astype("category").map(name, na_action="ignore") for p in places)
+    first, *rest = (frame[p].astype("category").map(name, na_action="ignore") for p in positions)
     return (first.str.cat(rest, sep=glue) if rest else first).astype("category")
 
 
 def named_links(names: Sequence[str], source: str) -> list[columns.Column]:
-    """The links in order, if the names hold them. Unlike in a trace, they may speak of power."""
+    """Match names such as U1R to links, in link order. Return [] if fewer than two name a link.
+
+    Unlike a trace's labels, these names may speak of received power, as RSSI_U1R does.
+    """
     bare = [re.sub(r"(?i)rssi?|rsrp|dbm|^.*/", " ", name) for name in names]
     return columns.match_header(bare, source) if columns.count_links(bare) > 1 else []
 
 
-def _wide(log: Log, options: Options) -> tuple[pd.Series, list[Source]]:
-    clock = _clock(log, options)
+def _select_from_wide(log: Log, options: ImportOptions) -> tuple[pd.Series, list[LinkCells]]:
+    """Return the times and the links' cells of a log that has a column for each link."""
+    time_columns = _time_columns(log, options)
     named = [] if options.columns else named_links(log.labels, log.name)
-    places = [log.find(word) for word in options.columns] or [column.place for column in named]
-    by_position = not places
-    if by_position:
-        places = [place for place in range(log.own) if place not in clock]
-        if any(log.labels[place] for place in places) or not places:
-            raise InputError(f"{log.name} has the columns {listed(log.labels)}: {_ASK}")
-        fits = users_in(len(places), options.relays or 1)
-        if not fits and not log.read(places[-1:], [])[places[-1]].count():
-            places.pop()  # each line ends in a delimiter
-    if set(places) & set(clock):
-        raise InputError(f"{log.name}: {log.title(clock[0])} cannot be both the time and a link")
-    titles = [log.title(place) for place in places]
-    links = _links(places, titles, named, log.name, options)
-    frame = log.read(places + clock, [])
-    if clock:  # without times, an empty row is a slot in which every link was lost
+    by_position = not (options.columns or named)
+    if options.columns:
+        positions = [log.find(word) for word in options.columns]
+    elif named:
+        positions = [column.position for column in named]
+    else:
+        positions = _unlabelled_columns(log, time_columns, options.relays or 1)
+    if set(positions) & set(time_columns):
+        raise InputError(
+            f"{log.name}: {log.title(time_columns[0])} cannot be both the time and a link"
+        )
+    titles = [log.title(position) for position in positions]
+    links = _links(positions, titles, named, log.name, options)
+    frame = log.read(positions + time_columns, [])
+    if time_columns:  # without times, an empty row is a slot in which every link was lost
         frame = _without_empty_rows(frame, log)
+
+    def first_values(position: int) -> Array:
+        """Return the first thousand values of a column, which are enough for the checks."""
+        return to_numbers(frame[position].head(1000), options.missing, log.where)
+
     for column in named:
         if column.words:
-            top_values = to_numbers(frame[column.place].head(1000), options.missing, log.where)
-            columns.refuse_other_quantity(column, top_values, log.name)
+            columns.refuse_other_quantity(column, first_values(column.position), log.name)
     if by_position:  # refuses a column that counts the rows
-        top = [
-            np.abs(to_numbers(frame[place].head(1000), options.missing, log.where))
-            for place in places
-        ]
-        columns.by_position(np.stack(top, axis=1), log.name, options.relays or 1)
+        magnitudes = [np.abs(first_values(position)) for position in positions]
+        columns.by_position(np.stack(magnitudes, axis=1), log.name, options.relays or 1)
     sources = [
-        Source(link, title, log.labels[place], frame[place], log.where)
-        for link, title, place in zip(links, titles, places, strict=True)
+        LinkCells(link, title, log.labels[position], frame[position], log.where)
+        for link, title, position in zip(links, titles, positions, strict=True)
     ]
-    return _times(frame, clock, log), sources
+    return _times(frame, time_columns, log), sources
 
 
-def _long(log: Log, options: Options) -> tuple[pd.Series, list[Source]]:
-    clock = _clock(log, options)
-    keys, value = log.find_joined(options.long[-2]), log.find(options.long[-1])
-    places = [*clock, *keys, value]
-    if len(set(places)) < len(places):
+def _unlabelled_columns(log: Log, time_columns: list[int], relays: int) -> list[int]:
+    """Return the positions of all columns but the time's, to be taken as the links in order.
+
+    Raises an error if the columns have labels, since the user must then say which are links.
+    """
+    positions = [position for position in range(log.main_columns) if position not in time_columns]
+    if any(log.labels[position] for position in positions) or not positions:
+        raise InputError(f"{log.name} has the columns {listed(log.labels)}: {_ASK}")
+    last = positions[-1]
+    if not users_in(len(positions), relays) and not log.read([last], [])[last].count():
+        positions.pop()  # each line ends in a delimiter
+    return positions
+
+
+def _select_from_long(log: Log, options: ImportOptions) -> tuple[pd.Series, list[LinkCells]]:
+    """Return the times and the links' cells of a log that has a row for each packet."""
+    time_columns = _time_columns(log, options)
+    *_, link_word, value_word = options.long
+    link_columns = log.find_joined(link_word)
+    value_column = log.find(value_word)
+    positions = [*time_columns, *link_columns, value_column]
+    if len(set(positions)) < len(positions):
         raise InputError(f"--long {','.join(options.long)} names a column twice")
-    frame = _without_empty_rows(log.read(places, keys), log)
-    key = names_in(frame, keys)
-    names, codes = list(key.cat.categories), key.cat.codes.to_numpy()
-    column = f"{log.name}, column {'+'.join(map(log.title, keys))}"
-    if (nameless := key.isna() & frame[value].notna()).any():
+    frame = _without_empty_rows(log.read(positions, link_columns), log)
+    values = frame[value_column]
+    row_links = names_in(frame, link_columns)
+    nameless = row_links.isna() & values.notna()
+    if nameless.any():
         raise InputError(f"{log.where(nameless.idxmax())}: the row names no link")
-    named = [] if options.columns else named_links(names, column)
-    chosen = [each.place for each in named]
+
+    names = list(row_links.cat.categories)
+    location = f"{log.name}, column {'+'.join(map(log.title, link_columns))}"
+    named = [] if options.columns else named_links(names, location)
+    chosen = [column.position for column in named]
     for word in options.columns:
-        if (place := look_up(word, names, column, "link")) is None:
-            raise InputError(f"{column} has no {word!r}, only {listed(sorted(names))}")
-        chosen.append(place)
+        code = look_up(word, names, location, "link")
+        if code is None:
+            raise InputError(f"{location} has no {word!r}, only {listed(sorted(names))}")
+        chosen.append(code)
     if not chosen:
-        raise InputError(f"{column} holds {listed(sorted(names))}: {_ASK}")
-    titles = [names[place] for place in chosen]
-    links = _links(chosen, titles, named, column, options)
-    _warn_of_lookalikes(titles, names, column)
+        raise InputError(f"{location} holds {listed(sorted(names))}: {_ASK}")
+    titles = [names[code] for code in chosen]
+    links = _links(chosen, titles, named, location, options)
+    _warn_of_lookalikes(titles, names, location)
+
+    row_codes = row_links.cat.codes.to_numpy()
     sources = [
-        Source(link, names[place], log.labels[value], frame[value][codes == place], log.where)
-        for link, place in zip(links, chosen, strict=True)
+        LinkCells(link, names[code], log.labels[value_column], values[row_codes == code], log.where)
+        for link, code in zip(links, chosen, strict=True)
     ]
-    return _times(frame, clock, log), sources
+    return _times(frame, time_columns, log), sources
 
 
-def _files(
-    logs: Sequence[Log], options: Options
-) -> tuple[pd.Series, list[Source], Callable[[int], str]]:
-    """A link from each log. With times, their rows are numbered on from one log to the next."""
+def _select_from_files(
+    logs: Sequence[Log], options: ImportOptions
+) -> tuple[pd.Series, list[LinkCells], Callable[[int], str]]:
+    """Take one link from each log. Return the times, the links' cells, and a namer of rows.
+
+    With times, the rows are numbered on from one log to the next. Without, they are joined by row.
+    """
     if options.long or len(options.columns) not in (0, 1, len(logs)):
         raise InputError(
             "each of several files is one link: leave out --long, and give --columns one name "
@@ -178,42 +229,58 @@ def _files(
         )
     titles = [Path(log.name).name for log in logs]
     named = links_of_files(logs)
-    order = [each.place for each in named] or list(range(len(logs)))
+    order = [column.position for column in named] or list(range(len(logs)))
     links = _links(order, [titles[i] for i in order], named, "the files", options)
     times: list[pd.Series] = []
-    sources: list[Source] = []
+    sources: list[LinkCells] = []
     for link, i in zip(links, order, strict=True):
-        log, clock = logs[i], _clock(logs[i], options)
-        places = [place for place in range(log.own) if place not in clock]
-        if options.columns:
-            places = [log.find(options.columns[i % len(options.columns)])]
-        if len(places) != 1 or places[0] in clock:
-            raise InputError(
-                f"{log.name}: name the column of its levels with --columns, and that of its "
-                "times, if it has any, with --time"
-            )
-        frame, start = log.read(places + clock, []), 0
-        if clock:
+        log = logs[i]
+        time_columns = _time_columns(log, options)
+        position = _level_column(log, i, time_columns, options)
+        frame = log.read([position, *time_columns], [])
+        first_row = 0
+        if time_columns:
             frame = _without_empty_rows(frame, log)
-            start = times[-1].index[-1] + 1 if times else 0
+            first_row = times[-1].index[-1] + 1 if times else 0
         elif times and len(frame) != len(times[0]):
             raise InputError(
                 f"{log.name} has {len(frame):,} rows and {sources[0].title} has "
                 f"{len(times[0]):,}, so they cannot be joined by row: give --time"
             )
-        frame.index += start
-        times.append(_times(frame, clock, log))
-        label, cells = log.labels[places[0]], frame[places[0]]
-        sources.append(Source(link, titles[i], label, cells, _shifted(log.where, start)))
+        frame.index += first_row
+        times.append(_times(frame, time_columns, log))
+        name_row = _shifted(log.where, first_row)
+        sources.append(LinkCells(link, titles[i], log.labels[position], frame[position], name_row))
 
     def where(row: int) -> str:
-        return next(each.where(row) for each in sources if row in each.cells.index)
+        """Name a row by the file and the line that it came from."""
+        return next(source.where(row) for source in sources if row in source.cells.index)
 
-    return pd.concat(times).rename(times[0].name) if options.time else times[0], sources, where
+    if not options.time:
+        return times[0], sources, where
+    return pd.concat(times).rename(times[0].name), sources, where
+
+
+def _level_column(
+    log: Log, file_index: int, time_columns: list[int], options: ImportOptions
+) -> int:
+    """Return the position of the column of levels in a log that holds a single link."""
+    if options.columns:  # one name for all files, or one for each
+        positions = [log.find(options.columns[file_index % len(options.columns)])]
+    else:
+        positions = [
+            position for position in range(log.main_columns) if position not in time_columns
+        ]
+    if len(positions) != 1 or positions[0] in time_columns:
+        raise InputError(
+            f"{log.name}: name the column of its levels with --columns, and that of its "
+            "times, if it has any, with --time"
+        )
+    return positions[0]
 
 
 def links_of_files(logs: Sequence[Log]) -> list[columns.Column]:
-    """The links in order, if the names of the files hold them, as U1R.csv does."""
+    """Match file names such as U1R.csv to links, in link order. Return [] if they name none."""
     stems = [Path(log.name).name.partition(".")[0] for log in logs]
     named = named_links(stems, "the list of files")
     if 0 < len(named) < len(logs):
@@ -222,28 +289,43 @@ def links_of_files(logs: Sequence[Log]) -> list[columns.Column]:
 
 
 def _shifted(where: Callable[[int], str], start: int) -> Callable[[int], str]:
+    """Adapt `where`, which names a log's rows, to row numbers that begin at `start`."""
     return lambda row: where(row - start)
 
 
 def _links(
-    places: list[int], titles: list[str], named: list[columns.Column], source: str, options: Options
+    positions: list[int],
+    titles: list[str],
+    named: list[columns.Column],
+    source: str,
+    options: ImportOptions,
 ) -> list[str]:
-    """The link that each chosen column becomes."""
+    """Return the link names, such as U1R, that the chosen columns get in their order.
+
+    Refuses a count that fits no cell or a column chosen twice, and warns if a column's title names
+    another link than it becomes.
+    """
     relays = columns.relays_in(named) or options.relays or 1
     if options.relays not in (None, relays):
         raise InputError(f"the columns of {source} are for --relays {relays}, not {options.relays}")
-    if twice := [title for i, title in enumerate(titles) if places[i] in places[:i]]:
+    twice = [title for i, title in enumerate(titles) if positions[i] in positions[:i]]
+    if twice:
         raise InputError(f"--columns names {twice[0]!r} twice: each link needs readings of its own")
-    if not (users := users_in(len(places), relays)):
-        raise InputError(f"{source}: {len(places)} links do not fit: give {describe_links(relays)}")
+    users = users_in(len(positions), relays)
+    if not users:
+        raise InputError(
+            f"{source}: {len(positions)} links do not fit: give {describe_links(relays)}"
+        )
     links = link_names(users, relays)
     for link, title in zip(links, titles, strict=True):
-        if not named and (own := columns.link_in(title)) and own.link != link:
+        stated = None if named else columns.link_in(title)
+        if stated and stated.link != link:
             warn(f"{title!r} becomes {link}, by its place in the list and by --relays {relays}")
     return links
 
 
 def _without_empty_rows(frame: pd.DataFrame, log: Log) -> pd.DataFrame:
+    """Drop the rows in which every cell is empty, and raise an error if none is left."""
     used = frame.notna().any(axis=1)
     if not used.any():
         raise InputError(f"{log.name} has no readings in the chosen columns")
@@ -251,7 +333,8 @@ def _without_empty_rows(frame: pd.DataFrame, log: Log) -> pd.DataFrame:
 
 
 def _warn_of_lookalikes(chosen: list[str], names: list[str], column: str) -> None:
-    """A link's name that is spelt otherwise in some rows would lose those rows unnoticed."""
+    """Warn of names that resemble a chosen link's: their rows would be lost unnoticed."""
     alike = re.compile(rf"(?i)(?<![^\W_])(?:{'|'.join(map(re.escape, chosen))})(?![^\W_])")
-    if others := [name for name in names if name not in chosen and alike.search(name)]:
+    others = [name for name in names if name not in chosen and alike.search(name)]
+    if others:
         warn(f"{column}: the rows of {listed(others)} are left out, though they resemble a link's")

@@ -1,4 +1,4 @@
-"""What a log holds, and what is left to say before it can be imported.
+"""Describing a log's columns, and listing what the user must still say to import it.
 
 Only what a name or a unit in the file states is taken as known. All else is a question.
 """
@@ -18,7 +18,7 @@ from marc_env.logs.cells import to_numbers
 from marc_env.logs.importing import to_trace
 from marc_env.logs.levels import SIGN_LEFT_OFF
 from marc_env.logs.log import Log, listed
-from marc_env.logs.options import Options
+from marc_env.logs.options import ImportOptions
 from marc_env.logs.selection import links_of_files, named_links, names_in, select
 from marc_env.logs.times import STAMP
 from marc_env.traces.columns import POWER_WORD, SNR, unit_in
@@ -27,10 +27,10 @@ _UNNAMED_SHOWN = 60
 _TIME = re.compile(r"(?i)(?<![a-z])(date|(date)?time(stamp)?|epoch)(?![a-z])|^ts?(\b|_)")
 
 
-class Summary(NamedTuple):
-    """One column: its place, its kind, and its range or first few values."""
+class ColumnSummary(NamedTuple):
+    """A description of one column of a log: its kind, its range or first values, and its gaps."""
 
-    place: int
+    position: int
     label: str
     kind: str  # numbers, complex, dates or text
     values: str
@@ -39,125 +39,163 @@ class Summary(NamedTuple):
 
 
 class Survey(NamedTuple):
-    """A log's columns and the open questions. Without any, `options` import it."""
+    """A log's row count, columns and open questions. If none is open, `options` import it."""
 
     rows: int
-    columns: list[Summary]
-    options: Options
+    columns: list[ColumnSummary]
+    options: ImportOptions
     questions: list[str]
 
 
-def survey(logs: Sequence[Log], options: Options) -> Survey:
-    """Describe the first log, and try the import if nothing is left to ask."""
+def survey(logs: Sequence[Log], options: ImportOptions) -> Survey:
+    """Summarise the first log's columns, and list the questions that stand before an import.
+
+    If the options leave nothing to ask, the import is tried, and its errors and warnings become
+    the questions.
+    """
     log = logs[0]
-    places = [place for place, label in enumerate(log.labels) if place < _UNNAMED_SHOWN or label]
-    frame = log.read(places, [])
-    found = [_summary(frame[place], place, log.labels[place]) for place in places]
-    times = [each for each in found if each.kind == "dates" or _TIME.search(each.label)]
+    shown = [i for i, label in enumerate(log.labels) if i < _UNNAMED_SHOWN or label]
+    frame = log.read(shown, [])
+    columns = [_summary(frame[i], i, log.labels[i]) for i in shown]
+    times = [column for column in columns if column.kind == "dates" or _TIME.search(column.label)]
     # Times that repeat, or that a slot must divide, take more than their column's name.
-    is_plain = len(times) == 1 and times[0].cells.is_unique and not options.slot
-    if is_plain and not (options.long or options.time):
-        options = dataclasses.replace(options, time=times[0].label or str(times[0].place + 1))
-    with warnings.catch_warnings(record=True) as doubts:
+    is_obvious = len(times) == 1 and times[0].cells.is_unique and not options.slot
+    if is_obvious and not (options.long or options.time):
+        options = dataclasses.replace(options, time=times[0].label or str(times[0].position + 1))
+    with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", InputWarning)
         questions: list[str] = []
         try:
-            questions.extend(_questions(logs, found, times, options))
+            questions.extend(_questions(logs, columns, times, options))
             if not questions:
                 to_trace(select(logs, options), options)
         except InputError as error:
             questions.append(str(error))
-    questions += [str(each.message) for each in doubts if issubclass(each.category, InputWarning)]
-    return Survey(len(frame), found, options, list(dict.fromkeys(questions)))
+    for warning in caught:
+        if issubclass(warning.category, InputWarning):
+            questions.append(str(warning.message))
+    return Survey(len(frame), columns, options, list(dict.fromkeys(questions)))
 
 
-def _summary(column: pd.Series, place: int, label: str) -> Summary:
+def _summary(column: pd.Series, position: int, label: str) -> ColumnSummary:
+    """Classify a column as numbers, complex, dates or text, and describe its values."""
     cells = column.dropna()
-    first = list(map(str, cells.head(1000).unique()))
-    kind, values = "text", listed(first, 8)
-    if first and STAMP.match(first[0]):
-        kind, values = "dates", f"{cells.iloc[0]} to {cells.iloc[-1]}"
-    elif first:
-        words = [cell for cell in first if not re.search(r"\d", cell)][:3]
+    samples = list(map(str, cells.head(1000).unique()))
+    kind = "text"
+    values = listed(samples, 8)
+    if samples and STAMP.match(samples[0]):
+        kind = "dates"
+        values = f"{cells.iloc[0]} to {cells.iloc[-1]}"
+    elif samples:
+        words = [cell for cell in samples if not re.search(r"\d", cell)][:3]
         with contextlib.suppress(InputError):  # a few words among numbers mark losses
             numbers = pd.Series(to_numbers(cells, words, str)).dropna()
             if len(numbers) and numbers.dtype.kind == "c":
-                kind, values = "complex", f"|h| up to {numbers.abs().max():.3g}"
+                kind = "complex"
+                values = f"|h| up to {numbers.abs().max():.3g}"
             elif len(numbers):
-                kind, values, cells = "numbers", _range(numbers), numbers
-    return Summary(place, label, kind, values, len(column) - len(cells), cells)
+                kind = "numbers"
+                values = _range(numbers)
+                cells = numbers
+    return ColumnSummary(position, label, kind, values, len(column) - len(cells), cells)
 
 
 def _range(numbers: pd.Series) -> str:
-    """The least and the largest. Where a marker of lost packets is common, it is one of them."""
-    low, high = numbers.min(), numbers.max()
+    """Describe the numbers' range, and name an end that is frequent, as a loss marker would be."""
+    low = numbers.min()
+    high = numbers.max()
+    description = f"{low:.12g} to {high:.12g}"
     share, end = max(((numbers == end).mean(), end) for end in (low, high))
-    common = f"; {share:.0%} are {end:.12g}" if share >= 0.1 and len(numbers) >= 20 else ""
-    return f"{low:.12g} to {high:.12g}{common}"
+    if share >= 0.1 and len(numbers) >= 20:
+        description += f"; {share:.0%} are {end:.12g}"
+    return description
 
 
 def _questions(
-    logs: Sequence[Log], found: list[Summary], times: list[Summary], options: Options
+    logs: Sequence[Log],
+    columns: list[ColumnSummary],
+    times: list[ColumnSummary],
+    options: ImportOptions,
 ) -> Iterator[str]:
-    """What neither the options nor the names in the file say."""
-    log, order = logs[0], describe_links(options.relays or 1)
-    numeric = [each for each in found if each.kind in ("numbers", "complex")]
-    levels = [each for each in numeric if _is_level(each.label)]
+    """Yield the questions on links, units and times that neither options nor labels answer."""
+    log = logs[0]
+    link_order = describe_links(options.relays or 1)
+    numeric = [column for column in columns if column.kind in ("numbers", "complex")]
+    levels = [column for column in numeric if _is_level(column.label)]
     if len(logs) > 1:
         chosen = [log.find(word) for word in options.columns[:1]]
         if not links_of_files(logs):
-            yield f"Which file is which link? List {order}."
+            yield f"Which file is which link? List {link_order}."
     elif options.long:
-        chosen, keys = [log.find(options.long[-1])], log.find_joined(options.long[-2])
-        names = sorted(names_in(log.read(keys, keys), keys).cat.categories)
-        if len(names) < 3:
-            yield f"The log has too few links, {listed(names)}: a trace needs at least three."
-        elif not (options.columns or _stated_links(names, log)):
-            yield f"Which of {listed(names, 40)} is which link? Give --columns: {order}."
-    elif not (chosen := [*map(log.find, options.columns)] or _stated_links(log.labels, log)):
-        if 0 < len(levels) < 3:
-            yield (
-                f"Only {listed([each.label for each in levels])} is named as a level: too few "
-                "links for a column each. If a row is a packet, give --long TIME,LINK,VALUE, "
-                "and the links as --columns."
-            )
-        else:
-            yield (
-                f"Which columns are the links? Give --columns: {order}. If a row is a packet, "
-                "give --long TIME,LINK,VALUE first."
-            )
-    levels = [each for each in found if each.place in chosen] or levels
-    yield from _unit_questions(levels, options)
-    rising = [each for each in numeric if each.cells.is_monotonic_increasing]
-    clocks = times or [c for c in rising if c.place not in chosen and c.cells.nunique() > 1]
-    if clocks and not (options.long or options.time):
-        titles = listed([log.title(each.place) for each in clocks])
+        chosen = [log.find(options.long[-1])]
+        yield from _packet_questions(log, options, link_order)
+    else:
+        chosen = [log.find(word) for word in options.columns] or _stated_links(log.labels, log)
+        if not chosen:
+            yield _column_question(levels, link_order)
+    chosen_columns = [column for column in columns if column.position in chosen]
+    yield from _unit_questions(chosen_columns or levels, options)
+
+    rising = [column for column in numeric if column.cells.is_monotonic_increasing]
+    possible_times = times or [
+        column for column in rising if column.position not in chosen and column.cells.nunique() > 1
+    ]
+    if possible_times and not (options.long or options.time):
+        titles = listed([log.title(column.position) for column in possible_times])
         yield f"Is the time in {titles}? Name it with --time or --long, or else a row is a slot."
 
 
-def _unit_questions(levels: list[Summary], options: Options) -> Iterator[str]:
-    units = {options.unit or unit_in(each.label) for each in levels} or {options.unit}
-    powers = [each for each in levels if POWER_WORD.search(each.label)]
-    if any(each.kind == "complex" for each in levels):
+def _packet_questions(log: Log, options: ImportOptions, link_order: str) -> Iterator[str]:
+    """Yield the question of which name in a packet log is which link, if that is open."""
+    link_columns = log.find_joined(options.long[-2])
+    names = sorted(names_in(log.read(link_columns, link_columns), link_columns).cat.categories)
+    if len(names) < 3:
+        yield f"The log has too few links, {listed(names)}: a trace needs at least three."
+    elif not (options.columns or _stated_links(names, log)):
+        yield f"Which of {listed(names, 40)} is which link? Give --columns: {link_order}."
+
+
+def _column_question(levels: list[ColumnSummary], link_order: str) -> str:
+    """Ask which columns are the links, or suggest `--long` if too few are named as `levels`."""
+    if 0 < len(levels) < 3:
+        return (
+            f"Only {listed([column.label for column in levels])} is named as a level: too few "
+            "links for a column each. If a row is a packet, give --long TIME,LINK,VALUE, "
+            "and the links as --columns."
+        )
+    return (
+        f"Which columns are the links? Give --columns: {link_order}. If a row is a packet, "
+        "give --long TIME,LINK,VALUE first."
+    )
+
+
+def _unit_questions(levels: list[ColumnSummary], options: ImportOptions) -> Iterator[str]:
+    """Yield the open questions on the levels' unit, noise floor, transmit SNR and sign."""
+    units = {options.unit or unit_in(column.label) for column in levels} or {options.unit}
+    powers = [column for column in levels if POWER_WORD.search(column.label)]
+    if any(column.kind == "complex" for column in levels):
         if options.gain_db is None:
             yield "What is the transmit SNR? Give it as --gain-db, which is added to |h|^2."
     elif None in units or (powers and units != {"dbm"} and not options.unit):
         yield "What is the unit? Give --unit: db or linear for SNRs, or dbm with --noise-dbm."
     elif "dbm" in units and options.noise_dbm is None:
         yield "What is your receiver's noise floor? Give it as --noise-dbm."
-    positive = [each.label for each in powers if each.kind == "numbers" and each.cells.min() > 0]
+    positive = [
+        column.label for column in powers if column.kind == "numbers" and column.cells.min() > 0
+    ]
     if positive and not options.negate and units <= {None, "dbm"}:
         yield f"Received power is positive in {listed(positive)}: {SIGN_LEFT_OFF}."
 
 
 def _is_level(label: str) -> bool:
+    """Return whether a label speaks of an SNR or of received power, or states a unit of one."""
     return bool(SNR.search(label) or POWER_WORD.search(label) or unit_in(label))
 
 
 def _stated_links(names: Sequence[str], log: Log) -> list[int]:
-    """The places of the links, if the names hold them and no other word, such as "loss"."""
+    """Return the links' positions if the names state them with no other word, such as "loss"."""
     with contextlib.suppress(InputError):
         named = named_links(names, log.name)
-        if not any(each.words for each in named):
-            return [each.place for each in named]
+        if not any(column.words for column in named):
+            return [column.position for column in named]
     return []

@@ -1,4 +1,4 @@
-"""Times as seconds from the start of a log, and the slots that they fall into."""
+"""Converting a log's times to seconds from its start, and assigning them to slots."""
 
 import re
 import warnings
@@ -13,7 +13,7 @@ from pandas.tseries.api import guess_datetime_format
 from marc_env.errors import InputError
 from marc_env.logs.cells import to_numbers
 from marc_env.logs.log import tidy
-from marc_env.logs.options import SECONDS_IN, Options
+from marc_env.logs.options import SECONDS_IN, ImportOptions
 from marc_env.support import Array
 from marc_env.traces.delimited import NUMBER
 
@@ -21,24 +21,30 @@ from marc_env.traces.delimited import NUMBER
 STAMP = re.compile(
     r"\d{1,4}([-/.])\d\d?\1\d|\d\d?:\d\d|\d\d?[ -][a-z]{3,9}[ -]\d|[a-z]{3} \d\d?,? \d", re.I
 )
-_CLOCK = r"\d+:\d\d:\d\d(?:\.\d+)?"
+_TIME_OF_DAY = r"\d+:\d\d:\d\d(?:\.\d+)?"
 _DRIVE_TEST = "%Y.%m.%d_%H.%M.%S"  # G-NetTrack's, in which many cellular data sets come
-_STATED = {"ms": "ms|msec|milli.*", "us": "[uμ]s|usec|micro.*", "ns": "ns|nsec|nano.*"}
+_UNIT_WORDS = {"ms": "ms|msec|milli.*", "us": "[uμ]s|usec|micro.*", "ns": "ns|nsec|nano.*"}
 # Counts since 1970 that are above these are no seconds: that would be after the year 5000.
 _EPOCHS = {"ns": 1e17, "us": 1e14, "ms": 1e11}
 
 
 class Times(NamedTuple):
-    """Seconds after the earliest time, and by how much rounding may have moved them."""
+    """Times in seconds after the earliest one, and a bound in seconds on their rounding error."""
 
     seconds: NDArray[np.float64]
     error: float
 
 
-def to_times(column: pd.Series, label: str, options: Options, where: Callable[[int], str]) -> Times:
-    """A column of numbers, dates or times of day. `where` names the cell at an index label."""
+def to_times(
+    column: pd.Series, label: str, options: ImportOptions, where: Callable[[int], str]
+) -> Times:
+    """Convert a column of numbers, dates or times of day to seconds after its earliest time.
+
+    `where` names the cell at a label of the column's index, for error messages.
+    """
 
     def require(valid: Any, cause: str) -> None:
+        """Raise an error that names the first cell that is not `valid`."""
         if not np.all(valid):
             row = column.index[np.argmin(valid)]
             cell = "an empty cell or NaN" if pd.isna(column[row]) else repr(str(column[row])[:40])
@@ -49,69 +55,85 @@ def to_times(column: pd.Series, label: str, options: Options, where: Callable[[i
     if options.time_format or not NUMBER.fullmatch(first):
         stamps = _stamps(column.astype(str).str.strip(), options, where(column.index[0]))
         require(stamps.notna(), f"is not a time like {first!r}, or does not fit --time-format")
-    else:
-        counts = column.to_numpy() if column.dtype.kind in "iuf" else to_numbers(column, (), where)
-        require(np.isfinite(counts) & np.isreal(counts), "is no time")
-        scale = SECONDS_IN[options.time_unit or _seconds(counts, label, where(column.index[0]))]
-        if counts.dtype.kind in "iu":  # nanoseconds since 1970 have more digits than a float
-            return Times((counts.astype(np.int64) - counts.min().astype(np.int64)) * scale, 0.0)
-        error = 2 * float(np.spacing(np.abs(counts).max()))
-        return Times((counts.astype(float) - float(counts.min())) * scale, error * scale)
-    return Times(((stamps - stamps.min()) / pd.Timedelta(seconds=1)).to_numpy(), 0.0)
+        return Times(((stamps - stamps.min()) / pd.Timedelta(seconds=1)).to_numpy(), 0.0)
+
+    counts = column.to_numpy() if column.dtype.kind in "iuf" else to_numbers(column, (), where)
+    require(np.isfinite(counts) & np.isreal(counts), "is no time")
+    if not options.time_unit:
+        _require_seconds(counts, label, where(column.index[0]))
+    scale = SECONDS_IN[options.time_unit or "s"]
+    if counts.dtype.kind in "iu":  # nanoseconds since 1970 have more digits than a float
+        return Times((counts.astype(np.int64) - counts.min().astype(np.int64)) * scale, 0.0)
+    error = 2 * float(np.spacing(np.abs(counts).max()))
+    return Times((counts.astype(float) - float(counts.min())) * scale, error * scale)
 
 
-def _seconds(counts: Array, label: str, place: str) -> str:
-    """The default unit, unless the label or the size of the numbers speaks against it."""
+def _require_seconds(counts: Array, label: str, location: str) -> None:
+    """Raise an error if the label or the size of numeric times suggests a unit other than s."""
     words = re.findall(r"[^\W\d_]+", label.lower())
-    signs = [unit for unit, name in _STATED.items() if any(re.fullmatch(name, w) for w in words)]
-    signs += [unit for unit, least in _EPOCHS.items() if counts.min() > least]
-    if signs:
-        raise InputError(f"{place}: the times look like {signs[0]}, not seconds: give --time-unit")
-    return "s"
+    units = [
+        unit
+        for unit, pattern in _UNIT_WORDS.items()
+        if any(re.fullmatch(pattern, word) for word in words)
+    ]
+    units += [unit for unit, least in _EPOCHS.items() if counts.min() > least]
+    if units:
+        raise InputError(
+            f"{location}: the times look like {units[0]}, not seconds: give --time-unit"
+        )
 
 
-def _stamps(texts: pd.Series, options: Options, place: str) -> pd.Series:
-    """Texts as dates or times of day, with NaT where one does not fit the first."""
-
-    def parse(form: str) -> pd.Series:
-        return pd.to_datetime(texts, format=form, errors="coerce", utc=True)
-
+def _stamps(texts: pd.Series, options: ImportOptions, location: str) -> pd.Series:
+    """Parse texts as dates or times of day, with NaT where one does not have the first's format."""
     first = texts.iloc[0]
     if options.time_format:
         try:
-            return parse(options.time_format)
+            return _dates(texts, options.time_format)
         except (ValueError, re.error) as error:
             raise InputError(f"--time-format {options.time_format!r}: {error}") from error
-    if "," in first[-10:]:
+    if "," in first[-10:]:  # a decimal comma in the seconds
         texts = texts.str.replace(r"(?<=:\d\d),", ".", regex=True)
-    if re.fullmatch(_CLOCK, texts.iloc[0]):
-        clock = pd.to_timedelta(texts.where(texts.str.fullmatch(_CLOCK)), errors="coerce")
-        if (clock.diff() < pd.Timedelta(hours=-12)).any():
-            raise InputError(f"{place}: the times of day pass midnight: add the date, as DATE+TIME")
-        return clock
+    if re.fullmatch(_TIME_OF_DAY, texts.iloc[0]):
+        times = pd.to_timedelta(texts.where(texts.str.fullmatch(_TIME_OF_DAY)), errors="coerce")
+        if (times.diff() < pd.Timedelta(hours=-12)).any():
+            raise InputError(
+                f"{location}: the times of day pass midnight: add the date, as DATE+TIME"
+            )
+        return times
     if re.match(r"\d{4}", first):
-        return parse(_DRIVE_TEST if "_" in first else "ISO8601")
+        return _dates(texts, _DRIVE_TEST if "_" in first else "ISO8601")
+    return _day_or_month_first(texts, first, location)
+
+
+def _dates(texts: pd.Series, date_format: str) -> pd.Series:
+    """Parse texts as UTC dates in one format, with NaT where one does not fit."""
+    return pd.to_datetime(texts, format=date_format, errors="coerce", utc=True)
+
+
+def _day_or_month_first(texts: pd.Series, first: str, location: str) -> pd.Series:
+    """Parse dates that begin with the day or the month, and raise an error if both orders fit."""
     with warnings.catch_warnings(action="ignore"):  # pandas remarks on the order of day and month
         forms = dict.fromkeys(guess_datetime_format(first, dayfirst=day) for day in (True, False))
-    readings = {form: parse(form) for form in forms if form}
-    if not readings or not STAMP.match(first):
+    parsed = {form: _dates(texts, form) for form in forms if form}
+    if not parsed or not STAMP.match(first):
         raise InputError(
-            f"{place}: {first[:40]!r} is no known kind of time: give --time-format, such as "
+            f"{location}: {first[:40]!r} is no known kind of time: give --time-format, such as "
             "'%d/%m/%y %H:%M:%S'"
         )
-    fitting = [form for form, stamps in readings.items() if stamps.notna().all()]
+    fitting = [form for form, stamps in parsed.items() if stamps.notna().all()]
     if len(fitting) > 1:
         raise InputError(
-            f"{place}: {first!r} may begin with the day or the month: give --time-format "
+            f"{location}: {first!r} may begin with the day or the month: give --time-format "
             f"{fitting[0]!r} or {fitting[1]!r}"
         )
-    return max(readings.values(), key=lambda stamps: stamps.count())
+    return max(parsed.values(), key=lambda stamps: stamps.count())
 
 
 def slots_of(times: Times, slot: float | None, readings: int, name: str) -> tuple[Array, float]:
-    """Each time's slot, from 0, and a slot's length, which even times need not be given.
+    """Return each time's slot number, from 0, and a slot's length in seconds.
 
-    A time on the border of two slots is in the later one. One link has so many `readings`.
+    Without `slot`, the times must be evenly spaced, and their step is the length. A time on the
+    border of two slots is in the later one. `readings`, the first link's count, is for a message.
     """
     span = times.seconds.max()
     if slot is None:

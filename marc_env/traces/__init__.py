@@ -1,8 +1,8 @@
-"""Tables of links in files and arrays, and the traces that a scenario replays.
+"""Reading tables with a column for each link: traces of SNRs, and gains of placements.
 
 `delimited` reads text and `arrays` reads arrays. `tables` finds a table of links in either, and
 `columns` names its links and units. `reading` checks such a table and says what was read. `loading`
-then takes its rows for time slots, and `gains` for placements.
+then takes its rows for time slots, and `gains` for placements. `matrix` checks the values.
 """
 
 from marc_env.traces.loading import load_trace, read_trace

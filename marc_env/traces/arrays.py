@@ -1,4 +1,4 @@
-"""The reader of arrays: the named variables in .npy and .mat files."""
+"""Reading the named arrays in .npy and .mat files."""
 
 import io
 import math
@@ -15,7 +15,7 @@ from marc_env.traces.matrix import check_size
 
 
 class Variable(NamedTuple):
-    """An array that is read only if it is needed. A field or a group's member is named a/b."""
+    """A named array in a file, which `read()` loads. A field or a group's member is named a/b."""
 
     name: str
     shape: tuple[int, ...]
@@ -24,28 +24,33 @@ class Variable(NamedTuple):
 
     @property
     def size(self) -> int:
+        """The number of elements in the array."""
         return math.prod(self.shape)
 
     @property
     def is_vector(self) -> bool:
+        """Whether at most one axis of the array is longer than 1."""
         return self.size == max(self.shape, default=0)
 
     @property
     def dimensions(self) -> str:
+        """The array's shape as text, such as 40×3."""
         return "×".join(map(str, self.shape))
 
 
 def described(variables: Sequence[Variable]) -> str:
-    """Names and shapes, for a message."""
-    return ", ".join(f"{each.name} ({each.dimensions})" for each in variables[:30]) or "nothing"
+    """List the first 30 variables' names and shapes, for a message."""
+    entries = [f"{variable.name} ({variable.dimensions})" for variable in variables[:30]]
+    return ", ".join(entries) or "nothing"
 
 
 def npy_variables(content: bytes, name: str, key: str = "") -> list[Variable]:
-    """The array in a .npy file under the name `key`, or its fields."""
+    """Return a .npy file's array as a variable named `key`, or its fields as one each."""
     return list(_fields(key, npy_array(content, name)))
 
 
 def _fields(key: str, value: Array) -> Iterator[Variable]:
+    """Yield a plain array as one variable, or a structured array as a variable for each field."""
     if not value.dtype.names:
         yield Variable(key, value.shape, lambda: value)
     for field in value.dtype.names or ():
@@ -53,7 +58,7 @@ def _fields(key: str, value: Array) -> Iterator[Variable]:
 
 
 def npy_array(content: bytes, name: str) -> Array:
-    """The array in a .npy file."""
+    """Read the array in a .npy file's bytes. Pickled objects are refused."""
     try:
         return np.lib.format.read_array(io.BytesIO(content), allow_pickle=False)
     except Exception as error:  # NumPy raises many kinds on a damaged header
@@ -63,14 +68,19 @@ def npy_array(content: bytes, name: str) -> Array:
 
 
 def _unpacked_size(content: bytes) -> int:
-    """The bytes in a MATLAB file's compressed variables. SciPy cannot see into a struct or cell."""
-    order: Any = {b"IM": "little", b"MI": "big"}.get(content[126:128])
-    start, total = 128, 0  # after the header, each variable begins with its type and its size
-    while order and start < len(content):
-        kind, size = (int.from_bytes(content[at : at + 4], order) for at in (start, start + 4))
+    """Return the bytes that a MATLAB file's compressed variables would take once unpacked.
+
+    The sizes are read from the file itself, because SciPy cannot see into a struct or a cell.
+    """
+    byte_order: Any = {b"IM": "little", b"MI": "big"}.get(content[126:128])
+    start = 128  # after the header, each variable begins with its type and its size
+    total = 0
+    while byte_order and start < len(content):
+        kind = int.from_bytes(content[start : start + 4], byte_order)
+        size = int.from_bytes(content[start + 4 : start + 8], byte_order)
         if kind == 15:  # miCOMPRESSED, which holds such a beginning again
             inner = zlib.decompressobj().decompress(content[start + 8 : start + 1024], 8)
-            total += int.from_bytes(inner[4:], order)
+            total += int.from_bytes(inner[4:], byte_order)
         elif kind != 14:  # no miMATRIX either, so this is another version of the format
             break
         start += 8 + size
@@ -78,7 +88,7 @@ def _unpacked_size(content: bytes) -> int:
 
 
 def mat_variables(content: bytes, name: str) -> list[Variable]:
-    """A MATLAB file's variables, and after them the fields of its structs."""
+    """Read a MATLAB file's variables, followed by the fields of its structs. v7.3 is refused."""
     from scipy.io import loadmat, whosmat
 
     try:
@@ -108,7 +118,7 @@ def mat_variables(content: bytes, name: str) -> list[Variable]:
 
 
 def _mat_variable(key: str, value: Any) -> Variable:
-    """A cell array of texts, such as names or dates, is as plain as an array of numbers."""
+    """Wrap a MATLAB value as a `Variable`. A cell array of texts becomes a plain array."""
     if value.dtype == object and all(np.shape(item) in ((0,), (1,)) for item in value.flat):
         value = np.array(["".join(map(str, item)) for item in value.flat]).reshape(value.shape)
     is_plain = isinstance(value, np.ndarray) and not value.dtype.hasobject

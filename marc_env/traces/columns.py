@@ -1,4 +1,4 @@
-"""Which column of a table is which link, and in which unit."""
+"""Reading column labels: which column of a table is which link, and in which unit."""
 
 import re
 import unicodedata
@@ -32,20 +32,22 @@ NAME_THEM = f"name the columns ({describe_links()}), or convert the log with `ma
 
 
 class Column(NamedTuple):
-    """A link's place and label in a table, its stated unit, and the label's other words."""
+    """One link's column in a table: its position, label and unit, and the label's other words."""
 
     link: str
-    place: int
+    position: int
     label: str = ""
     unit: str | None = None
     words: tuple[str, ...] = ()
 
 
 def _normal(label: str) -> str:
+    """Return a label in lower case, without quotes, comment signs, or words such as SNR."""
     return SNR.sub(" ", unicodedata.normalize("NFKC", label)).lower().strip(" \t\n\"'#%")
 
 
 def _words(text: str) -> list[str]:
+    """Return the runs of letters in a text, except for "in", as in "U1R in dB"."""
     return [word for word in re.findall(r"[^\W\d_]+", text) if word != "in"]
 
 
@@ -54,31 +56,34 @@ def words_in(label: str) -> tuple[str, ...]:
     return tuple(_words(_normal(label)))
 
 
-def link_in(label: str, place: int = 0) -> Column | None:
-    """The column that a label describes, if the label holds a link's name."""
-    match = _LINK.search(text := _normal(label))
+def link_in(label: str, position: int = 0) -> Column | None:
+    """Parse a label such as "SNR_U1R (dB)" into a `Column`. Return None if it names no link."""
+    text = _normal(label)
+    match = _LINK.search(text)
     if match is None:
         return None
-    link = f"U{int(match[1])}{match[2].upper()}" if match[1] else f"{match[3].upper()}B"
+    user, receiver, relay = match.groups()
+    link = f"U{int(user)}{receiver.upper()}" if user else f"{relay.upper()}B"
     rest = text.replace(match[0], " ", 1)
     bracketed = _words(" ".join(re.findall(r"[(\[][^)\]]*", rest)))
     units = [word for word in _words(rest) if word in _UNITS or word in bracketed]
     unit = " ".join({_UNITS.get(word, word) for word in units}) or None
-    return Column(link, place, label, unit, tuple(w for w in _words(rest) if w not in units))
+    other_words = tuple(word for word in _words(rest) if word not in units)
+    return Column(link, position, label, unit, other_words)
 
 
 def count_links(labels: Sequence[str]) -> int:
-    """How many of the labels hold a link's name."""
+    """Count the labels that hold a link's name, such as U1R."""
     return sum(link_in(label) is not None for label in labels)
 
 
 def is_unit(text: str) -> bool:
-    """Whether a cell such as "(dB)" states a unit of SNR or of power."""
+    """Return whether a cell such as "(dB)" states a unit of SNR or of power."""
     return "".join(_words(_normal(text))) in _UNITS or POWER_WORD.search(text) is not None
 
 
 def unit_in(label: str) -> str | None:
-    """The unit that any label states: "dbm", "db" or "linear"."""
+    """Return the last unit that a label states, as "dbm", "db" or "linear", or None."""
     units = {"dbm": "dbm", **_UNITS}
     return next((units[word] for word in _words(_normal(label))[::-1] if word in units), None)
 
@@ -123,10 +128,13 @@ def refuse_power(label: str, name: str) -> None:
 
 
 def match_header(labels: Sequence[str], name: str) -> list[Column]:
-    """The columns of the links, in link order. Other columns, such as a time, are left out."""
+    """Find every link's column among a header's labels, and return the columns in link order.
+
+    Other columns, such as a time, are left out. A missing or ambiguous link raises an error.
+    """
     named = []
-    for place, label in enumerate(labels):
-        if column := link_in(label, place):
+    for position, label in enumerate(labels):
+        if column := link_in(label, position):
             named.append(column)
         elif re.match(_USER, _normal(label)):
             raise InputError(f"{name}: the column {label!r} is no link; name it as U1R or U1B")
@@ -134,39 +142,60 @@ def match_header(labels: Sequence[str], name: str) -> list[Column]:
     chosen = [column for column in named if not column.words] or named
     for label in [column.label for column in chosen] or labels:
         refuse_power(label, name)
-    found: dict[str, Column] = {}
-    for column in chosen:
-        if found.setdefault(column.link, column) is not column:
+    by_link = _columns_by_link(chosen, name)
+    expected = _expected_links(named, list(by_link), name)
+    missing = [link for link in expected if link not in by_link]
+    if missing:
+        raise InputError(
+            f"{name} has no column for {', '.join(missing[:8])} in {labels[:12]}: {NAME_THEM}"
+        )
+    return [by_link[link] for link in expected]
+
+
+def _columns_by_link(columns: list[Column], name: str) -> dict[str, Column]:
+    """Index the columns by link. Refuse a repeated link, an unknown unit, or mixed quantities."""
+    by_link: dict[str, Column] = {}
+    for column in columns:
+        if column.link in by_link:
             raise InputError(f"{name}: two columns are {column.link}; one is {column.label!r}")
         if column.unit not in (None, *_UNITS):
             raise InputError(f"{name}: the column {column.label!r} must be in dB or linear")
-        if column.words != chosen[0].words:
+        if column.words != columns[0].words:
             raise InputError(
-                f"{name}: {column.label!r} is another quantity than {chosen[0].label!r}"
+                f"{name}: {column.label!r} is another quantity than {columns[0].label!r}"
             )
+        by_link[column.link] = column
+    return by_link
+
+
+def _expected_links(named: list[Column], chosen_links: list[str], name: str) -> list[str]:
+    """List all links of the cell that a header implies by its highest user and relay numbers."""
     users = [int(user) for column in named for user in re.findall(r"U(\d+)", column.link)]
     if not all(1 <= user <= MAX_USERS for user in users):
         raise InputError(f"{name}: users count from 1 to {MAX_USERS}")
-    relays = [int(relay) for link in found for relay in re.findall(r"R(\d+)", link)]
+    relays = [int(relay) for link in chosen_links for relay in re.findall(r"R(\d+)", link)]
     if not all(1 <= relay <= MAX_RELAYS for relay in relays):
         raise InputError(f"{name}: relays count from 1 to {MAX_RELAYS}")
-    wanted = link_names(max(users, default=1), max(relays, default=1))
+    expected = link_names(max(users, default=1), max(relays, default=1))
     if set(relays) == {1}:  # a single relay may have its number
-        wanted = [link.replace("R", "R1") for link in wanted]
-    if relays and (other := next((link for link in found if link not in wanted), None)):
-        raise InputError(f"{name}: {other} does not say which relay: write it as U1R2 or R2B")
-    if missing := ", ".join([link for link in wanted if link not in found][:8]):
-        raise InputError(f"{name} has no column for {missing} in {labels[:12]}: {NAME_THEM}")
-    return [found[link] for link in wanted]
+        expected = [link.replace("R", "R1") for link in expected]
+    stray = [link for link in chosen_links if link not in expected]
+    if relays and stray:
+        raise InputError(f"{name}: {stray[0]} does not say which relay: write it as U1R2 or R2B")
+    return expected
 
 
 def relays_in(columns: Sequence[Column]) -> int:
-    """How many relays the columns have."""
+    """Count the relays that the columns are for, by their links to the base station."""
     return sum(column.link.startswith("R") for column in columns)
 
 
 def by_position(values: Array, name: str, relays: int, in_file: bool = True) -> list[Column]:
-    """The columns of a matrix without names. Files get the stricter checks."""
+    """Take the columns of an unlabelled matrix as the links, in link order.
+
+    Refuses a matrix that looks transposed or whose width fits no cell. A matrix from a file is
+    checked more strictly, and may not begin with a column that looks like an index or a time.
+    """
     rows, width = values.shape
     users = users_in(width, relays)
     # Few rows and more than 8 users (32 in a program's array) are likelier a transposed matrix.
@@ -188,20 +217,21 @@ def by_position(values: Array, name: str, relays: int, in_file: bool = True) -> 
                 f"{name} has a first column that rises in even steps, as an index or a time "
                 f"does: drop it, or {NAME_THEM}"
             )
-    return [Column(link, place) for place, link in enumerate(link_names(users, relays))]
+    return [Column(link, position) for position, link in enumerate(link_names(users, relays))]
 
 
-def units_of(columns: Sequence[Column], given: str | None, name: str) -> list[str]:
-    """Each link's unit, from the header or `trace_unit`. They must agree, and one must say."""
+def units_of(columns: Sequence[Column], declared: str | None, name: str) -> list[str]:
+    """Return each link's unit, from its label or the declared `trace_unit`, which must agree."""
     units = []
     for column in columns:
-        link, unit = column.link, column.unit or given
+        link = column.link
+        unit = column.unit or declared
         if unit is None:
             raise InputError(
                 f"{name} does not state the unit of {link}: give trace_unit (--trace-unit) "
                 f"'db' or 'linear', or write the header as '{link} (dB)'"
             )
-        if given not in (None, unit):
-            raise InputError(f"{name} says that {link} is in {unit}, but trace_unit={given!r}")
+        if declared not in (None, unit):
+            raise InputError(f"{name} says that {link} is in {unit}, but trace_unit={declared!r}")
         units.append(unit)
     return units

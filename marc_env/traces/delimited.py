@@ -1,4 +1,4 @@
-"""The reader of delimited text: CSV, TSV, and columns set apart by spaces."""
+"""Splitting delimited text into rows and numbers: CSV, TSV, and columns set apart by spaces."""
 
 import array
 import contextlib
@@ -22,55 +22,73 @@ TOTAL = re.compile(r"(?i) *((grand |sub)?totals?|sum|mean|average|avg|median|min
 NUMBER = re.compile(r"[+-]?(?:(?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?|inf|nan)", re.IGNORECASE)
 _BEFORE_UNIT = re.compile(r"(?<!\s)\s+(?=[(\[])")  # "U1R (dB)" is one cell among spaces
 
-Row = tuple[int, list[str]]  # a line number, from 1, and the line's cells
+TextRow = tuple[int, list[str]]  # a line number, from 1, and the line's cells
 
 
 class Body:
-    """The rows `after` so many lines. If `bare`, a line of nothing but delimiters is one too."""
+    """The data rows of a delimited text, which follow its first `after` lines.
+
+    `width` is the number of columns. If `bare`, a line of nothing but delimiters counts as a row.
+    """
 
     def __init__(
         self, text: str, delimiter: str, name: str, after: int, width: int, bare: bool = False
     ) -> None:
         self.text = "".join(text.split("\n", after)[after:])
-        self.delimiter, self.name, self.after = delimiter, name, after
-        self.width, self.bare = width, bare
+        self.delimiter = delimiter
+        self.name = name
+        self.after = after
+        self.width = width
+        self.bare = bare
 
-    def rows(self, least: int = 0) -> Iterator[Row]:
-        """The rows, made equally wide. One of fewer than `least` cells, or too many, is refused."""
-        lines, width = lines_of(self.text), self.width
+    def rows(self, min_cells: int = 0) -> Iterator[TextRow]:
+        """Yield each row's line number and cells, padded or trimmed to the table's width.
+
+        A row with fewer than `min_cells` cells, or with values beyond the width, raises an error.
+        """
+        lines = lines_of(self.text)
+        width = self.width
         for line, cells in rows_of(lines, self.delimiter, self.name, self.after, self.bare):
             if len(cells) != width:
-                if (len(cells) < least and filled(cells)) or width_of(cells) > width:
+                if (len(cells) < min_cells and filled(cells)) or width_of(cells) > width:
                     count = f"only {cells[0][:40]!r}" if len(cells) == 1 else f"{len(cells)} cells"
                     raise InputError(f"{self.name}, line {line}: {count}, not {width} cells")
                 cells = [*cells, *[""] * width][:width]
             yield line, cells
 
     def where(self, row: int) -> str:
-        """The line of a row, which counts from 0."""
+        """Name the file and the line of a data row, which counts from 0, for a message."""
         if row < HEAD_ROWS:  # without going through a long text
-            return f"{self.name}, line {next(itertools.islice(self.rows(), row, None))[0]}"
-        return f"{self.name}, line {self._lines[row]}"
+            line, _ = next(itertools.islice(self.rows(), row, None))
+        else:
+            line = self._lines[row]
+        return f"{self.name}, line {line}"
 
     @functools.cached_property
     def _lines(self) -> "array.array[int]":
+        """The line number of every data row."""
         return array.array("q", (line for line, _ in self.rows()))
 
 
-def head_of(text: str, delimiter: str, name: str, after: int = 0) -> list[Row]:
-    """The first rows that come `after` so many lines."""
-    rows = (row for row in rows_of(lines_of(text), delimiter, name) if row[0] > after)
-    return list(itertools.islice(rows, HEAD_ROWS))
+def head_of(text: str, delimiter: str, name: str, after: int = 0) -> list[TextRow]:
+    """Return the first `HEAD_ROWS` non-empty rows of a text that follow its first `after` lines."""
+    rows = rows_of(lines_of(text), delimiter, name)
+    return list(
+        itertools.islice(((line, cells) for line, cells in rows if line > after), HEAD_ROWS)
+    )
 
 
 def counting_up(cells: list[str]) -> list[int]:
-    """A row's numbers if they count up, as the numbers of columns do, and otherwise nothing."""
-    whole = [int(cell) for cell in filled(cells) if cell.isdecimal() and len(cell) < 9]
-    return whole if len(whole) == len(filled(cells)) and set(np.diff(whole)) == {1} else []
+    """Return a row's integers if they count up by one, as column numbers do, and otherwise []."""
+    texts = filled(cells)
+    if not all(text.isdecimal() and len(text) < 9 for text in texts):
+        return []
+    numbers = [int(text) for text in texts]
+    return numbers if set(np.diff(numbers)) == {1} else []
 
 
 def lines_of(text: str) -> Iterator[str]:
-    """Lines, split a piece at a time: a list of millions would slow the garbage collector."""
+    """Yield a text's lines, a piece at a time: a list of millions would slow garbage collection."""
     start = 0
     while (end := text.find("\n", start + _PIECE)) >= 0:
         yield from text[start:end].split("\n")
@@ -79,39 +97,51 @@ def lines_of(text: str) -> Iterator[str]:
 
 
 def check_rows(text: str, columns: int, name: str) -> None:
-    """Refuse too many values by the number of lines, before any of them is read."""
+    """Refuse a text whose line count implies too many values, before any of them is parsed."""
     check_size((text.count("\n") - text.count("\n\n") - HEAD_ROWS) * columns, name)
 
 
 def filled(cells: list[str]) -> list[str]:
+    """Return the cells that are not blank, stripped of surrounding spaces."""
     return [cell.strip() for cell in cells if cell.strip()]
 
 
 def numbers_in(cells: list[str]) -> int:
-    """How many of the cells are numbers."""
+    """Count the cells that hold a number, with a decimal point or a decimal comma."""
     return sum(NUMBER.fullmatch(cell.strip(" \t'")) is not None for cell in cells)
 
 
 def delimiter_of(text: str, count: Callable[[list[str]], int] = numbers_in) -> str:
-    """The delimiter that makes numbers of the largest share of the first lines' cells."""
+    """Detect the delimiter that splits a text's first lines into the largest share of values.
+
+    A value is a link's name or a cell that `count` counts, which by default is a number.
+    """
     lines = itertools.islice(filter(str.strip, lines_of(text)), 2 * HEAD_ROWS)
     sample = [line[:_SAMPLE_WIDTH] for line in lines]
-    counts, shares = {}, {}
+    counts = {}
+    shares = {}
     for delimiter in "\t;,| ":
         with contextlib.suppress(InputError):
             rows = [filled(cells_of(line, delimiter, "")) for line in sample]
-            found = [(count(row) + count_links(row), len(row)) for row in rows if len(row) > 1]
-            counts[delimiter] = sum(n for n, _ in found)
-            # Spaces also occur inside cells, so they must fit far better than any other delimiter.
-            shares[delimiter] = sum(n / cells for n, cells in found) / (1 + (delimiter == " "))
+            tallies = [(count(row) + count_links(row), len(row)) for row in rows if len(row) > 1]
+            counts[delimiter] = sum(values for values, _ in tallies)
+            shares[delimiter] = sum(values / cells for values, cells in tallies)
+    if " " in shares:  # spaces also occur inside cells, so they must fit far better than the rest
+        shares[" "] /= 2
     best = max(shares, key=shares.__getitem__, default="\t")
-    # Decimal commas cut "a;b;c;1,5" into few cells, but into no more numbers than semicolons do.
-    rivals = [mark for mark in "\t;|" if best == "," and counts.get(mark, -1) >= counts[best]]
-    return rivals[0] if rivals else best
+    if best == ",":
+        # Decimal commas cut "a;b;c;1,5" into few cells, but into no more numbers than semicolons.
+        for rival in "\t;|":
+            if counts.get(rival, -1) >= counts[","]:
+                return rival
+    return best
 
 
 def labels_in(line: str) -> list[str]:
-    """A comment or title as labels. `numpy.savetxt` does not give its header the delimiter."""
+    """Split a comment or a title line into labels, at whichever delimiter it holds.
+
+    That may differ from the table's: `numpy.savetxt` does not give its header the delimiter.
+    """
     line = re.sub(r"(?i)^[#% ]*([a-z ]{3,20}: )?", "", line).replace('"', "").rstrip("\t;,| ")
     delimiter = next((mark for mark in "\t;,|" if mark in line), None)
     return (line if delimiter else _BEFORE_UNIT.sub("", line)).split(delimiter)
@@ -119,15 +149,17 @@ def labels_in(line: str) -> list[str]:
 
 def rows_of(
     lines: Iterable[str], delimiter: str, name: str, after: int = 0, bare: bool = False
-) -> Iterator[Row]:
-    """The rows that are not empty, and if `bare` those of nothing but delimiters too.
+) -> Iterator[TextRow]:
+    """Split lines into cells, and yield each non-empty row with its line number.
 
-    The lines come `after` so many others. Of the comments, only a header of links is a row.
+    The numbers count on from `after`. If `bare`, a line of nothing but delimiters is a row too.
+    Comments are skipped, except for one that is a header of links.
     """
 
     def uncommented(line: str) -> str:
+        """Turn a comment that names links into a header row, and any other into ""."""
         labels = labels_in(line)
-        return delimiter.join(f'"{x}"' for x in labels) if count_links(labels) >= 2 else ""
+        return delimiter.join(f'"{label}"' for label in labels) if count_links(labels) >= 2 else ""
 
     source = (uncommented(line) if line.startswith("# ") else line for line in lines)
     if delimiter == " ":
@@ -139,7 +171,8 @@ def rows_of(
     line = after
     try:
         for cells in reader:
-            first, line = line + 1, after + reader.line_num
+            first = line + 1
+            line = after + reader.line_num
             if line > first and _holds_a_row(cells, delimiter):
                 raise InputError(
                     f"{name}, line {first}: a quotation mark takes the next row into its cell: "
@@ -152,35 +185,44 @@ def rows_of(
 
 
 def _holds_a_row(cells: list[str], delimiter: str) -> bool:
-    """Whether a cell of several lines holds a row of numbers, and so is no note."""
+    """Return whether a quoted cell of several lines has swallowed a row of numbers."""
     inner = (cell.replace("\n", delimiter).split(delimiter) for cell in cells if "\n" in cell)
     return any(len(parts) > len(cells) > 1 and numbers_in(parts) for parts in inner)
 
 
 def cells_of(line: str, delimiter: str, name: str) -> list[str]:
-    """The cells of a line on its own."""
+    """Split a single line into its cells. A blank line gives []."""
     return next((cells for _, cells in rows_of([line], delimiter, name)), [])
 
 
 def width_of(cells: list[str]) -> int:
-    """The number of cells up to the last one that is not empty."""
-    return max((place + 1 for place, cell in enumerate(cells) if cell.strip()), default=0)
+    """Count a row's cells up to the last one that is not blank."""
+    return max((position + 1 for position, cell in enumerate(cells) if cell.strip()), default=0)
 
 
-def append_numbers(flat: "array.array[float]", cells: list[str], marks: set[str]) -> str | None:
-    """Add cells as numbers, up to a fault, which is returned. A file has one decimal mark."""
+def append_numbers(
+    numbers: "array.array[float]", cells: list[str], decimal_marks: set[str]
+) -> str | None:
+    """Parse cells and append them to `numbers`. Describe the first bad cell, or return None.
+
+    The cells before a bad one are still appended. `decimal_marks` collects the marks seen so far,
+    because a file must keep to either the point or the comma.
+    """
     joined = "\n".join(cells)
-    seen = marks | {mark for mark in ".," if mark in joined}
+    seen = decimal_marks | {mark for mark in ".," if mark in joined}
     if len(seen) < 2 and "_" not in joined:  # Python reads 1_0 as 10
-        tidy = "," not in joined and "'" not in joined
+        is_clean = "," not in joined and "'" not in joined
         with contextlib.suppress(ValueError):
-            texts = cells if tidy else [cell.replace(",", ".").strip(" '") for cell in cells]
-            flat.fromlist(list(map(float, texts)))
-            marks |= seen
+            texts = cells if is_clean else [cell.replace(",", ".").strip(" '") for cell in cells]
+            numbers.fromlist(list(map(float, texts)))
+            decimal_marks |= seen
             return None
-    if len(cells) > 1:
-        return next(filter(None, (append_numbers(flat, [cell], marks) for cell in cells)))
+    if len(cells) > 1:  # go through them one by one, to find the bad cell
+        return next(
+            filter(None, (append_numbers(numbers, [cell], decimal_marks) for cell in cells))
+        )
     if numbers_in(cells):
         return f"{joined!r} has another decimal mark than the numbers before it"
-    empty = "the cell is empty; a missing link is -inf in dB, or a linear 0"
-    return f"{joined[:40]!r} is not a number" if joined.strip() else empty
+    if joined.strip():
+        return f"{joined[:40]!r} is not a number"
+    return "the cell is empty; a missing link is -inf in dB, or a linear 0"

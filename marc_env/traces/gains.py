@@ -1,4 +1,4 @@
-"""A table of placements: mean gains in dB, with a row for each. It is read as a trace is."""
+"""Reading a table of placements: mean gains in dB, with a row for each placement."""
 
 from typing import Any
 
@@ -20,7 +20,7 @@ from marc_env.traces.reading import (
     require_same_relays,
     tell,
 )
-from marc_env.traces.tables import Table
+from marc_env.traces.tables import LinkTable
 
 # Gains that are never negative, and mostly below this, would all be about 0 dB.
 _ABOUT_0_DB = 0.25
@@ -47,9 +47,9 @@ def read_gains(
     """
     unit = checked_unit(unit)
     opened = open_source(source, "placements")
-    if placed := relays_placed_in(source):
-        require_same_relays(opened, placed, relays)
-    reading = read_table(opened, unit, placed or relays, _usual_unit)
+    if placed_relays := relays_placed_in(source):
+        require_same_relays(opened, placed_relays, relays)
+    reading = read_table(opened, unit, placed_relays or relays, _usual_unit)
     table = reading.table
     is_known = np.array_equal(table.values[0], known_row)
     is_declared = unit is not None or any(column.unit for column in table.columns)
@@ -58,14 +58,14 @@ def read_gains(
         _refuse_tiny_values(table.values, opened.name)
 
     gains = _in_db(reading, MAX_MEAN_SNR_DB - snr_db)
-    doubted = []
+    messages = []
     if not is_known:
-        doubted = reading.notes.doubts + _doubts(reading, gains, snr_db, may_be_linear)
-    tell(opened, Notes(reading.notes.account, doubted))
+        messages = reading.notes.doubts + _doubts(reading, gains, snr_db, may_be_linear)
+    tell(opened, Notes(reading.notes.account, messages))
     return gains, reading.relays
 
 
-def _usual_unit(table: Table) -> str | None:
+def _usual_unit(table: LinkTable) -> str | None:
     """Take columns without a unit for dB, unless another column says that it is linear."""
     if any(column.unit == "linear" for column in table.columns):
         return None
@@ -73,7 +73,7 @@ def _usual_unit(table: Table) -> str | None:
 
 
 def _is_never_negative(values: Array) -> bool:
-    """Whether no value is below 0 and some are above it, which is rare for gains in dB."""
+    """Return whether no value is below 0 and some are above, which is rare for gains in dB."""
     return bool(values.min() >= 0 and values.max() > 0)
 
 
@@ -104,13 +104,13 @@ def _in_db(reading: Reading, highest: float) -> NDArray[np.float64]:
             cause = f"{value} is negative, which a linear gain cannot be; is the table in dB?"
         else:
             cause = f"{value} is above the largest gain at this snr_db, {highest:g} dB"
-        raise InputError(f"{table.place(row, column)}: {cause}")
+        raise InputError(f"{table.name_cell(row, column)}: {cause}")
     gains.flags.writeable = False
     return gains
 
 
 def _doubts(reading: Reading, gains: Array, snr_db: float, may_be_linear: bool) -> list[str]:
-    """List a trace's doubts about the mean SNRs, and the signs that the values are no gains."""
+    """List the warnings on a table of gains: those for a trace, and signs of other quantities."""
     table = reading.table
     wording = Wording(
         row="row",
@@ -121,18 +121,20 @@ def _doubts(reading: Reading, gains: Array, snr_db: float, may_be_linear: bool) 
             "transmit power over the noise power, in dB"
         ),
     )
-    found = doubts(table.values, reading.units, from_db(gains + snr_db), wording)
+    messages = doubts(table.values, reading.units, from_db(gains + snr_db), wording)
     if _is_never_negative(gains) and np.median(gains) + snr_db > _TOO_STRONG_DB:
-        found.append(
+        messages.append(
             f"gains of typically +{np.median(gains):.0f} dB look like path losses: if they are, "
             "change their sign"
         )
     elif may_be_linear:
-        found.append(f"no value is negative, so they may be linear, but are read as dB: {_DECLARE}")
+        messages.append(
+            f"no value is negative, so they may be linear, but are read as dB: {_DECLARE}"
+        )
     label = table.columns[0].label
     if table.names_links and SNR.search(label) and snr_db != 0:
-        found.append(
+        messages.append(
             f"{label.strip()!r} speaks of an SNR, but is read as a gain, to which snr_db="
             f"{snr_db:g} is added: for a table of mean SNRs, set snr_db (--snr-db) to 0"
         )
-    return found
+    return messages

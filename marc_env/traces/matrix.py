@@ -22,7 +22,7 @@ POWER = (
 MARKERS = (127, -127, -128, 99, -999)
 _APART_DB = 10  # real readings have neighbours that are nearer than this
 
-Place = Callable[[int, int], str]  # describes the cell at a row and a column
+CellNamer = Callable[[int, int], str]  # describes the cell at a row and a column
 
 
 class Wording(NamedTuple):
@@ -40,7 +40,7 @@ _loaded: weakref.WeakValueDictionary[str, NDArray[np.float64]] = weakref.WeakVal
 
 
 def digest(values: Array) -> str:
-    """A fingerprint of a matrix's shape and contents."""
+    """Return a fingerprint of a matrix: its shape, and a hash of its contents."""
     content = hashlib.sha256(np.ascontiguousarray(values).data).hexdigest()
     return f"{values.shape[0]}x{values.shape[1]}-{content[:32]}"
 
@@ -52,7 +52,7 @@ def check_size(count: int, name: str) -> None:
 
 
 def as_matrix(source: Any, name: str) -> Array:
-    """`source` as a real matrix that is not empty."""
+    """Convert `source` to a real, non-empty 2-D array within the size limit, or raise an error."""
     try:
         values = np.asarray(source)
     except ValueError as error:
@@ -67,13 +67,17 @@ def as_matrix(source: Any, name: str) -> Array:
     return values
 
 
-def matrix_place(name: str, link_names: Sequence[str]) -> Place:
-    """Describes a cell of a matrix in link order, counting rows from 1."""
+def matrix_place(name: str, link_names: Sequence[str]) -> CellNamer:
+    """Return a function that names a matrix's cell by its row, from 1, and its link."""
     return lambda row, column: f"{name}, row {row + 1}, column {link_names[column]}"
 
 
-def to_linear(values: Array, units: Sequence[str], place: Place) -> NDArray[np.float64]:
-    """Convert each column from its unit and check it. Equal traces become one read-only array."""
+def to_linear(values: Array, units: Sequence[str], place: CellNamer) -> NDArray[np.float64]:
+    """Convert each column to linear SNR from its unit, and refuse values that are no SNR.
+
+    `place(row, column)` names a cell, for the error. The result is read-only, and equal traces
+    share one array.
+    """
     in_db = np.array([unit == "db" for unit in units])
     trace = np.array(values, dtype=np.float64, order="C")
     if in_db.any():
@@ -96,47 +100,59 @@ def to_linear(values: Array, units: Sequence[str], place: Place) -> NDArray[np.f
 
 
 def is_loaded(source: Any) -> bool:
-    """Whether `source` is a trace that `to_linear` made, or a slice of one."""
+    """Return whether `source` is a trace that `to_linear` made, or a slice of one."""
     base = source.base if isinstance(source, np.ndarray) else None
     return any(trace is source or trace is base for trace in _loaded.values())
 
 
 def doubts(values: Array, units: Sequence[str], snr: Array, wording: Wording) -> list[str]:
-    """List why `values`, which gave the linear `snr`, are probably not what the user means."""
-    found = []
+    """List warnings on values that look like lost-packet markers or are too weak to be SNRs.
+
+    `values` are as written, in `units`, and `snr` holds the linear SNRs that they gave.
+    """
+    messages = []
     marked = np.zeros(values.shape, dtype=bool)
     for column, unit in enumerate(units):
         if unit == "db":
             marked[:, column] = likely_markers(values[:, column])
     if marked.any():
         row, column = divmod(int(marked.argmax()), snr.shape[1])
-        found.append(
+        messages.append(
             f"{values[row, column]:g} in {wording.row} {row + 1} probably marks a lost packet, "
             f"but is played as {wording.quantity} in dB (cells with such a mark: "
             f"{marked.sum():,}); write -inf for a missing link, or {wording.cure_for_marks}"
         )
     if weakness := too_weak(snr, marked):
-        found.append(f"{weakness}; {wording.cure_for_weakness}")
-    return found
+        messages.append(f"{weakness}; {wording.cure_for_weakness}")
+    return messages
 
 
 def likely_markers(levels: Array) -> NDArray[np.bool_]:
-    """Which of a link's levels in dB are a usual marker, or often the same, far from all others."""
+    """Mark the levels in dB of one link that probably stand for a lost packet.
+
+    Such a level is far from all others, and is either one of the usual `MARKERS` or repeated.
+    """
     values, counts = np.unique(levels[np.isfinite(levels)].astype(np.float64), return_counts=True)
     is_usual = np.isin(values, MARKERS)
     is_near = np.diff(values, prepend=-np.inf, append=np.inf) < _APART_DB
+    is_isolated = ~is_near[:-1] & ~is_near[1:]
     # A link that only ever takes a few levels is made up, and repeats them all.
-    is_repeated = (counts >= 3) & ~is_near[:-1] & ~is_near[1:] & (is_near.sum() >= 2)
+    is_repeated = (counts >= 3) & is_isolated & (is_near.sum() >= 2)
     others = values[~is_usual]
     usual = [value for value in values[is_usual] if (np.abs(others - value) >= _APART_DB).all()]
     return np.isin(levels, [*values[is_repeated], *usual])
 
 
 def too_weak(trace: NDArray[np.float64], ignored: NDArray[np.bool_] | None = None) -> str | None:
-    """Why a linear trace is too weak to be one of SNRs, if it is."""
+    """Return a warning's text if a linear trace is too weak to hold SNRs, and otherwise None.
+
+    The cells that are marked in `ignored` do not count.
+    """
     step = len(trace) // 10_000 + 1  # so many rows settle a median
-    heard = np.where(False if ignored is None else ignored[::step], 0, trace[::step]).T
-    levels = [links.to_db(np.median(link[link > 0])) for link in heard if link.any()]
+    sample = trace[::step]
+    if ignored is not None:
+        sample = np.where(ignored[::step], 0, sample)
+    levels = [links.to_db(np.median(link[link > 0])) for link in sample.T if link.any()]
     # Radios report about −40 to −100 dBm, and a link below −20 dB carries under 0.015 bits.
     if levels and np.median(levels) < -40 and max(levels) < -20:
         return (

@@ -1,4 +1,4 @@
-"""The steps that traces and tables of placements share: the checks, the account, the warnings."""
+"""The steps shared by reading a trace and a table of placements: checks, log line, warnings."""
 
 import logging
 import os
@@ -10,7 +10,7 @@ from marc_env.cell.links import MAX_RELAYS, users_in
 from marc_env.errors import InputError, InputWarning, choice
 from marc_env.support.text import as_path, read_bytes
 from marc_env.traces.columns import refuse_other_quantity, refuse_power, relays_in, units_of
-from marc_env.traces.tables import Table, table_in_array, table_in_file
+from marc_env.traces.tables import LinkTable, table_in_array, table_in_file
 
 # A program knows its own array better than a user knows a file, so only a larger one is doubted.
 _USUAL_USERS_IN_ARRAY = 8
@@ -25,6 +25,7 @@ class Source(NamedTuple):
 
     @property
     def is_file(self) -> bool:
+        """Whether the content came from a file, and not from an array in memory."""
         return self.suffix is not None
 
 
@@ -36,19 +37,19 @@ class Notes(NamedTuple):
 
 
 class Reading(NamedTuple):
-    """A table as it was written, with each link's unit and the relays that it is for."""
+    """A table of links as it was written, with each link's unit, its relay count, and notes."""
 
-    table: Table
+    table: LinkTable
     units: list[str]
     relays: int
     notes: Notes
 
 
-def open_source(given: Any, keyword: str) -> Source:
+def open_source(value: Any, keyword: str) -> Source:
     """Read the file that a scenario's `keyword` names, or wrap the array that it holds."""
-    if not isinstance(given, str | os.PathLike):
-        return Source(keyword, given)
-    path = as_path(given)
+    if not isinstance(value, str | os.PathLike):
+        return Source(keyword, value)
+    path = as_path(value)
     return Source(str(path), read_bytes(path, keyword), path.suffix.lower())
 
 
@@ -61,7 +62,10 @@ def checked_unit(unit: Any) -> str | None:
 
 
 def read_table(
-    source: Source, unit: str | None, relays: int | None, usual_unit: Callable[[Table], str | None]
+    source: Source,
+    unit: str | None,
+    relays: int | None,
+    usual_unit: Callable[[LinkTable], str | None],
 ) -> Reading:
     """Find the links and their units in a source, and refuse what would have to be guessed.
 
@@ -78,18 +82,20 @@ def read_table(
     for column in table.columns:
         refuse_other_quantity(column, table.values, source.name)
     units = units_of(table.columns, unit or usual_unit(table), source.name)
-    found = relays_in(table.columns)
-    require_same_relays(source, found, relays)
+    table_relays = relays_in(table.columns)
+    require_same_relays(source, table_relays, relays)
     notes = Notes(_account(table, units), [])
     if relays is None and not table.names_links:
         notes = _with_other_cells(notes, len(table.columns), source)
-    return Reading(table, units, found, notes)
+    return Reading(table, units, table_relays, notes)
 
 
-def require_same_relays(source: Source, found: int, declared: int | None) -> None:
+def require_same_relays(source: Source, table_relays: int, declared: int | None) -> None:
     """Refuse a table that is for another number of relays than the user declared."""
-    if declared not in (None, found):
-        raise InputError(f"the columns of {source.name} are for relays={found}, not {declared}")
+    if declared not in (None, table_relays):
+        raise InputError(
+            f"the columns of {source.name} are for relays={table_relays}, not {declared}"
+        )
 
 
 def tell(source: Source, notes: Notes) -> None:
@@ -100,24 +106,26 @@ def tell(source: Source, notes: Notes) -> None:
         warnings.warn(f"{source.name}: {doubt}", InputWarning, stacklevel=4)
 
 
-def _account(table: Table, units: list[str]) -> str:
+def _account(table: LinkTable, units: list[str]) -> str:
     """Say which columns were taken for which links, in which unit, and which were left out."""
     taken: dict[str, list[str]] = {}
     for column, unit in zip(table.columns, units, strict=True):
-        origin = repr(column.label.strip()) if column.label else f"column {column.place + 1}"
+        origin = repr(column.label.strip()) if column.label else f"column {column.position + 1}"
         text = column.link if column.label == column.link else f"{origin} as {column.link}"
         taken.setdefault("in dB" if unit == "db" else "linear", []).append(text)
     took = " and ".join(f"{', '.join(texts)} ({unit})" for unit, texts in taken.items())
-    places = {column.place for column in table.columns}
-    rest = [label.strip() for place, label in enumerate(table.labels) if place not in places]
+    positions = {column.position for column in table.columns}
+    rest = [
+        label.strip() for position, label in enumerate(table.labels) if position not in positions
+    ]
     others = ", ".join(repr(label) if label else "an unnamed column" for label in rest)
     return f"took {took}; left out {others or 'nothing'}"
 
 
 def _with_other_cells(notes: Notes, links: int, source: Source) -> Notes:
-    """Add that columns without names, which were read for one relay, also fit other cells.
+    """Note that unlabelled columns, read as one relay's, also fit other user and relay counts.
 
-    Most widths fit a single user with many relays, so that alone is worth no warning.
+    Most widths fit a single user with many relays, so that alone is logged and is not warned of.
     """
     users_by_relays = {}
     for relays in range(1, MAX_RELAYS + 1):
@@ -138,7 +146,7 @@ def _with_other_cells(notes: Notes, links: int, source: Source) -> Notes:
 
 
 def _cell(users: int, relays: int) -> str:
-    """Describe a cell, as in "9 users and 1 relay"."""
+    """Describe a cell's size in words, as in "9 users and 1 relay"."""
     users_text = "1 user" if users == 1 else f"{users} users"
     relays_text = "1 relay" if relays == 1 else f"{relays} relays"
     return f"{users_text} and {relays_text}"
