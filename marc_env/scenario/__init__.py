@@ -1,4 +1,4 @@
-"""What is simulated. `keywords` declares each setting, and a `Scenario` is a checked set."""
+"""What is simulated: `keywords` declares each setting, and `Scenario` holds checked values."""
 
 from marc_env.scenario.checked import Scenario, warn_if_idle
 from marc_env.scenario.keywords import EPISODE_SLOTS, KEYWORDS

@@ -1,4 +1,4 @@
-"""The frozen, validated description of one cell."""
+"""`Scenario`, the frozen and validated description of one cell."""
 
 import copy
 import functools
@@ -48,14 +48,24 @@ _FADING = ("rician_k", "correlation", "csi_accuracy")
 
 @dataclass(frozen=True, eq=False, kw_only=True, init=False)
 class Scenario(Keywords):
-    """M users, N relays with a buffer each, and a base station. The defaults are `marc/Paper-v0`.
+    """The settings of a cell with M users, N buffer-aided relays, and a base station.
 
-    `marc_env.scenario.keywords` says what each keyword means.
+    A scenario is checked when it is made, cannot be changed, and is compared by value. It takes
+    only keywords, whose defaults are `marc/Paper-v0`. `marc_env.scenario.keywords` says what each
+    means.
 
     A `trace` may be an array or a file: it is kept as a read-only linear array, and `gains_db` then
     holds its means. A `channel` may be an object. A table of `placements` is kept as a read-only
     array in dB. Beside placements, `gains_db` is one of them, and stands for the others' shape.
-    `trace_unit` says how either table was written, and is None once that has been read.
+    `trace_unit` says how a trace or a table of placements was written, and is None once that has
+    been read.
+
+    Example:
+        >>> scenario = Scenario(gains_db=[-3, -4, -9, -8, 0], buffer_size=5)
+        >>> scenario.users, scenario.relays, scenario.links
+        (2, 1, 5)
+        >>> scenario.mean_snr.round(1).tolist()
+        [5.0, 4.0, 1.3, 1.6, 10.0]
     """
 
     # Whether `k_relay` was left out, here and in the scenarios that `replace` made this one from.
@@ -70,7 +80,7 @@ class Scenario(Keywords):
             warn_if_idle(["snr_db"])
 
     def _set(self, given: dict[str, Any], inherited: dict[str, Any], known_row: Any) -> None:
-        """Take the keywords that were `given`, then the `inherited` attributes, then defaults.
+        """Set the attributes from the `given` keywords, else from `inherited`, and check them.
 
         A table of placements that begins with `known_row` has been read before: see `read_gains`.
         """
@@ -78,76 +88,99 @@ class Scenario(Keywords):
         values = inherited | given | {"_given": tuple(given)}
         users = DECLARED["users"].checked("users", values.pop("users", None))
         for name, value in values.items():
-            object.__setattr__(self, name, value)
+            self._put(name, value)
         self._check(users, known_row)
 
     def was_given(self, keyword: str) -> bool:
-        """Whether the call that made this scenario, which may be `replace`, named a keyword."""
+        """Tell whether a keyword was named in the call, or the `replace`, that made the scenario.
+
+        Args:
+            keyword: the keyword's name.
+
+        Returns:
+            True if it was named, even with its default value.
+        """
         return keyword in getattr(self, "_given", ())
 
+    def _put(self, name: str, value: Any) -> None:
+        """Set an attribute of the frozen scenario, while it is still being made."""
+        object.__setattr__(self, name, value)
+
     def _check(self, asked_users: int | None, known_row: Any) -> None:
-        put = functools.partial(object.__setattr__, self)
+        """Check every keyword and their combinations, and store each in its standard form."""
         for name, declared in DECLARED.items():
             if name != "users":  # it is a property
-                put(name, declared.checked(name, getattr(self, name)))
+                self._put(name, declared.checked(name, getattr(self, name)))
         self._check_one_source()
 
         if self.placements is not None:
             self._take_placements(asked_users, known_row)
-        elif self.trace is None:
-            put("relays", self.relays or 1)
-            put("gains_db", checked_gains(self.gains_db, self.snr_db, self.relays, self.rates))
+        elif self.trace is not None:
+            self._take_trace()
         else:
-            trace, relays = read_trace(self.trace, self.trace_unit, self.relays)
-            put("trace", trace)
-            put("relays", relays)
-            put("trace_unit", None)
-            means = links.to_db(self.trace.mean(axis=0)) - self.snr_db
-            put("gains_db", tuple(means.tolist()))
+            self._put("relays", self.relays or 1)
+            self._put(
+                "gains_db", checked_gains(self.gains_db, self.snr_db, self.relays, self.rates)
+            )
 
-        users = self.users
-        if asked_users not in (None, users):
+        if asked_users not in (None, self.users):
             source = "the table of placements" if self.placements is not None else "the scenario"
             raise InputError(
-                f"users={asked_users}, but {source} has links for {users}: only "
+                f"users={asked_users}, but {source} has links for {self.users}: only "
                 "placements='random' takes another number"
             )
-        put("k_relay_is_default", self.k_relay is None)
-        if self.k_relay is None:
-            put("k_relay", min(2, users))
-        put("k_relay", whole("k_relay", self.k_relay, 1, users, f" (1 ≤ K_R ≤ M, and M = {users})"))
-        why = f" (K_R ≤ K_B ≤ M+1, with k_relay={self.k_relay} and M = {users}; both default to 2)"
-        put("k_base", whole("k_base", self.k_base, self.k_relay, users + 1, why))
-        subset_sizes(users, self.k_relay, self.k_base, self.subsets, self.relays)
+        self._check_senders()
         if self.rates is not None:
-            put("rates", self._checked_rates())
+            self._put("rates", self._checked_rates())
         if self.was_given("arrival_rate") and not self.traffic:
-            put("packet_size", Scenario.packet_size)  # that of an id goes with its traffic
+            self._put("packet_size", Scenario.packet_size)  # that of an id goes with its traffic
         self._check_traffic()
-        if self.traffic:
-            put("arrival_rate", self.arrival_rate * (users // len(self.arrival_rate)))
+        if self.traffic and len(self.arrival_rate) == 1:
+            self._put("arrival_rate", self.arrival_rate * self.users)
         _ = self.channel_model  # a bad channel fails here, not at the first reset
 
+    def _check_senders(self) -> None:
+        """Fill in the default `k_relay`, and check it, `k_base` and the number of actions."""
+        users = self.users
+        self._put("k_relay_is_default", self.k_relay is None)
+        if self.k_relay is None:
+            self._put("k_relay", min(2, users))
+        why = f" (1 ≤ K_R ≤ M, and M = {users})"
+        self._put("k_relay", whole("k_relay", self.k_relay, 1, users, why))
+        why = f" (K_R ≤ K_B ≤ M+1, with k_relay={self.k_relay} and M = {users}; both default to 2)"
+        self._put("k_base", whole("k_base", self.k_base, self.k_relay, users + 1, why))
+        subset_sizes(users, self.k_relay, self.k_base, self.subsets, self.relays)
+
+    def _take_trace(self) -> None:
+        """Load the trace, and set `relays` from its columns and `gains_db` from its mean SNRs."""
+        trace, relays = read_trace(self.trace, self.trace_unit, self.relays)
+        self._put("trace", trace)
+        self._put("relays", relays)
+        self._put("trace_unit", None)
+        mean_gains = links.to_db(self.trace.mean(axis=0)) - self.snr_db
+        self._put("gains_db", tuple(mean_gains.tolist()))
+
     def _take_placements(self, users: int | None, known_row: Any) -> None:
-        put, highest = functools.partial(object.__setattr__, self), highest_gain(self.snr_db)
+        """Set up random placements or read their table, and set `gains_db` to one placement."""
         if says_random(self.placements):
-            if highest < HIGHEST_RANDOM_DB:
+            if highest_gain(self.snr_db) < HIGHEST_RANDOM_DB:
                 most = links.MAX_MEAN_SNR_DB - HIGHEST_RANDOM_DB
                 raise LimitError(f"with random placements, snr_db is at most {most:g}")
-            put("placements", "random")
-            put("relays", self.relays or 1)
+            self._put("placements", "random")
+            self._put("relays", self.relays or 1)
             gains = central_gains(users or users_of(self.gains_db, self.relays), self.relays)
         else:
             table, relays = read_gains(
                 self.placements, self.trace_unit, self.relays, self.snr_db, known_row
             )
-            put("placements", table)
-            put("trace_unit", None)
-            put("relays", relays)
+            self._put("placements", table)
+            self._put("trace_unit", None)
+            self._put("relays", relays)
             gains = table[0].tolist()
-        put("gains_db", tuple(gains))
+        self._put("gains_db", tuple(gains))
 
     def _checked_rates(self) -> tuple[float, ...]:
+        """Return the fixed `rates`, sorted. They must be distinct, with one sender at a time."""
         rates = tuple(sorted(self.rates))
         if not 1 <= len(rates) <= MAX_RATES:
             raise InputError(f"rates has {len(rates):,} values: give 1 to {MAX_RATES}")
@@ -162,6 +195,7 @@ class Scenario(Keywords):
         return rates
 
     def _check_traffic(self) -> None:
+        """Refuse an `arrival_rate` or a `packet_size` that does not fit the other keywords."""
         if not self.traffic:
             if self.packet_size != Scenario.packet_size:
                 raise InputError(
@@ -187,6 +221,7 @@ class Scenario(Keywords):
             )
 
     def _check_one_source(self) -> None:
+        """Refuse keywords that conflict on the SNRs' source: fading, a trace or a channel."""
         sources = [name for name in ("trace", "channel") if getattr(self, name) is not None]
         if len(sources) == 2:
             raise InputError("trace and channel both replace the fading: give one of them")
@@ -198,22 +233,22 @@ class Scenario(Keywords):
                 f"trace_unit={self.trace_unit!r} needs a trace or a table of placements"
             )
         for name in _FADING:
-            plain = getattr(Scenario, name)
-            if sources and getattr(self, name) != (plain,) * 3:
+            default = getattr(Scenario, name)
+            if sources and getattr(self, name) != (default,) * 3:
                 raise InputError(
                     f"{name}={getattr(self, name)} shapes the fading, which a {sources[0]} "
-                    f"replaces: set {name}={plain:g}"
+                    f"replaces: set {name}={default:g}"
                 )
 
     @functools.cached_property
     def layout(self) -> Layout:
-        """The names and places of the links and of an observation's parts."""
+        """The names and positions of the links and of an observation's parts."""
         users = links.users_in(len(self.gains_db), self.relays) or 0
         return Layout(users, self.relays, self.deadline, self.traffic, self.placements is not None)
 
     @property
     def traffic(self) -> bool:
-        """Whether users have queues that packets arrive in."""
+        """Whether packets arrive at random in users' queues. If not, users always have data."""
         return self.arrival_rate is not None
 
     @property
@@ -223,27 +258,27 @@ class Scenario(Keywords):
 
     @property
     def links(self) -> int:
-        """How many links there are."""
+        """The number of links: users to relays, users to base station, relays to base station."""
         return len(self.gains_db)
 
     @property  # type: ignore[misc]
     def users(self) -> int:
-        """M."""
+        """The number of users, M."""
         return self.layout.users
 
     @property
     def every_user(self) -> bool:
-        """Whether A2 tests each sender, not their sum."""
+        """Whether eligibility for action type A2 is tested for each sender, not on their sum."""
         return self.eligibility == "every_user"
 
     @property
     def buffer_limit(self) -> float:
-        """Q_max as a number, which may be infinite."""
+        """A relay's buffer size Q_max in bits per symbol, or infinity if it has no limit."""
         return math.inf if self.buffer_size is None else self.buffer_size
 
     @property
     def noisy(self) -> bool:
-        """Whether the built-in fading is observed imperfectly."""
+        """Whether the built-in fading is observed with imperfect CSI."""
         return min(self.csi_accuracy) < 1
 
     @property
@@ -253,7 +288,7 @@ class Scenario(Keywords):
 
     @property
     def independent(self) -> bool:
-        """Whether slots are known to be independent and identically distributed."""
+        """Whether the SNRs are known to be i.i.d. from slot to slot."""
         if self.placements is not None:  # an episode's slots share its placement
             return False
         if isinstance(self.channel_model, Checked):
@@ -262,20 +297,28 @@ class Scenario(Keywords):
 
     @property
     def window(self) -> int | None:
-        """The rows that one episode of a trace replays; None without a trace."""
+        """The number of trace rows that one episode replays, or None without a trace."""
         if self.trace is None:
             return None
         return min(len(self.trace), self.trace_window or len(self.trace))
 
     def episode_slots(self, requested: int | None = None) -> int:
-        """How long an episode lasts, given a time limit or none."""
+        """Work out how long an episode lasts, given a time limit or none.
+
+        Args:
+            requested: the time limit in slots, or None for the default: a trace's `window`, or else
+                1,000.
+
+        Returns:
+            The number of slots, which is never more than a trace's `window`.
+        """
         if requested is None:
             return self.window or EPISODE_SLOTS
         return min(requested, self.window or requested)
 
     @functools.cached_property
     def mean_snr(self) -> NDArray[np.float64]:
-        """Γ·Ω per link, linear."""
+        """Each link's linear mean SNR Γ·Ω. With placements there is none, so it raises."""
         if self.placements is not None:
             raise InputError(
                 "with placements, each episode has its own mean SNRs: read them from an "
@@ -286,33 +329,63 @@ class Scenario(Keywords):
         return means
 
     def mean_snr_of(self, gains_db: Any) -> NDArray[np.float64]:
-        """`mean_snr`, for any placements."""
+        """Convert mean gains to linear mean SNRs, at this scenario's transmit SNR.
+
+        Args:
+            gains_db: the gains in dB of one placement or of several, (..., links).
+
+        Returns:
+            The linear mean SNRs, in the same shape.
+        """
         return links.from_db(np.add(gains_db, self.snr_db))
 
     def gains_of(self, mean_snr: Any) -> NDArray[np.float64]:
-        """The inverse of `mean_snr_of`."""
+        """Convert linear mean SNRs back to mean gains. This is the inverse of `mean_snr_of`.
+
+        Args:
+            mean_snr: the linear mean SNRs, (..., links).
+
+        Returns:
+            The gains in dB, in the same shape.
+        """
         return links.to_db(mean_snr / self.mean_snr_of(np.zeros(self.links)))
 
     @property
     def placement_table(self) -> NDArray[np.float64] | None:
-        """`placements`, if they are a table."""
+        """The gains in dB, placements × links, or None if placements are random or absent."""
         return None if isinstance(self.placements, str) else self.placements
 
     @property
     def table(self) -> tuple[str, Array] | None:
-        """The keyword that holds a table of the user's, and that table, if there is one."""
+        """The pair ("trace", array) or ("placements", array), or None with neither table."""
         if self.trace is not None:
             return "trace", self.trace
         return None if self.placement_table is None else ("placements", self.placement_table)
 
     def draw_placements(self, rng: np.random.Generator, count: int) -> Array:
-        """The gains in dB of so many episodes, (count, links)."""
-        if (table := self.placement_table) is not None:
+        """Draw the mean gains of some episodes, from the table of placements or else at random.
+
+        Args:
+            rng: the random generator.
+            count: how many placements to draw.
+
+        Returns:
+            The gains in dB, (count, links).
+        """
+        table = self.placement_table
+        if table is not None:
             return table[rng.integers(len(table), size=count)]
         return random_gains(rng, count, self.users, self.relays)
 
     def placed(self, gains_db: Any = None) -> "Scenario":
-        """The scenario with one fixed placement. By default that is its own `gains_db`."""
+        """Fix the mean gains at one placement, in place of drawing them for each episode.
+
+        Args:
+            gains_db: the placement's gains in dB. The default is the scenario's own `gains_db`.
+
+        Returns:
+            A scenario without `placements`.
+        """
         if gains_db is None and self.placements is None:
             return self
         gains = self.gains_db if gains_db is None else gains_db
@@ -320,12 +393,12 @@ class Scenario(Keywords):
 
     @functools.cached_property
     def actions(self) -> ActionSet:
-        """The numbered actions."""
+        """The scenario's actions, in the order in which the action space numbers them."""
         return action_set(self.users, self.k_relay, self.k_base, self.subsets, self.relays)
 
     @functools.cached_property
     def channel_model(self) -> Channel:
-        """What draws this scenario's SNRs."""
+        """The model that draws the SNRs: a trace's replay, a user's channel, or fading."""
         if self.window is not None:
             return Replay(self.trace, self.window)
         if self.channel is not None:
@@ -334,50 +407,97 @@ class Scenario(Keywords):
         return Fading(*(links.per_link(getattr(self, name), *shape) for name in _FADING))
 
     def keywords(self) -> dict[str, Any]:
-        """The keywords that make this scenario again."""
+        """Collect the keywords that make this scenario again.
+
+        Returns:
+            A value for every keyword, so that `Scenario(**keywords)` has the same settings.
+        """
         keywords = {name: getattr(self, name) for name in KEYWORDS}
         return keywords if isinstance(self.placements, str) else keywords | {"users": None}
 
     def digested(self) -> dict[str, Any]:
-        """`keywords`, with a fingerprint in place of a trace or a table of placements."""
+        """Collect the scenario's keywords without their large arrays, for comparing or storing.
+
+        Returns:
+            `keywords()`, with a fingerprint in place of a trace or a table of placements.
+        """
         return self.keywords() | {"trace": self.trace_digest, "placements": self._placements_key}
 
     def rules(self) -> dict[str, Any]:
-        """The keywords that decide what an action does on a given channel, with given queues.
+        """Collect the keywords of the transition model.
 
-        Those beyond the paper's model are left out where they are not used. A rate of 0 stands for
-        any traffic.
+        They decide what an action does on a given channel, with given queues.
+
+        Returns:
+            The keywords and their values. Those beyond the paper's model are left out where they
+                are not used, and an `arrival_rate` of 0 stands for any traffic.
         """
-        rules = {name: getattr(self, name) for name, each in DECLARED.items() if each.rule}
+        rules = {name: getattr(self, name) for name, declared in DECLARED.items() if declared.rule}
         return without_unused(rules | {"arrival_rate": 0.0 if self.traffic else None})
 
     def relaxed(self) -> "Scenario":
-        """The cell without deadline and traffic, whose optimum no policy here can pass."""
+        """Remove the deadline and the traffic, to get an upper bound on throughput.
+
+        Returns:
+            A scenario whose optimal throughput no policy in this one can exceed.
+        """
         if self.deadline is None:
             return self
         return self.replace(deadline=None, arrival_rate=None)
 
     def replace(self, **changes: Any) -> "Scenario":
-        """A copy with some keywords changed."""
+        """Make a copy of the scenario with some keywords changed, and check it again.
+
+        Args:
+            **changes: keywords of `Scenario`, with their new values.
+
+        Returns:
+            The new scenario. This one is left as it is.
+
+        Example:
+            >>> scenario = Scenario(buffer_size=5)
+            >>> larger = scenario.replace(buffer_size=20)
+            >>> scenario.buffer_size, larger.buffer_size
+            (5.0, 20.0)
+        """
+        placements = changes.get("placements", self.placements)
+        self._check_changes(changes, has_placements=placements is not None)
+        changed = object.__new__(Scenario)
+        changed._set(changes, self._inherited(changes), self._known_row(placements))
+        if "k_relay" not in changes:
+            changed._put("k_relay_is_default", self.k_relay_is_default)
+        if changed.trace is not None:
+            warn_if_idle(changes)
+        elif placements is not None and "gains_db" in changes:
+            warn_of_idle_gains()
+        return changed
+
+    def _check_changes(self, changes: dict[str, Any], has_placements: bool) -> None:
+        """Refuse changes for `replace` that would misread the links that the copy inherits."""
         if changes.get("trace_unit") is not None and not changes.keys() & {"trace", "placements"}:
             raise InputError(
                 "trace_unit needs a trace or placements given with it: a trace of a scenario's "
                 "own is linear, and its placements are in dB"
             )
-        inherited = self.keywords()
-        placed = changes.get("placements", self.placements) is not None
-        new_links = "gains_db" in changes or changes.get("trace") is not None
-        if self.placements is not None and not (placed or new_links):
+        if has_placements:
+            return
+        if self.placements is not None and not _brings_links(changes):
             raise InputError("without its placements, the scenario needs gains_db or a trace")
-        if "placements" in changes:
-            keeps_users = says_random(changes["placements"]) and not new_links
-            inherited["users"] = self.users if keeps_users else None
-        if "relays" in changes and not (placed or changes.keys() & {"gains_db", "trace"}):
+        if "relays" in changes and not changes.keys() & {"gains_db", "trace"}:
             require_relays(changes["relays"], self.relays, "the scenario's")
-        elif self.relays == 1 and (
-            isinstance(changes.get("trace"), str | os.PathLike) or "placements" in changes
-        ):
-            inherited["relays"] = None  # the table may say
+
+    def _inherited(self, changes: dict[str, Any]) -> dict[str, Any]:
+        """Return the attributes that a copy with these changes starts from.
+
+        Values that only followed from the old links are reset, so that they follow the new ones.
+        """
+        inherited = self.keywords()
+        if "placements" in changes:
+            keeps_users = says_random(changes["placements"]) and not _brings_links(changes)
+            inherited["users"] = self.users if keeps_users else None
+        has_trace_file = isinstance(changes.get("trace"), str | os.PathLike)
+        if self.relays == 1 and (has_trace_file or "placements" in changes):
+            inherited["relays"] = None  # the new trace or table of placements may say
         if self.k_relay == 2:
             inherited["k_relay"] = None  # the default, which also fits a single user
         elif self.k_relay_is_default and changes.get("k_base", self.k_base) != 1:
@@ -387,39 +507,39 @@ class Scenario(Keywords):
         if self.channel is not None and "channel" not in changes:
             # Keep the model as it is: its module may not be importable here, as on a Dask worker.
             inherited["channel_model"] = self.channel_model
-        changed = object.__new__(Scenario)
-        changed._set(changes, inherited, self._own_row(changes.get("placements", self.placements)))
-        if "k_relay" not in changes:
-            object.__setattr__(changed, "k_relay_is_default", self.k_relay_is_default)
-        if changed.trace is not None:
-            warn_if_idle(changes)
-        elif placed and "gains_db" in changes:
-            warn_of_idle_gains()
-        return changed
+        return inherited
 
-    def _own_row(self, table: Any) -> Any:
-        """Return the row that a table begins with if it only repeats this scenario's own gains.
+    def _known_row(self, table: Any) -> Any:
+        """Return a new placement table's first row if it only repeats this scenario's gains.
 
         That is so for a slice of its placements, and for `[gains_db]`. Other tables give None.
         """
-        own = self.placement_table
-        if own is not None and isinstance(table, np.ndarray) and np.may_share_memory(table, own):
+        current = self.placement_table
+        if (
+            current is not None
+            and isinstance(table, np.ndarray)
+            and np.may_share_memory(table, current)
+        ):
             return table[0]
         if isinstance(table, list) and len(table) == 1:
             return self.gains_db
         return None
 
     def pinned(self) -> "Scenario":
-        """This scenario for one piece of work, during which a user's channel is taken to stay put.
+        """Assume that a user's channel stays unchanged for one job, so results can be cached.
 
-        Nothing can tell whether such a channel is still what it was. So the copy equals only those
-        that `replace` makes of it: they share cached results with each other, and with no others.
+        Nothing can tell whether such a channel is still what it was. So the copy equals only the
+        scenarios that `replace` makes of it: they share cached results with each other, and with no
+        others.
+
+        Returns:
+            The pinned copy, or this scenario if it has no user's channel or is pinned already.
         """
         model = self.channel_model
         if not isinstance(model, Checked) or model.pin is not None:
             return self
         pinned = copy.copy(self)
-        object.__setattr__(pinned, "channel_model", model.pinned(self.mean_snr_of(self.gains_db)))
+        pinned._put("channel_model", model.pinned(self.mean_snr_of(self.gains_db)))
         return pinned
 
     @functools.cached_property
@@ -429,12 +549,15 @@ class Scenario(Keywords):
 
     @functools.cached_property
     def _placements_key(self) -> str | None:
+        """A hashable stand-in for `placements`: None, "random" or the table's digest."""
         return self.placements if self.placement_table is None else digest(self.placements)
 
     @functools.cached_property
     def _key(self) -> tuple[Any, ...]:
+        """The values by which scenarios are compared and hashed."""
         key = self.digested()
-        if isinstance(model := self.channel_model, Checked):
+        model = self.channel_model
+        if isinstance(model, Checked):
             # An object is compared by identity, as it may change.
             key["channel"] = model.pin or (self.channel if isinstance(self.channel, str) else model)
         return tuple(key.values())
@@ -452,11 +575,17 @@ class Scenario(Keywords):
         vars(self).update(_without_derived(state))
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Scenario":
+        """Return the scenario itself, since it is frozen and may hold a large trace."""
         return self
 
 
+def _brings_links(changes: dict[str, Any]) -> bool:
+    """Return whether changed keywords describe the links anew, by gains or by a trace."""
+    return "gains_db" in changes or changes.get("trace") is not None
+
+
 def _is_table(placements: Any) -> bool:
-    """Whether a value of `placements` is an array or a file."""
+    """Return whether a value of `placements` is an array or a file, and not "random" or None."""
     return placements is not None and not says_random(placements)
 
 

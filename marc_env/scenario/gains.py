@@ -12,7 +12,7 @@ from marc_env.scenario.keywords import as_list
 
 
 def warn_if_idle(given: Container[str]) -> None:
-    """Warn of the keywords that were `given` beside a trace, and do nothing there."""
+    """Warn that `snr_db` and `gains_db` do nothing with a trace, if they are among `given`."""
     for name in ("snr_db", "gains_db"):
         if name in given:
             warnings.warn(
@@ -24,29 +24,37 @@ def warn_if_idle(given: Container[str]) -> None:
 
 
 def warn_of_idle_gains() -> None:
-    """For `gains_db` that was given beside placements."""
+    """Warn that `gains_db` does nothing in a scenario with placements."""
     message = "gains_db does nothing with placements, which draw each episode's gains"
     warnings.warn(message, InputWarning, stacklevel=3)
 
 
 def users_of(gains_db: Any, relays: int) -> int:
-    """How many users some gains are for. An id's say so whatever the `relays` are now."""
+    """Return the number of users that a list of gains is for, given the number of relays.
+
+    The gains of a registered id are read with that id's relay count, whatever `relays` is now.
+    """
     gains = as_list(gains_db)
     for keywords in SCENARIOS.values():
         if gains == list(keywords.get("gains_db", PAPER_GAINS)):
             relays = keywords.get("relays", 1)
-    if not (users := links.users_in(len(gains), relays)):
+    users = links.users_in(len(gains), relays)
+    if not users:
         raise InputError(f"gains_db has {len(gains)} values, which fit no cell: give users")
     return users
 
 
 def highest_gain(snr_db: float) -> float:
-    """In dB."""
+    """Return the largest mean gain in dB that a link may have at this transmit SNR."""
     return links.MAX_MEAN_SNR_DB - snr_db
 
 
 def require_relays(relays: Any, fitting: int, whose: str) -> None:
-    """The same number of links can fit other relays and users, which is never what was meant."""
+    """Raise an error unless `relays` is the count, `fitting`, that some links were made for.
+
+    The same number of links can fit other relays and users, which is never what was meant. `whose`
+    names the links' owner in the message.
+    """
     if (relays or 1) != fitting:
         raise InputError(
             f"{whose} links are for relays={fitting}, not {relays}: give gains_db with it, "
@@ -55,7 +63,7 @@ def require_relays(relays: Any, fitting: int, whose: str) -> None:
 
 
 def checked_gains(value: Any, snr_db: float, relays: int, rates: Any) -> tuple[float, ...]:
-    """In their one stored form, if they fit so many relays."""
+    """Check that `gains_db` fits the relay count and the SNR limit, and return it as a tuple."""
     gains = as_list(value)
     for env_id, keywords in SCENARIOS.items():
         if "rates" in keywords and rates is None:  # these gains are too plain to stand for the id
@@ -66,4 +74,6 @@ def checked_gains(value: Any, snr_db: float, relays: int, rates: Any) -> tuple[f
         raise InputError(f"gains_db has {len(gains)} values: give {links.describe_links(relays)}")
     highest = highest_gain(snr_db)
     why = f" (with snr_db={snr_db:g}, a mean SNR of at most {links.MAX_MEAN_SNR_DB:g} dB)"
-    return tuple(real(f"gains_db[{i}]", x, -math.inf, highest, why) for i, x in enumerate(gains))
+    return tuple(
+        real(f"gains_db[{i}]", gain, -math.inf, highest, why) for i, gain in enumerate(gains)
+    )

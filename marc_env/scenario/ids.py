@@ -1,4 +1,7 @@
-"""The registered ids. A change to what an id's agent sees or earns needs a new `-vN`."""
+"""The registered ids and their keywords.
+
+A change to what an id's agent observes or earns needs a new `-vN`.
+"""
 
 import math
 from typing import Any
@@ -9,7 +12,8 @@ PAPER_GAINS = (-11.0, -9.0, -8.0, -12.0, -13.0, -15.0, -10.0)
 
 _STRONG_RELAY = {"gains_db": [-10, -9, -8, -16, -13, -15, 0]}
 _SMALL_BUFFER = {**_STRONG_RELAY, "buffer_size": 5}
-# The relay that hears best forwards worst. A row per relay, the direct links, the relays' own.
+# The relay that receives best forwards worst. The gains are those from the users to each relay in
+# turn, then from the users to the base station, then from the relays to the base station.
 _THREE_RELAYS = {
     "relays": 3,
     "gains_db": [*(-4, -9, -12), *(-9, -6, -9), *(-14, -10, -8), *(-20, -18, -22), *(-12, -5, 2)],

@@ -1,4 +1,4 @@
-"""Each keyword of a scenario, declared once. Its check and its flag both follow from that."""
+"""The declaration of each scenario keyword, from which its check and its flag both follow."""
 
 import dataclasses
 import math
@@ -16,19 +16,20 @@ MAX_DEADLINE = 1000
 
 @dataclass(frozen=True)
 class Keyword:
-    """One keyword of `Scenario`.
+    """The declaration of one keyword of `Scenario`: its type, allowed values and help text.
 
     Attributes:
-        kind: what it takes, as its flag's help shows it. FLOAT, INTEGER and WORD are checked here;
-            so is a LIST that has a `span`.
+        kind: the type of value, as its flag's help shows it. FLOAT, INTEGER and WORD are checked
+            here; so is a LIST that has a `span`.
         help: a sentence for its flag.
-        span: the lowest and the highest number.
-        words: those that a WORD may be.
-        by_link_type: it takes one number, or three for UR, UB and RB.
-        unlimited: None, or infinity, sets no limit.
-        optional: None leaves it out.
-        rule: it decides what an action does on a given channel.
-        solved: though it is beyond the paper's model, every solver gets it right as it is.
+        span: the lowest and the highest number allowed.
+        words: the values that a WORD may have.
+        by_link_type: whether it takes one number, or three for the UR, UB and RB links.
+        unlimited: whether None, or infinity, is allowed and means no limit.
+        optional: whether None is allowed and leaves the feature out.
+        rule: whether it is part of the transition model, which says what an action does on a given
+            channel.
+        solved: whether every solver handles it correctly, though it is beyond the paper's model.
     """
 
     kind: str
@@ -42,7 +43,7 @@ class Keyword:
     solved: bool = False
 
     def checked(self, name: str, value: Any) -> Any:
-        """`value` in its one stored form, if it is allowed."""
+        """Check a value of the keyword `name`, and return it in the form that a scenario stores."""
         if value is None and (self.unlimited or self.optional):
             return None
         if self.unlimited and isinstance(value, float) and value == math.inf:
@@ -57,22 +58,24 @@ class Keyword:
             check = whole if self.kind == "INTEGER" else real
             why = ", or None for no limit" if self.unlimited else ""
             return check(name, value, *self.span, why)
-        values = tuple(real(name, x, *self.span) for x in as_list(value))
-        if self.by_link_type and len(values) not in (1, 3):
+        values = tuple(real(name, number, *self.span) for number in as_list(value))
+        if not self.by_link_type:
+            return values
+        if len(values) not in (1, 3):
             raise InputError(
                 f"{name}={shown(value)} is not allowed: give one value, or three (UR, UB, RB)"
             )
-        return values * (3 // len(values)) if self.by_link_type else values
+        return values * 3 if len(values) == 1 else values
 
     @property
     def words_for_none(self) -> tuple[str, ...]:
-        """How a flag or a scenario file says None."""
+        """The words that mean None for this keyword, in a flag or a scenario file."""
         if self.unlimited:
             return ("none", "inf", "all")
         return ("none",) if self.optional else ()
 
     def describe(self) -> str:
-        """The help, with what is allowed."""
+        """Return the flag's help text, followed by the values that are allowed."""
         parts = [self.help]
         if self.words:
             parts.append(f"{' or '.join(self.words)}.")
@@ -88,13 +91,13 @@ class Keyword:
 
 
 def keyword(default: Any, kind: str, help: str, **more: Any) -> Any:
-    """A field of `Scenario`. A file's contents stay out of its `repr`."""
+    """Declare a dataclass field of `Scenario`. A file's contents stay out of its `repr`."""
     declared = Keyword(kind, help, **more)
     return dataclasses.field(default=default, repr=kind != "FILE", metadata={"keyword": declared})
 
 
 def as_list(value: Any) -> list[Any]:
-    """The items of any sequence or array. A single value, such as a text, gives a list of one."""
+    """Return a sequence's or an array's items as a list. A single value or a text is one item."""
     plain = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(plain, Sequence) and not isinstance(plain, str | bytes | bytearray):
         return list(plain)
@@ -207,12 +210,15 @@ class Keywords:
     )
 
 
-DECLARED: dict[str, Keyword] = {f.name: f.metadata["keyword"] for f in dataclasses.fields(Keywords)}
+DECLARED: dict[str, Keyword] = {
+    field.name: field.metadata["keyword"] for field in dataclasses.fields(Keywords)
+}
 KEYWORDS = tuple(DECLARED)
 # The paper's model, on any channel. Files record these always, and the others where they are used.
 CHANNEL = ("gains_db", "snr_db", "rician_k", "correlation", "csi_accuracy", "channel")
 TRACE = ("trace", "trace_unit", "trace_window")
 PAPER = (*CHANNEL, *TRACE, "k_relay", "k_base", "buffer_size", "eligibility", "subsets")
+# For each keyword beyond the paper's model, the value that turns it off.
 UNUSED = {
     name: declared.checked(name, getattr(Keywords, name))
     for name, declared in DECLARED.items()
@@ -221,17 +227,17 @@ UNUSED = {
 
 
 def without_unused(keywords: dict[str, Any]) -> dict[str, Any]:
-    """Keywords as files record them: a scenario of the paper's model names only the paper's."""
-    return {name: x for name, x in keywords.items() if not is_unused(name, x)}
+    """Drop the keywords beyond the paper's model that are not in use, as stored files do."""
+    return {name: value for name, value in keywords.items() if not is_unused(name, value)}
 
 
 def is_unused(name: str, value: Any) -> bool:
-    """Whether a keyword beyond the paper's model has the value that leaves it out."""
+    """Return whether a keyword beyond the paper's model has the value that turns it off."""
     if name not in UNUSED:
         return False
     return value is None if UNUSED[name] is None else value == UNUSED[name]
 
 
 def says_random(placements: Any) -> bool:
-    """Whether a value of `placements` asks for random ones, and is no table or file."""
+    """Return whether a value of `placements` is the word "random", and not a table or a file."""
     return isinstance(placements, str) and placements.strip().lower() == "random"

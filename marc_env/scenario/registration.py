@@ -1,4 +1,4 @@
-"""From an id to its scenario, and the ids in Gymnasium's registry."""
+"""Making the scenario of a registered id, and adding the ids to Gymnasium's registry."""
 
 from typing import Any
 
@@ -11,7 +11,10 @@ from marc_env.scenario.ids import DEFAULT_ID, SCENARIOS
 
 
 def full_id(env_id: str) -> str:
-    """The registered id for a name, in which `marc_env:` and `marc/` may be left out."""
+    """Return the registered id for a name, which may omit `marc/` and be in any letter case.
+
+    A leading `marc_env:` is ignored, and an unknown name raises an `InputError`.
+    """
     name = str(env_id).removeprefix("marc_env:")
     name = name if "/" in name else f"marc/{name}"
     known = {env_id.lower(): env_id for env_id in SCENARIOS}
@@ -19,7 +22,20 @@ def full_id(env_id: str) -> str:
 
 
 def make_scenario(env_id: str = DEFAULT_ID, **changes: Any) -> Scenario:
-    """The scenario of a registered id, with some keywords changed."""
+    """Make the scenario of a registered id, optionally with some keywords changed.
+
+    Args:
+        env_id: a registered id, such as "marc/SmallBuffer-v0". The "marc/" may be left out.
+        **changes: keywords of `Scenario`, which override those of the id.
+
+    Returns:
+        The checked scenario.
+
+    Example:
+        >>> scenario = make_scenario("SmallBuffer-v0", snr_db=15)
+        >>> scenario.users, scenario.buffer_size, scenario.snr_db
+        (3, 5.0, 15.0)
+    """
     if changes.get("trace") is not None:
         warn_if_idle(changes.keys() - {"snr_db"})  # `Scenario` warns of that one
     scenario = Scenario(**SCENARIOS[full_id(env_id)] | changes)
