@@ -34,19 +34,26 @@ def scratch(tmp_path, monkeypatch):
 
 
 def written(text, name="log.csv"):
+    """Write text or bytes to a file in the working folder, and return its name."""
     Path(name).write_bytes(text if isinstance(text, bytes) else text.encode())
     return name
 
 
 def by_hand(packets, links, slot, noise, fill):
     """The SNRs of (time, link, dBm) packets, with the times as exact fractions."""
-    start, heard = min(Fraction(time) for time, _, _ in packets), collections.defaultdict(list)
+    start = min(Fraction(time) for time, _, _ in packets)
+    received = collections.defaultdict(list)
     for time, link, level in packets:
         number = (Fraction(time) - start) // Fraction(slot)
-        heard[number, link].append(10 ** ((float(level) - noise) / 10))
-    rows, last = [], {}
-    for number in range(max(number for number, _ in heard) + 1):
-        now = {k: statistics.fmean(heard[number, k]) for k in links if (number, k) in heard}
+        received[number, link].append(10 ** ((float(level) - noise) / 10))
+    rows = []
+    last = {}
+    for number in range(max(number for number, _ in received) + 1):
+        now = {
+            link: statistics.fmean(received[number, link])
+            for link in links
+            if (number, link) in received
+        }
         last = last | now if fill == "hold" else now
         if len(last) == len(links):
             rows.append([last[link] for link in links])
@@ -54,7 +61,8 @@ def by_hand(packets, links, slot, noise, fill):
 
 
 def test_the_measured_log_is_trained_on_in_two_commands(measured_trace, marc):
-    log, links = measured_trace.with_name("ble_packets.csv"), [f"rx0{n}" for n in range(1, 8)]
+    log = measured_trace.with_name("ble_packets.csv")
+    links = [f"rx0{n}" for n in range(1, 8)]
     flags = (
         "--long time,receiver,rssi --unit dbm --noise-dbm -80 --slot 0.5 --fill hold --out a.csv"
     )
@@ -64,7 +72,8 @@ def test_the_measured_log_is_trained_on_in_two_commands(measured_trace, marc):
     status, _, error = marc("train", "--trace", "a.csv", "--steps", "2048", "--out", "run")
     assert status == 0, error
     shares = json.loads(Path("run/result.json").read_text())["share_of_bound"]
-    assert shares and all(0 < share <= 1 + 1e-6 for share in shares.values())
+    assert shares
+    assert all(0 < share <= 1 + 1e-6 for share in shares.values())
 
 
 @pytest.mark.filterwarnings("ignore::marc_env.InputWarning")
@@ -154,7 +163,8 @@ def test_a_damaged_file_ends_in_a_message(name, marc):
     FORMATS[name][0](name)
     content = Path(name).read_bytes()
     status, _, error = marc("trace", written(content[: len(content) // 2], name))
-    assert status == 2 and name in error
+    assert status == 2
+    assert name in error
 
 
 @pytest.mark.parametrize(
@@ -173,16 +183,20 @@ def test_lost_packets_are_held_or_dropped_and_counted(fill, levels, filled, drop
 
 
 def test_the_report_gives_each_links_source_mean_and_correlation(marc):
-    flags = ["--columns", "c,1,b", "--unit", "db", "--out", "out.csv", "--plot", "out.png"]
-    status, out, _ = marc("trace", written(WIDE), *flags)
+    flags = ["--columns", "c,1,b", "--unit", "db", "--out", "out.csv"]
+    _, out, _ = marc("trace", written(WIDE), *flags)
     rows = [line.split()[:4] for line in out.splitlines()]
     for link, source, snr in zip(["U1R", "U1B", "RB"], "cab", SNR.T[[2, 0, 1]], strict=True):
-        mean, rho = (
-            10 * math.log10(statistics.fmean(snr)),
-            statistics.correlation(snr[1:], snr[:-1]),
-        )
-        assert [link, source, f"{mean:.2f}", f"{rho:.2f}"] in rows
-    assert status == 0 and Path("out.png").read_bytes().startswith(b"\x89PNG")
+        mean_db = 10 * math.log10(statistics.fmean(snr))
+        correlation = statistics.correlation(snr[1:], snr[:-1])
+        assert [link, source, f"{mean_db:.2f}", f"{correlation:.2f}"] in rows
+
+
+def test_the_command_writes_a_labelled_trace_and_its_plot(marc):
+    flags = ["--columns", "c,1,b", "--unit", "db", "--out", "out.csv", "--plot", "out.png"]
+    status, _, _ = marc("trace", written(WIDE), *flags)
+    assert status == 0
+    assert Path("out.png").read_bytes().startswith(b"\x89PNG")
     assert Path("out.csv").read_text().startswith("U1R (dB),U1B (dB),RB (dB)\n")
 
 
@@ -204,6 +218,7 @@ def test_an_empty_row_of_a_sheet_is_no_slot():
 
 
 def timed(*times):
+    """Return a log with constant levels at these times."""
     return "t,a,b,c\n" + "".join(f"{time},5,2,3\n" for time in times)
 
 
@@ -246,9 +261,12 @@ def test_two_columns_can_make_a_time_or_a_link():
     assert imported.slot == 1
 
 
-def test_the_limits_hold(monkeypatch):
+def test_too_many_slots_are_refused():
     with pytest.raises(LimitError, match="100,000,000 values"):
         import_trace(written(timed(0, 1, 1000)), **ABC, time="t", slot=1e-6)
+
+
+def test_a_file_that_unpacks_beyond_the_limit_is_refused(monkeypatch):
     monkeypatch.setattr("marc_env.support.text.MAX_FILE_BYTES", 100)
     with pytest.raises(LimitError, match="unpacks to more"):
         import_trace(written(gzip.compress(WIDE.encode())), **ABC)
@@ -259,7 +277,9 @@ def test_no_file_is_overwritten(taken, marc):
     flags = ["--columns", "a,b,c", "--unit", "db", "--out", "out.csv", "--plot", "out.png"]
     written("mine", taken)
     status, _, error = marc("trace", written(WIDE), *flags)
-    assert status == 2 and "never overwritten" in error and Path(taken).read_text() == "mine"
+    assert status == 2
+    assert "never overwritten" in error
+    assert Path(taken).read_text() == "mine"
     assert {path.name for path in Path().iterdir()} == {"log.csv", taken}
 
 

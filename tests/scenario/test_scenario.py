@@ -79,33 +79,55 @@ def test_too_many_actions_are_refused_before_anything_is_allocated():
 def test_a_large_cell_lists_all_its_actions():
     actions = Scenario(gains_db=[0] * 65, k_relay=3, k_base=4).actions
     assert len(actions) == 45_880
-    assert actions[35_960] == (2, (0, 1, 2)) and actions[-1] == (3, (29, 30, 31))
+    assert actions[35_960] == (2, (0, 1, 2))
+    assert actions[-1] == (3, (29, 30, 31))
 
 
-def test_a_scenario_is_a_frozen_value():
-    cell = make_scenario("SmallBuffer-v0")
+def test_a_scenario_is_frozen():
     with pytest.raises(dataclasses.FrozenInstanceError):
-        cell.k_base = 3
+        make_scenario("SmallBuffer-v0").k_base = 3
+
+
+def test_scenarios_are_compared_and_hashed_by_value():
+    cell = make_scenario("SmallBuffer-v0")
     same = make_scenario("marc_env:marc/StrongRelay-v0", buffer_size=5.0)
-    assert cell == same == pickle.loads(pickle.dumps(cell)) and hash(cell) == hash(same)
+    assert cell == same
+    assert hash(cell) == hash(same)
     assert cell != dataclasses.replace(cell, buffer_size=4)
 
 
-def test_a_trace_is_copied_once_and_converted_once():
+def test_a_scenario_equals_its_unpickled_copy():
+    cell = make_scenario("SmallBuffer-v0")
+    assert cell == pickle.loads(pickle.dumps(cell))
+
+
+def test_equal_traces_share_one_array():
     levels = np.full((20, 5), 10.0)
     cell = Scenario(trace=levels, trace_unit="dB")
     assert Scenario(trace=levels, trace_unit="db").trace is cell.trace
+
+
+def test_a_scenarios_own_trace_cannot_be_given_a_unit():
+    cell = Scenario(trace=np.full((20, 5), 10.0), trace_unit="dB")
     with pytest.raises(InputError, match="own is linear"):
         cell.replace(trace_unit="db")
+
+
+def test_a_trace_is_kept_as_a_read_only_linear_copy():
+    levels = np.full((20, 5), 10.0)
+    cell = Scenario(trace=levels, trace_unit="dB")
     levels[:] = 0
-    assert cell.users == 2 and not cell.trace.flags.writeable
+    assert cell.users == 2
+    assert not cell.trace.flags.writeable
     assert dataclasses.replace(cell, k_base=3).trace == pytest.approx(np.full((20, 5), 10.0))
 
 
-def test_ordinary_spellings_and_a_single_user_are_taken():
-    assert make_scenario("paper-V0", eligibility="SUM", subsets="Up-To") == Scenario(
-        eligibility="sum", subsets="up_to"
-    )
+def test_ordinary_spellings_are_taken():
+    cell = make_scenario("paper-V0", eligibility="SUM", subsets="Up-To")
+    assert cell == Scenario(eligibility="sum", subsets="up_to")
+
+
+def test_a_single_user_has_one_action_of_each_type():
     alone = make_scenario("StrongRelay-v0", gains_db=[-3, -9, 0])
     assert list(alone.actions) == [(1, (0,)), (2, (0,)), (3, (0,))]
 
@@ -131,17 +153,30 @@ def test_an_unknown_keyword_is_also_pythons_own_error(more):
 @pytest.mark.parametrize("sequence", [collections.deque, collections.UserList])
 def test_any_sequence_is_read_as_its_items(sequence):
     lists = {"gains_db": [-3, -4, -9, -8, 0], "correlation": [0.1, 0.2, 0.3]}
-    env = gym.make("marc/Paper-v0", **{name: sequence(x) for name, x in lists.items()})
+    env = gym.make("marc/Paper-v0", **{name: sequence(values) for name, values in lists.items()})
     assert env.unwrapped.scenario == Scenario(**lists)
     assert json.loads(env.unwrapped.spec.to_json())["kwargs"].items() >= lists.items()
 
 
-def test_none_takes_off_a_trace_or_a_channel(tmp_path):
-    assert _parse("channel", "none") is None and _parse("trace", "None") is None
-    (file := tmp_path / "a.toml").write_text('trace = "none"\nchannel = "none"')
+@pytest.mark.parametrize(("keyword", "word"), [("channel", "none"), ("trace", "None")])
+def test_none_in_a_flag_takes_off_a_trace_or_a_channel(keyword, word):
+    assert _parse(keyword, word) is None
+
+
+def test_none_in_a_file_takes_off_a_trace_or_a_channel(tmp_path):
+    file = tmp_path / "a.toml"
+    file.write_text('trace = "none"\nchannel = "none"')
     assert load_scenario(file) == Scenario()
+
+
+def test_none_as_a_change_takes_off_a_files_channel(tmp_path):
+    file = tmp_path / "a.toml"
     file.write_text('channel = "absent:make"')
     assert load_scenario(file, channel=None) == Scenario()
+
+
+def test_a_number_of_thousands_of_digits_is_not_valid_toml(tmp_path):
+    file = tmp_path / "a.toml"
     file.write_text(f"buffer_size = {'9' * 5000}")
     with pytest.raises(InputError, match="not valid TOML"):
         load_scenario(file)
@@ -149,10 +184,18 @@ def test_none_takes_off_a_trace_or_a_channel(tmp_path):
 
 def test_a_scenario_knows_what_it_was_given():
     cell = Scenario(k_base=2)
-    assert cell.was_given("k_base") and not cell.was_given("snr_db") and cell == Scenario()
+    assert cell.was_given("k_base")
+    assert not cell.was_given("snr_db")
+    assert cell == Scenario()
+
+
+def test_an_ids_packet_size_goes_with_its_traffic():
     assert make_scenario("Traffic-v0").replace(arrival_rate=None).packet_size == 1
+
+
+def test_a_packet_size_needs_traffic():
     with pytest.raises(InputError, match="needs traffic"):
-        cell.replace(packet_size=2)
+        Scenario(k_base=2).replace(packet_size=2)
 
 
 def test_a_default_k_relay_follows_the_users_through_copies():
@@ -187,7 +230,7 @@ def test_a_built_in_model_in_an_old_pickle_is_ignored(monkeypatch):
         patch.setattr(Scenario, "__getstate__", lambda _: old_state)
         stored = pickle.dumps(cell)
     drawn, expected = (
-        each.channel_model.draw(np.random.default_rng(0), cell.mean_snr, 5, 1, None)[0]
-        for each in (pickle.loads(stored), cell)
+        scenario.channel_model.draw(np.random.default_rng(0), cell.mean_snr, 5, 1, None)[0]
+        for scenario in (pickle.loads(stored), cell)
     )
     assert np.array_equal(drawn, expected)

@@ -19,6 +19,7 @@ GERMAN = CLEAN.replace(",", ";").replace(".", ",")
 
 
 def lines(change, text=CLEAN):
+    """Rewrite each line of a text as `change(index, line)`."""
     return "".join(change(i, line) + "\n" for i, line in enumerate(text.splitlines()))
 
 
@@ -64,6 +65,7 @@ FORMS = {
 
 
 def write(folder, content, name="trace.csv"):
+    """Write text or bytes to a file in the folder, and return its path."""
     path = folder / name
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
     return path
@@ -90,6 +92,7 @@ def test_a_row_of_units_gives_each_column_its_unit(tmp_path):
 
 
 def spoil(line, cell):
+    """Return the clean text with `cell` in the third column of one line, which counts from 0."""
     return lines(
         lambda i, x: ",".join([*x.split(",")[:2], cell, *x.split(",")[3:]]) if i == line else x
     )
@@ -157,18 +160,23 @@ def test_faults_are_placed_and_named(tmp_path, content, unit, message):
         load_trace(write(tmp_path, content), unit)
 
 
+def test_a_long_file_is_read_whole(tmp_path):
+    path = write(tmp_path, CLEAN + BODY * 999)
+    assert np.array_equal(load_trace(path, "db"), np.tile(LINEAR, (1000, 1)))
+
+
 def test_line_numbers_hold_deep_in_a_long_file(tmp_path):
-    long = CLEAN + BODY * 999
-    assert np.array_equal(load_trace(write(tmp_path, long), "db"), np.tile(LINEAR, (1000, 1)))
+    text = lines(lambda i, line: "1,1,,1,1" if i == 11_000 else line, CLEAN + BODY * 999)
     with pytest.raises(InputError, match="line 11001, column U1B"):
-        load_trace(
-            write(tmp_path, lines(lambda i, x: "1,1,,1,1" if i == 11_000 else x, long)), "db"
-        )
+        load_trace(write(tmp_path, text), "db")
 
 
-def test_named_columns_in_memory():
+def test_a_record_array_is_read_by_its_names():
     records = np.rec.fromarrays(LINEAR.T[::-1], names=NAMES[::-1])
     assert np.array_equal(load_trace(records), LINEAR)
+
+
+def test_a_frame_is_read_by_its_names():
     frame = pd.DataFrame(LEVELS, columns=[f"{name} (dB)" for name in NAMES]).iloc[:, ::-1]
     assert np.array_equal(load_trace(frame.assign(time=1)), LINEAR)
 
@@ -178,9 +186,11 @@ def labelled(request, tmp_path):
     """Makes a trace of labelled columns, in each format that has labels."""
 
     def make(labels, values):
-        frame, path = pd.DataFrame(values, columns=labels), tmp_path / f"trace.{request.param}"
+        frame = pd.DataFrame(values, columns=labels)
+        records = np.rec.fromarrays(values.T, names=labels)
+        path = tmp_path / f"trace.{request.param}"
         frame.to_csv(tmp_path / "trace.csv", index=False)
-        np.save(tmp_path / "trace.npy", records := np.rec.fromarrays(values.T, names=labels))
+        np.save(tmp_path / "trace.npy", records)
         savemat(tmp_path / "trace.mat", dict(zip(labels, values.T, strict=True)))
         return {"frame": frame, "records": records}.get(request.param, path)
 
@@ -210,8 +220,11 @@ def test_other_labels_are_refused(labelled, labels, message):
         load_trace(labelled(labels.split(), LEVELS), "db")
 
 
-def test_only_a_frame_without_names_is_read_by_position():
+def test_a_frame_without_names_is_read_by_position():
     assert np.array_equal(load_trace(pd.DataFrame(LINEAR)), LINEAR)
+
+
+def test_a_frame_with_a_row_per_link_is_refused():
     with pytest.raises(InputError, match="transposed"):
         load_trace(pd.DataFrame(LINEAR[:7].T, index=NAMES))
 
@@ -244,7 +257,8 @@ def test_no_other_variable_stands_in_for_the_trace(tmp_path, variables, message)
     ],
 )
 def test_doubtful_values_warn_when_given_and_not_when_reused(tmp_path, levels, message):
-    np.savetxt(path := tmp_path / "walk.csv", levels, delimiter=",")
+    path = tmp_path / "walk.csv"
+    np.savetxt(path, levels, delimiter=",")
     cells = []
     for source in (path, path, levels):
         with pytest.warns(InputWarning, match=message):
@@ -253,12 +267,21 @@ def test_doubtful_values_warn_when_given_and_not_when_reused(tmp_path, levels, m
     assert len(cells[0].replace(trace=cells[0].trace[-1:]).trace) == 1
 
 
-def test_milliwatts_warn_but_weak_and_missing_links_do_not():
+def test_milliwatts_warn():
     with pytest.warns(InputWarning, match="received power"):
         load_trace(LINEAR * 1e-7)
-    for offsets in ([-20] * 5, [-70, -70, -90, -90, 0], [0, -np.inf, -np.inf, -np.inf, 0]):
-        assert np.array_equal(load_trace(LEVELS + offsets, "db"), 10 ** ((LEVELS + offsets) / 10))
-    assert load_trace([[0, 0, 0]]).sum() == 0 and load_trace([[127, 0, 1]]).sum() == 128
+
+
+@pytest.mark.parametrize(
+    "offsets", [[-20] * 5, [-70, -70, -90, -90, 0], [0, -np.inf, -np.inf, -np.inf, 0]]
+)
+def test_weak_and_missing_links_do_not_warn(offsets):
+    assert np.array_equal(load_trace(LEVELS + offsets, "db"), 10 ** ((LEVELS + offsets) / 10))
+
+
+@pytest.mark.parametrize(("row", "total"), [([0, 0, 0], 0), ([127, 0, 1], 128)])
+def test_linear_values_are_not_taken_for_loss_markers(row, total):
+    assert load_trace([row]).sum() == total
 
 
 def test_dbm_is_no_unit_of_snr():
@@ -287,42 +310,66 @@ def test_importing_the_readers_loads_neither_pandas_nor_scipy():
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 
-def test_binary_formats(tmp_path):
-    by_name = dict(zip(NAMES, LEVELS.T, strict=True))
-    np.save(tmp_path / "plain.npy", np.asfortranarray(LEVELS))
-    np.save(tmp_path / "named.npy", np.rec.fromarrays(LEVELS.T[::-1], names=NAMES[::-1]))
-    savemat(tmp_path / "matrix.mat", {"H": LEVELS, "fs": 10, "t": np.arange(12), "note": "walk"})
-    savemat(tmp_path / "several.mat", {"snr": LEVELS, "other": LEVELS + 1})
-    savemat(tmp_path / "vectors.mat", by_name)
-    savemat(tmp_path / "struct.mat", {"walk": by_name})
-    for path in tmp_path.iterdir():
-        assert np.array_equal(load_trace(path, "db"), LINEAR), path.name
-        with pytest.raises(InputError, match="does not state the unit"):
-            load_trace(path)
+BY_NAME = dict(zip(NAMES, LEVELS.T, strict=True))
+BINARY_FORMS = {
+    "plain.npy": np.asfortranarray(LEVELS),
+    "named.npy": np.rec.fromarrays(LEVELS.T[::-1], names=NAMES[::-1]),
+    "matrix.mat": {"H": LEVELS, "fs": 10, "t": np.arange(12), "note": "walk"},
+    "several.mat": {"snr": LEVELS, "other": LEVELS + 1},
+    "vectors.mat": BY_NAME,
+    "struct.mat": {"walk": BY_NAME},
+}
 
 
-def test_bad_binary_files(tmp_path):
+@pytest.fixture(params=BINARY_FORMS)
+def binary_file(request, tmp_path):
+    """The path of the levels, saved in each binary form."""
+    path = tmp_path / request.param
+    save = np.save if path.suffix == ".npy" else savemat
+    save(path, BINARY_FORMS[request.param])
+    return path
+
+
+def test_binary_forms_give_the_same_numbers(binary_file):
+    assert np.array_equal(load_trace(binary_file, "db"), LINEAR)
+
+
+def test_a_binary_file_needs_a_unit(binary_file):
+    with pytest.raises(InputError, match="does not state the unit"):
+        load_trace(binary_file)
+
+
+def test_a_npy_file_is_never_unpickled(tmp_path):
     class Trap:
         def __reduce__(self):
             return (tmp_path / "unpickled").touch, ()
 
     np.save(tmp_path / "objects.npy", np.array([Trap()]), allow_pickle=True)
-    np.save(tmp_path / "wide.npy", np.ones((5, 99)))
-    savemat(tmp_path / "two.mat", {"a": LEVELS, "b": LEVELS})
-    write(tmp_path, "text", "text.mat")
+    with pytest.raises(InputError, match="never unpickled"):
+        load_trace(tmp_path / "objects.npy", "db")
+    assert not (tmp_path / "unpickled").exists()
+
+
+@pytest.mark.parametrize(
+    ("name", "save", "message"),
+    [
+        ("wide.npy", lambda path: np.save(path, np.ones((5, 99))), "transposed"),
+        ("two.mat", lambda path: savemat(path, {"a": LEVELS, "b": LEVELS}), "holds a .* b "),
+        ("text.mat", lambda path: path.write_text("text"), "not a readable"),
+        ("no.csv", lambda path: None, "not exist"),
+    ],
+)
+def test_a_bad_file_is_refused_with_its_cause(tmp_path, name, save, message):
+    save(tmp_path / name)
+    with pytest.raises(InputError, match=message):
+        load_trace(tmp_path / name, "db")
+
+
+def test_a_file_above_the_size_limit_is_refused(tmp_path):
     with (tmp_path / "huge.csv").open("wb") as file:
         file.truncate(2**30 + 1)
-    messages = {
-        "objects.npy": "never unpickled",
-        "wide.npy": "transposed",
-        "two.mat": "holds a .* b ",
-    }
-    for name, message in (messages | {"text.mat": "not a readable", "no.csv": "not exist"}).items():
-        with pytest.raises(InputError, match=message):
-            load_trace(tmp_path / name, "db")
     with pytest.raises(LimitError, match="1,024 MiB"):
         load_trace(tmp_path / "huge.csv", "db")
-    assert not (tmp_path / "unpickled").exists()
 
 
 TOML = '# Büro\nenv = "marc/StrongRelay-v0"\nsnr_db = -2.5\nsubsets = "up_to"\nbuffer_size = inf\n'

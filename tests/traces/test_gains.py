@@ -187,10 +187,11 @@ def test_a_runs_own_table_opens_without_a_question(tmp_path, monkeypatch, recwar
 @BOTH
 def test_a_width_that_fits_other_cells_warns_until_relays_is_given(tmp_path, keyword):
     np.save(tmp_path / "table.npy", place_users(50, users=4, relays=3))
-    given = {keyword: tmp_path / "table.npy", "trace_unit": "db"}
+    keywords = {keyword: tmp_path / "table.npy", "trace_unit": "db"}
     with pytest.warns(InputWarning, match="9 users and 1 relay, but also fit 4 users and 3 relays"):
-        Scenario(**given)
-    assert [Scenario(**given, relays=relays).users for relays in (1, 3)] == [9, 4]
+        Scenario(**keywords)
+    assert Scenario(**keywords, relays=1).users == 9
+    assert Scenario(**keywords, relays=3).users == 4
 
 
 def test_a_single_user_with_more_relays_is_only_mentioned(saved, caplog):
