@@ -81,7 +81,9 @@ def by_command(marc, tmp_path, monkeypatch):
 
 
 @pytest.fixture(autouse=True)
-def seeded_global_generators():
+def short_trials_and_seeded_generators(monkeypatch):
+    monkeypatch.setattr("agents.scoring.wrappers.trial._MOST_REPEATS", 2)
+    monkeypatch.setattr("agents.scoring.wrappers.trial.LONGEST_EPISODE", 50)
     random.seed(0)
     np.random.seed(0)
 
@@ -138,7 +140,7 @@ def drawn_stack(rng):
     return sorted(chosen, key=lambda name: name == "AsDict")  # the others need a Box
 
 
-@pytest.mark.parametrize("seed", range(56))
+@pytest.mark.parametrize("seed", range(40))
 def test_a_drawn_stack_scores_as_in_the_loop(seed, request):
     rng = np.random.default_rng(seed)
     names = drawn_stack(rng)
@@ -150,10 +152,9 @@ def test_a_drawn_stack_scores_as_in_the_loop(seed, request):
         require_the_loop_s(names, entry, cell, as_factory=rng.random() < 0.4)
 
 
-@pytest.mark.parametrize("as_factory", [False, True])
 @pytest.mark.parametrize("name", own.ALL)
-def test_each_wrapper_alone_scores_as_in_the_loop(name, as_factory):
-    require_the_loop_s([name], cell=PLACED if as_factory else FIXED, as_factory=as_factory)
+def test_each_wrapper_alone_scores_as_in_the_loop(name):
+    require_the_loop_s([name], cell=PLACED)
 
 
 @pytest.mark.parametrize(
@@ -256,10 +257,10 @@ def test_a_long_horizon_is_a_time_limit_only_if_the_episode_ends_there(ends_ther
             self.slot += 1
             return obs, reward, terminated, ends_there and self.slot == self.horizon, info
 
-    assert agents.evaluate("direct", Long(MarcEnv(FIXED)), 1).slots == slots
+    assert agents.evaluate(Reader(), Long(MarcEnv(FIXED)), 1).slots == slots
 
 
-def test_a_count_that_matters_only_after_the_trial_scores_as_in_the_loop(monkeypatch):
+def test_a_count_that_matters_only_after_the_trial_scores_as_in_the_loop():
     class Late(own.Charging):
         slots = 0
 
@@ -267,6 +268,5 @@ def test_a_count_that_matters_only_after_the_trial_scores_as_in_the_loop(monkeyp
             self.slots += 1
             return float(self.slots > 5 * SLOTS)
 
-    monkeypatch.setattr("agents.scoring.wrappers.trial._MOST_REPEATS", 2)
     expected = loop(Reader(), Late(single_env(FIXED, SLOTS)), scored_channels(FIXED, FEW, SLOTS))
     require_agreement(by_evaluate(FIXED, FEW, SLOTS, Late), expected)

@@ -134,8 +134,8 @@ def test_a_resumed_run_keeps_its_masks(paid, tmp_path, monkeypatch):
 
     asked = small("maskable_ppo"), under("fined:battery")
     agents.train(CELL, tmp_path / "whole", *asked)
-    monkeypatch.setattr("agents.learned.monitor.CHECKPOINT_SECONDS", 0)
-    with pytest.raises(KeyboardInterrupt):
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("agents.learned.monitor.CHECKPOINT_SECONDS", 0)
         agents.train(CELL, tmp_path / "broken", *asked, report=interrupt)
     assert (tmp_path / "broken/checkpoint.zip").exists()
     agents.resume(tmp_path / "broken")
