@@ -17,7 +17,6 @@ from marc_env.logs.log import warn
 from marc_env.logs.opening import open_logs, within_memory
 from marc_env.logs.options import ImportOptions
 from marc_env.logs.selection import Selection, select
-from marc_env.support import Array
 from marc_env.traces.matrix import matrix_place, to_linear, too_weak
 
 
@@ -122,7 +121,7 @@ def to_trace(selection: Selection, options: ImportOptions) -> ImportedTrace:
         _refuse_gaps(gaps, selection, options)
     if options.fill == "hold":
         means = pd.DataFrame(means).ffill().to_numpy()
-    kept: Array = ~np.isnan(means).any(axis=1)
+    kept = np.asarray(~np.isnan(means).any(axis=1))
     if not kept.any():
         raise InputError(f"{name}: no slot has all links: give --fill hold, or a longer --slot")
     filled = gaps[kept]
