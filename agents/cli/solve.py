@@ -1,11 +1,19 @@
-"""`marc solve`."""
+"""The `marc solve` command, which prints what the theory says of a scenario."""
 
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from agents.cli import flags
 from agents.cli.spelling import count_option
+from marc_env import Scenario
+from marc_env.scenario.keywords import as_list
+
+if TYPE_CHECKING:
+    from marc_env.theory.multiplier import LambdaSolution
+
+# The lines of the output, in order: each line's title, and the text beside it.
+Lines = dict[str, str]
 
 
 @flags.with_scenario_flags
@@ -24,74 +32,155 @@ def solve(
     ] = None,
     seed: Annotated[int, typer.Option(help="Of the channel sample.")] = 0,
 ) -> None:
-    from agents.cli.output import progress_bars, say
-    from marc_env import solve_lambda, solve_programme
+    """Solve a scenario, and print its multiplier λ*, throughput bound, mode shares and flows.
+
+    With a finite buffer, a deadline or `--horizon`, also print the dynamic programme's value.
+    """
+    from agents.cli.output import say
+    from marc_env import solve_lambda
     from marc_env.rules.whole_packets import uneven_buffer_note
-    from marc_env.scenario.keywords import as_list
-    from marc_env.theory.multiplier import dual_is_bound
-    from marc_env.theory.programme import is_exact, obstacle, require_covered
-    from marc_env.theory.sampling import margin_of
+    from marc_env.theory.programme import require_covered
 
     cell = flags.scenario_from(env, scenario, changes)
     if horizon is not None:
         require_covered(cell, horizon, "--horizon", "marc evaluate gives the bounds")
     solution = solve_lambda(cell.relaxed(), method=method, samples=samples, seed=seed)
 
-    def each(values: Any) -> str:
-        return ", ".join(f"{value:.4f}" for value in as_list(values))
+    lines = _scenario_lines(cell)
+    lines |= _multiplier_lines(solution)
+    lines |= _bound_line(cell, solution)
+    lines |= _flow_lines(solution)
+    lines |= _imbalance_lines(cell, solution)
+    lines |= _long_run_line(cell, seed)
+    if horizon is not None:
+        lines |= _programme_line(cell, horizon, seed)
 
-    value = f"{solution.throughput:.4f} ±{margin_of(solution.error):.4f} bits/slot"
-    shares = (f"A{mode} {share:.1%}" for mode, share in enumerate(solution.mode_shares, start=1))
-    size = f"M={cell.users}, {cell.relays} relays, " if cell.relays > 1 else f"M={cell.users}, "
-    lines = {"cell": f"{size}K={cell.k_relay},{cell.k_base}: {len(cell.actions):,} actions"}
-    if cell.deadline:
+    _print_lines(lines)
+    note = uneven_buffer_note(cell)
+    if note:
+        say(note)
+
+
+def _scenario_lines(scenario: Scenario) -> Lines:
+    """Describe the scenario's size, and say if λ* is solved without its deadline."""
+    sizes = [f"M={scenario.users}"]
+    if scenario.relays > 1:
+        sizes.append(f"{scenario.relays} relays")
+    sizes.append(f"K={scenario.k_relay},{scenario.k_base}")
+    lines = {"cell": f"{', '.join(sizes)}: {len(scenario.actions):,} actions"}
+    if scenario.deadline:
         lines["solved"] = "without the deadline, for users who always have bits"
-    lines["lambda*"] = each(solution.lam)
+    return lines
+
+
+def _multiplier_lines(solution: "LambdaSolution") -> Lines:
+    """Give each relay's multiplier λ*, and the iterations if the gradient method found it."""
+    lines = {"lambda*": _per_relay(solution.lam)}
     if solution.history:
         lines["Algorithm 1"] = f"{len(solution.history)} iterations"
-    if cell.trace is not None:
-        lines["dual bound"] = f"{solution.throughput:.4f} bits/slot, on the trace's rows"
-    elif not dual_is_bound(cell):
-        lines["dual value"] = f"{value}; not known to be a bound on this channel"
-    elif cell.deadline:
-        lines["dual bound"] = f"{value}; with the deadline, no policy need come near it"
-    elif 1 in map(abs, cell.correlation):
-        lines["dual bound"] = f"{value}; a frozen channel need not reach it"
-    else:
-        lines["optimum"] = f"{value}, in the long run with an endless buffer"
-    lines["mode shares"] = ", ".join(shares)
-    lines["arrivals"] = f"{each(solution.arrivals)} bits/slot"
-    lines["departures"] = f"{each(solution.departures)} bits/slot"
-    ends = zip(as_list(solution.lam), as_list(solution.imbalance), strict=True)
-    for relay, (lam, excess) in enumerate(ends, start=1):
-        name = f"R{relay} " if cell.relays > 1 else ""
+    return lines
+
+
+def _bound_line(scenario: Scenario, solution: "LambdaSolution") -> Lines:
+    """Give the dual's throughput, titled as the optimum, a bound or neither, as theory allows."""
+    from marc_env.theory.multiplier import dual_is_bound
+
+    if scenario.trace is not None:
+        return {"dual bound": f"{solution.throughput:.4f} bits/slot, on the trace's rows"}
+    throughput = _with_margin(solution.throughput, solution.error)
+    if not dual_is_bound(scenario):
+        return {"dual value": f"{throughput}; not known to be a bound on this channel"}
+    if scenario.deadline:
+        return {"dual bound": f"{throughput}; with the deadline, no policy need come near it"}
+    if any(abs(correlation) == 1 for correlation in scenario.correlation):
+        return {"dual bound": f"{throughput}; a frozen channel need not reach it"}
+    return {"optimum": f"{throughput}, in the long run with an endless buffer"}
+
+
+def _flow_lines(solution: "LambdaSolution") -> Lines:
+    """Give each mode's share of the slots, and the mean flows into and out of each relay."""
+    shares = [f"A{mode} {share:.1%}" for mode, share in enumerate(solution.mode_shares, start=1)]
+    return {
+        "mode shares": ", ".join(shares),
+        "arrivals": f"{_per_relay(solution.arrivals)} bits/slot",
+        "departures": f"{_per_relay(solution.departures)} bits/slot",
+    }
+
+
+def _imbalance_lines(scenario: Scenario, solution: "LambdaSolution") -> Lines:
+    """Give the spare flow of each relay whose λ* is -1 or 0, where its flows need not balance."""
+    lines = {}
+    per_relay = zip(as_list(solution.lam), as_list(solution.imbalance), strict=True)
+    for relay, (lam, excess) in enumerate(per_relay, start=1):
+        name = f"R{relay} " if scenario.relays > 1 else ""
         if lam == -1:
             lines[f"{name}at -1"] = f"the relay could forward {abs(excess):.4f} bits/slot more"
         if lam == 0:
             lines[f"{name}at 0"] = f"the users could store {excess:.4f} bits/slot more, for free"
+    return lines
 
-    buffer = "" if cell.buffer_size is None else f", buffer {cell.buffer_size:g}"
-    lengths: list[int | None] = []
-    if cell.buffer_size is not None or (cell.rates and cell.deadline):
-        if found := obstacle(cell, None):
-            lines[f"long run{buffer}"] = f"not solved: the programme does not cover {found}"
-        else:
-            lengths.append(None)
-    if horizon is not None:
-        lengths.append(horizon)
-    for slots in lengths:
-        title = ("long run" if slots is None else f"{slots:,} slots") + buffer
-        with progress_bars() as report:
-            report(f"Solving ({title})", 0, 1)
-            plan = solve_programme(cell, slots, seed=seed)
-            report(f"Solving ({title})", 1, 1)
-        kind = "predicted by the planner; no optimum is known"
-        if is_exact(cell, slots):
-            kind = "the optimum"
-        lines[title] = f"{plan.value:.4f} ±{margin_of(plan.error):.4f} bits/slot, {kind}"
+
+def _long_run_line(scenario: Scenario, seed: int) -> Lines:
+    """Give the dynamic programme's long-run throughput, or say why it cannot be solved.
+
+    There is a line only for a finite buffer or for packets with a deadline, which λ* ignores.
+    """
+    from marc_env.theory.programme import obstacle
+
+    packets_expire = scenario.rates and scenario.deadline
+    if scenario.buffer_size is None and not packets_expire:
+        return {}
+    uncovered = obstacle(scenario, None)
+    if uncovered:
+        title = _programme_title(scenario, None)
+        return {title: f"not solved: the programme does not cover {uncovered}"}
+    return _programme_line(scenario, None, seed)
+
+
+def _programme_line(scenario: Scenario, slots: int | None, seed: int) -> Lines:
+    """Solve the dynamic programme for `slots` slots (None: the long run), and give its value."""
+    from agents.cli.output import progress_bars
+    from marc_env import solve_programme
+    from marc_env.theory.programme import is_exact
+
+    title = _programme_title(scenario, slots)
+    with progress_bars() as report:
+        report(f"Solving ({title})", 0, 1)
+        plan = solve_programme(scenario, slots, seed=seed)
+        report(f"Solving ({title})", 1, 1)
+    if is_exact(scenario, slots):
+        meaning = "the optimum"
+    else:
+        meaning = "predicted by the planner; no optimum is known"
+    return {title: f"{_with_margin(plan.value, plan.error)}, {meaning}"}
+
+
+def _programme_title(scenario: Scenario, slots: int | None) -> str:
+    """Name a dynamic programme by its horizon and buffer, as in "long run, buffer 5"."""
+    horizon = "long run" if slots is None else f"{slots:,} slots"
+    if scenario.buffer_size is None:
+        return horizon
+    return f"{horizon}, buffer {scenario.buffer_size:g}"
+
+
+def _with_margin(throughput: float, standard_error: float) -> str:
+    """Format a throughput in bits per slot, with half of its 95% confidence interval."""
+    from marc_env.theory.sampling import margin_of
+
+    return f"{throughput:.4f} ±{margin_of(standard_error):.4f} bits/slot"
+
+
+def _per_relay(values: Any) -> str:
+    """Format one number, or one for each relay, as a list with commas."""
+    return ", ".join(f"{value:.4f}" for value in as_list(values))
+
+
+def _print_lines(lines: Lines) -> None:
+    """Print the titles and texts in two aligned columns, and explain ± if it occurs."""
+    from agents.cli.output import say
+
+    title_width = max(len(title) for title in lines)
     for title, text in lines.items():
-        say(f"{title:<{max(map(len, lines))}}  {text}")
+        say(f"{title:<{title_width}}  {text}")
     if any("±" in text for text in lines.values()):
         say("± is half the 95% interval.")
-    if note := uneven_buffer_note(cell):
-        say(note)
