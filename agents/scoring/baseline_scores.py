@@ -1,4 +1,7 @@
-"""A scenario's yardstick: all that its agents are compared with, on the channels that they play."""
+"""The baselines' scores and the upper bounds, on the channels that the agents are scored on.
+
+`evaluate_baselines` makes them, and `result.Result` compares each agent with them.
+"""
 
 import dataclasses
 from dataclasses import dataclass, field
@@ -20,25 +23,28 @@ from marc_env.theory.linear import SolverError
 from marc_env.theory.multiplier import dual_is_bound, solve_lambda
 from marc_env.theory.programme import is_exact, solve_programme
 
-OPTIMUM, BEST_ANALYTIC = "episode optimum", "best analytic policy"
+# What results call the best baseline, where it is the optimal policy and where it is not.
+OPTIMUM = "episode optimum"
+BEST_ANALYTIC = "best analytic policy"
 
 
 @dataclass(frozen=True)
 class BaselineScores:
-    """The analytic agents' scores on a setting's channels, and the bounds that hold there.
+    """The baselines' evaluations on a setting's channels, and the upper bounds that hold there.
 
     Attributes:
-        protocol: that setting, as `Setting.recorded` gives it.
-        agent: the name of the best analytic agent.
-        evaluations: by agent name.
-        validation: the throughput of `agent` and of "lambda" on the validation channels.
-        bounds: all that were worked out.
-        predicted: what the solvers expect on any channels, each with a value and an error:
-            "programme" for the episode optimum, and "dual" for the long run with endless buffers.
-        notes: what a table must say of the bounds.
-        is_whole: no bound was lost to a solver's failure or time limit. Only then is it kept for
-            later, since another attempt may succeed.
-        rows: those of a table of placements that were played. Other agents must play the same.
+        protocol: the setting, as `Setting.recorded` gives it.
+        agent: the name of the best baseline.
+        evaluations: each baseline's evaluation, by name.
+        validation: the throughputs of the best baseline and of "lambda" on the validation channels.
+        bounds: all the bounds that were computed.
+        predicted: the throughputs that the solvers expect on any channels, each with a value and an
+            error: "programme" for the episode optimum, and "dual" for the long run with unlimited
+            buffers.
+        notes: the sentences that a table of results must show about the bounds and the wrapper.
+        is_whole: whether no bound was lost to a solver's failure or time limit. Only then are the
+            scores kept for later, since another attempt may succeed.
+        rows: the evaluated rows of a table of placements. Other agents must get the same rows.
     """
 
     protocol: dict[str, Any]
@@ -53,51 +59,60 @@ class BaselineScores:
 
     @property
     def bound(self) -> Bound:
-        """The one that shares are taken of."""
+        """The tightest of the bounds, which an agent's score is given as a share of."""
         return tightest(self.bounds)
 
     @property
     def kind(self) -> str:
-        """What the best analytic agent is: `OPTIMUM` or `BEST_ANALYTIC`."""
+        """What results call the best baseline: `OPTIMUM` if it is optimal, or `BEST_ANALYTIC`."""
         return OPTIMUM if self.bound.kind == "optimum" else BEST_ANALYTIC
 
     @property
     def key(self) -> str:
-        """The name of an agent's share of that agent's throughput, in JSON and in TensorBoard."""
+        """The key, in JSON and TensorBoard, of an agent's share of the best baseline's score."""
         return "share_of_optimum" if self.kind == OPTIMUM else "share_of_best_analytic"
 
     @property
     def validation_bound(self) -> float:
-        """The bound on the validation channels: as far above the best agent as it is here."""
+        """An estimate of the bound on the validation channels, in bits per slot.
+
+        It is as far above the best baseline there as the bound is on the scored channels.
+        """
         gap = self.bound.value - self.evaluations[self.agent].throughput
         return self.validation[self.agent] + gap
 
     @property
     def group(self) -> int:
-        """How many episodes in a row share a placement."""
+        """The number of consecutive episodes that share a placement, or 1 without placements."""
         return self.evaluations[self.agent].group
 
     @property
     def own_reward(self) -> bool:
-        """Whether a wrapper paid any of its agents something other than the delivered bits."""
-        return any(each.episode_reward for each in self.evaluations.values())
+        """Whether a wrapper gave any baseline a reward other than the delivered bits."""
+        return any(evaluation.episode_reward for evaluation in self.evaluations.values())
 
     def to_json(self) -> dict[str, Any]:
-        """Return it as plain data."""
+        """Return the scores and bounds as a dictionary that can be written as JSON."""
         return dataclasses.asdict(self)
 
     @classmethod
     def from_json(cls, data: dict[str, Any]) -> "BaselineScores":
-        """Return the yardstick that `to_json` gave."""
+        """Rebuild the scores and bounds from the dictionary that `to_json` returned."""
         typed: dict[str, Any] = {
-            "evaluations": {name: Evaluation(**e) for name, e in data["evaluations"].items()},
+            "evaluations": {
+                name: Evaluation(**fields) for name, fields in data["evaluations"].items()
+            },
             "bounds": [Bound(**bound) for bound in data["bounds"]],
         }
         return cls(**data | typed)
 
 
 def evaluate_baselines(setting: Setting, report: Report = silent) -> BaselineScores:
-    """Play a setting's analytic agents, and work out its bounds. The plain part is cached."""
+    """Evaluate the baselines on a setting's episodes, and compute the upper bounds there.
+
+    That is done without the user's wrapper, and is cached. If there is a wrapper, the baselines
+    are then evaluated again under it. `report` is told of the progress.
+    """
     setting = setting.in_form(setting.scenario.pinned())
     effect = setting.effect  # first, so that nothing is solved in vain for a wrapper that fails
     plain = _evaluate_plain(
@@ -105,12 +120,23 @@ def evaluate_baselines(setting: Setting, report: Report = silent) -> BaselineSco
     )
     if effect is None:
         return plain
+    return _evaluate_under_wrapper(plain, setting, effect, report)
 
+
+def _evaluate_under_wrapper(
+    plain: BaselineScores, setting: Setting, effect: Effect, report: Report
+) -> BaselineScores:
+    """Return the `plain` scores with each baseline evaluated again under the setting's wrapper.
+
+    The bounds stay as they are. A baseline on which the wrapper fails is left out with a note,
+    unless the shares or the bounds need it.
+    """
     stage = "Playing them under the wrapper"
+    steps = len(plain.evaluations)
     evaluations = {}
     notes = plain.notes + _wrapper_notes(effect)
     for done, name in enumerate(plain.evaluations):
-        report(stage, done, len(plain.evaluations))
+        report(stage, done, steps)
         agent, _ = make_analytic(name, setting.scenario, setting.slots)
         try:
             evaluations[name] = play(agent, setting)
@@ -118,14 +144,17 @@ def evaluate_baselines(setting: Setting, report: Report = silent) -> BaselineSco
             if name in (plain.agent, "lambda", "fitted"):  # shares and bounds rest on these
                 raise
             notes.append(f"{name} is left out: {error}")
-    report(stage, len(plain.evaluations), len(plain.evaluations))
+    report(stage, steps, steps)
     return dataclasses.replace(
         plain, protocol=setting.recorded(), evaluations=evaluations, notes=notes
     )
 
 
 def _wrapper_notes(effect: Effect) -> list[str]:
-    """Return what every table must say of a wrapper. They are stored, as its trial is not."""
+    """Return the sentences that a table of results must show about what a wrapper does.
+
+    They are stored with the baselines' scores, because the wrapper's trial is not stored.
+    """
     notes = [f"Every agent played under the wrapper {effect.name}."]
     if effect.changes_observations:
         notes.append("The analytic schedulers read the plain observations, not the wrapper's.")
@@ -144,33 +173,40 @@ def _wrapper_notes(effect: Effect) -> list[str]:
     return notes
 
 
-@cached(BaselineScores, Evaluation, Bound, in_memory=8, keep_if=lambda found: found.is_whole)
+@cached(BaselineScores, Evaluation, Bound, in_memory=8, keep_if=lambda scores: scores.is_whole)
 def _evaluate_plain(
     scenario: Scenario, channels_key: Any, *, setting: Setting, report: Report
 ) -> BaselineScores:
-    """Do the work of `measure` without a wrapper. The first two arguments are the cache's key."""
+    """Evaluate the baselines and compute the bounds, for a setting that has no wrapper.
+
+    `scenario` and `channels_key` are the cache's key, and must be those of `setting`.
+    """
     names = standard_agents(scenario, setting.slots)
     kinds = kinds_for(scenario, setting.slots)
     stage = "Solving the analytic schedulers and the bounds"
     steps = len(names) + len(kinds)
 
-    agents, evaluations = {}, {}
+    agents = {}
+    evaluations = {}
     for done, name in enumerate(names):
         report(stage, done, steps)
         agents[name], _ = make_analytic(name, scenario, setting.slots)
         evaluations[name] = play(agents[name], setting)
-    played = {name: np.array(each.episode_throughput) for name, each in evaluations.items()}
-    best = best_of(played)
+    throughputs = {
+        name: np.array(evaluation.episode_throughput) for name, evaluation in evaluations.items()
+    }
+    best = best_of(throughputs)
     validation = {
         name: play(agents[name], setting.for_validation()).throughput
         for name in dict.fromkeys([best, "lambda"])
     }
 
-    bounds, notes = [], []
+    bounds = []
+    notes = []
     for done, kind in enumerate(kinds, start=len(names)):
         report(stage, done, steps)
         try:
-            bounds.append(work_out(kind, setting, played))
+            bounds.append(work_out(kind, setting, throughputs))
         except SolverError as error:  # the dual needs no such solver, and is always there
             notes.append(f"The {kind.title} is left out, and may be tighter. {error}")
     report(stage, steps, steps)
@@ -188,11 +224,17 @@ def _evaluate_plain(
 
 
 def _predicted(scenario: Scenario, slots: int) -> dict[str, dict[str, float]]:
+    """Return the throughputs that the solvers expect on any channels, each with its error.
+
+    "programme" is the episode optimum, and "dual" the long-run optimum with unlimited buffers. Each
+    is there only if it holds for the scenario.
+    """
     predicted = {}
     if is_exact(scenario, slots):
         programme = solve_programme(scenario, slots)
         predicted["programme"] = {"value": programme.value, "error": programme.error}
-    if dual_is_bound(scenario) and (scenario.trace is None or slots == len(scenario.trace)):
+    is_part_of_a_trace = scenario.trace is not None and slots != len(scenario.trace)
+    if dual_is_bound(scenario) and not is_part_of_a_trace:
         dual = solve_lambda(scenario.relaxed())
         predicted["dual"] = {"value": dual.throughput, "error": dual.error}
     return predicted

@@ -1,6 +1,8 @@
-"""The upper bounds on the scored channels. A new one is a function here, and an entry in `KINDS`.
+"""Upper bounds on the throughput that a scheduler can reach on the scored channels.
 
-Every bound is for schedulers that take the scenario's own actions, from empty queues.
+`kinds_for` chooses the bounds that hold for a scenario, `work_out` computes one, and `tightest`
+picks the one that scores are shares of. Every bound is for schedulers that take the scenario's own
+actions and start from empty queues. A new bound is a function here, and an entry in `KINDS`.
 """
 
 import functools
@@ -24,30 +26,29 @@ from marc_env.theory.posterior import BIAS, expected_options
 from marc_env.theory.programme import is_exact, solve_programme
 from marc_env.theory.sampling import PARTS, margin_of, standard_error
 
-# The hindsight bound is solved for as many episodes as fit in this many slots, and in this many
-# terms of its programme, which take some seconds.
-HINDSIGHT_SLOTS, _USUAL_TERMS = 20_000, 1_000_000
-# Fewer episodes than this say too little of their own spread. More are solved while the bound's
-# margin is above this share of it.
-_FEWEST_EPISODES, _WIDEST_MARGIN = 5, 0.01
-# The most terms of one episode and of all, which take about a minute.
-_EPISODE_TERMS, _MOST_TERMS = 3_000_000, 10_000_000
-_SECONDS_AN_EPISODE = 300  # ten times what the largest usually takes
+# The hindsight bound solves a programme for each episode, so only the first few are solved.
+HINDSIGHT_SLOTS = 20_000  # the most slots of all solved episodes together
+_USUAL_TERMS = 1_000_000  # the usual size of all programmes together, which takes some seconds
+_FEWEST_EPISODES = 5  # fewer solved episodes say too little about their own spread
+_WIDEST_MARGIN = 0.01  # more episodes are solved while the margin is above this share of the bound
+_EPISODE_TERMS = 3_000_000  # the largest programme of one episode
+_MOST_TERMS = 10_000_000  # the largest size of all programmes together, which takes about a minute
+_SECONDS_AN_EPISODE = 300  # the solver's time limit: ten times what the largest usually takes
 
-# Each analytic agent's throughput in each scored episode.
-Played = dict[str, Array]
+# Each baseline's throughput in each scored episode, (episodes,), by the baseline's name.
+Throughputs = dict[str, Array]
 
 
 @dataclass(frozen=True)
 class Bound:
-    """What no scheduler can be expected to pass on the scored channels, in bits per slot.
+    """An upper bound on the expected throughput on the scored channels, in bits per slot.
 
     Attributes:
         kind: a key of `KINDS`.
-        each: the bound in each scored episode, to pair an agent's episodes with. One that takes
-            long is known as a gap above an agent that played them all.
-        error: the standard error of its mean on these channels; None if that is unknown.
-        episodes: how many it was worked out on.
+        each: the bound in each scored episode, to pair an agent's episodes with. A bound that is
+            slow to compute is estimated as a gap above a baseline that was evaluated on them all.
+        error: the standard error of the bound's mean on these channels, or None if it is unknown.
+        episodes: how many episodes the bound was computed on.
     """
 
     kind: str
@@ -57,159 +58,224 @@ class Bound:
 
     @property
     def value(self) -> float:
-        """The mean over the episodes."""
+        """The bound's mean over the scored episodes, in bits per slot."""
         return float(np.mean(self.each))
 
     @property
     def margin(self) -> float | None:
-        """Half the 95% interval of `value`."""
-        if self.kind == "optimum":  # it is played, and its error only says how well
+        """Half the width of the 95% interval of `value`, or None if the error is unknown."""
+        if self.kind == "optimum":
+            # The optimal policy was evaluated on these very episodes. Its error is the solver's.
             return 0.0
-        return None if self.error is None else margin_of(self.error, self.episodes)
+        if self.error is None:
+            return None
+        return margin_of(self.error, self.episodes)
 
 
 def tightest(bounds: list[Bound]) -> Bound:
-    """The lowest by the top of its interval: the lowest value is often one that erred downward."""
-    return min(bounds, key=lambda b: math.inf if b.margin is None else b.value + b.margin)
+    """Return the bound whose 95% interval has the lowest upper end.
+
+    The bound with the lowest value would often be one whose estimate erred downward.
+    """
+
+    def upper_end(bound: Bound) -> float:
+        """Return the top of a bound's interval, which is infinite if its margin is unknown."""
+        return math.inf if bound.margin is None else bound.value + bound.margin
+
+    return min(bounds, key=upper_end)
 
 
-def best_of(played: Played) -> str:
-    """The optimal agent where there is one, and otherwise the one that scored highest."""
-    return "optimal" if "optimal" in played else max(played, key=lambda name: played[name].mean())
+def best_of(throughputs: Throughputs) -> str:
+    """Return the name of the best baseline: "optimal" if it is there, or the highest scorer."""
+    if "optimal" in throughputs:
+        return "optimal"
+    return max(throughputs, key=lambda name: throughputs[name].mean())
 
 
-def _optimum(setting: Setting, played: Played) -> Bound:
+def _optimum(setting: Setting, throughputs: Throughputs) -> Bound:
+    """Return the episode optimum: the optimal policy's throughput in each scored episode."""
     error = solve_programme(setting.scenario, setting.slots).error
-    return Bound("optimum", played["optimal"].tolist(), error, setting.episodes)
+    return Bound("optimum", throughputs["optimal"].tolist(), error, setting.episodes)
 
 
-def _penalised(setting: Setting, played: Played) -> Bound:
-    gap = penalised_gap(setting.scenario, setting.slots)
-    return Bound("penalised", (played["fitted"] + gap.gap).tolist(), gap.error, gap.episodes)
+def _penalised(setting: Setting, throughputs: Throughputs) -> Bound:
+    """Return the penalised hindsight bound: the fitted policy's throughput plus a sampled gap."""
+    estimate = penalised_gap(setting.scenario, setting.slots)
+    by_episode = throughputs["fitted"] + estimate.gap
+    return Bound("penalised", by_episode.tolist(), estimate.error, estimate.episodes)
 
 
-def _hindsight(setting: Setting, played: Played, most: int | None = None) -> Bound:
+def _hindsight(setting: Setting, throughputs: Throughputs, most: int | None = None) -> Bound:
+    """Return the hindsight bound: what a scheduler that knew all of an episode could deliver.
+
+    At `most` so many episodes are solved, and by default as many as the size limits allow.
+    """
     scenario = setting.scenario
-    best = played[best_of(played)]
-    terms = setting.slots * hindsight_size(scenario)
-    most = most or max(min(HINDSIGHT_SLOTS // setting.slots, _MOST_TERMS // terms), 2)
+    best = throughputs[best_of(throughputs)]
+    episode_terms = setting.slots * hindsight_size(scenario)
+    if most is None:
+        affordable = min(HINDSIGHT_SLOTS // setting.slots, _MOST_TERMS // episode_terms)
+        most = max(affordable, 2)
+    usual = max(_USUAL_TERMS // episode_terms, _FEWEST_EPISODES)
     snr, arrivals = setting.inputs(first=most)
 
     def solve(episode: int) -> float:
+        """Return one episode's hindsight bound, in bits per slot."""
         bits = arrivals[episode] if scenario.traffic else None
         return hindsight_bound(scenario, snr[episode], bits, time_limit=_SECONDS_AN_EPISODE)
 
-    return sampled_hindsight(solve, best, max(_USUAL_TERMS // terms, _FEWEST_EPISODES), len(snr))
+    return sampled_hindsight(solve, best, usual, len(snr))
 
 
 def sampled_hindsight(solve: Callable[[int], float], best: Array, usual: int, most: int) -> Bound:
-    """Solve the `usual` number of episodes, and up to the `most` while the margin is wide."""
-    first = [solve(episode) for episode in range(min(usual, most))]
+    """Estimate the hindsight bound from the first episodes, solving more while its margin is wide.
+
+    Args:
+        solve: returns the hindsight bound of the episode with a given number.
+        best: the best baseline's throughput in every scored episode.
+        usual: how many episodes to solve at first.
+        most: how many episodes may be solved in all.
+    """
+    solved = [solve(episode) for episode in range(min(usual, most))]
     while True:
-        bound = hindsight_from(first, best)
-        if len(first) == most or (bound.margin or 0) <= _WIDEST_MARGIN * bound.value:
+        bound = hindsight_from(solved, best)
+        is_precise = (bound.margin or 0) <= _WIDEST_MARGIN * bound.value
+        if is_precise or len(solved) == most:
             return bound
-        first.append(solve(len(first)))
+        solved.append(solve(len(solved)))
 
 
 def hindsight_from(first: list[float], best: Array) -> Bound:
-    """The bound of all episodes, from the `first` few and their gaps to the `best` agent."""
-    count = len(first)
-    gaps = first - best[:count]
-    error: float | None = 0.0 if count == len(best) else None
-    if 1 < count < len(best):
-        error = standard_error(gaps) * math.sqrt(1 - count / len(best))
-    return Bound("hindsight", first + (best[count:] + gaps.mean()).tolist(), error, count)
+    """Extend the hindsight bound of the `first` few episodes to all the scored episodes.
+
+    An unsolved episode gets the `best` baseline's throughput in it, plus the mean gap between the
+    bound and that baseline in the solved episodes.
+    """
+    solved = len(first)
+    gaps = first - best[:solved]
+    estimated = best[solved:] + gaps.mean()
+    error: float | None = None
+    if solved == len(best):
+        error = 0.0
+    elif 1 < solved < len(best):
+        finite_population_correction = math.sqrt(1 - solved / len(best))
+        error = standard_error(gaps) * finite_population_correction
+    return Bound("hindsight", first + estimated.tolist(), error, solved)
 
 
-def _dual(setting: Setting, played: Played) -> Bound:
-    """Each episode's mean of Proposition 1's best score.
+def _dual(setting: Setting, throughputs: Throughputs) -> Bound:
+    """Return the Lagrangian dual bound: each episode's mean of Proposition 1's best score at λ*.
 
     On the true channels it bounds the episode itself, whatever the channel model and the queues.
-    Where slots are independent and only estimated, the rates' conditional means give a tighter
-    bound, which holds on average. Were slots correlated, earlier estimates would tell more than
-    those means know. With traffic, no more is delivered than arrives, either.
+    With i.i.d. fading and imperfect CSI, the rates' conditional means give a tighter bound, which
+    holds on average. Were slots correlated, earlier estimates would tell more than those means
+    know. With traffic, the bound is also capped by the bits that arrive.
     """
     scenario = setting.scenario
     relay_of = scenario.actions.relays
-    lam, estimated = solve_lambda(scenario.relaxed()).lam, scenario.noisy and scenario.independent
-    total, arrived = np.zeros((2, setting.episodes))
+    lam = solve_lambda(scenario.relaxed()).lam
+    uses_estimates = scenario.noisy and scenario.independent
+    bits = np.zeros(setting.episodes)
+    arrived = np.zeros(setting.episodes)
     for block in setting.blocks():
-        if estimated:
+        if uses_estimates:
             options = expected_options(scenario, block.seen.reshape(-1, scenario.links), PARTS)
         else:
             options = shortlist(scenario, block.snr.reshape(-1, scenario.links))
-        total += proposition_1(options, lam, relay_of).score.reshape(-1, len(total)).sum(axis=0)
+        best_scores = proposition_1(options, lam, relay_of).score
+        bits += best_scores.reshape(-1, setting.episodes).sum(axis=0)
         arrived += block.arrivals.sum(axis=(0, 2))
-    each = (np.minimum(total, arrived) if scenario.traffic else total) / setting.slots
-    error = BIAS * float(each.mean()) if estimated else 0.0
-    return Bound("dual", each.tolist(), error, setting.episodes)
+    if scenario.traffic:
+        bits = np.minimum(bits, arrived)
+    by_episode = bits / setting.slots
+    error = BIAS * float(by_episode.mean()) if uses_estimates else 0.0
+    return Bound("dual", by_episode.tolist(), error, setting.episodes)
 
 
 class Kind(NamedTuple):
-    """One way to bound the throughput.
+    """One kind of upper bound on the throughput: when it applies, and how to compute it.
 
     Attributes:
-        title: its name in tables.
-        holds_for: the schedulers that cannot pass it.
-        applies: whether it holds and is affordable, for a scenario and an episode's length.
-        work_out: the bound, for a setting and the analytic agents' throughputs in it.
+        title: the bound's name in tables of results.
+        holds_for: a phrase that names the schedulers that cannot pass the bound.
+        applies: tells whether the bound holds and is affordable, for a scenario and an episode's
+            length.
+        work_out: computes the bound, from a setting and the baselines' throughputs in it.
     """
 
     title: str
     holds_for: str
     applies: Callable[[Scenario, int], bool]
-    work_out: Callable[[Setting, Played], Bound]
+    work_out: Callable[[Setting, Throughputs], Bound]
+
+
+def _penalised_applies(scenario: Scenario, slots: int) -> bool:
+    """Tell whether the penalised hindsight bound covers a scenario and an episode's length."""
+    return is_fittable(scenario) and slots <= MAX_PENALISED_SLOTS
+
+
+def _hindsight_applies(scenario: Scenario, slots: int) -> bool:
+    """Tell whether one episode's hindsight programme is small enough to solve."""
+    return slots <= min(HINDSIGHT_SLOTS, _EPISODE_TERMS // hindsight_size(scenario))
 
 
 _CAUSAL = "on average for any scheduler of this scenario that does not know the future"
+_NONCAUSAL = "for any scheduler of this scenario, even one that knows the future"
 
 KINDS = {
     "optimum": Kind("episode optimum", _CAUSAL, is_exact, _optimum),
-    "penalised": Kind(
-        "penalised hindsight bound",
-        _CAUSAL,
-        lambda scenario, slots: is_fittable(scenario) and slots <= MAX_PENALISED_SLOTS,
-        _penalised,
-    ),
-    "hindsight": Kind(
-        "hindsight bound",
-        "for any scheduler of this scenario, even one that knows the future",
-        lambda scenario, slots: (
-            slots <= min(HINDSIGHT_SLOTS, _EPISODE_TERMS // hindsight_size(scenario))
-        ),
-        _hindsight,
-    ),
-    "dual": Kind("dual bound", _CAUSAL, lambda scenario, _: True, _dual),
+    "penalised": Kind("penalised hindsight bound", _CAUSAL, _penalised_applies, _penalised),
+    "hindsight": Kind("hindsight bound", _NONCAUSAL, _hindsight_applies, _hindsight),
+    "dual": Kind("dual bound", _CAUSAL, lambda scenario, slots: True, _dual),
 }
 
 
 def kinds_for(scenario: Scenario, slots: int) -> list[Kind]:
-    """The bounds to work out. Nothing is tighter than the optimum."""
-    scenario = scenario.placed()  # which ones hold does not depend on the gains
+    """Return the kinds of bound to compute for episodes of `slots` slots of a scenario.
+
+    Where the episode optimum applies it is the only one, since nothing is tighter.
+    """
+    scenario = scenario.placed()  # which bounds hold does not depend on the gains
     if KINDS["optimum"].applies(scenario, slots):
         return [KINDS["optimum"]]
     return [kind for kind in KINDS.values() if kind.applies(scenario, slots)]
 
 
-def work_out(kind: Kind, setting: Setting, played: Played) -> Bound:
-    """Return a kind's bound. With placements, each has its own, on its own episodes."""
+def work_out(kind: Kind, setting: Setting, throughputs: Throughputs) -> Bound:
+    """Compute one kind of bound on a setting's episodes, given the baselines' throughputs there.
+
+    With placements, each placement gets its own bound on its own episodes, and these are joined.
+    """
     if not setting.placements:
-        return kind.work_out(setting, played)
+        return kind.work_out(setting, throughputs)
+    return _joined(kind, _bounds_by_placement(kind, setting, throughputs))
+
+
+def _bounds_by_placement(kind: Kind, setting: Setting, throughputs: Throughputs) -> list[Bound]:
+    """Compute one kind of bound separately for each of a setting's placements."""
     work_out_one = kind.work_out
     if kind is KINDS["hindsight"]:  # the placements share the episodes that can be solved
         most = max(HINDSIGHT_SLOTS // setting.slots // len(setting.placements), 1)
         work_out_one = functools.partial(_hindsight, most=most)
-    found = []
-    for number, placed in enumerate(setting.by_placement()):
-        part = {name: each.reshape(-1, setting.group)[number] for name, each in played.items()}
-        found.append(work_out_one(placed, part))
-    each = [value for bound in found for value in bound.each]
-    if kind is KINDS["hindsight"] and len(found) > 1:
+    bounds = []
+    for number, placed_setting in enumerate(setting.by_placement()):
+        placed_throughputs = {
+            name: by_episode.reshape(-1, setting.group)[number]
+            for name, by_episode in throughputs.items()
+        }
+        bounds.append(work_out_one(placed_setting, placed_throughputs))
+    return bounds
+
+
+def _joined(kind: Kind, bounds: list[Bound]) -> Bound:
+    """Join the placements' `bounds` of one kind into a bound on all their episodes."""
+    if len(bounds) == 1:
+        return bounds[0]
+    by_episode = [value for bound in bounds for value in bound.each]
+    if kind is KINDS["hindsight"]:
         # Its errors are independent, so an interval over the placements counts them already.
-        return Bound("hindsight", each, 0.0, sum(bound.episodes for bound in found))
-    if len(found) == 1:
-        return found[0]
-    error = float(np.mean([bound.error or 0.0 for bound in found]))  # solvers share random numbers
-    sampled = found[0].episodes if kind is KINDS["penalised"] else len(each)
-    return Bound(found[0].kind, each, error, sampled)
+        return Bound("hindsight", by_episode, 0.0, sum(bound.episodes for bound in bounds))
+    # The solvers use common random numbers, so their errors do not average out.
+    error = float(np.mean([bound.error or 0.0 for bound in bounds]))
+    episodes = bounds[0].episodes if kind is KINDS["penalised"] else len(by_episode)
+    return Bound(bounds[0].kind, by_episode, error, episodes)

@@ -1,6 +1,10 @@
-"""One scenario's result: a row for each agent, with its shares, measures and 95% intervals.
+"""One scenario's result: a row for each agent, with its shares, metrics and 95% intervals.
 
-Every table, file and figure is made from these rows, whether of one agent or of a benchmark.
+An agent's score is its mean throughput divided by the mean of the tightest upper bound, on the same
+episodes. That is "share_of_bound" in its row, and `Result._row` shows each step. Every table, file
+and figure is made from these rows, whether of one agent or of a benchmark.
+
+In the stored keys of a row, "yardstick" means the best baseline.
 """
 
 import functools
@@ -31,6 +35,7 @@ from agents.scoring.statistics import (
 from agents.support.records import outline, recorded_gains
 from marc_env import Scenario
 
+# One agent's figures, under the keys that result files store.
 Row = dict[str, Any]
 
 # A share may pass 1 by this much through rounding alone: observations are float32.
@@ -40,17 +45,17 @@ _FEWEST_EVENTS = 10  # with fewer, the 95% interval of their share spans a facto
 
 @dataclass(frozen=True)
 class Entry:
-    """How one agent played.
+    """One agent's evaluations, and the facts about the agent that a result must report.
 
     Attributes:
-        name: the agent's.
-        runs: an evaluation for each training seed, or the only one.
-        sees_clock: it is a learner that is shown the slots left.
-        bounded: it took the scenario's own actions, so that the bounds hold for it.
-        seeds: those that it trained with, if the result is to speak of its training.
-        skips_wrapper: it read the plain observations, although the wrapper changes them.
-        origin: what it trained on, if it is a stored run.
-        note: anything else that a table must say of it.
+        name: the agent's name.
+        runs: an evaluation for each training seed, or the agent's only evaluation.
+        sees_clock: whether the agent is a learner with a time feature, which shows the slots left.
+        bounded: whether the agent took the scenario's own actions, so that the bounds hold for it.
+        seeds: the agent's training seeds, if the intervals are to cover the spread of its training.
+        skips_wrapper: whether the agent read the plain observations, though a wrapper changes them.
+        origin: what the agent trained on, if it is a stored run.
+        note: anything else that a table of results must say about the agent.
     """
 
     name: str
@@ -64,35 +69,41 @@ class Entry:
 
     @property
     def scores(self) -> Array:
-        """The throughputs, (runs, episodes), or with placements (runs, placements)."""
+        """The agent's throughputs, (runs, episodes), or with placements (runs, placements)."""
         return np.array([group_means(run.episode_throughput, run.group) for run in self.runs])
 
     @property
     def rewards(self) -> Array:
-        """Likewise the rewards, which are those throughputs unless a wrapper pays another."""
+        """The agent's rewards per slot, shaped as `scores`. Only a wrapper makes the two differ."""
         return np.array([group_means(run.rewards, run.group) for run in self.runs])
 
 
 def is_bounded(played: Scenario, scenario: Scenario) -> bool:
-    """Whether the bounds of `scenario` hold for an agent that plays another form of it."""
+    """Tell whether the bounds of `scenario` hold for an agent that was evaluated on `played`.
+
+    They do if `played`, which is another form of the scenario, has no action that `scenario` lacks.
+    """
     return played is scenario or set(played.actions.triples) <= set(scenario.actions.triples)
 
 
 class Result:
-    """The `entries` and the analytic agents, each compared with the yardstick.
+    """The comparison of some agents and the baselines with the upper bound and with each other.
 
     Args:
-        setting: what they all played.
-        yardstick: that setting's.
-        entries: the agents that are not the yardstick's own.
-        versus: the agent to give differences to.
-        held_out: whether no agent trained on the rows of the scenario's table that were scored.
+        setting: the episodes that they were all evaluated on.
+        baselines: the baselines' scores and the bounds, in that setting.
+        entries: the evaluations of the agents other than the baselines.
+        versus: the name of the agent to give differences to.
+        held_out: whether no agent trained on the scored rows of a trace or a table of placements.
 
     Attributes:
-        entries: by name, the given ones first.
-        own_reward: whether a wrapper paid any of them something other than the delivered bits.
-        versus: the agent that each row's `difference` in reward is to. Unless it is given, and
-            among the entries, that is the best analytic one.
+        entries: all agents by name, with the given ones before the baselines.
+        own_reward: whether a wrapper gave any agent a reward other than the delivered bits.
+        versus: the agent that each row's "difference" in reward is to. Unless one is given, and
+            is among the entries, that is the best baseline.
+        levels: the throughputs that shares are taken of, in each episode or placement: those of the
+            bound, of the best baseline and of the baseline "lambda". Each key is the end of a
+            stored key, such as "share_of_bound".
     """
 
     def __init__(
@@ -108,79 +119,78 @@ class Result:
         self.baselines = baselines
         self._given = entries
         self._held_out = held_out
-        analytic = {name: Entry(name, [each]) for name, each in baselines.evaluations.items()}
-        self.entries = {entry.name: entry for entry in entries} | analytic
+        baseline_entries = {
+            name: Entry(name, [evaluation]) for name, evaluation in baselines.evaluations.items()
+        }
+        self.entries = {entry.name: entry for entry in entries} | baseline_entries
         runs = (run for entry in self.entries.values() for run in entry.runs)
         self.own_reward = any(run.episode_reward for run in runs)
+
         best = baselines.agent
-        if self.own_reward:
-            best = max(analytic, key=lambda name: analytic[name].rewards.mean())
-        self._asked, self.versus = versus, versus if versus in self.entries else best
-        # What shares are taken of, in each episode or placement.
+        if self.own_reward:  # the best in throughput need not be the best in reward
+            best = max(baseline_entries, key=lambda name: baseline_entries[name].rewards.mean())
+        self._asked = versus
+        self.versus = versus if versus in self.entries else best
+
         self.levels = {
             "bound": group_means(baselines.bound.each, baselines.group),
-            "yardstick": analytic[baselines.agent].scores[0],
-            "lambda": analytic["lambda"].scores[0],
+            "yardstick": baseline_entries[baselines.agent].scores[0],
+            "lambda": baseline_entries["lambda"].scores[0],
         }
 
     @functools.cached_property
     def rows(self) -> dict[str, Row]:
-        """By name. A share is a fraction, or None if nothing can be delivered or no bound holds."""
+        """Each agent's row of throughput, reward, shares and metrics, by the agent's name.
+
+        A share is a fraction, or None if nothing can be delivered or no bound holds for the agent.
+        """
         return {name: self._row(entry) for name, entry in self.entries.items()}
 
     @property
     def bound_margin(self) -> float | None:
-        """How far the bound may be off, as a share of it."""
+        """Half the width of the bound's 95% interval as a share of the bound, or None."""
         bound = self.baselines.bound
         return None if bound.margin is None else ratio(bound.margin, bound.value)
 
     def described(self) -> dict[str, Any]:
-        """What was played, and what the shares are shares of, as plain data."""
-        baselines, bound = self.baselines, self.baselines.bound
+        """Return the scenario, the protocol, the best baseline and the bounds, as plain data."""
+        baselines = self.baselines
+        bound = baselines.bound
         best = baselines.agent
         return {
             "keywords": outline(self.scenario),
             "protocol": dict(baselines.protocol),
             "yardstick": {"kind": baselines.kind, "agent": best, "key": baselines.key},
             "bound": {
-                **self._described(bound),
+                **_bound_record(bound),
                 "kind": bound.kind,
                 "best_policy": best,
                 "best_share": self.rows[best]["share_of_bound"],
                 "holds_for": KINDS[bound.kind].holds_for,
             },
             "bounds": baselines.predicted | self._sampled_bounds(),
-            "placements": self._placements(),
+            "placements": self._placements_record(),
             "own_reward": self.own_reward,
             "versus": self.versus,
         }
 
-    def _placements(self) -> dict[str, Any] | None:
+    def _placements_record(self) -> dict[str, Any] | None:
+        """Return the scored placements and the bound on each as plain data, or None without any."""
         if self.scenario.placements is None:
             return None
         scored = self.setting.placements
         return {
-            "gains_db": [recorded_gains(each.gains_db.tolist()) for each in scored],
-            "rows": [each.row for each in scored],
-            "seeds": [each.seed for each in scored],
+            "gains_db": [recorded_gains(placement.gains_db.tolist()) for placement in scored],
+            "rows": [placement.row for placement in scored],
+            "seeds": [placement.seed for placement in scored],
             "episodes_each": self.baselines.group,
             "bound": self.levels["bound"].tolist(),
         }
 
     def notes(self) -> list[str]:
-        """What a table of these rows must say, beyond what the bound is."""
+        """Return the warnings and explanations that a table of these rows must show below it."""
         notes = list(self.baselines.notes)
-        if passing := [name for name, entry in self.entries.items() if self._passes(entry)]:
-            notes.append(
-                f"The bound is in doubt: it is passed beyond the 95% interval by "
-                f"{', '.join(passing)}. Unless that is chance, which more episodes will tell, the "
-                "channel is not what it says, or an agent knows more than it observes."
-            )
-        if free := [name for name, entry in self.entries.items() if not entry.bounded]:
-            notes.append(
-                f"No share is given for {', '.join(free)}: the bound does not hold for actions "
-                "that the scenario lacks. To get one, set k_relay and k_base to 1."
-            )
+        notes += self._bound_notes()
         if self._asked not in (None, self.versus):
             notes.append(f"{self._asked} has no score, so differences are to {self.versus}.")
         notes += self._outage_notes()
@@ -189,8 +199,26 @@ class Result:
         notes += entry_notes(self.setting, self._given, self._held_out)
         return notes
 
+    def _bound_notes(self) -> list[str]:
+        """Return notes that name the agents that exceed the bound, or that it does not hold for."""
+        notes = []
+        exceeding = [name for name, entry in self.entries.items() if self._exceeds_bound(entry)]
+        if exceeding:
+            notes.append(
+                f"The bound is in doubt: it is passed beyond the 95% interval by "
+                f"{', '.join(exceeding)}. Unless that is chance, which more episodes will tell, "
+                "the channel is not what it says, or an agent knows more than it observes."
+            )
+        unbounded = [name for name, entry in self.entries.items() if not entry.bounded]
+        if unbounded:
+            notes.append(
+                f"No share is given for {', '.join(unbounded)}: the bound does not hold for "
+                "actions that the scenario lacks. To get one, set k_relay and k_base to 1."
+            )
+        return notes
+
     def _mask_notes(self) -> list[str]:
-        """Say who took actions that a wrapper's masks bar, and how often."""
+        """Return a note on which agents took actions that a wrapper's masks bar, and how often."""
         breaking = []
         for name, entry in self.entries.items():
             share = np.mean([run.masked or 0.0 for run in entry.runs])
@@ -204,7 +232,7 @@ class Result:
         ]
 
     def _outage_notes(self) -> list[str]:
-        """Say whose outage has no interval because few episodes or placements had any."""
+        """Return a note that names the agents whose outages are too few to give an interval."""
         if self.scenario.rates is None or self.scenario.independent:
             return []
         vague = [
@@ -221,124 +249,207 @@ class Result:
         ]
 
     def _row(self, entry: Entry) -> Row:
-        scores, ones = entry.scores, np.ones_like(self.levels["bound"])
-        row: Row = {"agent": entry.name, "sees_clock": entry.sees_clock, "seeds": entry.seeds}
-        row |= {"yardstick": self.baselines.kind, "bound_margin": self.bound_margin}
-        row["throughput"] = float(scores.mean())
-        row["throughput_interval"] = share_interval(scores, ones)
-        row |= {"own_reward": self.own_reward, "reward": float(entry.rewards.mean())}
-        row["reward_interval"] = share_interval(entry.rewards, ones)
-        row |= {"versus": self.versus, "difference": self._difference(entry)}
+        """Return one agent's row: its means, its shares, its metrics and their 95% intervals."""
+        row: Row = {
+            "agent": entry.name,
+            "sees_clock": entry.sees_clock,
+            "seeds": entry.seeds,
+            "yardstick": self.baselines.kind,
+            "bound_margin": self.bound_margin,
+        }
+        row |= self._throughput_and_reward(entry)
+        row |= self._shares(entry)
+        row |= self._differences_to_baselines(entry)
+        row["share_by_seed"] = self._share_by_seed(entry)
+        row["share_of_hindsight"] = self._share_of_hindsight(entry.scores)
+        row |= metrics_of(entry.runs, self.scenario.independent)
+        if self.scenario.placements is not None:
+            row |= self._shares_by_placement(entry)
+
+        if len(entry.seeds) == 1:
+            _withhold_intervals(row)
+        if not entry.bounded:
+            self._withhold_shares_of_bounds(row, entry)
+        return row
+
+    def _throughput_and_reward(self, entry: Entry) -> Row:
+        """Return an agent's mean throughput and reward, and its reward's lead over `versus`."""
+        ones = np.ones_like(self.levels["bound"])  # a mean is a share of one
+        return {
+            "throughput": float(entry.scores.mean()),
+            "throughput_interval": share_interval(entry.scores, ones),
+            "own_reward": self.own_reward,
+            "reward": float(entry.rewards.mean()),
+            "reward_interval": share_interval(entry.rewards, ones),
+            "versus": self.versus,
+            "difference": self._reward_difference(entry),
+        }
+
+    def _reward_difference(self, entry: Entry) -> dict[str, Any]:
+        """Return an agent's mean reward minus that of `versus`, with a paired 95% interval.
+
+        There is no interval if either agent is a learner with only one training seed.
+        """
+        other = self.entries[self.versus]
+        has_one_seed = len(entry.seeds) == 1 or len(other.seeds) == 1
+        interval = None
+        if entry is not other and not has_one_seed:
+            interval = difference_interval(entry.rewards, other.rewards)
+        return {"mean": float(entry.rewards.mean() - other.rewards.mean()), "interval": interval}
+
+    def _shares(self, entry: Entry) -> Row:
+        """Return an agent's mean throughput as a share of each of `levels`, with 95% intervals."""
+        scores = entry.scores
+        shares: Row = {}
         for key, level in self.levels.items():
-            row[f"share_of_{key}"] = ratio(scores.mean(), level.mean())
-            row[f"share_of_{key}_interval"] = self._share_interval(scores, key)
+            shares[f"share_of_{key}"] = ratio(scores.mean(), level.mean())
+            shares[f"share_of_{key}_interval"] = self._share_interval(scores, key)
+        return shares
+
+    def _share_interval(self, scores: Array, key: str) -> Interval:
+        """Return the 95% interval of the throughputs `scores` as a share of `levels[key]`.
+
+        A share of the bound also counts the bound's own margin. A share of itself has no interval.
+        """
+        if np.array_equal(scores, [self.levels[key]]):
+            return None
+        interval = share_interval(scores, self.levels[key])
+        if key == "bound":
+            return widened(interval, self.bound_margin)
+        return interval
+
+    def _differences_to_baselines(self, entry: Entry) -> Row:
+        """Return an agent's throughput minus the best baseline's and "lambda"'s, with intervals."""
+        scores = entry.scores
+        differences: Row = {}
         for key in ("yardstick", "lambda"):
             level = self.levels[key]
-            row[f"difference_to_{key}"] = {
+            differences[f"difference_to_{key}"] = {
                 "mean": float((scores - level).mean()),
                 "interval": difference_interval(scores, level[None]),
             }
+        return differences
+
+    def _share_by_seed(self, entry: Entry) -> list[float | None]:
+        """Return the throughput of each of an agent's runs as a share of the best baseline's."""
         best = self.levels["yardstick"].mean()
-        row["share_by_seed"] = [ratio(run.throughput, best) for run in entry.runs]
-        row["share_of_hindsight"] = self._share_of_hindsight(scores)
-        row |= metrics_of(entry.runs, self.scenario.independent)
-        if self.scenario.placements is not None:
-            shares = list(map(ratio, scores.mean(axis=0), self.levels["bound"]))
-            known = [share for share in shares if share is not None and entry.bounded]
-            row["share_by_placement"] = shares if known else None
-            row["worst_share"] = min(known, default=None)
-
-        if len(entry.seeds) == 1:  # nothing tells how much its training varies
-            estimated = [key for key in row if f"{key}_interval" in row and row[key] is not None]
-            row |= {f"{key}_interval": None for key in estimated}  # an upper limit stays
-            for key in ("difference_to_yardstick", "difference_to_lambda"):
-                row[key]["interval"] = None
-        if not entry.bounded:
-            row |= dict.fromkeys(
-                ["share_of_bound", "share_of_bound_interval", "share_of_hindsight"]
-            )
-        if not entry.bounded and self.baselines.kind == OPTIMUM:
-            row |= dict.fromkeys(["share_of_yardstick", "share_of_yardstick_interval"])
-            row["share_by_seed"] = [None] * len(entry.runs)
-        return row
-
-    def _difference(self, entry: Entry) -> dict[str, Any]:
-        other = self.entries[self.versus]
-        known = entry is not other and 1 not in (len(entry.seeds), len(other.seeds))
-        interval = difference_interval(entry.rewards, other.rewards) if known else None
-        return {"mean": float(entry.rewards.mean() - other.rewards.mean()), "interval": interval}
-
-    def _share_interval(self, scores: Array, key: str) -> Interval:
-        if np.array_equal(scores, [self.levels[key]]):  # the share of itself
-            return None
-        interval = share_interval(scores, self.levels[key])
-        return widened(interval, self.bound_margin) if key == "bound" else interval
-
-    def _passes(self, entry: Entry) -> bool:
-        """Whether the agent, or any one of its seeds, is significantly above the bound."""
-        bound = self.baselines.bound
-        slack = _ROUNDING
-        if bound.kind == "optimum":  # as solved, it may be short of the true one by its error
-            slack += ratio(bound.error or 0, bound.value) or 0
-        samples = [entry.scores, *entry.scores[:, None]] if entry.bounded else []
-        intervals = (self._share_interval(scores, "bound") for scores in samples)
-        return any(interval[0] > 1 + slack for interval in intervals if interval)
+        return [ratio(run.throughput, best) for run in entry.runs]
 
     def _share_of_hindsight(self, scores: Array) -> float | None:
-        """On the episodes that it was solved for."""
+        """Return the throughputs' share of the hindsight bound, on the episodes that were solved.
+
+        It is None if the hindsight bound was not computed.
+        """
         for bound in self.baselines.bounds:
             if bound.kind == "hindsight":
-                level = self._solved(bound)
+                level = self._solved_hindsight(bound)
                 return ratio(scores[:, : len(level)].mean(), level.mean())
         return None
 
-    def _solved(self, hindsight: Bound) -> Array:
-        """That bound in the episodes that it was solved for, or in each placement."""
+    def _solved_hindsight(self, hindsight: Bound) -> Array:
+        """Return the hindsight bound in each episode that was solved, or on each placement."""
         if self.scenario.placements is None:
             return np.array(hindsight.each[: hindsight.episodes])
         return group_means(hindsight.each, self.baselines.group)
 
+    def _shares_by_placement(self, entry: Entry) -> Row:
+        """Return an agent's share of the bound on each placement, and the lowest such share."""
+        shares = list(map(ratio, entry.scores.mean(axis=0), self.levels["bound"]))
+        known = [share for share in shares if share is not None]
+        if not known or not entry.bounded:
+            return {"share_by_placement": None, "worst_share": None}
+        return {"share_by_placement": shares, "worst_share": min(known)}
+
+    def _withhold_shares_of_bounds(self, row: Row, entry: Entry) -> None:
+        """Set a row's shares of the bounds to None, for an agent that they do not hold for."""
+        row["share_of_bound"] = None
+        row["share_of_bound_interval"] = None
+        row["share_of_hindsight"] = None
+        if self.baselines.kind == OPTIMUM:  # the best baseline is then a bound too
+            row["share_of_yardstick"] = None
+            row["share_of_yardstick_interval"] = None
+            row["share_by_seed"] = [None] * len(entry.runs)
+
+    def _exceeds_bound(self, entry: Entry) -> bool:
+        """Tell whether an agent, or any one of its seeds, is significantly above the bound."""
+        if not entry.bounded:
+            return False
+        bound = self.baselines.bound
+        slack = _ROUNDING
+        if bound.kind == "optimum":  # as solved, it may be short of the true one by its error
+            slack += ratio(bound.error or 0, bound.value) or 0
+        single_seeds = entry.scores[:, None]
+        for scores in [entry.scores, *single_seeds]:
+            interval = self._share_interval(scores, "bound")
+            if interval is None:
+                continue
+            low, _ = interval
+            if low > 1 + slack:
+                return True
+        return False
+
     def _sampled_bounds(self) -> dict[str, Any]:
-        found = {}
+        """Return the hindsight and the penalised bound as plain data, if they were computed."""
+        records = {}
         for bound in self.baselines.bounds:
             if bound.kind == "hindsight":
-                value = float(self._solved(bound).mean())
-                found["hindsight"] = {"value": value, "episodes": bound.episodes}
+                value = float(self._solved_hindsight(bound).mean())
+                records["hindsight"] = {"value": value, "episodes": bound.episodes}
             elif bound.kind == "penalised":
                 gap = bound.value - self.baselines.evaluations["fitted"].throughput
-                found["penalised"] = self._described(bound) | {"gap": gap}
-        return found
+                records["penalised"] = _bound_record(bound) | {"gap": gap}
+        return records
 
-    @staticmethod
-    def _described(bound: Bound) -> dict[str, Any]:
-        return {key: getattr(bound, key) for key in ("value", "error", "margin", "episodes")}
+
+def _bound_record(bound: Bound) -> dict[str, Any]:
+    """Return a bound's value, error, margin and number of episodes, as a result stores them."""
+    return {key: getattr(bound, key) for key in ("value", "error", "margin", "episodes")}
+
+
+def _withhold_intervals(row: Row) -> None:
+    """Set the intervals in a row to None, for a learner that has only one training seed.
+
+    One seed cannot tell how much its training varies. An interval without a value stays, since it
+    is the upper limit of a rare event.
+    """
+    for key, value in row.items():
+        if f"{key}_interval" in row and value is not None:
+            row[f"{key}_interval"] = None
+    for key in ("difference_to_yardstick", "difference_to_lambda"):
+        row[key]["interval"] = None
 
 
 def metrics_of(runs: list[Evaluation], independent_slots: bool = True) -> Row:
-    """Return each measure's mean over the runs, and its interval over runs and episodes.
+    """Return each metric's mean over an agent's runs, and its 95% interval over runs and episodes.
 
     Only with `independent_slots` does a rare event that was hardly seen get an upper limit.
     """
     row: Row = {}
     for name, metric in METRICS.items():
         values = [getattr(run, name) for run in runs]
-        known = [value for value in values if value is not None]
-        mean: Any = None
-        if len(known) == 1:  # a whole number stays one
-            mean = known[0]
-        elif known:
-            mean = np.mean(known, axis=0).tolist()
         margins = [(run.margins or {}).get(name) for run in runs]
+        mean = _mean_of_known(values)
         interval = seed_interval(values, margins)
-        if metric.rare and known:  # the runs share their channels, so one's slots count
+        if metric.rare and mean is not None:
+            # The runs share their channels, so only one run's slots count as trials.
             slots = len(runs[0].episode_throughput) * runs[0].slots
-            mean, interval = _rare(mean, interval, slots, independent_slots)
+            mean, interval = _rare_event_estimate(mean, interval, slots, independent_slots)
         row[name] = mean
         row[f"{name}_interval"] = interval
     return row
 
 
-def _rare(
+def _mean_of_known(values: list[Any]) -> Any:
+    """Return the mean of the numbers or lists in `values` that are not None, or else None."""
+    known = [value for value in values if value is not None]
+    if not known:
+        return None
+    if len(known) == 1:  # a whole number stays one
+        return known[0]
+    return np.mean(known, axis=0).tolist()
+
+
+def _rare_event_estimate(
     share: float, interval: Interval, slots: int, independent_slots: bool
 ) -> tuple[float | None, Interval]:
     """Return a rare event's share of the slots and its interval, as far as they are known.
@@ -350,8 +461,14 @@ def _rare(
     if events >= _FEWEST_EVENTS or events == slots:
         if not independent_slots:
             interval = on_log_scale(interval)
-        return share, interval and (max(interval[0], 0.0), min(interval[1], 1.0))
+        if interval is None:
+            return share, None
+        low, high = interval
+        return share, (max(low, 0.0), min(high, 1.0))
     if not independent_slots:
         return None, None
     limit = float(gammaincinv(events + 1, 0.975)) / slots
-    return None, (0.0, min(max(limit, interval[1] if interval else 0), 1.0))
+    if interval is not None:
+        _, high = interval
+        limit = max(limit, high)
+    return None, (0.0, min(limit, 1.0))

@@ -1,4 +1,7 @@
-"""A result in the form of `result.json`, where each measure is a map from agent names."""
+"""Conversion of a `Result` to a scorecard, which is the form of `result.json`, and back.
+
+A result has a row for each agent. A scorecard has, for each metric, a dictionary by agent name.
+"""
 
 from typing import Any
 
@@ -7,7 +10,7 @@ from agents.scoring.outcome import Evaluation
 from agents.scoring.result import Result, Row
 from agents.support.records import library_versions
 
-# What every scorecard has. Other measures are there if they apply to the scenario.
+# The keys of a row that every scorecard has. A metric is there if it applies to the scenario.
 _ALWAYS = (
     "share_of_bound",
     "share_of_bound_interval",
@@ -20,52 +23,70 @@ _ALWAYS = (
     "difference_to_lambda",
     "delay",
 )
+# The keys that a scorecard has only with placements.
 _PLACED = ("worst_share", "share_by_placement")
 
 
 def scorecard(result: Result) -> dict[str, Any]:
-    """The scorecard of a result in which each agent has one run."""
+    """Return a result as the dictionary of `result.json`. Each agent must have only one run."""
 
     def by_agent(key: str) -> dict[str, Any]:
+        """Return one column of the result's rows, by agent name."""
         return {name: row[key] for name, row in result.rows.items()}
+
+    def is_known(key: str) -> bool:
+        """Tell whether any agent has a value in one column of the result's rows."""
+        return any(value is not None for value in by_agent(key).values())
 
     card: dict[str, Any] = {key: by_agent(key) for key in _ALWAYS}
     card[result.baselines.key] = by_agent("share_of_yardstick")
-    for name in (*METRICS, "share_of_hindsight"):
-        keys = [name, f"{name}_interval"] if name in METRICS else [name]
-        if any(value is not None for key in keys for value in by_agent(key).values()):
-            card |= {key: by_agent(key) for key in keys}
+    for metric in METRICS:
+        interval = f"{metric}_interval"
+        if is_known(metric) or is_known(interval):
+            card[metric] = by_agent(metric)
+            card[interval] = by_agent(interval)
+    if is_known("share_of_hindsight"):
+        card["share_of_hindsight"] = by_agent("share_of_hindsight")
     if result.scenario.placements is not None:
         card |= {key: by_agent(key) for key in _PLACED}
+
+    # `evaluation_in` needs these fields to rebuild each agent's evaluation.
     for key in ("margins", "episode_throughput", "episode_reward", "masked"):
         card[key] = {name: getattr(entry.runs[0], key) for name, entry in result.entries.items()}
     card["sees_clock"] = [name for name, entry in result.entries.items() if entry.sees_clock]
+
     card |= result.described()
     card["scenario"] = card.pop("keywords")
-    return card | {"notes": result.notes(), "versions": library_versions()}
+    card["notes"] = result.notes()
+    card["versions"] = library_versions()
+    return card
 
 
 def rows_in(card: dict[str, Any]) -> list[Row]:
-    """Read a stored scorecard's rows back, as far as a table needs them."""
-    intervals = (f"{name}_interval" for name in METRICS)
+    """Return a row for each agent of a stored scorecard, with the keys that a table shows."""
+    intervals = (f"{metric}_interval" for metric in METRICS)
     keys = [key for key in (*_ALWAYS, *_PLACED, *METRICS, *intervals) if key in card]
-    return [
-        {key: card[key][name] for key in keys}
-        | {"agent": name, "sees_clock": name in card["sees_clock"]}
-        | {"yardstick": card["yardstick"]["kind"]}
-        | {key: card[key] for key in ("own_reward", "versus")}
-        for name in card["throughput"]
-    ]
+    rows = []
+    for name in card["throughput"]:
+        row = {key: card[key][name] for key in keys}
+        row["agent"] = name
+        row["sees_clock"] = name in card["sees_clock"]
+        row["yardstick"] = card["yardstick"]["kind"]
+        row["own_reward"] = card["own_reward"]
+        row["versus"] = card["versus"]
+        rows.append(row)
+    return rows
 
 
 def evaluation_in(card: dict[str, Any], name: str) -> Evaluation:
-    """One agent's evaluation, read back from a scorecard."""
+    """Rebuild the `Evaluation` of the agent called `name` from a stored scorecard."""
     metrics = {key: card[key][name] for key in METRICS if key in card}
     margins = card["margins"][name] if "margins" in card else None
-    episodes, slots = card["episode_throughput"][name], card["protocol"]["slots"]
+    throughputs = card["episode_throughput"][name]
+    slots = card["protocol"]["slots"]
     group = card["placements"]["episodes_each"] if card.get("placements") else 1
     rewards = card["episode_reward"][name] if "episode_reward" in card else None
     masked = card["masked"][name] if "masked" in card else None
     return Evaluation.of(
-        episodes, slots, metrics, margins, group=group, episode_reward=rewards, masked=masked
+        throughputs, slots, metrics, margins, group=group, episode_reward=rewards, masked=masked
     )
