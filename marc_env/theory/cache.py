@@ -1,4 +1,4 @@
-"""Slow results, kept in the user's cache folder. Whatever goes wrong there costs only time.
+"""A cache of slow results, in memory and in the user's cache folder. A failure costs only time.
 
 An entry is a NumPy archive of arrays and one JSON text, and is never unpickled. Its name is a hash
 of the function, its arguments, the source of its package and of this one, and the libraries'
@@ -32,9 +32,10 @@ MAX_CACHE_BYTES = 2**29
 
 
 def folder() -> Path | None:
-    """Where entries are kept, or None if the cache is off."""
-    if (given := os.environ.get("MARC_CACHE_DIR")) is not None:
-        return as_path(given) if given else None
+    """Return the folder that holds the cache's entries, or None if the cache is off."""
+    setting = os.environ.get("MARC_CACHE_DIR")
+    if setting is not None:
+        return as_path(setting) if setting else None
     import platformdirs
 
     return platformdirs.user_cache_path("marc-env", appauthor=False)
@@ -43,11 +44,13 @@ def folder() -> Path | None:
 def cached(
     *types: type, in_memory: int = 256, keep_if: Callable[[Any], bool] = lambda _: True
 ) -> Callable[[F], F]:
-    """Keep the results of a function of a scenario and plain values, in memory and on disk.
+    """Return a decorator that caches a function of a scenario and plain values.
 
-    A result may hold arrays, plain values, and the given dataclasses and named tuples. Keyword
-    arguments must not change it, and pass by. A user's own channel may depend on anything, so its
-    results last only as long as the outermost call: see `Scenario.pinned`.
+    The last `in_memory` results stay in memory, and slow ones also go to disk. A result may hold
+    arrays, plain values, and the dataclasses and named tuples listed in `types`. Keyword arguments
+    are passed on but are no part of the key, so they must not change the result. A custom channel
+    may depend on anything, so its results last only as long as the outermost call: see
+    `Scenario.pinned`.
 
     Each caller gets lists and dictionaries of its own, and the arrays are read-only, so that no
     caller can change what the next one gets. A result that fails `keep_if` is not kept.
@@ -55,30 +58,35 @@ def cached(
     known = {kind.__name__: kind for kind in types}
 
     def decorate(function: F) -> F:
+        """Wrap `function` so that it looks in memory, then on disk, and only then computes."""
+
         @functools.lru_cache(maxsize=in_memory)
-        def slot_for(*arguments: Any) -> list[Any]:
+        def holder_for(*arguments: Any) -> list[Any]:
+            """Return the list that holds the result for these arguments; it starts empty."""
             return []
 
         @functools.wraps(function)
-        def call(scenario: Scenario, *arguments: Any, **passed: Any) -> Any:
+        def call(scenario: Scenario, *arguments: Any, **keywords: Any) -> Any:
+            """Return a copy of the cached result, after computing it if there is none."""
             scenario = scenario.pinned()
-            slot = slot_for(scenario, *arguments)
-            if slot:
-                return _own_copy(slot[0])
+            holder = holder_for(scenario, *arguments)
+            if holder:
+                return _own_copy(holder[0])
             path = _entry(function, scenario, arguments)
-            if path is None or (result := _read(path, known)) is None:
+            result = None if path is None else _read(path, known)
+            if result is None:
                 start = time.perf_counter()
-                result = function(scenario, *arguments, **passed)
+                result = function(scenario, *arguments, **keywords)
                 if not keep_if(result):
                     return result
                 slow = time.perf_counter() - start >= WORTH_KEEPING_SECONDS
                 # The source may have changed meanwhile.
                 if path is not None and slow and path == _entry(function, scenario, arguments):
                     _write(path, result)
-            slot.append(result)
+            holder.append(result)
             return _own_copy(result)
 
-        call.cache_clear = slot_for.cache_clear  # type: ignore[attr-defined]
+        call.cache_clear = holder_for.cache_clear  # type: ignore[attr-defined]
         return cast(F, call)
 
     return decorate
@@ -104,32 +112,45 @@ def _own_copy(value: Any) -> Any:
 
 
 def _entry(function: Callable[..., Any], scenario: Scenario, arguments: Any) -> Path | None:
+    """Return the cache file for this call of `function`, or None if it cannot be kept on disk."""
+    if scenario.channel is not None:
+        return None
     with contextlib.suppress(OSError, RuntimeError, KeyError):  # no home folder, or no source
-        if scenario.channel is None and (home := folder()) is not None:
-            keywords = scenario.digested()
-            packages = dict.fromkeys(["marc_env", function.__module__.partition(".")[0]])
-            code = [package_digest(name) for name in packages]
-            if None in code:
-                return None
-            code += [_version(library) for library in ("numpy", "scipy", "numba")]
-            key = repr((function.__module__, function.__name__, keywords, arguments, code))
-            return home / f"{hashlib.sha256(key.encode()).hexdigest()[:40]}.npz"
+        cache_folder = folder()
+        if cache_folder is None:
+            return None
+        keywords = scenario.digested()
+        packages = dict.fromkeys(["marc_env", function.__module__.partition(".")[0]])
+        code = [package_digest(name) for name in packages]
+        if None in code:
+            return None
+        code += [_version(library) for library in ("numpy", "scipy", "numba")]
+        key = repr((function.__module__, function.__name__, keywords, arguments, code))
+        return cache_folder / f"{hashlib.sha256(key.encode()).hexdigest()[:40]}.npz"
     return None
 
 
 def _version(library: str) -> str:
-    """The version that runs, which after an upgrade is not the one installed."""
+    """Return the version of a library that runs. After an upgrade, the installed one differs."""
     return getattr(sys.modules.get(library), "__version__", None) or installed_version(library)
 
 
 def _read(path: Path, known: dict[str, type]) -> Any:
+    """Load the result in a cache file, or return None if it is absent, damaged or renamed.
+
+    `known` maps names to the dataclasses and named tuples that the result may hold.
+    """
+
     def restore(tagged: dict[str, Any]) -> Any:
+        """Rebuild the array, tuple, dictionary or record that a tagged JSON object stands for."""
         kind = tagged.pop("type", None)
         if kind == "array":
             return archive[tagged["name"]]
         if kind == "tuple":
             return tuple(tagged["items"])
-        return dict(tagged["items"]) if kind == "dict" else known[kind](**tagged)
+        if kind == "dict":
+            return dict(tagged["items"])
+        return known[kind](**tagged)
 
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
@@ -140,33 +161,42 @@ def _read(path: Path, known: dict[str, type]) -> Any:
 
 
 def _write(path: Path, result: Any) -> None:
+    """Store a result in a cache file atomically, and prune the folder. OS errors are ignored."""
     arrays: dict[str, Any] = {}
-
-    def plain(value: Any) -> Any:
-        if isinstance(value, np.ndarray):
-            arrays[name := f"array{len(arrays)}"] = value
-            return {"type": "array", "name": name}
-        if dataclasses.is_dataclass(value) or hasattr(value, "_fields"):
-            names = getattr(value, "_fields", None) or [f.name for f in dataclasses.fields(value)]
-            return {"type": type(value).__name__} | {n: plain(getattr(value, n)) for n in names}
-        if isinstance(value, dict):
-            return {"type": "dict", "items": [[key, plain(x)] for key, x in value.items()]}
-        if isinstance(value, tuple):
-            return {"type": "tuple", "items": [plain(item) for item in value]}
-        return [plain(item) for item in value] if isinstance(value, list) else value
-
-    text = np.frombuffer(json.dumps([path.name, plain(result)]).encode(), np.uint8)
+    encoded = _encode(result, arrays)
+    text = np.frombuffer(json.dumps([path.name, encoded]).encode(), np.uint8)
     with contextlib.suppress(OSError):
         path.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
-            np.savez(whole := Path(scratch, path.name), text=text, **arrays)
-            whole.replace(path)  # another process sees the old entry or the new one
+            draft = Path(scratch, path.name)
+            np.savez(draft, text=text, **arrays)
+            draft.replace(path)  # another process sees the old entry or the new one
         _prune(path.parent)
 
 
-def _prune(home: Path) -> None:
-    """Remove the oldest entries beyond the limit. The folder may hold other people's files too."""
-    entries = [(path.stat(), path) for path in home.glob(f"{'[0-9a-f]' * 40}.npz")]
+def _encode(value: Any, arrays: dict[str, Any]) -> Any:
+    """Return a value as JSON data tagged with its types, and put its arrays into `arrays`."""
+    if isinstance(value, np.ndarray):
+        name = f"array{len(arrays)}"
+        arrays[name] = value
+        return {"type": "array", "name": name}
+    if dataclasses.is_dataclass(value) or hasattr(value, "_fields"):
+        names = getattr(value, "_fields", None) or [f.name for f in dataclasses.fields(value)]
+        fields = {name: _encode(getattr(value, name), arrays) for name in names}
+        return {"type": type(value).__name__} | fields
+    if isinstance(value, dict):
+        items = [[key, _encode(item, arrays)] for key, item in value.items()]
+        return {"type": "dict", "items": items}
+    if isinstance(value, tuple):
+        return {"type": "tuple", "items": [_encode(item, arrays) for item in value]}
+    if isinstance(value, list):
+        return [_encode(item, arrays) for item in value]
+    return value
+
+
+def _prune(cache_folder: Path) -> None:
+    """Delete the oldest entries beyond `MAX_CACHE_BYTES`, and leave the folder's other files."""
+    entries = [(path.stat(), path) for path in cache_folder.glob(f"{'[0-9a-f]' * 40}.npz")]
     total = 0
     for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
         total += status.st_size

@@ -1,4 +1,14 @@
-"""Proposition 1, and the dual function g(λ) that it defines on a sample of slots."""
+"""The paper's Proposition 1, its Lagrangian dual g(λ), and the searches for one relay's λ*.
+
+With an unlimited buffer, the only constraint in the long run is that the relay forwards what it
+stores. λ, in [−1, 0], is the Lagrange multiplier of that constraint, and −λ is the marginal value
+of a buffered bit. Given λ the slots decouple, and Proposition 1 takes the action with the highest
+
+    score = direct rate − λ·bits stored + (1 + λ)·bits that the relay can forward
+
+g(λ) is the mean of that highest score over the slots. It is convex, and its slope is the relay's
+departures minus its arrivals. Its minimum, at λ*, is the optimal long-run throughput.
+"""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -19,7 +29,10 @@ _ONE_RELAY.flags.writeable = False  # as `actions.relays` is, so that one compil
 
 
 class Picks(NamedTuple):
-    """Per slot: the chosen action, its score under Proposition 1, and its signed flow."""
+    """Proposition 1's choice in each slot: the action, its score and its flow, each (slots,).
+
+    The flow is positive into the buffer and negative out of it.
+    """
 
     action: Array
     score: Array
@@ -27,14 +40,15 @@ class Picks(NamedTuple):
 
 
 def worth_of(lam: ArrayLike) -> Array:
-    """−λ, the worth of a buffered bit, kept `EDGE` inside [0, 1]."""
+    """Return −λ, the marginal value (worth) of a buffered bit, kept `EDGE` inside [0, 1]."""
     return np.minimum(np.maximum(np.negative(lam), EDGE), 1 - EDGE)
 
 
 def proposition_1(options: Options, lam: ArrayLike, relay_of: Array | None = None) -> Picks:
-    """In each slot, the option with the largest direct − λ·stored + (1+λ)·relay capacity.
+    """Pick each slot's option with the highest direct − λ·stored + (1+λ)·relay capacity.
 
-    With several relays, `lam` has a value for each, and `relay_of` is `actions.relays`.
+    The mean of the picks' scores is the dual g(λ). With several relays, `lam` has a value for each,
+    and `relay_of` is `actions.relays`.
     """
     slots = len(options.used)
     picks = Picks(np.empty(slots, np.int64), np.empty(slots), np.empty(slots))
@@ -44,10 +58,10 @@ def proposition_1(options: Options, lam: ArrayLike, relay_of: Array | None = Non
 
 
 def scores_at(options: Options, worth: Array, relay_of: Array) -> Array:
-    """Score each option by Proposition 1, given the worth of a bit in each relay.
+    """Score each option by Proposition 1, given the marginal value −λ of a bit in each relay.
 
-    `worth` is (1, relays) or (slots, relays). The result is (slots, options), with −inf in the
-    columns that are not used.
+    `worth` holds those values, (1, relays) or (slots, relays), and `relay_of` each action's relay.
+    The result is (slots, options), with −inf in the unused columns.
     """
     scores = np.full(options.action.shape, -np.inf)
     _score(worth, relay_of, tuple(options), scores)
@@ -56,38 +70,49 @@ def scores_at(options: Options, worth: Array, relay_of: Array) -> Array:
 
 @shared
 def _priced(direct: float, flow: float, worth: float) -> float:
-    """Return an option's score: a stored bit earns its worth, and a forwarded one the rest of 1."""
+    """Return an option's score: a stored bit earns `worth`, and a forwarded one 1 − `worth`."""
     return direct + max(worth * flow, (worth - 1.0) * flow)
 
 
 @kernel
-def _score(worths: Array, relay_of: Array, options: Any, scores: Array) -> None:
+def _score(marginal_values: Array, relay_of: Array, options: Any, scores: Array) -> None:
+    """Fill `scores` (slots, options) with each option's Proposition 1 score: see `scores_at`."""
     direct, flow, action, used = options
-    by_slot, several = len(worths) > 1, worths.shape[1] > 1
+    varies_by_slot = len(marginal_values) > 1
+    several_relays = marginal_values.shape[1] > 1
     for n in range(len(used)):
         for k in range(used[n]):
-            relay = relay_of[action[n, k]] if several else 0
-            scores[n, k] = _priced(direct[n, k], flow[n, k], worths[n if by_slot else 0, relay])
+            relay = relay_of[action[n, k]] if several_relays else 0
+            row = n if varies_by_slot else 0
+            scores[n, k] = _priced(direct[n, k], flow[n, k], marginal_values[row, relay])
 
 
 @kernel
-def _pick(worths: Array, relay_of: Array, options: Any, picks: Any) -> None:
+def _pick(marginal_values: Array, relay_of: Array, options: Any, picks: Any) -> None:
+    """Fill `picks` with each slot's best option by Proposition 1. A tie goes to the first."""
     direct, flow, action, used = options
-    chosen, score, moved = picks
-    several = len(worths) > 1
+    picked_action, picked_score, picked_flow = picks
+    several_relays = len(marginal_values) > 1
     for n in range(len(used)):
-        best, best_score = 0, direct[n, 0]
+        best = 0
+        best_score = direct[n, 0]
         for k in range(1, used[n]):
-            relay = relay_of[action[n, k]] if several else 0
-            value = _priced(direct[n, k], flow[n, k], worths[relay])
-            best = k if value > best_score else best
-            best_score = max(value, best_score)
-        chosen[n], score[n], moved[n] = action[n, best], best_score, flow[n, best]
+            relay = relay_of[action[n, k]] if several_relays else 0
+            score = _priced(direct[n, k], flow[n, k], marginal_values[relay])
+            best = k if score > best_score else best
+            best_score = max(score, best_score)
+        picked_action[n] = action[n, best]
+        picked_score[n] = best_score
+        picked_flow[n] = flow[n, best]
 
 
 @dataclass(frozen=True)
 class Iterate:
-    """A step of Algorithm 1: λ, g(λ), and Δλ = arrivals − departures; by relay if several."""
+    """One step of the paper's Algorithm 1, the gradient search for the multiplier λ.
+
+    It holds λ, the dual g(λ), and Δλ = arrivals − departures. With several relays, `lam` and
+    `imbalance` are tuples.
+    """
 
     lam: Any
     dual: float
@@ -95,12 +120,16 @@ class Iterate:
 
 
 def imbalance(options: Options, lam: float) -> float:
-    """Arrivals minus departures under Proposition 1, which is −g′(λ)."""
+    """Return the relay's mean arrivals minus departures under Proposition 1, which is −g′(λ)."""
     return float(proposition_1(options, lam).flow.mean())
 
 
 def bracket_search(options: Options) -> float:
-    """The λ in [−1, 0] that minimises g. At either end the imbalance has no root."""
+    """Return the multiplier λ in [−1, 0] that minimises the dual, by Brent's root search.
+
+    Between the ends, the relay's arrivals equal its departures at the minimum. At an end they need
+    not, so the ends are tested first.
+    """
     if imbalance(options, 0.0) >= 0:
         return 0.0
     if imbalance(options, -1.0) <= 0:
@@ -109,27 +138,31 @@ def bracket_search(options: Options) -> float:
 
 
 def gradient_search(options: Options, start: float = -0.5, limit: int = 500) -> list[Iterate]:
-    """The paper's Algorithm 1, λ ← λ + δ·Δλ, projected onto [−1, 0]. The last iterate is λ*.
+    """Minimise the dual by the paper's Algorithm 1, and return its iterates. The last one is λ*.
 
-    δ starts at the scale of the rates. It halves when Δλ changes sign and otherwise grows, but
-    never so far as to pass an iterate that is known to lie beyond λ*.
+    A step is λ ← λ + δ·Δλ, projected onto [−1, 0], where Δλ is the relay's arrivals minus its
+    departures. δ starts at the scale of the rates. It halves when Δλ changes sign and otherwise
+    grows, but never so far as to pass an iterate that is known to lie beyond λ*.
     """
     history: list[Iterate] = []
-    lam, step = start, 0.25 / max(float(np.abs(options.flow).max(axis=1).mean()), 1e-300)
+    lam = start
+    typical_flow = float(np.abs(options.flow).max(axis=1).mean())
+    step = 0.25 / max(typical_flow, 1e-300)
     for _ in range(limit):
         picks = proposition_1(options, lam)
+        dual = float(picks.score.mean())
         change = float(picks.flow.mean())
         if history:
             step *= 0.5 if change * history[-1].imbalance < 0 else 1.2
-        history.append(Iterate(lam, float(picks.score.mean()), change))
+        history.append(Iterate(lam, dual, change))
         # λ* lies on the side that Δλ points to, before the nearest iterate that pointed back.
-        back = [past.lam for past in history if past.imbalance * change < 0]
-        distance = min(abs(far - lam) for far in [*back, 0.0 if change > 0 else -1.0])
-        if (
-            distance * abs(change) <= 1e-10 * history[-1].dual
-        ):  # g is convex: this bounds its excess
+        beyond = [past.lam for past in history if past.imbalance * change < 0]
+        end = 0.0 if change > 0 else -1.0
+        distance = min(abs(far - lam) for far in [*beyond, end])
+        # g is convex, so this bounds how far it lies above its minimum.
+        if distance * abs(change) <= 1e-10 * dual:
             break
-        if back:
+        if beyond:
             step = min(step, 0.75 * distance / abs(change))
         lam = min(max(lam + step * change, -1.0), 0.0)
     return history

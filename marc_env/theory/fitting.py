@@ -1,13 +1,14 @@
-"""Under correlated fading: W(Q, γ), the worth of ending a slot of channel γ with the backlog Q.
+"""The value function under correlated fading, by fitted backward induction.
 
-Fitted backward induction. On a grid of backlogs, W is a polynomial in a few of the slot's rates.
-Each step fits it, by least squares, to the best scores of sampled next slots.
+W(Q, γ) is the bits that the later slots deliver if this slot, whose SNRs are γ, ends with the
+backlog Q. At each point of a grid of backlogs, W is a polynomial in a few of the slot's rates. Each
+step of the induction fits it, by least squares, to the best scores of sampled next slots.
 """
 
 import itertools
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,8 +25,9 @@ from marc_env.theory.programme import MAX_HORIZON
 
 _STREAM = 0x464954  # keeps these channels apart from any environment's
 _DEGREE = 3
-# Steps take turns on the blocks, so that no block's chance errors build up.
-_BLOCKS, _BLOCK_VALUES = 12, 200_000
+# Steps take turns on the blocks, so that no block's sampling errors build up.
+_BLOCKS = 12
+_BLOCK_VALUES = 200_000
 _MAX_STEPS = 1000
 # W is averaged over the steps whose slots left differ by up to this share, which quiets its noise.
 _SMOOTHING = 0.1
@@ -33,11 +35,12 @@ _SMOOTHING = 0.1
 
 @dataclass(frozen=True, eq=False)
 class FittedValue:
-    """W, less its value at an empty buffer.
+    """The fitted value W(Q, γ) of ending a slot of SNRs γ with the backlog Q, less W(0, γ).
 
     Attributes:
         grid: the backlogs, (points,).
-        weights: by the slots left, of which the last serves all more; (steps, terms, points).
+        weights: the polynomial's coefficients for each number of slots left, (steps, terms,
+            points). The last step serves all larger numbers.
         centre: the means of the rates that the polynomial reads.
         spread: their standard deviations.
     """
@@ -48,28 +51,32 @@ class FittedValue:
     spread: Array
 
     def terms(self, scenario: Scenario, snr: Array, options: Options) -> Array:
-        """The polynomial's terms for some slots, (slots, terms)."""
+        """Return the polynomial features (slots, terms) of slots with these SNRs and options."""
+        rates = _rates(scenario, snr, options)
         # Bounded, so that a rare channel does not send the polynomial off.
-        inputs = np.tanh((_rates(scenario, snr, options) - self.centre) / (2 * self.spread)).T
+        inputs = np.tanh((rates - self.centre) / (2 * self.spread)).T
         columns = {(): np.ones(len(snr))}
         for degree in range(1, _DEGREE + 1):
-            for which in itertools.combinations_with_replacement(range(len(inputs)), degree):
-                columns[which] = columns[which[:-1]] * inputs[which[-1]]  # type: ignore[index]
+            for factors in itertools.combinations_with_replacement(range(len(inputs)), degree):
+                columns[factors] = columns[factors[:-1]] * inputs[factors[-1]]  # type: ignore[index]
         return np.array(list(columns.values())).T
 
     def worth(self, terms: Array, slots_left: int) -> Array:
-        """W on the grid, (slots, points)."""
+        """Return the value W at each backlog of the grid, (slots, points), given the `terms`."""
         return terms @ self.weights[min(slots_left, len(self.weights) - 1)]
 
 
 def is_fittable(scenario: Scenario) -> bool:
-    """Whether `fit_value` covers it: the paper's model on built-in fading, known exactly."""
-    known = scenario.built_in_fading and not scenario.noisy
-    return known and not coverage.beyond(scenario, coverage.PAPER)
+    """Return whether `fit_value` covers a scenario: the paper's, built-in fading, perfect CSI."""
+    channel_is_known = scenario.built_in_fading and not scenario.noisy
+    return channel_is_known and not coverage.beyond(scenario, coverage.PAPER)
 
 
 def fit_value(scenario: Scenario, horizon: int, *, seed: int = 0) -> FittedValue:
-    """W for episodes of `horizon` slots. Results are cached."""
+    """Fit the value function of backlog and channel, for episodes of `horizon` slots.
+
+    Results are cached. It raises `InputError` unless the scenario `is_fittable`.
+    """
     coverage.require(scenario, coverage.PAPER, "the fitted policy", "use the agent 'tuned'")
     if not is_fittable(scenario):
         raise InputError(
@@ -80,13 +87,22 @@ def fit_value(scenario: Scenario, horizon: int, *, seed: int = 0) -> FittedValue
 
 
 def next_slots(scenario: Scenario, rng: np.random.Generator, count: int, state: Any) -> Any:
-    """The SNRs (count, links) that follow a state of the fading, or start it; and the new state."""
+    """Draw the next slot of `count` channels; return its SNRs (count, links) and new state.
+
+    A `state` of None starts the fading afresh. Without correlation, the new state is None too.
+    """
     snr, _, state = scenario.channel_model.draw(rng, scenario.mean_snr, 1, count, state)
-    return snr[0].astype(np.float64), state if any(scenario.correlation) else None
+    if not any(scenario.correlation):
+        state = None
+    return snr[0].astype(np.float64), state
 
 
 def _rates(scenario: Scenario, snr: Array, options: Options) -> Array:
-    """What tells of the slots to come: the best direct rate, what storing adds, and 3 links."""
+    """Return the five rates of each slot from which the value function is predicted, (slots, 5).
+
+    They are the best direct rate, the most that storing adds to it, and the capacities of all users
+    to the relay, of the best direct link and of the relay's link.
+    """
     to_relay, to_base, backhaul = scenario.layout.split(snr)
     direct = options.direct[:, 0]
     storing = (options.direct + options.flow.clip(min=0)).max(axis=1) - direct
@@ -95,7 +111,10 @@ def _rates(scenario: Scenario, snr: Array, options: Options) -> Array:
 
 
 def _grid(options: Options, size: float, horizon: int) -> Array:
-    """The programme's grid, half as fine. It goes on to a backlog that could never be forwarded."""
+    """Return the backlogs at which to fit: the dynamic programme's grid, half as fine.
+
+    It is extended to the buffer's `size`, or to a backlog that `horizon` slots could never forward.
+    """
     grid = backlog_grid(options, size, horizon)[::2]
     most = min(size, -options.flow.min() * horizon)
     if len(grid) > 1 and most > 1.001 * grid[-1]:
@@ -104,42 +123,69 @@ def _grid(options: Options, size: float, horizon: int) -> Array:
 
 
 def _steps_to_settle(scenario: Scenario, options: Options, grid: Array) -> int:
-    """The end no longer matters once the channel has changed and the buffer could have emptied."""
-    memory = 1 / max(1 - max(rho**2 for rho in scenario.correlation), 1 / _MAX_STEPS)
-    flows = grid[-1] / (np.abs(options.flow).max(axis=1).mean() or 1)
-    return math.ceil(min(20 + 8 * memory + 2 * flows * (flows + memory), _MAX_STEPS))
+    """Return the slots left beyond which the value function stays the same, up to `_MAX_STEPS`.
+
+    The end stops mattering once the channel has decorrelated and the buffer could have emptied.
+    """
+    coherence_slots = 1 / max(1 - max(rho**2 for rho in scenario.correlation), 1 / _MAX_STEPS)
+    slots_to_empty = grid[-1] / (np.abs(options.flow).max(axis=1).mean() or 1)
+    return math.ceil(
+        min(
+            20 + 8 * coherence_slots + 2 * slots_to_empty * (slots_to_empty + coherence_slots),
+            _MAX_STEPS,
+        )
+    )
+
+
+class _Block(NamedTuple):
+    """Sampled pairs of a slot and the next one, on which a step of the induction is fitted."""
+
+    regression: Array  # (terms, pairs): turns a target for each pair into the coefficients
+    next_options: Options
+    next_terms: Array  # (pairs, terms)
 
 
 @cached(FittedValue, in_memory=16)
 def _fit(scenario: Scenario, horizon: int, seed: int) -> FittedValue:
+    """Run fitted backward induction: regress each next slot's best score on this slot's rates."""
     rng = np.random.default_rng([_STREAM, seed])
     snr, _ = next_slots(scenario, rng, 4096, None)
     options = shortlist(scenario, snr)
-    grid, rates = _grid(options, scenario.buffer_limit, horizon), _rates(scenario, snr, options)
-    fitted = FittedValue(grid, np.empty(0), rates.mean(axis=0), rates.std(axis=0) + 1e-300)
+    grid = _grid(options, scenario.buffer_limit, horizon)
+    rates = _rates(scenario, snr, options)
+    unfitted = FittedValue(grid, np.empty(0), rates.mean(axis=0), rates.std(axis=0) + 1e-300)
     steps = min(horizon, _steps_to_settle(scenario, options, grid))
+    blocks = [_draw_block(scenario, unfitted, rng) for _ in range(min(_BLOCKS, steps))]
 
-    blocks = []
-    for _ in range(min(_BLOCKS, steps)):
-        count = min(_BLOCK_VALUES // len(grid), 8192)
-        snr, state = next_slots(scenario, rng, count, None)
-        terms = fitted.terms(scenario, snr, shortlist(scenario, snr))
-        snr, _ = next_slots(scenario, rng, count, state)
-        options = shortlist(scenario, snr)
-        if scenario.independent:  # this slot tells nothing of the next
-            terms[:, 1:] = 0
-        # A little ridge: a missing link makes terms equal, and rare channels are barely sampled.
-        solver = np.linalg.solve(terms.T @ terms + 1e-3 * np.eye(terms.shape[1]), terms.T)
-        blocks.append((solver, options, fitted.terms(scenario, snr, options)))
-
-    weights = np.zeros((steps, len(solver), len(grid)))
+    weights = np.zeros((steps, len(blocks[0].regression), len(grid)))
     for left in range(1, steps):
-        solver, options, terms = blocks[left % len(blocks)]
-        scores = backup(options, grid, terms @ weights[left - 1])
-        weights[left] = solver @ (scores - scores[:, :1])
+        block = blocks[left % len(blocks)]
+        scores = backup(block.next_options, grid, block.next_terms @ weights[left - 1])
+        weights[left] = block.regression @ (scores - scores[:, :1])
+    smooth = _smooth(weights).astype(np.float32)
+    return FittedValue(grid, smooth, unfitted.centre, unfitted.spread)
 
-    sums, middle = np.concatenate([weights[:1], weights.cumsum(axis=0)]), np.arange(steps)
+
+def _draw_block(scenario: Scenario, features: FittedValue, rng: np.random.Generator) -> _Block:
+    """Sample pairs of consecutive slots, and prepare the least-squares fit on the first of each."""
+    count = min(_BLOCK_VALUES // len(features.grid), 8192)
+    snr, state = next_slots(scenario, rng, count, None)
+    terms = features.terms(scenario, snr, shortlist(scenario, snr))
+    if scenario.independent:  # this slot tells nothing of the next
+        terms[:, 1:] = 0
+    # A little ridge: a missing link makes terms equal, and rare channels are barely sampled.
+    regression = np.linalg.solve(terms.T @ terms + 1e-3 * np.eye(terms.shape[1]), terms.T)
+    next_snr, _ = next_slots(scenario, rng, count, state)
+    next_options = shortlist(scenario, next_snr)
+    return _Block(regression, next_options, features.terms(scenario, next_snr, next_options))
+
+
+def _smooth(weights: Array) -> Array:
+    """Average each step's coefficients with those whose slots left differ by up to `_SMOOTHING`."""
+    steps = len(weights)
+    sums = np.concatenate([weights[:1], weights.cumsum(axis=0)])  # step 0's are all 0
+    middle = np.arange(steps)
     reach = (_SMOOTHING * middle).astype(int)
-    low, high = middle - reach, np.minimum(middle + reach + 1, steps)
-    smooth = (sums[high] - sums[low]) / (high - low)[:, None, None]
-    return FittedValue(grid, smooth.astype(np.float32), fitted.centre, fitted.spread)
+    low = middle - reach
+    high = np.minimum(middle + reach + 1, steps)
+    return (sums[high] - sums[low]) / (high - low)[:, None, None]

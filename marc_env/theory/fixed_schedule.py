@@ -1,7 +1,9 @@
 """The rates of a MARC whose relay listens on a schedule fixed in advance.
 
 These are reconstructions of the paper's comparison: K_R = M, K_B = M+1, and the relay listens for
-a share α of the slots without regard to the fading. With d = E C(b) over all users, the rate is
+a share α of the slots without regard to the fading. b and r are the sums of all users' SNRs to the
+base station and to the relay, and C(x) = log2(1 + x). With the direct rate d = E C(b), and the rate
+X at which the users send while the relay listens, the throughput is
 
     max over α of min{α·X + (1−α)·d,  α·d + (1−α)·E C(b + γ_RB)}
 """
@@ -20,10 +22,12 @@ _SAMPLES = 2**16
 
 
 class FixedScheduleRates(NamedTuple):
-    """Bits per slot with partial decode-and-forward, and the cut-set bound.
+    """The bits per slot of a relay that listens on a fixed schedule, and their upper bound.
 
-    The first has X = max(E C(r), d). The second, for independent inputs, has
-    X = E log2 det(I + H·Hᴴ), where H is the 2×M matrix of SNR-scaled coefficients.
+    Attributes:
+        partial_decode_forward: the achievable rate, with X = max(E C(r), d).
+        cut_set: the cut-set bound for independent inputs, with X = E log2 det(I + H·Hᴴ), where H
+            is the 2×M matrix of SNR-scaled coefficients.
     """
 
     partial_decode_forward: float
@@ -31,22 +35,38 @@ class FixedScheduleRates(NamedTuple):
 
 
 def fixed_schedule_rates(scenario: Scenario, *, seed: int = 0) -> FixedScheduleRates:
-    """Both fixed-schedule rates under Rayleigh fading. K and the buffer play no part."""
+    """Compute the throughput of a relay that listens on a fixed schedule, whatever the fading.
+
+    All users send in every slot, and the relay listens for the best share of the slots. The paper
+    compares with this scheme, which is reconstructed from its description.
+
+    Args:
+        scenario: the paper's model under Rayleigh fading. K and the buffer play no part.
+        seed: the seed of the channel sample.
+
+    Returns:
+        The bits per slot of partial decode-and-forward, and the cut-set bound, as a named tuple.
+    """
     coverage.require(
         scenario, coverage.PAPER, "fixed_schedule_rates", "it is for the paper's model"
     )
     if not scenario.built_in_fading or any(scenario.rician_k):
         raise InputError("the fixed-schedule rates are for Rayleigh fading: no trace or rician_k")
-    heard, to_base, backhaul = scenario.layout.split(observed_slots(scenario, _SAMPLES, seed))
-    to_relay = heard[:, 0]
-    r, b = to_relay.sum(axis=1), to_base.sum(axis=1)
+    to_relays, to_base, backhaul = scenario.layout.split(observed_slots(scenario, _SAMPLES, seed))
+    to_relay = to_relays[:, 0]
+    r = to_relay.sum(axis=1)
+    b = to_base.sum(axis=1)
+    # det(I + H·Hᴴ) = 1 + r + b + r·b − overlap, the squared inner product of the rows of H.
     phases = np.exp(2j * np.pi * np.random.default_rng(seed).random(to_base.shape))
     overlap = np.abs((np.sqrt(to_relay * to_base) * phases).sum(axis=1)) ** 2
     direct = float(capacity(b).mean())
     departure_gain = float(capacity(b + backhaul[:, 0]).mean()) - direct
 
     def rate(listening: float) -> float:
-        """One term of the minimum rises with α and the other falls: the best α makes them meet."""
+        """Return the throughput at the best α, if the users send at X = `listening`.
+
+        One term of the minimum rises with α and the other falls, so the best α makes them meet.
+        """
         arrival_gain = max(listening - direct, 0.0)
         return direct + arrival_gain * departure_gain / (arrival_gain + departure_gain or 1.0)
 

@@ -1,8 +1,11 @@
-"""The most that a scheduler could deliver if it knew all channels and arrivals in advance.
+"""The hindsight bound: the most that a scheduler could deliver if it knew the future.
 
-One linear programme serves every scenario. It shares each slot among its eligible actions, which
-buys rates, and sends bits through the queues at those rates. Without traffic, bits are alike and a
-relay is one queue. With traffic they are told apart by the slot that they arrived in.
+The scheduler knows all channels and arrivals in advance. One linear programme (LP) serves every
+scenario. It time-shares each slot among its eligible actions, which provides rates, and sends bits
+through the queues at those rates. Without traffic, bits are alike and a relay is one queue. With
+traffic they are told apart by the slot that they arrived in.
+
+The arrays of variables and constraints hold their numbers in the LP, with −1 for none.
 """
 
 import numpy as np
@@ -23,7 +26,7 @@ MAX_HINDSIGHT_SIZE = 5_000_000
 
 
 def hindsight_size(scenario: Scenario) -> int:
-    """About how many terms the programme has for each slot, at most."""
+    """Estimate the most non-zero coefficients that each slot adds to the hindsight programme."""
     layout = scenario.layout
     if not scenario.traffic:
         return layout.relays * (20 + layout.depth)
@@ -37,35 +40,50 @@ def hindsight_bound(
     *,
     time_limit: float | None = None,
 ) -> float:
-    """An upper bound, in bits per slot, on any agent's throughput, from empty queues.
+    """Compute an upper bound on any scheduler's throughput on a known sequence of channels.
 
-    The scheduler may split slots, pick any point of each rate region, and serve in any order.
+    It solves a linear programme for a scheduler that starts with empty queues and knows the future.
+    That scheduler may split slots, pick any point of each rate region, and serve in any order.
 
     Args:
-        scenario: the cell.
+        scenario: the scenario, for its actions, buffers, deadline and rates.
         snr: the true, linear SNRs, slots × links.
         arrivals: with traffic, the bits that arrive before each slot, slots × users.
         time_limit: the seconds after which the solver gives up, with an `InputError`.
+
+    Returns:
+        The bound, in bits per slot.
+
+    Example:
+        One user without a direct link can store 2 bits in the first slot, and the relay can
+        forward them in the second. The links are U1R, U1B and RB.
+
+        >>> from marc_env import Scenario, hindsight_bound
+        >>> scenario = Scenario(gains_db=[0, 0, 0], k_relay=1, k_base=1)
+        >>> round(hindsight_bound(scenario, [[3, 0, 0], [0, 0, 3]]), 6)
+        1.0
     """
     coverage.require(scenario, coverage.NETWORK, "hindsight_bound", "no bound is known")
-    values = _table("snr", snr, scenario.links, "links")
+    values = _checked_matrix("snr", snr, scenario.links, "links")
     slots = len(values)
-    if slots > (most := min(MAX_HINDSIGHT_SLOTS, MAX_HINDSIGHT_SIZE // hindsight_size(scenario))):
+    most = min(MAX_HINDSIGHT_SLOTS, MAX_HINDSIGHT_SIZE // hindsight_size(scenario))
+    if slots > most:
         raise LimitError(f"the hindsight bound takes up to {most:,} slots here, not {slots:,}")
-    place = matrix_place("snr", scenario.layout.link_names)
-    linear = usable(scenario, to_linear(values, ["linear"] * scenario.links, place))
+    describe_position = matrix_place("snr", scenario.layout.link_names)
+    linear = usable(scenario, to_linear(values, ["linear"] * scenario.links, describe_position))
     if scenario.traffic != (arrivals is not None):
         raise InputError("give arrivals (bits, slots × users) just if the scenario has traffic")
     if arrivals is None:
-        return _full_queues(scenario, linear, time_limit) / slots
-    bits = _table("arrivals", arrivals, scenario.users, "users").astype(np.float64)
+        return _bits_without_traffic(scenario, linear, time_limit) / slots
+    bits = _checked_matrix("arrivals", arrivals, scenario.users, "users").astype(np.float64)
     if len(bits) != slots or not (np.isfinite(bits) & (bits >= 0)).all():
         raise InputError(f"arrivals must be {slots:,} rows, as snr is, of finite bits from 0 up")
-    return _traffic(scenario, linear, bits, time_limit) / slots
+    return _bits_with_traffic(scenario, linear, bits, time_limit) / slots
 
 
-def _table(name: str, given: ArrayLike, width: int, columns: str) -> Array:
-    values = np.asarray(given)
+def _checked_matrix(name: str, argument: ArrayLike, width: int, columns: str) -> Array:
+    """Return an argument as a real array (slots, width), or raise an `InputError` that names it."""
+    values = np.asarray(argument)
     if values.ndim != 2 or values.shape[1] != width or not len(values):
         raise InputError(f"{name} has the shape {values.shape}: give slots × {width} {columns}")
     if values.dtype.kind not in "fiu":
@@ -73,56 +91,74 @@ def _table(name: str, given: ArrayLike, width: int, columns: str) -> Array:
     return values
 
 
-def _full_queues(scenario: Scenario, snr: Array, time_limit: float | None) -> float:
-    """The bits delivered. The best A1 takes what the other options leave of each slot."""
-    options, lp = shortlist(scenario, snr), LinearProgramme()
+def _bits_without_traffic(scenario: Scenario, snr: Array, time_limit: float | None) -> float:
+    """Solve the hindsight LP for users who always have bits, and return the total bits delivered.
+
+    The best A1 takes what the other options leave of each slot. So the LP maximises the bits
+    forwarded, less the direct bits that those options give up.
+    """
+    options = shortlist(scenario, snr)
+    lp = LinearProgramme()
     # HiGHS's tolerances are absolute, so bits are counted in the largest flow.
     unit = float(np.abs(options.flow).max()) or 1.0
-    flow, sacrifice = options.flow / unit, (options.direct[:, :1] - options.direct) / unit
+    flow = options.flow / unit
+    sacrifice = (options.direct[:, :1] - options.direct) / unit
+    # The shares of a slot's options add up to at most 1.
     share = lp.variables(flow != 0, -sacrifice)
     lp.add(lp.limits(np.ones((len(snr), 1)), 1.0), share)
 
-    each = np.ones((len(snr), scenario.relays))
-    stored, forwarded, held = lp.variables(each), lp.variables(each, 1.0), lp.variables(each)
+    per_slot_and_relay = np.ones((len(snr), scenario.relays))
+    stored = lp.variables(per_slot_and_relay)
+    forwarded = lp.variables(per_slot_and_relay, 1.0)
+    held = lp.variables(per_slot_and_relay)
+    # A relay stores and forwards at most what its options' shares provide.
     relay = scenario.actions.relays[options.action]
     for bits, rate in ((stored, flow.clip(min=0)), (forwarded, -flow.clip(max=0))):
-        bought = lp.limits(each)
-        lp.add(bought, bits)
-        lp.add(np.take_along_axis(bought, relay, axis=1), share, -rate)
+        within_rate = lp.limits(per_slot_and_relay)
+        lp.add(within_rate, bits)
+        lp.add(np.take_along_axis(within_rate, relay, axis=1), share, -rate)
     _queue(lp, stored[..., None], forwarded, held, earlier(held))
     if scenario.buffer_limit / unit < len(snr):  # a larger buffer can never fill
-        room = lp.limits(each, scenario.buffer_limit / unit)
+        room = lp.limits(per_slot_and_relay, scenario.buffer_limit / unit)
         lp.add(room, stored)
         lp.add(room, earlier(held))
     if scenario.deadline is not None and scenario.deadline < len(snr):
         # First in, first out: a relay keeps no more than it took in the last D − 1 slots.
-        young = lp.limits(each)
-        lp.add(young, held)
+        unexpired = lp.limits(per_slot_and_relay)
+        lp.add(unexpired, held)
         for age in range(scenario.deadline - 1):
-            lp.add(young, earlier(stored, age), -1.0)
+            lp.add(unexpired, earlier(stored, age), -1.0)
     return float(options.direct[:, 0].sum()) + lp.maximum(time_limit) * unit
 
 
 def _queue(
     lp: LinearProgramme, stored: Array, forwarded: Array, held: Array, before: Array
 ) -> None:
-    """A relay forwards only what it held `before` the slot, and then holds what is left.
+    """Constrain a relay's queue: forwarded ≤ before, and held ≤ before − forwarded + stored.
 
-    `stored` has one more axis than the others, for the senders.
+    `before` is the backlog before the slot and `held` the one after it. `stored` has one more axis
+    than the others, for the senders.
     """
-    available, left = lp.limits(forwarded >= 0), lp.limits(held >= 0)
-    for limit in (available, left):
+    available = lp.limits(forwarded >= 0)
+    balance = lp.limits(held >= 0)
+    for limit in (available, balance):
         lp.add(limit, forwarded)
         lp.add(limit, before, -1.0)
-    lp.add(left, held)
-    lp.add(left[..., None], stored, -1.0)
+    lp.add(balance, held)
+    lp.add(balance[..., None], stored, -1.0)
 
 
-def _traffic(scenario: Scenario, snr: Array, arrivals: Array, time_limit: float | None) -> float:
-    """The bits delivered. Flows are indexed by the slot of arrival, then by the age."""
-    slots, lp = len(snr), LinearProgramme()
-    depth, relays = min(scenario.layout.depth, slots), scenario.relays
-    when = np.arange(slots)[:, None] + np.arange(depth)
+def _bits_with_traffic(
+    scenario: Scenario, snr: Array, arrivals: Array, time_limit: float | None
+) -> float:
+    """Solve the hindsight LP for the given `arrivals`, and return the total bits delivered.
+
+    The flows of bits are indexed by the slot that the bits arrived in, and then by their age.
+    """
+    lp = LinearProgramme()
+    slots = len(snr)
+    depth = min(scenario.layout.depth, slots)
+    when = np.arange(slots)[:, None] + np.arange(depth)  # (arrival, age): the slot
     alive = (arrivals > 0)[:, None] & (when < slots)[..., None]  # (arrival, age, user)
     can_wait = (when < slots - 1) & (np.arange(depth) < depth - 1)
     when = when.clip(max=slots - 1)
@@ -131,25 +167,27 @@ def _traffic(scenario: Scenario, snr: Array, arrivals: Array, time_limit: float 
     waiting[arrival + age, user] = True
     rates = offer_regions(lp, scenario, snr, waiting)
 
-    def bought(limits: Array, wanted: Array, gain: float = 0.0) -> Array:
-        """Flows that use up the rates of their slot, where there are any."""
+    def add_flows(limits: Array, wanted: Array, gain: float = 0.0) -> Array:
+        """Add flow variables that use up their slot's rates, where `wanted` and a rate exists."""
         flows = lp.variables(wanted & (limits[when] >= 0), gain)
         lp.add(limits[when], flows)
         return flows
 
-    direct = bought(rates.direct, alive, 1.0)
-    stored = bought(rates.stored, (alive & can_wait[..., None])[:, :, None])  # (…, relay, user)
+    # Users send directly or to a relay, and at most what arrived.
+    direct = add_flows(rates.direct, alive, 1.0)
+    stored = add_flows(rates.stored, (alive & can_wait[..., None])[:, :, None])  # (…, relay, user)
     supply = lp.limits(arrivals > 0, arrivals / rates.unit)
     lp.add(supply[:, None], direct)
     lp.add(supply[:, None, None], stored)
 
-    begun = np.logical_or.accumulate((stored >= 0).any(axis=3), axis=1)
-    held = lp.variables(begun & can_wait[..., None])  # (arrival, age, relay)
+    # A relay can hold bits from the first slot in which it could have stored them.
+    could_have_stored = np.logical_or.accumulate((stored >= 0).any(axis=3), axis=1)
+    held = lp.variables(could_have_stored & can_wait[..., None])  # (arrival, age, relay)
     before = earlier(held, axis=1)
-    forwarded = bought(rates.forwarded, before >= 0, 1.0)
+    forwarded = add_flows(rates.forwarded, before >= 0, 1.0)
     _queue(lp, stored, forwarded, held, before)
     if scenario.buffer_size is not None:
-        room = lp.limits(np.ones((slots, relays)), scenario.buffer_size / rates.unit)[when]
+        room = lp.limits(np.ones((slots, scenario.relays)), scenario.buffer_size / rates.unit)[when]
         lp.add(room, before)
         lp.add(room[..., None], stored)
     return lp.maximum(time_limit) * rates.unit

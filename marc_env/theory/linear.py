@@ -1,4 +1,4 @@
-"""A sparse linear programme, written a block of variables or limits at a time."""
+"""A builder of sparse linear programmes, a block of variables or constraints at a time."""
 
 from typing import Any
 
@@ -16,16 +16,17 @@ class SolverError(InputError, RuntimeError):
 
 
 def solved(result: Any, subject: str) -> Any:
-    """What `linprog` returned, if that is an optimum."""
+    """Return `linprog`'s result if it is an optimum, or raise a `SolverError` about `subject`."""
     if not result.success:
         raise SolverError(f"HiGHS could not solve {subject}: {result.message}")
     return result
 
 
 class LinearProgramme:
-    """Maximise Σ gain·x over x ≥ 0, under limits of the form Σ weight·x ≤ limit.
+    """A sparse linear programme: maximise Σ gain·x over x ≥ 0, subject to Σ weight·x ≤ limit.
 
-    Variables and limits are known by their numbers, in arrays of any shape. −1 stands for none.
+    Variables and constraints ("limits") are known by their numbers, in arrays of any shape. −1
+    stands for none.
     """
 
     def __init__(self) -> None:
@@ -34,22 +35,32 @@ class LinearProgramme:
         self._terms: list[list[Array]] = []
 
     def variables(self, wanted: ArrayLike, gain: ArrayLike = 0.0) -> Array:
-        """A new variable wherever `wanted` is true."""
+        """Add a variable wherever `wanted` is true, and return their numbers, with −1 elsewhere.
+
+        `gain` is their coefficient in the objective.
+        """
         return _number(self._gains, wanted, gain)
 
     def limits(self, wanted: ArrayLike, limit: ArrayLike = 0.0) -> Array:
-        """A new limit wherever `wanted` is true."""
+        """Add a constraint "sum ≤ `limit`" wherever `wanted` is true, and return their numbers.
+
+        The sums start empty, and `add` puts terms in them. The other numbers are −1.
+        """
         return _number(self._limits, wanted, limit)
 
     def add(self, limits: Array, variables: Array, weight: ArrayLike = 1.0) -> None:
-        """Add weight·variable to each limit's sum. The three arrays broadcast."""
-        parts = np.broadcast_arrays(limits, variables, weight)
-        present = (parts[0] >= 0) & (parts[1] >= 0) & (parts[2] != 0)
-        self._terms.append([part[present] for part in parts])
+        """Add weight·variable to each constraint's sum. The arrays broadcast; −1 is skipped."""
+        rows, columns, weights = np.broadcast_arrays(limits, variables, weight)
+        present = (rows >= 0) & (columns >= 0) & (weights != 0)
+        self._terms.append([rows[present], columns[present], weights[present]])
 
     def maximum(self, time_limit: float | None = None) -> float:
-        """The largest sum of gains, if it is found within so many seconds."""
-        gains, limits = np.concatenate(self._gains), np.concatenate(self._limits)
+        """Solve the programme with HiGHS, and return the maximum of the objective.
+
+        It raises `SolverError` if HiGHS fails, or needs more than `time_limit` seconds.
+        """
+        gains = np.concatenate(self._gains)
+        limits = np.concatenate(self._limits)
         if not gains.any():
             return 0.0
         rows, columns, weights = (np.concatenate(part) for part in zip(*self._terms, strict=True))
@@ -62,6 +73,7 @@ class LinearProgramme:
 
 
 def _number(blocks: list[Array], wanted: ArrayLike, values: ArrayLike) -> Array:
+    """Append the `wanted` values to `blocks`, and return their running numbers, −1 elsewhere."""
     mask = np.asarray(wanted, np.bool_)
     numbers = np.full(mask.shape, -1)
     numbers[mask] = sum(map(len, blocks)) + np.arange(np.count_nonzero(mask))
@@ -70,7 +82,10 @@ def _number(blocks: list[Array], wanted: ArrayLike, values: ArrayLike) -> Array:
 
 
 def earlier(numbers: Array, by: int = 1, axis: int = 0) -> Array:
-    """The numbers `by` places before on an axis, and none before the first."""
+    """Shift variables' numbers along an axis, to give each position the one `by` steps before.
+
+    The first `by` positions get −1, for none.
+    """
     shifted = np.roll(numbers, by, axis)
     shifted.swapaxes(0, axis)[:by] = -1
     return shifted

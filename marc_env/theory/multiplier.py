@@ -1,4 +1,10 @@
-"""λ* and the long-run optimum of a scenario with an endless buffer."""
+"""The long-run optimum with unlimited buffers, as the minimum of the Lagrangian dual.
+
+λ is the multiplier of the constraint that a relay forwards what it stores, and −λ is the marginal
+value of a buffered bit. The dual g(λ) is the mean score of the best action at that value: see
+`dual`. This file samples the slots, has `dual` or `several` search for the minimiser λ*, and
+describes the policy there.
+"""
 
 import functools
 from dataclasses import dataclass
@@ -24,12 +30,13 @@ _RESERVE_FLOWS = 20
 
 @dataclass(frozen=True)
 class LambdaSolution:
-    """The minimum of the dual. Rates are in bits per slot.
+    """The multiplier λ* that minimises the Lagrangian dual g, and the long-run optimum g(λ*).
 
-    With several relays, `lam`, `arrivals`, `departures` and `imbalance` are tuples, by relay.
+    Rates are in bits per slot. With several relays, `lam`, `arrivals`, `departures` and
+    `imbalance` are tuples, by relay.
 
     Attributes:
-        lam: λ*, in [−1, 0]; −λ* is the worth of one buffered bit.
+        lam: λ*, in [−1, 0]; −λ* is the marginal value of one buffered bit.
         throughput: g(λ*): the long-run optimum with an endless buffer, and so a bound for any.
         error: the Monte Carlo standard error of `throughput`; 0 on a trace, which is no sample.
         mode_shares: the long-run shares of A1, A2 and A3.
@@ -56,17 +63,29 @@ class LambdaSolution:
 def solve_lambda(
     scenario: Scenario, *, method: str = "bracket", samples: int | None = None, seed: int = 0
 ) -> LambdaSolution:
-    """Minimise the dual over λ. Results are cached.
+    """Compute the long-run optimum with unlimited buffers, by minimising the Lagrangian dual.
 
-    With imperfect CSI the rates are their conditional means. On a trace, λ is fitted to its rows.
+    The dual's multiplier λ lies in [−1, 0]. −λ is the marginal value of a buffered bit, by which
+    `LambdaPolicy` schedules. With imperfect CSI the rates are their conditional means. On a trace,
+    λ is fitted to its rows. Results are cached.
 
     Args:
-        scenario: its buffer size plays no part.
+        scenario: one without a deadline or traffic. Its buffer size plays no part.
         method: "bracket" for a search that closes in on the minimum from both sides, or
             "gradient" for the paper's Algorithm 1.
         samples: slots to average over, rounded up to a power of two. By default 262,144, or
             fewer where slots are costly.
-        seed: of the sample.
+        seed: the seed of the channel sample.
+
+    Returns:
+        A `LambdaSolution`, with the minimiser in `lam`, the optimum in `throughput` (bits per
+            slot) and its standard error in `error`.
+
+    Example:
+        >>> from marc_env import make_scenario, solve_lambda
+        >>> solution = solve_lambda(make_scenario("Paper-v0"), samples=2**14)
+        >>> round(solution.lam, 2), round(solution.throughput, 2)
+        (-0.26, 1.43)
     """
     instead = "solve scenario.relaxed(), whose optimum is an upper bound here"
     coverage.require(scenario, coverage.RELAYS, "solve_lambda", instead)
@@ -77,82 +96,110 @@ def solve_lambda(
 
 
 def endless(scenario: Scenario) -> Scenario:
-    """The scenario without its buffer's limit, so that all sizes share one sample and solution."""
+    """Return the scenario with unlimited buffers, so that all sizes share a sample and solution."""
     return scenario if scenario.buffer_size is None else scenario.replace(buffer_size=None)
 
 
 def dual_is_bound(scenario: Scenario) -> bool:
-    """Whether no policy can beat the dual's minimum in the long run, or over a whole trace.
+    """Return whether the dual's minimum bounds all policies, in the long run or on a trace.
 
-    It can where past slots tell something of the present one that its estimate does not. With
-    a deadline, the dual is that of `scenario.relaxed()`.
+    A policy can beat it where past slots tell something about the present channel that its estimate
+    does not. With a deadline, the dual is that of `scenario.relaxed()`.
     """
-    known = scenario.independent or (scenario.channel is None and not scenario.noisy)
-    return known and not coverage.beyond(scenario, coverage.NETWORK)
+    past_adds_nothing = scenario.independent or (scenario.channel is None and not scenario.noisy)
+    return past_adds_nothing and not coverage.beyond(scenario, coverage.NETWORK)
 
 
 def sample_size(scenario: Scenario, requested: int | None = None) -> int:
-    """A power of two: at least `requested`, or as many slots as take a few seconds at most."""
+    """Return how many slots to solve λ* on, which is a power of two.
+
+    It is `requested` rounded up, or by default as many slots as take a few seconds at most.
+    """
     if requested is not None:
         most = MAX_SAMPLE_VALUES // scenario.links
         return 1 << (whole("samples", requested, 64, most) - 1).bit_length()
     store = scenario.actions.span[STORE]
-    cost = len(scenario.actions) * DRAWS if scenario.noisy else store.stop - store.start
-    affordable = min(2**28 // cost, 2**23 // scenario.links)
-    return 1 << (min(max(affordable, 2**12), 2**18).bit_length() - 1)
+    rates_per_slot = len(scenario.actions) * DRAWS if scenario.noisy else store.stop - store.start
+    affordable = min(2**28 // rates_per_slot, 2**23 // scenario.links)
+    slots = min(max(affordable, 2**12), 2**18)
+    return 1 << (slots.bit_length() - 1)  # rounded down
 
 
 @functools.lru_cache(maxsize=1)
 def sampled_options(scenario: Scenario, samples: int, seed: int) -> Options:
-    """The options of a scenario's sample, which the dynamic programme uses again."""
+    """Sample slots and return their options. The last result is kept for the dynamic programme."""
     return expected_options(scenario, observed_slots(scenario, samples, seed), 8 * PARTS)
 
 
 @cached(LambdaSolution, Iterate)
 def _solve(scenario: Scenario, method: str, samples: int, seed: int) -> LambdaSolution:
-    options, sampled = sampled_options(scenario, samples, seed), scenario.trace is None
+    """Minimise the dual on a sample of slots, with the search that suits the scenario."""
+    options = sampled_options(scenario, samples, seed)
+    sampled = scenario.trace is None
     if scenario.relays == 1 and scenario.rates is None:  # with rates, ties need a mix of policies
         return solve_options(options, method, sampled)
     dual = several.Dual(options, scenario.actions.relays)
-    history = tuple(several.gradient_steps(dual)) if method == "gradient" else ()
-    lam = np.array(history[-1].lam) if history else several.cutting_planes(dual)
+    history: tuple[Iterate, ...] = ()
+    if method == "gradient":
+        history = tuple(several.gradient_steps(dual))
+        lam = np.array(history[-1].lam)
+    else:
+        lam = several.cutting_planes(dual)
     score = proposition_1(options, lam, scenario.actions.relays).score
-    return _solution(lam, score, dual.best_mix()[2], sampled, history)
+    _, _, flows = dual.best_mix()
+    return _solution(lam, score, flows, sampled, history)
 
 
 def solve_options(options: Options, method: str, sampled: bool) -> LambdaSolution:
-    """The solution for given options; `sampled` says that they stand for a distribution."""
-    history = tuple(gradient_search(options)) if method == "gradient" else ()
-    lam = history[-1].lam if history else bracket_search(options)
+    """Minimise one relay's dual on the slots of `options`, by a "bracket" or "gradient" search.
+
+    `sampled` says that the slots stand for a distribution, so that the result has a standard error.
+    """
+    history: tuple[Iterate, ...] = ()
+    if method == "gradient":
+        history = tuple(gradient_search(options))
+        lam = history[-1].lam
+    else:
+        lam = bracket_search(options)
     _, score, flow = proposition_1(options, lam)
-    means = (flow.clip(min=0), -flow.clip(max=0), flow > 0, flow < 0)
-    flows = several.Flows(np.nan, *(each.mean(keepdims=True) for each in means))
+    flows = several.Flows(
+        direct=np.nan,  # the solution does not report it
+        stored=flow.clip(min=0).mean(keepdims=True),
+        offered=(-flow.clip(max=0)).mean(keepdims=True),
+        storing=(flow > 0).mean(keepdims=True),
+        forwarding=(flow < 0).mean(keepdims=True),
+    )
     return _solution(np.array([lam]), score, flows, sampled, history)
 
 
 def _solution(
     lam: Any, score: Any, flows: several.Flows, sampled: bool, history: tuple[Iterate, ...]
 ) -> LambdaSolution:
+    """Build the `LambdaSolution` from λ* (relays,), each slot's best score and the mean flows."""
+
     def by_relay(values: Any) -> Any:
-        return float(values[0]) + 0.0 if len(lam) == 1 else tuple((values + 0.0).tolist())
+        """Return a float for one relay and a tuple for several. Adding 0.0 turns −0.0 into 0.0."""
+        if len(lam) == 1:
+            return float(values[0]) + 0.0
+        return tuple((values + 0.0).tolist())
 
     _, stored, offered, storing, forwarding = flows
-    typical = stored.sum() / (storing.sum() or 1) + offered.sum() / (forwarding.sum() or 1)
-    passed, at_an_end = np.minimum(stored, offered), (lam == 0) | (lam == -1)
+    typical_flow = stored.sum() / (storing.sum() or 1) + offered.sum() / (forwarding.sum() or 1)
+    passed = np.minimum(stored, offered)
+    at_an_end = (lam == 0) | (lam == -1)
     # Where storing is free, only as many ties go to A2 as the relay can pass on.
-    storing = storing * np.divide(
-        passed, stored, np.ones(len(lam)), where=(lam == 0) & (stored > 0)
-    )
-    shares = float(storing.sum()), float(forwarding.sum())
+    kept = np.divide(passed, stored, np.ones(len(lam)), where=(lam == 0) & (stored > 0))
+    store_share = float((storing * kept).sum())
+    forward_share = float(forwarding.sum())
     return LambdaSolution(
         lam=by_relay(lam),
         throughput=float(score.mean()),
         error=standard_error(score.reshape(-1, PARTS).mean(axis=0)) if sampled else 0.0,
-        mode_shares=(1 - shares[0] - shares[1], *shares),
+        mode_shares=(1 - store_share - forward_share, store_share, forward_share),
         arrivals=by_relay(np.where(at_an_end, passed, stored)),
         departures=by_relay(np.where(at_an_end, passed, offered)),
         imbalance=by_relay(stored - offered),
-        reserve=_RESERVE_FLOWS * float(typical),
+        reserve=_RESERVE_FLOWS * float(typical_flow),
         samples=len(score),
         history=history,
     )

@@ -1,7 +1,9 @@
 """Penalised hindsight: how far the fitted policy can be from the optimum, under correlated fading.
 
 The method is Brown, Smith and Sun's, in "Information Relaxations and Duality in Stochastic Dynamic
-Programs". Let V(Q, γ) be a slot's best score by W. The backlog Q that slot t leaves is charged
+Programs". W(Q, γ) is the fitted value of ending a slot of SNRs γ with the backlog Q: see `fitting`.
+V(Q, γ) is the best score, bits delivered plus W, of a slot that starts with Q. With γ′ a fresh draw
+of the next slot's SNRs, the backlog Q that slot t leaves is charged the penalty
 
     V(Q, γ[t+1]) − E[V(Q, γ′) | slot t]
 
@@ -31,7 +33,8 @@ MAX_PENALISED_SLOTS = 20_000
 _STREAM = 0x50454E  # keeps these channels apart from any environment's, and from the fit's
 # The gap is skewed: most of it arises in a few slots, or on a few channels. Its mean has a standard
 # error that can be trusted only on this many slots, and this many channels that are independent.
-_SLOTS, _CHANNELS = 8000, 256
+_SLOTS = 8000
+_CHANNELS = 256
 _MOST_SLOTS = 64_000  # some ten seconds
 _SIDE_BY_SIDE = 64  # episodes; more would only take more memory
 # Fresh draws for each expectation. Fewer leave the bound valid, but looser.
@@ -54,7 +57,13 @@ class PenalisedGap:
 
 
 class Slot(NamedTuple):
-    """One slot of some episodes. W, and the charge for the backlog it starts with, are gridded."""
+    """One slot of a batch of episodes, with its values and penalties on the grid of backlogs.
+
+    Attributes:
+        options: the undominated actions in each episode.
+        worth: the fitted value W of the backlog that the slot leaves, (episodes, points).
+        charge: the penalty for the backlog that the slot starts with, (episodes, points).
+    """
 
     options: Options
     worth: Array
@@ -62,7 +71,19 @@ class Slot(NamedTuple):
 
 
 def penalised_gap(scenario: Scenario, horizon: int, *, seed: int = 0) -> PenalisedGap:
-    """The gap for episodes of `horizon` slots from an empty buffer. Results are cached."""
+    """Bound how far `FittedPolicy`'s expected throughput lies below the optimum.
+
+    The bound is an information relaxation: a scheduler that knows the future, but pays a penalty
+    whose mean is 0 for any causal one. It is meant for correlated fading. Results are cached.
+
+    Args:
+        scenario: one relay without a deadline, on built-in fading with perfect CSI.
+        horizon: the slots of an episode, which starts with an empty buffer; up to 20,000.
+        seed: the seed of the fit and of the episodes that the gap is estimated on.
+
+    Returns:
+        A `PenalisedGap`, with the `gap` and its numerical `error` in bits per slot.
+    """
     horizon = whole("horizon", horizon, 1, MAX_PENALISED_SLOTS)
     fit_value(scenario, horizon, seed=seed)  # it refuses what is not covered
     return _gap(scenario, horizon, seed)
@@ -70,65 +91,83 @@ def penalised_gap(scenario: Scenario, horizon: int, *, seed: int = 0) -> Penalis
 
 @cached(PenalisedGap)
 def _gap(scenario: Scenario, horizon: int, seed: int) -> PenalisedGap:
+    """Estimate the gap on sampled episodes, and its error from their spread and a coarser grid."""
     fitted = fit_value(scenario, horizon, seed=seed)
     if len(fitted.grid) == 1:  # nothing can be relayed, and the best A1 is optimal
         return PenalisedGap(0.0, 0.0, 0)
-    rng, episodes = np.random.default_rng([_STREAM, seed]), episodes_needed(scenario, horizon)
-    gaps, rough = list[float](), list[float]()
+    rng = np.random.default_rng([_STREAM, seed])
+    episodes = episodes_needed(scenario, horizon)
+    gaps: list[float] = []
+    coarse_gaps: list[float] = []
     for done in range(0, episodes, _SIDE_BY_SIDE):
         slots = charged_slots(scenario, fitted, horizon, min(episodes - done, _SIDE_BY_SIDE), rng)
-        coarse = [Slot(s.options, s.worth[:, ::2].copy(), s.charge[:, ::2].copy()) for s in slots]
+        coarse = [
+            Slot(slot.options, slot.worth[:, ::2].copy(), slot.charge[:, ::2].copy())
+            for slot in slots
+        ]
         gaps.extend(np.subtract(*charged_returns(slots, fitted.grid)))
-        rough.extend(np.subtract(*charged_returns(coarse, fitted.grid[::2].copy())))
+        coarse_gaps.extend(np.subtract(*charged_returns(coarse, fitted.grid[::2].copy())))
     gap = float(np.mean(gaps))
-    error = standard_error(np.array(gaps)) + abs(gap - float(np.mean(rough)))
+    error = standard_error(np.array(gaps)) + abs(gap - float(np.mean(coarse_gaps)))
     return PenalisedGap(gap, error, episodes)
 
 
 def episodes_needed(scenario: Scenario, horizon: int) -> int:
-    """Short episodes, and those in which the channel hardly changes, take more."""
-    channels_each = max(1.0, horizon * (1 - max(rho**2 for rho in scenario.correlation)))
-    usual = max(_SLOTS // horizon, min(8, MAX_PENALISED_SLOTS // horizon), 2)
-    return max(usual, min(math.ceil(_CHANNELS / channels_each), _MOST_SLOTS // horizon))
+    """Return how many episodes the gap needs for a standard error that can be trusted.
+
+    Short episodes, and those in which the channel hardly changes, take more.
+    """
+    channels_per_episode = max(1.0, horizon * (1 - max(rho**2 for rho in scenario.correlation)))
+    for_slots = max(_SLOTS // horizon, min(8, MAX_PENALISED_SLOTS // horizon), 2)
+    for_channels = min(math.ceil(_CHANNELS / channels_per_episode), _MOST_SLOTS // horizon)
+    return max(for_slots, for_channels)
 
 
 def charged_slots(
     scenario: Scenario, fitted: FittedValue, horizon: int, episodes: int, rng: np.random.Generator
 ) -> list[Slot]:
-    """Draw episodes, and the charges that the function `fitted` sets on them."""
-    state, slots = None, []
+    """Draw episodes, and return their slots in order, with the values and penalties of `fitted`."""
+    state = None
+    slots = []
     for left in reversed(range(horizon)):
         snr, state = _draws(scenario, rng, episodes, state)
         options = shortlist(scenario, snr)
-        worth = fitted.worth(fitted.terms(scenario, snr, options), left)
-        scores = backup(options, fitted.grid, worth).reshape(1 + _DRAWS, episodes, -1)
+        values = fitted.worth(fitted.terms(scenario, snr, options), left)
+        scores = backup(options, fitted.grid, values).reshape(1 + _DRAWS, episodes, -1)
         charge = scores[0] - scores[1:].mean(axis=0)
-        own = Options(*(field[:episodes].copy() for field in options))
-        slots.append(Slot(own, worth[:episodes].copy(), charge))
+        actual = Options(*(field[:episodes].copy() for field in options))
+        slots.append(Slot(actual, values[:episodes].copy(), charge))
     return slots
 
 
 def _draws(scenario: Scenario, rng: np.random.Generator, episodes: int, state: Any) -> Any:
-    """The slot that comes in each episode, then `_DRAWS` that might have; and the new state.
+    """Draw each episode's next slot and `_DRAWS` alternatives; return the SNRs and new state.
 
-    The state holds the coefficients, phases included. Each second draw mirrors another in their
-    mean: it has the same law, and cancels much of its noise.
+    The SNRs are ((1 + _DRAWS) × episodes, links). The state holds the fading coefficients, phases
+    included. Half of the alternatives are antithetic: each mirrors another in their conditional
+    mean, so it has the same distribution and cancels much of the other's noise.
     """
     if state is None:
         snr, state = next_slots(scenario, rng, episodes * (1 + _DRAWS), None)
     else:
-        fading, before = scenario.channel_model, np.tile(state, (1, 1 + _DRAWS // 2, 1))
+        fading = scenario.channel_model
+        before = np.tile(state, (1, 1 + _DRAWS // 2, 1))
         assert isinstance(fading, Fading)
         snr, state = next_slots(scenario, rng, before.shape[1], before)
         mirrored = (2 * fading.correlation * before - state)[:, episodes:]
         snr = np.vstack([snr, scenario.mean_snr * fading.power(*mirrored)])
-    return snr, None if state is None else state[:, :episodes]
+    if state is not None:  # only the slot that comes goes on
+        state = state[:, :episodes]
+    return snr, state
 
 
 def charged_returns(slots: list[Slot], grid: Array) -> tuple[Array, Array]:
-    """Per episode and slot: the best charged return, and that of the policy greedy in W."""
-    best, own = np.zeros((2, *slots[0].worth.shape))
-    for options, worth, charge in reversed(slots):
-        best = backup(options, grid, best) - charge
-        own = backup(options, grid, worth, own) - charge
-    return best[:, 0] / len(slots), own[:, 0] / len(slots)
+    """Return each episode's penalised bits per slot, in hindsight and by the fitted policy.
+
+    Both are (episodes,), from an empty buffer, by backward induction over the backlog.
+    """
+    hindsight, policy = np.zeros((2, *slots[0].worth.shape))
+    for options, fitted_values, charge in reversed(slots):
+        hindsight = backup(options, grid, hindsight) - charge
+        policy = backup(options, grid, fitted_values, policy) - charge
+    return hindsight[:, 0] / len(slots), policy[:, 0] / len(slots)

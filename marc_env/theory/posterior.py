@@ -1,9 +1,10 @@
-"""Under imperfect CSI: each action's mean rates, given the estimate.
+"""Each action's expected rates under imperfect CSI, given the channel estimate.
 
-Given the estimate ĥ = μ + σ·ŵ, the true coefficient is complex normal with the mean
-a·ĥ + (1−a)·μ and the variance (1−a²)·σ². An observation holds |ĥ| alone; given that, the phase of
-ĥ is von Mises. The means are averages over a fixed Sobol' sample of this law, in which a slot
-wasted on an A2 that turns out not to be eligible counts as 0.
+A link has the line-of-sight part μ and the scatter σ, and a is the estimate's accuracy. Given the
+estimate ĥ = μ + σ·ŵ, the true coefficient is complex normal with the mean a·ĥ + (1−a)·μ and the
+variance (1−a²)·σ². An observation holds |ĥ| alone; given that, the phase of ĥ is von Mises. The
+expectations are averages over a fixed Sobol' sample of this distribution, in which a slot wasted on
+an A2 that turns out not to be eligible counts as 0.
 """
 
 import functools
@@ -32,10 +33,10 @@ _CONCENTRATIONS = np.geomspace(1e-3, 1e7, 1024)
 
 
 def expected_options(scenario: Scenario, seen: Array, point_sets: int = 1) -> Options:
-    """The options of observed slots (slots, links), at the rates that an agent can expect.
+    """Return the undominated actions of observed SNRs (slots, links), at their expected rates.
 
-    One set of points errs the same way in every slot, by about 0.1%. That hardly changes a choice,
-    but a solver's mean would inherit it, so solvers give the slots several `point_sets` in turn.
+    One set of Sobol' points errs the same way in every slot, by about 0.1%. That hardly changes a
+    choice, but a solver's mean would inherit it, so solvers use several `point_sets` in turn.
     """
     if not scenario.noisy:
         return shortlist(scenario, seen)
@@ -47,11 +48,11 @@ def expected_options(scenario: Scenario, seen: Array, point_sets: int = 1) -> Op
 
 
 def options_to_act_on(scenario: Scenario, seen: Array) -> Options:
-    """Return `expected_options` for an agent, such that their error favours none of equal links.
+    """Return the undominated actions to act on, at expected rates that treat equal links alike.
 
-    Each link has points of its own, with an error of their own. Where the estimate tells little,
-    that error would pick the same one of several equal users in every slot. So links of one type
-    and mean SNR deal their points out in the order of their estimates.
+    Each link has Sobol' points of its own, with an error of their own. Where the estimate tells
+    little, that error would pick the same one of several equal users in every slot. So links of one
+    type and mean SNR deal their points out in the order of their estimates.
     """
     if not scenario.noisy:
         return shortlist(scenario, seen)
@@ -60,6 +61,7 @@ def options_to_act_on(scenario: Scenario, seen: Array) -> Options:
 
 
 def _require_few_actions(scenario: Scenario) -> None:
+    """Raise `LimitError` if there are too many actions to average each over the true channel."""
     count = len(scenario.actions)
     if count > MAX_NOISY_ACTIONS:
         raise LimitError(
@@ -69,7 +71,11 @@ def _require_few_actions(scenario: Scenario) -> None:
 
 
 def _deal_points(scenario: Scenario, seen: Array) -> Array | None:
-    """Return whose points each link takes, (slots, links), or None if no links are equal."""
+    """Return the link whose Sobol' points each link uses, (slots, links).
+
+    Links of one type and mean SNR swap their points according to the rank of their estimates. If
+    there are no such links, the result is None.
+    """
     link_type = per_link((0, 1, 2), scenario.users, scenario.relays)
     equal = defaultdict(list)
     for link in np.flatnonzero(scenario.mean_snr):
@@ -87,9 +93,10 @@ def _deal_points(scenario: Scenario, seen: Array) -> Array | None:
 def expected_rates(
     scenario: Scenario, seen: Array, point_set: int = 0, dealt: Array | None = None
 ) -> Array:
-    """The conditional means of the direct rates and flows; (slots, links) → (2, actions, slots).
+    """Return each action's expected direct rate and flow, (2, actions, slots).
 
-    Each link takes its own points of the set, unless `dealt` (slots, links) says whose it takes.
+    `seen` holds the estimated SNRs, (slots, links). Each link uses its own Sobol' points of the
+    `point_set`, unless `dealt` (slots, links) says whose it uses.
     """
     count = len(scenario.actions)
     means = np.empty((2, count, len(seen)), np.float32)
@@ -97,11 +104,13 @@ def expected_rates(
     step = max(1, _CHUNK_VALUES // (count * DRAWS))
     for start in range(0, len(seen), step):
         estimate = seen[start : start + step]
-        points = _points(scenario.links, point_set)
+        normals, phase_rank = _points(scenario.links, point_set)
         if dealt is not None:
             owners = dealt[start : start + step].T
-            points = points[0][:, owners, 0], points[1][owners, 0]
-        snr = usable(scenario, _true_snrs(scenario, estimate, *points), estimate.T[..., None])
+            normals = normals[:, owners, 0]
+            phase_rank = phase_rank[owners, 0]
+        true_snr = _true_snrs(scenario, estimate, normals, phase_rank)
+        snr = usable(scenario, true_snr, estimate.T[..., None])
         direct, flow, _ = action_rates(scenario, snr.reshape(scenario.links, -1))
         for mean, rate in zip(means, (direct, flow), strict=True):
             mean[:, start : start + step] = (rate.reshape(-1, DRAWS) @ average).reshape(count, -1)
@@ -109,20 +118,22 @@ def expected_rates(
 
 
 def _true_snrs(scenario: Scenario, seen: Array, normals: Array, phase_rank: Array) -> Array:
-    """Draws of the true SNRs given the observed ones; (slots, links) → (links, slots, draws)."""
+    """Return draws of the true SNRs, (links, slots, draws), given the estimates (slots, links)."""
     fading = scenario.channel_model
     assert isinstance(fading, Fading)
-    root = np.sqrt(scenario.mean_snr).astype(np.float32)
+    mean_amplitude = np.sqrt(scenario.mean_snr).astype(np.float32)
     amplitude = np.sqrt(seen.T, dtype=np.float32)[:, :, None]
     accuracy = fading.accuracy[:, None, None]
-    sight = (root * fading.line_of_sight)[:, None, None]
-    scatter = (root * fading.scatter)[:, None, None]
+    line_of_sight = (mean_amplitude * fading.line_of_sight)[:, None, None]
+    scatter = (mean_amplitude * fading.scatter)[:, None, None]
     centre = accuracy * amplitude
-    if sight.any():
-        concentration = amplitude * sight / np.maximum(scatter**2, 1e-30)
+    if line_of_sight.any():
+        concentration = amplitude * line_of_sight / np.maximum(scatter**2, 1e-30)
         cosine = _phase_cosines()[np.searchsorted(_CONCENTRATIONS[:-1], concentration), phase_rank]
-        rest = (1 - accuracy) * sight
-        centre = np.sqrt(np.maximum(centre**2 + rest**2 + 2 * centre * rest * cosine, 0))
+        known_part = (1 - accuracy) * line_of_sight
+        centre = np.sqrt(
+            np.maximum(centre**2 + known_part**2 + 2 * centre * known_part * cosine, 0)
+        )
     real, imag = normals * (scatter * fading.inaccuracy[:, None, None])
     snr = centre + real
     snr *= snr
@@ -132,9 +143,11 @@ def _true_snrs(scenario: Scenario, seen: Array, normals: Array, phase_rank: Arra
 
 @functools.lru_cache(maxsize=256)
 def _points(links: int, point_set: int) -> tuple[Array, Array]:
-    """Standard normals (2, links, 1, draws), and ranks of the phase (links, 1, draws).
+    """Return one set of Sobol' draws for the estimation error and for the estimate's phase.
 
-    The real parts matter most, so they get the first and most even Sobol' dimensions.
+    They are standard normals (2, links, 1, draws), and the phase's quantiles (links, 1, draws) as
+    columns of `_phase_cosines`. The real parts matter most, so they get the first and most even
+    Sobol' dimensions.
     """
     points = uniforms(3 * links, DRAWS, point_set, part=PARTS).T.reshape(3, links, 1, DRAWS)
     return ndtri(points[:2]).astype(np.float32), (points[2] * DRAWS).astype(np.intp)
@@ -142,7 +155,7 @@ def _points(links: int, point_set: int) -> tuple[Array, Array]:
 
 @functools.cache
 def _phase_cosines() -> Array:
-    """cos θ at evenly spaced quantiles of a von Mises |θ|; (concentrations, draws)."""
+    """Tabulate cos θ at evenly spaced quantiles of a von Mises |θ|, (concentrations, draws)."""
     quantiles = (np.arange(DRAWS) + 0.5) / DRAWS
     table = np.empty((len(_CONCENTRATIONS), DRAWS), np.float32)
     for row, concentration in enumerate(_CONCENTRATIONS):

@@ -1,9 +1,12 @@
-"""For the hindsight bound with traffic: the rates that shares of each slot can buy.
+"""The multiple-access rate regions in the hindsight bound's linear programme, with traffic.
 
 An action that gets the share x of a slot may send d directly and s to its relay, if
-Σ_W d ≤ x·C(Σ_W γ_UB) and Σ_W (d + s) ≤ x·C(Σ_W γ_UR) for every subset W of its senders. Written
-like that, the programme is mostly these limits. So only senders who may have bits count, actions
-that others contain are left out, and a region of one or two senders is a mix of its few corners.
+Σ_W d ≤ x·C(Σ_W γ_UB) and Σ_W (d + s) ≤ x·C(Σ_W γ_UR) for every subset W of its senders. γ is a
+link's SNR, and C(γ) = log2(1 + γ).
+
+Written like that, the programme is mostly these constraints. So only senders who may have bits
+count, actions whose region another's contains are left out, and a region of one or two senders is
+a mix of its few corners.
 """
 
 import itertools
@@ -21,7 +24,10 @@ from marc_env.theory.linear import LinearProgramme
 
 
 class Rates(NamedTuple):
-    """Limits that flows must be added to, or −1 where no rate is on offer. Bits are in `unit`s."""
+    """The numbers of the constraints "bits sent ≤ rate provided", or −1 where there is no rate.
+
+    The caller adds its flows of bits to them, counted in multiples of `unit`.
+    """
 
     direct: Array  # (slots, users)
     stored: Array  # (slots, relays, users)
@@ -30,50 +36,58 @@ class Rates(NamedTuple):
 
 
 def region_size(scenario: Scenario) -> int:
-    """About how many terms the regions add for each slot, at most."""
+    """Estimate the most non-zero coefficients that the rate regions add for each slot."""
     sizes = scenario.actions.sizes.astype(np.int64)
     return int(((1 + sizes) * 2**sizes).sum())
 
 
 def offer_regions(lp: LinearProgramme, scenario: Scenario, snr: Array, waiting: Array) -> Rates:
-    """Add the shares of all slots. `waiting` (slots, users) says who may have bits."""
-    actions, links = scenario.actions, scenario.layout.split(snr)
+    """Add each slot's time shares and rate regions to `lp`, and return the constraints on rates.
+
+    `snr` is (slots, links), and `waiting` (slots, users) says who may have bits.
+    """
+    actions = scenario.actions
+    links = scenario.layout.split(snr)
     direct, flow, eligible = action_rates(scenario, snr.T)
     unit = float((direct + np.abs(flow)).max()) or 1.0
     useful = _useful(scenario, eligible, waiting)
-    hears = np.zeros(links.to_relay.shape, np.bool_)
+    can_store = np.zeros(links.to_relay.shape, np.bool_)
     for index in range(actions.span[STORE].start, actions.span[STORE].stop):
-        hears[:, actions.relays[index], actions[index].users] |= useful[index, :, None]
+        can_store[:, actions.relays[index], actions[index].users] |= useful[index, :, None]
     rates = Rates(
         lp.limits(waiting),
-        lp.limits(hears & waiting[:, None]),
+        lp.limits(can_store & waiting[:, None]),
         lp.limits(links.backhaul > 0),
         unit,
     )
-    whole = lp.limits(np.ones(len(snr)), 1.0)
+    whole_slot = lp.limits(np.ones(len(snr)), 1.0)
     for index, (mode, relay, users) in enumerate(actions.triples):
         slots = np.flatnonzero(useful[index])
-        at = np.ix_(slots, np.array(users, int))
+        senders = np.ix_(slots, np.array(users, int))
         # A sender without bits has no rate to offer, but still counts in the relay's noise.
-        to_base = links.to_base[at] * waiting[at]
-        to_relay = links.to_relay[:, relay][at] * waiting[at] if mode == STORE else None
-        buys = (rates.direct[at], rates.stored[:, relay][at])
-        add = _corners if len(users) <= 2 else _inequalities
-        for share in add(lp, to_base, to_relay, unit, *buys):
-            lp.add(whole[slots], share)
+        to_base = links.to_base[senders] * waiting[senders]
+        to_relay = links.to_relay[:, relay][senders] * waiting[senders] if mode == STORE else None
+        rate_limits = (rates.direct[senders], rates.stored[:, relay][senders])
+        add_region = _corners if len(users) <= 2 else _inequalities
+        for share in add_region(lp, to_base, to_relay, unit, *rate_limits):
+            lp.add(whole_slot[slots], share)
             if mode == FORWARD:
                 lp.add(rates.forwarded[slots, relay], share, flow[index, slots] / unit)
     return rates
 
 
 def _useful(scenario: Scenario, eligible: Array, waiting: Array) -> Array:
-    """False for an action (actions, slots) whose region another one's contains."""
+    """Return which actions the programme needs in each slot, (actions, slots).
+
+    An action is left out if it is not eligible, has nothing to send, or another action's rate
+    region contains its own.
+    """
     actions = scenario.actions
-    busy = actions.incidence @ waiting.T.astype(np.float32)
-    useful = eligible & ((busy > 0) | (actions.modes == FORWARD)[:, None])
+    senders_with_bits = actions.incidence @ waiting.T.astype(np.float32)
+    useful = eligible & ((senders_with_bits > 0) | (actions.modes == FORWARD)[:, None])
     if scenario.subsets == "up_to":
-        useful &= busy == actions.sizes[:, None]
-    number = {triple: index for index, triple in enumerate(actions.triples)}
+        useful &= senders_with_bits == actions.sizes[:, None]
+    index_of = {triple: index for index, triple in enumerate(actions.triples)}
     contained = np.zeros_like(useful)
     for index, (mode, relay, users) in enumerate(actions.triples):
         if mode == FORWARD:  # there, each further sender costs the relay some of its rate
@@ -82,8 +96,8 @@ def _useful(scenario: Scenario, eligible: Array, waiting: Array) -> Array:
         if mode == STORE:
             smaller.append((DIRECT, 0, users))
         for other in smaller:
-            if other in number:
-                contained[number[other]] |= useful[index]
+            if other in index_of:
+                contained[index_of[other]] |= useful[index]
     return useful & ~contained
 
 
@@ -95,33 +109,49 @@ def _corners(
     direct_limits: Array,
     stored_limits: Array,
 ) -> Iterator[Array]:
-    """A share for each corner at which no direct or total rate can rise; for up to two senders.
+    """Add a rate region of up to two senders as a mix of its corners; yield their time shares.
 
-    Sending a bit directly is never worse than storing it, so no other point is needed. With two
-    senders, such a corner is one of the base station's region with the most that the relay adds to
-    it, or one of the relay's region with the most of it that can go directly.
+    Only corners at which no direct or total rate can rise are added, since sending a bit directly
+    is never worse than storing it. With two senders, such a corner is one of the base station's
+    region with the most that the relay adds to it, or one of the relay's region with the most of it
+    that can go directly. The SNRs are (slots, senders), and `to_relay` is None outside A2.
     """
-    orders = list(itertools.permutations(range(to_base.shape[1])))
-    nothing = np.zeros_like(to_base)
-    points = [(_greedy(to_base, order, nothing, np.inf),) * 2 for order in orders]
-    if to_relay is not None:
-        totals = [_greedy(to_relay, order, nothing, np.inf) for order in orders]
-        points = [(d, _greedy(to_relay, order, d, np.inf)) for d, _ in points for order in orders]
-        points += [(_greedy(to_base, order, nothing, t), t) for t in totals for order in orders]
-    stacked = np.stack([np.hstack(point) for point in points]) / unit
-    covers = (stacked[:, None] >= stacked - 1e-12).all(axis=3)  # (point, other point, slot)
-    comes_first = np.tri(len(points), k=-1, dtype=np.bool_).T[..., None]
+    corners = _corner_rates(to_base, to_relay)
+    stacked = np.stack([np.hstack(corner) for corner in corners]) / unit
+    # Leave out a corner that another dominates. Of equal corners, keep the first.
+    covers = (stacked[:, None] >= stacked - 1e-12).all(axis=3)  # (corner, other corner, slot)
+    comes_first = np.tri(len(corners), k=-1, dtype=np.bool_).T[..., None]
     needed = ~(covers & (comes_first | ~covers.swapaxes(0, 1))).any(axis=0)
-    for (direct, total), wanted in zip(points, needed, strict=True):
+    for (direct, total), wanted in zip(corners, needed, strict=True):
         share = lp.variables(wanted)
         lp.add(direct_limits, share[:, None], -direct / unit)
         lp.add(stored_limits, share[:, None], (direct - total) / unit)
         yield share
 
 
+def _corner_rates(to_base: Array, to_relay: Array | None) -> list[tuple[Array, Array]]:
+    """Return the direct and the total rates, each (slots, senders), at a region's corners."""
+    orders = list(itertools.permutations(range(to_base.shape[1])))
+    nothing = np.zeros_like(to_base)
+    base_corners = [_greedy(to_base, order, nothing, np.inf) for order in orders]
+    if to_relay is None:
+        return [(direct, direct) for direct in base_corners]
+    relay_corners = [_greedy(to_relay, order, nothing, np.inf) for order in orders]
+    corners = []
+    for direct, order in itertools.product(base_corners, orders):
+        corners.append((direct, _greedy(to_relay, order, direct, np.inf)))
+    for total, order in itertools.product(relay_corners, orders):
+        corners.append((_greedy(to_base, order, nothing, total), total))
+    return corners
+
+
 def _greedy(snr: Array, order: tuple[int, ...], floor: Array, ceiling: Any) -> Array:
-    """From `floor`, each sender in turn raises its rate as far as the region and `ceiling` let."""
-    rates, top = floor.copy(), np.broadcast_to(ceiling, floor.shape)
+    """Return the rates (slots, senders) at a corner of a multiple-access region.
+
+    From `floor`, each sender in `order` raises its rate as far as the region and `ceiling` allow.
+    """
+    rates = floor.copy()
+    top = np.broadcast_to(ceiling, floor.shape)
     for sender in order:
         slack = [
             capacity(snr[:, subset].sum(axis=1)) - rates[:, subset].sum(axis=1)
@@ -140,8 +170,12 @@ def _inequalities(
     direct_limits: Array,
     stored_limits: Array,
 ) -> Iterator[Array]:
-    """One share, and the region as it is defined. Three senders or more have too many corners."""
-    share, direct = lp.variables(np.ones(len(to_base))), lp.variables(direct_limits >= 0)
+    """Add a rate region as one constraint for each subset of senders, and yield its time share.
+
+    It serves three senders or more, whose regions have too many corners for `_corners`.
+    """
+    share = lp.variables(np.ones(len(to_base)))
+    direct = lp.variables(direct_limits >= 0)
     lp.add(direct_limits, direct, -1.0)
     regions = [(to_base, [direct])]
     if to_relay is not None:
@@ -157,4 +191,5 @@ def _inequalities(
 
 
 def _subsets(count: int) -> list[list[int]]:
+    """Return the non-empty subsets of range(count), each as a list."""
     return [[i for i in range(count) if subset >> i & 1] for subset in range(1, 1 << count)]
