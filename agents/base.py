@@ -1,4 +1,4 @@
-"""Stable-Baselines3's `predict`, for agents that only say how they act on a batch."""
+"""`Agent`, the base class that gives a scheduler Stable-Baselines3's `predict`."""
 
 from abc import ABC, abstractmethod
 from typing import Any
@@ -12,15 +12,22 @@ from marc_env.support import Array
 
 
 class Agent(ABC):
-    """A scheduler for one scenario. Subclasses write `act`.
+    """The base class of a scheduler for one scenario. A subclass writes `act`, and gets `predict`.
 
     It gets the plain observations, also under a wrapper, unless it trained on that wrapper's.
+
+    Args:
+        scenario: the scenario that the agent acts in.
+
+    Attributes:
+        counts_slots: whether the agent needs to know the slot's number. `predict` then counts the
+            slots in its `state`, which the caller must pass back.
     """
 
     counts_slots = False
-    reads_plain = True
+    reads_plain = True  # it is given the environment's own observations, not a wrapper's
     ignores_masks = False  # its `predict` takes `action_masks`, but need not be given them
-    trained_under: str | None = None  # the name of a wrapper
+    trained_under: str | None = None  # the name of the wrapper that it trained on
 
     def __init__(self, scenario: Scenario) -> None:
         if not isinstance(scenario, Scenario):
@@ -29,9 +36,15 @@ class Agent(ABC):
 
     @abstractmethod
     def act(self, obs: Array, slot: Array, deterministic: bool) -> Array:
-        """Actions (batch,) for observations (batch, layout.width).
+        """Choose an action for each observation of a batch.
 
-        `slot` is how many slots each episode has played, if `counts_slots` is set.
+        Args:
+            obs: the observations, (batch, layout.width).
+            slot: how many slots each episode has played, (batch,), if `counts_slots` is set.
+            deterministic: whether a stochastic policy takes its most probable action.
+
+        Returns:
+            The actions' numbers, (batch,).
         """
 
     def predict(
@@ -41,24 +54,55 @@ class Agent(ABC):
         episode_start: ArrayLike | None = None,
         deterministic: bool = True,
     ) -> tuple[Array, tuple[Array, ...] | None]:
-        """The action for one observation, or the actions for a batch, and the next `state`."""
-        obs, width = self._as_observations(observation), self.scenario.layout.width
-        batch = obs.reshape(-1, width)
+        """Choose the action for one observation, or the actions for a batch.
+
+        Args:
+            observation: one observation, (width,), or a batch of them, (batch, width).
+            state: the state that the last call returned, or None at the start.
+            episode_start: which episodes begin in this slot, so that their count starts at 0.
+            deterministic: whether a stochastic policy takes its most probable action.
+
+        Returns:
+            The action, of shape () or (batch,), and the `state` for the next call.
+
+        Example:
+            >>> from agents import Agent
+            >>> from marc_env import MarcEnv, make_scenario
+            >>> class RoundRobin(Agent):
+            ...     counts_slots = True
+            ...
+            ...     def act(self, obs, slot, deterministic):
+            ...         return slot % 3
+            >>> scenario = make_scenario("Paper-v0")
+            >>> agent = RoundRobin(scenario)
+            >>> observation, info = MarcEnv(scenario).reset(seed=0)
+            >>> first, state = agent.predict(observation)
+            >>> second, state = agent.predict(observation, state)
+            >>> int(first), int(second)
+            (0, 1)
+        """
+        obs = self._as_observations(observation)
+        batch = obs.reshape(-1, self.scenario.layout.width)
         slot, state = self._count(len(batch), state, episode_start)
-        return self.act(batch, slot, deterministic).reshape(obs.shape[:-1]), state
+        actions = self.act(batch, slot, deterministic)
+        return actions.reshape(obs.shape[:-1]), state
 
     def _count(self, batch: int, state: Any, episode_start: ArrayLike | None) -> tuple[Array, Any]:
-        """How many slots each episode has played, and the next state."""
+        """Return how many slots each episode has played, (batch,), and `predict`'s next state.
+
+        An agent that does not count slots gets zeros, and its state passes through.
+        """
         slot = np.zeros(batch, np.int64)
         if self.counts_slots:
             if state is not None:
                 slot += state[0]
             if episode_start is not None:
-                slot *= ~np.asarray(episode_start, np.bool_)
+                slot *= ~np.asarray(episode_start, np.bool_)  # back to 0 where one starts
             state = (slot + 1,)
         return slot, state
 
     def _as_observations(self, observation: ArrayLike) -> Array:
+        """Return one observation or a batch as float32, or raise `InputError` if it is not one."""
         width = self.scenario.layout.width
         if isinstance(observation, tuple) and isinstance(observation[-1], dict):
             raise InputError("predict got (observation, info): unpack what reset() returns")
@@ -73,10 +117,13 @@ class Agent(ABC):
 
 
 def slots_left(horizon: int, slot: Array) -> Array:
-    """The slots after the current one. An agent played past its horizon starts counting anew."""
+    """Return how many slots of an episode follow the current one.
+
+    An agent that runs past its `horizon` starts counting anew.
+    """
     return horizon - 1 - slot % horizon
 
 
 def with_clock(obs: Array, left: Array) -> Array:
-    """Observations with one more entry: log2(1 + the slots left after this one)."""
+    """Append a time feature to each observation: log2(1 + the slots `left` after this one)."""
     return np.concatenate([obs, encode(left.astype(np.float32))[:, None]], axis=1)

@@ -1,4 +1,4 @@
-"""Simple schedulers to compare with. They take the observed channel for the true one."""
+"""The random, direct-only and myopic baselines, which trust the observed channel."""
 
 import numpy as np
 
@@ -16,30 +16,42 @@ from marc_env.theory.options import shortlist
 
 
 class RandomPolicy(Agent):
-    """Uniform among the eligible actions, whatever `deterministic` says."""
+    """Picks uniformly at random among the eligible actions, whatever `deterministic` says.
+
+    Args:
+        scenario: the scenario to act in.
+        seed: the seed of its random choices.
+    """
 
     def __init__(self, scenario: Scenario, seed: int = 0) -> None:
         super().__init__(scenario)
         self._rng = np.random.default_rng(stream("agent", seed))
 
     def act(self, obs: Array, slot: Array, deterministic: bool) -> Array:
+        """Draw one eligible action for each observation. Only A2 actions can be ineligible."""
         actions = self.scenario.actions
         store = actions.span[STORE]
         eligible = masks_from(self.scenario, obs)[:, store]
-        barred = eligible.shape[1] - eligible.sum(axis=1)
-        # The k-th eligible action: an A1, an eligible A2, or an A3 beyond the barred ones.
-        k = self._rng.integers(len(actions) - barred)
-        among = (k >= store.start) & (k < store.stop - barred)
-        chosen = np.where(k < store.start, k, k + barred)
-        passed = eligible[among].cumsum(axis=1) > (k[among] - store.start)[:, None]
-        chosen[among] = store.start + passed.argmax(axis=1)
+        ineligible = eligible.shape[1] - eligible.sum(axis=1)
+        # Draw a rank among the eligible actions: the A1s, the eligible A2s, and then the A3s.
+        rank = self._rng.integers(len(actions) - ineligible)
+        chosen = np.where(rank < store.start, rank, rank + ineligible)
+        is_store = (rank >= store.start) & (rank < store.stop - ineligible)
+        rank_among_stores = rank[is_store] - store.start
+        reached = eligible[is_store].cumsum(axis=1) > rank_among_stores[:, None]
+        chosen[is_store] = store.start + reached.argmax(axis=1)
         return chosen
 
 
 class DirectPolicy(BreaksTies):
-    """The best A1 in every slot: the cell without its relays."""
+    """Takes the best direct transmission (A1) in every slot, as if there were no relays.
+
+    Args:
+        scenario: the scenario to act in.
+    """
 
     def act(self, obs: Array, slot: Array, deterministic: bool) -> Array:
+        """Return the A1 action that delivers the most bits, for each observation."""
         if self.scenario.traffic:
             return MostDelivered(self.scenario, (DIRECT,)).act(obs, slot, deterministic)
         seen = read(self.scenario, obs)
@@ -49,17 +61,25 @@ class DirectPolicy(BreaksTies):
 
 
 class MyopicPolicy(BreaksTies):
-    """Delivers the most in this slot. A tie goes to the action that leaves more in the buffer."""
+    """Takes the action that delivers the most bits in this slot, whatever follows.
+
+    A tie goes to the action that leaves more in the buffer.
+
+    Args:
+        scenario: the scenario to act in.
+    """
 
     _GRID = np.array([0.0, 1e6])
 
     def act(self, obs: Array, slot: Array, deterministic: bool) -> Array:
+        """Return the action that delivers the most bits now, for each observation."""
         if self.scenario.deadline or self.scenario.relays > 1:
             return MostDelivered(self.scenario).act(obs, slot, deterministic)
-        # With one backlog, the shortlist has the same answer and spares a large cell its table.
+        # With one backlog, the shortlist has the same answer without every action's outcome.
         seen = read(self.scenario, obs)
-        options, size = shortlist(self.scenario, seen.snr), self.scenario.buffer_limit
-        worth = EDGE * self._GRID[None]
-        table = np.zeros(len(obs), np.int64)
-        scores = option_scores(options, seen.backlog[:, 0], size, self._GRID, worth, table)
+        options = shortlist(self.scenario, seen.snr)
+        size = self.scenario.buffer_limit
+        values = EDGE * self._GRID[None]  # a tiny value for each buffered bit, to break ties
+        table_of = np.zeros(len(obs), np.int64)
+        scores = option_scores(options, seen.backlog[:, 0], size, self._GRID, values, table_of)
         return best_option(self.scenario, seen, slot, options, scores)

@@ -1,4 +1,10 @@
-"""The paper's Proposition 1 as an agent."""
+"""The λ-policy: the paper's Proposition 1 as an agent.
+
+λ, in [−1, 0], is a relay's Lagrange multiplier, and λ* is its optimal value: see
+`marc_env.theory.dual`. A stored bit earns its marginal value −λ, and a forwarded bit earns 1 + λ.
+The policy takes the action with the most direct bits plus those earnings. The backlogs only break
+ties.
+"""
 
 import functools
 from typing import Any
@@ -18,9 +24,10 @@ from marc_env.theory.multiplier import LambdaSolution, solve_lambda
 from marc_env.theory.options import Options
 from marc_env.theory.posterior import options_to_act_on
 
-# Far above the error of λ*, and too little to decide anything but a tie or a near one.
+# How far a backlog can shift a bit's marginal value.
+# That is far above the error of λ*, and too little to decide anything but a tie or a near one.
 _LEAN = 0.005
-_SAME_WORTH = 1e-5  # multipliers that are equal come out of their solver about this far apart
+_SAME_MULTIPLIER = 1e-5  # equal multipliers come out of their solver about this far apart
 _NEAR_TIE = 2e-4  # of a score: the error of λ* can decide between options that are this close
 _RESERVE_PACKETS = 4.5  # a relay then seldom runs dry, and no whole number of packets ties again
 
@@ -28,53 +35,62 @@ _RESERVE_PACKETS = 4.5  # a relay then seldom runs dry, and no whole number of p
 def lambda_scores(
     scenario: Scenario, options: Options, backlog: Array, lam: Any, reserve: float
 ) -> Array:
-    """Score the options by Proposition 1, in a scenario without `rates`.
+    """Score the options (batch, options) by Proposition 1, in a scenario without `rates`.
 
     Where SNRs are rounded, λ* lies just where two options tie, and its last digits would decide
     between them in every such slot. So the backlogs (batch, relays) decide, as with `rates`.
     """
-    relay_of, worth = scenario.actions.relays, _bit_worth(lam, backlog, reserve)
-    scores = scores_at(options, worth, relay_of)
+    relay_of = scenario.actions.relays
+    marginal_value = _marginal_values(lam, backlog, reserve)
+    scores = scores_at(options, marginal_value, relay_of)
     if not snrs_can_be_equal(scenario):
         return scores
     is_near_best = scores >= scores.max(axis=1, keepdims=True) * (1 - _NEAR_TIE)
-    leaning = _leaning_worth(scenario, np.round(lam, 4), backlog, reserve)
-    worth = np.where(np.isin(lam, (0, -1)), worth, leaning)
-    return np.where(is_near_best, scores_at(options, worth, relay_of), -np.inf)
+    leaning = _leaning_values(scenario, np.round(lam, 4), backlog, reserve)
+    marginal_value = np.where(np.isin(lam, (0, -1)), marginal_value, leaning)
+    return np.where(is_near_best, scores_at(options, marginal_value, relay_of), -np.inf)
 
 
-def _bit_worth(lam: Any, backlog: Array, reserve: float) -> Array:
-    """Return the worth of a bit in each relay: −λ. Backlogs (batch, relays) only break its ties.
+def _marginal_values(lam: Any, backlog: Array, reserve: float) -> Array:
+    """Return the marginal value −λ of a bit in each relay, (1, relays) or (batch, relays).
 
-    At λ = 0 storing is free: it goes to the relay furthest below the reserve, and stops there. At
-    λ = −1 forwarding wins nothing: it goes to the fuller relay.
+    The backlogs (batch, relays) only break the ties at λ's ends. At λ = 0 storing is free: it goes
+    to the relay furthest below the reserve, and stops there. At λ = −1 forwarding wins nothing: it
+    goes to the fuller relay.
     """
-    worth, at_an_end = _worth(lam)
+    marginal_value, at_an_end = _base_values(lam)
     if at_an_end:
         lam = np.array(lam)
         held = backlog.astype(np.float64)
-        worth = np.where(lam == 0, EDGE * (reserve - held) / (reserve or 1), worth)
+        marginal_value = np.where(
+            lam == 0, EDGE * (reserve - held) / (reserve or 1), marginal_value
+        )
         fullness = (1 + held) / (1 + held.max(axis=1, keepdims=True))
-        worth = np.where(lam == -1, 1 - EDGE * fullness, worth)
-    return worth
+        marginal_value = np.where(lam == -1, 1 - EDGE * fullness, marginal_value)
+    return marginal_value
 
 
 @functools.lru_cache(maxsize=64)
-def _worth(lam: Any) -> tuple[Array, bool]:
-    return worth_of(lam).reshape(1, -1), not {0, -1}.isdisjoint(as_list(lam))
+def _base_values(lam: Any) -> tuple[Array, bool]:
+    """Return −λ as an array (1, relays), and whether any multiplier is exactly 0 or −1."""
+    at_an_end = any(multiplier in (0, -1) for multiplier in as_list(lam))
+    return worth_of(lam).reshape(1, -1), at_an_end
 
 
 class LambdaPolicy(Solved, BreaksTies):
-    """The expert: optimal for an endless run with an endless buffer.
+    """The paper's Proposition 1 (the expert): optimal in the long run with unlimited buffers.
+
+    It takes the action with the highest direct rate − λ·bits stored + (1 + λ)·relay capacity,
+    where −λ is the marginal value of a buffered bit.
 
     With imperfect CSI it acts on the rates' conditional means. It ignores deadlines and the users'
     queues, and takes its multipliers from `scenario.relaxed()`.
 
     Args:
-        scenario: the cell.
+        scenario: the scenario to solve and act in.
         lam: a multiplier in [−1, 0] to use in place of λ*, or one for each relay.
         as_printed: at λ = −1, use A1 alone as the paper's Case II says, not the limit λ → −1.
-        seed: of the sample that λ* is solved on.
+        seed: the seed of the sample that λ* is solved on.
     """
 
     def __init__(
@@ -91,6 +107,7 @@ class LambdaPolicy(Solved, BreaksTies):
         self.as_printed = as_printed
 
     def act(self, obs: Array, slot: Array, deterministic: bool) -> Array:
+        """Return the action with the highest Proposition 1 score, for each observation."""
         scenario = self.scenario
         seen = read(scenario, obs)
         options = options_to_act_on(scenario, seen.snr)
@@ -101,9 +118,9 @@ class LambdaPolicy(Solved, BreaksTies):
             scores = lambda_scores(scenario, options, seen.backlog, self.lam, self.solution.reserve)
         else:
             reserve = _RESERVE_PACKETS * scenario.rates[-1]
-            worth = _leaning_worth(scenario, self.lam, seen.backlog, reserve)
-            scores = scores_at(options, worth, scenario.actions.relays)
-            tolerance = _SAME_WORTH * scenario.rates[-1]
+            marginal_value = _leaning_values(scenario, self.lam, seen.backlog, reserve)
+            scores = scores_at(options, marginal_value, scenario.actions.relays)
+            tolerance = _SAME_MULTIPLIER * scenario.rates[-1]
         return best_option(
             scenario,
             seen,
@@ -115,24 +132,34 @@ class LambdaPolicy(Solved, BreaksTies):
         )
 
 
-def _leaning_worth(scenario: Scenario, lam: Any, backlog: Array, reserve: float) -> Array:
-    """With `rates`, most slots are ties, and one fixed way to break them starves some relay.
+def _leaning_values(scenario: Scenario, lam: Any, backlog: Array, reserve: float) -> Array:
+    """Return −λ, raised slightly for a relay below the reserve and lowered for one above it.
 
-    So a bit is worth slightly more in a relay below a reserve, and slightly less in one above it.
+    With `rates` most slots are ties, and one fixed way to break them would starve some relay. The
+    backlogs and the result are (batch, relays).
     """
     reserve = min(reserve, scenario.buffer_limit / 2) or 1.0
     return _LEAN * (reserve - backlog) / (reserve + backlog) - np.asarray(lam, np.float64)
 
 
 def _checked(lam: Any, relays: int) -> Any:
-    values = tuple(real("lam", each, -1, 0) for each in as_list(lam))
+    """Validate a user's multipliers, and return a float for one relay or a tuple for several."""
+    values = tuple(real("lam", multiplier, -1, 0) for multiplier in as_list(lam))
     if len(values) not in (1, relays):
         raise InputError(f"lam has {len(values)} values: give one, or one for each of the relays")
-    return values[0] if relays == 1 else values * (relays // len(values))
+    if relays == 1:
+        return values[0]
+    if len(values) == 1:
+        return values * relays
+    return values
 
 
 class TrustingPolicy(LambdaPolicy):
-    """The λ-policy of a scheduler that takes the channel estimate for the truth."""
+    """The λ-policy of a scheduler that takes an imperfect channel estimate for the true channel.
+
+    Args:
+        scenario: the scenario to act in. The policy is solved as if its CSI were perfect.
+    """
 
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario.replace(csi_accuracy=1.0) if scenario.noisy else scenario)

@@ -13,12 +13,15 @@ from marc_env.theory.options import shortlist
 
 
 class FittedPolicy(Solved):
-    """Close to optimal under correlated fading: `marc_env.penalised_gap` says how close.
+    """Takes the action with the most delivered bits plus fitted value of the backlog it leaves.
+
+    The value also depends on the present channel, which makes the policy close to optimal under
+    correlated fading. `marc_env.penalised_gap` says how close.
 
     Args:
         scenario: one relay without a deadline, on built-in fading with perfect CSI.
         horizon: the length of an episode. The policy counts slots, so pass `state` back.
-        seed: of the channels that it is fitted on.
+        seed: the seed of the channels that it is fitted on.
     """
 
     counts_slots = True
@@ -29,13 +32,20 @@ class FittedPolicy(Solved):
         self.fitted = fit_value(scenario, self.horizon, seed=seed)
 
     def act(self, obs: Array, slot: Array, deterministic: bool) -> Array:
-        scenario, fitted, left = self.scenario, self.fitted, slots_left(self.horizon, slot)
+        """Return the actions that are greedy in the fitted value function."""
+        scenario = self.scenario
+        fitted = self.fitted
         seen = read(scenario, obs)
         options = shortlist(scenario, seen.snr)
         terms = fitted.terms(scenario, seen.snr, options)
-        worth = np.empty((len(obs), len(fitted.grid)))
-        for each in np.unique(left):
-            worth[left == each] = fitted.worth(terms[left == each], each)
-        size, rows = scenario.buffer_limit, np.arange(len(obs))
-        scores = option_scores(options, seen.backlog[:, 0], size, fitted.grid, worth, rows)
+        left = slots_left(self.horizon, slot)
+        values = np.empty((len(obs), len(fitted.grid)))  # each row has its own value function
+        for slots in np.unique(left):
+            rows = left == slots
+            values[rows] = fitted.worth(terms[rows], slots)
+        backlog = seen.backlog[:, 0]
+        table_of = np.arange(len(obs))
+        scores = option_scores(
+            options, backlog, scenario.buffer_limit, fitted.grid, values, table_of
+        )
         return best_option(scenario, seen, slot, options, scores)

@@ -1,4 +1,4 @@
-"""Schedulers that read the table of what each action would deliver and move."""
+"""`TablePolicy`, which scores every action's outcome, and the textbook scheduling rules."""
 
 from abc import abstractmethod
 
@@ -21,23 +21,62 @@ _SOURCE_SLOTS = 10
 
 
 def rate_scale(scenario: Scenario) -> float:
-    """The capacity at the strongest link's mean SNR: a size for bits that suits any scenario."""
+    """Return the capacity at the strongest link's mean SNR, as the scenario's unit for bits."""
     return float(capacity(scenario.mean_snr).max()) or 1.0
 
 
 class TablePolicy(BreaksTies):
-    """Takes the eligible action with the highest score. Subclasses write `scores`.
+    """The base class of a scheduler that scores each action from its outcome in this slot.
 
-    Equal scores go to the lowest mode, then to the fewest senders, then to the strongest links, and
-    last by turns. On a trace or a channel of your own, turns count slots, so pass `state` back.
+    A subclass writes `scores`, and the eligible action with the highest score is taken. Equal
+    scores go to the lowest mode, then to the fewest senders, then to the strongest links, and last
+    by turns. On a trace or a channel of your own, turns count slots, so pass `state` back.
+
+    Args:
+        scenario: the scenario to act in.
+
+    Example:
+        Count a buffered bit as half a delivered one. The user's link to the relay carries 4 bits,
+        and its direct link 1, so the policy stores (mode 2).
+
+        >>> from agents import TablePolicy
+        >>> from marc_env import Scenario
+        >>> class HalfPrice(TablePolicy):
+        ...     def scores(self, table, seen, rows):
+        ...         return table.delivered + 0.5 * table.into_relay
+        >>> scenario = Scenario(gains_db=[0, 0, 0], k_relay=1, k_base=1)
+        >>> observation = scenario.layout.write([15, 1, 3])  # the SNRs of U1R, U1B and RB
+        >>> action, _ = HalfPrice(scenario).predict(observation)
+        >>> int(scenario.actions[int(action)].mode)
+        2
     """
 
     @abstractmethod
     def scores(self, table: Outcomes, seen: Observation, rows: slice) -> Array:
-        """A score for each action and slot, (actions, batch), for these `rows` of the batch."""
+        """Score every action for each of some observations.
+
+        Args:
+            table: the action outcomes: the bits that each action would deliver and move.
+            seen: the observations, decoded into SNRs and queues.
+            rows: which rows of `predict`'s batch these are. A large batch comes in several parts.
+
+        Returns:
+            The scores, (actions, batch). Those of ineligible actions are ignored.
+        """
 
     def act(self, obs: Array, slot: Array, deterministic: bool) -> Array:
-        chosen, step = np.empty(len(obs), np.int64), batch_limit(self.scenario)
+        """Take the eligible action with the highest score, for each observation of a batch.
+
+        Args:
+            obs: the observations, (batch, layout.width).
+            slot: how many slots each episode has played, (batch,), for ties that go by turns.
+            deterministic: ignored.
+
+        Returns:
+            The actions' numbers, (batch,).
+        """
+        chosen = np.empty(len(obs), np.int64)
+        step = batch_limit(self.scenario)
         for start in range(0, len(obs), step):
             rows = slice(start, start + step)
             seen = read(self.scenario, obs[rows])
@@ -48,39 +87,50 @@ class TablePolicy(BreaksTies):
 
 
 class MostDelivered(TablePolicy):
-    """Delivers the most in this slot, by the given `modes`. A tie goes to storing more."""
+    """Takes the action of the given `modes` that delivers the most now; in a tie, stores more."""
 
     def __init__(self, scenario: Scenario, modes: tuple[int, ...] = (DIRECT, STORE, FORWARD)):
         super().__init__(scenario)
         self._allowed = np.isin(scenario.actions.modes, modes)[:, None]
 
     def scores(self, table: Outcomes, seen: Observation, rows: slice) -> Array:
+        """Score the allowed actions by their delivered bits, plus a trifle for stored ones."""
         stored = table.into_relay.clip(min=0)
         return np.where(self._allowed, table.delivered + _TIE * stored, -np.inf)
 
 
 class BackpressurePolicy(Solved, TablePolicy):
-    """Maximises the bits moved, each weighted by the backlog it leaves less the one it joins.
+    """Backpressure scheduling: maximises the bits moved, weighted by the backlog differential.
 
-    Users without a queue count as holding a constant backlog: ten slots' worth at the strongest
+    That is the backlog of the queue that a bit leaves, less that of the queue that it joins.
+    Users without a queue count as holding a constant backlog: ten slots' bits at the strongest
     link's mean SNR, or less if the buffer or the deadline allows less.
+
+    Args:
+        scenario: the scenario to act in.
     """
 
     def scores(self, table: Outcomes, seen: Observation, rows: slice) -> Array:
-        scenario, backlog = self.scenario, seen.queues.sum(axis=2).T
-        net = table.change.sum(axis=2)
-        pressure = -(net * backlog[table.places]).sum(axis=1)
+        """Score each action by −Σ backlog × change of backlog, over the queues that it touches."""
+        scenario = self.scenario
+        backlog = seen.queues.sum(axis=2).T
+        net_change = table.change.sum(axis=2)
+        pressure = -(net_change * backlog[table.places]).sum(axis=1)
         if scenario.traffic:
             return pressure
         slots = min(_SOURCE_SLOTS, (scenario.deadline or np.inf) / 2)
-        source = min(slots * rate_scale(scenario), scenario.buffer_limit or np.inf)
-        return pressure + source * (table.delivered + net[:, 0])  # the bits that left the users
+        user_backlog = min(slots * rate_scale(scenario), scenario.buffer_limit or np.inf)
+        sent_by_users = table.delivered + net_change[:, 0]
+        return pressure + user_backlog * sent_by_users
 
 
 class EDFPolicy(TablePolicy):
     """Earliest deadline first: moves the most of the most urgent bits, then of the next, and so on.
 
     A bit moves when it goes from a user to a relay, or reaches the base station.
+
+    Args:
+        scenario: the scenario to act in, which must have a deadline.
     """
 
     def __init__(self, scenario: Scenario) -> None:
@@ -89,13 +139,17 @@ class EDFPolicy(TablePolicy):
             raise InputError("edf serves the earliest deadline first: give the scenario a deadline")
 
     def scores(self, table: Outcomes, seen: Observation, rows: slice) -> Array:
+        """Keep the actions that move the most of each deadline bucket in turn, most urgent first.
+
+        Those that remain score their delivered bits, and the others −inf.
+        """
         moved = -table.change.clip(max=0).sum(axis=1)  # (actions, depth, batch)
         if not self.scenario.traffic:  # bits that are born now are the least urgent
             moved[:, -1] += table.delivered + table.into_relay
-        running = table.eligible.copy()
+        in_the_running = table.eligible.copy()
         for bits in moved.swapaxes(0, 1):
-            running &= bits >= (bits * running).max(axis=0) * (1 - _TIE)
-        return np.where(running, table.delivered, -np.inf)
+            in_the_running &= bits >= (bits * in_the_running).max(axis=0) * (1 - _TIE)
+        return np.where(in_the_running, table.delivered, -np.inf)
 
 
 class MaxLinkPolicy(BreaksTies):
@@ -103,21 +157,28 @@ class MaxLinkPolicy(BreaksTies):
 
     A2 counts the links to its relay, and the others those to the base station. A link out of an
     empty queue or into a full buffer does not count.
+
+    Args:
+        scenario: the scenario to act in.
     """
 
     def act(self, obs: Array, slot: Array, deterministic: bool) -> Array:
-        scenario, actions = self.scenario, self.scenario.actions
-        seen, store, forward = read(scenario, obs), actions.span[STORE], actions.span[FORWARD]
-        crumbs = _TIE * scenario.rates[0] if scenario.rates else 0  # left by rounding a packet
+        """Return the eligible action whose usable links have the largest sum of SNRs."""
+        scenario = self.scenario
+        actions = scenario.actions
+        seen = read(scenario, obs)
+        residue = _TIE * scenario.rates[0] if scenario.rates else 0  # left by rounding a packet
         has_bits = np.ones_like(seen.to_base)
         if scenario.traffic:
-            has_bits = seen.user_queues.sum(axis=2) > crumbs
+            has_bits = seen.user_queues.sum(axis=2) > residue
         has_room = seen.backlog < scenario.buffer_limit * (1 - _TIE)
-        strength = (seen.to_base * has_bits) @ actions.incidence.T
-        heard = (seen.to_relay * has_bits[:, None] * has_room[..., None]) @ actions.store_senders.T
-        strength[:, store] = heard.reshape(len(obs), -1)
-        strength[:, forward] += (seen.backhaul * (seen.backlog > crumbs))[
-            :, actions.relays[forward]
-        ]
+
+        strength = (seen.to_base * has_bits) @ actions.incidence.T  # (batch, actions)
+        to_relay = seen.to_relay * has_bits[:, None] * has_room[..., None]
+        store = actions.span[STORE]
+        strength[:, store] = (to_relay @ actions.store_senders.T).reshape(len(obs), -1)
+        backhaul = seen.backhaul * (seen.backlog > residue)
+        forward = actions.span[FORWARD]
+        strength[:, forward] += backhaul[:, actions.relays[forward]]
         scores = np.where(eligibility(scenario, seen.snr.T), strength.T, -1)
         return best_actions(scenario, seen, slot, scores)

@@ -24,7 +24,7 @@ _SLOTS_FOR_MEANS = 4096
 
 
 def single_user_form(scenario: Scenario) -> Scenario:
-    """The scenario with K_R = K_B = 1. Its channels are the same."""
+    """Return the scenario with K_R = K_B = 1, one sender a slot, on the same channels."""
     return scenario.replace(k_relay=1, k_base=1)
 
 
@@ -43,6 +43,8 @@ def serving_order(scenario: Scenario) -> Array:
 
 
 class _RoundRobin(Solved):
+    """The base class of the schemes that serve one user a slot, in turn, with one relay."""
+
     counts_slots = True
 
     def __init__(self, scenario: Scenario) -> None:
@@ -57,18 +59,29 @@ class _RoundRobin(Solved):
         self._order = serving_order(scenario)
 
     def _served(self, slot: Array) -> Array:
+        """Return the user whose turn it is in each episode's `slot`, (batch,)."""
         return self._order[slot % self.scenario.users]
 
 
 class BAPolicy(_RoundRobin):
-    """Proposition 1 over the served user's A1 and A2 and the A3, with its own balancing λ."""
+    """The paper's BA scheme: serves users in round robin, and picks the mode by Proposition 1.
+
+    It chooses among the served user's direct transmission (A1), that user's transmission to the
+    relay (A2) and the relay's forwarding (A3). Its own multiplier λ balances the relay's arrivals
+    and departures. It counts slots, so pass `state` back to `predict`.
+
+    Args:
+        scenario: one relay, with `k_relay = k_base = 1` and without `rates`.
+    """
 
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)
         self.solution = _balance(scenario)
 
     def act(self, obs: Array, slot: Array, deterministic: bool) -> Array:
-        scenario, solution = self.scenario, self.solution
+        """Return the best of the served user's A1 and A2 and the A3, by Proposition 1."""
+        scenario = self.scenario
+        solution = self.solution
         seen = read(scenario, obs)
         options = _served_options(scenario, seen.snr, self._served(slot))
         scores = lambda_scores(scenario, options, seen.backlog, solution.lam, solution.reserve)
@@ -77,14 +90,22 @@ class BAPolicy(_RoundRobin):
 
 
 class MMLPolicy(_RoundRobin):
-    """The strongest of the served user's two links and the relay's.
+    """The paper's MML scheme: serves users in round robin, over the strongest of three links.
 
-    The link into a full buffer and the link out of an empty one are left out.
+    They are the served user's links to the base station and to the relay, and the relay's link. The
+    link into a full buffer and the link out of an empty one are left out. It counts slots, so pass
+    `state` back to `predict`.
+
+    Args:
+        scenario: one relay, with `k_relay = k_base = 1` and without `rates`.
     """
 
     def act(self, obs: Array, slot: Array, deterministic: bool) -> Array:
-        users, rows = self.scenario.users, np.arange(len(obs))
-        seen, user = self.scenario.layout.read(obs), self._served(slot)
+        """Return the action of the strongest usable link: the served user's two, or the relay's."""
+        users = self.scenario.users
+        rows = np.arange(len(obs))
+        seen = self.scenario.layout.read(obs)
+        user = self._served(slot)
         backlog = seen.backlog[:, 0]
         has_room = backlog < self.scenario.buffer_limit * (1 - 1e-6)
         links = [
@@ -96,6 +117,7 @@ class MMLPolicy(_RoundRobin):
 
 
 def _served_options(scenario: Scenario, snr: Array, user: Array) -> Options:
+    """Return each slot's options among its served `user`'s A1 and A2, and the relay's A3."""
     direct, flow, _ = action_rates(scenario, snr.T)
     action = np.arange(len(direct))[:, None]
     served = (action % scenario.users == user) | (action == len(direct) - 1)
@@ -104,7 +126,9 @@ def _served_options(scenario: Scenario, snr: Array, user: Array) -> Options:
 
 @cached(LambdaSolution)
 def _balance(scenario: Scenario) -> LambdaSolution:
-    snr = observed_slots(scenario, 1 << ((_SAMPLE_VALUES // scenario.links).bit_length() - 1), 0)
+    """Solve for the multiplier λ at which the BA scheme's relay forwards as much as it stores."""
+    samples = 1 << ((_SAMPLE_VALUES // scenario.links).bit_length() - 1)  # a power of two
+    snr = observed_slots(scenario, samples, 0)
     turns = np.arange(len(snr))
     if scenario.trace is None:  # unbroken runs of the sample keep their balance
         turns = turns // PARTS * scenario.users // (len(snr) // PARTS)

@@ -1,6 +1,6 @@
-"""The best of a slot's shortlisted options, with ties broken by the rule of `ties`.
+"""The choice among a slot's options (its undominated actions), with ties broken as in `ties`.
 
-Of several actions with the same rates, the shortlist keeps only the first. The others are its
+Of several actions with the same rates, `shortlist` keeps only the first. The others are its
 *twins*, and are found again here so that they get their turn.
 """
 
@@ -28,13 +28,15 @@ def best_option(
     find_twins: bool = True,
     tolerance: float = 0.0,
 ) -> Array:
-    """Return the action of each slot's best option, or of one of its twins.
+    """Return each slot's highest-scoring action, (batch,), with ties broken by the common rule.
+
+    An option's twins, the actions with the same rates that were not listed, take part in a tie.
 
     Args:
-        scenario: the cell.
+        scenario: the scenario that is acted in.
         seen: the batch of observations.
         slot: how many slots each episode has played.
-        options: those of the batch.
+        options: the undominated actions of each observation.
         scores: (batch, options), with −inf in the columns that are not used.
         find_twins: False for options that come from `from_rates`, which leaves no twin out.
         tolerance: scores that are so close to the highest are tied with it.
@@ -57,31 +59,37 @@ def direct_scores(scenario: Scenario, options: Options) -> Array:
 
 
 def _with_twins(scenario: Scenario, snr: Array, best: Candidates) -> Candidates:
-    """Add each candidate's twins. Only a slot in which two links are alike has any that matter."""
+    """Return the candidates together with their twins, the actions that have the same rates.
+
+    Only a slot in which two links have the same SNR has twins that matter.
+    """
     ascending = np.sort(snr, axis=1)
     repeats = (ascending[:, 1:] == ascending[:, :-1]) & (ascending[:, 1:] > 0)
-    searched = repeats.any(axis=1)[best.row]
-    rows, actions = [best.row[~searched]], [best.action[~searched]]
-    pairs, step = np.flatnonzero(searched), max(1, _CHUNK_VALUES // len(scenario.actions))
-    for start in range(0, len(pairs), step):
-        part = pairs[start : start + step]
-        pair, twin = np.nonzero(_are_twins(scenario, snr[best.row[part]], best.action[part]))
-        rows.append(best.row[part][pair])
+    may_have_twins = repeats.any(axis=1)[best.row]
+    rows = [best.row[~may_have_twins]]
+    actions = [best.action[~may_have_twins]]
+    searched = np.flatnonzero(may_have_twins)
+    step = max(1, _CHUNK_VALUES // len(scenario.actions))
+    for start in range(0, len(searched), step):
+        part = searched[start : start + step]
+        candidate, twin = np.nonzero(_are_twins(scenario, snr[best.row[part]], best.action[part]))
+        rows.append(best.row[part][candidate])
         actions.append(twin)
     return Candidates(np.concatenate(rows), np.concatenate(actions))
 
 
 def _are_twins(scenario: Scenario, snr: Array, action: Array) -> Array:
-    """Return which actions play each slot as its `action` does, (slots, actions).
+    """Return which actions are equivalent to each slot's `action`, (slots, actions).
 
     They are eligible, and have its mode, its relay, its number of senders and its sums of SNRs.
     """
-    actions, slots = scenario.actions, np.arange(len(snr))
+    actions = scenario.actions
+    slots = np.arange(len(snr))
     links = scenario.layout.split(snr.astype(np.float64))
     to_base = links.to_base @ actions.incidence.T
     to_relay = np.zeros_like(to_base)
-    heard = links.to_relay @ actions.store_senders.T
-    to_relay[:, actions.span[STORE]] = heard.reshape(len(snr), -1)
+    store_sums = links.to_relay @ actions.store_senders.T
+    to_relay[:, actions.span[STORE]] = store_sums.reshape(len(snr), -1)
 
     alike = eligibility(scenario, snr.T).T
     for trait in (actions.modes, actions.relays, actions.sizes):
@@ -93,5 +101,6 @@ def _are_twins(scenario: Scenario, snr: Array, action: Array) -> Array:
 
 
 def _in_order(scenario: Scenario, best: Candidates) -> Candidates:
+    """Return the candidates sorted by row, and within a row by action."""
     count = len(scenario.actions)
     return Candidates(*np.divmod(np.sort(best.row * count + best.action), count))

@@ -1,4 +1,4 @@
-"""Schedulers that rest on a cell's mean SNRs. With placements, one is solved for each."""
+"""Baselines that are solved for a scenario's mean SNRs, and so anew for each placement."""
 
 import functools
 import inspect
@@ -13,38 +13,53 @@ from marc_env.scenario.gains import highest_gain
 
 
 def rounded(scenario: Scenario, gains_db: Array) -> Array:
-    """To 0.0001 dB. An observation's float32 holds a gain well within that.
+    """Round a placement's gains to 0.0001 dB, and cap them at the highest gain allowed.
 
-    So a rounded placement is read back exactly, and its solutions serve the bounds too.
+    An observation's float32 holds a gain well within that. So a rounded placement is read back
+    exactly, and its cached solutions serve the bounds too.
     """
     return gains_db.round(4).clip(max=highest_gain(scenario.snr_db))
 
 
 class _ArgumentsOfInit:
-    """For `help` and `inspect`, which would otherwise show those of `__new__`."""
+    """A descriptor that shows `help` and `inspect` the signature of `__init__`, not `__new__`'s."""
 
     def __get__(self, agent: Any, kind: Any) -> inspect.Signature:
         return inspect.signature(functools.partial(kind.__init__, None))
 
 
 class Solved(Agent):
-    """Made for a scenario with placements, a subclass gives a `ForEachPlacement` of itself.
+    """The base class of a policy that is solved for fixed mean SNRs.
+
+    On a scenario with placements, constructing a subclass returns a `ForEachPlacement` instead,
+    which builds that subclass for each placement.
 
     Attributes:
-        for_each: arguments that it then has by default.
+        for_each: default keyword arguments for the policies that are built for each placement.
     """
 
     for_each: ClassVar[dict[str, Any]] = {}
     __signature__ = _ArgumentsOfInit()
 
     def __new__(cls, scenario: Any = None, *arguments: Any, **keywords: Any) -> Any:
+        """Return a `ForEachPlacement` of this class if the scenario has placements."""
         if isinstance(scenario, Scenario) and scenario.placements is not None:
             return ForEachPlacement(scenario, cls, *arguments, **cls.for_each | keywords)
         return super().__new__(cls)
 
 
 class ForEachPlacement(Agent):
-    """Plays `make(placed, …)` for each placement that it meets, on that fixed scenario."""
+    """Builds one agent for each placement that it observes, and lets that agent act there.
+
+    It reads the placement from the mean SNRs at the end of the observation. It counts slots, so
+    pass `state` back to `predict`.
+
+    Args:
+        scenario: a scenario with placements.
+        make: a class or function that builds an agent from a scenario with fixed gains.
+        *arguments: further arguments of `make`.
+        **keywords: keyword arguments of `make`.
+    """
 
     counts_slots = True
 
@@ -56,6 +71,7 @@ class ForEachPlacement(Agent):
         self._rows: dict[bytes, Array] = {}
 
     def act(self, obs: Array, slot: Array, deterministic: bool) -> Array:
+        """Hand each observation, without its mean SNRs, to the agent of its placement."""
         means = self.scenario.layout.means
         if self._shown is None or not np.array_equal(self._shown, obs[:, means]):
             self._meet(obs[:, means].copy())
@@ -66,15 +82,23 @@ class ForEachPlacement(Agent):
         return actions
 
     def _meet(self, shown: Array) -> None:
-        placements, which = np.unique(shown, axis=0, return_inverse=True)
+        """Group the batch's rows by placement, and build the agents that are missing.
+
+        `shown` is the observations' encoded mean SNRs, (batch, links). Agents of placements that
+        are no longer in the batch are dropped.
+        """
+        placements, placement_of_row = np.unique(shown, axis=0, return_inverse=True)
         self._agents = {
-            each.tobytes(): self._agents.get(each.tobytes()) or self._solve(each)
-            for each in placements
+            placement.tobytes(): self._agents.get(placement.tobytes()) or self._solve(placement)
+            for placement in placements
         }
-        self._rows = {key: np.flatnonzero(which == n) for n, key in enumerate(self._agents)}
+        self._rows = {
+            key: np.flatnonzero(placement_of_row == n) for n, key in enumerate(self._agents)
+        }
         self._shown = shown
 
     def _solve(self, shown: Array) -> Agent:
+        """Build the agent for the placement whose log2(1 + mean SNR) are `shown`, (links,)."""
         make, arguments, keywords = self._recipe
         mean_snr = np.expm1(shown.astype(np.float64) * LN2)
         gains = rounded(self.scenario, self.scenario.gains_of(mean_snr))

@@ -1,4 +1,4 @@
-"""The one rule by which the analytic schedulers choose among actions with the same score.
+"""The one rule by which the baselines choose among actions with the same score.
 
 1. A1 goes before A2, and A2 before A3. Within a mode, fewer senders go first.
 2. Then the action whose links have the largest sum of observed SNRs goes first.
@@ -22,14 +22,20 @@ _STEPS_PER_BIT = 64
 
 
 class Candidates(NamedTuple):
-    """The best actions of a batch, as pairs in ascending order. Each row has at least one."""
+    """The highest-scoring actions of a batch, as (row, action) pairs in ascending order.
+
+    Each row that takes part has at least one pair, and a tie gives it several.
+    """
 
     row: Array
     action: Array
 
 
 class BreaksTies(Agent):
-    """An agent that uses this rule. It counts the slots wherever turns need them."""
+    """The base class of an agent that breaks ties by the common rule.
+
+    It counts slots on a trace or a custom channel, where tied actions take turns by the slot.
+    """
 
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)
@@ -48,7 +54,7 @@ def best_actions(
     """Return the action with the highest score in each slot, and break ties by the rule.
 
     Args:
-        scenario: the cell.
+        scenario: the scenario that is acted in.
         seen: the batch of observations.
         slot: how many slots each episode has played.
         scores: (actions, batch).
@@ -65,10 +71,15 @@ def best_actions(
 
 
 def break_ties(scenario: Scenario, seen: Observation, slot: Array, best: Candidates) -> Array:
-    """Return one action for each row that has candidates, in the order of the rows."""
+    """Choose one action for each row that has candidates, and return them in the rows' order.
+
+    The lowest mode wins, then the fewest senders, then the strongest links. The rest take turns.
+    """
     actions = scenario.actions
-    kind = actions.modes[best.action] * np.int64(scenario.users + 1) + actions.sizes[best.action]
-    best = _keep_highest(best, -kind)
+    mode_then_size = (
+        actions.modes[best.action] * np.int64(scenario.users + 1) + actions.sizes[best.action]
+    )
+    best = _keep_highest(best, -mode_then_size)
     best = _keep_highest(best, _strength(scenario, seen, best))
 
     first, counts = _runs(best.row)
@@ -81,7 +92,7 @@ def break_ties(scenario: Scenario, seen: Observation, slot: Array, best: Candida
 
 
 def _runs(row: Array) -> tuple[Array, Array]:
-    """Return where each row's candidates begin, and how many it has."""
+    """Return the index of each row's first candidate, and how many candidates the row has."""
     _, first, counts = np.unique(row, return_index=True, return_counts=True)
     return first, counts
 
@@ -98,8 +109,10 @@ def _strength(scenario: Scenario, seen: Observation, best: Candidates) -> Array:
 
     The sums are in float64, so that they do not depend on the order of their float32 terms.
     """
-    actions, row = scenario.actions, best.row
-    mode, relay = actions.modes[best.action], actions.relays[best.action]
+    actions = scenario.actions
+    row = best.row
+    mode = actions.modes[best.action]
+    relay = actions.relays[best.action]
     senders = actions.members[best.action]
     to_relay = seen.to_relay[row[:, None], relay[:, None], senders]
     to_base = seen.to_base[row[:, None], senders]
