@@ -1,4 +1,4 @@
-"""Several relays, deadlines and traffic: schedulers, measures and learners."""
+"""Several relays, deadlines and traffic: baselines, metrics and learners."""
 
 import copy
 import json
@@ -45,13 +45,16 @@ pytestmark = pytest.mark.usefixtures("few_points")
 @settings(max_examples=30)
 @given(literal.scenarios(kinds=["traffic"]))
 def test_the_textbook_rules_pick_what_trying_every_action_picks(cell):
-    twin, listed, rng = literal.Cell(cell), literal.actions(cell), np.random.default_rng(0)
+    twin = literal.Cell(cell)
+    listed = literal.actions(cell)
+    rng = np.random.default_rng(0)
     snr = reference.fading(cell, 5)
     for row in snr[:-1]:
         twin.arrive(rng.exponential(size=cell.users))
         twin.step(row, listed[rng.integers(len(listed))])
     twin.arrive(rng.exponential(size=cell.users))
-    before, obs = twin.queues(), cell.layout.write(snr[-1], twin.queues())
+    before = twin.queues()
+    obs = cell.layout.write(snr[-1], twin.queues())
     rewards, pressures, urgent = [], [], []
     for action in listed:
         trial = copy.deepcopy(twin)
@@ -64,20 +67,24 @@ def test_the_textbook_rules_pick_what_trying_every_action_picks(cell):
     direct = [reward * (action[0] == 1) for reward, action in zip(rewards, listed, strict=True)]
     checks = [(MyopicPolicy, rewards), (DirectPolicy, direct), (EDFPolicy, urgent)]
     # With more time, the literal version also stores the bits that expire now.
-    checks += [(BackpressurePolicy, pressures)] * (not before[: cell.users, 0].any())
+    if not before[: cell.users, 0].any():
+        checks.append((BackpressurePolicy, pressures))
     for policy, scores in checks:
         assert scores[policy(cell).predict(obs)[0]] == pytest.approx(max(scores), abs=1e-3)
 
 
-def test_max_link_skips_the_links_of_full_and_empty_buffers():
+@pytest.mark.parametrize(
+    ("backlogs", "mode", "relay"), [([1, 1], 2, 0), ([4, 1], 3, 1), ([4, 0], 2, 1)]
+)
+def test_max_link_skips_the_links_of_full_and_empty_buffers(backlogs, mode, relay):
     cell = Scenario(gains_db=[0] * 5, relays=2, k_base=1, buffer_size=4)
+    obs = cell.layout.write([9, 5, 1, 3, 7], np.array(backlogs)[:, None])
+    action = cell.actions[int(MaxLinkPolicy(cell).predict(obs)[0])]
+    assert (action.mode, action.relay) == (mode, relay)
 
-    def pick(backlogs):
-        obs = cell.layout.write([9, 5, 1, 3, 7], np.array(backlogs)[:, None])
-        action = cell.actions[int(MaxLinkPolicy(cell).predict(obs)[0])]
-        return action.mode, action.relay
 
-    assert [pick(q) for q in ([1, 1], [4, 1], [4, 0])] == [(2, 0), (3, 1), (2, 1)]
+def test_edf_refuses_a_scenario_without_a_deadline():
+    cell = Scenario(gains_db=[0] * 5, relays=2, k_base=1, buffer_size=4)
     with pytest.raises(InputError, match="give the scenario a deadline"):
         EDFPolicy(cell)
 
@@ -93,10 +100,11 @@ def test_tuned_prices_reach_the_reference(name, target):
 
 
 def test_tuned_searches_on_no_channel_that_is_scored_or_validated(uncached):
-    met, reset = [], tuned.Feed.refill
+    met = []
+    usual_refill = tuned.Feed.refill
 
     def refill(feed):
-        reset(feed)
+        usual_refill(feed)
         met.append(feed.snr[0, 0, :2].tobytes())  # whatever the size of a block, it starts so
 
     uncached.setattr(tuned.Feed, "refill", refill)
@@ -108,7 +116,9 @@ def test_tuned_searches_on_no_channel_that_is_scored_or_validated(uncached):
     met.clear()
     for purpose in ("evaluation", "validation"):
         evaluate(MyopicPolicy(cell), cell, 10, 5, purpose=purpose)
-    assert searched and met and searched.isdisjoint(met)
+    assert searched
+    assert met
+    assert searched.isdisjoint(met)
 
 
 @pytest.mark.usefixtures("rough")
@@ -127,12 +137,14 @@ def test_the_measures_equal_those_of_the_literal_parcels():
             played.append(super().act(obs, slot, deterministic))
             return played[-1]
 
-    score, twin = evaluate(Watched(BUSY), BUSY, 1, 400), literal.Cell(BUSY)
+    score = evaluate(Watched(BUSY), BUSY, 1, 400)
+    twin = literal.Cell(BUSY)
     snr, arrivals = (x[0] for x in evaluation_inputs(BUSY, 1, 400, seed=0))
     for row, bits, (action,) in zip(snr.astype(float), arrivals, played, strict=True):
         twin.arrive(bits)
         twin.step(row, literal.actions(BUSY)[action])
-    ages, users = np.array([twin.by_age[k] for k in range(6)]), [twin.by_user[u] for u in (0, 1)]
+    ages = np.array([twin.by_age[age] for age in range(6)])
+    users = [twin.by_user[user] for user in (0, 1)]
     assert score.dropped == pytest.approx(twin.dropped / (twin.dropped + twin.delivered))
     assert score.delay == pytest.approx(np.average(range(6), weights=ages))
     assert ages[: score.delay_p95].sum() < 0.95 * ages.sum() <= ages[: score.delay_p95 + 1].sum()
@@ -147,7 +159,8 @@ def test_the_gradient_of_the_scores_is_that_of_a_dense_table():
     whole = tables.pop()
     given = [torch.tensor(rng.random(x), dtype=torch.float32) for x in ((4, 6, 7), (4, 7))]
     prices, crowding = (x.requires_grad_() for x in given)
-    change, slopes = torch.tensor(whole.change), torch.tensor(rng.random(whole.delivered.shape))
+    change = torch.tensor(whole.change)
+    slopes = torch.tensor(rng.random(whole.delivered.shape))
     places = torch.tensor(whole.places, dtype=torch.int64)
     dense = (prices[places] * change).sum((1, 2)) + torch.tensor(whole.delivered)
     dense = dense - 0.5 * (crowding[places] * change.sum(2) ** 2).sum(1)
@@ -183,7 +196,8 @@ def test_each_learner_trains_resumes_and_reloads(tmp_path, monkeypatch, algo):
 @pytest.mark.usefixtures("rough")
 def test_the_scorer_learns_prices_that_fit_other_cells(tmp_path):
     result = train(make_scenario("Traffic-v0"), tmp_path, TrainSettings(steps=60_000), QUICK)
-    assert result["yardstick"]["kind"] == "best analytic policy" and "tuned" in result["throughput"]
+    assert result["yardstick"]["kind"] == "best analytic policy"
+    assert "tuned" in result["throughput"]
     for name in ("Traffic-v0", "BusyNetwork-v0"):
         cell = make_scenario(name)
         learned, myopic = (
@@ -199,13 +213,16 @@ def test_a_benchmark_on_a_trace_with_traffic_has_every_measure(marc, tmp_path):
     pd.DataFrame(reference.fading(BUSY, 60), columns=names).to_csv(tmp_path / "walk.csv")
     command = "benchmark --trace walk.csv --trace-unit linear --deadline 3 --arrival-rate 0.5 0.8"
     status, out, error = marc(*command.split(), "--seeds", 1, "--steps", 1, "--out", "b")
-    assert status == 0 and "Dropped (%)" in out, error
+    assert status == 0, error
+    assert "Dropped (%)" in out
     rows = pd.read_csv(tmp_path / "b/results.csv").set_index("agent")
     assert {"scorer", "tuned", "backpressure", "edf", "max_link", "lambda"} <= set(rows.index)
     assert np.allclose(rows.throughput_U1 + rows.throughput_U2, rows.throughput)
-    assert rows.dropped.between(0, 1).all() and (rows.share_of_hindsight <= 1).all()
+    assert rows.dropped.between(0, 1).all()
+    assert (rows.share_of_hindsight <= 1).all()
     for file in ("results.md", "results.tex", "report.html"):
-        assert all(x in (tmp_path / "b" / file).read_text() for x in ("Jain", "U2", "delay"))
+        for word in ("Jain", "U2", "delay"):
+            assert word in (tmp_path / "b" / file).read_text()
     assert json.loads((tmp_path / "b/results.json").read_text())["rows"][0]["delay_p95"] <= 2
 
 

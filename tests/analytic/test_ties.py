@@ -1,4 +1,4 @@
-"""No analytic scheduler's scores depend on how users or relays are numbered."""
+"""No baseline's scores depend on how users or relays are numbered."""
 
 import numpy as np
 import pytest
@@ -33,13 +33,14 @@ class Rounded:
 
 
 def renumbered(cell, users, relays):
-    """The cell whose user u is `users[u]` of the given one, and likewise for the relays."""
+    """Return the cell whose user u is `users[u]` of the given one, and likewise for the relays."""
     to_relay, to_base, backhaul = cell.layout.split(np.array(cell.gains_db))
     gains = [*to_relay[relays][:, users].ravel(), *to_base[users], *backhaul[relays]]
     return cell.replace(gains_db=gains)
 
 
 def played(name, cell, episodes=100):
+    """Evaluate the named baseline on a cell. The name "own" stands for `Indifferent`."""
     agent = Indifferent(cell) if name == "own" else make_analytic(name, cell, SLOTS)[0]
     return evaluate(agent, cell, episodes, SLOTS)
 
@@ -91,8 +92,10 @@ CELLS = {
 @pytest.mark.usefixtures("rough")
 def test_renumbering_changes_no_score_beyond_noise(kind, name):
     cell = Scenario(**CELLS[kind][0])
-    users, relays = [2, 1, 0], list(reversed(range(cell.relays)))
-    before, after = played(name, cell), played(name, renumbered(cell, users, relays))
+    users = [2, 1, 0]
+    relays = list(reversed(range(cell.relays)))
+    before = played(name, cell)
+    after = played(name, renumbered(cell, users, relays))
 
     restored = np.array(after.user_throughput)[np.argsort(users)]
     assert restored == pytest.approx(before.user_throughput, abs=0.05)
@@ -135,7 +138,9 @@ def test_links_that_never_differ_take_exact_turns(name):
 def test_an_episode_takes_the_same_turns_alone_and_in_a_batch():
     cell = Scenario(gains_db=TWO_RELAYS, relays=2, channel=Rounded(), **PACKETS)
     snr, *_ = Rounded().draw(np.random.default_rng(0), cell.mean_snr, 1, 50, None)
-    obs, slots, agent = cell.layout.write(snr[0]), np.arange(50), MyopicPolicy(cell)
+    obs = cell.layout.write(snr[0])
+    slots = np.arange(50)
+    agent = MyopicPolicy(cell)
     together, _ = agent.predict(obs, (slots,))
     alone = [agent.predict(obs[slot], (slots[[slot]],))[0] for slot in slots]
     assert np.array_equal(together, alone)

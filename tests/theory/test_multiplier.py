@@ -1,3 +1,5 @@
+"""One relay's multiplier λ*, the long-run optimum, and the λ-policy that earns it."""
+
 import operator
 
 import numpy as np
@@ -18,7 +20,7 @@ from marc_env.rules.action_rates import action_rates
 from marc_env.theory.dual import proposition_1
 from marc_env.theory.options import shortlist
 
-TABLE = pytest.mark.parametrize(
+REFERENCE_VALUES = pytest.mark.parametrize(
     ("cell", "lam", "optimum"),
     [
         (Scenario(gains_db=P, k_relay=1, k_base=1), -0.259, 1.089),
@@ -33,37 +35,49 @@ TABLE = pytest.mark.parametrize(
 )
 
 
-def f(g):
-    return np.exp(1 / g) * exp1(1 / g) / np.log(2)
+def mean_capacity(mean_snr):
+    """Return E log2(1 + γ) under Rayleigh fading, in closed form."""
+    return np.exp(1 / mean_snr) * exp1(1 / mean_snr) / np.log(2)
 
 
-@TABLE
-def test_reference_table_by_both_methods(cell, lam, optimum):
-    solution, iterated = solve_lambda(cell), solve_lambda(cell, method="gradient")
+@REFERENCE_VALUES
+def test_the_bracketing_search_finds_the_reference_values(cell, lam, optimum):
+    solution = solve_lambda(cell)
     assert solution.lam == (lam if lam in (0, -1) else pytest.approx(lam, abs=0.003))
     assert solution.throughput == pytest.approx(optimum, abs=0.002)
     assert solution.arrivals == pytest.approx(solution.departures, abs=1e-4)
-    assert iterated.lam == pytest.approx(solution.lam, abs=1e-4)
-    assert iterated.history[0].lam == -0.5 and iterated.history[-1].lam == iterated.lam
 
 
-@TABLE
+@REFERENCE_VALUES
+def test_algorithm_1_goes_from_the_middle_to_the_same_multiplier(cell, lam, optimum):
+    iterated = solve_lambda(cell, method="gradient")
+    assert iterated.lam == pytest.approx(solve_lambda(cell).lam, abs=1e-4)
+    assert iterated.history[0].lam == -0.5
+    assert iterated.history[-1].lam == iterated.lam
+
+
+def one_long_episode(expert, cell):
+    """Evaluate a policy that ignores the backlog. Finding all its actions at once is far faster."""
+    slots = 100_000
+    actions, _ = expert.predict(cell.layout.write(evaluation_channels(cell, 1, slots, 0)[0]))
+    env = MarcEnv(cell)
+    env.reset(seed=stream("evaluation", 0))
+    keys = ("direct", "forwarded", "backlog", "mode", "eligible")
+    rows = map(operator.itemgetter(*keys), (env.step(action)[4] for action in actions.tolist()))
+    infos = pd.DataFrame(np.fromiter(rows, (float, len(keys))), columns=keys)
+    throughput = (infos.direct + infos.forwarded).mean()
+    mode_shares = [(infos["mode"] == mode).mean() for mode in (1, 2, 3)]
+    ineligible = 1 - infos.eligible.mean()
+    return Evaluation([throughput], slots, infos.backlog.mean(), None, mode_shares, ineligible)
+
+
+@REFERENCE_VALUES
 def test_the_expert_earns_the_optimum_in_one_long_episode(cell, lam, optimum):
     expert = LambdaPolicy(cell)
-    if lam == 0:
+    if lam == 0:  # the backlog breaks its ties
         score = evaluate(expert, cell, episodes=40, slots=5000)
-    else:  # it ignores the backlog, so all its actions can be found at once, which is far faster
-        actions, _ = expert.predict(cell.layout.write(evaluation_channels(cell, 1, 100_000, 0)[0]))
-        env = MarcEnv(cell)
-        env.reset(seed=stream("evaluation", 0))
-        keys = ("direct", "forwarded", "backlog", "mode", "eligible")
-        told = map(operator.itemgetter(*keys), (env.step(each)[4] for each in actions.tolist()))
-        infos = pd.DataFrame(np.fromiter(told, (float, len(keys))), columns=keys)
-        score = Evaluation(
-            [(infos.direct + infos.forwarded).mean()],
-            *(100_000, infos.backlog.mean(), None),
-            *([(infos["mode"] == mode).mean() for mode in (1, 2, 3)], 1 - infos.eligible.mean()),
-        )
+    else:
+        score = one_long_episode(expert, cell)
     assert 0.99 * optimum < score.throughput < optimum + 0.008
     assert score.ineligible == 0
     assert score.backlog < (50 if lam in (0, -1) else 2000)
@@ -73,14 +87,16 @@ def test_the_expert_earns_the_optimum_in_one_long_episode(cell, lam, optimum):
 
 def test_two_hop_closed_form():
     solution = solve_lambda(Scenario(gains_db=[0, -np.inf, 0], k_relay=1, k_base=1))
-    assert f(10) - f(5) / 2 == pytest.approx(1.829291)
+    assert mean_capacity(10) - mean_capacity(5) / 2 == pytest.approx(1.829291)
     assert solution.lam == pytest.approx(-0.5, abs=1e-3)
     assert solution.throughput == pytest.approx(1.829291, abs=1e-4)
 
 
 def test_selection_closed_form():
     cell = Scenario(gains_db=[-np.inf] * 3 + [0] * 3 + [-np.inf], k_relay=1, k_base=1)
-    assert 3 * f(10) - 3 * f(5) + f(10 / 3) == pytest.approx(4.019950)
+    assert 3 * mean_capacity(10) - 3 * mean_capacity(5) + mean_capacity(10 / 3) == pytest.approx(
+        4.019950
+    )
     assert solve_lambda(cell).throughput == pytest.approx(4.019950, abs=1e-4)
 
 
@@ -122,6 +138,10 @@ def test_the_expert_is_exact_in_a_cell_of_32():
     direct, flow, _ = action_rates(cell, snr.T)
     best = (direct + np.maximum(0.55 * flow, -0.45 * flow)).argmax(axis=0)
     assert np.array_equal(expert.predict(encode(np.column_stack([snr, np.zeros(40)])))[0], best)
+
+
+def test_imperfect_csi_is_refused_in_a_cell_of_32():
+    cell = Scenario(gains_db=[-9] * 32 + [-15] * 32 + [0], k_relay=3, k_base=4)
     with pytest.raises(LimitError, match="45,880; the limit is 1,000"):
         solve_lambda(cell.replace(csi_accuracy=0.9))
 
@@ -132,13 +152,21 @@ def test_the_error_estimate_matches_the_spread_over_seeds():
     assert 0.5 < np.mean([s.error for s in solutions]) / spread < 2
 
 
-def test_imperfect_csi():
-    cell = make_scenario("NoisyCSI-v0")
-    solution = solve_lambda(cell)
+def test_the_reference_values_with_imperfect_csi():
+    solution = solve_lambda(make_scenario("NoisyCSI-v0"))
     assert solution.throughput == pytest.approx(1.536, abs=0.005)
     assert solution.lam == pytest.approx(-0.80, abs=0.01)
-    expert, trusting = (evaluate(make(cell), cell, 20) for make in (LambdaPolicy, TrustingPolicy))
+
+
+def test_the_expert_beats_a_policy_that_trusts_the_estimate():
+    cell = make_scenario("NoisyCSI-v0")
+    expert = evaluate(LambdaPolicy(cell), cell, 20)
+    trusting = evaluate(TrustingPolicy(cell), cell, 20)
     assert expert.throughput > trusting.throughput + 0.01
+
+
+def test_an_ever_better_estimate_gives_the_solution_of_perfect_csi():
+    cell = make_scenario("NoisyCSI-v0")
     perfect = solve_lambda(make_scenario("StrongRelay-v0"))
     assert solve_lambda(cell.replace(csi_accuracy=1)) == perfect
     nearly = solve_lambda(cell.replace(csi_accuracy=1 - 1e-9), samples=2**14)
@@ -148,4 +176,5 @@ def test_imperfect_csi():
 def test_the_expert_on_the_measured_trace(measured_trace):
     cell = Scenario(trace=10 ** (np.loadtxt(measured_trace, delimiter=",", skiprows=1) / 10))
     score = evaluate(LambdaPolicy(cell), cell, episodes=1)
-    assert (score.slots, score.throughput) == (468, pytest.approx(1.600, abs=0.003))
+    assert score.slots == 468
+    assert score.throughput == pytest.approx(1.600, abs=0.003)

@@ -29,19 +29,26 @@ from marc_env.theory.programme import is_exact
 @pytest.mark.parametrize("method", ["bracket", "gradient"])
 def test_the_multipliers_of_three_relays(method):
     solution = solve_lambda(make_scenario("ThreeRelays-v0"), method=method)
-    assert type(solution.lam) is tuple and type(solve_lambda(Scenario()).lam) is float
+    assert type(solution.lam) is tuple
     assert solution.lam == pytest.approx((-0.241, -0.463, -0.732), abs=0.003)
     assert solution.throughput == pytest.approx(1.666, abs=0.002)
     assert solution.arrivals == pytest.approx(solution.departures, abs=1e-4)
 
 
+def test_the_multiplier_of_one_relay_is_a_float():
+    assert type(solve_lambda(Scenario()).lam) is float
+
+
 @pytest.mark.parametrize(("relays", "optimum"), [(1, 1.82929), (2, 2.12133), (3, 2.25814)])
 def test_max_link_closed_form(relays, optimum):
     cell = Scenario(gains_db=[0] * relays + [-np.inf] + [0] * relays, relays=relays, k_base=1)
-    one, links = stats.expon(scale=10), 2 * relays
-    best = one.expect(lambda x: np.log2(1 + x) * links * one.cdf(x) ** (links - 1))
+    link_snr = stats.expon(scale=10)
+    links = 2 * relays
+    best_link_capacity = link_snr.expect(
+        lambda snr: np.log2(1 + snr) * links * link_snr.cdf(snr) ** (links - 1)
+    )
     solution = solve_lambda(cell, samples=2**16)
-    assert best / 2 == pytest.approx(optimum, abs=1e-5)
+    assert best_link_capacity / 2 == pytest.approx(optimum, abs=1e-5)
     assert solution.throughput == pytest.approx(optimum, abs=3e-4)
     assert np.ravel(solution.lam) == pytest.approx([-0.5] * relays, abs=2e-3)
 
@@ -50,7 +57,8 @@ def test_max_link_closed_form(relays, optimum):
 @given(literal.scenarios(kinds=["relays"]))
 def test_the_dual_minimum_is_the_primal_optimum(cell):
     snr = reference.fading(cell, 30)
-    primal, cell = literal.primal_lp(cell, snr), cell.replace(trace=snr)
+    primal = literal.primal_lp(cell, snr)
+    cell = cell.replace(trace=snr)
     assert solve_lambda(cell).throughput == pytest.approx(primal, rel=1e-5, abs=1e-7)
     # On so few slots g is all creases, and Algorithm 1 may stop on one.
     assert primal - 1e-6 <= solve_lambda(cell, method="gradient").throughput <= 1.005 * primal
@@ -58,7 +66,8 @@ def test_the_dual_minimum_is_the_primal_optimum(cell):
 
 @given(literal.scenarios(most_users=6, kinds=["relays"]))
 def test_the_shortlist_loses_nothing(cell):
-    snr, relay = reference.fading(cell, 50), cell.actions.relays
+    snr = reference.fading(cell, 50)
+    relay = cell.actions.relays
     direct, flow, _ = action_rates(cell, snr.T)
     lam = -np.random.default_rng(0).random(cell.relays)
     scores = (
@@ -82,8 +91,12 @@ def test_multipliers_at_the_ends_and_the_policy_there(gains, k, lam):
     cell = Scenario(gains_db=gains, relays=2, k_relay=k[0], k_base=k[1])
     solution = solve_lambda(cell, samples=2**16)
     iterated = solve_lambda(cell, method="gradient", samples=solution.samples)
-    for found, again, end in zip(solution.lam, iterated.lam, lam, strict=True):
-        assert found == again == end if end is not None else -1 < found < 0
+    for bracketed, by_gradient, end in zip(solution.lam, iterated.lam, lam, strict=True):
+        if end is None:
+            assert -1 < bracketed < 0
+        else:
+            assert bracketed == end
+            assert by_gradient == end
     assert iterated.throughput == pytest.approx(solution.throughput, rel=1e-5)
     score = evaluate(LambdaPolicy(cell), cell, 30, 10_000)
     assert score.throughput == pytest.approx(solution.throughput, rel=0.015)
@@ -93,11 +106,13 @@ def test_multipliers_at_the_ends_and_the_policy_there(gains, k, lam):
 def test_a_missing_relay_leaves_the_optimum_as_it_is():
     snr = reference.fading(Scenario(), 500)
     more = np.insert(np.c_[snr, np.zeros(500)], [3] * 3, 0, axis=1)
-    one, two = solve_lambda(Scenario(trace=snr)), solve_lambda(Scenario(trace=more, relays=2))
+    one = solve_lambda(Scenario(trace=snr))
+    two = solve_lambda(Scenario(trace=more, relays=2))
     assert two.throughput == pytest.approx(one.throughput, rel=1e-5)
 
 
 def inputs(cell, slots):
+    """Return an episode's SNRs, its arrivals, and the `arrivals` argument of `hindsight_bound`."""
     snr, arrivals = (x[0] for x in evaluation_inputs(cell, 1, slots, seed=3))
     return snr.astype(float), arrivals, arrivals if cell.traffic else None
 
@@ -105,9 +120,9 @@ def inputs(cell, slots):
 @settings(max_examples=80)
 @given(literal.scenarios())
 def test_the_compact_lp_equals_the_plain_one(cell):
-    snr, arrivals, given = inputs(cell, 8)
+    snr, arrivals, traffic = inputs(cell, 8)
     expected = literal.hindsight_lp(cell, snr, arrivals)
-    assert hindsight_bound(cell, snr, given) == pytest.approx(expected, abs=1e-6)
+    assert hindsight_bound(cell, snr, traffic) == pytest.approx(expected, abs=1e-6)
 
 
 def test_the_corners_of_two_senders_lose_nothing():
@@ -120,42 +135,70 @@ def test_the_corners_of_two_senders_lose_nothing():
 @settings(max_examples=25)
 @given(literal.scenarios(most_users=2))
 def test_neither_exhaustive_search_nor_any_agent_beats_the_lp(cell):
-    snr, arrivals, given = inputs(cell, 3)
+    snr, arrivals, traffic = inputs(cell, 3)
     best = literal.best_sequence(literal.Cell(cell), snr, arrivals) / 3
-    assert best <= hindsight_bound(cell, snr, given) + 1e-7
-    snr, _, given = inputs(cell, 30)
-    bound = hindsight_bound(cell, snr, given)
+    assert best <= hindsight_bound(cell, snr, traffic) + 1e-7
+    snr, _, traffic = inputs(cell, 30)
+    bound = hindsight_bound(cell, snr, traffic)
     for name in set(standard_agents(cell)) - {"tuned", "lambda"}:  # which solve for long
         agent, _ = make_analytic(name, cell, 30)
         assert evaluate(agent, cell, 1, 30, seed=3).throughput <= bound + 1e-6
 
 
-def test_hindsight_refuses_arrivals_that_do_not_fit():
-    cell, snr = make_scenario("Traffic-v0"), np.ones((9, 7))
-    for scenario, arrivals, message in [
-        (cell, None, "give arrivals"),
-        (Scenario(), np.ones((9, 3)), "give arrivals"),
-        (cell, np.ones((3, 9)), r"slots × 3 users"),
-        (cell, np.ones((8, 3)), "9 rows"),
-        (cell, -np.ones((9, 3)), "from 0 up"),
-    ]:
-        with pytest.raises(InputError, match=message):
-            hindsight_bound(scenario, snr, arrivals)
+@pytest.mark.parametrize(
+    ("name", "arrivals", "message"),
+    [
+        ("Traffic-v0", None, "give arrivals"),
+        ("Paper-v0", np.ones((9, 3)), "give arrivals"),
+        ("Traffic-v0", np.ones((3, 9)), r"slots × 3 users"),
+        ("Traffic-v0", np.ones((8, 3)), "9 rows"),
+        ("Traffic-v0", -np.ones((9, 3)), "from 0 up"),
+    ],
+)
+def test_hindsight_refuses_arrivals_that_do_not_fit(name, arrivals, message):
+    with pytest.raises(InputError, match=message):
+        hindsight_bound(make_scenario(name), np.ones((9, 7)), arrivals)
+
+
+def test_hindsight_takes_fewer_slots_with_a_long_deadline():
+    cell = make_scenario("Traffic-v0", deadline=1000)
     with pytest.raises(LimitError, match="slots here"):
-        hindsight_bound(cell.replace(deadline=1000), np.ones((5000, 7)), np.ones((5000, 3)))
+        hindsight_bound(cell, np.ones((5000, 7)), np.ones((5000, 3)))
 
 
-@pytest.mark.parametrize("name", ["ThreeRelays-v0", "Deadline-v0", "Traffic-v0", "BusyNetwork-v0"])
-def test_a_solver_refuses_what_it_does_not_cover(name, marc):
-    cell = make_scenario(name)
-    solvers = [
-        lambda: solve_programme(cell, 10),
-        lambda: OptimalPolicy(cell, 10),
-        lambda: PlannerPolicy(cell.replace(buffer_size=5)),
-        lambda: fixed_schedule_rates(cell),
-    ]
-    for solver in solvers + [lambda: solve_lambda(cell)] * bool(cell.deadline):
-        with pytest.raises(InputError, match=r"does not cover a scenario with (relays|deadline)"):
-            solver()
+NETWORKS = ["ThreeRelays-v0", "Deadline-v0", "Traffic-v0", "BusyNetwork-v0"]
+NOT_COVERED = r"does not cover a scenario with (relays|deadline)"
+
+
+@pytest.mark.parametrize("name", NETWORKS)
+@pytest.mark.parametrize(
+    "solver",
+    [
+        lambda cell: solve_programme(cell, 10),
+        lambda cell: OptimalPolicy(cell, 10),
+        lambda cell: PlannerPolicy(cell.replace(buffer_size=5)),
+        fixed_schedule_rates,
+    ],
+    ids=["programme", "optimal", "planner", "fixed schedule"],
+)
+def test_a_solver_refuses_what_it_does_not_cover(name, solver):
+    with pytest.raises(InputError, match=NOT_COVERED):
+        solver(make_scenario(name))
+
+
+@pytest.mark.parametrize("name", ["Deadline-v0", "Traffic-v0", "BusyNetwork-v0"])
+def test_solve_lambda_refuses_a_deadline(name):
+    with pytest.raises(InputError, match=NOT_COVERED):
+        solve_lambda(make_scenario(name))
+
+
+@pytest.mark.parametrize("name", NETWORKS)
+def test_a_network_has_no_exact_episode_optimum(name):
+    assert not is_exact(make_scenario(name))
+
+
+@pytest.mark.parametrize("name", NETWORKS)
+def test_the_solve_command_names_an_optimum_only_without_a_deadline(name, marc):
     status, out, _ = marc("solve", "--env", name, "--samples", 4096)
-    assert status == 0 and not is_exact(cell) and ("optimum" in out) == (not cell.deadline)
+    assert status == 0
+    assert ("optimum" in out) == (not make_scenario(name).deadline)

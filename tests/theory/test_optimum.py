@@ -1,3 +1,5 @@
+"""The dynamic programme and the hindsight bound in the paper's model."""
+
 import numpy as np
 import pytest
 import reference
@@ -49,12 +51,13 @@ def test_reference_values_predicted_and_played(
     if not usual_samples:  # the same tolerances are then harder to meet
         smaller_samples(request.getfixturevalue("uncached"), 2**17, 4096)
     cell = make_scenario(name)
-    policy, shape = OptimalPolicy(cell, horizon), (2000, 1000) if horizon else (500, 2000)
+    policy = OptimalPolicy(cell, horizon)
+    episodes, slots = (2000, 1000) if horizon else (500, 2000)
     assert policy.value == pytest.approx(optimum, rel=0.003)
     assert 0 < policy.error < 0.001
-    followed = evaluate(LambdaPolicy(cell), cell, shape[0] // 2, shape[1])
+    followed = evaluate(LambdaPolicy(cell), cell, episodes // 2, slots)
     assert followed.throughput == pytest.approx(expert, rel=0.003)
-    played = evaluate(policy, cell, *shape, seed=7).episode_throughput
+    played = evaluate(policy, cell, episodes, slots, seed=7).episode_throughput
     assert abs(np.mean(played) - policy.value) < 3 * stats.sem(played) + policy.error
 
 
@@ -68,7 +71,8 @@ def test_two_slots_against_direct_integration():
 def test_the_optimum_knows_which_slot_is_the_last():
     # Storing costs 1 direct bit, and puts 3 in the buffer that the next slot can forward.
     cell = Scenario(gains_db=[-20, -30, -30, -30, 20], k_relay=1, k_base=1)
-    obs, policy = encode(np.array([15.0, 0, 1, 3, 0, 0])), OptimalPolicy(cell, horizon=5)
+    obs = encode(np.array([15.0, 0, 1, 3, 0, 0]))
+    policy = OptimalPolicy(cell, horizon=5)
     modes = [cell.actions[int(policy.predict(obs, (np.array([t]),))[0])].mode for t in range(5)]
     assert modes == [2, 2, 2, 2, 1]
 
@@ -82,7 +86,8 @@ def test_replanning_in_every_slot_wins_less_than_the_stated_error(uncached):
     for _ in range(1000):
         reward, moves = greedy_chain(options, plan.grid, values)
         values = reward + moves @ values
-    assert abs(values[0] / 1000 - plan.value) <= plan.error < 1e-3
+    assert abs(values[0] / 1000 - plan.value) <= plan.error
+    assert plan.error < 1e-3
     assert values[0] / 1000 - plan.value < 1e-4
 
 
@@ -90,7 +95,8 @@ def test_replanning_in_every_slot_wins_less_than_the_stated_error(uncached):
 @settings(max_examples=10)
 @given(reference.scenarios(most_users=3))
 def test_the_order_of_policies_and_bounds(cell):
-    optimal, dual = OptimalPolicy(cell, horizon=30), solve_lambda(cell)
+    optimal = OptimalPolicy(cell, horizon=30)
+    dual = solve_lambda(cell)
     assert optimal.value <= dual.throughput + 1e-9
     best = np.array(evaluate(optimal, cell, 1000, 30).episode_throughput)
     assert abs(best.mean() - optimal.value) <= 4 * stats.sem(best) + 3 * optimal.error
@@ -106,7 +112,8 @@ def test_the_order_of_policies_and_bounds(cell):
 @given(reference.scenarios(most_users=3))
 def test_the_optimum_rises_from_direct_only_to_the_dual_bound(cell):
     policies = [OptimalPolicy(cell.replace(buffer_size=size)) for size in (0, 0.1, 3, 1000)]
-    values, slack = [policy.value for policy in policies], 3 * max(p.error for p in policies) + 1e-9
+    values = [policy.value for policy in policies]
+    slack = 3 * max(policy.error for policy in policies) + 1e-9
     direct = evaluate(DirectPolicy(cell), cell, 200).episode_throughput
     assert abs(values[0] - np.mean(direct)) <= 4 * stats.sem(direct) + slack
     assert (np.diff(values) >= -slack).all()
@@ -118,9 +125,13 @@ def test_without_horizon_or_limit_the_optimum_is_the_expert():
     assert evaluate(OptimalPolicy(cell), cell, 5) == evaluate(LambdaPolicy(cell), cell, 5)
 
 
-def test_nothing_is_solved_twice():
+def test_the_programme_of_an_equal_scenario_is_not_solved_twice():
     cell = make_scenario("SmallBuffer-v0")
     assert OptimalPolicy(cell).programme is OptimalPolicy(make_scenario("SmallBuffer-v0")).programme
+
+
+def test_all_buffer_sizes_share_one_multiplier():
+    cell = make_scenario("SmallBuffer-v0")
     assert solve_lambda(cell) is solve_lambda(cell.replace(buffer_size=9))
 
 
@@ -134,25 +145,28 @@ def test_a_heuristic_is_not_called_optimal():
 @settings(max_examples=60)
 @given(reference.scenarios(most_users=3))
 def test_hindsight_against_exhaustive_search_and_the_full_lp(cell):
-    few, more = reference.fading(cell, 3), reference.fading(cell, 25)
+    few = reference.fading(cell, 3)
+    more = reference.fading(cell, 25)
     assert reference.best_sequence(cell, few) / 3 <= hindsight_bound(cell, few) + 1e-7
     assert hindsight_bound(cell, more) == pytest.approx(
         reference.hindsight_lp(cell, more), abs=1e-6
     )
 
 
-def test_hindsight_on_the_measured_trace(measured_trace):
-    cell = Scenario(trace=measured_trace, trace_unit="db")
-    assert hindsight_bound(cell, cell.trace) == pytest.approx(1.6610, abs=1e-4)
-    assert hindsight_bound(cell.replace(buffer_size=5), cell.trace) == pytest.approx(
-        1.5362, abs=1e-4
-    )
+@pytest.mark.parametrize(("buffer_size", "bound"), [(None, 1.6610), (5, 1.5362)])
+def test_hindsight_on_the_measured_trace(measured_trace, buffer_size, bound):
+    cell = Scenario(trace=measured_trace, trace_unit="db", buffer_size=buffer_size)
+    assert hindsight_bound(cell, cell.trace) == pytest.approx(bound, abs=1e-4)
 
 
-def test_hindsight_refuses_bad_input():
-    with pytest.raises(InputError, match=r"\(7, 20\)"):
-        hindsight_bound(Scenario(), np.ones((7, 20)))
-    with pytest.raises(InputError, match="negative"):
-        hindsight_bound(Scenario(), -np.ones((20, 7)))
-    with pytest.raises(LimitError, match="100,000"):
-        hindsight_bound(Scenario(), np.ones((100_001, 7)))
+@pytest.mark.parametrize(
+    ("shape", "snr", "error", "message"),
+    [
+        ((7, 20), 1.0, InputError, r"\(7, 20\)"),
+        ((20, 7), -1.0, InputError, "negative"),
+        ((100_001, 7), 1.0, LimitError, "100,000"),
+    ],
+)
+def test_hindsight_refuses_bad_input(shape, snr, error, message):
+    with pytest.raises(error, match=message):
+        hindsight_bound(Scenario(), np.full(shape, snr))

@@ -32,26 +32,38 @@ MAX_LINK = make_scenario("MaxLink-v0")
 TWO_USERS = {"gains_db": [-3, -6, -7, -2, -12, -9, -6, -4], "relays": 2, "k_relay": 1, "k_base": 1}
 
 
-@pytest.mark.parametrize(("name", "value"), [("MaxLink", 0.927560), ("PacketDeadline", 0.661015)])
+OPTIMA = [("MaxLink-v0", 0.927560), ("PacketDeadline-v0", 0.661015)]
+
+
+@pytest.mark.parametrize(("name", "optimum"), OPTIMA)
+def test_the_optima_of_the_ids_are_exact(name, optimum):
+    programme = solve_programme(make_scenario(name), 1000)
+    assert programme.value == pytest.approx(optimum, abs=1e-6)
+    assert programme.error == 0
+
+
+@pytest.mark.parametrize(("name", "optimum"), OPTIMA)
 @pytest.mark.usefixtures("no_user_shares")
-def test_the_optima_of_the_ids_are_exact_and_are_played(name, value):
-    cell = make_scenario(f"{name}-v0")
-    programme = solve_programme(cell, 1000)
-    assert programme.value == pytest.approx(value, abs=1e-6) and programme.error == 0
-    low, high = agents.evaluate("optimal", cell, 300).interval
-    assert low < value < high
+def test_the_optimal_policy_earns_the_optimum(name, optimum):
+    low, high = agents.evaluate("optimal", make_scenario(name), 300).interval
+    assert low < optimum < high
+
+
+@pytest.mark.parametrize("name", ["MaxLink-v0", "PacketDeadline-v0"])
+def test_a_very_long_episode_has_the_long_run_optimum(name):
+    cell = make_scenario(name)
     long_run = solve_programme(cell).value
     assert solve_programme(cell, 10**7).value == pytest.approx(long_run, abs=1e-6)
 
 
 def brute_force(cell, slots):
-    """The best expected bits: every action, on every pattern of links that are up."""
+    """Return the optimal bits per slot, by trying every action on every pattern of links up."""
     level = 2 ** cell.rates[0] - 1
     factor = cell.rician_k[0]
-    law = stats.rice(np.sqrt(2 * factor), scale=np.sqrt(cell.mean_snr / (2 * factor + 2)))
-    up = law.sf(np.sqrt(level))
+    amplitude = stats.rice(np.sqrt(2 * factor), scale=np.sqrt(cell.mean_snr / (2 * factor + 2)))
+    up = amplitude.sf(np.sqrt(level))
     patterns = np.array(list(itertools.product((0, 1), repeat=cell.links)))
-    chances = np.where(patterns, up, 1 - up).prod(axis=1)
+    probabilities = np.where(patterns, up, 1 - up).prod(axis=1)
     twins = {}
 
     def known(twin):
@@ -59,7 +71,8 @@ def brute_force(cell, slots):
 
     @functools.cache
     def played(state, action, links):
-        twin, row = copy.copy(twins[state]), dict(zip(places[action[2]], links, strict=True))
+        twin = copy.copy(twins[state])
+        row = dict(zip(links_of_relay[action[2]], links, strict=True))
         twin.parcels = copy.deepcopy(twin.parcels)
         reward = twin.step([1.01 * level * row.get(n, 0) for n in range(cell.links)], action)
         return reward, known(twin)
@@ -70,11 +83,17 @@ def brute_force(cell, slots):
             reward, after = played(state, action, links)
             return reward + (value(after, left - 1) if left > 1 else 0)
 
-        return chances @ np.max([[score(a, links) for links in met[a[2]]] for a in listed], axis=0)
+        return probabilities @ np.max(
+            [[score(a, links) for links in patterns_of_relay[a[2]]] for a in listed], axis=0
+        )
 
     listed = literal.actions(cell)
-    places = {n: literal.own_links(cell, range(cell.links), n) for n in (None, *range(cell.relays))}
-    met = {n: list(map(tuple, patterns[:, own].tolist())) for n, own in places.items()}
+    links_of_relay = {
+        n: literal.own_links(cell, range(cell.links), n) for n in (None, *range(cell.relays))
+    }
+    patterns_of_relay = {
+        n: list(map(tuple, patterns[:, columns].tolist())) for n, columns in links_of_relay.items()
+    }
     return value(known(literal.Cell(cell)), slots) / slots
 
 
@@ -104,9 +123,13 @@ def test_a_large_programme_keeps_few_tables_and_plays_the_same(monkeypatch):
     assert agents.evaluate(thin, thin.scenario, 20, 51).throughput == whole.throughput
 
 
-def test_a_hundred_thousand_states_are_solved_and_more_than_the_limit_get_a_bound(monkeypatch):
+def test_a_hundred_thousand_states_are_solved():
     large = solve_programme(make_scenario("PacketDeadline-v0", relays=3, deadline=10), 12)
-    assert len(large.grid) == 4**9 and 0.5 < large.value < 1
+    assert len(large.grid) == 4**9
+    assert 0.5 < large.value < 1
+
+
+def test_more_states_than_the_limit_get_a_bound_in_place_of_the_optimum(monkeypatch):
     monkeypatch.setattr(packets, "MAX_STATES", 30)
     monkeypatch.setattr("agents.analytic.tuned._SLOTS", 1000)
     cell = MAX_LINK.replace(buffer_size=8)
@@ -126,9 +149,14 @@ def test_links_that_depend_on_each_other_are_counted_together():
 
     cell = Scenario(gains_db=[0] * 3, k_base=1, rates=2, buffer_size=2, channel=Together())
     programme = solve_programme(cell)  # every second slot that is up delivers a packet
-    assert programme.value == pytest.approx(0.3, abs=2 * programme.error) and programme.error > 0
+    assert programme.value == pytest.approx(0.3, abs=2 * programme.error)
+    assert programme.error > 0
 
-    class Rayleigh(Together):
+
+def test_a_sampled_rayleigh_channel_has_the_optimum_of_the_built_in_one():
+    class Rayleigh:
+        independent = True
+
         def draw(self, rng, mean_snr, slots, envs, state):
             return mean_snr * rng.exponential(size=(slots, envs, len(mean_snr))), None, None
 
@@ -142,7 +170,11 @@ def test_one_relay_with_an_endless_buffer_delivers_the_closed_form():
     solution = solve_lambda(cell)
     assert solution.throughput == pytest.approx(0.932825, abs=1e-4)
     assert solution.arrivals == pytest.approx(solution.departures)
-    assert solve_programme(cell.replace(buffer_size=200)).value == pytest.approx(0.932825, abs=1e-6)
+
+
+def test_one_relay_with_a_large_buffer_delivers_the_closed_form():
+    cell = symmetric_cell(1, 1, 10).replace(buffer_size=200)
+    assert solve_programme(cell).value == pytest.approx(0.932825, abs=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -159,11 +191,9 @@ def test_the_lambda_policy_reaches_the_dual_in_spite_of_ties(cell):
     cell = cell.replace(buffer_size=None)
     score = agents.evaluate("lambda", cell, 60, 4000)
     stranded = score.backlog / 2000  # what an episode leaves in the buffers, at most
-    assert (
-        score.throughput + stranded
-        > 0.993 * solve_lambda(cell).throughput
-        > 0.98 * score.throughput
-    )
+    nearly_the_dual = 0.993 * solve_lambda(cell).throughput
+    assert score.throughput + stranded > nearly_the_dual
+    assert nearly_the_dual > 0.98 * score.throughput
     assert score.backlog < 150
 
 
@@ -175,14 +205,16 @@ def test_the_lambda_policy_reaches_the_dual_in_spite_of_ties(cell):
 def test_max_links_outage_is_the_closed_form(relays, size, snr_db, outage):
     assert closed_form(relays, size, 2, 10 ** (snr_db / 10)) == pytest.approx(outage, rel=5e-6)
     score = agents.evaluate("max_link", symmetric_cell(relays, size, snr_db), 200, 2000)
-    assert abs(score.outage - outage) < 1.5 * score.margins["outage"] < outage / 5
+    assert abs(score.outage - outage) < 1.5 * score.margins["outage"]
+    assert 1.5 * score.margins["outage"] < outage / 5
 
 
 def test_what_rounding_leaves_of_a_packet_is_no_packet():
     whole = symmetric_cell(2, 3, 10)
     odd = whole.replace(rates=0.1, buffer_size=0.3, snr_db=10 + 10 * np.log10((2**0.1 - 1) / 3))
     ours, theirs = (agents.evaluate("max_link", cell, 20, 300) for cell in (odd, whole))
-    assert ours.outage == theirs.outage and 20 * ours.throughput == pytest.approx(theirs.throughput)
+    assert ours.outage == theirs.outage
+    assert 20 * ours.throughput == pytest.approx(theirs.throughput)
 
 
 def test_expected_rates_count_a_link_that_fails_its_rate_as_nothing():
@@ -219,12 +251,14 @@ def test_without_an_exact_optimum_the_bounds_hold(changes, uncached):
     uncached.setattr("agents.analytic.tuned._SLOTS", 1000)
     smaller_samples(uncached, 256, 512)
     card = agents.score("max_link", MAX_LINK.replace(**changes), 4, 12)
-    assert card["bound"]["kind"] != "optimum" and 0.5 < max(card["share_of_bound"].values()) <= 1
+    assert card["bound"]["kind"] != "optimum"
+    assert 0.5 < max(card["share_of_bound"].values()) <= 1
 
 
 @pytest.mark.parametrize("share", [2e-4, 2e-3, 0.1])
 def test_an_outages_interval_covers_and_is_an_upper_limit_if_it_was_seldom_seen(share):
-    rng, covered = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    covered = []
     for _ in range(400):
         outages = rng.binomial(500, share, 20) / 500
         margin = stats.t.ppf(0.975, 19) * stats.sem(outages)
@@ -240,10 +274,14 @@ def test_an_outages_interval_covers_and_is_an_upper_limit_if_it_was_seldom_seen(
 def test_a_sweep_draws_outage_and_never_shows_too_few_as_zero(marc, tmp_path):
     flags = "--vary snr_db=10,50 --agent max_link --episodes 10 --slots 30 --jobs 1 --out run"
     status, out, _ = marc("sweep", "--env", "MaxLink-v0", *flags.split())
-    assert status == 0 and "too few" in out and "below 0.012" in out
+    assert status == 0
+    assert "too few" in out
+    assert "below 0.012" in out
     table = pd.read_csv(tmp_path / "run/outage-vs-snr_db.csv").set_index(["agent", "snr_db"])
     usual, rare = table.loc["max_link"].itertuples()
-    assert usual.low < usual.outage < usual.high and np.isnan(rare.outage) and rare.high > 0
+    assert usual.low < usual.outage < usual.high
+    assert np.isnan(rare.outage)
+    assert rare.high > 0
     rows = json.loads((tmp_path / "run/results.json").read_text())["rows"]
     assert not any(row["outage"] == 0 for row in rows)
 
@@ -251,7 +289,8 @@ def test_a_sweep_draws_outage_and_never_shows_too_few_as_zero(marc, tmp_path):
 def test_one_command_draws_max_link_beside_its_closed_form(marc, tmp_path):
     assert marc("reproduce", "--max-link", "--points", 3, "--slots", 300, "--out", "a")[0] == 0
     table = pd.read_csv(tmp_path / "a/outage.csv").query("snr_db == 0")
-    assert np.allclose(table.simulated, table.closed_form, rtol=0.05) and len(table) == 3
+    assert np.allclose(table.simulated, table.closed_form, rtol=0.05)
+    assert len(table) == 3
     assert (tmp_path / "a/outage.png").exists()
 
 
@@ -261,7 +300,8 @@ def test_a_learner_trains_on_packets_and_logs_its_outage(tmp_path, algo):
     from small_runs import curves, tiny
 
     result = agents.train("PacketDeadline-v0", tmp_path, tiny(algo), agents.Protocol(10, 25))
-    assert result["bound"]["kind"] == "optimum" and result["outage_interval"]["optimal"]
+    assert result["bound"]["kind"] == "optimum"
+    assert result["outage_interval"]["optimal"]
     again = agents.evaluate(tmp_path, "PacketDeadline-v0", 10, 25)
     assert again.throughput == result["throughput"]["learned"]
     assert {"eval/outage", "eval/outage_high", "rollout/outage"} <= set(curves(tmp_path))
