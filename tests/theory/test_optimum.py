@@ -126,13 +126,16 @@ def test_without_horizon_or_limit_the_optimum_is_the_expert():
 
 
 def test_the_programme_of_an_equal_scenario_is_not_solved_twice():
-    cell = make_scenario("SmallBuffer-v0")
-    assert OptimalPolicy(cell).programme is OptimalPolicy(make_scenario("SmallBuffer-v0")).programme
+    first = OptimalPolicy(make_scenario("SmallBuffer-v0")).programme
+    second = OptimalPolicy(make_scenario("SmallBuffer-v0")).programme
+    assert second.tables is first.tables  # each caller's copy shares the cached arrays
 
 
-def test_all_buffer_sizes_share_one_multiplier():
+def test_all_buffer_sizes_share_one_multiplier(monkeypatch):
     cell = make_scenario("SmallBuffer-v0")
-    assert solve_lambda(cell) is solve_lambda(cell.replace(buffer_size=9))
+    first = solve_lambda(cell)
+    monkeypatch.delattr("marc_env.theory.multiplier.sampled_options")  # solving again would fail
+    assert solve_lambda(cell.replace(buffer_size=9)) == first
 
 
 def test_a_heuristic_is_not_called_optimal():
