@@ -10,7 +10,8 @@ import typer
 from agents.cli.spelling import join_lists
 from agents.cli.streams import plain_streams, tell
 
-# Each is a module of this package, with a function of the same name.
+# The commands and their help texts. Each command is a module of this package, with a function of
+# the same name. The help is taken from here, and not from that function's docstring.
 COMMANDS = {
     "train": "Train a learner and score it against the optimum.",
     "evaluate": "Score agents beside the optimum and the baselines.",
@@ -24,6 +25,7 @@ COMMANDS = {
 
 
 def _print_version(asked: bool) -> None:
+    """Print the package's version and exit, if `--version` was given."""
     if asked:
         from marc_env import __version__
 
@@ -36,11 +38,14 @@ def _own_options(
         bool, typer.Option("--version", callback=_print_version, help="Show the version and exit.")
     ] = False,
 ) -> None:
-    """Declare the options that come before a command."""
+    """Declare the options of `marc` itself, which come before a command."""
 
 
 def build_app(wanted: Container[str] = COMMANDS) -> typer.Typer:
-    """The application. Commands that are not `wanted` are only listed, and load nothing."""
+    """Build the Typer application, importing only the `wanted` commands.
+
+    The other commands are only listed in the help, which keeps the start quick.
+    """
     app = typer.Typer(
         help="Schedule a buffer-aided relay channel, and score schedulers against the optimum.",
         callback=_own_options,
@@ -51,19 +56,28 @@ def build_app(wanted: Container[str] = COMMANDS) -> typer.Typer:
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     )
     for name, summary in COMMANDS.items():
-        module = importlib.import_module(f"{__name__}.{name}") if name in wanted else None
-        app.command(name, help=summary)(getattr(module, name, lambda: None))
+        register = app.command(name, help=summary)
+        if name in wanted:
+            module = importlib.import_module(f"{__name__}.{name}")
+            register(getattr(module, name))
+        else:
+            register(lambda: None)
     return app
 
 
 def __getattr__(name: str) -> typer.Typer:
+    """Build the application with all its commands when `agents.cli.app` is asked for."""
     if name != "app":
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return build_app()
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    """Run a command. A user's mistake ends in one message and exit status 2."""
+    """Run the `marc` command line. A user's mistake ends in one message and exit status 2.
+
+    Args:
+        arguments: the words after `marc`. By default, those of `sys.argv`.
+    """
     words = list(sys.argv[1:] if arguments is None else arguments)
     app = build_app(words)
     if COMMANDS.keys() & words:

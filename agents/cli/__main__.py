@@ -1,4 +1,4 @@
-"""`python -m agents.cli` is `marc`."""
+"""Run the `marc` command as `python -m agents.cli`."""
 
 from agents.cli import main
 

@@ -1,4 +1,4 @@
-"""`marc benchmark`."""
+"""The `marc benchmark` command, which scores agents over several scenarios and seeds."""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -7,6 +7,8 @@ import typer
 
 from agents.cli import flags
 from agents.cli.jobs import AGENT_HELP, JobFlags, conclude
+from marc_env import SCENARIOS, InputError, Scenario, load_scenario, make_scenario
+from marc_env.scenario.registration import DEFAULT_ID, full_id
 
 
 @flags.with_scenario_flags
@@ -32,24 +34,17 @@ def benchmark(
         ),
     ] = None,
 ) -> None:
+    """Train and score every agent on every scenario, write the report, and print its tables."""
     from agents.cli.output import print_table, say
     from agents.experiments.benchmark import run_benchmark
     from agents.learned.settings import DEFAULT_ALGO
     from agents.report.scores import BRIEF, score_tables, summary_notes
-    from marc_env import SCENARIOS, InputError, load_scenario, make_scenario
-    from marc_env.scenario.registration import DEFAULT_ID, full_id
 
-    names = env or ([] if scenario else [DEFAULT_ID])
-    ids = [each for name in names for each in (SCENARIOS if name == "all" else [name])]
-    mark = " (changed)" if changes else ""
-    scenarios = {
-        full_id(name).removeprefix("marc/") + mark: make_scenario(name, **changes) for name in ids
-    }
-    for file in scenario or []:
-        if file.stem in scenarios:
-            raise InputError(f"two scenarios would be named {file.stem!r}: rename {file}")
-        scenarios[file.stem] = load_scenario(file, **changes)
-    entrants = work.entrants(agent or ([] if work.learner else [DEFAULT_ALGO]))
+    scenarios = _named_scenarios(env or [], scenario or [], changes)
+    agent_specs = agent or []
+    if not agent_specs and not work.learner:
+        agent_specs = [DEFAULT_ALGO]
+    entrants = work.entrants(agent_specs)
     with work.running("benchmark", scenarios, entrants) as options:
         summary = run_benchmark(scenarios, entrants, **options)
     for table in score_tables(summary["rows"], BRIEF, by_scenario=True, items=0):
@@ -57,3 +52,28 @@ def benchmark(
     for note in summary_notes(summary):
         say(note)
     conclude(summary, options["out"], work.took())
+
+
+def _named_scenarios(
+    env_ids: list[str], files: list[Path], changes: dict[str, Any]
+) -> dict[str, Scenario]:
+    """Make the scenarios of `--env` and `--scenario`, keyed by their names in the report.
+
+    The `changes` apply to all of them. With neither flag, there is only the default scenario.
+    """
+    if not env_ids and not files:
+        env_ids = [DEFAULT_ID]
+    expanded_ids: list[str] = []
+    for env_id in env_ids:
+        expanded_ids += SCENARIOS if env_id == "all" else [env_id]
+
+    suffix = " (changed)" if changes else ""
+    scenarios = {}
+    for env_id in expanded_ids:
+        name = full_id(env_id).removeprefix("marc/") + suffix
+        scenarios[name] = make_scenario(env_id, **changes)
+    for file in files:
+        if file.stem in scenarios:
+            raise InputError(f"two scenarios would be named {file.stem!r}: rename {file}")
+        scenarios[file.stem] = load_scenario(file, **changes)
+    return scenarios

@@ -1,4 +1,4 @@
-"""Saying beforehand how long a large scoring job will take."""
+"""An estimate of how long a large scoring job will take, printed before the job starts."""
 
 from time import perf_counter
 
@@ -11,34 +11,48 @@ from marc_env.rules.action_outcomes import table_size
 
 # A step of the vector environment costs about as much as this many more episodes in it.
 _STEP_OVERHEAD = 200
-# In slots of one episode: a job of some seconds an agent, and a sample of a fraction of a second.
-_LARGE, _SAMPLE = 20_000_000, 200_000
+# Work is counted in slots of one episode of the paper's model.
+_LARGE_WORK = 20_000_000  # some seconds for each agent
+_SAMPLE_WORK = 200_000  # a fraction of a second
 _SAMPLE_EPISODES = 2000  # from here on, the time is proportional to their number
-_TABLE_VALUES = 50  # so many of the table cost about as much as a slot of the paper's model
+_FEWEST_SAMPLE_EPISODES = 48
+_OUTCOMES_PER_SLOT = 50  # so many values of the action outcomes cost about as much as a slot
 
 
 def tell_scoring_time(setting: Setting, entrants: int, label: str = "") -> None:
-    """For a large job, time a sample of it, and tell what the whole would take at that pace."""
+    """Print an estimate of the scoring time on standard error, if the job is large.
+
+    The estimate scales up the time that the myopic policy takes on a small sample of the job.
+
+    Args:
+        setting: the scenario, episodes and slots to score on.
+        entrants: how many agents are scored beside the baselines.
+        label: a prefix for the line, such as the scenario's name.
+    """
     scenario = setting.scenario
     episodes = setting.episodes
     slots = setting.slots
-    weight = 1.0
-    if scenario.deadline or scenario.relays > 1:  # most agents there read the table of outcomes
-        weight = max(weight, table_size(scenario) / _TABLE_VALUES)
-    work = slots * (weight * episodes + _STEP_OVERHEAD)
-    if work < _LARGE:
+    slot_cost = 1.0
+    if scenario.deadline or scenario.relays > 1:  # most agents there read the action outcomes
+        slot_cost = max(slot_cost, table_size(scenario) / _OUTCOMES_PER_SLOT)
+    work = slots * (slot_cost * episodes + _STEP_OVERHEAD)
+    if work < _LARGE_WORK:
         return
-    few = min(episodes, max(round(_SAMPLE_EPISODES / weight), 48))
-    step = weight * few + _STEP_OVERHEAD
-    short = min(max(int(_SAMPLE / step), 1), slots)
-    agent, _ = make_analytic("myopic", scenario, short)  # it has nothing to solve
-    play(agent, Setting.of(scenario, few, 1))  # compiles the kernels
+
+    enough_episodes = max(round(_SAMPLE_EPISODES / slot_cost), _FEWEST_SAMPLE_EPISODES)
+    sample_episodes = min(episodes, enough_episodes)
+    step_work = slot_cost * sample_episodes + _STEP_OVERHEAD
+    sample_slots = min(max(int(_SAMPLE_WORK / step_work), 1), slots)
+    agent, _ = make_analytic("myopic", scenario, sample_slots)  # it has nothing to solve
+    play(agent, Setting.of(scenario, sample_episodes, 1))  # compiles the kernels
     start = perf_counter()
-    play(agent, Setting.of(scenario, few, short))
-    agents = len(standard_agents(scenario)) + entrants
-    seconds = (perf_counter() - start) * work / (short * step) * agents
-    counted = f"{episodes:,} episodes" if episodes > 1 else "1 episode"
+    play(agent, Setting.of(scenario, sample_episodes, sample_slots))
+    sample_seconds = perf_counter() - start
+
+    agent_count = len(standard_agents(scenario)) + entrants
+    seconds = sample_seconds * work / (sample_slots * step_work) * agent_count
+    episodes_text = f"{episodes:,} episodes" if episodes > 1 else "1 episode"
     tell(
-        f"{label}Scoring {counted} of {slots:,} slots will take "
+        f"{label}Scoring {episodes_text} of {slots:,} slots will take "
         f"roughly {duration(seconds)} on one core. Fewer --episodes or --slots take less."
     )

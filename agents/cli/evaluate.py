@@ -1,4 +1,4 @@
-"""`marc evaluate`."""
+"""The `marc evaluate` command, which scores agents beside the baselines and bounds."""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -36,6 +36,7 @@ def evaluate(
         Path | None, typer.Option(metavar="FILE", help="Also write the scores to a new JSON file.")
     ] = None,
 ) -> None:
+    """Score a stored run and any other agents on one scenario, and print the scorecard."""
     from agents.cli.estimate import tell_scoring_time
     from agents.cli.output import print_scorecard, progress_bars
     from agents.cli.stored_run import open_run
@@ -48,23 +49,30 @@ def evaluate(
     from marc_env.support.text import as_path
 
     if out is not None:
-        require_new(out := as_path(out))
-    others = parse_entrants(agent or [], learners=False)
-    entrants = list(others)
-    learned = folder = stored = None
+        out = as_path(out)
+        require_new(out)
+    other_agents = parse_entrants(agent or [], learners=False)
+    entrants = list(other_agents)
+    learned = folder = stored_scenario = None
     if run is not None:
-        learned, folder, stored = open_run(run)
+        learned, folder, stored_scenario = open_run(run)
         entrants.insert(0, learned)
-    cell = flags.scenario_from(env, scenario, changes, stored)
-    check_names(others, [cell])
-    usual = flags.stored_scoring(folder.config(), env or scenario) if folder else {}
-    if learned and not (folder or env or scenario):
-        usual = {"wrapper": learned.wrapper}
+    cell = flags.scenario_from(env, scenario, changes, stored_scenario)
+    check_names(other_agents, [cell])
+
+    other_scenario = env or scenario
+    protocol_defaults = {}
+    if folder:
+        protocol_defaults = flags.stored_scoring(folder.config(), other_scenario)
+    elif learned and not other_scenario:
+        protocol_defaults = {"wrapper": learned.wrapper}
     scoring = flags.scoring(wrapper, episodes=episodes, slots=slots, seed=seed)
-    setting = resolve(cell, Protocol.from_record(usual, **scoring))
-    # Unless the flags give another table, a run's scenario holds the rows that it did not train on.
-    names_a_table = env or scenario or changes.keys() & {"trace", "placements"}
-    held_out = folder is not None and cell.table is not None and not names_a_table
+    setting = resolve(cell, Protocol.from_record(protocol_defaults, **scoring))
+
+    # A run's scenario holds the rows of its trace or placements that it did not train on, unless
+    # the flags give other rows.
+    has_other_rows = other_scenario or changes.keys() & {"trace", "placements"}
+    held_out = folder is not None and cell.table is not None and not has_other_rows
 
     tell_scoring_time(setting, len(entrants))
     with progress_bars() as report:

@@ -1,4 +1,4 @@
-"""The flags that several commands share, and their meaning."""
+"""The flags that several commands share, and the parsing of their values."""
 
 import functools
 import inspect
@@ -73,6 +73,7 @@ Overrides = Annotated[
 
 
 def _flag(name: str) -> str:
+    """Spell a keyword as a flag, such as `--snr-db` for `snr_db`."""
     return f"--{name.replace('_', '-')}"
 
 
@@ -85,71 +86,96 @@ Command = Callable[..., None]
 def _with_flags(
     command: Command, argument: str, added: list[inspect.Parameter], gather: Callable[..., Any]
 ) -> Command:
-    """A command with more flags, whose values it gets as one `argument`, made by `gather`."""
+    """Wrap a command so that Typer sees the `added` parameters as further flags.
+
+    The wrapper calls `gather` with those flags' values, and passes the result to the command as
+    its parameter `argument`.
+    """
 
     @functools.wraps(command)
     def run(**values: Any) -> None:
-        gathered = gather(**{each.name: values.pop(each.name) for each in added})
-        command(**{argument: gathered}, **values)
+        added_values = {parameter.name: values.pop(parameter.name) for parameter in added}
+        command(**{argument: gather(**added_values)}, **values)
 
-    own = [p for p in inspect.signature(command).parameters.values() if p.name != argument]
-    parameters = own + [each.replace(kind=each.KEYWORD_ONLY) for each in added]
+    declared = inspect.signature(command).parameters.values()
+    parameters = [parameter for parameter in declared if parameter.name != argument]
+    parameters += [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in added]
     run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    run.__annotations__ = {p.name: p.annotation for p in parameters}
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return run
 
 
 def with_fields_of(group: type, argument: str) -> Callable[[Command], Command]:
-    """Give a command a flag per field of a dataclass. It gets an instance as `argument`."""
+    """Return a decorator that gives a command one flag for each field of the dataclass `group`.
+
+    The command receives the flags' values as one instance of `group`, in its parameter `argument`.
+    """
     fields = list(inspect.signature(group).parameters.values())
     return lambda command: _with_flags(command, argument, fields, group)
 
 
 def with_scenario_flags(command: Command) -> Command:
-    """Give a command a flag per scenario keyword. It gets those that were given as `changes`."""
-    added = [
-        inspect.Parameter(
+    """Give a command one flag for each scenario keyword, such as `--snr-db`.
+
+    The command receives the flags that were given, parsed, in its dictionary `changes`.
+    """
+    added = []
+    for name, keyword in DECLARED.items():
+        option = typer.Option(_flag(name), metavar=keyword.kind, help=keyword.describe())
+        parameter = inspect.Parameter(
             name,
             inspect.Parameter.KEYWORD_ONLY,
             default=None,
-            annotation=Annotated[
-                str | None, typer.Option(_flag(name), metavar=each.kind, help=each.describe())
-            ],
+            annotation=Annotated[str | None, option],
         )
-        for name, each in DECLARED.items()
-    ]
+        added.append(parameter)
 
-    def changes(**texts: str | None) -> dict[str, Any]:
+    def parse_changes(**texts: str | None) -> dict[str, Any]:
+        """Parse the text of each scenario flag that was given."""
         return {name: _parse(name, text) for name, text in given(**texts).items()}
 
-    return _with_flags(command, "changes", added, changes)
+    return _with_flags(command, "changes", added, parse_changes)
 
 
 def _parse(name: str, text: str) -> Any:
-    """A flag's text as a keyword's value. What does not parse is left for `Scenario` to refuse."""
-    kind = DECLARED[name].kind
-    if text.lower() in DECLARED[name].words_for_none:
+    """Convert a flag's text to a value of the scenario keyword `name`.
+
+    Text that does not parse is returned unchanged, for `Scenario` to refuse with its own message.
+    """
+    keyword = DECLARED[name]
+    if text.lower() in keyword.words_for_none:
         return None
-    if kind == "LIST":
+    if keyword.kind == "LIST":
         return numbers(text)
-    return count(text) if kind == "INTEGER" else number(text) if kind == "FLOAT" else text
+    if keyword.kind == "INTEGER":
+        return count(text)
+    if keyword.kind == "FLOAT":
+        return number(text)
+    return text
 
 
 def hyperparameters(overrides: list[str] | None) -> dict[str, Any]:
-    """The values of `--set`."""
+    """Parse the NAME=VALUE texts of `--set` into a dictionary of hyperparameters."""
     values = {}
     for override in overrides or []:
         name, equals, text = override.partition("=")
         if not equals:
             raise InputError(f"--set {override!r} is not of the form NAME=VALUE")
-        try:
-            value = json.loads(f"[{text}]" if "," in text and "[" not in text else text.lower())
-        except json.JSONDecodeError:
-            value = number(text)
         name = name.strip().replace("-", "_")
-        is_count = name != "net_arch" and isinstance(count(text), int)  # 64,128 is two layers
-        values[name] = count(text) if is_count else value
+        values[name] = _hyperparameter_value(name, text)
     return values
+
+
+def _hyperparameter_value(name: str, text: str) -> Any:
+    """Parse a hyperparameter's text as a count, as JSON, as a list without brackets or a number."""
+    is_bare_list = "," in text and "[" not in text
+    try:
+        value = json.loads(f"[{text}]" if is_bare_list else text.lower())
+    except json.JSONDecodeError:
+        value = number(text)
+    if name != "net_arch" and isinstance(count(text), int):  # there, 64,128 is two layers
+        return count(text)
+    return value
 
 
 def scenario_from(
@@ -158,7 +184,15 @@ def scenario_from(
     changes: dict[str, Any],
     stored: Callable[..., Scenario] | None = None,
 ) -> Scenario:
-    """That of `--env` or `--scenario`, or else a run's `stored` one, with the `changes`."""
+    """Make the scenario that a command's flags ask for.
+
+    Args:
+        env: the id of `--env`.
+        file: the scenario file of `--scenario`.
+        changes: the keywords from the scenario flags, which apply to any of these scenarios.
+        stored: a function that returns a stored run's scenario. It is used if there is neither
+            `env` nor `file`. Without it, the default scenario is.
+    """
     if env is not None and file is not None:
         raise InputError('give --env or --scenario, not both; the file can say env = "marc/…"')
     if file is not None:
@@ -167,25 +201,36 @@ def scenario_from(
         return make_scenario(env, **changes)
     if stored is None:
         return make_scenario(**changes)
-    cell = stored(channel=None) if "channel" in changes else stored()  # its module may be gone
+    # A channel that the flags replace is not imported, since its module may be gone.
+    cell = stored(channel=None) if "channel" in changes else stored()
     if cell.table is not None and not changes.keys() & {"trace", "placements"}:
-        # The run's copy of its table is converted already.
+        # The run's copy of its trace or placements is converted already.
         changes = {name: value for name, value in changes.items() if name != "trace_unit"}
     return cell.replace(**changes)
 
 
 def given(**values: Any) -> dict[str, Any]:
-    """The flags that were not left out."""
+    """Return the keyword arguments that are not None: the flags that the user gave."""
     return {name: value for name, value in values.items() if value is not None}
 
 
 def scoring(wrapper: str | None, **values: Any) -> dict[str, Any]:
-    """The fields of `Protocol` that were given."""
-    if wrapper is None:
-        return given(**values)
-    return given(**values) | {"wrapper": None if wrapper.lower() == "none" else wrapper}
+    """Return the scoring flags that were given, as keywords for `Protocol`.
+
+    `--wrapper none` becomes `wrapper=None`, which takes a stored run's wrapper off.
+    """
+    keywords = given(**values)
+    if wrapper is not None:
+        keywords["wrapper"] = None if wrapper.lower() == "none" else wrapper
+    return keywords
 
 
 def stored_scoring(config: dict[str, Any], other_scenario: Any) -> dict[str, Any]:
-    """A run's protocol. Like its channel, its wrapper is imported only with its own scenario."""
-    return config["protocol"] | ({"wrapper": None} if other_scenario else {})
+    """Return the scoring protocol in a run's `config`, less its wrapper on an `other_scenario`.
+
+    Like a run's channel, its wrapper is imported only with the run's own scenario.
+    """
+    protocol = dict(config["protocol"])
+    if other_scenario:
+        protocol["wrapper"] = None
+    return protocol

@@ -25,7 +25,7 @@ AGENT_HELP = f"A learner to train ({flags.LEARNERS}), or {flags.AGENTS}. Repeata
 
 @dataclass
 class JobFlags:
-    """Each field is a flag."""
+    """The flags that say how a benchmark's or a sweep's jobs train, score and run, one a field."""
 
     learner: Annotated[
         list[str] | None,
@@ -74,31 +74,41 @@ class JobFlags:
         self._began = time.perf_counter()
 
     def took(self) -> str:
-        """The line that says how long the user has waited."""
+        """Return a sentence that says how long the command has run so far."""
         return f"This command took {duration(time.perf_counter() - self._began)}."
 
     def entrants(self, agents: list[str]) -> list["Entrant"]:
-        """The user's learners, and these agents."""
+        """Return the specifications of the agents to compare: each `--learner`, then `agents`."""
         from agents.experiments.entrants import Learner, parse_entrants, parse_learner
         from agents.learned.settings import TrainSettings
 
-        ours = flags.given(envs=self.envs, clock=self.clock, shaping=self.shaping)
+        training = flags.given(envs=self.envs, clock=self.clock, shaping=self.shaping)
         hyperparameters = flags.hyperparameters(self.overrides)
-        settings = TrainSettings(steps=self.steps, hyperparameters=hyperparameters, **ours)
-        named = parse_entrants(agents, settings=settings)
-        own = [parse_learner(spec, self.steps) for spec in self.learner or []]
-        if own and (ours or hyperparameters) and not any(isinstance(e, Learner) for e in named):
+        settings = TrainSettings(steps=self.steps, hyperparameters=hyperparameters, **training)
+        named_agents = parse_entrants(agents, settings=settings)
+        users_learners = [parse_learner(spec, self.steps) for spec in self.learner or []]
+        has_built_in_learner = any(isinstance(agent, Learner) for agent in named_agents)
+        if users_learners and (training or hyperparameters) and not has_built_in_learner:
             raise InputError(
                 "--envs, --clock, --shaping and --set are for the built-in learners, and none was "
                 "given: a --learner gets only --steps and its seed"
             )
-        return [*own, *named]
+        return [*users_learners, *named_agents]
 
     @contextlib.contextmanager
     def running(
         self, kind: str, scenarios: Mapping[str, Scenario], entrants: list["Entrant"]
     ) -> Iterator[dict[str, Any]]:
-        """The keywords for `run_benchmark`, with progress bars and a word on how to resume."""
+        """Prepare the output folder and progress bars, and yield the keywords for `run_benchmark`.
+
+        A large job's time is estimated first. If the job is interrupted, the user is told how to
+        resume it.
+
+        Args:
+            kind: "benchmark" or "sweep", for messages and the name of a new folder.
+            scenarios: the scenarios to estimate the scoring time of, by name.
+            entrants: the specifications of the agents to train or score.
+        """
         from agents.cli.estimate import tell_scoring_time
         from agents.cli.output import progress_bars, resumable
         from agents.experiments.benchmark import MANIFEST, MAX_SEEDS
@@ -107,25 +117,33 @@ class JobFlags:
 
         if self.resume and not (self.out and (as_path(self.out) / MANIFEST).is_file()):
             raise InputError(f"--resume needs --out, the folder of a {kind} to carry on with")
-        seeds = range(self.first_seed, self.first_seed + whole("seeds", self.seeds, 1, MAX_SEEDS))
+        seed_count = whole("seeds", self.seeds, 1, MAX_SEEDS)
+        seeds = range(self.first_seed, self.first_seed + seed_count)
         scoring = flags.scoring(
             self.wrapper, episodes=self.episodes, slots=self.slots, seed=self.eval_seed
         )
         protocol = Protocol(**scoring)
         with output_folder(self.out, kind) as folder:
             require_writable(folder)
-            with resumable(folder / MANIFEST, _how(folder)), progress_bars() as report:
-                plays = sum(len(seeds) if entrant.trains else 1 for entrant in entrants)
+            with resumable(folder / MANIFEST, _how_to_resume(folder)), progress_bars() as report:
+                evaluations = sum(len(seeds) if entrant.trains else 1 for entrant in entrants)
                 for name, scenario in scenarios.items():
-                    setting = protocol.setting(split_trace(scenario)[1])
-                    tell_scoring_time(setting, plays, f"{name}: ")
-                where = {"out": folder, "jobs": self.jobs, "scheduler": self.scheduler}
-                scored = {"protocol": protocol, "versus": self.versus}
-                yield {"seeds": seeds, "report": report, **scored, **where}
+                    _, held_out = split_trace(scenario)
+                    setting = protocol.setting(held_out)
+                    tell_scoring_time(setting, evaluations, f"{name}: ")
+                yield {
+                    "seeds": seeds,
+                    "report": report,
+                    "protocol": protocol,
+                    "versus": self.versus,
+                    "out": folder,
+                    "jobs": self.jobs,
+                    "scheduler": self.scheduler,
+                }
 
 
 def conclude(summary: dict[str, Any], folder: Path, *lines: str) -> None:
-    """Say what failed and where the results are. After a failure, exit with status 1."""
+    """Print the failed jobs, the `lines` and the report's path. Exit with 1 if a job failed."""
     from agents.cli.output import say
     from agents.report.text import printable
 
@@ -134,9 +152,10 @@ def conclude(summary: dict[str, Any], folder: Path, *lines: str) -> None:
     for line in (*lines, f"Report: {folder / 'report.html'}"):
         say(line)
     if summary["failures"]:
-        say(f"The tracebacks are in {folder / 'failures'}. {_how(folder)}")
+        say(f"The tracebacks are in {folder / 'failures'}. {_how_to_resume(folder)}")
         raise typer.Exit(1)
 
 
-def _how(folder: Path) -> str:
+def _how_to_resume(folder: Path) -> str:
+    """Return a sentence that tells the user how to resume the jobs in `folder`."""
     return f"To carry on, run the same command with --resume --out {shlex.quote(str(folder))}"

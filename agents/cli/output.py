@@ -1,4 +1,4 @@
-"""What the commands print. Users' text is never read as markup."""
+"""Lines, tables and progress bars for the commands. Users' text is never read as markup."""
 
 import contextlib
 import sys
@@ -22,7 +22,10 @@ def say(text: str = "") -> None:
 
 @contextlib.contextmanager
 def progress_bars() -> Iterator[Report]:
-    """A bar for each stage of a job, on standard error. Off a terminal, plain lines."""
+    """Yield a function `report(stage, done, total)` that draws a progress bar for each stage.
+
+    The bars go to standard error. If that is not a terminal, plain lines are printed instead.
+    """
     console = Console(stderr=True)
     if not (sys.stderr.isatty() and console.is_interactive):
         yield as_lines(tell)
@@ -38,6 +41,7 @@ def progress_bars() -> Iterator[Report]:
     tasks: dict[str, progress.TaskID] = {}
 
     def report(stage: str, done: int, total: int) -> None:
+        """Update the stage's bar, adding it on first use."""
         if stage not in tasks:
             bars.start()
             tasks[stage] = bars.add_task(stage, total=total)
@@ -52,7 +56,12 @@ def progress_bars() -> Iterator[Report]:
 
 @contextlib.contextmanager
 def resumable(started: Path, how: str) -> Iterator[None]:
-    """If Ctrl-C or the disk stops a job whose file `started` exists, say `how` it carries on."""
+    """Tell the user how to resume a job that Ctrl-C or an `OSError` stops inside this context.
+
+    Args:
+        started: a file that exists once the job has saved something. Until then, nothing is said.
+        how: the sentence of advice.
+    """
     try:
         yield
     except KeyboardInterrupt:
@@ -68,13 +77,13 @@ def resumable(started: Path, how: str) -> Iterator[None]:
 def print_table(
     header: Sequence[str], rows: Sequence[Sequence[str]], text_columns: int = 1, strong: int = -1
 ) -> None:
-    """Print a `Table`."""
+    """Print a table of text on standard output. The arguments are the fields of `Table`."""
     table = Table(header, rows, text_columns, strong).for_terminal(encodable)
     Console(width=None if sys.stdout.isatty() else FREE_WIDTH).print(table)
 
 
 def print_scorecard(card: dict[str, Any]) -> None:
-    """The table of a `result.json`, and what its yardstick is."""
+    """Print a scorecard's tables of results, and the notes on its bound and its episodes."""
     from agents.report.card import parts
 
     for part in parts(card):

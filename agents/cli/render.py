@@ -1,4 +1,4 @@
-"""`marc render`."""
+"""The `marc render` command, which draws an agent's episode or its policy."""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -7,6 +7,7 @@ import typer
 
 from agents.cli import flags
 from agents.cli.spelling import count_option
+from marc_env import InputError
 
 
 @flags.with_scenario_flags
@@ -45,50 +46,63 @@ def render(
         ),
     ] = None,
 ) -> None:
+    """Write a GIF of an agent's episode or, with `--policy`, a map of the modes that it chooses."""
     from agents.cli.output import progress_bars, say
     from agents.cli.stored_run import open_run
     from agents.experiments.entrants import parse_entrants
-    from agents.pictures.agent import (
-        check_picture_path,
-        may_need_its_masks,
-        needs_its_wrapper,
-        save_gif,
-        save_policy_plot,
-    )
+    from agents.pictures.agent import check_picture_path, save_gif, save_policy_plot
     from agents.scoring.protocol import Protocol
-    from marc_env import InputError
     from marc_env.support.text import as_path
 
-    path = as_path(out or ("policy.png" if policy else "marc.gif"))
+    default_path = "policy.png" if policy else "marc.gif"
+    path = as_path(out or default_path)
     check_picture_path(path, policy)
     if run is not None and agent is not None:
         raise InputError("give a run folder or --agent, not both")
     if policy and wrapper is not None:
         raise InputError("--wrapper applies to a GIF, and not to the plot of --policy")
-    stored = None
+    stored_scenario = None
     if run is None:
         (entrant,) = parse_entrants([agent or "lambda"], learners=False)
     else:
-        entrant, _, stored = open_run(run)
-    cell = flags.scenario_from(env, scenario, changes, stored)
-    player, played = entrant.make(cell, cell.episode_slots())
+        entrant, _, stored_scenario = open_run(run)
+    cell = flags.scenario_from(env, scenario, changes, stored_scenario)
+    drawn_agent, agents_cell = entrant.make(cell, cell.episode_slots())
 
     if policy:
-        save_policy_plot(player, entrant.name, played, path, seed, new=True)
+        save_policy_plot(drawn_agent, entrant.name, agents_cell, path, seed, new=True)
     else:
-        # Like its channel, a run's wrapper is imported only with the run's own scenario.
-        is_own_scenario = run is not None and not (env or scenario)
-        if wrapper is None and needs_its_wrapper(player) and not is_own_scenario:
-            raise InputError(
-                "this agent trained on a wrapper's observations: give --wrapper "
-                f"{player.trained_under}"
-            )
-        uses_its_wrapper = needs_its_wrapper(player) or may_need_its_masks(player)
-        if wrapper is None and is_own_scenario and uses_its_wrapper:
-            wrapper = player.trained_under
-        applied = Protocol(**flags.scoring(wrapper)).wrapper
+        if wrapper is None:
+            is_runs_scenario = run is not None and not (env or scenario)
+            wrapper = _default_wrapper(drawn_agent, is_runs_scenario)
+        protocol = Protocol(**flags.scoring(wrapper))
         with progress_bars() as report:
             save_gif(
-                player, played, path, slots, fps, seed, new=True, report=report, wrapper=applied
+                drawn_agent,
+                agents_cell,
+                path,
+                slots,
+                fps,
+                seed,
+                new=True,
+                report=report,
+                wrapper=protocol.wrapper,
             )
     say(f"Wrote {path}")
+
+
+def _default_wrapper(agent: Any, is_runs_scenario: bool) -> str | None:
+    """Return the wrapper that an agent trained under, if its observations or masks may matter.
+
+    Like a run's channel, its wrapper is imported only with the run's own scenario. On another
+    scenario, an agent that needs the wrapper's observations is refused.
+    """
+    from agents.pictures.agent import may_need_its_masks, needs_its_wrapper
+
+    if needs_its_wrapper(agent) and not is_runs_scenario:
+        raise InputError(
+            f"this agent trained on a wrapper's observations: give --wrapper {agent.trained_under}"
+        )
+    if is_runs_scenario and (needs_its_wrapper(agent) or may_need_its_masks(agent)):
+        return agent.trained_under
+    return None

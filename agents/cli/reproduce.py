@@ -1,4 +1,4 @@
-"""`marc reproduce`."""
+"""The `marc reproduce` command, which redraws published figures."""
 
 from pathlib import Path
 from typing import Annotated
@@ -20,6 +20,7 @@ def reproduce(
         typer.Option("--max-link", help="Draw max-link's outage beside its closed form instead."),
     ] = False,
 ) -> None:
+    """Write the paper's figures, or max-link's outage curves, to a new folder."""
     from agents.cli.output import progress_bars, say
     from agents.paper import figures
     from agents.paper import max_link as outage

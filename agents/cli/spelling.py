@@ -1,4 +1,4 @@
-"""The ways in which people type counts and lists of numbers."""
+"""Parsers for the ways in which people type numbers, counts such as 50k, and lists."""
 
 import itertools
 import os
@@ -19,7 +19,7 @@ _POWERS = {"": 0, "k": 3, "m": 6, "g": 9}
 
 
 def number(text: str) -> Any:
-    """`text` as an int or a float, or else unchanged."""
+    """Parse `text` as an int or else a float. Return it unchanged if it is neither."""
     for kind in (int, float):
         try:
             return kind(text.replace("\u2212", "-"))
@@ -29,21 +29,25 @@ def number(text: str) -> Any:
 
 
 def count(text: str) -> Any:
-    """As `number`, but 1e6, 500k, 2.5M and 50,000 are ints too."""
-    if match := _COUNT.fullmatch(text.strip()):
+    """Parse `text` as `number` does, but also read 1e6, 500k, 2.5M and 50,000 as ints."""
+    match = _COUNT.fullmatch(text.strip())
+    if match:
         parts = match.groupdict("")
+        digits = re.sub("[,_]", "", parts["digits"])
         power = int(parts["power"] or _POWERS[parts["suffix"].lower()])
-        value = Fraction(re.sub("[,_]", "", parts["digits"]) + parts["decimals"]) * 10**power
+        value = Fraction(digits + parts["decimals"]) * 10**power
         if value.denominator == 1:
             return int(value)
     return number(text)
 
 
 def count_option(help: str) -> Any:
-    """An option that takes a `count`."""
+    """Return a Typer option for a whole number, which may be typed as 50,000, 50k or 5e4."""
 
-    def parse(text: str | int) -> int:  # Typer passes the default through this too
-        if not isinstance(value := count(str(text)), int):
+    def parse(text: str | int) -> int:
+        """Convert the typed text, or the option's default, to an int."""
+        value = count(str(text))
+        if not isinstance(value, int):
             raise typer.BadParameter(f"{text!r} is not a count such as 50000, 50,000, 50k or 5e4")
         return value
 
@@ -51,25 +55,32 @@ def count_option(help: str) -> Any:
 
 
 def numbers(text: str) -> list[Any]:
-    """The items of a list, each as a `number`."""
+    """Parse a list such as "1,2", "1 2" or "[1, 2]". An item that is no number stays text."""
     return [number(part) for part in text.strip("[]() ").replace(",", " ").split()]
 
 
 def join_lists(words: Sequence[str], flags: Collection[str]) -> list[str]:
-    """A command line in which the numbers that follow each of the `flags` are one word."""
+    """Join each of the `flags` in a command line with the numbers after it, into one word.
 
-    def numeric(word: str) -> bool:
-        return not any(isinstance(item, str) for item in numbers(word))
-
-    joined, rest = [], list(words)
-    while rest:
-        word = rest.pop(0)
-        flag, _, first = word.partition("=")
+    So `--gains-db -11 -9` needs no quotes: it reaches Typer as `--gains-db=-11 -9`.
+    """
+    joined = []
+    remaining = list(words)
+    while remaining:
+        word = remaining.pop(0)
+        flag, _, attached = word.partition("=")
         if flag in flags:
-            more = list(itertools.takewhile(numeric, rest))
-            values = [first, *more] if first else more
+            following = list(itertools.takewhile(_is_numeric, remaining))
+            values = [attached, *following] if attached else following
             # One word of numbers and then a path are a list and a run folder with a name like 7.
-            if values and not (len(values) == 2 and os.path.lexists(values[1])):
-                word, rest = f"{flag}={' '.join(values)}", rest[len(more) :]
+            ends_in_run_folder = len(values) == 2 and os.path.lexists(values[1])
+            if values and not ends_in_run_folder:
+                word = f"{flag}={' '.join(values)}"
+                remaining = remaining[len(following) :]
         joined.append(word)
     return joined
+
+
+def _is_numeric(word: str) -> bool:
+    """Tell whether a word holds nothing but numbers, commas and brackets."""
+    return not any(isinstance(item, str) for item in numbers(word))

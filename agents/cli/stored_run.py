@@ -1,4 +1,4 @@
-"""The RUN argument of `marc evaluate` and `marc render`."""
+"""Opening the stored run that the RUN argument of `marc evaluate` or `marc render` names."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -12,15 +12,22 @@ from marc_env import InputError, Scenario
 
 
 def open_run(run: Path) -> tuple[StoredRun, RunFolder | None, Callable[..., Scenario]]:
-    """The model, its run folder if it is in one, and a function that gives its scenario."""
+    """Open a run folder or a model file.
+
+    Returns:
+        The stored agent; its run folder, or None for a model file outside one; and a function that
+        returns the scenario to score it on, with any keywords changed.
+    """
     entrant = StoredRun.open("learned", run)  # first: it knows best what is wrong with a file
     folder = RunFolder.holding(run)
     if folder.config_file.is_file():
         return entrant, folder, folder.scored_scenario
 
     def recorded_in_model(**changes: Any) -> Scenario:
+        """Rebuild the scenario in the model file. Refuse one with a trace or placements."""
         description = ModelFile.parse(entrant.model, str(run)).marc["scenario"]
-        if keyword := table_of(description):
+        keyword = table_of(description)
+        if keyword:
             raise InputError(
                 f"{run} is not in its run folder, which has the {keyword} that it trained on: "
                 f"give --env and --{keyword}"

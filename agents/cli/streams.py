@@ -1,4 +1,4 @@
-"""Standard output and error: any encoding, and warnings and notes as plain lines."""
+"""Standard output and error, set up to print in any encoding and to show warnings plainly."""
 
 import codecs
 import contextlib
@@ -16,6 +16,7 @@ _STAND_INS = {"†": "*", "±": "+/-", "–": "-", "−": "-", "×": "x", "…":
 
 
 def _stand_in(error: UnicodeError) -> tuple[str, int]:
+    """Handle an encoding error: return ASCII for the characters, and the position to go on from."""
     assert isinstance(error, UnicodeEncodeError)
     lacking = error.object[error.start : error.end].translate(str.maketrans(_STAND_INS))
     return lacking.encode("ascii", "backslashreplace").decode(), error.end
@@ -25,7 +26,7 @@ codecs.register_error(_HANDLER, _stand_in)
 
 
 def encodable(text: str) -> str:
-    """`text` with ASCII in place of each character that standard output lacks."""
+    """Return `text` with ASCII in place of each character that standard output cannot encode."""
     encoding = sys.stdout.encoding or "utf-8"
     return text.encode(encoding, _HANDLER).decode(encoding)
 
@@ -37,23 +38,31 @@ def tell(text: str) -> None:
 
 @contextlib.contextmanager
 def plain_streams() -> Iterator[None]:
-    """No character fails to print. Each warning, and each note of `marc_env`, is told once."""
+    """Make every character printable, and show warnings and log messages as plain lines.
+
+    Inside this context, each distinct warning and each message of the `marc_env` logger is printed
+    once, on standard error.
+    """
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors=_HANDLER)
 
     @functools.cache
-    def once(text: str) -> None:
+    def tell_once(text: str) -> None:
+        """Print a text as one line on standard error. The cache skips a text that comes again."""
         tell(printable(" ".join(text.split())))
 
     class Notes(logging.Handler):
+        """A log handler that prints each distinct message once, and marks the warnings."""
+
         def emit(self, record: logging.LogRecord) -> None:
             text = record.getMessage()
-            once(f"Warning: {text}" if record.levelno >= logging.WARNING else text)
+            tell_once(f"Warning: {text}" if record.levelno >= logging.WARNING else text)
 
-    logger, notes = logging.getLogger("marc_env"), Notes()
+    logger = logging.getLogger("marc_env")
+    notes = Notes()
     with warnings.catch_warnings(), contextlib.ExitStack() as undo:
-        warnings.showwarning = lambda message, *_, **__: once(f"Warning: {message}")
+        warnings.showwarning = lambda message, *_, **__: tell_once(f"Warning: {message}")
         undo.callback(logger.setLevel, logger.level)
         undo.callback(logger.removeHandler, notes)
         logger.setLevel(logging.INFO)

@@ -1,4 +1,4 @@
-"""`marc sweep`."""
+"""The `marc sweep` command, which scores agents over the values of one parameter."""
 
 import math
 import re
@@ -41,6 +41,7 @@ def sweep(
     ] = None,
     log: Annotated[bool, typer.Option("--log", help="Give KEY a logarithmic axis.")] = False,
 ) -> None:
+    """Score agents at each value of `--vary`, write the figures, and print the tables."""
     from agents.cli.output import print_table, say
     from agents.experiments.sweep import checked_values, run_sweep
     from agents.report.scores import BRIEF, column_notes, score_tables
@@ -51,14 +52,16 @@ def sweep(
     if key == "users" and env is None and scenario is None and "placements" not in changes:
         env = "RandomCell-v0"  # no other number of users fits the default's gains
     points = _points(env, scenario, changes, key, checked_values(key, values, log))
-    first = next(iter(points.values()))
+    first_scenario = next(iter(points.values()))
     entrants = work.entrants(agent or [])
-    with work.running("sweep", {f"Each value of {key}": first}, entrants) as options:
+    with work.running("sweep", {f"Each value of {key}": first_scenario}, entrants) as options:
         summary = run_sweep(points.get, key, list(points), entrants, log=log, **options)
-    named = [row for row in summary["rows"] if row["agent"] in [e.name for e in entrants]]
-    for table in score_tables(named or summary["rows"], BRIEF, by_scenario=True, items=0):
+    names = {entrant.name for entrant in entrants}
+    named_rows = [row for row in summary["rows"] if row["agent"] in names]
+    shown_rows = named_rows or summary["rows"]
+    for table in score_tables(shown_rows, BRIEF, by_scenario=True, items=0):
         print_table(*table)
-    for note in column_notes(named or summary["rows"]) + summary["notes"]:
+    for note in column_notes(shown_rows) + summary["notes"]:
         say(note)
     figures = [f"Figure: {options['out'] / name}.png, .pdf, .csv" for name in summary["figures"]]
     conclude(summary, options["out"], work.took(), *figures)
@@ -85,6 +88,7 @@ def _points(
 
 
 def _parse(vary: list[str]) -> tuple[str, list[Any]]:
+    """Parse `--vary KEY=VALUES` into the keyword or link name to vary, and its values."""
     from agents.experiments.sweep import NUMERIC
 
     if len(vary) > 1:
@@ -93,20 +97,27 @@ def _parse(vary: list[str]) -> tuple[str, list[Any]]:
     keyword = key.lower().replace("-", "_")
     values = _steps(text) if ":" in text else numbers(text)
     if keyword in NUMERIC and DECLARED[keyword].unlimited:
-        values = [
-            math.inf if str(x).lower() in DECLARED[keyword].words_for_none else x for x in values
-        ]
+        no_limit = DECLARED[keyword].words_for_none
+        values = [math.inf if str(value).lower() in no_limit else value for value in values]
     if not values:
         raise InputError(f"--vary {vary[0]!r} is not KEY=V1,V2,… or KEY=START:STOP:STEP")
-    return keyword if keyword in NUMERIC else key.upper() if _LINK.fullmatch(key) else key, values
+    if keyword in NUMERIC:
+        return keyword, values
+    if _LINK.fullmatch(key):
+        return key.upper(), values
+    return key, values
 
 
 def _steps(text: str) -> list[Any]:
-    """START:STOP:STEP, counted in exact fractions so that 0.1:0.3:0.1 ends on 0.3."""
+    """Expand START:STOP:STEP into a list of values that includes STOP.
+
+    The steps are counted in exact fractions, so that 0.1:0.3:0.1 ends on 0.3.
+    """
     from agents.experiments.sweep import MAX_POINTS
 
+    parts = text.replace("−", "-").split(":")
     try:
-        start, stop, step = (Fraction(str(float(x))) for x in text.replace("−", "-").split(":"))
+        start, stop, step = (Fraction(str(float(part))) for part in parts)
         count = math.floor((stop - start) / step) + 1
     except (ValueError, ZeroDivisionError):
         raise InputError(f"{text!r} is not START:STOP:STEP, with a STEP other than 0") from None
@@ -114,5 +125,5 @@ def _steps(text: str) -> list[Any]:
         raise InputError(f"{text!r} never reaches its STOP: change the sign of its STEP")
     if count > MAX_POINTS:
         raise LimitError(f"{text!r} has more values than the limit of {MAX_POINTS}")
-    exact = (start + place * step for place in range(count))
+    exact = (start + index * step for index in range(count))
     return [int(value) if value.denominator == 1 else float(value) for value in exact]

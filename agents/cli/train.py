@@ -1,4 +1,4 @@
-"""`marc train`."""
+"""The `marc train` command, which trains one learner into a run folder and scores it."""
 
 import atexit
 import gc
@@ -50,6 +50,7 @@ def train(
     slots: flags.Slots = None,
     eval_seed: flags.EvalSeed = None,
 ) -> None:
+    """Train a learner, or resume an interrupted run, and print its scorecard."""
     began = time.perf_counter()
     gc.set_threshold(50_000)  # importing makes many objects and little garbage: a third of a second
 
@@ -65,40 +66,51 @@ def train(
     from marc_env import InputError
 
     atexit.register(gc.freeze)  # or Python spends a second on torch's objects after the last line
-    asked = flags.given(algo=algo, steps=steps, seed=seed, envs=envs, clock=clock, shaping=shaping)
-    asked["hyperparameters"] = flags.hyperparameters(overrides)
+    training_flags = flags.given(
+        algo=algo, steps=steps, seed=seed, envs=envs, clock=clock, shaping=shaping
+    )
+    training_flags["hyperparameters"] = flags.hyperparameters(overrides)
     scoring = flags.scoring(wrapper, episodes=episodes, slots=slots, seed=eval_seed)
     if resume and out is None:
         raise InputError("--resume needs --out, the folder of the run to carry on with")
-    settings, stored, usual = TrainSettings(**asked), None, {}
+
+    settings = TrainSettings(**training_flags)
+    stored_scenario = None
+    protocol_defaults = {}
     if start is not None and not resume:
         earlier = RunFolder.holding(start)
-        settings = starting_point(start).settings.changed(**asked)
-        stored, usual = earlier.scenario, flags.stored_scoring(earlier.config(), env or scenario)
-    protocol = Protocol.from_record(usual, **scoring)
+        settings = starting_point(start).settings.changed(**training_flags)
+        stored_scenario = earlier.scenario
+        protocol_defaults = flags.stored_scoring(earlier.config(), env or scenario)
+    protocol = Protocol.from_record(protocol_defaults, **scoring)
+
     with output_folder(out, settings.resolved()["algo"]) as path:
-        run, folder = RunFolder(path), shlex.quote(str(path))
-        cell = flags.scenario_from(env, scenario, changes, run.scenario if resume else stored)
+        run = RunFolder(path)
+        quoted_path = shlex.quote(str(path))
         if resume:
-            run.require_same(cell, asked, scoring)
+            cell = flags.scenario_from(env, scenario, changes, run.scenario)
+            run.require_same(cell, training_flags, scoring)
             protocol = Protocol.from_record(run.config()["protocol"])
         else:
+            cell = flags.scenario_from(env, scenario, changes, stored_scenario)
             run.require_vacant()
-        how = f"Carry on with: marc train --resume --out {folder}"
-        with resumable(run.config_file, how), progress_bars() as report:
+        how_to_resume = f"Carry on with: marc train --resume --out {quoted_path}"
+        with resumable(run.config_file, how_to_resume), progress_bars() as report:
             if not run.result.exists():
-                tell_scoring_time(protocol.setting(split_trace(cell)[1]), 1)
+                _, held_out = split_trace(cell)
+                tell_scoring_time(protocol.setting(held_out), 1)
             from agents.learned import training
 
-            beside: dict[str, Any] = {"report": report, "spare_cores": usable_cores() - 1}
+            options: dict[str, Any] = {"report": report, "spare_cores": usable_cores() - 1}
             if resume:
-                result = training.resume(path, scenario=cell, **beside)
+                result = training.resume(path, scenario=cell, **options)
             else:
-                result = training.train(cell, path, settings, protocol, start=start, **beside)
+                result = training.train(cell, path, settings, protocol, start=start, **options)
+
     print_scorecard(result)
     trained = result["training"]
     say(
         f"Trained for {trained['steps']:,} steps in {trained['seconds']:.0f} s. This command took "
         f"{time.perf_counter() - began:.0f} s in all, with start-up, bound, curves and score."
     )
-    say(f"Curves: tensorboard --logdir {folder}")
+    say(f"Curves: tensorboard --logdir {quoted_path}")

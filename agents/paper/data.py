@@ -15,13 +15,13 @@ from agents.scoring.playing import play
 from agents.scoring.setting import Setting
 from marc_env import Scenario, fixed_schedule_rates, make_scenario, solve_lambda
 
-ACCESS_LIMITS = ((1, 1), (2, 2), (3, 3), (3, 4))
-RULES = ("every_user", "sum")
+ACCESS_LIMITS = ((1, 1), (2, 2), (3, 3), (3, 4))  # the pairs (K_R, K_B)
+RULES = ("every_user", "sum")  # the values of the keyword `eligibility`
 BUFFER_SIZES = (0, 0.5, 1, 2, 3, 5, 10, 20, 50, 100)
 
 _EPISODES = 8
 
-Row = dict[str, Any]
+CsvRow = dict[str, Any]  # cells of a line in a figure's CSV file, by column
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Sweep:
 
     env_id: str
     link: str
-    link_name: str
+    link_name: str  # as a subscript in the axis label
 
 
 SWEEPS = {
@@ -40,60 +40,93 @@ SWEEPS = {
 
 
 def scheme_name(k_relay: int, k_base: int) -> str:
-    """How the tables name the paper's protocol with these limits."""
+    """Name the paper's protocol with these access limits, as the CSV files do: "K = 2, 2"."""
     return f"K = {k_relay}, {k_base}"
 
 
-def _simulate(agent: Any, scenario: Scenario, slots: int, seed: int) -> Row:
+def _simulate(agent: Any, scenario: Scenario, slots: int, seed: int) -> CsvRow:
+    """Roll out an agent, and return its throughput, that mean's 95% interval, and its delay."""
     score = play(agent, Setting.of(scenario, _EPISODES, slots, seed))
     low, high = score.interval or (None, None)
     return {"simulated": score.throughput, "low": low, "high": high, "delay": score.delay}
 
 
 @functools.lru_cache(maxsize=64)
-def _protocol(scenario: Scenario, slots: int, seed: int) -> Row:
-    """The paper's protocol on a scenario: solved, and also simulated unless `slots` is 0."""
+def _protocol(scenario: Scenario, slots: int, seed: int) -> CsvRow:
+    """Return the λ-policy's analytic throughput, and its simulated one unless `slots` is 0."""
     expert = LambdaPolicy(scenario)
     solution = expert.solution
-    row = {"analytic": solution.throughput, "error": solution.error, "lambda": solution.lam}
-    row["direct_share"] = solution.mode_shares[0]
-    return row | (_simulate(expert, scenario, slots, seed) if slots else {})
+    row = {
+        "analytic": solution.throughput,
+        "error": solution.error,
+        "lambda": solution.lam,
+        "direct_share": solution.mode_shares[0],
+    }
+    if slots:
+        row |= _simulate(expert, scenario, slots, seed)
+    return row
 
 
 def sweep_rows(
     sweep: Sweep, points: int, slots: int, seed: int, tick: Callable[[], None]
-) -> Iterator[Row]:
-    """Each scheme's throughput from −20 to 0 dB. Every other point is simulated as well."""
-    base = make_scenario(sweep.env_id)
-    for index, level in enumerate(np.linspace(-20, 0, points).tolist()):
-        gains = list(base.gains_db)
-        gains[base.layout.link_names.index(sweep.link)] = level
-        cell, simulated = base.replace(gains_db=gains), index % 2 == 0
-        for rule, subsets, limits in itertools.product(RULES, ("exact", "up_to"), ACCESS_LIMITS):
-            row = {"gain_db": level, "scheme": scheme_name(*limits)}
-            rules = {"eligibility": rule, "subsets": subsets}
-            # With one sender at a time, the rules make no difference.
-            scenario = cell.replace(
-                k_relay=limits[0], k_base=limits[1], **rules if limits != (1, 1) else {}
-            )
-            yield (
-                row | rules | _protocol(scenario, slots * (simulated and subsets == "exact"), seed)
-            )
+) -> Iterator[CsvRow]:
+    """Yield each scheme's throughput as one link's gain goes from −20 to 0 dB in `points` values.
 
-        single = single_user_form(cell)
-        balanced, rates = BAPolicy(single), fixed_schedule_rates(cell)
-        row = {"gain_db": level, "scheme": "BA", "analytic": balanced.solution.throughput}
-        yield row | (_simulate(balanced, single, slots, seed) if simulated else {})
-        yield {"gain_db": level, "scheme": "MML"} | _simulate(
-            MMLPolicy(single), single, slots, seed
-        )
-        yield {"gain_db": level, "scheme": "fixed PDF", "analytic": rates.partial_decode_forward}
-        yield {"gain_db": level, "scheme": "fixed cut-set", "analytic": rates.cut_set}
+    Every other point is simulated as well as solved. `tick` is called after each point.
+    """
+    base = make_scenario(sweep.env_id)
+    link_index = base.layout.link_names.index(sweep.link)
+    for index, gain_db in enumerate(np.linspace(-20, 0, points).tolist()):
+        gains_db = list(base.gains_db)
+        gains_db[link_index] = gain_db
+        cell = base.replace(gains_db=gains_db)
+        is_simulated = index % 2 == 0
+        for row in _protocol_rows(cell, slots, seed, is_simulated):
+            yield {"gain_db": gain_db} | row
+        for row in _baseline_rows(cell, slots, seed, is_simulated):
+            yield {"gain_db": gain_db} | row
         tick()
 
 
-def convergence_rows() -> Iterator[Row]:
-    """Algorithm 1's iterates on two inner cases, and on one at each end of [−1, 0]."""
+def _protocol_rows(cell: Scenario, slots: int, seed: int, is_simulated: bool) -> Iterator[CsvRow]:
+    """Yield the λ-policy's throughput under each eligibility rule, subset rule and access limit.
+
+    Only the subset rule "exact" is ever simulated.
+    """
+    variants = itertools.product(RULES, ("exact", "up_to"), ACCESS_LIMITS)
+    for eligibility, subsets, (k_relay, k_base) in variants:
+        rules = {"eligibility": eligibility, "subsets": subsets}
+        if (k_relay, k_base) == (1, 1):  # with one sender at a time, the rules make no difference
+            scenario = cell.replace(k_relay=k_relay, k_base=k_base)
+        else:
+            scenario = cell.replace(k_relay=k_relay, k_base=k_base, **rules)
+        simulated_slots = slots if is_simulated and subsets == "exact" else 0
+        results = _protocol(scenario, simulated_slots, seed)
+        yield {"scheme": scheme_name(k_relay, k_base)} | rules | results
+
+
+def _baseline_rows(cell: Scenario, slots: int, seed: int, is_simulated: bool) -> Iterator[CsvRow]:
+    """Yield the throughputs of the paper's baselines: BA, MML and two fixed schedules.
+
+    MML has no analytic value, so it is always simulated.
+    """
+    single_user = single_user_form(cell)
+    ba_policy = BAPolicy(single_user)
+    fixed_rates = fixed_schedule_rates(cell)
+    ba_row = {"scheme": "BA", "analytic": ba_policy.solution.throughput}
+    if is_simulated:
+        ba_row |= _simulate(ba_policy, single_user, slots, seed)
+    yield ba_row
+    yield {"scheme": "MML"} | _simulate(MMLPolicy(single_user), single_user, slots, seed)
+    yield {"scheme": "fixed PDF", "analytic": fixed_rates.partial_decode_forward}
+    yield {"scheme": "fixed cut-set", "analytic": fixed_rates.cut_set}
+
+
+def convergence_rows() -> Iterator[CsvRow]:
+    """Yield the iterates of the paper's Algorithm 1, beside the λ* of the bracketing search.
+
+    Of the four scenarios, two have λ* inside [−1, 0], and one has it at each end.
+    """
     cases = {
         "Paper": make_scenario("Paper-v0"),
         "StrongRelay": make_scenario("StrongRelay-v0"),
@@ -114,18 +147,18 @@ def convergence_rows() -> Iterator[Row]:
             }
 
 
-def buffer_rows(slots: int, seed: int, tick: Callable[[], None]) -> Iterator[Row]:
-    """Throughput and delay against the buffer's size on `StrongRelay`, in the long run."""
+def buffer_rows(slots: int, seed: int, tick: Callable[[], None]) -> Iterator[CsvRow]:
+    """Yield the long-run throughput and delay of the optimum and the λ-policy, by buffer size.
+
+    The scenario is `StrongRelay-v0`. `tick` is called after each size.
+    """
     base = make_scenario("StrongRelay-v0")
     expert = LambdaPolicy(base)  # it ignores the buffer, so one serves all sizes
     for size in BUFFER_SIZES:
         scenario = base.replace(buffer_size=size)
         optimal = OptimalPolicy(scenario)
         row = {"buffer_size": size, "dual_bound": expert.solution.throughput}
-        yield (
-            row
-            | {"policy": "optimum", "analytic": optimal.value}
-            | _simulate(optimal, scenario, slots, seed)
-        )
+        optimum_row = row | {"policy": "optimum", "analytic": optimal.value}
+        yield optimum_row | _simulate(optimal, scenario, slots, seed)
         yield row | {"policy": "lambda"} | _simulate(expert, scenario, slots, seed)
         tick()

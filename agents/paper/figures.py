@@ -1,4 +1,4 @@
-"""The paper's figures, redrawn."""
+"""The paper's figures, drawn from the numbers that `agents.paper.data` computes."""
 
 import itertools
 from pathlib import Path
@@ -14,13 +14,14 @@ from agents.support.storage import require_vacant, write_text
 from marc_env.errors import whole
 
 _THROUGHPUT = "Throughput (bits per symbol)"
-_OTHERS = {
+# For each baseline scheme: its label, colour, line style and marker.
+_BASELINE_LOOKS = {
     "BA": ("BA", "#52606d", "--", "v"),
     "MML": ("MML (simulated)", "#52606d", "", "x"),
     "fixed PDF": ("Fixed schedule, partial DF", "#000000", ":", ""),
     "fixed cut-set": ("Fixed schedule, cut-set", "#000000", "-.", ""),
 }
-_RULES = {"every_user": "A2 needs every user eligible", "sum": "A2 needs their sum eligible"}
+_RULE_TITLES = {"every_user": "A2 needs every user eligible", "sum": "A2 needs their sum eligible"}
 
 
 def reproduce(
@@ -31,9 +32,11 @@ def reproduce(
     whole("slots", slots, 1, MAX_SLOTS)
     whole("seed", seed, 0)
     require_vacant(folder)
-    total, done = len(paper_data.SWEEPS) * points + len(paper_data.BUFFER_SIZES), itertools.count()
+    total = len(paper_data.SWEEPS) * points + len(paper_data.BUFFER_SIZES)
+    done = itertools.count()
 
     def tick() -> None:
+        """Report one more step of progress."""
         report("Solving and simulating", next(done), total)
 
     tick()
@@ -44,36 +47,39 @@ def reproduce(
     data["convergence"] = pd.DataFrame(paper_data.convergence_rows())
     data["buffer"] = pd.DataFrame(paper_data.buffer_rows(slots, seed, tick))
     with plotting.style():
-        figures = {name: _sweep(data[name], s.link_name) for name, s in paper_data.SWEEPS.items()}
-        figures |= {
-            "convergence": _convergence(data["convergence"]),
-            "buffer": _buffer(data["buffer"]),
+        figures = {
+            name: _sweep(data[name], sweep.link_name) for name, sweep in paper_data.SWEEPS.items()
         }
+        figures["convergence"] = _convergence(data["convergence"])
+        figures["buffer"] = _buffer(data["buffer"])
         for name, figure in figures.items():
-            table = data[name].to_csv(index=False, float_format="%.6g")
-            write_text(folder / f"{name}.csv", table, new=True)
+            csv = data[name].to_csv(index=False, float_format="%.6g")
+            write_text(folder / f"{name}.csv", csv, new=True)
             plotting.save_png_and_pdf(figure, folder / name, new=True)
     return list(figures)
 
 
 def _sweep(data: pd.DataFrame, link: str) -> Figure:
+    """Draw each scheme's throughput against a link's gain, in a panel per eligibility rule."""
     figure = Figure(figsize=(7.2, 4.1))
     panels = figure.subplots(1, 2, sharey=True)
-    ours = [paper_data.scheme_name(*limits) for limits in paper_data.ACCESS_LIMITS]
+    schemes = [paper_data.scheme_name(*limits) for limits in paper_data.ACCESS_LIMITS]
     looks = {
         name: (name.replace("K", "$K_R, K_B$"), colour, "-", marker)
-        for name, colour, marker in zip(ours, plotting.COLOURS, "osD^", strict=False)
+        for name, colour, marker in zip(schemes, plotting.COLOURS, "osD^", strict=False)
     }
-    for axes, (rule, title) in zip(panels, _RULES.items(), strict=True):
-        shown = data[
-            data.eligibility.isna() | ((data.eligibility == rule) & (data.subsets == "exact"))
-        ]
-        for scheme, (label, colour, dashes, marker) in (looks | _OTHERS).items():
+    for axes, (rule, title) in zip(panels, _RULE_TITLES.items(), strict=True):
+        is_baseline = data.eligibility.isna()
+        follows_rule = (data.eligibility == rule) & (data.subsets == "exact")
+        shown = data[is_baseline | follows_rule]
+        for scheme, (label, colour, dashes, marker) in (looks | _BASELINE_LOOKS).items():
             rows = shown[shown.scheme == scheme]
             look = {"color": colour, "markerfacecolor": "none"}
             axes.plot(rows.gain_db, rows.analytic, linestyle=dashes, **look)
             axes.plot(rows.gain_db, rows.simulated, linestyle="", marker=marker, **look)
-            axes.plot([], [], linestyle=dashes, marker=marker, label=label, **look)
+            axes.plot(
+                [], [], linestyle=dashes, marker=marker, label=label, **look
+            )  # for the legend
         axes.set(title=title, xlabel=rf"$\Omega_{{{link}}}$ (dB)", xticks=range(-20, 1, 5))
     panels[0].set_ylabel(_THROUGHPUT)
     handles, labels = panels[0].get_legend_handles_labels()
@@ -85,11 +91,11 @@ def _sweep(data: pd.DataFrame, link: str) -> Figure:
 
 
 def _convergence(data: pd.DataFrame) -> Figure:
+    """Draw λ and the dual's excess over its minimum against the iterations of Algorithm 1."""
     figure = Figure(figsize=(7.2, 3.2))
     left, right = figure.subplots(1, 2)
-    for (case, rows), colour in zip(
-        data.groupby("case", sort=False), plotting.COLOURS, strict=False
-    ):
+    cases = data.groupby("case", sort=False)
+    for (case, rows), colour in zip(cases, plotting.COLOURS, strict=False):
         left.plot(rows.iteration, rows["lambda"], "o-", color=colour, label=case)
         left.axhline(rows.bracketed_lambda.iloc[0], color=colour, linestyle=":", linewidth=1)
         excess = (rows.dual - rows.bracketed_dual).clip(lower=1e-9)
@@ -105,9 +111,11 @@ def _convergence(data: pd.DataFrame) -> Figure:
 
 
 def _buffer(data: pd.DataFrame) -> Figure:
+    """Draw the throughput of the optimum and the λ-policy against buffer size and against delay."""
     figure = Figure(figsize=(7.2, 3.3))
     left, right = figure.subplots(1, 2, sharey=True)
-    optimum, expert = (data[data.policy == name] for name in ("optimum", "lambda"))
+    optimum = data[data.policy == "optimum"]
+    expert = data[data.policy == "lambda"]
     blue, red = plotting.COLOURS[:2]
     left.plot(optimum.buffer_size, optimum.analytic, color=blue, label="Optimum, predicted")
     left.plot(optimum.buffer_size, optimum.simulated, "o", color=blue, label="Optimum, simulated")

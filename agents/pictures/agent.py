@@ -1,4 +1,4 @@
-"""Pictures of one agent: a GIF of it playing, and a map of its policy."""
+"""Pictures of one agent: a GIF of an episode, and a map of its policy."""
 
 import functools
 import itertools
@@ -35,7 +35,8 @@ from marc_env.theory.sampling import observed_slots
 
 MAX_FRAMES = 2000
 
-_CELLS, _DRAWS = 36, 128
+_GRID_POINTS = 36  # along each axis of the policy map
+_DRAWS = 128  # of the users' links, at each point of the map
 
 
 def check_picture_path(path: Path, policy: bool) -> None:
@@ -45,17 +46,17 @@ def check_picture_path(path: Path, policy: bool) -> None:
 
 
 def needs_its_wrapper(agent: Any) -> bool:
-    """Tell whether an agent trained on a wrapper's observations, and so cannot play without it."""
+    """Tell whether an agent trained on a wrapper's observations, and so cannot act without it."""
     return isinstance(agent, Agent) and not agent.reads_plain
 
 
 def may_need_its_masks(agent: Any) -> bool:
-    """Tell whether an agent obeys masks and trained under a wrapper, which may have had some."""
+    """Tell whether an agent obeys action masks and trained under a wrapper, which may set them."""
     return isinstance(agent, Agent) and agent.trained_under is not None and not agent.ignores_masks
 
 
 class _DrawnEpisode(SyncVectorEnv):
-    """One environment that renders, with the attributes that a wrapper needs of a vector one."""
+    """A vector of one rendering environment, with the attributes that vector wrappers read."""
 
     def __init__(self, scenario: Scenario, slots: int, per_user: bool) -> None:
         self.single = MarcEnv(scenario, render_mode="rgb_array", per_user=per_user)
@@ -66,21 +67,21 @@ class _DrawnEpisode(SyncVectorEnv):
 
     @property
     def gains_db(self) -> Array:
-        """The episode's mean gains, as a batch of one."""
+        """The episode's mean link gains in dB, with shape (1, links)."""
         return np.array([self.single.gains_db])  # type: ignore[attr-defined]
 
     def action_masks(self) -> Array:
-        """Return the masks, as a batch of one."""
+        """Return the mask of the allowed actions, with shape (1, actions)."""
         return self.single.action_masks()[None]
 
 
 def episode_frames(
     agent: Any, scenario: Scenario, slots: int, seed: int, wrapper: Wrapper | None = None
 ) -> Iterator[Array]:
-    """Play an episode of `slots`, and yield a picture of each slot.
+    """Roll out an agent for one episode of `slots`, and yield an RGB image of each slot.
 
-    The agent gets the wrapper's observations and masks as it does in a score. The pictures show the
-    delivered bits, whatever the wrapper pays.
+    The agent gets the wrapper's observations and masks as it does when it is scored. The images
+    show the delivered bits, whatever the wrapper's reward is.
     """
     setting = Setting.of(scenario, 1, slots, seed, wrapper)
     player = Player(agent, scenario, setting.effect)
@@ -109,9 +110,12 @@ def save_gif(
     report: Report = silent,
     wrapper: Wrapper | None = None,
 ) -> None:
-    """Write the first `slots` slots of an episode as a GIF. A `new` file replaces nothing."""
+    """Write the first `slots` slots of an agent's episode as a GIF.
+
+    With `new`, an existing file is never replaced.
+    """
     slots = scenario.episode_slots(whole("slots", slots, 1, MAX_FRAMES))
-    duration = round(1000 / real("fps", fps, 0.1, 50))
+    frame_ms = round(1000 / real("fps", fps, 0.1, 50))
     # A wrapper may show the time that is left, so the episode does not end with the GIF.
     episode_slots = max(slots, scenario.episode_slots())
     pictures = episode_frames(agent, scenario, episode_slots, seed, wrapper)
@@ -121,21 +125,34 @@ def save_gif(
         report("Drawing", len(frames), slots)
     with atomic(path, new=new) as temporary:
         frames[0].save(
-            temporary, save_all=True, append_images=frames[1:], duration=duration, loop=0
+            temporary, save_all=True, append_images=frames[1:], duration=frame_ms, loop=0
         )
 
 
 def mode_map(
     agent: Any, scenario: Scenario, backlogs: Array, relay_snrs: Array, seed: int = 0
 ) -> Array:
-    """How often each mode is chosen in an episode's first slot; (relay SNRs, backlogs, 3).
+    """Return how often an agent chooses each mode, on a grid of relay SNRs and backlogs.
 
-    The users' links are drawn from the scenario, the same draws at every point.
+    The choice is that of an episode's first slot. The users' links are drawn from the scenario,
+    with the same draws at every point of the grid.
+
+    Args:
+        agent: anything with `predict`.
+        scenario: a scenario with one relay.
+        backlogs: the relay's backlogs, in bits per symbol.
+        relay_snrs: the linear SNRs of the link from the relay to the base station.
+        seed: picks the draws of the users' links.
+
+    Returns:
+        The fractions of the draws, with shape (relay SNRs, backlogs, 3 modes).
     """
     sample = observed_slots(scenario, _DRAWS, seed)
-    sample = sample[:: max(1, len(sample) // _DRAWS)][:_DRAWS]
+    stride = max(1, len(sample) // _DRAWS)
+    sample = sample[::stride][:_DRAWS]
     predict = predictor(agent)
-    snr, layout = np.tile(sample, (len(backlogs), 1)), scenario.layout
+    layout = scenario.layout
+    snr = np.tile(sample, (len(backlogs), 1))
     queues = np.repeat(backlogs, len(sample))[:, None, None]
     shares = []
     for relay_snr in relay_snrs:
@@ -153,7 +170,10 @@ def mode_map(
 def save_policy_plot(
     agent: Any, name: str, scenario: Scenario, path: Path, seed: int, *, new: bool = False
 ) -> None:
-    """The agent's modes against backlog and relay SNR, beside those of the optimum."""
+    """Save a map of the modes that an agent chooses against backlog and relay SNR.
+
+    A second panel shows the optimum's modes, or the planner's where no optimum is known.
+    """
     coverage.require(scenario, coverage.PAPER, "the policy plot", "draw a GIF, without --policy")
     if needs_its_wrapper(agent):
         raise InputError(
@@ -163,20 +183,23 @@ def save_policy_plot(
     require_fit(agent, scenario)
     planner = PlannerPolicy(scenario, scenario.episode_slots())
     reference = "the episode optimum" if planner.is_optimal else "the planner (no optimum is known)"
-    # The programme's grid reaches far beyond the backlogs that an endless buffer sees in practice.
-    top = planner.programme.grid[-1] / 10 if scenario.buffer_size is None else scenario.buffer_size
-    centre = to_db(scenario.layout.split(scenario.mean_snr).backhaul[0] or 1.0)
-    backlogs, levels = np.linspace(0, top, _CELLS), np.linspace(centre - 15, centre + 10, _CELLS)
-    palette = np.array([to_rgb(colour) for colour in MODE_COLOURS.values()])
+    if scenario.buffer_size is None:
+        # The programme's grid reaches far beyond the backlogs that an endless buffer really sees.
+        max_backlog = planner.programme.grid[-1] / 10
+    else:
+        max_backlog = scenario.buffer_size
+    backlogs = np.linspace(0, max_backlog, _GRID_POINTS)
+    mean_snr_db = to_db(scenario.layout.split(scenario.mean_snr).backhaul[0] or 1.0)
+    snrs_db = np.linspace(mean_snr_db - 15, mean_snr_db + 10, _GRID_POINTS)
+    extent = (0, max_backlog or 1, snrs_db[0], snrs_db[-1])
+    seed = whole("seed", seed, 0)
+
     with plotting.style():
         figure = Figure(figsize=(7.2, 3.6))
         panels = figure.subplots(1, 2, sharey=True)
-        for axes, player, title in zip(panels, (agent, planner), (name, reference), strict=True):
-            shares = mode_map(player, scenario, backlogs, from_db(levels), whole("seed", seed, 0))
-            extent = (0, top or 1, levels[0], levels[-1])
-            strength = (1.2 * shares.max(axis=2, keepdims=True) - 0.2).clip(0, 1)
-            image = 1 - strength * (1 - palette[shares.argmax(axis=2)])
-            axes.imshow(image, origin="lower", aspect="auto", extent=extent)
+        for axes, policy, title in zip(panels, (agent, planner), (name, reference), strict=True):
+            shares = mode_map(policy, scenario, backlogs, from_db(snrs_db), seed)
+            axes.imshow(_mode_image(shares), origin="lower", aspect="auto", extent=extent)
             axes.grid(False)
             axes.set(title=plotting.literal(title), xlabel="Backlog (bits per symbol)")
         panels[0].set_ylabel("SNR of the relay's link to the base (dB)")
@@ -184,3 +207,10 @@ def save_policy_plot(
         title = "The mode chosen most often over the users' fading; paler where it is chosen less"
         figure.legend(handles=handles, loc="outside lower center", ncols=3, title=title)
         plotting.save(figure, path, new=new)
+
+
+def _mode_image(shares: Array) -> Array:
+    """Colour each point of a `mode_map` by its most frequent mode, paler for a smaller share."""
+    palette = np.array([to_rgb(colour) for colour in MODE_COLOURS.values()])
+    strength = (1.2 * shares.max(axis=2, keepdims=True) - 0.2).clip(0, 1)
+    return 1 - strength * (1 - palette[shares.argmax(axis=2)])

@@ -1,11 +1,13 @@
-"""One measure against one parameter, at the size of a paper's column."""
+"""A sweep's figure: one metric against one parameter, at the size of a paper's column."""
 
 import itertools
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
@@ -14,7 +16,7 @@ from agents.scoring.bounds import KINDS
 from agents.scoring.metrics import METRICS
 from marc_env import Scenario
 
-_KEYS = {
+_PARAMETER_LABELS = {
     "snr_db": "Transmit SNR (dB)",
     "k_relay": "Senders that a relay hears, $K_R$",
     "k_base": "Senders that the base station hears, $K_B$",
@@ -36,65 +38,132 @@ _COLOURS = (*plotting.COLOURS[:-1], "#808080")  # black is the bound's
 _LINES = ("-", ":", "-.")  # the next one when the colours have run out
 
 
+class _Look(NamedTuple):
+    """The line style, colour and marker of one agent's curve."""
+
+    line: str
+    colour: str
+    marker: str
+
+
 def draw_sweep(
     table: pd.DataFrame, key: str, metric: str, scenarios: Sequence[Scenario], log: bool
 ) -> Figure:
-    """A line for each agent of a sweep's table, with its 95% intervals, and the bound."""
-    label, factor = "Reward per slot" if metric == "reward" else "Throughput (bits/slot)", 1
-    if metric in METRICS:
-        label, factor = str(METRICS[metric].axis), 100 if METRICS[metric].percent else 1
-    if metric == "delay" and not any(each.deadline for each in scenarios):
-        label = "Mean delay of relayed bits (slots)"
+    """Draw each agent's `metric` against the swept parameter, with 95% intervals.
+
+    A figure of throughput also shows the bound.
+
+    Args:
+        table: the sweep's results, with a row for each agent and value. The columns `low` and
+            `high` hold the metric's interval.
+        key: the swept scenario keyword or link name, which is a column of `table`.
+        metric: the column to draw.
+        scenarios: the scenarios of the sweep, which decide the axes' labels.
+        log: whether the parameter's axis is logarithmic.
+    """
     values = sorted(table[key].unique())
-    places = _places(values, log)
-    # An agent has the same look in all the figures of a sweep.
-    styles = zip(itertools.cycle(itertools.product(_LINES, _COLOURS)), itertools.cycle(_MARKERS))
-    looks = dict(zip(table.agent.unique(), styles, strict=False))
-    agents = [name for name in looks if table[table.agent == name][[metric, "high"]].count().any()]
-    if metric == "throughput" and set(table.bound_kind) == {"optimum"}:
-        agents = [name for name in agents if name != "optimal"]  # the bound is its line
+    positions = _positions(values, log)
     figure = Figure(figsize=(_COLUMN_INCHES, 2.6))
     axes = figure.subplots()
-    handles, names = [], []
+    handles = []
+    names = []
     if metric == "throughput":
         bounds = table.drop_duplicates(key).set_index(key).loc[values]
         line = "k--" if len(values) > 1 else "k_"
-        handles += axes.plot(places, bounds.bound, line, linewidth=1, zorder=3)
-        kinds = bounds.bound_kind.unique()
-        name = KINDS[kinds[0]].title if len(kinds) == 1 else "upper bound"
-        names.append(name.replace(" hindsight", ""))
-    for name in agents:
-        rows = table[table.agent == name].set_index(key).reindex(values)
-        (line, colour), marker = looks[name]
-        mean = factor * rows[metric]
-        margins = np.abs([mean - factor * rows.low, factor * rows.high - mean])
-        axes.errorbar(places, mean, margins, fmt="none", color=colour, elinewidth=0.8, capsize=2)
-        handles += axes.plot(
-            places, mean, line, color=colour, marker=marker, markerfacecolor="none"
-        )
-        names.append(name)
-        limits = rows.high.where(mean.isna())  # where the event was seen too seldom
-        axes.plot(places, limits, color=colour, linestyle="", marker="v")
+        handles += axes.plot(positions, bounds.bound, line, linewidth=1, zorder=3)
+        names.append(_bound_name(bounds))
+    looks = _looks(table)
+    for agent in _agents_to_draw(table, metric):
+        rows = table[table.agent == agent].set_index(key).reindex(values)
+        handles += _plot_agent(axes, positions, rows, metric, looks[agent])
+        names.append(agent)
     if (table[metric].isna() & table.high.notna()).any():
         handles.append(Line2D([], [], color="black", linestyle="", marker="v"))
         names.append("too few: upper limit")
+
     if metric in METRICS and METRICS[metric].rare:
         axes.set_yscale("log")
-    is_link = any(key in each.layout.link_names for each in scenarios)
-    axes.set(xlabel=f"Mean gain of {key} (dB)" if is_link else _KEYS.get(key, key), ylabel=label)
-    if log:
-        axes.set_xscale("log")
-    if log or places != values:
-        axes.set_xticks(places, [f"{value:g}".replace("inf", "∞") for value in values])
-        axes.minorticks_off()
-    elif all(float(value).is_integer() for value in values):
-        axes.locator_params(axis="x", integer=True)
+    axes.set(xlabel=_parameter_label(key, scenarios), ylabel=_metric_label(metric, scenarios))
+    _set_parameter_ticks(axes, values, positions, log)
     plotting.legend_below(figure, handles, names)
     return figure
 
 
-def _places(values: list[float], log: bool) -> list[float]:
-    """Where the values lie on the axis. With an endless one among them, they are evenly spaced."""
+def _positions(values: list[float], log: bool) -> list[float]:
+    """Return the values' positions on the x axis: themselves, or even steps if one is infinite."""
     if all(map(math.isfinite, values)):
         return values
-    return [2.0**place if log else place for place in range(len(values))]
+    return [2.0**index if log else index for index in range(len(values))]
+
+
+def _bound_name(bounds: pd.DataFrame) -> str:
+    """Name the bound for the legend: by its kind, or "upper bound" if the kinds differ."""
+    kinds = bounds.bound_kind.unique()
+    name = KINDS[kinds[0]].title if len(kinds) == 1 else "upper bound"
+    return name.replace(" hindsight", "")
+
+
+def _looks(table: pd.DataFrame) -> dict[str, _Look]:
+    """Give each agent a look, drawn or not, so that it has the same in all a sweep's figures."""
+    strokes = itertools.cycle(itertools.product(_LINES, _COLOURS))
+    markers = itertools.cycle(_MARKERS)
+    return {agent: _Look(*next(strokes), next(markers)) for agent in table.agent.unique()}
+
+
+def _agents_to_draw(table: pd.DataFrame, metric: str) -> list[str]:
+    """Return the agents that have a value or an upper limit of `metric` anywhere in the sweep."""
+    agents = []
+    for agent in table.agent.unique():
+        rows = table[table.agent == agent]
+        if rows[[metric, "high"]].count().any():
+            agents.append(agent)
+    if metric == "throughput" and set(table.bound_kind) == {"optimum"}:
+        return [agent for agent in agents if agent != "optimal"]  # the bound is its line
+    return agents
+
+
+def _plot_agent(
+    axes: Axes, positions: list[float], rows: pd.DataFrame, metric: str, look: _Look
+) -> list[Line2D]:
+    """Plot one agent's curve with its error bars, and return the curve for the legend."""
+    scale = 100 if metric in METRICS and METRICS[metric].percent else 1
+    mean = scale * rows[metric]
+    margins = np.abs([mean - scale * rows.low, scale * rows.high - mean])
+    axes.errorbar(
+        positions, mean, margins, fmt="none", color=look.colour, elinewidth=0.8, capsize=2
+    )
+    curve = axes.plot(
+        positions, mean, look.line, color=look.colour, marker=look.marker, markerfacecolor="none"
+    )
+    upper_limits = rows.high.where(mean.isna())  # where the event was seen too seldom
+    axes.plot(positions, upper_limits, color=look.colour, linestyle="", marker="v")
+    return curve
+
+
+def _metric_label(metric: str, scenarios: Sequence[Scenario]) -> str:
+    """Return the label of the y axis, with the metric's unit."""
+    if metric == "delay" and not any(scenario.deadline for scenario in scenarios):
+        return "Mean delay of relayed bits (slots)"
+    if metric in METRICS:
+        return str(METRICS[metric].axis)
+    return "Reward per slot" if metric == "reward" else "Throughput (bits/slot)"
+
+
+def _parameter_label(key: str, scenarios: Sequence[Scenario]) -> str:
+    """Return the label of the x axis, for a scenario keyword or a link's name."""
+    if any(key in scenario.layout.link_names for scenario in scenarios):
+        return f"Mean gain of {key} (dB)"
+    return _PARAMETER_LABELS.get(key, key)
+
+
+def _set_parameter_ticks(
+    axes: Axes, values: list[float], positions: list[float], log: bool
+) -> None:
+    """Set the x axis's scale and ticks. Unless the axis is linear, each value gets a tick."""
+    if log:
+        axes.set_xscale("log")
+    if log or positions != values:
+        axes.set_xticks(positions, [f"{value:g}".replace("inf", "∞") for value in values])
+        axes.minorticks_off()
+    elif all(float(value).is_integer() for value in values):
+        axes.locator_params(axis="x", integer=True)

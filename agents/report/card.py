@@ -1,4 +1,4 @@
-"""A scorecard for reading: in a terminal, as plain text, and in a notebook."""
+"""The scorecard of one scenario, shown in a terminal, as plain text or in a notebook."""
 
 import html
 import io
@@ -21,10 +21,10 @@ USERS_SHOWN = 8  # as many as fit a terminal
 class Scorecard(dict[str, Any]):
     """The contents of a `result.json`, which show as a table when printed and in a notebook.
 
-    Each measure is a map from agent names, as in `card["share_of_bound"]["agent"]`.
+    Each metric is a dictionary keyed by agent name, as in `card["share_of_bound"]["agent"]`.
 
     Attributes:
-        rows: the result's rows, which its tables are made of.
+        rows: one row of results for each agent, from which the printed tables are made.
     """
 
     rows: list[Row]
@@ -38,23 +38,25 @@ class Scorecard(dict[str, Any]):
 
     @classmethod
     def read(cls, stored: dict[str, Any]) -> "Scorecard":
-        """Return the scorecard that a file of any release holds."""
+        """Return the scorecard in a stored `result.json`, whichever release wrote it."""
         card = cls(legacy.scorecard(stored))
         card.rows = rows_in(card)
         return card
 
     def __repr__(self) -> str:
-        console = Console(
-            file=(text := io.StringIO()), width=FREE_WIDTH, force_jupyter=False, color_system=None
-        )
+        """Return the tables and their notes as plain text."""
+        text = io.StringIO()
+        console = Console(file=text, width=FREE_WIDTH, force_jupyter=False, color_system=None)
         for part in parts(self):
             if isinstance(part, Table):
                 console.print(part.for_terminal())
             else:
                 text.write(f"{part}\n")
-        return "\n".join(line.rstrip() for line in text.getvalue().splitlines()).strip("\n")
+        lines = [line.rstrip() for line in text.getvalue().splitlines()]
+        return "\n".join(lines).strip("\n")
 
     def _repr_html_(self) -> str:
+        """Return the tables and their notes as HTML, for a notebook."""
         shown = (
             part.for_page() if isinstance(part, Table) else f"<div>{html.escape(part)}</div>"
             for part in parts(self)
@@ -63,9 +65,9 @@ class Scorecard(dict[str, Any]):
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(shown)}</div>'
 
 
-def parts(given: dict[str, Any]) -> Iterator[Table | str]:
+def parts(stored: dict[str, Any]) -> Iterator[Table | str]:
     """Yield a scorecard's tables, and the lines that explain them."""
-    card: Any = given if hasattr(given, "rows") else Scorecard.read(given)
+    card: Any = stored if hasattr(stored, "rows") else Scorecard.read(stored)
     rows = card.rows
     protocol = card["protocol"]
     yield from score_tables(rows, CARD, items=USERS_SHOWN)

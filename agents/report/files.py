@@ -1,4 +1,4 @@
-"""A benchmark's summary as files: JSON, Markdown, LaTeX, CSV and the page."""
+"""Writing a benchmark's summary as files: JSON, Markdown, LaTeX, CSV and an HTML page."""
 
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,7 @@ from agents.support.storage import write_json, write_text
 
 
 def write_report(folder: Path, summary: Summary) -> None:
-    """Write `report.html` and `results.json`, `.md`, `.tex` and `.csv`."""
+    """Write a benchmark's `report.html`, and its `results.json`, `.md`, `.tex` and `.csv`."""
     write_json(folder / "results.json", summary)
     write_text(folder / "results.md", markdown(summary))
     write_text(folder / "results.tex", latex(summary))
@@ -23,56 +23,76 @@ def write_report(folder: Path, summary: Summary) -> None:
 
 
 def markdown(summary: Summary) -> str:
-    """The tables and the notes."""
+    """Return a benchmark's tables of results and their notes as Markdown."""
     tables = [table.for_markdown() for table in _tables(summary)]
     notes = map(for_markdown, summary_notes(summary) + _failures(summary))
     return "\n\n".join([*tables, *notes]) + "\n"
 
 
 def latex(summary: Summary) -> str:
-    """The tables and the notes."""
+    """Return a benchmark's tables of results and their notes as LaTeX, for booktabs."""
     tables = [table.for_latex() for table in _tables(summary)]
     notes = map(for_latex, summary_notes(summary) + _failures(summary))
     return "\n\n".join([r"% Needs \usepackage{booktabs}.", *tables, *notes]) + "\n"
 
 
 def csv(summary: Summary) -> str:
-    """A line per scenario and agent, at full precision. Shares are fractions.
+    """Return a benchmark's results as CSV, with one line for each scenario and agent.
 
-    Every line has the notes, so that they stay with any lines that are picked out.
+    Numbers have full precision, and shares are fractions. Every line has the notes, so that they
+    stay with any lines that are picked out.
     """
-    lines, remarks = [], for_spreadsheet(" ".join(summary["notes"] + _failures(summary)))
-    numbers = [name for name, metric in METRICS.items() if metric.item is None]
+    notes = for_spreadsheet(" ".join(summary["notes"] + _failures(summary)))
+    lines = []
     for row in summary["rows"]:
-        line: dict[str, Any] = {
-            key: for_spreadsheet(row[key]) for key in ("scenario", "agent", "yardstick")
-        }
-        line |= {"seeds": len(row["seeds"]), "throughput": row["throughput"]}
-        for key in ("share_of_yardstick", "share_of_lambda", "share_of_bound"):
-            low, high = row[f"{key}_interval"] or (None, None)
-            line |= {key: row[key], f"{key}_low": low, f"{key}_high": high}
-        for key in ("share_of_hindsight", *numbers, "training_seconds", "sees_clock"):
-            line[key] = row[key]
-        low, high = row["reward_interval"] or (None, None)
-        line |= {"reward": row["reward"], "reward_low": low, "reward_high": high}
-        low, high = row["difference"]["interval"] or (None, None)
-        line |= {"versus": for_spreadsheet(row["versus"]), "difference": row["difference"]["mean"]}
-        line |= {"difference_low": low, "difference_high": high}
-        if "worst_share" in row:
-            line["worst_share"] = row["worst_share"]
-        for key in (name for name in numbers if METRICS[name].rare or METRICS[name].margin):
-            line[f"{key}_low"], line[f"{key}_high"] = row[f"{key}_interval"] or (None, None)
         bound = summary["scenarios"][row["scenario"]]["bound"]
-        line |= {f"bound_{key}": value for key, value in bound.items()} | {"notes": remarks}
-        users = enumerate(row["user_throughput"] or [], start=1)
-        lines.append(line | {f"throughput_U{user}": rate for user, rate in users})
+        lines.append(_csv_line(row, bound, notes))
     return pd.DataFrame(lines).to_csv(index=False, lineterminator="\n")
 
 
+def _csv_line(row: dict[str, Any], bound: dict[str, Any], notes: str) -> dict[str, Any]:
+    """Flatten one agent's results on one scenario into CSV cells, in the order of the columns."""
+    scalar_metrics = [name for name, metric in METRICS.items() if metric.item is None]
+    line: dict[str, Any] = {}
+    for key in ("scenario", "agent", "yardstick"):
+        line[key] = for_spreadsheet(row[key])
+    line["seeds"] = len(row["seeds"])
+    line["throughput"] = row["throughput"]
+    for key in ("share_of_yardstick", "share_of_lambda", "share_of_bound"):
+        line[key] = row[key]
+        line |= _interval_cells(key, row[f"{key}_interval"])
+    for key in ("share_of_hindsight", *scalar_metrics, "training_seconds", "sees_clock"):
+        line[key] = row[key]
+    line["reward"] = row["reward"]
+    line |= _interval_cells("reward", row["reward_interval"])
+    line["versus"] = for_spreadsheet(row["versus"])
+    line["difference"] = row["difference"]["mean"]
+    line |= _interval_cells("difference", row["difference"]["interval"])
+    if "worst_share" in row:
+        line["worst_share"] = row["worst_share"]
+    for key in scalar_metrics:
+        if METRICS[key].rare or METRICS[key].margin:
+            line |= _interval_cells(key, row[f"{key}_interval"])
+    line |= {f"bound_{key}": value for key, value in bound.items()}
+    line["notes"] = notes
+    for user, throughput in enumerate(row["user_throughput"] or [], start=1):
+        line[f"throughput_U{user}"] = throughput
+    return line
+
+
+def _interval_cells(key: str, interval: Any) -> dict[str, float | None]:
+    """Return the cells `key_low` and `key_high` of an interval, which are empty if it is None."""
+    low, high = interval or (None, None)
+    return {f"{key}_low": low, f"{key}_high": high}
+
+
 def _tables(summary: Summary) -> list[Table]:
-    tables, overall = score_tables(summary["rows"], FULL, by_scenario=True), overall_table(summary)
+    """Return a benchmark's tables of results, and then the one across scenarios if it has one."""
+    tables = score_tables(summary["rows"], FULL, by_scenario=True)
+    overall = overall_table(summary)
     return [*tables, overall] if overall else tables
 
 
 def _failures(summary: Summary) -> list[str]:
+    """Return one sentence for each job of the benchmark that failed."""
     return [f"Failed, and left out: {failure['cell']}." for failure in summary["failures"]]

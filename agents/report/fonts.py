@@ -24,8 +24,8 @@ def add_fallback_fonts(artist: Artist) -> list[str]:
     for text in artist.findobj(Text):
         if text.get_text().isascii():
             continue
-        own = _characters(font_manager.findfont(text.get_fontproperties()))
-        lacking = frozenset(text.get_text()) - own - {"\n"}
+        available = _characters(font_manager.findfont(text.get_fontproperties()))
+        lacking = frozenset(text.get_text()) - available - {"\n"}
         if not lacking:
             continue
         fallbacks, still_lacking = _families_for(lacking)
@@ -85,7 +85,7 @@ def _installed_families() -> dict[str, str]:
 
 
 def _preference(font: FontEntry) -> tuple[bool, bool, bool, str]:
-    """Sort regular fonts without serifs first, as the figures' own font is one."""
+    """Return a sort key that puts regular sans-serif fonts first, like the figures' own font."""
     return font.weight != _REGULAR_WEIGHT, "Serif" in font.name, "Mono" in font.name, font.name
 
 

@@ -1,4 +1,7 @@
-"""The look that all figures share. They are drawn without pyplot, so no window ever opens."""
+"""The style that all figures share, and their legends and files.
+
+Figures are drawn without pyplot, so no window ever opens.
+"""
 
 import contextlib
 import textwrap
@@ -18,8 +21,8 @@ from agents.support.storage import atomic
 # Okabe and Ito's palette, which readers with colour blindness can tell apart.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
 
-_LEGEND_SIGNS = 36  # a line of so many capitals fits a paper's column
-_LEGEND_WIDE_SIGNS = 22  # and so many of the wide characters of Chinese, Japanese or Korean
+_LEGEND_CHARACTERS = 36  # a line of so many capitals fits a paper's column
+_LEGEND_WIDE_CHARACTERS = 22  # and so many of the wide characters of Chinese, Japanese or Korean
 
 _STYLE = {
     "font.size": 9,
@@ -43,7 +46,7 @@ _STYLE = {
 
 @contextlib.contextmanager
 def style() -> Iterator[None]:
-    """Draw and save figures inside this."""
+    """Apply the project's Matplotlib style. Both draw and save a figure inside this context."""
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
         # Matplotlib warns of each character by its number. `write` names the text and the remedy.
         warnings.filterwarnings("ignore", "Glyph .* missing")
@@ -52,13 +55,13 @@ def style() -> Iterator[None]:
 
 
 def literal(text: str, longest: int = 40) -> str:
-    """A user's text as a label: shortened, and never read as mathematics."""
+    """Return a user's text as a label: cut to `longest` characters, and not read as mathematics."""
     short = text if len(text) <= longest else text[: longest - 1] + "…"
     return printable(short).replace("$", r"\$")
 
 
 def legend_below(figure: Figure, handles: list[Any], names: list[str]) -> None:
-    """A legend in two columns if they fit, and otherwise in one. The figure grows by its height."""
+    """Add a legend below a figure, in two columns if they fit, and grow the figure for it."""
     labels = [_legend_label(name) for name in names]
     for columns in (2, 1):
         legend = figure.legend(handles, labels, loc="outside lower center", ncols=columns)
@@ -72,8 +75,9 @@ def legend_below(figure: Figure, handles: list[Any], names: list[str]) -> None:
 
 def _legend_label(name: str) -> str:
     """Break a name into lines that fit a paper's column."""
-    is_wide = any(unicodedata.east_asian_width(sign) in ("W", "F") for sign in name)
-    lines = textwrap.wrap(literal(name, 200), _LEGEND_WIDE_SIGNS if is_wide else _LEGEND_SIGNS)
+    is_wide = any(unicodedata.east_asian_width(character) in ("W", "F") for character in name)
+    width = _LEGEND_WIDE_CHARACTERS if is_wide else _LEGEND_CHARACTERS
+    lines = textwrap.wrap(literal(name, 200), width)
     return " " + "\n ".join(lines)  # the space keeps a name that starts with "_" in the legend
 
 
@@ -90,6 +94,6 @@ def save(figure: Figure, path: Path, *, new: bool = False) -> None:
 
 
 def save_png_and_pdf(figure: Figure, stem: Path, *, new: bool = False) -> None:
-    """Write a figure for the screen and for a paper."""
+    """Save a figure as `stem`.png for the screen and as `stem`.pdf for a paper."""
     for suffix in (".png", ".pdf"):
         save(figure, stem.with_suffix(suffix), new=new)

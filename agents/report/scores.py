@@ -1,5 +1,6 @@
-"""The rows of a result as tables, and the sentences that go with them."""
+"""Agents' results as tables of text, and the notes that explain those tables."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,10 +12,11 @@ from agents.scoring.metrics import METRICS
 from agents.scoring.result import Row
 
 Summary = dict[str, Any]  # a benchmark's `results.json`
+Columns = dict[str, list[str]]  # each column's title, and its cell in each row
 
 CLOCK_NOTE = "† A learner that is shown how many slots are left in the episode."
 
-# The columns of the first table: in a terminal, of one scorecard, and in a report. The measures
+# The columns of the first table: in a terminal, of one scorecard, and in a report. The metrics
 # that it has no column for go into a second table. A reward of the user's own goes before them all.
 BRIEF = ("share", "interval", "worst", "throughput", "difference")
 CARD = (*BRIEF, "backlog", "delay")
@@ -25,32 +27,47 @@ _ON_THROUGHPUT = ("interval", "of best", "its interval", "of lambda")
 
 
 def label(row: Row) -> str:
-    """An agent's name, marked if it is a learner that sees the clock."""
+    """Return an agent's name for a table, with a † if it is a learner with the time feature."""
     return f"{row['agent']} †" if row["sees_clock"] else row["agent"]
 
 
 def _span(interval: Any) -> str:
+    """Format an interval of shares as "low to high" in percent, or as a dash if it is None."""
     return MISSING if interval is None else f"{percent(interval[0])} to {percent(interval[1])}"
 
 
+def _suits_decimals(value: float) -> bool:
+    """Tell whether a number's size reads well with four decimals and no exponent."""
+    return 0.01 <= abs(value) < 1e4
+
+
 def _reward(value: float) -> str:
-    """A user's reward may be of any size."""
-    return f"{value:.4f}" if 0.01 <= abs(value) < 1e4 or not value else f"{value:.3e}"
+    """Format a reward, with an exponent if it is tiny or huge, as a user's reward may be."""
+    if value == 0 or _suits_decimals(value):
+        return f"{value:.4f}"
+    return f"{value:.3e}"
 
 
 def _reward_span(interval: Any) -> str:
+    """Format an interval of rewards as "low to high", or as a dash if it is None."""
     return MISSING if interval is None else " to ".join(map(_reward, interval))
 
 
-def _gap(row: Row) -> str:
-    mean, interval = row["difference"]["mean"], row["difference"]["interval"]
+def _paired_difference(row: Row) -> str:
+    """Format an agent's reward minus that of the `versus` agent, ± half the 95% interval."""
     if row["agent"] == row["versus"]:
         return MISSING
-    if row["own_reward"] and not 0.01 <= abs(row["reward"]) < 1e4:
-        return f"{mean:+.3e} ±{interval[1] - mean:.1e}" if interval else f"{mean:+.3e}"
-    return f"{mean:+.4f} ±{interval[1] - mean:.4f}" if interval else f"{mean:+.4f}"
+    mean = row["difference"]["mean"]
+    interval = row["difference"]["interval"]
+    needs_exponent = row["own_reward"] and not _suits_decimals(row["reward"])
+    text = f"{mean:+.3e}" if needs_exponent else f"{mean:+.4f}"
+    if not interval:
+        return text
+    margin = interval[1] - mean
+    return f"{text} ±{margin:.1e}" if needs_exponent else f"{text} ±{margin:.4f}"
 
 
+# The columns that are not in `METRICS`: each one's title, and the function that formats its cell.
 _COLUMNS: dict[str, tuple[str, Callable[[Row], str]]] = {
     "share": ("% of\nbound", lambda row: percent(row["share_of_bound"])),
     "interval": ("95% interval", lambda row: _span(row["share_of_bound_interval"])),
@@ -58,7 +75,7 @@ _COLUMNS: dict[str, tuple[str, Callable[[Row], str]]] = {
     "throughput": ("Bits/slot", lambda row: fixed(row["throughput"], 4)),
     "reward": ("Reward", lambda row: _reward(row["reward"])),
     "reward's interval": ("95% interval", lambda row: _reward_span(row["reward_interval"])),
-    "difference": ("Minus {}\n(95%, paired)", _gap),
+    "difference": ("Minus {}\n(95%, paired)", _paired_difference),
     "of best": ("% of best\nanalytic", lambda row: percent(row["share_of_yardstick"])),
     "its interval": ("Its interval", lambda row: _span(row["share_of_yardstick_interval"])),
     "of lambda": ("% of\nλ-policy", lambda row: percent(row["share_of_lambda"])),
@@ -70,91 +87,165 @@ _COLUMNS: dict[str, tuple[str, Callable[[Row], str]]] = {
 def score_tables(
     rows: Sequence[Row], shown: Sequence[str], by_scenario: bool = False, items: int | None = None
 ) -> list[Table]:
-    """The `shown` columns, and then the other measures if any apply.
+    """Lay out agents' results as a main table and, if other metrics apply, a second table.
 
-    Of a measure that is a list, only so many `items` are shown.
+    Args:
+        rows: the results, one for each line of the tables.
+        shown: the columns of the main table, such as `BRIEF`, `CARD` or `FULL`.
+        by_scenario: whether each line starts with its scenario's name.
+        items: the most columns for a metric that is a list, such as the users' throughputs.
+            None shows them all.
     """
-    names = {"Agent": [label(row) for row in rows]}
+    names: Columns = {}
     if by_scenario:
-        names = {"Scenario": [row["scenario"] for row in rows]} | names
-    exact = all(row["yardstick"] == OPTIMUM for row in rows)
-    left_out = ["of best", "its interval"] if exact else []  # the best is the bound there
-    if not any("worst_share" in row for row in rows):
-        left_out.append("worst")
-    if own := any(row["own_reward"] for row in rows):
+        names["Scenario"] = [row["scenario"] for row in rows]
+    names["Agent"] = [label(row) for row in rows]
+    if _has_own_reward(rows):
         shown = [*_OWN_REWARD, *(key for key in shown if key not in _OWN_REWARD)]
-        left_out += _ON_THROUGHPUT
-    rivals = {row["versus"] for row in rows}
-    rival = rivals.pop() if len(rivals) == 1 else "best analytic"
-    first: dict[str, list[str]] = {}
+
+    tables = [_table(names, _main_columns(rows, shown, items), strong=len(names))]
+    other_columns = _other_metric_columns(rows, shown, items)
+    if other_columns:
+        tables.append(_table(names, other_columns, strong=-1))
+    return tables
+
+
+def _table(names: Columns, numbers: Columns, strong: int) -> Table:
+    """Join columns of names and of numbers into a table, with the column `strong` in bold."""
+    lines = list(zip(*names.values(), *numbers.values(), strict=True))
+    return Table([*names, *numbers], lines, len(names), strong)
+
+
+def _main_columns(rows: Sequence[Row], shown: Sequence[str], items: int | None) -> Columns:
+    """Format the `shown` columns, less those that do not apply to these rows."""
+    left_out = _inapplicable_columns(rows)
+    columns: Columns = {}
     for key in shown:
         if key in METRICS:
-            first |= _metric_columns(rows, key, items)
+            columns |= _metric_columns(rows, key, items)
         elif key not in left_out:
-            title, cell = _COLUMNS[key]
-            title = title.replace("bound", "optimum") if exact else title
-            if own and key == "share":
-                title = f"Bits, {title}"
-            elif own and key == "difference":
-                title = "Reward minus\n{} (paired)"
-            first[title.format(printable(rival))] = list(map(cell, rows))
-    second: dict[str, list[str]] = {}
+            _, format_cell = _COLUMNS[key]
+            columns[_column_title(rows, key)] = [format_cell(row) for row in rows]
+    return columns
+
+
+def _inapplicable_columns(rows: Sequence[Row]) -> list[str]:
+    """Return the keys of the columns that would be empty, repeated or misleading for these rows."""
+    keys = []
+    if _bound_is_optimum(rows):  # the best baseline is then the bound
+        keys += ["of best", "its interval"]
+    if not any("worst_share" in row for row in rows):
+        keys.append("worst")
+    if _has_own_reward(rows):
+        keys += _ON_THROUGHPUT
+    return keys
+
+
+def _column_title(rows: Sequence[Row], key: str) -> str:
+    """Return a column's title, adapted to the rows' kind of bound, reward and `versus` agent."""
+    title, _ = _COLUMNS[key]
+    if _bound_is_optimum(rows):
+        title = title.replace("bound", "optimum")
+    if _has_own_reward(rows):
+        if key == "share":
+            title = f"Bits, {title}"
+        elif key == "difference":
+            title = "Reward minus\n{} (paired)"
+    rivals = {row["versus"] for row in rows}
+    rival = rivals.pop() if len(rivals) == 1 else "best analytic"
+    return title.format(printable(rival))
+
+
+def _other_metric_columns(rows: Sequence[Row], shown: Sequence[str], items: int | None) -> Columns:
+    """Format the metrics that are not among the `shown` columns, for the second table."""
+    columns: Columns = {}
     for key in METRICS:
-        if key not in shown and (key not in _OF_USERS or _several_users(rows)):
-            second |= _metric_columns(rows, key, items)
+        applies = key not in _OF_USERS or _several_users(rows)
+        if applies and key not in shown:
+            columns |= _metric_columns(rows, key, items)
+    return columns
 
-    def table(columns: dict[str, list[str]], strong: int) -> Table:
-        lines = list(zip(*names.values(), *columns.values(), strict=True))
-        return Table([*names, *columns], lines, len(names), strong)
 
-    return [table(first, len(names)), table(second, -1)] if second else [table(first, len(names))]
+def _bound_is_optimum(rows: Sequence[Row]) -> bool:
+    """Tell whether the best baseline of every row is the exact optimum."""
+    return all(row["yardstick"] == OPTIMUM for row in rows)
+
+
+def _has_own_reward(rows: Sequence[Row]) -> bool:
+    """Tell whether any row was scored on the reward of a user's wrapper."""
+    return any(row["own_reward"] for row in rows)
 
 
 def _several_users(rows: Sequence[Row]) -> bool:
+    """Tell whether any row reports the throughputs of more than one user."""
     return any(len(row.get("user_throughput") or ()) > 1 for row in rows)
 
 
-def _metric_columns(rows: Sequence[Row], key: str, items: int | None) -> dict[str, list[str]]:
-    metric, values = METRICS[key], [row.get(key) for row in rows]
+def _metric_columns(rows: Sequence[Row], key: str, items: int | None) -> Columns:
+    """Format the metric `key` as columns: one for a number, and up to `items` for a list.
+
+    A metric without a title, or without a value in any row, gets no column.
+    """
+    metric = METRICS[key]
+    values = [row.get(key) for row in rows]
     if rows and metric.title and metric.rare:
         return _rare_columns(rows, key, metric.title)
     if metric.title is None or all(value is None for value in values):
         return {}
 
     def cell(value: float | None) -> str:
-        return fixed(100 * value if value and metric.percent else value, metric.digits)
+        """Format a value with the metric's decimals, in percent if the metric is a share."""
+        if value and metric.percent:
+            value = 100 * value
+        return fixed(value, metric.digits)
 
-    def with_margin(row: Row) -> str:
+    def cell_with_margin(row: Row) -> str:
+        """Format a row's value, ± half its 95% interval if it has one."""
         interval = row.get(f"{key}_interval")
-        return cell(row.get(key)) + (f" ±{cell(interval[1] - row[key])}" if interval else "")
+        if not interval:
+            return cell(row.get(key))
+        return f"{cell(row[key])} ±{cell(interval[1] - row[key])}"
 
     if metric.margin:
-        return {metric.title: list(map(with_margin, rows))}
+        return {metric.title: [cell_with_margin(row) for row in rows]}
     if metric.item is None:
-        return {metric.title: list(map(cell, values))}
-    lists = [dict(enumerate(value or [], start=1)) for value in values]
-    places = range(1, max(map(len, lists)) + 1)[:items]
-    return {metric.title.format(n): [cell(each.get(n)) for each in lists] for n in places}
+        return {metric.title: [cell(value) for value in values]}
+    # Rows of different scenarios may have lists of different lengths, which None fills up.
+    lists = [value or [] for value in values]
+    values_by_item = list(itertools.zip_longest(*lists))[:items]
+    return {
+        metric.title.format(number): [cell(value) for value in item_values]
+        for number, item_values in enumerate(values_by_item, start=1)
+    }
 
 
-def _rare_columns(rows: Sequence[Row], key: str, title: str) -> dict[str, list[str]]:
-    def cells(value: float | None, interval: Any) -> tuple[str, str]:
-        if value is None:
-            return ("too few", f"below {interval[1]:.2g}") if interval else (MISSING, MISSING)
-        return f"{value:#.4g}", f"{interval[0]:#.4g} to {interval[1]:#.4g}" if interval else MISSING
-
-    values, spans = zip(*(cells(r.get(key), r.get(f"{key}_interval")) for r in rows), strict=True)
+def _rare_columns(rows: Sequence[Row], key: str, title: str) -> Columns:
+    """Format a rare event's probability, such as outage, as columns of values and intervals."""
+    cells = [_rare_cells(row.get(key), row.get(f"{key}_interval")) for row in rows]
+    values, intervals = zip(*cells, strict=True)
     if set(values) == {MISSING}:
         return {}
-    return {title: list(values), f"{title}:\n95% interval": list(spans)}
+    return {title: list(values), f"{title}:\n95% interval": list(intervals)}
+
+
+def _rare_cells(probability: float | None, interval: Any) -> tuple[str, str]:
+    """Format a probability and its interval. With too few events, only the upper limit is known."""
+    if probability is None:
+        if interval:
+            return "too few", f"below {interval[1]:.2g}"
+        return MISSING, MISSING
+    if interval:
+        return f"{probability:#.4g}", f"{interval[0]:#.4g} to {interval[1]:#.4g}"
+    return f"{probability:#.4g}", MISSING
 
 
 def overall_table(summary: Summary) -> Table | None:
-    """Each agent's interquartile mean across scenarios and seeds; None for one scenario.
+    """Tabulate each agent's interquartile mean share of the bound, across scenarios and seeds.
 
-    It is of throughput, so there is none beside a reward of the user's own.
+    Returns None for a single scenario. The shares are of throughput, so it also returns None if
+    the reward is the user's own.
     """
-    own_reward = any(row["own_reward"] for row in summary["rows"])
+    own_reward = _has_own_reward(summary["rows"])
     if len(summary["scenarios"]) < 2 or own_reward or not summary["overall"]:
         return None
     rows = [
@@ -165,8 +256,9 @@ def overall_table(summary: Summary) -> Table | None:
 
 
 def bound_note(bound: dict[str, Any]) -> str:
-    """What a scenario's shares are shares of, and whom that holds for."""
-    kind, best = KINDS[bound["kind"]], bound["best_policy"]
+    """Return the sentences that say which bound is 100%, and which policies it holds for."""
+    kind = KINDS[bound["kind"]]
+    best = bound["best_policy"]
     margin = f" ±{bound['margin']:.4f} (95%)" if bound["margin"] else ""
     episodes = "1 episode" if bound["episodes"] == 1 else f"{bound['episodes']:,} episodes"
     note = (
@@ -184,7 +276,7 @@ def bound_note(bound: dict[str, Any]) -> str:
 
 
 def column_notes(rows: Sequence[Row]) -> list[str]:
-    """What the marks and titles of these rows' tables mean."""
+    """Return the notes that explain the marks and columns in the tables of these rows."""
     notes = []
     if any(row["sees_clock"] for row in rows):
         notes.append(CLOCK_NOTE)
@@ -202,7 +294,7 @@ def column_notes(rows: Sequence[Row]) -> list[str]:
             "Jain's index is 1 if the users' bits per slot (U1, U2, …) are equal. Without traffic, "
             "those are the bits that they sent."
         )
-    if any(row["own_reward"] for row in rows):
+    if _has_own_reward(rows):
         notes.append(
             "The reward is the wrapper's, per slot, and no bound is known for it. The analytic "
             "schedulers earn it while they aim at throughput."
@@ -211,7 +303,7 @@ def column_notes(rows: Sequence[Row]) -> list[str]:
 
 
 def summary_notes(summary: Summary) -> list[str]:
-    """All that a benchmark's tables need said beside them."""
+    """Return all the notes for a benchmark's tables: on its bounds, its columns and its runs."""
     scenarios = summary["scenarios"].items()
-    bounds = [f"On {name}, {bound_note(each['bound'])}" for name, each in scenarios]
+    bounds = [f"On {name}, {bound_note(scenario['bound'])}" for name, scenario in scenarios]
     return bounds + column_notes(summary["rows"]) + summary["notes"]

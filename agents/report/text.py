@@ -1,4 +1,4 @@
-"""Numbers as table cells, and users' text made safe for each kind of table."""
+"""Formatting of numbers as cells, and escaping of users' text for each output format."""
 
 import re
 import unicodedata
@@ -6,8 +6,10 @@ import unicodedata
 MISSING = "–"
 
 _LATEX = {
-    **{sign: "\\" + sign for sign in "&%$#_{}"},
-    **{sign: "{" + sign + "}" for sign in "[]*"},  # after a row's \\ these would be its arguments
+    **{character: "\\" + character for character in "&%$#_{}"},
+    **{
+        character: "{" + character + "}" for character in "[]*"
+    },  # after a row's \\ these would be its arguments
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
     "^": r"\textasciicircum{}",
@@ -25,52 +27,56 @@ _MATHS = {
     **{"±": "pm", "†": "dagger", "×": "times", "·": "cdot", "∞": "infty", "∈": "in"},
     **{"≤": "leq", "≥": "geq", "≠": "neq", "≈": "approx", "→": "rightarrow", "←": "leftarrow"},
     **{"λ": "lambda", "Λ": "Lambda"},  # Unicode spells them without the b
-    **{sign: unicodedata.name(sign).split()[-1].lower() for sign in "αβγδεζηθικμνξπρστυφχψω"},
-    **{sign: unicodedata.name(sign).split()[-1].title() for sign in "ΓΔΘΞΠΣΥΦΨΩ"},
+    **{letter: unicodedata.name(letter).split()[-1].lower() for letter in "αβγδεζηθικμνξπρστυφχψω"},
+    **{letter: unicodedata.name(letter).split()[-1].title() for letter in "ΓΔΘΞΠΣΥΦΨΩ"},
 }
-_LATEX |= {sign: f"$\\{name}$" for sign, name in _MATHS.items()} | {"−": "$-$"}
+_LATEX |= {character: f"$\\{name}$" for character, name in _MATHS.items()} | {"−": "$-$"}
 # LaTeX's commands for Unicode's combining accents.
 _ACCENTS = dict(zip("\u0300\u0301\u0302\u0303\u0308\u030a\u030c\u0327", "`'^~\"rvc", strict=True))
 
 
 def fixed(value: float | None, digits: int) -> str:
-    """A number with `digits` decimals."""
+    """Format a number with `digits` decimals, or None as a dash."""
     return MISSING if value is None else f"{value:.{digits}f}"
 
 
 def percent(share: float | None) -> str:
-    """A share in percent, without the sign."""
+    """Format a fraction in percent, with two decimals and no % sign, or None as a dash."""
     return fixed(None if share is None else 100 * share, 2)
 
 
 def printable(text: str) -> str:
-    """One line, with no control characters."""
-    return "".join(sign if sign.isprintable() else " " for sign in text)
+    """Replace line breaks and other unprintable characters with spaces."""
+    return "".join(character if character.isprintable() else " " for character in text)
 
 
 def for_latex(text: str) -> str:
-    """ASCII that LaTeX prints and does not run. A sign that it lacks stands as its number."""
-    return "".join(map(_latex_sign, unicodedata.normalize("NFC", printable(text))))
+    """Escape text as ASCII that LaTeX prints and does not run.
+
+    A character that LaTeX lacks is written as its code point, such as (U+4E2D).
+    """
+    return "".join(map(_latex_character, unicodedata.normalize("NFC", printable(text))))
 
 
-def _latex_sign(sign: str) -> str:
-    if sign in _LATEX or sign.isascii():
-        return _LATEX.get(sign, sign)
-    base, *marks = list(unicodedata.normalize("NFKD", sign))
+def _latex_character(character: str) -> str:
+    """Return the LaTeX for one character: itself, a command, or else its code point."""
+    if character in _LATEX or character.isascii():
+        return _LATEX.get(character, character)
+    base, *marks = list(unicodedata.normalize("NFKD", character))
     if len(marks) == 1 and marks[0] in _ACCENTS:
-        return f"\\{_ACCENTS[marks[0]]}{{{base}}}" if base.isascii() else _latex_sign(base)
-    if base != sign and not marks:  # such as the micro sign, or a superscript
-        return _latex_sign(base)
-    return f"(U+{ord(sign):04X})"
+        return f"\\{_ACCENTS[marks[0]]}{{{base}}}" if base.isascii() else _latex_character(base)
+    if base != character and not marks:  # such as the micro sign, or a superscript
+        return _latex_character(base)
+    return f"(U+{ord(character):04X})"
 
 
 def for_markdown(text: str) -> str:
-    """Text that stays in its cell, and is neither markup nor HTML."""
+    """Escape text so that it stays in its Markdown cell, and is read as neither markup nor HTML."""
     entities = printable(text).replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
     return re.sub(r"([\\`*_\[\]|~$])", r"\\\1", entities)
 
 
 def for_spreadsheet(text: str) -> str:
-    """Text that a spreadsheet does not take for a formula."""
+    """Put an apostrophe before text that a spreadsheet would take for a formula."""
     line = printable(text)
     return "'" + line if line.lstrip().startswith(("=", "+", "-", "@")) else line
