@@ -1,4 +1,4 @@
-"""Each solver's time and peak memory, in a process of its own. Run it on an idle machine.
+"""Measure each solver's time and peak memory, in a process of its own, on an idle machine.
 
 Words on the command line pick the jobs whose names hold them all.
 """
@@ -6,6 +6,7 @@ Words on the command line pick the jobs whose names hold them all.
 import os
 import subprocess
 import sys
+from typing import NamedTuple
 
 from marc_env import SCENARIOS, make_scenario
 from marc_env.theory.programme import obstacle
@@ -30,24 +31,49 @@ peak /= 1e6 if sys.platform == "darwin" else 1e3
 print(f"{{value:>8.4f}} {{time.perf_counter() - start:>8.2f}} {{peak:>8.0f}}")
 """
 
-if __name__ == "__main__":
-    os.environ["MARC_CACHE_DIR"] = ""
-    fixed = [name for name, keywords in SCENARIOS.items() if "placements" not in keywords]
-    cells = {name: f"make_scenario({name!r})" for name in fixed} | {"32 users, K = 3, 4": LARGE}
+
+class Job(NamedTuple):
+    """One call of a solver on one scenario, as Python source for `TEMPLATE`."""
+
+    name: str
+    cell: str
+    call: str
+
+
+def scenario_jobs(name: str, cell: str, has_programme: bool) -> list[Job]:
+    """Return a scenario's jobs: λ*, then the dynamic programme or else what stands in for it."""
+    calls = ["solve_lambda(cell.relaxed()).throughput"]
+    calls += [OPTIMUM] if has_programme else ["hindsight(1000)", "tune()"]
+    return [Job(name, cell, call) for call in calls]
+
+
+def all_jobs() -> list[Job]:
+    """Return the jobs of the registered scenarios without placements, and some of large sizes."""
     jobs = []
-    for name in cells:
-        planned = name not in SCENARIOS or obstacle(make_scenario(name), 1000) is None
-        calls = [OPTIMUM] if planned else ["hindsight(1000)", "tune()"]
-        jobs += [(name, call) for call in ["solve_lambda(cell.relaxed()).throughput", *calls]]
+    for name, keywords in SCENARIOS.items():
+        if "placements" not in keywords:
+            has_programme = obstacle(make_scenario(name), 1000) is None
+            jobs += scenario_jobs(name, f"make_scenario({name!r})", has_programme)
+    jobs += scenario_jobs("32 users, K = 3, 4", LARGE, has_programme=True)
     for packets in (20, 45):  # a buffer's size, for about ten times the states
-        name = f"{(packets + 1) ** 3:,} states"
-        cells[name] = f"make_scenario('MaxLink-v0', buffer_size={2 * packets})"
-        jobs.append((name, OPTIMUM))
-    jobs += [("marc/StrongRelay-v0", f"hindsight({slots})") for slots in (1000, 10_000, 50_000)]
-    jobs = [job for job in jobs if all(word in " ".join(job) for word in sys.argv[1:])]
+        cell = f"make_scenario('MaxLink-v0', buffer_size={2 * packets})"
+        jobs.append(Job(f"{(packets + 1) ** 3:,} states", cell, OPTIMUM))
+    name = "marc/StrongRelay-v0"
+    for slots in (1000, 10_000, 50_000):
+        jobs.append(Job(name, f"make_scenario({name!r})", f"hindsight({slots})"))
+    return jobs
+
+
+def main() -> None:
+    """Run the jobs that the command line picks, with the result cache off, and print a table."""
+    os.environ["MARC_CACHE_DIR"] = ""
     print(f"{'':<64}   value  seconds       MB")
-    for name, call in jobs:
-        print(f"{name:<24}{call:<40}", end="", flush=True)
-        subprocess.run(
-            [sys.executable, "-c", TEMPLATE.format(cell=cells[name], call=call)], check=True
-        )
+    for job in all_jobs():
+        if all(word in f"{job.name} {job.call}" for word in sys.argv[1:]):
+            print(f"{job.name:<24}{job.call:<40}", end="", flush=True)
+            code = TEMPLATE.format(cell=job.cell, call=job.call)
+            subprocess.run([sys.executable, "-c", code], check=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -24,35 +24,59 @@ import numpy as np
 from agents import LambdaPolicy, TrainSettings, evaluate
 from marc_env import Scenario, load_trace
 
-PAPER, CARTPOLE, ROUNDS = "marc/Paper-v0", "CartPole-v1", 9
+PAPER = "marc/Paper-v0"
 TRAFFIC = "marc/Traffic-v0"
+CARTPOLE = "CartPole-v1"
+ROUNDS = 9
 
 Job = Callable[[], Any]
 
 
 def seconds(job: Job) -> float:
+    """Run a job once, and return its wall time in seconds."""
     start = time.perf_counter()
     job()
     return time.perf_counter() - start
 
 
+def peak_bytes(job: Job) -> int:
+    """Run a job once, and return the most memory that it had allocated at one time."""
+    tracemalloc.start()
+    job()
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    return peak
+
+
 def in_turns(first: Job, second: Job, rounds: int = ROUNDS) -> tuple[float, float, float]:
-    """The median time of each job, and the median of first / second, after one warm-up."""
+    """Time two jobs in turns, for `rounds` rounds after one that warms them up.
+
+    Returns:
+        The first job's median seconds, the second's, and the median ratio of first to second.
+    """
     times = [(seconds(first), seconds(second)) for _ in range(rounds + 1)][1:]
-    a, b = (statistics.median(column) for column in zip(*times, strict=True))
-    return a, b, statistics.median(x / y for x, y in times)
+    first_times, second_times = zip(*times, strict=True)
+    ratios = [first_time / second_time for first_time, second_time in times]
+    return (
+        statistics.median(first_times),
+        statistics.median(second_times),
+        statistics.median(ratios),
+    )
 
 
-def show(measure: str, ratio: float, detail: str) -> None:
-    print(f"{measure:<52}{ratio:>7.2f}  {detail}", flush=True)
+def show(title: str, ratio: float, detail: str) -> None:
+    """Print one line of the results: what was measured, its ratio, and the figures behind it."""
+    print(f"{title:<52}{ratio:>7.2f}  {detail}", flush=True)
 
 
 def single(env_id: str, steps: int, **keywords: Any) -> Job:
+    """Return a job that steps one environment `steps` times, with random actions made ahead."""
     env = gym.make(env_id, **keywords)
     env.action_space.seed(0)
     actions = [int(env.action_space.sample()) for _ in range(steps)]
 
     def job() -> None:
+        """Step through the actions, and reset at the end of each episode."""
         env.reset(seed=0)
         for action in actions:
             _, _, terminated, truncated, _ = env.step(action)
@@ -63,11 +87,13 @@ def single(env_id: str, steps: int, **keywords: Any) -> Job:
 
 
 def vector(env_id: str, envs: int, steps: int, **keywords: Any) -> Job:
+    """Return a job that steps `envs` environments together `steps` times, with random actions."""
     env = gym.make_vec(env_id, envs, "vector_entry_point", **keywords)
     env.action_space.seed(0)
     actions = [env.action_space.sample() for _ in range(500)]
 
     def job() -> None:
+        """Step the vector environment, going round the actions."""
         env.reset(seed=0)
         for step in range(steps):
             env.step(actions[step % 500])
@@ -76,10 +102,12 @@ def vector(env_id: str, envs: int, steps: int, **keywords: Any) -> Job:
 
 
 def command(*words: str) -> Job:
+    """Return a job that runs a command in a new process, and discards its output."""
     return lambda: subprocess.run(words, check=True, stdout=subprocess.DEVNULL)
 
 
 def stepping() -> None:
+    """Compare Paper-v0's step rate with CartPole's, and with that of drawing its fading alone."""
     theirs, ours, ratio = in_turns(single(CARTPOLE, 30_000), single(PAPER, 30_000))
     detail = f"{30 / ours:,.0f}k against {30 / theirs:,.0f}k steps/s"
     show("one environment, speed over CartPole's", ratio, detail)
@@ -88,9 +116,11 @@ def stepping() -> None:
         detail = f"{envs * 3e-3 / ours:.1f}M against {envs * 3e-3 / theirs:.1f}M steps/s"
         show(f"vector of {envs:,}, speed over CartPole's", ratio, detail)
 
-    rng, block = np.random.default_rng(0), np.empty((8, 1024, 7), np.float32)
+    rng = np.random.default_rng(0)
+    block = np.empty((8, 1024, 7), np.float32)
 
     def draw() -> None:
+        """Draw as many random numbers as 3,000 steps of 1,024 environments need."""
         for _ in range(3000 // len(block)):
             rng.standard_exponential(out=block, dtype=np.float32)
 
@@ -100,6 +130,7 @@ def stepping() -> None:
 
 
 def queues() -> None:
+    """Compare Traffic-v0's step rate with CartPole's, and time a tenfold deadline."""
     theirs, ours, ratio = in_turns(single(CARTPOLE, 30_000), single(TRAFFIC, 30_000))
     detail = f"{30 / ours:,.0f}k against {30 / theirs:,.0f}k steps/s"
     show("Traffic-v0 alone, speed over CartPole's", ratio, detail)
@@ -117,6 +148,7 @@ def queues() -> None:
 
 
 def placements() -> None:
+    """Compare the step rate with random placements of the users to that with a fixed one."""
     fixed = {"placements": None}  # the id's gains are then those of one placement
     for env_id in ("marc/RandomCell-v0", "marc/RandomNetwork-v0"):
         jobs = {
@@ -126,10 +158,11 @@ def placements() -> None:
         for name, job in jobs.items():
             without, placed, ratio = in_turns(job(**fixed), job())
             detail = f"{placed:.3f} against {without:.3f} s"
-            show(f"{env_id[5:]}, {name}, over one placement", ratio, detail)
+            show(f"{env_id.removeprefix('marc/')}, {name}, over one placement", ratio, detail)
 
 
 def training_share() -> None:
+    """Measure the share of a default training run's time that is spent in the environment."""
     from stable_baselines3.common.logger import Logger
 
     from agents.learned.models import build_model, one_thread
@@ -140,10 +173,13 @@ def training_share() -> None:
     model.learn(1)
     spent = {}
 
-    def clock(env: Any, name: str) -> None:
-        step, spent[name] = env.step_wait, 0.0
+    def time_steps(env: Any, name: str) -> None:
+        """Patch an environment so that the time of its steps adds up in `spent[name]`."""
+        step = env.step_wait
+        spent[name] = 0.0
 
         def timed() -> Any:
+            """Step the environment, and add the time that it took."""
             start = time.perf_counter()
             result = step()
             spent[name] += time.perf_counter() - start
@@ -151,25 +187,27 @@ def training_share() -> None:
 
         env.step_wait = timed
 
-    clock(model.env, "with aids")
-    clock(model.env.unwrapped, "adapter")
+    time_steps(model.env, "wrapped")
+    time_steps(model.env.unwrapped, "adapter")
     with one_thread():
         total = seconds(lambda: model.learn(settings["steps"], log_interval=None))
-    detail = f"of {total:.0f} s; {spent['with aids'] / total:.2f} with the clock"
+    detail = f"of {total:.0f} s; {spent['wrapped'] / total:.2f} with the clock"
     show("environment and adapter, share of training", spent["adapter"] / total, detail)
 
 
 def scoring() -> None:
+    """Compare the time of evaluating the λ-policy with that of only stepping as many slots."""
     cell = Scenario()
     expert = LambdaPolicy(cell)
     for episodes, slots in ((1000, 1000), (100, 10_000)):
         job = functools.partial(evaluate, expert, cell, episodes, slots)
         scored, _, ratio = in_turns(job, vector(PAPER, episodes, slots), 5)
-        measure = f"scoring the expert over stepping, {episodes:,} x {slots:,}"
-        show(measure, ratio, f"{scored:.2f} s")
+        title = f"scoring the expert over stepping, {episodes:,} x {slots:,}"
+        show(title, ratio, f"{scored:.2f} s")
 
 
 def start_up() -> None:
+    """Compare the time to a first step, and that of `marc --help`, with importing Gymnasium."""
     base = command(sys.executable, "-c", "import gymnasium")
     code = f"import marc_env, gymnasium; e = gymnasium.make('{PAPER}'); e.reset(); e.step(0)"
     for name, job in {
@@ -181,11 +219,13 @@ def start_up() -> None:
 
 
 def scaling() -> None:
+    """Measure how time and memory grow with ten times the environments, slots or trace rows."""
     cell = Scenario()
     expert = LambdaPolicy(cell)
     with tempfile.TemporaryDirectory() as folder:
 
         def loading(rows: int) -> Job:
+            """Write a random trace with so many rows, and return a job that loads it."""
             path = Path(folder, f"{rows}.csv")
             np.savetxt(path, np.random.default_rng(0).normal(0, 6, (rows, 7)), "%.2f", ",")
             return lambda: load_trace(path, "db")
@@ -203,25 +243,24 @@ def scaling() -> None:
             )
 
     evaluate(expert, cell, 2, 2)
-    peaks = []
-    for slots in (20_000, 2000):
-        tracemalloc.start()
-        evaluate(expert, cell, 100, slots)
-        peaks.append(tracemalloc.get_traced_memory()[1])
-        tracemalloc.stop()
-    show("ten times the slots, peak memory", peaks[0] / peaks[1], f"{peaks[0] / 1e6:.1f} MB")
+    long_peak = peak_bytes(lambda: evaluate(expert, cell, 100, 20_000))
+    short_peak = peak_bytes(lambda: evaluate(expert, cell, 100, 2000))
+    show("ten times the slots, peak memory", long_peak / short_peak, f"{long_peak / 1e6:.1f} MB")
 
 
 def cell_sizes() -> None:
+    """Print the time to build and to step an environment, for 3 to 32 users."""
     print("\nK = 3, 4:  users   actions   build (s)   one step (us)   vector step (ns a slot)")
     for users in (3, 4, 8, 16, 32):
         keywords: Any = {"gains_db": [-9] * users + [-15] * users + [0], "k_relay": 3, "k_base": 4}
         build = seconds(functools.partial(gym.make, PAPER, **keywords))
-        one, many, _ = in_turns(
+        single_time, vector_time, _ = in_turns(
             single(PAPER, 10_000, **keywords), vector(PAPER, 1024, 500, **keywords), 5
         )
         actions = len(Scenario(**keywords).actions)
-        print(f"{users:>16}{actions:>10,}{build:>12.3f}{one * 100:>16.1f}{many / 512e-6:>26.0f}")
+        step_us = single_time * 100  # of 10,000 steps
+        slot_ns = vector_time / 512e-6  # of 512,000 slots
+        print(f"{users:>16}{actions:>10,}{build:>12.3f}{step_us:>16.1f}{slot_ns:>26.0f}")
 
 
 if __name__ == "__main__":

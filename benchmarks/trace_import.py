@@ -22,7 +22,11 @@ FLAGS = {
 
 
 def write_log(kind: str, rows: int, path: Path) -> None:
-    """A row per packet, about 50 a second, or a row per slot with 1% of the values lost."""
+    """Write a random log of received powers as CSV, in the layout `kind`.
+
+    A long log has a row per packet, about 50 a second. A wide one has a row per slot, with 1% of
+    the values lost.
+    """
     import numpy as np
     import pandas as pd
 
@@ -39,8 +43,9 @@ def write_log(kind: str, rows: int, path: Path) -> None:
 
 
 def measure(log: Path, flags: str) -> tuple[float, float, float]:
-    """One import's CPU seconds, wall seconds and peak MB."""
-    out, start = log.with_name("clean.csv"), time.perf_counter()
+    """Run `marc trace` on a log, and return its CPU seconds, wall seconds and peak memory in MB."""
+    out = log.with_name("clean.csv")
+    start = time.perf_counter()
     command = [sys.executable, "-c", "from agents.cli import main; main()", "trace", str(log)]
     child = subprocess.Popen([*command, *flags.split(), "--out", out], stdout=subprocess.DEVNULL)
     _, child.returncode, usage = os.wait4(child.pid, 0)
@@ -53,12 +58,12 @@ def measure(log: Path, flags: str) -> tuple[float, float, float]:
 
 
 if __name__ == "__main__":
-    most = int(sys.argv[1]) if sys.argv[1:] else 1_000_000
+    most_rows = int(sys.argv[1]) if sys.argv[1:] else 1_000_000
     print(f"{'log':<16}{'rows':>11}{'CPU s':>8}{'wall s':>8}{'MB':>7}")
     with tempfile.TemporaryDirectory() as folder:
         log = Path(folder) / "log.csv"
         for kind, flags in FLAGS.items():
-            for rows in (most // 10, most):
+            for rows in (most_rows // 10, most_rows):
                 # A child inherits its parent's peak memory, so the parent stays small.
                 writer = multiprocessing.Process(target=write_log, args=(kind, rows, log))
                 writer.start()

@@ -25,28 +25,32 @@ IDS = {"paper": "Paper-v0", "traffic": "Traffic-v0"}
 PARTS = [*IDS, "demo", "decision"]
 DEMO = "benchmark --env Paper-v0 --agent scorer --agent ppo --seeds 3 --steps 200k"  # `make demo`
 # The most that each ratio should be. The first two are against commit 4737738.
-TRAIN_TARGET, DEMO_TARGET, DECISION_TARGET = 0.5, 0.6, 2.0
+TRAIN_TARGET = 0.5
+DEMO_TARGET = 0.6
+DECISION_TARGET = 2.0
 DECISIONS = 500
 
 
 class Wait(NamedTuple):
-    """A command's times. On a busy machine, those of the processors are the steadier ones."""
+    """A command's wall and CPU times. On a busy machine, the CPU time is the steadier one."""
 
     seconds: float
     cpu_seconds: float  # of all its processes
-    gave: str = ""
+    results: str = ""  # what the command achieved, to print after its times
 
     def __str__(self) -> str:
-        return f"{self.seconds:.0f} s, {self.cpu_seconds:.0f} s of CPU{self.gave}"
+        return f"{self.seconds:.0f} s, {self.cpu_seconds:.0f} s of CPU{self.results}"
 
 
 def cpu_of_children() -> float:
+    """Return the CPU seconds that this process's finished child processes have used."""
     times = os.times()
     return times.children_user + times.children_system
 
 
-def show(measure: str, ratio: float, target: float) -> None:
-    print(f"{measure:<44}{ratio:>7.2f}{target:>8.2f}", flush=True)
+def show(title: str, ratio: float, target: float) -> None:
+    """Print one line of the results: what was measured, its ratio, and the most it should be."""
+    print(f"{title:<44}{ratio:>7.2f}{target:>8.2f}", flush=True)
 
 
 def marc(checkout: Path, command: str, folder: Path, out: str) -> Wait:
@@ -57,32 +61,39 @@ def marc(checkout: Path, command: str, folder: Path, out: str) -> Wait:
         "NUMBA_CACHE_DIR": str(folder / "numba"),
     }
     words = [sys.executable, "-m", "agents.cli", *command.split(), "--out", str(folder / out)]
-    start, cpu_before = time.perf_counter(), cpu_of_children()
+    start = time.perf_counter()
+    cpu_before = cpu_of_children()
     ended = subprocess.run(words, cwd=checkout, env=environment, capture_output=True, text=True)
     if ended.returncode:
         sys.exit(f"marc {command} failed in {checkout}:\n{ended.stdout}{ended.stderr}")
     return Wait(time.perf_counter() - start, cpu_of_children() - cpu_before)
 
 
-def compare(measure: str, target: float, rounds: list[tuple[Wait, Wait]]) -> None:
-    """Show the median of the rounds' ratios. Each round is the older checkout's wait, and ours."""
+def compare(title: str, target: float, rounds: list[tuple[Wait, Wait]]) -> None:
+    """Print the median ratio of this checkout's time to the older one's, and then each round.
+
+    Each of the `rounds` is a pair of waits: the older checkout's, and this one's.
+    """
     ratios = [now.seconds / before.seconds for before, now in rounds]
-    show(measure, statistics.median(ratios), target)
+    show(title, statistics.median(ratios), target)
     for ratio, (before, now) in zip(ratios, rounds, strict=True):
         print(f"    {ratio:.2f}  here: {now}\n          older: {before}", flush=True)
 
 
 def train(checkout: Path, env_id: str, folder: Path, out: str) -> Wait:
+    """Time a checkout's `marc train`, and note the training time and throughput of the run."""
     waited = marc(checkout, f"train --env {env_id}", folder, out)
     result = json.loads(Path(folder, out, "result.json").read_text())
-    trained, throughput = result["training"]["seconds"], result["throughput"]["learned"]
-    return waited._replace(gave=f", {trained:.0f} s of training, throughput {throughput:.4f}")
+    trained = result["training"]["seconds"]
+    throughput = result["throughput"]["learned"]
+    return waited._replace(results=f", {trained:.0f} s of training, throughput {throughput:.4f}")
 
 
 def training(older: Path, env_id: str, count: int) -> None:
-    """The wait for `marc train` after a short run has filled both caches."""
+    """Compare the checkouts' `marc train` over `count` rounds, with both caches filled first."""
     with tempfile.TemporaryDirectory() as folder:
-        theirs, ours = Path(folder, "older"), Path(folder, "here")
+        theirs = Path(folder, "older")
+        ours = Path(folder, "here")
         marc(older, f"train --env {env_id} --steps 1", theirs, "short")
         marc(HERE, f"train --env {env_id} --steps 1", ours, "short")
         rounds = [
@@ -93,9 +104,13 @@ def training(older: Path, env_id: str, count: int) -> None:
 
 
 def demo(older: Path, count: int) -> None:
-    """Both caches start empty, as after the install, so the wait includes Numba's compiling."""
+    """Compare the checkouts' `make demo` over `count` rounds, with both caches empty.
+
+    That is the state after an install, so the wait includes Numba's compiling.
+    """
 
     def afresh(checkout: Path) -> Wait:
+        """Time the demo in a new folder, and so with empty caches."""
         with tempfile.TemporaryDirectory() as folder:
             return marc(checkout, DEMO, Path(folder), "demo")
 
@@ -104,7 +119,7 @@ def demo(older: Path, count: int) -> None:
 
 
 def decision(env_id: str) -> None:
-    """`predict` on one observation at a time: a loaded scorer's, and that of SB3's default PPO."""
+    """Compare the time of `predict` on one observation: a loaded scorer's with SB3's PPO's."""
     from speed import in_turns  # first, because it sets the libraries to one thread
 
     # isort: split
@@ -118,12 +133,16 @@ def decision(env_id: str) -> None:
     with tempfile.TemporaryDirectory() as folder:
         agents.train(env, folder, agents.TrainSettings(steps=1), Protocol(episodes=2, slots=100))
         scorer = agents.load(folder)
-    seen = [env.reset(seed=0)[0]]
-    while len(seen) < DECISIONS:
-        seen.append(env.step(scorer.predict(seen[-1])[0])[0].copy())
+    obs, _ = env.reset(seed=0)
+    observations = [obs]
+    while len(observations) < DECISIONS:
+        action, _ = scorer.predict(observations[-1])
+        obs, *_ = env.step(action)
+        observations.append(obs.copy())
 
     def deciding(agent: Any) -> Any:
-        return lambda: [agent.predict(obs, deterministic=True) for obs in seen]
+        """Return a job in which the agent predicts an action for each observation in turn."""
+        return lambda: [agent.predict(obs, deterministic=True) for obs in observations]
 
     ours, theirs, ratio = in_turns(deciding(scorer), deciding(PPO("MlpPolicy", env, device="cpu")))
     show(f"one decision, {env_id}, over SB3's MLP", ratio, DECISION_TARGET)
@@ -133,6 +152,7 @@ def decision(env_id: str) -> None:
 
 
 def main() -> None:
+    """Check the command line, and run the parts of the comparison that it names."""
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
@@ -140,8 +160,10 @@ def main() -> None:
     parser.add_argument("--against", type=Path, metavar="PATH", help="the older checkout")
     parser.add_argument("--rounds", type=int, default=3, help="of each command; by default, 3")
     arguments = parser.parse_args()
-    parts, older = arguments.parts or PARTS, arguments.against
-    if unknown := [part for part in parts if part not in PARTS]:
+    parts = arguments.parts or PARTS
+    older = arguments.against
+    unknown = [part for part in parts if part not in PARTS]
+    if unknown:
         parser.error(f"{unknown[0]} is no part: choose from {', '.join(PARTS)}")
     if arguments.rounds < 1:
         parser.error("--rounds must be at least 1")

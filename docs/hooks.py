@@ -1,4 +1,4 @@
-"""For MkDocs: the README as the home page, the tutorial with its output, equations as MathML."""
+"""MkDocs hooks: the README as the home page, the tutorial with its output, and MathML."""
 
 import ast
 import contextlib
@@ -22,20 +22,22 @@ _LEAST_RATIO = 1.05
 
 
 def on_files(files: Files, config: Any) -> Files:
+    """Add the generated files to the site: the home page, the tutorial and its pictures."""
     docs = Path(config.docs_dir)
-    home = (docs.parent / "README.md").read_text("utf-8").replace("](docs/", "](")
-    made = _tutorial((docs / "tutorial.ipynb").read_text("utf-8"))
-    made = made | {"index.md": home.replace("tutorial.ipynb)", "tutorial.md)")}
-    for name, content in made.items():
+    readme = (docs.parent / "README.md").read_text("utf-8")
+    home = readme.replace("](docs/", "](").replace("tutorial.ipynb)", "tutorial.md)")
+    tutorial_files = _tutorial((docs / "tutorial.ipynb").read_text("utf-8"))
+    for name, content in (tutorial_files | {"index.md": home}).items():
         files.append(File.generated(config, name, content=content))
     return files
 
 
 def on_page_content(page_html: str, **_: Any) -> str:
-    """Browsers draw MathML themselves, so the site needs no script for equations."""
+    """Convert a page's LaTeX equations to MathML, which browsers draw without a script."""
 
-    def as_mathml(found: re.Match[str]) -> str:
-        start, tag, latex, end = found.groups()
+    def as_mathml(equation: re.Match[str]) -> str:
+        """Return a matched equation's element, with MathML in place of its LaTeX."""
+        start, tag, latex, end = equation.groups()
         display = "block" if tag == "div" else "inline"
         return start + convert(html.unescape(latex), display=display) + end
 
@@ -44,10 +46,13 @@ def on_page_content(page_html: str, **_: Any) -> str:
 
 @functools.cache  # `mkdocs serve` builds again after every edit
 def _tutorial(notebook: str) -> dict[str, str | bytes]:
-    """Run the notebook, and give its page and its pictures. An error in it fails the build."""
+    """Run the notebook, and return its Markdown page and its pictures, by file name.
+
+    An error in the notebook fails the build.
+    """
     plt.switch_backend("Agg")
-    names: dict[str, Any] = {}
-    made: dict[str, str | bytes] = {}
+    namespace: dict[str, Any] = {}
+    files_by_name: dict[str, str | bytes] = {}
     parts = []
     for cell in json.loads(notebook)["cells"]:
         text = "".join(cell["source"])
@@ -55,37 +60,46 @@ def _tutorial(notebook: str) -> dict[str, str | bytes]:
             parts.append(text)
             continue
         parts.append(f"```python\n{text}\n```")
-        if printed := _run(text, names):
+        printed = _run(text, namespace)
+        if printed:
             parts.append(f"```{{.text .output .no-copy}}\n{printed}\n```")
         for number in plt.get_fignums():
-            name, picture = f"images/tutorial-{len(made) + 1}.png", io.BytesIO()
+            name = f"images/tutorial-{len(files_by_name) + 1}.png"
+            picture = io.BytesIO()
             plt.figure(number).savefig(picture, format="png", bbox_inches="tight")
-            made[name] = picture.getvalue()
+            files_by_name[name] = picture.getvalue()
             parts.append(f"![The picture that this code draws]({name})")
         plt.close("all")
-    _check(names)
+    _check(namespace)
     parts.insert(1, "This page is a Jupyter notebook: [download it](tutorial.ipynb).")
-    return made | {"tutorial.md": "\n\n".join(parts)}
+    return files_by_name | {"tutorial.md": "\n\n".join(parts)}
 
 
-def _run(code: str, names: dict[str, Any]) -> str:
-    """What a notebook shows of a cell: all that it prints, and the value of its last line."""
-    *first, last = ast.parse(code).body
+def _run(code: str, namespace: dict[str, Any]) -> str:
+    """Run a notebook cell in `namespace`, and return what Jupyter would show below it.
+
+    That is all that the cell prints, and the value of its last line. A `UserWarning` or a
+    `RuntimeWarning` is an error.
+    """
+    *statements, last = ast.parse(code).body
     with contextlib.redirect_stdout(io.StringIO()) as printed, warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
         warnings.simplefilter("error", RuntimeWarning)
         warnings.filterwarnings("ignore", "FigureCanvasAgg is non-interactive")
-        exec(compile(ast.Module(first, []), "tutorial.ipynb", "exec"), names)
-        if not isinstance(last, ast.Expr):
-            exec(compile(ast.Module([last], []), "tutorial.ipynb", "exec"), names)
-        elif (value := eval(ast.unparse(last), names)) is not None:
-            print(repr(value))
+        exec(compile(ast.Module(statements, []), "tutorial.ipynb", "exec"), namespace)
+        if isinstance(last, ast.Expr):
+            value = eval(ast.unparse(last), namespace)
+            if value is not None:
+                print(repr(value))
+        else:
+            exec(compile(ast.Module([last], []), "tutorial.ipynb", "exec"), namespace)
     return printed.getvalue().rstrip()
 
 
-def _check(names: dict[str, Any]) -> None:
-    """Hold the tutorial to what its text says."""
-    if not names["info"]["stored"] > 0:
+def _check(namespace: dict[str, Any]) -> None:
+    """Fail the build if the tutorial's results, in `namespace`, contradict its text."""
+    if not namespace["info"]["stored"] > 0:
         raise PluginError("the tutorial's A2 stores nothing")
-    if not (ratio := names["callback"].curve[-1]["eval/ratio_to_expert"]) > _LEAST_RATIO:
+    ratio = namespace["callback"].curve[-1]["eval/ratio_to_expert"]
+    if not ratio > _LEAST_RATIO:
         raise PluginError(f"the tutorial's learner delivers only {ratio:.2f} of the λ-policy")
