@@ -1,19 +1,22 @@
+"""The `marc` command: its help, its commands, its errors and what it prints."""
+
 import io
 import itertools
 import json
 import logging
 import subprocess
 import sys
+import types
 import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
 from PIL import Image
-from shortcuts import smaller_samples
+from shortcuts import own_cache, smaller_samples
 
 from agents import DirectPolicy, LambdaPolicy
-from agents.cli import flags
+from agents.cli import flags, main
 from agents.cli.spelling import count, join_lists
 from agents.learned.settings import RECIPES
 from agents.pictures.agent import mode_map
@@ -30,10 +33,17 @@ def test_help_loads_no_numerical_library():
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
 
 
-def test_help_names_every_keyword_id_and_learner(marc):
+def test_help_names_every_keyword(marc):
     status, out, _ = marc("train", "--help")
-    assert status == 0 and all(f"--{name.replace('_', '-')} " in out for name in KEYWORDS)
+    assert status == 0
+    assert [name for name in KEYWORDS if f"--{name.replace('_', '-')} " not in out] == []
+
+
+def test_help_names_every_id():
     assert flags.IDS.split(", ") == [name.removeprefix("marc/") for name in SCENARIOS]
+
+
+def test_help_names_every_learner():
     assert flags.LEARNERS.split(", ") == list(RECIPES)
 
 
@@ -44,7 +54,8 @@ def test_version(marc):
 def test_solve(marc):
     status, out, _ = marc("solve", "--gains-db", "-10,-9,-8,-16,-13,-15,0", "--buffer-size", "5")
     lines = {line.split("  ")[0]: line.split("  ")[-1].split()[0] for line in out.splitlines()}
-    assert status == 0 and "mode shares" in lines
+    assert status == 0
+    assert "mode shares" in lines
     expected = {"lambda*": -0.721, "optimum": 1.761, "long run, buffer 5": 1.606}
     assert {key: float(lines[key]) for key in expected} == pytest.approx(expected, abs=0.002)
     assert lines["arrivals"][:5] == lines["departures"][:5]
@@ -97,7 +108,8 @@ def test_solve(marc):
 )
 def test_mistakes_get_a_message_and_leave_nothing(marc, tmp_path, command, message):
     status, _, error = marc(*command.split())
-    assert status == 2 and message in error
+    assert status == 2
+    assert message in error
     assert not list(tmp_path.iterdir())
 
 
@@ -114,71 +126,136 @@ def test_train_then_evaluate_the_measured_trace(marc, tmp_path, measured_trace):
     first, again = (
         json.loads((tmp_path / name).read_text()) for name in ("a/result.json", "again.json")
     )
-    assert status == 0 and first["throughput"] == again["throughput"]
-    assert "best analytic policy" in out and "hindsight bound" in out and "optimal" not in out
-    assert "learned †" in out and "rows 328 to 468" in out
-    assert (
-        "rows that the run trained on"
-        in marc("evaluate", "b", "--trace", measured_trace, "--trace-unit", "db")[1]
-    )
+    assert status == 0
+    assert first["throughput"] == again["throughput"]
+    assert "best analytic policy" in out
+    assert "hindsight bound" in out
+    assert "optimal" not in out
+    assert "learned †" in out
+    assert "rows 328 to 468" in out
+    _, on_all_rows, _ = marc("evaluate", "b", "--trace", measured_trace, "--trace-unit", "db")
+    assert "rows that the run trained on" in on_all_rows
 
 
 @pytest.mark.parametrize("algo", ["scorer", "ppo"])
 def test_a_run_that_diverges_says_so(marc, tmp_path, monkeypatch, algo):
     monkeypatch.setattr("torch.nn.functional.mse_loss", lambda a, b: (a - b).sum() * np.nan)
     status, _, error = marc("train", "--algo", algo, "--steps", 1, "--slots", 5, "--out", "run")
-    assert status == 2 and "diverged" in error and not (tmp_path / "run/model.zip").exists()
+    assert status == 2
+    assert "diverged" in error
+    assert not (tmp_path / "run/model.zip").exists()
 
 
 def test_a_dead_channel_has_no_shares(marc):
     flags = ["--gains-db=-inf,-inf,-inf,-inf,-inf", "--slots", 5, "--episodes", 2, "--steps", 1]
     status, out, _ = marc("train", *flags, "--out", "run")
-    assert status == 0 and "nan" not in out and marc("evaluate", "run")[0] == 0
+    assert status == 0
+    assert "nan" not in out
+    assert marc("evaluate", "run")[0] == 0
 
 
 def test_a_frozen_channel_has_a_bound_but_no_optimum(marc):
     out = marc("solve", "--correlation", 1)[1]
-    assert "dual bound" in out and "optimum" not in out
+    assert "dual bound" in out
+    assert "optimum" not in out
 
 
 @pytest.mark.usefixtures("rough")
-def test_render(marc, tmp_path):
+def test_render_writes_a_frame_for_each_slot(marc, tmp_path):
     assert marc("render", "--agent", "mml", "--slots", 4)[0] == 0
     with Image.open(tmp_path / "marc.gif") as film:
         assert film.n_frames == 4
-    assert "never overwritten" in marc("render")[2]
+
+
+def test_render_overwrites_nothing(marc, tmp_path):
+    (tmp_path / "marc.gif").write_bytes(b"GIF89a")
+    _, _, error = marc("render")
+    assert "never overwritten" in error
+
+
+@pytest.mark.usefixtures("rough")
+def test_render_plots_the_policy_of_an_agent_whose_name_looks_like_mathematics(marc, tmp_path):
     assert marc("render", "--policy", "--env", "SmallBuffer-v0", "--agent", "$^$=myopic")[0] == 0
     assert (tmp_path / "policy.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_the_policy_map_follows_the_policy():
-    cell, axes = Scenario(), (np.array([0.0, 5.0]), np.array([1e-3, 1e3]))
-    assert (mode_map(DirectPolicy(cell), cell, *axes)[..., 0] == 1).all()
-    shares = mode_map(LambdaPolicy(cell), cell, *axes)
-    assert np.array_equal(shares[:, 0], shares[:, 1])  # it ignores the backlog
-    assert shares[:, 0, 2].tolist() == [0, 1]
+def mode_shares(policy_class):
+    """The policy's map on two backlogs and two relay SNRs, with shape (SNRs, backlogs, modes)."""
+    cell = Scenario()
+    return mode_map(policy_class(cell), cell, np.array([0.0, 5.0]), np.array([1e-3, 1e3]))
 
 
-@pytest.mark.usefixtures("no_user_shares")
-def test_reproduce(marc, tmp_path, uncached):
-    uncached.setattr("agents.paper.data.BUFFER_SIZES", (0, 2, 4))
-    uncached.setitem(plotting._STYLE, "savefig.dpi", 50)
-    smaller_samples(uncached, 2**13, 512)
-    assert marc("reproduce", "--out", "paper", "--points", 2, "--slots", 1000)[0] == 0
-    assert len(list((tmp_path / "paper").iterdir())) == 12
-    data = pd.read_csv(tmp_path / "paper/relay_link.csv")
+def test_the_direct_policys_map_has_only_the_direct_mode():
+    assert (mode_shares(DirectPolicy)[..., 0] == 1).all()
+
+
+def test_the_lambda_policys_map_ignores_the_backlog():
+    shares = mode_shares(LambdaPolicy)
+    assert np.array_equal(shares[:, 0], shares[:, 1])
+
+
+def test_the_lambda_policys_map_forwards_only_on_a_strong_relay_link():
+    assert mode_shares(LambdaPolicy)[:, 0, 2].tolist() == [0, 1]
+
+
+@pytest.fixture(scope="module")
+def reproduced(tmp_path_factory):
+    """The folder of a small `marc reproduce`."""
+    folder = tmp_path_factory.mktemp("reproduce") / "paper"
+    with own_cache() as patch:
+        unknown = types.SimpleNamespace(are_known=lambda _: False)  # as in `no_user_shares`
+        patch.setattr("agents.scoring.playing.user_shares", unknown)
+        patch.setattr("agents.paper.data.BUFFER_SIZES", (0, 2, 4))
+        patch.setitem(plotting._STYLE, "savefig.dpi", 50)
+        smaller_samples(patch, 2**13, 512)
+        with pytest.raises(SystemExit) as stop:
+            main(["reproduce", "--out", str(folder), "--points", "2", "--slots", "1000"])
+    assert stop.value.code == 0
+    return folder
+
+
+def test_reproduce_writes_four_figures_in_three_formats(reproduced):
+    assert len(list(reproduced.iterdir())) == 12
+
+
+def test_reproduce_simulates_what_it_solves(reproduced):
+    data = pd.read_csv(reproduced / "relay_link.csv")
     both = data.dropna(subset=["analytic", "simulated"])
-    assert len(both) == 9 and np.allclose(both.simulated, both.analytic, rtol=0.04)
+    assert len(both) == 9
+    assert np.allclose(both.simulated, both.analytic, rtol=0.04)
+
+
+def test_reproduce_finds_that_higher_access_limits_never_lose(reproduced):
+    data = pd.read_csv(reproduced / "relay_link.csv")
     up_to = data[(data.subsets == "up_to") & (data.eligibility == "every_user")]
     assert all(rows.analytic.is_monotonic_increasing for _, rows in up_to.groupby("gain_db"))
-    assert "never overwritten" in marc("reproduce", "--out", "paper")[2]
 
 
-def test_counts():
-    spellings = "50000 50,000 50_000 50k 50K 5e4 5E+4 0.05M 0.5e5"
-    assert {repr(count(text)) for text in spellings.split()} == {"50000"}
-    assert [count(text) for text in ("2M", "1.1k", "1,500k")] == [2_000_000, 1100, 1_500_000]
-    assert not any(isinstance(count(x), int) for x in ("0,500", "5,00", "1.5", "1.2345k", "k", ""))
+def test_reproduce_overwrites_nothing(marc, reproduced):
+    _, _, error = marc("reproduce", "--out", reproduced)
+    assert "never overwritten" in error
+
+
+@pytest.mark.parametrize(
+    "text", ["50000", "50,000", "50_000", "50k", "50K", "5e4", "5E+4", "0.05M", "0.5e5"]
+)
+def test_each_spelling_of_a_count_gives_the_same_int(text):
+    assert repr(count(text)) == "50000"
+
+
+@pytest.mark.parametrize(
+    ("text", "value"), [("2M", 2_000_000), ("1.1k", 1100), ("1,500k", 1_500_000)]
+)
+def test_a_suffix_multiplies_a_count(text, value):
+    assert count(text) == value
+
+
+@pytest.mark.parametrize("text", ["0,500", "5,00", "1.5", "1.2345k", "k", ""])
+def test_other_texts_are_not_counts(text):
+    assert not isinstance(count(text), int)
+
+
+def test_hyperparameters_are_counts_except_the_layers():
     values = flags.hyperparameters(["buffer_size=1e5", "batch_size=1,024", "net_arch=64,128"])
     assert repr(list(values.values())) == "[100000, 1024, [64, 128]]"
 
@@ -219,13 +296,17 @@ def test_any_encoding_prints(marc, tmp_path, monkeypatch, encoding):
     status, out = printed(
         "evaluate", "--agent", f"{name}=direct", "--episodes", 2, "--slots", 5, "--out", "a.json"
     )
-    assert status == 0 and name in json.loads((tmp_path / "a.json").read_text())["throughput"]
+    assert status == 0
+    assert name in json.loads((tmp_path / "a.json").read_text())["throughput"]
     rows = [line for line in out.splitlines() if "U0001f4e1" in line or "myopic" in line]
     widths = [len(row) for row in rows]  # two of the scores, and two of the users' bits
-    assert len(rows) == 4 and (encoding == "gbk" or widths[::2] == widths[1::2])
+    assert len(rows) == 4
+    if encoding != "gbk":
+        assert widths[::2] == widths[1::2]
     for words in (["solve", "--env", name], ["solve", f"--{name}"]):
         status, out = printed(*words)
-        assert status == 2 and "Error" in out
+        assert status == 2
+        assert "Error" in out
     assert printed("train", "--help")[0] == 0
 
 
@@ -252,8 +333,10 @@ def test_progress_lines_are_few(seconds_a_step, lines):
     report = as_lines(written.append, itertools.count(0, seconds_a_step).__next__)
     for done in [*range(1001), 1000]:
         report("Work", done, 1000)
-    assert len(written) == lines and written[-1].startswith("Work: 1,000 of 1,000 after")
-    assert lines < 101 or written[10] == "Work: 100 of 1,000 after 100 min, about 15 h left"
+    assert len(written) == lines
+    assert written[-1].startswith("Work: 1,000 of 1,000 after")
+    if lines == 101:
+        assert written[10] == "Work: 100 of 1,000 after 100 min, about 15 h left"
 
 
 @pytest.mark.parametrize(
@@ -263,13 +346,14 @@ def test_a_huge_job_tells_its_time_first(marc, tmp_path, monkeypatch, command, d
     def stop(*_, **__):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("agents.learned.training.measure", stop)
+    monkeypatch.setattr("agents.learned.training.evaluate_baselines", stop)
     monkeypatch.setattr("agents.experiments.score.evaluate_baselines", stop)
     monkeypatch.setattr("agents.experiments.benchmark.run_benchmark", stop)
     monkeypatch.setattr("agents.cli.estimate.perf_counter", itertools.count().__next__)
     # At a second for 200,000 slots, each agent's 10^12 take 58 days.
     status, _, error = marc(*command.split(), "--episodes", "100k", "--slots", "10M")
-    assert status == 130 and f"10,000,000 slots will take roughly {days} days" in error
+    assert status == 130
+    assert f"10,000,000 slots will take roughly {days} days" in error
     assert not list(tmp_path.iterdir())
 
 

@@ -19,8 +19,8 @@ NAME = "中继"
 def system_fonts(monkeypatch):
     """The files of the fonts that are installed beside Matplotlib's own: at first, none."""
     files = []
-    own = [font for font in font_manager.fontManager.ttflist if "mpl-data" in font.fname]
-    monkeypatch.setattr(font_manager.fontManager, "ttflist", own)
+    bundled = [font for font in font_manager.fontManager.ttflist if "mpl-data" in font.fname]
+    monkeypatch.setattr(font_manager.fontManager, "ttflist", bundled)
     monkeypatch.setattr(font_manager, "findSystemFonts", lambda: files)
     for cached in (fonts._families_for, fonts._installed_families):
         monkeypatch.setattr(fonts, cached.__name__, cached.__wrapped__)
@@ -61,7 +61,8 @@ def test_an_installed_font_draws_what_the_default_one_lacks():
         figure = figure_with_legend(f"{NAME} λ")
         figure.suptitle(NAME)
         warnings.simplefilter("error")  # so that Matplotlib tells of any missing glyph
-        plotting.write(figure, picture := io.BytesIO(), format="svg")
+        picture = io.BytesIO()
+        plotting.write(figure, picture, format="svg")
     assert b"Triangles" in picture.getvalue()
 
 

@@ -7,12 +7,12 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 import pytest
-from agents.scoring.objective import Wrapper
 from PIL import Image
 from small_runs import tiny
 
 import agents
 from agents.pictures.agent import episode_frames
+from agents.scoring.wrappers.wrapper import Wrapper
 from agents.support.seeds import stream
 from marc_env import make_scenario
 
