@@ -7,9 +7,8 @@ MISSING = "–"
 
 _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
-    **{
-        character: "{" + character + "}" for character in "[]*"
-    },  # after a row's \\ these would be its arguments
+    # After a row's \\ these would be its arguments.
+    **{character: "{" + character + "}" for character in "[]*"},
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
     "^": r"\textasciicircum{}",
