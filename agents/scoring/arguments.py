@@ -1,4 +1,4 @@
-"""The entry of every score: from the forms in which a user gives a scenario, to one `Setting`."""
+"""The first step of a score: turning a scenario, id, file or environment into a `Setting`."""
 
 import abc
 import dataclasses
@@ -32,26 +32,28 @@ def resolve(
     purpose: Purpose = "evaluation",
     caps_slots: bool = False,
 ) -> Setting:
-    """Return the complete setting of a score.
+    """Turn the scenario and protocol that a user gave into the complete setting of a score.
 
     Args:
-        given: as for `unpack`.
-        protocol: as for `unpack`.
-        around_models: as for `unpack`.
+        given: a `Scenario`, an id, a scenario file, or an environment of any kind.
+        protocol: the episodes that the user asked for; by default `Protocol()`.
+        around_models: the wrapper classes that the scored models have around their environments.
         purpose: "validation" gives other channels for the same seed.
         caps_slots: shorten episodes that are longer than a trace's window, and do not refuse them.
     """
-    scenario, filled = unpack(given, protocol, around_models)
-    if caps_slots and filled.slots is not None:
-        filled = dataclasses.replace(filled, slots=scenario.episode_slots(filled.slots))
-    setting = filled.setting(scenario.pinned(), purpose)
+    scenario, filled_protocol = unpack(given, protocol, around_models)
+    if caps_slots and filled_protocol.slots is not None:
+        filled_protocol = dataclasses.replace(
+            filled_protocol, slots=scenario.episode_slots(filled_protocol.slots)
+        )
+    setting = filled_protocol.setting(scenario.pinned(), purpose)
     has_no_length = protocol is None or protocol.slots is None
     if has_no_length and setting.trial is not None and setting.trial.wrapper.is_copied:
         # The environment's time limit may be a wrapper of the user's own.
         slots = _long_time_limit(given, setting.trial.wrapper) or setting.trial.episode_length()
         if slots != setting.slots:
             wrapper = setting.trial.wrapper.as_time_limit()
-            limited = dataclasses.replace(filled, slots=slots, wrapper=wrapper)
+            limited = dataclasses.replace(filled_protocol, slots=slots, wrapper=wrapper)
             return limited.setting(setting.scenario, purpose)
     return setting
 
@@ -59,7 +61,7 @@ def resolve(
 def unpack(
     given: Any, protocol: Protocol | None = None, around_models: Collection[type] = ()
 ) -> tuple[Scenario, Protocol]:
-    """Return the scenario that a user gave, and their protocol with all that the scenario adds.
+    """Return the scenario that a user gave, and the protocol filled in from their environment.
 
     An environment adds its time limit, unless the protocol has a length, and its Gymnasium
     wrappers. Any other layer that may change a score is refused.
@@ -95,22 +97,22 @@ def unpack(
 
 
 def unpack_named(given: Any, protocol: Protocol | None) -> dict[str, tuple[Scenario, Protocol]]:
-    """Return `unpack` of one scenario, of a sequence, or of a mapping, by the names to show."""
+    """Unpack one scenario, a sequence or a mapping into (scenario, protocol) pairs by name."""
     if isinstance(given, Mapping):
-        return {str(name): unpack(each, protocol) for name, each in given.items()}
+        return {str(name): unpack(source, protocol) for name, source in given.items()}
     if isinstance(given, str) or not isinstance(given, Iterable):
         given = [given]
     named: dict[str, tuple[Scenario, Protocol]] = {}
-    for each in given:
-        scenario, filled = unpack(each, protocol)
+    for source in given:
+        scenario, filled_protocol = unpack(source, protocol)
         name = scenario_name(outline(scenario)).removeprefix("marc/")
-        if named.setdefault(name, (scenario, filled)) != (scenario, filled):
+        if named.setdefault(name, (scenario, filled_protocol)) != (scenario, filled_protocol):
             raise InputError(f"two scenarios would be named {name!r}: give them in a dictionary")
     return named
 
 
 def _scenario_and_time_limit(env: Any) -> tuple[Scenario, int | None]:
-    """Return what an environment plays, and the shortest time limit of its layers."""
+    """Return an environment's scenario, and the shortest time limit of its layers or None."""
     scenarios: list[Scenario] = []
     limits: list[Any] = []
     for layer in layers_of(env):
@@ -129,7 +131,7 @@ def _scenario_and_time_limit(env: Any) -> tuple[Scenario, int | None]:
         raise _not_a_scenario(env)
     if len(set(scenarios)) > 1:
         raise InputError("these environments play different scenarios: give one of them")
-    return scenarios[0], min((each for each in limits if isinstance(each, int)), default=None)
+    return scenarios[0], min((limit for limit in limits if isinstance(limit, int)), default=None)
 
 
 def _long_time_limit(env: Any, wrapper: Wrapper) -> int | None:
@@ -138,9 +140,9 @@ def _long_time_limit(env: Any, wrapper: Wrapper) -> int | None:
     The wrapper must name them as `horizon` or `_max_episode_steps`, and be seen to end it there.
     """
     names = ("horizon", "_max_episode_steps")
-    own_layers = [layer for layer in layers_of(env) if role_of(layer) is None]
-    named = [getattr(layer, name, None) for layer in own_layers for name in names]
-    for slots in sorted({each for each in named if isinstance(each, int)}):
+    user_layers = [layer for layer in layers_of(env) if role_of(layer) is None]
+    named_limits = [getattr(layer, name, None) for layer in user_layers for name in names]
+    for slots in sorted({value for value in named_limits if isinstance(value, int)}):
         if not LONGEST_EPISODE < slots <= MAX_SLOTS:
             continue
         scenario, limit = _scenario_and_time_limit(env)
@@ -163,28 +165,36 @@ def _wrapper_around(env: Any, around_models: Collection[type]) -> Wrapper | None
     if not changing:
         return None
 
-    # Each stack of Gymnasium's wrappers ends at an environment, or at a vector of them.
-    stacks: list[list[Any]] = []
-    for layer in layers:
-        is_inside_a_stack = bool(stacks) and any(layer is each for each in stacks[-1])
-        if isinstance(layer, GYMNASIUM_WRAPPERS) and not is_inside_a_stack:
-            stacks.append(chain_of(layer)[:-1])
     for layer in changing:
         if not isinstance(layer, GYMNASIUM_WRAPPERS):
             raise _not_applied(type(layer).__name__)
-    first = next(stack for stack in stacks if _classes_to_copy(stack))
+    first_stack = next(stack for stack in _gymnasium_stacks(layers) if _classes_to_copy(stack))
     # A vector wrapper serves all the environments inside it. An ordinary one needs a twin on each.
-    is_ordinary = isinstance(first[0], gym.Wrapper)
+    is_ordinary = isinstance(first_stack[0], gym.Wrapper)
     environments = sum(isinstance(layer, MarcEnv) for layer in layers) if is_ordinary else 1
-    own = _classes_to_copy(first)
-    if [type(layer) for layer in changing] != own * environments:
-        other = next((type(layer) for layer in changing if type(layer) not in own), own[0])
+    copied = _classes_to_copy(first_stack)
+    if [type(layer) for layer in changing] != copied * environments:
+        other = next((type(layer) for layer in changing if type(layer) not in copied), copied[0])
         raise _not_applied(other.__name__)
-    kept = [layer for layer in first if role_of(layer) is not Role.LEFT_OUT]
-    return Wrapper.copying(first[0], ", ".join(type(layer).__name__ for layer in kept))
+    kept = [layer for layer in first_stack if role_of(layer) is not Role.LEFT_OUT]
+    return Wrapper.copying(first_stack[0], ", ".join(type(layer).__name__ for layer in kept))
+
+
+def _gymnasium_stacks(layers: list[Any]) -> list[list[Any]]:
+    """Group the Gymnasium wrappers among `layers` into stacks, each with its outermost one first.
+
+    A stack ends at an environment, or at a vector of them.
+    """
+    stacks: list[list[Any]] = []
+    for layer in layers:
+        is_inside_a_stack = bool(stacks) and any(layer is member for member in stacks[-1])
+        if isinstance(layer, GYMNASIUM_WRAPPERS) and not is_inside_a_stack:
+            stacks.append(chain_of(layer)[:-1])
+    return stacks
 
 
 def _may_change_a_score(layer: Any, around_models: Collection[type]) -> bool:
+    """Tell whether a layer of an environment may change a score, and so cannot be ignored."""
     role = role_of(layer)
     if role is Role.OF_THE_MODEL:
         return not isinstance(layer, tuple(around_models))
@@ -192,11 +202,15 @@ def _may_change_a_score(layer: Any, around_models: Collection[type]) -> bool:
 
 
 def _must_be_copied(kind: type, role: Role | None) -> bool:
-    """Tell whether a layer must be kept. NormalizeReward must, since training applies it."""
+    """Tell whether a wrapper class with this role must be copied around the scored episodes.
+
+    An unknown class must. So must NormalizeReward, since training applies it.
+    """
     return role is None or (role is Role.TRAINING_AID and issubclass(kind, GYMNASIUM_WRAPPERS))
 
 
 def _classes_to_copy(stack: list[Any]) -> list[type]:
+    """Return the classes of the layers in `stack` that must be copied around scored episodes."""
     return [type(layer) for layer in stack if _must_be_copied(type(layer), role_of(layer))]
 
 
@@ -238,6 +252,7 @@ def _require_harmless_elsewhere(envs: Any) -> None:
 
 
 def _not_applied(name: str) -> InputError:
+    """Return the error for a wrapper that may change a score, but that scoring cannot apply."""
     return InputError(
         f"{name} may change the observations, actions, masks or rewards, and is not applied here. "
         "Give one environment in Gymnasium's wrappers, or env.unwrapped.scenario for the plain "
@@ -246,4 +261,5 @@ def _not_applied(name: str) -> InputError:
 
 
 def _not_a_scenario(given: Any) -> InputError:
+    """Return the error for an argument that is no scenario, environment, id or scenario file."""
     return InputError(f"{given!r} is neither a Scenario, nor an environment, id or scenario file")

@@ -1,4 +1,4 @@
-"""Which rows of a trace or of a table of placements train, and which are held out for the score."""
+"""The split of a trace or a table of placements into rows to train on and rows to score on."""
 
 from typing import Any
 
@@ -14,7 +14,11 @@ FEWEST_ROWS = 10  # of a trace to train on, so that some can be held out
 
 
 def trace_rows(scenario: Scenario) -> dict[str, Any]:
-    """For a result: the half-open ranges of a table's rows that train and that score, if any."""
+    """Return which rows of a trace or a table of placements are trained on, and which are scored.
+
+    The form is that of a result: {"trace_rows": {"trained": [0, cut], "scored": [cut, rows]}}, with
+    half-open ranges. It is empty for a scenario without such rows. Too few rows are refused.
+    """
     if scenario.trace is not None:
         rows = len(scenario.trace)
         if rows < FEWEST_ROWS:
@@ -36,15 +40,34 @@ def trace_rows(scenario: Scenario) -> dict[str, Any]:
 
 
 def split_trace(scenario: Scenario) -> tuple[Scenario, Scenario]:
-    """The scenarios to train on and to score on: a trace's first 70% of rows, and the rest.
+    """Split a scenario's trace into its first 70% of rows to train on, and the rest to score on.
 
-    A table of placements is split likewise, with at least 20 rows to score on.
+    A table of placements is split in the same way, with at least 20 rows to score on.
+
+    Args:
+        scenario: any scenario. One without a trace or a table of placements is not split.
+
+    Returns:
+        The scenario to train on, and the scenario to score on.
+
+    Raises:
+        InputError: if there are too few rows to hold some out.
+
+    Example:
+        >>> import numpy as np
+        >>> from agents import split_trace
+        >>> from marc_env import Scenario
+        >>> training, held_out = split_trace(Scenario(trace=np.ones((100, 3))))
+        >>> len(training.trace), len(held_out.trace)
+        (70, 30)
     """
     if scenario.table is None:
         return scenario, scenario
     cut, _ = trace_rows(scenario)["trace_rows"]["scored"]
     keyword, rows = scenario.table
-    return scenario.replace(**{keyword: rows[:cut]}), scenario.replace(**{keyword: rows[cut:]})
+    training = scenario.replace(**{keyword: rows[:cut]})
+    held_out = scenario.replace(**{keyword: rows[cut:]})
+    return training, held_out
 
 
 def rows_played(setting: Setting) -> int:
@@ -55,4 +78,5 @@ def rows_played(setting: Setting) -> int:
     replay = Replay(numbers, setting.scenario.window or rows)
     numbered = setting.in_form(Scenario(gains_db=[0] * 3, channel=replay))
     starts = np.sort(numbered.feed().snr[0, :, 0])
-    return int(np.diff(starts).clip(max=setting.slots).sum()) + setting.slots
+    rows_until_next_start = np.diff(starts).clip(max=setting.slots)
+    return int(rows_until_next_start.sum()) + setting.slots

@@ -1,7 +1,8 @@
-"""What is measured of an agent beside its throughput. A new measure is added here alone.
+"""The metrics of an agent beside its throughput. A new metric is added in this file alone.
 
-`counts` says what a slot adds to each episode's sums, and a `Metric` makes a figure of those sums.
-`evaluate`, the tables, the result files, TensorBoard and sweeps all go through `METRICS`.
+`counts` says what a slot adds to each episode's sums, a `Tally` adds that up, and each `Metric`
+computes its value from those sums. `evaluate`, the tables, the result files, TensorBoard and sweeps
+all go through `METRICS`.
 """
 
 from collections.abc import Callable
@@ -14,17 +15,17 @@ from agents.scoring.statistics import clustered_margin, ratio, ratio_margin
 from marc_env import Scenario
 from marc_env.cell.actions import DIRECT, FORWARD, STORE
 
-# By the names in `counts`, and "slots". With placements there is "placed" too.
-# The first axis is the episode, or the placement.
+# Sums over slots, by the names in `counts`, and "slots". With placements there is "placed" too.
+# The first axis of each array is the episode, or the placement.
 Sums = dict[str, Array]
 
-_IS_MODE = np.arange(4)[:, None] == (DIRECT, STORE, FORWARD)
-_CRUMBS = 1e-9  # of a packet: so much may be left in a buffer by rounding
+_IS_MODE = np.arange(4)[:, None] == (DIRECT, STORE, FORWARD)  # a one-hot row for each mode
+_ROUNDING_SHARE = 1e-9  # of a packet: so much may be left in a buffer by rounding
 
 
 def counts(scenario: Scenario, info: dict[str, Array]) -> Sums:
-    """What one step of a vector environment adds to the sums."""
-    found = {
+    """Return what one slot adds to each episode's sums, from a vector environment's `info`."""
+    added = {
         "delivered": info["direct"] + info["forwarded"],
         "forwarded": info["forwarded"],
         "backlog": info["backlog"],
@@ -33,36 +34,38 @@ def counts(scenario: Scenario, info: dict[str, Array]) -> Sums:
     }
     for key in ("dropped", "delivered_by_age"):
         if key in info:  # with a deadline
-            found[key] = info[key]
+            added[key] = info[key]
     # Without traffic, a user is credited with bits when it sends them.
-    if (by_user := info.get("delivered_by_user", info.get("sent_by_user"))) is not None:
-        found["by_user"] = by_user
+    by_user = info.get("delivered_by_user", info.get("sent_by_user"))
+    if by_user is not None:
+        added["by_user"] = by_user
     if scenario.rates is not None:
-        moved = found["delivered"] + info["stored"]
-        found["outages"] = moved < _CRUMBS * scenario.rates[0]
-    return found
+        moved = added["delivered"] + info["stored"]
+        added["outages"] = moved < _ROUNDING_SHARE * scenario.rates[0]
+    return added
 
 
 class Ratio(NamedTuple):
-    """One sum over another, each by episode. A measure of this form gets a 95% interval."""
+    """A metric's numerator and denominator in each episode. Such a metric gets a 95% interval."""
 
     top: Array
     bottom: Array
 
 
 class Metric(NamedTuple):
-    """One figure, or a list of them.
+    """How to compute one metric from the episodes' sums, and how tables and figures show it.
 
     Attributes:
-        find: a `Ratio`, a number or a list, from the sums. None where it does not apply.
-        title: of its column in tables, which a terminal breaks at "\\n". None shows no column.
+        find: computes a `Ratio`, a number or a list from the sums, or None if it does not apply.
+        title: the heading of its column in tables, which a terminal breaks at "\\n". None shows
+            no column.
         digits: the decimals shown.
-        percent: it is a share, and is shown in percent.
+        percent: whether it is a share, and is shown in percent.
         axis: its label in a sweep's figure. None draws no figure.
         item: for a list: the TensorBoard tag of item {}, from 1. The title then holds {} too.
-        margin: tables show half its interval beside it.
-        rare: it is the share of slots with an event that may be rare. It is shown with its
-            interval and on a logarithmic axis, and only as an upper limit if it was seldom seen.
+        margin: whether tables show half its interval beside it.
+        rare: whether it is the share of slots with an event that may be rare. It is then shown with
+            its interval and on a logarithmic axis, and as an upper limit if it was seldom seen.
     """
 
     find: Callable[[Sums], Any]
@@ -76,6 +79,7 @@ class Metric(NamedTuple):
 
 
 def _delay(sums: Sums) -> Ratio:
+    """Return the mean wait in slots: from the delivered bits' ages, or else by Little's law."""
     if "delivered_by_age" not in sums:  # ages are not kept: Little's law, for the relayed bits
         return Ratio(sums["backlog"], sums["forwarded"])
     by_age = sums["delivered_by_age"]
@@ -83,38 +87,65 @@ def _delay(sums: Sums) -> Ratio:
 
 
 def _delay_p95(sums: Sums) -> int | None:
+    """Return the wait that 95% of the delivered bits stayed within, or None if it is unknown."""
     if "delivered_by_age" not in sums or not sums["delivered"].any():
         return None
-    within = sums["delivered_by_age"].sum(axis=0).cumsum()
-    return int(np.searchsorted(within, 0.95 * within[-1]))
+    cumulative_bits = sums["delivered_by_age"].sum(axis=0).cumsum()
+    return int(np.searchsorted(cumulative_bits, 0.95 * cumulative_bits[-1]))
 
 
 def _dropped(sums: Sums) -> Ratio | None:
+    """Return the expired share of all expired or delivered bits, or None without a deadline."""
     if "dropped" not in sums:
         return None
     return Ratio(sums["dropped"], sums["dropped"] + sums["delivered"])
 
 
 def _outage(sums: Sums) -> Ratio | None:
+    """Return the share of slots in which no packet moved, or None without fixed packet rates."""
     return Ratio(sums["outages"], sums["slots"]) if "outages" in sums else None
 
 
 def _per_slot(sums: Sums, name: str) -> list[float] | None:
+    """Return each column of the sum `name` as a mean per slot, or None if it was not counted."""
     return (sums[name].sum(axis=0) / sums["slots"].sum()).tolist() if name in sums else None
 
 
 def _fairness(sums: Sums) -> Ratio | None:
-    """Jain's index, (Σ x)² / (M Σ x²), of the users' bits x."""
+    """Return Jain's index, (Σ x)² / (M Σ x²), of the M users' bits x, or None if x is unknown."""
     if "by_user" not in sums:
         return None
-    each, users = sums["by_user"], sums["by_user"].shape[1]
-    if "placed" in sums:  # users are not the same from one to the next: take the mean index
-        squares = users * (each**2).sum(axis=1)
-        return Ratio(each.sum(axis=1) ** 2 / np.where(squares > 0, squares, 1), 1.0 * (squares > 0))
-    # Parts that add up to the top and the bottom, and move their ratio as an episode moves it.
-    bits = each.sum(axis=0)
-    top, bottom = bits.sum() * each.sum(axis=1), users * (each @ bits)
-    return Ratio(2 * top - (ratio(top.sum(), bottom.sum()) or 0) * bottom, bottom)
+    bits = sums["by_user"]
+    if "placed" in sums:
+        return _mean_jain_index(bits)
+    return _pooled_jain_index(bits)
+
+
+def _mean_jain_index(bits: Array) -> Ratio:
+    """Return the mean of each placement's Jain index, from `bits` (placements, users).
+
+    The users differ from one placement to the next, so their bits are not pooled. A placement
+    without any bits does not count.
+    """
+    users = bits.shape[1]
+    squares = users * (bits**2).sum(axis=1)
+    has_bits = squares > 0
+    indices = bits.sum(axis=1) ** 2 / np.where(has_bits, squares, 1)
+    return Ratio(indices, has_bits.astype(np.float64))
+
+
+def _pooled_jain_index(bits: Array) -> Ratio:
+    """Return Jain's index of the users' bits in all episodes, from `bits` (episodes, users).
+
+    The index is linearised for its interval: the episodes' parts add up to its numerator and its
+    denominator, and each part moves their ratio as that episode moves the index.
+    """
+    users = bits.shape[1]
+    user_totals = bits.sum(axis=0)
+    top = user_totals.sum() * bits.sum(axis=1)
+    bottom = users * (bits @ user_totals)
+    index = ratio(top.sum(), bottom.sum()) or 0
+    return Ratio(2 * top - index * bottom, bottom)
 
 
 METRICS = {
@@ -133,15 +164,21 @@ METRICS = {
 
 
 class Tally:
-    """Sums over the steps of a vector environment, where each `group` in a row is one sample."""
+    """Each episode's running sums of a vector environment's infos, from which the metrics come.
+
+    Args:
+        scenario: the scenario that the environment simulates.
+        group: how many consecutive episodes share a placement, and so count as one sample.
+    """
 
     def __init__(self, scenario: Scenario, group: int = 1) -> None:
-        self._scenario, self._group = scenario, group
+        self._scenario = scenario
+        self._group = group
         self.steps = 0
         self._sums: Sums = {}
 
     def add(self, info: dict[str, Array]) -> None:
-        """Count one step."""
+        """Add one step's `info` to every episode's sums."""
         for name, values in counts(self._scenario, info).items():
             if self.steps:
                 self._sums[name] += values
@@ -157,21 +194,34 @@ class Tally:
         self.steps = other.steps
 
     def throughputs(self) -> Array:
-        """Each episode's bits per slot."""
+        """Return each episode's delivered bits per slot."""
         return self._sums["delivered"] / self.steps
 
     def metrics(self) -> tuple[dict[str, Any], dict[str, float | None]]:
-        """The value of each of `METRICS`, and half the 95% interval of those that have one."""
-        sums = self._sums | {"slots": np.full(len(self._sums["delivered"]), float(self.steps))}
-        sums = {name: x.reshape(-1, self._group, *x.shape[1:]).sum(1) for name, x in sums.items()}
+        """Return each metric's value by name, and half the 95% interval of each `Ratio` metric."""
+        sums = self._sums_by_group()
+        values = {}
+        margins = {}
+        for name, metric in METRICS.items():
+            value = metric.find(sums)
+            if not isinstance(value, Ratio):
+                values[name] = value
+                continue
+            values[name] = ratio(value.top.sum(), value.bottom.sum())
+            if metric.rare and not self._scenario.independent:
+                margins[name] = clustered_margin(value.top, value.bottom)
+            else:
+                margins[name] = ratio_margin(value.top, value.bottom)
+        return values, margins
+
+    def _sums_by_group(self) -> Sums:
+        """Return the sums and the number of slots of each placement, or else of each episode."""
+        episodes = len(self._sums["delivered"])
+        by_episode = self._sums | {"slots": np.full(episodes, float(self.steps))}
+        sums = {
+            name: values.reshape(-1, self._group, *values.shape[1:]).sum(axis=1)
+            for name, values in by_episode.items()
+        }
         if self._scenario.placements is not None:
             sums["placed"] = np.ones_like(sums["slots"])
-        values, margins = {}, {}
-        for name, metric in METRICS.items():
-            values[name] = found = metric.find(sums)
-            if isinstance(found, Ratio):
-                values[name] = ratio(found.top.sum(), found.bottom.sum())
-                margins[name] = ratio_margin(*found)
-                if metric.rare and not self._scenario.independent:
-                    margins[name] = clustered_margin(*found)
-        return values, margins
+        return sums

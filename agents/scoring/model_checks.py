@@ -1,4 +1,4 @@
-"""The checks on a trained SB3 model: it must be scored on the observations that it trained on."""
+"""Checks that a trained SB3 model is scored on the same kind of observations as it trained on."""
 
 import contextlib
 import functools
@@ -22,95 +22,123 @@ _LOAD_STATISTICS = (
 
 
 def clock_of(model: Any) -> int | None:
-    """The horizon of the `Clock` around a model's environment, if it has one."""
-    clocks = (each for each in layers(model) if getattr(type(each), "shows_slots_left", False))
-    return next((clock.horizon for clock in clocks), None)
+    """Return the horizon of the time feature (`Clock`) around a model's environment, or None."""
+    for layer in layers(model):
+        if getattr(type(layer), "shows_slots_left", False):
+            return layer.horizon
+    return None
 
 
 def normaliser(agent: Any, applied: Collection[type] = ()) -> Callable[[Array], Array]:
-    """What a model's observations went through in training, by its own statistics.
+    """Return the function that normalises observations as a model's VecNormalize did in training.
 
-    Whatever else is known to differ between its training and its scoring is refused, or warned of.
-    The classes of `applied` wrappers stand around its scoring too.
+    For any other agent it is the identity. Whatever else is known to differ between the model's
+    training and its scoring is refused, or warned of.
+
+    Args:
+        agent: an SB3 model, a part of one such as its policy, or any other agent.
+        applied: the classes of the wrappers that stand around the scored episodes too.
     """
     model = _model_behind(agent)
-    if doubt := getattr(model, "marc_reward_warning", None):  # see `learned.reward_check`
-        _warn(doubt)
-    converted = _check_gymnasium_wrappers(model, applied)
-    own = [each for each in layers(model) if "remotes" not in vars(each)]
-    if applied and own and hasattr(own[-1], "scenario") and not {*map(type, own)} & {*applied}:
-        _warn("this model's environment lacks the wrapper whose observations it is scored on")
-    if model is not agent and clock_of(model):
+    is_part_of_model = model is not agent
+    reward_warning = getattr(model, "marc_reward_warning", None)  # see `sb3.reward_check`
+    if reward_warning:
+        _warn(reward_warning)
+    is_converted = _check_gymnasium_wrappers(model, applied)
+    _check_trained_under(model, applied)
+    if is_part_of_model and clock_of(model):
         raise InputError("this is part of a model that trained with a Clock: score the model")
-    statistics = getattr(model, "get_vec_normalize_env", lambda: None)()
-    if statistics is None:
-        if not converted:
+
+    vec_normalize = getattr(model, "get_vec_normalize_env", lambda: None)()
+    if vec_normalize is None:
+        if not is_converted:
             _check_last_observation(model, bool(applied))
-    elif statistics.norm_obs and model is not agent:
+    elif vec_normalize.norm_obs and is_part_of_model:
         _warn(
             "this is part of a model that trained under VecNormalize, and it gets observations "
             "that are not normalised: score the model itself"
         )
-    elif statistics.norm_obs:
-        if statistics.obs_rms.count < 1 and model.num_timesteps:
+    elif vec_normalize.norm_obs:
+        if vec_normalize.obs_rms.count < 1 and model.num_timesteps:
             _warn(f"this model's VecNormalize is new, and has seen nothing: {_LOAD_STATISTICS}")
-        return statistics.normalize_obs
+        return vec_normalize.normalize_obs
     return lambda obs: obs
 
 
+def _check_trained_under(model: Any, applied: Collection[type]) -> None:
+    """Warn if a model's environment has none of the wrapper classes `applied` in its scoring."""
+    local_layers = [layer for layer in layers(model) if "remotes" not in vars(layer)]
+    if not applied or not local_layers:
+        return
+    is_our_environment = hasattr(local_layers[-1], "scenario")
+    has_wrapper = any(type(layer) in applied for layer in local_layers)
+    if is_our_environment and not has_wrapper:
+        _warn("this model's environment lacks the wrapper whose observations it is scored on")
+
+
 def running_statistics(env: Any) -> list[dict[str, Any]]:
-    """Those of each NormalizeObservation around an environment's first instance, as plain data."""
-    found = []
+    """Return the running mean, variance and count of each NormalizeObservation around `env`.
+
+    They are plain data. Of several instances, only the first one's wrappers are read.
+    """
+    statistics = []
     for layer in layers_of(env):
         if isinstance(layer, NORMALISING):
-            found.append({key: np.asarray(x).tolist() for key, x in vars(layer.obs_rms).items()})
+            statistics.append(
+                {key: np.asarray(value).tolist() for key, value in vars(layer.obs_rms).items()}
+            )
         elif layer is layer.unwrapped and not vars(layer).keys() & {"envs", "env"}:
             break
-    return found
+    return statistics
 
 
 def restore_statistics(envs: list[Any], agent: Any) -> None:
-    """Give each NormalizeObservation that has seen nothing the statistics that an agent knows."""
+    """Copy an agent's training statistics into each unused NormalizeObservation around `envs`."""
     model = getattr(agent, "model", agent)
-    known = getattr(model, "marc", {}).get("statistics")
-    if known is None:
-        known = running_statistics(next(layers(model), None))
-    trained = getattr(model, "num_timesteps", 0) > 0
+    from_training = getattr(model, "marc", {}).get("statistics")
+    if from_training is None:
+        from_training = running_statistics(next(layers(model), None))
+    is_trained = getattr(model, "num_timesteps", 0) > 0
     for env in envs:
-        found = [layer.obs_rms for layer in layers_of(env) if isinstance(layer, NORMALISING)]
-        if trained and found and all(each.count < 1 for each in found):
-            if len(known) != len(found):
+        running = [layer.obs_rms for layer in layers_of(env) if isinstance(layer, NORMALISING)]
+        if is_trained and running and all(statistics.count < 1 for statistics in running):
+            if len(from_training) != len(running):
                 _warn(f"the NormalizeObservation around this model has seen nothing: {_WRAP_IT}")
                 return
-            for each, stored in zip(found, known, strict=True):
-                vars(each).update({key: np.array(x) for key, x in stored.items()})
+            for statistics, stored in zip(running, from_training, strict=True):
+                vars(statistics).update({key: np.array(value) for key, value in stored.items()})
 
 
 def model_of(network: Any) -> Any:
-    """The SB3 model in this process whose policy is `network`, or holds it. Otherwise None.
+    """Return the SB3 model in this process whose policy is or contains `network`, or None.
 
     SB3 keeps no reference that way round, so this asks the garbage collector for all models.
     """
     kinds = _with_subclasses(sys.modules["stable_baselines3.common.base_class"].BaseAlgorithm)
-    for each in gc.get_referrers(*kinds):  # an object refers to its class
-        if type(each) in kinds:
-            policy = getattr(each, "policy", None)
+    for candidate in gc.get_referrers(*kinds):  # an object refers to its class
+        if type(candidate) in kinds:
+            policy = getattr(candidate, "policy", None)
             if policy is not None and network in policy.modules():
-                return each
+                return candidate
     return None
 
 
 def _with_subclasses(kind: type) -> set[type]:
+    """Return a class together with all its direct and indirect subclasses."""
     return {kind}.union(*map(_with_subclasses, kind.__subclasses__()))
 
 
 def layers(model: Any) -> Iterator[Any]:
-    """Its environment and all that it wraps in this process, from the outside in."""
+    """Iterate over a model's environment and all it wraps in this process, outermost first."""
     return layers_of(getattr(model, "get_env", lambda: None)())
 
 
 def _model_behind(agent: Any) -> Any:
-    """The model that a bare policy, a Q-network or a borrowed `predict` is from; else the agent."""
+    """Return the SB3 model that a bare policy, a Q-network or a borrowed `predict` belongs to.
+
+    Without such a model it returns the owner of the agent's `predict`, which is usually the agent.
+    A policy whose model cannot be found gets a warning.
+    """
     predict = getattr(agent, "predict", agent)
     while isinstance(predict, functools.partial):
         predict = predict.func
@@ -128,9 +156,14 @@ def _model_behind(agent: Any) -> Any:
 
 
 def _check_last_observation(model: Any, wrapped: bool) -> None:
-    """A model saves the last one that it saw, and under VecNormalize also one as it came."""
-    last, original = (getattr(model, name, None) for name in ("_last_obs", "_last_original_obs"))
-    if last is not None and np.min(last) < 0:  # ours never are
+    """Refuse or warn of a model whose saved last observation shows a wrapper in its training.
+
+    An SB3 model saves the last observation that it saw, and under VecNormalize also the original.
+    `wrapped` says that the model is scored on a wrapper's observations.
+    """
+    last = getattr(model, "_last_obs", None)
+    original = getattr(model, "_last_original_obs", None)
+    if last is not None and np.min(last) < 0:  # plain observations are never negative
         if original is not None:
             raise InputError(
                 "this model trained under VecNormalize, and would get observations that it does "
@@ -156,16 +189,16 @@ def _check_last_observation(model: Any, wrapped: bool) -> None:
 
 
 def _check_gymnasium_wrappers(model: Any, applied: Collection[type]) -> bool:
-    """Whether any changed the observations. Those that are not `applied` are objected to."""
-    converted = False
+    """Tell whether a Gymnasium wrapper changed a model's observations in its training.
+
+    A wrapper that is not `applied` in scoring too gets a warning, or an error if it normalises.
+    """
+    is_converted = False
     changing = (gym.ObservationWrapper, gym.vector.VectorObservationWrapper)
     for layer in layers(model):
-        kinds = [type(layer)]
-        if "remotes" in vars(layer):  # its environments live in other processes
-            with contextlib.suppress(OSError, EOFError):  # which may have ended
-                kinds = [k for k in (NORMALISING[0], changing[0]) if layer.env_is_wrapped(k, 0)[0]]
-        converted |= any(issubclass(kind, changing) for kind in kinds if kind in applied)
-        kinds = [kind for kind in kinds if not any(issubclass(each, kind) for each in applied)]
+        kinds = _wrapper_classes(layer)
+        is_converted |= any(issubclass(kind, changing) for kind in kinds if kind in applied)
+        kinds = [kind for kind in kinds if not any(issubclass(used, kind) for used in applied)]
         if any(issubclass(kind, NORMALISING) for kind in kinds):
             raise InputError(
                 "this model trained under Gymnasium's NormalizeObservation, but is scored "
@@ -173,13 +206,23 @@ def _check_gymnasium_wrappers(model: Any, applied: Collection[type]) -> bool:
             )
         for kind in kinds:
             if issubclass(kind, changing) and kind is not gym.wrappers.FlattenObservation:
-                converted = True
+                is_converted = True
                 _warn(
                     f"this model trained under {kind.__name__}, but is scored on the plain "
                     f"observations. If they differ, {_WRAP_IT}"
                 )
-    return converted
+    return is_converted
+
+
+def _wrapper_classes(layer: Any) -> list[type]:
+    """Return a layer's class or, for a SubprocVecEnv, the observation wrappers in its processes."""
+    if "remotes" in vars(layer):
+        with contextlib.suppress(OSError, EOFError):  # the processes may have ended
+            candidates = (gym.wrappers.NormalizeObservation, gym.ObservationWrapper)
+            return [kind for kind in candidates if layer.env_is_wrapped(kind, 0)[0]]
+    return [type(layer)]
 
 
 def _warn(message: str) -> None:
+    """Issue an `InputWarning` with this message."""
     warnings.warn(message, InputWarning, stacklevel=2)

@@ -1,4 +1,4 @@
-"""The sentences by which a result says what was played, and what its agents had met before."""
+"""The notes under a table of results: what was scored, and what the agents had trained on."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 class Origin(NamedTuple):
-    """What a stored run trained on.
+    """The scenario and the wrapper that a stored run trained on.
 
     Attributes:
         scenario: the description of its scenario.
@@ -26,7 +26,7 @@ class Origin(NamedTuple):
 
 
 def setting_notes(setting: Setting) -> list[str]:
-    """Return what a table must say of the scenario and its episodes."""
+    """Return the notes on an uneven buffer, a trace's unplayed rows and the scored placements."""
     scenario = setting.scenario
     notes = []
     uneven_buffer = uneven_buffer_note(scenario)
@@ -45,6 +45,7 @@ def setting_notes(setting: Setting) -> list[str]:
 
 
 def _placement_notes(setting: Setting) -> list[str]:
+    """Return the notes that say how many placements were scored, and which rows they are."""
     count = len(setting.placements)
     table = setting.scenario.placement_table
     unseen = " that no training meets" if table is None else ""
@@ -53,7 +54,7 @@ def _placement_notes(setting: Setting) -> list[str]:
         "total over total, and intervals are over the placements."
     ]
     if table is not None and count < len(table):
-        rows = [each.row + 1 for each in setting.placements]
+        rows = [placement.row + 1 for placement in setting.placements]
         notes.append(
             f"Of the {len(table):,} rows that could be scored, they are {count} between row "
             f"{min(rows):,} and row {max(rows):,}. The result's file lists them under placements."
@@ -64,7 +65,10 @@ def _placement_notes(setting: Setting) -> list[str]:
 
 
 def entry_notes(setting: Setting, entries: Sequence["Entry"], held_out: bool) -> list[str]:
-    """Return what a table must say of its agents. The arguments are those of `Result`."""
+    """Return the notes on the agents: what they observed, and what they had trained on.
+
+    `held_out` says that no agent trained on the scored rows of a trace or a table of placements.
+    """
     notes = [entry.note for entry in entries if entry.note]
     skipping = [entry.name for entry in entries if entry.skips_wrapper]
     if skipping:
@@ -78,26 +82,27 @@ def entry_notes(setting: Setting, entries: Sequence["Entry"], held_out: bool) ->
 
 
 def _run_called(name: str) -> str:
+    """Return what a note calls a stored run: "run", and its name unless that is the default."""
     return "run" if name == "learned" else f"run {name}"
 
 
 def _wrapper_of_run_notes(setting: Setting, name: str, origin: Origin) -> list[str]:
-    """Say if a run is scored without the wrapper that it trained under, or under a changed one."""
+    """Return a note if a run is scored without its training wrapper, or under changed code."""
     trained_under = origin.protocol.get("wrapper")
     if trained_under is None:
         return []
     run = _run_called(name)
     if setting.wrapper is None:
         return [f"The {run} trained under {trained_under}, which is not applied here."]
-    now = setting.wrapper.recorded()
-    has_changed = any(origin.protocol.get(key, now[key]) != now[key] for key in now)
+    current = setting.wrapper.recorded()
+    has_changed = any(origin.protocol.get(key, current[key]) != current[key] for key in current)
     if setting.wrapper.name == trained_under and has_changed:
         return [f"The wrapper's code has changed since the {run} trained under it."]
     return []
 
 
 def _overlap_notes(setting: Setting, entries: Sequence["Entry"]) -> list[str]:
-    """Say who may have trained on the scored rows of a trace or of a table of placements."""
+    """Return notes on who may have trained on the scored rows of a trace or placement table."""
     keyword = "trace" if setting.scenario.trace is not None else "placements"
     table = "trace" if keyword == "trace" else "table of placements"
     digest = setting.scenario.digested()[keyword]

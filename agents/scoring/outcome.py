@@ -1,4 +1,4 @@
-"""The outcome of one agent's episodes."""
+"""`Evaluation`: one agent's throughput, reward and other metrics over some episodes."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,28 +11,39 @@ from agents.scoring.statistics import group_means, mean_interval
 
 @dataclass(frozen=True)
 class Evaluation:
-    """What an agent did over some episodes. Rates are in bits per slot.
+    """An agent's throughput and other metrics over some episodes. Rates are in bits per slot.
+
+    `agents.evaluate` returns one.
 
     Attributes:
         episode_throughput: each episode's delivered bits per slot.
         slots: the length of an episode.
-        backlog: the mean of all that the relays hold after a slot.
-        delay: a mean wait in slots, or None if there are no bits to take it over. With a deadline
+        backlog: the mean number of bits that all the relays hold after a slot.
+        delay: the mean wait in slots, or None if there are no bits to take it over. With a deadline
             it is that of all delivered bits, from their ages; one delivered in the slot that it
             was born in waited 0. Without, it is that of the relayed bits, by Little's law.
-        mode_shares: the shares of slots that went to A1, A2 and A3.
-        ineligible: the share of slots wasted on an A2 that was not eligible.
-        dropped: with a deadline, the share that expired of the bits that expired or arrived at the
-            base station.
+        mode_shares: the shares of slots that went to the modes A1, A2 and A3.
+        ineligible: the share of slots wasted on an A2 action that was not eligible.
+        dropped: with a deadline, the expired bits as a share of all bits that expired or arrived at
+            the base station.
         delay_p95: with a deadline, the wait that 95% of the delivered bits stayed within.
         user_throughput: each user's bits per slot: with traffic those delivered, and otherwise
             those sent.
-        fairness: Jain's index of those: 1 if they are equal, and at least 1/M.
-        margins: half the 95% interval over episodes of each measure that has one.
-        others: those of `METRICS` that have no field. They are attributes too.
-        group: how many episodes in a row share a placement. Intervals are over such groups.
-        episode_reward: each episode's reward per slot, if a wrapper made it another than the bits.
+        fairness: Jain's index of `user_throughput`: 1 if all are equal, and at least 1/M.
+        margins: half the width of the 95% interval over episodes, for each metric that has one.
+        others: the metrics that have no field here, such as "outage". They are attributes too.
+        group: how many consecutive episodes share a placement. Intervals are over such groups.
+        episode_reward: each episode's reward per slot, if a wrapper changed the reward.
         masked: if a wrapper has action masks, the share of slots with an action that they bar.
+
+    Example:
+        >>> import agents
+        >>> evaluation = agents.evaluate("max_link", "MaxLink-v0", episodes=10, slots=50)
+        >>> round(evaluation.throughput, 2)
+        0.81
+        >>> low, high = evaluation.interval
+        >>> low < evaluation.throughput < high
+        True
     """
 
     episode_throughput: list[float]
@@ -60,47 +71,63 @@ class Evaluation:
         margins: Any,
         **more: Any,
     ) -> "Evaluation":
-        """From the values of the measures, by name."""
-        own = {name: x for name, x in measures.items() if name in cls.__dataclass_fields__}
-        others = {name: x for name, x in measures.items() if name not in own}
-        return cls(episode_throughput, slots, **own, margins=margins, others=others, **more)
+        """Make an evaluation from a dictionary of metrics.
+
+        Args:
+            episode_throughput: each episode's delivered bits per slot.
+            slots: the length of an episode.
+            measures: each metric's value, by name. A metric without a field goes into `others`.
+            margins: half the width of each metric's 95% interval, by name, or None.
+            **more: the remaining fields, such as `group`.
+
+        Returns:
+            The evaluation.
+        """
+        fields = {
+            name: value for name, value in measures.items() if name in cls.__dataclass_fields__
+        }
+        others = {name: value for name, value in measures.items() if name not in fields}
+        return cls(episode_throughput, slots, **fields, margins=margins, others=others, **more)
 
     def __getattr__(self, name: str) -> Any:
+        """Return a metric that has no field, from `others`. It is None if it does not apply."""
         if name not in METRICS:
             raise AttributeError(f"an Evaluation has no {name!r}")
         return self.others.get(name)
 
     @property
     def throughput(self) -> float:
-        """The mean of the delivered bits."""
+        """The mean over the episodes of the delivered bits per slot."""
         return float(np.mean(self.episode_throughput))
 
     @property
     def rewards(self) -> list[float]:
-        """Each episode's reward per slot: a wrapper's, or else its throughput."""
+        """Each episode's reward per slot: a wrapper's reward, or else the throughput."""
         return self.episode_reward or self.episode_throughput
 
     @property
     def reward(self) -> float:
-        """Their mean."""
+        """The mean reward per slot. It equals `throughput` unless a wrapper changes the reward."""
         return float(np.mean(self.rewards))
 
     @property
     def reward_interval(self) -> tuple[float, float] | None:
-        """As `interval`, for `reward`."""
+        """The 95% interval of the mean `reward`, or None for a single episode or placement."""
         return mean_interval(group_means(self.rewards, self.group))
 
     @property
     def interval(self) -> tuple[float, float] | None:
-        """A 95% interval for `throughput`; None for a single episode or placement."""
+        """The 95% interval of the mean `throughput`, or None for a single episode or placement."""
         return mean_interval(group_means(self.episode_throughput, self.group))
 
     def __repr__(self) -> str:
-        metrics = {name: getattr(self, name) for name, m in METRICS.items() if m.title}
+        parts = [f"throughput={self.throughput:.4f}"]
         if self.episode_reward:
-            metrics = {"reward": self.reward} | metrics
-        shown = (f"{name}={x:.3g}, " for name, x in metrics.items() if isinstance(x, int | float))
-        return (
-            f"Evaluation(throughput={self.throughput:.4f}, {''.join(shown)}"
-            f"episodes={len(self.episode_throughput)}, slots={self.slots})"
-        )
+            parts.append(f"reward={self.reward:.3g}")
+        for name, metric in METRICS.items():
+            value = getattr(self, name)
+            if metric.title and isinstance(value, int | float):
+                parts.append(f"{name}={value:.3g}")
+        parts.append(f"episodes={len(self.episode_throughput)}")
+        parts.append(f"slots={self.slots}")
+        return f"Evaluation({', '.join(parts)})"

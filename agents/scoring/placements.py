@@ -1,4 +1,4 @@
-"""Which placements a score is taken on. Each plays a few episodes, as a fixed scenario would."""
+"""The choice of the placements to score on. Each gets a few episodes, as a fixed scenario."""
 
 from typing import Any, NamedTuple
 
@@ -9,18 +9,20 @@ from agents.base import Array
 from agents.support.seeds import Purpose, stream
 from marc_env import Scenario
 
-# An interval rests on their number, and each one has to be solved. A curve makes do with fewer.
-FEWEST_PLACEMENTS, _FEWEST_FOR_A_CURVE, MAX_PLACEMENTS = 20, 8, 1000
+# An interval rests on the number of placements, but the baselines must be solved for each one.
+FEWEST_PLACEMENTS = 20
+_FEWEST_FOR_A_CURVE = 8
+MAX_PLACEMENTS = 1000
 _EPISODES_EACH = 10  # of each placement, before more placements are taken
 
 
 class Placement(NamedTuple):
-    """One placement of a score. It is played as `scenario.placed(gains_db)` is with `seed`.
+    """One scored placement, whose episodes are those of `scenario.placed(gains_db)` with `seed`.
 
     Attributes:
         gains_db: each link's mean gain.
-        episodes: how many it plays.
-        seed: picks their channels.
+        episodes: how many episodes it gets.
+        seed: picks those episodes' channels.
         row: its row in the table of placements, from 0. None for a random placement.
     """
 
@@ -45,27 +47,31 @@ def placements_for(
     fewest = _FEWEST_FOR_A_CURVE if purpose == "validation" else FEWEST_PLACEMENTS
     count = min(max(episodes // _EPISODES_EACH, fewest), MAX_PLACEMENTS)
     table = scenario.placement_table
-    chosen: list[Any]
+    chosen_rows: list[Any]
     if table is None:
         # Always as many are drawn, so that more episodes only add placements.
         gains = scenario.draw_placements(_generator(purpose, seed), MAX_PLACEMENTS)[:count]
-        chosen = [None] * count
+        chosen_rows = [None] * count
     else:
-        chosen = rows or _rows_to_play(len(table), count, seed, purpose).tolist()
-        gains = table[chosen]
-    episodes_each = max(episodes // len(chosen), 1)
+        chosen_rows = rows or _rows_to_play(len(table), count, seed, purpose).tolist()
+        gains = table[chosen_rows]
+    episodes_each = max(episodes // len(chosen_rows), 1)
     return tuple(
-        Placement(own, episodes_each, seed * MAX_PLACEMENTS + number, chosen[number])
-        for number, own in enumerate(rounded(scenario, gains))
+        Placement(gains_db, episodes_each, seed * MAX_PLACEMENTS + number, chosen_rows[number])
+        for number, gains_db in enumerate(rounded(scenario, gains))
     )
 
 
 def _generator(purpose: Purpose, seed: int) -> np.random.Generator:
+    """Return the random generator that chooses the placements for a purpose and a seed."""
     return np.random.default_rng([stream(purpose, seed), 1])
 
 
 def _rows_to_play(rows: int, count: int, seed: int, purpose: Purpose) -> Array:
-    """Choose `count` of a table's rows. Validation avoids those of a usual score, if it can."""
+    """Return the numbers of `count` rows, spread over a table of placements that has `rows` rows.
+
+    Validation avoids the rows of a usual score, if there are enough others.
+    """
     candidates = np.arange(rows)
     if purpose == "validation" and rows >= FEWEST_PLACEMENTS + count:
         scored = _rows_to_play(rows, FEWEST_PLACEMENTS, seed, "evaluation")

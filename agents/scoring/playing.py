@@ -1,8 +1,8 @@
-"""The loop that every score runs: reset, and then in each slot take the masks, predict and step.
+"""The evaluation loop of every score: reset, and in each slot take the masks, predict and step.
 
 A score is defined as what that loop gives through a user's wrappers, one episode after another.
-Here the episodes are played side by side, which gives the same unless the wrappers remember earlier
-episodes. Then they are played in turn.
+Here the episodes run side by side, which gives the same unless the wrappers remember earlier
+episodes. Then they run in turn.
 """
 
 import copy
@@ -24,11 +24,11 @@ from marc_env import MarcVectorEnv
 from marc_env.envs.feed import Feed, SomeEpisodes
 from marc_env.rules import user_shares
 
-_SLOTS_WORTH_A_WORD = 20_000  # played in turn, so many take several seconds for each agent
+_SLOTS_TO_WARN_OF = 20_000  # run in turn, so many take several seconds for each agent
 
 
 class _ScoredEnv(MarcVectorEnv):
-    """Plays a setting's episodes, `size` at a time: each reset moves on to the next ones.
+    """A vector environment of a setting's episodes. Each reset starts the next `size` of them.
 
     Attributes:
         first_episode: the number of the first episode that the next reset starts.
@@ -44,6 +44,7 @@ class _ScoredEnv(MarcVectorEnv):
         self.first_episode = 0
 
     def _new_feed(self, gains_db: Array | None) -> Feed:
+        """Return the channels and arrivals of the setting's next batch of episodes."""
         feed = self._setting.feed()
         if self.num_envs == self._setting.episodes:
             return feed
@@ -54,7 +55,7 @@ class _ScoredEnv(MarcVectorEnv):
 
 
 def play(agent: Any, setting: Setting, deterministic: bool = True) -> Evaluation:
-    """Play an agent in all the episodes of a setting, and measure what it does.
+    """Roll an agent out in all the episodes of a setting, and return its throughput and metrics.
 
     Args:
         agent: anything whose `predict` takes a batch of observations.
@@ -64,15 +65,16 @@ def play(agent: Any, setting: Setting, deterministic: bool = True) -> Evaluation
     player = Player(agent, setting.scenario, setting.effect, deterministic)
     env = under_wrapper(_ScoredEnv(setting, _episodes_at_a_time(setting)), setting, player)
     tally = Tally(setting.scenario, setting.group)
-    rewards, masked = [], []
+    rewards = []
+    masked = []
     statistics = _observation_statistics(env)
     for first in range(0, setting.episodes, env.num_envs):
         for layer, at_the_start in statistics:
             layer.obs_rms = copy.deepcopy(at_the_start)
         seed = stream(setting.purpose, setting.seed) + first
-        own_tally, earned, barred = _roll_out(player, env, setting, seed)
+        batch_tally, earned, barred = _roll_out(player, env, setting, seed)
         counted = min(env.num_envs, setting.episodes - first)
-        tally.add_episodes(own_tally, counted)
+        tally.add_episodes(batch_tally, counted)
         rewards += (earned[:counted] / setting.slots).tolist()
         masked += (barred[:counted] / setting.slots).tolist()
 
@@ -90,7 +92,11 @@ def play(agent: Any, setting: Setting, deterministic: bool = True) -> Evaluation
 
 
 def under_wrapper(native: MarcVectorEnv, setting: Setting, player: Player) -> Any:
-    """Return a vector environment in the setting's wrapper, as a score has it for this player."""
+    """Return the `native` vector environment inside the setting's wrapper, if there is one.
+
+    As in every score, layers that only rescale the reward are skipped, and a new
+    NormalizeObservation gets the statistics that the player's agent trained with.
+    """
     if setting.wrapper is None:
         return native
     env = setting.wrapper.around(native)
@@ -108,11 +114,14 @@ def _observation_statistics(env: Any) -> list[tuple[Any, Any]]:
 
 
 def _episodes_at_a_time(setting: Setting) -> int:
-    """Return all the episodes' number, unless one wrapper must meet them one after another."""
+    """Return how many episodes to run side by side.
+
+    That is all of them, unless the wrapper remembers earlier episodes and must meet them in turn.
+    """
     effect = setting.effect
     if effect is None or not effect.remembers:
         return setting.episodes
-    if setting.episodes * setting.slots >= _SLOTS_WORTH_A_WORD * effect.instances:
+    if setting.episodes * setting.slots >= _SLOTS_TO_WARN_OF * effect.instances:
         logging.getLogger("marc_env").warning(
             "%s remembers earlier episodes, so they are played one after another, which is slow. "
             "To avoid that, set its state anew in reset, and draw from self.np_random.",
@@ -122,7 +131,7 @@ def _episodes_at_a_time(setting: Setting) -> int:
 
 
 def _roll_out(player: Player, env: Any, setting: Setting, seed: int) -> tuple[Tally, Array, Array]:
-    """Play one episode in each instance of `env`.
+    """Roll an agent out for one episode in each instance of the vector environment `env`.
 
     Returns:
         The sums of the infos, each episode's total reward, and how many of its actions the

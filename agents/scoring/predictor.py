@@ -1,4 +1,4 @@
-"""Any agent's `predict` in one form, and the check that it was made for the scenario."""
+"""Calling any agent's `predict` in one way, and checking that the agent fits the scenario."""
 
 import contextlib
 import inspect
@@ -15,6 +15,7 @@ from agents.support.torch_threads import fork_safe_torch
 from agents.support.turns import global_generators
 from marc_env import InputError, InputWarning, Scenario
 
+# (observations, state, episode starts, a function that returns the masks) -> (actions, state)
 Predictor = Callable[[Array, Any, Array, Callable[[], Any]], tuple[Array, Any]]
 
 _OTHER_OBSERVATIONS = (
@@ -29,8 +30,8 @@ class Player:
 
     Args:
         agent: anything with `predict`.
-        scenario: the one that it will play.
-        effect: that of the wrapper that it will play under, if any.
+        scenario: the scenario that the agent will be evaluated on.
+        effect: what the wrapper around that scenario changes, if there is one.
         deterministic: passed on to `predict`.
 
     Attributes:
@@ -54,7 +55,7 @@ class Player:
         self.takes_masks = _takes_masks(agent)
 
     def start(self, episodes: int) -> None:
-        """Begin so many new episodes side by side."""
+        """Reset the agent's recurrent state, for `episodes` new episodes side by side."""
         self._state = None
         self._starts = np.ones(episodes, np.bool_)
 
@@ -66,36 +67,42 @@ class Player:
 
 
 def _takes_masks(agent: Any) -> bool:
+    """Tell whether an agent's `predict` should be given the action masks."""
     if isinstance(agent, Agent) and agent.ignores_masks:
         return False
     return "action_masks" in inspect.signature(agent.predict).parameters
 
 
 def predictor(agent: Any, deterministic: bool = True, effect: Effect | None = None) -> Predictor:
-    """Any agent's `predict`, as a function of (observations, state, starts, mask maker).
+    """Adapt any agent's `predict` to a function of (observations, state, starts, mask maker).
 
-    `effect` is that of the wrapper whose observations it will get.
+    The function adds the time feature and the normalisation that a model trained with, passes only
+    the keywords that `predict` takes, and returns (actions, state). `effect` is that of the wrapper
+    whose observations the agent will get.
     """
     if not callable(getattr(agent, "predict", None)):
         raise InputError(f"{agent!r} is not an agent: it has no predict method")
     parameters = inspect.signature(agent.predict).parameters
-    takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
-    names = [n for n in ("state", "episode_start", "deterministic") if takes_any or n in parameters]
-    masked = _takes_masks(agent)
+    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
+    optional = ("state", "episode_start", "deterministic")
+    accepted = [name for name in optional if takes_any or name in parameters]
+    takes_masks = _takes_masks(agent)
     applied = effect.kinds if effect and effect.changes_observations else set()
-    normalise, horizon = normaliser(agent, applied), clock_of(agent)
+    normalise = normaliser(agent, applied)
+    horizon = clock_of(agent)
 
     @fork_safe_torch()
     def predict(
         obs: Array, state: Any, start: Array, masks: Callable[[], Any]
     ) -> tuple[Array, Any]:
+        """Return the agent's action for each observation, and its next state."""
         if horizon:  # the state then carries each episode's slot beside the model's own
             slot, state = state or (0, None)
-            slot = slot * ~start
+            slot = slot * ~start  # 0 where an episode starts
             obs = with_clock(obs, slots_left(horizon, slot))
         offered = {"state": state, "episode_start": start, "deterministic": deterministic}
-        keywords = {name: offered[name] for name in names}
-        if masked:
+        keywords = {name: offered[name] for name in accepted}
+        if takes_masks:
             keywords["action_masks"] = masks()
         with contextlib.nullcontext() if deterministic else global_generators():
             result = agent.predict(normalise(obs), **keywords)
@@ -105,13 +112,18 @@ def predictor(agent: Any, deterministic: bool = True, effect: Effect | None = No
                 f"{type(agent).__name__}.predict got a batch of {len(start)} observations and gave "
                 f"actions of the shape {np.shape(actions)}: it must give one for each"
             )
-        return np.asarray(actions).reshape(len(start)), (slot + 1, state) if horizon else state
+        if horizon:
+            state = (slot + 1, state)
+        return np.asarray(actions).reshape(len(start)), state
 
     return predict
 
 
 def reads_wrapped(agent: Any, scenario: Scenario, effect: Effect) -> bool:
-    """Whether an agent gets a wrapper's observations. Those that know the plain ones get these."""
+    """Tell whether an agent should get a wrapper's observations, and not the plain ones.
+
+    An agent that is known to need the plain observations, such as a baseline, keeps getting those.
+    """
     if isinstance(agent, Agent):
         return not agent.reads_plain or agent.trained_under == effect.name
     if getattr(getattr(agent, "policy", agent), "refuses_normalised", False):  # a scorer
@@ -121,43 +133,64 @@ def reads_wrapped(agent: Any, scenario: Scenario, effect: Effect) -> bool:
 
 
 def require_fit(agent: Any, scenario: Scenario, effect: Effect | None = None) -> None:
-    """Refuse an agent of ours, or an SB3 model, whose observations or actions mean something else.
+    """Refuse an agent or SB3 model that was made for other observations or actions than these.
 
-    `effect` is that of the wrapper whose observations it will get.
+    `effect` is that of the wrapper whose observations the agent will get.
     """
     if isinstance(agent, Agent):
         if not agent.reads_plain:
             _require_its_wrapper(agent, effect)
-        own = agent.scenario
-        if own.layout != scenario.layout or own.actions.items != scenario.actions.items:
-            raise InputError(
-                f"this agent was made for other users, K or subsets, relays or queues "
-                f"({own.layout} with {len(own.actions):,} actions, not {scenario.layout} with "
-                f"{len(scenario.actions):,}): make it for this scenario, or use load(run, scenario)"
-            )
-        return
-    space = getattr(agent, "action_space", None)
+        _require_same_layout(agent.scenario, scenario)
+    else:
+        _require_same_spaces(agent, scenario, effect)
+        _require_same_rules(agent, scenario)
+
+
+def _require_same_layout(made_for: Scenario, scenario: Scenario) -> None:
+    """Refuse an agent that was `made_for` other observations or actions than `scenario` has."""
+    if made_for.layout != scenario.layout or made_for.actions.items != scenario.actions.items:
+        raise InputError(
+            f"this agent was made for other users, K or subsets, relays or queues "
+            f"({made_for.layout} with {len(made_for.actions):,} actions, not {scenario.layout} "
+            f"with {len(scenario.actions):,}): make it for this scenario, or use "
+            "load(run, scenario)"
+        )
+
+
+def _require_same_spaces(model: Any, scenario: Scenario, effect: Effect | None) -> None:
+    """Refuse a model whose number of actions or shape of observations is not the scenario's."""
+    actions = len(scenario.actions)
     shape = (scenario.layout.width,) if effect is None else effect.space.shape
-    if clock_of(agent):
+    if clock_of(model):
         shape = (shape[0] + 1,)
-    count, wanted = getattr(space, "n", len(scenario.actions)), scenario.rules()
-    seen = getattr(getattr(agent, "observation_space", None), "shape", shape)
-    if count != len(scenario.actions) or seen != shape:
-        hint = _OTHER_OBSERVATIONS if count == len(scenario.actions) else ""
+    model_actions = getattr(getattr(model, "action_space", None), "n", actions)
+    model_shape = getattr(getattr(model, "observation_space", None), "shape", shape)
+    if model_actions != actions or model_shape != shape:
+        hint = _OTHER_OBSERVATIONS if model_actions == actions else ""
         raise InputError(
-            f"this model has {count:,} actions and observations of the shape {seen}, but the "
-            f"scenario has {len(scenario.actions):,} and {shape}: score it where it trained{hint}"
+            f"this model has {model_actions:,} actions and observations of the shape "
+            f"{model_shape}, but the scenario has {actions:,} and {shape}: score it where it "
+            f"trained{hint}"
         )
-    trained = getattr(space, "rules", wanted)
-    keys = ("k_relay", "k_base", "relays", "deadline", "arrival_rate")
-    if key := next((key for key in keys if trained.get(key) != wanted.get(key)), None):
-        raise InputError(
-            f"this model trained with {key}={trained.get(key)}, not {wanted.get(key)}, so "
-            "its action numbers mean other actions here: score it where it trained"
-        )
+
+
+def _require_same_rules(model: Any, scenario: Scenario) -> None:
+    """Refuse a model that trained with keywords under which its action numbers mean otherwise."""
+    wanted = scenario.rules()
+    trained = getattr(getattr(model, "action_space", None), "rules", wanted)
+    for key in ("k_relay", "k_base", "relays", "deadline", "arrival_rate"):
+        if trained.get(key) != wanted.get(key):
+            raise InputError(
+                f"this model trained with {key}={trained.get(key)}, not {wanted.get(key)}, so "
+                "its action numbers mean other actions here: score it where it trained"
+            )
 
 
 def _require_its_wrapper(agent: Any, effect: Effect | None) -> None:
+    """Refuse an agent that trained on a wrapper's observations, if it would not get that shape.
+
+    A wrapper that gives the same shape under another name gets a warning.
+    """
     trained = f"this agent trained on the observations of the wrapper {agent.trained_under}"
     if not (effect and effect.changes_observations and effect.space.shape == agent.shape):
         raise InputError(f"{trained}, and plays only under that one")
@@ -166,6 +199,8 @@ def _require_its_wrapper(agent: Any, effect: Effect | None) -> None:
 
 
 def sees_clock(agent: Any) -> bool:
-    """Whether an agent is a model that is shown the slots left."""
-    ours = isinstance(agent, Agent) and hasattr(agent, "model") and agent.counts_slots
-    return ours or bool(clock_of(agent))
+    """Tell whether an agent is a learner with a time feature, which shows it the slots left."""
+    is_our_learner_with_clock = (
+        isinstance(agent, Agent) and hasattr(agent, "model") and agent.counts_slots
+    )
+    return is_our_learner_with_clock or bool(clock_of(agent))

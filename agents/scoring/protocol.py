@@ -1,4 +1,4 @@
-"""What a user asks of a score: how many episodes, on which channels, and under which wrapper."""
+"""`Protocol`: the number, length and seed of the episodes to score on, and the user's wrapper."""
 
 import dataclasses
 from dataclasses import dataclass
@@ -18,14 +18,27 @@ __all__ = ["Protocol", "split_trace", "trace_rows"]
 
 @dataclass(frozen=True)
 class Protocol:
-    """The episodes that a score is asked to be taken on.
+    """The evaluation protocol: how many episodes to score on, how long, and on which channels.
 
-    Attributes:
-        episodes: how many each agent plays. A short trace allows fewer.
-        slots: the length of each, or None for the scenario's own.
+    Agents that are scored with the same protocol on the same scenario meet the same channels.
+
+    Args:
+        episodes: how many episodes each agent is evaluated on. A short trace allows fewer.
+        slots: the length of each episode, or None for the scenario's own.
         seed: picks the channels.
         wrapper: "module:factory", or a `factory(env)` that returns an environment wrapped. Its
             observations, reward and action masks are then those that are trained on and scored.
+
+    Example:
+        >>> from agents import MyopicPolicy, Protocol
+        >>> from marc_env import make_scenario
+        >>> scenario = make_scenario("MaxLink-v0")
+        >>> protocol = Protocol(episodes=4, slots=25, seed=1)
+        >>> evaluation = protocol.play(MyopicPolicy(scenario), scenario)
+        >>> len(evaluation.episode_throughput), evaluation.slots
+        (4, 25)
+        >>> protocol.play(MyopicPolicy(scenario), scenario) == evaluation
+        True
     """
 
     episodes: int = 200
@@ -34,6 +47,7 @@ class Protocol:
     wrapper: Any = None
 
     def __post_init__(self) -> None:
+        """Check that the numbers are whole and in range, and import a named wrapper."""
         object.__setattr__(self, "episodes", whole("episodes", self.episodes, 1, MAX_EPISODES))
         object.__setattr__(self, "seed", whole("the evaluation seed", self.seed, 0))
         if self.slots is not None:
@@ -42,15 +56,24 @@ class Protocol:
             object.__setattr__(self, "wrapper", Wrapper.of(self.wrapper))
 
     def recorded(self) -> dict[str, Any]:
-        """Return the protocol as plain data, as a run's or a benchmark's settings store it."""
+        """Return the protocol as plain data, as a run's or a benchmark's settings store it.
+
+        Returns:
+            The "episodes", "slots" and "seed", and with a wrapper also its name and digests.
+        """
         channels = {"episodes": self.episodes, "slots": self.slots, "seed": self.seed}
         return channels if self.wrapper is None else channels | self.wrapper.recorded()
 
     @classmethod
     def from_record(cls, stored: dict[str, Any], **changes: Any) -> "Protocol":
-        """Return the protocol that `recorded` gave, with some fields changed.
+        """Rebuild a protocol from stored data. That imports its wrapper, unless it is replaced.
 
-        That imports its wrapper, unless the `changes` replace it.
+        Args:
+            stored: the dictionary that `recorded` returned.
+            **changes: fields to replace, such as `episodes=50`.
+
+        Returns:
+            The stored protocol, with the changes.
         """
         fields = {key: value for key, value in stored.items() if not key.startswith("wrapper_")}
         return cls(**fields | changes)
@@ -58,20 +81,54 @@ class Protocol:
     def setting(
         self, scenario: Scenario, purpose: Purpose = "evaluation", rows: Rows | None = None
     ) -> Setting:
-        """Return the complete setting of a score on `scenario`. See `Setting.of`."""
+        """Fix the episodes, channels and placements that this protocol gives on a scenario.
+
+        Args:
+            scenario: the scenario to score on.
+            purpose: "evaluation" for a score, or "validation" for other channels of the same seed.
+            rows: the rows of a table of placements to use, if stored scores were taken on them.
+
+        Returns:
+            The complete setting of a score.
+        """
         return Setting.of(
             scenario, self.episodes, self.slots, self.seed, self.wrapper, purpose, rows
         )
 
     def fitted(self, scenario: Scenario) -> "Protocol":
-        """Return the protocol with the number and length of the episodes that `scenario` gets."""
+        """Fill in the number and the length of the episodes that a scenario really gets.
+
+        Args:
+            scenario: the scenario to score on. A trace or placements may change the number.
+
+        Returns:
+            A copy of the protocol with those `episodes` and `slots`.
+        """
         setting = self.setting(scenario)
         return dataclasses.replace(self, episodes=setting.episodes, slots=setting.slots)
 
     def play(self, agent: Any, scenario: Scenario) -> Evaluation:
-        """Return an agent's score on `scenario`."""
+        """Evaluate an agent on this protocol's episodes of a scenario.
+
+        Args:
+            agent: anything whose `predict` takes a batch of observations.
+            scenario: the scenario to evaluate on.
+
+        Returns:
+            The agent's throughput and other metrics.
+        """
         return play(agent, self.setting(scenario))
 
     def validate(self, agent: Any, scenario: Scenario) -> Evaluation:
-        """Return a quick score for a learning curve: on other channels, or a trace's same rows."""
+        """Evaluate an agent on a few validation episodes, as for a point of a learning curve.
+
+        Their channels differ from the scored ones, except that a trace has only its same rows.
+
+        Args:
+            agent: anything whose `predict` takes a batch of observations.
+            scenario: the scenario to evaluate on.
+
+        Returns:
+            The agent's throughput and other metrics.
+        """
         return play(agent, self.setting(scenario).for_validation())

@@ -1,4 +1,4 @@
-"""A score's setting: everything that decides it but the agent, resolved once and complete."""
+"""`Setting`: the episodes, channels and wrapper of a score, which every agent gets alike."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -26,7 +26,13 @@ Rows = dict[str, list[int]]
 
 
 class Block(NamedTuple):
-    """Some slots of all episodes. Each array has the slots first, and then the episodes."""
+    """The channels and arrivals of a few consecutive slots of all episodes.
+
+    Attributes:
+        snr: the true SNRs, (slots, episodes, links).
+        seen: the SNRs that the agent observes, in the same shape.
+        arrivals: the bits that arrive, (slots, episodes, users with a queue).
+    """
 
     snr: Array
     seen: Array
@@ -35,7 +41,7 @@ class Block(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Setting:
-    """The episodes that every agent of a score plays, and the wrapper that they are played under.
+    """The episodes that every agent of a score is evaluated on, and the wrapper around them.
 
     Make one with `Setting.of`, or with `agents.scoring.arguments.resolve` from what a user gave.
 
@@ -45,8 +51,8 @@ class Setting:
         slots: the length of each.
         seed: with `purpose`, it picks the channels.
         purpose: "evaluation" for a score, and "validation" for a learning curve.
-        placements: those that the episodes are on, in their order. Empty without placements.
-        validation_placements: those that `for_validation` takes.
+        placements: the placements that the episodes are on, in order. Empty without placements.
+        validation_placements: the placements that `for_validation` takes.
         trial: the user's wrapper and its trial, or None without a wrapper.
     """
 
@@ -70,7 +76,7 @@ class Setting:
         purpose: Purpose = "evaluation",
         rows: Rows | None = None,
     ) -> "Setting":
-        """Fit the episodes that were asked for to a scenario.
+        """Make a setting, fitting the number and length of the episodes asked for to the scenario.
 
         Args:
             scenario: what is simulated.
@@ -78,9 +84,9 @@ class Setting:
                 placement gets equally many.
             slots: the length of each, or None for the scenario's own.
             seed: picks the channels.
-            wrapper: the user's, if any.
+            wrapper: the user's wrapper, if any.
             purpose: picks the channels too.
-            rows: those of a table of placements to play, if stored scores were taken on them.
+            rows: the rows of a table of placements to use, if stored scores were taken on them.
         """
         episodes = whole("episodes", episodes, 1, MAX_EPISODES)
         length = episode_length(scenario, slots)
@@ -94,10 +100,10 @@ class Setting:
         if scenario.placements is not None:
             rows = rows or {}
             placements = placements_for(scenario, episodes, seed, purpose, rows.get(purpose))
-            episodes = sum(each.episodes for each in placements)
-            fewer = min(episodes, _VALIDATION_EPISODES)
+            episodes = sum(placement.episodes for placement in placements)
+            validation_episodes = min(episodes, _VALIDATION_EPISODES)
             for_validation = placements_for(
-                scenario, fewer, seed, "validation", rows.get("validation")
+                scenario, validation_episodes, seed, "validation", rows.get("validation")
             )
         whole("episodes", episodes, 1, most_envs(scenario), " (no more fit side by side here)")
 
@@ -111,30 +117,33 @@ class Setting:
 
     @property
     def effect(self) -> Effect | None:
-        """What the user's wrapper does, or None without one."""
+        """What the user's wrapper changes, as found in its trial, or None without a wrapper."""
         return None if self.trial is None else self.trial.effect
 
     @property
     def group(self) -> int:
-        """How many episodes in a row share a placement. Intervals are over such groups."""
+        """The number of consecutive episodes that share a placement, or 1 without placements."""
         return self.placements[0].episodes if self.placements else 1
 
     @property
     def rows(self) -> Rows | None:
-        """The rows of the table of placements that are played, or None without a table."""
+        """The rows of the table of placements that each purpose uses, or None without a table."""
         if self.scenario.placement_table is None:
             return None
-        chosen = {self.purpose: self.placements, "validation": self.validation_placements}
-        return {purpose: [each.row for each in own] for purpose, own in chosen.items()}
+        by_purpose = {self.purpose: self.placements, "validation": self.validation_placements}
+        return {
+            purpose: [placement.row for placement in placements]
+            for purpose, placements in by_purpose.items()
+        }
 
     @property
     def channels_key(self) -> tuple[Any, ...]:
-        """All that decides the episodes beside the scenario, as the key of a cache."""
-        rows = tuple(each.row for each in self.placements + self.validation_placements)
+        """A cache key of everything that decides the episodes' channels, except the scenario."""
+        rows = tuple(placement.row for placement in self.placements + self.validation_placements)
         return self.episodes, self.slots, self.seed, self.purpose, rows
 
     def recorded(self) -> dict[str, Any]:
-        """Return the "protocol" of a stored result."""
+        """Return the episodes, slots, seed and wrapper, as the "protocol" of a stored result."""
         channels = {"episodes": self.episodes, "slots": self.slots, "seed": self.seed}
         return channels if self.wrapper is None else channels | self.wrapper.recorded()
 
@@ -143,17 +152,17 @@ class Setting:
         placements = self.validation_placements
         episodes = min(self.episodes, _VALIDATION_EPISODES)
         if placements:
-            episodes = sum(each.episodes for each in placements)
+            episodes = sum(placement.episodes for placement in placements)
         return dataclasses.replace(
             self, episodes=episodes, purpose="validation", placements=placements
         )
 
     def in_form(self, scenario: Scenario) -> "Setting":
-        """Return the same episodes in another form of the scenario, which has the same links."""
+        """Return this setting with its scenario replaced by another one that has the same links."""
         return dataclasses.replace(self, scenario=scenario)
 
     def without_wrapper(self) -> "Setting":
-        """Return the same episodes of the plain scenario."""
+        """Return this setting with the same episodes, but without the user's wrapper."""
         return dataclasses.replace(self, trial=None)
 
     def by_placement(self) -> list["Setting"]:
@@ -177,8 +186,8 @@ class Setting:
     def blocks(self) -> Iterator[Block]:
         """Yield the episodes' channels and arrivals, a few slots at a time."""
         feed = self.feed()
-        for left in range(self.slots, 0, -feed.slots):
-            yield Block(feed.snr[:left], feed.seen[:left], feed.arrivals[:left])
+        for slots_left in range(self.slots, 0, -feed.slots):
+            yield Block(feed.snr[:slots_left], feed.seen[:slots_left], feed.arrivals[:slots_left])
             feed.refill()
 
     def inputs(self, first: int | None = None) -> tuple[Array, Array]:
@@ -186,13 +195,15 @@ class Setting:
 
         Their shapes are (episodes, slots, links) and (episodes, slots, users with a queue).
         """
-        snr, arrivals = [], []
+        snr = []
+        arrivals = []
         for block in self.blocks():
             snr.append(block.snr[:, :first].copy())
             arrivals.append(block.arrivals[:, :first].copy())
         return np.concatenate(snr).swapaxes(0, 1), np.concatenate(arrivals).swapaxes(0, 1)
 
     def _generator(self, seed: int) -> np.random.Generator:
+        """Return a new random generator of channels, for `seed` and this setting's purpose."""
         return np.random.default_rng(stream(self.purpose, seed))
 
 
@@ -213,16 +224,26 @@ def evaluation_channels(
 def evaluation_inputs(
     scenario: Scenario, episodes: int, slots: int, seed: int, first: int | None = None
 ) -> tuple[Array, Array]:
-    """Return `Setting.inputs` for exactly so many episodes and slots, even of a short trace."""
+    """Return a score's true SNRs and arriving bits, in the shapes of `Setting.inputs`.
+
+    The number and length of the episodes are not cut to fit a short trace.
+    """
     return _as_asked(scenario, episodes, slots, seed).inputs(first)
 
 
 def evaluation_blocks(scenario: Scenario, episodes: int, slots: int, seed: int) -> Iterator[Block]:
-    """Return `Setting.blocks` for exactly so many episodes and slots, even of a short trace."""
+    """Return an iterator over a score's channels and arrivals, a few slots at a time.
+
+    The number and length of the episodes are not cut to fit a short trace.
+    """
     return _as_asked(scenario, episodes, slots, seed).blocks()
 
 
 def _as_asked(scenario: Scenario, episodes: int, slots: int, seed: int) -> Setting:
+    """Return a setting of exactly so many episodes and slots, even of a short trace.
+
+    With placements, the episodes are still shared equally among them.
+    """
     if scenario.placements is None:
         return Setting(scenario, episodes, slots, seed)
     return Setting.of(scenario, episodes, slots, seed)

@@ -1,4 +1,6 @@
-"""95% intervals. Each is None where there is too little data for one.
+"""95% confidence intervals of means, shares and interquartile means.
+
+An interval is None where there is too little data for one. A margin is half an interval's width.
 
 A benchmark's figure is uncertain through its training seeds and through its episodes. Each part
 gets Student's margin for its own count, and the two add in squares (Banerjee's rule). Welch's
@@ -18,7 +20,7 @@ from agents.base import Array
 from marc_env.theory.sampling import margin_of
 
 Interval = tuple[float, float] | None
-# An agent's scores (seeds, episodes), and its yardstick's (episodes,) on the same channels.
+# An agent's scores (seeds, episodes), and a baseline's or bound's (episodes,) beside them.
 Paired = tuple[Array, Array]
 
 # Only the middle half of the values tells an interquartile mean's spread. In simulation, five
@@ -31,27 +33,33 @@ _UNSEEN_CLUSTERS = 3
 
 
 def mean_interval(values: ArrayLike) -> Interval:
-    """Student's interval for the mean of independent values."""
+    """Return Student's 95% interval for the mean of independent values, or None for only one."""
     sample = np.asarray(values, np.float64)
     if len(sample) < 2:
         return None
-    return _around(sample.mean(), _student(len(sample)) * _error(sample))
+    return _around(sample.mean(), _student_factor(len(sample)) * _standard_error(sample))
 
 
 def group_means(values: ArrayLike, group: int) -> Array:
-    """The mean of each `group` in a row, along the last axis."""
+    """Return the mean of each run of `group` consecutive values, along the last axis."""
     sample = np.asarray(values, np.float64)
     return sample.reshape(*sample.shape[:-1], -1, group).mean(axis=-1)
 
 
 def ratio(top: float, bottom: float) -> float | None:
-    """`top / bottom`, or None on a channel so poor that the yardstick delivers nothing."""
+    """Return `top / bottom`, or None unless `bottom` is positive, as when nothing is delivered."""
     return float(top / bottom) if bottom > 0 else None
 
 
 def ratio_margin(top: Array, bottom: Array) -> float | None:
-    """The margin of sum(top) / sum(bottom) over independent episodes, by the delta method."""
-    return float(estimate_share(top[None], bottom)[1]) if _is_sample(bottom) else None
+    """Return half the 95% interval of sum(top) / sum(bottom), by the delta method.
+
+    Each array has one value for each independent episode. With too little data it returns None.
+    """
+    if not _is_sample(bottom):
+        return None
+    _, margin = estimate_share(top[None], bottom)
+    return float(margin)
 
 
 def clustered_margin(events: Array, slots: Array) -> float | None:
@@ -89,40 +97,54 @@ def on_log_scale(interval: Interval) -> Interval:
 
 
 def seed_interval(values: Sequence[float], margins: Sequence[float | None]) -> Interval:
-    """The interval of a mean over seeds, each of which has a margin over the same episodes."""
+    """Return the 95% interval of the mean of one value for each training seed.
+
+    `margins` has each value's own margin over the episodes, which all seeds share. If any of them
+    is None, so is the interval.
+    """
     if None in margins:
         return None
     sample = np.array(values)
-    over_seeds = _student(len(sample)) * _error(sample) if len(sample) > 1 else 0
+    over_seeds = _student_factor(len(sample)) * _standard_error(sample) if len(sample) > 1 else 0
     return _around(sample.mean(), np.hypot(over_seeds, np.array(margins).mean()))
 
 
 def share_interval(scores: Array, yardstick: Array) -> Interval:
-    """The interval of mean(scores) / mean(yardstick), over seeds and paired episodes.
+    """Return the 95% interval of an agent's mean score as a share of a baseline's or a bound's.
 
-    `scores` is (seeds, episodes) and `yardstick` is (episodes,), on the same channels. A single
-    row counts as a fixed agent: its interval is over episodes, and says nothing of training.
+    Args:
+        scores: the agent's scores, (seeds, episodes). A single row counts as a fixed agent: its
+            interval is over episodes, and says nothing of training.
+        yardstick: the baseline's or the bound's scores on the same channels, (episodes,).
+
+    Returns:
+        The interval over seeds and paired episodes, or None for a single episode or a zero mean.
     """
-    return _around(*estimate_share(scores, yardstick)) if _is_sample(yardstick) else None
+    if not _is_sample(yardstick):
+        return None
+    share, margin = estimate_share(scores, yardstick)
+    return _around(share, margin)
 
 
 def difference_interval(scores: Array, others: Array) -> Interval:
-    """The interval of mean(scores) − mean(others), each (seeds, episodes) on the same channels.
+    """Return the 95% interval of mean(scores) − mean(others), for two agents on the same channels.
 
-    The seeds of two learners are not paired, so each one's count for themselves.
+    Each array is (seeds, episodes). The episodes are paired. The seeds of two learners are not, so
+    each learner's spread over its seeds counts separately.
     """
     interval = share_interval(scores - others.mean(axis=0), np.ones(scores.shape[1]))
     if interval is None or len(others) == 1:
         return interval
-    over_their_seeds = _student(len(others)) * _error(others.mean(axis=1))
+    over_their_seeds = _student_factor(len(others)) * _standard_error(others.mean(axis=1))
+    _, high = interval
     centre: Any = np.mean(interval)
-    return _around(centre, np.hypot(interval[1] - centre, over_their_seeds))
+    return _around(centre, np.hypot(high - centre, over_their_seeds))
 
 
 def interquartile_mean(
     groups: Sequence[Array], episodes: Sequence[Paired] = ()
 ) -> tuple[float, Interval]:
-    """The mean of the middle half of all values, and its interval.
+    """Return the mean of the middle half of all shares, and its 95% interval or None.
 
     Args:
         groups: for each scenario, the share of each seed, in one order of seeds.
@@ -130,8 +152,9 @@ def interquartile_mean(
             over seeds alone. With them, groups that all hold one value count as a fixed agent.
     """
     sizes = [len(group) for group in groups]
-    fixed = max(sizes) == 1 and len(episodes) > 0
-    if (fixed or min(sizes) > 1) and all(_is_sample(yardstick) for _, yardstick in episodes):
+    is_fixed_agent = max(sizes) == 1 and len(episodes) > 0
+    has_enough_seeds = is_fixed_agent or min(sizes) > 1
+    if has_enough_seeds and all(_is_sample(reference) for _, reference in episodes):
         value, margin = estimate_interquartile_mean(groups, episodes)
         return float(value), _around(value, margin)
     ordered = np.sort(np.concatenate(groups))
@@ -139,10 +162,15 @@ def interquartile_mean(
 
 
 def estimate_share(scores: Array, yardstick: Array) -> tuple[Array, Array]:
-    """The share and its margin."""
+    """Return an agent's mean score as a share of a baseline's or a bound's, and its 95% margin.
+
+    Args:
+        scores: the agent's scores, (..., seeds, episodes).
+        yardstick: the baseline's or the bound's scores on the same channels, (..., episodes).
+    """
     shares = scores.mean(axis=-1) / yardstick.mean(axis=-1, keepdims=True)
     seeds = shares.shape[-1]
-    over_seeds = _student(seeds) * _error(shares) if seeds > 1 else 0
+    over_seeds = _student_factor(seeds) * _standard_error(shares) if seeds > 1 else 0
     over_episodes = _episode_margin([(scores, yardstick)], [np.ones(())])
     return shares.mean(axis=-1), np.hypot(over_seeds, over_episodes)
 
@@ -150,7 +178,14 @@ def estimate_share(scores: Array, yardstick: Array) -> tuple[Array, Array]:
 def estimate_interquartile_mean(
     groups: Sequence[Array], episodes: Sequence[Paired] = ()
 ) -> tuple[Array, Array]:
-    """The interquartile mean and its margin."""
+    """Return the mean of the middle half of all shares, and its 95% margin.
+
+    The margin has a part over seeds, from a jackknife, and a part over episodes.
+
+    Args:
+        groups: for each scenario, the share of each seed, (..., seeds).
+        episodes: for each scenario, the scores behind those shares, if the episodes are to count.
+    """
     values = np.concatenate(groups, axis=-1)
     sizes = np.array([np.shape(group)[-1] for group in groups])
     order = values.argsort(axis=-1)
@@ -159,70 +194,87 @@ def estimate_interquartile_mean(
     seed = np.concatenate([np.arange(size) for size in sizes])[order]
     weights = _middle_weights(np.ones_like(ordered))
 
-    def without(left_out: int) -> Array:
-        """A seed leaves all scenarios at once, and each scenario keeps its weight."""
-        mass = (sizes / (sizes - (left_out < sizes)))[scenario] * (seed != left_out)
+    def mean_without(left_out: int) -> Array:
+        """Return the interquartile mean without the seed `left_out`.
+
+        The seed leaves all scenarios at once, and each scenario keeps its weight.
+        """
+        remaining = np.where(left_out < sizes, sizes - 1, sizes)
+        mass = np.where(seed == left_out, 0.0, (sizes / remaining)[scenario])
         return (ordered * _middle_weights(mass)).sum(axis=-1)
 
     over_seeds = np.zeros(())
     if sizes.min() > 1:
-        jackknife = np.std([without(each) for each in range(sizes.max())], axis=0)
+        jackknife = np.std([mean_without(number) for number in range(sizes.max())], axis=0)
         freedom = max(1, _FREEDOM_PER_SEED * sizes.min())
         over_seeds = stdtrit(freedom, 0.975) * jackknife * np.sqrt(sizes.max() - 1)
-    by_scenario = [(weights * (scenario == each)).sum(axis=-1) for each in range(len(groups))]
+    by_scenario = [(weights * (scenario == index)).sum(axis=-1) for index in range(len(groups))]
     over_episodes = _episode_margin(episodes, by_scenario) if episodes else 0
     return (ordered * weights).sum(axis=-1), np.hypot(over_seeds, over_episodes)
 
 
 def _episode_margin(episodes: Sequence[Paired], weights: Sequence[Array]) -> Array:
-    """The episodes' part in the margin of a weighted sum of shares, by the delta method.
+    """Return the episodes' part in the margin of a weighted sum of shares, by the delta method.
 
     Scenarios draw their channels from the same random numbers, so their errors are added episode
     by episode before they are squared.
     """
-    longest = max(yardstick.shape[-1] for _, yardstick in episodes)
-    errors = np.zeros((*episodes[0][1].shape[:-1], longest))
-    counted = np.zeros(errors.shape[:-1])
-    for (scores, yardstick), weight in zip(episodes, weights, strict=True):
+    longest = max(reference.shape[-1] for _, reference in episodes)
+    _, first_reference = episodes[0]
+    batch_shape = first_reference.shape[:-1]
+    errors = np.zeros((*batch_shape, longest))
+    counted_twice = np.zeros(batch_shape)
+    for (scores, reference), weight in zip(episodes, weights, strict=True):
         seeds, count = scores.shape[-2:]
-        level = yardstick.mean(axis=-1)
-        relative = (yardstick / level[..., None])[..., None, :]
+        reference_mean = reference.mean(axis=-1)
+        relative = (reference / reference_mean[..., None])[..., None, :]
         residuals = scores - scores.mean(axis=-1, keepdims=True) * relative
-        scale = weight * _student(count) / (level * np.sqrt(count * (count - 1)))
+        scale = weight * _student_factor(count) / (reference_mean * np.sqrt(count * (count - 1)))
         errors[..., :count] += scale[..., None] * residuals.mean(axis=-2)
         if seeds > 1:  # one seed's luck in one episode is in the seeds' part already
-            counted += scale**2 * residuals.var(axis=-2, ddof=1).sum(axis=-1) / seeds
-    return np.sqrt(np.maximum((errors**2).sum(axis=-1) - counted, 0))
+            counted_twice += scale**2 * residuals.var(axis=-2, ddof=1).sum(axis=-1) / seeds
+    return np.sqrt(np.maximum((errors**2).sum(axis=-1) - counted_twice, 0))
 
 
 def _middle_weights(mass: Array) -> Array:
-    """Each of some sorted values counts by how much of its mass lies between the quartiles."""
+    """Return the weight of each sorted value in an interquartile mean, given each value's `mass`.
+
+    A value counts by how much of its mass lies between the quartiles.
+    """
     quantiles = mass.cumsum(axis=-1) / mass.sum(axis=-1, keepdims=True)
     return 2 * np.diff(quantiles.clip(0.25, 0.75), axis=-1, prepend=0.25)
 
 
-def _is_sample(yardstick: Array) -> bool:
-    return len(yardstick) > 1 and yardstick.mean() > 0
+def _is_sample(denominators: Array) -> bool:
+    """Tell whether a share's denominators allow an interval: several, with a positive mean."""
+    return len(denominators) > 1 and denominators.mean() > 0
 
 
-def _error(sample: Array) -> Array:
+def _standard_error(sample: Array) -> Array:
+    """Return the standard error of the mean along the last axis."""
     return sample.std(axis=-1, ddof=1) / np.sqrt(sample.shape[-1])
 
 
-def _student(count: int) -> float:
+def _student_factor(count: int) -> float:
+    """Return the factor from a standard error to a 95% margin: Student's t for `count` values."""
     return margin_of(1.0, count)
 
 
 def _around(value: Array, margin: Array) -> Interval:
+    """Return the interval from `value - margin` to `value + margin`."""
     return float(value - margin), float(value + margin)
 
 
 def widened(interval: Interval, margin: float | None) -> Interval:
-    """A share's interval, where what it is a share of may be off by the share `margin`."""
+    """Widen a share's interval to allow for the uncertainty of its denominator, such as a bound.
+
+    `margin` is the denominator's relative margin. If that is unknown, the interval is None.
+    """
     if interval is None or margin is None:
         return None
     if not margin:
         return interval
     centre = sum(interval) / 2
-    half = float(np.hypot(interval[1] - centre, centre * margin))
+    _, high = interval
+    half = float(np.hypot(high - centre, centre * margin))
     return centre - half, centre + half

@@ -10,7 +10,7 @@ import gymnasium as gym
 
 
 class Role(enum.Enum):
-    """What scoring does with a layer of a class that it knows. Any other is applied or refused."""
+    """What scoring does with a known wrapper class. An unknown class is applied or refused."""
 
     LEFT_OUT = enum.auto()  # it changes nothing that is scored, and may hold a file or a window
     RELIED_ON = enum.auto()  # it changes nothing alone, but a wrapper around it may need it
@@ -73,7 +73,7 @@ NORMALISING = (gym.wrappers.NormalizeObservation, gym.wrappers.vector.NormalizeO
 
 
 def role_of_class(kind: type) -> Role | None:
-    """Return the role of a known class, or of a subclass that plays just as that class does."""
+    """Return the role of a known wrapper class or of a subclass that acts alike, or else None."""
     for role, names in _KNOWN.items():
         for name in names:
             module, _, attribute = name.partition(":")
@@ -84,11 +84,12 @@ def role_of_class(kind: type) -> Role | None:
 
 
 def _plays_as(kind: type, known: type) -> bool:
+    """Tell whether `kind` inherits from `known` every method that can change an episode."""
     return all(getattr(kind, name, None) is getattr(known, name, None) for name in _PLAYING)
 
 
 def role_of(layer: Any) -> Role | None:
-    """Return the role of a layer's class, unless the layer was given methods of its own."""
+    """Return what scoring does with a layer, or None if it is unknown or has patched methods."""
     if vars(layer).keys() & {"reset", "step", "action_masks"}:
         return None
     return role_of_class(type(layer))

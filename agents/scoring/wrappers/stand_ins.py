@@ -1,4 +1,4 @@
-"""The environments that a user's wrappers get. Each hands on slots that were played already.
+"""Stand-in environments for a user's wrappers, which hand on slots that were simulated already.
 
 A checkpoint pickles these classes, so `agents.legacy` must follow a change to their attributes.
 """
@@ -35,11 +35,11 @@ class Observed:
 
 
 class LastSlot:
-    """What the native environment gave last, for all its instances.
+    """The result of the native vector environment's latest reset or step, for all its instances.
 
     Attributes:
         number: how many resets and steps it has made.
-        actions: those that it played, or None after a reset.
+        actions: the actions of the latest step, or None after a reset.
         gains_db: each instance's placement, if the scenario has placements.
     """
 
@@ -53,7 +53,7 @@ class LastSlot:
 
 
 class StandIn(ScenarioEnv):
-    """Hands its `rows` of each slot to a wrapper, once.
+    """An environment that replays its `rows` of each simulated slot to a user's wrapper, once.
 
     Attributes:
         rows: the instance that it stands for, or an array of several.
@@ -76,7 +76,11 @@ class StandIn(ScenarioEnv):
         return self._observed.masks[self.rows].copy()
 
     def _take(self, actions: Any = None, options: Any = None) -> Array:
-        """Return the slot's observations, if the wrapper asks for the slot that was played."""
+        """Return this stand-in's observations of the latest slot, and mark the slot as handed on.
+
+        It refuses a wrapper that repeats a step or a reset, swaps one for the other, passes reset
+        options, or changes the `actions`, which are None for a reset.
+        """
         slot = self._slot
         asks_for_reset = actions is None
         was_reset = slot.actions is None
@@ -92,7 +96,7 @@ class StandIn(ScenarioEnv):
 
 
 class SingleStandIn(StandIn, gym.Env[Any, Any]):
-    """Stands for one instance, for an ordinary wrapper."""
+    """A Gymnasium environment that replays one instance's slots to an ordinary wrapper."""
 
     metadata = MarcEnv.metadata
 
@@ -101,26 +105,33 @@ class SingleStandIn(StandIn, gym.Env[Any, Any]):
         self.observation_space, self.action_space = self._spaces
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, Any]:
+        """Return this instance's observation and info from the native environment's reset."""
         super().reset(seed=seed)
         return self._take(options=options), self._info()
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        """Return this instance's part of the step that the native environment just made."""
         obs = self._take(action)
         reward = self._slot.reward.item(self.rows)
         truncated = self.truncates and self._slot.truncated.item(self.rows)
         return obs, reward, False, truncated, self._info()
 
     def _info(self) -> dict[str, Any]:
+        """Return this instance's part of the latest slot's info, with scalars as Python numbers."""
         row = self.rows
         info = self._slot.info
-        return {key: x.item(row) if x.ndim == 1 else x[row].copy() for key, x in info.items()}
+        return {
+            key: values.item(row) if values.ndim == 1 else values[row].copy()
+            for key, values in info.items()
+        }
 
     def _episode_gains(self) -> tuple[float, ...]:
+        """Return the links' mean gains in this instance's episode, in dB."""
         return tuple(self._slot.gains_db[self.rows].tolist())
 
 
 class VectorStandIn(StandIn, VectorEnv):
-    """Stands for several instances, for a vector wrapper."""
+    """A vector environment that replays several instances' slots to a vector wrapper."""
 
     metadata = MarcVectorEnv.metadata
 
@@ -132,10 +143,12 @@ class VectorStandIn(StandIn, VectorEnv):
         self.action_space = batch_space(self.single_action_space, self.num_envs)
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, Any]:
+        """Return these instances' observations and info from the native environment's reset."""
         super().reset(seed=seed)
         return self._take(options=options), self._info()
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+        """Return these instances' part of the step that the native environment just made."""
         obs = self._take(actions)
         reward = self._slot.reward[self.rows]
         terminated = np.zeros(self.num_envs, bool)
@@ -143,9 +156,11 @@ class VectorStandIn(StandIn, VectorEnv):
         return obs, reward, terminated, truncated, self._info()
 
     def _info(self) -> dict[str, Any]:
+        """Return these instances' part of the latest slot's info, with Gymnasium's "_key" masks."""
         info = {key: values[self.rows] for key, values in self._slot.info.items()}
         present = {f"_{key}": np.ones(self.num_envs, bool) for key in info}
         return info | present
 
     def _episode_gains(self) -> Array:
+        """Return the links' mean gains in these instances' episodes, in dB, (instances, links)."""
         return self._slot.gains_db[self.rows]

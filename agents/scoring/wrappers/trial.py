@@ -36,18 +36,18 @@ _SLOTS_OF_THE_NEIGHBOUR = 50
 
 
 class Effect(NamedTuple):
-    """What a wrapper did in its trial.
+    """What a user's wrapper changes, as found by trying it out with random actions.
 
     Attributes:
-        name: the wrapper's.
-        changes_observations: whether they differed from the plain ones.
-        changes_reward: whether it differed from the delivered bits.
-        space: of one observation.
+        name: the wrapper's name.
+        changes_observations: whether its observations differed from the plain ones.
+        changes_reward: whether its reward differed from the delivered bits.
+        space: the space of one of its observations.
         kinds: the classes of its layers.
         has_masks: whether it has an `action_masks` method.
         training_aids: the names of its layers that only rescale the reward. A score skips them.
         remembers: whether an episode depended on those before it, or beside it.
-        instances: how many instances one of it plays: 1, unless it is a vector wrapper.
+        instances: how many instances one wrapper serves: 1, unless it is a vector wrapper.
     """
 
     name: str
@@ -62,7 +62,7 @@ class Effect(NamedTuple):
 
 
 class Trial:
-    """A wrapper, and its trial for a score of `episodes` episodes of `slots` slots."""
+    """A lazy trial run of a user's wrapper, for a score of `episodes` episodes of `slots` slots."""
 
     def __init__(self, wrapper: Wrapper, scenario: Scenario, episodes: int, slots: int) -> None:
         self.wrapper = wrapper
@@ -73,20 +73,22 @@ class Trial:
 
     @functools.cached_property
     def effect(self) -> Effect:
-        """What the wrapper does. It is tried when this is first asked for, and never again."""
+        """What the wrapper changes. The trial runs when this is first read, and never again."""
         env = self._wrapped(self.wrapper.size or _INSTANCES)
         training_aids = env.leave_out_training_aids()
         with _rewinding(env) as rewind:
-            first, changes_observations = self._play(env, min(self._slots, LONGEST_EPISODE))
-            held = _numbers_held(env)
+            first_outputs, changes_observations = self._play(env, min(self._slots, LONGEST_EPISODE))
+            numbers_held = _numbers_held(env)
             remembers = False
             neighbour = self._neighbour(env.instances_in_a_part)
             for slots in self._repeats(env):
                 rewind()
-                again, _ = self._play(env, slots, neighbour)
+                outputs, _ = self._play(env, slots, neighbour)
                 # A count that runs on may change the reward only long after the trial.
-                counts_on = len(again) == len(first) and _numbers_held(env) != held
-                if counts_on or again != first[: len(again)]:
+                counts_on = (
+                    len(outputs) == len(first_outputs) and _numbers_held(env) != numbers_held
+                )
+                if counts_on or outputs != first_outputs[: len(outputs)]:
                     remembers = True
                     break
         return Effect(
@@ -102,7 +104,7 @@ class Trial:
         )
 
     def episode_length(self) -> int:
-        """Return an episode's slots, which are fewer than asked if the wrapper ends it."""
+        """Return an episode's length in slots, which is shorter if the wrapper ends it early."""
         try:
             _ = self.effect
         except WrapperError as error:
@@ -121,12 +123,13 @@ class Trial:
         return True
 
     def _wrapped(self, instances: int) -> Wrapped:
+        """Return a new vector environment of so many `instances`, inside the wrapper."""
         per_user = user_shares.are_known(self._scenario)
         native = MarcVectorEnv(instances, self._scenario, self._slots, per_user=per_user)
         return self.wrapper.around(native)
 
     def _neighbour(self, instances: int) -> Iterator[None]:
-        """Play the start of another episode in wrappers of its own, a slot for each `next`."""
+        """Run the start of another episode in separate wrappers, one slot for each `next`."""
         rng = np.random.default_rng(1)
         with global_draws_undone():
             env = self._wrapped(instances)
@@ -138,7 +141,10 @@ class Trial:
             yield
 
     def _repeats(self, env: Wrapped) -> list[int]:
-        """Return the length of each repeat: one for each later episode of a wrapper in a loop."""
+        """Return the length in slots of each repeat of the trial's episode.
+
+        There is one repeat for each further episode that a wrapper would meet in a plain loop.
+        """
         if self.wrapper.size is None and len(env.parts) == 1:
             return []  # a vector wrapper that takes all the episodes at once
         count = min((self._episodes - 1) // env.instances_in_a_part, _MOST_REPEATS)
@@ -159,7 +165,7 @@ class Trial:
         rng = np.random.default_rng(0)
         obs, _ = env.reset(seed=stream("search", 0))
         changes_observations = not np.array_equal(obs, env.plain)
-        given = [pickle.dumps(obs)]
+        outputs = [pickle.dumps(obs)]
         for slot in range(1, slots + 1):
             self._slot = slot
             if neighbour is not None:
@@ -167,10 +173,11 @@ class Trial:
             masks = env.action_masks() if env.has_own_masks else None
             obs, reward, *_ = env.step(self._random_actions(rng, env.num_envs, masks))
             changes_observations |= not np.array_equal(obs, env.plain)
-            given.append(pickle.dumps((masks, obs, reward)))
-        return given, changes_observations
+            outputs.append(pickle.dumps((masks, obs, reward)))
+        return outputs, changes_observations
 
     def _random_actions(self, rng: np.random.Generator, count: int, masks: Array | None) -> Array:
+        """Return `count` uniformly random actions, among those that the `masks` allow if given."""
         if masks is None:
             return rng.integers(len(self._scenario.actions), size=count)
         return np.where(masks, rng.random(masks.shape), -1).argmax(axis=1)
@@ -180,18 +187,23 @@ def _numbers_held(env: Wrapped) -> list[bytes]:
     """Return the numbers and arrays that are attributes of the user's own wrappers."""
     layers = [layer for layer in chain_of(env.parts[0])[:-1] if role_of(layer) is None]
     values = [value for layer in layers for value in vars(layer).values()]
-    numbers = [each for each in values if isinstance(each, int | float | np.number | np.ndarray)]
-    return [np.asarray(each).tobytes() for each in numbers]
+    numeric = (int, float, np.number, np.ndarray)
+    numbers = [value for value in values if isinstance(value, numeric)]
+    return [np.asarray(number).tobytes() for number in numbers]
 
 
 @contextlib.contextmanager
 def global_draws_undone() -> Iterator[Callable[[], None]]:
-    """Set Python's and NumPy's global generators back at the end. Yield a function that does so."""
+    """Restore Python's and NumPy's global random generators when the `with` block ends.
+
+    It yields a function that restores them at once.
+    """
     with global_generators():
         python_state = random.getstate()
         numpy_state = np.random.get_state()
 
         def undo() -> None:
+            """Set the global generators back to their saved states."""
             random.setstate(python_state)
             np.random.set_state(numpy_state)
 
@@ -211,19 +223,22 @@ def _rewinding(env: Wrapped) -> Iterator[Callable[[], None]]:
     saved = []
     for part in env.parts:
         for layer in chain_of(part)[:-1]:
-            own: Any = {name: x for name, x in vars(layer).items() if isinstance(x, GENERATORS)}
+            state: Any = {
+                name: value for name, value in vars(layer).items() if isinstance(value, GENERATORS)
+            }
             if isinstance(layer, NORMALISING):
-                own["obs_rms"] = layer.obs_rms
-            saved.append((layer, own))
+                state["obs_rms"] = layer.obs_rms
+            saved.append((layer, state))
     layers = [layer for layer, _ in saved]
-    attributes = copy.deepcopy([own for _, own in saved])  # together, as parts share generators
+    attributes = copy.deepcopy([state for _, state in saved])  # together, as parts share generators
 
     with global_draws_undone() as undo_global_draws:
 
         def rewind() -> None:
+            """Set the generators and the running statistics back to their saved states."""
             undo_global_draws()
-            for layer, own in zip(layers, copy.deepcopy(attributes), strict=True):
-                vars(layer).update(own)
+            for layer, state in zip(layers, copy.deepcopy(attributes), strict=True):
+                vars(layer).update(state)
 
         try:
             yield rewind

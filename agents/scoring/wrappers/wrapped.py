@@ -7,6 +7,7 @@ change an action, or end an episode early.
 """
 
 import contextlib
+import math
 import random
 import traceback
 from collections.abc import Callable, Iterator
@@ -43,13 +44,14 @@ class EndedEarly(InputError):
 
 
 class Wrapped(VectorWrapper):
-    """`env` with the observations, rewards and masks of a user's wrapper, and with its own info.
+    """A vector environment with a user's wrapper's observations, rewards and masks.
 
-    A checkpoint pickles this class, so `agents.legacy` must follow a change to its attributes.
+    The info stays that of the native environment. A checkpoint pickles this class, so
+    `agents.legacy` must follow a change to its attributes.
 
     Args:
         env: the native environment. The caller resets it when its episodes end.
-        name: the wrapper's, for messages.
+        name: the wrapper's name, for messages.
         factory: takes an environment and returns it wrapped. It is offered a vector one first.
         size: how many instances it wraps at a time, if that is known; 0 for an ordinary wrapper.
 
@@ -74,9 +76,11 @@ class Wrapped(VectorWrapper):
             first = self.parts[0]
             self._is_vector = isinstance(first, VectorEnv)
             if self._is_vector:
-                space, actions = first.single_observation_space, first.single_action_space
+                space = first.single_observation_space
+                actions = first.single_action_space
             else:
-                space, actions = first.observation_space, first.action_space
+                space = first.observation_space
+                actions = first.action_space
             if actions != env.single_action_space:
                 raise InputError(OWN_ACTIONS)
         self.single_observation_space = space
@@ -91,13 +95,18 @@ class Wrapped(VectorWrapper):
         if size != 0:
             size = size or count
             # The last part is filled up with instances of the first.
-            rows = np.arange(-(-count // size) * size).reshape(-1, size) % count
+            part_count = math.ceil(count / size)
+            part_rows = np.arange(part_count * size).reshape(-1, size) % count
             try:
-                return [_wrap(factory, VectorStandIn(self.env, self._slot, each)) for each in rows]
+                return [
+                    _wrap(factory, VectorStandIn(self.env, self._slot, rows)) for rows in part_rows
+                ]
             except Exception as error:  # an ordinary wrapper may refuse it in any way
                 vector_error = error
         try:
-            return [_wrap(factory, SingleStandIn(self.env, self._slot, n)) for n in range(count)]
+            return [
+                _wrap(factory, SingleStandIn(self.env, self._slot, row)) for row in range(count)
+            ]
         except Exception as error:
             if vector_error is None or str(vector_error) == str(error):
                 raise
@@ -117,12 +126,12 @@ class Wrapped(VectorWrapper):
 
     @property
     def plain(self) -> Array:
-        """The environment's own observations."""
+        """The latest observations of the native environment, before any wrapper changed them."""
         return self._slot.observed.obs
 
     @property
     def instances_in_a_part(self) -> int:
-        """How many instances each of `parts` plays."""
+        """The number of instances that each wrapped stand-in serves: 1 for an ordinary wrapper."""
         return self.parts[0].num_envs if self._is_vector else 1
 
     @property
@@ -135,8 +144,8 @@ class Wrapped(VectorWrapper):
         if not self.has_own_masks:
             return self.env.action_masks()
         with self._naming_the_wrapper():
-            given = [layer.action_masks() for layer in self._masking]
-            masks = self._joined(given, (len(self.env.actions),), "action mask").astype(bool)
+            part_masks = [layer.action_masks() for layer in self._masking]
+            masks = self._joined(part_masks, (len(self.env.actions),), "action mask").astype(bool)
             if not masks.any(axis=1).all():
                 raise InputError("its action mask allows no action")
         return masks
@@ -147,14 +156,14 @@ class Wrapped(VectorWrapper):
         self._offer(None, obs, info)
         self._slot.gains_db = np.asarray(self.env.gains_db)
         with self._naming_the_wrapper():
-            shown = []
+            observations = []
             for number, part in enumerate(self.parts, start=1):
-                own_seed = None if seed is None else seed + number
-                shown.append(part.reset(seed=own_seed)[0])
-            return self._batch(shown), info
+                part_seed = None if seed is None else seed + number
+                observations.append(part.reset(seed=part_seed)[0])
+            return self._batch(observations), info
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
-        """Play a slot, and then let each part step through it."""
+        """Step the native environment, and then each wrapped stand-in through the same slot."""
         slot = self._slot
         actions = np.asarray(actions)
         obs, slot.reward, terminated, slot.truncated, info = self.env.step(actions)
@@ -162,12 +171,12 @@ class Wrapped(VectorWrapper):
         with self._naming_the_wrapper():
             pairs = zip(self.parts, self._stand_ins, strict=True)
             steps = [part.step(actions[stand_in.rows]) for part, stand_in in pairs]
-            shown, rewards, terminations, truncations, _ = zip(*steps, strict=True)
+            observations, rewards, terminations, truncations, _ = zip(*steps, strict=True)
             reward = self._joined(rewards, (), "reward").astype(np.float64)
             ended = self._joined(terminations, (), "end flag").astype(bool)
             cut = self._joined(truncations, (), "end flag").astype(bool)
             self._require_ends_in_time(ended | cut)
-            obs = self._batch(shown)
+            obs = self._batch(observations)
         if not self.changed_reward:
             self.changed_reward = not np.allclose(reward, slot.reward, rtol=_SAME_REWARD, atol=0)
         return obs, reward, terminated | ended, slot.truncated, info
@@ -190,21 +199,24 @@ class Wrapped(VectorWrapper):
         slot.observed = Observed(self.env.scenario, obs)
         slot.info = {key: values for key, values in info.items() if not key.startswith("_")}
 
-    def _batch(self, shown: Any) -> Any:
-        """Join the parts' observations, once each part has taken the slot."""
+    def _batch(self, observations: Any) -> Any:
+        """Join the wrappers' observations into one batch, if each has taken the slot."""
         if any(stand_in.given != self._slot.number for stand_in in self._stand_ins):
             raise InputError(PASS_ON)
-        return self._in_space(shown, self.single_observation_space)
+        return self._in_space(observations, self.single_observation_space)
 
-    def _in_space(self, shown: Any, space: Any) -> Any:
+    def _in_space(self, observations: Any, space: Any) -> Any:
+        """Join the wrappers' observations into a batch of `space`, which may be a Dict or Tuple."""
         if isinstance(space, gym.spaces.Dict):
             return {
-                key: self._in_space([obs[key] for obs in shown], inner)
+                key: self._in_space([obs[key] for obs in observations], inner)
                 for key, inner in space.items()
             }
         if isinstance(space, gym.spaces.Tuple):
-            return tuple(map(self._in_space, zip(*shown, strict=True), space))
-        return self._joined(shown, space.shape, "observation").astype(space.dtype, copy=False)
+            return tuple(map(self._in_space, zip(*observations, strict=True), space))
+        return self._joined(observations, space.shape, "observation").astype(
+            space.dtype, copy=False
+        )
 
     def _joined(self, values: Any, shape: tuple[int, ...], what: str) -> Array:
         """Return the parts' `values` as one array, with a row of that `shape` for each instance."""
@@ -240,7 +252,7 @@ def wrapped_in(env: Any) -> Any:
 
 
 def _wrap(factory: Callable[[Any], Any], stand_in: Any) -> Any:
-    """Return `factory(stand_in)`, if that is the stand-in in wrappers of its own kind."""
+    """Return `factory(stand_in)`, and refuse a result that is not that stand-in, wrapped."""
     part = factory(stand_in)
     kind = VectorEnv if isinstance(stand_in, VectorEnv) else gym.Env
     if not isinstance(part, kind) or part.unwrapped is not stand_in:
@@ -262,5 +274,6 @@ def _share_generators(parts: list[Any]) -> None:
 
 
 def _in_one_line(error: Exception) -> str:
+    """Return an error's message on one line, after its type unless it is an `InputError`."""
     text = " ".join(str(error).split())
     return text if isinstance(error, InputError) else f"{type(error).__name__}: {text}"

@@ -17,7 +17,7 @@ from marc_env.support.plugins import import_factory, source_digest
 
 
 class Wrapper(NamedTuple):
-    """A way to make a user's wrappers around any environment.
+    """A user's Gymnasium wrapper, as a named factory that can wrap any environment anew.
 
     Attributes:
         name: "module:factory" if it was given so, and otherwise what messages call it.
@@ -47,26 +47,27 @@ class Wrapper(NamedTuple):
 
     @classmethod
     def copying(cls, env: Any, name: str) -> "Wrapper":
-        """Return a wrapper that copies those around `env`, as they are each time it is used."""
+        """Return a `Wrapper` that copies the wrappers around `env`, in their state at each use."""
         size = env.num_envs if isinstance(env, gym.vector.VectorEnv) else 0
         return cls(name, _Copier(env), size)
 
     @property
     def is_copied(self) -> bool:
-        """Whether it was given around an environment."""
+        """Whether the user gave an environment that was already wrapped, and not a factory."""
         return isinstance(self.factory, _Copier)
 
     def as_time_limit(self) -> "Wrapper":
-        """Return the wrapper on an environment that leaves it to end each episode."""
+        """Return a variant of this wrapper that must end each episode itself, as a time limit."""
 
         def factory(stand_in: Any) -> Any:
+            """Wrap a stand-in, and stop it from ending episodes itself."""
             stand_in.truncates = False
             return self.factory(stand_in)
 
         return self._replace(factory=factory)
 
     def recorded(self) -> dict[str, Any]:
-        """Return its name and digests, as a run or a result stores them."""
+        """Return the wrapper's name and code digests, as a run or a result stores them."""
         code = self.code and self.code.digest
         return {"wrapper": self.name, "wrapper_source": self.source, "wrapper_code": code}
 
@@ -79,7 +80,7 @@ class Wrapper(NamedTuple):
             )
 
     def around(self, env: MarcVectorEnv) -> Wrapped:
-        """Return the native environment in new wrappers."""
+        """Return the native vector environment `env` inside new wrappers of the user's."""
         return Wrapped(env, self.name, self.factory, self.size)
 
 
@@ -94,6 +95,7 @@ class _Copier:
         self._env = env
 
     def __call__(self, stand_in: Any) -> Any:
+        """Return `stand_in` inside copies of the wrappers, without those that change no score."""
         *wrappers, innermost = chain_of(self._env)
         slots = stand_in.spec.max_episode_steps
         limits = [layer for layer in wrappers if _ends_episodes_after(slots, layer)]
@@ -104,7 +106,10 @@ class _Copier:
         not_copied = [stand_in]
 
         class Pickler(cloudpickle.Pickler):
+            """Pickles the wrappers, but not the environment, classes or scenarios they hold."""
+
             def persistent_id(self, value: Any) -> int | None:
+                """Return the index in `not_copied` of a value to share, or None to copy it."""
                 if value is innermost:
                     return 0
                 if isinstance(value, type | Scenario):
@@ -113,13 +118,17 @@ class _Copier:
                 return None
 
             def reducer_override(self, value: Any) -> Any:
+                """Pickle a wrapper that is left out as the environment that it wraps."""
                 if id(value) in left_out:
                     return _itself, (value.env,)
                 return super().reducer_override(value)
 
         class Unpickler(pickle.Unpickler):
-            def persistent_load(self, place: int) -> Any:
-                return not_copied[place]
+            """Rebuilds the wrappers around the stand-in."""
+
+            def persistent_load(self, index: int) -> Any:
+                """Return the shared value that `persistent_id` gave this index."""
+                return not_copied[index]
 
         file = io.BytesIO()
         try:
@@ -140,8 +149,10 @@ def time_limit_of(layer: Any) -> int | None:
 
 
 def _ends_episodes_after(slots: int, layer: Any) -> bool:
+    """Tell whether a layer is a Gymnasium TimeLimit of exactly `slots` slots."""
     return time_limit_of(layer) == slots
 
 
 def _itself(value: Any) -> Any:
+    """Return `value` unchanged. Unpickling calls this in place of a wrapper that is left out."""
     return value
