@@ -53,40 +53,43 @@ def test_with_independent_slots_the_bound_meets_the_optimum_from_above(size, unc
 @pytest.mark.parametrize("poor", [0.0, 0.4, -1.0])
 @pytest.mark.usefixtures("rough")
 def test_a_poor_value_function_still_gives_a_bound(poor):
-    cell, optimum = (
-        SLOW.replace(correlation=0),
-        OptimalPolicy(SLOW.replace(correlation=0), 30).value,
-    )
+    cell = SLOW.replace(correlation=0)
+    optimum = OptimalPolicy(cell, 30).value
     good = fit_value(cell, 30)
     fitted = dataclasses.replace(good, weights=poor * good.weights)
-    best, own = charged_returns(
+    best, of_policy = charged_returns(
         charged_slots(cell, fitted, 30, 100, np.random.default_rng(0)), fitted.grid
     )
-    assert best.mean() > optimum + 2 * stats.sem(best) and own.mean() < optimum
-    assert (best >= own - 1e-9).all()
+    assert best.mean() > optimum + 2 * stats.sem(best)
+    assert of_policy.mean() < optimum
+    assert (best >= of_policy - 1e-9).all()
 
 
 @pytest.mark.parametrize("fading", [{}, {"rician_k": 2, "correlation": (0.9, 0.5, -0.8)}])
 @pytest.mark.usefixtures("rough")
 def test_a_causal_policys_charges_average_zero_and_a_prophets_do_not(fading):
-    cell, episodes = SLOW.replace(**fading), 150
+    cell = SLOW.replace(**fading)
+    episodes = 150
     fitted = fit_value(cell, 30)
     slots = charged_slots(cell, fitted, 30, episodes, np.random.default_rng(0))
-    paid = np.zeros((2, episodes))
-    for n in range(episodes):
+    causal = np.zeros(episodes)
+    prophet = np.zeros(episodes)
+    for episode in range(episodes):
         backlog = 0.0
         for slot in slots:
-            charge = slot.charge[n] - slot.charge[n, 0]  # what the backlog adds
-            paid[0, n] += np.interp(backlog, fitted.grid, charge)
-            paid[1, n] += charge.max()
-            flows = slot.options.flow[n]
+            charge = slot.charge[episode] - slot.charge[episode, 0]  # what the backlog adds
+            causal[episode] += np.interp(backlog, fitted.grid, charge)
+            prophet[episode] += charge.max()
+            flows = slot.options.flow[episode]
             backlog = settle(backlog, flows.max() if backlog < 2.5 else flows.min(), 5.0)[0]
-    assert abs(paid[0].mean()) < 3 * stats.sem(paid[0]) and paid[1].mean() > 10 * stats.sem(paid[1])
+    assert abs(causal.mean()) < 3 * stats.sem(causal)
+    assert prophet.mean() > 10 * stats.sem(prophet)
 
 
 @pytest.mark.usefixtures("no_user_shares")
 def test_slow_fading_is_pinned_down_to_half_a_percent():
-    gap, fitted = penalised_gap(SLOW, 1000), evaluate(FittedPolicy(SLOW), SLOW, 200).throughput
+    gap = penalised_gap(SLOW, 1000)
+    fitted = evaluate(FittedPolicy(SLOW), SLOW, 200).throughput
     assert fitted == pytest.approx(1.4736, abs=0.002)
     assert fitted > 1.01 * evaluate(PlannerPolicy(SLOW), SLOW, 200).throughput
     assert 0 < gap.error < gap.gap < 0.005 * fitted
@@ -96,7 +99,7 @@ def test_slow_fading_is_pinned_down_to_half_a_percent():
     "changes",
     [{"csi_accuracy": 0.9}, {"deadline": 5}, {"correlation": 0, "trace": np.ones((9, 7))}],
 )
-def test_what_the_bracket_does_not_cover_is_refused(changes):
+def test_what_the_penalised_bound_does_not_cover_is_refused(changes):
     for solver in (FittedPolicy, penalised_gap):
         with pytest.raises(InputError, match="use the agent"):
             solver(SLOW.replace(**changes), 10)
@@ -114,18 +117,24 @@ def test_every_id_has_its_share_of_the_tightest_bound(env_id, kind):
     setting = Protocol(5, slots).setting(cell)
     baselines = evaluate_baselines(setting)
     card = scorecard(Result(setting, baselines, []))
-    bound, shares = card["bound"], card["share_of_bound"]
-    assert bound["kind"] == kind and bound["error"] >= 0 and bound["episodes"] > 0
-    assert shares == pytest.approx({k: x / bound["value"] for k, x in card["throughput"].items()})
+    bound = card["bound"]
+    shares = card["share_of_bound"]
+    assert bound["kind"] == kind
+    assert bound["error"] >= 0
+    assert bound["episodes"] > 0
+    assert shares == pytest.approx(
+        {name: bits / bound["value"] for name, bits in card["throughput"].items()}
+    )
     assert bound["best_share"] == pytest.approx(shares[bound["best_policy"]])
-    each = {found.kind: np.array(found.each) for found in baselines.bounds}
+    by_kind = {other.kind: np.array(other.each) for other in baselines.bounds}
     if kind == "optimum":
         assert shares == pytest.approx(card["share_of_optimum"])
     else:
-        assert bound["value"] <= each["hindsight"].mean() + 1e-9
+        assert bound["value"] <= by_kind["hindsight"].mean() + 1e-9
     if kind == "hindsight":
-        assert shares == pytest.approx(card["share_of_hindsight"]) and max(shares.values()) <= 1
-        assert (each["hindsight"] <= each["dual"] + 1e-6).all()
+        assert shares == pytest.approx(card["share_of_hindsight"])
+        assert max(shares.values()) <= 1
+        assert (by_kind["hindsight"] <= by_kind["dual"] + 1e-6).all()
 
 
 @pytest.mark.usefixtures("rough")
@@ -134,32 +143,42 @@ def test_an_episode_too_long_for_hindsight_has_the_dual_of_its_own_rows(monkeypa
     snr = reference.fading(Scenario(), 40)
     cell = Scenario(trace=snr)
     bound = evaluate_baselines(Protocol().setting(cell)).bound
-    assert bound.kind == "dual" and bound.value == pytest.approx(reference.primal_lp(cell, snr))
+    assert bound.kind == "dual"
+    assert bound.value == pytest.approx(reference.primal_lp(cell, snr))
     assert evaluate(MyopicPolicy(cell), cell, 1).throughput < bound.value
 
 
+GAPS = np.random.default_rng(1).normal(size=30)
+
+
 def test_the_error_of_a_gap_from_a_few_episodes_is_its_spread():
-    rng, gaps = np.random.default_rng(0), np.random.default_rng(1).normal(size=30)
+    rng = np.random.default_rng(0)
     best = np.zeros(30)
     samples = [
-        hindsight_from(rng.choice(gaps, 15, replace=False).tolist(), best) for _ in range(2000)
+        hindsight_from(rng.choice(GAPS, 15, replace=False).tolist(), best) for _ in range(2000)
     ]
-    errors, means = ([getattr(each, key) for each in samples] for key in ("error", "value"))
+    errors = [bound.error for bound in samples]
+    means = [bound.value for bound in samples]
     assert np.mean(errors) == pytest.approx(np.std(means), rel=0.05)
-    assert hindsight_from(gaps.tolist(), best).error == 0
-    assert hindsight_from(gaps[:1].tolist(), best).error is None
+
+
+def test_a_gap_from_all_episodes_has_no_error():
+    assert hindsight_from(GAPS.tolist(), np.zeros(30)).error == 0
+
+
+def test_the_error_of_a_gap_from_one_episode_is_unknown():
+    assert hindsight_from(GAPS[:1].tolist(), np.zeros(30)).error is None
 
 
 @pytest.mark.parametrize(("usual", "most"), [(2, 2), (4, 4), (5, 7), (12, 12), (200, 200)])
 def test_a_shares_interval_covers_though_the_bound_rests_on_few_episodes(usual, most):
-    rng, covered = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    covered = []
     for _ in range(400):
         best = rng.normal(1.14, 0.035, 200)
         hindsight = best + rng.normal(0.26, 0.012, 200)
-        ours, theirs = (
-            Evaluation(x.tolist(), 1000, 0, None, [], 0)
-            for x in (best + rng.normal(0, 0.01, 200), best)
-        )
+        ours = Evaluation((best + rng.normal(0, 0.01, 200)).tolist(), 1000, 0, None, [], 0)
+        theirs = Evaluation(best.tolist(), 1000, 0, None, [], 0)
         bound = sampled_hindsight(hindsight.__getitem__, best, usual, most)
         baselines = BaselineScores(Protocol().recorded(), "lambda", {"lambda": theirs}, {}, [bound])
         result = Result(Protocol().setting(SLOW), baselines, [Entry("ours", [ours])])
@@ -169,17 +188,21 @@ def test_a_shares_interval_covers_though_the_bound_rests_on_few_episodes(usual, 
 
 
 def test_more_episodes_are_solved_only_while_the_margin_is_wide():
-    noise, best = np.resize([1.0, -1.0], 50), np.ones(50)
-    counts = [
+    noise = np.resize([1.0, -1.0], 50)
+    best = np.ones(50)
+    narrow, medium, wide = [
         sampled_hindsight((1.2 + spread * noise).__getitem__, best, 5, 20).episodes
         for spread in (0.001, 0.015, 0.1)
     ]
-    assert counts[0] == 5 < counts[1] < counts[2] == 20
+    assert narrow == 5
+    assert 5 < medium < 20
+    assert wide == 20
 
 
 def test_the_gap_to_hindsight_is_taken_on_the_episodes_that_were_solved(monkeypatch):
     monkeypatch.setattr(bounds, "HINDSIGHT_SLOTS", 60)
-    cell, protocol = make_scenario("Deadline-v0"), Protocol(8, 20)
+    cell = make_scenario("Deadline-v0")
+    protocol = Protocol(8, 20)
     best = np.array(protocol.play(MyopicPolicy(cell), cell).episode_throughput)
     solved = [hindsight_bound(cell, snr) for snr in evaluation_channels(cell, 8, 20, 0, 3)]
     bound = KINDS["hindsight"].work_out(protocol.setting(cell), {"myopic": best})
@@ -198,7 +221,8 @@ def test_with_light_traffic_the_bound_is_what_arrives():
 def test_under_correlated_estimates_the_dual_is_that_of_the_true_channels():
     """Earlier estimates then tell more than the present one, whose means bound nothing."""
     cell = make_scenario("StrongRelay-v0", correlation=0.9, csi_accuracy=0.5)
-    lam, snr = solve_lambda(cell).lam, evaluation_channels(cell, 4, 30, 0)
+    lam = solve_lambda(cell).lam
+    snr = evaluation_channels(cell, 4, 30, 0)
     direct, flow, _ = action_rates(cell, snr.reshape(-1, 7).T.astype(float))
     best = (direct - lam * flow.clip(min=0) - (1 + lam) * flow.clip(max=0)).max(axis=0)
     bound = KINDS["dual"].work_out(Protocol(4, 30).setting(cell), {})
@@ -212,16 +236,20 @@ def best_on_a_frozen_channel(cell, snr, slots):
     for _ in range(slots):
         after = (backlog[:, None] + flow).clip(min=0)
         bits = bits[:, None] + direct + (backlog[:, None] - after).clip(min=0)
-        backlog, bits = after.reshape(-1, len(snr)), bits.reshape(-1, len(snr))
+        backlog = after.reshape(-1, len(snr))
+        bits = bits.reshape(-1, len(snr))
     return bits.max(axis=0) / slots
 
 
 def test_the_penalised_bounds_interval_covers_the_optimum_of_short_episodes(uncached):
     """A frozen channel is known after one slot, so the bound's expectation is the optimum."""
     coarser_grid(uncached)
-    cell, slots = Scenario(correlation=1), 3
+    cell = Scenario(correlation=1)
+    slots = 3
     first = evaluation_channels(cell, 30_000, slots, 0)[:, 0]
-    optimum = np.hstack([best_on_a_frozen_channel(cell, x, slots) for x in np.split(first, 300)])
+    optimum = np.hstack(
+        [best_on_a_frozen_channel(cell, snr, slots) for snr in np.split(first, 300)]
+    )
     assert np.array_equal(first, evaluation_channels(cell, 30_000, 1, 0)[:, 0])
     truth = optimum.mean() - evaluate(FittedPolicy(cell, slots), cell, 30_000, slots).throughput
     fitted = fit_value(cell, slots)
@@ -229,9 +257,10 @@ def test_the_penalised_bounds_interval_covers_the_optimum_of_short_episodes(unca
     uncached.setattr(penalised, "_DRAWS", 2)  # here they all equal the slot that comes
     uncached.setattr(penalised, "_SIDE_BY_SIDE", 1024)
     gaps = [penalised._gap.__wrapped__(cell, slots, seed) for seed in range(60)]
-    margins = np.array([Bound("penalised", [0], g.error, g.episodes).margin for g in gaps])
-    covered = np.abs([g.gap - truth for g in gaps]) <= margins
-    assert covered.mean() >= 0.93 and margins.mean() < truth / 2
+    margins = np.array([Bound("penalised", [0], gap.error, gap.episodes).margin for gap in gaps])
+    covered = np.abs([gap.gap - truth for gap in gaps]) <= margins
+    assert covered.mean() >= 0.93
+    assert margins.mean() < truth / 2
 
 
 @pytest.mark.parametrize(
@@ -243,7 +272,8 @@ def test_short_episodes_and_slow_channels_take_more(correlation, slots, episodes
 
 
 def test_the_tightest_bound_is_chosen_with_its_error():
-    sure, lucky = Bound("dual", [1.30], 0.0, 200), Bound("penalised", [1.29], 0.01, 8)
+    sure = Bound("dual", [1.30], 0.0, 200)
+    lucky = Bound("penalised", [1.29], 0.01, 8)
     unknown = Bound("hindsight", [1.0], None, 1)
     assert tightest([lucky, unknown, sure]) is sure
     assert tightest([dataclasses.replace(lucky, error=0.001), sure]).kind == "penalised"
@@ -256,25 +286,35 @@ def test_a_margin_in_a_note_is_half_the_95_percent_interval(monkeypatch):
         "myopic", Scenario(csi_accuracy=1, trace=reference.fading(SLOW, 99), trace_window=10)
     )
     bound = card["bound"]
-    assert (
-        bound["margin"] == pytest.approx(stats.t.ppf(0.975, 2) * bound["error"]) and bound["error"]
-    )
-    assert f"±{bound['margin']:.4f} (95%)" in str(card) and bound["holds_for"] in str(card)
+    assert bound["margin"] == pytest.approx(stats.t.ppf(0.975, 2) * bound["error"])
+    assert bound["error"]
+    assert f"±{bound['margin']:.4f} (95%)" in str(card)
+    assert bound["holds_for"] in str(card)
 
 
-@pytest.mark.parametrize("limits", [{"maxiter": 1}, {"time_limit": 0.0}])
-@pytest.mark.usefixtures("rough")
-def test_a_table_falls_back_on_the_dual_if_its_programme_fails(monkeypatch, limits):
+@pytest.fixture(params=[{"maxiter": 1}, {"time_limit": 0.0}])
+def failing_limits(request, monkeypatch):
+    """Give HiGHS limits under which it solves no programme, and return them."""
     solve = linear.linprog
 
     def hurried(*arguments, options=None, **more):
-        return solve(*arguments, options={"presolve": False} | limits, **more)
+        return solve(*arguments, options={"presolve": False} | request.param, **more)
 
     monkeypatch.setattr(linear, "linprog", hurried)
-    cell = Scenario(trace=reference.fading(SLOW, 50 + len(str(limits))))
+    return request.param
+
+
+@pytest.mark.usefixtures("rough")
+def test_a_table_falls_back_on_the_dual_if_its_programme_fails(failing_limits):
+    cell = Scenario(trace=reference.fading(SLOW, 50 + len(str(failing_limits))))
     card = agents.score("myopic", cell)
-    assert card["bound"]["kind"] == "dual" and "hindsight bound is left out" in str(card)
-    monkeypatch.setattr(several, "linprog", hurried)
+    assert card["bound"]["kind"] == "dual"
+    assert "hindsight bound is left out" in str(card)
+
+
+@pytest.mark.usefixtures("rough", "failing_limits")
+def test_a_failed_programme_for_several_relays_is_an_input_error(monkeypatch):
+    monkeypatch.setattr(several, "linprog", linear.linprog)
     with pytest.raises(InputError, match="could not solve for the relays"):
         solve_lambda(make_scenario("ThreeRelays-v0"), samples=64)
 
@@ -282,7 +322,8 @@ def test_a_table_falls_back_on_the_dual_if_its_programme_fails(monkeypatch, limi
 @pytest.fixture
 def timed_out_once(monkeypatch):
     """HiGHS runs out of time in the first hindsight programme, and in no other."""
-    solve, calls = linear.linprog, []
+    solve = linear.linprog
+    calls = []
 
     def hurried(*arguments, options=None, **more):
         calls.append(None)

@@ -1,4 +1,4 @@
-"""The measures, on sums that are worked out by hand."""
+"""The metrics, on sums whose values are known in closed form."""
 
 import numpy as np
 import pytest
@@ -9,8 +9,9 @@ from marc_env import Scenario
 
 
 def metrics(by_age, dropped):
-    """Of episodes of one slot each."""
-    tally, by_age = Tally(Scenario()), np.array(by_age, float)
+    """Return the metrics and their margins, for episodes of one slot each."""
+    tally = Tally(Scenario())
+    by_age = np.array(by_age, float)
     nothing = np.zeros(len(by_age))
     info = {"direct": by_age.sum(axis=1), "forwarded": nothing, "backlog": nothing}
     info |= {"eligible": nothing == 0, "mode": np.ones(len(by_age), int)}
@@ -22,7 +23,8 @@ def metrics(by_age, dropped):
     ("by_age", "wait"), [([91, 3, 2, 4], 2), ([94, 6, 0, 0], 1), ([96, 0, 0, 4], 0)]
 )
 def test_the_wait_that_95_percent_of_the_bits_stay_within(by_age, wait):
-    assert metrics([by_age], [0])[0]["delay_p95"] == wait
+    values, _ = metrics([by_age], [0])
+    assert values["delay_p95"] == wait
 
 
 def test_the_margin_of_the_dropped_share_is_of_all_bits():

@@ -8,7 +8,8 @@ from agents.scoring.result import metrics_of
 from marc_env import make_scenario
 
 pytestmark = pytest.mark.usefixtures("no_user_shares")
-SLOTS, SEEDS = 40, 50
+SLOTS = 40
+SEEDS = 50
 
 
 def outage_interval(cell, seed):
@@ -42,7 +43,7 @@ def test_an_outage_that_was_never_seen_on_frozen_fading_has_no_upper_limit():
     assert outage_interval(cell, seed=0) is None
 
 
-def test_on_independent_slots_it_has_poissons():
+def test_an_outage_that_was_never_seen_on_iid_fading_has_poissons_upper_limit():
     cell = make_scenario("MaxLink-v0", snr_db=60)
     assert outage_interval(cell, seed=0) == pytest.approx((0, -np.log(0.025) / (200 * SLOTS)))
 

@@ -15,7 +15,8 @@ from agents.scoring.arguments import unpack
 from agents.scoring.setting import evaluation_channels
 from marc_env import InputError, MarcEnv, MarcVectorEnv, Scenario, make_scenario
 
-ID, CELL = "marc/SmallBuffer-v0", make_scenario("SmallBuffer-v0")
+ID = "marc/SmallBuffer-v0"
+CELL = make_scenario("SmallBuffer-v0")
 TINY = agents.TrainSettings("ppo", 64, envs=4, hyperparameters={"n_steps": 8, "batch_size": 32})
 
 
@@ -34,8 +35,15 @@ def test_a_scheduler_with_other_actions_gets_no_share_of_the_bound():
     card = agents.score(["ba", "mml"], cell, 20, 25)
     assert card["throughput"]["ba"] > 1.2 * card["throughput"]["optimal"]
     for key in ("share_of_bound", "share_of_bound_interval", "share_of_optimum"):
-        assert card[key]["ba"] is None and card[key]["mml"] is None
-    assert "No share is given for ba, mml" in str(card) and "in doubt" not in str(card)
+        assert card[key]["ba"] is None
+        assert card[key]["mml"] is None
+    assert "No share is given for ba, mml" in str(card)
+    assert "in doubt" not in str(card)
+
+
+@pytest.mark.usefixtures("rough")
+def test_ba_gets_a_share_where_the_scenario_has_its_actions():
+    cell = Scenario(gains_db=[0, -25, -20, -20, 0])
     for holding in (cell.replace(k_relay=1, k_base=1), cell.replace(subsets="up_to")):
         assert 0.3 < agents.score("ba", holding, 20, 25)["share_of_bound"]["ba"] < 1
 
@@ -52,14 +60,16 @@ def test_an_agent_that_passes_the_bound_puts_it_in_doubt(monkeypatch):
                 direct, flow, _ = action_rates(cell, snr)
                 after = (backlog[:, None] + flow).clip(0, 5)
                 bits = bits[:, None] + direct + (backlog[:, None] - after).clip(min=0)
-                backlog, bits = after.reshape(-1, 300), bits.reshape(-1, 300)
+                backlog = after.reshape(-1, 300)
+                bits = bits.reshape(-1, 300)
             self.plan = iter(np.unravel_index(bits.argmax(axis=0), (9, 9, 9)))
 
         def predict(self, obs):
             return next(self.plan)
 
     card = agents.score({"prophet": Prophet, "honest": agents.OptimalPolicy}, CELL, 300, 3)
-    assert card["share_of_bound_interval"]["prophet"][0] > 1 == card["share_of_bound"]["honest"]
+    assert card["share_of_bound_interval"]["prophet"][0] > 1
+    assert card["share_of_bound"]["honest"] == 1
     assert "The bound is in doubt: it is passed beyond the 95% interval by prophet." in str(card)
 
 
@@ -81,7 +91,8 @@ def test_a_table_says_how_many_of_a_traces_rows_it_played(rows, window, slots):
     if len(seen) < rows:
         assert f"play {len(seen)} of the {rows} rows" in text
     else:
-        assert "rows that could be scored" not in text and rows == 90
+        assert "rows that could be scored" not in text
+        assert rows == 90
 
 
 def test_a_channel_object_is_scored():
@@ -90,7 +101,8 @@ def test_a_channel_object_is_scored():
             return np.ones((slots, envs, 3)), None, None
 
     card = agents.score("direct", Scenario(gains_db=[0] * 3, channel=Flat()), 2, 5)
-    assert card["share_of_bound"]["direct"] == pytest.approx(1) and "Flat" in str(card)
+    assert card["share_of_bound"]["direct"] == pytest.approx(1)
+    assert "Flat" in str(card)
 
 
 def limited(**more):
@@ -149,10 +161,13 @@ def test_a_gymnasium_wrapper_is_applied_but_needs_a_name_to_be_stored(make, name
         def predict(self, obs):
             return (4 * obs[:, 0]).astype(int) % 3
 
-    env, plain = make(), agents.evaluate(Stepped(), CELL, 2, 7)
-    wrapped, card = agents.evaluate(Stepped(), env, 2, 7), agents.score(Stepped(), env, 2, 7)
+    env = make()
+    plain = agents.evaluate(Stepped(), CELL, 2, 7)
+    wrapped = agents.evaluate(Stepped(), env, 2, 7)
+    card = agents.score(Stepped(), env, 2, 7)
     assert wrapped.reward != pytest.approx(plain.reward)
-    assert card["reward"]["agent"] == wrapped.reward and name in card["protocol"]["wrapper"]
+    assert card["reward"]["agent"] == wrapped.reward
+    assert name in card["protocol"]["wrapper"]
     for attempt in attempts_to_store(env, tmp_path):
         with pytest.raises(InputError, match=f"{name}.* needs a name"):
             attempt()
@@ -190,39 +205,76 @@ def test_a_wrapper_that_is_not_applied_is_refused_by_name(make, name, tmp_path):
     env.close()
 
 
-def test_a_models_own_statistics_are_applied_and_unlike_environments_are_refused():
+def test_a_models_own_statistics_are_applied():
     env = VecNormalize(make_vec_env(limited))
     model = PPO("MlpPolicy", env)
     assert agents.evaluate(model, env, 2) == agents.evaluate(model, CELL, 2, 7)
+
+
+def test_environments_of_different_scenarios_are_refused():
     with pytest.raises(InputError, match="different scenarios"):
         unpack(gym.vector.SyncVectorEnv([limited, lambda: limited(snr_db=3)]))
+
+
+def test_another_packages_environment_is_refused():
     with pytest.raises(InputError, match="neither a Scenario"):
         unpack(gym.make("CartPole-v1"))
 
 
-@pytest.mark.usefixtures("no_figure_files")
-def test_the_functions_take_the_same_forms(tmp_path):
-    (file := tmp_path / "cell.toml").write_text(f'env = "{ID}"')
-    quick, expected = agents.Protocol(3, 7), agents.evaluate(First(CELL), CELL, 3, 7).throughput
+QUICK = {"protocol": agents.Protocol(3, 7), "seeds": [0], "jobs": 1}
+
+
+@pytest.fixture(scope="module")
+def expected():
+    """The throughput of `First` under the quick protocol."""
+    return agents.evaluate(First(CELL), CELL, 3, 7).throughput
+
+
+@pytest.fixture(scope="module")
+def tiny_run(tmp_path_factory):
+    """A run that trained on an environment with a time limit: its folder and its throughput."""
+    folder = tmp_path_factory.mktemp("forms") / "run"
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("agents.report.plotting.save", lambda *_, **__: None)
+        card = agents.train(limited(), folder, TINY, agents.Protocol(3))
+    return folder, card["throughput"]["learned"]
+
+
+def test_evaluate_and_score_take_every_form_of_scenario_and_agent(expected, tmp_path):
+    file = tmp_path / "cell.toml"
+    file.write_text(f'env = "{ID}"')
     for scenario in (CELL, "SmallBuffer-v0", file, str(file), limited()):
         for agent in (First, First(CELL), lambda cell: First(cell), f"{__name__}:First"):
             assert agents.evaluate(agent, scenario, 3, 7).throughput == expected
             assert agents.score({"x": agent}, scenario, 3, 7)["throughput"]["x"] == expected
 
-    trained = agents.train(limited(), tmp_path / "run", TINY, agents.Protocol(3))
-    learned = trained["throughput"]["learned"]
-    assert agents.evaluate(tmp_path / "run", ID, 3, 7).throughput == learned
-    entrants = ["lambda", agents.MyopicPolicy, First, TINY, learn, tmp_path / "run"]
-    options = {"protocol": quick, "seeds": [0], "jobs": 1}
-    rows = agents.run_benchmark(ID, entrants, tmp_path / "b", **options)["rows"]
-    found = {row["agent"]: row["throughput"] for row in rows if row["scenario"] == "SmallBuffer-v0"}
-    assert found["First"] == found["learn"] == expected and found["ppo"] == found["run"] == learned
-    page = (tmp_path / "b/report.html").read_text()
-    assert page.count("<table>") == 2 and "Across scenarios" not in page
 
+def test_evaluate_takes_a_run_folder(tiny_run):
+    folder, learned = tiny_run
+    assert agents.evaluate(folder, ID, 3, 7).throughput == learned
+
+
+@pytest.mark.usefixtures("no_figure_files")
+def test_a_benchmark_takes_every_form_of_agent(expected, tiny_run, tmp_path):
+    folder, learned = tiny_run
+    entrants = ["lambda", agents.MyopicPolicy, First, TINY, learn, folder]
+    rows = agents.run_benchmark(ID, entrants, tmp_path / "b", **QUICK)["rows"]
+    throughput = {
+        row["agent"]: row["throughput"] for row in rows if row["scenario"] == "SmallBuffer-v0"
+    }
+    assert throughput["First"] == throughput["learn"] == expected
+    assert throughput["ppo"] == throughput["run"] == learned
+    page = (tmp_path / "b/report.html").read_text()
+    assert page.count("<table>") == 2
+    assert "Across scenarios" not in page
+
+
+@pytest.mark.usefixtures("no_figure_files")
+def test_a_sweep_takes_a_dictionary_of_agents(expected, tmp_path):
     named = {"x": First(CELL), "y": "mml"}
-    rows = agents.run_sweep(ID, "RB", [0], named, tmp_path / "s", **options)["rows"]
-    assert rows[0]["throughput"] == expected and rows[1]["share_of_bound"] is None
+    rows = agents.run_sweep(ID, "RB", [0], named, tmp_path / "s", **QUICK)["rows"]
+    assert rows[0]["throughput"] == expected
+    assert rows[1]["share_of_bound"] is None
 
 
 def test_evaluate_takes_the_seed_flag_of_the_other_commands(marc, tmp_path):
@@ -236,9 +288,14 @@ def test_too_many_episodes_are_refused_before_any_work(marc, tmp_path, monkeypat
     monkeypatch.setattr("agents.scoring.baseline_scores._evaluate_plain", None)
     flags = ["--env", "BusyNetwork-v0", "--deadline", "1000", "--episodes", "1851"]
     status, _, error = marc(*command.replace("RB", "R1B").split(), *flags)
-    assert status == 2 and "from 1 to 1,850" in error and not list(tmp_path.iterdir())
+    assert status == 2
+    assert "from 1 to 1,850" in error
+    assert not list(tmp_path.iterdir())
 
 
 def test_a_name_reaches_latex_as_ascii():
     assert for_latex("β ≥ 2 µs, Émile 中") == r"$\beta$ $\geq$ 2 $\mu$s, \'{E}mile (U+4E2D)"
+
+
+def test_every_character_reaches_latex_as_ascii():
     assert for_latex("".join(map(chr, range(0x20, 0x3000)))).isascii()

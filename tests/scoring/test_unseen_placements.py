@@ -27,13 +27,17 @@ SHORT = Protocol(40, 12)
 
 def test_each_placement_is_scored_as_its_fixed_scenario_is():
     card = agents.score("myopic", PACKETS, episodes=60, slots=30, seed=2)
-    scored, own = card["placements"], []
-    assert len(scored["gains_db"]) == 20 and card["bound"]["kind"] == "optimum"
+    scored = card["placements"]
+    throughputs = []
+    assert len(scored["gains_db"]) == 20
+    assert card["bound"]["kind"] == "optimum"
     for gains, seed in zip(scored["gains_db"], scored["seeds"], strict=True):
         cell = PACKETS.placed(gains)
         players = MyopicPolicy(cell), OptimalPolicy(cell, 30), LambdaPolicy(cell)
-        own.append([agents.evaluate(each, cell, 3, 30, seed).throughput for each in players])
-    myopic, optimal, expert = np.array(own).T
+        throughputs.append(
+            [agents.evaluate(agent, cell, 3, 30, seed).throughput for agent in players]
+        )
+    myopic, optimal, expert = np.array(throughputs).T
     assert card["throughput"]["lambda"] == pytest.approx(expert.mean())
     assert card["share_of_bound"]["myopic"] == pytest.approx(myopic.sum() / optimal.sum())
     assert card["share_of_bound_interval"]["myopic"] == pytest.approx(
@@ -43,7 +47,8 @@ def test_each_placement_is_scored_as_its_fixed_scenario_is():
     assert card["worst_share"]["myopic"] == pytest.approx(
         (myopic[reached] / optimal[reached]).min()
     )
-    assert "Worst" in repr(card) and "20 placements" in repr(card)
+    assert "Worst" in repr(card)
+    assert "20 placements" in repr(card)
 
 
 def test_a_network_s_placements_each_get_their_own_hindsight_bound():
@@ -51,10 +56,11 @@ def test_a_network_s_placements_each_get_their_own_hindsight_bound():
     cell = make_scenario(placements=rows, relays=2, k_base=1, deadline=3)
     card = agents.score("edf", cell, episodes=4, slots=8)
     channels = evaluation_channels(cell, 4, 8, 0)
-    each = [hindsight_bound(cell.placed(rows[n // 2]), snr) for n, snr in enumerate(channels)]
+    by_episode = [hindsight_bound(cell.placed(rows[n // 2]), snr) for n, snr in enumerate(channels)]
     assert card["bound"]["kind"] == "hindsight"
-    assert card["placements"]["bound"] == pytest.approx(np.reshape(each, (2, 2)).mean(axis=1))
-    assert card["throughput"]["tuned"] <= card["bound"]["value"] and "rough" in repr(card)
+    assert card["placements"]["bound"] == pytest.approx(np.reshape(by_episode, (2, 2)).mean(axis=1))
+    assert card["throughput"]["tuned"] <= card["bound"]["value"]
+    assert "rough" in repr(card)
 
 
 @pytest.mark.usefixtures("no_user_shares")
@@ -65,7 +71,9 @@ def test_the_interval_covers_over_fresh_placements():
         np.reshape(agents.evaluate(name, cell, 10_000, 30).episode_throughput, (1000, 10)).mean(1)
         for name in ("direct", "myopic")
     )
-    truth, rng, covered = direct.sum() / myopic.sum(), np.random.default_rng(0), []
+    truth = direct.sum() / myopic.sum()
+    rng = np.random.default_rng(0)
+    covered = []
     for sample in rng.integers(1000, size=(3000, len(placements_for(cell, 200, 0)))):
         low, high = share_interval(direct[None, sample], myopic[sample])
         covered.append(low <= truth <= high)
@@ -74,8 +82,9 @@ def test_the_interval_covers_over_fresh_placements():
 
 @pytest.fixture
 def met(monkeypatch):
-    """The placements that environments with copies, which only training has, have drawn."""
-    rows, place = [], Feed._place
+    """Record the placements that training draws. Only it uses common random numbers (copies)."""
+    rows = []
+    place = Feed._place
 
     def record(feed, cohort, gains_db=None):
         place(feed, cohort, gains_db)
@@ -104,7 +113,7 @@ def test_no_scored_placement_is_trained_on(table, met, tmp_path):
     )
 
 
-def test_too_few_rows_to_hold_out(tmp_path):
+def test_a_table_with_too_few_rows_to_hold_out_is_refused(tmp_path):
     with pytest.raises(InputError, match=r"too few rows \(20\)"):
         agents.train(PACKETS.replace(placements=place_users(20, 1)), tmp_path / "run")
     assert not (tmp_path / "run").exists()
@@ -128,6 +137,9 @@ def test_the_scorer_s_usual_rates_are_the_mean_capacities():
     env = MarcVectorEnv(20_000, placements=[[-25, -10, 15]], k_base=1)
     obs, _ = env.reset(seed=0)
     assert mean_capacity(obs[0, -3:]) == pytest.approx(obs[:, :3].mean(axis=0), rel=0.03)
+
+
+def test_the_mean_capacity_has_its_closed_form():
     assert mean_capacity(np.array([0, 1.0])) == pytest.approx([0, np.e * exp1(1) / np.log(2)])
 
 
@@ -135,27 +147,35 @@ def test_a_relay_s_usual_gains_are_what_its_actions_add():
     rows = place_users(2, 2, 2)
     env = MarcVectorEnv(2, placements="random", users=2, relays=2, subsets="up_to")
     shown = env.reset(options={"gains_db": rows})[0][[0, 0, 1], -8:]
-    found = usual_gains(env.scenario, shown)
+    gains = usual_gains(env.scenario, shown)
     for column, row in ((1, rows[0]), (2, rows[1])):
         cell = env.scenario.placed(row)
         direct, flow, _ = action_rates(cell, evaluation_channels(cell, 1, 5000, 0)[0].T)
-        best, added = direct.max(axis=0), direct + abs(flow) / 2
+        best = direct.max(axis=0)
+        added = direct + abs(flow) / 2
         for (part, mode), relay in itertools.product(enumerate((3, 2)), (0, 1)):
-            own = [n for n, a in enumerate(cell.actions) if (a.mode, a.relay) == (mode, relay)]
-            expected = np.maximum(added[own].max(axis=0) - best, 0).mean()
-            assert found[part, relay, column] == pytest.approx(expected, abs=0.03)
+            relay_actions = [
+                n for n, a in enumerate(cell.actions) if (a.mode, a.relay) == (mode, relay)
+            ]
+            expected = np.maximum(added[relay_actions].max(axis=0) - best, 0).mean()
+            assert gains[part, relay, column] == pytest.approx(expected, abs=0.03)
 
 
 def test_a_sweep_over_users_and_its_report(marc, tmp_path):
     small = ("--rates", 0.5, "--k-relay", 1, "--k-base", 1, "--buffer-size", 1, "--slots", 10)
     status, out, _ = marc("sweep", "--vary", "users=1:3:2", *small, "--jobs", 1, "--out", "out")
-    assert status == 0 and "throughput-vs-users.png" in out
+    assert status == 0
+    assert "throughput-vs-users.png" in out
     rows = json.loads((tmp_path / "out/results.json").read_text())["rows"]
     one, three = (row["throughput"] for row in rows if row["agent"] == "optimal")
     assert one < three
     assert (tmp_path / "out/report.html").read_text().count("shares on each placement") == 2
+
+
+def test_marc_solve_asks_for_the_gains_of_one_placement(marc):
     status, _, error = marc("solve", "--env", "RandomCell-v0")
-    assert status and "--gains-db" in error
+    assert status
+    assert "--gains-db" in error
 
 
 def route(rows):
@@ -182,7 +202,8 @@ def test_the_scored_rows_do_not_fall_in_step_with_a_grid():
 def test_a_curve_is_taken_all_along_a_table_but_on_no_scored_row():
     rows = Protocol().setting(PACKETS.replace(placements=route(40))).rows
     assert not set(rows["validation"]) & set(rows["evaluation"])
-    assert min(rows["validation"]) < 10 and max(rows["validation"]) >= 30
+    assert min(rows["validation"]) < 10
+    assert max(rows["validation"]) >= 30
 
 
 def test_a_run_names_the_rows_of_the_whole_table_that_it_was_scored_on(tmp_path):
@@ -192,10 +213,11 @@ def test_a_run_names_the_rows_of_the_whole_table_that_it_was_scored_on(tmp_path)
     rows = first + np.array(card["placements"]["rows"])
     assert (first, last) == (70, 100)
     assert card["placements"]["gains_db"] == pytest.approx(table[rows], abs=1e-4)
-    assert rows.min() < 72 and rows.max() > 97
+    assert rows.min() < 72
+    assert rows.max() > 97
 
 
-def test_a_measures_interval_is_over_the_placements_and_not_their_episodes():
+def test_a_metrics_interval_is_over_the_placements_and_not_their_episodes():
     played = agents.evaluate("myopic", PACKETS, 200, 20)
     backlogs = [
         agents.evaluate("myopic", PACKETS.placed(gains), episodes, 20, seed).backlog
