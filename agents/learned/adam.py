@@ -8,7 +8,7 @@ _ADAM = torch.optim.Adam
 
 
 class EagerAdam(torch.optim.Adam):
-    """The same methods, less their guards against `torch.compile`, which no run of ours uses.
+    """torch's Adam optimiser, without its guards against `torch.compile`, which no run uses.
 
     The first guard that is met imports the compiler, and that takes almost as long as torch itself.
     """

@@ -1,4 +1,4 @@
-"""A trained model as an agent."""
+"""Trained Stable-Baselines3 models as agents, and `load`, which opens one from a run folder."""
 
 import contextlib
 import functools
@@ -14,7 +14,12 @@ from stable_baselines3.dqn.policies import DQNPolicy
 
 from agents.base import Agent, Array, slots_left, with_clock
 from agents.learned.model_file import ModelFile
-from agents.learned.models import borrowed_generator, rebuild_model, told, typical_observations
+from agents.learned.models import (
+    borrowed_generator,
+    rebuild_model,
+    scenario_arguments,
+    typical_observations,
+)
 from agents.learned.run_folder import RunFolder, model_file
 from agents.sb3.informed import InformedPolicy
 from agents.sb3.prices import PricePolicy
@@ -26,15 +31,20 @@ from marc_env import InputError, Scenario
 from marc_env.envs.observation import HIGH, encode, masks_from
 from marc_env.errors import whole
 
-_CHUNK_ACTIONS = 500_000
+_CHUNK_ACTIONS = 500_000  # observations × actions in one forward pass, which limits its memory
 
 
 class LearnedAgent(Agent):
-    """A model with its preprocessing: it adds the clock and the masks that it trained with.
+    """A trained model as an agent: it adds the time feature and the masks that training had.
+
+    Args:
+        model: a Stable-Baselines3 model that `train` built.
+        scenario: the scenario to act in.
+        horizon: the episode length, if the model has a time feature and trained on another length.
 
     Attributes:
         model: the Stable-Baselines3 model.
-        horizon: the episode length that a model with a clock plans for; otherwise None.
+        horizon: the episode length that a model with a time feature plans for; otherwise None.
     """
 
     def __init__(self, model: Any, scenario: Scenario, horizon: int | None = None) -> None:
@@ -50,8 +60,12 @@ class LearnedAgent(Agent):
         self._policy = self._fitted_policy()
 
     def _cell_as_read(self) -> Scenario:
-        """The scenario with placements if the model reads mean SNRs, and otherwise without."""
-        cell, trained_on_placements = self.scenario, "placements" in self.model.marc["scenario"]
+        """Return the scenario whose observations the model reads.
+
+        It has placements if the model reads mean SNRs, and otherwise it has none.
+        """
+        cell = self.scenario
+        trained_on_placements = "placements" in self.model.marc["scenario"]
         if trained_on_placements and cell.placements is None:
             return cell.replace(trace=None, placements=[cell.gains_db])
         if trained_on_placements or isinstance(self.model.policy, PricePolicy):
@@ -60,35 +74,39 @@ class LearnedAgent(Agent):
 
     @fork_safe_torch()
     def _fitted_policy(self) -> Any:
-        policy, cell, trained = self.model.policy, self._read_as, self.model.marc["scenario"]
-        width = cell.layout.width + self.counts_slots
+        """Return the model's policy, or a copy with its weights that fits this agent's scenario.
+
+        Only a model-informed policy can be refitted. An MLP that does not fit is refused.
+        """
+        policy = self.model.policy
+        cell = self._read_as
+        trained = self.model.marc["scenario"]
         if not isinstance(policy, InformedPolicy):
-            own = rules_from(trained)
-            if own.layout != cell.layout or own.actions.items != cell.actions.items:
-                raise InputError(
-                    f"this MLP has {policy.action_space.n} outputs and fits only the users, "
-                    "relays, K, subsets and queues that it trained on; the scorer fits others"
-                )
+            _require_mlp_fits(policy, rules_from(trained), cell)
             return policy
-        # Prices rest on the links' usual rates. Those of a trace's held-out rows are not taken.
-        # One that trained on placements reads them from each observation.
-        other_links = isinstance(policy, PricePolicy) and not trained.get("placements")
-        other_links = other_links and (
-            policy.cell.layout.link_names != cell.layout.link_names
-            or (cell.trace is None and not same_channel(trained, cell))
-        )
+        recalibrate = _needs_recalibration(policy, trained, cell)
         same_rules = policy.cell.layout == cell.layout and policy.cell.rules() == cell.rules()
-        if same_rules and not other_links:
+        if same_rules and not recalibrate:
             return policy
+        return self._resized_policy(recalibrate)
+
+    def _resized_policy(self, recalibrate: bool) -> Any:
+        """Build the model-informed policy anew for this scenario, and give it the trained weights.
+
+        With `recalibrate`, the scale of its inputs is taken from this scenario's channels.
+        """
+        policy = self.model.policy
+        cell = self._read_as
+        width = cell.layout.width + self.counts_slots
         with borrowed_generator():
             resized = type(policy)(
                 spaces.Box(0.0, HIGH, (width,), np.float32),
                 spaces.Discrete(len(cell.actions)),
-                lambda _: 0.0,
-                **policy.settings | told(type(policy), cell),
+                lambda _: 0.0,  # the learning rate: this copy never trains
+                **policy.settings | scenario_arguments(type(policy), cell),
             )
         weights = policy.state_dict()
-        if other_links:
+        if recalibrate:
             resized.calibrate(typical_observations(cell))
             weights.update(resized.named_buffers())
         elif cell.layout.placed:
@@ -104,7 +122,19 @@ class LearnedAgent(Agent):
         deterministic: bool = True,
         action_masks: ArrayLike | None = None,
     ) -> tuple[Array, tuple[Array, ...] | None]:
-        """As `Agent.predict`. MaskablePPO obeys `action_masks`, or else the scenario's own."""
+        """Choose an action for one observation, or for each of a batch.
+
+        Args:
+            observation: one observation, or a batch of them.
+            state: what the previous call returned. It counts the episode's slots.
+            episode_start: which observations start an episode.
+            deterministic: take the best action, and do not sample one.
+            action_masks: the actions that MaskablePPO may take; by default, the scenario's eligible
+                ones. Other learners ignore them.
+
+        Returns:
+            The actions, and the state for the next call.
+        """
         obs = self._as_observations(observation)
         batch = obs.reshape(-1, self.scenario.layout.width)
         masks = None if action_masks is None else self._as_masks(action_masks, len(batch))
@@ -114,15 +144,27 @@ class LearnedAgent(Agent):
     def act(
         self, obs: Array, slot: Array, deterministic: bool, masks: Array | None = None
     ) -> Array:
-        step = max(1, _CHUNK_ACTIONS // len(self.scenario.actions))
+        """Choose an action for each observation, in chunks that limit the memory used.
+
+        Args:
+            obs: the observations, (batch, width).
+            slot: each one's slot in its episode, (batch,).
+            deterministic: take the best action, and do not sample one.
+            masks: the actions that MaskablePPO may take, (batch, actions).
+
+        Returns:
+            The actions' numbers, (batch,).
+        """
+        chunk_size = max(1, _CHUNK_ACTIONS // len(self.scenario.actions))
         actions = []
-        for start in range(0, len(obs), step):
-            rows = slice(start, start + step)
-            own_masks = None if masks is None else masks[rows]
-            actions.append(self._act(obs[rows], slot[rows], deterministic, own_masks))
+        for start in range(0, len(obs), chunk_size):
+            rows = slice(start, start + chunk_size)
+            chunk_masks = None if masks is None else masks[rows]
+            actions.append(self._act(obs[rows], slot[rows], deterministic, chunk_masks))
         return np.concatenate(actions)
 
     def _as_masks(self, action_masks: ArrayLike, batch: int) -> Array:
+        """Return `action_masks` as booleans of shape (batch, actions), or refuse a wrong size."""
         masks = np.asarray(action_masks, np.bool_)
         if masks.size != batch * len(self.scenario.actions):
             raise InputError(
@@ -133,10 +175,11 @@ class LearnedAgent(Agent):
 
     @functools.cached_property
     def _means(self) -> Array:
-        """A fixed scenario's mean SNRs, as a model that trained on placements reads them."""
+        """Return a fixed scenario's mean SNRs, encoded for a model that trained on placements."""
         return encode(self.scenario.mean_snr)
 
     def _act(self, obs: Array, slot: Array, deterministic: bool, masks: Array | None) -> Array:
+        """Choose actions for one chunk, after adding the masks and mean SNRs the model needs."""
         if self.ignores_masks:
             masks = None
         elif masks is None:
@@ -148,6 +191,7 @@ class LearnedAgent(Agent):
 
     @fork_safe_torch()
     def _choose(self, obs: Array, slot: Array, deterministic: bool, masks: Array | None) -> Array:
+        """Append the time feature, if the model has one, and return the policy's actions."""
         if self.horizon is not None:
             # In a longer episode than it knows, the end looks as far off as it ever has.
             left = np.minimum(slots_left(self.horizon, slot), self.model.marc["horizon"] - 1)
@@ -162,16 +206,17 @@ class LearnedAgent(Agent):
 
 
 class WrappedAgent(LearnedAgent):
-    """A model that trained on a wrapper's observations, and takes those."""
+    """An agent whose model trained on a wrapper's observations, and must be given such ones."""
 
     reads_plain = False
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Of one observation."""
+        """Return the shape of one observation, as the wrapper gives it."""
         return tuple(self.model.marc["observation_shape"])
 
     def _cell_as_read(self) -> Scenario:
+        """Return the scenario unchanged, since the wrapper decides what the model reads."""
         return self.scenario
 
     def predict(
@@ -182,15 +227,20 @@ class WrappedAgent(LearnedAgent):
         deterministic: bool = True,
         action_masks: ArrayLike | None = None,
     ) -> tuple[Array, tuple[Array, ...] | None]:
-        """As `Agent.predict`. MaskablePPO needs the environment's `action_masks()`."""
-        obs, shape = np.asarray(observation, np.float32), self.shape
+        """Choose actions for the wrapper's observations, with `LearnedAgent.predict`'s arguments.
+
+        MaskablePPO needs the environment's `action_masks()`, since they cannot be derived here.
+        """
+        obs = np.asarray(observation, np.float32)
+        shape = self.shape
         leading = obs.shape[: obs.ndim - len(shape)]
         if obs.shape[len(leading) :] != shape or len(leading) > 1:
             raise InputError(
                 f"the observation has the shape {obs.shape}, but this agent trained under "
                 f"{self.trained_under}, where one has the shape {shape}"
             )
-        batch, masks = obs.reshape(-1, math.prod(shape)), None
+        batch = obs.reshape(-1, math.prod(shape))
+        masks = None
         if not self.ignores_masks:
             if action_masks is None:
                 raise InputError("pass action_masks=env.unwrapped.action_masks() to predict")
@@ -200,35 +250,77 @@ class WrappedAgent(LearnedAgent):
 
 
 def agent_of(model: Any, scenario: Scenario, horizon: int | None = None) -> LearnedAgent:
-    """A model of ours as an agent for a scenario."""
-    kind = WrappedAgent if "observation_shape" in model.marc else LearnedAgent
-    return kind(model, scenario, horizon)
+    """Return a model that `build_model` or `rebuild_model` made, as an agent for a scenario."""
+    agent_class = WrappedAgent if "observation_shape" in model.marc else LearnedAgent
+    return agent_class(model, scenario, horizon)
+
+
+def _require_mlp_fits(policy: Any, trained_cell: Scenario, cell: Scenario) -> None:
+    """Refuse a cell whose observations or actions differ from those that an MLP trained on."""
+    if trained_cell.layout != cell.layout or trained_cell.actions.items != cell.actions.items:
+        raise InputError(
+            f"this MLP has {policy.action_space.n} outputs and fits only the users, "
+            "relays, K, subsets and queues that it trained on; the scorer fits others"
+        )
+
+
+def _needs_recalibration(policy: InformedPolicy, trained: dict[str, Any], cell: Scenario) -> bool:
+    """Return whether the links' mean rates that a `PricePolicy` stores are wrong for `cell`.
+
+    `trained` is the description of the scenario that the policy trained on.
+    """
+    if not isinstance(policy, PricePolicy):
+        return False
+    if trained.get("placements"):  # the policy reads the mean rates from each observation
+        return False
+    if policy.cell.layout.link_names != cell.layout.link_names:
+        return True
+    # The mean rates of a trace's held-out rows are never taken.
+    return cell.trace is None and not same_channel(trained, cell)
 
 
 def _best_actions(policy: Any, obs: Array, masks: Array | None) -> Array:
-    """What an MLP's deterministic `predict` gives, which spends most of its time around the MLP."""
+    """Return an MLP policy's greedy actions, among those that `masks` allow.
+
+    They equal those of SB3's deterministic `predict`, which spends most of its time around the MLP.
+    """
     with torch.no_grad():
         inputs = torch.from_numpy(obs.astype(np.float32))  # a copy, which is writeable
         if isinstance(policy, DQNPolicy):
             scores = policy.q_net.q_net(inputs).numpy()
         else:
             scores = policy.action_net(policy.mlp_extractor.forward_actor(inputs)).numpy()
-    return (scores if masks is None else np.where(masks, scores, -np.inf)).argmax(axis=1)
+    if masks is not None:
+        scores = np.where(masks, scores, -np.inf)
+    return scores.argmax(axis=1)
 
 
 def load(
     run: str | os.PathLike[str], scenario: Scenario | Any = None, horizon: int | None = None
 ) -> LearnedAgent:
-    """Open a run folder, or a `model.zip` or `checkpoint.zip` from one.
+    """Load a trained agent from a run folder, or from its `model.zip` or `checkpoint.zip`.
 
     The model is built from its recorded settings and given its weights: no code in it runs. Only
     if the run's scenario names a `channel`, and `scenario` is left out, that module is imported.
-    A run that trained on a wrapper's observations takes those.
+    An agent that trained on a wrapper's observations must be given such observations.
 
     Args:
         run: the folder or the file. An unfinished run gives its latest checkpoint.
-        scenario: the cell to play in, if not the run's own. A scorer fits any number of users.
-        horizon: the episode length, if the model has a clock and it is not the trained one.
+        scenario: the scenario to act in, if not the run's own. Model-informed PPO (`scorer`) fits
+            any number of users.
+        horizon: the episode length, if the model has a time feature and trained on another length.
+
+    Returns:
+        An agent with `predict`. Its `model` is the Stable-Baselines3 model.
+
+    Example:
+        >>> import agents
+        >>> settings = agents.TrainSettings("ppo", steps=512, envs=8)
+        >>> protocol = agents.Protocol(episodes=2, slots=10)
+        >>> result = agents.train("MaxLink-v0", "run-to-load", settings, protocol)
+        >>> agent = agents.load("run-to-load")
+        >>> agent.model.num_timesteps
+        512
     """
     path = model_file(run)
     if scenario is not None:

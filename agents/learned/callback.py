@@ -1,4 +1,4 @@
-"""The benchmark's curves in a Stable-Baselines3 run of the user's own."""
+"""`ScoreCallback`, which logs the benchmark's curves in a user's own Stable-Baselines3 run."""
 
 import contextlib
 from typing import Any
@@ -24,15 +24,15 @@ class ScoreCallback(BaseCallback):
     model.learn(100_000, callback=agents.ScoreCallback(scenario))
     ```
 
-    It plays the greedy policy on validation channels, which `agents.score` never uses. It applies
-    the run's `VecNormalize` statistics, passes masks and recurrent state, and leaves the training
-    itself exactly as it would be.
+    It evaluates the greedy policy on validation channels, which `agents.score` never uses. It
+    applies the run's `VecNormalize` statistics, passes masks and recurrent state, and leaves the
+    training itself exactly as it would be.
 
     Args:
         scenario: what to score on: a `Scenario`, an id, a scenario file, or an environment. Its
             Gymnasium wrappers are copied at each point, and their reward is logged.
         every: the steps between two points. By default a run has about twelve.
-        protocol: the episodes' length and seed. A point plays at most 32 of them.
+        protocol: the episodes' length and seed. A point rolls out at most 32 episodes.
 
     Attributes:
         curve: the points so far, each with its `steps` and its values by TensorBoard tag.
@@ -50,38 +50,45 @@ class ScoreCallback(BaseCallback):
             self._baselines = evaluate_baselines(self._setting)
 
     def _on_training_start(self) -> None:
-        Player(self.model, self.scenario, self._setting.effect)  # refuses one that cannot play
-        self._first = self._last = self.model.num_timesteps
+        """Refuse a model that cannot act in the scenario, and log the curve's first point."""
+        Player(self.model, self.scenario, self._setting.effect)  # made only for its checks
+        self._first = self.model.num_timesteps
+        self._last = self._first
         if not self.curve or self.curve[-1]["steps"] != self._first:
             self._add_point()
 
-    def _on_rollout_start(self) -> None:  # just after an update, so that each policy is met once
-        step, first = self.model.num_timesteps, self._first
+    def _on_rollout_start(self) -> None:
+        """Log a point if one is due. This follows an update, so each policy is evaluated once."""
+        step = self.model.num_timesteps
         if self.every:
             due = step // self.every > self._last // self.every
         else:
-            steps = max(self.model._total_timesteps - first, 1)
-            due = point_is_due(self._last - first, step - first, steps)
+            steps = max(self.model._total_timesteps - self._first, 1)
+            due = point_is_due(self._last - self._first, step - self._first, steps)
         if due:
             self._add_point()
 
     def _on_step(self) -> bool:
+        """Let training go on."""
         return True
 
     def _on_training_end(self) -> None:
+        """Log a point for the final policy, unless it has one."""
         if self.model.num_timesteps > self._last:
             self._add_point()
 
     def _leaving_the_generators(self) -> contextlib.AbstractContextManager[Any]:
-        """Undo what a wrapper draws from the global generators, since SB3 draws from them too."""
+        """Return a context that undoes a wrapper's draws from the global generators SB3 uses."""
         return contextlib.nullcontext() if self._setting.wrapper is None else global_draws_undone()
 
     def _add_point(self) -> None:
+        """Evaluate the model on the validation channels, and add that to the curve and the log."""
         self._last = self.model.num_timesteps
         with self._leaving_the_generators():
             scalars = validation_scalars(self.model, self._setting, self._baselines)
         self.curve.append({"steps": self._last, **scalars})
         for tag, value in scalars.items():
             # SB3's terminal table cuts long names short, and refuses two that are then alike.
-            self.logger.record(tag, value, exclude=("stdout", "log") if "user_" in tag else None)
+            excluded = ("stdout", "log") if "user_" in tag else None
+            self.logger.record(tag, value, exclude=excluded)
         self.logger.dump(self._last)

@@ -24,14 +24,16 @@ _ENTRY = "resume.pickle"
 
 
 class _Pickler(cloudpickle.Pickler):
-    """Leaves the run's own scenario and its table out: they may be long, and the folder has them.
+    """A pickler that leaves out the run's scenario and its trace or placements.
 
-    Any other scenario, such as one that a wrapper holds, is stored.
+    They may be long, and the run folder has them. Any other scenario, such as one that a wrapper
+    holds, is stored.
     """
 
     scenario: Scenario
 
     def persistent_id(self, value: Any) -> str | None:
+        """Return the name to store in place of `value`, or None to pickle it as usual."""
         if isinstance(value, Scenario) and value == self.scenario:
             return "the run's scenario"
         if self.scenario.table is not None and value is self.scenario.table[1]:
@@ -40,12 +42,13 @@ class _Pickler(cloudpickle.Pickler):
 
 
 class _Unpickler(pickle.Unpickler):
-    """Puts back what `_Pickler` left out."""
+    """An unpickler that puts back the scenario, trace and placements that `_Pickler` left out."""
 
     scenario: Any
     unnamed: legacy.UnnamedScenarios
 
     def persistent_load(self, name: Any) -> Any:
+        """Return the object that a stored name stands for. Other names are earlier releases'."""
         if name == "the run's scenario":
             return self.scenario
         if name == "the run's table":
@@ -54,18 +57,22 @@ class _Unpickler(pickle.Unpickler):
 
 
 def _event_files(run: RunFolder) -> list[Path]:
+    """Return the run's TensorBoard event files."""
     return [path for path in run.path.iterdir() if path.name.startswith(EVENT_PREFIX)]
 
 
 def model_bytes(model: Any) -> bytes:
-    """An SB3 model file. Written straight to a full disk, torch would hide the cause."""
+    """Return the bytes of the model's SB3 file, `model.zip`.
+
+    If torch wrote straight to a full disk, its error would hide the cause.
+    """
     file = io.BytesIO()
     model.save(file)
     return file.getvalue()
 
 
 def save_checkpoint(run: RunFolder, model: Any, history: Any) -> None:
-    """Replace the run's checkpoint atomically."""
+    """Replace the run's checkpoint atomically with the model and all its training state."""
     state = {
         "env": model.env,
         "history": history,
@@ -81,14 +88,19 @@ def save_checkpoint(run: RunFolder, model: Any, history: Any) -> None:
                 pickler.scenario = model.env.get_attr("scenario", 0)[0]
                 pickler.dump(state)
             except (TypeError, pickle.PicklingError) as error:
-                own = model.marc.get("wrapper") or "the channel"
-                raise InputError(f"a checkpoint must pickle {own}, but: {cause(error)}") from error
+                users_code = model.marc.get("wrapper") or "the channel"
+                raise InputError(
+                    f"a checkpoint must pickle {users_code}, but: {cause(error)}"
+                ) from error
 
 
 def restore_checkpoint(
     run: RunFolder, scenario: Scenario, wrapper: Wrapper | None = None
 ) -> tuple[Any, Any]:
-    """The model and the history as they were. What was logged after them is cut off."""
+    """Return the model and the `History` from the run's checkpoint.
+
+    This also restores the global random generators, and cuts off what was logged after it.
+    """
     try:
         state = _read_state(run.checkpoint, scenario, wrapper)
         model = open_model(run.checkpoint, env=state["env"], force_reset=False, seed=None)
@@ -96,14 +108,16 @@ def restore_checkpoint(
         raise InputError(f"{error}. Delete it to start the run anew") from error
     if state["replay_buffer"] is not None:
         model.replay_buffer = state["replay_buffer"]
-    random.setstate(state["random"][0])
-    np.random.set_state(state["random"][1])
-    torch.set_rng_state(state["random"][2])
+    python_state, numpy_state, torch_state = state["random"]
+    random.setstate(python_state)
+    np.random.set_state(numpy_state)
+    torch.set_rng_state(torch_state)
     rewind_events(run, state["events"])
     return model, state["history"]
 
 
 def _read_state(path: Path, scenario: Scenario, wrapper: Wrapper | None) -> dict[str, Any]:
+    """Unpickle the training state that `save_checkpoint` stored, in today's form."""
     try:
         with zipfile.ZipFile(path) as archive:
             reader = _Unpickler(io.BytesIO(archive.read(_ENTRY)))
@@ -119,7 +133,10 @@ def _read_state(path: Path, scenario: Scenario, wrapper: Wrapper | None) -> dict
 
 
 def rewind_events(run: RunFolder, sizes: dict[str, int]) -> None:
-    """Cut the event files back to `sizes`, so that no step of a curve is logged twice."""
+    """Cut the run's TensorBoard files back to `sizes`, in bytes by file name, and delete others.
+
+    A resumed run then logs no step of a curve twice.
+    """
     for path in _event_files(run):
         if path.name not in sizes:
             path.unlink()

@@ -1,4 +1,4 @@
-"""A run's TensorBoard file."""
+"""The writer of a run's TensorBoard event file."""
 
 import time
 from pathlib import Path
@@ -13,7 +13,7 @@ EVENT_PREFIX = "events.out.tfevents."
 
 
 class EventLog(KVWriter):
-    """Writes numbers, texts and hyperparameters at once, in the caller's thread.
+    """An SB3 log writer that writes TensorBoard events at once, in the caller's thread.
 
     SB3's own writer leaves that to a thread of TensorBoard's. On a full disk the thread dies with
     a traceback, and the caller may wait for it for ever.
@@ -27,22 +27,24 @@ class EventLog(KVWriter):
     def write(
         self, key_values: dict[str, Any], key_excluded: dict[str, tuple[str, ...]], step: int = 0
     ) -> None:
+        """Append the numbers, texts and hyperparameters in `key_values` as events at `step`."""
         summaries = []
         for tag, value in sorted(key_values.items()):
             if "tensorboard" in (key_excluded[tag] or ()):
                 continue
             if isinstance(value, HParam):
                 summaries += summary.hparams(dict(value.hparam_dict), dict(value.metric_dict))
+            elif isinstance(value, str):
+                summaries.append(summary.text(tag, value))
             else:
-                summaries.append(
-                    (summary.text if isinstance(value, str) else summary.scalar)(tag, value)
-                )
-        self._append([Event(wall_time=time.time(), step=step, summary=each) for each in summaries])
+                summaries.append(summary.scalar(tag, value))
+        self._append([Event(wall_time=time.time(), step=step, summary=item) for item in summaries])
 
     def close(self) -> None:
-        """No file is held open."""
+        """Do nothing, since no file is held open between writes."""
 
     def _append(self, events: list[Any]) -> None:
+        """Open the event file, append the events, and close it."""
         with self._path.open("ab") as file:
             for event in events:
                 RecordWriter(file).write(event.SerializeToString())

@@ -1,4 +1,4 @@
-"""Which settings a learner takes on a scenario. A benchmark asks this without importing torch."""
+"""Checks that a learner's settings suit a scenario. A benchmark runs them without torch."""
 
 import dataclasses
 from typing import Any
@@ -40,7 +40,7 @@ NETWORK_KEYS = {
 
 
 def policy_name(settings: dict[str, Any]) -> str:
-    """The network that the settings ask for."""
+    """Return the name of the policy class that resolved settings ask for."""
     if settings["algo"] != "scorer":
         return "MlpPolicy"
     return "ScorerPolicy" if "hidden" in settings["hyperparameters"] else "PricePolicy"
@@ -48,24 +48,41 @@ def policy_name(settings: dict[str, Any]) -> str:
 
 def check_learner(scenario: Scenario, settings: dict[str, Any]) -> None:
     """Refuse a hyperparameter that the learner does not have, or a size that would not fit."""
-    algo, given = settings["algo"], settings["hyperparameters"]
+    algo = settings["algo"]
+    hyperparameters = settings["hyperparameters"]
     policy = policy_name(settings)
-    allowed = [*ARGUMENTS[RECIPES[algo].algorithm], *NETWORK_KEYS[policy]]
-    if policy == "PricePolicy":
-        allowed.append("copies")
-    for name in given:
-        choice(f"hyperparameter of {algo}", name, allowed)
-    if policy == "ScorerPolicy" and (others := coverage.beyond(scenario, coverage.PAPER)):
-        raise InputError(f"hidden asks for ScorerPolicy, which does not take {' or '.join(others)}")
+    _check_names(algo, policy, hyperparameters)
+    if policy == "ScorerPolicy" and (uncovered := coverage.beyond(scenario, coverage.PAPER)):
+        raise InputError(
+            f"hidden asks for ScorerPolicy, which does not take {' or '.join(uncovered)}"
+        )
+
+    n_steps = hyperparameters.get("n_steps", 1)
+    rollout = settings["envs"] * n_steps
+    batch_size = hyperparameters.get("batch_size", rollout)
     if algo == "dqn":  # there, n_steps is the length of a return, not of a rollout
-        whole("n_steps", given.get("n_steps", 1), 1, 100)
-    actions, rollout = len(scenario.actions), settings["envs"] * given.get("n_steps", 1)
-    batch = max(given.get("batch_size", rollout), settings["envs"])
-    if algo != "dqn" and 1 in (rollout, rollout % given.get("batch_size", rollout)):
+        whole("n_steps", n_steps, 1, 100)
+    elif rollout == 1 or rollout % batch_size == 1:
         raise InputError(
             f"envs × n_steps = {rollout} leaves a batch of one step, whose advantage cannot be "
             "normalised: change envs, n_steps or batch_size"
         )
+    _check_batch_memory(scenario, policy, max(batch_size, settings["envs"]))
+    _check_buffer_memory(scenario, algo, hyperparameters.get("buffer_size", rollout))
+
+
+def _check_names(algo: str, policy: str, hyperparameters: dict[str, Any]) -> None:
+    """Refuse a hyperparameter that neither the learner's algorithm nor its policy takes."""
+    allowed = [*ARGUMENTS[RECIPES[algo].algorithm], *NETWORK_KEYS[policy]]
+    if policy == "PricePolicy":
+        allowed.append("copies")
+    for name in hyperparameters:
+        choice(f"hyperparameter of {algo}", name, allowed)
+
+
+def _check_batch_memory(scenario: Scenario, policy: str, batch: int) -> None:
+    """Refuse a forward pass on `batch` observations whose logits or outcomes would not fit."""
+    actions = len(scenario.actions)
     if batch * actions > MAX_BATCH_ACTIONS:
         raise LimitError(
             f"{actions:,} actions in batches of {batch:,} are above the limit of "
@@ -78,16 +95,22 @@ def check_learner(scenario: Scenario, settings: dict[str, Any]) -> None:
             f"above the limit of {MAX_BATCH_TABLE:,}: lower envs and batch_size, or train on a "
             "smaller cell and evaluate on this one"
         )
-    width = 2 * scenario.layout.width + 8 + (actions if algo == "maskable_ppo" else 0)
-    if (kept := given.get("buffer_size", rollout)) * width > MAX_ROLLOUT_VALUES:
+
+
+def _check_buffer_memory(scenario: Scenario, algo: str, stored_steps: int) -> None:
+    """Refuse a rollout or replay buffer of `stored_steps` that would not fit in memory."""
+    width = 2 * scenario.layout.width + 8  # two observations, and the reward, action and so on
+    if algo == "maskable_ppo":
+        width += len(scenario.actions)
+    if stored_steps * width > MAX_ROLLOUT_VALUES:
         raise LimitError(
-            f"{kept:,} stored steps of {width:,} values are above the limit of "
+            f"{stored_steps:,} stored steps of {width:,} values are above the limit of "
             f"{MAX_ROLLOUT_VALUES:,} values: lower envs, n_steps or buffer_size"
         )
 
 
 def under_wrapper(settings: TrainSettings, effect: Effect | None) -> TrainSettings:
-    """Return the settings for a wrapper with this `effect`, or refuse a learner that it defeats."""
+    """Return the settings to train with under a wrapper, or refuse a learner that it defeats."""
     if effect is None:
         return settings
     if effect.changes_reward or effect.changes_observations:
@@ -101,12 +124,15 @@ def under_wrapper(settings: TrainSettings, effect: Effect | None) -> TrainSettin
         )
     if settings.shaping and effect.changes_observations:
         raise InputError(f"shaping needs the plain observations, which {effect.name} changes")
-    # Unless it is asked for: it takes the luck out of our reward, and may add it to another.
+    # Shaping is off unless asked for: it takes noise out of our reward, and may add it to another.
     return dataclasses.replace(settings, shaping=bool(settings.shaping))
 
 
 def refuse_scorer(settings: TrainSettings, wrapper: str, changed: str) -> None:
-    """For a wrapper that has been seen to change something."""
+    """Refuse model-informed PPO (`scorer`) under a wrapper. Other learners pass.
+
+    `changed` names what the wrapper was seen to change: "reward" or "observations".
+    """
     if settings.resolved()["algo"] == "scorer":
         raise InputError(
             f"the scorer works the delivered bits out from the plain observations, but the wrapper "

@@ -1,4 +1,4 @@
-"""What a `model.zip` says of itself. It is read as JSON: nothing in it is unpickled."""
+"""Reading and checking a `model.zip`. Its metadata is read as JSON: nothing is unpickled."""
 
 import io
 import json
@@ -20,16 +20,16 @@ _MAX_ARCHIVE_BYTES = 2**33  # a checkpoint also holds the environments and a rep
 
 @dataclass(frozen=True)
 class ModelFile:
-    """A model of ours, unopened.
+    """The bytes and the checked metadata of a model file that `train` wrote.
 
     Attributes:
-        name: of the file, for messages.
-        content: its bytes.
-        marc: the learner's name, the horizon of its clock or None, and its scenario's description.
-            Under a wrapper also its name, and if it changed the observations, their shape and the
-            statistics of Gymnasium's NormalizeObservation.
-        settings: as `TrainSettings.resolved` gives them.
-        steps: how many it has trained for.
+        name: the file's name, for messages.
+        content: the file's bytes.
+        marc: the learner's name, the horizon of its time feature or None, and its scenario's
+            description. Under a wrapper also the wrapper's name, and if that changed the
+            observations, their shape and the statistics of Gymnasium's NormalizeObservation.
+        settings: the training settings, as `TrainSettings.resolved` gives them.
+        steps: how many steps the model has trained for.
     """
 
     name: str
@@ -40,12 +40,12 @@ class ModelFile:
 
     @classmethod
     def read(cls, path: Path) -> "ModelFile":
-        """Check a model file."""
+        """Read the model file at `path`, and refuse it if it is damaged or not one of ours."""
         return cls.parse(read_bytes(path, "model"), str(path))
 
     @classmethod
     def parse(cls, content: bytes, name: str) -> "ModelFile":
-        """Check the bytes of a model file."""
+        """Parse a model file's bytes, and refuse them if damaged or not written by `train`."""
         try:
             _check_archive(content)
             data = json.loads(read_entry(content, "data", name))
@@ -69,21 +69,22 @@ class ModelFile:
 
 
 def cause(error: Exception) -> str:
-    """A library's error in one line of readable length."""
+    """Return an exception's message as one line of at most 300 characters, or else its type."""
     return textwrap.shorten(str(error), 300, placeholder=" …") or type(error).__name__
 
 
 def _check_archive(content: bytes) -> None:
-    """Test each entry's header and checksum."""
+    """Refuse a zip archive that unpacks too large, or has a corrupt header or checksum."""
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         if sum(entry.file_size for entry in archive.infolist()) > _MAX_ARCHIVE_BYTES:
             raise LimitError(f"it unpacks to more than the limit of {_MAX_ARCHIVE_BYTES >> 30} GiB")
-        if (entry := archive.testzip()) is not None:
-            raise zipfile.BadZipFile(f"its entry {entry!r} is corrupt")
+        corrupt_entry = archive.testzip()
+        if corrupt_entry is not None:
+            raise zipfile.BadZipFile(f"its entry {corrupt_entry!r} is corrupt")
 
 
 def read_entry(content: bytes, entry: str, name: str) -> bytes:
-    """One file of the archive."""
+    """Return the file `entry` from the zip archive `content`, which messages call `name`."""
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         if archive.getinfo(entry).file_size > MAX_ENTRY_BYTES:
             raise LimitError(f"{entry} in {name} is above the limit of {MAX_ENTRY_BYTES >> 20} MiB")
@@ -91,12 +92,14 @@ def read_entry(content: bytes, entry: str, name: str) -> bytes:
 
 
 def _settings(data: dict[str, Any]) -> dict[str, Any]:
-    marc, given = data["marc"], legacy.hyperparameters(data, (*HYPERPARAMETERS, *NETWORK_SIZES))
-    clock = marc["horizon"] is not None
+    """Return the resolved training settings that a model file's `data` entry records."""
+    marc = data["marc"]
+    hyperparameters = legacy.hyperparameters(data, (*HYPERPARAMETERS, *NETWORK_SIZES))
+    has_clock = marc["horizon"] is not None
     stored = {
         "algo": marc["algo"],
         "envs": data["n_envs"],
-        "clock": clock,
-        "hyperparameters": given,
+        "clock": has_clock,
+        "hyperparameters": hyperparameters,
     }
     return TrainSettings.recorded(stored).resolved()

@@ -41,13 +41,15 @@ from marc_env.envs.observation import action_space, observation_space
 from marc_env.rules import user_shares
 from marc_env.theory.sampling import observed_slots
 
-_SAMPLE_SLOTS, _SAMPLE_PLACEMENTS = 4096, 512
+# The most slots, or placements, that `typical_observations` samples.
+_SAMPLE_SLOTS = 4096
+_SAMPLE_PLACEMENTS = 512
 _ALGORITHMS: dict[str, Any] = {"PPO": PPO, "MaskablePPO": MaskablePPO, "A2C": A2C, "DQN": DQN}
-_SCORERS: dict[str, Any] = {"PricePolicy": PricePolicy, "ScorerPolicy": ScorerPolicy}
+_INFORMED_POLICIES: dict[str, Any] = {"PricePolicy": PricePolicy, "ScorerPolicy": ScorerPolicy}
 
 
 def algorithm_of(algo: str) -> Any:
-    """A learner's SB3 class."""
+    """Return the Stable-Baselines3 class of the learner named `algo`."""
     return _ALGORITHMS[RECIPES[algo].algorithm]
 
 
@@ -69,57 +71,73 @@ def one_thread() -> Iterator[None]:
 
 @contextlib.contextmanager
 def borrowed_generator() -> Iterator[None]:
-    """For building a network, whose first weights are drawn from torch's global generator.
+    """Lock torch's global generator for a block, and restore its state afterwards.
 
-    The random numbers of the caller, and of a run in another thread, stay as they were.
+    Building a network draws its first weights from that generator. Inside this block, that leaves
+    the random numbers of the caller, and of a run in another thread, as they were.
     """
     with global_generators(), torch.random.fork_rng(devices=[]):
         yield
 
 
-def told(policy: Any, scenario: Scenario) -> dict[str, Any]:
-    """The arguments that tell a policy class what it may know of a scenario."""
+def scenario_arguments(policy: Any, scenario: Scenario) -> dict[str, Any]:
+    """Return the keyword arguments that describe a scenario to a policy class. An MLP has none."""
     if policy is PricePolicy:
         return {"rules": rules_of(scenario), "users": scenario.users}
-    return {"rules": rules_of(scenario)} if policy is ScorerPolicy else {}
+    if policy is ScorerPolicy:
+        return {"rules": rules_of(scenario)}
+    return {}
 
 
 class _Flat(VectorObservationWrapper):
-    """A wrapper's observations as the rows of float32 that an MLP takes."""
+    """Flattens a user's wrapper's observations into the rows of float32 that an MLP takes."""
 
     def __init__(self, env: Any) -> None:
         super().__init__(env)
         self.single_observation_space = _flat_space(env.single_observation_space.shape)
 
     def observations(self, observations: Any) -> Any:
+        """Return the observations as float32, (envs, width)."""
         return observations.reshape(self.num_envs, -1).astype(np.float32, copy=False)
 
 
 def _flat_space(shape: Sequence[int]) -> spaces.Box:
+    """Return the unbounded space of flattened observations that had this shape."""
     return spaces.Box(-np.inf, np.inf, (math.prod(shape),), np.float32)
 
 
 def training_env(
     scenario: Scenario, settings: dict[str, Any], slots: int, wrapper: Wrapper | None = None
 ) -> VecEnv:
-    """The vector environment with the aids that the settings ask for."""
-    limit = None if settings["clock"] and not wrapper else slots
+    """Build the vector environment to train on, with episodes of `slots`.
+
+    It has the user's wrapper, and the reward shaping and time feature that the settings ask for.
+    """
+    clock_ends_episodes = settings["clock"] and not wrapper
+    time_limit = None if clock_ends_episodes else slots
     copies = settings["hyperparameters"].get("copies", 1)
     per_user = bool(wrapper) and user_shares.are_known(scenario)
-    native = MarcVectorEnv(settings["envs"], scenario, limit, copies=copies, per_user=per_user)
-    env: VecEnv = MarcVecEnv(_Flat(wrapper.around(native)) if wrapper else native, False)
+    native = MarcVectorEnv(settings["envs"], scenario, time_limit, copies=copies, per_user=per_user)
+    vector_env = _Flat(wrapper.around(native)) if wrapper else native
+    env: VecEnv = MarcVecEnv(vector_env, full_infos=False)
     if settings["shaping"]:
         env = ExcessReward(env)
-    return Clock(env, slots, stagger=not wrapper) if settings["clock"] else env
+    if settings["clock"]:
+        env = Clock(env, slots, stagger=not wrapper)
+    return env
 
 
 @fork_safe_torch()
 def build_model(
     scenario: Scenario, settings: dict[str, Any], slots: int, trial: Trial | None = None
 ) -> BaseAlgorithm:
-    """An untrained model for episodes of `slots`. It carries what is needed to play it again."""
+    """Build an untrained SB3 model and its environment, for episodes of `slots`.
+
+    `trial` holds the user's wrapper, if any. The model's `marc` attribute records what is needed to
+    make an agent of it later.
+    """
     check_learner(scenario, settings)
-    if settings["algo"] == "scorer":  # `under_wrapper` has seen to it that it changes nothing
+    if settings["algo"] == "scorer":  # `under_wrapper` has checked that the wrapper changes nothing
         trial = None
     env = training_env(scenario, settings, slots, None if trial is None else trial.wrapper)
     model = _construct(scenario, settings, env, seed=settings["seed"])
@@ -140,13 +158,15 @@ def build_model(
 
 
 def _construct(
-    scenario: Scenario, settings: dict[str, Any], env: VecEnv | None, **more: Any
+    scenario: Scenario, settings: dict[str, Any], env: VecEnv | None, **extra_keywords: Any
 ) -> Any:
-    algo, keywords = settings["algo"], settings["hyperparameters"] | more
+    """Call the learner's SB3 class with the settings. `_set_up` builds its networks later."""
+    algo = settings["algo"]
+    keywords = settings["hyperparameters"] | extra_keywords
     name = policy_name(settings)
-    policy = _SCORERS.get(name, name)
+    policy = _INFORMED_POLICIES.get(name, name)
     network = {key: keywords.pop(key) for key in NETWORK_KEYS[name] if key in keywords}
-    network |= told(policy, scenario)
+    network |= scenario_arguments(policy, scenario)
     if policy is PricePolicy:
         keywords["rollout_buffer_class"] = CopiesBuffer
         keywords["rollout_buffer_kwargs"] = {"copies": keywords.pop("copies")}
@@ -160,41 +180,56 @@ def _construct(
 
 
 def _set_up(model: Any) -> None:
-    """Build the networks. Saved settings keep torch's Adam, so that SB3 alone opens them."""
+    """Build the model's networks and optimiser, with `EagerAdam` in place of torch's Adam.
+
+    The settings that the model saves keep torch's Adam, so that SB3 alone opens them.
+    """
     saved = model.policy_kwargs
     if not isinstance(model, A2C):
         # SB3 gives PPO this larger eps only if the class is torch's own.
-        usual = {} if isinstance(model, DQN) else {"eps": 1e-5}
-        model.policy_kwargs = {"optimizer_kwargs": usual} | saved | {"optimizer_class": EagerAdam}
+        adam_keywords = {} if isinstance(model, DQN) else {"eps": 1e-5}
+        defaults = {"optimizer_kwargs": adam_keywords}
+        model.policy_kwargs = defaults | saved | {"optimizer_class": EagerAdam}
     model._setup_model()
     model.policy_kwargs = saved
 
 
 def typical_observations(scenario: Scenario) -> Array:
-    """Observations that set a scorer's scale: of many slots, so that no single one decides it."""
+    """Sample observations from which a model-informed policy calibrates the scale of its inputs.
+
+    They span many slots, so that no single slot decides that scale.
+    """
     count = min(_SAMPLE_SLOTS, max(8, MAX_BATCH_ACTIONS // len(scenario.actions)))
-    if scenario.placements is not None:  # a slot of each of many
+    if scenario.placements is not None:  # one slot from each of many placements
         envs = MarcVectorEnv(min(count, _SAMPLE_PLACEMENTS), scenario)
         return envs.reset(seed=stream("training", 0))[0]
-    snr = observed_slots(scenario, 1 << (count.bit_length() - 1), 0)
+    power_of_two = 1 << (count.bit_length() - 1)
+    snr = observed_slots(scenario, power_of_two, 0)
     snr = snr[:: max(1, len(snr) // count)]
     return scenario.layout.write(snr)
 
 
 def take_weights(model: Any, start: Any) -> None:
-    """Give a new model the weights of another. A scorer's scale stays that of its own scenario."""
-    own, given = (dict(each.policy.named_parameters()) for each in (model, start))
-    shapes = [{name: weights.shape for name, weights in each.items()} for each in (own, given)]
-    if shapes[0] != shapes[1] or type(model.policy) is not type(start.policy):
+    """Copy the weights of the model `start` into `model`, or refuse if their networks differ.
+
+    A model-informed policy keeps the input scale that it calibrated on its own scenario.
+    """
+    same_class = type(model.policy) is type(start.policy)
+    if not same_class or _weight_shapes(model) != _weight_shapes(start):
         raise InputError(
             "the run to start from has another network: keep its learner and its sizes, and for an "
             "MLP also its users, relays, queues, clock and observations"
         )
-    model.policy.load_state_dict(given, strict=False)
+    model.policy.load_state_dict(dict(start.policy.named_parameters()), strict=False)
+
+
+def _weight_shapes(model: Any) -> dict[str, torch.Size]:
+    """Return the shape of each of the policy's parameters, by name."""
+    return {name: weights.shape for name, weights in model.policy.named_parameters()}
 
 
 def require_finite(model: BaseAlgorithm) -> None:
-    """Stop a run whose weights have blown up."""
+    """Raise an `InputError` if training has diverged, so that some weight is NaN or infinite."""
     if not all(weights.isfinite().all() for weights in model.policy.parameters()):
         raise InputError(
             f"training diverged by step {model.num_timesteps:,}: start a new run with a lower "
@@ -204,19 +239,9 @@ def require_finite(model: BaseAlgorithm) -> None:
 
 @fork_safe_torch()
 def rebuild_model(file: ModelFile) -> Any:
-    """A stored model, made anew from its settings and given its weights. None of its code runs."""
+    """Build a stored model anew from its settings, and load its weights. None of its code runs."""
     try:
-        cell, settings = rules_from(file.marc["scenario"]), file.settings
-        check_learner(cell, settings)
-        model = _construct(cell, settings, None)
-        model.observation_space = observation_space(cell)
-        if "observation_shape" in file.marc:
-            model.observation_space = _flat_space(file.marc["observation_shape"])
-        if settings["clock"]:
-            model.observation_space = with_clock_space(model.observation_space)
-        model.action_space, model.n_envs = action_space(cell), settings["envs"]
-        with borrowed_generator():
-            _set_up(model)
+        model = _blank_model(file)
         for entry, part in (("policy", model.policy), ("policy.optimizer", model.policy.optimizer)):
             stored = io.BytesIO(read_entry(file.content, f"{entry}.pth", file.name))
             part.load_state_dict(torch.load(stored, "cpu", weights_only=True))
@@ -227,13 +252,32 @@ def rebuild_model(file: ModelFile) -> Any:
     except Exception as error:  # torch raises many kinds on damaged weights
         raise InputError(f"{file.name} is damaged: {cause(error)}") from error
     _require_intact(model, file.name)
-    model.marc, model.num_timesteps = file.marc, file.steps
+    model.marc = file.marc
+    model.num_timesteps = file.steps
+    return model
+
+
+def _blank_model(file: ModelFile) -> Any:
+    """Build a model with a stored one's settings and spaces, random weights and no environment."""
+    cell = rules_from(file.marc["scenario"])
+    settings = file.settings
+    check_learner(cell, settings)
+    model = _construct(cell, settings, None)
+    model.observation_space = observation_space(cell)
+    if "observation_shape" in file.marc:
+        model.observation_space = _flat_space(file.marc["observation_shape"])
+    if settings["clock"]:
+        model.observation_space = with_clock_space(model.observation_space)
+    model.action_space = action_space(cell)
+    model.n_envs = settings["envs"]
+    with borrowed_generator():
+        _set_up(model)
     return model
 
 
 @fork_safe_torch()
 def open_model(path: Path, **keywords: Any) -> Any:
-    """A saved model with all its training state. This runs the code that is pickled in it."""
+    """Load a saved model with all its training state. This runs the code pickled in it."""
     file = ModelFile.read(path)
     algorithm = algorithm_of(file.settings["algo"])
     try:
@@ -247,6 +291,9 @@ def open_model(path: Path, **keywords: Any) -> Any:
 
 
 def _require_intact(model: BaseAlgorithm, name: str) -> None:
-    """A run that diverges stops before it saves, so stored weights are finite unless damaged."""
+    """Refuse a loaded model as damaged if some weight is NaN or infinite.
+
+    A run that diverges stops before it saves, so only damage explains such a weight.
+    """
     if not all(weights.isfinite().all() for weights in model.policy.state_dict().values()):
         raise InputError(f"{name} is damaged: some of its weights are NaN or infinite")

@@ -1,11 +1,11 @@
-"""What happens beside training: curves in TensorBoard, checkpoints, and word of progress."""
+"""The callback of a training run: it logs curves, saves checkpoints and reports progress."""
 
 import functools
 import json
 import time
 from collections import deque
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import HParam
@@ -37,24 +37,39 @@ from agents.support.progress import Report
 
 CHECKPOINT_SECONDS = 5.0
 
-_LOG_POINTS = 100
+_LOG_POINTS = 100  # of the `rollout/` curves
 _QUEUED = 6  # points that may wait for each spare core: the first ones follow each other closely
 
 
 @dataclass
 class History:
-    """What a run has logged so far. `seconds` leaves out validation and checkpoints."""
+    """What a run has logged so far. A checkpoint stores it.
+
+    Attributes:
+        seconds: the time spent training, without validation and checkpoints.
+        curve: the learning curve's points.
+        logged_at: the step at which the `rollout/` curves were last logged.
+        tally: the sums over the training steps since then.
+    """
 
     seconds: float = 0.0
     curve: list[dict[str, float]] = field(default_factory=list)
     logged_at: int = 0
-    tally: Tally | None = None  # of the steps since then
+    tally: Tally | None = None
+
+
+class _PendingPoint(NamedTuple):
+    """A point of the learning curve, and the forked process that is evaluating it."""
+
+    point: dict[str, float]
+    evaluation: Beside
 
 
 class Monitor(BaseCallback):
-    """Logs `rollout/…` from the exploring learner, and `eval/…` from the greedy one.
+    """An SB3 callback that logs a run's curves, saves its checkpoints and reports its progress.
 
-    With `spare_cores`, the curve's points are played on those while training goes on.
+    `rollout/…` comes from the exploring learner, and `eval/…` from the greedy one. With
+    `spare_cores`, forked processes evaluate the curve's points while training goes on.
 
     Attributes:
         final_score: the learner's evaluation, if a spare core took it on when training ended.
@@ -73,71 +88,91 @@ class Monitor(BaseCallback):
         self._run = run
         self._setting = setting
         self._baselines = baselines
-        self._history, self._report = history, report
+        self._history = history
+        self._report = report
         self._config = run.config()
         self._steps = self._config["training"]["steps"]
-        # A user's code may not survive being copied.
-        ours = setting.scenario.channel is None and setting.wrapper is None
-        self._spare_cores = spare_cores if can_copy() and ours else 0
-        self._playing: deque[tuple[dict[str, float], Beside]] = deque()
+        # A user's code may not survive a fork.
+        no_users_code = setting.scenario.channel is None and setting.wrapper is None
+        self._spare_cores = spare_cores if can_copy() and no_users_code else 0
+        self._pending: deque[_PendingPoint] = deque()
         self.final_score: Beside | None = None
 
     def close(self) -> None:
-        """Free the spare cores: a run that is interrupted leaves work on them."""
-        for _, playing in self._playing:
-            playing.stop()
+        """Stop the evaluations that an interrupted run has left on the spare cores."""
+        for pending in self._pending:
+            pending.evaluation.stop()
         if self.final_score:
             self.final_score.stop()
 
     def _on_training_start(self) -> None:
+        """Log the settings of a new run, and start the timers."""
         self._env: Any = self.training_env.unwrapped
         if not self._history.curve:
             self._record_settings()
-        self._saved_at = self._running_since = time.perf_counter()
+        self._saved_at = time.perf_counter()
+        self._running_since = self._saved_at
 
     def _on_step(self) -> bool:
+        """Add the last step's infos to the tally of the `rollout/` curves."""
         self._history.tally = self._history.tally or Tally(self._setting.scenario)
         self._history.tally.add(self._env.last_info)
         return True
 
     def _on_rollout_start(self) -> None:
+        """Log and save what is due after an update."""
         self._between_updates(last=False)
 
     def _on_training_end(self) -> None:
+        """Log the final point, and save a checkpoint."""
         self._between_updates(last=True)
 
     def _between_updates(self, last: bool) -> None:
-        history, step = self._history, self.model.num_timesteps
+        """Report progress, and validate, log and save a checkpoint where each is due."""
+        history = self._history
+        step = self.model.num_timesteps
         history.seconds += time.perf_counter() - self._running_since
-        if "observation_shape" in (marc := vars(self.model)["marc"]):
-            marc["statistics"] = running_statistics(wrapped_in(self._env).parts[0])
+        self._store_wrapper_statistics()
         self._report("Training", min(step, self._steps), self._steps)
 
-        validate = (
-            last or not history.curve or point_is_due(history.curve[-1]["steps"], step, self._steps)
-        )
+        validate = last or self._point_is_due(step)
         if validate:
             require_finite(self.model)
             self._add_point(step, last)
-        self._collect(leave=len(self._playing))
-        due = last or self._checkpoint_is_due()
-        if due:
+        self._collect(leave=len(self._pending))  # waits for none
+        save = last or self._checkpoint_is_due()
+        if save:
             require_finite(self.model)
             self._collect(leave=0)
         if validate or passed_mark(history.logged_at, step, self._steps, _LOG_POINTS):
             self._record_rollouts(step)
             self.logger.dump(step)
-        if due:
+        if save:
             save_checkpoint(self._run, self.model, history)
             self._saved_at = time.perf_counter()
         self._running_since = time.perf_counter()
 
+    def _store_wrapper_statistics(self) -> None:
+        """Record in the model the running statistics of a wrapper that normalises observations."""
+        marc = vars(self.model)["marc"]
+        if "observation_shape" in marc:
+            marc["statistics"] = running_statistics(wrapped_in(self._env).parts[0])
+
+    def _point_is_due(self, step: int) -> bool:
+        """Return whether the learning curve needs a point at this step. An empty one does."""
+        curve = self._history.curve
+        return not curve or point_is_due(curve[-1]["steps"], step, self._steps)
+
     def _checkpoint_is_due(self) -> bool:
-        """A checkpoint must wait for the points that are being played, so those put it off once."""
-        interval = 2 * CHECKPOINT_SECONDS if self._playing else CHECKPOINT_SECONDS
+        """Return whether enough time has passed since the last checkpoint.
+
+        A checkpoint must wait for any point that is being evaluated, so the interval then doubles.
+        """
+        interval = 2 * CHECKPOINT_SECONDS if self._pending else CHECKPOINT_SECONDS
         return time.perf_counter() - self._saved_at >= interval
 
     def _record_settings(self) -> None:
+        """Log the run's configuration, its bound and its hyperparameters to TensorBoard."""
         text = json.dumps(self._config, indent=2)
         self.logger.record("settings", "\n".join(f"    {line}" for line in text.splitlines()))
         bound = Result(self._setting, self._baselines, []).described()["bound"]
@@ -145,22 +180,29 @@ class Monitor(BaseCallback):
         training = dict(self._config["training"])
         flat = training.pop("hyperparameters") | training
         flat |= {f"scenario/{key}": value for key, value in self._config["scenario"].items()}
-        plain = {key: x if isinstance(x, int | float) else str(x) for key, x in flat.items()}
+        plain = {
+            key: value if isinstance(value, int | float) else str(value)
+            for key, value in flat.items()
+        }
         metrics = [HEADLINE, "eval/throughput", f"eval/{self._baselines.key}"]
         if self._baselines.own_reward:
             metrics.insert(0, OWN_HEADLINE)
         self.logger.record("hparams", HParam(plain, dict.fromkeys(metrics, 0.0)))
 
     def _add_point(self, step: int, last: bool) -> None:
+        """Add a point to the learning curve, and evaluate it here or on a spare core.
+
+        The last point is evaluated here, while a spare core starts on the final score.
+        """
         agent = agent_of(self.model, self._setting.scenario, self._setting.slots)
         validate = functools.partial(validation_scalars, agent, self._setting, self._baselines)
         point = {"steps": step, "seconds": self._history.seconds}
         self._history.curve.append(point)
         if self._spare_cores and not last:
             self._collect(leave=_QUEUED * self._spare_cores)
-            busy = len(self._playing) >= self._spare_cores
-            ahead = self._playing[-self._spare_cores][1] if busy else None
-            self._playing.append((point, Beside(validate, after=ahead)))
+            cores_are_busy = len(self._pending) >= self._spare_cores
+            ahead = self._pending[-self._spare_cores].evaluation if cores_are_busy else None
+            self._pending.append(_PendingPoint(point, Beside(validate, after=ahead)))
             return
         if self._spare_cores:
             self.final_score = Beside(lambda: play(agent, self._setting))
@@ -169,22 +211,28 @@ class Monitor(BaseCallback):
         self._log_point(point, scalars)
 
     def _collect(self, leave: int) -> None:
-        """Log the points that are done, and wait until no more than `leave` are not."""
-        while self._playing and (len(self._playing) > leave or self._playing[0][1].is_done()):
-            point, playing = self._playing[0]
-            self._log_point(point, playing.result())
-            self._playing.popleft()  # only now, so that `close` finds one that is waited for
+        """Log the points that spare cores have evaluated, and wait until at most `leave` remain."""
+        while self._pending:
+            oldest = self._pending[0]
+            if len(self._pending) <= leave and not oldest.evaluation.is_done():
+                return
+            self._log_point(oldest.point, oldest.evaluation.result())
+            self._pending.popleft()  # only now, so that `close` finds one that is waited for
 
     def _log_point(self, point: dict[str, float], scalars: Scalars) -> None:
+        """Fill in a curve's point from its validation results, and log them at its step."""
         point |= curve_point(scalars)
         for log in self.logger.output_formats:
             log.write(scalars, dict.fromkeys(scalars, ()), int(point["steps"]))
 
     def _record_rollouts(self, step: int) -> None:
+        """Log the metrics of the training steps since the last call, and start a new tally."""
         history = self._history
-        if tally := history.tally:
+        tally = history.tally
+        if tally:
             metrics = {"throughput": tally.throughputs().mean()} | tally.metrics()[0]
             for tag, value in grouped("rollout", metrics).items():
                 self.logger.record(tag, value)
             self.logger.record("time/steps_per_second", step / history.seconds)
-        history.logged_at, history.tally = step, None
+        history.logged_at = step
+        history.tally = None

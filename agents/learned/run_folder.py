@@ -33,7 +33,7 @@ from marc_env.support.text import as_path
 
 
 def run_config(scenario: Scenario, settings: dict[str, Any], protocol: Protocol) -> dict[str, Any]:
-    """All that decides a run's result, as plain data."""
+    """Return the scenario, settings and protocol, which decide a run's result, as plain data."""
     if protocol.wrapper is not None:
         protocol.wrapper.require_named()
     scoring = protocol.recorded()
@@ -41,7 +41,7 @@ def run_config(scenario: Scenario, settings: dict[str, Any], protocol: Protocol)
 
 
 class RunFolder:
-    """A run on disk. It is finished once `result` exists."""
+    """The folder of a training run, and the paths of its files. A finished run has `result`."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = as_path(path)
@@ -51,35 +51,35 @@ class RunFolder:
         self.checkpoint = self.path / "checkpoint.zip"
         self.start = self.path / "start.zip"  # the model that it trains further, if any
         self.trace = self.path / "trace.npy"
-        # The run's copy of the scenario's table, by its keyword.
+        # The run's copy of the scenario's trace or placements, by keyword.
         self.tables = {"trace": self.trace, "placements": self.path / "placements.npy"}
 
     @classmethod
     def holding(cls, path: str | os.PathLike[str]) -> "RunFolder":
-        """The run at `path`, which may also be one of its files."""
-        given = as_path(path)
-        return cls(given.parent if given.is_file() else given)
+        """Return the run whose folder is `path`, or holds the file `path`."""
+        location = as_path(path)
+        return cls(location.parent if location.is_file() else location)
 
     def require_vacant(self) -> None:
-        """Refuse a folder that holds anything."""
+        """Refuse a folder that holds anything, and suggest --resume if it is an unfinished run."""
         unfinished = self.config_file.exists() and not self.result.exists()
         require_vacant(self.path, ", or carry on with --resume" if unfinished else "")
 
     def create(
         self, scenario: Scenario, config: dict[str, Any], start: bytes | None = None
     ) -> None:
-        """Record the settings, and copy the table and `start`, so that the run does not need them.
+        """Write `config.json`, and copies of the trace or placements and of the model `start`.
 
-        A copy gets its name only after `config.json` is there. Wherever a kill falls, the folder
-        is thus either still vacant, or a run with all that it needs.
+        The run then needs no outside file. A copy gets its name only after `config.json` is there,
+        so a kill at any time leaves either a vacant folder, or a run with all that it needs.
         """
         for file in (*self.tables.values(), self.start):
             _staged(file).unlink(missing_ok=True)
         if scenario.table is not None:
             keyword, rows = scenario.table
-            named = [(link, np.float64) for link in scenario.layout.link_names]
+            link_columns = [(link, np.float64) for link in scenario.layout.link_names]
             with atomic(_staged(self.tables[keyword])) as temporary:
-                np.save(temporary, rows.view(named)[:, 0])
+                np.save(temporary, rows.view(link_columns)[:, 0])
         if start is not None:
             with atomic(_staged(self.start)) as temporary:
                 temporary.write_bytes(start)
@@ -87,7 +87,10 @@ class RunFolder:
         self.tidy()
 
     def tidy(self) -> None:
-        """Finish `create`, and remove what killed writes left. The caller holds the lock."""
+        """Give the copies that `create` staged their names, and delete half-written files.
+
+        The caller must hold the folder's lock.
+        """
         for file in (*self.tables.values(), self.start):
             if _staged(file).exists() and not file.exists():
                 move_to_new(_staged(file), file)
@@ -95,7 +98,7 @@ class RunFolder:
             leftover.unlink(missing_ok=True)
 
     def config(self) -> dict[str, Any]:
-        """The contents of `config.json`."""
+        """Read `config.json`, check it, and return it with every default filled in."""
         if not self.config_file.is_file():
             raise InputError(f"{self.path} is not a run folder: it has no config.json")
         config = read_json(self.config_file, "scenario", "training", "protocol")
@@ -116,13 +119,17 @@ class RunFolder:
         training: dict[str, Any] | None = None,
         scoring: dict[str, Any] | None = None,
     ) -> None:
-        """Refuse a scenario, or fields of `TrainSettings` or `Protocol`, that are not the run's."""
+        """Refuse to go on with a scenario or settings that differ from those the run started with.
+
+        `training` and `scoring` hold the fields of `TrainSettings` and `Protocol` to compare.
+        """
         stored = self.config()
         asked = TrainSettings(**stored["training"]).changed(**training or {})
         protocol = Protocol.from_record(stored["protocol"], **scoring or {})
         wanted = run_config(scenario, asked.resolved(), protocol)
         upgraded, notes = legacy.run_settings(stored, wanted, scenario, protocol)
-        if changed := differences({key: upgraded[key] for key in wanted}, wanted):
+        changed = differences({key: upgraded[key] for key in wanted}, wanted)
+        if changed:
             raise InputError(f"{self.path} was started with other settings: {'; '.join(changed)}")
         for note in notes:
             warnings.warn(note, InputWarning, stacklevel=2)
@@ -130,15 +137,22 @@ class RunFolder:
             self._store_digests(upgraded)
 
     def _store_digests(self, upgraded: dict[str, Any]) -> None:
-        """Put today's digests of unchanged code in `config.json`, as checking old ones imports."""
+        """Replace an earlier release's digests of the user's code in `config.json` with today's.
+
+        Checking the old digests imports that code, which later checks are then spared.
+        """
         digests = {key: upgraded[key] for key in ("scenario", "protocol")}
         with contextlib.suppress(OSError):  # a finished run may be read-only
             write_json(self.config_file, read_json(self.config_file) | digests)
 
     def scenario(self, **changes: Any) -> Scenario:
-        """The run's scenario, with the whole of its table and some recorded keywords changed."""
+        """Rebuild the run's scenario, with all rows of its trace or placements.
+
+        `changes` override the recorded keywords.
+        """
         description = self.config()["scenario"] | changes
-        if (keyword := table_of(description)) is None:
+        keyword = table_of(description)
+        if keyword is None:
             return from_description(description)
         file = self.tables[keyword]
         if _staged(file).exists() and not file.exists():
@@ -150,21 +164,23 @@ class RunFolder:
         return scenario
 
     def scored_scenario(self, **changes: Any) -> Scenario:
-        """The scenario that the run is scored on: of a table, the rows that it did not train on."""
-        return split_trace(self.scenario(**changes))[1]
+        """Return the scenario to score on, with only the held-out rows of a trace or placements."""
+        _, scored = split_trace(self.scenario(**changes))
+        return scored
 
 
 def _staged(file: Path) -> Path:
+    """Return the temporary path that a file has until the run's `config.json` is written."""
     return file.with_name(PARTIAL + file.name)
 
 
 def model_file(path: str | os.PathLike[str]) -> Path:
-    """`path` if it is a file; otherwise that run's final model, or its latest checkpoint."""
+    """Return `path` if it is a file, or else that run's final model or latest checkpoint."""
     run = RunFolder(path)
     for file in (run.path, run.model, run.checkpoint):
         if file.is_file():
             return file
-    run.config()
+    run.config()  # refuses a folder that is no run
     raise InputError(f"{run.path} has no model yet: carry on with marc train --resume")
 
 
@@ -176,12 +192,16 @@ class StartingPoint(NamedTuple):
 
 
 def starting_point(path: str | os.PathLike[str]) -> StartingPoint:
-    """Its model, and its settings with the next seed, so that it meets new channels."""
+    """Return a finished run's model and settings, from which to train further.
+
+    The settings have the next seed, so that training meets new channels.
+    """
     run = RunFolder.holding(path)
     training = run.config()["training"]
     if not run.result.exists():
         raise InputError(f"{run.path} is not finished: carry on with marc train --resume")
-    settings = TrainSettings(**training | {"seed": (training["seed"] + 1) % (MAX_SEED + 1)})
+    next_seed = (training["seed"] + 1) % (MAX_SEED + 1)
+    settings = TrainSettings(**training | {"seed": next_seed})
     if settings.shaping == TrainSettings(settings.algo).resolved()["shaping"]:
         settings = settings.changed(shaping=None)  # the default, which a wrapper may turn off
     return StartingPoint(ModelFile.read(run.model), settings)

@@ -16,7 +16,7 @@ MAX_STEPS = 10**11
 
 @dataclass(frozen=True)
 class Recipe:
-    """A learner: its SB3 algorithm, and the defaults of `TrainSettings`."""
+    """A learner's SB3 algorithm, by class name, and its defaults for `TrainSettings`' fields."""
 
     algorithm: str
     steps: int
@@ -37,6 +37,7 @@ _PPO = {
 }
 
 RECIPES = {
+    # Model-informed PPO: its `PricePolicy` knows the transition model, and learns the bits' values.
     "scorer": Recipe(
         "PPO",
         steps=1_000_000,
@@ -54,8 +55,12 @@ RECIPES = {
             "ent_coef": 0.02,
         },
     ),
-    "ppo": Recipe("PPO", 2_000_000, 256, False, True, _PPO),
-    "maskable_ppo": Recipe("MaskablePPO", 2_000_000, 256, False, True, _PPO),
+    "ppo": Recipe(
+        "PPO", steps=2_000_000, envs=256, clock=False, shaping=True, hyperparameters=_PPO
+    ),
+    "maskable_ppo": Recipe(
+        "MaskablePPO", steps=2_000_000, envs=256, clock=False, shaping=True, hyperparameters=_PPO
+    ),
     "a2c": Recipe(
         "A2C",
         steps=3_000_000,
@@ -93,7 +98,7 @@ RECIPES = {
 }
 DEFAULT_ALGO = "scorer"
 
-# The scorer with `ScorerPolicy` as its network, which setting `hidden` asks for.
+# Model-informed PPO with `ScorerPolicy` as its network, which setting `hidden` asks for.
 _HIDDEN_SCORER = Recipe(
     "PPO",
     steps=3_000_000,
@@ -111,10 +116,11 @@ _HIDDEN_SCORER = Recipe(
     },
 )
 
-# A clock ends every episode, which lets the return go undiscounted. Without one it cannot.
+# `Clock` ends every episode, which lets the return go undiscounted. Without it, gamma is capped.
 _GAMMA_WITHOUT_CLOCK = 0.999
 
-_COUNTS = {
+# The hyperparameters by type. Each integer has its least value.
+_INTEGERS = {
     "n_steps": 1,
     "batch_size": 2,
     "n_epochs": 1,
@@ -124,7 +130,7 @@ _COUNTS = {
     "gradient_steps": -1,
     "target_update_interval": 1,
 }
-_SHARES = (
+_FRACTIONS = (
     "gamma",
     "gae_lambda",
     "tau",
@@ -132,7 +138,7 @@ _SHARES = (
     "exploration_initial_eps",
     "exploration_final_eps",
 )
-_SIZES = (
+_NON_NEGATIVE = (
     "learning_rate",
     "clip_range",
     "clip_range_vf",
@@ -142,24 +148,33 @@ _SIZES = (
     "target_kl",
     "rms_prop_eps",
 )
-_SWITCHES = ("normalize_advantage", "use_rms_prop")
-HYPERPARAMETERS = (*_COUNTS, *_SHARES, *_SIZES, *_SWITCHES)
+_BOOLEANS = ("normalize_advantage", "use_rms_prop")
+HYPERPARAMETERS = (*_INTEGERS, *_FRACTIONS, *_NON_NEGATIVE, *_BOOLEANS)
 NETWORK_SIZES = ("net_arch", "width", "hidden")
 
 
 @dataclass(frozen=True)
 class TrainSettings:
-    """How to train. A field left at None takes the learner's default.
+    """Which learner to train, and how. A field left at None takes the learner's default.
 
-    Attributes:
-        algo: a key of `RECIPES`.
+    Args:
+        algo: "ppo", "maskable_ppo", "a2c", "dqn", or "scorer". The last is model-informed PPO,
+            whose policy knows the transition model and learns the marginal value of queued bits.
         steps: slots to train on, over all environments; rounded up to two or more rollouts.
-        seed: of the weights, the exploration and the training channels.
-        envs: environments stepped side by side.
-        clock: show the learner how many slots its episode has left (`aids.Clock`).
-        shaping: train on `aids.ExcessReward`. Scores are always on the plain reward.
-        hyperparameters: SB3 arguments to override; an MLP's `net_arch`; the scorer's `width` and
-            `copies`, or `hidden` to train a `ScorerPolicy`. The learning rate falls linearly to 0.
+        seed: the seed of the weights, the exploration and the training channels.
+        envs: how many environments are stepped side by side.
+        clock: add a time feature, the slots left in the episode (`agents.Clock`).
+        shaping: train with reward shaping (`agents.ExcessReward`). Scores use the plain reward.
+        hyperparameters: SB3 arguments to override, or an MLP's `net_arch`. The scorer also takes
+            `width`, and either `copies` (how many environments share common random numbers) or
+            `hidden` (to train a `ScorerPolicy`). The learning rate falls linearly to 0.
+
+    Example:
+        >>> from agents import TrainSettings
+        >>> settings = TrainSettings("ppo", steps=50_000, hyperparameters={"gamma": 0.9})
+        >>> resolved = settings.resolved()
+        >>> resolved["steps"], resolved["envs"], resolved["hyperparameters"]["gamma"]
+        (50000, 256, 0.9)
     """
 
     algo: str = DEFAULT_ALGO
@@ -171,6 +186,7 @@ class TrainSettings:
     hyperparameters: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        """Copy the hyperparameters into a dictionary of plain Python values."""
         if not isinstance(self.hyperparameters, Mapping):
             raise InputError(
                 f"hyperparameters={self.hyperparameters!r} is not allowed: use a mapping of names "
@@ -180,10 +196,14 @@ class TrainSettings:
         object.__setattr__(self, "hyperparameters", plain)
 
     def resolved(self) -> dict[str, Any]:
-        """The checked settings with every default filled in, as plain data."""
-        algo = str(self.algo).lower().replace("-", "_").replace("maskableppo", "maskable_ppo")
-        recipe = RECIPES[choice("algo", algo, RECIPES)]
-        overrides = {name: _checked(name, x) for name, x in self.hyperparameters.items()}
+        """Check the settings, and fill in the learner's defaults.
+
+        Returns:
+            Every field by name, as plain data.
+        """
+        algo = _learner_name(self.algo)
+        overrides = {name: _checked(name, value) for name, value in self.hyperparameters.items()}
+        recipe = RECIPES[algo]
         if algo == "scorer" and "hidden" in overrides:
             recipe = _HIDDEN_SCORER
         values = dataclasses.asdict(self) | {"algo": algo}
@@ -191,47 +211,79 @@ class TrainSettings:
             if values[name] is None:
                 values[name] = getattr(recipe, name)
         envs = whole("envs", values["envs"], 1, 65_536)
-        chosen = recipe.hyperparameters | overrides
+
+        hyperparameters = recipe.hyperparameters | overrides
         if not values["clock"] and "gamma" not in overrides:
-            chosen["gamma"] = min(chosen["gamma"], _GAMMA_WITHOUT_CLOCK)
+            hyperparameters["gamma"] = min(hyperparameters["gamma"], _GAMMA_WITHOUT_CLOCK)
         if "copies" in recipe.hyperparameters:
-            fitting = math.gcd(chosen["copies"], envs, chosen["batch_size"])
-            if overrides.get("copies", fitting) != fitting:
-                raise InputError(f"copies={chosen['copies']} must divide both envs and batch_size")
-            chosen["copies"] = fitting
-            if fitting == 1 and self.shaping is None:  # nothing else then takes the luck out
+            copies = _fitting_copies(hyperparameters, envs, requested="copies" in overrides)
+            hyperparameters["copies"] = copies
+            if copies == 1 and self.shaping is None:  # nothing else then reduces the reward's noise
                 values["shaping"] = True
         # The last update has a learning rate of 0, so a single rollout would teach nothing.
-        least = 2 * envs * chosen.get("n_steps", 1)
+        two_rollouts = 2 * envs * hyperparameters.get("n_steps", 1)
         return values | {
-            "steps": max(whole("steps", values["steps"], 1, MAX_STEPS), least),
+            "steps": max(whole("steps", values["steps"], 1, MAX_STEPS), two_rollouts),
             "seed": whole("seed", self.seed, 0, MAX_SEED),
             "envs": envs,
-            "hyperparameters": chosen,
+            "hyperparameters": hyperparameters,
         }
 
     def changed(self, **changes: Any) -> "TrainSettings":
-        """With some fields changed. Hyperparameters stay, unless the learner is another."""
-        learners = {
-            TrainSettings(x).resolved()["algo"] for x in (self.algo, changes.get("algo", self.algo))
-        }
-        if len(learners) > 1:
+        """Return a copy with some fields changed.
+
+        Args:
+            **changes: the fields' new values. `hyperparameters` are merged into the present ones.
+
+        Returns:
+            The new settings. If `algo` names another learner, only the seed is carried over.
+        """
+        if _learner_name(self.algo) != _learner_name(changes.get("algo", self.algo)):
             return dataclasses.replace(TrainSettings(seed=self.seed), **changes)
         merged = {**self.hyperparameters, **changes.get("hyperparameters", {})}
         return dataclasses.replace(dataclasses.replace(self, **changes), hyperparameters=merged)
 
     @classmethod
     def recorded(cls, stored: dict[str, Any]) -> "TrainSettings":
-        """The settings that a file records."""
+        """Rebuild the settings that a run folder or a model file of any release records.
+
+        Args:
+            stored: the fields by name.
+
+        Returns:
+            The settings. A scorer recorded without `copies` has `ScorerPolicy` as its network.
+        """
         return cls(**legacy.training(stored))
 
     def preferring_hidden(self) -> "TrainSettings":
-        """With `ScorerPolicy` as the scorer's network, unless `copies` asks for the other."""
+        """Choose `ScorerPolicy` as the scorer's network, unless `copies` asks for `PricePolicy`.
+
+        Returns:
+            A copy of the settings, with `hidden` set where that applies.
+        """
         return self.recorded(vars(self))
 
 
+def _learner_name(algo: str) -> str:
+    """Return the key of `RECIPES` that `algo` spells, in any case and with "-" or "_"."""
+    name = str(algo).lower().replace("-", "_").replace("maskableppo", "maskable_ppo")
+    return choice("algo", name, RECIPES)
+
+
+def _fitting_copies(hyperparameters: dict[str, Any], envs: int, requested: bool) -> int:
+    """Return the greatest divisor of `copies` that also divides `envs` and the batch size.
+
+    If the user `requested` that number of copies, it is refused rather than lowered.
+    """
+    copies = hyperparameters["copies"]
+    fitting = math.gcd(copies, envs, hyperparameters["batch_size"])
+    if requested and fitting != copies:
+        raise InputError(f"copies={copies} must divide both envs and batch_size")
+    return fitting
+
+
 def _plain(value: Any) -> Any:
-    """Any sequence as a list, and an array's numbers as Python's."""
+    """Return a sequence or an array as a list of Python values, and anything else as it is."""
     if hasattr(value, "tolist"):
         return value.tolist()
     if isinstance(value, Sequence) and not isinstance(value, str | bytes):
@@ -240,16 +292,19 @@ def _plain(value: Any) -> Any:
 
 
 def _checked(name: str, value: Any) -> Any:
-    """A hyperparameter within its range. Whether the learner has it is checked when it is built."""
-    if name in _COUNTS:
-        return whole(name, value, _COUNTS[name], 10**8)
-    if name in _SHARES or name in _SIZES:
-        return real(name, value, 0, 1 if name in _SHARES else 1e6)
+    """Return a hyperparameter's value, or refuse one of the wrong type or out of range.
+
+    Whether the learner has that hyperparameter is checked when its model is built.
+    """
+    if name in _INTEGERS:
+        return whole(name, value, _INTEGERS[name], 10**8)
+    if name in _FRACTIONS or name in _NON_NEGATIVE:
+        return real(name, value, 0, 1 if name in _FRACTIONS else 1e6)
     if name in ("width", "hidden", "copies"):
         return whole(name, value, 1, 4096)
     if name == "net_arch":
         layers = value if isinstance(value, list) else [value]
         return [whole("a layer of net_arch", size, 1, 4096) for size in layers]
-    if name in _SWITCHES and not isinstance(value, bool):
+    if name in _BOOLEANS and not isinstance(value, bool):
         raise InputError(f"{name}={value!r} is not allowed: use true or false")
     return value

@@ -1,4 +1,4 @@
-"""A training run from start to `result.json`."""
+"""`train` and `resume`, which take a training run from its start to `result.json`."""
 
 import os
 from contextlib import closing
@@ -47,45 +47,65 @@ def train(
     start: str | os.PathLike[str] | None = None,
     spare_cores: int = 0,
 ) -> dict[str, Any]:
-    """Train a learner, score it, and write the new run folder `out`. Returns the result.
+    """Train a learner, score it against the baselines, and write a new run folder.
 
     Args:
         scenario: in any form that `score` takes. Of a trace, the first 70% of rows train and the
             rest score.
-        out: a folder that is absent or empty.
-        settings: how to train, or a learner's name; by default, the scorer with its own settings.
+        out: the run's folder, which must be absent or empty.
+        settings: how to train, or a learner's name. The default is model-informed PPO (`scorer`).
         protocol: the channels to score on, and a wrapper to train and score under.
-        yardstick: one already measured for this scenario and protocol.
-        report: is told of progress.
+        yardstick: the baselines' scores and the bounds, if they are already evaluated for this
+            scenario and protocol.
+        report: a function that is called with the stage, the work done and its total.
         start: a finished run whose weights to start from. `settings` then default to its own.
-        spare_cores: on Linux, forked processes play the learning curve and the score on so many.
-            That changes no result.
+        spare_cores: on Linux, how many forked processes evaluate the learning curve and the final
+            score. That changes no result.
+
+    Returns:
+        The contents of the run's `result.json`: the scores of the learner ("learned") and of the
+        baselines, the bounds, and the learning curve.
+
+    Example:
+        >>> import agents
+        >>> settings = agents.TrainSettings("ppo", steps=512, envs=8)
+        >>> protocol = agents.Protocol(episodes=2, slots=10)
+        >>> result = agents.train("MaxLink-v0", "tiny-run", settings, protocol)
+        >>> result["training"]["steps"]
+        512
+        >>> agent = agents.load("tiny-run")
+        >>> score = agents.evaluate(agent, "MaxLink-v0", episodes=2, slots=10)
+        >>> score.throughput == result["throughput"]["learned"]
+        True
     """
     scenario, protocol = unpack(scenario, protocol)
     run = RunFolder(out)
     if isinstance(settings, str):
         settings = TrainSettings(settings)
     run.require_vacant()
-    first, usual = (None, TrainSettings()) if start is None else starting_point(start)
-    settings = settings or usual
+    start_model = None
+    default_settings = TrainSettings()
+    if start is not None:
+        start_model, default_settings = starting_point(start)
+    settings = settings or default_settings
     if protocol.wrapper is not None:
         protocol.wrapper.require_named()
     trained, scored = split_trace(scenario)
     setting = protocol.setting(scored, rows=None if yardstick is None else yardstick.rows)
     config = run_config(scenario, under_wrapper(settings, setting.effect).resolved(), protocol)
-    if first is not None:
-        config["from"] = {"run": os.fspath(start or ""), "steps": first.steps}
-        config["from"]["note"] = _note_on_start(first, config)
+    if start_model is not None:
+        config["from"] = {"run": os.fspath(start or ""), "steps": start_model.steps}
+        config["from"]["note"] = _note_on_start(start_model, config)
     with one_thread():
         # Whatever can refuse the settings does so before the folder is made.
-        _new_model(trained, config, setting, first)
+        _new_model(trained, config, setting, start_model)
         baselines = yardstick or evaluate_baselines(setting, report)
         if baselines.own_reward:  # which the trial's random actions may have missed
             refuse_scorer(settings, protocol.wrapper.name, "reward")
         with locked(run.path):
             run.require_vacant()
-            run.create(scenario, config, first.content if first else None)
-            return _carry_on(run, scenario, setting, baselines, report, spare_cores)
+            run.create(scenario, config, start_model.content if start_model else None)
+            return _train_and_score(run, scenario, setting, baselines, report, spare_cores)
 
 
 def resume(
@@ -97,49 +117,69 @@ def resume(
     spare_cores: int = 0,
     wrapper: Any = None,
 ) -> dict[str, Any]:
-    """Finish an interrupted run as if it had never stopped. A finished one gives its result.
+    """Finish an interrupted run, with the result that it would have had without stopping.
 
     This runs the code that is pickled in the checkpoint: resume only what you trust.
-    `scenario`, `yardstick` and `wrapper` spare the work of making the run's own again.
+
+    Args:
+        run: the run's folder. A finished run is left as it is.
+        scenario: the run's scenario, which spares the work of rebuilding it.
+        yardstick: the baselines' scores and the bounds, which spares evaluating them again.
+        report: a function that is called with the stage, the work done and its total.
+        spare_cores: on Linux, how many forked processes evaluate the learning curve and the final
+            score. That changes no result.
+        wrapper: the run's wrapper, which spares importing it by its recorded name.
+
+    Returns:
+        The contents of the run's `result.json`, as `train` returns them.
     """
     folder = RunFolder(run)
     config = folder.config()
     with one_thread(), locked(folder.path):
         if folder.result.exists():
             return read_json(folder.result, "throughput")
-        scenario = folder.scenario() if scenario is None else unpack(scenario)[0]
+        if scenario is None:
+            scenario = folder.scenario()
+        else:
+            scenario, _ = unpack(scenario)
         wrapper = wrapper or config["protocol"].get("wrapper")
         protocol = Protocol.from_record(config["protocol"], wrapper=wrapper)
         folder.require_same(scenario, scoring={"wrapper": protocol.wrapper})
         folder.tidy()
         rows = None if yardstick is None else yardstick.rows
-        setting = protocol.setting(split_trace(scenario)[1], rows=rows)
+        _, scored = split_trace(scenario)
+        setting = protocol.setting(scored, rows=rows)
         baselines = yardstick or evaluate_baselines(setting, report)
-        return _carry_on(folder, scenario, setting, baselines, report, spare_cores)
+        return _train_and_score(folder, scenario, setting, baselines, report, spare_cores)
 
 
-def _note_on_start(first: ModelFile, config: dict[str, Any]) -> str:
-    note = f"It started from {config['from']['run']}, which had {first.steps:,} steps of its own"
-    if (wrapper := first.marc.get("wrapper")) != config["protocol"].get("wrapper"):
-        note += f", under {f'the wrapper {wrapper}' if wrapper else 'no wrapper'}"
-    if table_of(first.marc["scenario"]) and table_of(config["scenario"]):
+def _note_on_start(start_model: ModelFile, config: dict[str, Any]) -> str:
+    """Return the result's note on the earlier run whose weights this run started from."""
+    note = (
+        f"It started from {config['from']['run']}, which had {start_model.steps:,} steps of its own"
+    )
+    wrapper = start_model.marc.get("wrapper")
+    if wrapper != config["protocol"].get("wrapper"):
+        note += f", under the wrapper {wrapper}" if wrapper else ", under no wrapper"
+    if table_of(start_model.marc["scenario"]) and table_of(config["scenario"]):
         note += ". If that run had another table, it may have trained on the rows scored here"
     return f"{note}."
 
 
 def _new_model(
-    trained: Scenario, config: dict[str, Any], setting: Setting, first: ModelFile | None
+    trained: Scenario, config: dict[str, Any], setting: Setting, start_model: ModelFile | None
 ) -> Any:
+    """Build the run's model at step 0, with the weights of `start_model` if there is one."""
     slots = trained.episode_slots(config["protocol"]["slots"])
     model = build_model(trained, config["training"], slots, setting.trial)
-    if first is not None:
-        earlier = rebuild_model(first)
+    if start_model is not None:
+        earlier = rebuild_model(start_model)
         agent_of(earlier, trained)  # refuses an MLP whose outputs are other actions here
         take_weights(model, earlier)
     return model
 
 
-def _carry_on(
+def _train_and_score(
     run: RunFolder,
     scenario: Scenario,
     setting: Setting,
@@ -147,37 +187,22 @@ def _carry_on(
     report: Report,
     spare_cores: int,
 ) -> dict[str, Any]:
+    """Train a run from its checkpoint or its start, save and score it, and return its result."""
     config = run.config()
-    trained, _ = split_trace(scenario)
-    if run.checkpoint.exists():
-        model, history = restore_checkpoint(run, trained, setting.wrapper)
-    else:
-        first = ModelFile.read(run.start) if "from" in config else None
-        model, history = _new_model(trained, config, setting, first), History()
-        rewind_events(run, {})
+    model, history = _model_and_history(run, config, scenario, setting)
 
     with closing(Monitor(run, setting, baselines, history, report, spare_cores)) as monitor:
-        if (remaining := config["training"]["steps"] - model.num_timesteps) > 0:
-            model.policy.checks_reward = False  # the environment is our own
-            model.set_logger(Logger(None, [EventLog(run.path)]))
-            try:
-                model.learn(remaining, monitor, log_interval=None, reset_num_timesteps=False)
-            except ValueError:  # how torch's distributions meet NaN
-                require_finite(model)
-                raise
+        remaining_steps = config["training"]["steps"] - model.num_timesteps
+        if remaining_steps > 0:
+            _learn(model, remaining_steps, run, monitor)
 
         report("Scoring the learner", 0, 1)
         with atomic(run.model) as temporary:
             temporary.write_bytes(model_bytes(model))
         agent = agent_of(model, setting.scenario, setting.slots)
-        beside = monitor.final_score
-        score = beside.result() if beside else play(agent, setting)
-    remarks = legacy.corrections(
-        config.get("versions", {}), config
-    )  # if an earlier release began it
-    if "from" in config:
-        remarks.insert(0, config["from"]["note"])
-    entry = Entry("learned", [score], agent.counts_slots, note=" ".join(remarks))
+        score = monitor.final_score.result() if monitor.final_score else play(agent, setting)
+
+    entry = Entry("learned", [score], agent.counts_slots, note=_note_on_run(config))
     result = Scorecard.of(Result(setting, baselines, [entry], held_out=True))
     result["training"] = {
         "steps": model.num_timesteps,
@@ -191,3 +216,35 @@ def _carry_on(
     run.checkpoint.unlink(missing_ok=True)
     report("Scoring the learner", 1, 1)
     return result
+
+
+def _model_and_history(
+    run: RunFolder, config: dict[str, Any], scenario: Scenario, setting: Setting
+) -> tuple[Any, History]:
+    """Restore the model and its history from the run's checkpoint, or make new ones without it."""
+    trained, _ = split_trace(scenario)
+    if run.checkpoint.exists():
+        return restore_checkpoint(run, trained, setting.wrapper)
+    start_model = ModelFile.read(run.start) if "from" in config else None
+    model = _new_model(trained, config, setting, start_model)
+    rewind_events(run, {})
+    return model, History()
+
+
+def _learn(model: Any, steps: int, run: RunFolder, monitor: Monitor) -> None:
+    """Train the model for `steps` more steps, and log to the run's TensorBoard file."""
+    model.policy.checks_reward = False  # the environment is our own
+    model.set_logger(Logger(None, [EventLog(run.path)]))
+    try:
+        model.learn(steps, monitor, log_interval=None, reset_num_timesteps=False)
+    except ValueError:  # how torch's distributions meet NaN
+        require_finite(model)
+        raise
+
+
+def _note_on_run(config: dict[str, Any]) -> str:
+    """Return the learner's note: where its weights came from, and corrections since it began."""
+    remarks = legacy.corrections(config.get("versions", {}), config)
+    if "from" in config:
+        remarks.insert(0, config["from"]["note"])
+    return " ".join(remarks)

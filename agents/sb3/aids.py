@@ -1,4 +1,4 @@
-"""Wrappers that make learning easier. Neither changes which policy is best."""
+"""Reward shaping and a time feature, as SB3 wrappers. Neither changes which policy is best."""
 
 from typing import Any
 
@@ -21,7 +21,7 @@ from marc_env.rules.reception import usable
 
 
 class _Aid(VecEnvWrapper):
-    """A wrapper that can be pickled with its environment, as a checkpoint needs."""
+    """The base of `ExcessReward` and `Clock`: it refuses normalised observations, and pickles."""
 
     def __init__(self, venv: VecEnv, observation_space: spaces.Box | None = None) -> None:
         if getattr(unwrap_vec_normalize(venv), "norm_obs", False):
@@ -32,6 +32,7 @@ class _Aid(VecEnvWrapper):
         super().__init__(venv, observation_space)
 
     def __getstate__(self) -> dict[str, Any]:
+        """Return the state without SB3's `class_attributes`, so that a checkpoint can pickle it."""
         return self.__dict__ | {"class_attributes": {}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -39,17 +40,21 @@ class _Aid(VecEnvWrapper):
 
 
 def best_direct_rate(scenario: Scenario, obs: Array) -> Array:
-    """What the strongest users could send straight to the base station, for each observation."""
+    """Return the sum rate of the strongest users straight to the base station, (batch,)."""
     to_base = usable(scenario, read(scenario, obs[:, : scenario.layout.width]).to_base)
     strongest = np.sort(to_base, axis=1)[:, -scenario.k_base :]
     return capacity(strongest @ np.ones(strongest.shape[1], np.float32))
 
 
 class ExcessReward(_Aid):
-    """Pays what an action delivered beyond the observed slot's best direct rate, less a constant.
+    """Reward shaping: subtracts the observed slot's best direct rate, and a running mean.
 
     That rate does not depend on any action, and it makes up much of the reward's noise. The
-    constant is the running mean of what remains, which keeps the critic's values near 0.
+    running mean is that of what remains, and subtracting it keeps the critic's values near 0.
+
+    Args:
+        venv: a vector environment of marc-env, with observations that are not normalised.
+        rate: the step size of the running mean. At 0, no mean is subtracted.
     """
 
     def __init__(self, venv: VecEnv, rate: float = 0.01) -> None:
@@ -59,30 +64,52 @@ class ExcessReward(_Aid):
         self._mean = 0.0
 
     def reset(self) -> Any:
+        """Reset the environments, and remember their observations for the next reward.
+
+        Returns:
+            The first observations.
+        """
         self._obs: Any = self.venv.reset()
         return self._obs
 
     def step_wait(self) -> VecEnvStepReturn:
-        baseline = best_direct_rate(self._scenario, self._obs)
+        """Finish a step, and shape its rewards.
+
+        Returns:
+            The observations, shaped rewards, ends of episodes and infos.
+        """
+        direct_rate = best_direct_rate(self._scenario, self._obs)
         self._obs, rewards, dones, infos = self.venv.step_wait()
-        excess = rewards - baseline
+        excess = rewards - direct_rate
         shaped = excess - np.float32(self._mean)
         self._mean += self._rate * (float(excess.mean()) - self._mean)
         return self._obs, shaped, dones, infos
 
 
 def with_clock_space(space: Any) -> spaces.Box:
-    """The space of `with_clock`'s observations."""
+    """Return the observation space with one more entry, for the time feature."""
     return spaces.Box(0.0, HIGH, (space.shape[0] + 1,), np.float32)
 
 
 class Clock(_Aid):
-    """Shows the slots left in the episode, and ends the episode for good when none are.
+    """A time feature: appends log2(1 + slots left), and terminates the episode at the horizon.
 
-    Wrap a `MarcVecEnv`, or what `make_vec_env` gives, best with no time limit of its own. The first
-    episodes are cut to different lengths, so that every rollout holds all stages of an episode.
-    Each episode starts its channel anew. Environments that are `copies` keep the same time.
-    Without `stagger` all end together, as a wrapper with a state for them all needs.
+    Each episode starts its channel anew. Environments that share common random numbers (`copies`)
+    keep the same time.
+
+    Args:
+        venv: a `MarcVecEnv`, or what `make_vec_env` gives, best with no time limit of its own.
+        horizon: the length of an episode, in slots.
+        stagger: cut the first episodes to different lengths, so that every rollout holds all stages
+            of an episode. Otherwise all end together, as a wrapper with one state for them needs.
+
+    Example:
+        >>> import marc_env
+        >>> from agents import Clock, MarcVecEnv
+        >>> env = Clock(MarcVecEnv(marc_env.MarcVectorEnv(2)), horizon=4)
+        >>> slots_left = 2 ** env.reset()[:, -1] - 1
+        >>> slots_left.round().tolist()
+        [3.0, 1.0]
     """
 
     shows_slots_left = True  # how scoring knows it, without importing SB3
@@ -90,9 +117,15 @@ class Clock(_Aid):
 
     def __init__(self, venv: VecEnv, horizon: int, stagger: bool = True) -> None:
         super().__init__(venv, with_clock_space(venv.observation_space))
-        self.horizon, self.stagger = horizon, stagger
+        self.horizon = horizon
+        self.stagger = stagger
 
     def reset(self) -> Any:
+        """Reset the environments, and set each one's slot in its first episode.
+
+        Returns:
+            The first observations, with the time feature.
+        """
         copies = self.venv.get_attr("copies", 0)[0] if self.venv.has_attr("copies") else 1
         first_copy = np.arange(self.num_envs) // copies * copies
         self._slot = first_copy * self.horizon // self.num_envs
@@ -102,25 +135,33 @@ class Clock(_Aid):
         return with_clock(obs, slots_left(self.horizon, self._slot))
 
     def step_wait(self) -> VecEnvStepReturn:
+        """Finish a step, and restart the episodes that have reached the horizon.
+
+        Returns:
+            The observations with the time feature, the rewards, ends of episodes and infos.
+        """
         obs: Any
-        obs, rewards, cut, infos = self.venv.step_wait()
+        obs, rewards, inner_done, infos = self.venv.step_wait()
         self._slot += 1
         left = slots_left(self.horizon, self._slot)
-        ended = left == self.horizon - 1
-        for index in np.flatnonzero(cut | ended):
-            last = infos[index].get("terminal_observation", obs[index])
-            infos[index]["terminal_observation"] = with_clock(last[None], left[[index]])[0]
-            infos[index]["TimeLimit.truncated"] = not ended[index]
-        if (restart := ended & ~cut).any():
+        at_horizon = left == self.horizon - 1
+        for index in np.flatnonzero(inner_done | at_horizon):
+            last_obs = infos[index].get("terminal_observation", obs[index])
+            infos[index]["terminal_observation"] = with_clock(last_obs[None], left[[index]])[0]
+            infos[index]["TimeLimit.truncated"] = not at_horizon[index]
+        restart = at_horizon & ~inner_done
+        if restart.any():
             obs = obs.copy()
             obs[restart] = self._restart(restart)
-            if (shaping := unwrap_vec_wrapper(self.venv, ExcessReward)) is not None:
-                shaping._obs = obs  # its next baseline is that of the new episodes' first slot
-        return with_clock(obs, left), rewards, cut | ended, infos
+            shaping = unwrap_vec_wrapper(self.venv, ExcessReward)
+            if shaping is not None:
+                shaping._obs = obs  # its next direct rate is that of the new episodes' first slot
+        return with_clock(obs, left), rewards, inner_done | at_horizon, infos
 
     def _restart(self, which: Array) -> Array:
-        """The first observations of new episodes in some of the environments."""
-        if isinstance(inner := self.unwrapped, MarcVecEnv):
+        """Start new episodes where the mask `which` is true, and return their observations."""
+        inner = self.unwrapped
+        if isinstance(inner, MarcVecEnv):
             return inner.restart(which)[which]
         starts = self.venv.env_method("reset", indices=np.flatnonzero(which).tolist())
         return np.array([obs for obs, _ in starts])

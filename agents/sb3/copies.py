@@ -1,9 +1,10 @@
-"""Learning from copies: environments that meet the same channels and arrivals, at the same slot.
+"""A rollout buffer for common random numbers.
 
-Copies differ only in the actions that they try. Taking their mean off each one's return therefore
-removes the luck of the channel, and leaves what the actions did. These are the common random
-numbers of simulation. The critic, too, has only to tell copies apart: it learns what a bit in a
-queue is worth, and no error in the far larger worth of the slots to come can leak into that.
+Copies are environments that meet the same channels and arrivals at the same slot, and differ only
+in the actions that they try. Taking their mean off each one's return therefore removes the noise of
+the channel, and leaves what the actions did. The critic, too, has only to tell copies apart: it
+learns the marginal value of queued bits, and no error in the far larger value of the slots to come
+can leak into that.
 """
 
 import math
@@ -16,7 +17,7 @@ from stable_baselines3.common.type_aliases import RolloutBufferSamples
 
 
 class CopiesBuffer(RolloutBuffer):
-    """For PPO with a `PricePolicy`, on a vector environment that was made with `copies`.
+    """PPO's rollout buffer for a `PricePolicy`, on an environment that was made with `copies`.
 
     Its batches hold whole groups of copies, with observations of shape (groups, copies, width).
     Returns and advantages are relative to their group's mean.
@@ -27,18 +28,21 @@ class CopiesBuffer(RolloutBuffer):
         self.copies = copies
 
     def get(self, batch_size: int | None = None) -> Generator[RolloutBufferSamples, None, None]:
+        """Yield shuffled minibatches of whole groups of copies, each group centred on its mean."""
         size = self.buffer_size * self.n_envs
+        samples_per_batch = batch_size or size
         # A saved model may be trained on with any number of environments.
-        copies = math.gcd(self.copies, self.n_envs, batch_size or size)
+        copies = math.gcd(self.copies, self.n_envs, samples_per_batch)
         if copies == 1:
             yield from super().get(batch_size)
             return
         for name in ("observations", "actions", "values", "log_probs", "advantages", "returns"):
             setattr(self, name, getattr(self, name).reshape(size, -1))
-        for metric in (self.values, self.returns, self.advantages):
-            groups = metric.reshape(-1, copies)
+        for estimates in (self.values, self.returns, self.advantages):
+            groups = estimates.reshape(-1, copies)
             groups -= groups.mean(axis=1, keepdims=True)
-        order = np.arange(size).reshape(-1, copies)[np.random.permutation(size // copies)].ravel()
-        for start in range(0, size, batch_size or size):
-            batch = self._get_samples(order[start : start + (batch_size or size)])
+        rows_by_group = np.arange(size).reshape(-1, copies)
+        order = rows_by_group[np.random.permutation(size // copies)].ravel()
+        for start in range(0, size, samples_per_batch):
+            batch = self._get_samples(order[start : start + samples_per_batch])
             yield batch._replace(observations=batch.observations.unflatten(0, (-1, copies)))

@@ -1,4 +1,4 @@
-"""What the scorer reads off an observation. It uses the rules of a slot and nothing else."""
+"""The input features of `ScorerPolicy`, from an observation and the transition model alone."""
 
 from typing import NamedTuple
 
@@ -12,7 +12,10 @@ from marc_env.rules.action_rates import LN2, action_rates, buffer_moves
 
 
 class ActionFeatures(NamedTuple):
-    """Each is (actions, batch). Bits are in multiples of a `unit`, so that any SNR looks alike."""
+    """The features of each action, each of shape (actions, batch).
+
+    Bits are in multiples of `rate_unit`, so that the features look alike at any SNR.
+    """
 
     direct_shortfall: Array  # the direct rate less the slot's best
     stored: Array
@@ -23,7 +26,7 @@ class ActionFeatures(NamedTuple):
 
 
 class Context(NamedTuple):
-    """Each is (batch,). Those of the clock are 0 without one."""
+    """The features of a whole slot, each (batch,). Without a time feature, those of time are 0."""
 
     best_direct: Array
     best_storing: Array
@@ -41,18 +44,19 @@ BACKLOG_FREE = Context._fields.index("backlog_per_slot_left")  # those before it
 
 # These bring each feature to about −1 … 1. Stored weights depend on them.
 _SQUARE_SCALE = 0.2
-_CLOCK_CENTRE, _CLOCK_SPREAD = 8, 3  # of log2(1 + slots left), in an episode of 1,000
+_CLOCK_CENTRE = 8  # of log2(1 + slots left), in an episode of 1,000
+_CLOCK_SPREAD = 3
 _EMPTINESS_CUT = 30  # exp is slow where it underflows
 
 
 class Features(NamedTuple):
-    """The scorer's inputs.
+    """A batch of observations as the inputs of `ScorerPolicy`'s networks.
 
     Attributes:
         actions: `ActionFeatures`, stacked: (ACTION_FEATURES, actions, batch).
         context: `Context`, stacked: (batch, CONTEXT_FEATURES).
         eligible: (actions, batch).
-        backlog: (batch,), in units.
+        backlog: (batch,), in multiples of `rate_unit`.
     """
 
     actions: Array
@@ -62,35 +66,48 @@ class Features(NamedTuple):
 
 
 def rate_unit(cell: Scenario, obs: Array) -> float:
-    """Half the mean of the most that one action can move in these slots; 1 if that is nothing."""
-    direct, flow, _ = action_rates(cell, decode(cell, obs[:, : cell.layout.width])[0].T)
-    return float((direct + np.abs(flow)).max(axis=0).mean()) / 2 or 1.0
+    """Return a typical rate in these observations, by which a policy scales rates and bits.
+
+    It is half the mean of the most bits that one action can move in a slot, or 1 if that is 0.
+    """
+    snr, _ = decode(cell, obs[:, : cell.layout.width])
+    direct, flow, _ = action_rates(cell, snr.T)
+    most_moved = (direct + np.abs(flow)).max(axis=0)
+    return float(most_moved.mean()) / 2 or 1.0
 
 
 def clock_features(clock: Array, backlog: Array) -> tuple[Array, Array]:
-    """The slots left, and the backlog for each of them, from log2(1 + slots left)."""
-    return (clock - _CLOCK_CENTRE) / _CLOCK_SPREAD, 2 * np.tanh(backlog / np.exp2(clock))
+    """Return two scaled features: the slots left, and the backlog per slot left.
+
+    `clock` is the observation's time feature, log2(1 + slots left).
+    """
+    slots_left = (clock - _CLOCK_CENTRE) / _CLOCK_SPREAD
+    backlog_per_slot_left = 2 * np.tanh(backlog / np.exp2(clock))
+    return slots_left, backlog_per_slot_left
 
 
 def features(cell: Scenario, obs: Array, unit: float) -> Features:
-    """The features of a batch of observations, with a clock or without."""
-    width, store = cell.layout.width, cell.actions.span[STORE]
+    """Compute `ScorerPolicy`'s inputs from observations, with a time feature or without."""
+    width = cell.layout.width
+    store = cell.actions.span[STORE]
     obs = np.asfortranarray(obs)  # the batch stays on the fast axis throughout
     snr, bits = decode(cell, obs[:, :width])
     direct, flow, eligible = action_rates(cell, snr.T)
     backlog = bits / unit
 
     actions = np.zeros((ACTION_FEATURES, *direct.shape), np.float32)
-    each = ActionFeatures(*actions)
-    each.direct_shortfall[:] = (direct - direct.max(axis=0)) * (1 / unit)
-    each.stored[:], each.forwarded[:] = buffer_moves(cell, flow, bits) * (1 / unit)
-    each.moved_squared[:] = _SQUARE_SCALE * (each.stored + each.forwarded) ** 2
-    members, sizes = cell.actions.members[store, : cell.k_relay], cell.actions.sizes[store, None]
+    action = ActionFeatures(*actions)
+    action.direct_shortfall[:] = (direct - direct.max(axis=0)) * (1 / unit)
+    action.stored[:], action.forwarded[:] = buffer_moves(cell, flow, bits) * (1 / unit)
+    action.moved_squared[:] = _SQUARE_SCALE * (action.stored + action.forwarded) ** 2
+    members = cell.actions.members[store, : cell.k_relay]
+    sizes = cell.actions.sizes[store, None]
+    # An A2 with fewer senders repeats its first one, which leaves the weakest margin as it is.
     senders = np.where(np.arange(cell.k_relay) < sizes, members, members[:, :1])
     capacities = cell.layout.split(obs)
     margins = np.tanh((capacities.to_relay[:, 0] - capacities.to_base).T / unit)
-    each.margin[store] = margins[senders].min(axis=1)
-    each.is_store[store] = 1
+    action.margin[store] = margins[senders].min(axis=1)
+    action.is_store[store] = 1
 
     context = np.zeros((CONTEXT_FEATURES, len(obs)), np.float32)
     slot = Context(*context)

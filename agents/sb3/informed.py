@@ -1,4 +1,4 @@
-"""What the policies share that are told the rules of a slot."""
+"""The base of the model-informed policies, which know the transition model, and its helpers."""
 
 from abc import abstractmethod
 from typing import Any
@@ -18,14 +18,14 @@ from agents.scoring.model_checks import model_of
 from marc_env import InputError, Scenario
 from marc_env.cell.layout import require_plain
 
-_BARRED = -1e8
-# The backlogs, in units, around which a critic's curves level off.
+_INELIGIBLE_LOGIT = -1e8
+# The backlogs, in multiples of a typical rate, around which a critic's curves level off.
 _SCALES = np.array([1, 3, 10, 30, 100], np.float32)
 CURVE_INPUTS = 1 + len(_SCALES)
 
 
 def mlp(inputs: int, width: int, outputs: int) -> nn.Sequential:
-    """Two hidden layers, with outputs that start near 0."""
+    """Build a network with two hidden tanh layers of `width`, whose outputs start near 0."""
     linear = [nn.Linear(inputs, width), nn.Linear(width, width), nn.Linear(width, outputs)]
     for layer, gain in zip(linear, (1.0, 1.0, 0.01), strict=True):
         ActorCriticPolicy.init_weights(layer, gain)
@@ -33,22 +33,23 @@ def mlp(inputs: int, width: int, outputs: int) -> nn.Sequential:
 
 
 def saturating_worth(mix: Values, backlog: Values) -> Values:
-    """The worth of a backlog (…) as a `mix` (CURVE_INPUTS, …) of curves that level off.
+    """Return a backlog's value, as a mixture of concave curves that level off.
 
-    A bit is then worth between 0 and 1, and less in a fuller buffer. A free-form critic can settle
-    on a constant worth that is too high, and the backlog then runs away.
+    `backlog` has any shape (…), and `mix` (CURVE_INPUTS, …) holds the mixture's logits. A bit's
+    marginal value is then between 0 and 1, and less in a fuller buffer. A free-form critic can
+    settle on a constant marginal value that is too high, and the backlog then runs away.
     """
     scales = like(backlog, _SCALES[:, None])
     curves = scales * library_of(backlog).tanh(backlog.reshape(-1) / scales)
     curves = curves.reshape(-1, *backlog.shape)
-    return (softmax(mix)[1:] * curves).sum(0)  # the share left out is worth nothing
+    return (softmax(mix)[1:] * curves).sum(0)  # the first weight is that of a curve at 0
 
 
 class InformedPolicy(ActorCriticPolicy):
-    """Scores all actions with the same weights, and never picks an A2 that is not eligible.
+    """A model-informed actor-critic: one set of weights scores every action from what it does.
 
-    A subclass writes its arithmetic with `agents.sb3.arrays`. It runs in torch where gradients are
-    wanted, and otherwise in NumPy.
+    It never picks an A2 that is not eligible. A subclass writes its arithmetic with
+    `agents.sb3.arrays`, which runs in torch where gradients are wanted, and otherwise in NumPy.
 
     Attributes:
         settings: the subclass's own arguments.
@@ -59,7 +60,7 @@ class InformedPolicy(ActorCriticPolicy):
 
     unit: Tensor
     checks_reward = True
-    refuses_normalised = True  # how scoring knows that it does
+    refuses_normalised = True  # tells scoring that normalised observations are refused
     _updates = 0
 
     def __init__(
@@ -71,76 +72,114 @@ class InformedPolicy(ActorCriticPolicy):
         settings: dict[str, Any],
         **keywords: Any,
     ) -> None:
-        played = getattr(action_space, "rules", cell.rules())
-        if played != cell.rules() or action_space.n != len(cell.actions):
+        actual = getattr(action_space, "rules", cell.rules())
+        if actual != cell.rules() or action_space.n != len(cell.actions):
             raise InputError(
                 f"the scorer got the rules {cell.rules()}, with {len(cell.actions):,} actions, but "
-                f"the environment has {played} and {action_space.n:,}: pass rules_of(env.scenario)"
+                f"the environment has {actual} and {action_space.n:,}: pass rules_of(env.scenario)"
             )
-        self.cell, self.settings = cell, settings
+        self.cell = cell
+        self.settings = settings
         super().__init__(observation_space, action_space, lr_schedule, **keywords)
 
     @abstractmethod
-    def _build_networks(self) -> None: ...
+    def _build_networks(self) -> None:
+        """Create the actor's and the critic's layers and parameters."""
 
     @abstractmethod
     def calibrate(self, obs: Array) -> None:
-        """Fix the scale of the inputs from training observations. The first update does, if not."""
+        """Fix the scale of the networks' inputs. If nothing calls this, the first update does.
+
+        Args:
+            obs: typical training observations, (batch, width).
+        """
 
     @abstractmethod
     def _features(self, obs: Array, kind: Values) -> Any:
-        """What the networks take, `like` that `kind`.
+        """Return the networks' inputs: tensors if `kind` is a tensor, and arrays if an array.
 
         Before `calibrate` they take their scale from `obs`, and nothing of it is kept.
         """
 
     @abstractmethod
-    def _scores(self, found: Any) -> tuple[Values, Values]:
-        """Logits and eligibility, (actions, batch). The batch stays on the fast axis throughout."""
+    def _scores(self, inputs: Any) -> tuple[Values, Values]:
+        """Return each action's logit and its eligibility, both (actions, batch)."""
 
     @abstractmethod
-    def _value(self, found: Any) -> Values:
-        """In units, (batch,)."""
+    def _value(self, inputs: Any) -> Values:
+        """Return the critic's value of each state, in multiples of `unit`, (batch,)."""
 
     def _build(self, lr_schedule: Schedule) -> None:
+        """Create the networks and their optimiser, in place of SB3's usual MLP."""
         self.register_buffer("unit", torch.zeros(()))
         self._build_networks()
         keywords = {"lr": lr_schedule(1), **self.optimizer_kwargs}
         self.optimizer = self.optimizer_class(self.parameters(), **keywords)
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
+        """Return the arguments that SB3 saves to rebuild the policy, with the subclass's own."""
         return super()._get_constructor_parameters() | self.settings
 
     def set_training_mode(self, mode: bool) -> None:
-        """SB3 calls this before each update. The reward is checked at the 1st, 2nd, 4th, 8th, …"""
+        """Set the mode, and check the reward before the 1st, 2nd, 4th, 8th, … update.
+
+        Args:
+            mode: True for training, which SB3 sets before each update.
+        """
         super().set_training_mode(mode)
-        if mode and self.checks_reward:
-            self._updates += 1
-            if self._updates.bit_count() == 1 and (model := model_of(self)) is not None:
-                check_reward(model)
-                self.checks_reward = not hasattr(model, "marc_reward_warning")
+        if not (mode and self.checks_reward):
+            return
+        self._updates += 1
+        is_power_of_two = self._updates.bit_count() == 1
+        if not is_power_of_two:
+            return
+        model = model_of(self)
+        if model is not None:
+            check_reward(model)
+            self.checks_reward = not hasattr(model, "marc_reward_warning")
 
     def choose(self, obs: Array, deterministic: bool) -> Array:
-        """`predict` without its conversions, for a batch that `require_plain` has passed."""
-        with _quietly():
+        """Choose actions as `predict` does, but in NumPy and without its conversions and checks.
+
+        Args:
+            obs: observations that `require_plain` has passed, (batch, width).
+            deterministic: take the best action, and do not sample one.
+
+        Returns:
+            The actions' numbers, (batch,).
+        """
+        with _no_numpy_warnings():
             logits = self._logits(self._features(obs, obs))
             return logits.argmax(0) if deterministic else _draw(softmax(logits))
 
     def _read(self, obs: Any) -> Any:
-        values = _plain(obs)
+        """Return the features of observations: tensors if gradients are on, and else arrays."""
+        values = _plain_observations(obs)
         return self._features(values, obs if torch.is_grad_enabled() else values)
 
-    def _logits(self, found: Any) -> Values:
-        scores, eligible = self._scores(found)
-        return library_of(scores).where(eligible, scores, _BARRED)
+    def _logits(self, inputs: Any) -> Values:
+        """Return the logits, (actions, batch), with a very low one for each ineligible action."""
+        scores, eligible = self._scores(inputs)
+        return library_of(scores).where(eligible, scores, _INELIGIBLE_LOGIT)
 
-    def _values(self, found: Any) -> Values:
-        return ((float(self.unit) or 1.0) * self._value(found))[:, None]
+    def _values(self, inputs: Any) -> Values:
+        """Return the critic's values on the scale of the reward, (batch, 1)."""
+        return ((float(self.unit) or 1.0) * self._value(inputs))[:, None]
 
     def forward(self, obs: Tensor, deterministic: bool = False) -> tuple[Tensor, Tensor, Tensor]:
-        with _quietly():
-            found = self._read(obs)
-            values, logits = self._values(found), like(obs, self._logits(found))
+        """Run the actor and the critic, as SB3 does at each step of a rollout.
+
+        Args:
+            obs: the observations, (batch, width).
+            deterministic: take the best action, and do not sample one.
+
+        Returns:
+            The actions, the states' values, and the actions' log-probabilities.
+        """
+        with _no_numpy_warnings():
+            inputs = self._read(obs)
+            values = self._values(inputs)
+            logits = like(obs, self._logits(inputs))
         log_probs = logits.log_softmax(0)
         if deterministic:
             chosen = logits.max(0).indices
@@ -149,34 +188,61 @@ class InformedPolicy(ActorCriticPolicy):
         return chosen, like(obs, values), log_probs.gather(0, chosen[None])[0]
 
     def evaluate_actions(self, obs: Any, actions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Given (groups, copies, width), as by `CopiesBuffer`, values are relative to a group's."""
+        """Evaluate the actions of a rollout under the current weights, for an update.
+
+        Args:
+            obs: the observations, (batch, width). If they are (groups, copies, width), as from
+                `CopiesBuffer`, each value is relative to its group's mean.
+            actions: the actions that were taken, (batch,).
+
+        Returns:
+            The states' values, the actions' log-probabilities, and the policy's entropies.
+        """
         rows = obs.flatten(0, -2)
         if not self.unit:
             self.calibrate(rows.cpu().float().numpy())
-        found = self._features(_plain(rows), rows)
-        values = self._values(found)
+        inputs = self._features(_plain_observations(rows), rows)
+        values = self._values(inputs)
         if obs.ndim == 3:
             groups = values.view(obs.shape[:2])
             values = (groups - groups.mean(1, keepdim=True)).view(-1, 1)
-        log_probs = self._logits(found).log_softmax(0)
+        log_probs = self._logits(inputs).log_softmax(0)
         floored = log_probs.clamp(min=-30)  # exp is slow where it underflows
         entropy = -(floored.exp() * floored).sum(0)
         return values, log_probs.gather(0, actions[None])[0], entropy
 
     def predict_values(self, obs: Any) -> Tensor:
-        with _quietly():
+        """Run the critic alone.
+
+        Args:
+            obs: the observations, (batch, width).
+
+        Returns:
+            The states' values, (batch, 1).
+        """
+        with _no_numpy_warnings():
             return like(obs, self._values(self._read(obs)))
 
     def get_distribution(self, obs: Any) -> Distribution:
-        with _quietly():
+        """Run the actor alone.
+
+        Args:
+            obs: the observations, (batch, width).
+
+        Returns:
+            The categorical distribution of the action, for each observation.
+        """
+        with _no_numpy_warnings():
             logits = like(obs, self._logits(self._read(obs)))
         return self.action_dist.proba_distribution(logits.T)
 
     def _predict(self, observation: Any, deterministic: bool = False) -> Tensor:
-        return like(observation, self.choose(_plain(observation), deterministic))
+        """Return the chosen actions as a tensor, for SB3's `predict`."""
+        return like(observation, self.choose(_plain_observations(observation), deterministic))
 
 
-def _plain(obs: Tensor) -> Array:
+def _plain_observations(obs: Tensor) -> Array:
+    """Return observations as a NumPy array. Refuse normalised ones, and tracing or exporting."""
     if torch.jit.is_tracing() or torch.compiler.is_exporting():
         raise InputError(
             "the scorer cannot be traced or exported: it works out the rates in NumPy, so the "
@@ -187,12 +253,16 @@ def _plain(obs: Tensor) -> Array:
     return values
 
 
-def _quietly() -> np.errstate:
-    """NumPy would warn at each step of a run that diverges, before the run stops and says so."""
+def _no_numpy_warnings() -> np.errstate:
+    """Return a context that silences NumPy's floating-point warnings.
+
+    NumPy would warn at each step of a run that diverges, before the run stops and says so.
+    """
     return np.errstate(all="ignore")
 
 
-def _draw(chances: Array) -> Array:
-    """An action for each column, by torch's generator, which SB3 seeds."""
-    cumulative = chances.cumsum(0)
-    return (cumulative < (1 - torch.rand(chances.shape[1]).numpy()) * cumulative[-1]).sum(0)
+def _draw(probabilities: Array) -> Array:
+    """Sample an action from each column of (actions, batch), with the torch generator SB3 seeds."""
+    cumulative = probabilities.cumsum(0)
+    uniform = 1 - torch.rand(probabilities.shape[1]).numpy()  # in (0, 1]
+    return (cumulative < uniform * cumulative[-1]).sum(0)

@@ -1,4 +1,4 @@
-"""What the price network is told of an episode's placement. It takes the fading for Rayleigh."""
+"""`PricePolicy`'s features of an episode's placement, which assume Rayleigh fading."""
 
 import functools
 
@@ -15,37 +15,39 @@ from marc_env.theory.sampling import uniforms
 
 _SLOTS = 128  # of quasi-random fading, the same for every placement
 
-# A link's mean rate is e^(1/γ)·E1(1/γ) / ln 2, for its mean SNR γ.
-_SHOWN = np.linspace(0, HIGH, 513)
-_INVERSE_SNR = 1 / np.expm1(_SHOWN[1:] * LN2)
+# A link's ergodic capacity is e^(1/γ)·E1(1/γ) / ln 2, tabulated here by log2(1 + its mean SNR γ).
+_ENCODED_SNRS = np.linspace(0, HIGH, 513)
+_INVERSE_SNR = 1 / np.expm1(_ENCODED_SNRS[1:] * LN2)
 _MEAN_RATE = np.append(0, np.exp(_INVERSE_SNR) * exp1(_INVERSE_SNR) / LN2)
 
 
 def mean_capacity(shown: Array) -> Array:
-    """Each link's mean rate, from the log2(1 + mean SNR) that observations show."""
-    return np.interp(shown, _SHOWN, _MEAN_RATE).astype(np.float32)
+    """Return each link's ergodic capacity, from the log2(1 + mean SNR) that observations show."""
+    return np.interp(shown, _ENCODED_SNRS, _MEAN_RATE).astype(np.float32)
 
 
 def usual_gains(cell: Scenario, shown: Array) -> Array:
-    """What each relay usually adds by forwarding and by storing, and the best direct rate.
+    """Return each relay's mean gains by forwarding and by storing, and the mean best direct rate.
 
-    Returns (3, relays, batch). A hop through a relay counts as half a delivery, and is taken only
-    where it beats that direct rate. Single links' means do not tell this: an A2 needs all its
-    senders to be eligible.
+    `shown` is each link's log2(1 + mean SNR), (batch, links), and the result is (3, relays, batch).
+    A hop through a relay counts as half a delivery, and is taken only where it beats the slot's
+    best direct rate. Single links' means do not tell this: an A2 needs all its senders eligible.
     """
     is_new = np.append(True, (shown[1:] != shown[:-1]).any(axis=1))  # copies stand in a row
-    found = [_gains_of(cell, row.tobytes()) for row in shown[is_new].astype(np.float32)]
-    return np.stack(found, axis=-1)[..., is_new.cumsum() - 1]
+    gains = [_gains_of(cell, row.tobytes()) for row in shown[is_new].astype(np.float32)]
+    return np.stack(gains, axis=-1)[..., is_new.cumsum() - 1]
 
 
 @functools.lru_cache(maxsize=4096)
 def _gains_of(cell: Scenario, shown: bytes) -> Array:
+    """Return `usual_gains` for one placement, (3, relays). It comes as bytes, to be cached."""
     mean_snr = np.expm1(np.frombuffer(shown, np.float32) * LN2)
     direct, flow, _ = action_rates(cell, _fading(cell.links) * mean_snr[:, None])
     best = direct.max(axis=0)
     added = (direct + np.abs(flow) / 2 - best).clip(min=0)
 
     def by_relay(mode: int) -> Array:
+        """Return the mean gain of each relay's best action in this mode, (relays,)."""
         actions = added[cell.actions.span[mode]].reshape(cell.relays, -1, _SLOTS)
         return actions.max(axis=1).mean(axis=1)
 
@@ -54,4 +56,5 @@ def _gains_of(cell: Scenario, shown: bytes) -> Array:
 
 @functools.lru_cache(maxsize=8)
 def _fading(links: int) -> Array:
+    """Return fixed quasi-random Rayleigh power gains with mean 1, (links, slots)."""
     return np.ascontiguousarray(-np.log(uniforms(links, _SLOTS, 0)).T, np.float32)

@@ -1,4 +1,4 @@
-"""The scorer of any scenario: it learns what a bit is worth in each place, with each deadline."""
+"""`PricePolicy`: model-informed PPO for any scenario. It learns queued bits' marginal values."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -20,17 +20,18 @@ from marc_env.cell.actions import STORE
 from marc_env.cell.layout import Layout, Observation
 from marc_env.rules.action_outcomes import Outcomes, batch_limit, outcomes
 
+# A mask over the stacked features, which zeroes those that depend on the backlog.
 _IGNORES_BACKLOG = (np.arange(PLACE_FEATURES) < BACKLOG_FREE).astype(np.float32)[:, None, None]
 
 
 class _Prices(NamedTuple):
-    """The price network's outputs, each (places, batch).
+    """The price network's outputs, each (queues, batch). A price is a bit's marginal value.
 
     All start near 0. The factors that they are given below set how fast each one learns.
     """
 
-    level: Values  # the log-odds of a bit's worth
-    crowding: Values  # how fast that worth falls as the queue grows
+    level: Values  # the log-odds of a bit's price
+    crowding: Values  # how fast that price falls as the queue grows
     patience: Values  # how it grows with the slots that a bit has left
     horizon: Values  # the log of the slots over which it fades before the deadline
     queueing: Values  # how it falls with the bits that are served first
@@ -38,20 +39,36 @@ class _Prices(NamedTuple):
 
 
 class PricePolicy(InformedPolicy):
-    """`PPO(PricePolicy, env, policy_kwargs={"rules": rules_of(scenario), "users": M})`, on the CPU.
+    """The policy of model-informed PPO (`scorer`): it learns the marginal value of queued bits.
 
-    An action's score is its reward plus the worth of what it leaves in each queue. One small
-    network sets each place's prices from its own links and queue, so the weights fit any number of
-    users and relays, and any deadline. With placements, it reads each episode's mean SNRs.
+    An action's logit is its reward plus the value of what it changes in each queue. One small
+    network sets each queue's prices from its own links and backlog, so the weights fit any number
+    of users and relays, and any deadline. With placements, it reads each episode's mean SNRs. It
+    runs on the CPU.
 
-    That reward is worked out from the rules of a slot, so this maximises throughput whatever it is
+    That reward is worked out from the transition model, so this maximises throughput whatever it is
     paid. Under another reward it warns: use a plain learner, such as `PPO("MlpPolicy", env)`.
 
     Args:
-        rules: from `rules_of`.
-        users: how many the cell has.
-        width: of the two networks, which set the prices and the critic's values.
-        placed: whether its weights are for `usual_gains`. By default they are with placements.
+        observation_space: the environment's, which SB3 passes.
+        action_space: the environment's, which SB3 passes.
+        lr_schedule: the learning rate's schedule, which SB3 passes.
+        rules: the transition model's settings, from `rules_of(scenario)`.
+        users: how many users the cell has.
+        width: the width of the two networks, which set the prices and the critic's values.
+        placed: whether its features include each placement's `usual_gains`. By default they do
+            with placements.
+        **keywords: further arguments of SB3's `ActorCriticPolicy`.
+
+    Example:
+        >>> import marc_env
+        >>> from stable_baselines3 import PPO
+        >>> from agents import PricePolicy
+        >>> env = marc_env.MarcEnv()
+        >>> keywords = {"rules": env.scenario.rules(), "users": env.scenario.users}
+        >>> model = PPO(PricePolicy, env, policy_kwargs=keywords, device="cpu")
+        >>> model.policy.settings["users"]
+        3
     """
 
     usual: Tensor
@@ -69,10 +86,10 @@ class PricePolicy(InformedPolicy):
     ) -> None:
         links = Layout(users, rules.get("relays", 1)).links
         cell = Scenario(gains_db=[0.0] * links, **rules)
-        beyond = observation_space.shape[0] - cell.layout.width
-        if beyond in (links, links + 1):  # the clock is one more
+        extra_entries = observation_space.shape[0] - cell.layout.width
+        if extra_entries in (links, links + 1):  # the mean SNRs, and perhaps the time feature
             cell = cell.replace(placements=[cell.gains_db])
-        elif beyond not in (0, 1):
+        elif extra_entries not in (0, 1):
             raise InputError(
                 f"{users} users with the rules {rules} have observations of {cell.layout.width} "
                 f"entries, not {observation_space.shape[0]}"
@@ -82,6 +99,7 @@ class PricePolicy(InformedPolicy):
         super().__init__(observation_space, action_space, lr_schedule, cell, settings, **keywords)
 
     def _build_networks(self) -> None:
+        """Create the price network, the critic, and the buffer of the links' mean capacities."""
         self._slots_left = np.arange(self.cell.layout.depth, dtype=np.float32)[:, None]
         self._log_slots_left = np.log(self._slots_left.clip(min=1))
         self.register_buffer("usual", torch.zeros(self.cell.links))
@@ -90,67 +108,98 @@ class PricePolicy(InformedPolicy):
         self.critic = mlp(PLACE_FEATURES, self.settings["width"], 2 + CURVE_INPUTS)
 
     def calibrate(self, obs: Array) -> None:
+        """Store a typical rate and each link's mean capacity, which scale the networks' inputs.
+
+        Args:
+            obs: typical training observations, (batch, width).
+        """
         unit, usual = self._scale_of(obs)
         self.unit.fill_(unit)
         self.usual.copy_(torch.as_tensor(usual))
 
     def _scale_of(self, obs: Array) -> tuple[float, Array]:
+        """Return a typical rate, and each link's mean capacity, in these observations."""
         return rate_unit(self.cell, obs), obs[:, : self.cell.links].mean(axis=0)
 
     def _features(self, obs: Array, kind: Values) -> Any:
-        unit, usual = float(self.unit), self.usual.numpy()
-        if not unit:
+        """Return the queues' features, as tensors or arrays like `kind`, and their unit of rate."""
+        unit = float(self.unit)
+        usual = self.usual.numpy()
+        if not unit:  # not yet calibrated
             unit, usual = self._scale_of(obs)
         gains = None
         if self.cell.layout.placed:
-            usual = mean_capacity(means := obs[:, self.cell.layout.means])
-            gains = usual_gains(self.cell, means) if self.settings["placed"] else None
+            encoded_means = obs[:, self.cell.layout.means]
+            usual = mean_capacity(encoded_means)
+            if self.settings["placed"]:
+                gains = usual_gains(self.cell, encoded_means)
         features, queues, risk, seen = describe_places(self.cell, obs, unit, usual, gains)
         return Places(like(kind, features), like(kind, queues), risk, seen), unit
 
-    def _scores(self, found: tuple[Places, float]) -> tuple[Values, Values]:
-        (features, queues, risk, seen), unit = found
-        cell, xp = self.cell, library_of(features)
-        own = _Prices(*through(self.pricer, features))
-        odds = 3 * own.level[:, None]
+    def _scores(self, inputs: tuple[Places, float]) -> tuple[Values, Values]:
+        """Return each action's logit, from its reward and the queues' prices, and eligibility."""
+        (features, queues, risk, seen), unit = inputs
+        cell = self.cell
+        library = library_of(features)
+
+        # The price of a bit in each deadline bucket of each queue.
+        outputs = _Prices(*through(self.pricer, features))
+        log_odds = 3 * outputs.level[:, None]
         if cell.deadline:
-            ahead = log1p(queues.cumsum(1) - queues)  # the bits that are served before an entry
-            log_left = like(odds, self._log_slots_left)
-            odds = odds + own.patience[:, None] * log_left + own.queueing[:, None] * ahead
-            prices = sigmoid(odds) * self._lasting(own.horizon)
+            ahead = log1p(queues.cumsum(1) - queues)  # the bits that are served before a bucket
+            log_left = like(log_odds, self._log_slots_left)
+            log_odds = log_odds + outputs.patience[:, None] * log_left
+            log_odds = log_odds + outputs.queueing[:, None] * ahead
+            prices = sigmoid(log_odds) * self._lasting(outputs.horizon)
         else:
-            prices = sigmoid(odds)
-        tables = [outcomes(cell, part) for part in _parts(seen, batch_limit(cell))]
-        priced = _priced if xp is np else _Scores.apply
-        scores = priced(prices, own.crowding * (0.3 / unit), tables)
+            prices = sigmoid(log_odds)
 
+        # Each action's reward, plus its changes to the queues at those prices.
+        tables = [outcomes(cell, part) for part in _split_batch(seen, batch_limit(cell))]
+        action_values = _action_values if library is np else _Scores.apply
+        scores = action_values(prices, outputs.crowding * (0.3 / unit), tables)
+
+        # An A2 is discounted by the risk that it proves not to be eligible.
         risk = like(scores, cell.actions.store_senders @ risk)  # (relays, its A2s, batch)
-        kept = 1 - own.caution[cell.layout.queued_users :, None] * risk
+        kept = 1 - outputs.caution[cell.layout.queued_users :, None] * risk
         scores[cell.actions.span[STORE]] *= kept.reshape(-1, kept.shape[-1])
-        scores = scores * (xp.exp(3 * like(scores, self.sharpness)) * (10 / unit))
-        return scores, like(scores, np.concatenate([table.eligible for table in tables], axis=1))
 
-    def _value(self, found: tuple[Places, float]) -> Values:
-        (features, queues, _, _), _ = found
-        if not self.cell.deadline:  # there the backlog is unbounded: see `saturating_worth`
+        inverse_temperature = library.exp(3 * like(scores, self.sharpness)) * (10 / unit)
+        logits = scores * inverse_temperature
+        eligible = np.concatenate([table.eligible for table in tables], axis=1)
+        return logits, like(logits, eligible)
+
+    def _value(self, inputs: tuple[Places, float]) -> Values:
+        """Return each state's value: the sum over queues of an offset and the backlog's value."""
+        places, _ = inputs
+        features = places.features
+        queues = places.queues
+        if not self.cell.deadline:  # the backlog is then unbounded: see `saturating_worth`
             features = features * like(features, _IGNORES_BACKLOG)
-        output = through(self.critic, features)
-        lasting = (queues * self._lasting(output[1]) if self.cell.deadline else queues).sum(1)
-        return (output[0] * (3 / len(queues)) + saturating_worth(output[2:], lasting)).sum(0)
+        output = through(self.critic, features)  # an offset, a horizon, and the curves' mixture
+        if self.cell.deadline:
+            queues = queues * self._lasting(output[1])
+        backlog = queues.sum(1)
+        offset = output[0] * (3 / len(queues))
+        return (offset + saturating_worth(output[2:], backlog)).sum(0)
 
     def _lasting(self, horizon: Values) -> Values:
-        """The share of its worth that a bit keeps with k slots left, (places, depth, batch)."""
-        fading = -library_of(horizon).exp(-horizon.clip(-4, 8))
-        return -expm1(like(horizon, self._slots_left) * fading[:, None])
+        """Return the share of its value that a bit keeps, by queue and deadline bucket.
+
+        With k slots left that is 1 − exp(−k / e^horizon). The shape is (queues, buckets, batch).
+        """
+        decay_rate = -library_of(horizon).exp(-horizon.clip(-4, 8))
+        return -expm1(like(horizon, self._slots_left) * decay_rate[:, None])
 
 
-def _parts(seen: Observation, size: int) -> list[Observation]:
+def _split_batch(seen: Observation, size: int) -> list[Observation]:
+    """Split a batch of observations into consecutive parts of at most `size`."""
     starts = range(0, len(seen.values), size)
     return [Observation(seen.layout, seen.values[start : start + size]) for start in starts]
 
 
 def _columns(tables: list[Outcomes]) -> Iterator[tuple[Outcomes, slice]]:
-    """Each table, and its part of the batch."""
+    """Yield each table of action outcomes, with the slice of the batch that it covers."""
     start = 0
     for table in tables:
         stop = start + table.delivered.shape[1]
@@ -158,8 +207,11 @@ def _columns(tables: list[Outcomes]) -> Iterator[tuple[Outcomes, slice]]:
         start = stop
 
 
-def _priced(prices: Array, crowding: Array, tables: list[Outcomes]) -> Array:
-    """Each action's reward plus `Outcomes.worth`, for a batch that comes as several tables."""
+def _action_values(prices: Array, crowding: Array, tables: list[Outcomes]) -> Array:
+    """Return each action's reward plus the value of its changes to the queues, (actions, batch).
+
+    `tables` are the action outcomes of consecutive parts of the batch.
+    """
     parts = [
         table.delivered + table.worth(prices[..., part], crowding[..., part])
         for table, part in _columns(tables)
@@ -168,18 +220,25 @@ def _priced(prices: Array, crowding: Array, tables: list[Outcomes]) -> Array:
 
 
 class _Scores(torch.autograd.Function):
-    """`_priced`, with its gradient."""
+    """`_action_values` as a torch function that is differentiable in prices and crowding."""
 
     @staticmethod
     def forward(ctx: Any, prices: Tensor, crowding: Tensor, tables: list[Outcomes]) -> Tensor:
-        ctx.tables, ctx.places = tables, len(prices)
-        return torch.as_tensor(_priced(prices.detach().numpy(), crowding.detach().numpy(), tables))
+        """Return the actions' values, and save the action outcomes for the gradient."""
+        ctx.tables = tables
+        ctx.places = len(prices)
+        return torch.as_tensor(
+            _action_values(prices.detach().numpy(), crowding.detach().numpy(), tables)
+        )
 
     @staticmethod
-    def backward(ctx: Any, slopes: Tensor) -> tuple[Tensor, Tensor, None]:
+    def backward(ctx: Any, output_gradient: Tensor) -> tuple[Tensor, Tensor, None]:
+        """Return the gradients in the prices and the crowding. The action outcomes have none."""
         parts = [
-            table.worth_gradient(slopes.numpy()[:, part], ctx.places)
+            table.worth_gradient(output_gradient.numpy()[:, part], ctx.places)
             for table, part in _columns(ctx.tables)
         ]
-        prices, crowding = (np.concatenate(x, axis=-1) for x in zip(*parts, strict=True))
-        return torch.as_tensor(prices), torch.as_tensor(crowding), None
+        price_parts, crowding_parts = zip(*parts, strict=True)
+        price_gradient = np.concatenate(price_parts, axis=-1)
+        crowding_gradient = np.concatenate(crowding_parts, axis=-1)
+        return torch.as_tensor(price_gradient), torch.as_tensor(crowding_gradient), None

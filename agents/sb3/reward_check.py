@@ -1,7 +1,7 @@
-"""Whether a model is paid the bits that it delivers, as the scorers' networks assume.
+"""A check that a model's reward is the delivered bits, as the model-informed policies assume.
 
-They work that reward out from the rules of a slot. Paid anything else, they go on maximising
-throughput, and their learning curves need not show it.
+Those policies work the reward out from the transition model. Paid anything else, they go on
+maximising throughput, and their learning curves need not show it.
 """
 
 import warnings
@@ -29,7 +29,7 @@ _TOLERANCE = 1e-3  # of a typical reward; float32 observations give the rates to
 
 
 def check_reward(model: Any) -> None:
-    """Warn if the rollout that a model has just collected was paid something else.
+    """Warn if the rewards of the model's latest rollout are not the delivered bits.
 
     The model keeps the warning, also when it is saved, and scoring repeats it.
     """
@@ -42,7 +42,7 @@ def check_reward(model: Any) -> None:
         if _paid_for_throughput(model, scenario):
             return
         finding = "its rewards in training were not the bits that its actions delivered"
-    elif suspect := _suspect(model):
+    elif suspect := _suspect_wrapper(model):
         finding = f"it trained under {suspect}, which may change the reward"
     else:
         return
@@ -54,25 +54,30 @@ def check_reward(model: Any) -> None:
 
 
 def _rescaled(model: Any) -> bool:
+    """Return whether a wrapper shifts or scales the model's rewards by running statistics."""
     return any(isinstance(layer, _RESCALING) for layer in layers(model))
 
 
 def _can_compare(model: Any, scenario: Scenario) -> bool:
-    """Whether the observations tell what each action delivered, and the rewards' scale is known."""
-    exact = not scenario.noisy and (scenario.channel is None or scenario.independent)
-    own_scales = _wrapped(model, gym.wrappers.NormalizeReward)  # one for each environment
+    """Return whether the rollout's rewards can be compared with the delivered bits.
+
+    The observations must tell what each action delivered, and the rewards' scale must be known.
+    """
+    delivery_is_known = not scenario.noisy and (scenario.channel is None or scenario.independent)
+    separate_scales = _has_wrapper(model, gym.wrappers.NormalizeReward)  # one for each environment
     rescaling = [layer for layer in layers(model) if isinstance(layer, _RESCALING)]
     # `ExcessReward` around a normaliser mixes two scales, and hides which rewards were clipped.
-    hidden = any(not isinstance(layer, ExcessReward) for layer in rescaling[1:])
+    mixed_scales = any(not isinstance(layer, ExcessReward) for layer in rescaling[1:])
     too_few = bool(rescaling) and model.n_envs < _FEWEST_ENVS
-    return exact and not (own_scales or hidden or too_few)
+    return delivery_is_known and not (separate_scales or mixed_scales or too_few)
 
 
 def _paid_for_throughput(model: Any, scenario: Scenario) -> bool:
-    """Whether the rewards are the delivered bits, but for a scale, a shift and `ExcessReward`."""
+    """Return whether the rollout's rewards are the delivered bits, up to scale and shaping."""
     buffer = model.rollout_buffer
     obs = buffer.observations[:-1, :, : scenario.layout.width].reshape(-1, scenario.layout.width)
-    rewards, actions = buffer.rewards[:-1].ravel(), buffer.actions[:-1].ravel().astype(int)
+    rewards = buffer.rewards[:-1].ravel()
+    actions = buffer.actions[:-1].ravel().astype(int)
     # SB3 adds a value to an episode's last reward, and does not record whether the rollout's last
     # step was one.
     usable = buffer.episode_starts[1:].ravel() == 0
@@ -88,19 +93,24 @@ def _paid_for_throughput(model: Any, scenario: Scenario) -> bool:
     # Running statistics change from step to step, so each step then gets a fit of its own.
     fits = buffer.buffer_size - 1 if _rescaled(model) else 1
     parts = zip(np.split(rows, fits), np.split(usable, fits), strict=True)
-    return all(_explained(part[kept]) for part, kept in parts if kept.any())
+    return all(_is_affine(part[kept]) for part, kept in parts if kept.any())
 
 
 def _delivered(scenario: Scenario, obs: Array, actions: Array) -> Array:
-    bits, size = [], batch_limit(scenario)
+    """Return the bits that each action delivers in its observed slot, by the transition model."""
+    bits = []
+    size = batch_limit(scenario)
     for start in range(0, len(obs), size):
-        table = outcomes(scenario, read(scenario, obs[start : start + size])).delivered
-        bits.append(table[actions[start : start + size], np.arange(table.shape[1])])
+        delivered = outcomes(scenario, read(scenario, obs[start : start + size])).delivered
+        bits.append(delivered[actions[start : start + size], np.arange(delivered.shape[1])])
     return np.concatenate(bits)
 
 
-def _explained(rows: Array) -> bool:
-    """Whether the first column is a constant plus a multiple, at least 0, of the second."""
+def _is_affine(rows: Array) -> bool:
+    """Return whether rewards are a constant plus a multiple, at least 0, of the expected ones.
+
+    `rows` has a row (reward, expected reward) for each step.
+    """
     rewards, expected = (rows - rows.mean(axis=0)).T
     scale = max(rewards @ expected, 0.0) / (expected @ expected or 1.0)
     residual = np.linalg.norm(rewards - scale * expected)
@@ -109,8 +119,8 @@ def _explained(rows: Array) -> bool:
     return bool(residual <= allowed)
 
 
-def _suspect(model: Any) -> str | None:
-    """The name of a wrapper that could change the reward."""
+def _suspect_wrapper(model: Any) -> str | None:
+    """Return the name of a wrapper of the model's environment that may change the reward."""
     for layer in layers(model):
         if isinstance(layer, _HARMLESS):
             continue
@@ -119,10 +129,10 @@ def _suspect(model: Any) -> str | None:
         users_own = packages - {"gymnasium", "stable_baselines3", "marc_env"}
         if users_own or isinstance(layer, _REWARD_WRAPPERS):
             return type(layer).__name__
-    return "a RewardWrapper" if _wrapped(model, gym.RewardWrapper) else None
+    return "a RewardWrapper" if _has_wrapper(model, gym.RewardWrapper) else None
 
 
-def _wrapped(model: Any, kind: type) -> bool:
-    """This also sees into environments that run in other processes."""
-    here = any(isinstance(layer, kind) for layer in layers(model))
-    return here or model.env.env_is_wrapped(kind, 0)[0]
+def _has_wrapper(model: Any, wrapper_class: type) -> bool:
+    """Return whether the model's environment has a wrapper of this class, in any process."""
+    in_this_process = any(isinstance(layer, wrapper_class) for layer in layers(model))
+    return in_this_process or model.env.env_is_wrapped(wrapper_class, 0)[0]

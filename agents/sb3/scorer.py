@@ -1,4 +1,4 @@
-"""The scorer of the paper's model: one relay, and no deadline."""
+"""`ScorerPolicy`: model-informed PPO for the paper's model, with one relay and no deadline."""
 
 from typing import Any
 
@@ -24,14 +24,23 @@ from marc_env.theory import coverage
 
 
 def rules_of(scenario: Scenario) -> dict[str, Any]:
-    """What a scorer is told of a scenario: the rules of a slot, nothing of the channel."""
+    """Return the settings of a scenario's transition model, which a model-informed policy takes.
+
+    Args:
+        scenario: the scenario to train on.
+
+    Returns:
+        The keywords that decide what an action does. They say nothing of the channel.
+    """
     return scenario.rules()
 
 
 class ScorerPolicy(InformedPolicy):
-    """`PPO(ScorerPolicy, env, policy_kwargs={"rules": rules_of(scenario)})`, on the CPU.
+    """A policy for model-informed PPO on the paper's model, with one relay and no deadline.
 
-    An action's score is a weighted sum of its features and of a few hidden units made from them.
+    Use it as `PPO(ScorerPolicy, env, policy_kwargs={"rules": rules_of(scenario)})`, on the CPU.
+
+    An action's logit is a weighted sum of its features and of a few hidden units made from them.
     A small network sets the weights from the context, once a slot; it starts out indifferent to
     all actions. An A2 that is not eligible is never picked, so no mask needs to be passed.
 
@@ -39,9 +48,13 @@ class ScorerPolicy(InformedPolicy):
     alone. Under another reward it warns: use a plain learner, such as `PPO("MlpPolicy", env)`.
 
     Args:
-        rules: from `rules_of`. The number of users follows from the observation space.
-        width: of the two networks that read the context.
-        hidden: units per action.
+        observation_space: the environment's, which SB3 passes. It tells the number of users.
+        action_space: the environment's, which SB3 passes.
+        lr_schedule: the learning rate's schedule, which SB3 passes.
+        rules: the transition model's settings, from `rules_of(scenario)`.
+        width: the width of the two networks that read the context.
+        hidden: the hidden units per action.
+        **keywords: further arguments of SB3's `ActorCriticPolicy`.
     """
 
     def __init__(
@@ -54,19 +67,24 @@ class ScorerPolicy(InformedPolicy):
         hidden: int = 8,
         **keywords: Any,
     ) -> None:
-        if others := [name for name in rules if name not in coverage.PAPER]:
+        uncovered = [name for name in rules if name not in coverage.PAPER]
+        if uncovered:
             raise InputError(
-                f"ScorerPolicy, and a run that trained it, do not cover {' or '.join(others)}: "
+                f"ScorerPolicy, and a run that trained it, do not cover {' or '.join(uncovered)}: "
                 "use PricePolicy, as marc train does on such a scenario"
             )
-        # Before the backlog, and the clock if there is one, come the links.
-        entries = observation_space.shape[0]
-        cell = Scenario(gains_db=[0.0] * (entries - (1 if users_in(entries - 1) else 2)), **rules)
+        # An observation holds the links, the backlog, and perhaps the time feature.
+        links = observation_space.shape[0] - 1
+        if not users_in(links):  # no number of users has so many links: one is the time feature
+            links -= 1
+        cell = Scenario(gains_db=[0.0] * links, **rules)
         settings = {"rules": rules, "width": width, "hidden": hidden}
         super().__init__(observation_space, action_space, lr_schedule, cell, settings, **keywords)
 
     def _build_networks(self) -> None:
-        width, hidden = self.settings["width"], self.settings["hidden"]
+        """Create the actions' hidden layer, the network that weighs features, and the critic."""
+        width = self.settings["width"]
+        hidden = self.settings["hidden"]
         self.mix = nn.Parameter(0.5 * torch.randn(hidden, ACTION_FEATURES))
         self.shift = nn.Parameter(0.5 * torch.randn(hidden, 1))
         self.sharpness = nn.Parameter(torch.zeros(()))
@@ -74,21 +92,30 @@ class ScorerPolicy(InformedPolicy):
         self.critic = mlp(BACKLOG_FREE, width, 1 + CURVE_INPUTS)
 
     def calibrate(self, obs: Array) -> None:
+        """Store a typical rate, which scales the networks' inputs.
+
+        Args:
+            obs: typical training observations, (batch, width).
+        """
         self.unit.fill_(rate_unit(self.cell, obs))
 
     def _features(self, obs: Array, kind: Values) -> Any:
-        found = features(self.cell, obs, float(self.unit) or rate_unit(self.cell, obs))
-        return Features(*(like(kind, part) for part in found))
+        """Return the observations' `Features`, as tensors or arrays like `kind`."""
+        unit = float(self.unit) or rate_unit(self.cell, obs)
+        return Features(*(like(kind, part) for part in features(self.cell, obs, unit)))
 
-    def _scores(self, found: Any) -> tuple[Values, Values]:
-        actions, xp = found.actions, library_of(found.actions)
-        sharpness = 10 * xp.exp(3 * like(actions, self.sharpness))
-        weights = through(self.weigher, found.context.T)[:, None] * sharpness
+    def _scores(self, inputs: Any) -> tuple[Values, Values]:
+        """Return each action's logit, a weighted sum of its features, and its eligibility."""
+        actions = inputs.actions
+        library = library_of(actions)
+        sharpness = 10 * library.exp(3 * like(actions, self.sharpness))
+        weights = through(self.weigher, inputs.context.T)[:, None] * sharpness
         hidden = affine(self.mix, self.shift, actions.reshape(ACTION_FEATURES, -1)).clip(min=0)
         scores = (actions * weights[:ACTION_FEATURES]).sum(0)
         scores += (hidden.reshape(-1, *scores.shape) * (0.3 * weights[ACTION_FEATURES:])).sum(0)
-        return scores, found.eligible
+        return scores, inputs.eligible
 
-    def _value(self, found: Any) -> Values:
-        output = through(self.critic, found.context.T[:BACKLOG_FREE])
-        return 3 * output[0] + saturating_worth(output[1:], found.backlog)
+    def _value(self, inputs: Any) -> Values:
+        """Return each state's value: an offset from the context, plus the backlog's value."""
+        output = through(self.critic, inputs.context.T[:BACKLOG_FREE])
+        return 3 * output[0] + saturating_worth(output[1:], inputs.backlog)
