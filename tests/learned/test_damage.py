@@ -43,14 +43,16 @@ def flipped(content, count):
 @pytest.mark.parametrize("file", ["scorer/model.zip", "unfinished/checkpoint.zip"])
 def test_a_flipped_bit_is_named_in_one_line_or_does_no_harm(tmp_path, file, compression):
     run = RunFolder(shutil.copytree((STORED / file).parent, tmp_path / "run"))
-    path, scenario = run.path / Path(file).name, run.scenario()
+    path = run.path / Path(file).name
+    scenario = run.scenario()
 
     def weights():
         model = restore_checkpoint(run, scenario)[0] if path == run.checkpoint else load(path).model
         return model.policy.parameters_to_vector()
 
     rewrite(path, {}, compression)
-    intact, messages = weights(), []
+    intact = weights()
+    messages = []
     for content in flipped(path.read_bytes(), 80):
         path.write_bytes(content)
         try:
@@ -58,11 +60,14 @@ def test_a_flipped_bit_is_named_in_one_line_or_does_no_harm(tmp_path, file, comp
         except InputError as error:
             messages.append(str(error))
     assert len(messages) > 30
-    assert all(m.startswith(f"{path} is damaged") and "\n" not in m for m in messages)
+    for message in messages:
+        assert message.startswith(f"{path} is damaged")
+        assert "\n" not in message
 
 
 def with_nan(content):
-    weights, file = torch.load(io.BytesIO(content)), io.BytesIO()
+    weights = torch.load(io.BytesIO(content))
+    file = io.BytesIO()
     weights["sharpness"].fill_(torch.nan)
     torch.save(weights, file)
     return file.getvalue()
@@ -79,8 +84,10 @@ def test_spoiled_weights_are_called_damaged(marc, tmp_path, file, command, spoil
     rewrite(path, {"policy.pth": spoil})
     before = path.read_bytes()
     status, _, error = marc(*command.split(), run)
-    assert status == 2 and error.splitlines()[-1].startswith(f"Error: {path} is damaged")
-    assert "weights_only" not in error and path.read_bytes() == before
+    assert status == 2
+    assert error.splitlines()[-1].startswith(f"Error: {path} is damaged")
+    assert "weights_only" not in error
+    assert path.read_bytes() == before
 
 
 @pytest.mark.filterwarnings("ignore:.*flock")

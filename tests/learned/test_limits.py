@@ -1,3 +1,5 @@
+"""The lists of each learner's hyperparameters, against Stable-Baselines3."""
+
 import inspect
 
 import pytest

@@ -40,7 +40,8 @@ def rewrite(run, entry, change):
 
 @pytest.mark.usefixtures("rough")
 def test_no_way_of_opening_a_run_unpickles_it(tmp_path, marc):
-    run, sprung = shutil.copytree(RUN, tmp_path / "run"), tmp_path / "sprung"
+    run = shutil.copytree(RUN, tmp_path / "run")
+    sprung = tmp_path / "sprung"
     trap = {":serialized:": base64.b64encode(pickle.dumps(Trap(sprung))).decode()}
 
     def set_traps(content):
@@ -49,22 +50,23 @@ def test_no_way_of_opening_a_run_unpickles_it(tmp_path, marc):
         return json.dumps(data | pickled | {"extra": trap})
 
     rewrite(run, "data", set_traps)
-    agent, original = load(run), load(RUN)
+    agent = load(run)
+    original = load(RUN)
     assert evaluate(agent, agent.scenario, 2, 20) == evaluate(original, agent.scenario, 2, 20)
     assert marc("evaluate", run)[0] == 0
     assert marc("evaluate", "--agent", run, "--episodes", 2, "--slots", 20)[0] == 0
     assert marc("render", run, "--slots", 1)[0] == 0
     assert not sprung.exists()
-    with pytest.raises(
-        ValueError, match="not a Gymnasium space"
-    ):  # SB3's own loader does spring them
+    # SB3's own loader does spring the traps.
+    with pytest.raises(ValueError, match="not a Gymnasium space"):
         PPO.load(run / "model.zip")
     assert sprung.exists()
 
 
 @pytest.mark.parametrize("entry", ["policy.pth", "policy.optimizer.pth"])
 def test_weights_that_hold_code_are_refused(tmp_path, entry):
-    run, file = shutil.copytree(RUN, tmp_path / "run"), io.BytesIO()
+    run = shutil.copytree(RUN, tmp_path / "run")
+    file = io.BytesIO()
     torch.save(Trap(tmp_path / "sprung"), file)
     rewrite(run, entry, lambda _: file.getvalue())
     with pytest.raises(InputError, match="holds more than weights"):
@@ -80,10 +82,14 @@ def test_a_runs_channel_is_not_imported_for_another_scenario(tmp_path):
         load(run)
 
 
-def test_the_rebuilt_model_is_the_one_that_sb3_loads(tmp_path):
+def test_loading_leaves_torchs_generator_as_it_was():
     state = torch.get_rng_state()
-    ours = load(RUN).model
+    load(RUN)
     assert torch.equal(state, torch.get_rng_state())
+
+
+def test_the_rebuilt_model_is_the_one_that_sb3_loads(tmp_path):
+    ours = load(RUN).model
     ours.save(tmp_path / "again.zip")
     for theirs in (PPO.load(RUN / "model.zip"), PPO.load(tmp_path / "again.zip")):
         assert str(ours.get_parameters()) == str(theirs.get_parameters())
@@ -96,4 +102,6 @@ def test_a_foreign_model_is_told_how_to_be_scored(tmp_path, marc):
     PPO("MlpPolicy", gym.make("marc/Paper-v0")).save(tmp_path / "best_model.zip")
     for command in (["evaluate"], ["evaluate", "--agent"], ["render"]):
         status, _, error = marc(*command, "best_model.zip")
-        assert status == 2 and "agents.evaluate(PPO.load(" in error and "damaged" not in error
+        assert status == 2
+        assert "agents.evaluate(PPO.load(" in error
+        assert "damaged" not in error

@@ -1,3 +1,5 @@
+"""Training runs: what they learn and store, that they are repeatable, and that they resume."""
+
 import json
 import multiprocessing
 import re
@@ -25,8 +27,9 @@ from agents.scoring.protocol import Protocol
 from agents.support.storage import atomic, locked
 from marc_env import InputError, LimitError, Scenario, make_scenario
 
-CELL, QUICK = make_scenario("SmallBuffer-v0"), Protocol(episodes=20, slots=25)
-COPIES = pytest.mark.skipif(sys.platform != "linux", reason="only Linux copies a process")
+CELL = make_scenario("SmallBuffer-v0")
+QUICK = Protocol(episodes=20, slots=25)
+NEEDS_FORK = pytest.mark.skipif(sys.platform != "linux", reason="only Linux copies a process")
 pytestmark = pytest.mark.usefixtures("few_points")
 
 
@@ -50,39 +53,73 @@ def runs(tmp_path_factory, few_points):
 )
 def test_each_learner_learns(tmp_path, algo, steps, share):
     result = train(CELL, tmp_path, TrainSettings(algo, steps), Protocol(100, 25))
-    assert result["share_of_optimum"]["learned"] > share > result["share_of_optimum"]["random"]
-    assert result["ineligible"]["learned"] == 0 or algo not in ("scorer", "maskable_ppo")
+    assert result["share_of_optimum"]["learned"] > share
+    assert result["share_of_optimum"]["random"] < share
+    if algo in ("scorer", "maskable_ppo"):
+        assert result["ineligible"]["learned"] == 0
 
 
-def test_a_run_folder(runs):
-    run = runs / "scorer"
-    config, result = (
-        json.loads((run / f"{name}.json").read_text()) for name in ("config", "result")
-    )
-    assert config["format_version"] == result["format_version"] == 1
-    assert config["training"]["seed"] == 0 and config["versions"]["torch"].startswith("2.")
+@pytest.fixture(scope="module")
+def config(runs):
+    return json.loads((runs / "scorer/config.json").read_text())
+
+
+@pytest.fixture(scope="module")
+def result(runs):
+    return json.loads((runs / "scorer/result.json").read_text())
+
+
+@pytest.fixture(scope="module")
+def last_logged(runs):
+    """The last value of each TensorBoard curve, by tag."""
+    return {tag: points[-1][1] for tag, points in curves(runs / "scorer").items()}
+
+
+def test_a_runs_files_state_their_format(config, result):
+    assert config["format_version"] == 1
+    assert result["format_version"] == 1
+
+
+def test_a_run_records_its_seed_and_library_versions(config):
+    assert config["training"]["seed"] == 0
+    assert config["versions"]["torch"].startswith("2.")
+
+
+def test_a_result_lists_the_learner_and_then_the_baselines(result):
     assert result["yardstick"]["kind"] == "episode optimum"
-    assert list(result["throughput"]) == [
-        "learned",
-        "optimal",
-        "lambda",
-        "myopic",
-        "direct",
-        "random",
-    ]
-    gap = result["difference_to_lambda"]["optimal"]
-    assert 0 < gap["interval"][0] < gap["mean"] < gap["interval"][1]
+    names = ["learned", "optimal", "lambda", "myopic", "direct", "random"]
+    assert list(result["throughput"]) == names
 
-    logged = curves(run)
+
+def test_a_result_gives_the_gap_to_the_lambda_policy_with_an_interval(result):
+    gap = result["difference_to_lambda"]["optimal"]
+    low, high = gap["interval"]
+    assert 0 < low < gap["mean"] < high
+
+
+def test_a_run_logs_its_validation_curves(last_logged):
     tags = "throughput ratio_to_expert expert_throughput share_of_optimum backlog ineligible"
-    assert {f"eval/{tag}" for tag in [*tags.split(), "mode_share_A2"]} <= set(logged)
-    last = {tag: points[-1][1] for tag, points in logged.items()}
-    ratio = last["eval/throughput"] / last["eval/expert_throughput"]
-    assert last["eval/ratio_to_expert"] == pytest.approx(ratio)
-    assert min(logged) == "benchmark/share_of_bound"  # which TensorBoard opens on
-    assert last["benchmark/share_of_bound"] == pytest.approx(last["eval/share_of_optimum"])
-    assert 0.8 < last["rollout/throughput"] < 2  # the plain reward, not the shaped one
-    assert "settings/text_summary" in EventAccumulator(str(run)).Reload().Tags()["tensors"]
+    assert {f"eval/{tag}" for tag in [*tags.split(), "mode_share_A2"]} <= set(last_logged)
+
+
+def test_the_logged_ratio_is_that_of_the_logged_throughputs(last_logged):
+    ratio = last_logged["eval/throughput"] / last_logged["eval/expert_throughput"]
+    assert last_logged["eval/ratio_to_expert"] == pytest.approx(ratio)
+
+
+def test_tensorboard_opens_on_the_share_of_the_bound(last_logged):
+    headline = "benchmark/share_of_bound"
+    assert min(last_logged) == headline
+    assert last_logged[headline] == pytest.approx(last_logged["eval/share_of_optimum"])
+
+
+def test_the_rollout_curve_shows_the_reward_without_shaping(last_logged):
+    assert 0.8 < last_logged["rollout/throughput"] < 2
+
+
+def test_a_run_logs_its_settings_as_text(runs):
+    events = EventAccumulator(str(runs / "scorer")).Reload()
+    assert "settings/text_summary" in events.Tags()["tensors"]
 
 
 def test_models_give_the_same_scores_in_a_fresh_process(runs, tmp_path, warm_processes):
@@ -116,9 +153,12 @@ def test_the_weights_do_not_depend_on_held_out_rows_nor_the_scale_on_one_row(tmp
         train(Scenario(trace=snr), tmp_path / name, tiny())
         return weights(tmp_path / name), float(load(tmp_path / name).model.policy.unit)
 
-    (plain, unit), (other, other_unit) = trained("a", slice(0)), trained("b", slice(70, None))
-    assert torch.equal(plain, other) and unit == other_unit
-    assert trained("c", 0)[1] == pytest.approx(unit, rel=0.03)
+    plain_weights, unit = trained("plain", slice(0))
+    faded_weights, faded_unit = trained("held-out rows faded", slice(70, None))
+    assert torch.equal(plain_weights, faded_weights)
+    assert unit == faded_unit
+    _, unit_with_one_faded_row = trained("one row faded", 0)
+    assert unit_with_one_faded_row == pytest.approx(unit, rel=0.03)
 
 
 def test_validation_shares_no_channel_with_scoring():
@@ -129,7 +169,8 @@ def test_validation_shares_no_channel_with_scoring():
             seen.extend(row[:7].tobytes() for row in obs)
             return np.zeros(len(obs), int)
 
-    QUICK.play(Watcher(), CELL), QUICK.validate(Watcher(), CELL)
+    QUICK.play(Watcher(), CELL)
+    QUICK.validate(Watcher(), CELL)
     assert len(set(seen)) == len(seen) == 1000
 
 
@@ -148,7 +189,8 @@ def test_a_resumed_run_equals_an_unbroken_one(runs, tmp_path, monkeypatch, algo)
     assert torch.equal(weights(tmp_path), weights(runs / algo))
     assert curves(tmp_path) == curves(runs / algo)
     rates = [rate for _, rate in curves(tmp_path)["train/learning_rate"]]
-    assert rates == sorted(rates, reverse=True) and rates[-1] < rates[0] / 5
+    assert rates == sorted(rates, reverse=True)
+    assert rates[-1] < rates[0] / 5
 
 
 @pytest.mark.usefixtures("rough")
@@ -157,7 +199,8 @@ def test_a_resumed_run_restarts_its_channels_as_an_unbroken_one(tmp_path, monkey
         if stage == "Training" and done > 2000:
             raise KeyboardInterrupt
 
-    cell, protocol = Scenario(trace=reference.fading(CELL, 100), trace_window=10), Protocol(2)
+    cell = Scenario(trace=reference.fading(CELL, 100), trace_window=10)
+    protocol = Protocol(2)
     train(cell, tmp_path / "whole", tiny(), protocol)
     monkeypatch.setattr(monitor, "CHECKPOINT_SECONDS", 0)
     with pytest.raises(KeyboardInterrupt):
@@ -167,7 +210,8 @@ def test_a_resumed_run_restarts_its_channels_as_an_unbroken_one(tmp_path, monkey
 
 
 def test_other_threads_leave_a_runs_weights_as_they_are(runs, tmp_path):
-    training, agent = threading.Event(), load(runs / "ppo")
+    training = threading.Event()
+    agent = load(runs / "ppo")
 
     def report(stage, done, total):
         if stage == "Training":
@@ -219,10 +263,15 @@ def test_resume_after_kill(marc, tmp_path, warm_processes):
     assert steps == list(range(4096, 81_921, 4096))
 
 
-def test_a_run_is_never_overwritten_or_shared(runs):
+def test_a_run_is_never_overwritten(runs):
     before = (runs / "ppo/result.json").read_bytes()
     with pytest.raises(InputError, match="never overwritten"):
         train(CELL, runs / "ppo", tiny(), QUICK)
+    assert (runs / "ppo/result.json").read_bytes() == before
+
+
+def test_a_run_that_is_in_use_is_not_resumed(runs):
+    before = (runs / "ppo/result.json").read_bytes()
     with locked(runs / "ppo"), pytest.raises(InputError, match="in use"):
         resume(runs / "ppo")
     assert (runs / "ppo/result.json").read_bytes() == before
@@ -241,7 +290,8 @@ def test_a_damaged_run_is_named(runs, marc, tmp_path, file, spoil, message):
     path = shutil.copytree(runs / "ppo", tmp_path / "run") / file
     path.write_bytes(spoil(path.read_bytes()))
     status, _, error = marc("evaluate", "run")
-    assert status == 2 and re.search(message, error)
+    assert status == 2
+    assert re.search(message, error)
 
 
 def test_a_protocol_fits_itself_to_a_trace():
@@ -261,12 +311,18 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
     assert [(p.name, p.read_text()) for p in tmp_path.iterdir()] == [("file", "old")]
 
 
-def test_the_scorer_plays_other_cells_and_the_mlp_says_it_cannot(tmp_path, runs):
+def test_the_scorer_does_well_in_a_larger_cell_than_it_trained_on(tmp_path):
     train(CELL, tmp_path, TrainSettings(steps=80_000), QUICK)
     large = make_scenario("LargeCell-v0")
     assert evaluate(load(tmp_path, large, horizon=500), large, 50, 500).throughput > 0.97 * 1.873
+
+
+def test_an_mlp_refuses_a_larger_cell(runs):
     with pytest.raises(InputError, match="9 outputs"):
-        load(runs / "ppo", large)
+        load(runs / "ppo", make_scenario("LargeCell-v0"))
+
+
+def test_a_cell_with_too_many_actions_is_not_trained_on(tmp_path):
     with pytest.raises(LimitError, match="45,880 actions"):
         train(Scenario(gains_db=[0] * 65, k_relay=3, k_base=4), tmp_path / "large")
 
@@ -279,10 +335,10 @@ def test_a_trace_run_is_scored_on_held_out_rows_and_outlives_the_file(tmp_path):
     cell = Scenario(trace=tmp_path / "walk.npy", trace_unit="linear")
     result = train(cell, tmp_path / "run", tiny())
     assert result["trace_rows"] == {"trained": [0, 70], "scored": [70, 100]}
-    assert (
-        result["throughput"]["direct"] == pytest.approx(2) == result["bounds"]["hindsight"]["value"]
-    )
-    assert "optimal" not in result["throughput"] and "share_of_optimum" not in result
+    assert result["throughput"]["direct"] == pytest.approx(2)
+    assert result["bounds"]["hindsight"]["value"] == pytest.approx(2)
+    assert "optimal" not in result["throughput"]
+    assert "share_of_optimum" not in result
     assert load(tmp_path / "run").model.marc["scenario"]["trace"].startswith("70x7")
     (tmp_path / "walk.npy").unlink()
     agent = load((tmp_path / "run").rename(tmp_path / "moved"))
@@ -290,7 +346,7 @@ def test_a_trace_run_is_scored_on_held_out_rows_and_outlives_the_file(tmp_path):
     assert evaluate(agent, agent.scenario, 1).throughput == result["throughput"]["learned"]
 
 
-@COPIES
+@NEEDS_FORK
 def test_a_curve_that_is_played_on_a_spare_core_is_the_same(tmp_path, monkeypatch):
     monkeypatch.setattr("agents.learned.curves._CURVE_POINTS", 12)  # so many that some must wait
     cell = make_scenario("MaxLink-v0", buffer_size=2)
@@ -298,8 +354,10 @@ def test_a_curve_that_is_played_on_a_spare_core_is_the_same(tmp_path, monkeypatc
         train(cell, tmp_path / str(spare), tiny(), Protocol(8, 20), spare_cores=spare)
         for spare in (0, 1)
     ]
-    alone, beside = ([p["throughput"] for p in each["training"]["curve"]] for each in results)
-    assert alone == beside and len(set(alone)) > 1
+    alone = [point["throughput"] for point in results[0]["training"]["curve"]]
+    beside = [point["throughput"] for point in results[1]["training"]["curve"]]
+    assert alone == beside
+    assert len(set(alone)) > 1
     assert results[0] | {"training": None} == results[1] | {"training": None}
     assert curves(tmp_path / "0") == curves(tmp_path / "1")
 
@@ -313,7 +371,8 @@ def test_the_optimiser_has_the_settings_that_sb3_would_give_it(algo):
 
 def hold_up_the_spare_core(patch, method, wait):
     """A copy of this process calls `wait` before that method of `Protocol`."""
-    ours, play = multiprocessing.parent_process(), getattr(Protocol, method)
+    ours = multiprocessing.parent_process()
+    play = getattr(Protocol, method)
 
     def late(*arguments):
         if multiprocessing.parent_process() is not ours:
@@ -323,10 +382,11 @@ def hold_up_the_spare_core(patch, method, wait):
     patch.setattr(Protocol, method, late)
 
 
-@COPIES
+@NEEDS_FORK
 def test_a_slow_point_puts_a_checkpoint_off_but_not_for_ever(tmp_path, monkeypatch):
     released = multiprocessing.get_context("fork").Event()
-    clock, saved = [0.0], []
+    clock = [0.0]
+    saved = []
 
     def now():
         clock[0] += 1e-6
@@ -345,7 +405,7 @@ def test_a_slow_point_puts_a_checkpoint_off_but_not_for_ever(tmp_path, monkeypat
     assert saved[:3] == [False, False, True]
 
 
-@COPIES
+@NEEDS_FORK
 @pytest.mark.parametrize("when", [("Training", 512), ("Scoring the learner", 0)])
 def test_an_interrupted_run_frees_its_spare_core_and_resumes(runs, tmp_path, monkeypatch, when):
     def interrupt(stage, done, total):

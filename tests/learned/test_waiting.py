@@ -1,3 +1,5 @@
+"""What a command says of the time that it took."""
+
 import re
 
 import pytest

@@ -39,7 +39,8 @@ def shaken(scenario, **settings):
 
 
 def observations(scenario, count=200):
-    rng, layout = np.random.default_rng(0), scenario.layout
+    rng = np.random.default_rng(0)
+    layout = scenario.layout
     queues = rng.exponential(0.5, (count, layout.places, layout.depth))
     return layout.write(rng.exponential(scenario.mean_snr, (count, layout.links)), queues)
 
@@ -47,11 +48,13 @@ def observations(scenario, count=200):
 @pytest.mark.parametrize("name", SCORERS)
 def test_a_scorer_gives_the_same_with_gradients_and_without(name):
     scenario, settings = SCORERS[name]
-    policy, obs = shaken(scenario, **settings).policy, observations(scenario)
+    policy = shaken(scenario, **settings).policy
+    obs = observations(scenario)
     if settings.get("clock", True):
         obs = with_clock(obs, np.arange(len(obs)))
     inputs = torch.tensor(obs)
-    logits, values = policy.get_distribution(inputs).distribution.logits, policy(inputs)[1]
+    logits = policy.get_distribution(inputs).distribution.logits
+    values = policy(inputs)[1]
     assert logits.requires_grad
     assert values.requires_grad
     with torch.no_grad():
@@ -65,7 +68,9 @@ def test_a_scorer_gives_the_same_with_gradients_and_without(name):
 @pytest.mark.parametrize("name", ["paper", "traffic", "hidden"])
 def test_a_scorer_gives_the_same_on_either_kind_of_processor(name, monkeypatch):
     scenario, settings = SCORERS[name]
-    policy, obs, found = shaken(scenario, **settings).policy, observations(scenario), []
+    policy = shaken(scenario, **settings).policy
+    obs = observations(scenario)
+    found = []
     inputs = torch.tensor(with_clock(obs, np.arange(len(obs))))
     for vectorises in (False, True):
         monkeypatch.setattr(elementwise, "_numpy_vectorises", lambda answer=vectorises: answer)
@@ -77,12 +82,15 @@ def test_a_scorer_gives_the_same_on_either_kind_of_processor(name, monkeypatch):
 @pytest.mark.parametrize("env_id", ["MaxLink-v0", "PacketDeadline-v0"])
 def test_with_rates_a_scorer_that_prices_nothing_earns_the_most_that_a_slot_offers(env_id):
     scenario = make_scenario(env_id)
-    model, env = shaken(scenario), MarcEnv(scenario)
+    model = shaken(scenario)
+    env = MarcEnv(scenario)
     last = model.policy.pricer[-1]
     last.weight.data.zero_()
     last.bias.data = torch.tensor([-100.0, 0, 0, 0, 0, 0])  # the log-odds of a bit's worth
-    agent, actions = LearnedAgent(model, scenario), range(len(scenario.actions))
-    seen, paid = [env.reset(seed=0)[0].copy()], []
+    agent = LearnedAgent(model, scenario)
+    actions = range(len(scenario.actions))
+    seen = [env.reset(seed=0)[0].copy()]
+    paid = []
     for action in np.random.default_rng(0).choice(actions, 60):
         paid.append([copy.deepcopy(env).step(each)[1] for each in actions])
         seen.append(env.step(action)[0].copy())
@@ -94,8 +102,10 @@ def test_with_rates_a_scorer_that_prices_nothing_earns_the_most_that_a_slot_offe
 
 def test_a_network_has_the_outputs_and_gradients_of_torchs_own_layers():
     torch.manual_seed(0)
-    network, inputs = mlp(3, 8, 2).double(), torch.randn(3, 5, dtype=torch.float64)
-    ours, theirs = through(network, inputs), network(inputs.T).T
+    network = mlp(3, 8, 2).double()
+    inputs = torch.randn(3, 5, dtype=torch.float64)
+    ours = through(network, inputs)
+    theirs = network(inputs.T).T
     torch.testing.assert_close(ours, theirs)
     slopes = [torch.autograd.grad(x.sum(), list(network.parameters())) for x in (ours, theirs)]
     torch.testing.assert_close(*slopes)
@@ -103,7 +113,8 @@ def test_a_network_has_the_outputs_and_gradients_of_torchs_own_layers():
 
 def test_a_scorer_draws_actions_by_their_chances():
     scenario = make_scenario("Paper-v0")
-    policy, obs = shaken(scenario, clock=False).policy, observations(scenario, 1)
+    policy = shaken(scenario, clock=False).policy
+    obs = observations(scenario, 1)
     policy.sharpness.data.fill_(-0.5)
     chances = policy.get_distribution(torch.tensor(obs)).distribution.probs[0].tolist()
     drawn = policy.choose(obs.repeat(20_000, axis=0), False)
@@ -123,7 +134,8 @@ def test_each_observation_may_have_its_own_usual_rates():
 @pytest.mark.parametrize("algo", ["ppo", "maskable_ppo", "a2c", "dqn"])
 def test_a_plain_learner_plays_as_its_own_predict_does(algo):
     scenario = make_scenario("Paper-v0")
-    model, obs = shaken(scenario, algo=algo), observations(scenario)
+    model = shaken(scenario, algo=algo)
+    obs = observations(scenario)
     masks = {"action_masks": masks_from(scenario, obs)} if algo == "maskable_ppo" else {}
     expected = model.predict(obs, deterministic=True, **masks)[0]
     assert len(set(expected)) > 1

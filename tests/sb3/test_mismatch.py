@@ -116,17 +116,34 @@ def parts_of(model):
     return [model.policy, model.q_net, *lent]
 
 
-def test_an_off_policy_model_without_its_statistics(tmp_path):
-    env, file = VecNormalize(native()), tmp_path / "model"
+@pytest.fixture(scope="module")
+def normalised_dqn(tmp_path_factory):
+    """A DQN that trained under VecNormalize, that environment, and the model's file."""
+    env = VecNormalize(native())
     model = dqn(env)
+    file = tmp_path_factory.mktemp("dqn") / "model"
     model.save(file)
-    assert play(DQN.load(file, env)) == play(model)
+    return SimpleNamespace(model=model, env=env, file=file)
+
+
+def test_an_off_policy_model_loaded_with_its_statistics_scores_the_same(normalised_dqn):
+    loaded = DQN.load(normalised_dqn.file, normalised_dqn.env)
+    assert play(loaded) == play(normalised_dqn.model)
+
+
+def test_an_off_policy_model_without_its_statistics_is_refused(normalised_dqn):
     with pytest.raises(InputError, match="trained under VecNormalize"):
-        play(DQN.load(file))
+        play(DQN.load(normalised_dqn.file))
+
+
+def test_an_off_policy_model_loaded_on_a_plain_environment_warns(normalised_dqn):
     with pytest.warns(InputWarning, match="whether it trained under VecNormalize"):
-        play(DQN.load(file, native()))
+        play(DQN.load(normalised_dqn.file, native()))
+
+
+def test_an_off_policy_model_with_fresh_statistics_warns(normalised_dqn):
     with pytest.warns(InputWarning, match="has seen nothing"):
-        play(DQN.load(file, VecNormalize(native())))
+        play(DQN.load(normalised_dqn.file, VecNormalize(native())))
 
 
 def test_a_loaded_model_that_had_gymnasiums_normalisation(tmp_path):
@@ -136,13 +153,14 @@ def test_a_loaded_model_that_had_gymnasiums_normalisation(tmp_path):
         play(PPO.load(tmp_path / "model"))
 
 
-def test_part_of_a_model_lacks_its_wrappers():
-    model = dqn(VecNormalize(native()))
-    for part in parts_of(model):
+def test_part_of_a_normalised_model_warns():
+    for part in parts_of(dqn(VecNormalize(native()))):
         with pytest.warns(InputWarning, match="score the model itself"):
             play(part)
-    model = dqn(Clock(native(), 5))
-    for part in parts_of(model):
+
+
+def test_part_of_a_model_with_a_time_feature_is_refused():
+    for part in parts_of(dqn(Clock(native(), 5))):
         with pytest.raises(InputError, match="Clock"):
             play(part)
 

@@ -21,14 +21,16 @@ class Stamped:
     def draw(self, rng, mean_snr, slots, envs, state):
         stamp, first = state or (rng.uniform(1, 100, envs), 0)
         snr = np.ones((slots, envs, len(mean_snr)))
-        snr[..., 0], snr[..., 1] = stamp, first + np.arange(slots)[:, None]
+        snr[..., 0] = stamp
+        snr[..., 1] = first + np.arange(slots)[:, None]
         return snr, None, (stamp, first + slots)
 
 
 def play(env, steps):
     """The observations (steps, envs, width), and which of them start an episode."""
     env.seed(0)
-    seen, starts = [env.reset()], [np.ones(env.num_envs, bool)]
+    seen = [env.reset()]
+    starts = [np.ones(env.num_envs, bool)]
     for _ in range(steps - 1):
         obs, _, dones, _ = env.step(np.zeros(env.num_envs, int))
         seen.append(obs)
@@ -81,8 +83,10 @@ def test_correlated_fading_forgets_at_a_start_and_nowhere_else():
 @pytest.mark.parametrize("env_id", ["Paper-v0", "NoisyCSI-v0", "Traffic-v0"])
 def test_independent_slots_run_on(env_id):
     one, other = (MarcVectorEnv(4, make_scenario(env_id)) for _ in range(2))
-    which, actions = np.array([True, False, True, False]), np.zeros(4, int)
-    one.reset(seed=0), other.reset(seed=0)
+    which = np.array([True, False, True, False])
+    actions = np.zeros(4, int)
+    one.reset(seed=0)
+    other.reset(seed=0)
     for _ in range(300):
         assert np.array_equal(one.step(actions)[0], other.step(actions)[0])
         assert np.array_equal(one.restart(which), other.empty_buffers(which))
@@ -101,7 +105,8 @@ def test_a_restart_touches_only_those_chosen_and_survives_pickling():
 
 
 def test_restarted_episodes_have_their_own_time_limit():
-    env, actions = MarcVectorEnv(2, Scenario(correlation=0.5), 3), np.zeros(2, int)
+    env = MarcVectorEnv(2, Scenario(correlation=0.5), 3)
+    actions = np.zeros(2, int)
     env.reset(seed=0)
     env.step(actions)
     env.restart(np.array([False, True]))
@@ -112,7 +117,7 @@ def test_restarted_episodes_have_their_own_time_limit():
     assert env.step(actions)[3].tolist() == [False, True]
 
 
-def test_wrappers_see_the_new_episode():
+def test_reward_shaping_sees_the_new_episode():
     cell = make_scenario("SlowFading-v0")
     env = Clock(ExcessReward(MarcVecEnv(MarcVectorEnv(4, cell, None)), rate=0), 3)
     env.seed(0)
@@ -121,6 +126,8 @@ def test_wrappers_see_the_new_episode():
         obs, rewards, _, _ = env.step(DirectPolicy(cell).predict(obs[:, :-1])[0])
         assert rewards == pytest.approx(0, abs=1e-5)
 
+
+def test_an_observation_wrapper_sees_the_new_episode():
     shifted = gym.wrappers.vector.TransformObservation(gym.make_vec(ID, 4), lambda obs: obs + 20)
     assert play(Clock(MarcVecEnv(shifted), 3), 9)[0][..., :-1].min() >= 20
 

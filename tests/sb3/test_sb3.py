@@ -49,7 +49,8 @@ def test_the_time_limit_is_a_truncation(make):
             obs, _, dones, infos = env.step(np.array([3, 5]))
             assert dones.all() == (slot == 2)
         for row, info in zip(obs, infos, strict=True):
-            assert info["TimeLimit.truncated"] and row[-1] == 0
+            assert info["TimeLimit.truncated"]
+            assert row[-1] == 0
             assert info["terminal_observation"][-1] == pytest.approx(np.log2(1 + info["backlog"]))
 
 
@@ -108,7 +109,8 @@ def test_the_clock_counts_down_and_ends_each_episode_for_good(make):
     left = [2 ** env.reset()[:, -1] - 1]
     for _ in range(5):
         obs, _, dones, infos = env.step(np.array([3, 3]))
-        assert np.array_equal(dones, left[-1] < 0.5) and np.array_equal(dones, obs[:, -2] == 0)
+        assert np.array_equal(dones, left[-1] < 0.5)
+        assert np.array_equal(dones, obs[:, -2] == 0)
         assert not any(info.get("TimeLimit.truncated") for info in infos)
         left.append(2 ** obs[:, -1] - 1)
     assert np.rint(left).T.tolist() == [[3, 2, 1, 0, 3, 2], [1, 0, 3, 2, 1, 0]]
@@ -135,11 +137,13 @@ def test_the_scorer_samples_its_own_distribution_and_nothing_barred(tmp_path):
     shares = np.bincount(actions, minlength=9) / len(obs)
     assert shares == pytest.approx(distribution.distribution.probs[0].numpy(), abs=0.01)
     assert shares[4] == shares[5] == 0
-    assert torch.allclose(log_probs, again) and torch.allclose(entropy, distribution.entropy())
+    assert torch.allclose(log_probs, again)
+    assert torch.allclose(entropy, distribution.entropy())
 
 
 def test_a_scorer_keeps_nothing_of_what_it_is_scored_on():
-    looked, plain = scorer(Scenario()), scorer(Scenario())
+    looked = scorer(Scenario())
+    plain = scorer(Scenario())
     evaluate(looked, Scenario(snr_db=-10), 2, 2)
     for model in (looked, plain):
         model.set_random_seed(0)
@@ -156,26 +160,32 @@ def test_a_scorer_with_another_cells_rules_is_refused(rules):
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_a_scorer_is_not_traced_into_a_constant():
-    policy, obs = scorer(Scenario()).policy, torch.ones(2, 8)
+    policy = scorer(Scenario()).policy
+    obs = torch.ones(2, 8)
     with pytest.raises(InputError, match="cannot be traced or exported"):
         torch.jit.trace(policy, obs)
     with pytest.raises(InputError, match="cannot be traced or exported"):
         torch.export.export(policy, (obs,), strict=False)
 
 
-def test_normalised_observations_are_refused_where_rates_are_read_from_them():
-    def normalised(**keywords):
-        return VecNormalize(MarcVecEnv(MarcVectorEnv(4)), **keywords)
+def normalised(**keywords):
+    return VecNormalize(MarcVecEnv(MarcVectorEnv(4)), **keywords)
 
-    told = {"n_steps": 16, "policy_kwargs": {"rules": rules_of(Scenario())}}
-    for attempt in (
-        lambda: PPO(ScorerPolicy, normalised(), **told).learn(64),
-        lambda: ExcessReward(normalised()),
-        lambda: Clock(normalised(), 5),
-    ):
-        with pytest.raises(InputError, match="norm_obs=False"):
-            attempt()
-    model = PPO(ScorerPolicy, ExcessReward(normalised(norm_obs=False)), **told).learn(64)
+
+def train_scorer(env):
+    return PPO(ScorerPolicy, env, n_steps=16, policy_kwargs={"rules": rules_of(Scenario())}).learn(
+        64
+    )
+
+
+@pytest.mark.parametrize("use", [train_scorer, ExcessReward, lambda env: Clock(env, 5)])
+def test_normalised_observations_are_refused_where_rates_are_read_from_them(use):
+    with pytest.raises(InputError, match="norm_obs=False"):
+        use(normalised())
+
+
+def test_a_scorer_trains_on_normalised_rewards():
+    model = train_scorer(ExcessReward(normalised(norm_obs=False)))
     assert all(weights.isfinite().all() for weights in model.policy.parameters())
 
 
@@ -228,16 +238,21 @@ def test_the_adapter_cannot_report_what_is_not_played():
 def test_the_adapter_acts_like_sb3s_own_on_any_vector_environment(mode):
     keywords = {"trace": np.random.default_rng(0).exponential(size=(9, 7)), "max_episode_steps": 3}
     vector = gym.wrappers.vector.TransformReward(gym.make_vec(ID, 2, mode, **keywords), np.negative)
-    ours, theirs = MarcVecEnv(vector), DummyVecEnv([lambda: gym.make(ID, **keywords)] * 2)
+    ours = MarcVecEnv(vector)
+    theirs = DummyVecEnv([lambda: gym.make(ID, **keywords)] * 2)
     for env in (ours, theirs):
         env.set_options({"note": 1})
     assert np.array_equal(ours.reset(), theirs.reset())
-    assert ours.reset_infos == theirs.reset_infos and ours._options == theirs._options
-    assert is_masking_supported(ours) and ours.scenario == theirs.get_attr("scenario")[0]
+    assert ours.reset_infos == theirs.reset_infos
+    assert ours._options == theirs._options
+    assert is_masking_supported(ours)
+    assert ours.scenario == theirs.get_attr("scenario")[0]
     for actions in np.random.default_rng(0).integers(9, size=(7, 2)):
         assert np.array_equal(get_action_masks(ours), get_action_masks(theirs))
-        (obs, rewards, dones, infos), expected = ours.step(actions), theirs.step(actions)
-        assert obs == pytest.approx(expected[0]) and -rewards == pytest.approx(expected[1])
+        (obs, rewards, dones, infos) = ours.step(actions)
+        expected = theirs.step(actions)
+        assert obs == pytest.approx(expected[0])
+        assert -rewards == pytest.approx(expected[1])
         assert np.array_equal(dones, expected[2])
         assert infos[1]["backlog"] == pytest.approx(expected[3][1]["backlog"])
 
