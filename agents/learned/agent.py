@@ -315,12 +315,12 @@ def load(
 
     Example:
         >>> import agents
-        >>> settings = agents.TrainSettings("ppo", steps=512, envs=8)
+        >>> settings = agents.TrainSettings("ppo", steps=2048, envs=32)
         >>> protocol = agents.Protocol(episodes=2, slots=10)
         >>> result = agents.train("MaxLink-v0", "run-to-load", settings, protocol)
         >>> agent = agents.load("run-to-load")
         >>> agent.model.num_timesteps
-        512
+        2048
     """
     path = model_file(run)
     if scenario is not None:

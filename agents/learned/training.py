@@ -68,11 +68,11 @@ def train(
 
     Example:
         >>> import agents
-        >>> settings = agents.TrainSettings("ppo", steps=512, envs=8)
+        >>> settings = agents.TrainSettings("ppo", steps=2048, envs=32)
         >>> protocol = agents.Protocol(episodes=2, slots=10)
         >>> result = agents.train("MaxLink-v0", "tiny-run", settings, protocol)
         >>> result["training"]["steps"]
-        512
+        2048
         >>> agent = agents.load("tiny-run")
         >>> score = agents.evaluate(agent, "MaxLink-v0", episodes=2, slots=10)
         >>> score.throughput == result["throughput"]["learned"]

@@ -43,8 +43,10 @@ class PricePolicy(InformedPolicy):
 
     An action's logit is its reward plus the value of what it changes in each queue. One small
     network sets each queue's prices from its own links and backlog, so the weights fit any number
-    of users and relays, and any deadline. With placements, it reads each episode's mean SNRs. It
-    runs on the CPU.
+    of users and relays, and any deadline. With placements, it reads each episode's mean SNRs.
+
+    Use it as `PPO(PricePolicy, env, policy_kwargs={"rules": rules_of(scenario), "users": M})`, on
+    the CPU.
 
     That reward is worked out from the transition model, so this maximises throughput whatever it is
     paid. Under another reward it warns: use a plain learner, such as `PPO("MlpPolicy", env)`.
@@ -59,16 +61,6 @@ class PricePolicy(InformedPolicy):
         placed: whether its features include each placement's `usual_gains`. By default they do
             with placements.
         **keywords: further arguments of SB3's `ActorCriticPolicy`.
-
-    Example:
-        >>> import marc_env
-        >>> from stable_baselines3 import PPO
-        >>> from agents import PricePolicy
-        >>> env = marc_env.MarcEnv()
-        >>> keywords = {"rules": env.scenario.rules(), "users": env.scenario.users}
-        >>> model = PPO(PricePolicy, env, policy_kwargs=keywords, device="cpu")
-        >>> model.policy.settings["users"]
-        3
     """
 
     usual: Tensor

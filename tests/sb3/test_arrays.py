@@ -94,7 +94,8 @@ def test_with_rates_a_scorer_that_prices_nothing_earns_the_most_that_a_slot_offe
     for action in np.random.default_rng(0).choice(actions, 60):
         paid.append([copy.deepcopy(env).step(each)[1] for each in actions])
         seen.append(env.step(action)[0].copy())
-    seen, paid = np.array(seen[:-1]), np.array(paid)
+    seen = np.array(seen[:-1])
+    paid = np.array(paid)
     assert paid.max(axis=1).any()
     for chosen in (agent.predict(seen)[0], [agent.predict(obs)[0] for obs in seen]):
         assert paid[range(len(paid)), chosen] == pytest.approx(paid.max(axis=1))
@@ -124,7 +125,8 @@ def test_a_scorer_draws_actions_by_their_chances():
 def test_each_observation_may_have_its_own_usual_rates():
     scenario = SCORERS["traffic"][0]
     obs = observations(scenario, 6)
-    obs, usual = obs[:3], obs[3:, : scenario.links]
+    usual = obs[3:, : scenario.links]
+    obs = obs[:3]
     together = describe_places(scenario, obs, 0.7, usual).features
     for row in range(3):
         alone = describe_places(scenario, obs[[row]], 0.7, usual[row]).features
