@@ -1,4 +1,4 @@
-"""Schedulers for marc-env, analytic and learned, and the means to score them.
+"""Schedulers for marc-env, both baselines and learners, and the means to score them.
 
 `__init__.pyi` lists the names. Each loads on first use, so that the command line starts quickly and
 torch loads only for learners.
@@ -12,10 +12,14 @@ __getattr__, __dir__, __all__ = _lazy.attach_stub(__name__, __file__)
 
 
 class _OldPaths:
-    """Asks `marc_env.legacy` for a module of ours that is not found. That import is slow."""
+    """An import hook that keeps the module paths of earlier releases working.
+
+    It imports `marc_env.legacy` only when a module of ours is not found, as that import is slow.
+    """
 
     @staticmethod
     def find_spec(name: str, *_: object) -> object:
+        """Return the import spec for an old module path under `agents`, or else None."""
         if not name.startswith(f"{__name__}."):
             return None
         from marc_env.legacy import OldPaths

@@ -1,4 +1,4 @@
-"""Scenarios × agents × seeds, from a list of jobs to the report."""
+"""Running a benchmark of scenarios × agents × seeds, from planning its jobs to its report."""
 
 import contextlib
 import dataclasses
@@ -48,92 +48,59 @@ def run_benchmark(
     report: Report = silent,
     versus: str | None = None,
 ) -> dict[str, Any]:
-    """Run the jobs that `out` does not hold yet, write the report, and return its summary.
+    """Train and score several agents on several scenarios, and write a report to `out`.
 
+    Jobs that `out` holds already are reused. A job that fails is listed, and stops no other.
     Local workers are spawned, so a script must call this under `if __name__ == "__main__":`.
 
     Args:
-        scenarios: one in any form that `score` takes, a list of them, or a dictionary of them by
-            the names to show.
-        entrants: the agents, likewise. Learners to train may be among them: by name, as
-            `TrainSettings`, or as a function `learn(scenario, seed, steps, report)`.
+        scenarios: a scenario in any form that `score` takes, a list of scenarios, or a dictionary
+            of them by the names to show.
+        entrants: the agents: one, a list or a dictionary, as `score` takes them. Learners to train
+            may be among them: by name, as `TrainSettings`, or as a function
+            `learn(scenario, seed, steps, report)`.
         out: a new folder, or that of an earlier benchmark with the same settings.
         seeds: the training seeds of each learner.
         protocol: the channels that every agent of a scenario is scored on, and the wrapper.
-        jobs: how many local processes; by default one per core that may be used, up to 8.
-        scheduler: the address of a Dask scheduler to use in their place.
-        report: is told of progress.
-        versus: the agent to give paired differences to; by default the best analytic one.
+        jobs: the number of local processes; by default one per core that may be used, up to 8.
+        scheduler: the address of a Dask scheduler to use instead of local processes.
+        report: a function `report(stage, done, total)` that is told of progress.
+        versus: the agent to give paired differences to; by default the best baseline.
+
+    Returns:
+        The summary that `results.json` holds. "rows" has the metrics of each scenario and agent,
+            and "overall" each agent's interquartile mean across the scenarios. The other keys are
+            "scenarios", "failures", "notes" and "versions".
     """
     folder = as_path(out).absolute()
     named = unpack_named(scenarios, protocol)
     jobs = min(usable_cores(), 8) if jobs is None else whole("jobs", jobs, 1, 1024)
     if not (is_vacant(folder) or (folder / MANIFEST).is_file()):
         raise InputError(f"{folder} exists and holds no benchmark: choose another folder")
-    baseline_jobs, planned = _plan(named, as_entrants(entrants), list(dict.fromkeys(seeds)), versus)
+    baseline_jobs, agent_jobs = _plan(
+        named, as_entrants(entrants), list(dict.fromkeys(seeds)), versus
+    )
     executor = LocalExecutor(jobs) if scheduler is None else DaskExecutor(scheduler)
-    failures: list[dict[str, str]] = []
-
-    def is_stored(job: Job) -> bool:
-        return (folder / job.folder / RECORD).is_file()
-
-    def finished(job: Job) -> bool:
-        if not is_stored(job):
-            return False
-        return job.entrant is not None or bool(_baselines(folder, job).bounds)
-
-    def lost_a_bound(job: Job) -> bool:
-        return job.entrant is None and not _baselines(folder, job).is_whole
-
-    def unfinished(wanted: Sequence[Job]) -> list[Job]:
-        return [job for job in wanted if not finished(job) or lost_a_bound(job)]
-
-    def run(stage: str, wanted: Sequence[Job]) -> None:
-        missing = unfinished(wanted)
-        done = len(wanted) - len(missing)
-        if wanted:
-            report(stage, done, len(wanted))
-        for job, error in executor.run(missing, folder):
-            log = folder / "failures" / f"{'.'.join(job.folder.parts[1:])}.txt"
-            log.unlink(missing_ok=True)
-            if error is not None:
-                write_text(log, error)
-                failures.append({"cell": job.title, "error": error.strip().splitlines()[-1]})
-            done += 1
-            report(stage, done, len(wanted))
 
     with contextlib.closing(executor), locked(folder):
-        recorded = record_settings(folder, [*baseline_jobs, *planned])
-        baseline_jobs, planned = recorded[: len(baseline_jobs)], recorded[len(baseline_jobs) :]
-        # One that is worked out again plays the rows that its scenario's stored agents played.
-        baseline_jobs = [
-            dataclasses.replace(job, baselines=_baselines(folder, job)) if is_stored(job) else job
-            for job in baseline_jobs
-        ]
+        recorded = record_settings(folder, [*baseline_jobs, *agent_jobs])
+        agent_jobs = recorded[len(baseline_jobs) :]
+        baseline_jobs = [_with_stored_rows(folder, job) for job in recorded[: len(baseline_jobs)]]
         if isinstance(executor, LocalExecutor):
-            executor.prepare(unfinished(baseline_jobs), unfinished(planned))
+            executor.prepare(_jobs_to_run(folder, baseline_jobs), _jobs_to_run(folder, agent_jobs))
         # Pandas and Matplotlib load while the workers start.
         from agents.report.files import write_report
 
-        run("Analytic schedulers and bounds", baseline_jobs)
-        measured = {
-            job.scenario_name: _baselines(folder, job) for job in filter(finished, baseline_jobs)
-        }
-        ready = [
-            dataclasses.replace(job, baselines=measured[job.scenario_name])
-            for job in planned
-            if job.scenario_name in measured and not _is_a_baseline(job, measured)
-        ]
-        run("Agents", ready)
-        records = [(job, _record(folder, job)) for job in filter(finished, baseline_jobs + ready)]
+        stage = "Analytic schedulers and bounds"
+        failures = _run_stage(stage, baseline_jobs, folder, executor, report)
+        agent_jobs = _ready_agent_jobs(folder, baseline_jobs, agent_jobs)
+        failures += _run_stage("Agents", agent_jobs, folder, executor, report)
         failures.sort(key=lambda failure: failure["cell"])
-        summary = summarise(records, failures, versus)
+
+        finished = [job for job in baseline_jobs + agent_jobs if _is_finished(folder, job)]
+        summary = summarise([(job, _record(folder, job)) for job in finished], failures, versus)
         summary["notes"] += notes_on_reuse(folder, recorded)
-        if others := len(list(folder.glob(f"cells/**/{RECORD}"))) - len(records):
-            note = (
-                f"Finished jobs in the folder that were not asked for, and are left out: {others}."
-            )
-            summary["notes"].append(note)
+        summary["notes"] += _notes_on_other_jobs(folder, len(finished))
         write_report(folder, summary)
     return summary
 
@@ -144,41 +111,131 @@ def _plan(
     seeds: list[int],
     versus: str | None,
 ) -> tuple[list[Job], list[Job]]:
-    """The yardsticks' jobs and the agents', after every check that needs no work."""
+    """Check all that can be checked without running, and return the baselines' and agents' jobs."""
     check_names(entrants, [scenario for scenario, _ in named.values()])
     whole("the number of scenarios", len(named), 1)
     whole("the number of seeds", len(seeds), 1, MAX_SEEDS)
-    checked: list[int | None] = [whole("seed", seed, 0, MAX_SEED) for seed in seeds]
+    checked_seeds: list[int | None] = [whole("seed", seed, 0, MAX_SEED) for seed in seeds]
     entrants = [entrant.as_now() for entrant in entrants]
-    baseline_jobs, jobs = [], []
-    for name, (given, protocol) in named.items():
-        describe(given)  # refuses a channel that cannot be stored
-        scenario = given.pinned()
-        baselines = Job(name, scenario, protocol)
-        setting = baselines.setting()  # refuses too many episodes, or too few rows
+    baseline_jobs = []
+    agent_jobs = []
+    for name, (unpinned, protocol) in named.items():
+        describe(unpinned)  # refuses a channel that cannot be stored
+        scenario = unpinned.pinned()
+        baseline_job = Job(name, scenario, protocol)
+        setting = baseline_job.setting()  # refuses too many episodes, or too few rows
         check_versus(versus, entrants, scenario, setting.slots)
         if protocol.wrapper is not None:
             protocol.wrapper.require_named()
-        baseline_jobs.append(baselines)
+        baseline_jobs.append(baseline_job)
         for entrant in entrants:
             if isinstance(entrant, Learner):
                 with contextlib.suppress(WrapperError):  # its jobs will report that
-                    own = under_wrapper(entrant.settings, setting.effect)
-                    entrant = Learner(entrant.name, own)
+                    settings = under_wrapper(entrant.settings, setting.effect)
+                    entrant = Learner(entrant.name, settings)
                 check_learner(scenario, entrant.settings.resolved())
-            for seed in checked if entrant.trains else [None]:
-                jobs.append(Job(name, scenario, protocol, entrant, seed))
-    return baseline_jobs, jobs
+            for seed in checked_seeds if entrant.trains else [None]:
+                agent_jobs.append(Job(name, scenario, protocol, entrant, seed))
+    return baseline_jobs, agent_jobs
 
 
-def _is_a_baseline(job: Job, measured: dict[str, BaselineScores]) -> bool:
-    scored = measured[job.scenario_name].evaluations
-    return isinstance(job.entrant, Analytic) and job.entrant.name in scored
+def _run_stage(
+    stage: str,
+    jobs: Sequence[Job],
+    folder: Path,
+    executor: LocalExecutor | DaskExecutor,
+    report: Report,
+) -> list[dict[str, str]]:
+    """Run the jobs that `folder` lacks, and return the title and error of each one that failed.
+
+    A failed job's whole traceback goes to a file under `failures/`.
+    """
+    missing = _jobs_to_run(folder, jobs)
+    done = len(jobs) - len(missing)
+    if jobs:
+        report(stage, done, len(jobs))
+    failures = []
+    for job, error in executor.run(missing, folder):
+        log = folder / "failures" / f"{'.'.join(job.folder.parts[1:])}.txt"
+        log.unlink(missing_ok=True)
+        if error is not None:
+            write_text(log, error)
+            failures.append({"cell": job.title, "error": error.strip().splitlines()[-1]})
+        done += 1
+        report(stage, done, len(jobs))
+    return failures
+
+
+def _with_stored_rows(folder: Path, job: Job) -> Job:
+    """Return a baselines' job with its stored result attached, if there is one.
+
+    If the job runs again, it then uses the placements that the stored agents were scored on.
+    """
+    if not _is_stored(folder, job):
+        return job
+    return dataclasses.replace(job, baselines=_baselines(folder, job))
+
+
+def _ready_agent_jobs(
+    folder: Path, baseline_jobs: Sequence[Job], agent_jobs: Sequence[Job]
+) -> list[Job]:
+    """Return the agents' jobs that can run, each with the baseline scores of its scenario.
+
+    A job is left out if its scenario's baselines failed, or if its agent is one of them.
+    """
+    by_scenario = {
+        job.scenario_name: _baselines(folder, job)
+        for job in baseline_jobs
+        if _is_finished(folder, job)
+    }
+    ready = []
+    for job in agent_jobs:
+        baselines = by_scenario.get(job.scenario_name)
+        if baselines is not None and not _is_a_baseline(job, baselines):
+            ready.append(dataclasses.replace(job, baselines=baselines))
+    return ready
+
+
+def _notes_on_other_jobs(folder: Path, reported: int) -> list[str]:
+    """Return a note if the folder holds more finished jobs than the number that is reported."""
+    others = len(list(folder.glob(f"cells/**/{RECORD}"))) - reported
+    if not others:
+        return []
+    return [f"Finished jobs in the folder that were not asked for, and are left out: {others}."]
+
+
+def _jobs_to_run(folder: Path, jobs: Sequence[Job]) -> list[Job]:
+    """Return the jobs that have no usable result, or whose stored baselines lack a bound."""
+    return [job for job in jobs if not _is_finished(folder, job) or _lost_a_bound(folder, job)]
+
+
+def _is_stored(folder: Path, job: Job) -> bool:
+    """Tell whether the benchmark's folder holds the job's result file."""
+    return (folder / job.folder / RECORD).is_file()
+
+
+def _is_finished(folder: Path, job: Job) -> bool:
+    """Tell whether the job has a usable result. The baselines' job needs at least one bound."""
+    if not _is_stored(folder, job):
+        return False
+    return job.entrant is not None or bool(_baselines(folder, job).bounds)
+
+
+def _lost_a_bound(folder: Path, job: Job) -> bool:
+    """Tell whether a stored job is the baselines', and failed to compute one of its bounds."""
+    return job.entrant is None and not _baselines(folder, job).is_whole
+
+
+def _is_a_baseline(job: Job, baselines: BaselineScores) -> bool:
+    """Tell whether the job's agent was already scored among the baselines."""
+    return isinstance(job.entrant, Analytic) and job.entrant.name in baselines.evaluations
 
 
 def _record(folder: Path, job: Job) -> dict[str, Any]:
+    """Read a finished job's result file from the benchmark's folder."""
     return read_json(folder / job.folder / RECORD, "settings", "versions")
 
 
 def _baselines(folder: Path, job: Job) -> BaselineScores:
+    """Read the baseline scores and bounds that a finished baselines' job has stored."""
     return stored_baselines(job, _record(folder, job))

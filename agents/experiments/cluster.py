@@ -33,22 +33,30 @@ _ONE_AT_A_TIME = threading.Lock()
 
 
 def _child_for(benchmark: str) -> LocalExecutor:
+    """Return this Dask worker's child process for a benchmark, and stop those of others."""
     for other in _children.keys() - {benchmark}:
         _children.pop(other).close()
     return _children.setdefault(benchmark, LocalExecutor(1))
 
 
 def _run_remotely(benchmark: str, packed: bytes, *bulk: bytes) -> str | dict[str, bytes]:
-    """The files of the job's folder, with its copy of a table left empty; or a traceback."""
+    """Run a packed job on a Dask worker, and return its files by name, or else its traceback.
+
+    The job's copy of a trace or of placements is returned empty, since the client has the data.
+    """
     with _ONE_AT_A_TIME, tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         error = _child_for(benchmark).run_packed(packed, bulk, folder)
-        tables = RunFolder(folder).tables.values()
-        return error or {f.name: b"" if f in tables else f.read_bytes() for f in folder.iterdir()}
+        if error:
+            return error
+        data_files = RunFolder(folder).tables.values()
+        return {
+            file.name: b"" if file in data_files else file.read_bytes() for file in folder.iterdir()
+        }
 
 
 class DaskExecutor:
-    """Sends jobs as workers come free and gets their files back, so no disk need be shared."""
+    """Runs jobs on a Dask cluster and fetches their files, so that no disk need be shared."""
 
     def __init__(self, address: str) -> None:
         try:
@@ -67,12 +75,13 @@ class DaskExecutor:
         self._next_warning = 0.0
 
     def run(self, jobs: Sequence[Job], out: Path) -> Iterator[Outcome]:
-        """Run the jobs on the workers, and yield each once its files are below `out`."""
+        """Run the jobs, and yield each with its error or None, once its files are below `out`."""
         waiting = list(jobs)
         busy: dict[Any, Job] = {}
         ended: queue.SimpleQueue[Any] = queue.SimpleQueue()
         while waiting or busy:
-            # One job running and one ready. With no workers, two wait: an adaptive cluster grows.
+            # Each worker has one job running and one ready. With no workers, two jobs still wait,
+            # so that an adaptive cluster grows.
             room = 2 * max(self._count_workers(), 1)
             while waiting and len(busy) < room:
                 job = waiting.pop(0)
@@ -89,7 +98,10 @@ class DaskExecutor:
                 yield job, _collect(future, job, out)
 
     def _count_workers(self) -> int:
-        """Warns while there are none, and waits on: a batch queue may take hours to start one."""
+        """Return the number of the cluster's workers, and log a reminder while there are none.
+
+        Having none is no error, since a batch queue may take hours to start one.
+        """
         try:
             workers = len(self._client.nthreads())
         except Exception as error:  # Dask has no one type for a lost connection
@@ -109,6 +121,7 @@ class DaskExecutor:
         return workers
 
     def _submit(self, job: Job) -> Any:
+        """Send a job to the scheduler, and return its future. Large data is sent only once."""
         packed, bulk = pack(job)
         for item in bulk:
             if id(item) not in self._sent:
@@ -121,12 +134,12 @@ class DaskExecutor:
         return self._client.submit(_run_remotely, self._benchmark, packed, *shared, pure=False)
 
     def close(self) -> None:
-        """Disconnect. The cluster is the user's, and stays up."""
+        """Disconnect from the scheduler. The cluster is the user's, and stays up."""
         self._client.close()
 
 
 def _collect(future: Any, job: Job, out: Path) -> str | None:
-    """Store the files of a job that has ended, or give its error."""
+    """Store the files of a job that has ended, and return None; or return the job's error."""
     try:
         files = future.result()
     except Exception as error:  # its workers kept dying, or the scheduler went away
@@ -134,6 +147,7 @@ def _collect(future: Any, job: Job, out: Path) -> str | None:
     future.release()
     if isinstance(files, str):
         return files
+    # A trace or placements came back empty, so write them again from the job's scenario.
     for name in files.keys() & {file.name for file in RunFolder(out).tables.values()}:
         with tempfile.TemporaryDirectory() as scratch:
             RunFolder(scratch).create(job.scenario, {})
@@ -143,7 +157,10 @@ def _collect(future: Any, job: Job, out: Path) -> str | None:
 
 
 def _store(files: dict[str, bytes], folder: Path) -> None:
-    """Put a finished job in place of whatever an interrupted attempt left."""
+    """Write a finished job's files to its folder, in place of what an interrupted attempt left.
+
+    The files that mark the job as started and as finished are written last.
+    """
     shutil.rmtree(folder, ignore_errors=True)
     for name in sorted(files, key=lambda name: (name == RECORD, name == "config.json")):
         with atomic(folder / Path(name).name) as temporary:

@@ -1,4 +1,7 @@
-"""The agents that a user can name: analytic ones, learners, stored runs, and their own code."""
+"""Specifications of agents, called entrants, and parsing them from what a user gives.
+
+An entrant stands for a baseline, a learner to train, a stored run, or the user's object or code.
+"""
 
 import contextlib
 import dataclasses
@@ -30,53 +33,57 @@ from marc_env.support.plugins import call_factory, import_factory, source_digest
 from marc_env.support.text import as_path
 
 MAX_NAME = 200
-# Users may give these names to agents and run folders of their own, where no table has ours.
+# Users may give these baselines' names to their own agents and run folders, as long as the
+# baseline is not in the same results.
 _FREE_NAMES = {"fitted", "tuned", "backpressure", "edf", "max_link"}
 
-# An agent, and the form of the scenario that it plays in.
+# An agent, and the variant of the scenario that it is evaluated in.
 Made = tuple[Any, Scenario]
 
 
 @dataclass(frozen=True)
 class Entrant:
-    """An agent under a name. It holds all it needs, so it can be sent to another machine."""
+    """The specification of an agent: its name, and how to make it for a scenario.
+
+    An entrant holds all that it needs, so it can be sent to another machine.
+    """
 
     name: str
 
-    trains: ClassVar[bool] = False  # then the benchmark runs it once for each seed
+    trains: ClassVar[bool] = False  # if true, the benchmark runs it once for each seed
 
     def make(self, scenario: Scenario, slots: int) -> Made:
-        """The agent, for episodes of `slots`."""
+        """Make the agent for episodes of `slots`, and return it with the scenario to run it in."""
         raise InputError(f"{self.name} must be trained first: use marc train, or marc benchmark")
 
     def plays_in(self, scenario: Scenario) -> Scenario:
-        """The form of the scenario that `make` gives."""
+        """Return the variant of the scenario that `make` would return, without making the agent."""
         return scenario
 
     def identity(self) -> dict[str, Any]:
-        """What must stay the same for an earlier score to count, as plain data."""
+        """Return, as JSON data, what must be unchanged for a stored score to be reused."""
         raise NotImplementedError
 
     def as_now(self) -> "Entrant":
-        """The entrant with the identity that it has at this moment."""
+        """Return the entrant with up-to-date digests of any user's code that it holds."""
         return self
 
     def sees_clock(self) -> bool:
-        """Whether it is a learner that is shown the slots left."""
+        """Tell whether the agent is a learner that observes the slots left (a time feature)."""
         return False
 
     def note(self) -> str | None:
-        """What a table of its scores must say of it, if anything."""
+        """Return the footnote that results must give about this agent, or None."""
         return None
 
     def origin(self) -> Origin | None:
-        """Return what it trained on, if it is a stored run."""
+        """Return the scenario and protocol that a stored run trained on, or else None."""
         return None
 
 
 @dataclass(frozen=True)
 class Analytic(Entrant):
-    """A key of `ANALYTIC`."""
+    """A built-in baseline scheduler, given by its `key` in `ANALYTIC`."""
 
     key: str
 
@@ -90,20 +97,22 @@ class Analytic(Entrant):
         return {"analytic": self.key}
 
     def note(self) -> str | None:
-        single = self.key in SINGLE_USER
-        return f"{self.name} serves one user a slot: it plays with K = 1, 1." if single else None
+        """Return a footnote if the baseline serves only one user in a slot."""
+        if self.key not in SINGLE_USER:
+            return None
+        return f"{self.name} serves one user a slot: it plays with K = 1, 1."
 
 
 @dataclass(frozen=True)
 class Learner(Entrant):
-    """A learner that the benchmark trains once for each seed."""
+    """A built-in learning algorithm that the benchmark trains once for each seed."""
 
     settings: TrainSettings
 
     trains = True
 
     def identity(self) -> dict[str, Any]:
-        return {key: x for key, x in self.settings.resolved().items() if key != "seed"}
+        return {key: value for key, value in self.settings.resolved().items() if key != "seed"}
 
     def sees_clock(self) -> bool:
         return bool(self.settings.resolved()["clock"])
@@ -116,17 +125,25 @@ class Learner(Entrant):
 
 @dataclass(frozen=True)
 class StoredRun(Entrant):
-    """A model that is already trained."""
+    """A trained model that was read from a run folder or a model file.
+
+    Attributes:
+        path: the model's file.
+        model: that file's contents.
+        clock: whether the model observes the slots left (a time feature).
+        wrapper: the name of the wrapper that it trained under, if any.
+        trained_on: the scenario and the protocol of its training.
+    """
 
     path: Path
     model: bytes = dataclasses.field(repr=False)
     clock: bool
-    wrapper: str | None = None  # the one that it trained under
+    wrapper: str | None = None
     trained_on: Origin | None = dataclasses.field(default=None, compare=False, repr=False)
 
     @classmethod
     def open(cls, name: str, path: Path) -> Self:
-        """From a run folder, or a model file."""
+        """Read a run folder or a model file, and return its model as an entrant called `name`."""
         file = model_file(path)
         parsed = ModelFile.read(file)
         wrapper = parsed.marc.get("wrapper")
@@ -153,13 +170,15 @@ class StoredRun(Entrant):
         return self.clock
 
     def note(self) -> str | None:
-        unfinished = self.path == RunFolder.holding(self.path).checkpoint
-        return f"{self.name} is the checkpoint of an unfinished run." if unfinished else None
+        """Return a footnote if the model is the checkpoint of an unfinished run."""
+        if self.path != RunFolder.holding(self.path).checkpoint:
+            return None
+        return f"{self.name} is the checkpoint of an unfinished run."
 
 
 @dataclass(frozen=True)
 class Given(Entrant):
-    """An agent that exists already."""
+    """An agent object that the user has already made: anything with `predict`."""
 
     agent: Any
 
@@ -175,11 +194,11 @@ class Given(Entrant):
 
 @dataclass(frozen=True)
 class UsersCode(Entrant):
-    """An entrant that is a function of the user's.
+    """The base of entrants that are a user's function, with digests that reveal an edit to it.
 
     Attributes:
-        source: the digest of its module's file, which is all that is known of an installed one.
-        code: the fingerprint of all that it uses.
+        source: the digest of the function's file, which is all that is known of installed code.
+        code: the fingerprint of all the code and values that the function uses.
     """
 
     source: str = dataclasses.field(init=False)
@@ -191,7 +210,7 @@ class UsersCode(Entrant):
 
     @property
     def function(self) -> Callable[..., Any]:
-        """What the user gave."""
+        """The user's function or class: an agent's factory, or a `learn` function."""
         raise NotImplementedError
 
     def as_now(self) -> Entrant:
@@ -217,10 +236,14 @@ class Plugin(UsersCode):
 
 @dataclass(frozen=True)
 class OwnLearner(UsersCode):
-    """A user's `learn(scenario, seed, steps, report)`, which is called once for each seed.
+    """A user's learning algorithm, which the benchmark trains once for each seed.
 
-    It returns an agent: anything with `predict`. `report(agent, step)` adds a point to its curves,
-    and returns the agent's reward per slot on validation channels.
+    Args:
+        name: the learner's name in the results.
+        learn: a function `learn(scenario, seed, steps, report)` that returns the trained agent:
+            anything with `predict`. `report(agent, step)` adds a point to the learning curves,
+            and returns the agent's reward per slot on validation channels.
+        steps: the budget of environment steps that `learn` is given.
     """
 
     learn: Callable[..., Any]
@@ -243,16 +266,23 @@ class OwnLearner(UsersCode):
 
 
 def as_entrants(given: Any, learners: bool = True) -> list[Entrant]:
-    """From an agent in any form, a sequence of them, or a mapping from the names to show."""
+    """Convert one agent, a sequence of agents, or a mapping by name to a list of entrants.
+
+    With `learners=False`, the name of a learner that has yet to be trained is refused.
+    """
     if isinstance(given, Mapping):
         return [as_entrant(agent, str(name), learners) for name, agent in given.items()]
     if isinstance(given, Iterable) and not (isinstance(given, str) or hasattr(given, "predict")):
-        return [as_entrant(agent, _own_name(agent), learners) for agent in given]
+        return [as_entrant(agent, _default_name(agent), learners) for agent in given]
     return [as_entrant(given, learners=learners)]
 
 
 def as_entrant(agent: Any, name: str | None = None, learners: bool = True) -> Entrant:
-    """From what `--agent` takes, a learner's settings or function, a factory, or an agent."""
+    """Convert one agent in any form to an entrant.
+
+    The agent may be a text as `--agent` takes it, a learner's settings or function, a factory, or
+    an object with `predict`.
+    """
     if isinstance(agent, str | os.PathLike):
         agent = _parse(os.fspath(agent), TrainSettings(), learners)
     if isinstance(agent, Entrant):
@@ -262,15 +292,16 @@ def as_entrant(agent: Any, name: str | None = None, learners: bool = True) -> En
         return Learner(name, agent)
     if key := _analytic_key(agent):
         return Analytic(name, key)
-    if not callable(agent) or (hasattr(agent, "predict") and not isinstance(agent, type)):
+    is_agent_object = hasattr(agent, "predict") and not isinstance(agent, type)
+    if is_agent_object or not callable(agent):
         return Given(name, agent)
     if _takes(agent, "scenario", "seed", "steps", "report") and not _takes(agent, "scenario"):
         return OwnLearner(name, agent)
     return Plugin(name, agent)
 
 
-def _own_name(agent: Any) -> str | None:
-    """What an agent in a list is called. A text or an entrant says so itself."""
+def _default_name(agent: Any) -> str | None:
+    """Return the name for an agent in a list, or None for a text or entrant, which has its own."""
     if isinstance(agent, str | os.PathLike | Entrant):
         return None
     if isinstance(agent, TrainSettings):
@@ -279,10 +310,12 @@ def _own_name(agent: Any) -> str | None:
 
 
 def _analytic_key(agent: Any) -> str | None:
+    """Return the key in `ANALYTIC` if `agent` is the class of a baseline, or else None."""
     return next((key for key, policy in ANALYTIC.items() if policy is agent), None)
 
 
 def _takes(function: Callable[..., Any], *arguments: str) -> bool:
+    """Tell whether a function can be called with as many positional arguments as are given."""
     try:
         inspect.signature(function).bind(*arguments)
     except (TypeError, ValueError):
@@ -291,7 +324,7 @@ def _takes(function: Callable[..., Any], *arguments: str) -> bool:
 
 
 def parse_learner(spec: str, steps: int | None = None) -> OwnLearner:
-    """A user's learner from a text of the form `module:function` or `NAME=module:function`."""
+    """Import a user's learner that is named as `module:function` or `NAME=module:function`."""
     name, _, target = spec.rpartition("=")
     budget = OwnLearner.steps if steps is None else steps
     return OwnLearner(name or target, import_factory(target), budget)
@@ -300,9 +333,9 @@ def parse_learner(spec: str, steps: int | None = None) -> OwnLearner:
 def parse_entrants(
     specs: Sequence[str], settings: TrainSettings | None = None, learners: bool = True
 ) -> list[Entrant]:
-    """The named agents that a benchmark takes, from texts as `--agent` takes them.
+    """Parse texts as `--agent` takes them into entrants, and check their names.
 
-    Learners get the `settings`. With `learners=False`, only agents that can play at once are taken.
+    Learners get the `settings`. With `learners=False`, agents that need training are refused.
     """
     entrants = [_parse(spec, settings or TrainSettings(), learners) for spec in specs]
     check_names(entrants)
@@ -310,9 +343,12 @@ def parse_entrants(
 
 
 def check_names(entrants: Sequence[Entrant], scenarios: Iterable[Scenario] = ()) -> None:
-    """Refuse names that would make a table ambiguous, such as that of one of the `scenarios`."""
+    """Refuse agents' names that are empty, too long, repeated, or those of baselines.
+
+    The names of the baselines that are scored on the `scenarios` count as taken too.
+    """
     taken = {"learned", *ANALYTIC.keys() - _FREE_NAMES}
-    for scenario in scenarios:  # with rates, ours depend on the episodes' length
+    for scenario in scenarios:  # with rates, the baselines depend on the episodes' length
         taken.update(ANALYTIC if scenario.rates else standard_agents(scenario))
     names = [entrant.name for entrant in entrants]
     for entrant in entrants:
@@ -328,31 +364,18 @@ def check_names(entrants: Sequence[Entrant], scenarios: Iterable[Scenario] = ())
 def check_versus(
     versus: str | None, entrants: Sequence[Entrant], scenario: Scenario, slots: int
 ) -> None:
-    """Refuse an agent to compare with that the table will not have."""
+    """Refuse a `versus` that names neither an entrant nor one of the scenario's baselines."""
     names = [*(entrant.name for entrant in entrants), *standard_agents(scenario, slots)]
     if versus is not None:
         choice("agent for versus", versus, list(dict.fromkeys(names)))
 
 
 def _parse(spec: str, settings: TrainSettings, learners: bool) -> Entrant:
-    if (
-        ":" in spec
-        and spec.endswith(")")
-        and not _exists(spec.rpartition("=")[2])
-        and not _exists(spec)
-    ):
-        raise InputError(
-            f"{spec!r}: a factory takes no arguments here, so write one for each value"
-        )
-    name, target = None, spec
-    if "=" in spec and not _exists(spec):
-        # A path may hold "=" as well as a name: split where what follows is one.
-        cuts = [place for place, sign in enumerate(spec) if sign == "="]
-        cut = next((place for place in cuts if _exists(spec[place + 1 :])), cuts[-1])
-        name, target = spec[:cut], spec[cut + 1 :]
-    if target in ANALYTIC and not (
-        target in _FREE_NAMES and RunFolder(target).config_file.exists()
-    ):
+    """Parse `[NAME=]AGENT`, where AGENT is a baseline, a learner, a path or `module:factory`."""
+    _refuse_factory_call(spec)
+    name, target = _split_name(spec)
+    is_users_run = target in _FREE_NAMES and RunFolder(target).config_file.exists()
+    if target in ANALYTIC and not is_users_run:
         return Analytic(name or target, target)
     if target in RECIPES and learners:
         return Learner(name or target, dataclasses.replace(settings, algo=target))
@@ -367,7 +390,30 @@ def _parse(spec: str, settings: TrainSettings, learners: bool) -> Entrant:
     raise InputError(f"{target!r} stands for a folder or a factory of yours: give its name")
 
 
+def _refuse_factory_call(spec: str) -> None:
+    """Refuse a text such as `module:factory(3)`, unless it is the path of a file or folder."""
+    looks_like_a_call = ":" in spec and spec.endswith(")")
+    if looks_like_a_call and not _exists(spec.rpartition("=")[2]) and not _exists(spec):
+        raise InputError(
+            f"{spec!r}: a factory takes no arguments here, so write one for each value"
+        )
+
+
+def _split_name(spec: str) -> tuple[str | None, str]:
+    """Split `[NAME=]AGENT` into the name, or None, and the agent.
+
+    A path may hold "=" too. So split at the first "=" that an existing path follows, or else at
+    the last.
+    """
+    if "=" not in spec or _exists(spec):
+        return None, spec
+    cuts = [index for index, character in enumerate(spec) if character == "="]
+    cut = next((index for index in cuts if _exists(spec[index + 1 :])), cuts[-1])
+    return spec[:cut], spec[cut + 1 :]
+
+
 def _exists(text: str) -> bool:
+    """Tell whether a text is the path of an existing file or folder. An invalid path is not."""
     try:
         return bool(text) and as_path(text).exists()
     except (OSError, ValueError):

@@ -40,10 +40,10 @@ _USE_THE_GUARD = (
 
 
 def pack(job: Job) -> tuple[bytes, list[Any]]:
-    """A job as bytes, and the bulk that those leave out: its table and its stored model.
+    """Pickle a job for a worker, and return the bytes and the large items that they leave out.
 
-    A user's module that is not installed travels with the job. Snapshots of those that it
-    imports go before it.
+    The large items, or bulk, are the trace, the placements and the stored model. A user's module
+    that is not installed is pickled by value. Snapshots of the modules that it imports precede it.
     """
     model = job.entrant.model if isinstance(job.entrant, StoredRun) else None
     bulk = [
@@ -51,48 +51,63 @@ def pack(job: Job) -> tuple[bytes, list[Any]]:
         for item in (job.scenario.trace, job.scenario.placement_table, model)
         if item is not None
     ]
-    places = {id(item): place for place, item in enumerate(bulk)}
+    index_in_bulk = {id(item): index for index, item in enumerate(bulk)}
 
     class Packer(cloudpickle.Pickler):
-        def persistent_id(self, item: Any) -> int | None:
-            return places.get(id(item))
+        """A pickler that writes an item of the bulk as its index."""
 
-    own: list[Any] = []
-    files: dict[str, str] = {}
-    if isinstance(channel := job.scenario.channel_model, Checked):
-        own.append(channel.model)
-        files |= channel.code.files if channel.code else {}
-    if (wrapper := job.protocol.wrapper) is not None:
-        own.append(wrapper.factory)
-        files |= wrapper.code.files
-    if isinstance(job.entrant, UsersCode):
-        own.append(job.entrant.function)
-        files |= job.entrant.code.files
-    if isinstance(job.entrant, Given):
-        own.append(type(job.entrant.agent))
-    travelling = {getattr(unwrapped(item), "__module__", None) or "builtins" for item in own}
+        def persistent_id(self, item: Any) -> int | None:
+            return index_in_bulk.get(id(item))
+
+    users_code, files = _users_code(job)
+    travelling = {getattr(unwrapped(code), "__module__", None) or "builtins" for code in users_code}
     snapshots = [snapshot(name, file) for name, file in files.items()]
     packed = io.BytesIO()
-    pickle.dump([each for each in snapshots if each.name not in travelling], packed)
+    pickle.dump([module for module in snapshots if module.name not in travelling], packed)
     with contextlib.ExitStack() as stack:
         for name in travelling:
             if is_users(sys.modules.get(name)):
                 cloudpickle.register_pickle_by_value(sys.modules[name])
                 stack.callback(cloudpickle.unregister_pickle_by_value, sys.modules[name])
         Packer(packed).dump(job)
-    pickle.dump([each for each in snapshots if each.name in travelling], packed)
+    pickle.dump([module for module in snapshots if module.name in travelling], packed)
     return packed.getvalue(), bulk
 
 
+def _users_code(job: Job) -> tuple[list[Any], dict[str, str]]:
+    """Return a job's custom channel, wrapper and agent, and their files' digests by module."""
+    code: list[Any] = []
+    files: dict[str, str] = {}
+    channel = job.scenario.channel_model
+    if isinstance(channel, Checked):
+        code.append(channel.model)
+        if channel.code:
+            files |= channel.code.files
+    wrapper = job.protocol.wrapper
+    if wrapper is not None:
+        code.append(wrapper.factory)
+        files |= wrapper.code.files
+    if isinstance(job.entrant, UsersCode):
+        code.append(job.entrant.function)
+        files |= job.entrant.code.files
+    if isinstance(job.entrant, Given):
+        code.append(type(job.entrant.agent))
+    return code, files
+
+
 def freeze(item: Any) -> bytes:
-    """A part of `pack`'s bulk as bytes."""
+    """Pickle one of the large items that `pack` leaves out of a job."""
     return pickle.dumps(item, protocol=5)  # the first that keeps an array read-only
 
 
 def _attempt(packed: bytes, bulk: Sequence[bytes], folder: Path) -> str | None:
+    """Unpickle a job and run it into `folder`. Return its traceback if it fails, or else None."""
+
     class Unpacker(pickle.Unpickler):
-        def persistent_load(self, place: int) -> Any:
-            return items[place]
+        """An unpickler that looks up the items of the bulk by their indices."""
+
+        def persistent_load(self, index: int) -> Any:
+            return items[index]
 
     try:
         items = [pickle.loads(item) for item in bulk]
@@ -110,7 +125,10 @@ def _attempt(packed: bytes, bulk: Sequence[bytes], folder: Path) -> str | None:
 
 
 def _serve(pipe: Connection, started: Connection, for_training: bool) -> None:
-    """Run jobs as a local worker. A word on `started` says that the user's script was imported."""
+    """Run the jobs that arrive on `pipe`, and answer each: the main loop of a worker process.
+
+    A message on `started` tells the parent that the user's script was imported without harm.
+    """
     multiprocessing.current_process().daemon = False  # a user's agent may start processes
     follow_parent()
     with started, contextlib.suppress(OSError):  # the parent may have ended
@@ -151,6 +169,7 @@ class _Worker(NamedTuple):
     started: Any
 
     def has_started(self) -> bool:
+        """Tell whether the worker reached its main loop. Asking consumes its message."""
         try:
             return self.started.poll() and self.started.recv()
         except (EOFError, OSError):
@@ -158,7 +177,7 @@ class _Worker(NamedTuple):
 
 
 class LocalExecutor:
-    """Up to `jobs` worker processes. Unlike in a process pool, one that dies costs one job."""
+    """Runs jobs in up to `jobs` local processes. Unlike in a pool, one that dies costs one job."""
 
     def __init__(self, jobs: int) -> None:
         _refuse_unguarded_script()
@@ -172,7 +191,7 @@ class LocalExecutor:
             self._start(for_training=place >= len(first))
 
     def run(self, jobs: Sequence[Job], out: Path) -> Iterator[Outcome]:
-        """Run the jobs into their folders below `out`, and yield each as it ends."""
+        """Run the jobs into their folders below `out`, and yield each with its error or None."""
         waiting = list(jobs)
         busy: dict[Any, Job] = {}
         while waiting or busy:
@@ -183,17 +202,20 @@ class LocalExecutor:
                 except Exception:
                     yield job, traceback.format_exc()
                     continue
-                busy[self._send(packed, [*map(freeze, bulk)], out / job.folder, busy)] = job
+                frozen_bulk = [freeze(item) for item in bulk]
+                pipe = self._send(packed, frozen_bulk, out / job.folder, busy)
+                busy[pipe] = job
             for pipe in wait(list(busy)) if busy else []:
                 yield busy.pop(pipe), self._answer(pipe)
 
     def run_packed(self, packed: bytes, bulk: Sequence[bytes], folder: Path) -> str | None:
-        """Run one packed job into `folder`, and give its error if it fails."""
+        """Run one packed job into `folder`, and return its error, or None if it succeeds."""
         return self._answer(self._send(packed, bulk, folder))
 
     def _send(
         self, packed: bytes, bulk: Sequence[bytes], folder: Path, busy: Container[Any] = ()
     ) -> Any:
+        """Send a packed job to an idle worker, or to a new one, and return that worker's pipe."""
         alive = (pipe for pipe, worker in self._workers.items() if worker.process.is_alive())
         idle = (pipe for pipe in alive if pipe not in busy)
         pipe = next(idle, None) or self._start()
@@ -202,6 +224,7 @@ class LocalExecutor:
         return pipe
 
     def _start(self, for_training: bool = False) -> Any:
+        """Spawn a worker process, and return its pipe. One `for_training` warms up first."""
         context = multiprocessing.get_context("spawn")
         ours, theirs = context.Pipe()
         started, starting = context.Pipe(duplex=False)
@@ -211,10 +234,11 @@ class LocalExecutor:
         )
         if os.name == "posix":
             resource_tracker.ensure_running()  # or `start` does so, which unblocks Ctrl-C
-        # Under a nanny we are a daemon too. Those are denied children for fear of orphans, which
-        # `_serve` rules out.
+        # Under a Dask nanny this process is a daemon too. Python denies a daemon children for fear
+        # of orphans, which `_serve` rules out.
         parent = multiprocessing.current_process()
-        was_daemon, parent.daemon = parent.daemon, False
+        was_daemon = parent.daemon
+        parent.daemon = False
         try:
             with theirs, starting, ctrl_c_held_back():
                 process.start()
@@ -224,6 +248,7 @@ class LocalExecutor:
         return ours
 
     def _answer(self, pipe: Any) -> str | None:
+        """Wait for a worker's job to end, and return its error or None. A death is an error too."""
         try:
             return pipe.recv()
         except (EOFError, OSError):
@@ -237,6 +262,7 @@ class LocalExecutor:
         return f"its process died, with exit code {code}"
 
     def _stop(self, pipe: Any) -> int:
+        """Kill the worker at the end of `pipe`, and return its exit code."""
         worker = self._workers.pop(pipe)
         worker.process.kill()
         worker.process.join()
@@ -245,6 +271,6 @@ class LocalExecutor:
         return worker.process.exitcode
 
     def close(self) -> None:
-        """Stop the workers at once: what they leave is always whole."""
+        """Kill all workers at once. That is safe, since they write their files atomically."""
         for pipe in list(self._workers):
             self._stop(pipe)

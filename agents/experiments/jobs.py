@@ -27,14 +27,15 @@ _DEVICE = re.compile(r"aux|con|nul|prn|com\d|lpt\d", re.IGNORECASE)
 
 
 def slug(name: str) -> str:
-    """A folder name for any text: the text itself if it is plain, otherwise a trace of it.
+    """Return a folder name for any text: the text if it is plain, or else a stem and a hash.
 
-    No two differ only in case, which macOS and Windows ignore. So of the names that end like an
-    id, only the ids themselves are plain.
+    No two results differ only in case, which macOS and Windows ignore. So of the names that end
+    like an id, only the registered ids count as plain.
     """
     lower_case = re.fullmatch(r"[a-z0-9][a-z0-9_-]{0,39}", name)
     like_an_id = re.search(r"-v\d$", name)
-    if f"marc/{name}" in SCENARIOS or (lower_case and not (like_an_id or _DEVICE.fullmatch(name))):
+    is_plain = lower_case and not like_an_id and not _DEVICE.fullmatch(name)
+    if is_plain or f"marc/{name}" in SCENARIOS:
         return name
     stem = re.sub(r"[^A-Za-z0-9]+", "-", name).strip("-")[:30]
     if _DEVICE.fullmatch(stem):
@@ -44,9 +45,10 @@ def slug(name: str) -> str:
 
 @dataclass(frozen=True)
 class Job:
-    """One agent, with one seed if it trains, on one scenario. With no agent: the yardstick.
+    """The work of scoring one agent on one scenario, after training it with one seed if it learns.
 
-    All agents are scored on the held-out rows of a trace, so that learners compare with the rest.
+    A job without an entrant evaluates the scenario's baselines and bounds. All agents are scored on
+    the held-out rows of a trace, so that learners compare with the rest.
     """
 
     scenario_name: str
@@ -55,28 +57,28 @@ class Job:
     entrant: Entrant | None = None
     seed: int | None = None
     baselines: BaselineScores | None = None
-    stored_home: Path | None = None  # where a benchmark has it already, if not by today's names
+    stored_home: Path | None = None  # its `home` in a benchmark of an earlier release
 
     @property
     def home(self) -> Path:
-        """The folder of all its seeds, below the benchmark's folder."""
+        """The folder for all seeds of this scenario and agent, relative to the benchmark's."""
         agent = "_yardstick" if self.entrant is None else slug(self.entrant.name)
         return self.stored_home or Path("cells", slug(self.scenario_name), agent)
 
     @property
     def folder(self) -> Path:
-        """Where it lives, below the benchmark's folder."""
+        """The folder of this job's files, relative to the benchmark's folder."""
         return self.home if self.seed is None else self.home / f"seed-{self.seed}"
 
     @property
     def title(self) -> str:
-        """How messages name it."""
+        """The job's name in messages: "scenario / agent", and the seed if it has one."""
         agent = "yardstick" if self.entrant is None else self.entrant.name
         title = f"{self.scenario_name} / {agent}"
         return title if self.seed is None else f"{title} / seed {self.seed}"
 
     def settings(self) -> dict[str, Any]:
-        """All that decides its result but the seed, as plain data."""
+        """Return all that decides the job's result, except the seed, as JSON data."""
         return {
             "scenario": describe(self.scenario),
             "protocol": self.protocol.recorded(),
@@ -84,12 +86,15 @@ class Job:
         }
 
     def setting(self) -> Setting:
-        """Return what its score is taken on. Of a table, it plays its yardstick's rows."""
+        """Return the held-out scenario and the episodes that the job is scored on.
+
+        With a table of placements, the job uses the rows that its baselines were scored on.
+        """
         rows = None if self.baselines is None else self.baselines.rows
         return self.protocol.setting(split_trace(self.scenario)[1], rows=rows)
 
     def run(self, folder: Path) -> None:
-        """Do the work, carrying on from a checkpoint if there is one. `RECORD` is written last."""
+        """Train and score into `folder`, resuming any checkpoint, and write the result last."""
         with threadpool_limits(1):
             if self.entrant is None:
                 outcome = {"yardstick": evaluate_baselines(self.setting()).to_json()}
@@ -100,24 +105,27 @@ class Job:
             else:
                 setting = self.setting()
                 agent, played = self.entrant.make(setting.scenario, setting.slots)
-                outcome = {"evaluation": dataclasses.asdict(play(agent, setting.in_form(played)))}
+                evaluation = play(agent, setting.in_form(played))
+                outcome = {"evaluation": dataclasses.asdict(evaluation)}
         record = {"settings": self.settings(), "seed": self.seed, "versions": library_versions()}
         write_json(folder / RECORD, record | outcome)
 
     def _train_own(self, learner: OwnLearner, folder: Path) -> dict[str, Any]:
+        """Train and score a user's learner, and return its evaluation and training record."""
         from agents.experiments.own_learner import train_own
 
         setting = self.setting()
-        trained = split_trace(self.scenario)[0]
+        training_scenario = split_trace(self.scenario)[0]
         if self.scenario.table is None:
             curve_setting = setting
-            levels = self.baselines or evaluate_baselines(setting)
+            curve_baselines = self.baselines or evaluate_baselines(setting)
         else:  # a user's code must meet no scored row until it has returned
-            curve_setting = self.protocol.setting(trained)
-            levels = evaluate_baselines(curve_setting)
-        return train_own(learner, self.seed or 0, curve_setting, levels, setting, folder)
+            curve_setting = self.protocol.setting(training_scenario)
+            curve_baselines = evaluate_baselines(curve_setting)
+        return train_own(learner, self.seed or 0, curve_setting, curve_baselines, setting, folder)
 
     def _train(self, learner: Learner, folder: Path) -> dict[str, Any]:
+        """Train or resume a built-in learner, and return its evaluation and training record."""
         from agents.learned.training import resume, train
 
         run = RunFolder(folder)

@@ -15,60 +15,57 @@ from agents.support.storage import read_json, write_json
 from marc_env import InputError, InputWarning
 
 MANIFEST = "benchmark.json"
-# Beside its settings, a cell has its notes. A cell without that key has digests of an old form.
+# The manifest has an entry, or cell, for each scenario and agent: its settings, and notes under
+# this key. An entry without the key has digests of an old form.
 _NOTES = "notes"
 
 
 def record_settings(folder: Path, jobs: Sequence[Job]) -> list[Job]:
-    """Note each job's settings, and give the jobs to run. Started ones cannot change theirs."""
+    """Write the jobs' settings to the benchmark's manifest, and return the jobs to run.
+
+    A job that has started with other settings is refused. A job that an earlier release stored is
+    returned with the folder and the network that it had then.
+    """
     manifest = folder / MANIFEST
-    known = read_json(manifest, "cells")["cells"] if manifest.is_file() else {}
-    marks, kept = (RECORD, RunFolder(folder).config_file.name), []
+    cells = read_json(manifest, "cells")["cells"] if manifest.is_file() else {}
     # Checking an old digest imports the user's modules, which may change the values of later jobs.
     asked = [job.settings() for job in jobs]
+    jobs_to_run = []
     for job, settings in zip(jobs, asked, strict=True):
+        job = _in_stored_folder(job, cells)
+        cell = cells.get(job.home.as_posix())
         notes: list[str] = []
-        home = legacy.job_home(job.scenario_name, job.entrant.name if job.entrant else None, slug)
-        if home.as_posix() in known:
-            job = dataclasses.replace(job, stored_home=home)
-        if recorded := known.get(job.home.as_posix()):
-            recorded, notes = _settings_and_notes(recorded, job, settings)
-            if isinstance(job.entrant, Learner) and "hidden" in _hyperparameters(recorded):
-                training = job.entrant.settings.preferring_hidden()  # a scorer keeps its network
-                job = dataclasses.replace(job, entrant=Learner(job.entrant.name, training))
-                settings = job.settings()
-            changed = differences(recorded, settings)
-            if not any(file.name in marks for file in (folder / job.home).rglob("*.json")):
+        if cell:
+            recorded, notes = _settings_and_notes(cell, job, settings)
+            job, settings = _with_recorded_network(job, settings, recorded)
+            if _has_started(folder, job):
+                _require_unchanged(folder, job, recorded, settings)
+            else:
                 notes = []
-            elif changed:
-                raise InputError(
-                    f"{folder} holds {job.title} with other settings ({'; '.join(changed)}): "
-                    "use the same settings, or another folder"
-                )
-        known[job.home.as_posix()] = settings | {_NOTES: notes}
-        kept.append(job)
-    write_json(manifest, {"cells": known})
-    for note in notes_on_reuse(folder, kept):
+        cells[job.home.as_posix()] = settings | {_NOTES: notes}
+        jobs_to_run.append(job)
+    write_json(manifest, {"cells": cells})
+    for note in notes_on_reuse(folder, jobs_to_run):
         warnings.warn(note, InputWarning, stacklevel=2)
-    return kept
+    return jobs_to_run
 
 
 def notes_on_reuse(folder: Path, jobs: Sequence[Job]) -> list[str]:
-    """Return what a table must say of the recorded jobs whose code could not be checked in full."""
-    known = read_json(folder / MANIFEST, "cells")["cells"]
+    """Return the report's notes on reused jobs whose code could be checked only in part."""
+    cells = read_json(folder / MANIFEST, "cells")["cells"]
     notes = []
     for job in jobs:
         title = dataclasses.replace(job, seed=None).title
-        notes += [f"{title}: {note}" for note in known[job.home.as_posix()][_NOTES]]
+        notes += [f"{title}: {note}" for note in cells[job.home.as_posix()][_NOTES]]
     return list(dict.fromkeys(notes))
 
 
 def _settings_and_notes(
     cell: dict[str, Any], job: Job, asked: dict[str, Any]
 ) -> tuple[dict[str, Any], list[str]]:
-    """Return a recorded cell's settings in today's form, and its notes."""
+    """Return the settings of a manifest's entry in today's form, and the entry's notes."""
     if _NOTES in cell:
-        return {key: x for key, x in cell.items() if key != _NOTES}, cell[_NOTES]
+        return {key: value for key, value in cell.items() if key != _NOTES}, cell[_NOTES]
     agent = None
     if isinstance(job.entrant, UsersCode):
         agent = job.entrant.function
@@ -77,5 +74,40 @@ def _settings_and_notes(
     return legacy.job_settings(cell, asked, job.scenario, job.protocol, agent)
 
 
-def _hyperparameters(recorded: dict[str, Any]) -> dict[str, Any]:
-    return (recorded.get("agent") or {}).get("hyperparameters", {})
+def _in_stored_folder(job: Job, cells: dict[str, Any]) -> Job:
+    """Return the job, pointed at its folder by the old naming rule if the manifest lists that."""
+    agent_name = job.entrant.name if job.entrant else None
+    home = legacy.job_home(job.scenario_name, agent_name, slug)
+    if home.as_posix() in cells:
+        return dataclasses.replace(job, stored_home=home)
+    return job
+
+
+def _with_recorded_network(
+    job: Job, settings: dict[str, Any], recorded: dict[str, Any]
+) -> tuple[Job, dict[str, Any]]:
+    """Return the job and its settings, with `ScorerPolicy` if it was recorded with that network."""
+    hyperparameters = (recorded.get("agent") or {}).get("hyperparameters", {})
+    if not (isinstance(job.entrant, Learner) and "hidden" in hyperparameters):
+        return job, settings
+    learner = Learner(job.entrant.name, job.entrant.settings.preferring_hidden())
+    job = dataclasses.replace(job, entrant=learner)
+    return job, job.settings()
+
+
+def _has_started(folder: Path, job: Job) -> bool:
+    """Tell whether any seed of the job has stored a result or begun to train."""
+    markers = (RECORD, RunFolder(folder).config_file.name)
+    return any(file.name in markers for file in (folder / job.home).rglob("*.json"))
+
+
+def _require_unchanged(
+    folder: Path, job: Job, recorded: dict[str, Any], settings: dict[str, Any]
+) -> None:
+    """Raise an `InputError` that lists the differences if the settings are not those recorded."""
+    changed = differences(recorded, settings)
+    if changed:
+        raise InputError(
+            f"{folder} holds {job.title} with other settings ({'; '.join(changed)}): "
+            "use the same settings, or another folder"
+        )

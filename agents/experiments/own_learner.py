@@ -1,4 +1,4 @@
-"""Training a user's `learn(scenario, seed, steps, report)`, with a curve like that of ours."""
+"""Training a user's `learn(scenario, seed, steps, report)`, and recording its learning curve."""
 
 import dataclasses
 from pathlib import Path
@@ -21,7 +21,7 @@ from marc_env.errors import whole
 
 
 class _Curve:
-    """The points that a learner reports, and a stopwatch that stands still while it does."""
+    """A user's learning curve, with a stopwatch that counts training but not validation."""
 
     def __init__(self, setting: Setting, baselines: BaselineScores, log: EventLog) -> None:
         self.points: list[dict[str, Any]] = []
@@ -33,18 +33,25 @@ class _Curve:
 
     @property
     def step(self) -> int:
+        """The training step of the latest point, or 0 if there is none."""
         return self.points[-1]["steps"] if self.points else 0
 
     def stop_watch(self) -> None:
+        """Add the time since training last resumed to `seconds`."""
         self.seconds += perf_counter() - self._running_since
 
     def report(self, agent: Any, step: int) -> float:
+        """Add a point with the stopwatch paused, and return the agent's validation reward.
+
+        This is the `report` that the user's `learn` is given.
+        """
         self.stop_watch()
         self.add(agent, whole("report's step", step, self.step, why=" (steps cannot go back)"))
         self._running_since = perf_counter()
         return self.points[-1]["reward"]
 
     def add(self, agent: Any, step: int) -> None:
+        """Evaluate the agent on the validation channels, and log a point at `step`."""
         scalars = validation_scalars(agent, self._setting, self._baselines)
         if step and self.seconds:
             scalars["time/steps_per_second"] = step / self.seconds
@@ -64,17 +71,17 @@ def train_own(
     """Train a user's learner from the start, and return its evaluation and its training's record.
 
     Args:
-        learner: the user's.
+        learner: the user's learner.
         seed: its training seed.
         training: has the scenario that it trains on. The curve is taken on its validation channels.
-        levels: the yardstick of `training`.
+        levels: the baseline scores and bounds of `training`.
         scoring: what the trained agent is scored on.
-        folder: gets the TensorBoard log.
+        folder: where to write the TensorBoard log.
     """
     folder.mkdir(parents=True, exist_ok=True)
     rewind_events(RunFolder(folder), {})
     with one_thread():
-        set_random_seed(seed)  # so that a learner that forgets to is repeatable all the same
+        set_random_seed(seed)  # a learner that forgets to seed is then repeatable too
         curve = _Curve(training, levels, EventLog(folder))
         agent = learner.learn(training.scenario, seed, learner.steps, curve.report)
         curve.stop_watch()

@@ -1,4 +1,4 @@
-"""Scoring agents in this process: one alone, or some beside the analytic schedulers."""
+"""Scoring agents in this process: `evaluate` for one alone, and `score` beside the baselines."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -37,21 +37,33 @@ def evaluate(
     purpose: Purpose = "evaluation",
     wrapper: Any = None,
 ) -> Evaluation:
-    """Play `episodes` episodes side by side, each from empty queues.
+    """Roll out one agent for several episodes, and return its throughput and other metrics.
 
-    Calls with the same scenario, `episodes` and `seed` face the same channels, and no training
-    run does.
+    The episodes run side by side, each from empty queues. Calls with the same scenario, `episodes`
+    and `seed` face the same channels, and no training run does.
 
     Args:
-        agent: in any form that `score` takes. Its `predict` gets a batch of observations, and
-            `state`, `episode_start`, `deterministic` and `action_masks` if it names them.
-        scenario: in any form that `score` takes.
-        episodes: how many. A short trace allows fewer.
-        slots: the length of each, as for `score`. A trace's window caps it.
-        seed: picks the channels.
+        agent: one agent, in any form that `score` takes. Its `predict` gets a batch of
+            observations, and `state`, `episode_start`, `deterministic` and `action_masks` if it
+            names them.
+        scenario: a scenario in any form that `score` takes.
+        episodes: the number of episodes. A short trace allows fewer.
+        slots: the length of an episode, as for `score`. A trace's window caps it.
+        seed: the seed of the channels.
         deterministic: passed on to `predict`.
         purpose: "validation" gives other channels for the same seed, for use while tuning.
-        wrapper: as for `score`.
+        wrapper: a wrapper of the environment, as for `score`.
+
+    Returns:
+        The agent's metrics, such as its mean `throughput` and that of each episode.
+
+    Example:
+        >>> import agents
+        >>> result = agents.evaluate("max_link", "MaxLink-v0", episodes=4, slots=50)
+        >>> len(result.episode_throughput)
+        4
+        >>> round(result.throughput, 2)
+        0.81
     """
     entrant = as_entrant(agent, learners=False)
     protocol = Protocol(episodes, slots, seed, wrapper)
@@ -70,16 +82,10 @@ def score(
     wrapper: Any = None,
     versus: str | None = None,
 ) -> Scorecard:
-    """Play an agent beside the analytic schedulers, on channels that no training run meets.
+    """Evaluate agents beside the baselines and bounds, and return a scorecard of the results.
 
-    ```python
-    card = agents.score(model, scenario)
-    print(card)                               # the table
-    card["share_of_bound"]["agent"]           # one number of it
-    ```
-
-    Episodes may come from any rows of a trace. For a learner, give those that `split_trace` holds
-    out.
+    All face the same channels, which no training run meets. Episodes may come from any rows of a
+    trace, so for a learner give the rows that `split_trace` holds out.
 
     Args:
         agent: anything whose `predict` takes a batch of observations, such as an SB3 model, or a
@@ -88,17 +94,28 @@ def score(
             these, or a dictionary of them by the names to show.
         scenario: a `Scenario`, an id, a scenario file, or an environment. Its Gymnasium wrappers
             are copied for each episode, and their reward is scored.
-        episodes: how many each agent plays; by default 200.
-        slots: the length of each; by default the environment's time limit, 1,000, or a trace's
-            window.
-        seed: picks the channels.
+        episodes: the number of episodes for each agent; by default 200.
+        slots: the length of an episode; by default the environment's time limit, 1,000, or a
+            trace's window.
+        seed: the seed of the channels.
         wrapper: "module:factory", or a `factory(env)` that wraps the scenario's environment.
-        versus: the agent in the table to give paired differences to; by default the best analytic
-            scheduler.
+        versus: the agent to give paired differences to; by default the best baseline.
+
+    Returns:
+        A dictionary that prints as a table of results. `card[metric][name]` is one agent's value
+            of a metric, as in `card["share_of_bound"]["agent"]`.
+
+    Example:
+        >>> import agents
+        >>> card = agents.score({"mine": agents.MyopicPolicy}, "MaxLink-v0", episodes=4, slots=50)
+        >>> round(card["throughput"]["mine"], 2)
+        0.84
+        >>> card["throughput"]["mine"] == card["throughput"]["myopic"]
+        True
     """
     entrants = as_entrants(agent, learners=False)
     setting = resolve(scenario, Protocol(episodes, slots, seed, wrapper), _around_models(entrants))
-    check_names([each for each in entrants if each.name != "learned"], [setting.scenario])
+    check_names([entrant for entrant in entrants if entrant.name != "learned"], [setting.scenario])
     return score_entrants(entrants, setting, versus=versus)
 
 
@@ -109,7 +126,10 @@ def score_entrants(
     versus: str | None = None,
     held_out: bool = False,
 ) -> Scorecard:
-    """Do the work of `score`, once its arguments are resolved. See `Result` for the last two."""
+    """Evaluate the baselines and the entrants in a setting, and return their scorecard.
+
+    This is `score` once its arguments are resolved. `versus` and `held_out` go to `Result`.
+    """
     scenario = setting.scenario
     check_versus(versus, entrants, scenario, setting.slots)
     # Every agent is made and checked before anything is solved, so that a mistake shows at once.
@@ -121,10 +141,10 @@ def score_entrants(
     entries: list[Entry] = []
     for entrant, (agent, played), player in zip(entrants, made, players, strict=True):
         report("Scoring the agents", len(entries), len(entrants))
-        run = baselines.evaluations.get(entrant.name) or play(agent, setting.in_form(played))
+        evaluation = baselines.evaluations.get(entrant.name) or play(agent, setting.in_form(played))
         entry = Entry(
             entrant.name,
-            [run],
+            [evaluation],
             sees_clock=entrant.sees_clock(),
             bounded=is_bounded(played, scenario),
             skips_wrapper=changes_observations and player.reads_plain,
@@ -137,6 +157,6 @@ def score_entrants(
 
 
 def _around_models(entrants: Sequence[Entrant]) -> set[type]:
-    """Return the classes of the layers around the environments of the SB3 models among them."""
+    """Return the classes of the wrappers around the environments of the entrants' SB3 models."""
     models = [entrant.agent for entrant in entrants if isinstance(entrant, Given)]
     return {type(layer) for model in models for layer in layers(model)}

@@ -1,4 +1,4 @@
-"""A benchmark's finished jobs as one set of statistics: the contents of `results.json`."""
+"""Summarising a benchmark's finished jobs as the statistics that `results.json` holds."""
 
 import dataclasses
 from collections import Counter, defaultdict
@@ -23,35 +23,41 @@ Record = dict[str, Any]  # what a finished job stored
 def summarise(
     records: Sequence[tuple[Job, Record]], failures: list[dict[str, str]], versus: str | None = None
 ) -> dict[str, Any]:
-    """Rows by scenario and agent, and each agent's interquartile mean across the scenarios."""
+    """Return a benchmark's summary, from each finished job and the record that it stored.
+
+    It has a row for each scenario and agent, and each agent's interquartile mean across scenarios.
+    """
     runs: dict[str, dict[str, list[Record]]] = defaultdict(lambda: defaultdict(list))
     entrants = {job.entrant.name: job.entrant for job, _ in records if job.entrant}
     for job, record in records:
         if job.entrant:
             runs[job.scenario_name][job.entrant.name].append(record)
 
-    results, scenarios, rows = {}, {}, []
+    results = {}
+    scenarios = {}
+    rows = []
     for job, record in records:
         if job.entrant:
             continue
-        name, own = job.scenario_name, runs[job.scenario_name]
+        name = job.scenario_name
+        runs_by_agent = runs[name]
         baselines = stored_baselines(job, record)
         setting = dataclasses.replace(job, baselines=baselines).setting()
-        entries = [_entry(job, entrants[agent], each) for agent, each in own.items()]
-        results[name] = result = Result(setting, baselines, entries, versus, held_out=True)
+        entries = [
+            _entry(job, entrants[agent], agent_runs) for agent, agent_runs in runs_by_agent.items()
+        ]
+        result = Result(setting, baselines, entries, versus, held_out=True)
+        results[name] = result
         scenarios[name] = result.described() | {
             "keywords": record["settings"]["scenario"],  # with the whole of a trace
             "validation": baselines.validation,
             "validation_bound": baselines.validation_bound,
         }
         for agent, row in result.rows.items():
-            rows.append({"scenario": name, **row, **_training(own.get(agent, []))})
+            rows.append({"scenario": name, **row, **_training(runs_by_agent.get(agent, []))})
 
-    notes_by_scenario = {name: result.notes() for name, result in results.items()}
-    for job, record in records:
-        for versions in _versions(record):
-            notes_by_scenario[job.scenario_name] += legacy.corrections(versions, record["settings"])
-    notes = _each_note_once(notes_by_scenario) + _version_notes([record for _, record in records])
+    notes = _scenario_notes(results, records)
+    notes += _version_notes([record for _, record in records])
     notes += _interval_notes(rows, scenarios)
     return {
         "scenarios": scenarios,
@@ -59,19 +65,17 @@ def summarise(
         "overall": _overall(list(results.values())),
         "failures": failures,
         "notes": notes,
-        "versions": [
-            dict(each)
-            for each in sorted({tuple(v.items()) for _, r in records for v in _versions(r)})
-        ],
+        "versions": _distinct_versions([record for _, record in records]),
     }
 
 
 def stored_baselines(job: Job, record: Record) -> BaselineScores:
-    """Return the yardstick that a finished job of any release has stored."""
+    """Return the baseline scores and bounds in a job's record, whichever release wrote it."""
     return BaselineScores.from_json(legacy.baselines(record, split_trace(job.scenario)[1]))
 
 
 def _entry(job: Job, entrant: Entrant, runs: list[Record]) -> Entry:
+    """Return an agent's entry in the results of `job`'s scenario, from its record of each seed."""
     return Entry(
         entrant.name,
         [Evaluation(**legacy.evaluation(run["evaluation"], run, job.scenario)) for run in runs],
@@ -84,13 +88,27 @@ def _entry(job: Job, entrant: Entrant, runs: list[Record]) -> Entry:
 
 
 def _training(runs: list[Record]) -> Row:
-    """What a row says of how its agent was made. An analytic scheduler has no `runs`."""
+    """Return a row's fields on training: the agent's settings, mean seconds and curves.
+
+    A baseline has no `runs`, and gets empty fields.
+    """
     trained = [run["training"] for run in runs if "training" in run]
     return {
         "settings": runs[0]["settings"]["agent"] if runs else None,
-        "training_seconds": float(np.mean([t["seconds"] for t in trained])) if trained else None,
-        "curves": [each["curve"] for each in trained],
+        "training_seconds": float(np.mean([training["seconds"] for training in trained]))
+        if trained
+        else None,
+        "curves": [training["curve"] for training in trained],
     }
+
+
+def _scenario_notes(results: dict[str, Result], records: Sequence[tuple[Job, Record]]) -> list[str]:
+    """Return the notes of each scenario's result, and those on results corrected since stored."""
+    notes_by_scenario = {name: result.notes() for name, result in results.items()}
+    for job, record in records:
+        for versions in _versions(record):
+            notes_by_scenario[job.scenario_name] += legacy.corrections(versions, record["settings"])
+    return _each_note_once(notes_by_scenario)
 
 
 def _each_note_once(notes_by_scenario: dict[str, list[str]]) -> list[str]:
@@ -106,49 +124,69 @@ def _each_note_once(notes_by_scenario: dict[str, list[str]]) -> list[str]:
 
 
 def _versions(record: Record) -> list[dict[str, str]]:
-    """Those that finished a job, and those that began it if it was resumed."""
+    """Return the library versions that finished a job, and those that began it if it resumed."""
     return [record[key] for key in ("versions", "started_with") if record.get(key)]
 
 
+def _distinct_versions(records: list[Record]) -> list[dict[str, str]]:
+    """Return each set of library versions that the jobs ran under, once and in sorted order."""
+    distinct = {tuple(versions.items()) for record in records for versions in _versions(record)}
+    return [dict(pairs) for pairs in sorted(distinct)]
+
+
 def _version_notes(records: list[Record]) -> list[str]:
-    """Names each version behind a job that is not the one installed here."""
-    now = library_versions()
+    """Return a note that lists the library versions of stored jobs that are not installed now."""
+    installed = library_versions()
     used = Counter(
         pair
         for record in records
-        for pair in {pair for each in _versions(record) for pair in each.items()}
+        for pair in {pair for versions in _versions(record) for pair in versions.items()}
     )
     others = [
-        f"{library} {version} in {count} of {len(records)} jobs (now {now[library]})"
+        f"{library} {version} in {count} of {len(records)} jobs (now {installed[library]})"
         for (library, version), count in sorted(used.items())
-        if version != now.get(library, version)
+        if version != installed.get(library, version)
     ]
     note = f"Results made with other versions are included: {'; '.join(others)}."
     return [f"{note} To make them all anew, use another folder."] if others else []
 
 
 def _interval_notes(rows: list[Row], scenarios: dict[str, Any]) -> list[str]:
-    """Why intervals are missing."""
+    """Return notes that say why some confidence intervals are missing from the results."""
     notes = []
-    if lone := dict.fromkeys(row["agent"] for row in rows if len(row["seeds"]) == 1):
+    one_seed = dict.fromkeys(row["agent"] for row in rows if len(row["seeds"]) == 1)
+    if one_seed:
         notes.append(
-            f"No interval where a learner has one seed ({', '.join(lone)}): "
+            f"No interval where a learner has one seed ({', '.join(one_seed)}): "
             "it takes two to tell how much training varies."
         )
-    if short := [name for name, each in scenarios.items() if each["protocol"]["episodes"] == 1]:
+    one_episode = [
+        name for name, scenario in scenarios.items() if scenario["protocol"]["episodes"] == 1
+    ]
+    if one_episode:
         notes.append(
-            f"No interval where a scenario has one episode ({', '.join(short)}): "
+            f"No interval where a scenario has one episode ({', '.join(one_episode)}): "
             "it takes two to tell how much the channels vary."
         )
-    if vague := [name for name, each in scenarios.items() if each["bound"]["error"] is None]:
-        notes.append(f"No interval where the bound's error is unknown ({', '.join(vague)}).")
+    unknown_error = [
+        name for name, scenario in scenarios.items() if scenario["bound"]["error"] is None
+    ]
+    if unknown_error:
+        notes.append(
+            f"No interval where the bound's error is unknown ({', '.join(unknown_error)})."
+        )
     return notes
 
 
 def _overall(results: list[Result]) -> list[dict[str, Any]]:
-    """Best first, for the agents that have a share in every scenario."""
+    """Rank the agents by the interquartile mean, across scenarios, of their share of the bound.
+
+    An agent is left out unless it has a share of the best baseline in every scenario.
+    """
+    if not results:
+        return []
     overall = []
-    for agent, entry in results[0].entries.items() if results else ():
+    for agent, entry in results[0].entries.items():
         if not all(agent in result.rows for result in results):
             continue
         line = {"agent": agent, "sees_clock": entry.sees_clock}
@@ -160,7 +198,10 @@ def _overall(results: list[Result]) -> list[dict[str, Any]]:
 
 
 def _across(results: list[Result], agent: str, key: str) -> tuple[float | None, Interval]:
-    """The interquartile mean of an agent's shares of one of the results' `levels`."""
+    """Return the interquartile mean across scenarios of an agent's share, and its interval.
+
+    `key` says what the share is of: "bound", or "yardstick" for the best baseline.
+    """
     rows = [result.rows[agent] for result in results]
     if any(row[f"share_of_{key}"] is None for row in rows):
         return None, None

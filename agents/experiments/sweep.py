@@ -1,4 +1,4 @@
-"""A benchmark along one parameter of a scenario, and its figures."""
+"""Sweeps: a benchmark along one parameter of a scenario, with a figure for each metric."""
 
 import functools
 import math
@@ -22,8 +22,8 @@ from marc_env.scenario.keywords import DECLARED
 from marc_env.support.text import as_path
 
 MAX_POINTS = 500
-# Those that one number can set. Gains are varied one link at a time, by the link's name, and
-# another number of relays would need other gains.
+# The keywords that one number can set. Gains are varied one link at a time, by the link's name,
+# and another number of relays would need other gains.
 NUMERIC = [
     name
     for name, declared in DECLARED.items()
@@ -41,17 +41,17 @@ def run_sweep(
     log: bool = False,
     **options: Any,
 ) -> dict[str, Any]:
-    """Benchmark the entrants at each value, and draw each measure as `MEASURE-vs-KEY.png`.
+    """Benchmark agents at each value of one parameter, and draw `METRIC-vs-KEY.png` per metric.
 
-    Each figure comes as PDF and CSV too. The CSV holds every agent, and the figure the entrants.
+    Each figure comes as PDF and CSV too. The CSV holds the baselines as well as the given agents.
     Each value has the scenario that it would have alone, so a default such as `k_relay` follows it.
 
     Args:
         scenario: all that stays the same, in any form that `score` takes. It may also be a
             function that takes a value, with infinity for no limit, and returns its `Scenario`.
         key: a numeric keyword of `Scenario`, or a link's name for its gain in dB.
-        values: of the key. None is no limit, where the keyword allows that.
-        entrants: as for `run_benchmark`. With none, the figure has the analytic schedulers.
+        values: the values of the key. None is no limit, where the keyword allows that.
+        entrants: the agents, as for `run_benchmark`. With none, the figures show the baselines.
         out: a new folder, or that of an earlier sweep with the same settings.
         log: give the key a logarithmic axis.
         options: the other arguments of `run_benchmark`.
@@ -67,19 +67,17 @@ def run_sweep(
         scenario_at = functools.partial(varied, base, key)
     named = {f"{key}={value:.15g}": value for value in checked_values(key, values, log)}
     scenarios = {name: scenario_at(value) for name, value in named.items()}
-    for each in scenarios.values():
-        require_variable(each, key)
+    for point in scenarios.values():
+        require_variable(point, key)
     summary = run_benchmark(scenarios, entrants, out, **options)
 
     figures = []
-    leading = ["reward"] if any(row["own_reward"] for row in summary["rows"]) else []
-    for metric in [*leading, "throughput", *(name for name, x in METRICS.items() if x.axis)]:
-        if metric == "fairness" and all(each.users == 1 for each in scenarios.values()):
-            continue
+    agent_names = [entrant.name for entrant in entrants]
+    for metric in _metrics_to_draw(summary, scenarios.values()):
         table = _table(summary, named, key, metric)
         if (metric, key) == ("delay", "deadline"):  # without one, it is the relayed bits' alone
             table = table[table[key] < math.inf]
-        shown = table[table.agent.isin([e.name for e in entrants])] if entrants else table
+        shown = table[table.agent.isin(agent_names)] if entrants else table
         if shown[[metric, "high"]].isna().all(axis=None):
             continue
         stem = as_path(out) / f"{metric}-vs-{key}"
@@ -90,6 +88,16 @@ def run_sweep(
             plotting.save_png_and_pdf(figure, stem)
         figures.append(stem.name)
     return summary | {"figures": figures}
+
+
+def _metrics_to_draw(summary: dict[str, Any], scenarios: Iterable[Scenario]) -> list[str]:
+    """Return the metrics that a sweep draws, led by the reward if a wrapper has changed it."""
+    names = ["throughput", *(name for name, metric in METRICS.items() if metric.axis)]
+    if any(row["own_reward"] for row in summary["rows"]):
+        names.insert(0, "reward")
+    if all(scenario.users == 1 for scenario in scenarios):
+        return [name for name in names if name != "fairness"]
+    return names
 
 
 def checked_values(key: str, values: Iterable[float | None], log: bool) -> list[float]:
@@ -126,6 +134,7 @@ def require_variable(scenario: Scenario, key: str) -> None:
 
 
 def _number(key: str, value: Any) -> float:
+    """Check that a swept value is a number, and return it as an int if it is whole."""
     number = real(key, value, -math.inf, math.inf)
     return int(number) if number.is_integer() else number
 
@@ -133,7 +142,10 @@ def _number(key: str, value: Any) -> float:
 def _table(
     summary: dict[str, Any], values: dict[str, float], key: str, metric: str
 ) -> pd.DataFrame:
-    """A line for each value and agent. `low` and `high` are the ends of the 95% interval."""
+    """Return one metric of a sweep as a data frame, with a row for each value and agent.
+
+    The columns `low` and `high` are the ends of the 95% interval.
+    """
     lines = []
     for row in summary["rows"]:
         low, high = row[f"{metric}_interval"] or (None, None)

@@ -20,12 +20,22 @@ from marc_env import InputError, InputWarning
 from marc_env.support.fingerprint import file_digest, own_digest, places
 from marc_env.support.lazy_imports import Place, locate
 
-# Each module's spec, which a reload replaces, and the digest of its file when it was first met.
-_first_met: dict[str, tuple[Any, str]] = {}
+
+class _FirstMet(NamedTuple):
+    """A module's spec, which a reload replaces, and its file's digest at its first snapshot."""
+
+    spec: Any
+    file: str
+
+
+_first_met: dict[str, _FirstMet] = {}
 
 
 class Member(NamedTuple):
-    """One value of a module. `pickled` is None for code, and for what cannot be pickled."""
+    """One value of a module, with its digest and its path of attribute names (`place`).
+
+    `pickled` is None for code, and for what cannot be pickled.
+    """
 
     place: Place
     digest: str
@@ -33,43 +43,51 @@ class Member(NamedTuple):
     pickled: bytes | None
 
 
-class Snapshot(NamedTuple):
-    """A module: its name, the digest of its file, and what it holds if it is imported."""
+class ModuleSnapshot(NamedTuple):
+    """A user's module as the main process has it, for a worker to compare with and restore.
+
+    `file` is the digest of its file. `members` is None if the module has not been imported.
+    """
 
     name: str
     file: str
     members: tuple[Member, ...] | None
 
 
-def snapshot(name: str, file: str) -> Snapshot:
-    """A module as it is here. `file` is the digest that its file had for the fingerprint."""
-    if (module := sys.modules.get(name)) is None:
-        return Snapshot(name, file, None)
-    if name not in _first_met or _first_met[name][0] is not module.__spec__:
-        _first_met[name] = module.__spec__, file
-    if _first_met[name][1] != file:
+def snapshot(name: str, file: str) -> ModuleSnapshot:
+    """Record a user's module as it is in this process, so that a worker can `restore` it.
+
+    `file` is the digest that the module's file had when the job's fingerprint was taken.
+    """
+    module = sys.modules.get(name)
+    if module is None:
+        return ModuleSnapshot(name, file, None)
+    if name not in _first_met or _first_met[name].spec is not module.__spec__:
+        _first_met[name] = _FirstMet(module.__spec__, file)
+    if _first_met[name].file != file:
         warnings.warn(
             f"{module.__file__} was edited after it was imported: reload it. Jobs that import it "
             "run the file as it is now",
             InputWarning,
             stacklevel=2,
         )
-        return Snapshot(name, file, ())
-    found = [_member(*each) for each in places(module)]
+        return ModuleSnapshot(name, file, ())
+    members = [_member(place, value) for place, value in places(module)]
     if type(module.__loader__) is not SourceFileLoader:  # a hook, such as pytest's, rewrites code
-        found = [member for member in found if not member.is_code]
-    return Snapshot(name, file, tuple(found))
+        members = [member for member in members if not member.is_code]
+    return ModuleSnapshot(name, file, tuple(members))
 
 
-def restore(wanted: Snapshot) -> None:
-    """Make a module in a worker what it is in the user's process."""
+def restore(wanted: ModuleSnapshot) -> None:
+    """Make a module in this worker match its snapshot, or refuse if its code differs."""
     if wanted.members is not None:
         _import_as(wanted)
     elif (location := locate(wanted.name)) is not None:
         _require_same_file(location.file, wanted)
 
 
-def _require_same_file(file: str | None, wanted: Snapshot) -> None:
+def _require_same_file(file: str | None, wanted: ModuleSnapshot) -> None:
+    """Refuse a module's file whose digest is not the one in the snapshot."""
     if file_digest(file) != wanted.file:
         raise InputError(
             f"{file} is not the file that the benchmark started with: it was edited since, or "
@@ -78,15 +96,16 @@ def _require_same_file(file: str | None, wanted: Snapshot) -> None:
 
 
 @functools.cache  # once in a worker: what its jobs then do to a module is the user's affair
-def _import_as(wanted: Snapshot) -> None:
+def _import_as(wanted: ModuleSnapshot) -> None:
+    """Import a module, and set those of its values that differ from the snapshot's."""
     try:
         module = importlib.import_module(wanted.name)
     except ImportError:
         return  # the job says so itself, if it needs the module
     _require_same_file(module.__file__, wanted)
-    here = dict(places(module))
+    imported = dict(places(module))
     for place, digest, is_code, pickled in wanted.members or ():
-        if place in here and own_digest(here[place]) == digest:
+        if place in imported and own_digest(imported[place]) == digest:
             continue
         name = ".".join([wanted.name, *place])
         if is_code:
@@ -98,11 +117,14 @@ def _import_as(wanted: Snapshot) -> None:
             message = f"{name} cannot be pickled, so jobs have it as {module.__file__} makes it"
             warnings.warn(message, InputWarning, stacklevel=2)
         else:
-            setattr(functools.reduce(getattr, place[:-1], module), place[-1], pickle.loads(pickled))
+            owner = functools.reduce(getattr, place[:-1], module)
+            setattr(owner, place[-1], pickle.loads(pickled))
 
 
 def _member(place: Place, value: Any) -> Member:
-    is_code, pickled = callable(value) and hasattr(value, "__qualname__"), None
+    """Return the record of one value of a module: its digest, and its pickle unless it is code."""
+    is_code = callable(value) and hasattr(value, "__qualname__")
+    pickled = None
     if not is_code:  # the pickle of code is its name, which tells a worker nothing new
         with contextlib.suppress(Exception):  # whatever its own pickling raises
             pickled = cloudpickle.dumps(value)

@@ -1,6 +1,6 @@
-"""What earlier releases stored, in today's form. No other package knows their records.
+"""Converting what earlier releases stored to today's form. No other package knows the old forms.
 
-Each function takes what a reader has found, and leaves it as it is if it is of today's form.
+Each function takes stored data, and leaves it as it is if it has today's form already.
 `marc_env.legacy` knows the old import paths.
 """
 

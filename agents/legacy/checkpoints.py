@@ -1,4 +1,4 @@
-"""The objects in the checkpoints of earlier releases."""
+"""Restoring the objects in the checkpoints of earlier releases."""
 
 import io
 from typing import Any
@@ -18,7 +18,7 @@ _Vector = stand_ins.VectorStandIn
 
 
 def wrapped_environment(env: Any) -> None:
-    """Bring the `Wrapped` in a restored training `env` up to date. Release 0.3 had no masks."""
+    """Add action masks to the wrapped training `env` of a checkpoint of release 0.3, in place."""
     wrapped = wrapped_in(env)
     if wrapped is None or "_masking" in vars(wrapped):
         return
@@ -32,9 +32,10 @@ def wrapped_environment(env: Any) -> None:
 
 
 class UnnamedScenarios:
-    """The scenarios in a checkpoint of release 0.3 or before, which did not say which they were.
+    """Supplies the scenarios that a checkpoint of release 0.3 or before left out without a name.
 
-    Each is read as a copy of the run's own. A wrapper may have held others, and `mend` finds them.
+    Each is first read as a copy of the run's own scenario. A wrapper may have held other
+    scenarios, and `mend` puts those back.
     """
 
     def __init__(self, own: Scenario) -> None:
@@ -42,14 +43,14 @@ class UnnamedScenarios:
         self._were_met = False
 
     def next(self) -> Scenario:
-        """Return what stands for the next such scenario."""
+        """Return a copy of the run's scenario, to stand for the next unnamed one in the pickle."""
         self._were_met = True
         twin = object.__new__(Scenario)
         vars(twin).update(vars(self._own))  # unlike `copy`, this keeps the digest of a long table
         return twin
 
     def mend(self, env: Any, wrapper: Any) -> None:
-        """Give the wrappers in a restored training `env` the scenarios that new ones hold."""
+        """Give the wrappers in a restored training `env` the scenarios that fresh wrappers hold."""
         wrapped = wrapped_in(env)
         if wrapped is None or not self._were_met:
             return
@@ -59,7 +60,7 @@ class UnnamedScenarios:
         )
         fresh.reset(seed=0)
         wanted = _scenarios_in(fresh.parts[0])
-        if all(each == self._own for each in wanted):
+        if all(scenario == self._own for scenario in wanted):
             return
         for part in wrapped.parts:
             held = _scenarios_in(part)
@@ -72,18 +73,23 @@ class UnnamedScenarios:
 
 def _scenarios_in(wrappers: Any) -> list[Scenario]:
     """Return the scenarios that a stack of wrappers holds, in the order that pickle meets them."""
-    found = []
+    scenarios = []
 
     class Finder(cloudpickle.Pickler):
+        """A pickler that collects scenarios, and enters neither them nor the inner environment."""
+
         def persistent_id(self, value: Any) -> str | None:
             if isinstance(value, Scenario):
-                found.append(value)
+                scenarios.append(value)
                 return "left out"
             return "left out" if value is wrappers.unwrapped else None
 
     Finder(io.BytesIO()).dump(wrappers)
-    return found
+    return scenarios
 
 
 class Deliveries:
-    """Checkpoints of release 0.2 hold one, with sums for the next point of a curve."""
+    """An empty class that lets checkpoints of release 0.2 unpickle.
+
+    They hold one of these, with sums for the next point of a learning curve.
+    """

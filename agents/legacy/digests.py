@@ -1,4 +1,4 @@
-"""The digests by which earlier releases recognised a user's code."""
+"""Upgrading the digests by which earlier releases recognised a user's code."""
 
 import contextlib
 import functools
@@ -16,7 +16,7 @@ from marc_env import InputWarning, Scenario
 from marc_env.support.fingerprint import LAZY_PREFIX
 from marc_env.support.plugins import is_users, unwrapped
 
-# Each key of a digest of code, and that of the digest of its file.
+# For each stored key that holds a digest of code, the key that holds the digest of its file.
 _SOURCES = {
     "code": "source",
     "object": None,
@@ -38,11 +38,11 @@ def job_settings(
     """Upgrade the settings of a job that release 0.3 or an earlier one stored.
 
     Args:
-        stored: as the benchmark has them.
-        now: those of the job that is asked for.
-        cell: its scenario.
-        protocol: its protocol.
-        agent: its function or object, if that is the user's.
+        stored: the settings in the benchmark's manifest.
+        now: the settings of the job that is asked for.
+        cell: the job's scenario.
+        protocol: the job's protocol.
+        agent: the user's function or object, or None for a built-in agent.
     """
     settings, notes = _channel_and_wrapper(stored, now, cell, protocol)
     record = stored.get("agent")
@@ -50,8 +50,8 @@ def job_settings(
         record = training(record)
     elif record and agent is not None:
         record = _with_code(record, now["agent"], agent)
-        record, more = code_digests(record, now["agent"], agent, "the agent")
-        notes += more
+        record, agent_notes = code_digests(record, now["agent"], agent, "the agent")
+        notes += agent_notes
     return Upgraded(settings | {"agent": record}, notes)
 
 
@@ -68,17 +68,21 @@ def run_settings(
 def _channel_and_wrapper(
     stored: dict[str, Any], now: dict[str, Any], cell: Scenario, protocol: Protocol
 ) -> Upgraded:
+    """Upgrade the digests of the user's channel and wrapper in stored settings."""
     described = scenario(stored["scenario"], now["scenario"])
     channel = getattr(cell.channel_model, "model", None)
     described, notes = code_digests(described, now["scenario"], channel, "the channel")
     wrapper = None if protocol.wrapper is None else protocol.wrapper.factory
-    recorded, more = code_digests(stored["protocol"], now["protocol"], wrapper, "the wrapper")
-    return Upgraded(stored | {"scenario": described, "protocol": recorded}, notes + more)
+    recorded, wrapper_notes = code_digests(
+        stored["protocol"], now["protocol"], wrapper, "the wrapper"
+    )
+    return Upgraded(stored | {"scenario": described, "protocol": recorded}, notes + wrapper_notes)
 
 
 def code_digests(stored: dict[str, Any], now: dict[str, Any], code: Any, what: str) -> Upgraded:
-    """Give an old record of an agent, a scenario or a protocol today's digest of unchanged `code`.
+    """Replace the old digest in a stored record with today's, if the user's `code` is unchanged.
 
+    The record is an agent's, a scenario's or a protocol's, and `what` names the code in messages.
     If the digests differ, this imports the modules that release 0.3 imported to take its own.
     """
     key = next((key for key in _SOURCES if stored.get(key) and now.get(key)), None)
@@ -109,22 +113,30 @@ def code_digests(stored: dict[str, Any], now: dict[str, Any], code: Any, what: s
 
 
 def scenario(stored: dict[str, Any], now: dict[str, Any]) -> dict[str, Any]:
-    """A scenario's description. Up to release 0.2, only its file stood for a channel's code."""
-    return {"channel_code": now["channel_code"]} | stored if "channel_code" in now else stored
+    """Return a stored scenario's description, with today's digest of its channel if it has none.
+
+    Up to release 0.2, only the digest of its file stood for a channel's code.
+    """
+    if "channel_code" not in now:
+        return stored
+    return {"channel_code": now["channel_code"]} | stored
 
 
 def _with_code(stored: dict[str, Any], now: dict[str, Any], function: Any) -> dict[str, Any]:
-    """An agent's record. Up to release 0.2, only its files stood for a user's `function`."""
+    """Add today's digest of a user's `function` to an agent's old record, where that is safe.
+
+    Up to release 0.2, only the digests of its files stood for the function.
+    """
     if "source" not in stored or "code" in stored or "code" not in now:
         return stored
     same_imports = "imports" not in stored or stored["imports"] == _imports_digest(function)
     if not (same_imports and _is_fixed_by_its_file(function)):
         return stored
-    return {key: x for key, x in stored.items() if key != "imports"} | {"code": now["code"]}
+    return {key: value for key, value in stored.items() if key != "imports"} | {"code": now["code"]}
 
 
 def _is_fixed_by_its_file(function: Callable[..., Any]) -> bool:
-    """Whether `source` can vouch for a function. It cannot for a closure that a call has made."""
+    """Tell whether an unchanged file shows a function to be unchanged, as it cannot a closure."""
     if isinstance(function, functools.partial):
         arguments = repr((function.args, function.keywords))  # which `source` covers, if whole
         whole = "..." not in arguments and " at 0x" not in arguments
@@ -138,18 +150,21 @@ def _is_fixed_by_its_file(function: Callable[..., Any]) -> bool:
 
 
 def _imports_digest(function: Callable[..., Any]) -> str:
-    """What 0.2 recorded of the user's other modules that a function's module imports at its top."""
+    """Return release 0.2's digest of the user's modules that a function's module imports.
+
+    Only imports at the top of a module count, at any depth.
+    """
     first = inspect.getmodule(unwrapped(function))
-    found = [first] if first and is_users(first) else []
-    for module in found:  # it grows as more are found
+    modules = [first] if first and is_users(first) else []
+    for module in modules:  # it grows as more are found
         for value in list(vars(module).values()):
             defined = inspect.isclass(value) or inspect.isfunction(value)
             other = sys.modules.get(value.__module__) if defined else value
             is_file = inspect.ismodule(other) and vars(other).get("__file__")
-            if other is not None and is_file and other not in found and is_users(other):
-                found.append(other)
+            if other is not None and is_file and other not in modules and is_users(other):
+                modules.append(other)
     digest = hashlib.sha256()
-    for module in found[1:]:
+    for module in modules[1:]:
         with contextlib.suppress(OSError, TypeError):
             digest.update(inspect.getsource(module).encode())
     return digest.hexdigest()[:16]

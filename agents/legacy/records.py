@@ -1,4 +1,4 @@
-"""The settings and results that earlier releases wrote as JSON."""
+"""Upgrading the settings and results that earlier releases wrote as JSON."""
 
 import re
 from collections.abc import Callable, Collection
@@ -17,49 +17,74 @@ _HIDDEN_UNITS = 8  # of release 0.1's scorer
 
 
 def training(stored: dict[str, Any]) -> dict[str, Any]:
-    """A learner's settings. Release 0.1's scorer has no `copies`: it is a `ScorerPolicy`."""
-    given = stored.get("hyperparameters", {})
-    if stored.get("algo", "scorer") != "scorer" or "copies" in given:
+    """Return a learner's stored settings in today's form.
+
+    The `scorer` learner of release 0.1 has no `copies` hyperparameter. It gets `hidden`, which
+    selects the `ScorerPolicy` that it had.
+    """
+    recorded = stored.get("hyperparameters", {})
+    if stored.get("algo", "scorer") != "scorer" or "copies" in recorded:
         return stored
-    return stored | {"hyperparameters": {"hidden": _HIDDEN_UNITS} | given}
+    return stored | {"hyperparameters": {"hidden": _HIDDEN_UNITS} | recorded}
 
 
 def hyperparameters(data: dict[str, Any], names: Collection[str]) -> dict[str, Any]:
-    """Those in a model's `data`. Release 0.1 left it to SB3 to record them."""
+    """Return the hyperparameters in a saved model's `data`.
+
+    Release 0.1 did not record them, so those in `names` are then read from SB3's own fields.
+    """
     if data["marc"].get("hyperparameters") is not None:
         return data["marc"]["hyperparameters"]
-    found = {key: x for key, x in data.items() if key in names and isinstance(x, int | float)}
-    found |= {key: x for key, x in data["policy_kwargs"].items() if key in names}
-    return found | {"learning_rate": float(data["learning_rate"]["start"])}
+    recorded = {
+        key: value for key, value in data.items() if key in names and isinstance(value, int | float)
+    }
+    recorded |= {key: value for key, value in data["policy_kwargs"].items() if key in names}
+    return recorded | {"learning_rate": float(data["learning_rate"]["start"])}
 
 
 def baselines(record: dict[str, Any], scored: Scenario) -> dict[str, Any]:
-    """The yardstick in a job's `record`, for the scenario that it was `scored` on."""
+    """Return the baseline scores and bounds in a job's `record`, in today's form.
+
+    `scored` is the scenario that they were evaluated on.
+    """
     stored = _with_list_of_bounds(record["yardstick"])
-    evaluations = {name: evaluation(x, record, scored) for name, x in stored["evaluations"].items()}
+    evaluations = {
+        name: evaluation(fields, record, scored) for name, fields in stored["evaluations"].items()
+    }
     stored = stored | {"evaluations": evaluations}
     if "rows" in stored or scored.placement_table is None:
         return stored
-    # Release 0.3 scored a table's last rows, and took its curves on the first eight.
+    # Release 0.3 scored the last placements, and took its curves on the first eight.
     rows = list(range(len(scored.placement_table)))
     count = len(placements_for(scored, stored["protocol"]["episodes"], 0))
     return stored | {"rows": {"evaluation": rows[-count:], "validation": rows[:8]}}
 
 
 def _with_list_of_bounds(stored: dict[str, Any]) -> dict[str, Any]:
-    """Up to release 0.2, each bound of a yardstick had a form of its own."""
+    """Return stored baseline scores with their bounds as a list.
+
+    Up to release 0.2, each kind of bound had a form of its own.
+    """
     if isinstance(stored["bounds"], list):  # release 0.3 said only in a note that a bound was lost
         lost = any("is left out, and may be tighter" in note for note in stored["notes"])
         return {"is_whole": not lost} | stored
     from agents.scoring.bounds import Bound, hindsight_from
 
-    played = {name: np.array(e["episode_throughput"]) for name, e in stored["evaluations"].items()}
-    best, predicted, bounds, notes = played[stored["agent"]], dict(stored["bounds"]), [], []
+    throughput = {
+        name: np.array(fields["episode_throughput"])
+        for name, fields in stored["evaluations"].items()
+    }
+    best = throughput[stored["agent"]]
+    predicted = dict(stored["bounds"])
+    bounds = []
+    notes = []
     if "programme" in predicted:
         bounds.append(Bound("optimum", best.tolist(), predicted["programme"]["error"], len(best)))
-    if penalised := predicted.pop("penalised", None):
-        each, episodes = (played["fitted"] + penalised["gap"]).tolist(), int(penalised["episodes"])
-        bounds.append(Bound("penalised", each, penalised["error"], episodes))
+    penalised = predicted.pop("penalised", None)
+    if penalised:
+        by_episode = (throughput["fitted"] + penalised["gap"]).tolist()
+        episodes = int(penalised["episodes"])
+        bounds.append(Bound("penalised", by_episode, penalised["error"], episodes))
         if 0 < episodes * stored["protocol"]["slots"] < _TRUSTED_SLOTS:
             notes.append(
                 "The stored penalised bound rests on too few slots for its interval to be "
@@ -70,11 +95,18 @@ def _with_list_of_bounds(stored: dict[str, Any]) -> dict[str, Any]:
     if stored.get("dual"):
         bounds.append(Bound("dual", stored["dual"], stored["dual_error"], len(best)))
     kept = {key: stored[key] for key in ("protocol", "agent", "evaluations", "validation")}
-    return kept | {"bounds": [vars(b) for b in bounds], "predicted": predicted, "notes": notes}
+    return kept | {
+        "bounds": [vars(bound) for bound in bounds],
+        "predicted": predicted,
+        "notes": notes,
+    }
 
 
 def scorecard(stored: dict[str, Any]) -> dict[str, Any]:
-    """A scorecard. That of release 0.1 has no bound, and that of 0.2 no intervals of its shares."""
+    """Return a stored scorecard in today's form, with notes on results corrected since.
+
+    Release 0.1 stored no bound, and release 0.2 no intervals of the shares of the bound.
+    """
     from marc_env.theory.sampling import margin_of
 
     nothing = dict.fromkeys(stored["throughput"])
@@ -86,7 +118,8 @@ def scorecard(stored: dict[str, Any]) -> dict[str, Any]:
             "versus": "lambda",
             "difference": card["difference_to_lambda"],
         }
-    if bound := card["bound"]:
+    bound = card["bound"]
+    if bound:
         sampled = bound["kind"] != "optimum" and bound["error"]
         margin = margin_of(bound["error"], bound["episodes"]) if sampled else None
         card["bound"] = {"margin": margin} | bound
@@ -98,9 +131,13 @@ def scorecard(stored: dict[str, Any]) -> dict[str, Any]:
 
 
 def job_home(scenario_name: str, agent: str | None, slug: Callable[[str], str]) -> Path:
-    """A job's folder up to release 0.2, which took a device's name or any id's form for plain."""
+    """Return the folder that a job had up to release 0.2, relative to its benchmark's.
+
+    Those releases used a Windows device's name, or any name like an id, as a folder name unchanged.
+    """
 
     def old_slug(name: str) -> str:
+        """Return the folder name that release 0.2 gave to a scenario's or an agent's name."""
         if re.fullmatch(r"[a-z0-9][a-z0-9_-]{0,39}|[A-Z][A-Za-z]{0,30}-v\d", name):
             return name
         return re.sub(r"^(\w{3,4})-\.", r"\1.", slug(name))

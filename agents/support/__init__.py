@@ -1,1 +1,1 @@
-"""What every part may need: random streams, atomic files, records, and word of progress."""
+"""Utilities for all of `agents`: seeds, atomic files, records, progress and processes."""

@@ -1,4 +1,4 @@
-"""Working something out on a spare core, in a copy of this process as it is now."""
+"""Running a function in a forked copy of this process, and Ctrl-C in child processes."""
 
 import contextlib
 import multiprocessing
@@ -12,7 +12,7 @@ from typing import Any
 
 
 def can_copy() -> bool:
-    """Whether `Beside` works in this process.
+    """Tell whether this process can be forked safely, as `Beside` needs.
 
     Off Linux a process cannot be copied, or the system's libraries do not survive that. A daemon,
     such as the worker of a pool, may have no children.
@@ -44,9 +44,10 @@ def ctrl_c_held_back() -> Iterator[None]:
 
 
 def follow_parent() -> None:
-    """In a child process: leave Ctrl-C to the parent, and do not outlive it."""
+    """Make this child process ignore Ctrl-C, and exit as soon as its parent does."""
 
     def end_with_it() -> None:
+        """Wait for the parent process to end, and then exit."""
         multiprocessing.parent_process().join()  # type: ignore[union-attr]
         os._exit(1)
 
@@ -57,15 +58,18 @@ def follow_parent() -> None:
 
 
 class Beside:
-    """Runs `work` in a copy. It must use no other thread's locks, and its effects are lost.
+    """Runs `work()` in the background, in a forked copy of this process.
 
-    It waits for the core of `after`, an earlier one whose `result` has not been taken.
+    The work must use no other thread's locks, and its side effects on memory are lost. If `after`
+    is given, the work starts once that earlier one has ended, so that both use one core. The
+    `result` of `after` must not have been taken yet.
     """
 
     def __init__(self, work: Callable[[], Any], after: "Beside | None" = None) -> None:
         self._answer, theirs = multiprocessing.Pipe(duplex=False)
 
         def run() -> None:
+            """Do the work in the child process, and send the parent its result or error."""
             follow_parent()
             try:
                 if after is not None:
@@ -81,16 +85,16 @@ class Beside:
             self._copy.start()
 
     def is_done(self) -> bool:
-        """Whether `result` would not wait."""
+        """Tell whether the work has ended, so that `result` would not wait."""
         return self._answer.poll()
 
     def stop(self) -> None:
-        """End the work, if it still goes on."""
+        """Kill the child process, if it is still running."""
         self._copy.kill()
         self._copy.join()
 
     def result(self) -> Any:
-        """What the work gave. Its error is raised here."""
+        """Wait for the work to end, and return its result or raise its exception."""
         with self._answer:
             try:
                 answer = self._answer.recv()

@@ -37,13 +37,13 @@ def _groups(membership: Path, controller: str) -> Iterator[PurePosixPath]:
     for line in lines:
         _, controllers, path = line.split(":", 2)
         if controller in controllers.split(","):
-            own = PurePosixPath(path.lstrip("/"))
-            yield own
-            yield from own.parents
+            group = PurePosixPath(path.lstrip("/"))
+            yield group
+            yield from group.parents
 
 
 def _quota(*files: Path) -> list[int]:
-    """Return the cores that a quota and its period allow, or nothing if there is no limit."""
+    """Read a cgroup's CPU quota and period, and return `[cores]`, or `[]` if there is no limit."""
     try:
         quota, period = (int(word) for file in files for word in file.read_text().split())
     except (OSError, ValueError):  # no limit is "max" in version 2

@@ -1,4 +1,4 @@
-"""How long jobs tell their caller where they are."""
+"""Progress callbacks, by which long computations tell their caller how far they are."""
 
 import time
 from collections.abc import Callable
@@ -10,36 +10,43 @@ _SECONDS_BETWEEN_LINES = 10
 
 
 def silent(stage: str, done: int, total: int) -> None:
-    """The default `Report`."""
+    """Ignore a report of progress. This is the default `Report`."""
 
 
 def as_lines(write: Callable[[str], None], clock: Callable[[], float] = time.monotonic) -> Report:
-    """A `Report` for a log: a stage's start and end, and between them at most a line a percent."""
-    first: dict[str, tuple[float, int]] = {}  # a stage's time, and the work done by then
-    last: dict[str, tuple[float, int]] = {}  # its time, and the percent
+    """Return a progress callback that passes lines of text to `write`, as for a log file.
+
+    It writes a stage's start and end, and between them at most one line for each percent and for
+    each ten seconds.
+    """
+    first: dict[str, tuple[float, int]] = {}  # by stage: the first call's time and work done
+    last: dict[str, tuple[float, int]] = {}  # by stage: the last line's time and percent
 
     def report(stage: str, done: int, total: int) -> None:
-        now, percent = clock(), 100 * done // total if total else 100
+        """Write a line with the progress and the time left, unless the last line is too recent."""
+        now = clock()
+        percent = 100 * done // total if total else 100
         began, done_before = first.setdefault(stage, (now, done))
         if stage in last:
-            then, shown = last[stage]
-            if percent == shown or (done < total and now - then < _SECONDS_BETWEEN_LINES):
+            last_time, last_percent = last[stage]
+            too_soon = done < total and now - last_time < _SECONDS_BETWEEN_LINES
+            if percent == last_percent or too_soon:
                 return
         last[stage] = now, percent
+        elapsed = now - began
         line = f"{stage}: {done:,} of {total:,}"
         if done > done_before:
-            line += f" after {duration(now - began)}"
+            line += f" after {duration(elapsed)}"
         if done_before < done < total:
-            line += (
-                f", about {duration((now - began) * (total - done) / (done - done_before))} left"
-            )
+            remaining = elapsed * (total - done) / (done - done_before)
+            line += f", about {duration(remaining)} left"
         write(line)
 
     return report
 
 
 def duration(seconds: float) -> str:
-    """A time in the largest unit of which it holds two."""
+    """Format seconds as text such as "90 s" or "3 h", in the largest unit that fits twice."""
     for unit, size in (("days", 86_400), ("h", 3600), ("min", 60)):
         if seconds >= 2 * size:
             return f"{seconds / size:,.0f} {unit}"

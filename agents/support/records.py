@@ -19,23 +19,28 @@ _DIGESTS = ("channel_source", "channel_code")
 
 
 def describe(scenario: Scenario) -> dict[str, Any]:
-    """`outline`, for a run or a benchmark, which must be able to make the scenario again."""
+    """Return a scenario's keywords as JSON data, for a run or a benchmark to store.
+
+    Unlike `outline`, this refuses a channel object, from which no scenario could be made again.
+    """
     if not isinstance(scenario.channel, str | None):
         raise InputError("to be stored with a run, give the channel as 'module:factory'")
     return outline(scenario)
 
 
 def outline(scenario: Scenario) -> dict[str, Any]:
-    """A scenario's keywords as JSON, to be shown.
+    """Return a scenario's keywords as JSON data, to be shown.
 
-    A table stands as its digest, a missing link as None, and a channel object as its class.
+    A trace or a table of placements stands as its digest, a missing link as None, and a channel
+    object as its class.
     """
     keywords = without_unused(scenario.digested())
     if scenario.trace is None:
         keywords["gains_db"] = recorded_gains(scenario.gains_db)
     else:
         del keywords["gains_db"]
-    if isinstance(model := scenario.channel_model, Checked):
+    model = scenario.channel_model
+    if isinstance(model, Checked):
         if not isinstance(scenario.channel, str):
             keywords["channel"] = f"<{type(model.model).__name__} object>"
         keywords["channel_source"] = model.source
@@ -44,29 +49,46 @@ def outline(scenario: Scenario) -> dict[str, Any]:
 
 
 def recorded_gains(gains_db: Iterable[float]) -> list[float | None]:
-    """JSON has no −inf."""
+    """Return the gains as a list, with None for a missing link, since JSON has no −inf."""
     return [None if gain == float("-inf") else gain for gain in gains_db]
 
 
+def _restored_gains(recorded: Iterable[float | None]) -> list[float]:
+    """Return recorded gains with −inf in place of None, for a missing link."""
+    return [float("-inf") if gain is None else gain for gain in recorded]
+
+
 def table_of(description: dict[str, Any]) -> str | None:
-    """The keyword whose table a description holds only as a digest, if any."""
+    """Return "trace" or "placements" if a description has only that data's digest, or else None."""
     if description.get("trace") is not None:
         return "trace"
-    return None if description.get("placements") in (None, "random") else "placements"
+    if description.get("placements") not in (None, "random"):
+        return "placements"
+    return None
 
 
 def from_description(description: dict[str, Any], **changes: Any) -> Scenario:
-    """The inverse of `describe`. The caller supplies its table among the `changes`."""
+    """Rebuild a scenario from what `describe` returned, with `changes` to its keywords.
+
+    A trace or a table of placements must be among the `changes`, since only its digest is stored.
+    """
     keywords = {key: value for key, value in description.items() if key not in _DIGESTS}
     if "gains_db" in keywords:
-        keywords["gains_db"] = [float("-inf") if x is None else x for x in keywords["gains_db"]]
+        keywords["gains_db"] = _restored_gains(keywords["gains_db"])
     return Scenario(**keywords | changes)
 
 
 def rules_from(description: dict[str, Any]) -> Scenario:
-    """A cell with the described links and rules, but without its table or its channel's code."""
-    trace = description["trace"]  # its digest begins "ROWSxLINKS-"
-    links = len(description["gains_db"]) if trace is None else int(re.split("[x-]", trace)[1])
+    """Return a scenario with the described links and rules, but with 0 dB gains for its channel.
+
+    It needs neither the stored scenario's trace or placements, nor the code of its channel.
+    """
+    trace = description["trace"]
+    if trace is None:
+        links = len(description["gains_db"])
+    else:
+        digest_fields = re.split("[x-]", trace)  # its digest begins "ROWSxLINKS-"
+        links = int(digest_fields[1])
     gains = [0.0] * whole("links", links, 1, 10**5)
     placements = [gains] if description.get("placements") else None
     stand_ins = {"gains_db": gains, "placements": placements, "trace": None, "channel": None}
@@ -74,51 +96,64 @@ def rules_from(description: dict[str, Any]) -> Scenario:
 
 
 def same_channel(description: dict[str, Any], scenario: Scenario) -> bool:
-    """Whether a description is of the scenario's channel. A channel object matches none."""
+    """Tell whether a description has the scenario's channel. A channel object never matches."""
     if not isinstance(scenario.channel, str | None):
         return False
-    own = describe(scenario)
-    return all(description.get(key) == own.get(key) for key in (*CHANNEL, "trace", "placements"))
+    current = describe(scenario)
+    return all(
+        description.get(key) == current.get(key) for key in (*CHANNEL, "trace", "placements")
+    )
 
 
 def scenario_name(description: dict[str, Any]) -> str:
-    """The nearest registered id, and the keywords that differ from it."""
+    """Return a described scenario's title: the nearest registered id, and keywords that differ."""
+    if description["trace"] is not None:
+        rows = description["trace"].partition("x")[0]  # its digest begins "ROWSx"
+        changes = _changes_from(DEFAULT_ID, description)
+        shown = [change for change in changes if not change.startswith(("trace=", "snr_db="))]
+        return ", ".join([f"a trace of {rows} rows", *shown])
+    has_placements = "placements" in description
+    candidates = [
+        env_id
+        for env_id, keywords in SCENARIOS.items()
+        if ("placements" in keywords) == has_placements
+    ]
+    nearest = min(candidates, key=lambda env_id: len(_changes_from(env_id, description)))
+    return ", ".join([nearest, *_changes_from(nearest, description)])
 
-    def changes(env_id: str) -> list[str]:
-        base, own = UNUSED | describe(make_scenario(env_id)), description | UNUSED | description
-        if own["placements"]:  # beside which the gains do nothing
-            del own["gains_db"]
-            own["users"] = users_in(len(description["gains_db"]), own["relays"])
-        if table_of(own) == "placements":  # its digest begins "ROWSx"
-            own["placements"] = f"{description['placements'].partition('x')[0]} rows"
-        return [f"{key}={_brief(x)}" for key, x in own.items() if x != base.get(key, x)]
 
-    if description["trace"] is None:
-        placed = "placements" in description
-        alike = [env_id for env_id, each in SCENARIOS.items() if ("placements" in each) == placed]
-        nearest = min(alike, key=lambda env_id: len(changes(env_id)))
-        return ", ".join([nearest, *changes(nearest)])
-    idle = ("trace=", "snr_db=")
-    others = [change for change in changes(DEFAULT_ID) if not change.startswith(idle)]
-    return ", ".join([f"a trace of {description['trace'].partition('x')[0]} rows", *others])
+def _changes_from(env_id: str, description: dict[str, Any]) -> list[str]:
+    """Return "key=value" for each keyword of a description that differs from a registered id's."""
+    registered = UNUSED | describe(make_scenario(env_id))
+    keywords = description | UNUSED | description  # fills in unused keywords, and keeps the order
+    if keywords["placements"]:  # beside which the gains do nothing
+        del keywords["gains_db"]
+        keywords["users"] = users_in(len(description["gains_db"]), keywords["relays"])
+    if table_of(keywords) == "placements":  # its digest begins "ROWSx"
+        keywords["placements"] = f"{description['placements'].partition('x')[0]} rows"
+    return [
+        f"{key}={_brief(value)}"
+        for key, value in keywords.items()
+        if value != registered.get(key, value)
+    ]
 
 
 def _brief(value: Any) -> Any:
-    """One value for a list that repeats it, as the keyword may be given."""
+    """Shorten a keyword's value for a title: a list that repeats one value becomes that value."""
     if isinstance(value, list) and None in value:  # a missing link
-        value = [float("-inf") if x is None else x for x in value]
+        value = _restored_gains(value)
     return value[0] if isinstance(value, list) and len(set(value)) == 1 else value
 
 
 def differences(old: Any, new: Any, path: str = "") -> list[str]:
-    """Where two JSON values differ, each as "key was old, is now new"."""
+    """List where two JSON values differ, each as "key was old, is now new"."""
     if isinstance(old, dict) and isinstance(new, dict):
         keys = dict.fromkeys([*old, *new])
-        return [found for key in keys for found in differences(old.get(key), new.get(key), key)]
+        return [change for key in keys for change in differences(old.get(key), new.get(key), key)]
     return [] if old == new else [f"{path} was {old!r}, is now {new!r}"]
 
 
 def library_versions() -> dict[str, str]:
-    """The versions that a result depends on."""
+    """Return the versions of Python, marc-env and the libraries that results depend on."""
     versions = {name: installed_version(name) for name in _LIBRARIES.split()}
     return {"python": platform.python_version(), "marc-env": __version__, **versions}

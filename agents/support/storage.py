@@ -23,7 +23,10 @@ PARTIAL = ".partial-"
 
 @contextlib.contextmanager
 def atomic(path: Path, *, new: bool = False) -> Iterator[Path]:
-    """A temporary path that becomes `path` if the block succeeds. A `new` one replaces nothing."""
+    """Yield a temporary path to write to, and rename it to `path` if the block succeeds.
+
+    With `new=True`, a file that is already at `path` is kept, and an `InputError` is raised.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
     # The suffix tells NumPy, Pillow and Matplotlib the format.
     temporary = path.with_name(f"{PARTIAL}{secrets.token_hex(8)}{path.suffix}")
@@ -69,7 +72,7 @@ def write_json(path: Path, content: dict[str, Any], *, new: bool = False) -> Non
 
 
 def read_json(path: Path, *required: str) -> dict[str, Any]:
-    """What `write_json` wrote, if it has the `required` keys."""
+    """Read a file that `write_json` wrote, and check its version and its `required` keys."""
     try:
         content = json.loads(decode(read_bytes(path, "JSON"), str(path)))
     except json.JSONDecodeError as error:
@@ -79,13 +82,14 @@ def read_json(path: Path, *required: str) -> dict[str, Any]:
         raise InputError(
             f"{path} has format_version {version!r}; this release reads {FORMAT_VERSION}"
         )
-    if missing := [key for key in required if key not in content]:
+    missing = [key for key in required if key not in content]
+    if missing:
         raise InputError(f"{path} is damaged: it has no {missing[0]!r}")
     return content
 
 
 def is_vacant(folder: Path) -> bool:
-    """Whether a folder is absent, or holds only what an interrupted start leaves."""
+    """Tell whether a folder is absent, or holds only what an interrupted start leaves."""
     if not folder.exists():
         return True
     return folder.is_dir() and all(
@@ -108,6 +112,7 @@ def require_new(path: Path) -> None:
 
 
 def _taken(path: Path) -> InputError:
+    """Return the error for an output file that exists already."""
     return InputError(f"{path} exists already, and is never overwritten: choose another name")
 
 
@@ -125,14 +130,15 @@ def require_writable(folder: Path) -> None:
 
 @contextlib.contextmanager
 def output_folder(given: Path | None, kind: str) -> Iterator[Path]:
-    """The folder that was `given`, or else a new one under runs/ that no other process gets.
+    """Yield the `given` folder, or else a new `runs/KIND-DATE-TIME` that no other process gets.
 
-    A new one is removed again if it stays empty.
+    A new folder is removed again if it stays empty.
     """
     if given is not None:
         yield as_path(given)
         return
-    runs, name = Path("runs"), f"{kind}-{time.strftime('%Y%m%d-%H%M%S')}"
+    runs = Path("runs")
+    name = f"{kind}-{time.strftime('%Y%m%d-%H%M%S')}"
     had_runs = runs.exists()
     require_writable(runs)
     for attempt in itertools.count(1):
@@ -152,7 +158,10 @@ def output_folder(given: Path | None, kind: str) -> Iterator[Path]:
 
 @contextlib.contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """Create a folder and hold it. The lock goes when its process does, however that ends."""
+    """Create a folder, and lock it against other processes for the length of the block.
+
+    The lock also goes when its process does, however that ends.
+    """
     require_writable(folder)
     folder.mkdir(parents=True, exist_ok=True)
     lock = FileLock(folder / LOCK, timeout=1)

@@ -1,4 +1,4 @@
-"""Threads take turns at the global random generators of Python, NumPy and torch.
+"""A lock by which threads take turns at the global random generators of Python, NumPy and torch.
 
 Stable-Baselines3 draws from those. A draw by another thread would change a seeded run's weights.
 """
@@ -9,13 +9,13 @@ import os
 import threading
 from collections.abc import Iterator
 
-_TURN = threading.RLock()  # a run loads and plays agents during its own turn
+_TURN = threading.RLock()  # a run loads and evaluates agents during its own turn
 _QUIET_SECONDS = 10  # a longer wait could be taken for a hang
 
 
 @contextlib.contextmanager
 def global_generators() -> Iterator[None]:
-    """Wait until no other thread holds the generators, and hold them."""
+    """Lock the global random generators for the block, waiting while another thread has them."""
     turn = _TURN
     if not turn.acquire(timeout=_QUIET_SECONDS):
         logging.getLogger("marc_env").warning(

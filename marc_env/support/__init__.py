@@ -1,4 +1,4 @@
-"""What every part may need: Numba on first use, users' files as text, and users' code."""
+"""Utilities for all of `marc_env`: Numba on first use, reading text, and users' code."""
 
 from typing import Any
 

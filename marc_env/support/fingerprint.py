@@ -38,35 +38,45 @@ LAZY_PREFIX = "lazy-"
 _IMPORTED_AT = time.time()
 # What Python notes of a class, in part only once it has been used.
 _BOOKKEEPING = {"__doc__", "__annotations__", "__slotnames__", "__firstlineno__"}
-STATE = 2  # the place of an object's attributes in what `__reduce_ex__` returns
+STATE = 2  # the index of an object's attributes in what `__reduce_ex__` returns
 _PLAIN = (bool, int, float, str, tuple, type(None))
 _NO_DEFAULT = object()
 
 
 class Fingerprint(NamedTuple):
-    """`digest` covers everything. `files` has that of each user's file reached, by its module."""
+    """The `digest` of some code and all that it uses, and those of its `files` by module name."""
 
     digest: str
     files: dict[str, str]
 
 
-# The spec of each lazily imported module, which a reload replaces, and its members' first digests.
-_first_seen: dict[str, tuple[Any, dict[Place, str]]] = {}
+class _FirstSeen(NamedTuple):
+    """A lazily imported module's spec, which a reload replaces, and its members' first digests."""
+
+    spec: Any
+    digests: dict[Place, str]
+
+
+_first_seen: dict[str, _FirstSeen] = {}
 
 
 def fingerprint(value: Any) -> Fingerprint:
-    """That of a function, a class or an object. One too deep to read matches no other."""
+    """Return the fingerprint of a function, class or object, with the user's code that it uses.
+
+    A value that is nested too deeply to read gets a random digest, which matches no other.
+    """
     walk = _LastingWalk(is_users_code)
     digest = walk.digest_or_random(value)
     lazy: dict[str, Location] = {}
     changes = []
     while walk.lazy.keys() - lazy.keys():  # a changed value may be code with imports of its own
-        found = lazy_imports.with_their_imports(walk.lazy)
-        for name in sorted(found.keys() - lazy.keys()):
+        reached = lazy_imports.with_their_imports(walk.lazy)
+        for name in sorted(reached.keys() - lazy.keys()):
             if changed := _changed_since_import(name):
                 changes.append((name, walk.digest_or_random(changed)))
-        lazy |= found
-    files = walk.files() | {name: file_digest(at.file) for name, at in lazy.items() if at.file}
+        lazy |= reached
+    files = walk.files()
+    files |= {name: file_digest(location.file) for name, location in lazy.items() if location.file}
     files = dict(sorted(files.items()))
     digest = short_hash(digest, files, *changes)
     if lazy:
@@ -80,22 +90,30 @@ def _changed_since_import(name: str) -> dict[Place, Any]:
     The text tells that for constants and plain functions. A computed value can only be compared
     with what it was when this process first saw it.
     """
-    if (module := sys.modules.get(name)) is None:
+    module = sys.modules.get(name)
+    if module is None:
         return {}
     declared = lazy_imports.declared(vars(module).get("__file__"))
     values = dict(places(module))
     digests = {place: _own_digest_if_shallow(value) for place, value in values.items()}
-    if name not in _first_seen or _first_seen[name][0] is not module.__spec__:
-        _first_seen[name] = module.__spec__, digests
-        _warn_of_unwatched(module, {p: x for p, x in values.items() if p not in declared.constants})
-    expected = _first_seen[name][1] | {p: own_digest(x) for p, x in declared.constants.items()}
+    if name not in _first_seen or _first_seen[name].spec is not module.__spec__:
+        _first_seen[name] = _FirstSeen(module.__spec__, digests)
+        undeclared = {
+            place: value for place, value in values.items() if place not in declared.constants
+        }
+        _warn_of_unwatched(module, undeclared)
+    constants = {place: own_digest(value) for place, value in declared.constants.items()}
+    expected = _first_seen[name].digests | constants
     for place in declared.functions & values.keys():
         if not _is_defined_at(values[place], module, place):
             expected.pop(place, None)
-    return {place: x for place, x in values.items() if digests[place] != expected.get(place)}
+    return {
+        place: value for place, value in values.items() if digests[place] != expected.get(place)
+    }
 
 
 def _own_digest_if_shallow(value: Any) -> str:
+    """Return `own_digest(value)`, or a fixed text if the value is nested too deeply."""
     try:
         return own_digest(value)
     except RecursionError:
@@ -103,6 +121,7 @@ def _own_digest_if_shallow(value: Any) -> str:
 
 
 def _is_defined_at(value: Any, module: ModuleType, place: Place) -> bool:
+    """Tell whether a value is the function that the module defines under that attribute path."""
     if not isinstance(value, FunctionType):
         return False
     return value.__globals__ is vars(module) and value.__qualname__ == ".".join(place)
@@ -121,8 +140,12 @@ def _warn_of_unwatched(module: ModuleType, members: dict[Place, Any]) -> None:
         if is_users_code(frame.f_globals.get("__name__", "__main__")):
             namespaces += [frame.f_globals, frame.f_locals]
     held = {id(value) for namespace in namespaces for value in list(namespace.values())}
-    own_code = [x for x in members.values() if getattr(x, "__module__", None) == module.__name__]
-    holds_module = any(id(each) in held for each in (module, *own_code))  # such as a setter
+    own_code = [
+        member
+        for member in members.values()
+        if getattr(member, "__module__", None) == module.__name__
+    ]
+    holds_module = any(id(owner) in held for owner in (module, *own_code))  # such as a setter
     for name, value in computed.items():
         is_mutable = not isinstance(value, int | float | str | tuple | None)
         if holds_module or (is_mutable and id(value) in held):
@@ -137,18 +160,18 @@ def _warn_of_unwatched(module: ModuleType, members: dict[Place, Any]) -> None:
 
 
 def digest_within(package: str, value: Any) -> str:
-    """The digest of a value, in which only the code of one package or module is read."""
+    """Return a value's digest, reading the code of one package or module only."""
     return Walk(lambda module: f"{module}.".startswith(f"{package}.")).digest(value)
 
 
 def own_digest(value: Any) -> str:
-    """The digest of a value alone: other code stands as its name, and a function as its body."""
+    """Return the digest of a value alone: a function's body counts, and other code by its name."""
     is_function = isinstance(value, FunctionType)
     return Walk(lambda module: False).digest(value.__code__ if is_function else value)
 
 
 def file_digest(file: str | None) -> str:
-    """The digest of a module's file as it is now, whatever its line ends."""
+    """Return the digest of a file's current text, whatever its line ends, or "unreadable"."""
     try:
         return short_hash(Path(file or "").read_bytes().splitlines())
     except OSError:
@@ -156,7 +179,7 @@ def file_digest(file: str | None) -> str:
 
 
 def package_digest(package: str) -> str | None:
-    """The digest of a package's files, or None if one has changed since marc-env was imported.
+    """Return the digest of a package's files, or None if one changed since marc-env's import.
 
     Its modules load on first use, so this process may then run a mix of old and new code.
     """
@@ -168,23 +191,33 @@ def package_digest(package: str) -> str | None:
 
 @functools.cache
 def installed_version(library: str) -> str:
-    """As it was when this process first asked. Reading it takes milliseconds."""
+    """Return a library's installed version. It is cached, as reading it takes milliseconds."""
     from importlib.metadata import version
 
     return version(library)
 
 
 def members(owner: ModuleType | type) -> dict[str, Any]:
-    """What a module or a class defines. A package's modules come and go with other imports."""
-    found = sorted(vars(owner).items())
+    """Return the attributes of a module or a class that count for its digest, sorted by name.
+
+    A package's submodules are left out, since they come and go with other imports.
+    """
+    attributes = sorted(vars(owner).items())
     if isinstance(owner, type):
-        return {name: value for name, value in found if name not in _BOOKKEEPING}
-    own = {n: x for n, x in found if not (n.startswith("__") or _is_submodule(x, owner))}
-    return _settled(own, owner.__name__)
+        return {name: value for name, value in attributes if name not in _BOOKKEEPING}
+    defined = {
+        name: value
+        for name, value in attributes
+        if not (name.startswith("__") or _is_submodule(value, owner))
+    }
+    return _settled(defined, owner.__name__)
 
 
 def places(module: ModuleType) -> Iterator[tuple[Place, Any]]:
-    """Yield a module's members, those of its classes, and its functions' default arguments."""
+    """Yield the attribute path and value of a module's members and of its classes' members.
+
+    The default arguments of the module's functions are yielded too.
+    """
     for name, value in members(module).items():
         yield (name,), value
         if isinstance(value, FunctionType) and value.__globals__ is vars(module):
@@ -196,8 +229,9 @@ def places(module: ModuleType) -> Iterator[tuple[Place, Any]]:
 
 
 class Walk:
-    """Digests of values. It reads the code of the modules that `opens` accepts, and notes them.
+    """Computes digests of values, by recursing through all that they hold.
 
+    Code is read only in the modules whose names `opens` accepts, and those are noted in `modules`.
     The user's modules that this code imports when it runs are noted in `lazy`.
     """
 
@@ -208,6 +242,7 @@ class Walk:
         self._seen: dict[int, tuple[Any, str]] = {}  # a value is held, so that its id stays its own
 
     def digest(self, value: Any) -> str:
+        """Return a text that identifies a value by its contents, the same in every process."""
         if type(value) is int:
             return hex(value)  # repr has a limit on digits
         if value is None or type(value) in (bool, float, complex, str):
@@ -236,11 +271,14 @@ class Walk:
         return {module.__name__: file_digest(module.__file__) for module in users}
 
     def _enters(self, module: str) -> bool:
-        if opened := self._opens(module):
+        """Tell whether a module's code is to be read, and note the module if so."""
+        opened = self._opens(module)
+        if opened:
             self.modules.add(module)
         return opened
 
     def _parts(self, value: Any) -> list[Any]:
+        """Return the values from whose digests that of a container, code or object is made."""
         if type(value) in (list, tuple, set, frozenset):
             return list(value)
         if type(value) in (dict, MappingProxyType):
@@ -265,9 +303,14 @@ class Walk:
         return module
 
     def _held_by(self, value: Any) -> list[Any]:
+        """Return the values that stand for an ordinary object's state."""
         return _contents(value)
 
     def _function(self, function: FunctionType) -> list[Any]:
+        """Return what stands for a function: its name and closure, and its code if that is read.
+
+        With the code come its defaults, its attributes, and the globals and modules that it uses.
+        """
         parts: list[Any] = [function.__qualname__]
         for cell in function.__closure__ or ():
             with contextlib.suppress(ValueError):  # a variable that has no value yet
@@ -284,18 +327,21 @@ class Walk:
         for package in modules:  # it grows: `a.b.c` reaches three modules
             if is_users(package):
                 inside = (vars(package)[name] for name in names if name in vars(package))
-                submodules = (each for each in inside if _is_submodule(each, package))
-                modules += [each for each in submodules if each.__name__ not in unread]
+                submodules = (member for member in inside if _is_submodule(member, package))
+                modules += [member for member in submodules if member.__name__ not in unread]
         defaults = (function.__defaults__, function.__kwdefaults__)
         return [*parts, function.__code__, defaults, vars(function), used, modules]
 
     def _meet_lazy_imports(self, function: FunctionType, modules: list[ModuleType]) -> set[str]:
-        """Return the modules that a function imports, unless they are added to those to read."""
-        found = lazy_imports.named_modules(
+        """Note the user's modules that a function's body imports, and return their names.
+
+        Those modules are not read as objects, unless a subclass adds them to `modules` instead.
+        """
+        imported = lazy_imports.named_modules(
             function.__code__, function.__globals__.get("__package__")
         )
-        self.lazy |= found
-        return set(found)
+        self.lazy |= imported
+        return set(imported)
 
 
 class _LastingWalk(Walk):
@@ -322,13 +368,15 @@ class _LastingWalk(Walk):
         return parts
 
     def _attributes(self, value: Any, state: dict[str, Any], ours: list[type]) -> list[Any]:
-        """Return an object's attributes by name, but the private ones of `ours` in their order.
+        """Return what stands for the attributes of an object that derives from our classes `ours`.
 
-        Those that repeat the class's default are left out, so that such a one can be added. So are
-        private ones that are worked out on demand.
+        Attributes count by name, but our private ones by their order alone. One that repeats the
+        class's default is left out, so that such attributes can be added. So is a private one that
+        is computed on demand.
         """
         private = {name for kind in ours for name in _names_in(kind) if name.startswith("_")}
-        named, unnamed = {}, []
+        named = {}
+        unnamed = []
         for name, held in state.items():
             default = getattr(type(value), name, _NO_DEFAULT)
             if name in private:
@@ -345,10 +393,10 @@ def _is_our_named_function(function: Any) -> bool:
         return False
     if is_users_code(function.__globals__.get("__name__", "__main__")):  # it wraps one of ours
         return False
-    found: Any = sys.modules.get(function.__module__)
+    resolved: Any = sys.modules.get(function.__module__)
     for name in function.__qualname__.split("."):
-        found = getattr(found, name, None)
-    return found is function
+        resolved = getattr(resolved, name, None)
+    return resolved is function
 
 
 def _names_in(kind: type) -> Iterator[str]:
@@ -360,7 +408,7 @@ def _names_in(kind: type) -> Iterator[str]:
 
 
 def _contents(value: Any) -> list[Any]:
-    """What an object holds: as a rule, what a pickle of it would."""
+    """Return the values that an object holds: as a rule, those that its pickle would hold."""
     kind = type(value)
     if kind is property:
         return [value.fget, value.fset]
@@ -384,7 +432,7 @@ def _contents(value: Any) -> list[Any]:
 
 
 def _settled(values: dict[str, Any], module: str) -> dict[str, Any]:
-    """A module's values without its random generators, which differ in every process."""
+    """Return a module's values without its random generators, which differ in every process."""
     if module == "__main__":  # its seeds may come from anywhere, and not only from its file
         return values
     generators = (np.random.Generator, np.random.RandomState, random.Random)
@@ -392,11 +440,12 @@ def _settled(values: dict[str, Any], module: str) -> dict[str, Any]:
 
 
 def _is_submodule(value: Any, package: ModuleType) -> bool:
+    """Tell whether a value is a module inside the given package."""
     return isinstance(value, ModuleType) and value.__name__.startswith(f"{package.__name__}.")
 
 
 def is_users_code(name: str) -> bool:
-    """Whether a module is a user's file, a notebook, or made at run time."""
+    """Tell whether the named module is a user's file, a notebook, or made at run time."""
     module = sys.modules.get(name)
     if name == "__main__" or module is None or is_users(module):
         return True
@@ -404,4 +453,5 @@ def is_users_code(name: str) -> bool:
 
 
 def short_hash(*parts: Any) -> str:
+    """Return 16 hexadecimal digits of the SHA-256 of the arguments' `repr`."""
     return hashlib.sha256(repr(parts).encode(errors="backslashreplace")).hexdigest()[:16]

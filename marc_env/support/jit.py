@@ -24,14 +24,16 @@ def shared(function: F) -> F:
 
 
 def kernel(function: F) -> F:
-    """Compile a loop on its first call. It cannot allocate: pass its outputs in.
+    """Decorate a function so that Numba compiles it on its first call, and caches it on disk.
 
-    Numba is slower to recognise a named tuple than a plain one. So a kernel that may be called in
-    every slot takes `tuple(named)`, and names its fields again.
+    A kernel cannot allocate, so pass its outputs in. Numba is slower to recognise a named tuple
+    than a plain one. So a kernel that may be called in every slot takes `tuple(named)`, and names
+    its fields again.
     """
 
     @functools.cache
     def compiled() -> Callable[..., Any]:
+        """Import Numba, and return its dispatcher for the function."""
         import numba
         from numba.extending import register_jitable
 
@@ -52,13 +54,14 @@ def kernel(function: F) -> F:
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
+        """Run the compiled function."""
         return compiled()(*args)
 
     return cast(F, call)
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
-    """`np.zeros` that start on a cache line, where a vectorised loop runs faster."""
+    """Return an array of zeros that starts on a cache line, where vectorised loops run faster."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.zeros(size + _CACHE_LINE, np.uint8)
     start = -raw.ctypes.data % _CACHE_LINE

@@ -18,9 +18,9 @@ def main() -> None:
     command = distribution("marc-env").entry_points.select(group="marc_env.commands")["marc"]
     package = command.module.partition(".")[0]
 
-    found = find_spec(package)
-    if not _is_ours(found):
-        print(f"Error: {_clash(package, found)}", file=sys.stderr)
+    spec = find_spec(package)
+    if not _is_ours(spec):
+        print(f"Error: {_clash(package, spec)}", file=sys.stderr)
         sys.exit(2)
 
     # `marc` does not look in the working folder first, but the user's own programs there do.
@@ -39,7 +39,7 @@ def main() -> None:
 def _is_ours(spec: ModuleSpec | None) -> bool:
     """Tell whether a package is marc-env's.
 
-    Its place is not enough: pip installs another project's package of that name over ours.
+    Its location is not enough: pip installs another project's package of that name over ours.
     """
     if spec is None or spec.origin is None:
         return False
@@ -52,15 +52,15 @@ def _place(spec: ModuleSpec) -> Path:
     return file.parent if spec.submodule_search_locations else file
 
 
-def _clash(package: str, found: ModuleSpec | None) -> str:
-    """Say what Python finds in place of our package, and what to do about it."""
-    if found is None or found.origin is None:
+def _clash(package: str, spec: ModuleSpec | None) -> str:
+    """Return the error message for a package of ours that is missing, or hidden by another."""
+    if spec is None or spec.origin is None:
         return (
             f"marc-env's package '{package}' is missing or incomplete, as it is after uninstalling "
             "another package of that name: install marc-env again"
         )
     return (
-        f"another package named '{package}', at {_place(found)}, hides that of marc-env. If it is "
+        f"another package named '{package}', at {_place(spec)}, hides that of marc-env. If it is "
         "yours, rename it. If it belongs to another project, such as openai-agents, install "
         "marc-env in a virtual environment of its own"
     )

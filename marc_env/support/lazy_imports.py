@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 from marc_env.support.plugins import is_users_file
 
-# A member of a module, or of one of its classes or functions.
+# The attribute names that lead from a module to a value, such as ("Agent", "price").
 Place = tuple[str, ...]
 
 _READING_METHODS = {"get", "items", "keys", "values", "index", "count", "copy"}
@@ -30,14 +30,14 @@ class Location(NamedTuple):
 
 
 class Declared(NamedTuple):
-    """What a module holds after its import, as far as its text tells."""
+    """The constants and plain functions that a module's source defines, by attribute path."""
 
     constants: dict[Place, Any]
     functions: set[Place]
 
 
 def nested_code(code: CodeType) -> Iterator[CodeType]:
-    """Yield some code, and that of every function and class inside it."""
+    """Yield a code object, and those of all functions and classes nested in it."""
     yield code
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
@@ -45,14 +45,14 @@ def nested_code(code: CodeType) -> Iterator[CodeType]:
 
 
 def imported_names(code: CodeType, package: str | None) -> Iterator[str]:
-    """Yield the full name of all that some code may import. Not every one is a module."""
+    """Yield the absolute name of everything that a code object may import, module or not."""
     steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
     names = []
-    for level, taken, step in zip(steps, steps[1:], steps[2:], strict=False):
+    for level, from_list, step in zip(steps, steps[1:], steps[2:], strict=False):
         if step.opname == "IMPORT_NAME":  # the two steps before it load its arguments
             name = "." * level.argval + step.argval
             stem = name if name.endswith(".") else f"{name}."
-            names += [name, *(stem + each for each in taken.argval or ())]
+            names += [name, *(stem + member for member in from_list.argval or ())]
     if {"import_module", "__import__"} & set(code.co_names):
         names += [constant for constant in code.co_consts if isinstance(constant, str)]
     for name in names:
@@ -61,34 +61,35 @@ def imported_names(code: CodeType, package: str | None) -> Iterator[str]:
 
 
 def named_modules(code: CodeType, package: str | None) -> dict[str, Location]:
-    """Find the user's modules that some code imports, with the packages that they lie in."""
+    """Return the location of each user's module that the code imports, and of its packages."""
     codes = list(nested_code(code))
-    attributes = sorted({name for each in codes for name in each.co_names})
-    waiting = [name for each in codes for name in imported_names(each, package)]
-    found: dict[str, Location] = {}
+    attributes = sorted({name for nested in codes for name in nested.co_names})
+    waiting = [name for nested in codes for name in imported_names(nested, package)]
+    modules: dict[str, Location] = {}
     while waiting:
         name = waiting.pop()
-        if name in found or (location := locate(name)) is None:
+        if name in modules or (location := locate(name)) is None:
             continue
-        found[name] = location
+        modules[name] = location
         waiting.append(name.rpartition(".")[0])
         if location.folders:  # `import a` lets the code use `a.b`, whoever imported that
             waiting += [f"{name}.{attribute}" for attribute in attributes]
-    return found
+    return modules
 
 
 def with_their_imports(modules: dict[str, Location]) -> dict[str, Location]:
-    """Add the user's modules that these import, at any depth."""
-    found: dict[str, Location] = {}
+    """Return the given modules and all the user's modules that they import, at any depth."""
+    reached: dict[str, Location] = {}
     waiting = list(modules.items())
     while waiting:
         name, location = waiting.pop()
-        if name in found:
+        if name in reached:
             continue
-        found[name] = location
+        reached[name] = location
         package = name if location.folders else name.rpartition(".")[0]
-        waiting += named_modules(_parsed(_source(location.file))[1], package).items()
-    return found
+        _, code = _parsed(_source(location.file))
+        waiting += named_modules(code, package).items()
+    return reached
 
 
 def locate(name: str) -> Location | None:
@@ -96,18 +97,19 @@ def locate(name: str) -> Location | None:
     if name == "__main__" or not all(part.isidentifier() for part in name.split(".")):
         return None
     if (module := sys.modules.get(name)) is not None:
-        own = getattr(module, "__dict__", {})
-        location = Location(own.get("__file__"), list(own.get("__path__", ())))
+        namespace = getattr(module, "__dict__", {})
+        location = Location(namespace.get("__file__"), list(namespace.get("__path__", ())))
     elif (spec := _spec(name)) is not None:
         file = spec.origin if spec.has_location else None
         location = Location(file, list(spec.submodule_search_locations or ()))
     else:
         return None
-    places = [location.file] if location.file else location.folders
-    return location if any(is_users_file(name, place) for place in places) else None
+    paths = [location.file] if location.file else location.folders
+    return location if any(is_users_file(name, path) for path in paths) else None
 
 
 def _spec(name: str) -> Any:
+    """Return a module's import spec, or None, without importing the module or its packages."""
     parent, _, last = name.rpartition(".")
     if not parent:
         return importlib.util.find_spec(name)
@@ -117,19 +119,19 @@ def _spec(name: str) -> Any:
 
 
 def declared(file: str | None) -> Declared:
-    """Read the constants and the plain functions of a module and of its plain classes."""
-    tree = _parsed(_source(file))[0]
+    """Return the constants and plain functions of a module and its plain classes, from its text."""
+    tree, _ = _parsed(_source(file))
     changeable = set(_changed_by_own_code(tree))
-    found = Declared({}, set())
+    declarations = Declared({}, set())
     for place, statement in _bound_once(tree.body):
         if place[-1] in changeable:
             continue
         if isinstance(statement, ast.FunctionDef) and not statement.decorator_list:
-            found.functions.add(place)
+            declarations.functions.add(place)
         elif isinstance(statement, ast.Assign | ast.AnnAssign) and statement.value:
             with contextlib.suppress(ValueError, TypeError):  # a value that has to be computed
-                found.constants[place] = ast.literal_eval(statement.value)
-    return found
+                declarations.constants[place] = ast.literal_eval(statement.value)
+    return declarations
 
 
 def _bound_once(body: list[ast.stmt], owner: Place = ()) -> Iterator[tuple[Place, ast.stmt]]:
@@ -150,6 +152,10 @@ def _bound_once(body: list[ast.stmt], owner: Place = ()) -> Iterator[tuple[Place
 
 
 def _bound_names(nodes: Iterable[ast.AST]) -> Iterator[str]:
+    """Yield a name each time that the statements assign, define, import or delete it.
+
+    The bodies of functions and classes are not entered.
+    """
     for node in nodes:
         match node:
             case ast.FunctionDef() | ast.AsyncFunctionDef() | ast.ClassDef():
@@ -188,6 +194,7 @@ def _names_in(target: ast.expr) -> Iterator[str]:
 
 
 def _source(file: str | None) -> bytes:
+    """Return a file's bytes, or no bytes if there is no file or it cannot be read."""
     try:
         return Path(file).read_bytes() if file else b""
     except OSError:

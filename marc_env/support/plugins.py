@@ -1,4 +1,4 @@
-"""Users' own code, named as `module:factory`."""
+"""Importing a user's code by the name `module:factory`, and telling it from installed code."""
 
 import contextlib
 import functools
@@ -37,7 +37,8 @@ def _search_working_folder() -> None:
 
     An editable install puts our clone there too, whose train.py must not hide the user's.
     """
-    here, clone = Path.cwd(), Path(__file__).parents[2]
+    here = Path.cwd()
+    clone = Path(__file__).parents[2]
     if str(here) in sys.path:
         return
     users_train = (here / "train.py").exists() or (here / "train/__init__.py").exists()
@@ -48,10 +49,10 @@ def _search_working_folder() -> None:
 
 
 def _name_clash(module: str) -> str | None:
-    """Say so if a module is in the current folder, but Python has taken another of its name."""
+    """Return a message if another module of the same name hides one in the current folder."""
     parts = module.split(".")
-    own = Path(*parts)
-    if not (own.with_suffix(".py").exists() or (own / "__init__.py").exists()):
+    local = Path(*parts)
+    if not (local.with_suffix(".py").exists() or (local / "__init__.py").exists()):
         return None
     top = parts[0]
     other = getattr(sys.modules.get(top), "__file__", None)
@@ -63,7 +64,7 @@ def _name_clash(module: str) -> str | None:
 
 
 def call_factory(name: str, factory: Callable[..., Any], *arguments: Any) -> Any:
-    """What a factory makes. Its failure is reported as the user's mistake."""
+    """Call a user's factory and return its result. Any failure becomes an `InputError`."""
     try:
         return factory(*arguments)
     except Exception as error:
@@ -71,12 +72,12 @@ def call_factory(name: str, factory: Callable[..., Any], *arguments: Any) -> Any
 
 
 def unwrapped(factory: Any) -> Any:
-    """The function or class inside a `functools.partial`, or else the factory itself."""
+    """Return the function or class inside a `functools.partial`, or else the factory itself."""
     return unwrapped(factory.func) if isinstance(factory, functools.partial) else factory
 
 
 def source_digest(factory: Callable[..., Any]) -> str:
-    """A fingerprint of a factory's name and its module's source, by which an edit is noticed."""
+    """Return a digest of a factory's name, its module's source and any `partial` arguments."""
     inner = unwrapped(factory)
     text = getattr(inner, "__qualname__", type(inner).__name__)
     with contextlib.suppress(OSError, TypeError):
@@ -87,20 +88,20 @@ def source_digest(factory: Callable[..., Any]) -> str:
 
 
 def is_ours(module: str) -> bool:
-    """Whether a module is part of marc-env."""
+    """Tell whether a module's name belongs to one of marc-env's two packages."""
     return module.partition(".")[0] in ("agents", "marc_env")
 
 
 def is_users(module: ModuleType | None) -> bool:
-    """Whether a module is a file of the user's, or a folder of such files."""
+    """Tell whether a module is a user's file or folder: neither installed nor part of marc-env."""
     if module is None:
         return False
-    place = vars(module).get("__file__") or next(iter(vars(module).get("__path__", ())), None)
-    return place is not None and is_users_file(module.__name__, place)
+    path = vars(module).get("__file__") or next(iter(vars(module).get("__path__", ())), None)
+    return path is not None and is_users_file(module.__name__, path)
 
 
 def is_users_file(module: str, file: str) -> bool:
-    """Whether a module's file is neither installed nor part of marc-env."""
+    """Tell whether a module's file exists, and is neither installed nor part of marc-env."""
     if is_ours(module) or not Path(file).exists():
         return False
     return not file.startswith(_installed()) and "site-packages" not in Path(file).parts
@@ -108,4 +109,5 @@ def is_users_file(module: str, file: str) -> bool:
 
 @functools.cache
 def _installed() -> tuple[str, ...]:
+    """Return the folders of the standard library and of installed packages."""
     return tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))

@@ -1,4 +1,4 @@
-"""Bytes to text, in the one way that every reader shares."""
+"""Reading users' files: paths, size limits, and decoding text of any common encoding."""
 
 import codecs
 import os
@@ -24,12 +24,15 @@ _PLAIN = {
 
 
 def as_path(path: str | os.PathLike[str]) -> Path:
-    """A user's path, with `~` expanded. Unlike `Path.expanduser`, an unknown user is no crash."""
+    """Return a user's path with `~` expanded. Unlike `Path.expanduser`, allow an unknown user."""
     return Path(os.path.expanduser(path))  # noqa: PTH111
 
 
 def read_bytes(path: Path, kind: str, limit: int = MAX_FILE_BYTES) -> bytes:
-    """A regular file's contents, if it is within the limit."""
+    """Return a regular file's contents, or raise an `InputError` that names the `kind` of file.
+
+    A file of more than `limit` bytes is refused.
+    """
     try:
         if not path.is_file():
             cause = "is not a regular file" if path.exists() else "does not exist"
@@ -42,13 +45,13 @@ def read_bytes(path: Path, kind: str, limit: int = MAX_FILE_BYTES) -> bytes:
 
 
 def check_unpacked(size: int, name: str) -> None:
-    """Refuse a compressed file that holds more than a plain one may."""
+    """Refuse a compressed file whose unpacked `size` in bytes is above the limit for files."""
     if size > MAX_FILE_BYTES:
         raise LimitError(f"{name} unpacks to more than the limit of {MAX_FILE_BYTES >> 20:,} MiB")
 
 
 def decode(content: bytes, name: str) -> str:
-    """Text with `\\n` line ends, from UTF-8, UTF-16, UTF-32 or a legacy code page.
+    """Decode UTF-8, UTF-16, UTF-32 or a legacy code page to text with Unix line ends.
 
     Numbers and keywords are ASCII in all such code pages, so reading them as Windows-1252 can
     garble only titles and comments.
@@ -69,7 +72,7 @@ def decode(content: bytes, name: str) -> str:
 
 
 def plain(text: str) -> str:
-    """Text with the minus signs, spaces and quotes of word processors turned into ASCII."""
+    """Return the text with the minus signs, spaces and quotes of word processors as ASCII."""
     if not text.isascii():
         for fancy, simple in _PLAIN.items():
             text = text.replace(fancy, simple)
