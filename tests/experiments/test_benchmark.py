@@ -67,6 +67,10 @@ def run(out, more=(), steps=8192, **keywords):
     return run_benchmark(SCENARIOS, entrants, out, **keywords)
 
 
+def modification_times(home):
+    return {path: path.stat().st_mtime_ns for path in home.glob("local/cells/**/*.*")}
+
+
 def scores(summary):
     return [
         {k: v for k, v in row.items() if k not in ("training_seconds", "curves")}
@@ -79,11 +83,15 @@ def local(home):
     return run(home / "local", ["my_plugins:raises", "my_plugins:dies"])
 
 
-def test_failing_cells_cost_no_other(local, home):
+def test_failing_cells_are_listed_with_their_errors(local, home):
     errors = {failure["cell"]: failure["error"] for failure in local["failures"]}
-    assert len(errors) == 4 and len(list((home / "local/failures").iterdir())) == 4
+    assert len(errors) == 4
+    assert len(list((home / "local/failures").iterdir())) == 4
     assert "exit code 7" in errors["slow / my_plugins:dies"]
     assert "no <b>luck</b>" in errors["small / my_plugins:raises"]
+
+
+def test_failing_cells_cost_no_other(local):
     agents = [row["agent"] for row in local["rows"] if row["scenario"] == "small"]
     assert agents == ["scorer", HOSTILE, "own", "mml", *standard_agents(SCENARIOS["small"])]
 
@@ -93,18 +101,27 @@ def test_rows_agree_with_the_runs(local, home):
         json.loads(p.read_text())
         for p in sorted(home.glob("local/cells/small/scorer/*/result.json"))
     ]
-    shares, row = [result["share_of_optimum"]["learned"] for result in results], local["rows"][0]
-    assert row["share_by_seed"] == shares and row["share_of_yardstick"] == pytest.approx(
-        sum(shares) / 2
-    )
+    shares = [result["share_of_optimum"]["learned"] for result in results]
+    row = local["rows"][0]
+    assert row["share_by_seed"] == shares
+    assert row["share_of_yardstick"] == pytest.approx(sum(shares) / 2)
     assert results[0]["episode_throughput"]["lambda"] == results[1]["episode_throughput"]["lambda"]
+
+
+def test_without_an_optimum_shares_are_of_the_best_baseline_and_the_hindsight_bound(local):
     slow = [row for row in local["rows"] if row["scenario"] == "slow"]
     assert {row["yardstick"] for row in slow} == {"best analytic policy"}
     shares = {row["agent"]: row["share_of_hindsight"] for row in slow}
-    assert shares.pop("mml") is None and "optimal" not in shares and max(shares.values()) <= 1
+    assert shares.pop("mml") is None
+    assert "optimal" not in shares
+    assert max(shares.values()) <= 1
 
 
-def test_a_hostile_name_stays_text(local, home):
+def test_a_hostile_name_stays_text_in_html(local, home):
+    tags = set()
+    sources = []
+    texts = []
+
     class Page(HTMLParser):
         def handle_starttag(self, tag, attributes):
             tags.add(tag)
@@ -113,45 +130,75 @@ def test_a_hostile_name_stays_text(local, home):
         def handle_data(self, data):
             texts.append(data)
 
-    out, tags, sources, texts = home / "local", set(), [], []
-    Page().feed((out / "report.html").read_text())
-    assert HOSTILE in texts and not tags & {"script", "b"} and "img" in tags
+    Page().feed((home / "local/report.html").read_text())
+    assert HOSTILE in texts
+    assert not tags & {"script", "b"}
+    assert "img" in tags
     assert all(source.startswith(("data:", "#")) for source in sources)
-    assert "'" + HOSTILE in [
-        row["agent"] for row in csv.DictReader((out / "results.csv").read_text().splitlines())
-    ]
-    latex = (out / "results.tex").read_text()
-    assert r"\textbackslash{}input\{/etc/passwd\} \$x\_1\$ \& 50\%" in latex and latex.isascii()
-    assert r'=cmd\|"/c calc"!A1 &lt;script&gt;' in (out / "results.md").read_text()
-    assert (out / "cells/small" / slug(HOSTILE) / "cell.json").exists()
-    assert (
-        len({slug(name).lower() for name in ("a/b", "a b", "a-b", "A-b", "..", "_yardstick")}) == 6
-    )
+
+
+def test_a_hostile_name_stays_text_in_csv(local, home):
+    rows = csv.DictReader((home / "local/results.csv").read_text().splitlines())
+    assert "'" + HOSTILE in [row["agent"] for row in rows]
+
+
+def test_a_hostile_name_stays_text_in_latex(local, home):
+    latex = (home / "local/results.tex").read_text()
+    assert r"\textbackslash{}input\{/etc/passwd\} \$x\_1\$ \& 50\%" in latex
+    assert latex.isascii()
+
+
+def test_a_hostile_name_stays_text_in_markdown(local, home):
+    assert r'=cmd\|"/c calc"!A1 &lt;script&gt;' in (home / "local/results.md").read_text()
+
+
+def test_a_hostile_name_gets_a_folder_inside_the_benchmark(local, home):
+    assert (home / "local/cells/small" / slug(HOSTILE) / "cell.json").exists()
+
+
+def test_similar_names_get_different_folders():
+    names = ("a/b", "a b", "a-b", "A-b", "..", "_yardstick")
+    assert len({slug(name).lower() for name in names}) == 6
 
 
 @pytest.mark.usefixtures("no_figure_files")
-def test_a_restart_skips_finished_cells_and_refuses_other_settings(local, home):
-    def stamps():
-        return {path: path.stat().st_mtime_ns for path in home.glob("local/cells/**/*.*")}
-
-    before = stamps()
+def test_a_restart_skips_finished_cells(local, home):
+    before = modification_times(home)
     assert run(home / "local")["rows"] == local["rows"]
+    assert modification_times(home) == before
+
+
+@pytest.mark.usefixtures("no_figure_files")
+def test_a_restart_with_fewer_jobs_says_how_many_are_left_out(local, home):
+    before = modification_times(home)
     assert "left out: 4." in run(home / "local", seeds=[0])["notes"][-1]
-    with pytest.raises(InputError, match="steps was 8192, is now 20000"):
-        run(home / "local", steps=20_000, seeds=[5])
-    with pytest.raises(InputError, match="episodes was 6, is now 7"):
-        run(home / "local", protocol=Protocol(7, 15))
-    with pytest.raises(InputError, match="holds no benchmark"):
-        run(home)
-    assert stamps() == before
+    assert modification_times(home) == before
 
 
-def test_a_users_channel_travels_and_an_edit_to_it_is_noticed(home, monkeypatch):
+@pytest.mark.parametrize(
+    ("folder", "changes", "message"),
+    [
+        ("local", {"steps": 20_000, "seeds": [5]}, "steps was 8192, is now 20000"),
+        ("local", {"protocol": Protocol(7, 15)}, "episodes was 6, is now 7"),
+        (".", {}, "holds no benchmark"),
+    ],
+)
+def test_a_restart_refuses_other_settings_or_another_folder(local, home, folder, changes, message):
+    before = modification_times(home)
+    with pytest.raises(InputError, match=message):
+        run(home / folder, **changes)
+    assert modification_times(home) == before
+
+
+def test_a_users_channel_travels_without_its_module(home, monkeypatch):
     cell = make_scenario(channel="my_plugins:Flat")
     before = describe(cell)
-    with monkeypatch.context() as patch:
-        patch.setitem(sys.modules, "my_plugins", None)  # as on a worker that lacks the module
-        assert describe(cell.replace(k_base=3)) == before | {"k_base": 3}
+    monkeypatch.setitem(sys.modules, "my_plugins", None)  # as on a worker that lacks the module
+    assert describe(cell.replace(k_base=3)) == before | {"k_base": 3}
+
+
+def test_an_edit_to_a_users_channel_is_noticed(home):
+    before = describe(make_scenario(channel="my_plugins:Flat"))
     (home / "my_plugins.py").write_text(PLUGINS.replace("rng.random", "9 * rng.random"))
     after = describe(from_description(before))
     (home / "my_plugins.py").write_text(PLUGINS)
@@ -168,7 +215,8 @@ def test_intervals_need_two_seeds_only_of_a_learner(local, home):
         return [row[key] for row in rows for key in keys] + [overall["interval"]]
 
     lone = run(home / "local", seeds=[0])
-    assert not any(spans(lone, "scorer")) and all(spans(local, "scorer"))
+    assert not any(spans(lone, "scorer"))
+    assert all(spans(local, "scorer"))
     assert "one seed (scorer, own)" in (home / "local/results.md").read_text()
     assert not any("No interval" in note or "versions" in note for note in local["notes"])
     for agent in (HOSTILE, "myopic"):
@@ -189,7 +237,8 @@ def test_cells_of_other_versions_are_reused_and_named_everywhere(local, home, tm
     files = [out / f"results.{kind}" for kind in ("md", "tex", "csv", "json")]
     texts = [file.read_text() for file in [*files, out / "report.html"]]
     for text in [*texts, " ".join(summary_notes(summary))]:
-        assert "marc-env 0.0.1 in 1 of 14 jobs" in text and "torch 0.0.1 in 1 of 14" in text
+        assert "marc-env 0.0.1 in 1 of 14 jobs" in text
+        assert "torch 0.0.1 in 1 of 14" in text
 
 
 @pytest.mark.parametrize(
@@ -228,7 +277,12 @@ def test_dask_gives_the_local_results_whatever_dies(local, home, cluster, tmp_pa
 
     command = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address]
     command += ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-    workers, warned, held, sent, stopped, submit = {}, [], [], [], [], Client.submit
+    workers = {}
+    warned = []
+    held = []
+    sent = []
+    stopped = []
+    submit = Client.submit
 
     def start_workers(message, *arguments):
         warned.append(message % arguments)
@@ -253,7 +307,8 @@ def test_dask_gives_the_local_results_whatever_dies(local, home, cluster, tmp_pa
         return submit(client, function, *arguments, **keywords)
 
     monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[1]), prepend=os.pathsep)
-    states, address = cluster.scheduler.workers, cluster.scheduler_address
+    states = cluster.scheduler.workers
+    address = cluster.scheduler_address
     monkeypatch.setattr(logging.getLogger("agents.experiments.cluster"), "warning", start_workers)
     trace = np.random.default_rng(0).exponential(size=(4000, 7))
     recorded = dict.fromkeys("ab", make_scenario("SmallBuffer-v0", trace=trace, trace_window=15))
@@ -267,15 +322,19 @@ def test_dask_gives_the_local_results_whatever_dies(local, home, cluster, tmp_pa
         monkeypatch.setattr(Client, "submit", submit)
         killer = parse_entrants(["my_plugins:dies"])
         died = run_benchmark({"a": recorded["a"]}, killer, tmp_path / "trace", **keywords)
-        assert workers["no-nanny"].poll() is None and len(states) == 1
+        assert workers["no-nanny"].poll() is None
+        assert len(states) == 1
     finally:
         for worker in workers.values():
             worker.kill()
             worker.wait()
-    assert len(warned) == 1 and f"{address} has no workers" in warned[0]
-    assert stopped and remote["failures"] == []
+    assert len(warned) == 1
+    assert f"{address} has no workers" in warned[0]
+    assert stopped
+    assert remote["failures"] == []
     assert [f["error"] for f in died["failures"]] == ["its process died, with exit code 7"]
-    assert scores(remote) == scores(local) and max(held) <= 3
+    assert scores(remote) == scores(local)
+    assert max(held) <= 3
     assert (home / "dask/cells/slow/scorer/seed-1/model.zip").exists()
     bulk = sorted([trace.nbytes, (stored / "model.zip").stat().st_size])
     assert sorted(size for size in sent if size >= bulk[0]) == pytest.approx(bulk, abs=200)

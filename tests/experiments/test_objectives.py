@@ -114,26 +114,50 @@ def reading(env, obs):
     return Reader().predict(obs[None])[0]
 
 
-def test_the_scored_reward_is_a_hand_written_loop_s():
-    env = Debt(gym.make("marc/StrongRelay-v0", max_episode_steps=25, per_user=True, **PACKETS))
-    card = agents.score(Reader(), env, episodes=5)
-    expected = by_hand(Debt, reading, 5, 25)
-    assert card["episode_reward"]["agent"] == pytest.approx(expected)
-    interval = stats.ttest_1samp(expected, 0).confidence_interval()
-    assert card["reward_interval"]["agent"] == pytest.approx(interval)
+@pytest.fixture(scope="module")
+def debt_env():
+    return Debt(gym.make("marc/StrongRelay-v0", max_episode_steps=25, per_user=True, **PACKETS))
 
+
+@pytest.fixture(scope="module")
+def debt_card(debt_env):
+    return agents.score(Reader(), debt_env, episodes=5)
+
+
+def test_the_scored_reward_is_a_hand_written_loop_s(debt_card):
+    expected = by_hand(Debt, reading, 5, 25)
+    assert debt_card["episode_reward"]["agent"] == pytest.approx(expected)
+    interval = stats.ttest_1samp(expected, 0).confidence_interval()
+    assert debt_card["reward_interval"]["agent"] == pytest.approx(interval)
+
+
+def test_a_baseline_earns_the_wrapper_s_reward_on_plain_observations(debt_card):
     def myopic(env, obs):
         inner = env.unwrapped
         plain = CELL.layout.write(inner.trace[inner._slot], inner._backlogs[0])
         return agents.MyopicPolicy(CELL).predict(plain)[0]
 
-    assert card["reward"]["myopic"] == pytest.approx(np.mean(by_hand(Debt, myopic, 5, 25)))
-    assert card["throughput"]["myopic"] == agents.score([], CELL, 5, 25)["throughput"]["myopic"]
-    analytic = {name: x for name, x in card["reward"].items() if name != "agent"}
-    assert card["versus"] == max(analytic, key=analytic.get)
-    text = repr(card)
-    assert text.index("Reward") < text.index("Bits/slot") and "no bound is known" in text
-    assert not hasattr(env, "debt")  # only copies of it have played
+    assert debt_card["reward"]["myopic"] == pytest.approx(np.mean(by_hand(Debt, myopic, 5, 25)))
+
+
+def test_a_wrapper_leaves_a_baseline_s_throughput_alone(debt_card):
+    plain = agents.score([], CELL, 5, 25)
+    assert debt_card["throughput"]["myopic"] == plain["throughput"]["myopic"]
+
+
+def test_differences_are_to_the_baseline_with_the_best_reward(debt_card):
+    baselines = {name: reward for name, reward in debt_card["reward"].items() if name != "agent"}
+    assert debt_card["versus"] == max(baselines, key=baselines.get)
+
+
+def test_the_results_lead_with_a_wrapper_s_reward_and_claim_no_bound(debt_card):
+    text = repr(debt_card)
+    assert text.index("Reward") < text.index("Bits/slot")
+    assert "no bound is known" in text
+
+
+def test_only_copies_of_the_given_environment_are_stepped(debt_env, debt_card):
+    assert not hasattr(debt_env, "debt")
 
 
 @pytest.mark.parametrize("cell", [CELL, CELL.replace(placements="random", users=1)])
@@ -194,7 +218,8 @@ def test_a_lambda_that_holds_the_environment_gets_each_episode_s_own():
         return gym.wrappers.TransformReward(env, lambda _: env.unwrapped.action_masks().sum())
 
     rewards = agents.evaluate(Reader(), wrap(MarcEnv(CELL)), 4, 20).episode_reward
-    assert rewards == pytest.approx(by_hand(wrap, reading, 4, 20)) and len(set(rewards)) > 1
+    assert rewards == pytest.approx(by_hand(wrap, reading, 4, 20))
+    assert len(set(rewards)) > 1
 
 
 class Twice(gym.Wrapper):
@@ -230,9 +255,11 @@ def test_a_wrapper_that_fails_costs_no_other_job(marc, own):
     flags = [x for x in FLAGS if x not in ("--buffer-size", "2")]
     flags += ["--vary", "buffer_size=1,2", "--wrapper", "own:Fragile", "--agent", "direct"]
     status, out, _ = marc("sweep", *flags, "--versus", "random", "--jobs", 1, "--out", "out")
-    assert status == 1 and "own:Fragile failed: KeyError: 'no price' (line " in out
+    assert status == 1
+    assert "own:Fragile failed: KeyError: 'no price' (line " in out
     rows = json.loads((own / "out/results.json").read_text())["rows"]
-    assert {row["scenario"] for row in rows} == {"buffer_size=2"} and "random (paired)" in out
+    assert {row["scenario"] for row in rows} == {"buffer_size=2"}
+    assert "random (paired)" in out
     assert all(row["reward"] == pytest.approx(-row["throughput"]) for row in rows)
     assert out.index("reward-vs-") < out.index("throughput-vs-") < out.index("fairness-vs-")
 
@@ -240,7 +267,9 @@ def test_a_wrapper_that_fails_costs_no_other_job(marc, own):
 def test_a_run_records_its_wrapper_and_trains_on_from_there(marc, own):
     wrapped = (*FLAGS, *TINY, "--wrapper", "fairness:ProportionalFair")
     status, _, error = marc("train", *wrapped, "--out", "refused")
-    assert status == 2 and "plain learner" in error and not (own / "refused").exists()
+    assert status == 2
+    assert "plain learner" in error
+    assert not (own / "refused").exists()
     assert marc("train", *wrapped, "--algo", "maskable_ppo", "--clock", "--out", "run")[0] == 0
     result = json.loads((own / "run/result.json").read_text())
     assert min(curves(own / "run")) == "benchmark/reward"
@@ -249,14 +278,16 @@ def test_a_run_records_its_wrapper_and_trains_on_from_there(marc, own):
     assert json.loads((own / "again.json").read_text())["reward"] == result["reward"]
     for other in (("--wrapper", "none"), FLAGS, ("--wrapper", "own:stacked")):
         status, _, error = marc("evaluate", "run", *other)
-        assert status == 2 and "fairness:ProportionalFair" in error
+        assert status == 2
+        assert "fairness:ProportionalFair" in error
     assert marc("render", "run", "--policy")[0] == 2
 
     assert marc("train", "--from", "run", "--set", "learning_rate=0", "--out", "more")[0] == 0
     assert weights(own / "more").equal(weights(own / "run"))
     assert json.loads((own / "more/config.json").read_text())["training"]["seed"] == 1
     status, _, error = marc("train", "--from", "run", "--wrapper", "own:stacked", "--out", "x")
-    assert status == 2 and "another network" in error
+    assert status == 2
+    assert "another network" in error
 
     del sys.modules["fairness"]
     assert agents.load(own / "run").trained_under == "fairness:ProportionalFair"
@@ -306,6 +337,9 @@ def test_report_returns_the_validation_reward(own, rough):
     assert "earns" in (own / "out/report.html").read_text()
     with pytest.raises(InputError, match="other settings"):
         agents.run_benchmark(CELL, learn, own / "out", protocol=Protocol(4, 12))
+
+
+def test_an_unknown_versus_is_refused(rough):
     with pytest.raises(InputError, match="versus"):
         agents.score("myopic", CELL, versus="nobody")
 
@@ -319,20 +353,23 @@ def test_a_model_that_is_scored_without_its_wrapper_says_so():
 
 @pytest.mark.parametrize("seeds", [(3, 1), (3, 3), (5, 2)])
 def test_the_paired_difference_covers_over_seeds_too(seeds):
-    rng, covered = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    covered = []
     for _ in range(1000):
         channels = rng.normal(0, 5, 30)
         a, b = (channels + rng.normal(0, 1, (n, 30)) + rng.normal(0, n > 1, (n, 1)) for n in seeds)
         low, high = difference_interval(a + 2, b)
         covered.append(low <= 2 <= high)
-    assert np.mean(covered) >= 0.94 and high - low < 40
+    assert np.mean(covered) >= 0.94
+    assert high - low < 40
 
 
 @pytest.mark.parametrize("name", ["normalised", "together"])
 def test_a_run_is_scored_with_the_statistics_that_it_trained_with(name, own):
     protocol = Protocol(3, 12, wrapper=f"own:{name}")
     card = agents.train(CELL, own / "run", tiny("ppo").changed(envs=32), protocol)
-    agent, seen = agents.load(own / "run"), []
+    agent = agents.load(own / "run")
+    seen = []
     assert protocol.play(agent, CELL).throughput == card["throughput"]["learned"]
     predict = agent.predict
     agent.predict = lambda obs: seen.append(obs) or predict(obs)
@@ -340,7 +377,8 @@ def test_a_run_is_scored_with_the_statistics_that_it_trained_with(name, own):
     (statistics,) = agent.model.marc["statistics"]
     first = CELL.layout.write(evaluation_channels(CELL.replace(rates=None), 3, 1, 0)[:, 0])
     expected = (first - statistics["mean"]) / np.sqrt(statistics["var"])
-    assert statistics["count"] > 100 and seen[0] == pytest.approx(expected, abs=0.2)
+    assert statistics["count"] > 100
+    assert seen[0] == pytest.approx(expected, abs=0.2)
     with pytest.warns(InputWarning, match="but gets those of"):
         agents.evaluate(
             agent, gym.wrappers.TransformObservation(MarcEnv(CELL), np.negative, None), 2, 2
@@ -364,16 +402,16 @@ def test_a_wrapper_can_read_the_episode_s_length():
         return gym.wrappers.TransformReward(env, lambda _: env.spec.max_episode_steps)
 
     assert agents.evaluate("myopic", CELL, 2, 7, wrapper=paid_for_time).reward == 7
-    assert (
-        agents.evaluate(Reader(), CELL, 2, 7, wrapper=gym.wrappers.TimeAwareObservation).slots == 7
-    )
+    time_aware = agents.evaluate(Reader(), CELL, 2, 7, wrapper=gym.wrappers.TimeAwareObservation)
+    assert time_aware.slots == 7
 
 
 def test_a_learner_beats_the_throughput_optimum_on_the_fair_reward(own, rough):
     cell = make_scenario("SmallBuffer-v0", gains_db=[-16, -9, -4, -22, -14, -8, 0])
     protocol = Protocol(30, 200, wrapper="fairness:ProportionalFair")
     card = agents.train(cell, own / "run", agents.TrainSettings("ppo", 200_000), protocol)
-    assert card["versus"] == "optimal" and card["difference"]["learned"]["interval"][0] > 0
+    assert card["versus"] == "optimal"
+    assert card["difference"]["learned"]["interval"][0] > 0
     assert card["fairness"]["learned"] > card["fairness"]["optimal"]
     assert card["throughput"]["learned"] < card["throughput"]["optimal"]
 
@@ -388,5 +426,6 @@ def test_a_run_opens_without_the_modules_of_its_channel_and_wrapper(marc, own, r
     (own / "gone.py").unlink()
     del sys.modules["gone"]
     status, _, error = marc("evaluate", "run")
-    assert status == 2 and "gone" in error
+    assert status == 2
+    assert "gone" in error
     assert marc("evaluate", "run", "--channel", "none", "--wrapper", "none")[0] == 0

@@ -25,7 +25,8 @@ from agents.scoring.protocol import Protocol
 from marc_env import InputError, InputWarning, MarcVectorEnv, Scenario, make_scenario
 
 EXAMPLES = Path(__file__).parents[2] / "docs" / "examples"
-CELL, QUICK = make_scenario("SmallBuffer-v0"), Protocol(episodes=8, slots=25)
+CELL = make_scenario("SmallBuffer-v0")
+QUICK = Protocol(episodes=8, slots=25)
 SCORING = ["--env", "SmallBuffer-v0", "--episodes", "20", "--slots", "25"]
 
 
@@ -61,7 +62,8 @@ def test_the_examples_learn_and_a_failing_seed_costs_no_other(marc, tmp_path, mo
     command = ["benchmark", *(f"--learner={name}" for name in names), *SCORING]
     command += ["--steps", "40k", "--seeds", "2", "--jobs", "1", "--out", "run"]
     status, printed, _ = marc(*command)
-    assert status == 1 and "moody / seed 1: RuntimeError: out of luck" in printed
+    assert status == 1
+    assert "moody / seed 1: RuntimeError: out of luck" in printed
     finished = {path: path.read_bytes() for path in tmp_path.glob("run/cells/**/cell.json")}
     assert len(finished) == 6
 
@@ -69,19 +71,23 @@ def test_the_examples_learn_and_a_failing_seed_costs_no_other(marc, tmp_path, mo
     assert marc(*command)[0] == 0
     assert all(path.read_bytes() == content for path, content in finished.items())
     rows = {r["agent"]: r for r in json.loads((tmp_path / "run/results.json").read_text())["rows"]}
-    assert "scorer" not in rows and rows["moody"]["throughput"] == rows["myopic"]["throughput"]
+    assert "scorer" not in rows
+    assert rows["moody"]["throughput"] == rows["myopic"]["throughput"]
     for name in ("trpo", "ac"):
         low, high = rows[name]["share_of_bound_interval"]
-        assert low < rows[name]["share_of_bound"] < high and rows[name]["seeds"] == [0, 1]
+        assert low < rows[name]["share_of_bound"] < high
+        assert rows[name]["seeds"] == [0, 1]
         assert rows[name]["throughput"] > rows["myopic"]["throughput"]
         folder = tmp_path / f"run/cells/SmallBuffer-v0/{name}/seed-0"
         points = [(p["steps"], pytest.approx(p["throughput"])) for p in rows[name]["curves"][0]]
-        assert scalars(folder, "eval/throughput") == points and len(points) > 5
+        assert scalars(folder, "eval/throughput") == points
+        assert len(points) > 5
     assert "steps was 40000, is now 5" in marc(*command, "--steps", "5")[2]
 
 
 def test_time_spent_in_report_is_not_training_time(tmp_path, monkeypatch):
-    now, told = [0.0], []
+    now = [0.0]
+    told = []
     monkeypatch.setattr(own_learner, "perf_counter", lambda: now[0])
 
     class Slow:
@@ -106,7 +112,8 @@ def test_time_spent_in_report_is_not_training_time(tmp_path, monkeypatch):
 @pytest.mark.usefixtures("rough")
 def test_a_learner_meets_nothing_that_it_is_scored_on(tmp_path, traced):
     scenario = Scenario(trace=reference.fading(CELL, 100)) if traced else CELL
-    seen, before = set(), set()
+    seen = set()
+    before = set()
 
     class Watcher:
         def predict(self, obs):
@@ -119,11 +126,14 @@ def test_a_learner_meets_nothing_that_it_is_scored_on(tmp_path, traced):
             assert np.array_equal(held, scenario.trace[:70])
         Watcher().predict(MarcVectorEnv(8, given).reset(seed=0)[0])
         report(Watcher(), steps)
-        before.update(seen), seen.clear()
+        before.update(seen)
+        seen.clear()
         return Watcher()
 
     run_cell(learn, tmp_path, scenario)
-    assert len(seen) >= 25 and len(before) >= 25 and not seen & before
+    assert len(seen) >= 25
+    assert len(before) >= 25
+    assert not seen & before
 
 
 @pytest.mark.parametrize(
@@ -166,18 +176,22 @@ def test_the_callback_logs_the_true_share_and_leaves_training_alone(tmp_path, ki
     (folder,) = tmp_path.iterdir()
     steps, shares = zip(*scalars(folder, "eval/share_of_optimum"), strict=True)
     own, best = (QUICK.validate(each, CELL) for each in (model, agents.OptimalPolicy(CELL, 25)))
-    assert steps == (0, 128, 256) and shares[-1] == pytest.approx(own.throughput / best.throughput)
+    assert steps == (0, 128, 256)
+    assert shares[-1] == pytest.approx(own.throughput / best.throughput)
     assert callback.curve[-1]["benchmark/share_of_bound"] == pytest.approx(shares[-1])
-    assert kind != "masked" or callback.curve[-1]["eval/ineligible"] == 0
+    if kind == "masked":
+        assert callback.curve[-1]["eval/ineligible"] == 0
 
 
 def test_a_model_with_a_clock_is_scored_on_what_it_would_see_in_training():
     env = Clock(native(1), 25)
-    model, shown = PPO("MlpPolicy", env), []
+    model = PPO("MlpPolicy", env)
+    shown = []
     model.predict = lambda obs: shown.append(obs[0, -1]) or np.zeros(len(obs), int)
     card = agents.score(model, CELL, episodes=2, slots=25)
     clock = [env.reset()[0, -1], *(env.step(np.zeros(1, int))[0][0, -1] for _ in range(24))]
-    assert shown == clock and card["sees_clock"] == ["agent"]
+    assert shown == clock
+    assert card["sees_clock"] == ["agent"]
 
 
 def test_score_is_the_table_of_marc_evaluate(marc, tmp_path):
@@ -193,21 +207,35 @@ def test_score_is_the_table_of_marc_evaluate(marc, tmp_path):
 
 def test_a_name_stays_text_in_a_notebook():
     page = agents.score({"<b>[red]x": agents.DirectPolicy(CELL)}, CELL, 2, 25)
-    assert "&lt;b&gt;[red]x" in page._repr_html_() and "<b>[red]x" in str(page)
+    assert "&lt;b&gt;[red]x" in page._repr_html_()
+    assert "<b>[red]x" in str(page)
+
+
+def test_the_name_of_a_baseline_is_refused():
     with pytest.raises(InputError, match="is taken"):
         agents.score({"optimal": agents.DirectPolicy(CELL)}, CELL)
+
+
+def test_swapped_arguments_of_score_are_refused():
     with pytest.raises(InputError, match="neither a Scenario"):
         agents.score(CELL, agents.DirectPolicy)
 
 
-def test_observations_that_scoring_cannot_repeat_are_not_passed_over():
-    def model(wrapper, *arguments):
-        return PPO("MlpPolicy", wrapper(gym.make("marc/SmallBuffer-v0"), *arguments))
+def model_under(wrapper, *arguments):
+    return PPO("MlpPolicy", wrapper(gym.make("marc/SmallBuffer-v0"), *arguments))
 
+
+def test_a_model_scored_without_its_normalisation_is_refused():
     with pytest.raises(InputError, match="NormalizeObservation"):
-        agents.score(model(gym.wrappers.NormalizeObservation), CELL, 2, 5)
+        agents.score(model_under(gym.wrappers.NormalizeObservation), CELL, 2, 5)
+
+
+def test_a_model_scored_without_its_transformation_gets_a_warning():
     with pytest.warns(InputWarning, match="TransformObservation"):
-        agents.evaluate(model(gym.wrappers.TransformObservation, np.sqrt, None), CELL, 2, 5)
+        agents.evaluate(model_under(gym.wrappers.TransformObservation, np.sqrt, None), CELL, 2, 5)
+
+
+def test_a_model_scored_without_its_frame_stack_is_refused():
     with pytest.raises(InputError, match="VecFrameStack"):
         agents.score(PPO("MlpPolicy", VecFrameStack(native(), 2)), CELL, 2, 5)
 

@@ -63,7 +63,8 @@ def mine(tmp_path, monkeypatch):
 
 class Scaled:
     independent = True
-    gain, samples = 1.0, 0
+    gain = 1.0
+    samples = 0
 
     def draw(self, rng, mean_snr, slots, envs, state):
         self.samples += slots * envs >= 2**18
@@ -74,7 +75,8 @@ class Scaled:
 def test_solvers_see_a_channel_as_it_is_now(mine, by_name):
     channel = "my_code:Channel" if by_name else Scaled()
     cell = Scenario(channel=channel, **TINY)
-    solve_lambda(cell), solve_programme(cell, 5)
+    solve_lambda(cell)
+    solve_programme(cell, 5)
     mine[1].GAIN = 10.0
     if not by_name:
         channel.gain = 10.0
@@ -90,9 +92,12 @@ def test_one_table_samples_a_channel_once():
     assert channel.samples == 1
 
 
-def test_a_channel_object_is_shown_but_not_stored(tmp_path):
+def test_a_channel_object_is_shown_as_its_class():
+    assert outline(Scenario(channel=Scaled()))["channel"] == "<Scaled object>"
+
+
+def test_a_channel_object_is_not_stored(tmp_path):
     cell = Scenario(channel=Scaled())
-    assert outline(cell)["channel"] == "<Scaled object>"
     with pytest.raises(InputError, match="module:factory"):
         run_benchmark({"a": cell}, [], tmp_path / "out")
     with pytest.raises(InputError, match="module:factory"):
@@ -154,7 +159,8 @@ def test_a_restart_takes_the_same_agent_and_refuses_a_changed_one(make, tmp_path
         (cell,) = record_settings(tmp_path, [Job("a", Scenario(), QUICK, Plugin("b", make(lam)))])
         write_json(tmp_path / cell.folder / RECORD, {})
 
-    start(-0.95), start(-0.95)
+    start(-0.95)
+    start(-0.95)
     with pytest.raises(InputError, match="code was"):
         start(-0.5)
 
@@ -205,11 +211,15 @@ def test_a_dask_workers_jobs_run_the_code_that_was_fingerprinted(mine, tmp_path)
         cluster._child_for("none").close()
 
 
-def test_folders_suit_every_file_system_and_stored_ones_are_found(tmp_path):
+def test_folders_suit_every_file_system():
     names = ["Paper-v0", "paper-v0", "PAPER-v0", "Own-v1", "OWn-v1", "aux", "AUX", "con.", "com1"]
     folders = [slug(name).lower() for name in names]
-    assert len(set(folders)) == len(names) and slug("Paper-v0") == "Paper-v0"
+    assert len(set(folders)) == len(names)
+    assert slug("Paper-v0") == "Paper-v0"
     assert not {folder.partition(".")[0] for folder in folders} & {"aux", "con", "com1"}
+
+
+def test_a_folder_with_an_old_name_is_found(tmp_path):
     cell = Job("Own-v1", Scenario(), QUICK, Analytic("aux", "myopic"))
     write_json(tmp_path / MANIFEST, {"cells": {"cells/Own-v1/aux": cell.settings()}})
     assert record_settings(tmp_path, [cell])[0].folder.as_posix() == "cells/Own-v1/aux"

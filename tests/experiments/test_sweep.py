@@ -27,18 +27,21 @@ def test_a_sweep_of_a_link_agrees_with_the_papers_figure_and_resumes(marc, tmp_p
         assert marc(*command, "U1B=-20")[0] == 0
     first = {path: path.read_bytes() for path in tmp_path.glob("run/cells/**/cell.json")}
     assert marc(*command, "U1B=-20:0:20")[0] == 0
-    assert first and all(path.read_bytes() == content for path, content in first.items())
+    assert first
+    assert all(path.read_bytes() == content for path, content in first.items())
 
     table = pd.read_csv(tmp_path / "run/throughput-vs-U1B.csv").set_index(["agent", "U1B"])
     for gain in (-20, 0):
         gains = list(make_scenario().gains_db)
         gains[3] = gain
-        expected, row = paper._protocol(Scenario(gains_db=gains), 200, 0), table.loc["lambda", gain]
+        expected = paper._protocol(Scenario(gains_db=gains), 200, 0)
+        row = table.loc["lambda", gain]
         assert [row.throughput, row.low, row.high] == pytest.approx(
             [expected[key] for key in ("simulated", "low", "high")]
         )
         assert row.bound == pytest.approx(table.loc["optimal", gain].throughput)
-    assert "'=x" in table.index and not list(tmp_path.glob("run/dropped*"))
+    assert "'=x" in table.index
+    assert not list(tmp_path.glob("run/dropped*"))
     with Image.open(tmp_path / "run/delay-vs-U1B.png") as picture:
         assert picture.width == 700
     assert b"/Type3" not in (tmp_path / "run/throughput-vs-U1B.pdf").read_bytes()
@@ -79,20 +82,25 @@ def test_the_values_of_vary(text, key, values):
 )
 def test_a_bad_sweep_is_refused_before_any_work(marc, tmp_path, flags, message):
     status, _, error = marc("sweep", *flags.split())
-    assert status == 2 and message in error and not list(tmp_path.iterdir())
+    assert status == 2
+    assert message in error
+    assert not list(tmp_path.iterdir())
 
 
-def test_a_link_is_varied_by_its_name_and_not_under_a_trace():
+def test_a_link_is_varied_by_its_name():
     cell = make_scenario("ThreeRelays-v0")
     for place, link in enumerate(cell.layout.link_names):
         changed = np.not_equal(varied(cell, link, 7.5).gains_db, cell.gains_db)
         assert np.flatnonzero(changed).tolist() == [place]
+
+
+def test_a_link_is_not_varied_under_a_trace():
     with pytest.raises(InputError, match="with a trace"):
         varied(Scenario(trace=np.ones((20, 7))), "RB", 0)
 
 
 @pytest.mark.parametrize(
-    ("env_id", "policy", "measures"),
+    ("env_id", "policy", "metrics"),
     [
         ("SmallBuffer-v0", LambdaPolicy, ["delay"]),
         ("Traffic-v0", MyopicPolicy, ["delay", "dropped"]),
@@ -100,7 +108,8 @@ def test_a_link_is_varied_by_its_name_and_not_under_a_trace():
 )
 @pytest.mark.usefixtures("no_user_shares")
 def test_the_intervals_of_delay_and_drops_cover_the_truth(env_id, policy, metrics):
-    agent = policy(cell := make_scenario(env_id))
+    cell = make_scenario(env_id)
+    agent = policy(cell)
     long = evaluate(agent, cell, 10_000, 30, seed=999)
     runs = [evaluate(agent, cell, 30, 30, seed) for seed in range(100)]
     for metric in metrics:
@@ -217,7 +226,8 @@ def test_the_legend_is_whole_and_inside_the_figure(stem):
         figure.draw_without_rendering()
     (legend,) = figure.legends
     box = legend.get_window_extent()
-    assert min(box.x0, box.y0) >= 0 and box.x1 <= figure.bbox.x1
+    assert min(box.x0, box.y0) >= 0
+    assert box.x1 <= figure.bbox.x1
     assert [text.get_text().split() for text in legend.texts[1:]] == [n.split() for n in names]
 
 

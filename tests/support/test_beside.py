@@ -29,7 +29,8 @@ def test_a_copy_waits_for_the_one_ahead(tmp_path):
     first = Beside(lambda: (tmp_path / "first").write_bytes(os.read(gate, 1)))
     second = Beside((tmp_path / "first").exists, after=first)
     Beside(lambda: os.write(opener, b"x")).result()
-    assert first.result() == 1 and second.result()
+    assert first.result() == 1
+    assert second.result()
     os.close(gate)
     os.close(opener)
 

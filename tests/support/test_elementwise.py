@@ -26,7 +26,8 @@ def test_it_is_the_rounded_float64_result_and_never_falls(ours, exact, seams):
     odd = [0, 1, 3, -1, np.inf, -np.inf, np.nan]
     values = np.sort(np.r_[SIZES, -SIZES, np.outer(seams, BESIDE).ravel(), odd]).astype(np.float32)
     with np.errstate(all="ignore"):
-        expected, found = exact(values.astype(float)), ours(values)
+        expected = exact(values.astype(float))
+        found = ours(values)
         finite = np.isfinite(rounded := expected.astype(np.float32))
     np.testing.assert_array_equal(found[~finite], rounded[~finite])
     expected, found = expected[finite], found[finite]
@@ -48,12 +49,15 @@ def test_tanh_is_close_to_the_float64_result_and_never_beyond_one():
     values = values.astype(np.float32)
     found = elementwise.tanh(values)
     np.testing.assert_allclose(found, np.tanh(values.astype(float)), rtol=4e-7)
-    assert found.dtype == np.float32 and np.nanmax(np.abs(found)) == 1
+    assert found.dtype == np.float32
+    assert np.nanmax(np.abs(found)) == 1
 
 
 @pytest.mark.parametrize("name", ["Traffic", "PacketDeadline", "RandomCell"])
 def test_a_large_vector_shows_and_scores_the_same_either_way(name, monkeypatch):
-    cell, seen, scores = make_scenario(f"marc/{name}-v0"), [], []
+    cell = make_scenario(f"marc/{name}-v0")
+    seen = []
+    scores = []
     for vectorises in (False, True):
         monkeypatch.setattr(elementwise, "_numpy_vectorises", lambda answer=vectorises: answer)
         env = MarcVectorEnv(1024, cell)

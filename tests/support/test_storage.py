@@ -83,7 +83,8 @@ def test_train_leaves_a_folder_that_another_has_just_claimed(marc, monkeypatch):
 def test_a_file_that_appears_meanwhile_is_kept(marc, monkeypatch, command, rival):
     monkeypatch.setattr(os, "fsync", lambda _: Path(rival).write_text("theirs"))
     status, out, error = marc(*command.split())
-    assert status == 2 and f"{rival} exists already" in error
+    assert status == 2
+    assert f"{rival} exists already" in error
     assert [(file.name, file.read_text()) for file in Path().iterdir()] == [(rival, "theirs")]
     assert "myopic" in out or command.startswith("render")
 
@@ -95,7 +96,7 @@ def test_an_unwritable_out_is_refused_before_any_work(marc, monkeypatch, command
         pytest.fail("the work began")
 
     for name in (
-        "learned.training.measure",
+        "learned.training.evaluate_baselines",
         "experiments.score.evaluate_baselines",
         "experiments.benchmark.LocalExecutor",
         "paper.data.sweep_rows",
@@ -108,14 +109,17 @@ def test_an_unwritable_out_is_refused_before_any_work(marc, monkeypatch, command
         Path("place").mkdir()
         monkeypatch.setattr("tempfile.TemporaryFile", failing(errno.EROFS))
     status, _, error = marc(command, "--out", "place/below/new.gif")
-    assert status == 2 and "cannot write to place/below" in error and cause in error
+    assert status == 2
+    assert "cannot write to place/below" in error
+    assert cause in error
     assert list(Path().rglob("*")) == [Path("place")]
 
 
 @pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs /dev/full")
 @pytest.mark.parametrize(("file", "room"), [("events.*", 1), (".partial-*.zip", 0)])
 def test_a_full_disk_gives_one_message_and_the_run_resumes(marc, monkeypatch, file, room):
-    path_open, opened = Path.open, []
+    path_open = Path.open
+    opened = []
 
     def open_on_full_disk(path, *arguments, **keywords):
         opened.extend([path] * path.match(file))
@@ -125,7 +129,9 @@ def test_a_full_disk_gives_one_message_and_the_run_resumes(marc, monkeypatch, fi
     with monkeypatch.context() as disk:
         disk.setattr(Path, "open", open_on_full_disk)
         status, _, error = marc("train", *TINY, "--out", "my run")
-    assert status == 2 and error.count("No space left") == 1 and "Traceback" not in error
+    assert status == 2
+    assert error.count("No space left") == 1
+    assert "Traceback" not in error
     assert error.endswith("marc train --resume --out 'my run'\n")
     assert marc("train", "--resume", "--out", "my run")[0] == 0
     assert json.loads(Path("my run/result.json").read_text())["training"]["steps"] == 64
@@ -135,7 +141,9 @@ def test_a_benchmark_on_a_full_disk_says_how_to_carry_on(marc, monkeypatch):
     monkeypatch.setattr(LocalExecutor, "prepare", lambda *_: None)  # no worker would get a job
     monkeypatch.setattr(LocalExecutor, "run", failing(errno.ENOSPC))
     status, _, error = marc("benchmark", "--agent", "direct", "--out", "b")
-    assert status == 2 and "No space left" in error and error.endswith("--resume --out b\n")
+    assert status == 2
+    assert "No space left" in error
+    assert error.endswith("--resume --out b\n")
 
 
 def test_the_event_log_holds_what_sb3_would_write(tmp_path):
@@ -153,7 +161,8 @@ def test_the_event_log_holds_what_sb3_would_write(tmp_path):
             (e.file_version, e.step, e.summary) for e in LegacyEventFileLoader(str(file)).Load()
         ]
 
-    ours, theirs = tmp_path / "ours", tmp_path / "theirs"
+    ours = tmp_path / "ours"
+    theirs = tmp_path / "theirs"
     ours.mkdir()
     assert logged(EventLog, ours) == logged(lambda f: TensorBoardOutputFormat(str(f)), theirs)
 
@@ -161,7 +170,8 @@ def test_the_event_log_holds_what_sb3_would_write(tmp_path):
 def test_a_start_that_is_killed_anywhere_is_new_or_resumable(tmp_path, monkeypatch):
     cell = Scenario(trace=reference.fading(Scenario(), 20))
     settings = TrainSettings(steps=32, envs=2, hyperparameters={"n_steps": 8, "batch_size": 16})
-    run, kills = tmp_path / "run", []
+    run = tmp_path / "run"
+    kills = []
 
     def photographed(action):
         def act(*arguments, **keywords):
@@ -191,4 +201,5 @@ def test_a_folder_with_a_users_own_trace_is_not_new(marc):
     before = Path("data/trace.npy").read_bytes()
     Path("data/.lock").touch()
     error = marc("train", "--trace", "data/trace.npy", "--trace-unit", "linear", "--out", "data")[2]
-    assert "never overwritten" in error and Path("data/trace.npy").read_bytes() == before
+    assert "never overwritten" in error
+    assert Path("data/trace.npy").read_bytes() == before

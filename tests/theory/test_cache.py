@@ -46,24 +46,33 @@ def right(result, scenario, size):
     return same and result.rest == {"type": (1.5, None, [np.inf, "λ"])}
 
 
-def test_a_result_is_kept_for_its_scenario_arguments_and_code(home, monkeypatch):
-    traces = [Scenario(trace=np.full((5, 3), x)) for x in (1.0, 2.0)]
-    asked = [
-        (cell, size) for cell in [Scenario(), Scenario(deadline=3), *traces] for size in (1, 2)
-    ]
-    assert all(right(solver(*each), *each) for each in asked * 2) and len(CALLS) == 8
-    assert all(
-        name.endswith(".npy") for f in home.iterdir() for name in zipfile.ZipFile(f).namelist()
-    )
+def test_a_result_is_kept_for_its_scenario_and_arguments(home):
+    traces = [Scenario(trace=np.full((5, 3), snr)) for snr in (1.0, 2.0)]
+    scenarios = [Scenario(), Scenario(deadline=3), *traces]
+    asked = [(scenario, size) for scenario in scenarios for size in (1, 2)]
+    for scenario, size in asked * 2:
+        assert right(solver(scenario, size), scenario, size)
+    assert len(CALLS) == 8
+    for entry in home.iterdir():
+        assert all(name.endswith(".npy") for name in zipfile.ZipFile(entry).namelist())
+
+
+def test_a_result_is_computed_again_after_the_code_changes(home, monkeypatch):
+    solver(Scenario(), 1)
     monkeypatch.setattr(cache, "package_digest", lambda package: "edited")
-    assert right(solver(Scenario(), 1), Scenario(), 1) and len(CALLS) == 9
+    assert right(solver(Scenario(), 1), Scenario(), 1)
+    assert len(CALLS) == 2
 
 
-def test_quick_results_and_a_users_channel_are_not_kept(home, monkeypatch):
+def test_results_for_a_users_channel_are_not_kept(home):
     class Own:
         def draw(self, *arguments): ...
 
     solver(Scenario(channel=Own()), 1)
+    assert not home.exists()
+
+
+def test_quick_results_are_not_kept(home, monkeypatch):
     monkeypatch.setattr(cache, "WORTH_KEEPING_SECONDS", 1e9)
     solver(Scenario(), 1)
     assert not home.exists()
@@ -79,9 +88,16 @@ def test_any_damage_costs_only_the_work(home):
     for content in [b"", whole[:200], other.read_bytes(), *flipped]:
         entry.write_bytes(content)
         assert right(solver(Scenario(), 1), Scenario(), 1)
+
+
+def test_a_damaged_entry_is_mended(home):
+    solver(Scenario(), 1)
+    (entry,) = home.iterdir()
     entry.write_bytes(b"")
-    solver(Scenario(), 1), CALLS.clear(), solver(Scenario(), 1)
-    assert not CALLS  # it was mended
+    solver(Scenario(), 1)
+    CALLS.clear()
+    solver(Scenario(), 1)
+    assert not CALLS
 
 
 def test_a_pickle_in_the_cache_is_not_run(home, tmp_path):
@@ -91,12 +107,14 @@ def test_a_pickle_in_the_cache_is_not_run(home, tmp_path):
 
     solver(Scenario(), 1)
     np.savez(next(home.iterdir()), text=np.array([Trap()]))
-    assert right(solver(Scenario(), 1), Scenario(), 1) and not (tmp_path / "sprung").exists()
+    assert right(solver(Scenario(), 1), Scenario(), 1)
+    assert not (tmp_path / "sprung").exists()
 
 
 def test_a_cache_that_cannot_be_written_is_passed_over(home):
     home.write_text("a file, where the folder should be")
-    assert all(right(solver(Scenario(), 1), Scenario(), 1) for _ in range(2)) and len(CALLS) == 2
+    assert all(right(solver(Scenario(), 1), Scenario(), 1) for _ in range(2))
+    assert len(CALLS) == 2
 
 
 def test_the_oldest_entries_make_room_and_other_files_stay(home, monkeypatch):
@@ -106,7 +124,8 @@ def test_the_oldest_entries_make_room_and_other_files_stay(home, monkeypatch):
     (home / "mine.npz").write_bytes(bytes(10_000))
     monkeypatch.setattr(cache, "MAX_CACHE_BYTES", 1.5 * first.stat().st_size)
     solver(Scenario(), 2)
-    assert not first.exists() and len(list(home.iterdir())) == 2
+    assert not first.exists()
+    assert len(list(home.iterdir())) == 2
 
 
 def test_two_processes_share_a_cache(home):
@@ -125,12 +144,15 @@ def test_two_processes_share_a_cache(home):
 @pytest.mark.parametrize("name", ["SlowFading-v0", "Traffic-v0"])
 @pytest.mark.usefixtures("rough")
 def test_a_second_table_plays_no_agent_again(home, monkeypatch, name):
-    cell, protocol = make_scenario(name), Protocol(3, 7)
+    cell = make_scenario(name)
+    protocol = Protocol(3, 7)
     first = baseline_scores.evaluate_baselines(protocol.setting(cell))
     baseline_scores._evaluate_plain.cache_clear()
     monkeypatch.setattr(Protocol, "play", None)
     again = baseline_scores.evaluate_baselines(protocol.setting(cell))
-    assert again is not first and again == first and again.bound == first.bound
+    assert again is not first
+    assert again == first
+    assert again.bound == first.bound
 
 
 def test_a_process_that_outlives_an_edit_leaves_the_folder_alone(home, tmp_path, monkeypatch):
@@ -141,12 +163,15 @@ def test_a_process_that_outlives_an_edit_leaves_the_folder_alone(home, tmp_path,
     monkeypatch.setattr(solver.__wrapped__, "__module__", "package")
     monkeypatch.setattr(cache, "package_digest", fingerprint.package_digest)
     monkeypatch.setattr(fingerprint, "_IMPORTED_AT", time.time() + 60)
-    solver(Scenario(), 1), solver(Scenario(), 1)
+    solver(Scenario(), 1)
+    solver(Scenario(), 1)
     assert len(CALLS) == 1
     source.write_text("new")
     os.utime(source, (time.time() + 120,) * 2)
-    solver(Scenario(), 1), solver(Scenario(), 1)
-    assert len(CALLS) == 3 and len(list(home.iterdir())) == 1
+    solver(Scenario(), 1)
+    solver(Scenario(), 1)
+    assert len(CALLS) == 3
+    assert len(list(home.iterdir())) == 1
 
 
 def test_a_kernel_is_cached_under_the_code_and_constants_that_it_runs(monkeypatch):
