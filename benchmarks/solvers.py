@@ -9,7 +9,7 @@ import sys
 from typing import NamedTuple
 
 from marc_env import SCENARIOS, make_scenario
-from marc_env.theory.programme import obstacle
+from marc_env.theory.optimum.programme import obstacle
 
 OPTIMUM = "solve_programme(cell, 1000).value"
 LARGE = "Scenario(gains_db=[-9] * 32 + [-15] * 32 + [0], k_relay=3, k_base=4)"

@@ -20,11 +20,11 @@ from marc_env.traces import load_trace
 if TYPE_CHECKING:
     from marc_env.logs.importing import import_trace
     from marc_env.scenario.file import load_scenario
-    from marc_env.theory.fixed_schedule import fixed_schedule_rates
-    from marc_env.theory.hindsight import hindsight_bound
-    from marc_env.theory.multiplier import solve_lambda
-    from marc_env.theory.penalised import penalised_gap
-    from marc_env.theory.programme import solve_programme
+    from marc_env.theory.bounds.hindsight import hindsight_bound
+    from marc_env.theory.bounds.penalised import penalised_gap
+    from marc_env.theory.long_run.fixed_schedule import fixed_schedule_rates
+    from marc_env.theory.long_run.multiplier import solve_lambda
+    from marc_env.theory.optimum.programme import solve_programme
 
 __version__ = "0.4.0"
 __all__ = [
@@ -53,11 +53,11 @@ __all__ = [
 _LAZY_MODULES = {
     "import_trace": "logs.importing",
     "load_scenario": "scenario.file",
-    "fixed_schedule_rates": "theory.fixed_schedule",
-    "hindsight_bound": "theory.hindsight",
-    "penalised_gap": "theory.penalised",
-    "solve_lambda": "theory.multiplier",
-    "solve_programme": "theory.programme",
+    "fixed_schedule_rates": "theory.long_run.fixed_schedule",
+    "hindsight_bound": "theory.bounds.hindsight",
+    "penalised_gap": "theory.bounds.penalised",
+    "solve_lambda": "theory.long_run.multiplier",
+    "solve_programme": "theory.optimum.programme",
 }
 
 

@@ -15,9 +15,9 @@ _REMEMBERED = {
     "agents.analytic.tuned": ["_search"],
     "agents.paper.data": ["_protocol"],
     "agents.scoring.baseline_scores": ["_evaluate_plain"],
-    "marc_env.theory.fitting": ["_fit"],
-    "marc_env.theory.penalised": ["_gap"],
-    "marc_env.theory.programme": ["_solve", "_solve_packets"],
+    "marc_env.theory.bounds.fitting": ["_fit"],
+    "marc_env.theory.bounds.penalised": ["_gap"],
+    "marc_env.theory.optimum.programme": ["_solve", "_solve_packets", "_solve_coarse_grid"],
 }
 
 
@@ -39,20 +39,24 @@ def own_cache(folder=""):
 
 def smaller_samples(patch, dual, programme):
     """Solve λ* and the programme on so many slots, unless a caller asks for a number."""
-    from marc_env.theory.multiplier import sample_size
+    from marc_env.theory.long_run.multiplier import sample_size
 
     def smaller(scenario, requested=None):
         return sample_size(scenario, requested or (256 if scenario.noisy else dual))
 
-    for module in ("programme", "multiplier"):
+    for module in ("optimum.programme", "optimum.grid_solver", "long_run.multiplier"):
         patch.setattr(f"marc_env.theory.{module}.sample_size", smaller)
-    patch.setattr("marc_env.theory.programme._SAMPLES", programme)
+    patch.setattr("marc_env.theory.optimum.programme._SAMPLES", programme)
 
 
 def coarser_grid(patch):
-    """A third of the backlogs. The solvers' `error` tells what that costs."""
-    patch.setattr("marc_env.theory.induction._CELLS", 64)
-    patch.setattr("marc_env.theory.fitting._BLOCK_VALUES", 30_000)
+    """Use a third of the backlogs. The solvers' `error` tells what that costs.
+
+    With several relays or a deadline, the grid is then mostly too rough to be called the optimum.
+    """
+    patch.setattr("marc_env.theory.optimum.grid_solver._CELLS", (1, 2))
+    patch.setattr("marc_env.theory.optimum.induction._CELLS", 64)
+    patch.setattr("marc_env.theory.bounds.fitting._BLOCK_VALUES", 30_000)
 
 
 @pytest.fixture

@@ -270,6 +270,18 @@ def test_a_stored_run_that_no_correction_changes_is_shown_as_it_was(copy, marc):
     assert "learned" in out and "corrected" not in out
 
 
+@pytest.mark.usefixtures("no_figure_files")
+def test_a_benchmark_from_before_its_optimum_was_known_keeps_one_bound(copy, marc, monkeypatch):
+    monkeypatch.syspath_prepend(V02)
+    folder = copy("benchmark", V02)
+    _, new = restarted(marc, folder, f"{record.OWN_BENCHMARK} --seeds 2 --agent again=myopic")
+    bound = stored("results.json", folder)["scenarios"]["Deadline-v0"]["bound"]
+    assert bound["kind"] != "optimum"
+    added = new["Deadline-v0", "again"]
+    assert added["share_of_bound"] == pytest.approx(added["throughput"] / bound["value"])
+    assert "looser bound" in corrections_in(folder)
+
+
 @pytest.mark.usefixtures("rough", "no_figure_files")
 def test_a_sweep_restarts_and_takes_another_value(copy, marc):
     folder = copy("sweep", V02)

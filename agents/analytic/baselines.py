@@ -10,8 +10,8 @@ from agents.support.seeds import stream
 from marc_env import Scenario
 from marc_env.cell.actions import DIRECT, STORE
 from marc_env.envs.observation import masks_from, read
-from marc_env.theory.bellman import option_scores
-from marc_env.theory.dual import EDGE
+from marc_env.theory.long_run.dual import EDGE
+from marc_env.theory.optimum.bellman import option_scores
 from marc_env.theory.options import shortlist
 
 

@@ -14,8 +14,8 @@ from agents.base import Agent
 from marc_env import InputError, Scenario
 from marc_env.scenario import EPISODE_SLOTS
 from marc_env.theory import coverage
-from marc_env.theory.fitting import is_fittable
-from marc_env.theory.programme import is_exact, obstacle
+from marc_env.theory.bounds.fitting import is_fittable
+from marc_env.theory.optimum.programme import imprecision, is_solvable, needs_coarse_grid, obstacle
 
 ANALYTIC: dict[str, Any] = {
     "optimal": OptimalPolicy,
@@ -47,7 +47,7 @@ def make_analytic(name: str, scenario: Scenario, slots: int) -> tuple[Agent, Sce
     The name "optimal" is refused where no exact optimum is known.
     """
     if name == "optimal":
-        _require_exact(scenario.placed(), slots)
+        _require_exact(scenario, slots)
     policy_class = ANALYTIC[name]
     form = form_for(name, scenario)
     if "horizon" in inspect.signature(policy_class.__init__).parameters:
@@ -56,15 +56,18 @@ def make_analytic(name: str, scenario: Scenario, slots: int) -> tuple[Agent, Sce
 
 
 def standard_agents(scenario: Scenario, slots: int = EPISODE_SLOTS) -> list[str]:
-    """Return the names of the baselines that a scenario's results show, the strongest first."""
+    """Return the names of the baselines that a scenario's results show, the strongest first.
+
+    This solves nothing, so it names "optimal" also where a coarse grid will prove too rough.
+    """
     scenario = scenario.placed()  # what is known does not depend on the gains
-    exact = is_exact(scenario, slots)
+    exact = is_solvable(scenario, slots)
     is_network = bool(coverage.beyond(scenario, coverage.PAPER))
     shown = {
         "optimal": exact,
         "fitted": is_fittable(scenario) and not exact,
         "planner": not (exact or is_network),
-        "tuned": is_network and not exact,
+        "tuned": is_network and (needs_coarse_grid(scenario) or not exact),
         "lambda": True,
         "trusting": scenario.noisy,
         # It needs backlogs that build up: the users' own, or the relays' in their place.
@@ -80,10 +83,13 @@ def standard_agents(scenario: Scenario, slots: int = EPISODE_SLOTS) -> list[str]
 
 def _require_exact(scenario: Scenario, slots: int) -> None:
     """Raise `InputError` unless the exact optimum of episodes of `slots` can be computed."""
-    reason = obstacle(scenario, slots)
+    placed = scenario.placed()
+    reason = obstacle(placed, slots)
+    if reason is None and scenario.placements is None and is_solvable(scenario, slots):
+        reason = imprecision(scenario, slots)  # with placements, each one's policy warns of that
     if reason:
         raise InputError(f"no exact episode optimum is known with {reason}: use the agent 'tuned'")
-    if not is_exact(scenario, slots):
+    if not is_solvable(placed, slots):
         raise InputError(
             "no exact episode optimum is known for correlated fading, imperfect CSI, traces or a "
             "channel of your own: use the agent 'planner'"

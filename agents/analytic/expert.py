@@ -1,7 +1,7 @@
 """The λ-policy: the paper's Proposition 1 as an agent.
 
 λ, in [−1, 0], is a relay's Lagrange multiplier, and λ* is its optimal value: see
-`marc_env.theory.dual`. A stored bit earns its marginal value −λ, and a forwarded bit earns 1 + λ.
+`marc_env.theory.long_run.dual`. A stored bit earns its marginal value −λ, and a forwarded bit earns 1 + λ.
 The policy takes the action with the most direct bits plus those earnings. The backlogs only break
 ties.
 """
@@ -19,8 +19,8 @@ from marc_env import InputError, Scenario
 from marc_env.envs.observation import read
 from marc_env.errors import real
 from marc_env.scenario.keywords import as_list
-from marc_env.theory.dual import EDGE, scores_at, worth_of
-from marc_env.theory.multiplier import LambdaSolution, solve_lambda
+from marc_env.theory.long_run.dual import EDGE, scores_at, worth_of
+from marc_env.theory.long_run.multiplier import LambdaSolution, solve_lambda
 from marc_env.theory.options import Options
 from marc_env.theory.posterior import options_to_act_on
 

@@ -7,8 +7,8 @@ from agents.analytic.solved import Solved
 from agents.base import Array, slots_left
 from marc_env import Scenario
 from marc_env.envs.observation import read
-from marc_env.theory.bellman import option_scores
-from marc_env.theory.fitting import fit_value
+from marc_env.theory.bounds.fitting import fit_value
+from marc_env.theory.optimum.bellman import option_scores
 from marc_env.theory.options import shortlist
 
 

@@ -9,6 +9,7 @@ import warnings
 import numpy as np
 
 from agents.analytic.expert import LambdaPolicy
+from agents.analytic.grid import GridPlanner
 from agents.analytic.packets import PacketPlanner
 from agents.analytic.shortlisted import best_option
 from agents.analytic.solved import Solved
@@ -16,9 +17,15 @@ from agents.analytic.ties import BreaksTies
 from agents.base import Agent, Array, slots_left
 from marc_env import Scenario
 from marc_env.envs.observation import read
-from marc_env.theory.bellman import option_scores
+from marc_env.theory.optimum.bellman import option_scores
+from marc_env.theory.optimum.programme import (
+    imprecision,
+    is_endless,
+    is_solvable,
+    needs_coarse_grid,
+    solve_programme,
+)
 from marc_env.theory.posterior import options_to_act_on
-from marc_env.theory.programme import is_endless, is_exact, solve_programme
 
 
 class PlannerPolicy(Solved, BreaksTies):
@@ -56,9 +63,13 @@ class PlannerPolicy(Solved, BreaksTies):
         self.programme = solve_programme(scenario, horizon, seed=seed)
         self.value = self.programme.value
         self.error = self.programme.error
-        self.is_optimal = is_exact(scenario, horizon)
+        self.is_optimal = is_solvable(scenario, horizon) and not imprecision(
+            scenario, horizon, seed
+        )
         if scenario.rates is not None:
             self._delegate = PacketPlanner(scenario, horizon, self.programme, seed)
+        elif needs_coarse_grid(scenario):
+            self._delegate = GridPlanner(scenario, horizon, self.programme)
 
     def act(self, obs: Array, slot: Array, deterministic: bool) -> Array:
         """Return the actions with the most delivered bits plus value of the backlog left."""

@@ -1,4 +1,4 @@
-"""The optimal policy for one fixed rate, from the programme of `marc_env.theory.packets`.
+"""The optimal policy for one fixed rate, from the programme of `marc_env.theory.optimum.packets`.
 
 V(state) is the bits that the later slots deliver if this slot leaves the queues in that state.
 """
@@ -11,8 +11,8 @@ from agents.base import Agent, Array, slots_left
 from marc_env import Scenario
 from marc_env.envs.observation import read
 from marc_env.rules.action_rates import action_rates
-from marc_env.theory.packets import Bellman
-from marc_env.theory.programme import Programme
+from marc_env.theory.optimum.packets import Bellman
+from marc_env.theory.optimum.programme import Programme
 
 # Values of V that differ by less than this share of a packet differ by rounding alone.
 _SAME_VALUE = 1e-12

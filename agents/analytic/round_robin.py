@@ -15,7 +15,7 @@ from marc_env.envs.observation import read
 from marc_env.rules.action_rates import action_rates
 from marc_env.theory import coverage
 from marc_env.theory.cache import cached
-from marc_env.theory.multiplier import LambdaSolution, solve_options
+from marc_env.theory.long_run.multiplier import LambdaSolution, solve_options
 from marc_env.theory.options import Options, from_rates
 from marc_env.theory.sampling import PARTS, observed_slots
 

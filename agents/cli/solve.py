@@ -10,7 +10,7 @@ from marc_env import Scenario
 from marc_env.scenario.keywords import as_list
 
 if TYPE_CHECKING:
-    from marc_env.theory.multiplier import LambdaSolution
+    from marc_env.theory.long_run.multiplier import LambdaSolution
 
 # The lines of the output, in order: each line's title, and the text beside it.
 Lines = dict[str, str]
@@ -39,7 +39,7 @@ def solve(
     from agents.cli.output import say
     from marc_env import solve_lambda
     from marc_env.rules.whole_packets import uneven_buffer_note
-    from marc_env.theory.programme import require_covered
+    from marc_env.theory.optimum.programme import require_covered
 
     cell = flags.scenario_from(env, scenario, changes)
     if horizon is not None:
@@ -69,7 +69,7 @@ def _scenario_lines(scenario: Scenario) -> Lines:
     sizes.append(f"K={scenario.k_relay},{scenario.k_base}")
     lines = {"cell": f"{', '.join(sizes)}: {len(scenario.actions):,} actions"}
     if scenario.deadline:
-        lines["solved"] = "without the deadline, for users who always have bits"
+        lines["solved"] = "lambda* without the deadline, for users who always have bits"
     return lines
 
 
@@ -83,7 +83,7 @@ def _multiplier_lines(solution: "LambdaSolution") -> Lines:
 
 def _bound_line(scenario: Scenario, solution: "LambdaSolution") -> Lines:
     """Give the dual's throughput, titled as the optimum, a bound or neither, as theory allows."""
-    from marc_env.theory.multiplier import dual_is_bound
+    from marc_env.theory.long_run.multiplier import dual_is_bound
 
     if scenario.trace is not None:
         return {"dual bound": f"{solution.throughput:.4f} bits/slot, on the trace's rows"}
@@ -123,12 +123,11 @@ def _imbalance_lines(scenario: Scenario, solution: "LambdaSolution") -> Lines:
 def _long_run_line(scenario: Scenario, seed: int) -> Lines:
     """Give the dynamic programme's long-run throughput, or say why it cannot be solved.
 
-    There is a line only for a finite buffer or for packets with a deadline, which λ* ignores.
+    There is a line only for a finite buffer or a deadline, which λ* ignores.
     """
-    from marc_env.theory.programme import obstacle
+    from marc_env.theory.optimum.programme import is_endless, obstacle
 
-    packets_expire = scenario.rates and scenario.deadline
-    if scenario.buffer_size is None and not packets_expire:
+    if is_endless(scenario):
         return {}
     uncovered = obstacle(scenario, None)
     if uncovered:
@@ -141,17 +140,17 @@ def _programme_line(scenario: Scenario, slots: int | None, seed: int) -> Lines:
     """Solve the dynamic programme for `slots` slots (None: the long run), and give its value."""
     from agents.cli.output import progress_bars
     from marc_env import solve_programme
-    from marc_env.theory.programme import is_exact
+    from marc_env.theory.optimum.programme import imprecision, is_solvable
 
     title = _programme_title(scenario, slots)
     with progress_bars() as report:
         report(f"Solving ({title})", 0, 1)
         plan = solve_programme(scenario, slots, seed=seed)
         report(f"Solving ({title})", 1, 1)
-    if is_exact(scenario, slots):
-        meaning = "the optimum"
-    else:
-        meaning = "predicted by the planner; no optimum is known"
+    meaning = "predicted by the planner; no optimum is known"
+    if is_solvable(scenario, slots):
+        reason = imprecision(scenario, slots, seed)
+        meaning = "the optimum" if reason is None else f"{meaning} with {reason}"
     return {title: f"{_with_margin(plan.value, plan.error)}, {meaning}"}
 
 

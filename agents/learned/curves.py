@@ -67,14 +67,15 @@ def _against_baselines(throughput: float, baselines: BaselineScores) -> dict[str
     """
     best_throughput = baselines.validation[baselines.agent]
     expert_throughput = baselines.validation["lambda"]
-    best_name = baselines.key.removeprefix("share_of_")
-    return {
+    values = {
         "share_of_bound": ratio(throughput, baselines.validation_bound),
-        baselines.key: ratio(throughput, best_throughput),
         "ratio_to_expert": ratio(throughput, expert_throughput),
         "expert_throughput": expert_throughput,
-        f"{best_name}_throughput": best_throughput,
     }
+    for key in baselines.keys:
+        values[key] = ratio(throughput, best_throughput)
+        values[f"{key.removeprefix('share_of_')}_throughput"] = best_throughput
+    return values
 
 
 def _logged_metrics(estimates: dict[str, Any]) -> dict[str, Any]:

@@ -28,6 +28,8 @@ def corrections(versions: dict[str, str], settings: dict[str, Any]) -> list[str]
     )
     if cell.get("rates") and not has_independent_slots:
         faults.append("its intervals of the outage were too narrow")
+    if _had_no_optimum(cell):
+        faults.append("it gave shares of a looser bound, where the optimum may now be known")
     if cell.get("placements") not in (None, "random"):
         faults.append("it scored only the last rows of a table of placements")
     if settings["protocol"].get("wrapper"):
@@ -49,6 +51,16 @@ def comparable_protocol(config: dict[str, Any]) -> dict[str, Any]:
     if not _precedes_corrections(config.get("versions") or {}):
         return config["protocol"]
     return {key: value for key, value in config["protocol"].items() if key != "wrapper_code"}
+
+
+def _had_no_optimum(cell: dict[str, Any]) -> bool:
+    """Tell whether a scenario is of the kind that is now solved on a coarse grid."""
+    if cell.get("rates") or cell.get("arrival_rate") or cell["trace"]:
+        return False
+    if any(cell["correlation"]) or min(cell["csi_accuracy"]) < 1:
+        return False
+    has_several_buffers = cell.get("relays", 1) > 1 and cell["buffer_size"] is not None
+    return has_several_buffers or cell.get("deadline") is not None
 
 
 def _may_have_had_ties(settings: dict[str, Any]) -> bool:

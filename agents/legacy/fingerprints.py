@@ -67,7 +67,11 @@ class OldWalk(Walk):
         return set()
 
     def _home(self, module: str, code: type | FunctionType) -> str:
-        return _HOMES.get(code.__qualname__, module) if is_ours(module) else module
+        if not is_ours(module):
+            return module
+        if module.startswith("marc_env.theory."):  # it had no folders
+            return f"marc_env.theory.{module.rpartition('.')[2]}"
+        return _HOMES.get(code.__qualname__, module)
 
     def _function(self, function: FunctionType) -> list[Any]:
         if function.__qualname__ == "LearnedAgent.predict" and is_ours(function.__module__):

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from agents.analytic.catalogue import make_analytic, standard_agents
-from agents.scoring.bounds import Bound, best_of, kinds_for, tightest, work_out
+from agents.scoring.bounds import Bound, best_of, kinds_for, tightest, why_no_optimum, work_out
 from agents.scoring.outcome import Evaluation
 from agents.scoring.playing import play
 from agents.scoring.setting import Rows, Setting
@@ -20,8 +20,8 @@ from agents.support.progress import Report, silent
 from marc_env import Scenario
 from marc_env.theory.cache import cached
 from marc_env.theory.linear import SolverError
-from marc_env.theory.multiplier import dual_is_bound, solve_lambda
-from marc_env.theory.programme import is_exact, solve_programme
+from marc_env.theory.long_run.multiplier import dual_is_bound, solve_lambda
+from marc_env.theory.optimum.programme import is_exact, solve_programme
 
 # What results call the best baseline, where it is the optimal policy and where it is not.
 OPTIMUM = "episode optimum"
@@ -71,6 +71,13 @@ class BaselineScores:
     def key(self) -> str:
         """The key, in JSON and TensorBoard, of an agent's share of the best baseline's score."""
         return "share_of_optimum" if self.kind == OPTIMUM else "share_of_best_analytic"
+
+    @property
+    def keys(self) -> list[str]:
+        """All the keys of that share. Beside a coarse grid's optimum, it has both."""
+        if self.bound.shortfall is None:
+            return [self.key]
+        return [self.key, "share_of_best_analytic"]
 
     @property
     def validation_bound(self) -> float:
@@ -181,9 +188,15 @@ def _evaluate_plain(
 
     `scenario` and `channels_key` are the cache's key, and must be those of `setting`.
     """
-    names = standard_agents(scenario, setting.slots)
-    kinds = kinds_for(scenario, setting.slots)
     stage = "Solving the analytic schedulers and the bounds"
+    names = standard_agents(scenario, setting.slots)
+    report(stage, 0, len(names) + len(kinds_for(scenario, setting.slots)))
+    notes = []
+    reason = why_no_optimum(setting)
+    if reason is not None:
+        notes.append(f"The optimum is not known with {reason}.")
+        names = [name for name in names if name != "optimal"]
+    kinds = kinds_for(scenario, setting.slots, with_optimum=reason is None)
     steps = len(names) + len(kinds)
 
     agents = {}
@@ -202,7 +215,6 @@ def _evaluate_plain(
     }
 
     bounds = []
-    notes = []
     for done, kind in enumerate(kinds, start=len(names)):
         report(stage, done, steps)
         try:

@@ -16,14 +16,20 @@ import numpy as np
 from agents.base import Array
 from agents.scoring.setting import Setting
 from marc_env import Scenario
-from marc_env.theory.dual import proposition_1
-from marc_env.theory.fitting import is_fittable
-from marc_env.theory.hindsight import hindsight_bound, hindsight_size
-from marc_env.theory.multiplier import solve_lambda
+from marc_env.theory.bounds.fitting import is_fittable
+from marc_env.theory.bounds.hindsight import hindsight_bound, hindsight_size
+from marc_env.theory.bounds.penalised import MAX_PENALISED_SLOTS, penalised_gap
+from marc_env.theory.long_run.dual import proposition_1
+from marc_env.theory.long_run.multiplier import solve_lambda
+from marc_env.theory.optimum.programme import (
+    imprecision,
+    is_solvable,
+    needs_coarse_grid,
+    obstacle,
+    solve_programme,
+)
 from marc_env.theory.options import shortlist
-from marc_env.theory.penalised import MAX_PENALISED_SLOTS, penalised_gap
 from marc_env.theory.posterior import BIAS, expected_options
-from marc_env.theory.programme import is_exact, solve_programme
 from marc_env.theory.sampling import PARTS, margin_of, standard_error
 
 # The hindsight bound solves a programme for each episode, so only the first few are solved.
@@ -49,12 +55,15 @@ class Bound:
             slow to compute is estimated as a gap above a baseline that was evaluated on them all.
         error: the standard error of the bound's mean on these channels, or None if it is unknown.
         episodes: how many episodes the bound was computed on.
+        shortfall: for an optimum that was solved on a coarse grid, how far its policy may fall
+            short of the true optimum. None for any other bound.
     """
 
     kind: str
     each: list[float]
     error: float | None
     episodes: int
+    shortfall: float | None = None
 
     @property
     def value(self) -> float:
@@ -65,15 +74,15 @@ class Bound:
     def margin(self) -> float | None:
         """Half the width of the 95% interval of `value`, or None if the error is unknown."""
         if self.kind == "optimum":
-            # The optimal policy was evaluated on these very episodes. Its error is the solver's.
-            return 0.0
+            # The optimal policy was evaluated on these very episodes, so only its grid can err.
+            return self.shortfall or 0.0
         if self.error is None:
             return None
         return margin_of(self.error, self.episodes)
 
 
 def tightest(bounds: list[Bound]) -> Bound:
-    """Return the bound whose 95% interval has the lowest upper end.
+    """Return the optimum if it is among the bounds, or else that with the lowest upper 95% limit.
 
     The bound with the lowest value would often be one whose estimate erred downward.
     """
@@ -82,7 +91,8 @@ def tightest(bounds: list[Bound]) -> Bound:
         """Return the top of a bound's interval, which is infinite if its margin is unknown."""
         return math.inf if bound.margin is None else bound.value + bound.margin
 
-    return min(bounds, key=upper_end)
+    optima = [bound for bound in bounds if bound.kind == "optimum"]
+    return min(optima or bounds, key=upper_end)
 
 
 def best_of(throughputs: Throughputs) -> str:
@@ -94,8 +104,10 @@ def best_of(throughputs: Throughputs) -> str:
 
 def _optimum(setting: Setting, throughputs: Throughputs) -> Bound:
     """Return the episode optimum: the optimal policy's throughput in each scored episode."""
-    error = solve_programme(setting.scenario, setting.slots).error
-    return Bound("optimum", throughputs["optimal"].tolist(), error, setting.episodes)
+    programme = solve_programme(setting.scenario, setting.slots)
+    shortfall = programme.grid_error if needs_coarse_grid(setting.scenario) else None
+    by_episode = throughputs["optimal"].tolist()
+    return Bound("optimum", by_episode, programme.error, setting.episodes, shortfall)
 
 
 def _penalised(setting: Setting, throughputs: Throughputs) -> Bound:
@@ -223,22 +235,49 @@ _CAUSAL = "on average for any scheduler of this scenario that does not know the 
 _NONCAUSAL = "for any scheduler of this scenario, even one that knows the future"
 
 KINDS = {
-    "optimum": Kind("episode optimum", _CAUSAL, is_exact, _optimum),
+    "optimum": Kind("episode optimum", _CAUSAL, is_solvable, _optimum),
     "penalised": Kind("penalised hindsight bound", _CAUSAL, _penalised_applies, _penalised),
     "hindsight": Kind("hindsight bound", _NONCAUSAL, _hindsight_applies, _hindsight),
     "dual": Kind("dual bound", _CAUSAL, lambda scenario, slots: True, _dual),
 }
 
 
-def kinds_for(scenario: Scenario, slots: int) -> list[Kind]:
+def why_no_optimum(setting: Setting) -> str | None:
+    """Say why a setting with several relays or a deadline is not scored against its optimum.
+
+    This solves each placement. It returns None if the optimum is known, and also where none is to
+    be expected: with traffic, `rates`, correlated fading or imperfect CSI.
+    """
+    scenario = setting.scenario.placed()
+    has_plain_fading = scenario.independent and not scenario.noisy
+    if scenario.traffic or not (needs_coarse_grid(scenario) and has_plain_fading):
+        return None
+    placed = [*setting.by_placement(), *setting.for_validation().by_placement()]
+    cells = [each.scenario for each in placed] or [scenario]
+    for cell in [scenario, *cells]:  # the states are counted before any cell is solved
+        reason = obstacle(cell, setting.slots)
+        if reason is not None:
+            return reason
+    for cell in cells:
+        reason = imprecision(cell, setting.slots)
+        if reason is not None:
+            return reason
+    return None
+
+
+def kinds_for(scenario: Scenario, slots: int, with_optimum: bool = True) -> list[Kind]:
     """Return the kinds of bound to compute for episodes of `slots` slots of a scenario.
 
-    Where the episode optimum applies it is the only one, since nothing is tighter.
+    Nothing is tighter than the episode optimum, so where it applies it is the only one. Beside a
+    coarse grid's optimum the others are computed too, as results give the share of hindsight there.
     """
     scenario = scenario.placed()  # which bounds hold does not depend on the gains
-    if KINDS["optimum"].applies(scenario, slots):
+    kinds = [kind for kind in KINDS.values() if kind.applies(scenario, slots)]
+    if not with_optimum:
+        return [kind for kind in kinds if kind is not KINDS["optimum"]]
+    if KINDS["optimum"] in kinds and not needs_coarse_grid(scenario):
         return [KINDS["optimum"]]
-    return [kind for kind in KINDS.values() if kind.applies(scenario, slots)]
+    return kinds
 
 
 def work_out(kind: Kind, setting: Setting, throughputs: Throughputs) -> Bound:
@@ -278,4 +317,6 @@ def _joined(kind: Kind, bounds: list[Bound]) -> Bound:
     # The solvers use common random numbers, so their errors do not average out.
     error = float(np.mean([bound.error or 0.0 for bound in bounds]))
     episodes = bounds[0].episodes if kind is KINDS["penalised"] else len(by_episode)
-    return Bound(bounds[0].kind, by_episode, error, episodes)
+    shortfalls = [bound.shortfall for bound in bounds if bound.shortfall is not None]
+    shortfall = float(np.mean(shortfalls)) if shortfalls else None
+    return Bound(bounds[0].kind, by_episode, error, episodes, shortfall)

@@ -39,7 +39,8 @@ def scorecard(result: Result) -> dict[str, Any]:
         return any(value is not None for value in by_agent(key).values())
 
     card: dict[str, Any] = {key: by_agent(key) for key in _ALWAYS}
-    card[result.baselines.key] = by_agent("share_of_yardstick")
+    for key in result.baselines.keys:
+        card[key] = by_agent("share_of_yardstick")
     for metric in METRICS:
         interval = f"{metric}_interval"
         if is_known(metric) or is_known(interval):

@@ -14,30 +14,36 @@ Symbols, with all amounts in bits per symbol:
 
 Each solver's files, with the one to read first at the top:
 
-    solve_lambda: the long-run optimum with unlimited buffers, as the minimum of g
+    long_run/   `solve_lambda`: the long-run optimum with unlimited buffers, as the minimum of g
         multiplier      draws the sample, runs a search, and reports λ* and g(λ*)
         dual            the paper's Proposition 1, and the searches for one relay's λ
         several         the searches for a λ per relay, or with fixed rates
-    solve_programme: the optimum for a finite buffer or episode, by dynamic programming on V
-        programme       chooses the method, and estimates the numerical error
-        induction       backward induction and relative value iteration on a grid of backlogs
-        bellman         one Bellman step on that grid
-        packets         the exact programme for one fixed rate, whose states are finite
-    hindsight_bound: an upper bound from knowing all channels in advance
-        hindsight       the linear programme's queues
+        fixed_schedule  `fixed_schedule_rates`: the paper's relay that ignores the fading
+    optimum/    `solve_programme`: the episode optimum, by dynamic programming on V
+        programme       chooses one of the three methods below
+      one relay without a deadline, on a fine grid of backlogs:
+        induction       backward induction and relative value iteration
+        bellman         one Bellman step
+      several relays or a deadline, on a coarse grid:
+        grid_solver     backward induction, on finer grids until the error is small
+        state_grid      the grid, and V between its points
+        grid_backup     one Bellman step
+        grid_play       the value and the error of a grid's policy, as it plays
+      one fixed rate, where the states are finite:
+        packets         the exact programme
+        relay_moves     what a move does to the queues, here and on the coarse grid
+    bounds/     upper bounds from knowing all channels in advance
+        hindsight       `hindsight_bound`: the linear programme's queues
         regions         its rate regions, with traffic
-        linear          the builder of sparse linear programmes
-    penalised_gap: a tighter bound under correlated fading, by information relaxation
-        penalised       hindsight that pays a penalty for what it foresees
-        fitting         fits W, which sets the penalty and drives `FittedPolicy`
-    fixed_schedule_rates: the paper's comparison with a relay that ignores the fading
-        fixed_schedule
+        penalised       `penalised_gap`: hindsight that pays for what it foresees
+        fitting         fits W, which sets that penalty and drives `FittedPolicy`
 
 The solvers share these:
 
     options     the few actions of a slot that no other action dominates
     posterior   the expected rates of the actions under imperfect CSI
     sampling    the quasi-Monte Carlo sample of channels, and its standard error
+    linear      the builder of sparse linear programmes
     coverage    which scenarios a solver accepts
     cache       keeps slow results in memory and on disk
 """

@@ -9,8 +9,8 @@ from marc_env.cell.links import per_link
 from marc_env.envs.feed import Feed
 from marc_env.envs.observation import masks_from
 from marc_env.rules.action_rates import action_rates
+from marc_env.theory.optimum.programme import is_exact
 from marc_env.theory.posterior import expected_rates
-from marc_env.theory.programme import is_exact
 
 CASES = [
     {},

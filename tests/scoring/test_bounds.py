@@ -31,9 +31,11 @@ from marc_env import (
 )
 from marc_env.rules.action_rates import action_rates
 from marc_env.rules.slot import settle
-from marc_env.theory import linear, penalised, several
-from marc_env.theory.fitting import fit_value
-from marc_env.theory.penalised import charged_returns, charged_slots
+from marc_env.theory import linear
+from marc_env.theory.bounds import penalised
+from marc_env.theory.bounds.fitting import fit_value
+from marc_env.theory.bounds.penalised import charged_returns, charged_slots
+from marc_env.theory.long_run import several
 
 SLOW = make_scenario("SlowFading-v0")
 

@@ -17,7 +17,7 @@ from agents.support.seeds import stream
 from marc_env import LimitError, MarcEnv, Scenario, make_scenario, solve_lambda
 from marc_env.envs.observation import encode
 from marc_env.rules.action_rates import action_rates
-from marc_env.theory.dual import proposition_1
+from marc_env.theory.long_run.dual import proposition_1
 from marc_env.theory.options import shortlist
 
 REFERENCE_VALUES = pytest.mark.parametrize(

@@ -21,9 +21,9 @@ from marc_env import (
     solve_programme,
 )
 from marc_env.rules.action_rates import action_rates
-from marc_env.theory.dual import proposition_1
+from marc_env.theory.long_run.dual import proposition_1
+from marc_env.theory.optimum.programme import is_exact
 from marc_env.theory.options import shortlist
-from marc_env.theory.programme import is_exact
 
 
 @pytest.mark.parametrize("method", ["bracket", "gradient"])

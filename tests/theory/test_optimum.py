@@ -19,9 +19,9 @@ from agents import (
 from agents.scoring.setting import evaluation_channels
 from marc_env import InputError, LimitError, Scenario, hindsight_bound, make_scenario, solve_lambda
 from marc_env.envs.observation import encode
-from marc_env.theory.bellman import greedy_chain
+from marc_env.theory.optimum.bellman import greedy_chain
+from marc_env.theory.optimum.programme import solve_programme
 from marc_env.theory.options import shortlist
-from marc_env.theory.programme import solve_programme
 from marc_env.theory.sampling import observed_slots
 
 OTHERS = (LambdaPolicy, MyopicPolicy, DirectPolicy, RandomPolicy)
@@ -78,7 +78,9 @@ def test_the_optimum_knows_which_slot_is_the_last():
 
 
 def test_replanning_in_every_slot_wins_less_than_the_stated_error(uncached):
-    uncached.setattr("marc_env.theory.programme._SAMPLES", 512)  # this channel hardly varies
+    uncached.setattr(
+        "marc_env.theory.optimum.programme._SAMPLES", 512
+    )  # this channel hardly varies
     cell = make_scenario("SmallBuffer-v0", rician_k=1e6)
     plan = solve_programme(cell, 1000)
     options = shortlist(cell, observed_slots(cell, 256, 1))
@@ -134,7 +136,9 @@ def test_the_programme_of_an_equal_scenario_is_not_solved_twice():
 def test_all_buffer_sizes_share_one_multiplier(monkeypatch):
     cell = make_scenario("SmallBuffer-v0")
     first = solve_lambda(cell)
-    monkeypatch.delattr("marc_env.theory.multiplier.sampled_options")  # solving again would fail
+    monkeypatch.delattr(
+        "marc_env.theory.long_run.multiplier.sampled_options"
+    )  # solving again would fail
     assert solve_lambda(cell.replace(buffer_size=9)) == first
 
 

@@ -6,7 +6,7 @@ import tracemalloc
 import pytest
 
 from marc_env import InputError, make_scenario, solve_programme
-from marc_env.theory import packets
+from marc_env.theory.optimum import packets
 
 
 def states_of(relays, deadline, held, horizon):

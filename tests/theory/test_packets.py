@@ -25,7 +25,7 @@ from marc_env import (
     solve_lambda,
     solve_programme,
 )
-from marc_env.theory import packets
+from marc_env.theory.optimum import packets
 from marc_env.theory.posterior import expected_rates
 
 MAX_LINK = make_scenario("MaxLink-v0")

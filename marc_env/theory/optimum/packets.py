@@ -18,13 +18,13 @@ from typing import NamedTuple
 import numpy as np
 
 from marc_env.cell.links import per_link
-from marc_env.rules.queues import age, forward, memory_for, work_in
+from marc_env.rules.queues import memory_for
 from marc_env.rules.reception import usable
-from marc_env.rules.slot import settle
 from marc_env.scenario import Scenario
 from marc_env.support import Array
 from marc_env.support.jit import kernel
-from marc_env.theory.induction import Plan
+from marc_env.theory.optimum.induction import Plan
+from marc_env.theory.optimum.relay_moves import move_queues
 from marc_env.theory.sampling import observed_slots
 
 MAX_STATES = 300_000
@@ -229,23 +229,8 @@ def _move(
     The `relay` stores a positive `flow` or forwards a negative one, which adds to `delivered`
     (states,). Then, if `ages`, all bits move one deadline bucket closer to expiry.
     """
-    work = work_in(memory[0], memory[1], 0)
-    depth = queues.shape[2]
-    for n in range(len(queues)):
-        buffer = queues[n, relay]
-        backlog = 0.0
-        for k in range(depth):
-            work.buffer[k, 0] = buffer[k]
-            backlog += buffer[k]
-        work.backhaul[0] = max(-flow, 0.0)
-        forward(work)
-        for k in range(depth):
-            buffer[k] -= work.forwarded[k, 0]
-            delivered[n] += work.forwarded[k, 0]
-        _, stored, _ = settle(backlog, max(flow, 0.0), size)
-        buffer[depth - 1] += stored
-        if ages:
-            age(queues[n])
+    for state in range(len(queues)):
+        delivered[state] += move_queues(queues[state], relay, flow, size, ages, memory)
 
 
 def chances_of(scenario: Scenario, seed: int) -> Chances:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from marc_env.support import Array
-from marc_env.theory.bellman import greedy_chain
+from marc_env.theory.optimum.bellman import greedy_chain
 from marc_env.theory.options import Options
 
 _CELLS = 192  # the intervals of the grid

@@ -8,9 +8,13 @@ backlog Q, when n more slots follow, obeys the Bellman equation
 where E averages over one slot's channel. An episode of T slots from an empty buffer delivers
 V_T(0) / T bits per slot. The long-run optimum is the rise of V per slot, once that has settled.
 
-`induction` solves the equation on a grid of backlogs and a sample of channels. With one fixed rate,
-`packets` solves it exactly. This file chooses between them and estimates the numerical error. For
-that it also uses the Lagrangian dual g and its minimiser λ*: see `dual`.
+This file chooses among three solvers of that equation:
+
+- With one relay and no deadline, `induction` solves it on a fine grid of backlogs and a sample of
+  channels. Its error is estimated here, with the Lagrangian dual g and its minimiser λ*.
+- With several relays or a deadline, Q is all that the relays hold, and `grid_solver` solves it on a
+  coarse grid.
+- With one fixed rate, the states are finite, and `packets` solves it exactly.
 """
 
 import math
@@ -21,26 +25,29 @@ import numpy as np
 from marc_env.errors import InputError, whole
 from marc_env.scenario import EPISODE_SLOTS, KEYWORDS, Scenario
 from marc_env.support import Array
-from marc_env.theory import coverage, packets
+from marc_env.theory import coverage
 from marc_env.theory.cache import cached
-from marc_env.theory.dual import proposition_1
-from marc_env.theory.induction import (
-    Plan,
-    backlog_grid,
-    backward_induction,
-    relative_value_iteration,
-)
-from marc_env.theory.multiplier import (
+from marc_env.theory.long_run.dual import proposition_1
+from marc_env.theory.long_run.multiplier import (
     LambdaSolution,
     endless,
     sample_size,
     sampled_options,
     solve_lambda,
 )
+from marc_env.theory.optimum import grid_solver, packets
+from marc_env.theory.optimum.induction import (
+    Plan,
+    backlog_grid,
+    backward_induction,
+    relative_value_iteration,
+)
 from marc_env.theory.options import Options
 from marc_env.theory.sampling import PARTS, standard_error
 
 MAX_HORIZON = 10_000_000
+# Of the throughput: a coarse grid's policy that may fall further short is not called the optimum.
+MAX_SHORTFALL = 0.002
 
 _SAMPLES = 2**14
 # Backward induction finds the policy anew each time the slots left have grown by this share.
@@ -60,10 +67,12 @@ class Programme:
     Attributes:
         value: bits per slot: of an episode from an empty buffer, or in the long run.
         grid_error: how far `value` moves on a grid half as fine, in backlog and in time, plus
-            what replanning more often wins on a part of the sample.
+            what replanning more often wins on a part of the sample. With several relays or a
+            deadline, `value` is what the policy delivers, and this is how far it may fall short.
         sample_error: the standard error of `value` that comes from the channel sample.
         grid: the backlogs, shape (points,). With `rates`, what the relays hold in each state,
-            shape (points, relays × depth).
+            shape (points, relays × depth). Otherwise, with several relays or a deadline, the
+            levels of a `StateGrid`.
         tables: V on the grid, for several numbers of slots left; shape (tables, points).
         slots_left: table i serves from this many slots left after the current one; ascending.
     """
@@ -84,9 +93,36 @@ class Programme:
 def is_exact(scenario: Scenario, horizon: int | None = EPISODE_SLOTS) -> bool:
     """Return whether `solve_programme` covers the scenario and gives its true optimum.
 
-    That needs i.i.d. fading with perfect CSI. Otherwise the programme only approximates.
+    That needs i.i.d. fading with perfect CSI. On a coarse grid it also needs a small error, so
+    this solves such a scenario.
     """
+    return is_solvable(scenario, horizon) and imprecision(scenario, horizon) is None
+
+
+def is_solvable(scenario: Scenario, horizon: int | None) -> bool:
+    """Return whether the programme covers a scenario and its fading. This solves nothing."""
     return scenario.independent and not scenario.noisy and obstacle(scenario, horizon) is None
+
+
+def needs_coarse_grid(scenario: Scenario) -> bool:
+    """Return whether a scenario's state is several amounts of bits, which no rate rounds."""
+    return scenario.rates is None and (scenario.relays > 1 or scenario.deadline is not None)
+
+
+def imprecision(scenario: Scenario, horizon: int | None, seed: int = 0) -> str | None:
+    """Say why a solvable scenario's programme is too rough to be the optimum, or return None.
+
+    The text completes a message, as that of `obstacle` does.
+    """
+    if not needs_coarse_grid(scenario):
+        return None
+    programme = solve_programme(scenario, horizon, seed=seed)
+    if programme.grid_error <= MAX_SHORTFALL * programme.value:
+        return None
+    return (
+        f"an estimated error of {programme.grid_error / programme.value:.2%} on the finest grid "
+        f"that is allowed, which is above {MAX_SHORTFALL:.1%}"
+    )
 
 
 def obstacle(scenario: Scenario, horizon: int | None) -> str | None:
@@ -94,13 +130,14 @@ def obstacle(scenario: Scenario, horizon: int | None) -> str | None:
 
     The text completes an error message, after "a scenario with".
     """
-    covered = coverage.PAPER if scenario.rates is None else coverage.NETWORK
-    uncovered = coverage.beyond(scenario, covered)
+    uncovered = coverage.beyond(scenario, coverage.NETWORK)
     if uncovered:
         return " or ".join(uncovered)
-    if scenario.rates is None:
-        return None
-    return packets.obstacle(scenario, horizon)
+    if scenario.rates is not None:
+        return packets.obstacle(scenario, horizon)
+    if needs_coarse_grid(scenario):
+        return grid_solver.obstacle(scenario)
+    return None
 
 
 def require_covered(scenario: Scenario, horizon: int | None, solver: str, instead: str) -> None:
@@ -122,8 +159,8 @@ def solve_programme(scenario: Scenario, horizon: int | None = None, *, seed: int
     with correlated fading, a trace or imperfect CSI, its result is only an approximation.
 
     Args:
-        scenario: the paper's model. With one value of `rates`, it may also have several relays
-            and a deadline.
+        scenario: one without traffic. With several relays or a deadline, it needs one value of
+            `rates`, or else i.i.d. fading with perfect CSI and a finite buffer or a deadline.
         horizon: the slots of an episode that starts with empty buffers, or None for the long run,
             which needs a finite buffer or a deadline.
         seed: the seed of the channel sample.
@@ -146,8 +183,12 @@ def solve_programme(scenario: Scenario, horizon: int | None = None, *, seed: int
     elif isinstance(scenario, Scenario) and is_endless(scenario):
         raise InputError("with no horizon and an endless buffer, the optimum is solve_lambda's")
     require_covered(scenario, horizon, "the dynamic programme", "use the agent 'tuned'")
-    solve = _solve if scenario.rates is None else _solve_packets
-    return solve(scenario, horizon, whole("seed", seed, 0))
+    seed = whole("seed", seed, 0)
+    if scenario.rates is not None:
+        return _solve_packets(scenario, horizon, seed)
+    if needs_coarse_grid(scenario):
+        return _solve_coarse_grid(scenario, horizon, seed)
+    return _solve(scenario, horizon, seed)
 
 
 def is_endless(scenario: Scenario) -> bool:
@@ -167,6 +208,20 @@ def _solve_packets(scenario: Scenario, horizon: int | None, seed: int) -> Progra
         grid=bellman.chain.queues,
         tables=plan.tables,
         slots_left=plan.slots_left,
+    )
+
+
+@cached(Programme, in_memory=64)
+def _solve_coarse_grid(scenario: Scenario, horizon: int | None, seed: int) -> Programme:
+    """Solve the programme of a scenario with several relays or a deadline, and adaptive rates."""
+    solution = grid_solver.solve_on_grid(scenario, horizon, seed)
+    return Programme(
+        value=solution.value,
+        grid_error=solution.shortfall,
+        sample_error=solution.sample_error,
+        grid=solution.policy.grid.levels,
+        tables=solution.policy.tables,
+        slots_left=solution.policy.slots_left,
     )
 
 

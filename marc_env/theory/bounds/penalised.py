@@ -22,9 +22,9 @@ from marc_env.channels import Fading
 from marc_env.errors import whole
 from marc_env.scenario import Scenario
 from marc_env.support import Array
-from marc_env.theory.bellman import backup
+from marc_env.theory.bounds.fitting import FittedValue, fit_value, next_slots
 from marc_env.theory.cache import cached
-from marc_env.theory.fitting import FittedValue, fit_value, next_slots
+from marc_env.theory.optimum.bellman import backup
 from marc_env.theory.options import Options, shortlist
 from marc_env.theory.sampling import standard_error
 

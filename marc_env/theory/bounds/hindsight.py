@@ -16,9 +16,9 @@ from marc_env.rules.reception import usable
 from marc_env.scenario import Scenario
 from marc_env.support import Array
 from marc_env.theory import coverage
+from marc_env.theory.bounds.regions import offer_regions, region_size
 from marc_env.theory.linear import LinearProgramme, earlier
 from marc_env.theory.options import shortlist
-from marc_env.theory.regions import offer_regions, region_size
 from marc_env.traces import matrix_place, to_linear
 
 MAX_HINDSIGHT_SLOTS = 100_000

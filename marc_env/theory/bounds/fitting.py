@@ -17,11 +17,11 @@ from marc_env.errors import InputError, whole
 from marc_env.scenario import Scenario
 from marc_env.support import Array
 from marc_env.theory import coverage
-from marc_env.theory.bellman import backup
 from marc_env.theory.cache import cached
-from marc_env.theory.induction import backlog_grid
+from marc_env.theory.optimum.bellman import backup
+from marc_env.theory.optimum.induction import backlog_grid
+from marc_env.theory.optimum.programme import MAX_HORIZON
 from marc_env.theory.options import Options, shortlist
-from marc_env.theory.programme import MAX_HORIZON
 
 _STREAM = 0x464954  # keeps these channels apart from any environment's
 _DEGREE = 3

@@ -15,9 +15,10 @@ import numpy as np
 from marc_env.cell.actions import STORE
 from marc_env.errors import InputError, choice, whole
 from marc_env.scenario import Scenario
-from marc_env.theory import coverage, several
+from marc_env.theory import coverage
 from marc_env.theory.cache import cached
-from marc_env.theory.dual import Iterate, bracket_search, gradient_search, proposition_1
+from marc_env.theory.long_run import several
+from marc_env.theory.long_run.dual import Iterate, bracket_search, gradient_search, proposition_1
 from marc_env.theory.options import Options
 from marc_env.theory.posterior import DRAWS, expected_options
 from marc_env.theory.sampling import PARTS, observed_slots, standard_error

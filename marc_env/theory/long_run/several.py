@@ -14,8 +14,8 @@ from scipy.optimize import linprog, minimize
 from scipy.special import expit
 
 from marc_env.support import Array
-from marc_env.theory.dual import Iterate, proposition_1
 from marc_env.theory.linear import solved
+from marc_env.theory.long_run.dual import Iterate, proposition_1
 from marc_env.theory.options import Options
 
 # Relative to g. Proposition 1 stays 1e-7 inside [−1, 0], which moves g by a tenth of this.

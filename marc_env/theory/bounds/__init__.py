@@ -1,0 +1,1 @@
+"""Upper bounds from hindsight, for scenarios whose optimum is not known."""

@@ -1,0 +1,208 @@
+"""The optimum with several relays or a deadline, by dynamic programming on a coarse grid.
+
+It solves two grids, on separate samples of slots. What the coarser one's policy loses is taken as
+the error of the finer one's. If that is large, it goes on to a finer grid, if one is allowed.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from marc_env.scenario import Scenario
+from marc_env.support import Array
+from marc_env.theory.long_run.multiplier import endless, sample_size, sampled_options
+from marc_env.theory.optimum.grid_backup import backup, offers_of
+from marc_env.theory.optimum.grid_play import (
+    GridPolicy,
+    candidate_options,
+    loss_of,
+    needs_all_actions,
+    played_values,
+    visit,
+)
+from marc_env.theory.optimum.state_grid import StateGrid, choose_levels, grid_shape
+from marc_env.theory.options import Options
+from marc_env.theory.sampling import PARTS, observed_slots, standard_error
+
+# A grid's `cells` are the levels above 0 that each relay has. These are tried in turn, each beside
+# the one before it. The limits on the states keep a solve within about half a minute: V settles
+# within some twenty backups under a deadline, and takes hundreds without one.
+_CELLS = (2, 3, 4, 6, 9, 14, 21)
+MAX_STATES_WITH_DEADLINE = 400_000
+MAX_STATES_WITHOUT = 20_000
+_CHEAP_SHARE = 0.02  # of that limit: the first grid that is tried is the finest within it
+_MOST_ACTIONS = 1000  # where all of them must be scored, and not only a shortlist
+_FINE_ENOUGH = 0.001  # of the throughput: a grid with a smaller error is not refined
+
+# The slots of each sample. One of a user's channel has no Sobol' points, and needs more.
+_BACKUP_SLOTS = 512
+_BACKUP_SLOTS_OF_OWN_CHANNEL = 2048
+_VALUE_SLOTS = 2**17
+_LOSS_SLOTS = 2**14
+_MOST_OPTIONS = 2**22
+
+_SETTLED = 1e-3  # of the throughput: by so little a further slot's gain then differs among states
+_MOST_BACKUPS = 2000
+_TABLE_SPACING = 0.05  # a table of V is kept each time the slots left have grown by this share
+_SHORTEST_PLAY = 128  # slots, unless the episode itself is shorter
+
+
+class GridSolution(NamedTuple):
+    """A solved grid. All three figures are in bits per slot.
+
+    Attributes:
+        policy: V on the grid.
+        value: what the policy delivers.
+        shortfall: an estimate of how much more the optimum delivers.
+        sample_error: the standard error of `value`.
+    """
+
+    policy: GridPolicy
+    value: float
+    shortfall: float
+    sample_error: float
+
+
+class _Induction(NamedTuple):
+    """The outcome of backward induction on one grid.
+
+    Attributes:
+        policy: V on the grid.
+        gains: what each further slot adds to V of empty queues, until that has settled.
+        unsettled: if V did not settle, how far the gain of the later slots may be off; else 0.
+    """
+
+    policy: GridPolicy
+    gains: Array
+    unsettled: float
+
+    def value(self, horizon: int | None) -> float:
+        """Return the grid's own bits per slot, in an episode of `horizon` slots or the long run."""
+        if horizon is None:
+            return float(self.gains[-1])
+        first = self.gains[:horizon]
+        return float(first.sum() + (horizon - len(first)) * self.gains[-1]) / horizon
+
+
+def obstacle(scenario: Scenario) -> str | None:
+    """Return what keeps a scenario without `rates` from being solved on a grid, or None."""
+    if scenario.traffic:
+        return "arrival_rate"
+    setting = "a deadline" if scenario.relays == 1 else "several relays"
+    if scenario.noisy or not scenario.independent:
+        return f"{setting}, unless the fading is i.i.d. and the CSI perfect"
+    if scenario.deadline is None and scenario.buffer_size is None:
+        return "several relays with endless buffers and no deadline"
+    if len(_allowed_cells(scenario)) < 2:
+        return f"more than {_most_states(scenario):,} states on a grid of the queues"
+    if needs_all_actions(scenario) and len(scenario.actions) > _MOST_ACTIONS:
+        return f"a deadline, a finite buffer and more than {_MOST_ACTIONS:,} actions"
+    return None
+
+
+def solve_on_grid(scenario: Scenario, horizon: int | None, seed: int) -> GridSolution:
+    """Solve a scenario that has no `obstacle`, for episodes of `horizon` slots or the long run."""
+    shortlisted = sampled_options(endless(scenario.relaxed()), sample_size(scenario), seed)
+    sample = _value_sample(scenario, shortlisted, seed)
+    allowed = _allowed_cells(scenario)
+    cheap = _CHEAP_SHARE * _most_states(scenario)
+    first = max(sum(_states(scenario, cells) <= cheap for cells in allowed) - 1, 1)
+
+    coarse = induct(scenario, shortlisted, allowed[first - 1], horizon, part=0)
+    for part, cells in enumerate(allowed[first:], start=1):
+        fine = induct(scenario, shortlisted, cells, horizon, part)
+        solution = _evaluate(scenario, fine, coarse, sample, horizon, seed)
+        if solution.shortfall <= _FINE_ENOUGH * solution.value:
+            break
+        coarse = fine
+    return solution
+
+
+def induct(
+    scenario: Scenario, shortlisted: Options, cells: int, horizon: int | None, part: int = 0
+) -> _Induction:
+    """Run backward induction on a grid with so many cells, until V settles or the episode ends.
+
+    Args:
+        scenario: the cell.
+        shortlisted: the options of a sample of slots.
+        cells: the levels above 0 that each relay gets.
+        horizon: the length of an episode, or None for the long run.
+        part: which of the sample's independent parts the backups average over.
+    """
+    grid = StateGrid.of(scenario, choose_levels(scenario, shortlisted, cells, horizon))
+    count = _BACKUP_SLOTS if scenario.built_in_fading else _BACKUP_SLOTS_OF_OWN_CHANNEL
+    offers = offers_of(scenario, grid.relays, shortlisted.rows(slice(part, count * PARTS, PARTS)))
+    backups = min(horizon or _MOST_BACKUPS, _MOST_BACKUPS)
+
+    values = np.zeros(grid.states, np.float32)
+    tables = {}
+    gains = []
+    next_kept = 0
+    for left in range(backups):
+        later = backup(grid, offers, scenario.buffer_limit, values)
+        gains.append(float(later[0]))
+        spread = float(np.ptp(later - values))
+        has_settled = spread <= _SETTLED * gains[-1]
+        if left >= next_kept or has_settled or left == backups - 1:
+            tables[left] = values
+            next_kept = left + 1 + int(_TABLE_SPACING * left)
+        if has_settled:
+            break
+        values = (later - later[0]).astype(np.float32)
+
+    if horizon is None:
+        tables = {0: values}
+    policy = GridPolicy(grid, np.array(list(tables.values())), np.array(list(tables)))
+    policy.tables.flags.writeable = False  # as the cache makes it, so that kernels compile once
+    is_complete = has_settled or len(gains) == horizon
+    return _Induction(policy, np.array(gains), 0.0 if is_complete else spread)
+
+
+def _evaluate(
+    scenario: Scenario,
+    fine: _Induction,
+    coarse: _Induction,
+    sample: Options,
+    horizon: int | None,
+    seed: int,
+) -> GridSolution:
+    """Return the value of the `fine` grid's policy as it plays, and its errors."""
+    # The end of a long episode is played. The slots before it add what they add on the grid.
+    slots = min(max(_SHORTEST_PLAY, 2 * len(fine.gains)), horizon or math.inf)
+    visits = visit(scenario, fine.policy, int(slots), seed)
+    by_part = played_values(scenario, fine.policy, visits, sample)
+    value = float(by_part.mean())
+    if horizon is not None:
+        value += fine.value(horizon) - fine.value(int(slots))
+    loss = loss_of(scenario, coarse.policy, fine.policy, visits, sample.rows(slice(_LOSS_SLOTS)))
+    return GridSolution(fine.policy, value, loss + fine.unsettled, standard_error(by_part))
+
+
+def _value_sample(scenario: Scenario, shortlisted: Options, seed: int) -> Options:
+    """Return the options of the sampled slots that a policy is evaluated on."""
+    count = len(shortlisted.used)
+    if scenario.built_in_fading:
+        count = min(count, _VALUE_SLOTS)
+    if not needs_all_actions(scenario):
+        return shortlisted.rows(slice(count))
+    while count * len(scenario.actions) > _MOST_OPTIONS:
+        count //= 2
+    return candidate_options(scenario, observed_slots(scenario, count, seed))
+
+
+def _allowed_cells(scenario: Scenario) -> list[int]:
+    """Return the sizes of `_CELLS` whose grids are within the limit. No state is allocated."""
+    return [cells for cells in _CELLS if _states(scenario, cells) <= _most_states(scenario)]
+
+
+def _states(scenario: Scenario, cells: int) -> int:
+    """Count the states of a grid with so many cells."""
+    axes, points = grid_shape(scenario, cells)
+    return points**axes
+
+
+def _most_states(scenario: Scenario) -> int:
+    """Return the limit on a grid's states."""
+    return MAX_STATES_WITHOUT if scenario.deadline is None else MAX_STATES_WITH_DEADLINE

@@ -1,0 +1,251 @@
+"""A grid over what several relays hold, and the value V of any queues between its points.
+
+The grid is a product of axes, and its states are numbered with the first axis as the slowest digit.
+Each relay has its own *levels*: amounts of bits, of which the first is 0.
+
+- Without a deadline there is an axis for each relay, and its points are that relay's levels.
+- With a deadline D there is an axis for each of the D − 1 deadline buckets, the oldest first. At
+  most one relay stores in a slot, so a bucket's bits are all in one relay. Point 0 is an empty
+  bucket, and the others are each relay's levels above 0.
+
+V is linear along each axis between two points, and flat beyond a relay's highest level.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from marc_env.rules.queues import memory_for
+from marc_env.scenario import Scenario
+from marc_env.support import Array
+from marc_env.support.jit import kernel, shared
+from marc_env.theory.optimum.relay_moves import move_queues
+from marc_env.theory.options import Options
+
+
+class StateGrid(NamedTuple):
+    """The grid of one scenario.
+
+    Attributes:
+        relays: the numbers of the relays that it covers. The others can deliver nothing.
+        levels: in bits, (those relays, levels).
+        axes: how many axes there are.
+        points: how many points each axis has.
+        has_deadline: whether the axes are deadline buckets, and not relays.
+    """
+
+    relays: Array
+    levels: Array
+    axes: int
+    points: int
+    has_deadline: bool
+
+    @classmethod
+    def of(cls, scenario: Scenario, levels: Array) -> "StateGrid":
+        """Return the grid that has these levels for the scenario's `useful_relays`."""
+        axes, points = grid_shape(scenario, levels.shape[1] - 1)
+        return cls(
+            useful_relays(scenario), levels.copy(), axes, points, scenario.deadline is not None
+        )
+
+    @property
+    def states(self) -> int:
+        """How many states the grid has."""
+        return self.points**self.axes
+
+
+def useful_relays(scenario: Scenario) -> Array:
+    """Return the numbers of the relays through which a bit can reach the base station."""
+    if scenario.deadline == 1 or scenario.buffer_size == 0:
+        return np.arange(0)
+    if not scenario.built_in_fading:  # a user's channel need not follow the mean SNRs
+        return np.arange(scenario.relays)
+    to_relay, _, backhaul = scenario.layout.split(scenario.mean_snr)
+    return np.flatnonzero(to_relay.any(axis=1) & (backhaul > 0))
+
+
+def grid_shape(scenario: Scenario, cells: int) -> tuple[int, int]:
+    """Return the number of axes and of each one's points, for `cells` levels above 0 a relay."""
+    relays = len(useful_relays(scenario))
+    if relays == 0:
+        return 0, 1
+    if scenario.deadline is None:
+        return relays, 1 + cells
+    return scenario.deadline - 1, 1 + relays * cells
+
+
+def choose_levels(scenario: Scenario, sample: Options, cells: int, horizon: int | None) -> Array:
+    """Return each useful relay's levels, (relays, 1 + cells), from its flows in some slots."""
+    relay_of = scenario.actions.relays[sample.action]
+    rows = []
+    for relay in useful_relays(scenario):
+        flows = sample.flow[relay_of == relay]
+        stored = flows[flows > 0]
+        forwarded = -flows[flows < 0]
+        if not (stored.size and forwarded.size):  # it hardly matters, so any levels serve
+            stored = forwarded = np.ones(1)
+        if scenario.deadline is None:
+            rows.append(_backlog_levels(stored, forwarded, scenario.buffer_limit, cells, horizon))
+        else:
+            rows.append(_bucket_levels(stored, scenario.buffer_limit, cells))
+    return np.reshape(rows, (-1, 1 + cells))
+
+
+def _backlog_levels(
+    stored: Array, forwarded: Array, size: float, cells: int, horizon: int | None
+) -> Array:
+    """Space the levels of a buffer: closely near empty and near full, and wider between."""
+    scale = 2 * max(stored.mean(), forwarded.mean())
+    if horizon is not None:
+        reach = min(8 * scale * math.sqrt(horizon), horizon * stored.max())
+        if size > reach:  # the buffer does not fill in an episode
+            return _widening(reach, scale, np.linspace(0, 1, 1 + cells))
+    position = np.linspace(0, 2, 1 + cells)
+    from_an_end = _widening(size / 2, scale, np.minimum(position, 2 - position))
+    return np.where(position <= 1, from_an_end, size - from_an_end)
+
+
+def _bucket_levels(stored: Array, size: float, cells: int) -> Array:
+    """Space the levels of a deadline bucket, which holds what is left of one slot's stored bits.
+
+    They are nearly even, because a good policy mostly stores the larger flows. The last one is
+    stretched to the very largest.
+    """
+    highest = min(stored.max(), size)
+    nearly_all = min(np.quantile(stored, 0.999), highest)
+    levels = _widening(nearly_all, 3 * stored.mean(), np.linspace(0, 1, 1 + cells))
+    levels[-1] = highest
+    return levels
+
+
+def _widening(end: float, scale: float, positions: Array) -> Array:
+    """Map positions from 0 to 1 to amounts from 0 to `end`, with steps that grow beyond `scale`."""
+    return scale * np.expm1(positions * math.log1p(end / scale))
+
+
+def values_at(grid: StateGrid, queues: Array, tables: Array, table_of: Array) -> Array:
+    """Return V of each row of `queues` (rows, relays, buckets), by its table `tables[table_of]`."""
+    values = np.empty(len(queues))
+    queues = np.ascontiguousarray(queues, np.float64)
+    _values_at(tuple(grid), queues, tables, table_of, _corners_for(grid), values)
+    return values
+
+
+def option_scores(
+    scenario: Scenario,
+    grid: StateGrid,
+    options: Options,
+    queues: Array,
+    tables: Array,
+    table_of: Array,
+) -> Array:
+    """Score each slot's options by the bits that they deliver plus V of the queues that they leave.
+
+    Args:
+        scenario: the cell.
+        grid: its grid.
+        options: those of some slots.
+        queues: what the relays hold before each of them, (slots, relays, buckets).
+        tables: V on the grid, (tables, states).
+        table_of: the table that each slot uses.
+
+    Returns:
+        The scores (slots, options), with −inf in the columns that are not used.
+    """
+    scores = np.full(options.action.shape, -np.inf)
+    queues = np.ascontiguousarray(queues, np.float64)
+    rule = scenario.actions.relays, scenario.buffer_limit
+    space = _corners_for(grid), np.empty(queues.shape[1:]), memory_for(0, queues.shape[2], 1, float)
+    _score(tuple(grid), rule, tuple(options), queues, tables, table_of, space, scores)
+    return scores
+
+
+def _corners_for(grid: StateGrid) -> tuple[Array, Array]:
+    """Return working space for the states around a point of the grid, and for their weights."""
+    return np.empty(2**grid.axes, np.int64), np.empty(2**grid.axes)
+
+
+@shared
+def _locate(grid: StateGrid, queues: Array, axis: int) -> tuple[int, int, float]:
+    """Return the two points of an axis that the queues lie between, and the share of the upper."""
+    row = axis
+    bucket = 0
+    if grid.has_deadline:
+        row = 0
+        bucket = axis
+        for other in range(1, len(grid.relays)):
+            if queues[grid.relays[other], bucket] > queues[grid.relays[row], bucket]:
+                row = other
+    bits = queues[grid.relays[row], bucket]
+    levels = grid.levels[row]
+    cells = len(levels) - 1
+    below = 0
+    while below < cells - 1 and levels[below + 1] <= bits:
+        below += 1
+    share = min((bits - levels[below]) / (levels[below + 1] - levels[below]), 1.0)
+    if not grid.has_deadline:
+        return below, below + 1, share
+    above = row * cells + below + 1
+    return (above - 1 if below else 0), above, share
+
+
+@shared
+def _interpolate(grid: StateGrid, queues: Array, values: Array, corners: Any) -> float:
+    """Return V of some queues: the weighted mean of the states at the corners around them."""
+    states, weights = corners
+    states[0] = 0
+    weights[0] = 1.0
+    count = 1
+    for axis in range(grid.axes):
+        below, above, share = _locate(grid, queues, axis)
+        for corner in range(count):
+            states[corner] = states[corner] * grid.points + below
+        if share > 0:
+            for corner in range(count):
+                states[count + corner] = states[corner] + above - below
+                weights[count + corner] = weights[corner] * share
+                weights[corner] *= 1 - share
+            count *= 2
+    value = 0.0
+    for corner in range(count):
+        value += weights[corner] * values[states[corner]]
+    return value
+
+
+@kernel
+def _values_at(
+    grid: Any, queues: Array, tables: Array, table_of: Array, corners: Any, values: Array
+) -> None:
+    """Fill `values` for `values_at`."""
+    for row in range(len(queues)):
+        values[row] = _interpolate(StateGrid(*grid), queues[row], tables[table_of[row]], corners)
+
+
+@kernel
+def _score(
+    grid: Any,
+    rule: Any,
+    options: Any,
+    queues: Array,
+    tables: Array,
+    table_of: Array,
+    space: Any,
+    scores: Array,
+) -> None:
+    """Fill `scores` for `option_scores`."""
+    states = StateGrid(*grid)
+    relay_of, size = rule
+    direct, flow, action, used = options
+    corners, after, memory = space
+    for slot in range(len(used)):
+        for option in range(used[slot]):
+            for relay in range(after.shape[0]):
+                for bucket in range(after.shape[1]):
+                    after[relay, bucket] = queues[slot, relay, bucket]
+            relay = relay_of[action[slot, option]]
+            forwarded = move_queues(
+                after, relay, flow[slot, option], size, states.has_deadline, memory
+            )
+            value = _interpolate(states, after, tables[table_of[slot]], corners)
+            scores[slot, option] = direct[slot, option] + forwarded + value
