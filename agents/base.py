@@ -65,7 +65,7 @@ class Agent(ABC):
         Returns:
             The action, of shape () or (batch,), and the `state` for the next call.
 
-        Example:
+        Examples:
             >>> from agents import Agent
             >>> from marc_env import MarcEnv, make_scenario
             >>> class RoundRobin(Agent):

@@ -1,9 +1,9 @@
 """The λ-policy: the paper's Proposition 1 as an agent.
 
 λ, in [−1, 0], is a relay's Lagrange multiplier, and λ* is its optimal value: see
-`marc_env.theory.long_run.dual`. A stored bit earns its marginal value −λ, and a forwarded bit earns 1 + λ.
-The policy takes the action with the most direct bits plus those earnings. The backlogs only break
-ties.
+`marc_env.theory.long_run.dual`. A stored bit earns its marginal value −λ, and a forwarded bit
+earns 1 + λ. The policy takes the action with the most direct bits plus those earnings. The backlogs
+only break ties.
 """
 
 import functools

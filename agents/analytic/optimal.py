@@ -100,7 +100,7 @@ class OptimalPolicy(PlannerPolicy):
             the policy counts slots, so pass `state` back to `predict`.
         seed: the seed of the channel sample.
 
-    Example:
+    Examples:
         >>> from agents import OptimalPolicy
         >>> from marc_env import make_scenario
         >>> policy = OptimalPolicy(make_scenario("MaxLink-v0"), horizon=1000)

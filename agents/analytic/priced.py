@@ -35,7 +35,7 @@ class TablePolicy(BreaksTies):
     Args:
         scenario: the scenario to act in.
 
-    Example:
+    Examples:
         Count a buffered bit as half a delivered one. The user's link to the relay carries 4 bits,
         and its direct link 1, so the policy stores (mode 2).
 

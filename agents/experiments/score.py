@@ -57,7 +57,7 @@ def evaluate(
     Returns:
         The agent's metrics, such as its mean `throughput` and that of each episode.
 
-    Example:
+    Examples:
         >>> import agents
         >>> result = agents.evaluate("max_link", "MaxLink-v0", episodes=4, slots=50)
         >>> len(result.episode_throughput)
@@ -105,7 +105,7 @@ def score(
         A dictionary that prints as a table of results. `card[metric][name]` is one agent's value
             of a metric, as in `card["share_of_bound"]["agent"]`.
 
-    Example:
+    Examples:
         >>> import agents
         >>> card = agents.score({"mine": agents.MyopicPolicy}, "MaxLink-v0", episodes=4, slots=50)
         >>> round(card["throughput"]["mine"], 2)

@@ -313,7 +313,7 @@ def load(
     Returns:
         An agent with `predict`. Its `model` is the Stable-Baselines3 model.
 
-    Example:
+    Examples:
         >>> import agents
         >>> settings = agents.TrainSettings("ppo", steps=2048, envs=32)
         >>> protocol = agents.Protocol(episodes=2, slots=10)

@@ -169,7 +169,7 @@ class TrainSettings:
             `width`, and either `copies` (how many environments share common random numbers) or
             `hidden` (to train a `ScorerPolicy`). The learning rate falls linearly to 0.
 
-    Example:
+    Examples:
         >>> from agents import TrainSettings
         >>> settings = TrainSettings("ppo", steps=50_000, hyperparameters={"gamma": 0.9})
         >>> resolved = settings.resolved()

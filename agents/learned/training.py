@@ -66,7 +66,7 @@ def train(
         The contents of the run's `result.json`: the scores of the learner ("learned") and of the
         baselines, the bounds, and the learning curve.
 
-    Example:
+    Examples:
         >>> import agents
         >>> settings = agents.TrainSettings("ppo", steps=2048, envs=32)
         >>> protocol = agents.Protocol(episodes=2, slots=10)

@@ -103,7 +103,7 @@ class Clock(_Aid):
         stagger: cut the first episodes to different lengths, so that every rollout holds all stages
             of an episode. Otherwise all end together, as a wrapper with one state for them needs.
 
-    Example:
+    Examples:
         >>> import marc_env
         >>> from agents import Clock, MarcVecEnv
         >>> env = Clock(MarcVecEnv(marc_env.MarcVectorEnv(2)), horizon=4)

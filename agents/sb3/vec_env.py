@@ -24,7 +24,7 @@ class MarcVecEnv(VecEnv):
         full_infos: copy `backlog`, `mode` and the rest into each environment's info. That costs
             several times the step itself; `last_info` always has them as arrays.
 
-    Example:
+    Examples:
         >>> import gymnasium as gym
         >>> import numpy as np
         >>> from agents import MarcVecEnv

@@ -53,7 +53,7 @@ def split_trace(scenario: Scenario) -> tuple[Scenario, Scenario]:
     Raises:
         InputError: if there are too few rows to hold some out.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> from agents import split_trace
         >>> from marc_env import Scenario

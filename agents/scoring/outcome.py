@@ -36,7 +36,7 @@ class Evaluation:
         episode_reward: each episode's reward per slot, if a wrapper changed the reward.
         masked: if a wrapper has action masks, the share of slots with an action that they bar.
 
-    Example:
+    Examples:
         >>> import agents
         >>> evaluation = agents.evaluate("max_link", "MaxLink-v0", episodes=10, slots=50)
         >>> round(evaluation.throughput, 2)

@@ -29,7 +29,7 @@ class Protocol:
         wrapper: "module:factory", or a `factory(env)` that returns an environment wrapped. Its
             observations, reward and action masks are then those that are trained on and scored.
 
-    Example:
+    Examples:
         >>> from agents import MyopicPolicy, Protocol
         >>> from marc_env import make_scenario
         >>> scenario = make_scenario("MaxLink-v0")

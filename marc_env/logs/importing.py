@@ -97,7 +97,7 @@ def import_trace(
     Returns:
         The linear SNRs as `.snr`, slots × links, with a report on each link.
 
-    Example:
+    Examples:
         >>> import pathlib, tempfile
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     log = pathlib.Path(folder, "log.csv")

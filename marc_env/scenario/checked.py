@@ -60,7 +60,7 @@ class Scenario(Keywords):
     `trace_unit` says how a trace or a table of placements was written, and is None once that has
     been read.
 
-    Example:
+    Examples:
         >>> scenario = Scenario(gains_db=[-3, -4, -9, -8, 0], buffer_size=5)
         >>> scenario.users, scenario.relays, scenario.links
         (2, 1, 5)
@@ -454,7 +454,7 @@ class Scenario(Keywords):
         Returns:
             The new scenario. This one is left as it is.
 
-        Example:
+        Examples:
             >>> scenario = Scenario(buffer_size=5)
             >>> larger = scenario.replace(buffer_size=20)
             >>> scenario.buffer_size, larger.buffer_size

@@ -31,7 +31,7 @@ def make_scenario(env_id: str = DEFAULT_ID, **changes: Any) -> Scenario:
     Returns:
         The checked scenario.
 
-    Example:
+    Examples:
         >>> scenario = make_scenario("SmallBuffer-v0", snr_db=15)
         >>> scenario.users, scenario.buffer_size, scenario.snr_db
         (3, 5.0, 15.0)

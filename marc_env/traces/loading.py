@@ -37,7 +37,7 @@ def load_trace(
     Returns:
         The linear SNRs as a read-only array, slots × links.
 
-    Example:
+    Examples:
         >>> load_trace([[10, 0, 20], [0, -10, 10]], unit="db").round(3).tolist()
         [[10.0, 1.0, 100.0], [1.0, 0.1, 10.0]]
     """

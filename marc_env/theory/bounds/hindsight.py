@@ -54,7 +54,7 @@ def hindsight_bound(
     Returns:
         The bound, in bits per slot.
 
-    Example:
+    Examples:
         One user without a direct link can store 2 bits in the first slot, and the relay can
         forward them in the second. The links are U1R, U1B and RB.
 

@@ -82,7 +82,7 @@ def solve_lambda(
         A `LambdaSolution`, with the minimiser in `lam`, the optimum in `throughput` (bits per
             slot) and its standard error in `error`.
 
-    Example:
+    Examples:
         >>> from marc_env import make_scenario, solve_lambda
         >>> solution = solve_lambda(make_scenario("Paper-v0"), samples=2**14)
         >>> round(solution.lam, 2), round(solution.throughput, 2)

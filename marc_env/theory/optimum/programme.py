@@ -172,7 +172,7 @@ def solve_programme(scenario: Scenario, horizon: int | None = None, *, seed: int
     Raises:
         InputError: if the programme does not cover the scenario.
 
-    Example:
+    Examples:
         >>> from marc_env import make_scenario, solve_programme
         >>> programme = solve_programme(make_scenario("MaxLink-v0"), horizon=1000)
         >>> round(programme.value, 4)
