@@ -21,7 +21,7 @@ HORIZON = 1000
 ROUNDS = 3
 
 
-def show_series(title: str, scenarios: Iterable[Scenario], cells: int) -> None:
+def show_series(title: str, scenarios: Iterable[Scenario], intervals: int) -> None:
     """Print the median time of backward induction on each scenario, and its ratio to the last."""
     print(f"{title:<22}{'States':>11}{'Backups':>9}{'Seconds':>9}{'Ratio':>7}")
     previous = None
@@ -31,7 +31,7 @@ def show_series(title: str, scenarios: Iterable[Scenario], cells: int) -> None:
         times: list[float] = []
         while len(times) < ROUNDS and sum(times) < 10:
             start = time.perf_counter()
-            solved = induct(scenario, sample, cells, HORIZON)
+            solved = induct(scenario, sample, intervals, HORIZON)
             times.append(time.perf_counter() - start)
         seconds = statistics.median(times)
         ratio = "" if previous is None else f"{seconds / previous:.1f}"
@@ -48,5 +48,5 @@ def equal_relays(count: int) -> Scenario:
 
 if __name__ == "__main__":
     deadlines = [make_scenario("Deadline-v0", deadline=slots) for slots in (4, 5, 6, 7)]
-    show_series("Deadlines of 4 to 7", deadlines, cells=3)
-    show_series("2 to 4 relays", map(equal_relays, (2, 3, 4)), cells=9)
+    show_series("Deadlines of 4 to 7", deadlines, intervals=3)
+    show_series("2 to 4 relays", map(equal_relays, (2, 3, 4)), intervals=9)

@@ -54,7 +54,7 @@ def coarser_grid(patch):
 
     With several relays or a deadline, the grid is then mostly too rough to be called the optimum.
     """
-    patch.setattr("marc_env.theory.optimum.grid_solver._CELLS", (1, 2))
+    patch.setattr("marc_env.theory.optimum.grid_solver._INTERVALS", (1, 2))
     patch.setattr("marc_env.theory.optimum.induction._CELLS", 64)
     patch.setattr("marc_env.theory.bounds.fitting._BLOCK_VALUES", 30_000)
 

@@ -32,7 +32,8 @@ class PlannerPolicy(Solved, BreaksTies):
     """Schedules by dynamic programming over the backlog, as if the fading were i.i.d.
 
     It plans with the rates that it can expect from its observation. Under i.i.d. fading with
-    perfect CSI it is `OptimalPolicy`, and elsewhere it is a strong heuristic.
+    perfect CSI it is `OptimalPolicy`, and elsewhere it is a strong heuristic. It refuses a scenario
+    that `solve_programme` does not cover.
 
     Args:
         scenario: the scenario to solve and act in.

@@ -109,7 +109,7 @@ def _parse(vary: list[str]) -> tuple[str, list[Any]]:
 
 
 def _steps(text: str) -> list[Any]:
-    """Expand START:STOP:STEP into a list of values that includes STOP.
+    """Expand START:STOP:STEP into a list of values, which includes STOP if a step lands on it.
 
     The steps are counted in exact fractions, so that 0.1:0.3:0.1 ends on 0.3.
     """

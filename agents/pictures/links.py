@@ -18,7 +18,7 @@ _POINTS = 1000  # about as many as a panel has pixels
 
 
 def save_links(trace: ImportedTrace, path: Path) -> None:
-    """Plot each link's SNR over time in a panel of its own, and save the figure to a new file."""
+    """Plot the SNRs of the first `MAX_PANELS` links over time, a panel each, to a new file."""
     links = trace.links[:MAX_PANELS]
     snr_db = trace.to_frame().to_numpy()
     snr_db = np.where(np.isfinite(snr_db), snr_db, np.nan)

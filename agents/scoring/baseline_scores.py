@@ -74,7 +74,10 @@ class BaselineScores:
 
     @property
     def keys(self) -> list[str]:
-        """All the keys of that share. Beside a coarse grid's optimum, it has both."""
+        """The keys under which results store an agent's share of the best baseline's throughput.
+
+        With several relays or a deadline, a share of the optimum is stored under both keys.
+        """
         if self.bound.shortfall is None:
             return [self.key]
         return [self.key, "share_of_best_analytic"]

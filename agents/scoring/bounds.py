@@ -54,6 +54,7 @@ class Bound:
         each: the bound in each scored episode, to pair an agent's episodes with. A bound that is
             slow to compute is estimated as a gap above a baseline that was evaluated on them all.
         error: the standard error of the bound's mean on these channels, or None if it is unknown.
+            For an optimum, it is the solver's numerical error.
         episodes: how many episodes the bound was computed on.
         shortfall: for an optimum that was solved on a coarse grid, how far its policy may fall
             short of the true optimum. None for any other bound.
@@ -72,7 +73,10 @@ class Bound:
 
     @property
     def margin(self) -> float | None:
-        """Half the width of the 95% interval of `value`, or None if the error is unknown."""
+        """Half the width of the 95% interval of `value`, or None if the error is unknown.
+
+        For an optimum it is the `shortfall`, or 0 without one.
+        """
         if self.kind == "optimum":
             # The optimal policy was evaluated on these very episodes, so only its grid can err.
             return self.shortfall or 0.0

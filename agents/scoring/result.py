@@ -376,7 +376,9 @@ class Result:
             return False
         bound = self.baselines.bound
         slack = _ROUNDING
-        if bound.kind == "optimum":  # as solved, it may be short of the true one by its error
+        # As solved, an optimum may be short of the true one by its error. A grid's shortfall is
+        # in the interval already.
+        if bound.kind == "optimum" and bound.shortfall is None:
             slack += ratio(bound.error or 0, bound.value) or 0
         single_seeds = entry.scores[:, None]
         for scores in [entry.scores, *single_seeds]:

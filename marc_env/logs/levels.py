@@ -105,7 +105,7 @@ def _unit(source: LinkCells, values: Array, name: str, options: ImportOptions) -
 
 
 def _far_out(snr: NDArray[np.float64]) -> NDArray[np.bool_]:
-    """Mark the linear SNRs that are further from the link's median than fading would take them."""
+    """Mark the SNRs above 0 that lie further from the link's median than fading would take them."""
     levels = to_db(snr[snr > 0])
     if not len(levels):
         return snr > 0

@@ -44,7 +44,7 @@ def to_times(
     """
 
     def require(valid: Any, cause: str) -> None:
-        """Raise an error that names the first cell that is not `valid`."""
+        """If any cell is not `valid`, raise an error that names the first such cell."""
         if not np.all(valid):
             row = column.index[np.argmin(valid)]
             cell = "an empty cell or NaN" if pd.isna(column[row]) else repr(str(column[row])[:40])

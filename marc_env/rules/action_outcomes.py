@@ -162,7 +162,11 @@ class _Relay(NamedTuple):
 
 @functools.lru_cache(maxsize=16)
 def _arranged(actions: ActionSet, queued_users: int, senders: int) -> _Actions:
-    """Return the actions as arrays, with the queues that each touches and an order by senders."""
+    """Return the actions as arrays for the kernels, with the queues that each one changes.
+
+    They are also ordered so that actions with the same users follow each other. `senders` is the
+    most users with a queue that send at once.
+    """
     relay_queues = actions.relays.astype(np.int64) + queued_users
     places = np.ascontiguousarray(np.column_stack([relay_queues, actions.members[:, :senders]]))
     places.flags.writeable = False  # all `Outcomes` of this cell share it

@@ -7,6 +7,9 @@ A buffered bit's marginal value is between 0 and 1 delivered bits. So an action 
 another of its mode and relay has at least its direct rate and at least its direct rate plus flow,
 or if the best A1 delivers all of that at once. With perfect CSI that leaves the strongest direct
 links for A1 and for each relay's A3, and its A2 subsets on the Pareto front of (b, r).
+
+With both a deadline and a finite buffer the marginal value may be negative, and the best action
+outside the options: see `optimum.grid_play.needs_all_actions`.
 """
 
 import functools
@@ -171,8 +174,9 @@ def _find_strongest(
 
 @kernel
 def _shortlist(snr: Array, catalogue: Any, strongest: Any, front: Any, out: Any) -> bool:
-    """Fill `out` with each slot's options, or return False if its arrays are too narrow.
+    """Fill `out` with each slot's undominated actions, or return False if they do not fit in it.
 
+    b and r are the sums of the senders' SNRs to the base station and to the relay.
     `strongest` comes from `_find_strongest`. `front` is scratch space for the b and r of the A2
     subsets on the Pareto front. It is one loop, with arithmetic on conditions, because policies
     call it in every slot.

@@ -245,7 +245,7 @@ def test_what_it_does_not_cover_is_refused_before_anything_is_allocated(changes,
 @pytest.fixture
 def too_rough(uncached):
     """A cell on which only grids of one and two levels are allowed."""
-    uncached.setattr(grid_solver, "_CELLS", (1, 2))
+    uncached.setattr(grid_solver, "_INTERVALS", (1, 2))
     uncached.setattr("agents.analytic.tuned._SLOTS", 20_000)
     return three_relays(deadline=3)
 

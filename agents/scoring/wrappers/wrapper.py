@@ -35,7 +35,10 @@ class Wrapper(NamedTuple):
 
     @classmethod
     def of(cls, given: Any) -> "Wrapper":
-        """Return the wrapper for "module:factory" or a factory, with its present fingerprint."""
+        """Return the wrapper for "module:factory", a factory or another `Wrapper`.
+
+        One that was given by name gets a digest of its code as it is now. A bare factory gets none.
+        """
         if isinstance(given, Wrapper):
             return given if given.code is None else given._replace(code=fingerprint(given.factory))
         if isinstance(given, str):

@@ -62,7 +62,10 @@ class FittedValue:
         return np.array(list(columns.values())).T
 
     def worth(self, terms: Array, slots_left: int) -> Array:
-        """Return the value W at each backlog of the grid, (slots, points), given the `terms`."""
+        """Return the fitted value of ending each slot with each grid backlog, (slots, points).
+
+        `terms` are the slots' channel features, and `slots_left` slots of the episode follow.
+        """
         return terms @ self.weights[min(slots_left, len(self.weights) - 1)]
 
 

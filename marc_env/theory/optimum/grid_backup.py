@@ -126,7 +126,7 @@ def _backup_buckets(
     offers = Offers(*sample)
     segments, scores, rows = space
     curve = _Curve(*segments)
-    relays, cells = len(grid.relays), grid.levels.shape[1] - 1
+    relays, intervals = len(grid.relays), grid.levels.shape[1] - 1
     by_relay, others, best = rows[:relays], rows[relays], rows[relays + 1]
     younger_states = len(values) // grid.points
     for younger in range(younger_states):
@@ -145,7 +145,7 @@ def _backup_buckets(
             # With an endless buffer, the oldest bits leave the relay's A2s as good as they were.
             if size < np.inf:
                 _highest(by_relay, relay, offers.resting, others)
-            for level in range(1, cells + 1):
+            for level in range(1, intervals + 1):
                 oldest = grid.levels[relay, level]
                 _copy(others, best)
                 count, held = _forward_curve(grid, relay, oldest, values, rested, curve)
@@ -153,7 +153,7 @@ def _backup_buckets(
                 if size < np.inf:
                     count = _store_curve(grid, relay, size - held, values, rested, curve)
                     _offer_stores(offers, relay, curve, count, scores, best)
-                point = relay * cells + level
+                point = relay * intervals + level
                 later[point * younger_states + younger] = values[rested] + _mean(best)
 
 
@@ -177,7 +177,7 @@ def _forward_curve(
     Returns:
         The number of segments, and all the bits that the relay holds.
     """
-    cells = grid.levels.shape[1] - 1
+    intervals = grid.levels.shape[1] - 1
     curve.widths[0] = oldest
     curve.slopes[0] = 1.0
     count = 1 if oldest > 0 else 0
@@ -187,8 +187,8 @@ def _forward_curve(
     for _ in range(grid.axes - 1):
         stride //= grid.points
         point = state // stride % grid.points
-        level = point - relay * cells
-        if 1 <= level <= cells:
+        level = point - relay * intervals
+        if 1 <= level <= intervals:
             levels = grid.levels[relay, : level + 1]
             count = _falling(curve, count, levels, values, state, stride, point)
             held += levels[level]

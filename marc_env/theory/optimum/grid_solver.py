@@ -15,6 +15,7 @@ from marc_env.theory.long_run.multiplier import endless, sample_size, sampled_op
 from marc_env.theory.optimum.grid_backup import backup, offers_of
 from marc_env.theory.optimum.grid_play import (
     GridPolicy,
+    Visits,
     candidate_options,
     loss_of,
     needs_all_actions,
@@ -22,13 +23,15 @@ from marc_env.theory.optimum.grid_play import (
     visit,
 )
 from marc_env.theory.optimum.state_grid import StateGrid, choose_levels, grid_shape
-from marc_env.theory.options import Options
+from marc_env.theory.options import Options, shortlist
 from marc_env.theory.sampling import PARTS, observed_slots, standard_error
 
-# A grid's `cells` are the levels above 0 that each relay has. These are tried in turn, each beside
-# the one before it. The limits on the states keep a solve within about half a minute: V settles
-# within some twenty backups under a deadline, and takes hundreds without one.
-_CELLS = (2, 3, 4, 6, 9, 14, 21)
+# A grid's `intervals` are those between a relay's levels. These counts are tried in turn, each
+# beside the one before it.
+_INTERVALS = (2, 3, 4, 6, 9, 14, 21)
+
+# The limits on the states keep a solve within about half a minute: V settles within some twenty
+# backups under a deadline, and takes hundreds without one.
 MAX_STATES_WITH_DEADLINE = 400_000
 MAX_STATES_WITHOUT = 20_000
 _CHEAP_SHARE = 0.02  # of that limit: the first grid that is tried is the finest within it
@@ -40,6 +43,7 @@ _BACKUP_SLOTS = 512
 _BACKUP_SLOTS_OF_OWN_CHANNEL = 2048
 _VALUE_SLOTS = 2**17
 _LOSS_SLOTS = 2**14
+_SHORTLIST_SLOTS = 2**12
 _MOST_OPTIONS = 2**22
 
 _SETTLED = 1e-3  # of the throughput: by so little a further slot's gain then differs among states
@@ -94,7 +98,7 @@ def obstacle(scenario: Scenario) -> str | None:
         return f"{setting}, unless the fading is i.i.d. and the CSI perfect"
     if scenario.deadline is None and scenario.buffer_size is None:
         return "several relays with endless buffers and no deadline"
-    if len(_allowed_cells(scenario)) < 2:
+    if len(_allowed_intervals(scenario)) < 2:
         return f"more than {_most_states(scenario):,} states on a grid of the queues"
     if needs_all_actions(scenario) and len(scenario.actions) > _MOST_ACTIONS:
         return f"a deadline, a finite buffer and more than {_MOST_ACTIONS:,} actions"
@@ -105,13 +109,13 @@ def solve_on_grid(scenario: Scenario, horizon: int | None, seed: int) -> GridSol
     """Solve a scenario that has no `obstacle`, for episodes of `horizon` slots or the long run."""
     shortlisted = sampled_options(endless(scenario.relaxed()), sample_size(scenario), seed)
     sample = _value_sample(scenario, shortlisted, seed)
-    allowed = _allowed_cells(scenario)
+    allowed = _allowed_intervals(scenario)
     cheap = _CHEAP_SHARE * _most_states(scenario)
-    first = max(sum(_states(scenario, cells) <= cheap for cells in allowed) - 1, 1)
+    first = max(sum(_states(scenario, intervals) <= cheap for intervals in allowed) - 1, 1)
 
     coarse = induct(scenario, shortlisted, allowed[first - 1], horizon, part=0)
-    for part, cells in enumerate(allowed[first:], start=1):
-        fine = induct(scenario, shortlisted, cells, horizon, part)
+    for part, intervals in enumerate(allowed[first:], start=1):
+        fine = induct(scenario, shortlisted, intervals, horizon, part)
         solution = _evaluate(scenario, fine, coarse, sample, horizon, seed)
         if solution.shortfall <= _FINE_ENOUGH * solution.value:
             break
@@ -120,18 +124,18 @@ def solve_on_grid(scenario: Scenario, horizon: int | None, seed: int) -> GridSol
 
 
 def induct(
-    scenario: Scenario, shortlisted: Options, cells: int, horizon: int | None, part: int = 0
+    scenario: Scenario, shortlisted: Options, intervals: int, horizon: int | None, part: int = 0
 ) -> _Induction:
-    """Run backward induction on a grid with so many cells, until V settles or the episode ends.
+    """Run backward induction on a grid with so many intervals, until V settles or the episode ends.
 
     Args:
-        scenario: the cell.
+        scenario: what is solved.
         shortlisted: the options of a sample of slots.
-        cells: the levels above 0 that each relay gets.
+        intervals: the levels above 0 that each relay gets.
         horizon: the length of an episode, or None for the long run.
         part: which of the sample's independent parts the backups average over.
     """
-    grid = StateGrid.of(scenario, choose_levels(scenario, shortlisted, cells, horizon))
+    grid = StateGrid.of(scenario, choose_levels(scenario, shortlisted, intervals, horizon))
     count = _BACKUP_SLOTS if scenario.built_in_fading else _BACKUP_SLOTS_OF_OWN_CHANNEL
     offers = offers_of(scenario, grid.relays, shortlisted.rows(slice(part, count * PARTS, PARTS)))
     backups = min(horizon or _MOST_BACKUPS, _MOST_BACKUPS)
@@ -169,7 +173,8 @@ def _evaluate(
     seed: int,
 ) -> GridSolution:
     """Return the value of the `fine` grid's policy as it plays, and its errors."""
-    # The end of a long episode is played. The slots before it add what they add on the grid.
+    # Of a long episode only the end is played, for twice as long as V takes to settle. What the
+    # policy delivers there beyond the grid's own value, it is taken to deliver in every slot.
     slots = min(max(_SHORTEST_PLAY, 2 * len(fine.gains)), horizon or math.inf)
     visits = visit(scenario, fine.policy, int(slots), seed)
     by_part = played_values(scenario, fine.policy, visits, sample)
@@ -177,7 +182,20 @@ def _evaluate(
     if horizon is not None:
         value += fine.value(horizon) - fine.value(int(slots))
     loss = loss_of(scenario, coarse.policy, fine.policy, visits, sample.rows(slice(_LOSS_SLOTS)))
+    if needs_all_actions(scenario):
+        loss += _loss_of_shortlist(scenario, fine.policy, visits, seed)
     return GridSolution(fine.policy, value, loss + fine.unsettled, standard_error(by_part))
+
+
+def _loss_of_shortlist(scenario: Scenario, policy: GridPolicy, visits: Visits, seed: int) -> float:
+    """Return the bits per slot by which the best of all actions beats the best shortlisted one.
+
+    Every grid's V rests on the shortlist alone, so comparing two grids does not show this error.
+    """
+    snr = observed_slots(scenario, _SHORTLIST_SLOTS, seed)
+    of_all = played_values(scenario, policy, visits, candidate_options(scenario, snr))
+    of_shortlist = played_values(scenario, policy, visits, shortlist(scenario, snr))
+    return max(float((of_all - of_shortlist).mean()), 0.0)
 
 
 def _value_sample(scenario: Scenario, shortlisted: Options, seed: int) -> Options:
@@ -192,14 +210,18 @@ def _value_sample(scenario: Scenario, shortlisted: Options, seed: int) -> Option
     return candidate_options(scenario, observed_slots(scenario, count, seed))
 
 
-def _allowed_cells(scenario: Scenario) -> list[int]:
-    """Return the sizes of `_CELLS` whose grids are within the limit. No state is allocated."""
-    return [cells for cells in _CELLS if _states(scenario, cells) <= _most_states(scenario)]
+def _allowed_intervals(scenario: Scenario) -> list[int]:
+    """Return the sizes of `_INTERVALS` whose grids are within the limit. No state is allocated."""
+    return [
+        intervals
+        for intervals in _INTERVALS
+        if _states(scenario, intervals) <= _most_states(scenario)
+    ]
 
 
-def _states(scenario: Scenario, cells: int) -> int:
-    """Count the states of a grid with so many cells."""
-    axes, points = grid_shape(scenario, cells)
+def _states(scenario: Scenario, intervals: int) -> int:
+    """Count the states of a grid with so many intervals."""
+    axes, points = grid_shape(scenario, intervals)
     return points**axes
 
 

@@ -69,6 +69,7 @@ class Programme:
         grid_error: how far `value` moves on a grid half as fine, in backlog and in time, plus
             what replanning more often wins on a part of the sample. With several relays or a
             deadline, `value` is what the policy delivers, and this is how far it may fall short.
+            With `rates`, it is 0 for an episode, and how far the long run had yet to converge.
         sample_error: the standard error of `value` that comes from the channel sample.
         grid: the backlogs, shape (points,). With `rates`, what the relays hold in each state,
             shape (points, relays × depth). Otherwise, with several relays or a deadline, the
@@ -157,6 +158,8 @@ def solve_programme(scenario: Scenario, horizon: int | None = None, *, seed: int
     An episode is solved by backward induction, and the long run by relative value iteration.
     Results are cached. The solver assumes i.i.d. fading, at the rates that an agent can expect. So
     with correlated fading, a trace or imperfect CSI, its result is only an approximation.
+    With several relays or a deadline, check `error`: tables call the result the optimum only if the
+    grid's part of it is at most 0.2%.
 
     Args:
         scenario: one without traffic. With several relays or a deadline, it needs one value of

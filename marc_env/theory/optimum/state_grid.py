@@ -65,18 +65,20 @@ def useful_relays(scenario: Scenario) -> Array:
     return np.flatnonzero(to_relay.any(axis=1) & (backhaul > 0))
 
 
-def grid_shape(scenario: Scenario, cells: int) -> tuple[int, int]:
-    """Return the number of axes and of each one's points, for `cells` levels above 0 a relay."""
+def grid_shape(scenario: Scenario, intervals: int) -> tuple[int, int]:
+    """Return the number of axes and of points on each, if a relay has `intervals` levels over 0."""
     relays = len(useful_relays(scenario))
     if relays == 0:
         return 0, 1
     if scenario.deadline is None:
-        return relays, 1 + cells
-    return scenario.deadline - 1, 1 + relays * cells
+        return relays, 1 + intervals
+    return scenario.deadline - 1, 1 + relays * intervals
 
 
-def choose_levels(scenario: Scenario, sample: Options, cells: int, horizon: int | None) -> Array:
-    """Return each useful relay's levels, (relays, 1 + cells), from its flows in some slots."""
+def choose_levels(
+    scenario: Scenario, sample: Options, intervals: int, horizon: int | None
+) -> Array:
+    """Return each useful relay's levels, (relays, 1 + intervals), from its flows in some slots."""
     relay_of = scenario.actions.relays[sample.action]
     rows = []
     for relay in useful_relays(scenario):
@@ -86,27 +88,29 @@ def choose_levels(scenario: Scenario, sample: Options, cells: int, horizon: int 
         if not (stored.size and forwarded.size):  # it hardly matters, so any levels serve
             stored = forwarded = np.ones(1)
         if scenario.deadline is None:
-            rows.append(_backlog_levels(stored, forwarded, scenario.buffer_limit, cells, horizon))
+            rows.append(
+                _backlog_levels(stored, forwarded, scenario.buffer_limit, intervals, horizon)
+            )
         else:
-            rows.append(_bucket_levels(stored, scenario.buffer_limit, cells))
-    return np.reshape(rows, (-1, 1 + cells))
+            rows.append(_bucket_levels(stored, scenario.buffer_limit, intervals))
+    return np.reshape(rows, (-1, 1 + intervals))
 
 
 def _backlog_levels(
-    stored: Array, forwarded: Array, size: float, cells: int, horizon: int | None
+    stored: Array, forwarded: Array, size: float, intervals: int, horizon: int | None
 ) -> Array:
     """Space the levels of a buffer: closely near empty and near full, and wider between."""
     scale = 2 * max(stored.mean(), forwarded.mean())
     if horizon is not None:
         reach = min(8 * scale * math.sqrt(horizon), horizon * stored.max())
         if size > reach:  # the buffer does not fill in an episode
-            return _widening(reach, scale, np.linspace(0, 1, 1 + cells))
-    position = np.linspace(0, 2, 1 + cells)
+            return _widening(reach, scale, np.linspace(0, 1, 1 + intervals))
+    position = np.linspace(0, 2, 1 + intervals)
     from_an_end = _widening(size / 2, scale, np.minimum(position, 2 - position))
     return np.where(position <= 1, from_an_end, size - from_an_end)
 
 
-def _bucket_levels(stored: Array, size: float, cells: int) -> Array:
+def _bucket_levels(stored: Array, size: float, intervals: int) -> Array:
     """Space the levels of a deadline bucket, which holds what is left of one slot's stored bits.
 
     They are nearly even, because a good policy mostly stores the larger flows. The last one is
@@ -114,7 +118,7 @@ def _bucket_levels(stored: Array, size: float, cells: int) -> Array:
     """
     highest = min(stored.max(), size)
     nearly_all = min(np.quantile(stored, 0.999), highest)
-    levels = _widening(nearly_all, 3 * stored.mean(), np.linspace(0, 1, 1 + cells))
+    levels = _widening(nearly_all, 3 * stored.mean(), np.linspace(0, 1, 1 + intervals))
     levels[-1] = highest
     return levels
 
@@ -143,7 +147,7 @@ def option_scores(
     """Score each slot's options by the bits that they deliver plus V of the queues that they leave.
 
     Args:
-        scenario: the cell.
+        scenario: what is solved.
         grid: its grid.
         options: those of some slots.
         queues: what the relays hold before each of them, (slots, relays, buckets).
@@ -179,14 +183,14 @@ def _locate(grid: StateGrid, queues: Array, axis: int) -> tuple[int, int, float]
                 row = other
     bits = queues[grid.relays[row], bucket]
     levels = grid.levels[row]
-    cells = len(levels) - 1
+    intervals = len(levels) - 1
     below = 0
-    while below < cells - 1 and levels[below + 1] <= bits:
+    while below < intervals - 1 and levels[below + 1] <= bits:
         below += 1
     share = min((bits - levels[below]) / (levels[below + 1] - levels[below]), 1.0)
     if not grid.has_deadline:
         return below, below + 1, share
-    above = row * cells + below + 1
+    above = row * intervals + below + 1
     return (above - 1 if below else 0), above, share
 
 
