@@ -168,22 +168,24 @@ def test_hindsight_takes_fewer_slots_with_a_long_deadline():
 
 NETWORKS = ["ThreeRelays-v0", "Deadline-v0", "Traffic-v0", "BusyNetwork-v0"]
 NOT_COVERED = r"does not cover a scenario with (relays|deadline)"
+UNSOLVED = {
+    "ThreeRelays-v0": "several relays with endless buffers",
+    "Traffic-v0": "arrival_rate",
+    "BusyNetwork-v0": "arrival_rate",
+}
+
+
+@pytest.mark.parametrize("name", UNSOLVED)
+@pytest.mark.parametrize("solver", [solve_programme, OptimalPolicy, PlannerPolicy])
+def test_the_programme_refuses_what_it_does_not_cover(name, solver):
+    with pytest.raises(InputError, match=f"does not cover a scenario with {UNSOLVED[name]}"):
+        solver(make_scenario(name), 10)
 
 
 @pytest.mark.parametrize("name", NETWORKS)
-@pytest.mark.parametrize(
-    "solver",
-    [
-        lambda cell: solve_programme(cell, 10),
-        lambda cell: OptimalPolicy(cell, 10),
-        lambda cell: PlannerPolicy(cell.replace(buffer_size=5)),
-        fixed_schedule_rates,
-    ],
-    ids=["programme", "optimal", "planner", "fixed schedule"],
-)
-def test_a_solver_refuses_what_it_does_not_cover(name, solver):
+def test_the_fixed_schedule_refuses_a_network(name):
     with pytest.raises(InputError, match=NOT_COVERED):
-        solver(make_scenario(name))
+        fixed_schedule_rates(make_scenario(name))
 
 
 @pytest.mark.parametrize("name", ["Deadline-v0", "Traffic-v0", "BusyNetwork-v0"])
@@ -192,13 +194,13 @@ def test_solve_lambda_refuses_a_deadline(name):
         solve_lambda(make_scenario(name))
 
 
-@pytest.mark.parametrize("name", NETWORKS)
-def test_a_network_has_no_exact_episode_optimum(name):
+@pytest.mark.parametrize("name", UNSOLVED)
+def test_traffic_and_several_endless_buffers_have_no_exact_episode_optimum(name):
     assert not is_exact(make_scenario(name))
 
 
-@pytest.mark.parametrize("name", NETWORKS)
-def test_the_solve_command_names_an_optimum_only_without_a_deadline(name, marc):
+@pytest.mark.parametrize("name", UNSOLVED)
+def test_the_solve_command_names_no_optimum_with_traffic(name, marc):
     status, out, _ = marc("solve", "--env", name, "--samples", 4096)
     assert status == 0
-    assert ("optimum" in out) == (not make_scenario(name).deadline)
+    assert ("optimum" in out) == (not make_scenario(name).traffic)
