@@ -1,5 +1,6 @@
 """`Agent`, the base class that gives a scheduler Stable-Baselines3's `predict`."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -8,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from marc_env import InputError, Scenario
 from marc_env.cell.layout import encode, require_plain
+from marc_env.errors import whole
 from marc_env.support import Array
 
 
@@ -122,6 +124,19 @@ def slots_left(horizon: int, slot: Array) -> Array:
     An agent that runs past its `horizon` starts counting anew.
     """
     return horizon - 1 - slot % horizon
+
+
+def checked_slots_left(given: ArrayLike, batch: int, horizon: int | None) -> Array:
+    """Return a user's `slots_left` for each of `batch` observations, or raise `InputError`."""
+    left = np.asarray(given)
+    if left.dtype.kind not in "iu" or left.shape not in ((), (batch,)):
+        raise InputError(
+            f"slots_left must be a whole number, or one for each of the {batch:,} observations"
+        )
+    most: Any = math.inf if horizon is None else horizon - 1
+    for extreme in (left.min(), left.max()):
+        whole("slots_left", int(extreme), 0, most, " (it counts the slots after this one)")
+    return np.broadcast_to(left, batch).astype(np.int64)
 
 
 def with_clock(obs: Array, left: Array) -> Array:

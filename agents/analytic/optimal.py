@@ -5,19 +5,21 @@ they take the action with the most delivered bits plus V of the backlog that it 
 """
 
 import warnings
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from agents.analytic.backlog import BacklogPlanner
 from agents.analytic.expert import LambdaPolicy
 from agents.analytic.grid import GridPlanner
 from agents.analytic.packets import PacketPlanner
-from agents.analytic.shortlisted import best_option
+from agents.analytic.planner import Planner
+from agents.analytic.regret import Verdicts, judge, regrets_of_all
 from agents.analytic.solved import Solved
 from agents.analytic.ties import BreaksTies
-from agents.base import Agent, Array, slots_left
-from marc_env import Scenario
-from marc_env.envs.observation import read
-from marc_env.theory.optimum.bellman import option_scores
+from agents.base import Agent, Array, checked_slots_left
+from marc_env import InputError, Scenario
 from marc_env.theory.optimum.programme import (
     imprecision,
     is_endless,
@@ -25,7 +27,6 @@ from marc_env.theory.optimum.programme import (
     needs_coarse_grid,
     solve_programme,
 )
-from marc_env.theory.posterior import options_to_act_on
 
 
 class PlannerPolicy(Solved, BreaksTies):
@@ -52,7 +53,7 @@ class PlannerPolicy(Solved, BreaksTies):
         self.horizon = horizon
         if horizon is not None:
             self.counts_slots = True
-        self._delegate: Agent | None = None
+        self._delegate: Agent
         if horizon is None and is_endless(scenario):
             # V is then linear in the backlog, and the λ-policy is greedy in it.
             expert = LambdaPolicy(scenario, seed=seed)
@@ -71,22 +72,18 @@ class PlannerPolicy(Solved, BreaksTies):
             self._delegate = PacketPlanner(scenario, horizon, self.programme, seed)
         elif needs_coarse_grid(scenario):
             self._delegate = GridPlanner(scenario, horizon, self.programme)
+        else:
+            self._delegate = BacklogPlanner(scenario, horizon, self.programme)
 
     def act(self, obs: Array, slot: Array, deterministic: bool) -> Array:
-        """Return the actions with the most delivered bits plus value of the backlog left."""
-        if self._delegate is not None:
-            return self._delegate.act(obs, slot, deterministic)
-        scenario = self.scenario
-        programme = self.programme
-        seen = read(scenario, obs)
-        left = slots_left(self.horizon or 1, slot)
-        table_of = np.searchsorted(programme.slots_left, left, "right") - 1
-        options = options_to_act_on(scenario, seen.snr)
-        backlog = seen.backlog[:, 0]
-        scores = option_scores(
-            options, backlog, scenario.buffer_limit, programme.grid, programme.tables, table_of
-        )
-        return best_option(scenario, seen, slot, options, scores, find_twins=not scenario.noisy)
+        """Return the actions with the most delivered bits plus value of the queues left."""
+        return self._delegate.act(obs, slot, deterministic)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Restore a pickle, and add the planner for one backlog if it was stored without."""
+        vars(self).update(state)
+        if state.get("_delegate") is None and "programme" in state:
+            self._delegate = BacklogPlanner(self.scenario, self.horizon, self.programme)
 
 
 class OptimalPolicy(PlannerPolicy):
@@ -117,3 +114,64 @@ class OptimalPolicy(PlannerPolicy):
                 "heuristic on it: call it PlannerPolicy",
                 stacklevel=2,
             )
+
+    def regrets(self, obs: ArrayLike, slots_left: ArrayLike) -> Array:
+        """Return the regret of every action: the bits that it loses against the best one.
+
+        That is max Q(s, ·) − Q(s, a), where Q(s, a) is the action's reward plus the optimal value
+        of the queues that it leaves. Summed over an episode, an agent's regrets are on average
+        the optimum less its return.
+
+        Args:
+            obs: one observation, (width,), or a batch of them, (batch, width).
+            slots_left: how many slots of the episode follow this one: one number, or one for each
+                observation. It is from 0 to `horizon` − 1, and has no effect without a horizon.
+
+        Returns:
+            The regrets in bits, (batch, actions), or (actions,) for one observation. That of an
+                optimal action is 0.
+
+        Raises:
+            InputError: if this policy is not optimal in its scenario.
+
+        Examples:
+            >>> from agents import OptimalPolicy
+            >>> from marc_env import MarcEnv, make_scenario
+            >>> scenario = make_scenario("MaxLink-v0")
+            >>> obs, info = MarcEnv(scenario).reset(seed=0)
+            >>> regrets = OptimalPolicy(scenario, horizon=1000).regrets(obs, slots_left=999)
+            >>> regrets.shape, float(regrets.min())
+            ((7,), 0.0)
+        """
+        planner = self._optimal_planner()
+        observations = self._as_observations(obs)
+        batch = np.atleast_2d(observations)
+        left = checked_slots_left(slots_left, len(batch), self.horizon)
+        regrets = regrets_of_all(planner, self.value, batch, left)
+        return regrets.reshape(*observations.shape[:-1], -1)
+
+    def judge(self, obs: Array, left: Array, actions: Array) -> Verdicts:
+        """Return the regret and the kind of mistake of one valid action for each observation.
+
+        Scoring uses this, which checks nothing. Other code uses `regrets`.
+
+        Args:
+            obs: the observations, (batch, width).
+            left: the slots left after this one, (batch,).
+            actions: the actions' numbers, (batch,).
+
+        Returns:
+            The `regret` and the `mistake` of each decision.
+        """
+        return judge(self._optimal_planner(), self.value, obs, left, actions)
+
+    def _optimal_planner(self) -> Planner:
+        """Return the planner whose action values are the optimal ones, or raise `InputError`."""
+        if not self.is_optimal:
+            raise InputError(
+                "regret needs the optimum, and none is known for this scenario: it takes i.i.d. "
+                "fading, perfect CSI and a grid that is fine enough"
+            )
+        if not isinstance(self._delegate, Planner):
+            raise InputError("with an endless buffer, regret needs a horizon, such as horizon=1000")
+        return self._delegate

@@ -2,12 +2,14 @@
 
 import functools
 import inspect
+from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from agents.base import Agent, Array
-from marc_env import Scenario
+from agents.base import Agent, Array, checked_slots_left
+from marc_env import InputError, Scenario
 from marc_env.cell.layout import LN2
 from marc_env.scenario.gains import highest_gain
 
@@ -72,14 +74,45 @@ class ForEachPlacement(Agent):
 
     def act(self, obs: Array, slot: Array, deterministic: bool) -> Array:
         """Hand each observation, without its mean SNRs, to the agent of its placement."""
+        actions = np.empty(len(obs), np.int64)
+        for agent, rows, plain in self.split(obs):
+            actions[rows] = agent.act(plain, slot[rows], deterministic)
+        return actions
+
+    def regrets(self, obs: ArrayLike, slots_left: ArrayLike) -> Array:
+        """Return what `OptimalPolicy.regrets` does, against each observation's own placement.
+
+        Args:
+            obs: one observation, (width,), or a batch of them, (batch, width).
+            slots_left: how many slots of the episode follow this one.
+
+        Returns:
+            The regrets in bits, (batch, actions), or (actions,) for one observation.
+        """
+        observations = self._as_observations(obs)
+        batch = np.atleast_2d(observations)
+        left = checked_slots_left(slots_left, len(batch), None)
+        regrets = np.empty((len(batch), len(self.scenario.actions)))
+        for agent, rows, plain in self.split(batch):
+            if not hasattr(agent, "regrets"):
+                raise InputError(f"only OptimalPolicy knows regrets, not {type(agent).__name__}")
+            regrets[rows] = agent.regrets(plain, left[rows])
+        return regrets.reshape(*observations.shape[:-1], -1)
+
+    def split(self, obs: Array) -> Iterator[tuple[Any, Array, Array]]:
+        """Divide a batch among the agents of its placements, and build those that are missing.
+
+        Args:
+            obs: the observations, (batch, width).
+
+        Yields:
+            An agent, the numbers of its rows, and those rows without their mean SNRs.
+        """
         means = self.scenario.layout.means
         if self._shown is None or not np.array_equal(self._shown, obs[:, means]):
             self._meet(obs[:, means].copy())
-        actions = np.empty(len(obs), np.int64)
         for key, rows in self._rows.items():
-            plain = obs[rows, : means.start]
-            actions[rows] = self._agents[key].act(plain, slot[rows], deterministic)
-        return actions
+            yield self._agents[key], rows, obs[rows, : means.start]
 
     def _meet(self, shown: Array) -> None:
         """Group the batch's rows by placement, and build the agents that are missing.

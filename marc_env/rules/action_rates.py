@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from marc_env.cell.actions import FORWARD, STORE
+from marc_env.cell.actions import FORWARD, STORE, unpack
 from marc_env.cell.layout import LN2, Links, capacity
+from marc_env.cell.links import route
 from marc_env.errors import InputError
 from marc_env.rules import slot
 from marc_env.rules.reception import usable
@@ -74,6 +75,35 @@ def action_rates(scenario: Scenario, snr: Array) -> tuple[Array, Array, NDArray[
     direct = capacity(b)
     direct[store] *= eligible[store]
     return direct, flow, eligible
+
+
+def chosen_rates(
+    scenario: Scenario, snr: Array, actions: Array
+) -> tuple[Array, Array, NDArray[np.bool_]]:
+    """Return what `action_rates` does, but for one action in each slot, at a cost of one action.
+
+    `snr` is (slots, links) here. `actions` and each result are (slots,). The actions' numbers must
+    be valid.
+    """
+    snr = np.require(usable(scenario, snr), np.float32, ["C", "W"])  # one layout to compile for
+    actions = np.require(actions, np.int64, ["C", "W"])
+    cell = scenario.users, scenario.relays, scenario.every_user
+    sinr = np.empty((2, len(actions)))
+    eligible = np.empty(len(actions), np.bool_)
+    _receive_each(actions, scenario.actions.table, snr, cell, sinr, eligible)
+    direct, flow = capacity(sinr)
+    flow[scenario.actions.modes[actions] == FORWARD] *= -1
+    return direct, flow, eligible
+
+
+@kernel
+def _receive_each(actions: Any, table: Any, snr: Any, cell: Any, sinr: Any, eligible: Any) -> None:
+    """Fill `sinr` (2, slots) and `eligible` with what `slot.receive` gives for each action."""
+    users, relays, every_user = cell
+    for n in range(len(actions)):
+        mode, relay, senders = unpack(table[actions[n]])
+        path = route(users, relays, relay)
+        sinr[0, n], sinr[1, n], eligible[n] = slot.receive(mode, senders, snr[n], path, every_user)
 
 
 def buffer_moves(scenario: Scenario, flow: Array, backlog: Array) -> Array:

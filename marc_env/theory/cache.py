@@ -27,7 +27,7 @@ from marc_env.support.text import as_path
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-WORTH_KEEPING_SECONDS = 1.0
+WORTH_KEEPING_SECONDS = 0.1  # a placement's programme takes little more, and a score needs 28
 MAX_CACHE_BYTES = 2**29
 
 

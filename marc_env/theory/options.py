@@ -21,6 +21,7 @@ import numpy as np
 from marc_env.cell.actions import DIRECT, MAX_ACTIONS, STORE
 from marc_env.cell.links import route
 from marc_env.rules import slot
+from marc_env.rules.action_rates import action_rates
 from marc_env.rules.reception import usable
 from marc_env.scenario import Scenario
 from marc_env.support import Array
@@ -103,6 +104,21 @@ def shortlist(scenario: Scenario, snr: Array) -> Options:
         if _shortlist(snr, tuple(catalogue), strongest, front, tuple(options)):
             return options
         width *= 2
+
+
+def every_action(scenario: Scenario, snr: Array) -> Options:
+    """Return all actions as options, in the order of their numbers, for SNRs (slots, links).
+
+    An A2 that is not eligible has no rate and no flow. Column 0 need not be the best A1.
+    """
+    direct, flow, _ = action_rates(scenario, snr.T.astype(np.float64, order="C"))
+    count, slots = direct.shape
+    return Options(
+        direct=np.ascontiguousarray(direct.T),
+        flow=np.ascontiguousarray(flow.T),
+        action=np.tile(np.arange(count, dtype=np.int32), (slots, 1)),
+        used=np.full(slots, count, np.int32),
+    )
 
 
 def from_rates(scenario: Scenario, direct: Array, flow: Array) -> Options:

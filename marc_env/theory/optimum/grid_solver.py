@@ -53,19 +53,21 @@ _SHORTEST_PLAY = 128  # slots, unless the episode itself is shorter
 
 
 class GridSolution(NamedTuple):
-    """A solved grid. All three figures are in bits per slot.
+    """A solved grid. All figures are in bits per slot.
 
     Attributes:
         policy: V on the grid.
         value: what the policy delivers.
         shortfall: an estimate of how much more the optimum delivers.
         sample_error: the standard error of `value`.
+        interpolation_error: how far the grid's own value is from `value`.
     """
 
     policy: GridPolicy
     value: float
     shortfall: float
     sample_error: float
+    interpolation_error: float
 
 
 class _Induction(NamedTuple):
@@ -184,7 +186,13 @@ def _evaluate(
     loss = loss_of(scenario, coarse.policy, fine.policy, visits, sample.rows(slice(_LOSS_SLOTS)))
     if needs_all_actions(scenario):
         loss += _loss_of_shortlist(scenario, fine.policy, visits, seed)
-    return GridSolution(fine.policy, value, loss + fine.unsettled, standard_error(by_part))
+    return GridSolution(
+        policy=fine.policy,
+        value=value,
+        shortfall=loss + fine.unsettled,
+        sample_error=standard_error(by_part),
+        interpolation_error=abs(value - fine.value(horizon)),
+    )
 
 
 def _loss_of_shortlist(scenario: Scenario, policy: GridPolicy, visits: Visits, seed: int) -> float:

@@ -20,6 +20,7 @@ from marc_env.theory.options import Options
 _CELLS = 192  # the intervals of the grid
 # A buffer that holds more typical flows than this is as good as endless, to about 1e-6.
 _ENDLESS_FLOWS = 2000
+_TAIL_GROWTH = 1.25  # the most that a backlog in the grid's tail exceeds the one before it by
 
 
 class Plan(NamedTuple):
@@ -64,6 +65,23 @@ def backlog_grid(options: Options, size: float, horizon: int | None) -> Array:
     lower_half = spaced(size / 2, cells)
     upper_half = size - lower_half[-2::-1]
     return np.concatenate([lower_half, upper_half])
+
+
+def with_tail(grid: Array, options: Options, size: float, horizon: int | None) -> Array:
+    """Extend a grid of backlogs by a few wide intervals, to all that can matter in an episode.
+
+    The optimal policy never gets there. But the regret of an agent that hoards bits rests on V
+    there, and beyond a grid V is taken to be flat.
+    """
+    if horizon is None or len(grid) == 1:
+        return grid
+    # A larger backlog cannot be both stored and forwarded in one episode.
+    flow = options.flow
+    end = min(size, horizon * max(flow[flow > 0].mean(), -flow[flow < 0].mean()))
+    if end <= _TAIL_GROWTH * grid[-1]:
+        return grid
+    pairs = math.ceil(math.log(end / grid[-1], _TAIL_GROWTH) / 2)  # a grid half as fine ends alike
+    return np.concatenate([grid, np.geomspace(grid[-1], end, 1 + 2 * pairs)[1:]])
 
 
 def _follow(reward: Array, transitions: Array, values: Array, steps: int) -> Array:

@@ -41,6 +41,7 @@ from marc_env.theory.optimum.induction import (
     backlog_grid,
     backward_induction,
     relative_value_iteration,
+    with_tail,
 )
 from marc_env.theory.options import Options
 from marc_env.theory.sampling import PARTS, standard_error
@@ -76,6 +77,8 @@ class Programme:
             levels of a `StateGrid`.
         tables: V on the grid, for several numbers of slots left; shape (tables, points).
         slots_left: table i serves from this many slots left after the current one; ascending.
+        interpolation_error: on a coarse grid, how far V itself is off, in bits per slot: `value`
+            less what V of empty queues says. It is 0 for the other solvers.
     """
 
     value: float
@@ -84,6 +87,7 @@ class Programme:
     grid: Array
     tables: Array
     slots_left: Array
+    interpolation_error: float = 0.0
 
     @property
     def error(self) -> float:
@@ -225,6 +229,7 @@ def _solve_coarse_grid(scenario: Scenario, horizon: int | None, seed: int) -> Pr
         grid=solution.policy.grid.levels,
         tables=solution.policy.tables,
         slots_left=solution.policy.slots_left,
+        interpolation_error=solution.interpolation_error,
     )
 
 
@@ -234,6 +239,7 @@ def _solve(scenario: Scenario, horizon: int | None, seed: int) -> Programme:
     dual = solve_lambda(scenario, seed=seed)
     options = _programme_sample(scenario, horizon, seed)
     grid = backlog_grid(options, scenario.buffer_limit, horizon)
+    grid = with_tail(grid, options, scenario.buffer_limit, horizon)
     replan, lag = _fit_replan(options, grid, horizon)
     plan = _plan(options, dual, grid, horizon, replan)
 
