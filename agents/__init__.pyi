@@ -33,3 +33,4 @@ from .sb3.vec_env import MarcVecEnv as MarcVecEnv
 from .scoring.playing import Evaluation as Evaluation
 from .scoring.protocol import Protocol as Protocol
 from .scoring.protocol import split_trace as split_trace
+from .scoring.record_regret import RecordRegret as RecordRegret

@@ -93,7 +93,7 @@ def rough():
 def no_figure_files(monkeypatch):
     """Figures are drawn but not written, which is most of a small sweep's or report's time."""
     monkeypatch.setattr("agents.report.plotting.save", lambda *_, **__: None)
-    monkeypatch.setattr("agents.report.page._address", lambda _: "data:,")
+    monkeypatch.setattr("agents.report.figures._address", lambda _: "data:,")
 
 
 @pytest.fixture
@@ -103,11 +103,19 @@ def no_user_shares(monkeypatch):
     monkeypatch.setattr("agents.scoring.playing.user_shares", unknown)
 
 
+def fewer_points(patch, count):
+    """A learning curve has `count` evenly spaced points after its first."""
+    patch.setattr("agents.learned.curves._EARLIEST_STEP", float("inf"))
+    patch.setattr("agents.learned.curves._EARLIEST_SHARE", 1 / count)
+    patch.setattr("agents.learned.curves._GROWTH", 1000)
+    patch.setattr("agents.learned.curves._WIDEST_GAP", 1 / count)
+
+
 @pytest.fixture(scope="module")
 def few_points():
     """A learning curve has four points. All of them would take longer than a tiny run trains."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("agents.learned.curves._CURVE_POINTS", 3)
+        fewer_points(patch, 3)
         yield
 
 

@@ -15,6 +15,7 @@ import pytest
 import torch
 from fixtures import record
 from gymnasium.envs.registration import EnvSpec
+from shortcuts import fewer_points
 from stable_baselines3 import PPO
 
 from agents import Protocol, TrainSettings, evaluate, load, resume
@@ -135,12 +136,18 @@ def test_a_finished_run_opens_and_scores_as_it_did(copy, marc, tmp_path, release
 @RELEASES
 def test_an_unfinished_run_ends_as_the_unbroken_one_did(copy, release):
     run = copy("unfinished", release)
-    assert 0 < load(run).model.num_timesteps < 4096
+    stopped_at = load(run).model.num_timesteps
+    assert 0 < stopped_at < 4096
     result = resume(run)
     ours, theirs = (load(path).model.policy.state_dict() for path in (run, release / "scorer"))
     assert all(torch.allclose(ours[name], theirs[name], atol=2e-3) for name in theirs)
-    steps = [point["steps"] for point in stored("scorer/result.json", release)["training"]["curve"]]
-    assert [point["steps"] for point in result["training"]["curve"]] == steps
+    old_curve = stored("scorer/result.json", release)["training"]["curve"]
+    old_steps = [point["steps"] for point in old_curve]
+    steps = [point["steps"] for point in result["training"]["curve"]]
+    before = sum(step <= stopped_at for step in old_steps)
+    assert steps[:before] == old_steps[:before]  # the later points follow today's spacing
+    assert steps == sorted(set(steps))
+    assert steps[-1] == old_steps[-1]
 
 
 @pytest.mark.parametrize(
@@ -152,7 +159,7 @@ def test_an_unfinished_run_ends_as_the_unbroken_one_did(copy, release):
 @pytest.mark.usefixtures("rough")
 def test_a_run_of_the_default_size_ends_as_the_unbroken_one_did(copy, monkeypatch, release, name):
     monkeypatch.syspath_prepend(V03)
-    monkeypatch.setattr("agents.learned.curves._CURVE_POINTS", 1)
+    fewer_points(monkeypatch, 1)
     run, unbroken = copy(f"stopped/{name}", release), release / "unbroken" / name
     result, old = resume(run), stored("result.json", unbroken)
     ours, theirs = (load(path).model.policy.state_dict() for path in (run, unbroken))

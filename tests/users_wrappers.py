@@ -9,6 +9,8 @@ from gymnasium import wrappers
 from sb3_contrib.common.wrappers import ActionMasker
 from stable_baselines3.common import monitor
 
+from agents import RecordRegret
+
 SLOTS = 6  # of the time limits here
 FORWARD = 3  # the mode in which the relay sends
 SPREAD = 10  # of a drawn price, which is far above that of the bits
@@ -120,6 +122,14 @@ class Battery(gym.Wrapper):
     def action_masks(self):
         may_send = (self.unwrapped.actions.modes != FORWARD) | (self.charge >= 2)
         return self.env.get_wrapper_attr("action_masks")() & may_send
+
+
+class PaysItsRegret(Charging):
+    def __init__(self, env):
+        super().__init__(RecordRegret(env))
+
+    def cost(self, action, truncated, info):
+        return info.get("regret", 0.0)
 
 
 def without_the_first_action(env):

@@ -38,7 +38,9 @@ def benchmark(
     from agents.cli.output import print_table, say
     from agents.experiments.benchmark import run_benchmark
     from agents.learned.settings import DEFAULT_ALGO
+    from agents.report.losses import costliest_mistake
     from agents.report.scores import BRIEF, score_tables, summary_notes
+    from agents.report.text import printable
 
     scenarios = _named_scenarios(env or [], scenario or [], changes)
     agent_specs = agent or []
@@ -49,6 +51,11 @@ def benchmark(
         summary = run_benchmark(scenarios, entrants, **options)
     for table in score_tables(summary["rows"], BRIEF, by_scenario=True, items=0):
         print_table(*table)
+    entrant_rows = [row for row in summary["rows"] if row["settings"]]
+    for row in entrant_rows:
+        mistake = costliest_mistake(row)
+        if mistake:
+            say(f"On {printable(row['scenario'])}, {mistake}")
     for note in summary_notes(summary):
         say(note)
     conclude(summary, options["out"], work.took())

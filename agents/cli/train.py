@@ -61,6 +61,7 @@ def train(
     from agents.experiments.executors import usable_cores
     from agents.learned.run_folder import RunFolder, starting_point
     from agents.learned.settings import TrainSettings
+    from agents.report.losses import speed_in_words
     from agents.scoring.protocol import Protocol, split_trace
     from agents.support.storage import output_folder
     from marc_env import InputError
@@ -113,4 +114,7 @@ def train(
         f"Trained for {trained['steps']:,} steps in {trained['seconds']:.0f} s. This command took "
         f"{time.perf_counter() - began:.0f} s in all, with start-up, bound, curves and score."
     )
+    speed = speed_in_words(trained)
+    if speed:
+        say(speed)
     say(f"Curves: tensorboard --logdir {quoted_path}")

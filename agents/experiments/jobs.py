@@ -105,24 +105,24 @@ class Job:
             else:
                 setting = self.setting()
                 agent, played = self.entrant.make(setting.scenario, setting.slots)
-                evaluation = play(agent, setting.in_form(played))
+                baselines = self.baselines or evaluate_baselines(setting)
+                referee = baselines.referee(setting)
+                evaluation = play(agent, setting.in_form(played), referee=referee)
                 outcome = {"evaluation": dataclasses.asdict(evaluation)}
         record = {"settings": self.settings(), "seed": self.seed, "versions": library_versions()}
         write_json(folder / RECORD, record | outcome)
 
     def _train_own(self, learner: OwnLearner, folder: Path) -> dict[str, Any]:
         """Train and score a user's learner, and return its evaluation and training record."""
-        from agents.experiments.own_learner import train_own
+        from agents.experiments.own_learner import Scored, train_own
 
         setting = self.setting()
-        training_scenario = split_trace(self.scenario)[0]
-        if self.scenario.table is None:
-            curve_setting = setting
-            curve_baselines = self.baselines or evaluate_baselines(setting)
-        else:  # a user's code must meet no scored row until it has returned
-            curve_setting = self.protocol.setting(training_scenario)
-            curve_baselines = evaluate_baselines(curve_setting)
-        return train_own(learner, self.seed or 0, curve_setting, curve_baselines, setting, folder)
+        scoring = Scored(setting, self.baselines or evaluate_baselines(setting))
+        training = scoring
+        if self.scenario.table is not None:  # a user's code meets no scored row until it returns
+            curve_setting = self.protocol.setting(split_trace(self.scenario)[0])
+            training = Scored(curve_setting, evaluate_baselines(curve_setting))
+        return train_own(learner, self.seed or 0, training, scoring, folder)
 
     def _train(self, learner: Learner, folder: Path) -> dict[str, Any]:
         """Train or resume a built-in learner, and return its evaluation and training record."""

@@ -3,19 +3,22 @@
 import dataclasses
 from pathlib import Path
 from time import perf_counter
-from typing import Any
+from typing import Any, NamedTuple
 
 from stable_baselines3.common.utils import set_random_seed
 
 from agents.experiments.entrants import OwnLearner
 from agents.learned.checkpoint import rewind_events
-from agents.learned.curves import HEADLINE, curve_point, validation_scalars
+from agents.learned.curves import HEADLINE, Validation, curve_point
+from agents.learned.dashboards import describe_run, final_scalars
 from agents.learned.event_log import EventLog
 from agents.learned.models import one_thread
 from agents.learned.run_folder import RunFolder
 from agents.scoring.baseline_scores import BaselineScores
+from agents.scoring.learning_speed import learning_speed
 from agents.scoring.playing import play
 from agents.scoring.setting import Setting
+from agents.support.records import outline
 from marc_env import InputError
 from marc_env.errors import whole
 
@@ -26,8 +29,7 @@ class _Curve:
     def __init__(self, setting: Setting, baselines: BaselineScores, log: EventLog) -> None:
         self.points: list[dict[str, Any]] = []
         self.seconds = 0.0
-        self._setting = setting
-        self._baselines = baselines
+        self._validation = Validation(setting, baselines)
         self._log = log
         self._running_since = perf_counter()
 
@@ -52,21 +54,23 @@ class _Curve:
 
     def add(self, agent: Any, step: int) -> None:
         """Evaluate the agent on the validation channels, and log a point at `step`."""
-        scalars = validation_scalars(agent, self._setting, self._baselines)
+        scalars = self._validation.scalars(agent)
         if step and self.seconds:
             scalars["time/steps_per_second"] = step / self.seconds
-        self._log.write(scalars, dict.fromkeys(scalars, ()), step)
+        self._log.add_scalars(scalars, step)
         point = curve_point(scalars) | {"share_of_bound": scalars.get(HEADLINE)}
         self.points.append({"steps": step, "seconds": self.seconds, **point})
 
 
+class Scored(NamedTuple):
+    """A setting, and the baselines' scores and the bounds in it."""
+
+    setting: Setting
+    baselines: BaselineScores
+
+
 def train_own(
-    learner: OwnLearner,
-    seed: int,
-    training: Setting,
-    levels: BaselineScores,
-    scoring: Setting,
-    folder: Path,
+    learner: OwnLearner, seed: int, training: Scored, scoring: Scored, folder: Path
 ) -> dict[str, Any]:
     """Train a user's learner from the start, and return its evaluation and its training's record.
 
@@ -74,23 +78,31 @@ def train_own(
         learner: the user's learner.
         seed: its training seed.
         training: has the scenario that it trains on. The curve is taken on its validation channels.
-        levels: the baseline scores and bounds of `training`.
         scoring: what the trained agent is scored on.
         folder: where to write the TensorBoard log.
     """
     folder.mkdir(parents=True, exist_ok=True)
     rewind_events(RunFolder(folder), {})
+    scenario = training.setting.scenario
+    log = EventLog(folder)
+    settings = {"algo": learner.name, "steps": learner.steps, "seed": seed}
+    log.add_summaries(describe_run(training.setting, outline(scenario), settings))
     with one_thread():
+        curve = _Curve(training.setting, training.baselines, log)
         set_random_seed(seed)  # a learner that forgets to seed is then repeatable too
-        curve = _Curve(training, levels, EventLog(folder))
-        agent = learner.learn(training.scenario, seed, learner.steps, curve.report)
+        agent = learner.learn(scenario, seed, learner.steps, curve.report)
         curve.stop_watch()
         if agent is None:
             raise InputError(f"{learner.name} returned None: learn must return the trained agent")
         if not curve.points:
             curve.add(agent, learner.steps)
-        evaluation = play(agent, scoring)
-    return {
-        "evaluation": dataclasses.asdict(evaluation),
-        "training": {"steps": curve.step, "seconds": curve.seconds, "curve": curve.points},
+        referee = scoring.baselines.referee(scoring.setting)
+        evaluation = play(agent, scoring.setting, referee=referee)
+    record = {
+        "steps": curve.step,
+        "seconds": curve.seconds,
+        **learning_speed(curve.points, training.baselines),
+        "curve": curve.points,
     }
+    log.add_scalars(final_scalars(evaluation, scoring.baselines, record), curve.step)
+    return {"evaluation": dataclasses.asdict(evaluation), "training": record}

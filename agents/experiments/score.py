@@ -19,6 +19,7 @@ from agents.scoring.outcome import Evaluation
 from agents.scoring.playing import play
 from agents.scoring.predictor import Player
 from agents.scoring.protocol import Protocol
+from agents.scoring.regret import OWN_REWARD, Referee, no_regret
 from agents.scoring.result import Entry, Result, is_bounded
 from agents.scoring.setting import Setting
 from agents.support.progress import Report, silent
@@ -36,6 +37,7 @@ def evaluate(
     deterministic: bool = True,
     purpose: Purpose = "evaluation",
     wrapper: Any = None,
+    regret: bool = False,
 ) -> Evaluation:
     """Roll out one agent for several episodes, and return its throughput and other metrics.
 
@@ -53,6 +55,8 @@ def evaluate(
         deterministic: passed on to `predict`.
         purpose: "validation" gives other channels for the same seed, for use while tuning.
         wrapper: a wrapper of the environment, as for `score`.
+        regret: solve the optimum, and measure `regret`, `regret_by_mistake` and `optimal_actions`
+            too. Where they cannot be known, this raises an `InputError` that says why.
 
     Returns:
         The agent's metrics, such as its mean `throughput` and that of each episode.
@@ -69,7 +73,13 @@ def evaluate(
     protocol = Protocol(episodes, slots, seed, wrapper)
     setting = resolve(scenario, protocol, _around_models([entrant]), purpose, caps_slots=True)
     made, played = entrant.make(setting.scenario, setting.slots)
-    return play(made, setting.in_form(played), deterministic)
+    referee = Referee.checked(setting) if regret else None
+    if regret and not is_bounded(played, setting.scenario):
+        raise no_regret(f"{entrant.name}, which takes actions that the scenario lacks")
+    evaluation = play(made, setting.in_form(played), deterministic, referee)
+    if regret and evaluation.episode_reward:  # which the wrapper's trial may have missed
+        raise no_regret(OWN_REWARD)
+    return evaluation
 
 
 def score(
@@ -109,7 +119,7 @@ def score(
         >>> import agents
         >>> card = agents.score({"mine": agents.MyopicPolicy}, "MaxLink-v0", episodes=4, slots=50)
         >>> round(card["throughput"]["mine"], 2)
-        0.84
+        0.85
         >>> card["throughput"]["mine"] == card["throughput"]["myopic"]
         True
     """
@@ -138,10 +148,14 @@ def score_entrants(
     changes_observations = setting.effect is not None and setting.effect.changes_observations
 
     baselines = evaluate_baselines(setting, report)
+    are_baselines = all(entrant.name in baselines.evaluations for entrant in entrants)
+    referee = None if are_baselines else baselines.referee(setting)
     entries: list[Entry] = []
     for entrant, (agent, played), player in zip(entrants, made, players, strict=True):
         report("Scoring the agents", len(entries), len(entrants))
-        evaluation = baselines.evaluations.get(entrant.name) or play(agent, setting.in_form(played))
+        evaluation = baselines.evaluations.get(entrant.name)
+        if evaluation is None:
+            evaluation = play(agent, setting.in_form(played), referee=referee)
         entry = Entry(
             entrant.name,
             [evaluation],

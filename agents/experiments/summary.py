@@ -12,6 +12,7 @@ from agents.experiments.entrants import Entrant
 from agents.experiments.jobs import Job
 from agents.scoring.baseline_scores import BaselineScores
 from agents.scoring.held_out import split_trace
+from agents.scoring.learning_speed import speed_over_seeds
 from agents.scoring.outcome import Evaluation
 from agents.scoring.result import Entry, Result, Row, is_bounded
 from agents.scoring.statistics import Interval, interquartile_mean, widened
@@ -88,7 +89,7 @@ def _entry(job: Job, entrant: Entrant, runs: list[Record]) -> Entry:
 
 
 def _training(runs: list[Record]) -> Row:
-    """Return a row's fields on training: the agent's settings, mean seconds and curves.
+    """Return a row's fields on training: the agent's settings, mean seconds, speed and curves.
 
     A baseline has no `runs`, and gets empty fields.
     """
@@ -98,6 +99,7 @@ def _training(runs: list[Record]) -> Row:
         "training_seconds": float(np.mean([training["seconds"] for training in trained]))
         if trained
         else None,
+        **speed_over_seeds(trained),
         "curves": [training["curve"] for training in trained],
     }
 

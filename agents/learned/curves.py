@@ -4,60 +4,78 @@ from typing import Any
 
 from agents.scoring.baseline_scores import BaselineScores
 from agents.scoring.metrics import METRICS
+from agents.scoring.outcome import Evaluation
 from agents.scoring.playing import play
 from agents.scoring.result import metrics_of
 from agents.scoring.setting import Setting
 from agents.scoring.statistics import ratio
 
-# The tags of the main curves. TensorBoard sorts its groups by name, and opens on the first.
-HEADLINE = "benchmark/share_of_bound"
+# The tags of the main curves. TensorBoard sorts its groups by name and opens on the first. It sorts
+# the tags in a group too, and these names keep them in this order.
 OWN_HEADLINE = "benchmark/reward"  # logged only if the user's wrapper changes the reward
+HEADLINE = "benchmark/share_of_bound"
+THROUGHPUT = "benchmark/throughput"
+REGRET = "benchmark/total_regret_percent"
+MISTAKE = "benchmark/where_regret_goes/{}"
 
-_CURVE_POINTS = 12
+# A curve's first point after step 0 comes at this step, or at this share of a short run.
+_EARLIEST_STEP = 4000
+_EARLIEST_SHARE = 1 / 250
+_GROWTH = 1.5  # each later point comes at this many times the steps of the one before,
+_WIDEST_GAP = 1 / 6  # or after this share of the run if that is sooner
 
 Scalars = dict[str, float]  # values by TensorBoard tag
-
-
-def passed_mark(previous: float, step: float, steps: int, marks: int, power: float = 1) -> bool:
-    """Return whether training passed a milestone between the steps `previous` and `step`.
-
-    A run of `steps` has `marks` milestones. They are evenly spaced if `power` is 1, and a smaller
-    power puts them closer together at the start.
-    """
-    passed_now = int(marks * (step / steps) ** power)
-    passed_before = int(marks * (previous / steps) ** power)
-    return passed_now > passed_before
 
 
 def point_is_due(previous: float, step: float, steps: int) -> bool:
     """Return whether the learning curve needs a point at `step`, its last being at `previous`.
 
-    The points lie closer together early in a run of `steps`, where the curve is steep.
+    In a run of `steps`, the points are at first evenly spaced on a logarithmic axis. That resolves
+    a learner's speed to a factor of `_GROWTH`, however fast it is.
     """
-    return passed_mark(previous, step, steps, _CURVE_POINTS, power=0.5)
+    earliest = min(_EARLIEST_STEP, _EARLIEST_SHARE * steps)
+    following = min(_GROWTH * previous, previous + _WIDEST_GAP * steps)
+    return step > previous and step >= max(earliest, following)
 
 
-def validation_scalars(agent: Any, setting: Setting, baselines: BaselineScores) -> Scalars:
-    """Evaluate an agent on the validation channels, and return its values by TensorBoard tag.
+class Validation:
+    """The evaluation of a learning curve's points, on the validation channels of a setting.
 
-    The tags are all those under `eval/`, and the two headlines where they apply.
+    Args:
+        setting: the setting that the learner is scored in.
+        baselines: the baselines' scores and the bounds there.
     """
-    score = play(agent, setting.for_validation())
-    values = _against_baselines(score.throughput, baselines)
-    has_own_reward = baselines.own_reward or score.episode_reward
-    if has_own_reward:
-        values["reward"] = score.reward
-        values["reward_low"], values["reward_high"] = score.reward_interval or (None, None)
-    values["masked"] = score.masked
-    values["throughput"] = score.throughput
-    values |= _logged_metrics(metrics_of([score], setting.scenario.independent))
 
-    scalars = grouped("eval", values)
-    if values["share_of_bound"] is not None:
-        scalars[HEADLINE] = values["share_of_bound"]
-    if has_own_reward:
-        scalars[OWN_HEADLINE] = score.reward
-    return scalars
+    def __init__(self, setting: Setting, baselines: BaselineScores) -> None:
+        self._setting = setting.for_validation()
+        self._baselines = baselines
+        self._referee = baselines.referee(self._setting)
+
+    def scalars(self, agent: Any) -> Scalars:
+        """Evaluate an agent, and return its values under the tags `benchmark/…` and `eval/…`."""
+        score = play(agent, self._setting, referee=self._referee)
+        values = _against_baselines(score.throughput, self._baselines)
+        if self._baselines.own_reward or score.episode_reward:
+            values["reward"] = score.reward
+            values["reward_low"], values["reward_high"] = score.reward_interval or (None, None)
+        values["masked"] = score.masked
+        values["throughput"] = score.throughput
+        values |= _logged_metrics(metrics_of([score], self._setting.scenario.independent))
+        return grouped("eval", values) | self._headlines(score, values)
+
+    def _headlines(self, score: Evaluation, values: dict[str, Any]) -> Scalars:
+        """Return the curves of TensorBoard's first screen, as far as they apply."""
+        headlines = {
+            HEADLINE: values["share_of_bound"],
+            OWN_HEADLINE: values.get("reward"),
+            THROUGHPUT: score.throughput,
+        }
+        optimum = self._baselines.validation_bound
+        if score.regret is not None:
+            headlines[REGRET] = ratio(100 * score.regret, optimum)
+            for kind, regret in score.regret_by_mistake.items():
+                headlines[MISTAKE.format(kind)] = ratio(100 * regret, optimum)
+        return {tag: value for tag, value in headlines.items() if value is not None}
 
 
 def _against_baselines(throughput: float, baselines: BaselineScores) -> dict[str, Any]:
@@ -82,7 +100,7 @@ def _logged_metrics(estimates: dict[str, Any]) -> dict[str, Any]:
     """Return every metric of `metrics_of`, with the ends of the intervals that tables show."""
     logged = {name: estimates[name] for name in METRICS}
     for name, metric in METRICS.items():
-        if not (metric.rare or metric.margin):
+        if not metric.shows_interval:
             continue
         interval = estimates[f"{name}_interval"]
         if interval:
@@ -91,22 +109,27 @@ def _logged_metrics(estimates: dict[str, Any]) -> dict[str, Any]:
 
 
 def curve_point(scalars: Scalars) -> dict[str, Any]:
-    """Return the throughput and the reward from `validation_scalars`, which a result stores."""
+    """Return what a result stores of `Validation.scalars`: throughput, reward and any regret."""
     throughput = scalars["eval/throughput"]
-    return {"throughput": throughput, "reward": scalars.get("eval/reward", throughput)}
+    point = {"throughput": throughput, "reward": scalars.get("eval/reward", throughput)}
+    if "eval/regret" in scalars:
+        point["regret"] = scalars["eval/regret"]
+    return point
 
 
 def grouped(group: str, values: dict[str, Any]) -> Scalars:
     """Return the values under the TensorBoard tags `group/name`, leaving out any that is None.
 
-    A list, such as each user's throughput, gets a tag for each item, numbered from 1.
+    A list, such as each user's throughput, gets a tag for each item, numbered from 1. A dictionary
+    gets one for each key.
     """
     scalars: Scalars = {}
     for name, value in values.items():
         if isinstance(value, list):
+            value = dict(enumerate(value, start=1))
+        if isinstance(value, dict):
             tag = f"{group}/{METRICS[name].item}"
-            for number, item in enumerate(value, start=1):
-                scalars[tag.format(number)] = item
+            scalars |= {tag.format(key): item for key, item in value.items()}
         elif value is not None:
             scalars[f"{group}/{name}"] = float(value)
     return scalars

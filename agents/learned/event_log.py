@@ -4,7 +4,7 @@ import time
 from pathlib import Path
 from typing import Any
 
-from stable_baselines3.common.logger import HParam, KVWriter
+from stable_baselines3.common.logger import KVWriter
 from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import summary
@@ -27,17 +27,23 @@ class EventLog(KVWriter):
     def write(
         self, key_values: dict[str, Any], key_excluded: dict[str, tuple[str, ...]], step: int = 0
     ) -> None:
-        """Append the numbers, texts and hyperparameters in `key_values` as events at `step`."""
+        """Append the numbers and texts in `key_values` as events at `step`."""
         summaries = []
         for tag, value in sorted(key_values.items()):
             if "tensorboard" in (key_excluded[tag] or ()):
                 continue
-            if isinstance(value, HParam):
-                summaries += summary.hparams(dict(value.hparam_dict), dict(value.metric_dict))
-            elif isinstance(value, str):
+            if isinstance(value, str):
                 summaries.append(summary.text(tag, value))
             else:
                 summaries.append(summary.scalar(tag, value))
+        self.add_summaries(summaries, step)
+
+    def add_scalars(self, scalars: dict[str, float], step: int) -> None:
+        """Append numbers, by their tags, as events at `step`."""
+        self.write(scalars, dict.fromkeys(scalars, ()), step)
+
+    def add_summaries(self, summaries: list[Any], step: int = 0) -> None:
+        """Append TensorBoard's `Summary` messages as events at `step`."""
         self._append([Event(wall_time=time.time(), step=step, summary=item) for item in summaries])
 
     def close(self) -> None:

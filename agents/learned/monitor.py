@@ -8,26 +8,19 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from stable_baselines3.common.callbacks import BaseCallback
-from stable_baselines3.common.logger import HParam
 
 from agents.learned.agent import agent_of
 from agents.learned.checkpoint import save_checkpoint
-from agents.learned.curves import (
-    HEADLINE,
-    OWN_HEADLINE,
-    Scalars,
-    curve_point,
-    grouped,
-    passed_mark,
-    point_is_due,
-    validation_scalars,
-)
+from agents.learned.curves import Scalars, Validation, curve_point, grouped, point_is_due
+from agents.learned.dashboards import describe_run
+from agents.learned.event_log import EventLog
 from agents.learned.models import require_finite
 from agents.learned.run_folder import RunFolder
 from agents.report.scores import bound_note
 from agents.scoring.baseline_scores import BaselineScores
 from agents.scoring.metrics import Tally
 from agents.scoring.model_checks import running_statistics
+from agents.scoring.outcome import Evaluation
 from agents.scoring.playing import play
 from agents.scoring.result import Result
 from agents.scoring.setting import Setting
@@ -38,7 +31,7 @@ from agents.support.progress import Report
 CHECKPOINT_SECONDS = 5.0
 
 _LOG_POINTS = 100  # of the `rollout/` curves
-_QUEUED = 6  # points that may wait for each spare core: the first ones follow each other closely
+_QUEUED = 12  # points that may wait for each spare core: the first ones follow each other closely
 
 
 @dataclass
@@ -70,14 +63,12 @@ class Monitor(BaseCallback):
 
     `rollout/…` comes from the exploring learner, and `eval/…` from the greedy one. With
     `spare_cores`, forked processes evaluate the curve's points while training goes on.
-
-    Attributes:
-        final_score: the learner's evaluation, if a spare core took it on when training ended.
     """
 
     def __init__(
         self,
         run: RunFolder,
+        log: EventLog,
         setting: Setting,
         baselines: BaselineScores,
         history: History,
@@ -86,7 +77,10 @@ class Monitor(BaseCallback):
     ) -> None:
         super().__init__()
         self._run = run
+        self._log = log
         self._setting = setting
+        self._validation = Validation(setting, baselines)
+        self._referee = baselines.referee(setting)
         self._baselines = baselines
         self._history = history
         self._report = report
@@ -96,14 +90,24 @@ class Monitor(BaseCallback):
         no_users_code = setting.scenario.channel is None and setting.wrapper is None
         self._spare_cores = spare_cores if can_copy() and no_users_code else 0
         self._pending: deque[_PendingPoint] = deque()
-        self.final_score: Beside | None = None
+        self._final_score: Beside | None = None
+
+    def score(self, agent: Any) -> Evaluation:
+        """Return the trained agent's evaluation, on which a spare core may have started."""
+        if self._final_score:
+            return self._final_score.result()
+        return self._play(agent)
+
+    def _play(self, agent: Any) -> Evaluation:
+        """Evaluate an agent on the scored channels."""
+        return play(agent, self._setting, referee=self._referee)
 
     def close(self) -> None:
         """Stop the evaluations that an interrupted run has left on the spare cores."""
         for pending in self._pending:
             pending.evaluation.stop()
-        if self.final_score:
-            self.final_score.stop()
+        if self._final_score:
+            self._final_score.stop()
 
     def _on_training_start(self) -> None:
         """Log the settings of a new run, and start the timers."""
@@ -144,7 +148,7 @@ class Monitor(BaseCallback):
         if save:
             require_finite(self.model)
             self._collect(leave=0)
-        if validate or passed_mark(history.logged_at, step, self._steps, _LOG_POINTS):
+        if validate or self._log_is_due(step):
             self._record_rollouts(step)
             self.logger.dump(step)
         if save:
@@ -163,6 +167,11 @@ class Monitor(BaseCallback):
         curve = self._history.curve
         return not curve or point_is_due(curve[-1]["steps"], step, self._steps)
 
+    def _log_is_due(self, step: int) -> bool:
+        """Return whether training has passed one of the marks of the `rollout/` curves."""
+        marks_before = _LOG_POINTS * self._history.logged_at // self._steps
+        return _LOG_POINTS * step // self._steps > marks_before
+
     def _checkpoint_is_due(self) -> bool:
         """Return whether enough time has passed since the last checkpoint.
 
@@ -178,16 +187,8 @@ class Monitor(BaseCallback):
         bound = Result(self._setting, self._baselines, []).described()["bound"]
         self.logger.record("bound", bound_note(bound))
         training = dict(self._config["training"])
-        flat = training.pop("hyperparameters") | training
-        flat |= {f"scenario/{key}": value for key, value in self._config["scenario"].items()}
-        plain = {
-            key: value if isinstance(value, int | float) else str(value)
-            for key, value in flat.items()
-        }
-        metrics = [HEADLINE, "eval/throughput", f"eval/{self._baselines.key}"]
-        if self._baselines.own_reward:
-            metrics.insert(0, OWN_HEADLINE)
-        self.logger.record("hparams", HParam(plain, dict.fromkeys(metrics, 0.0)))
+        learner = training.pop("hyperparameters") | training
+        self._log.add_summaries(describe_run(self._setting, self._config["scenario"], learner))
 
     def _add_point(self, step: int, last: bool) -> None:
         """Add a point to the learning curve, and evaluate it here or on a spare core.
@@ -195,7 +196,7 @@ class Monitor(BaseCallback):
         The last point is evaluated here, while a spare core starts on the final score.
         """
         agent = agent_of(self.model, self._setting.scenario, self._setting.slots)
-        validate = functools.partial(validation_scalars, agent, self._setting, self._baselines)
+        validate = functools.partial(self._validation.scalars, agent)
         point = {"steps": step, "seconds": self._history.seconds}
         self._history.curve.append(point)
         if self._spare_cores and not last:
@@ -205,7 +206,7 @@ class Monitor(BaseCallback):
             self._pending.append(_PendingPoint(point, Beside(validate, after=ahead)))
             return
         if self._spare_cores:
-            self.final_score = Beside(lambda: play(agent, self._setting))
+            self._final_score = Beside(functools.partial(self._play, agent))
         scalars = validate()
         self._collect(leave=0)
         self._log_point(point, scalars)
@@ -222,8 +223,7 @@ class Monitor(BaseCallback):
     def _log_point(self, point: dict[str, float], scalars: Scalars) -> None:
         """Fill in a curve's point from its validation results, and log them at its step."""
         point |= curve_point(scalars)
-        for log in self.logger.output_formats:
-            log.write(scalars, dict.fromkeys(scalars, ()), int(point["steps"]))
+        self._log.add_scalars(scalars, int(point["steps"]))
 
     def _record_rollouts(self, step: int) -> None:
         """Log the metrics of the training steps since the last call, and start a new tally."""

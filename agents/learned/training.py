@@ -9,6 +9,7 @@ from stable_baselines3.common.logger import Logger
 from agents import legacy
 from agents.learned.agent import agent_of
 from agents.learned.checkpoint import model_bytes, restore_checkpoint, rewind_events
+from agents.learned.dashboards import final_scalars
 from agents.learned.event_log import EventLog
 from agents.learned.limits import refuse_scorer, under_wrapper
 from agents.learned.model_file import ModelFile
@@ -26,7 +27,7 @@ from agents.report.card import Scorecard
 from agents.scoring.arguments import unpack
 from agents.scoring.baseline_scores import BaselineScores, evaluate_baselines
 from agents.scoring.held_out import split_trace, trace_rows
-from agents.scoring.playing import play
+from agents.scoring.learning_speed import learning_speed
 from agents.scoring.protocol import Protocol
 from agents.scoring.result import Entry, Result
 from agents.scoring.setting import Setting
@@ -91,7 +92,7 @@ def train(
     if protocol.wrapper is not None:
         protocol.wrapper.require_named()
     trained, scored = split_trace(scenario)
-    setting = protocol.setting(scored, rows=None if yardstick is None else yardstick.rows)
+    setting = protocol.setting(scored.pinned(), rows=None if yardstick is None else yardstick.rows)
     config = run_config(scenario, under_wrapper(settings, setting.effect).resolved(), protocol)
     if start_model is not None:
         config["from"] = {"run": os.fspath(start or ""), "steps": start_model.steps}
@@ -148,7 +149,7 @@ def resume(
         folder.tidy()
         rows = None if yardstick is None else yardstick.rows
         _, scored = split_trace(scenario)
-        setting = protocol.setting(scored, rows=rows)
+        setting = protocol.setting(scored.pinned(), rows=rows)
         baselines = yardstick or evaluate_baselines(setting, report)
         return _train_and_score(folder, scenario, setting, baselines, report, spare_cores)
 
@@ -191,24 +192,27 @@ def _train_and_score(
     config = run.config()
     model, history = _model_and_history(run, config, scenario, setting)
 
-    with closing(Monitor(run, setting, baselines, history, report, spare_cores)) as monitor:
+    log = EventLog(run.path)
+    with closing(Monitor(run, log, setting, baselines, history, report, spare_cores)) as monitor:
         remaining_steps = config["training"]["steps"] - model.num_timesteps
         if remaining_steps > 0:
-            _learn(model, remaining_steps, run, monitor)
+            _learn(model, remaining_steps, log, monitor)
 
         report("Scoring the learner", 0, 1)
         with atomic(run.model) as temporary:
             temporary.write_bytes(model_bytes(model))
         agent = agent_of(model, setting.scenario, setting.slots)
-        score = monitor.final_score.result() if monitor.final_score else play(agent, setting)
+        score = monitor.score(agent)
 
     entry = Entry("learned", [score], agent.counts_slots, note=_note_on_run(config))
     result = Scorecard.of(Result(setting, baselines, [entry], held_out=True))
     result["training"] = {
         "steps": model.num_timesteps,
         "seconds": history.seconds,
+        **learning_speed(history.curve, baselines),
         "curve": history.curve,
     }
+    log.add_scalars(final_scalars(score, baselines, result["training"]), model.num_timesteps)
     result |= trace_rows(scenario)
     if "from" in config:
         result["from"] = config["from"]
@@ -231,10 +235,10 @@ def _model_and_history(
     return model, History()
 
 
-def _learn(model: Any, steps: int, run: RunFolder, monitor: Monitor) -> None:
+def _learn(model: Any, steps: int, log: EventLog, monitor: Monitor) -> None:
     """Train the model for `steps` more steps, and log to the run's TensorBoard file."""
     model.policy.checks_reward = False  # the environment is our own
-    model.set_logger(Logger(None, [EventLog(run.path)]))
+    model.set_logger(Logger(None, [log]))
     try:
         model.learn(steps, monitor, log_interval=None, reset_num_timesteps=False)
     except ValueError:  # how torch's distributions meet NaN

@@ -8,14 +8,25 @@ from typing import Any
 from rich.console import Console
 
 from agents import legacy
+from agents.report.losses import costliest_mistake
 from agents.report.scores import CARD, bound_note, column_notes, score_tables
 from agents.report.table import FREE_WIDTH, Table
 from agents.report.text import printable
+from agents.scoring.baseline_scores import OPTIMUM
+from agents.scoring.metrics import OF_REGRET
+from agents.scoring.regret import OWN_MASKS, OWN_REWARD
 from agents.scoring.result import Result, Row
 from agents.scoring.scorecard import rows_in, scorecard
 from agents.support.records import scenario_name
+from marc_env import InputError
 
 USERS_SHOWN = 8  # as many as fit a terminal
+
+
+class NoRegret(InputError, KeyError):
+    """Raised for the regret of a scorecard that has none. As a `KeyError`, it can be caught so."""
+
+    __str__ = InputError.__str__  # a KeyError would put the message in quotes
 
 
 class Scorecard(dict[str, Any]):
@@ -42,6 +53,22 @@ class Scorecard(dict[str, Any]):
         card = cls(legacy.scorecard(stored))
         card.rows = rows_in(card)
         return card
+
+    def __missing__(self, key: str) -> Any:
+        """Raise `KeyError` for an absent key, and say why if it is one of the regret's."""
+        if str(key).removesuffix("_interval") not in OF_REGRET:
+            raise KeyError(key)
+        raise NoRegret(f"this scorecard has no {key}: {self._why_no_regret()}")
+
+    def _why_no_regret(self) -> str:
+        """Say why the scorecard has no regret."""
+        if self["yardstick"]["kind"] != OPTIMUM:
+            return "regret needs the optimum, which is not known for this scenario"
+        if self["own_reward"]:
+            return f"regret is not known with {OWN_REWARD}"
+        if any(share is not None for share in self.get("masked", {}).values()):
+            return f"regret is not known with {OWN_MASKS}"
+        return "it was stored without, so score the agent again"
 
     def __repr__(self) -> str:
         """Return the tables and their notes as plain text."""
@@ -71,6 +98,8 @@ def parts(stored: dict[str, Any]) -> Iterator[Table | str]:
     rows = card.rows
     protocol = card["protocol"]
     yield from score_tables(rows, CARD, items=USERS_SHOWN)
+    entrant_rows = [row for row in rows if row["agent"] in card.get("entrants", ())]
+    yield from filter(None, map(costliest_mistake, entrant_rows))
     if card["bound"]:
         yield bound_note(card["bound"])
     if "dual" in card["bounds"] and "deadline" not in card["scenario"]:

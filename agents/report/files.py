@@ -5,11 +5,14 @@ from typing import Any
 
 import pandas as pd
 
+from agents.analytic.regret import MISTAKES
+from agents.report.losses import loss_notes, regret_table, speed_table
 from agents.report.page import page
 from agents.report.scores import FULL, Summary, overall_table, score_tables, summary_notes
 from agents.report.table import Table
 from agents.report.text import for_latex, for_markdown, for_spreadsheet
-from agents.scoring.metrics import METRICS
+from agents.scoring.learning_speed import MEASURES, PERCENTS
+from agents.scoring.metrics import METRICS, OF_REGRET
 from agents.support.storage import write_json, write_text
 
 
@@ -25,14 +28,14 @@ def write_report(folder: Path, summary: Summary) -> None:
 def markdown(summary: Summary) -> str:
     """Return a benchmark's tables of results and their notes as Markdown."""
     tables = [table.for_markdown() for table in _tables(summary)]
-    notes = map(for_markdown, summary_notes(summary) + _failures(summary))
+    notes = map(for_markdown, _notes(summary))
     return "\n\n".join([*tables, *notes]) + "\n"
 
 
 def latex(summary: Summary) -> str:
     """Return a benchmark's tables of results and their notes as LaTeX, for booktabs."""
     tables = [table.for_latex() for table in _tables(summary)]
-    notes = map(for_latex, summary_notes(summary) + _failures(summary))
+    notes = map(for_latex, _notes(summary))
     return "\n\n".join([r"% Needs \usepackage{booktabs}.", *tables, *notes]) + "\n"
 
 
@@ -47,12 +50,17 @@ def csv(summary: Summary) -> str:
     for row in summary["rows"]:
         bound = summary["scenarios"][row["scenario"]]["bound"]
         lines.append(_csv_line(row, bound, notes))
-    return pd.DataFrame(lines).to_csv(index=False, lineterminator="\n")
+    losses = [_regret_cells(row) | _speed_cells(row) for row in summary["rows"]]
+    return pd.concat([pd.DataFrame(lines), pd.DataFrame(losses)], axis=1).to_csv(
+        index=False, lineterminator="\n"
+    )
 
 
 def _csv_line(row: dict[str, Any], bound: dict[str, Any], notes: str) -> dict[str, Any]:
     """Flatten one agent's results on one scenario into CSV cells, in the order of the columns."""
-    scalar_metrics = [name for name, metric in METRICS.items() if metric.item is None]
+    scalar_metrics = [
+        name for name, metric in METRICS.items() if metric.item is None and name not in OF_REGRET
+    ]
     line: dict[str, Any] = {}
     for key in ("scenario", "agent", "yardstick"):
         line[key] = for_spreadsheet(row[key])
@@ -71,13 +79,40 @@ def _csv_line(row: dict[str, Any], bound: dict[str, Any], notes: str) -> dict[st
     if "worst_share" in row:
         line["worst_share"] = row["worst_share"]
     for key in scalar_metrics:
-        if METRICS[key].rare or METRICS[key].margin:
+        if METRICS[key].shows_interval:
             line |= _interval_cells(key, row[f"{key}_interval"])
     line |= {f"bound_{key}": value for key, value in bound.items()}
     line["notes"] = notes
     for user, throughput in enumerate(row["user_throughput"] or [], start=1):
         line[f"throughput_U{user}"] = throughput
     return line
+
+
+def _regret_cells(row: dict[str, Any]) -> dict[str, Any]:
+    """Return the CSV cells of an agent's regret, which are empty where it is not known."""
+    cells = {}
+    for key in ("regret", "optimal_actions"):
+        cells[key] = row[key]
+        cells |= _interval_cells(key, row[f"{key}_interval"])
+    by_mistake = row["regret_by_mistake"] or {}
+    intervals = row["regret_by_mistake_interval"] or {}
+    for kind in MISTAKES:
+        cells[f"regret_{kind}"] = by_mistake.get(kind)
+        cells |= _interval_cells(f"regret_{kind}", intervals.get(kind))
+    return cells
+
+
+def _speed_cells(row: dict[str, Any]) -> dict[str, Any]:
+    """Return the CSV cells of a learner's median speed, and of how many seeds got there."""
+    cells = {}
+    for percent in PERCENTS:
+        for measure in MEASURES:
+            cells[f"{measure}_{percent}"] = row[measure] and row[measure][percent]
+        reaching = None
+        if row["steps_to_by_seed"] is not None:
+            reaching = sum(steps is not None for steps in row["steps_to_by_seed"][percent])
+        cells[f"seeds_reaching_{percent}"] = reaching
+    return cells
 
 
 def _interval_cells(key: str, interval: Any) -> dict[str, float | None]:
@@ -87,10 +122,19 @@ def _interval_cells(key: str, interval: Any) -> dict[str, float | None]:
 
 
 def _tables(summary: Summary) -> list[Table]:
-    """Return a benchmark's tables of results, and then the one across scenarios if it has one."""
-    tables = score_tables(summary["rows"], FULL, by_scenario=True)
-    overall = overall_table(summary)
-    return [*tables, overall] if overall else tables
+    """Return a benchmark's tables: of results, across scenarios, of regret and of speed."""
+    rows = summary["rows"]
+    further = [
+        overall_table(summary),
+        regret_table(rows, by_scenario=True),
+        speed_table(rows, by_scenario=True),
+    ]
+    return [*score_tables(rows, FULL, by_scenario=True), *filter(None, further)]
+
+
+def _notes(summary: Summary) -> list[str]:
+    """Return the notes that follow a benchmark's `_tables`."""
+    return summary_notes(summary) + loss_notes(summary["rows"]) + _failures(summary)
 
 
 def _failures(summary: Summary) -> list[str]:

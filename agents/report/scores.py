@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from agents.report.table import Table
-from agents.report.text import MISSING, fixed, percent, printable
+from agents.report.text import MISSING, fixed, label, percent, printable
 from agents.scoring.baseline_scores import OPTIMUM
 from agents.scoring.bounds import KINDS
 from agents.scoring.metrics import METRICS
@@ -24,11 +24,6 @@ FULL = (*BRIEF, "of best", "its interval", "of lambda", "seeds", "training")
 _OWN_REWARD = ("reward", "reward's interval", "difference", "throughput", "share")
 _OF_USERS = ("fairness", "user_throughput")
 _ON_THROUGHPUT = ("interval", "of best", "its interval", "of lambda")
-
-
-def label(row: Row) -> str:
-    """Return an agent's name for a table, with a † if it is a learner with the time feature."""
-    return f"{row['agent']} †" if row["sees_clock"] else row["agent"]
 
 
 def _span(interval: Any) -> str:

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from typing import Any
 
 MISSING = "–"
 
@@ -42,6 +43,11 @@ def fixed(value: float | None, digits: int) -> str:
 def percent(share: float | None) -> str:
     """Format a fraction in percent, with two decimals and no % sign, or None as a dash."""
     return fixed(None if share is None else 100 * share, 2)
+
+
+def label(row: dict[str, Any]) -> str:
+    """Return the name of a row's agent, with a † if it is a learner with the time feature."""
+    return f"{row['agent']} †" if row["sees_clock"] else row["agent"]
 
 
 def printable(text: str) -> str:

@@ -13,6 +13,7 @@ from agents.analytic.catalogue import make_analytic, standard_agents
 from agents.scoring.bounds import Bound, best_of, kinds_for, tightest, why_no_optimum, work_out
 from agents.scoring.outcome import Evaluation
 from agents.scoring.playing import play
+from agents.scoring.regret import Referee, why_not_under_wrapper
 from agents.scoring.setting import Rows, Setting
 from agents.scoring.wrappers.trial import Effect
 from agents.scoring.wrappers.wrapped import WrapperError
@@ -101,6 +102,15 @@ class BaselineScores:
         """Whether a wrapper gave any baseline a reward other than the delivered bits."""
         return any(evaluation.episode_reward for evaluation in self.evaluations.values())
 
+    def referee(self, setting: Setting) -> Referee | None:
+        """Return the referee of these scores' setting, or of its validation episodes.
+
+        There is none unless the bound is the optimum, and the reward and masks are the plain ones.
+        """
+        if self.kind != OPTIMUM or self.own_reward or why_not_under_wrapper(setting):
+            return None
+        return Referee(setting)
+
     def to_json(self) -> dict[str, Any]:
         """Return the scores and bounds as a dictionary that can be written as JSON."""
         return dataclasses.asdict(self)
@@ -145,11 +155,12 @@ def _evaluate_under_wrapper(
     steps = len(plain.evaluations)
     evaluations = {}
     notes = plain.notes + _wrapper_notes(effect)
+    referee = plain.referee(setting)
     for done, name in enumerate(plain.evaluations):
         report(stage, done, steps)
         agent, _ = make_analytic(name, setting.scenario, setting.slots)
         try:
-            evaluations[name] = play(agent, setting)
+            evaluations[name] = play(agent, setting, referee=referee)
         except WrapperError as error:
             if name in (plain.agent, "lambda", "fitted"):  # shares and bounds rest on these
                 raise
@@ -202,12 +213,13 @@ def _evaluate_plain(
     kinds = kinds_for(scenario, setting.slots, with_optimum=reason is None)
     steps = len(names) + len(kinds)
 
+    referee = Referee(setting) if "optimal" in names else None
     agents = {}
     evaluations = {}
     for done, name in enumerate(names):
         report(stage, done, steps)
         agents[name], _ = make_analytic(name, scenario, setting.slots)
-        evaluations[name] = play(agents[name], setting)
+        evaluations[name] = play(agents[name], setting, referee=referee)
     throughputs = {
         name: np.array(evaluation.episode_throughput) for name, evaluation in evaluations.items()
     }

@@ -10,12 +10,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from agents.analytic.regret import MISTAKES
 from agents.base import Array
 from agents.scoring.statistics import clustered_margin, ratio, ratio_margin
 from marc_env import Scenario
 from marc_env.cell.actions import DIRECT, FORWARD, STORE
 
-# Sums over slots, by the names in `counts`, and "slots". With placements there is "placed" too.
+# Sums over slots, by the names in `counts`, and "slots". With placements there is "placed" too, and
+# where decisions were judged there are the sums of a `RegretMeter`.
 # The first axis of each array is the episode, or the placement.
 Sums = dict[str, Array]
 
@@ -51,18 +53,25 @@ class Ratio(NamedTuple):
     top: Array
     bottom: Array
 
+    @property
+    def value(self) -> float | None:
+        """The sum of the numerators over that of the denominators, or None if that is 0."""
+        return ratio(self.top.sum(), self.bottom.sum())
+
 
 class Metric(NamedTuple):
     """How to compute one metric from the episodes' sums, and how tables and figures show it.
 
     Attributes:
-        find: computes a `Ratio`, a number or a list from the sums, or None if it does not apply.
+        find: computes a `Ratio`, a dictionary of them, a number or a list from the sums, or None
+            if it does not apply.
         title: the heading of its column in tables, which a terminal breaks at "\\n". None shows
             no column.
         digits: the decimals shown.
         percent: whether it is a share, and is shown in percent.
         axis: its label in a sweep's figure. None draws no figure.
-        item: for a list: the TensorBoard tag of item {}, from 1. The title then holds {} too.
+        item: for a list or a dictionary: the TensorBoard tag of the item {}, which is its key or
+            its number from 1. A title then holds {} too.
         margin: whether tables show half its interval beside it.
         rare: whether it is the share of slots with an event that may be rare. It is then shown with
             its interval and on a logarithmic axis, and as an upper limit if it was seldom seen.
@@ -76,6 +85,11 @@ class Metric(NamedTuple):
     item: str | None = None
     margin: bool = False
     rare: bool = False
+
+    @property
+    def shows_interval(self) -> bool:
+        """Whether TensorBoard and the CSV file have the ends of its interval too."""
+        return self.margin or self.rare
 
 
 def _delay(sums: Sums) -> Ratio:
@@ -148,6 +162,24 @@ def _pooled_jain_index(bits: Array) -> Ratio:
     return Ratio(2 * top - index * bottom, bottom)
 
 
+def _regret(sums: Sums) -> Ratio | None:
+    """Return the regret in bits per slot, or None if the decisions were not judged."""
+    return Ratio(sums["regret"].sum(axis=1), sums["slots"]) if "regret" in sums else None
+
+
+def _regret_by_mistake(sums: Sums) -> dict[str, Ratio] | None:
+    """Return each kind of mistake's regret in bits per slot, or None as `_regret` does."""
+    if "regret" not in sums:
+        return None
+    by_kind = zip(MISTAKES, sums["regret"].T, strict=True)
+    return {kind: Ratio(bits, sums["slots"]) for kind, bits in by_kind}
+
+
+def _optimal_actions(sums: Sums) -> Ratio | None:
+    """Return the share of slots with an optimal decision, or None as `_regret` does."""
+    return Ratio(sums["optimal"], sums["slots"]) if "optimal" in sums else None
+
+
 METRICS = {
     "backlog": Metric(lambda sums: Ratio(sums["backlog"], sums["slots"]), "Backlog", digits=1),
     "delay": Metric(_delay, "Delay\n(slots)", digits=1, axis="Mean delay (slots)"),
@@ -160,7 +192,14 @@ METRICS = {
     "user_throughput": Metric(
         lambda sums: _per_slot(sums, "by_user"), "U{}", 3, item="user_throughput/U{}"
     ),
+    "regret": Metric(_regret, axis="Regret (bits/slot)", margin=True),
+    "regret_by_mistake": Metric(_regret_by_mistake, item="regret_by_mistake/{}"),
+    "optimal_actions": Metric(
+        _optimal_actions, percent=True, axis="Optimal decisions (%)", margin=True
+    ),
 }
+# The metrics that need the optimum. They have a table of their own in a report.
+OF_REGRET = ("regret", "regret_by_mistake", "optimal_actions")
 
 
 class Tally:
@@ -186,6 +225,10 @@ class Tally:
                 self._sums[name] = values.astype(np.float64)
         self.steps += 1
 
+    def add_sums(self, sums: Sums) -> None:
+        """Take over further sums of the same episodes and steps, which are not made from infos."""
+        self._sums |= sums
+
     def add_episodes(self, other: "Tally", count: int) -> None:
         """Append the first `count` episodes of another tally, which has as many steps."""
         for name, sums in other._sums.items():
@@ -197,22 +240,31 @@ class Tally:
         """Return each episode's delivered bits per slot."""
         return self._sums["delivered"] / self.steps
 
-    def metrics(self) -> tuple[dict[str, Any], dict[str, float | None]]:
-        """Return each metric's value by name, and half the 95% interval of each `Ratio` metric."""
+    def metrics(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Return each metric's value by name, and half the 95% interval of each `Ratio` metric.
+
+        A dictionary of ratios gives a dictionary of values, and one of margins.
+        """
         sums = self._sums_by_group()
-        values = {}
-        margins = {}
+        values: dict[str, Any] = {}
+        margins: dict[str, Any] = {}
         for name, metric in METRICS.items():
-            value = metric.find(sums)
-            if not isinstance(value, Ratio):
-                values[name] = value
-                continue
-            values[name] = ratio(value.top.sum(), value.bottom.sum())
-            if metric.rare and not self._scenario.independent:
-                margins[name] = clustered_margin(value.top, value.bottom)
+            found = metric.find(sums)
+            if isinstance(found, Ratio):
+                values[name] = found.value
+                margins[name] = self._margin(metric, found)
+            elif isinstance(found, dict):
+                values[name] = {key: part.value for key, part in found.items()}
+                margins[name] = {key: self._margin(metric, part) for key, part in found.items()}
             else:
-                margins[name] = ratio_margin(value.top, value.bottom)
+                values[name] = found
         return values, margins
+
+    def _margin(self, metric: Metric, found: Ratio) -> float | None:
+        """Return half the 95% interval of a metric's ratio, or None if there is too little data."""
+        if metric.rare and not self._scenario.independent:
+            return clustered_margin(found.top, found.bottom)
+        return ratio_margin(found.top, found.bottom)
 
     def _sums_by_group(self) -> Sums:
         """Return the sums and the number of slots of each placement, or else of each episode."""

@@ -1,11 +1,11 @@
 """`Evaluation`: one agent's throughput, reward and other metrics over some episodes."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from agents.scoring.metrics import METRICS
+from agents.scoring.metrics import METRICS, OF_REGRET
 from agents.scoring.statistics import group_means, mean_interval
 
 
@@ -31,7 +31,8 @@ class Evaluation:
             those sent.
         fairness: Jain's index of `user_throughput`: 1 if all are equal, and at least 1/M.
         margins: half the width of the 95% interval over episodes, for each metric that has one.
-        others: the metrics that have no field here, such as "outage". They are attributes too.
+        others: the metrics that have no field here: "outage", "regret", "regret_by_mistake" and
+            "optimal_actions". They are attributes too, and None where they were not measured.
         group: how many consecutive episodes share a placement. Intervals are over such groups.
         episode_reward: each episode's reward per slot, if a wrapper changed the reward.
         masked: if a wrapper has action masks, the share of slots with an action that they bar.
@@ -56,7 +57,7 @@ class Evaluation:
     delay_p95: int | None = None
     user_throughput: list[float] | None = None
     fairness: float | None = None
-    margins: dict[str, float | None] | None = field(default=None, compare=False)
+    margins: dict[str, Any] | None = field(default=None, compare=False)
     others: dict[str, Any] = field(default_factory=dict)
     group: int = 1
     episode_reward: list[float] | None = None
@@ -95,6 +96,14 @@ class Evaluation:
             raise AttributeError(f"an Evaluation has no {name!r}")
         return self.others.get(name)
 
+    def without_regret(self) -> "Evaluation":
+        """Leave out the regret, which says nothing about a reward of the user's own.
+
+        Returns:
+            A copy in which the regret, its kinds and the share of optimal decisions are None.
+        """
+        return replace(self, others=self.others | dict.fromkeys(OF_REGRET))
+
     @property
     def throughput(self) -> float:
         """The mean over the episodes of the delivered bits per slot."""
@@ -126,7 +135,7 @@ class Evaluation:
             parts.append(f"reward={self.reward:.3g}")
         for name, metric in METRICS.items():
             value = getattr(self, name)
-            if metric.title and isinstance(value, int | float):
+            if (metric.title or name == "regret") and isinstance(value, int | float):
                 parts.append(f"{name}={value:.3g}")
         parts.append(f"episodes={len(self.episode_throughput)}")
         parts.append(f"slots={self.slots}")

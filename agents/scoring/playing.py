@@ -16,6 +16,7 @@ from agents.scoring.metrics import Tally
 from agents.scoring.model_checks import restore_statistics
 from agents.scoring.outcome import Evaluation
 from agents.scoring.predictor import Player
+from agents.scoring.regret import Referee, RegretMeter
 from agents.scoring.setting import Setting
 from agents.scoring.wrappers.stack import NORMALISING, chain_of
 from agents.scoring.wrappers.wrapped import Wrapped
@@ -48,19 +49,22 @@ class _ScoredEnv(MarcVectorEnv):
         feed = self._setting.feed()
         if self.num_envs == self._setting.episodes:
             return feed
-        # The last batch is filled up with the first episodes, which then do not count.
-        episodes = (self.first_episode + np.arange(self.num_envs)) % self._setting.episodes
+        episodes = _batch_of_episodes(self._setting, self.first_episode, self.num_envs)
         self.first_episode += self.num_envs
         return SomeEpisodes(feed, episodes)
 
 
-def play(agent: Any, setting: Setting, deterministic: bool = True) -> Evaluation:
+def play(
+    agent: Any, setting: Setting, deterministic: bool = True, referee: Referee | None = None
+) -> Evaluation:
     """Roll an agent out in all the episodes of a setting, and return its throughput and metrics.
 
     Args:
         agent: anything whose `predict` takes a batch of observations.
         setting: the episodes, and the wrapper.
         deterministic: passed on to `predict`.
+        referee: judges the agent's decisions, if its regret is wanted. There is none if the agent
+            has actions that the referee's scenario lacks, or if the wrapper changes a reward.
     """
     player = Player(agent, setting.scenario, setting.effect, deterministic)
     env = under_wrapper(_ScoredEnv(setting, _episodes_at_a_time(setting)), setting, player)
@@ -72,23 +76,46 @@ def play(agent: Any, setting: Setting, deterministic: bool = True) -> Evaluation
         for layer, at_the_start in statistics:
             layer.obs_rms = copy.deepcopy(at_the_start)
         seed = stream(setting.purpose, setting.seed) + first
-        batch_tally, earned, barred = _roll_out(player, env, setting, seed)
+        meter = _regret_meter(referee, setting, first, env.num_envs)
+        batch_tally, earned, barred = _roll_out(player, env, setting, seed, meter)
         counted = min(env.num_envs, setting.episodes - first)
         tally.add_episodes(batch_tally, counted)
         rewards += (earned[:counted] / setting.slots).tolist()
         masked += (barred[:counted] / setting.slots).tolist()
 
     is_wrapped = isinstance(env, Wrapped)
+    has_own_reward = is_wrapped and env.changed_reward
     values, margins = tally.metrics()
-    return Evaluation.of(
+    if referee is not None:
+        margins |= referee.with_grid_error(values, margins)
+    evaluation = Evaluation.of(
         tally.throughputs().tolist(),
         setting.slots,
         values,
         margins,
         group=setting.group,
-        episode_reward=rewards if is_wrapped and env.changed_reward else None,
+        episode_reward=rewards if has_own_reward else None,
         masked=float(np.mean(masked)) if is_wrapped and env.has_own_masks else None,
     )
+    return evaluation.without_regret() if has_own_reward else evaluation
+
+
+def _regret_meter(
+    referee: Referee | None, setting: Setting, first: int, size: int
+) -> RegretMeter | None:
+    """Return a meter for `size` episodes from the `first` on, or None if none are to be judged."""
+    numbers = None if referee is None else referee.numbers_of(setting.scenario)
+    if referee is None or numbers is None:
+        return None
+    return RegretMeter(referee, numbers, _batch_of_episodes(setting, first, size), setting.slots)
+
+
+def _batch_of_episodes(setting: Setting, first: int, size: int) -> Array:
+    """Return the numbers of `size` episodes from the `first` on.
+
+    The last batch is filled up with the first episodes, which then do not count.
+    """
+    return (first + np.arange(size)) % setting.episodes
 
 
 def under_wrapper(native: MarcVectorEnv, setting: Setting, player: Player) -> Any:
@@ -130,12 +157,14 @@ def _episodes_at_a_time(setting: Setting) -> int:
     return min(effect.instances, setting.episodes)
 
 
-def _roll_out(player: Player, env: Any, setting: Setting, seed: int) -> tuple[Tally, Array, Array]:
+def _roll_out(
+    player: Player, env: Any, setting: Setting, seed: int, meter: RegretMeter | None
+) -> tuple[Tally, Array, Array]:
     """Roll an agent out for one episode in each instance of the vector environment `env`.
 
     Returns:
-        The sums of the infos, each episode's total reward, and how many of its actions the
-        wrapper's masks barred.
+        The sums of the infos and of the `meter`, each episode's total reward, and how many of its
+        actions the wrapper's masks barred.
     """
     tally = Tally(setting.scenario)
     earned = np.zeros(env.num_envs)
@@ -150,10 +179,16 @@ def _roll_out(player: Player, env: Any, setting: Setting, seed: int) -> tuple[Ta
         masks: Any = env.action_masks() if player.takes_masks or has_own_masks else None
         if is_wrapped and player.reads_plain:
             obs = env.plain
+        if meter:
+            meter.see(env.plain if is_wrapped else obs)
         actions = player.act(obs, masks)
         obs, reward, _, _, info = env.step(actions)
+        if meter:
+            meter.record(actions)
         tally.add(info)
         earned += reward
         if has_own_masks:
             barred += ~masks[instances, actions]
+    if meter:
+        tally.add_sums(meter.sums())
     return tally, earned, barred

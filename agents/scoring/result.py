@@ -8,6 +8,7 @@ In the stored keys of a row, "yardstick" means the best baseline.
 """
 
 import functools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -18,7 +19,7 @@ from scipy.special import gammaincinv
 from agents.base import Array
 from agents.scoring.baseline_scores import OPTIMUM, BaselineScores
 from agents.scoring.bounds import KINDS, Bound
-from agents.scoring.metrics import METRICS
+from agents.scoring.metrics import METRICS, OF_REGRET
 from agents.scoring.notes import Origin, entry_notes, setting_notes
 from agents.scoring.outcome import Evaluation
 from agents.scoring.setting import Setting
@@ -40,6 +41,10 @@ Row = dict[str, Any]
 
 # A share may pass 1 by this much through rounding alone: observations are float32.
 _ROUNDING = 1e-5
+# A regret is doubted if it is so many times its own margin plus the paired loss's from that loss,
+# over at least so many episodes. Fewer may all miss a rare loss, and then show no spread.
+_MARGINS_TO_DOUBT = 1.5
+_FEWEST_TO_DOUBT = 20
 _FEWEST_EVENTS = 10  # with fewer, the 95% interval of their share spans a factor of four
 
 
@@ -152,6 +157,11 @@ class Result:
         bound = self.baselines.bound
         return None if bound.margin is None else ratio(bound.margin, bound.value)
 
+    @property
+    def entrants(self) -> list[str]:
+        """The names of the agents that were given, beside the baselines that always run."""
+        return [entry.name for entry in self._given]
+
     def described(self) -> dict[str, Any]:
         """Return the scenario, the protocol, the best baseline and the bounds, as plain data."""
         baselines = self.baselines
@@ -193,6 +203,7 @@ class Result:
         notes += self._bound_notes()
         if self._asked not in (None, self.versus):
             notes.append(f"{self._asked} has no score, so differences are to {self.versus}.")
+        notes += self._regret_notes()
         notes += self._outage_notes()
         notes += self._mask_notes()
         notes += setting_notes(self.setting)
@@ -216,6 +227,39 @@ class Result:
                 "actions that the scenario lacks. To get one, set k_relay and k_base to 1."
             )
         return notes
+
+    def _regret_notes(self) -> list[str]:
+        """Return notes that name the agents whose regret is missing, or is not their whole loss."""
+        bounded = [entry for entry in self.entries.values() if entry.bounded]
+        unjudged = [entry.name for entry in bounded if self.rows[entry.name]["regret"] is None]
+        if len(unjudged) == len(bounded):
+            return []
+        notes = []
+        if unjudged:
+            notes.append(
+                f"No regret was stored with the scores of {', '.join(unjudged)}. To measure it, "
+                "use another folder."
+            )
+        doubtful = [entry.name for entry in bounded if self._regret_is_off(entry)]
+        if doubtful:
+            notes.append(
+                f"The regret of {', '.join(doubtful)} is not the loss against the optimum, beyond "
+                "what chance explains. The solver's values are rough in states that the optimal "
+                "policy seldom visits, such as a huge backlog. Trust the share of the optimum."
+            )
+        return notes
+
+    def _regret_is_off(self, entry: Entry) -> bool:
+        """Tell whether an agent's regret differs from its paired loss by far more than chance."""
+        regret = metrics_of(entry.runs)
+        loss_interval = difference_interval(self.levels["bound"][None], entry.scores)
+        if regret["regret_interval"] is None or loss_interval is None:
+            return False
+        if len(self.levels["bound"]) < _FEWEST_TO_DOUBT:
+            return False
+        loss = float(np.mean(loss_interval))
+        margins = loss_interval[1] - loss + regret["regret_interval"][1] - regret["regret"]
+        return abs(regret["regret"] - loss) > _MARGINS_TO_DOUBT * margins + _ROUNDING * loss
 
     def _mask_notes(self) -> list[str]:
         """Return a note on which agents took actions that a wrapper's masks bar, and how often."""
@@ -255,6 +299,7 @@ class Result:
             "sees_clock": entry.sees_clock,
             "seeds": entry.seeds,
             "yardstick": self.baselines.kind,
+            "bound_value": self.baselines.bound.value,
             "bound_margin": self.bound_margin,
         }
         row |= self._throughput_and_reward(entry)
@@ -262,7 +307,7 @@ class Result:
         row |= self._differences_to_baselines(entry)
         row["share_by_seed"] = self._share_by_seed(entry)
         row["share_of_hindsight"] = self._share_of_hindsight(entry.scores)
-        row |= metrics_of(entry.runs, self.scenario.independent)
+        row |= metrics_of(self._runs_of(entry), self.scenario.independent)
         if self.scenario.placements is not None:
             row |= self._shares_by_placement(entry)
 
@@ -271,6 +316,12 @@ class Result:
         if not entry.bounded:
             self._withhold_shares_of_bounds(row, entry)
         return row
+
+    def _runs_of(self, entry: Entry) -> list[Evaluation]:
+        """Return an agent's evaluations, without regret if any agent met a reward of the user's."""
+        if self.own_reward:
+            return [run.without_regret() for run in entry.runs]
+        return entry.runs
 
     def _throughput_and_reward(self, entry: Entry) -> Row:
         """Return an agent's mean throughput and reward, and its reward's lead over `versus`."""
@@ -430,8 +481,11 @@ def metrics_of(runs: list[Evaluation], independent_slots: bool = True) -> Row:
     for name, metric in METRICS.items():
         values = [getattr(run, name) for run in runs]
         margins = [(run.margins or {}).get(name) for run in runs]
-        mean = _mean_of_known(values)
-        interval = seed_interval(values, margins)
+        if name in OF_REGRET:
+            mean, interval = _regret_estimate(name, values, margins)
+        else:
+            mean = _mean_of_known(values)
+            interval = seed_interval(values, margins)
         if metric.rare and mean is not None:
             # The runs share their channels, so only one run's slots count as trials.
             slots = len(runs[0].episode_throughput) * runs[0].slots
@@ -439,6 +493,31 @@ def metrics_of(runs: list[Evaluation], independent_slots: bool = True) -> Row:
         row[name] = mean
         row[f"{name}_interval"] = interval
     return row
+
+
+def _regret_estimate(name: str, values: list[Any], margins: list[Any]) -> tuple[Any, Any]:
+    """Return the mean and the interval of one of the metrics `OF_REGRET`, from each run's.
+
+    For the regret by mistake, both are dictionaries by kind. Both are None unless every run was
+    judged, since a mean of some seeds would not belong to the share of all.
+    """
+    if None in values:
+        return None, None
+    if isinstance(values[0], dict):
+        means = {}
+        intervals = {}
+        for kind in values[0]:
+            of_kind = [value[kind] for value in values]
+            margins_of_kind = [margin[kind] for margin in margins]
+            means[kind], intervals[kind] = _regret_estimate(name, of_kind, margins_of_kind)
+        return means, None if None in intervals.values() else intervals
+    mean = float(np.mean(values))
+    interval = seed_interval(values, margins)
+    if interval is None:
+        return mean, None
+    low, high = interval
+    highest = 1.0 if METRICS[name].percent else math.inf
+    return mean, (max(low, 0.0), min(high, highest))
 
 
 def _mean_of_known(values: list[Any]) -> Any:

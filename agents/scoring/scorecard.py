@@ -55,6 +55,7 @@ def scorecard(result: Result) -> dict[str, Any]:
     for key in ("margins", "episode_throughput", "episode_reward", "masked"):
         card[key] = {name: getattr(entry.runs[0], key) for name, entry in result.entries.items()}
     card["sees_clock"] = [name for name, entry in result.entries.items() if entry.sees_clock]
+    card["entrants"] = result.entrants
 
     card |= result.described()
     card["scenario"] = card.pop("keywords")
@@ -75,6 +76,7 @@ def rows_in(card: dict[str, Any]) -> list[Row]:
         row["yardstick"] = card["yardstick"]["kind"]
         row["own_reward"] = card["own_reward"]
         row["versus"] = card["versus"]
+        row["bound_value"] = card["bound"] and card["bound"]["value"]
         rows.append(row)
     return rows
 

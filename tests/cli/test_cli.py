@@ -298,7 +298,8 @@ def test_any_encoding_prints(marc, tmp_path, monkeypatch, encoding):
     )
     assert status == 0
     assert name in json.loads((tmp_path / "a.json").read_text())["throughput"]
-    rows = [line for line in out.splitlines() if "U0001f4e1" in line or "myopic" in line]
+    lines = [line for line in out.splitlines() if " loses " not in line]
+    rows = [line for line in lines if "U0001f4e1" in line or "myopic" in line]
     widths = [len(row) for row in rows]  # two of the scores, and two of the users' bits
     assert len(rows) == 4
     if encoding != "gbk":

@@ -72,10 +72,8 @@ def modification_times(home):
 
 
 def scores(summary):
-    return [
-        {k: v for k, v in row.items() if k not in ("training_seconds", "curves")}
-        for row in summary["rows"]
-    ]
+    timed = ("training_seconds", "seconds_to", "seconds_to_by_seed", "curves")
+    return [{k: v for k, v in row.items() if k not in timed} for row in summary["rows"]]
 
 
 @pytest.fixture(scope="module")

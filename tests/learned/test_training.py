@@ -16,11 +16,13 @@ import numpy as np
 import pytest
 import reference
 import torch
+from shortcuts import fewer_points
 from small_runs import curves, stored_score, tiny, weights
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from agents import TrainSettings, evaluate, load, resume, train
 from agents.learned import monitor
+from agents.learned.curves import Validation
 from agents.learned.models import build_model
 from agents.learned.settings import RECIPES
 from agents.scoring.protocol import Protocol
@@ -348,7 +350,8 @@ def test_a_trace_run_is_scored_on_held_out_rows_and_outlives_the_file(tmp_path):
 
 @NEEDS_FORK
 def test_a_curve_that_is_played_on_a_spare_core_is_the_same(tmp_path, monkeypatch):
-    monkeypatch.setattr("agents.learned.curves._CURVE_POINTS", 12)  # so many that some must wait
+    fewer_points(monkeypatch, 12)
+    monkeypatch.setattr(monitor, "_QUEUED", 6)  # so few that some points must wait
     cell = make_scenario("MaxLink-v0", buffer_size=2)
     results = [
         train(cell, tmp_path / str(spare), tiny(), Protocol(8, 20), spare_cores=spare)
@@ -369,17 +372,21 @@ def test_the_optimiser_has_the_settings_that_sb3_would_give_it(algo):
     assert model.policy.optimizer.defaults == theirs.policy.optimizer.defaults
 
 
-def hold_up_the_spare_core(patch, method, wait):
-    """A copy of this process calls `wait` before that method of `Protocol`."""
+WORK_OF_A_SPARE_CORE = {"validate": (Validation, "scalars"), "play": (monitor.Monitor, "_play")}
+
+
+def hold_up_the_spare_core(patch, work, wait):
+    """A copy of this process calls `wait` before a curve's point, or before the final score."""
     ours = multiprocessing.parent_process()
-    play = getattr(Protocol, method)
+    owner, method = WORK_OF_A_SPARE_CORE[work]
+    play = getattr(owner, method)
 
     def late(*arguments):
         if multiprocessing.parent_process() is not ours:
             wait()
         return play(*arguments)
 
-    patch.setattr(Protocol, method, late)
+    patch.setattr(owner, method, late)
 
 
 @NEEDS_FORK

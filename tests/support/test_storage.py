@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import reference
-from stable_baselines3.common.logger import HParam, Logger, TensorBoardOutputFormat
+from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
 
 from agents import TrainSettings, resume, train
@@ -149,7 +149,6 @@ def test_a_benchmark_on_a_full_disk_says_how_to_carry_on(marc, monkeypatch):
 def test_the_event_log_holds_what_sb3_would_write(tmp_path):
     def logged(kind, folder):
         logger = Logger(None, [kind(folder)])
-        logger.record("hparams", HParam({"gamma": 0.5, "algo": "ppo"}, {"loss": 0.0}))
         logger.record("settings", "text")
         for step in (0, 7):
             logger.record("loss", np.float32(step / 2))

@@ -44,6 +44,7 @@ _KNOWN = {
         "stable_baselines3.common.vec_env:VecVideoRecorder",
     ],
     Role.RELIED_ON: [
+        "agents.scoring.record_regret:RecordRegret",
         "gymnasium:Wrapper",
         "gymnasium.vector:VectorWrapper",
         "gymnasium.wrappers:FlattenObservation",

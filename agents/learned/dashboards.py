@@ -1,0 +1,97 @@
+"""What a run tells TensorBoard beside its curves: for the tabs Custom Scalars and HParams."""
+
+import re
+from typing import Any
+
+from torch.utils.tensorboard import summary
+
+from agents.analytic.regret import MISTAKES
+from agents.learned.curves import HEADLINE, MISTAKE, REGRET, Scalars
+from agents.scoring.baseline_scores import BaselineScores
+from agents.scoring.outcome import Evaluation
+from agents.scoring.setting import Setting
+from agents.scoring.statistics import ratio
+from agents.support.records import scenario_name
+
+_LONGEST_TEXT = 120  # of a setting in the HParams table
+
+# The charts of the Custom Scalars tab, each with the tags of its lines. Every run has the same
+# ones, since TensorBoard merges the runs' layouts. A tag that a run lacks draws nothing.
+_CHARTS = {
+    "Bits per slot: the learner, the optimum or best baseline, and the λ-policy": [
+        "eval/throughput",
+        "eval/optimum_throughput",
+        "eval/best_analytic_throughput",
+        "eval/expert_throughput",
+    ],
+    "Regret in percent of the optimum: in total, and by mistake": [
+        REGRET,
+        *map(MISTAKE.format, MISTAKES),
+    ],
+    "Shares: of the bound, and of the decisions that were optimal": [
+        HEADLINE,
+        "eval/optimal_actions",
+    ],
+}
+
+
+def describe_run(setting: Setting, scenario: dict[str, Any], learner: dict[str, Any]) -> list[Any]:
+    """Return the summaries that lay out Custom Scalars, and give a run its row in HParams.
+
+    Args:
+        setting: the setting that the run is scored in.
+        scenario: the description of the run's scenario.
+        learner: the learner's settings, by name.
+    """
+    # The columns are sorted by name, so the capital puts this one first.
+    columns = {"Scenario": scenario_name(scenario).removeprefix("marc/")} | learner
+    columns["wrapper"] = setting.wrapper and setting.wrapper.name
+    columns |= {f"scenario/{key}": value for key, value in scenario.items()}
+    cells = {key: _cell(value) for key, value in columns.items() if value is not None}
+    # The declaration of the columns is left out. TensorBoard would take it from one run alone, and
+    # without one it shows every setting and every curve that any run has.
+    _declaration, start, end = summary.hparams(cells, {})
+    return [_custom_scalars(), start, end]
+
+
+def _custom_scalars() -> Any:
+    """Return the summary that lays out the Custom Scalars tab."""
+    charts = {
+        title: ["Multiline", [f"^{re.escape(tag)}$" for tag in tags]]
+        for title, tags in _CHARTS.items()
+    }
+    return summary.custom_scalars({"The learner beside the optimum": charts})
+
+
+def _cell(value: Any) -> bool | float | str:
+    """Return a setting as a number, a truth value or a short text.
+
+    A setting that is None gets no cell, since a column of numbers and texts cannot be sorted.
+    """
+    if isinstance(value, int | float):
+        return value
+    text = str(value)
+    return text if len(text) <= _LONGEST_TEXT else f"{text[: _LONGEST_TEXT - 1]}…"
+
+
+def final_scalars(
+    score: Evaluation, baselines: BaselineScores, training: dict[str, Any]
+) -> Scalars:
+    """Return a finished run's score and learning speed, by their TensorBoard tags.
+
+    Unlike the curves, the score is taken on the scored channels. A percent that the learner has not
+    reached has no tag. The seconds are under `time/`, with all else that varies between machines.
+    """
+    bound = baselines.bound.value
+    values = {
+        "score/share_of_bound": ratio(score.throughput, bound),
+        "score/throughput": score.throughput,
+    }
+    if score.episode_reward:
+        values["score/reward"] = score.reward
+    if score.regret is not None:
+        values["score/total_regret_percent"] = ratio(100 * score.regret, bound)
+    for percent, steps in training.get("steps_to", {}).items():
+        values[f"score/steps_to_{percent}"] = steps
+        values[f"time/seconds_to_{percent}"] = training["seconds_to"][percent]
+    return {tag: value for tag, value in values.items() if value is not None}

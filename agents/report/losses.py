@@ -1,0 +1,133 @@
+"""Where agents lose, and how fast learners learn, as tables and as one line for each agent."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from agents.analytic.regret import MISTAKES
+from agents.report.table import Table
+from agents.report.text import MISSING, label, printable
+from agents.scoring.learning_speed import PERCENTS
+from agents.scoring.result import Row
+
+_REGRET_NOTE = (
+    "Regret is what an agent's decisions lose against the best ones, in percent of the optimum. It "
+    "is split into " + "; ".join(f"{text} ({kind})" for kind, text in MISTAKES.items()) + "."
+)
+_SPEED_NOTE = (
+    "A learner's speed is the first point of its curve from which it stays at or above that "
+    "percent of the best baseline: the median of the seeds, and their range."
+)
+
+
+def has_regret(row: Row) -> bool:
+    """Tell whether a row has a regret, and an optimum above 0 to take it as a share of."""
+    return row.get("regret") is not None and row["bound_value"] > 0
+
+
+def in_percent(row: Row, bits: float) -> float:
+    """Return bits per slot in percent of the optimum of a row's scenario."""
+    return 100 * bits / row["bound_value"]
+
+
+def _lost(row: Row, bits: float) -> str:
+    """Format a regret in percent of the optimum, with a third decimal if all of it is small."""
+    digits = 3 if in_percent(row, row["regret"]) < 1 else 2
+    return f"{in_percent(row, bits):.{digits}f}"
+
+
+def regret_table(rows: Sequence[Row], by_scenario: bool = False) -> Table | None:
+    """Tabulate each agent's regret in total and by mistake, or return None if none has any."""
+    lines = [[*_names(row, by_scenario), *_regret_cells(row)] for row in rows if has_regret(row)]
+    header = ["Regret, % of\noptimum", "95% interval", *MISTAKES, "Optimal\ndecisions (%)"]
+    return _table(header, lines, by_scenario, has_strong=True)
+
+
+def _regret_cells(row: Row) -> list[str]:
+    """Format an agent's regret, its interval, its kinds and the share of optimal decisions."""
+    interval = row["regret_interval"]
+    span = " to ".join(_lost(row, end) for end in interval) if interval else MISSING
+    kinds = [_lost(row, row["regret_by_mistake"][kind]) for kind in MISTAKES]
+    return [_lost(row, row["regret"]), span, *kinds, f"{100 * row['optimal_actions']:.1f}"]
+
+
+def speed_table(rows: Sequence[Row], by_scenario: bool = False) -> Table | None:
+    """Tabulate each learner's steps and seconds to 95% and 99%, or return None if none has any."""
+    lines = []
+    for row in rows:
+        if row.get("steps_to") is None:
+            continue
+        steps = [_over_seeds(row, "steps_to", percent, ",.0f") for percent in PERCENTS]
+        seconds = [_over_seeds(row, "seconds_to", percent, ".1f") for percent in PERCENTS]
+        lines.append([*_names(row, by_scenario), *steps, *seconds])
+    header = [f"{unit} to {percent}%" for unit in ("Steps", "Seconds") for percent in PERCENTS]
+    return _table(header, lines, by_scenario, has_strong=False)
+
+
+def _over_seeds(row: Row, measure: str, percent: str, style: str) -> str:
+    """Format the median and the range of a learner's seeds, or say how many did not get there."""
+    values = row[f"{measure}_by_seed"][percent]
+    if None in values:
+        return _not_reached(values)
+    median = format(row[measure][percent], style)
+    low = format(min(values), style)
+    high = format(max(values), style)
+    return median if low == high else f"{median} ({low} to {high})"
+
+
+def _not_reached(values: list[float | None]) -> str:
+    """Say that a percent was not reached, and by how many seeds unless that is all of them."""
+    missed = values.count(None)
+    if missed == len(values):
+        return "not reached"
+    return f"not reached by {missed} of {len(values)} seeds"
+
+
+def _names(row: Row, by_scenario: bool) -> list[str]:
+    """Return the cells that start a row's line: its agent, after its scenario if that is wanted."""
+    return [row["scenario"], label(row)] if by_scenario else [label(row)]
+
+
+def _table(
+    header: list[str], lines: list[list[str]], by_scenario: bool, has_strong: bool
+) -> Table | None:
+    """Return the lines as a table, with the first number in bold if `has_strong`, or None."""
+    names = ["Scenario", "Agent"] if by_scenario else ["Agent"]
+    strong = len(names) if has_strong else -1
+    return Table([*names, *header], lines, len(names), strong) if lines else None
+
+
+def loss_notes(rows: Sequence[Row]) -> list[str]:
+    """Return the notes that explain these rows' tables of regret and of speed, if they have any."""
+    notes = []
+    if any(map(has_regret, rows)):
+        notes.append(_REGRET_NOTE)
+    if any(row.get("steps_to") for row in rows):
+        notes.append(_SPEED_NOTE)
+    return notes
+
+
+def costliest_mistake(row: Row) -> str | None:
+    """Return a sentence on an agent's costliest kind of mistake, or None if it has no regret."""
+    if not has_regret(row) or row["regret"] == 0:
+        return None
+    by_mistake = row["regret_by_mistake"]
+    kind = max(by_mistake, key=by_mistake.get)
+    return (
+        f"{printable(row['agent'])} loses {_lost(row, row['regret'])}% of the optimum, "
+        f"{_lost(row, by_mistake[kind])} of it by {MISTAKES[kind]}."
+    )
+
+
+def speed_in_words(training: dict[str, Any]) -> str | None:
+    """Return a sentence on one run's learning speed, or None if its record has none."""
+    if "steps_to" not in training:
+        return None
+    parts = []
+    for percent in PERCENTS:
+        steps = training["steps_to"][percent]
+        if steps is None:
+            parts.append(f"{percent}% not reached")
+        else:
+            seconds = training["seconds_to"][percent]
+            parts.append(f"{percent}% from step {steps:,} ({seconds:.1f} s)")
+    return f"Of the best baseline: {', '.join(parts)}."

@@ -1,0 +1,73 @@
+"""Learning speed: the steps and the seconds from which a learner stays near the best baseline.
+
+It is read off the learning curve, so it is as fine as the curve's points, and is taken on the
+validation channels.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from agents.scoring.baseline_scores import BaselineScores
+
+PERCENTS = ("95", "99")  # of the best baseline's throughput. They are keys in JSON.
+# The keys of a training's record, each with the key of a curve's point that it is taken from.
+MEASURES = {"steps_to": "steps", "seconds_to": "seconds"}
+
+Point = dict[str, Any]  # of a learning curve
+
+
+def learning_speed(curve: Sequence[Point], baselines: BaselineScores) -> dict[str, Any]:
+    """Return "steps_to" and "seconds_to" of one training run, as its record stores them.
+
+    Each has, for "95" and "99", the first point from which all points reach that percent of the
+    best baseline, or None if the last one does not. Under a reward of the user's own the result is
+    empty, since the learner then does not aim at throughput.
+    """
+    has_own_reward = any(point.get("reward") not in (None, point["throughput"]) for point in curve)
+    if baselines.own_reward or has_own_reward:
+        return {}
+    best = baselines.validation[baselines.agent]
+    firsts = {percent: _first_for_good(curve, best * int(percent) / 100) for percent in PERCENTS}
+    return {
+        measure: {percent: point and point[key] for percent, point in firsts.items()}
+        for measure, key in MEASURES.items()
+    }
+
+
+def _first_for_good(curve: Sequence[Point], throughput: float) -> Point | None:
+    """Return the first point from which the curve never falls below a throughput, or None."""
+    first = None
+    for point in reversed(curve):
+        if point["throughput"] < throughput:
+            break
+        first = point
+    return first
+
+
+def speed_over_seeds(trainings: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    """Return a learner's speed from the record of each seed's training, as a row stores it.
+
+    "steps_to" and "seconds_to" have the median for each percent, or None unless every seed reached
+    it: a seed that did not is never averaged away. "steps_to_by_seed" and "seconds_to_by_seed" have
+    each seed's. All four are None if there is no record, or one without the speed.
+    """
+    is_known = bool(trainings) and all("steps_to" in training for training in trainings)
+    row: dict[str, Any] = {}
+    for measure in MEASURES:
+        row[measure] = None
+        row[f"{measure}_by_seed"] = None
+        if is_known:
+            by_seed = {
+                percent: [training[measure][percent] for training in trainings]
+                for percent in PERCENTS
+            }
+            row[measure] = {percent: _median_of_all(by_seed[percent]) for percent in PERCENTS}
+            row[f"{measure}_by_seed"] = by_seed
+    return row
+
+
+def _median_of_all(values: list[float | None]) -> float | None:
+    """Return the median of the values, or None if any of them is None."""
+    return None if None in values else float(np.median(np.array(values)))

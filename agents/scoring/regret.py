@@ -1,0 +1,192 @@
+"""The regret in a score: a `Referee` knows the optimal policy, and a `RegretMeter` adds up.
+
+`agents.analytic.regret` defines the regret of one decision, and the kinds of mistake. The meter
+only watches: it copies what the environment showed and what the agent did, and tells it nothing.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from agents.analytic.optimal import OptimalPolicy
+from agents.analytic.regret import MISTAKES, NO_MISTAKE, Verdicts
+from agents.base import Array
+from agents.scoring.bounds import why_no_optimum
+from agents.scoring.setting import Setting
+from marc_env import InputError, Scenario
+from marc_env.theory.optimum.programme import is_solvable, needs_coarse_grid, obstacle
+
+OWN_REWARD = "a reward of your own, for which no optimum is known"
+OWN_MASKS = "action masks of your own, which the optimal policy does not obey"
+
+# A meter judges this many observations' values at a time, since a call costs more than a decision.
+_KEPT_VALUES = 2_000_000
+# A coarse grid's values come from a small sample of channels, so a regret errs in proportion to its
+# size too. Against the paired loss over 4 million slots of three cells, that was up to 1.2% of it.
+_COARSE_GRID_ERROR = 0.015
+
+
+def no_regret(reason: str) -> InputError:
+    """Return the error for asking for the regret where it is unknown. `reason` follows "with"."""
+    return InputError(f"regret needs the optimum, and is not known with {reason}")
+
+
+def why_unsolvable(scenario: Scenario, slots: int) -> str | None:
+    """Name what keeps the optimum of a scenario's episodes unknown, or return None if nothing.
+
+    This solves nothing, so a coarse grid may yet prove too rough.
+    """
+    placed = scenario.placed()
+    if is_solvable(placed, slots):
+        return None
+    return obstacle(placed, slots) or "correlated fading, imperfect CSI or a trace"
+
+
+def why_not_under_wrapper(setting: Setting) -> str | None:
+    """Name what a setting's wrapper changes so that regret does not apply, or return None."""
+    effect = setting.effect
+    if effect is not None and effect.changes_reward:
+        return OWN_REWARD
+    if effect is not None and effect.has_masks:
+        return OWN_MASKS
+    return None
+
+
+class Referee:
+    """The optimal policy of a setting's episodes, against which decisions in them are judged.
+
+    With placements it has one policy for each. The setting's optimum must be known: see `checked`.
+
+    Attributes:
+        scenario: the setting's scenario.
+    """
+
+    def __init__(self, setting: Setting) -> None:
+        self.scenario = setting.scenario
+        cells = [each.scenario for each in setting.by_placement()] or [setting.scenario]
+        self._policies = [OptimalPolicy(cell, horizon=setting.slots) for cell in cells]
+        self._episodes_each = setting.episodes // len(cells)
+        self._width = cells[0].layout.width  # without a placement's mean SNRs
+
+    @classmethod
+    def checked(cls, setting: Setting) -> "Referee":
+        """Return a setting's referee, or raise `InputError` if its regret cannot be known."""
+        reason = (
+            why_unsolvable(setting.scenario, setting.slots)
+            or why_not_under_wrapper(setting)
+            or why_no_optimum(setting)
+        )
+        if reason is not None:
+            raise no_regret(reason)
+        return cls(setting)
+
+    def with_grid_error(self, values: dict[str, Any], margins: dict[str, Any]) -> dict[str, Any]:
+        """Return an agent's margins of regret, widened by what the solver's grid may err.
+
+        The kinds of mistake share that error as they share the regret. An agent with less regret
+        than the error is so close to the solved policy that it gets no more than its regret.
+
+        Args:
+            values: the agent's metrics by name.
+            margins: their margins over the episodes.
+        """
+        regret = values["regret"]
+        if not regret or margins["regret"] is None:
+            return {}
+        programmes = [policy.programme for policy in self._policies]
+        of_values = np.mean([each.grid_error + each.interpolation_error for each in programmes])
+        error = min(float(of_values), regret)
+        if needs_coarse_grid(self.scenario):
+            error += _COARSE_GRID_ERROR * regret
+        by_mistake = {
+            kind: margin + error * values["regret_by_mistake"][kind] / regret
+            for kind, margin in margins["regret_by_mistake"].items()
+        }
+        return {"regret": margins["regret"] + error, "regret_by_mistake": by_mistake}
+
+    def numbers_of(self, form: Scenario) -> Array | None:
+        """Return the scenario's number for each action of another form of it, such as BA's.
+
+        It is None if that form has an action which the scenario lacks.
+        """
+        if form.actions.items == self.scenario.actions.items:
+            return np.arange(len(form.actions))
+        numbers = {triple: number for number, triple in enumerate(self.scenario.actions.triples)}
+        if not numbers.keys() >= set(form.actions.triples):
+            return None
+        return np.array([numbers[triple] for triple in form.actions.triples])
+
+    def judge(self, episodes: Array, obs: Array, left: Array, actions: Array) -> Verdicts:
+        """Judge the decisions of some slots of some episodes. The results are (slots, episodes).
+
+        Args:
+            episodes: the episodes' numbers in the setting.
+            obs: the plain observations, (slots, episodes, width).
+            left: the slots left after each of these slots, (slots,).
+            actions: the actions' numbers, (slots, episodes).
+        """
+        verdicts = Verdicts(np.empty(actions.shape), np.empty(actions.shape, np.int8))
+        placement_of = episodes // self._episodes_each
+        for placement in np.unique(placement_of):
+            columns = np.flatnonzero(placement_of == placement)
+            regret, mistake = self._policies[placement].judge(
+                obs[:, :, : self._width].take(columns, axis=1).reshape(-1, self._width),
+                left.repeat(len(columns)),
+                actions.take(columns, axis=1).ravel(),
+            )
+            verdicts.regret[:, columns] = regret.reshape(len(left), -1)
+            verdicts.mistake[:, columns] = mistake.reshape(len(left), -1)
+        return verdicts
+
+
+class RegretMeter:
+    """Adds up the regret of each of some episodes that run side by side, by kind of mistake.
+
+    In each slot, call `see` before the agent acts and `record` after it.
+
+    Args:
+        referee: the referee of the episodes' setting.
+        numbers: the referee's number for each of the agent's actions.
+        episodes: the episodes' numbers in the setting.
+        slots: their length.
+    """
+
+    def __init__(self, referee: Referee, numbers: Array, episodes: Array, slots: int) -> None:
+        self._referee = referee
+        self._numbers = numbers
+        self._episodes = episodes
+        self._slots_left = slots
+        width = referee.scenario.layout.width
+        capacity = int(np.clip(_KEPT_VALUES // (len(episodes) * width), 1, slots))
+        self._obs = np.empty((capacity, len(episodes), width), np.float32)
+        self._actions = np.empty((capacity, len(episodes)), np.int64)
+        self._kept = 0
+        self._bits = np.zeros((len(episodes), len(MISTAKES)))
+        self._optimal = np.zeros(len(episodes))
+
+    def see(self, obs: Array) -> None:
+        """Keep a copy of a slot's plain observations, which the agent might change."""
+        self._obs[self._kept] = obs
+
+    def record(self, actions: Array) -> None:
+        """Keep the actions that the environment has accepted in the slot last seen."""
+        self._actions[self._kept] = actions
+        self._kept += 1
+        self._slots_left -= 1
+        if self._kept == len(self._obs) or self._slots_left == 0:
+            self._judge_kept()
+
+    def sums(self) -> dict[str, Array]:
+        """Return each episode's "regret" in bits by kind of mistake, and "optimal" decisions."""
+        return {"regret": self._bits, "optimal": self._optimal}
+
+    def _judge_kept(self) -> None:
+        """Judge the slots that are kept, add them to the sums, and forget them."""
+        kept = self._kept
+        left = self._slots_left + np.arange(kept)[::-1]
+        actions = self._numbers[self._actions[:kept]]
+        regret, mistake = self._referee.judge(self._episodes, self._obs[:kept], left, actions)
+        for kind in range(len(MISTAKES)):
+            self._bits[:, kind] += np.einsum("se,se->e", regret, mistake == kind)
+        self._optimal += (mistake == NO_MISTAKE).sum(axis=0)
+        self._kept = 0
