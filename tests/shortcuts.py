@@ -72,9 +72,6 @@ def rough():
     from agents.experiments import benchmark
 
     class InThisProcess(benchmark.LocalExecutor):
-        def prepare(self, first, later):
-            pass
-
         def run(self, jobs, out):
             for job in jobs:
                 job.run(out / job.folder)

@@ -86,11 +86,6 @@ def run_benchmark(
         recorded = record_settings(folder, [*baseline_jobs, *agent_jobs])
         agent_jobs = recorded[len(baseline_jobs) :]
         baseline_jobs = [_with_stored_rows(folder, job) for job in recorded[: len(baseline_jobs)]]
-        if isinstance(executor, LocalExecutor):
-            executor.prepare(_jobs_to_run(folder, baseline_jobs), _jobs_to_run(folder, agent_jobs))
-        # Pandas and Matplotlib load while the workers start.
-        from agents.report.files import write_report
-
         stage = "Analytic schedulers and bounds"
         failures = _run_stage(stage, baseline_jobs, folder, executor, report)
         agent_jobs = _ready_agent_jobs(folder, baseline_jobs, agent_jobs)
@@ -101,6 +96,8 @@ def run_benchmark(
         summary = summarise([(job, _record(folder, job)) for job in finished], failures, versus)
         summary["notes"] += notes_on_reuse(folder, recorded)
         summary["notes"] += _notes_on_other_jobs(folder, len(finished))
+        from agents.report.files import write_report  # pandas and Matplotlib are slow to load
+
         write_report(folder, summary)
     return summary
 

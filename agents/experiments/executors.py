@@ -1,7 +1,6 @@
 """Running jobs in local processes."""
 
 import contextlib
-import importlib
 import io
 import multiprocessing
 import os
@@ -15,17 +14,14 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import cloudpickle
-import numpy as np
 
-from agents.experiments.entrants import Given, Learner, StoredRun, UsersCode
+from agents.experiments.entrants import Given, StoredRun, UsersCode
 from agents.experiments.jobs import Job
 from agents.experiments.users_modules import restore, snapshot
 from agents.support.beside import ctrl_c_held_back, follow_parent
 from agents.support.cores import usable_cores as usable_cores
-from marc_env import InputError, MarcVectorEnv, Scenario
+from marc_env import InputError
 from marc_env.channels.protocol import Checked
-from marc_env.envs.observation import read
-from marc_env.rules.action_outcomes import outcomes
 from marc_env.support.plugins import is_users, unwrapped
 
 # A job, and the traceback of its failure or None.
@@ -124,7 +120,7 @@ def _attempt(packed: bytes, bulk: Sequence[bytes], folder: Path) -> str | None:
     return None
 
 
-def _serve(pipe: Connection, started: Connection, for_training: bool) -> None:
+def _serve(pipe: Connection, started: Connection) -> None:
     """Run the jobs that arrive on `pipe`, and answer each: the main loop of a worker process.
 
     A message on `started` tells the parent that the user's script was imported without harm.
@@ -133,23 +129,9 @@ def _serve(pipe: Connection, started: Connection, for_training: bool) -> None:
     follow_parent()
     with started, contextlib.suppress(OSError):  # the parent may have ended
         started.send(True)
-    if for_training:
-        with contextlib.suppress(Exception):  # the job meets the same error, and reports it
-            _warm_up()
     with contextlib.suppress(EOFError):
         while True:
             pipe.send(_attempt(*pipe.recv()))
-
-
-def _warm_up() -> None:
-    """Compile the loops that a score needs, which other processes then find, and load torch."""
-    cell = Scenario()
-    env = MarcVectorEnv(2, cell, per_user=True)
-    env.reset(seed=0)
-    table = outcomes(cell, read(cell, env.step([0, 0])[0]))
-    table.worth(np.zeros((1, 1, 2)), np.zeros((1, 2)))
-    table.worth_gradient(table.delivered, cell.layout.places)
-    importlib.import_module("agents.learned.training")
 
 
 def _refuse_unguarded_script() -> None:
@@ -184,12 +166,6 @@ class LocalExecutor:
         self._jobs = jobs
         self._workers: dict[Any, _Worker] = {}
 
-    def prepare(self, first: Sequence[Job], later: Sequence[Job]) -> None:
-        """Start workers ahead of two calls of `run`. Those that `first` leaves idle warm up."""
-        learners = sum(isinstance(job.entrant, Learner) for job in later)
-        for place in range(min(self._jobs, max(len(first), learners))):
-            self._start(for_training=place >= len(first))
-
     def run(self, jobs: Sequence[Job], out: Path) -> Iterator[Outcome]:
         """Run the jobs into their folders below `out`, and yield each with its error or None."""
         waiting = list(jobs)
@@ -223,14 +199,14 @@ class LocalExecutor:
             pipe.send((packed, bulk, folder))
         return pipe
 
-    def _start(self, for_training: bool = False) -> Any:
-        """Spawn a worker process, and return its pipe. One `for_training` warms up first."""
+    def _start(self) -> Any:
+        """Spawn a worker process, and return its pipe."""
         context = multiprocessing.get_context("spawn")
         ours, theirs = context.Pipe()
         started, starting = context.Pipe(duplex=False)
         # A daemon, or an idle one would keep a Dask worker from exiting.
         process = context.Process(
-            target=_serve, args=(theirs, starting, for_training), name=_WORKER_NAME, daemon=True
+            target=_serve, args=(theirs, starting), name=_WORKER_NAME, daemon=True
         )
         if os.name == "posix":
             resource_tracker.ensure_running()  # or `start` does so, which unblocks Ctrl-C

@@ -138,7 +138,6 @@ def test_a_full_disk_gives_one_message_and_the_run_resumes(marc, monkeypatch, fi
 
 
 def test_a_benchmark_on_a_full_disk_says_how_to_carry_on(marc, monkeypatch):
-    monkeypatch.setattr(LocalExecutor, "prepare", lambda *_: None)  # no worker would get a job
     monkeypatch.setattr(LocalExecutor, "run", failing(errno.ENOSPC))
     status, _, error = marc("benchmark", "--agent", "direct", "--out", "b")
     assert status == 2
