@@ -70,9 +70,9 @@ class PacketPlanner(Planner):
         after = chain.after[state]
         # From the last table's slot on, that table serves.
         left = np.minimum(left, self._programme.slots_left[-1])
-        for slots in np.unique(left)[::-1]:  # in an episode's order, which `_values` is quick in
-            rows = np.flatnonzero(left == slots)
-            scores[rows] += self._values(int(slots))[after[rows]]
+        order = np.argsort(-left, kind="stable")  # an episode's, which `_values` is quick in
+        for rows in np.split(order, np.flatnonzero(np.diff(left[order])) + 1):
+            scores[rows] += self._values(int(left[rows[0]])).take(after[rows])
         return scores
 
     def _state_numbers(self, queues: Array) -> Array:

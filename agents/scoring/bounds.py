@@ -133,6 +133,8 @@ def _hindsight(setting: Setting, throughputs: Throughputs, most: int | None = No
         affordable = min(HINDSIGHT_SLOTS // setting.slots, _MOST_TERMS // episode_terms)
         most = max(affordable, 2)
     usual = max(_USUAL_TERMS // episode_terms, _FEWEST_EPISODES)
+    if "optimal" in throughputs:  # no score then rests on this bound
+        usual = _FEWEST_EPISODES
     snr, arrivals = setting.inputs(first=most)
 
     def solve(episode: int) -> float:

@@ -126,9 +126,9 @@ def sample_size(scenario: Scenario, requested: int | None = None) -> int:
     return 1 << (slots.bit_length() - 1)  # rounded down
 
 
-@functools.lru_cache(maxsize=1)
+@functools.lru_cache(maxsize=2)
 def sampled_options(scenario: Scenario, samples: int, seed: int) -> Options:
-    """Sample slots and return their options. The last result is kept for the dynamic programme."""
+    """Sample slots and return their options. The latest are kept, since the solvers share them."""
     return expected_options(scenario, observed_slots(scenario, samples, seed), 8 * PARTS)
 
 

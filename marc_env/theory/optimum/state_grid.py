@@ -23,6 +23,8 @@ from marc_env.support.jit import kernel, shared
 from marc_env.theory.optimum.relay_moves import move_queues
 from marc_env.theory.options import Options
 
+_LEVEL_SLOTS = 2**15  # of a sample, from whose flows the levels are chosen
+
 
 class StateGrid(NamedTuple):
     """The grid of one scenario.
@@ -79,6 +81,7 @@ def choose_levels(
     scenario: Scenario, sample: Options, intervals: int, horizon: int | None
 ) -> Array:
     """Return each useful relay's levels, (relays, 1 + intervals), from its flows in some slots."""
+    sample = sample.rows(slice(_LEVEL_SLOTS))
     relay_of = scenario.actions.relays[sample.action]
     rows = []
     for relay in useful_relays(scenario):
@@ -217,6 +220,15 @@ def _interpolate(grid: StateGrid, queues: Array, values: Array, corners: Any) ->
     return value
 
 
+@shared
+def _moves_nothing(buffer: Array, flow: float) -> bool:
+    """Tell whether a flow leaves a relay's buffer as it is: it is 0, or leaves an empty buffer."""
+    backlog = 0.0
+    for bucket in range(len(buffer)):
+        backlog += buffer[bucket]
+    return flow == 0 or (flow < 0 and backlog == 0)
+
+
 @kernel
 def _values_at(
     grid: Any, queues: Array, tables: Array, table_of: Array, corners: Any, values: Array
@@ -243,13 +255,20 @@ def _score(
     direct, flow, action, used = options
     corners, after, memory = space
     for slot in range(len(used)):
+        idle_value = np.nan  # V after any option that moves no bits, once one has been met
         for option in range(used[slot]):
-            for relay in range(after.shape[0]):
-                for bucket in range(after.shape[1]):
-                    after[relay, bucket] = queues[slot, relay, bucket]
             relay = relay_of[action[slot, option]]
+            is_idle = _moves_nothing(queues[slot, relay], flow[slot, option])
+            if is_idle and not np.isnan(idle_value):
+                scores[slot, option] = direct[slot, option] + idle_value
+                continue
+            for other in range(after.shape[0]):
+                for bucket in range(after.shape[1]):
+                    after[other, bucket] = queues[slot, other, bucket]
             forwarded = move_queues(
                 after, relay, flow[slot, option], size, states.has_deadline, memory
             )
             value = _interpolate(states, after, tables[table_of[slot]], corners)
             scores[slot, option] = direct[slot, option] + forwarded + value
+            if is_idle:
+                idle_value = value
