@@ -1,0 +1,275 @@
+"""Train and score all of the scoreboard, and write its tables into the manual and the README.
+
+    python benchmarks/scoreboard.py runs/scoreboard
+
+Run it again with the same folder to carry on, or to write the tables anew. A table goes between
+the lines `<!-- scoreboard: NAME -->` and `<!-- end -->` of a page.
+"""
+
+import argparse
+import re
+import sys
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+import stock_ppo
+
+import agents
+from agents.analytic.regret import MISTAKES
+from agents.learned.settings import RECIPES
+from agents.report.losses import in_percent
+from agents.support.progress import as_lines
+from marc_env import SCENARIOS
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = [ROOT / "README.md", ROOT / "docs" / "results.md"]
+
+# No setting was ever chosen on these seeds or channels. After a change to training, take new ones.
+FIRST_SEED = 7000
+PROTOCOL = agents.Protocol(seed=7000)
+
+IDS = [env_id.removeprefix("marc/") for env_id in SCENARIOS]
+PAPERS_IDS = ["Paper-v0", "StrongRelay-v0"]
+README_IDS = ["Paper-v0", "Deadline-v0", "PacketDeadline-v0", "RandomCell-v0", "Traffic-v0"]
+LEARNERS = ["scorer", "maskable_ppo", "ppo", "a2c", "dqn"]
+SHORT_BUDGET = 200_000
+SHORT_LEARNERS = {
+    "stock_ppo": agents.OwnLearner("stock_ppo", stock_ppo.learn, SHORT_BUDGET),
+    "short_ppo": agents.TrainSettings("ppo", SHORT_BUDGET),
+    "short_scorer": agents.TrainSettings("scorer", SHORT_BUDGET),
+}
+# Each benchmark's folder, with its ids, its learners and how many seeds they get.
+BENCHMARKS: dict[str, tuple[list[str], Any, int]] = {
+    "ppo": (IDS, LEARNERS[:3], 5),
+    "a2c-dqn": (IDS, LEARNERS[3:], 3),
+    "short": (PAPERS_IDS, SHORT_LEARNERS, 5),
+}
+
+Row = dict[str, Any]
+Lines = list[list[str]]  # a table's header, and then its rows
+
+
+class Scoreboard:
+    """The results of all benchmarks. Making it trains whatever the folder still lacks."""
+
+    def __init__(self, folder: Path) -> None:
+        self.rows: dict[tuple[str, str], Row] = {}
+        self.scenarios: dict[str, Any] = {}
+        for name, (ids, learners, seeds) in BENCHMARKS.items():
+            summary = agents.run_benchmark(
+                ids,
+                learners,
+                folder / name,
+                seeds=range(FIRST_SEED, FIRST_SEED + seeds),
+                protocol=PROTOCOL,
+                report=as_lines(print),
+            )
+            if summary["failures"]:
+                sys.exit(f"Jobs failed, so no table is written: see {folder / name / 'failures'}")
+            self.rows |= {(row["scenario"], row["agent"]): row for row in summary["rows"]}
+            self.scenarios |= summary["scenarios"]
+            for note in summary["notes"]:
+                print(f"Note: {note}")
+
+    def best_baseline(self, env_id: str) -> str:
+        """Return the name of the baseline with the highest throughput on an id."""
+        return self.scenarios[env_id]["yardstick"]["agent"]
+
+    def bound_kind(self, env_id: str) -> str:
+        """Return the kind of bound that an id's scores are shares of."""
+        return self.scenarios[env_id]["bound"]["kind"]
+
+    def by_learner(self, cell: Callable[[Row], str]) -> Lines:
+        """Return a table with a line for each id, and a `cell` for each learner."""
+        lines = [["Scenario", *map(code, LEARNERS)]]
+        for env_id in IDS:
+            lines.append([short(env_id), *(cell(self.rows[env_id, name]) for name in LEARNERS)])
+        return lines
+
+
+def code(name: str) -> str:
+    """Return a name as Markdown code."""
+    return f"`{name}`"
+
+
+def short(env_id: str) -> str:
+    """Return an id without its version, as Markdown code."""
+    return code(env_id.removesuffix("-v0"))
+
+
+def count(steps: float) -> str:
+    """Format a number of steps with k or M, as the flag `--steps` takes it."""
+    return f"{steps / 1e6:.2g}M" if steps >= 999_500 else f"{steps / 1e3:.0f}k"
+
+
+def with_margin(value: float, interval: Any, scale: float, digits: int) -> str:
+    """Format a value, ± the upper half of its 95% interval, both times `scale`."""
+    text = f"{scale * value:.{digits}f}"
+    return f"{text} ±{scale * (interval[1] - value):.{digits}f}" if interval else text
+
+
+def share(row: Row) -> str:
+    """Format a row's share of the bound in percent, with its margin."""
+    return with_margin(row["share_of_bound"], row["share_of_bound_interval"], 100, 2)
+
+
+def regret(row: Row) -> str:
+    """Format a row's regret in percent of the optimum, with its margin."""
+    digits = 3 if in_percent(row, row["regret"]) < 1 else 2
+    return with_margin(row["regret"], row["regret_interval"], in_percent(row, 1), digits)
+
+
+def steps_to(percent: str) -> Callable[[Row], str]:
+    """Return a function that formats the median and range of a row's steps to that percent."""
+
+    def cell(row: Row) -> str:
+        """Format one learner's steps, or say how many of its seeds got there."""
+        by_seed = row["steps_to_by_seed"][percent]
+        reached = len(by_seed) - by_seed.count(None)
+        if reached == 0:
+            return "not reached"
+        if reached < len(by_seed):
+            return f"only {reached} of {len(by_seed)} seeds"
+        median = count(row["steps_to"][percent])
+        if min(by_seed) == max(by_seed):
+            return median
+        return f"{median} ({count(min(by_seed))}–{count(max(by_seed))})"
+
+    return cell
+
+
+def headline(board: Scoreboard) -> Lines:
+    """Return the README's table: two learners and the λ-policy on a few ids."""
+    scorer_steps = count(RECIPES["scorer"].steps)
+    ppo_steps = count(RECIPES["ppo"].steps)
+    titles = [f"Model-informed PPO, {scorer_steps} steps", f"Plain PPO, {ppo_steps} steps"]
+    lines = [["Scenario", "Percent of", *titles, "The paper's λ-policy"]]
+    for env_id in README_IDS:
+        level = "the optimum" if board.bound_kind(env_id) == "optimum" else "an upper bound"
+        shares = [share(board.rows[env_id, name]) for name in ("scorer", "ppo", "lambda")]
+        lines.append([code(env_id), level, *shares])
+    return lines
+
+
+def learners(board: Scoreboard) -> Lines:
+    """Return each learner's share of the bound on each id."""
+    header, *lines = board.by_learner(share)
+    budgets = [f"{code(name)}<br>{count(RECIPES[name].steps)} steps" for name in LEARNERS]
+    kinds = [board.bound_kind(env_id) for env_id in IDS]
+    lines = [[line[0], kind, *line[1:]] for line, kind in zip(lines, kinds, strict=True)]
+    return [[header[0], "Percent of", *budgets], *lines]
+
+
+def baselines(board: Scoreboard) -> Lines:
+    """Return each id's bound, and the shares of its main baselines."""
+    lines = [["Scenario", "Best baseline", "Its score", "`lambda`", "`myopic`", "100%, bits/slot"]]
+    for env_id in IDS:
+        best = board.best_baseline(env_id)
+        shares = [share(board.rows[env_id, name]) for name in (best, "lambda", "myopic")]
+        bound = board.scenarios[env_id]["bound"]
+        margin = f" ±{bound['margin']:.4f}" if bound["margin"] else ""
+        lines.append([short(env_id), code(best), *shares, f"{bound['value']:.4f}{margin}"])
+    return lines
+
+
+def beside_the_best(board: Scoreboard) -> Lines:
+    """Return the learners' shares of the best baseline, on the ids whose optimum is not known."""
+
+    def cell(row: Row) -> str:
+        """Format a row's share of the best baseline in percent, with its margin."""
+        return with_margin(row["share_of_yardstick"], row["share_of_yardstick_interval"], 100, 2)
+
+    header, *lines = board.by_learner(cell)
+    is_open = [board.bound_kind(env_id) != "optimum" for env_id in IDS]
+    return [header, *(line for line, keep in zip(lines, is_open, strict=True) if keep)]
+
+
+def mistakes(board: Scoreboard) -> Lines:
+    """Return each learner's regret by mistake, on each id whose optimum is known."""
+    lines = [["Scenario", "Learner", "Regret", *map(code, MISTAKES), "Optimal decisions"]]
+    for env_id in IDS:
+        if board.bound_kind(env_id) != "optimum":
+            continue
+        for name in LEARNERS:
+            row = board.rows[env_id, name]
+            kinds = [f"{in_percent(row, bits):.2f}" for bits in row["regret_by_mistake"].values()]
+            scenario = short(env_id) if name == LEARNERS[0] else ""
+            optimal = f"{row['optimal_actions']:.0%}"
+            lines.append([scenario, code(name), regret(row), *kinds, optimal])
+    return lines
+
+
+def short_budget(board: Scoreboard) -> Lines:
+    """Return stock PPO beside two of our learners, all with the short budget."""
+    titles = {
+        "stock_ppo": "PPO with SB3's settings",
+        "short_ppo": "`ppo`",
+        "short_scorer": "`scorer`",
+    }
+    lines = [["Scenario", "Learner", "% of optimum", "Regret", "Steps to 95%", "Training (s)"]]
+    for env_id in PAPERS_IDS:
+        for name, title in titles.items():
+            row = board.rows[env_id, name]
+            cells = [share(row), regret(row), steps_to("95")(row), seconds(row)]
+            lines.append([short(env_id), title, *cells])
+    return lines
+
+
+def hindsight(board: Scoreboard) -> Lines:
+    """Return the hindsight bound beside the optimum, on the ids whose results have both."""
+    lines = [["Scenario", "Optimum, % of hindsight", "`scorer`, % of hindsight", "Episodes solved"]]
+    for env_id in IDS:
+        solved = board.scenarios[env_id]["bounds"].get("hindsight")
+        if solved and board.bound_kind(env_id) == "optimum":
+            shares = [board.rows[env_id, name]["share_of_hindsight"] for name in BEST_TWO]
+            percents = [f"{100 * value:.1f}" for value in shares]
+            lines.append([short(env_id), *percents, str(solved["episodes"])])
+    return lines
+
+
+def seconds(row: Row) -> str:
+    """Format a learner's mean training time."""
+    return f"{row['training_seconds']:.0f}"
+
+
+BEST_TWO = ("optimal", "scorer")
+# Each table by its name in the pages, with how many of its columns hold text and not numbers.
+TABLES: dict[str, tuple[Callable[[Scoreboard], Lines], int]] = {
+    "headline": (headline, 2),
+    "learners": (learners, 2),
+    "baselines": (baselines, 2),
+    "beside the best": (beside_the_best, 1),
+    "mistakes": (mistakes, 2),
+    "steps to 95": (lambda board: board.by_learner(steps_to("95")), 1),
+    "steps to 99": (lambda board: board.by_learner(steps_to("99")), 1),
+    "seconds": (lambda board: board.by_learner(seconds), 1),
+    "short budget": (short_budget, 2),
+    "hindsight": (hindsight, 1),
+}
+
+
+def markdown(lines: Lines, text_columns: int) -> str:
+    """Return a table as Markdown, with its numbers aligned right."""
+    header, *body = lines
+    rule = ["---"] * text_columns + ["--:"] * (len(header) - text_columns)
+    return "".join(f"| {' | '.join(cells)} |\n" for cells in [header, rule, *body])
+
+
+def write_tables(board: Scoreboard, pages: Iterable[Path]) -> None:
+    """Replace each marked table in the pages with today's."""
+
+    def table(marked: re.Match[str]) -> str:
+        """Return a matched table's marks, with the new table between them."""
+        make, text_columns = TABLES[marked["name"]]
+        return f"{marked['start']}\n\n{markdown(make(board), text_columns)}\n<!-- end -->"
+
+    marks = re.compile(r"(?P<start><!-- scoreboard: (?P<name>.*?) -->).*?<!-- end -->", re.DOTALL)
+    for page in pages:
+        page.write_text(marks.sub(table, page.read_text("utf-8")), "utf-8")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, help="where the runs are kept")
+    write_tables(Scoreboard(parser.parse_args().folder), PAGES)
