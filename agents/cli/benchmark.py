@@ -29,7 +29,7 @@ def benchmark(
         list[str] | None,
         typer.Option(
             metavar="[NAME=]AGENT",
-            help=f"{AGENT_HELP} The analytic schedulers always run. Default: scorer, unless there "
+            help=f"{AGENT_HELP} The baselines always run. Default: scorer, unless there "
             "is a --learner.",
         ),
     ] = None,

@@ -44,7 +44,7 @@ Versus = Annotated[
     str | None,
     typer.Option(
         metavar="NAME",
-        help="The agent in the table to give paired differences to. Default: the best analytic.",
+        help="The agent in the table to give paired differences to. Default: the best baseline.",
     ),
 ]
 Steps = Annotated[

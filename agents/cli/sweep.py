@@ -36,7 +36,7 @@ def sweep(
         list[str] | None,
         typer.Option(
             metavar="[NAME=]AGENT",
-            help=f"{AGENT_HELP} The figure shows those named. Default: the analytic schedulers.",
+            help=f"{AGENT_HELP} The figure shows those named. Default: the baselines.",
         ),
     ] = None,
     log: Annotated[bool, typer.Option("--log", help="Give KEY a logarithmic axis.")] = False,

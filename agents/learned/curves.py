@@ -14,9 +14,9 @@ from agents.scoring.statistics import ratio
 # the tags in a group too, and these names keep them in this order.
 OWN_HEADLINE = "benchmark/reward"  # logged only if the user's wrapper changes the reward
 HEADLINE = "benchmark/share_of_bound"
+REGRET = "benchmark/size_of_regret_percent"
+MISTAKE = "benchmark/split_of_regret/{}"
 THROUGHPUT = "benchmark/throughput"
-REGRET = "benchmark/total_regret_percent"
-MISTAKE = "benchmark/where_regret_goes/{}"
 
 # A curve's first point after step 0 comes at this step, or at this share of a short run.
 _EARLIEST_STEP = 4000

@@ -90,7 +90,7 @@ def final_scalars(
     if score.episode_reward:
         values["score/reward"] = score.reward
     if score.regret is not None:
-        values["score/total_regret_percent"] = ratio(100 * score.regret, bound)
+        values["score/regret_percent"] = ratio(100 * score.regret, bound)
     for percent, steps in training.get("steps_to", {}).items():
         values[f"score/steps_to_{percent}"] = steps
         values[f"time/seconds_to_{percent}"] = training["seconds_to"][percent]

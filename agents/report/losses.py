@@ -57,7 +57,7 @@ def speed_table(rows: Sequence[Row], by_scenario: bool = False) -> Table | None:
         if row.get("steps_to") is None:
             continue
         steps = [_over_seeds(row, "steps_to", percent, ",.0f") for percent in PERCENTS]
-        seconds = [_over_seeds(row, "seconds_to", percent, ".1f") for percent in PERCENTS]
+        seconds = [_over_seeds(row, "seconds_to", percent, ".2f") for percent in PERCENTS]
         lines.append([*_names(row, by_scenario), *steps, *seconds])
     header = [f"{unit} to {percent}%" for unit in ("Steps", "Seconds") for percent in PERCENTS]
     return _table(header, lines, by_scenario, has_strong=False)
@@ -129,5 +129,5 @@ def speed_in_words(training: dict[str, Any]) -> str | None:
             parts.append(f"{percent}% not reached")
         else:
             seconds = training["seconds_to"][percent]
-            parts.append(f"{percent}% from step {steps:,} ({seconds:.1f} s)")
+            parts.append(f"{percent}% from step {steps:,} ({seconds:.2f} s)")
     return f"Of the best baseline: {', '.join(parts)}."

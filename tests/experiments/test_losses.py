@@ -135,7 +135,7 @@ def test_the_reports_have_the_tables_of_regret_and_speed(benchmark, name):
 def test_the_first_group_of_tags_has_the_share_the_regret_and_the_mistakes(benchmark):
     logged = curves(benchmark.out / "cells/cell/wide/seed-0")
     last = {tag: points[-1][1] for tag, points in sorted(logged.items())}
-    share, throughput, regret, *mistakes = list(last)[:8]
+    share, regret, *mistakes, throughput = list(last)[:8]
     assert (share, throughput) == ("benchmark/share_of_bound", "benchmark/throughput")
     assert {tag.rpartition("/")[2] for tag in mistakes} == MISTAKES.keys()
     assert sum(last[tag] for tag in mistakes) == pytest.approx(last[regret], rel=1e-5)
@@ -203,7 +203,7 @@ def called_back(tmp_path_factory):
 
 
 def test_the_callback_logs_the_regret(called_back):
-    assert curves(called_back.out / "PPO_1")["benchmark/total_regret_percent"][-1][1] > 0
+    assert curves(called_back.out / "PPO_1")["benchmark/size_of_regret_percent"][-1][1] > 0
 
 
 def test_the_callback_gives_the_speed(called_back):
