@@ -50,19 +50,24 @@ nav:
   - How to:
       - Pick a scenario: scenarios.md
       - Train the built-in learners: training.md
-      - Add your own scheduler: scheduler.md
       - Bring your own learner: learner.md
-      - Use your own measurements: measurements.md
+      - Find where a learner loses: regret.md
+      - Watch training in TensorBoard: tensorboard.md
       - Run a benchmark or a sweep: benchmark.md
+      - Add your own scheduler: scheduler.md
+      - Bring your own objective: objectives.md
+      - Use your own measurements: measurements.md
       - Study packets and outage: packets.md
       - Place users at random: placements.md
-      - Bring your own objective: objectives.md
   - Reference:
+      - The environment (MDP): environment.md
+      - Baselines: baselines.md
       - Results: results.md
-      - The environment: environment.md
+      - Commands: commands.md
       - Files: files.md
       - Python API: api.md
       - Performance: performance.md
+      - Glossary: glossary.md
       - Upgrade: upgrade.md
   - Explanation:
       - The model: model.md
@@ -70,4 +75,5 @@ nav:
       - What 100% means: yardsticks.md
       - How the default learner works: scorer.md
       - The paper's experiments: paper.md
+      - Numerical methods: methods.md
       - Architecture: architecture.md

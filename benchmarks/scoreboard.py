@@ -13,14 +13,17 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import stock_ppo
 
 import agents
 from agents.analytic.regret import MISTAKES
 from agents.learned.settings import RECIPES
 from agents.report.losses import in_percent
+from agents.scoring.setting import Setting
+from agents.scoring.statistics import share_interval
 from agents.support.progress import as_lines
-from marc_env import SCENARIOS
+from marc_env import SCENARIOS, hindsight_bound, make_scenario
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", ROOT / "docs" / "results.md"]
@@ -32,6 +35,14 @@ PROTOCOL = agents.Protocol(seed=7000)
 IDS = [env_id.removeprefix("marc/") for env_id in SCENARIOS]
 PAPERS_IDS = ["Paper-v0", "StrongRelay-v0"]
 README_IDS = ["Paper-v0", "Deadline-v0", "PacketDeadline-v0", "RandomCell-v0", "Traffic-v0"]
+HINDSIGHT_IDS = ["Deadline-v0", "PacketDeadline-v0", "RandomNetwork-v0"]
+HINDSIGHT_EPISODES = 20
+TRANSFERS = [
+    ("SmallBuffer-v0", "LargeCell-v0"),
+    ("RandomCell-v0", "SmallBuffer-v0"),
+    ("Traffic-v0", "BusyNetwork-v0"),
+    ("StrongRelay-v0", "ThreeRelays-v0"),
+]
 LEARNERS = ["scorer", "maskable_ppo", "ppo", "a2c", "dqn"]
 SHORT_BUDGET = 200_000
 SHORT_LEARNERS = {
@@ -54,6 +65,7 @@ class Scoreboard:
     """The results of all benchmarks. Making it trains whatever the folder still lacks."""
 
     def __init__(self, folder: Path) -> None:
+        self.folder = folder
         self.rows: dict[tuple[str, str], Row] = {}
         self.scenarios: dict[str, Any] = {}
         for name, (ids, learners, seeds) in BENCHMARKS.items():
@@ -217,15 +229,45 @@ def short_budget(board: Scoreboard) -> Lines:
 
 
 def hindsight(board: Scoreboard) -> Lines:
-    """Return the hindsight bound beside the optimum, on the ids whose results have both."""
-    lines = [["Scenario", "Optimum, % of hindsight", "`scorer`, % of hindsight", "Episodes solved"]]
-    for env_id in IDS:
-        solved = board.scenarios[env_id]["bounds"].get("hindsight")
-        if solved and board.bound_kind(env_id) == "optimum":
-            shares = [board.rows[env_id, name]["share_of_hindsight"] for name in BEST_TWO]
-            percents = [f"{100 * value:.1f}" for value in shares]
-            lines.append([short(env_id), *percents, str(solved["episodes"])])
+    """Return the optimum in percent of the hindsight bound, on the same few episodes."""
+    lines = [["Scenario", "The optimum, in percent of hindsight"]]
+    for env_id in HINDSIGHT_IDS:
+        setting = Setting.of(make_scenario(env_id), HINDSIGHT_EPISODES, seed=PROTOCOL.seed)
+        bounds = [
+            hindsight_bound(cell.scenario, snr)
+            for cell in setting.by_placement() or [setting]
+            for snr in cell.inputs()[0]
+        ]
+        optimal = agents.evaluate("optimal", env_id, HINDSIGHT_EPISODES, seed=PROTOCOL.seed)
+        lines.append([short(env_id), percent_of([optimal.episode_throughput], bounds)])
     return lines
+
+
+def transfer(board: Scoreboard) -> Lines:
+    """Return the scorer's models of one id on another, in percent of those trained there."""
+
+    def throughputs(trained_on: str, played_on: str) -> list[list[float]]:
+        """Return each seed's throughput in each scored episode."""
+        runs = sorted((board.folder / "ppo" / "cells" / trained_on / "scorer").glob("seed-*"))
+        return [
+            agents.evaluate(
+                run, played_on, PROTOCOL.episodes, seed=PROTOCOL.seed
+            ).episode_throughput
+            for run in runs
+        ]
+
+    lines = [["Trained on", "Played on", "Percent"]]
+    for trained_on, played_on in TRANSFERS:
+        at_home = np.mean(throughputs(played_on, played_on), axis=0)
+        visiting = throughputs(trained_on, played_on)
+        lines.append([short(trained_on), short(played_on), percent_of(visiting, at_home)])
+    return lines
+
+
+def percent_of(scores: Any, levels: Any) -> str:
+    """Format throughputs (seeds, episodes) in percent of others (episodes,), with the margin."""
+    interval = share_interval(np.array(scores), np.array(levels))
+    return with_margin(np.mean(scores) / np.mean(levels), interval, 100, 1)
 
 
 def seconds(row: Row) -> str:
@@ -233,7 +275,6 @@ def seconds(row: Row) -> str:
     return f"{row['training_seconds']:.0f}"
 
 
-BEST_TWO = ("optimal", "scorer")
 # Each table by its name in the pages, with how many of its columns hold text and not numbers.
 TABLES: dict[str, tuple[Callable[[Scoreboard], Lines], int]] = {
     "headline": (headline, 2),
@@ -246,6 +287,7 @@ TABLES: dict[str, tuple[Callable[[Scoreboard], Lines], int]] = {
     "seconds": (lambda board: board.by_learner(seconds), 1),
     "short budget": (short_budget, 2),
     "hindsight": (hindsight, 1),
+    "transfer": (transfer, 2),
 }
 
 

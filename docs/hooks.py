@@ -1,4 +1,4 @@
-"""MkDocs hooks: the README as the home page, the tutorial with its output, and MathML."""
+"""MkDocs hooks: the README as the home page, the tutorial with its output, help, and MathML."""
 
 import ast
 import contextlib
@@ -12,9 +12,13 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib.pyplot as plt
+import typer
 from latex2mathml.converter import convert
 from mkdocs.exceptions import PluginError
 from mkdocs.structure.files import File, Files
+
+from agents.cli import build_app
+from marc_env.scenario.keywords import DECLARED
 
 _EQUATION = re.compile(r'(<(span|div) class="arithmatex">)\\[(\[](.*?)\\[)\]](</\2>)', re.DOTALL)
 # The tutorial's learner must deliver this many times what the paper's policy does.
@@ -30,6 +34,46 @@ def on_files(files: Files, config: Any) -> Files:
     for name, content in (tutorial_files | {"index.md": home}).items():
         files.append(File.generated(config, name, content=content))
     return files
+
+
+def on_page_markdown(markdown: str, **_: Any) -> str:
+    """Put the reference of the commands where a page has the mark for it."""
+    mark = "<!-- commands -->"
+    return markdown.replace(mark, _command_reference()) if mark in markdown else markdown
+
+
+def _command_reference() -> str:
+    """Return a section for each command, from its help, and one for the flags that they share."""
+    application: Any = typer.main.get_command(build_app())
+    sections = []
+    scenario_flags = []
+    for name, command in application.commands.items():
+        shared = [flag for flag in command.params if flag.name in DECLARED]
+        has_scenario_flags = len(shared) == len(DECLARED)
+        own = command.params
+        description = command.help
+        if has_scenario_flags:
+            scenario_flags = shared
+            own = [flag for flag in own if flag not in shared]
+            description += " It also takes [the scenario's flags](#the-scenarios-flags)."
+        sections += [f"## marc {name}", description, _flag_table(command, own)]
+    sections += [
+        "## The scenario's flags",
+        "Each sets one of [the environment's keywords](environment.md#keywords).",
+        _flag_table(application, scenario_flags),
+    ]
+    return "\n\n".join(sections)
+
+
+def _flag_table(command: Any, flags: list[Any]) -> str:
+    """Return some of a command's flags and arguments as a Markdown table."""
+    context = command.context_class(command)
+    lines = ["| Flag | Meaning |", "|---|---|"]
+    for record in filter(None, (flag.get_help_record(context) for flag in flags)):
+        usage, meaning = (html.escape(text).replace("|", "&#124;") for text in record)
+        meaning = meaning.replace("*", "&#42;").replace("[", "&#91;")
+        lines.append(f"| <code>{usage}</code> | {meaning} |")
+    return "\n".join(lines)
 
 
 def on_page_content(page_html: str, **_: Any) -> str:

@@ -3,6 +3,7 @@
 The tutorial is run and checked when the site is built: see docs/hooks.py.
 """
 
+import ast
 import functools
 import importlib.util
 import json
@@ -19,7 +20,8 @@ from small_runs import tiny
 import agents
 from agents.experiments import sweep
 from agents.learned.settings import RECIPES
-from marc_env import __version__
+from marc_env import SCENARIOS, Scenario, __version__, make_scenario
+from marc_env.scenario.keywords import KEYWORDS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -52,7 +54,12 @@ def smaller_budgets(monkeypatch, rough, no_figure_files, few_points):
     scoring = {"episodes": EPISODES, "slots": SLOTS}
     for name in ("score", "evaluate"):
         monkeypatch.setattr(agents, name, functools.partial(getattr(agents, name), **scoring))
-    for name, function in {"ScoreCallback": agents.ScoreCallback, "run_sweep": first_value}.items():
+    taking_a_protocol = {
+        "ScoreCallback": agents.ScoreCallback,
+        "train": agents.train,
+        "run_sweep": first_value,
+    }
+    for name, function in taking_a_protocol.items():
         smaller = functools.partial(function, protocol=agents.Protocol(**scoring))
         monkeypatch.setattr(agents, name, smaller)
     monkeypatch.setattr(sweep, "run_sweep", first_value)
@@ -124,3 +131,65 @@ def test_the_tutorial_is_stored_without_outputs():
 
 def test_the_citation_is_of_this_version():
     assert f"\nversion: {__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
+    assert f"version = {{{__version__}}}" in (ROOT / "README.md").read_text("utf-8")
+
+
+def table_under(page, heading):
+    """Return the rows of the first table under a heading, as lists of cells, without its header."""
+    section = (ROOT / "docs" / page).read_text("utf-8").partition(f"# {heading}\n")[2]
+    table = re.search(r"(^\|.*\n)+", section, re.MULTILINE)[0]
+    return [[cell.strip() for cell in line.split("|")[1:-1]] for line in table.splitlines()[2:]]
+
+
+def test_the_manual_has_every_keyword_with_its_default():
+    rows = table_under("environment.md", "Keywords")
+    defaults = {row[0].strip("`"): ast.literal_eval(row[1].strip("`")) for row in rows}
+    assert defaults.keys() == set(KEYWORDS)
+    assert Scenario(**defaults) == Scenario()
+
+
+@pytest.mark.parametrize(
+    ("column", "name"), [(1, "scorer"), (2, "ppo"), (2, "maskable_ppo"), (3, "a2c"), (4, "dqn")]
+)
+def test_the_manual_has_a_learners_default_settings(column, name):
+    rows = [row for row in table_under("training.md", "The default settings") if row[column]]
+    listed = {row[0].strip("`"): ast.literal_eval(row[column].replace(",", "")) for row in rows}
+    recipe = RECIPES[name]
+    fields = {key: getattr(recipe, key) for key in ("steps", "envs", "clock", "shaping")}
+    assert listed == fields | recipe.hyperparameters
+
+
+def test_the_manual_has_every_id_with_its_sizes():
+    rows = table_under("scenarios.md", "Pick a scenario")
+    listed = {f"marc/{row[0].strip('`')}": (int(row[2]), int(row[3])) for row in rows}
+    cells = {env_id: make_scenario(env_id) for env_id in SCENARIOS}
+    assert listed == {key: (len(cell.actions), cell.layout.width) for key, cell in cells.items()}
+
+
+ALONE = """
+import sys
+
+GYMNASIUMS = {"gymnasium", "numpy", "cloudpickle", "typing_extensions", "farama_notifications"}
+
+class NothingElse:
+    def find_spec(self, name, path=None, target=None):
+        package = name.partition(".")[0]
+        if package not in {"marc_env", *GYMNASIUMS, *sys.stdlib_module_names} and name[0] != "_":
+            raise ModuleNotFoundError(name, name=name)
+
+sys.meta_path.insert(0, NothingElse())
+import gymnasium as gym
+import marc_env
+
+for env_id, keywords in marc_env.SCENARIOS.items():
+    if "deadline" not in keywords:
+        env = gym.make(env_id)
+        env.reset(seed=0)
+        while not env.step(env.unwrapped.action_masks().argmin())[3]:
+            pass
+        print(env_id)
+"""
+
+
+def test_ten_ids_play_with_nothing_installed_but_gymnasium():
+    assert len(subprocess.check_output([sys.executable, "-c", ALONE], text=True).split()) == 10
