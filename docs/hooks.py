@@ -29,7 +29,7 @@ def on_files(files: Files, config: Any) -> Files:
     """Add the generated files to the site: the home page, the tutorial and its pictures."""
     docs = Path(config.docs_dir)
     readme = (docs.parent / "README.md").read_text("utf-8")
-    home = readme.replace("](docs/", "](").replace("tutorial.ipynb)", "tutorial.md)")
+    home = re.sub(r'(\]\(|src=")docs/', r"\1", readme).replace("tutorial.ipynb)", "tutorial.md)")
     tutorial_files = _tutorial((docs / "tutorial.ipynb").read_text("utf-8"))
     for name, content in (tutorial_files | {"index.md": home}).items():
         files.append(File.generated(config, name, content=content))

@@ -45,9 +45,11 @@ class _Curve:
     def report(self, agent: Any, step: int) -> float:
         """Add a point with the stopwatch paused, and return the agent's validation reward.
 
-        This is the `report` that the user's `learn` is given.
+        This is the `report` that the user's `learn` is given. What precedes a report of step 0 is
+        set-up, such as imports that only a worker's first job pays for, and is not counted.
         """
-        self.stop_watch()
+        if step != 0:
+            self.stop_watch()
         self.add(agent, whole("report's step", step, self.step, why=" (steps cannot go back)"))
         self._running_since = perf_counter()
         return self.points[-1]["reward"]

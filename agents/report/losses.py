@@ -113,8 +113,8 @@ def costliest_mistake(row: Row) -> str | None:
     by_mistake = row["regret_by_mistake"]
     kind = max(by_mistake, key=by_mistake.get)
     return (
-        f"{printable(row['agent'])} loses {_lost(row, row['regret'])}% of the optimum, "
-        f"{_lost(row, by_mistake[kind])} of it by {MISTAKES[kind]}."
+        f"{printable(row['agent'])} loses {_lost(row, row['regret'])}% of the optimum. "
+        f"Its costliest mistake is {MISTAKES[kind]}: {_lost(row, by_mistake[kind])}%."
     )
 
 

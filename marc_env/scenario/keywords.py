@@ -130,7 +130,7 @@ class Keywords:
     eligibility: str = keyword(
         "every_user",
         "WORD",
-        "Who must reach the relay better than the base station, for A2:",
+        "Whose SNR must be higher to the relay than to the base station, for A2:",
         words=("every_user", "sum"),
         rule=True,
     )

@@ -257,3 +257,18 @@ def test_an_edit_to_a_module_that_a_learner_imports_is_noticed(tmp_path, monkeyp
     assert parse_learner("outer:learn").identity() == before
     (tmp_path / "inner.py").write_text("def price(): return 0.25\n")
     assert parse_learner("outer:learn").identity() != before
+
+
+def test_the_set_up_before_a_report_of_step_0_is_no_training_time(tmp_path, monkeypatch):
+    clock = [0.0]
+    monkeypatch.setattr(own_learner, "perf_counter", lambda: clock[0])
+
+    def learn(scenario, seed, steps, report):
+        agent = agents.MyopicPolicy(scenario)
+        for step, seconds in ((0, 4.0), (steps, 1.5)):
+            clock[0] += seconds
+            report(agent, step)
+        return agent
+
+    curve = run_cell(learn, tmp_path)["training"]["curve"]
+    assert [point["seconds"] for point in curve] == [0, 1.5]

@@ -330,7 +330,7 @@ def test_a_stored_card_shows_the_costliest_mistake_as_the_new_one_does():
     (line,) = [line for line in repr(stored).splitlines() if " loses " in line]
     assert line in repr(card)
     assert line.startswith("mine loses ")
-    assert line.endswith("by not storing when it should.")
+    assert "Its costliest mistake is not storing when it should" in line
 
 
 def test_a_regret_that_misses_the_loss_is_doubted_in_a_note(monkeypatch):
