@@ -17,13 +17,13 @@ import numpy as np
 import stock_ppo
 
 import agents
-from agents.analytic.regret import MISTAKES
 from agents.learned.settings import RECIPES
 from agents.report.losses import in_percent
 from agents.scoring.setting import Setting
 from agents.scoring.statistics import share_interval
 from agents.support.progress import as_lines
 from marc_env import SCENARIOS, hindsight_bound, make_scenario
+from marc_env.theory.optimum.mistakes import MISTAKES
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", ROOT / "docs" / "results.md"]

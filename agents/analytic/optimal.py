@@ -15,11 +15,12 @@ from agents.analytic.expert import LambdaPolicy
 from agents.analytic.grid import GridPlanner
 from agents.analytic.packets import PacketPlanner
 from agents.analytic.planner import Planner
-from agents.analytic.regret import Verdicts, judge, regrets_of_all
+from agents.analytic.regret import judge, regrets_of_all
 from agents.analytic.solved import Solved
 from agents.analytic.ties import BreaksTies
 from agents.base import Agent, Array, checked_slots_left
 from marc_env import InputError, Scenario
+from marc_env.theory.optimum.mistakes import Verdicts
 from marc_env.theory.optimum.programme import (
     imprecision,
     is_endless,

@@ -1,4 +1,4 @@
-"""The regret of a decision, and the kind of mistake that it is charged to.
+"""The regret of a decision, from the optimal policy's action values.
 
 The action value Q(s, a) is the reward of the action a in the state s, plus the optimal value of the
 queues that it leaves. The *regret* of a decision is max Q(s, ·) − Q(s, a). Its expected sum over an
@@ -6,47 +6,22 @@ episode is the optimum less the agent's return, for any agent: the performance d
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
 from agents.analytic.planner import Planner
 from agents.base import Array
-from marc_env.cell.actions import DIRECT, FORWARD, STORE
 from marc_env.cell.layout import Observation
 from marc_env.envs.observation import read
 from marc_env.rules.action_rates import chosen_rates
 from marc_env.theory.optimum.grid_play import needs_all_actions
+from marc_env.theory.optimum.mistakes import Verdicts, charge
 from marc_env.theory.options import Options, every_action
-
-# The kinds of mistake, each with what the agent loses by. The first three are in the modes' order.
-MISTAKES = {
-    "direct": "not sending directly when it should",
-    "store": "not storing when it should",
-    "forward": "not forwarding when it should",
-    "choice": "choosing the wrong users or relay",
-    "ineligible": "choosing an A2 that is not eligible",
-}
-_CHOICE = list(MISTAKES).index("choice")
-_INELIGIBLE = list(MISTAKES).index("ineligible")
-NO_MISTAKE = -1
 
 # Observations are float32. So a regret is rounding, if it is below this share of a slot's usual
 # reward plus the backlog.
 _ROUNDING = 1e-6
 _CHUNK_VALUES = 200_000  # observations × actions that are scored at once
-
-
-class Verdicts(NamedTuple):
-    """The regrets of some decisions.
-
-    Attributes:
-        regret: in bits, (decisions,). It is 0 for an optimal decision.
-        mistake: the position of each one's kind in `MISTAKES`, or `NO_MISTAKE` if it is optimal.
-    """
-
-    regret: Array
-    mistake: Array
 
 
 def regrets_of_all(planner: Planner, throughput: float, obs: Array, left: Array) -> Array:
@@ -97,31 +72,8 @@ def _judge_chunk(
         action=np.column_stack([actions.astype(np.int32), candidates.action]),
         used=candidates.used + 1,
     )
-    scores = np.ascontiguousarray(planner.scores(seen, options, left).T)  # the batch goes last
-    best = scores.max(axis=0)
-    regret = best - scores[0]
-    rounding = _rounding(seen, throughput)
-    is_mistake = regret > rounding
-
-    is_best = scores >= best - rounding
-    flows = np.ascontiguousarray(options.flow.T)
-    modes = planner.scenario.actions.modes.take(options.action.T)
-    is_best &= (modes != STORE) | (flows > 0)  # an ineligible A2 is no action to hold up as best
-    mistake = _kind_of_mistake(modes, is_best)
-    mistake[~is_eligible] = _INELIGIBLE
-    mistake[~is_mistake] = NO_MISTAKE
-    return Verdicts(regret * is_mistake, mistake)
-
-
-def _kind_of_mistake(modes: Array, is_best: Array) -> Array:
-    """Return the position in `MISTAKES` of each eligible decision, if it were a mistake.
-
-    Both arguments are (options, decisions), and option 0 is the agent's. Where best actions of
-    several modes tie, the agent's mode counts as the best, or else the lowest of them.
-    """
-    best_mode = np.where(is_best, modes, FORWARD).min(axis=0)
-    has_right_mode = (is_best & (modes == modes[0])).any(axis=0)
-    return np.where(has_right_mode, _CHOICE, best_mode - DIRECT)
+    scores = planner.scores(seen, options, left)
+    return charge(planner.scenario, options, scores, is_eligible, _rounding(seen, throughput))
 
 
 def _rounding(seen: Observation, throughput: float) -> Array:

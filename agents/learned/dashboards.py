@@ -5,13 +5,13 @@ from typing import Any
 
 from torch.utils.tensorboard import summary
 
-from agents.analytic.regret import MISTAKES
 from agents.learned.curves import HEADLINE, MISTAKE, REGRET, Scalars
 from agents.scoring.baseline_scores import BaselineScores
 from agents.scoring.outcome import Evaluation
 from agents.scoring.setting import Setting
 from agents.scoring.statistics import ratio
 from agents.support.records import scenario_name
+from marc_env.theory.optimum.mistakes import MISTAKES
 
 _LONGEST_TEXT = 120  # of a setting in the HParams table
 

@@ -12,11 +12,11 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from agents.analytic.regret import MISTAKES
 from agents.report import plotting
 from agents.report.losses import has_regret, in_percent
 from agents.report.text import label
 from agents.scoring.bounds import KINDS
+from marc_env.theory.optimum.mistakes import MISTAKES
 
 _GREY = "#52606d"
 _LONGEST_LEGEND_NAME = 28

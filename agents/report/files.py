@@ -5,7 +5,6 @@ from typing import Any
 
 import pandas as pd
 
-from agents.analytic.regret import MISTAKES
 from agents.report.losses import loss_notes, regret_table, speed_table
 from agents.report.page import page
 from agents.report.scores import FULL, Summary, overall_table, score_tables, summary_notes
@@ -14,6 +13,7 @@ from agents.report.text import for_latex, for_markdown, for_spreadsheet
 from agents.scoring.learning_speed import MEASURES, PERCENTS
 from agents.scoring.metrics import METRICS, OF_REGRET
 from agents.support.storage import write_json, write_text
+from marc_env.theory.optimum.mistakes import MISTAKES
 
 
 def write_report(folder: Path, summary: Summary) -> None:

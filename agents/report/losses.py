@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
-from agents.analytic.regret import MISTAKES
 from agents.report.table import Table
 from agents.report.text import MISSING, label, printable
 from agents.scoring.learning_speed import PERCENTS
 from agents.scoring.result import Row
+from marc_env.theory.optimum.mistakes import MISTAKES
 
 _REGRET_NOTE = (
     "Regret is what an agent's decisions lose against the best ones, in percent of the optimum. It "

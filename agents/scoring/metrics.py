@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from agents.analytic.regret import MISTAKES
 from agents.base import Array
 from agents.scoring.statistics import clustered_margin, ratio, ratio_margin
 from marc_env import Scenario
 from marc_env.cell.actions import DIRECT, FORWARD, STORE
+from marc_env.theory.optimum.mistakes import MISTAKES
 
 # Sums over slots, by the names in `counts`, and "slots". With placements there is "placed" too, and
 # where decisions were judged there are the sums of a `RegretMeter`.

@@ -6,13 +6,13 @@ import gymnasium as gym
 import numpy as np
 
 from agents.analytic.optimal import OptimalPolicy
-from agents.analytic.regret import MISTAKES, NO_MISTAKE
 from agents.scoring.regret import no_regret, why_unsolvable
 from agents.scoring.wrappers.stack import chain_of, role_of
 from agents.scoring.wrappers.wrapper import time_limit_of
 from marc_env import InputError, Scenario
 from marc_env.envs.base import ScenarioEnv
 from marc_env.errors import whole
+from marc_env.theory.optimum.mistakes import MISTAKES, NO_MISTAKE
 from marc_env.theory.optimum.programme import MAX_HORIZON, imprecision
 
 

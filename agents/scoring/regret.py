@@ -1,7 +1,7 @@
 """The regret in a score: a `Referee` knows the optimal policy, and a `RegretMeter` adds up.
 
-`agents.analytic.regret` defines the regret of one decision, and the kinds of mistake. The meter
-only watches: it copies what the environment showed and what the agent did, and tells it nothing.
+`agents.analytic.regret` defines the regret of one decision. The meter only watches: it copies what
+the environment showed and what the agent did, and tells the agent nothing.
 """
 
 from typing import Any
@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from agents.analytic.optimal import OptimalPolicy
-from agents.analytic.regret import MISTAKES, NO_MISTAKE, Verdicts
 from agents.base import Array
 from agents.scoring.bounds import why_no_optimum
 from agents.scoring.setting import Setting
 from marc_env import InputError, Scenario
+from marc_env.theory.optimum.mistakes import MISTAKES, NO_MISTAKE, Verdicts
 from marc_env.theory.optimum.programme import is_solvable, needs_coarse_grid, obstacle
 
 OWN_REWARD = "a reward of your own, for which no optimum is known"

@@ -21,6 +21,7 @@ Each solver's files, with the one to read first at the top:
         fixed_schedule  `fixed_schedule_rates`: the paper's relay that ignores the fading
     optimum/    `solve_programme`: the episode optimum, by dynamic programming on V
         programme       chooses one of the three methods below
+        mistakes        charges a decision's regret to a kind of mistake, with any of them
       one relay without a deadline, on a fine grid of backlogs:
         induction       backward induction and relative value iteration
         bellman         one Bellman step

@@ -15,11 +15,11 @@ from tensorboard.plugins import base_plugin
 from tensorboard.plugins.hparams import api_pb2, backend_context, list_session_groups
 
 import agents
-from agents.analytic.regret import MISTAKES
 from agents.learned.curves import point_is_due
 from agents.report.losses import speed_table
 from agents.scoring.learning_speed import learning_speed, speed_over_seeds
 from marc_env import make_scenario
+from marc_env.theory.optimum.mistakes import MISTAKES
 
 CELL = make_scenario("SmallBuffer-v0")
 PACKETS = make_scenario("PacketDeadline-v0", deadline=3)

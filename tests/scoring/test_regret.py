@@ -15,12 +15,12 @@ import users_wrappers
 
 import agents
 from agents import OptimalPolicy, RecordRegret, evaluate, score
-from agents.analytic.regret import MISTAKES
 from agents.report.card import Scorecard
 from agents.scoring import regret as regret_module
 from agents.scoring.result import metrics_of
 from marc_env import InputError, MarcEnv, MarcVectorEnv, Scenario, make_scenario
 from marc_env.envs.observation import masks_from
+from marc_env.theory.optimum.mistakes import MISTAKES
 
 DIRECT, STORE, FORWARD = 1, 2, 3
 CELL = make_scenario("SmallBuffer-v0")

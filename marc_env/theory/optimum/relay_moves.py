@@ -30,19 +30,30 @@ def move_queues(
         ages: whether there is a deadline.
         memory: the working space of `marc_env.rules.queues` for one slot without senders.
     """
-    work = work_in(memory[0], memory[1], 0)
     buffer = queues[relay]
-    backlog = 0.0
+    forwarded = 0.0
+    if flow < 0:
+        forwarded = _forward_from(buffer, -flow, memory)
+    else:
+        backlog = 0.0
+        for bucket in range(len(buffer)):
+            backlog += buffer[bucket]
+        buffer[len(buffer) - 1] += settle(backlog, flow, size)[1]
+    if ages:
+        age(queues)
+    return forwarded
+
+
+@shared
+def _forward_from(buffer: Array, rate: float, memory: Any) -> float:
+    """Take up to `rate` bits out of a relay's deadline buckets, and return how many that was."""
+    work = work_in(memory[0], memory[1], 0)
     for bucket in range(len(buffer)):
         work.buffer[bucket, 0] = buffer[bucket]
-        backlog += buffer[bucket]
-    work.backhaul[0] = max(-flow, 0.0)
+    work.backhaul[0] = rate
     forward(work)
     forwarded = 0.0
     for bucket in range(len(buffer)):
         buffer[bucket] -= work.forwarded[bucket, 0]
         forwarded += work.forwarded[bucket, 0]
-    buffer[len(buffer) - 1] += settle(backlog, max(flow, 0.0), size)[1]
-    if ages:
-        age(queues)
     return forwarded

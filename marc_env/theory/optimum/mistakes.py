@@ -1,0 +1,98 @@
+"""The kinds of mistake, and the rule that charges a decision's regret to one of them."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from marc_env.cell.actions import DIRECT, FORWARD, STORE
+from marc_env.scenario import Scenario
+from marc_env.support import Array
+from marc_env.support.jit import kernel, shared
+from marc_env.theory.options import Options
+
+# The kinds of mistake, each with what the agent loses by. The first three are in the modes' order.
+MISTAKES = {
+    "direct": "not sending directly when it should",
+    "store": "not storing when it should",
+    "forward": "not forwarding when it should",
+    "choice": "choosing the wrong users or relay",
+    "ineligible": "choosing an A2 that is not eligible",
+}
+_CHOICE = list(MISTAKES).index("choice")
+_INELIGIBLE = list(MISTAKES).index("ineligible")
+NO_MISTAKE = -1
+
+
+class Verdicts(NamedTuple):
+    """The regrets of some decisions.
+
+    Attributes:
+        regret: in bits, (decisions,). It is 0 for an optimal decision.
+        mistake: the position of each one's kind in `MISTAKES`, or `NO_MISTAKE` if it is optimal.
+    """
+
+    regret: Array
+    mistake: Array
+
+
+def charge(
+    scenario: Scenario, options: Options, scores: Array, is_eligible: Array, rounding: Array
+) -> Verdicts:
+    """Return the regret and the kind of mistake of one decision in each of some slots.
+
+    Args:
+        scenario: what is played.
+        options: each slot's first is the agent's action, and the best action is among them.
+        scores: the options' optimal action values, (slots, options).
+        is_eligible: whether the agent's action is, (slots,).
+        rounding: the largest regret that counts as none, (slots,).
+    """
+    verdicts = Verdicts(np.empty(len(scores)), np.empty(len(scores), np.int8))
+    _charge(tuple(options), scores, scenario.actions.modes, is_eligible, rounding, tuple(verdicts))
+    return verdicts
+
+
+@kernel
+def _charge(
+    slot_options: Any, scores: Array, modes: Array, is_eligible: Array, rounding: Array, result: Any
+) -> None:
+    """Fill the `Verdicts` in `result` for `charge`."""
+    options = Options(*slot_options)
+    verdicts = Verdicts(*result)
+    for slot in range(len(scores)):
+        best = scores[slot, 0]
+        for option in range(options.used[slot]):
+            best = max(best, scores[slot, option])
+        regret = best - scores[slot, 0]
+        if regret <= rounding[slot]:
+            verdicts.regret[slot] = 0.0
+            verdicts.mistake[slot] = NO_MISTAKE
+            continue
+        verdicts.regret[slot] = regret
+        if is_eligible[slot]:
+            lowest_best = best - rounding[slot]
+            verdicts.mistake[slot] = _kind_of_mistake(options, scores, modes, slot, lowest_best)
+        else:
+            verdicts.mistake[slot] = _INELIGIBLE
+
+
+@shared
+def _kind_of_mistake(
+    options: Options, scores: Array, modes: Array, slot: int, lowest_best: float
+) -> int:
+    """Return the position in `MISTAKES` of a slot's eligible decision that has a regret.
+
+    The best options are those that score at least `lowest_best`. If they have several modes, the
+    agent's mode counts as the best, or else the lowest of them.
+    """
+    own_mode = modes[options.action[slot, 0]]
+    best_mode = FORWARD
+    for option in range(options.used[slot]):
+        mode = modes[options.action[slot, option]]
+        is_wasted = mode == STORE and options.flow[slot, option] <= 0  # and so no model to follow
+        if is_wasted or scores[slot, option] < lowest_best:
+            continue
+        if mode == own_mode:
+            return _CHOICE
+        best_mode = min(best_mode, mode)
+    return best_mode - DIRECT
