@@ -3,7 +3,7 @@
     git worktree add ../older 4737738
     python benchmarks/waiting.py --against ../older            # all parts
     python benchmarks/waiting.py --against ../older paper      # or traffic, or demo
-    python benchmarks/waiting.py decision first                # these need no other checkout
+    python benchmarks/waiting.py decision                      # needs no other checkout
 
 A command runs in the two checkouts in turns, with this Python, and is timed from start to exit.
 Its result cache and Numba's cache are in a temporary folder, so the user's own play no part.
@@ -12,7 +12,6 @@ Its result cache and Numba's cache are in a temporary folder, so the user's own 
 import argparse
 import json
 import os
-import shutil
 import statistics
 import subprocess
 import sys
@@ -23,7 +22,7 @@ from typing import Any, NamedTuple
 
 HERE = Path(__file__).resolve().parents[1]
 IDS = {"paper": "Paper-v0", "traffic": "Traffic-v0"}
-PARTS = [*IDS, "demo", "decision", "first"]
+PARTS = [*IDS, "demo", "decision"]
 DEMO = "benchmark --env Paper-v0 --agent scorer --agent ppo --seeds 3 --steps 200k"  # `make demo`
 # The most that each ratio should be. The first two are against commit 4737738.
 TRAIN_TARGET = 0.5
@@ -119,22 +118,6 @@ def demo(older: Path, count: int) -> None:
     compare("make demo, empty caches", DEMO_TARGET, rounds)
 
 
-def first_tables() -> None:
-    """Print the wait for each id's first table, with an empty result cache, and for its second."""
-    from marc_env import SCENARIOS
-
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        for number, env_id in enumerate(SCENARIOS):
-            command = f"evaluate --env {env_id}"
-            if "placements" not in SCENARIOS[env_id]:  # those need no further kernels
-                marc(HERE, f"{command} --episodes 2 --slots 3", folder, f"compiled-{number}.json")
-            shutil.rmtree(folder / "results", ignore_errors=True)
-            first = marc(HERE, command, folder, f"first-{number}.json")
-            second = marc(HERE, command, folder, f"second-{number}.json")
-            print(f"{env_id:<26}first {first.seconds:.0f} s, second {second.seconds:.1f} s")
-
-
 def decision(env_id: str) -> None:
     """Compare the time of `predict` on one observation: a loaded scorer's with SB3's PPO's."""
     from speed import in_turns  # first, because it sets the libraries to one thread
@@ -185,16 +168,14 @@ def main() -> None:
     if arguments.rounds < 1:
         parser.error("--rounds must be at least 1")
     # Without this check Python would find the installed package, and time it against itself.
-    if set(parts) - {"decision", "first"} and not (older and (older / "agents" / "cli").is_dir()):
-        parser.error("all parts but decision and first need --against, a checkout of marc-env")
+    if set(parts) != {"decision"} and not (older and (older / "agents" / "cli").is_dir()):
+        parser.error("all parts but decision need --against, a checkout of marc-env")
 
     print(f"{'measure':<44}{'ratio':>7}{'target':>8}")
     for part in parts:
         if part == "decision":
             for env_id in IDS.values():
                 decision(env_id)
-        elif part == "first":
-            first_tables()
         elif part == "demo":
             demo(older.resolve(), arguments.rounds)
         else:
