@@ -112,6 +112,8 @@ def short(env_id: str) -> str:
 
 def count(steps: float) -> str:
     """Format a number of steps with k or M, as the flag `--steps` takes it."""
+    if steps < 1000:
+        return f"{steps:.0f}"
     return f"{steps / 1e6:.2g}M" if steps >= 999_500 else f"{steps / 1e3:.0f}k"
 
 
