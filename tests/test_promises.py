@@ -29,8 +29,9 @@ V1 = Path(__file__).parent / "fixtures" / "v1"
 V02 = V1.with_name("v1-0.2")
 V02_MORE = V1.with_name("v1-0.2-more")
 V03 = V1.with_name("v1-0.3")
+V04 = V1.with_name("v1-0.4")
 RELEASES = pytest.mark.parametrize("release", [V1, V02], ids=["0.1", "0.2"])
-INTERFACES = pytest.mark.parametrize("release", [V1, V02, V03], ids=["0.1", "0.2", "0.3"])
+INTERFACES = pytest.mark.parametrize("release", [V1, V02, V03, V04], ids=lambda path: path.name)
 # Float32 arithmetic differs between processors in its last digits.
 CLOSE = {"rel": 1e-4, "abs": 1e-5}
 
@@ -153,11 +154,12 @@ def test_an_unfinished_run_ends_as_the_unbroken_one_did(copy, release):
 @pytest.mark.parametrize(
     ("release", "name"),
     [(V02_MORE, name) for name in record.STOPPED_0_2]
-    + [(V03, name) for name in record.STOPPED_0_3],
+    + [(V03, name) for name in record.STOPPED_0_3]
+    + [(V04, name) for name in record.STOPPED_0_4],
     ids=lambda value: getattr(value, "name", value),
 )
 @pytest.mark.usefixtures("rough")
-def test_a_run_of_the_default_size_ends_as_the_unbroken_one_did(copy, monkeypatch, release, name):
+def test_a_run_stopped_half_way_ends_as_the_unbroken_one_did(copy, monkeypatch, release, name):
     monkeypatch.syspath_prepend(V03)
     fewer_points(monkeypatch, 1)
     run, unbroken = copy(f"stopped/{name}", release), release / "unbroken" / name
@@ -179,6 +181,22 @@ def test_a_pickled_environment_goes_on_as_it_did(file):
     with np.load(file.with_name("next_slots.npz")) as expected:
         played = record.carry_on(pickle.loads(file.read_bytes()))
         np.testing.assert_allclose(played, expected[file.stem], rtol=1e-5, atol=1e-4)
+
+
+@pytest.mark.parametrize("solver", record.SOLVED_CELLS)
+def test_a_pickled_optimal_policy_acts_and_judges_as_it_did(solver):
+    policy = pickle.loads((V04 / f"optima/{solver}.pickle").read_bytes())
+    expected = stored("optima/expected.json", V04)[solver]
+    assert policy.value == expected["value"]
+    np.testing.assert_allclose(record.decisions(policy), expected["decisions"], atol=1e-4)
+
+
+def test_a_pickled_record_regret_goes_on_as_it_did():
+    env = pickle.loads((V04 / "optima/record_regret.pickle").read_bytes())
+    regrets, mistakes = zip(*record.judged_slots(env, 15), strict=True)
+    expected = stored("optima/expected.json", V04)["record_regret"]
+    assert list(regrets) == pytest.approx([regret for regret, _ in expected], **CLOSE)
+    assert list(mistakes) == [mistake for _, mistake in expected]
 
 
 @pytest.mark.usefixtures("no_figure_files")
@@ -237,6 +255,21 @@ def test_a_benchmark_under_a_wrapper_restarts_and_takes_another_seed(copy, marc,
         assert new[key]["share_by_seed"][:2] == row["share_by_seed"]
     assert new["SmallBuffer-v0", "maskable_ppo"]["seeds"] == [0, 1, 2]
     assert new["SmallBuffer-v0", "myopic"]["reward"] == old["SmallBuffer-v0", "myopic"]["reward"]
+
+
+@pytest.mark.parametrize(
+    ("name", "command"),
+    [("benchmark", record.OWN_PPO_BENCHMARK), ("wrapped_benchmark", record.OWN_PPO_UNDER_WRAPPER)],
+    ids=["plain", "wrapped"],
+)
+@pytest.mark.usefixtures("rough", "no_figure_files", "few_points")
+def test_a_benchmark_of_a_users_model_takes_another_seed(copy, marc, monkeypatch, name, command):
+    monkeypatch.syspath_prepend(V04)
+    old, new = restarted(marc, copy(name, V04), f"{command} --seeds 3")
+    for key, row in old.items():
+        shares = row["share_by_seed"]
+        assert new[key]["share_by_seed"][: len(shares)] == shares
+    assert new["SmallBuffer-v0", "mine"]["seeds"] == [0, 1, 2]
 
 
 def corrections_in(folder):
