@@ -111,11 +111,12 @@ class JobFlags:
         """
         from agents.cli.estimate import tell_scoring_time
         from agents.cli.output import progress_bars, resumable
-        from agents.experiments.benchmark import MANIFEST, MAX_SEEDS
+        from agents.experiments.benchmark import MAX_SEEDS
+        from agents.experiments.manifest import MANIFEST, holds_benchmark
         from agents.scoring.protocol import Protocol, split_trace
         from agents.support.storage import output_folder, require_writable
 
-        if self.resume and not (self.out and (as_path(self.out) / MANIFEST).is_file()):
+        if self.resume and not (self.out and holds_benchmark(as_path(self.out))):
             raise InputError(f"--resume needs --out, the folder of a {kind} to carry on with")
         seed_count = whole("seeds", self.seeds, 1, MAX_SEEDS)
         seeds = range(self.first_seed, self.first_seed + seed_count)

@@ -18,7 +18,12 @@ from agents.experiments.entrants import (
 )
 from agents.experiments.executors import LocalExecutor, usable_cores
 from agents.experiments.jobs import RECORD, Job
-from agents.experiments.manifest import MANIFEST, notes_on_reuse, record_settings
+from agents.experiments.manifest import (
+    holds_benchmark,
+    notes_on_reuse,
+    read_record,
+    record_settings,
+)
 from agents.experiments.summary import stored_baselines, summarise
 from agents.learned.limits import check_learner, under_wrapper
 from agents.scoring.arguments import unpack_named
@@ -28,7 +33,7 @@ from agents.scoring.wrappers.wrapped import WrapperError
 from agents.support.progress import Report, silent
 from agents.support.records import describe
 from agents.support.seeds import MAX_SEED
-from agents.support.storage import is_vacant, locked, read_json, write_text
+from agents.support.storage import is_vacant, locked, write_text
 from marc_env import InputError, Scenario
 from marc_env.errors import whole
 from marc_env.support.text import as_path
@@ -75,7 +80,7 @@ def run_benchmark(
     folder = as_path(out).absolute()
     named = unpack_named(scenarios, protocol)
     jobs = min(usable_cores(), 8) if jobs is None else whole("jobs", jobs, 1, 1024)
-    if not (is_vacant(folder) or (folder / MANIFEST).is_file()):
+    if not (is_vacant(folder) or holds_benchmark(folder)):
         raise InputError(f"{folder} exists and holds no benchmark: choose another folder")
     baseline_jobs, agent_jobs = _plan(
         named, as_entrants(entrants), list(dict.fromkeys(seeds)), versus
@@ -230,7 +235,7 @@ def _is_a_baseline(job: Job, baselines: BaselineScores) -> bool:
 
 def _record(folder: Path, job: Job) -> dict[str, Any]:
     """Read a finished job's result file from the benchmark's folder."""
-    return read_json(folder / job.folder / RECORD, "settings", "versions")
+    return read_record(folder / job.folder / RECORD, "settings", "versions")
 
 
 def _baselines(folder: Path, job: Job) -> BaselineScores:

@@ -95,6 +95,7 @@ class Job:
 
     def run(self, folder: Path) -> None:
         """Train and score into `folder`, resuming any checkpoint, and write the result last."""
+        settings = self.settings()  # before an agent that keeps a memory has played
         with threadpool_limits(1):
             if self.entrant is None:
                 outcome = {"yardstick": evaluate_baselines(self.setting()).to_json()}
@@ -109,7 +110,7 @@ class Job:
                 referee = baselines.referee(setting)
                 evaluation = play(agent, setting.in_form(played), referee=referee)
                 outcome = {"evaluation": dataclasses.asdict(evaluation)}
-        record = {"settings": self.settings(), "seed": self.seed, "versions": library_versions()}
+        record = {"settings": settings, "seed": self.seed, "versions": library_versions()}
         write_json(folder / RECORD, record | outcome)
 
     def _train_own(self, learner: OwnLearner, folder: Path) -> dict[str, Any]:

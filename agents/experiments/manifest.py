@@ -1,4 +1,7 @@
-"""`benchmark.json`: the settings that a benchmark's jobs were started with."""
+"""`benchmark.json`: the settings that a benchmark's jobs were started with.
+
+Where it has no entry for a job, as after it was deleted, the job's own records stand in for one.
+"""
 
 import dataclasses
 import warnings
@@ -20,31 +23,43 @@ MANIFEST = "benchmark.json"
 _NOTES = "notes"
 
 
+def holds_benchmark(folder: Path) -> bool:
+    """Tell whether a folder has a benchmark's manifest, or a finished job of one."""
+    return (folder / MANIFEST).is_file() or any(folder.glob(f"cells/*/*/**/{RECORD}"))
+
+
+def read_record(file: Path, *required: str) -> dict[str, Any]:
+    """Read a JSON file of one job. If that fails, say how to run the job again."""
+    try:
+        return read_json(file, *required)
+    except InputError as error:
+        raise InputError(f"{error}. To run that job again, delete {file.parent}") from error
+
+
 def record_settings(folder: Path, jobs: Sequence[Job]) -> list[Job]:
     """Write the jobs' settings to the benchmark's manifest, and return the jobs to run.
 
     A job that has started with other settings is refused. A job that an earlier release stored is
     returned with the folder and the network that it had then.
     """
-    manifest = folder / MANIFEST
-    cells = read_json(manifest, "cells")["cells"] if manifest.is_file() else {}
+    cells = _read_cells(folder)
+    homes = {*cells, *(home.relative_to(folder).as_posix() for home in folder.glob("cells/*/*"))}
     # Checking an old digest imports the user's modules, which may change the values of later jobs.
     asked = [job.settings() for job in jobs]
     jobs_to_run = []
     for job, settings in zip(jobs, asked, strict=True):
-        job = _in_stored_folder(job, cells)
+        job = _in_stored_folder(job, homes)
         cell = cells.get(job.home.as_posix())
         notes: list[str] = []
-        if cell:
-            recorded, notes = _settings_and_notes(cell, job, settings)
+        for stored in [cell] if cell else _own_records(folder, job):
+            recorded, new_notes = _settings_and_notes(stored, job, settings)
             job, settings = _with_recorded_network(job, settings, recorded)
             if _has_started(folder, job):
                 _require_unchanged(folder, job, recorded, settings)
-            else:
-                notes = []
+                notes += [note for note in new_notes if note not in notes]
         cells[job.home.as_posix()] = settings | {_NOTES: notes}
         jobs_to_run.append(job)
-    write_json(manifest, {"cells": cells})
+    write_json(folder / MANIFEST, {"cells": cells})
     for note in notes_on_reuse(folder, jobs_to_run):
         warnings.warn(note, InputWarning, stacklevel=2)
     return jobs_to_run
@@ -52,12 +67,63 @@ def record_settings(folder: Path, jobs: Sequence[Job]) -> list[Job]:
 
 def notes_on_reuse(folder: Path, jobs: Sequence[Job]) -> list[str]:
     """Return the report's notes on reused jobs whose code could be checked only in part."""
-    cells = read_json(folder / MANIFEST, "cells")["cells"]
+    cells = _read_cells(folder)
     notes = []
     for job in jobs:
         title = dataclasses.replace(job, seed=None).title
         notes += [f"{title}: {note}" for note in cells[job.home.as_posix()][_NOTES]]
     return list(dict.fromkeys(notes))
+
+
+def _read_cells(folder: Path) -> dict[str, Any]:
+    """Return the manifest's entries by their jobs' folders. Without a manifest there are none."""
+    manifest = folder / MANIFEST
+    if not manifest.is_file():
+        return {}
+    try:
+        cells = read_json(manifest, "cells")["cells"]
+        if not (isinstance(cells, dict) and all(map(_are_settings, cells.values()))):
+            raise InputError(f"{manifest} is damaged: its entries are not the settings of jobs")
+    except InputError as error:
+        raise InputError(
+            f"{error}. Delete that file and start again: jobs are reused if their own records show "
+            "the same settings"
+        ) from error
+    return cells
+
+
+def _are_settings(stored: Any) -> bool:
+    """Tell whether JSON data has the form of a job's settings, with or without notes."""
+    forms = {"scenario": dict, "protocol": dict, "agent": dict | None, _NOTES: list | None}
+    return isinstance(stored, dict) and all(
+        isinstance(stored.get(key), form) for key, form in forms.items()
+    )
+
+
+def _own_records(folder: Path, job: Job) -> list[dict[str, Any]]:
+    """Return the settings that each finished or started seed of the job has stored itself.
+
+    The seeds that are not asked for count too, since the manifest's entry will vouch for them.
+    """
+    home = folder / job.home
+    records = []
+    for seed_folder in [home, *sorted(home.glob("seed-*"))]:
+        config_file = RunFolder(seed_folder).config_file
+        if (seed_folder / RECORD).is_file():
+            settings = read_record(seed_folder / RECORD, "settings")["settings"]
+        elif config_file.is_file():
+            config = read_record(config_file, "scenario", "protocol", "training")
+            agent = config["training"]
+            if isinstance(agent, dict):
+                agent.pop("seed", None)
+            settings = {"scenario": config["scenario"], "protocol": config["protocol"]}
+            settings["agent"] = agent
+        else:
+            continue
+        if not _are_settings(settings):
+            raise InputError(f"{seed_folder} has damaged settings. To run it again, delete it")
+        records.append(settings)
+    return records
 
 
 def _settings_and_notes(
@@ -74,11 +140,11 @@ def _settings_and_notes(
     return legacy.job_settings(cell, asked, job.scenario, job.protocol, agent)
 
 
-def _in_stored_folder(job: Job, cells: dict[str, Any]) -> Job:
-    """Return the job, pointed at its folder by the old naming rule if the manifest lists that."""
+def _in_stored_folder(job: Job, homes: set[str]) -> Job:
+    """Return the job, pointed at its folder by the old naming rule if that is among `homes`."""
     agent_name = job.entrant.name if job.entrant else None
     home = legacy.job_home(job.scenario_name, agent_name, slug)
-    if home.as_posix() in cells:
+    if home.as_posix() in homes:
         return dataclasses.replace(job, stored_home=home)
     return job
 
