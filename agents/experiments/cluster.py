@@ -1,5 +1,6 @@
 """Running jobs on the workers of a Dask scheduler."""
 
+import collections
 import contextlib
 import logging
 import queue
@@ -78,38 +79,43 @@ class DaskExecutor:
         """Run the jobs, and yield each with its error or None, once its files are below `out`."""
         waiting = list(jobs)
         busy: dict[Any, Job] = {}
+        worker_of: dict[Any, str | None] = {}  # by the key of a busy job's future
         ended: queue.SimpleQueue[Any] = queue.SimpleQueue()
         while waiting or busy:
-            # Each worker has one job running and one ready. With no workers, two jobs still wait,
-            # so that an adaptive cluster grows.
-            room = 2 * max(self._count_workers(), 1)
-            while waiting and len(busy) < room:
+            threads, held = self._workers()
+            for worker, keys in held.items():  # Dask moves jobs, such as those of a dead worker
+                worker_of |= {key: worker for key in keys if key in worker_of}
+            places = _free_places(threads, list(worker_of.values()))
+            while waiting and places:
                 job = waiting.pop(0)
                 try:
-                    future = self._submit(job)
+                    future = self._submit(job, places[0])
                 except Exception:
                     yield job, traceback.format_exc()
                     continue
                 busy[future] = job
+                worker_of[future.key] = places.pop(0)
                 future.add_done_callback(ended.put)
             with contextlib.suppress(queue.Empty):
                 future = ended.get(timeout=1)  # then count the workers again
                 job = busy.pop(future)
+                del worker_of[future.key]
                 yield job, _collect(future, job, out)
 
-    def _count_workers(self) -> int:
-        """Return the number of the cluster's workers, and log a reminder while there are none.
+    def _workers(self) -> tuple[dict[str, int], dict[str, Any]]:
+        """Return each worker's number of threads and the keys of its tasks, by its address.
 
-        Having none is no error, since a batch queue may take hours to start one.
+        Having no workers only logs a reminder, since a batch queue may take hours to start one.
         """
         try:
-            workers = len(self._client.nthreads())
+            threads = self._client.nthreads()
+            held = self._client.processing()
         except Exception as error:  # Dask has no one type for a lost connection
             raise InputError(
                 f"the Dask scheduler at {self._address!r} no longer answers: finished jobs are "
                 "kept, so start again with the same folder"
             ) from error
-        if workers:
+        if threads:
             self._next_warning = 0.0
         elif time.monotonic() >= self._next_warning:
             self._next_warning = time.monotonic() + _REMINDER_SECONDS
@@ -118,10 +124,10 @@ class DaskExecutor:
                 "finished jobs are kept.",
                 self._address,
             )
-        return workers
+        return threads, held
 
-    def _submit(self, job: Job) -> Any:
-        """Send a job to the scheduler, and return its future. Large data is sent only once."""
+    def _submit(self, job: Job, worker: str | None) -> Any:
+        """Send a job to a worker, and return its future. Large data is sent only once."""
         packed, bulk = pack(job)
         for item in bulk:
             if id(item) not in self._sent:
@@ -131,11 +137,32 @@ class DaskExecutor:
                     future = self._client.submit(bytes, freeze(item), pure=False)
                 self._sent[id(item)] = item, future  # while the item is held, its id is its own
         shared = [self._sent[id(item)][1] for item in bulk]
-        return self._client.submit(_run_remotely, self._benchmark, packed, *shared, pure=False)
+        # Left to itself, Dask sends every job to the worker that holds the large data.
+        preference = {"workers": [worker], "allow_other_workers": True} if worker else {}
+        return self._client.submit(
+            _run_remotely, self._benchmark, packed, *shared, pure=False, **preference
+        )
 
     def close(self) -> None:
         """Disconnect from the scheduler. The cluster is the user's, and stays up."""
         self._client.close()
+
+
+def _free_places(threads: dict[str, int], taken: list[str | None]) -> list[str | None]:
+    """Return the workers to send further jobs to, idle ones first, given those of the busy jobs.
+
+    A worker runs one job at a time. One with a single thread holds a second ready, which Dask can
+    still move. With more threads, Dask would count that job as running. With no workers, one job
+    waits for any, so that an adaptive cluster grows.
+    """
+    if not threads:
+        return [] if taken else [None]
+    load = collections.Counter(taken)
+    single_threaded = [worker for worker, count in threads.items() if count == 1]
+    places: list[str | None] = [worker for worker in threads if load[worker] == 0]
+    places += [worker for worker in single_threaded if load[worker] <= 1]
+    room = len(threads) + len(single_threaded) - len(taken)  # a job may be between two workers
+    return places[: max(room, 0)]
 
 
 def _collect(future: Any, job: Job, out: Path) -> str | None:

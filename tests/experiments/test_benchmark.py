@@ -1,3 +1,4 @@
+import contextlib
 import csv
 import json
 import logging
@@ -15,9 +16,10 @@ import pytest
 from agents import TrainSettings
 from agents.analytic.catalogue import standard_agents
 from agents.experiments.benchmark import run_benchmark
+from agents.experiments.cluster import DaskExecutor
 from agents.experiments.entrants import parse_entrants, parse_learner
 from agents.experiments.executors import usable_cores
-from agents.experiments.jobs import slug
+from agents.experiments.jobs import Job, slug
 from agents.learned.run_folder import RunFolder
 from agents.report.scores import summary_notes
 from agents.scoring.protocol import Protocol
@@ -259,13 +261,19 @@ def test_jobs_default_to_the_cores_that_may_be_used(files, cores, tmp_path, monk
     assert usable_cores(tmp_path) == cores
 
 
+ON_THIS_MACHINE = {
+    "host": "127.0.0.1",
+    "dashboard_address": None,
+    "scheduler_port": 0,
+    "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+}
+
+
 @pytest.fixture
 def cluster():
     from distributed import LocalCluster
 
-    options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_port": 0}
-    scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(n_workers=0, scheduler_kwargs=scheduler, **options) as cluster:
+    with LocalCluster(n_workers=0, **ON_THIS_MACHINE) as cluster:
         yield cluster
 
 
@@ -337,6 +345,29 @@ def test_dask_gives_the_local_results_whatever_dies(local, home, cluster, tmp_pa
     bulk = sorted([trace.nbytes, (stored / "model.zip").stat().st_size])
     assert sorted(size for size in sent if size >= bulk[0]) == pytest.approx(bulk, abs=200)
     assert RunFolder(tmp_path / "trace/cells/a/scorer/seed-0").scenario() == recorded["a"]
+
+
+def name_the_worker(benchmark, packed, *bulk):
+    from distributed import get_worker
+
+    return get_worker().address
+
+
+@pytest.mark.parametrize("threads", [1, 8])
+def test_jobs_that_share_a_trace_reach_every_worker(threads, tmp_path, monkeypatch):
+    from distributed import LocalCluster
+
+    monkeypatch.setattr("agents.experiments.cluster._run_remotely", name_the_worker)
+    trace = np.random.default_rng(0).exponential(size=(40_000, 7))
+    jobs = [Job("a", make_scenario(trace=trace), Protocol(2, 15))] * 12
+    workers = {"n_workers": 4, "threads_per_worker": threads, "processes": False}
+    with (
+        LocalCluster(protocol="tcp", **workers, **ON_THIS_MACHINE) as cluster,
+        contextlib.closing(DaskExecutor(cluster.scheduler_address)) as executor,
+    ):
+        addresses = [address for _, address in executor.run(jobs, tmp_path)]
+        assert len(addresses) == 12
+        assert set(addresses) == set(cluster.scheduler.workers)
 
 
 def test_a_scheduler_that_goes_away_is_an_error(cluster, tmp_path, monkeypatch):
