@@ -36,6 +36,7 @@ MAX_NAME = 200
 # Users may give these baselines' names to their own agents and run folders, as long as the
 # baseline is not in the same results.
 _FREE_NAMES = {"fitted", "tuned", "backpressure", "edf", "max_link"}
+_HOW_TO_NAME = "with {'NAME': agent} in Python, or NAME=AGENT on the command line"
 
 # An agent, and the variant of the scenario that it is evaluated in.
 Made = tuple[Any, Scenario]
@@ -356,9 +357,12 @@ def check_names(entrants: Sequence[Entrant], scenarios: Iterable[Scenario] = ())
         if not 0 < len(name.strip()) <= len(name) <= MAX_NAME:
             raise InputError(f"an agent's name takes 1 to {MAX_NAME} characters, not {name[:40]!r}")
         if names.count(name) > 1:
-            raise InputError(f"two agents are named {name!r}: rename one with NAME=AGENT")
+            raise InputError(f"two agents are named {name!r}: rename one {_HOW_TO_NAME}")
         if name in taken and entrant != Analytic(name, name):
-            raise InputError(f"the name {name!r} is taken: rename the agent with NAME=AGENT")
+            holder = "the result of a training run" if name == "learned" else "a baseline"
+            raise InputError(
+                f"the name {name!r} is taken by {holder}: rename your agent {_HOW_TO_NAME}"
+            )
 
 
 def check_versus(

@@ -211,9 +211,11 @@ def test_a_name_stays_text_in_a_notebook():
     assert "<b>[red]x" in str(page)
 
 
-def test_the_name_of_a_baseline_is_refused():
-    with pytest.raises(InputError, match="is taken"):
-        agents.score({"optimal": agents.DirectPolicy(CELL)}, CELL)
+@pytest.mark.parametrize("name", ["optimal", "tuned"])
+def test_the_name_of_a_baseline_is_refused(name):
+    cell = make_scenario("Traffic-v0")
+    with pytest.raises(InputError, match=r"is taken by a baseline: .*'NAME': agent"):
+        agents.score({name: agents.DirectPolicy(cell)}, cell)
 
 
 def test_swapped_arguments_of_score_are_refused():
