@@ -73,10 +73,11 @@ def run_sweep(
 
     figures = []
     agent_names = [entrant.name for entrant in entrants]
+    with_deadline = [named[name] for name, point in scenarios.items() if point.deadline]
     for metric in _metrics_to_draw(summary, scenarios.values()):
         table = _table(summary, named, key, metric)
-        if (metric, key) == ("delay", "deadline"):  # without one, it is the relayed bits' alone
-            table = table[table[key] < math.inf]
+        if metric == "delay" and with_deadline:  # at the other values it is another quantity
+            table = table[table[key].isin(with_deadline)]
         shown = table[table.agent.isin(agent_names)] if entrants else table
         if shown[[metric, "high"]].isna().all(axis=None):
             continue
@@ -93,6 +94,7 @@ def run_sweep(
 def _metrics_to_draw(summary: dict[str, Any], scenarios: Iterable[Scenario]) -> list[str]:
     """Return the metrics that a sweep draws, led by the reward if a wrapper has changed it."""
     names = ["throughput", *(name for name, metric in METRICS.items() if metric.axis)]
+    names.append("delay")  # a copy of one of the two delays, for programs that read its files
     if any(row["own_reward"] for row in summary["rows"]):
         names.insert(0, "reward")
     if all(scenario.users == 1 for scenario in scenarios):

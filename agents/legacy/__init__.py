@@ -12,9 +12,16 @@ from agents.legacy.checkpoints import (
     _Vector,
     wrapped_environment,
 )
-from agents.legacy.corrected import comparable_protocol, corrections, evaluation
+from agents.legacy.corrected import comparable_protocol, corrections
 from agents.legacy.digests import code_digests, job_settings, run_settings, scenario
-from agents.legacy.records import baselines, hyperparameters, job_home, scorecard, training
+from agents.legacy.records import (
+    baselines,
+    evaluation,
+    hyperparameters,
+    job_home,
+    scorecard,
+    training,
+)
 
 __all__ = [
     "Deliveries",

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from agents.legacy.corrected import corrections, evaluation
+from agents.legacy import corrected
 from agents.scoring.placements import placements_for
+from agents.scoring.statistics import ratio
 from marc_env import Scenario
 
 # Release 0.2 took the penalised bound on eight episodes, however short.
@@ -40,6 +41,49 @@ def hyperparameters(data: dict[str, Any], names: Collection[str]) -> dict[str, A
     }
     recorded |= {key: value for key, value in data["policy_kwargs"].items() if key in names}
     return recorded | {"learning_rate": float(data["learning_rate"]["start"])}
+
+
+def evaluation(stored: dict[str, Any], record: dict[str, Any], scored: Scenario) -> dict[str, Any]:
+    """Return an evaluation in a job's `record` in today's form, with the delays that it determines.
+
+    `scored` is the scenario that it was made on.
+    """
+    stored = corrected.evaluation(stored, record, scored)
+    others = stored.get("others", {})
+    if "mean_delay" in others:
+        return stored
+    name = _meaning_of_delay(scored.deadline)
+    others = others | {name: stored["delay"]}
+    if scored.deadline is None:
+        others["mean_delay"] = ratio(stored["backlog"], np.mean(stored["episode_throughput"]))
+    margins = stored.get("margins")
+    if margins:
+        margins = margins | {name: margins.get("delay")}
+    return stored | {"others": others, "margins": margins}
+
+
+def _meaning_of_delay(deadline: int | None) -> str:
+    """Return the name of the metric that a stored "delay" is."""
+    return "relay_delay" if deadline is None else "mean_delay"
+
+
+def _delays_of_scorecard(card: dict[str, Any]) -> dict[str, Any]:
+    """Return the delays that a scorecard with only "delay" determines, by their keys.
+
+    Without a deadline, Little's law gives the mean delay too, but not its interval.
+    """
+    deadline = card["scenario"].get("deadline")
+    name = _meaning_of_delay(deadline)
+    delays = {}
+    for suffix in ("", "_interval"):
+        if f"delay{suffix}" in card:
+            delays[f"{name}{suffix}"] = card[f"delay{suffix}"]
+    if deadline is None and "backlog" in card:
+        delays["mean_delay"] = {
+            agent: ratio(backlog, card["throughput"][agent])
+            for agent, backlog in card["backlog"].items()
+        }
+    return delays
 
 
 def baselines(record: dict[str, Any], scored: Scenario) -> dict[str, Any]:
@@ -111,7 +155,9 @@ def scorecard(stored: dict[str, Any]) -> dict[str, Any]:
 
     nothing = dict.fromkeys(stored["throughput"])
     card: dict[str, Any] = {"share_of_bound_interval": nothing, "notes": [], "bound": None} | stored
-    card["notes"] = card["notes"] + corrections(card.get("versions", {}), card)
+    card["notes"] = card["notes"] + corrected.corrections(card.get("versions", {}), card)
+    if "mean_delay" not in card:
+        card |= _delays_of_scorecard(card)
     if "versus" not in card:  # up to release 0.2, tables gave the difference to the λ-policy
         card |= {
             "own_reward": False,

@@ -142,8 +142,9 @@ def _plot_agent(
 
 def _metric_label(metric: str, scenarios: Sequence[Scenario]) -> str:
     """Return the label of the y axis, with the metric's unit."""
-    if metric == "delay" and not any(scenario.deadline for scenario in scenarios):
-        return "Mean delay of relayed bits (slots)"
+    if metric == "delay":
+        has_deadline = any(scenario.deadline for scenario in scenarios)
+        metric = "mean_delay" if has_deadline else "relay_delay"
     if metric in METRICS:
         return str(METRICS[metric].axis)
     return "Reward per slot" if metric == "reward" else "Throughput (bits/slot)"

@@ -11,7 +11,7 @@ from agents.report.scores import FULL, Summary, overall_table, score_tables, sum
 from agents.report.table import Table
 from agents.report.text import for_latex, for_markdown, for_spreadsheet
 from agents.scoring.learning_speed import MEASURES, PERCENTS
-from agents.scoring.metrics import METRICS, OF_REGRET
+from agents.scoring.metrics import DELAYS, METRICS, OF_REGRET
 from agents.support.storage import write_json, write_text
 from marc_env.theory.optimum.mistakes import MISTAKES
 
@@ -50,8 +50,9 @@ def csv(summary: Summary) -> str:
     for row in summary["rows"]:
         bound = summary["scenarios"][row["scenario"]]["bound"]
         lines.append(_csv_line(row, bound, notes))
-    losses = [_regret_cells(row) | _speed_cells(row) for row in summary["rows"]]
-    return pd.concat([pd.DataFrame(lines), pd.DataFrame(losses)], axis=1).to_csv(
+    # These follow the users' columns, so that no column of an earlier release moves.
+    last = [_regret_cells(row) | _speed_cells(row) | _delay_cells(row) for row in summary["rows"]]
+    return pd.concat([pd.DataFrame(lines), pd.DataFrame(last)], axis=1).to_csv(
         index=False, lineterminator="\n"
     )
 
@@ -59,7 +60,9 @@ def csv(summary: Summary) -> str:
 def _csv_line(row: dict[str, Any], bound: dict[str, Any], notes: str) -> dict[str, Any]:
     """Flatten one agent's results on one scenario into CSV cells, in the order of the columns."""
     scalar_metrics = [
-        name for name, metric in METRICS.items() if metric.item is None and name not in OF_REGRET
+        name
+        for name, metric in METRICS.items()
+        if metric.item is None and name not in (*OF_REGRET, *DELAYS)
     ]
     line: dict[str, Any] = {}
     for key in ("scenario", "agent", "yardstick"):
@@ -112,6 +115,15 @@ def _speed_cells(row: dict[str, Any]) -> dict[str, Any]:
         if row["steps_to_by_seed"] is not None:
             reaching = sum(steps is not None for steps in row["steps_to_by_seed"][percent])
         cells[f"seeds_reaching_{percent}"] = reaching
+    return cells
+
+
+def _delay_cells(row: dict[str, Any]) -> dict[str, Any]:
+    """Return the CSV cells of an agent's mean delay and relay delay, with their intervals."""
+    cells = {}
+    for key in DELAYS:
+        cells[key] = row.get(key)
+        cells |= _interval_cells(key, row.get(f"{key}_interval"))
     return cells
 
 

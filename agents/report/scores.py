@@ -8,7 +8,7 @@ from agents.report.table import Table
 from agents.report.text import MISSING, fixed, label, percent, printable
 from agents.scoring.baseline_scores import OPTIMUM
 from agents.scoring.bounds import KINDS
-from agents.scoring.metrics import METRICS
+from agents.scoring.metrics import DELAYS, METRICS
 from agents.scoring.result import Row
 
 Summary = dict[str, Any]  # a benchmark's `results.json`
@@ -17,9 +17,9 @@ Columns = dict[str, list[str]]  # each column's title, and its cell in each row
 CLOCK_NOTE = "† A learner that is shown how many slots are left in the episode."
 
 # The columns of the first table: in a terminal, of one scorecard, and in a report. The metrics
-# that it has no column for go into a second table. A reward of the user's own goes before them all.
+# that it has no column for go into further tables. A reward of the user's own goes before them all.
 BRIEF = ("share", "interval", "worst", "throughput", "difference")
-CARD = (*BRIEF, "backlog", "delay")
+CARD = (*BRIEF, "backlog")
 FULL = (*BRIEF, "of best", "its interval", "of lambda", "seeds", "training")
 _OWN_REWARD = ("reward", "reward's interval", "difference", "throughput", "share")
 _OF_USERS = ("fairness", "user_throughput")
@@ -82,7 +82,7 @@ _COLUMNS: dict[str, tuple[str, Callable[[Row], str]]] = {
 def score_tables(
     rows: Sequence[Row], shown: Sequence[str], by_scenario: bool = False, items: int | None = None
 ) -> list[Table]:
-    """Lay out agents' results as a main table and, if other metrics apply, a second table.
+    """Lay out agents' results as a main table, and tables of the queues' and users' metrics.
 
     Args:
         rows: the results, one for each line of the tables.
@@ -99,9 +99,9 @@ def score_tables(
         shown = [*_OWN_REWARD, *(key for key in shown if key not in _OWN_REWARD)]
 
     tables = [_table(names, _main_columns(rows, shown, items), strong=len(names))]
-    other_columns = _other_metric_columns(rows, shown, items)
-    if other_columns:
-        tables.append(_table(names, other_columns, strong=-1))
+    for columns in (_other_metric_columns(rows, shown, items), _user_columns(rows, items)):
+        if columns:
+            tables.append(_table(names, columns, strong=-1))
     return tables
 
 
@@ -152,13 +152,30 @@ def _column_title(rows: Sequence[Row], key: str) -> str:
 
 
 def _other_metric_columns(rows: Sequence[Row], shown: Sequence[str], items: int | None) -> Columns:
-    """Format the metrics that are not among the `shown` columns, for the second table."""
+    """Format the metrics of the queues that are not among the `shown` columns."""
     columns: Columns = {}
     for key in METRICS:
-        applies = key not in _OF_USERS or _several_users(rows)
-        if applies and key not in shown:
+        if key not in (*shown, *_OF_USERS):
             columns |= _metric_columns(rows, key, items)
     return columns
+
+
+def _user_columns(rows: Sequence[Row], items: int | None) -> Columns:
+    """Format the users' metrics. If the rows count different bits, a column says which."""
+    if not _several_users(rows):
+        return {}
+    columns: Columns = {}
+    counted = [_users_bits(row) for row in rows]
+    if len(set(counted)) > 1:
+        columns["Users'\nbits"] = counted
+    for key in _OF_USERS:
+        columns |= _metric_columns(rows, key, items)
+    return columns
+
+
+def _users_bits(row: Row) -> str:
+    """Return which bits a row's throughputs of users, and their Jain's index, count."""
+    return "delivered" if row.get("traffic") else "sent"
 
 
 def _bound_is_optimum(rows: Sequence[Row]) -> bool:
@@ -275,24 +292,44 @@ def column_notes(rows: Sequence[Row]) -> list[str]:
     notes = []
     if any(row["sees_clock"] for row in rows):
         notes.append(CLOCK_NOTE)
-    if any(row.get("dropped") is not None for row in rows):
-        notes.append("With a deadline, delays are those of all delivered bits, in slots.")
-    elif any(row.get("delay") is not None for row in rows):
-        notes.append("The delay is that of the relayed bits, by Little's law.")
+    notes += _delay_notes(rows)
     if any(row.get("outage") or row.get("outage_interval") for row in rows):
         notes.append(
             "Outage is the share of slots in which no bit moves, in episodes that start empty. "
             "With too few such slots, only its upper limit is given."
         )
     if _several_users(rows):
+        counted = " or ".join(sorted({_users_bits(row) for row in rows}))
         notes.append(
-            "Jain's index is 1 if the users' bits per slot (U1, U2, …) are equal. Without traffic, "
-            "those are the bits that they sent."
+            f"U1, U2, … are each user's bits {counted} per slot. Jain's index is 1 if they are "
+            "equal."
         )
     if _has_own_reward(rows):
         notes.append(
             "The reward is the wrapper's, per slot, and no bound is known for it. The analytic "
             "schedulers earn it while they aim at throughput."
+        )
+    return notes
+
+
+def _delay_notes(rows: Sequence[Row]) -> list[str]:
+    """Return the notes that define the two delays, and say where they are estimates."""
+    rows = [row for row in rows if any(row.get(key) is not None for key in DELAYS)]
+    if not rows:
+        return []
+    notes = [
+        "The mean delay is the wait of all delivered bits. The relay delay is the time that "
+        "relayed bits spend in a relay."
+    ]
+    if any(row.get("dropped") is None for row in rows):
+        notes.append(
+            "Without a deadline, both are estimates by Little's law. They include the wait of the "
+            "bits that are still queued when an episode ends, and are too high if those are many."
+        )
+    if any(row.get("traffic") and row.get("relay_delay") is not None for row in rows):
+        notes.append(
+            "With traffic, the relay delay is an estimate by Little's law. It includes the bits "
+            "that expire in a relay, or are still there when an episode ends."
         )
     return notes
 

@@ -17,7 +17,8 @@ from marc_env.cell.actions import DIRECT, FORWARD, STORE
 from marc_env.theory.optimum.mistakes import MISTAKES
 
 # Sums over slots, by the names in `counts`, and "slots". With placements there is "placed" too, and
-# where decisions were judged there are the sums of a `RegretMeter`.
+# with traffic there are "traffic" and "expired_in_relays". Where decisions were judged there are
+# the sums of a `RegretMeter`.
 # The first axis of each array is the episode, or the placement.
 Sums = dict[str, Array]
 
@@ -92,12 +93,40 @@ class Metric(NamedTuple):
         return self.margin or self.rare
 
 
-def _delay(sums: Sums) -> Ratio:
-    """Return the mean wait in slots: from the delivered bits' ages, or else by Little's law."""
-    if "delivered_by_age" not in sums:  # ages are not kept: Little's law, for the relayed bits
-        return Ratio(sums["backlog"], sums["forwarded"])
+def _total_wait(sums: Sums) -> Array:
+    """Return the slots that the delivered bits waited, summed over those bits.
+
+    Without a deadline no ages are kept, and Little's law gives the sum as that of the backlogs.
+    That also counts the wait of the bits that are still queued when an episode ends.
+    """
+    if "delivered_by_age" not in sums:
+        return sums["backlog"]
     by_age = sums["delivered_by_age"]
-    return Ratio(by_age @ np.arange(by_age.shape[1]), sums["delivered"])
+    return by_age @ np.arange(by_age.shape[1])
+
+
+def _mean_delay(sums: Sums) -> Ratio:
+    """Return the mean wait of all delivered bits, in slots."""
+    return Ratio(_total_wait(sums), sums["delivered"])
+
+
+def _relay_delay(sums: Sums) -> Ratio | None:
+    """Return the mean number of slots that relayed bits spend in a relay.
+
+    Without traffic, bits wait nowhere else. With traffic, a bit's age includes its wait at the
+    user, so Little's law is applied to the relays. Their backlog holds the bits that will expire
+    there too, so it is divided by all the bits that leave them.
+    """
+    if "traffic" not in sums:
+        return Ratio(_total_wait(sums), sums["forwarded"])
+    if "expired_in_relays" not in sums:
+        return None
+    return Ratio(sums["backlog"], sums["forwarded"] + sums["expired_in_relays"])
+
+
+def _delay(sums: Sums) -> Ratio | None:
+    """Return the mean delay with a deadline, and the relay delay without one."""
+    return _mean_delay(sums) if "delivered_by_age" in sums else _relay_delay(sums)
 
 
 def _delay_p95(sums: Sums) -> int | None:
@@ -182,7 +211,13 @@ def _optimal_actions(sums: Sums) -> Ratio | None:
 
 METRICS = {
     "backlog": Metric(lambda sums: Ratio(sums["backlog"], sums["slots"]), "Backlog", digits=1),
-    "delay": Metric(_delay, "Delay\n(slots)", digits=1, axis="Mean delay (slots)"),
+    "mean_delay": Metric(
+        _mean_delay, "Mean delay\n(slots)", axis="Mean delay (slots)", margin=True
+    ),
+    "relay_delay": Metric(
+        _relay_delay, "Relay delay\n(slots)", axis="Relay delay (slots)", margin=True
+    ),
+    "delay": Metric(_delay),  # for programs that read it: it has two meanings, so no table shows it
     "mode_shares": Metric(lambda sums: _per_slot(sums, "modes"), item="mode_share_A{}"),
     "ineligible": Metric(lambda sums: Ratio(sums["slots"] - sums["eligible"], sums["slots"])),
     "outage": Metric(_outage, "Outage", axis="Outage probability", rare=True),
@@ -198,6 +233,7 @@ METRICS = {
         _optimal_actions, percent=True, axis="Optimal decisions (%)", margin=True
     ),
 }
+DELAYS = ("mean_delay", "relay_delay")
 # The metrics that need the optimum. They have a table of their own in a report.
 OF_REGRET = ("regret", "regret_by_mistake", "optimal_actions")
 
@@ -210,6 +246,8 @@ class Tally:
         group: how many consecutive episodes share a placement, and so count as one sample.
     """
 
+    _last_backlog: Array | float = 0.0
+
     def __init__(self, scenario: Scenario, group: int = 1) -> None:
         self._scenario = scenario
         self._group = group
@@ -218,12 +256,21 @@ class Tally:
 
     def add(self, info: dict[str, Array]) -> None:
         """Add one step's `info` to every episode's sums."""
-        for name, values in counts(self._scenario, info).items():
-            if self.steps:
-                self._sums[name] += values
-            else:
+        added = counts(self._scenario, info)
+        if self._scenario.traffic:
+            added["expired_in_relays"] = self._expired_in_relays(info)
+            self._last_backlog = info["backlog"].copy()
+        for name, values in added.items():
+            if not self.steps:
                 self._sums[name] = values.astype(np.float64)
+            elif name in self._sums:  # a tally from an older checkpoint may lack a sum
+                self._sums[name] += values
         self.steps += 1
+
+    def _expired_in_relays(self, info: dict[str, Array]) -> Array:
+        """Return the part of a step's dropped bits that the relays held, from their balance."""
+        missing = self._last_backlog + info["stored"] - info["forwarded"] - info["backlog"]
+        return np.minimum(np.maximum(missing, 0.0), info["dropped"])
 
     def add_sums(self, sums: Sums) -> None:
         """Take over further sums of the same episodes and steps, which are not made from infos."""
@@ -276,4 +323,6 @@ class Tally:
         }
         if self._scenario.placements is not None:
             sums["placed"] = np.ones_like(sums["slots"])
+        if self._scenario.traffic:
+            sums["traffic"] = np.ones_like(sums["slots"])
         return sums

@@ -19,9 +19,7 @@ class Evaluation:
         episode_throughput: each episode's delivered bits per slot.
         slots: the length of an episode.
         backlog: the mean number of bits that all the relays hold after a slot.
-        delay: the mean wait in slots, or None if there are no bits to take it over. With a deadline
-            it is that of all delivered bits, from their ages; one delivered in the slot that it
-            was born in waited 0. Without, it is that of the relayed bits, by Little's law.
+        delay: `mean_delay` with a deadline, and `relay_delay` without one. Prefer those two.
         mode_shares: the shares of slots that went to the modes A1, A2 and A3.
         ineligible: the share of slots wasted on an A2 action that was not eligible.
         dropped: with a deadline, the expired bits as a share of all bits that expired or arrived at
@@ -31,8 +29,10 @@ class Evaluation:
             those sent.
         fairness: Jain's index of `user_throughput`: 1 if all are equal, and at least 1/M.
         margins: half the width of the 95% interval over episodes, for each metric that has one.
-        others: the metrics that have no field here: "outage", "regret", "regret_by_mistake" and
-            "optimal_actions". They are attributes too, and None where they were not measured.
+        others: the metrics that have no field here. They are attributes too, and None where they
+            were not measured. "mean_delay" is the mean wait of all delivered bits in slots, and
+            "relay_delay" the mean time that relayed bits spend in a relay. The rest are "outage",
+            "regret", "regret_by_mistake" and "optimal_actions".
         group: how many consecutive episodes share a placement. Intervals are over such groups.
         episode_reward: each episode's reward per slot, if a wrapper changed the reward.
         masked: if a wrapper has action masks, the share of slots with an action that they bar.

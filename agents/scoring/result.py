@@ -19,7 +19,7 @@ from scipy.special import gammaincinv
 from agents.base import Array
 from agents.scoring.baseline_scores import OPTIMUM, BaselineScores
 from agents.scoring.bounds import KINDS, Bound
-from agents.scoring.metrics import METRICS, OF_REGRET
+from agents.scoring.metrics import DELAYS, METRICS, OF_REGRET
 from agents.scoring.notes import Origin, entry_notes, setting_notes
 from agents.scoring.outcome import Evaluation
 from agents.scoring.setting import Setting
@@ -205,6 +205,7 @@ class Result:
             notes.append(f"{self._asked} has no score, so differences are to {self.versus}.")
         notes += self._regret_notes()
         notes += self._outage_notes()
+        notes += self._delay_notes()
         notes += self._mask_notes()
         notes += setting_notes(self.setting)
         notes += entry_notes(self.setting, self._given, self._held_out)
@@ -292,12 +293,23 @@ class Result:
             f"{units}, and the true one may be several times higher. Raise the number of episodes."
         ]
 
+    def _delay_notes(self) -> list[str]:
+        """Return a note if neither a buffer's size nor a deadline limits how long a bit waits."""
+        deadline = self.scenario.deadline or math.inf
+        if self.scenario.buffer_size is not None or deadline < self.setting.slots:
+            return []
+        return [
+            "With an endless buffer, the backlog and the delays can grow with the length of the "
+            "episode. Compare them only between episodes of one length."
+        ]
+
     def _row(self, entry: Entry) -> Row:
         """Return one agent's row: its means, its shares, its metrics and their 95% intervals."""
         row: Row = {
             "agent": entry.name,
             "sees_clock": entry.sees_clock,
             "seeds": entry.seeds,
+            "traffic": self.scenario.traffic,
             "yardstick": self.baselines.kind,
             "bound_value": self.baselines.bound.value,
             "bound_margin": self.bound_margin,
@@ -483,6 +495,8 @@ def metrics_of(runs: list[Evaluation], independent_slots: bool = True) -> Row:
         margins = [(run.margins or {}).get(name) for run in runs]
         if name in OF_REGRET:
             mean, interval = _regret_estimate(name, values, margins)
+        elif name in DELAYS and not all(name in run.others for run in runs):
+            mean, interval = None, None  # some seeds were stored without it
         else:
             mean = _mean_of_known(values)
             interval = seed_interval(values, margins)

@@ -5,7 +5,7 @@ A result has a row for each agent. A scorecard has, for each metric, a dictionar
 
 from typing import Any
 
-from agents.scoring.metrics import METRICS
+from agents.scoring.metrics import DELAYS, METRICS
 from agents.scoring.outcome import Evaluation
 from agents.scoring.result import Result, Row
 from agents.support.records import library_versions
@@ -22,6 +22,8 @@ _ALWAYS = (
     "difference_to_yardstick",
     "difference_to_lambda",
     "delay",
+    *DELAYS,
+    *(f"{name}_interval" for name in DELAYS),
 )
 # The keys that a scorecard has only with placements.
 _PLACED = ("worst_share", "share_by_placement")
@@ -73,6 +75,7 @@ def rows_in(card: dict[str, Any]) -> list[Row]:
         row = {key: card[key][name] for key in keys}
         row["agent"] = name
         row["sees_clock"] = name in card["sees_clock"]
+        row["traffic"] = card["scenario"].get("arrival_rate") is not None
         row["yardstick"] = card["yardstick"]["kind"]
         row["own_reward"] = card["own_reward"]
         row["versus"] = card["versus"]

@@ -42,6 +42,8 @@ def test_a_sweep_of_a_link_agrees_with_the_papers_figure_and_resumes(marc, tmp_p
         assert row.bound == pytest.approx(table.loc["optimal", gain].throughput)
     assert "'=x" in table.index
     assert not list(tmp_path.glob("run/dropped*"))
+    for metric in ("mean_delay", "relay_delay", "delay"):
+        assert pd.read_csv(tmp_path / f"run/{metric}-vs-U1B.csv")[metric].any()
     with Image.open(tmp_path / "run/delay-vs-U1B.png") as picture:
         assert picture.width == 700
     assert b"/Type3" not in (tmp_path / "run/throughput-vs-U1B.pdf").read_bytes()
@@ -102,8 +104,8 @@ def test_a_link_is_not_varied_under_a_trace():
 @pytest.mark.parametrize(
     ("env_id", "policy", "metrics"),
     [
-        ("SmallBuffer-v0", LambdaPolicy, ["delay"]),
-        ("Traffic-v0", MyopicPolicy, ["delay", "dropped"]),
+        ("SmallBuffer-v0", LambdaPolicy, ["mean_delay", "relay_delay"]),
+        ("Traffic-v0", MyopicPolicy, ["mean_delay", "relay_delay", "dropped"]),
     ],
 )
 @pytest.mark.usefixtures("no_user_shares")

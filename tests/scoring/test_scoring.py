@@ -265,7 +265,7 @@ def test_a_benchmark_takes_every_form_of_agent(expected, tiny_run, tmp_path):
     assert throughput["First"] == throughput["learn"] == expected
     assert throughput["ppo"] == throughput["run"] == learned
     page = (tmp_path / "b/report.html").read_text()
-    assert page.count("<table>") == 4  # of scores, of other metrics, of regret and of speed
+    assert page.count("<table>") == 5  # of scores, of queues, of users, of regret and of speed
     assert "Across scenarios" not in page
 
 
