@@ -1,11 +1,14 @@
 """`RecordRegret`, a Gymnasium wrapper that gives anyone's own loop the regret of each decision."""
 
+import warnings
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.wrappers import Autoreset
 
 from agents.analytic.optimal import OptimalPolicy
+from agents.base import Array
 from agents.scoring.regret import no_regret, why_unsolvable
 from agents.scoring.wrappers.stack import chain_of, role_of
 from agents.scoring.wrappers.wrapper import time_limit_of
@@ -15,6 +18,11 @@ from marc_env.errors import whole
 from marc_env.theory.optimum.mistakes import MISTAKES, NO_MISTAKE
 from marc_env.theory.optimum.programme import MAX_HORIZON, imprecision
 
+_KINDS = (None, *MISTAKES)  # by their codes
+# Gymnasium's `check_env` cuts this many episodes short, within this many slots. That is no mistake.
+_CHECKED_EPISODES = 4
+_CHECKED_SLOTS = 2
+
 
 class RecordRegret(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
     """Adds each decision's regret to the info, and changes nothing else.
@@ -22,13 +30,19 @@ class RecordRegret(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
     `info["regret"]` is the bits that the action lost against the best one. Its sum over an episode
     is on average the optimum less the episode's return. `info["mistake"]` is the kind of mistake:
     "direct", "store", "forward", "choice" or "ineligible", or None for an optimal decision.
+    `info["mistake_code"]` numbers those kinds from 1 to 5, and is 0 for an optimal decision.
 
     Put it directly around what `gym.make` gives, and wrappers of your own around it. The regret is
     always that of the delivered bits. With placements, each reset solves a new placement.
 
+    The best action depends on the slots left, and a time limit around this wrapper is hidden from
+    it. It therefore warns, once, if an episode is reset before the horizon.
+
     Args:
         env: one environment of a scenario whose optimum is known.
         horizon: the length of an episode; by default the environment's time limit.
+        names: whether the info has "mistake". Pass False under a wrapper that takes only numbers,
+            such as Minari's `DataCollector` or Gymnasium's `NumpyToTorch`.
 
     Raises:
         InputError: if the optimum is not known, or a wrapper inside this one may change the
@@ -44,10 +58,20 @@ class RecordRegret(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         ('store', True)
     """
 
-    def __init__(self, env: gym.Env[Any, Any], horizon: int | None = None) -> None:
+    # The defaults of a pickle that lacks these.
+    _names = True
+    _early_resets = 0
+    _has_warned = False
+
+    _obs: Array  # the observation that the next action answers
+
+    def __init__(
+        self, env: gym.Env[Any, Any], horizon: int | None = None, *, names: bool = True
+    ) -> None:
         _require_plain_environment(env)
-        gym.utils.RecordConstructorArgs.__init__(self, horizon=horizon)
+        gym.utils.RecordConstructorArgs.__init__(self, horizon=horizon, names=names)
         gym.Wrapper.__init__(self, env)
+        self._names = names
         self._horizon = _episode_length(env, horizon)
         reason = why_unsolvable(self._scenario, self._horizon)
         if reason is not None:
@@ -72,12 +96,10 @@ class RecordRegret(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         Returns:
             The environment's observation, and its info with no regret.
         """
+        self._warn_if_cut_short()
         obs, info = self.env.reset(seed=seed, options=options)
-        if self._scenario.placements is not None:
-            self._optimal = None
-        self._obs = obs.copy()
-        self._slots_left = self._horizon
-        return obs, info | {"regret": 0.0, "mistake": None}
+        self._start_episode(obs)
+        return obs, info | self._verdict(0.0, NO_MISTAKE)
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
         """Play one slot, and judge the action.
@@ -86,8 +108,12 @@ class RecordRegret(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
             action: the number of an action.
 
         Returns:
-            What the environment returns, with "regret" and "mistake" in the info.
+            What the environment returns, with the regret and the mistake in the info.
         """
+        if self._resets_on_next_step():
+            obs, reward, terminated, truncated, info = self.env.step(action)
+            self._start_episode(obs)
+            return obs, reward, terminated, truncated, info | self._verdict(0.0, NO_MISTAKE)
         if self._slots_left == 0:
             raise InputError(f"call reset: RecordRegret judges episodes of {self._horizon:,} slots")
         self._optimal = self._optimal or self._solve()
@@ -99,12 +125,48 @@ class RecordRegret(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
             np.array([action], np.int64),
         )
         self._obs = obs.copy()
-        kind = None if mistake[0] == NO_MISTAKE else list(MISTAKES)[mistake[0]]
-        return obs, reward, terminated, truncated, info | {"regret": regret.item(), "mistake": kind}
+        verdict = self._verdict(regret.item(), mistake.item())
+        return obs, reward, terminated, truncated, info | verdict
 
     def __getstate__(self) -> dict[str, Any]:
         """Return the state without the optimal policy, which is large and is cached anyway."""
         return vars(self) | {"_optimal": None}
+
+    def _start_episode(self, obs: Any) -> None:
+        """Note an episode's first observation, and forget the last placement's optimal policy."""
+        if self._scenario.placements is not None:
+            self._optimal = None
+        self._obs = obs.copy()
+        self._slots_left = self._horizon
+
+    def _resets_on_next_step(self) -> bool:
+        """Tell whether an `Autoreset` inside this wrapper will reset in place of the next slot."""
+        layers = chain_of(self.env)
+        return any(isinstance(layer, Autoreset) and layer.autoreset for layer in layers)
+
+    def _warn_if_cut_short(self) -> None:
+        """Warn, once, if the current episode has begun and has not reached the horizon."""
+        if self._has_warned or self._slots_left in (0, self._horizon):
+            return
+        played = self._horizon - self._slots_left
+        self._early_resets += 1
+        if played <= _CHECKED_SLOTS and self._early_resets <= _CHECKED_EPISODES:
+            return
+        self._has_warned = True
+        warnings.warn(
+            f"RecordRegret judged an episode as one of {self._horizon:,} slots, but it was reset "
+            f"after {played:,}. If your episodes end there, their regrets are wrong: put the time "
+            f"limit inside RecordRegret, or pass horizon={played}",
+            stacklevel=3,
+        )
+
+    def _verdict(self, regret: float, mistake: int) -> dict[str, Any]:
+        """Return a decision's entries of the info, from its mistake's position in `MISTAKES`."""
+        code = 0 if mistake == NO_MISTAKE else mistake + 1
+        entries: dict[str, Any] = {"regret": regret, "mistake_code": code}
+        if self._names:
+            entries["mistake"] = _KINDS[code]
+        return entries
 
     def _solve(self) -> OptimalPolicy:
         """Return the optimal policy of the scenario, or of the current episode's placement."""
