@@ -1,20 +1,22 @@
 """Reward shaping and a time feature, as SB3 wrappers. Neither changes which policy is best."""
 
+import warnings
 from typing import Any
 
 import numpy as np
-from gymnasium import spaces
+from gymnasium import Wrapper, spaces
+from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import (
     VecEnv,
     VecEnvWrapper,
     unwrap_vec_normalize,
     unwrap_vec_wrapper,
 )
-from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from agents.base import Array, slots_left, with_clock
 from agents.sb3.vec_env import MarcVecEnv
-from marc_env import InputError, Scenario
+from marc_env import InputError, InputWarning, Scenario
 from marc_env.envs.observation import HIGH, read
 from marc_env.rules.action_rates import capacity
 from marc_env.rules.reception import usable
@@ -23,13 +25,18 @@ from marc_env.rules.reception import usable
 class _Aid(VecEnvWrapper):
     """The base of `ExcessReward` and `Clock`: it refuses normalised observations, and pickles."""
 
-    def __init__(self, venv: VecEnv, observation_space: spaces.Box | None = None) -> None:
+    def __init__(self, venv: VecEnv) -> None:
+        if not isinstance(venv.observation_space, spaces.Box):
+            raise InputError(
+                f"{type(self).__name__} needs observations in a Box, not in a "
+                f"{type(venv.observation_space).__name__}"
+            )
         if getattr(unwrap_vec_normalize(venv), "norm_obs", False):
             raise InputError(
                 f"{type(self).__name__} needs the environment's own observations: give "
                 "VecNormalize norm_obs=False, or wrap it around this"
             )
-        super().__init__(venv, observation_space)
+        super().__init__(venv)
 
     def __getstate__(self) -> dict[str, Any]:
         """Return the state without SB3's `class_attributes`, so that a checkpoint can pickle it."""
@@ -98,7 +105,7 @@ class Clock(_Aid):
     keep the same time.
 
     Args:
-        venv: a `MarcVecEnv`, or what `make_vec_env` gives, best with no time limit of its own.
+        venv: a `MarcVecEnv`, or what `make_vec_env` gives, with no time limit below `horizon`.
         horizon: the length of an episode, in slots.
         stagger: cut the first episodes to different lengths, so that every rollout holds all stages
             of an episode. Otherwise all end together, as a wrapper with one state for them needs.
@@ -116,9 +123,36 @@ class Clock(_Aid):
     stagger = True
 
     def __init__(self, venv: VecEnv, horizon: int, stagger: bool = True) -> None:
-        super().__init__(venv, with_clock_space(venv.observation_space))
+        super().__init__(venv)
+        self.observation_space = with_clock_space(venv.observation_space)
         self.horizon = horizon
         self.stagger = stagger
+        limit = _time_limit(venv)
+        if limit < horizon:
+            warnings.warn(
+                f"the environment ends its episodes after {limit} slots, before Clock's horizon of "
+                f"{horizon}: raise max_episode_steps, or lower the horizon",
+                InputWarning,
+                stacklevel=2,
+            )
+
+    def env_is_wrapped(
+        self, wrapper_class: type[Wrapper], indices: VecEnvIndices = None
+    ) -> list[bool]:
+        """Look for a Gymnasium wrapper, but report no `Monitor`.
+
+        A `Monitor` does not see the episodes end that this class ends, so `evaluate_policy` would
+        wait for its records for ever.
+
+        Args:
+            wrapper_class: the wrapper's class.
+            indices: the environments to report on; by default, all.
+
+        Returns:
+            Whether each of those environments has such a wrapper.
+        """
+        found = self.venv.env_is_wrapped(wrapper_class, indices)
+        return [False] * len(found) if wrapper_class is Monitor else found
 
     def reset(self) -> Any:
         """Reset the environments, and set each one's slot in its first episode.
@@ -140,28 +174,38 @@ class Clock(_Aid):
         Returns:
             The observations with the time feature, the rewards, ends of episodes and infos.
         """
+        next_slot = self._slot + 1
+        left = slots_left(self.horizon, next_slot)
+        at_horizon = left == self.horizon - 1
+        any_at_horizon = at_horizon.any()
+        if any_at_horizon and isinstance(inner := self.unwrapped, MarcVecEnv):
+            inner.truncate_next_step(at_horizon)
         obs: Any
         obs, rewards, inner_done, infos = self.venv.step_wait()
-        self._slot += 1
-        left = slots_left(self.horizon, self._slot)
-        at_horizon = left == self.horizon - 1
-        for index in np.flatnonzero(inner_done | at_horizon):
+        self._slot = next_slot
+        dones = inner_done | at_horizon
+        for index in np.flatnonzero(dones):
             last_obs = infos[index].get("terminal_observation", obs[index])
             infos[index]["terminal_observation"] = with_clock(last_obs[None], left[[index]])[0]
             infos[index]["TimeLimit.truncated"] = not at_horizon[index]
-        restart = at_horizon & ~inner_done
-        if restart.any():
-            obs = obs.copy()
-            obs[restart] = self._restart(restart)
-            shaping = unwrap_vec_wrapper(self.venv, ExcessReward)
-            if shaping is not None:
-                shaping._obs = obs  # its next direct rate is that of the new episodes' first slot
-        return with_clock(obs, left), rewards, inner_done | at_horizon, infos
+        if any_at_horizon and (running_on := at_horizon & ~inner_done).any():
+            obs = self._restart(obs, running_on)
+        return with_clock(obs, left), rewards, dones, infos
 
-    def _restart(self, which: Array) -> Array:
-        """Start new episodes where the mask `which` is true, and return their observations."""
-        inner = self.unwrapped
-        if isinstance(inner, MarcVecEnv):
-            return inner.restart(which)[which]
+    def _restart(self, obs: Array, which: Array) -> Array:
+        """Reset some environments of SB3's own `VecEnv`, and return `obs` with their new rows."""
         starts = self.venv.env_method("reset", indices=np.flatnonzero(which).tolist())
-        return np.array([obs for obs, _ in starts])
+        obs = obs.copy()
+        obs[which] = [first for first, _ in starts]
+        shaping = unwrap_vec_wrapper(self.venv, ExcessReward)
+        if shaping is not None:
+            shaping._obs = obs  # its next direct rate is that of the new episodes' first slot
+        return obs
+
+
+def _time_limit(venv: VecEnv) -> float:
+    """Return the slots after which the environments end their episodes, or inf if none is known."""
+    for name in ("_max_episode_steps", "max_episode_steps"):  # of TimeLimit, and of the native one
+        if venv.has_attr(name):
+            return venv.get_attr(name, 0)[0] or np.inf
+    return np.inf

@@ -1,14 +1,19 @@
 """A Gymnasium vector environment as a Stable-Baselines3 `VecEnv`."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.utils.env_checker import data_equivalence
+from gymnasium.vector import AsyncVectorEnv, AutoresetMode
 from numpy.typing import NDArray
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
 from agents.base import Array
+from agents.sb3.attributes import is_wrapped, owner_of
+from agents.sb3.partial_reset import reset_some
 from agents.scoring.wrappers.stack import masking_layer
 from agents.support.seeds import stream
 from marc_env import InputError, MarcVectorEnv, Scenario
@@ -17,7 +22,8 @@ from marc_env import InputError, MarcVectorEnv, Scenario
 class MarcVecEnv(VecEnv):
     """Adapts a Gymnasium vector environment to Stable-Baselines3's `VecEnv` interface.
 
-    A seed picks a training stream that no other seed and no evaluation shares.
+    A seed picks a training stream that no other seed and no evaluation shares. Attributes and
+    methods are looked up through all wrappers, from the outermost one inward.
 
     Args:
         env: what `gym.make_vec` gives: the native vector environment or any other, wrapped or not.
@@ -38,15 +44,21 @@ class MarcVecEnv(VecEnv):
         [False, False, False, False]
     """
 
+    _reuses_observations = False  # whether the next step overwrites the arrays of this one
+    _ending: NDArray[np.bool_] | None = None
+
     def __init__(self, env: gym.vector.VectorEnv, full_infos: bool = True) -> None:
         if not isinstance(env, gym.vector.VectorEnv):
             raise InputError(f"MarcVecEnv wraps what gym.make_vec gives, not {env!r}")
-        if env.metadata.get("autoreset_mode") is gym.vector.AutoresetMode.SAME_STEP:
+        # On Gymnasium 1.1, all vectors of one class of environment may share their metadata.
+        mode = getattr(env.unwrapped, "autoreset_mode", env.metadata.get("autoreset_mode"))
+        if mode is AutoresetMode.SAME_STEP:
             raise InputError("MarcVecEnv resets episodes itself: leave autoreset_mode at NEXT_STEP")
         self.env: Any = env
         self.full_infos = full_infos
         self.last_info: dict[str, Array] = {}
         self.num_envs = env.num_envs
+        self._reuses_observations = not getattr(env.unwrapped, "copy", True)
         super().__init__(env.num_envs, env.single_observation_space, env.single_action_space)
         if "render_fps" in env.metadata:  # VecVideoRecorder takes its speed from here
             self.metadata["render_fps"] = env.metadata["render_fps"]
@@ -60,26 +72,30 @@ class MarcVecEnv(VecEnv):
     def scenario(self, value: Scenario) -> None:
         self.set_attr("scenario", value)  # which they refuse
 
-    @property
-    def _native(self) -> bool:
-        """Whether the innermost environment is a `MarcVectorEnv`, not a set of single ones."""
-        return isinstance(self.env.unwrapped, MarcVectorEnv)
-
-    def reset(self) -> Array:
-        """Reset all environments, with the seed and options that were set for the first one.
+    def reset(self) -> Any:
+        """Reset all environments, with the seed and the options that were set.
 
         Returns:
-            The first observations, (envs, width).
+            The first observations: (envs, width), or a dictionary or tuple of such arrays.
         """
         seed = self._seeds[0]
-        options = self._options[0] or None
+        options, *others = self._options
+        if not all(other is options or data_equivalence(other, options, True) for other in others):
+            raise InputError("the environments reset together: give set_options one dictionary")
         self._reset_seeds()
         self._reset_options()
+        self._ending = None
         training_seed = None if seed is None else stream("training", seed)
-        return self._reset(seed=training_seed, options=options)
+        return self._reset(seed=training_seed, options=options or None)
 
-    def restart(self, which: NDArray[np.bool_]) -> Array:
-        """Start new episodes in some of the environments.
+    def _reset(self, **keywords: Any) -> Any:
+        """Call the vector environment's `reset`, keep its infos, and return its observations."""
+        obs, info = self.env.reset(**keywords)
+        self.reset_infos = _split_info(info, self.num_envs)
+        return copy.deepcopy(obs) if self._reuses_observations else obs
+
+    def restart(self, which: NDArray[np.bool_]) -> Any:
+        """Start new episodes in some of the environments. Wrappers get that as a `reset_mask`.
 
         Args:
             which: True for each environment to restart, (envs,).
@@ -87,15 +103,23 @@ class MarcVecEnv(VecEnv):
         Returns:
             The observations of all environments.
         """
-        if self._native:
-            return _through_wrappers(self.env, self.env.unwrapped.restart(which))
-        return self._reset(options={"reset_mask": which})
+        if isinstance(self.env, MarcVectorEnv):  # it has no wrappers, and one info for every reset
+            return self.env.restart(which)
+        restarting = np.zeros(self.num_envs, np.bool_)
+        restarting[which] = True
+        obs, info = reset_some(self.env, restarting)
+        infos = _split_info(info, self.num_envs)
+        for index in np.flatnonzero(restarting):
+            self.reset_infos[index] = infos[index]
+        return copy.deepcopy(obs) if self._reuses_observations else obs
 
-    def _reset(self, **keywords: Any) -> Array:
-        """Call the vector environment's `reset`, keep its infos, and return its observations."""
-        obs, info = self.env.reset(**keywords)
-        self.reset_infos = _split_info(info, self.num_envs)
-        return obs
+    def truncate_next_step(self, which: NDArray[np.bool_]) -> None:
+        """Make the next step end some episodes, so that SB3's wrappers see them end.
+
+        Args:
+            which: True for each environment whose episode is to end, (envs,).
+        """
+        self._ending = which
 
     def step_async(self, actions: Array) -> None:
         """Store the actions for `step_wait`.
@@ -113,14 +137,29 @@ class MarcVecEnv(VecEnv):
             observation is its info's `terminal_observation`.
         """
         obs, rewards, terminated, truncated, self.last_info = self.env.step(self._actions)
+        if self._reuses_observations:
+            obs = copy.deepcopy(obs)
         infos = _split_info(self.last_info if self.full_infos else {}, self.num_envs)
-        dones = terminated | truncated
+        dones = ended = terminated | truncated
+        if self._ending is not None:
+            dones = ended | self._ending
+            self._ending = None
         if dones.any():
+            if not self.full_infos:
+                self._add_episode_statistics(infos)
             for index in np.flatnonzero(dones):
-                infos[index]["terminal_observation"] = obs[index].copy()
+                infos[index]["terminal_observation"] = _observation_at(obs, index)
                 infos[index]["TimeLimit.truncated"] = not terminated[index]
-            obs = self._reset() if dones.all() else self.restart(dones)
+            obs = self._reset() if ended.all() else self.restart(dones)
         return obs, rewards.astype(np.float32), dones, infos
+
+    def _add_episode_statistics(self, infos: list[dict[str, Any]]) -> None:
+        """Copy the entry "episode" of a `Monitor` or its like into `infos`. SB3 relies on it."""
+        if isinstance(self.last_info, dict) and "episode" not in self.last_info:
+            return
+        for info, full in zip(infos, _split_info(self.last_info, self.num_envs), strict=True):
+            if "episode" in full:
+                info["episode"] = full["episode"]
 
     def close(self) -> None:
         """Close the vector environment."""
@@ -134,16 +173,20 @@ class MarcVecEnv(VecEnv):
             indices: the environments to read; by default, all.
 
         Returns:
-            The value in each of those environments.
+            The value in each of those environments. A vector wrapper has one for all.
         """
-        inner = self.env.unwrapped
-        if attr_name == "action_masks" and (layer := masking_layer(self.env)) is not None:
-            return [layer.action_masks for _ in self._get_indices(indices)]
-        if self._native and attr_name == "gains_db" and inner.scenario.placements is not None:
-            return self._pick([tuple(row) for row in inner.gains_db.tolist()], indices)
-        if self._native:
-            return [getattr(inner, attr_name) for _ in self._get_indices(indices)]
-        return self._pick(inner.get_attr(attr_name), indices)
+        if attr_name in ("observation_space", "action_space"):  # of one environment, not of a batch
+            return [getattr(self, attr_name) for _ in self._indices(indices)]
+        owners = self._owners(attr_name, indices)
+        owner = owners[0] if owners else None
+        if isinstance(owner, AsyncVectorEnv):
+            self._require_attr(attr_name)
+            return self._pick(owner.call("get_wrapper_attr", attr_name), indices)
+        is_native = isinstance(owner, MarcVectorEnv)
+        if is_native and attr_name == "gains_db" and self.scenario.placements is not None:
+            gains_db = self.env.unwrapped.gains_db
+            return self._pick([tuple(row) for row in gains_db.tolist()], indices)
+        return [getattr(owner, attr_name) for owner in owners]
 
     def has_attr(self, attr_name: str) -> bool:
         """Look for an attribute. Unlike SB3's own, this calls no method to find out it is there.
@@ -154,61 +197,72 @@ class MarcVecEnv(VecEnv):
         Returns:
             Whether the environments have it.
         """
-        inner = self.env.unwrapped
-        if self._native:
-            return hasattr(inner, attr_name)
-        return inner.call("has_wrapper_attr", attr_name)[0]
+        are_alike = isinstance(self.env.unwrapped, MarcVectorEnv)
+        owners = self._owners(attr_name, 0 if are_alike else None)
+        if isinstance(owners[0], AsyncVectorEnv):
+            return all(owners[0].call("has_wrapper_attr", attr_name))
+        return all(hasattr(owner, attr_name) for owner in owners)
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        """Set an attribute in all environments.
+        """Set an attribute, in the wrapper or the environment that has it.
 
         Args:
             attr_name: the attribute's name.
             value: its new value.
-            indices: None, or all the environments. A part of them is refused.
+            indices: the environments to change; by default, all. A part of them is refused if
+                it shares the attribute with the rest, or is in other processes.
         """
-        self._require_all(indices)
-        if self._native:
-            setattr(self.env.unwrapped, attr_name, value)
-        else:
-            self.env.unwrapped.set_attr(attr_name, [value] * self.num_envs)
+        for owner in self._exclusive_owners(attr_name, indices):
+            if isinstance(owner, AsyncVectorEnv):
+                owner.set_attr(attr_name, [value] * self.num_envs)
+            else:
+                setattr(owner, attr_name, value)
 
     def env_method(
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **keywords: Any
     ) -> list[Any]:
-        """Call a method of the environments.
+        """Call a method of the environments. One that they share is called once.
 
         Args:
             method_name: the method's name.
             *args: its positional arguments.
-            indices: the environments to call. Only `action_masks` takes a part of them.
+            indices: the environments to call, as for `set_attr`. Any part of them may be asked
+                for `action_masks`, or to `reset` without arguments.
             **keywords: its keyword arguments.
 
         Returns:
             The result for each of those environments.
         """
-        if method_name != "action_masks":
-            self._require_all(indices)
-        elif (layer := masking_layer(self.env)) is not None:  # a vector wrapper's masks count too
-            return self._pick(layer.action_masks(), indices)
-        inner = self.env.unwrapped
-        if not self._native:
-            return self._pick(inner.call(method_name, *args, **keywords), indices)
-        return [getattr(inner, method_name)(*args, **keywords)] * self.num_envs
+        if method_name == "action_masks":
+            layer = masking_layer(self.env)
+            if layer is None:
+                return self._pick(self.env.unwrapped.call(method_name, *args, **keywords), indices)
+            return self._pick(layer.action_masks(*args, **keywords), indices)
+        chosen = self._indices(indices)
+        if method_name == "reset" and chosen and not (args or keywords):
+            obs = self.restart(np.isin(np.arange(self.num_envs), chosen))
+            return [(_observation_at(obs, index), self.reset_infos[index]) for index in chosen]
+        results = {}
+        for owner in self._exclusive_owners(method_name, chosen):
+            if isinstance(owner, AsyncVectorEnv):
+                self._require_attr(method_name)
+                return self._pick(owner.call(method_name, *args, **keywords), chosen)
+            results[id(owner)] = getattr(owner, method_name)(*args, **keywords)
+        return [results[id(owner)] for owner in self._owners(method_name, chosen)]
 
     def env_is_wrapped(
         self, wrapper_class: type[gym.Wrapper], indices: VecEnvIndices = None
     ) -> list[bool]:
-        """Report that no environment has a Gymnasium wrapper, without looking for one.
+        """Look for a Gymnasium wrapper, ordinary or vector.
 
         Args:
-            wrapper_class: the class that SB3 asks about.
+            wrapper_class: the wrapper's class, or a base class of it.
             indices: the environments to report on; by default, all.
 
         Returns:
-            False for each of those environments.
+            Whether each of those environments has such a wrapper.
         """
-        return [False for _ in self._get_indices(indices)]
+        return is_wrapped(self.env, wrapper_class, self._indices(indices))
 
     def get_images(self) -> Sequence[Array | None]:
         """Render the environments.
@@ -220,35 +274,64 @@ class MarcVecEnv(VecEnv):
             return [None] * self.num_envs
         return list(self.env.render())
 
+    def _indices(self, indices: VecEnvIndices) -> list[int]:
+        """Return the chosen environments' indices as a list, none of them negative."""
+        return self._pick(range(self.num_envs), indices)
+
     def _pick(self, values: Sequence[Any], indices: VecEnvIndices) -> list[Any]:
         """Return the values of the environments at `indices`, from one value for each."""
         return [values[index] for index in self._get_indices(indices)]
 
-    def _require_all(self, indices: VecEnvIndices) -> None:
-        """Raise a `ValueError` unless `indices` selects every environment."""
-        if len(set(self._get_indices(indices))) != self.num_envs:
-            raise ValueError("the environments are one object: this applies to all of them or none")
+    def _owners(self, name: str, indices: VecEnvIndices) -> list[Any]:
+        """Return the layer that has an attribute, for each environment at `indices`."""
+        chosen = self._indices(indices)
+        if isinstance(self.env, MarcVectorEnv):
+            return [self.env] * len(chosen)
+        return [owner_of(self.env, name, index) for index in chosen]
+
+    def _exclusive_owners(self, name: str, indices: VecEnvIndices) -> list[Any]:
+        """Return each of those layers once. Raise a `ValueError` if one serves other indices."""
+        chosen = self._indices(indices)
+        owners = {id(owner): owner for owner in self._owners(name, chosen)}
+        others = set(range(self.num_envs)).difference(chosen)
+        if any(id(owner) in owners for owner in self._owners(name, others)):
+            raise ValueError(f"the environments share {name}: this applies to all of them or none")
+        return list(owners.values())
+
+    def _require_attr(self, name: str) -> None:
+        """Raise an `AttributeError` here, since one in another process would end that process."""
+        if not self.has_attr(name):
+            raise AttributeError(f"the environments have no attribute {name!r}")
 
 
-def _through_wrappers(env: Any, obs: Array) -> Array:
-    """Apply the observation wrappers of `env` to observations of its innermost environment."""
-    if isinstance(env, gym.vector.VectorWrapper):
-        obs = _through_wrappers(env.env, obs)
-    return env.observations(obs) if isinstance(env, gym.vector.VectorObservationWrapper) else obs
+def _observation_at(obs: Any, index: int | np.integer) -> Any:
+    """Return a copy of one environment's observation, from a batch that may be a Dict or Tuple."""
+    if isinstance(obs, dict):
+        return {key: _observation_at(part, index) for key, part in obs.items()}
+    if isinstance(obs, tuple):
+        return tuple(_observation_at(part, index) for part in obs)
+    return obs[index].copy()
 
 
-def _split_info(info: dict[str, Any], count: int) -> list[dict[str, Any]]:
+def _split_info(info: dict[str, Any] | list[dict[str, Any]], count: int) -> list[dict[str, Any]]:
     """Split a vector environment's info into a dictionary for each of `count` environments.
 
     Gymnasium's mask `_key` says which environments have a value for `key`.
     """
+    if isinstance(info, list):  # DictInfoToList has split it
+        return [dict(each) for each in info]
     infos: list[dict[str, Any]] = [{} for _ in range(count)]
     for key, values in info.items():
         if not key.startswith("_"):
+            rows: Any
             if isinstance(values, dict):
                 rows = _split_info(values, count)
-            else:
+            elif isinstance(values, np.ndarray) and values.ndim:
                 rows = values.tolist() if values.ndim == 1 else values
+            elif isinstance(values, list | tuple) and len(values) == count:
+                rows = list(values)
+            else:  # a vector wrapper's one value for all
+                rows = [values] * count
             for index in np.flatnonzero(info.get(f"_{key}", np.ones(count))).tolist():
                 infos[index][key] = rows[index]
     return infos

@@ -175,6 +175,7 @@ class ScenarioEnv:
         The gains have the shape (episodes, links). An unknown option gets a warning.
         """
         options = dict(options or {})
+        options.pop("reset_mask", None)  # it is meant for a vector environment around this one
         gains_db = None
         if self.scenario.placements is not None:
             gains_db = options.pop("gains_db", None)

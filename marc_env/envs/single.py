@@ -88,6 +88,8 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
         if render_mode is not None:
             choice("render_mode", render_mode, self.metadata["render_modes"])
         self.render_mode = render_mode
+        # A vector of Gymnasium 1.1 writes its autoreset mode here, which must not reach the class.
+        self.metadata = dict(self.metadata)
         self.observation_space, self.action_space = self._adopt(scenario, keywords)
         self._prepare(per_user)
 

@@ -62,9 +62,9 @@ def _require_next_step(mode: Any) -> None:
 class MarcVectorEnv(ScenarioEnv, VectorEnv):
     """A Gymnasium vector environment that steps `num_envs` instances of `MarcEnv` together.
 
-    All episodes start and end together. The step after a truncation resets them: it ignores its
-    actions and pays 0 (`AutoresetMode.NEXT_STEP`). With placements, each instance has its own, and
-    copies share one.
+    All episodes start and end together, unless some are restarted. The step after a truncation
+    resets an instance: it ignores its action and pays 0 (`AutoresetMode.NEXT_STEP`). With
+    placements, each instance has its own, and copies share one.
 
     Args:
         num_envs: The number of instances.
@@ -150,14 +150,17 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
         Args:
             seed: One seed for all instances. With None, the environment's generator runs on.
             options: With placements, `gains_db` gives the links' mean gains in dB, as one row for
-                all instances or one for each group of copies.
+                all instances or one for each group of copies. Gymnasium's `reset_mask` resets
+                only some instances, as `restart` does.
 
         Returns:
             The first observations, (num_envs, width).
             An info with the keys of a step's info, and nothing sent.
         """
         if options and "reset_mask" in options:
-            raise InputError("reset_mask is not supported: all episodes reset together")
+            if seed is not None or len(options) > 1:
+                raise InputError("reset_mask takes no seed and no other option: they act on all")
+            return self.restart(options["reset_mask"]), self._reset_info()
         gains_db = self._requested_gains(options, self.num_envs // self.copies)
         if seed is not None:
             seed = whole("seed", seed, 0, why=" (one seed serves all the environments)")
@@ -168,14 +171,18 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
         self._backlog = np.zeros((self.num_envs, self.scenario.relays))
         if self._queues is not None:
             self._queues.empty(self._feed.arrivals[0])
+        return self._observe(self._feed), self._reset_info()
+
+    def _reset_info(self) -> dict[str, Any]:
+        """Return the info of a reset, for all instances."""
         info = {
             key: np.full((self.num_envs, *np.shape(value)), value)
             for key, value in reset_info(self.scenario, self.per_user).items()
         }
-        return self._observe(self._feed), info | self._present
+        return info | self._present
 
     def step(self, actions: ArrayLike) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
-        """Play one slot in every instance, or reset them all if the last step truncated them.
+        """Play one slot in every instance, but reset those that the last step truncated.
 
         Args:
             actions: An action number for each instance, (num_envs,).
@@ -193,7 +200,7 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
         truncated = np.zeros(count, np.bool_)
         if self._slot >= self._last_slot:
             if self._lag.any():
-                raise gym.error.ResetNeeded("after restart(), restart each episode that ends")
+                return self._step_and_restart(actions, self._lag == 0)
             obs, info = self.reset()
             return obs, np.zeros(count), terminated, truncated, info
 
@@ -221,6 +228,19 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
             truncated = self._lag == 0
         info.update(self._present)
         return self._observe(feed), reward, terminated, truncated, info
+
+    def _step_and_restart(
+        self, actions: ArrayLike, ended: NDArray[np.bool_]
+    ) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
+        """Play one slot in the instances whose episodes go on, and restart those that `ended`."""
+        # The kernels play all instances, so these play a slot of an episode that is thrown away.
+        self.restart(ended)
+        _, reward, terminated, truncated, info = self.step(actions)
+        first_info = self._reset_info()
+        for key in first_info.keys() - self._present.keys():
+            first_info[key][~ended] = info[key][~ended]
+        reward = np.where(ended, 0.0, reward)
+        return self.restart(ended), reward, terminated, truncated & ~ended, first_info
 
     def _require_valid(self, chosen: Array) -> None:
         """Raise `InputError` for the first of the chosen actions outside the action space."""
@@ -275,9 +295,8 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
         """Start new episodes in some instances, as `reset` would, while the others go on.
 
         Each gets a new channel and placement, which copies that restart together share, and the
-        whole time limit. Episodes then end at different times, and the caller restarts those that
-        do. With i.i.d. slots, a channel that runs on is as good as new: it then runs on, and so
-        does the time limit.
+        whole time limit. Episodes then end at different times. With i.i.d. slots, a channel that
+        runs on is as good as new, so it runs on.
 
         Args:
             which: True for each instance to restart, (num_envs,).
@@ -287,9 +306,13 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
         """
         feed = self._require_feed()
         restarting = np.zeros(self.num_envs, np.bool_)
-        restarting[which] = True
+        try:
+            restarting[which] = True
+        except IndexError:
+            raise InputError(f"give a mask with a flag for each of {self.num_envs} envs") from None
         if restarting.any() and not self.scenario.independent:
             feed.restart(restarting, self._row)
+        if self._last_slot < math.inf:
             self._lag[restarting] = self._slot
             least_lag = int(self._lag.min())
             self._lag -= least_lag

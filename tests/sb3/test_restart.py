@@ -6,11 +6,12 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.vector import AutoresetMode
+from stable_baselines3.common.vec_env import VecMonitor
 
 from agents import DirectPolicy, MarcVecEnv, TrainSettings
 from agents.learned.models import training_env
 from agents.sb3.aids import Clock, ExcessReward
-from marc_env import InputError, MarcVectorEnv, Scenario, make_scenario
+from marc_env import InputError, InputWarning, MarcVectorEnv, Scenario, make_scenario
 
 ID = "marc_env:marc/SlowFading-v0"
 
@@ -111,10 +112,58 @@ def test_restarted_episodes_have_their_own_time_limit():
     env.step(actions)
     env.restart(np.array([False, True]))
     assert [env.step(actions)[3].tolist() for _ in range(2)] == [[False, False], [True, False]]
-    with pytest.raises(gym.error.ResetNeeded, match="restart each"):
-        env.step(actions)
     env.restart(np.array([True, False]))
     assert env.step(actions)[3].tolist() == [False, True]
+
+
+@pytest.mark.parametrize("env_id", ["Paper-v0", "SlowFading-v0", "BusyNetwork-v0"])
+def test_after_a_partial_reset_each_instance_resets_itself_as_in_gymnasiums_own_vector(env_id):
+    def timeline(mode):
+        env = gym.make_vec(f"marc/{env_id}", 3, mode, max_episode_steps=4)
+        actions = np.zeros(3, int)
+        env.reset(seed=0)
+        env.step(actions)
+        env.reset(options={"reset_mask": np.array([False, True, False])})
+        steps = [env.step(actions) for _ in range(12)]
+        assert not any(reward[info["mode"] == 0].any() for _, reward, _, _, info in steps)
+        return [(cut.tolist(), info["mode"].tolist()) for _, _, _, cut, info in steps]
+
+    assert timeline("vector_entry_point") == timeline("sync")
+
+
+def test_an_instance_that_resets_itself_starts_its_trace_and_the_others_go_on():
+    env = MarcVectorEnv(2, Scenario(trace=np.arange(3)[:, None] * np.ones(7)))
+    actions = np.zeros(2, int)
+    env.reset(seed=0)
+    env.step(actions)
+    env.restart(np.array([False, True]))
+    rows = np.rint([linear(env.step(actions)[0][:, 0]) for _ in range(9)])
+    assert rows[[0, 2, 3, 4, 6, 7, 8], 0].tolist() == [2, 0, 1, 2, 0, 1, 2]
+    assert rows[[0, 1, 3, 4, 5, 7, 8], 1].tolist() == [1, 2, 0, 1, 2, 0, 1]
+
+
+@pytest.mark.parametrize("env_id", ["Paper-v0", "SlowFading-v0"])
+@pytest.mark.parametrize("mode", ["vector_entry_point", "sync"])
+@pytest.mark.parametrize("limit", [20, 30])
+def test_a_clock_plays_whole_episodes_beside_a_time_limit(env_id, mode, limit):
+    vector = gym.make_vec(f"marc/{env_id}", 4, mode, max_episode_steps=limit)
+    _, starts = play(Clock(MarcVecEnv(vector), 20), 100)
+    for index in range(4):
+        first, *later = np.diff(np.flatnonzero(starts[:, index]))
+        assert (first, set(later)) == (20 - 5 * index, {20})
+
+
+@pytest.mark.parametrize("mode", ["vector_entry_point", "sync"])
+def test_a_time_limit_below_the_horizon_gets_a_warning(mode):
+    with pytest.warns(InputWarning, match="after 1000 slots, before Clock's horizon of 2000"):
+        Clock(MarcVecEnv(gym.make_vec(ID, 2, mode)), 2000)
+
+
+def test_a_wrapper_of_sb3_inside_the_clock_sees_the_episodes_end():
+    env = Clock(VecMonitor(MarcVecEnv(gym.make_vec(ID, 2))), 4)
+    env.reset()
+    infos = [info for _ in range(8) for info in env.step(np.zeros(2, int))[3]]
+    assert [info["episode"]["l"] for info in infos if "episode" in info] == [2, 4, 4, 4]
 
 
 def test_reward_shaping_sees_the_new_episode():
