@@ -47,6 +47,7 @@ MOVED = {
     "agents.scoring.yardstick": ["agents.scoring.baseline_scores"],
     "agents.scoring.objective": ["agents.scoring.wrappers.wrapper"],
     "agents.scoring.wrapped": ["agents.scoring.wrappers.wrapped", "agents.legacy"],
+    "agents.scoring.wrappers.trial": ["agents.scoring.wrappers.preview"],
     "agents.seeds": ["agents.support.seeds"],
     "agents.storage": ["agents.support.storage"],
     "marc_env.actions": ["marc_env.cell.actions"],

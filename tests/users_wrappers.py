@@ -1,7 +1,9 @@
 """Wrappers of the kinds that users write, and an agent that any change to its input moves."""
 
+import collections
 import functools
 import random
+import types
 
 import gymnasium as gym
 import numpy as np
@@ -165,6 +167,87 @@ class NeverReset(Charging):
         return self.debt
 
 
+class Lagrangian(Charging):
+    """After each episode, moves a price on forwarded bits toward a limit on their mean."""
+
+    def __init__(self, env, limit=0.05):
+        super().__init__(env)
+        self.limit = limit
+        self.dual = {"price": 0.0, "forwarded": []}
+
+    def cost(self, action, truncated, info):
+        price, forwarded = self.dual["price"], self.dual["forwarded"]
+        forwarded.append(info["forwarded"])
+        if truncated:
+            new_price = max(0.0, price + 0.5 * (np.mean(forwarded) - self.limit))
+            self.dual = {"price": new_price, "forwarded": []}
+        return price * info["forwarded"]
+
+
+class LateInACounter(Charging):
+    """Charges only after so many steps."""
+
+    def __init__(self, env, steps=4 * SLOTS, fee=1.0):
+        super().__init__(env)
+        self.steps, self.fee = steps, fee
+        self.counts = collections.Counter()
+
+    def cost(self, action, truncated, info):
+        self.counts["steps"] += 1
+        return (self.counts["steps"] > self.steps) * (self.fee + 0.1 * info["backlog"])
+
+
+class OnGoodPlay(Charging):
+    """Charges once the last three episodes have delivered more than so many bits on average."""
+
+    def __init__(self, env, bits=1, fee=1.0):
+        super().__init__(env)
+        self.bits, self.fee = bits, fee
+        self.returns = []
+
+    def start(self):
+        self.is_good = len(self.returns) >= 3 and np.mean(self.returns[-3:]) > self.bits
+        self.returns.append(0.0)
+
+    def cost(self, action, truncated, info):
+        self.returns[-1] += info["direct"] + info["forwarded"]
+        return self.is_good * (self.fee + 0.1 * info["backlog"])
+
+
+class BlursLate(gym.ObservationWrapper):
+    """Changes the observations only in later episodes, and counts deep inside an object."""
+
+    def __init__(self, env):
+        super().__init__(env)
+        self.log = types.SimpleNamespace(recent={"seen": collections.deque(maxlen=5 * SLOTS)})
+
+    def observation(self, obs):
+        seen = self.log.recent["seen"]
+        seen.append(None)
+        return obs + (len(seen) == seen.maxlen) * np.float32(0.37)
+
+
+class BarsAfterGoodPlay(gym.Wrapper):
+    """Bars the first action once bits have been delivered in ten slots, kept in a set."""
+
+    def __init__(self, env):
+        super().__init__(env)
+        self.slots = (set(), [0])
+
+    def step(self, action):
+        *result, info = self.env.step(action)
+        good, count = self.slots
+        count[0] += 1
+        if info["direct"] + info["forwarded"] > 0:
+            good.add(count[0])
+        return *result, info
+
+    def action_masks(self):
+        masks = self.env.get_wrapper_attr("action_masks")().copy()
+        masks[0] &= len(self.slots[0]) < 10
+        return masks
+
+
 def closed_over(env):
     rng = np.random.default_rng(5)
     return wrappers.TransformReward(env, lambda reward: reward - rng.random())
@@ -254,6 +337,16 @@ class VectorNeverReset(gym.vector.VectorRewardWrapper):
         return self.earned
 
 
+class VectorLate(gym.vector.VectorRewardWrapper):
+    def __init__(self, env):
+        super().__init__(env)
+        self.history = {"rewards": []}
+
+    def rewards(self, rewards):
+        self.history["rewards"].append(rewards)
+        return rewards - (len(self.history["rewards"]) > SLOTS + 2)
+
+
 class VectorOwnLimit(gym.vector.VectorWrapper):
     def reset(self, **keywords):
         self.left = SLOTS
@@ -293,6 +386,7 @@ EXACT = {
     **_by_name(Energy, PaysAtTheEnd, ByDistance, Discounted, AsDict, Battery, OwnLimit),
     **_by_name(Monitor, TimeLimit, NormalizeReward, ChargingMonitor),
     **_by_name(Curriculum, NeverReset, closed_over, SharedMeter),
+    **_by_name(Lagrangian, LateInACounter, OnGoodPlay, BlursLate, BarsAfterGoodPlay),
     "ActionMasker": lambda env: ActionMasker(env, without_the_first_action),
     "sb3.Monitor": monitor.Monitor,
     "gym.TimeLimit": lambda env: wrappers.TimeLimit(env, SLOTS),
@@ -313,7 +407,7 @@ DRAWING = {
 # The environment has played a slot before a wrapper steps, so these cannot be reproduced.
 REFUSED = _by_name(Twice, OtherAction)
 VECTOR_EXACT = {
-    **_by_name(VectorBattery, VectorByDistance, VectorNeverReset),
+    **_by_name(VectorBattery, VectorByDistance, VectorNeverReset, VectorLate),
     **_by_name(VectorOwnLimit, VectorPaysAtTheEnd),
     "vector.ClipReward": lambda env: wrappers.vector.ClipReward(env, -50, 0.5),
     "vector.NormalizeReward": wrappers.vector.NormalizeReward,

@@ -19,7 +19,7 @@ from agents.scoring.outcome import Evaluation
 from agents.scoring.playing import play
 from agents.scoring.predictor import Player
 from agents.scoring.protocol import Protocol
-from agents.scoring.regret import OWN_REWARD, Referee, no_regret
+from agents.scoring.regret import OWN_MASKS, OWN_REWARD, Referee, no_regret
 from agents.scoring.result import Entry, Result, is_bounded
 from agents.scoring.setting import Setting
 from agents.support.progress import Report, silent
@@ -77,8 +77,10 @@ def evaluate(
     if regret and not is_bounded(played, setting.scenario):
         raise no_regret(f"{entrant.name}, which takes actions that the scenario lacks")
     evaluation = play(made, setting.in_form(played), deterministic, referee)
-    if regret and evaluation.episode_reward:  # which the wrapper's trial may have missed
+    if regret and evaluation.episode_reward:
         raise no_regret(OWN_REWARD)
+    if regret and evaluation.masked is not None:
+        raise no_regret(OWN_MASKS)
     return evaluation
 
 
@@ -145,7 +147,7 @@ def score_entrants(
     # Every agent is made and checked before anything is solved, so that a mistake shows at once.
     made = [entrant.make(scenario, setting.slots) for entrant in entrants]
     players = [Player(agent, played, setting.effect) for agent, played in made]
-    changes_observations = setting.effect is not None and setting.effect.changes_observations
+    changes_observations = setting.effect is not None and setting.effect.changes.observations
 
     baselines = evaluate_baselines(setting, report)
     are_baselines = all(entrant.name in baselines.evaluations for entrant in entrants)

@@ -17,8 +17,8 @@ from agents.scoring.baseline_scores import evaluate_baselines
 from agents.scoring.learning_speed import learning_speed
 from agents.scoring.predictor import Player
 from agents.scoring.protocol import Protocol
-from agents.scoring.wrappers.trial import global_draws_undone
 from agents.support.records import outline
+from agents.support.turns import global_draws_undone
 from marc_env import Scenario
 from marc_env.errors import whole
 

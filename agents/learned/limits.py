@@ -6,7 +6,8 @@ from typing import Any
 from gymnasium import spaces
 
 from agents.learned.settings import RECIPES, TrainSettings
-from agents.scoring.wrappers.trial import Effect
+from agents.scoring.wrappers.preview import Effect
+from agents.scoring.wrappers.wrapped import Changes
 from marc_env import InputError, LimitError, Scenario
 from marc_env.errors import choice, whole
 from marc_env.rules.action_outcomes import table_size
@@ -113,28 +114,29 @@ def under_wrapper(settings: TrainSettings, effect: Effect | None) -> TrainSettin
     """Return the settings to train with under a wrapper, or refuse a learner that it defeats."""
     if effect is None:
         return settings
-    if effect.changes_reward or effect.changes_observations:
-        refuse_scorer(settings, effect.name, "reward" if effect.changes_reward else "observations")
-    elif not effect.training_aids or settings.resolved()["algo"] == "scorer":
-        return settings
+    changes = effect.changes
+    is_rescaled = bool(effect.training_aids) and settings.resolved()["algo"] != "scorer"
+    if changes.reward or changes.observations or is_rescaled:
+        # Shaping takes noise out of our reward, and may add it to another.
+        settings = dataclasses.replace(settings, shaping=bool(settings.shaping))
+    check_changes(settings.resolved(), effect.name, changes)
     if not isinstance(effect.space, spaces.Box):
         raise InputError(
             f"the built-in learners need a Box of observations, but {effect.name} gives a "
             f"{type(effect.space).__name__}: put FlattenObservation around it"
         )
-    if settings.shaping and effect.changes_observations:
-        raise InputError(f"shaping needs the plain observations, which {effect.name} changes")
-    # Shaping is off unless asked for: it takes noise out of our reward, and may add it to another.
-    return dataclasses.replace(settings, shaping=bool(settings.shaping))
+    return settings
 
 
-def refuse_scorer(settings: TrainSettings, wrapper: str, changed: str) -> None:
-    """Refuse model-informed PPO (`scorer`) under a wrapper. Other learners pass.
-
-    `changed` names what the wrapper was seen to change: "reward" or "observations".
-    """
-    if settings.resolved()["algo"] == "scorer":
+def check_changes(settings: dict[str, Any], wrapper: str, changes: Changes) -> None:
+    """Raise `InputError` if resolved settings cannot train under what a wrapper has changed."""
+    if settings["algo"] == "scorer" and (changes.reward or changes.observations):
+        changed = "reward" if changes.reward else "observations"
         raise InputError(
             f"the scorer works the delivered bits out from the plain observations, but the wrapper "
             f"{wrapper} changes the {changed}: use a plain learner, such as ppo or maskable_ppo"
+        )
+    if settings["shaping"] and changes.observations:
+        raise InputError(
+            f"shaping needs the plain observations, which {wrapper} changes: turn shaping off"
         )

@@ -30,7 +30,7 @@ from agents.sb3.informed import InformedPolicy
 from agents.sb3.prices import PricePolicy
 from agents.sb3.scorer import ScorerPolicy, rules_of
 from agents.sb3.vec_env import MarcVecEnv
-from agents.scoring.wrappers.trial import Trial
+from agents.scoring.wrappers.preview import Preview
 from agents.scoring.wrappers.wrapper import Wrapper
 from agents.support.records import describe, rules_from
 from agents.support.seeds import stream
@@ -129,17 +129,17 @@ def training_env(
 
 @fork_safe_torch()
 def build_model(
-    scenario: Scenario, settings: dict[str, Any], slots: int, trial: Trial | None = None
+    scenario: Scenario, settings: dict[str, Any], slots: int, preview: Preview | None = None
 ) -> BaseAlgorithm:
     """Build an untrained SB3 model and its environment, for episodes of `slots`.
 
-    `trial` holds the user's wrapper, if any. The model's `marc` attribute records what is needed to
-    make an agent of it later.
+    `preview` holds the user's wrapper, if any. The model's `marc` attribute records what is needed
+    to make an agent of it later.
     """
     check_learner(scenario, settings)
-    if settings["algo"] == "scorer":  # `under_wrapper` has checked that the wrapper changes nothing
-        trial = None
-    env = training_env(scenario, settings, slots, None if trial is None else trial.wrapper)
+    if settings["algo"] == "scorer":  # it trains on the delivered bits, as its result says
+        preview = None
+    env = training_env(scenario, settings, slots, None if preview is None else preview.wrapper)
     model = _construct(scenario, settings, env, seed=settings["seed"])
     _set_up(model)
     if isinstance(model.policy, InformedPolicy):
@@ -150,10 +150,10 @@ def build_model(
         "scenario": describe(scenario),
         "hyperparameters": settings["hyperparameters"],
     }
-    if trial is not None:
-        model.marc["wrapper"] = trial.wrapper.name
-        if trial.effect.changes_observations:
-            model.marc["observation_shape"] = list(trial.effect.space.shape)
+    if preview is not None:
+        model.marc["wrapper"] = preview.wrapper.name
+        if preview.effect.changes.observations:
+            model.marc["observation_shape"] = list(preview.effect.space.shape)
     return model
 
 

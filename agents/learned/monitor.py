@@ -14,6 +14,7 @@ from agents.learned.checkpoint import save_checkpoint
 from agents.learned.curves import Scalars, Validation, curve_point, grouped, point_is_due
 from agents.learned.dashboards import describe_run
 from agents.learned.event_log import EventLog
+from agents.learned.limits import check_changes
 from agents.learned.models import require_finite
 from agents.learned.run_folder import RunFolder
 from agents.report.scores import bound_note
@@ -136,7 +137,7 @@ class Monitor(BaseCallback):
         history = self._history
         step = self.model.num_timesteps
         history.seconds += time.perf_counter() - self._running_since
-        self._store_wrapper_statistics()
+        self._follow_wrapper()
         self._report("Training", min(step, self._steps), self._steps)
 
         validate = last or self._point_is_due(step)
@@ -156,11 +157,17 @@ class Monitor(BaseCallback):
             self._saved_at = time.perf_counter()
         self._running_since = time.perf_counter()
 
-    def _store_wrapper_statistics(self) -> None:
-        """Record in the model the running statistics of a wrapper that normalises observations."""
+    def _follow_wrapper(self) -> None:
+        """Check what a user's wrapper has changed in training, and record that in the model."""
+        wrapped = wrapped_in(self._env)
+        if wrapped is None:
+            return
         marc = vars(self.model)["marc"]
+        check_changes(self._config["training"], marc["wrapper"], wrapped.changes)
+        if wrapped.changes.observations:
+            marc["observation_shape"] = list(wrapped.single_observation_space.shape)
         if "observation_shape" in marc:
-            marc["statistics"] = running_statistics(wrapped_in(self._env).parts[0])
+            marc["statistics"] = running_statistics(wrapped.parts[0])
 
     def _point_is_due(self, step: int) -> bool:
         """Return whether the learning curve needs a point at this step. An empty one does."""

@@ -1,5 +1,6 @@
 """`train` and `resume`, which take a training run from its start to `result.json`."""
 
+import dataclasses
 import os
 from contextlib import closing
 from typing import Any
@@ -11,7 +12,7 @@ from agents.learned.agent import agent_of
 from agents.learned.checkpoint import model_bytes, restore_checkpoint, rewind_events
 from agents.learned.dashboards import final_scalars
 from agents.learned.event_log import EventLog
-from agents.learned.limits import refuse_scorer, under_wrapper
+from agents.learned.limits import under_wrapper
 from agents.learned.model_file import ModelFile
 from agents.learned.models import (
     build_model,
@@ -28,9 +29,11 @@ from agents.scoring.arguments import unpack
 from agents.scoring.baseline_scores import BaselineScores, evaluate_baselines
 from agents.scoring.held_out import split_trace, trace_rows
 from agents.scoring.learning_speed import learning_speed
+from agents.scoring.outcome import Evaluation
 from agents.scoring.protocol import Protocol
 from agents.scoring.result import Entry, Result
 from agents.scoring.setting import Setting
+from agents.scoring.wrappers.wrapped import wrapped_in
 from agents.support.progress import Report, silent
 from agents.support.records import table_of
 from agents.support.storage import atomic, locked, read_json, write_json
@@ -101,8 +104,10 @@ def train(
         # Whatever can refuse the settings does so before the folder is made.
         _new_model(trained, config, setting, start_model)
         baselines = yardstick or evaluate_baselines(setting, report)
-        if baselines.own_reward:  # which the trial's random actions may have missed
-            refuse_scorer(settings, protocol.wrapper.name, "reward")
+        if setting.effect is not None:  # the baselines' episodes may show more than the preview
+            changes = setting.effect.changes.union(baselines.changes)
+            effect = setting.effect._replace(changes=changes)
+            config["training"] = under_wrapper(settings, effect).resolved()
         with locked(run.path):
             run.require_vacant()
             run.create(scenario, config, start_model.content if start_model else None)
@@ -172,7 +177,7 @@ def _new_model(
 ) -> Any:
     """Build the run's model at step 0, with the weights of `start_model` if there is one."""
     slots = trained.episode_slots(config["protocol"]["slots"])
-    model = build_model(trained, config["training"], slots, setting.trial)
+    model = build_model(trained, config["training"], slots, setting.preview)
     if start_model is not None:
         earlier = rebuild_model(start_model)
         agent_of(earlier, trained)  # refuses an MLP whose outputs are other actions here
@@ -202,7 +207,7 @@ def _train_and_score(
         with atomic(run.model) as temporary:
             temporary.write_bytes(model_bytes(model))
         agent = agent_of(model, setting.scenario, setting.slots)
-        score = monitor.score(agent)
+        score = _with_training_notes(monitor.score(agent), model, setting)
 
     entry = Entry("learned", [score], agent.counts_slots, note=_note_on_run(config))
     result = Scorecard.of(Result(setting, baselines, [entry], held_out=True))
@@ -244,6 +249,23 @@ def _learn(model: Any, steps: int, log: EventLog, monitor: Monitor) -> None:
     except ValueError:  # how torch's distributions meet NaN
         require_finite(model)
         raise
+
+
+def _with_training_notes(score: Evaluation, model: Any, setting: Setting) -> Evaluation:
+    """Return the final score, with a note if the learner trained on another reward than that."""
+    if setting.effect is None:
+        return score
+    wrapped = wrapped_in(model.env)
+    if wrapped is None:
+        note = "The scorer trained without the wrapper, on the delivered bits."
+    elif wrapped.changes.reward and not (score.episode_reward or setting.effect.training_aids):
+        note = (
+            "The wrapper changed the reward in training, but not in the scored episodes, where it "
+            "starts anew. So the learner aimed at another reward than it is scored on."
+        )
+    else:
+        return score
+    return dataclasses.replace(score, notes=[*score.notes, note])
 
 
 def _note_on_run(config: dict[str, Any]) -> str:

@@ -10,6 +10,7 @@ import gymnasium as gym
 
 from agents.scoring.protocol import Protocol
 from agents.scoring.setting import MAX_SLOTS, Setting
+from agents.scoring.wrappers.preview import LONGEST_EPISODE, Preview
 from agents.scoring.wrappers.stack import (
     GYMNASIUM_WRAPPERS,
     Role,
@@ -18,7 +19,6 @@ from agents.scoring.wrappers.stack import (
     role_of,
     role_of_class,
 )
-from agents.scoring.wrappers.trial import LONGEST_EPISODE, Trial
 from agents.scoring.wrappers.wrapper import Wrapper, time_limit_of
 from agents.support.records import outline, scenario_name
 from agents.support.seeds import Purpose
@@ -48,11 +48,12 @@ def resolve(
         )
     setting = filled_protocol.setting(scenario.pinned(), purpose)
     has_no_length = protocol is None or protocol.slots is None
-    if has_no_length and setting.trial is not None and setting.trial.wrapper.is_copied:
-        # The environment's time limit may be a wrapper of the user's own.
-        slots = _long_time_limit(given, setting.trial.wrapper) or setting.trial.episode_length()
+    preview = setting.preview
+    if has_no_length and preview is not None and preview.wrapper.is_copied:
+        # The time limit may be a wrapper of the user's own. Every scored episode must then keep it.
+        slots = _long_time_limit(given, preview.wrapper) or preview.episode_length()
         if slots != setting.slots:
-            wrapper = setting.trial.wrapper.as_time_limit()
+            wrapper = preview.wrapper.as_time_limit()
             limited = dataclasses.replace(filled_protocol, slots=slots, wrapper=wrapper)
             return limited.setting(setting.scenario, purpose)
     return setting
@@ -135,7 +136,7 @@ def _scenario_and_time_limit(env: Any) -> tuple[Scenario, int | None]:
 
 
 def _long_time_limit(env: Any, wrapper: Wrapper) -> int | None:
-    """Return the slots after which a user's wrapper ends an episode that outlasts its trial.
+    """Return the slots after which a user's wrapper ends an episode that outlasts its preview.
 
     The wrapper must name them as `horizon` or `_max_episode_steps`, and be seen to end it there.
     """
@@ -148,7 +149,7 @@ def _long_time_limit(env: Any, wrapper: Wrapper) -> int | None:
         scenario, limit = _scenario_and_time_limit(env)
         if slots > scenario.episode_slots(limit or MAX_SLOTS):
             continue
-        if Trial(wrapper.as_time_limit(), scenario, 1, slots).plays_a_whole_episode():
+        if Preview(wrapper.as_time_limit(), scenario, slots).plays_a_whole_episode():
             return slots
     return None
 

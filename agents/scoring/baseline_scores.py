@@ -15,8 +15,9 @@ from agents.scoring.outcome import Evaluation
 from agents.scoring.playing import play
 from agents.scoring.regret import Referee, why_not_under_wrapper
 from agents.scoring.setting import Rows, Setting
-from agents.scoring.wrappers.trial import Effect
-from agents.scoring.wrappers.wrapped import WrapperError
+from agents.scoring.statistics import ROUNDING, is_clearly_positive
+from agents.scoring.wrappers.preview import Effect
+from agents.scoring.wrappers.wrapped import Changes, WrapperError
 from agents.support.progress import Report, silent
 from marc_env import Scenario
 from marc_env.theory.cache import cached
@@ -102,12 +103,18 @@ class BaselineScores:
         """Whether a wrapper gave any baseline a reward other than the delivered bits."""
         return any(evaluation.episode_reward for evaluation in self.evaluations.values())
 
+    @property
+    def changes(self) -> Changes:
+        """Whether a wrapper changed the reward or the masks in any of the baselines' episodes."""
+        own_masks = any(evaluation.masked is not None for evaluation in self.evaluations.values())
+        return Changes(reward=self.own_reward, masks=own_masks)
+
     def referee(self, setting: Setting) -> Referee | None:
         """Return the referee of these scores' setting, or of its validation episodes.
 
         There is none unless the bound is the optimum, and the reward and masks are the plain ones.
         """
-        if self.kind != OPTIMUM or self.own_reward or why_not_under_wrapper(setting):
+        if self.kind != OPTIMUM or any(self.changes) or why_not_under_wrapper(setting):
             return None
         return Referee(setting)
 
@@ -172,25 +179,10 @@ def _evaluate_under_wrapper(
 
 
 def _wrapper_notes(effect: Effect) -> list[str]:
-    """Return the sentences that a table of results must show about what a wrapper does.
-
-    They are stored with the baselines' scores, because the wrapper's trial is not stored.
-    """
+    """Return the sentences that a table of results must show about a wrapper's form."""
     notes = [f"Every agent played under the wrapper {effect.name}."]
-    if effect.changes_observations:
-        notes.append("The analytic schedulers read the plain observations, not the wrapper's.")
-    if effect.has_masks:
-        notes.append(
-            "The analytic schedulers do not obey the wrapper's action masks, and the bound is that "
-            "of the problem without them."
-        )
     for name in effect.training_aids:
         notes.append(f"{name} is a training aid: the reward is scored without it.")
-    if effect.remembers:
-        notes.append(
-            "The wrapper remembers earlier episodes, so they were played one after another. The "
-            "intervals take them to be independent, and may be too narrow."
-        )
     return notes
 
 
@@ -205,13 +197,10 @@ def _evaluate_plain(
     stage = "Solving the analytic schedulers and the bounds"
     names = standard_agents(scenario, setting.slots)
     report(stage, 0, len(names) + len(kinds_for(scenario, setting.slots)))
-    notes = []
     reason = why_no_optimum(setting)
     if reason is not None:
-        notes.append(f"The optimum is not known with {reason}.")
         names = [name for name in names if name != "optimal"]
-    kinds = kinds_for(scenario, setting.slots, with_optimum=reason is None)
-    steps = len(names) + len(kinds)
+    steps = len(names) + len(kinds_for(scenario, setting.slots, with_optimum=reason is None))
 
     referee = Referee(setting) if "optimal" in names else None
     agents = {}
@@ -220,6 +209,15 @@ def _evaluate_plain(
         report(stage, done, steps)
         agents[name], _ = make_analytic(name, scenario, setting.slots)
         evaluations[name] = play(agents[name], setting, referee=referee)
+    reason = reason or _why_not_optimal(evaluations, setting)
+    notes = []
+    if reason is not None:
+        notes.append(f"The optimum is not known with {reason}.")
+        evaluations.pop("optimal", None)
+        evaluations = {name: each.without_regret() for name, each in evaluations.items()}
+    kinds = kinds_for(scenario, setting.slots, with_optimum=reason is None)
+    steps = len(names) + len(kinds)
+
     throughputs = {
         name: np.array(evaluation.episode_throughput) for name, evaluation in evaluations.items()
     }
@@ -243,21 +241,43 @@ def _evaluate_plain(
         evaluations=evaluations,
         validation=validation,
         bounds=bounds,
-        predicted=_predicted(scenario, setting.slots),
+        predicted=_predicted(scenario, setting.slots, with_optimum=reason is None),
         notes=notes,
         is_whole=len(bounds) == len(kinds),
         rows=setting.rows,
     )
 
 
-def _predicted(scenario: Scenario, slots: int) -> dict[str, dict[str, float]]:
+def _why_not_optimal(evaluations: dict[str, Evaluation], setting: Setting) -> str | None:
+    """Name a baseline that clearly beats the solver's policy, which is then not the optimum.
+
+    This is a last guard against a fault that the solver's own estimates of its error have missed.
+    """
+    if "optimal" not in evaluations:
+        return None
+    optimal = evaluations["optimal"]
+    cells = [each.scenario for each in setting.by_placement()] or [setting.scenario]
+    error = float(np.mean([solve_programme(cell, setting.slots).error for cell in cells]))
+    error += ROUNDING * optimal.throughput
+    rival = max(evaluations, key=lambda name: evaluations[name].throughput)
+    leads = np.subtract(evaluations[rival].episode_throughput, optimal.episode_throughput)
+    one_slot = max(setting.scenario.rates or [evaluations[rival].throughput]) / setting.slots
+    if not is_clearly_positive(leads - error, least_spread=one_slot):
+        return None
+    return (
+        f"a solver that fails here: {rival} delivers {leads.mean():.3g} bits a slot more than its "
+        "policy. That is a fault of marc-env, so please report it"
+    )
+
+
+def _predicted(scenario: Scenario, slots: int, with_optimum: bool) -> dict[str, dict[str, float]]:
     """Return the throughputs that the solvers expect on any channels, each with its error.
 
     "programme" is the episode optimum, and "dual" the long-run optimum with unlimited buffers. Each
     is there only if it holds for the scenario.
     """
     predicted = {}
-    if is_exact(scenario, slots):
+    if with_optimum and is_exact(scenario, slots):
         programme = solve_programme(scenario, slots)
         predicted["programme"] = {"value": programme.value, "error": programme.error}
     is_part_of_a_trace = scenario.trace is not None and slots != len(scenario.trace)

@@ -59,10 +59,47 @@ def normaliser(agent: Any, applied: Collection[type] = ()) -> Callable[[Array], 
             "that are not normalised: score the model itself"
         )
     elif vec_normalize.norm_obs:
-        if vec_normalize.obs_rms.count < 1 and model.num_timesteps:
-            _warn(f"this model's VecNormalize is new, and has seen nothing: {_LOAD_STATISTICS}")
+        _check_vec_normalize(model, vec_normalize)
         return vec_normalize.normalize_obs
     return lambda obs: obs
+
+
+def _check_vec_normalize(model: Any, vec_normalize: Any) -> None:
+    """Warn unless a trained model's VecNormalize seems to be the one that it trained under."""
+    if not model.num_timesteps or _has_just_trained_under(model, vec_normalize):
+        return
+    if model._last_original_obs is None:  # which SB3 stores under VecNormalize
+        _warn("this model trained without VecNormalize, but is scored with one: load it without")
+        return
+    count = min(statistics.count for statistics in _parts(vec_normalize.obs_rms))
+    if _is_too_few(count, model):
+        _warn(f"this model's VecNormalize is new, and {_seen(count, model)}: {_LOAD_STATISTICS}")
+
+
+def _has_just_trained_under(model: Any, vec_normalize: Any) -> bool:
+    """Tell whether the last observation that a model saw is this VecNormalize's last one."""
+    original = getattr(vec_normalize, "old_obs", None)  # there is none before a reset
+    if model._last_obs is None or original is None:
+        return False
+    pairs = zip(_parts(model._last_obs), _parts(vec_normalize.normalize_obs(original)), strict=True)
+    return all(np.array_equal(seen, given) for seen, given in pairs)
+
+
+def _is_too_few(count: float, model: Any) -> bool:
+    """Tell whether running statistics of `count` observations cannot be from a model's training."""
+    return count < getattr(model, "num_timesteps", 0) / 2
+
+
+def _seen(count: float, model: Any) -> str:
+    """Say how many observations some running statistics have seen, beside a model's steps."""
+    if count < 1:
+        return "has seen nothing"
+    return f"has seen {count:,.0f} observations, where the model had {model.num_timesteps:,}"
+
+
+def _parts(value: Any) -> list[Any]:
+    """Return a dictionary's values, as Dict observations have them, or else the one value."""
+    return list(value.values()) if isinstance(value, dict) else [value]
 
 
 def _check_trained_under(model: Any, applied: Collection[type]) -> None:
@@ -93,20 +130,30 @@ def running_statistics(env: Any) -> list[dict[str, Any]]:
 
 
 def restore_statistics(envs: list[Any], agent: Any) -> None:
-    """Copy an agent's training statistics into each unused NormalizeObservation around `envs`."""
+    """Copy an agent's training statistics into each new NormalizeObservation around `envs`.
+
+    One is new if it has seen far fewer observations than the model. If the model's own statistics
+    are not known either, that gets a warning.
+    """
     model = getattr(agent, "model", agent)
     from_training = getattr(model, "marc", {}).get("statistics")
     if from_training is None:
         from_training = running_statistics(next(layers(model), None))
-    is_trained = getattr(model, "num_timesteps", 0) > 0
     for env in envs:
         running = [layer.obs_rms for layer in layers_of(env) if isinstance(layer, NORMALISING)]
-        if is_trained and running and all(statistics.count < 1 for statistics in running):
-            if len(from_training) != len(running):
-                _warn(f"the NormalizeObservation around this model has seen nothing: {_WRAP_IT}")
-                return
+        if not running:
+            return
+        count = max(statistics.count for statistics in running)
+        # An ordinary wrapper sees only one of the model's environments.
+        if not _is_too_few(count * getattr(model, "n_envs", 1), model):
+            continue
+        is_known = len(from_training) == len(running)
+        if is_known and all(stored["count"] > count for stored in from_training):
             for statistics, stored in zip(running, from_training, strict=True):
                 vars(statistics).update({key: np.array(value) for key, value in stored.items()})
+        elif not is_known or getattr(model, "_last_obs", None) is None:
+            _warn(f"the NormalizeObservation around this model {_seen(count, model)}: {_WRAP_IT}")
+            return
 
 
 def model_of(network: Any) -> Any:
@@ -163,7 +210,8 @@ def _check_last_observation(model: Any, wrapped: bool) -> None:
     """
     last = getattr(model, "_last_obs", None)
     original = getattr(model, "_last_original_obs", None)
-    if last is not None and np.min(last) < 0:  # plain observations are never negative
+    # Plain observations are never negative.
+    if last is not None and any(np.min(part) < 0 for part in _parts(last)):
         if original is not None:
             raise InputError(
                 "this model trained under VecNormalize, and would get observations that it does "

@@ -36,6 +36,7 @@ class Evaluation:
         group: how many consecutive episodes share a placement. Intervals are over such groups.
         episode_reward: each episode's reward per slot, if a wrapper changed the reward.
         masked: if a wrapper has action masks, the share of slots with an action that they bar.
+        notes: what a table of results must say about how a wrapper acted in these episodes.
 
     Examples:
         >>> import agents
@@ -62,6 +63,7 @@ class Evaluation:
     group: int = 1
     episode_reward: list[float] | None = None
     masked: float | None = None
+    notes: list[str] = field(default_factory=list)
 
     @classmethod
     def of(

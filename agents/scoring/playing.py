@@ -1,13 +1,15 @@
 """The evaluation loop of every score: reset, and in each slot take the masks, predict and step.
 
 A score is defined as what that loop gives through a user's wrappers, one episode after another.
-Here the episodes run side by side, which gives the same unless the wrappers remember earlier
-episodes. Then they run in turn.
+Here the episodes run side by side, and `wrappers.replay` checks that the loop gives the same. Only
+if it does not do they run in turn.
 """
 
-import copy
+import contextlib
 import logging
-from typing import Any
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,8 +20,9 @@ from agents.scoring.outcome import Evaluation
 from agents.scoring.predictor import Player
 from agents.scoring.regret import Referee, RegretMeter
 from agents.scoring.setting import Setting
-from agents.scoring.wrappers.stack import NORMALISING, chain_of
-from agents.scoring.wrappers.wrapped import Wrapped
+from agents.scoring.wrappers.preview import Preview
+from agents.scoring.wrappers.replay import Recording, in_turn, most_episodes
+from agents.scoring.wrappers.wrapped import Changes, Episode, Wrapped, WrapperError
 from agents.support.seeds import stream
 from marc_env import MarcVectorEnv
 from marc_env.envs.feed import Feed, SomeEpisodes
@@ -27,12 +30,23 @@ from marc_env.rules import user_shares
 
 _SLOTS_TO_WARN_OF = 20_000  # run in turn, so many take several seconds for each agent
 
+_REMEMBERS = (
+    "The wrapper remembers earlier episodes. Unless it only keeps a random generator, the episodes "
+    "are not independent, and the intervals may be too narrow."
+)
+_SHARES_STATE = (
+    "New copies of the wrapper acted otherwise after a score than before it. Unless it only has a "
+    "generator without a seed, it keeps a state in its class or module, and each score depends on "
+    "all that was played before. Keep that state in the instance."
+)
+_READS_PLAIN = "The analytic schedulers read the plain observations, not the wrapper's."
+
 
 class _ScoredEnv(MarcVectorEnv):
-    """A vector environment of a setting's episodes. Each reset starts the next `size` of them.
+    """A vector environment of `size` of a setting's episodes.
 
     Attributes:
-        first_episode: the number of the first episode that the next reset starts.
+        first_episode: the number of the first episode that a reset starts.
     """
 
     def __init__(self, setting: Setting, size: int) -> None:
@@ -44,14 +58,17 @@ class _ScoredEnv(MarcVectorEnv):
         self._setting = setting
         self.first_episode = 0
 
+    @property
+    def episodes(self) -> Array:
+        """The episodes' numbers. A last batch is filled up with the first, which do not count."""
+        return (self.first_episode + np.arange(self.num_envs)) % self._setting.episodes
+
     def _new_feed(self, gains_db: Array | None) -> Feed:
-        """Return the channels and arrivals of the setting's next batch of episodes."""
+        """Return the channels and arrivals of these episodes."""
         feed = self._setting.feed()
         if self.num_envs == self._setting.episodes:
             return feed
-        episodes = _batch_of_episodes(self._setting, self.first_episode, self.num_envs)
-        self.first_episode += self.num_envs
-        return SomeEpisodes(feed, episodes)
+        return SomeEpisodes(feed, self.episodes)
 
 
 def play(
@@ -64,58 +81,22 @@ def play(
         setting: the episodes, and the wrapper.
         deterministic: passed on to `predict`.
         referee: judges the agent's decisions, if its regret is wanted. There is none if the agent
-            has actions that the referee's scenario lacks, or if the wrapper changes a reward.
+            has actions that the referee's scenario lacks, or if the wrapper changes a reward or a
+            mask.
     """
     player = Player(agent, setting.scenario, setting.effect, deterministic)
-    env = under_wrapper(_ScoredEnv(setting, _episodes_at_a_time(setting)), setting, player)
-    tally = Tally(setting.scenario, setting.group)
-    rewards = []
-    masked = []
-    statistics = _observation_statistics(env)
-    for first in range(0, setting.episodes, env.num_envs):
-        for layer, at_the_start in statistics:
-            layer.obs_rms = copy.deepcopy(at_the_start)
-        seed = stream(setting.purpose, setting.seed) + first
-        meter = _regret_meter(referee, setting, first, env.num_envs)
-        batch_tally, earned, barred = _roll_out(player, env, setting, seed, meter)
-        counted = min(env.num_envs, setting.episodes - first)
-        tally.add_episodes(batch_tally, counted)
-        rewards += (earned[:counted] / setting.slots).tolist()
-        masked += (barred[:counted] / setting.slots).tolist()
+    preview = setting.preview
+    if preview is None:
+        rollouts = _Rollouts(player, setting, referee)
+        rollouts.add_batch(_ScoredEnv(setting, setting.episodes), first=0)
+        return rollouts.evaluation()
 
-    is_wrapped = isinstance(env, Wrapped)
-    has_own_reward = is_wrapped and env.changed_reward
-    values, margins = tally.metrics()
-    if referee is not None:
-        margins |= referee.with_grid_error(values, margins)
-    evaluation = Evaluation.of(
-        tally.throughputs().tolist(),
-        setting.slots,
-        values,
-        margins,
-        group=setting.group,
-        episode_reward=rewards if has_own_reward else None,
-        masked=float(np.mean(masked)) if is_wrapped and env.has_own_masks else None,
-    )
-    return evaluation.without_regret() if has_own_reward else evaluation
-
-
-def _regret_meter(
-    referee: Referee | None, setting: Setting, first: int, size: int
-) -> RegretMeter | None:
-    """Return a meter for `size` episodes from the `first` on, or None if none are to be judged."""
-    numbers = None if referee is None else referee.numbers_of(setting.scenario)
-    if referee is None or numbers is None:
-        return None
-    return RegretMeter(referee, numbers, _batch_of_episodes(setting, first, size), setting.slots)
-
-
-def _batch_of_episodes(setting: Setting, first: int, size: int) -> Array:
-    """Return the numbers of `size` episodes from the `first` on.
-
-    The last batch is filled up with the first episodes, which then do not count.
-    """
-    return (first + np.arange(size)) % setting.episodes
+    before = preview.sample()
+    rollouts = _as_in_the_loop(player, setting, preview, referee)
+    if preview.sample() != before:
+        logging.getLogger("marc_env").warning("%s: %s", preview.wrapper.name, _SHARES_STATE)
+        rollouts.notes.append(_SHARES_STATE)
+    return rollouts.evaluation()
 
 
 def under_wrapper(native: MarcVectorEnv, setting: Setting, player: Player) -> Any:
@@ -133,62 +114,231 @@ def under_wrapper(native: MarcVectorEnv, setting: Setting, player: Player) -> An
     return env
 
 
-def _observation_statistics(env: Any) -> list[tuple[Any, Any]]:
-    """Return each NormalizeObservation, with the statistics that every episode starts from."""
-    parts = env.parts if isinstance(env, Wrapped) else []
-    layers = [layer for part in parts for layer in chain_of(part)]
-    return [(layer, layer.obs_rms) for layer in layers if isinstance(layer, NORMALISING)]
+def _as_in_the_loop(
+    player: Player, setting: Setting, preview: Preview, referee: Referee | None
+) -> "_Rollouts":
+    """Roll an agent out under a wrapper, in the fastest way that gives the plain loop's result."""
+    effect = preview.effect
+    instances = effect.instances or setting.episodes
+    fitting = most_episodes(setting.scenario, setting.slots, effect.space, player.takes_masks)
+    needs_only_one_turn = setting.episodes <= instances
+    if needs_only_one_turn or fitting < instances:
+        return _Rollouts(player, setting, referee).in_turn(instances)
 
+    size = fitting // instances * instances
+    if player.reads_plain and not player.takes_masks:  # no wrapper can change its actions
+        return _Rollouts(player, setting, referee).replayed(instances, size, in_copies=False)
 
-def _episodes_at_a_time(setting: Setting) -> int:
-    """Return how many episodes to run side by side.
+    gets_changed_observations = effect.changes.observations and not player.reads_plain
+    gets_changed_masks = effect.changes.masks and player.takes_masks
+    if not (gets_changed_observations or gets_changed_masks):
+        with contextlib.suppress(_OtherInputs, WrapperError):
+            return _Rollouts(player, setting, referee).replayed(instances, size, in_copies=False)
+    # A wrapper may fail on actions that the loop would not take. If not, it fails again in turn.
+    with contextlib.suppress(_OtherInputs, WrapperError):
+        return _Rollouts(player, setting, referee).replayed(instances, size, in_copies=True)
 
-    That is all of them, unless the wrapper remembers earlier episodes and must meet them in turn.
-    """
-    effect = setting.effect
-    if effect is None or not effect.remembers:
-        return setting.episodes
-    if setting.episodes * setting.slots >= _SLOTS_TO_WARN_OF * effect.instances:
+    if setting.episodes * setting.slots >= _SLOTS_TO_WARN_OF * instances:
         logging.getLogger("marc_env").warning(
-            "%s remembers earlier episodes, so they are played one after another, which is slow. "
-            "To avoid that, set its state anew in reset, and draw from self.np_random.",
+            "The observations or masks of %s depend on earlier episodes, so they are played one "
+            "after another, which is slow. To avoid that, set its state anew in reset, and draw "
+            "from self.np_random.",
             effect.name,
         )
-    return min(effect.instances, setting.episodes)
+    rollouts = _Rollouts(player, setting, referee).in_turn(instances)
+    rollouts.notes.append(_REMEMBERS)
+    return rollouts
 
 
-def _roll_out(
-    player: Player, env: Any, setting: Setting, seed: int, meter: RegretMeter | None
-) -> tuple[Tally, Array, Array]:
-    """Roll an agent out for one episode in each instance of the vector environment `env`.
+class _OtherInputs(Exception):
+    """In the plain loop, the agent would have had other observations or masks than it was given."""
 
-    Returns:
-        The sums of the infos and of the `meter`, each episode's total reward, and how many of its
-        actions the wrapper's masks barred.
+
+class _Turn(NamedTuple):
+    """A replayed episode: its number, its recording, and the wrapper's rewards in it."""
+
+    first: int
+    episode: Episode
+    reward: Array
+
+    def change_of_reward(self) -> float:
+        """Return by how much the wrapper changed the episode's rewards, in all."""
+        return float(np.abs(self.reward - self.episode.reward).sum())
+
+
+class _Rollouts:
+    """An agent's episodes of a setting, and their sums. Each batch of them runs side by side.
+
+    Attributes:
+        notes: what a table of results must say about the wrapper.
     """
-    tally = Tally(setting.scenario)
-    earned = np.zeros(env.num_envs)
-    barred = np.zeros(env.num_envs)
-    instances = np.arange(env.num_envs)
-    is_wrapped = isinstance(env, Wrapped)
-    has_own_masks = is_wrapped and env.has_own_masks
 
-    obs, _ = env.reset(seed=seed)
-    player.start(env.num_envs)
-    for _ in range(setting.slots):
-        masks: Any = env.action_masks() if player.takes_masks or has_own_masks else None
-        if is_wrapped and player.reads_plain:
-            obs = env.plain
+    def __init__(self, player: Player, setting: Setting, referee: Referee | None) -> None:
+        self._player = player
+        self._setting = setting
+        self._referee = referee
+        self._tally = Tally(setting.scenario, setting.group)
+        self._changes = Changes()
+        self._earned: list[float] = []  # each episode's total reward under the wrapper
+        self._barred: list[float] = []  # how many of its actions the wrapper's masks barred
+        self.notes: list[str] = []
+
+    def in_turn(self, instances: int) -> "_Rollouts":
+        """Play all episodes as the plain loop does, in one wrapper that serves `instances`."""
+        env = self._wrapped(instances)
+        for first in in_turn(env, self._setting.episodes):
+            earned, barred = self.add_batch(env, first)
+            self._earned += earned.tolist()
+            self._barred += barred.tolist()
+        self._changes = env.changes
+        return self
+
+    def replayed(self, instances: int, size: int, in_copies: bool) -> "_Rollouts":
+        """Play all episodes side by side, and take their rewards from a replay through one wrapper.
+
+        Args:
+            instances: how many instances one wrapper serves.
+            size: how many episodes may run side by side, a multiple of `instances`.
+            in_copies: show the agent a copy of the wrapper in each episode, and not the plain
+                observations and masks.
+
+        Raises:
+            _OtherInputs: if the replay does not show what the agent was given.
+        """
+        env = self._wrapped(instances)
+        turns = in_turn(env, self._setting.episodes)
+        recorded = self._recorded(instances, size, in_copies)
+        most_changed = None
+        for first, (recording, rows) in zip(turns, recorded, strict=True):
+            episode = recording.episode(rows)
+            replay = env.replay(episode, self._seed(first))
+            if not recording.had_inputs_of(replay, rows):
+                raise _OtherInputs
+            self._earned += replay.reward.reshape(-1, instances).sum(axis=0).tolist()
+            if replay.masks is not None:
+                barred = _are_barred(episode.actions, replay.masks)
+                self._barred += barred.reshape(-1, instances).sum(axis=0).tolist()
+            latest = _Turn(first, episode, replay.reward)
+            most_changed = max(most_changed or latest, latest, key=_Turn.change_of_reward)
+        self._changes = env.changes
+
+        # This only decides on a note, so two episodes suffice.
+        if any(self._shows_memory(turn, instances) for turn in (most_changed, latest) if turn):
+            self.notes.append(_REMEMBERS)
+        return self
+
+    def _shows_memory(self, turn: _Turn, instances: int) -> bool:
+        """Tell whether a new copy of the wrapper pays other rewards for a replayed episode."""
+        anew = self._wrapped(instances).replay(turn.episode, self._seed(turn.first))
+        return not np.array_equal(anew.reward, turn.reward)
+
+    def _recorded(
+        self, instances: int, size: int, in_copies: bool
+    ) -> Iterator[tuple[Recording, Array]]:
+        """Play batches of up to `size` episodes, and yield their recordings in `instances` rows."""
+        episodes = self._setting.episodes
+        for first in range(0, episodes, size):
+            count = min(size, math.ceil((episodes - first) / instances) * instances)
+            env: Any
+            if in_copies:
+                env = self._wrapped(count)
+            else:  # a random agent then draws as it does without a wrapper
+                env = _ScoredEnv(self._setting, min(count, episodes))
+            recording = Recording()
+            self.add_batch(env, first, recording)
+            for rows in np.arange(count).reshape(-1, instances):
+                yield recording, rows % env.num_envs
+
+    def add_batch(
+        self, env: Any, first: int, recording: Recording | None = None
+    ) -> tuple[Array, Array]:
+        """Roll the agent out in each instance of the vector `env`, from the episode `first` on.
+
+        Returns:
+            Each episode's total reward, and how many of its actions a wrapper's masks barred.
+        """
+        player = self._player
+        setting = self._setting
+        native = env.unwrapped
+        native.first_episode = first
+        is_wrapped = isinstance(env, Wrapped)
+        has_own_masks = is_wrapped and env.has_own_masks
+        meter = self._regret_meter(native.episodes)
+        tally = Tally(setting.scenario)
+        earned = np.zeros(env.num_envs)
+        barred = np.zeros(env.num_envs)
+
+        obs, info = env.reset(seed=self._seed(first))
+        plain = env.plain if is_wrapped else obs
+        if recording:
+            recording.start(native.gains_db, plain, info)
+        player.start(env.num_envs)
+        for _ in range(setting.slots):
+            masks: Any = env.action_masks() if player.takes_masks or has_own_masks else None
+            if recording:
+                wrappers_obs = None if player.reads_plain else obs
+                recording.add_inputs(wrappers_obs, masks if player.takes_masks else None)
+            if meter:
+                meter.see(plain)
+            actions = player.act(plain if player.reads_plain else obs, masks)
+            obs, reward, _, _, info = env.step(actions)
+            plain = env.plain if is_wrapped else obs
+            if recording:
+                recording.add_step(actions, plain, env.plain_reward if is_wrapped else reward, info)
+            if meter:
+                meter.record(actions)
+            tally.add(info)
+            earned += reward
+            if has_own_masks:
+                barred += _are_barred(actions, masks)
+
         if meter:
-            meter.see(env.plain if is_wrapped else obs)
-        actions = player.act(obs, masks)
-        obs, reward, _, _, info = env.step(actions)
-        if meter:
-            meter.record(actions)
-        tally.add(info)
-        earned += reward
-        if has_own_masks:
-            barred += ~masks[instances, actions]
-    if meter:
-        tally.add_sums(meter.sums())
-    return tally, earned, barred
+            tally.add_sums(meter.sums())
+        self._tally.add_episodes(tally, min(env.num_envs, setting.episodes - first))
+        return earned, barred
+
+    def evaluation(self) -> Evaluation:
+        """Return the throughput and the metrics of all the episodes."""
+        setting = self._setting
+        changes = self._changes
+        values, margins = self._tally.metrics()
+        if self._referee is not None:
+            margins |= self._referee.with_grid_error(values, margins)
+        rewards = np.divide(self._earned[: setting.episodes], setting.slots)
+        masked = np.divide(self._barred[: setting.episodes], setting.slots)
+        skips_observations = changes.observations and self._player.reads_plain
+        evaluation = Evaluation.of(
+            self._tally.throughputs().tolist(),
+            setting.slots,
+            values,
+            margins,
+            group=setting.group,
+            episode_reward=rewards.tolist() if changes.reward else None,
+            masked=float(masked.mean()) if changes.masks else None,
+            notes=[_READS_PLAIN, *self.notes] if skips_observations else self.notes,
+        )
+        if changes.reward or changes.masks:
+            return evaluation.without_regret()
+        return evaluation
+
+    def _wrapped(self, size: int) -> Wrapped:
+        """Return a new environment of `size` episodes, in new copies of the wrapper."""
+        return under_wrapper(_ScoredEnv(self._setting, size), self._setting, self._player)
+
+    def _seed(self, first: int) -> int:
+        """Return the seed for the wrappers of a batch that starts with the episode `first`."""
+        return stream(self._setting.purpose, self._setting.seed) + first
+
+    def _regret_meter(self, episodes: Array) -> RegretMeter | None:
+        """Return a meter for the episodes with these numbers, or None if none are to be judged."""
+        if self._referee is None:
+            return None
+        numbers = self._referee.numbers_of(self._setting.scenario)
+        if numbers is None:
+            return None
+        return RegretMeter(self._referee, numbers, episodes, self._setting.slots)
+
+
+def _are_barred(actions: Array, masks: Array) -> Array:
+    """Tell for each action whether its row of the `masks` bars it."""
+    return ~masks[np.arange(len(actions)), actions]

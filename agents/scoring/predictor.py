@@ -6,11 +6,12 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 
 from agents.base import Agent, Array, slots_left, with_clock
 from agents.scoring.model_checks import clock_of, normaliser
-from agents.scoring.wrappers.trial import Effect
+from agents.scoring.wrappers.preview import Effect
 from agents.support.torch_threads import fork_safe_torch
 from agents.support.turns import global_generators
 from marc_env import InputError, InputWarning, Scenario
@@ -70,7 +71,14 @@ def _takes_masks(agent: Any) -> bool:
     """Tell whether an agent's `predict` should be given the action masks."""
     if isinstance(agent, Agent) and agent.ignores_masks:
         return False
-    return "action_masks" in inspect.signature(agent.predict).parameters
+    return _takes_keyword(agent, "action_masks")
+
+
+def _takes_keyword(agent: Any, name: str) -> bool:
+    """Tell whether an agent's `predict` has a parameter of this name, or takes any keyword."""
+    parameters = inspect.signature(agent.predict).parameters
+    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
+    return takes_any or name in parameters
 
 
 def predictor(agent: Any, deterministic: bool = True, effect: Effect | None = None) -> Predictor:
@@ -82,14 +90,27 @@ def predictor(agent: Any, deterministic: bool = True, effect: Effect | None = No
     """
     if not callable(getattr(agent, "predict", None)):
         raise InputError(f"{agent!r} is not an agent: it has no predict method")
-    parameters = inspect.signature(agent.predict).parameters
-    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
     optional = ("state", "episode_start", "deterministic")
-    accepted = [name for name in optional if takes_any or name in parameters]
+    accepted = [name for name in optional if _takes_keyword(agent, name)]
     takes_masks = _takes_masks(agent)
-    applied = effect.kinds if effect and effect.changes_observations else set()
+    applied = effect.kinds if effect and effect.changes.observations else set()
     normalise = normaliser(agent, applied)
     horizon = clock_of(agent)
+
+    def call(obs: Any, keywords: dict[str, Any], masks: Callable[[], Any]) -> Any:
+        """Call the agent's `predict`, with the masks unless it has turned them down.
+
+        A `predict(obs, **keywords)` may hand its keywords on to a model that takes no masks.
+        """
+        nonlocal takes_masks
+        if takes_masks:
+            try:
+                return agent.predict(obs, **keywords, action_masks=masks())
+            except TypeError as error:
+                if "unexpected keyword argument 'action_masks'" not in str(error):
+                    raise
+                takes_masks = False
+        return agent.predict(obs, **keywords)
 
     @fork_safe_torch()
     def predict(
@@ -102,21 +123,27 @@ def predictor(agent: Any, deterministic: bool = True, effect: Effect | None = No
             obs = with_clock(obs, slots_left(horizon, slot))
         offered = {"state": state, "episode_start": start, "deterministic": deterministic}
         keywords = {name: offered[name] for name in accepted}
-        if takes_masks:
-            keywords["action_masks"] = masks()
         with contextlib.nullcontext() if deterministic else global_generators():
-            result = agent.predict(normalise(obs), **keywords)
+            result = call(normalise(obs), keywords, masks)
         actions, state = result if isinstance(result, tuple) else (result, None)
-        if np.size(actions) != len(start):
+        actions = _as_array(actions)
+        if actions.size != len(start):
             raise InputError(
                 f"{type(agent).__name__}.predict got a batch of {len(start)} observations and gave "
-                f"actions of the shape {np.shape(actions)}: it must give one for each"
+                f"actions of the shape {actions.shape}: it must give one for each"
             )
         if horizon:
             state = (slot + 1, state)
-        return np.asarray(actions).reshape(len(start)), state
+        return actions.reshape(len(start)), state
 
     return predict
+
+
+def _as_array(actions: Any) -> Array:
+    """Return actions as a NumPy array. They may be a torch tensor, on any device."""
+    if hasattr(actions, "detach"):
+        actions = actions.detach().cpu().numpy()
+    return np.asarray(actions)
 
 
 def reads_wrapped(agent: Any, scenario: Scenario, effect: Effect) -> bool:
@@ -128,8 +155,15 @@ def reads_wrapped(agent: Any, scenario: Scenario, effect: Effect) -> bool:
         return not agent.reads_plain or agent.trained_under == effect.name
     if getattr(getattr(agent, "policy", agent), "refuses_normalised", False):  # a scorer
         return False
-    shape = getattr(getattr(agent, "observation_space", None), "shape", None)
-    return shape == effect.space.shape or shape != (scenario.layout.width,)
+    shape = _shape_of(getattr(agent, "observation_space", None))
+    return shape == _shape_of(effect.space) or shape != (scenario.layout.width,)
+
+
+def _shape_of(space: Any) -> Any:
+    """Return the shape of a space, a dictionary of shapes for a Dict, or None if it has none."""
+    if isinstance(space, gym.spaces.Dict):
+        return {key: _shape_of(part) for key, part in space.items()}
+    return getattr(space, "shape", None)
 
 
 def require_fit(agent: Any, scenario: Scenario, effect: Effect | None = None) -> None:
@@ -160,11 +194,11 @@ def _require_same_layout(made_for: Scenario, scenario: Scenario) -> None:
 def _require_same_spaces(model: Any, scenario: Scenario, effect: Effect | None) -> None:
     """Refuse a model whose number of actions or shape of observations is not the scenario's."""
     actions = len(scenario.actions)
-    shape = (scenario.layout.width,) if effect is None else effect.space.shape
-    if clock_of(model):
+    shape = (scenario.layout.width,) if effect is None else _shape_of(effect.space)
+    if clock_of(model) and isinstance(shape, tuple):
         shape = (shape[0] + 1,)
     model_actions = getattr(getattr(model, "action_space", None), "n", actions)
-    model_shape = getattr(getattr(model, "observation_space", None), "shape", shape)
+    model_shape = _shape_of(getattr(model, "observation_space", None)) or shape
     if model_actions != actions or model_shape != shape:
         hint = _OTHER_OBSERVATIONS if model_actions == actions else ""
         raise InputError(
@@ -192,7 +226,7 @@ def _require_its_wrapper(agent: Any, effect: Effect | None) -> None:
     A wrapper that gives the same shape under another name gets a warning.
     """
     trained = f"this agent trained on the observations of the wrapper {agent.trained_under}"
-    if not (effect and effect.changes_observations and effect.space.shape == agent.shape):
+    if not (effect and effect.changes.observations and effect.space.shape == agent.shape):
         raise InputError(f"{trained}, and plays only under that one")
     if effect.name not in (agent.trained_under, agent.trained_under.partition(":")[2]):
         warnings.warn(f"{trained}, but gets those of {effect.name}", InputWarning, stacklevel=2)

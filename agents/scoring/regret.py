@@ -45,9 +45,9 @@ def why_unsolvable(scenario: Scenario, slots: int) -> str | None:
 def why_not_under_wrapper(setting: Setting) -> str | None:
     """Name what a setting's wrapper changes so that regret does not apply, or return None."""
     effect = setting.effect
-    if effect is not None and effect.changes_reward:
+    if effect is not None and effect.changes.reward:
         return OWN_REWARD
-    if effect is not None and effect.has_masks:
+    if effect is not None and effect.changes.masks:
         return OWN_MASKS
     return None
 

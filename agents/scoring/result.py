@@ -24,6 +24,7 @@ from agents.scoring.notes import Origin, entry_notes, setting_notes
 from agents.scoring.outcome import Evaluation
 from agents.scoring.setting import Setting
 from agents.scoring.statistics import (
+    ROUNDING,
     Interval,
     difference_interval,
     group_means,
@@ -39,13 +40,16 @@ from marc_env import Scenario
 # One agent's figures, under the keys that result files store.
 Row = dict[str, Any]
 
-# A share may pass 1 by this much through rounding alone: observations are float32.
-_ROUNDING = 1e-5
 # A regret is doubted if it is so many times its own margin plus the paired loss's from that loss,
 # over at least so many episodes. Fewer may all miss a rare loss, and then show no spread.
 _MARGINS_TO_DOUBT = 1.5
 _FEWEST_TO_DOUBT = 20
 _FEWEST_EVENTS = 10  # with fewer, the 95% interval of their share spans a factor of four
+
+_IGNORE_MASKS = (
+    "The analytic schedulers do not obey the wrapper's action masks, and the bound is that of the "
+    "problem without them."
+)
 
 
 @dataclass(frozen=True)
@@ -128,8 +132,9 @@ class Result:
             name: Entry(name, [evaluation]) for name, evaluation in baselines.evaluations.items()
         }
         self.entries = {entry.name: entry for entry in entries} | baseline_entries
-        runs = (run for entry in self.entries.values() for run in entry.runs)
-        self.own_reward = any(run.episode_reward for run in runs)
+        self._runs = [run for entry in self.entries.values() for run in entry.runs]
+        self.own_reward = any(run.episode_reward for run in self._runs)
+        self._own_masks = any(run.masked is not None for run in self._runs)
 
         best = baselines.agent
         if self.own_reward:  # the best in throughput need not be the best in reward
@@ -200,6 +205,7 @@ class Result:
     def notes(self) -> list[str]:
         """Return the warnings and explanations that a table of these rows must show below it."""
         notes = list(self.baselines.notes)
+        notes += [note for run in self._runs for note in run.notes]
         notes += self._bound_notes()
         if self._asked not in (None, self.versus):
             notes.append(f"{self._asked} has no score, so differences are to {self.versus}.")
@@ -209,17 +215,20 @@ class Result:
         notes += self._mask_notes()
         notes += setting_notes(self.setting)
         notes += entry_notes(self.setting, self._given, self._held_out)
-        return notes
+        return list(dict.fromkeys(notes))
 
     def _bound_notes(self) -> list[str]:
         """Return notes that name the agents that exceed the bound, or that it does not hold for."""
         notes = []
         exceeding = [name for name, entry in self.entries.items() if self._exceeds_bound(entry)]
         if exceeding:
+            cause = "the channel is not what it says, or an agent knows more than it observes"
+            if self.baselines.evaluations.keys() & exceeding:  # which know only what they observe
+                cause = "the bound does not hold here"
             notes.append(
                 f"The bound is in doubt: it is passed beyond the 95% interval by "
                 f"{', '.join(exceeding)}. Unless that is chance, which more episodes will tell, "
-                "the channel is not what it says, or an agent knows more than it observes."
+                f"{cause}."
             )
         unbounded = [name for name, entry in self.entries.items() if not entry.bounded]
         if unbounded:
@@ -260,21 +269,25 @@ class Result:
             return False
         loss = float(np.mean(loss_interval))
         margins = loss_interval[1] - loss + regret["regret_interval"][1] - regret["regret"]
-        return abs(regret["regret"] - loss) > _MARGINS_TO_DOUBT * margins + _ROUNDING * loss
+        return abs(regret["regret"] - loss) > _MARGINS_TO_DOUBT * margins + ROUNDING * loss
 
     def _mask_notes(self) -> list[str]:
-        """Return a note on which agents took actions that a wrapper's masks bar, and how often."""
+        """Return notes on a wrapper's masks: which agents took barred actions, and how often."""
+        if not self._own_masks:
+            return []
+        notes = [_IGNORE_MASKS]
         breaking = []
         for name, entry in self.entries.items():
             share = np.mean([run.masked or 0.0 for run in entry.runs])
             if share > 0:
                 breaking.append(f"{name} {100 * share:.3g}%")
-        if not breaking:
-            return []
-        return [
-            "These agents took actions that the wrapper's masks bar, in this share of the slots: "
-            f"{', '.join(breaking)}. Of the built-in learners, only maskable_ppo obeys them."
-        ]
+        if breaking:
+            notes.append(
+                "These agents took actions that the wrapper's masks bar, in this share of the "
+                f"slots: {', '.join(breaking)}. Of the built-in learners, only maskable_ppo obeys "
+                "them."
+            )
+        return notes
 
     def _outage_notes(self) -> list[str]:
         """Return a note that names the agents whose outages are too few to give an interval."""
@@ -330,8 +343,8 @@ class Result:
         return row
 
     def _runs_of(self, entry: Entry) -> list[Evaluation]:
-        """Return an agent's evaluations, without regret if any agent met a reward of the user's."""
-        if self.own_reward:
+        """Return an agent's evaluations, without regret if a wrapper changed the problem."""
+        if self.own_reward or self._own_masks:
             return [run.without_regret() for run in entry.runs]
         return entry.runs
 
@@ -438,7 +451,7 @@ class Result:
         if not entry.bounded:
             return False
         bound = self.baselines.bound
-        slack = _ROUNDING
+        slack = ROUNDING
         # As solved, an optimum may be short of the true one by its error. A grid's shortfall is
         # in the interval already.
         if bound.kind == "optimum" and bound.shortfall is None:

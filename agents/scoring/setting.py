@@ -9,7 +9,7 @@ import numpy as np
 
 from agents.base import Array
 from agents.scoring.placements import Placement, placements_for
-from agents.scoring.wrappers.trial import Effect, Trial
+from agents.scoring.wrappers.preview import Effect, Preview
 from agents.scoring.wrappers.wrapper import Wrapper
 from agents.support.seeds import Purpose, stream
 from marc_env import InputError, Scenario
@@ -53,7 +53,7 @@ class Setting:
         purpose: "evaluation" for a score, and "validation" for a learning curve.
         placements: the placements that the episodes are on, in order. Empty without placements.
         validation_placements: the placements that `for_validation` takes.
-        trial: the user's wrapper and its trial, or None without a wrapper.
+        preview: the user's wrapper and its preview, or None without a wrapper.
     """
 
     scenario: Scenario
@@ -63,7 +63,7 @@ class Setting:
     purpose: Purpose = "evaluation"
     placements: tuple[Placement, ...] = ()
     validation_placements: tuple[Placement, ...] = ()
-    trial: Trial | None = None
+    preview: Preview | None = None
 
     @classmethod
     def of(
@@ -107,18 +107,18 @@ class Setting:
             )
         whole("episodes", episodes, 1, most_envs(scenario), " (no more fit side by side here)")
 
-        trial = None if wrapper is None else Trial(wrapper, scenario, episodes, length)
-        return cls(scenario, episodes, length, seed, purpose, placements, for_validation, trial)
+        preview = None if wrapper is None else Preview(wrapper, scenario, length)
+        return cls(scenario, episodes, length, seed, purpose, placements, for_validation, preview)
 
     @property
     def wrapper(self) -> Wrapper | None:
         """The user's wrapper, if any."""
-        return None if self.trial is None else self.trial.wrapper
+        return None if self.preview is None else self.preview.wrapper
 
     @property
     def effect(self) -> Effect | None:
-        """What the user's wrapper changes, as found in its trial, or None without a wrapper."""
-        return None if self.trial is None else self.trial.effect
+        """The form of the user's wrapper and what its preview changed, or None without one."""
+        return None if self.preview is None else self.preview.effect
 
     @property
     def group(self) -> int:
@@ -163,7 +163,7 @@ class Setting:
 
     def without_wrapper(self) -> "Setting":
         """Return this setting with the same episodes, but without the user's wrapper."""
-        return dataclasses.replace(self, trial=None)
+        return dataclasses.replace(self, preview=None)
 
     def by_placement(self) -> list["Setting"]:
         """Return each placement's episodes, as the setting of a scenario with fixed gains."""

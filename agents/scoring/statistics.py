@@ -23,6 +23,9 @@ Interval = tuple[float, float] | None
 # An agent's scores (seeds, episodes), and a baseline's or bound's (episodes,) beside them.
 Paired = tuple[Array, Array]
 
+# A share may pass 1 by this much through rounding alone: observations are float32.
+ROUNDING = 1e-5
+_CLEARLY = 0.9999  # the confidence of `is_clearly_positive`
 # Only the middle half of the values tells an interquartile mean's spread. In simulation, five
 # seeds of one scenario cover 89% with the usual degrees of freedom, and barely 93% with 0.5 each.
 _FREEDOM_PER_SEED = 0.45
@@ -38,6 +41,17 @@ def mean_interval(values: ArrayLike) -> Interval:
     if len(sample) < 2:
         return None
     return _around(sample.mean(), _student_factor(len(sample)) * _standard_error(sample))
+
+
+def is_clearly_positive(values: Array, least_spread: float) -> bool:
+    """Tell whether the mean of independent values is above 0, far beyond what chance explains.
+
+    Their standard deviation counts as at least `least_spread`, since a few may be equal by chance.
+    """
+    if len(values) < 2:
+        return False
+    error = max(_standard_error(values), least_spread / np.sqrt(len(values)))
+    return bool(values.mean() > stdtrit(len(values) - 1, _CLEARLY) * error)
 
 
 def group_means(values: ArrayLike, group: int) -> Array:

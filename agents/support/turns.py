@@ -6,8 +6,11 @@ Stable-Baselines3 draws from those. A draw by another thread would change a seed
 import contextlib
 import logging
 import os
+import random
 import threading
 from collections.abc import Iterator
+
+import numpy as np
 
 _TURN = threading.RLock()  # a run loads and evaluates agents during its own turn
 _QUIET_SECONDS = 10  # a longer wait could be taken for a hang
@@ -26,6 +29,22 @@ def global_generators() -> Iterator[None]:
         yield
     finally:
         turn.release()
+
+
+@contextlib.contextmanager
+def global_draws_undone(seed: int | None = None) -> Iterator[None]:
+    """Restore Python's and NumPy's global generators after the block. `seed` seeds them in it."""
+    with global_generators():
+        python_state = random.getstate()
+        numpy_state = np.random.get_state()
+        if seed is not None:
+            random.seed(seed)
+            np.random.seed(seed)
+        try:
+            yield
+        finally:
+            random.setstate(python_state)
+            np.random.set_state(numpy_state)
 
 
 def _free_after_fork() -> None:

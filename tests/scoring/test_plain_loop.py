@@ -81,9 +81,8 @@ def by_command(marc, tmp_path, monkeypatch):
 
 
 @pytest.fixture(autouse=True)
-def short_trials_and_seeded_generators(monkeypatch):
-    monkeypatch.setattr("agents.scoring.wrappers.trial._MOST_REPEATS", 2)
-    monkeypatch.setattr("agents.scoring.wrappers.trial.LONGEST_EPISODE", 50)
+def short_previews_and_seeded_generators(monkeypatch):
+    monkeypatch.setattr("agents.scoring.wrappers.preview.LONGEST_EPISODE", 50)
     random.seed(0)
     np.random.seed(0)
 
@@ -203,6 +202,11 @@ def test_other_cells_score_as_in_the_loop(kind, last):
     require_the_loop_s(["Battery", "PaysAtTheEnd", "ByDistance", last], cell=cell)
 
 
+@pytest.mark.parametrize("name", ["ByDistance", "VectorByDistance"])
+def test_a_wrapper_reads_the_gains_of_a_cell_without_placements(name):
+    require_the_loop_s([name], episodes=12)
+
+
 @pytest.mark.parametrize("name", ["NeverReset", "VectorNeverReset", "VectorBattery"])
 @pytest.mark.parametrize("episodes", [1, 2, 4])
 def test_very_few_episodes_score_as_in_the_loop(name, episodes):
@@ -260,13 +264,24 @@ def test_a_long_horizon_is_a_time_limit_only_if_the_episode_ends_there(ends_ther
     assert agents.evaluate(Reader(), Long(MarcEnv(FIXED)), 1).slots == slots
 
 
-def test_a_count_that_matters_only_after_the_trial_scores_as_in_the_loop():
-    class Late(own.Charging):
-        slots = 0
+LATE = ["Lagrangian", "LateInACounter", "OnGoodPlay", "BlursLate", "BarsAfterGoodPlay"]
 
-        def cost(self, action, truncated, info):
-            self.slots += 1
-            return float(self.slots > 5 * SLOTS)
 
-    expected = loop(Reader(), Late(single_env(FIXED, SLOTS)), scored_channels(FIXED, FEW, SLOTS))
-    require_agreement(by_evaluate(FIXED, FEW, SLOTS, Late), expected)
+@pytest.mark.parametrize("name", LATE)
+def test_a_wrapper_that_acts_late_scores_as_in_the_loop_and_is_said_to_remember(name):
+    expected = loop(
+        Reader(), stacked([name], single_env(FIXED, SLOTS)), scored_channels(FIXED, 20, SLOTS)
+    )
+    plain = agents.evaluate(Reader(), FIXED, 20, SLOTS)
+    played = agents.evaluate(Reader(), FIXED, 20, SLOTS, wrapper=own.ALL[name])
+    assert played.rewards == pytest.approx(expected.rewards)
+    assert played.rewards[0] == plain.rewards[0]
+    assert played.rewards != pytest.approx(plain.rewards)
+    assert any("remembers earlier episodes" in note for note in played.notes)
+
+
+@pytest.mark.parametrize("name", ["Battery", "AsDict", "NeverReset", *LATE])
+@pytest.mark.parametrize("fitting", [0, 3])
+def test_episodes_too_many_for_one_recording_score_as_in_the_loop(name, fitting, monkeypatch):
+    monkeypatch.setattr("agents.scoring.playing.most_episodes", lambda *arguments: fitting)
+    require_the_loop_s([name], cell=PLACED)

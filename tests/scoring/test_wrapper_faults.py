@@ -4,6 +4,8 @@ import json
 import shlex
 import sys
 from pathlib import Path
+from types import SimpleNamespace
+from unittest import mock
 
 import gymnasium as gym
 import numpy as np
@@ -20,7 +22,6 @@ from users_wrappers import SLOTS, Reader
 
 import agents
 from agents.sb3.vec_env import MarcVecEnv
-from agents.scoring.wrappers import trial
 from marc_env import InputError, MarcEnv, make_scenario
 
 CELL = make_scenario("StrongRelay-v0", k_relay=1, k_base=1, rates=[1], buffer_size=2)
@@ -211,7 +212,10 @@ def test_episodes_in_turn_get_different_seeds_too():
 
 @pytest.mark.parametrize("name", [*own.DRAWING, "gym.NormalizeObservation", "Battery"])
 def test_a_wrapper_that_forgets_is_not_played_in_turn(name):
-    assert not under(own.ALL[name]).setting(CELL).effect.remembers
+    reader = mock.Mock(wraps=Reader())
+    agent = SimpleNamespace(predict=lambda obs, action_masks: reader.predict(obs, action_masks))
+    agents.evaluate(agent, CELL, EPISODES, SLOTS, wrapper=own.ALL[name])
+    assert reader.predict.call_count == SLOTS
 
 
 def test_the_callback_leaves_the_global_generators_to_the_training():
@@ -279,14 +283,3 @@ def test_a_scheduler_that_reads_the_layout_is_refused_normalised_observations():
 
     with pytest.raises(InputError, match="do not normalise it"):
         agents.evaluate(StoreWhenEmpty(), CELL, 2, SLOTS, wrapper=gym.wrappers.NormalizeObservation)
-
-
-@pytest.mark.parametrize("as_factory", [False, True])
-def test_one_score_tries_a_wrapper_once(as_factory, monkeypatch):
-    trials = []
-    rewinding = trial._rewinding
-    monkeypatch.setattr(trial, "_rewinding", lambda env: trials.append(env) or rewinding(env))
-    env = own.Energy(single_env(CELL, SLOTS))
-    given, slots, wrapper = (CELL, SLOTS, own.Energy) if as_factory else (env, None, None)
-    agents.score({"one": Reader(), "two": Reader()}, given, EPISODES, slots, wrapper=wrapper)
-    assert len(trials) == 1

@@ -3,5 +3,6 @@
 - `stack` walks through an environment's layers, and lists the classes that leave a score alone.
 - `wrapper` is a user's wrapper as it was given: by name, as a factory, or around an environment.
 - `wrapped` puts it around the native vector environment, by way of `stand_ins`.
-- `trial` tries it out once, to see what it changes and whether episodes can be played side by side.
+- `preview` plays one episode in it, to find a mistake early.
+- `replay` passes the scored episodes through one copy of it, as the plain loop would.
 """

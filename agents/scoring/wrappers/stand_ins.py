@@ -35,21 +35,43 @@ class Observed:
 
 
 class LastSlot:
-    """The result of the native vector environment's latest reset or step, for all its instances.
+    """The result of the native vector environment's latest reset or step, with a row an instance.
+
+    In a replay the rows hold a whole episode, one slot after another.
 
     Attributes:
         number: how many resets and steps it has made.
+        offset: the row at which the current slot starts.
         actions: the actions of the latest step, or None after a reset.
         gains_db: each instance's placement, if the scenario has placements.
     """
 
     number = 0
+    offset = 0
     actions: Array | None
     observed: Observed
     reward: Array
     truncated: Array
     info: dict[str, Array]
     gains_db: Array
+
+    def replace(self, actions: Array | None, observed: Observed, info: dict[str, Any]) -> None:
+        """Hold the next reset or step, whose reward and truncation the caller sets."""
+        self.number += 1
+        self.offset = 0
+        self.actions = actions
+        self.observed = observed
+        self.info = {key: values for key, values in info.items() if not key.startswith("_")}
+        vars(self).pop("info_by_row", None)
+
+    @functools.cached_property
+    def info_by_row(self) -> list[dict[str, Any]]:
+        """Each row's info as a single environment gives it, with scalars as Python numbers."""
+        columns = [
+            values.tolist() if values.ndim == 1 else list(values.copy())
+            for values in self.info.values()
+        ]
+        return [dict(zip(self.info, row, strict=True)) for row in zip(*columns, strict=True)]
 
 
 class StandIn(ScenarioEnv):
@@ -62,6 +84,7 @@ class StandIn(ScenarioEnv):
     """
 
     truncates = True
+    _offset = 0  # that of the slot that it handed on last
 
     def __init__(self, native: MarcVectorEnv, slot: LastSlot, rows: Any) -> None:
         self._spaces = self._adopt(native.scenario, {})
@@ -73,7 +96,7 @@ class StandIn(ScenarioEnv):
 
     def action_masks(self) -> Array:
         """Return the environment's own masks for the observation that was handed on last."""
-        return self._observed.masks[self.rows].copy()
+        return self._observed.masks[self._offset + self.rows].copy()
 
     def _take(self, actions: Any = None, options: Any = None) -> Array:
         """Return this stand-in's observations of the latest slot, and mark the slot as handed on.
@@ -86,13 +109,15 @@ class StandIn(ScenarioEnv):
         was_reset = slot.actions is None
         if self.given == slot.number or asks_for_reset != was_reset or options:
             raise InputError(PASS_ON)
+        rows = slot.offset + self.rows
         if slot.actions is not None:
-            same = slot.actions[self.rows] == actions
-            if not (same if isinstance(self.rows, int) else same.all()):
+            same = slot.actions[rows] == actions
+            if not (same if isinstance(rows, int) else same.all()):
                 raise InputError(OWN_ACTIONS)
         self.given = slot.number
         self._observed = slot.observed
-        return slot.observed.obs[self.rows].copy()
+        self._offset = slot.offset
+        return slot.observed.obs[rows].copy()
 
 
 class SingleStandIn(StandIn, gym.Env[Any, Any]):
@@ -107,23 +132,15 @@ class SingleStandIn(StandIn, gym.Env[Any, Any]):
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, Any]:
         """Return this instance's observation and info from the native environment's reset."""
         super().reset(seed=seed)
-        return self._take(options=options), self._info()
+        return self._take(options=options), self._slot.info_by_row[self.rows]
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         """Return this instance's part of the step that the native environment just made."""
         obs = self._take(action)
-        reward = self._slot.reward.item(self.rows)
-        truncated = self.truncates and self._slot.truncated.item(self.rows)
-        return obs, reward, False, truncated, self._info()
-
-    def _info(self) -> dict[str, Any]:
-        """Return this instance's part of the latest slot's info, with scalars as Python numbers."""
-        row = self.rows
-        info = self._slot.info
-        return {
-            key: values.item(row) if values.ndim == 1 else values[row].copy()
-            for key, values in info.items()
-        }
+        slot = self._slot
+        row = slot.offset + self.rows
+        truncated = self.truncates and slot.truncated.item(row)
+        return obs, slot.reward.item(row), False, truncated, slot.info_by_row[row]
 
     def _episode_gains(self) -> tuple[float, ...]:
         """Return the links' mean gains in this instance's episode, in dB."""
@@ -150,14 +167,16 @@ class VectorStandIn(StandIn, VectorEnv):
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         """Return these instances' part of the step that the native environment just made."""
         obs = self._take(actions)
-        reward = self._slot.reward[self.rows]
+        rows = self._offset + self.rows
+        reward = self._slot.reward[rows]
         terminated = np.zeros(self.num_envs, bool)
-        truncated = self._slot.truncated[self.rows] & self.truncates
+        truncated = self._slot.truncated[rows] & self.truncates
         return obs, reward, terminated, truncated, self._info()
 
     def _info(self) -> dict[str, Any]:
         """Return these instances' part of the latest slot's info, with Gymnasium's "_key" masks."""
-        info = {key: values[self.rows] for key, values in self._slot.info.items()}
+        rows = self._offset + self.rows
+        info = {key: values[rows] for key, values in self._slot.info.items()}
         present = {f"_{key}": np.ones(self.num_envs, bool) for key in info}
         return info | present
 

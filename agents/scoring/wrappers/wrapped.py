@@ -7,11 +7,11 @@ change an action, or end an episode early.
 """
 
 import contextlib
-import math
+import copy
 import random
 import traceback
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
@@ -31,7 +31,7 @@ from agents.scoring.wrappers.stand_ins import (
 from marc_env import InputError, MarcVectorEnv
 from marc_env.rules.user_shares import obstacle
 
-GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
+_GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 _SAME_REWARD = 1e-6  # a wrapper may round the reward to float32
 
 
@@ -41,6 +41,44 @@ class WrapperError(InputError):
 
 class EndedEarly(InputError):
     """A wrapper has ended an episode before its time limit."""
+
+
+class Changes(NamedTuple):
+    """Which of the environment's outputs a wrapper has been seen to change."""
+
+    reward: bool = False
+    observations: bool = False
+    masks: bool = False
+
+    def union(self, other: "Changes") -> "Changes":
+        """Return the changes that either of the two has."""
+        return Changes(*(ours or theirs for ours, theirs in zip(self, other, strict=True)))
+
+
+class Episode(NamedTuple):
+    """A recorded episode of the native environment, in one instance or several.
+
+    The arrays have a row for each instance. Those of the steps hold one slot after another.
+    """
+
+    gains_db: Array
+    first_obs: Array
+    first_info: dict[str, Array]
+    actions: Array
+    obs: Array
+    reward: Array
+    info: dict[str, Array]
+
+
+class Replayed(NamedTuple):
+    """What a wrapper showed before each action of an `Episode`, and paid for it, in those rows.
+
+    The masks are None unless the wrapper has its own.
+    """
+
+    obs: Any
+    masks: Array | None
+    reward: Array
 
 
 class Wrapped(VectorWrapper):
@@ -54,13 +92,17 @@ class Wrapped(VectorWrapper):
         name: the wrapper's name, for messages.
         factory: takes an environment and returns it wrapped. It is offered a vector one first.
         size: how many instances it wraps at a time, if that is known; 0 for an ordinary wrapper.
+            It must divide the number of instances.
 
     Attributes:
         parts: what `factory` returned, once for each stand-in.
-        changed_reward: whether a reward so far has differed from the delivered bits.
+        changes: what the wrappers have changed so far.
+        training_aids: the names of the layers that `leave_out_training_aids` has switched off.
     """
 
     env: Any
+    changes = Changes()
+    training_aids: tuple[str, ...] = ()
 
     def __init__(
         self, env: MarcVectorEnv, name: str, factory: Callable[[Any], Any], size: int | None = None
@@ -69,7 +111,6 @@ class Wrapped(VectorWrapper):
         self._name = name
         self._slot = LastSlot()
         self._slot.gains_db = np.asarray(env.gains_db)  # type: ignore[attr-defined]
-        self.changed_reward = False
         with self._naming_the_wrapper():
             self.parts = self._wrap_stand_ins(factory, size)
             self._stand_ins = [part.unwrapped for part in self.parts]
@@ -93,10 +134,7 @@ class Wrapped(VectorWrapper):
         count = self.num_envs
         vector_error = None
         if size != 0:
-            size = size or count
-            # The last part is filled up with instances of the first.
-            part_count = math.ceil(count / size)
-            part_rows = np.arange(part_count * size).reshape(-1, size) % count
+            part_rows = np.arange(count).reshape(-1, size or count)
             try:
                 return [
                     _wrap(factory, VectorStandIn(self.env, self._slot, rows)) for rows in part_rows
@@ -114,20 +152,30 @@ class Wrapped(VectorWrapper):
                 f"{_in_one_line(error)}; and on a vector environment: {_in_one_line(vector_error)}"
             ) from error
 
-    def leave_out_training_aids(self) -> list[str]:
-        """Make each layer such as NormalizeReward pass the reward on. Return their names."""
+    def leave_out_training_aids(self) -> None:
+        """Make each layer such as NormalizeReward pass the reward on."""
         names = []
         for part in self.parts:
             for layer in reversed(chain_of(part)[:-1]):  # one may take the step of another
                 if role_of(layer) is Role.TRAINING_AID:
                     layer.step = layer.env.step
                     names.append(type(layer).__name__)
-        return list(dict.fromkeys(names))
+        self.training_aids = tuple(dict.fromkeys(names))
 
     @property
     def plain(self) -> Array:
         """The latest observations of the native environment, before any wrapper changed them."""
         return self._slot.observed.obs
+
+    @property
+    def plain_reward(self) -> Array:
+        """The latest rewards of the native environment, before any wrapper changed them."""
+        return self._slot.reward
+
+    @property
+    def is_vector(self) -> bool:
+        """Whether the user's wrapper is a vector wrapper, and not an ordinary one."""
+        return self._is_vector
 
     @property
     def instances_in_a_part(self) -> int:
@@ -145,22 +193,16 @@ class Wrapped(VectorWrapper):
             return self.env.action_masks()
         with self._naming_the_wrapper():
             part_masks = [layer.action_masks() for layer in self._masking]
-            masks = self._joined(part_masks, (len(self.env.actions),), "action mask").astype(bool)
-            if not masks.any(axis=1).all():
-                raise InputError("its action mask allows no action")
-        return masks
+            return self._checked_masks(part_masks, self._slot.observed.masks)
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, Any]:
-        """Start new episodes. Each part gets a seed of its own: the next after `seed`."""
+        """Start new episodes. A part's seed is `seed` + 1 + the number of its first instance."""
         obs, info = self.env.reset(seed=seed, options=options)
         self._offer(None, obs, info)
         self._slot.gains_db = np.asarray(self.env.gains_db)
         with self._naming_the_wrapper():
-            observations = []
-            for number, part in enumerate(self.parts, start=1):
-                part_seed = None if seed is None else seed + number
-                observations.append(part.reset(seed=part_seed)[0])
-            return self._batch(observations), info
+            observations = self._reset_parts(seed)
+            return self._checked_observations(observations, obs), info
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         """Step the native environment, and then each wrapped stand-in through the same slot."""
@@ -172,18 +214,80 @@ class Wrapped(VectorWrapper):
             pairs = zip(self.parts, self._stand_ins, strict=True)
             steps = [part.step(actions[stand_in.rows]) for part, stand_in in pairs]
             observations, rewards, terminations, truncations, _ = zip(*steps, strict=True)
-            reward = self._joined(rewards, (), "reward").astype(np.float64)
+            reward = self._checked_rewards(rewards)
             ended = self._joined(terminations, (), "end flag").astype(bool)
             cut = self._joined(truncations, (), "end flag").astype(bool)
-            self._require_ends_in_time(ended | cut)
-            obs = self._batch(observations)
-        if not self.changed_reward:
-            self.changed_reward = not np.allclose(reward, slot.reward, rtol=_SAME_REWARD, atol=0)
+            self._require_ends_in_time(ended | cut, slot.truncated)
+            self._require_passed_on()
+            obs = self._checked_observations(observations, obs)
         return obs, reward, terminated | ended, slot.truncated, info
 
-    def _require_ends_in_time(self, have_ended: Array) -> None:
+    def replay(self, episode: Episode, seed: int) -> Replayed:
+        """Pass a recorded episode through the wrappers, which must be one part.
+
+        The wrappers meet what `reset(seed=seed)` and `step` would give them. This is several times
+        faster, because nothing is simulated, and their outputs are checked all at once.
+        """
+        slot = self._slot
+        self._offer(None, episode.first_obs, episode.first_info)
+        slot.gains_db = episode.gains_db
+        at_the_start = slot.observed
+        with self._naming_the_wrapper():
+            (first_obs,) = self._reset_parts(seed)
+            self._offer(episode.actions, episode.obs, episode.info)
+            slot.reward = episode.reward
+            slot.truncated = np.arange(len(episode.reward)) >= len(episode.reward) - self.num_envs
+            observations, masks, rewards = self._replay_steps(first_obs)
+
+            before_last = slice(-self.num_envs)
+            plain = np.concatenate([at_the_start.obs, episode.obs[before_last]])
+            checked_masks = None
+            if self.has_own_masks:
+                plain_masks = np.concatenate([at_the_start.masks, slot.observed.masks[before_last]])
+                checked_masks = self._checked_masks(masks, plain_masks)
+            obs = self._checked_observations(observations, plain)
+            return Replayed(obs, checked_masks, self._checked_rewards(rewards))
+
+    def _replay_steps(self, obs: Any) -> tuple[list[Any], list[Any], list[Any]]:
+        """Step the only part through all the offered slots, from its first observation `obs`.
+
+        Returns:
+            Its observations and any masks before each action, and its rewards.
+        """
+        slot: Any = self._slot
+        (part,), (stand_in,), (masking,) = self.parts, self._stand_ins, self._masking
+        has_own_masks = self.has_own_masks
+        has_any = np.any if self._is_vector else bool
+        observations, masks, rewards = [], [], []
+        for offset in range(0, len(slot.actions), self.num_envs):
+            # A wrapper may write its next output into the same array.
+            observations.append(_copied(obs))
+            if has_own_masks:
+                masks.append(_copied(masking.action_masks()))
+            slot.number += 1
+            slot.offset = offset
+            obs, reward, terminated, truncated, _ = part.step(slot.actions[offset + stand_in.rows])
+            rewards.append(_copied(reward))
+            if has_any(terminated) or has_any(truncated):
+                break
+            if stand_in.given != slot.number:
+                raise InputError(PASS_ON)
+        have_ended = np.logical_or(terminated, truncated)
+        self._require_ends_in_time(have_ended, slot.truncated[offset : offset + self.num_envs])
+        self._require_passed_on()
+        return observations, masks, rewards
+
+    def _reset_parts(self, seed: int | None) -> list[Any]:
+        """Reset each part, with a seed of its own, and return their observations."""
+        observations = []
+        for number, part in enumerate(self.parts):
+            part_seed = None if seed is None else seed + 1 + number * self.instances_in_a_part
+            observations.append(part.reset(seed=part_seed)[0])
+        self._require_passed_on()
+        return observations
+
+    def _require_ends_in_time(self, have_ended: Array, are_due: Array) -> None:
         """Refuse an early end, and a missing one where the wrappers hold the time limit."""
-        are_due = self._slot.truncated
         if (have_ended & ~are_due).any():
             raise EndedEarly(
                 "it ends an episode early: if it is a time limit, give its length as slots"
@@ -193,17 +297,36 @@ class Wrapped(VectorWrapper):
 
     def _offer(self, actions: Array | None, obs: Array, info: dict[str, Any]) -> None:
         """Give the stand-ins what the native environment has just returned."""
-        slot = self._slot
-        slot.number += 1
-        slot.actions = actions
-        slot.observed = Observed(self.env.scenario, obs)
-        slot.info = {key: values for key, values in info.items() if not key.startswith("_")}
+        self._slot.replace(actions, Observed(self.env.scenario, obs), info)
 
-    def _batch(self, observations: Any) -> Any:
-        """Join the wrappers' observations into one batch, if each has taken the slot."""
+    def _require_passed_on(self) -> None:
+        """Refuse wrappers that have not passed the latest reset or step on to their stand-ins."""
         if any(stand_in.given != self._slot.number for stand_in in self._stand_ins):
             raise InputError(PASS_ON)
-        return self._in_space(observations, self.single_observation_space)
+
+    def _checked_observations(self, observations: Any, plain: Array) -> Any:
+        """Join the wrappers' observations into one batch, and note if it is not the `plain` one."""
+        obs = self._in_space(observations, self.single_observation_space)
+        if not self.changes.observations and not np.array_equal(obs, plain):
+            self.changes = self.changes._replace(observations=True)
+        return obs
+
+    def _checked_masks(self, part_masks: Any, plain: Array) -> Array:
+        """Join the wrappers' masks into one batch, and note if it is not the `plain` one."""
+        masks = self._joined(part_masks, (len(self.env.actions),), "action mask").astype(bool)
+        if not masks.any(axis=1).all():
+            raise InputError("its action mask allows no action")
+        if not self.changes.masks and not np.array_equal(masks, plain):
+            self.changes = self.changes._replace(masks=True)
+        return masks
+
+    def _checked_rewards(self, rewards: Any) -> Array:
+        """Join the wrappers' rewards into one batch, and note if it is not the environment's."""
+        reward = self._joined(rewards, (), "reward").astype(np.float64)
+        plain = self._slot.reward
+        if not self.changes.reward and not np.allclose(reward, plain, rtol=_SAME_REWARD, atol=0):
+            self.changes = self.changes._replace(reward=True)
+        return reward
 
     def _in_space(self, observations: Any, space: Any) -> Any:
         """Join the wrappers' observations into a batch of `space`, which may be a Dict or Tuple."""
@@ -226,7 +349,7 @@ class Wrapped(VectorWrapper):
             raise InputError(f"its {what} has the shape {joined.shape[1:]}, not {wanted}")
         if joined.dtype.kind not in "biuf" or not np.isfinite(joined).all():
             raise InputError(f"its {what} holds something other than finite numbers")
-        return joined.reshape(-1, *shape)[: self.num_envs]
+        return joined.reshape(-1, *shape)
 
     @contextlib.contextmanager
     def _naming_the_wrapper(self) -> Iterator[None]:
@@ -260,6 +383,13 @@ def _wrap(factory: Callable[[Any], Any], stand_in: Any) -> Any:
     return part
 
 
+def _copied(output: Any) -> Any:
+    """Return a deep copy of a wrapper's output, quickly if it is an array or a number."""
+    if isinstance(output, np.ndarray):
+        return output.copy()
+    return output if isinstance(output, float) else copy.deepcopy(output)
+
+
 def _share_generators(parts: list[Any]) -> None:
     """Give every part the random generators that the first part's wrappers hold as attributes.
 
@@ -269,7 +399,7 @@ def _share_generators(parts: list[Any]) -> None:
     for part in parts[1:]:
         for source, layer in zip(first, chain_of(part), strict=False):
             for name, value in vars(source).items():
-                if isinstance(value, GENERATORS):
+                if isinstance(value, _GENERATORS):
                     setattr(layer, name, value)
 
 
