@@ -187,7 +187,8 @@ def test_each_learner_trains_resumes_and_reloads(tmp_path, monkeypatch, algo):
     assert torch.equal(weights(tmp_path / "whole"), weights(tmp_path / "broken"))
     assert curves(tmp_path / "whole") == curves(tmp_path / "broken")
     assert QUICK.play(load(tmp_path / "whole"), cell).dropped == result["dropped"]["learned"]
-    tags = ("dropped", "delay", "delay_p95", "fairness", "user_throughput/U2")
+    delays = ("mean_delay", "relay_delay", "delay", "delay_p95")
+    tags = (*delays, "dropped", "fairness", "user_throughput/U2")
     assert {f"{x}/{tag}" for x in ("eval", "rollout") for tag in tags} <= set(
         curves(tmp_path / "whole")
     )
