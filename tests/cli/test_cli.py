@@ -300,8 +300,8 @@ def test_any_encoding_prints(marc, tmp_path, monkeypatch, encoding):
     assert name in json.loads((tmp_path / "a.json").read_text())["throughput"]
     lines = [line for line in out.splitlines() if " loses " not in line]
     rows = [line for line in lines if "U0001f4e1" in line or "myopic" in line]
-    widths = [len(row) for row in rows]  # two of the scores, and two of the users' bits
-    assert len(rows) == 6  # two agents in each of three tables
+    widths = [len(row) for row in rows]  # two each of scores, delays and users' bits
+    assert len(rows) == 6
     if encoding != "gbk":
         assert widths[::2] == widths[1::2]
     for words in (["solve", "--env", name], ["solve", f"--{name}"]):
