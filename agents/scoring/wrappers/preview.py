@@ -19,7 +19,7 @@ from marc_env import MarcVectorEnv, Scenario
 from marc_env.rules import user_shares
 
 LONGEST_EPISODE = 1000  # a preview stops after so many slots
-_SAMPLE_SLOTS = 100
+_SAMPLE_SLOTS = 30
 
 
 class Effect(NamedTuple):
