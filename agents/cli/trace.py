@@ -92,6 +92,10 @@ def trace(
     header: Annotated[
         int | None, _option("LINE", "The line that names the columns, or 0 if none does.")
     ] = None,
+    delimiter: Annotated[
+        str | None,
+        _option("NAME", "Of a text: comma, semicolon, tab, bar or space. Default: detected."),
+    ] = None,
     plot: Annotated[
         Path | None, _option("FILE", "Also draw the links, in a new PNG, PDF or SVG file.")
     ] = None,

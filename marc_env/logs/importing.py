@@ -92,7 +92,7 @@ def import_trace(
         file: the path of a log, or a list with one log for each link.
         **options: the command's flags: `columns`, `long`, `time`, `unit`, `negate`, `noise_dbm`,
             `gain_db`, `missing`, `fill`, `slot`, `time_unit`, `time_format`, `variable`,
-            `slot_axis`, `header` and `relays`.
+            `slot_axis`, `header`, `delimiter` and `relays`.
 
     Returns:
         The linear SNRs as `.snr`, slots × links, with a report on each link.

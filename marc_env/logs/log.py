@@ -24,6 +24,7 @@ class Log(NamedTuple):
         main_columns: how many columns the table itself has. Any later ones are vectors that the
             file holds beside the chosen variable.
         origin: describes a column that has no label.
+        advice: ends the message on a column that is not found.
     """
 
     name: str
@@ -32,6 +33,7 @@ class Log(NamedTuple):
     where: Callable[[int], str]
     main_columns: int
     origin: Callable[[int], str] = lambda position: f"column {position + 1}"
+    advice: str = ""
 
     def title(self, position: int) -> str:
         """Return a column's label for a message, or a description such as "column 3"."""
@@ -50,7 +52,7 @@ class Log(NamedTuple):
         allowed = f"a number from 1 to {len(self.labels)}"
         if any(self.labels):
             allowed = f"one of {listed(self.labels)}, or {allowed}"
-        raise InputError(f"{self.name} has no column {word!r}: give {allowed}")
+        raise InputError(f"{self.name} has no column {word!r}: give {allowed}{self.advice}")
 
     def find_joined(self, word: str) -> list[int]:
         """Return the positions of the column that `word` names, or of several, as in date+time."""

@@ -17,7 +17,7 @@ from typing import Any
 from marc_env.errors import InputError, LimitError
 from marc_env.logs.layout import as_text, json_log, text_log
 from marc_env.logs.log import Log, listed, look_up, warn
-from marc_env.logs.options import ImportOptions, OpenQuestion, as_list
+from marc_env.logs.options import DELIMITERS, ImportOptions, OpenQuestion, as_list
 from marc_env.logs.variables import array_log
 from marc_env.support.text import as_path, check_unpacked, decode, plain, read_bytes
 from marc_env.traces.arrays import Variable, mat_variables, npy_variables
@@ -64,7 +64,8 @@ def _open_log(path: Path, options: ImportOptions) -> Log:
         text = decode(content, name)
         if re.match(r'[\s[]*{\s*"', text):
             return json_log(text, name, options)
-        return text_log(plain(text), name, options)
+        log = text_log(plain(text), name, options, DELIMITERS.get(options.delimiter or ""))
+        return log._replace(advice=". If the columns are split wrongly, give --delimiter")
     read = mat_variables if kind == "mat" else npy_variables
     return array_log(read(content, name), name, options)
 

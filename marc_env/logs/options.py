@@ -12,6 +12,7 @@ from marc_env.errors import InputError, choice, real, whole
 
 UNITS = ("db", "linear", "dbm")
 FILLS = ("hold", "drop")
+DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "bar": "|", "space": " "}
 SECONDS_IN = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "days": 86_400.0}
 _RANGES: dict[str, tuple[Callable[..., float], float, float]] = {
     "slot_axis": (whole, 1, 32),
@@ -47,6 +48,7 @@ class ImportOptions:
     time_unit: str | None = None
     time_format: str | None = None
     fill: str | None = None
+    delimiter: str | None = None
 
     def __post_init__(self) -> None:
         """Bring each option into its standard form, and refuse values that are not allowed."""
@@ -55,7 +57,11 @@ class ImportOptions:
         self.missing = [str(mark).strip() for mark in as_list(self.missing) if mark is not None]
         if self.time is not None:
             self.time = str(self.time)
-        for name, allowed in {"unit": UNITS, "fill": FILLS, "time_unit": SECONDS_IN}.items():
+        for word, mark in DELIMITERS.items():
+            if self.delimiter == mark:
+                self.delimiter = word
+        choices = {"unit": UNITS, "fill": FILLS, "time_unit": SECONDS_IN, "delimiter": DELIMITERS}
+        for name, allowed in choices.items():
             value = getattr(self, name)
             if value is not None:
                 setattr(self, name, choice(flag(name), str(value).strip().lower(), allowed))

@@ -6,6 +6,7 @@ import csv
 import functools
 import itertools
 import re
+import statistics
 from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
@@ -112,8 +113,9 @@ def numbers_in(cells: list[str]) -> int:
 
 
 def delimiter_of(text: str, count: Callable[[list[str]], int] = numbers_in) -> str:
-    """Detect the delimiter that splits a text's first lines into the largest share of values.
+    """Detect the delimiter that splits a text's header like its rows.
 
+    Failing that, take the one that splits its first lines into the largest share of values.
     A value is a link's name or a cell that `count` counts, which by default is a number.
     """
     lines = itertools.islice(filter(str.strip, lines_of(text)), 2 * HEAD_ROWS)
@@ -128,6 +130,9 @@ def delimiter_of(text: str, count: Callable[[list[str]], int] = numbers_in) -> s
             shares[delimiter] = sum(values / cells for values, cells in tallies)
     if " " in shares:  # spaces also occur inside cells, so they must fit far better than the rest
         shares[" "] /= 2
+    fitting = [mark for mark in shares if mark != " " and _fits_a_header(mark, sample, count)]
+    if len(fitting) == 1:
+        return fitting[0]
     best = max(shares, key=shares.__getitem__, default="\t")
     if best == ",":
         # Decimal commas cut "a;b;c;1,5" into few cells, but into no more numbers than semicolons.
@@ -135,6 +140,20 @@ def delimiter_of(text: str, count: Callable[[list[str]], int] = numbers_in) -> s
             if counts.get(rival, -1) >= counts[","]:
                 return rival
     return best
+
+
+def _fits_a_header(mark: str, lines: list[str], count: Callable[[list[str]], int]) -> bool:
+    """Tell whether a mark splits a header into as many cells as most rows, and at least three."""
+    rows = [cells_of(line, mark, "") for line in lines]
+    widths = [len(row) for row in rows if len(row) > 2 and count(row)]
+    if 2 * len(widths) <= len(rows):
+        return False
+    width = statistics.mode(widths)
+    headers = [
+        row for line, row in zip(lines, rows, strict=True) if mark in line and not count(row)
+    ]
+    # A title has more spaces than marks.
+    return any(len(row) == width > len("".join(filled(row)).split()) for row in headers)
 
 
 def labels_in(line: str) -> list[str]:

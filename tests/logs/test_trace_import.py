@@ -325,3 +325,56 @@ def test_a_terminals_colours_are_no_part_of_a_name():
     log = written("time,node,rssi\n0,\x1b[32ma\x1b[0m,-70\n0,b,-70\n0,c,-70\n1,a,-60\n")
     imported = import_trace(log, **LONG, fill="hold")
     np.testing.assert_allclose(imported.to_frame(), [[20, 20, 20], [30, 20, 20]])
+
+
+PACKETS = [
+    (second, link, -60 - second % 7 - n) for second in range(40) for n, link in enumerate("abc")
+]
+
+
+def packet_log(header, row):
+    """Write PACKETS as a log, each by a format with the fields `second`, `link` and `level`."""
+    rows = [row.format(second=second, link=link, level=level) for second, link, level in PACKETS]
+    return written("\n".join([header, *rows]))
+
+
+def assert_has_the_packets(log, **options):
+    snr = import_trace(log, slot=1, **LONG | options).snr
+    np.testing.assert_allclose(snr, by_hand(PACKETS, "abc", 1, -90, "drop"))
+
+
+@pytest.mark.parametrize("mark", ",;\t|")
+@pytest.mark.parametrize("more", [["lab", "data"], ["room 1 2 3"] * 6])
+@pytest.mark.parametrize("time", ["time", "time stamp"])
+def test_spaces_inside_cells_do_not_split_them(mark, more, time):
+    header = mark.join([time, "node", "rssi", *(f"note{n}" for n in range(len(more)))])
+    row = mark.join(["2024-03-01 10:00:{second:02}", "{link}", "{level}", *more])
+    assert_has_the_packets(packet_log(header, row), long=f"{time},node,rssi")
+
+
+def test_commas_inside_cells_do_not_split_a_table_of_spaces():
+    row = "{second} {link} {level} 1 2 3 4 x,y,4"
+    assert_has_the_packets(
+        packet_log("Site A, first floor, second run\ntime node rssi w x y z place", row)
+    )
+
+
+@pytest.mark.parametrize("delimiter", ["space", " "])
+def test_a_wrong_split_names_the_option_that_mends_it(delimiter):
+    log = packet_log("time node rssi", "2024-03-01T10:00:{second:02} {link} {level},0")
+    with pytest.raises(InputError, match="give --delimiter"):
+        assert_has_the_packets(log)
+    assert_has_the_packets(log, delimiter=delimiter)
+
+
+def test_the_command_takes_a_delimiter(marc):
+    log = packet_log("", "2024-03-01 10:00:{second:02},{link},{level},lab,data")
+    flags = "--long 1,2,3 --columns a,b,c --unit dbm --noise-dbm -90 --slot 1 --delimiter comma"
+    status, _, error = marc("trace", log, *flags.split(), "--out", "a.csv")
+    assert status == 0, error
+    np.testing.assert_allclose(load_trace("a.csv"), by_hand(PACKETS, "abc", 1, -90, "drop"))
+
+
+def test_an_unknown_delimiter_is_refused():
+    with pytest.raises(InputError, match="Allowed: comma, semicolon, tab, bar, space"):
+        import_trace(written(WIDE), delimiter="::", **ABC)
