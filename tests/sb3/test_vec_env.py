@@ -68,7 +68,7 @@ SHARED = {
     "around native": lambda: VectorWrapper(VectorPrice(vector())),
     "around sync": lambda: VectorPrice(vector("sync")),
     "forwarded": lambda: Forwarding(VectorPrice(vector())),
-    "vector parts": lambda: in_parts(VectorPrice, 2),
+    "vector parts": lambda: in_parts(VectorPrice, 3),
 }
 
 
