@@ -58,7 +58,7 @@ def make_analytic(name: str, scenario: Scenario, slots: int) -> tuple[Agent, Sce
 def standard_agents(scenario: Scenario, slots: int = EPISODE_SLOTS) -> list[str]:
     """Return the names of the baselines that a scenario's results show, the strongest first.
 
-    This solves nothing, so it names "optimal" also where a coarse grid will prove too rough.
+    This solves nothing, so it names "optimal" also where the solution will prove too rough.
     """
     scenario = scenario.placed()  # what is known does not depend on the gains
     exact = is_solvable(scenario, slots)

@@ -26,6 +26,7 @@ from marc_env.theory.optimum.programme import (
     is_endless,
     is_solvable,
     needs_coarse_grid,
+    skips_a_period,
     solve_programme,
 )
 
@@ -63,12 +64,11 @@ class PlannerPolicy(Solved, BreaksTies):
             self.error = expert.solution.error
             self.is_optimal = scenario.independent
             return
-        self.programme = solve_programme(scenario, horizon, seed=seed)
+        pinned = scenario.pinned()  # or a custom channel would be solved twice
+        self.programme = solve_programme(pinned, horizon, seed=seed)
         self.value = self.programme.value
         self.error = self.programme.error
-        self.is_optimal = is_solvable(scenario, horizon) and not imprecision(
-            scenario, horizon, seed
-        )
+        self.is_optimal = is_solvable(pinned, horizon) and not imprecision(pinned, horizon, seed)
         if scenario.rates is not None:
             self._delegate = PacketPlanner(scenario, horizon, self.programme, seed)
         elif needs_coarse_grid(scenario):
@@ -81,9 +81,13 @@ class PlannerPolicy(Solved, BreaksTies):
         return self._delegate.act(obs, slot, deterministic)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Restore a pickle, and add the planner for one backlog if it was stored without."""
+        """Restore a pickle, and mend what an earlier release stored."""
         vars(self).update(state)
-        if state.get("_delegate") is None and "programme" in state:
+        if "programme" not in state:
+            return
+        if self.scenario.rates is None and skips_a_period(self.programme):
+            PlannerPolicy.__init__(self, self.scenario, self.horizon)
+        elif state.get("_delegate") is None:
             self._delegate = BacklogPlanner(self.scenario, self.horizon, self.programme)
 
 

@@ -21,6 +21,8 @@ from marc_env.theory.options import Options, every_action
 # Observations are float32. So a regret is rounding, if it is below this share of a slot's usual
 # reward plus the backlog.
 _ROUNDING = 1e-6
+# In slots' rewards: a larger backlog counts as this one, or it would hide whole slots' regrets.
+_MOST_BACKLOG = 100
 _CHUNK_VALUES = 200_000  # observations × actions that are scored at once
 
 
@@ -78,7 +80,10 @@ def _judge_chunk(
 
 def _rounding(seen: Observation, throughput: float) -> Array:
     """Return the largest regret, in bits, that rounding explains in each observation."""
-    return _ROUNDING * (throughput + np.einsum("nr->n", seen.backlog))
+    backlog = np.einsum("nr->n", seen.backlog)
+    if throughput > 0:
+        backlog = np.minimum(backlog, _MOST_BACKLOG * throughput)
+    return _ROUNDING * (throughput + backlog)
 
 
 def _chunks(rows: int, width: int) -> Iterator[slice]:

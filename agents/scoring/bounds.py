@@ -229,7 +229,9 @@ class Kind(NamedTuple):
 
 def _penalised_applies(scenario: Scenario, slots: int) -> bool:
     """Tell whether the penalised hindsight bound covers a scenario and an episode's length."""
-    return is_fittable(scenario) and slots <= MAX_PENALISED_SLOTS
+    # It rests on the baseline "fitted", which plays only where the programme does not apply.
+    has_fitted = is_fittable(scenario) and not is_solvable(scenario, slots)
+    return has_fitted and slots <= MAX_PENALISED_SLOTS
 
 
 def _hindsight_applies(scenario: Scenario, slots: int) -> bool:
@@ -249,14 +251,15 @@ KINDS = {
 
 
 def why_no_optimum(setting: Setting) -> str | None:
-    """Say why a setting with several relays or a deadline is not scored against its optimum.
+    """Say why a setting is not scored against its optimum, where one might be expected.
 
     This solves each placement. It returns None if the optimum is known, and also where none is to
-    be expected: with traffic, `rates`, correlated fading or imperfect CSI.
+    be expected: with traffic, correlated fading, imperfect CSI, or `rates` that no solver covers.
     """
     scenario = setting.scenario.placed()
     has_plain_fading = scenario.independent and not scenario.noisy
-    if scenario.traffic or not (needs_coarse_grid(scenario) and has_plain_fading):
+    suits_coarse_grid = needs_coarse_grid(scenario) and has_plain_fading and not scenario.traffic
+    if not (suits_coarse_grid or is_solvable(scenario, setting.slots)):
         return None
     placed = [*setting.by_placement(), *setting.for_validation().by_placement()]
     cells = [each.scenario for each in placed] or [scenario]

@@ -20,6 +20,7 @@ from agents.scoring.outcome import Evaluation
 from agents.scoring.predictor import Player
 from agents.scoring.regret import Referee, RegretMeter
 from agents.scoring.setting import Setting
+from agents.scoring.statistics import group_means
 from agents.scoring.wrappers.preview import Preview
 from agents.scoring.wrappers.replay import Recording, in_turn, most_episodes
 from agents.scoring.wrappers.wrapped import Changes, Episode, Wrapped, WrapperError
@@ -303,7 +304,8 @@ class _Rollouts:
         changes = self._changes
         values, margins = self._tally.metrics()
         if self._referee is not None:
-            margins |= self._referee.with_grid_error(values, margins)
+            throughputs = group_means(self._tally.throughputs(), setting.group)
+            margins |= self._referee.with_grid_error(values, margins, throughputs)
         rewards = np.divide(self._earned[: setting.episodes], setting.slots)
         masked = np.divide(self._barred[: setting.episodes], setting.slots)
         skips_observations = changes.observations and self._player.reads_plain

@@ -12,6 +12,7 @@ from agents.analytic.optimal import OptimalPolicy
 from agents.base import Array
 from agents.scoring.bounds import why_no_optimum
 from agents.scoring.setting import Setting
+from agents.scoring.statistics import mean_interval
 from marc_env import InputError, Scenario
 from marc_env.theory.optimum.mistakes import MISTAKES, NO_MISTAKE, Verdicts
 from marc_env.theory.optimum.programme import is_solvable, needs_coarse_grid, obstacle
@@ -34,7 +35,7 @@ def no_regret(reason: str) -> InputError:
 def why_unsolvable(scenario: Scenario, slots: int) -> str | None:
     """Name what keeps the optimum of a scenario's episodes unknown, or return None if nothing.
 
-    This solves nothing, so a coarse grid may yet prove too rough.
+    This solves nothing, so the solution may yet prove too rough.
     """
     placed = scenario.placed()
     if is_solvable(placed, slots):
@@ -80,15 +81,19 @@ class Referee:
             raise no_regret(reason)
         return cls(setting)
 
-    def with_grid_error(self, values: dict[str, Any], margins: dict[str, Any]) -> dict[str, Any]:
+    def with_grid_error(
+        self, values: dict[str, Any], margins: dict[str, Any], throughputs: Array
+    ) -> dict[str, Any]:
         """Return an agent's margins of regret, widened by what the solver's grid may err.
 
         The kinds of mistake share that error as they share the regret. An agent with less regret
-        than the error is so close to the solved policy that it gets no more than its regret.
+        than the error is so close to the solved policy that it gets no more than its regret. A
+        margin that would miss the agent's measured loss is widened to reach it.
 
         Args:
             values: the agent's metrics by name.
             margins: their margins over the episodes.
+            throughputs: its bits per slot in each episode, or on each placement.
         """
         regret = values["regret"]
         if not regret or margins["regret"] is None:
@@ -98,11 +103,26 @@ class Referee:
         error = min(float(of_values), regret)
         if needs_coarse_grid(self.scenario):
             error += _COARSE_GRID_ERROR * regret
+        error = max(error, self._mismatch(regret, margins["regret"], throughputs))
         by_mistake = {
             kind: margin + error * values["regret_by_mistake"][kind] / regret
             for kind, margin in margins["regret_by_mistake"].items()
         }
         return {"regret": margins["regret"] + error, "regret_by_mistake": by_mistake}
+
+    def _mismatch(self, regret: float, margin: float, throughputs: Array) -> float:
+        """Return how far a regret is from the optimum less the throughput, or 0 if that is chance.
+
+        The two are equal on average, unless V is rough in the states that this agent visits.
+        """
+        interval = mean_interval(throughputs)
+        if interval is None:
+            return 0.0
+        optimum = np.mean([policy.value for policy in self._policies])
+        error = np.mean([policy.error for policy in self._policies])
+        mismatch = abs(optimum - throughputs.mean() - regret)
+        chance = np.ptp(interval) + 2 * margin  # about four standard errors
+        return float(mismatch + error) if mismatch > chance else 0.0
 
     def numbers_of(self, form: Scenario) -> Array | None:
         """Return the scenario's number for each action of another form of it, such as BA's.

@@ -23,13 +23,14 @@ Each solver's files, with the one to read first at the top:
         programme       chooses one of the three methods below
         mistakes        charges a decision's regret to a kind of mistake, with any of them
       one relay without a deadline, on a fine grid of backlogs:
+        backlog_solver  how often to replan, and the errors
         induction       backward induction and relative value iteration
         bellman         one Bellman step
       several relays or a deadline, on a coarse grid:
         grid_solver     backward induction, on finer grids until the error is small
         state_grid      the grid, and V between its points
         grid_backup     one Bellman step
-        grid_play       the value and the error of a grid's policy, as it plays
+        grid_play       the value and the error of a policy as it plays, on either grid
       one fixed rate, where the states are finite:
         packets         the exact programme
         relay_moves     what a move does to the queues, here and on the coarse grid

@@ -19,13 +19,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from marc_env.cell.actions import DIRECT, MAX_ACTIONS, STORE
+from marc_env.cell.layout import LN2
 from marc_env.cell.links import route
 from marc_env.rules import slot
 from marc_env.rules.action_rates import action_rates
 from marc_env.rules.reception import usable
 from marc_env.scenario import Scenario
 from marc_env.support import Array
-from marc_env.support.jit import kernel
+from marc_env.support.jit import kernel, shared
+
+_SMALL_SNR = 1e-6  # below it, 1 + SNR keeps fewer than ten digits of the SNR
 
 
 class Options(NamedTuple):
@@ -154,6 +157,14 @@ def _binomials(users: int) -> Array:
     return np.array([[min(math.comb(n, k), MAX_ACTIONS) for k in span] for n in span])
 
 
+@shared
+def _capacity(snr: float) -> float:
+    """Return log2(1 + snr). The slower `log1p` is used only where it is needed."""
+    if snr < _SMALL_SNR:
+        return math.log1p(snr) / LN2
+    return math.log2(1.0 + snr)
+
+
 @kernel
 def _find_strongest(
     to_base: Array,
@@ -212,7 +223,7 @@ def _shortlist(snr: Array, catalogue: Any, strongest: Any, front: Any, out: Any)
         links = snr[n]
         # A1: the strongest direct links.
         best_b = direct_b[n]
-        direct[n, 0] = math.log2(1.0 + best_b)
+        direct[n, 0] = _capacity(best_b)
         action[n, 0] = cell.first_store - 1 - direct_later[n]
         used = 1
         for relay in range(relays):
@@ -248,14 +259,14 @@ def _shortlist(snr: Array, catalogue: Any, strongest: Any, front: Any, out: Any)
                 action[n, kept] = index
                 used = kept + 1
             for k in range(start, used):
-                flow[n, k] = math.log2(1.0 + slot.store_snr(front_b[k], front_r[k]))
-                direct[n, k] = math.log2(1.0 + front_b[k])
+                flow[n, k] = _capacity(slot.store_snr(front_b[k], front_r[k]))
+                direct[n, k] = _capacity(front_b[k])
 
             # A3: the strongest direct links beside the relay, if that can beat the best A1.
             b = forward_b[n]
             if b + links[path.backhaul] > best_b:
-                direct[n, used] = math.log2(1.0 + b)
-                flow[n, used] = -math.log2(1.0 + slot.forward_snr(b, links[path.backhaul]))
+                direct[n, used] = _capacity(b)
+                flow[n, used] = -_capacity(slot.forward_snr(b, links[path.backhaul]))
                 last = cell.first_forward + (relay + 1) * forwards_per_relay - 1
                 action[n, used] = last - forward_later[n]
                 used += 1

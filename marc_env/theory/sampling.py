@@ -14,6 +14,9 @@ from marc_env.support import Array
 # any prefix of a sample whose length is a power of two is a balanced sample too.
 PARTS = 8
 
+# In bits: the environments compute log2(1 + SNR) in float64, which has steps of this size.
+RATE_RESOLUTION = 3.2e-16
+
 _STREAM = 0x534F4C56  # keeps a solver's random numbers apart from an environment's with that seed
 
 
@@ -65,6 +68,17 @@ def observed_slots(scenario: Scenario, count: int, seed: int) -> Array:
 def standard_error(parts: Array) -> float:
     """Return the standard error of the mean of independent results, one per part of a sample."""
     return float(np.std(parts, ddof=1) / np.sqrt(len(parts)))
+
+
+def unseen_error(mean: float, slots: int) -> float:
+    """Return the error of a `mean` rate that the spread of a sample's parts does not show.
+
+    It comes from events that are too rare for so many `slots`, as an outage at a high SNR is, and
+    from the environments' rounding of rates.
+    """
+    if mean == 0:
+        return 0.0
+    return abs(mean) / slots + RATE_RESOLUTION
 
 
 def margin_of(error: float, parts: int = PARTS) -> float:

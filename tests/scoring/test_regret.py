@@ -333,11 +333,24 @@ def test_a_stored_card_shows_the_costliest_mistake_as_the_new_one_does():
     assert "Its costliest mistake is not storing when it should" in line
 
 
-def test_a_regret_that_misses_the_loss_is_doubted_in_a_note(monkeypatch):
+@pytest.fixture
+def halved_regrets(monkeypatch):
     sums = regret_module.RegretMeter.sums
     halved = lambda meter: sums(meter) | {"regret": sums(meter)["regret"] / 2}  # noqa: E731
     score("direct", CELL, 200, 40)  # so that the baselines are cached as they are
     monkeypatch.setattr(regret_module.RegretMeter, "sums", halved)
+
+
+@pytest.mark.usefixtures("halved_regrets")
+def test_the_margin_of_a_regret_reaches_the_loss():
+    direct = evaluate("direct", CELL, 200, 40, regret=True)
+    loss = agents.OptimalPolicy(CELL, 40).value - direct.throughput
+    assert 0.4 * loss < loss - direct.regret <= direct.margins["regret"] < 0.6 * loss
+
+
+@pytest.mark.usefixtures("halved_regrets")
+def test_a_regret_that_misses_the_loss_is_doubted_in_a_note(monkeypatch):
+    monkeypatch.setattr(regret_module.Referee, "_mismatch", lambda *_: 0.0)
     notes = score(agents.DirectPolicy, CELL, 200, 40)["notes"]
     assert [note for note in notes if note.startswith("The regret of agent is not the loss")]
 

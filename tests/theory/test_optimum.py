@@ -79,7 +79,7 @@ def test_the_optimum_knows_which_slot_is_the_last():
 
 def test_replanning_in_every_slot_wins_less_than_the_stated_error(uncached):
     uncached.setattr(
-        "marc_env.theory.optimum.programme._SAMPLES", 512
+        "marc_env.theory.optimum.backlog_solver._SAMPLES", 512
     )  # this channel hardly varies
     cell = make_scenario("SmallBuffer-v0", rician_k=1e6)
     plan = solve_programme(cell, 1000)
@@ -88,7 +88,9 @@ def test_replanning_in_every_slot_wins_less_than_the_stated_error(uncached):
     for _ in range(1000):
         reward, moves = greedy_chain(options, plan.grid, values)
         values = reward + moves @ values
-    assert abs(values[0] / 1000 - plan.value) <= plan.error
+    assert abs(values[0] / 1000 - plan.value) <= plan.error + plan.interpolation_error
+    played = evaluate("optimal", cell, 20, 1000).episode_throughput
+    assert abs(np.mean(played) - plan.value) <= plan.error + 3 * stats.sem(played)
     assert plan.error < 1e-3
     assert values[0] / 1000 - plan.value < 1e-4
 

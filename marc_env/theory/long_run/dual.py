@@ -23,6 +23,7 @@ from marc_env.theory.options import Options
 
 # λ is kept this far inside [−1, 0], so that at the ends the rule is its limit from the inside.
 EDGE = 1e-7
+TOLERANCE = 1e-6  # of one relay's λ*
 
 _ONE_RELAY = np.zeros(1, np.int8)
 _ONE_RELAY.flags.writeable = False  # as `actions.relays` is, so that one compiled loop serves both
@@ -134,7 +135,7 @@ def bracket_search(options: Options) -> float:
         return 0.0
     if imbalance(options, -1.0) <= 0:
         return -1.0
-    return float(brentq(lambda lam: imbalance(options, lam), -1.0, 0.0, xtol=1e-6))
+    return float(brentq(lambda lam: imbalance(options, lam), -1.0, 0.0, xtol=TOLERANCE))
 
 
 def gradient_search(options: Options, start: float = -0.5, limit: int = 500) -> list[Iterate]:

@@ -18,10 +18,17 @@ from marc_env.scenario import Scenario
 from marc_env.theory import coverage
 from marc_env.theory.cache import cached
 from marc_env.theory.long_run import several
-from marc_env.theory.long_run.dual import Iterate, bracket_search, gradient_search, proposition_1
+from marc_env.theory.long_run.dual import (
+    EDGE,
+    TOLERANCE,
+    Iterate,
+    bracket_search,
+    gradient_search,
+    proposition_1,
+)
 from marc_env.theory.options import Options
 from marc_env.theory.posterior import DRAWS, expected_options
-from marc_env.theory.sampling import PARTS, observed_slots, standard_error
+from marc_env.theory.sampling import PARTS, observed_slots, standard_error, unseen_error
 
 MAX_SAMPLE_VALUES = 2**26
 
@@ -39,7 +46,8 @@ class LambdaSolution:
     Attributes:
         lam: λ*, in [−1, 0]; −λ* is the marginal value of one buffered bit.
         throughput: g(λ*): the long-run optimum with an endless buffer, and so a bound for any.
-        error: the Monte Carlo standard error of `throughput`; 0 on a trace, which is no sample.
+        error: the Monte Carlo standard error of `throughput`, plus how far above the minimum the
+            search may have stopped. It is 0 on a trace, where g(λ) is a bound for any λ.
         mode_shares: the long-run shares of A1, A2 and A3.
         arrivals: bits stored. At λ* = 0, ties are split so that they equal the departures.
         departures: bits forwarded. At λ* = −1 the relay could send more than arrives.
@@ -147,8 +155,10 @@ def _solve(scenario: Scenario, method: str, samples: int, seed: int) -> LambdaSo
     else:
         lam = several.cutting_planes(dual)
     score = proposition_1(options, lam, scenario.actions.relays).score
-    _, _, flows = dual.best_mix()
-    return _solution(lam, score, flows, sampled, history)
+    lower_bound, _, flows = dual.best_mix()
+    slope = float(np.abs(flows.stored - flows.offered).sum())
+    excess = abs(float(score.mean()) - lower_bound) + EDGE * slope
+    return _solution(lam, score, flows, _error(score, excess) if sampled else 0.0, history)
 
 
 def solve_options(options: Options, method: str, sampled: bool) -> LambdaSolution:
@@ -170,11 +180,20 @@ def solve_options(options: Options, method: str, sampled: bool) -> LambdaSolutio
         storing=(flow > 0).mean(keepdims=True),
         forwarding=(flow < 0).mean(keepdims=True),
     )
-    return _solution(np.array([lam]), score, flows, sampled, history)
+    # g is convex, so its slope bounds how far it lies above its minimum.
+    excess = abs(float(flow.mean())) * (EDGE if lam in (0, -1) else TOLERANCE)
+    error = _error(score, excess) if sampled else 0.0
+    return _solution(np.array([lam]), score, flows, error, history)
+
+
+def _error(score: Any, excess: float) -> float:
+    """Return the error of the sampled slots' mean `score`, which may be `excess` above g(λ*)."""
+    by_part = score.reshape(-1, PARTS).mean(axis=0)
+    return standard_error(by_part) + unseen_error(float(score.mean()), len(score)) + excess
 
 
 def _solution(
-    lam: Any, score: Any, flows: several.Flows, sampled: bool, history: tuple[Iterate, ...]
+    lam: Any, score: Any, flows: several.Flows, error: float, history: tuple[Iterate, ...]
 ) -> LambdaSolution:
     """Build the `LambdaSolution` from λ* (relays,), each slot's best score and the mean flows."""
 
@@ -195,7 +214,7 @@ def _solution(
     return LambdaSolution(
         lam=by_relay(lam),
         throughput=float(score.mean()),
-        error=standard_error(score.reshape(-1, PARTS).mean(axis=0)) if sampled else 0.0,
+        error=error,
         mode_shares=(1 - store_share - forward_share, store_share, forward_share),
         arrivals=by_relay(np.where(at_an_end, passed, stored)),
         departures=by_relay(np.where(at_an_end, passed, offered)),

@@ -8,6 +8,7 @@ it, less V of those before it, has the same sum over an episode and hardly diffe
 Its mean in each visited state is taken over many sampled slots.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -18,10 +19,16 @@ from marc_env.scenario import Scenario
 from marc_env.support import Array
 from marc_env.theory.optimum.state_grid import StateGrid, option_scores, values_at
 from marc_env.theory.options import Options, shortlist
-from marc_env.theory.sampling import PARTS
+from marc_env.theory.sampling import PARTS, observed_slots, standard_error, unseen_error
 
 _VISITS = 4096  # the slots that are played, over all episodes
 _STREAM = 0x47524944  # keeps these episodes apart from those of an environment with a small seed
+
+# The slots of each sample.
+_VALUE_SLOTS = 2**17
+_LOSS_SLOTS = 2**14
+_SHORTLIST_SLOTS = 2**12
+_MOST_OPTIONS = 2**22
 
 
 class GridPolicy(NamedTuple):
@@ -62,6 +69,20 @@ class Visits(NamedTuple):
     left: Array
 
 
+class Played(NamedTuple):
+    """What playing a policy shows, in bits per slot.
+
+    Attributes:
+        value: what the policy delivers.
+        shortfall: an estimate of how much more the optimum delivers.
+        sample_error: the standard error of `value`.
+    """
+
+    value: float
+    shortfall: float
+    sample_error: float
+
+
 def needs_all_actions(scenario: Scenario) -> bool:
     """Tell whether the best action may be one that the shortlist leaves out.
 
@@ -85,6 +106,39 @@ def candidate_options(scenario: Scenario, snr: Array) -> Options:
     )
 
 
+def value_sample(scenario: Scenario, shortlisted: Options, seed: int) -> Options:
+    """Return the options of the sampled slots that a policy is evaluated on."""
+    count = len(shortlisted.used)
+    if scenario.built_in_fading:
+        count = min(count, _VALUE_SLOTS)
+    if not needs_all_actions(scenario):
+        return shortlisted.rows(slice(count))
+    while count * len(scenario.actions) > _MOST_OPTIONS:
+        count //= 2
+    return candidate_options(scenario, observed_slots(scenario, count, seed))
+
+
+def play(
+    scenario: Scenario,
+    policy: GridPolicy,
+    coarser: GridPolicy,
+    sample: Options,
+    slots: int,
+    seed: int,
+) -> Played:
+    """Evaluate a policy in episodes of `slots` slots, on a `value_sample`.
+
+    What a `coarser` grid's policy loses against it is taken as what it loses against the optimum.
+    """
+    visits = visit(scenario, policy, slots, seed)
+    by_part = played_values(scenario, policy, visits, sample)
+    value = float(by_part.mean())
+    loss = loss_of(scenario, coarser, policy, visits, sample.rows(slice(_LOSS_SLOTS)))
+    if needs_all_actions(scenario):
+        loss += _loss_of_shortlist(scenario, policy, visits, seed)
+    return Played(value, loss, standard_error(by_part) + unseen_error(value, len(sample.used)))
+
+
 def visit(scenario: Scenario, policy: GridPolicy, slots: int, seed: int) -> Visits:
     """Play episodes of `slots` slots from empty queues, and return the states that were met."""
     episodes = PARTS * max(_VISITS // slots // PARTS, 1)
@@ -103,32 +157,55 @@ def visit(scenario: Scenario, policy: GridPolicy, slots: int, seed: int) -> Visi
 
 def played_values(scenario: Scenario, policy: GridPolicy, visits: Visits, sample: Options) -> Array:
     """Return the policy's bits per slot in the episodes of `visits`, once for each of `PARTS`."""
-    met = _deal(visits, sample)
-    best = policy.scores(scenario, sample, met.queues, met.left).max(axis=1)
-    before = policy.values(visits.queues, visits.left + 1)[_visit_of_slot(visits, sample)]
-    return (best - before).reshape(-1, PARTS).mean(axis=0)
+    deal = _deal(visits, sample)
+    left = visits.left[deal.visit]
+    best = policy.scores(scenario, deal.slots, visits.queues[deal.visit], left).max(axis=1)
+    before = policy.values(visits.queues, visits.left + 1)
+    return (deal.mean_by_visit(best) - before).reshape(-1, PARTS).mean(axis=0)
 
 
 def loss_of(
     scenario: Scenario, other: GridPolicy, policy: GridPolicy, visits: Visits, sample: Options
 ) -> float:
     """Return the bits per slot that the `other` policy loses, as `policy` rates its choices."""
-    met = _deal(visits, sample)
-    scores = policy.scores(scenario, sample, met.queues, met.left)
-    chosen = other.scores(scenario, sample, met.queues, met.left).argmax(axis=1)
-    return float((scores.max(axis=1) - scores[np.arange(len(chosen)), chosen]).mean())
+    deal = _deal(visits, sample)
+    queues = visits.queues[deal.visit]
+    left = visits.left[deal.visit]
+    scores = policy.scores(scenario, deal.slots, queues, left)
+    chosen = other.scores(scenario, deal.slots, queues, left).argmax(axis=1)
+    losses = scores.max(axis=1) - scores[np.arange(len(chosen)), chosen]
+    return float(deal.mean_by_visit(losses).mean())
 
 
-def _deal(visits: Visits, sample: Options) -> Visits:
-    """Return the visit that each sampled slot is played in."""
-    visit_of_slot = _visit_of_slot(visits, sample)
-    return Visits(visits.queues[visit_of_slot], visits.left[visit_of_slot])
+def _loss_of_shortlist(scenario: Scenario, policy: GridPolicy, visits: Visits, seed: int) -> float:
+    """Return the bits per slot by which the best of all actions beats the best shortlisted one.
+
+    Every grid's V rests on the shortlist alone, so comparing two grids does not show this error.
+    """
+    snr = observed_slots(scenario, _SHORTLIST_SLOTS, seed)
+    of_all = played_values(scenario, policy, visits, candidate_options(scenario, snr))
+    of_shortlist = played_values(scenario, policy, visits, shortlist(scenario, snr))
+    return max(float((of_all - of_shortlist).mean()), 0.0)
 
 
-def _visit_of_slot(visits: Visits, sample: Options) -> Array:
-    """Share each part's sampled slots evenly among that part's visits.
+class _Deal(NamedTuple):
+    """Sampled slots, and the number of the visit that each one is played in."""
+
+    slots: Options
+    visit: Array
+
+    def mean_by_visit(self, values: Array) -> Array:
+        """Average one value for each slot over each visit, so that all visits count alike."""
+        return np.bincount(self.visit, values) / np.bincount(self.visit)
+
+
+def _deal(visits: Visits, sample: Options) -> _Deal:
+    """Share each part's sampled slots among that part's visits, and repeat them if they are few.
 
     A visit gets slots that follow each other, as such a run of Sobol' points is spread evenly.
     """
+    repeats = math.ceil(len(visits.left) / len(sample.used))
+    if repeats > 1:
+        sample = Options(*(np.concatenate([field] * repeats) for field in sample))
     position, part = np.divmod(np.arange(len(sample.used)), PARTS)
-    return position * len(visits.left) // len(sample.used) * PARTS + part
+    return _Deal(sample, position * len(visits.left) // len(sample.used) * PARTS + part)

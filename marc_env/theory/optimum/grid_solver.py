@@ -12,19 +12,11 @@ import numpy as np
 from marc_env.scenario import Scenario
 from marc_env.support import Array
 from marc_env.theory.long_run.multiplier import endless, sample_size, sampled_options
-from marc_env.theory.optimum.grid_backup import backup, offers_of
-from marc_env.theory.optimum.grid_play import (
-    GridPolicy,
-    Visits,
-    candidate_options,
-    loss_of,
-    needs_all_actions,
-    played_values,
-    visit,
-)
+from marc_env.theory.optimum.grid_backup import Offers, backup, offers_of
+from marc_env.theory.optimum.grid_play import GridPolicy, needs_all_actions, play, value_sample
 from marc_env.theory.optimum.state_grid import StateGrid, choose_levels, grid_shape
-from marc_env.theory.options import Options, shortlist
-from marc_env.theory.sampling import PARTS, observed_slots, standard_error
+from marc_env.theory.options import Options
+from marc_env.theory.sampling import PARTS
 
 # A grid's `intervals` are those between a relay's levels. These counts are tried in turn, each
 # beside the one before it.
@@ -38,17 +30,17 @@ _CHEAP_SHARE = 0.02  # of that limit: the first grid that is tried is the finest
 _MOST_ACTIONS = 1000  # where all of them must be scored, and not only a shortlist
 _FINE_ENOUGH = 0.001  # of the throughput: a grid with a smaller error is not refined
 
-# The slots of each sample. One of a user's channel has no Sobol' points, and needs more.
+# The slots of a backup's sample. One of a user's channel has no Sobol' points, and needs more.
 _BACKUP_SLOTS = 512
 _BACKUP_SLOTS_OF_OWN_CHANNEL = 2048
-_VALUE_SLOTS = 2**17
-_LOSS_SLOTS = 2**14
-_SHORTLIST_SLOTS = 2**12
-_MOST_OPTIONS = 2**22
 
 _SETTLED = 1e-3  # of the throughput: by so little a further slot's gain then differs among states
 _MOST_BACKUPS = 2000
-_TABLE_SPACING = 0.05  # a table of V is kept each time the slots left have grown by this share
+# V may be periodic in the slots left, so each slot has its own table until V settles, within these
+# limits. The earlier slots then share one, from damped steps, which remove the period.
+_MOST_TABLES = 1500
+_KEPT_VALUES = 2**24
+_DAMPING = 0.8
 _SHORTEST_PLAY = 128  # slots, unless the episode itself is shorter
 
 
@@ -61,6 +53,8 @@ class GridSolution(NamedTuple):
         shortfall: an estimate of how much more the optimum delivers.
         sample_error: the standard error of `value`.
         interpolation_error: how far the grid's own value is from `value`.
+        play_error: how far the grid's own value is above `value`, plus the error of extending
+            `value` to the slots that were not played.
     """
 
     policy: GridPolicy
@@ -68,6 +62,7 @@ class GridSolution(NamedTuple):
     shortfall: float
     sample_error: float
     interpolation_error: float
+    play_error: float
 
 
 class _Induction(NamedTuple):
@@ -76,12 +71,14 @@ class _Induction(NamedTuple):
     Attributes:
         policy: V on the grid.
         gains: what each further slot adds to V of empty queues, until that has settled.
-        unsettled: if V did not settle, how far the gain of the later slots may be off; else 0.
+        unsettled: the bits per slot that may be lost because the earlier slots share a table.
+        spread: how far the last of the `gains` may be from that of all further slots.
     """
 
     policy: GridPolicy
     gains: Array
     unsettled: float
+    spread: float
 
     def value(self, horizon: int | None) -> float:
         """Return the grid's own bits per slot, in an episode of `horizon` slots or the long run."""
@@ -110,7 +107,7 @@ def obstacle(scenario: Scenario) -> str | None:
 def solve_on_grid(scenario: Scenario, horizon: int | None, seed: int) -> GridSolution:
     """Solve a scenario that has no `obstacle`, for episodes of `horizon` slots or the long run."""
     shortlisted = sampled_options(endless(scenario.relaxed()), sample_size(scenario), seed)
-    sample = _value_sample(scenario, shortlisted, seed)
+    sample = value_sample(scenario, shortlisted, seed)
     allowed = _allowed_intervals(scenario)
     cheap = _CHEAP_SHARE * _most_states(scenario)
     first = max(sum(_states(scenario, intervals) <= cheap for intervals in allowed) - 1, 1)
@@ -140,30 +137,51 @@ def induct(
     grid = StateGrid.of(scenario, choose_levels(scenario, shortlisted, intervals, horizon))
     count = _BACKUP_SLOTS if scenario.built_in_fading else _BACKUP_SLOTS_OF_OWN_CHANNEL
     offers = offers_of(scenario, grid.relays, shortlisted.rows(slice(part, count * PARTS, PARTS)))
-    backups = min(horizon or _MOST_BACKUPS, _MOST_BACKUPS)
+    most_tables = min(_MOST_TABLES, _KEPT_VALUES // grid.states)
 
     values = np.zeros(grid.states, np.float32)
-    tables = {}
+    tables: list[Array] = []
     gains = []
-    next_kept = 0
-    for left in range(backups):
+    is_complete = False
+    while horizon is not None and not is_complete and len(tables) < most_tables:
+        tables.append(values)
         later = backup(grid, offers, scenario.buffer_limit, values)
         gains.append(float(later[0]))
         spread = float(np.ptp(later - values))
-        has_settled = spread <= _SETTLED * gains[-1]
-        if left >= next_kept or has_settled or left == backups - 1:
-            tables[left] = values
-            next_kept = left + 1 + int(_TABLE_SPACING * left)
-        if has_settled:
-            break
+        is_complete = len(tables) == horizon or spread <= _SETTLED * gains[-1]
         values = (later - later[0]).astype(np.float32)
 
-    if horizon is None:
-        tables = {0: values}
-    policy = GridPolicy(grid, np.array(list(tables.values())), np.array(list(tables)))
+    unsettled = 0.0
+    if not is_complete:
+        most = _MOST_BACKUPS - len(tables)
+        shared, rise, backups = _stationary(grid, offers, scenario.buffer_limit, values, most)
+        tables.append(shared)
+        gains += [float(rise[0])] * backups
+        spread = float(np.ptp(rise))
+        if spread > _SETTLED * gains[-1]:
+            unsettled = spread
+        if horizon is not None:
+            unsettled += float(np.ptp(shared - values)) / horizon
+    policy = GridPolicy(grid, np.array(tables), np.arange(len(tables)))
     policy.tables.flags.writeable = False  # as the cache makes it, so that kernels compile once
-    is_complete = has_settled or len(gains) == horizon
-    return _Induction(policy, np.array(gains), 0.0 if is_complete else spread)
+    return _Induction(policy, np.array(gains), unsettled, spread)
+
+
+def _stationary(
+    grid: StateGrid, offers: Offers, size: float, values: Array, most: int
+) -> tuple[Array, Array, int]:
+    """Run damped relative value iteration from `values`, for at `most` so many backups.
+
+    Returns:
+        The long run's V, what one more backup adds to it in each state, and the backups taken.
+    """
+    backups = 0
+    while True:
+        rise = backup(grid, offers, size, values) - values
+        backups += 1
+        if np.ptp(rise) <= _SETTLED * rise[0] or backups >= most:
+            return values, rise, backups
+        values = (values + _DAMPING * (rise - rise[0])).astype(np.float32)
 
 
 def _evaluate(
@@ -178,44 +196,21 @@ def _evaluate(
     # Of a long episode only the end is played, for twice as long as V takes to settle. What the
     # policy delivers there beyond the grid's own value, it is taken to deliver in every slot.
     slots = min(max(_SHORTEST_PLAY, 2 * len(fine.gains)), horizon or math.inf)
-    visits = visit(scenario, fine.policy, int(slots), seed)
-    by_part = played_values(scenario, fine.policy, visits, sample)
-    value = float(by_part.mean())
+    played = play(scenario, fine.policy, coarse.policy, sample, int(slots), seed)
+    value = played.value
+    extension_error = 0.0
     if horizon is not None:
         value += fine.value(horizon) - fine.value(int(slots))
-    loss = loss_of(scenario, coarse.policy, fine.policy, visits, sample.rows(slice(_LOSS_SLOTS)))
-    if needs_all_actions(scenario):
-        loss += _loss_of_shortlist(scenario, fine.policy, visits, seed)
+        # Play corrects the last gain only in the share of its slots that have it.
+        extension_error = fine.spread * len(fine.gains) * (1 / slots - 1 / horizon)
     return GridSolution(
         policy=fine.policy,
         value=value,
-        shortfall=loss + fine.unsettled,
-        sample_error=standard_error(by_part),
+        shortfall=played.shortfall + fine.unsettled,
+        sample_error=played.sample_error,
         interpolation_error=abs(value - fine.value(horizon)),
+        play_error=max(fine.value(horizon) - value, 0.0) + extension_error,
     )
-
-
-def _loss_of_shortlist(scenario: Scenario, policy: GridPolicy, visits: Visits, seed: int) -> float:
-    """Return the bits per slot by which the best of all actions beats the best shortlisted one.
-
-    Every grid's V rests on the shortlist alone, so comparing two grids does not show this error.
-    """
-    snr = observed_slots(scenario, _SHORTLIST_SLOTS, seed)
-    of_all = played_values(scenario, policy, visits, candidate_options(scenario, snr))
-    of_shortlist = played_values(scenario, policy, visits, shortlist(scenario, snr))
-    return max(float((of_all - of_shortlist).mean()), 0.0)
-
-
-def _value_sample(scenario: Scenario, shortlisted: Options, seed: int) -> Options:
-    """Return the options of the sampled slots that a policy is evaluated on."""
-    count = len(shortlisted.used)
-    if scenario.built_in_fading:
-        count = min(count, _VALUE_SLOTS)
-    if not needs_all_actions(scenario):
-        return shortlisted.rows(slice(count))
-    while count * len(scenario.actions) > _MOST_OPTIONS:
-        count //= 2
-    return candidate_options(scenario, observed_slots(scenario, count, seed))
 
 
 def _allowed_intervals(scenario: Scenario) -> list[int]:

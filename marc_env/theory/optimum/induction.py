@@ -6,6 +6,11 @@ the backlog Q. They repeat the Bellman step V ← reward + transitions @ V of th
 The costly part of a step is finding that policy on every sampled slot. Following a known policy is
 one small matrix product. So both methods find the greedy policy now and then, and follow it for
 many steps in between.
+
+On a nearly constant channel, storing and forwarding alternate, and V is periodic in the slots left.
+A policy that is greedy in one phase of V may then wait for ever. So a policy that is to serve many
+slots of such a channel comes from damped steps, which remove the period (the aperiodicity
+transformation).
 """
 
 import math
@@ -21,6 +26,7 @@ _CELLS = 192  # the intervals of the grid
 # A buffer that holds more typical flows than this is as good as endless, to about 1e-6.
 _ENDLESS_FLOWS = 2000
 _TAIL_GROWTH = 1.25  # the most that a backlog in the grid's tail exceeds the one before it by
+_SETTLED = 1e-6  # of the throughput: by so little the rise of V then differs among the backlogs
 
 
 class Plan(NamedTuple):
@@ -32,7 +38,9 @@ class Plan(NamedTuple):
     value: float  # of an episode from empty queues, or in the long run
     tables: Array  # (tables, points)
     slots_left: Array  # table i serves from so many slots left, and the last one for all more
-    spread: float = 0.0  # of a chain's long run: the width of the range that holds the optimum
+    spread: float = 0.0  # how far the iteration had yet to converge, in bits per slot
+    staleness: float = 0.0  # the error, in bits per slot, of using one table for several slots
+    totals: Array | None = None  # V of an empty buffer, at each of `slots_left` and at the start
 
 
 def backlog_grid(options: Options, size: float, horizon: int | None) -> Array:
@@ -101,26 +109,68 @@ def _follow(reward: Array, transitions: Array, values: Array, steps: int) -> Arr
     return values
 
 
-def backward_induction(options: Options, grid: Array, horizon: int, replan: float) -> Plan:
+def _follow_damped(reward: Array, transitions: Array, values: Array, steps: int) -> Array:
+    """Return what `_follow` does, but by twice as many half steps, which remove any period."""
+    lazy = (transitions + np.eye(len(values))) / 2
+    return _follow(reward / 2, lazy, values, 2 * steps)
+
+
+def backward_induction(
+    options: Options, grid: Array, horizon: int, replan: float, exact_slots: int = 0
+) -> Plan:
     """Solve an episode of `horizon` slots backward from its end, where the value function is 0.
 
-    The greedy policy is found anew each time the slots left have grown by the share `replan`. The
-    plan holds the throughput from an empty buffer, and the value function at each of those times.
+    Args:
+        options: the options of the sampled slots.
+        grid: the backlogs.
+        horizon: the slots of the episode.
+        replan: the greedy policy is found anew each time the slots left have grown by this share.
+        exact_slots: for a V that may be periodic: so many last slots each get their own policy.
+            The share then counts from there, and the tables come from damped steps.
+
+    Returns:
+        The policy's throughput from an empty buffer, and V at each time that it was found anew.
     """
-    values = np.zeros(len(grid))
+    values = np.zeros(len(grid))  # what the tables are taken from
+    delivered = values  # by the policy; it differs from `values` only after damped steps
     left = 0
     tables = []
     slots_left = []
+    totals = [0.0]
+    gains = []  # what one greedy step adds to V of an empty buffer
     while left < horizon:
         tables.append(values - values[0])
         slots_left.append(left)
-        steps = min(max(1, int(replan * left)), horizon - left)
-        if left and np.abs(tables[-1] - tables[-2]).max() < 1e-6 * grid[1]:
-            steps = horizon - left  # the end is too far off to matter any more
         reward, transitions = greedy_chain(options, grid, tables[-1])
-        values = _follow(reward, transitions, values, steps)
+        rise = reward + transitions @ tables[-1] - tables[-1]
+        steps = min(max(1, int(replan * (left - exact_slots))), horizon - left)
+        if np.ptp(rise) <= _SETTLED * rise[0]:
+            steps = horizon - left  # the end is too far off to matter any more
+        delivered = _follow(reward, transitions, delivered, steps)
+        is_damped = 0 < exact_slots <= left
+        values = _follow_damped(reward, transitions, values, steps) if is_damped else delivered
+        gains.append(rise[0])
+        totals.append(values[0])
         left += steps
-    return Plan(float(values[0]) / horizon, np.array(tables), np.array(slots_left))
+    steps_taken = np.diff([*slots_left, horizon])
+    return Plan(
+        value=float(delivered[0]) / horizon,
+        tables=np.array(tables),
+        slots_left=np.array(slots_left),
+        spread=float(np.ptp(delivered - values)) / horizon,
+        staleness=_staleness(steps_taken, np.array(gains), np.diff(totals) / steps_taken),
+        totals=np.array(totals),
+    )
+
+
+def _staleness(steps: Array, gains: Array, mean_gains: Array) -> float:
+    """Estimate the error, in bits per slot, of letting each table serve so many `steps`.
+
+    If V changes smoothly, a run of steps gains as much per slot as a greedy step at either end.
+    """
+    next_gains = np.append(gains[1:], gains[-1])
+    mismatch = np.maximum(np.abs(gains - mean_gains), np.abs(next_gains - mean_gains))
+    return float(np.average(mismatch * (steps > 1), weights=steps))
 
 
 def relative_value_iteration(options: Options, grid: Array, marginal_value: float) -> Plan:
@@ -129,17 +179,17 @@ def relative_value_iteration(options: Options, grid: Array, marginal_value: floa
     V starts as `marginal_value` times the backlog. The iteration stops when one Bellman step raises
     V equally at all backlogs, since the optimum lies between the least and the greatest rise.
     """
-    values = marginal_value * grid
+    increments = marginal_value * np.diff(grid)
     for iteration in range(200):
-        reward, transitions = greedy_chain(options, grid, values)
-        rise = reward + transitions @ values - values
-        if np.ptp(rise) <= 1e-6 * rise.max():
+        table = np.concatenate([[0], np.cumsum(increments)])
+        reward, transitions = greedy_chain(options, grid, table)
+        rise = reward + transitions @ table - table
+        if np.ptp(rise) <= _SETTLED * rise.max():
             break
         steps = 2 ** min(2 + iteration, 26)
-        values = _follow(reward - rise.mean(), transitions, values, steps)
+        values = _follow_damped(reward - rise.mean(), transitions, table, steps)
         # A bit's value is between 0 and 1. A poor policy, followed for long, can suggest otherwise.
         increments = np.diff(values).clip(0, np.diff(grid))
-        values = np.concatenate([[0], np.cumsum(increments)])
     long_run = 2**30  # slots
-    delivered = _follow(reward, transitions, np.zeros(len(grid)), long_run)
-    return Plan(float(delivered[0] / long_run), values[None], np.zeros(1, int))
+    value = float(_follow(reward, transitions, np.zeros(len(grid)), long_run)[0] / long_run)
+    return Plan(value, table[None], np.zeros(1, int), spread=abs(float(rise.max()) - value))

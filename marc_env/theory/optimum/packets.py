@@ -37,6 +37,7 @@ _SAMPLES = 2**18
 _MOST_SAMPLED_RELAYS = 8
 _SAME_BITS = 1e-6  # of a packet: amounts that differ by less differ by rounding alone
 _SETTLED = 1e-13  # of a packet: by so little the rise of V then differs among the states
+_SETTLED_SHARE = 1e-6  # of the throughput: the same, where hardly a packet gets through
 _KEPT_VALUES = 4_000_000  # of V; beyond, only some slots' are kept
 
 
@@ -313,6 +314,16 @@ class Bellman:
         _backup(self.chain, self.chances, self._rate, values, scratch, means)
         return means
 
+    def sample_error(self, throughput: float) -> float:
+        """Return a bound on the standard error of a `throughput`, from sampling the channel.
+
+        What a slot's best move gains over resting is at most a packet, and on average about twice
+        the throughput at most. So its variance is small where packets are rare.
+        """
+        error = self.chances.error
+        one_packet = 4 * error**2 / self._rate  # in the whole sample, in bits per slot
+        return error * min(math.sqrt(8 * (throughput + one_packet) / self._rate), 1.0)
+
     def episode(self, horizon: int) -> Plan:
         """Solve an episode of `horizon` slots from empty queues, by backward induction.
 
@@ -324,7 +335,8 @@ class Bellman:
         kept = {}
         for left in range(horizon):
             stepped = self.step(values)
-            settled = np.ptp(stepped - values) <= _SETTLED * self._rate
+            tolerance = min(_SETTLED * self._rate, _SETTLED_SHARE * stepped[0])
+            settled = np.ptp(stepped - values) <= tolerance
             if settled or left % stride == 0 or left == horizon - 1:
                 kept[left] = values
             if settled:  # each further slot adds the same

@@ -11,13 +11,12 @@ V_T(0) / T bits per slot. The long-run optimum is the rise of V per slot, once t
 This file chooses among three solvers of that equation:
 
 - With one relay and no deadline, `induction` solves it on a fine grid of backlogs and a sample of
-  channels. Its error is estimated here, with the Lagrangian dual g and its minimiser λ*.
+  channels. `backlog_solver` estimates its errors.
 - With several relays or a deadline, Q is all that the relays hold, and `grid_solver` solves it on a
   coarse grid.
 - With one fixed rate, the states are finite, and `packets` solves it exactly.
 """
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,36 +26,16 @@ from marc_env.scenario import EPISODE_SLOTS, KEYWORDS, Scenario
 from marc_env.support import Array
 from marc_env.theory import coverage
 from marc_env.theory.cache import cached
-from marc_env.theory.long_run.dual import proposition_1
-from marc_env.theory.long_run.multiplier import (
-    LambdaSolution,
-    endless,
-    sample_size,
-    sampled_options,
-    solve_lambda,
-)
-from marc_env.theory.optimum import grid_solver, packets
-from marc_env.theory.optimum.induction import (
-    Plan,
-    backlog_grid,
-    backward_induction,
-    relative_value_iteration,
-    with_tail,
-)
-from marc_env.theory.options import Options
-from marc_env.theory.sampling import PARTS, standard_error
+from marc_env.theory.optimum import backlog_solver, grid_solver, packets
+from marc_env.theory.sampling import RATE_RESOLUTION
 
 MAX_HORIZON = 10_000_000
-# Of the throughput: a coarse grid's policy that may fall further short is not called the optimum.
+# Of the throughput: a policy that may fall further short is not called the optimum.
 MAX_SHORTFALL = 0.002
-
-_SAMPLES = 2**14
-# Backward induction finds the policy anew each time the slots left have grown by this share.
-# Where rates hardly vary, the best policy swings from slot to slot and that is too seldom. The
-# share is then halved, down to the second value, until it costs less than `_LAG` of the throughput.
-_REPLAN, _FINEST_REPLAN = 0.08, 0.01
-_LAG = 5e-5
-_PROBE_SLOTS = 512
+# Of the throughput: the limit on each other error. Those are errors of V, and a greedy policy
+# loses far less than V errs, because it goes wrong only near a tie.
+MAX_VALUE_ERROR = 0.02
+_LONGEST_PERIOD = 8  # slots, in which `skips_a_period` looks for a rise and a fall
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,17 +47,21 @@ class Programme:
     Attributes:
         value: bits per slot: of an episode from an empty buffer, or in the long run.
         grid_error: how far `value` moves on a grid half as fine, in backlog and in time, plus
-            what replanning more often wins on a part of the sample. With several relays or a
-            deadline, `value` is what the policy delivers, and this is how far it may fall short.
-            With `rates`, it is 0 for an episode, and how far the long run had yet to converge.
+            what replanning more often wins on a part of the sample. With several relays, a
+            deadline or a nearly constant channel, `value` is what the policy delivers, and this is
+            how far it may fall short. With `rates`, it is 0 for an episode, and how far the long
+            run had yet to converge.
         sample_error: the standard error of `value` that comes from the channel sample.
         grid: the backlogs, shape (points,). With `rates`, what the relays hold in each state,
             shape (points, relays × depth). Otherwise, with several relays or a deadline, the
             levels of a `StateGrid`.
         tables: V on the grid, for several numbers of slots left; shape (tables, points).
         slots_left: table i serves from this many slots left after the current one; ascending.
-        interpolation_error: on a coarse grid, how far V itself is off, in bits per slot: `value`
-            less what V of empty queues says. It is 0 for the other solvers.
+        interpolation_error: how far V itself is off, in bits per slot. Where `value` is what the
+            policy delivers, it is the distance from what V of empty queues says. Otherwise it comes
+            from using one table for several slots. It is 0 with `rates`.
+        play_error: where `value` is what the policy delivers, how much more V promises, plus the
+            error of extending `value` to the slots that were not played. Otherwise it is 0.
     """
 
     value: float
@@ -88,18 +71,19 @@ class Programme:
     tables: Array
     slots_left: Array
     interpolation_error: float = 0.0
+    play_error: float = 0.0
 
     @property
     def error(self) -> float:
-        """The numerical error of `value` in bits per slot: the grid's plus the sample's."""
-        return self.grid_error + self.sample_error
+        """The numerical error of `value` in bits per slot: the grid's, the sample's and play's."""
+        return self.grid_error + self.sample_error + self.play_error
 
 
 def is_exact(scenario: Scenario, horizon: int | None = EPISODE_SLOTS) -> bool:
     """Return whether `solve_programme` covers the scenario and gives its true optimum.
 
-    That needs i.i.d. fading with perfect CSI. On a coarse grid it also needs a small error, so
-    this solves such a scenario.
+    That needs i.i.d. fading with perfect CSI. It also needs small errors, so this solves the
+    scenario.
     """
     return is_solvable(scenario, horizon) and imprecision(scenario, horizon) is None
 
@@ -119,15 +103,33 @@ def imprecision(scenario: Scenario, horizon: int | None, seed: int = 0) -> str |
 
     The text completes a message, as that of `obstacle` does.
     """
-    if not needs_coarse_grid(scenario):
-        return None
     programme = solve_programme(scenario, horizon, seed=seed)
-    if programme.grid_error <= MAX_SHORTFALL * programme.value:
-        return None
-    return (
-        f"an estimated error of {programme.grid_error / programme.value:.2%} on the finest grid "
-        f"that is allowed, which is above {MAX_SHORTFALL:.1%}"
-    )
+    if scenario.rates is None and 0 < MAX_SHORTFALL * programme.value < RATE_RESOLUTION:
+        return f"a throughput of {programme.value:.0e} bits/slot, which rounding distorts"
+    limits = [
+        (programme.grid_error, MAX_SHORTFALL, "on the finest grid that is allowed"),
+        (programme.interpolation_error, MAX_VALUE_ERROR, "from interpolating the value function"),
+        (programme.sample_error, MAX_VALUE_ERROR, "from sampling the channel"),
+        (programme.play_error, MAX_VALUE_ERROR, "in what its policy delivers"),
+    ]
+    for error, limit, source in limits:
+        if error > limit * abs(programme.value):
+            share = error / max(programme.value, error)
+            return f"an estimated error of {share:.2%} {source}, which is above {limit:.1%}"
+    return None
+
+
+def skips_a_period(programme: Programme) -> bool:
+    """Tell whether a grid's V still swings from slot to slot where its tables begin to skip slots.
+
+    Releases up to 0.4 stored such programmes, whose policies may wait for ever.
+    """
+    skips = np.flatnonzero(np.diff(programme.slots_left) > 1)
+    if not skips.size:
+        return False
+    changes = np.diff(programme.tables[: skips[0] + 1][-_LONGEST_PERIOD:], axis=0)
+    swing = np.minimum(changes.max(axis=0, initial=0), -changes.min(axis=0, initial=0))
+    return bool(swing.max() > MAX_SHORTFALL * programme.value)
 
 
 def obstacle(scenario: Scenario, horizon: int | None) -> str | None:
@@ -162,8 +164,8 @@ def solve_programme(scenario: Scenario, horizon: int | None = None, *, seed: int
     An episode is solved by backward induction, and the long run by relative value iteration.
     Results are cached. The solver assumes i.i.d. fading, at the rates that an agent can expect. So
     with correlated fading, a trace or imperfect CSI, its result is only an approximation.
-    With several relays or a deadline, check `error`: tables call the result the optimum only if the
-    grid's part of it is at most 0.2%.
+    Check `error`: the result is called the optimum only if the grid's part of it is at most 0.2%,
+    and each other estimate of an error is at most 2%.
 
     Args:
         scenario: one without traffic. With several relays or a deadline, it needs one value of
@@ -211,7 +213,7 @@ def _solve_packets(scenario: Scenario, horizon: int | None, seed: int) -> Progra
     return Programme(
         value=plan.value,
         grid_error=plan.spread,
-        sample_error=bellman.chances.error,
+        sample_error=bellman.sample_error(plan.value),
         grid=bellman.chain.queues,
         tables=plan.tables,
         slots_left=plan.slots_left,
@@ -230,79 +232,21 @@ def _solve_coarse_grid(scenario: Scenario, horizon: int | None, seed: int) -> Pr
         tables=solution.policy.tables,
         slots_left=solution.policy.slots_left,
         interpolation_error=solution.interpolation_error,
+        play_error=solution.play_error,
     )
 
 
 @cached(Programme)
 def _solve(scenario: Scenario, horizon: int | None, seed: int) -> Programme:
-    """Solve the programme on a grid of backlogs and a channel sample, and estimate both errors."""
-    dual = solve_lambda(scenario, seed=seed)
-    options = _programme_sample(scenario, horizon, seed)
-    grid = backlog_grid(options, scenario.buffer_limit, horizon)
-    grid = with_tail(grid, options, scenario.buffer_limit, horizon)
-    replan, lag = _fit_replan(options, grid, horizon)
-    plan = _plan(options, dual, grid, horizon, replan)
-
-    def coarse_value(sample: Options) -> float:
-        """Return the throughput on a grid half as fine, with half as much replanning."""
-        return _plan(sample, dual, grid[::2].copy(), horizon, 2 * replan).value
-
-    grid_error = lag + abs(plan.value - coarse_value(options))
-    sample_error = 0.0
-    if scenario.trace is None:
-        parts = [coarse_value(options.rows(slice(part, None, PARTS))) for part in range(PARTS)]
-        sample_error = math.hypot(standard_error(np.array(parts)), dual.error)
-    return Programme(plan.value, grid_error, sample_error, grid, plan.tables, plan.slots_left)
-
-
-def _programme_sample(scenario: Scenario, horizon: int | None, seed: int) -> Options:
-    """Return the options of the slots that a Bellman step averages over.
-
-    They are the start of the sample that λ* is solved on, or evenly spaced rows of a trace.
-    """
-    options = sampled_options(endless(scenario), sample_size(scenario), seed)
-    samples = _SAMPLES if horizon else 4 * _SAMPLES  # the long run needs far fewer passes
-    if scenario.trace is None:
-        return options.rows(slice(samples))
-    stride = math.ceil(len(options.used) / samples)
-    return options.rows(slice(None, None, stride))
-
-
-def _plan(
-    sample: Options, dual: LambdaSolution, grid: Array, horizon: int | None, replan: float
-) -> Plan:
-    """Solve the Bellman equation on one sample and grid, and reduce the sample's error.
-
-    The correction is a control variate: the dual g(λ*) on its own large sample, less g(λ*) on
-    this one.
-    """
-    if len(grid) == 1:  # nothing can be relayed, so every slot takes its best A1
-        plan = Plan(float(sample.direct[:, 0].mean()), np.zeros((1, 1)), np.zeros(1, int))
-    elif horizon is None:
-        plan = relative_value_iteration(sample, grid, -dual.lam)
-    else:
-        plan = backward_induction(sample, grid, horizon, replan)
-    # The sample errs in the value much as it errs in the dual, which is known more exactly.
-    correction = dual.throughput - float(proposition_1(sample, dual.lam).score.mean())
-    return plan._replace(value=plan.value + correction)
-
-
-def _fit_replan(options: Options, grid: Array, horizon: int | None) -> tuple[float, float]:
-    """Choose how often backward induction recomputes the greedy policy, by trials on a few slots.
-
-    Returns:
-        The share by which the slots left may grow between two recomputations, and the bits per
-        slot that recomputing more often could still win.
-    """
-    if horizon is None or len(grid) == 1 or horizon * _REPLAN <= 2:  # nothing would change
-        return _REPLAN, 0.0
-    probe = options.rows(slice(_PROBE_SLOTS))
-    finest = backward_induction(probe, grid, horizon, _FINEST_REPLAN).value
-    replan = _REPLAN
-    while replan > _FINEST_REPLAN:
-        lag = abs(finest - backward_induction(probe, grid, horizon, replan).value)
-        if lag <= _LAG * finest:
-            return replan, lag
-        replan /= 2
-    # The loss is about proportional to the share, so what the last halving won is still left.
-    return replan, lag
+    """Solve the programme of a scenario with one relay, no deadline, and adaptive rates."""
+    solution = backlog_solver.solve_backlog(scenario, horizon, seed)
+    return Programme(
+        value=solution.value,
+        grid_error=solution.grid_error,
+        sample_error=solution.sample_error,
+        grid=solution.grid,
+        tables=solution.plan.tables,
+        slots_left=solution.plan.slots_left,
+        interpolation_error=solution.interpolation_error,
+        play_error=solution.play_error,
+    )
