@@ -18,6 +18,11 @@ CELL = make_scenario("StrongRelay-v0", k_relay=1, k_base=1, rates=[1], buffer_si
 SIZES = {"n_steps": 32, "batch_size": 32, "n_epochs": 1, "seed": 0}
 
 
+@pytest.fixture(autouse=True)
+def in_a_folder_of_its_own(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
 def bits(agent, given=CELL, **keywords):
     return agents.evaluate(agent, given, 8, 20, **keywords).episode_throughput
 
