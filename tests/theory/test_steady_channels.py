@@ -106,7 +106,7 @@ def test_the_error_covers_the_cap_of_half_duplex():
 def test_the_duals_error_covers_the_optimum_of_a_constant_channel(rates):
     cell = one_relay(channel=Constant(), rates=rates)
     stored, _, forwarded = [1, 0, 1] if rates else np.log2(1 + cell.mean_snr)
-    dual = solve_lambda(cell, samples=2**20 if rates is None else None)
+    dual = solve_lambda(cell)
     assert dual.throughput == pytest.approx(1 / (1 / stored + 1 / forwarded), abs=dual.error)
 
 
