@@ -95,6 +95,16 @@ def test_replanning_in_every_slot_wins_less_than_the_stated_error(uncached):
     assert values[0] / 1000 - plan.value < 1e-4
 
 
+def test_a_good_policy_on_a_rough_grid_is_still_the_optimum(uncached):
+    smaller_samples(uncached, 2**15, 1024)
+    cell = Scenario(gains_db=[-14, -16, -20, -24, -23, -21, -17], buffer_size=5)
+    fine = solve_programme(cell, 20, seed=1)
+    uncached.setattr("marc_env.theory.optimum.induction._CELLS", 56)
+    rough = OptimalPolicy(cell, 20)
+    assert rough.programme.interpolation_error > 0  # so its value comes from play
+    assert rough.value == pytest.approx(fine.value, abs=2 * (rough.error + fine.error))
+
+
 @pytest.mark.usefixtures("small_sample")
 @settings(max_examples=10)
 @given(reference.scenarios(most_users=3))

@@ -20,7 +20,7 @@ from marc_env.theory.long_run.multiplier import (
     sampled_options,
     solve_lambda,
 )
-from marc_env.theory.optimum.grid_play import GridPolicy, play, value_sample
+from marc_env.theory.optimum.grid_play import MAX_SHORTFALL, GridPolicy, play, value_sample
 from marc_env.theory.optimum.induction import (
     Plan,
     backlog_grid,
@@ -97,20 +97,26 @@ def solve_backlog(scenario: Scenario, horizon: int | None, seed: int) -> Backlog
     grid = backlog_grid(sample, scenario.buffer_limit, horizon)
     grid = with_tail(grid, sample, scenario.buffer_limit, horizon)
     problem = _Problem(scenario, horizon, dual, grid)
+    can_play = scenario.independent and not scenario.noisy  # as the planner's model has it
 
     replanning = _cheapest_replanning(problem, sample)
     if replanning is not None:
         plan = problem.plan(sample, replanning)
         if plan.staleness <= _MOST_STALENESS * plan.value:
-            return _by_comparison(problem, sample, replanning, plan)
+            solution = _by_comparison(problem, sample, replanning, plan)
+            if solution.grid_error <= MAX_SHORTFALL * solution.value or not can_play:
+                return solution
+            # The policy may be far better than V, which only play can show.
+            coarse = problem.plan(sample, replanning, stride=2)
+            return _by_play(problem, all_slots, plan, coarse, seed)
 
     replanning = _Replanning(_REPLANS[-1], _EXACT_SLOTS)
-    if scenario.noisy or not scenario.independent:  # play would not follow the planner's model
+    if not can_play:
         return _by_comparison(problem, sample, replanning, problem.plan(sample, replanning))
     count = min(samples, _EXACT_SAMPLES)
     plan = problem.plan(all_slots.rows(slice(count)), replanning)
     coarse = problem.plan(all_slots.rows(slice(-count, None)), replanning, stride=2)
-    return _by_play(problem, value_sample(scenario, all_slots, seed), plan, coarse, seed)
+    return _by_play(problem, all_slots, plan, coarse, seed)
 
 
 def _subsample(scenario: Scenario, options: Options, count: int) -> Options:
@@ -186,7 +192,7 @@ def _dual_on(sample: Options, dual: LambdaSolution) -> float:
 
 
 def _by_play(
-    problem: _Problem, sample: Options, plan: Plan, coarse: Plan, seed: int
+    problem: _Problem, all_slots: Options, plan: Plan, coarse: Plan, seed: int
 ) -> BacklogSolution:
     """Take the value and its errors from the policy's play, as a coarse grid does.
 
@@ -194,6 +200,7 @@ def _by_play(
     """
     scenario, horizon, _, grid = problem
     slots = min(horizon or _LONGEST_PLAY, _LONGEST_PLAY)
+    sample = value_sample(scenario, all_slots, seed)
     policy = _policy(scenario, grid, plan)
     played = play(scenario, policy, _policy(scenario, grid[::2], coarse), sample, slots, seed)
     predicted = plan.value

@@ -21,6 +21,9 @@ from marc_env.theory.optimum.state_grid import StateGrid, option_scores, values_
 from marc_env.theory.options import Options, shortlist
 from marc_env.theory.sampling import PARTS, observed_slots, standard_error, unseen_error
 
+# Of the throughput: a policy that may fall further short is not called the optimum.
+MAX_SHORTFALL = 0.002
+
 _VISITS = 4096  # the slots that are played, over all episodes
 _STREAM = 0x47524944  # keeps these episodes apart from those of an environment with a small seed
 

@@ -27,11 +27,10 @@ from marc_env.support import Array
 from marc_env.theory import coverage
 from marc_env.theory.cache import cached
 from marc_env.theory.optimum import backlog_solver, grid_solver, packets
+from marc_env.theory.optimum.grid_play import MAX_SHORTFALL
 from marc_env.theory.sampling import RATE_RESOLUTION
 
 MAX_HORIZON = 10_000_000
-# Of the throughput: a policy that may fall further short is not called the optimum.
-MAX_SHORTFALL = 0.002
 # Of the throughput: the limit on each other error. Those are errors of V, and a greedy policy
 # loses far less than V errs, because it goes wrong only near a tie.
 MAX_VALUE_ERROR = 0.02
