@@ -7,6 +7,8 @@ import sys
 from collections.abc import Collection, Iterable
 from typing import Any
 
+import numpy as np
+
 
 class InputError(ValueError):
     """Raised when a setting, an action or a file is not allowed.
@@ -85,6 +87,13 @@ def real(name: str, value: Any, low: float, high: float, why: str = "") -> float
     raise InputError(
         f"{name}={shown(value)} is not allowed: use a number from {low:g} to {high:g}{why}"
     )
+
+
+def boolean(name: str, value: Any) -> bool:
+    """Check that `value` is True or False, and return it as a bool."""
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    raise InputError(f"{name}={shown(value)} is not allowed: use True or False")
 
 
 def choice(kind: str, value: Any, allowed: Collection[str]) -> str:

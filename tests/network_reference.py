@@ -71,7 +71,7 @@ class Cell:
         self.s = s
         self.parcels = []
         self.slot = 0
-        self.arrived = self.delivered = self.dropped = 0.0
+        self.arrived = self.delivered = self.dropped = self.paid = 0.0
         self.by_age = collections.Counter()
         self.by_user = collections.Counter()
 
@@ -128,7 +128,10 @@ class Cell:
         expired = [p for p in self.parcels if self.slot - p.born >= (s.deadline or math.inf)]
         self.dropped += sum(p.bits for p in expired)
         self.parcels = [p for p in self.parcels if not any(p is q for q in expired)]
-        return self.delivered - before
+        waiting = sum(p.bits for p in self.parcels)
+        cost = s.delay_price * waiting + s.energy_price * reference.radios(action)
+        self.paid += cost
+        return self.delivered - before - cost
 
     def _share(self, links, users, relay, room):
         """Send the users' parcels to the base station, and then up to `room` bits to `relay`."""
@@ -159,15 +162,15 @@ class Cell:
 
 
 def best_sequence(cell, snr, arrivals):
-    """Return the most bits that any sequence of actions delivers on `snr`, by brute force."""
+    """Return the most reward that any sequence of actions earns on `snr`, by brute force."""
     if not len(snr):
-        return cell.delivered
+        return cell.delivered - cell.paid
     cell.arrive(arrivals[0])
     after = {}
     for action in actions(cell.s):
         twin = copy.deepcopy(cell)
         twin.step(snr[0], action)
-        after[twin.delivered, twin.queues().tobytes()] = twin
+        after[twin.delivered - twin.paid, twin.queues().tobytes()] = twin
     return max(best_sequence(twin, snr[1:], arrivals[1:]) for twin in after.values())
 
 

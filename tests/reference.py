@@ -32,7 +32,8 @@ def actions(s):
         return [(mode, c) for k in sizes for c in itertools.combinations(range(s.users), k)]
 
     return (
-        subsets(1, 1, min(s.k_base, s.users))
+        [(1, ())] * s.idle
+        + subsets(1, 1, min(s.k_base, s.users))
         + subsets(2, 1, s.k_relay)
         + subsets(3, 0, s.k_base - 1)
     )
@@ -52,15 +53,21 @@ def rates(s, snr, action):
     return C(b), (C(r) - C(b)) * (mode == 2), C(snr[-1] / (1 + b)) * (mode == 3)
 
 
+def radios(action):
+    """Count the radios that send in an action: its users, and in A3 the relay."""
+    return len(action[1]) + (action[0] == 3)
+
+
 def step(s, snr, action, backlog):
     """Play one slot, and return the reward and the new backlog."""
     direct, gain, relay = rates(s, snr, action) or (0, 0, 0)
     sent = min(backlog, relay)
-    return direct + sent, backlog + min(gain, s.buffer_limit - backlog) - sent
+    after = backlog + min(gain, s.buffer_limit - backlog) - sent
+    return direct + sent - s.delay_price * after - s.energy_price * radios(action), after
 
 
 def best_sequence(s, snr, backlog=0.0):
-    """Return the most bits that any sequence of actions delivers on `snr`, by brute force."""
+    """Return the most reward that any sequence of actions earns on `snr`, by brute force."""
     if not len(snr):
         return 0.0
     outcomes = {step(s, snr[0], action, backlog) for action in actions(s)}
@@ -113,6 +120,13 @@ def hindsight_lp(s, snr):
 def fading(s, slots, seed=0):
     """Draw i.i.d. Rayleigh-faded SNRs around the scenario's means, (slots, links)."""
     return np.random.default_rng(seed).exponential(size=(slots, s.links)) * s.mean_snr
+
+
+@st.composite
+def prices(draw):
+    """Generate the keywords of a priced reward, for Hypothesis."""
+    delay_price, energy_price = draw(st.sampled_from([(0.1, 0), (0, 0.4), (0.03, 0.8), (2, 3)]))
+    return {"delay_price": delay_price, "energy_price": energy_price, "idle": draw(st.booleans())}
 
 
 @st.composite

@@ -39,6 +39,8 @@ def test_no_modules_import_each_other_in_a_circle(graph):
 
 
 def part(name):
+    if name == "marc_env.rules.objective":  # a scenario offers it, so it has a row of its own
+        return name
     return ".".join(name.split(".")[:2])
 
 

@@ -121,14 +121,18 @@ def with_scenario_flags(command: Command) -> Command:
     """
     added = []
     for name, keyword in DECLARED.items():
-        option = typer.Option(_flag(name), metavar=keyword.kind, help=keyword.describe())
-        parameter = inspect.Parameter(
-            name,
-            inspect.Parameter.KEYWORD_ONLY,
-            default=None,
-            annotation=Annotated[str | None, option],
+        annotation: Any
+        if keyword.kind == "BOOL":
+            option = typer.Option(f"{_flag(name)}/{_flag(f'no_{name}')}", help=keyword.describe())
+            annotation = Annotated[bool | None, option]
+        else:
+            option = typer.Option(_flag(name), metavar=keyword.kind, help=keyword.describe())
+            annotation = Annotated[str | None, option]
+        added.append(
+            inspect.Parameter(
+                name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
+            )
         )
-        added.append(parameter)
 
     def parse_changes(**texts: str | None) -> dict[str, Any]:
         """Parse the text of each scenario flag that was given."""
@@ -143,6 +147,8 @@ def _parse(name: str, text: str) -> Any:
     Text that does not parse is returned unchanged, for `Scenario` to refuse with its own message.
     """
     keyword = DECLARED[name]
+    if keyword.kind == "BOOL":  # Typer has read it
+        return text
     if text.lower() in keyword.words_for_none:
         return None
     if keyword.kind == "LIST":

@@ -36,6 +36,7 @@ _GAINED = {
     "_RoundRobin": {"_order"},
 }
 # Our classes whose old attributes cannot be worked out, such as an environment's working space.
+_LATER_KEYWORDS = ("delay_price", "energy_price", "idle")
 _LOST = {"MarcEnv", "MarcVectorEnv", "ScoreCallback", "Scorecard"}
 
 
@@ -86,6 +87,7 @@ class OldWalk(Walk):
         parts = super()._held_by(value)
         if isinstance(value, Scenario):
             kept = [name for name in (*KEYWORDS, "_given") if name in vars(value)]
+            kept = [name for name in kept if name not in _LATER_KEYWORDS or getattr(value, name)]
             parts[STATE] = {name: getattr(value, name) for name in (*kept, "channel_model")}
         elif isinstance(value, Checked) and value.code is not None:
             parts[STATE] = parts[STATE] | {"code": self._inner_fingerprint(value.model)}

@@ -184,7 +184,7 @@ def _require_same_layout(made_for: Scenario, scenario: Scenario) -> None:
     """Refuse an agent that was `made_for` other observations or actions than `scenario` has."""
     if made_for.layout != scenario.layout or made_for.actions.items != scenario.actions.items:
         raise InputError(
-            f"this agent was made for other users, K or subsets, relays or queues "
+            f"this agent was made for other users, K or subsets, idle, relays or queues "
             f"({made_for.layout} with {len(made_for.actions):,} actions, not {scenario.layout} "
             f"with {len(scenario.actions):,}): make it for this scenario, or use "
             "load(run, scenario)"
@@ -212,7 +212,7 @@ def _require_same_rules(model: Any, scenario: Scenario) -> None:
     """Refuse a model that trained with keywords under which its action numbers mean otherwise."""
     wanted = scenario.rules()
     trained = getattr(getattr(model, "action_space", None), "rules", wanted)
-    for key in ("k_relay", "k_base", "relays", "deadline", "arrival_rate"):
+    for key in ("k_relay", "k_base", "relays", "deadline", "arrival_rate", "idle"):
         if trained.get(key) != wanted.get(key):
             raise InputError(
                 f"this model trained with {key}={trained.get(key)}, not {wanted.get(key)}, so "

@@ -79,15 +79,15 @@ class Action(_ModeAndUsers):
 
 
 def subset_sizes(
-    users: int, k_relay: int, k_base: int, subsets: str, relays: int = 1
+    users: int, k_relay: int, k_base: int, subsets: str, relays: int = 1, idle: bool = False
 ) -> list[tuple[int, int]]:
     """List each (mode, number of sending users) that a cell offers, in the order of its actions.
 
     Raises `LimitError` if the cell would have more than `MAX_ACTIONS` actions.
     """
     size_ranges = {DIRECT: (1, min(k_base, users)), STORE: (1, k_relay), FORWARD: (0, k_base - 1)}
-    sizes = []
-    count = 0
+    sizes = [(DIRECT, 0)] if idle else []
+    count = len(sizes)
     for mode, (smallest, largest) in size_ranges.items():
         first_size = smallest if subsets == "up_to" else largest
         relay_choices = 1 if mode == DIRECT else relays
@@ -107,20 +107,29 @@ class ActionSet(Sequence[Action]):
     """The sequence of a cell's actions, whose indices are the environment's action numbers.
 
     Actions are sorted by mode, then by relay, then by number of users, then lexicographically.
+    With `idle`, the first is an A1 without users.
 
     Attributes:
         modes: each action's mode, shape (actions,).
         relays: the relay that acts in it, and 0 for A1, shape (actions,).
         sizes: how many users send in it, shape (actions,).
+        radios: how many radios send in it: its users, and in A3 the relay, shape (actions,).
         members: those users, padded with zeros, shape (actions, largest size).
         triples: each action's mode, relay and users as plain tuples, which Python unpacks fastest.
         span: the slice of action numbers that each mode takes. Its relays get equal parts.
     """
 
     def __init__(
-        self, users: int, k_relay: int, k_base: int, subsets: str, relays: int = 1
+        self,
+        users: int,
+        k_relay: int,
+        k_base: int,
+        subsets: str,
+        relays: int = 1,
+        idle: bool = False,
     ) -> None:
-        self.key = (users, k_relay, k_base, subsets, relays)
+        shape = (users, k_relay, k_base, subsets, relays)
+        self.key: tuple[Any, ...] = (*shape, True) if idle else shape
         groups = sorted(
             (mode, relay, size)
             for mode, size in subset_sizes(*self.key)
@@ -132,6 +141,7 @@ class ActionSet(Sequence[Action]):
         self.modes = np.repeat(group_modes, counts).astype(np.int8)
         self.relays = np.repeat(group_relays, counts).astype(np.int8)
         self.sizes = np.repeat(group_sizes, counts).astype(np.int16)
+        self.radios = self.sizes.astype(np.int64) + (self.modes == FORWARD)
         self.members = np.zeros((sum(counts), min(k_base, users)), dtype=np.uint8)
         self.items: list[Action] = []
         self.triples: list[tuple[int, int, tuple[int, ...]]] = []
@@ -146,7 +156,7 @@ class ActionSet(Sequence[Action]):
             mode: slice(mode_starts[mode - 1], mode_starts[mode])
             for mode in (DIRECT, STORE, FORWARD)
         }
-        for array in (self.modes, self.relays, self.sizes, self.members):
+        for array in (self.modes, self.relays, self.sizes, self.radios, self.members):
             array.flags.writeable = False
 
     @functools.cached_property
@@ -178,7 +188,8 @@ class ActionSet(Sequence[Action]):
         return self.items[index]
 
     def __repr__(self) -> str:
-        relays = f", {self.key[-1]} relays" if self.key[-1] > 1 else ""
+        count = self.relays.max() + 1
+        relays = f", {count} relays" if count > 1 else ""
         return f"ActionSet({len(self):,} actions, {self.users} users{relays})"
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -193,6 +204,8 @@ def unpack(row: Any) -> tuple[int, int, Any]:
 
 
 @functools.lru_cache(maxsize=16)
-def action_set(users: int, k_relay: int, k_base: int, subsets: str, relays: int = 1) -> ActionSet:
+def action_set(
+    users: int, k_relay: int, k_base: int, subsets: str, relays: int = 1, idle: bool = False
+) -> ActionSet:
     """Return the cached `ActionSet` that all environments with this cell shape share."""
-    return ActionSet(users, k_relay, k_base, subsets, relays)
+    return ActionSet(users, k_relay, k_base, subsets, relays, idle)

@@ -12,7 +12,7 @@ from gymnasium.envs.registration import EnvSpec
 
 from marc_env.cell.actions import ActionSet
 from marc_env.envs.observation import action_space, observation_space
-from marc_env.errors import InputError, InputWarning, known_keywords, real, shown
+from marc_env.errors import InputError, InputWarning, boolean, known_keywords, real, shown
 from marc_env.rules.user_shares import UserShares, obstacle
 from marc_env.scenario import KEYWORDS, Scenario
 from marc_env.scenario.gains import highest_gain
@@ -36,6 +36,8 @@ def reset_info(scenario: Scenario, per_user: bool = False) -> dict[str, Any]:
         info |= {"dropped": 0.0, "delivered_by_age": np.zeros(scenario.deadline)}
     if scenario.traffic:
         info["delivered_by_user"] = np.zeros(scenario.users)
+    if scenario.objective.priced:
+        info |= {"waiting": 0.0, "radios": 0}
     if per_user:
         info["sent_by_user"] = np.zeros(scenario.users)
     return info
@@ -142,9 +144,7 @@ class ScenarioEnv:
 
     def _set_per_user(self, per_user: bool, envs: int) -> None:
         """Check the `per_user` argument, and if it is true prepare to count each user's bits."""
-        if not isinstance(per_user, bool | np.bool_):
-            raise InputError(f"per_user={shown(per_user)} is not allowed: use True or False")
-        if not per_user:
+        if not boolean("per_user", per_user):
             self._shares = None
             return
         conflict = obstacle(self.scenario)

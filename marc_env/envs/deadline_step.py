@@ -81,6 +81,7 @@ class _Info(NamedTuple):
     dropped: Array
     delivered_by_age: Array
     delivered_by_user: Array
+    waiting: Array
 
 
 # `tuple(_Info(**info))`, in less time.
@@ -114,6 +115,7 @@ class QueueState:
         self._width = layout.width
         self._depth = layout.depth
         self._users = layout.queued_users
+        self._priced = scenario.objective.priced
         # How many more slots `play_one` plays as plain Python.
         self._uncompiled = _SLOTS_UNCOMPILED if values_held(scenario) <= _VALUES_UNCOMPILED else 0
 
@@ -132,11 +134,13 @@ class QueueState:
         self.owners[which] = 0.0
         self.queues[which, : self._users, -1] = arrivals[which]
 
-    def play_one(self, action: int, snr: Array, upcoming: Array) -> tuple[Array, dict[str, Any]]:
-        """Play one slot of a single environment, and return its next observation and its info.
+    def play_one(
+        self, action: int, snr: Array, upcoming: Array
+    ) -> tuple[Array, dict[str, Any], float]:
+        """Play one slot of a single environment.
 
         `snr` is this slot's true SNRs. `upcoming` is the next slot's encoded links, followed by its
-        arrivals.
+        arrivals. Returns the next observation, the info, and the bits left waiting in all queues.
         """
         run = _play_one
         if self._uncompiled:
@@ -146,7 +150,7 @@ class QueueState:
         delivered = np.empty(self._depth + self._users)  # by age, then by user
         row = self._actions.table[action]
         state = (self.queues, self.owners, self._memory)
-        backlog, direct, stored, forwarded, mode, eligible, dropped = run(
+        backlog, direct, stored, forwarded, mode, eligible, dropped, waiting = run(
             row, snr, upcoming, self._rule, state, delivered, obs
         )
         info = {
@@ -161,7 +165,7 @@ class QueueState:
         }
         if self._users:
             info["delivered_by_user"] = delivered[self._depth :]
-        return obs, info
+        return obs, info, waiting
 
     def play_all(self, actions: Array, snr: Array, arrivals: Array) -> dict[str, Array]:
         """Play one slot in every instance, add the next slot's `arrivals`, and return the info.
@@ -179,6 +183,7 @@ class QueueState:
             "dropped": np.empty(envs),
             "delivered_by_age": np.zeros((envs, self._depth)),
             "delivered_by_user": np.zeros((envs, self._users)),
+            "waiting": np.empty(envs if self._priced else 0),
         }
         order = self._kinds.take(actions).argsort(kind="stable")
         slot = actions, np.ascontiguousarray(snr, np.float64), arrivals  # one type to compile for
@@ -187,6 +192,8 @@ class QueueState:
         _play_all(order, self._actions.table, slot, self._rule, state, _info_as_tuple(info))
         if not self._users:
             del info["delivered_by_user"]
+        if not self._priced:
+            del info["waiting"]
         return info
 
     @functools.cached_property
@@ -311,14 +318,24 @@ def _arrive(queues: Array, arrivals: Array) -> float:
     return float(backlog)
 
 
+@shared
+def _left_at_users(queues: Array, users: int) -> float:
+    """Return the bits that a slot left in one instance's user queues, without the new arrivals."""
+    bits = 0.0
+    for user in range(users):
+        for k in range(queues.shape[1] - 1):
+            bits += queues[user, k]
+    return float(bits)
+
+
 @kernel
 def _play_one(
     action: Array, snr: Array, upcoming: Array, rule: Any, state: Any, delivered: Array, obs: Array
-) -> tuple[float, float, float, float, int, bool, float]:
+) -> tuple[float, float, float, float, int, bool, float, float]:
     """Play one slot of a single instance: move its bits, age them, and add the next arrivals.
 
     Fills `obs` with the next observation, and `delivered` with the bits by age and then by user.
-    Returns the info's backlog, direct, stored, forwarded, mode, eligible and dropped.
+    Returns the info's backlog, direct, stored, forwarded, mode, eligible, dropped and waiting.
     """
     queues, owners, memory = state
     by_entry, rows = memory
@@ -354,6 +371,7 @@ def _play_one(
         int(mode),
         bool(eligible),
         dropped,
+        backlog + _left_at_users(queued, len(upcoming) - links),
     )
 
 
@@ -405,3 +423,5 @@ def _play_all(order: Array, table: Array, slot: Any, rule: Any, state: Any, out:
     shift(owners)
     for n in range(len(order)):
         info.backlog[n] = _arrive(queues[n], arrivals[n])
+    for n in range(len(info.waiting)):  # which is empty without prices
+        info.waiting[n] = info.backlog[n] + _left_at_users(queues[n], arrivals.shape[1])

@@ -10,6 +10,7 @@ from PIL import Image, ImageDraw, ImageFont
 
 from marc_env.cell.actions import DIRECT, FORWARD, STORE, Action
 from marc_env.cell.layout import Layout, capacity
+from marc_env.rules.objective import priced_reward
 from marc_env.rules.reception import usable
 from marc_env.scenario import Scenario
 from marc_env.support import Array
@@ -44,7 +45,7 @@ class PlayedSlot(NamedTuple):
     snr: Array  # (links,): the observed linear SNRs
     action: Action | None  # None before the first step
     eligible: bool
-    reward: float
+    reward: float  # the bits that the slot delivered, before any prices
 
 
 class _Positions(NamedTuple):
@@ -232,12 +233,14 @@ def _draw_captions(
 ) -> None:
     """Write the mode, the slot's reward, the throughput so far, and what the lines mean."""
     right = positions.width - 16
-    if shot.eligible:
-        title = MODE_NAMES.get(action.mode, "Ready")
-    else:
+    if not shot.eligible:
         title = "A2 not eligible: slot wasted"
+    elif action == (DIRECT, ()):
+        title = "Idle"
+    else:
+        title = MODE_NAMES.get(action.mode, "Ready")
     canvas.text((16, 22), title, 17, colour, "lm")
-    canvas.text((16, 44), f"slot {shot.slot:,}: {shot.reward:.2f} bits delivered", 12, _FAINT, "lm")
+    canvas.text((16, 44), _earned(scenario, shot), 12, _FAINT, "lm")
     throughput = shot.delivered / max(shot.slot, 1)
     canvas.text((right, 22), f"throughput {throughput:.3f} bits/slot", 14, _INK, "rm")
     if scenario.rates:
@@ -247,6 +250,17 @@ def _draw_captions(
     if scenario.noisy:
         note += ", as estimated"
     canvas.text((right, positions.height - 14), note, 11, _FAINT, "rm")
+
+
+def _earned(scenario: Scenario, shot: PlayedSlot) -> str:
+    """Say what the slot delivered, and with prices what its reward was."""
+    words = f"slot {shot.slot:,}: {shot.reward:.2f} bits delivered"
+    if shot.action is None or not scenario.objective.priced:
+        return words
+    left = shot.queues[:, :-1] if scenario.deadline else shot.queues  # without the new arrivals
+    radios = scenario.actions.radios[scenario.actions.index(shot.action)]
+    reward = priced_reward(scenario.objective, shot.reward, left.sum(), radios)
+    return f"{words}, reward {reward:.2f}"
 
 
 def _urgency_colours(depth: int) -> list[tuple[int, ...]]:

@@ -16,6 +16,7 @@ from marc_env.envs.feed import Feed
 from marc_env.envs.state import State, stored_array
 from marc_env.errors import choice, whole
 from marc_env.rules.action_rates import LN2, eligibility
+from marc_env.rules.objective import bits_delivered, priced_reward
 from marc_env.rules.slot import receive, settle, signed
 from marc_env.scenario import Scenario
 
@@ -26,8 +27,8 @@ __all__ = ["RESET_INFO", "MarcEnv"]
 
 # A pickle leaves these attributes out. It has their state under other names, or none is needed.
 _INTERNAL = (
-    *("_rule", "_held", "_means", "_last_slot", "_window", "_snr", "_upcoming"),
-    *("_feed", "_row", "_slot", "_queues", "_backlogs", "_delivered", "_played"),
+    *("_rule", "_held", "_means", "_last_slot", "_window", "_snr", "_upcoming", "_prices"),
+    *("_radios", "_feed", "_row", "_slot", "_queues", "_backlogs", "_delivered", "_played"),
 )
 
 
@@ -43,7 +44,8 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
     holds. With placements, that of each link's mean SNR follows. `scenario.layout.read` names the
     parts.
 
-    **The reward** is the bits per symbol delivered to the base station in the slot.
+    **The reward** is the bits per symbol delivered to the base station in the slot, less any
+    `delay_price` for each bit left waiting and any `energy_price` for each radio that sends.
 
     **Episodes** start with empty buffers and never terminate. `gym.make` truncates them after
     1,000 slots, and a trace truncates them at the end of its window.
@@ -99,6 +101,8 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
         scenario = self.scenario
         routes = [tuple(route) for route in scenario.layout.routes]  # plain tuples unpack faster
         self._rule = (routes, len(routes) == 1, scenario.every_user, scenario.buffer_limit)
+        self._prices = tuple(scenario.objective) if scenario.objective.priced else None
+        self._radios = self.actions.radios.tolist() if self._prices else []
         self._held = scenario.layout.held
         self._means = scenario.layout.means
         self._queues = QueueState(scenario, 1) if scenario.deadline else None
@@ -147,11 +151,12 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
 
         Returns:
             The next observation.
-            The reward, in bits per symbol delivered to the base station.
+            The reward: the bits per symbol delivered to the base station, less any prices.
             Whether the episode has terminated, which is never.
             Whether the episode is truncated, at the end of a trace's window.
             The info, with `backlog`, `direct`, `stored`, `forwarded`, `mode` and `eligible`. A
                 deadline adds `dropped` and `delivered_by_age`, and traffic `delivered_by_user`.
+                A price adds what it is paid on, `waiting` and `radios`.
         """
         # This is one long method, because each further call would slow every step.
         feed = self._feed or self._require_feed()
@@ -179,7 +184,7 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
         if self._queues is not None:  # with a deadline
             if self._shares is not None and self.scenario.traffic:
                 self._shares.before(self._queues.queues)
-            obs, info = self._queues.play_one(index, snr, self._upcoming[row])
+            obs, info, waiting = self._queues.play_one(index, snr, self._upcoming[row])
             reward = info["direct"] + info["forwarded"]
             if feed.blank is not None:
                 obs[self._means] = feed.blank[0, self._means]
@@ -198,6 +203,7 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
             else:
                 obs[self._held] = [math.log1p(bits) / LN2 for bits in backlogs]
                 backlog = sum(backlogs)
+            waiting = backlog
             info = {
                 "backlog": backlog,
                 "direct": direct,
@@ -207,6 +213,10 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
                 "eligible": eligible,
             }
 
+        if self._prices is not None:
+            info["waiting"] = waiting
+            info["radios"] = radios = self._radios[index]
+            reward = priced_reward(self._prices, reward, waiting, radios)
         if self._shares is not None:
             info["sent_by_user"] = self._shares.sent(
                 actions=np.array([index]),
@@ -215,8 +225,8 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
                 eligible=np.array([info["eligible"]]),
             )[0]
         if renders:
-            self._delivered += reward
-            self._played = (seen, index, info["eligible"], reward)
+            self._delivered += bits_delivered(info)
+            self._played = (seen, index, info["eligible"], bits_delivered(info))
             if self.render_mode == "human":
                 self.render()
         return obs, reward, False, self._slot >= self._last_slot, info
@@ -242,13 +252,13 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
         from marc_env.envs.render import PlayedSlot, draw
 
         feed = self._require_feed()
-        seen, index, eligible, reward = self._played or (feed.seen[0, 0], None, True, 0.0)
+        seen, index, eligible, bits = self._played or (feed.seen[0, 0], None, True, 0.0)
         action = None if index is None else self.actions[index]
         if self._queues is None:
             queues = np.array(self._backlogs)[:, None]
         else:
             queues = self._queues.queues[0]
-        played = PlayedSlot(self._slot, queues, self._delivered, seen, action, eligible, reward)
+        played = PlayedSlot(self._slot, queues, self._delivered, seen, action, eligible, bits)
         scenario = self.scenario
         if feed.gains_db is not None:
             scenario = scenario.placed(feed.gains_db[0])

@@ -19,10 +19,11 @@ from marc_env.envs.observation import encode
 from marc_env.envs.state import State, stored_array
 from marc_env.errors import InputError, whole
 from marc_env.rules.action_rates import eligibility
+from marc_env.rules.objective import bits_delivered, priced_reward
 from marc_env.rules.slot import receive, settle, signed
 from marc_env.scenario import EPISODE_SLOTS, Scenario
 from marc_env.support import Array
-from marc_env.support.jit import kernel
+from marc_env.support.jit import kernel, shared
 
 MAX_VALUES = 50_000_000
 # The rows of the one array in which the kernels return a slot without deadlines.
@@ -32,9 +33,10 @@ _REWARD = 1  # it overwrites the flow
 _BACKLOG = 2
 _STORED = 3
 _FORWARDED = 4
+_WAITING = 5  # only with prices
 # A pickle leaves these attributes out. It has their state under other names, or none is needed.
 _INTERNAL = (
-    *("_rule", "_present", "_last_slot"),
+    *("_rule", "_prices", "_present", "_last_slot"),
     *("_feed", "_row", "_slot", "_lag", "_queues", "_backlog"),
 )
 
@@ -136,6 +138,7 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
         scenario = self.scenario
         self._set_per_user(per_user, self.num_envs)
         self._rule = tuple(Rule.of(scenario))
+        self._prices = tuple(scenario.objective) if scenario.objective.priced else None
         self._queues = QueueState(scenario, self.num_envs) if scenario.deadline else None
         self._feed: Feed | None = None
         # Gymnasium marks which environments have each info key: here, always all of them.
@@ -189,7 +192,7 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
 
         Returns:
             The next observations, (num_envs, width).
-            The rewards, in bits per symbol delivered to the base station.
+            The rewards: the bits per symbol delivered to the base station, less any prices.
             Which episodes have terminated, which is none.
             Which episodes are truncated.
             The info, with the keys of `MarcEnv.step` and the instances on each array's first axis.
@@ -220,7 +223,10 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
                 self._shares.before(self._queues.queues)
             chosen = np.ascontiguousarray(chosen, np.int64)
             info = self._queues.play_all(chosen, snr, feed.arrivals[self._row])
-            reward = info["direct"] + info["forwarded"]
+            reward = bits_delivered(info)
+            if self._prices is not None:
+                info["radios"] = self.actions.radios.take(chosen)
+                reward = priced_reward(self._prices, reward, info["waiting"], info["radios"])
         if self._shares is not None:
             chosen = np.ascontiguousarray(chosen, np.int64)
             info["sent_by_user"] = self._shares.sent(chosen, snr, info["stored"], info["eligible"])
@@ -260,7 +266,7 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
         """Play one slot in every instance, update the backlogs, and return rewards and info."""
         count = self.num_envs
         table = self.actions.table
-        bits = np.empty((5, count))
+        bits = np.empty((5 if self._prices is None else 6, count))
         mode = np.empty(count, int)
         eligible = np.empty(count, np.bool_)
         rates = bits[:2]  # the rows _DIRECT and _FLOW
@@ -268,8 +274,7 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
         if not _receive_all(actions, table, snr, self._rule, rates, mode, eligible):
             self._require_valid(chosen)
         np.log2(rates, out=rates)
-        _settle_all(actions, table, self._scenario.buffer_limit, self._backlog, bits)
-        return bits[_REWARD], {
+        info = {
             "backlog": bits[_BACKLOG],
             "direct": bits[_DIRECT],
             "stored": bits[_STORED],
@@ -277,6 +282,14 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
             "mode": mode,
             "eligible": eligible,
         }
+        size = self._scenario.buffer_limit
+        if self._prices is None:
+            _settle_all(actions, table, size, self._backlog, bits)
+        else:
+            info["waiting"] = bits[_WAITING]
+            info["radios"] = radios = self.actions.radios.take(actions)
+            _settle_and_charge(actions, table, size, self._backlog, bits, self._prices, radios)
+        return bits[_REWARD], info
 
     @property
     def max_episode_steps(self) -> float:
@@ -423,8 +436,8 @@ def _receive_all(
     return True
 
 
-@kernel
-def _settle_all(actions: Array, table: Array, size: float, backlog: Array, bits: Array) -> None:
+@shared
+def _settle(actions: Array, table: Array, size: float, backlog: Array, bits: Array) -> None:
     """Apply each instance's flow to its relay's `backlog`, and fill in the rest of `bits`.
 
     `bits` comes with the direct rates and the flows. It leaves with the direct rates, the rewards,
@@ -441,6 +454,29 @@ def _settle_all(actions: Array, table: Array, size: float, backlog: Array, bits:
     if backlog.shape[1] > 1:
         for n in range(len(actions)):
             bits[_BACKLOG, n] = backlog[n].sum()
+
+
+@kernel
+def _settle_all(actions: Array, table: Array, size: float, backlog: Array, bits: Array) -> None:
+    """Run `_settle` compiled."""
+    _settle(actions, table, size, backlog, bits)
+
+
+@kernel
+def _settle_and_charge(
+    actions: Array,
+    table: Array,
+    size: float,
+    backlog: Array,
+    bits: Array,
+    prices: Any,
+    radios: Array,
+) -> None:
+    """Run `_settle`, and take the prices off the rewards. A second call would slow the step."""
+    _settle(actions, table, size, backlog, bits)
+    for n in range(len(actions)):
+        bits[_WAITING, n] = bits[_BACKLOG, n]
+        bits[_REWARD, n] = priced_reward(prices, bits[_REWARD, n], bits[_WAITING, n], radios[n])
 
 
 @kernel

@@ -35,7 +35,7 @@ class Outcomes(NamedTuple):
     senders' queues. Bits are float32, and all 0 for an action that is not eligible.
 
     Attributes:
-        delivered: The bits that reach the base station, which is the reward, (actions, batch).
+        delivered: The bits that reach the base station, (actions, batch). See `action_rewards`.
         change: The bits that each touched queue gains, (actions, touched, depth, batch). With a
             deadline, bucket k of `depth` is the bits with k slots left after this one.
         eligible: Whether the action is eligible, (actions, batch).
@@ -131,6 +131,22 @@ def outcomes(scenario: Scenario, seen: Observation) -> Outcomes:
         _send_queued(actions, slots, by_entry, rows, result)
     _use_buffers(actions, slots, result)
     return result
+
+
+def action_rewards(scenario: Scenario, seen: Observation, table: Outcomes) -> Array:
+    """Return each action's reward in the slot, (actions, batch), from its outcomes `table`.
+
+    Without prices that is `table.delivered` itself.
+    """
+    objective = scenario.objective
+    if not objective.priced:
+        return table.delivered
+    first = 1 if scenario.deadline else 0  # the bits of bucket 0 expire, and wait no longer
+    waiting = seen.queues[:, :, first:].sum(axis=(1, 2)) + table.change[:, :, first:].sum(
+        axis=(1, 2)
+    )
+    energy = objective.action_cost(scenario.actions)[:, None]
+    return (table.delivered - objective.holding_cost(waiting) - energy).astype(np.float32)
 
 
 class _Actions(NamedTuple):

@@ -18,6 +18,7 @@ from marc_env.channels import Channel, Fading, Replay
 from marc_env.channels.placements import HIGHEST_RANDOM_DB, central_gains, random_gains
 from marc_env.channels.protocol import Checked
 from marc_env.errors import InputError, LimitError, known_keywords, whole
+from marc_env.rules.objective import Objective
 from marc_env.scenario.gains import (
     checked_gains,
     highest_gain,
@@ -149,7 +150,7 @@ class Scenario(Keywords):
         self._put("k_relay", whole("k_relay", self.k_relay, 1, users, why))
         why = f" (K_R ≤ K_B ≤ M+1, with k_relay={self.k_relay} and M = {users}; both default to 2)"
         self._put("k_base", whole("k_base", self.k_base, self.k_relay, users + 1, why))
-        subset_sizes(users, self.k_relay, self.k_base, self.subsets, self.relays)
+        subset_sizes(users, self.k_relay, self.k_base, self.subsets, self.relays, self.idle)
 
     def _take_trace(self) -> None:
         """Load the trace, and set `relays` from its columns and `gains_db` from its mean SNRs."""
@@ -394,7 +395,13 @@ class Scenario(Keywords):
     @functools.cached_property
     def actions(self) -> ActionSet:
         """The scenario's actions, in the order in which the action space numbers them."""
-        return action_set(self.users, self.k_relay, self.k_base, self.subsets, self.relays)
+        shape = (self.users, self.k_relay, self.k_base, self.subsets, self.relays)
+        return action_set(*shape, True) if self.idle else action_set(*shape)
+
+    @property
+    def objective(self) -> Objective:
+        """The reward's prices of delay and energy, with the methods that apply them."""
+        return Objective(self.delay_price, self.energy_price)
 
     @functools.cached_property
     def channel_model(self) -> Channel:
@@ -426,7 +433,7 @@ class Scenario(Keywords):
     def rules(self) -> dict[str, Any]:
         """Collect the keywords of the transition model.
 
-        They decide what an action does on a given channel, with given queues.
+        They decide what an action does and earns on a given channel, with given queues.
 
         Returns:
             The keywords and their values. Those beyond the paper's model are left out where they
@@ -437,6 +444,8 @@ class Scenario(Keywords):
 
     def relaxed(self) -> "Scenario":
         """Remove the deadline and the traffic, to get an upper bound on throughput.
+
+        That is no bound on a reward with a delay price, since bits that expire stop paying it.
 
         Returns:
             A scenario whose optimal throughput no policy in this one can exceed.

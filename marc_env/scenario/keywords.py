@@ -7,11 +7,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from marc_env.cell.links import MAX_RELAYS, MAX_USERS
-from marc_env.errors import InputError, choice, real, shown, whole
+from marc_env.errors import InputError, boolean, choice, real, shown, whole
 from marc_env.scenario.ids import PAPER_GAINS
 
 EPISODE_SLOTS = 1000
 MAX_DEADLINE = 1000
+MAX_PRICE = 1e6
 
 
 @dataclass(frozen=True)
@@ -19,16 +20,16 @@ class Keyword:
     """The declaration of one keyword of `Scenario`: its type, allowed values and help text.
 
     Attributes:
-        kind: the type of value, as its flag's help shows it. FLOAT, INTEGER and WORD are checked
-            here; so is a LIST that has a `span`.
+        kind: the type of value, as its flag's help shows it. FLOAT, INTEGER, WORD and BOOL are
+            checked here; so is a LIST that has a `span`.
         help: a sentence for its flag.
         span: the lowest and the highest number allowed.
         words: the values that a WORD may have.
         by_link_type: whether it takes one number, or three for the UR, UB and RB links.
         unlimited: whether None, or infinity, is allowed and means no limit.
         optional: whether None is allowed and leaves the feature out.
-        rule: whether it is part of the transition model, which says what an action does on a given
-            channel.
+        rule: whether it is part of the transition model, which says what an action does and earns
+            on a given channel.
         solved: whether every solver handles it correctly, though it is beyond the paper's model.
     """
 
@@ -48,6 +49,8 @@ class Keyword:
             return None
         if self.unlimited and isinstance(value, float) and value == math.inf:
             return None
+        if self.kind == "BOOL":
+            return boolean(name, value)
         if self.words:
             if isinstance(value, str):
                 value = value.strip().lower().replace("-", "_").replace(" ", "_")
@@ -207,6 +210,23 @@ class Keywords:
         "How many users are placed at random. Default: as many as the id has.",
         span=(1, MAX_USERS),
         optional=True,
+    )
+    delay_price: float = keyword(
+        0.0,
+        "FLOAT",
+        "Taken off the reward for each bit that is left waiting after a slot.",
+        span=(0, MAX_PRICE),
+        rule=True,
+    )
+    energy_price: float = keyword(
+        0.0,
+        "FLOAT",
+        "Taken off the reward for each radio that sends in a slot.",
+        span=(0, MAX_PRICE),
+        rule=True,
+    )
+    idle: bool = keyword(
+        False, "BOOL", "Add an action in which nobody sends. It is the first.", rule=True
     )
 
 
