@@ -22,6 +22,9 @@ from .experiments.score import score as score
 from .experiments.sweep import run_sweep as run_sweep
 from .learned.agent import load as load
 from .learned.callback import ScoreCallback as ScoreCallback
+from .learned.imitation import Demonstrations as Demonstrations
+from .learned.imitation import demonstrations as demonstrations
+from .learned.run import Run as Run
 from .learned.settings import TrainSettings as TrainSettings
 from .learned.training import resume as resume
 from .learned.training import train as train

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from marc_env.theory.long_run.multiplier import solve_lambda
     from marc_env.theory.optimum.programme import solve_programme
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 __all__ = [
     "SCENARIOS",
     "Action",

@@ -17,6 +17,7 @@ MOVED = {
     "agents.cli.cells": ["agents.cli.jobs"],
     "agents.experiments.cells": ["agents.experiments.jobs"],
     "agents.experiments.formatting": ["agents.report.text"],
+    "agents.experiments.own_learner": ["agents.learned.learners"],
     "agents.experiments.paper_data": ["agents.paper.data"],
     "agents.experiments.paper_figures": ["agents.paper.figures"],
     "agents.experiments.pictures": ["agents.pictures.agent"],

@@ -50,7 +50,9 @@ Versus = Annotated[
 Steps = Annotated[
     int | None, count_option("Slots to train on, such as 500k. Default: the learner's own.")
 ]
-Envs = Annotated[int | None, count_option("Environments side by side. Default: 256.")]
+Envs = Annotated[
+    int | None, count_option("Environments side by side. Default: 256, or 16 for a class.")
+]
 Clock = Annotated[
     bool | None,
     typer.Option(
@@ -64,10 +66,24 @@ Shaping = Annotated[
         help="Train on the reward less the best direct rate. Default: all but the scorer.",
     ),
 ]
+Imitate = Annotated[
+    str | None,
+    typer.Option(
+        metavar="BASELINE",
+        help="Clone this baseline into the learner's network first, such as lambda. With "
+        "--steps 0, it only clones.",
+    ),
+]
+ExpertSamples = Annotated[
+    int | None, count_option("The baseline's decisions to clone from. Default: 250k.")
+]
 Overrides = Annotated[
     list[str] | None,
     typer.Option(
-        "--set", metavar="NAME=VALUE", help="A hyperparameter, such as gamma=0.995. Repeatable."
+        "--set",
+        metavar="NAME=VALUE",
+        help="An argument of the algorithm or its policy, such as gamma=0.995 or "
+        "activation_fn=torch.nn:ReLU. Repeatable.",
     ),
 ]
 
@@ -174,9 +190,10 @@ def hyperparameters(overrides: list[str] | None) -> dict[str, Any]:
 
 def _hyperparameter_value(name: str, text: str) -> Any:
     """Parse a hyperparameter's text as a count, as JSON, as a list without brackets or a number."""
-    is_bare_list = "," in text and "[" not in text
+    is_bare_list = "," in text and not text.lstrip().startswith(("[", "{"))
+    words = {"true": "true", "false": "false", "none": "null"}
     try:
-        value = json.loads(f"[{text}]" if is_bare_list else text.lower())
+        value = json.loads(f"[{text}]" if is_bare_list else words.get(text.lower(), text))
     except json.JSONDecodeError:
         value = number(text)
     if name != "net_arch" and isinstance(count(text), int):  # there, 64,128 is two layers

@@ -1,8 +1,12 @@
 """The `marc train` command, which trains one learner into a run folder and scores it."""
 
 import atexit
+import contextlib
 import gc
+import re
 import time
+import traceback
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -17,8 +21,19 @@ def train(
     env: flags.Env = None,
     scenario: flags.ScenarioFile = None,
     algo: Annotated[
-        str | None, typer.Option(metavar="NAME", help=f"{flags.LEARNERS}. Default: scorer.")
+        str | None,
+        typer.Option(
+            metavar="NAME",
+            help=f"{flags.LEARNERS}, or any SB3 algorithm as module:Class. Default: scorer, or ppo "
+            "with --imitate.",
+        ),
     ] = None,
+    learner: Annotated[
+        str | None,
+        typer.Option(metavar="MODULE:FUNCTION", help="Your learn(run), in place of --algo."),
+    ] = None,
+    imitate: flags.Imitate = None,
+    expert_samples: flags.ExpertSamples = None,
     steps: flags.Steps = None,
     seed: Annotated[int | None, typer.Option(help="The training seed. Default: 0.")] = None,
     out: Annotated[
@@ -67,8 +82,20 @@ def train(
     from marc_env import InputError
 
     atexit.register(gc.freeze)  # or Python spends a second on torch's objects after the last line
+    if algo and learner:
+        raise InputError("give --algo or --learner, not both")
+    if imitate and not (algo or learner or start or resume):
+        algo = "ppo"
     training_flags = flags.given(
-        algo=algo, steps=steps, seed=seed, envs=envs, clock=clock, shaping=shaping
+        algo=algo,
+        learner=learner and learner.rpartition("=")[2],  # a benchmark's NAME= does no harm
+        imitate=imitate,
+        expert_samples=expert_samples,
+        steps=steps,
+        seed=seed,
+        envs=envs,
+        clock=clock,
+        shaping=shaping,
     )
     training_flags["hyperparameters"] = flags.hyperparameters(overrides)
     scoring = flags.scoring(wrapper, episodes=episodes, slots=slots, seed=eval_seed)
@@ -85,7 +112,7 @@ def train(
         protocol_defaults = flags.stored_scoring(earlier.config(), env or scenario)
     protocol = Protocol.from_record(protocol_defaults, **scoring)
 
-    with output_folder(out, settings.resolved()["algo"]) as path:
+    with output_folder(out, _folder_stem(settings, resume)) as path:
         run = RunFolder(path)
         quoted_path = shlex.quote(str(path))
         if resume:
@@ -96,7 +123,11 @@ def train(
             cell = flags.scenario_from(env, scenario, changes, stored_scenario)
             run.require_vacant()
         how_to_resume = f"Carry on with: marc train --resume --out {quoted_path}"
-        with resumable(run.config_file, how_to_resume), progress_bars() as report:
+        with (
+            resumable(run.config_file, how_to_resume),
+            _users_errors_in_brief(run.path),
+            progress_bars() as report,
+        ):
             if not run.result.exists():
                 _, held_out = split_trace(cell)
                 tell_scoring_time(protocol.setting(held_out), 1)
@@ -118,3 +149,41 @@ def train(
     if speed:
         say(speed)
     say(f"Curves: tensorboard --logdir {quoted_path}")
+
+
+def _folder_stem(settings: Any, resume: bool) -> str:
+    """Check a new run's settings, and return the start of its default folder's name."""
+    from agents.experiments.entrants import learner_name
+
+    if not resume:  # whose flags may be only a part of the run's settings
+        settings.resolved()
+    return re.sub(r"[^\w-]+", "-", learner_name(settings)).lower()
+
+
+@contextlib.contextmanager
+def _users_errors_in_brief(folder: Path) -> Iterator[None]:
+    """Turn an exception that passed through a user's code into an `InputError` with its line.
+
+    The whole traceback goes to a file in the run's folder.
+    """
+    from agents.support.storage import write_text
+    from marc_env import InputError
+    from marc_env.support.plugins import is_users_file
+
+    try:
+        yield
+    except (InputError, OSError):
+        raise
+    except Exception as error:
+        lines = [
+            f"{frame.f_code.co_filename}, line {line}"
+            for frame, line in traceback.walk_tb(error.__traceback__)
+            if is_users_file(frame.f_globals.get("__name__", ""), frame.f_code.co_filename)
+        ]
+        if not lines or not folder.is_dir():
+            raise
+        write_text(folder / "failure.txt", traceback.format_exc())
+        raise InputError(
+            f"{lines[-1]}: {type(error).__name__}: {error}. The traceback is in "
+            f"{folder / 'failure.txt'}. Mend it, and add --resume to train in that folder"
+        ) from error

@@ -25,11 +25,9 @@ from agents.experiments.manifest import (
     record_settings,
 )
 from agents.experiments.summary import stored_baselines, summarise
-from agents.learned.limits import check_learner, under_wrapper
 from agents.scoring.arguments import unpack_named
 from agents.scoring.baseline_scores import BaselineScores
 from agents.scoring.protocol import Protocol
-from agents.scoring.wrappers.wrapped import WrapperError
 from agents.support.progress import Report, silent
 from agents.support.records import describe
 from agents.support.seeds import MAX_SEED
@@ -62,8 +60,7 @@ def run_benchmark(
         scenarios: a scenario in any form that `score` takes, a list of scenarios, or a dictionary
             of them by the names to show.
         entrants: the agents: one, a list or a dictionary, as `score` takes them. Learners to train
-            may be among them: by name, as `TrainSettings`, or as a function
-            `learn(scenario, seed, steps, report)`.
+            may be among them: by name, as `TrainSettings`, or as a function `learn(run)`.
         out: a new folder, or that of an earlier benchmark with the same settings.
         seeds: the training seeds of each learner.
         protocol: the channels that every agent of a scenario is scored on, and the wrapper.
@@ -132,10 +129,7 @@ def _plan(
         baseline_jobs.append(baseline_job)
         for entrant in entrants:
             if isinstance(entrant, Learner):
-                with contextlib.suppress(WrapperError):  # its jobs will report that
-                    settings = under_wrapper(entrant.settings, setting.effect)
-                    entrant = Learner(entrant.name, settings)
-                check_learner(scenario, entrant.settings.resolved())
+                entrant = entrant.checked(setting)
             for seed in checked_seeds if entrant.trains else [None]:
                 agent_jobs.append(Job(name, scenario, protocol, entrant, seed))
     return baseline_jobs, agent_jobs

@@ -6,7 +6,7 @@ An entrant stands for a baseline, a learner to train, a stored run, or the user'
 import contextlib
 import dataclasses
 import hashlib
-import inspect
+import logging
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -21,11 +21,17 @@ from agents.analytic.catalogue import (
     make_analytic,
     standard_agents,
 )
+from agents.learned.limits import check_learner, shaping_note, under_wrapper
 from agents.learned.model_file import ModelFile
+from agents.learned.named_code import code_digests
+from agents.learned.recipes import DEFAULT_STEPS, RECIPES, recipe_of
 from agents.learned.run_folder import RunFolder, model_file
-from agents.learned.settings import DEFAULT_ALGO, MAX_STEPS, RECIPES, TrainSettings
+from agents.learned.settings import MAX_STEPS, TrainSettings
+from agents.learned.signatures import check_own_learner, takes, takes_a_run
 from agents.scoring.notes import Origin
 from agents.scoring.predictor import sees_clock
+from agents.scoring.setting import Setting
+from agents.scoring.wrappers.wrapped import WrapperError
 from marc_env import InputError, Scenario
 from marc_env.errors import choice, whole
 from marc_env.support.fingerprint import Fingerprint, fingerprint
@@ -81,6 +87,10 @@ class Entrant:
         """Return the scenario and protocol that a stored run trained on, or else None."""
         return None
 
+    def trainings(self) -> list[dict[str, Any]]:
+        """Return what results must say of a stored run's training, as `Entry` takes it."""
+        return []
+
 
 @dataclass(frozen=True)
 class Analytic(Entrant):
@@ -106,20 +116,44 @@ class Analytic(Entrant):
 
 @dataclass(frozen=True)
 class Learner(Entrant):
-    """A built-in learning algorithm that the benchmark trains once for each seed."""
+    """An SB3 algorithm that the benchmark trains once for each seed."""
 
     settings: TrainSettings
 
     trains = True
 
     def identity(self) -> dict[str, Any]:
-        return {key: value for key, value in self.settings.resolved().items() if key != "seed"}
+        settings = self.settings.resolved()
+        del settings["seed"]
+        code = code_digests(settings)
+        return settings | ({"code": code} if code else {})
+
+    def checked(self, setting: Setting) -> "Learner":
+        """Return the learner with its settings fitted to any wrapper, or raise `InputError`."""
+        fitted = self.settings
+        try:
+            fitted = under_wrapper(self.settings, setting.effect)
+        except WrapperError:  # its jobs will report that
+            setting = setting.without_wrapper()
+        settings = fitted.resolved()
+        check_learner(setting.scenario, settings)
+        # Checking any other name takes torch, which is slow to load.
+        has_usual_names = (
+            settings["hyperparameters"].keys() <= recipe_of(settings).hyperparameters.keys()
+        )
+        if settings["algo"] not in RECIPES or not has_usual_names or fitted.imitate:
+            from agents.learned.learners import check_recipe
+
+            check_recipe(settings, setting)
+        if note := shaping_note(self.settings, fitted):
+            logging.getLogger("marc_env").warning("%s: %s", self.name, note)
+        return Learner(self.name, fitted)
 
     def sees_clock(self) -> bool:
         return bool(self.settings.resolved()["clock"])
 
     def note(self) -> str | None:
-        if "hidden" not in self.settings.hyperparameters:
+        if "hidden" not in recipe_of(self.settings.resolved()).network:
             return None
         return f"Where its settings have `hidden`, the network of {self.name} is ScorerPolicy."
 
@@ -134,6 +168,7 @@ class StoredRun(Entrant):
         clock: whether the model observes the slots left (a time feature).
         wrapper: the name of the wrapper that it trained under, if any.
         trained_on: the scenario and the protocol of its training.
+        imitation: the baseline that it has cloned, if any, with the samples and seconds.
     """
 
     path: Path
@@ -141,6 +176,7 @@ class StoredRun(Entrant):
     clock: bool
     wrapper: str | None = None
     trained_on: Origin | None = dataclasses.field(default=None, compare=False, repr=False)
+    imitation: dict[str, Any] | None = dataclasses.field(default=None, compare=False, repr=False)
 
     @classmethod
     def open(cls, name: str, path: Path) -> Self:
@@ -152,7 +188,11 @@ class StoredRun(Entrant):
         with contextlib.suppress(InputError):  # its run folder knows more, if it is in one
             config = RunFolder.holding(file).config()
             origin = Origin(config["scenario"], legacy.comparable_protocol(config))
-        return cls(name, file, parsed.content, parsed.settings["clock"], wrapper, origin)
+        clock = parsed.settings["clock"]
+        return cls(name, file, parsed.content, clock, wrapper, origin, parsed.marc.get("imitation"))
+
+    def trainings(self) -> list[dict[str, Any]]:
+        return [{"imitation": self.imitation}] if self.imitation else []
 
     def origin(self) -> Origin | None:
         return self.trained_on
@@ -241,29 +281,39 @@ class OwnLearner(UsersCode):
 
     Args:
         name: the learner's name in the results.
-        learn: a function `learn(scenario, seed, steps, report)` that returns the trained agent:
-            anything with `predict`. `report(agent, step)` adds a point to the learning curves,
-            and returns the agent's reward per slot on validation channels.
+        learn: a function `learn(run)`, which gets a `Run` and returns the trained agent: anything
+            with `predict`. It may also have the form `learn(scenario, seed, steps, report)`.
         steps: the budget of environment steps that `learn` is given.
+        hyperparameters: what `learn` finds in `run.hyperparameters`.
     """
 
     learn: Callable[..., Any]
-    steps: int = RECIPES[DEFAULT_ALGO].steps
+    steps: int = DEFAULT_STEPS
+    hyperparameters: Mapping[str, Any] = dataclasses.field(default_factory=dict, hash=False)
 
     trains = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "steps", whole("steps", self.steps, 1, MAX_STEPS))
-        if not _takes(self.learn, "scenario", "seed", "steps", "report"):
-            raise InputError(f"the learner {self.name} must take (scenario, seed, steps, report)")
+        check_own_learner(self.name, self.learn, self.hyperparameters)
         super().__post_init__()
 
     @property
     def function(self) -> Callable[..., Any]:
         return self.learn
 
+    @property
+    def settings(self) -> TrainSettings:
+        """The settings of the learner's runs."""
+        return TrainSettings(
+            steps=self.steps, hyperparameters=self.hyperparameters, learner=self.learn
+        )
+
     def identity(self) -> dict[str, Any]:
-        return super().identity() | {"steps": self.steps}
+        identity = super().identity() | {"steps": self.steps}
+        if self.hyperparameters:
+            identity["hyperparameters"] = self.settings.resolved()["hyperparameters"]
+        return identity
 
 
 def as_entrants(given: Any, learners: bool = True) -> list[Entrant]:
@@ -289,14 +339,16 @@ def as_entrant(agent: Any, name: str | None = None, learners: bool = True) -> En
     if isinstance(agent, Entrant):
         return agent if name is None else dataclasses.replace(agent, name=name)
     name = "agent" if name is None else name
+    if _is_algorithm(agent):
+        agent = TrainSettings(agent)
     if isinstance(agent, TrainSettings):
-        return Learner(name, agent)
+        return learner_with(name, agent)
     if key := _analytic_key(agent):
         return Analytic(name, key)
     is_agent_object = hasattr(agent, "predict") and not isinstance(agent, type)
     if is_agent_object or not callable(agent):
         return Given(name, agent)
-    if _takes(agent, "scenario", "seed", "steps", "report") and not _takes(agent, "scenario"):
+    if takes_a_run(agent) or (takes(agent, 4) and not takes(agent, 1)):
         return OwnLearner(name, agent)
     return Plugin(name, agent)
 
@@ -306,7 +358,7 @@ def _default_name(agent: Any) -> str | None:
     if isinstance(agent, str | os.PathLike | Entrant):
         return None
     if isinstance(agent, TrainSettings):
-        return agent.algo
+        return learner_name(agent)
     return _analytic_key(agent) or getattr(agent, "__name__", type(agent).__name__)
 
 
@@ -315,13 +367,27 @@ def _analytic_key(agent: Any) -> str | None:
     return next((key for key, policy in ANALYTIC.items() if policy is agent), None)
 
 
-def _takes(function: Callable[..., Any], *arguments: str) -> bool:
-    """Tell whether a function can be called with as many positional arguments as are given."""
-    try:
-        inspect.signature(function).bind(*arguments)
-    except (TypeError, ValueError):
-        return False
-    return True
+def _is_algorithm(agent: Any) -> bool:
+    """Tell whether `agent` is the class of an SB3 algorithm, without importing SB3."""
+    bases = agent.__mro__ if isinstance(agent, type) else ()
+    return any(base.__module__ == "stable_baselines3.common.base_class" for base in bases)
+
+
+def learner_name(settings: TrainSettings) -> str:
+    """Return a learner's default name, which says if it imitates a baseline."""
+    if settings.learner is not None:
+        return settings.resolved()["learner"]
+    return f"{settings.algo}-imitates-{settings.imitate}" if settings.imitate else settings.algo
+
+
+def learner_with(name: str, settings: TrainSettings) -> "Learner | OwnLearner":
+    """Return the entrant that trains with these settings."""
+    learn = settings.learner
+    if learn is None:
+        return Learner(name, settings)
+    steps = settings.resolved()["steps"]
+    function = import_factory(learn) if isinstance(learn, str) else learn
+    return OwnLearner(name, function, steps, settings.hyperparameters)
 
 
 def parse_learner(spec: str, steps: int | None = None) -> OwnLearner:
@@ -382,16 +448,26 @@ def _parse(spec: str, settings: TrainSettings, learners: bool) -> Entrant:
     if target in ANALYTIC and not is_users_run:
         return Analytic(name or target, target)
     if target in RECIPES and learners:
-        return Learner(name or target, dataclasses.replace(settings, algo=target))
+        return _learner(name, target, settings)
     if _exists(target) or "/" in target or "\\" in target:
         return StoredRun.open(name or Path(target).resolve().name, Path(target))
     if ":" in target:
-        return Plugin(name or target, import_factory(target))
-    if target in RECIPES:
+        factory = import_factory(target)
+        if not _is_algorithm(factory):
+            return Plugin(name or target, factory)
+        if learners:
+            return _learner(name, target, settings)
+    if target in RECIPES or ":" in target:
         raise InputError(f"{target} must be trained first: give the folder that marc train wrote")
     names = [*RECIPES, *ANALYTIC] if learners else [*ANALYTIC]
     choice("agent", target, [*names, "a run folder", "module:factory"])
     raise InputError(f"{target!r} stands for a folder or a factory of yours: give its name")
+
+
+def _learner(name: str | None, algo: str, settings: TrainSettings) -> Learner:
+    """Return the learner that trains an algorithm with the `settings`, by default named for it."""
+    settings = dataclasses.replace(settings, algo=algo)
+    return Learner(name or learner_name(settings), settings)
 
 
 def _refuse_factory_call(spec: str) -> None:

@@ -15,13 +15,15 @@ from typing import Any, NamedTuple
 
 import cloudpickle
 
-from agents.experiments.entrants import Given, StoredRun, UsersCode
+from agents.experiments.entrants import Given, Learner, StoredRun, UsersCode
 from agents.experiments.jobs import Job
 from agents.experiments.users_modules import restore, snapshot
+from agents.learned.named_code import users_classes
 from agents.support.beside import ctrl_c_held_back, follow_parent
 from agents.support.cores import usable_cores as usable_cores
 from marc_env import InputError
 from marc_env.channels.protocol import Checked
+from marc_env.support.fingerprint import fingerprint
 from marc_env.support.plugins import is_users, unwrapped
 
 # A job, and the traceback of its failure or None.
@@ -86,6 +88,10 @@ def _users_code(job: Job) -> tuple[list[Any], dict[str, str]]:
     if isinstance(job.entrant, UsersCode):
         code.append(job.entrant.function)
         files |= job.entrant.code.files
+    elif isinstance(job.entrant, Learner):
+        for kind in users_classes(job.entrant.settings.resolved()).values():
+            code.append(kind)
+            files |= fingerprint(kind).files
     if isinstance(job.entrant, Given):
         code.append(type(job.entrant.agent))
     return code, files

@@ -10,7 +10,8 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from agents.experiments.entrants import Entrant, Learner, OwnLearner
-from agents.learned.run_folder import RunFolder
+from agents.learned.run_folder import RunFolder, run_config
+from agents.learned.settings import TrainSettings
 from agents.scoring.baseline_scores import BaselineScores, evaluate_baselines
 from agents.scoring.playing import play
 from agents.scoring.protocol import Protocol, split_trace
@@ -99,10 +100,8 @@ class Job:
         with threadpool_limits(1):
             if self.entrant is None:
                 outcome = {"yardstick": evaluate_baselines(self.setting()).to_json()}
-            elif isinstance(self.entrant, Learner):
-                outcome = self._train(self.entrant, folder)
-            elif isinstance(self.entrant, OwnLearner):
-                outcome = self._train_own(self.entrant, folder)
+            elif isinstance(self.entrant, Learner | OwnLearner):
+                outcome = self._train(self.entrant.settings, folder)
             else:
                 setting = self.setting()
                 agent, played = self.entrant.make(setting.scenario, setting.slots)
@@ -113,23 +112,17 @@ class Job:
         record = {"settings": settings, "seed": self.seed, "versions": library_versions()}
         write_json(folder / RECORD, record | outcome)
 
-    def _train_own(self, learner: OwnLearner, folder: Path) -> dict[str, Any]:
-        """Train and score a user's learner, and return its evaluation and training record."""
-        from agents.experiments.own_learner import Scored, train_own
-
-        setting = self.setting()
-        scoring = Scored(setting, self.baselines or evaluate_baselines(setting))
-        training = scoring
-        if self.scenario.table is not None:  # a user's code meets no scored row until it returns
-            curve_setting = self.protocol.setting(split_trace(self.scenario)[0])
-            training = Scored(curve_setting, evaluate_baselines(curve_setting))
-        return train_own(learner, self.seed or 0, training, scoring, folder)
-
-    def _train(self, learner: Learner, folder: Path) -> dict[str, Any]:
-        """Train or resume a built-in learner, and return its evaluation and training record."""
+    def _train(self, settings: TrainSettings, folder: Path) -> dict[str, Any]:
+        """Train or resume a learner, and return its evaluation and its training's record."""
         from agents.learned.training import resume, train
 
         run = RunFolder(folder)
+        settings = dataclasses.replace(settings, seed=self.seed or 0)
+        learner: Any = settings.learner
+        if learner is not None:  # it has no checkpoint, and may have been mended since it failed
+            run.restart(
+                self.scenario, run_config(self.scenario, settings.resolved(), self.protocol)
+            )
         started = {}
         if run.config_file.exists():
             started = {"started_with": run.config().get("versions")}
@@ -138,11 +131,15 @@ class Job:
                 scenario=self.scenario,
                 yardstick=self.baselines,
                 wrapper=self.protocol.wrapper,
+                learner=learner,
             )
         else:
             for file in run.tables.values():  # left by a start that got no further
                 file.unlink(missing_ok=True)
-            settings = dataclasses.replace(learner.settings, seed=self.seed or 0)
             card = train(self.scenario, folder, settings, self.protocol, yardstick=self.baselines)
-        evaluation = dataclasses.asdict(evaluation_in(card, "learned"))
-        return {"evaluation": evaluation, "training": card["training"], **started}
+        return {
+            "evaluation": dataclasses.asdict(evaluation_in(card, "learned")),
+            "training": card["training"],
+            "sees_clock": "learned" in card["sees_clock"],
+            **started,
+        }

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from agents import legacy
-from agents.experiments.entrants import Given, Learner, UsersCode
+from agents.experiments.entrants import Given, Learner, OwnLearner, UsersCode
 from agents.experiments.jobs import RECORD, Job, slug
 from agents.learned.run_folder import RunFolder
 from agents.support.records import differences
@@ -111,11 +111,12 @@ def _own_records(folder: Path, job: Job) -> list[dict[str, Any]]:
         config_file = RunFolder(seed_folder).config_file
         if (seed_folder / RECORD).is_file():
             settings = read_record(seed_folder / RECORD, "settings")["settings"]
-        elif config_file.is_file():
+        elif config_file.is_file() and not isinstance(job.entrant, OwnLearner):
             config = read_record(config_file, "scenario", "protocol", "training")
             agent = config["training"]
             if isinstance(agent, dict):
                 agent.pop("seed", None)
+                agent |= {"code": config["code"]} if "code" in config else {}
             settings = {"scenario": config["scenario"], "protocol": config["protocol"]}
             settings["agent"] = agent
         else:
@@ -163,7 +164,9 @@ def _with_recorded_network(
 
 def _has_started(folder: Path, job: Job) -> bool:
     """Tell whether any seed of the job has stored a result or begun to train."""
-    markers = (RECORD, RunFolder(folder).config_file.name)
+    markers = [RECORD]
+    if not isinstance(job.entrant, OwnLearner):  # which starts anew, and may have been mended
+        markers.append(RunFolder(folder).config_file.name)
     return any(file.name in markers for file in (folder / job.home).rglob("*.json"))
 
 

@@ -163,6 +163,7 @@ def score_entrants(
             [evaluation],
             sees_clock=entrant.sees_clock(),
             bounded=is_bounded(played, scenario),
+            trainings=entrant.trainings(),
             skips_wrapper=changes_observations and player.reads_plain,
             origin=entrant.origin(),
             note=entrant.note(),

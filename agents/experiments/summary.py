@@ -80,11 +80,12 @@ def _entry(job: Job, entrant: Entrant, runs: list[Record]) -> Entry:
     return Entry(
         entrant.name,
         [Evaluation(**legacy.evaluation(run["evaluation"], run, job.scenario)) for run in runs],
-        entrant.sees_clock(),
+        entrant.sees_clock() or any(run.get("sees_clock") for run in runs),
         is_bounded(entrant.plays_in(job.scenario), job.scenario),
         seeds=[run["seed"] for run in runs if "training" in run],
         origin=entrant.origin(),
         note=entrant.note(),
+        trainings=[run["training"] for run in runs if "training" in run] or entrant.trainings(),
     )
 
 
@@ -191,7 +192,7 @@ def _overall(results: list[Result]) -> list[dict[str, Any]]:
     for agent, entry in results[0].entries.items():
         if not all(agent in result.rows for result in results):
             continue
-        line = {"agent": agent, "sees_clock": entry.sees_clock}
+        line = {"agent": agent, "sees_clock": entry.sees_clock, "imitation": entry.imitation}
         line["iqm"], line["interval"] = _across(results, agent, "yardstick")
         line["iqm_of_bound"], line["interval_of_bound"] = _across(results, agent, "bound")
         if line["iqm"] is not None:

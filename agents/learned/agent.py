@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import inspect
 import math
 import os
 from typing import Any
@@ -10,17 +11,18 @@ import numpy as np
 import torch
 from gymnasium import spaces
 from numpy.typing import ArrayLike
+from sb3_contrib.common.maskable.policies import MaskableActorCriticPolicy
+from sb3_contrib.common.recurrent.policies import RecurrentActorCriticPolicy
+from stable_baselines3.common.policies import ActorCriticPolicy
+from stable_baselines3.common.torch_layers import FlattenExtractor
 from stable_baselines3.dqn.policies import DQNPolicy
 
 from agents.base import Agent, Array, slots_left, with_clock
+from agents.learned.algorithms import scenario_arguments
 from agents.learned.model_file import ModelFile
-from agents.learned.models import (
-    borrowed_generator,
-    rebuild_model,
-    scenario_arguments,
-    typical_observations,
-)
+from agents.learned.models import borrowed_generator, rebuild_model, typical_observations
 from agents.learned.run_folder import RunFolder, model_file
+from agents.learned.spaces import normalised
 from agents.sb3.informed import InformedPolicy
 from agents.sb3.prices import PricePolicy
 from agents.scoring.arguments import unpack
@@ -32,10 +34,11 @@ from marc_env.envs.observation import HIGH, encode, masks_from
 from marc_env.errors import whole
 
 _CHUNK_ACTIONS = 500_000  # observations × actions in one forward pass, which limits its memory
+_ACTIVATIONS = (torch.nn.Tanh, torch.nn.ReLU)  # SB3's defaults, which act alike in training mode
 
 
 class LearnedAgent(Agent):
-    """A trained model as an agent: it adds the time feature and the masks that training had.
+    """A trained model as an agent: it adds the time feature, masks and scaling that training had.
 
     Args:
         model: a Stable-Baselines3 model that `train` built.
@@ -55,7 +58,7 @@ class LearnedAgent(Agent):
         if self.counts_slots and horizon is not None:
             self.horizon = whole("horizon", horizon, 1)
         self.trained_under = model.marc.get("wrapper")
-        self.ignores_masks = model.marc["algo"] != "maskable_ppo"
+        self.ignores_masks = "action_masks" not in inspect.signature(model.predict).parameters
         self._read_as = self._cell_as_read()
         self._policy = self._fitted_policy()
 
@@ -126,7 +129,7 @@ class LearnedAgent(Agent):
 
         Args:
             observation: one observation, or a batch of them.
-            state: what the previous call returned. It counts the episode's slots.
+            state: what the previous call returned. It has the episode's slot, and an LSTM's memory.
             episode_start: which observations start an episode.
             deterministic: take the best action, and do not sample one.
             action_masks: the actions that MaskablePPO may take; by default, the scenario's eligible
@@ -138,8 +141,23 @@ class LearnedAgent(Agent):
         obs = self._as_observations(observation)
         batch = obs.reshape(-1, self.scenario.layout.width)
         masks = None if action_masks is None else self._as_masks(action_masks, len(batch))
-        slot, state = self._count(len(batch), state, episode_start)
-        return self.act(batch, slot, deterministic, masks).reshape(obs.shape[:-1]), state
+        actions, state = self._step(batch, len(batch), state, episode_start, deterministic, masks)
+        return actions.reshape(obs.shape[:-1]), state
+
+    @fork_safe_torch()
+    def _step(
+        self, obs: Any, batch: int, state: Any, starts: Any, deterministic: bool, masks: Any
+    ) -> tuple[Array, Any]:
+        """Return the actions for a batch of observations, and `predict`'s next state."""
+        slot, counted = self._count(batch, state, starts)
+        if not isinstance(self._policy, RecurrentActorCriticPolicy):
+            return self.act(obs, slot, deterministic, masks), counted
+        memory: Any = None if state is None else state[1:]
+        starts = np.broadcast_to(False if starts is None else starts, batch)
+        inputs = self._inputs(self._as_read(obs), slot)
+        with contextlib.nullcontext() if deterministic else global_generators():
+            actions, memory = self._policy.predict(inputs, memory, starts.copy(), deterministic)
+        return actions, (slot + 1, *memory)
 
     def act(
         self, obs: Array, slot: Array, deterministic: bool, masks: Array | None = None
@@ -184,25 +202,40 @@ class LearnedAgent(Agent):
             masks = None
         elif masks is None:
             masks = masks_from(self.scenario, obs)
+        return self._choose(self._inputs(self._as_read(obs), slot), deterministic, masks)
+
+    def _as_read(self, obs: Any) -> Any:
+        """Add or drop the mean SNRs, as the model trained with placements or without."""
         layout = self._read_as.layout
         if layout.width > obs.shape[1]:
             obs = np.hstack([obs, np.broadcast_to(self._means, (len(obs), layout.links))])
-        return self._choose(obs[:, : layout.width], slot, deterministic, masks)
+        return obs[:, : layout.width]
 
-    @fork_safe_torch()
-    def _choose(self, obs: Array, slot: Array, deterministic: bool, masks: Array | None) -> Array:
-        """Append the time feature, if the model has one, and return the policy's actions."""
+    def _inputs(self, obs: Any, slot: Array) -> Any:
+        """Return the network's inputs: with the time feature and scaling that the model had."""
+        marc = self.model.marc
         if self.horizon is not None:
             # In a longer episode than it knows, the end looks as far off as it ever has.
-            left = np.minimum(slots_left(self.horizon, slot), self.model.marc["horizon"] - 1)
-            obs = with_clock(obs, left)
+            obs = with_clock(obs, np.minimum(slots_left(self.horizon, slot), marc["horizon"] - 1))
+        if "space" in marc and not isinstance(obs, dict):
+            obs = obs.reshape(len(obs), *self._policy.observation_space.shape)
+        if "normalisation" in marc:
+            obs = normalised(obs, marc["normalisation"])
+        return obs
+
+    @fork_safe_torch()
+    def _choose(self, inputs: Any, deterministic: bool, masks: Array | None) -> Array:
+        """Return the actions of a policy without memory."""
+        policy = self._policy
+        if isinstance(policy, RecurrentActorCriticPolicy):
+            raise InputError("a recurrent policy's action depends on the slots before: use predict")
         with contextlib.nullcontext() if deterministic else global_generators():
-            if isinstance(self._policy, InformedPolicy):
-                return self._policy.choose(obs, deterministic)
-            if deterministic:
-                return _best_actions(self._policy, obs, masks)
+            if isinstance(policy, InformedPolicy):
+                return policy.choose(inputs, deterministic)
+            if deterministic and _is_plain_mlp(policy):
+                return _best_actions(policy, inputs, masks)
             keywords = {} if masks is None else {"action_masks": masks}
-            return self._policy.predict(obs, deterministic=False, **keywords)[0]
+            return policy.predict(inputs, deterministic=deterministic, **keywords)[0]
 
 
 class WrappedAgent(LearnedAgent):
@@ -211,9 +244,20 @@ class WrappedAgent(LearnedAgent):
     reads_plain = False
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        """Return the shape of one observation, as the wrapper gives it."""
-        return tuple(self.model.marc["observation_shape"])
+    def shape(self) -> Any:
+        """The shape of one observation as the wrapper gives it, or a dictionary of its parts'."""
+        shape = self.model.marc["observation_shape"]
+        if isinstance(shape, dict):
+            return {key: tuple(part) for key, part in shape.items()}
+        return tuple(shape)
+
+    def _as_read(self, obs: Any) -> Any:
+        """Return the observations unchanged, since the wrapper decides what the model reads."""
+        return obs
+
+    def act(self, obs: Any, slot: Array, deterministic: bool, masks: Array | None = None) -> Array:
+        """Choose an action for each of a batch of the wrapper's observations, each flattened."""
+        return self._choose(self._inputs(obs, slot), deterministic, masks)
 
     def _cell_as_read(self) -> Scenario:
         """Return the scenario unchanged, since the wrapper decides what the model reads."""
@@ -231,22 +275,35 @@ class WrappedAgent(LearnedAgent):
 
         MaskablePPO needs the environment's `action_masks()`, since they cannot be derived here.
         """
-        obs = np.asarray(observation, np.float32)
-        shape = self.shape
-        leading = obs.shape[: obs.ndim - len(shape)]
-        if obs.shape[len(leading) :] != shape or len(leading) > 1:
-            raise InputError(
-                f"the observation has the shape {obs.shape}, but this agent trained under "
-                f"{self.trained_under}, where one has the shape {shape}"
-            )
-        batch = obs.reshape(-1, math.prod(shape))
+        given: Any = observation
+        batch: Any
+        if isinstance(self.shape, dict):
+            batch = {}
+            for key, shape in self.shape.items():
+                leading = self._leading_shape(given[key], shape)
+                batch[key] = np.reshape(given[key], (-1, *shape))
+        else:
+            leading = self._leading_shape(given, self.shape)
+            batch = np.asarray(given, np.float32).reshape(-1, math.prod(self.shape))
+        size = math.prod(leading)
         masks = None
         if not self.ignores_masks:
             if action_masks is None:
                 raise InputError("pass action_masks=env.unwrapped.action_masks() to predict")
-            masks = self._as_masks(action_masks, len(batch))
-        slot, state = self._count(len(batch), state, episode_start)
-        return self._choose(batch, slot, deterministic, masks).reshape(leading), state
+            masks = self._as_masks(action_masks, size)
+        actions, state = self._step(batch, size, state, episode_start, deterministic, masks)
+        return actions.reshape(leading), state
+
+    def _leading_shape(self, obs: ArrayLike, shape: tuple[int, ...]) -> tuple[int, ...]:
+        """Return () for one observation of this `shape`, and (batch,) for several."""
+        given = np.shape(obs)
+        leading = given[: len(given) - len(shape)]
+        if given[len(leading) :] != shape or len(leading) > 1:
+            raise InputError(
+                f"the observation has the shape {given}, but this agent trained under "
+                f"{self.trained_under}, where one has the shape {shape}"
+            )
+        return leading
 
 
 def agent_of(model: Any, scenario: Scenario, horizon: int | None = None) -> LearnedAgent:
@@ -279,6 +336,15 @@ def _needs_recalibration(policy: InformedPolicy, trained: dict[str, Any], cell: 
     return cell.trace is None and not same_channel(trained, cell)
 
 
+def _is_plain_mlp(policy: Any) -> bool:
+    """Tell whether a policy is SB3's MLP on flat observations, which `_best_actions` can run."""
+    if type(policy) not in (ActorCriticPolicy, MaskableActorCriticPolicy, DQNPolicy):
+        return False
+    is_flat = len(policy.observation_space.shape or ()) == 1
+    has_no_extractor = policy.features_extractor_class is FlattenExtractor
+    return is_flat and has_no_extractor and policy.activation_fn in _ACTIVATIONS
+
+
 def _best_actions(policy: Any, obs: Array, masks: Array | None) -> Array:
     """Return an MLP policy's greedy actions, among those that `masks` allow.
 
@@ -300,8 +366,8 @@ def load(
 ) -> LearnedAgent:
     """Load a trained agent from a run folder, or from its `model.zip` or `checkpoint.zip`.
 
-    The model is built from its recorded settings and given its weights: no code in it runs. Only
-    if the run's scenario names a `channel`, and `scenario` is left out, that module is imported.
+    The model is built from its recorded settings and given its weights: nothing is unpickled. The
+    classes that those settings name are imported, and without `scenario` also the run's `channel`.
     An agent that trained on a wrapper's observations must be given such observations.
 
     Args:

@@ -1,20 +1,20 @@
-"""`ScoreCallback`, which logs the benchmark's curves in a user's own Stable-Baselines3 run."""
+"""SB3 callbacks that give a `Recorder` its points: their base class, and `ScoreCallback`."""
 
-import contextlib
-import time
+import copy
+from collections import defaultdict
+from collections.abc import Callable
 from typing import Any
 
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import TensorBoardOutputFormat
 from stable_baselines3.common.vec_env import VecNormalize
 
-from agents.learned.curves import Scalars, Validation, curve_point, point_is_due
-from agents.learned.dashboards import describe_run
-from agents.learned.settings import HYPERPARAMETERS
+from agents.learned.curves import Scalars, point_is_due
+from agents.learned.dashboards import describe_run, model_settings
+from agents.learned.recorder import History, Recorder
 from agents.sb3.aids import Clock
 from agents.scoring.arguments import resolve
 from agents.scoring.baseline_scores import evaluate_baselines
-from agents.scoring.learning_speed import learning_speed
 from agents.scoring.predictor import Player
 from agents.scoring.protocol import Protocol
 from agents.support.records import outline
@@ -23,7 +23,64 @@ from marc_env import Scenario
 from marc_env.errors import whole
 
 
-class ScoreCallback(BaseCallback):
+class CurveCallback(BaseCallback):
+    """Adds points to a learning curve between a model's updates.
+
+    It counts the steps of all calls of `learn`, though SB3 starts each at 0. Inside another
+    callback, such as `EveryNTimesteps`, it adds a point whenever that one calls it.
+
+    Attributes:
+        step: the steps trained so far.
+    """
+
+    def __init__(self, recorder: Recorder) -> None:
+        super().__init__()
+        self.recorder = recorder
+        self.step = 0
+        self._earlier_steps = 0  # of calls of `learn` that the model no longer counts
+
+    def _on_training_start(self) -> None:
+        """Add the curve's first point."""
+        self._between_updates()
+
+    def _on_rollout_start(self) -> None:
+        """Add a point if one is due. This follows an update, so each policy is evaluated once."""
+        self._between_updates()
+
+    def _on_step(self) -> bool:
+        """Add a point if another callback has called for one, and let training go on."""
+        if self.parent is not None:
+            self._between_updates(wants_point=True)
+        return True
+
+    def _on_training_end(self) -> None:
+        """Add a point for the final policy."""
+        self._between_updates(wants_point=True)
+
+    def _between_updates(self, wants_point: bool = False) -> None:
+        """Count the steps, and record what is due with the stopwatch paused."""
+        recorder = self.recorder
+        counted = self._earlier_steps + self.model.num_timesteps
+        self.step = max(counted, self.step, recorder.step)
+        self._earlier_steps = self.step - self.model.num_timesteps
+        is_due = not recorder.points or (
+            self.step > recorder.step and (wants_point or self._point_is_due())
+        )
+        with recorder.paused():
+            self._record(is_due)
+
+    def _record(self, with_point: bool) -> None:
+        """Add a point for the model if one is due."""
+        if with_point:
+            self.recorder.add(self.model, self.step)
+
+    def _point_is_due(self) -> bool:
+        """Tell whether the curve needs a point now."""
+        budget = self._earlier_steps + self.model._total_timesteps
+        return point_is_due(self.recorder.step, self.step, budget)
+
+
+class ScoreCallback(CurveCallback):
     """Logs the share of the bound, the regret and the other curves while any SB3 algorithm learns.
 
     ```python
@@ -32,70 +89,84 @@ class ScoreCallback(BaseCallback):
 
     It evaluates the greedy policy on validation channels, which `agents.score` never uses. It
     applies the run's `VecNormalize` statistics, passes masks and recurrent state, and leaves the
-    training itself exactly as it would be.
+    training itself exactly as it would be. Its curve goes on over several calls of `learn`, and
+    starts anew for another model that has had fewer steps.
 
     Args:
         scenario: what to score on: a `Scenario`, an id, a scenario file, or an environment. Its
             Gymnasium wrappers are copied at each point, and their reward is logged.
         every: the steps between two points. By default a run has up to about twenty.
         protocol: the episodes' length and seed. A point rolls out at most 32 episodes.
+        on_point: a function that is called with each new item of `curve`. It may raise an
+            exception to end the training, as a search for hyperparameters does to prune.
 
     Attributes:
         curve: the points so far, each with its `steps` and its values by TensorBoard tag.
     """
 
     def __init__(
-        self, scenario: Scenario | Any, every: int | None = None, protocol: Protocol | None = None
+        self,
+        scenario: Scenario | Any,
+        every: int | None = None,
+        protocol: Protocol | None = None,
+        on_point: Callable[[Scalars], None] | None = None,
     ) -> None:
-        super().__init__()
-        self._setting = resolve(scenario, protocol, around_models=(VecNormalize, Clock))
-        self.scenario = self._setting.scenario
+        setting = resolve(scenario, protocol, around_models=(VecNormalize, Clock))
+        self.scenario = setting.scenario
         self.every = None if every is None else whole("every", every, 1)
         self.curve: list[Scalars] = []
-        with self._leaving_the_generators():
-            self._baselines = evaluate_baselines(self._setting)
-            self._validation = Validation(self._setting, self._baselines)
-        self._seconds = 0.0  # of training, without the points
-        self._timed_points: list[dict[str, Any]] = []
+        self._on_point = on_point
+        self._last_model: Any = None
+        self._is_described = False
+        with global_draws_undone():
+            baselines = evaluate_baselines(setting)
+        super().__init__(Recorder(setting, baselines, self._log_point))
 
     @property
     def speed(self) -> dict[str, Any]:
         """The learning speed so far: "steps_to" and "seconds_to", as a run's result has them."""
-        return learning_speed(self._timed_points, self._baselines)
+        return self.recorder.speed()
 
-    def _on_training_start(self) -> None:
-        """Refuse a model that cannot act in the scenario, and log the curve's first point."""
-        Player(self.model, self.scenario, self._setting.effect)  # made only for its checks
-        self._first = self.model.num_timesteps
-        self._last = self._first
-        self._running_since = time.perf_counter()
-        if not self.curve or self.curve[-1]["steps"] != self._first:
-            self._add_point()
+    def _init_callback(self) -> None:
+        """Refuse a model that cannot act in the scenario, and start the stopwatch."""
+        Player(self.model, self.scenario, self.recorder.setting.effect)  # made only for its checks
+        is_other_model = self.model is not self._last_model
+        if is_other_model and self._earlier_steps + self.model.num_timesteps < self.step:
+            self.recorder.history = History()
+            self.curve = []
+            self.step = self._earlier_steps = 0
+        self._last_model = self.model
+        self._is_described = False
+        self.recorder.start_watch()
 
-    def _on_rollout_start(self) -> None:
-        """Log a point if one is due. This follows an update, so each policy is evaluated once."""
-        step = self.model.num_timesteps
-        if self.every:
-            due = step // self.every > self._last // self.every
-        else:
-            steps = max(self.model._total_timesteps - self._first, 1)
-            due = point_is_due(self._last - self._first, step - self._first, steps)
-        if due:
-            self._add_point()
+    def _point_is_due(self) -> bool:
+        """Tell whether the curve needs a point now, at the user's spacing if there is one."""
+        if self.every is None:
+            return super()._point_is_due()
+        return self.step // self.every > self.recorder.step // self.every
 
     def _on_step(self) -> bool:
-        """Let training go on."""
-        return True
+        """Inside another callback, which does not pass on the end of training, describe the run."""
+        if self.parent is not None:
+            self._describe_run()
+        return super()._on_step()
 
     def _on_training_end(self) -> None:
-        """Log a point for the final policy, unless it has one, and describe the run.
+        """Log a point for the final policy, and describe the run.
 
         That comes last, because TensorBoard keeps a run's first hyperparameters, which may be the
         user's own.
         """
-        if self.model.num_timesteps > self._last:
-            self._add_point()
-        summaries = describe_run(self._setting, outline(self.scenario), self._model_settings())
+        super()._on_training_end()
+        self._describe_run()
+
+    def _describe_run(self) -> None:
+        """Lay out TensorBoard's Custom Scalars, and give the run a row in HParams."""
+        if self._is_described:
+            return
+        self._is_described = True
+        setting = self.recorder.setting
+        summaries = describe_run(setting, outline(self.scenario), model_settings(self.model))
         for output in self.logger.output_formats:
             if isinstance(output, TensorBoardOutputFormat):
                 events: Any = output.writer.file_writer
@@ -103,35 +174,19 @@ class ScoreCallback(BaseCallback):
                     events.add_summary(summary)
                 events.flush()
 
-    def _model_settings(self) -> dict[str, Any]:
-        """Return the model's algorithm, network, and those usual settings that are numbers."""
-        model = self.model
-        usual = {name: getattr(model, name, None) for name in (*HYPERPARAMETERS, "seed")}
-        settings = {name: value for name, value in usual.items() if isinstance(value, int | float)}
-        return settings | {
-            "algo": type(model).__name__,
-            "steps": model.num_timesteps,
-            "envs": model.n_envs,
-            "net_arch": model.policy_kwargs.get("net_arch"),
-        }
-
-    def _leaving_the_generators(self) -> contextlib.AbstractContextManager[Any]:
-        """Return a context that undoes a wrapper's draws from the global generators SB3 uses."""
-        return contextlib.nullcontext() if self._setting.wrapper is None else global_draws_undone()
-
-    def _add_point(self) -> None:
-        """Evaluate the model on the validation channels, and add that to the curve and the log."""
-        self._last = self.model.num_timesteps
-        self._seconds += time.perf_counter() - self._running_since
-        with self._leaving_the_generators():
-            scalars = self._validation.scalars(self.model)
-        point = {"steps": self._last, "seconds": self._seconds, **curve_point(scalars)}
-        self._timed_points.append(point)
-        self.curve.append({"steps": self._last, **scalars})
+    def _log_point(self, scalars: Scalars, step: int) -> None:
+        """Write a point to the model's logs, and leave SB3's own values there for its next dump."""
+        logger = copy.copy(self.logger)
+        logger.name_to_value = defaultdict(float)
+        logger.name_to_count = defaultdict(int)
+        logger.name_to_excluded = {}
         for tag, value in scalars.items():
             # SB3's terminal table cuts long names short, and refuses two that are then alike.
             is_one_of_many = "user_" in tag or tag.count("/") > 1
-            excluded = ("stdout", "log") if is_one_of_many else None
-            self.logger.record(tag, value, exclude=excluded)
-        self.logger.dump(self._last)
-        self._running_since = time.perf_counter()
+            logger.record(tag, value, exclude=("stdout", "log") if is_one_of_many else None)
+        logger.record("time/total_timesteps", self.model.num_timesteps, exclude="tensorboard")
+        logger.record("time/steps_of_all_calls", step, exclude=("stdout", "log"))
+        logger.dump(self.model.num_timesteps)
+        self.curve.append({"steps": step, **scalars})
+        if self._on_point is not None:
+            self._on_point(self.curve[-1])

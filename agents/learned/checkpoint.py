@@ -21,6 +21,8 @@ from agents.support.storage import atomic
 from marc_env import InputError, Scenario
 
 _ENTRY = "resume.pickle"
+# SB3's `load` sets these attributes up anew: RecurrentPPO's memory, and the weights of ARS.
+_SET_UP_ANEW = ("_last_lstm_states", "weights")
 
 
 class _Pickler(cloudpickle.Pickler):
@@ -77,6 +79,7 @@ def save_checkpoint(run: RunFolder, model: Any, history: Any) -> None:
         "env": model.env,
         "history": history,
         "replay_buffer": getattr(model, "replay_buffer", None),
+        "unsaved": {name: vars(model)[name] for name in _SET_UP_ANEW if name in vars(model)},
         "random": (random.getstate(), np.random.get_state(), torch.get_rng_state()),
         "events": {path.name: path.stat().st_size for path in _event_files(run)},
     }
@@ -108,6 +111,7 @@ def restore_checkpoint(
         raise InputError(f"{error}. Delete it to start the run anew") from error
     if state["replay_buffer"] is not None:
         model.replay_buffer = state["replay_buffer"]
+    vars(model).update(state.get("unsaved", {}))
     python_state, numpy_state, torch_state = state["random"]
     random.setstate(python_state)
     np.random.set_state(numpy_state)

@@ -109,12 +109,12 @@ def _logged_metrics(estimates: dict[str, Any]) -> dict[str, Any]:
 
 
 def curve_point(scalars: Scalars) -> dict[str, Any]:
-    """Return what a result stores of `Validation.scalars`: throughput, reward and any regret."""
+    """Return what a result stores of `Validation.scalars`: throughput, reward, regret, share."""
     throughput = scalars["eval/throughput"]
     point = {"throughput": throughput, "reward": scalars.get("eval/reward", throughput)}
     if "eval/regret" in scalars:
         point["regret"] = scalars["eval/regret"]
-    return point
+    return point | {"share_of_bound": scalars.get(HEADLINE)}
 
 
 def grouped(group: str, values: dict[str, Any]) -> Scalars:

@@ -6,6 +6,7 @@ from typing import Any
 from torch.utils.tensorboard import summary
 
 from agents.learned.curves import HEADLINE, MISTAKE, REGRET, Scalars
+from agents.learned.settings import HYPERPARAMETERS
 from agents.scoring.baseline_scores import BaselineScores
 from agents.scoring.outcome import Evaluation
 from agents.scoring.setting import Setting
@@ -46,12 +47,30 @@ def describe_run(setting: Setting, scenario: dict[str, Any], learner: dict[str, 
     # The columns are sorted by name, so the capital puts this one first.
     columns = {"Scenario": scenario_name(scenario).removeprefix("marc/")} | learner
     columns["wrapper"] = setting.wrapper and setting.wrapper.name
+    columns["eval_seed"] = setting.seed
     columns |= {f"scenario/{key}": value for key, value in scenario.items()}
     cells = {key: _cell(value) for key, value in columns.items() if value is not None}
     # The declaration of the columns is left out. TensorBoard would take it from one run alone, and
     # without one it shows every setting and every curve that any run has.
     _declaration, start, end = summary.hparams(cells, {})
     return [_custom_scalars(), start, end]
+
+
+def model_settings(model: Any) -> dict[str, Any]:
+    """Return an SB3 model's algorithm, network and usual settings, for its row in HParams.
+
+    The steps are not among them. TensorBoard keeps a run's first row, and `learn` may be called
+    again. A schedule is given by its first value.
+    """
+    settings = {"algo": type(model).__name__, "envs": model.n_envs}
+    for name in (*HYPERPARAMETERS, "seed"):
+        value = getattr(model, name, None)
+        if callable(value):
+            value = float(value(1.0))
+        value = getattr(value, "frequency", value)  # of `train_freq`
+        if isinstance(value, int | float):
+            settings[name] = value
+    return settings | {"net_arch": model.policy_kwargs.get("net_arch")}
 
 
 def _custom_scalars() -> Any:

@@ -4,7 +4,6 @@ import time
 from pathlib import Path
 from typing import Any
 
-from stable_baselines3.common.logger import KVWriter
 from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import summary
@@ -12,8 +11,8 @@ from torch.utils.tensorboard import summary
 EVENT_PREFIX = "events.out.tfevents."
 
 
-class EventLog(KVWriter):
-    """An SB3 log writer that writes TensorBoard events at once, in the caller's thread.
+class EventLog:
+    """Writes TensorBoard events at once, in the caller's thread.
 
     SB3's own writer leaves that to a thread of TensorBoard's. On a full disk the thread dies with
     a traceback, and the caller may wait for it for ever.
@@ -24,30 +23,17 @@ class EventLog(KVWriter):
         self._path = folder / f"{EVENT_PREFIX}{time.time():.6f}"
         self._append([Event(wall_time=time.time(), file_version="brain.Event:2")])
 
-    def write(
-        self, key_values: dict[str, Any], key_excluded: dict[str, tuple[str, ...]], step: int = 0
-    ) -> None:
-        """Append the numbers and texts in `key_values` as events at `step`."""
-        summaries = []
-        for tag, value in sorted(key_values.items()):
-            if "tensorboard" in (key_excluded[tag] or ()):
-                continue
-            if isinstance(value, str):
-                summaries.append(summary.text(tag, value))
-            else:
-                summaries.append(summary.scalar(tag, value))
-        self.add_summaries(summaries, step)
-
     def add_scalars(self, scalars: dict[str, float], step: int) -> None:
         """Append numbers, by their tags, as events at `step`."""
-        self.write(scalars, dict.fromkeys(scalars, ()), step)
+        self.add_summaries([summary.scalar(*item) for item in sorted(scalars.items())], step)
+
+    def add_texts(self, texts: dict[str, str]) -> None:
+        """Append texts in Markdown, by their tags."""
+        self.add_summaries([summary.text(*item) for item in texts.items()])
 
     def add_summaries(self, summaries: list[Any], step: int = 0) -> None:
         """Append TensorBoard's `Summary` messages as events at `step`."""
         self._append([Event(wall_time=time.time(), step=step, summary=item) for item in summaries])
-
-    def close(self) -> None:
-        """Do nothing, since no file is held open between writes."""
 
     def _append(self, events: list[Any]) -> None:
         """Open the event file, append the events, and close it."""

@@ -5,11 +5,12 @@ from typing import Any
 
 from gymnasium import spaces
 
-from agents.learned.settings import RECIPES, TrainSettings
+from agents.learned.recipes import Recipe, recipe_of
+from agents.learned.settings import TrainSettings
 from agents.scoring.wrappers.preview import Effect
 from agents.scoring.wrappers.wrapped import Changes
 from marc_env import InputError, LimitError, Scenario
-from marc_env.errors import choice, whole
+from marc_env.errors import whole
 from marc_env.rules.action_outcomes import table_size
 from marc_env.theory import coverage
 
@@ -18,70 +19,31 @@ MAX_BATCH_ACTIONS = 10_000_000
 MAX_BATCH_TABLE = 300_000_000
 MAX_ROLLOUT_VALUES = 200_000_000
 
-_COMMON = ("n_steps", "gamma", "learning_rate", "max_grad_norm")
-_ON_POLICY = (*_COMMON, "gae_lambda", "ent_coef", "vf_coef", "normalize_advantage")
-_PPO = (*_ON_POLICY, "batch_size", "n_epochs", "clip_range", "clip_range_vf", "target_kl")
-# Those of `HYPERPARAMETERS` that each SB3 class takes. A test compares them with its signature.
-ARGUMENTS = {
-    "PPO": _PPO,
-    "MaskablePPO": _PPO,
-    "A2C": (*_ON_POLICY, "rms_prop_eps", "use_rms_prop"),
-    "DQN": (
-        *_COMMON,
-        *("batch_size", "buffer_size", "learning_starts", "train_freq", "gradient_steps"),
-        *("target_update_interval", "tau"),
-        *("exploration_fraction", "exploration_initial_eps", "exploration_final_eps"),
-    ),
-}
-NETWORK_KEYS = {
-    "MlpPolicy": ["net_arch"],
-    "PricePolicy": ["width"],
-    "ScorerPolicy": ["width", "hidden"],
-}
-
-
-def policy_name(settings: dict[str, Any]) -> str:
-    """Return the name of the policy class that resolved settings ask for."""
-    if settings["algo"] != "scorer":
-        return "MlpPolicy"
-    return "ScorerPolicy" if "hidden" in settings["hyperparameters"] else "PricePolicy"
-
 
 def check_learner(scenario: Scenario, settings: dict[str, Any]) -> None:
-    """Refuse a hyperparameter that the learner does not have, or a size that would not fit."""
-    algo = settings["algo"]
+    """Raise `InputError` if resolved settings give a batch or a buffer that cannot work or fit."""
+    recipe = recipe_of(settings)
     hyperparameters = settings["hyperparameters"]
-    policy = policy_name(settings)
-    _check_names(algo, policy, hyperparameters)
-    if policy == "ScorerPolicy" and (uncovered := coverage.beyond(scenario, coverage.PAPER)):
+    if "hidden" in recipe.network and (uncovered := coverage.beyond(scenario, coverage.PAPER)):
         raise InputError(
             f"hidden asks for ScorerPolicy, which does not take {' or '.join(uncovered)}"
         )
 
     n_steps = hyperparameters.get("n_steps", 1)
     rollout = settings["envs"] * n_steps
-    batch_size = hyperparameters.get("batch_size", rollout)
-    if algo == "dqn":  # there, n_steps is the length of a return, not of a rollout
+    batch_size = hyperparameters.get("batch_size") or rollout
+    if "learning_starts" in hyperparameters:  # off-policy, where n_steps is a return's length
         whole("n_steps", n_steps, 1, 100)
-    elif rollout == 1 or rollout % batch_size == 1:
+    elif "n_steps" in hyperparameters and (rollout == 1 or rollout % batch_size == 1):
         raise InputError(
             f"envs × n_steps = {rollout} leaves a batch of one step, whose advantage cannot be "
             "normalised: change envs, n_steps or batch_size"
         )
-    _check_batch_memory(scenario, policy, max(batch_size, settings["envs"]))
-    _check_buffer_memory(scenario, algo, hyperparameters.get("buffer_size", rollout))
+    _check_batch_memory(scenario, recipe, max(batch_size, settings["envs"]))
+    _check_buffer_memory(scenario, recipe, hyperparameters.get("buffer_size", rollout))
 
 
-def _check_names(algo: str, policy: str, hyperparameters: dict[str, Any]) -> None:
-    """Refuse a hyperparameter that neither the learner's algorithm nor its policy takes."""
-    allowed = [*ARGUMENTS[RECIPES[algo].algorithm], *NETWORK_KEYS[policy]]
-    if policy == "PricePolicy":
-        allowed.append("copies")
-    for name in hyperparameters:
-        choice(f"hyperparameter of {algo}", name, allowed)
-
-
-def _check_batch_memory(scenario: Scenario, policy: str, batch: int) -> None:
+def _check_batch_memory(scenario: Scenario, recipe: Recipe, batch: int) -> None:
     """Refuse a forward pass on `batch` observations whose logits or outcomes would not fit."""
     actions = len(scenario.actions)
     if batch * actions > MAX_BATCH_ACTIONS:
@@ -90,7 +52,8 @@ def _check_batch_memory(scenario: Scenario, policy: str, batch: int) -> None:
             f"{MAX_BATCH_ACTIONS:,} for their product: lower envs and batch_size, or train the "
             "scorer on fewer users and evaluate it on this cell"
         )
-    if policy == "PricePolicy" and batch * table_size(scenario) > MAX_BATCH_TABLE:
+    reads_outcomes = str(recipe.policy).endswith(":PricePolicy")
+    if reads_outcomes and batch * table_size(scenario) > MAX_BATCH_TABLE:
         raise LimitError(
             f"a table of {table_size(scenario):,} changes a slot, in batches of {batch:,}, is "
             f"above the limit of {MAX_BATCH_TABLE:,}: lower envs and batch_size, or train on a "
@@ -98,10 +61,10 @@ def _check_batch_memory(scenario: Scenario, policy: str, batch: int) -> None:
         )
 
 
-def _check_buffer_memory(scenario: Scenario, algo: str, stored_steps: int) -> None:
+def _check_buffer_memory(scenario: Scenario, recipe: Recipe, stored_steps: int) -> None:
     """Refuse a rollout or replay buffer of `stored_steps` that would not fit in memory."""
     width = 2 * scenario.layout.width + 8  # two observations, and the reward, action and so on
-    if algo == "maskable_ppo":
+    if recipe.algorithm.endswith(":MaskablePPO"):
         width += len(scenario.actions)
     if stored_steps * width > MAX_ROLLOUT_VALUES:
         raise LimitError(
@@ -112,10 +75,10 @@ def _check_buffer_memory(scenario: Scenario, algo: str, stored_steps: int) -> No
 
 def under_wrapper(settings: TrainSettings, effect: Effect | None) -> TrainSettings:
     """Return the settings to train with under a wrapper, or refuse a learner that it defeats."""
-    if effect is None:
+    if effect is None or settings.learner is not None:
         return settings
     changes = effect.changes
-    is_rescaled = bool(effect.training_aids) and settings.resolved()["algo"] != "scorer"
+    is_rescaled = bool(effect.training_aids) and not recipe_of(settings.resolved()).is_informed
     if changes.reward or changes.observations or is_rescaled:
         # Shaping takes noise out of our reward, and may add it to another.
         settings = dataclasses.replace(settings, shaping=bool(settings.shaping))
@@ -128,9 +91,19 @@ def under_wrapper(settings: TrainSettings, effect: Effect | None) -> TrainSettin
     return settings
 
 
+def shaping_note(asked: TrainSettings, used: TrainSettings) -> str | None:
+    """Return a note if `under_wrapper` has turned the default reward shaping off."""
+    if not asked.resolved().get("shaping") or used.resolved()["shaping"]:
+        return None
+    return (
+        "Reward shaping is off under this wrapper. If its reward is the delivered bits less a "
+        "cost, and it leaves the observations alone, --shaping often learns much faster."
+    )
+
+
 def check_changes(settings: dict[str, Any], wrapper: str, changes: Changes) -> None:
     """Raise `InputError` if resolved settings cannot train under what a wrapper has changed."""
-    if settings["algo"] == "scorer" and (changes.reward or changes.observations):
+    if recipe_of(settings).is_informed and (changes.reward or changes.observations):
         changed = "reward" if changes.reward else "observations"
         raise InputError(
             f"the scorer works the delivered bits out from the plain observations, but the wrapper "

@@ -28,6 +28,8 @@ class ModelFile:
         marc: the learner's name, the horizon of its time feature or None, and its scenario's
             description. Under a wrapper also the wrapper's name, and if that changed the
             observations, their shape and the statistics of Gymnasium's NormalizeObservation.
+            It may also have "code", the digests of a user's classes; "imitation", if it cloned a
+            baseline; and for a user's learner, its "space" and any "normalisation".
         settings: the training settings, as `TrainSettings.resolved` gives them.
         steps: how many steps the model has trained for.
     """

@@ -4,31 +4,32 @@ import contextlib
 import io
 import math
 import pickle
+import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from gymnasium import spaces
 from gymnasium.vector import VectorObservationWrapper
 from sb3_contrib import MaskablePPO
-from stable_baselines3 import A2C, DQN, PPO
+from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.base_class import BaseAlgorithm
-from stable_baselines3.common.utils import LinearSchedule
+from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
+from stable_baselines3.common.save_util import recursive_getattr
 from stable_baselines3.common.vec_env import VecEnv
 from threadpoolctl import threadpool_limits
 
 from agents.base import Array
 from agents.learned.adam import EagerAdam
-from agents.learned.limits import MAX_BATCH_ACTIONS, NETWORK_KEYS, check_learner, policy_name
+from agents.learned.algorithms import algorithm_of, construct, with_defaults
+from agents.learned.limits import MAX_BATCH_ACTIONS, check_learner
 from agents.learned.model_file import ModelFile, cause, read_entry
-from agents.learned.settings import RECIPES
+from agents.learned.named_code import code_digests, is_library
+from agents.learned.recipes import recipe_of
+from agents.learned.spaces import space_from
 from agents.sb3.aids import Clock, ExcessReward, with_clock_space
-from agents.sb3.copies import CopiesBuffer
 from agents.sb3.informed import InformedPolicy
-from agents.sb3.prices import PricePolicy
-from agents.sb3.scorer import ScorerPolicy, rules_of
 from agents.sb3.vec_env import MarcVecEnv
 from agents.scoring.wrappers.preview import Preview
 from agents.scoring.wrappers.wrapper import Wrapper
@@ -36,7 +37,7 @@ from agents.support.records import describe, rules_from
 from agents.support.seeds import stream
 from agents.support.torch_threads import fork_safe_torch
 from agents.support.turns import global_generators
-from marc_env import InputError, MarcVectorEnv, Scenario
+from marc_env import InputError, InputWarning, MarcVectorEnv, Scenario
 from marc_env.envs.observation import action_space, observation_space
 from marc_env.rules import user_shares
 from marc_env.theory.sampling import observed_slots
@@ -44,13 +45,8 @@ from marc_env.theory.sampling import observed_slots
 # The most slots, or placements, that `typical_observations` samples.
 _SAMPLE_SLOTS = 4096
 _SAMPLE_PLACEMENTS = 512
-_ALGORITHMS: dict[str, Any] = {"PPO": PPO, "MaskablePPO": MaskablePPO, "A2C": A2C, "DQN": DQN}
-_INFORMED_POLICIES: dict[str, Any] = {"PricePolicy": PricePolicy, "ScorerPolicy": ScorerPolicy}
-
-
-def algorithm_of(algo: str) -> Any:
-    """Return the Stable-Baselines3 class of the learner named `algo`."""
-    return _ALGORITHMS[RECIPES[algo].algorithm]
+# The algorithms that get `EagerAdam`, with the arguments that SB3 gives torch's own Adam.
+_ADAM_ARGUMENTS: dict[type, Any] = {PPO: {"eps": 1e-5}, MaskablePPO: {"eps": 1e-5}, DQN: {}}
 
 
 @contextlib.contextmanager
@@ -80,15 +76,6 @@ def borrowed_generator() -> Iterator[None]:
         yield
 
 
-def scenario_arguments(policy: Any, scenario: Scenario) -> dict[str, Any]:
-    """Return the keyword arguments that describe a scenario to a policy class. An MLP has none."""
-    if policy is PricePolicy:
-        return {"rules": rules_of(scenario), "users": scenario.users}
-    if policy is ScorerPolicy:
-        return {"rules": rules_of(scenario)}
-    return {}
-
-
 class _Flat(VectorObservationWrapper):
     """Flattens a user's wrapper's observations into the rows of float32 that an MLP takes."""
 
@@ -101,9 +88,18 @@ class _Flat(VectorObservationWrapper):
         return observations.reshape(self.num_envs, -1).astype(np.float32, copy=False)
 
 
-def _flat_space(shape: Sequence[int]) -> spaces.Box:
+def _flat_space(shape: Sequence[int]) -> Any:
     """Return the unbounded space of flattened observations that had this shape."""
-    return spaces.Box(-np.inf, np.inf, (math.prod(shape),), np.float32)
+    return space_from([math.prod(shape)])
+
+
+def vector_env(
+    scenario: Scenario, envs: int, slots: int | None, wrapper: Wrapper | None, copies: int = 1
+) -> Any:
+    """Return the native vector environment with episodes of `slots`, in any user's wrapper."""
+    per_user = bool(wrapper) and user_shares.are_known(scenario)
+    native = MarcVectorEnv(envs, scenario, slots, copies=copies, per_user=per_user)
+    return wrapper.around(native) if wrapper else native
 
 
 def training_env(
@@ -116,10 +112,8 @@ def training_env(
     clock_ends_episodes = settings["clock"] and not wrapper
     time_limit = None if clock_ends_episodes else slots
     copies = settings["hyperparameters"].get("copies", 1)
-    per_user = bool(wrapper) and user_shares.are_known(scenario)
-    native = MarcVectorEnv(settings["envs"], scenario, time_limit, copies=copies, per_user=per_user)
-    vector_env = _Flat(wrapper.around(native)) if wrapper else native
-    env: VecEnv = MarcVecEnv(vector_env, full_infos=False)
+    vector = vector_env(scenario, settings["envs"], time_limit, wrapper, copies)
+    env: VecEnv = MarcVecEnv(_Flat(vector) if wrapper else vector, full_infos=False)
     if settings["shaping"]:
         env = ExcessReward(env)
     if settings["clock"]:
@@ -136,12 +130,13 @@ def build_model(
     `preview` holds the user's wrapper, if any. The model's `marc` attribute records what is needed
     to make an agent of it later.
     """
-    check_learner(scenario, settings)
-    if settings["algo"] == "scorer":  # it trains on the delivered bits, as its result says
+    check_learner(scenario, with_defaults(settings))
+    if recipe_of(settings).is_informed:  # it trains on the delivered bits, as its result says
         preview = None
     env = training_env(scenario, settings, slots, None if preview is None else preview.wrapper)
-    model = _construct(scenario, settings, env, seed=settings["seed"])
-    _set_up(model)
+    with _as_input_error(settings):
+        model = construct(scenario, settings, env, seed=settings["seed"])
+        _set_up(model)
     if isinstance(model.policy, InformedPolicy):
         model.policy.calibrate(typical_observations(scenario))
     model.marc = {
@@ -150,6 +145,8 @@ def build_model(
         "scenario": describe(scenario),
         "hyperparameters": settings["hyperparameters"],
     }
+    if code := code_digests(settings):
+        model.marc["code"] = code
     if preview is not None:
         model.marc["wrapper"] = preview.wrapper.name
         if preview.effect.changes.observations:
@@ -157,26 +154,33 @@ def build_model(
     return model
 
 
-def _construct(
-    scenario: Scenario, settings: dict[str, Any], env: VecEnv | None, **extra_keywords: Any
-) -> Any:
-    """Call the learner's SB3 class with the settings. `_set_up` builds its networks later."""
-    algo = settings["algo"]
-    keywords = settings["hyperparameters"] | extra_keywords
-    name = policy_name(settings)
-    policy = _INFORMED_POLICIES.get(name, name)
-    network = {key: keywords.pop(key) for key in NETWORK_KEYS[name] if key in keywords}
-    network |= scenario_arguments(policy, scenario)
-    if policy is PricePolicy:
-        keywords["rollout_buffer_class"] = CopiesBuffer
-        keywords["rollout_buffer_kwargs"] = {"copies": keywords.pop("copies")}
-        network["optimizer_kwargs"] = {"fused": True}  # one call, not ten for each tensor
-    keywords["_init_setup_model"] = False
-    keywords["learning_rate"] = LinearSchedule(keywords["learning_rate"], 0.0, 1.0)
+@fork_safe_torch()
+def require_trainable(model: Any, settings: dict[str, Any]) -> None:
+    """Raise `InputError` if a new model's network fails on observations, or would learn nothing."""
+    with _as_input_error(settings):
+        model.predict(np.zeros((2, *model.observation_space.shape), np.float32), deterministic=True)
+    schedule = settings["hyperparameters"].get("lr_schedule", recipe_of(settings).lr_schedule)
+    if schedule == "linear" and isinstance(model, OnPolicyAlgorithm):
+        rollout = model.n_envs * model.n_steps
+        if 0 < settings["steps"] <= rollout:
+            raise InputError(
+                f"{settings['steps']:,} steps are one rollout of {rollout:,}, after which a linear "
+                "learning rate is 0: raise steps, or lower envs or n_steps"
+            )
+
+
+@contextlib.contextmanager
+def _as_input_error(settings: dict[str, Any]) -> Iterator[None]:
+    """Turn whatever SB3, torch or a user's network raises in the block into an `InputError`."""
     try:
-        return algorithm_of(algo)(policy, env, policy_kwargs=network, device="cpu", **keywords)
-    except AssertionError as error:  # how SB3 refuses its arguments
-        raise InputError(f"{algo} refuses these settings: {error}") from error
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        kind = "" if isinstance(error, AssertionError) else f"{type(error).__name__}: "
+        raise InputError(
+            f"{settings['algo']} refuses these settings: {kind}{cause(error)}"
+        ) from error
 
 
 def _set_up(model: Any) -> None:
@@ -185,10 +189,9 @@ def _set_up(model: Any) -> None:
     The settings that the model saves keep torch's Adam, so that SB3 alone opens them.
     """
     saved = model.policy_kwargs
-    if not isinstance(model, A2C):
-        # SB3 gives PPO this larger eps only if the class is torch's own.
-        adam_keywords = {} if isinstance(model, DQN) else {"eps": 1e-5}
-        defaults = {"optimizer_kwargs": adam_keywords}
+    has_known_policy = is_library(model.policy_class.__module__)
+    if type(model) in _ADAM_ARGUMENTS and has_known_policy and "optimizer_class" not in saved:
+        defaults = {"optimizer_kwargs": _ADAM_ARGUMENTS[type(model)]}
         model.policy_kwargs = defaults | saved | {"optimizer_class": EagerAdam}
     model._setup_model()
     model.policy_kwargs = saved
@@ -239,35 +242,54 @@ def require_finite(model: BaseAlgorithm) -> None:
 
 @fork_safe_torch()
 def rebuild_model(file: ModelFile) -> Any:
-    """Build a stored model anew from its settings, and load its weights. None of its code runs."""
+    """Build a stored model anew from its settings, and load its weights.
+
+    Nothing is unpickled. The classes that its settings name are imported.
+    """
+    _check_code(file)
     try:
         model = _blank_model(file)
-        for entry, part in (("policy", model.policy), ("policy.optimizer", model.policy.optimizer)):
+        for entry in model._get_torch_save_params()[0]:
             stored = io.BytesIO(read_entry(file.content, f"{entry}.pth", file.name))
-            part.load_state_dict(torch.load(stored, "cpu", weights_only=True))
+            weights = torch.load(stored, "cpu", weights_only=True)
+            recursive_getattr(model, entry).load_state_dict(weights)
     except pickle.UnpicklingError as error:
         if "GLOBAL" in str(error):  # the instruction by which a pickle names code
             raise InputError(f"{file.name} holds more than weights, so it is not opened") from None
         raise InputError(f"{file.name} is damaged: {entry}.pth holds no weights") from None
     except Exception as error:  # torch raises many kinds on damaged weights
-        raise InputError(f"{file.name} is damaged: {cause(error)}") from error
+        fault = "is damaged, or its network has changed" if "code" in file.marc else "is damaged"
+        raise InputError(f"{file.name} {fault}: {cause(error)}") from error
     _require_intact(model, file.name)
     model.marc = file.marc
     model.num_timesteps = file.steps
     return model
 
 
+def _check_code(file: ModelFile) -> None:
+    """Import the user's classes that a stored model needs, and warn if their code has changed."""
+    try:
+        digests = code_digests(file.settings)
+    except InputError as error:
+        raise InputError(f"{file.name} needs a class of yours, but: {error}") from error
+    stored = file.marc.get("code", {})
+    changed = [name for name, digest in digests.items() if stored.get(name) != digest]
+    if changed:
+        warnings.warn(
+            f"the code of {', '.join(changed)} has changed since {file.name} was trained, so it "
+            "may act otherwise",
+            InputWarning,
+            stacklevel=2,
+        )
+
+
 def _blank_model(file: ModelFile) -> Any:
     """Build a model with a stored one's settings and spaces, random weights and no environment."""
     cell = rules_from(file.marc["scenario"])
     settings = file.settings
-    check_learner(cell, settings)
-    model = _construct(cell, settings, None)
-    model.observation_space = observation_space(cell)
-    if "observation_shape" in file.marc:
-        model.observation_space = _flat_space(file.marc["observation_shape"])
-    if settings["clock"]:
-        model.observation_space = with_clock_space(model.observation_space)
+    check_learner(cell, with_defaults(settings))
+    model = construct(cell, settings, None)
+    model.observation_space = _stored_space(file.marc, cell)
     model.action_space = action_space(cell)
     model.n_envs = settings["envs"]
     with borrowed_generator():
@@ -275,11 +297,21 @@ def _blank_model(file: ModelFile) -> Any:
     return model
 
 
+def _stored_space(marc: dict[str, Any], cell: Scenario) -> Any:
+    """Return the space of the observations that a stored model's network takes."""
+    if "space" in marc:  # of a model that a user's learner built
+        return space_from(marc["space"])
+    space = observation_space(cell)
+    if "observation_shape" in marc:
+        space = _flat_space(marc["observation_shape"])
+    return space if marc["horizon"] is None else with_clock_space(space)
+
+
 @fork_safe_torch()
 def open_model(path: Path, **keywords: Any) -> Any:
     """Load a saved model with all its training state. This runs the code pickled in it."""
     file = ModelFile.read(path)
-    algorithm = algorithm_of(file.settings["algo"])
+    algorithm = algorithm_of(file.settings)
     try:
         model = algorithm.load(io.BytesIO(file.content), device="cpu", **keywords)
     except pickle.UnpicklingError:  # torch's own message advises turning its safety off

@@ -10,6 +10,7 @@ import numpy as np
 
 from agents import legacy
 from agents.learned.model_file import ModelFile
+from agents.learned.named_code import code_digests
 from agents.learned.settings import TrainSettings
 from agents.scoring.protocol import Protocol, split_trace
 from agents.support.records import (
@@ -37,7 +38,10 @@ def run_config(scenario: Scenario, settings: dict[str, Any], protocol: Protocol)
     if protocol.wrapper is not None:
         protocol.wrapper.require_named()
     scoring = protocol.recorded()
-    return {"scenario": describe(scenario), "training": settings, "protocol": scoring}
+    config = {"scenario": describe(scenario), "training": settings, "protocol": scoring}
+    if "algo" in settings and (code := code_digests(settings)):
+        config["code"] = code
+    return config
 
 
 class RunFolder:
@@ -97,6 +101,13 @@ class RunFolder:
         for leftover in self.path.glob(f"{PARTIAL}*"):
             leftover.unlink(missing_ok=True)
 
+    def restart(self, scenario: Scenario, config: dict[str, Any]) -> None:
+        """Make this a new run, as `create` does. Files that a user's learner wrote stay."""
+        for file in (self.result, self.model, self.config_file, *self.tables.values()):
+            file.unlink(missing_ok=True)
+        self.path.mkdir(parents=True, exist_ok=True)
+        self.create(scenario, config)
+
     def config(self) -> dict[str, Any]:
         """Read `config.json`, check it, and return it with every default filled in."""
         if not self.config_file.is_file():
@@ -128,7 +139,7 @@ class RunFolder:
         protocol = Protocol.from_record(stored["protocol"], **scoring or {})
         wanted = run_config(scenario, asked.resolved(), protocol)
         upgraded, notes = legacy.run_settings(stored, wanted, scenario, protocol)
-        changed = differences({key: upgraded[key] for key in wanted}, wanted)
+        changed = differences({key: upgraded.get(key) for key in wanted}, wanted)
         if changed:
             raise InputError(f"{self.path} was started with other settings: {'; '.join(changed)}")
         for note in notes:
@@ -180,7 +191,13 @@ def model_file(path: str | os.PathLike[str]) -> Path:
     for file in (run.path, run.model, run.checkpoint):
         if file.is_file():
             return file
-    run.config()  # refuses a folder that is no run
+    learner = run.config()["training"].get("learner")  # which refuses a folder that is no run
+    if learner and run.result.exists():
+        raise InputError(
+            f"{run.path} has no model.zip, as {learner} returned no SB3 model. Its scores are in "
+            "result.json. To score it again, load it in a function, and pass "
+            "--agent module:function"
+        )
     raise InputError(f"{run.path} has no model yet: carry on with marc train --resume")
 
 
@@ -200,8 +217,11 @@ def starting_point(path: str | os.PathLike[str]) -> StartingPoint:
     training = run.config()["training"]
     if not run.result.exists():
         raise InputError(f"{run.path} is not finished: carry on with marc train --resume")
+    if "learner" in training:
+        raise InputError(f"{run.path} has a learner of your own, which only you can train further")
     next_seed = (training["seed"] + 1) % (MAX_SEED + 1)
-    settings = TrainSettings(**training | {"seed": next_seed})
+    already_cloned = {"imitate": None, "expert_samples": None, "steps": training["steps"] or None}
+    settings = TrainSettings(**training | already_cloned | {"seed": next_seed})
     if settings.shaping == TrainSettings(settings.algo).resolved()["shaping"]:
         settings = settings.changed(shaping=None)  # the default, which a wrapper may turn off
     return StartingPoint(ModelFile.read(run.model), settings)

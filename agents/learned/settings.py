@@ -1,120 +1,31 @@
-"""The learners on offer, their tuned defaults, and the settings of one run."""
+"""`TrainSettings`: which learner a run trains, and how."""
 
 import dataclasses
+import json
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 from agents import legacy
+from agents.learned.named_code import as_data, name_of
+from agents.learned.recipes import (
+    DEFAULT_ALGO,
+    DEFAULT_STEPS,
+    RECIPES,
+    Recipe,
+    algo_name,
+    recipe_for,
+)
 from agents.support.seeds import MAX_SEED
 from marc_env import InputError
 from marc_env.errors import choice, real, whole
 
+__all__ = ["DEFAULT_ALGO", "RECIPES", "Recipe", "TrainSettings"]
+
 MAX_STEPS = 10**11
-
-
-@dataclass(frozen=True)
-class Recipe:
-    """A learner's SB3 algorithm, by class name, and its defaults for `TrainSettings`' fields."""
-
-    algorithm: str
-    steps: int
-    envs: int
-    clock: bool
-    shaping: bool
-    hyperparameters: dict[str, Any]
-
-
-_PPO = {
-    "n_steps": 32,
-    "batch_size": 1024,
-    "n_epochs": 2,
-    "learning_rate": 6e-3,
-    "gamma": 0.995,
-    "gae_lambda": 0.5,
-    "ent_coef": 0.005,
-}
-
-RECIPES = {
-    # Model-informed PPO: its `PricePolicy` knows the transition model, and learns the bits' values.
-    "scorer": Recipe(
-        "PPO",
-        steps=1_000_000,
-        envs=256,
-        clock=True,
-        shaping=False,
-        hyperparameters={
-            "copies": 8,
-            "n_steps": 16,
-            "batch_size": 1024,
-            "n_epochs": 1,
-            "learning_rate": 8e-3,
-            "gamma": 1.0,
-            "gae_lambda": 0.8,
-            "ent_coef": 0.02,
-        },
-    ),
-    "ppo": Recipe(
-        "PPO", steps=2_000_000, envs=256, clock=False, shaping=True, hyperparameters=_PPO
-    ),
-    "maskable_ppo": Recipe(
-        "MaskablePPO", steps=2_000_000, envs=256, clock=False, shaping=True, hyperparameters=_PPO
-    ),
-    "a2c": Recipe(
-        "A2C",
-        steps=3_000_000,
-        envs=256,
-        clock=False,
-        shaping=True,
-        hyperparameters={
-            "n_steps": 8,
-            "learning_rate": 8e-3,
-            "gamma": 0.99,
-            "gae_lambda": 0.9,
-            "ent_coef": 0.15,  # with less, some seeds settle on one action for good
-            "normalize_advantage": True,
-        },
-    ),
-    "dqn": Recipe(
-        "DQN",
-        steps=2_500_000,
-        envs=256,
-        clock=False,
-        shaping=True,
-        hyperparameters={
-            "learning_rate": 5e-3,
-            "buffer_size": 100_000,
-            "learning_starts": 10_000,
-            "batch_size": 512,
-            "train_freq": 1,
-            "gradient_steps": 1,
-            "gamma": 0.99,
-            "target_update_interval": 10_000,  # with less, it is unstable among many actions
-            "exploration_fraction": 0.3,
-            "exploration_final_eps": 0.1,
-        },
-    ),
-}
-DEFAULT_ALGO = "scorer"
-
-# Model-informed PPO with `ScorerPolicy` as its network, which setting `hidden` asks for.
-_HIDDEN_SCORER = Recipe(
-    "PPO",
-    steps=3_000_000,
-    envs=256,
-    clock=True,
-    shaping=True,
-    hyperparameters={
-        "n_steps": 32,
-        "batch_size": 1024,
-        "n_epochs": 1,
-        "learning_rate": 4e-3,
-        "gamma": 1.0,
-        "gae_lambda": 0.8,
-        "ent_coef": 0.003,
-    },
-)
+EXPERT_SAMPLES = 250_000
+MAX_EXPERT_SAMPLES = 10**8
 
 # `Clock` ends every episode, which lets the return go undiscounted. Without it, gamma is capped.
 _GAMMA_WITHOUT_CLOCK = 0.999
@@ -149,6 +60,7 @@ _NON_NEGATIVE = (
     "rms_prop_eps",
 )
 _BOOLEANS = ("normalize_advantage", "use_rms_prop")
+_OPTIONAL = ("clip_range_vf", "target_kl", "net_arch")  # SB3 takes None for these
 HYPERPARAMETERS = (*_INTEGERS, *_FRACTIONS, *_NON_NEGATIVE, *_BOOLEANS)
 NETWORK_SIZES = ("net_arch", "width", "hidden")
 
@@ -160,14 +72,20 @@ class TrainSettings:
     Args:
         algo: "ppo", "maskable_ppo", "a2c", "dqn", or "scorer". The last is model-informed PPO,
             whose policy knows the transition model and learns the marginal value of queued bits.
+            Any other Stable-Baselines3 algorithm is given as a class, or as "sb3_contrib:TRPO".
         steps: slots to train on, over all environments; rounded up to two or more rollouts.
         seed: the seed of the weights, the exploration and the training channels.
         envs: how many environments are stepped side by side.
         clock: add a time feature, the slots left in the episode (`agents.Clock`).
         shaping: train with reward shaping (`agents.ExcessReward`). Scores use the plain reward.
-        hyperparameters: SB3 arguments to override, or an MLP's `net_arch`. The scorer also takes
-            `width`, and either `copies` (how many environments share common random numbers) or
-            `hidden` (to train a `ScorerPolicy`). The learning rate falls linearly to 0.
+        hyperparameters: arguments of the algorithm's or the policy's constructor, by name. A class
+            may be given as "module:Class". `policy` names the policy, and `lr_schedule` is
+            "linear" or "constant". The scorer's policy takes only `width`, and either `copies` (how
+            many environments share common random numbers) or `hidden` (to train a `ScorerPolicy`).
+        learner: a function `learn(run)` of your own, or its "module:function", in place of `algo`.
+            It gets the steps, the seed and the hyperparameters in its `Run`.
+        imitate: a baseline to clone before training. `steps` may then be 0.
+        expert_samples: how many of that baseline's decisions to clone from.
 
     Examples:
         >>> from agents import TrainSettings
@@ -184,6 +102,9 @@ class TrainSettings:
     clock: bool | None = None
     shaping: bool | None = None
     hyperparameters: Mapping[str, Any] = field(default_factory=dict)
+    learner: str | Callable[..., Any] | None = None
+    imitate: str | None = None
+    expert_samples: int | None = None
 
     def __post_init__(self) -> None:
         """Copy the hyperparameters into a dictionary of plain Python values."""
@@ -192,41 +113,87 @@ class TrainSettings:
                 f"hyperparameters={self.hyperparameters!r} is not allowed: use a mapping of names "
                 "to values"
             )
-        plain = {name: _plain(value) for name, value in self.hyperparameters.items()}
-        object.__setattr__(self, "hyperparameters", plain)
+        object.__setattr__(self, "hyperparameters", as_data(self.hyperparameters))
+        if isinstance(self.algo, type):
+            object.__setattr__(self, "algo", as_data(self.algo))
 
     def resolved(self) -> dict[str, Any]:
         """Check the settings, and fill in the learner's defaults.
 
         Returns:
-            Every field by name, as plain data.
+            The fields that apply to the learner, by name, as plain data.
         """
-        algo = _learner_name(self.algo)
+        try:
+            json.dumps(self.hyperparameters, allow_nan=False)
+        except ValueError:
+            for name, value in self.hyperparameters.items():
+                _checked(name, value)  # which knows the range of most
+            raise InputError(f"hyperparameters must be finite: {self.hyperparameters}") from None
+        if self.learner is not None:
+            return self._of_own_learner()
+        return self._of_recipe() | self._of_imitation()
+
+    def _of_recipe(self) -> dict[str, Any]:
+        """Return the settings of an SB3 algorithm, with its recipe's defaults."""
+        algo = algo_name(self.algo)
         overrides = {name: _checked(name, value) for name, value in self.hyperparameters.items()}
-        recipe = RECIPES[algo]
-        if algo == "scorer" and "hidden" in overrides:
-            recipe = _HIDDEN_SCORER
-        values = dataclasses.asdict(self) | {"algo": algo}
-        for name in ("steps", "envs", "clock", "shaping"):
-            if values[name] is None:
-                values[name] = getattr(recipe, name)
-        envs = whole("envs", values["envs"], 1, 65_536)
+        recipe = recipe_for(algo, overrides)
+        envs = whole("envs", recipe.envs if self.envs is None else self.envs, 1, 65_536)
+        clock = recipe.clock if self.clock is None else self.clock
+        shaping = recipe.shaping if self.shaping is None else self.shaping
 
         hyperparameters = recipe.hyperparameters | overrides
-        if not values["clock"] and "gamma" not in overrides:
+        if not clock and "gamma" in recipe.hyperparameters and "gamma" not in overrides:
             hyperparameters["gamma"] = min(hyperparameters["gamma"], _GAMMA_WITHOUT_CLOCK)
         if "copies" in recipe.hyperparameters:
             copies = _fitting_copies(hyperparameters, envs, requested="copies" in overrides)
             hyperparameters["copies"] = copies
             if copies == 1 and self.shaping is None:  # nothing else then reduces the reward's noise
-                values["shaping"] = True
-        # The last update has a learning rate of 0, so a single rollout would teach nothing.
-        two_rollouts = 2 * envs * hyperparameters.get("n_steps", 1)
-        return values | {
-            "steps": max(whole("steps", values["steps"], 1, MAX_STEPS), two_rollouts),
+                shaping = True
+
+        steps = recipe.steps if self.steps is None else self.steps
+        steps = whole("steps", steps, 0 if self.imitate else 1, MAX_STEPS)
+        if steps:  # a falling learning rate is 0 in the last update, so one rollout teaches nothing
+            steps = max(steps, 2 * envs * hyperparameters.get("n_steps", 1))
+        return {
+            "algo": algo,
+            "steps": steps,
             "seed": whole("seed", self.seed, 0, MAX_SEED),
             "envs": envs,
+            "clock": clock,
+            "shaping": shaping,
             "hyperparameters": hyperparameters,
+        }
+
+    def _of_imitation(self) -> dict[str, Any]:
+        """Return the baseline to clone and the number of its samples, or nothing without one."""
+        if self.imitate is None:
+            if self.expert_samples is not None:
+                raise InputError("expert_samples needs imitate, the baseline to clone")
+            return {}
+        if recipe_for(algo_name(self.algo), self.hyperparameters).is_informed:
+            raise InputError(f"imitate clones into a plain network, such as ppo's: not {self.algo}")
+        samples = EXPERT_SAMPLES if self.expert_samples is None else self.expert_samples
+        return {
+            "imitate": self.imitate,
+            "expert_samples": whole("expert_samples", samples, 1, MAX_EXPERT_SAMPLES),
+        }
+
+    def _of_own_learner(self) -> dict[str, Any]:
+        """Return the settings of a user's learner, or refuse those that it would ignore."""
+        for name in ("algo", "envs", "clock", "shaping", "imitate", "expert_samples"):
+            if getattr(self, name) != getattr(TrainSettings, name):
+                raise InputError(
+                    f"{name} is for the built-in learners: a learner of your own gets only its "
+                    "steps, its seed and hyperparameters"
+                )
+        learner = self.learner if isinstance(self.learner, str) else name_of(self.learner)
+        steps = DEFAULT_STEPS if self.steps is None else self.steps
+        return {
+            "learner": learner or getattr(self.learner, "__name__", type(self.learner).__name__),
+            "steps": whole("steps", steps, 1, MAX_STEPS),
+            "seed": whole("seed", self.seed, 0, MAX_SEED),
+            "hyperparameters": dict(self.hyperparameters),
         }
 
     def changed(self, **changes: Any) -> "TrainSettings":
@@ -236,9 +203,10 @@ class TrainSettings:
             **changes: the fields' new values. `hyperparameters` are merged into the present ones.
 
         Returns:
-            The new settings. If `algo` names another learner, only the seed is carried over.
+            The new settings. If they name another learner, only the seed is carried over.
         """
-        if _learner_name(self.algo) != _learner_name(changes.get("algo", self.algo)):
+        has_other_algo = algo_name(self.algo) != algo_name(changes.get("algo", self.algo))
+        if has_other_algo or changes.get("learner", self.learner) != self.learner:
             return dataclasses.replace(TrainSettings(seed=self.seed), **changes)
         merged = {**self.hyperparameters, **changes.get("hyperparameters", {})}
         return dataclasses.replace(dataclasses.replace(self, **changes), hyperparameters=merged)
@@ -264,12 +232,6 @@ class TrainSettings:
         return self.recorded(vars(self))
 
 
-def _learner_name(algo: str) -> str:
-    """Return the key of `RECIPES` that `algo` spells, in any case and with "-" or "_"."""
-    name = str(algo).lower().replace("-", "_").replace("maskableppo", "maskable_ppo")
-    return choice("algo", name, RECIPES)
-
-
 def _fitting_copies(hyperparameters: dict[str, Any], envs: int, requested: bool) -> int:
     """Return the greatest divisor of `copies` that also divides `envs` and the batch size.
 
@@ -282,20 +244,19 @@ def _fitting_copies(hyperparameters: dict[str, Any], envs: int, requested: bool)
     return fitting
 
 
-def _plain(value: Any) -> Any:
-    """Return a sequence or an array as a list of Python values, and anything else as it is."""
-    if hasattr(value, "tolist"):
-        return value.tolist()
-    if isinstance(value, Sequence) and not isinstance(value, str | bytes):
-        return list(value)
-    return value
-
-
 def _checked(name: str, value: Any) -> Any:
     """Return a hyperparameter's value, or refuse one of the wrong type or out of range.
 
     Whether the learner has that hyperparameter is checked when its model is built.
     """
+    if value is None and name in _OPTIONAL:
+        return None
+    if name == "lr_schedule":
+        return choice(name, value, ("linear", "constant"))
+    if name == "train_freq" and isinstance(value, list):  # such as [1, "episode"]
+        return value
+    if name == "net_arch" and isinstance(value, dict):  # the actor's and the critic's layers
+        return {key: _checked(name, layers) for key, layers in value.items()}
     if name in _INTEGERS:
         return whole(name, value, _INTEGERS[name], 10**8)
     if name in _FRACTIONS or name in _NON_NEGATIVE:

@@ -1,49 +1,46 @@
-"""`train` and `resume`, which take a training run from its start to `result.json`."""
+"""`train` and `resume`, which take any learner's run from its start to `result.json`."""
 
-import dataclasses
+import json
+import logging
 import os
+from collections.abc import Callable
 from contextlib import closing
 from typing import Any
 
-from stable_baselines3.common.logger import Logger
-
 from agents import legacy
-from agents.learned.agent import agent_of
-from agents.learned.checkpoint import model_bytes, restore_checkpoint, rewind_events
-from agents.learned.dashboards import final_scalars
+from agents.learned.dashboards import describe_run, final_scalars
 from agents.learned.event_log import EventLog
-from agents.learned.limits import under_wrapper
+from agents.learned.learners import RecipeLearner, Trained, UsersLearner, check_recipe
+from agents.learned.limits import shaping_note, under_wrapper
 from agents.learned.model_file import ModelFile
-from agents.learned.models import (
-    build_model,
-    one_thread,
-    rebuild_model,
-    require_finite,
-    take_weights,
-)
-from agents.learned.monitor import History, Monitor
+from agents.learned.models import one_thread
+from agents.learned.recorder import Recorder
+from agents.learned.run import Run
 from agents.learned.run_folder import RunFolder, run_config, starting_point
 from agents.learned.settings import TrainSettings
+from agents.learned.signatures import check_own_learner
 from agents.report.card import Scorecard
+from agents.report.scores import bound_note
 from agents.scoring.arguments import unpack
 from agents.scoring.baseline_scores import BaselineScores, evaluate_baselines
 from agents.scoring.held_out import split_trace, trace_rows
-from agents.scoring.learning_speed import learning_speed
 from agents.scoring.outcome import Evaluation
+from agents.scoring.playing import play
+from agents.scoring.predictor import sees_clock
 from agents.scoring.protocol import Protocol
 from agents.scoring.result import Entry, Result
 from agents.scoring.setting import Setting
-from agents.scoring.wrappers.wrapped import wrapped_in
 from agents.support.progress import Report, silent
 from agents.support.records import table_of
 from agents.support.storage import atomic, locked, read_json, write_json
-from marc_env import Scenario
+from marc_env import InputError, Scenario
+from marc_env.support.plugins import import_factory
 
 
 def train(
     scenario: Scenario | Any,
     out: str | os.PathLike[str],
-    settings: TrainSettings | str | None = None,
+    settings: TrainSettings | str | Callable[..., Any] | None = None,
     protocol: Protocol | None = None,
     *,
     yardstick: BaselineScores | None = None,
@@ -57,14 +54,15 @@ def train(
         scenario: in any form that `score` takes. Of a trace, the first 70% of rows train and the
             rest score.
         out: the run's folder, which must be absent or empty.
-        settings: how to train, or a learner's name. The default is model-informed PPO (`scorer`).
+        settings: how to train; or a learner's name, an SB3 algorithm's class, or your function
+            `learn(run)`. The default is model-informed PPO (`scorer`).
         protocol: the channels to score on, and a wrapper to train and score under.
         yardstick: the baselines' scores and the bounds, if they are already evaluated for this
             scenario and protocol.
         report: a function that is called with the stage, the work done and its total.
         start: a finished run whose weights to start from. `settings` then default to its own.
-        spare_cores: on Linux, how many forked processes evaluate the learning curve and the final
-            score. That changes no result.
+        spare_cores: on Linux, how many forked processes evaluate the learning curve. That
+            changes no result.
 
     Returns:
         The contents of the run's `result.json`: the scores of the learner ("learned") and of the
@@ -83,10 +81,12 @@ def train(
         True
     """
     scenario, protocol = unpack(scenario, protocol)
-    run = RunFolder(out)
-    if isinstance(settings, str):
-        settings = TrainSettings(settings)
-    run.require_vacant()
+    folder = RunFolder(out)
+    folder.require_vacant()
+    if isinstance(settings, str | type):
+        settings = TrainSettings(settings)  # type: ignore[arg-type]
+    elif callable(settings):
+        settings = TrainSettings(learner=settings)
     start_model = None
     default_settings = TrainSettings()
     if start is not None:
@@ -94,24 +94,24 @@ def train(
     settings = settings or default_settings
     if protocol.wrapper is not None:
         protocol.wrapper.require_named()
-    trained, scored = split_trace(scenario)
-    setting = protocol.setting(scored.pinned(), rows=None if yardstick is None else yardstick.rows)
-    config = run_config(scenario, under_wrapper(settings, setting.effect).resolved(), protocol)
+    trained, scored = _settings(scenario, protocol, yardstick)
+    config = run_config(scenario, under_wrapper(settings, scored.effect).resolved(), protocol)
     if start_model is not None:
+        if settings.learner is not None:
+            raise InputError("a learner of your own must load an earlier run itself: agents.load")
         config["from"] = {"run": os.fspath(start or ""), "steps": start_model.steps}
         config["from"]["note"] = _note_on_start(start_model, config)
     with one_thread():
         # Whatever can refuse the settings does so before the folder is made.
-        _new_model(trained, config, setting, start_model)
-        baselines = yardstick or evaluate_baselines(setting, report)
-        if setting.effect is not None:  # the baselines' episodes may show more than the preview
-            changes = setting.effect.changes.union(baselines.changes)
-            effect = setting.effect._replace(changes=changes)
-            config["training"] = under_wrapper(settings, effect).resolved()
-        with locked(run.path):
-            run.require_vacant()
-            run.create(scenario, config, start_model.content if start_model else None)
-            return _train_and_score(run, scenario, setting, baselines, report, spare_cores)
+        function = _users_function(settings.learner, config)
+        if function is None:
+            check_recipe(config["training"], trained, start_model)
+        baselines = yardstick or evaluate_baselines(scored, report)
+        config["training"] = _fitted_to_wrapper(settings, scored, baselines).resolved()
+        with locked(folder.path):
+            folder.require_vacant()
+            folder.create(scenario, config, start_model.content if start_model else None)
+            return _run(folder, scenario, trained, scored, baselines, function, report, spare_cores)
 
 
 def resume(
@@ -122,19 +122,22 @@ def resume(
     report: Report = silent,
     spare_cores: int = 0,
     wrapper: Any = None,
+    learner: Callable[..., Any] | None = None,
 ) -> dict[str, Any]:
     """Finish an interrupted run, with the result that it would have had without stopping.
 
-    This runs the code that is pickled in the checkpoint: resume only what you trust.
+    This runs the code that is pickled in the checkpoint: resume only what you trust. A learner of
+    your own has no checkpoint, so it is called anew.
 
     Args:
         run: the run's folder. A finished run is left as it is.
         scenario: the run's scenario, which spares the work of rebuilding it.
         yardstick: the baselines' scores and the bounds, which spares evaluating them again.
         report: a function that is called with the stage, the work done and its total.
-        spare_cores: on Linux, how many forked processes evaluate the learning curve and the final
-            score. That changes no result.
+        spare_cores: on Linux, how many forked processes evaluate the learning curve. That
+            changes no result.
         wrapper: the run's wrapper, which spares importing it by its recorded name.
+        learner: the run's function `learn`, if it has one that cannot be imported by its name.
 
     Returns:
         The contents of the run's `result.json`, as `train` returns them.
@@ -152,11 +155,45 @@ def resume(
         protocol = Protocol.from_record(config["protocol"], wrapper=wrapper)
         folder.require_same(scenario, scoring={"wrapper": protocol.wrapper})
         folder.tidy()
-        rows = None if yardstick is None else yardstick.rows
-        _, scored = split_trace(scenario)
-        setting = protocol.setting(scored.pinned(), rows=rows)
-        baselines = yardstick or evaluate_baselines(setting, report)
-        return _train_and_score(folder, scenario, setting, baselines, report, spare_cores)
+        trained, scored = _settings(scenario, protocol, yardstick)
+        function = _users_function(learner or config["training"].get("learner"), config)
+        baselines = yardstick or evaluate_baselines(scored, report)
+        return _run(folder, scenario, trained, scored, baselines, function, report, spare_cores)
+
+
+def _settings(
+    scenario: Scenario, protocol: Protocol, baselines: BaselineScores | None
+) -> tuple[Setting, Setting]:
+    """Return the setting to train in and the one to score in. Only a table's rows differ."""
+    trained, held_out = split_trace(scenario)
+    rows = None if baselines is None else baselines.rows
+    scored = protocol.setting(held_out.pinned(), rows=rows)
+    return scored if scenario.table is None else protocol.setting(trained.pinned()), scored
+
+
+def _users_function(learner: Any, config: dict[str, Any]) -> Callable[..., Any] | None:
+    """Return a user's learner, which may be given by name, or None for a built-in one."""
+    if learner is None:
+        return None
+    function = import_factory(learner) if isinstance(learner, str) else learner
+    settings = config["training"]
+    check_own_learner(settings["learner"], function, settings["hyperparameters"])
+    return function
+
+
+def _fitted_to_wrapper(
+    settings: TrainSettings, setting: Setting, baselines: BaselineScores
+) -> TrainSettings:
+    """Fit the settings to all that a wrapper has changed in its preview and for the baselines."""
+    effect = setting.effect
+    if effect is None:
+        return settings
+    fitted = under_wrapper(
+        settings, effect._replace(changes=effect.changes.union(baselines.changes))
+    )
+    if note := shaping_note(settings, fitted):
+        logging.getLogger("marc_env").warning(note)
+    return fitted
 
 
 def _note_on_start(start_model: ModelFile, config: dict[str, Any]) -> str:
@@ -172,100 +209,99 @@ def _note_on_start(start_model: ModelFile, config: dict[str, Any]) -> str:
     return f"{note}."
 
 
-def _new_model(
-    trained: Scenario, config: dict[str, Any], setting: Setting, start_model: ModelFile | None
-) -> Any:
-    """Build the run's model at step 0, with the weights of `start_model` if there is one."""
-    slots = trained.episode_slots(config["protocol"]["slots"])
-    model = build_model(trained, config["training"], slots, setting.preview)
-    if start_model is not None:
-        earlier = rebuild_model(start_model)
-        agent_of(earlier, trained)  # refuses an MLP whose outputs are other actions here
-        take_weights(model, earlier)
-    return model
-
-
-def _train_and_score(
-    run: RunFolder,
+def _run(
+    folder: RunFolder,
     scenario: Scenario,
-    setting: Setting,
+    trained: Setting,
+    scored: Setting,
     baselines: BaselineScores,
+    function: Callable[..., Any] | None,
     report: Report,
     spare_cores: int,
 ) -> dict[str, Any]:
-    """Train a run from its checkpoint or its start, save and score it, and return its result."""
-    config = run.config()
-    model, history = _model_and_history(run, config, scenario, setting)
+    """Train a run's learner, store and score its agent, and return the result."""
+    config = folder.config()
+    # No learner meets a scored row of a trace or a table of placements before it has finished.
+    validated, on_validation = scored, baselines
+    if trained is not scored and not legacy.has_curve_on_held_out_rows(config):
+        validated, on_validation = trained, evaluate_baselines(trained, report)
+    learner: RecipeLearner | UsersLearner
+    if function is None:
+        learner = RecipeLearner(folder, trained, scored, report)
+    else:
+        learner = UsersLearner(folder, function)
+    if function or trained.wrapper or trained.scenario.channel or "code" in config:
+        spare_cores = 0  # a user's code may not survive a fork
 
-    log = EventLog(run.path)
-    with closing(Monitor(run, log, setting, baselines, history, report, spare_cores)) as monitor:
-        remaining_steps = config["training"]["steps"] - model.num_timesteps
-        if remaining_steps > 0:
-            _learn(model, remaining_steps, log, monitor)
-
+    log = EventLog(folder.path)
+    if not learner.history.curve:
+        _describe(log, config, scored, baselines)
+    recorder = Recorder(validated, on_validation, log.add_scalars, learner.history, spare_cores)
+    with closing(recorder.queue):
+        outcome = learner.learn(
+            Run(trained, config["training"], folder.path, recorder, log, report)
+        )
         report("Scoring the learner", 0, 1)
-        with atomic(run.model) as temporary:
-            temporary.write_bytes(model_bytes(model))
-        agent = agent_of(model, setting.scenario, setting.slots)
-        score = _with_training_notes(monitor.score(agent), model, setting)
+        if outcome.model is not None:
+            with atomic(folder.model) as temporary:
+                temporary.write_bytes(outcome.model)
+        score = play(outcome.agent, scored, referee=baselines.referee(scored))
+        training = _training_record(outcome, recorder, score)
 
-    entry = Entry("learned", [score], agent.counts_slots, note=_note_on_run(config))
-    result = Scorecard.of(Result(setting, baselines, [entry], held_out=True))
-    result["training"] = {
-        "steps": model.num_timesteps,
-        "seconds": history.seconds,
-        **learning_speed(history.curve, baselines),
-        "curve": history.curve,
-    }
-    log.add_scalars(final_scalars(score, baselines, result["training"]), model.num_timesteps)
+    entry = Entry(
+        "learned",
+        [score],
+        sees_clock(outcome.agent),
+        note=_note_on_run(config),
+        trainings=[training],
+    )
+    result = Scorecard.of(Result(scored, baselines, [entry], held_out=True))
+    result["training"] = training
+    log.add_scalars(final_scalars(score, baselines, training), training["steps"])
     result |= trace_rows(scenario)
     if "from" in config:
         result["from"] = config["from"]
-    write_json(run.result, result)
-    run.checkpoint.unlink(missing_ok=True)
+    write_json(folder.result, result)
+    folder.checkpoint.unlink(missing_ok=True)
     report("Scoring the learner", 1, 1)
     return result
 
 
-def _model_and_history(
-    run: RunFolder, config: dict[str, Any], scenario: Scenario, setting: Setting
-) -> tuple[Any, History]:
-    """Restore the model and its history from the run's checkpoint, or make new ones without it."""
-    trained, _ = split_trace(scenario)
-    if run.checkpoint.exists():
-        return restore_checkpoint(run, trained, setting.wrapper)
-    start_model = ModelFile.read(run.start) if "from" in config else None
-    model = _new_model(trained, config, setting, start_model)
-    rewind_events(run, {})
-    return model, History()
+def _describe(
+    log: EventLog, config: dict[str, Any], setting: Setting, baselines: BaselineScores
+) -> None:
+    """Log a run's configuration, its bound and its hyperparameters to TensorBoard."""
+    lines = json.dumps(config, indent=2).splitlines()
+    bound = Result(setting, baselines, []).described()["bound"]
+    log.add_texts({"bound": bound_note(bound), "settings": "\n".join(f"    {x}" for x in lines)})
+    training = dict(config["training"])
+    columns = training.pop("hyperparameters") | training
+    columns.setdefault("algo", columns.pop("learner", None))
+    log.add_summaries(describe_run(setting, config["scenario"], columns))
 
 
-def _learn(model: Any, steps: int, log: EventLog, monitor: Monitor) -> None:
-    """Train the model for `steps` more steps, and log to the run's TensorBoard file."""
-    model.policy.checks_reward = False  # the environment is our own
-    model.set_logger(Logger(None, [log]))
-    try:
-        model.learn(steps, monitor, log_interval=None, reset_num_timesteps=False)
-    except ValueError:  # how torch's distributions meet NaN
-        require_finite(model)
-        raise
-
-
-def _with_training_notes(score: Evaluation, model: Any, setting: Setting) -> Evaluation:
-    """Return the final score, with a note if the learner trained on another reward than that."""
-    if setting.effect is None:
-        return score
-    wrapped = wrapped_in(model.env)
-    if wrapped is None:
-        note = "The scorer trained without the wrapper, on the delivered bits."
-    elif wrapped.changes.reward and not (score.episode_reward or setting.effect.training_aids):
-        note = (
+def _training_record(outcome: Trained, recorder: Recorder, score: Evaluation) -> dict[str, Any]:
+    """Return a result's "training": the steps, seconds, speed and curve, and notes on them."""
+    speed = recorder.speed()
+    notes = list(outcome.notes)
+    effect = recorder.setting.effect
+    was_rescaled = effect is not None and bool(effect.training_aids)
+    if outcome.had_own_reward and not (score.episode_reward or was_rescaled):
+        notes.append(
             "The wrapper changed the reward in training, but not in the scored episodes, where it "
             "starts anew. So the learner aimed at another reward than it is scored on."
         )
-    else:
-        return score
-    return dataclasses.replace(score, notes=[*score.notes, note])
+    if not outcome.has_speed:
+        speed = {}
+    if 0 in speed.get("steps_to", {}).values() and not outcome.imitation:
+        notes.append("It was near the best baseline at step 0. No work before that is counted.")
+    record = {"steps": recorder.step, "seconds": recorder.history.seconds, **speed}
+    record["curve"] = recorder.points
+    if outcome.imitation:
+        record["imitation"] = outcome.imitation
+    if notes:
+        record["notes"] = notes
+    return record
 
 
 def _note_on_run(config: dict[str, Any]) -> str:

@@ -12,7 +12,7 @@ from agents.legacy.checkpoints import (
     _Vector,
     wrapped_environment,
 )
-from agents.legacy.corrected import comparable_protocol, corrections
+from agents.legacy.corrected import comparable_protocol, corrections, has_curve_on_held_out_rows
 from agents.legacy.digests import code_digests, job_settings, run_settings, scenario
 from agents.legacy.records import (
     baselines,
@@ -34,6 +34,7 @@ __all__ = [
     "comparable_protocol",
     "corrections",
     "evaluation",
+    "has_curve_on_held_out_rows",
     "hyperparameters",
     "job_home",
     "job_settings",

@@ -2,12 +2,16 @@
 
 from typing import Any
 
-from marc_env import Scenario
+import numpy as np
+
+from agents.support.records import rules_from, scenario_name
+from marc_env import SCENARIOS, Scenario
 
 
-def _precedes_corrections(versions: dict[str, str]) -> bool:
-    """Tell whether release 0.3 or an earlier one made a result."""
-    return versions.get("marc-env", "").startswith(("0.1.", "0.2.", "0.3."))
+def _is_before(release: str, versions: dict[str, str]) -> bool:
+    """Tell whether a release before `release`, such as "0.4", made a result."""
+    earlier = (f"0.{minor}." for minor in range(1, int(release.removeprefix("0."))))
+    return versions.get("marc-env", "").startswith(tuple(earlier))
 
 
 def corrections(versions: dict[str, str], settings: dict[str, Any]) -> list[str]:
@@ -15,10 +19,24 @@ def corrections(versions: dict[str, str], settings: dict[str, Any]) -> list[str]
 
     Args:
         versions: as a record has them.
-        settings: has its "scenario" and its "protocol".
+        settings: has its "scenario" and its "protocol", and in a benchmark its "agent".
     """
-    if not _precedes_corrections(versions):
+    faults = []
+    if _is_before("0.4", versions):
+        faults += _corrected_in_0_4(settings)
+    if _is_before("0.5", versions):
+        faults += _corrected_in_0_5(settings)
+    if not faults:
         return []
+    return [
+        f"This holds work of marc-env {versions['marc-env']}, which has been corrected since, "
+        "and may differ from new scores: "
+        f"{'; '.join(faults)}. To work it out anew, use another folder."
+    ]
+
+
+def _corrected_in_0_4(settings: dict[str, Any]) -> list[str]:
+    """Return the faults of release 0.3 and earlier ones that may affect these settings."""
     cell = settings["scenario"]
     faults = []
     if _may_have_had_ties(settings):
@@ -37,18 +55,50 @@ def corrections(versions: dict[str, str], settings: dict[str, Any]) -> list[str]
             "it dropped a wrapper's masks, repeated its own random draws in every episode, and "
             "scored NormalizeReward"
         )
-    if not faults:
-        return []
-    return [
-        f"This holds work of marc-env {versions['marc-env']}, which has been corrected since, "
-        "and may differ from new scores: "
-        f"{'; '.join(faults)}. To work it out anew, use another folder."
-    ]
+    return faults
+
+
+def _corrected_in_0_5(settings: dict[str, Any]) -> list[str]:
+    """Return the faults of release 0.4 and earlier ones that may affect these settings."""
+    faults = []
+    if _may_be_nearly_deterministic(settings["scenario"]):
+        faults.append("on nearly deterministic channels, its optimum and regrets could be wrong")
+    if settings["protocol"].get("wrapper"):
+        faults.append("it missed what a wrapper changes only late or on good play")
+    agent = settings.get("agent") or {}
+    if "source" in agent and "steps" in agent:
+        faults.append("the speed of a learner of your own rested on its reports alone")
+    return faults
+
+
+def _may_be_nearly_deterministic(cell: dict[str, Any]) -> bool:
+    """Tell whether a scenario's value function may have a period, which the solvers missed.
+
+    The limits on the relay's advantage come from 90 Rayleigh cells that both releases solved. At
+    5 dB their regrets differed by under 0.03%, and at 9 dB by 0.1%. No id's result has changed.
+    """
+    if cell.get("rates") or cell.get("arrival_rate") or f"marc/{scenario_name(cell)}" in SCENARIOS:
+        return False
+    if cell["trace"] or cell["channel"] or np.any(cell["rician_k"]):
+        return True
+    has_short_queues = (cell["buffer_size"] or np.inf) < 5 or (cell.get("deadline") or np.inf) <= 3
+    if cell.get("placements"):
+        return has_short_queues
+    gains = np.array([-np.inf if gain is None else gain for gain in cell["gains_db"]])
+    links = rules_from(cell).layout.split(gains)
+    limit = 8 if has_short_queues else 15
+    is_silent = gains.max() + cell["snr_db"] < -120
+    return bool(is_silent or links.to_relay.max() >= links.to_base.max() + limit)
+
+
+def has_curve_on_held_out_rows(config: dict[str, Any]) -> bool:
+    """Tell whether a run is from before release 0.5, whose curves use the rows to train on."""
+    return _is_before("0.5", config.get("versions") or {})
 
 
 def comparable_protocol(config: dict[str, Any]) -> dict[str, Any]:
     """Return a run's protocol, less a digest of its wrapper's code that has an old form."""
-    if not _precedes_corrections(config.get("versions") or {}):
+    if not _is_before("0.4", config.get("versions") or {}):
         return config["protocol"]
     return {key: value for key, value in config["protocol"].items() if key != "wrapper_code"}
 
@@ -78,6 +128,6 @@ def _may_have_had_ties(settings: dict[str, Any]) -> bool:
 def evaluation(stored: dict[str, Any], record: dict[str, Any], cell: Scenario) -> dict[str, Any]:
     """An evaluation in a job's `record`. Release 0.3's margin of clustered outages is withheld."""
     margins = stored.get("margins") or {}
-    if "outage" in margins and not cell.independent and _precedes_corrections(record["versions"]):
+    if "outage" in margins and not cell.independent and _is_before("0.4", record["versions"]):
         return stored | {"margins": margins | {"outage": None}}
     return stored

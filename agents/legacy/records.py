@@ -24,7 +24,7 @@ def training(stored: dict[str, Any]) -> dict[str, Any]:
     selects the `ScorerPolicy` that it had.
     """
     recorded = stored.get("hyperparameters", {})
-    if stored.get("algo", "scorer") != "scorer" or "copies" in recorded:
+    if stored.get("algo", "scorer") != "scorer" or "copies" in recorded or stored.get("learner"):
         return stored
     return stored | {"hyperparameters": {"hidden": _HIDDEN_UNITS} | recorded}
 

@@ -98,7 +98,8 @@ def score_tables(
     if _has_own_reward(rows):
         shown = [*_OWN_REWARD, *(key for key in shown if key not in _OWN_REWARD)]
 
-    tables = [_table(names, _main_columns(rows, shown, items), strong=len(names))]
+    main_columns = _main_columns(rows, shown, items) | _imitation_columns(rows)
+    tables = [_table(names, main_columns, strong=len(names))]
     for columns in (_other_metric_columns(rows, shown, items), _user_columns(rows, items)):
         if columns:
             tables.append(_table(names, columns, strong=-1))
@@ -122,6 +123,17 @@ def _main_columns(rows: Sequence[Row], shown: Sequence[str], items: int | None) 
             _, format_cell = _COLUMNS[key]
             columns[_column_title(rows, key)] = [format_cell(row) for row in rows]
     return columns
+
+
+def _imitation_columns(rows: Sequence[Row]) -> Columns:
+    """Format the samples and seconds that agents took to clone a baseline, if any did."""
+    records = [row.get("imitation") for row in rows]
+    if not any(records):
+        return {}
+    return {
+        "Expert's\nsamples": [f"{each['samples']:,}" if each else MISSING for each in records],
+        "Cloning\n(s)": [fixed(each and each["seconds"], 0) for each in records],
+    }
 
 
 def _inapplicable_columns(rows: Sequence[Row]) -> list[str]:

@@ -46,8 +46,14 @@ def percent(share: float | None) -> str:
 
 
 def label(row: dict[str, Any]) -> str:
-    """Return the name of a row's agent, with a † if it is a learner with the time feature."""
-    return f"{row['agent']} †" if row["sees_clock"] else row["agent"]
+    """Return the name of a row's agent, with any baseline that it imitates.
+
+    A † marks a learner with the time feature.
+    """
+    name = row["agent"]
+    if row.get("imitation") and (imitates := f"imitates-{row['imitation']['expert']}") not in name:
+        name = f"{name} ({imitates})"
+    return f"{name} †" if row["sees_clock"] else name
 
 
 def printable(text: str) -> str:

@@ -154,6 +154,11 @@ class Clock(_Aid):
         found = self.venv.env_is_wrapped(wrapper_class, indices)
         return [False] * len(found) if wrapper_class is Monitor else found
 
+    @property
+    def slots_played(self) -> Array:
+        """How many slots of its episode each environment has played, as the time feature shows."""
+        return self._slot % self.horizon
+
     def reset(self) -> Any:
         """Reset the environments, and set each one's slot in its first episode.
 

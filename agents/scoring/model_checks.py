@@ -12,7 +12,8 @@ import gymnasium as gym
 import numpy as np
 
 from agents.base import Array
-from agents.scoring.wrappers.stack import NORMALISING, layers_of
+from agents.scoring.wrappers.stack import NORMALISING, chain_of, layers_of
+from agents.scoring.wrappers.wrapped import Wrapped
 from marc_env import InputError, InputWarning
 
 _WRAP_IT = "give the wrapped environment that it trained in, in place of the scenario"
@@ -119,7 +120,7 @@ def running_statistics(env: Any) -> list[dict[str, Any]]:
     They are plain data. Of several instances, only the first one's wrappers are read.
     """
     statistics = []
-    for layer in layers_of(env):
+    for layer in _with_users_wrappers(env):
         if isinstance(layer, NORMALISING):
             statistics.append(
                 {key: np.asarray(value).tolist() for key, value in vars(layer.obs_rms).items()}
@@ -177,7 +178,15 @@ def _with_subclasses(kind: type) -> set[type]:
 
 def layers(model: Any) -> Iterator[Any]:
     """Iterate over a model's environment and all it wraps in this process, outermost first."""
-    return layers_of(getattr(model, "get_env", lambda: None)())
+    return _with_users_wrappers(getattr(model, "get_env", lambda: None)())
+
+
+def _with_users_wrappers(env: Any) -> Iterator[Any]:
+    """Yield an environment's layers, and after a `Wrapped` one copy of the user's wrappers."""
+    for layer in layers_of(env):
+        yield layer
+        if isinstance(layer, Wrapped):
+            yield from chain_of(layer.parts[0])[:-1]
 
 
 def _model_behind(agent: Any) -> Any:

@@ -70,6 +70,14 @@ def entry_notes(setting: Setting, entries: Sequence["Entry"], held_out: bool) ->
     `held_out` says that no agent trained on the scored rows of a trace or a table of placements.
     """
     notes = [entry.note for entry in entries if entry.note]
+    for entry in entries:
+        of_runs = [note for training in entry.trainings for note in training.get("notes", [])]
+        notes += [f"{entry.name}: {note}" for note in of_runs]
+        if entry.imitation:
+            notes.append(
+                f"{entry.name} first cloned the actions of {entry.imitation['expert']}. Its steps, "
+                "training time and learning speed count only what followed."
+            )
     skipping = [entry.name for entry in entries if entry.skips_wrapper]
     if skipping:
         notes.append(f"These read the plain observations too: {', '.join(skipping)}.")

@@ -155,14 +155,14 @@ def reads_wrapped(agent: Any, scenario: Scenario, effect: Effect) -> bool:
         return not agent.reads_plain or agent.trained_under == effect.name
     if getattr(getattr(agent, "policy", agent), "refuses_normalised", False):  # a scorer
         return False
-    shape = _shape_of(getattr(agent, "observation_space", None))
-    return shape == _shape_of(effect.space) or shape != (scenario.layout.width,)
+    shape = shape_of(getattr(agent, "observation_space", None))
+    return shape == shape_of(effect.space) or shape != (scenario.layout.width,)
 
 
-def _shape_of(space: Any) -> Any:
+def shape_of(space: Any) -> Any:
     """Return the shape of a space, a dictionary of shapes for a Dict, or None if it has none."""
     if isinstance(space, gym.spaces.Dict):
-        return {key: _shape_of(part) for key, part in space.items()}
+        return {key: shape_of(part) for key, part in space.items()}
     return getattr(space, "shape", None)
 
 
@@ -194,11 +194,11 @@ def _require_same_layout(made_for: Scenario, scenario: Scenario) -> None:
 def _require_same_spaces(model: Any, scenario: Scenario, effect: Effect | None) -> None:
     """Refuse a model whose number of actions or shape of observations is not the scenario's."""
     actions = len(scenario.actions)
-    shape = (scenario.layout.width,) if effect is None else _shape_of(effect.space)
+    shape = (scenario.layout.width,) if effect is None else shape_of(effect.space)
     if clock_of(model) and isinstance(shape, tuple):
         shape = (shape[0] + 1,)
     model_actions = getattr(getattr(model, "action_space", None), "n", actions)
-    model_shape = _shape_of(getattr(model, "observation_space", None)) or shape
+    model_shape = shape_of(getattr(model, "observation_space", None)) or shape
     if model_actions != actions or model_shape != shape:
         hint = _OTHER_OBSERVATIONS if model_actions == actions else ""
         raise InputError(
@@ -226,7 +226,7 @@ def _require_its_wrapper(agent: Any, effect: Effect | None) -> None:
     A wrapper that gives the same shape under another name gets a warning.
     """
     trained = f"this agent trained on the observations of the wrapper {agent.trained_under}"
-    if not (effect and effect.changes.observations and effect.space.shape == agent.shape):
+    if not (effect and effect.changes.observations and shape_of(effect.space) == agent.shape):
         raise InputError(f"{trained}, and plays only under that one")
     if effect.name not in (agent.trained_under, agent.trained_under.partition(":")[2]):
         warnings.warn(f"{trained}, but gets those of {effect.name}", InputWarning, stacklevel=2)

@@ -65,6 +65,8 @@ class Entry:
         skips_wrapper: whether the agent read the plain observations, though a wrapper changes them.
         origin: what the agent trained on, if it is a stored run.
         note: anything else that a table of results must say about the agent.
+        trainings: the record of each run's training, as far as it is known. Its "notes" are shown,
+            and its "imitation" says which baseline the agent has cloned.
     """
 
     name: str
@@ -75,6 +77,17 @@ class Entry:
     skips_wrapper: bool = False
     origin: Origin | None = None
     note: str | None = None
+    trainings: Sequence[dict[str, Any]] = ()
+
+    @property
+    def imitation(self) -> dict[str, Any] | None:
+        """The "expert" that the agent has cloned, and a run's mean "samples" and "seconds"."""
+        records = [training["imitation"] for training in self.trainings if "imitation" in training]
+        if not records:
+            return None
+        means = {key: np.mean([each[key] for each in records]) for key in ("samples", "seconds")}
+        experts = ", ".join(dict.fromkeys(each["expert"] for each in records))
+        return {"expert": experts, "samples": int(means["samples"]), "seconds": means["seconds"]}
 
     @property
     def scores(self) -> Array:
@@ -321,6 +334,7 @@ class Result:
         row: Row = {
             "agent": entry.name,
             "sees_clock": entry.sees_clock,
+            "imitation": entry.imitation,
             "seeds": entry.seeds,
             "traffic": self.scenario.traffic,
             "yardstick": self.baselines.kind,

@@ -50,6 +50,8 @@ def scorecard(result: Result) -> dict[str, Any]:
             card[interval] = by_agent(interval)
     if is_known("share_of_hindsight"):
         card["share_of_hindsight"] = by_agent("share_of_hindsight")
+    if is_known("imitation"):
+        card["imitation"] = by_agent("imitation")
     if result.scenario.placements is not None:
         card |= {key: by_agent(key) for key in _PLACED}
 
@@ -69,7 +71,7 @@ def scorecard(result: Result) -> dict[str, Any]:
 def rows_in(card: dict[str, Any]) -> list[Row]:
     """Return a row for each agent of a stored scorecard, with the keys that a table shows."""
     intervals = (f"{metric}_interval" for metric in METRICS)
-    keys = [key for key in (*_ALWAYS, *_PLACED, *METRICS, *intervals) if key in card]
+    keys = [key for key in (*_ALWAYS, *_PLACED, "imitation", *METRICS, *intervals) if key in card]
     rows = []
     for name in card["throughput"]:
         row = {key: card[key][name] for key in keys}

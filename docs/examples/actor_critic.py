@@ -1,13 +1,10 @@
 """An actor-critic in plain PyTorch: marc benchmark --learner mine=actor_critic:learn"""
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 import torch
 from torch import nn
 
-from marc_env import MarcVectorEnv, Scenario
+from agents import Run
 
 ENVS = 256
 DISCOUNT = 0.98
@@ -37,16 +34,15 @@ class Agent(nn.Module):
         return self(obs, action_masks)[1].argmax(dim=1).numpy()
 
 
-def learn(scenario: Scenario, seed: int, steps: int, report: Callable[[Any, int], None]) -> Agent:
-    torch.manual_seed(seed)
-    env = MarcVectorEnv(ENVS, scenario)
-    agent = Agent(scenario.layout.width, len(scenario.actions))
+def learn(run: Run) -> Agent:
+    env = run.make_env(ENVS)
+    agent = Agent(env.single_observation_space.shape[0], env.single_action_space.n)
     optimiser = torch.optim.Adam(agent.parameters(), 2e-3)
-    obs, _ = env.reset(seed=seed)
-    updates = max(steps // ENVS, 1)
+    obs, _ = env.reset()
+    updates = max(run.steps // ENVS, 1)
     for update in range(updates):
         if update % max(updates // 10, 1) == 0:
-            report(agent, update * ENVS)
+            run.report(agent, update * ENVS)
         value, logits = agent(obs, env.action_masks())
         policy = torch.distributions.Categorical(logits=logits)
         actions = policy.sample()
@@ -61,5 +57,6 @@ def learn(scenario: Scenario, seed: int, steps: int, report: Callable[[Any, int]
         optimiser.step()
         if truncated.any():  # all episodes end together
             obs, _ = env.reset()
-    report(agent, updates * ENVS)
+    run.report(agent, updates * ENVS)
+    torch.save(agent.state_dict(), run.folder / "weights.pt")
     return agent

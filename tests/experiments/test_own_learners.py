@@ -17,7 +17,6 @@ from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import agents
-from agents.experiments import own_learner
 from agents.experiments.entrants import OwnLearner, parse_learner
 from agents.experiments.jobs import Job
 from agents.sb3.aids import Clock
@@ -53,9 +52,12 @@ def test_the_examples_learn_and_a_failing_seed_costs_no_other(marc, tmp_path, mo
     )
     (tmp_path / "brief.py").write_text(
         textwrap.dedent("""
-        import contrib_trpo
-        def learn(scenario, seed, steps, report):  # its steps are the dearest, and half will do
-            return contrib_trpo.learn(scenario, seed, steps // 2, report)
+        from sb3_contrib import TRPO
+        from agents import MarcVecEnv
+        def learn(run):  # its steps are the dearest, and half will do
+            env = MarcVecEnv(run.make_env(128), full_infos=False)
+            model = TRPO("MlpPolicy", env, n_steps=32, batch_size=1024, gae_lambda=0.8)
+            return model.learn(run.steps // 2, run.callback())
         """)
     )
     names = ["trpo=brief:learn", "ac=actor_critic:learn", "moody=moody:learn"]
@@ -81,14 +83,14 @@ def test_the_examples_learn_and_a_failing_seed_costs_no_other(marc, tmp_path, mo
         folder = tmp_path / f"run/cells/SmallBuffer-v0/{name}/seed-0"
         points = [(p["steps"], pytest.approx(p["throughput"])) for p in rows[name]["curves"][0]]
         assert scalars(folder, "eval/throughput") == points
-        assert len(points) > 5
+        assert len(points) >= 5
     assert "steps was 40000, is now 5" in marc(*command, "--steps", "5")[2]
 
 
 def test_time_spent_in_report_is_not_training_time(tmp_path, monkeypatch):
     now = [0.0]
     told = []
-    monkeypatch.setattr(own_learner, "perf_counter", lambda: now[0])
+    monkeypatch.setattr("agents.learned.recorder.perf_counter", lambda: now[0])
 
     class Slow:
         def predict(self, obs):
@@ -263,7 +265,7 @@ def test_an_edit_to_a_module_that_a_learner_imports_is_noticed(tmp_path, monkeyp
 
 def test_the_set_up_before_a_report_of_step_0_is_no_training_time(tmp_path, monkeypatch):
     clock = [0.0]
-    monkeypatch.setattr(own_learner, "perf_counter", lambda: clock[0])
+    monkeypatch.setattr("agents.learned.recorder.perf_counter", lambda: clock[0])
 
     def learn(scenario, seed, steps, report):
         agent = agents.MyopicPolicy(scenario)

@@ -351,7 +351,7 @@ def test_a_trace_run_is_scored_on_held_out_rows_and_outlives_the_file(tmp_path):
 @NEEDS_FORK
 def test_a_curve_that_is_played_on_a_spare_core_is_the_same(tmp_path, monkeypatch):
     fewer_points(monkeypatch, 12)
-    monkeypatch.setattr(monitor, "_QUEUED", 6)  # so few that some points must wait
+    monkeypatch.setattr("agents.support.beside._QUEUED", 6)  # so few that some points must wait
     cell = make_scenario("MaxLink-v0", buffer_size=2)
     results = [
         train(cell, tmp_path / str(spare), tiny(), Protocol(8, 20), spare_cores=spare)
@@ -372,21 +372,17 @@ def test_the_optimiser_has_the_settings_that_sb3_would_give_it(algo):
     assert model.policy.optimizer.defaults == theirs.policy.optimizer.defaults
 
 
-WORK_OF_A_SPARE_CORE = {"validate": (Validation, "scalars"), "play": (monitor.Monitor, "_play")}
-
-
-def hold_up_the_spare_core(patch, work, wait):
-    """A copy of this process calls `wait` before a curve's point, or before the final score."""
+def hold_up_the_spare_core(patch, wait):
+    """A copy of this process calls `wait` before a curve's point."""
     ours = multiprocessing.parent_process()
-    owner, method = WORK_OF_A_SPARE_CORE[work]
-    play = getattr(owner, method)
+    validate = Validation.scalars
 
     def late(*arguments):
         if multiprocessing.parent_process() is not ours:
             wait()
-        return play(*arguments)
+        return validate(*arguments)
 
-    patch.setattr(owner, method, late)
+    patch.setattr(Validation, "scalars", late)
 
 
 @NEEDS_FORK
@@ -406,7 +402,7 @@ def test_a_slow_point_puts_a_checkpoint_off_but_not_for_ever(tmp_path, monkeypat
             if len(saved) == 2:
                 threading.Timer(0.1, released.set).start()
 
-    hold_up_the_spare_core(monkeypatch, "validate", lambda: released.wait(20))
+    hold_up_the_spare_core(monkeypatch, lambda: released.wait(20))
     monkeypatch.setattr(monitor, "time", SimpleNamespace(perf_counter=now))
     train(CELL, tmp_path, tiny(), QUICK, report=tick, spare_cores=1)
     assert saved[:3] == [False, False, True]
@@ -420,9 +416,9 @@ def test_an_interrupted_run_frees_its_spare_core_and_resumes(runs, tmp_path, mon
             raise KeyboardInterrupt
 
     before = set(multiprocessing.active_children())
-    method = "validate" if when[0] == "Training" else "play"
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        hold_up_the_spare_core(patch, method, lambda: time.sleep(60))
+        if when[0] == "Training":
+            hold_up_the_spare_core(patch, lambda: time.sleep(60))
         train(CELL, tmp_path, tiny(), QUICK, report=interrupt, spare_cores=1)
     assert set(multiprocessing.active_children()) <= before
     assert resume(tmp_path, spare_cores=1)["throughput"] == resume(runs / "scorer")["throughput"]

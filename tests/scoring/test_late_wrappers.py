@@ -77,7 +77,7 @@ def test_the_scorer_is_refused_before_its_folder_is_made(tmp_path):
 
 def test_the_scorer_s_result_says_that_it_trained_without_the_wrapper(tmp_path, few_points):
     result = agents.train(PACKETS, tmp_path / "run", small("scorer"), under("very_late"))
-    assert "The scorer trained without the wrapper, on the delivered bits." in result["notes"]
+    assert "learned: It trained without the wrapper, on the delivered bits." in result["notes"]
 
 
 def test_a_result_says_when_only_training_had_a_changed_reward(tmp_path, few_points):

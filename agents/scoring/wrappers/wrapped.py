@@ -88,7 +88,7 @@ class Wrapped(VectorWrapper):
     `agents.legacy` must follow a change to its attributes.
 
     Args:
-        env: the native environment. The caller resets it when its episodes end.
+        env: the native environment. All its episodes must end together.
         name: the wrapper's name, for messages.
         factory: takes an environment and returns it wrapped. It is offered a vector one first.
         size: how many instances it wraps at a time, if that is known; 0 for an ordinary wrapper.
@@ -103,6 +103,7 @@ class Wrapped(VectorWrapper):
     env: Any
     changes = Changes()
     training_aids: tuple[str, ...] = ()
+    _has_ended = False
 
     def __init__(
         self, env: MarcVectorEnv, name: str, factory: Callable[[Any], Any], size: int | None = None
@@ -197,6 +198,7 @@ class Wrapped(VectorWrapper):
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, Any]:
         """Start new episodes. A part's seed is `seed` + 1 + the number of its first instance."""
+        self._has_ended = False
         obs, info = self.env.reset(seed=seed, options=options)
         self._offer(None, obs, info)
         self._slot.gains_db = np.asarray(self.env.gains_db)
@@ -205,7 +207,14 @@ class Wrapped(VectorWrapper):
             return self._checked_observations(observations, obs), info
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
-        """Step the native environment, and then each wrapped stand-in through the same slot."""
+        """Step the native environment, and then each wrapped stand-in through the same slot.
+
+        As in any Gymnasium vector environment, the step after an episode's last only resets.
+        """
+        if self._has_ended:
+            obs, info = self.reset()
+            none = np.zeros(self.num_envs, np.bool_)
+            return obs, np.zeros(self.num_envs), none, none.copy(), info
         slot = self._slot
         actions = np.asarray(actions)
         obs, slot.reward, terminated, slot.truncated, info = self.env.step(actions)
@@ -220,6 +229,7 @@ class Wrapped(VectorWrapper):
             self._require_ends_in_time(ended | cut, slot.truncated)
             self._require_passed_on()
             obs = self._checked_observations(observations, obs)
+        self._has_ended = bool(slot.truncated.all())
         return obs, reward, terminated | ended, slot.truncated, info
 
     def replay(self, episode: Episode, seed: int) -> Replayed:

@@ -1,0 +1,138 @@
+"""`Recorder`, which records the learning curve of any learner, and times its training."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from time import perf_counter
+from typing import Any
+
+from agents.learned.curves import Scalars, Validation, curve_point
+from agents.scoring.baseline_scores import BaselineScores
+from agents.scoring.learning_speed import learning_speed
+from agents.scoring.metrics import Tally
+from agents.scoring.setting import Setting
+from agents.support.beside import WorkQueue
+from agents.support.turns import global_draws_undone
+
+
+@dataclass
+class History:
+    """What a run has logged so far. A checkpoint stores it.
+
+    Attributes:
+        seconds: the time spent training, without validation and checkpoints.
+        curve: the learning curve's points.
+        logged_at: the step at which the `rollout/` curves were last logged.
+        tally: the sums over the training steps since then.
+    """
+
+    seconds: float = 0.0
+    curve: list[dict[str, Any]] = field(default_factory=list)
+    logged_at: int = 0
+    tally: Tally | None = None
+
+
+class Recorder:
+    """A learning curve on validation channels, and a stopwatch that counts only training.
+
+    Args:
+        setting: the setting whose validation channels the points are evaluated on.
+        baselines: the baselines' scores and the bounds in that setting.
+        log: is called with each point's values by TensorBoard tag, and its step.
+        history: what has been recorded so far, if a run is resumed.
+        spare_cores: how many forked processes may evaluate points while training goes on.
+
+    Attributes:
+        setup_seconds: the time before the point of step 0. It does not count as training, since it
+            holds imports that only a worker's first job pays for.
+    """
+
+    def __init__(
+        self,
+        setting: Setting,
+        baselines: BaselineScores,
+        log: Callable[[Scalars, int], None],
+        history: History | None = None,
+        spare_cores: int = 0,
+    ) -> None:
+        self.setting = setting
+        self.baselines = baselines
+        self.history = history or History()
+        self.setup_seconds = 0.0
+        self._log = log
+        with self._leaving_the_generators():
+            self._validation = Validation(setting, baselines)
+        self.queue = WorkQueue(spare_cores)
+        self.start_watch()
+
+    @property
+    def points(self) -> list[dict[str, Any]]:
+        """The curve's points. One that a spare core is evaluating has only steps and seconds."""
+        return self.history.curve
+
+    @property
+    def step(self) -> int:
+        """The training step of the latest point, or 0 if there is none."""
+        return self.points[-1]["steps"] if self.points else 0
+
+    def start_watch(self) -> None:
+        """Count the time from now on as training."""
+        self._running_since = perf_counter()
+
+    @contextlib.contextmanager
+    def paused(self) -> Iterator[None]:
+        """Stop the watch for a block, in which points may be added."""
+        self.history.seconds += perf_counter() - self._running_since
+        try:
+            yield
+        finally:
+            self.start_watch()
+
+    def add(self, agent: Any, step: int) -> None:
+        """Add a point for an agent as it is now, and evaluate it here or on a spare core."""
+        if step == 0 and not self.points:
+            self.setup_seconds, self.history.seconds = self.history.seconds, 0.0
+        point = {"steps": step, "seconds": self.history.seconds}
+        fill_in = functools.partial(self._fill_in, point)
+        self.points.append(point)
+        try:
+            self.queue.submit(functools.partial(self._validate, agent), fill_in)
+        except BaseException:
+            if "throughput" not in point:
+                self.points.pop()
+            raise
+
+    def end_with(self, agent: Any, step: int) -> None:
+        """Make the curve end with a point for `agent`, unless it does already.
+
+        A learner may return another agent than the one that it last reported.
+        """
+        self.queue.wait()
+        scalars = self._validate(agent)
+        last = self.points[-1]
+        if all(last[key] == curve_point(scalars)[key] for key in ("throughput", "reward")):
+            return
+        if last["steps"] == step:
+            self.points.pop()
+        self.points.append({"steps": step, "seconds": self.history.seconds})
+        self._fill_in(self.points[-1], scalars)
+
+    def speed(self) -> dict[str, Any]:
+        """Return the learning speed so far: "steps_to" and "seconds_to"."""
+        self.queue.wait()
+        return learning_speed(self.points, self.baselines)
+
+    def _validate(self, agent: Any) -> Scalars:
+        """Evaluate an agent on the validation channels."""
+        with self._leaving_the_generators():
+            return self._validation.scalars(agent)
+
+    def _fill_in(self, point: dict[str, Any], scalars: Scalars) -> None:
+        """Complete a point with the results of its validation, and log them."""
+        point |= curve_point(scalars)
+        self._log(scalars, point["steps"])
+
+    def _leaving_the_generators(self) -> contextlib.AbstractContextManager[Any]:
+        """Return a context that undoes a wrapper's draws from the global generators SB3 uses."""
+        return contextlib.nullcontext() if self.setting.wrapper is None else global_draws_undone()
