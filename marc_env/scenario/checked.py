@@ -443,16 +443,14 @@ class Scenario(Keywords):
         return without_unused(rules | {"arrival_rate": 0.0 if self.traffic else None})
 
     def relaxed(self) -> "Scenario":
-        """Remove the deadline and the traffic, to get an upper bound on throughput.
-
-        That is no bound on a reward with a delay price, since bits that expire stop paying it.
+        """Remove the deadline, the traffic and the prices, to get an upper bound on throughput.
 
         Returns:
             A scenario whose optimal throughput no policy in this one can exceed.
         """
-        if self.deadline is None:
+        if self.deadline is None and not self.objective.priced:
             return self
-        return self.replace(deadline=None, arrival_rate=None)
+        return self.replace(deadline=None, arrival_rate=None, delay_price=0.0, energy_price=0.0)
 
     def replace(self, **changes: Any) -> "Scenario":
         """Make a copy of the scenario with some keywords changed, and check it again.

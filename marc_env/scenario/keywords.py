@@ -226,7 +226,11 @@ class Keywords:
         rule=True,
     )
     idle: bool = keyword(
-        False, "BOOL", "Add an action in which nobody sends. It is the first.", rule=True
+        False,
+        "BOOL",
+        "Add an action in which nobody sends. It is the first.",
+        rule=True,
+        solved=True,
     )
 
 

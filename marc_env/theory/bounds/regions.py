@@ -90,7 +90,7 @@ def _useful(scenario: Scenario, eligible: Array, waiting: Array) -> Array:
     index_of = {triple: index for index, triple in enumerate(actions.triples)}
     contained = np.zeros_like(useful)
     for index, (mode, relay, users) in enumerate(actions.triples):
-        if mode == FORWARD:  # there, each further sender costs the relay some of its rate
+        if mode == FORWARD or not users:  # in A3, each further sender costs the relay some rate
             continue
         smaller = [(mode, relay, rest) for rest in itertools.combinations(users, len(users) - 1)]
         if mode == STORE:
