@@ -524,6 +524,8 @@ def metrics_of(runs: list[Evaluation], independent_slots: bool = True) -> Row:
             mean, interval = _regret_estimate(name, values, margins)
         elif name in DELAYS and not all(name in run.others for run in runs):
             mean, interval = None, None  # some seeds were stored without it
+        elif metric.rare and None in values:
+            mean, interval = None, None  # likewise, and those were the seeds with the fewest
         else:
             mean = _mean_of_known(values)
             interval = seed_interval(values, margins)

@@ -58,6 +58,8 @@ def scorecard(result: Result) -> dict[str, Any]:
     # `evaluation_in` needs these fields to rebuild each agent's evaluation.
     for key in ("margins", "episode_throughput", "episode_reward", "masked"):
         card[key] = {name: getattr(entry.runs[0], key) for name, entry in result.entries.items()}
+    if "outage" in card:  # which has only an upper limit where few were seen
+        card["outage_seen"] = {name: each.runs[0].outage for name, each in result.entries.items()}
     card["sees_clock"] = [name for name, entry in result.entries.items() if entry.sees_clock]
     card["entrants"] = result.entrants
 
@@ -89,6 +91,8 @@ def rows_in(card: dict[str, Any]) -> list[Row]:
 def evaluation_in(card: dict[str, Any], name: str) -> Evaluation:
     """Rebuild the `Evaluation` of the agent called `name` from a stored scorecard."""
     metrics = {key: card[key][name] for key in METRICS if key in card}
+    if "outage_seen" in card:
+        metrics["outage"] = card["outage_seen"][name]
     margins = card["margins"][name] if "margins" in card else None
     throughputs = card["episode_throughput"][name]
     slots = card["protocol"]["slots"]

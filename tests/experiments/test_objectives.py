@@ -65,6 +65,7 @@ def own(tmp_path, monkeypatch, no_figure_files):
         (tmp_path / name).write_text(code)
     (tmp_path / "own.py").write_text(OWN)
     monkeypatch.syspath_prepend(tmp_path)
+    sys.modules.pop("own", None)  # a stored benchmark's learner has this name too
     yield tmp_path
     for name in ("own", "energy", "fairness"):
         sys.modules.pop(name, None)
@@ -334,6 +335,8 @@ def test_report_returns_the_validation_reward(own, rough):
     assert float((own / "told").read_text()) == expected.reward < expected.throughput
     myopic = next(row for row in summary["rows"] if row["agent"] == "myopic")
     assert myopic["difference"] == {"mean": pytest.approx(0), "interval": pytest.approx((0, 0))}
+    mine = next(row for row in summary["rows"] if row["agent"] == "agent")
+    assert mine["outage_interval"] == myopic["outage_interval"]  # of too few outages for a mean
     assert "earns" in (own / "out/report.html").read_text()
     with pytest.raises(InputError, match="other settings"):
         agents.run_benchmark(CELL, learn, own / "out", protocol=Protocol(4, 12))

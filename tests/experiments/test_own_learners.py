@@ -133,8 +133,12 @@ def test_a_learner_meets_nothing_that_it_is_scored_on(tmp_path, traced):
         return Watcher()
 
     run_cell(learn, tmp_path, scenario)
+    after = set(seen)
+    seen.clear()
+    agents.evaluate(Watcher(), agents.split_trace(scenario)[1], QUICK.episodes, QUICK.slots)
     assert len(seen) >= 25
     assert len(before) >= 25
+    assert seen <= after
     assert not seen & before
 
 

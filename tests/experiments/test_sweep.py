@@ -207,8 +207,8 @@ def test_a_stored_point_with_another_k_relay_is_not_carried_on(marc, tmp_path):
     stored = make_scenario("RandomCell-v0", users=4, k_relay=1)
     job = Job("users=4", stored, Protocol())
     (tmp_path / "old" / job.folder).mkdir(parents=True)
-    (tmp_path / "old" / job.folder / RECORD).write_text(json.dumps({}))
     record_settings(tmp_path / "old", [job])
+    (tmp_path / "old" / job.folder / RECORD).write_text(json.dumps({}))
     status, _, error = marc("sweep", "--vary", "users=1,4", "--jobs", 1, "--out", "old")
     assert status == 2
     assert "(k_relay was 1, is now 2)" in error
