@@ -161,6 +161,21 @@ def placements() -> None:
             show(f"{env_id.removeprefix('marc/')}, {name}, over one placement", ratio, detail)
 
 
+def prices() -> None:
+    """Compare the time of a step with prices of delay and energy to that of one without."""
+    priced = {"delay_price": 0.1, "energy_price": 0.4}
+    for env_id in (PAPER, TRAFFIC):
+        jobs = {
+            "alone": functools.partial(single, env_id, 30_000),
+            "vector of 64": functools.partial(vector, env_id, 64, 3000),
+            "vector of 1,024": functools.partial(vector, env_id, 1024, 500),
+        }
+        for name, job in jobs.items():
+            with_prices, without, ratio = in_turns(job(**priced), job())
+            detail = f"{with_prices:.3f} against {without:.3f} s"
+            show(f"{env_id.removeprefix('marc/')} with prices, {name}, time", ratio, detail)
+
+
 def training_share() -> None:
     """Measure the share of a default training run's time that is spent in the environment."""
     from stable_baselines3.common.logger import Logger
@@ -264,7 +279,8 @@ def cell_sizes() -> None:
 
 
 if __name__ == "__main__":
-    parts = [stepping, queues, placements, training_share, scoring, start_up, scaling, cell_sizes]
+    parts = [stepping, queues, placements, prices]
+    parts += [training_share, scoring, start_up, scaling, cell_sizes]
     print(f"{'measure':<52}{'ratio':>7}")
     for part in parts:
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:

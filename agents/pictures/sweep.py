@@ -29,6 +29,8 @@ _PARAMETER_LABELS = {
     "arrival_rate": "Arrival rate per user (bits/slot)",
     "packet_size": "Packet size (bits)",
     "users": "Users",
+    "delay_price": "Price of a waiting bit (per slot)",
+    "energy_price": "Price of a sending radio (per slot)",
     "rates": "Rate (bits/packet)",
 }
 _COLUMN_INCHES = 3.5

@@ -185,7 +185,6 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
             if self._shares is not None and self.scenario.traffic:
                 self._shares.before(self._queues.queues)
             obs, info, waiting = self._queues.play_one(index, snr, self._upcoming[row])
-            reward = info["direct"] + info["forwarded"]
             if feed.blank is not None:
                 obs[self._means] = feed.blank[0, self._means]
         else:
@@ -196,7 +195,6 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
             backlogs = self._backlogs
             backlog, stored, forwarded = settle(backlogs[relay], flow, buffer_limit)
             backlogs[relay] = backlog
-            reward = direct + forwarded
             obs = self._upcoming[row].copy()
             if one_relay:
                 obs[self._held.start] = math.log1p(backlog) / LN2
@@ -213,10 +211,11 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
                 "eligible": eligible,
             }
 
+        reward = bits = bits_delivered(info)
         if self._prices is not None:
             info["waiting"] = waiting
             info["radios"] = radios = self._radios[index]
-            reward = priced_reward(self._prices, reward, waiting, radios)
+            reward = priced_reward(self._prices, bits, waiting, radios)
         if self._shares is not None:
             info["sent_by_user"] = self._shares.sent(
                 actions=np.array([index]),
@@ -225,8 +224,8 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
                 eligible=np.array([info["eligible"]]),
             )[0]
         if renders:
-            self._delivered += bits_delivered(info)
-            self._played = (seen, index, info["eligible"], bits_delivered(info))
+            self._delivered += bits
+            self._played = (seen, index, info["eligible"], bits)
             if self.render_mode == "human":
                 self.render()
         return obs, reward, False, self._slot >= self._last_slot, info

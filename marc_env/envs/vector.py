@@ -225,8 +225,8 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
             info = self._queues.play_all(chosen, snr, feed.arrivals[self._row])
             reward = bits_delivered(info)
             if self._prices is not None:
-                info["radios"] = self.actions.radios.take(chosen)
-                reward = priced_reward(self._prices, reward, info["waiting"], info["radios"])
+                info["radios"] = radios = self.actions.radios.take(chosen)
+                _charge_all(self._prices, reward, info["waiting"], radios)
         if self._shares is not None:
             chosen = np.ascontiguousarray(chosen, np.int64)
             info["sent_by_user"] = self._shares.sent(chosen, snr, info["stored"], info["eligible"])
@@ -477,6 +477,13 @@ def _settle_and_charge(
     for n in range(len(actions)):
         bits[_WAITING, n] = bits[_BACKLOG, n]
         bits[_REWARD, n] = priced_reward(prices, bits[_REWARD, n], bits[_WAITING, n], radios[n])
+
+
+@kernel
+def _charge_all(prices: Any, reward: Array, waiting: Array, radios: Array) -> None:
+    """Take the prices off each instance's `reward`, which comes as its delivered bits."""
+    for n in range(len(reward)):
+        reward[n] = priced_reward(prices, reward[n], waiting[n], radios[n])
 
 
 @kernel

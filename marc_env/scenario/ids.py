@@ -68,5 +68,7 @@ SCENARIOS: dict[str, dict[str, Any]] = {
     # Beside placements, gains only say how many users there are.
     "marc/RandomCell-v0": {**_PLACED, "gains_db": central_gains(3, 1)},
     "marc/RandomNetwork-v0": {**_PLACED, "relays": 3, "gains_db": central_gains(4, 3)},
+    "marc/LowDelay-v0": {**_STRONG_RELAY, "delay_price": 0.1},
+    "marc/LowEnergy-v0": {**_SMALL_BUFFER, "subsets": "up_to", "idle": True, "energy_price": 0.8},
 }
 DEFAULT_ID = "marc/Paper-v0"
