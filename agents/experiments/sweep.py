@@ -12,6 +12,7 @@ from agents.experiments.benchmark import run_benchmark
 from agents.experiments.entrants import Entrant, as_entrants
 from agents.pictures.sweep import draw_sweep
 from agents.report import plotting
+from agents.report.scores import has_prices
 from agents.report.text import for_spreadsheet
 from agents.scoring.arguments import unpack
 from agents.scoring.metrics import METRICS
@@ -92,10 +93,12 @@ def run_sweep(
 
 
 def _metrics_to_draw(summary: dict[str, Any], scenarios: Iterable[Scenario]) -> list[str]:
-    """Return the metrics that a sweep draws, led by the reward if a wrapper has changed it."""
+    """Return the metrics that a sweep draws, led by the reward if that is not the throughput."""
     names = ["throughput", *(name for name, metric in METRICS.items() if metric.axis)]
     names.append("delay")  # a copy of one of the two delays, for programs that read its files
-    if any(row["own_reward"] for row in summary["rows"]):
+    if not has_prices(summary["rows"]):
+        names = [name for name in names if name not in METRICS or not METRICS[name].with_prices]
+    if any(row["own_reward"] or row["priced"] for row in summary["rows"]):
         names.insert(0, "reward")
     if all(scenario.users == 1 for scenario in scenarios):
         return [name for name in names if name != "fairness"]
@@ -148,12 +151,15 @@ def _table(
 
     The columns `low` and `high` are the ends of the 95% interval.
     """
+    bounded: str | None = "throughput"  # the metric that the bounds are of
+    if has_prices(summary["rows"]):
+        bounded = None if any(row["own_reward"] for row in summary["rows"]) else "reward"
     lines = []
     for row in summary["rows"]:
         low, high = row[f"{metric}_interval"] or (None, None)
         line = {key: values[row["scenario"]], "agent": row["agent"], metric: row[metric]}
         line |= {"low": low, "high": high, "seeds": len(row["seeds"])}
-        if metric == "throughput":
+        if metric == bounded:
             bound = summary["scenarios"][row["scenario"]]["bound"]
             line |= {"bound": bound["value"], "bound_kind": bound["kind"]}
             line["share_of_bound"] = row["share_of_bound"]

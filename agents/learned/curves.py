@@ -8,11 +8,10 @@ from agents.scoring.outcome import Evaluation
 from agents.scoring.playing import play
 from agents.scoring.result import metrics_of
 from agents.scoring.setting import Setting
-from agents.scoring.statistics import ratio
 
 # The tags of the main curves. TensorBoard sorts its groups by name and opens on the first. It sorts
 # the tags in a group too, and these names keep them in this order.
-OWN_HEADLINE = "benchmark/reward"  # logged only if the user's wrapper changes the reward
+OWN_HEADLINE = "benchmark/reward"  # logged only with prices, or if a wrapper changes the reward
 HEADLINE = "benchmark/share_of_bound"
 REGRET = "benchmark/size_of_regret_percent"
 MISTAKE = "benchmark/split_of_regret/{}"
@@ -54,13 +53,17 @@ class Validation:
     def scalars(self, agent: Any) -> Scalars:
         """Evaluate an agent, and return its values under the tags `benchmark/…` and `eval/…`."""
         score = play(agent, self._setting, referee=self._referee)
-        values = _against_baselines(score.throughput, self._baselines)
-        if self._baselines.own_reward or score.episode_reward:
+        values = _against_baselines(score.score, self._baselines)
+        if score.priced:
+            values["priced_reward"] = score.score
+        if self._baselines.own_reward or score.episode_reward or score.priced:
             values["reward"] = score.reward
             values["reward_low"], values["reward_high"] = score.reward_interval or (None, None)
         values["masked"] = score.masked
         values["throughput"] = score.throughput
         values |= _logged_metrics(metrics_of([score], self._setting.scenario.independent))
+        if not score.priced:
+            values |= {name: None for name, metric in METRICS.items() if metric.with_prices}
         return grouped("eval", values) | self._headlines(score, values)
 
     def _headlines(self, score: Evaluation, values: dict[str, Any]) -> Scalars:
@@ -72,27 +75,28 @@ class Validation:
         }
         optimum = self._baselines.validation_bound
         if score.regret is not None:
-            headlines[REGRET] = ratio(100 * score.regret, optimum)
+            headlines[REGRET] = self._baselines.share(100 * score.regret, optimum)
             for kind, regret in score.regret_by_mistake.items():
-                headlines[MISTAKE.format(kind)] = ratio(100 * regret, optimum)
+                headlines[MISTAKE.format(kind)] = self._baselines.share(100 * regret, optimum)
         return {tag: value for tag, value in headlines.items() if value is not None}
 
 
-def _against_baselines(throughput: float, baselines: BaselineScores) -> dict[str, Any]:
-    """Return a throughput's ratios to the bound, the best baseline and the λ-policy ("expert").
+def _against_baselines(score: float, baselines: BaselineScores) -> dict[str, Any]:
+    """Return a score's ratios to the bound, the best baseline and the λ-policy ("expert").
 
-    The two schedulers' own throughputs on the validation channels are included.
+    The two schedulers' own scores on the validation channels are included.
     """
-    best_throughput = baselines.validation[baselines.agent]
-    expert_throughput = baselines.validation["lambda"]
+    best = baselines.validation[baselines.agent]
+    expert = baselines.validation["lambda"]
+    quantity = "reward" if baselines.priced else "throughput"
     values = {
-        "share_of_bound": ratio(throughput, baselines.validation_bound),
-        "ratio_to_expert": ratio(throughput, expert_throughput),
-        "expert_throughput": expert_throughput,
+        "share_of_bound": baselines.share(score, baselines.validation_bound),
+        "ratio_to_expert": baselines.share(score, expert),
+        f"expert_{quantity}": expert,
     }
     for key in baselines.keys:
-        values[key] = ratio(throughput, best_throughput)
-        values[f"{key.removeprefix('share_of_')}_throughput"] = best_throughput
+        values[key] = baselines.share(score, best)
+        values[f"{key.removeprefix('share_of_')}_{quantity}"] = best
     return values
 
 
@@ -112,8 +116,9 @@ def curve_point(scalars: Scalars) -> dict[str, Any]:
     """Return what a result stores of `Validation.scalars`: throughput, reward, regret, share."""
     throughput = scalars["eval/throughput"]
     point = {"throughput": throughput, "reward": scalars.get("eval/reward", throughput)}
-    if "eval/regret" in scalars:
-        point["regret"] = scalars["eval/regret"]
+    for key in ("priced_reward", "regret"):
+        if f"eval/{key}" in scalars:
+            point[key] = scalars[f"eval/{key}"]
     return point | {"share_of_bound": scalars.get(HEADLINE)}
 
 

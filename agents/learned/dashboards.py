@@ -10,7 +10,6 @@ from agents.learned.settings import HYPERPARAMETERS
 from agents.scoring.baseline_scores import BaselineScores
 from agents.scoring.outcome import Evaluation
 from agents.scoring.setting import Setting
-from agents.scoring.statistics import ratio
 from agents.support.records import scenario_name
 from marc_env.theory.optimum.mistakes import MISTAKES
 
@@ -24,6 +23,12 @@ _CHARTS = {
         "eval/optimum_throughput",
         "eval/best_analytic_throughput",
         "eval/expert_throughput",
+    ],
+    "Reward with prices: the learner, the optimum or best baseline, and the λ-policy": [
+        "eval/priced_reward",
+        "eval/optimum_reward",
+        "eval/best_analytic_reward",
+        "eval/expert_reward",
     ],
     "Regret in percent of the optimum: in total, and by mistake": [
         REGRET,
@@ -103,13 +108,13 @@ def final_scalars(
     """
     bound = baselines.bound.value
     values = {
-        "score/share_of_bound": ratio(score.throughput, bound),
+        "score/share_of_bound": baselines.share(score.score, bound),
         "score/throughput": score.throughput,
     }
-    if score.episode_reward:
+    if score.episode_reward or score.priced:
         values["score/reward"] = score.reward
     if score.regret is not None:
-        values["score/regret_percent"] = ratio(100 * score.regret, bound)
+        values["score/regret_percent"] = baselines.share(100 * score.regret, bound)
     for percent, steps in training.get("steps_to", {}).items():
         values[f"score/steps_to_{percent}"] = steps
         values[f"time/seconds_to_{percent}"] = training["seconds_to"][percent]

@@ -86,8 +86,7 @@ class Monitor(CurveCallback):
         if "rollout/exploration_rate" in recorded:
             scalars["rollout/exploration_rate"] = recorded["rollout/exploration_rate"]
         if history.tally:
-            throughput = history.tally.throughputs().mean()
-            scalars |= grouped("rollout", {"throughput": throughput} | history.tally.metrics()[0])
+            scalars |= grouped("rollout", history.tally.means() | history.tally.metrics()[0])
         if self.step and history.seconds:
             scalars["time/steps_per_second"] = self.step / history.seconds
         self._log.add_scalars(scalars, self.step)

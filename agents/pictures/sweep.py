@@ -53,7 +53,7 @@ def draw_sweep(
 ) -> Figure:
     """Draw each agent's `metric` against the swept parameter, with 95% intervals.
 
-    A figure of throughput also shows the bound.
+    If the table has a column `bound`, the figure shows that too.
 
     Args:
         table: the sweep's results, with a row for each agent and value. The columns `low` and
@@ -69,7 +69,7 @@ def draw_sweep(
     axes = figure.subplots()
     handles = []
     names = []
-    if metric == "throughput":
+    if "bound" in table:
         bounds = table.drop_duplicates(key).set_index(key).loc[values]
         line = "k--" if len(values) > 1 else "k_"
         handles += axes.plot(positions, bounds.bound, line, linewidth=1, zorder=3)
@@ -119,7 +119,7 @@ def _agents_to_draw(table: pd.DataFrame, metric: str) -> list[str]:
         rows = table[table.agent == agent]
         if rows[[metric, "high"]].count().any():
             agents.append(agent)
-    if metric == "throughput" and set(table.bound_kind) == {"optimum"}:
+    if "bound" in table and set(table.bound_kind) == {"optimum"}:
         return [agent for agent in agents if agent != "optimal"]  # the bound is its line
     return agents
 
@@ -147,6 +147,8 @@ def _metric_label(metric: str, scenarios: Sequence[Scenario]) -> str:
     if metric == "delay":
         has_deadline = any(scenario.deadline for scenario in scenarios)
         metric = "mean_delay" if has_deadline else "relay_delay"
+    if metric == "regret" and any(scenario.objective.priced for scenario in scenarios):
+        return "Regret (reward per slot)"
     if metric in METRICS:
         return str(METRICS[metric].axis)
     return "Reward per slot" if metric == "reward" else "Throughput (bits/slot)"

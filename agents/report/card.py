@@ -101,8 +101,8 @@ def parts(stored: dict[str, Any]) -> Iterator[Table | str]:
     entrant_rows = [row for row in rows if row["agent"] in card.get("entrants", ())]
     yield from filter(None, map(costliest_mistake, entrant_rows))
     if card["bound"]:
-        yield bound_note(card["bound"])
-    if "dual" in card["bounds"] and "deadline" not in card["scenario"]:
+        yield bound_note(card["bound"], card.get("priced", False))
+    if "dual" in card["bounds"] and "deadline" not in card["scenario"] and not card.get("priced"):
         yield f"With endless buffers, the long-run bound is {card['bounds']['dual']['value']:.4f}."
     episodes = f"{protocol['episodes']:,} episodes" if protocol["episodes"] > 1 else "episode"
     yield f"Scenario: {printable(scenario_name(card['scenario']))}."

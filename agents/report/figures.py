@@ -13,9 +13,10 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from agents.report import plotting
-from agents.report.losses import has_regret, in_percent
+from agents.report.losses import has_regret, in_percent, suit_percent
 from agents.report.text import label
 from agents.scoring.bounds import KINDS
+from agents.scoring.learning_speed import score_at
 from marc_env.theory.optimum.mistakes import MISTAKES
 
 _GREY = "#52606d"
@@ -43,7 +44,7 @@ def mistakes(rows: Rows) -> str:
     """
     losing = sorted(filter(has_regret, rows), key=lambda row: -row["regret"])
     losing = [row for row in losing if row["regret"] > 0]
-    if not losing:
+    if not losing or not suit_percent(losing):
         return ""
     with plotting.style():
         figure = Figure(figsize=(9, 1.3 + 0.26 * len(losing)))
@@ -138,10 +139,12 @@ def throughput_curves(scenario: dict[str, Any], rows: Rows, colours: dict[str, s
 def _reference_lines(scenario: dict[str, Any]) -> dict[str, tuple[float, Any]]:
     """Return the bound's and the baselines' lines by name: a percent of the bound, and a style."""
     percents = {
-        name: 100 * throughput / scenario["validation_bound"]
-        for name, throughput in scenario["validation"].items()
+        name: 100 * score / scenario["validation_bound"]
+        for name, score in scenario["validation"].items()
     }
-    lines = {bound_name(scenario): (100.0, "-"), "λ-policy": (percents["lambda"], "--")}
+    lines = {bound_name(scenario): (100.0, "-")}
+    if percents["lambda"] >= 0:  # it ignores prices, and may be far below all else
+        lines["λ-policy"] = (percents["lambda"], "--")
     best = scenario["yardstick"]["agent"]
     if best not in ("optimal", "lambda"):
         lines[best] = (percents[best], ":")
@@ -171,16 +174,16 @@ def _gap(point: dict[str, Any], bound: float) -> float:
 def _bound_of(point: dict[str, Any], bound: float) -> float:
     """Return the bound on a point's channels. It is `bound`, unless the point has its own share."""
     share = point.get("share_of_bound")
-    return point["throughput"] / share if share else bound
+    return score_at(point) / share if share else bound
 
 
 def _percent_of_bound(point: dict[str, Any], bound: float) -> float:
     """Return a learning curve's point in percent of the bound on its channels."""
-    return 100 * point["throughput"] / _bound_of(point, bound)
+    return 100 * score_at(point) / _bound_of(point, bound)
 
 
 def reward_curves(scenario: dict[str, Any], rows: Rows, colours: dict[str, str]) -> str:
-    """Draw the learning curves of a user's reward, and each agent's reward against throughput.
+    """Draw the learning curves of the reward, and each agent's reward against throughput.
 
     There is no panel of curves if nothing was trained.
     """
@@ -247,7 +250,8 @@ def placements(scenario: dict[str, Any], rows: Rows) -> str:
             handles += axes.plot(bounds, percents, marker, color=colour, markerfacecolor="none")
         axes.axhline(100, color=_GREY, linewidth=0.9)
         name = bound_name(scenario)
-        axes.set(xlabel=f"The placement's {name} (bits/slot)", ylabel=f"% of its {name}")
+        unit = "reward per slot" if scenario.get("priced") else "bits/slot"
+        axes.set(xlabel=f"The placement's {name} ({unit})", ylabel=f"% of its {name}")
         axes.set_title("One mark per placement")
         figure.legend(handles, _legend_names(shown), loc="outside right upper")
         return _address(figure)

@@ -15,6 +15,8 @@ from agents.scoring.metrics import DELAYS, METRICS, OF_REGRET
 from agents.support.storage import write_json, write_text
 from marc_env.theory.optimum.mistakes import MISTAKES
 
+_COSTS = (*DELAYS, "radios")
+
 
 def write_report(folder: Path, summary: Summary) -> None:
     """Write a benchmark's `report.html`, and its `results.json`, `.md`, `.tex` and `.csv`."""
@@ -51,7 +53,7 @@ def csv(summary: Summary) -> str:
         bound = summary["scenarios"][row["scenario"]]["bound"]
         lines.append(_csv_line(row, bound, notes))
     # These follow the users' columns, so that no column of an earlier release moves.
-    last = [_regret_cells(row) | _speed_cells(row) | _delay_cells(row) for row in summary["rows"]]
+    last = [_regret_cells(row) | _speed_cells(row) | _cost_cells(row) for row in summary["rows"]]
     return pd.concat([pd.DataFrame(lines), pd.DataFrame(last)], axis=1).to_csv(
         index=False, lineterminator="\n"
     )
@@ -62,7 +64,7 @@ def _csv_line(row: dict[str, Any], bound: dict[str, Any], notes: str) -> dict[st
     scalar_metrics = [
         name
         for name, metric in METRICS.items()
-        if metric.item is None and name not in (*OF_REGRET, *DELAYS)
+        if metric.item is None and name not in (*OF_REGRET, *_COSTS)
     ]
     line: dict[str, Any] = {}
     for key in ("scenario", "agent", "yardstick"):
@@ -118,10 +120,10 @@ def _speed_cells(row: dict[str, Any]) -> dict[str, Any]:
     return cells
 
 
-def _delay_cells(row: dict[str, Any]) -> dict[str, Any]:
-    """Return the CSV cells of an agent's mean delay and relay delay, with their intervals."""
+def _cost_cells(row: dict[str, Any]) -> dict[str, Any]:
+    """Return the CSV cells of an agent's two delays and its radios, with their intervals."""
     cells = {}
-    for key in DELAYS:
+    for key in _COSTS:
         cells[key] = row.get(key)
         cells |= _interval_cells(key, row.get(f"{key}_interval"))
     return cells

@@ -10,7 +10,7 @@ from agents.scoring.result import Row
 from marc_env.theory.optimum.mistakes import MISTAKES
 
 _REGRET_NOTE = (
-    "Regret is what an agent's decisions lose against the best ones, in percent of the optimum. It "
+    "Regret is what an agent's decisions lose against the best ones, {}. It "
     "is split into " + "; ".join(f"{text} ({kind})" for kind, text in MISTAKES.items()) + "."
 )
 _SPEED_NOTE = (
@@ -20,8 +20,13 @@ _SPEED_NOTE = (
 
 
 def has_regret(row: Row) -> bool:
-    """Tell whether a row has a regret, and an optimum above 0 to take it as a share of."""
-    return row.get("regret") is not None and row["bound_value"] > 0
+    """Tell whether a row has a regret to show. It has none where no bit can be delivered."""
+    return row.get("regret") is not None and (row["bound_value"] > 0 or bool(row.get("priced")))
+
+
+def suit_percent(rows: Sequence[Row]) -> bool:
+    """Tell whether these rows' regrets can be given in percent, since no optimum is near 0."""
+    return all(row["share_of_bound"] is not None for row in rows if has_regret(row))
 
 
 def in_percent(row: Row, bits: float) -> float:
@@ -29,25 +34,33 @@ def in_percent(row: Row, bits: float) -> float:
     return 100 * bits / row["bound_value"]
 
 
-def _lost(row: Row, bits: float) -> str:
-    """Format a regret in percent of the optimum, with a third decimal if all of it is small."""
+def _lost(row: Row, bits: float, as_percent: bool = True) -> str:
+    """Format a regret per slot, or in percent of the optimum with a third decimal if it's small."""
+    if not as_percent:
+        return f"{bits:.4f}"
     digits = 3 if in_percent(row, row["regret"]) < 1 else 2
     return f"{in_percent(row, bits):.{digits}f}"
 
 
 def regret_table(rows: Sequence[Row], by_scenario: bool = False) -> Table | None:
     """Tabulate each agent's regret in total and by mistake, or return None if none has any."""
-    lines = [[*_names(row, by_scenario), *_regret_cells(row)] for row in rows if has_regret(row)]
-    header = ["Regret, % of\noptimum", "95% interval", *MISTAKES, "Optimal\ndecisions (%)"]
+    as_percent = suit_percent(rows)
+    lines = [
+        [*_names(row, by_scenario), *_regret_cells(row, as_percent)]
+        for row in filter(has_regret, rows)
+    ]
+    title = "Regret, % of\noptimum" if as_percent else "Regret\nper slot"
+    header = [title, "95% interval", *MISTAKES, "Optimal\ndecisions (%)"]
     return _table(header, lines, by_scenario, has_strong=True)
 
 
-def _regret_cells(row: Row) -> list[str]:
+def _regret_cells(row: Row, as_percent: bool) -> list[str]:
     """Format an agent's regret, its interval, its kinds and the share of optimal decisions."""
     interval = row["regret_interval"]
-    span = " to ".join(_lost(row, end) for end in interval) if interval else MISSING
-    kinds = [_lost(row, row["regret_by_mistake"][kind]) for kind in MISTAKES]
-    return [_lost(row, row["regret"]), span, *kinds, f"{100 * row['optimal_actions']:.1f}"]
+    span = " to ".join(_lost(row, end, as_percent) for end in interval) if interval else MISSING
+    total = _lost(row, row["regret"], as_percent)
+    kinds = [_lost(row, row["regret_by_mistake"][kind], as_percent) for kind in MISTAKES]
+    return [total, span, *kinds, f"{100 * row['optimal_actions']:.1f}"]
 
 
 def speed_table(rows: Sequence[Row], by_scenario: bool = False) -> Table | None:
@@ -100,7 +113,10 @@ def loss_notes(rows: Sequence[Row]) -> list[str]:
     """Return the notes that explain these rows' tables of regret and of speed, if they have any."""
     notes = []
     if any(map(has_regret, rows)):
-        notes.append(_REGRET_NOTE)
+        unit = "in percent of the optimum"
+        if not suit_percent(rows):
+            unit = "per slot or, where a table says so, in percent of the optimum"
+        notes.append(_REGRET_NOTE.format(unit))
     if any(row.get("steps_to") for row in rows):
         notes.append(_SPEED_NOTE)
     return notes
@@ -112,6 +128,11 @@ def costliest_mistake(row: Row) -> str | None:
         return None
     by_mistake = row["regret_by_mistake"]
     kind = max(by_mistake, key=by_mistake.get)
+    if not suit_percent([row]):
+        return (
+            f"{printable(row['agent'])} loses {row['regret']:.4f} a slot against the optimum. "
+            f"Its costliest mistake is {MISTAKES[kind]}: {by_mistake[kind]:.4f}."
+        )
     return (
         f"{printable(row['agent'])} loses {_lost(row, row['regret'])}% of the optimum. "
         f"Its costliest mistake is {MISTAKES[kind]}: {_lost(row, by_mistake[kind])}%."

@@ -48,14 +48,19 @@ def _section(summary: Summary, name: str, colours: dict[str, str]) -> dict[str, 
     rows = [row for row in summary["rows"] if row["scenario"] == name]
     entrant_rows = [row for row in rows if row["settings"]]  # the baselines have no settings
     rows_with_share = [row for row in entrant_rows if row["share_of_bound"] is not None]
-    draw_curves = figures.reward_curves if scenario["own_reward"] else figures.throughput_curves
+    is_priced = scenario.get("priced", False)
+    has_no_shares = is_priced and scenario["bound"]["best_share"] is None
+    by_reward = scenario["own_reward"] or has_no_shares
+    draw_curves = figures.reward_curves if by_reward else figures.throughput_curves
+    ranked = entrant_rows if has_no_shares else rows_with_share
     return scenario | {
         "name": name,
+        "by_reward": by_reward,
         "tables": score_tables(rows, FULL),
-        "bound_note": bound_note(scenario["bound"]),
+        "bound_note": bound_note(scenario["bound"], is_priced),
         "bound_name": figures.bound_name(scenario),
         "entrants": len(entrant_rows),
-        "best": max(rows_with_share, key=lambda row: row["reward"], default=None),
+        "best": max(ranked, key=lambda row: row["reward"], default=None),
         "regret_table": regret_table(rows),
         "judged_entrants": sum(map(has_regret, entrant_rows)),
         "mistakes": figures.mistakes(rows),

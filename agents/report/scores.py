@@ -22,6 +22,9 @@ BRIEF = ("share", "interval", "worst", "throughput", "difference")
 CARD = (*BRIEF, "backlog")
 FULL = (*BRIEF, "of best", "its interval", "of lambda", "seeds", "training")
 _OWN_REWARD = ("reward", "reward's interval", "difference", "throughput", "share")
+_PRICED = ("share", "interval", "worst", "reward", "difference")
+_PRICED_WITHOUT_SHARES = ("reward", "reward's interval", "difference")
+_SHARES = ("share", "interval", "worst", "of best", "its interval", "of lambda")
 _OF_USERS = ("fairness", "user_throughput")
 _ON_THROUGHPUT = ("interval", "of best", "its interval", "of lambda")
 
@@ -95,8 +98,7 @@ def score_tables(
     if by_scenario:
         names["Scenario"] = [row["scenario"] for row in rows]
     names["Agent"] = [label(row) for row in rows]
-    if _has_own_reward(rows):
-        shown = [*_OWN_REWARD, *(key for key in shown if key not in _OWN_REWARD)]
+    shown = _with_reward(rows, shown)
 
     main_columns = _main_columns(rows, shown, items) | _imitation_columns(rows)
     tables = [_table(names, main_columns, strong=len(names))]
@@ -104,6 +106,17 @@ def score_tables(
         if columns:
             tables.append(_table(names, columns, strong=-1))
     return tables
+
+
+def _with_reward(rows: Sequence[Row], shown: Sequence[str]) -> list[str]:
+    """Return the main table's columns, led by the reward's if that is not the throughput."""
+    leading: Sequence[str] = ()
+    if _has_own_reward(rows):
+        leading = _OWN_REWARD
+    elif has_prices(rows):
+        leading = _PRICED if _has_shares(rows) else _PRICED_WITHOUT_SHARES
+        shown = [key for key in shown if key != "backlog"]  # it joins the delays
+    return [*leading, *(key for key in shown if key not in leading)]
 
 
 def _table(names: Columns, numbers: Columns, strong: int) -> Table:
@@ -145,6 +158,8 @@ def _inapplicable_columns(rows: Sequence[Row]) -> list[str]:
         keys.append("worst")
     if _has_own_reward(rows):
         keys += _ON_THROUGHPUT
+    if has_prices(rows) and not _has_shares(rows):
+        keys += _SHARES
     return keys
 
 
@@ -155,7 +170,7 @@ def _column_title(rows: Sequence[Row], key: str) -> str:
         title = title.replace("bound", "optimum")
     if _has_own_reward(rows):
         if key == "share":
-            title = f"Bits, {title}"
+            title = f"Unwrapped,\n{title}" if has_prices(rows) else f"Bits, {title}"
         elif key == "difference":
             title = "Reward minus\n{} (paired)"
     rivals = {row["versus"] for row in rows}
@@ -200,6 +215,16 @@ def _has_own_reward(rows: Sequence[Row]) -> bool:
     return any(row["own_reward"] for row in rows)
 
 
+def has_prices(rows: Sequence[Row]) -> bool:
+    """Tell whether any row was scored on a reward with a price of delay or of energy."""
+    return any(row.get("priced") for row in rows)
+
+
+def _has_shares(rows: Sequence[Row]) -> bool:
+    """Tell whether any row has a share of its bound."""
+    return any(row["share_of_bound"] is not None for row in rows)
+
+
 def _several_users(rows: Sequence[Row]) -> bool:
     """Tell whether any row reports the throughputs of more than one user."""
     return any(len(row.get("user_throughput") or ()) > 1 for row in rows)
@@ -211,6 +236,8 @@ def _metric_columns(rows: Sequence[Row], key: str, items: int | None) -> Columns
     A metric without a title, or without a value in any row, gets no column.
     """
     metric = METRICS[key]
+    if metric.with_prices and not has_prices(rows):
+        return {}
     values = [row.get(key) for row in rows]
     if rows and metric.title and metric.rare:
         return _rare_columns(rows, key, metric.title)
@@ -266,8 +293,8 @@ def _rare_cells(probability: float | None, interval: Any) -> tuple[str, str]:
 def overall_table(summary: Summary) -> Table | None:
     """Tabulate each agent's interquartile mean share of the bound, across scenarios and seeds.
 
-    Returns None for a single scenario. The shares are of throughput, so it also returns None if
-    the reward is the user's own.
+    Returns None for a single scenario. The shares are of the scenarios' rewards, so it also returns
+    None if the reward is the user's own.
     """
     own_reward = _has_own_reward(summary["rows"])
     if len(summary["scenarios"]) < 2 or own_reward or not summary["overall"]:
@@ -279,16 +306,17 @@ def overall_table(summary: Summary) -> Table | None:
     return Table(["Agent", "Interquartile mean, % of bound", "95% interval"], rows, strong=1)
 
 
-def bound_note(bound: dict[str, Any]) -> str:
+def bound_note(bound: dict[str, Any], priced: bool = False) -> str:
     """Return the sentences that say which bound is 100%, and which policies it holds for."""
     kind = KINDS[bound["kind"]]
     best = bound["best_policy"]
     margin = f" ±{bound['margin']:.4f} (95%)" if bound["margin"] else ""
     episodes = "1 episode" if bound["episodes"] == 1 else f"{bound['episodes']:,} episodes"
-    note = (
-        f"100% is the {kind.title}, {bound['value']:.4f}{margin} bits/slot, from {episodes}. "
-        f"It holds {kind.holds_for}."
-    )
+    value = f"{bound['value']:.4f}{margin}"
+    amount = f"a reward of {value} a slot" if priced else f"{value} bits/slot"
+    role = "the limit" if priced and bound["best_share"] is None else "100%"
+    note = f"{role.capitalize()} is the {kind.title}, {amount}, from {episodes}. "
+    note += f"It holds {kind.holds_for}."
     if bound["kind"] == "optimum":
         return f"{note} The agent '{best}' plays it."
     if bound["best_share"] is None:
@@ -317,9 +345,15 @@ def column_notes(rows: Sequence[Row]) -> list[str]:
             "equal."
         )
     if _has_own_reward(rows):
+        aim = "the scenario's reward" if has_prices(rows) else "throughput"
         notes.append(
             "The reward is the wrapper's, per slot, and no bound is known for it. The analytic "
-            "schedulers earn it while they aim at throughput."
+            f"schedulers earn it while they aim at {aim}."
+        )
+    if has_prices(rows):
+        notes.append(
+            "The scenario's reward is the bits delivered, less the prices of delay and energy. "
+            "Shares and regrets are of that reward, and not of the throughput."
         )
     return notes
 
@@ -349,5 +383,10 @@ def _delay_notes(rows: Sequence[Row]) -> list[str]:
 def summary_notes(summary: Summary) -> list[str]:
     """Return all the notes for a benchmark's tables: on its bounds, its columns and its runs."""
     scenarios = summary["scenarios"].items()
-    bounds = [f"On {name}, {bound_note(scenario['bound'])}" for name, scenario in scenarios]
+    bounds = [
+        f"On {name}: {bound_note(each['bound'], priced=True)}"
+        if each.get("priced")
+        else f"On {name}, {bound_note(each['bound'])}"
+        for name, each in scenarios
+    ]
     return bounds + column_notes(summary["rows"]) + summary["notes"]

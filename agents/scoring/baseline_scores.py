@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 
 from agents.analytic.catalogue import make_analytic, standard_agents
+from agents.base import Array
 from agents.scoring.bounds import Bound, best_of, kinds_for, tightest, why_no_optimum, work_out
 from agents.scoring.outcome import Evaluation
 from agents.scoring.playing import play
 from agents.scoring.regret import Referee, why_not_under_wrapper
 from agents.scoring.setting import Rows, Setting
-from agents.scoring.statistics import ROUNDING, is_clearly_positive
+from agents.scoring.statistics import ROUNDING, group_means, is_clearly_positive
 from agents.scoring.wrappers.preview import Effect
 from agents.scoring.wrappers.wrapped import Changes, WrapperError
 from agents.support.progress import Report, silent
@@ -28,6 +29,9 @@ from marc_env.theory.optimum.programme import is_exact, solve_programme
 # What results call the best baseline, where it is the optimal policy and where it is not.
 OPTIMUM = "episode optimum"
 BEST_ANALYTIC = "best analytic policy"
+# Prices can take a reward to 0 or below. One that is under this share of the highest throughput of
+# a baseline counts as near 0, and nothing is given as a percentage of it.
+NEAR_ZERO = 0.05
 
 
 @dataclass(frozen=True)
@@ -38,7 +42,7 @@ class BaselineScores:
         protocol: the setting, as `Setting.recorded` gives it.
         agent: the name of the best baseline.
         evaluations: each baseline's evaluation, by name.
-        validation: the throughputs of the best baseline and of "lambda" on the validation channels.
+        validation: the mean scores of the best baseline and of "lambda" on the validation channels.
         bounds: all the bounds that were computed.
         predicted: the throughputs that the solvers expect on any channels, each with a value and an
             error: "programme" for the episode optimum, and "dual" for the long run with unlimited
@@ -76,7 +80,7 @@ class BaselineScores:
 
     @property
     def keys(self) -> list[str]:
-        """The keys under which results store an agent's share of the best baseline's throughput.
+        """The keys under which results store an agent's share of the best baseline's score.
 
         With several relays or a deadline, a share of the optimum is stored under both keys.
         """
@@ -90,8 +94,28 @@ class BaselineScores:
 
         It is as far above the best baseline there as the bound is on the scored channels.
         """
-        gap = self.bound.value - self.evaluations[self.agent].throughput
+        gap = self.bound.value - self.evaluations[self.agent].score
         return self.validation[self.agent] + gap
+
+    @property
+    def priced(self) -> bool:
+        """Whether the scores and the bounds are of a reward with prices, and not of throughput."""
+        return self.evaluations[self.agent].priced
+
+    @property
+    def near_zero(self) -> Array:
+        """The highest score of which no share is taken, in each episode or on each placement."""
+        throughputs = [each.episode_throughput for each in self.evaluations.values()]
+        highest = group_means(throughputs, self.group).max(axis=0)
+        return NEAR_ZERO * highest if self.priced else np.zeros_like(highest)
+
+    def allows_shares(self, level: float) -> bool:
+        """Tell whether a mean score is far enough above 0 for a share of it to mean something."""
+        return bool(level > self.near_zero.mean())
+
+    def share(self, score: float, level: float) -> float | None:
+        """Return a mean score as a share of another, or None if that is near or below 0."""
+        return float(score / level) if self.allows_shares(level) else None
 
     @property
     def group(self) -> int:
@@ -100,7 +124,7 @@ class BaselineScores:
 
     @property
     def own_reward(self) -> bool:
-        """Whether a wrapper gave any baseline a reward other than the delivered bits."""
+        """Whether a wrapper gave any baseline a reward other than the scenario's."""
         return any(evaluation.episode_reward for evaluation in self.evaluations.values())
 
     @property
@@ -218,12 +242,10 @@ def _evaluate_plain(
     kinds = kinds_for(scenario, setting.slots, with_optimum=reason is None)
     steps = len(names) + len(kinds)
 
-    throughputs = {
-        name: np.array(evaluation.episode_throughput) for name, evaluation in evaluations.items()
-    }
-    best = best_of(throughputs)
+    scores = {name: np.array(evaluation.scores) for name, evaluation in evaluations.items()}
+    best = best_of(scores)
     validation = {
-        name: play(agents[name], setting.for_validation()).throughput
+        name: play(agents[name], setting.for_validation()).score
         for name in dict.fromkeys([best, "lambda"])
     }
 
@@ -231,7 +253,7 @@ def _evaluate_plain(
     for done, kind in enumerate(kinds, start=len(names)):
         report(stage, done, steps)
         try:
-            bounds.append(work_out(kind, setting, throughputs))
+            bounds.append(work_out(kind, setting, scores))
         except SolverError as error:  # the dual needs no such solver, and is always there
             notes.append(f"The {kind.title} is left out, and may be tighter. {error}")
     report(stage, steps, steps)
@@ -258,15 +280,16 @@ def _why_not_optimal(evaluations: dict[str, Evaluation], setting: Setting) -> st
     optimal = evaluations["optimal"]
     cells = [each.scenario for each in setting.by_placement()] or [setting.scenario]
     error = float(np.mean([solve_programme(cell, setting.slots).error for cell in cells]))
-    error += ROUNDING * optimal.throughput
-    rival = max(evaluations, key=lambda name: evaluations[name].throughput)
-    leads = np.subtract(evaluations[rival].episode_throughput, optimal.episode_throughput)
+    error += ROUNDING * max(optimal.throughput, abs(optimal.score))
+    rival = max(evaluations, key=lambda name: evaluations[name].score)
+    leads = np.subtract(evaluations[rival].scores, optimal.scores)
     one_slot = max(setting.scenario.rates or [evaluations[rival].throughput]) / setting.slots
     if not is_clearly_positive(leads - error, least_spread=one_slot):
         return None
+    lead = f"earns {leads.mean():.3g}" if optimal.priced else f"delivers {leads.mean():.3g} bits"
     return (
-        f"a solver that fails here: {rival} delivers {leads.mean():.3g} bits a slot more than its "
-        "policy. That is a fault of marc-env, so please report it"
+        f"a solver that fails here: {rival} {lead} a slot more than its policy. That is a fault of "
+        "marc-env, so please report it"
     )
 
 

@@ -11,24 +11,31 @@ import numpy as np
 
 from agents.scoring.baseline_scores import BaselineScores
 
-PERCENTS = ("95", "99")  # of the best baseline's throughput. They are keys in JSON.
+PERCENTS = ("95", "99")  # of the best baseline's score. They are keys in JSON.
 # The keys of a training's record, each with the key of a curve's point that it is taken from.
 MEASURES = {"steps_to": "steps", "seconds_to": "seconds"}
 
 Point = dict[str, Any]  # of a learning curve
 
 
+def score_at(point: Point) -> float:
+    """Return the score at a point of a learning curve: its throughput, less any prices."""
+    return point["priced_reward" if "priced_reward" in point else "throughput"]
+
+
 def learning_speed(curve: Sequence[Point], baselines: BaselineScores) -> dict[str, Any]:
     """Return "steps_to" and "seconds_to" of one training run, as its record stores them.
 
     Each has, for "95" and "99", the first point from which all points reach that percent of the
-    best baseline, or None if the last one does not. Under a reward of the user's own the result is
-    empty, since the learner then does not aim at throughput.
+    best baseline, or None if the last one does not. The result is empty under a reward of the
+    user's own, which is not the scored one, and where prices take the best score near or below 0.
     """
-    has_own_reward = any(point.get("reward") not in (None, point["throughput"]) for point in curve)
+    has_own_reward = any(point.get("reward") not in (None, score_at(point)) for point in curve)
     if baselines.own_reward or has_own_reward:
         return {}
     best = baselines.validation[baselines.agent]
+    if baselines.priced and not baselines.allows_shares(best):
+        return {}
     firsts = {percent: _first_for_good(curve, best * int(percent) / 100) for percent in PERCENTS}
     return {
         measure: {percent: point and point[key] for percent, point in firsts.items()}
@@ -36,11 +43,11 @@ def learning_speed(curve: Sequence[Point], baselines: BaselineScores) -> dict[st
     }
 
 
-def _first_for_good(curve: Sequence[Point], throughput: float) -> Point | None:
-    """Return the first point from which the curve never falls below a throughput, or None."""
+def _first_for_good(curve: Sequence[Point], score: float) -> Point | None:
+    """Return the first point from which the curve never falls below a score, or None."""
     first = None
     for point in reversed(curve):
-        if point["throughput"] < throughput:
+        if score_at(point) < score:
             break
         first = point
     return first

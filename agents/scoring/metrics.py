@@ -14,6 +14,7 @@ from agents.base import Array
 from agents.scoring.statistics import clustered_margin, ratio, ratio_margin
 from marc_env import Scenario
 from marc_env.cell.actions import DIRECT, FORWARD, STORE
+from marc_env.rules.objective import bits_delivered
 from marc_env.theory.optimum.mistakes import MISTAKES
 
 # Sums over slots, by the names in `counts`, and "slots". With placements there is "placed" too, and
@@ -29,14 +30,16 @@ _ROUNDING_SHARE = 1e-9  # of a packet: so much may be left in a buffer by roundi
 def counts(scenario: Scenario, info: dict[str, Array]) -> Sums:
     """Return what one slot adds to each episode's sums, from a vector environment's `info`."""
     added = {
-        "delivered": info["direct"] + info["forwarded"],
+        "delivered": bits_delivered(info),
         "forwarded": info["forwarded"],
         "backlog": info["backlog"],
         "eligible": info["eligible"],
         "modes": _IS_MODE.take(info["mode"], axis=0),
     }
-    for key in ("dropped", "delivered_by_age"):
-        if key in info:  # with a deadline
+    if scenario.objective.priced:
+        added["priced_reward"] = scenario.objective.reward(info)
+    for key in ("dropped", "delivered_by_age", "radios"):
+        if key in info:
             added[key] = info[key]
     # Without traffic, a user is credited with bits when it sends them.
     by_user = info.get("delivered_by_user", info.get("sent_by_user"))
@@ -76,6 +79,7 @@ class Metric(NamedTuple):
         margin: whether tables show half its interval beside it.
         rare: whether it is the share of slots with an event that may be rare. It is then shown with
             its interval and on a logarithmic axis, and as an upper limit if it was seldom seen.
+        with_prices: whether tables, curves and sweeps show it only beside a reward with prices.
     """
 
     find: Callable[[Sums], Any]
@@ -86,6 +90,7 @@ class Metric(NamedTuple):
     item: str | None = None
     margin: bool = False
     rare: bool = False
+    with_prices: bool = False
 
     @property
     def shows_interval(self) -> bool:
@@ -147,6 +152,11 @@ def _dropped(sums: Sums) -> Ratio | None:
 def _outage(sums: Sums) -> Ratio | None:
     """Return the share of slots in which no packet moved, or None without fixed packet rates."""
     return Ratio(sums["outages"], sums["slots"]) if "outages" in sums else None
+
+
+def _radios(sums: Sums) -> Ratio | None:
+    """Return the mean number of radios that send in a slot, or None if they were not counted."""
+    return Ratio(sums["radios"], sums["slots"]) if "radios" in sums else None
 
 
 def _per_slot(sums: Sums, name: str) -> list[float] | None:
@@ -218,6 +228,9 @@ METRICS = {
         _relay_delay, "Relay delay\n(slots)", axis="Relay delay (slots)", margin=True
     ),
     "delay": Metric(_delay),  # for programs that read it: it has two meanings, so no table shows it
+    "radios": Metric(
+        _radios, "Radios\nper slot", 3, axis="Sending radios per slot", with_prices=True
+    ),
     "mode_shares": Metric(lambda sums: _per_slot(sums, "modes"), item="mode_share_A{}"),
     "ineligible": Metric(lambda sums: Ratio(sums["slots"] - sums["eligible"], sums["slots"])),
     "outage": Metric(_outage, "Outage", axis="Outage probability", rare=True),
@@ -286,6 +299,17 @@ class Tally:
     def throughputs(self) -> Array:
         """Return each episode's delivered bits per slot."""
         return self._sums["delivered"] / self.steps
+
+    def scores(self) -> Array:
+        """Return each episode's delivered bits per slot, less what the scenario's prices took."""
+        return self._sums.get("priced_reward", self._sums["delivered"]) / self.steps
+
+    def means(self) -> dict[str, float]:
+        """Return the mean "throughput" of all episodes, and with prices their "priced_reward"."""
+        means = {"throughput": float(self.throughputs().mean())}
+        if "priced_reward" in self._sums:
+            means["priced_reward"] = float(self.scores().mean())
+        return means
 
     def metrics(self) -> tuple[dict[str, Any], dict[str, Any]]:
         """Return each metric's value by name, and half the 95% interval of each `Ratio` metric.

@@ -31,12 +31,15 @@ class Evaluation:
         margins: half the width of the 95% interval over episodes, for each metric that has one.
         others: the metrics that have no field here. They are attributes too, and None where they
             were not measured. "mean_delay" is the mean wait of all delivered bits in slots, and
-            "relay_delay" the mean time that relayed bits spend in a relay. The rest are "outage",
-            "regret", "regret_by_mistake" and "optimal_actions".
+            "relay_delay" the mean time that relayed bits spend in a relay. "radios" is the mean
+            number of radios that send in a slot. The rest are "outage", "regret",
+            "regret_by_mistake" and "optimal_actions".
         group: how many consecutive episodes share a placement. Intervals are over such groups.
         episode_reward: each episode's reward per slot, if a wrapper changed the reward.
         masked: if a wrapper has action masks, the share of slots with an action that they bar.
         notes: what a table of results must say about how a wrapper acted in these episodes.
+        episode_priced_reward: with a `delay_price` or an `energy_price`, each episode's reward per
+            slot before any wrapper.
 
     Examples:
         >>> import agents
@@ -64,6 +67,7 @@ class Evaluation:
     episode_reward: list[float] | None = None
     masked: float | None = None
     notes: list[str] = field(default_factory=list)
+    episode_priced_reward: list[float] | None = None
 
     @classmethod
     def of(
@@ -112,13 +116,28 @@ class Evaluation:
         return float(np.mean(self.episode_throughput))
 
     @property
+    def priced(self) -> bool:
+        """Whether the scenario has a price of delay or of energy."""
+        return self.episode_priced_reward is not None
+
+    @property
+    def scores(self) -> list[float]:
+        """Each episode's throughput less the scenario's prices. Bounds and shares are of this."""
+        return self.episode_priced_reward or self.episode_throughput
+
+    @property
+    def score(self) -> float:
+        """The mean of `scores`. It equals `reward` unless a wrapper changes the reward."""
+        return float(np.mean(self.scores))
+
+    @property
     def rewards(self) -> list[float]:
-        """Each episode's reward per slot: a wrapper's reward, or else the throughput."""
-        return self.episode_reward or self.episode_throughput
+        """Each episode's reward per slot: a wrapper's reward, or else the scenario's."""
+        return self.episode_reward or self.scores
 
     @property
     def reward(self) -> float:
-        """The mean reward per slot. It equals `throughput` unless a wrapper changes the reward."""
+        """The mean reward per slot. Without prices or a wrapper it equals `throughput`."""
         return float(np.mean(self.rewards))
 
     @property
@@ -133,10 +152,12 @@ class Evaluation:
 
     def __repr__(self) -> str:
         parts = [f"throughput={self.throughput:.4f}"]
-        if self.episode_reward:
+        if self.episode_reward or self.priced:
             parts.append(f"reward={self.reward:.3g}")
         for name, metric in METRICS.items():
             value = getattr(self, name)
+            if metric.with_prices and not self.priced:
+                continue
             if (metric.title or name == "regret") and isinstance(value, int | float):
                 parts.append(f"{name}={value:.3g}")
         parts.append(f"episodes={len(self.episode_throughput)}")

@@ -288,7 +288,7 @@ class _Rollouts:
                 recording.add_step(actions, plain, env.plain_reward if is_wrapped else reward, info)
             if meter:
                 meter.record(actions)
-            tally.add(info)
+            tally.add(info | {"radios": setting.scenario.actions.radios.take(actions)})
             earned += reward
             if has_own_masks:
                 barred += _are_barred(actions, masks)
@@ -303,9 +303,11 @@ class _Rollouts:
         setting = self._setting
         changes = self._changes
         values, margins = self._tally.metrics()
+        scores = self._tally.scores()
         if self._referee is not None:
-            throughputs = group_means(self._tally.throughputs(), setting.group)
-            margins |= self._referee.with_grid_error(values, margins, throughputs)
+            margins |= self._referee.with_grid_error(
+                values, margins, group_means(scores, setting.group)
+            )
         rewards = np.divide(self._earned[: setting.episodes], setting.slots)
         masked = np.divide(self._barred[: setting.episodes], setting.slots)
         skips_observations = changes.observations and self._player.reads_plain
@@ -315,6 +317,7 @@ class _Rollouts:
             values,
             margins,
             group=setting.group,
+            episode_priced_reward=scores.tolist() if setting.scenario.objective.priced else None,
             episode_reward=rewards.tolist() if changes.reward else None,
             masked=float(masked.mean()) if changes.masks else None,
             notes=[_READS_PLAIN, *self.notes] if skips_observations else self.notes,

@@ -1,8 +1,9 @@
 """One scenario's result: a row for each agent, with its shares, metrics and 95% intervals.
 
-An agent's score is its mean throughput divided by the mean of the tightest upper bound, on the same
-episodes. That is "share_of_bound" in its row, and `Result._row` shows each step. Every table, file
-and figure is made from these rows, whether of one agent or of a benchmark.
+An agent's score is the scenario's reward per slot: its throughput, less any prices. Its mean over
+that of the tightest upper bound, on the same episodes, is "share_of_bound" in its row, and
+`Result._row` shows each step. Every table, file and figure is made from these rows, whether of one
+agent or of a benchmark.
 
 In the stored keys of a row, "yardstick" means the best baseline.
 """
@@ -90,9 +91,14 @@ class Entry:
         return {"expert": experts, "samples": int(means["samples"]), "seconds": means["seconds"]}
 
     @property
-    def scores(self) -> Array:
+    def throughputs(self) -> Array:
         """The agent's throughputs, (runs, episodes), or with placements (runs, placements)."""
         return np.array([group_means(run.episode_throughput, run.group) for run in self.runs])
+
+    @property
+    def scores(self) -> Array:
+        """The agent's `throughputs`, less the scenario's prices."""
+        return np.array([group_means(run.scores, run.group) for run in self.runs])
 
     @property
     def rewards(self) -> Array:
@@ -120,10 +126,10 @@ class Result:
 
     Attributes:
         entries: all agents by name, with the given ones before the baselines.
-        own_reward: whether a wrapper gave any agent a reward other than the delivered bits.
+        own_reward: whether a wrapper gave any agent a reward other than the scenario's.
         versus: the agent that each row's "difference" in reward is to. Unless one is given, and
             is among the entries, that is the best baseline.
-        levels: the throughputs that shares are taken of, in each episode or placement: those of the
+        levels: the scores that shares are taken of, in each episode or placement: those of the
             bound, of the best baseline and of the baseline "lambda". Each key is the end of a
             stored key, such as "share_of_bound".
     """
@@ -150,7 +156,7 @@ class Result:
         self._own_masks = any(run.masked is not None for run in self._runs)
 
         best = baselines.agent
-        if self.own_reward:  # the best in throughput need not be the best in reward
+        if self.own_reward:  # the best in the scenario's reward need not be the best in that
             best = max(baseline_entries, key=lambda name: baseline_entries[name].rewards.mean())
         self._asked = versus
         self.versus = versus if versus in self.entries else best
@@ -165,7 +171,8 @@ class Result:
     def rows(self) -> dict[str, Row]:
         """Each agent's row of throughput, reward, shares and metrics, by the agent's name.
 
-        A share is a fraction, or None if nothing can be delivered or no bound holds for the agent.
+        A share is a fraction. It is None if it would be of a score that is near or below 0, or if
+        no bound holds for the agent.
         """
         return {name: self._row(entry) for name, entry in self.entries.items()}
 
@@ -199,6 +206,7 @@ class Result:
             "bounds": baselines.predicted | self._sampled_bounds(),
             "placements": self._placements_record(),
             "own_reward": self.own_reward,
+            "priced": self.baselines.priced,
             "versus": self.versus,
         }
 
@@ -220,6 +228,7 @@ class Result:
         notes = list(self.baselines.notes)
         notes += [note for run in self._runs for note in run.notes]
         notes += self._bound_notes()
+        notes += self._near_zero_notes()
         if self._asked not in (None, self.versus):
             notes.append(f"{self._asked} has no score, so differences are to {self.versus}.")
         notes += self._regret_notes()
@@ -248,6 +257,25 @@ class Result:
             notes.append(
                 f"No share is given for {', '.join(unbounded)}: the bound does not hold for "
                 "actions that the scenario lacks. To get one, set k_relay and k_base to 1."
+            )
+        return notes
+
+    def _near_zero_notes(self) -> list[str]:
+        """Return notes that say which shares are left out because prices took a score near 0."""
+        if not self.baselines.priced:
+            return []
+        why = "and a percentage of that means nothing"
+        if not self.baselines.allows_shares(self.levels["bound"].mean()):
+            return [f"The best reward is near or below 0, {why}. Compare the differences."]
+        notes = []
+        if not self.baselines.allows_shares(self.levels["yardstick"].mean()):
+            notes.append(f"The best baseline's reward is near or below 0, {why}.")
+        elif not self.baselines.allows_shares(self.levels["lambda"].mean()):
+            notes.append(f"The λ-policy ignores the prices. Its reward is near or below 0, {why}.")
+        if self.setting.placements and (self.levels["bound"] <= self.baselines.near_zero).any():
+            notes.append(
+                f"On some placements the best reward is near or below 0, {why}. They count in the "
+                "total, but never as the worst placement."
             )
         return notes
 
@@ -282,7 +310,7 @@ class Result:
             return False
         loss = float(np.mean(loss_interval))
         margins = loss_interval[1] - loss + regret["regret_interval"][1] - regret["regret"]
-        return abs(regret["regret"] - loss) > _MARGINS_TO_DOUBT * margins + ROUNDING * loss
+        return abs(regret["regret"] - loss) > _MARGINS_TO_DOUBT * margins + ROUNDING * abs(loss)
 
     def _mask_notes(self) -> list[str]:
         """Return notes on a wrapper's masks: which agents took barred actions, and how often."""
@@ -337,6 +365,7 @@ class Result:
             "imitation": entry.imitation,
             "seeds": entry.seeds,
             "traffic": self.scenario.traffic,
+            "priced": self.baselines.priced,
             "yardstick": self.baselines.kind,
             "bound_value": self.baselines.bound.value,
             "bound_margin": self.bound_margin,
@@ -366,8 +395,8 @@ class Result:
         """Return an agent's mean throughput and reward, and its reward's lead over `versus`."""
         ones = np.ones_like(self.levels["bound"])  # a mean is a share of one
         return {
-            "throughput": float(entry.scores.mean()),
-            "throughput_interval": share_interval(entry.scores, ones),
+            "throughput": float(entry.throughputs.mean()),
+            "throughput_interval": share_interval(entry.throughputs, ones),
             "own_reward": self.own_reward,
             "reward": float(entry.rewards.mean()),
             "reward_interval": share_interval(entry.rewards, ones),
@@ -388,28 +417,29 @@ class Result:
         return {"mean": float(entry.rewards.mean() - other.rewards.mean()), "interval": interval}
 
     def _shares(self, entry: Entry) -> Row:
-        """Return an agent's mean throughput as a share of each of `levels`, with 95% intervals."""
+        """Return an agent's mean score as a share of each of `levels`, with 95% intervals."""
         scores = entry.scores
         shares: Row = {}
         for key, level in self.levels.items():
-            shares[f"share_of_{key}"] = ratio(scores.mean(), level.mean())
+            shares[f"share_of_{key}"] = self.baselines.share(scores.mean(), level.mean())
             shares[f"share_of_{key}_interval"] = self._share_interval(scores, key)
         return shares
 
     def _share_interval(self, scores: Array, key: str) -> Interval:
-        """Return the 95% interval of the throughputs `scores` as a share of `levels[key]`.
+        """Return the 95% interval of `scores` as a share of `levels[key]`.
 
         A share of the bound also counts the bound's own margin. A share of itself has no interval.
         """
-        if np.array_equal(scores, [self.levels[key]]):
+        level = self.levels[key]
+        if np.array_equal(scores, [level]) or not self.baselines.allows_shares(level.mean()):
             return None
-        interval = share_interval(scores, self.levels[key])
+        interval = share_interval(scores, level)
         if key == "bound":
             return widened(interval, self.bound_margin)
         return interval
 
     def _differences_to_baselines(self, entry: Entry) -> Row:
-        """Return an agent's throughput minus the best baseline's and "lambda"'s, with intervals."""
+        """Return an agent's score minus the best baseline's and "lambda"'s, with intervals."""
         scores = entry.scores
         differences: Row = {}
         for key in ("yardstick", "lambda"):
@@ -421,19 +451,19 @@ class Result:
         return differences
 
     def _share_by_seed(self, entry: Entry) -> list[float | None]:
-        """Return the throughput of each of an agent's runs as a share of the best baseline's."""
+        """Return the score of each of an agent's runs as a share of the best baseline's."""
         best = self.levels["yardstick"].mean()
-        return [ratio(run.throughput, best) for run in entry.runs]
+        return [self.baselines.share(run.score, best) for run in entry.runs]
 
     def _share_of_hindsight(self, scores: Array) -> float | None:
-        """Return the throughputs' share of the hindsight bound, on the episodes that were solved.
+        """Return the scores' share of the hindsight bound, on the episodes that were solved.
 
         It is None if the hindsight bound was not computed.
         """
         for bound in self.baselines.bounds:
             if bound.kind == "hindsight":
                 level = self._solved_hindsight(bound)
-                return ratio(scores[:, : len(level)].mean(), level.mean())
+                return self.baselines.share(scores[:, : len(level)].mean(), level.mean())
         return None
 
     def _solved_hindsight(self, hindsight: Bound) -> Array:
@@ -444,7 +474,9 @@ class Result:
 
     def _shares_by_placement(self, entry: Entry) -> Row:
         """Return an agent's share of the bound on each placement, and the lowest such share."""
-        shares = list(map(ratio, entry.scores.mean(axis=0), self.levels["bound"]))
+        bounds = self.levels["bound"]
+        bounds = np.where(bounds > self.baselines.near_zero, bounds, 0)
+        shares = list(map(ratio, entry.scores.mean(axis=0), bounds))
         known = [share for share in shares if share is not None]
         if not known or not entry.bounded:
             return {"share_by_placement": None, "worst_share": None}
@@ -465,6 +497,8 @@ class Result:
         if not entry.bounded:
             return False
         bound = self.baselines.bound
+        if self.baselines.priced:
+            return self._leads_bound(entry)
         slack = ROUNDING
         # As solved, an optimum may be short of the true one by its error. A grid's shortfall is
         # in the interval already.
@@ -480,6 +514,20 @@ class Result:
                 return True
         return False
 
+    def _leads_bound(self, entry: Entry) -> bool:
+        """Tell as `_exceeds_bound` does, but by differences, which hold for a bound of any sign."""
+        bound = self.baselines.bound
+        if bound.margin is None:
+            return False
+        slack = bound.margin + ROUNDING * (abs(bound.value) + entry.throughputs.mean())
+        if bound.kind == "optimum" and bound.shortfall is None:
+            slack += bound.error or 0
+        for scores in [entry.scores, *entry.scores[:, None]]:
+            lead = difference_interval(scores, self.levels["bound"][None])
+            if lead is not None and lead[0] > slack:
+                return True
+        return False
+
     def _sampled_bounds(self) -> dict[str, Any]:
         """Return the hindsight and the penalised bound as plain data, if they were computed."""
         records = {}
@@ -488,7 +536,7 @@ class Result:
                 value = float(self._solved_hindsight(bound).mean())
                 records["hindsight"] = {"value": value, "episodes": bound.episodes}
             elif bound.kind == "penalised":
-                gap = bound.value - self.baselines.evaluations["fitted"].throughput
+                gap = bound.value - self.baselines.evaluations["fitted"].score
                 records["penalised"] = _bound_record(bound) | {"gap": gap}
         return records
 

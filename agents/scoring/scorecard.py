@@ -56,7 +56,10 @@ def scorecard(result: Result) -> dict[str, Any]:
         card |= {key: by_agent(key) for key in _PLACED}
 
     # `evaluation_in` needs these fields to rebuild each agent's evaluation.
-    for key in ("margins", "episode_throughput", "episode_reward", "masked"):
+    fields = ["margins", "episode_throughput", "episode_reward", "masked"]
+    if result.scenario.objective.priced:
+        fields.append("episode_priced_reward")
+    for key in fields:
         card[key] = {name: getattr(entry.runs[0], key) for name, entry in result.entries.items()}
     if "outage" in card:  # which has only an upper limit where few were seen
         card["outage_seen"] = {name: each.runs[0].outage for name, each in result.entries.items()}
@@ -82,6 +85,7 @@ def rows_in(card: dict[str, Any]) -> list[Row]:
         row["traffic"] = card["scenario"].get("arrival_rate") is not None
         row["yardstick"] = card["yardstick"]["kind"]
         row["own_reward"] = card["own_reward"]
+        row["priced"] = card.get("priced", False)
         row["versus"] = card["versus"]
         row["bound_value"] = card["bound"] and card["bound"]["value"]
         rows.append(row)
@@ -97,8 +101,6 @@ def evaluation_in(card: dict[str, Any], name: str) -> Evaluation:
     throughputs = card["episode_throughput"][name]
     slots = card["protocol"]["slots"]
     group = card["placements"]["episodes_each"] if card.get("placements") else 1
-    rewards = card["episode_reward"][name] if "episode_reward" in card else None
-    masked = card["masked"][name] if "masked" in card else None
-    return Evaluation.of(
-        throughputs, slots, metrics, margins, group=group, episode_reward=rewards, masked=masked
-    )
+    optional = ("episode_reward", "episode_priced_reward", "masked")
+    more = {key: card[key][name] for key in optional if key in card}
+    return Evaluation.of(throughputs, slots, metrics, margins, group=group, **more)

@@ -24,7 +24,7 @@ from marc_env.theory.optimum.mistakes import MISTAKES
 CELL = make_scenario("SmallBuffer-v0")
 PACKETS = make_scenario("PacketDeadline-v0", deadline=3)
 QUICK = agents.Protocol(episodes=8, slots=25)
-BASELINES = SimpleNamespace(validation={"best": 2.0}, agent="best", own_reward=False)
+BASELINES = SimpleNamespace(validation={"best": 2.0}, agent="best", own_reward=False, priced=False)
 
 
 def speed_of(*percents):
