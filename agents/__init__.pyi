@@ -15,8 +15,8 @@ from .analytic.round_robin import MMLPolicy as MMLPolicy
 from .analytic.solved import ForEachPlacement as ForEachPlacement
 from .analytic.tuned import TunedPolicy as TunedPolicy
 from .base import Agent as Agent
+from .experiments.agent_specs import OwnLearner as OwnLearner
 from .experiments.benchmark import run_benchmark as run_benchmark
-from .experiments.entrants import OwnLearner as OwnLearner
 from .experiments.score import evaluate as evaluate
 from .experiments.score import score as score
 from .experiments.sweep import run_sweep as run_sweep

@@ -29,8 +29,8 @@ def benchmark(
         list[str] | None,
         typer.Option(
             metavar="[NAME=]AGENT",
-            help=f"{AGENT_HELP} The baselines always run. Default: scorer, unless there "
-            "is a --learner.",
+            help=f"{AGENT_HELP} The baselines always run. Default, unless there is a --learner: "
+            "scorer, or ppo with --imitate.",
         ),
     ] = None,
 ) -> None:
@@ -45,8 +45,8 @@ def benchmark(
     scenarios = _named_scenarios(env or [], scenario or [], changes)
     agent_specs = agent or []
     if not agent_specs and not work.learner:
-        agent_specs = [DEFAULT_ALGO]
-    entrants = work.entrants(agent_specs)
+        agent_specs = ["ppo" if work.imitate else DEFAULT_ALGO]
+    entrants, _ = work.entrants(agent_specs)
     with work.running("benchmark", scenarios, entrants) as options:
         summary = run_benchmark(scenarios, entrants, **options)
     for table in score_tables(summary["rows"], BRIEF, by_scenario=True, items=0):

@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, get_args
 
 import typer
 
@@ -18,9 +18,22 @@ from marc_env.errors import whole
 from marc_env.support.text import as_path
 
 if TYPE_CHECKING:
-    from agents.experiments.entrants import Entrant
+    from agents.cli.agent_values import Values
+    from agents.experiments.agent_specs import Entrant
 
-AGENT_HELP = f"A learner to train ({flags.LEARNERS}), or {flags.AGENTS}. Repeatable."
+AGENT_HELP = (
+    f"A learner to train ({flags.LEARNERS}, or an SB3 algorithm as module:Class), or "
+    f"{flags.AGENTS}. Repeatable."
+)
+
+
+# The training flags of `marc train`, as lists, so that a second value does not go unnoticed.
+_Steps = Annotated[list[int] | None, get_args(flags.Steps)[1]]
+_Envs = Annotated[list[int] | None, get_args(flags.Envs)[1]]
+_Clock = Annotated[list[bool] | None, get_args(flags.Clock)[1]]
+_Shaping = Annotated[list[bool] | None, get_args(flags.Shaping)[1]]
+_Imitate = Annotated[list[str] | None, get_args(flags.Imitate)[1]]
+_ExpertSamples = Annotated[list[int] | None, get_args(flags.ExpertSamples)[1]]
 
 
 @dataclass
@@ -31,7 +44,8 @@ class JobFlags:
         list[str] | None,
         typer.Option(
             metavar="[NAME=]MODULE:FUNCTION",
-            help="Your learn(scenario, seed, steps, report), trained once per seed. Repeatable.",
+            help="Your learn(run), which returns the trained agent. It is called once per seed. "
+            "Repeatable.",
         ),
     ] = None
     seeds: Annotated[int, count_option("Training seeds for each learner.")] = 5
@@ -59,11 +73,22 @@ class JobFlags:
             "pickled in its checkpoints: resume only what you trust.",
         ),
     ] = False
-    steps: flags.Steps = None
-    envs: flags.Envs = None
-    clock: flags.Clock = None
-    shaping: flags.Shaping = None
-    overrides: flags.Overrides = None
+    steps: _Steps = None
+    envs: _Envs = None
+    clock: _Clock = None
+    shaping: _Shaping = None
+    imitate: _Imitate = None
+    expert_samples: _ExpertSamples = None
+    overrides: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--set",
+            metavar="[NAME.]KEY=VALUE",
+            help="A hyperparameter of every learner, such as gamma=0.99, or of one, such as "
+            "a.gamma=0.9. KEY may also be steps, envs, clock, shaping, imitate or expert_samples. "
+            "Repeatable.",
+        ),
+    ] = None
     episodes: flags.Episodes = None
     slots: flags.Slots = None
     eval_seed: flags.EvalSeed = None
@@ -77,23 +102,16 @@ class JobFlags:
         """Return a sentence that says how long the command has run so far."""
         return f"This command took {duration(time.perf_counter() - self._began)}."
 
-    def entrants(self, agents: list[str]) -> list["Entrant"]:
-        """Return the specifications of the agents to compare: each `--learner`, then `agents`."""
-        from agents.experiments.entrants import Learner, parse_entrants, parse_learner
-        from agents.learned.settings import TrainSettings
+    def entrants(self, agents: list[str]) -> tuple[list["Entrant"], "Values"]:
+        """Return the agents to compare, each `--learner` first, and the values that they got."""
+        from agents.cli.agent_values import parse_values, with_values
+        from agents.experiments.agent_specs import FIELDS
+        from agents.experiments.entrants import parse_entrants, parse_learner
 
-        training = flags.given(envs=self.envs, clock=self.clock, shaping=self.shaping)
-        hyperparameters = flags.hyperparameters(self.overrides)
-        settings = TrainSettings(steps=self.steps, hyperparameters=hyperparameters, **training)
-        named_agents = parse_entrants(agents, settings=settings)
-        users_learners = [parse_learner(spec, self.steps) for spec in self.learner or []]
-        has_built_in_learner = any(isinstance(agent, Learner) for agent in named_agents)
-        if users_learners and (training or hyperparameters) and not has_built_in_learner:
-            raise InputError(
-                "--envs, --clock, --shaping and --set are for the built-in learners, and none was "
-                "given: a --learner gets only --steps and its seed"
-            )
-        return [*users_learners, *named_agents]
+        entrants = [*map(parse_learner, self.learner or []), *parse_entrants(agents)]
+        by_flag = {key: getattr(self, key) for key in FIELDS if getattr(self, key)}
+        values = parse_values(self.overrides or [], by_flag, entrants)
+        return with_values(entrants, values), values
 
     @contextlib.contextmanager
     def running(

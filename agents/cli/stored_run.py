@@ -4,7 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from agents.experiments.entrants import StoredRun
+from agents.experiments.agent_specs import StoredRun
 from agents.learned.model_file import ModelFile
 from agents.learned.run_folder import RunFolder
 from agents.support.records import from_description, table_of

@@ -53,7 +53,7 @@ def sweep(
         env = "RandomCell-v0"  # no other number of users fits the default's gains
     points = _points(env, scenario, changes, key, checked_values(key, values, log))
     first_scenario = next(iter(points.values()))
-    entrants = work.entrants(agent or [])
+    entrants, _ = work.entrants(agent or [])
     with work.running("sweep", {f"Each value of {key}": first_scenario}, entrants) as options:
         summary = run_sweep(points.get, key, list(points), entrants, log=log, **options)
     names = {entrant.name for entrant in entrants}

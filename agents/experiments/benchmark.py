@@ -7,15 +7,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from agents.experiments.agent_specs import Analytic, Entrant, Learner
 from agents.experiments.cluster import DaskExecutor
-from agents.experiments.entrants import (
-    Analytic,
-    Entrant,
-    Learner,
-    as_entrants,
-    check_names,
-    check_versus,
-)
+from agents.experiments.entrants import as_entrants, check_names, check_versus
 from agents.experiments.executors import LocalExecutor, usable_cores
 from agents.experiments.jobs import RECORD, Job
 from agents.experiments.manifest import (

@@ -1,41 +1,31 @@
-"""Specifications of agents, called entrants, and parsing them from what a user gives.
+"""Making entrants of what a user gives as agents, and checking their names."""
 
-An entrant stands for a baseline, a learner to train, a stored run, or the user's object or code.
-"""
-
-import contextlib
 import dataclasses
-import hashlib
-import logging
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Any
 
-from agents import legacy
 from agents.analytic.catalogue import (
     ANALYTIC,
-    SINGLE_USER,
-    form_for,
-    make_analytic,
     standard_agents,
 )
-from agents.learned.limits import check_learner, shaping_note, under_wrapper
-from agents.learned.model_file import ModelFile
-from agents.learned.named_code import code_digests
-from agents.learned.recipes import DEFAULT_STEPS, RECIPES, recipe_of
-from agents.learned.run_folder import RunFolder, model_file
-from agents.learned.settings import MAX_STEPS, TrainSettings
-from agents.learned.signatures import check_own_learner, takes, takes_a_run
-from agents.scoring.notes import Origin
-from agents.scoring.predictor import sees_clock
-from agents.scoring.setting import Setting
-from agents.scoring.wrappers.wrapped import WrapperError
+from agents.experiments.agent_specs import (
+    Analytic,
+    Entrant,
+    Given,
+    Learner,
+    OwnLearner,
+    Plugin,
+    StoredRun,
+)
+from agents.learned.recipes import RECIPES
+from agents.learned.run_folder import RunFolder
+from agents.learned.settings import TrainSettings
+from agents.learned.signatures import takes, takes_a_run
 from marc_env import InputError, Scenario
-from marc_env.errors import choice, whole
-from marc_env.support.fingerprint import Fingerprint, fingerprint
-from marc_env.support.plugins import call_factory, import_factory, source_digest
+from marc_env.errors import choice
+from marc_env.support.plugins import import_factory
 from marc_env.support.text import as_path
 
 MAX_NAME = 200
@@ -43,277 +33,6 @@ MAX_NAME = 200
 # baseline is not in the same results.
 _FREE_NAMES = {"fitted", "tuned", "backpressure", "edf", "max_link"}
 _HOW_TO_NAME = "with {'NAME': agent} in Python, or NAME=AGENT on the command line"
-
-# An agent, and the variant of the scenario that it is evaluated in.
-Made = tuple[Any, Scenario]
-
-
-@dataclass(frozen=True)
-class Entrant:
-    """The specification of an agent: its name, and how to make it for a scenario.
-
-    An entrant holds all that it needs, so it can be sent to another machine.
-    """
-
-    name: str
-
-    trains: ClassVar[bool] = False  # if true, the benchmark runs it once for each seed
-
-    def make(self, scenario: Scenario, slots: int) -> Made:
-        """Make the agent for episodes of `slots`, and return it with the scenario to run it in."""
-        raise InputError(f"{self.name} must be trained first: use marc train, or marc benchmark")
-
-    def plays_in(self, scenario: Scenario) -> Scenario:
-        """Return the variant of the scenario that `make` would return, without making the agent."""
-        return scenario
-
-    def identity(self) -> dict[str, Any]:
-        """Return, as JSON data, what must be unchanged for a stored score to be reused."""
-        raise NotImplementedError
-
-    def as_now(self) -> "Entrant":
-        """Return the entrant with up-to-date digests of any user's code that it holds."""
-        return self
-
-    def sees_clock(self) -> bool:
-        """Tell whether the agent is a learner that observes the slots left (a time feature)."""
-        return False
-
-    def note(self) -> str | None:
-        """Return the footnote that results must give about this agent, or None."""
-        return None
-
-    def origin(self) -> Origin | None:
-        """Return the scenario and protocol that a stored run trained on, or else None."""
-        return None
-
-    def trainings(self) -> list[dict[str, Any]]:
-        """Return what results must say of a stored run's training, as `Entry` takes it."""
-        return []
-
-
-@dataclass(frozen=True)
-class Analytic(Entrant):
-    """A built-in baseline scheduler, given by its `key` in `ANALYTIC`."""
-
-    key: str
-
-    def make(self, scenario: Scenario, slots: int) -> Made:
-        return make_analytic(self.key, scenario, slots)
-
-    def plays_in(self, scenario: Scenario) -> Scenario:
-        return form_for(self.key, scenario)
-
-    def identity(self) -> dict[str, Any]:
-        return {"analytic": self.key}
-
-    def note(self) -> str | None:
-        """Return a footnote if the baseline serves only one user in a slot."""
-        if self.key not in SINGLE_USER:
-            return None
-        return f"{self.name} serves one user a slot: it plays with K = 1, 1."
-
-
-@dataclass(frozen=True)
-class Learner(Entrant):
-    """An SB3 algorithm that the benchmark trains once for each seed."""
-
-    settings: TrainSettings
-
-    trains = True
-
-    def identity(self) -> dict[str, Any]:
-        settings = self.settings.resolved()
-        del settings["seed"]
-        code = code_digests(settings)
-        return settings | ({"code": code} if code else {})
-
-    def checked(self, setting: Setting) -> "Learner":
-        """Return the learner with its settings fitted to any wrapper, or raise `InputError`."""
-        fitted = self.settings
-        try:
-            fitted = under_wrapper(self.settings, setting.effect)
-        except WrapperError:  # its jobs will report that
-            setting = setting.without_wrapper()
-        settings = fitted.resolved()
-        check_learner(setting.scenario, settings)
-        # Checking any other name takes torch, which is slow to load.
-        has_usual_names = (
-            settings["hyperparameters"].keys() <= recipe_of(settings).hyperparameters.keys()
-        )
-        if settings["algo"] not in RECIPES or not has_usual_names or fitted.imitate:
-            from agents.learned.learners import check_recipe
-
-            check_recipe(settings, setting)
-        if note := shaping_note(self.settings, fitted):
-            logging.getLogger("marc_env").warning("%s: %s", self.name, note)
-        return Learner(self.name, fitted)
-
-    def sees_clock(self) -> bool:
-        return bool(self.settings.resolved()["clock"])
-
-    def note(self) -> str | None:
-        if "hidden" not in recipe_of(self.settings.resolved()).network:
-            return None
-        return f"Where its settings have `hidden`, the network of {self.name} is ScorerPolicy."
-
-
-@dataclass(frozen=True)
-class StoredRun(Entrant):
-    """A trained model that was read from a run folder or a model file.
-
-    Attributes:
-        path: the model's file.
-        model: that file's contents.
-        clock: whether the model observes the slots left (a time feature).
-        wrapper: the name of the wrapper that it trained under, if any.
-        trained_on: the scenario and the protocol of its training.
-        imitation: the baseline that it has cloned, if any, with the samples and seconds.
-    """
-
-    path: Path
-    model: bytes = dataclasses.field(repr=False)
-    clock: bool
-    wrapper: str | None = None
-    trained_on: Origin | None = dataclasses.field(default=None, compare=False, repr=False)
-    imitation: dict[str, Any] | None = dataclasses.field(default=None, compare=False, repr=False)
-
-    @classmethod
-    def open(cls, name: str, path: Path) -> Self:
-        """Read a run folder or a model file, and return its model as an entrant called `name`."""
-        file = model_file(path)
-        parsed = ModelFile.read(file)
-        wrapper = parsed.marc.get("wrapper")
-        origin = Origin(parsed.marc["scenario"], {"wrapper": wrapper})
-        with contextlib.suppress(InputError):  # its run folder knows more, if it is in one
-            config = RunFolder.holding(file).config()
-            origin = Origin(config["scenario"], legacy.comparable_protocol(config))
-        clock = parsed.settings["clock"]
-        return cls(name, file, parsed.content, clock, wrapper, origin, parsed.marc.get("imitation"))
-
-    def trainings(self) -> list[dict[str, Any]]:
-        return [{"imitation": self.imitation}] if self.imitation else []
-
-    def origin(self) -> Origin | None:
-        return self.trained_on
-
-    def make(self, scenario: Scenario, slots: int) -> Made:
-        from agents.learned.agent import agent_of
-        from agents.learned.models import rebuild_model
-
-        model = rebuild_model(ModelFile.parse(self.model, str(self.path)))
-        return agent_of(model, scenario, slots), scenario
-
-    def identity(self) -> dict[str, Any]:
-        return {"model_sha256": hashlib.sha256(self.model).hexdigest()}
-
-    def sees_clock(self) -> bool:
-        return self.clock
-
-    def note(self) -> str | None:
-        """Return a footnote if the model is the checkpoint of an unfinished run."""
-        if self.path != RunFolder.holding(self.path).checkpoint:
-            return None
-        return f"{self.name} is the checkpoint of an unfinished run."
-
-
-@dataclass(frozen=True)
-class Given(Entrant):
-    """An agent object that the user has already made: anything with `predict`."""
-
-    agent: Any
-
-    def make(self, scenario: Scenario, slots: int) -> Made:
-        return self.agent, scenario
-
-    def identity(self) -> dict[str, Any]:
-        return {"object": fingerprint(self.agent).digest}
-
-    def sees_clock(self) -> bool:
-        return sees_clock(self.agent)
-
-
-@dataclass(frozen=True)
-class UsersCode(Entrant):
-    """The base of entrants that are a user's function, with digests that reveal an edit to it.
-
-    Attributes:
-        source: the digest of the function's file, which is all that is known of installed code.
-        code: the fingerprint of all the code and values that the function uses.
-    """
-
-    source: str = dataclasses.field(init=False)
-    code: Fingerprint = dataclasses.field(init=False, hash=False, repr=False)
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "source", source_digest(self.function))
-        object.__setattr__(self, "code", fingerprint(self.function))
-
-    @property
-    def function(self) -> Callable[..., Any]:
-        """The user's function or class: an agent's factory, or a `learn` function."""
-        raise NotImplementedError
-
-    def as_now(self) -> Entrant:
-        return dataclasses.replace(self)
-
-    def identity(self) -> dict[str, Any]:
-        return {"source": self.source, "code": self.code.digest}
-
-
-@dataclass(frozen=True)
-class Plugin(UsersCode):
-    """A user's `factory(scenario)`, which returns anything with `predict`."""
-
-    factory: Callable[..., Any]
-
-    @property
-    def function(self) -> Callable[..., Any]:
-        return self.factory
-
-    def make(self, scenario: Scenario, slots: int) -> Made:
-        return call_factory(self.name, self.factory, scenario), scenario
-
-
-@dataclass(frozen=True)
-class OwnLearner(UsersCode):
-    """A user's learning algorithm, which the benchmark trains once for each seed.
-
-    Args:
-        name: the learner's name in the results.
-        learn: a function `learn(run)`, which gets a `Run` and returns the trained agent: anything
-            with `predict`. It may also have the form `learn(scenario, seed, steps, report)`.
-        steps: the budget of environment steps that `learn` is given.
-        hyperparameters: what `learn` finds in `run.hyperparameters`.
-    """
-
-    learn: Callable[..., Any]
-    steps: int = DEFAULT_STEPS
-    hyperparameters: Mapping[str, Any] = dataclasses.field(default_factory=dict, hash=False)
-
-    trains = True
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "steps", whole("steps", self.steps, 1, MAX_STEPS))
-        check_own_learner(self.name, self.learn, self.hyperparameters)
-        super().__post_init__()
-
-    @property
-    def function(self) -> Callable[..., Any]:
-        return self.learn
-
-    @property
-    def settings(self) -> TrainSettings:
-        """The settings of the learner's runs."""
-        return TrainSettings(
-            steps=self.steps, hyperparameters=self.hyperparameters, learner=self.learn
-        )
-
-    def identity(self) -> dict[str, Any]:
-        identity = super().identity() | {"steps": self.steps}
-        if self.hyperparameters:
-            identity["hyperparameters"] = self.settings.resolved()["hyperparameters"]
-        return identity
 
 
 def as_entrants(given: Any, learners: bool = True) -> list[Entrant]:
@@ -438,6 +157,22 @@ def check_versus(
     names = [*(entrant.name for entrant in entrants), *standard_agents(scenario, slots)]
     if versus is not None:
         choice("agent for versus", versus, list(dict.fromkeys(names)))
+
+
+def split_key(text: str, entrants: Sequence[Entrant]) -> tuple[str | None, str]:
+    """Split `[NAME.]key` or `[NAME.]key=value` into an entrant's name, or None, and the rest.
+
+    A name may hold "." and "=" itself, so the longest one that fits is taken.
+    """
+    names = [entrant.name for entrant in entrants]
+    text = text.lstrip()
+    fitting = [name for name in names if text.startswith(f"{name}.")]
+    name = max(fitting, key=len, default=None)
+    rest = text if name is None else text.removeprefix(f"{name}.")
+    unknown, dot, _ = rest.partition("=")[0].rpartition(".")
+    if dot:
+        choice("agent", unknown if name is None else f"{name}.{unknown}", names)
+    return name, rest
 
 
 def _parse(spec: str, settings: TrainSettings, learners: bool) -> Entrant:

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import cloudpickle
 
-from agents.experiments.entrants import Given, Learner, StoredRun, UsersCode
+from agents.experiments.agent_specs import Given, Learner, StoredRun, UsersCode
 from agents.experiments.jobs import Job
 from agents.experiments.users_modules import restore, snapshot
 from agents.learned.named_code import users_classes

@@ -9,7 +9,7 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from agents.experiments.entrants import Entrant, Learner, OwnLearner
+from agents.experiments.agent_specs import Entrant, Learner, OwnLearner
 from agents.learned.run_folder import RunFolder, run_config
 from agents.learned.settings import TrainSettings
 from agents.scoring.baseline_scores import BaselineScores, evaluate_baselines

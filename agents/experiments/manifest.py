@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from agents import legacy
-from agents.experiments.entrants import Given, Learner, OwnLearner, UsersCode
+from agents.experiments.agent_specs import Given, Learner, OwnLearner, UsersCode
 from agents.experiments.jobs import RECORD, Job, slug
 from agents.learned.run_folder import RunFolder
 from agents.support.records import differences

@@ -3,14 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
-from agents.experiments.entrants import (
-    Entrant,
-    Given,
-    as_entrant,
-    as_entrants,
-    check_names,
-    check_versus,
-)
+from agents.experiments.agent_specs import Entrant, Given
+from agents.experiments.entrants import as_entrant, as_entrants, check_names, check_versus
 from agents.report.card import Scorecard
 from agents.scoring.arguments import resolve
 from agents.scoring.baseline_scores import evaluate_baselines

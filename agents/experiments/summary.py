@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from agents import legacy
-from agents.experiments.entrants import Entrant
+from agents.experiments.agent_specs import Entrant
 from agents.experiments.jobs import Job
 from agents.scoring.baseline_scores import BaselineScores
 from agents.scoring.held_out import split_trace

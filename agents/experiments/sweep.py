@@ -8,8 +8,9 @@ from typing import Any
 
 import pandas as pd
 
+from agents.experiments.agent_specs import Entrant
 from agents.experiments.benchmark import run_benchmark
-from agents.experiments.entrants import Entrant, as_entrants
+from agents.experiments.entrants import as_entrants
 from agents.pictures.sweep import draw_sweep
 from agents.report import plotting
 from agents.report.scores import has_prices

@@ -21,6 +21,7 @@ from marc_env.support.plugins import is_ours
 # Where our classes and functions were, if a user's code may hold them and they have moved.
 _HOMES = {
     "Evaluation": "agents.scoring.playing",
+    "OwnLearner": "agents.experiments.entrants",
     "Wrapper": "agents.scoring.objective",
     "episode_length": "agents.scoring.playing",
     "evaluation_channels": "agents.scoring.playing",

@@ -9,7 +9,7 @@ from agents.report.losses import loss_notes, regret_table, speed_table
 from agents.report.page import page
 from agents.report.scores import FULL, Summary, overall_table, score_tables, summary_notes
 from agents.report.table import Table
-from agents.report.text import for_latex, for_markdown, for_spreadsheet
+from agents.report.text import for_latex, for_markdown, for_spreadsheet, full_name
 from agents.scoring.learning_speed import MEASURES, PERCENTS
 from agents.scoring.metrics import DELAYS, METRICS, OF_REGRET
 from agents.support.storage import write_json, write_text
@@ -54,9 +54,9 @@ def csv(summary: Summary) -> str:
         lines.append(_csv_line(row, bound, notes))
     # These follow the users' columns, so that no column of an earlier release moves.
     last = [_regret_cells(row) | _speed_cells(row) | _cost_cells(row) for row in summary["rows"]]
-    return pd.concat([pd.DataFrame(lines), pd.DataFrame(last)], axis=1).to_csv(
-        index=False, lineterminator="\n"
-    )
+    imitation = [_imitation_cells(row) for row in summary["rows"]]
+    parts = [pd.DataFrame(lines), pd.DataFrame(last), pd.DataFrame(imitation, dtype=object)]
+    return pd.concat(parts, axis=1).to_csv(index=False, lineterminator="\n")
 
 
 def _csv_line(row: dict[str, Any], bound: dict[str, Any], notes: str) -> dict[str, Any]:
@@ -67,8 +67,9 @@ def _csv_line(row: dict[str, Any], bound: dict[str, Any], notes: str) -> dict[st
         if metric.item is None and name not in (*OF_REGRET, *_COSTS)
     ]
     line: dict[str, Any] = {}
-    for key in ("scenario", "agent", "yardstick"):
-        line[key] = for_spreadsheet(row[key])
+    line["scenario"] = for_spreadsheet(row["scenario"])
+    line["agent"] = for_spreadsheet(full_name(row))
+    line["yardstick"] = for_spreadsheet(row["yardstick"])
     line["seeds"] = len(row["seeds"])
     line["throughput"] = row["throughput"]
     for key in ("share_of_yardstick", "share_of_lambda", "share_of_bound"):
@@ -127,6 +128,16 @@ def _cost_cells(row: dict[str, Any]) -> dict[str, Any]:
         cells[key] = row.get(key)
         cells |= _interval_cells(key, row.get(f"{key}_interval"))
     return cells
+
+
+def _imitation_cells(row: dict[str, Any]) -> dict[str, Any]:
+    """Return the CSV cells of the baseline that an agent has cloned, which are empty if none."""
+    imitation = row.get("imitation") or {}
+    return {
+        "expert": for_spreadsheet(imitation.get("expert", "")),
+        "expert_samples": imitation.get("samples"),
+        "cloning_seconds": imitation.get("seconds"),
+    }
 
 
 def _interval_cells(key: str, interval: Any) -> dict[str, float | None]:

@@ -45,15 +45,17 @@ def percent(share: float | None) -> str:
     return fixed(None if share is None else 100 * share, 2)
 
 
-def label(row: dict[str, Any]) -> str:
-    """Return the name of a row's agent, with any baseline that it imitates.
-
-    A † marks a learner with the time feature.
-    """
+def full_name(row: dict[str, Any]) -> str:
+    """Return the name of a row's agent, with any baseline that it imitates."""
     name = row["agent"]
     if row.get("imitation") and (imitates := f"imitates-{row['imitation']['expert']}") not in name:
-        name = f"{name} ({imitates})"
-    return f"{name} †" if row["sees_clock"] else name
+        return f"{name} ({imitates})"
+    return name
+
+
+def label(row: dict[str, Any]) -> str:
+    """Return an agent's `full_name`, with a † if it is a learner with the time feature."""
+    return f"{full_name(row)} †" if row["sees_clock"] else full_name(row)
 
 
 def printable(text: str) -> str:

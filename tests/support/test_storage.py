@@ -100,7 +100,7 @@ def test_an_unwritable_out_is_refused_before_any_work(marc, monkeypatch, command
         "experiments.score.evaluate_baselines",
         "experiments.benchmark.LocalExecutor",
         "paper.data.sweep_rows",
-        "experiments.entrants.make_analytic",
+        "experiments.agent_specs.make_analytic",
     ):
         monkeypatch.setattr(f"agents.{name}", work)
     if cause == "is not a folder":
