@@ -42,7 +42,7 @@ def benchmark(
     from agents.report.scores import BRIEF, score_tables, summary_notes
     from agents.report.text import printable
 
-    scenarios = _named_scenarios(env or [], scenario or [], changes)
+    scenarios = named_scenarios(env or [], scenario or [], changes)
     agent_specs = agent or []
     if not agent_specs and not work.learner:
         agent_specs = ["ppo" if work.imitate else DEFAULT_ALGO]
@@ -61,7 +61,7 @@ def benchmark(
     conclude(summary, options["out"], work.took())
 
 
-def _named_scenarios(
+def named_scenarios(
     env_ids: list[str], files: list[Path], changes: dict[str, Any]
 ) -> dict[str, Scenario]:
     """Make the scenarios of `--env` and `--scenario`, keyed by their names in the report.

@@ -1,20 +1,22 @@
 """The `marc sweep` command, which scores agents over the values of one parameter."""
 
 import math
-import re
 from fractions import Fraction
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from agents.cli import flags
+from agents.cli.benchmark import named_scenarios
 from agents.cli.jobs import AGENT_HELP, JobFlags, conclude
-from agents.cli.spelling import numbers
+from agents.cli.spelling import count, numbers
 from marc_env import InputError, LimitError, Scenario
 from marc_env.scenario.keywords import DECLARED
 
-_LINK = re.compile(r"[URB\d]+", re.IGNORECASE)
+if TYPE_CHECKING:
+    from agents.cli.agent_values import Values
+    from agents.experiments.agent_specs import Entrant
 
 
 @flags.with_scenario_flags
@@ -26,8 +28,9 @@ def sweep(
         list[str],
         typer.Option(
             metavar="KEY=VALUES",
-            help="A numeric scenario keyword, or a link's name for its gain in dB, with a list or "
-            "START:STOP:STEP, which includes STOP: buffer_size=1,2,5,inf or U1B=-20:0:2.",
+            help="A numeric scenario keyword, a link's name for its gain in dB, or a learner's "
+            "[NAME.]hyperparameter, with a list or START:STOP:STEP, which includes STOP: "
+            "buffer_size=1,2,5,inf or U1B=-20:0:2 or learning_rate=0.001,0.003.",
         ),
     ],
     env: flags.Env = None,
@@ -44,20 +47,25 @@ def sweep(
     """Score agents at each value of `--vary`, write the figures, and print the tables."""
     from agents.cli.output import print_table, say
     from agents.experiments.sweep import checked_values, run_sweep
+    from agents.experiments.varied_learners import is_hyperparameter
     from agents.report.scores import BRIEF, column_notes, score_tables
 
     key, values = _parse(vary)
-    if key in changes:
-        raise InputError(f"{key} is given both by its flag and by --vary: leave out the flag")
-    if key == "users" and env is None and scenario is None and "placements" not in changes:
-        env = "RandomCell-v0"  # no other number of users fits the default's gains
-    points = _points(env, scenario, changes, key, checked_values(key, values, log))
-    first_scenario = next(iter(points.values()))
-    entrants, _ = work.entrants(agent or [])
+    values = checked_values(key, values, log)
+    entrants, set_values = work.entrants(agent or [])
+    swept: Any
+    if is_hyperparameter(key, entrants):
+        _refuse_if_set(key, entrants, set_values)
+        swept = named_scenarios([env] if env else [], [scenario] if scenario else [], changes)
+        first_scenario = flags.scenario_from(env, scenario, changes)
+    else:
+        points = _points(env, scenario, changes, key, values)
+        swept = points.get
+        first_scenario = points[values[0]]
     with work.running("sweep", {f"Each value of {key}": first_scenario}, entrants) as options:
-        summary = run_sweep(points.get, key, list(points), entrants, log=log, **options)
+        summary = run_sweep(swept, key, values, entrants, log=log, **options)
     names = {entrant.name for entrant in entrants}
-    named_rows = [row for row in summary["rows"] if row["agent"] in names]
+    named_rows = [row for row in summary["rows"] if row["settings"] or row["agent"] in names]
     shown_rows = named_rows or summary["rows"]
     for table in score_tables(shown_rows, BRIEF, by_scenario=True, items=0):
         print_table(*table)
@@ -65,6 +73,15 @@ def sweep(
         say(note)
     figures = [f"Figure: {options['out'] / name}.png, .pdf, .csv" for name in summary["figures"]]
     conclude(summary, options["out"], work.took(), *figures)
+
+
+def _refuse_if_set(key: str, entrants: list["Entrant"], values: "Values") -> None:
+    """Refuse to vary a learner's value that `--set` or a flag gives too, which would be lost."""
+    from agents.experiments.entrants import split_key
+
+    name, bare_key = split_key(key, entrants)
+    if any(bare_key == set_key and name in (None, owner) for owner, set_key in values):
+        raise InputError(f"{key} is given both a value and --vary: leave out that value")
 
 
 def _points(
@@ -77,6 +94,10 @@ def _points(
     """
     from agents.experiments.sweep import NUMERIC, require_variable, varied
 
+    if key in changes:
+        raise InputError(f"{key} is given both by its flag and by --vary: leave out the flag")
+    if key == "users" and env is None and file is None and "placements" not in changes:
+        env = "RandomCell-v0"  # no other number of users fits the default's gains
     if key not in NUMERIC:  # a link's gain, which has no flag
         base = flags.scenario_from(env, file, changes)
         return {value: varied(base, key, value) for value in values}
@@ -88,24 +109,27 @@ def _points(
 
 
 def _parse(vary: list[str]) -> tuple[str, list[Any]]:
-    """Parse `--vary KEY=VALUES` into the keyword or link name to vary, and its values."""
+    """Parse `--vary KEY=VALUES` into a keyword, link or hyperparameter, and its values."""
     from agents.experiments.sweep import NUMERIC
+    from agents.experiments.varied_learners import LINK
 
     if len(vary) > 1:
         raise InputError("a sweep varies one key: give --vary once")
-    key, _, text = (part.strip() for part in vary[0].partition("="))
+    key, _, text = (part.strip() for part in vary[0].rpartition("="))
     keyword = key.lower().replace("-", "_")
     values = _steps(text) if ":" in text else numbers(text)
+    values = [count(value) if isinstance(value, str) else value for value in values]
     if keyword in NUMERIC and DECLARED[keyword].unlimited:
         no_limit = DECLARED[keyword].words_for_none
         values = [math.inf if str(value).lower() in no_limit else value for value in values]
-    if not values:
+    if not (key and values):
         raise InputError(f"--vary {vary[0]!r} is not KEY=V1,V2,… or KEY=START:STOP:STEP")
-    if keyword in NUMERIC:
+    if keyword in DECLARED:
         return keyword, values
-    if _LINK.fullmatch(key):
+    if LINK.fullmatch(key):
         return key.upper(), values
-    return key, values
+    name, dot, hyperparameter = key.rpartition(".")
+    return name + dot + hyperparameter.replace("-", "_"), values
 
 
 def _steps(text: str) -> list[Any]:
@@ -117,13 +141,13 @@ def _steps(text: str) -> list[Any]:
 
     parts = text.replace("−", "-").split(":")
     try:
-        start, stop, step = (Fraction(str(float(part))) for part in parts)
-        count = math.floor((stop - start) / step) + 1
+        start, stop, step = (Fraction(str(float(count(part)))) for part in parts)
+        length = math.floor((stop - start) / step) + 1
     except (ValueError, ZeroDivisionError):
         raise InputError(f"{text!r} is not START:STOP:STEP, with a STEP other than 0") from None
-    if count < 1:
+    if length < 1:
         raise InputError(f"{text!r} never reaches its STOP: change the sign of its STEP")
-    if count > MAX_POINTS:
+    if length > MAX_POINTS:
         raise LimitError(f"{text!r} has more values than the limit of {MAX_POINTS}")
-    exact = (start + index * step for index in range(count))
+    exact = (start + index * step for index in range(length))
     return [int(value) if value.denominator == 1 else float(value) for value in exact]

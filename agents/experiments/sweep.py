@@ -1,21 +1,23 @@
-"""Sweeps: a benchmark along one parameter of a scenario, with a figure for each metric."""
+"""Sweeps: a benchmark along a parameter of a scenario or a learner, with a figure per metric."""
 
 import functools
 import math
 import os
 from collections.abc import Iterable, Sequence
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 from agents.experiments.agent_specs import Entrant
 from agents.experiments.benchmark import run_benchmark
 from agents.experiments.entrants import as_entrants
+from agents.experiments.varied_learners import VariedLearners, is_hyperparameter, warn_if_ambiguous
 from agents.pictures.sweep import draw_sweep
 from agents.report import plotting
 from agents.report.scores import has_prices
-from agents.report.text import for_spreadsheet
-from agents.scoring.arguments import unpack
+from agents.report.text import for_spreadsheet, full_name
+from agents.scoring.arguments import unpack, unpack_named
 from agents.scoring.metrics import METRICS
 from agents.support.storage import write_text
 from marc_env import InputError, Scenario
@@ -51,7 +53,8 @@ def run_sweep(
     Args:
         scenario: all that stays the same, in any form that `score` takes. It may also be a
             function that takes a value, with infinity for no limit, and returns its `Scenario`.
-        key: a numeric keyword of `Scenario`, or a link's name for its gain in dB.
+        key: a numeric keyword of `Scenario`, or a link's name for its gain in dB. Any other key is
+            a hyperparameter, or `steps`, of the learners. `NAME.key` is that of one learner.
         values: the values of the key. None is no limit, where the keyword allows that.
         entrants: the agents, as for `run_benchmark`. With none, the figures show the baselines.
         out: a new folder, or that of an earlier sweep with the same settings.
@@ -62,35 +65,79 @@ def run_sweep(
         The benchmark's summary, with the names of the figures under "figures".
     """
     entrants = as_entrants(entrants)
+    named = {f"{key}={value:.15g}": value for value in checked_values(key, values, log)}
+    if is_hyperparameter(key, entrants):
+        return _sweep_learners(scenario, key, named, entrants, as_path(out), log, options)
     if callable(scenario):
         scenario_at = scenario
     else:
         base, options["protocol"] = unpack(scenario, options.get("protocol"))
         scenario_at = functools.partial(varied, base, key)
-    named = {f"{key}={value:.15g}": value for value in checked_values(key, values, log)}
     scenarios = {name: scenario_at(value) for name, value in named.items()}
     for point in scenarios.values():
         require_variable(point, key)
+    warn_if_ambiguous(key, entrants)
     summary = run_benchmark(scenarios, entrants, out, **options)
+    axis = _Axis(key, key, named, scenarios, log)
+    return summary | {"figures": _write_figures(summary, axis, entrants, as_path(out))}
 
+
+class _Axis(NamedTuple):
+    """A sweep's key, its form in a file's name, and each point's value and scenario by its name."""
+
+    key: str
+    stem: str
+    values: dict[str, float]
+    scenarios: dict[str, Scenario]
+    log: bool
+
+
+def _sweep_learners(
+    scenario: Any,
+    key: str,
+    values: dict[str, float],
+    entrants: Sequence[Entrant],
+    out: Path,
+    log: bool,
+    options: dict[str, Any],
+) -> dict[str, Any]:
+    """Do what `run_sweep` does, for a key that is a learner's."""
+    if callable(scenario):
+        raise InputError(f"{key} is no keyword of the scenario, so give the scenario itself")
+    learners = VariedLearners(entrants, key, values)
+    named = unpack_named(scenario, options.get("protocol"))
+    whole("the number of scenarios", len(named), 1, 1)
+    ((name, (fixed, options["protocol"])),) = named.items()
+    summary = run_benchmark({name: fixed}, learners.entrants, out, **options)
+    summary["notes"] += learners.notes(summary)
+    axis = _Axis(key, learners.stem, values, dict.fromkeys(values, fixed), log)
+    return summary | {"figures": _write_figures(learners.by_point(summary), axis, entrants, out)}
+
+
+def _write_figures(
+    summary: dict[str, Any], axis: _Axis, entrants: Sequence[Entrant], out: Path
+) -> list[str]:
+    """Write each metric's figure and CSV file, and return the figures' names."""
+    key, stem_of_key, values, scenarios, log = axis
+    names = {entrant.name for entrant in entrants}
+    shown_names = {full_name(row) for row in summary["rows"] if row["agent"] in names}
+    with_deadline = [values[name] for name, point in scenarios.items() if point.deadline]
     figures = []
-    agent_names = [entrant.name for entrant in entrants]
-    with_deadline = [named[name] for name, point in scenarios.items() if point.deadline]
     for metric in _metrics_to_draw(summary, scenarios.values()):
-        table = _table(summary, named, key, metric)
+        table = _table(summary, values, key, metric)
         if metric == "delay" and with_deadline:  # at the other values it is another quantity
             table = table[table[key].isin(with_deadline)]
-        shown = table[table.agent.isin(agent_names)] if entrants else table
+        shown = table[table.agent.isin(shown_names)] if entrants else table
         if shown[[metric, "high"]].isna().all(axis=None):
             continue
-        stem = as_path(out) / f"{metric}-vs-{key}"
-        safe = table.assign(agent=table.agent.map(for_spreadsheet))
+        stem = out / f"{metric}-vs-{stem_of_key}"
+        safe = table.assign(agent=table.agent.map(for_spreadsheet)).rename(columns=for_spreadsheet)
         write_text(stem.with_suffix(".csv"), safe.to_csv(index=False, lineterminator="\n"))
         with plotting.style():
             figure = draw_sweep(shown, key, metric, list(scenarios.values()), log)
             plotting.save_png_and_pdf(figure, stem)
         figures.append(stem.name)
-    return summary | {"figures": figures}
+    return figures
 
 
 def _metrics_to_draw(summary: dict[str, Any], scenarios: Iterable[Scenario]) -> list[str]:
@@ -158,7 +205,7 @@ def _table(
     lines = []
     for row in summary["rows"]:
         low, high = row[f"{metric}_interval"] or (None, None)
-        line = {key: values[row["scenario"]], "agent": row["agent"], metric: row[metric]}
+        line = {key: values[row["scenario"]], "agent": full_name(row), metric: row[metric]}
         line |= {"low": low, "high": high, "seeds": len(row["seeds"])}
         if metric == bounded:
             bound = summary["scenarios"][row["scenario"]]["bound"]

@@ -158,7 +158,7 @@ def _parameter_label(key: str, scenarios: Sequence[Scenario]) -> str:
     """Return the label of the x axis, for a scenario keyword or a link's name."""
     if any(key in scenario.layout.link_names for scenario in scenarios):
         return f"Mean gain of {key} (dB)"
-    return _PARAMETER_LABELS.get(key, key)
+    return _PARAMETER_LABELS.get(key, plotting.literal(key))
 
 
 def _set_parameter_ticks(
