@@ -147,6 +147,8 @@ def planned(monkeypatch):
 
 
 VALUES = {
+    "delay_price": [0, 0.1, 0.5],
+    "energy_price": [0, 0.2, 1],
     "snr_db": [0, 10, 25],
     "k_relay": [1, 2],
     "k_base": [1, 2, 3],
