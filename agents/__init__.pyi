@@ -1,6 +1,8 @@
 from .analytic.baselines import DirectPolicy as DirectPolicy
 from .analytic.baselines import MyopicPolicy as MyopicPolicy
 from .analytic.baselines import RandomPolicy as RandomPolicy
+from .analytic.delay_rules import CappedPolicy as CappedPolicy
+from .analytic.delay_rules import DriftPolicy as DriftPolicy
 from .analytic.expert import LambdaPolicy as LambdaPolicy
 from .analytic.expert import TrustingPolicy as TrustingPolicy
 from .analytic.fitted import FittedPolicy as FittedPolicy

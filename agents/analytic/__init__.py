@@ -5,6 +5,8 @@ optimal         dynamic programming over the backlog; `packets` acts for it at o
 fitted          greedy in a fitted value function, for correlated fading
 expert          the paper's Proposition 1, the λ-policy
 tuned           Proposition 1 with prices that depend on the queues, found by a search
+delay_rules     the λ-policy with a cap, and drift-plus-penalty
+trials          the episodes on which those three are tuned
 priced          `TablePolicy`, backpressure, earliest deadline first and max-link
 baselines       random, direct-only and myopic
 round_robin     the paper's comparison schemes, BA and MML

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from agents.analytic.priced import MostDelivered
+from agents.analytic.priced import MostDelivered, MostRewarded
 from agents.analytic.shortlisted import best_option, direct_scores
 from agents.analytic.ties import BreaksTies
 from agents.base import Agent, Array
@@ -61,9 +61,10 @@ class DirectPolicy(BreaksTies):
 
 
 class MyopicPolicy(BreaksTies):
-    """Takes the action that delivers the most bits in this slot, whatever follows.
+    """Takes the action with the highest reward in this slot, whatever follows.
 
-    A tie goes to the action that leaves more in the buffer.
+    Without prices that is the one that delivers the most bits. A tie goes to the action that
+    leaves more in the buffer.
 
     Args:
         scenario: the scenario to act in.
@@ -72,9 +73,9 @@ class MyopicPolicy(BreaksTies):
     _GRID = np.array([0.0, 1e6])
 
     def act(self, obs: Array, slot: Array, deterministic: bool) -> Array:
-        """Return the action that delivers the most bits now, for each observation."""
-        if self.scenario.deadline or self.scenario.relays > 1:
-            return MostDelivered(self.scenario).act(obs, slot, deterministic)
+        """Return the action with the highest reward now, for each observation."""
+        if self.scenario.deadline or self.scenario.relays > 1 or self.scenario.objective.priced:
+            return MostRewarded(self.scenario).act(obs, slot, deterministic)
         # With one backlog, the shortlist has the same answer without every action's outcome.
         seen = read(self.scenario, obs)
         options = shortlist(self.scenario, seen.snr)

@@ -4,6 +4,7 @@ import inspect
 from typing import Any
 
 from agents.analytic.baselines import DirectPolicy, MyopicPolicy, RandomPolicy
+from agents.analytic.delay_rules import CappedPolicy, DriftPolicy
 from agents.analytic.expert import LambdaPolicy, TrustingPolicy
 from agents.analytic.fitted import FittedPolicy
 from agents.analytic.optimal import OptimalPolicy, PlannerPolicy
@@ -24,6 +25,8 @@ ANALYTIC: dict[str, Any] = {
     "tuned": TunedPolicy,
     "lambda": LambdaPolicy,
     "trusting": TrustingPolicy,
+    "capped": CappedPolicy,
+    "drift": DriftPolicy,
     "backpressure": BackpressurePolicy,
     "edf": EDFPolicy,
     "max_link": MaxLinkPolicy,
@@ -68,6 +71,8 @@ def standard_agents(scenario: Scenario, slots: int = EPISODE_SLOTS) -> list[str]
         "fitted": is_fittable(scenario) and not exact,
         "planner": not (exact or is_network),
         "tuned": is_network and (needs_coarse_grid(scenario) or not exact),
+        "drift": scenario.objective.priced,
+        "capped": scenario.delay_price > 0,
         "lambda": True,
         "trusting": scenario.noisy,
         # It needs backlogs that build up: the users' own, or the relays' in their place.

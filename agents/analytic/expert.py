@@ -16,6 +16,7 @@ from agents.analytic.solved import Solved
 from agents.analytic.ties import BreaksTies, snrs_can_be_equal
 from agents.base import Array
 from marc_env import InputError, Scenario
+from marc_env.cell.layout import Observation
 from marc_env.envs.observation import read
 from marc_env.errors import real
 from marc_env.scenario.keywords import as_list
@@ -110,7 +111,7 @@ class LambdaPolicy(Solved, BreaksTies):
         """Return the action with the highest Proposition 1 score, for each observation."""
         scenario = self.scenario
         seen = read(scenario, obs)
-        options = options_to_act_on(scenario, seen.snr)
+        options = self._options(seen)
         tolerance = 0.0
         if self.as_printed and np.all(np.equal(self.lam, -1)):
             scores = direct_scores(scenario, options)
@@ -130,6 +131,10 @@ class LambdaPolicy(Solved, BreaksTies):
             find_twins=not scenario.noisy,
             tolerance=tolerance,
         )
+
+    def _options(self, seen: Observation) -> Options:
+        """Return the options that the policy chooses among."""
+        return options_to_act_on(self.scenario, seen.snr)
 
 
 def _leaning_values(scenario: Scenario, lam: Any, backlog: Array, reserve: float) -> Array:

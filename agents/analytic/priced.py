@@ -11,7 +11,13 @@ from marc_env import InputError, Scenario
 from marc_env.cell.actions import DIRECT, FORWARD, STORE
 from marc_env.cell.layout import Observation, capacity
 from marc_env.envs.observation import read
-from marc_env.rules.action_outcomes import Outcomes, batch_limit, outcomes
+from marc_env.rules.action_outcomes import (
+    Outcomes,
+    action_rewards,
+    batch_limit,
+    outcomes,
+    worth_trying,
+)
 from marc_env.rules.action_rates import eligibility
 
 # Float32 sums of the same bits in another order differ by about this much.
@@ -81,9 +87,29 @@ class TablePolicy(BreaksTies):
             rows = slice(start, start + step)
             seen = read(self.scenario, obs[rows])
             table = outcomes(self.scenario, seen)
-            scores = np.where(table.eligible, self.scores(table, seen, rows), -np.inf)
+            scores = np.where(self._considered(table), self.scores(table, seen, rows), -np.inf)
             chosen[rows] = best_actions(self.scenario, seen, slot[rows], scores)
         return chosen
+
+    def _considered(self, table: Outcomes) -> Array:
+        """Tell which actions may be chosen, (actions, batch)."""
+        return table.eligible
+
+
+class RewardPolicy(TablePolicy):
+    """The base class of a `TablePolicy` whose scores count the scenario's prices."""
+
+    def _considered(self, table: Outcomes) -> Array:
+        """Tell which actions may be chosen: also an A2 that is not eligible, if it saves energy."""
+        return worth_trying(self.scenario, table)
+
+
+class MostRewarded(RewardPolicy):
+    """Takes the action with the highest reward in this slot; in a tie, stores more."""
+
+    def scores(self, table: Outcomes, seen: Observation, rows: slice) -> Array:
+        """Score the actions by their rewards, plus a trifle for stored bits."""
+        return action_rewards(self.scenario, seen, table) + _TIE * table.into_relay.clip(min=0)
 
 
 class MostDelivered(TablePolicy):

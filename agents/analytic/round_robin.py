@@ -13,6 +13,7 @@ from agents.base import Array
 from marc_env import InputError, Scenario
 from marc_env.envs.observation import read
 from marc_env.rules.action_rates import action_rates
+from marc_env.rules.objective import Objective
 from marc_env.theory import coverage
 from marc_env.theory.cache import cached
 from marc_env.theory.long_run.multiplier import LambdaSolution, solve_options
@@ -25,6 +26,8 @@ _SLOTS_FOR_MEANS = 4096
 
 def single_user_form(scenario: Scenario) -> Scenario:
     """Return the scenario with K_R = K_B = 1, one sender a slot, on the same channels."""
+    if scenario.idle:  # neither scheme ever idles
+        scenario = scenario.replace(idle=False)
     return scenario.replace(k_relay=1, k_base=1)
 
 
@@ -49,12 +52,16 @@ class _RoundRobin(Solved):
 
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)
-        covered = set(coverage.NETWORK) - {"relays", "rates"}
+        covered = {*coverage.NETWORK, *Objective._fields} - {"relays", "rates"}
         coverage.require(scenario, covered, type(self).__name__, "use 'max_link'")
         if scenario.k_base != 1:
             raise InputError(
                 f"{type(self).__name__} serves one user a slot, but k_base={scenario.k_base}: "
                 "play it on scenario.replace(k_relay=1, k_base=1)"
+            )
+        if scenario.idle:
+            raise InputError(
+                f"{type(self).__name__} never idles: play it on scenario.replace(idle=False)"
             )
         self._order = serving_order(scenario)
 

@@ -12,22 +12,20 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from scipy.special import expit, logit
 
-from agents.analytic.priced import TablePolicy, rate_scale
+from agents.analytic.priced import RewardPolicy, rate_scale
 from agents.analytic.solved import Solved
+from agents.analytic.trials import CANDIDATES, Trials
 from agents.base import Array
-from agents.support.seeds import stream
-from marc_env import MarcVectorEnv, Scenario, solve_lambda
+from marc_env import Scenario, solve_lambda
 from marc_env.cell.actions import STORE
 from marc_env.cell.layout import Links, Observation, capacity
-from marc_env.envs.feed import Feed, SideBySide
 from marc_env.errors import real, whole
-from marc_env.rules.action_outcomes import Outcomes, table_size
+from marc_env.rules.action_outcomes import Outcomes, action_rewards, table_size
 from marc_env.theory.cache import cached
 
-# The cross-entropy search: candidates a round, the share that the next round is drawn around, and
+# The cross-entropy search: its rounds, the share of candidates that the next is drawn around, and
 # the share of its spread that it keeps, without which it settles before the noise has averaged out.
 _ROUNDS = 12
-_CANDIDATES = 24
 _ELITE = 0.25
 _KEPT_SPREAD = 0.6
 # The slots that it simulates in all, and the most values of action outcomes that it computes. They
@@ -38,6 +36,7 @@ _TABLE_VALUES = 3_500_000_000
 _DEADLINES = 16
 # With fewer slots for each candidate, the search mostly follows noise.
 _FEW_SLOTS = 1000
+_LN4 = math.log(4)  # 1 − ln(1 + e^−x) / ln 4 is one half at 0, as the logistic function is
 
 
 class Prices(NamedTuple):
@@ -51,6 +50,7 @@ class Prices(NamedTuple):
     σ is the logistic function. x is how much better than usual the queue's route to the base
     station is now: a relay's own link, or a user's best route. Bits are in units of `rate_scale`.
     Without a deadline, k plays no part. `crowding` and `horizon` are given as logarithms.
+    With a price of delay a bit can be a burden, so σ gives way to a curve without a floor.
     """
 
     level: Array
@@ -65,7 +65,7 @@ class Prices(NamedTuple):
 _SPREAD = Prices(*np.array([0.4, 0.5, 0.5, 0.25, 0.4, 0.5]))
 
 
-class TunedPolicy(Solved, TablePolicy):
+class TunedPolicy(Solved, RewardPolicy):
     """Scores an action by its reward plus its changes to the queues, valued at tuned prices.
 
     The prices are found by a cross-entropy search, on channels that no score is taken on. For a
@@ -99,7 +99,7 @@ class TunedPolicy(Solved, TablePolicy):
         self._usual = _route_rates(scenario, scenario.layout.split(scenario.mean_snr[None]))
 
     def scores(self, table: Outcomes, seen: Observation, rows: slice) -> Array:
-        """Score each action by its delivered bits plus the priced change of each queue."""
+        """Score each action by its reward plus the priced change of each queue."""
         scenario = self.scenario
         # A field has one column for the whole batch, or one for each of its rows.
         parameters = Prices(
@@ -110,19 +110,27 @@ class TunedPolicy(Solved, TablePolicy):
         if not scenario.independent:
             route_rates = _route_rates(scenario, scenario.layout.split(seen.snr))
             log_odds = log_odds + parameters.channel * (route_rates - self._usual) / self._scale
-        base_price = expit(log_odds)
+        base_price, fall_per_bit = self._price(log_odds, crowding)
         prices = base_price[:, None]
         if scenario.deadline:
             left = np.arange(scenario.deadline, dtype=np.float32)[:, None]
-            prices = expit(
-                log_odds[:, None] + parameters.patience[:, None] * np.log(left.clip(min=1))
-            )
+            patience = parameters.patience[:, None] * np.log(left.clip(min=1))
+            prices, _ = self._price(log_odds[:, None] + patience)
             prices *= -np.expm1(-left * np.exp(-parameters.horizon)[:, None])
-        fall_per_bit = crowding * base_price * (1 - base_price)  # the price's slope in the backlog
         scores = table.delivered + table.worth(prices, fall_per_bit)
         if scenario.noisy:
             scores[scenario.actions.span[STORE]] *= self._safety(seen, parameters.caution[-1])
+        if scenario.objective.priced:  # an A2's radios pay whether or not it proves eligible
+            scores += action_rewards(scenario, seen, table) - table.delivered
         return scores
+
+    def _price(self, log_odds: Array, crowding: Any = 1) -> tuple[Array, Array]:
+        """Return a bit's price, and by how much it falls for each further bit in the queue."""
+        if self.scenario.delay_price:
+            price = 1 - np.logaddexp(0, -log_odds) / _LN4
+            return price, crowding * expit(-log_odds) / _LN4
+        price = expit(log_odds)
+        return price, crowding * price * (1 - price)
 
     def _safety(self, seen: Observation, caution: Array) -> Array:
         """Estimate the probability that each A2 is eligible on the true channel, (A2s, batch)."""
@@ -156,6 +164,8 @@ def _start(scenario: Scenario) -> Prices:
     marginal_value = marginal_value[_first_alike(scenario)]
     # How long a bit can stay: a short queue's price falls faster, and relays differ more.
     slots = min(scenario.deadline or np.inf, scenario.buffer_limit / rate_scale(scenario), 200)
+    if scenario.delay_price:  # the best backlog falls with the price's square root
+        slots = min(slots, 0.5 / math.sqrt(scenario.delay_price))
     level = logit(marginal_value.clip(0.05, 0.95))
     crowding = -np.log(max(slots, 1))
     relay_crowding = crowding
@@ -208,18 +218,9 @@ def _first_alike(scenario: Scenario) -> Array:
     return np.array([signatures.index(signature) for signature in signatures])
 
 
-class _Trials(MarcVectorEnv):
-    """A vector environment that gives every candidate the same episodes: common random numbers."""
-
-    def _new_feed(self, gains_db: Array | None) -> Feed:
-        """Return a feed that repeats one set of channels and arrivals for each candidate."""
-        episodes = Feed(self.scenario, self.np_random, self.num_envs // _CANDIDATES)
-        return SideBySide([episodes] * _CANDIDATES)
-
-
 def _trial_size(scenario: Scenario, horizon: int, effort: float) -> tuple[int, int]:
     """Return the episodes that each candidate gets in a round of the search, and their slots."""
-    budget = min(_SLOTS, _TABLE_VALUES // table_size(scenario)) // (_ROUNDS * _CANDIDATES)
+    budget = min(_SLOTS, _TABLE_VALUES // table_size(scenario)) // (_ROUNDS * CANDIDATES)
     if budget < _FEW_SLOTS:
         logging.getLogger("marc_env").warning("In a cell this large, tuned's prices are rough.")
     # Bits must get the time to expire.
@@ -233,25 +234,15 @@ def _trial_size(scenario: Scenario, horizon: int, effort: float) -> tuple[int, i
     return episodes, slots
 
 
-def _roll_out(env: _Trials, policy: TunedPolicy, slots: int) -> Array:
-    """Run new episodes of `slots`, and return the bits that each candidate delivers in all."""
-    obs, _ = env.reset()
-    delivered = np.zeros(env.num_envs)
-    for slot in range(slots):
-        obs, reward, *_ = env.step(policy.act(obs, np.full(env.num_envs, slot), True))
-        delivered += reward
-    return delivered.reshape(_CANDIDATES, -1).sum(axis=1)
-
-
 @cached(Prices)
 def _search(scenario: Scenario, horizon: int, seed: int, effort: float) -> Prices:
-    """Find the prices with the highest throughput, by the cross-entropy method.
+    """Find the prices with the highest reward, by the cross-entropy method.
 
     Each round draws candidates around a centre, rolls them out on the same episodes, and moves the
     centre to the mean of the best.
     """
     episodes, slots = _trial_size(scenario, horizon, effort)
-    env = _Trials(_CANDIDATES * episodes, scenario, None)
+    trials = Trials(scenario, episodes, seed)
     rng = np.random.default_rng(seed)
     start = np.array(_start(scenario))
     directions = _directions(scenario)
@@ -263,14 +254,13 @@ def _search(scenario: Scenario, horizon: int, seed: int, effort: float) -> Price
         """Turn (candidates, fields, coordinates) into prices, (fields, queues, candidates)."""
         return (start + points @ directions.T).transpose(1, 2, 0).astype(np.float32)
 
-    env.reset(seed=stream("search", seed))
     for _ in range(_ROUNDS):
-        noise = rng.normal(size=(_CANDIDATES // 2, *spread.shape))
+        noise = rng.normal(size=(CANDIDATES // 2, *spread.shape))
         candidates = centres[-1] + spread * np.concatenate([noise, -noise])
         prices = Prices(*prices_of(candidates).repeat(episodes, axis=2))
-        delivered = _roll_out(env, TunedPolicy(scenario, prices=prices), slots)
-        ranked = np.argsort(-delivered, kind="stable")
-        elite = candidates[ranked[: int(_ELITE * _CANDIDATES)]]
+        earned = trials.earnings(TunedPolicy(scenario, prices=prices), slots)
+        ranked = np.argsort(-earned, kind="stable")
+        elite = candidates[ranked[: int(_ELITE * CANDIDATES)]]
         centres.append(elite.mean(axis=0))
         spread = _KEPT_SPREAD * spread + (1 - _KEPT_SPREAD) * elite.std(axis=0, ddof=1)
     # Late rounds mostly follow their episodes' noise, which their mean has less of.

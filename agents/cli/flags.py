@@ -17,8 +17,8 @@ from marc_env.scenario.keywords import DECLARED
 IDS = ", ".join(env_id.removeprefix("marc/") for env_id in SCENARIOS)
 LEARNERS = ", ".join(RECIPES)
 AGENTS = (
-    "optimal, planner, fitted, tuned, lambda, trusting, backpressure, edf, max_link, myopic, "
-    "direct, random, ba, mml, a run folder, or module:factory"
+    "optimal, planner, fitted, tuned, lambda, trusting, capped, drift, backpressure, edf, "
+    "max_link, myopic, direct, random, ba, mml, a run folder, or module:factory"
 )
 
 Env = Annotated[

@@ -149,6 +149,17 @@ def action_rewards(scenario: Scenario, seen: Observation, table: Outcomes) -> Ar
     return (table.delivered - objective.holding_cost(waiting) - energy).astype(np.float32)
 
 
+def worth_trying(scenario: Scenario, table: Outcomes) -> Array:
+    """Tell which actions can be the best for the scenario's reward, (actions, batch).
+
+    Those are the eligible ones. But where radios cost and no action is idle, an A2 that is not
+    eligible may be the cheapest way to let a slot pass.
+    """
+    if scenario.energy_price and not scenario.idle:
+        return np.ones_like(table.eligible)
+    return table.eligible
+
+
 class _Actions(NamedTuple):
     """A cell's actions as arrays, for the kernels that compute their outcomes."""
 

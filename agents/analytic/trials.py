@@ -1,0 +1,38 @@
+"""Simulated episodes on which a baseline tries many values of its parameters side by side.
+
+Their channels come from a random stream of their own, so no score is taken on them.
+"""
+
+import numpy as np
+
+from agents.base import Agent, Array
+from agents.support.seeds import stream
+from marc_env import MarcVectorEnv, Scenario
+from marc_env.envs.feed import Feed, SideBySide
+
+CANDIDATES = 24
+
+
+class Trials(MarcVectorEnv):
+    """A vector environment that gives every candidate the same episodes: common random numbers.
+
+    Each of the `CANDIDATES` has `episodes` consecutive instances.
+    """
+
+    def __init__(self, scenario: Scenario, episodes: int, seed: int) -> None:
+        super().__init__(CANDIDATES * episodes, scenario, None)
+        self.reset(seed=stream("search", seed))
+
+    def _new_feed(self, gains_db: Array | None) -> Feed:
+        """Return a feed that repeats one set of channels and arrivals for each candidate."""
+        episodes = Feed(self.scenario, self.np_random, self.num_envs // CANDIDATES)
+        return SideBySide([episodes] * CANDIDATES)
+
+    def earnings(self, policy: Agent, slots: int) -> Array:
+        """Run new episodes of `slots`, and return each candidate's total reward."""
+        obs, _ = self.reset()
+        earned = np.zeros(self.num_envs)
+        for slot in range(slots):
+            obs, reward, *_ = self.step(policy.act(obs, np.full(self.num_envs, slot), True))
+            earned += reward
+        return earned.reshape(CANDIDATES, -1).sum(axis=1)
