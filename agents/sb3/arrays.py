@@ -98,6 +98,13 @@ def sigmoid(values: Values) -> Values:
     return values.sigmoid()
 
 
+def softplus(values: Values) -> Values:
+    """Return ln(1 + e^x) for each element of an array or a tensor."""
+    if isinstance(values, np.ndarray):
+        return np.logaddexp(values, np.float32(0))
+    return nn.functional.softplus(values)
+
+
 def softmax(values: Values) -> Values:
     """Return the softmax of an array or a tensor along its first axis."""
     if isinstance(values, np.ndarray):

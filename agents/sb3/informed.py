@@ -48,14 +48,15 @@ def saturating_worth(mix: Values, backlog: Values) -> Values:
 class InformedPolicy(ActorCriticPolicy):
     """A model-informed actor-critic: one set of weights scores every action from what it does.
 
-    It never picks an A2 that is not eligible. A subclass writes its arithmetic with
-    `agents.sb3.arrays`, which runs in torch where gradients are wanted, and otherwise in NumPy.
+    It never picks an A2 that is not eligible, unless that can save energy. A subclass writes its
+    arithmetic with `agents.sb3.arrays`, which runs in torch where gradients are wanted, and
+    otherwise in NumPy.
 
     Attributes:
         settings: the subclass's own arguments.
         cell: a scenario with the environment's rules and layout, but not its channel.
         unit: the size of a typical rate, and 0 until `calibrate`.
-        checks_reward: whether training warns of a reward other than the delivered bits.
+        checks_reward: whether training warns of a reward other than the scenario's.
     """
 
     unit: Tensor

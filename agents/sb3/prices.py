@@ -1,5 +1,6 @@
 """`PricePolicy`: model-informed PPO for any scenario. It learns queued bits' marginal values."""
 
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ from stable_baselines3.common.type_aliases import Schedule
 from torch import Tensor, nn
 
 from agents.base import Array
-from agents.sb3.arrays import Values, expm1, library_of, like, log1p, sigmoid, through
+from agents.sb3.arrays import Values, expm1, library_of, like, log1p, sigmoid, softplus, through
 from agents.sb3.features import rate_unit
 from agents.sb3.informed import CURVE_INPUTS, InformedPolicy, mlp, saturating_worth
 from agents.sb3.placement import mean_capacity, usual_gains
@@ -18,7 +19,13 @@ from agents.sb3.places import BACKLOG_FREE, PLACE_FEATURES, Places, describe_pla
 from marc_env import InputError, Scenario
 from marc_env.cell.actions import STORE
 from marc_env.cell.layout import Layout, Observation
-from marc_env.rules.action_outcomes import Outcomes, batch_limit, outcomes
+from marc_env.rules.action_outcomes import (
+    Outcomes,
+    action_rewards,
+    batch_limit,
+    outcomes,
+    worth_trying,
+)
 
 # A mask over the stacked features, which zeroes those that depend on the backlog.
 _IGNORES_BACKLOG = (np.arange(PLACE_FEATURES) < BACKLOG_FREE).astype(np.float32)[:, None, None]
@@ -48,8 +55,9 @@ class PricePolicy(InformedPolicy):
     Use it as `PPO(PricePolicy, env, policy_kwargs={"rules": rules_of(scenario), "users": M})`, on
     the CPU.
 
-    That reward is worked out from the transition model, so this maximises throughput whatever it is
-    paid. Under another reward it warns: use a plain learner, such as `PPO("MlpPolicy", env)`.
+    That reward is worked out from the transition model, with the prices of delay and energy in
+    `rules`, so this maximises it whatever it is paid. Under another reward it warns: use a plain
+    learner, such as `PPO("MlpPolicy", env)`.
 
     Args:
         observation_space: the environment's, which SB3 passes.
@@ -142,12 +150,13 @@ class PricePolicy(InformedPolicy):
             log_left = like(log_odds, self._log_slots_left)
             log_odds = log_odds + outputs.patience[:, None] * log_left
             log_odds = log_odds + outputs.queueing[:, None] * ahead
-            prices = sigmoid(log_odds) * self._lasting(outputs.horizon)
+            prices = self._price(log_odds) * self._lasting(outputs.horizon)
         else:
-            prices = sigmoid(log_odds)
+            prices = self._price(log_odds)
 
-        # Each action's reward, plus its changes to the queues at those prices.
-        tables = [outcomes(cell, part) for part in _split_batch(seen, batch_limit(cell))]
+        # Each action's delivered bits, plus its changes to the queues at those prices.
+        parts = _split_batch(seen, batch_limit(cell))
+        tables = [outcomes(cell, part) for part in parts]
         action_values = _action_values if library is np else _Scores.apply
         scores = action_values(prices, outputs.crowding * (0.3 / unit), tables)
 
@@ -156,17 +165,30 @@ class PricePolicy(InformedPolicy):
         kept = 1 - outputs.caution[cell.layout.queued_users :, None] * risk
         scores[cell.actions.span[STORE]] *= kept.reshape(-1, kept.shape[-1])
 
+        if cell.objective.priced:  # an A2's radios pay whether or not it proves eligible
+            costs = [
+                table.delivered - action_rewards(cell, part, table)
+                for part, table in zip(parts, tables, strict=True)
+            ]
+            scores = scores - like(scores, np.concatenate(costs, axis=1))
+
         inverse_temperature = library.exp(3 * like(scores, self.sharpness)) * (10 / unit)
         logits = scores * inverse_temperature
-        eligible = np.concatenate([table.eligible for table in tables], axis=1)
-        return logits, like(logits, eligible)
+        allowed = np.concatenate([worth_trying(cell, table) for table in tables], axis=1)
+        return logits, like(logits, allowed)
+
+    def _price(self, log_odds: Values) -> Values:
+        """Return a bit's value: at most 1, and at least 0 unless its wait has a price."""
+        if self.cell.delay_price:
+            return 1 - softplus(-log_odds) / math.log(4)
+        return sigmoid(log_odds)
 
     def _value(self, inputs: tuple[Places, float]) -> Values:
         """Return each state's value: the sum over queues of an offset and the backlog's value."""
         places, _ = inputs
         features = places.features
         queues = places.queues
-        if not self.cell.deadline:  # the backlog is then unbounded: see `saturating_worth`
+        if not self._critic_reads_backlog():
             features = features * like(features, _IGNORES_BACKLOG)
         output = through(self.critic, features)  # an offset, a horizon, and the curves' mixture
         if self.cell.deadline:
@@ -174,6 +196,16 @@ class PricePolicy(InformedPolicy):
         backlog = queues.sum(1)
         offset = output[0] * (3 / len(queues))
         return (offset + saturating_worth(output[2:], backlog)).sum(0)
+
+    def _critic_reads_backlog(self) -> bool:
+        """Tell whether the critic may be any function of the backlog, and not only a concave one.
+
+        Without a deadline, a backlog can run away: see `saturating_worth`. But with prices its
+        value may fall, or be convex, so then a price of delay or a finite buffer must hold it.
+        """
+        cell = self.cell
+        is_limited = cell.delay_price > 0 or cell.buffer_size is not None
+        return cell.deadline is not None or (cell.objective.priced and is_limited)
 
     def _lasting(self, horizon: Values) -> Values:
         """Return the share of its value that a bit keeps, by queue and deadline bucket.
@@ -200,7 +232,7 @@ def _columns(tables: list[Outcomes]) -> Iterator[tuple[Outcomes, slice]]:
 
 
 def _action_values(prices: Array, crowding: Array, tables: list[Outcomes]) -> Array:
-    """Return each action's reward plus the value of its changes to the queues, (actions, batch).
+    """Return each action's bits plus the value of its changes to the queues, (actions, batch).
 
     `tables` are the action outcomes of consecutive parts of the batch.
     """

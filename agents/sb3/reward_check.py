@@ -1,7 +1,7 @@
-"""A check that a model's reward is the delivered bits, as the model-informed policies assume.
+"""A check that a model's reward is the scenario's, as the model-informed policies assume.
 
 Those policies work the reward out from the transition model. Paid anything else, they go on
-maximising throughput, and their learning curves need not show it.
+maximising that, and their learning curves need not show it.
 """
 
 import warnings
@@ -18,7 +18,7 @@ from agents.sb3.vec_env import MarcVecEnv
 from agents.scoring.model_checks import layers
 from marc_env import InputWarning, Scenario
 from marc_env.envs.observation import read
-from marc_env.rules.action_outcomes import batch_limit, outcomes
+from marc_env.rules.action_outcomes import action_rewards, batch_limit, outcomes
 
 # These shift or scale the reward by running statistics, which leaves the best policy as it is.
 _RESCALING = (ExcessReward, VecNormalize, gym.wrappers.vector.NormalizeReward)
@@ -29,7 +29,7 @@ _TOLERANCE = 1e-3  # of a typical reward; float32 observations give the rates to
 
 
 def check_reward(model: Any) -> None:
-    """Warn if the rewards of the model's latest rollout are not the delivered bits.
+    """Warn if the rewards of the model's latest rollout are not the scenario's.
 
     The model keeps the warning, also when it is saved, and scoring repeats it.
     """
@@ -39,15 +39,18 @@ def check_reward(model: Any) -> None:
         return
     scenario = model.env.get_attr("scenario", 0)[0]
     if _can_compare(model, scenario):
-        if _paid_for_throughput(model, scenario):
+        if _paid_as_foreseen(model, scenario):
             return
         finding = "its rewards in training were not the bits that its actions delivered"
+        if scenario.objective.priced:
+            finding += ", less those prices"
     elif suspect := _suspect_wrapper(model):
         finding = f"it trained under {suspect}, which may change the reward"
     else:
         return
+    aim = "throughput less the scenario's prices" if scenario.objective.priced else "throughput"
     model.marc_reward_warning = (
-        f"{type(model.policy).__name__} is built to maximise throughput whatever it is paid, but "
+        f"{type(model.policy).__name__} is built to maximise {aim} whatever it is paid, but "
         f"{finding}. For a reward of your own, use a plain learner, such as PPO('MlpPolicy', env)"
     )
     warnings.warn(model.marc_reward_warning, InputWarning, stacklevel=2)
@@ -59,7 +62,7 @@ def _rescaled(model: Any) -> bool:
 
 
 def _can_compare(model: Any, scenario: Scenario) -> bool:
-    """Return whether the rollout's rewards can be compared with the delivered bits.
+    """Return whether the rollout's rewards can be compared with the scenario's.
 
     The observations must tell what each action delivered, and the rewards' scale must be known.
     """
@@ -72,8 +75,8 @@ def _can_compare(model: Any, scenario: Scenario) -> bool:
     return delivery_is_known and not (separate_scales or mixed_scales or too_few)
 
 
-def _paid_for_throughput(model: Any, scenario: Scenario) -> bool:
-    """Return whether the rollout's rewards are the delivered bits, up to scale and shaping."""
+def _paid_as_foreseen(model: Any, scenario: Scenario) -> bool:
+    """Return whether the rollout's rewards are the scenario's, up to scale and shaping."""
     buffer = model.rollout_buffer
     obs = buffer.observations[:-1, :, : scenario.layout.width].reshape(-1, scenario.layout.width)
     rewards = buffer.rewards[:-1].ravel()
@@ -83,7 +86,7 @@ def _paid_for_throughput(model: Any, scenario: Scenario) -> bool:
     usable = buffer.episode_starts[1:].ravel() == 0
     if not usable.any():
         return True
-    expected = _delivered(scenario, obs, actions)
+    expected = _foreseen_rewards(scenario, obs, actions)
     for layer in layers(model):
         if isinstance(layer, ExcessReward):
             expected -= best_direct_rate(scenario, obs)
@@ -96,14 +99,15 @@ def _paid_for_throughput(model: Any, scenario: Scenario) -> bool:
     return all(_is_affine(part[kept]) for part, kept in parts if kept.any())
 
 
-def _delivered(scenario: Scenario, obs: Array, actions: Array) -> Array:
-    """Return the bits that each action delivers in its observed slot, by the transition model."""
-    bits = []
+def _foreseen_rewards(scenario: Scenario, obs: Array, actions: Array) -> Array:
+    """Return each action's reward in its observed slot, by the transition model."""
+    taken = []
     size = batch_limit(scenario)
     for start in range(0, len(obs), size):
-        delivered = outcomes(scenario, read(scenario, obs[start : start + size])).delivered
-        bits.append(delivered[actions[start : start + size], np.arange(delivered.shape[1])])
-    return np.concatenate(bits)
+        seen = read(scenario, obs[start : start + size])
+        rewards = action_rewards(scenario, seen, outcomes(scenario, seen))
+        taken.append(rewards[actions[start : start + size], np.arange(rewards.shape[1])])
+    return np.concatenate(taken)
 
 
 def _is_affine(rows: Array) -> bool:

@@ -20,7 +20,7 @@ from agents.sb3.features import (
 from agents.sb3.informed import CURVE_INPUTS, InformedPolicy, mlp, saturating_worth
 from marc_env import InputError, Scenario
 from marc_env.cell.links import users_in
-from marc_env.theory import coverage
+from marc_env.scenario.keywords import PAPER
 
 
 def rules_of(scenario: Scenario) -> dict[str, Any]:
@@ -67,7 +67,7 @@ class ScorerPolicy(InformedPolicy):
         hidden: int = 8,
         **keywords: Any,
     ) -> None:
-        uncovered = [name for name in rules if name not in coverage.PAPER]
+        uncovered = [name for name in rules if name not in PAPER]
         if uncovered:
             raise InputError(
                 f"ScorerPolicy, and a run that trained it, do not cover {' or '.join(uncovered)}: "
