@@ -9,7 +9,7 @@ import sys
 from typing import NamedTuple
 
 from marc_env import SCENARIOS, make_scenario
-from marc_env.theory.optimum.programme import obstacle
+from marc_env.theory.optimum.programme import Method, method_for
 
 OPTIMUM = "solve_programme(cell, 1000).value"
 LARGE = "Scenario(gains_db=[-9] * 32 + [-15] * 32 + [0], k_relay=3, k_base=4)"
@@ -52,7 +52,8 @@ def all_jobs() -> list[Job]:
     jobs = []
     for name, keywords in SCENARIOS.items():
         if "placements" not in keywords:
-            has_programme = obstacle(make_scenario(name), 1000) is None
+            method = method_for(make_scenario(name), 1000)
+            has_programme = isinstance(method, Method) or method.heuristic is not None
             jobs += scenario_jobs(name, f"make_scenario({name!r})", has_programme)
     jobs += scenario_jobs("32 users, K = 3, 4", LARGE, has_programme=True)
     for packets in (20, 45):  # a buffer's size, for about ten times the states

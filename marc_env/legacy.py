@@ -14,6 +14,9 @@ import numpy as np
 
 # Each old module, and where its names are now.
 MOVED = {
+    "agents.analytic.backlog": ["agents.legacy.planners"],
+    "agents.analytic.grid": ["agents.legacy.planners"],
+    "agents.analytic.packets": ["agents.legacy.planners"],
     "agents.cli.cells": ["agents.cli.jobs"],
     "agents.experiments.cells": ["agents.experiments.jobs"],
     "agents.experiments.formatting": ["agents.report.text"],

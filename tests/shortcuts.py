@@ -17,7 +17,9 @@ _REMEMBERED = {
     "agents.scoring.baseline_scores": ["_evaluate_plain"],
     "marc_env.theory.bounds.fitting": ["_fit"],
     "marc_env.theory.bounds.penalised": ["_gap"],
-    "marc_env.theory.optimum.programme": ["_solve", "_solve_packets", "_solve_coarse_grid"],
+    "marc_env.theory.optimum.backlog_solver": ["solve_backlog"],
+    "marc_env.theory.optimum.grid_solver": ["solve_on_grid"],
+    "marc_env.theory.optimum.packets": ["solve_packets"],
 }
 
 

@@ -16,7 +16,7 @@ from marc_env import InputError, Scenario
 from marc_env.scenario import EPISODE_SLOTS
 from marc_env.theory import coverage
 from marc_env.theory.bounds.fitting import is_fittable
-from marc_env.theory.optimum.programme import imprecision, is_solvable, needs_coarse_grid, obstacle
+from marc_env.theory.optimum.programme import PACKETS, Method, Unknown, method_for, optimum
 
 ANALYTIC: dict[str, Any] = {
     "optimal": OptimalPolicy,
@@ -64,13 +64,14 @@ def standard_agents(scenario: Scenario, slots: int = EPISODE_SLOTS) -> list[str]
     This solves nothing, so it names "optimal" also where the solution will prove too rough.
     """
     scenario = scenario.placed()  # what is known does not depend on the gains
-    exact = is_solvable(scenario, slots)
+    method = method_for(scenario, slots)
+    exact = isinstance(method, Method)
     is_network = bool(coverage.beyond(scenario, coverage.PAPER))
     shown = {
         "optimal": exact,
         "fitted": is_fittable(scenario) and not exact,
         "planner": not (exact or is_network),
-        "tuned": is_network and (needs_coarse_grid(scenario) or not exact),
+        "tuned": is_network and method is not PACKETS,
         "drift": scenario.objective.priced,
         "capped": scenario.delay_price > 0,
         "lambda": True,
@@ -88,14 +89,7 @@ def standard_agents(scenario: Scenario, slots: int = EPISODE_SLOTS) -> list[str]
 
 def _require_exact(scenario: Scenario, slots: int) -> None:
     """Raise `InputError` unless the exact optimum of episodes of `slots` can be computed."""
-    placed = scenario.placed()
-    reason = obstacle(placed, slots)
-    if reason is None and scenario.placements is None and is_solvable(scenario, slots):
-        reason = imprecision(scenario, slots)  # with placements, each one's policy warns of that
-    if reason:
-        raise InputError(f"no exact episode optimum is known with {reason}: use the agent 'tuned'")
-    if not is_solvable(placed, slots):
-        raise InputError(
-            "no exact episode optimum is known for correlated fading, imperfect CSI, traces or a "
-            "channel of your own: use the agent 'planner'"
-        )
+    # With placements, each one's policy warns if its own solution is too rough.
+    found = optimum(scenario, slots) if scenario.placements is None else method_for(scenario, slots)
+    if isinstance(found, Unknown):
+        raise InputError(f"no exact episode optimum is known with {found.reason}: {found.advice}")

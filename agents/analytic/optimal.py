@@ -4,31 +4,29 @@ V(Q) is the bits that the later slots deliver if this slot ends with the backlog
 they take the action with the most delivered bits plus V of the backlog that it leaves.
 """
 
+import functools
 import warnings
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from agents.analytic.backlog import BacklogPlanner
 from agents.analytic.expert import LambdaPolicy
-from agents.analytic.grid import GridPlanner
-from agents.analytic.packets import PacketPlanner
 from agents.analytic.planner import Planner
-from agents.analytic.regret import judge, regrets_of_all
-from agents.analytic.solved import Solved
+from agents.analytic.regret import action_values_of_all, judge, regrets_of_all
+from agents.analytic.solved import Solved, for_each_observation
 from agents.analytic.ties import BreaksTies
-from agents.base import Agent, Array, checked_slots_left
+from agents.base import Agent, Array
 from marc_env import InputError, Scenario
 from marc_env.theory.optimum.mistakes import Verdicts
 from marc_env.theory.optimum.programme import (
-    imprecision,
     is_endless,
-    is_solvable,
-    needs_coarse_grid,
+    optimum,
+    planning_method,
     skips_a_period,
     solve_programme,
 )
+from marc_env.theory.optimum.solution import Optimum
 
 
 class PlannerPolicy(Solved, BreaksTies):
@@ -68,13 +66,13 @@ class PlannerPolicy(Solved, BreaksTies):
         self.programme = solve_programme(pinned, horizon, seed=seed)
         self.value = self.programme.value
         self.error = self.programme.error
-        self.is_optimal = is_solvable(pinned, horizon) and not imprecision(pinned, horizon, seed)
-        if scenario.rates is not None:
-            self._delegate = PacketPlanner(scenario, horizon, self.programme, seed)
-        elif needs_coarse_grid(scenario):
-            self._delegate = GridPlanner(scenario, horizon, self.programme)
-        else:
-            self._delegate = BacklogPlanner(scenario, horizon, self.programme)
+        self.is_optimal = isinstance(optimum(pinned, horizon, seed), Optimum)
+        self._delegate = self._planner(seed)
+
+    def _planner(self, seed: int = 0) -> Planner:
+        """Return the planner that is greedy in the programme's values."""
+        optimum_class = planning_method(self.scenario, self.horizon).optimum_class
+        return Planner(optimum_class(self.scenario, self.horizon, self.programme, seed))
 
     def act(self, obs: Array, slot: Array, deterministic: bool) -> Array:
         """Return the actions with the most delivered bits plus value of the queues left."""
@@ -87,8 +85,8 @@ class PlannerPolicy(Solved, BreaksTies):
             return
         if self.scenario.rates is None and skips_a_period(self.programme):
             PlannerPolicy.__init__(self, self.scenario, self.horizon)
-        elif state.get("_delegate") is None:
-            self._delegate = BacklogPlanner(self.scenario, self.horizon, self.programme)
+        elif not hasattr(state.get("_delegate"), "optimum"):
+            self._delegate = self._planner()
 
 
 class OptimalPolicy(PlannerPolicy):
@@ -120,6 +118,41 @@ class OptimalPolicy(PlannerPolicy):
                 stacklevel=2,
             )
 
+    def action_values(self, obs: ArrayLike, slots_left: ArrayLike) -> Array:
+        """Return the optimal action value Q*(s, a) of every action, to check a critic against.
+
+        It is the expected, undiscounted return of this slot and those left, for an agent that takes
+        the action and then acts optimally. It errs by up to about `error` for each slot left, much
+        alike for all actions. Without a horizon the values are relative: the long run's mean reward
+        is taken off each later slot, and empty queues are worth 0.
+
+        Args:
+            obs: one observation, (width,), or a batch of them, (batch, width).
+            slots_left: how many slots of the episode follow this one, as for `regrets`.
+
+        Returns:
+            The values, (batch, actions), or (actions,) for one observation.
+
+        Raises:
+            InputError: if this policy is not optimal in its scenario.
+
+        Examples:
+            >>> from agents import OptimalPolicy
+            >>> from marc_env import MarcEnv, make_scenario
+            >>> scenario = make_scenario("MaxLink-v0")
+            >>> obs, info = MarcEnv(scenario).reset(seed=0)
+            >>> values = OptimalPolicy(scenario, horizon=1000).action_values(obs, slots_left=999)
+            >>> values.shape, round(float(values.max()))
+            ((7,), 928)
+        """
+        known = self._optimum()
+
+        def of_batch(batch: Array, left: Array) -> Array:
+            """Add V of empty queues to the values, which the solvers give relative to it."""
+            return action_values_of_all(known, batch, left) + self._value_of_empty(left)[:, None]
+
+        return for_each_observation(self, of_batch, obs, slots_left, self.horizon)
+
     def regrets(self, obs: ArrayLike, slots_left: ArrayLike) -> Array:
         """Return the regret of every action: the bits that it loses against the best one.
 
@@ -148,12 +181,8 @@ class OptimalPolicy(PlannerPolicy):
             >>> regrets.shape, float(regrets.min())
             ((7,), 0.0)
         """
-        planner = self._optimal_planner()
-        observations = self._as_observations(obs)
-        batch = np.atleast_2d(observations)
-        left = checked_slots_left(slots_left, len(batch), self.horizon)
-        regrets = regrets_of_all(planner, self.value, batch, left)
-        return regrets.reshape(*observations.shape[:-1], -1)
+        of_batch = functools.partial(regrets_of_all, self._optimum())
+        return for_each_observation(self, of_batch, obs, slots_left, self.horizon)
 
     def judge(self, obs: Array, left: Array, actions: Array) -> Verdicts:
         """Return the regret and the kind of mistake of one valid action for each observation.
@@ -168,10 +197,22 @@ class OptimalPolicy(PlannerPolicy):
         Returns:
             The `regret` and the `mistake` of each decision.
         """
-        return judge(self._optimal_planner(), self.value, obs, left, actions)
+        return judge(self._optimum(), obs, left, actions)
 
-    def _optimal_planner(self) -> Planner:
-        """Return the planner whose action values are the optimal ones, or raise `InputError`."""
+    def _value_of_empty(self, left: Array) -> Array:
+        """Return the optimal return of `left` slots from empty queues, or 0 in the long run."""
+        if self.horizon is None:
+            return np.zeros(len(left))
+        programme = self.programme
+        if programme.totals is None:  # a stored policy may lack them
+            programme = solve_programme(self.scenario, self.horizon)
+        assert programme.totals is not None
+        slots, totals = programme.totals
+        correction = programme.value - totals[-1] / slots[-1]  # `value` is the more exact
+        return np.interp(left, slots, totals) + correction * left
+
+    def _optimum(self) -> Optimum:
+        """Return what knows the optimal action values, or raise `InputError`."""
         if not self.is_optimal:
             raise InputError(
                 "regret needs the optimum, and none is known for this scenario: it takes i.i.d. "
@@ -179,4 +220,4 @@ class OptimalPolicy(PlannerPolicy):
             )
         if not isinstance(self._delegate, Planner):
             raise InputError("with an endless buffer, regret needs a horizon, such as horizon=1000")
-        return self._delegate
+        return self._delegate.optimum

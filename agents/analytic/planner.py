@@ -1,46 +1,30 @@
-"""What the policies of the three dynamic programmes share: they score options by V.
+"""The policy that is greedy in a solved programme's action values."""
 
-V is the bits that the later slots deliver if this slot leaves the queues in some state. An option's
-score, or action value Q, is the bits that it delivers plus V of the queues that it leaves.
-"""
-
-from abc import abstractmethod
-
+from agents.analytic.shortlisted import best_option
 from agents.base import Agent, Array, slots_left
-from marc_env import Scenario
-from marc_env.cell.layout import Observation
 from marc_env.envs.observation import read
-from marc_env.theory.options import Options
+from marc_env.theory.optimum.solution import Optimum
 
 
 class Planner(Agent):
-    """The base class of a policy that takes the action with the highest action value Q.
+    """Takes the action with the highest action value. `PlannerPolicy` hands its decisions to it."""
 
-    `PlannerPolicy` hands its decisions to one of these.
-    """
-
-    def __init__(self, scenario: Scenario, horizon: int | None) -> None:
-        super().__init__(scenario)
-        self._horizon = horizon or 1
-
-    @abstractmethod
-    def candidates(self, seen: Observation) -> Options:
-        """Return options among which is the best action of each observation."""
-
-    @abstractmethod
-    def scores(self, seen: Observation, options: Options, left: Array) -> Array:
-        """Return the options' action values, (batch, options), with −inf in the unused columns.
-
-        `left` is the slots left after this one, (batch,).
-        """
-
-    @abstractmethod
-    def choose(self, seen: Observation, slot: Array, options: Options, scores: Array) -> Array:
-        """Return the number of each observation's highest-scoring action, with ties broken."""
+    def __init__(self, optimum: Optimum) -> None:
+        super().__init__(optimum.scenario)
+        self.optimum = optimum
 
     def act(self, obs: Array, slot: Array, deterministic: bool) -> Array:
         """Return the best action for each observation, at its slot of the episode."""
+        optimum = self.optimum
         seen = read(self.scenario, obs)
-        options = self.candidates(seen)
-        scores = self.scores(seen, options, slots_left(self._horizon, slot))
-        return self.choose(seen, slot, options, scores)
+        options = optimum.candidates(seen)
+        values = optimum.action_values(seen, options, slots_left(optimum.horizon or 1, slot))
+        return best_option(
+            self.scenario,
+            seen,
+            slot,
+            options,
+            optimum.ranks(options, values),
+            find_twins=optimum.omits_twins,
+            tolerance=optimum.tie_tolerance,
+        )

@@ -9,13 +9,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from agents.analytic.planner import Planner
 from agents.base import Array
 from marc_env.cell.layout import Observation
 from marc_env.envs.observation import read
 from marc_env.rules.action_rates import chosen_rates
-from marc_env.theory.optimum.grid_play import needs_all_actions
 from marc_env.theory.optimum.mistakes import Verdicts, charge
+from marc_env.theory.optimum.solution import Optimum
 from marc_env.theory.options import Options, every_action
 
 # Observations are float32. So a regret is rounding, if it is below this share of a slot's usual
@@ -26,56 +25,58 @@ _MOST_BACKLOG = 100
 _CHUNK_VALUES = 200_000  # observations × actions that are scored at once
 
 
-def regrets_of_all(planner: Planner, throughput: float, obs: Array, left: Array) -> Array:
-    """Return the regret of every action, (batch, actions).
+def action_values_of_all(optimum: Optimum, obs: Array, left: Array) -> Array:
+    """Return `Optimum.action_values` of every action, (batch, actions).
 
     Args:
-        planner: the optimal policy.
-        throughput: its bits per slot.
+        optimum: the solved scenario.
         obs: the observations, (batch, width).
         left: the slots left after this one, (batch,).
     """
-    scenario = planner.scenario
-    regrets = np.empty((len(obs), len(scenario.actions)))
+    scenario = optimum.scenario
+    values = np.empty((len(obs), len(scenario.actions)))
     for rows in _chunks(len(obs), len(scenario.actions)):
         seen = read(scenario, obs[rows])
-        best = planner.scores(seen, planner.candidates(seen), left[rows]).max(axis=1)
-        gaps = best[:, None] - planner.scores(seen, every_action(scenario, seen.snr), left[rows])
-        regrets[rows] = np.where(gaps > _rounding(seen, throughput)[:, None], gaps, 0)
-    return regrets
+        values[rows] = optimum.action_values(seen, every_action(scenario, seen.snr), left[rows])
+    return values
 
 
-def judge(planner: Planner, throughput: float, obs: Array, left: Array, actions: Array) -> Verdicts:
+def regrets_of_all(optimum: Optimum, obs: Array, left: Array) -> Array:
+    """Return the regret of every action, for the arguments of `action_values_of_all`."""
+    values = action_values_of_all(optimum, obs, left)
+    gaps = values.max(axis=1, keepdims=True) - values
+    rounding = _rounding(read(optimum.scenario, obs), optimum.value)
+    return np.where(gaps > rounding[:, None], gaps, 0)
+
+
+def judge(optimum: Optimum, obs: Array, left: Array, actions: Array) -> Verdicts:
     """Return the regret and the kind of mistake of one action for each observation.
 
-    Only the planner's candidates are scored beside it, so this is quick with very many actions
-    too. The other arguments are those of `regrets_of_all`.
+    Only the optimum's candidates are scored beside it, so this is quick with very many actions
+    too. The other arguments are those of `action_values_of_all`.
     """
-    scenario = planner.scenario
-    scores_all = scenario.rates is not None or needs_all_actions(scenario)
+    scenario = optimum.scenario
     verdicts = Verdicts(np.empty(len(obs)), np.empty(len(obs), np.int8))
-    for rows in _chunks(len(obs), len(scenario.actions) if scores_all else scenario.links):
+    for rows in _chunks(len(obs), scenario.links if optimum.omits_twins else len(scenario.actions)):
         seen = read(scenario, obs[rows])
-        regret, mistake = _judge_chunk(planner, throughput, seen, left[rows], actions[rows])
+        regret, mistake = _judge_chunk(optimum, seen, left[rows], actions[rows])
         verdicts.regret[rows] = regret
         verdicts.mistake[rows] = mistake
     return verdicts
 
 
-def _judge_chunk(
-    planner: Planner, throughput: float, seen: Observation, left: Array, actions: Array
-) -> Verdicts:
+def _judge_chunk(optimum: Optimum, seen: Observation, left: Array, actions: Array) -> Verdicts:
     """Judge as many decisions as fit the processor's cache."""
-    direct, flow, is_eligible = chosen_rates(planner.scenario, seen.snr, actions)
-    candidates = planner.candidates(seen)
+    direct, flow, is_eligible = chosen_rates(optimum.scenario, seen.snr, actions)
+    candidates = optimum.candidates(seen)
     options = Options(
         direct=np.column_stack([direct, candidates.direct]),
         flow=np.column_stack([flow, candidates.flow]),
         action=np.column_stack([actions.astype(np.int32), candidates.action]),
         used=candidates.used + 1,
     )
-    scores = planner.scores(seen, options, left)
-    return charge(planner.scenario, options, scores, is_eligible, _rounding(seen, throughput))
+    values = optimum.action_values(seen, options, left)
+    return charge(optimum.scenario, options, values, is_eligible, _rounding(seen, optimum.value))
 
 
 def _rounding(seen: Observation, throughput: float) -> Array:

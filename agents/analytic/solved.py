@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar
 
 import numpy as np
@@ -21,6 +21,20 @@ def rounded(scenario: Scenario, gains_db: Array) -> Array:
     exactly, and its cached solutions serve the bounds too.
     """
     return gains_db.round(4).clip(max=highest_gain(scenario.snr_db))
+
+
+def for_each_observation(
+    agent: Agent,
+    of_batch: Callable[[Array, Array], Array],
+    obs: ArrayLike,
+    slots_left: ArrayLike,
+    horizon: int | None,
+) -> Array:
+    """Check a user's one or many observations and slots left, and apply `of_batch` to them."""
+    observations = agent._as_observations(obs)
+    batch = np.atleast_2d(observations)
+    left = checked_slots_left(slots_left, len(batch), horizon)
+    return of_batch(batch, left).reshape(*observations.shape[:-1], -1)
 
 
 class _ArgumentsOfInit:
@@ -75,9 +89,22 @@ class ForEachPlacement(Agent):
     def act(self, obs: Array, slot: Array, deterministic: bool) -> Array:
         """Hand each observation, without its mean SNRs, to the agent of its placement."""
         actions = np.empty(len(obs), np.int64)
-        for agent, rows, plain in self.split(obs):
+        for agent, rows, plain in self._split(obs):
             actions[rows] = agent.act(plain, slot[rows], deterministic)
         return actions
+
+    def action_values(self, obs: ArrayLike, slots_left: ArrayLike) -> Array:
+        """Return what `OptimalPolicy.action_values` does, for each observation's own placement.
+
+        Args:
+            obs: one observation, (width,), or a batch of them, (batch, width).
+            slots_left: how many slots of the episode follow this one.
+
+        Returns:
+            The values, (batch, actions), or (actions,) for one observation.
+        """
+        of_batch = functools.partial(self._ask_each, "action_values")
+        return for_each_observation(self, of_batch, obs, slots_left, None)
 
     def regrets(self, obs: ArrayLike, slots_left: ArrayLike) -> Array:
         """Return what `OptimalPolicy.regrets` does, against each observation's own placement.
@@ -89,17 +116,19 @@ class ForEachPlacement(Agent):
         Returns:
             The regrets in bits, (batch, actions), or (actions,) for one observation.
         """
-        observations = self._as_observations(obs)
-        batch = np.atleast_2d(observations)
-        left = checked_slots_left(slots_left, len(batch), None)
-        regrets = np.empty((len(batch), len(self.scenario.actions)))
-        for agent, rows, plain in self.split(batch):
-            if not hasattr(agent, "regrets"):
-                raise InputError(f"only OptimalPolicy knows regrets, not {type(agent).__name__}")
-            regrets[rows] = agent.regrets(plain, left[rows])
-        return regrets.reshape(*observations.shape[:-1], -1)
+        of_batch = functools.partial(self._ask_each, "regrets")
+        return for_each_observation(self, of_batch, obs, slots_left, None)
 
-    def split(self, obs: Array) -> Iterator[tuple[Any, Array, Array]]:
+    def _ask_each(self, method: str, batch: Array, left: Array) -> Array:
+        """Join what a `method` of each placement's optimal policy gives, (batch, actions)."""
+        results = np.empty((len(batch), len(self.scenario.actions)))
+        for agent, rows, plain in self._split(batch):
+            if not hasattr(agent, method):
+                raise InputError(f"only OptimalPolicy knows {method}, not {type(agent).__name__}")
+            results[rows] = getattr(agent, method)(plain, left[rows])
+        return results
+
+    def _split(self, obs: Array) -> Iterator[tuple[Any, Array, Array]]:
         """Divide a batch among the agents of its placements, and build those that are missing.
 
         Args:

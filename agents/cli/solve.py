@@ -39,11 +39,11 @@ def solve(
     from agents.cli.output import say
     from marc_env import solve_lambda
     from marc_env.rules.whole_packets import uneven_buffer_note
-    from marc_env.theory.optimum.programme import require_covered
+    from marc_env.theory.optimum.programme import planning_method
 
     cell = flags.scenario_from(env, scenario, changes)
     if horizon is not None:
-        require_covered(cell, horizon, "--horizon", "marc evaluate gives the bounds")
+        planning_method(cell, horizon, "--horizon", "marc evaluate gives the bounds")
     solution = solve_lambda(cell.relaxed(), method=method, samples=samples, seed=seed)
 
     lines = _scenario_lines(cell)
@@ -125,14 +125,14 @@ def _long_run_line(scenario: Scenario, seed: int) -> Lines:
 
     There is a line only for a finite buffer or a deadline, which λ* ignores.
     """
-    from marc_env.theory.optimum.programme import is_endless, obstacle
+    from marc_env.theory.optimum.programme import Unknown, is_endless, method_for
 
     if is_endless(scenario):
         return {}
-    uncovered = obstacle(scenario, None)
-    if uncovered:
+    method = method_for(scenario, None)
+    if isinstance(method, Unknown) and method.heuristic is None:
         title = _programme_title(scenario, None)
-        return {title: f"not solved: the programme does not cover {uncovered}"}
+        return {title: f"not solved: the programme does not cover {method.reason}"}
     return _programme_line(scenario, None, seed)
 
 
@@ -140,17 +140,20 @@ def _programme_line(scenario: Scenario, slots: int | None, seed: int) -> Lines:
     """Solve the dynamic programme for `slots` slots (None: the long run), and give its value."""
     from agents.cli.output import progress_bars
     from marc_env import solve_programme
-    from marc_env.theory.optimum.programme import imprecision, is_solvable
+    from marc_env.theory.optimum.programme import Unknown, optimum
 
+    scenario = scenario.pinned()  # or a custom channel would be solved twice
     title = _programme_title(scenario, slots)
     with progress_bars() as report:
         report(f"Solving ({title})", 0, 1)
         plan = solve_programme(scenario, slots, seed=seed)
         report(f"Solving ({title})", 1, 1)
-    meaning = "predicted by the planner; no optimum is known"
-    if is_solvable(scenario, slots):
-        reason = imprecision(scenario, slots, seed)
-        meaning = "the optimum" if reason is None else f"{meaning} with {reason}"
+    found = optimum(scenario, slots, seed)
+    meaning = "the optimum"
+    if isinstance(found, Unknown):
+        meaning = "predicted by the planner; no optimum is known"
+        if found.is_surprising:
+            meaning += f" with {found.reason}"
     return {title: f"{_with_margin(plan.value, plan.error)}, {meaning}"}
 
 

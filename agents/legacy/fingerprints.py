@@ -71,6 +71,8 @@ class OldWalk(Walk):
     def _home(self, module: str, code: type | FunctionType) -> str:
         if not is_ours(module):
             return module
+        if code.__qualname__ == "Programme":
+            return "marc_env.theory.programme"
         if module.startswith("marc_env.theory."):  # it had no folders
             return f"marc_env.theory.{module.rpartition('.')[2]}"
         return _HOMES.get(code.__qualname__, module)

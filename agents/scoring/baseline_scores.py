@@ -221,7 +221,8 @@ def _evaluate_plain(
     stage = "Solving the analytic schedulers and the bounds"
     names = standard_agents(scenario, setting.slots)
     report(stage, 0, len(names) + len(kinds_for(scenario, setting.slots)))
-    reason = why_no_optimum(setting)
+    unknown = why_no_optimum(setting, after_each=lambda cell: solve_lambda(cell.relaxed()))
+    reason = unknown.reason if unknown is not None and unknown.is_surprising else None
     if reason is not None:
         names = [name for name in names if name != "optimal"]
     steps = len(names) + len(kinds_for(scenario, setting.slots, with_optimum=reason is None))

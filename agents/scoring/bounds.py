@@ -22,10 +22,11 @@ from marc_env.theory.bounds.penalised import MAX_PENALISED_SLOTS, penalised_gap
 from marc_env.theory.long_run.dual import proposition_1
 from marc_env.theory.long_run.multiplier import solve_lambda
 from marc_env.theory.optimum.programme import (
-    imprecision,
+    COARSE_GRID,
+    Unknown,
     is_solvable,
-    needs_coarse_grid,
-    obstacle,
+    method_for,
+    optimum,
     solve_programme,
 )
 from marc_env.theory.options import shortlist
@@ -109,7 +110,8 @@ def best_of(throughputs: Throughputs) -> str:
 def _optimum(setting: Setting, throughputs: Throughputs) -> Bound:
     """Return the episode optimum: the optimal policy's throughput in each scored episode."""
     programme = solve_programme(setting.scenario, setting.slots)
-    shortfall = programme.grid_error if needs_coarse_grid(setting.scenario) else None
+    is_coarse = method_for(setting.scenario, setting.slots) is COARSE_GRID
+    shortfall = programme.grid_error if is_coarse else None
     by_episode = throughputs["optimal"].tolist()
     return Bound("optimum", by_episode, programme.error, setting.episodes, shortfall)
 
@@ -250,27 +252,24 @@ KINDS = {
 }
 
 
-def why_no_optimum(setting: Setting) -> str | None:
-    """Say why a setting is not scored against its optimum, where one might be expected.
+def why_no_optimum(
+    setting: Setting, after_each: Callable[[Scenario], object] = lambda cell: None
+) -> Unknown | None:
+    """Return why a setting's optimum is not known, or None if it is.
 
-    This solves each placement. It returns None if the optimum is known, and also where none is to
-    be expected: with traffic, correlated fading, imperfect CSI, or `rates` that no solver covers.
+    This solves each placement, and calls `after_each` with it while its channel sample is cached.
     """
-    scenario = setting.scenario.placed()
-    has_plain_fading = scenario.independent and not scenario.noisy
-    suits_coarse_grid = needs_coarse_grid(scenario) and has_plain_fading and not scenario.traffic
-    if not (suits_coarse_grid or is_solvable(scenario, setting.slots)):
-        return None
     placed = [*setting.by_placement(), *setting.for_validation().by_placement()]
-    cells = [each.scenario for each in placed] or [scenario]
-    for cell in [scenario, *cells]:  # the states are counted before any cell is solved
-        reason = obstacle(cell, setting.slots)
-        if reason is not None:
-            return reason
+    cells = [each.scenario for each in placed] or [setting.scenario]
+    for cell in [setting.scenario, *cells]:  # the states are counted before any cell is solved
+        method = method_for(cell, setting.slots)
+        if isinstance(method, Unknown):
+            return method
     for cell in cells:
-        reason = imprecision(cell, setting.slots)
-        if reason is not None:
-            return reason
+        found = optimum(cell, setting.slots)
+        if isinstance(found, Unknown):
+            return found
+        after_each(cell)
     return None
 
 
@@ -284,7 +283,7 @@ def kinds_for(scenario: Scenario, slots: int, with_optimum: bool = True) -> list
     kinds = [kind for kind in KINDS.values() if kind.applies(scenario, slots)]
     if not with_optimum:
         return [kind for kind in kinds if kind is not KINDS["optimum"]]
-    if KINDS["optimum"] in kinds and not needs_coarse_grid(scenario):
+    if KINDS["optimum"] in kinds and method_for(scenario, slots) is not COARSE_GRID:
         return [KINDS["optimum"]]
     return kinds
 

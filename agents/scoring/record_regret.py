@@ -8,15 +8,16 @@ import numpy as np
 from gymnasium.wrappers import Autoreset
 
 from agents.analytic.optimal import OptimalPolicy
+from agents.analytic.solved import rounded
 from agents.base import Array
-from agents.scoring.regret import no_regret, why_unsolvable
+from agents.scoring.regret import no_regret
 from agents.scoring.wrappers.stack import chain_of, role_of
 from agents.scoring.wrappers.wrapper import time_limit_of
 from marc_env import InputError, Scenario
 from marc_env.envs.base import ScenarioEnv
 from marc_env.errors import whole
 from marc_env.theory.optimum.mistakes import MISTAKES, NO_MISTAKE
-from marc_env.theory.optimum.programme import MAX_HORIZON, imprecision
+from marc_env.theory.optimum.programme import MAX_HORIZON, Unknown, method_for, optimum
 
 _KINDS = (None, *MISTAKES)  # by their codes
 # Gymnasium's `check_env` cuts this many episodes short, within this many slots. That is no mistake.
@@ -73,9 +74,9 @@ class RecordRegret(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         gym.Wrapper.__init__(self, env)
         self._names = names
         self._horizon = _episode_length(env, horizon)
-        reason = why_unsolvable(self._scenario, self._horizon)
-        if reason is not None:
-            raise no_regret(reason)
+        method = method_for(self._scenario, self._horizon)
+        if isinstance(method, Unknown):
+            raise no_regret(method.reason)
         self._optimal: OptimalPolicy | None = None
         self._slots_left = 0
         if self._scenario.placements is None:
@@ -172,10 +173,11 @@ class RecordRegret(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         """Return the optimal policy of the scenario, or of the current episode's placement."""
         cell = self._scenario.pinned()
         if cell.placements is not None:
-            cell = cell.placed(self.unwrapped.gains_db)  # type: ignore[attr-defined]
-        reason = imprecision(cell, self._horizon)
-        if reason is not None:
-            raise no_regret(reason)
+            gains_db = np.asarray(self.unwrapped.gains_db)  # type: ignore[attr-defined]
+            cell = cell.placed(rounded(cell, gains_db))
+        found = optimum(cell, self._horizon)
+        if isinstance(found, Unknown):
+            raise no_regret(found.reason)
         return OptimalPolicy(cell, horizon=self._horizon)
 
 

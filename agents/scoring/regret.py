@@ -15,7 +15,7 @@ from agents.scoring.setting import Setting
 from agents.scoring.statistics import mean_interval
 from marc_env import InputError, Scenario
 from marc_env.theory.optimum.mistakes import MISTAKES, NO_MISTAKE, Verdicts
-from marc_env.theory.optimum.programme import is_solvable, needs_coarse_grid, obstacle
+from marc_env.theory.optimum.programme import COARSE_GRID, Unknown, method_for
 
 OWN_REWARD = "a reward of your own, for which no optimum is known"
 OWN_MASKS = "action masks of your own, which the optimal policy does not obey"
@@ -30,17 +30,6 @@ _COARSE_GRID_ERROR = 0.015
 def no_regret(reason: str) -> InputError:
     """Return the error for asking for the regret where it is unknown. `reason` follows "with"."""
     return InputError(f"regret needs the optimum, and is not known with {reason}")
-
-
-def why_unsolvable(scenario: Scenario, slots: int) -> str | None:
-    """Name what keeps the optimum of a scenario's episodes unknown, or return None if nothing.
-
-    This solves nothing, so the solution may yet prove too rough.
-    """
-    placed = scenario.placed()
-    if is_solvable(placed, slots):
-        return None
-    return obstacle(placed, slots) or "correlated fading, imperfect CSI or a trace"
 
 
 def why_not_under_wrapper(setting: Setting) -> str | None:
@@ -72,13 +61,15 @@ class Referee:
     @classmethod
     def checked(cls, setting: Setting) -> "Referee":
         """Return a setting's referee, or raise `InputError` if its regret cannot be known."""
-        reason = (
-            why_unsolvable(setting.scenario, setting.slots)
-            or why_not_under_wrapper(setting)
-            or why_no_optimum(setting)
-        )
+        method = method_for(setting.scenario, setting.slots)
+        if isinstance(method, Unknown):
+            raise no_regret(method.reason)
+        reason = why_not_under_wrapper(setting)  # before anything is solved in vain
         if reason is not None:
             raise no_regret(reason)
+        unknown = why_no_optimum(setting)
+        if unknown is not None:
+            raise no_regret(unknown.reason)
         return cls(setting)
 
     def with_grid_error(
@@ -101,7 +92,7 @@ class Referee:
         programmes = [policy.programme for policy in self._policies]
         of_values = np.mean([each.grid_error + each.interpolation_error for each in programmes])
         error = min(float(of_values), regret)
-        if needs_coarse_grid(self.scenario):
+        if method_for(self.scenario, self._policies[0].horizon) is COARSE_GRID:
             error += _COARSE_GRID_ERROR * regret
         error = max(error, self._mismatch(regret, margins["regret"], throughputs))
         by_mistake = {
@@ -129,12 +120,7 @@ class Referee:
 
         It is None if that form has an action which the scenario lacks.
         """
-        if form.actions.items == self.scenario.actions.items:
-            return np.arange(len(form.actions))
-        numbers = {triple: number for number, triple in enumerate(self.scenario.actions.triples)}
-        if not numbers.keys() >= set(form.actions.triples):
-            return None
-        return np.array([numbers[triple] for triple in form.actions.triples])
+        return self.scenario.actions.numbers_of(form.actions)
 
     def judge(self, episodes: Array, obs: Array, left: Array, actions: Array) -> Verdicts:
         """Judge the decisions of some slots of some episodes. The results are (slots, episodes).

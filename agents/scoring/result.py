@@ -111,7 +111,7 @@ def is_bounded(played: Scenario, scenario: Scenario) -> bool:
 
     They do if `played`, which is another form of the scenario, has no action that `scenario` lacks.
     """
-    return played is scenario or set(played.actions.triples) <= set(scenario.actions.triples)
+    return scenario.actions.numbers_of(played.actions) is not None
 
 
 class Result:

@@ -181,6 +181,15 @@ class ActionSet(Sequence[Action]):
         """
         return np.column_stack([self.modes, self.relays, self.sizes, self.members]).astype(np.int64)
 
+    def numbers_of(self, other: "ActionSet") -> NDArray[np.int64] | None:
+        """Return this set's number for each action of `other`, or None if it lacks one of them."""
+        if other.triples == self.triples:
+            return np.arange(len(self))
+        numbers = {triple: number for number, triple in enumerate(self.triples)}
+        if not numbers.keys() >= set(other.triples):
+            return None
+        return np.array([numbers[triple] for triple in other.triples])
+
     def __len__(self) -> int:
         return len(self.items)
 

@@ -20,7 +20,8 @@ Each solver's files, with the one to read first at the top:
         several         the searches for a λ per relay, or with fixed rates
         fixed_schedule  `fixed_schedule_rates`: the paper's relay that ignores the fading
     optimum/    `solve_programme`: the episode optimum, by dynamic programming on V
-        programme       chooses one of the three methods below
+        programme       says whether the optimum is known, and by which method below
+        solution        `Programme` and `Optimum`, which each method gives
         mistakes        charges a decision's regret to a kind of mistake, with any of them
       one relay without a deadline, on a fine grid of backlogs:
         backlog_solver  how often to replan, and the errors

@@ -381,7 +381,7 @@ def test_the_wrapper_records_what_regrets_gives(kind):
     for seed in (0, 1):
         for slot, (obs, action, info) in enumerate(random_episode(env, seed)):
             assert info["regret"] == pytest.approx(
-                optimal.regrets(obs, 39 - slot)[action], abs=1e-3
+                optimal.regrets(obs, 39 - slot)[action], abs=1e-5
             )
             assert (info["mistake"] in MISTAKES) == (info["regret"] > 0)
 

@@ -78,7 +78,7 @@ def test_the_policy_plays_the_reference(changes, optimum, uncertainty):
 @pytest.mark.parametrize(("size", "horizon"), [(0.5, 40), (5, 40), (5, None), (60, 200)])
 def test_one_relay_equals_the_solver_for_one_backlog(size, horizon):
     cell = make_scenario("StrongRelay-v0", buffer_size=size)
-    on_grid = grid_solver.solve_on_grid(cell, horizon, seed=0)
+    on_grid = grid_solver.solve_on_grid(cell, horizon, 0)
     assert on_grid.value == pytest.approx(solve_programme(cell, horizon).value, rel=0.001)
 
 

@@ -13,7 +13,7 @@ import agents
 from agents import OptimalPolicy, PlannerPolicy, evaluate
 from marc_env import InputError, Scenario, make_scenario, solve_lambda, solve_programme
 from marc_env.theory.optimum import backlog_solver, grid_solver, programme
-from marc_env.theory.optimum.programme import Programme, imprecision
+from marc_env.theory.optimum.programme import Programme
 
 pytestmark = pytest.mark.usefixtures("no_user_shares", "small_samples")
 
@@ -142,7 +142,7 @@ def test_any_large_error_withholds_the_optimum(cell, error, monkeypatch):
     errors = {"grid_error": 0.0, "sample_error": 0.0} | {error: 0.1}
     rough = Programme(value=1.0, grid=None, tables=None, slots_left=None, **errors)
     monkeypatch.setattr(programme, "solve_programme", lambda *_, **__: rough)
-    assert "10.00%" in imprecision(cell, 10)
+    assert "10.00%" in programme.optimum(cell, 10).reason
     with pytest.raises(InputError, match=r"10\.00%"):
         evaluate("myopic", cell, 2, 10, regret=True)
 

@@ -10,8 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from marc_env.cell.layout import Observation
 from marc_env.scenario import Scenario
 from marc_env.support import Array
+from marc_env.theory.cache import cached
 from marc_env.theory.long_run.dual import proposition_1
 from marc_env.theory.long_run.multiplier import (
     LambdaSolution,
@@ -20,6 +22,7 @@ from marc_env.theory.long_run.multiplier import (
     sampled_options,
     solve_lambda,
 )
+from marc_env.theory.optimum.bellman import option_scores
 from marc_env.theory.optimum.grid_play import MAX_SHORTFALL, GridPolicy, play, value_sample
 from marc_env.theory.optimum.induction import (
     Plan,
@@ -28,8 +31,10 @@ from marc_env.theory.optimum.induction import (
     relative_value_iteration,
     with_tail,
 )
+from marc_env.theory.optimum.solution import Optimum, Programme
 from marc_env.theory.optimum.state_grid import StateGrid
 from marc_env.theory.options import Options
+from marc_env.theory.posterior import options_to_act_on
 from marc_env.theory.sampling import PARTS, standard_error, unseen_error
 
 _SAMPLES = 2**14
@@ -49,16 +54,25 @@ _EXACT_SAMPLES = 2**11
 _LONGEST_PLAY = 1000  # slots
 
 
-class BacklogSolution(NamedTuple):
-    """V on a grid of backlogs, with the value and the errors that `Programme` describes."""
+class BacklogOptimum(Optimum):
+    """The action values with one backlog, from V interpolated on the fine grid."""
 
-    grid: Array
-    plan: Plan
-    value: float
-    grid_error: float
-    sample_error: float
-    interpolation_error: float
-    play_error: float = 0.0
+    @property
+    def omits_twins(self) -> bool:
+        """True of a shortlist. With imperfect CSI, the candidates keep their twins."""
+        return not self.scenario.noisy
+
+    def candidates(self, seen: Observation) -> Options:
+        """Return the undominated actions, at the rates that the observations let one expect."""
+        return options_to_act_on(self.scenario, seen.snr)
+
+    def action_values(self, seen: Observation, options: Options, slots_left: Array) -> Array:
+        """Return each option's reward plus V of the backlog that it leaves."""
+        programme = self.programme
+        size = self.scenario.buffer_limit
+        table_of = self._table_of(slots_left)
+        backlog = seen.backlog[:, 0]
+        return option_scores(options, backlog, size, programme.grid, programme.tables, table_of)
 
 
 class _Replanning(NamedTuple):
@@ -88,7 +102,8 @@ class _Problem(NamedTuple):
         return backward_induction(sample, grid, self.horizon, share, exact_slots)
 
 
-def solve_backlog(scenario: Scenario, horizon: int | None, seed: int) -> BacklogSolution:
+@cached(Programme)
+def solve_backlog(scenario: Scenario, horizon: int | None, seed: int) -> Programme:
     """Solve a scenario with one backlog, for episodes of `horizon` slots or the long run."""
     dual = solve_lambda(scenario, seed=seed)
     all_slots = sampled_options(endless(scenario), sample_size(scenario), seed)
@@ -147,7 +162,7 @@ def _cheapest_replanning(problem: _Problem, sample: Options) -> _Replanning | No
 
 def _by_comparison(
     problem: _Problem, sample: Options, replanning: _Replanning, plan: Plan
-) -> BacklogSolution:
+) -> Programme:
     """Take the grid's own value, and its errors from a coarser grid and the sample's parts."""
     dual = problem.dual
     rarer = replanning._replace(share=2 * replanning.share)
@@ -166,7 +181,16 @@ def _by_comparison(
         correction = dual.throughput - _dual_on(sample, dual)  # for the rows that were left out
         sample_error = 0.0
     value = plan.value + correction
-    return BacklogSolution(problem.grid, plan, value, grid_error, sample_error, plan.staleness)
+    return Programme(
+        value=value,
+        grid_error=grid_error,
+        sample_error=sample_error,
+        grid=problem.grid,
+        tables=plan.tables,
+        slots_left=plan.slots_left,
+        interpolation_error=plan.staleness,
+        totals=plan.totals,
+    )
 
 
 def _control_variate(
@@ -193,7 +217,7 @@ def _dual_on(sample: Options, dual: LambdaSolution) -> float:
 
 def _by_play(
     problem: _Problem, all_slots: Options, plan: Plan, coarse: Plan, seed: int
-) -> BacklogSolution:
+) -> Programme:
     """Take the value and its errors from the policy's play, as a coarse grid does.
 
     Interpolation blurs the steps of V alike on every grid, so comparing grids would not show that.
@@ -204,15 +228,17 @@ def _by_play(
     policy = _policy(scenario, grid, plan)
     played = play(scenario, policy, _policy(scenario, grid[::2], coarse), sample, slots, seed)
     predicted = plan.value
-    if horizon is not None and plan.totals is not None:
-        predicted = float(np.interp(slots, [*plan.slots_left, horizon], plan.totals)) / slots
+    if plan.totals is not None:
+        predicted = float(np.interp(slots, *plan.totals)) / slots
     excess = played.value - predicted
     play_error = max(-excess, 0.0)
     if slots != horizon:  # up to a slot's bits of the excess may arise once, and not in every slot
         play_error += min(abs(excess), played.value / slots)
-    return BacklogSolution(
+    return Programme(
         grid=grid,
-        plan=plan,
+        tables=plan.tables,
+        slots_left=plan.slots_left,
+        totals=plan.totals,
         value=plan.value + excess,
         grid_error=played.shortfall + plan.spread,
         sample_error=played.sample_error,

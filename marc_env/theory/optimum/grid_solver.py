@@ -4,16 +4,26 @@ It solves two grids, on separate samples of slots. What the coarser one's policy
 the error of the finer one's. If that is large, it goes on to a finer grid, if one is allowed.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
 import numpy as np
 
+from marc_env.cell.layout import Observation
 from marc_env.scenario import Scenario
 from marc_env.support import Array
+from marc_env.theory.cache import cached
 from marc_env.theory.long_run.multiplier import endless, sample_size, sampled_options
 from marc_env.theory.optimum.grid_backup import Offers, backup, offers_of
-from marc_env.theory.optimum.grid_play import GridPolicy, needs_all_actions, play, value_sample
+from marc_env.theory.optimum.grid_play import (
+    GridPolicy,
+    candidate_options,
+    needs_all_actions,
+    play,
+    value_sample,
+)
+from marc_env.theory.optimum.solution import Optimum, Programme
 from marc_env.theory.optimum.state_grid import StateGrid, choose_levels, grid_shape
 from marc_env.theory.options import Options
 from marc_env.theory.sampling import PARTS
@@ -44,25 +54,28 @@ _DAMPING = 0.8
 _SHORTEST_PLAY = 128  # slots, unless the episode itself is shorter
 
 
-class GridSolution(NamedTuple):
-    """A solved grid. All figures are in bits per slot.
+class GridOptimum(Optimum):
+    """The action values with several relays or a deadline, from V interpolated on all axes."""
 
-    Attributes:
-        policy: V on the grid.
-        value: what the policy delivers.
-        shortfall: an estimate of how much more the optimum delivers.
-        sample_error: the standard error of `value`.
-        interpolation_error: how far the grid's own value is from `value`.
-        play_error: how far the grid's own value is above `value`, plus the error of extending
-            `value` to the slots that were not played.
-    """
+    @functools.cached_property
+    def _policy(self) -> GridPolicy:
+        """V on its grid. The programme's `grid` is the levels of that."""
+        programme = self.programme
+        grid = StateGrid.of(self.scenario, programme.grid)
+        return GridPolicy(grid, programme.tables, programme.slots_left)
 
-    policy: GridPolicy
-    value: float
-    shortfall: float
-    sample_error: float
-    interpolation_error: float
-    play_error: float
+    @property
+    def omits_twins(self) -> bool:
+        """True unless the candidates are all actions."""
+        return not needs_all_actions(self.scenario)
+
+    def candidates(self, seen: Observation) -> Options:
+        """Return the undominated actions, or all eligible ones where the best may be any."""
+        return candidate_options(self.scenario, seen.snr)
+
+    def action_values(self, seen: Observation, options: Options, slots_left: Array) -> Array:
+        """Return each option's reward plus V of the queues that it leaves."""
+        return self._policy.scores(self.scenario, options, seen.queues, slots_left)
 
 
 class _Induction(NamedTuple):
@@ -87,6 +100,11 @@ class _Induction(NamedTuple):
         first = self.gains[:horizon]
         return float(first.sum() + (horizon - len(first)) * self.gains[-1]) / horizon
 
+    def totals(self, horizon: int) -> Array:
+        """Return the grid's own `Programme.totals`."""
+        totals = np.cumsum([0, *self.gains[: horizon - 1]])
+        return np.array([[*range(len(totals)), horizon], [*totals, self.value(horizon) * horizon]])
+
 
 def obstacle(scenario: Scenario) -> str | None:
     """Return what keeps a scenario without `rates` from being solved on a grid, or None."""
@@ -104,7 +122,8 @@ def obstacle(scenario: Scenario) -> str | None:
     return None
 
 
-def solve_on_grid(scenario: Scenario, horizon: int | None, seed: int) -> GridSolution:
+@cached(Programme, in_memory=64)
+def solve_on_grid(scenario: Scenario, horizon: int | None, seed: int) -> Programme:
     """Solve a scenario that has no `obstacle`, for episodes of `horizon` slots or the long run."""
     shortlisted = sampled_options(endless(scenario.relaxed()), sample_size(scenario), seed)
     sample = value_sample(scenario, shortlisted, seed)
@@ -116,7 +135,7 @@ def solve_on_grid(scenario: Scenario, horizon: int | None, seed: int) -> GridSol
     for part, intervals in enumerate(allowed[first:], start=1):
         fine = induct(scenario, shortlisted, intervals, horizon, part)
         solution = _evaluate(scenario, fine, coarse, sample, horizon, seed)
-        if solution.shortfall <= _FINE_ENOUGH * solution.value:
+        if solution.grid_error <= _FINE_ENOUGH * solution.value:
             break
         coarse = fine
     return solution
@@ -191,7 +210,7 @@ def _evaluate(
     sample: Options,
     horizon: int | None,
     seed: int,
-) -> GridSolution:
+) -> Programme:
     """Return the value of the `fine` grid's policy as it plays, and its errors."""
     # Of a long episode only the end is played, for twice as long as V takes to settle. What the
     # policy delivers there beyond the grid's own value, it is taken to deliver in every slot.
@@ -203,10 +222,13 @@ def _evaluate(
         value += fine.value(horizon) - fine.value(int(slots))
         # Play corrects the last gain only in the share of its slots that have it.
         extension_error = fine.spread * len(fine.gains) * (1 / slots - 1 / horizon)
-    return GridSolution(
-        policy=fine.policy,
+    return Programme(
+        grid=fine.policy.grid.levels,
+        tables=fine.policy.tables,
+        slots_left=fine.policy.slots_left,
+        totals=None if horizon is None else fine.totals(horizon),
         value=value,
-        shortfall=played.shortfall + fine.unsettled,
+        grid_error=played.shortfall + fine.unsettled,
         sample_error=played.sample_error,
         interpolation_error=abs(value - fine.value(horizon)),
         play_error=max(fine.value(horizon) - value, 0.0) + extension_error,

@@ -40,7 +40,7 @@ class Plan(NamedTuple):
     slots_left: Array  # table i serves from so many slots left, and the last one for all more
     spread: float = 0.0  # how far the iteration had yet to converge, in bits per slot
     staleness: float = 0.0  # the error, in bits per slot, of using one table for several slots
-    totals: Array | None = None  # V of an empty buffer, at each of `slots_left` and at the start
+    totals: Array | None = None  # as `Programme.totals`
 
 
 def backlog_grid(options: Options, size: float, horizon: int | None) -> Array:
@@ -159,7 +159,7 @@ def backward_induction(
         slots_left=np.array(slots_left),
         spread=float(np.ptp(delivered - values)) / horizon,
         staleness=_staleness(steps_taken, np.array(gains), np.diff(totals) / steps_taken),
-        totals=np.array(totals),
+        totals=np.array([[*slots_left, horizon], totals]),
     )
 
 

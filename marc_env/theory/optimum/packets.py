@@ -16,15 +16,21 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
+from marc_env.cell.actions import STORE
+from marc_env.cell.layout import Observation
 from marc_env.cell.links import per_link
 from marc_env.rules.queues import memory_for
 from marc_env.rules.reception import usable
 from marc_env.scenario import Scenario
 from marc_env.support import Array
 from marc_env.support.jit import kernel
+from marc_env.theory.cache import cached
 from marc_env.theory.optimum.induction import Plan
 from marc_env.theory.optimum.relay_moves import move_queues
+from marc_env.theory.optimum.solution import Optimum, Programme
+from marc_env.theory.options import Options, every_action
 from marc_env.theory.sampling import observed_slots
 
 MAX_STATES = 300_000
@@ -38,6 +44,7 @@ _MOST_SAMPLED_RELAYS = 8
 _SAME_BITS = 1e-6  # of a packet: amounts that differ by less differ by rounding alone
 _SETTLED = 1e-13  # of a packet: by so little the rise of V then differs among the states
 _SETTLED_SHARE = 1e-6  # of the throughput: the same, where hardly a packet gets through
+_SAME_VALUE = 1e-12  # of a packet: values of V that differ by less differ by rounding alone
 _KEPT_VALUES = 4_000_000  # of V; beyond, only some slots' are kept
 
 
@@ -333,7 +340,9 @@ class Bellman:
         total = 0.0  # the value of empty queues
         stride = 1 if horizon * len(values) <= _KEPT_VALUES else math.isqrt(horizon) + 1
         kept = {}
+        totals = {}
         for left in range(horizon):
+            totals[left] = total
             stepped = self.step(values)
             tolerance = min(_SETTLED * self._rate, _SETTLED_SHARE * stepped[0])
             settled = np.ptp(stepped - values) <= tolerance
@@ -345,7 +354,8 @@ class Bellman:
             total += stepped[0]
             values = stepped - stepped[0]
         tables = np.array(list(kept.values()))
-        return Plan(float(total / horizon), tables, np.array(list(kept)))
+        by_slots = np.array([[*totals, horizon], [*totals.values(), total]])
+        return Plan(float(total / horizon), tables, np.array(list(kept)), totals=by_slots)
 
     def long_run(self) -> Plan:
         """Return the optimal long-run throughput and value function, by relative value iteration.
@@ -360,6 +370,116 @@ class Bellman:
             values += 0.9 * (rise - rise[0])  # whole steps could swing for ever
         throughput = float(rise.max() + rise.min()) / 2
         return Plan(throughput, values[None], np.zeros(1, int), spread=float(np.ptp(rise)))
+
+
+@cached(Programme, in_memory=4)
+def solve_packets(scenario: Scenario, horizon: int | None, seed: int) -> Programme:
+    """Solve a scenario with one fixed rate and no `obstacle`, on its finitely many queue states."""
+    bellman = Bellman(scenario, horizon, seed)
+    plan = bellman.long_run() if horizon is None else bellman.episode(horizon)
+    return Programme(
+        value=plan.value,
+        grid_error=plan.spread,
+        sample_error=bellman.sample_error(plan.value),
+        grid=bellman.chain.queues,
+        tables=plan.tables,
+        slots_left=plan.slots_left,
+        totals=plan.totals,
+    )
+
+
+class PacketOptimum(Optimum):
+    """The action values with one fixed rate, from V of each queue state."""
+
+    def __init__(
+        self, scenario: Scenario, horizon: int | None, programme: Programme, seed: int = 0
+    ) -> None:
+        super().__init__(scenario, horizon, programme)
+        self._seed = seed
+        self._between: dict[int, Array] = {}
+
+    @functools.cached_property
+    def bellman(self) -> Bellman:
+        """The states' transitions, and the Bellman step."""
+        return Bellman(self.scenario, self.horizon, self._seed)
+
+    @functools.cached_property
+    def _states(self) -> KDTree:
+        """The states, to search in, since an observation shows one only to float32.
+
+        Most entries are 0, and a tree that splits them at the median is far slower to search.
+        """
+        return KDTree(self.programme.grid, balanced_tree=False)
+
+    @property
+    def tie_tolerance(self) -> float:
+        """What rounding can make of two equal values."""
+        return _SAME_VALUE * self.scenario.rates[0]
+
+    def candidates(self, seen: Observation) -> Options:
+        """Return all actions. One user sends at a time, so they are few."""
+        return every_action(self.scenario, seen.snr)
+
+    def action_values(self, seen: Observation, options: Options, slots_left: Array) -> Array:
+        """Value each option by the move that it makes in the queues."""
+        scenario = self.scenario
+        move_scores = self._move_scores(seen.relay_queues, slots_left)
+        storing_move = 1 + scenario.actions.relays.take(options.action)
+        move = (options.flow != 0) * storing_move + (options.flow < 0) * scenario.relays
+        sent_directly = (options.direct > 0) * scenario.rates[0]
+        return sent_directly + np.take_along_axis(move_scores, move, axis=1)
+
+    def ranks(self, options: Options, values: Array) -> Array:
+        """Rank only eligible actions, and in a tie those first that move bits, to avoid outage."""
+        moves_bits = options.flow != 0
+        is_eligible = moves_bits | (self.scenario.actions.modes != STORE)
+        return np.where(is_eligible, values + 2 * self.tie_tolerance * moves_bits, -np.inf)
+
+    def _move_scores(self, relay_queues: Array, left: Array) -> Array:
+        """Return each move's delivered bits plus the value of the state after it, (batch, moves).
+
+        `left` is the slots left after this one in each episode of the batch.
+        """
+        chain = self.bellman.chain
+        state = self._state_numbers(relay_queues.reshape(len(left), -1))
+        scores = chain.delivered[state]
+        after = chain.after[state]
+        # From the last table's slot on, that table serves.
+        left = np.minimum(left, self.programme.slots_left[-1])
+        order = np.argsort(-left, kind="stable")  # an episode's, which `_values` is quick in
+        for rows in np.split(order, np.flatnonzero(np.diff(left[order])) + 1):
+            scores[rows] += self._values(int(left[rows[0]])).take(after[rows])
+        return scores
+
+    def _state_numbers(self, queues: Array) -> Array:
+        """Return the number of the state that each row of `queues` shows.
+
+        A large batch shows each state many times, and searching is slow. So equal rows are found
+        by a sum with unrelated weights, and searched for once.
+        """
+        weights = np.sin(np.arange(1, queues.shape[1] + 1))
+        _, first, kind = np.unique(queues @ weights, return_index=True, return_inverse=True)
+        _, numbers = self._states.query(queues[first])
+        return numbers[kind]
+
+    def _values(self, left: int) -> Array:
+        """Return the value of each queue state, (states,), with `left` slots left after this one.
+
+        A large programme keeps only some slots' values. Those between are computed again.
+        """
+        tables = self.programme.tables
+        kept = self.programme.slots_left
+        table = int(np.searchsorted(kept, left, "right")) - 1
+        if left == kept[table] or table == len(kept) - 1:
+            return tables[table]
+        if left not in self._between:
+            self._between = {}
+            values = tables[table]
+            for slots in range(kept[table] + 1, kept[table + 1]):
+                values = self.bellman.step(values)
+                values -= values[0]
+                self._between[slots] = values
+        return self._between[left]
 
 
 @kernel

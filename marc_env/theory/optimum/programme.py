@@ -8,7 +8,8 @@ backlog Q, when n more slots follow, obeys the Bellman equation
 where E averages over one slot's channel. An episode of T slots from an empty buffer delivers
 V_T(0) / T bits per slot. The long-run optimum is the rise of V per slot, once that has settled.
 
-This file chooses among three solvers of that equation:
+This file alone decides whether the optimum is known, in `method_for` and `optimum`. It chooses
+among three solvers of that equation:
 
 - With one relay and no deadline, `induction` solves it on a fine grid of backlogs and a sample of
   channels. `backlog_solver` estimates its errors.
@@ -17,17 +18,17 @@ This file chooses among three solvers of that equation:
 - With one fixed rate, the states are finite, and `packets` solves it exactly.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from marc_env.errors import InputError, whole
 from marc_env.scenario import EPISODE_SLOTS, KEYWORDS, Scenario
-from marc_env.support import Array
 from marc_env.theory import coverage
-from marc_env.theory.cache import cached
 from marc_env.theory.optimum import backlog_solver, grid_solver, packets
 from marc_env.theory.optimum.grid_play import MAX_SHORTFALL
+from marc_env.theory.optimum.solution import Optimum, Programme
 from marc_env.theory.sampling import RATE_RESOLUTION
 
 MAX_HORIZON = 10_000_000
@@ -37,72 +38,116 @@ MAX_VALUE_ERROR = 0.02
 _LONGEST_PERIOD = 8  # slots, in which `skips_a_period` looks for a rise and a fall
 
 
-@dataclass(frozen=True, eq=False)
-class Programme:
-    """A solved dynamic programme: the optimal throughput, its errors and the value function.
-
-    V(Q) is the value of ending a slot with the backlog Q, less that of ending it empty.
+class Method(NamedTuple):
+    """One solver of the dynamic programme.
 
     Attributes:
-        value: bits per slot: of an episode from an empty buffer, or in the long run.
-        grid_error: how far `value` moves on a grid half as fine, in backlog and in time, plus
-            what replanning more often wins on a part of the sample. With several relays, a
-            deadline or a nearly constant channel, `value` is what the policy delivers, and this is
-            how far it may fall short. With `rates`, it is 0 for an episode, and how far the long
-            run had yet to converge.
-        sample_error: the standard error of `value` that comes from the channel sample.
-        grid: the backlogs, shape (points,). With `rates`, what the relays hold in each state,
-            shape (points, relays × depth). Otherwise, with several relays or a deadline, the
-            levels of a `StateGrid`.
-        tables: V on the grid, for several numbers of slots left; shape (tables, points).
-        slots_left: table i serves from this many slots left after the current one; ascending.
-        interpolation_error: how far V itself is off, in bits per slot. Where `value` is what the
-            policy delivers, it is the distance from what V of empty queues says. Otherwise it comes
-            from using one table for several slots. It is 0 with `rates`.
-        play_error: where `value` is what the policy delivers, how much more V promises, plus the
-            error of extending `value` to the slots that were not played. Otherwise it is 0.
+        solve: returns the cached `Programme` of a scenario, a horizon and a seed.
+        optimum_class: the class that values actions by that.
+        is_coarse: whether the grid is so coarse that results state what its policy may lose.
     """
 
-    value: float
-    grid_error: float
-    sample_error: float
-    grid: Array
-    tables: Array
-    slots_left: Array
-    interpolation_error: float = 0.0
-    play_error: float = 0.0
+    solve: Callable[[Scenario, int | None, int], Programme]
+    optimum_class: type[Optimum]
+    is_coarse: bool = False
+
+
+FINE_GRID = Method(backlog_solver.solve_backlog, backlog_solver.BacklogOptimum)
+COARSE_GRID = Method(grid_solver.solve_on_grid, grid_solver.GridOptimum, is_coarse=True)
+PACKETS = Method(packets.solve_packets, packets.PacketOptimum)
+
+
+class Unknown(NamedTuple):
+    """Why the optimum of a scenario is not known.
+
+    Attributes:
+        reason: completes a message, after "with".
+        heuristic: a method that still plans for the scenario, if there is one.
+        is_surprising: whether a user would expect an optimum here, so that results say why not.
+    """
+
+    reason: str
+    heuristic: Method | None = None
+    is_surprising: bool = False
 
     @property
-    def error(self) -> float:
-        """The numerical error of `value` in bits per slot: the grid's, the sample's and play's."""
-        return self.grid_error + self.sample_error + self.play_error
+    def advice(self) -> str:
+        """What to use in place of the optimal policy."""
+        is_planned = self.heuristic is not None and not self.is_surprising
+        return f"use the agent '{'planner' if is_planned else 'tuned'}'"
 
 
-def is_exact(scenario: Scenario, horizon: int | None = EPISODE_SLOTS) -> bool:
-    """Return whether `solve_programme` covers the scenario and gives its true optimum.
+def method_for(scenario: Scenario, horizon: int | None) -> Method | Unknown:
+    """Return the method that finds a scenario's optimum, or why none does. This solves nothing.
 
-    That needs i.i.d. fading with perfect CSI. It also needs small errors, so this solves the
-    scenario.
+    With placements, it is the method for each of them. The solution may yet prove too rough: see
+    `optimum`.
     """
-    return is_solvable(scenario, horizon) and imprecision(scenario, horizon) is None
+    scenario = scenario.placed()
+    uncovered = coverage.beyond(scenario, coverage.NETWORK)
+    if uncovered:
+        return Unknown(" or ".join(uncovered))
+    has_plain_fading = scenario.independent and not scenario.noisy
+    if scenario.rates is not None:
+        method, obstacle = PACKETS, packets.obstacle(scenario, horizon)
+    elif scenario.relays > 1 or scenario.deadline is not None:
+        method, obstacle = COARSE_GRID, grid_solver.obstacle(scenario)
+    else:
+        method, obstacle = FINE_GRID, None
+    if obstacle:
+        is_surprising = method.is_coarse and has_plain_fading and not scenario.traffic
+        return Unknown(obstacle, is_surprising=is_surprising)
+    if not has_plain_fading:
+        reason = "correlated fading, imperfect CSI, a trace or a channel of your own"
+        return Unknown(reason, heuristic=method)
+    return method
+
+
+def optimum(scenario: Scenario, horizon: int | None, seed: int = 0) -> Optimum | Unknown:
+    """Solve a scenario, and return its optimum or why that is not known. Solutions are cached."""
+    method = method_for(scenario, horizon)
+    if isinstance(method, Unknown):
+        return method
+    if scenario.placements is not None:
+        return Unknown("placements, each of which has its own")
+    programme = solve_programme(scenario, horizon, seed=seed)
+    reason = _imprecision(scenario, programme)
+    if reason:
+        return Unknown(reason, heuristic=method, is_surprising=True)
+    return method.optimum_class(scenario, horizon, programme, seed)
 
 
 def is_solvable(scenario: Scenario, horizon: int | None) -> bool:
-    """Return whether the programme covers a scenario and its fading. This solves nothing."""
-    return scenario.independent and not scenario.noisy and obstacle(scenario, horizon) is None
+    """Return whether `method_for` has a method for a scenario."""
+    return isinstance(method_for(scenario, horizon), Method)
 
 
-def needs_coarse_grid(scenario: Scenario) -> bool:
-    """Return whether a scenario's state is several amounts of bits, which no rate rounds."""
-    return scenario.rates is None and (scenario.relays > 1 or scenario.deadline is not None)
+def is_exact(scenario: Scenario, horizon: int | None = EPISODE_SLOTS) -> bool:
+    """Return whether `optimum` knows a scenario's optimum. This solves the scenario."""
+    return isinstance(optimum(scenario, horizon), Optimum)
 
 
-def imprecision(scenario: Scenario, horizon: int | None, seed: int = 0) -> str | None:
-    """Say why a solvable scenario's programme is too rough to be the optimum, or return None.
+def planning_method(
+    scenario: Scenario,
+    horizon: int | None,
+    solver: str = "the dynamic programme",
+    instead: str = "use the agent 'tuned'",
+) -> Method:
+    """Return the method that plans for a scenario, optimally or not, or raise `InputError`.
 
-    The text completes a message, as that of `obstacle` does.
+    The message names the `solver` and the obstacle, and says what to do `instead`.
     """
-    programme = solve_programme(scenario, horizon, seed=seed)
+    coverage.require(scenario, set(KEYWORDS) - {"placements"}, solver, instead)
+    found = method_for(scenario, horizon)
+    if isinstance(found, Method):
+        return found
+    if found.heuristic is None:
+        raise InputError(f"{solver} does not cover a scenario with {found.reason}: {instead}")
+    return found.heuristic
+
+
+def _imprecision(scenario: Scenario, programme: Programme) -> str | None:
+    """Say why a programme is too rough to be the optimum, or return None."""
     if scenario.rates is None and 0 < MAX_SHORTFALL * programme.value < RATE_RESOLUTION:
         return f"a throughput of {programme.value:.0e} bits/slot, which rounding distorts"
     limits = [
@@ -129,32 +174,6 @@ def skips_a_period(programme: Programme) -> bool:
     changes = np.diff(programme.tables[: skips[0] + 1][-_LONGEST_PERIOD:], axis=0)
     swing = np.minimum(changes.max(axis=0, initial=0), -changes.min(axis=0, initial=0))
     return bool(swing.max() > MAX_SHORTFALL * programme.value)
-
-
-def obstacle(scenario: Scenario, horizon: int | None) -> str | None:
-    """Name what keeps the dynamic programme from solving a scenario, or return None if nothing.
-
-    The text completes an error message, after "a scenario with".
-    """
-    uncovered = coverage.beyond(scenario, coverage.NETWORK)
-    if uncovered:
-        return " or ".join(uncovered)
-    if scenario.rates is not None:
-        return packets.obstacle(scenario, horizon)
-    if needs_coarse_grid(scenario):
-        return grid_solver.obstacle(scenario)
-    return None
-
-
-def require_covered(scenario: Scenario, horizon: int | None, solver: str, instead: str) -> None:
-    """Raise `InputError` if the dynamic programme cannot solve the scenario over `horizon` slots.
-
-    The message names the `solver` and the `obstacle`, and says what to do `instead`.
-    """
-    coverage.require(scenario, set(KEYWORDS) - {"placements"}, solver, instead)
-    reason = obstacle(scenario, horizon)
-    if reason:
-        raise InputError(f"{solver} does not cover a scenario with {reason}: {instead}")
 
 
 def solve_programme(scenario: Scenario, horizon: int | None = None, *, seed: int = 0) -> Programme:
@@ -190,62 +209,9 @@ def solve_programme(scenario: Scenario, horizon: int | None = None, *, seed: int
         horizon = whole("horizon", horizon, 1, MAX_HORIZON, ", or None for the long run")
     elif isinstance(scenario, Scenario) and is_endless(scenario):
         raise InputError("with no horizon and an endless buffer, the optimum is solve_lambda's")
-    require_covered(scenario, horizon, "the dynamic programme", "use the agent 'tuned'")
-    seed = whole("seed", seed, 0)
-    if scenario.rates is not None:
-        return _solve_packets(scenario, horizon, seed)
-    if needs_coarse_grid(scenario):
-        return _solve_coarse_grid(scenario, horizon, seed)
-    return _solve(scenario, horizon, seed)
+    return planning_method(scenario, horizon).solve(scenario, horizon, whole("seed", seed, 0))
 
 
 def is_endless(scenario: Scenario) -> bool:
     """Return whether the relays' backlogs are limited by neither a buffer nor a deadline."""
     return scenario.buffer_size is None and scenario.deadline is None
-
-
-@cached(Programme, in_memory=4)
-def _solve_packets(scenario: Scenario, horizon: int | None, seed: int) -> Programme:
-    """Solve the programme of a scenario with one fixed rate, on its finitely many queue states."""
-    bellman = packets.Bellman(scenario, horizon, seed)
-    plan = bellman.long_run() if horizon is None else bellman.episode(horizon)
-    return Programme(
-        value=plan.value,
-        grid_error=plan.spread,
-        sample_error=bellman.sample_error(plan.value),
-        grid=bellman.chain.queues,
-        tables=plan.tables,
-        slots_left=plan.slots_left,
-    )
-
-
-@cached(Programme, in_memory=64)
-def _solve_coarse_grid(scenario: Scenario, horizon: int | None, seed: int) -> Programme:
-    """Solve the programme of a scenario with several relays or a deadline, and adaptive rates."""
-    solution = grid_solver.solve_on_grid(scenario, horizon, seed)
-    return Programme(
-        value=solution.value,
-        grid_error=solution.shortfall,
-        sample_error=solution.sample_error,
-        grid=solution.policy.grid.levels,
-        tables=solution.policy.tables,
-        slots_left=solution.policy.slots_left,
-        interpolation_error=solution.interpolation_error,
-        play_error=solution.play_error,
-    )
-
-
-@cached(Programme)
-def _solve(scenario: Scenario, horizon: int | None, seed: int) -> Programme:
-    """Solve the programme of a scenario with one relay, no deadline, and adaptive rates."""
-    solution = backlog_solver.solve_backlog(scenario, horizon, seed)
-    return Programme(
-        value=solution.value,
-        grid_error=solution.grid_error,
-        sample_error=solution.sample_error,
-        grid=solution.grid,
-        tables=solution.plan.tables,
-        slots_left=solution.plan.slots_left,
-        interpolation_error=solution.interpolation_error,
-        play_error=solution.play_error,
-    )

@@ -1,0 +1,117 @@
+"""What each solver of the dynamic programme gives: a `Programme`, and an `Optimum` that acts by it.
+
+V is the return of the later slots if this slot leaves the queues in some state. The action value Q
+is an action's reward plus V of the queues that it leaves.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from marc_env.cell.layout import Observation
+from marc_env.scenario import Scenario
+from marc_env.support import Array
+from marc_env.theory.options import Options
+
+
+@dataclass(frozen=True, eq=False)
+class Programme:
+    """A solved dynamic programme: the optimal throughput, its errors and the value function.
+
+    V(Q) is the value of ending a slot with the backlog Q, less that of ending it empty.
+
+    Attributes:
+        value: bits per slot: of an episode from an empty buffer, or in the long run.
+        grid_error: how far `value` moves on a grid half as fine, in backlog and in time, plus
+            what replanning more often wins on a part of the sample. With several relays, a
+            deadline or a nearly constant channel, `value` is what the policy delivers, and this is
+            how far it may fall short. With `rates`, it is 0 for an episode, and how far the long
+            run had yet to converge.
+        sample_error: the standard error of `value` that comes from the channel sample.
+        grid: the solver's states, which only its `Optimum` reads. With one backlog, they are the
+            backlogs, shape (points,).
+        tables: V on the grid, for several numbers of slots left; shape (tables, points).
+        slots_left: table i serves from this many slots left after the current one; ascending.
+        interpolation_error: how far V itself is off, in bits per slot. Where `value` is what the
+            policy delivers, it is the distance from what V of empty queues says. Otherwise it comes
+            from using one table for several slots. It is 0 with `rates`.
+        play_error: where `value` is what the policy delivers, how much more V promises, plus the
+            error of extending `value` to the slots that were not played. Otherwise it is 0.
+        totals: an episode's optimal return from empty queues (row 1), for several numbers of
+            slots (row 0). It is None in the long run.
+    """
+
+    value: float
+    grid_error: float
+    sample_error: float
+    grid: Array
+    tables: Array
+    slots_left: Array
+    interpolation_error: float = 0.0
+    play_error: float = 0.0
+    totals: Array | None = None
+
+    @property
+    def error(self) -> float:
+        """The numerical error of `value` in bits per slot: the grid's, the sample's and play's."""
+        return self.grid_error + self.sample_error + self.play_error
+
+
+class Optimum(ABC):
+    """A solved scenario: its optimal value, and the action values of any observation.
+
+    Each solver has a subclass, beside it. `programme.optimum` makes the right one.
+
+    Args:
+        scenario: what was solved.
+        horizon: the slots of an episode, or None for the long run.
+        programme: the solver's result.
+        seed: the seed of its channel sample.
+    """
+
+    def __init__(
+        self, scenario: Scenario, horizon: int | None, programme: Programme, seed: int = 0
+    ) -> None:
+        self.scenario = scenario
+        self.horizon = horizon
+        self.programme = programme
+
+    @property
+    def value(self) -> float:
+        """The optimal reward per slot."""
+        return self.programme.value
+
+    @property
+    def error(self) -> float:
+        """The numerical error of `value`."""
+        return self.programme.error
+
+    @property
+    def omits_twins(self) -> bool:
+        """Whether `candidates` has only the first of several actions with the same rates."""
+        return False
+
+    @property
+    def tie_tolerance(self) -> float:
+        """The largest difference between two `ranks` that is a tie."""
+        return 0.0
+
+    @abstractmethod
+    def candidates(self, seen: Observation) -> Options:
+        """Return candidate actions that include an optimal one, for each observation."""
+
+    @abstractmethod
+    def action_values(self, seen: Observation, options: Options, slots_left: Array) -> Array:
+        """Return Q of the options less V of empty queues, (batch, options).
+
+        Unused columns get −inf. `slots_left` counts the slots after this one, (batch,).
+        """
+
+    def ranks(self, options: Options, values: Array) -> Array:
+        """Return what the policy maximises among the candidates, given their action values."""
+        return values
+
+    def _table_of(self, slots_left: Array) -> Array:
+        """Return the number of the table that serves each number of slots left."""
+        return np.searchsorted(self.programme.slots_left, slots_left, "right") - 1
