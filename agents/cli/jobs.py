@@ -73,6 +73,22 @@ class JobFlags:
             "pickled in its checkpoints: resume only what you trust.",
         ),
     ] = False
+    redo: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME",
+            help="Replace this agent's jobs in --out. The old ones are deleted once all the new "
+            "ones are done. Repeatable.",
+        ),
+    ] = None
+    unchanged: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME",
+            help="Vouch that an edit to your code left this agent, wrapper or channel as it was. "
+            "Its jobs are reused, and the tables say so. Repeatable.",
+        ),
+    ] = None
     steps: _Steps = None
     envs: _Envs = None
     clock: _Clock = None
@@ -136,6 +152,8 @@ class JobFlags:
 
         if self.resume and not (self.out and holds_benchmark(as_path(self.out))):
             raise InputError(f"--resume needs --out, the folder of a {kind} to carry on with")
+        if (self.redo or self.unchanged) and not self.out:
+            raise InputError(f"--redo and --unchanged need --out, the folder of an earlier {kind}")
         seed_count = whole("seeds", self.seeds, 1, MAX_SEEDS)
         seeds = range(self.first_seed, self.first_seed + seed_count)
         scoring = flags.scoring(
@@ -158,6 +176,8 @@ class JobFlags:
                     "out": folder,
                     "jobs": self.jobs,
                     "scheduler": self.scheduler,
+                    "redo": self.redo or (),
+                    "unchanged": self.unchanged or (),
                 }
 
 

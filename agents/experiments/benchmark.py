@@ -7,9 +7,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from agents.analytic.catalogue import standard_agents
+from agents.experiments import vouching
 from agents.experiments.agent_specs import Analytic, Entrant, Learner
 from agents.experiments.cluster import DaskExecutor
-from agents.experiments.entrants import as_entrants, check_names, check_versus
+from agents.experiments.entrants import as_entrants, as_names, check_names, check_versus
 from agents.experiments.executors import LocalExecutor, usable_cores
 from agents.experiments.jobs import RECORD, Job
 from agents.experiments.manifest import (
@@ -17,6 +19,12 @@ from agents.experiments.manifest import (
     notes_on_reuse,
     read_record,
     record_settings,
+)
+from agents.experiments.redo import (
+    finish_exchange,
+    notes_on_waiting,
+    replace_finished,
+    warn_of_lost_seeds,
 )
 from agents.experiments.summary import stored_baselines, summarise
 from agents.scoring.arguments import unpack_named
@@ -27,7 +35,7 @@ from agents.support.records import describe
 from agents.support.seeds import MAX_SEED
 from agents.support.storage import is_vacant, locked, write_text
 from marc_env import InputError, Scenario
-from marc_env.errors import whole
+from marc_env.errors import choice, whole
 from marc_env.support.text import as_path
 
 MAX_SEEDS = 1000
@@ -44,6 +52,8 @@ def run_benchmark(
     scheduler: str | None = None,
     report: Report = silent,
     versus: str | None = None,
+    redo: str | Iterable[str] = (),
+    unchanged: str | Iterable[str] = (),
 ) -> dict[str, Any]:
     """Train and score several agents on several scenarios, and write a report to `out`.
 
@@ -62,6 +72,10 @@ def run_benchmark(
         scheduler: the address of a Dask scheduler to use instead of local processes.
         report: a function `report(stage, done, total)` that is told of progress.
         versus: the agent to give paired differences to; by default the best baseline.
+        redo: the names of agents whose jobs in `out` are to be replaced. The old jobs are deleted
+            only once all the new ones are done.
+        unchanged: the names of agents, or the "module:factory" of a wrapper or a channel, whose
+            code you have edited without changing how it acts. Their jobs are reused, with a note.
 
     Returns:
         The summary that `results.json` holds. "rows" has the metrics of each scenario and agent,
@@ -76,21 +90,30 @@ def run_benchmark(
     baseline_jobs, agent_jobs = _plan(
         named, as_entrants(entrants), list(dict.fromkeys(seeds)), versus
     )
+    redo, unchanged = as_names(redo), as_names(unchanged)
+    _check_redo_and_unchanged([*baseline_jobs, *agent_jobs], redo, unchanged)
     executor = LocalExecutor(jobs) if scheduler is None else DaskExecutor(scheduler)
 
     with contextlib.closing(executor), locked(folder):
-        recorded = record_settings(folder, [*baseline_jobs, *agent_jobs])
+        finish_exchange(folder)
+        recorded = record_settings(folder, [*baseline_jobs, *agent_jobs], redo, unchanged)
+        warn_of_lost_seeds(folder, recorded)
         agent_jobs = recorded[len(baseline_jobs) :]
         baseline_jobs = [_with_stored_rows(folder, job) for job in recorded[: len(baseline_jobs)]]
         stage = "Analytic schedulers and bounds"
         failures = _run_stage(stage, baseline_jobs, folder, executor, report)
-        agent_jobs = _ready_agent_jobs(folder, baseline_jobs, agent_jobs)
-        failures += _run_stage("Agents", agent_jobs, folder, executor, report)
+        ready = _ready_agent_jobs(folder, baseline_jobs, agent_jobs)
+        failures += _run_stage("Agents", ready, folder, executor, report)
         failures.sort(key=lambda failure: failure["cell"])
 
-        finished = [job for job in baseline_jobs + agent_jobs if _is_finished(folder, job)]
+        agent_jobs = replace_finished(folder, agent_jobs)
+        ready = _ready_agent_jobs(folder, baseline_jobs, agent_jobs)
+        finished = [
+            job for job in baseline_jobs + ready if _is_finished(folder, job) and not job.is_redo
+        ]
         summary = summarise([(job, _record(folder, job)) for job in finished], failures, versus)
-        summary["notes"] += notes_on_reuse(folder, recorded)
+        summary["notes"] += notes_on_reuse(folder, baseline_jobs + agent_jobs)
+        summary["notes"] += notes_on_waiting(agent_jobs)
         summary["notes"] += _notes_on_other_jobs(folder, len(finished))
         from agents.report.files import write_report  # pandas and Matplotlib are slow to load
 
@@ -127,6 +150,20 @@ def _plan(
             for seed in checked_seeds if entrant.trains else [None]:
                 agent_jobs.append(Job(name, scenario, protocol, entrant, seed))
     return baseline_jobs, agent_jobs
+
+
+def _check_redo_and_unchanged(jobs: Sequence[Job], redo: list[str], unchanged: list[str]) -> None:
+    """Refuse to redo, or to vouch for, what the jobs do not have."""
+    agents = {job.agent_name: job for job in jobs if job.entrant}
+    for name in redo:
+        job = agents[choice("agent to redo", name, agents)]
+        if name in standard_agents(job.scenario, job.setting().slots):
+            raise InputError(f"{name} is a baseline: to evaluate those anew, use another folder")
+        if name in unchanged:
+            raise InputError(f"{name} is both to be redone and unchanged: choose one")
+    vouchable = dict.fromkeys(name for job in jobs for name in vouching.names_in(job))
+    for name in unchanged:
+        choice("agent, wrapper or channel to vouch for", name, vouchable)
 
 
 def _run_stage(

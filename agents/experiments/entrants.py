@@ -72,6 +72,11 @@ def as_entrant(agent: Any, name: str | None = None, learners: bool = True) -> En
     return Plugin(name, agent)
 
 
+def as_names(given: str | Iterable[str] | None) -> list[str]:
+    """Convert one name, several names or None to a list."""
+    return [given] if isinstance(given, str) else list(given or ())
+
+
 def _default_name(agent: Any) -> str | None:
     """Return the name for an agent in a list, or None for a text or entrant, which has its own."""
     if isinstance(agent, str | os.PathLike | Entrant):

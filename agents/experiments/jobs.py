@@ -22,6 +22,9 @@ from agents.support.storage import write_json
 from marc_env import SCENARIOS, Scenario
 
 RECORD = "cell.json"
+# A benchmark's folders for its jobs, and for those that are to replace some of them.
+CELLS = "cells"
+REDO = "redo"
 
 # Windows takes these for devices, also before a dot.
 _DEVICE = re.compile(r"aux|con|nul|prn|com\d|lpt\d", re.IGNORECASE)
@@ -58,13 +61,24 @@ class Job:
     entrant: Entrant | None = None
     seed: int | None = None
     baselines: BaselineScores | None = None
-    stored_home: Path | None = None  # its `home` in a benchmark of an earlier release
+    stored_home: Path | None = (
+        None  # its `home` while it is redone, or by an old naming rule
+    )
 
     @property
     def home(self) -> Path:
         """The folder for all seeds of this scenario and agent, relative to the benchmark's."""
         agent = "_yardstick" if self.entrant is None else slug(self.entrant.name)
-        return self.stored_home or Path("cells", slug(self.scenario_name), agent)
+        return self.stored_home or Path(CELLS, slug(self.scenario_name), agent)
+
+    @property
+    def is_redo(self) -> bool:
+        """Whether the job is to replace an earlier one, and has a folder apart until it does."""
+        return self.home.parts[0] == REDO
+
+    def in_area(self, area: str) -> "Job":
+        """Return the job with its folder below another of the benchmark's, such as `REDO`."""
+        return dataclasses.replace(self, stored_home=Path(area, *self.home.parts[1:]))
 
     @property
     def folder(self) -> Path:
@@ -72,11 +86,19 @@ class Job:
         return self.home if self.seed is None else self.home / f"seed-{self.seed}"
 
     @property
+    def agent_name(self) -> str:
+        """The agent's name, or "yardstick" for the baselines' job."""
+        return "yardstick" if self.entrant is None else self.entrant.name
+
+    @property
+    def group_title(self) -> str:
+        """The name of all seeds of this scenario and agent in messages: "scenario / agent"."""
+        return f"{self.scenario_name} / {self.agent_name}"
+
+    @property
     def title(self) -> str:
-        """The job's name in messages: "scenario / agent", and the seed if it has one."""
-        agent = "yardstick" if self.entrant is None else self.entrant.name
-        title = f"{self.scenario_name} / {agent}"
-        return title if self.seed is None else f"{title} / seed {self.seed}"
+        """The job's name in messages, with its seed if it has one."""
+        return self.group_title if self.seed is None else f"{self.group_title} / seed {self.seed}"
 
     def settings(self) -> dict[str, Any]:
         """Return all that decides the job's result, except the seed, as JSON data."""

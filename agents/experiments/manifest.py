@@ -4,14 +4,18 @@ Where it has no entry for a job, as after it was deleted, the job's own records 
 """
 
 import dataclasses
+import shlex
+import shutil
 import warnings
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
 from agents import legacy
+from agents.experiments import vouching
 from agents.experiments.agent_specs import Given, Learner, OwnLearner, UsersCode
-from agents.experiments.jobs import RECORD, Job, slug
+from agents.experiments.jobs import RECORD, REDO, Job, slug
 from agents.learned.run_folder import RunFolder
 from agents.support.records import differences
 from agents.support.storage import read_json, write_json
@@ -36,10 +40,13 @@ def read_record(file: Path, *required: str) -> dict[str, Any]:
         raise InputError(f"{error}. To run that job again, delete {file.parent}") from error
 
 
-def record_settings(folder: Path, jobs: Sequence[Job]) -> list[Job]:
+def record_settings(
+    folder: Path, jobs: Sequence[Job], redo: Collection[str] = (), unchanged: Collection[str] = ()
+) -> list[Job]:
     """Write the jobs' settings to the benchmark's manifest, and return the jobs to run.
 
-    A job that has started with other settings is refused. A job that an earlier release stored is
+    A job that has started with other settings is refused, unless its agent is named in `redo`, or
+    only code has changed that is named in `unchanged`. A job that an earlier release stored is
     returned with the folder and the network that it had then.
     """
     cells = _read_cells(folder)
@@ -47,32 +54,59 @@ def record_settings(folder: Path, jobs: Sequence[Job]) -> list[Job]:
     # Checking an old digest imports the user's modules, which may change the values of later jobs.
     asked = [job.settings() for job in jobs]
     jobs_to_run = []
+    outdated = set()  # unfinished redos of other settings
+    vouched_for = {}
     for job, settings in zip(jobs, asked, strict=True):
         job = _in_stored_folder(job, homes)
+        if job.entrant and job.entrant.name in redo:
+            job = job.in_area(REDO)
         cell = cells.get(job.home.as_posix())
         notes: list[str] = []
         for stored in [cell] if cell else _own_records(folder, job):
-            recorded, new_notes = _settings_and_notes(stored, job, settings)
+            recorded, old_notes = _settings_and_notes(stored, job, settings)
             job, settings = _with_recorded_network(job, settings, recorded)
-            if _has_started(folder, job):
-                _require_unchanged(folder, job, recorded, settings)
-                notes += [note for note in new_notes if note not in notes]
-        cells[job.home.as_posix()] = settings | {_NOTES: notes}
+            if not _has_started(folder, job):
+                continue
+            excused, new_notes = vouching.vouched(job, recorded, settings, unchanged)
+            if not differences(excused, settings):
+                notes += old_notes + new_notes
+                if excused != recorded and isinstance(job.entrant, Learner):
+                    vouched_for[job.home] = settings
+            elif job.is_redo:
+                outdated.add(job.home)
+            else:
+                raise _refusal(folder, job, excused, settings)
+        cells[job.home.as_posix()] = settings | {_NOTES: list(dict.fromkeys(notes))}
         jobs_to_run.append(job)
+
+    for home in outdated:
+        shutil.rmtree(folder / home)
+    for home, settings in vouched_for.items():
+        vouching.update_unfinished_runs(folder / home, settings)
     write_json(folder / MANIFEST, {"cells": cells})
     for note in notes_on_reuse(folder, jobs_to_run):
-        warnings.warn(note, InputWarning, stacklevel=2)
+        if not note.endswith(vouching.NOTES):  # which the user knows
+            warnings.warn(note, InputWarning, stacklevel=2)
     return jobs_to_run
 
 
-def notes_on_reuse(folder: Path, jobs: Sequence[Job]) -> list[str]:
-    """Return the report's notes on reused jobs whose code could be checked only in part."""
+def move_entry(folder: Path, source: Path, target: Path) -> None:
+    """Give the manifest's entry of the jobs in `source` to `target`, if it is still there."""
     cells = _read_cells(folder)
-    notes = []
+    if source.as_posix() in cells:
+        cells[target.as_posix()] = cells.pop(source.as_posix())
+        write_json(folder / MANIFEST, {"cells": cells})
+
+
+def notes_on_reuse(folder: Path, jobs: Sequence[Job]) -> list[str]:
+    """Return the report's notes on reused jobs whose code was vouched for, or checked in part."""
+    cells = _read_cells(folder)
+    titles = defaultdict(list)
     for job in jobs:
-        title = dataclasses.replace(job, seed=None).title
-        notes += [f"{title}: {note}" for note in cells[job.home.as_posix()][_NOTES]]
-    return list(dict.fromkeys(notes))
+        for note in cells[job.home.as_posix()][_NOTES]:
+            is_about_all = job.entrant is None and note in vouching.NOTES
+            titles[note].append(job.scenario_name if is_about_all else job.group_title)
+    return [f"{', '.join(dict.fromkeys(about))}: {note}" for note, about in titles.items()]
 
 
 def _read_cells(folder: Path) -> dict[str, Any]:
@@ -155,7 +189,7 @@ def _with_recorded_network(
 ) -> tuple[Job, dict[str, Any]]:
     """Return the job and its settings, with `ScorerPolicy` if it was recorded with that network."""
     hyperparameters = (recorded.get("agent") or {}).get("hyperparameters", {})
-    if not (isinstance(job.entrant, Learner) and "hidden" in hyperparameters):
+    if job.is_redo or not (isinstance(job.entrant, Learner) and "hidden" in hyperparameters):
         return job, settings
     learner = Learner(job.entrant.name, job.entrant.settings.preferring_hidden())
     job = dataclasses.replace(job, entrant=learner)
@@ -170,13 +204,31 @@ def _has_started(folder: Path, job: Job) -> bool:
     return any(file.name in markers for file in (folder / job.home).rglob("*.json"))
 
 
-def _require_unchanged(
+def _refusal(
     folder: Path, job: Job, recorded: dict[str, Any], settings: dict[str, Any]
-) -> None:
-    """Raise an `InputError` that lists the differences if the settings are not those recorded."""
-    changed = differences(recorded, settings)
-    if changed:
-        raise InputError(
-            f"{folder} holds {job.title} with other settings ({'; '.join(changed)}): "
-            "use the same settings, or another folder"
+) -> InputError:
+    """Return the error that lists a job's changed settings, and the ways on."""
+    ways = []
+    edited = vouching.edited(job, recorded, settings)
+    excused, _ = vouching.vouched(job, recorded, settings, edited)
+    if differences(excused, settings):
+        ways.append("Use the same settings, or another folder.")
+    else:
+        ways.append(
+            f"Your code has changed. If {' and '.join(edited)} still acts as before, vouch for "
+            f"that with {_how_to_give('unchanged', edited)}."
         )
+    if job.entrant is not None:
+        ways.append(f"To replace the agent's jobs, add {_how_to_give('redo', [job.agent_name])}.")
+    elif edited:
+        ways.append("If it does not, use another folder.")
+    changed = "; ".join(differences(recorded, settings))
+    return InputError(
+        f"{folder} holds {job.title} with other settings ({changed}). {' '.join(ways)}"
+    )
+
+
+def _how_to_give(option: str, names: list[str]) -> str:
+    """Return how an option that takes names is written on the command line and in Python."""
+    flags = " ".join(f"--{option} {shlex.quote(name)}" for name in names)
+    return f"{flags} (in Python, {option}={names!r})"

@@ -11,7 +11,7 @@ import pandas as pd
 
 from agents.experiments.agent_specs import Entrant
 from agents.experiments.benchmark import run_benchmark
-from agents.experiments.entrants import as_entrants
+from agents.experiments.entrants import as_entrants, as_names
 from agents.experiments.varied_learners import VariedLearners, is_hyperparameter, warn_if_ambiguous
 from agents.pictures.sweep import draw_sweep
 from agents.report import plotting
@@ -108,6 +108,8 @@ def _sweep_learners(
     named = unpack_named(scenario, options.get("protocol"))
     whole("the number of scenarios", len(named), 1, 1)
     ((name, (fixed, options["protocol"])),) = named.items()
+    for option in ("redo", "unchanged"):
+        options[option] = learners.names_for(as_names(options.get(option)))
     summary = run_benchmark({name: fixed}, learners.entrants, out, **options)
     summary["notes"] += learners.notes(summary)
     axis = _Axis(key, learners.stem, values, dict.fromkeys(values, fixed), log)

@@ -1,0 +1,75 @@
+"""Replacing an agent's jobs with new ones, without losing the old ones before those are done.
+
+The new jobs run under `redo/`. Once all of an agent's are finished, they move to `redone/`, and
+then into `cells/`. Each move is one rename, so the next start can finish an interrupted exchange.
+"""
+
+import contextlib
+import logging
+import shutil
+from collections.abc import Sequence
+from pathlib import Path
+
+from agents.experiments.jobs import CELLS, RECORD, REDO, Job
+from agents.experiments.manifest import move_entry
+
+_REDONE = "redone"
+
+
+def warn_of_lost_seeds(folder: Path, jobs: Sequence[Job]) -> None:
+    """Log a warning if redoing an agent will delete finished seeds that are not asked for."""
+    asked = {job.in_area(CELLS).folder for job in jobs}
+    for job in {job.home: job for job in jobs if job.is_redo}.values():
+        records = (folder / job.in_area(CELLS).home).glob(f"seed-*/{RECORD}")
+        lost = [
+            file.parent.name for file in records if file.parent.relative_to(folder) not in asked
+        ]
+        if lost:
+            logging.getLogger("marc_env").warning(
+                "%s: once the new jobs are done, these old ones are deleted too: %s",
+                job.group_title,
+                ", ".join(sorted(lost)),
+            )
+
+
+def replace_finished(folder: Path, jobs: Sequence[Job]) -> list[Job]:
+    """Exchange the old jobs of each agent whose new ones are all finished.
+
+    Returns:
+        The jobs, each with the folder that it now has.
+    """
+    redone = [job for job in jobs if job.is_redo]
+    waiting = {job.agent_name for job in redone if not (folder / job.folder / RECORD).is_file()}
+    ready = {job.home: job for job in redone if job.agent_name not in waiting}
+    for job in ready.values():
+        _move(folder / job.home, folder / job.in_area(_REDONE).home)
+    finish_exchange(folder)
+    return [job.in_area(CELLS) if job.home in ready else job for job in jobs]
+
+
+def finish_exchange(folder: Path) -> None:
+    """Put the jobs under `redone/` in the place of the old ones."""
+    for new in sorted(folder.glob(f"{_REDONE}/*/*")):
+        place = new.relative_to(folder / _REDONE)
+        move_entry(folder, Path(REDO, place), Path(CELLS, place))
+        if (folder / CELLS / place).exists():
+            shutil.rmtree(folder / CELLS / place)
+        _move(new, folder / CELLS / place)
+    for area in (folder / REDO, folder / _REDONE):
+        for leftover in [*area.glob("*"), area]:
+            with contextlib.suppress(OSError):  # only an empty folder can be removed
+                leftover.rmdir()
+
+
+def notes_on_waiting(jobs: Sequence[Job]) -> list[str]:
+    """Return a note on each agent whose new jobs are not all finished."""
+    return [
+        f"{name} is left out until all its new jobs are done. Its earlier jobs are kept till then."
+        for name in dict.fromkeys(job.agent_name for job in jobs if job.is_redo)
+    ]
+
+
+def _move(source: Path, target: Path) -> None:
+    """Rename a folder, and make the target's parents if need be."""
+    target.parent.mkdir(parents=True, exist_ok=True)
+    source.rename(target)

@@ -1,0 +1,92 @@
+"""Reusing jobs after an edit to a user's code, on the user's word that it acts as before.
+
+That excuses only the digests of the code. Any other setting must still be the same.
+"""
+
+from collections.abc import Collection, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from agents.experiments.jobs import RECORD, Job
+from agents.learned.run_folder import RunFolder
+from agents.support.storage import read_json, write_json
+
+Settings = dict[str, Any]  # as `Job.settings` returns them
+
+
+class _Code(NamedTuple):
+    """A kind of user's code, and where a job's settings have its digests."""
+
+    section: str
+    digests: tuple[str, ...]
+    note: str
+
+
+_NOTE = "{} has changed since some jobs ran. They are reused on the user's word that it acts alike."
+_AGENT = _Code("agent", ("source", "code", "imports", "object"), _NOTE.format("The agent's code"))
+_WRAPPER = _Code("protocol", ("wrapper_source", "wrapper_code"), _NOTE.format("The wrapper's code"))
+_CHANNEL = _Code("scenario", ("channel_source", "channel_code"), _NOTE.format("The channel's code"))
+NOTES = (_AGENT.note, _WRAPPER.note, _CHANNEL.note)
+
+
+def _code_in(job: Job) -> Iterator[tuple[str, _Code]]:
+    """Yield the name and the kind of a job's agent, and of any wrapper and custom channel."""
+    if job.entrant is not None:
+        yield job.entrant.name, _AGENT
+    if job.protocol.wrapper is not None:
+        yield job.protocol.wrapper.name, _WRAPPER
+    if isinstance(job.scenario.channel, str):
+        yield job.scenario.channel, _CHANNEL
+
+
+def names_in(job: Job) -> list[str]:
+    """Return the names of all that the user could vouch for in a job."""
+    return [name for name, _ in _code_in(job)]
+
+
+def edited(job: Job, recorded: Settings, now: Settings) -> list[str]:
+    """Return the names of a job's code whose recorded digests are not today's."""
+    return [name for name, code in _code_in(job) if _is_edited(code, recorded, now)]
+
+
+def vouched(
+    job: Job, recorded: Settings, now: Settings, names: Collection[str]
+) -> tuple[Settings, list[str]]:
+    """Return recorded settings with today's digests of the named code, and the notes on that.
+
+    The note on a wrapper or a channel goes with the baselines' job, which every report includes.
+    """
+    notes = []
+    for name, code in _code_in(job):
+        if name not in names or not _is_edited(code, recorded, now):
+            continue
+        kept = {key: x for key, x in recorded[code.section].items() if key not in code.digests}
+        recorded = recorded | {code.section: kept | _digests(code, now)}
+        if code is _AGENT or job.entrant is None:
+            notes.append(code.note)
+    return recorded, notes
+
+
+def _digests(code: _Code, settings: Settings) -> dict[str, Any]:
+    """Return the digests that settings have of one kind of code."""
+    return {key: x for key, x in (settings[code.section] or {}).items() if key in code.digests}
+
+
+def _is_edited(code: _Code, recorded: Settings, now: Settings) -> bool:
+    """Tell whether both settings have digests of one kind of code, and these differ."""
+    before, after = _digests(code, recorded), _digests(code, now)
+    return bool(before and after) and before != after
+
+
+def update_unfinished_runs(home: Path, now: Settings) -> None:
+    """Give today's digests to the unfinished runs of a learner, which would refuse to resume."""
+    for seed_folder in home.glob("seed-*"):
+        file = RunFolder(seed_folder).config_file
+        if (seed_folder / RECORD).exists() or not file.exists():
+            continue
+        config = read_json(file, "scenario", "protocol")
+        for code in (_WRAPPER, _CHANNEL):
+            config[code.section] |= _digests(code, now)
+        if "code" in config:
+            config["code"] = now["agent"]["code"]
+        write_json(file, config)
