@@ -56,6 +56,10 @@ class Entrant:
         """Make the agent for episodes of `slots`, and return it with the scenario to run it in."""
         raise InputError(f"{self.name} must be trained first: use marc train, or marc benchmark")
 
+    def stored_seed(self) -> int | None:
+        """Return the training seed of a stored run that is one of an agent's several, or None."""
+        return None
+
     def plays_in(self, scenario: Scenario) -> Scenario:
         """Return the variant of the scenario that `make` would return, without making the agent."""
         return scenario
@@ -176,6 +180,7 @@ class StoredRun(Entrant):
         wrapper: the name of the wrapper that it trained under, if any.
         trained_on: the scenario and the protocol of its training.
         imitation: the baseline that it has cloned, if any, with the samples and seconds.
+        seed: its training seed, if other runs share its name.
     """
 
     path: Path
@@ -184,6 +189,7 @@ class StoredRun(Entrant):
     wrapper: str | None = None
     trained_on: Origin | None = dataclasses.field(default=None, compare=False, repr=False)
     imitation: dict[str, Any] | None = dataclasses.field(default=None, compare=False, repr=False)
+    seed: int | None = None
 
     @classmethod
     def open(cls, name: str, path: Path) -> Self:
@@ -200,6 +206,9 @@ class StoredRun(Entrant):
 
     def trainings(self) -> list[dict[str, Any]]:
         return [{"imitation": self.imitation}] if self.imitation else []
+
+    def stored_seed(self) -> int | None:
+        return self.seed
 
     def origin(self) -> Origin | None:
         return self.trained_on
@@ -218,7 +227,9 @@ class StoredRun(Entrant):
         return self.clock
 
     def note(self) -> str | None:
-        """Return a footnote if the model is the checkpoint of an unfinished run."""
+        """Return a footnote if the model is one of several seeds, or an unfinished run's."""
+        if self.seed is not None:
+            return f"The seeds of {self.name} are stored runs, which the user picked."
         if self.path != RunFolder.holding(self.path).checkpoint:
             return None
         return f"{self.name} is the checkpoint of an unfinished run."

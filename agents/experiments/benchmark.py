@@ -147,7 +147,7 @@ def _plan(
         for entrant in entrants:
             if isinstance(entrant, Learner):
                 entrant = entrant.checked(setting)
-            for seed in checked_seeds if entrant.trains else [None]:
+            for seed in checked_seeds if entrant.trains else [entrant.stored_seed()]:
                 agent_jobs.append(Job(name, scenario, protocol, entrant, seed))
     return baseline_jobs, agent_jobs
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,7 @@ from agents.experiments.agent_specs import (
     Plugin,
     StoredRun,
 )
+from agents.experiments.stored_seeds import with_seeds
 from agents.learned.recipes import RECIPES
 from agents.learned.run_folder import RunFolder
 from agents.learned.settings import TrainSettings
@@ -38,13 +39,27 @@ _HOW_TO_NAME = "with {'NAME': agent} in Python, or NAME=AGENT on the command lin
 def as_entrants(given: Any, learners: bool = True) -> list[Entrant]:
     """Convert one agent, a sequence of agents, or a mapping by name to a list of entrants.
 
-    With `learners=False`, the name of a learner that has yet to be trained is refused.
+    Stored runs that share a name, as in a mapping's list of run folders, count as its seeds. With
+    `learners=False`, the name of a learner that has yet to be trained is refused.
     """
     if isinstance(given, Mapping):
-        return [as_entrant(agent, str(name), learners) for name, agent in given.items()]
-    if isinstance(given, Iterable) and not (isinstance(given, str) or hasattr(given, "predict")):
-        return [as_entrant(agent, _default_name(agent), learners) for agent in given]
-    return [as_entrant(given, learners=learners)]
+        named = [(str(name), each) for name, agent in given.items() for each in _listed(agent)]
+        entrants = [as_entrant(agent, name, learners) for name, agent in named]
+    elif isinstance(given, Iterable) and not (isinstance(given, str) or hasattr(given, "predict")):
+        entrants = [as_entrant(agent, _default_name(agent), learners) for agent in given]
+    else:
+        entrants = [as_entrant(given, learners=learners)]
+    return with_seeds(entrants)
+
+
+def _listed(agent: Any) -> list[Any]:
+    """Return what a mapping has under one name as a list: several run folders, or one agent."""
+    if hasattr(agent, "predict") or not isinstance(agent, list | tuple | Iterator):
+        return [agent]
+    runs = list(agent)
+    if not runs:
+        raise InputError("an agent's list of run folders is empty")
+    return runs
 
 
 def as_entrant(agent: Any, name: str | None = None, learners: bool = True) -> Entrant:
@@ -128,7 +143,7 @@ def parse_entrants(
 
     Learners get the `settings`. With `learners=False`, agents that need training are refused.
     """
-    entrants = [_parse(spec, settings or TrainSettings(), learners) for spec in specs]
+    entrants = with_seeds([_parse(spec, settings or TrainSettings(), learners) for spec in specs])
     check_names(entrants)
     return entrants
 
@@ -136,17 +151,18 @@ def parse_entrants(
 def check_names(entrants: Sequence[Entrant], scenarios: Iterable[Scenario] = ()) -> None:
     """Refuse agents' names that are empty, too long, repeated, or those of baselines.
 
-    The names of the baselines that are scored on the `scenarios` count as taken too.
+    The names of the baselines that are scored on the `scenarios` count as taken too. Only the
+    seeds of one agent's stored runs may share a name.
     """
     taken = {"learned", *ANALYTIC.keys() - _FREE_NAMES}
     for scenario in scenarios:  # with rates, the baselines depend on the episodes' length
         taken.update(ANALYTIC if scenario.rates else standard_agents(scenario))
-    names = [entrant.name for entrant in entrants]
     for entrant in entrants:
         name = entrant.name
+        seeds = [other.stored_seed() for other in entrants if other.name == name]
         if not 0 < len(name.strip()) <= len(name) <= MAX_NAME:
             raise InputError(f"an agent's name takes 1 to {MAX_NAME} characters, not {name[:40]!r}")
-        if names.count(name) > 1:
+        if len(seeds) > 1 and None in seeds:
             raise InputError(f"two agents are named {name!r}: rename one {_HOW_TO_NAME}")
         if name in taken and entrant != Analytic(name, name):
             holder = "the result of a training run" if name == "learned" else "a baseline"

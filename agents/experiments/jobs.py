@@ -61,14 +61,14 @@ class Job:
     entrant: Entrant | None = None
     seed: int | None = None
     baselines: BaselineScores | None = None
-    stored_home: Path | None = (
-        None  # its `home` while it is redone, or by an old naming rule
-    )
+    stored_home: Path | None = None  # its `home` while it is redone, or by an old naming rule
 
     @property
     def home(self) -> Path:
         """The folder for all seeds of this scenario and agent, relative to the benchmark's."""
         agent = "_yardstick" if self.entrant is None else slug(self.entrant.name)
+        if self.entrant and self.entrant.stored_seed() is not None:  # each has its own settings
+            agent += f".seed-{self.seed}"
         return self.stored_home or Path(CELLS, slug(self.scenario_name), agent)
 
     @property

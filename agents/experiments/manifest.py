@@ -177,6 +177,8 @@ def _settings_and_notes(
 
 def _in_stored_folder(job: Job, homes: set[str]) -> Job:
     """Return the job, pointed at its folder by the old naming rule if that is among `homes`."""
+    if job.entrant and job.entrant.stored_seed() is not None:
+        return job
     agent_name = job.entrant.name if job.entrant else None
     home = legacy.job_home(job.scenario_name, agent_name, slug)
     if home.as_posix() in homes:

@@ -1,5 +1,6 @@
 """Scoring agents in this process: `evaluate` for one alone, and `score` beside the baselines."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -97,7 +98,8 @@ def score(
         agent: anything whose `predict` takes a batch of observations, such as an SB3 model, or a
             class or function that makes one from the scenario; it is called "agent". Or what
             `--agent` takes: a name, a run folder, or `module:factory`. Or a list of several of
-            these, or a dictionary of them by the names to show.
+            these, or a dictionary of them by the names to show. There, a list of run folders under
+            one name counts as that agent's training seeds.
         scenario: a `Scenario`, an id, a scenario file, or an environment. Its Gymnasium wrappers
             are copied for each episode, and their reward is scored.
         episodes: the number of episodes for each agent; by default 200.
@@ -146,25 +148,41 @@ def score_entrants(
     baselines = evaluate_baselines(setting, report)
     are_baselines = all(entrant.name in baselines.evaluations for entrant in entrants)
     referee = None if are_baselines else baselines.referee(setting)
-    entries: list[Entry] = []
-    for entrant, (agent, played), player in zip(entrants, made, players, strict=True):
-        report("Scoring the agents", len(entries), len(entrants))
+    entries: dict[str, Entry] = {}
+    for done, (entrant, (agent, played), player) in enumerate(
+        zip(entrants, made, players, strict=True)
+    ):
+        report("Scoring the agents", done, len(entrants))
         evaluation = baselines.evaluations.get(entrant.name)
         if evaluation is None:
             evaluation = play(agent, setting.in_form(played), referee=referee)
+        seed = entrant.stored_seed()
         entry = Entry(
             entrant.name,
             [evaluation],
             sees_clock=entrant.sees_clock(),
             bounded=is_bounded(played, scenario),
+            seeds=[] if seed is None else [seed],
             trainings=entrant.trainings(),
             skips_wrapper=changes_observations and player.reads_plain,
             origin=entrant.origin(),
             note=entrant.note(),
         )
-        entries.append(entry)
-        report("Scoring the agents", len(entries), len(entrants))
-    return Scorecard.of(Result(setting, baselines, entries, versus, held_out))
+        entries[entry.name] = _joined(entries.get(entry.name), entry)
+        report("Scoring the agents", done + 1, len(entrants))
+    return Scorecard.of(Result(setting, baselines, list(entries.values()), versus, held_out))
+
+
+def _joined(earlier: Entry | None, entry: Entry) -> Entry:
+    """Return an agent's entry, joined with that of its earlier seeds if it has any."""
+    if earlier is None or not entry.seeds:
+        return entry
+    return dataclasses.replace(
+        earlier,
+        runs=earlier.runs + entry.runs,
+        seeds=earlier.seeds + entry.seeds,
+        trainings=[*earlier.trainings, *entry.trainings],
+    )
 
 
 def _around_models(entrants: Sequence[Entrant]) -> set[type]:

@@ -29,10 +29,11 @@ def summarise(
     It has a row for each scenario and agent, and each agent's interquartile mean across scenarios.
     """
     runs: dict[str, dict[str, list[Record]]] = defaultdict(lambda: defaultdict(list))
-    entrants = {job.entrant.name: job.entrant for job, _ in records if job.entrant}
+    entrants: dict[str, dict[int | None, Entrant]] = defaultdict(dict)  # by name and stored seed
     for job, record in records:
         if job.entrant:
             runs[job.scenario_name][job.entrant.name].append(record)
+            entrants[job.entrant.name][job.entrant.stored_seed()] = job.entrant
 
     results = {}
     scenarios = {}
@@ -45,7 +46,8 @@ def summarise(
         baselines = stored_baselines(job, record)
         setting = dataclasses.replace(job, baselines=baselines).setting()
         entries = [
-            _entry(job, entrants[agent], agent_runs) for agent, agent_runs in runs_by_agent.items()
+            _entry(job, list(entrants[agent].values()), agent_runs)
+            for agent, agent_runs in runs_by_agent.items()
         ]
         result = Result(setting, baselines, entries, versus, held_out=True)
         results[name] = result
@@ -75,17 +77,22 @@ def stored_baselines(job: Job, record: Record) -> BaselineScores:
     return BaselineScores.from_json(legacy.baselines(record, split_trace(job.scenario)[1]))
 
 
-def _entry(job: Job, entrant: Entrant, runs: list[Record]) -> Entry:
-    """Return an agent's entry in the results of `job`'s scenario, from its record of each seed."""
+def _entry(job: Job, entrants: list[Entrant], runs: list[Record]) -> Entry:
+    """Return an agent's entry in the results of `job`'s scenario, from its record of each seed.
+
+    An agent has several `entrants` if its seeds are stored runs.
+    """
+    entrant = entrants[0]
+    stored_trainings = [training for each in entrants for training in each.trainings()]
     return Entry(
         entrant.name,
         [Evaluation(**legacy.evaluation(run["evaluation"], run, job.scenario)) for run in runs],
         entrant.sees_clock() or any(run.get("sees_clock") for run in runs),
         is_bounded(entrant.plays_in(job.scenario), job.scenario),
-        seeds=[run["seed"] for run in runs if "training" in run],
+        seeds=[run["seed"] for run in runs if run.get("seed") is not None],
         origin=entrant.origin(),
         note=entrant.note(),
-        trainings=[run["training"] for run in runs if "training" in run] or entrant.trainings(),
+        trainings=[run["training"] for run in runs if "training" in run] or stored_trainings,
     )
 
 

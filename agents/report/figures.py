@@ -20,7 +20,7 @@ from agents.scoring.learning_speed import score_at
 from marc_env.theory.optimum.mistakes import MISTAKES
 
 _GREY = "#52606d"
-_LONGEST_LEGEND_NAME = 28
+_LONGEST_LEGEND_NAME = 40
 _NARROWEST_LABELLED = 9  # in percent of a bar
 _SMALLEST_GAP = 0.001  # in percent: a logarithmic axis draws a smaller one here
 # The learners have the palette's first colours, so the mistakes have others.

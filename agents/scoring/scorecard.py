@@ -5,6 +5,8 @@ A result has a row for each agent. A scorecard has, for each metric, a dictionar
 
 from typing import Any
 
+import numpy as np
+
 from agents.scoring.metrics import DELAYS, METRICS
 from agents.scoring.outcome import Evaluation
 from agents.scoring.result import Result, Row
@@ -30,7 +32,7 @@ _PLACED = ("worst_share", "share_by_placement")
 
 
 def scorecard(result: Result) -> dict[str, Any]:
-    """Return a result as the dictionary of `result.json`. Each agent must have only one run."""
+    """Return a result as the dictionary of `result.json`."""
 
     def by_agent(key: str) -> dict[str, Any]:
         """Return one column of the result's rows, by agent name."""
@@ -60,10 +62,14 @@ def scorecard(result: Result) -> dict[str, Any]:
     if result.scenario.objective.priced:
         fields.append("episode_priced_reward")
     for key in fields:
-        card[key] = {name: getattr(entry.runs[0], key) for name, entry in result.entries.items()}
+        card[key] = {name: _over_runs(entry.runs, key) for name, entry in result.entries.items()}
     if "outage" in card:  # which has only an upper limit where few were seen
-        card["outage_seen"] = {name: each.runs[0].outage for name, each in result.entries.items()}
+        card["outage_seen"] = {
+            name: _over_runs(entry.runs, "outage") for name, entry in result.entries.items()
+        }
     card["sees_clock"] = [name for name, entry in result.entries.items() if entry.sees_clock]
+    if any(entry.seeds for entry in result.entries.values()):
+        card["seeds"] = by_agent("seeds")
     card["entrants"] = result.entrants
 
     card |= result.described()
@@ -71,6 +77,16 @@ def scorecard(result: Result) -> dict[str, Any]:
     card["notes"] = result.notes()
     card["versions"] = library_versions()
     return card
+
+
+def _over_runs(runs: list[Evaluation], field: str) -> Any:
+    """Return a field of an agent's only evaluation, or its mean over the seeds if it has a mean."""
+    values = [getattr(run, field) for run in runs]
+    if len(values) == 1:
+        return values[0]
+    if field == "margins" or None in values:
+        return None
+    return np.mean(values, axis=0).tolist()
 
 
 def rows_in(card: dict[str, Any]) -> list[Row]:
