@@ -7,13 +7,12 @@ from agents.analytic.solved import Solved
 from agents.base import Array, slots_left
 from marc_env import Scenario
 from marc_env.envs.observation import read
-from marc_env.theory.bounds.fitting import fit_value
+from marc_env.theory.bounds.fitting import fit_value, options_and_terms
 from marc_env.theory.optimum.bellman import option_scores
-from marc_env.theory.options import shortlist
 
 
 class FittedPolicy(Solved):
-    """Takes the action with the most delivered bits plus fitted value of the backlog it leaves.
+    """Takes the action with the most reward plus fitted value of the backlog it leaves.
 
     The value also depends on the present channel, which makes the policy close to optimal under
     correlated fading. `marc_env.penalised_gap` says how close.
@@ -36,13 +35,13 @@ class FittedPolicy(Solved):
         scenario = self.scenario
         fitted = self.fitted
         seen = read(scenario, obs)
-        options = shortlist(scenario, seen.snr)
-        terms = fitted.terms(scenario, seen.snr, options)
+        options, terms = options_and_terms(scenario, fitted, seen.snr)
         left = slots_left(self.horizon, slot)
         values = np.empty((len(obs), len(fitted.grid)))  # each row has its own value function
         for slots in np.unique(left):
             rows = left == slots
             values[rows] = fitted.worth(terms[rows], slots)
+        values -= scenario.objective.holding_cost(fitted.grid)
         backlog = seen.backlog[:, 0]
         table_of = np.arange(len(obs))
         scores = option_scores(

@@ -1,7 +1,8 @@
 """The policies that are greedy in the dynamic programme's value function.
 
-V(Q) is the bits that the later slots deliver if this slot ends with the backlog Q. In each slot
-they take the action with the most delivered bits plus V of the backlog that it leaves.
+V(Q) is the return of the later slots if this slot ends with the backlog Q. In each slot they take
+the action with the most reward plus V of the backlog that it leaves. Without prices, the reward is
+the delivered bits.
 """
 
 import functools
@@ -21,6 +22,7 @@ from marc_env import InputError, Scenario
 from marc_env.theory.optimum.mistakes import Verdicts
 from marc_env.theory.optimum.programme import (
     is_endless,
+    is_paper_problem,
     optimum,
     planning_method,
     skips_a_period,
@@ -43,7 +45,7 @@ class PlannerPolicy(Solved, BreaksTies):
         seed: the seed of the channel sample.
 
     Attributes:
-        value: the predicted bits per slot.
+        value: the predicted reward per slot, which without prices is the throughput.
         error: an estimate of the numerical error of `value`, from the grid and the sample.
         is_optimal: whether no policy can do better on this scenario.
     """
@@ -54,7 +56,7 @@ class PlannerPolicy(Solved, BreaksTies):
         if horizon is not None:
             self.counts_slots = True
         self._delegate: Agent
-        if horizon is None and is_endless(scenario):
+        if is_paper_problem(scenario, horizon):
             # V is then linear in the backlog, and the λ-policy is greedy in it.
             expert = LambdaPolicy(scenario, seed=seed)
             self._delegate = expert
@@ -75,7 +77,7 @@ class PlannerPolicy(Solved, BreaksTies):
         return Planner(optimum_class(self.scenario, self.horizon, self.programme, seed))
 
     def act(self, obs: Array, slot: Array, deterministic: bool) -> Array:
-        """Return the actions with the most delivered bits plus value of the queues left."""
+        """Return the actions with the most reward plus value of the queues left."""
         return self._delegate.act(obs, slot, deterministic)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -90,7 +92,7 @@ class PlannerPolicy(Solved, BreaksTies):
 
 
 class OptimalPolicy(PlannerPolicy):
-    """The scheduler with the highest expected throughput, under i.i.d. fading with perfect CSI.
+    """The scheduler with the highest expected reward, under i.i.d. fading with perfect CSI.
 
     It is a `PlannerPolicy`, with the same attributes, that warns on a scenario where it is only a
     heuristic.
@@ -154,7 +156,7 @@ class OptimalPolicy(PlannerPolicy):
         return for_each_observation(self, of_batch, obs, slots_left, self.horizon)
 
     def regrets(self, obs: ArrayLike, slots_left: ArrayLike) -> Array:
-        """Return the regret of every action: the bits that it loses against the best one.
+        """Return the regret of every action: the reward that it loses against the best one.
 
         That is max Q(s, ·) − Q(s, a), where Q(s, a) is the action's reward plus the optimal value
         of the queues that it leaves. Summed over an episode, an agent's regrets are on average
@@ -218,6 +220,7 @@ class OptimalPolicy(PlannerPolicy):
                 "regret needs the optimum, and none is known for this scenario: it takes i.i.d. "
                 "fading, perfect CSI and a grid that is fine enough"
             )
-        if not isinstance(self._delegate, Planner):
+        if self.horizon is None and is_endless(self.scenario):
             raise InputError("with an endless buffer, regret needs a horizon, such as horizon=1000")
+        assert isinstance(self._delegate, Planner)
         return self._delegate.optimum

@@ -14,7 +14,7 @@ from marc_env.cell.layout import Observation
 from marc_env.envs.observation import read
 from marc_env.rules.action_rates import chosen_rates
 from marc_env.theory.optimum.mistakes import Verdicts, charge
-from marc_env.theory.optimum.solution import Optimum
+from marc_env.theory.optimum.solution import Optimum, Programme
 from marc_env.theory.options import Options, every_action
 
 # Observations are float32. So a regret is rounding, if it is below this share of a slot's usual
@@ -45,7 +45,7 @@ def regrets_of_all(optimum: Optimum, obs: Array, left: Array) -> Array:
     """Return the regret of every action, for the arguments of `action_values_of_all`."""
     values = action_values_of_all(optimum, obs, left)
     gaps = values.max(axis=1, keepdims=True) - values
-    rounding = _rounding(read(optimum.scenario, obs), optimum.value)
+    rounding = _rounding(read(optimum.scenario, obs), optimum.programme)
     return np.where(gaps > rounding[:, None], gaps, 0)
 
 
@@ -57,7 +57,8 @@ def judge(optimum: Optimum, obs: Array, left: Array, actions: Array) -> Verdicts
     """
     scenario = optimum.scenario
     verdicts = Verdicts(np.empty(len(obs)), np.empty(len(obs), np.int8))
-    for rows in _chunks(len(obs), scenario.links if optimum.omits_twins else len(scenario.actions)):
+    has_few = optimum.omits_twins and not scenario.delay_price
+    for rows in _chunks(len(obs), scenario.links if has_few else len(scenario.actions)):
         seen = read(scenario, obs[rows])
         regret, mistake = _judge_chunk(optimum, seen, left[rows], actions[rows])
         verdicts.regret[rows] = regret
@@ -76,11 +77,14 @@ def _judge_chunk(optimum: Optimum, seen: Observation, left: Array, actions: Arra
         used=candidates.used + 1,
     )
     values = optimum.action_values(seen, options, left)
-    return charge(optimum.scenario, options, values, is_eligible, _rounding(seen, optimum.value))
+    return charge(
+        optimum.scenario, options, values, is_eligible, _rounding(seen, optimum.programme)
+    )
 
 
-def _rounding(seen: Observation, throughput: float) -> Array:
+def _rounding(seen: Observation, programme: Programme) -> Array:
     """Return the largest regret, in bits, that rounding explains in each observation."""
+    throughput = programme.scale or abs(programme.value)
     backlog = np.einsum("nr->n", seen.backlog)
     if throughput > 0:
         backlog = np.minimum(backlog, _MOST_BACKLOG * throughput)

@@ -20,7 +20,7 @@ from marc_env.theory.bounds.fitting import is_fittable
 from marc_env.theory.bounds.hindsight import hindsight_bound, hindsight_size
 from marc_env.theory.bounds.penalised import MAX_PENALISED_SLOTS, penalised_gap
 from marc_env.theory.long_run.dual import proposition_1
-from marc_env.theory.long_run.multiplier import solve_lambda
+from marc_env.theory.long_run.multiplier import dual_options, priced_scale, reward_dual
 from marc_env.theory.optimum.programme import (
     COARSE_GRID,
     Unknown,
@@ -29,8 +29,8 @@ from marc_env.theory.optimum.programme import (
     optimum,
     solve_programme,
 )
-from marc_env.theory.options import shortlist
 from marc_env.theory.posterior import BIAS, expected_options
+from marc_env.theory.priced_options import priced_shortlist
 from marc_env.theory.sampling import PARTS, margin_of, standard_error
 
 # The hindsight bound solves a programme for each episode, so only the first few are solved.
@@ -159,7 +159,7 @@ def sampled_hindsight(solve: Callable[[int], float], best: Array, usual: int, mo
     solved = [solve(episode) for episode in range(min(usual, most))]
     while True:
         bound = hindsight_from(solved, best)
-        is_precise = (bound.margin or 0) <= _WIDEST_MARGIN * bound.value
+        is_precise = (bound.margin or 0) <= _WIDEST_MARGIN * abs(bound.value)
         if is_precise or len(solved) == most:
             return bound
         solved.append(solve(len(solved)))
@@ -193,7 +193,7 @@ def _dual(setting: Setting, throughputs: Throughputs) -> Bound:
     """
     scenario = setting.scenario
     relay_of = scenario.actions.relays
-    lam = solve_lambda(scenario.relaxed()).lam
+    lam = reward_dual(scenario).lam
     uses_estimates = scenario.noisy and scenario.independent
     bits = np.zeros(setting.episodes)
     arrived = np.zeros(setting.episodes)
@@ -201,14 +201,19 @@ def _dual(setting: Setting, throughputs: Throughputs) -> Bound:
         if uses_estimates:
             options = expected_options(scenario, block.seen.reshape(-1, scenario.links), PARTS)
         else:
-            options = shortlist(scenario, block.snr.reshape(-1, scenario.links))
-        best_scores = proposition_1(options, lam, relay_of).score
+            options = priced_shortlist(scenario, block.snr.reshape(-1, scenario.links))
+        best_scores = proposition_1(dual_options(scenario, options), lam, relay_of).score
         bits += best_scores.reshape(-1, setting.episodes).sum(axis=0)
         arrived += block.arrivals.sum(axis=(0, 2))
     if scenario.traffic:
-        bits = np.minimum(bits, arrived)
+        least_energy = setting.slots * scenario.objective.action_cost(scenario.actions).min()
+        bits = np.minimum(bits, arrived - least_energy)
     by_episode = bits / setting.slots
-    error = BIAS * float(by_episode.mean()) if uses_estimates else 0.0
+    error = (
+        BIAS * max(abs(float(by_episode.mean())), priced_scale(scenario, 0))
+        if uses_estimates
+        else 0.0
+    )
     return Bound("dual", by_episode.tolist(), error, setting.episodes)
 
 

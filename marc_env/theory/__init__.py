@@ -44,6 +44,7 @@ Each solver's files, with the one to read first at the top:
 The solvers share these:
 
     options     the few actions of a slot that no other action dominates
+    priced_options  the same with prices of delay and energy
     posterior   the expected rates of the actions under imperfect CSI
     sampling    the quasi-Monte Carlo sample of channels, and its standard error
     linear      the builder of sparse linear programmes

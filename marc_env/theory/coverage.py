@@ -12,6 +12,7 @@ from marc_env.scenario import Scenario, keywords
 PAPER = (*keywords.PAPER, *(name for name, keyword in keywords.DECLARED.items() if keyword.solved))
 RELAYS = (*PAPER, "relays", "rates")
 NETWORK = (*RELAYS, "deadline", "arrival_rate", "packet_size")
+PRICES = ("delay_price", "energy_price")
 
 
 def beyond(scenario: Scenario, covered: Collection[str]) -> list[str]:

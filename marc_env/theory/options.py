@@ -9,7 +9,7 @@ or if the best A1 delivers all of that at once. With perfect CSI that leaves the
 links for A1 and for each relay's A3, and its A2 subsets on the Pareto front of (b, r).
 
 With both a deadline and a finite buffer the marginal value may be negative, and the best action
-outside the options: see `optimum.grid_play.needs_all_actions`.
+outside the options: see `optimum.grid_play.needs_all_actions`. Prices need `priced_options`.
 """
 
 import functools
@@ -48,6 +48,11 @@ class Options(NamedTuple):
     flow: Array
     action: Array
     used: Array
+
+    def best_direct(self, among: Any = True) -> Array:
+        """Return each slot's highest direct rate, `among` the options that a mask selects."""
+        is_used = np.arange(self.action.shape[1]) < self.used[:, None]
+        return np.where(is_used & among, self.direct, -np.inf).max(axis=1)
 
     def rows(self, which: slice) -> "Options":
         """Return the options of the slots that `which` selects, as contiguous arrays."""

@@ -21,6 +21,7 @@ from marc_env.rules.reception import usable
 from marc_env.scenario import Scenario
 from marc_env.support import Array
 from marc_env.theory.options import Options, from_rates, shortlist
+from marc_env.theory.priced_options import priced_shortlist, undominated
 from marc_env.theory.sampling import PARTS, uniforms
 
 MAX_NOISY_ACTIONS = 1_000
@@ -35,29 +36,36 @@ _CONCENTRATIONS = np.geomspace(1e-3, 1e7, 1024)
 def expected_options(scenario: Scenario, seen: Array, point_sets: int = 1) -> Options:
     """Return the undominated actions of observed SNRs (slots, links), at their expected rates.
 
+    They are those for the scenario's reward, with its prices.
+
     One set of Sobol' points errs the same way in every slot, by about 0.1%. That hardly changes a
     choice, but a solver's mean would inherit it, so solvers use several `point_sets` in turn.
     """
     if not scenario.noisy:
-        return shortlist(scenario, seen)
+        return priced_shortlist(scenario, seen)
     _require_few_actions(scenario)
     means = np.empty((2, len(scenario.actions), len(seen)), np.float32)
     for turn in range(point_sets):
         means[:, :, turn::point_sets] = expected_rates(scenario, seen[turn::point_sets], turn)
-    return from_rates(scenario, *means)
+    select = undominated if scenario.objective.priced else from_rates
+    return select(scenario, *means)
 
 
-def options_to_act_on(scenario: Scenario, seen: Array) -> Options:
+def options_to_act_on(scenario: Scenario, seen: Array, *, priced: bool = False) -> Options:
     """Return the undominated actions to act on, at expected rates that treat equal links alike.
 
     Each link has Sobol' points of its own, with an error of their own. Where the estimate tells
     little, that error would pick the same one of several equal users in every slot. So links of one
     type and mean SNR deal their points out in the order of their estimates.
+
+    The actions are those for the throughput, or if `priced` for the scenario's reward.
     """
+    priced = priced and scenario.objective.priced
     if not scenario.noisy:
-        return shortlist(scenario, seen)
+        return priced_shortlist(scenario, seen) if priced else shortlist(scenario, seen)
     _require_few_actions(scenario)
-    return from_rates(scenario, *expected_rates(scenario, seen, dealt=_deal_points(scenario, seen)))
+    select = undominated if priced else from_rates
+    return select(scenario, *expected_rates(scenario, seen, dealt=_deal_points(scenario, seen)))
 
 
 def _require_few_actions(scenario: Scenario) -> None:

@@ -153,13 +153,15 @@ def test_a_stored_policy_whose_tables_skip_a_period_is_solved_again(relays):
     policy = OptimalPolicy(cell, 100)
     kept = [*range(25), *range(26, 100, 2)]  # much as release 0.4 kept them
     old = vars(policy.programme)
-    old.update(tables=old["tables"][kept], slots_left=old["slots_left"][kept])
+    old.update(tables=old["tables"][kept], slots_left=old["slots_left"][kept], totals=None)
     loaded = pickle.loads(pickle.dumps(policy))
     assert len(loaded.programme.tables) == 100
     assert evaluate(loaded, cell, 2, 100).throughput == pytest.approx(0.5)
 
 
 def test_a_stored_policy_with_smooth_tables_is_not_solved_again(monkeypatch):
-    stored = pickle.dumps(OptimalPolicy(make_scenario("Paper-v0"), 100))
+    policy = OptimalPolicy(make_scenario("Paper-v0"), 100)
+    vars(policy.programme).update(totals=None)
+    stored = pickle.dumps(policy)
     monkeypatch.delattr("agents.analytic.optimal.solve_programme")
     assert np.diff(pickle.loads(stored).programme.slots_left).max() > 1

@@ -1,6 +1,6 @@
 """The value function under correlated fading, by fitted backward induction.
 
-W(Q, γ) is the bits that the later slots deliver if this slot, whose SNRs are γ, ends with the
+W(Q, γ) is the return of the later slots if this slot, whose SNRs are γ, ends with the
 backlog Q. At each point of a grid of backlogs, W is a polynomial in a few of the slot's rates. Each
 step of the induction fits it, by least squares, to the best scores of sampled next slots.
 """
@@ -22,8 +22,10 @@ from marc_env.theory.optimum.bellman import backup
 from marc_env.theory.optimum.induction import backlog_grid
 from marc_env.theory.optimum.programme import MAX_HORIZON
 from marc_env.theory.options import Options, shortlist
+from marc_env.theory.priced_options import net_of_energy, priced_shortlist, spacing_options
 
 _STREAM = 0x464954  # keeps these channels apart from any environment's
+_COVERED = coverage.PAPER + coverage.PRICES
 _DEGREE = 3
 # Steps take turns on the blocks, so that no block's sampling errors build up.
 _BLOCKS = 12
@@ -69,10 +71,19 @@ class FittedValue:
         return terms @ self.weights[min(slots_left, len(self.weights) - 1)]
 
 
+def options_and_terms(scenario: Scenario, fitted: FittedValue, snr: Array) -> tuple[Options, Array]:
+    """Return the options of some slots, net of the energy price, and the slots' features."""
+    options = shortlist(scenario, snr)
+    terms = fitted.terms(scenario, snr, options)
+    if scenario.objective.priced:
+        options = net_of_energy(scenario, priced_shortlist(scenario, snr))
+    return options, terms
+
+
 def is_fittable(scenario: Scenario) -> bool:
     """Return whether `fit_value` covers a scenario: the paper's, built-in fading, perfect CSI."""
     channel_is_known = scenario.built_in_fading and not scenario.noisy
-    return channel_is_known and not coverage.beyond(scenario, coverage.PAPER)
+    return channel_is_known and not coverage.beyond(scenario, _COVERED)
 
 
 def fit_value(scenario: Scenario, horizon: int, *, seed: int = 0) -> FittedValue:
@@ -80,7 +91,7 @@ def fit_value(scenario: Scenario, horizon: int, *, seed: int = 0) -> FittedValue
 
     Results are cached. It raises `InputError` unless the scenario `is_fittable`.
     """
-    coverage.require(scenario, coverage.PAPER, "the fitted policy", "use the agent 'tuned'")
+    coverage.require(scenario, _COVERED, "the fitted policy", "use the agent 'tuned'")
     if not is_fittable(scenario):
         raise InputError(
             "the fitted policy and the penalised bound need built-in fading and perfect CSI, not a "
@@ -113,12 +124,13 @@ def _rates(scenario: Scenario, snr: Array, options: Options) -> Array:
     return np.column_stack([direct, storing, capacity(links)])
 
 
-def _grid(options: Options, size: float, horizon: int) -> Array:
+def _grid(scenario: Scenario, options: Options, horizon: int) -> Array:
     """Return the backlogs at which to fit: the dynamic programme's grid, half as fine.
 
-    It is extended to the buffer's `size`, or to a backlog that `horizon` slots could never forward.
+    It is extended to the buffer's size, or to a backlog that `horizon` slots could never forward.
     """
-    grid = backlog_grid(options, size, horizon)[::2]
+    size = scenario.buffer_limit
+    grid = backlog_grid(options, size, horizon, scenario.delay_price)[::2]
     most = min(size, -options.flow.min() * horizon)
     if len(grid) > 1 and most > 1.001 * grid[-1]:
         grid = np.concatenate([grid, np.geomspace(grid[-1], most, 9)[1:]])
@@ -154,7 +166,9 @@ def _fit(scenario: Scenario, horizon: int, seed: int) -> FittedValue:
     rng = np.random.default_rng([_STREAM, seed])
     snr, _ = next_slots(scenario, rng, 4096, None)
     options = shortlist(scenario, snr)
-    grid = _grid(options, scenario.buffer_limit, horizon)
+    spacing = spacing_options(scenario, snr) if scenario.objective.priced else options
+    grid = _grid(scenario, spacing, horizon)
+    holding = scenario.objective.holding_cost(grid)
     rates = _rates(scenario, snr, options)
     unfitted = FittedValue(grid, np.empty(0), rates.mean(axis=0), rates.std(axis=0) + 1e-300)
     steps = min(horizon, _steps_to_settle(scenario, options, grid))
@@ -163,7 +177,7 @@ def _fit(scenario: Scenario, horizon: int, seed: int) -> FittedValue:
     weights = np.zeros((steps, len(blocks[0].regression), len(grid)))
     for left in range(1, steps):
         block = blocks[left % len(blocks)]
-        scores = backup(block.next_options, grid, block.next_terms @ weights[left - 1])
+        scores = backup(block.next_options, grid, block.next_terms @ weights[left - 1] - holding)
         weights[left] = block.regression @ (scores - scores[:, :1])
     smooth = _smooth(weights).astype(np.float32)
     return FittedValue(grid, smooth, unfitted.centre, unfitted.spread)
@@ -179,8 +193,7 @@ def _draw_block(scenario: Scenario, features: FittedValue, rng: np.random.Genera
     # A little ridge: a missing link makes terms equal, and rare channels are barely sampled.
     regression = np.linalg.solve(terms.T @ terms + 1e-3 * np.eye(terms.shape[1]), terms.T)
     next_snr, _ = next_slots(scenario, rng, count, state)
-    next_options = shortlist(scenario, next_snr)
-    return _Block(regression, next_options, features.terms(scenario, next_snr, next_options))
+    return _Block(regression, *options_and_terms(scenario, features, next_snr))
 
 
 def _smooth(weights: Array) -> Array:

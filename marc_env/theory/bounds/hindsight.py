@@ -5,6 +5,9 @@ scenario. It time-shares each slot among its eligible actions, which provides ra
 through the queues at those rates. Without traffic, bits are alike and a relay is one queue. With
 traffic they are told apart by the slot that they arrived in.
 
+With prices the LP maximises the reward. Without traffic it may then drop bits that it would rather
+not hold, which only raises the bound.
+
 The arrays of variables and constraints hold their numbers in the LP, with −1 for none.
 """
 
@@ -18,7 +21,7 @@ from marc_env.support import Array
 from marc_env.theory import coverage
 from marc_env.theory.bounds.regions import offer_regions, region_size
 from marc_env.theory.linear import LinearProgramme, earlier
-from marc_env.theory.options import shortlist
+from marc_env.theory.priced_options import net_of_energy, priced_shortlist
 from marc_env.traces import matrix_place, to_linear
 
 MAX_HINDSIGHT_SLOTS = 100_000
@@ -40,19 +43,19 @@ def hindsight_bound(
     *,
     time_limit: float | None = None,
 ) -> float:
-    """Compute an upper bound on any scheduler's throughput on a known sequence of channels.
+    """Compute an upper bound on any scheduler's reward on a known sequence of channels.
 
     It solves a linear programme for a scheduler that starts with empty queues and knows the future.
     That scheduler may split slots, pick any point of each rate region, and serve in any order.
 
     Args:
-        scenario: the scenario, for its actions, buffers, deadline and rates.
+        scenario: the scenario, for its actions, buffers, deadline, rates and prices.
         snr: the true, linear SNRs, slots × links.
         arrivals: with traffic, the bits that arrive before each slot, slots × users.
         time_limit: the seconds after which the solver gives up, with an `InputError`.
 
     Returns:
-        The bound, in bits per slot.
+        The bound on the reward per slot, which without prices is the throughput.
 
     Examples:
         One user without a direct link can store 2 bits in the first slot, and the relay can
@@ -63,7 +66,8 @@ def hindsight_bound(
         >>> round(hindsight_bound(scenario, [[3, 0, 0], [0, 0, 3]]), 6)
         1.0
     """
-    coverage.require(scenario, coverage.NETWORK, "hindsight_bound", "no bound is known")
+    covered = coverage.NETWORK + coverage.PRICES
+    coverage.require(scenario, covered, "hindsight_bound", "no bound is known")
     values = _checked_matrix("snr", snr, scenario.links, "links")
     slots = len(values)
     most = min(MAX_HINDSIGHT_SLOTS, MAX_HINDSIGHT_SIZE // hindsight_size(scenario))
@@ -92,12 +96,14 @@ def _checked_matrix(name: str, argument: ArrayLike, width: int, columns: str) ->
 
 
 def _bits_without_traffic(scenario: Scenario, snr: Array, time_limit: float | None) -> float:
-    """Solve the hindsight LP for users who always have bits, and return the total bits delivered.
+    """Solve the hindsight LP for users who always have bits, and return the total reward.
 
     The best A1 takes what the other options leave of each slot. So the LP maximises the bits
     forwarded, less the direct bits that those options give up.
     """
-    options = shortlist(scenario, snr)
+    # Bits may be dropped, so none is worth less than 0, as without a delay price.
+    undelayed = scenario.replace(delay_price=0.0) if scenario.delay_price else scenario
+    options = net_of_energy(scenario, priced_shortlist(undelayed, snr))
     lp = LinearProgramme()
     # HiGHS's tolerances are absolute, so bits are counted in the largest flow.
     unit = float(np.abs(options.flow).max()) or 1.0
@@ -110,7 +116,7 @@ def _bits_without_traffic(scenario: Scenario, snr: Array, time_limit: float | No
     per_slot_and_relay = np.ones((len(snr), scenario.relays))
     stored = lp.variables(per_slot_and_relay)
     forwarded = lp.variables(per_slot_and_relay, 1.0)
-    held = lp.variables(per_slot_and_relay)
+    held = lp.variables(per_slot_and_relay, 0.0 - scenario.delay_price)
     # A relay stores and forwards at most what its options' shares provide.
     relay = scenario.actions.relays[options.action]
     for bits, rate in ((stored, flow.clip(min=0)), (forwarded, -flow.clip(max=0))):
@@ -151,9 +157,10 @@ def _queue(
 def _bits_with_traffic(
     scenario: Scenario, snr: Array, arrivals: Array, time_limit: float | None
 ) -> float:
-    """Solve the hindsight LP for the given `arrivals`, and return the total bits delivered.
+    """Solve the hindsight LP for the given `arrivals`, and return the total reward.
 
-    The flows of bits are indexed by the slot that the bits arrived in, and then by their age.
+    The flows of bits are indexed by the slot that the bits arrived in, and then by their age. Every
+    bit is charged for waiting until it expires, and one that is delivered gets the rest back.
     """
     lp = LinearProgramme()
     slots = len(snr)
@@ -167,14 +174,20 @@ def _bits_with_traffic(
     waiting[arrival + age, user] = True
     rates = offer_regions(lp, scenario, snr, waiting)
 
-    def add_flows(limits: Array, wanted: Array, gain: float = 0.0) -> Array:
+    longest_wait = np.minimum(scenario.layout.depth - 1, slots - np.arange(slots))[:, None]
+    spared = (longest_wait - np.arange(depth))[..., None]  # the slots, by delivery at each age
+    delivery = 1.0 + scenario.objective.holding_cost(spared)
+    fixed_cost = scenario.objective.holding_cost(float((arrivals * longest_wait).sum()))
+    fixed_cost += slots * float(scenario.objective.action_cost(scenario.actions).min())
+
+    def add_flows(limits: Array, wanted: Array, gain: ArrayLike = 0.0) -> Array:
         """Add flow variables that use up their slot's rates, where `wanted` and a rate exists."""
         flows = lp.variables(wanted & (limits[when] >= 0), gain)
         lp.add(limits[when], flows)
         return flows
 
     # Users send directly or to a relay, and at most what arrived.
-    direct = add_flows(rates.direct, alive, 1.0)
+    direct = add_flows(rates.direct, alive, delivery)
     stored = add_flows(rates.stored, (alive & can_wait[..., None])[:, :, None])  # (…, relay, user)
     supply = lp.limits(arrivals > 0, arrivals / rates.unit)
     lp.add(supply[:, None], direct)
@@ -184,10 +197,10 @@ def _bits_with_traffic(
     could_have_stored = np.logical_or.accumulate((stored >= 0).any(axis=3), axis=1)
     held = lp.variables(could_have_stored & can_wait[..., None])  # (arrival, age, relay)
     before = earlier(held, axis=1)
-    forwarded = add_flows(rates.forwarded, before >= 0, 1.0)
+    forwarded = add_flows(rates.forwarded, before >= 0, delivery)
     _queue(lp, stored, forwarded, held, before)
     if scenario.buffer_size is not None:
         room = lp.limits(np.ones((slots, scenario.relays)), scenario.buffer_size / rates.unit)[when]
         lp.add(room, before)
         lp.add(room[..., None], stored)
-    return lp.maximum(time_limit) * rates.unit
+    return lp.maximum(time_limit) * rates.unit - fixed_cost

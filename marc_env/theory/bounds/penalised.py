@@ -22,10 +22,10 @@ from marc_env.channels import Fading
 from marc_env.errors import whole
 from marc_env.scenario import Scenario
 from marc_env.support import Array
-from marc_env.theory.bounds.fitting import FittedValue, fit_value, next_slots
+from marc_env.theory.bounds.fitting import FittedValue, fit_value, next_slots, options_and_terms
 from marc_env.theory.cache import cached
 from marc_env.theory.optimum.bellman import backup
-from marc_env.theory.options import Options, shortlist
+from marc_env.theory.options import Options
 from marc_env.theory.sampling import standard_error
 
 MAX_PENALISED_SLOTS = 20_000
@@ -43,7 +43,7 @@ _DRAWS = 128
 
 @dataclass(frozen=True)
 class PenalisedGap:
-    """No causal policy's expected throughput exceeds the fitted policy's by more than `gap`.
+    """No causal policy's expected reward exceeds the fitted policy's by more than `gap`.
 
     Attributes:
         gap: in bits per slot.
@@ -60,8 +60,9 @@ class Slot(NamedTuple):
     """One slot of a batch of episodes, with its values and penalties on the grid of backlogs.
 
     Attributes:
-        options: the undominated actions in each episode.
-        worth: the fitted value W of the backlog that the slot leaves, (episodes, points).
+        options: the undominated actions in each episode, net of the energy price.
+        worth: the fitted value W of the backlog that the slot leaves, less its cost of delay,
+            (episodes, points).
         charge: the penalty for the backlog that the slot starts with, (episodes, points).
     """
 
@@ -71,7 +72,7 @@ class Slot(NamedTuple):
 
 
 def penalised_gap(scenario: Scenario, horizon: int, *, seed: int = 0) -> PenalisedGap:
-    """Bound how far `FittedPolicy`'s expected throughput lies below the optimum.
+    """Bound how far `FittedPolicy`'s expected reward lies below the optimum.
 
     The bound is an information relaxation: a scheduler that knows the future, but pays a penalty
     whose mean is 0 for any causal one. It is meant for correlated fading. Results are cached.
@@ -97,6 +98,7 @@ def _gap(scenario: Scenario, horizon: int, seed: int) -> PenalisedGap:
         return PenalisedGap(0.0, 0.0, 0)
     rng = np.random.default_rng([_STREAM, seed])
     episodes = episodes_needed(scenario, horizon)
+    holding = scenario.objective.holding_cost(fitted.grid)
     gaps: list[float] = []
     coarse_gaps: list[float] = []
     for done in range(0, episodes, _SIDE_BY_SIDE):
@@ -105,8 +107,10 @@ def _gap(scenario: Scenario, horizon: int, seed: int) -> PenalisedGap:
             Slot(slot.options, slot.worth[:, ::2].copy(), slot.charge[:, ::2].copy())
             for slot in slots
         ]
-        gaps.extend(np.subtract(*charged_returns(slots, fitted.grid)))
-        coarse_gaps.extend(np.subtract(*charged_returns(coarse, fitted.grid[::2].copy())))
+        gaps.extend(np.subtract(*charged_returns(slots, fitted.grid, holding)))
+        coarse_gaps.extend(
+            np.subtract(*charged_returns(coarse, fitted.grid[::2].copy(), holding[::2]))
+        )
     gap = float(np.mean(gaps))
     error = standard_error(np.array(gaps)) + abs(gap - float(np.mean(coarse_gaps)))
     return PenalisedGap(gap, error, episodes)
@@ -131,8 +135,8 @@ def charged_slots(
     slots = []
     for left in reversed(range(horizon)):
         snr, state = _draws(scenario, rng, episodes, state)
-        options = shortlist(scenario, snr)
-        values = fitted.worth(fitted.terms(scenario, snr, options), left)
+        options, terms = options_and_terms(scenario, fitted, snr)
+        values = fitted.worth(terms, left) - scenario.objective.holding_cost(fitted.grid)
         scores = backup(options, fitted.grid, values).reshape(1 + _DRAWS, episodes, -1)
         charge = scores[0] - scores[1:].mean(axis=0)
         actual = Options(*(field[:episodes].copy() for field in options))
@@ -161,13 +165,14 @@ def _draws(scenario: Scenario, rng: np.random.Generator, episodes: int, state: A
     return snr, state
 
 
-def charged_returns(slots: list[Slot], grid: Array) -> tuple[Array, Array]:
+def charged_returns(slots: list[Slot], grid: Array, holding: Any = 0.0) -> tuple[Array, Array]:
     """Return each episode's penalised bits per slot, in hindsight and by the fitted policy.
 
-    Both are (episodes,), from an empty buffer, by backward induction over the backlog.
+    Both are (episodes,), from an empty buffer, by backward induction over the backlog. `holding` is
+    the cost of ending a slot with each backlog.
     """
     hindsight, policy = np.zeros((2, *slots[0].worth.shape))
     for options, fitted_values, charge in reversed(slots):
-        hindsight = backup(options, grid, hindsight) - charge
-        policy = backup(options, grid, fitted_values, policy) - charge
+        hindsight = backup(options, grid, hindsight - holding) - charge
+        policy = backup(options, grid, fitted_values, policy - holding) - charge
     return hindsight[:, 0] / len(slots), policy[:, 0] / len(slots)

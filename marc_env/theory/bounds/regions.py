@@ -44,7 +44,8 @@ def region_size(scenario: Scenario) -> int:
 def offer_regions(lp: LinearProgramme, scenario: Scenario, snr: Array, waiting: Array) -> Rates:
     """Add each slot's time shares and rate regions to `lp`, and return the constraints on rates.
 
-    `snr` is (slots, links), and `waiting` (slots, users) says who may have bits.
+    `snr` is (slots, links), and `waiting` (slots, users) says who may have bits. A time share pays
+    what its action's radios cost beyond those of the cheapest action.
     """
     actions = scenario.actions
     links = scenario.layout.split(snr)
@@ -60,6 +61,8 @@ def offer_regions(lp: LinearProgramme, scenario: Scenario, snr: Array, waiting: 
         lp.limits(links.backhaul > 0),
         unit,
     )
+    costs = scenario.objective.action_cost(actions)
+    gains = (costs.min() - costs) / unit
     whole_slot = lp.limits(np.ones(len(snr)), 1.0)
     for index, (mode, relay, users) in enumerate(actions.triples):
         slots = np.flatnonzero(useful[index])
@@ -69,7 +72,7 @@ def offer_regions(lp: LinearProgramme, scenario: Scenario, snr: Array, waiting: 
         to_relay = links.to_relay[:, relay][senders] * waiting[senders] if mode == STORE else None
         rate_limits = (rates.direct[senders], rates.stored[:, relay][senders])
         add_region = _corners if len(users) <= 2 else _inequalities
-        for share in add_region(lp, to_base, to_relay, unit, *rate_limits):
+        for share in add_region(lp, to_base, to_relay, unit, gains[index], *rate_limits):
             lp.add(whole_slot[slots], share)
             if mode == FORWARD:
                 lp.add(rates.forwarded[slots, relay], share, flow[index, slots] / unit)
@@ -80,7 +83,7 @@ def _useful(scenario: Scenario, eligible: Array, waiting: Array) -> Array:
     """Return which actions the programme needs in each slot, (actions, slots).
 
     An action is left out if it is not eligible, has nothing to send, or another action's rate
-    region contains its own.
+    region contains its own at no higher cost.
     """
     actions = scenario.actions
     senders_with_bits = actions.incidence @ waiting.T.astype(np.float32)
@@ -93,6 +96,8 @@ def _useful(scenario: Scenario, eligible: Array, waiting: Array) -> Array:
         if mode == FORWARD or not users:  # in A3, each further sender costs the relay some rate
             continue
         smaller = [(mode, relay, rest) for rest in itertools.combinations(users, len(users) - 1)]
+        if scenario.energy_price:
+            smaller = []
         if mode == STORE:
             smaller.append((DIRECT, 0, users))
         for other in smaller:
@@ -106,6 +111,7 @@ def _corners(
     to_base: Array,
     to_relay: Array | None,
     unit: float,
+    gain: float,
     direct_limits: Array,
     stored_limits: Array,
 ) -> Iterator[Array]:
@@ -123,7 +129,7 @@ def _corners(
     comes_first = np.tri(len(corners), k=-1, dtype=np.bool_).T[..., None]
     needed = ~(covers & (comes_first | ~covers.swapaxes(0, 1))).any(axis=0)
     for (direct, total), wanted in zip(corners, needed, strict=True):
-        share = lp.variables(wanted)
+        share = lp.variables(wanted, gain)
         lp.add(direct_limits, share[:, None], -direct / unit)
         lp.add(stored_limits, share[:, None], (direct - total) / unit)
         yield share
@@ -167,6 +173,7 @@ def _inequalities(
     to_base: Array,
     to_relay: Array | None,
     unit: float,
+    gain: float,
     direct_limits: Array,
     stored_limits: Array,
 ) -> Iterator[Array]:
@@ -174,7 +181,7 @@ def _inequalities(
 
     It serves three senders or more, whose regions have too many corners for `_corners`.
     """
-    share = lp.variables(np.ones(len(to_base)))
+    share = lp.variables(np.ones(len(to_base)), gain)
     direct = lp.variables(direct_limits >= 0)
     lp.add(direct_limits, direct, -1.0)
     regions = [(to_base, [direct])]

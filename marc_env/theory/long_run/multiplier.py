@@ -28,6 +28,7 @@ from marc_env.theory.long_run.dual import (
 )
 from marc_env.theory.options import Options
 from marc_env.theory.posterior import DRAWS, expected_options
+from marc_env.theory.priced_options import forward_options, net_of_energy
 from marc_env.theory.sampling import PARTS, observed_slots, standard_error, unseen_error
 
 MAX_SAMPLE_VALUES = 2**26
@@ -79,7 +80,7 @@ def solve_lambda(
     λ is fitted to its rows. Results are cached.
 
     Args:
-        scenario: one without a deadline or traffic. Its buffer size plays no part.
+        scenario: one without a deadline, traffic or prices. Its buffer size plays no part.
         method: "bracket" for a search that closes in on the minimum from both sides, or
             "gradient" for the paper's Algorithm 1.
         samples: slots to average over, rounded up to a power of two. By default 262,144, or
@@ -96,7 +97,7 @@ def solve_lambda(
         >>> round(solution.lam, 2), round(solution.throughput, 2)
         (-0.26, 1.43)
     """
-    instead = "solve scenario.relaxed(), whose optimum is an upper bound here"
+    instead = "solve scenario.relaxed(), whose optimal throughput is an upper bound here"
     coverage.require(scenario, coverage.RELAYS, "solve_lambda", instead)
     choice("method", method, ("bracket", "gradient"))
     if method == "gradient" and scenario.rates is not None:
@@ -104,9 +105,45 @@ def solve_lambda(
     return _solve(endless(scenario), method, sample_size(scenario, samples), whole("seed", seed, 0))
 
 
+def reward_dual(scenario: Scenario, seed: int = 0) -> LambdaSolution:
+    """Minimise the dual of the scenario's reward, on `dual_options`. Its `throughput` is a reward.
+
+    Without prices, that is `solve_lambda` of the relaxed scenario.
+    """
+    if not scenario.objective.priced:
+        return solve_lambda(scenario.relaxed(), seed=seed)
+    return _solve(endless(scenario), "bracket", sample_size(scenario), seed)
+
+
+def dual_options(scenario: Scenario, options: Options) -> Options:
+    """Return options on which Proposition 1 bounds the scenario's reward.
+
+    They pay for their radios. Their flows pay the delay price once, because a relayed bit waits for
+    at least one slot.
+    """
+    if not scenario.objective.priced:
+        return options
+    flow = options.flow * max(1 - scenario.delay_price, 0.0)
+    return net_of_energy(scenario, options)._replace(flow=flow)
+
+
+def priced_scale(scenario: Scenario, seed: int) -> float:
+    """Return about the most throughput of a scenario with prices, and 0 for one without.
+
+    A priced value may be 0, so tolerances are shares of this where it is larger.
+    """
+    if not scenario.objective.priced:
+        return 0.0
+    dual = solve_lambda(scenario.relaxed(), seed=seed)
+    relayed = float(np.sum(dual.departures))
+    return dual.throughput - relayed + min(relayed, scenario.relays * scenario.buffer_limit / 2)
+
+
 def endless(scenario: Scenario) -> Scenario:
-    """Return the scenario with unlimited buffers, so that all sizes share a sample and solution."""
-    return scenario if scenario.buffer_size is None else scenario.replace(buffer_size=None)
+    """Return the scenario with no limit on its queues, so that all limits share one sample."""
+    if scenario.buffer_size is None and scenario.deadline is None:
+        return scenario
+    return scenario.replace(buffer_size=None, deadline=None, arrival_rate=None)
 
 
 def dual_is_bound(scenario: Scenario) -> bool:
@@ -131,6 +168,9 @@ def sample_size(scenario: Scenario, requested: int | None = None) -> int:
     rates_per_slot = len(scenario.actions) * DRAWS if scenario.noisy else store.stop - store.start
     affordable = min(2**28 // rates_per_slot, 2**23 // scenario.links)
     slots = min(max(affordable, 2**12), 2**18)
+    if scenario.objective.priced:  # every action's rates are needed, and more are kept
+        affordable = min(2**25 // len(scenario.actions), 2**21 // forward_options(scenario))
+        slots = min(max(affordable, 2**9), slots, 2**17)
     return 1 << (slots.bit_length() - 1)  # rounded down
 
 
@@ -143,7 +183,7 @@ def sampled_options(scenario: Scenario, samples: int, seed: int) -> Options:
 @cached(LambdaSolution, Iterate)
 def _solve(scenario: Scenario, method: str, samples: int, seed: int) -> LambdaSolution:
     """Minimise the dual on a sample of slots, with the search that suits the scenario."""
-    options = sampled_options(scenario, samples, seed)
+    options = dual_options(scenario, sampled_options(scenario, samples, seed))
     sampled = scenario.trace is None
     if scenario.relays == 1 and scenario.rates is None:  # with rates, ties need a mix of policies
         return solve_options(options, method, sampled)

@@ -17,17 +17,21 @@ from marc_env.theory.cache import cached
 from marc_env.theory.long_run.dual import proposition_1
 from marc_env.theory.long_run.multiplier import (
     LambdaSolution,
+    dual_options,
     endless,
+    priced_scale,
+    reward_dual,
     sample_size,
     sampled_options,
-    solve_lambda,
 )
 from marc_env.theory.optimum.bellman import option_scores
 from marc_env.theory.optimum.grid_play import MAX_SHORTFALL, GridPolicy, play, value_sample
 from marc_env.theory.optimum.induction import (
     Plan,
+    Pricing,
     backlog_grid,
     backward_induction,
+    priced_tail,
     relative_value_iteration,
     with_tail,
 )
@@ -35,9 +39,12 @@ from marc_env.theory.optimum.solution import Optimum, Programme
 from marc_env.theory.optimum.state_grid import StateGrid
 from marc_env.theory.options import Options
 from marc_env.theory.posterior import options_to_act_on
-from marc_env.theory.sampling import PARTS, standard_error, unseen_error
+from marc_env.theory.priced_options import net_of_energy, spacing_options
+from marc_env.theory.sampling import PARTS, observed_slots, standard_error, unseen_error
 
 _SAMPLES = 2**14
+_USUAL_OPTIONS = 8  # in a slot. Where prices keep more, fewer slots are sampled.
+_SPACING_SLOTS = 2**12
 # Backward induction finds the policy anew each time the slots left have grown by a share: the first
 # of these that costs less than `_LAG` of the throughput, against the finest.
 _REPLANS = (0.08, 0.04, 0.02)
@@ -64,7 +71,7 @@ class BacklogOptimum(Optimum):
 
     def candidates(self, seen: Observation) -> Options:
         """Return the undominated actions, at the rates that the observations let one expect."""
-        return options_to_act_on(self.scenario, seen.snr)
+        return options_to_act_on(self.scenario, seen.snr, priced=True)
 
     def action_values(self, seen: Observation, options: Options, slots_left: Array) -> Array:
         """Return each option's reward plus V of the backlog that it leaves."""
@@ -72,6 +79,7 @@ class BacklogOptimum(Optimum):
         size = self.scenario.buffer_limit
         table_of = self._table_of(slots_left)
         backlog = seen.backlog[:, 0]
+        options = net_of_energy(self.scenario, options)
         return option_scores(options, backlog, size, programme.grid, programme.tables, table_of)
 
 
@@ -90,36 +98,56 @@ class _Problem(NamedTuple):
     horizon: int | None
     dual: LambdaSolution
     grid: Array
+    pricing: Pricing
+    reached: int  # the grid's first so many points are all that the optimal policy may reach
 
-    def plan(self, sample: Options, replanning: _Replanning, stride: int = 1) -> Plan:
-        """Solve the Bellman equation on a sample, and on every `stride`-th backlog of the grid."""
-        grid = self.grid[::stride].copy()
-        if len(grid) == 1:  # nothing can be relayed, so every slot takes its best A1
-            return Plan(float(sample.direct[:, 0].mean()), np.zeros((1, 1)), np.zeros(1, int))
+    def plan(
+        self, sample: Options, replanning: _Replanning, stride: int = 1, for_regret: bool = False
+    ) -> Plan:
+        """Solve the Bellman equation on a sample, and on every `stride`-th backlog of the grid.
+
+        Only `for_regret` does V cover the backlogs that are not `reached`. It then settles late.
+        """
+        grid = self.grid[: None if for_regret else self.reached : stride].copy()
+        sample = net_of_energy(self.scenario, sample)
+        if len(grid) == 1:  # nothing can be relayed, so every slot takes its best reward
+            value = float(sample.best_direct().mean())
+            return Plan(value, np.zeros((1, 1)), np.zeros(1, int), totals=self._steady(value))
         if self.horizon is None:
-            return relative_value_iteration(sample, grid, -self.dual.lam)
+            return relative_value_iteration(sample, grid, self.pricing, -self.dual.lam)
         share, exact_slots, _ = replanning
-        return backward_induction(sample, grid, self.horizon, share, exact_slots)
+        return backward_induction(sample, grid, self.pricing, self.horizon, share, exact_slots)
+
+    def _steady(self, value: float) -> Array | None:
+        """Return the `Programme.totals` of an episode whose every slot earns `value`."""
+        return None if self.horizon is None else np.outer([1, value], [0, self.horizon])
 
 
 @cached(Programme)
-def solve_backlog(scenario: Scenario, horizon: int | None, seed: int) -> Programme:
-    """Solve a scenario with one backlog, for episodes of `horizon` slots or the long run."""
-    dual = solve_lambda(scenario, seed=seed)
+def solve_backlog(
+    scenario: Scenario, horizon: int | None, seed: int, value_only: bool = False
+) -> Programme:
+    """Solve a scenario with one backlog, for episodes of `horizon` slots or the long run.
+
+    With `value_only`, V leaves out the backlogs that only a poor agent reaches. That is quicker.
+    """
+    dual = reward_dual(scenario, seed)
     all_slots = sampled_options(endless(scenario), sample_size(scenario), seed)
     samples = _SAMPLES if horizon else 4 * _SAMPLES  # the long run needs far fewer passes
+    if scenario.objective.priced:
+        affordable = int(samples * _USUAL_OPTIONS / all_slots.used.mean())
+        samples = min(samples, max(1 << (affordable.bit_length() - 1), _PROBE_SLOTS))
     sample = _subsample(scenario, all_slots, samples)
-    grid = backlog_grid(sample, scenario.buffer_limit, horizon)
-    grid = with_tail(grid, sample, scenario.buffer_limit, horizon)
-    problem = _Problem(scenario, horizon, dual, grid)
+    problem = _problem(scenario, horizon, dual, sample, seed)
     can_play = scenario.independent and not scenario.noisy  # as the planner's model has it
+    for_regret = can_play and not value_only
 
     replanning = _cheapest_replanning(problem, sample)
     if replanning is not None:
-        plan = problem.plan(sample, replanning)
-        if plan.staleness <= _MOST_STALENESS * plan.value:
+        plan = problem.plan(sample, replanning, for_regret=for_regret)
+        if plan.staleness <= _MOST_STALENESS * problem.pricing.magnitude(plan.value):
             solution = _by_comparison(problem, sample, replanning, plan)
-            if solution.grid_error <= MAX_SHORTFALL * solution.value or not can_play:
+            if solution.grid_error <= MAX_SHORTFALL * solution.magnitude or not can_play:
                 return solution
             # The policy may be far better than V, which only play can show.
             coarse = problem.plan(sample, replanning, stride=2)
@@ -129,9 +157,29 @@ def solve_backlog(scenario: Scenario, horizon: int | None, seed: int) -> Program
     if not can_play:
         return _by_comparison(problem, sample, replanning, problem.plan(sample, replanning))
     count = min(samples, _EXACT_SAMPLES)
-    plan = problem.plan(all_slots.rows(slice(count)), replanning)
+    plan = problem.plan(all_slots.rows(slice(count)), replanning, for_regret=for_regret)
     coarse = problem.plan(all_slots.rows(slice(-count, None)), replanning, stride=2)
     return _by_play(problem, all_slots, plan, coarse, seed)
+
+
+def _problem(
+    scenario: Scenario, horizon: int | None, dual: LambdaSolution, sample: Options, seed: int
+) -> _Problem:
+    """Choose the backlogs at which V is stored."""
+    pricing = Pricing(scenario.objective, priced_scale(scenario, seed))
+    if scenario.objective.priced:
+        sample = spacing_options(scenario, observed_slots(scenario, _SPACING_SLOTS, seed))
+    size = scenario.buffer_limit
+    grid = backlog_grid(sample, size, horizon, scenario.delay_price)
+    if not scenario.delay_price:
+        grid = with_tail(grid, sample, size, horizon)
+        return _Problem(scenario, horizon, dual, grid, pricing, len(grid))
+    tail = priced_tail(grid, sample, size, horizon)
+    # A bit behind this backlog would pay more for its wait than it earns.
+    highest = -sample.flow.min(axis=1).mean() / scenario.delay_price + sample.flow.max()
+    reached = len(grid) + 2 * math.ceil(np.count_nonzero(tail < highest) / 2)
+    pricing = pricing._replace(tail_start=grid[-1])
+    return _Problem(scenario, horizon, dual, np.concatenate([grid, tail]), pricing, reached)
 
 
 def _subsample(scenario: Scenario, options: Options, count: int) -> Options:
@@ -145,17 +193,19 @@ def _cheapest_replanning(problem: _Problem, sample: Options) -> _Replanning | No
     """Return the first of `_REPLANS` that loses little on a few slots. None if V is not smooth."""
     if len(problem.grid) == 1:
         return _Replanning(_REPLANS[0])
-    flows = sample.flow[sample.flow > 0], -sample.flow[sample.flow < 0]
-    if all(flow.std() < _LEAST_VARIATION * flow.mean() for flow in flows):
+    both_ways = sample.flow[sample.flow > 0], -sample.flow[sample.flow < 0]
+    flows = [flow for flow in both_ways if flow.size]
+    if flows and all(flow.std() < _LEAST_VARIATION * flow.mean() for flow in flows):
         return None
     if problem.horizon is None or problem.horizon * _REPLANS[0] <= 2:  # nothing would change
         return _Replanning(_REPLANS[0])
     probe = sample.rows(slice(_PROBE_SLOTS))
     finest = problem.plan(probe, _Replanning(_FINEST_REPLAN)).value
+    magnitude = problem.pricing.magnitude(finest)
     for share in _REPLANS:
         plan = problem.plan(probe, _Replanning(share))
         lag = abs(finest - plan.value)
-        if lag <= _LAG * finest and plan.staleness <= _MOST_STALENESS * finest:
+        if lag <= _LAG * magnitude and plan.staleness <= _MOST_STALENESS * magnitude:
             return _Replanning(share, lag=lag)
     return None
 
@@ -164,10 +214,10 @@ def _by_comparison(
     problem: _Problem, sample: Options, replanning: _Replanning, plan: Plan
 ) -> Programme:
     """Take the grid's own value, and its errors from a coarser grid and the sample's parts."""
-    dual = problem.dual
+    magnitude = problem.pricing.magnitude(plan.value)
     rarer = replanning._replace(share=2 * replanning.share)
     coarse = problem.plan(sample, rarer, stride=2)
-    if abs(plan.value - coarse.value) > _MOST_STALENESS * plan.value:  # perhaps from a period in V
+    if abs(plan.value - coarse.value) > _MOST_STALENESS * magnitude:  # perhaps from a period in V
         rarer = replanning
         coarse = problem.plan(sample, rarer, stride=2)
     grid_error = replanning.lag + plan.spread + abs(plan.value - coarse.value)
@@ -175,44 +225,44 @@ def _by_comparison(
     if problem.scenario.trace is None:
         parts = [sample.rows(slice(part, None, PARTS)) for part in range(PARTS)]
         values = np.array([problem.plan(part, rarer, stride=2).value for part in parts])
-        correction, sample_error = _control_variate(parts, values, dual)
+        correction, sample_error = _control_variate(problem, parts, values)
         sample_error += unseen_error(plan.value, len(sample.used))
     else:
-        correction = dual.throughput - _dual_on(sample, dual)  # for the rows that were left out
+        correction = _dual_error(problem, sample)  # for the rows that were left out
         sample_error = 0.0
     value = plan.value + correction
     return Programme(
         value=value,
         grid_error=grid_error,
         sample_error=sample_error,
-        grid=problem.grid,
+        grid=problem.grid[: plan.tables.shape[1]],
         tables=plan.tables,
         slots_left=plan.slots_left,
         interpolation_error=plan.staleness,
         totals=plan.totals,
+        scale=problem.pricing.scale,
     )
 
 
-def _control_variate(
-    parts: list[Options], values: Array, dual: LambdaSolution
-) -> tuple[float, float]:
+def _control_variate(problem: _Problem, parts: list[Options], values: Array) -> tuple[float, float]:
     """Return a correction of the value for its sample's error, and the standard error then left.
 
     The sample mostly errs in the value as it errs in the dual g(λ*), which is known more exactly.
     If the buffer is far smaller than the rates, it does not, and the correction is 0.
     """
-    corrections = np.array([dual.throughput - _dual_on(part, dual) for part in parts])
+    corrections = np.array([_dual_error(problem, part) for part in parts])
     plain_error = standard_error(values)
-    corrected_error = math.hypot(standard_error(values + corrections), dual.error)
+    corrected_error = math.hypot(standard_error(values + corrections), problem.dual.error)
     # The errors rest on few parts, so a small difference between them is chance.
     if 3 * plain_error < corrected_error:
         return 0.0, plain_error
     return float(corrections.mean()), corrected_error
 
 
-def _dual_on(sample: Options, dual: LambdaSolution) -> float:
-    """Return the dual g(λ*) on a sample."""
-    return float(proposition_1(sample, dual.lam).score.mean())
+def _dual_error(problem: _Problem, sample: Options) -> float:
+    """Return how far the dual g(λ*) is above its value on a small sample."""
+    scores = proposition_1(dual_options(problem.scenario, sample), problem.dual.lam).score
+    return problem.dual.throughput - float(scores.mean())
 
 
 def _by_play(
@@ -222,7 +272,7 @@ def _by_play(
 
     Interpolation blurs the steps of V alike on every grid, so comparing grids would not show that.
     """
-    scenario, horizon, _, grid = problem
+    scenario, horizon, _, grid, pricing, _ = problem
     slots = min(horizon or _LONGEST_PLAY, _LONGEST_PLAY)
     sample = value_sample(scenario, all_slots, seed)
     policy = _policy(scenario, grid, plan)
@@ -233,9 +283,9 @@ def _by_play(
     excess = played.value - predicted
     play_error = max(-excess, 0.0)
     if slots != horizon:  # up to a slot's bits of the excess may arise once, and not in every slot
-        play_error += min(abs(excess), played.value / slots)
+        play_error += min(abs(excess), pricing.magnitude(played.value) / slots)
     return Programme(
-        grid=grid,
+        grid=grid[: plan.tables.shape[1]],
         tables=plan.tables,
         slots_left=plan.slots_left,
         totals=plan.totals,
@@ -244,6 +294,7 @@ def _by_play(
         sample_error=played.sample_error,
         interpolation_error=abs(excess) + plan.staleness,
         play_error=play_error,
+        scale=pricing.scale,
     )
 
 
@@ -251,4 +302,6 @@ def _policy(scenario: Scenario, grid: Array, plan: Plan) -> GridPolicy:
     """Return a plan in the form of a coarse grid's policy, whose compiled kernels it shares."""
     tables = plan.tables.astype(np.float32)
     tables.flags.writeable = False
-    return GridPolicy(StateGrid.of(scenario, grid[None]), tables, plan.slots_left)
+    return GridPolicy(
+        StateGrid.of(scenario, grid[None, : tables.shape[1]]), tables, plan.slots_left
+    )

@@ -15,6 +15,7 @@ from marc_env.support import Array
 from marc_env.support.jit import aligned_zeros, kernel, shared
 from marc_env.theory.optimum.state_grid import StateGrid
 from marc_env.theory.options import Options
+from marc_env.theory.priced_options import net_of_energy
 
 _ZERO = np.float32(0)
 
@@ -22,14 +23,14 @@ _ZERO = np.float32(0)
 class Offers(NamedTuple):
     """The sampled slots' options by relay, as float32. The number of slots is a power of two.
 
-    A slot offers each relay at most one A3, but may offer it several A2s. So the A2s are listed one
-    relay after another.
+    Each slot offers a relay equally many A3s: one, or with prices a few. The number of its A2s
+    varies, so they are listed one relay after another. Direct bits are net of the energy price.
 
     Attributes:
-        resting: the bits that the best A1 delivers, (slots,).
-        forward_direct: the bits that users deliver beside each relay's A3, (relays, slots). It is
-            −inf where that A3 is never worth taking.
-        forward_bits: the bits that the relay could forward in it, (relays, slots).
+        resting: the best reward of an action that leaves the grid's queues alone, (slots,).
+        forward_direct: the bits that users deliver beside each A3, (relays, A3s, slots). It is
+            −inf where no A3 is worth taking.
+        forward_bits: the bits that the relay could forward in it, (relays, A3s, slots).
         store_direct: the bits that each A2 delivers.
         store_bits: the bits that it could store.
         store_slot: the slot that offers it.
@@ -52,20 +53,32 @@ class _Curve(NamedTuple):
     slopes: Array
 
 
-def offers_of(scenario: Scenario, relays: Array, sample: Options) -> Offers:
-    """Arrange a sample's shortlisted options by these relays."""
+def offers_of(scenario: Scenario, relays: Array, sample: Options, most_forwards: int) -> Offers:
+    """Arrange a sample's shortlisted options by these relays.
+
+    If a slot has more than `most_forwards` A3s for a relay, so many are kept, from the smallest
+    flow to the largest.
+    """
+    sample = net_of_energy(scenario, sample)
     relay_of = scenario.actions.relays[sample.action]
-    forward_direct = np.full((len(relays), len(sample.used)), -np.inf, np.float32)
+    is_forward = (relay_of == relays[:, None, None]) & (sample.flow < 0)  # (relays, slots, options)
+    counts = is_forward.sum(axis=2)
+    positions = np.linspace(0, 1, min(counts.max(initial=1), most_forwards))
+    forward_direct = np.full((len(relays), len(positions), len(sample.used)), -np.inf, np.float32)
     forward_bits = np.zeros_like(forward_direct)
     stores = [np.empty((2, 0), np.intp)]
     for row, relay in enumerate(relays):
-        slots, columns = np.nonzero((relay_of == relay) & (sample.flow < 0))
-        forward_direct[row, slots] = sample.direct[slots, columns]
-        forward_bits[row, slots] = -sample.flow[slots, columns]
+        slots = np.flatnonzero(counts[row])
+        by_flow = np.argsort(np.where(is_forward[row], sample.flow, 0), axis=1)
+        ranks = np.rint(np.outer(positions, counts[row, slots] - 1)).astype(np.intp)
+        columns = by_flow[slots, ranks]
+        forward_direct[row][:, slots] = sample.direct[slots, columns]
+        forward_bits[row][:, slots] = -sample.flow[slots, columns]
         stores.append(np.array(np.nonzero((relay_of == relay) & (sample.flow > 0))))
     slots, columns = np.hstack(stores)
+    rests = (sample.flow == 0) | ~np.isin(relay_of, relays)
     return Offers(
-        resting=sample.direct[:, 0].astype(np.float32),
+        resting=sample.best_direct(rests).astype(np.float32),
         forward_direct=forward_direct,
         forward_bits=forward_bits,
         store_direct=sample.direct[slots, columns].astype(np.float32),
@@ -75,8 +88,8 @@ def offers_of(scenario: Scenario, relays: Array, sample: Options) -> Offers:
     )
 
 
-def backup(grid: StateGrid, offers: Offers, size: float, values: Array) -> Array:
-    """Return V with one more slot to play, (states,), for buffers that hold `size` bits."""
+def backup(grid: StateGrid, offers: Offers, scenario: Scenario, values: Array) -> Array:
+    """Return V with one more slot to play, (states,)."""
     if grid.axes == 0:  # no relay is of any use
         return values + offers.resting.mean(dtype=np.float64)
     slots = len(offers.resting)
@@ -86,7 +99,10 @@ def backup(grid: StateGrid, offers: Offers, size: float, values: Array) -> Array
     best = aligned_zeros((len(grid.relays) + 2, slots), np.float32)
     later = np.empty_like(values)
     if grid.has_deadline:
-        _backup_buckets(tuple(grid), tuple(offers), size, values, (curve, scores, best), later)
+        # Bits that are about to expire take up room, or hold up bits that pay for waiting.
+        oldest_can_hurt = scenario.buffer_size is not None or scenario.delay_price > 0
+        rule = scenario.buffer_limit, oldest_can_hurt
+        _backup_buckets(tuple(grid), tuple(offers), rule, values, (curve, scores, best), later)
     else:
         _backup_backlogs(tuple(grid), tuple(offers), values, (curve, scores, best[0]), later)
     return later
@@ -115,7 +131,7 @@ def _backup_backlogs(state_grid: Any, sample: Any, values: Array, space: Any, la
 
 @kernel
 def _backup_buckets(
-    state_grid: Any, sample: Any, size: float, values: Array, space: Any, later: Array
+    state_grid: Any, sample: Any, rule: Any, values: Array, space: Any, later: Array
 ) -> None:
     """Fill `later` on a grid with a deadline.
 
@@ -124,6 +140,7 @@ def _backup_buckets(
     """
     grid = StateGrid(*state_grid)
     offers = Offers(*sample)
+    size, oldest_can_hurt = rule
     segments, scores, rows = space
     curve = _Curve(*segments)
     relays, intervals = len(grid.relays), grid.levels.shape[1] - 1
@@ -142,15 +159,15 @@ def _backup_buckets(
         later[younger] = values[rested] + _mean(best)
 
         for relay in range(relays):
-            # With an endless buffer, the oldest bits leave the relay's A2s as good as they were.
-            if size < np.inf:
+            # Unless they can hurt, the oldest bits leave the relay's actions as good as they were.
+            if oldest_can_hurt:
                 _highest(by_relay, relay, offers.resting, others)
             for level in range(1, intervals + 1):
                 oldest = grid.levels[relay, level]
                 _copy(others, best)
                 count, held = _forward_curve(grid, relay, oldest, values, rested, curve)
                 _offer_forward(offers, relay, curve, count, scores, best)
-                if size < np.inf:
+                if oldest_can_hurt:
                     count = _store_curve(grid, relay, size - held, values, rested, curve)
                     _offer_stores(offers, relay, curve, count, scores, best)
                 point = relay * intervals + level
@@ -241,10 +258,12 @@ def _falling(
 def _offer_forward(
     offers: Offers, relay: int, curve: _Curve, count: int, scores: Array, best: Array
 ) -> None:
-    """Raise each slot's `best` score to that of the relay's A3, if that is higher."""
-    _on_curve(offers.forward_direct[relay], offers.forward_bits[relay], curve, count, scores)
-    for slot in range(len(best)):
-        best[slot] = _higher(best[slot], scores[slot])
+    """Raise each slot's `best` score to those of the relay's A3s, where they are higher."""
+    for kept in range(offers.forward_bits.shape[1]):
+        direct = offers.forward_direct[relay, kept]
+        _on_curve(direct, offers.forward_bits[relay, kept], curve, count, scores)
+        for slot in range(len(best)):
+            best[slot] = _higher(best[slot], scores[slot])
 
 
 @shared

@@ -18,7 +18,8 @@ from marc_env.rules.action_rates import action_rates
 from marc_env.scenario import Scenario
 from marc_env.support import Array
 from marc_env.theory.optimum.state_grid import StateGrid, option_scores, values_at
-from marc_env.theory.options import Options, shortlist
+from marc_env.theory.options import Options, every_action
+from marc_env.theory.priced_options import net_of_energy, priced_shortlist
 from marc_env.theory.sampling import PARTS, observed_slots, standard_error, unseen_error
 
 # Of the throughput: a policy that may fall further short is not called the optimum.
@@ -39,7 +40,7 @@ class GridPolicy(NamedTuple):
 
     Attributes:
         grid: the grid.
-        tables: V less its value at empty queues, (tables, states).
+        tables: V less its value at empty queues and less their cost of delay, (tables, states).
         slots_left: table i serves from so many slots left after the current one; ascending.
     """
 
@@ -49,6 +50,7 @@ class GridPolicy(NamedTuple):
 
     def scores(self, scenario: Scenario, options: Options, queues: Array, left: Array) -> Array:
         """Score each slot's options, (slots, options), for its queues and its slots left."""
+        options = net_of_energy(scenario, options)
         return option_scores(scenario, self.grid, options, queues, self.tables, self._table(left))
 
     def values(self, queues: Array, left: Array) -> Array:
@@ -96,9 +98,11 @@ def needs_all_actions(scenario: Scenario) -> bool:
 
 
 def candidate_options(scenario: Scenario, snr: Array) -> Options:
-    """Return the options that hold the best action of each slot, for SNRs (slots, links)."""
+    """Return candidate actions that include an optimal one, for SNRs (slots, links)."""
     if not needs_all_actions(scenario):
-        return shortlist(scenario, snr)
+        return priced_shortlist(scenario, snr)
+    if scenario.energy_price:  # an A2 that is not eligible may be the cheapest action
+        return every_action(scenario, snr)
     direct, flow, eligible = action_rates(scenario, snr.T)
     eligible_first = np.argsort(~eligible.T, axis=1, kind="stable")
     return Options(
@@ -159,11 +163,12 @@ def visit(scenario: Scenario, policy: GridPolicy, slots: int, seed: int) -> Visi
 
 
 def played_values(scenario: Scenario, policy: GridPolicy, visits: Visits, sample: Options) -> Array:
-    """Return the policy's bits per slot in the episodes of `visits`, once for each of `PARTS`."""
+    """Return the policy's mean reward in the episodes of `visits`, once for each of `PARTS`."""
     deal = _deal(visits, sample)
     left = visits.left[deal.visit]
     best = policy.scores(scenario, deal.slots, visits.queues[deal.visit], left).max(axis=1)
     before = policy.values(visits.queues, visits.left + 1)
+    before += scenario.objective.holding_cost(visits.queues.sum(axis=(1, 2)))  # the last slot's
     return (deal.mean_by_visit(best) - before).reshape(-1, PARTS).mean(axis=0)
 
 
@@ -187,7 +192,7 @@ def _loss_of_shortlist(scenario: Scenario, policy: GridPolicy, visits: Visits, s
     """
     snr = observed_slots(scenario, _SHORTLIST_SLOTS, seed)
     of_all = played_values(scenario, policy, visits, candidate_options(scenario, snr))
-    of_shortlist = played_values(scenario, policy, visits, shortlist(scenario, snr))
+    of_shortlist = played_values(scenario, policy, visits, priced_shortlist(scenario, snr))
     return max(float((of_all - of_shortlist).mean()), 0.0)
 
 

@@ -6,6 +6,7 @@ the error of the finer one's. If that is large, it goes on to a finer grid, if o
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +15,8 @@ from marc_env.cell.layout import Observation
 from marc_env.scenario import Scenario
 from marc_env.support import Array
 from marc_env.theory.cache import cached
-from marc_env.theory.long_run.multiplier import endless, sample_size, sampled_options
-from marc_env.theory.optimum.grid_backup import Offers, backup, offers_of
+from marc_env.theory.long_run.multiplier import endless, priced_scale, sample_size, sampled_options
+from marc_env.theory.optimum.grid_backup import backup, offers_of
 from marc_env.theory.optimum.grid_play import (
     GridPolicy,
     candidate_options,
@@ -23,10 +24,12 @@ from marc_env.theory.optimum.grid_play import (
     play,
     value_sample,
 )
+from marc_env.theory.optimum.induction import Pricing, spread_of
 from marc_env.theory.optimum.solution import Optimum, Programme
 from marc_env.theory.optimum.state_grid import StateGrid, choose_levels, grid_shape
 from marc_env.theory.options import Options
-from marc_env.theory.sampling import PARTS
+from marc_env.theory.priced_options import spacing_options
+from marc_env.theory.sampling import PARTS, observed_slots
 
 # A grid's `intervals` are those between a relay's levels. These counts are tried in turn, each
 # beside the one before it.
@@ -51,6 +54,7 @@ _MOST_BACKUPS = 2000
 _MOST_TABLES = 1500
 _KEPT_VALUES = 2**24
 _DAMPING = 0.8
+_SPACING_SLOTS = 2**14
 _SHORTEST_PLAY = 128  # slots, unless the episode itself is shorter
 
 
@@ -86,12 +90,14 @@ class _Induction(NamedTuple):
         gains: what each further slot adds to V of empty queues, until that has settled.
         unsettled: the bits per slot that may be lost because the earlier slots share a table.
         spread: how far the last of the `gains` may be from that of all further slots.
+        scale: as `Programme.scale`.
     """
 
     policy: GridPolicy
     gains: Array
     unsettled: float
     spread: float
+    scale: float
 
     def value(self, horizon: int | None) -> float:
         """Return the grid's own bits per slot, in an episode of `horizon` slots or the long run."""
@@ -125,24 +131,29 @@ def obstacle(scenario: Scenario) -> str | None:
 @cached(Programme, in_memory=64)
 def solve_on_grid(scenario: Scenario, horizon: int | None, seed: int) -> Programme:
     """Solve a scenario that has no `obstacle`, for episodes of `horizon` slots or the long run."""
-    shortlisted = sampled_options(endless(scenario.relaxed()), sample_size(scenario), seed)
+    shortlisted = sampled_options(endless(scenario), sample_size(scenario), seed)
     sample = value_sample(scenario, shortlisted, seed)
     allowed = _allowed_intervals(scenario)
     cheap = _CHEAP_SHARE * _most_states(scenario)
     first = max(sum(_states(scenario, intervals) <= cheap for intervals in allowed) - 1, 1)
 
-    coarse = induct(scenario, shortlisted, allowed[first - 1], horizon, part=0)
+    coarse = induct(scenario, shortlisted, allowed[first - 1], horizon, 0, seed)
     for part, intervals in enumerate(allowed[first:], start=1):
-        fine = induct(scenario, shortlisted, intervals, horizon, part)
+        fine = induct(scenario, shortlisted, intervals, horizon, part, seed)
         solution = _evaluate(scenario, fine, coarse, sample, horizon, seed)
-        if solution.grid_error <= _FINE_ENOUGH * solution.value:
+        if solution.grid_error <= _FINE_ENOUGH * solution.magnitude:
             break
         coarse = fine
     return solution
 
 
 def induct(
-    scenario: Scenario, shortlisted: Options, intervals: int, horizon: int | None, part: int = 0
+    scenario: Scenario,
+    shortlisted: Options,
+    intervals: int,
+    horizon: int | None,
+    part: int = 0,
+    seed: int = 0,
 ) -> _Induction:
     """Run backward induction on a grid with so many intervals, until V settles or the episode ends.
 
@@ -152,42 +163,54 @@ def induct(
         intervals: the levels above 0 that each relay gets.
         horizon: the length of an episode, or None for the long run.
         part: which of the sample's independent parts the backups average over.
+        seed: the seed of the sample.
     """
-    grid = StateGrid.of(scenario, choose_levels(scenario, shortlisted, intervals, horizon))
+    pricing = Pricing(scenario.objective, priced_scale(scenario, seed))
+    spacing = shortlisted
+    if scenario.objective.priced:
+        spacing = spacing_options(scenario, observed_slots(scenario, _SPACING_SLOTS, seed))
+    grid = StateGrid.of(scenario, choose_levels(scenario, spacing, intervals, horizon))
     count = _BACKUP_SLOTS if scenario.built_in_fading else _BACKUP_SLOTS_OF_OWN_CHANNEL
-    offers = offers_of(scenario, grid.relays, shortlisted.rows(slice(part, count * PARTS, PARTS)))
+    sample = shortlisted.rows(slice(part, count * PARTS, PARTS))
+    # A finer grid also keeps more A3s, so that comparing two grids shows what dropping some costs.
+    offers = offers_of(scenario, grid.relays, sample, most_forwards=1 + intervals)
+    holding = scenario.objective.holding_cost(grid.backlogs()).astype(np.float32)
     most_tables = min(_MOST_TABLES, _KEPT_VALUES // grid.states)
 
-    values = np.zeros(grid.states, np.float32)
+    def step(values: Array) -> Array:
+        """Return V with one more slot to play. Both have paid for the queues that a slot leaves."""
+        return backup(grid, offers, scenario, values) - holding
+
+    values = 0 - holding
     tables: list[Array] = []
     gains = []
     is_complete = False
     while horizon is not None and not is_complete and len(tables) < most_tables:
         tables.append(values)
-        later = backup(grid, offers, scenario.buffer_limit, values)
+        later = step(values)
         gains.append(float(later[0]))
-        spread = float(np.ptp(later - values))
-        is_complete = len(tables) == horizon or spread <= _SETTLED * gains[-1]
+        spread = spread_of(later - values, values)
+        is_complete = len(tables) == horizon or spread <= _SETTLED * pricing.magnitude(gains[-1])
         values = (later - later[0]).astype(np.float32)
 
     unsettled = 0.0
     if not is_complete:
         most = _MOST_BACKUPS - len(tables)
-        shared, rise, backups = _stationary(grid, offers, scenario.buffer_limit, values, most)
+        shared, rise, backups = _stationary(step, pricing, values, most)
         tables.append(shared)
         gains += [float(rise[0])] * backups
-        spread = float(np.ptp(rise))
-        if spread > _SETTLED * gains[-1]:
+        spread = spread_of(rise, shared)
+        if spread > _SETTLED * pricing.magnitude(gains[-1]):
             unsettled = spread
         if horizon is not None:
-            unsettled += float(np.ptp(shared - values)) / horizon
+            unsettled += spread_of(shared - values, shared) / horizon
     policy = GridPolicy(grid, np.array(tables), np.arange(len(tables)))
     policy.tables.flags.writeable = False  # as the cache makes it, so that kernels compile once
-    return _Induction(policy, np.array(gains), unsettled, spread)
+    return _Induction(policy, np.array(gains), unsettled, spread, pricing.scale)
 
 
 def _stationary(
-    grid: StateGrid, offers: Offers, size: float, values: Array, most: int
+    step: Callable[[Array], Array], pricing: Pricing, values: Array, most: int
 ) -> tuple[Array, Array, int]:
     """Run damped relative value iteration from `values`, for at `most` so many backups.
 
@@ -196,9 +219,9 @@ def _stationary(
     """
     backups = 0
     while True:
-        rise = backup(grid, offers, size, values) - values
+        rise = step(values) - values
         backups += 1
-        if np.ptp(rise) <= _SETTLED * rise[0] or backups >= most:
+        if spread_of(rise, values) <= _SETTLED * pricing.magnitude(rise[0]) or backups >= most:
             return values, rise, backups
         values = (values + _DAMPING * (rise - rise[0])).astype(np.float32)
 
@@ -232,6 +255,7 @@ def _evaluate(
         sample_error=played.sample_error,
         interpolation_error=abs(value - fine.value(horizon)),
         play_error=max(fine.value(horizon) - value, 0.0) + extension_error,
+        scale=fine.scale,
     )
 
 

@@ -3,6 +3,9 @@
 Both compute the value function V(Q): the bits that the later slots deliver if this slot ends with
 the backlog Q. They repeat the Bellman step V ← reward + transitions @ V of the greedy policy.
 
+A delay price is charged for the backlog that a slot leaves. So it is taken off V at the start, and
+again after each step. The options that these methods get have paid for their radios already.
+
 The costly part of a step is finding that policy on every sampled slot. Following a known policy is
 one small matrix product. So both methods find the greedy policy now and then, and follow it for
 many steps in between.
@@ -18,6 +21,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from marc_env.rules.objective import Objective
 from marc_env.support import Array
 from marc_env.theory.optimum.bellman import greedy_chain
 from marc_env.theory.options import Options
@@ -26,6 +30,10 @@ _CELLS = 192  # the intervals of the grid
 # A buffer that holds more typical flows than this is as good as endless, to about 1e-6.
 _ENDLESS_FLOWS = 2000
 _TAIL_GROWTH = 1.25  # the most that a backlog in the grid's tail exceeds the one before it by
+_PRICED_TAIL_GROWTH = 1.015  # the same with a delay price, within so many intervals
+_PRICED_TAIL_CELLS = 400
+_TAIL_SHARE = 16  # one in so many sampled slots serves that tail
+_FEWEST_TAIL_SLOTS = 256
 _SETTLED = 1e-6  # of the throughput: by so little the rise of V then differs among the backlogs
 
 
@@ -43,16 +51,44 @@ class Plan(NamedTuple):
     totals: Array | None = None  # as `Programme.totals`
 
 
-def backlog_grid(options: Options, size: float, horizon: int | None) -> Array:
+class Pricing(NamedTuple):
+    """What value iteration needs to know of a scenario's prices."""
+
+    objective: Objective = Objective()
+    scale: float = 0.0  # as `Programme.scale`
+    tail_start: float = math.inf  # the backlog at which a `priced_tail` begins
+
+    def magnitude(self, value: float) -> float:
+        """Return what a tolerance is a share of, for a reward of `value` per slot."""
+        return max(abs(value), self.scale)
+
+
+def spread_of(rise: Array, values: Array) -> float:
+    """Return how far the `rise` of V in one step differs among the states.
+
+    A delay price can put V far below 0, and the rounding of that does not count.
+    """
+    if values.min() >= 0:
+        return float(np.ptp(rise))
+    rounding = -16 * np.finfo(values.dtype).eps * values.clip(max=0)
+    return max(float((rise - rounding).max() - (rise + rounding).min()), 0.0)
+
+
+def backlog_grid(
+    options: Options, size: float, horizon: int | None, delay_price: float = 0.0
+) -> Array:
     """Return the ascending backlogs, in bits, at which the value function is stored.
 
     They are spaced by the options' typical flows: finely near an empty and a full buffer, and wider
     between. The grid ends at the buffer's `size`, or sooner if `horizon` slots would hardly fill
-    it. It is the single point 0 if nothing can be relayed.
+    it, or a delay price keeps the backlog short. It is the single point 0 if nothing can be
+    relayed, unless stored bits have that price.
     """
     flow = options.flow
     stored = flow[flow > 0]
     forwarded = -flow[flow < 0]
+    if delay_price and not forwarded.size:
+        forwarded = stored
     if not (stored.size and forwarded.size):
         return np.zeros(1)
     small_flow, large_flow = sorted([stored.mean(), forwarded.mean()])
@@ -67,6 +103,10 @@ def backlog_grid(options: Options, size: float, horizon: int | None) -> Array:
         """Return backlogs from 0 to `end`, spaced evenly below `scale` and geometrically above."""
         return scale * np.expm1(np.linspace(0, math.log1p(end / scale), cells + 1))
 
+    if delay_price:
+        short = large_flow * (6 + 3 / math.sqrt(delay_price)) + stored.max()
+        if short < min(size, reach):
+            return spaced(short, _CELLS // 6 * 2)
     if size > reach:
         return spaced(reach, _CELLS)
     cells = _CELLS // 2 if size > 10 * scale else _CELLS // 4
@@ -90,6 +130,38 @@ def with_tail(grid: Array, options: Options, size: float, horizon: int | None) -
         return grid
     pairs = math.ceil(math.log(end / grid[-1], _TAIL_GROWTH) / 2)  # a grid half as fine ends alike
     return np.concatenate([grid, np.geomspace(grid[-1], end, 1 + 2 * pairs)[1:]])
+
+
+def priced_tail(grid: Array, options: Options, size: float, horizon: int | None) -> Array:
+    """Return the backlogs that extend a grid under a delay price, to all that an agent can store.
+
+    V falls with the square of the backlog there, so wide intervals would bias a hoarder's regret.
+    """
+    end = min(size, (horizon or _ENDLESS_FLOWS) * options.flow.max())
+    if len(grid) == 1 or end <= 1.001 * grid[-1]:
+        return np.empty(0)
+    cells = min(math.log(end / grid[-1], _PRICED_TAIL_GROWTH), _PRICED_TAIL_CELLS)
+    return np.geomspace(grid[-1], end, 1 + 2 * math.ceil(cells / 2))[1:]
+
+
+def _priced_chain(
+    options: Options, grid: Array, pricing: Pricing, values: Array
+) -> tuple[Array, Array]:
+    """Return the `greedy_chain`, with each backlog's cost of delay taken off its reward.
+
+    The optimal policy stays out of the grid's tail, so a small part of the sample serves there.
+    """
+    near = int(np.searchsorted(grid, pricing.tail_start, "right"))
+    if near == len(grid):
+        reward, transitions = greedy_chain(options, grid, values)
+    else:
+        few = max(len(options.used) // _TAIL_SHARE, _FEWEST_TAIL_SLOTS)
+        reward, transitions = greedy_chain(options.rows(slice(few)), grid, values)
+        near_reward, near_transitions = greedy_chain(options, grid[:near], values[:near])
+        rows = np.flatnonzero(grid + options.flow.max() <= grid[near - 1])  # they stay near
+        reward[rows] = near_reward[rows]
+        transitions[rows, :near] = near_transitions[rows]
+    return reward - pricing.objective.holding_cost(grid), transitions
 
 
 def _follow(reward: Array, transitions: Array, values: Array, steps: int) -> Array:
@@ -116,22 +188,23 @@ def _follow_damped(reward: Array, transitions: Array, values: Array, steps: int)
 
 
 def backward_induction(
-    options: Options, grid: Array, horizon: int, replan: float, exact_slots: int = 0
+    options: Options, grid: Array, pricing: Pricing, horizon: int, replan: float, exact_slots: int
 ) -> Plan:
     """Solve an episode of `horizon` slots backward from its end, where the value function is 0.
 
     Args:
         options: the options of the sampled slots.
         grid: the backlogs.
+        pricing: the scenario's prices.
         horizon: the slots of the episode.
         replan: the greedy policy is found anew each time the slots left have grown by this share.
         exact_slots: for a V that may be periodic: so many last slots each get their own policy.
             The share then counts from there, and the tables come from damped steps.
 
     Returns:
-        The policy's throughput from an empty buffer, and V at each time that it was found anew.
+        The policy's reward per slot from an empty buffer, and V each time that it was found anew.
     """
-    values = np.zeros(len(grid))  # what the tables are taken from
+    values = 0.0 - pricing.objective.holding_cost(grid)  # what the tables are taken from
     delivered = values  # by the policy; it differs from `values` only after damped steps
     left = 0
     tables = []
@@ -141,10 +214,10 @@ def backward_induction(
     while left < horizon:
         tables.append(values - values[0])
         slots_left.append(left)
-        reward, transitions = greedy_chain(options, grid, tables[-1])
+        reward, transitions = _priced_chain(options, grid, pricing, tables[-1])
         rise = reward + transitions @ tables[-1] - tables[-1]
         steps = min(max(1, int(replan * (left - exact_slots))), horizon - left)
-        if np.ptp(rise) <= _SETTLED * rise[0]:
+        if spread_of(rise, tables[-1]) <= _SETTLED * pricing.magnitude(rise[0]):
             steps = horizon - left  # the end is too far off to matter any more
         delivered = _follow(reward, transitions, delivered, steps)
         is_damped = 0 < exact_slots <= left
@@ -173,23 +246,26 @@ def _staleness(steps: Array, gains: Array, mean_gains: Array) -> float:
     return float(np.average(mismatch * (steps > 1), weights=steps))
 
 
-def relative_value_iteration(options: Options, grid: Array, marginal_value: float) -> Plan:
-    """Return the optimal long-run throughput and its value function V.
+def relative_value_iteration(
+    options: Options, grid: Array, pricing: Pricing, marginal_value: float
+) -> Plan:
+    """Return the optimal long-run reward and its value function V.
 
     V starts as `marginal_value` times the backlog. The iteration stops when one Bellman step raises
     V equally at all backlogs, since the optimum lies between the least and the greatest rise.
     """
+    least = -np.inf if pricing.objective.delay_price else 0.0  # of a bit's value
     increments = marginal_value * np.diff(grid)
     for iteration in range(200):
         table = np.concatenate([[0], np.cumsum(increments)])
-        reward, transitions = greedy_chain(options, grid, table)
+        reward, transitions = _priced_chain(options, grid, pricing, table)
         rise = reward + transitions @ table - table
-        if np.ptp(rise) <= _SETTLED * rise.max():
+        if spread_of(rise, table) <= _SETTLED * pricing.magnitude(rise.max()):
             break
         steps = 2 ** min(2 + iteration, 26)
         values = _follow_damped(reward - rise.mean(), transitions, table, steps)
-        # A bit's value is between 0 and 1. A poor policy, followed for long, can suggest otherwise.
-        increments = np.diff(values).clip(0, np.diff(grid))
+        # A bit's value is at most 1. A poor policy, followed for long, can suggest otherwise.
+        increments = np.diff(values).clip(least, np.diff(grid))
     long_run = 2**30  # slots
     value = float(_follow(reward, transitions, np.zeros(len(grid)), long_run)[0] / long_run)
     return Plan(value, table[None], np.zeros(1, int), spread=abs(float(rise.max()) - value))

@@ -89,9 +89,10 @@ def _kind_of_mistake(
     best_mode = FORWARD
     for option in range(options.used[slot]):
         mode = modes[options.action[slot, option]]
-        is_wasted = mode == STORE and options.flow[slot, option] <= 0  # and so no model to follow
-        if is_wasted or scores[slot, option] < lowest_best:
+        if scores[slot, option] < lowest_best:
             continue
+        if mode == STORE and options.flow[slot, option] <= 0:  # not eligible: it idles, as A1 may
+            mode = DIRECT
         if mode == own_mode:
             return _CHOICE
         best_mode = min(best_mode, mode)

@@ -8,6 +8,9 @@ state. A move scores its delivered bits plus V after it, and the optimal policy 
 on offer. So with the moves sorted by score, the expectation in a Bellman step needs only the
 probability that none of the first few is on offer, and no sample of channels.
 
+With prices, a move's reward takes the place of its delivered bits. Every action but idling has one
+radio.
+
 `chain_of` lists the states, `chances_of` gives those probabilities, and `Bellman` computes V.
 """
 
@@ -27,7 +30,7 @@ from marc_env.scenario import Scenario
 from marc_env.support import Array
 from marc_env.support.jit import kernel
 from marc_env.theory.cache import cached
-from marc_env.theory.optimum.induction import Plan
+from marc_env.theory.optimum.induction import Plan, spread_of
 from marc_env.theory.optimum.relay_moves import move_queues
 from marc_env.theory.optimum.solution import Optimum, Programme
 from marc_env.theory.options import Options, every_action
@@ -57,11 +60,14 @@ class Chain(NamedTuple):
         queues: what the relays hold, (states, relays × depth).
         after: the state that each move leads to, (states, moves).
         delivered: the bits that it delivers, (states, moves).
+        waiting: the bits that it leaves in the queues, (states, moves). An episode's last slot can
+            leave queues that are no state, so `after` does not tell.
     """
 
     queues: Array
     after: Array
     delivered: Array
+    waiting: Array = np.zeros((1, 1))  # the default of a stored chain, which has no prices
 
 
 class Chances(NamedTuple):
@@ -88,6 +94,8 @@ def obstacle(scenario: Scenario, horizon: int | None) -> str | None:
         return "imperfect CSI"
     if scenario.relays > _MOST_SAMPLED_RELAYS and not scenario.built_in_fading:
         return f"more than {_MOST_SAMPLED_RELAYS} relays on a trace or a channel of your own"
+    if _buffer_limit(scenario, horizon) == math.inf and not (horizon or scenario.deadline):
+        return "rates, an endless buffer and no delay price, in the long run"
     chain = chain_of(scenario, horizon)
     if chain is None:
         most = _most_states(scenario.relays, scenario.deadline)
@@ -101,13 +109,24 @@ def obstacle(scenario: Scenario, horizon: int | None) -> str | None:
 def chain_of(scenario: Scenario, horizon: int | None) -> Chain | None:
     """Return the queue states and transitions of `horizon` slots, or None if there are too many."""
     (rate,) = scenario.rates
-    size = scenario.buffer_limit
+    size = _buffer_limit(scenario, horizon)
     relays = scenario.relays
     deadline = scenario.deadline
     slots = horizon or math.inf
     if fewest_states(relays, deadline, size / rate, slots) > _most_states(relays, deadline):
         return None
     return _explore(relays, deadline, rate, size, slots)
+
+
+def _buffer_limit(scenario: Scenario, horizon: int | None) -> float:
+    """Return the buffer's size, or for an endless one in the long run a size that loses nothing.
+
+    The k-th packet of a queue waits for at least k slots, so it is not worth storing beyond
+    k = 1 / delay price.
+    """
+    if horizon or scenario.deadline or scenario.buffer_size is not None or not scenario.delay_price:
+        return scenario.buffer_limit
+    return scenario.rates[0] * (1 + math.floor(min(1 / scenario.delay_price, MAX_STATES)))
 
 
 def _most_states(relays: int, deadline: int | None) -> int:
@@ -207,17 +226,19 @@ def _explore(
         added = []
         after = np.empty((len(frontier), len(moves)), np.int32)
         delivered = np.zeros((len(moves), len(frontier)))
+        waiting = np.empty(after.shape)
         for move, (relay, flow) in enumerate(moves):
             queues = frontier.copy()
             first_new_state = len(numbers)
             _move(queues, relay, flow, size, deadline is not None, memory, delivered[move])
             after[:, move] = number(queues)
+            waiting[:, move] = queues.sum(axis=(1, 2))
             if len(numbers) > most:
                 return None
             states, first_row = np.unique(after[:, move], return_index=True)
             added.append(queues[first_row[states >= first_new_state]])
         by_state = np.ascontiguousarray(delivered.T)  # one layout to compile for
-        layers.append(Chain(frontier.reshape(len(frontier), -1), after, by_state))
+        layers.append(Chain(frontier.reshape(len(frontier), -1), after, by_state, waiting))
         frontier = np.concatenate(added)
     return Chain(*map(np.concatenate, zip(*layers, strict=True)))
 
@@ -304,6 +325,9 @@ class Bellman:
     """Value iteration over the queue states of a scenario with one fixed rate and no `obstacle`.
 
     `step` is one Bellman step. `episode` and `long_run` repeat it to find the optimum.
+
+    Attributes:
+        rewards: each move's delivered bits less its cost of delay, (states, moves).
     """
 
     def __init__(self, scenario: Scenario, horizon: int | None, seed: int) -> None:
@@ -312,13 +336,21 @@ class Bellman:
         self.chain = chain
         self.chances = chances_of(scenario, seed)
         self._rate = scenario.rates[0]
+        self._priced = scenario.objective.priced
+        self.rewards = chain.delivered - scenario.objective.holding_cost(chain.waiting)
+        costs = scenario.objective.action_cost(scenario.actions)
+        self._move_cost = float(costs.max())
+        # What resting earns while all direct links are down, and while one is up.
+        idling = 0.0 - float(costs.min())
+        self._resting = idling, max(self._rate - self._move_cost, idling)
 
     def step(self, values: Array) -> Array:
         """Return the value of each state, (states,), with one more slot left than `values` has."""
         moves = self.chain.after.shape[1]
         means = np.empty_like(values)
         scratch = np.empty(moves), np.empty(moves, np.int64)
-        _backup(self.chain, self.chances, self._rate, values, scratch, means)
+        rewards = self.rewards, self._move_cost, self._resting
+        _backup(self.chain.after, rewards, self.chances, values, scratch, means)
         return means
 
     def sample_error(self, throughput: float) -> float:
@@ -328,6 +360,8 @@ class Bellman:
         the throughput at most. So its variance is small where packets are rare.
         """
         error = self.chances.error
+        if self._priced:  # the reward does not tell how rare packets are
+            return error
         one_packet = 4 * error**2 / self._rate  # in the whole sample, in bits per slot
         return error * min(math.sqrt(8 * (throughput + one_packet) / self._rate), 1.0)
 
@@ -344,8 +378,10 @@ class Bellman:
         for left in range(horizon):
             totals[left] = total
             stepped = self.step(values)
-            tolerance = min(_SETTLED * self._rate, _SETTLED_SHARE * stepped[0])
-            settled = np.ptp(stepped - values) <= tolerance
+            tolerance = _SETTLED * self._rate
+            if not self._priced:
+                tolerance = min(tolerance, _SETTLED_SHARE * stepped[0])
+            settled = spread_of(stepped - values, values) <= tolerance
             if settled or left % stride == 0 or left == horizon - 1:
                 kept[left] = values
             if settled:  # each further slot adds the same
@@ -358,14 +394,14 @@ class Bellman:
         return Plan(float(total / horizon), tables, np.array(list(kept)), totals=by_slots)
 
     def long_run(self) -> Plan:
-        """Return the optimal long-run throughput and value function, by relative value iteration.
+        """Return the optimal long-run reward and value function, by relative value iteration.
 
         The optimum lies between the least and the greatest rise of a state's value in one step.
         """
         values = np.zeros(len(self.chain.after))
         for _ in range(_MOST_BACKUPS // max(len(values), 1000)):
             rise = self.step(values) - values
-            if np.ptp(rise) <= 1e4 * _SETTLED * self._rate:
+            if spread_of(rise, values) <= 1e4 * _SETTLED * self._rate:
                 break
             values += 0.9 * (rise - rise[0])  # whole steps could swing for ever
         throughput = float(rise.max() + rise.min()) / 2
@@ -385,6 +421,7 @@ def solve_packets(scenario: Scenario, horizon: int | None, seed: int) -> Program
         tables=plan.tables,
         slots_left=plan.slots_left,
         totals=plan.totals,
+        scale=scenario.rates[0] if scenario.objective.priced else 0.0,
     )
 
 
@@ -427,7 +464,8 @@ class PacketOptimum(Optimum):
         storing_move = 1 + scenario.actions.relays.take(options.action)
         move = (options.flow != 0) * storing_move + (options.flow < 0) * scenario.relays
         sent_directly = (options.direct > 0) * scenario.rates[0]
-        return sent_directly + np.take_along_axis(move_scores, move, axis=1)
+        energy = scenario.objective.action_cost(scenario.actions).take(options.action)
+        return sent_directly - energy + np.take_along_axis(move_scores, move, axis=1)
 
     def ranks(self, options: Options, values: Array) -> Array:
         """Rank only eligible actions, and in a tie those first that move bits, to avoid outage."""
@@ -436,13 +474,13 @@ class PacketOptimum(Optimum):
         return np.where(is_eligible, values + 2 * self.tie_tolerance * moves_bits, -np.inf)
 
     def _move_scores(self, relay_queues: Array, left: Array) -> Array:
-        """Return each move's delivered bits plus the value of the state after it, (batch, moves).
+        """Return each move's reward before energy, plus V of the state after it, (batch, moves).
 
         `left` is the slots left after this one in each episode of the batch.
         """
         chain = self.bellman.chain
         state = self._state_numbers(relay_queues.reshape(len(left), -1))
-        scores = chain.delivered[state]
+        scores = self.bellman.rewards[state]
         after = chain.after[state]
         # From the last table's slot on, that table serves.
         left = np.minimum(left, self.programme.slots_left[-1])
@@ -484,27 +522,28 @@ class PacketOptimum(Optimum):
 
 @kernel
 def _backup(
-    chain: Chain,
+    after: Array,
+    rewards: tuple[Array, float, tuple[float, float]],
     chances: Chances,
-    rate: float,
     values: Array,
     scratch: tuple[Array, Array],
     means: Array,
 ) -> None:
     """Fill `means` (states,) with one Bellman step: the expected score of the best move on offer.
 
-    A move scores its delivered bits plus the value of the state after it. It is taken if it is on
-    offer and no better move is.
+    A move scores its reward plus the value of the state after it. It is taken if it is on offer and
+    no better move is.
     """
+    by_move, move_cost, by_resting = rewards
     scores, order = scratch
     low_mask = (1 << chances.low_bits) - 1
     for state in range(len(values)):
         # Insertion-sort the moves that beat resting, the best first.
-        resting = values[chain.after[state, 0]]
+        resting = by_move[state, 0] + values[after[state, 0]]
         count = 0
         for move in range(1, len(scores)):
-            score = chain.delivered[state, move] + values[chain.after[state, move]]
-            if score > resting:
+            score = by_move[state, move] - move_cost + values[after[state, move]]
+            if score > resting + by_resting[0]:
                 rank = count
                 count += 1
                 while rank and scores[rank - 1] < score:
@@ -514,8 +553,8 @@ def _backup(
                 scores[rank] = score
                 order[rank] = move - 1
         mean = 0.0
-        for direct in range(2):  # 1 if a direct link is up, so that resting delivers a packet
-            fallback = resting + direct * rate
+        for direct in range(2):  # 1 if a direct link is up, so that resting can deliver
+            fallback = resting + by_resting[direct]
             tried = 0  # the set of the moves so far
             none_offered = chances.first[direct, 0]  # the probability that all of them are missing
             for rank in range(count):

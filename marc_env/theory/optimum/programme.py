@@ -1,4 +1,4 @@
-"""The optimal throughput for a finite buffer or a finite episode, by dynamic programming.
+"""The optimal reward for a finite buffer or a finite episode, by dynamic programming.
 
 The state is the relay's backlog Q. With i.i.d. fading, the value V_n(Q) of ending a slot with the
 backlog Q, when n more slots follow, obeys the Bellman equation
@@ -7,6 +7,7 @@ backlog Q, when n more slots follow, obeys the Bellman equation
 
 where E averages over one slot's channel. An episode of T slots from an empty buffer delivers
 V_T(0) / T bits per slot. The long-run optimum is the rise of V per slot, once that has settled.
+With prices, an action also pays for its radios and for the backlog after it.
 
 This file alone decides whether the optimum is known, in `method_for` and `optimum`. It chooses
 among three solvers of that equation:
@@ -84,7 +85,7 @@ def method_for(scenario: Scenario, horizon: int | None) -> Method | Unknown:
     `optimum`.
     """
     scenario = scenario.placed()
-    uncovered = coverage.beyond(scenario, coverage.NETWORK)
+    uncovered = coverage.beyond(scenario, coverage.NETWORK + coverage.PRICES)
     if uncovered:
         return Unknown(" or ".join(uncovered))
     has_plain_fading = scenario.independent and not scenario.noisy
@@ -148,8 +149,9 @@ def planning_method(
 
 def _imprecision(scenario: Scenario, programme: Programme) -> str | None:
     """Say why a programme is too rough to be the optimum, or return None."""
-    if scenario.rates is None and 0 < MAX_SHORTFALL * programme.value < RATE_RESOLUTION:
-        return f"a throughput of {programme.value:.0e} bits/slot, which rounding distorts"
+    magnitude = programme.magnitude
+    if scenario.rates is None and 0 < MAX_SHORTFALL * magnitude < RATE_RESOLUTION:
+        return f"a throughput of {magnitude:.0e} bits/slot, which rounding distorts"
     limits = [
         (programme.grid_error, MAX_SHORTFALL, "on the finest grid that is allowed"),
         (programme.interpolation_error, MAX_VALUE_ERROR, "from interpolating the value function"),
@@ -157,8 +159,8 @@ def _imprecision(scenario: Scenario, programme: Programme) -> str | None:
         (programme.play_error, MAX_VALUE_ERROR, "in what its policy delivers"),
     ]
     for error, limit, source in limits:
-        if error > limit * abs(programme.value):
-            share = error / max(programme.value, error)
+        if error > limit * magnitude:
+            share = error / max(magnitude, error)
             return f"an estimated error of {share:.2%} {source}, which is above {limit:.1%}"
     return None
 
@@ -166,35 +168,38 @@ def _imprecision(scenario: Scenario, programme: Programme) -> str | None:
 def skips_a_period(programme: Programme) -> bool:
     """Tell whether a grid's V still swings from slot to slot where its tables begin to skip slots.
 
-    Releases up to 0.4 stored such programmes, whose policies may wait for ever.
+    Only a stored programme without `totals` can, and its policy may wait for ever.
     """
+    if programme.totals is not None:
+        return False
     skips = np.flatnonzero(np.diff(programme.slots_left) > 1)
     if not skips.size:
         return False
     changes = np.diff(programme.tables[: skips[0] + 1][-_LONGEST_PERIOD:], axis=0)
     swing = np.minimum(changes.max(axis=0, initial=0), -changes.min(axis=0, initial=0))
-    return bool(swing.max() > MAX_SHORTFALL * programme.value)
+    return bool(swing.max() > MAX_SHORTFALL * programme.magnitude)
 
 
 def solve_programme(scenario: Scenario, horizon: int | None = None, *, seed: int = 0) -> Programme:
-    """Compute the optimal throughput and value function by dynamic programming over the backlog.
+    """Compute the optimal reward and value function by dynamic programming over the backlog.
 
     An episode is solved by backward induction, and the long run by relative value iteration.
     Results are cached. The solver assumes i.i.d. fading, at the rates that an agent can expect. So
     with correlated fading, a trace or imperfect CSI, its result is only an approximation.
     Check `error`: the result is called the optimum only if the grid's part of it is at most 0.2%,
-    and each other estimate of an error is at most 2%.
+    and each other estimate of an error is at most 2%. With prices, those are shares of the
+    throughput without them, if that is larger than the value.
 
     Args:
         scenario: one without traffic. With several relays or a deadline, it needs one value of
             `rates`, or else i.i.d. fading with perfect CSI and a finite buffer or a deadline.
         horizon: the slots of an episode that starts with empty buffers, or None for the long run,
-            which needs a finite buffer or a deadline.
+            which needs a finite buffer or a deadline, or else prices and one relay.
         seed: the seed of the channel sample.
 
     Returns:
-        A `Programme`, whose `value` is the optimum in bits per slot, and whose `error` estimates
-            the numerical error of that.
+        A `Programme`, whose `value` is the optimal reward per slot, and whose `error` estimates
+            the numerical error of that. Without prices, the reward is the throughput.
 
     Raises:
         InputError: if the programme does not cover the scenario.
@@ -207,7 +212,7 @@ def solve_programme(scenario: Scenario, horizon: int | None = None, *, seed: int
     """
     if horizon is not None:
         horizon = whole("horizon", horizon, 1, MAX_HORIZON, ", or None for the long run")
-    elif isinstance(scenario, Scenario) and is_endless(scenario):
+    elif isinstance(scenario, Scenario) and is_paper_problem(scenario, horizon):
         raise InputError("with no horizon and an endless buffer, the optimum is solve_lambda's")
     return planning_method(scenario, horizon).solve(scenario, horizon, whole("seed", seed, 0))
 
@@ -215,3 +220,8 @@ def solve_programme(scenario: Scenario, horizon: int | None = None, *, seed: int
 def is_endless(scenario: Scenario) -> bool:
     """Return whether the relays' backlogs are limited by neither a buffer nor a deadline."""
     return scenario.buffer_size is None and scenario.deadline is None
+
+
+def is_paper_problem(scenario: Scenario, horizon: int | None) -> bool:
+    """Return whether this asks for the long-run throughput with endless buffers, as λ* solves."""
+    return horizon is None and is_endless(scenario) and not scenario.objective.priced

@@ -17,12 +17,14 @@ from marc_env.theory.options import Options
 
 @dataclass(frozen=True, eq=False)
 class Programme:
-    """A solved dynamic programme: the optimal throughput, its errors and the value function.
+    """A solved dynamic programme: the optimal reward, its errors and the value function.
 
-    V(Q) is the value of ending a slot with the backlog Q, less that of ending it empty.
+    V(Q) is the value of ending a slot with the backlog Q, less that of ending it empty. On a
+    grid, it includes that slot's cost of delay.
 
     Attributes:
-        value: bits per slot: of an episode from an empty buffer, or in the long run.
+        value: the reward per slot, of an episode from an empty buffer or in the long run. Without
+            prices, that is the throughput in bits per slot.
         grid_error: how far `value` moves on a grid half as fine, in backlog and in time, plus
             what replanning more often wins on a part of the sample. With several relays, a
             deadline or a nearly constant channel, `value` is what the policy delivers, and this is
@@ -40,6 +42,7 @@ class Programme:
             error of extending `value` to the slots that were not played. Otherwise it is 0.
         totals: an episode's optimal return from empty queues (row 1), for several numbers of
             slots (row 0). It is None in the long run.
+        scale: with prices, about the most throughput, which errors are judged against. Else 0.
     """
 
     value: float
@@ -51,11 +54,17 @@ class Programme:
     interpolation_error: float = 0.0
     play_error: float = 0.0
     totals: Array | None = None
+    scale: float = 0.0
 
     @property
     def error(self) -> float:
         """The numerical error of `value` in bits per slot: the grid's, the sample's and play's."""
         return self.grid_error + self.sample_error + self.play_error
+
+    @property
+    def magnitude(self) -> float:
+        """What the errors are judged against: the size of `value`, or `scale` if that is larger."""
+        return max(abs(self.value), self.scale)
 
 
 class Optimum(ABC):

@@ -56,15 +56,27 @@ class StateGrid(NamedTuple):
         """How many states the grid has."""
         return self.points**self.axes
 
+    def backlogs(self) -> Array:
+        """Return all the bits that the relays hold in each state, (states,)."""
+        of_bucket = np.append(0.0, self.levels[:, 1:])
+        total = np.zeros(1)
+        for axis in range(self.axes):
+            total = np.add.outer(total, of_bucket if self.has_deadline else self.levels[axis])
+        return total.ravel()
+
 
 def useful_relays(scenario: Scenario) -> Array:
-    """Return the numbers of the relays through which a bit can reach the base station."""
+    """Return the numbers of the relays through which a bit can reach the base station.
+
+    With a delay price, a relay that can only store counts too, since its bits have a cost.
+    """
     if scenario.deadline == 1 or scenario.buffer_size == 0:
         return np.arange(0)
     if not scenario.built_in_fading:  # a user's channel need not follow the mean SNRs
         return np.arange(scenario.relays)
     to_relay, _, backhaul = scenario.layout.split(scenario.mean_snr)
-    return np.flatnonzero(to_relay.any(axis=1) & (backhaul > 0))
+    matters = (backhaul > 0) | (scenario.delay_price > 0)
+    return np.flatnonzero(to_relay.any(axis=1) & matters)
 
 
 def grid_shape(scenario: Scenario, intervals: int) -> tuple[int, int]:
@@ -88,9 +100,13 @@ def choose_levels(
         flows = sample.flow[relay_of == relay]
         stored = flows[flows > 0]
         forwarded = -flows[flows < 0]
+        if scenario.delay_price and not forwarded.size:
+            forwarded = stored
         if not (stored.size and forwarded.size):  # it hardly matters, so any levels serve
             stored = forwarded = np.ones(1)
-        if scenario.deadline is None:
+        if scenario.deadline is None and scenario.delay_price:
+            rows.append(_short_backlog_levels(scenario, stored, forwarded, intervals, horizon))
+        elif scenario.deadline is None:
             rows.append(
                 _backlog_levels(stored, forwarded, scenario.buffer_limit, intervals, horizon)
             )
@@ -111,6 +127,22 @@ def _backlog_levels(
     position = np.linspace(0, 2, 1 + intervals)
     from_an_end = _widening(size / 2, scale, np.minimum(position, 2 - position))
     return np.where(position <= 1, from_an_end, size - from_an_end)
+
+
+def _short_backlog_levels(
+    scenario: Scenario, stored: Array, forwarded: Array, intervals: int, horizon: int | None
+) -> Array:
+    """Space the levels of a buffer under a delay price.
+
+    A good policy keeps the backlog short, and the levels are close there. They go on to all that an
+    agent can store, which has a cost.
+    """
+    size = scenario.buffer_limit
+    short = forwarded.mean() / math.sqrt(scenario.delay_price)
+    if size <= short:
+        return _backlog_levels(stored, forwarded, size, intervals, horizon=None)
+    end = min(size, (horizon or math.inf) * stored.max())
+    return _widening(end, min(stored.mean(), short), np.linspace(0, 1, 1 + intervals))
 
 
 def _bucket_levels(stored: Array, size: float, intervals: int) -> Array:
