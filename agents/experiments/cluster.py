@@ -41,7 +41,7 @@ def _child_for(benchmark: str) -> LocalExecutor:
 
 
 def _run_remotely(benchmark: str, packed: bytes, *bulk: bytes) -> str | dict[str, bytes]:
-    """Run a packed job on a Dask worker, and return its files by name, or else its traceback.
+    """Run a packed job on a Dask worker, and return its files by path, or else its traceback.
 
     The job's copy of a trace or of placements is returned empty, since the client has the data.
     """
@@ -51,9 +51,11 @@ def _run_remotely(benchmark: str, packed: bytes, *bulk: bytes) -> str | dict[str
         if error:
             return error
         data_files = RunFolder(folder).tables.values()
-        return {
-            file.name: b"" if file in data_files else file.read_bytes() for file in folder.iterdir()
-        }
+        files = {}
+        for file in filter(Path.is_file, folder.rglob("*")):  # a user's learner may make folders
+            content = b"" if file in data_files else file.read_bytes()
+            files[file.relative_to(folder).as_posix()] = content
+        return files
 
 
 class DaskExecutor:
@@ -190,5 +192,6 @@ def _store(files: dict[str, bytes], folder: Path) -> None:
     """
     shutil.rmtree(folder, ignore_errors=True)
     for name in sorted(files, key=lambda name: (name == RECORD, name == "config.json")):
-        with atomic(folder / Path(name).name) as temporary:
+        is_inside = (folder / name).resolve().is_relative_to(folder.resolve())
+        with atomic(folder / (name if is_inside else Path(name).name)) as temporary:
             temporary.write_bytes(files[name])

@@ -15,7 +15,7 @@ import agents
 from agents import legacy
 from agents.experiments import cluster
 from agents.experiments.benchmark import run_benchmark
-from agents.experiments.entrants import Analytic, Plugin
+from agents.experiments.entrants import Analytic, OwnLearner, Plugin
 from agents.experiments.executors import pack
 from agents.experiments.jobs import RECORD, Job, slug
 from agents.experiments.manifest import MANIFEST, record_settings
@@ -209,6 +209,22 @@ def test_a_dask_workers_jobs_run_the_code_that_was_fingerprinted(mine, tmp_path)
             assert job("second") == played(0)
     finally:
         cluster._child_for("none").close()
+
+
+def learn_into_a_subfolder(run):
+    (run.folder / "weights").mkdir()
+    (run.folder / "weights/last.txt").write_text("saved")
+    return types.SimpleNamespace(predict=lambda obs: np.zeros(len(obs), int))
+
+
+@pytest.mark.usefixtures("rough")
+def test_a_learners_subfolder_comes_back_from_a_dask_worker(tmp_path, monkeypatch):
+    job = Job("a", Scenario(), QUICK, OwnLearner("b", learn_into_a_subfolder, 8), seed=0)
+    child = types.SimpleNamespace(run_packed=lambda packed, bulk, folder: job.run(folder))
+    monkeypatch.setattr(cluster, "_child_for", lambda _: child)
+    cluster._store(cluster._run_remotely("benchmark", b""), tmp_path / "job")
+    assert (tmp_path / "job/weights/last.txt").read_text() == "saved"
+    assert (tmp_path / "job" / RECORD).is_file()
 
 
 def test_folders_suit_every_file_system():
