@@ -15,7 +15,15 @@ from pathlib import Path
 import hypothesis
 import pytest
 import warm_kernels
-from shortcuts import few_points, no_figure_files, no_user_shares, rough, uncached, warm_processes  # noqa: F401
+from shortcuts import (  # noqa: F401
+    few_points,
+    no_drawing,
+    no_figure_files,
+    no_user_shares,
+    rough,
+    uncached,
+    warm_processes,
+)
 
 from marc_env.theory import cache
 

@@ -96,6 +96,13 @@ def no_figure_files(monkeypatch):
 
 
 @pytest.fixture
+def no_drawing(monkeypatch, no_figure_files):
+    """A benchmark or a sweep writes its tables, but makes no page and no figures."""
+    monkeypatch.setattr("agents.report.files.page", lambda _: "")
+    monkeypatch.setattr("agents.experiments.sweep.draw_sweep", lambda *_, **__: None)
+
+
+@pytest.fixture
 def no_user_shares(monkeypatch):
     """Scores leave out whose bits were sent, which is a sixth of a long evaluation's time."""
     unknown = types.SimpleNamespace(are_known=lambda _: False)

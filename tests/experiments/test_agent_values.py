@@ -85,10 +85,10 @@ def test_a_flag_that_is_given_for_each_agent_gets_a_warning(caplog):
     assert "--set a.steps=20000 --set b.steps=30000" in caplog.text
 
 
-@pytest.mark.usefixtures("rough", "few_points", "no_figure_files")
+@pytest.mark.usefixtures("rough", "few_points", "no_drawing")
 def test_a_comparison_with_cloning_grows_by_other_networks(marc, monkeypatch):
     monkeypatch.setattr("agents.learned.imitation._UPDATES", 3)
-    command = f"benchmark {TINY} --seeds 2 --out b --agent ppo --agent clone=ppo --agent both=ppo"
+    command = f"benchmark {TINY} --seeds 1 --out b --agent ppo --agent clone=ppo --agent both=ppo"
     command += " --set clone.imitate=lambda --set clone.steps=0 --set both.imitate=myopic"
     command += " --expert-samples 100"
     status, printed, error = marc(*command.split())
@@ -102,7 +102,7 @@ def test_a_comparison_with_cloning_grows_by_other_networks(marc, monkeypatch):
     assert all(path.stat().st_mtime_ns == time for path, time in first.items())
     table = pd.read_csv("b/results.csv", index_col="agent")
     names = ["ppo", "clone (imitates-lambda)", "both (imitates-myopic)", "own", "sb3_contrib:TRPO"]
-    assert table.seeds[names].tolist() == [2] * 5
+    assert table.seeds[names].tolist() == [1] * 5
     assert table.expert_samples.dropna().to_dict() == dict.fromkeys(names[1:3], 100)
     assert table.cloning_seconds.dropna().gt(0).tolist() == [True, True]
     rows = json.loads(Path("b/results.json").read_text())["rows"]

@@ -13,7 +13,7 @@ import agents
 from agents.scoring import playing
 
 pytest.importorskip("optuna", reason="the example of tuning needs Optuna, of the dev extra")
-pytestmark = pytest.mark.usefixtures("rough", "few_points", "no_figure_files")
+pytestmark = pytest.mark.usefixtures("rough", "few_points", "no_drawing")
 
 
 @pytest.fixture

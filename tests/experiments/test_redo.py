@@ -16,7 +16,7 @@ from agents.experiments import redo
 from agents.experiments.jobs import Job
 from marc_env import InputError
 
-pytestmark = pytest.mark.usefixtures("rough", "few_points", "no_figure_files")
+pytestmark = pytest.mark.usefixtures("rough", "few_points", "no_drawing")
 CODE = """
 import gymnasium as gym
 import numpy as np
@@ -37,11 +37,6 @@ from stable_baselines3.common.torch_layers import FlattenExtractor
 class Flat(FlattenExtractor):
     pass
 """
-
-
-@pytest.fixture(autouse=True)
-def no_report(monkeypatch):
-    monkeypatch.setattr("agents.report.files.page", lambda _: "")
 
 
 class Constant:
@@ -156,10 +151,8 @@ def test_a_sweep_redoes_a_learner_at_every_value(tmp_path):
         options |= {"seeds": [0], "protocol": Protocol(2, 10)}
         return agents.run_sweep("Paper-v0", "action", [0, 1], learner, tmp_path, **options)
 
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("agents.experiments.sweep._write_figures", lambda *_: [])
-        sweep(8)
-        rows = sweep(16, redo=["b"])["rows"]
+    sweep(8)
+    rows = sweep(16, redo=["b"])["rows"]
     assert [row["settings"]["steps"] for row in rows[:2]] == [16, 16]
 
 

@@ -10,7 +10,7 @@ import agents
 from agents import Protocol, TrainSettings
 from marc_env import InputError
 
-pytestmark = pytest.mark.usefixtures("rough", "few_points", "no_figure_files")
+pytestmark = pytest.mark.usefixtures("rough", "few_points", "no_drawing")
 QUICK = Protocol(8, 10)
 
 

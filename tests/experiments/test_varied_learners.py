@@ -12,7 +12,7 @@ from agents.cli.sweep import _parse
 from agents.experiments.entrants import as_entrants
 from agents.experiments.varied_learners import is_hyperparameter, warn_if_ambiguous
 
-pytestmark = pytest.mark.usefixtures("rough", "few_points", "no_figure_files")
+pytestmark = pytest.mark.usefixtures("rough", "few_points", "no_drawing")
 SCORING = ["--env", "MaxLink-v0", "--episodes", 4, "--slots", 10, "--seeds", 1]
 
 
