@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from marc_env.theory.bounds.penalised import penalised_gap
     from marc_env.theory.long_run.fixed_schedule import fixed_schedule_rates
     from marc_env.theory.long_run.multiplier import solve_lambda
+    from marc_env.theory.optimum.front import solve_front
     from marc_env.theory.optimum.programme import solve_programme
 
 __version__ = "0.5.0"
@@ -45,6 +46,7 @@ __all__ = [
     "make_scenario",
     "penalised_gap",
     "place_users",
+    "solve_front",
     "solve_lambda",
     "solve_programme",
 ]
@@ -56,6 +58,7 @@ _LAZY_MODULES = {
     "fixed_schedule_rates": "theory.long_run.fixed_schedule",
     "hindsight_bound": "theory.bounds.hindsight",
     "penalised_gap": "theory.bounds.penalised",
+    "solve_front": "theory.optimum.front",
     "solve_lambda": "theory.long_run.multiplier",
     "solve_programme": "theory.optimum.programme",
 }

@@ -1,5 +1,6 @@
 """The `marc solve` command, which prints what the theory says of a scenario."""
 
+import math
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -27,6 +28,10 @@ def solve(
     horizon: Annotated[
         int | None, count_option("Also solve an episode of this many slots.")
     ] = None,
+    mean_delay: Annotated[
+        float | None,
+        typer.Option(metavar="FLOAT", help="Also give the best throughput at this mean delay."),
+    ] = None,
     samples: Annotated[
         int | None, count_option("Slots to solve lambda on. Default: up to 262,144.")
     ] = None,
@@ -34,7 +39,8 @@ def solve(
 ) -> None:
     """Solve a scenario, and print its multiplier λ*, throughput bound, mode shares and flows.
 
-    With a finite buffer, a deadline or `--horizon`, also print the dynamic programme's value.
+    With a finite buffer, a deadline, prices or `--horizon`, also print the dynamic programme's
+    value. `--mean-delay` is for episodes of `--horizon` slots, or of the scenario's usual length.
     """
     from agents.cli.output import say
     from marc_env import solve_lambda
@@ -44,6 +50,7 @@ def solve(
     cell = flags.scenario_from(env, scenario, changes)
     if horizon is not None:
         planning_method(cell, horizon, "--horizon", "marc evaluate gives the bounds")
+    front_line = {} if mean_delay is None else _front_line(cell, mean_delay, horizon, seed)
     solution = solve_lambda(cell.relaxed(), method=method, samples=samples, seed=seed)
 
     lines = _scenario_lines(cell)
@@ -54,6 +61,7 @@ def solve(
     lines |= _long_run_line(cell, seed)
     if horizon is not None:
         lines |= _programme_line(cell, horizon, seed)
+    lines |= front_line
 
     _print_lines(lines)
     note = uneven_buffer_note(cell)
@@ -70,6 +78,8 @@ def _scenario_lines(scenario: Scenario) -> Lines:
     lines = {"cell": f"{', '.join(sizes)}: {len(scenario.actions):,} actions"}
     if scenario.deadline:
         lines["solved"] = "lambda* without the deadline, for users who always have bits"
+    if scenario.objective.priced:
+        lines["prices"] = "lambda* and its bound, shares and flows are those without prices"
     return lines
 
 
@@ -88,12 +98,14 @@ def _bound_line(scenario: Scenario, solution: "LambdaSolution") -> Lines:
     if scenario.trace is not None:
         return {"dual bound": f"{solution.throughput:.4f} bits/slot, on the trace's rows"}
     throughput = _with_margin(solution.throughput, solution.error)
-    if not dual_is_bound(scenario):
+    if not dual_is_bound(scenario.replace(delay_price=0.0, energy_price=0.0)):
         return {"dual value": f"{throughput}; not known to be a bound on this channel"}
     if scenario.deadline:
         return {"dual bound": f"{throughput}; with the deadline, no policy need come near it"}
     if any(abs(correlation) == 1 for correlation in scenario.correlation):
         return {"dual bound": f"{throughput}; a frozen channel need not reach it"}
+    if scenario.objective.priced:
+        return {"dual bound": f"{throughput}; no policy has a higher throughput"}
     return {"optimum": f"{throughput}, in the long run with an endless buffer"}
 
 
@@ -121,13 +133,13 @@ def _imbalance_lines(scenario: Scenario, solution: "LambdaSolution") -> Lines:
 
 
 def _long_run_line(scenario: Scenario, seed: int) -> Lines:
-    """Give the dynamic programme's long-run throughput, or say why it cannot be solved.
+    """Give the dynamic programme's long-run reward, or say why it cannot be solved.
 
-    There is a line only for a finite buffer or a deadline, which λ* ignores.
+    There is a line only for a finite buffer, a deadline or prices, which λ* ignores.
     """
-    from marc_env.theory.optimum.programme import Unknown, is_endless, method_for
+    from marc_env.theory.optimum.programme import Unknown, is_paper_problem, method_for
 
-    if is_endless(scenario):
+    if is_paper_problem(scenario, None):
         return {}
     method = method_for(scenario, None)
     if isinstance(method, Unknown) and method.heuristic is None:
@@ -154,7 +166,24 @@ def _programme_line(scenario: Scenario, slots: int | None, seed: int) -> Lines:
         meaning = "predicted by the planner; no optimum is known"
         if found.is_surprising:
             meaning += f" with {found.reason}"
-    return {title: f"{_with_margin(plan.value, plan.error)}, {meaning}"}
+    unit = "reward/slot" if scenario.objective.priced else "bits/slot"
+    return {title: f"{_with_margin(plan.value, plan.error, unit)}, {meaning}"}
+
+
+def _front_line(scenario: Scenario, delay: float, slots: int | None, seed: int) -> Lines:
+    """Give the best throughput of an episode at a mean delay of `delay` slots or less."""
+    from agents.cli.output import progress_bars
+    from marc_env import solve_front
+    from marc_env.errors import real
+
+    delay = real("--mean-delay", delay, 0, math.inf)
+    slots = slots or scenario.episode_slots()
+    with progress_bars() as report:
+        report("Solving the front", 0, 1)
+        front = solve_front(scenario, slots, seed=seed)
+        report("Solving the front", 1, 1)
+    throughput = _with_margin(front.throughput_at(delay), front.error)
+    return {f"mean delay {delay:g}": f"{throughput}, the best throughput over {slots:,} slots"}
 
 
 def _programme_title(scenario: Scenario, slots: int | None) -> str:
@@ -165,11 +194,11 @@ def _programme_title(scenario: Scenario, slots: int | None) -> str:
     return f"{horizon}, buffer {scenario.buffer_size:g}"
 
 
-def _with_margin(throughput: float, standard_error: float) -> str:
-    """Format a throughput in bits per slot, with half of its 95% confidence interval."""
+def _with_margin(throughput: float, standard_error: float, unit: str = "bits/slot") -> str:
+    """Format a throughput or a reward, with half of its 95% confidence interval."""
     from marc_env.theory.sampling import margin_of
 
-    return f"{throughput:.4f} ±{margin_of(standard_error):.4f} bits/slot"
+    return f"{throughput:.4f} ±{margin_of(standard_error):.4f} {unit}"
 
 
 def _per_relay(values: Any) -> str:

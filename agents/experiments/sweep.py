@@ -13,6 +13,7 @@ from agents.experiments.agent_specs import Entrant
 from agents.experiments.benchmark import run_benchmark
 from agents.experiments.entrants import as_entrants, as_names
 from agents.experiments.varied_learners import VariedLearners, is_hyperparameter, warn_if_ambiguous
+from agents.pictures.front import RULES, draw_front, front_table
 from agents.pictures.sweep import draw_sweep
 from agents.report import plotting
 from agents.report.scores import has_prices
@@ -20,10 +21,11 @@ from agents.report.text import for_spreadsheet, full_name
 from agents.scoring.arguments import unpack, unpack_named
 from agents.scoring.metrics import METRICS
 from agents.support.storage import write_text
-from marc_env import InputError, Scenario
+from marc_env import InputError, Scenario, solve_front
 from marc_env.errors import choice, real, whole
 from marc_env.scenario.keywords import DECLARED
 from marc_env.support.text import as_path
+from marc_env.theory.optimum.front import Front
 
 MAX_POINTS = 500
 # The keywords that one number can set. Gains are varied one link at a time, by the link's name,
@@ -49,6 +51,7 @@ def run_sweep(
 
     Each figure comes as PDF and CSV too. The CSV holds the baselines as well as the given agents.
     Each value has the scenario that it would have alone, so a default such as `k_relay` follows it.
+    A sweep of `delay_price` also draws `throughput-vs-mean_delay.png`, with the optimal front.
 
     Args:
         scenario: all that stays the same, in any form that `score` takes. It may also be a
@@ -79,7 +82,10 @@ def run_sweep(
     warn_if_ambiguous(key, entrants)
     summary = run_benchmark(scenarios, entrants, out, **options)
     axis = _Axis(key, key, named, scenarios, log)
-    return summary | {"figures": _write_figures(summary, axis, entrants, as_path(out))}
+    figures = _write_figures(summary, axis, entrants, as_path(out))
+    if key == "delay_price":
+        figures += _write_front(summary, axis, entrants, as_path(out))
+    return summary | {"figures": figures}
 
 
 class _Axis(NamedTuple):
@@ -133,13 +139,59 @@ def _write_figures(
         if shown[[metric, "high"]].isna().all(axis=None):
             continue
         stem = out / f"{metric}-vs-{stem_of_key}"
-        safe = table.assign(agent=table.agent.map(for_spreadsheet)).rename(columns=for_spreadsheet)
-        write_text(stem.with_suffix(".csv"), safe.to_csv(index=False, lineterminator="\n"))
+        _write_csv(table, stem)
         with plotting.style():
             figure = draw_sweep(shown, key, metric, list(scenarios.values()), log)
             plotting.save_png_and_pdf(figure, stem)
         figures.append(stem.name)
     return figures
+
+
+def _write_front(
+    summary: dict[str, Any], axis: _Axis, entrants: Sequence[Entrant], out: Path
+) -> list[str]:
+    """Write the figure of throughput against mean delay and its CSV file, and return its name.
+
+    It shows the given agents and the literature's rules. If the front is not known, a note in the
+    summary says why.
+    """
+    names = {*RULES, *(entrant.name for entrant in entrants)}
+    rows = [row for row in summary["rows"] if row["agent"] in names]
+    delay, throughput = (
+        _table(summary | {"rows": rows}, axis.values, axis.key, metric).rename(
+            columns={"low": f"{metric}_low", "high": f"{metric}_high"}
+        )
+        for metric in ("mean_delay", "throughput")
+    )
+    points = delay.join(throughput.filter(like="throughput")).dropna(subset="mean_delay")
+    if points.empty:
+        return []
+    try:
+        front = front_table(_front_of(summary, axis), points.mean_delay.max())
+    except InputError as error:
+        front = None
+        summary["notes"].append(f"The figure of throughput against delay has no front: {error}.")
+    stem = out / "throughput-vs-mean_delay"
+    listed = [points] if front is None else [points, front.assign(agent="optimal front")]
+    _write_csv(pd.concat(listed), stem)
+    with plotting.style():
+        plotting.save_png_and_pdf(draw_front(points, front), stem)
+    return [stem.name]
+
+
+def _front_of(summary: dict[str, Any], axis: _Axis) -> Front:
+    """Solve the front that all of a sweep's points share, or raise `InputError`."""
+    first, *others = (point.replace(delay_price=0.0) for point in axis.scenarios.values())
+    lengths = {each["protocol"]["slots"] for each in summary["scenarios"].values()}
+    if len(lengths) > 1 or any(other.digested() != first.digested() for other in others):
+        raise InputError("the scenarios differ in more than the price")
+    return solve_front(first, *lengths)
+
+
+def _write_csv(table: pd.DataFrame, stem: Path) -> None:
+    """Write a figure's table beside it, with users' names as text."""
+    safe = table.assign(agent=table.agent.map(for_spreadsheet)).rename(columns=for_spreadsheet)
+    write_text(stem.with_suffix(".csv"), safe.to_csv(index=False, lineterminator="\n"))
 
 
 def _metrics_to_draw(summary: dict[str, Any], scenarios: Iterable[Scenario]) -> list[str]:

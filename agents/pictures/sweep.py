@@ -33,14 +33,14 @@ _PARAMETER_LABELS = {
     "energy_price": "Price of a sending radio (per slot)",
     "rates": "Rate (bits/packet)",
 }
-_COLUMN_INCHES = 3.5
+COLUMN_INCHES = 3.5
 # With these, the lines can be told apart in black and white.
 _MARKERS = "osD^P<X>h"  # a filled "v" is an upper limit
 _COLOURS = (*plotting.COLOURS[:-1], "#808080")  # black is the bound's
 _LINES = ("-", ":", "-.")  # the next one when the colours have run out
 
 
-class _Look(NamedTuple):
+class Look(NamedTuple):
     """The line style, colour and marker of one agent's curve."""
 
     line: str
@@ -65,7 +65,7 @@ def draw_sweep(
     """
     values = sorted(table[key].unique())
     positions = _positions(values, log)
-    figure = Figure(figsize=(_COLUMN_INCHES, 2.6))
+    figure = Figure(figsize=(COLUMN_INCHES, 2.6))
     axes = figure.subplots()
     handles = []
     names = []
@@ -74,7 +74,7 @@ def draw_sweep(
         line = "k--" if len(values) > 1 else "k_"
         handles += axes.plot(positions, bounds.bound, line, linewidth=1, zorder=3)
         names.append(_bound_name(bounds))
-    looks = _looks(table)
+    looks = looks_of(table)
     for agent in _agents_to_draw(table, metric):
         rows = table[table.agent == agent].set_index(key).reindex(values)
         handles += _plot_agent(axes, positions, rows, metric, looks[agent])
@@ -105,11 +105,11 @@ def _bound_name(bounds: pd.DataFrame) -> str:
     return name.replace(" hindsight", "")
 
 
-def _looks(table: pd.DataFrame) -> dict[str, _Look]:
+def looks_of(table: pd.DataFrame) -> dict[str, Look]:
     """Give each agent a look, drawn or not, so that it has the same in all a sweep's figures."""
     strokes = itertools.cycle(itertools.product(_LINES, _COLOURS))
     markers = itertools.cycle(_MARKERS)
-    return {agent: _Look(*next(strokes), next(markers)) for agent in table.agent.unique()}
+    return {agent: Look(*next(strokes), next(markers)) for agent in table.agent.unique()}
 
 
 def _agents_to_draw(table: pd.DataFrame, metric: str) -> list[str]:
@@ -125,7 +125,7 @@ def _agents_to_draw(table: pd.DataFrame, metric: str) -> list[str]:
 
 
 def _plot_agent(
-    axes: Axes, positions: list[float], rows: pd.DataFrame, metric: str, look: _Look
+    axes: Axes, positions: list[float], rows: pd.DataFrame, metric: str, look: Look
 ) -> list[Line2D]:
     """Plot one agent's curve with its error bars, and return the curve for the legend."""
     scale = 100 if metric in METRICS and METRICS[metric].percent else 1

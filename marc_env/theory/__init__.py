@@ -22,6 +22,7 @@ Each solver's files, with the one to read first at the top:
     optimum/    `solve_programme`: the episode optimum, by dynamic programming on V
         programme       says whether the optimum is known, and by which method below
         solution        `Programme` and `Optimum`, which each method gives
+        front           `solve_front`: throughput against delay, from the optima at several prices
         mistakes        charges a decision's regret to a kind of mistake, with any of them
       one relay without a deadline, on a fine grid of backlogs:
         backlog_solver  how often to replan, and the errors

@@ -129,11 +129,14 @@ def solve_backlog(
 ) -> Programme:
     """Solve a scenario with one backlog, for episodes of `horizon` slots or the long run.
 
-    With `value_only`, V leaves out the backlogs that only a poor agent reaches. That is quicker.
+    With `value_only`, V leaves out the backlogs that only a poor agent reaches, and the sample is
+    half as large. That is quicker.
     """
     dual = reward_dual(scenario, seed)
     all_slots = sampled_options(endless(scenario), sample_size(scenario), seed)
     samples = _SAMPLES if horizon else 4 * _SAMPLES  # the long run needs far fewer passes
+    if value_only:
+        samples //= 2
     if scenario.objective.priced:
         affordable = int(samples * _USUAL_OPTIONS / all_slots.used.mean())
         samples = min(samples, max(1 << (affordable.bit_length() - 1), _PROBE_SLOTS))

@@ -112,10 +112,18 @@ def optimum(scenario: Scenario, horizon: int | None, seed: int = 0) -> Optimum |
     if scenario.placements is not None:
         return Unknown("placements, each of which has its own")
     programme = solve_programme(scenario, horizon, seed=seed)
-    reason = _imprecision(scenario, programme)
-    if reason:
-        return Unknown(reason, heuristic=method, is_surprising=True)
-    return method.optimum_class(scenario, horizon, programme, seed)
+    unknown = _imprecision(scenario, programme, method)
+    return unknown or method.optimum_class(scenario, horizon, programme, seed)
+
+
+def optimal_value(scenario: Scenario, horizon: int | None, seed: int) -> Programme | Unknown:
+    """Return the programme of `optimum`, for its value alone. With a delay price it is quicker."""
+    if scenario.delay_price and method_for(scenario, horizon) is FINE_GRID:
+        value_only = True
+        programme = backlog_solver.solve_backlog(scenario, horizon, seed, value_only)
+        return _imprecision(scenario, programme, FINE_GRID) or programme
+    found = optimum(scenario, horizon, seed)
+    return found if isinstance(found, Unknown) else found.programme
 
 
 def is_solvable(scenario: Scenario, horizon: int | None) -> bool:
@@ -147,11 +155,12 @@ def planning_method(
     return found.heuristic
 
 
-def _imprecision(scenario: Scenario, programme: Programme) -> str | None:
-    """Say why a programme is too rough to be the optimum, or return None."""
+def _imprecision(scenario: Scenario, programme: Programme, method: Method) -> Unknown | None:
+    """Say why a method's programme is too rough to be the optimum, or return None."""
     magnitude = programme.magnitude
     if scenario.rates is None and 0 < MAX_SHORTFALL * magnitude < RATE_RESOLUTION:
-        return f"a throughput of {magnitude:.0e} bits/slot, which rounding distorts"
+        reason = f"a throughput of {magnitude:.0e} bits/slot, which rounding distorts"
+        return Unknown(reason, method, is_surprising=True)
     limits = [
         (programme.grid_error, MAX_SHORTFALL, "on the finest grid that is allowed"),
         (programme.interpolation_error, MAX_VALUE_ERROR, "from interpolating the value function"),
@@ -161,7 +170,8 @@ def _imprecision(scenario: Scenario, programme: Programme) -> str | None:
     for error, limit, source in limits:
         if error > limit * magnitude:
             share = error / max(magnitude, error)
-            return f"an estimated error of {share:.2%} {source}, which is above {limit:.1%}"
+            reason = f"an estimated error of {share:.2%} {source}, which is above {limit:.1%}"
+            return Unknown(reason, method, is_surprising=True)
     return None
 
 

@@ -1,0 +1,199 @@
+"""The front of throughput against mean delay, from the optima at several delay prices.
+
+By Little's law, a policy with the throughput T and the mean delay d has the mean backlog d·T. At
+the delay price p it earns T − p·d·T, which is at most the optimal reward F(p). So
+
+    T ≤ F(p) / (1 − p·d)    for every p < 1/d
+
+and by Lagrangian duality, a mixture of two policies attains the least of these bounds.
+
+F is solved at a few prices, and each further price goes where F is least certain between those.
+With packets it is a broken line, whose corners `_by_chords` finds. Otherwise it is smooth in √p,
+and `_by_spline` interpolates it.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.interpolate import CubicSpline
+
+from marc_env.errors import InputError, whole
+from marc_env.scenario import KEYWORDS, Scenario
+from marc_env.support import Array
+from marc_env.theory import coverage
+from marc_env.theory.optimum.programme import (
+    MAX_HORIZON,
+    Unknown,
+    is_endless,
+    optimal_value,
+)
+from marc_env.theory.optimum.solution import Programme
+
+# No bit is worth storing at a price of 1, so F is constant from there.
+_FIRST_PRICES = np.linspace(0, 1, 7) ** 2
+_SPLINE_PRICES = np.linspace(0, 1, 1001) ** 2
+_FEW_STATES = 2000
+
+
+class _Effort(NamedTuple):
+    """When the search for prices stops."""
+
+    tolerance: float  # of the highest throughput: the front's error between two prices
+    most_prices: int
+
+
+_USUAL = _Effort(1e-3, 30)
+_EXACT = _Effort(1e-6, 200)  # where the solver has no error of its own, and few states
+
+
+@dataclass(frozen=True, eq=False)
+class Front:
+    """The best throughput at each mean delay.
+
+    Attributes:
+        prices: delay prices, ascending from 0 to 1.
+        rewards: the optimal reward per slot at each, solved or interpolated.
+        error: an estimate of the numerical error of `throughput_at`, in bits per slot.
+    """
+
+    prices: Array
+    rewards: Array
+    error: float
+
+    def throughput_at(self, delay: ArrayLike) -> Any:
+        """Return the best throughput, in bits per slot, at a mean delay of `delay` slots or less.
+
+        Args:
+            delay: one mean delay or an array of them, from 0 up. Infinity is no limit.
+
+        Returns:
+            A float for one delay, and else an array.
+        """
+        delays = np.asarray(delay)
+        if delays.dtype.kind not in "fiu" or not (delays >= 0).all():
+            raise InputError(f"a mean delay must be a number of slots from 0 up, not {delay!r}")
+        kept = 1 - self.prices[1:] * delays[..., None]  # the share of T that is left as reward
+        limits = np.divide(self.rewards[1:], kept, np.full(kept.shape, np.inf), where=kept > 0)
+        best = np.minimum(limits.min(axis=-1), self.rewards[0]).clip(min=0)
+        return best if delays.ndim else float(best)
+
+
+def solve_front(scenario: Scenario, horizon: int | None = None, *, seed: int = 0) -> Front:
+    """Compute the best throughput that any scheduler can have at each mean delay.
+
+    The mean delay is that of all delivered bits, as in a score's `mean_delay`: the expected backlog
+    over the expected throughput. The front rests on `solve_programme` at up to 200 delay prices,
+    whose results are cached. The scenario's own prices play no part.
+
+    Args:
+        scenario: one without a deadline, whose optimum is known.
+        horizon: the slots of an episode that starts with empty buffers, or None for the long run,
+            which needs a finite buffer.
+        seed: the seed of the channel sample.
+
+    Returns:
+        A `Front`, whose `throughput_at(delay)` is in bits per slot, and whose `error` estimates the
+            numerical error of that.
+
+    Raises:
+        InputError: if the scenario has a deadline, or its optimum is not known.
+
+    Examples:
+        >>> from marc_env import make_scenario, solve_front
+        >>> front = solve_front(make_scenario("MaxLink-v0"), horizon=50)
+        >>> round(front.throughput_at(3.0), 3), round(front.throughput_at(float("inf")), 3)
+        (0.741, 0.879)
+    """
+    coverage.require(scenario, set(KEYWORDS) - {"placements"}, "solve_front", "no front is known")
+    if scenario.deadline is not None:
+        raise InputError("the front is not known with a deadline: Little's law needs all bits kept")
+    if horizon is not None:
+        horizon = whole("horizon", horizon, 1, MAX_HORIZON, ", or None for the long run")
+    elif is_endless(scenario):
+        raise InputError("with an endless buffer, the front needs a horizon, such as 1000")
+    seed = whole("seed", seed, 0)
+
+    def solve(price: float) -> Programme:
+        """Solve the scenario at one delay price."""
+        priced = scenario.replace(delay_price=price, energy_price=0.0)
+        found = optimal_value(priced, horizon, seed)
+        if isinstance(found, Unknown):
+            raise InputError(f"the front needs the optimum, and is not known with {found.reason}")
+        return found
+
+    unpriced = solve(0.0)
+    is_exact = unpriced.error <= _EXACT.tolerance * unpriced.value
+    effort = _EXACT if is_exact and unpriced.tables.shape[1] <= _FEW_STATES else _USUAL
+    interpolate = _by_spline if scenario.rates is None else _by_chords
+
+    solved = {0.0: (unpriced.value, unpriced.error)}
+    upcoming = _FIRST_PRICES[1:].tolist()
+    while True:
+        for price in upcoming:
+            programme = solve(price)
+            solved[price] = programme.value, programme.error
+        prices = np.array(sorted(solved))
+        rewards, errors = np.transpose([solved[price] for price in prices])
+        front, price = interpolate(prices, rewards)
+        is_fine = front.error <= effort.tolerance * unpriced.value
+        if is_fine or len(solved) == effort.most_prices or price in solved:
+            solver_error = float(_in_throughput(errors, prices, rewards).max())
+            return Front(front.prices, front.rewards, front.error + solver_error)
+        upcoming = [price]
+
+
+def _in_throughput(errors: Array, prices: Array, rewards: Array) -> Array:
+    """Convert an error of F at each price into that of the front, which is F over 1 − p·d."""
+    backlogs = np.append(-np.diff(rewards) / np.diff(prices), 0.0)
+    throughputs = rewards + prices * backlogs
+    return errors * throughputs / np.maximum(rewards, errors + 1e-300)
+
+
+def _by_spline(prices: Array, rewards: Array) -> tuple[Front, float]:
+    """Return the front of a smooth F, and the next price to solve.
+
+    Its error is half of what the spline misses a solved price by, if that price is left out.
+    """
+    roots = np.sqrt(prices)
+    misses = np.zeros(len(prices))
+    for inner in range(1, len(prices) - 1):
+        without = CubicSpline(np.delete(roots, inner), np.delete(rewards, inner))
+        misses[inner] = abs(without(roots[inner]) - rewards[inner])
+    errors = _in_throughput(misses / 2, prices, rewards)
+    worst = max(int(errors.argmax()), 1)
+    neighbour = max(roots[worst - 1], roots[worst + 1], key=lambda root: abs(root - roots[worst]))
+
+    interpolated = CubicSpline(roots, rewards)(np.sqrt(_SPLINE_PRICES))
+    chords = np.interp(_SPLINE_PRICES, prices, rewards)  # F is convex, and falls
+    front = Front(_SPLINE_PRICES, np.clip(interpolated, rewards[-1], chords), float(errors.max()))
+    return front, float((roots[worst] + neighbour) / 2) ** 2
+
+
+def _by_chords(prices: Array, rewards: Array) -> tuple[Front, float]:
+    """Return the front that the solved prices alone give, and the next price to solve."""
+    gap, price = max(_gap(prices, rewards, index) for index in range(len(prices) - 1))
+    return Front(prices, rewards, gap), price
+
+
+def _gap(prices: Array, rewards: Array, index: int) -> tuple[float, float]:
+    """Return how far the front may be too high between two neighbouring prices, and where to solve.
+
+    F is convex, so it lies below its chord there, and above the extensions of the two chords beside
+    that. A chord's slope is minus a mean backlog.
+    """
+    backlogs = -np.diff(rewards) / np.diff(prices)
+    own = backlogs[index]
+    before = backlogs[index - 1] if index else math.inf
+    after = backlogs[index + 1] if index + 1 < len(backlogs) else 0.0
+    if not before > own > after:  # F is straight here, as far as its errors let one tell
+        return 0.0, prices[index]
+    width = prices[index + 1] - prices[index]
+    share = (own - after) / (before - after)  # of the width: where the two extensions cross
+    sag = (own - after) * (1 - share) * width
+    price = prices[index] + (share if index else 0.25) * width
+    reward = rewards[index] - own * share * width
+    throughput = rewards[index] + own * prices[index]
+    return float(sag * throughput / max(reward, sag)), float(price)
