@@ -12,6 +12,7 @@ With packets it is a broken line, whose corners `_by_chords` finds. Otherwise it
 and `_by_spline` interpolates it.
 """
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -33,7 +34,7 @@ from marc_env.theory.optimum.programme import (
 from marc_env.theory.optimum.solution import Programme
 
 # No bit is worth storing at a price of 1, so F is constant from there.
-_FIRST_PRICES = np.linspace(0, 1, 7) ** 2
+_FIRST_PRICES = np.array([0, 1 / 50, 1 / 16, 1 / 6, 2 / 6, 3 / 6, 4 / 6, 5 / 6, 1]) ** 2
 _SPLINE_PRICES = np.linspace(0, 1, 1001) ** 2
 _FEW_STATES = 2000
 
@@ -157,16 +158,17 @@ def _by_spline(prices: Array, rewards: Array) -> tuple[Front, float]:
 
     Its error is half of what the spline misses a solved price by, if that price is left out.
     """
+    spline = functools.partial(CubicSpline, bc_type="clamped")  # F is level in √p at both ends
     roots = np.sqrt(prices)
     misses = np.zeros(len(prices))
     for inner in range(1, len(prices) - 1):
-        without = CubicSpline(np.delete(roots, inner), np.delete(rewards, inner))
+        without = spline(np.delete(roots, inner), np.delete(rewards, inner))
         misses[inner] = abs(without(roots[inner]) - rewards[inner])
     errors = _in_throughput(misses / 2, prices, rewards)
     worst = max(int(errors.argmax()), 1)
     neighbour = max(roots[worst - 1], roots[worst + 1], key=lambda root: abs(root - roots[worst]))
 
-    interpolated = CubicSpline(roots, rewards)(np.sqrt(_SPLINE_PRICES))
+    interpolated = spline(roots, rewards)(np.sqrt(_SPLINE_PRICES))
     chords = np.interp(_SPLINE_PRICES, prices, rewards)  # F is convex, and falls
     front = Front(_SPLINE_PRICES, np.clip(interpolated, rewards[-1], chords), float(errors.max()))
     return front, float((roots[worst] + neighbour) / 2) ** 2
