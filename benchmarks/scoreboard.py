@@ -85,7 +85,7 @@ class Scoreboard:
                 print(f"Note: {note}")
 
     def best_baseline(self, env_id: str) -> str:
-        """Return the name of the baseline with the highest throughput on an id."""
+        """Return the name of the baseline with the highest reward on an id."""
         return self.scenarios[env_id]["yardstick"]["agent"]
 
     def bound_kind(self, env_id: str) -> str:
@@ -177,7 +177,7 @@ def learners(board: Scoreboard) -> Lines:
 
 def baselines(board: Scoreboard) -> Lines:
     """Return each id's bound, and the shares of its main baselines."""
-    lines = [["Scenario", "Best baseline", "Its score", "`lambda`", "`myopic`", "100%, bits/slot"]]
+    lines = [["Scenario", "Best baseline", "Its score", "`lambda`", "`myopic`", "100%, per slot"]]
     for env_id in IDS:
         best = board.best_baseline(env_id)
         shares = [share(board.rows[env_id, name]) for name in (best, "lambda", "myopic")]

@@ -83,6 +83,7 @@ def rough():
         smaller_samples(patch, 4096, 512)
         coarser_grid(patch)
         patch.setattr("agents.analytic.tuned._SLOTS", 20_000)
+        patch.setattr("agents.analytic.delay_rules._SLOTS", 200)
         patch.setattr(benchmark, "LocalExecutor", InThisProcess)
         patch.setattr("agents.experiments.executors.usable_cores", lambda: 1)
         yield
