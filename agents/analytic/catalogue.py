@@ -13,7 +13,6 @@ from agents.analytic.round_robin import BAPolicy, MMLPolicy, single_user_form
 from agents.analytic.tuned import TunedPolicy
 from agents.base import Agent
 from marc_env import InputError, Scenario
-from marc_env.rules.objective import Objective
 from marc_env.scenario import EPISODE_SLOTS
 from marc_env.theory import coverage
 from marc_env.theory.bounds.fitting import is_fittable
@@ -67,7 +66,7 @@ def standard_agents(scenario: Scenario, slots: int = EPISODE_SLOTS) -> list[str]
     scenario = scenario.placed()  # what is known does not depend on the gains
     method = method_for(scenario, slots)
     exact = isinstance(method, Method)
-    is_network = bool(coverage.beyond(scenario, (*coverage.PAPER, *Objective._fields)))
+    is_network = bool(coverage.beyond(scenario, (*coverage.PAPER, *coverage.PRICES)))
     shown = {
         "optimal": exact,
         "fitted": is_fittable(scenario) and not exact,

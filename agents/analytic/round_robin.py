@@ -13,7 +13,6 @@ from agents.base import Array
 from marc_env import InputError, Scenario
 from marc_env.envs.observation import read
 from marc_env.rules.action_rates import action_rates
-from marc_env.rules.objective import Objective
 from marc_env.theory import coverage
 from marc_env.theory.cache import cached
 from marc_env.theory.long_run.multiplier import LambdaSolution, solve_options
@@ -52,7 +51,7 @@ class _RoundRobin(Solved):
 
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)
-        covered = {*coverage.NETWORK, *Objective._fields} - {"relays", "rates"}
+        covered = {*coverage.NETWORK, *coverage.PRICES} - {"relays", "rates"}
         coverage.require(scenario, covered, type(self).__name__, "use 'max_link'")
         if scenario.k_base != 1:
             raise InputError(

@@ -15,6 +15,7 @@ from matplotlib.patches import Patch
 from PIL import Image
 
 from agents.analytic.optimal import PlannerPolicy
+from agents.analytic.priced import rate_scale
 from agents.base import Agent, Array
 from agents.report import plotting
 from agents.scoring.playing import under_wrapper
@@ -37,6 +38,8 @@ MAX_FRAMES = 2000
 
 _GRID_POINTS = 36  # along each axis of the policy map
 _DRAWS = 128  # of the users' links, at each point of the map
+_LEAST_DRAWN_PRICE = 0.001  # of delay. At a lower one, the map's backlogs reach no further
+_IDLE = 0  # the map's mode for the idle action
 
 
 def check_picture_path(path: Path, policy: bool) -> None:
@@ -129,6 +132,12 @@ def save_gif(
         )
 
 
+def _legend(scenario: Scenario) -> dict[int, tuple[str, str]]:
+    """Return the name and the colour of each mode that a policy map tells apart."""
+    legend = {mode: (name, MODE_COLOURS[mode]) for mode, name in MODE_NAMES.items()}
+    return legend | {_IDLE: ("Idle", "#555555")} if scenario.idle else legend
+
+
 def mode_map(
     agent: Any, scenario: Scenario, backlogs: Array, relay_snrs: Array, seed: int = 0
 ) -> Array:
@@ -145,7 +154,8 @@ def mode_map(
         seed: picks the draws of the users' links.
 
     Returns:
-        The fractions of the draws, with shape (relay SNRs, backlogs, 3 modes).
+        The fractions of the draws, with shape (relay SNRs, backlogs, 3 modes). With `idle`, the
+        idle action counts as a fourth mode, and not as an A1.
     """
     sample = observed_slots(scenario, _DRAWS, seed)
     stride = max(1, len(sample) // _DRAWS)
@@ -162,8 +172,9 @@ def mode_map(
         actions, _ = predict(obs, None, np.ones(len(obs), np.bool_), masks)
         if not 0 <= actions.min() <= actions.max() < len(scenario.actions):
             raise InputError(f"the agent chose an action outside 0 to {len(scenario.actions) - 1}")
-        modes = scenario.actions.modes[actions].reshape(len(backlogs), -1)
-        shares.append([(modes == mode).mean(axis=1) for mode in MODE_NAMES])
+        modes = np.where(scenario.actions.radios, scenario.actions.modes, _IDLE)[actions]
+        modes = modes.reshape(len(backlogs), -1)
+        shares.append([(modes == mode).mean(axis=1) for mode in _legend(scenario)])
     return np.array(shares).swapaxes(1, 2)
 
 
@@ -174,7 +185,8 @@ def save_policy_plot(
 
     A second panel shows the optimum's modes, or the planner's where no optimum is known.
     """
-    coverage.require(scenario, coverage.PAPER, "the policy plot", "draw a GIF, without --policy")
+    covered = (*coverage.PAPER, *coverage.PRICES)
+    coverage.require(scenario, covered, "the policy plot", "draw a GIF, without --policy")
     if needs_its_wrapper(agent):
         raise InputError(
             f"the policy plot sets the backlog and the SNRs, but this agent reads the observations "
@@ -183,34 +195,38 @@ def save_policy_plot(
     require_fit(agent, scenario)
     planner = PlannerPolicy(scenario, scenario.episode_slots())
     reference = "the episode optimum" if planner.is_optimal else "the planner (no optimum is known)"
-    if scenario.buffer_size is None:
+    if scenario.buffer_size is not None:
+        max_backlog = scenario.buffer_size
+    elif scenario.delay_price:  # the best backlog falls with the price's square root
+        max_backlog = rate_scale(scenario) / np.sqrt(max(scenario.delay_price, _LEAST_DRAWN_PRICE))
+    else:
         # The programme's grid reaches far beyond the backlogs that an endless buffer really sees.
         max_backlog = planner.programme.grid[-1] / 10
-    else:
-        max_backlog = scenario.buffer_size
     backlogs = np.linspace(0, max_backlog, _GRID_POINTS)
     mean_snr_db = to_db(scenario.layout.split(scenario.mean_snr).backhaul[0] or 1.0)
     snrs_db = np.linspace(mean_snr_db - 15, mean_snr_db + 10, _GRID_POINTS)
     extent = (0, max_backlog or 1, snrs_db[0], snrs_db[-1])
     seed = whole("seed", seed, 0)
+    legend = _legend(scenario).values()
 
     with plotting.style():
         figure = Figure(figsize=(7.2, 3.6))
         panels = figure.subplots(1, 2, sharey=True)
         for axes, policy, title in zip(panels, (agent, planner), (name, reference), strict=True):
             shares = mode_map(policy, scenario, backlogs, from_db(snrs_db), seed)
-            axes.imshow(_mode_image(shares), origin="lower", aspect="auto", extent=extent)
+            image = _mode_image(shares, [colour for _, colour in legend])
+            axes.imshow(image, origin="lower", aspect="auto", extent=extent)
             axes.grid(False)
             axes.set(title=plotting.literal(title), xlabel="Backlog (bits per symbol)")
         panels[0].set_ylabel("SNR of the relay's link to the base (dB)")
-        handles = [Patch(color=MODE_COLOURS[mode], label=text) for mode, text in MODE_NAMES.items()]
+        handles = [Patch(color=colour, label=text) for text, colour in legend]
         title = "The mode chosen most often over the users' fading; paler where it is chosen less"
-        figure.legend(handles=handles, loc="outside lower center", ncols=3, title=title)
+        figure.legend(handles=handles, loc="outside lower center", ncols=len(handles), title=title)
         plotting.save(figure, path, new=new)
 
 
-def _mode_image(shares: Array) -> Array:
+def _mode_image(shares: Array, colours: list[str]) -> Array:
     """Colour each point of a `mode_map` by its most frequent mode, paler for a smaller share."""
-    palette = np.array([to_rgb(colour) for colour in MODE_COLOURS.values()])
+    palette = np.array([to_rgb(colour) for colour in colours])
     strength = (1.2 * shares.max(axis=2, keepdims=True) - 0.2).clip(0, 1)
     return 1 - strength * (1 - palette[shares.argmax(axis=2)])

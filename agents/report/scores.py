@@ -160,6 +160,8 @@ def _inapplicable_columns(rows: Sequence[Row]) -> list[str]:
         keys += _ON_THROUGHPUT
     if has_prices(rows) and not _has_shares(rows):
         keys += _SHARES
+    if has_prices(rows) and all(row["share_of_lambda"] is None for row in rows):
+        keys.append("of lambda")
     return keys
 
 

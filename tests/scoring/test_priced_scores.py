@@ -10,6 +10,7 @@ from small_runs import curves, tiny
 
 import agents
 from agents.analytic.optimal import OptimalPolicy
+from agents.pictures.agent import mode_map
 from agents.report.card import Scorecard
 from agents.scoring.scorecard import evaluation_in
 from marc_env import make_scenario
@@ -128,3 +129,12 @@ def test_a_sweep_of_a_price_reports_the_reward_and_learns_it(tmp_path):
     share = last["benchmark/reward"] / last["eval/optimum_reward"]
     assert last["benchmark/share_of_bound"] == pytest.approx(share)
     assert last["eval/throughput"] - 0.2 * last["eval/radios"] == pytest.approx(last["eval/reward"])
+
+
+def test_a_policy_map_tells_idling_from_sending_directly():
+    cell = make_scenario("LowEnergy-v0", energy_price=1.5)
+    shares = mode_map(agents.MyopicPolicy(cell), cell, np.array([0.0, 5.0]), np.array([100.0]))
+    empty, full = shares[0]
+    assert np.allclose(shares.sum(axis=2), 1)
+    assert empty[3] > 0.5 > empty[0] > 0
+    assert full[2] == 1
