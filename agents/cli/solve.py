@@ -182,7 +182,7 @@ def _front_line(scenario: Scenario, delay: float, slots: int | None, seed: int) 
         report("Solving the front", 0, 1)
         front = solve_front(scenario, slots, seed=seed)
         report("Solving the front", 1, 1)
-    throughput = _with_margin(front.throughput_at(delay), front.error)
+    throughput = _with_margin(front.throughput_at(delay), front.error_at(delay))
     return {f"mean delay {delay:g}": f"{throughput}, the best throughput over {slots:,} slots"}
 
 

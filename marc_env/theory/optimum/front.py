@@ -57,12 +57,17 @@ class Front:
     Attributes:
         prices: delay prices, ascending from 0 to 1.
         rewards: the optimal reward per slot at each, solved or interpolated.
-        error: an estimate of the numerical error of `throughput_at`, in bits per slot.
+        errors: an estimate of the front's numerical error where each price attains it.
     """
 
     prices: Array
     rewards: Array
-    error: float
+    errors: Array
+
+    @property
+    def error(self) -> float:
+        """The largest numerical error of `throughput_at`, in bits per slot."""
+        return float(self.errors.max())
 
     def throughput_at(self, delay: ArrayLike) -> Any:
         """Return the best throughput, in bits per slot, at a mean delay of `delay` slots or less.
@@ -73,13 +78,27 @@ class Front:
         Returns:
             A float for one delay, and else an array.
         """
+        best = self._limits(delay).min(axis=-1).clip(min=0)
+        return best if best.ndim else float(best)
+
+    def error_at(self, delay: float) -> float:
+        """Estimate the numerical error of `throughput_at`, which is largest where that is steep.
+
+        Args:
+            delay: one mean delay.
+
+        Returns:
+            The error in bits per slot.
+        """
+        return float(self.errors[self._limits(delay).argmin()])
+
+    def _limits(self, delay: ArrayLike) -> Array:
+        """Return each price's limit on the throughput at some mean delays, (..., prices)."""
         delays = np.asarray(delay)
         if delays.dtype.kind not in "fiu" or not (delays >= 0).all():
             raise InputError(f"a mean delay must be a number of slots from 0 up, not {delay!r}")
-        kept = 1 - self.prices[1:] * delays[..., None]  # the share of T that is left as reward
-        limits = np.divide(self.rewards[1:], kept, np.full(kept.shape, np.inf), where=kept > 0)
-        best = np.minimum(limits.min(axis=-1), self.rewards[0]).clip(min=0)
-        return best if delays.ndim else float(best)
+        kept = 1 - self.prices * np.nan_to_num(delays)[..., None]  # the reward's share of T
+        return np.divide(self.rewards, kept, np.full(kept.shape, np.inf), where=kept > 0)
 
 
 def solve_front(scenario: Scenario, horizon: int | None = None, *, seed: int = 0) -> Front:
@@ -96,8 +115,8 @@ def solve_front(scenario: Scenario, horizon: int | None = None, *, seed: int = 0
         seed: the seed of the channel sample.
 
     Returns:
-        A `Front`, whose `throughput_at(delay)` is in bits per slot, and whose `error` estimates the
-            numerical error of that.
+        A `Front`, whose `throughput_at(delay)` is in bits per slot, and whose `error_at(delay)`
+            estimates the numerical error of that.
 
     Raises:
         InputError: if the scenario has a deadline, or its optimum is not known.
@@ -141,8 +160,8 @@ def solve_front(scenario: Scenario, horizon: int | None = None, *, seed: int = 0
         front, price = interpolate(prices, rewards)
         is_fine = front.error <= effort.tolerance * unpriced.value
         if is_fine or len(solved) == effort.most_prices or price in solved:
-            solver_error = float(_in_throughput(errors, prices, rewards).max())
-            return Front(front.prices, front.rewards, front.error + solver_error)
+            of_solver = np.interp(front.prices, prices, _in_throughput(errors, prices, rewards))
+            return Front(front.prices, front.rewards, front.errors + of_solver)
         upcoming = [price]
 
 
@@ -170,14 +189,16 @@ def _by_spline(prices: Array, rewards: Array) -> tuple[Front, float]:
 
     interpolated = spline(roots, rewards)(np.sqrt(_SPLINE_PRICES))
     chords = np.interp(_SPLINE_PRICES, prices, rewards)  # F is convex, and falls
-    front = Front(_SPLINE_PRICES, np.clip(interpolated, rewards[-1], chords), float(errors.max()))
+    interpolated = np.clip(interpolated, rewards[-1], chords)
+    front = Front(_SPLINE_PRICES, interpolated, np.interp(_SPLINE_PRICES, prices, errors))
     return front, float((roots[worst] + neighbour) / 2) ** 2
 
 
 def _by_chords(prices: Array, rewards: Array) -> tuple[Front, float]:
     """Return the front that the solved prices alone give, and the next price to solve."""
-    gap, price = max(_gap(prices, rewards, index) for index in range(len(prices) - 1))
-    return Front(prices, rewards, gap), price
+    gaps, inside = np.transpose([_gap(prices, rewards, index) for index in range(len(prices) - 1)])
+    errors = np.maximum(np.append(0, gaps), np.append(gaps, 0))  # of the two intervals at a price
+    return Front(prices, rewards, errors), float(inside[gaps.argmax()])
 
 
 def _gap(prices: Array, rewards: Array, index: int) -> tuple[float, float]:
