@@ -17,6 +17,7 @@ import pytest
 import warm_kernels
 from shortcuts import (  # noqa: F401
     few_points,
+    neural,
     no_drawing,
     no_figure_files,
     no_user_shares,

@@ -10,13 +10,16 @@ from pathlib import Path
 
 import pytest
 
+from marc_env.theory.bounds.neural import effort
+
 # Caches whose keys leave out a constant that some test patches.
 _REMEMBERED = {
     "agents.analytic.tuned": ["_search"],
     "agents.paper.data": ["_protocol"],
     "agents.scoring.baseline_scores": ["_evaluate_plain"],
     "marc_env.theory.bounds.fitting": ["_fit"],
-    "marc_env.theory.bounds.penalised": ["_gap"],
+    "marc_env.theory.bounds.neural.temporal_difference": ["fit_queue_value"],
+    "marc_env.theory.bounds.penalised": ["_gap", "_searched_gap"],
     "marc_env.theory.optimum.backlog_solver": ["solve_backlog"],
     "marc_env.theory.optimum.grid_solver": ["solve_on_grid"],
     "marc_env.theory.optimum.packets": ["solve_packets"],
@@ -59,6 +62,20 @@ def coarser_grid(patch):
     patch.setattr("marc_env.theory.optimum.grid_solver._INTERVALS", (1, 2))
     patch.setattr("marc_env.theory.optimum.induction._CELLS", 64)
     patch.setattr("marc_env.theory.bounds.fitting._BLOCK_VALUES", 30_000)
+
+
+# The work of a neural fit is set to 0 for all tests, so that tables go without that baseline.
+NEURAL_WORK = effort._WORK
+effort._WORK = 0
+
+
+@pytest.fixture(scope="module")
+def neural():
+    """Neural fits and searches take place, with a fifth of the usual samples."""
+    with own_cache(Path(os.environ["MARC_CACHE_DIR"], "neural")) as patch:
+        patch.setattr(effort, "_WORK", NEURAL_WORK)
+        patch.setattr(effort, "_MOST_SAMPLES", 160_000)
+        yield
 
 
 @pytest.fixture

@@ -3,6 +3,7 @@
 import gc
 
 import scipy.stats  # noqa: F401
+import shortcuts  # noqa: F401
 
 import agents.experiments.executors
 import agents.learned.training  # noqa: F401

@@ -32,6 +32,10 @@ def solve(
         float | None,
         typer.Option(metavar="FLOAT", help="Also give the best throughput at this mean delay."),
     ] = None,
+    effort: Annotated[
+        int | None,
+        count_option("Also estimate a bound, with so many times the work of a table."),
+    ] = None,
     samples: Annotated[
         int | None, count_option("Slots to solve lambda on. Default: up to 262,144.")
     ] = None,
@@ -40,7 +44,8 @@ def solve(
     """Solve a scenario, and print its multiplier λ*, throughput bound, mode shares and flows.
 
     With a finite buffer, a deadline, prices or `--horizon`, also print the dynamic programme's
-    value. `--mean-delay` is for episodes of `--horizon` slots, or of the scenario's usual length.
+    value. `--mean-delay` and `--effort` are for episodes of `--horizon` slots, or of the scenario's
+    usual length.
     """
     from agents.cli.output import say
     from marc_env import solve_lambda
@@ -48,8 +53,9 @@ def solve(
     from marc_env.theory.optimum.programme import planning_method
 
     cell = flags.scenario_from(env, scenario, changes)
-    if horizon is not None:
-        planning_method(cell, horizon, "--horizon", "marc evaluate gives the bounds")
+    plans_episode = horizon is not None and effort is None
+    if plans_episode:
+        planning_method(cell, horizon, "--horizon", "add --effort 1 for a bound")
     front_line = {} if mean_delay is None else _front_line(cell, mean_delay, horizon, seed)
     solution = solve_lambda(cell.relaxed(), method=method, samples=samples, seed=seed)
 
@@ -59,8 +65,9 @@ def solve(
     lines |= _flow_lines(solution)
     lines |= _imbalance_lines(cell, solution)
     lines |= _long_run_line(cell, seed)
-    if horizon is not None:
+    if plans_episode:
         lines |= _programme_line(cell, horizon, seed)
+    lines |= _search_hint(cell) if effort is None else _fitted_lines(cell, horizon, effort, seed)
     lines |= front_line
 
     _print_lines(lines)
@@ -184,6 +191,51 @@ def _front_line(scenario: Scenario, delay: float, slots: int | None, seed: int) 
         report("Solving the front", 1, 1)
     throughput = _with_margin(front.throughput_at(delay), front.error_at(delay))
     return {f"mean delay {delay:g}": f"{throughput}, the best throughput over {slots:,} slots"}
+
+
+def _search_hint(scenario: Scenario) -> Lines:
+    """Point to `--effort` where only a search can come near the optimum."""
+    from agents.scoring.bounds import estimate_applies
+
+    if not estimate_applies(scenario, scenario.episode_slots()):
+        return {}
+    return {"estimated bound": "not searched for: add --effort 1, or more"}
+
+
+def _fitted_lines(scenario: Scenario, slots: int | None, effort: int, seed: int) -> Lines:
+    """Give the fitted policy's score on the usual scored channels, and the bound above it."""
+    import numpy as np
+
+    from agents.analytic.fitted import FittedPolicy
+    from agents.analytic.tuned import TunedPolicy
+    from agents.cli.output import progress_bars
+    from agents.scoring.bounds import NoBound, estimated_bound
+    from agents.scoring.playing import play
+    from agents.scoring.protocol import Protocol
+    from marc_env.theory.bounds.penalised import gap_without_warning
+
+    setting = Protocol(slots=slots).setting(scenario)
+    with progress_bars() as report:
+        report("Fitting a value function, and bounding its gap", 0, 1)
+        found = gap_without_warning(scenario, setting.slots, seed, effort)
+        fitted = play(FittedPolicy(scenario, setting.slots, seed=seed, effort=effort), setting)
+        report("Fitting a value function, and bounding its gap", 1, 1)
+
+    unit = "reward/slot" if scenario.objective.priced else "bits/slot"
+    episodes = f"{setting.episodes} scored episodes of {setting.slots:,} slots"
+    lines = {"fitted": f"{fitted.score:.4f} {unit}, on the {episodes}"}
+    bound = f"{fitted.score + found.gap:.4f} ±{found.margin:.4f} {unit} on those episodes"
+    if not found.by_width:
+        return lines | {"penalised bound": bound}
+
+    gaps = [f"{gap:.4f} at {width}" for width, gap in found.by_width.items()]
+    lines["gap by beam width"] = ", ".join(gaps)
+    tuned = play(TunedPolicy(scenario, horizon=setting.slots), setting)
+    try:
+        estimated_bound(found, {"fitted": np.array(fitted.scores), "tuned": np.array(tuned.scores)})
+    except NoBound as doubt:
+        return lines | {"estimated bound": f"none, because {doubt}"}
+    return lines | {"estimated bound": f"{bound}; an estimate, and not a proof"}
 
 
 def _programme_title(scenario: Scenario, slots: int | None) -> str:

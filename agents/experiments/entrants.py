@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -28,11 +28,12 @@ from marc_env import InputError, Scenario
 from marc_env.errors import choice
 from marc_env.support.plugins import import_factory
 from marc_env.support.text import as_path
+from marc_env.theory.bounds.fitting import needs_network
 
 MAX_NAME = 200
 # Users may give these baselines' names to their own agents and run folders, as long as the
 # baseline is not in the same results.
-_FREE_NAMES = {"fitted", "tuned", "backpressure", "edf", "max_link"}
+_FREE_NAMES = {"fitted", "tuned", "backpressure", "edf", "max_link", "capped", "drift"}
 _HOW_TO_NAME = "with {'NAME': agent} in Python, or NAME=AGENT on the command line"
 
 
@@ -148,15 +149,19 @@ def parse_entrants(
     return entrants
 
 
-def check_names(entrants: Sequence[Entrant], scenarios: Iterable[Scenario] = ()) -> None:
+def check_names(entrants: Sequence[Entrant], scenarios: Collection[Scenario] = ()) -> None:
     """Refuse agents' names that are empty, too long, repeated, or those of baselines.
 
     The names of the baselines that are scored on the `scenarios` count as taken too. Only the
     seeds of one agent's stored runs may share a name.
     """
     taken = {"learned", *ANALYTIC.keys() - _FREE_NAMES}
-    for scenario in scenarios:  # with rates, the baselines depend on the episodes' length
-        taken.update(ANALYTIC if scenario.rates else standard_agents(scenario))
+    for scenario in scenarios:
+        taken.update(standard_agents(scenario))
+        if scenario.rates:  # these then depend on the episodes' length
+            taken.add("tuned")
+    if all(needs_network(scenario) for scenario in scenarios):
+        taken.discard("fitted")  # the baseline gives way: see `BaselineScores.apart_from`
     for entrant in entrants:
         name = entrant.name
         seeds = [other.stored_seed() for other in entrants if other.name == name]
@@ -169,6 +174,11 @@ def check_names(entrants: Sequence[Entrant], scenarios: Iterable[Scenario] = ())
             raise InputError(
                 f"the name {name!r} is taken by {holder}: rename your agent {_HOW_TO_NAME}"
             )
+
+
+def users_names(entrants: Iterable[Entrant]) -> set[str]:
+    """Return the names of the entrants that are not baselines under their own name."""
+    return {each.name for each in entrants if each != Analytic(each.name, each.name)}
 
 
 def check_versus(

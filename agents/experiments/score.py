@@ -5,7 +5,13 @@ from collections.abc import Sequence
 from typing import Any
 
 from agents.experiments.agent_specs import Entrant, Given
-from agents.experiments.entrants import as_entrant, as_entrants, check_names, check_versus
+from agents.experiments.entrants import (
+    as_entrant,
+    as_entrants,
+    check_names,
+    check_versus,
+    users_names,
+)
 from agents.report.card import Scorecard
 from agents.scoring.arguments import resolve
 from agents.scoring.baseline_scores import evaluate_baselines
@@ -146,6 +152,7 @@ def score_entrants(
     changes_observations = setting.effect is not None and setting.effect.changes.observations
 
     baselines = evaluate_baselines(setting, report)
+    baselines = baselines.apart_from(users_names(entrants))
     are_baselines = all(entrant.name in baselines.evaluations for entrant in entrants)
     referee = None if are_baselines else baselines.referee(setting)
     entries: dict[str, Entry] = {}

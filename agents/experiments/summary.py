@@ -9,6 +9,7 @@ import numpy as np
 
 from agents import legacy
 from agents.experiments.agent_specs import Entrant
+from agents.experiments.entrants import users_names
 from agents.experiments.jobs import Job
 from agents.scoring.baseline_scores import BaselineScores
 from agents.scoring.held_out import split_trace
@@ -35,6 +36,7 @@ def summarise(
             runs[job.scenario_name][job.entrant.name].append(record)
             entrants[job.entrant.name][job.entrant.stored_seed()] = job.entrant
 
+    taken_names = users_names(job.entrant for job, _ in records if job.entrant)
     results = {}
     scenarios = {}
     rows = []
@@ -45,6 +47,7 @@ def summarise(
         runs_by_agent = runs[name]
         baselines = stored_baselines(job, record)
         setting = dataclasses.replace(job, baselines=baselines).setting()
+        baselines = baselines.apart_from(taken_names)
         entries = [
             _entry(job, list(entrants[agent].values()), agent_runs)
             for agent, agent_runs in runs_by_agent.items()

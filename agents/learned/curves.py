@@ -64,7 +64,7 @@ class Validation:
         values |= _logged_metrics(metrics_of([score], self._setting.scenario.independent))
         if not score.priced:
             values |= {name: None for name, metric in METRICS.items() if metric.with_prices}
-        return grouped("eval", values) | self._headlines(score, values)
+        return marked(grouped("eval", values) | self._headlines(score, values), score)
 
     def _headlines(self, score: Evaluation, values: dict[str, Any]) -> Scalars:
         """Return the curves of TensorBoard's first screen, as far as they apply."""
@@ -79,6 +79,19 @@ class Validation:
             for kind, regret in score.regret_by_mistake.items():
                 headlines[MISTAKE.format(kind)] = self._baselines.share(100 * regret, optimum)
         return {tag: value for tag, value in headlines.items() if value is not None}
+
+
+def marked(scalars: Scalars, score: Evaluation) -> Scalars:
+    """Return the values of a `score`, under tags that say so if its regret is approximate."""
+    if not score.regret_is_approximate:
+        return scalars
+    return {approximate(tag): value for tag, value in scalars.items()}
+
+
+def approximate(tag: str) -> str:
+    """Return a tag as it reads where decisions are judged by the fitted value function."""
+    tag = tag.replace("regret", "approximate_regret")
+    return tag.replace("optimal_actions", "approximately_optimal_actions")
 
 
 def _against_baselines(score: float, baselines: BaselineScores) -> dict[str, Any]:
@@ -117,8 +130,8 @@ def curve_point(scalars: Scalars) -> dict[str, Any]:
     throughput = scalars["eval/throughput"]
     point = {"throughput": throughput, "reward": scalars.get("eval/reward", throughput)}
     for key in ("priced_reward", "regret"):
-        if f"eval/{key}" in scalars:
-            point[key] = scalars[f"eval/{key}"]
+        for tag in scalars.keys() & {f"eval/{key}", approximate(f"eval/{key}")}:
+            point[key] = scalars[tag]
     return point | {"share_of_bound": scalars.get(HEADLINE)}
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from torch.utils.tensorboard import summary
 
-from agents.learned.curves import HEADLINE, MISTAKE, REGRET, Scalars
+from agents.learned.curves import HEADLINE, MISTAKE, REGRET, Scalars, approximate, marked
 from agents.learned.settings import HYPERPARAMETERS
 from agents.scoring.baseline_scores import BaselineScores
 from agents.scoring.outcome import Evaluation
@@ -34,9 +34,13 @@ _CHARTS = {
         REGRET,
         *map(MISTAKE.format, MISTAKES),
     ],
+    "Approximate regret in percent of the estimated bound: in total, and by mistake": [
+        approximate(tag) for tag in (REGRET, *map(MISTAKE.format, MISTAKES))
+    ],
     "Shares: of the bound, and of the decisions that were optimal": [
         HEADLINE,
         "eval/optimal_actions",
+        approximate("eval/optimal_actions"),
     ],
 }
 
@@ -118,4 +122,4 @@ def final_scalars(
     for percent, steps in training.get("steps_to", {}).items():
         values[f"score/steps_to_{percent}"] = steps
         values[f"time/seconds_to_{percent}"] = training["seconds_to"][percent]
-    return {tag: value for tag, value in values.items() if value is not None}
+    return marked({tag: value for tag, value in values.items() if value is not None}, score)

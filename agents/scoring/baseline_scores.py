@@ -4,6 +4,7 @@
 """
 
 import dataclasses
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,10 +12,18 @@ import numpy as np
 
 from agents.analytic.catalogue import make_analytic, standard_agents
 from agents.base import Array
-from agents.scoring.bounds import Bound, best_of, kinds_for, tightest, why_no_optimum, work_out
+from agents.scoring.bounds import (
+    Bound,
+    NoBound,
+    best_of,
+    kinds_for,
+    tightest,
+    why_no_optimum,
+    work_out,
+)
 from agents.scoring.outcome import Evaluation
 from agents.scoring.playing import play
-from agents.scoring.regret import Referee, why_not_under_wrapper
+from agents.scoring.regret import FittedReferee, Referee, why_not_under_wrapper
 from agents.scoring.setting import Rows, Setting
 from agents.scoring.statistics import ROUNDING, group_means, is_clearly_positive
 from agents.scoring.wrappers.preview import Effect
@@ -103,6 +112,11 @@ class BaselineScores:
         return self.evaluations[self.agent].priced
 
     @property
+    def regret_is_approximate(self) -> bool:
+        """Whether decisions are judged by the fitted value function, in place of the optimal."""
+        return self.evaluations[self.agent].regret_is_approximate
+
+    @property
     def near_zero(self) -> Array:
         """The highest score of which no share is taken, in each episode or on each placement."""
         throughputs = [each.episode_throughput for each in self.evaluations.values()]
@@ -136,11 +150,30 @@ class BaselineScores:
     def referee(self, setting: Setting) -> Referee | None:
         """Return the referee of these scores' setting, or of its validation episodes.
 
-        There is none unless the bound is the optimum, and the reward and masks are the plain ones.
+        There is none unless the optimum is known or nearly so, and the reward and masks are the
+        plain ones.
         """
-        if self.kind != OPTIMUM or any(self.changes) or why_not_under_wrapper(setting):
+        if any(self.changes) or why_not_under_wrapper(setting):
             return None
-        return Referee(setting)
+        if self.regret_is_approximate:
+            return FittedReferee.if_close(setting)
+        return Referee(setting) if self.kind == OPTIMUM else None
+
+    def apart_from(self, names: Collection[str]) -> "BaselineScores":
+        """Return these scores with "fitted" renamed, if one of the user's agents has that name."""
+        if "fitted" not in names:
+            return self
+
+        def renamed(name: str) -> str:
+            """Return a baseline's name in these results."""
+            return "fitted (baseline)" if name == "fitted" else name
+
+        return dataclasses.replace(
+            self,
+            agent=renamed(self.agent),
+            evaluations={renamed(name): each for name, each in self.evaluations.items()},
+            validation={renamed(name): score for name, score in self.validation.items()},
+        )
 
     def to_json(self) -> dict[str, Any]:
         """Return the scores and bounds as a dictionary that can be written as JSON."""
@@ -227,7 +260,7 @@ def _evaluate_plain(
         names = [name for name in names if name != "optimal"]
     steps = len(names) + len(kinds_for(scenario, setting.slots, with_optimum=reason is None))
 
-    referee = Referee(setting) if "optimal" in names else None
+    referee = Referee(setting) if "optimal" in names else FittedReferee.if_close(setting)
     agents = {}
     evaluations = {}
     for done, name in enumerate(names):
@@ -251,12 +284,17 @@ def _evaluate_plain(
     }
 
     bounds = []
+    is_whole = True
     for done, kind in enumerate(kinds, start=len(names)):
         report(stage, done, steps)
         try:
             bounds.append(work_out(kind, setting, scores))
         except SolverError as error:  # the dual needs no such solver, and is always there
             notes.append(f"The {kind.title} is left out, and may be tighter. {error}")
+            is_whole = False
+        except NoBound as doubt:
+            notes.append(f"The {kind.title} is left out, because {doubt}.")
+            evaluations = {name: each.without_regret() for name, each in evaluations.items()}
     report(stage, steps, steps)
     return BaselineScores(
         protocol=setting.recorded(),
@@ -266,7 +304,7 @@ def _evaluate_plain(
         bounds=bounds,
         predicted=_predicted(scenario, setting.slots, with_optimum=reason is None),
         notes=notes,
-        is_whole=len(bounds) == len(kinds),
+        is_whole=is_whole,
         rows=setting.rows,
     )
 

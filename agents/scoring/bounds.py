@@ -13,12 +13,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from agents.analytic.catalogue import standard_agents
 from agents.base import Array
 from agents.scoring.setting import Setting
+from agents.scoring.statistics import ROUNDING
 from marc_env import Scenario
-from marc_env.theory.bounds.fitting import is_fittable
+from marc_env.theory.bounds.fitting import needs_network
 from marc_env.theory.bounds.hindsight import hindsight_bound, hindsight_size
-from marc_env.theory.bounds.penalised import MAX_PENALISED_SLOTS, penalised_gap
+from marc_env.theory.bounds.penalised import (
+    MAX_PENALISED_SLOTS,
+    PenalisedGap,
+    gap_without_warning,
+    penalised_gap,
+    why_no_search,
+)
 from marc_env.theory.long_run.dual import proposition_1
 from marc_env.theory.long_run.multiplier import dual_options, priced_scale, reward_dual
 from marc_env.theory.optimum.programme import (
@@ -59,6 +67,8 @@ class Bound:
         episodes: how many episodes the bound was computed on.
         shortfall: for an optimum that was solved on a coarse grid, how far its policy may fall
             short of the true optimum. None for any other bound.
+        search: for an estimated bound, its "gap" above the fitted policy, the gap's "margin", and
+            its last "growth" as the search's beam was widened to "width" paths.
     """
 
     kind: str
@@ -66,6 +76,7 @@ class Bound:
     error: float | None
     episodes: int
     shortfall: float | None = None
+    search: dict[str, float] | None = None
 
     @property
     def value(self) -> float:
@@ -81,6 +92,8 @@ class Bound:
         if self.kind == "optimum":
             # The optimal policy was evaluated on these very episodes, so only its grid can err.
             return self.shortfall or 0.0
+        if self.search:
+            return self.search["margin"]
         if self.error is None:
             return None
         return margin_of(self.error, self.episodes)
@@ -121,6 +134,36 @@ def _penalised(setting: Setting, throughputs: Throughputs) -> Bound:
     estimate = penalised_gap(setting.scenario, setting.slots)
     by_episode = throughputs["fitted"] + estimate.gap
     return Bound("penalised", by_episode.tolist(), estimate.error, estimate.episodes)
+
+
+class NoBound(Exception):
+    """A bound turned out not to be usable. The message says why, and follows "because"."""
+
+
+def searched_gap(setting: Setting) -> PenalisedGap:
+    """Return the gap that a search estimates, or raise `NoBound` if none is affordable."""
+    obstacle = why_no_search(setting.scenario, setting.slots)
+    if obstacle:
+        raise NoBound(obstacle)
+    return gap_without_warning(setting.scenario, setting.slots)
+
+
+def estimated_bound(found: PenalisedGap, throughputs: Throughputs) -> Bound:
+    """Return the fitted policy's scores plus a gap, if that has settled above all baselines."""
+    if found.doubt:
+        raise NoBound(found.doubt)
+    by_episode = throughputs["fitted"] + found.gap
+    rival = best_of(throughputs)
+    if throughputs[rival].mean() > by_episode.mean() + ROUNDING * found.reward:
+        raise NoBound(f"{rival} lies above it on the scored episodes")
+    search = {"gap": found.gap, "margin": found.margin, "growth": found.growth}
+    search["width"] = max(found.by_width)
+    return Bound("estimated", by_episode.tolist(), found.error, found.episodes, search=search)
+
+
+def _estimated(setting: Setting, throughputs: Throughputs) -> Bound:
+    """Return the penalised hindsight bound as a beam search estimates it, or raise `NoBound`."""
+    return estimated_bound(searched_gap(setting), throughputs)
 
 
 def _hindsight(setting: Setting, throughputs: Throughputs, most: int | None = None) -> Bound:
@@ -234,24 +277,34 @@ class Kind(NamedTuple):
     work_out: Callable[[Setting, Throughputs], Bound]
 
 
+def _has_fitted(scenario: Scenario, slots: int) -> bool:
+    """Tell whether the baseline "fitted" plays, with a gap that can be bounded."""
+    return slots <= MAX_PENALISED_SLOTS and "fitted" in standard_agents(scenario, slots)
+
+
 def _penalised_applies(scenario: Scenario, slots: int) -> bool:
-    """Tell whether the penalised hindsight bound covers a scenario and an episode's length."""
-    # It rests on the baseline "fitted", which plays only where the programme does not apply.
-    has_fitted = is_fittable(scenario) and not is_solvable(scenario, slots)
-    return has_fitted and slots <= MAX_PENALISED_SLOTS
+    """Tell whether backward induction can find the penalised hindsight bound."""
+    return _has_fitted(scenario, slots) and not needs_network(scenario)
+
+
+def estimate_applies(scenario: Scenario, slots: int) -> bool:
+    """Tell whether the penalised hindsight bound is one for a beam search to estimate."""
+    return _has_fitted(scenario, slots) and needs_network(scenario)
 
 
 def _hindsight_applies(scenario: Scenario, slots: int) -> bool:
     """Tell whether one episode's hindsight programme is small enough to solve."""
-    return slots <= min(HINDSIGHT_SLOTS, _EPISODE_TERMS // hindsight_size(scenario))
+    return slots <= min(HINDSIGHT_SLOTS, _EPISODE_TERMS // hindsight_size(scenario.placed()))
 
 
 _CAUSAL = "on average for any scheduler of this scenario that does not know the future"
+_IF_FOUND = f"{_CAUSAL}, unless its search has missed a better schedule. It is not proven"
 _NONCAUSAL = "for any scheduler of this scenario, even one that knows the future"
 
 KINDS = {
     "optimum": Kind("episode optimum", _CAUSAL, is_solvable, _optimum),
     "penalised": Kind("penalised hindsight bound", _CAUSAL, _penalised_applies, _penalised),
+    "estimated": Kind("estimated bound", _IF_FOUND, estimate_applies, _estimated),
     "hindsight": Kind("hindsight bound", _NONCAUSAL, _hindsight_applies, _hindsight),
     "dual": Kind("dual bound", _CAUSAL, lambda scenario, slots: True, _dual),
 }
@@ -284,7 +337,6 @@ def kinds_for(scenario: Scenario, slots: int, with_optimum: bool = True) -> list
     Nothing is tighter than the episode optimum, so where it applies it is the only one. Beside a
     coarse grid's optimum the others are computed too, as results give the share of hindsight there.
     """
-    scenario = scenario.placed()  # which bounds hold does not depend on the gains
     kinds = [kind for kind in KINDS.values() if kind.applies(scenario, slots)]
     if not with_optimum:
         return [kind for kind in kinds if kind is not KINDS["optimum"]]

@@ -40,6 +40,8 @@ class Evaluation:
         notes: what a table of results must say about how a wrapper acted in these episodes.
         episode_priced_reward: with a `delay_price` or an `energy_price`, each episode's reward per
             slot before any wrapper.
+        regret_is_approximate: whether the regret is against the value function of "fitted", because
+            the optimal one is not known.
 
     Examples:
         >>> import agents
@@ -68,6 +70,7 @@ class Evaluation:
     masked: float | None = None
     notes: list[str] = field(default_factory=list)
     episode_priced_reward: list[float] | None = None
+    regret_is_approximate: bool = False
 
     @classmethod
     def of(
@@ -108,7 +111,8 @@ class Evaluation:
         Returns:
             A copy in which the regret, its kinds and the share of optimal decisions are None.
         """
-        return replace(self, others=self.others | dict.fromkeys(OF_REGRET))
+        others = self.others | dict.fromkeys(OF_REGRET)
+        return replace(self, others=others, regret_is_approximate=False)
 
     @property
     def throughput(self) -> float:
@@ -159,7 +163,8 @@ class Evaluation:
             if metric.with_prices and not self.priced:
                 continue
             if (metric.title or name == "regret") and isinstance(value, int | float):
-                parts.append(f"{name}={value:.3g}")
+                sign = "≈" if name in OF_REGRET and self.regret_is_approximate else "="
+                parts.append(f"{name}{sign}{value:.3g}")
         parts.append(f"episodes={len(self.episode_throughput)}")
         parts.append(f"slots={self.slots}")
         return f"Evaluation({', '.join(parts)})"

@@ -304,10 +304,11 @@ class _Rollouts:
         changes = self._changes
         values, margins = self._tally.metrics()
         scores = self._tally.scores()
-        if self._referee is not None:
-            margins |= self._referee.with_grid_error(
-                values, margins, group_means(scores, setting.group)
-            )
+        is_approximate = False
+        if self._referee is not None and values["regret"] is not None:
+            by_placement = group_means(scores, setting.group)
+            margins |= self._referee.with_value_error(values, margins, by_placement)
+            is_approximate = self._referee.is_approximate
         rewards = np.divide(self._earned[: setting.episodes], setting.slots)
         masked = np.divide(self._barred[: setting.episodes], setting.slots)
         skips_observations = changes.observations and self._player.reads_plain
@@ -321,6 +322,7 @@ class _Rollouts:
             episode_reward=rewards.tolist() if changes.reward else None,
             masked=float(masked.mean()) if changes.masks else None,
             notes=[_READS_PLAIN, *self.notes] if skips_observations else self.notes,
+            regret_is_approximate=is_approximate,
         )
         if changes.reward or changes.masks:
             return evaluation.without_regret()

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from agents.analytic.fitted import FittedPolicy
 from agents.analytic.optimal import OptimalPolicy
 from agents.base import Array
-from agents.scoring.bounds import why_no_optimum
+from agents.scoring.bounds import NoBound, estimate_applies, searched_gap, why_no_optimum
 from agents.scoring.setting import Setting
 from agents.scoring.statistics import mean_interval
 from marc_env import InputError, Scenario
@@ -25,6 +26,7 @@ _KEPT_VALUES = 2_000_000
 # A coarse grid's values come from a small sample of channels, so a regret errs in proportion to its
 # size too. Against the paired loss over 4 million slots of three cells, that was up to 1.2% of it.
 _COARSE_GRID_ERROR = 0.015
+_LARGEST_GAP = 0.01  # of the reward. Above it, a fitted value is too far from the optimal one.
 
 
 def no_regret(reason: str) -> InputError:
@@ -49,12 +51,16 @@ class Referee:
 
     Attributes:
         scenario: the setting's scenario.
+        is_approximate: whether the value function is a fitted one, and not the optimal one.
     """
+
+    is_approximate = False
+    _policy: Any = OptimalPolicy
 
     def __init__(self, setting: Setting) -> None:
         self.scenario = setting.scenario
         cells = [each.scenario for each in setting.by_placement()] or [setting.scenario]
-        self._policies = [OptimalPolicy(cell, horizon=setting.slots) for cell in cells]
+        self._policies = [self._policy(cell, horizon=setting.slots) for cell in cells]
         self._episodes_each = setting.episodes // len(cells)
         self._width = cells[0].layout.width  # without a placement's mean SNRs
 
@@ -62,9 +68,12 @@ class Referee:
     def checked(cls, setting: Setting) -> "Referee":
         """Return a setting's referee, or raise `InputError` if its regret cannot be known."""
         method = method_for(setting.scenario, setting.slots)
-        if isinstance(method, Unknown):
-            raise no_regret(method.reason)
         reason = why_not_under_wrapper(setting)  # before anything is solved in vain
+        if isinstance(method, Unknown):
+            approximate = None if reason else FittedReferee.if_close(setting)
+            if approximate is None:
+                raise no_regret(method.reason)
+            return approximate
         if reason is not None:
             raise no_regret(reason)
         unknown = why_no_optimum(setting)
@@ -72,14 +81,12 @@ class Referee:
             raise no_regret(unknown.reason)
         return cls(setting)
 
-    def with_grid_error(
+    def with_value_error(
         self, values: dict[str, Any], margins: dict[str, Any], throughputs: Array
     ) -> dict[str, Any]:
-        """Return an agent's margins of regret, widened by what the solver's grid may err.
+        """Return an agent's margins of regret, widened by the error of the value function.
 
-        The kinds of mistake share that error as they share the regret. An agent with less regret
-        than the error is so close to the solved policy that it gets no more than its regret. A
-        margin that would miss the agent's measured loss is widened to reach it.
+        The kinds of mistake share that error as they share the regret.
 
         Args:
             values: the agent's metrics by name.
@@ -89,17 +96,26 @@ class Referee:
         regret = values["regret"]
         if not regret or margins["regret"] is None:
             return {}
-        programmes = [policy.programme for policy in self._policies]
-        of_values = np.mean([each.grid_error + each.interpolation_error for each in programmes])
-        error = min(float(of_values), regret)
-        if method_for(self.scenario, self._policies[0].horizon) is COARSE_GRID:
-            error += _COARSE_GRID_ERROR * regret
-        error = max(error, self._mismatch(regret, margins["regret"], throughputs))
+        error = self._error(regret, margins["regret"], throughputs)
         by_mistake = {
             kind: margin + error * values["regret_by_mistake"][kind] / regret
             for kind, margin in margins["regret_by_mistake"].items()
         }
         return {"regret": margins["regret"] + error, "regret_by_mistake": by_mistake}
+
+    def _error(self, regret: float, margin: float, throughputs: Array) -> float:
+        """Return how far the solver's grid may have taken a regret from the true one.
+
+        An agent with less regret than the grid's error is so close to the solved policy that it
+        gets no more than its regret. A margin that would miss the agent's measured loss is widened
+        to reach it.
+        """
+        programmes = [policy.programme for policy in self._policies]
+        of_values = np.mean([each.grid_error + each.interpolation_error for each in programmes])
+        error = min(float(of_values), regret)
+        if method_for(self.scenario, self._policies[0].horizon) is COARSE_GRID:
+            error += _COARSE_GRID_ERROR * regret
+        return max(error, self._mismatch(regret, margin, throughputs))
 
     def _mismatch(self, regret: float, margin: float, throughputs: Array) -> float:
         """Return how far a regret is from the optimum less the throughput, or 0 if that is chance.
@@ -143,6 +159,41 @@ class Referee:
             verdicts.regret[:, columns] = regret.reshape(len(left), -1)
             verdicts.mistake[:, columns] = mistake.reshape(len(left), -1)
         return verdicts
+
+
+class FittedReferee(Referee):
+    """Judges decisions by the fitted value, where that is nearly the optimal one.
+
+    The regrets are approximate: they add up to about an agent's loss against the fitted policy.
+
+    Args:
+        setting: the episodes to judge.
+        gap: the most that the fitted policy may be below the optimum, with its margin.
+    """
+
+    is_approximate = True
+    _policy = FittedPolicy
+
+    def __init__(self, setting: Setting, gap: float) -> None:
+        super().__init__(setting)
+        self._gap = gap
+
+    @classmethod
+    def if_close(cls, setting: Setting) -> "FittedReferee | None":
+        """Return the referee of a setting whose estimated gap is small enough, or else None."""
+        if not estimate_applies(setting.scenario, setting.slots):
+            return None
+        try:
+            found = searched_gap(setting)
+        except NoBound:
+            return None
+        if found.doubt or found.gap >= _LARGEST_GAP * found.reward:
+            return None
+        return cls(setting, found.gap + found.margin)
+
+    def _error(self, regret: float, margin: float, throughputs: Array) -> float:
+        """Return how far the true regret may be from the approximate one."""
+        return self._gap
 
 
 class RegretMeter:

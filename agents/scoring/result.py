@@ -19,7 +19,7 @@ from scipy.special import gammaincinv
 
 from agents.base import Array
 from agents.scoring.baseline_scores import OPTIMUM, BaselineScores
-from agents.scoring.bounds import KINDS, Bound
+from agents.scoring.bounds import KINDS, Bound, tightest
 from agents.scoring.metrics import DELAYS, METRICS, OF_REGRET
 from agents.scoring.notes import Origin, entry_notes, setting_notes
 from agents.scoring.outcome import Evaluation
@@ -47,6 +47,10 @@ _MARGINS_TO_DOUBT = 1.5
 _FEWEST_TO_DOUBT = 20
 _FEWEST_EVENTS = 10  # with fewer, the 95% interval of their share spans a factor of four
 
+_APPROXIMATE = (
+    "The regret is approximate. It is measured against the value function of the baseline fitted, "
+    "which therefore has none, though it may be up to 1% below the optimum."
+)
 _IGNORE_MASKS = (
     "The analytic schedulers do not obey the wrapper's action masks, and the bound is that of the "
     "problem without them."
@@ -183,6 +187,17 @@ class Result:
         return None if bound.margin is None else ratio(bound.margin, bound.value)
 
     @property
+    def bound_is_estimate(self) -> bool:
+        """Whether the bound that shares are of was estimated by a search, and is not proven."""
+        return self.baselines.bound.kind == "estimated"
+
+    @property
+    def regret_is_approximate(self) -> bool:
+        """Whether the rows' regrets are against the fitted value function."""
+        is_plain = not (self.own_reward or self._own_masks)
+        return is_plain and self.baselines.regret_is_approximate
+
+    @property
     def entrants(self) -> list[str]:
         """The names of the agents that were given, beside the baselines that always run."""
         return [entry.name for entry in self._given]
@@ -285,14 +300,20 @@ class Result:
         unjudged = [entry.name for entry in bounded if self.rows[entry.name]["regret"] is None]
         if len(unjudged) == len(bounded):
             return []
-        notes = []
+        notes = [_APPROXIMATE] if self.regret_is_approximate else []
         if unjudged:
             notes.append(
                 f"No regret was stored with the scores of {', '.join(unjudged)}. To measure it, "
                 "use another folder."
             )
         doubtful = [entry.name for entry in bounded if self._regret_is_off(entry)]
-        if doubtful:
+        if doubtful and self.regret_is_approximate:
+            notes.append(
+                f"The regret of {', '.join(doubtful)} is not the loss against the bound, beyond "
+                "what chance explains. The fitted value is rough in states that its policy seldom "
+                "visits. Trust the share of the bound."
+            )
+        elif doubtful:
             notes.append(
                 f"The regret of {', '.join(doubtful)} is not the loss against the optimum, beyond "
                 "what chance explains. The solver's values are rough in states that the optimal "
@@ -303,7 +324,8 @@ class Result:
     def _regret_is_off(self, entry: Entry) -> bool:
         """Tell whether an agent's regret differs from its paired loss by far more than chance."""
         regret = metrics_of(entry.runs)
-        loss_interval = difference_interval(self.levels["bound"][None], entry.scores)
+        best = self.levels["yardstick" if self.regret_is_approximate else "bound"]
+        loss_interval = difference_interval(best[None], entry.scores)
         if regret["regret_interval"] is None or loss_interval is None:
             return False
         if len(self.levels["bound"]) < _FEWEST_TO_DOUBT:
@@ -369,6 +391,8 @@ class Result:
             "yardstick": self.baselines.kind,
             "bound_value": self.baselines.bound.value,
             "bound_margin": self.bound_margin,
+            "bound_is_estimate": self.bound_is_estimate,
+            "regret_is_approximate": self.regret_is_approximate,
         }
         row |= self._throughput_and_reward(entry)
         row |= self._shares(entry)
@@ -529,8 +553,11 @@ class Result:
         return False
 
     def _sampled_bounds(self) -> dict[str, Any]:
-        """Return the hindsight and the penalised bound as plain data, if they were computed."""
-        records = {}
+        """Return the bounds that were computed on the scored episodes, as plain data.
+
+        Beside an "estimated" bound, "proven" is the tightest of the others.
+        """
+        records: dict[str, Any] = {}
         for bound in self.baselines.bounds:
             if bound.kind == "hindsight":
                 value = float(self._solved_hindsight(bound).mean())
@@ -538,6 +565,10 @@ class Result:
             elif bound.kind == "penalised":
                 gap = bound.value - self.baselines.evaluations["fitted"].score
                 records["penalised"] = _bound_record(bound) | {"gap": gap}
+            elif bound.search is not None:
+                proven = tightest([each for each in self.baselines.bounds if each is not bound])
+                records["estimated"] = _bound_record(bound) | bound.search
+                records["proven"] = _bound_record(proven) | {"kind": proven.kind}
         return records
 
 

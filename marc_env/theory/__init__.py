@@ -41,6 +41,13 @@ Each solver's files, with the one to read first at the top:
         regions         its rate regions, with traffic
         penalised       `penalised_gap`: hindsight that pays for what it foresees
         fitting         fits W, which sets that penalty and drives `FittedPolicy`
+        next_slot       samples the next slot's channels and arrivals
+      neural/ for queues that no grid holds:
+        queue_value     W as a network, and the values of a slot's actions
+        temporal_difference  its fit
+        beam_search     the search for the best penalised schedule
+        effort          how much work those two may take
+        mlp             the network's arithmetic
 
 The solvers share these:
 

@@ -21,7 +21,6 @@ from marc_env import (
     Scenario,
     fixed_schedule_rates,
     make_scenario,
-    penalised_gap,
     solve_lambda,
     solve_programme,
 )
@@ -232,7 +231,6 @@ def test_expected_rates_count_a_link_that_fails_its_rate_as_nothing():
         (lambda cell: solve_programme(cell.replace(csi_accuracy=0.9), 5), "imperfect CSI"),
         (lambda cell: solve_programme(cell.replace(deadline=2, arrival_rate=1), 5), "arrival_rate"),
         (lambda cell: solve_lambda(cell, method="gradient"), "with rates"),
-        (lambda cell: penalised_gap(cell, 5), "with rates"),
         (fixed_schedule_rates, "with rates"),
         (agents.FittedPolicy, "with rates"),
         (agents.BAPolicy, "with rates"),

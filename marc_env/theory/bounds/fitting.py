@@ -1,14 +1,15 @@
-"""The value function under correlated fading, by fitted backward induction.
+"""`fit_value`, and its method for one relay without a deadline: fitted backward induction.
 
 W(Q, γ) is the return of the later slots if this slot, whose SNRs are γ, ends with the
 backlog Q. At each point of a grid of backlogs, W is a polynomial in a few of the slot's rates. Each
 step of the induction fits it, by least squares, to the best scores of sampled next slots.
+Larger states get a neural network: see `neural`.
 """
 
 import itertools
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,10 @@ from marc_env.errors import InputError, whole
 from marc_env.scenario import Scenario
 from marc_env.support import Array
 from marc_env.theory import coverage
+from marc_env.theory.bounds.neural.effort import MAX_EFFORT, plan_for
+from marc_env.theory.bounds.neural.queue_value import QueueValue
+from marc_env.theory.bounds.neural.temporal_difference import fit_queue_value
+from marc_env.theory.bounds.next_slot import random_slots
 from marc_env.theory.cache import cached
 from marc_env.theory.optimum.bellman import backup
 from marc_env.theory.optimum.induction import backlog_grid
@@ -25,7 +30,8 @@ from marc_env.theory.options import Options, shortlist
 from marc_env.theory.priced_options import net_of_energy, priced_shortlist, spacing_options
 
 _STREAM = 0x464954  # keeps these channels apart from any environment's
-_COVERED = coverage.PAPER + coverage.PRICES
+_COVERED = coverage.NETWORK + coverage.PRICES
+_ON_A_GRID = coverage.PAPER + coverage.PRICES
 _DEGREE = 3
 # Steps take turns on the blocks, so that no block's sampling errors build up.
 _BLOCKS = 12
@@ -80,35 +86,53 @@ def options_and_terms(scenario: Scenario, fitted: FittedValue, snr: Array) -> tu
     return options, terms
 
 
+def needs_network(scenario: Scenario) -> bool:
+    """Tell whether a scenario's value is fitted by a neural network, and not on a grid."""
+    return bool(coverage.beyond(scenario.placed(), _ON_A_GRID))
+
+
 def is_fittable(scenario: Scenario) -> bool:
-    """Return whether `fit_value` covers a scenario: the paper's, built-in fading, perfect CSI."""
-    channel_is_known = scenario.built_in_fading and not scenario.noisy
-    return channel_is_known and not coverage.beyond(scenario, _COVERED)
+    """Tell whether a table can afford to fit a scenario's value, or that of each placement."""
+    if scenario.placements is not None and needs_network(scenario):
+        return False
+    return not coverage.beyond(scenario.placed(), _COVERED) and _obstacle(scenario, 1) is None
 
 
-def fit_value(scenario: Scenario, horizon: int, *, seed: int = 0) -> FittedValue:
-    """Fit the value function of backlog and channel, for episodes of `horizon` slots.
+def _obstacle(scenario: Scenario, effort: int) -> str | None:
+    """Say why `fit_value` does not cover a scenario, or return None."""
+    if scenario.noisy or not scenario.built_in_fading:
+        instead = "tuned" if needs_network(scenario) else "planner"
+        return (
+            "the fitted policy and the penalised bound need built-in fading and perfect CSI, not a "
+            f"trace, a channel of your own or csi_accuracy: use the agent {instead!r}"
+        )
+    if needs_network(scenario) and not plan_for(scenario, 1, effort).can_fit:
+        return (
+            f"the fitted policy is too slow to fit at an effort of {effort}, for "
+            f"{len(scenario.actions):,} actions and {scenario.layout.held.stop - scenario.links:,} "
+            "deadline buckets: use the agent 'tuned'"
+        )
+    return None
 
-    Results are cached. It raises `InputError` unless the scenario `is_fittable`.
+
+def fit_value(
+    scenario: Scenario, horizon: int, *, seed: int = 0, effort: int = 1
+) -> FittedValue | QueueValue:
+    """Fit the value function of the queues and the channel, for episodes of `horizon` slots.
+
+    A neural network's fit takes `effort` times a table's work. Results are cached. It raises
+    `InputError` for a scenario that is not covered.
     """
     coverage.require(scenario, _COVERED, "the fitted policy", "use the agent 'tuned'")
-    if not is_fittable(scenario):
-        raise InputError(
-            "the fitted policy and the penalised bound need built-in fading and perfect CSI, not a "
-            "trace, a channel of your own or csi_accuracy: use the agent 'planner'"
-        )
-    return _fit(scenario, whole("horizon", horizon, 1, MAX_HORIZON), whole("seed", seed, 0))
-
-
-def next_slots(scenario: Scenario, rng: np.random.Generator, count: int, state: Any) -> Any:
-    """Draw the next slot of `count` channels; return its SNRs (count, links) and new state.
-
-    A `state` of None starts the fading afresh. Without correlation, the new state is None too.
-    """
-    snr, _, state = scenario.channel_model.draw(rng, scenario.mean_snr, 1, count, state)
-    if not any(scenario.correlation):
-        state = None
-    return snr[0].astype(np.float64), state
+    horizon = whole("horizon", horizon, 1, MAX_HORIZON)
+    seed = whole("seed", seed, 0)
+    effort = whole("effort", effort, 1, MAX_EFFORT)
+    obstacle = _obstacle(scenario, effort)
+    if obstacle:
+        raise InputError(obstacle)
+    if needs_network(scenario):
+        return fit_queue_value(scenario, plan_for(scenario, horizon, effort), seed)
+    return _fit(scenario, horizon, seed)
 
 
 def _rates(scenario: Scenario, snr: Array, options: Options) -> Array:
@@ -164,7 +188,7 @@ class _Block(NamedTuple):
 def _fit(scenario: Scenario, horizon: int, seed: int) -> FittedValue:
     """Run fitted backward induction: regress each next slot's best score on this slot's rates."""
     rng = np.random.default_rng([_STREAM, seed])
-    snr, _ = next_slots(scenario, rng, 4096, None)
+    snr = random_slots(scenario, rng, 4096).snr
     options = shortlist(scenario, snr)
     spacing = spacing_options(scenario, snr) if scenario.objective.priced else options
     grid = _grid(scenario, spacing, horizon)
@@ -186,13 +210,13 @@ def _fit(scenario: Scenario, horizon: int, seed: int) -> FittedValue:
 def _draw_block(scenario: Scenario, features: FittedValue, rng: np.random.Generator) -> _Block:
     """Sample pairs of consecutive slots, and prepare the least-squares fit on the first of each."""
     count = min(_BLOCK_VALUES // len(features.grid), 8192)
-    snr, state = next_slots(scenario, rng, count, None)
+    snr, _, fading = random_slots(scenario, rng, count)
     terms = features.terms(scenario, snr, shortlist(scenario, snr))
     if scenario.independent:  # this slot tells nothing of the next
         terms[:, 1:] = 0
     # A little ridge: a missing link makes terms equal, and rare channels are barely sampled.
     regression = np.linalg.solve(terms.T @ terms + 1e-3 * np.eye(terms.shape[1]), terms.T)
-    next_snr, _ = next_slots(scenario, rng, count, state)
+    next_snr = random_slots(scenario, rng, count, fading).snr
     return _Block(regression, *options_and_terms(scenario, features, next_snr))
 
 

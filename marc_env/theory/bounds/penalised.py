@@ -1,4 +1,4 @@
-"""Penalised hindsight: how far the fitted policy can be from the optimum, under correlated fading.
+"""Penalised hindsight: how far the fitted policy can be from the optimum, where none is known.
 
 The method is Brown, Smith and Sun's, in "Information Relaxations and Duality in Stochastic Dynamic
 Programs". W(Q, γ) is the fitted value of ending a slot of SNRs γ with the backlog Q: see `fitting`.
@@ -10,23 +10,37 @@ of the next slot's SNRs, the backlog Q that slot t leaves is charged the penalty
 which any causal policy pays 0 of, on average. So the best schedule that knows the channels but pays
 the charges is, on average, an upper bound on them all, however poor W is. The fitted policy's own
 charged return on the same channels lies below it by a gap that hardly varies.
+
+With one backlog, backward induction finds that schedule. With larger queues a beam search looks for
+it, and the gap is then an estimate: see `neural.beam_search`.
 """
 
 import math
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
-from marc_env.channels import Fading
-from marc_env.errors import whole
+from marc_env.errors import InputWarning, LimitError, whole
 from marc_env.scenario import Scenario
 from marc_env.support import Array
-from marc_env.theory.bounds.fitting import FittedValue, fit_value, next_slots, options_and_terms
+from marc_env.theory.bounds.fitting import (
+    FittedValue,
+    fit_value,
+    is_fittable,
+    needs_network,
+    options_and_terms,
+)
+from marc_env.theory.bounds.neural.beam_search import search
+from marc_env.theory.bounds.neural.effort import FEWEST_BEAMS, MAX_EFFORT, Plan, plan_for
+from marc_env.theory.bounds.neural.temporal_difference import fit_queue_value
+from marc_env.theory.bounds.next_slot import independent_channels, slots_and_alternatives
 from marc_env.theory.cache import cached
 from marc_env.theory.optimum.bellman import backup
 from marc_env.theory.options import Options
-from marc_env.theory.sampling import standard_error
+from marc_env.theory.sampling import margin_of, standard_error
 
 MAX_PENALISED_SLOTS = 20_000
 
@@ -40,6 +54,13 @@ _SIDE_BY_SIDE = 64  # episodes; more would only take more memory
 # Fresh draws for each expectation. Fewer leave the bound valid, but looser.
 _DRAWS = 128
 
+BATCHES = 10  # a search's standard error is that of the means of so many runs of slots
+# A search has settled if a beam four times as wide adds at most this share of the gap, or of the
+# reward. Beyond the largest share of the reward, the value misleads the beam at any width.
+_SETTLED_GROWTH = 0.1
+_NEGLIGIBLE = 0.0005
+_LARGEST_GAP = 0.05
+
 
 @dataclass(frozen=True)
 class PenalisedGap:
@@ -47,13 +68,30 @@ class PenalisedGap:
 
     Attributes:
         gap: in bits per slot.
-        error: its standard error over the episodes, plus its change on a grid half as fine.
+        error: its standard error. On a grid, its change on a grid half as fine is added.
         episodes: how many it rests on. They are its own, and no score is taken on them.
+        by_width: the gap at each width of beam, if a search has estimated it. Otherwise empty.
+        reward: the mean size of the fitted policy's reward in the searched slots, or 0.
+        doubt: why the search's gap may be too small, and must not be used. None if it has settled.
     """
 
     gap: float
     error: float
     episodes: int
+    by_width: dict[int, float] = field(default_factory=dict)
+    reward: float = 0.0
+    doubt: str | None = None
+
+    @property
+    def growth(self) -> float:
+        """How much the gap grew when the beam was last widened, or 0 without a search."""
+        gaps = list(self.by_width.values())
+        return gaps[-1] - gaps[-2] if gaps else 0.0
+
+    @property
+    def margin(self) -> float:
+        """Half the width of the gap's 95% interval. For a search, that includes the `growth`."""
+        return margin_of(self.error, BATCHES if self.by_width else self.episodes) + self.growth
 
 
 class Slot(NamedTuple):
@@ -71,29 +109,101 @@ class Slot(NamedTuple):
     charge: Array
 
 
-def penalised_gap(scenario: Scenario, horizon: int, *, seed: int = 0) -> PenalisedGap:
+def penalised_gap(
+    scenario: Scenario, horizon: int, *, seed: int = 0, effort: int = 1
+) -> PenalisedGap:
     """Bound how far `FittedPolicy`'s expected reward lies below the optimum.
 
     The bound is an information relaxation: a scheduler that knows the future, but pays a penalty
-    whose mean is 0 for any causal one. It is meant for correlated fading. Results are cached.
+    whose mean is 0 for any causal one. With traffic, several relays, a deadline or `rates`, it is
+    an estimate from a search, which warns if it has not settled. Results are cached.
 
     Args:
-        scenario: one relay without a deadline, on built-in fading with perfect CSI.
-        horizon: the slots of an episode, which starts with an empty buffer; up to 20,000.
+        scenario: any scenario on built-in fading with perfect CSI, without placements.
+        horizon: the slots of an episode, which starts with empty queues; up to 20,000.
         seed: the seed of the fit and of the episodes that the gap is estimated on.
+        effort: how many times a table's work the neural fit and the search may take, up to 1,000.
+            The gap is that of the `FittedPolicy` with the same effort.
 
     Returns:
         A `PenalisedGap`, with the `gap` and its numerical `error` in bits per slot.
     """
+    found = gap_without_warning(scenario, horizon, seed, effort)
+    if found.doubt:
+        warnings.warn(f"this gap is no bound, because {found.doubt}", InputWarning, stacklevel=2)
+    return found
+
+
+def gap_without_warning(
+    scenario: Scenario, horizon: int, seed: int = 0, effort: int = 1
+) -> PenalisedGap:
+    """Return what `penalised_gap` does, for a caller that reads the result's `doubt`."""
     horizon = whole("horizon", horizon, 1, MAX_PENALISED_SLOTS)
-    fit_value(scenario, horizon, seed=seed)  # it refuses what is not covered
+    effort = whole("effort", effort, 1, MAX_EFFORT)
+    if isinstance(scenario, Scenario) and is_fittable(scenario) and needs_network(scenario):
+        obstacle = why_no_search(scenario, horizon, effort)  # before a fit in vain
+        if obstacle:
+            raise LimitError(f"the penalised bound is left out, because {obstacle}")
+    fit_value(scenario, horizon, seed=seed, effort=effort)  # it refuses what is not covered
+    if needs_network(scenario):
+        return _searched_gap(scenario, plan_for(scenario, horizon, effort), seed)
     return _gap(scenario, horizon, seed)
+
+
+def why_no_search(scenario: Scenario, horizon: int, effort: int = 1) -> str | None:
+    """Say why no search can estimate a scenario's gap at this effort, or return None."""
+    if plan_for(scenario, horizon, effort).can_search:
+        return None
+    for more in range(effort + 1, MAX_EFFORT + 1):
+        if plan_for(scenario, horizon, more).can_search:
+            return f"its search needs an effort of at least {more}: see marc solve --effort"
+    return "the scenario is too large for its search"
+
+
+@cached(PenalisedGap)
+def _searched_gap(scenario: Scenario, plan: Plan, seed: int) -> PenalisedGap:
+    """Widen the beam until the gap has settled, or until the plan's work is spent."""
+    fitted = fit_queue_value(scenario, plan, seed)
+    by_width: dict[int, float] = {}
+    best = None
+    for width in plan.beams:
+        with threadpool_limits(1):
+            found = search(scenario, fitted, plan, width, np.random.default_rng([_STREAM, seed]))
+        if best is None or found.gains.sum() > best.gains.sum():  # a wider beam can be unlucky
+            best = found
+        by_width[width] = float(best.gains.mean())
+        batch_means = np.array([batch.mean() for batch in np.array_split(best.gains, BATCHES)])
+        reward = float(np.abs(best.rewards).mean())
+        error = standard_error(batch_means)
+        gap = PenalisedGap(by_width[width], error, plan.episodes, by_width, reward)
+        if len(by_width) >= FEWEST_BEAMS:
+            gap = replace(gap, doubt=_doubt(gap))
+            if gap.doubt is None:
+                break
+    return gap
+
+
+def _doubt(found: PenalisedGap) -> str | None:
+    """Say why a search's gap cannot be trusted, or return None."""
+    if found.growth > max(_SETTLED_GROWTH * found.gap, _NEGLIGIBLE * found.reward):
+        narrower, wider = list(found.by_width)[-2:]
+        return (
+            f"its search has not settled: the gap grew from {found.by_width[narrower]:.2g} to "
+            f"{found.gap:.2g} bits/slot as the beam grew from {narrower} to {wider} paths"
+        )
+    if found.gap > _LARGEST_GAP * found.reward:
+        return (
+            f"the fitted value is too poor to guide its search: the gap is {found.gap:.2g} "
+            f"bits/slot, which is above {_LARGEST_GAP:.0%} of the reward"
+        )
+    return None
 
 
 @cached(PenalisedGap)
 def _gap(scenario: Scenario, horizon: int, seed: int) -> PenalisedGap:
     """Estimate the gap on sampled episodes, and its error from their spread and a coarser grid."""
     fitted = fit_value(scenario, horizon, seed=seed)
+    assert isinstance(fitted, FittedValue)
     if len(fitted.grid) == 1:  # nothing can be relayed, and the best A1 is optimal
         return PenalisedGap(0.0, 0.0, 0)
     rng = np.random.default_rng([_STREAM, seed])
@@ -121,7 +231,7 @@ def episodes_needed(scenario: Scenario, horizon: int) -> int:
 
     Short episodes, and those in which the channel hardly changes, take more.
     """
-    channels_per_episode = max(1.0, horizon * (1 - max(rho**2 for rho in scenario.correlation)))
+    channels_per_episode = independent_channels(scenario, horizon)
     for_slots = max(_SLOTS // horizon, min(8, MAX_PENALISED_SLOTS // horizon), 2)
     for_channels = min(math.ceil(_CHANNELS / channels_per_episode), _MOST_SLOTS // horizon)
     return max(for_slots, for_channels)
@@ -131,10 +241,10 @@ def charged_slots(
     scenario: Scenario, fitted: FittedValue, horizon: int, episodes: int, rng: np.random.Generator
 ) -> list[Slot]:
     """Draw episodes, and return their slots in order, with the values and penalties of `fitted`."""
-    state = None
+    fading = None
     slots = []
     for left in reversed(range(horizon)):
-        snr, state = _draws(scenario, rng, episodes, state)
+        snr, _, fading = slots_and_alternatives(scenario, rng, episodes, fading, _DRAWS)
         options, terms = options_and_terms(scenario, fitted, snr)
         values = fitted.worth(terms, left) - scenario.objective.holding_cost(fitted.grid)
         scores = backup(options, fitted.grid, values).reshape(1 + _DRAWS, episodes, -1)
@@ -142,27 +252,6 @@ def charged_slots(
         actual = Options(*(field[:episodes].copy() for field in options))
         slots.append(Slot(actual, values[:episodes].copy(), charge))
     return slots
-
-
-def _draws(scenario: Scenario, rng: np.random.Generator, episodes: int, state: Any) -> Any:
-    """Draw each episode's next slot and `_DRAWS` alternatives; return the SNRs and new state.
-
-    The SNRs are ((1 + _DRAWS) × episodes, links). The state holds the fading coefficients, phases
-    included. Half of the alternatives are antithetic: each mirrors another in their conditional
-    mean, so it has the same distribution and cancels much of the other's noise.
-    """
-    if state is None:
-        snr, state = next_slots(scenario, rng, episodes * (1 + _DRAWS), None)
-    else:
-        fading = scenario.channel_model
-        before = np.tile(state, (1, 1 + _DRAWS // 2, 1))
-        assert isinstance(fading, Fading)
-        snr, state = next_slots(scenario, rng, before.shape[1], before)
-        mirrored = (2 * fading.correlation * before - state)[:, episodes:]
-        snr = np.vstack([snr, scenario.mean_snr * fading.power(*mirrored)])
-    if state is not None:  # only the slot that comes goes on
-        state = state[:, :episodes]
-    return snr, state
 
 
 def charged_returns(slots: list[Slot], grid: Array, holding: Any = 0.0) -> tuple[Array, Array]:
