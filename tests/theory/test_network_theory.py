@@ -29,6 +29,7 @@ from marc_env.theory.options import shortlist
 @pytest.mark.parametrize("method", ["bracket", "gradient"])
 def test_the_multipliers_of_three_relays(method):
     solution = solve_lambda(make_scenario("ThreeRelays-v0"), method=method)
+    assert min(solution.mode_shares) >= 0
     assert type(solution.lam) is tuple
     assert solution.lam == pytest.approx((-0.241, -0.463, -0.732), abs=0.003)
     assert solution.throughput == pytest.approx(1.666, abs=0.002)

@@ -251,11 +251,12 @@ def _solution(
     kept = np.divide(passed, stored, np.ones(len(lam)), where=(lam == 0) & (stored > 0))
     store_share = float((storing * kept).sum())
     forward_share = float(forwarding.sum())
+    direct_share = max(1 - store_share - forward_share, 0.0)  # rounding can take it below 0
     return LambdaSolution(
         lam=by_relay(lam),
         throughput=float(score.mean()),
         error=error,
-        mode_shares=(1 - store_share - forward_share, store_share, forward_share),
+        mode_shares=(direct_share, store_share, forward_share),
         arrivals=by_relay(np.where(at_an_end, passed, stored)),
         departures=by_relay(np.where(at_an_end, passed, offered)),
         imbalance=by_relay(stored - offered),
