@@ -7,7 +7,7 @@ from agents.report.table import Table
 from agents.report.text import MISSING, label, printable
 from agents.scoring.learning_speed import PERCENTS
 from agents.scoring.result import Row
-from marc_env.theory.optimum.mistakes import MISTAKES
+from marc_env.theory.optimum.mistakes import MISTAKES, in_words
 
 _REGRET_NOTE = (
     "Regret is what an agent's decisions lose against the best ones, {}. It "
@@ -128,14 +128,15 @@ def costliest_mistake(row: Row) -> str | None:
         return None
     by_mistake = row["regret_by_mistake"]
     kind = max(by_mistake, key=by_mistake.get)
+    mistake = in_words(kind, bool(row.get("priced")))
     if not suit_percent([row]):
         return (
             f"{printable(row['agent'])} loses {row['regret']:.4f} a slot against the optimum. "
-            f"Its costliest mistake is {MISTAKES[kind]}: {by_mistake[kind]:.4f}."
+            f"Its costliest mistake is {mistake}: {by_mistake[kind]:.4f}."
         )
     return (
         f"{printable(row['agent'])} loses {_lost(row, row['regret'])}% of the optimum. "
-        f"Its costliest mistake is {MISTAKES[kind]}: {_lost(row, by_mistake[kind])}%."
+        f"Its costliest mistake is {mistake}: {_lost(row, by_mistake[kind])}%."
     )
 
 

@@ -138,3 +138,8 @@ def test_a_policy_map_tells_idling_from_sending_directly():
     assert np.allclose(shares.sum(axis=2), 1)
     assert empty[3] > 0.5 > empty[0] > 0
     assert full[2] == 1
+
+
+def test_an_agent_that_should_idle_is_not_told_only_to_send_directly():
+    shown = " ".join(str(agents.score("max_link", TOO_DEAR, 8, 40)).split())
+    assert "mistake is using a relay when it should send directly or not at all" in shown

@@ -23,6 +23,13 @@ _INELIGIBLE = list(MISTAKES).index("ineligible")
 NO_MISTAKE = -1
 
 
+def in_words(mistake: str, priced: bool) -> str:
+    """Return what an agent loses by. With prices, the A1 that it missed may be to stay idle."""
+    if priced and mistake == "direct":
+        return "using a relay when it should send directly or not at all"
+    return MISTAKES[mistake]
+
+
 class Verdicts(NamedTuple):
     """The regrets of some decisions.
 
