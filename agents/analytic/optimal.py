@@ -217,10 +217,13 @@ class OptimalPolicy(PlannerPolicy):
         """Return what knows the optimal action values, or raise `InputError`."""
         if not self.is_optimal:
             raise InputError(
-                "regret needs the optimum, and none is known for this scenario: it takes i.i.d. "
-                "fading, perfect CSI and a grid that is fine enough"
+                "an action's value or regret needs the optimum, and none is known for this "
+                "scenario: it takes i.i.d. fading, perfect CSI and a grid that is fine enough"
             )
         if self.horizon is None and is_endless(self.scenario):
-            raise InputError("with an endless buffer, regret needs a horizon, such as horizon=1000")
+            raise InputError(
+                "with an endless buffer, an action's value or regret needs a horizon, such as "
+                "horizon=1000"
+            )
         assert isinstance(self._delegate, Planner)
         return self._delegate.optimum
