@@ -191,5 +191,5 @@ for env_id, keywords in marc_env.SCENARIOS.items():
 """
 
 
-def test_ten_ids_play_with_nothing_installed_but_gymnasium():
-    assert len(subprocess.check_output([sys.executable, "-c", ALONE], text=True).split()) == 10
+def test_twelve_ids_play_with_nothing_installed_but_gymnasium():
+    assert len(subprocess.check_output([sys.executable, "-c", ALONE], text=True).split()) == 12
