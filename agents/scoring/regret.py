@@ -26,6 +26,9 @@ _KEPT_VALUES = 2_000_000
 # A coarse grid's values come from a small sample of channels, so a regret errs in proportion to its
 # size too. Against the paired loss over 4 million slots of three cells, that was up to 1.2% of it.
 _COARSE_GRID_ERROR = 0.015
+# A fitted value errs most in states that its policy seldom visits. Over fifteen fits of Traffic-v0,
+# the regret of "direct", which never stores, was up to 3.3% from its paired loss.
+_FITTED_ERROR = 0.035
 _LARGEST_GAP = 0.01  # of the reward. Above it, a fitted value is too far from the optimal one.
 
 
@@ -193,7 +196,7 @@ class FittedReferee(Referee):
 
     def _error(self, regret: float, margin: float, throughputs: Array) -> float:
         """Return how far the true regret may be from the approximate one."""
-        return self._gap
+        return self._gap + _FITTED_ERROR * regret
 
 
 class RegretMeter:

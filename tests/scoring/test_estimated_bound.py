@@ -73,13 +73,19 @@ def test_a_users_agent_keeps_the_name_fitted(card):
     assert card["bound"]["best_policy"] in throughput
 
 
-@pytest.mark.parametrize("name", ["tuned", "backpressure", "myopic", "direct"])
+@pytest.mark.parametrize("name", ["tuned", "backpressure", "edf", "myopic"])
 def test_the_approximate_regret_is_within_half_a_point_of_the_paired_loss(name):
     fitted = evaluate("fitted", TRAFFIC, 400, SLOTS).throughput
     judged = evaluate(name, TRAFFIC, 400, SLOTS, regret=True)
     assert judged.regret_is_approximate
     assert judged.regret == pytest.approx(fitted - judged.throughput, abs=0.005 * fitted)
     assert judged.regret == pytest.approx(sum(judged.regret_by_mistake.values()))
+
+
+def test_far_from_the_fitted_policy_the_regrets_margin_covers_the_loss():
+    fitted = evaluate("fitted", TRAFFIC, 400, SLOTS).throughput
+    judged = evaluate("direct", TRAFFIC, 400, SLOTS, regret=True)
+    assert judged.regret == pytest.approx(fitted - judged.throughput, abs=judged.margins["regret"])
 
 
 def test_curves_mark_the_approximate_regret(card):

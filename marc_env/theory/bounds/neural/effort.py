@@ -31,6 +31,8 @@ class Plan(NamedTuple):
     Attributes:
         width: the units in each of the network's hidden layers.
         samples: the slots that it is fitted on.
+        batch: the episodes that the fit plays side by side.
+        learning_rate: the fit's first learning rate, which falls linearly to 0.
         slots: the length of the episodes that are fitted on and searched.
         episodes: how many are searched.
         draws: the alternatives to each slot, over which a penalty's mean is taken.
@@ -39,6 +41,8 @@ class Plan(NamedTuple):
 
     width: int
     samples: int
+    batch: int
+    learning_rate: float
     slots: int
     episodes: int
     draws: int
@@ -59,6 +63,8 @@ def plan_for(scenario: Scenario, horizon: int, effort: int) -> Plan:
     """Return the largest sizes that `effort` times a table's work allows. It allocates nothing."""
     is_thorough = effort >= 10
     width = 96 if is_thorough else 48
+    batch = 128 if is_thorough else 64
+    learning_rate = 0.005 if is_thorough else 0.01
     draws = 64 if is_thorough else 32
     weights = (input_count(scenario) + width) * width
     per_slot = _PER_SLOT + _PER_OUTCOME * table_size(scenario) + (CANDIDATES + 2) * weights
@@ -71,4 +77,5 @@ def plan_for(scenario: Scenario, horizon: int, effort: int) -> Plan:
     beams = tuple(
         beam for i, beam in enumerate(BEAMS) if sum(BEAMS[: i + 1]) * per_path <= affordable
     )
-    return Plan(width, min(affordable, effort * _MOST_SAMPLES), slots, episodes, draws, beams)
+    samples = min(affordable, effort * _MOST_SAMPLES)
+    return Plan(width, samples, batch, learning_rate, slots, episodes, draws, beams)

@@ -26,12 +26,10 @@ from marc_env.theory.bounds.next_slot import random_slots
 from marc_env.theory.cache import cached
 
 _STREAM = 0x5444  # keeps these channels apart from any environment's
-_EPISODES = 64  # side by side
 # Each copy explores by a softmax at its own temperature, in units of a typical backlog. The hot
 # ones reach the queues that the search for the bound will try.
 _TEMPERATURES = np.array([0.012, 0.028, 0.065, 0.15])
 _COPIES = len(_TEMPERATURES)
-_LEARNING_RATE = 0.01  # at first. It falls linearly to 0.
 _SHORTEST_EPISODE = 16
 
 
@@ -45,30 +43,30 @@ def fit_queue_value(scenario: Scenario, plan: Plan, seed: int) -> QueueValue:
 
 def _fit(scenario: Scenario, plan: Plan, rng: np.random.Generator) -> QueueValue:
     """Run the updates of a fit. Each takes one slot of all copies of all episodes."""
-    rows = _EPISODES * _COPIES
+    rows = plan.batch * _COPIES
     updates = plan.samples // rows
     optimiser = Adam(_first_network(scenario, plan.width, rng))
     fitted = QueueValue(optimiser.network, _typical_backlog(scenario, plan.slots), plan.slots)
-    temperatures = fitted.unit * np.tile(_TEMPERATURES, _EPISODES)
+    temperatures = fitted.unit * np.tile(_TEMPERATURES, plan.batch)
 
     queues = np.zeros((rows, scenario.layout.places, buckets_left(scenario)), np.float32)
-    slots_left = np.zeros(_EPISODES, np.int64)
-    slot = random_slots(scenario, rng, _EPISODES)
+    slots_left = np.zeros(plan.batch, np.int64)
+    slot = random_slots(scenario, rng, plan.batch)
     for update in range(updates):
         has_ended = slots_left == 0
         slots_left[has_ended] = _episode_lengths(plan.slots, has_ended.sum(), rng)
         queues[_for_copies(has_ended)] = 0
         inputs = fitted.inputs(queues, _for_copies(fitted.context(scenario, slot.snr, slots_left)))
 
-        slot = random_slots(scenario, rng, _EPISODES, slot.fading)
+        slot = random_slots(scenario, rng, plan.batch, slot.fading)
         slots_left -= 1
         seen = observed(scenario, queues, _for_copies(slot.snr), _for_copies(slot.arrivals))
         choices = Lookahead(scenario, fitted, seen, _for_copies(slots_left)).candidates()
 
         errors = fitted.network(inputs) - choices.value.max(axis=0) / fitted.unit
-        errors -= _for_copies(errors.reshape(_EPISODES, _COPIES).mean(axis=1))
+        errors -= _for_copies(errors.reshape(plan.batch, _COPIES).mean(axis=1))
         gradient = fitted.network.weight_gradient(inputs, errors / rows)
-        optimiser.step(gradient, _LEARNING_RATE * (1 - update / updates))
+        optimiser.step(gradient, plan.learning_rate * (1 - update / updates))
 
         noise = temperatures * rng.gumbel(size=choices.value.shape)
         queues = choices.queues[(choices.value + noise).argmax(axis=0), np.arange(rows)]
