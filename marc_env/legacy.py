@@ -23,7 +23,7 @@ MOVED = {
     "agents.experiments.own_learner": ["agents.learned.learners"],
     "agents.experiments.paper_data": ["agents.paper.data"],
     "agents.experiments.paper_figures": ["agents.paper.figures"],
-    "agents.experiments.pictures": ["agents.pictures.agent"],
+    "agents.experiments.pictures": ["agents.pictures.agent", "agents.pictures.policy"],
     "agents.experiments.plotting": ["agents.report.plotting"],
     "agents.experiments.report": ["agents.report.files"],
     "agents.experiments.tables": ["agents.report.files"],

@@ -110,13 +110,14 @@ def rough():
 def no_figure_files(monkeypatch):
     """Figures are drawn but not written, which is most of a small sweep's or report's time."""
     monkeypatch.setattr("agents.report.plotting.save", lambda *_, **__: None)
-    monkeypatch.setattr("agents.report.figures._address", lambda _: "data:,")
+    monkeypatch.setattr("agents.report.plotting.data_url", lambda _: "data:,")
 
 
 @pytest.fixture
 def no_drawing(monkeypatch, no_figure_files):
     """A benchmark or a sweep writes its tables, but makes no page and no figures."""
-    monkeypatch.setattr("agents.report.files.page", lambda _: "")
+    monkeypatch.setattr("agents.report.files.page", lambda *_: "")
+    monkeypatch.setattr("agents.report.files.write_figures", lambda *_: None)
     monkeypatch.setattr("agents.experiments.sweep.draw_sweep", lambda *_, **__: None)
 
 

@@ -214,6 +214,8 @@ def test_a_benchmark_restarts_and_takes_another_seed(copy, marc):
         assert set(row) <= set(rows[row["agent"]])
         assert rows[row["agent"]]["share_by_seed"][:2] == row["share_by_seed"]
     assert rows["scorer"]["seeds"] == [0, 1, 2]
+    assert r"\textbf" in (folder / "summary.tex").read_text()
+    assert "SlowFading-v0,scorer,0," in (folder / "curves.csv").read_text()
     first, added = (
         json.loads((folder / f"cells/SlowFading-v0/scorer/seed-{seed}/config.json").read_text())
         for seed in (0, 2)

@@ -33,13 +33,15 @@ def benchmark(
             "scorer, or ppo with --imitate.",
         ),
     ] = None,
+    details: flags.Details = False,
 ) -> None:
     """Train and score every agent on every scenario, write the report, and print its tables."""
-    from agents.cli.output import print_table, say
+    from agents.cli.output import say, show
     from agents.experiments.benchmark import run_benchmark
     from agents.learned.settings import DEFAULT_ALGO
+    from agents.report.card import USERS_SHOWN
     from agents.report.losses import costliest_mistake
-    from agents.report.scores import BRIEF, score_tables, summary_notes
+    from agents.report.scores import BRIEF, bound_notes, score_tables
     from agents.report.text import printable
 
     scenarios = named_scenarios(env or [], scenario or [], changes)
@@ -49,16 +51,21 @@ def benchmark(
     entrants, _ = work.entrants(agent_specs)
     with work.running("benchmark", scenarios, entrants) as options:
         summary = run_benchmark(scenarios, entrants, **options)
-    for table in score_tables(summary["rows"], BRIEF, by_scenario=True, items=0):
-        print_table(*table)
+    main, *further = score_tables(
+        summary["rows"], BRIEF, by_scenario=True, items=USERS_SHOWN, details=details
+    )
+    show([main, *main.notes, *map(printable, bound_notes(summary))])
     entrant_rows = [row for row in summary["rows"] if row["settings"]]
     for row in entrant_rows:
         mistake = costliest_mistake(row)
         if mistake:
             say(f"On {printable(row['scenario'])}, {mistake}")
-    for note in summary_notes(summary):
-        say(note)
-    conclude(summary, options["out"], work.took())
+    for table in further:
+        show([table, *table.notes])
+    show(map(printable, summary["notes"]))
+    names = ("summary.tex", "curves.pdf", "regret.pdf")
+    written = ", ".join(name for name in names if (options["out"] / name).exists())
+    conclude(summary, options["out"], work.took(), f"For a paper, in {options['out']}: {written}")
 
 
 def named_scenarios(

@@ -35,6 +35,7 @@ def evaluate(
     out: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Also write the scores to a new JSON file.")
     ] = None,
+    details: flags.Details = False,
 ) -> None:
     """Score a stored run and any other agents on one scenario, and print the scorecard."""
     from agents.cli.estimate import tell_scoring_time
@@ -83,4 +84,4 @@ def evaluate(
         if out is not None:
             write_json(out, card, new=True)
     finally:  # scores that could not be stored are still shown
-        print_scorecard(card)
+        print_scorecard(card, details)

@@ -47,6 +47,14 @@ Versus = Annotated[
         help="The agent in the table to give paired differences to. Default: the best baseline.",
     ),
 ]
+Details = Annotated[
+    bool,
+    typer.Option(
+        "--details",
+        help="Also print the delays, the fairness and the users' rates. Default: only where the "
+        "scenario is about them.",
+    ),
+]
 Steps = Annotated[
     int | None, count_option("Slots to train on, such as 500k. Default: the learner's own.")
 ]

@@ -2,7 +2,7 @@
 
 import contextlib
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -77,17 +77,22 @@ def resumable(started: Path, how: str) -> Iterator[None]:
 def print_table(
     header: Sequence[str], rows: Sequence[Sequence[str]], text_columns: int = 1, strong: int = -1
 ) -> None:
-    """Print a table of text on standard output. The arguments are the fields of `Table`."""
-    table = Table(header, rows, text_columns, strong).for_terminal(encodable)
-    Console(width=None if sys.stdout.isatty() else FREE_WIDTH).print(table)
+    """Print a table of text on standard output. The arguments are the first fields of `Table`."""
+    show([Table(header, rows, text_columns, strong)])
 
 
-def print_scorecard(card: dict[str, Any]) -> None:
-    """Print a scorecard's tables of results, and the notes on its bound and its episodes."""
-    from agents.report.card import parts
-
-    for part in parts(card):
+def show(parts: Iterable[Table | str]) -> None:
+    """Print tables and lines on standard output."""
+    for part in parts:
         if isinstance(part, Table):
-            print_table(*part)
+            console = Console(width=None if sys.stdout.isatty() else FREE_WIDTH)
+            console.print(part.for_terminal(encodable))
         else:
             say(part)
+
+
+def print_scorecard(card: dict[str, Any], details: bool = False) -> None:
+    """Print a scorecard's scores, what 100% is, the costliest mistakes and all warnings."""
+    from agents.report.card import parts
+
+    show(parts(card, details))

@@ -35,6 +35,20 @@ def render(
             "--policy", help="Plot the mode chosen against backlog and relay SNR, as PNG or PDF."
         ),
     ] = False,
+    relay: Annotated[
+        int | None, typer.Option(help="With --policy: the relay to plot, from 1. Default: 1.")
+    ] = None,
+    other_backlog: Annotated[
+        float | None,
+        typer.Option(help="With --policy: the bits in each of the other relays. Default: 0."),
+    ] = None,
+    expires_in: Annotated[
+        int | None,
+        typer.Option(
+            help="With --policy and a deadline: the further slots that the plotted relay's bits "
+            "can wait. Default: half the most."
+        ),
+    ] = None,
     slots: Annotated[int, count_option("Slots in the GIF.")] = 60,
     fps: Annotated[float, typer.Option(help="Frames a second.")] = 2.5,
     seed: Annotated[int, typer.Option(help="Picks the channels.")] = 0,
@@ -50,7 +64,8 @@ def render(
     from agents.cli.output import progress_bars, say
     from agents.cli.stored_run import open_run
     from agents.experiments.entrants import parse_entrants
-    from agents.pictures.agent import check_picture_path, save_gif, save_policy_plot
+    from agents.pictures.agent import check_picture_path, save_gif
+    from agents.pictures.policy import Slice, save_policy_plot
     from agents.scoring.protocol import Protocol
     from marc_env.support.text import as_path
 
@@ -61,6 +76,9 @@ def render(
         raise InputError("give a run folder or --agent, not both")
     if policy and wrapper is not None:
         raise InputError("--wrapper applies to a GIF, and not to the plot of --policy")
+    held = flags.given(relay=relay, other_backlog=other_backlog, expires_in=expires_in)
+    if held and not policy:
+        raise InputError("--relay, --other-backlog and --expires-in apply only with --policy")
     stored_scenario = None
     if run is None:
         (entrant,) = parse_entrants([agent or "lambda"], learners=False)
@@ -70,7 +88,9 @@ def render(
     drawn_agent, agents_cell = entrant.make(cell, cell.episode_slots())
 
     if policy:
-        save_policy_plot(drawn_agent, entrant.name, agents_cell, path, seed, new=True)
+        save_policy_plot(
+            drawn_agent, entrant.name, agents_cell, path, seed, new=True, at=Slice(**held)
+        )
     else:
         if wrapper is None:
             is_runs_scenario = run is not None and not (env or scenario)

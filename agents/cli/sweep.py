@@ -43,12 +43,15 @@ def sweep(
         ),
     ] = None,
     log: Annotated[bool, typer.Option("--log", help="Give KEY a logarithmic axis.")] = False,
+    details: flags.Details = False,
 ) -> None:
     """Score agents at each value of `--vary`, write the figures, and print the tables."""
-    from agents.cli.output import print_table, say
+    from agents.cli.output import show
     from agents.experiments.sweep import checked_values, run_sweep
     from agents.experiments.varied_learners import is_hyperparameter
-    from agents.report.scores import BRIEF, column_notes, score_tables
+    from agents.report.card import USERS_SHOWN
+    from agents.report.scores import BRIEF, score_tables
+    from agents.report.text import printable
 
     key, values = _parse(vary)
     values = checked_values(key, values, log)
@@ -64,13 +67,13 @@ def sweep(
         first_scenario = points[values[0]]
     with work.running("sweep", {f"Each value of {key}": first_scenario}, entrants) as options:
         summary = run_sweep(swept, key, values, entrants, log=log, **options)
-    names = {entrant.name for entrant in entrants}
-    named_rows = [row for row in summary["rows"] if row["settings"] or row["agent"] in names]
+    named_rows = [row for row in summary["rows"] if row["agent"] in summary["named"]]
     shown_rows = named_rows or summary["rows"]
-    for table in score_tables(shown_rows, BRIEF, by_scenario=True, items=0):
-        print_table(*table)
-    for note in column_notes(shown_rows) + summary["notes"]:
-        say(note)
+    tables = score_tables(shown_rows, BRIEF, by_scenario=True, items=USERS_SHOWN, details=details)
+    for table in tables:
+        show([table, *table.notes])
+    unshown = summary["notes_on_unnamed"] if named_rows else []
+    show(printable(note) for note in summary["notes"] if note not in unshown)
     figures = [f"Figure: {options['out'] / name}.png, .pdf, .csv" for name in summary["figures"]]
     conclude(summary, options["out"], work.took(), *figures)
 

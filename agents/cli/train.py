@@ -64,6 +64,7 @@ def train(
     episodes: flags.Episodes = None,
     slots: flags.Slots = None,
     eval_seed: flags.EvalSeed = None,
+    details: flags.Details = False,
 ) -> None:
     """Train a learner, or resume an interrupted run, and print its scorecard."""
     began = time.perf_counter()
@@ -139,16 +140,12 @@ def train(
             else:
                 result = training.train(cell, path, settings, protocol, start=start, **options)
 
-    print_scorecard(result)
+    print_scorecard(result, details)
     trained = result["training"]
-    say(
-        f"Trained for {trained['steps']:,} steps in {trained['seconds']:.0f} s. This command took "
-        f"{time.perf_counter() - began:.0f} s in all, with start-up, bound, curves and score."
-    )
-    speed = speed_in_words(trained)
-    if speed:
-        say(speed)
-    say(f"Curves: tensorboard --logdir {quoted_path}")
+    took = time.perf_counter() - began
+    timing = f"Trained for {trained['steps']:,} steps in {trained['seconds']:.0f} s"
+    say(f"{timing}, of {took:.0f} s in all. {speed_in_words(trained) or ''}".strip())
+    say(f"The run is in {quoted_path}. Curves: tensorboard --logdir {quoted_path}")
 
 
 def _folder_stem(settings: Any, resume: bool) -> str:

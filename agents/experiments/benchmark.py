@@ -80,16 +80,15 @@ def run_benchmark(
     Returns:
         The summary that `results.json` holds. "rows" has the metrics of each scenario and agent,
             and "overall" each agent's interquartile mean across the scenarios. The other keys are
-            "scenarios", "failures", "notes" and "versions".
+            "scenarios", "named", "failures", "notes", "notes_on_unnamed" and "versions".
     """
     folder = as_path(out).absolute()
     named = unpack_named(scenarios, protocol)
     jobs = min(usable_cores(), 8) if jobs is None else whole("jobs", jobs, 1, 1024)
     if not (is_vacant(folder) or holds_benchmark(folder)):
         raise InputError(f"{folder} exists and holds no benchmark: choose another folder")
-    baseline_jobs, agent_jobs = _plan(
-        named, as_entrants(entrants), list(dict.fromkeys(seeds)), versus
-    )
+    entrants = as_entrants(entrants)
+    baseline_jobs, agent_jobs = _plan(named, entrants, list(dict.fromkeys(seeds)), versus)
     redo, unchanged = as_names(redo), as_names(unchanged)
     _check_redo_and_unchanged([*baseline_jobs, *agent_jobs], redo, unchanged)
     executor = LocalExecutor(jobs) if scheduler is None else DaskExecutor(scheduler)
@@ -111,7 +110,8 @@ def run_benchmark(
         finished = [
             job for job in baseline_jobs + ready if _is_finished(folder, job) and not job.is_redo
         ]
-        summary = summarise([(job, _record(folder, job)) for job in finished], failures, versus)
+        records = [(job, _record(folder, job)) for job in finished]
+        summary = summarise(records, failures, versus, [entrant.name for entrant in entrants])
         summary["notes"] += notes_on_reuse(folder, baseline_jobs + agent_jobs)
         summary["notes"] += notes_on_waiting(agent_jobs)
         summary["notes"] += _notes_on_other_jobs(folder, len(finished))

@@ -23,11 +23,16 @@ Record = dict[str, Any]  # what a finished job stored
 
 
 def summarise(
-    records: Sequence[tuple[Job, Record]], failures: list[dict[str, str]], versus: str | None = None
+    records: Sequence[tuple[Job, Record]],
+    failures: list[dict[str, str]],
+    versus: str | None = None,
+    named: Sequence[str] = (),
 ) -> dict[str, Any]:
     """Return a benchmark's summary, from each finished job and the record that it stored.
 
     It has a row for each scenario and agent, and each agent's interquartile mean across scenarios.
+    `named` are the agents that were asked for, which may be baselines. The notes that are only
+    about the other baselines are listed again under "notes_on_unnamed".
     """
     runs: dict[str, dict[str, list[Record]]] = defaultdict(lambda: defaultdict(list))
     entrants: dict[str, dict[int | None, Entrant]] = defaultdict(dict)  # by name and stored seed
@@ -62,15 +67,18 @@ def summarise(
         for agent, row in result.rows.items():
             rows.append({"scenario": name, **row, **_training(runs_by_agent.get(agent, []))})
 
-    notes = _scenario_notes(results, records)
+    notes, on_unnamed = _scenario_notes(results, records, named)
+    notes += on_unnamed
     notes += _version_notes([record for _, record in records])
     notes += _interval_notes(rows, scenarios)
     return {
         "scenarios": scenarios,
         "rows": rows,
         "overall": _overall(list(results.values())),
+        "named": list(dict.fromkeys(named)),
         "failures": failures,
         "notes": notes,
+        "notes_on_unnamed": on_unnamed,
         "versions": _distinct_versions([record for _, record in records]),
     }
 
@@ -115,13 +123,24 @@ def _training(runs: list[Record]) -> Row:
     }
 
 
-def _scenario_notes(results: dict[str, Result], records: Sequence[tuple[Job, Record]]) -> list[str]:
-    """Return the notes of each scenario's result, and those on results corrected since stored."""
-    notes_by_scenario = {name: result.notes() for name, result in results.items()}
+def _scenario_notes(
+    results: dict[str, Result], records: Sequence[tuple[Job, Record]], named: Sequence[str]
+) -> tuple[list[str], list[str]]:
+    """Return the notes on the scenarios and the `named` agents, and those on the other baselines.
+
+    The first include the notes on results that were corrected since they were stored.
+    """
+    notes_by_scenario = {}
+    on_unnamed = {}
+    for name, result in results.items():
+        shown = set(named or result.entries)
+        notes = notes_by_scenario[name] = result.notes(shown)
+        of_others = result.notes(result.entries.keys() - shown)
+        on_unnamed[name] = [note for note in of_others if note not in notes]
     for job, record in records:
         for versions in _versions(record):
             notes_by_scenario[job.scenario_name] += legacy.corrections(versions, record["settings"])
-    return _each_note_once(notes_by_scenario)
+    return _each_note_once(notes_by_scenario), _each_note_once(on_unnamed)
 
 
 def _each_note_once(notes_by_scenario: dict[str, list[str]]) -> list[str]:

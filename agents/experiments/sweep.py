@@ -19,7 +19,7 @@ from agents.report import plotting
 from agents.report.scores import has_prices
 from agents.report.text import for_spreadsheet, full_name
 from agents.scoring.arguments import unpack, unpack_named
-from agents.scoring.metrics import METRICS
+from agents.scoring.metrics import METRICS, OF_REGRET
 from agents.support.storage import write_text
 from marc_env import InputError, Scenario, solve_front
 from marc_env.errors import choice, real, whole
@@ -265,6 +265,8 @@ def _table(
             bound = summary["scenarios"][row["scenario"]]["bound"]
             line |= {"bound": bound["value"], "bound_kind": bound["kind"]}
             line["share_of_bound"] = row["share_of_bound"]
+        if metric in OF_REGRET:
+            line["approximate"] = row["regret_is_approximate"]
         lines.append(line)
     table = pd.DataFrame(lines, columns=None if lines else [key, "agent", metric, "low", "high"])
     return table.astype(dict.fromkeys([metric, "low", "high"], float))

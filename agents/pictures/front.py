@@ -6,8 +6,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from agents.pictures.sweep import COLUMN_INCHES, Look, looks_of
 from agents.report import plotting
+from agents.report.looks import Look, looks_of
 from marc_env.theory.optimum.front import Front
 
 RULES = ("capped", "drift")  # the literature's rules, whose points are joined to curves
@@ -28,14 +28,14 @@ def draw_front(points: pd.DataFrame, front: pd.DataFrame | None) -> Figure:
             and "mean_delay", and each of those with "_low" and "_high".
         front: the `front_table`, or None where the front is not known.
     """
-    figure = Figure(figsize=(COLUMN_INCHES, 2.6))
+    figure = Figure(figsize=(plotting.COLUMN_INCHES, 2.6))
     axes = figure.subplots()
     handles = []
     names = []
     if front is not None:
         handles += axes.plot(front.mean_delay, front.throughput, "k--", linewidth=1, zorder=3)
         names.append("optimal front")
-    for agent, look in looks_of(points).items():
+    for agent, look in looks_of(points.agent).items():
         handles += _plot_agent(axes, points[points.agent == agent], look, joined=agent in RULES)
         names.append(agent)
     axes.set(xlabel="Mean delay (slots)", ylabel="Throughput (bits/slot)")

@@ -1,9 +1,7 @@
 """A sweep's figure: one metric against one parameter, at the size of a paper's column."""
 
-import itertools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from agents.report import plotting
+from agents.report.looks import Look, looks_of
 from agents.scoring.bounds import KINDS
 from agents.scoring.metrics import METRICS
 from marc_env import Scenario
@@ -33,19 +32,6 @@ _PARAMETER_LABELS = {
     "energy_price": "Price of a sending radio (per slot)",
     "rates": "Rate (bits/packet)",
 }
-COLUMN_INCHES = 3.5
-# With these, the lines can be told apart in black and white.
-_MARKERS = "osD^P<X>h"  # a filled "v" is an upper limit
-_COLOURS = (*plotting.COLOURS[:-1], "#808080")  # black is the bound's
-_LINES = ("-", ":", "-.")  # the next one when the colours have run out
-
-
-class Look(NamedTuple):
-    """The line style, colour and marker of one agent's curve."""
-
-    line: str
-    colour: str
-    marker: str
 
 
 def draw_sweep(
@@ -65,7 +51,7 @@ def draw_sweep(
     """
     values = sorted(table[key].unique())
     positions = _positions(values, log)
-    figure = Figure(figsize=(COLUMN_INCHES, 2.6))
+    figure = Figure(figsize=(plotting.COLUMN_INCHES, 2.6))
     axes = figure.subplots()
     handles = []
     names = []
@@ -74,7 +60,7 @@ def draw_sweep(
         line = "k--" if len(values) > 1 else "k_"
         handles += axes.plot(positions, bounds.bound, line, linewidth=1, zorder=3)
         names.append(_bound_name(bounds))
-    looks = looks_of(table)
+    looks = looks_of(table.agent)
     for agent in _agents_to_draw(table, metric):
         rows = table[table.agent == agent].set_index(key).reindex(values)
         handles += _plot_agent(axes, positions, rows, metric, looks[agent])
@@ -85,7 +71,11 @@ def draw_sweep(
 
     if metric in METRICS and METRICS[metric].rare:
         axes.set_yscale("log")
-    axes.set(xlabel=_parameter_label(key, scenarios), ylabel=_metric_label(metric, scenarios))
+    metric_label = _metric_label(metric, scenarios)
+    if "approximate" in table and table.approximate.any():
+        extent = "" if table.approximate.all() else "in part "
+        metric_label = metric_label.replace(" (", f",\n{extent}approximate (")
+    axes.set(xlabel=_parameter_label(key, scenarios), ylabel=metric_label)
     _set_parameter_ticks(axes, values, positions, log)
     plotting.legend_below(figure, handles, names)
     return figure
@@ -99,17 +89,11 @@ def _positions(values: list[float], log: bool) -> list[float]:
 
 
 def _bound_name(bounds: pd.DataFrame) -> str:
-    """Name the bound for the legend: by its kind, or "upper bound" if the kinds differ."""
+    """Name the bound for the legend: by its kind, unless the kinds differ."""
     kinds = bounds.bound_kind.unique()
-    name = KINDS[kinds[0]].title if len(kinds) == 1 else "upper bound"
-    return name.replace(" hindsight", "")
-
-
-def looks_of(table: pd.DataFrame) -> dict[str, Look]:
-    """Give each agent a look, drawn or not, so that it has the same in all a sweep's figures."""
-    strokes = itertools.cycle(itertools.product(_LINES, _COLOURS))
-    markers = itertools.cycle(_MARKERS)
-    return {agent: Look(*next(strokes), next(markers)) for agent in table.agent.unique()}
+    if len(kinds) == 1:
+        return KINDS[kinds[0]].title.replace(" hindsight", "")
+    return "bound, in part estimated" if "estimated" in kinds else "upper bound"
 
 
 def _agents_to_draw(table: pd.DataFrame, metric: str) -> list[str]:
@@ -135,7 +119,12 @@ def _plot_agent(
         positions, mean, margins, fmt="none", color=look.colour, elinewidth=0.8, capsize=2
     )
     curve = axes.plot(
-        positions, mean, look.line, color=look.colour, marker=look.marker, markerfacecolor="none"
+        positions,
+        mean,
+        linestyle=look.line,
+        color=look.colour,
+        marker=look.marker,
+        markerfacecolor="none",
     )
     upper_limits = rows.high.where(mean.isna())  # where the event was seen too seldom
     axes.plot(positions, upper_limits, color=look.colour, linestyle="", marker="v")

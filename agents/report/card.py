@@ -9,7 +9,7 @@ from rich.console import Console
 
 from agents import legacy
 from agents.report.losses import costliest_mistake
-from agents.report.scores import CARD, bound_note, column_notes, score_tables
+from agents.report.scores import CARD, bound_note, score_tables
 from agents.report.table import FREE_WIDTH, Table
 from agents.report.text import printable
 from agents.scoring.baseline_scores import OPTIMUM
@@ -71,10 +71,14 @@ class Scorecard(dict[str, Any]):
         return "it was stored without, so score the agent again"
 
     def __repr__(self) -> str:
-        """Return the tables and their notes as plain text."""
+        """Return the scores, what 100% is and any warnings, as plain text."""
+        return self.text()
+
+    def text(self, details: bool = False) -> str:
+        """Return what printing shows. `details` adds the delays and the users' rates."""
         text = io.StringIO()
         console = Console(file=text, width=FREE_WIDTH, force_jupyter=False, color_system=None)
-        for part in parts(self):
+        for part in parts(self, details):
             if isinstance(part, Table):
                 console.print(part.for_terminal())
             else:
@@ -92,25 +96,36 @@ class Scorecard(dict[str, Any]):
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(shown)}</div>'
 
 
-def parts(stored: dict[str, Any]) -> Iterator[Table | str]:
-    """Yield a scorecard's tables, and the lines that explain them."""
+def parts(stored: dict[str, Any], details: bool = False) -> Iterator[Table | str]:
+    """Yield a scorecard's tables and lines, with each definition right after its table.
+
+    Without `details`, the delays and the users' rates are shown only if the scenario is about them.
+    """
     card: Any = stored if hasattr(stored, "rows") else Scorecard.read(stored)
-    rows = card.rows
-    protocol = card["protocol"]
-    yield from score_tables(rows, CARD, items=USERS_SHOWN)
-    entrant_rows = [row for row in rows if row["agent"] in card.get("entrants", ())]
-    yield from filter(None, map(costliest_mistake, entrant_rows))
+    main, *further = score_tables(card.rows, CARD, items=USERS_SHOWN, details=details)
+    yield main
+    yield from main.notes
     if card["bound"]:
         yield bound_note(card["bound"], card.get("priced", False))
-    if "dual" in card["bounds"] and "deadline" not in card["scenario"] and not card.get("priced"):
+    has_long_run = "dual" in card["bounds"] and "deadline" not in card["scenario"]
+    if details and has_long_run and not card.get("priced"):
         yield f"With endless buffers, the long-run bound is {card['bounds']['dual']['value']:.4f}."
+    yield _what_was_played(card)
+    entrant_rows = [row for row in card.rows if row["agent"] in card.get("entrants", ())]
+    yield from filter(None, map(costliest_mistake, entrant_rows))
+    for table in further:
+        yield table
+        yield from table.notes
+    yield from map(printable, card["notes"])
+
+
+def _what_was_played(card: dict[str, Any]) -> str:
+    """Return a line with the scenario and its episodes."""
+    protocol = card["protocol"]
     episodes = f"{protocol['episodes']:,} episodes" if protocol["episodes"] > 1 else "episode"
-    yield f"Scenario: {printable(scenario_name(card['scenario']))}."
-    yield f"Every agent played the same {episodes} of {protocol['slots']:,} slots."
-    yield from column_notes(rows)
-    if len(rows[0].get("user_throughput") or ()) > USERS_SHOWN:
-        yield f"Only {USERS_SHOWN} users are shown: the JSON file has them all."
+    line = f"Scenario: {printable(scenario_name(card['scenario']))}. "
+    line += f"Every agent played the same {episodes} of {protocol['slots']:,} slots."
     if "trace_rows" in card:
         first, last = card["trace_rows"]["scored"]
-        yield f"Episodes come from rows {first + 1:,} to {last:,}, which the run did not train on."
-    yield from map(printable, card["notes"])
+        line += f" They come from rows {first + 1:,} to {last:,}, which the run did not train on."
+    return line

@@ -1,13 +1,24 @@
-"""Writing a benchmark's summary as files: JSON, Markdown, LaTeX, CSV and an HTML page."""
+"""Writing a benchmark's summary as files: JSON, Markdown, LaTeX, CSV, figures and a page."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from agents.report.losses import loss_notes, regret_table, speed_table
+from agents.report.curves import curves_csv, curves_of
+from agents.report.figures import write_figures
+from agents.report.losses import regret_table, speed_table
+from agents.report.overview import summary_latex
 from agents.report.page import page
-from agents.report.scores import FULL, Summary, overall_table, score_tables, summary_notes
+from agents.report.scores import (
+    FULL,
+    Summary,
+    bound_notes,
+    overall_notes,
+    overall_table,
+    score_tables,
+)
 from agents.report.table import Table
 from agents.report.text import for_latex, for_markdown, for_spreadsheet, full_name
 from agents.scoring.learning_speed import MEASURES, PERCENTS
@@ -19,26 +30,35 @@ _COSTS = (*DELAYS, "radios")
 
 
 def write_report(folder: Path, summary: Summary) -> None:
-    """Write a benchmark's `report.html`, and its `results.json`, `.md`, `.tex` and `.csv`."""
+    """Write a benchmark's `results.*`, what a paper needs of them, and `report.html`."""
     write_json(folder / "results.json", summary)
     write_text(folder / "results.md", markdown(summary))
     write_text(folder / "results.tex", latex(summary))
     write_text(folder / "results.csv", csv(summary))
-    write_text(folder / "report.html", page(summary))
+    write_text(folder / "summary.tex", summary_latex(summary))
+    curves = curves_of(summary)
+    if curves:
+        write_text(folder / "curves.csv", curves_csv(curves))
+    else:
+        (folder / "curves.csv").unlink(missing_ok=True)
+    write_text(folder / "report.html", page(summary, write_figures(folder, summary, curves)))
 
 
 def markdown(summary: Summary) -> str:
     """Return a benchmark's tables of results and their notes as Markdown."""
-    tables = [table.for_markdown() for table in _tables(summary)]
-    notes = map(for_markdown, _notes(summary))
-    return "\n\n".join([*tables, *notes]) + "\n"
+    texts = (
+        part.for_markdown() if isinstance(part, Table) else for_markdown(part)
+        for part in _parts(summary)
+    )
+    return "\n\n".join(texts) + "\n"
 
 
 def latex(summary: Summary) -> str:
     """Return a benchmark's tables of results and their notes as LaTeX, for booktabs."""
-    tables = [table.for_latex() for table in _tables(summary)]
-    notes = map(for_latex, _notes(summary))
-    return "\n\n".join([r"% Needs \usepackage{booktabs}.", *tables, *notes]) + "\n"
+    texts = (
+        part.for_latex() if isinstance(part, Table) else for_latex(part) for part in _parts(summary)
+    )
+    return "\n\n".join([r"% Needs \usepackage{booktabs}.", *texts]) + "\n"
 
 
 def csv(summary: Summary) -> str:
@@ -146,20 +166,20 @@ def _interval_cells(key: str, interval: Any) -> dict[str, float | None]:
     return {f"{key}_low": low, f"{key}_high": high}
 
 
-def _tables(summary: Summary) -> list[Table]:
-    """Return a benchmark's tables: of results, across scenarios, of regret and of speed."""
+def _parts(summary: Summary) -> Iterator[Table | str]:
+    """Yield a benchmark's tables, each followed by its definitions, and then the warnings."""
     rows = summary["rows"]
-    further = [
-        overall_table(summary),
-        regret_table(rows, by_scenario=True),
-        speed_table(rows, by_scenario=True),
-    ]
-    return [*score_tables(rows, FULL, by_scenario=True), *filter(None, further)]
-
-
-def _notes(summary: Summary) -> list[str]:
-    """Return the notes that follow a benchmark's `_tables`."""
-    return summary_notes(summary) + loss_notes(summary["rows"]) + _failures(summary)
+    main, *further = score_tables(rows, FULL, by_scenario=True)
+    overall = overall_table(summary)
+    losses = [regret_table(rows, by_scenario=True), speed_table(rows, by_scenario=True)]
+    yield main
+    yield from [*main.notes, *bound_notes(summary)]
+    if overall is None:
+        yield from overall_notes(summary)
+    for table in filter(None, [*further, overall, *losses]):
+        yield table
+        yield from table.notes
+    yield from summary["notes"] + _failures(summary)
 
 
 def _failures(summary: Summary) -> list[str]:

@@ -10,8 +10,12 @@ from agents.scoring.result import Row
 from marc_env.theory.optimum.mistakes import MISTAKES, in_words
 
 _REGRET_NOTE = (
-    "Regret is what an agent's decisions lose against the best ones, {}. It "
+    "Regret is what an agent's decisions lose against the best ones. It "
     "is split into " + "; ".join(f"{text} ({kind})" for kind, text in MISTAKES.items()) + "."
+)
+_APPROXIMATE_NOTE = (
+    "An approximate regret is judged by the values of the baseline 'fitted', since the optimal "
+    "ones are not known."
 )
 _SPEED_NOTE = (
     "A learner's speed is the first point of its curve from which it stays at or above that "
@@ -29,6 +33,31 @@ def suit_percent(rows: Sequence[Row]) -> bool:
     return all(row["share_of_bound"] is not None for row in rows if has_regret(row))
 
 
+def is_approximate(row: Row) -> bool:
+    """Tell whether a row's regret is against a fitted value function, and not the optimal one."""
+    return bool(row.get("regret_is_approximate"))
+
+
+def _whole(rows: Sequence[Row]) -> str:
+    """Name what these rows' regrets are a percentage of."""
+    names = ("estimated bound" if is_approximate(row) else "optimum" for row in rows)
+    return " or ".join(dict.fromkeys(names))
+
+
+def regret_name(rows: Sequence[Row]) -> str:
+    """Return what a heading calls the regret of these rows, which all have one."""
+    if all(map(is_approximate, rows)):
+        return "Approximate regret"
+    return "Regret, in part approximate" if any(map(is_approximate, rows)) else "Regret"
+
+
+def regret_title(rows: Sequence[Row]) -> str:
+    """Return the name and the unit of the regret of these rows, on two lines if they are long."""
+    name = regret_name(rows)
+    unit = f"% of {_whole(rows)}" if suit_percent(rows) else "per slot"
+    return f"{name} ({unit})" if name == "Regret" else f"{name}\n({unit})"
+
+
 def in_percent(row: Row, bits: float) -> float:
     """Return bits per slot in percent of the optimum of a row's scenario."""
     return 100 * bits / row["bound_value"]
@@ -44,14 +73,16 @@ def _lost(row: Row, bits: float, as_percent: bool = True) -> str:
 
 def regret_table(rows: Sequence[Row], by_scenario: bool = False) -> Table | None:
     """Tabulate each agent's regret in total and by mistake, or return None if none has any."""
+    rows = list(filter(has_regret, rows))
+    if not rows:
+        return None
     as_percent = suit_percent(rows)
-    lines = [
-        [*_names(row, by_scenario), *_regret_cells(row, as_percent)]
-        for row in filter(has_regret, rows)
-    ]
-    title = "Regret, % of\noptimum" if as_percent else "Regret\nper slot"
-    header = [title, "95% interval", *MISTAKES, "Optimal\ndecisions (%)"]
-    return _table(header, lines, by_scenario, has_strong=True)
+    lines = [[*_names(row, by_scenario), *_regret_cells(row, as_percent)] for row in rows]
+    is_exact = not any(map(is_approximate, rows))
+    decisions = "Optimal\ndecisions (%)" if is_exact else "Decisions without\nregret (%)"
+    header = [regret_title(rows).replace(" (", "\n("), "95% interval", *MISTAKES, decisions]
+    notes = [_REGRET_NOTE] if is_exact else [_REGRET_NOTE, _APPROXIMATE_NOTE]
+    return _table(header, lines, notes, by_scenario, has_strong=True)
 
 
 def _regret_cells(row: Row, as_percent: bool) -> list[str]:
@@ -73,7 +104,7 @@ def speed_table(rows: Sequence[Row], by_scenario: bool = False) -> Table | None:
         seconds = [_over_seeds(row, "seconds_to", percent, ".2f") for percent in PERCENTS]
         lines.append([*_names(row, by_scenario), *steps, *seconds])
     header = [f"{unit} to {percent}%" for unit in ("Steps", "Seconds") for percent in PERCENTS]
-    return _table(header, lines, by_scenario, has_strong=False)
+    return _table(header, lines, [_SPEED_NOTE], by_scenario, has_strong=False)
 
 
 def _over_seeds(row: Row, measure: str, percent: str, style: str) -> str:
@@ -101,25 +132,12 @@ def _names(row: Row, by_scenario: bool) -> list[str]:
 
 
 def _table(
-    header: list[str], lines: list[list[str]], by_scenario: bool, has_strong: bool
+    header: list[str], lines: list[list[str]], notes: list[str], by_scenario: bool, has_strong: bool
 ) -> Table | None:
     """Return the lines as a table, with the first number in bold if `has_strong`, or None."""
     names = ["Scenario", "Agent"] if by_scenario else ["Agent"]
     strong = len(names) if has_strong else -1
-    return Table([*names, *header], lines, len(names), strong) if lines else None
-
-
-def loss_notes(rows: Sequence[Row]) -> list[str]:
-    """Return the notes that explain these rows' tables of regret and of speed, if they have any."""
-    notes = []
-    if any(map(has_regret, rows)):
-        unit = "in percent of the optimum"
-        if not suit_percent(rows):
-            unit = "per slot or, where a table says so, in percent of the optimum"
-        notes.append(_REGRET_NOTE.format(unit))
-    if any(row.get("steps_to") for row in rows):
-        notes.append(_SPEED_NOTE)
-    return notes
+    return Table([*names, *header], lines, len(names), strong, notes) if lines else None
 
 
 def costliest_mistake(row: Row) -> str | None:
@@ -129,15 +147,16 @@ def costliest_mistake(row: Row) -> str | None:
     by_mistake = row["regret_by_mistake"]
     kind = max(by_mistake, key=by_mistake.get)
     mistake = in_words(kind, bool(row.get("priced")))
-    if not suit_percent([row]):
-        return (
-            f"{printable(row['agent'])} loses {row['regret']:.4f} a slot against the optimum. "
-            f"Its costliest mistake is {mistake}: {by_mistake[kind]:.4f}."
-        )
-    return (
-        f"{printable(row['agent'])} loses {_lost(row, row['regret'])}% of the optimum. "
-        f"Its costliest mistake is {mistake}: {_lost(row, by_mistake[kind])}%."
-    )
+    if suit_percent([row]):
+        loss = f"{_lost(row, row['regret'])}% of the {_whole([row])}"
+        part = f"{_lost(row, by_mistake[kind])}%"
+    else:
+        loss = f"{row['regret']:.4f} a slot"
+        loss += "" if is_approximate(row) else " against the optimum"
+        part = f"{by_mistake[kind]:.4f}"
+    verb = "has an approximate regret of" if is_approximate(row) else "loses"
+    name = printable(row["agent"])
+    return f"{name} {verb} {loss}. Its costliest mistake is {mistake}: {part}."
 
 
 def speed_in_words(training: dict[str, Any]) -> str | None:

@@ -3,8 +3,9 @@
 Figures are drawn without pyplot, so no window ever opens.
 """
 
+import base64
 import contextlib
-import textwrap
+import io
 import unicodedata
 import warnings
 from collections.abc import Iterator
@@ -12,17 +13,20 @@ from pathlib import Path
 from typing import IO, Any
 
 import matplotlib
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from agents.report.fonts import add_fallback_fonts, warn_of_boxes
-from agents.report.text import printable
+from agents.report.text import lines_of, printable
 from agents.support.storage import atomic
 
 # Okabe and Ito's palette, which readers with colour blindness can tell apart.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
+GREY = "#52606d"
+COLUMN_INCHES = 3.5  # of a two-column paper
 
 _LEGEND_CHARACTERS = 36  # a line of so many capitals fits a paper's column
-_LEGEND_WIDE_CHARACTERS = 22  # and so many of the wide characters of Chinese, Japanese or Korean
+_WIDE_SHARE = 22 / 36  # a line holds so much fewer of the wide characters of Chinese or Japanese
 
 _STYLE = {
     "font.size": 9,
@@ -42,12 +46,28 @@ _STYLE = {
     "savefig.dpi": 200,
     "svg.hashsalt": "marc-env",
 }
+# For a figure with two panels side by side in a column.
+_SMALL_STYLE = {
+    "font.size": 7.5,
+    "axes.titlesize": 8,
+    "axes.titlepad": 4,
+    "axes.labelpad": 2,
+    "legend.fontsize": 7.5,
+    "legend.columnspacing": 0.9,
+    "legend.handlelength": 1.6,
+    "legend.handletextpad": 0.2,
+    "lines.linewidth": 1.1,
+    "lines.markersize": 3.5,
+    "xtick.major.pad": 2,
+    "ytick.major.pad": 2,
+}
 
 
 @contextlib.contextmanager
-def style() -> Iterator[None]:
+def style(small: bool = False) -> Iterator[None]:
     """Apply the project's Matplotlib style. Both draw and save a figure inside this context."""
-    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
+    settings: Any = _STYLE | _SMALL_STYLE if small else _STYLE
+    with matplotlib.rc_context(settings), warnings.catch_warnings():
         # Matplotlib warns of each character by its number. `write` names the text and the remedy.
         warnings.filterwarnings("ignore", "Glyph .* missing")
         warnings.filterwarnings("ignore", "Matplotlib currently does not support .* natively")
@@ -56,14 +76,38 @@ def style() -> Iterator[None]:
 
 def literal(text: str, longest: int = 40) -> str:
     """Return a user's text as a label: cut to `longest` characters, and not read as mathematics."""
-    short = text if len(text) <= longest else text[: longest - 1] + "…"
-    return printable(short).replace("$", r"\$")
+    return _without_mathematics(_shortened(text, longest))
 
 
-def legend_below(figure: Figure, handles: list[Any], names: list[str]) -> None:
-    """Add a legend below a figure, in two columns if they fit, and grow the figure for it."""
-    labels = [_legend_label(name) for name in names]
-    for columns in (2, 1):
+def wrapped(text: str, width: int, longest: int = 200) -> list[str]:
+    """Return a `literal` text in lines of `width` characters, or of fewer if they are wide."""
+    if any(unicodedata.east_asian_width(character) in ("W", "F") for character in text):
+        width = round(_WIDE_SHARE * width)
+    return [_without_mathematics(line) for line in lines_of(_shortened(text, longest), width)]
+
+
+def _shortened(text: str, longest: int) -> str:
+    """Cut a text to `longest` characters."""
+    return text if len(text) <= longest else text[: longest - 1] + "…"
+
+
+def _without_mathematics(text: str) -> str:
+    """Escape a text, so that Matplotlib draws it as it is."""
+    return printable(text).replace("$", r"\$")
+
+
+def title_at_left(axes: Axes, name: str, width: int) -> None:
+    """Put a user's name for something above a panel, in lines of `width` characters."""
+    axes.set_title("\n".join(wrapped(name, width, 2 * width)), loc="left")
+
+
+def legend_below(
+    figure: Figure, handles: list[Any], names: list[str], most_columns: int = 2
+) -> None:
+    """Add a legend below a figure, in as many columns as fit, and grow the figure for it."""
+    # The space keeps a name that starts with "_" in the legend.
+    labels = [" " + "\n ".join(wrapped(name, _LEGEND_CHARACTERS)) for name in names]
+    for columns in range(most_columns, 0, -1):
         legend = figure.legend(handles, labels, loc="outside lower center", ncols=columns)
         add_fallback_fonts(legend)  # before it is measured
         box = legend.get_window_extent().transformed(figure.dpi_scale_trans.inverted())
@@ -73,18 +117,18 @@ def legend_below(figure: Figure, handles: list[Any], names: list[str]) -> None:
     figure.set_figheight(figure.get_figheight() + box.height)
 
 
-def _legend_label(name: str) -> str:
-    """Break a name into lines that fit a paper's column."""
-    is_wide = any(unicodedata.east_asian_width(character) in ("W", "F") for character in name)
-    width = _LEGEND_WIDE_CHARACTERS if is_wide else _LEGEND_CHARACTERS
-    lines = textwrap.wrap(literal(name, 200), width)
-    return " " + "\n ".join(lines)  # the space keeps a name that starts with "_" in the legend
-
-
 def write(figure: Figure, file: Path | IO[bytes], **options: Any) -> None:
     """Call `savefig`, with fonts for users' text, and warn of text that no font can draw."""
     warn_of_boxes(add_fallback_fonts(figure))
     figure.savefig(file, **options)
+    figure.set_layout_engine("none")  # so any other format has the same layout, in half the time
+
+
+def data_url(figure: Figure) -> str:
+    """Encode a figure as an SVG data URL, so that a page needs no other file."""
+    picture = io.BytesIO()
+    write(figure, picture, format="svg", metadata={"Date": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(picture.getvalue()).decode()
 
 
 def save(figure: Figure, path: Path, *, new: bool = False) -> None:

@@ -29,6 +29,21 @@ _OF_USERS = ("fairness", "user_throughput")
 _ON_THROUGHPUT = ("interval", "of best", "its interval", "of lambda")
 
 
+def rows_of(summary: Summary, scenario: str) -> list[Row]:
+    """Return the rows of one of a benchmark's scenarios."""
+    return [row for row in summary["rows"] if row["scenario"] == scenario]
+
+
+def has_shares(scenario: dict[str, Any]) -> bool:
+    """Tell whether a summary's scenario is judged by shares of its bound, or else by the reward."""
+    return not scenario["own_reward"] and scenario["bound"]["best_share"] is not None
+
+
+def short_bound_name(kind: str | None) -> str:
+    """Return what a heading or an axis calls a kind of bound."""
+    return {"optimum": "optimum", "estimated": "estimated bound"}.get(kind or "", "bound")
+
+
 def _span(interval: Any) -> str:
     """Format an interval of shares as "low to high" in percent, or as a dash if it is None."""
     return MISSING if interval is None else f"{percent(interval[0])} to {percent(interval[1])}"
@@ -49,6 +64,15 @@ def _reward(value: float) -> str:
 def _reward_span(interval: Any) -> str:
     """Format an interval of rewards as "low to high", or as a dash if it is None."""
     return MISSING if interval is None else " to ".join(map(_reward, interval))
+
+
+def reward_with_margin(row: Row) -> str:
+    """Format an agent's reward, ± half its 95% interval if it has one."""
+    text = _reward(row["reward"])
+    if row["reward_interval"] is None:
+        return text
+    margin = row["reward_interval"][1] - row["reward"]
+    return f"{text} ±{margin:.1e}" if "e" in text else f"{text} ±{margin:.4f}"
 
 
 def _paired_difference(row: Row) -> str:
@@ -83,7 +107,11 @@ _COLUMNS: dict[str, tuple[str, Callable[[Row], str]]] = {
 
 
 def score_tables(
-    rows: Sequence[Row], shown: Sequence[str], by_scenario: bool = False, items: int | None = None
+    rows: Sequence[Row],
+    shown: Sequence[str],
+    by_scenario: bool = False,
+    items: int | None = None,
+    details: bool = True,
 ) -> list[Table]:
     """Lay out agents' results as a main table, and tables of the queues' and users' metrics.
 
@@ -93,19 +121,39 @@ def score_tables(
         by_scenario: whether each line starts with its scenario's name.
         items: the most columns for a metric that is a list, such as the users' throughputs.
             None shows them all.
+        details: whether to add the tables of the queues and of the users even where the scenario
+            is not about them.
     """
-    names: Columns = {}
-    if by_scenario:
-        names["Scenario"] = [row["scenario"] for row in rows]
-    names["Agent"] = [label(row) for row in rows]
     shown = _with_reward(rows, shown)
 
+    def table(lines: Sequence[Row], numbers: Columns, notes: list[str]) -> Table:
+        """Put the names of the rows `lines` before their columns of numbers."""
+        names: Columns = {"Scenario": [row["scenario"] for row in lines]} if by_scenario else {}
+        names["Agent"] = [label(row) for row in lines]
+        cells = list(zip(*names.values(), *numbers.values(), strict=True))
+        return Table([*names, *numbers], cells, len(names), notes=notes)
+
     main_columns = _main_columns(rows, shown, items) | _imitation_columns(rows)
-    tables = [_table(names, main_columns, strong=len(names))]
-    for columns in (_other_metric_columns(rows, shown, items), _user_columns(rows, items)):
-        if columns:
-            tables.append(_table(names, columns, strong=-1))
+    main = table(rows, main_columns, _main_notes(rows))
+    tables = [main._replace(strong=main.text_columns)]
+    queued = [row for row in rows if details or _is_about_queues(row)]
+    if columns := _other_metric_columns(queued, shown, items):
+        tables.append(table(queued, columns, _delay_notes(queued) + _outage_notes(queued)))
+    of_users = [row for row in rows if details or _is_about_users(row)]
+    if columns := _user_columns(of_users, items):
+        tables.append(table(of_users, columns, _user_notes(of_users, items)))
     return tables
+
+
+def _is_about_queues(row: Row) -> bool:
+    """Tell whether a row's scenario has a deadline, prices, outages or a reward of a user's own."""
+    has_outage = row.get("outage") is not None or row.get("outage_interval")
+    return bool(row.get("dropped") is not None or has_outage or row["priced"] or row["own_reward"])
+
+
+def _is_about_users(row: Row) -> bool:
+    """Tell whether a row's users have traffic of their own, or a reward that may aim at them."""
+    return bool(row.get("traffic") or row["own_reward"])
 
 
 def _with_reward(rows: Sequence[Row], shown: Sequence[str]) -> list[str]:
@@ -117,12 +165,6 @@ def _with_reward(rows: Sequence[Row], shown: Sequence[str]) -> list[str]:
         leading = _PRICED if _has_shares(rows) else _PRICED_WITHOUT_SHARES
         shown = [key for key in shown if key != "backlog"]  # it joins the delays
     return [*leading, *(key for key in shown if key not in leading)]
-
-
-def _table(names: Columns, numbers: Columns, strong: int) -> Table:
-    """Join columns of names and of numbers into a table, with the column `strong` in bold."""
-    lines = list(zip(*names.values(), *numbers.values(), strict=True))
-    return Table([*names, *numbers], lines, len(names), strong)
 
 
 def _main_columns(rows: Sequence[Row], shown: Sequence[str], items: int | None) -> Columns:
@@ -170,6 +212,10 @@ def _column_title(rows: Sequence[Row], key: str) -> str:
     title, _ = _COLUMNS[key]
     if _bound_is_optimum(rows):
         title = title.replace("bound", "optimum")
+    elif all(row.get("bound_is_estimate") for row in rows):
+        title = title.replace("\nbound", " estimated\nbound")
+    elif any(row.get("bound_is_estimate") for row in rows):
+        title = title.replace("\nbound", " bound (on\nsome, estimated)")
     if _has_own_reward(rows):
         if key == "share":
             title = f"Unwrapped,\n{title}" if has_prices(rows) else f"Bits, {title}"
@@ -292,20 +338,41 @@ def _rare_cells(probability: float | None, interval: Any) -> tuple[str, str]:
     return f"{probability:#.4g}", MISSING
 
 
-def overall_table(summary: Summary) -> Table | None:
-    """Tabulate each agent's interquartile mean share of the bound, across scenarios and seeds.
+def overall_lines(summary: Summary) -> list[dict[str, Any]]:
+    """Return the agents' interquartile means of their shares of the bound, as far as they apply.
 
-    Returns None for a single scenario. The shares are of the scenarios' rewards, so it also returns
-    None if the reward is the user's own.
+    One scenario needs none. And they are of the scenarios' rewards, so not of a user's own.
     """
-    own_reward = _has_own_reward(summary["rows"])
-    if len(summary["scenarios"]) < 2 or own_reward or not summary["overall"]:
-        return None
+    scenarios = summary["scenarios"].values()
+    if len(scenarios) < 2 or not all(map(has_shares, scenarios)):
+        return []
+    return [line for line in summary["overall"] if line["iqm_of_bound"] is not None]
+
+
+def overall_notes(summary: Summary) -> list[str]:
+    """Return the notes that define the interquartile mean, and say who has none and why."""
+    if len(summary["scenarios"]) < 2:
+        return []
+    averaged = {line["agent"] for line in overall_lines(summary)}
+    if not averaged:
+        return ["There is no interquartile mean, which needs a share on every scenario."]
+    note = "The interquartile mean is that of the middle half of all scenarios' and seeds' shares."
+    lacking = [row["agent"] for row in summary["rows"] if row["agent"] not in averaged]
+    lacking = [name for name in dict.fromkeys(lacking) if name != "optimal"]
+    if lacking:
+        note += f" It needs a share on every scenario, so there is none for {', '.join(lacking)}."
+    return [note]
+
+
+def overall_table(summary: Summary) -> Table | None:
+    """Tabulate the `overall_lines`, or return None if there are none."""
     rows = [
         [label(line), percent(line["iqm_of_bound"]), _span(line["interval_of_bound"])]
-        for line in summary["overall"]
+        for line in overall_lines(summary)
     ]
-    return Table(["Agent", "Interquartile mean, % of bound", "95% interval"], rows, strong=1)
+    bound = _column_title(summary["rows"], "share").replace("\n", " ") if rows else ""
+    header = ["Agent", f"Interquartile mean, {bound}", "95% interval"]
+    return Table(header, rows, strong=1, notes=overall_notes(summary)) if rows else None
 
 
 def bound_note(bound: dict[str, Any], priced: bool = False) -> str:
@@ -318,34 +385,44 @@ def bound_note(bound: dict[str, Any], priced: bool = False) -> str:
     amount = f"a reward of {value} a slot" if priced else f"{value} bits/slot"
     role = "the limit" if priced and bound["best_share"] is None else "100%"
     note = f"{role.capitalize()} is the {kind.title}, {amount}, from {episodes}. "
-    note += f"It holds {kind.holds_for}."
     if bound["kind"] == "optimum":
-        return f"{note} The agent '{best}' plays it."
+        return f"{note}The agent '{best}' plays it."
+    note += f"It holds {kind.holds_for}."
     if bound["best_share"] is None:
         return note
+    lies = "should lie" if bound["kind"] == "estimated" else "lies"
     return (
         f"{note} The best analytic policy ({best}) reaches {percent(bound['best_share'])}% of it, "
-        "and the optimum lies between the two."
+        f"and the optimum {lies} between the two."
     )
 
 
-def column_notes(rows: Sequence[Row]) -> list[str]:
-    """Return the notes that explain the marks and columns in the tables of these rows."""
+def _outage_notes(rows: Sequence[Row]) -> list[str]:
+    """Return the note that defines the outage, if any row has one."""
+    if not any(row.get("outage") or row.get("outage_interval") for row in rows):
+        return []
+    return [
+        "Outage is the share of slots in which no bit moves, in episodes that start empty. "
+        "With too few such slots, only its upper limit is given."
+    ]
+
+
+def _user_notes(rows: Sequence[Row], items: int | None) -> list[str]:
+    """Return the notes that define the users' columns, of which at most `items` are shown."""
+    counted = " or ".join(sorted({_users_bits(row) for row in rows}))
+    notes = [
+        f"U1, U2, … are each user's bits {counted} per slot. Jain's index is 1 if they are equal."
+    ]
+    if items and any(len(row.get("user_throughput") or ()) > items for row in rows):
+        notes.append(f"Only {items} users are shown: the JSON file has them all.")
+    return notes
+
+
+def _main_notes(rows: Sequence[Row]) -> list[str]:
+    """Return the notes that explain the marks and the reward in the main table."""
     notes = []
     if any(row["sees_clock"] for row in rows):
         notes.append(CLOCK_NOTE)
-    notes += _delay_notes(rows)
-    if any(row.get("outage") or row.get("outage_interval") for row in rows):
-        notes.append(
-            "Outage is the share of slots in which no bit moves, in episodes that start empty. "
-            "With too few such slots, only its upper limit is given."
-        )
-    if _several_users(rows):
-        counted = " or ".join(sorted({_users_bits(row) for row in rows}))
-        notes.append(
-            f"U1, U2, … are each user's bits {counted} per slot. Jain's index is 1 if they are "
-            "equal."
-        )
     if _has_own_reward(rows):
         aim = "the scenario's reward" if has_prices(rows) else "throughput"
         notes.append(
@@ -382,13 +459,9 @@ def _delay_notes(rows: Sequence[Row]) -> list[str]:
     return notes
 
 
-def summary_notes(summary: Summary) -> list[str]:
-    """Return all the notes for a benchmark's tables: on its bounds, its columns and its runs."""
-    scenarios = summary["scenarios"].items()
-    bounds = [
-        f"On {name}: {bound_note(each['bound'], priced=True)}"
-        if each.get("priced")
-        else f"On {name}, {bound_note(each['bound'])}"
-        for name, each in scenarios
+def bound_notes(summary: Summary) -> list[str]:
+    """Return a note for each of a benchmark's scenarios that says what 100% is."""
+    return [
+        f"On {name}: {bound_note(scenario['bound'], scenario['priced'])}"
+        for name, scenario in summary["scenarios"].items()
     ]
-    return bounds + column_notes(summary["rows"]) + summary["notes"]

@@ -1,6 +1,7 @@
 """Formatting of numbers as cells, and escaping of users' text for each output format."""
 
 import re
+import textwrap
 import unicodedata
 from typing import Any
 
@@ -61,6 +62,12 @@ def label(row: dict[str, Any]) -> str:
 def printable(text: str) -> str:
     """Replace line breaks and other unprintable characters with spaces."""
     return "".join(character if character.isprintable() else " " for character in text)
+
+
+def lines_of(text: str, width: int) -> list[str]:
+    """Break a name into lines of at most `width` characters. A † stays with its name."""
+    lines = textwrap.wrap(printable(text).replace(" †", "\N{NO-BREAK SPACE}†"), width)
+    return [printable(line) for line in lines]
 
 
 def for_latex(text: str) -> str:

@@ -10,7 +10,7 @@ In the stored keys of a row, "yardstick" means the best baseline.
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -238,18 +238,22 @@ class Result:
             "bound": self.levels["bound"].tolist(),
         }
 
-    def notes(self) -> list[str]:
-        """Return the warnings and explanations that a table of these rows must show below it."""
+    def notes(self, shown: Collection[str] | None = None) -> list[str]:
+        """Return the warnings and explanations that a table of these rows must show below it.
+
+        If only some agents are `shown`, the warnings about the others' own figures are left out.
+        """
+        entries = [each for each in self.entries.values() if shown is None or each.name in shown]
         notes = list(self.baselines.notes)
         notes += [note for run in self._runs for note in run.notes]
         notes += self._bound_notes()
-        notes += self._near_zero_notes()
+        notes += self._near_zero_notes(entries)
         if self._asked not in (None, self.versus):
             notes.append(f"{self._asked} has no score, so differences are to {self.versus}.")
-        notes += self._regret_notes()
-        notes += self._outage_notes()
+        notes += self._regret_notes(entries)
+        notes += self._outage_notes(entries)
         notes += self._delay_notes()
-        notes += self._mask_notes()
+        notes += self._mask_notes(entries)
         notes += setting_notes(self.setting)
         notes += entry_notes(self.setting, self._given, self._held_out)
         return list(dict.fromkeys(notes))
@@ -275,7 +279,7 @@ class Result:
             )
         return notes
 
-    def _near_zero_notes(self) -> list[str]:
+    def _near_zero_notes(self, entries: list[Entry]) -> list[str]:
         """Return notes that say which shares are left out because prices took a score near 0."""
         if not self.baselines.priced:
             return []
@@ -283,9 +287,10 @@ class Result:
         if not self.baselines.allows_shares(self.levels["bound"].mean()):
             return [f"The best reward is near or below 0, {why}. Compare the differences."]
         notes = []
+        shows_lambda = any(entry.name == "lambda" for entry in entries)
         if not self.baselines.allows_shares(self.levels["yardstick"].mean()):
             notes.append(f"The best baseline's reward is near or below 0, {why}.")
-        elif not self.baselines.allows_shares(self.levels["lambda"].mean()):
+        elif shows_lambda and not self.baselines.allows_shares(self.levels["lambda"].mean()):
             notes.append(f"The λ-policy ignores the prices. Its reward is near or below 0, {why}.")
         if self.setting.placements and (self.levels["bound"] <= self.baselines.near_zero).any():
             notes.append(
@@ -294,12 +299,12 @@ class Result:
             )
         return notes
 
-    def _regret_notes(self) -> list[str]:
+    def _regret_notes(self, entries: list[Entry]) -> list[str]:
         """Return notes that name the agents whose regret is missing, or is not their whole loss."""
-        bounded = [entry for entry in self.entries.values() if entry.bounded]
-        unjudged = [entry.name for entry in bounded if self.rows[entry.name]["regret"] is None]
-        if len(unjudged) == len(bounded):
+        if all(row["regret"] is None for row in self.rows.values()):
             return []
+        bounded = [entry for entry in entries if entry.bounded]
+        unjudged = [entry.name for entry in bounded if self.rows[entry.name]["regret"] is None]
         notes = [_APPROXIMATE] if self.regret_is_approximate else []
         if unjudged:
             notes.append(
@@ -334,16 +339,16 @@ class Result:
         margins = loss_interval[1] - loss + regret["regret_interval"][1] - regret["regret"]
         return abs(regret["regret"] - loss) > _MARGINS_TO_DOUBT * margins + ROUNDING * abs(loss)
 
-    def _mask_notes(self) -> list[str]:
+    def _mask_notes(self, entries: list[Entry]) -> list[str]:
         """Return notes on a wrapper's masks: which agents took barred actions, and how often."""
         if not self._own_masks:
             return []
         notes = [_IGNORE_MASKS]
         breaking = []
-        for name, entry in self.entries.items():
+        for entry in entries:
             share = np.mean([run.masked or 0.0 for run in entry.runs])
             if share > 0:
-                breaking.append(f"{name} {100 * share:.3g}%")
+                breaking.append(f"{entry.name} {100 * share:.3g}%")
         if breaking:
             notes.append(
                 "These agents took actions that the wrapper's masks bar, in this share of the "
@@ -352,13 +357,13 @@ class Result:
             )
         return notes
 
-    def _outage_notes(self) -> list[str]:
+    def _outage_notes(self, entries: list[Entry]) -> list[str]:
         """Return a note that names the agents whose outages are too few to give an interval."""
         if self.scenario.rates is None or self.scenario.independent:
             return []
         vague = [
-            name
-            for name, entry in self.entries.items()
+            entry.name
+            for entry in entries
             if metrics_of(entry.runs, independent_slots=False)["outage_interval"] is None
         ]
         if not vague:

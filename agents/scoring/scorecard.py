@@ -71,6 +71,8 @@ def scorecard(result: Result) -> dict[str, Any]:
     if any(entry.seeds for entry in result.entries.values()):
         card["seeds"] = by_agent("seeds")
     card["entrants"] = result.entrants
+    card["bound_is_estimate"] = result.bound_is_estimate
+    card["regret_is_approximate"] = result.regret_is_approximate
 
     card |= result.described()
     card["scenario"] = card.pop("keywords")
@@ -101,7 +103,8 @@ def rows_in(card: dict[str, Any]) -> list[Row]:
         row["traffic"] = card["scenario"].get("arrival_rate") is not None
         row["yardstick"] = card["yardstick"]["kind"]
         row["own_reward"] = card["own_reward"]
-        row["priced"] = card.get("priced", False)
+        for flag in ("priced", "bound_is_estimate", "regret_is_approximate"):
+            row[flag] = card.get(flag, False)
         row["versus"] = card["versus"]
         row["bound_value"] = card["bound"] and card["bound"]["value"]
         rows.append(row)

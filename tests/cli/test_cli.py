@@ -19,7 +19,7 @@ from agents import DirectPolicy, LambdaPolicy
 from agents.cli import flags, main
 from agents.cli.spelling import count, join_lists
 from agents.learned.settings import RECIPES
-from agents.pictures.agent import mode_map
+from agents.pictures.policy import mode_map
 from agents.report import plotting
 from agents.support.progress import as_lines
 from marc_env import SCENARIOS, InputError, Scenario, __version__

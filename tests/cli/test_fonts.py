@@ -9,7 +9,7 @@ from fontTools.pens.ttGlyphPen import TTGlyphPen
 from matplotlib import font_manager
 from matplotlib.figure import Figure
 
-from agents.report import figures, fonts, plotting
+from agents.report import fonts, plotting
 from marc_env import InputWarning
 
 NAME = "中继"
@@ -79,6 +79,6 @@ def test_without_a_font_the_name_is_warned_of(tmp_path, in_report):
     with pytest.warns(InputWarning, match=f"no installed font .* '{NAME}'"), plotting.style():
         figure = figure_with_legend(NAME)
         if in_report:
-            figures._address(figure)
+            plotting.data_url(figure)
         else:
             plotting.save(figure, tmp_path / "figure.png")

@@ -21,7 +21,6 @@ from agents.experiments.entrants import parse_entrants, parse_learner
 from agents.experiments.executors import usable_cores
 from agents.experiments.jobs import Job, slug
 from agents.learned.run_folder import RunFolder
-from agents.report.scores import summary_notes
 from agents.scoring.protocol import Protocol
 from agents.support.records import describe, differences, from_description
 from marc_env import InputError, make_scenario
@@ -236,7 +235,7 @@ def test_cells_of_other_versions_are_reused_and_named_everywhere(local, home, tm
     assert summary["rows"] == local["rows"]
     files = [out / f"results.{kind}" for kind in ("md", "tex", "csv", "json")]
     texts = [file.read_text() for file in [*files, out / "report.html"]]
-    for text in [*texts, " ".join(summary_notes(summary))]:
+    for text in [*texts, " ".join(summary["notes"])]:
         assert "marc-env 0.0.1 in 1 of 14 jobs" in text
         assert "torch 0.0.1 in 1 of 14" in text
 

@@ -10,7 +10,7 @@ from small_runs import curves, tiny
 
 import agents
 from agents.analytic.optimal import OptimalPolicy
-from agents.pictures.agent import mode_map
+from agents.pictures.policy import mode_map
 from agents.report.card import Scorecard
 from agents.scoring.scorecard import evaluation_in
 from marc_env import make_scenario
