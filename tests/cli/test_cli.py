@@ -293,9 +293,8 @@ def test_any_encoding_prints(marc, tmp_path, monkeypatch, encoding):
         return status, stream.buffer.getvalue().decode(encoding, "replace")
 
     name = "λ†\U0001f4e1"
-    status, out = printed(
-        "evaluate", "--agent", f"{name}=direct", "--episodes", 2, "--slots", 5, "--out", "a.json"
-    )
+    flags = ("--episodes", 2, "--slots", 5, "--details", "--out", "a.json")
+    status, out = printed("evaluate", "--agent", f"{name}=direct", *flags)
     assert status == 0
     assert name in json.loads((tmp_path / "a.json").read_text())["throughput"]
     lines = [line for line in out.splitlines() if " loses " not in line]
@@ -315,7 +314,7 @@ def test_scores_are_written_before_they_are_printed(marc, tmp_path, monkeypatch)
     def closed(*_, **__):
         raise OSError("the terminal is gone")
 
-    monkeypatch.setattr("agents.cli.output.print_table", closed)
+    monkeypatch.setattr("agents.cli.output.show", closed)
     assert marc("evaluate", "--episodes", 2, "--slots", 5, "--out", "a.json")[0] == 2
     assert "optimal" in json.loads((tmp_path / "a.json").read_text())["throughput"]
 

@@ -239,4 +239,4 @@ def test_no_two_agents_share_a_colour_and_a_line():
     figure = figure_of([f"agent {n}" for n in range(16)])
     looks = [(line.get_color(), line.get_linestyle()) for line in figure.legends[0].get_lines()]
     assert len(set(looks)) == 17
-    assert len({colour for colour, _ in looks[1:8]}) == 7  # as many as a sweep of packets has
+    assert len({colour for colour, _ in looks[1:]}) == 10

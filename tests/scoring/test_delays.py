@@ -142,7 +142,7 @@ def test_a_scorecard_has_each_delay_inside_its_interval(name):
     card = card_of("SmallBuffer-v0")
     low, high = card[f"{name}_interval"]["max_link"]
     assert low < card[name]["max_link"] < high
-    assert f"{card[name]['max_link']:.2f} ±" in repr(card)
+    assert f"{card[name]['max_link']:.2f} ±" in card.text(details=True)
 
 
 @pytest.mark.usefixtures("rough")

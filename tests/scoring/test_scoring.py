@@ -265,8 +265,8 @@ def test_a_benchmark_takes_every_form_of_agent(expected, tiny_run, tmp_path):
     assert throughput["First"] == throughput["learn"] == expected
     assert throughput["ppo"] == throughput["run"] == learned
     page = (tmp_path / "b/report.html").read_text()
-    assert page.count("<table>") == 5  # of scores, of queues, of users, of regret and of speed
-    assert "Across scenarios" not in page
+    assert page.count("<table>") == 6  # the overview; scores, regret, speed, queues and users
+    assert "Interquartile mean" not in page
 
 
 @pytest.mark.usefixtures("no_figure_files")
