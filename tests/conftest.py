@@ -2,6 +2,7 @@ import os
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ["MARC_CORES"] = "1"  # the other core has tests of its own
 # For the workers: glibc keeps what arrays have freed, where the system would have to clear it anew.
 os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(2**25))
 os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(2**29))

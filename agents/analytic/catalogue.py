@@ -37,6 +37,7 @@ ANALYTIC: dict[str, Any] = {
     "mml": MMLPolicy,
 }
 SINGLE_USER = ("ba", "mml")
+SEARCHED = ("fitted", "tuned", "drift", "capped")  # building these takes seconds
 
 
 def form_for(name: str, scenario: Scenario) -> Scenario:
@@ -44,18 +45,20 @@ def form_for(name: str, scenario: Scenario) -> Scenario:
     return single_user_form(scenario) if name in SINGLE_USER else scenario
 
 
-def make_analytic(name: str, scenario: Scenario, slots: int) -> tuple[Agent, Scenario]:
+def make_analytic(
+    name: str, scenario: Scenario, slots: int, **keywords: Any
+) -> tuple[Agent, Scenario]:
     """Build the named baseline for episodes of `slots`, and return it with its scenario.
 
-    The name "optimal" is refused where no exact optimum is known.
+    The `keywords` go to its class. The name "optimal" is refused where no exact optimum is known.
     """
     if name == "optimal":
         _require_exact(scenario, slots)
     policy_class = ANALYTIC[name]
     form = form_for(name, scenario)
     if "horizon" in inspect.signature(policy_class.__init__).parameters:
-        return policy_class(form, horizon=slots), form
-    return policy_class(form), form
+        keywords["horizon"] = slots
+    return policy_class(form, **keywords), form
 
 
 def standard_agents(scenario: Scenario, slots: int = EPISODE_SLOTS) -> list[str]:

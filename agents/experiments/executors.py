@@ -19,11 +19,12 @@ from agents.experiments.agent_specs import Given, Learner, StoredRun, UsersCode
 from agents.experiments.jobs import Job
 from agents.experiments.users_modules import restore, snapshot
 from agents.learned.named_code import users_classes
-from agents.support.beside import ctrl_c_held_back, follow_parent
-from agents.support.cores import usable_cores as usable_cores
 from marc_env import InputError
 from marc_env.channels.protocol import Checked
+from marc_env.support.cores import CORES_VARIABLE, allowed_cores
+from marc_env.support.cores import usable_cores as usable_cores
 from marc_env.support.fingerprint import fingerprint
+from marc_env.support.forking import ctrl_c_held_back, follow_parent
 from marc_env.support.plugins import is_users, unwrapped
 
 # A job, and the traceback of its failure or None.
@@ -137,7 +138,9 @@ def _serve(pipe: Connection, started: Connection) -> None:
         started.send(True)
     with contextlib.suppress(EOFError):
         while True:
-            pipe.send(_attempt(*pipe.recv()))
+            packed, bulk, folder, cores = pipe.recv()
+            os.environ[CORES_VARIABLE] = str(cores)
+            pipe.send(_attempt(packed, bulk, folder))
 
 
 def _refuse_unguarded_script() -> None:
@@ -176,6 +179,8 @@ class LocalExecutor:
         """Run the jobs into their folders below `out`, and yield each with its error or None."""
         waiting = list(jobs)
         busy: dict[Any, Job] = {}
+        # Fewer jobs than workers may use the others' cores.
+        cores = max(min(self._jobs, allowed_cores()) // max(len(jobs), 1), 1)
         while waiting or busy:
             while waiting and len(busy) < self._jobs:
                 job = waiting.pop(0)
@@ -185,7 +190,7 @@ class LocalExecutor:
                     yield job, traceback.format_exc()
                     continue
                 frozen_bulk = [freeze(item) for item in bulk]
-                pipe = self._send(packed, frozen_bulk, out / job.folder, busy)
+                pipe = self._send(packed, frozen_bulk, out / job.folder, busy, cores)
                 busy[pipe] = job
             for pipe in wait(list(busy)) if busy else []:
                 yield busy.pop(pipe), self._answer(pipe)
@@ -195,14 +200,19 @@ class LocalExecutor:
         return self._answer(self._send(packed, bulk, folder))
 
     def _send(
-        self, packed: bytes, bulk: Sequence[bytes], folder: Path, busy: Container[Any] = ()
+        self,
+        packed: bytes,
+        bulk: Sequence[bytes],
+        folder: Path,
+        busy: Container[Any] = (),
+        cores: int = 1,
     ) -> Any:
         """Send a packed job to an idle worker, or to a new one, and return that worker's pipe."""
         alive = (pipe for pipe, worker in self._workers.items() if worker.process.is_alive())
         idle = (pipe for pipe in alive if pipe not in busy)
         pipe = next(idle, None) or self._start()
         with contextlib.suppress(OSError):  # a worker that dies is found out by its answer
-            pipe.send((packed, bulk, folder))
+            pipe.send((packed, bulk, folder, cores))
         return pipe
 
     def _start(self) -> Any:

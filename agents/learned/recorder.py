@@ -12,8 +12,8 @@ from agents.scoring.baseline_scores import BaselineScores
 from agents.scoring.learning_speed import learning_speed
 from agents.scoring.metrics import Tally
 from agents.scoring.setting import Setting
-from agents.support.beside import WorkQueue
 from agents.support.turns import global_draws_undone
+from agents.support.work_queue import WorkQueue
 
 
 @dataclass

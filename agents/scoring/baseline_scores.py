@@ -6,20 +6,22 @@
 import dataclasses
 from collections.abc import Collection
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from agents.analytic.catalogue import make_analytic, standard_agents
+from agents.analytic.catalogue import ANALYTIC, SEARCHED, make_analytic, standard_agents
 from agents.base import Array
 from agents.scoring.bounds import (
+    KINDS,
     Bound,
     NoBound,
     best_of,
+    cells_of,
     kinds_for,
+    start,
     tightest,
     why_no_optimum,
-    work_out,
 )
 from agents.scoring.outcome import Evaluation
 from agents.scoring.playing import play
@@ -30,10 +32,12 @@ from agents.scoring.wrappers.preview import Effect
 from agents.scoring.wrappers.wrapped import Changes, WrapperError
 from agents.support.progress import Report, silent
 from marc_env import Scenario
+from marc_env.theory.bounds.penalised import why_no_search
 from marc_env.theory.cache import cached
 from marc_env.theory.linear import SolverError
 from marc_env.theory.long_run.multiplier import dual_is_bound, solve_lambda
-from marc_env.theory.optimum.programme import is_exact, solve_programme
+from marc_env.theory.optimum.programme import is_exact, optimum, solve_programme
+from marc_env.theory.parallel import Task, run_tasks
 
 # What results call the best baseline, where it is the optimal policy and where it is not.
 OPTIMUM = "episode optimum"
@@ -156,7 +160,7 @@ class BaselineScores:
         if any(self.changes) or why_not_under_wrapper(setting):
             return None
         if self.regret_is_approximate:
-            return FittedReferee.if_close(setting)
+            return FittedReferee(setting)
         return Referee(setting) if self.kind == OPTIMUM else None
 
     def apart_from(self, names: Collection[str]) -> "BaselineScores":
@@ -222,9 +226,8 @@ def _evaluate_under_wrapper(
     referee = plain.referee(setting)
     for done, name in enumerate(plain.evaluations):
         report(stage, done, steps)
-        agent, _ = make_analytic(name, setting.scenario, setting.slots)
         try:
-            evaluations[name] = play(agent, setting, referee=referee)
+            evaluations[name] = _play_baseline(name, setting, referee)
         except WrapperError as error:
             if name in (plain.agent, "lambda", "fitted"):  # shares and bounds rest on these
                 raise
@@ -251,62 +254,100 @@ def _evaluate_plain(
 
     `scenario` and `channels_key` are the cache's key, and must be those of `setting`.
     """
-    stage = "Solving the analytic schedulers and the bounds"
     names = standard_agents(scenario, setting.slots)
-    report(stage, 0, len(names) + len(kinds_for(scenario, setting.slots)))
-    unknown = why_no_optimum(setting, after_each=lambda cell: solve_lambda(cell.relaxed()))
+    stage = _Stage(report, fork=scenario.channel is None)  # a user's code stays in this process
+    pending = {kind: start(kind, setting) for kind in kinds_for(scenario, setting.slots)}
+    early = [task for kind in pending if not kind.needs_solutions for task in pending[kind].tasks]
+    stage.run("Solving the baselines", [*_solves_for(names, setting), *early])
+
+    unknown = why_no_optimum(setting)
     reason = unknown.reason if unknown is not None and unknown.is_surprising else None
     if reason is not None:
         names = [name for name in names if name != "optimal"]
-    steps = len(names) + len(kinds_for(scenario, setting.slots, with_optimum=reason is None))
+    referee = Referee(setting) if "optimal" in names else None
+    if KINDS["estimated"] in pending and not why_no_search(scenario, setting.slots):
+        referee = FittedReferee(setting)
+    plays = {name: Task(_play_baseline, name, setting, referee) for name in names}
+    validations = {name: Task(_play_baseline, name, setting.for_validation()) for name in names}
+    needed = [validations[name] for name in ("optimal", "lambda") if name in names]
+    late = [task for kind in pending if kind.needs_solutions for task in pending[kind].tasks]
+    stage.run("Scoring the baselines and the bounds", [*late, *plays.values(), *needed])
 
-    referee = Referee(setting) if "optimal" in names else FittedReferee.if_close(setting)
-    agents = {}
-    evaluations = {}
-    for done, name in enumerate(names):
-        report(stage, done, steps)
-        agents[name], _ = make_analytic(name, scenario, setting.slots)
-        evaluations[name] = play(agents[name], setting, referee=referee)
+    evaluations = {name: task.result() for name, task in plays.items()}
     reason = reason or _why_not_optimal(evaluations, setting)
     notes = []
     if reason is not None:
         notes.append(f"The optimum is not known with {reason}.")
         evaluations.pop("optimal", None)
-        evaluations = {name: each.without_regret() for name, each in evaluations.items()}
-    kinds = kinds_for(scenario, setting.slots, with_optimum=reason is None)
-    steps = len(names) + len(kinds)
-
     scores = {name: np.array(evaluation.scores) for name, evaluation in evaluations.items()}
-    best = best_of(scores)
-    validation = {
-        name: play(agents[name], setting.for_validation()).score
-        for name in dict.fromkeys([best, "lambda"])
-    }
 
     bounds = []
     is_whole = True
-    for done, kind in enumerate(kinds, start=len(names)):
-        report(stage, done, steps)
+    for kind in kinds_for(scenario, setting.slots, with_optimum=reason is None):
         try:
-            bounds.append(work_out(kind, setting, scores))
+            bounds.append((pending.get(kind) or start(kind, setting)).finish(scores))
         except SolverError as error:  # the dual needs no such solver, and is always there
             notes.append(f"The {kind.title} is left out, and may be tighter. {error}")
             is_whole = False
         except NoBound as doubt:
             notes.append(f"The {kind.title} is left out, because {doubt}.")
-            evaluations = {name: each.without_regret() for name, each in evaluations.items()}
-    report(stage, steps, steps)
+
+    kinds = {bound.kind for bound in bounds}
+    if not ("optimum" in kinds or ("estimated" in kinds and FittedReferee.is_close(setting))):
+        evaluations = {name: each.without_regret() for name, each in evaluations.items()}
+    best = best_of(scores)
     return BaselineScores(
         protocol=setting.recorded(),
         agent=best,
         evaluations=evaluations,
-        validation=validation,
+        validation={name: validations[name].result().score for name in (best, "lambda")},
         bounds=bounds,
         predicted=_predicted(scenario, setting.slots, with_optimum=reason is None),
         notes=notes,
         is_whole=is_whole,
         rows=setting.rows,
     )
+
+
+class _Stage(NamedTuple):
+    """Runs the tasks of one stage of the work after another, and reports their progress."""
+
+    report: Report
+    fork: bool
+
+    def run(self, title: str, tasks: list[Task[Any]]) -> None:
+        """Run the tasks on all usable cores."""
+        run_tasks(tasks, self.fork, lambda taken: self.report(title, taken, len(tasks)))
+        self.report(title, len(tasks), len(tasks))
+
+
+def _solves_for(names: list[str], setting: Setting) -> list[Task[Any]]:
+    """Return tasks that fill the cache with what the named baselines need, the longest first."""
+    scored = [each.scenario for each in setting.by_placement()] or [setting.scenario]
+    searches = [name for name in names if name in SEARCHED]
+
+    def solve(cell: Scenario) -> None:
+        """Solve the programme and λ*, which share a large sample of channels."""
+        if "optimal" in names:
+            optimum(cell, setting.slots)
+        elif "planner" in names:
+            build("planner", cell)
+        build("lambda", cell)
+
+    def build(name: str, cell: Scenario) -> None:
+        """Construct a baseline as its play will, and keep only what that has cached."""
+        keywords = ANALYTIC[name].for_each if setting.placements else {}
+        make_analytic(name, cell, setting.slots, **keywords)
+
+    programmes = [Task(solve, cell) for cell in cells_of(setting)]
+    tunings = [Task(build, name, cell) for name in searches for cell in scored]
+    return [*programmes, *tunings] if "optimal" in names else [*tunings, *programmes]
+
+
+def _play_baseline(name: str, setting: Setting, referee: Referee | None = None) -> Evaluation:
+    """Build the named baseline, and evaluate it on a setting's episodes."""
+    agent, _ = make_analytic(name, setting.scenario, setting.slots)
+    return play(agent, setting, referee=referee)
 
 
 def _why_not_optimal(evaluations: dict[str, Evaluation], setting: Setting) -> str | None:

@@ -1,15 +1,16 @@
 """Upper bounds on the throughput that a scheduler can reach on the scored channels.
 
-`kinds_for` chooses the bounds that hold for a scenario, `work_out` computes one, and `tightest`
-picks the one that scores are shares of. Every bound is for schedulers that take the scenario's own
-actions and start from empty queues. A new bound is a function here, and an entry in `KINDS`.
+`kinds_for` chooses the bounds that hold for a scenario, `start` begins to compute one, and
+`tightest` picks the one that scores are shares of. Every bound is for schedulers that take the
+scenario's own actions and start from empty queues. A new bound is a function here, and an entry in
+`KINDS`.
 """
 
 import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -37,6 +38,7 @@ from marc_env.theory.optimum.programme import (
     optimum,
     solve_programme,
 )
+from marc_env.theory.parallel import Task, run_tasks
 from marc_env.theory.posterior import BIAS, expected_options
 from marc_env.theory.priced_options import priced_shortlist
 from marc_env.theory.sampling import PARTS, margin_of, standard_error
@@ -120,20 +122,43 @@ def best_of(throughputs: Throughputs) -> str:
     return max(throughputs, key=lambda name: throughputs[name].mean())
 
 
-def _optimum(setting: Setting, throughputs: Throughputs) -> Bound:
-    """Return the episode optimum: the optimal policy's throughput in each scored episode."""
-    programme = solve_programme(setting.scenario, setting.slots)
-    is_coarse = method_for(setting.scenario, setting.slots) is COARSE_GRID
-    shortfall = programme.grid_error if is_coarse else None
-    by_episode = throughputs["optimal"].tolist()
-    return Bound("optimum", by_episode, programme.error, setting.episodes, shortfall)
+class Pending(NamedTuple):
+    """A bound that still needs the baselines' scores.
+
+    Attributes:
+        tasks: its slow parts, which need no scores, and so can run beside the baselines.
+        finish: returns the bound, from the baselines' scores.
+    """
+
+    tasks: list[Task[Any]]
+    finish: Callable[[Throughputs], Bound]
 
 
-def _penalised(setting: Setting, throughputs: Throughputs) -> Bound:
-    """Return the penalised hindsight bound: the fitted policy's throughput plus a sampled gap."""
-    estimate = penalised_gap(setting.scenario, setting.slots)
-    by_episode = throughputs["fitted"] + estimate.gap
-    return Bound("penalised", by_episode.tolist(), estimate.error, estimate.episodes)
+def _optimum(setting: Setting) -> Pending:
+    """Start on the episode optimum: the optimal policy's throughput in each scored episode."""
+
+    def finish(throughputs: Throughputs) -> Bound:
+        """Add the solver's errors to the optimal policy's scores."""
+        programme = solve_programme(setting.scenario, setting.slots)
+        is_coarse = method_for(setting.scenario, setting.slots) is COARSE_GRID
+        shortfall = programme.grid_error if is_coarse else None
+        by_episode = throughputs["optimal"].tolist()
+        return Bound("optimum", by_episode, programme.error, setting.episodes, shortfall)
+
+    return Pending([], finish)
+
+
+def _penalised(setting: Setting) -> Pending:
+    """Start on the penalised hindsight bound: the fitted policy's throughput plus a sampled gap."""
+    gap = Task(penalised_gap, setting.scenario, setting.slots)
+
+    def finish(throughputs: Throughputs) -> Bound:
+        """Add the gap to the fitted policy's scores."""
+        found = gap.result()
+        by_episode = throughputs["fitted"] + found.gap
+        return Bound("penalised", by_episode.tolist(), found.error, found.episodes)
+
+    return Pending([gap], finish)
 
 
 class NoBound(Exception):
@@ -161,33 +186,44 @@ def estimated_bound(found: PenalisedGap, throughputs: Throughputs) -> Bound:
     return Bound("estimated", by_episode.tolist(), found.error, found.episodes, search=search)
 
 
-def _estimated(setting: Setting, throughputs: Throughputs) -> Bound:
-    """Return the penalised hindsight bound as a beam search estimates it, or raise `NoBound`."""
-    return estimated_bound(searched_gap(setting), throughputs)
+def _estimated(setting: Setting) -> Pending:
+    """Start on the penalised bound as a beam search estimates it. It may end in `NoBound`."""
+    tasks = [Task(searched_gap, setting)]
+    if why_no_search(setting.scenario, setting.slots):
+        tasks = []
+    return Pending(tasks, lambda throughputs: estimated_bound(searched_gap(setting), throughputs))
 
 
-def _hindsight(setting: Setting, throughputs: Throughputs, most: int | None = None) -> Bound:
-    """Return the hindsight bound: what a scheduler that knew all of an episode could deliver.
+def _hindsight(setting: Setting, most: int | None = None) -> Pending:
+    """Start on the hindsight bound: what a scheduler that knew all of an episode could deliver.
 
     At `most` so many episodes are solved, and by default as many as the size limits allow.
     """
     scenario = setting.scenario
-    best = throughputs[best_of(throughputs)]
     episode_terms = setting.slots * hindsight_size(scenario)
     if most is None:
         affordable = min(HINDSIGHT_SLOTS // setting.slots, _MOST_TERMS // episode_terms)
         most = max(affordable, 2)
+    most = min(most, setting.episodes)
     usual = max(_USUAL_TERMS // episode_terms, _FEWEST_EPISODES)
-    if "optimal" in throughputs:  # no score then rests on this bound
-        usual = _FEWEST_EPISODES
-    snr, arrivals = setting.inputs(first=most)
+    inputs = Task(setting.inputs, most)
 
     def solve(episode: int) -> float:
         """Return one episode's hindsight bound, in bits per slot."""
+        snr, arrivals = inputs.result()
         bits = arrivals[episode] if scenario.traffic else None
         return hindsight_bound(scenario, snr[episode], bits, time_limit=_SECONDS_AN_EPISODE)
 
-    return sampled_hindsight(solve, best, usual, len(snr))
+    solves = [Task(solve, episode) for episode in range(most)]
+
+    def finish(throughputs: Throughputs) -> Bound:
+        """Solve as many episodes as the bound needs, and extend it to the others."""
+        count = _FEWEST_EPISODES if "optimal" in throughputs else usual  # no score rests on it
+        run_tasks(solves[:count], fork=scenario.channel is None)
+        best = throughputs[best_of(throughputs)]
+        return sampled_hindsight(lambda episode: solves[episode].result(), best, count, most)
+
+    return Pending(solves[:_FEWEST_EPISODES], finish)
 
 
 def sampled_hindsight(solve: Callable[[int], float], best: Array, usual: int, most: int) -> Bound:
@@ -226,7 +262,13 @@ def hindsight_from(first: list[float], best: Array) -> Bound:
     return Bound("hindsight", first + estimated.tolist(), error, solved)
 
 
-def _dual(setting: Setting, throughputs: Throughputs) -> Bound:
+def _dual(setting: Setting) -> Pending:
+    """Start on the dual bound, which needs no scores."""
+    bound = Task(_dual_bound, setting)
+    return Pending([bound], lambda _: bound.result())
+
+
+def _dual_bound(setting: Setting) -> Bound:
     """Return the Lagrangian dual bound: each episode's mean of Proposition 1's best score at λ*.
 
     On the true channels it bounds the episode itself, whatever the channel model and the queues.
@@ -268,13 +310,15 @@ class Kind(NamedTuple):
         holds_for: a phrase that names the schedulers that cannot pass the bound.
         applies: tells whether the bound holds and is affordable, for a scenario and an episode's
             length.
-        work_out: computes the bound, from a setting and the baselines' throughputs in it.
+        start: begins to compute the bound, in a setting without placements.
+        needs_solutions: whether its tasks use what is solved for the baselines.
     """
 
     title: str
     holds_for: str
     applies: Callable[[Scenario, int], bool]
-    work_out: Callable[[Setting, Throughputs], Bound]
+    start: Callable[[Setting], Pending]
+    needs_solutions: bool = True
 
 
 def _has_fitted(scenario: Scenario, slots: int) -> bool:
@@ -305,20 +349,20 @@ KINDS = {
     "optimum": Kind("episode optimum", _CAUSAL, is_solvable, _optimum),
     "penalised": Kind("penalised hindsight bound", _CAUSAL, _penalised_applies, _penalised),
     "estimated": Kind("estimated bound", _IF_FOUND, estimate_applies, _estimated),
-    "hindsight": Kind("hindsight bound", _NONCAUSAL, _hindsight_applies, _hindsight),
+    "hindsight": Kind("hindsight bound", _NONCAUSAL, _hindsight_applies, _hindsight, False),
     "dual": Kind("dual bound", _CAUSAL, lambda scenario, slots: True, _dual),
 }
 
 
-def why_no_optimum(
-    setting: Setting, after_each: Callable[[Scenario], object] = lambda cell: None
-) -> Unknown | None:
-    """Return why a setting's optimum is not known, or None if it is.
-
-    This solves each placement, and calls `after_each` with it while its channel sample is cached.
-    """
+def cells_of(setting: Setting) -> list[Scenario]:
+    """Return the scenario of each scored or validation placement, or else the setting's own."""
     placed = [*setting.by_placement(), *setting.for_validation().by_placement()]
-    cells = [each.scenario for each in placed] or [setting.scenario]
+    return [each.scenario for each in placed] or [setting.scenario]
+
+
+def why_no_optimum(setting: Setting) -> Unknown | None:
+    """Return why a setting's optimum is not known, or None if it is. It solves each placement."""
+    cells = cells_of(setting)
     for cell in [setting.scenario, *cells]:  # the states are counted before any cell is solved
         method = method_for(cell, setting.slots)
         if isinstance(method, Unknown):
@@ -327,7 +371,6 @@ def why_no_optimum(
         found = optimum(cell, setting.slots)
         if isinstance(found, Unknown):
             return found
-        after_each(cell)
     return None
 
 
@@ -345,30 +388,29 @@ def kinds_for(scenario: Scenario, slots: int, with_optimum: bool = True) -> list
     return kinds
 
 
-def work_out(kind: Kind, setting: Setting, throughputs: Throughputs) -> Bound:
-    """Compute one kind of bound on a setting's episodes, given the baselines' throughputs there.
+def start(kind: Kind, setting: Setting) -> Pending:
+    """Begin to compute one kind of bound on a setting's episodes.
 
     With placements, each placement gets its own bound on its own episodes, and these are joined.
     """
     if not setting.placements:
-        return kind.work_out(setting, throughputs)
-    return _joined(kind, _bounds_by_placement(kind, setting, throughputs))
-
-
-def _bounds_by_placement(kind: Kind, setting: Setting, throughputs: Throughputs) -> list[Bound]:
-    """Compute one kind of bound separately for each of a setting's placements."""
-    work_out_one = kind.work_out
+        return kind.start(setting)
+    start_one = kind.start
     if kind is KINDS["hindsight"]:  # the placements share the episodes that can be solved
         most = max(HINDSIGHT_SLOTS // setting.slots // len(setting.placements), 1)
-        work_out_one = functools.partial(_hindsight, most=most)
-    bounds = []
-    for number, placed_setting in enumerate(setting.by_placement()):
-        placed_throughputs = {
-            name: by_episode.reshape(-1, setting.group)[number]
-            for name, by_episode in throughputs.items()
-        }
-        bounds.append(work_out_one(placed_setting, placed_throughputs))
-    return bounds
+        start_one = functools.partial(_hindsight, most=most)
+    by_placement = [start_one(each) for each in setting.by_placement()]
+
+    def finish(throughputs: Throughputs) -> Bound:
+        """Finish each placement's bound with the scores on its episodes, and join them."""
+        grouped = {name: each.reshape(-1, setting.group) for name, each in throughputs.items()}
+        bounds = [
+            pending.finish({name: each[number] for name, each in grouped.items()})
+            for number, pending in enumerate(by_placement)
+        ]
+        return _joined(kind, bounds)
+
+    return Pending([task for pending in by_placement for task in pending.tasks], finish)
 
 
 def _joined(kind: Kind, bounds: list[Bound]) -> Bound:

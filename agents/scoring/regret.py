@@ -27,8 +27,10 @@ _KEPT_VALUES = 2_000_000
 # size too. Against the paired loss over 4 million slots of three cells, that was up to 1.2% of it.
 _COARSE_GRID_ERROR = 0.015
 # A fitted value errs most in states that its policy seldom visits. Over fifteen fits of Traffic-v0,
-# the regret of "direct", which never stores, was up to 3.3% from its paired loss.
+# a baseline's regret differed from its paired loss by at most this share of it, plus this share of
+# its throughput.
 _FITTED_ERROR = 0.035
+_FITTED_OFFSET = 0.002
 _LARGEST_GAP = 0.01  # of the reward. Above it, a fitted value is too far from the optimal one.
 
 
@@ -73,10 +75,9 @@ class Referee:
         method = method_for(setting.scenario, setting.slots)
         reason = why_not_under_wrapper(setting)  # before anything is solved in vain
         if isinstance(method, Unknown):
-            approximate = None if reason else FittedReferee.if_close(setting)
-            if approximate is None:
-                raise no_regret(method.reason)
-            return approximate
+            if reason is None and FittedReferee.is_close(setting):
+                return FittedReferee(setting)
+            raise no_regret(method.reason)
         if reason is not None:
             raise no_regret(reason)
         unknown = why_no_optimum(setting)
@@ -168,35 +169,26 @@ class FittedReferee(Referee):
     """Judges decisions by the fitted value, where that is nearly the optimal one.
 
     The regrets are approximate: they add up to about an agent's loss against the fitted policy.
-
-    Args:
-        setting: the episodes to judge.
-        gap: the most that the fitted policy may be below the optimum, with its margin.
+    They count only if `is_close` says so.
     """
 
     is_approximate = True
     _policy = FittedPolicy
 
-    def __init__(self, setting: Setting, gap: float) -> None:
-        super().__init__(setting)
-        self._gap = gap
-
-    @classmethod
-    def if_close(cls, setting: Setting) -> "FittedReferee | None":
-        """Return the referee of a setting whose estimated gap is small enough, or else None."""
+    @staticmethod
+    def is_close(setting: Setting) -> bool:
+        """Tell whether a search finds the fitted policy to be close enough to the optimum."""
         if not estimate_applies(setting.scenario, setting.slots):
-            return None
+            return False
         try:
             found = searched_gap(setting)
         except NoBound:
-            return None
-        if found.doubt or found.gap >= _LARGEST_GAP * found.reward:
-            return None
-        return cls(setting, found.gap + found.margin)
+            return False
+        return found.doubt is None and found.gap < _LARGEST_GAP * found.reward
 
     def _error(self, regret: float, margin: float, throughputs: Array) -> float:
-        """Return how far the true regret may be from the approximate one."""
-        return self._gap + _FITTED_ERROR * regret
+        """Return how far the regret may be from the loss against the fitted policy."""
+        return _FITTED_ERROR * regret + _FITTED_OFFSET * abs(float(throughputs.mean()))
 
 
 class RegretMeter:

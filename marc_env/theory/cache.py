@@ -15,7 +15,7 @@ import os
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -29,6 +29,12 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 WORTH_KEEPING_SECONDS = 0.1  # a placement's programme takes little more, and a score needs 28
 MAX_CACHE_BYTES = 2**29
+
+# A result in memory: the function's name, its arguments, and the result.
+Entry = tuple[str, tuple[Any, ...], Any]
+
+_memories: dict[str, Callable[..., list[Any]]] = {}  # each cached function's, by its name
+_recordings: list[list[Entry]] = []
 
 
 def folder() -> Path | None:
@@ -65,6 +71,9 @@ def cached(
             """Return the list that holds the result for these arguments; it starts empty."""
             return []
 
+        name = f"{function.__module__}.{function.__name__}"
+        _memories[name] = holder_for
+
         @functools.wraps(function)
         def call(scenario: Scenario, *arguments: Any, **keywords: Any) -> Any:
             """Return a copy of the cached result, after computing it if there is none."""
@@ -84,12 +93,31 @@ def cached(
                 if path is not None and slow and path == _entry(function, scenario, arguments):
                     _write(path, result)
             holder.append(result)
+            for entries in _recordings:
+                entries.append((name, (scenario, *arguments), result))
             return _own_copy(result)
 
         call.cache_clear = holder_for.cache_clear  # type: ignore[attr-defined]
         return cast(F, call)
 
     return decorate
+
+
+@contextlib.contextmanager
+def recording() -> Iterator[list[Entry]]:
+    """Collect the entries that the block adds to memory, so that another process can get them."""
+    _recordings.append([])
+    try:
+        yield _recordings[-1]
+    finally:
+        _recordings.pop()
+
+
+def remember(entries: list[Entry]) -> None:
+    """Add the entries that a forked copy of this process has recorded to the memory."""
+    for name, arguments, result in entries:
+        if name in _memories:  # unless only that process has imported the function
+            _memories[name](*arguments)[:] = [result]
 
 
 def _own_copy(value: Any) -> Any:

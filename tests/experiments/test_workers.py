@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from agents.support.beside import ctrl_c_held_back
+from marc_env.support.forking import ctrl_c_held_back
 
 GUARD = 'if __name__ == "__main__":'
 

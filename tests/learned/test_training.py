@@ -351,7 +351,7 @@ def test_a_trace_run_is_scored_on_held_out_rows_and_outlives_the_file(tmp_path):
 @NEEDS_FORK
 def test_a_curve_that_is_played_on_a_spare_core_is_the_same(tmp_path, monkeypatch):
     fewer_points(monkeypatch, 12)
-    monkeypatch.setattr("agents.support.beside._QUEUED", 6)  # so few that some points must wait
+    monkeypatch.setattr("agents.support.work_queue._QUEUED", 6)  # so few that some points must wait
     cell = make_scenario("MaxLink-v0", buffer_size=2)
     results = [
         train(cell, tmp_path / str(spare), tiny(), Protocol(8, 20), spare_cores=spare)

@@ -211,7 +211,7 @@ def test_the_gap_to_hindsight_is_taken_on_the_episodes_that_were_solved(monkeypa
     protocol = Protocol(8, 20)
     best = np.array(protocol.play(MyopicPolicy(cell), cell).episode_throughput)
     solved = [hindsight_bound(cell, snr) for snr in evaluation_channels(cell, 8, 20, 0, 3)]
-    bound = KINDS["hindsight"].work_out(protocol.setting(cell), {"myopic": best})
+    bound = KINDS["hindsight"].start(protocol.setting(cell)).finish({"myopic": best})
     assert bound.value == pytest.approx(best.mean() + np.mean(solved - best[:3]))
     assert bound.error == pytest.approx(stats.sem(solved - best[:3]) * (5 / 8) ** 0.5)
 
@@ -219,7 +219,7 @@ def test_the_gap_to_hindsight_is_taken_on_the_episodes_that_were_solved(monkeypa
 def test_with_light_traffic_the_bound_is_what_arrives():
     cell = make_scenario("Traffic-v0", arrival_rate=0.05)
     arrivals = evaluation_inputs(cell, 3, 300, seed=0)[1]
-    bound = KINDS["dual"].work_out(Protocol(3, 300).setting(cell), {})
+    bound = KINDS["dual"].start(Protocol(3, 300).setting(cell)).finish({})
     assert bound.each == pytest.approx(arrivals.sum(2).mean(1))
 
 
@@ -231,7 +231,7 @@ def test_under_correlated_estimates_the_dual_is_that_of_the_true_channels():
     snr = evaluation_channels(cell, 4, 30, 0)
     direct, flow, _ = action_rates(cell, snr.reshape(-1, 7).T.astype(float))
     best = (direct - lam * flow.clip(min=0) - (1 + lam) * flow.clip(max=0)).max(axis=0)
-    bound = KINDS["dual"].work_out(Protocol(4, 30).setting(cell), {})
+    bound = KINDS["dual"].start(Protocol(4, 30).setting(cell)).finish({})
     assert bound.each == pytest.approx(best.reshape(4, 30).mean(axis=1), rel=1e-5)
 
 

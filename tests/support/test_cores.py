@@ -1,6 +1,6 @@
 import pytest
 
-from agents.support.cores import usable_cores
+from marc_env.support.cores import usable_cores
 
 V1 = {"cpu/job/cpu.cfs_quota_us": "200000", "cpu/job/cpu.cfs_period_us": "100000"}
 

@@ -38,6 +38,7 @@ from marc_env.theory.optimum.induction import (
 from marc_env.theory.optimum.solution import Optimum, Programme
 from marc_env.theory.optimum.state_grid import StateGrid
 from marc_env.theory.options import Options
+from marc_env.theory.parallel import Task, run_tasks
 from marc_env.theory.posterior import options_to_act_on
 from marc_env.theory.priced_options import net_of_energy, spacing_options
 from marc_env.theory.sampling import PARTS, observed_slots, standard_error, unseen_error
@@ -89,6 +90,10 @@ class _Replanning(NamedTuple):
     share: float
     exact_slots: int = 0
     lag: float = 0.0  # the bits per slot that replanning more often could still win
+
+    def rarer(self) -> "_Replanning":
+        """Return a replanning half as frequent, for the solves that only estimate an error."""
+        return self._replace(share=2 * self.share)
 
 
 class _Problem(NamedTuple):
@@ -147,9 +152,12 @@ def solve_backlog(
 
     replanning = _cheapest_replanning(problem, sample)
     if replanning is not None:
-        plan = problem.plan(sample, replanning, for_regret=for_regret)
+        fine = Task(problem.plan, sample, replanning, 1, for_regret)
+        checks = _coarse_solves(problem, sample, replanning.rarer())
+        run_tasks([fine, *checks])
+        plan = fine.result()
         if plan.staleness <= _MOST_STALENESS * problem.pricing.magnitude(plan.value):
-            solution = _by_comparison(problem, sample, replanning, plan)
+            solution = _by_comparison(problem, sample, replanning, plan, checks)
             if solution.grid_error <= MAX_SHORTFALL * solution.magnitude or not can_play:
                 return solution
             # The policy may be far better than V, which only play can show.
@@ -158,7 +166,8 @@ def solve_backlog(
 
     replanning = _Replanning(_REPLANS[-1], _EXACT_SLOTS)
     if not can_play:
-        return _by_comparison(problem, sample, replanning, problem.plan(sample, replanning))
+        checks = _coarse_solves(problem, sample, replanning.rarer())
+        return _by_comparison(problem, sample, replanning, problem.plan(sample, replanning), checks)
     count = min(samples, _EXACT_SAMPLES)
     plan = problem.plan(all_slots.rows(slice(count)), replanning, for_regret=for_regret)
     coarse = problem.plan(all_slots.rows(slice(-count, None)), replanning, stride=2)
@@ -213,21 +222,36 @@ def _cheapest_replanning(problem: _Problem, sample: Options) -> _Replanning | No
     return None
 
 
+def _parts(problem: _Problem, sample: Options) -> list[Options]:
+    """Return the independent parts of a sample. A trace has none."""
+    if problem.scenario.trace is not None:
+        return []
+    return [sample.rows(slice(part, None, PARTS)) for part in range(PARTS)]
+
+
+def _coarse_solves(problem: _Problem, sample: Options, replanning: _Replanning) -> list[Task[Plan]]:
+    """Return the solves on every second backlog: of the whole sample, and then of each part."""
+    return [Task(problem.plan, each, replanning, 2) for each in [sample, *_parts(problem, sample)]]
+
+
 def _by_comparison(
-    problem: _Problem, sample: Options, replanning: _Replanning, plan: Plan
+    problem: _Problem,
+    sample: Options,
+    replanning: _Replanning,
+    plan: Plan,
+    checks: list[Task[Plan]],
 ) -> Programme:
-    """Take the grid's own value, and its errors from a coarser grid and the sample's parts."""
+    """Take the grid's own value, and its errors from the `checks` of `_coarse_solves`."""
     magnitude = problem.pricing.magnitude(plan.value)
-    rarer = replanning._replace(share=2 * replanning.share)
-    coarse = problem.plan(sample, rarer, stride=2)
-    if abs(plan.value - coarse.value) > _MOST_STALENESS * magnitude:  # perhaps from a period in V
-        rarer = replanning
-        coarse = problem.plan(sample, rarer, stride=2)
+    if abs(plan.value - checks[0].result().value) > _MOST_STALENESS * magnitude:
+        checks = _coarse_solves(problem, sample, replanning)  # V may have a period
+    run_tasks(checks)
+    coarse, *of_parts = (check.result() for check in checks)
     grid_error = replanning.lag + plan.spread + abs(plan.value - coarse.value)
 
     if problem.scenario.trace is None:
-        parts = [sample.rows(slice(part, None, PARTS)) for part in range(PARTS)]
-        values = np.array([problem.plan(part, rarer, stride=2).value for part in parts])
+        parts = _parts(problem, sample)
+        values = np.array([each.value for each in of_parts])
         correction, sample_error = _control_variate(problem, parts, values)
         sample_error += unseen_error(plan.value, len(sample.used))
     else:

@@ -7,15 +7,12 @@ import signal
 import sys
 import threading
 import warnings
-from collections import deque
 from collections.abc import Callable, Iterator
 from typing import Any
 
-_QUEUED = 12  # calls that may wait for each spare core
 
-
-def can_copy() -> bool:
-    """Tell whether this process can be forked safely, as `Beside` needs.
+def can_fork() -> bool:
+    """Tell whether this process can be forked safely, as `ForkedCall` needs.
 
     Off Linux a process cannot be copied, or the system's libraries do not survive that. A daemon,
     such as the worker of a pool, may have no children.
@@ -60,7 +57,7 @@ def follow_parent() -> None:
     threading.Thread(target=end_with_it, daemon=True).start()
 
 
-class Beside:
+class ForkedCall:
     """Runs `work()` in the background, in a forked copy of this process.
 
     The work must use no other thread's locks, and its side effects on memory are lost. If `after`
@@ -68,7 +65,7 @@ class Beside:
     `result` of `after` must not have been taken yet.
     """
 
-    def __init__(self, work: Callable[[], Any], after: "Beside | None" = None) -> None:
+    def __init__(self, work: Callable[[], Any], after: "ForkedCall | None" = None) -> None:
         self._answer, theirs = multiprocessing.Pipe(duplex=False)
 
         def run() -> None:
@@ -106,49 +103,3 @@ class Beside:
         if isinstance(answer, Exception):
             raise answer
         return answer
-
-
-class WorkQueue:
-    """Runs calls on spare cores, each on a copy of this process as it is when it is submitted.
-
-    Their results are handed on in order. Without a spare core, each call runs at once.
-    """
-
-    def __init__(self, spare_cores: int) -> None:
-        self._cores = spare_cores if can_copy() else 0
-        self._pending: deque[tuple[Beside, Callable[[Any], None]]] = deque()
-
-    @property
-    def is_busy(self) -> bool:
-        """Whether some result has not been handed on yet."""
-        return bool(self._pending)
-
-    def submit(self, work: Callable[[], Any], then: Callable[[Any], None]) -> None:
-        """Start `work()`. This call or a later one passes its result to `then`."""
-        if not self._cores:
-            then(work())
-            return
-        self.wait(leave=_QUEUED * self._cores)
-        ahead = None
-        if len(self._pending) >= self._cores:
-            ahead, _ = self._pending[-self._cores]
-        self._pending.append((Beside(work, after=ahead), then))
-
-    def poll(self) -> None:
-        """Hand on the results that are ready, without waiting."""
-        self.wait(leave=len(self._pending))
-
-    def wait(self, leave: int = 0) -> None:
-        """Hand on the results that are ready, and wait until at most `leave` calls remain."""
-        while self._pending:
-            oldest, then = self._pending[0]
-            if len(self._pending) <= leave and not oldest.is_done():
-                return
-            result = oldest.result()
-            self._pending.popleft()  # only now, so that `close` finds one that is waited for
-            then(result)
-
-    def close(self) -> None:
-        """Stop the calls that are still running."""
-        for call, _ in self._pending:
-            call.stop()

@@ -1,9 +1,27 @@
 """How many cores this process may use."""
 
 import math
+import multiprocessing
 import os
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
+
+from marc_env.errors import InputError
+
+CORES_VARIABLE = "MARC_CORES"
+
+
+def allowed_cores() -> int:
+    """Return how many cores one computation may use: all usable ones, unless `MARC_CORES` is set.
+
+    A child process gets one, since its parent has presumably started others on the other cores.
+    """
+    setting = os.environ.get(CORES_VARIABLE)
+    if not setting:
+        return 1 if multiprocessing.parent_process() else usable_cores()
+    if not setting.isdecimal() or int(setting) < 1:
+        raise InputError(f"{CORES_VARIABLE} must be a whole number from 1 up, not {setting!r}")
+    return min(int(setting), usable_cores())
 
 
 def usable_cores(

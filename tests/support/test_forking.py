@@ -5,15 +5,15 @@ import sys
 
 import pytest
 
-from agents.support.beside import Beside, can_copy
+from marc_env.support.forking import ForkedCall, can_fork
 
-pytestmark = pytest.mark.skipif(not can_copy(), reason="only Linux copies a process")
+pytestmark = pytest.mark.skipif(not can_fork(), reason="only Linux copies a process")
 
 
 def test_a_copys_error_or_death_reaches_the_caller_and_frees_its_core():
-    failing = Beside(lambda: 1 / 0)
-    dying = Beside(lambda: os._exit(1), after=failing)
-    assert Beside(lambda: 7, after=dying).result() == 7
+    failing = ForkedCall(lambda: 1 / 0)
+    dying = ForkedCall(lambda: os._exit(1), after=failing)
+    assert ForkedCall(lambda: 7, after=dying).result() == 7
     with pytest.raises(ZeroDivisionError):
         failing.result()
     with pytest.raises(OSError, match="killed"):
@@ -21,14 +21,14 @@ def test_a_copys_error_or_death_reaches_the_caller_and_frees_its_core():
 
 
 def test_a_daemon_knows_that_it_may_not_be_copied():
-    assert Beside(can_copy).result() is False
+    assert ForkedCall(can_fork).result() is False
 
 
 def test_a_copy_waits_for_the_one_ahead(tmp_path):
     gate, opener = os.pipe()
-    first = Beside(lambda: (tmp_path / "first").write_bytes(os.read(gate, 1)))
-    second = Beside((tmp_path / "first").exists, after=first)
-    Beside(lambda: os.write(opener, b"x")).result()
+    first = ForkedCall(lambda: (tmp_path / "first").write_bytes(os.read(gate, 1)))
+    second = ForkedCall((tmp_path / "first").exists, after=first)
+    ForkedCall(lambda: os.write(opener, b"x")).result()
     assert first.result() == 1
     assert second.result()
     os.close(gate)
@@ -38,11 +38,11 @@ def test_a_copy_waits_for_the_one_ahead(tmp_path):
 def test_copies_end_when_their_parent_is_killed():
     code = """
 import os, signal, time
-from agents.support.beside import Beside
+from marc_env.support.forking import ForkedCall
 def work():
     time.sleep(20)
     print("outlived", flush=True)
-Beside(work, after=Beside(work))
+ForkedCall(work, after=ForkedCall(work))
 os.kill(os.getpid(), signal.SIGKILL)
 """
     ended = subprocess.run([sys.executable, "-c", code], capture_output=True)  # waits for them all

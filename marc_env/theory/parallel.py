@@ -1,0 +1,183 @@
+"""Independent tasks on all usable cores, with the results that one core would give.
+
+This process takes tasks from a list, and so does a forked helper on each spare core. A helper sends
+back its results, the cache entries that it made, and its warnings. Whatever no helper has
+delivered is computed here when it is asked for, so a helper that dies costs only time.
+
+A task must draw from no shared random generator, and must run no code of the user's.
+"""
+
+import contextlib
+import gc
+import logging
+import logging.handlers
+import multiprocessing
+import queue
+import sys
+import threading
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, Generic, NamedTuple, TypeVar
+
+from threadpoolctl import threadpool_limits
+
+from marc_env.support.cores import allowed_cores
+from marc_env.support.forking import ForkedCall, can_fork
+from marc_env.theory import cache
+
+T = TypeVar("T")
+
+_helpers: list[ForkedCall] = []  # of all the calls in progress, since a task may have tasks
+
+
+class Task(Generic[T]):
+    """A call that is made at most once: by `run_tasks`, or else when its `result` is asked for."""
+
+    def __init__(self, function: Callable[..., T], *arguments: Any) -> None:
+        self._function = function
+        self._arguments = arguments
+        self.outcome: tuple[Any, Exception | None] | None = None
+
+    def run(self) -> bool:
+        """Make the call unless it has been made, and tell whether it succeeded."""
+        if self.outcome is None:
+            try:
+                self.outcome = self._function(*self._arguments), None
+            except Exception as error:
+                self.outcome = None, error
+        return self.outcome[1] is None
+
+    def result(self) -> T:
+        """Return what the call returns, or raise what it raises."""
+        self.run()
+        assert self.outcome is not None
+        value, error = self.outcome
+        if error is not None:
+            raise error
+        return value
+
+
+def parallel_map(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
+    """Return the function's result for each item, computed on all usable cores."""
+    tasks = [Task(function, item) for item in items]
+    run_tasks(tasks)
+    return [task.result() for task in tasks]
+
+
+def run_tasks(
+    tasks: Sequence[Task[Any]], fork: bool = True, progress: Callable[[int], object] | None = None
+) -> None:
+    """Run the tasks in their order on all usable cores, until all are done or one has failed.
+
+    Args:
+        tasks: the longest should come first. This process takes the first, and only its tasks can
+            use further cores themselves.
+        fork: if False, they all run in this process.
+        progress: is told now and then how many tasks have been taken up.
+    """
+    tasks = [task for task in tasks if task.outcome is None]
+    remaining = _Remaining(len(tasks))
+    helpers: list[ForkedCall] = []
+    try:
+        # Threads of BLAS would crowd the helpers, and their sums depend on how many there are.
+        with threadpool_limits(1):
+            for number in remaining:
+                if progress is not None:
+                    progress(number)
+                for _ in range(min(_spare_cores(), len(tasks) - number - 1) if fork else 0):
+                    with contextlib.suppress(OSError):  # no memory or process to spare
+                        remaining.share()
+                        helpers.append(_start(lambda: _help(tasks, remaining)))
+                if not tasks[number].run():
+                    remaining.drop()
+        for helper in helpers:
+            with contextlib.suppress(OSError):  # it was killed
+                _take_over(helper.result(), tasks)
+    finally:
+        for helper in helpers:
+            helper.stop()
+            _helpers.remove(helper)
+
+
+class _Remaining:
+    """The numbers of the tasks that no process has taken yet. Iterating takes them."""
+
+    def __init__(self, count: int) -> None:
+        self._count = count
+        self._next: Any = [0]
+        self._lock: Any = None
+
+    def share(self) -> None:
+        """Move the counter to memory that forked processes share."""
+        if self._lock is None:
+            context = multiprocessing.get_context("fork")
+            self._next, self._lock = context.RawArray("q", self._next), context.Lock()
+
+    def drop(self) -> None:
+        """Let no process take another task."""
+        self._next[0] = self._count
+
+    def __iter__(self) -> Iterator[int]:
+        while True:
+            with self._lock or contextlib.nullcontext():
+                number = self._next[0]
+                self._next[0] = number + 1
+            if number >= self._count:
+                return
+            yield number
+
+
+def _spare_cores() -> int:
+    """Count the cores that a new helper could have to itself."""
+    # A thread of the user's might hold a lock at the fork, which the helper would wait for in vain.
+    # Daemon threads, such as a notebook's or a progress bar's, hold none that a task needs.
+    working = [thread for thread in threading.enumerate() if not thread.daemon]
+    if working != [threading.current_thread()] or not can_fork():
+        return 0
+    return allowed_cores() - 1 - sum(not helper.is_done() for helper in _helpers)
+
+
+def _start(work: Callable[[], Any]) -> ForkedCall:
+    """Fork a helper, at a moment when no thread is compiling a kernel."""
+    compiler = sys.modules.get("numba.core.compiler_lock")
+    with compiler.global_compiler_lock if compiler else contextlib.nullcontext():
+        _helpers.append(ForkedCall(work))
+    return _helpers[-1]
+
+
+class _Delivery(NamedTuple):
+    """What a helper sends back: its tasks' outcomes by number, and their side effects."""
+
+    outcomes: dict[int, Any]
+    entries: list[cache.Entry]
+    warned: list[tuple[Any, ...]]
+    logged: list[logging.LogRecord]
+
+
+def _help(tasks: Sequence[Task[Any]], remaining: _Remaining) -> _Delivery:
+    """Run tasks until none is left. This is a helper's whole life, and it prints nothing."""
+    gc.freeze()  # a collection would touch, and so copy, all the memory that it has inherited
+    log: queue.Queue[logging.LogRecord] = queue.Queue()
+    logger = logging.getLogger("marc_env")
+    logger.handlers = [logging.handlers.QueueHandler(log)]
+    logger.propagate = False
+
+    outcomes = {}
+    with warnings.catch_warnings(record=True) as caught, cache.recording() as entries:
+        for number in remaining:
+            if not tasks[number].run():
+                remaining.drop()
+            outcomes[number] = tasks[number].outcome
+    warned = [(str(each.message), each.category, each.filename, each.lineno) for each in caught]
+    return _Delivery(outcomes, entries, warned, list(log.queue))
+
+
+def _take_over(delivery: _Delivery, tasks: Sequence[Task[Any]]) -> None:
+    """Leave this process as it would be if it had run a helper's tasks itself."""
+    for number, outcome in delivery.outcomes.items():
+        tasks[number].outcome = outcome
+    cache.remember(delivery.entries)
+    for warning in delivery.warned:
+        warnings.warn_explicit(*warning)
+    for record in delivery.logged:
+        logging.getLogger(record.name).handle(record)
