@@ -33,12 +33,12 @@ def draw_curves(all_curves: Sequence[Curves], looks: dict[str, Look]) -> Figure:
     panels = figure.subplots(len(all_curves), 2, squeeze=False)
     legend: dict[str, Line2D] = {}
     for curves, (whole, close_up) in zip(all_curves, panels, strict=True):
+        whole.set(ylim=_whole_limits(curves), ylabel=curves.unit)
+        close_up.set(ylim=_close_limits(curves))
         for axes in (whole, close_up):
             legend |= _plot_curves(axes, curves, looks)
             _set_step_axis(axes, curves)
             axes.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
-        whole.set(ylim=_whole_limits(curves), ylabel=curves.unit)
-        close_up.set(ylim=_close_limits(curves))
         plotting.title_at_left(whole, curves.scenario, 24)
         close_up.set_title("close-up", loc="right", color=plotting.GREY)
         _name_level_below(whole, curves, looks)
@@ -50,7 +50,7 @@ def draw_curves(all_curves: Sequence[Curves], looks: dict[str, Look]) -> Figure:
     if bound_names:
         entries.append((" or ".join(bound_names), Line2D([], [], **_level_style(BOUND))))
     names, lines = zip(*entries, strict=True)
-    plotting.legend_below(figure, list(lines), list(names), most_columns=3)
+    plotting.legend_below(figure, list(lines), list(names), most_columns=4)
     return figure
 
 
@@ -59,7 +59,10 @@ def _plot_curves(axes: Axes, curves: Curves, looks: dict[str, Look]) -> dict[str
     lines = {}
     for row, mean in curves.learners:
         colour, marker, line = looks[full_name(row)]
-        axes.fill_between(mean.steps, mean.low, mean.high, color=colour, alpha=0.2, linewidth=0)
+        # A close-up has no stray patches of band from before its curve comes into view.
+        has_come = mean["mean"].cummax() >= axes.get_ylim()[0]
+        band = mean[has_come | has_come.shift(-1, fill_value=False)]
+        axes.fill_between(band.steps, band.low, band.high, color=colour, alpha=0.2, linewidth=0)
         (lines[label(row)],) = axes.plot(
             mean.steps, mean["mean"], color=colour, linestyle=line, marker=marker, markevery=[-1]
         )

@@ -67,7 +67,7 @@ def own(tmp_path, monkeypatch, no_figure_files):
     monkeypatch.syspath_prepend(tmp_path)
     sys.modules.pop("own", None)  # a stored benchmark's learner has this name too
     yield tmp_path
-    for name in ("own", "energy", "fairness"):
+    for name in ("own", "congestion", "fairness"):
         sys.modules.pop(name, None)
 
 
@@ -325,19 +325,19 @@ def test_report_returns_the_validation_reward(own, rough):
         (own / "told").write_text(repr(report(agent, 1)))
         return agent
 
-    protocol = Protocol(4, 12, wrapper="energy:EnergyPrice")
+    protocol = Protocol(4, 12, wrapper="congestion:Congestion")
     summary = agents.run_benchmark(
         CELL, learn, own / "out", seeds=[0, 1], protocol=protocol, jobs=1, versus="agent"
     )
     expected = agents.evaluate(
-        "myopic", CELL, 4, 12, purpose="validation", wrapper="energy:EnergyPrice"
+        "myopic", CELL, 4, 12, purpose="validation", wrapper="congestion:Congestion"
     )
     assert float((own / "told").read_text()) == expected.reward < expected.throughput
     myopic = next(row for row in summary["rows"] if row["agent"] == "myopic")
     assert myopic["difference"] == {"mean": pytest.approx(0), "interval": pytest.approx((0, 0))}
     mine = next(row for row in summary["rows"] if row["agent"] == "agent")
     assert mine["outage_interval"] == myopic["outage_interval"]  # of too few outages for a mean
-    assert "earns" in (own / "out/report.html").read_text()
+    assert "Reward per slot, with no percentage" in (own / "out/report.html").read_text()
     with pytest.raises(InputError, match="other settings"):
         agents.run_benchmark(CELL, learn, own / "out", protocol=Protocol(4, 12))
 

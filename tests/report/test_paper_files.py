@@ -194,6 +194,13 @@ def test_the_figures_are_a_column_wide_and_none_of_an_earlier_report_stays(summa
     assert not (tmp_path / "regret-2.pdf").exists()
 
 
+@pytest.mark.usefixtures("no_figure_files")
+def test_scenarios_that_do_not_fit_a_page_go_on_in_another_figure(summary, tmp_path, monkeypatch):
+    monkeypatch.setattr("agents.report.figures._PAGE_INCHES", 2)
+    write_report(tmp_path, summary)
+    assert "<code>curves, curves-2</code>" in (tmp_path / "report.html").read_text()
+
+
 def test_an_agent_has_one_look_in_any_company():
     names = ["ppo", "lambda", "mine", "theirs", "tuned"]
     together = looks_of(names)
