@@ -143,8 +143,11 @@ def train(
     print_scorecard(result, details)
     trained = result["training"]
     took = time.perf_counter() - began
-    timing = f"Trained for {trained['steps']:,} steps in {trained['seconds']:.0f} s"
-    say(f"{timing}, of {took:.0f} s in all. {speed_in_words(trained) or ''}".strip())
+    timing = f"Trained for {trained['steps']:,} steps in {trained['seconds']:.0f} s."
+    say(f"{timing} This command took {took:.0f} s.")
+    speed = speed_in_words(trained)
+    if speed:
+        say(speed)
     say(f"The run is in {quoted_path}. Curves: tensorboard --logdir {quoted_path}")
 
 
