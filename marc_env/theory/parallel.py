@@ -16,7 +16,7 @@ import queue
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from threadpoolctl import threadpool_limits
@@ -55,13 +55,6 @@ class Task(Generic[T]):
         if error is not None:
             raise error
         return value
-
-
-def parallel_map(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
-    """Return the function's result for each item, computed on all usable cores."""
-    tasks = [Task(function, item) for item in items]
-    run_tasks(tasks)
-    return [task.result() for task in tasks]
 
 
 def run_tasks(

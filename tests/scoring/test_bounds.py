@@ -129,7 +129,7 @@ def test_every_id_has_its_share_of_the_tightest_bound(env_id, kind):
     assert bound["error"] >= 0
     assert bound["episodes"] > 0
     assert shares == pytest.approx(
-        {name: bits / bound["value"] for name, bits in card["throughput"].items()}
+        {name: reward / bound["value"] for name, reward in card["reward"].items()}
     )
     assert bound["best_share"] == pytest.approx(shares[bound["best_policy"]])
     by_kind = {other.kind: np.array(other.each) for other in baselines.bounds}
