@@ -7,7 +7,7 @@ only break ties.
 """
 
 import functools
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from marc_env.envs.observation import read
 from marc_env.errors import real
 from marc_env.scenario.keywords import as_list
 from marc_env.theory.long_run.dual import EDGE, scores_at, worth_of
-from marc_env.theory.long_run.multiplier import LambdaSolution, solve_lambda
+from marc_env.theory.long_run.multiplier import LambdaSolution, sample_size, solve_lambda
 from marc_env.theory.options import Options
 from marc_env.theory.posterior import options_to_act_on
 
@@ -92,7 +92,10 @@ class LambdaPolicy(Solved, BreaksTies):
         lam: a multiplier in [−1, 0] to use in place of λ*, or one for each relay.
         as_printed: at λ = −1, use A1 alone as the paper's Case II says, not the limit λ → −1.
         seed: the seed of the sample that λ* is solved on.
+        samples: a limit on that sample's slots. With placements it is 32,768.
     """
+
+    for_each: ClassVar[dict[str, Any]] = {"samples": 2**15}
 
     def __init__(
         self,
@@ -101,9 +104,13 @@ class LambdaPolicy(Solved, BreaksTies):
         *,
         as_printed: bool = False,
         seed: int = 0,
+        samples: int | None = None,
     ) -> None:
         super().__init__(scenario)
-        self.solution: LambdaSolution = solve_lambda(scenario.relaxed(), seed=seed)
+        relaxed = scenario.relaxed()
+        if samples is not None:
+            samples = min(samples, sample_size(relaxed))
+        self.solution: LambdaSolution = solve_lambda(relaxed, samples=samples, seed=seed)
         self.lam = self.solution.lam if lam is None else _checked(lam, scenario.relays)
         self.as_printed = as_printed
 
@@ -165,6 +172,8 @@ class TrustingPolicy(LambdaPolicy):
     Args:
         scenario: the scenario to act in. The policy is solved as if its CSI were perfect.
     """
+
+    for_each: ClassVar[dict[str, Any]] = {}
 
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario.replace(csi_accuracy=1.0) if scenario.noisy else scenario)

@@ -28,11 +28,16 @@ class Trials(MarcVectorEnv):
         episodes = Feed(self.scenario, self.np_random, self.num_envs // CANDIDATES)
         return SideBySide([episodes] * CANDIDATES)
 
-    def earnings(self, policy: Agent, slots: int) -> Array:
-        """Run new episodes of `slots`, and return each candidate's total reward."""
+    def earnings(self, policy: Agent, slots: int, leftover: Array | None = None) -> Array:
+        """Run new episodes of `slots`, and return each candidate's total reward.
+
+        `leftover` is what a bit earns that is still in each relay at the end, (relays,).
+        """
         obs, _ = self.reset()
         earned = np.zeros(self.num_envs)
         for slot in range(slots):
             obs, reward, *_ = self.step(policy.act(obs, np.full(self.num_envs, slot), True))
             earned += reward
+        if leftover is not None:
+            earned += self.scenario.layout.read(obs).backlog @ leftover
         return earned.reshape(CANDIDATES, -1).sum(axis=1)

@@ -34,6 +34,8 @@ _SLOTS = 3_000_000
 _TABLE_VALUES = 3_500_000_000
 # With a deadline, an episode's start is forgotten after this many deadlines.
 _DEADLINES = 16
+_SHORT_TRIAL = 64  # slots
+_SMALL_BUFFER = 4  # good slots' bits
 # With fewer slots for each candidate, the search mostly follows noise.
 _FEW_SLOTS = 1000
 _LN4 = math.log(4)  # 1 − ln(1 + e^−x) / ln 4 is one half at 0, as the logistic function is
@@ -152,16 +154,21 @@ def _route_rates(scenario: Scenario, links: Links) -> Array:
     return capacity(np.hstack([users, links.backhaul]).T)
 
 
+def _marginal_values(scenario: Scenario) -> Array:
+    """Return −λ* of each relay, roughly."""
+    relaxed = scenario.relaxed()
+    if scenario.noisy:
+        relaxed = relaxed.replace(csi_accuracy=1.0)
+    marginal_value = -np.atleast_1d(solve_lambda(relaxed, samples=4096).lam)
+    return marginal_value[_first_alike(scenario)]
+
+
 def _start(scenario: Scenario) -> Prices:
     """Return the search's first prices: near −λ* for the relays, and below one half for users.
 
     The other numbers are round values of what searches found on several scenarios.
     """
-    relaxed = scenario.relaxed()
-    if scenario.noisy:
-        relaxed = relaxed.replace(csi_accuracy=1.0)
-    marginal_value = -np.atleast_1d(solve_lambda(relaxed, samples=4096).lam)
-    marginal_value = marginal_value[_first_alike(scenario)]
+    marginal_value = _marginal_values(scenario)
     # How long a bit can stay: a short queue's price falls faster, and relays differ more.
     slots = min(scenario.deadline or np.inf, scenario.buffer_limit / rate_scale(scenario), 200)
     if scenario.delay_price:  # the best backlog falls with the price's square root
@@ -234,6 +241,16 @@ def _trial_size(scenario: Scenario, horizon: int, effort: float) -> tuple[int, i
     return episodes, slots
 
 
+def _can_cut_short(scenario: Scenario, slots: int) -> bool:
+    """Tell whether trials of `slots` slots can give way to ones of `_SHORT_TRIAL`.
+
+    They can where small buffers soon forget their start, if the bits left at the end are credited.
+    """
+    is_plain = scenario.independent and not (scenario.deadline or scenario.objective.priced)
+    is_small = scenario.buffer_limit <= _SMALL_BUFFER * rate_scale(scenario)
+    return is_plain and is_small and slots > 2 * _SHORT_TRIAL
+
+
 @cached(Prices)
 def _search(scenario: Scenario, horizon: int, seed: int, effort: float) -> Prices:
     """Find the prices with the highest reward, by the cross-entropy method.
@@ -242,6 +259,11 @@ def _search(scenario: Scenario, horizon: int, seed: int, effort: float) -> Price
     centre to the mean of the best.
     """
     episodes, slots = _trial_size(scenario, horizon, effort)
+    leftover = None
+    if effort < 1 and _can_cut_short(scenario, slots):  # as good, in a third of the time
+        episodes = episodes * slots // (2 * _SHORT_TRIAL)
+        slots = _SHORT_TRIAL
+        leftover = _marginal_values(scenario)
     trials = Trials(scenario, episodes, seed)
     rng = np.random.default_rng(seed)
     start = np.array(_start(scenario))
@@ -258,7 +280,7 @@ def _search(scenario: Scenario, horizon: int, seed: int, effort: float) -> Price
         noise = rng.normal(size=(CANDIDATES // 2, *spread.shape))
         candidates = centres[-1] + spread * np.concatenate([noise, -noise])
         prices = Prices(*prices_of(candidates).repeat(episodes, axis=2))
-        earned = trials.earnings(TunedPolicy(scenario, prices=prices), slots)
+        earned = trials.earnings(TunedPolicy(scenario, prices=prices), slots, leftover)
         ranked = np.argsort(-earned, kind="stable")
         elite = candidates[ranked[: int(_ELITE * CANDIDATES)]]
         centres.append(elite.mean(axis=0))

@@ -1,5 +1,7 @@
 """The `marc` command. Each command imports what it needs when it runs, so `--help` is quick."""
 
+import atexit
+import gc
 import importlib
 import sys
 from collections.abc import Container, Sequence
@@ -72,12 +74,20 @@ def __getattr__(name: str) -> typer.Typer:
     return build_app()
 
 
+def _spare_the_collector() -> None:
+    """Collect garbage less often, and not at exit. Imports make many objects, but little of it."""
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the `marc` command line. A user's mistake ends in one message and exit status 2.
 
     Args:
         arguments: the words after `marc`. By default, those of `sys.argv`.
     """
+    if arguments is None:  # this is the whole process
+        _spare_the_collector()
     words = list(sys.argv[1:] if arguments is None else arguments)
     app = build_app(words)
     if COMMANDS.keys() & words:

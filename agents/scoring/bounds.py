@@ -378,14 +378,14 @@ def kinds_for(scenario: Scenario, slots: int, with_optimum: bool = True) -> list
     """Return the kinds of bound to compute for episodes of `slots` slots of a scenario.
 
     Nothing is tighter than the episode optimum, so where it applies it is the only one. Beside a
-    coarse grid's optimum the others are computed too, as results give the share of hindsight there.
+    coarse grid's optimum, results also give the share of hindsight.
     """
     kinds = [kind for kind in KINDS.values() if kind.applies(scenario, slots)]
-    if not with_optimum:
+    if not with_optimum or KINDS["optimum"] not in kinds:
         return [kind for kind in kinds if kind is not KINDS["optimum"]]
-    if KINDS["optimum"] in kinds and method_for(scenario, slots) is not COARSE_GRID:
+    if method_for(scenario, slots) is not COARSE_GRID:
         return [KINDS["optimum"]]
-    return kinds
+    return [kind for kind in kinds if kind is not KINDS["dual"]]
 
 
 def start(kind: Kind, setting: Setting) -> Pending:

@@ -17,6 +17,7 @@ from marc_env.envs.vector import MarcVectorEnv
 from marc_env.rules.action_rates import action_rates
 from marc_env.scenario import Scenario
 from marc_env.support import Array
+from marc_env.theory.long_run.multiplier import sample_size
 from marc_env.theory.optimum.state_grid import StateGrid, option_scores, values_at
 from marc_env.theory.options import Options, every_action
 from marc_env.theory.priced_options import net_of_energy, priced_shortlist
@@ -111,6 +112,12 @@ def candidate_options(scenario: Scenario, snr: Array) -> Options:
         action=eligible_first.astype(np.int32, order="C"),
         used=eligible.sum(axis=0, dtype=np.int32),
     )
+
+
+def value_slots(scenario: Scenario) -> int:
+    """Return how many sampled slots a policy is evaluated on."""
+    count = sample_size(scenario)
+    return min(count, _VALUE_SLOTS) if scenario.built_in_fading else count
 
 
 def value_sample(scenario: Scenario, shortlisted: Options, seed: int) -> Options:

@@ -15,7 +15,7 @@ from marc_env.cell.layout import Observation
 from marc_env.scenario import Scenario
 from marc_env.support import Array
 from marc_env.theory.cache import cached
-from marc_env.theory.long_run.multiplier import endless, priced_scale, sample_size, sampled_options
+from marc_env.theory.long_run.multiplier import endless, priced_scale, sampled_options
 from marc_env.theory.optimum.grid_backup import backup, offers_of
 from marc_env.theory.optimum.grid_play import (
     GridPolicy,
@@ -23,6 +23,7 @@ from marc_env.theory.optimum.grid_play import (
     needs_all_actions,
     play,
     value_sample,
+    value_slots,
 )
 from marc_env.theory.optimum.induction import Pricing, spread_of
 from marc_env.theory.optimum.solution import Optimum, Programme
@@ -131,7 +132,7 @@ def obstacle(scenario: Scenario) -> str | None:
 @cached(Programme, in_memory=64)
 def solve_on_grid(scenario: Scenario, horizon: int | None, seed: int) -> Programme:
     """Solve a scenario that has no `obstacle`, for episodes of `horizon` slots or the long run."""
-    shortlisted = sampled_options(endless(scenario), sample_size(scenario), seed)
+    shortlisted = sampled_options(endless(scenario), value_slots(scenario), seed)
     sample = value_sample(scenario, shortlisted, seed)
     allowed = _allowed_intervals(scenario)
     cheap = _CHEAP_SHARE * _most_states(scenario)
