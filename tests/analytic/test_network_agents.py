@@ -34,6 +34,7 @@ from agents.sb3.prices import _Scores
 from agents.scoring.protocol import Protocol
 from agents.scoring.setting import evaluation_inputs
 from marc_env import InputError, Scenario, hindsight_bound, make_scenario
+from marc_env.envs.feed import Feed
 from marc_env.envs.observation import read
 from marc_env.rules.action_outcomes import outcomes
 
@@ -101,13 +102,13 @@ def test_tuned_prices_reach_the_reference(name, target):
 
 def test_tuned_searches_on_no_channel_that_is_scored_or_validated(uncached):
     met = []
-    usual_refill = tuned.Feed.refill
+    usual_refill = Feed.refill
 
     def refill(feed):
         usual_refill(feed)
         met.append(feed.snr[0, 0, :2].tobytes())  # whatever the size of a block, it starts so
 
-    uncached.setattr(tuned.Feed, "refill", refill)
+    uncached.setattr(Feed, "refill", refill)
     uncached.setattr(tuned, "_ROUNDS", 3)
     uncached.setattr(tuned, "_SLOTS", 20_000)
     cell = make_scenario("Traffic-v0", deadline=2)

@@ -146,14 +146,7 @@ def test_a_benchmark_on_a_full_disk_says_how_to_carry_on(marc, monkeypatch):
 
 
 def test_the_event_log_holds_what_sb3_would_write(tmp_path):
-    def logged(kind, folder):
-        logger = Logger(None, [kind(folder)])
-        logger.record("settings", "text")
-        for step in (0, 7):
-            logger.record("loss", np.float32(step / 2))
-            logger.record("hidden", 1, exclude="tensorboard")
-            logger.dump(step)
-        logger.close()
+    def events(folder):
         (file,) = folder.iterdir()
         return [
             (e.file_version, e.step, e.summary) for e in LegacyEventFileLoader(str(file)).Load()
@@ -162,7 +155,17 @@ def test_the_event_log_holds_what_sb3_would_write(tmp_path):
     ours = tmp_path / "ours"
     theirs = tmp_path / "theirs"
     ours.mkdir()
-    assert logged(EventLog, ours) == logged(lambda f: TensorBoardOutputFormat(str(f)), theirs)
+    log = EventLog(ours)
+    logger = Logger(None, [TensorBoardOutputFormat(str(theirs))])
+    log.add_texts({"settings": "text"})
+    logger.record("settings", "text")
+    logger.dump(0)
+    for step in (0, 7):
+        log.add_scalars({"loss": step / 2}, step)
+        logger.record("loss", np.float32(step / 2))
+        logger.dump(step)
+    logger.close()
+    assert events(ours) == events(theirs)
 
 
 def test_a_start_that_is_killed_anywhere_is_new_or_resumable(tmp_path, monkeypatch):
