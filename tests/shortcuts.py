@@ -49,7 +49,7 @@ def smaller_samples(patch, dual, programme):
     def smaller(scenario, requested=None):
         return sample_size(scenario, requested or (256 if scenario.noisy else dual))
 
-    for module in ("optimum.backlog_solver", "optimum.grid_solver", "long_run.multiplier"):
+    for module in ("optimum.backlog_solver", "optimum.grid_play", "long_run.multiplier"):
         patch.setattr(f"marc_env.theory.{module}.sample_size", smaller)
     patch.setattr("marc_env.theory.optimum.backlog_solver._SAMPLES", programme)
 
