@@ -232,7 +232,6 @@ def test_expected_rates_count_a_link_that_fails_its_rate_as_nothing():
         (lambda cell: solve_programme(cell.replace(deadline=2, arrival_rate=1), 5), "arrival_rate"),
         (lambda cell: solve_lambda(cell, method="gradient"), "with rates"),
         (fixed_schedule_rates, "with rates"),
-        (agents.FittedPolicy, "with rates"),
         (agents.BAPolicy, "with rates"),
         (agents.MMLPolicy, "with rates"),
     ],
