@@ -37,7 +37,7 @@ ANALYTIC: dict[str, Any] = {
     "mml": MMLPolicy,
 }
 SINGLE_USER = ("ba", "mml")
-SEARCHED = ("fitted", "tuned", "drift", "capped")  # building these takes seconds
+SLOW_TO_BUILD = ("planner", "fitted", "tuned", "drift", "capped")
 
 
 def form_for(name: str, scenario: Scenario) -> Scenario:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from agents.analytic.catalogue import ANALYTIC, SEARCHED, make_analytic, standard_agents
+from agents.analytic.catalogue import ANALYTIC, SLOW_TO_BUILD, make_analytic, standard_agents
 from agents.base import Array
 from agents.scoring.bounds import (
     KINDS,
@@ -323,25 +323,19 @@ class _Stage(NamedTuple):
 
 def _solves_for(names: list[str], setting: Setting) -> list[Task[Any]]:
     """Return tasks that fill the cache with what the named baselines need, the longest first."""
-    scored = [each.scenario for each in setting.by_placement()] or [setting.scenario]
-    searches = [name for name in names if name in SEARCHED]
-
-    def solve(cell: Scenario) -> None:
-        """Solve the programme and λ*, which share a large sample of channels."""
-        if "optimal" in names:
-            optimum(cell, setting.slots)
-        elif "planner" in names:
-            build("planner", cell)
-        build("lambda", cell)
 
     def build(name: str, cell: Scenario) -> None:
         """Construct a baseline as its play will, and keep only what that has cached."""
         keywords = ANALYTIC[name].for_each if setting.placements else {}
         make_analytic(name, cell, setting.slots, **keywords)
 
-    programmes = [Task(solve, cell) for cell in cells_of(setting)]
-    tunings = [Task(build, name, cell) for name in searches for cell in scored]
-    return [*programmes, *tunings] if "optimal" in names else [*tunings, *programmes]
+    cells = cells_of(setting)
+    scored = cells[: len(setting.placements) or 1]
+    optima = [Task(optimum, cell, setting.slots) for cell in cells if "optimal" in names]
+    searches = [
+        Task(build, name, cell) for name in names if name in SLOW_TO_BUILD for cell in scored
+    ]
+    return [*optima, *searches, *(Task(build, "lambda", cell) for cell in cells)]
 
 
 def _play_baseline(name: str, setting: Setting, referee: Referee | None = None) -> Evaluation:
