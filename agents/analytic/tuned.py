@@ -245,6 +245,7 @@ def _can_cut_short(scenario: Scenario, slots: int) -> bool:
     """Tell whether trials of `slots` slots can give way to ones of `_SHORT_TRIAL`.
 
     They can where small buffers soon forget their start, if the bits left at the end are credited.
+    Half as many slots then find nearly as good prices, in a third of the time.
     """
     is_plain = scenario.independent and not (scenario.deadline or scenario.objective.priced)
     is_small = scenario.buffer_limit <= _SMALL_BUFFER * rate_scale(scenario)
@@ -260,7 +261,7 @@ def _search(scenario: Scenario, horizon: int, seed: int, effort: float) -> Price
     """
     episodes, slots = _trial_size(scenario, horizon, effort)
     leftover = None
-    if effort < 1 and _can_cut_short(scenario, slots):  # as good, in a third of the time
+    if effort < 1 and _can_cut_short(scenario, slots):
         episodes = episodes * slots // (2 * _SHORT_TRIAL)
         slots = _SHORT_TRIAL
         leftover = _marginal_values(scenario)

@@ -219,6 +219,8 @@ def _parse(spec: str, settings: TrainSettings, learners: bool) -> Entrant:
         return StoredRun.open(name or Path(target).resolve().name, Path(target))
     if ":" in target:
         factory = import_factory(target)
+        if learners and takes_a_run(factory):
+            raise InputError(f"{target} takes a run, so it is a learner: give it with --learner")
         if not _is_algorithm(factory):
             return Plugin(name or target, factory)
         if learners:

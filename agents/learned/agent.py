@@ -317,7 +317,8 @@ def _require_mlp_fits(policy: Any, trained_cell: Scenario, cell: Scenario) -> No
     if trained_cell.layout != cell.layout or trained_cell.actions.items != cell.actions.items:
         raise InputError(
             f"this MLP has {policy.action_space.n} outputs and fits only the users, "
-            "relays, K, subsets and queues that it trained on; the scorer fits others"
+            "relays, K, subsets and queues that it trained on; the scorer fits others. Train it "
+            "on this scenario, or score it on its own"
         )
 
 

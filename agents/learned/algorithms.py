@@ -118,7 +118,7 @@ def _split(
     keywords = {}
     network: dict[str, Any] = {}
     for name, value in given.items():
-        choice(f"hyperparameter of {algo}", name, [*of_algorithm, *of_policy])
+        choice(f"hyperparameter of {algo}", name, of_algorithm | of_policy)
         _require_type_of((of_policy | of_algorithm)[name], name, value)
         if name == "policy_kwargs":
             network |= _with_classes(value)

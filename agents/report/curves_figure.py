@@ -66,6 +66,8 @@ def _plot_curves(axes: Axes, curves: Curves, looks: dict[str, Look]) -> dict[str
         (lines[label(row)],) = axes.plot(
             mean.steps, mean["mean"], color=colour, linestyle=line, marker=marker, markevery=[-1]
         )
+        if len(mean) == 1:  # it did not train, as a clone need not, and so keeps its level
+            axes.axhline(mean["mean"].iloc[0], color=colour, linestyle=line, linewidth=1)
     for agent, level in _levels_on_scale(curves).items():
         style = _level_style(looks[agent]._replace(line=_LEVEL_LINE))
         lines["λ-policy" if agent == "lambda" else agent] = axes.axhline(level, **style)

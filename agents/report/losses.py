@@ -171,4 +171,4 @@ def speed_in_words(training: dict[str, Any]) -> str | None:
         else:
             seconds = training["seconds_to"][percent]
             parts.append(f"{percent}% from step {steps:,} ({seconds:.2f} s)")
-    return f"Of the best baseline: {', '.join(parts)}."
+    return f"Learning speed, against the best baseline: {', '.join(parts)}."

@@ -134,11 +134,11 @@ def _caption(summary: Summary, has_bold: bool) -> list[str]:
     rows = summary["rows"]
     sentences = _unit_sentences(summary["scenarios"])
     seeds = sorted({len(row["seeds"]) for row in rows if row["seeds"]})
-    over = "episodes"
+    episodes = sorted({each["protocol"]["episodes"] for each in summary["scenarios"].values()})
+    over = f"{' or '.join(map(str, episodes))} episodes"
     if seeds and seeds != [1]:
         over += f" and a learner's {' or '.join(map(str, seeds))} training seeds"
     sentences.append(f"The ± is half the 95% interval, over {over}.")
-    episodes = [scenario["protocol"]["episodes"] for scenario in summary["scenarios"].values()]
     if 1 in [*seeds, *episodes]:
         sentences.append("There is none with one seed or one episode.")
     if has_bold:

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
-from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from agents.report import plotting
 from agents.report.looks import Look
@@ -95,8 +95,10 @@ def _plot_sizes(axes: Axes, rows: list[Row], looks: dict[str, Look]) -> None:
         axes.plot(size, line, color=colour, marker=marker)
     axes.set(xscale="log", xlim=(low, high))
     axes.set_xlabel(regret_title(rows), fontsize="small")
-    axes.xaxis.set_major_locator(LogLocator(subs=(1, 3) if high < 30 * low else (1,), numticks=5))
-    axes.xaxis.set_minor_locator(NullLocator())
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 3) if high < 300 * low else (1,), numticks=5))
+    axes.xaxis.set_minor_locator(LogLocator(subs="all"))
+    axes.xaxis.set_minor_formatter(NullFormatter())
+    axes.tick_params(axis="x", labelsize="small")
     axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
 
 
@@ -112,4 +114,5 @@ def _plot_kinds(axes: Axes, rows: list[Row]) -> None:
     axes.grid(visible=False)
     axes.tick_params(left=False)
     axes.set(xlim=(0, 100), xticks=(0, 50, 100))
+    axes.tick_params(axis="x", labelsize="small")
     axes.set_xlabel("By mistake (%)", fontsize="small")

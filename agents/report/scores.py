@@ -384,7 +384,10 @@ def bound_note(bound: dict[str, Any], priced: bool = False) -> str:
     value = f"{bound['value']:.4f}{margin}"
     amount = f"a reward of {value} a slot" if priced else f"{value} bits/slot"
     role = "the limit" if priced and bound["best_share"] is None else "100%"
-    note = f"{role.capitalize()} is the {kind.title}, {amount}, from {episodes}. "
+    source = f"from {episodes}"
+    if bound["kind"] == "estimated":
+        source = "which is the score of 'fitted' plus a gap that a search found"
+    note = f"{role.capitalize()} is the {kind.title}, {amount}, {source}. "
     if bound["kind"] == "optimum":
         return f"{note}The agent '{best}' plays it."
     note += f"It holds {kind.holds_for}."

@@ -280,3 +280,10 @@ def test_the_set_up_before_a_report_of_step_0_is_no_training_time(tmp_path, monk
 
     curve = run_cell(learn, tmp_path)["training"]["curve"]
     assert [point["seconds"] for point in curve] == [0, 1.5]
+
+
+def test_a_learner_given_as_an_agent_is_pointed_to_its_flag(marc):
+    Path("a_learner.py").write_text("def learn(run):\n    pass\n")
+    status, _, error = marc("benchmark", "--agent", "a_learner:learn", "--out", "out")
+    assert status == 2
+    assert "--learner" in error

@@ -121,7 +121,7 @@ def test_a_doubtful_estimate_leaves_the_proven_bound_and_no_regret(
 def test_a_gap_that_has_not_settled_warns(monkeypatch):
     found = dataclasses.replace(GROWING, doubt=penalised._doubt(GROWING))
     monkeypatch.setattr(penalised, "_searched_gap", lambda *_: found)
-    with pytest.warns(InputWarning, match="grew from 0.01 to 0.02"):
+    with pytest.warns(InputWarning, match="went from 0.01 to 0.02"):
         penalised_gap(ONE_USER, SLOTS)
 
 
@@ -140,3 +140,15 @@ def test_marc_solve_prints_the_gap_at_each_width(marc):
     assert not status
     assert f"{penalised_gap(ONE_USER, SLOTS).gap:.4f} at 64" in out
     assert "an estimate, and not a proof" in out
+
+
+def test_with_a_deadline_of_one_slot_nothing_is_fitted():
+    card = agents.score("myopic", TRAFFIC.replace(deadline=1), 4, 10)
+    assert "fitted" not in card["throughput"]
+    assert card["bound"]["kind"] == "hindsight"
+
+
+def test_a_wider_beam_that_finds_less_has_not_settled():
+    erratic = dataclasses.replace(SETTLED, gap=0.01, by_width={4: 0.005, 16: 0.01, 64: 0.006})
+    assert erratic.growth == pytest.approx(0.004)
+    assert "has not settled" in penalised._doubt(erratic)

@@ -106,6 +106,8 @@ def _obstacle(scenario: Scenario, effort: int) -> str | None:
             "the fitted policy and the penalised bound need built-in fading and perfect CSI, not a "
             f"trace, a channel of your own or csi_accuracy: use the agent {instead!r}"
         )
+    if scenario.deadline == 1:
+        return "with a deadline of 1, no bit outlives its slot: use the agent 'myopic'"
     if needs_network(scenario) and not plan_for(scenario, 1, effort).can_fit:
         return (
             f"the fitted policy is too slow to fit at an effort of {effort}, for "

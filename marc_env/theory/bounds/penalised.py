@@ -71,7 +71,7 @@ class PenalisedGap:
         error: its standard error. On a grid, its change on a grid half as fine is added.
         episodes: how many it rests on. They are its own, and no score is taken on them.
         by_width: the gap at each width of beam, if a search has estimated it. Otherwise empty.
-        reward: the mean size of the fitted policy's reward in the searched slots, or 0.
+        reward: the size of the fitted policy's mean reward in the searched slots, or 0.
         doubt: why the search's gap may be too small, and must not be used. None if it has settled.
     """
 
@@ -84,9 +84,9 @@ class PenalisedGap:
 
     @property
     def growth(self) -> float:
-        """How much the gap grew when the beam was last widened, or 0 without a search."""
+        """How much the gap changed when the beam was last widened, or 0 without a search."""
         gaps = list(self.by_width.values())
-        return gaps[-1] - gaps[-2] if gaps else 0.0
+        return abs(gaps[-1] - gaps[-2]) if gaps else 0.0
 
     @property
     def margin(self) -> float:
@@ -171,11 +171,11 @@ def _searched_gap(scenario: Scenario, plan: Plan, seed: int) -> PenalisedGap:
             found = search(scenario, fitted, plan, width, np.random.default_rng([_STREAM, seed]))
         if best is None or found.gains.sum() > best.gains.sum():  # a wider beam can be unlucky
             best = found
-        by_width[width] = float(best.gains.mean())
+        by_width[width] = float(found.gains.mean())
         batch_means = np.array([batch.mean() for batch in np.array_split(best.gains, BATCHES)])
-        reward = float(np.abs(best.rewards).mean())
+        reward = abs(float(best.rewards.mean()))
         error = standard_error(batch_means)
-        gap = PenalisedGap(by_width[width], error, plan.episodes, by_width, reward)
+        gap = PenalisedGap(float(best.gains.mean()), error, plan.episodes, by_width, reward)
         if len(by_width) >= FEWEST_BEAMS:
             gap = replace(gap, doubt=_doubt(gap))
             if gap.doubt is None:
@@ -188,8 +188,8 @@ def _doubt(found: PenalisedGap) -> str | None:
     if found.growth > max(_SETTLED_GROWTH * found.gap, _NEGLIGIBLE * found.reward):
         narrower, wider = list(found.by_width)[-2:]
         return (
-            f"its search has not settled: the gap grew from {found.by_width[narrower]:.2g} to "
-            f"{found.gap:.2g} bits/slot as the beam grew from {narrower} to {wider} paths"
+            f"its search has not settled: the gap went from {found.by_width[narrower]:.2g} to "
+            f"{found.by_width[wider]:.2g} bits/slot as the beam grew from {narrower} to {wider}"
         )
     if found.gap > _LARGEST_GAP * found.reward:
         return (

@@ -89,8 +89,7 @@ def _first_network(scenario: Scenario, width: int, rng: np.random.Generator) -> 
     """Return a random network that values a queued bit at about half of a delivered one."""
     network = MLP.random(input_count(scenario), width, rng)
     buckets = buckets_left(scenario)
-    if buckets:
-        network.linear[buckets - 1 : scenario.layout.places * buckets : buckets] = 0.5
+    network.linear[buckets - 1 : scenario.layout.places * buckets : buckets] = 0.5
     return network
 
 
