@@ -10,6 +10,10 @@
 A command runs in the two checkouts in turns, with this Python, and is timed from start to exit.
 Its result cache and Numba's cache are in a temporary folder, so the user's own play no part.
 A first table is timed on all cores and on one, with the memory of all its processes (Linux only).
+
+The most that each ratio should be: against commit 4737738, 0.5 for `marc train` and 0.6 for the
+demo; against 979c423 on two cores, 0.7, 0.6 and 0.4 for the first tables of Paper-v0, Deadline-v0
+and RandomNetwork-v0; and 2 for a decision.
 """
 
 import argparse
@@ -118,11 +122,16 @@ def first_table(checkout: Path, arguments: str, folder: Path, cores: set[int]) -
         return None if process.returncode else Table(seconds, peak, printed.read())
 
 
+def all_ids() -> list[str]:
+    """List the ids in another process. Here, NumPy must wait until `decision` sets its threads."""
+    code = "import marc_env; print(*marc_env.SCENARIOS)"
+    listed = subprocess.check_output([sys.executable, "-c", code], cwd=HERE, text=True)
+    return [env_id.removeprefix("marc/") for env_id in listed.split()]
+
+
 def tables(older: Path, env_ids: list[str] | None, count: int) -> None:
     """Compare each id's first table, with compiled kernels, over `count` rounds."""
-    from marc_env import SCENARIOS  # not before `decision` has set the libraries to one thread
-
-    env_ids = env_ids or [env_id.removeprefix("marc/") for env_id in SCENARIOS]
+    env_ids = env_ids or all_ids()
     cores = os.sched_getaffinity(0)
     runs = [(older, cores), (HERE, cores), (HERE, {min(cores)})]
     with tempfile.TemporaryDirectory() as scratch:
