@@ -11,6 +11,7 @@ from agents.base import Array, slots_left
 from marc_env import Scenario
 from marc_env.cell.layout import Observation
 from marc_env.envs.observation import read
+from marc_env.support import slices
 from marc_env.theory.bounds.fitting import FittedValue, fit_value, options_and_terms
 from marc_env.theory.bounds.neural.queue_value import Lookahead, QueueValue, rows_at_once
 from marc_env.theory.optimum.bellman import option_scores
@@ -111,8 +112,6 @@ class FittedPolicy(Solved):
     ) -> Iterator[tuple[slice, Observation, Lookahead]]:
         """Split a batch into parts, and yield each one's rows, observations and action values."""
         assert isinstance(self.fitted, QueueValue)
-        size = rows_at_once(self.scenario)
-        for start in range(0, len(obs), size):
-            rows = slice(start, start + size)
+        for rows in slices(len(obs), rows_at_once(self.scenario)):
             seen = read(self.scenario, obs[rows])
             yield rows, seen, Lookahead(self.scenario, self.fitted, seen, left[rows])

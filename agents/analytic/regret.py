@@ -5,14 +5,13 @@ queues that it leaves. The *regret* of a decision is max Q(s, ·) − Q(s, a). I
 episode is the optimum less the agent's return, for any agent: the performance difference lemma.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from agents.base import Array
 from marc_env.cell.layout import Observation
 from marc_env.envs.observation import read
 from marc_env.rules.action_rates import chosen_rates
+from marc_env.support import slices
 from marc_env.theory.optimum.mistakes import Verdicts, charge
 from marc_env.theory.optimum.solution import Optimum, Programme
 from marc_env.theory.options import Options, every_action
@@ -91,7 +90,6 @@ def _rounding(seen: Observation, programme: Programme) -> Array:
     return _ROUNDING * (throughput + backlog)
 
 
-def _chunks(rows: int, width: int) -> Iterator[slice]:
+def _chunks(rows: int, width: int) -> list[slice]:
     """Split so many rows of `width` values into slices of about `_CHUNK_VALUES` values."""
-    size = max(_CHUNK_VALUES // width, 1)
-    return (slice(start, start + size) for start in range(0, rows, size))
+    return slices(rows, _CHUNK_VALUES // width)

@@ -6,7 +6,7 @@
 import dataclasses
 from collections.abc import Collection
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -255,10 +255,9 @@ def _evaluate_plain(
     `scenario` and `channels_key` are the cache's key, and must be those of `setting`.
     """
     names = standard_agents(scenario, setting.slots)
-    stage = _Stage(report, fork=scenario.channel is None)  # a user's code stays in this process
     pending = {kind: start(kind, setting) for kind in kinds_for(scenario, setting.slots)}
     early = [task for kind in pending if not kind.needs_solutions for task in pending[kind].tasks]
-    stage.run("Solving the baselines", [*_solves_for(names, setting), *early])
+    _run_stage("Solving the baselines", [*_solves_for(names, setting), *early], scenario, report)
 
     unknown = why_no_optimum(setting)
     reason = unknown.reason if unknown is not None and unknown.is_surprising else None
@@ -271,7 +270,8 @@ def _evaluate_plain(
     validations = {name: Task(_play_baseline, name, setting.for_validation()) for name in names}
     needed = [validations[name] for name in ("optimal", "lambda") if name in names]
     late = [task for kind in pending if kind.needs_solutions for task in pending[kind].tasks]
-    stage.run("Scoring the baselines and the bounds", [*late, *plays.values(), *needed])
+    tasks = [*late, *plays.values(), *needed]
+    _run_stage("Scoring the baselines and the bounds", tasks, scenario, report)
 
     evaluations = {name: task.result() for name, task in plays.items()}
     reason = reason or _why_not_optimal(evaluations, setting)
@@ -309,16 +309,11 @@ def _evaluate_plain(
     )
 
 
-class _Stage(NamedTuple):
-    """Runs the tasks of one stage of the work after another, and reports their progress."""
-
-    report: Report
-    fork: bool
-
-    def run(self, title: str, tasks: list[Task[Any]]) -> None:
-        """Run the tasks on all usable cores."""
-        run_tasks(tasks, self.fork, lambda taken: self.report(title, taken, len(tasks)))
-        self.report(title, len(tasks), len(tasks))
+def _run_stage(stage: str, tasks: list[Task[Any]], scenario: Scenario, report: Report) -> None:
+    """Run tasks on all usable cores, and report their progress. A user's channel gets one core."""
+    fork = scenario.channel is None
+    run_tasks(tasks, fork, lambda taken: report(stage, taken, len(tasks)))
+    report(stage, len(tasks), len(tasks))
 
 
 def _solves_for(names: list[str], setting: Setting) -> list[Task[Any]]:
@@ -330,7 +325,7 @@ def _solves_for(names: list[str], setting: Setting) -> list[Task[Any]]:
         make_analytic(name, cell, setting.slots, **keywords)
 
     cells = cells_of(setting)
-    scored = cells[: len(setting.placements) or 1]
+    scored = setting.cells()
     optima = [Task(optimum, cell, setting.slots) for cell in cells if "optimal" in names]
     searches = [
         Task(build, name, cell) for name in names if name in SLOW_TO_BUILD for cell in scored
@@ -352,7 +347,7 @@ def _why_not_optimal(evaluations: dict[str, Evaluation], setting: Setting) -> st
     if "optimal" not in evaluations:
         return None
     optimal = evaluations["optimal"]
-    cells = [each.scenario for each in setting.by_placement()] or [setting.scenario]
+    cells = setting.cells()
     error = float(np.mean([solve_programme(cell, setting.slots).error for cell in cells]))
     error += ROUNDING * max(optimal.throughput, abs(optimal.score))
     rival = max(evaluations, key=lambda name: evaluations[name].score)

@@ -188,10 +188,9 @@ def estimated_bound(found: PenalisedGap, throughputs: Throughputs) -> Bound:
 
 def _estimated(setting: Setting) -> Pending:
     """Start on the penalised bound as a beam search estimates it. It may end in `NoBound`."""
-    tasks = [Task(searched_gap, setting)]
-    if why_no_search(setting.scenario, setting.slots):
-        tasks = []
-    return Pending(tasks, lambda throughputs: estimated_bound(searched_gap(setting), throughputs))
+    gap = Task(searched_gap, setting)
+    tasks = [] if why_no_search(setting.scenario, setting.slots) else [gap]
+    return Pending(tasks, lambda throughputs: estimated_bound(gap.result(), throughputs))
 
 
 def _hindsight(setting: Setting, most: int | None = None) -> Pending:
@@ -356,8 +355,9 @@ KINDS = {
 
 def cells_of(setting: Setting) -> list[Scenario]:
     """Return the scenario of each scored or validation placement, or else the setting's own."""
-    placed = [*setting.by_placement(), *setting.for_validation().by_placement()]
-    return [each.scenario for each in placed] or [setting.scenario]
+    if not setting.placements:
+        return setting.cells()
+    return [*setting.cells(), *setting.for_validation().cells()]
 
 
 def why_no_optimum(setting: Setting) -> Unknown | None:

@@ -64,7 +64,7 @@ class Referee:
 
     def __init__(self, setting: Setting) -> None:
         self.scenario = setting.scenario
-        cells = [each.scenario for each in setting.by_placement()] or [setting.scenario]
+        cells = setting.cells()
         self._policies = [self._policy(cell, horizon=setting.slots) for cell in cells]
         self._episodes_each = setting.episodes // len(cells)
         self._width = cells[0].layout.width  # without a placement's mean SNRs

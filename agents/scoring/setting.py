@@ -172,6 +172,10 @@ class Setting:
             for gains, episodes, seed, _ in self.placements
         ]
 
+    def cells(self) -> list[Scenario]:
+        """Return the scenario of each placement, or else the setting's own."""
+        return [each.scenario for each in self.by_placement()] or [self.scenario]
+
     def feed(self) -> Feed:
         """Return a new source of the episodes' channels and arrivals. Every call gives the same."""
         if not self.placements:

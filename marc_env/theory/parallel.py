@@ -69,6 +69,8 @@ def run_tasks(
         progress: is told now and then how many tasks have been taken up.
     """
     tasks = [task for task in tasks if task.outcome is None]
+    if not tasks:  # limiting the threads takes milliseconds
+        return
     remaining = _Remaining(len(tasks))
     helpers: list[ForkedCall] = []
     try:

@@ -109,7 +109,6 @@ TOO_LOW = dataclasses.replace(SETTLED, gap=-0.1)
 def test_a_doubtful_estimate_leaves_the_proven_bound_and_no_regret(
     found, seed, reason, monkeypatch
 ):
-    found = dataclasses.replace(found, doubt=penalised._doubt(found))
     monkeypatch.setattr(bounds, "gap_without_warning", lambda *_: found)
     scores = evaluate_baselines(Protocol(6, SLOTS, seed).setting(ONE_USER))
     assert scores.bound.kind == "hindsight"
@@ -119,8 +118,7 @@ def test_a_doubtful_estimate_leaves_the_proven_bound_and_no_regret(
 
 
 def test_a_gap_that_has_not_settled_warns(monkeypatch):
-    found = dataclasses.replace(GROWING, doubt=penalised._doubt(GROWING))
-    monkeypatch.setattr(penalised, "_searched_gap", lambda *_: found)
+    monkeypatch.setattr(penalised, "_searched_gap", lambda *_: GROWING)
     with pytest.warns(InputWarning, match="went from 0.01 to 0.02"):
         penalised_gap(ONE_USER, SLOTS)
 
@@ -151,4 +149,4 @@ def test_with_a_deadline_of_one_slot_nothing_is_fitted():
 def test_a_wider_beam_that_finds_less_has_not_settled():
     erratic = dataclasses.replace(SETTLED, gap=0.01, by_width={4: 0.005, 16: 0.01, 64: 0.006})
     assert erratic.growth == pytest.approx(0.004)
-    assert "has not settled" in penalised._doubt(erratic)
+    assert "has not settled" in erratic.doubt

@@ -17,7 +17,7 @@ it, and the gap is then an estimate: see `neural.beam_search`.
 
 import math
 import warnings
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -72,7 +72,6 @@ class PenalisedGap:
         episodes: how many it rests on. They are its own, and no score is taken on them.
         by_width: the gap at each width of beam, if a search has estimated it. Otherwise empty.
         reward: the size of the fitted policy's mean reward in the searched slots, or 0.
-        doubt: why the search's gap may be too small, and must not be used. None if it has settled.
     """
 
     gap: float
@@ -80,7 +79,6 @@ class PenalisedGap:
     episodes: int
     by_width: dict[int, float] = field(default_factory=dict)
     reward: float = 0.0
-    doubt: str | None = None
 
     @property
     def growth(self) -> float:
@@ -92,6 +90,24 @@ class PenalisedGap:
     def margin(self) -> float:
         """Half the width of the gap's 95% interval. For a search, that includes the `growth`."""
         return margin_of(self.error, BATCHES if self.by_width else self.episodes) + self.growth
+
+    @property
+    def doubt(self) -> str | None:
+        """Why a search's gap may be too small, and must not be used. None if it has settled."""
+        if not self.by_width:
+            return None
+        if self.growth > max(_SETTLED_GROWTH * self.gap, _NEGLIGIBLE * self.reward):
+            narrower, wider = list(self.by_width)[-2:]
+            return (
+                f"its search has not settled: the gap went from {self.by_width[narrower]:.2g} to "
+                f"{self.by_width[wider]:.2g} bits/slot as the beam grew from {narrower} to {wider}"
+            )
+        if self.gap > _LARGEST_GAP * self.reward:
+            return (
+                f"the fitted value is too poor to guide its search: the gap is {self.gap:.2g} "
+                f"bits/slot, which is above {_LARGEST_GAP:.0%} of the reward"
+            )
+        return None
 
 
 class Slot(NamedTuple):
@@ -176,27 +192,9 @@ def _searched_gap(scenario: Scenario, plan: Plan, seed: int) -> PenalisedGap:
         reward = abs(float(best.rewards.mean()))
         error = standard_error(batch_means)
         gap = PenalisedGap(float(best.gains.mean()), error, plan.episodes, by_width, reward)
-        if len(by_width) >= FEWEST_BEAMS:
-            gap = replace(gap, doubt=_doubt(gap))
-            if gap.doubt is None:
-                break
+        if len(by_width) >= FEWEST_BEAMS and gap.doubt is None:
+            break
     return gap
-
-
-def _doubt(found: PenalisedGap) -> str | None:
-    """Say why a search's gap cannot be trusted, or return None."""
-    if found.growth > max(_SETTLED_GROWTH * found.gap, _NEGLIGIBLE * found.reward):
-        narrower, wider = list(found.by_width)[-2:]
-        return (
-            f"its search has not settled: the gap went from {found.by_width[narrower]:.2g} to "
-            f"{found.by_width[wider]:.2g} bits/slot as the beam grew from {narrower} to {wider}"
-        )
-    if found.gap > _LARGEST_GAP * found.reward:
-        return (
-            f"the fitted value is too poor to guide its search: the gap is {found.gap:.2g} "
-            f"bits/slot, which is above {_LARGEST_GAP:.0%} of the reward"
-        )
-    return None
 
 
 @cached(PenalisedGap)

@@ -122,9 +122,7 @@ def value_slots(scenario: Scenario) -> int:
 
 def value_sample(scenario: Scenario, shortlisted: Options, seed: int) -> Options:
     """Return the options of the sampled slots that a policy is evaluated on."""
-    count = len(shortlisted.used)
-    if scenario.built_in_fading:
-        count = min(count, _VALUE_SLOTS)
+    count = min(len(shortlisted.used), value_slots(scenario))
     if not needs_all_actions(scenario):
         return shortlisted.rows(slice(count))
     while count * len(scenario.actions) > _MOST_OPTIONS:

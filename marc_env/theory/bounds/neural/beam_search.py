@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from marc_env.scenario import Scenario
-from marc_env.support import Array
+from marc_env.support import Array, slices
 from marc_env.theory.bounds.neural.effort import Plan
 from marc_env.theory.bounds.neural.queue_value import (
     Lookahead,
@@ -83,7 +83,7 @@ def _extend(
     ranks = []
     totals = []
     queues = []
-    for paths in _parts(len(returns), rows_at_once(scenario) // 4):
+    for paths in slices(len(returns), rows_at_once(scenario) // 4):
         lookahead = _lookahead(scenario, fitted, beam.queues[paths], actual, slots_left)
         if paths.start == 0:
             candidates = lookahead.candidates()
@@ -110,7 +110,7 @@ def _penalties(
     """Return each path's best action value in the first slot, less its mean in the others."""
     count = len(slots.snr)
     penalties = np.empty(len(queues))
-    for paths in _parts(len(queues), rows_at_once(scenario) // count):
+    for paths in slices(len(queues), rows_at_once(scenario) // count):
         choices = _lookahead(scenario, fitted, queues[paths], slots, slots_left).candidates()
         values = choices.value.max(axis=0).reshape(-1, count).astype(np.float64)
         penalties[paths] = values[:, 0] - values[:, 1:].mean(axis=1)
@@ -135,9 +135,3 @@ def _best_distinct(rank: Array, queues: Array, unit: float, width: int) -> Array
     keys = steps @ np.sin(np.arange(1, steps.shape[1] + 1))
     _, firsts = np.unique(keys.round(9)[order], return_index=True)
     return order[np.sort(firsts)[:width]]
-
-
-def _parts(count: int, size: int) -> list[slice]:
-    """Divide `count` items into consecutive slices of `size`, or of one item if that is 0."""
-    size = max(size, 1)
-    return [slice(start, start + size) for start in range(0, count, size)]
