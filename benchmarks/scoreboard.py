@@ -19,7 +19,7 @@ import stock_ppo
 import agents
 from agents.learned.settings import RECIPES
 from agents.report.losses import in_percent
-from agents.scoring.setting import Setting
+from agents.scoring.episodes.setting import Setting
 from agents.scoring.statistics import share_interval
 from agents.support.progress import as_lines
 from marc_env import SCENARIOS, hindsight_bound, make_scenario
@@ -29,8 +29,8 @@ ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", ROOT / "docs" / "results.md"]
 
 # No setting was ever chosen on these seeds or channels. After a change to training, take new ones.
-FIRST_SEED = 7000
-PROTOCOL = agents.Protocol(seed=7000)
+FIRST_SEED = 31000
+PROTOCOL = agents.Protocol(seed=31000)
 
 IDS = [env_id.removeprefix("marc/") for env_id in SCENARIOS]
 PAPERS_IDS = ["Paper-v0", "StrongRelay-v0"]

@@ -16,7 +16,7 @@ LARGE = "Scenario(gains_db=[-9] * 32 + [-15] * 32 + [0], k_relay=3, k_base=4)"
 TEMPLATE = """
 import resource, sys, time
 from agents import TunedPolicy
-from agents.scoring.setting import evaluation_inputs
+from agents.scoring.episodes.setting import evaluation_inputs
 from marc_env import *
 cell = {cell}
 def hindsight(slots):

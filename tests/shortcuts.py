@@ -16,7 +16,7 @@ from marc_env.theory.bounds.neural import effort
 _REMEMBERED = {
     "agents.analytic.tuned": ["_search"],
     "agents.paper.data": ["_protocol"],
-    "agents.scoring.baseline_scores": ["_evaluate_plain"],
+    "agents.scoring.comparison.baseline_scores": ["_evaluate_plain"],
     "marc_env.theory.bounds.fitting": ["_fit"],
     "marc_env.theory.bounds.neural.temporal_difference": ["fit_queue_value"],
     "marc_env.theory.bounds.penalised": ["_gap", "_searched_gap"],
@@ -125,7 +125,7 @@ def no_drawing(monkeypatch, no_figure_files):
 def no_user_shares(monkeypatch):
     """Scores leave out whose bits were sent, which is a sixth of a long evaluation's time."""
     unknown = types.SimpleNamespace(are_known=lambda _: False)
-    monkeypatch.setattr("agents.scoring.playing.user_shares", unknown)
+    monkeypatch.setattr("agents.scoring.rollout.loop.user_shares", unknown)
 
 
 def fewer_points(patch, count):

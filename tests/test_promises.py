@@ -19,7 +19,7 @@ from shortcuts import fewer_points
 from stable_baselines3 import PPO
 
 from agents import Protocol, TrainSettings, evaluate, load, resume
-from agents.experiments.entrants import Learner
+from agents.experiments.agent_arguments import Learner
 from agents.experiments.jobs import Job
 from agents.experiments.manifest import record_settings
 from marc_env import load_scenario, make_scenario

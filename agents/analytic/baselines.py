@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from agents.analytic.priced import MostDelivered, MostRewarded
+from agents.analytic.greedy import MostDelivered, MostRewarded
 from agents.analytic.shortlisted import best_option, direct_scores
 from agents.analytic.ties import BreaksTies
 from agents.base import Agent, Array

@@ -7,8 +7,8 @@ from agents.analytic.baselines import DirectPolicy, MyopicPolicy, RandomPolicy
 from agents.analytic.delay_rules import CappedPolicy, DriftPolicy
 from agents.analytic.expert import LambdaPolicy, TrustingPolicy
 from agents.analytic.fitted import FittedPolicy
+from agents.analytic.greedy import BackpressurePolicy, EDFPolicy, MaxLinkPolicy
 from agents.analytic.optimal import OptimalPolicy, PlannerPolicy
-from agents.analytic.priced import BackpressurePolicy, EDFPolicy, MaxLinkPolicy
 from agents.analytic.round_robin import BAPolicy, MMLPolicy, single_user_form
 from agents.analytic.tuned import TunedPolicy
 from agents.base import Agent

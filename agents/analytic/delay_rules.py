@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from agents.analytic.expert import LambdaPolicy
-from agents.analytic.priced import RewardPolicy, rate_scale
+from agents.analytic.greedy import RewardPolicy, rate_scale
 from agents.analytic.solved import Solved
 from agents.analytic.trials import CANDIDATES, Trials
 from agents.base import Array

@@ -12,7 +12,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from scipy.special import expit, logit
 
-from agents.analytic.priced import RewardPolicy, rate_scale
+from agents.analytic.greedy import RewardPolicy, rate_scale
 from agents.analytic.solved import Solved
 from agents.analytic.trials import CANDIDATES, Trials
 from agents.base import Array

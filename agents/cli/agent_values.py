@@ -9,8 +9,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from agents.cli import flags
+from agents.experiments.agent_arguments import learner_name, split_key
 from agents.experiments.agent_specs import FIELDS, Entrant, Learner
-from agents.experiments.entrants import learner_name, split_key
 from marc_env import InputError
 
 # Values by the name of the agent that they are for, or None for all learners, and by their key.

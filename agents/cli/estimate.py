@@ -4,8 +4,8 @@ from time import perf_counter
 
 from agents.analytic.catalogue import make_analytic, standard_agents
 from agents.cli.streams import tell
-from agents.scoring.playing import play
-from agents.scoring.setting import Setting
+from agents.scoring.episodes.setting import Setting
+from agents.scoring.rollout.loop import play
 from agents.support.progress import duration
 from marc_env.rules.action_outcomes import table_size
 

@@ -41,10 +41,10 @@ def evaluate(
     from agents.cli.estimate import tell_scoring_time
     from agents.cli.output import print_scorecard, progress_bars
     from agents.cli.stored_run import open_run
-    from agents.experiments.entrants import check_names, parse_entrants
+    from agents.experiments.agent_arguments import check_names, parse_entrants
     from agents.experiments.score import score_entrants
     from agents.scoring.arguments import resolve
-    from agents.scoring.held_out import trace_rows
+    from agents.scoring.episodes.held_out import trace_rows
     from agents.scoring.protocol import Protocol
     from agents.support.storage import require_new, write_json
     from marc_env.support.text import as_path

@@ -121,8 +121,8 @@ class JobFlags:
     def entrants(self, agents: list[str]) -> tuple[list["Entrant"], "Values"]:
         """Return the agents to compare, each `--learner` first, and the values that they got."""
         from agents.cli.agent_values import parse_values, with_values
+        from agents.experiments.agent_arguments import parse_entrants, parse_learner
         from agents.experiments.agent_specs import FIELDS
-        from agents.experiments.entrants import parse_entrants, parse_learner
 
         entrants = [*map(parse_learner, self.learner or []), *parse_entrants(agents)]
         by_flag = {key: getattr(self, key) for key in FIELDS if getattr(self, key)}

@@ -63,7 +63,7 @@ def render(
     """Write a GIF of an agent's episode or, with `--policy`, a map of the modes that it chooses."""
     from agents.cli.output import progress_bars, say
     from agents.cli.stored_run import open_run
-    from agents.experiments.entrants import parse_entrants
+    from agents.experiments.agent_arguments import parse_entrants
     from agents.pictures.agent import check_picture_path, save_gif
     from agents.pictures.policy import Slice, save_policy_plot
     from agents.scoring.protocol import Protocol

@@ -210,8 +210,8 @@ def _fitted_lines(scenario: Scenario, slots: int | None, effort: int, seed: int)
     from agents.analytic.tuned import TunedPolicy
     from agents.cli.output import progress_bars
     from agents.scoring.bounds import NoBound, estimated_bound
-    from agents.scoring.playing import play
     from agents.scoring.protocol import Protocol
+    from agents.scoring.rollout.loop import play
     from marc_env.theory.bounds.penalised import gap_without_warning
 
     setting = Protocol(slots=slots).setting(scenario)

@@ -80,7 +80,7 @@ def sweep(
 
 def _refuse_if_set(key: str, entrants: list["Entrant"], values: "Values") -> None:
     """Refuse to vary a learner's value that `--set` or a flag gives too, which would be lost."""
-    from agents.experiments.entrants import split_key
+    from agents.experiments.agent_arguments import split_key
 
     name, bare_key = split_key(key, entrants)
     if any(bare_key == set_key and name in (None, owner) for owner, set_key in values):

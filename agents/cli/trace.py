@@ -120,7 +120,7 @@ def _convert(files: list[Path], options: "ImportOptions", out: Path, plot: Path 
     """Import the logs, write the trace as CSV and its plot if asked, and print a report."""
     from agents.cli.output import say
     from agents.report.text import printable
-    from agents.scoring.held_out import FEWEST_ROWS
+    from agents.scoring.episodes.held_out import FEWEST_ROWS
     from agents.support.storage import atomic, require_new
     from marc_env import InputError, LimitError, import_trace
     from marc_env.errors import choice

@@ -153,7 +153,7 @@ def train(
 
 def _folder_stem(settings: Any, resume: bool) -> str:
     """Check a new run's settings, and return the start of its default folder's name."""
-    from agents.experiments.entrants import learner_name
+    from agents.experiments.agent_arguments import learner_name
 
     if not resume:  # whose flags may be only a part of the run's settings
         settings.resolved()

@@ -25,9 +25,9 @@ from agents.learned.recipes import DEFAULT_STEPS, RECIPES, recipe_of
 from agents.learned.run_folder import RunFolder, model_file
 from agents.learned.settings import MAX_STEPS, TrainSettings
 from agents.learned.signatures import check_own_learner, takes_four_arguments
-from agents.scoring.notes import Origin
-from agents.scoring.predictor import sees_clock
-from agents.scoring.setting import Setting
+from agents.scoring.comparison.entry import Origin
+from agents.scoring.episodes.setting import Setting
+from agents.scoring.rollout.predictor import sees_clock
 from agents.scoring.wrappers.wrapped import WrapperError
 from marc_env import InputError, Scenario
 from marc_env.errors import whole

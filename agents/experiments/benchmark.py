@@ -9,9 +9,9 @@ from typing import Any
 
 from agents.analytic.catalogue import standard_agents
 from agents.experiments import vouching
+from agents.experiments.agent_arguments import as_entrants, as_names, check_names, check_versus
 from agents.experiments.agent_specs import Analytic, Entrant, Learner
 from agents.experiments.cluster import DaskExecutor
-from agents.experiments.entrants import as_entrants, as_names, check_names, check_versus
 from agents.experiments.executors import LocalExecutor, usable_cores
 from agents.experiments.jobs import RECORD, Job
 from agents.experiments.manifest import (
@@ -28,7 +28,7 @@ from agents.experiments.redo import (
 )
 from agents.experiments.summary import stored_baselines, summarise
 from agents.scoring.arguments import unpack_named
-from agents.scoring.baseline_scores import BaselineScores
+from agents.scoring.comparison.baseline_scores import BaselineScores
 from agents.scoring.protocol import Protocol
 from agents.support.progress import Report, silent
 from agents.support.records import describe

@@ -12,11 +12,11 @@ from threadpoolctl import threadpool_limits
 from agents.experiments.agent_specs import Entrant, Learner, OwnLearner
 from agents.learned.run_folder import RunFolder, run_config
 from agents.learned.settings import TrainSettings
-from agents.scoring.baseline_scores import BaselineScores, evaluate_baselines
-from agents.scoring.playing import play
+from agents.scoring.comparison.baseline_scores import BaselineScores, evaluate_baselines
+from agents.scoring.comparison.scorecard import evaluation_in
+from agents.scoring.episodes.setting import Setting
 from agents.scoring.protocol import Protocol, split_trace
-from agents.scoring.scorecard import evaluation_in
-from agents.scoring.setting import Setting
+from agents.scoring.rollout.loop import play
 from agents.support.records import describe, library_versions
 from agents.support.storage import write_json
 from marc_env import SCENARIOS, Scenario

@@ -4,25 +4,26 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-from agents.experiments.agent_specs import Entrant, Given
-from agents.experiments.entrants import (
+from agents.experiments.agent_arguments import (
     as_entrant,
     as_entrants,
     check_names,
     check_versus,
     users_names,
 )
+from agents.experiments.agent_specs import Entrant, Given
 from agents.report.card import Scorecard
 from agents.scoring.arguments import resolve
-from agents.scoring.baseline_scores import evaluate_baselines
-from agents.scoring.model_checks import layers
-from agents.scoring.outcome import Evaluation
-from agents.scoring.playing import play
-from agents.scoring.predictor import Player
+from agents.scoring.comparison.baseline_scores import evaluate_baselines
+from agents.scoring.comparison.entry import Entry
+from agents.scoring.comparison.result import Result, is_bounded
+from agents.scoring.episodes.setting import Setting
 from agents.scoring.protocol import Protocol
-from agents.scoring.regret import OWN_MASKS, OWN_REWARD, Referee, no_regret
-from agents.scoring.result import Entry, Result, is_bounded
-from agents.scoring.setting import Setting
+from agents.scoring.rollout.evaluation import Evaluation
+from agents.scoring.rollout.loop import play
+from agents.scoring.rollout.model_checks import layers
+from agents.scoring.rollout.predictor import Player
+from agents.scoring.rollout.regret import OWN_MASKS, OWN_REWARD, Referee, no_regret
 from agents.support.progress import Report, silent
 from agents.support.seeds import Purpose
 from marc_env import Scenario

@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 
 from agents import legacy
+from agents.experiments.agent_arguments import users_names
 from agents.experiments.agent_specs import Entrant
-from agents.experiments.entrants import users_names
 from agents.experiments.jobs import Job
-from agents.scoring.baseline_scores import BaselineScores
-from agents.scoring.held_out import split_trace
-from agents.scoring.learning_speed import speed_over_seeds
-from agents.scoring.outcome import Evaluation
-from agents.scoring.result import Entry, Result, Row, is_bounded
+from agents.scoring.comparison.baseline_scores import BaselineScores
+from agents.scoring.comparison.entry import Entry
+from agents.scoring.comparison.learning_speed import speed_over_seeds
+from agents.scoring.comparison.result import Result, Row, is_bounded
+from agents.scoring.episodes.held_out import split_trace
+from agents.scoring.rollout.evaluation import Evaluation
 from agents.scoring.statistics import Interval, interquartile_mean, widened
 from agents.support.records import library_versions
 

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from agents.experiments.agent_arguments import as_entrants, as_names
 from agents.experiments.agent_specs import Entrant
 from agents.experiments.benchmark import run_benchmark
-from agents.experiments.entrants import as_entrants, as_names
 from agents.experiments.varied_learners import VariedLearners, is_hyperparameter, warn_if_ambiguous
 from agents.pictures.front import RULES, draw_front, front_table
 from agents.pictures.sweep import draw_sweep
@@ -19,7 +19,7 @@ from agents.report import plotting
 from agents.report.scores import has_prices
 from agents.report.text import for_spreadsheet, full_name
 from agents.scoring.arguments import unpack, unpack_named
-from agents.scoring.metrics import METRICS, OF_REGRET
+from agents.scoring.rollout.metrics import METRICS, OF_REGRET
 from agents.support.storage import write_text
 from marc_env import InputError, Scenario, solve_front
 from marc_env.errors import choice, real, whole

@@ -9,12 +9,12 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from agents.experiments.agent_arguments import split_key
 from agents.experiments.agent_specs import Entrant, Learner, OwnLearner
-from agents.experiments.entrants import split_key
 from agents.experiments.jobs import slug
 from agents.learned.recipes import RECIPES
 from agents.learned.settings import HYPERPARAMETERS
-from agents.scoring.metrics import METRICS
+from agents.scoring.rollout.metrics import METRICS
 from marc_env import InputError
 from marc_env.scenario.keywords import DECLARED
 

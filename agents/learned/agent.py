@@ -27,8 +27,8 @@ from agents.sb3.informed import InformedPolicy
 from agents.sb3.prices import PricePolicy
 from agents.scoring.arguments import unpack
 from agents.support.records import from_description, rules_from, same_channel, table_of
+from agents.support.rng_lock import global_generators
 from agents.support.torch_threads import fork_safe_torch
-from agents.support.turns import global_generators
 from marc_env import InputError, Scenario
 from marc_env.envs.observation import HIGH, encode, masks_from
 from marc_env.errors import whole

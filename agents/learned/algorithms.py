@@ -15,7 +15,7 @@ from stable_baselines3.common.vec_env import VecEnv
 
 from agents.learned.named_code import is_name
 from agents.learned.recipes import Recipe, recipe_of
-from agents.sb3.copies import CopiesBuffer
+from agents.sb3.buffers import CopiesBuffer
 from agents.sb3.prices import PricePolicy
 from agents.sb3.scorer import ScorerPolicy, rules_of
 from agents.support.records import outline, rules_from

@@ -12,13 +12,13 @@ from stable_baselines3.common.vec_env import VecNormalize
 from agents.learned.curves import Scalars, point_is_due
 from agents.learned.dashboards import describe_run, model_settings
 from agents.learned.recorder import History, Recorder
-from agents.sb3.aids import Clock
+from agents.sb3.vec_wrappers import Clock
 from agents.scoring.arguments import resolve
-from agents.scoring.baseline_scores import evaluate_baselines
-from agents.scoring.predictor import Player
+from agents.scoring.comparison.baseline_scores import evaluate_baselines
 from agents.scoring.protocol import Protocol
+from agents.scoring.rollout.predictor import Player
 from agents.support.records import outline
-from agents.support.turns import global_draws_undone
+from agents.support.rng_lock import global_draws_undone
 from marc_env import Scenario
 from marc_env.errors import whole
 

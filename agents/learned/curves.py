@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from agents.scoring.baseline_scores import BaselineScores
-from agents.scoring.metrics import METRICS
-from agents.scoring.outcome import Evaluation
-from agents.scoring.playing import play
-from agents.scoring.result import metrics_of
-from agents.scoring.setting import Setting
+from agents.scoring.comparison.baseline_scores import BaselineScores
+from agents.scoring.comparison.result import metrics_of
+from agents.scoring.episodes.setting import Setting
+from agents.scoring.rollout.evaluation import Evaluation
+from agents.scoring.rollout.loop import play
+from agents.scoring.rollout.metrics import METRICS
 
 # The tags of the main curves. TensorBoard sorts its groups by name and opens on the first. It sorts
 # the tags in a group too, and these names keep them in this order.

@@ -7,9 +7,9 @@ from torch.utils.tensorboard import summary
 
 from agents.learned.curves import HEADLINE, MISTAKE, REGRET, Scalars, approximate, marked
 from agents.learned.settings import HYPERPARAMETERS
-from agents.scoring.baseline_scores import BaselineScores
-from agents.scoring.outcome import Evaluation
-from agents.scoring.setting import Setting
+from agents.scoring.comparison.baseline_scores import BaselineScores
+from agents.scoring.episodes.setting import Setting
+from agents.scoring.rollout.evaluation import Evaluation
 from agents.support.records import scenario_name
 from marc_env.theory.optimum.mistakes import MISTAKES
 

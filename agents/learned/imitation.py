@@ -17,8 +17,8 @@ from agents.learned.adam import EagerAdam
 from agents.learned.limits import MAX_ROLLOUT_VALUES, under_wrapper
 from agents.learned.models import training_env
 from agents.learned.settings import TrainSettings
-from agents.sb3.aids import Clock
 from agents.sb3.informed import InformedPolicy
+from agents.sb3.vec_wrappers import Clock
 from agents.scoring.arguments import resolve
 from agents.scoring.protocol import Protocol
 from agents.scoring.wrappers.wrapped import wrapped_in

@@ -29,10 +29,10 @@ from agents.learned.run import Run
 from agents.learned.run_folder import RunFolder
 from agents.learned.signatures import takes_four_arguments
 from agents.learned.users_model import stored_bytes
-from agents.scoring.setting import Setting
+from agents.scoring.episodes.setting import Setting
 from agents.scoring.wrappers.wrapped import wrapped_in
 from agents.support.progress import Report
-from agents.support.turns import global_draws_undone
+from agents.support.rng_lock import global_draws_undone
 from marc_env import InputError
 
 _LONG_SETUP = 5.0  # seconds before a learner's first point, from which a note mentions them

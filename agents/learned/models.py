@@ -28,15 +28,15 @@ from agents.learned.model_file import ModelFile, cause, read_entry
 from agents.learned.named_code import code_digests, is_library
 from agents.learned.recipes import recipe_of
 from agents.learned.spaces import space_from
-from agents.sb3.aids import Clock, ExcessReward, with_clock_space
 from agents.sb3.informed import InformedPolicy
 from agents.sb3.vec_env import MarcVecEnv
+from agents.sb3.vec_wrappers import Clock, ExcessReward, with_clock_space
 from agents.scoring.wrappers.preview import Preview
 from agents.scoring.wrappers.wrapper import Wrapper
 from agents.support.records import describe, rules_from
+from agents.support.rng_lock import global_generators
 from agents.support.seeds import stream
 from agents.support.torch_threads import fork_safe_torch
-from agents.support.turns import global_generators
 from marc_env import InputError, InputWarning, MarcVectorEnv, Scenario
 from marc_env.envs.observation import action_space, observation_space
 from marc_env.rules import user_shares

@@ -12,8 +12,8 @@ from agents.learned.limits import check_changes
 from agents.learned.models import require_finite
 from agents.learned.recorder import History, Recorder
 from agents.learned.run_folder import RunFolder
-from agents.scoring.metrics import Tally
-from agents.scoring.model_checks import running_statistics
+from agents.scoring.rollout.metrics import Tally
+from agents.scoring.rollout.model_checks import running_statistics
 from agents.scoring.wrappers.wrapped import wrapped_in
 from agents.support.progress import Report
 

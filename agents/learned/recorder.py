@@ -8,11 +8,11 @@ from time import perf_counter
 from typing import Any
 
 from agents.learned.curves import Scalars, Validation, curve_point
-from agents.scoring.baseline_scores import BaselineScores
-from agents.scoring.learning_speed import learning_speed
-from agents.scoring.metrics import Tally
-from agents.scoring.setting import Setting
-from agents.support.turns import global_draws_undone
+from agents.scoring.comparison.baseline_scores import BaselineScores
+from agents.scoring.comparison.learning_speed import learning_speed
+from agents.scoring.episodes.setting import Setting
+from agents.scoring.rollout.metrics import Tally
+from agents.support.rng_lock import global_draws_undone
 from agents.support.work_queue import WorkQueue
 
 

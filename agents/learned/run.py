@@ -9,7 +9,7 @@ from agents.learned.event_log import EventLog
 from agents.learned.models import vector_env
 from agents.learned.monitor import Monitor
 from agents.learned.recorder import Recorder
-from agents.scoring.setting import Setting
+from agents.scoring.episodes.setting import Setting
 from agents.support.progress import Report
 from agents.support.seeds import stream
 from marc_env.errors import whole

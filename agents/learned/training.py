@@ -22,14 +22,15 @@ from agents.learned.signatures import check_own_learner
 from agents.report.card import Scorecard
 from agents.report.scores import bound_note
 from agents.scoring.arguments import unpack
-from agents.scoring.baseline_scores import BaselineScores, evaluate_baselines
-from agents.scoring.held_out import split_trace, trace_rows
-from agents.scoring.outcome import Evaluation
-from agents.scoring.playing import play
-from agents.scoring.predictor import sees_clock
+from agents.scoring.comparison.baseline_scores import BaselineScores, evaluate_baselines
+from agents.scoring.comparison.entry import Entry
+from agents.scoring.comparison.result import Result
+from agents.scoring.episodes.held_out import split_trace, trace_rows
+from agents.scoring.episodes.setting import Setting
 from agents.scoring.protocol import Protocol
-from agents.scoring.result import Entry, Result
-from agents.scoring.setting import Setting
+from agents.scoring.rollout.evaluation import Evaluation
+from agents.scoring.rollout.loop import play
+from agents.scoring.rollout.predictor import sees_clock
 from agents.support.progress import Report, silent
 from agents.support.records import table_of
 from agents.support.storage import atomic, locked, read_json, write_json

@@ -12,10 +12,10 @@ from agents.learned.models import rebuild_model
 from agents.learned.named_code import as_data, code_digests
 from agents.learned.settings import HYPERPARAMETERS
 from agents.learned.spaces import normalisation_as_data, space_as_data
-from agents.scoring.model_checks import clock_of, running_statistics
-from agents.scoring.playing import play
-from agents.scoring.predictor import Player, shape_of
-from agents.scoring.setting import Setting
+from agents.scoring.episodes.setting import Setting
+from agents.scoring.rollout.loop import play
+from agents.scoring.rollout.model_checks import clock_of, running_statistics
+from agents.scoring.rollout.predictor import Player, shape_of
 from agents.support.records import describe
 from marc_env import InputError, Scenario
 

@@ -30,14 +30,30 @@ _HOMES = {
     "split_trace": "agents.scoring.protocol",
     "trace_rows": "agents.scoring.protocol",
 }
+# Today's modules that had another name.
+_MODULES = {
+    "agents.analytic.greedy": "agents.analytic.priced",
+    "agents.experiments.agent_arguments": "agents.experiments.entrants",
+    "agents.sb3.buffers": "agents.sb3.copies",
+    "agents.sb3.mean_gain_features": "agents.sb3.placement",
+    "agents.sb3.queue_features": "agents.sb3.places",
+    "agents.sb3.vec_wrappers": "agents.sb3.aids",
+    "agents.scoring.comparison.result": "agents.scoring.result",
+    "agents.scoring.comparison.scorecard": "agents.scoring.scorecard",
+    "agents.scoring.episodes.placements": "agents.scoring.placements",
+    "agents.scoring.episodes.setting": "agents.scoring.setting",
+    "agents.scoring.rollout.loop": "agents.scoring.playing",
+    "agents.scoring.rollout.predictor": "agents.scoring.predictor",
+    "agents.support.rng_lock": "agents.support.turns",
+}
 # The attributes that our classes have gained.
 _GAINED = {
     "Evaluation": {"masked"},
     "LearnedAgent": {"ignores_masks"},
     "_RoundRobin": {"_order"},
 }
-# Our classes whose old attributes cannot be worked out, such as an environment's working space.
 _LATER_KEYWORDS = ("delay_price", "energy_price", "idle")
+# Our classes whose old attributes cannot be worked out, such as an environment's working space.
 _LOST = {"MarcEnv", "MarcVectorEnv", "ScoreCallback", "Scorecard"}
 
 
@@ -75,7 +91,7 @@ class OldWalk(Walk):
             return "marc_env.theory.programme"
         if module.startswith("marc_env.theory."):  # it had no folders
             return f"marc_env.theory.{module.rpartition('.')[2]}"
-        return _HOMES.get(code.__qualname__, module)
+        return _HOMES.get(code.__qualname__) or _MODULES.get(module, module)
 
     def _function(self, function: FunctionType) -> list[Any]:
         if function.__qualname__ == "LearnedAgent.predict" and is_ours(function.__module__):

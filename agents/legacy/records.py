@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from agents.legacy import corrected
-from agents.scoring.placements import placements_for
+from agents.scoring.episodes.placements import placements_for
 from agents.scoring.statistics import ratio
 from marc_env import Scenario
 

@@ -11,8 +11,8 @@ import numpy as np
 from agents.analytic.expert import LambdaPolicy
 from agents.analytic.optimal import OptimalPolicy
 from agents.analytic.round_robin import BAPolicy, MMLPolicy, single_user_form
-from agents.scoring.playing import play
-from agents.scoring.setting import Setting
+from agents.scoring.episodes.setting import Setting
+from agents.scoring.rollout.loop import play
 from marc_env import Scenario, fixed_schedule_rates, make_scenario, solve_lambda
 
 ACCESS_LIMITS = ((1, 1), (2, 2), (3, 3), (3, 4))  # the pairs (K_R, K_B)

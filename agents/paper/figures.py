@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from agents.paper import data as paper_data
 from agents.report import plotting
-from agents.scoring.setting import MAX_SLOTS
+from agents.scoring.episodes.setting import MAX_SLOTS
 from agents.support.progress import Report, silent
 from agents.support.storage import require_vacant, write_text
 from marc_env.errors import whole

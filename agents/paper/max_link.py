@@ -11,11 +11,11 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from agents.analytic.priced import MaxLinkPolicy
+from agents.analytic.greedy import MaxLinkPolicy
 from agents.report import plotting
-from agents.scoring.playing import play
-from agents.scoring.result import metrics_of
-from agents.scoring.setting import Setting
+from agents.scoring.comparison.result import metrics_of
+from agents.scoring.episodes.setting import Setting
+from agents.scoring.rollout.loop import play
 from agents.support.progress import Report, silent
 from agents.support.storage import require_vacant, write_text
 from marc_env import Scenario

@@ -11,9 +11,9 @@ from gymnasium.wrappers import TimeLimit
 from PIL import Image
 
 from agents.base import Agent, Array
-from agents.scoring.playing import under_wrapper
-from agents.scoring.predictor import Player
-from agents.scoring.setting import Setting
+from agents.scoring.episodes.setting import Setting
+from agents.scoring.rollout.loop import under_wrapper
+from agents.scoring.rollout.predictor import Player
 from agents.scoring.wrappers.wrapper import Wrapper
 from agents.support.progress import Report, silent
 from agents.support.seeds import stream

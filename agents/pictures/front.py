@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from agents.report import plotting
-from agents.report.looks import Look, looks_of
+from agents.report.styles import Look, looks_of
 from marc_env.theory.optimum.front import Front
 
 RULES = ("capped", "drift")  # the literature's rules, whose points are joined to curves

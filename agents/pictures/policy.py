@@ -9,13 +9,13 @@ from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
+from agents.analytic.greedy import rate_scale
 from agents.analytic.optimal import PlannerPolicy
-from agents.analytic.priced import rate_scale
 from agents.analytic.tuned import TunedPolicy
 from agents.base import Agent, Array
 from agents.pictures.agent import needs_its_wrapper
 from agents.report import plotting
-from agents.scoring.predictor import predictor, require_fit
+from agents.scoring.rollout.predictor import predictor, require_fit
 from marc_env import InputError, Scenario
 from marc_env.cell.actions import DIRECT, FORWARD, STORE
 from marc_env.cell.links import from_db, to_db

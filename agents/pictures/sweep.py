@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from agents.report import plotting
-from agents.report.looks import Look, looks_of
+from agents.report.styles import Look, looks_of
 from agents.scoring.bounds import KINDS
-from agents.scoring.metrics import METRICS
+from agents.scoring.rollout.metrics import METRICS
 from marc_env import Scenario
 
 _PARAMETER_LABELS = {

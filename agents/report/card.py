@@ -12,11 +12,11 @@ from agents.report.losses import costliest_mistake
 from agents.report.scores import CARD, bound_note, score_tables
 from agents.report.table import FREE_WIDTH, Table
 from agents.report.text import printable
-from agents.scoring.baseline_scores import OPTIMUM
-from agents.scoring.metrics import OF_REGRET
-from agents.scoring.regret import OWN_MASKS, OWN_REWARD
-from agents.scoring.result import Result, Row
-from agents.scoring.scorecard import rows_in, scorecard
+from agents.scoring.comparison.baseline_scores import OPTIMUM
+from agents.scoring.comparison.result import Result, Row
+from agents.scoring.comparison.scorecard import rows_in, scorecard
+from agents.scoring.rollout.metrics import OF_REGRET
+from agents.scoring.rollout.regret import OWN_MASKS, OWN_REWARD
 from agents.support.records import scenario_name
 from marc_env import InputError
 

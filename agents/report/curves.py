@@ -7,8 +7,8 @@ import pandas as pd
 
 from agents.report.scores import Summary, has_shares, rows_of, short_bound_name
 from agents.report.text import for_spreadsheet, full_name
-from agents.scoring.learning_speed import Point, score_at
-from agents.scoring.result import Row
+from agents.scoring.comparison.learning_speed import Point, score_at
+from agents.scoring.comparison.result import Row
 from agents.scoring.statistics import mean_interval
 from agents.support.records import table_of
 

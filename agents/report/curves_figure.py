@@ -12,7 +12,7 @@ from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from agents.report import plotting
 from agents.report.curves import Curves
-from agents.report.looks import BOUND, Look
+from agents.report.styles import BOUND, Look
 from agents.report.text import full_name, label
 
 _ROW_INCHES = 1.3  # of one scenario

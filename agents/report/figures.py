@@ -11,11 +11,11 @@ from matplotlib.figure import Figure
 from agents.report import plotting
 from agents.report.curves import Curves
 from agents.report.curves_figure import curves_height, draw_curves
-from agents.report.looks import BOUND, Look, looks_of
 from agents.report.regret_figure import draw_regrets, regret_height, regrets_of
 from agents.report.scores import Summary, rows_of, short_bound_name
+from agents.report.styles import BOUND, Look, looks_of
 from agents.report.text import full_name, label
-from agents.scoring.result import Row
+from agents.scoring.comparison.result import Row
 
 _PAGE_INCHES = 8.0  # scenarios that make a figure taller go on in another
 _FILE = re.compile(r"(curves|regret)(-\d+)?\.(png|pdf)")

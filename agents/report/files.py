@@ -21,8 +21,8 @@ from agents.report.scores import (
 )
 from agents.report.table import Table
 from agents.report.text import for_latex, for_markdown, for_spreadsheet, full_name
-from agents.scoring.learning_speed import MEASURES, PERCENTS
-from agents.scoring.metrics import DELAYS, METRICS, OF_REGRET
+from agents.scoring.comparison.learning_speed import MEASURES, PERCENTS
+from agents.scoring.rollout.metrics import DELAYS, METRICS, OF_REGRET
 from agents.support.storage import write_json, write_text
 from marc_env.theory.optimum.mistakes import MISTAKES
 

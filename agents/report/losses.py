@@ -5,8 +5,8 @@ from typing import Any
 
 from agents.report.table import Table
 from agents.report.text import MISSING, label, printable
-from agents.scoring.learning_speed import PERCENTS
-from agents.scoring.result import Row
+from agents.scoring.comparison.learning_speed import PERCENTS
+from agents.scoring.comparison.result import Row
 from marc_env.theory.optimum.mistakes import MISTAKES, in_words
 
 _REGRET_NOTE = (

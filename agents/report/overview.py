@@ -19,7 +19,7 @@ from agents.report.scores import (
 from agents.report.table import Table
 from agents.report.text import MISSING, for_latex, label, lines_of, percent
 from agents.scoring.bounds import KINDS
-from agents.scoring.result import Row
+from agents.scoring.comparison.result import Row
 
 _TITLE_CHARACTERS = 14  # in one line of an agent's name
 _NAME_CHARACTERS = 22  # and of a scenario's

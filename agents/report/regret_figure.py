@@ -12,11 +12,11 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from agents.report import plotting
-from agents.report.looks import Look
 from agents.report.losses import has_regret, in_percent, regret_title, suit_percent
 from agents.report.scores import Summary, rows_of
+from agents.report.styles import Look
 from agents.report.text import full_name, label
-from agents.scoring.result import Row
+from agents.scoring.comparison.result import Row
 from marc_env.theory.optimum.mistakes import MISTAKES
 
 # Paul Tol's light colours, which no agent has.

@@ -6,10 +6,10 @@ from typing import Any
 
 from agents.report.table import Table
 from agents.report.text import MISSING, fixed, label, percent, printable
-from agents.scoring.baseline_scores import OPTIMUM
 from agents.scoring.bounds import KINDS
-from agents.scoring.metrics import DELAYS, METRICS
-from agents.scoring.result import Row
+from agents.scoring.comparison.baseline_scores import OPTIMUM
+from agents.scoring.comparison.result import Row
+from agents.scoring.rollout.metrics import DELAYS, METRICS
 
 Summary = dict[str, Any]  # a benchmark's `results.json`
 Columns = dict[str, list[str]]  # each column's title, and its cell in each row

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from agents.base import Array
 from agents.sb3.arrays import Values, library_of, like, softmax
 from agents.sb3.reward_check import check_reward
-from agents.scoring.model_checks import model_of
+from agents.scoring.rollout.model_checks import model_of
 from marc_env import InputError, Scenario
 from marc_env.cell.layout import require_plain
 

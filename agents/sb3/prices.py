@@ -14,8 +14,8 @@ from agents.base import Array
 from agents.sb3.arrays import Values, expm1, library_of, like, log1p, sigmoid, softplus, through
 from agents.sb3.features import rate_unit
 from agents.sb3.informed import CURVE_INPUTS, InformedPolicy, mlp, saturating_worth
-from agents.sb3.placement import mean_capacity, usual_gains
-from agents.sb3.places import BACKLOG_FREE, PLACE_FEATURES, Places, describe_places
+from agents.sb3.mean_gain_features import mean_capacity, usual_gains
+from agents.sb3.queue_features import BACKLOG_FREE, PLACE_FEATURES, Places, describe_places
 from marc_env import InputError, Scenario
 from marc_env.cell.actions import STORE
 from marc_env.cell.layout import Layout, Observation

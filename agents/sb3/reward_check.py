@@ -13,9 +13,9 @@ from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import VecMonitor, VecNormalize
 
 from agents.base import Array
-from agents.sb3.aids import Clock, ExcessReward, best_direct_rate
 from agents.sb3.vec_env import MarcVecEnv
-from agents.scoring.model_checks import layers
+from agents.sb3.vec_wrappers import Clock, ExcessReward, best_direct_rate
+from agents.scoring.rollout.model_checks import layers
 from marc_env import InputWarning, Scenario
 from marc_env.envs.observation import read
 from marc_env.rules.action_outcomes import action_rewards, batch_limit, outcomes

@@ -1,12 +1,11 @@
 """Scoring: evaluating an agent, and comparing it with the baselines and the upper bounds.
 
-One score is made in five steps.
+`arguments` and `protocol` take what the user asks for. Each step after that has a folder.
 
-1. `arguments.resolve` turns the user's scenario and `Protocol` into a `Setting`, which fixes the
-   episodes and their channels. Every agent gets the same ones.
-2. `baseline_scores.evaluate_baselines` evaluates the baselines there, and computes the `bounds`.
-3. `playing.play` rolls the agent out, sums its `metrics`, and returns an `Evaluation`.
-4. `result.Result` divides the agent's throughput by the tightest bound, and takes the 95% intervals
-   from `statistics`.
-5. `scorecard.scorecard` puts that result into the form of `result.json`.
+1. `episodes` fixes what is scored, as a `Setting`. Every agent gets the same channels.
+2. `rollout` plays an agent on those episodes, and returns an `Evaluation`.
+3. `comparison` evaluates the baselines too, and divides each score by the tightest of the `bounds`.
+   Its `Result` takes the 95% intervals from `statistics`.
+
+`wrappers` applies a user's Gymnasium wrapper, in scoring and in training.
 """

@@ -8,8 +8,8 @@ from typing import Any
 
 import gymnasium as gym
 
+from agents.scoring.episodes.setting import MAX_SLOTS, Setting
 from agents.scoring.protocol import Protocol
-from agents.scoring.setting import MAX_SLOTS, Setting
 from agents.scoring.wrappers.preview import LONGEST_EPISODE, Preview
 from agents.scoring.wrappers.stack import (
     GYMNASIUM_WRAPPERS,

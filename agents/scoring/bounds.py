@@ -16,7 +16,7 @@ import numpy as np
 
 from agents.analytic.catalogue import standard_agents
 from agents.base import Array
-from agents.scoring.setting import Setting
+from agents.scoring.episodes.setting import Setting
 from agents.scoring.statistics import ROUNDING
 from marc_env import Scenario
 from marc_env.theory.bounds.fitting import needs_network

@@ -4,10 +4,10 @@ import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
-from agents.scoring.held_out import split_trace, trace_rows
-from agents.scoring.outcome import Evaluation
-from agents.scoring.playing import play
-from agents.scoring.setting import MAX_EPISODES, MAX_SLOTS, Rows, Setting
+from agents.scoring.episodes.held_out import split_trace, trace_rows
+from agents.scoring.episodes.setting import MAX_EPISODES, MAX_SLOTS, Rows, Setting
+from agents.scoring.rollout.evaluation import Evaluation
+from agents.scoring.rollout.loop import play
 from agents.scoring.wrappers.wrapper import Wrapper
 from agents.support.seeds import Purpose
 from marc_env import Scenario

@@ -18,7 +18,7 @@ from agents import (
     RandomPolicy,
     evaluate,
 )
-from agents.scoring.setting import evaluation_channels
+from agents.scoring.episodes.setting import evaluation_channels
 from agents.support.seeds import stream
 from marc_env import InputError, MarcEnv, Scenario, fixed_schedule_rates, make_scenario
 from marc_env.envs.observation import encode

@@ -31,8 +31,8 @@ from agents.cli import flags
 from agents.learned import monitor
 from agents.learned.settings import RECIPES
 from agents.sb3.prices import _Scores
+from agents.scoring.episodes.setting import evaluation_inputs
 from agents.scoring.protocol import Protocol
-from agents.scoring.setting import evaluation_inputs
 from marc_env import InputError, Scenario, hindsight_bound, make_scenario
 from marc_env.envs.feed import Feed
 from marc_env.envs.observation import read

@@ -204,7 +204,7 @@ def reproduced(tmp_path_factory):
     folder = tmp_path_factory.mktemp("reproduce") / "paper"
     with own_cache() as patch:
         unknown = types.SimpleNamespace(are_known=lambda _: False)  # as in `no_user_shares`
-        patch.setattr("agents.scoring.playing.user_shares", unknown)
+        patch.setattr("agents.scoring.rollout.loop.user_shares", unknown)
         patch.setattr("agents.paper.data.BUFFER_SIZES", (0, 2, 4))
         patch.setitem(plotting._STYLE, "savefig.dpi", 50)
         smaller_samples(patch, 2**13, 512)
@@ -377,5 +377,5 @@ def test_a_file_outside_a_run_is_judged_as_a_model(marc, tmp_path, monkeypatch, 
         raise InputError(f"{path} is foreign")
 
     (tmp_path / "best_model.zip").touch()
-    monkeypatch.setattr("agents.experiments.entrants.StoredRun.open", refuse)
+    monkeypatch.setattr("agents.experiments.agent_arguments.StoredRun.open", refuse)
     assert marc(command, "best_model.zip")[2] == "Error: best_model.zip is foreign\n"

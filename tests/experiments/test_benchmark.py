@@ -15,9 +15,9 @@ import pytest
 
 from agents import TrainSettings
 from agents.analytic.catalogue import standard_agents
+from agents.experiments.agent_arguments import parse_entrants, parse_learner
 from agents.experiments.benchmark import run_benchmark
 from agents.experiments.cluster import DaskExecutor
-from agents.experiments.entrants import parse_entrants, parse_learner
 from agents.experiments.executors import usable_cores
 from agents.experiments.jobs import Job, slug
 from agents.learned.run_folder import RunFolder

@@ -17,7 +17,7 @@ from tensorboard.plugins.hparams import api_pb2, backend_context, list_session_g
 import agents
 from agents.learned.curves import point_is_due
 from agents.report.losses import speed_table
-from agents.scoring.learning_speed import learning_speed, speed_over_seeds
+from agents.scoring.comparison.learning_speed import learning_speed, speed_over_seeds
 from marc_env import make_scenario
 from marc_env.theory.optimum.mistakes import MISTAKES
 

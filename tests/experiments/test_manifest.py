@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from agents import Protocol, TrainSettings, run_benchmark
-from agents.experiments.entrants import Analytic, Given, Learner
+from agents.experiments.agent_arguments import Analytic, Given, Learner
 from agents.experiments.jobs import RECORD, Job
 from agents.experiments.manifest import MANIFEST, record_settings
 from agents.support.storage import write_json

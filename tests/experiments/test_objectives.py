@@ -16,7 +16,7 @@ from stable_baselines3 import PPO
 
 import agents
 from agents import Protocol
-from agents.scoring.setting import evaluation_channels
+from agents.scoring.episodes.setting import evaluation_channels
 from agents.scoring.statistics import difference_interval
 from marc_env import InputError, InputWarning, MarcEnv, make_scenario
 

@@ -10,7 +10,7 @@ import pytest
 from fixtures import record
 
 import agents
-from agents.experiments.entrants import as_entrants
+from agents.experiments.agent_arguments import as_entrants
 from agents.experiments.jobs import RECORD, Job
 from agents.experiments.manifest import notes_on_reuse, record_settings
 from agents.learned.run_folder import RunFolder
@@ -71,6 +71,13 @@ def test_a_benchmark_restarts_and_keeps_its_results(held):
 def test_the_old_digest_of_a_value_is_worked_out_again(held, expression):
     stored = json.loads(Path("digests.json").read_text())[expression]
     assert OldWalk().fingerprint(record.held_value(expression)).digest == stored
+
+
+@pytest.mark.parametrize(
+    ("name", "digest"), [("MaxLinkPolicy", "9c2087eaf398d114"), ("Clock", "e5475817d1a46a18")]
+)
+def test_a_class_whose_module_was_renamed_has_the_digest_that_release_0_3_gave(name, digest):
+    assert OldWalk().fingerprint(getattr(agents, name)).digest == digest
 
 
 @pytest.mark.parametrize("name", ["global", "closure", "object", "subclass"])

@@ -10,7 +10,7 @@ import pytest
 from stable_baselines3 import PPO
 
 import agents
-from agents.scoring import playing
+from agents.scoring.rollout import loop
 
 pytest.importorskip("optuna", reason="the example of tuning needs Optuna, of the dev extra")
 pytestmark = pytest.mark.usefixtures("rough", "few_points", "no_drawing")
@@ -34,7 +34,7 @@ def prune_the_second(pruner, study, trial):
 
 def test_trials_are_pruned_on_validation_channels_and_the_winner_is_measured(example, marc):
     purposes = []
-    make_player = playing.Player
+    make_player = loop.Player
 
     def player(agent, *rest, **keywords):
         if isinstance(agent, PPO):
@@ -42,7 +42,7 @@ def test_trials_are_pruned_on_validation_channels_and_the_winner_is_measured(exa
         return make_player(agent, *rest, **keywords)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(playing, "Player", player)
+        patch.setattr(loop, "Player", player)
         patch.setattr("optuna.pruners.MedianPruner.prune", prune_the_second)
         study = example.tune()
     steps = {(trial.state.name, trial.last_step) for trial in study.trials}

@@ -17,9 +17,9 @@ from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import agents
-from agents.experiments.entrants import OwnLearner, parse_learner
+from agents.experiments.agent_arguments import OwnLearner, parse_learner
 from agents.experiments.jobs import Job
-from agents.sb3.aids import Clock
+from agents.sb3.vec_wrappers import Clock
 from agents.scoring.protocol import Protocol
 from marc_env import InputError, InputWarning, MarcVectorEnv, Scenario, make_scenario
 

@@ -14,12 +14,12 @@ import pytest
 import agents
 from agents import legacy
 from agents.experiments import cluster
+from agents.experiments.agent_arguments import Analytic, OwnLearner, Plugin
 from agents.experiments.benchmark import run_benchmark
-from agents.experiments.entrants import Analytic, OwnLearner, Plugin
 from agents.experiments.executors import pack
 from agents.experiments.jobs import RECORD, Job, slug
 from agents.experiments.manifest import MANIFEST, record_settings
-from agents.scoring.baseline_scores import evaluate_baselines
+from agents.scoring.comparison.baseline_scores import evaluate_baselines
 from agents.support.records import describe, differences, outline
 from agents.support.storage import write_json
 from marc_env import InputError, InputWarning, Scenario, solve_lambda, solve_programme

@@ -9,7 +9,7 @@ import pytest
 import agents
 from agents import Protocol, TrainSettings
 from agents.cli.sweep import _parse
-from agents.experiments.entrants import as_entrants
+from agents.experiments.agent_arguments import as_entrants
 from agents.experiments.varied_learners import is_hyperparameter, warn_if_ambiguous
 
 pytestmark = pytest.mark.usefixtures("rough", "few_points", "no_drawing")

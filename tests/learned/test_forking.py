@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from agents.support.turns import global_generators
+from agents.support.rng_lock import global_generators
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks safely")
 

@@ -15,10 +15,10 @@ from agents.report import plotting
 from agents.report.curves import curves_csv, curves_of, mean_curve
 from agents.report.curves_figure import draw_curves
 from agents.report.files import markdown, write_report
-from agents.report.looks import looks_of
 from agents.report.losses import costliest_mistake
 from agents.report.overview import overview, summary_latex
 from agents.report.regret_figure import draw_regrets, regrets_of
+from agents.report.styles import looks_of
 from marc_env import make_scenario
 
 QUICK = agents.Protocol(episodes=4, slots=20)

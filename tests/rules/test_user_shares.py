@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import agents
-from agents.scoring.metrics import Tally
+from agents.scoring.rollout.metrics import Tally
 from marc_env import InputError, MarcEnv, MarcVectorEnv, Scenario, make_scenario
 
 

@@ -16,7 +16,7 @@ from agents.learned.models import build_model
 from agents.learned.settings import TrainSettings
 from agents.sb3.arrays import through
 from agents.sb3.informed import mlp
-from agents.sb3.places import describe_places
+from agents.sb3.queue_features import describe_places
 from marc_env import MarcEnv, Scenario, make_scenario
 from marc_env.envs.observation import masks_from
 from marc_env.support import elementwise

@@ -12,7 +12,7 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecNormalize
 
 from agents import MarcVecEnv, PricePolicy, ScorerPolicy, evaluate
-from agents.sb3.aids import Clock, ExcessReward
+from agents.sb3.vec_wrappers import Clock, ExcessReward
 from marc_env import SCENARIOS, InputError, InputWarning, MarcVectorEnv, Scenario, make_scenario
 
 OTHER_REWARD = "maximise throughput.*MlpPolicy"

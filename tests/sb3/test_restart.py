@@ -10,7 +10,7 @@ from stable_baselines3.common.vec_env import VecMonitor
 
 from agents import DirectPolicy, MarcVecEnv, TrainSettings
 from agents.learned.models import training_env
-from agents.sb3.aids import Clock, ExcessReward
+from agents.sb3.vec_wrappers import Clock, ExcessReward
 from marc_env import InputError, InputWarning, MarcVectorEnv, Scenario, make_scenario
 
 ID = "marc_env:marc/SlowFading-v0"

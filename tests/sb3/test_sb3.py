@@ -13,9 +13,9 @@ from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecNormalize
 
 from agents import DirectPolicy, MarcVecEnv, ScorerPolicy, evaluate
-from agents.sb3.aids import Clock, ExcessReward
 from agents.sb3.scorer import rules_of
-from agents.scoring.setting import evaluation_channels
+from agents.sb3.vec_wrappers import Clock, ExcessReward
+from agents.scoring.episodes.setting import evaluation_channels
 from agents.support.seeds import stream
 from marc_env import SCENARIOS, InputError, MarcVectorEnv, Scenario, make_scenario
 from marc_env.envs.observation import encode, masks_from

@@ -12,13 +12,14 @@ from shortcuts import coarser_grid, smaller_samples
 import agents
 from agents import FittedPolicy, MyopicPolicy, OptimalPolicy, PlannerPolicy, evaluate
 from agents.scoring import bounds
-from agents.scoring.baseline_scores import BaselineScores, evaluate_baselines
 from agents.scoring.bounds import KINDS, Bound, hindsight_from, sampled_hindsight, tightest
-from agents.scoring.outcome import Evaluation
+from agents.scoring.comparison.baseline_scores import BaselineScores, evaluate_baselines
+from agents.scoring.comparison.entry import Entry
+from agents.scoring.comparison.result import Result
+from agents.scoring.comparison.scorecard import scorecard
+from agents.scoring.episodes.setting import evaluation_channels, evaluation_inputs
 from agents.scoring.protocol import Protocol
-from agents.scoring.result import Entry, Result
-from agents.scoring.scorecard import scorecard
-from agents.scoring.setting import evaluation_channels, evaluation_inputs
+from agents.scoring.rollout.evaluation import Evaluation
 from marc_env import (
     SCENARIOS,
     InputError,

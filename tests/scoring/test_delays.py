@@ -16,9 +16,9 @@ from agents.analytic.catalogue import make_analytic
 from agents.legacy import records
 from agents.report.card import Scorecard
 from agents.report.scores import CARD, score_tables
-from agents.scoring.outcome import Evaluation
-from agents.scoring.result import metrics_of
-from agents.scoring.setting import evaluation_inputs
+from agents.scoring.comparison.result import metrics_of
+from agents.scoring.episodes.setting import evaluation_inputs
+from agents.scoring.rollout.evaluation import Evaluation
 from marc_env import make_scenario
 
 

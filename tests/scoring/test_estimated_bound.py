@@ -10,7 +10,7 @@ import agents
 from agents import FittedPolicy, MyopicPolicy, evaluate
 from agents.learned.curves import Validation, curve_point
 from agents.scoring import bounds
-from agents.scoring.baseline_scores import evaluate_baselines
+from agents.scoring.comparison.baseline_scores import evaluate_baselines
 from agents.scoring.protocol import Protocol
 from marc_env import InputError, InputWarning, Scenario, make_scenario, penalised_gap
 from marc_env.theory.bounds import penalised

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from agents.scoring.metrics import Tally
+from agents.scoring.rollout.metrics import Tally
 from marc_env import Scenario
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import agents
-from agents.scoring.result import metrics_of
+from agents.scoring.comparison.result import metrics_of
 from marc_env import make_scenario
 
 pytestmark = pytest.mark.usefixtures("no_user_shares")

@@ -283,5 +283,5 @@ def test_a_wrapper_that_acts_late_scores_as_in_the_loop_and_is_said_to_remember(
 @pytest.mark.parametrize("name", ["Battery", "AsDict", "NeverReset", *LATE])
 @pytest.mark.parametrize("fitting", [0, 3])
 def test_episodes_too_many_for_one_recording_score_as_in_the_loop(name, fitting, monkeypatch):
-    monkeypatch.setattr("agents.scoring.playing.most_episodes", lambda *arguments: fitting)
+    monkeypatch.setattr("agents.scoring.rollout.loop.most_episodes", lambda *arguments: fitting)
     require_the_loop_s([name], cell=PLACED)

@@ -12,7 +12,7 @@ import agents
 from agents.analytic.optimal import OptimalPolicy
 from agents.pictures.policy import mode_map
 from agents.report.card import Scorecard
-from agents.scoring.scorecard import evaluation_in
+from agents.scoring.comparison.scorecard import evaluation_in
 from marc_env import make_scenario
 
 PACKETS = make_scenario("StrongRelay-v0", k_relay=1, k_base=1, rates=[1], buffer_size=3)

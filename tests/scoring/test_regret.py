@@ -16,8 +16,8 @@ import users_wrappers
 import agents
 from agents import OptimalPolicy, RecordRegret, evaluate, score
 from agents.report.card import Scorecard
-from agents.scoring import regret as regret_module
-from agents.scoring.result import metrics_of
+from agents.scoring.comparison.result import metrics_of
+from agents.scoring.rollout import regret as regret_module
 from marc_env import InputError, MarcEnv, MarcVectorEnv, Scenario, make_scenario
 from marc_env.envs.observation import masks_from
 from marc_env.theory.optimum.mistakes import MISTAKES

@@ -12,7 +12,7 @@ from stable_baselines3.common.vec_env import SubprocVecEnv, VecFrameStack, VecNo
 import agents
 from agents.report.text import for_latex
 from agents.scoring.arguments import unpack
-from agents.scoring.setting import evaluation_channels
+from agents.scoring.episodes.setting import evaluation_channels
 from marc_env import InputError, MarcEnv, MarcVectorEnv, Scenario, make_scenario
 
 ID = "marc/SmallBuffer-v0"
@@ -285,7 +285,7 @@ def test_evaluate_takes_the_seed_flag_of_the_other_commands(marc, tmp_path):
 
 @pytest.mark.parametrize("command", ["evaluate", "train", "benchmark", "sweep --vary RB=0"])
 def test_too_many_episodes_are_refused_before_any_work(marc, tmp_path, monkeypatch, command):
-    monkeypatch.setattr("agents.scoring.baseline_scores._evaluate_plain", None)
+    monkeypatch.setattr("agents.scoring.comparison.baseline_scores._evaluate_plain", None)
     flags = ["--env", "BusyNetwork-v0", "--deadline", "1000", "--episodes", "1851"]
     status, _, error = marc(*command.replace("RB", "R1B").split(), *flags)
     assert status == 2

@@ -11,9 +11,9 @@ from small_runs import tiny
 
 import agents
 from agents import LambdaPolicy, MyopicPolicy, OptimalPolicy, Protocol
-from agents.sb3.placement import mean_capacity, usual_gains
-from agents.scoring.placements import placements_for
-from agents.scoring.setting import evaluation_channels
+from agents.sb3.mean_gain_features import mean_capacity, usual_gains
+from agents.scoring.episodes.placements import placements_for
+from agents.scoring.episodes.setting import evaluation_channels
 from agents.scoring.statistics import share_interval
 from marc_env import InputError, MarcVectorEnv, hindsight_bound, make_scenario, place_users
 from marc_env.envs.feed import Feed

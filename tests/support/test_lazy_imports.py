@@ -7,7 +7,7 @@ import sys
 import pytest
 
 import agents
-from agents.experiments.entrants import Plugin
+from agents.experiments.agent_arguments import Plugin
 from agents.experiments.executors import _attempt, pack
 from agents.experiments.jobs import Job
 from marc_env import InputWarning, Scenario

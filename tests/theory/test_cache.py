@@ -11,7 +11,7 @@ import zipfile
 import numpy as np
 import pytest
 
-from agents.scoring import baseline_scores
+from agents.scoring.comparison import baseline_scores
 from agents.scoring.protocol import Protocol
 from marc_env import Scenario, make_scenario
 from marc_env.support import fingerprint, jit

@@ -13,7 +13,7 @@ from small_runs import curves, tiny
 
 import agents
 from agents import OptimalPolicy, PlannerPolicy, evaluate
-from agents.scoring.setting import evaluation_channels
+from agents.scoring.episodes.setting import evaluation_channels
 from agents.scoring.statistics import share_interval
 from marc_env import (
     InputError,

@@ -11,8 +11,8 @@ from reference import WEAK_RELAY, P, S
 from scipy.special import exp1
 
 from agents import LambdaPolicy, TrustingPolicy, evaluate
-from agents.scoring.outcome import Evaluation
-from agents.scoring.setting import evaluation_channels
+from agents.scoring.episodes.setting import evaluation_channels
+from agents.scoring.rollout.evaluation import Evaluation
 from agents.support.seeds import stream
 from marc_env import LimitError, MarcEnv, Scenario, make_scenario, solve_lambda
 from marc_env.envs.observation import encode

@@ -9,7 +9,7 @@ from scipy import stats
 
 from agents import LambdaPolicy, OptimalPolicy, PlannerPolicy, evaluate
 from agents.analytic.catalogue import make_analytic, standard_agents
-from agents.scoring.setting import evaluation_inputs
+from agents.scoring.episodes.setting import evaluation_inputs
 from marc_env import (
     InputError,
     LimitError,

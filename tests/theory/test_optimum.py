@@ -16,7 +16,7 @@ from agents import (
     RandomPolicy,
     evaluate,
 )
-from agents.scoring.setting import evaluation_channels
+from agents.scoring.episodes.setting import evaluation_channels
 from marc_env import InputError, LimitError, Scenario, hindsight_bound, make_scenario, solve_lambda
 from marc_env.envs.observation import encode
 from marc_env.theory.optimum.bellman import greedy_chain

@@ -14,8 +14,8 @@ from shortcuts import smaller_samples
 
 import agents
 from agents.paper.max_link import closed_form, symmetric_cell
-from agents.scoring.outcome import Evaluation
-from agents.scoring.result import metrics_of
+from agents.scoring.comparison.result import metrics_of
+from agents.scoring.rollout.evaluation import Evaluation
 from marc_env import (
     InputError,
     Scenario,

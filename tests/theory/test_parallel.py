@@ -10,7 +10,7 @@ import warnings
 import pytest
 from shortcuts import own_cache, smaller_samples
 
-from agents.scoring.baseline_scores import evaluate_baselines
+from agents.scoring.comparison.baseline_scores import evaluate_baselines
 from agents.scoring.protocol import Protocol
 from marc_env import InputError, InputWarning, Scenario, make_scenario
 from marc_env.support import cores

@@ -13,8 +13,8 @@ import numpy as np
 from agents.scoring.wrappers.stack import chain_of
 from agents.scoring.wrappers.wrapped import Changes, EndedEarly, Wrapped, WrapperError
 from agents.scoring.wrappers.wrapper import Wrapper
+from agents.support.rng_lock import global_draws_undone
 from agents.support.seeds import stream
-from agents.support.turns import global_draws_undone
 from marc_env import MarcVectorEnv, Scenario
 from marc_env.rules import user_shares
 

@@ -44,7 +44,7 @@ _KNOWN = {
         "stable_baselines3.common.vec_env:VecVideoRecorder",
     ],
     Role.RELIED_ON: [
-        "agents.scoring.record_regret:RecordRegret",
+        "agents.scoring.rollout.record_regret:RecordRegret",
         "gymnasium:Wrapper",
         "gymnasium.vector:VectorWrapper",
         "gymnasium.wrappers:FlattenObservation",
@@ -54,12 +54,12 @@ _KNOWN = {
         "gymnasium.wrappers.vector:RecordEpisodeStatistics",
     ],
     Role.TRAINING_AID: [
-        "agents.sb3.aids:ExcessReward",
+        "agents.sb3.vec_wrappers:ExcessReward",
         "gymnasium.wrappers:NormalizeReward",
         "gymnasium.wrappers.vector:NormalizeReward",
     ],
     Role.OF_THE_MODEL: [
-        "agents.sb3.aids:Clock",
+        "agents.sb3.vec_wrappers:Clock",
         "stable_baselines3.common.vec_env:VecNormalize",
     ],
 }

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from agents.scoring.metrics import METRICS, OF_REGRET
+from agents.scoring.rollout.metrics import METRICS, OF_REGRET
 from agents.scoring.statistics import group_means, mean_interval
 
 

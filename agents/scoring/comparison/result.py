@@ -11,19 +11,19 @@ In the stored keys of a row, "yardstick" means the best baseline.
 import functools
 import math
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from scipy.special import gammaincinv
 
 from agents.base import Array
-from agents.scoring.baseline_scores import OPTIMUM, BaselineScores
 from agents.scoring.bounds import KINDS, Bound, tightest
-from agents.scoring.metrics import DELAYS, METRICS, OF_REGRET
-from agents.scoring.notes import Origin, entry_notes, setting_notes
-from agents.scoring.outcome import Evaluation
-from agents.scoring.setting import Setting
+from agents.scoring.comparison.baseline_scores import OPTIMUM, BaselineScores
+from agents.scoring.comparison.entry import Entry
+from agents.scoring.comparison.notes import entry_notes, setting_notes
+from agents.scoring.episodes.setting import Setting
+from agents.scoring.rollout.evaluation import Evaluation
+from agents.scoring.rollout.metrics import DELAYS, METRICS, OF_REGRET
 from agents.scoring.statistics import (
     ROUNDING,
     Interval,
@@ -55,59 +55,6 @@ _IGNORE_MASKS = (
     "The analytic schedulers do not obey the wrapper's action masks, and the bound is that of the "
     "problem without them."
 )
-
-
-@dataclass(frozen=True)
-class Entry:
-    """One agent's evaluations, and the facts about the agent that a result must report.
-
-    Attributes:
-        name: the agent's name.
-        runs: an evaluation for each training seed, or the agent's only evaluation.
-        sees_clock: whether the agent is a learner with a time feature, which shows the slots left.
-        bounded: whether the agent took the scenario's own actions, so that the bounds hold for it.
-        seeds: the agent's training seeds, if the intervals are to cover the spread of its training.
-        skips_wrapper: whether the agent read the plain observations, though a wrapper changes them.
-        origin: what the agent trained on, if it is a stored run.
-        note: anything else that a table of results must say about the agent.
-        trainings: the record of each run's training, as far as it is known. Its "notes" are shown,
-            and its "imitation" says which baseline the agent has cloned.
-    """
-
-    name: str
-    runs: list[Evaluation]
-    sees_clock: bool = False
-    bounded: bool = True
-    seeds: list[int] = field(default_factory=list)
-    skips_wrapper: bool = False
-    origin: Origin | None = None
-    note: str | None = None
-    trainings: Sequence[dict[str, Any]] = ()
-
-    @property
-    def imitation(self) -> dict[str, Any] | None:
-        """The "expert" that the agent has cloned, and a run's mean "samples" and "seconds"."""
-        records = [training["imitation"] for training in self.trainings if "imitation" in training]
-        if not records:
-            return None
-        means = {key: np.mean([each[key] for each in records]) for key in ("samples", "seconds")}
-        experts = ", ".join(dict.fromkeys(each["expert"] for each in records))
-        return {"expert": experts, "samples": int(means["samples"]), "seconds": means["seconds"]}
-
-    @property
-    def throughputs(self) -> Array:
-        """The agent's throughputs, (runs, episodes), or with placements (runs, placements)."""
-        return np.array([group_means(run.episode_throughput, run.group) for run in self.runs])
-
-    @property
-    def scores(self) -> Array:
-        """The agent's `throughputs`, less the scenario's prices."""
-        return np.array([group_means(run.scores, run.group) for run in self.runs])
-
-    @property
-    def rewards(self) -> Array:
-        """The agent's rewards per slot, shaped as `scores`. Only a wrapper makes the two differ."""
-        return np.array([group_means(run.rewards, run.group) for run in self.runs])
 
 
 def is_bounded(played: Scenario, scenario: Scenario) -> bool:

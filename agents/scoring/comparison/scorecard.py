@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from agents.scoring.metrics import DELAYS, METRICS
-from agents.scoring.outcome import Evaluation
-from agents.scoring.result import Result, Row
+from agents.scoring.comparison.result import Result, Row
+from agents.scoring.rollout.evaluation import Evaluation
+from agents.scoring.rollout.metrics import DELAYS, METRICS
 from agents.support.records import library_versions
 
 # The keys of a row that every scorecard has. A metric is there if it applies to the scenario.

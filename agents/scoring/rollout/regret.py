@@ -12,7 +12,7 @@ from agents.analytic.fitted import FittedPolicy
 from agents.analytic.optimal import OptimalPolicy
 from agents.base import Array
 from agents.scoring.bounds import NoBound, estimate_applies, searched_gap, why_no_optimum
-from agents.scoring.setting import Setting
+from agents.scoring.episodes.setting import Setting
 from agents.scoring.statistics import mean_interval
 from marc_env import InputError, Scenario
 from marc_env.theory.optimum.mistakes import MISTAKES, NO_MISTAKE, Verdicts

@@ -10,7 +10,7 @@ from gymnasium.wrappers import Autoreset
 from agents.analytic.optimal import OptimalPolicy
 from agents.analytic.solved import rounded
 from agents.base import Array
-from agents.scoring.regret import no_regret
+from agents.scoring.rollout.regret import no_regret
 from agents.scoring.wrappers.stack import chain_of, role_of
 from agents.scoring.wrappers.wrapper import time_limit_of
 from marc_env import InputError, Scenario

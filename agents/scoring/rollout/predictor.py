@@ -10,10 +10,10 @@ import gymnasium as gym
 import numpy as np
 
 from agents.base import Agent, Array, slots_left, with_clock
-from agents.scoring.model_checks import clock_of, normaliser
+from agents.scoring.rollout.model_checks import clock_of, normaliser
 from agents.scoring.wrappers.preview import Effect
+from agents.support.rng_lock import global_generators
 from agents.support.torch_threads import fork_safe_torch
-from agents.support.turns import global_generators
 from marc_env import InputError, InputWarning, Scenario
 
 # (observations, state, episode starts, a function that returns the masks) -> (actions, state)

@@ -23,10 +23,10 @@ from agents.scoring.bounds import (
     tightest,
     why_no_optimum,
 )
-from agents.scoring.outcome import Evaluation
-from agents.scoring.playing import play
-from agents.scoring.regret import FittedReferee, Referee, why_not_under_wrapper
-from agents.scoring.setting import Rows, Setting
+from agents.scoring.episodes.setting import Rows, Setting
+from agents.scoring.rollout.evaluation import Evaluation
+from agents.scoring.rollout.loop import play
+from agents.scoring.rollout.regret import FittedReferee, Referee, why_not_under_wrapper
 from agents.scoring.statistics import ROUNDING, group_means, is_clearly_positive
 from agents.scoring.wrappers.preview import Effect
 from agents.scoring.wrappers.wrapped import Changes, WrapperError

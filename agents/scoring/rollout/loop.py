@@ -14,12 +14,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from agents.base import Array
-from agents.scoring.metrics import Tally
-from agents.scoring.model_checks import restore_statistics
-from agents.scoring.outcome import Evaluation
-from agents.scoring.predictor import Player
-from agents.scoring.regret import Referee, RegretMeter
-from agents.scoring.setting import Setting
+from agents.scoring.episodes.setting import Setting
+from agents.scoring.rollout.evaluation import Evaluation
+from agents.scoring.rollout.metrics import Tally
+from agents.scoring.rollout.model_checks import restore_statistics
+from agents.scoring.rollout.predictor import Player
+from agents.scoring.rollout.regret import Referee, RegretMeter
 from agents.scoring.statistics import group_means
 from agents.scoring.wrappers.preview import Preview
 from agents.scoring.wrappers.replay import Recording, in_turn, most_episodes

@@ -1,28 +1,13 @@
 """The notes under a table of results: what was scored, and what the agents had trained on."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
 
-from agents.scoring.held_out import rows_played
-from agents.scoring.placements import FEWEST_PLACEMENTS
-from agents.scoring.setting import Setting
+from agents.scoring.comparison.entry import Entry, Origin
+from agents.scoring.episodes.held_out import rows_played
+from agents.scoring.episodes.placements import FEWEST_PLACEMENTS
+from agents.scoring.episodes.setting import Setting
 from agents.support.records import table_of
 from marc_env.rules.whole_packets import uneven_buffer_note
-
-if TYPE_CHECKING:
-    from agents.scoring.result import Entry
-
-
-class Origin(NamedTuple):
-    """The scenario and the wrapper that a stored run trained on.
-
-    Attributes:
-        scenario: the description of its scenario.
-        protocol: its wrapper's name and digests, as `Protocol.recorded` has them.
-    """
-
-    scenario: dict[str, Any]
-    protocol: dict[str, Any]
 
 
 def setting_notes(setting: Setting) -> list[str]:
@@ -64,7 +49,7 @@ def _placement_notes(setting: Setting) -> list[str]:
     return notes
 
 
-def entry_notes(setting: Setting, entries: Sequence["Entry"], held_out: bool) -> list[str]:
+def entry_notes(setting: Setting, entries: Sequence[Entry], held_out: bool) -> list[str]:
     """Return the notes on the agents: what they observed, and what they had trained on.
 
     `held_out` says that no agent trained on the scored rows of a trace or a table of placements.
@@ -109,7 +94,7 @@ def _wrapper_of_run_notes(setting: Setting, name: str, origin: Origin) -> list[s
     return []
 
 
-def _overlap_notes(setting: Setting, entries: Sequence["Entry"]) -> list[str]:
+def _overlap_notes(setting: Setting, entries: Sequence[Entry]) -> list[str]:
     """Return notes on who may have trained on the scored rows of a trace or placement table."""
     keyword = "trace" if setting.scenario.trace is not None else "placements"
     table = "trace" if keyword == "trace" else "table of placements"

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from agents.scoring.placements import FEWEST_PLACEMENTS
-from agents.scoring.setting import Setting
+from agents.scoring.episodes.placements import FEWEST_PLACEMENTS
+from agents.scoring.episodes.setting import Setting
 from marc_env import InputError, Scenario
 from marc_env.channels import Replay
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from agents.base import Array
-from agents.scoring.placements import Placement, placements_for
+from agents.scoring.episodes.placements import Placement, placements_for
 from agents.scoring.wrappers.preview import Effect, Preview
 from agents.scoring.wrappers.wrapper import Wrapper
 from agents.support.seeds import Purpose, stream

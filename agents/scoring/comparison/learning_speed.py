@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from agents.scoring.baseline_scores import BaselineScores
+from agents.scoring.comparison.baseline_scores import BaselineScores
 
 PERCENTS = ("95", "99")  # of the best baseline's score. They are keys in JSON.
 # The keys of a training's record, each with the key of a curve's point that it is taken from.

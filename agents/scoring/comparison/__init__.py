@@ -1,0 +1,1 @@
+"""Comparing evaluations with the baselines and the bound: shares, intervals and notes."""

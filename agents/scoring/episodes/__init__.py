@@ -1,0 +1,1 @@
+"""What is scored: the episodes, their placements, and the rows held out of training."""

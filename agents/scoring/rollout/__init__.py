@@ -1,0 +1,1 @@
+"""Playing an agent on the scored episodes, and summing its metrics and its regret."""
