@@ -16,7 +16,7 @@ from marc_env.support import Array
 class Agent(ABC):
     """The base class of a scheduler for one scenario. A subclass writes `act`, and gets `predict`.
 
-    It gets the plain observations, also under a wrapper, unless it trained on that wrapper's.
+    It gets the unwrapped environment's observations, unless it was trained on a wrapper's.
 
     Args:
         scenario: the scenario that the agent acts in.
@@ -127,7 +127,7 @@ def slots_left(horizon: int, slot: Array) -> Array:
 
 
 def checked_slots_left(given: ArrayLike, batch: int, horizon: int | None) -> Array:
-    """Return a user's `slots_left` for each of `batch` observations, or raise `InputError`."""
+    """Validate a user's `slots_left` and broadcast it to (batch,), or raise `InputError`."""
     left = np.asarray(given)
     if left.dtype.kind not in "iu" or left.shape not in ((), (batch,)):
         raise InputError(

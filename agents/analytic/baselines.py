@@ -76,7 +76,7 @@ class MyopicPolicy(BreaksTies):
         """Return the action with the highest reward now, for each observation."""
         if self.scenario.deadline or self.scenario.relays > 1 or self.scenario.objective.priced:
             return MostRewarded(self.scenario).act(obs, slot, deterministic)
-        # With one backlog, the shortlist has the same answer without every action's outcome.
+        # With one backlog, the candidate actions give the same answer without all action outcomes.
         seen = read(self.scenario, obs)
         options = shortlist(self.scenario, seen.snr)
         size = self.scenario.buffer_limit

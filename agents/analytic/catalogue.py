@@ -50,7 +50,7 @@ def make_analytic(
 ) -> tuple[Agent, Scenario]:
     """Build the named baseline for episodes of `slots`, and return it with its scenario.
 
-    The `keywords` go to its class. The name "optimal" is refused where no exact optimum is known.
+    The `keywords` go to its class. "optimal" raises `InputError` if no exact optimum is known.
     """
     if name == "optimal":
         _require_exact(scenario, slots)
@@ -64,7 +64,7 @@ def make_analytic(
 def standard_agents(scenario: Scenario, slots: int = EPISODE_SLOTS) -> list[str]:
     """Return the names of the baselines that a scenario's results show, the strongest first.
 
-    This solves nothing, so it names "optimal" also where the solution will prove too rough.
+    This solves nothing, so it names "optimal" also where the solution will prove too inexact.
     """
     scenario = scenario.placed()  # what is known does not depend on the gains
     method = method_for(scenario, slots)
@@ -92,7 +92,7 @@ def standard_agents(scenario: Scenario, slots: int = EPISODE_SLOTS) -> list[str]
 
 def _require_exact(scenario: Scenario, slots: int) -> None:
     """Raise `InputError` unless the exact optimum of episodes of `slots` can be computed."""
-    # With placements, each one's policy warns if its own solution is too rough.
+    # With placements, each one's policy warns if its own solution is too inexact.
     found = optimum(scenario, slots) if scenario.placements is None else method_for(scenario, slots)
     if isinstance(found, Unknown):
         raise InputError(f"no exact episode optimum is known with {found.reason}: {found.advice}")

@@ -1,7 +1,7 @@
-"""The literature's two rules for trading throughput against delay. Each has one setting.
+"""Two baselines from the literature that trade throughput against delay, by one parameter each.
 
-Both are reconstructions. Unless the setting is given, it is the one of `settings_to_try` that earns
-the most reward in `trials`.
+Both are reconstructions. By default the parameter is the value of `settings_to_try` that earns the
+most reward in simulated episodes.
 """
 
 import math
@@ -33,22 +33,22 @@ _LEAST_WEIGHT = 1e-9
 
 
 def settings_to_try(scenario: Scenario) -> Array:
-    """Return rising values of a cap or a weight, from next to no backlog to an unlimited one."""
+    """Return the backlog caps or drift weights to tune over, from almost 0 to almost unlimited."""
     return _SETTINGS * rate_scale(scenario.placed())
 
 
 class CappedPolicy(LambdaPolicy):
     """The λ-policy with a limited queue: it never stores so much that a relay passes a cap.
 
-    It then takes its next best option. In all else it is the λ-policy, and ignores prices.
+    It then takes its next best action. In all else it is the λ-policy, and ignores prices.
 
     Args:
         scenario: the scenario to tune for and act in.
         horizon: the length of the episodes to tune for; by default the scenario's own.
         cap: the most bits that a relay may hold. By default it is tuned for the scenario's reward,
-            on channels that no score is taken on. For a trace, it is tuned on its rows.
+            on channels that evaluation does not use. For a trace, it is tuned on its rows.
         seed: the seed of the tuning.
-        effort: the share of the usual tuning to make. With placements, each gets a third.
+        effort: the share of the default tuning budget. With placements, each gets a third.
 
     Examples:
         >>> import agents
@@ -76,7 +76,7 @@ class CappedPolicy(LambdaPolicy):
         self.cap: Any = real("cap", cap, 0, math.inf)  # in trials, one for each instance
 
     def _options(self, seen: Observation) -> Options:
-        """Return the λ-policy's options. Those that would pass the cap are made the worst."""
+        """Return the λ-policy's candidate actions, ranking last those that overfill the cap."""
         options = super()._options(seen)
         relay = self.scenario.actions.relays[options.action]
         held = np.take_along_axis(seen.backlog, relay, axis=1)
@@ -98,10 +98,10 @@ class DriftPolicy(Solved, RewardPolicy):
         scenario: the scenario to tune for and act in.
         horizon: the length of the episodes to tune for; by default the scenario's own.
         weight: V, in bits. A relay stores nothing once it holds that many. By default it is tuned
-            for the scenario's reward, on channels that no score is taken on. For a trace, it is
+            for the scenario's reward, on channels that evaluation does not use. For a trace, it is
             tuned on its rows.
         seed: the seed of the tuning.
-        effort: the share of the usual tuning to make. With placements, each gets a third.
+        effort: the share of the default tuning budget. With placements, each gets a third.
     """
 
     for_each: ClassVar[dict[str, Any]] = {"effort": 1 / 3}
@@ -134,7 +134,7 @@ class DriftPolicy(Solved, RewardPolicy):
 
 
 def _trial_size(scenario: Scenario, horizon: int | None, effort: float) -> tuple[int, int]:
-    """Return the episodes that each candidate plays, and their slots."""
+    """Return the number and length of the episodes that test each parameter value in tuning."""
     if horizon is not None:
         horizon = whole("horizon", horizon, 1)
     effort = real("effort", effort, 0.01, 100)
@@ -146,7 +146,7 @@ def _trial_size(scenario: Scenario, horizon: int | None, effort: float) -> tuple
 
 @cached()
 def _tune(scenario: Scenario, setting: str, episodes: int, slots: int, seed: int) -> float:
-    """Return the value of the `setting`, "cap" or "weight", that earns the most reward."""
+    """Return the backlog "cap" or drift "weight" that earns the most reward in simulation."""
     values = settings_to_try(scenario)
     policy = CappedPolicy(scenario, cap=1) if setting == "cap" else DriftPolicy(scenario, weight=1)
     setattr(policy, setting, values.repeat(episodes))

@@ -27,18 +27,18 @@ from marc_env.theory.posterior import options_to_act_on
 
 # How far a backlog can shift a bit's marginal value.
 # That is far above the error of λ*, and too little to decide anything but a tie or a near one.
-_LEAN = 0.005
+_TIE_BREAKING_SHIFT = 0.005
 _SAME_MULTIPLIER = 1e-5  # equal multipliers come out of their solver about this far apart
-_NEAR_TIE = 2e-4  # of a score: the error of λ* can decide between options that are this close
+_NEAR_TIE = 2e-4  # of a score: the error of λ* can decide between actions that are this close
 _RESERVE_PACKETS = 4.5  # a relay then seldom runs dry, and no whole number of packets ties again
 
 
 def lambda_scores(
     scenario: Scenario, options: Options, backlog: Array, lam: Any, reserve: float
 ) -> Array:
-    """Score the options (batch, options) by Proposition 1, in a scenario without `rates`.
+    """Score candidate actions (batch, options) by Proposition 1, in a scenario without `rates`.
 
-    Where SNRs are rounded, λ* lies just where two options tie, and its last digits would decide
+    Where SNRs are rounded, λ* lies just where two actions tie, and its last digits would decide
     between them in every such slot. So the backlogs (batch, relays) decide, as with `rates`.
     """
     relay_of = scenario.actions.relays
@@ -47,8 +47,8 @@ def lambda_scores(
     if not snrs_can_be_equal(scenario):
         return scores
     is_near_best = scores >= scores.max(axis=1, keepdims=True) * (1 - _NEAR_TIE)
-    leaning = _leaning_values(scenario, np.round(lam, 4), backlog, reserve)
-    marginal_value = np.where(np.isin(lam, (0, -1)), marginal_value, leaning)
+    nudged = _tie_breaking_values(scenario, np.round(lam, 4), backlog, reserve)
+    marginal_value = np.where(np.isin(lam, (0, -1)), marginal_value, nudged)
     return np.where(is_near_best, scores_at(options, marginal_value, relay_of), -np.inf)
 
 
@@ -126,7 +126,7 @@ class LambdaPolicy(Solved, BreaksTies):
             scores = lambda_scores(scenario, options, seen.backlog, self.lam, self.solution.reserve)
         else:
             reserve = _RESERVE_PACKETS * scenario.rates[-1]
-            marginal_value = _leaning_values(scenario, self.lam, seen.backlog, reserve)
+            marginal_value = _tie_breaking_values(scenario, self.lam, seen.backlog, reserve)
             scores = scores_at(options, marginal_value, scenario.actions.relays)
             tolerance = _SAME_MULTIPLIER * scenario.rates[-1]
         return best_option(
@@ -140,18 +140,20 @@ class LambdaPolicy(Solved, BreaksTies):
         )
 
     def _options(self, seen: Observation) -> Options:
-        """Return the options that the policy chooses among."""
+        """Return the candidate actions of each observation, at their expected rates."""
         return options_to_act_on(self.scenario, seen.snr)
 
 
-def _leaning_values(scenario: Scenario, lam: Any, backlog: Array, reserve: float) -> Array:
-    """Return −λ, raised slightly for a relay below the reserve and lowered for one above it.
+def _tie_breaking_values(scenario: Scenario, lam: Any, backlog: Array, reserve: float) -> Array:
+    """Return each relay's marginal value −λ, nudged to steer its backlog toward `reserve`.
 
     With `rates` most slots are ties, and one fixed way to break them would starve some relay. The
     backlogs and the result are (batch, relays).
     """
     reserve = min(reserve, scenario.buffer_limit / 2) or 1.0
-    return _LEAN * (reserve - backlog) / (reserve + backlog) - np.asarray(lam, np.float64)
+    return _TIE_BREAKING_SHIFT * (reserve - backlog) / (reserve + backlog) - np.asarray(
+        lam, np.float64
+    )
 
 
 def _checked(lam: Any, relays: int) -> Any:
@@ -167,7 +169,7 @@ def _checked(lam: Any, relays: int) -> Any:
 
 
 class TrustingPolicy(LambdaPolicy):
-    """The λ-policy of a scheduler that takes an imperfect channel estimate for the true channel.
+    """The λ-policy that treats an imperfect channel estimate as the true channel.
 
     Args:
         scenario: the scenario to act in. The policy is solved as if its CSI were perfect.

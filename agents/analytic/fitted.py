@@ -1,4 +1,4 @@
-"""The policy that is greedy in a fitted value of the queues and the channel."""
+"""The policy that is greedy in a fitted value function of the queues and the channel."""
 
 from collections.abc import Iterator
 
@@ -31,7 +31,7 @@ class FittedPolicy(Solved):
         scenario: any scenario on built-in fading with perfect CSI.
         horizon: the length of an episode. The policy counts slots, so pass `state` back.
         seed: the seed of the channels that it is fitted on.
-        effort: how many times a table's work to spend, where the value is a neural network.
+        effort: a multiple of the default compute budget, if the value is a neural network.
     """
 
     counts_slots = True
@@ -73,7 +73,7 @@ class FittedPolicy(Solved):
         return best_option(scenario, seen, slot, options, scores)
 
     def judge(self, obs: Array, left: Array, actions: Array) -> Verdicts:
-        """Return the approximate regret of one action for each observation, and its kind.
+        """Return the approximate regret and kind of mistake of one action for each observation.
 
         That is the fitted value of this policy's action, less that of the given one. It is for
         a value that is a neural network.

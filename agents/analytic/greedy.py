@@ -92,15 +92,15 @@ class TablePolicy(BreaksTies):
         return chosen
 
     def _considered(self, table: Outcomes) -> Array:
-        """Tell which actions may be chosen, (actions, batch)."""
+        """Return the mask of the actions that the policy may choose, (actions, batch)."""
         return table.eligible
 
 
 class RewardPolicy(TablePolicy):
-    """The base class of a `TablePolicy` whose scores count the scenario's prices."""
+    """The base class of a `TablePolicy` whose scores include the delay and energy costs."""
 
     def _considered(self, table: Outcomes) -> Array:
-        """Tell which actions may be chosen: also an A2 that is not eligible, if it saves energy."""
+        """Return the mask of allowed actions: eligible ones, and any A2 that saves energy."""
         return worth_trying(self.scenario, table)
 
 
@@ -108,7 +108,7 @@ class MostRewarded(RewardPolicy):
     """Takes the action with the highest reward in this slot; in a tie, stores more."""
 
     def scores(self, table: Outcomes, seen: Observation, rows: slice) -> Array:
-        """Score the actions by their rewards, plus a trifle for stored bits."""
+        """Score the actions by their rewards, plus a tiny bonus for stored bits."""
         return action_rewards(self.scenario, seen, table) + _TIE * table.into_relay.clip(min=0)
 
 
@@ -120,7 +120,7 @@ class MostDelivered(TablePolicy):
         self._allowed = np.isin(scenario.actions.modes, modes)[:, None]
 
     def scores(self, table: Outcomes, seen: Observation, rows: slice) -> Array:
-        """Score the allowed actions by their delivered bits, plus a trifle for stored ones."""
+        """Score the allowed actions by their delivered bits, plus a tiny bonus for stored ones."""
         stored = table.into_relay.clip(min=0)
         return np.where(self._allowed, table.delivered + _TIE * stored, -np.inf)
 
@@ -172,10 +172,10 @@ class EDFPolicy(TablePolicy):
         moved = -table.change.clip(max=0).sum(axis=1)  # (actions, depth, batch)
         if not self.scenario.traffic:  # bits that are born now are the least urgent
             moved[:, -1] += table.delivered + table.into_relay
-        in_the_running = table.eligible.copy()
+        remaining = table.eligible.copy()
         for bits in moved.swapaxes(0, 1):
-            in_the_running &= bits >= (bits * in_the_running).max(axis=0) * (1 - _TIE)
-        return np.where(in_the_running, table.delivered, -np.inf)
+            remaining &= bits >= (bits * remaining).max(axis=0) * (1 - _TIE)
+        return np.where(remaining, table.delivered, -np.inf)
 
 
 class MaxLinkPolicy(BreaksTies):

@@ -35,8 +35,8 @@ class PlannerPolicy(Solved, BreaksTies):
     """Schedules by dynamic programming over the backlog, as if the fading were i.i.d.
 
     It plans with the rates that it can expect from its observation. Under i.i.d. fading with
-    perfect CSI it is `OptimalPolicy`, and elsewhere it is a strong heuristic. It refuses a scenario
-    that `solve_programme` does not cover.
+    perfect CSI it is `OptimalPolicy`, and elsewhere it is a strong heuristic. It raises
+    `InputError` where `solve_programme` does.
 
     Args:
         scenario: the scenario to solve and act in.
@@ -72,7 +72,7 @@ class PlannerPolicy(Solved, BreaksTies):
         self._delegate = self._planner(seed)
 
     def _planner(self, seed: int = 0) -> Planner:
-        """Return the planner that is greedy in the programme's values."""
+        """Build the agent that is greedy in the solved value function."""
         optimum_class = planning_method(self.scenario, self.horizon).optimum_class
         return Planner(optimum_class(self.scenario, self.horizon, self.programme, seed))
 
@@ -81,7 +81,7 @@ class PlannerPolicy(Solved, BreaksTies):
         return self._delegate.act(obs, slot, deterministic)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Restore a pickle, and mend what an earlier release stored."""
+        """Restore a pickled policy, and upgrade one that an earlier release saved."""
         vars(self).update(state)
         if "programme" not in state:
             return
@@ -150,7 +150,7 @@ class OptimalPolicy(PlannerPolicy):
         known = self._optimum()
 
         def of_batch(batch: Array, left: Array) -> Array:
-            """Add V of empty queues to the values, which the solvers give relative to it."""
+            """Return absolute action values: the solver's, plus the value of empty queues."""
             return action_values_of_all(known, batch, left) + self._value_of_empty(left)[:, None]
 
         return for_each_observation(self, of_batch, obs, slots_left, self.horizon)
@@ -214,7 +214,7 @@ class OptimalPolicy(PlannerPolicy):
         return np.interp(left, slots, totals) + correction * left
 
     def _optimum(self) -> Optimum:
-        """Return what knows the optimal action values, or raise `InputError`."""
+        """Return the `Optimum` that gives action values, or raise `InputError` if there is none."""
         if not self.is_optimal:
             raise InputError(
                 "an action's value or regret needs the optimum, and none is known for this "

@@ -1,4 +1,4 @@
-"""The policy that is greedy in a solved programme's action values."""
+"""The policy that is greedy in the action values of a solved dynamic programme."""
 
 from agents.analytic.shortlisted import best_option
 from agents.base import Agent, Array, slots_left

@@ -25,7 +25,7 @@ _CHUNK_VALUES = 200_000  # observations × actions that are scored at once
 
 
 def action_values_of_all(optimum: Optimum, obs: Array, left: Array) -> Array:
-    """Return `Optimum.action_values` of every action, (batch, actions).
+    """Return each action's optimal value Q, less the value of empty queues, (batch, actions).
 
     Args:
         optimum: the solved scenario.
@@ -41,7 +41,7 @@ def action_values_of_all(optimum: Optimum, obs: Array, left: Array) -> Array:
 
 
 def regrets_of_all(optimum: Optimum, obs: Array, left: Array) -> Array:
-    """Return the regret of every action, for the arguments of `action_values_of_all`."""
+    """Return each action's regret, max Q − Q, for each observation: (batch, actions)."""
     values = action_values_of_all(optimum, obs, left)
     gaps = values.max(axis=1, keepdims=True) - values
     rounding = _rounding(read(optimum.scenario, obs), optimum.programme)
@@ -51,22 +51,22 @@ def regrets_of_all(optimum: Optimum, obs: Array, left: Array) -> Array:
 def judge(optimum: Optimum, obs: Array, left: Array, actions: Array) -> Verdicts:
     """Return the regret and the kind of mistake of one action for each observation.
 
-    Only the optimum's candidates are scored beside it, so this is quick with very many actions
-    too. The other arguments are those of `action_values_of_all`.
+    Only the candidate actions are scored beside it, so this is quick with very many actions too.
+    The other arguments are those of `action_values_of_all`.
     """
     scenario = optimum.scenario
     verdicts = Verdicts(np.empty(len(obs)), np.empty(len(obs), np.int8))
     has_few = optimum.omits_twins and not scenario.delay_price
     for rows in _chunks(len(obs), scenario.links if has_few else len(scenario.actions)):
         seen = read(scenario, obs[rows])
-        regret, mistake = _judge_chunk(optimum, seen, left[rows], actions[rows])
+        regret, mistake = _chunk_regrets(optimum, seen, left[rows], actions[rows])
         verdicts.regret[rows] = regret
         verdicts.mistake[rows] = mistake
     return verdicts
 
 
-def _judge_chunk(optimum: Optimum, seen: Observation, left: Array, actions: Array) -> Verdicts:
-    """Judge as many decisions as fit the processor's cache."""
+def _chunk_regrets(optimum: Optimum, seen: Observation, left: Array, actions: Array) -> Verdicts:
+    """Return the regrets and kinds of mistake of a batch small enough for the CPU cache."""
     direct, flow, is_eligible = chosen_rates(optimum.scenario, seen.snr, actions)
     candidates = optimum.candidates(seen)
     options = Options(
@@ -82,7 +82,7 @@ def _judge_chunk(optimum: Optimum, seen: Observation, left: Array, actions: Arra
 
 
 def _rounding(seen: Observation, programme: Programme) -> Array:
-    """Return the largest regret, in bits, that rounding explains in each observation."""
+    """Return each observation's tolerance, in bits, below which a regret is rounding error."""
     throughput = programme.scale or abs(programme.value)
     backlog = np.einsum("nr->n", seen.backlog)
     if throughput > 0:
@@ -91,5 +91,5 @@ def _rounding(seen: Observation, programme: Programme) -> Array:
 
 
 def _chunks(rows: int, width: int) -> list[slice]:
-    """Split so many rows of `width` values into slices of about `_CHUNK_VALUES` values."""
+    """Split `rows` rows of `width` values each into slices of about `_CHUNK_VALUES` values."""
     return slices(rows, _CHUNK_VALUES // width)

@@ -31,7 +31,7 @@ def single_user_form(scenario: Scenario) -> Scenario:
 
 
 def serving_order(scenario: Scenario) -> Array:
-    """Return the users in the order of their turns: from the weakest link to the relay upward.
+    """Return the users' round-robin order: from the weakest link to the relay upward.
 
     Who follows whom changes what the buffer holds, so the order must not come from their numbers.
     Equal links go by the direct link, and then by the traffic.
@@ -91,7 +91,7 @@ class BAPolicy(_RoundRobin):
         seen = read(scenario, obs)
         options = _served_options(scenario, seen.snr, self._served(slot))
         scores = lambda_scores(scenario, options, seen.backlog, solution.lam, solution.reserve)
-        # The served user's twins are other users, whose turn it is not.
+        # Equivalent actions belong to other users, whose turn it is not.
         return best_option(scenario, seen, slot, options, scores, find_twins=False)
 
 
@@ -123,7 +123,7 @@ class MMLPolicy(_RoundRobin):
 
 
 def _served_options(scenario: Scenario, snr: Array, user: Array) -> Options:
-    """Return each slot's options among its served `user`'s A1 and A2, and the relay's A3."""
+    """Return each slot's candidate actions: the served `user`'s A1 and A2, and the relay's A3."""
     direct, flow, _ = action_rates(scenario, snr.T)
     action = np.arange(len(direct))[:, None]
     served = (action % scenario.users == user) | (action == len(direct) - 1)

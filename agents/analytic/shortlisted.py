@@ -1,7 +1,7 @@
-"""The choice among a slot's options (its undominated actions), with ties broken as in `ties`.
+"""The choice among a slot's candidate actions (`Options`), with ties broken as in `ties`.
 
-Of several actions with the same rates, `shortlist` keeps only the first. The others are its
-*twins*, and are found again here so that they get their turn.
+Of several actions with the same rates, `shortlist` keeps only the first. These equivalent actions
+(`twins` in names) are found again here so that they get their turn.
 """
 
 import numpy as np
@@ -28,9 +28,9 @@ def best_option(
     find_twins: bool = True,
     tolerance: float = 0.0,
 ) -> Array:
-    """Return each slot's highest-scoring action, (batch,), with ties broken by the common rule.
+    """Return each slot's highest-scoring action, (batch,), with ties broken as in `ties`.
 
-    An option's twins, the actions with the same rates that were not listed, take part in a tie.
+    Unlisted actions with the same rates as a best candidate take part in the tie.
 
     Args:
         scenario: the scenario that is acted in.
@@ -38,30 +38,30 @@ def best_option(
         slot: how many slots each episode has played.
         options: the undominated actions of each observation.
         scores: (batch, options), with −inf in the columns that are not used.
-        find_twins: False for options that come from `from_rates`, which leaves no twin out.
+        find_twins: False for candidates from `from_rates`, which keeps all equivalent actions.
         tolerance: scores that are so close to the highest are tied with it.
     """
     row, column = np.nonzero(scores >= scores.max(axis=1, keepdims=True) - tolerance)
     best = Candidates(row, options.action[row, column].astype(np.int64))
     links_can_be_alike = scenario.rates is not None or snrs_can_be_equal(scenario)
     if links_can_be_alike and find_twins:
-        best = _with_twins(scenario, usable(scenario, seen.snr), best)
+        best = _with_equivalents(scenario, usable(scenario, seen.snr), best)
     elif len(best.row) == len(scores):  # no slot has a tie
         return best.action
     return break_ties(scenario, seen, slot, _in_order(scenario, best))
 
 
 def direct_scores(scenario: Scenario, options: Options) -> Array:
-    """Score each A1 by its rate and every other option by −inf, for `best_option`."""
+    """Score each direct transmission (A1) by its rate, and every other candidate by −inf."""
     is_used = np.arange(options.action.shape[1]) < options.used[:, None]
     is_direct = scenario.actions.modes[options.action] == DIRECT
     return np.where(is_used & is_direct, options.direct, -np.inf)
 
 
-def _with_twins(scenario: Scenario, snr: Array, best: Candidates) -> Candidates:
-    """Return the candidates together with their twins, the actions that have the same rates.
+def _with_equivalents(scenario: Scenario, snr: Array, best: Candidates) -> Candidates:
+    """Return the candidate actions together with all actions that have the same rates.
 
-    Only a slot in which two links have the same SNR has twins that matter.
+    Such actions matter only in a slot where two links have the same SNR.
     """
     ascending = np.sort(snr, axis=1)
     repeats = (ascending[:, 1:] == ascending[:, :-1]) & (ascending[:, 1:] > 0)
@@ -72,13 +72,15 @@ def _with_twins(scenario: Scenario, snr: Array, best: Candidates) -> Candidates:
     step = max(1, _CHUNK_VALUES // len(scenario.actions))
     for start in range(0, len(searched), step):
         part = searched[start : start + step]
-        candidate, twin = np.nonzero(_are_twins(scenario, snr[best.row[part]], best.action[part]))
+        candidate, twin = np.nonzero(
+            _are_equivalent(scenario, snr[best.row[part]], best.action[part])
+        )
         rows.append(best.row[part][candidate])
         actions.append(twin)
     return Candidates(np.concatenate(rows), np.concatenate(actions))
 
 
-def _are_twins(scenario: Scenario, snr: Array, action: Array) -> Array:
+def _are_equivalent(scenario: Scenario, snr: Array, action: Array) -> Array:
     """Return which actions are equivalent to each slot's `action`, (slots, actions).
 
     They are eligible, and have its mode, its relay, its number of senders and its sums of SNRs.
@@ -101,6 +103,6 @@ def _are_twins(scenario: Scenario, snr: Array, action: Array) -> Array:
 
 
 def _in_order(scenario: Scenario, best: Candidates) -> Candidates:
-    """Return the candidates sorted by row, and within a row by action."""
+    """Return the (row, action) pairs sorted by batch row, and within a row by action."""
     count = len(scenario.actions)
     return Candidates(*np.divmod(np.sort(best.row * count + best.action), count))

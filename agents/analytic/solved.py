@@ -30,7 +30,7 @@ def for_each_observation(
     slots_left: ArrayLike,
     horizon: int | None,
 ) -> Array:
-    """Check a user's one or many observations and slots left, and apply `of_batch` to them."""
+    """Validate one observation or a batch, and its slots left, and apply `of_batch` to them."""
     observations = agent._as_observations(obs)
     batch = np.atleast_2d(observations)
     left = checked_slots_left(slots_left, len(batch), horizon)
@@ -94,7 +94,7 @@ class ForEachPlacement(Agent):
         return actions
 
     def action_values(self, obs: ArrayLike, slots_left: ArrayLike) -> Array:
-        """Return what `OptimalPolicy.action_values` does, for each observation's own placement.
+        """Return every action's optimal value Q*(s, a), under each observation's own placement.
 
         Args:
             obs: one observation, (width,), or a batch of them, (batch, width).
@@ -103,11 +103,11 @@ class ForEachPlacement(Agent):
         Returns:
             The values, (batch, actions), or (actions,) for one observation.
         """
-        of_batch = functools.partial(self._ask_each, "action_values")
+        of_batch = functools.partial(self._call_each, "action_values")
         return for_each_observation(self, of_batch, obs, slots_left, None)
 
     def regrets(self, obs: ArrayLike, slots_left: ArrayLike) -> Array:
-        """Return what `OptimalPolicy.regrets` does, against each observation's own placement.
+        """Return every action's regret against the optimum of each observation's own placement.
 
         Args:
             obs: one observation, (width,), or a batch of them, (batch, width).
@@ -116,11 +116,11 @@ class ForEachPlacement(Agent):
         Returns:
             The regrets in bits, (batch, actions), or (actions,) for one observation.
         """
-        of_batch = functools.partial(self._ask_each, "regrets")
+        of_batch = functools.partial(self._call_each, "regrets")
         return for_each_observation(self, of_batch, obs, slots_left, None)
 
-    def _ask_each(self, method: str, batch: Array, left: Array) -> Array:
-        """Join what a `method` of each placement's optimal policy gives, (batch, actions)."""
+    def _call_each(self, method: str, batch: Array, left: Array) -> Array:
+        """Call `method` on each placement's optimal policy, and merge the results by row."""
         results = np.empty((len(batch), len(self.scenario.actions)))
         for agent, rows, plain in self._split(batch):
             if not hasattr(agent, method):
@@ -139,11 +139,11 @@ class ForEachPlacement(Agent):
         """
         means = self.scenario.layout.means
         if self._shown is None or not np.array_equal(self._shown, obs[:, means]):
-            self._meet(obs[:, means].copy())
+            self._group_by_placement(obs[:, means].copy())
         for key, rows in self._rows.items():
             yield self._agents[key], rows, obs[rows, : means.start]
 
-    def _meet(self, shown: Array) -> None:
+    def _group_by_placement(self, shown: Array) -> None:
         """Group the batch's rows by placement, and build the agents that are missing.
 
         `shown` is the observations' encoded mean SNRs, (batch, links). Agents of placements that

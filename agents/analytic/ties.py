@@ -32,7 +32,7 @@ class Candidates(NamedTuple):
 
 
 class BreaksTies(Agent):
-    """The base class of an agent that breaks ties by the common rule.
+    """The base class of an agent that breaks ties by mode, senders, link strength, then turns.
 
     It counts slots on a trace or a custom channel, where tied actions take turns by the slot.
     """
@@ -51,7 +51,7 @@ def snrs_can_be_equal(scenario: Scenario) -> bool:
 def best_actions(
     scenario: Scenario, seen: Observation, slot: Array, scores: Array, tolerance: float = 0.0
 ) -> Array:
-    """Return the action with the highest score in each slot, and break ties by the rule.
+    """Return the action with the highest score in each slot, with ties broken by `break_ties`.
 
     Args:
         scenario: the scenario that is acted in.
@@ -71,7 +71,7 @@ def best_actions(
 
 
 def break_ties(scenario: Scenario, seen: Observation, slot: Array, best: Candidates) -> Array:
-    """Choose one action for each row that has candidates, and return them in the rows' order.
+    """Choose one of the equally scored actions of each batch row, and return them in row order.
 
     The lowest mode wins, then the fewest senders, then the strongest links. The rest take turns.
     """
@@ -92,20 +92,20 @@ def break_ties(scenario: Scenario, seen: Observation, slot: Array, best: Candida
 
 
 def _runs(row: Array) -> tuple[Array, Array]:
-    """Return the index of each row's first candidate, and how many candidates the row has."""
+    """Return the start index and the length of each run of equal values in the sorted `row`."""
     _, first, counts = np.unique(row, return_index=True, return_counts=True)
     return first, counts
 
 
 def _keep_highest(best: Candidates, merit: Array) -> Candidates:
-    """Keep the candidates that have the highest merit of their row."""
+    """Keep the candidate actions that have the highest `merit` of their batch row."""
     first, counts = _runs(best.row)
     kept = merit == np.maximum.reduceat(merit, first).repeat(counts)
     return Candidates(best.row[kept], best.action[kept])
 
 
 def _strength(scenario: Scenario, seen: Observation, best: Candidates) -> Array:
-    """Add up each candidate's SNRs: in A2 those to its relay, and else those to the base station.
+    """Sum each candidate action's link SNRs: to its relay in A2, and else to the base station.
 
     The sums are in float64, so that they do not depend on the order of their float32 terms.
     """
@@ -123,7 +123,7 @@ def _strength(scenario: Scenario, seen: Observation, best: Candidates) -> Array:
 
 
 def _turn(values: Array, slot: Array, counts: Array) -> Array:
-    """Return whose turn it is among each row's `counts` candidates, from 0.
+    """Return which of each row's `counts` tied actions to take, by a hashed round robin.
 
     While an observation stays the same, a round of `counts` slots gives each candidate one turn.
     A hash says who opens a round. With a fixed order, a pattern of the queues that repeats in step

@@ -1,6 +1,6 @@
 """Simulated episodes on which a baseline tries many values of its parameters side by side.
 
-Their channels come from a random stream of their own, so no score is taken on them.
+Their channels come from a random stream of their own, which evaluation does not use.
 """
 
 import numpy as np
@@ -14,7 +14,7 @@ CANDIDATES = 24
 
 
 class Trials(MarcVectorEnv):
-    """A vector environment that gives every candidate the same episodes: common random numbers.
+    """A vector environment that gives all parameter candidates common random numbers.
 
     Each of the `CANDIDATES` has `episodes` consecutive instances.
     """
@@ -24,7 +24,7 @@ class Trials(MarcVectorEnv):
         self.reset(seed=stream("search", seed))
 
     def _new_feed(self, gains_db: Array | None) -> Feed:
-        """Return a feed that repeats one set of channels and arrivals for each candidate."""
+        """Return a source of channels and arrivals that repeats them for each candidate."""
         episodes = Feed(self.scenario, self.np_random, self.num_envs // CANDIDATES)
         return SideBySide([episodes] * CANDIDATES)
 

@@ -2,7 +2,7 @@
 
 A price is the marginal value of a queued bit, which Proposition 1 takes to be the constant −λ. Here
 it also depends on the backlog, the time to the deadline and the channel. Its parameters are found
-by a cross-entropy search, on simulated episodes that no score is taken on.
+by a cross-entropy search, on simulated episodes that evaluation does not use.
 """
 
 import logging
@@ -70,7 +70,7 @@ _SPREAD = Prices(*np.array([0.4, 0.5, 0.5, 0.25, 0.4, 0.5]))
 class TunedPolicy(Solved, RewardPolicy):
     """Scores an action by its reward plus its changes to the queues, valued at tuned prices.
 
-    The prices are found by a cross-entropy search, on channels that no score is taken on. For a
+    The prices are found by a cross-entropy search, on channels that evaluation does not use. For a
     trace, the search runs on its rows.
 
     Args:
@@ -78,7 +78,7 @@ class TunedPolicy(Solved, RewardPolicy):
         horizon: the length of the episodes to tune for; by default the scenario's own.
         seed: the seed of the search.
         prices: prices to use in place of a search. Their last axis is 1, or the size of the batch.
-        effort: the share of the usual search to make. With placements, each gets a third.
+        effort: the share of the default search budget. With placements, each gets a third.
     """
 
     for_each: ClassVar[dict[str, Any]] = {"effort": 1 / 3}
@@ -101,7 +101,7 @@ class TunedPolicy(Solved, RewardPolicy):
         self._usual = _route_rates(scenario, scenario.layout.split(scenario.mean_snr[None]))
 
     def scores(self, table: Outcomes, seen: Observation, rows: slice) -> Array:
-        """Score each action by its reward plus the priced change of each queue."""
+        """Score each action by its reward plus each queue's change times its marginal value."""
         scenario = self.scenario
         # A field has one column for the whole batch, or one for each of its rows.
         parameters = Prices(
@@ -127,7 +127,7 @@ class TunedPolicy(Solved, RewardPolicy):
         return scores
 
     def _price(self, log_odds: Array, crowding: Any = 1) -> tuple[Array, Array]:
-        """Return a bit's price, and by how much it falls for each further bit in the queue."""
+        """Return a queued bit's marginal value, and its decrease for each further queued bit."""
         if self.scenario.delay_price:
             price = 1 - np.logaddexp(0, -log_odds) / _LN4
             return price, crowding * expit(-log_odds) / _LN4
@@ -155,16 +155,16 @@ def _route_rates(scenario: Scenario, links: Links) -> Array:
 
 
 def _marginal_values(scenario: Scenario) -> Array:
-    """Return −λ* of each relay, roughly."""
+    """Estimate −λ*, the marginal value of a buffered bit in each relay, on a small sample."""
     relaxed = scenario.relaxed()
     if scenario.noisy:
         relaxed = relaxed.replace(csi_accuracy=1.0)
     marginal_value = -np.atleast_1d(solve_lambda(relaxed, samples=4096).lam)
-    return marginal_value[_first_alike(scenario)]
+    return marginal_value[_first_equivalent_relay(scenario)]
 
 
 def _start(scenario: Scenario) -> Prices:
-    """Return the search's first prices: near −λ* for the relays, and below one half for users.
+    """Return the search's initial parameters: prices near −λ* for relays, below ½ for users.
 
     The other numbers are round values of what searches found on several scenarios.
     """
@@ -203,14 +203,14 @@ def _directions(scenario: Scenario) -> Array:
     by_route = np.zeros(queues)
     if users:
         by_route[:users] = 0.5 * (route_rates - route_rates.mean()) / (route_rates.std() or 1.0)
-    first_alike = _first_alike(scenario)
+    first_alike = _first_equivalent_relay(scenario)
     by_relay = np.zeros((queues, len(set(first_alike))))
     by_relay[users:] = first_alike[:, None] == np.unique(first_alike)
     return np.column_stack([is_user, ~is_user, by_route, 0.7 * by_relay])
 
 
-def _first_alike(scenario: Scenario) -> Array:
-    """Return, for each relay, the first one that has the same mean SNRs, to users in any order.
+def _first_equivalent_relay(scenario: Scenario) -> Array:
+    """Return, for each relay, the first relay with the same mean SNRs, up to the users' order.
 
     Such relays share their prices. Otherwise the search's noise would set one above the other, and
     so decide every tie between them.
@@ -226,7 +226,7 @@ def _first_alike(scenario: Scenario) -> Array:
 
 
 def _trial_size(scenario: Scenario, horizon: int, effort: float) -> tuple[int, int]:
-    """Return the episodes that each candidate gets in a round of the search, and their slots."""
+    """Return the number and length of the episodes that test each candidate in a search round."""
     budget = min(_SLOTS, _TABLE_VALUES // table_size(scenario)) // (_ROUNDS * CANDIDATES)
     if budget < _FEW_SLOTS:
         logging.getLogger("marc_env").warning("In a cell this large, tuned's prices are rough.")
@@ -242,7 +242,7 @@ def _trial_size(scenario: Scenario, horizon: int, effort: float) -> tuple[int, i
 
 
 def _can_cut_short(scenario: Scenario, slots: int) -> bool:
-    """Tell whether trials of `slots` slots can give way to ones of `_SHORT_TRIAL`.
+    """Tell whether tuning episodes of `slots` slots can be shortened to `_SHORT_TRIAL` slots.
 
     They can where small buffers soon forget their start, if the bits left at the end are credited.
     Half as many slots then find nearly as good prices, in a third of the time.
@@ -254,7 +254,7 @@ def _can_cut_short(scenario: Scenario, slots: int) -> bool:
 
 @cached(Prices)
 def _search(scenario: Scenario, horizon: int, seed: int, effort: float) -> Prices:
-    """Find the prices with the highest reward, by the cross-entropy method.
+    """Find the price parameters with the highest reward, by the cross-entropy method.
 
     Each round draws candidates around a centre, rolls them out on the same episodes, and moves the
     centre to the mean of the best.

@@ -21,7 +21,7 @@ BUFFER_SIZES = (0, 0.5, 1, 2, 3, 5, 10, 20, 50, 100)
 
 _EPISODES = 8
 
-CsvRow = dict[str, Any]  # cells of a line in a figure's CSV file, by column
+CsvRow = dict[str, Any]  # one row of a figure's CSV file, by column
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ SWEEPS = {
 
 
 def scheme_name(k_relay: int, k_base: int) -> str:
-    """Name the paper's protocol with these access limits, as the CSV files do: "K = 2, 2"."""
+    """Return the CSV label of the paper's protocol with these K_R and K_B, such as "K = 2, 2"."""
     return f"K = {k_relay}, {k_base}"
 
 

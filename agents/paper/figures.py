@@ -15,7 +15,7 @@ from marc_env.errors import whole
 
 _THROUGHPUT = "Throughput (bits per symbol)"
 # For each baseline scheme: its label, colour, line style and marker.
-_BASELINE_LOOKS = {
+_BASELINE_STYLES = {
     "BA": ("BA", "#52606d", "--", "v"),
     "MML": ("MML (simulated)", "#52606d", "", "x"),
     "fixed PDF": ("Fixed schedule, partial DF", "#000000", ":", ""),
@@ -27,7 +27,7 @@ _RULE_TITLES = {"every_user": "A2 needs every user eligible", "sum": "A2 needs t
 def reproduce(
     folder: Path, points: int, slots: int, seed: int, report: Report = silent
 ) -> list[str]:
-    """Write each figure to a new folder as PNG, PDF and CSV, and return their names."""
+    """Write the paper's figures to a new folder as PNG, PDF and CSV, and return their names."""
     whole("points", points, 2, 201)
     whole("slots", slots, 1, MAX_SLOTS)
     whole("seed", seed, 0)
@@ -64,7 +64,7 @@ def _sweep(data: pd.DataFrame, link: str) -> Figure:
     figure = Figure(figsize=(7.2, 4.1))
     panels = figure.subplots(1, 2, sharey=True)
     schemes = [paper_data.scheme_name(*limits) for limits in paper_data.ACCESS_LIMITS]
-    looks = {
+    styles = {
         name: (name.replace("K", "$K_R, K_B$"), colour, "-", marker)
         for name, colour, marker in zip(schemes, plotting.COLOURS, "osD^", strict=False)
     }
@@ -72,13 +72,13 @@ def _sweep(data: pd.DataFrame, link: str) -> Figure:
         is_baseline = data.eligibility.isna()
         follows_rule = (data.eligibility == rule) & (data.subsets == "exact")
         shown = data[is_baseline | follows_rule]
-        for scheme, (label, colour, dashes, marker) in (looks | _BASELINE_LOOKS).items():
+        for scheme, (label, colour, dashes, marker) in (styles | _BASELINE_STYLES).items():
             rows = shown[shown.scheme == scheme]
-            look = {"color": colour, "markerfacecolor": "none"}
-            axes.plot(rows.gain_db, rows.analytic, linestyle=dashes, **look)
-            axes.plot(rows.gain_db, rows.simulated, linestyle="", marker=marker, **look)
+            style = {"color": colour, "markerfacecolor": "none"}
+            axes.plot(rows.gain_db, rows.analytic, linestyle=dashes, **style)
+            axes.plot(rows.gain_db, rows.simulated, linestyle="", marker=marker, **style)
             axes.plot(
-                [], [], linestyle=dashes, marker=marker, label=label, **look
+                [], [], linestyle=dashes, marker=marker, label=label, **style
             )  # for the legend
         axes.set(title=title, xlabel=rf"$\Omega_{{{link}}}$ (dB)", xticks=range(-20, 1, 5))
     panels[0].set_ylabel(_THROUGHPUT)

@@ -21,9 +21,9 @@ Each solver's files, with the one to read first at the top:
         fixed_schedule  `fixed_schedule_rates`: the paper's relay that ignores the fading
     optimum/    `solve_programme`: the episode optimum, by dynamic programming on V
         programme       says whether the optimum is known, and by which method below
-        solution        `Programme` and `Optimum`, which each method gives
+        solution        `Programme` and `Optimum`, the results of each method
         front           `solve_front`: throughput against delay, from the optima at several prices
-        mistakes        charges a decision's regret to a kind of mistake, with any of them
+        mistakes        attributes a decision's regret to a kind of mistake, for any method
       one relay without a deadline, on a fine grid of backlogs:
         backlog_solver  how often to replan, and the errors
         induction       backward induction and relative value iteration
@@ -32,30 +32,31 @@ Each solver's files, with the one to read first at the top:
         grid_solver     backward induction, on finer grids until the error is small
         state_grid      the grid, and V between its points
         grid_backup     one Bellman step
-        grid_play       the value and the error of a policy as it plays, on either grid
+        grid_play       a policy's value and error from rollouts, on either grid
       one fixed rate, where the states are finite:
         packets         the exact programme
         relay_moves     what a move does to the queues, here and on the coarse grid
     bounds/     upper bounds from knowing all channels in advance
         hindsight       `hindsight_bound`: the linear programme's queues
         regions         its rate regions, with traffic
-        penalised       `penalised_gap`: hindsight that pays for what it foresees
+        penalised       `penalised_gap`: the information relaxation bound
         fitting         fits W, which sets that penalty and drives `FittedPolicy`
         next_slot       samples the next slot's channels and arrivals
-      neural/ for queues that no grid holds:
+      neural/ for state spaces too large for a grid:
         queue_value     W as a network, and the values of a slot's actions
         temporal_difference  its fit
         beam_search     the search for the best penalised schedule
-        effort          how much work those two may take
+        effort          the compute budget of those two
         mlp             the network's arithmetic
 
 The solvers share these:
 
-    options     the few actions of a slot that no other action dominates
+    options     a slot's candidate actions: the few that no other action dominates
     priced_options  the same with prices of delay and energy
     posterior   the expected rates of the actions under imperfect CSI
     sampling    the quasi-Monte Carlo sample of channels, and its standard error
     linear      the builder of sparse linear programmes
     coverage    which scenarios a solver accepts
     cache       keeps slow results in memory and on disk
+    parallel    runs independent tasks on all cores
 """

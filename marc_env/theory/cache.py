@@ -27,7 +27,7 @@ from marc_env.support.text import as_path
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-WORTH_KEEPING_SECONDS = 0.1  # a placement's programme takes little more, and a score needs 28
+WORTH_KEEPING_SECONDS = 0.1  # a placement's programme takes little more, and an evaluation needs 28
 MAX_CACHE_BYTES = 2**29
 
 # A result in memory: the function's name, its arguments, and the result.
@@ -105,7 +105,7 @@ def cached(
 
 @contextlib.contextmanager
 def recording() -> Iterator[list[Entry]]:
-    """Collect the entries that the block adds to memory, so that another process can get them."""
+    """Collect the cache entries that the `with` block adds, to send them to another process."""
     _recordings.append([])
     try:
         yield _recordings[-1]
@@ -114,7 +114,7 @@ def recording() -> Iterator[list[Entry]]:
 
 
 def remember(entries: list[Entry]) -> None:
-    """Add the entries that a forked copy of this process has recorded to the memory."""
+    """Add cache entries that a forked process recorded to this process's in-memory cache."""
     for name, arguments, result in entries:
         if name in _memories:  # unless only that process has imported the function
             _memories[name](*arguments)[:] = [result]
@@ -159,7 +159,7 @@ def _entry(function: Callable[..., Any], scenario: Scenario, arguments: Any) -> 
 
 
 def _version(library: str) -> str:
-    """Return the version of a library that runs. After an upgrade, the installed one differs."""
+    """Return a library's imported version, since an upgrade may have changed the installed one."""
     return getattr(sys.modules.get(library), "__version__", None) or installed_version(library)
 
 

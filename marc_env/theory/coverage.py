@@ -1,6 +1,6 @@
 """Which scenarios a solver covers, as the list of the keywords that it understands.
 
-A scenario that sets any other keyword away from its default is refused.
+A scenario that sets any other keyword away from its default raises `InputError`.
 """
 
 from collections.abc import Collection

@@ -25,7 +25,7 @@ def solved(result: Any, subject: str) -> Any:
 class LinearProgramme:
     """A sparse linear programme: maximise Σ gain·x over x ≥ 0, subject to Σ weight·x ≤ limit.
 
-    Variables and constraints ("limits") are known by their numbers, in arrays of any shape. −1
+    Variables and constraints ("limits") are known by their indices, in arrays of any shape. −1
     stands for none.
     """
 
@@ -35,16 +35,16 @@ class LinearProgramme:
         self._terms: list[list[Array]] = []
 
     def variables(self, wanted: ArrayLike, gain: ArrayLike = 0.0) -> Array:
-        """Add a variable wherever `wanted` is true, and return their numbers, with −1 elsewhere.
+        """Add a variable wherever `wanted` is true, and return their indices, with −1 elsewhere.
 
         `gain` is their coefficient in the objective.
         """
         return _number(self._gains, wanted, gain)
 
     def limits(self, wanted: ArrayLike, limit: ArrayLike = 0.0) -> Array:
-        """Add a constraint "sum ≤ `limit`" wherever `wanted` is true, and return their numbers.
+        """Add a constraint "sum ≤ `limit`" wherever `wanted` is true, and return their indices.
 
-        The sums start empty, and `add` puts terms in them. The other numbers are −1.
+        The sums start empty, and `add` puts terms in them. The other indices are −1.
         """
         return _number(self._limits, wanted, limit)
 
@@ -73,7 +73,7 @@ class LinearProgramme:
 
 
 def _number(blocks: list[Array], wanted: ArrayLike, values: ArrayLike) -> Array:
-    """Append the `wanted` values to `blocks`, and return their running numbers, −1 elsewhere."""
+    """Append the `wanted` values to `blocks`, and return their running indices, −1 elsewhere."""
     mask = np.asarray(wanted, np.bool_)
     numbers = np.full(mask.shape, -1)
     numbers[mask] = sum(map(len, blocks)) + np.arange(np.count_nonzero(mask))
@@ -82,7 +82,7 @@ def _number(blocks: list[Array], wanted: ArrayLike, values: ArrayLike) -> Array:
 
 
 def earlier(numbers: Array, by: int = 1, axis: int = 0) -> Array:
-    """Shift variables' numbers along an axis, to give each position the one `by` steps before.
+    """Shift LP variable indices along an axis, to give each position the one `by` steps before.
 
     The first `by` positions get −1, for none.
     """

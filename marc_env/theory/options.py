@@ -1,4 +1,4 @@
-"""A slot's *options*: the few actions that no other action dominates.
+"""A slot's candidate actions (`Options`): the few that no other action dominates.
 
 An action delivers a direct rate and offers a flow, into a relay's buffer (A2) or out of it (A3). b
 and r are the sums of its senders' SNRs to the base station and to the relay.
@@ -9,7 +9,7 @@ or if the best A1 delivers all of that at once. With perfect CSI that leaves the
 links for A1 and for each relay's A3, and its A2 subsets on the Pareto front of (b, r).
 
 With both a deadline and a finite buffer the marginal value may be negative, and the best action
-outside the options: see `optimum.grid_play.needs_all_actions`. Prices need `priced_options`.
+not a candidate: see `optimum.grid_play.needs_all_actions`. Prices need `priced_options`.
 """
 
 import functools
@@ -34,14 +34,14 @@ _SMALL_SNR = 1e-6  # below it, 1 + SNR keeps fewer than ten digits of the SNR
 class Options(NamedTuple):
     """The undominated actions of some slots, with their rates in bits per symbol.
 
-    The options of slot n are the first `used[n]` columns of row n, and column 0 is the best A1.
+    The candidates of slot n are the first `used[n]` columns of row n, and column 0 is the best A1.
     Unused columns hold zeros.
 
     Attributes:
         direct: the rate from the users to the base station, (slots, width).
         flow: the rate into the buffer if positive, and out of it if negative; (slots, width).
         action: the action's number, (slots, width).
-        used: how many options each slot has, (slots,).
+        used: how many candidates each slot has, (slots,).
     """
 
     direct: Array
@@ -50,12 +50,12 @@ class Options(NamedTuple):
     used: Array
 
     def best_direct(self, among: Any = True) -> Array:
-        """Return each slot's highest direct rate, `among` the options that a mask selects."""
+        """Return each slot's highest direct rate, `among` the candidates that a mask selects."""
         is_used = np.arange(self.action.shape[1]) < self.used[:, None]
         return np.where(is_used & among, self.direct, -np.inf).max(axis=1)
 
     def rows(self, which: slice) -> "Options":
-        """Return the options of the slots that `which` selects, as contiguous arrays."""
+        """Return the candidate actions of the slots that `which` selects, as contiguous arrays."""
         return Options(*(np.ascontiguousarray(field[which]) for field in self))
 
 
@@ -115,7 +115,7 @@ def shortlist(scenario: Scenario, snr: Array) -> Options:
 
 
 def every_action(scenario: Scenario, snr: Array) -> Options:
-    """Return all actions as options, in the order of their numbers, for SNRs (slots, links).
+    """Return all actions as candidates, in the order of their numbers, for SNRs (slots, links).
 
     An A2 that is not eligible has no rate and no flow. Column 0 need not be the best A1.
     """
@@ -130,7 +130,7 @@ def every_action(scenario: Scenario, snr: Array) -> Options:
 
 
 def from_rates(scenario: Scenario, direct: Array, flow: Array) -> Options:
-    """Return the options of slots for which every action's rates (actions, slots) are given.
+    """Select each slot's candidate actions, given every action's rates (actions, slots).
 
     It keeps the best A1s, and each action whose direct rate plus the size of its flow exceeds
     theirs. Unlike `shortlist`, it keeps all of several actions that have the same rates.

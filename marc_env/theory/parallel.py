@@ -1,8 +1,8 @@
 """Independent tasks on all usable cores, with the results that one core would give.
 
-This process takes tasks from a list, and so does a forked helper on each spare core. A helper sends
-back its results, the cache entries that it made, and its warnings. Whatever no helper has
-delivered is computed here when it is asked for, so a helper that dies costs only time.
+This process takes tasks from a list, and so does a forked worker on each spare core. A worker sends
+back its results, the cache entries that it made, and its warnings. Whatever no worker has
+delivered is computed here when it is asked for, so a worker that dies costs only time.
 
 A task must draw from no shared random generator, and must run no code of the user's.
 """
@@ -39,7 +39,7 @@ class Task(Generic[T]):
         self.outcome: tuple[Any, Exception | None] | None = None
 
     def run(self) -> bool:
-        """Make the call unless it has been made, and tell whether it succeeded."""
+        """Call the task's function unless it has already run, and return whether it succeeded."""
         if self.outcome is None:
             try:
                 self.outcome = self._function(*self._arguments), None
@@ -48,7 +48,7 @@ class Task(Generic[T]):
         return self.outcome[1] is None
 
     def result(self) -> T:
-        """Return what the call returns, or raise what it raises."""
+        """Run the task if needed, and return its value or raise its exception."""
         self.run()
         assert self.outcome is not None
         value, error = self.outcome
@@ -74,7 +74,7 @@ def run_tasks(
     remaining = _Remaining(len(tasks))
     helpers: list[ForkedCall] = []
     try:
-        # Threads of BLAS would crowd the helpers, and their sums depend on how many there are.
+        # Threads of BLAS would crowd the workers, and their sums depend on how many there are.
         with threadpool_limits(1):
             for number in remaining:
                 if progress is not None:
@@ -82,12 +82,12 @@ def run_tasks(
                 for _ in range(min(_spare_cores(), len(tasks) - number - 1) if fork else 0):
                     with contextlib.suppress(OSError):  # no memory or process to spare
                         remaining.share()
-                        helpers.append(_start(lambda: _help(tasks, remaining)))
+                        helpers.append(_start(lambda: _run_worker(tasks, remaining)))
                 if not tasks[number].run():
                     remaining.drop()
         for helper in helpers:
             with contextlib.suppress(OSError):  # it was killed
-                _take_over(helper.result(), tasks)
+                _merge_results(helper.result(), tasks)
     finally:
         for helper in helpers:
             helper.stop()
@@ -95,7 +95,7 @@ def run_tasks(
 
 
 class _Remaining:
-    """The numbers of the tasks that no process has taken yet. Iterating takes them."""
+    """A shared counter of the tasks that no process has claimed yet. Iterating claims them."""
 
     def __init__(self, count: int) -> None:
         self._count = count
@@ -109,7 +109,7 @@ class _Remaining:
             self._next, self._lock = context.RawArray("q", self._next), context.Lock()
 
     def drop(self) -> None:
-        """Let no process take another task."""
+        """Cancel all tasks that no process has claimed yet."""
         self._next[0] = self._count
 
     def __iter__(self) -> Iterator[int]:
@@ -123,8 +123,8 @@ class _Remaining:
 
 
 def _spare_cores() -> int:
-    """Count the cores that a new helper could have to itself."""
-    # A thread of the user's might hold a lock at the fork, which the helper would wait for in vain.
+    """Count the idle cores on which a new worker could be forked; 0 if forking is unsafe."""
+    # A thread of the user's might hold a lock at the fork, which the worker would wait for in vain.
     # Daemon threads, such as a notebook's or a progress bar's, hold none that a task needs.
     working = [thread for thread in threading.enumerate() if not thread.daemon]
     if working != [threading.current_thread()] or not can_fork():
@@ -133,15 +133,15 @@ def _spare_cores() -> int:
 
 
 def _start(work: Callable[[], Any]) -> ForkedCall:
-    """Fork a helper, at a moment when no thread is compiling a kernel."""
+    """Fork a worker process, at a moment when no thread is compiling a Numba kernel."""
     compiler = sys.modules.get("numba.core.compiler_lock")
     with compiler.global_compiler_lock if compiler else contextlib.nullcontext():
         _helpers.append(ForkedCall(work))
     return _helpers[-1]
 
 
-class _Delivery(NamedTuple):
-    """What a helper sends back: its tasks' outcomes by number, and their side effects."""
+class _WorkerResults(NamedTuple):
+    """A worker's results: its tasks' outcomes by index, cache entries, warnings and log records."""
 
     outcomes: dict[int, Any]
     entries: list[cache.Entry]
@@ -149,8 +149,8 @@ class _Delivery(NamedTuple):
     logged: list[logging.LogRecord]
 
 
-def _help(tasks: Sequence[Task[Any]], remaining: _Remaining) -> _Delivery:
-    """Run tasks until none is left. This is a helper's whole life, and it prints nothing."""
+def _run_worker(tasks: Sequence[Task[Any]], remaining: _Remaining) -> _WorkerResults:
+    """Run tasks in a worker until none is left, and return their results and captured output."""
     gc.freeze()  # a collection would touch, and so copy, all the memory that it has inherited
     log: queue.Queue[logging.LogRecord] = queue.Queue()
     logger = logging.getLogger("marc_env")
@@ -164,11 +164,11 @@ def _help(tasks: Sequence[Task[Any]], remaining: _Remaining) -> _Delivery:
                 remaining.drop()
             outcomes[number] = tasks[number].outcome
     warned = [(str(each.message), each.category, each.filename, each.lineno) for each in caught]
-    return _Delivery(outcomes, entries, warned, list(log.queue))
+    return _WorkerResults(outcomes, entries, warned, list(log.queue))
 
 
-def _take_over(delivery: _Delivery, tasks: Sequence[Task[Any]]) -> None:
-    """Leave this process as it would be if it had run a helper's tasks itself."""
+def _merge_results(delivery: _WorkerResults, tasks: Sequence[Task[Any]]) -> None:
+    """Merge a worker's results, cache entries, warnings and log records into this process."""
     for number, outcome in delivery.outcomes.items():
         tasks[number].outcome = outcome
     cache.remember(delivery.entries)

@@ -52,11 +52,11 @@ def expected_options(scenario: Scenario, seen: Array, point_sets: int = 1) -> Op
 
 
 def options_to_act_on(scenario: Scenario, seen: Array, *, priced: bool = False) -> Options:
-    """Return the undominated actions to act on, at expected rates that treat equal links alike.
+    """Return the undominated actions at their expected rates, with no bias among equal links.
 
     Each link has Sobol' points of its own, with an error of their own. Where the estimate tells
     little, that error would pick the same one of several equal users in every slot. So links of one
-    type and mean SNR deal their points out in the order of their estimates.
+    type and mean SNR swap their points, in the order of their estimates.
 
     The actions are those for the throughput, or if `priced` for the scenario's reward.
     """
@@ -65,7 +65,7 @@ def options_to_act_on(scenario: Scenario, seen: Array, *, priced: bool = False) 
         return priced_shortlist(scenario, seen) if priced else shortlist(scenario, seen)
     _require_few_actions(scenario)
     select = undominated if priced else from_rates
-    return select(scenario, *expected_rates(scenario, seen, dealt=_deal_points(scenario, seen)))
+    return select(scenario, *expected_rates(scenario, seen, dealt=_assign_points(scenario, seen)))
 
 
 def _require_few_actions(scenario: Scenario) -> None:
@@ -78,7 +78,7 @@ def _require_few_actions(scenario: Scenario) -> None:
         )
 
 
-def _deal_points(scenario: Scenario, seen: Array) -> Array | None:
+def _assign_points(scenario: Scenario, seen: Array) -> Array | None:
     """Return the link whose Sobol' points each link uses, (slots, links).
 
     Links of one type and mean SNR swap their points according to the rank of their estimates. If

@@ -1,13 +1,13 @@
 """The undominated actions of a slot when the reward has prices.
 
-`options.shortlist` takes radios to be free, and a buffered bit to be worth from 0 to 1. Here:
+`options.shortlist` takes energy to be free, and a buffered bit to be worth from 0 to 1. Here:
 
-- Each action pays for its radios, so fewer senders may be better. Column 0 is the best action that
+- Each action pays for its energy, so fewer senders may be better. Column 0 is the best action that
   moves no bits in a buffer: an A1, or an A2 that is not eligible, if that is the cheapest.
 - With a delay price, a buffered bit may be worth any amount below 0. An A2 then dominates another
   only if it stores no more. Every A3 is kept, since weaker senders let the relay forward more.
 
-Options always hold the plain rates. `net_of_energy` turns their direct rates into rewards.
+`Options` always hold the plain rates. `net_of_energy` turns their direct rates into rewards.
 """
 
 from typing import Any
@@ -62,7 +62,7 @@ def undominated(scenario: Scenario, direct: Array, flow: Array) -> Options:
 
 
 def net_of_energy(scenario: Scenario, options: Options) -> Options:
-    """Return the options with the cost of their radios taken off their direct rates."""
+    """Return the candidate actions with their energy cost taken off their direct rates."""
     if not scenario.energy_price:
         return options
     cost = scenario.objective.action_cost(scenario.actions)
@@ -70,13 +70,13 @@ def net_of_energy(scenario: Scenario, options: Options) -> Options:
 
 
 def forward_options(scenario: Scenario) -> int:
-    """Return how many A3s `priced_shortlist` keeps in a slot, roughly."""
+    """Estimate how many forwarding actions (A3) `priced_shortlist` keeps in a slot."""
     forward = scenario.actions.span[FORWARD]
     return forward.stop - forward.start if scenario.delay_price else scenario.relays
 
 
 def spacing_options(scenario: Scenario, snr: Array) -> Options:
-    """Return all actions of some of these slots, by whose flows a priced solver spaces its grid.
+    """Return all actions of a subsample of slots, whose flows set a priced solver's grid spacing.
 
     High prices leave no flow in a shortlist, but the regret needs V wherever any agent may go.
     """
@@ -85,7 +85,7 @@ def spacing_options(scenario: Scenario, snr: Array) -> Options:
 
 
 def _joined(parts: list[Options]) -> Options:
-    """Join the options of consecutive slots, padded to one width."""
+    """Concatenate the candidate actions of consecutive slots, padded to one width."""
     if len(parts) == 1:
         return parts[0]
     width = max(part.action.shape[1] for part in parts)

@@ -71,7 +71,7 @@ def standard_error(parts: Array) -> float:
 
 
 def unseen_error(mean: float, slots: int) -> float:
-    """Return the error of a `mean` rate that the spread of a sample's parts does not show.
+    """Return the error of a sampled `mean` rate that its standard error does not include.
 
     It comes from events that are too rare for so many `slots`, as an outage at a high SNR is, and
     from the environments' rounding of rates.

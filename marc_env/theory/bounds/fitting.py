@@ -59,7 +59,7 @@ class FittedValue:
     spread: Array
 
     def terms(self, scenario: Scenario, snr: Array, options: Options) -> Array:
-        """Return the polynomial features (slots, terms) of slots with these SNRs and options."""
+        """Return the polynomial channel features (slots, terms) that the value is linear in."""
         rates = _rates(scenario, snr, options)
         # Bounded, so that a rare channel does not send the polynomial off.
         inputs = np.tanh((rates - self.centre) / (2 * self.spread)).T
@@ -78,7 +78,7 @@ class FittedValue:
 
 
 def options_and_terms(scenario: Scenario, fitted: FittedValue, snr: Array) -> tuple[Options, Array]:
-    """Return the options of some slots, net of the energy price, and the slots' features."""
+    """Return each slot's candidate actions, net of energy cost, and its polynomial features."""
     options = shortlist(scenario, snr)
     terms = fitted.terms(scenario, snr, options)
     if scenario.objective.priced:
@@ -92,14 +92,14 @@ def needs_network(scenario: Scenario) -> bool:
 
 
 def is_fittable(scenario: Scenario) -> bool:
-    """Tell whether a table can afford to fit a scenario's value, or that of each placement."""
+    """Tell whether a scenario's value function, or each placement's, can be fitted at effort 1."""
     if scenario.placements is not None and needs_network(scenario):
         return False
     return not coverage.beyond(scenario.placed(), _COVERED) and _obstacle(scenario, 1) is None
 
 
 def _obstacle(scenario: Scenario, effort: int) -> str | None:
-    """Say why `fit_value` does not cover a scenario, or return None."""
+    """Return why `fit_value` cannot fit a scenario's value function, or None if it can."""
     if scenario.noisy or not scenario.built_in_fading:
         instead = "tuned" if needs_network(scenario) else "planner"
         return (
@@ -122,7 +122,7 @@ def fit_value(
 ) -> FittedValue | QueueValue:
     """Fit the value function of the queues and the channel, for episodes of `horizon` slots.
 
-    A neural network's fit takes `effort` times a table's work. Results are cached. It raises
+    A neural network's fit takes `effort` times the default budget. Results are cached. It raises
     `InputError` for a scenario that is not covered.
     """
     coverage.require(scenario, _COVERED, "the fitted policy", "use the agent 'tuned'")
@@ -164,7 +164,7 @@ def _grid(scenario: Scenario, options: Options, horizon: int) -> Array:
 
 
 def _steps_to_settle(scenario: Scenario, options: Options, grid: Array) -> int:
-    """Return the slots left beyond which the value function stays the same, up to `_MAX_STEPS`.
+    """Estimate the induction steps until the value function converges, up to `_MAX_STEPS`.
 
     The end stops mattering once the channel has decorrelated and the buffer could have emptied.
     """
@@ -223,7 +223,7 @@ def _draw_block(scenario: Scenario, features: FittedValue, rng: np.random.Genera
 
 
 def _smooth(weights: Array) -> Array:
-    """Average each step's coefficients with those whose slots left differ by up to `_SMOOTHING`."""
+    """Return a moving average of the fitted coefficients over nearby numbers of slots left."""
     steps = len(weights)
     sums = np.concatenate([weights[:1], weights.cumsum(axis=0)])  # step 0's are all 0
     middle = np.arange(steps)

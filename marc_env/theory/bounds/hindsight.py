@@ -29,7 +29,7 @@ MAX_HINDSIGHT_SIZE = 5_000_000
 
 
 def hindsight_size(scenario: Scenario) -> int:
-    """Estimate the most non-zero coefficients that each slot adds to the hindsight programme."""
+    """Estimate the most non-zero coefficients that a slot adds to the hindsight bound's LP."""
     layout = scenario.layout
     if not scenario.traffic:
         return layout.relays * (20 + layout.depth)
@@ -98,8 +98,8 @@ def _checked_matrix(name: str, argument: ArrayLike, width: int, columns: str) ->
 def _bits_without_traffic(scenario: Scenario, snr: Array, time_limit: float | None) -> float:
     """Solve the hindsight LP for users who always have bits, and return the total reward.
 
-    The best A1 takes what the other options leave of each slot. So the LP maximises the bits
-    forwarded, less the direct bits that those options give up.
+    The best A1 takes what the other actions leave of each slot. So the LP maximises the bits
+    forwarded, less the direct bits that those actions give up.
     """
     # Bits may be dropped, so none is worth less than 0, as without a delay price.
     undelayed = scenario.replace(delay_price=0.0) if scenario.delay_price else scenario
@@ -109,7 +109,7 @@ def _bits_without_traffic(scenario: Scenario, snr: Array, time_limit: float | No
     unit = float(np.abs(options.flow).max()) or 1.0
     flow = options.flow / unit
     sacrifice = (options.direct[:, :1] - options.direct) / unit
-    # The shares of a slot's options add up to at most 1.
+    # The shares of a slot's candidate actions add up to at most 1.
     share = lp.variables(flow != 0, -sacrifice)
     lp.add(lp.limits(np.ones((len(snr), 1)), 1.0), share)
 
@@ -117,7 +117,7 @@ def _bits_without_traffic(scenario: Scenario, snr: Array, time_limit: float | No
     stored = lp.variables(per_slot_and_relay)
     forwarded = lp.variables(per_slot_and_relay, 1.0)
     held = lp.variables(per_slot_and_relay, 0.0 - scenario.delay_price)
-    # A relay stores and forwards at most what its options' shares provide.
+    # A relay stores and forwards at most what its actions' shares provide.
     relay = scenario.actions.relays[options.action]
     for bits, rate in ((stored, flow.clip(min=0)), (forwarded, -flow.clip(max=0))):
         within_rate = lp.limits(per_slot_and_relay)

@@ -16,7 +16,7 @@ _DIGITS = 2**30  # the resolution of SciPy's Sobol' points
 
 
 class Slots(NamedTuple):
-    """What chance decides in some slots. Each array has the slots on its first axis.
+    """The sampled channels and arrivals of some slots, with the slots on each array's first axis.
 
     Attributes:
         snr: the linear SNRs, (slots, links).
@@ -33,14 +33,14 @@ class Slots(NamedTuple):
 def random_slots(
     scenario: Scenario, rng: np.random.Generator, count: int, fading: Array | None = None
 ) -> Slots:
-    """Draw one slot after each of `count` slots with this `fading`, or afresh without one."""
+    """Sample `count` next slots' SNRs and arrivals given `fading`, or afresh if it is None."""
     return _slots(scenario, _random_points(scenario, rng, count), fading)
 
 
 def slots_and_alternatives(
     scenario: Scenario, rng: np.random.Generator, count: int, fading: Array | None, draws: int
 ) -> Slots:
-    """Draw what `random_slots` does, and then `draws` times as many alternatives to those slots.
+    """Sample `count` next slots, and `draws` alternatives to each for estimating expectations.
 
     The result's `fading` is that of the first `count` alone, since only those go on. A slot's
     alternatives are Sobol' points with a random digital shift. Each has the slot's own
@@ -55,7 +55,7 @@ def slots_and_alternatives(
 
 
 def independent_channels(scenario: Scenario, slots: int) -> float:
-    """Return about how many independent channels an episode holds, at least one."""
+    """Estimate how many independent channel realisations an episode holds, at least one."""
     return max(1.0, slots * (1 - max(rho**2 for rho in scenario.correlation)))
 
 
@@ -65,7 +65,7 @@ def _is_plain(scenario: Scenario) -> bool:
 
 
 def _dimensions(scenario: Scenario) -> int:
-    """Return how many random numbers decide a slot."""
+    """Return how many random numbers one slot's channels and arrivals need."""
     return scenario.layout.queued_users + scenario.links * (1 if _is_plain(scenario) else 2)
 
 
@@ -81,7 +81,7 @@ def _sobol_digits(dimensions: int, count: int) -> Array:
 
 
 def _slots(scenario: Scenario, points: Array, fading: Array | None) -> Slots:
-    """Turn uniform `points` into slots, by the inverse of each distribution function."""
+    """Turn uniform `points` into SNRs and arrivals, by inverse transform sampling."""
     users = scenario.layout.queued_users
     arrivals = np.empty((len(points), users), np.float32)
     for user in range(users):

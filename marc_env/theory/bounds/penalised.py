@@ -7,9 +7,9 @@ of the next slot's SNRs, the backlog Q that slot t leaves is charged the penalty
 
     V(Q, γ[t+1]) − E[V(Q, γ′) | slot t]
 
-which any causal policy pays 0 of, on average. So the best schedule that knows the channels but pays
-the charges is, on average, an upper bound on them all, however poor W is. The fitted policy's own
-charged return on the same channels lies below it by a gap that hardly varies.
+whose mean is 0 for any causal policy. So the best schedule that knows the channels but pays the
+penalties is, on average, an upper bound on them all, however poor W is. The fitted policy's own
+penalised return on the same channels lies below it by a gap that hardly varies.
 
 With one backlog, backward induction finds that schedule. With larger queues a beam search looks for
 it, and the gap is then an estimate: see `neural.beam_search`.
@@ -55,7 +55,7 @@ _SIDE_BY_SIDE = 64  # episodes; more would only take more memory
 _DRAWS = 128
 
 BATCHES = 10  # a search's standard error is that of the means of so many runs of slots
-# A search has settled if a beam four times as wide adds at most this share of the gap, or of the
+# A search has converged if a beam four times as wide adds at most this share of the gap, or of the
 # reward. Beyond the largest share of the reward, the value misleads the beam at any width.
 _SETTLED_GROWTH = 0.1
 _NEGLIGIBLE = 0.0005
@@ -69,7 +69,7 @@ class PenalisedGap:
     Attributes:
         gap: in bits per slot.
         error: its standard error. On a grid, its change on a grid half as fine is added.
-        episodes: how many it rests on. They are its own, and no score is taken on them.
+        episodes: how many it is estimated on. Evaluation does not use them.
         by_width: the gap at each width of beam, if a search has estimated it. Otherwise empty.
         reward: the size of the fitted policy's mean reward in the searched slots, or 0.
     """
@@ -93,7 +93,7 @@ class PenalisedGap:
 
     @property
     def doubt(self) -> str | None:
-        """Why a search's gap may be too small, and must not be used. None if it has settled."""
+        """Why a beam search's gap may be too small and must not be used; None if it converged."""
         if not self.by_width:
             return None
         if self.growth > max(_SETTLED_GROWTH * self.gap, _NEGLIGIBLE * self.reward):
@@ -132,13 +132,13 @@ def penalised_gap(
 
     The bound is an information relaxation: a scheduler that knows the future, but pays a penalty
     whose mean is 0 for any causal one. With traffic, several relays, a deadline or `rates`, it is
-    an estimate from a search, which warns if it has not settled. Results are cached.
+    an estimate from a search, which warns if it has not converged. Results are cached.
 
     Args:
         scenario: any scenario on built-in fading with perfect CSI, without placements.
         horizon: the slots of an episode, which starts with empty queues; up to 20,000.
         seed: the seed of the fit and of the episodes that the gap is estimated on.
-        effort: how many times a table's work the neural fit and the search may take, up to 1,000.
+        effort: a multiple of the default budget of the neural fit and the search, up to 1,000.
             The gap is that of the `FittedPolicy` with the same effort.
 
     Returns:
@@ -153,21 +153,21 @@ def penalised_gap(
 def gap_without_warning(
     scenario: Scenario, horizon: int, seed: int = 0, effort: int = 1
 ) -> PenalisedGap:
-    """Return what `penalised_gap` does, for a caller that reads the result's `doubt`."""
+    """Compute `penalised_gap` without its convergence warning, for a caller that reads `doubt`."""
     horizon = whole("horizon", horizon, 1, MAX_PENALISED_SLOTS)
     effort = whole("effort", effort, 1, MAX_EFFORT)
     if isinstance(scenario, Scenario) and is_fittable(scenario) and needs_network(scenario):
         obstacle = why_no_search(scenario, horizon, effort)  # before a fit in vain
         if obstacle:
             raise LimitError(f"the penalised bound is left out, because {obstacle}")
-    fit_value(scenario, horizon, seed=seed, effort=effort)  # it refuses what is not covered
+    fit_value(scenario, horizon, seed=seed, effort=effort)  # raises if it is not covered
     if needs_network(scenario):
         return _searched_gap(scenario, plan_for(scenario, horizon, effort), seed)
     return _gap(scenario, horizon, seed)
 
 
 def why_no_search(scenario: Scenario, horizon: int, effort: int = 1) -> str | None:
-    """Say why no search can estimate a scenario's gap at this effort, or return None."""
+    """Return why a beam search cannot estimate the penalised gap at this effort, or None."""
     if plan_for(scenario, horizon, effort).can_search:
         return None
     for more in range(effort + 1, MAX_EFFORT + 1):
@@ -178,14 +178,14 @@ def why_no_search(scenario: Scenario, horizon: int, effort: int = 1) -> str | No
 
 @cached(PenalisedGap)
 def _searched_gap(scenario: Scenario, plan: Plan, seed: int) -> PenalisedGap:
-    """Widen the beam until the gap has settled, or until the plan's work is spent."""
+    """Estimate the penalised gap by ever wider beams, until it converges or the budget ends."""
     fitted = fit_queue_value(scenario, plan, seed)
     by_width: dict[int, float] = {}
     best = None
     for width in plan.beams:
         with threadpool_limits(1):
             found = search(scenario, fitted, plan, width, np.random.default_rng([_STREAM, seed]))
-        if best is None or found.gains.sum() > best.gains.sum():  # a wider beam can be unlucky
+        if best is None or found.gains.sum() > best.gains.sum():  # a wider beam can do worse
             best = found
         by_width[width] = float(found.gains.mean())
         batch_means = np.array([batch.mean() for batch in np.array_split(best.gains, BATCHES)])
@@ -199,7 +199,7 @@ def _searched_gap(scenario: Scenario, plan: Plan, seed: int) -> PenalisedGap:
 
 @cached(PenalisedGap)
 def _gap(scenario: Scenario, horizon: int, seed: int) -> PenalisedGap:
-    """Estimate the gap on sampled episodes, and its error from their spread and a coarser grid."""
+    """Estimate the penalised gap on a backlog grid, with its sampling and discretisation error."""
     fitted = fit_value(scenario, horizon, seed=seed)
     assert isinstance(fitted, FittedValue)
     if len(fitted.grid) == 1:  # nothing can be relayed, and the best A1 is optimal
@@ -225,7 +225,7 @@ def _gap(scenario: Scenario, horizon: int, seed: int) -> PenalisedGap:
 
 
 def episodes_needed(scenario: Scenario, horizon: int) -> int:
-    """Return how many episodes the gap needs for a standard error that can be trusted.
+    """Return how many episodes the penalised gap needs for a reliable standard error.
 
     Short episodes, and those in which the channel hardly changes, take more.
     """
@@ -238,7 +238,7 @@ def episodes_needed(scenario: Scenario, horizon: int) -> int:
 def charged_slots(
     scenario: Scenario, fitted: FittedValue, horizon: int, episodes: int, rng: np.random.Generator
 ) -> list[Slot]:
-    """Draw episodes, and return their slots in order, with the values and penalties of `fitted`."""
+    """Sample episodes, and return each slot's candidate actions, fitted values and penalties."""
     fading = None
     slots = []
     for left in reversed(range(horizon)):

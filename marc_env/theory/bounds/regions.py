@@ -24,7 +24,7 @@ from marc_env.theory.linear import LinearProgramme
 
 
 class Rates(NamedTuple):
-    """The numbers of the constraints "bits sent ≤ rate provided", or −1 where there is no rate.
+    """The LP indices of the constraints "bits sent ≤ rate provided", or −1 where there is no rate.
 
     The caller adds its flows of bits to them, counted in multiples of `unit`.
     """
@@ -45,7 +45,7 @@ def offer_regions(lp: LinearProgramme, scenario: Scenario, snr: Array, waiting: 
     """Add each slot's time shares and rate regions to `lp`, and return the constraints on rates.
 
     `snr` is (slots, links), and `waiting` (slots, users) says who may have bits. A time share pays
-    what its action's radios cost beyond those of the cheapest action.
+    its action's energy cost beyond that of the cheapest action.
     """
     actions = scenario.actions
     links = scenario.layout.split(snr)
@@ -80,7 +80,7 @@ def offer_regions(lp: LinearProgramme, scenario: Scenario, snr: Array, waiting: 
 
 
 def _useful(scenario: Scenario, eligible: Array, waiting: Array) -> Array:
-    """Return which actions the programme needs in each slot, (actions, slots).
+    """Return the mask of the actions that the hindsight LP needs in each slot, (actions, slots).
 
     An action is left out if it is not eligible, has nothing to send, or another action's rate
     region contains its own at no higher cost.

@@ -46,7 +46,7 @@ def worth_of(lam: ArrayLike) -> Array:
 
 
 def proposition_1(options: Options, lam: ArrayLike, relay_of: Array | None = None) -> Picks:
-    """Pick each slot's option with the highest direct − λ·stored + (1+λ)·relay capacity.
+    """Pick each slot's candidate action with the highest direct − λ·stored + (1+λ)·relay capacity.
 
     The mean of the picks' scores is the dual g(λ). With several relays, `lam` has a value for each,
     and `relay_of` is `actions.relays`.
@@ -59,7 +59,7 @@ def proposition_1(options: Options, lam: ArrayLike, relay_of: Array | None = Non
 
 
 def scores_at(options: Options, worth: Array, relay_of: Array) -> Array:
-    """Score each option by Proposition 1, given the marginal value −λ of a bit in each relay.
+    """Score candidate actions by Proposition 1, given a bit's marginal value −λ in each relay.
 
     `worth` holds those values, (1, relays) or (slots, relays), and `relay_of` each action's relay.
     The result is (slots, options), with −inf in the unused columns.
@@ -71,13 +71,13 @@ def scores_at(options: Options, worth: Array, relay_of: Array) -> Array:
 
 @shared
 def _priced(direct: float, flow: float, worth: float) -> float:
-    """Return an option's score: a stored bit earns `worth`, and a forwarded one 1 − `worth`."""
+    """Return an action's score: a stored bit earns `worth`, and a forwarded one 1 − `worth`."""
     return direct + max(worth * flow, (worth - 1.0) * flow)
 
 
 @kernel
 def _score(marginal_values: Array, relay_of: Array, options: Any, scores: Array) -> None:
-    """Fill `scores` (slots, options) with each option's Proposition 1 score: see `scores_at`."""
+    """Fill `scores` (slots, options) with each candidate action's Proposition 1 score."""
     direct, flow, action, used = options
     varies_by_slot = len(marginal_values) > 1
     several_relays = marginal_values.shape[1] > 1
@@ -90,7 +90,7 @@ def _score(marginal_values: Array, relay_of: Array, options: Any, scores: Array)
 
 @kernel
 def _pick(marginal_values: Array, relay_of: Array, options: Any, picks: Any) -> None:
-    """Fill `picks` with each slot's best option by Proposition 1. A tie goes to the first."""
+    """Fill `picks` with each slot's best action by Proposition 1. A tie goes to the first."""
     direct, flow, action, used = options
     picked_action, picked_score, picked_flow = picks
     several_relays = len(marginal_values) > 1

@@ -63,7 +63,7 @@ def fixed_schedule_rates(scenario: Scenario, *, seed: int = 0) -> FixedScheduleR
     departure_gain = float(capacity(b + backhaul[:, 0]).mean()) - direct
 
     def rate(listening: float) -> float:
-        """Return the throughput at the best α, if the users send at X = `listening`.
+        """Return the throughput at the best listening share α, if users send at `listening`.
 
         One term of the minimum rises with α and the other falls, so the best α makes them meet.
         """

@@ -46,7 +46,7 @@ class LambdaSolution:
 
     Attributes:
         lam: λ*, in [−1, 0]; −λ* is the marginal value of one buffered bit.
-        throughput: g(λ*): the long-run optimum with an endless buffer, and so a bound for any.
+        throughput: g(λ*): the long-run optimum with an unlimited buffer, so a bound for any.
         error: the Monte Carlo standard error of `throughput`, plus how far above the minimum the
             search may have stopped. It is 0 on a trace, where g(λ) is a bound for any λ.
         mode_shares: the long-run shares of A1, A2 and A3.
@@ -106,9 +106,9 @@ def solve_lambda(
 
 
 def reward_dual(scenario: Scenario, seed: int = 0) -> LambdaSolution:
-    """Minimise the dual of the scenario's reward, on `dual_options`. Its `throughput` is a reward.
+    """Minimise the Lagrangian dual of the scenario's reward, including delay and energy costs.
 
-    Without prices, that is `solve_lambda` of the relaxed scenario.
+    The result's `throughput` is that reward. Without prices, this solves the relaxed scenario.
     """
     if not scenario.objective.priced:
         return solve_lambda(scenario.relaxed(), seed=seed)
@@ -116,10 +116,9 @@ def reward_dual(scenario: Scenario, seed: int = 0) -> LambdaSolution:
 
 
 def dual_options(scenario: Scenario, options: Options) -> Options:
-    """Return options on which Proposition 1 bounds the scenario's reward.
+    """Return the candidate actions net of energy and delay costs, so the dual bounds the reward.
 
-    They pay for their radios. Their flows pay the delay price once, because a relayed bit waits for
-    at least one slot.
+    Flows pay the delay price once, because a relayed bit waits for at least one slot.
     """
     if not scenario.objective.priced:
         return options
@@ -128,7 +127,7 @@ def dual_options(scenario: Scenario, options: Options) -> Options:
 
 
 def priced_scale(scenario: Scenario, seed: int) -> float:
-    """Return about the most throughput of a scenario with prices, and 0 for one without.
+    """Estimate a priced scenario's highest throughput, to scale tolerances; 0 without prices.
 
     A priced value may be 0, so tolerances are shares of this where it is larger.
     """
@@ -176,7 +175,7 @@ def sample_size(scenario: Scenario, requested: int | None = None) -> int:
 
 @functools.lru_cache(maxsize=2)
 def sampled_options(scenario: Scenario, samples: int, seed: int) -> Options:
-    """Sample slots and return their options. The latest are kept, since the solvers share them."""
+    """Sample slots and return their candidate actions. Cached, since the solvers share them."""
     return expected_options(scenario, observed_slots(scenario, samples, seed), 8 * PARTS)
 
 
@@ -202,7 +201,7 @@ def _solve(scenario: Scenario, method: str, samples: int, seed: int) -> LambdaSo
 
 
 def solve_options(options: Options, method: str, sampled: bool) -> LambdaSolution:
-    """Minimise one relay's dual on the slots of `options`, by a "bracket" or "gradient" search.
+    """Minimise one relay's dual on the given candidate actions, by "bracket" or "gradient".
 
     `sampled` says that the slots stand for a distribution, so that the result has a standard error.
     """
@@ -227,7 +226,7 @@ def solve_options(options: Options, method: str, sampled: bool) -> LambdaSolutio
 
 
 def _error(score: Any, excess: float) -> float:
-    """Return the error of the sampled slots' mean `score`, which may be `excess` above g(λ*)."""
+    """Return the dual estimate's error: the sampling error of the mean `score`, plus `excess`."""
     by_part = score.reshape(-1, PARTS).mean(axis=0)
     return standard_error(by_part) + unseen_error(float(score.mean()), len(score)) + excess
 

@@ -117,7 +117,7 @@ def cutting_planes(dual: Dual) -> Array:
             break
         # Alone, the mix's multipliers jump from corner to corner.
         dual(dual.best + 0.3 * (lam - dual.best))
-    return _onto_the_ends(dual)
+    return _snap_to_bounds(dual)
 
 
 def gradient_steps(dual: Dual, limit: int = 500) -> list[Iterate]:
@@ -141,13 +141,13 @@ def gradient_steps(dual: Dual, limit: int = 500) -> list[Iterate]:
         previous_slope = slope
         if np.abs(lam + expit(log_odds)).max() < 1e-7:
             break
-    lam = _onto_the_ends(dual)
+    lam = _snap_to_bounds(dual)
     value, slope = dual(lam)
     return [*history, Iterate(tuple(lam.tolist()), value, tuple((-slope).tolist()))]
 
 
-def _onto_the_ends(dual: Dual) -> Array:
-    """Return the best λ so far, with each multiplier moved to 0 or −1 if that does not raise g."""
+def _snap_to_bounds(dual: Dual) -> Array:
+    """Return the best λ so far, with each multiplier moved to 0 or −1 if the dual does not rise."""
     lam = dual.best
     allowed = dual.lowest * (1 + _TOLERANCE)
     rounded = np.where(np.abs(lam - lam.round()) < _NEAR_END, lam.round(), lam)

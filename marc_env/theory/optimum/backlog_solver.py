@@ -1,8 +1,8 @@
 """The optimum with one relay and no deadline, on a fine grid of backlogs, and its errors.
 
-V is usually smooth, in the backlog and in the slots left. One table then serves several slots, and
-the grid's own value is accurate. On a nearly constant channel, or with a buffer that one slot
-fills, V has steps and a period. Each slot then has its own table, and the value comes from play.
+The value function V is usually smooth in the backlog and the slots left. One V then serves several
+slots, and the grid's value is accurate. On a nearly constant channel, or with a buffer that one
+slot fills, V has steps and a period. Each slot then has its own V, and rollouts give the value.
 """
 
 import math
@@ -54,9 +54,9 @@ _LAG = 5e-5
 _PROBE_SLOTS = 512
 
 # V is not taken to be smooth if no share does, or if one of these holds.
-_MOST_STALENESS = 5e-4  # of the throughput: the tables' staleness is above it
+_MOST_STALENESS = 5e-4  # of the throughput: the error of reusing V is above it
 _LEAST_VARIATION = 0.1  # the flows' coefficients of variation are below it
-# So many last slots of an episode then get their own table, from a sample of this size.
+# So many last slots of an episode then get their own V, from a sample of this size.
 _EXACT_SLOTS = 2000
 _EXACT_SAMPLES = 2**11
 _LONGEST_PLAY = 1000  # slots
@@ -67,15 +67,15 @@ class BacklogOptimum(Optimum):
 
     @property
     def omits_twins(self) -> bool:
-        """True of a shortlist. With imperfect CSI, the candidates keep their twins."""
+        """Whether the candidates omit actions with equal rates, as they do with perfect CSI."""
         return not self.scenario.noisy
 
     def candidates(self, seen: Observation) -> Options:
-        """Return the undominated actions, at the rates that the observations let one expect."""
+        """Return the undominated actions, at their expected rates given the observations."""
         return options_to_act_on(self.scenario, seen.snr, priced=True)
 
     def action_values(self, seen: Observation, options: Options, slots_left: Array) -> Array:
-        """Return each option's reward plus V of the backlog that it leaves."""
+        """Return each candidate action's reward plus the value of the backlog that it leaves."""
         programme = self.programme
         size = self.scenario.buffer_limit
         table_of = self._table_of(slots_left)
@@ -85,19 +85,19 @@ class BacklogOptimum(Optimum):
 
 
 class _Replanning(NamedTuple):
-    """How often backward induction finds the greedy policy: see `backward_induction`."""
+    """How often backward induction recomputes the greedy policy: see `backward_induction`."""
 
     share: float
     exact_slots: int = 0
     lag: float = 0.0  # the bits per slot that replanning more often could still win
 
     def rarer(self) -> "_Replanning":
-        """Return a replanning half as frequent, for the solves that only estimate an error."""
+        """Return a copy that updates the policy half as often, for solves that estimate errors."""
         return self._replace(share=2 * self.share)
 
 
 class _Problem(NamedTuple):
-    """What all the solves of one scenario share."""
+    """The scenario, horizon, dual solution and backlog grid that all its solves share."""
 
     scenario: Scenario
     horizon: int | None
@@ -111,7 +111,7 @@ class _Problem(NamedTuple):
     ) -> Plan:
         """Solve the Bellman equation on a sample, and on every `stride`-th backlog of the grid.
 
-        Only `for_regret` does V cover the backlogs that are not `reached`. It then settles late.
+        Only `for_regret` does V cover the backlogs that are not `reached`. It then converges late.
         """
         grid = self.grid[: None if for_regret else self.reached : stride].copy()
         sample = net_of_energy(self.scenario, sample)
@@ -124,7 +124,7 @@ class _Problem(NamedTuple):
         return backward_induction(sample, grid, self.pricing, self.horizon, share, exact_slots)
 
     def _steady(self, value: float) -> Array | None:
-        """Return the `Programme.totals` of an episode whose every slot earns `value`."""
+        """Return `Programme.totals`, the return by episode length, if each slot earns `value`."""
         return None if self.horizon is None else np.outer([1, value], [0, self.horizon])
 
 
@@ -160,9 +160,9 @@ def solve_backlog(
             solution = _by_comparison(problem, sample, replanning, plan, checks)
             if solution.grid_error <= MAX_SHORTFALL * solution.magnitude or not can_play:
                 return solution
-            # The policy may be far better than V, which only play can show.
+            # The policy may be far better than V, which only rollouts can show.
             coarse = problem.plan(sample, replanning, stride=2)
-            return _by_play(problem, all_slots, plan, coarse, seed)
+            return _by_rollouts(problem, all_slots, plan, coarse, seed)
 
     replanning = _Replanning(_REPLANS[-1], _EXACT_SLOTS)
     if not can_play:
@@ -171,13 +171,13 @@ def solve_backlog(
     count = min(samples, _EXACT_SAMPLES)
     plan = problem.plan(all_slots.rows(slice(count)), replanning, for_regret=for_regret)
     coarse = problem.plan(all_slots.rows(slice(-count, None)), replanning, stride=2)
-    return _by_play(problem, all_slots, plan, coarse, seed)
+    return _by_rollouts(problem, all_slots, plan, coarse, seed)
 
 
 def _problem(
     scenario: Scenario, horizon: int | None, dual: LambdaSolution, sample: Options, seed: int
 ) -> _Problem:
-    """Choose the backlogs at which V is stored."""
+    """Build the `_Problem` of a scenario, with the grid of backlogs at which values are stored."""
     pricing = Pricing(scenario.objective, priced_scale(scenario, seed))
     if scenario.objective.priced:
         sample = spacing_options(scenario, observed_slots(scenario, _SPACING_SLOTS, seed))
@@ -202,7 +202,7 @@ def _subsample(scenario: Scenario, options: Options, count: int) -> Options:
 
 
 def _cheapest_replanning(problem: _Problem, sample: Options) -> _Replanning | None:
-    """Return the first of `_REPLANS` that loses little on a few slots. None if V is not smooth."""
+    """Return the rarest policy updates that lose little value, or None if V is not smooth."""
     if len(problem.grid) == 1:
         return _Replanning(_REPLANS[0])
     both_ways = sample.flow[sample.flow > 0], -sample.flow[sample.flow < 0]
@@ -223,14 +223,14 @@ def _cheapest_replanning(problem: _Problem, sample: Options) -> _Replanning | No
 
 
 def _parts(problem: _Problem, sample: Options) -> list[Options]:
-    """Return the independent parts of a sample. A trace has none."""
+    """Split a channel sample into its independent parts. A trace has none."""
     if problem.scenario.trace is not None:
         return []
     return [sample.rows(slice(part, None, PARTS)) for part in range(PARTS)]
 
 
 def _coarse_solves(problem: _Problem, sample: Options, replanning: _Replanning) -> list[Task[Plan]]:
-    """Return the solves on every second backlog: of the whole sample, and then of each part."""
+    """Return tasks that solve on a grid half as fine: the whole sample, then each of its parts."""
     return [Task(problem.plan, each, replanning, 2) for each in [sample, *_parts(problem, sample)]]
 
 
@@ -241,7 +241,7 @@ def _by_comparison(
     plan: Plan,
     checks: list[Task[Plan]],
 ) -> Programme:
-    """Take the grid's own value, and its errors from the `checks` of `_coarse_solves`."""
+    """Build the `Programme` from the fine grid's value, with errors from coarser-grid solves."""
     magnitude = problem.pricing.magnitude(plan.value)
     if abs(plan.value - checks[0].result().value) > _MOST_STALENESS * magnitude:
         checks = _coarse_solves(problem, sample, replanning)  # V may have a period
@@ -272,7 +272,7 @@ def _by_comparison(
 
 
 def _control_variate(problem: _Problem, parts: list[Options], values: Array) -> tuple[float, float]:
-    """Return a correction of the value for its sample's error, and the standard error then left.
+    """Return a control-variate correction of the value, and the remaining standard error.
 
     The sample mostly errs in the value as it errs in the dual g(λ*), which is known more exactly.
     If the buffer is far smaller than the rates, it does not, and the correction is 0.
@@ -287,15 +287,15 @@ def _control_variate(problem: _Problem, parts: list[Options], values: Array) -> 
 
 
 def _dual_error(problem: _Problem, sample: Options) -> float:
-    """Return how far the dual g(λ*) is above its value on a small sample."""
+    """Return the dual optimum g(λ*) less its estimate on a small sample."""
     scores = proposition_1(dual_options(problem.scenario, sample), problem.dual.lam).score
     return problem.dual.throughput - float(scores.mean())
 
 
-def _by_play(
+def _by_rollouts(
     problem: _Problem, all_slots: Options, plan: Plan, coarse: Plan, seed: int
 ) -> Programme:
-    """Take the value and its errors from the policy's play, as a coarse grid does.
+    """Build the `Programme` with its value and errors estimated from rollouts of the policy.
 
     Interpolation blurs the steps of V alike on every grid, so comparing grids would not show that.
     """
@@ -326,7 +326,7 @@ def _by_play(
 
 
 def _policy(scenario: Scenario, grid: Array, plan: Plan) -> GridPolicy:
-    """Return a plan in the form of a coarse grid's policy, whose compiled kernels it shares."""
+    """Convert a value iteration result to a `GridPolicy`, to reuse the coarse grid's kernels."""
     tables = plan.tables.astype(np.float32)
     tables.flags.writeable = False
     return GridPolicy(

@@ -1,11 +1,11 @@
-"""One Bellman step on a grid of backlogs, and the options' scores at any backlog.
+"""One Bellman step on a grid of backlogs, and the candidate actions' scores at any backlog.
 
 The value function V(Q) is the bits that the later slots deliver if this slot ends with the backlog
-Q. It is stored at the grid's points, linear between them and flat beyond the last. An option (an
-action that no other dominates) scores its delivered bits plus V of the backlog that it leaves. The
-greedy policy takes the option with the highest score.
+Q. It is stored at the grid's points, linear between them and flat beyond the last. A candidate
+action (`Options`) scores its delivered bits plus V of the backlog that it leaves. The greedy policy
+takes the one with the highest score.
 
-In the kernels, n numbers the slots, k a slot's options, and `point` the grid's backlogs.
+In the kernels, n numbers the slots, k a slot's candidate actions, and `point` the grid's backlogs.
 """
 
 from typing import Any, NamedTuple
@@ -27,9 +27,9 @@ class _Lines(NamedTuple):
 
 
 class _Best(NamedTuple):
-    """Scratch space for one slot's best option so far, from each backlog of the grid.
+    """Scratch space for one slot's best action so far, from each backlog of the grid.
 
-    It holds the option's score, its column, and the grid's interval in which it leaves the backlog.
+    It holds the action's score, its column, and the grid's interval in which it leaves the backlog.
     """
 
     score: Array
@@ -58,13 +58,13 @@ def greedy_chain(options: Options, grid: Array, values: Array) -> tuple[Array, A
 
 
 def backup(options: Options, grid: Array, guide: Array, values: Array | None = None) -> Array:
-    """Return the best option's score in each slot from each backlog: a Bellman step, not averaged.
+    """Return the best action value for each slot and backlog: a Bellman backup, not averaged.
 
     Args:
-        options: the options of the slots.
+        options: the slots' candidate actions.
         grid: the backlogs, (points,).
-        guide: each slot's own value function, (slots, points), by which its option is chosen.
-        values: value functions of that shape that score the chosen option; by default `guide`.
+        guide: each slot's own value function, (slots, points), by which its action is chosen.
+        values: value functions of that shape that score the chosen action; by default `guide`.
 
     Returns:
         The bits delivered plus the value of the backlog left, (slots, points).
@@ -78,7 +78,7 @@ def backup(options: Options, grid: Array, guide: Array, values: Array | None = N
 def option_scores(
     options: Options, backlog: Array, size: float, grid: Array, tables: Array, table_of: Array
 ) -> Array:
-    """Score each option by its delivered bits plus the value V of the backlog that it leaves.
+    """Score each candidate action by its delivered bits plus the value of the backlog left.
 
     Slot n starts with `backlog[n]` bits in a buffer of `size`, and its V on the `grid` is
     `tables[table_of[n]]`. The result is (slots, options), with −inf in the unused columns.
@@ -115,7 +115,7 @@ def _score(
     table_of: Array,
     scores: Array,
 ) -> None:
-    """Fill `scores` (slots, options) with each option's bits plus the value of the backlog left."""
+    """Fill `scores` with each candidate action's bits plus the value of the backlog left."""
     direct, flow, _, used = options
     for n in range(len(used)):
         for k in range(used[n]):
@@ -185,7 +185,7 @@ def _backup(
     best_rating: Array,
     scores: Array,
 ) -> None:
-    """Fill `scores` (slots, points) with the score of the option that `guide` rates highest.
+    """Fill `scores` (slots, points) with the value of the action that is greedy in `guide`.
 
     See `backup`. `best_rating` (points,) is scratch space.
     """

@@ -1,4 +1,4 @@
-"""The front of throughput against mean delay, from the optima at several delay prices.
+"""The Pareto front of throughput against mean delay, from the optima at several delay prices.
 
 By Little's law, a policy with the throughput T and the mean delay d has the mean backlog d·T. At
 the delay price p it earns T − p·d·T, which is at most the optimal reward F(p). So
@@ -8,8 +8,8 @@ the delay price p it earns T − p·d·T, which is at most the optimal reward F(
 and by Lagrangian duality, a mixture of two policies attains the least of these bounds.
 
 F is solved at a few prices, and each further price goes where F is least certain between those.
-With packets it is a broken line, whose corners `_by_chords` finds. Otherwise it is smooth in √p,
-and `_by_spline` interpolates it.
+With packets it is piecewise linear, and `_by_chords` finds its corners. Otherwise it is smooth in
+√p, and `_by_spline` interpolates it.
 """
 
 import functools
@@ -40,7 +40,7 @@ _FEW_STATES = 2000
 
 
 class _Effort(NamedTuple):
-    """When the search for prices stops."""
+    """The stopping rule of the search over delay prices."""
 
     tolerance: float  # of the highest throughput: the front's error between two prices
     most_prices: int
@@ -93,7 +93,7 @@ class Front:
         return float(self.errors[self._limits(delay).argmin()])
 
     def _limits(self, delay: ArrayLike) -> Array:
-        """Return each price's limit on the throughput at some mean delays, (..., prices)."""
+        """Return each delay price's bound on the throughput at these delays, (..., prices)."""
         delays = np.asarray(delay)
         if delays.dtype.kind not in "fiu" or not (delays >= 0).all():
             raise InputError(f"a mean delay must be a number of slots from 0 up, not {delay!r}")
@@ -166,14 +166,14 @@ def solve_front(scenario: Scenario, horizon: int | None = None, *, seed: int = 0
 
 
 def _in_throughput(errors: Array, prices: Array, rewards: Array) -> Array:
-    """Convert an error of F at each price into that of the front, which is F over 1 − p·d."""
+    """Convert the optimal reward's error at each delay price into an error of throughput."""
     backlogs = np.append(-np.diff(rewards) / np.diff(prices), 0.0)
     throughputs = rewards + prices * backlogs
     return errors * throughputs / np.maximum(rewards, errors + 1e-300)
 
 
 def _by_spline(prices: Array, rewards: Array) -> tuple[Front, float]:
-    """Return the front of a smooth F, and the next price to solve.
+    """Return the throughput-delay front by spline interpolation, and the next price to solve.
 
     Its error is half of what the spline misses a solved price by, if that price is left out.
     """
@@ -195,17 +195,17 @@ def _by_spline(prices: Array, rewards: Array) -> tuple[Front, float]:
 
 
 def _by_chords(prices: Array, rewards: Array) -> tuple[Front, float]:
-    """Return the front that the solved prices alone give, and the next price to solve."""
+    """Return the throughput-delay front from the solved prices alone, and the next to solve."""
     gaps, inside = np.transpose([_gap(prices, rewards, index) for index in range(len(prices) - 1)])
     errors = np.maximum(np.append(0, gaps), np.append(gaps, 0))  # of the two intervals at a price
     return Front(prices, rewards, errors), float(inside[gaps.argmax()])
 
 
 def _gap(prices: Array, rewards: Array, index: int) -> tuple[float, float]:
-    """Return how far the front may be too high between two neighbouring prices, and where to solve.
+    """Bound the front's overestimate between two adjacent prices, and pick a price to solve there.
 
-    F is convex, so it lies below its chord there, and above the extensions of the two chords beside
-    that. A chord's slope is minus a mean backlog.
+    The optimal reward is convex, so it lies below its chord there, and above the extensions of the
+    two chords beside that. A chord's slope is minus a mean backlog.
     """
     backlogs = -np.diff(rewards) / np.diff(prices)
     own = backlogs[index]

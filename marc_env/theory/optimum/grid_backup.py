@@ -1,9 +1,9 @@
 """The Bellman backup on a `StateGrid`: each state's mean, over sampled slots, of the best score.
 
-An option's score is its delivered bits plus V of the state that it leaves. An action changes one
-relay, so from a point of the grid it moves along one axis at a time. What a move gains over resting
-is then a broken line in the bits that it moves: its *curve*. A backup builds each state's curves,
-and evaluates them on all sampled slots at once, in loops that vectorise.
+An action's score is its delivered bits plus V of the state that it leaves. An action changes one
+relay, so from a point of the grid it moves along one axis at a time. Its gain over leaving the
+queues alone is then piecewise linear in the bits that it moves: its *gain curve*. A backup builds
+each state's curves, and evaluates them on all sampled slots at once, in loops that vectorise.
 """
 
 from typing import Any, NamedTuple
@@ -21,7 +21,7 @@ _ZERO = np.float32(0)
 
 
 class Offers(NamedTuple):
-    """The sampled slots' options by relay, as float32. The number of slots is a power of two.
+    """The sampled slots' candidate actions by relay, as float32. The slots number a power of two.
 
     Each slot offers a relay equally many A3s: one, or with prices a few. The number of its A2s
     varies, so they are listed one relay after another. Direct bits are net of the energy price.
@@ -47,14 +47,14 @@ class Offers(NamedTuple):
 
 
 class _Curve(NamedTuple):
-    """Working space for the segments of a curve: each one's width in bits, and its slope."""
+    """Scratch space for a piecewise linear gain curve: each segment's width in bits, and slope."""
 
     widths: Array
     slopes: Array
 
 
 def offers_of(scenario: Scenario, relays: Array, sample: Options, most_forwards: int) -> Offers:
-    """Arrange a sample's shortlisted options by these relays.
+    """Group a sample's candidate actions by relay, in the layout that the backup kernels read.
 
     If a slot has more than `most_forwards` A3s for a relay, so many are kept, from the smallest
     flow to the largest.
@@ -89,7 +89,7 @@ def offers_of(scenario: Scenario, relays: Array, sample: Options, most_forwards:
 
 
 def backup(grid: StateGrid, offers: Offers, scenario: Scenario, values: Array) -> Array:
-    """Return V with one more slot to play, (states,)."""
+    """Apply one Bellman backup: return the value function with one more slot left, (states,)."""
     if grid.axes == 0:  # no relay is of any use
         return values + offers.resting.mean(dtype=np.float64)
     slots = len(offers.resting)
@@ -110,7 +110,7 @@ def backup(grid: StateGrid, offers: Offers, scenario: Scenario, values: Array) -
 
 @kernel
 def _backup_backlogs(state_grid: Any, sample: Any, values: Array, space: Any, later: Array) -> None:
-    """Fill `later` on a grid without a deadline, where each relay moves along its own axis."""
+    """Write one Bellman backup of `values` to `later`, on a grid with one axis for each relay."""
     grid = StateGrid(*state_grid)
     offers = Offers(*sample)
     segments, scores, best = space
@@ -133,7 +133,7 @@ def _backup_backlogs(state_grid: Any, sample: Any, values: Array, space: Any, la
 def _backup_buckets(
     state_grid: Any, sample: Any, rule: Any, values: Array, space: Any, later: Array
 ) -> None:
-    """Fill `later` on a grid with a deadline.
+    """Write one Bellman backup of `values` to `later`, on a grid of deadline buckets.
 
     The oldest bucket does not outlive the slot, and matters only to the relay that holds it. So
     the states that differ only there share the other relays' best scores.
@@ -178,7 +178,7 @@ def _backup_buckets(
 def _store_curve(
     grid: StateGrid, relay: int, room: float, values: Array, rested: int, curve: _Curve
 ) -> int:
-    """Write the curve of storing in a relay's newest bucket, and return its number of segments."""
+    """Write the value gained against bits stored in a relay to `curve`; count its segments."""
     first_level = rested + relay * (grid.levels.shape[1] - 1) + 1
     return _rising(curve, grid.levels[relay], room, values, rested, first_level, 1)
 
@@ -187,7 +187,7 @@ def _store_curve(
 def _forward_curve(
     grid: StateGrid, relay: int, oldest: float, values: Array, rested: int, curve: _Curve
 ) -> tuple[int, float]:
-    """Write the curve of forwarding from a relay, its oldest bits first.
+    """Write the value gained against bits forwarded from a relay, oldest first, to `curve`.
 
     The relay holds `oldest` bits that expire in this slot, and its buckets of the state `rested`.
 
@@ -217,7 +217,7 @@ def _forward_curve(
 def _rising(
     curve: _Curve, levels: Array, room: float, values: Array, start: int, first: int, stride: int
 ) -> int:
-    """Write the curve of storing up to `room` bits, and return its number of segments.
+    """Write the value gained by storing up to `room` bits to `curve`; return the segment count.
 
     It goes up through `levels`: from the state `start` to the state `first`, and on by `stride`.
     """
@@ -238,7 +238,7 @@ def _rising(
 def _falling(
     curve: _Curve, count: int, levels: Array, values: Array, start: int, stride: int, point: int
 ) -> int:
-    """Add to a curve's `count` segments those of forwarding all that one axis holds.
+    """Append to `curve` the value gained by forwarding all the bits on one axis of the grid.
 
     It goes down through `levels` from the state `start`, which is at that `point` of the axis. Each
     forwarded bit earns 1, and loses its marginal value. Returns the new number of segments.
@@ -258,7 +258,7 @@ def _falling(
 def _offer_forward(
     offers: Offers, relay: int, curve: _Curve, count: int, scores: Array, best: Array
 ) -> None:
-    """Raise each slot's `best` score to those of the relay's A3s, where they are higher."""
+    """Update each slot's `best` action value with the relay's forwarding actions (A3)."""
     for kept in range(offers.forward_bits.shape[1]):
         direct = offers.forward_direct[relay, kept]
         _on_curve(direct, offers.forward_bits[relay, kept], curve, count, scores)
@@ -270,7 +270,7 @@ def _offer_forward(
 def _offer_stores(
     offers: Offers, relay: int, curve: _Curve, count: int, scores: Array, best: Array
 ) -> None:
-    """Raise each slot's `best` score to those of the relay's A2s, where they are higher."""
+    """Update each slot's `best` action value with the relay's storing actions (A2)."""
     start, stop = offers.store_start[relay], offers.store_start[relay + 1]
     _on_curve(offers.store_direct[start:stop], offers.store_bits[start:stop], curve, count, scores)
     slots = offers.store_slot[start:stop]
@@ -280,7 +280,7 @@ def _offer_stores(
 
 @shared
 def _on_curve(direct: Array, bits: Array, curve: _Curve, count: int, scores: Array) -> None:
-    """Fill `scores` with each offer's `direct` bits plus the curve's gain at its `bits`."""
+    """Fill `scores` with each action's `direct` bits plus the piecewise linear gain at `bits`."""
     _copy(direct, scores)
     start = _ZERO
     for segment in range(count):
@@ -293,7 +293,7 @@ def _on_curve(direct: Array, bits: Array, curve: _Curve, count: int, scores: Arr
 
 @shared
 def _highest(by_relay: Array, left_out: int, resting: Array, highest: Array) -> None:
-    """Fill `highest` with each slot's best score of resting and of all relays but `left_out`."""
+    """Fill `highest` with each slot's best score of using no relay, or any but `left_out`."""
     _copy(resting, highest)
     for relay in range(len(by_relay)):
         if relay != left_out:

@@ -1,7 +1,7 @@
-"""The value and the error of a grid's policy, from the states that it visits when it plays.
+"""The value and the error of a grid's policy, from the states that its rollouts visit.
 
 A coarse grid gives a good policy but too low a value, because V is concave and the grid's V is
-linear between its points. So the policy plays some episodes, and is evaluated in their states.
+linear between its points. So the policy runs some episodes, and is evaluated in their states.
 
 The plain mean of its rewards would be too noisy. But a slot's reward, plus V of the queues after
 it, less V of those before it, has the same sum over an episode and hardly differs between states.
@@ -37,12 +37,12 @@ _MOST_OPTIONS = 2**22
 
 
 class GridPolicy(NamedTuple):
-    """V on a grid, for each number of slots left.
+    """A greedy policy's value function V on a state grid, for each number of slots left.
 
     Attributes:
         grid: the grid.
         tables: V less its value at empty queues and less their cost of delay, (tables, states).
-        slots_left: table i serves from so many slots left after the current one; ascending.
+        slots_left: `tables[i]` applies from so many slots left after the current one; ascending.
     """
 
     grid: StateGrid
@@ -50,21 +50,21 @@ class GridPolicy(NamedTuple):
     slots_left: Array
 
     def scores(self, scenario: Scenario, options: Options, queues: Array, left: Array) -> Array:
-        """Score each slot's options, (slots, options), for its queues and its slots left."""
+        """Return the candidate actions' values, (slots, options), given queues and slots left."""
         options = net_of_energy(scenario, options)
         return option_scores(scenario, self.grid, options, queues, self.tables, self._table(left))
 
     def values(self, queues: Array, left: Array) -> Array:
-        """Return V of each row of `queues`, with so many slots left to play."""
+        """Return the interpolated value of each row of `queues`, with `left` slots left."""
         return values_at(self.grid, queues, self.tables, self._table(left))
 
     def _table(self, left: Array) -> Array:
-        """Return the number of the table that serves each number of slots left."""
+        """Return the index of the stored value function for each number of slots left."""
         return np.searchsorted(self.slots_left, left, "right") - 1
 
 
 class Visits(NamedTuple):
-    """The states that a policy met. Visit n belongs to the independent part n % `PARTS`.
+    """The states that a policy visited. Visit n belongs to the independent part n % `PARTS`.
 
     Attributes:
         queues: what the relays held before each slot, (visits, relays, buckets).
@@ -76,7 +76,7 @@ class Visits(NamedTuple):
 
 
 class Played(NamedTuple):
-    """What playing a policy shows, in bits per slot.
+    """A policy's value and errors as estimated from rollouts, in bits per slot.
 
     Attributes:
         value: what the policy delivers.
@@ -90,7 +90,7 @@ class Played(NamedTuple):
 
 
 def needs_all_actions(scenario: Scenario) -> bool:
-    """Tell whether the best action may be one that the shortlist leaves out.
+    """Tell whether the optimal action may be one that `shortlist` drops as dominated.
 
     The shortlist takes a held bit to be worth from 0 to 1. With both a deadline and a finite
     buffer, a bit that is about to expire may be worth less than nothing, as it takes up room.
@@ -121,7 +121,7 @@ def value_slots(scenario: Scenario) -> int:
 
 
 def value_sample(scenario: Scenario, shortlisted: Options, seed: int) -> Options:
-    """Return the options of the sampled slots that a policy is evaluated on."""
+    """Return the candidate actions of the sampled slots that a policy is evaluated on."""
     count = min(len(shortlisted.used), value_slots(scenario))
     if not needs_all_actions(scenario):
         return shortlisted.rows(slice(count))
@@ -138,9 +138,9 @@ def play(
     slots: int,
     seed: int,
 ) -> Played:
-    """Evaluate a policy in episodes of `slots` slots, on a `value_sample`.
+    """Estimate a grid policy's value and errors from rollouts of `slots`, on a `value_sample`.
 
-    What a `coarser` grid's policy loses against it is taken as what it loses against the optimum.
+    Its suboptimality is taken to be what the `coarser` grid's policy loses against it.
     """
     visits = visit(scenario, policy, slots, seed)
     by_part = played_values(scenario, policy, visits, sample)
@@ -152,7 +152,7 @@ def play(
 
 
 def visit(scenario: Scenario, policy: GridPolicy, slots: int, seed: int) -> Visits:
-    """Play episodes of `slots` slots from empty queues, and return the states that were met."""
+    """Roll out episodes of `slots` slots from empty queues, and return the visited states."""
     episodes = PARTS * max(_VISITS // slots // PARTS, 1)
     env = MarcVectorEnv(episodes, scenario, None)
     obs, _ = env.reset(seed=(_STREAM << 32) + seed)
@@ -168,30 +168,30 @@ def visit(scenario: Scenario, policy: GridPolicy, slots: int, seed: int) -> Visi
 
 
 def played_values(scenario: Scenario, policy: GridPolicy, visits: Visits, sample: Options) -> Array:
-    """Return the policy's mean reward in the episodes of `visits`, once for each of `PARTS`."""
-    deal = _deal(visits, sample)
-    left = visits.left[deal.visit]
-    best = policy.scores(scenario, deal.slots, visits.queues[deal.visit], left).max(axis=1)
+    """Estimate the policy's mean reward over the visited states, for each part of the sample."""
+    pairing = _pair_slots(visits, sample)
+    left = visits.left[pairing.visit]
+    best = policy.scores(scenario, pairing.slots, visits.queues[pairing.visit], left).max(axis=1)
     before = policy.values(visits.queues, visits.left + 1)
     before += scenario.objective.holding_cost(visits.queues.sum(axis=(1, 2)))  # the last slot's
-    return (deal.mean_by_visit(best) - before).reshape(-1, PARTS).mean(axis=0)
+    return (pairing.mean_by_visit(best) - before).reshape(-1, PARTS).mean(axis=0)
 
 
 def loss_of(
     scenario: Scenario, other: GridPolicy, policy: GridPolicy, visits: Visits, sample: Options
 ) -> float:
-    """Return the bits per slot that the `other` policy loses, as `policy` rates its choices."""
-    deal = _deal(visits, sample)
-    queues = visits.queues[deal.visit]
-    left = visits.left[deal.visit]
-    scores = policy.scores(scenario, deal.slots, queues, left)
-    chosen = other.scores(scenario, deal.slots, queues, left).argmax(axis=1)
+    """Return the `other` policy's mean regret in bits per slot, by `policy`'s action values."""
+    pairing = _pair_slots(visits, sample)
+    queues = visits.queues[pairing.visit]
+    left = visits.left[pairing.visit]
+    scores = policy.scores(scenario, pairing.slots, queues, left)
+    chosen = other.scores(scenario, pairing.slots, queues, left).argmax(axis=1)
     losses = scores.max(axis=1) - scores[np.arange(len(chosen)), chosen]
-    return float(deal.mean_by_visit(losses).mean())
+    return float(pairing.mean_by_visit(losses).mean())
 
 
 def _loss_of_shortlist(scenario: Scenario, policy: GridPolicy, visits: Visits, seed: int) -> float:
-    """Return the bits per slot by which the best of all actions beats the best shortlisted one.
+    """Return the bits per slot that are lost by choosing only among the undominated actions.
 
     Every grid's V rests on the shortlist alone, so comparing two grids does not show this error.
     """
@@ -201,19 +201,19 @@ def _loss_of_shortlist(scenario: Scenario, policy: GridPolicy, visits: Visits, s
     return max(float((of_all - of_shortlist).mean()), 0.0)
 
 
-class _Deal(NamedTuple):
-    """Sampled slots, and the number of the visit that each one is played in."""
+class _Pairing(NamedTuple):
+    """Sampled slots, and the index of the visited state that each one is paired with."""
 
     slots: Options
     visit: Array
 
     def mean_by_visit(self, values: Array) -> Array:
-        """Average one value for each slot over each visit, so that all visits count alike."""
+        """Average the slots' `values` for each visited state, so that all visits count alike."""
         return np.bincount(self.visit, values) / np.bincount(self.visit)
 
 
-def _deal(visits: Visits, sample: Options) -> _Deal:
-    """Share each part's sampled slots among that part's visits, and repeat them if they are few.
+def _pair_slots(visits: Visits, sample: Options) -> _Pairing:
+    """Pair sampled slots with visited states of the same part, repeating slots if they are few.
 
     A visit gets slots that follow each other, as such a run of Sobol' points is spread evenly.
     """
@@ -221,4 +221,4 @@ def _deal(visits: Visits, sample: Options) -> _Deal:
     if repeats > 1:
         sample = Options(*(np.concatenate([field] * repeats) for field in sample))
     position, part = np.divmod(np.arange(len(sample.used)), PARTS)
-    return _Deal(sample, position * len(visits.left) // len(sample.used) * PARTS + part)
+    return _Pairing(sample, position * len(visits.left) // len(sample.used) * PARTS + part)

@@ -36,7 +36,7 @@ from marc_env.theory.sampling import PARTS, observed_slots
 # beside the one before it.
 _INTERVALS = (2, 3, 4, 6, 9, 14, 21)
 
-# The limits on the states keep a solve within about half a minute: V settles within some twenty
+# The limits on the states keep a solve within about half a minute: V converges within some twenty
 # backups under a deadline, and takes hundreds without one.
 MAX_STATES_WITH_DEADLINE = 400_000
 MAX_STATES_WITHOUT = 20_000
@@ -50,7 +50,7 @@ _BACKUP_SLOTS_OF_OWN_CHANNEL = 2048
 
 _SETTLED = 1e-3  # of the throughput: by so little a further slot's gain then differs among states
 _MOST_BACKUPS = 2000
-# V may be periodic in the slots left, so each slot has its own table until V settles, within these
+# V may be periodic in the slots left, so each slot has its own V until V converges, within these
 # limits. The earlier slots then share one, from damped steps, which remove the period.
 _MOST_TABLES = 1500
 _KEPT_VALUES = 2**24
@@ -64,22 +64,22 @@ class GridOptimum(Optimum):
 
     @functools.cached_property
     def _policy(self) -> GridPolicy:
-        """V on its grid. The programme's `grid` is the levels of that."""
+        """The solved value function as a `GridPolicy`, whose levels are `programme.grid`."""
         programme = self.programme
         grid = StateGrid.of(self.scenario, programme.grid)
         return GridPolicy(grid, programme.tables, programme.slots_left)
 
     @property
     def omits_twins(self) -> bool:
-        """True unless the candidates are all actions."""
+        """Whether the candidates omit actions with equal rates: unless all actions are needed."""
         return not needs_all_actions(self.scenario)
 
     def candidates(self, seen: Observation) -> Options:
-        """Return the undominated actions, or all eligible ones where the best may be any."""
+        """Return the undominated actions, or all eligible ones if any of them may be optimal."""
         return candidate_options(self.scenario, seen.snr)
 
     def action_values(self, seen: Observation, options: Options, slots_left: Array) -> Array:
-        """Return each option's reward plus V of the queues that it leaves."""
+        """Return each candidate action's reward plus the value of the queues that it leaves."""
         return self._policy.scores(self.scenario, options, seen.queues, slots_left)
 
 
@@ -88,8 +88,8 @@ class _Induction(NamedTuple):
 
     Attributes:
         policy: V on the grid.
-        gains: what each further slot adds to V of empty queues, until that has settled.
-        unsettled: the bits per slot that may be lost because the earlier slots share a table.
+        gains: what each further slot adds to V of empty queues, until that has converged.
+        unsettled: the bits per slot that may be lost because the earlier slots share one V.
         spread: how far the last of the `gains` may be from that of all further slots.
         scale: as `Programme.scale`.
     """
@@ -101,20 +101,20 @@ class _Induction(NamedTuple):
     scale: float
 
     def value(self, horizon: int | None) -> float:
-        """Return the grid's own bits per slot, in an episode of `horizon` slots or the long run."""
+        """Return the predicted reward per slot, over `horizon` slots or in the long run."""
         if horizon is None:
             return float(self.gains[-1])
         first = self.gains[:horizon]
         return float(first.sum() + (horizon - len(first)) * self.gains[-1]) / horizon
 
     def totals(self, horizon: int) -> Array:
-        """Return the grid's own `Programme.totals`."""
+        """Return the predicted returns by episode length, as in `Programme.totals`."""
         totals = np.cumsum([0, *self.gains[: horizon - 1]])
         return np.array([[*range(len(totals)), horizon], [*totals, self.value(horizon) * horizon]])
 
 
 def obstacle(scenario: Scenario) -> str | None:
-    """Return what keeps a scenario without `rates` from being solved on a grid, or None."""
+    """Return why a scenario without `rates` cannot be solved on a grid, or None if it can."""
     if scenario.traffic:
         return "arrival_rate"
     setting = "a deadline" if scenario.relays == 1 else "several relays"
@@ -131,7 +131,7 @@ def obstacle(scenario: Scenario) -> str | None:
 
 @cached(Programme, in_memory=64)
 def solve_on_grid(scenario: Scenario, horizon: int | None, seed: int) -> Programme:
-    """Solve a scenario that has no `obstacle`, for episodes of `horizon` slots or the long run."""
+    """Solve a scenario without an `obstacle` on ever finer grids, until the error is small."""
     shortlisted = sampled_options(endless(scenario), value_slots(scenario), seed)
     sample = value_sample(scenario, shortlisted, seed)
     allowed = _allowed_intervals(scenario)
@@ -156,11 +156,11 @@ def induct(
     part: int = 0,
     seed: int = 0,
 ) -> _Induction:
-    """Run backward induction on a grid with so many intervals, until V settles or the episode ends.
+    """Run backward induction on one grid, until the values converge or the episode ends.
 
     Args:
         scenario: what is solved.
-        shortlisted: the options of a sample of slots.
+        shortlisted: the candidate actions of a sample of slots.
         intervals: the levels above 0 that each relay gets.
         horizon: the length of an episode, or None for the long run.
         part: which of the sample's independent parts the backups average over.
@@ -179,7 +179,7 @@ def induct(
     most_tables = min(_MOST_TABLES, _KEPT_VALUES // grid.states)
 
     def step(values: Array) -> Array:
-        """Return V with one more slot to play. Both have paid for the queues that a slot leaves."""
+        """Apply one Bellman backup. Input and output are both net of the queues' delay cost."""
         return backup(grid, offers, scenario, values) - holding
 
     values = 0 - holding
@@ -213,7 +213,7 @@ def induct(
 def _stationary(
     step: Callable[[Array], Array], pricing: Pricing, values: Array, most: int
 ) -> tuple[Array, Array, int]:
-    """Run damped relative value iteration from `values`, for at `most` so many backups.
+    """Run damped relative value iteration from `values`, for up to `most` backups.
 
     Returns:
         The long run's V, what one more backup adds to it in each state, and the backups taken.
@@ -235,7 +235,7 @@ def _evaluate(
     horizon: int | None,
     seed: int,
 ) -> Programme:
-    """Return the value of the `fine` grid's policy as it plays, and its errors."""
+    """Build the `Programme` of the `fine` grid's policy, with value and errors from rollouts."""
     # Of a long episode only the end is played, for twice as long as V takes to settle. What the
     # policy delivers there beyond the grid's own value, it is taken to deliver in every slot.
     slots = min(max(_SHORTEST_PLAY, 2 * len(fine.gains)), horizon or math.inf)
@@ -244,7 +244,7 @@ def _evaluate(
     extension_error = 0.0
     if horizon is not None:
         value += fine.value(horizon) - fine.value(int(slots))
-        # Play corrects the last gain only in the share of its slots that have it.
+        # Rollouts correct the last gain only in the share of their slots that have it.
         extension_error = fine.spread * len(fine.gains) * (1 / slots - 1 / horizon)
     return Programme(
         grid=fine.policy.grid.levels,
@@ -261,7 +261,7 @@ def _evaluate(
 
 
 def _allowed_intervals(scenario: Scenario) -> list[int]:
-    """Return the sizes of `_INTERVALS` whose grids are within the limit. No state is allocated."""
+    """Return the grid resolutions whose state counts are within the limit, without allocating."""
     return [
         intervals
         for intervals in _INTERVALS
@@ -270,7 +270,7 @@ def _allowed_intervals(scenario: Scenario) -> list[int]:
 
 
 def _states(scenario: Scenario, intervals: int) -> int:
-    """Count the states of a grid with so many intervals."""
+    """Count the states of a grid that gives each relay `intervals` non-zero backlog levels."""
     axes, points = grid_shape(scenario, intervals)
     return points**axes
 

@@ -4,7 +4,7 @@ Both compute the value function V(Q): the bits that the later slots deliver if t
 the backlog Q. They repeat the Bellman step V ← reward + transitions @ V of the greedy policy.
 
 A delay price is charged for the backlog that a slot leaves. So it is taken off V at the start, and
-again after each step. The options that these methods get have paid for their radios already.
+again after each step. The candidate actions that these methods get are net of energy cost.
 
 The costly part of a step is finding that policy on every sampled slot. Following a known policy is
 one small matrix product. So both methods find the greedy policy now and then, and follow it for
@@ -27,7 +27,7 @@ from marc_env.theory.optimum.bellman import greedy_chain
 from marc_env.theory.options import Options
 
 _CELLS = 192  # the intervals of the grid
-# A buffer that holds more typical flows than this is as good as endless, to about 1e-6.
+# A buffer that holds more typical flows than this is as good as unlimited, to about 1e-6.
 _ENDLESS_FLOWS = 2000
 _TAIL_GROWTH = 1.25  # the most that a backlog in the grid's tail exceeds the one before it by
 _PRICED_TAIL_GROWTH = 1.015  # the same with a delay price, within so many intervals
@@ -45,26 +45,26 @@ class Plan(NamedTuple):
 
     value: float  # of an episode from empty queues, or in the long run
     tables: Array  # (tables, points)
-    slots_left: Array  # table i serves from so many slots left, and the last one for all more
+    slots_left: Array  # `tables[i]` applies from so many slots left, and the last for all more
     spread: float = 0.0  # how far the iteration had yet to converge, in bits per slot
-    staleness: float = 0.0  # the error, in bits per slot, of using one table for several slots
+    staleness: float = 0.0  # the error, in bits per slot, of using one V for several slots
     totals: Array | None = None  # as `Programme.totals`
 
 
 class Pricing(NamedTuple):
-    """What value iteration needs to know of a scenario's prices."""
+    """A scenario's delay and energy prices, and the scale of value iteration's tolerances."""
 
     objective: Objective = Objective()
     scale: float = 0.0  # as `Programme.scale`
     tail_start: float = math.inf  # the backlog at which a `priced_tail` begins
 
     def magnitude(self, value: float) -> float:
-        """Return what a tolerance is a share of, for a reward of `value` per slot."""
+        """Return the scale for relative tolerances: |`value`|, or `scale` if that is larger."""
         return max(abs(value), self.scale)
 
 
 def spread_of(rise: Array, values: Array) -> float:
-    """Return how far the `rise` of V in one step differs among the states.
+    """Return the span (max − min over states) of `rise`, the values' change in one Bellman step.
 
     A delay price can put V far below 0, and the rounding of that does not count.
     """
@@ -79,7 +79,7 @@ def backlog_grid(
 ) -> Array:
     """Return the ascending backlogs, in bits, at which the value function is stored.
 
-    They are spaced by the options' typical flows: finely near an empty and a full buffer, and wider
+    They are spaced by the actions' typical flows: finely near an empty and a full buffer, and wider
     between. The grid ends at the buffer's `size`, or sooner if `horizon` slots would hardly fill
     it, or a delay price keeps the backlog short. It is the single point 0 if nothing can be
     relayed, unless stored bits have that price.
@@ -116,7 +116,7 @@ def backlog_grid(
 
 
 def with_tail(grid: Array, options: Options, size: float, horizon: int | None) -> Array:
-    """Extend a grid of backlogs by a few wide intervals, to all that can matter in an episode.
+    """Extend a backlog grid by a few wide intervals, to the largest backlog that can matter.
 
     The optimal policy never gets there. But the regret of an agent that hoards bits rests on V
     there, and beyond a grid V is taken to be flat.
@@ -133,9 +133,9 @@ def with_tail(grid: Array, options: Options, size: float, horizon: int | None) -
 
 
 def priced_tail(grid: Array, options: Options, size: float, horizon: int | None) -> Array:
-    """Return the backlogs that extend a grid under a delay price, to all that an agent can store.
+    """Return the points that extend a backlog grid to the most storable, under a delay price.
 
-    V falls with the square of the backlog there, so wide intervals would bias a hoarder's regret.
+    V falls with the square of the backlog there, so wide intervals would bias the regret there.
     """
     end = min(size, (horizon or _ENDLESS_FLOWS) * options.flow.max())
     if len(grid) == 1 or end <= 1.001 * grid[-1]:
@@ -147,7 +147,7 @@ def priced_tail(grid: Array, options: Options, size: float, horizon: int | None)
 def _priced_chain(
     options: Options, grid: Array, pricing: Pricing, values: Array
 ) -> tuple[Array, Array]:
-    """Return the `greedy_chain`, with each backlog's cost of delay taken off its reward.
+    """Return the greedy policy's rewards, net of delay cost, and its backlog transition matrix.
 
     The optimal policy stays out of the grid's tail, so a small part of the sample serves there.
     """
@@ -182,7 +182,7 @@ def _follow(reward: Array, transitions: Array, values: Array, steps: int) -> Arr
 
 
 def _follow_damped(reward: Array, transitions: Array, values: Array, steps: int) -> Array:
-    """Return what `_follow` does, but by twice as many half steps, which remove any period."""
+    """Apply `steps` Bellman steps of a fixed policy in half steps, which remove any period."""
     lazy = (transitions + np.eye(len(values))) / 2
     return _follow(reward / 2, lazy, values, 2 * steps)
 
@@ -193,13 +193,13 @@ def backward_induction(
     """Solve an episode of `horizon` slots backward from its end, where the value function is 0.
 
     Args:
-        options: the options of the sampled slots.
+        options: the candidate actions of the sampled slots.
         grid: the backlogs.
         pricing: the scenario's prices.
         horizon: the slots of the episode.
         replan: the greedy policy is found anew each time the slots left have grown by this share.
         exact_slots: for a V that may be periodic: so many last slots each get their own policy.
-            The share then counts from there, and the tables come from damped steps.
+            The share then counts from there, and the stored V comes from damped steps.
 
     Returns:
         The policy's reward per slot from an empty buffer, and V each time that it was found anew.
@@ -237,7 +237,7 @@ def backward_induction(
 
 
 def _staleness(steps: Array, gains: Array, mean_gains: Array) -> float:
-    """Estimate the error, in bits per slot, of letting each table serve so many `steps`.
+    """Estimate the error, in bits per slot, of reusing each value function for `steps` slots.
 
     If V changes smoothly, a run of steps gains as much per slot as a greedy step at either end.
     """

@@ -1,4 +1,4 @@
-"""The kinds of mistake, and the rule that charges a decision's regret to one of them."""
+"""The kinds of mistake, and the rule that attributes a decision's regret to one of them."""
 
 from typing import Any, NamedTuple
 
@@ -24,14 +24,14 @@ NO_MISTAKE = -1
 
 
 def in_words(mistake: str, priced: bool) -> str:
-    """Return what an agent loses by. With prices, the A1 that it missed may be to stay idle."""
+    """Describe a kind of mistake for a report. With prices, the missed A1 may be to stay idle."""
     if priced and mistake == "direct":
         return "using a relay when it should send directly or not at all"
     return MISTAKES[mistake]
 
 
 class Verdicts(NamedTuple):
-    """The regrets of some decisions.
+    """The regret and the kind of mistake of each of some decisions.
 
     Attributes:
         regret: in bits, (decisions,). It is 0 for an optimal decision.
@@ -48,10 +48,10 @@ def charge(
     """Return the regret and the kind of mistake of one decision in each of some slots.
 
     Args:
-        scenario: what is played.
-        options: each slot's first is the agent's action, and the best action is among them.
-        scores: the options' optimal action values, (slots, options).
-        is_eligible: whether the agent's action is, (slots,).
+        scenario: the scenario that is acted in.
+        options: each slot's candidate actions. The agent's is first, and the best is among them.
+        scores: their optimal action values, (slots, options).
+        is_eligible: whether the agent's action is eligible, (slots,).
         rounding: the largest regret that counts as none, (slots,).
     """
     verdicts = Verdicts(np.empty(len(scores)), np.empty(len(scores), np.int8))
@@ -63,7 +63,7 @@ def charge(
 def _charge(
     slot_options: Any, scores: Array, modes: Array, is_eligible: Array, rounding: Array, result: Any
 ) -> None:
-    """Fill the `Verdicts` in `result` for `charge`."""
+    """Fill `result` with each decision's regret and kind of mistake, for `charge`."""
     options = Options(*slot_options)
     verdicts = Verdicts(*result)
     for slot in range(len(scores)):
@@ -87,9 +87,9 @@ def _charge(
 def _kind_of_mistake(
     options: Options, scores: Array, modes: Array, slot: int, lowest_best: float
 ) -> int:
-    """Return the position in `MISTAKES` of a slot's eligible decision that has a regret.
+    """Classify an eligible but suboptimal decision, and return its index in `MISTAKES`.
 
-    The best options are those that score at least `lowest_best`. If they have several modes, the
+    The best actions are those that score at least `lowest_best`. If they have several modes, the
     agent's mode counts as the best, or else the lowest of them.
     """
     own_mode = modes[options.action[slot, 0]]

@@ -1,15 +1,15 @@
 """The exact optimum with one fixed rate, where the relays' queues have finitely many states.
 
 With N relays a slot has 2N *moves*, to store a packet in a relay or to forward one from it. A move
-is on offer if its link is up. The queues may also rest, while a user sends directly if one can.
+is available if its link is up. The queues may also rest, while a user sends directly if one can.
 
 The value function V(state) is the bits that the later slots deliver if this slot ends in that
-state. A move scores its delivered bits plus V after it, and the optimal policy takes the best move
-on offer. So with the moves sorted by score, the expectation in a Bellman step needs only the
-probability that none of the first few is on offer, and no sample of channels.
+state. A move scores its delivered bits plus V after it, and the optimal policy takes the best
+available move. So with the moves sorted by score, the expectation in a Bellman step needs only the
+probability that none of the first few is available, and no sample of channels.
 
 With prices, a move's reward takes the place of its delivered bits. Every action but idling has one
-radio.
+transmitter.
 
 `chain_of` lists the states, `chances_of` gives those probabilities, and `Bellman` computes V.
 """
@@ -38,7 +38,7 @@ from marc_env.theory.sampling import observed_slots
 
 MAX_STATES = 300_000
 MAX_QUEUE_VALUES = 75_000_000  # states × relays × deadline; exploring holds each some four times
-# States times slots: about three minutes. V settles within some ten slots for each state.
+# States times slots: about three minutes. V converges within some ten slots for each state.
 _MOST_BACKUPS = 3_000_000_000
 _SLOTS_TO_SETTLE = 10
 # Other channels than the built-in fading are sampled, into 4**relays probabilities.
@@ -71,7 +71,7 @@ class Chain(NamedTuple):
 
 
 class Chances(NamedTuple):
-    """For each set of moves, the probability that a slot offers none of them.
+    """For each set of store and forward moves, the probability that none is available in a slot.
 
     A set is a bit mask, in which bit i is move 1 + i. Its probability is the product of two
     independent factors: its `low_bits` lowest bits index `first`, and the others index `second`.
@@ -85,7 +85,7 @@ class Chances(NamedTuple):
 
 
 def obstacle(scenario: Scenario, horizon: int | None) -> str | None:
-    """Name what keeps the packet programme from solving a scenario with `rates`, or return None."""
+    """Return why the exact solver cannot solve a scenario with `rates`, or None if it can."""
     if len(scenario.rates) > 1:
         return "a table of several rates"
     if scenario.traffic:
@@ -119,7 +119,7 @@ def chain_of(scenario: Scenario, horizon: int | None) -> Chain | None:
 
 
 def _buffer_limit(scenario: Scenario, horizon: int | None) -> float:
-    """Return the buffer's size, or for an endless one in the long run a size that loses nothing.
+    """Return the buffer's size, or for an unlimited one in the long run a size that loses nothing.
 
     The k-th packet of a queue waits for at least k slots, so it is not worth storing beyond
     k = 1 / delay price.
@@ -135,10 +135,10 @@ def _most_states(relays: int, deadline: int | None) -> int:
 
 
 def fewest_states(relays: int, deadline: int | None, packets: float, horizon: float) -> int:
-    """Count the states that storing alone reaches, so that too many are refused before they exist.
+    """Return a lower bound on the number of queue states, without listing them.
 
-    These are all the states if a buffer holds a whole number of `packets`. Otherwise, forwarding
-    leaves further ones. Beyond `MAX_STATES`, the count says only that there are more than that.
+    It counts those that storing alone reaches, which is all if a buffer holds a whole number of
+    `packets`. Beyond `MAX_STATES`, the count says only that there are more than that.
     """
     stores = min(horizon - 1, MAX_STATES)  # what the last slot stores is never met
     if deadline is not None:
@@ -179,7 +179,7 @@ def _count_histories(relays: int, per_relay: int, slots: int) -> int:
 
 
 class _StateNumbers:
-    """Numbers the queue states from 0, in the order in which they are first met."""
+    """Assigns indices to the queue states, from 0, in the order in which they are first seen."""
 
     def __init__(self, rate: float) -> None:
         self._resolution = rate * _SAME_BITS
@@ -189,17 +189,17 @@ class _StateNumbers:
         return len(self._numbers)
 
     def add(self, queues: Array) -> Array:
-        """Return the number of each state in `queues`, and give new states the next numbers."""
+        """Return the index of each state in `queues`, and give new states the next indices."""
         numbers = self._numbers
         keys = self._keys(queues)
         return np.array([numbers.setdefault(key.tobytes(), len(numbers)) for key in keys])
 
     def look_up(self, queues: Array) -> Array:
-        """Return the number of each state in `queues`, or 0 for a state that has none."""
+        """Return the index of each state in `queues`, or 0 for an unknown state."""
         return np.array([self._numbers.get(key.tobytes(), 0) for key in self._keys(queues)])
 
     def _keys(self, queues: Array) -> Array:
-        """Round each state's amounts to one row, so that rounding errors make no new states."""
+        """Quantise each queue state to a lookup key, so that rounding errors make no new states."""
         # The offset keeps round amounts away from where the rounding could go either way.
         return np.floor(queues.reshape(len(queues), -1) / self._resolution + 0.37)
 
@@ -253,7 +253,7 @@ def _move(
     memory: tuple[Array, Array],
     delivered: Array,
 ) -> None:
-    """Play one move in each state of `queues` (states, relays, depth), in place.
+    """Apply one store or forward move to each state of `queues` (states, relays, depth), in place.
 
     The `relay` stores a positive `flow` or forwards a negative one, which adds to `delivered`
     (states,). Then, if `ages`, all bits move one deadline bucket closer to expiry.
@@ -263,7 +263,7 @@ def _move(
 
 
 def chances_of(scenario: Scenario, seed: int) -> Chances:
-    """Return, for each set of moves, the probability that a slot offers none of them.
+    """Return, for each set of store and forward moves, the probability that none is available.
 
     A relay can store if some user's link to it is up and that user's direct link is down. It can
     forward if its own link is up. Built-in fading has a closed form; other channels are sampled.
@@ -301,7 +301,7 @@ def _products(factors: Array) -> Array:
 
 
 def _sampled_chances(scenario: Scenario, seed: int) -> Chances:
-    """Estimate the probabilities of `chances_of` on a sample of a trace or a custom channel.
+    """Estimate the probability that no move of a set is available, on a trace or custom channel.
 
     The links may depend on each other there, so whole sets of moves are counted.
     """
@@ -345,7 +345,7 @@ class Bellman:
         self._resting = idling, max(self._rate - self._move_cost, idling)
 
     def step(self, values: Array) -> Array:
-        """Return the value of each state, (states,), with one more slot left than `values` has."""
+        """Apply one Bellman step: return each state's value with one more slot left, (states,)."""
         moves = self.chain.after.shape[1]
         means = np.empty_like(values)
         scratch = np.empty(moves), np.empty(moves, np.int64)
@@ -410,7 +410,7 @@ class Bellman:
 
 @cached(Programme, in_memory=4)
 def solve_packets(scenario: Scenario, horizon: int | None, seed: int) -> Programme:
-    """Solve a scenario with one fixed rate and no `obstacle`, on its finitely many queue states."""
+    """Solve the exact dynamic programme of a scenario with one fixed rate and no `obstacle`."""
     bellman = Bellman(scenario, horizon, seed)
     plan = bellman.long_run() if horizon is None else bellman.episode(horizon)
     return Programme(
@@ -437,12 +437,12 @@ class PacketOptimum(Optimum):
 
     @functools.cached_property
     def bellman(self) -> Bellman:
-        """The states' transitions, and the Bellman step."""
+        """The `Bellman` object, with the queue states' transitions and the Bellman step."""
         return Bellman(self.scenario, self.horizon, self._seed)
 
     @functools.cached_property
     def _states(self) -> KDTree:
-        """The states, to search in, since an observation shows one only to float32.
+        """A k-d tree of the queue states, since an observation shows one only to float32.
 
         Most entries are 0, and a tree that splits them at the median is far slower to search.
         """
@@ -450,7 +450,7 @@ class PacketOptimum(Optimum):
 
     @property
     def tie_tolerance(self) -> float:
-        """What rounding can make of two equal values."""
+        """The largest difference between two action values that counts as rounding error."""
         return _SAME_VALUE * self.scenario.rates[0]
 
     def candidates(self, seen: Observation) -> Options:
@@ -458,7 +458,7 @@ class PacketOptimum(Optimum):
         return every_action(self.scenario, seen.snr)
 
     def action_values(self, seen: Observation, options: Options, slots_left: Array) -> Array:
-        """Value each option by the move that it makes in the queues."""
+        """Return each candidate action's reward plus the value of the queue state after it."""
         scenario = self.scenario
         move_scores = self._move_scores(seen.relay_queues, slots_left)
         storing_move = 1 + scenario.actions.relays.take(options.action)
@@ -468,7 +468,7 @@ class PacketOptimum(Optimum):
         return sent_directly - energy + np.take_along_axis(move_scores, move, axis=1)
 
     def ranks(self, options: Options, values: Array) -> Array:
-        """Rank only eligible actions, and in a tie those first that move bits, to avoid outage."""
+        """Score only eligible actions; in a tie, favour those that move bits, to avoid outage."""
         moves_bits = options.flow != 0
         is_eligible = moves_bits | (self.scenario.actions.modes != STORE)
         return np.where(is_eligible, values + 2 * self.tie_tolerance * moves_bits, -np.inf)
@@ -482,7 +482,7 @@ class PacketOptimum(Optimum):
         state = self._state_numbers(relay_queues.reshape(len(left), -1))
         scores = self.bellman.rewards[state]
         after = chain.after[state]
-        # From the last table's slot on, that table serves.
+        # The last stored V applies to all larger numbers of slots left.
         left = np.minimum(left, self.programme.slots_left[-1])
         order = np.argsort(-left, kind="stable")  # an episode's, which `_values` is quick in
         for rows in np.split(order, np.flatnonzero(np.diff(left[order])) + 1):
@@ -490,7 +490,7 @@ class PacketOptimum(Optimum):
         return scores
 
     def _state_numbers(self, queues: Array) -> Array:
-        """Return the number of the state that each row of `queues` shows.
+        """Return the index of the queue state that is nearest to each row of `queues`.
 
         A large batch shows each state many times, and searching is slow. So equal rows are found
         by a sum with unrelated weights, and searched for once.
@@ -529,10 +529,10 @@ def _backup(
     scratch: tuple[Array, Array],
     means: Array,
 ) -> None:
-    """Fill `means` (states,) with one Bellman step: the expected score of the best move on offer.
+    """Fill `means` (states,) with one Bellman step: the expected score of the best available move.
 
-    A move scores its reward plus the value of the state after it. It is taken if it is on offer and
-    no better move is.
+    A move scores its reward plus the value of the state after it. It is taken if it is available
+    and no better move is.
     """
     by_move, move_cost, by_resting = rewards
     scores, order = scratch

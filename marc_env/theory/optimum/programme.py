@@ -6,8 +6,8 @@ backlog Q, when n more slots follow, obeys the Bellman equation
     V_0(Q) = 0,    V_{n+1}(Q) = E max over the actions of [bits delivered + V_n(backlog after)]
 
 where E averages over one slot's channel. An episode of T slots from an empty buffer delivers
-V_T(0) / T bits per slot. The long-run optimum is the rise of V per slot, once that has settled.
-With prices, an action also pays for its radios and for the backlog after it.
+V_T(0) / T bits per slot. The long-run optimum is the rise of V per slot, once that has converged.
+With prices, an action also pays for its energy and for the backlog after it.
 
 This file alone decides whether the optimum is known, in `method_for` and `optimum`. It chooses
 among three solvers of that equation:
@@ -79,9 +79,9 @@ class Unknown(NamedTuple):
 
 
 def method_for(scenario: Scenario, horizon: int | None) -> Method | Unknown:
-    """Return the method that finds a scenario's optimum, or why none does. This solves nothing.
+    """Return the solver that finds a scenario's optimum, or why none does, without solving.
 
-    With placements, it is the method for each of them. The solution may yet prove too rough: see
+    With placements, it is the method for each of them. The solution may yet prove too inexact: see
     `optimum`.
     """
     scenario = scenario.placed()
@@ -117,7 +117,7 @@ def optimum(scenario: Scenario, horizon: int | None, seed: int = 0) -> Optimum |
 
 
 def optimal_value(scenario: Scenario, horizon: int | None, seed: int) -> Programme | Unknown:
-    """Return the programme of `optimum`, for its value alone. With a delay price it is quicker."""
+    """Solve a scenario for its optimal value only, which is quicker with a delay price."""
     if scenario.delay_price and method_for(scenario, horizon) is FINE_GRID:
         value_only = True
         programme = backlog_solver.solve_backlog(scenario, horizon, seed, value_only)
@@ -127,12 +127,12 @@ def optimal_value(scenario: Scenario, horizon: int | None, seed: int) -> Program
 
 
 def is_solvable(scenario: Scenario, horizon: int | None) -> bool:
-    """Return whether `method_for` has a method for a scenario."""
+    """Return whether some dynamic programming solver covers the scenario, without solving it."""
     return isinstance(method_for(scenario, horizon), Method)
 
 
 def is_exact(scenario: Scenario, horizon: int | None = EPISODE_SLOTS) -> bool:
-    """Return whether `optimum` knows a scenario's optimum. This solves the scenario."""
+    """Solve a scenario, and return whether the result is accurate enough to be its optimum."""
     return isinstance(optimum(scenario, horizon), Optimum)
 
 
@@ -142,7 +142,7 @@ def planning_method(
     solver: str = "the dynamic programme",
     instead: str = "use the agent 'tuned'",
 ) -> Method:
-    """Return the method that plans for a scenario, optimally or not, or raise `InputError`.
+    """Return the solver that plans for a scenario, optimally or not, or raise `InputError`.
 
     The message names the `solver` and the obstacle, and says what to do `instead`.
     """
@@ -156,7 +156,7 @@ def planning_method(
 
 
 def _imprecision(scenario: Scenario, programme: Programme, method: Method) -> Unknown | None:
-    """Say why a method's programme is too rough to be the optimum, or return None."""
+    """Return why a solution's numerical error is too large to call it the optimum, or None."""
     magnitude = programme.magnitude
     if scenario.rates is None and 0 < MAX_SHORTFALL * magnitude < RATE_RESOLUTION:
         reason = f"a throughput of {magnitude:.0e} bits/slot, which rounding distorts"
@@ -176,7 +176,7 @@ def _imprecision(scenario: Scenario, programme: Programme, method: Method) -> Un
 
 
 def skips_a_period(programme: Programme) -> bool:
-    """Tell whether a grid's V still swings from slot to slot where its tables begin to skip slots.
+    """Tell whether a saved value function still oscillates where it begins to skip slots.
 
     Only a stored programme without `totals` can, and its policy may wait for ever.
     """
@@ -233,5 +233,5 @@ def is_endless(scenario: Scenario) -> bool:
 
 
 def is_paper_problem(scenario: Scenario, horizon: int | None) -> bool:
-    """Return whether this asks for the long-run throughput with endless buffers, as λ* solves."""
+    """Return whether this is the paper's problem: long-run throughput with unlimited buffers."""
     return horizon is None and is_endless(scenario) and not scenario.objective.priced

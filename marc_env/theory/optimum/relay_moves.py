@@ -1,4 +1,4 @@
-"""The move that every dynamic programme with several relays makes: one relay stores or forwards.
+"""The queue transition of the dynamic programmes with several relays: one stores or forwards.
 
 Users always have bits here, so an action changes only the queue of the relay that acts.
 """
@@ -20,12 +20,12 @@ def move_queues(
     ages: bool,
     memory: Any,
 ) -> float:
-    """Offer a flow to one relay, let the slot end, and return the bits that it forwards.
+    """Apply one slot in which one relay stores or forwards, and return the bits forwarded.
 
     Args:
         queues: what the relays hold, (relays, deadline buckets). It is changed in place.
         relay: the one that acts.
-        flow: the bits on offer: positive into the relay, and negative out of it.
+        flow: the bits to move: positive into the relay, and negative out of it.
         size: of a relay's buffer.
         ages: whether there is a deadline.
         memory: the working space of `marc_env.rules.queues` for one slot without senders.

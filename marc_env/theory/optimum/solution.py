@@ -1,4 +1,4 @@
-"""What each solver of the dynamic programme gives: a `Programme`, and an `Optimum` that acts by it.
+"""The results of the dynamic programme's solvers: `Programme`, and `Optimum` for action values.
 
 V is the return of the later slots if this slot leaves the queues in some state. The action value Q
 is an action's reward plus V of the queues that it leaves.
@@ -34,15 +34,15 @@ class Programme:
         grid: the solver's states, which only its `Optimum` reads. With one backlog, they are the
             backlogs, shape (points,).
         tables: V on the grid, for several numbers of slots left; shape (tables, points).
-        slots_left: table i serves from this many slots left after the current one; ascending.
+        slots_left: `tables[i]` applies from this many slots left after the current one; ascending.
         interpolation_error: how far V itself is off, in bits per slot. Where `value` is what the
             policy delivers, it is the distance from what V of empty queues says. Otherwise it comes
-            from using one table for several slots. It is 0 with `rates`.
+            from using one V for several slots. It is 0 with `rates`.
         play_error: where `value` is what the policy delivers, how much more V promises, plus the
-            error of extending `value` to the slots that were not played. Otherwise it is 0.
+            error of extending `value` to the slots that were not simulated. Otherwise it is 0.
         totals: an episode's optimal return from empty queues (row 1), for several numbers of
             slots (row 0). It is None in the long run.
-        scale: with prices, about the most throughput, which errors are judged against. Else 0.
+        scale: with prices, about the most throughput, the scale of relative errors. Else 0.
     """
 
     value: float
@@ -58,12 +58,12 @@ class Programme:
 
     @property
     def error(self) -> float:
-        """The numerical error of `value` in bits per slot: the grid's, the sample's and play's."""
+        """The numerical error of `value` in bits per slot, from the grid, sample and rollouts."""
         return self.grid_error + self.sample_error + self.play_error
 
     @property
     def magnitude(self) -> float:
-        """What the errors are judged against: the size of `value`, or `scale` if that is larger."""
+        """The scale for relative errors: the size of `value`, or `scale` if that is larger."""
         return max(abs(self.value), self.scale)
 
 
@@ -112,15 +112,15 @@ class Optimum(ABC):
 
     @abstractmethod
     def action_values(self, seen: Observation, options: Options, slots_left: Array) -> Array:
-        """Return Q of the options less V of empty queues, (batch, options).
+        """Return the candidate actions' Q-values less the value of empty queues, (batch, options).
 
         Unused columns get −inf. `slots_left` counts the slots after this one, (batch,).
         """
 
     def ranks(self, options: Options, values: Array) -> Array:
-        """Return what the policy maximises among the candidates, given their action values."""
+        """Return the scores by which the policy picks a candidate: by default the action values."""
         return values
 
     def _table_of(self, slots_left: Array) -> Array:
-        """Return the number of the table that serves each number of slots left."""
+        """Return the index of the stored value function for each number of slots left."""
         return np.searchsorted(self.programme.slots_left, slots_left, "right") - 1

@@ -1,4 +1,4 @@
-"""A grid over what several relays hold, and the value V of any queues between its points.
+"""A grid over several relays' queues, and the interpolation of the value function V on it.
 
 The grid is a product of axes, and its states are numbered with the first axis as the slowest digit.
 Each relay has its own *levels*: amounts of bits, of which the first is 0.
@@ -27,7 +27,7 @@ _LEVEL_SLOTS = 2**15  # of a sample, from whose flows the levels are chosen
 
 
 class StateGrid(NamedTuple):
-    """The grid of one scenario.
+    """A scenario's discretisation of the relays' queues.
 
     Attributes:
         relays: the numbers of the relays that it covers. The others can deliver nothing.
@@ -45,7 +45,7 @@ class StateGrid(NamedTuple):
 
     @classmethod
     def of(cls, scenario: Scenario, levels: Array) -> "StateGrid":
-        """Return the grid that has these levels for the scenario's `useful_relays`."""
+        """Build the scenario's grid from the backlog `levels` of its `useful_relays`."""
         axes, points = grid_shape(scenario, levels.shape[1] - 1)
         return cls(
             useful_relays(scenario), levels.copy(), axes, points, scenario.deadline is not None
@@ -92,7 +92,7 @@ def grid_shape(scenario: Scenario, intervals: int) -> tuple[int, int]:
 def choose_levels(
     scenario: Scenario, sample: Options, intervals: int, horizon: int | None
 ) -> Array:
-    """Return each useful relay's levels, (relays, 1 + intervals), from its flows in some slots."""
+    """Choose each useful relay's grid levels, (relays, 1 + intervals), from its sampled flows."""
     sample = sample.rows(slice(_LEVEL_SLOTS))
     relay_of = scenario.actions.relays[sample.action]
     rows = []
@@ -118,7 +118,7 @@ def choose_levels(
 def _backlog_levels(
     stored: Array, forwarded: Array, size: float, intervals: int, horizon: int | None
 ) -> Array:
-    """Space the levels of a buffer: closely near empty and near full, and wider between."""
+    """Return a buffer's grid levels: close near empty and near full, and wider between."""
     scale = 2 * max(stored.mean(), forwarded.mean())
     if horizon is not None:
         reach = min(8 * scale * math.sqrt(horizon), horizon * stored.max())
@@ -132,7 +132,7 @@ def _backlog_levels(
 def _short_backlog_levels(
     scenario: Scenario, stored: Array, forwarded: Array, intervals: int, horizon: int | None
 ) -> Array:
-    """Space the levels of a buffer under a delay price.
+    """Return a buffer's grid levels under a delay price.
 
     A good policy keeps the backlog short, and the levels are close there. They go on to all that an
     agent can store, which has a cost.
@@ -146,7 +146,7 @@ def _short_backlog_levels(
 
 
 def _bucket_levels(stored: Array, size: float, intervals: int) -> Array:
-    """Space the levels of a deadline bucket, which holds what is left of one slot's stored bits.
+    """Return the grid levels of a deadline bucket, which holds at most one slot's stored bits.
 
     They are nearly even, because a good policy mostly stores the larger flows. The last one is
     stretched to the very largest.
@@ -164,7 +164,7 @@ def _widening(end: float, scale: float, positions: Array) -> Array:
 
 
 def values_at(grid: StateGrid, queues: Array, tables: Array, table_of: Array) -> Array:
-    """Return V of each row of `queues` (rows, relays, buckets), by its table `tables[table_of]`."""
+    """Interpolate the values `tables[table_of]` at each of `queues` (rows, relays, buckets)."""
     values = np.empty(len(queues))
     queues = np.ascontiguousarray(queues, np.float64)
     _values_at(tuple(grid), queues, tables, table_of, _corners_for(grid), values)
@@ -179,15 +179,15 @@ def option_scores(
     tables: Array,
     table_of: Array,
 ) -> Array:
-    """Score each slot's options by the bits that they deliver plus V of the queues that they leave.
+    """Score each candidate action by its delivered bits plus the value of the queues it leaves.
 
     Args:
         scenario: what is solved.
         grid: its grid.
-        options: those of some slots.
+        options: the candidate actions of some slots.
         queues: what the relays hold before each of them, (slots, relays, buckets).
         tables: V on the grid, (tables, states).
-        table_of: the table that each slot uses.
+        table_of: the row of `tables` that each slot uses.
 
     Returns:
         The scores (slots, options), with −inf in the columns that are not used.
@@ -201,13 +201,13 @@ def option_scores(
 
 
 def _corners_for(grid: StateGrid) -> tuple[Array, Array]:
-    """Return working space for the states around a point of the grid, and for their weights."""
+    """Allocate scratch arrays for the corner states and weights of multilinear interpolation."""
     return np.empty(2**grid.axes, np.int64), np.empty(2**grid.axes)
 
 
 @shared
 def _locate(grid: StateGrid, queues: Array, axis: int) -> tuple[int, int, float]:
-    """Return the two points of an axis that the queues lie between, and the share of the upper."""
+    """Return the two points of an axis that the queues lie between, and the upper one's weight."""
     row = axis
     bucket = 0
     if grid.has_deadline:
@@ -231,7 +231,7 @@ def _locate(grid: StateGrid, queues: Array, axis: int) -> tuple[int, int, float]
 
 @shared
 def _interpolate(grid: StateGrid, queues: Array, values: Array, corners: Any) -> float:
-    """Return V of some queues: the weighted mean of the states at the corners around them."""
+    """Return the value of the `queues` by multilinear interpolation on the state grid."""
     states, weights = corners
     states[0] = 0
     weights[0] = 1.0
@@ -265,7 +265,7 @@ def _moves_nothing(buffer: Array, flow: float) -> bool:
 def _values_at(
     grid: Any, queues: Array, tables: Array, table_of: Array, corners: Any, values: Array
 ) -> None:
-    """Fill `values` for `values_at`."""
+    """Fill `values` with the interpolated value of each row of `queues`."""
     for row in range(len(queues)):
         values[row] = _interpolate(StateGrid(*grid), queues[row], tables[table_of[row]], corners)
 
@@ -281,7 +281,7 @@ def _score(
     space: Any,
     scores: Array,
 ) -> None:
-    """Fill `scores` for `option_scores`."""
+    """Fill `scores` with each candidate action's bits plus the value of the queues it leaves."""
     states = StateGrid(*grid)
     relay_of, size = rule
     direct, flow, action, used = options

@@ -1,1 +1,1 @@
-"""The fitted value and the penalised bound for queues that no grid holds."""
+"""The fitted value function and the penalised bound for state spaces too large for a grid."""

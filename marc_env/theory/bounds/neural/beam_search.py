@@ -1,4 +1,4 @@
-"""A beam search for the best penalised schedule, where no grid holds the queues: see `penalised`.
+"""A beam search for the best penalised schedule, for states too many for a grid: see `penalised`.
 
 A path is a sequence of the scenario's own actions on known channels and arrivals. Paths are ranked
 by their penalised return plus the fitted value of the queues that they leave. A beam can miss the
@@ -27,7 +27,7 @@ _RESOLUTION = 0.025
 
 
 class Search(NamedTuple):
-    """What a beam of one width found, in each slot of the searched episodes in turn.
+    """The result of a beam search of one width, for each slot of the searched episodes.
 
     Attributes:
         gains: how much the best path's lead over the fitted policy grew. Their mean is the gap.
@@ -42,7 +42,7 @@ class _Beam(NamedTuple):
     """The paths that are kept after a slot. The first is the fitted policy's.
 
     Attributes:
-        queues: what each leaves, (paths, places, buckets).
+        queues: what each leaves, (paths, queues, buckets).
         returns: its rewards so far, less its penalties.
         lead: how far the best path is ranked above the first.
         reward: the first path's reward in the slot.
@@ -57,7 +57,7 @@ class _Beam(NamedTuple):
 def search(
     scenario: Scenario, fitted: QueueValue, plan: Plan, width: int, rng: np.random.Generator
 ) -> Search:
-    """Search the plan's episodes with a beam of `width` paths, beside the fitted policy's."""
+    """Beam-search sampled episodes for the penalised schedule that most beats the fitted policy."""
     empty = np.zeros((1, scenario.layout.places, buckets_left(scenario)), np.float32)
     gains = []
     rewards = []
@@ -107,7 +107,7 @@ def _extend(
 def _penalties(
     scenario: Scenario, fitted: QueueValue, queues: Array, slots: Slots, slots_left: int
 ) -> Array:
-    """Return each path's best action value in the first slot, less its mean in the others."""
+    """Return each path's penalty: its best action value in the actual slot, less the expected."""
     count = len(slots.snr)
     penalties = np.empty(len(queues))
     for paths in slices(len(queues), rows_at_once(scenario) // count):
@@ -120,7 +120,7 @@ def _penalties(
 def _lookahead(
     scenario: Scenario, fitted: QueueValue, queues: Array, slots: Slots, slots_left: int
 ) -> Lookahead:
-    """Return the action values of the first path's `queues` in all `slots`, then the next's, …"""
+    """Return the action values for every pair of a path's `queues` and a slot, path by path."""
     snr = np.tile(slots.snr, (len(queues), 1))
     arrivals = np.tile(slots.arrivals, (len(queues), 1))
     seen = observed(scenario, queues.repeat(len(slots.snr), axis=0), snr, arrivals)
@@ -128,7 +128,7 @@ def _lookahead(
 
 
 def _best_distinct(rank: Array, queues: Array, unit: float, width: int) -> Array:
-    """Return the numbers of the `width` best-ranked paths that leave different queues."""
+    """Return the indices of the `width` best-ranked beam paths that leave different queues."""
     order = np.argsort(-rank, kind="stable")
     steps = np.rint(queues.reshape(len(rank), -1) / np.float32(_RESOLUTION * unit))
     # Sorting one number for each path is far faster than sorting its queues.

@@ -1,4 +1,4 @@
-"""How much work the neural fit and the beam search take. Counts fix it, and never the clock."""
+"""The compute budget of the neural fit and the beam search, in operation counts and not time."""
 
 import math
 from typing import NamedTuple
@@ -26,7 +26,7 @@ _CHANNELS = 100
 
 
 class Plan(NamedTuple):
-    """The sizes of a fit and of its search.
+    """The hyperparameters of the neural value fit and of the beam search.
 
     Attributes:
         width: the units in each of the network's hidden layers.
@@ -50,17 +50,17 @@ class Plan(NamedTuple):
 
     @property
     def can_fit(self) -> bool:
-        """Whether the effort is enough for a useful fit."""
+        """Whether the budget has enough samples for a useful fit of the value network."""
         return self.samples >= _FEWEST_SAMPLES
 
     @property
     def can_search(self) -> bool:
-        """Whether the effort is enough to tell if the search's gap settles."""
+        """Whether the budget allows a fit and enough beam widths to check convergence."""
         return self.can_fit and len(self.beams) >= FEWEST_BEAMS
 
 
 def plan_for(scenario: Scenario, horizon: int, effort: int) -> Plan:
-    """Return the largest sizes that `effort` times a table's work allows. It allocates nothing."""
+    """Size the neural fit and the beam search for `effort` default budgets, without allocating."""
     is_thorough = effort >= 10
     width = 96 if is_thorough else 48
     batch = 128 if is_thorough else 64

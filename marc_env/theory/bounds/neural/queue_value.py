@@ -1,4 +1,4 @@
-"""A neural value function of the queues, for scenarios whose queues no grid holds.
+"""A neural value function of the queues, for state spaces too large for a grid.
 
 W(y, γ, k) is the reward of the k later slots, up to a term that y does not affect, if a slot of
 SNRs γ leaves the queues y: after ageing, and before the next arrivals. An action's value is its
@@ -25,24 +25,24 @@ _POWERS_OF_TIME = np.array([0, -0.5, -1, -2], np.float32)
 
 
 def buckets_left(scenario: Scenario) -> int:
-    """Return how many deadline buckets of a queue outlive a slot."""
+    """Return how many deadline buckets of a queue have not expired at the end of a slot."""
     return scenario.deadline - 1 if scenario.deadline else 1
 
 
 def rows_at_once(scenario: Scenario) -> int:
-    """Return how many slots to give one `Lookahead`, so that its arrays stay in the cache."""
+    """Return the largest batch for one `Lookahead` whose arrays stay in the CPU cache."""
     return min(batch_limit(scenario), _MOST_ROWS)
 
 
 def input_count(scenario: Scenario) -> int:
-    """Return how many inputs the network of a scenario has."""
+    """Return the input size of the scenario's value network."""
     links = 0 if scenario.independent else scenario.links
     return scenario.layout.places * buckets_left(scenario) + links + len(_POWERS_OF_TIME)
 
 
 @dataclass(frozen=True, eq=False)
 class QueueValue:
-    """The fitted value W of the queues that a slot leaves.
+    """A neural value function W of the queues at the end of a slot.
 
     The network reads each queue's cumulative buckets, the slots left, and under correlated fading
     the links' capacities.
@@ -58,7 +58,7 @@ class QueueValue:
     most_slots: int
 
     def context(self, scenario: Scenario, snr: Array, slots_left: Array) -> Array:
-        """Return the network's inputs other than the queues, (slots, inputs), for each slot."""
+        """Return the network's channel and time features, (slots, inputs)."""
         left = slots_left.clip(1, self.most_slots).astype(np.float32)
         time = left[:, None] ** _POWERS_OF_TIME
         if scenario.independent:
@@ -68,7 +68,7 @@ class QueueValue:
         return np.concatenate([channel, time], axis=1, dtype=np.float32)
 
     def inputs(self, queues: Array, context: Array) -> Array:
-        """Return the network's inputs for the `queues` (…, slots, places, buckets) left."""
+        """Return the network's inputs for the `queues` (…, slots, queues, buckets) left."""
         rows = queues.reshape(-1, *queues.shape[-3:])
         size = rows.shape[2] * rows.shape[3] + context.shape[1]
         inputs = np.empty((len(rows) * len(context), size), np.float32)
@@ -76,11 +76,11 @@ class QueueValue:
         return inputs
 
     def worth(self, queues: Array, context: Array) -> Array:
-        """Return W of the `queues` (…, slots, places, buckets) that the slots leave, in bits."""
+        """Return the fitted value, in bits, of the `queues` (…, slots, queues, buckets) left."""
         return self.unit * self.network(self.inputs(queues, context)).reshape(queues.shape[:-2])
 
     def prices(self, queues: Array, context: Array) -> Array:
-        """Return the gradient of W at `queues` (slots, places, buckets), in the same shape."""
+        """Return the marginal values: the value's gradient at `queues` (slots, queues, buckets)."""
         by_input = self.network.input_gradient(self.inputs(queues, context))
         by_cumulative = by_input[:, : queues[0].size].reshape(queues.shape)
         return by_cumulative @ np.tri(queues.shape[2], dtype=np.float32)
@@ -93,7 +93,7 @@ class Choices(NamedTuple):
         action: the actions' numbers.
         reward: their rewards in the slot.
         value: the reward, plus W of what they leave.
-        queues: what they leave, (choices, slots, places, buckets).
+        queues: what they leave, (choices, slots, queues, buckets).
     """
 
     action: Array
@@ -128,7 +128,7 @@ class Lookahead:
 
     @functools.cached_property
     def _linear_values(self) -> Array:
-        """All actions' values (actions, slots), if W were linear around untouched queues.
+        """All action values (actions, slots), with the value W linearised at the current queues.
 
         Actions with the same outcome get the same value.
         """
@@ -139,7 +139,7 @@ class Lookahead:
         return self._rewards + self.outcomes.worth(prices, np.zeros((places, slots), np.float32))
 
     def candidates(self) -> Choices:
-        """Value the `CANDIDATES` distinct actions that a linear W would rank highest.
+        """Evaluate the `CANDIDATES` distinct actions that the linearised value ranks highest.
 
         The best action is nearly always among them, and valuing all would take many times as long.
         """
@@ -149,7 +149,7 @@ class Lookahead:
         return self.choices(actions)
 
     def best(self) -> tuple[Array, Array]:
-        """Return the best candidate's value, and a mask (actions, slots) of those like it."""
+        """Return each slot's best action value, and a mask (actions, slots) of tied actions."""
         candidates = self.candidates()
         slots = np.arange(candidates.value.shape[1])
         choice = candidates.value.argmax(axis=0)
@@ -157,12 +157,12 @@ class Lookahead:
         return candidates.value[choice, slots], self._linear_values == linear_value
 
     def all_choices(self) -> Choices:
-        """Value every action."""
+        """Return the reward, the action value and the resulting queues of every action."""
         actions, slots = self._rewards.shape
         return self.choices(np.arange(actions).repeat(slots).reshape(actions, slots))
 
     def choices(self, actions: Array) -> Choices:
-        """Value the `actions` (choices, slots)."""
+        """Return the reward, action value and resulting queues of `actions` (choices, slots)."""
         actions = np.ascontiguousarray(actions, np.int32)
         queues = np.empty((len(actions), *self._untouched.shape), np.float32)
         queues[:] = self._untouched
@@ -173,7 +173,7 @@ class Lookahead:
 
 
 def observed(scenario: Scenario, queues: Array, snr: Array, arrivals: Array) -> Observation:
-    """Return the slots that follow the `queues` (slots, places, buckets) that earlier ones left."""
+    """Build observations from leftover `queues` (slots, queues, buckets), SNRs and arrivals."""
     layout = scenario.layout
     held = np.zeros((len(queues), layout.places, layout.depth), np.float32)
     held[:, :, : queues.shape[2]] = queues

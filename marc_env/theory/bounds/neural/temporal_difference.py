@@ -42,7 +42,7 @@ def fit_queue_value(scenario: Scenario, plan: Plan, seed: int) -> QueueValue:
 
 
 def _fit(scenario: Scenario, plan: Plan, rng: np.random.Generator) -> QueueValue:
-    """Run the updates of a fit. Each takes one slot of all copies of all episodes."""
+    """Train the value network by TD updates, each on one slot of all copies of all episodes."""
     rows = plan.batch * _COPIES
     updates = plan.samples // rows
     optimiser = Adam(_first_network(scenario, plan.width, rng))
@@ -74,12 +74,12 @@ def _fit(scenario: Scenario, plan: Plan, rng: np.random.Generator) -> QueueValue
 
 
 def _for_copies(values: Array) -> Array:
-    """Repeat each episode's row for its copies."""
+    """Repeat each episode's row once for each copy that shares its random numbers."""
     return values.repeat(_COPIES, axis=0)
 
 
 def _episode_lengths(longest: int, count: int, rng: np.random.Generator) -> Array:
-    """Draw lengths evenly on a logarithmic scale, so that the fit often sees an episode end."""
+    """Draw log-uniform episode lengths, so that the fit often sees an episode end."""
     shortest = min(_SHORTEST_EPISODE, longest)
     logarithms = rng.uniform(math.log(shortest + 0.01), math.log(longest + 0.99), count)
     return np.exp(logarithms).astype(np.int64)
@@ -94,7 +94,7 @@ def _first_network(scenario: Scenario, width: int, rng: np.random.Generator) -> 
 
 
 def _typical_backlog(scenario: Scenario, slots: int) -> float:
-    """Return the bits of a good slot, or fewer if no queue can hold or get so many."""
+    """Return a backlog scale: the best link's capacity, capped by buffer, rates and traffic."""
     limits = [float(capacity(scenario.mean_snr).max()), scenario.buffer_limit]
     if scenario.rates:
         limits.append(2 * max(scenario.rates))
