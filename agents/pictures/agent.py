@@ -1,4 +1,4 @@
-"""A GIF of one agent's episode, and what any picture of an agent must check."""
+"""A GIF of one agent's episode, and the checks that all pictures of an agent share."""
 
 import itertools
 from collections.abc import Iterator
@@ -26,7 +26,7 @@ MAX_FRAMES = 2000
 
 
 def check_picture_path(path: Path, policy: bool) -> None:
-    """Refuse a file that exists or cannot be written, or whose suffix does not fit the picture."""
+    """Raise `InputError` if the output file exists, is not writable or has the wrong suffix."""
     choice("file type", path.suffix.lower(), (".png", ".pdf", ".svg") if policy else (".gif",))
     require_new(path)
 
@@ -66,7 +66,7 @@ def episode_frames(
 ) -> Iterator[Array]:
     """Roll out an agent for one episode of `slots`, and yield an RGB image of each slot.
 
-    The agent gets the wrapper's observations and masks as it does when it is scored. The images
+    The agent gets the wrapper's observations and masks as in an evaluation. The images
     show the delivered bits, whatever the wrapper's reward is.
     """
     setting = Setting.of(scenario, 1, slots, seed, wrapper)

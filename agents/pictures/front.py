@@ -1,4 +1,4 @@
-"""The figure of throughput against mean delay, with the front that no scheduler can pass."""
+"""The figure of throughput against mean delay, with the optimal (Pareto) front."""
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ _FRONT_POINTS = 200
 
 
 def front_table(front: Front, longest_delay: float) -> pd.DataFrame:
-    """Return points of the front, from no delay to a little beyond `longest_delay` slots."""
+    """Sample the optimal throughput-delay front, from 0 to a little beyond `longest_delay`."""
     delays = 1.1 * max(longest_delay, 1.0) * np.linspace(0, 1, _FRONT_POINTS) ** 2
     return pd.DataFrame({"mean_delay": delays, "throughput": front.throughput_at(delays)})
 

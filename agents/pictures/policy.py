@@ -38,7 +38,7 @@ _ELSEWHERE = {STORE: 4, FORWARD: 5}
 
 
 class Slice(NamedTuple):
-    """Which relay a policy map is of, and what it holds fixed.
+    """The slice of the state space that a policy map shows: one relay, with the rest held fixed.
 
     Attributes:
         relay: the relay whose backlog and SNR vary, counted from 1.
@@ -52,7 +52,7 @@ class Slice(NamedTuple):
     expires_in: int | None = None
 
     def checked(self, scenario: Scenario) -> "Slice":
-        """Return the slice with its defaults, or raise `InputError` if it cannot occur."""
+        """Return the slice with defaults filled in. Raise `InputError` if no state matches it."""
         whole("relay", self.relay, 1, scenario.relays)
         real("other_backlog", self.other_backlog, 0, scenario.buffer_size or _MOST_BITS)
         if self.other_backlog and scenario.relays == 1:
@@ -78,7 +78,7 @@ class Slice(NamedTuple):
         return self._replace(expires_in=whole("expires_in", expires_in, 0, ages - 1))
 
     def queues(self, scenario: Scenario, backlogs: Array) -> Array:
-        """Return the queues at each backlog, (backlogs, relays, deadline buckets)."""
+        """Return all relays' queues at each plotted backlog, (backlogs, relays, buckets)."""
         depth = scenario.layout.depth
         queues = np.zeros((len(backlogs), scenario.relays, depth))
         queues[:, self.relay - 1, self.expires_in or 0] = backlogs
@@ -91,7 +91,7 @@ class Slice(NamedTuple):
         return queues
 
     def in_words(self, scenario: Scenario) -> str:
-        """Say what is held fixed, which is nothing with one relay and no deadline."""
+        """Return a caption on the queues held fixed. It is empty with one relay and no deadline."""
         sentences = []
         if scenario.deadline is not None:
             slots = "1 more slot" if self.expires_in == 1 else f"{self.expires_in} more slots"
@@ -101,7 +101,7 @@ class Slice(NamedTuple):
         return " ".join(sentences)
 
     def name(self, scenario: Scenario) -> str:
-        """Return what the map calls its relay."""
+        """Return the plotted relay's name for labels: "the relay" or "relay N"."""
         return "the relay" if scenario.relays == 1 else f"relay {self.relay}"
 
 
@@ -122,7 +122,7 @@ def _legend(scenario: Scenario) -> dict[int, tuple[str, str]]:
 
 
 def _kinds(scenario: Scenario, relay: int) -> Array:
-    """Return each action's key in the `_legend` of a map of `relay`, which is counted from 1."""
+    """Return each action's category in the policy map's `_legend`. `relay` is counted from 1."""
     actions = scenario.actions
     kinds = np.where(actions.radios, actions.modes, _IDLE)
     is_elsewhere = (actions.modes != DIRECT) & (actions.relays != relay - 1)
@@ -252,7 +252,7 @@ def _reference(scenario: Scenario) -> tuple[Agent, str]:
 
 
 def _backlogs(scenario: Scenario, reference: Agent) -> Array:
-    """Return the backlogs to draw, from 0 to about the most that the relay sees."""
+    """Return the policy map's backlog axis, from 0 to about the relay's largest usual backlog."""
     packet = _packet(scenario)
     if scenario.deadline is not None:  # the bits of one age were all stored in one slot
         one_slot = (
@@ -275,7 +275,7 @@ def _backlogs(scenario: Scenario, reference: Agent) -> Array:
 
 
 def _outer_edges(centres: Array) -> tuple[float, float]:
-    """Return where a row of equal cells with these centres starts and ends."""
+    """Return the outer edges of a row of equally wide pixels, given their centres."""
     half = (centres[-1] - centres[0]) / max(len(centres) - 1, 1) / 2 or 0.5
     return centres[0] - half, centres[-1] + half
 

@@ -82,14 +82,14 @@ def draw_sweep(
 
 
 def _positions(values: list[float], log: bool) -> list[float]:
-    """Return the values' positions on the x axis: themselves, or even steps if one is infinite."""
+    """Return the swept values' x positions: the values, or even steps if one is infinite."""
     if all(map(math.isfinite, values)):
         return values
     return [2.0**index if log else index for index in range(len(values))]
 
 
 def _bound_name(bounds: pd.DataFrame) -> str:
-    """Name the bound for the legend: by its kind, unless the kinds differ."""
+    """Return the upper bound's legend label: its kind, or a general name if the kinds differ."""
     kinds = bounds.bound_kind.unique()
     if len(kinds) == 1:
         return KINDS[kinds[0]].title.replace(" hindsight", "")

@@ -24,7 +24,7 @@ USERS_SHOWN = 8  # as many as fit a terminal
 
 
 class NoRegret(InputError, KeyError):
-    """Raised for the regret of a scorecard that has none. As a `KeyError`, it can be caught so."""
+    """Raised when the regret is read from a scorecard that has none. It is also a `KeyError`."""
 
     __str__ = InputError.__str__  # a KeyError would put the message in quotes
 
@@ -55,7 +55,7 @@ class Scorecard(dict[str, Any]):
         return card
 
     def __missing__(self, key: str) -> Any:
-        """Raise `KeyError` for an absent key, and say why if it is one of the regret's."""
+        """Raise `KeyError` for an absent key. For a regret key, the message says why."""
         if str(key).removesuffix("_interval") not in OF_REGRET:
             raise KeyError(key)
         raise NoRegret(f"this scorecard has no {key}: {self._why_no_regret()}")
@@ -71,11 +71,11 @@ class Scorecard(dict[str, Any]):
         return "it was stored without, so score the agent again"
 
     def __repr__(self) -> str:
-        """Return the scores, what 100% is and any warnings, as plain text."""
+        """Return the table of scores, the bound's definition and any warnings, as plain text."""
         return self.text()
 
     def text(self, details: bool = False) -> str:
-        """Return what printing shows. `details` adds the delays and the users' rates."""
+        """Return the scorecard as plain text. `details` adds the delays and the users' rates."""
         text = io.StringIO()
         console = Console(file=text, width=FREE_WIDTH, force_jupyter=False, color_system=None)
         for part in parts(self, details):
@@ -110,17 +110,17 @@ def parts(stored: dict[str, Any], details: bool = False) -> Iterator[Table | str
     has_long_run = "dual" in card["bounds"] and "deadline" not in card["scenario"]
     if details and has_long_run and not card.get("priced"):
         yield f"With endless buffers, the long-run bound is {card['bounds']['dual']['value']:.4f}."
-    yield _what_was_played(card)
-    entrant_rows = [row for row in card.rows if row["agent"] in card.get("entrants", ())]
-    yield from filter(None, map(costliest_mistake, entrant_rows))
+    yield _protocol_line(card)
+    given_rows = [row for row in card.rows if row["agent"] in card.get("entrants", ())]
+    yield from filter(None, map(costliest_mistake, given_rows))
     for table in further:
         yield table
         yield from table.notes
     yield from map(printable, card["notes"])
 
 
-def _what_was_played(card: dict[str, Any]) -> str:
-    """Return a line with the scenario and its episodes."""
+def _protocol_line(card: dict[str, Any]) -> str:
+    """Return a line that names the scenario, and the number and length of the episodes."""
     protocol = card["protocol"]
     episodes = f"{protocol['episodes']:,} episodes" if protocol["episodes"] > 1 else "episode"
     line = f"Scenario: {printable(scenario_name(card['scenario']))}. "

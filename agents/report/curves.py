@@ -1,4 +1,4 @@
-"""A benchmark's learning curves as numbers: the mean over seeds, and the levels to compare with."""
+"""A benchmark's learning curves as numbers: the mean over seeds, and the reference levels."""
 
 from typing import Any, NamedTuple
 
@@ -46,13 +46,13 @@ def curves_of(summary: Summary) -> list[Curves]:
 
 
 def _curves_on(name: str, scenario: dict[str, Any], learners: list[Row]) -> Curves:
-    """Return one scenario's curves: in percent of its bound if all have shares, or as rewards."""
+    """Return one scenario's learning curves: in percent of the bound if known, or as rewards."""
     bound = scenario["validation_bound"]
     points = [point for row in learners for curve in row["curves"] for point in curve]
     in_percent = has_shares(scenario) and all(_share(point, bound) is not None for point in points)
     means = []
     for row in learners:
-        seeds = [_seed_table(curve, bound, in_percent) for curve in row["curves"]]
+        seeds = [_seed_curve(curve, bound, in_percent) for curve in row["curves"]]
         means.append((row, mean_curve(seeds)))
 
     # The baselines' validation scores are on held-out rows, and the curves on the training rows.
@@ -68,14 +68,14 @@ def _curves_on(name: str, scenario: dict[str, Any], learners: list[Row]) -> Curv
 
 
 def _share(point: Point, bound: float) -> float | None:
-    """Return a point's share of the bound on its channels. One without its own has `bound`."""
+    """Return a learning-curve point's share of the bound: the stored one, or score / `bound`."""
     if "share_of_bound" in point:
         return point["share_of_bound"]
     return score_at(point) / bound if bound > 0 else None
 
 
-def _seed_table(curve: list[Point], bound: float, in_percent: bool) -> pd.DataFrame:
-    """Return one seed's "value" and "seconds", indexed by the training step."""
+def _seed_curve(curve: list[Point], bound: float, in_percent: bool) -> pd.DataFrame:
+    """Return one seed's learning curve, as columns "value" and "seconds" by training step."""
     table = pd.DataFrame(curve, columns=["steps", "seconds"])
     if in_percent:
         table["value"] = 100 * np.array([_share(point, bound) for point in curve])
@@ -104,7 +104,7 @@ def mean_curve(seeds: list[pd.DataFrame]) -> pd.DataFrame:
 
 
 def curves_csv(all_curves: list[Curves]) -> str:
-    """Return all that the figure of the curves shows as CSV, with a line for each point."""
+    """Return the mean learning curves and their reference levels as CSV, one line per point."""
     tables = []
     for curves in all_curves:
         for row, mean in curves.learners:

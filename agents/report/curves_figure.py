@@ -23,12 +23,12 @@ _LEAST_MARGIN = 0.02  # and at least this share of the scale below them
 
 
 def curves_height(curves: Curves) -> float:
-    """Return the inches that one scenario's curves take."""
+    """Return the height of one scenario's learning-curve panels, in inches."""
     return _ROW_INCHES
 
 
 def draw_curves(all_curves: Sequence[Curves], looks: dict[str, Look]) -> Figure:
-    """Draw a row for each scenario: the whole curves, and a close-up of where the best ones end."""
+    """Draw each scenario's learning curves: in full, and as a close-up of the best final scores."""
     figure = Figure(figsize=(plotting.COLUMN_INCHES, 0.35 + _ROW_INCHES * len(all_curves)))
     panels = figure.subplots(len(all_curves), 2, squeeze=False)
     legend: dict[str, Line2D] = {}
@@ -55,7 +55,7 @@ def draw_curves(all_curves: Sequence[Curves], looks: dict[str, Look]) -> Figure:
 
 
 def _plot_curves(axes: Axes, curves: Curves, looks: dict[str, Look]) -> dict[str, Line2D]:
-    """Plot the means, their bands and the levels, and return the agents' lines by their labels."""
+    """Plot mean learning curves, 95% bands and reference lines. Return agents' lines by label."""
     lines = {}
     for row, mean in curves.learners:
         colour, marker, line = looks[full_name(row)]
@@ -77,7 +77,7 @@ def _plot_curves(axes: Axes, curves: Curves, looks: dict[str, Look]) -> dict[str
 
 
 def _level_style(look: Look) -> dict[str, Any]:
-    """Return the keywords of a level's thin line."""
+    """Return the Matplotlib keywords of a horizontal reference line, for a baseline or a bound."""
     return {"color": look.colour, "linestyle": look.line, "linewidth": 1, "zorder": 1.8}
 
 
@@ -98,7 +98,7 @@ def _set_step_axis(axes: Axes, curves: Curves) -> None:
 
 
 def _levels_on_scale(curves: Curves) -> dict[str, float]:
-    """Return the baselines' levels to draw.
+    """Return the baselines' scores to draw as horizontal reference lines.
 
     The λ-policy ignores prices, so a level is left out if it is below both 0 and all the curves.
     """
@@ -107,7 +107,7 @@ def _levels_on_scale(curves: Curves) -> dict[str, float]:
 
 
 def _extremes(curves: Curves) -> tuple[float, float]:
-    """Return the lowest and the highest of the means and the levels."""
+    """Return the lowest and highest y value among the mean curves and the reference lines."""
     values = [value for _, mean in curves.learners for value in mean["mean"]]
     values += _levels_on_scale(curves).values()
     if curves.bound is not None:
@@ -117,7 +117,7 @@ def _extremes(curves: Curves) -> tuple[float, float]:
 
 
 def _whole_limits(curves: Curves) -> tuple[float, float]:
-    """Return limits that hold all the means. The band of few seeds may be far wider, and is cut."""
+    """Return y limits that show all mean curves. A wide confidence band may be cut off."""
     low, high = _extremes(curves)
     margin = 0.08 * (high - low)
     needs_room_for_text = _levels_on_scale(curves) != curves.baselines
@@ -125,7 +125,7 @@ def _whole_limits(curves: Curves) -> tuple[float, float]:
 
 
 def _close_limits(curves: Curves) -> tuple[float, float]:
-    """Return limits around the ends of the best curves, with the bound if it is near them."""
+    """Return the close-up's y limits: around the best final scores, and the bound if it is near."""
     low, high = _extremes(curves)
     scale = min(high - low, 100) if curves.in_percent else high - low
     ends = [mean["mean"].iloc[-1] for _, mean in curves.learners]
@@ -138,7 +138,7 @@ def _close_limits(curves: Curves) -> tuple[float, float]:
 
 
 def _name_level_below(axes: Axes, curves: Curves, looks: dict[str, Look]) -> None:
-    """Write the λ-policy's level into a panel whose scale does not reach down to it."""
+    """Annotate a panel with the λ-policy's score, if that lies below the y axis's range."""
     level = curves.baselines.get("lambda")
     if level is not None and "lambda" not in _levels_on_scale(curves):
         text = f"λ-policy: {level:,.0f}%" if curves.in_percent else f"λ-policy: {level:.3g}"

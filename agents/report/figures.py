@@ -112,7 +112,7 @@ def _draw_trade_off(rows: list[Row], looks: dict[str, Look]) -> Figure:
 
 
 def _placed_rows(scenario: dict[str, Any], rows: list[Row]) -> list[Row]:
-    """Return the rows to draw by placement: the given agents, the best baseline and "lambda"."""
+    """Return the results to plot per placement: the user's agents, best baseline and λ-policy."""
     baselines = {scenario["yardstick"]["agent"], "lambda"} - {"optimal"}
     shown = [row for row in rows if row["settings"] or row["agent"] in baselines]
     return [row for row in shown if row.get("share_by_placement")]

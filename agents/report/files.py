@@ -30,7 +30,7 @@ _COSTS = (*DELAYS, "radios")
 
 
 def write_report(folder: Path, summary: Summary) -> None:
-    """Write a benchmark's `results.*`, what a paper needs of them, and `report.html`."""
+    """Write a benchmark's `results.*`, `summary.tex`, `curves.csv`, figures and `report.html`."""
     write_json(folder / "results.json", summary)
     write_text(folder / "results.md", markdown(summary))
     write_text(folder / "results.tex", latex(summary))
@@ -129,7 +129,7 @@ def _regret_cells(row: dict[str, Any]) -> dict[str, Any]:
 
 
 def _speed_cells(row: dict[str, Any]) -> dict[str, Any]:
-    """Return the CSV cells of a learner's median speed, and of how many seeds got there."""
+    """Return the CSV cells of a learner's median learning speed, and the seeds that reached it."""
     cells = {}
     for percent in PERCENTS:
         for measure in MEASURES:
@@ -142,7 +142,7 @@ def _speed_cells(row: dict[str, Any]) -> dict[str, Any]:
 
 
 def _cost_cells(row: dict[str, Any]) -> dict[str, Any]:
-    """Return the CSV cells of an agent's two delays and its radios, with their intervals."""
+    """Return the CSV cells of mean delay, relay delay and transmitting radios, with intervals."""
     cells = {}
     for key in _COSTS:
         cells[key] = row.get(key)
@@ -151,7 +151,7 @@ def _cost_cells(row: dict[str, Any]) -> dict[str, Any]:
 
 
 def _imitation_cells(row: dict[str, Any]) -> dict[str, Any]:
-    """Return the CSV cells of the baseline that an agent has cloned, which are empty if none."""
+    """Return the CSV cells on behaviour cloning (teacher, samples, seconds), empty without it."""
     imitation = row.get("imitation") or {}
     return {
         "expert": for_spreadsheet(imitation.get("expert", "")),

@@ -37,7 +37,7 @@ def add_fallback_fonts(artist: Artist) -> list[str]:
 
 
 def warn_of_boxes(texts: list[str]) -> None:
-    """Warn that a figure has boxes in place of some characters of these texts."""
+    """Warn that no installed font can draw these texts, so that a figure shows empty boxes."""
     for text in dict.fromkeys(texts):
         warnings.warn(
             f"no installed font has all the characters of '{text}', so figures show boxes in their "

@@ -1,4 +1,4 @@
-"""Where agents lose, and how fast learners learn, as tables and as one line for each agent."""
+"""Tables and one-line summaries of agents' regret and learning speed."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,16 +6,12 @@ from typing import Any
 from agents.report.table import Table
 from agents.report.text import MISSING, label, printable
 from agents.scoring.comparison.learning_speed import PERCENTS
-from agents.scoring.comparison.result import Row
+from agents.scoring.comparison.result import APPROXIMATE_NOTE, Row
 from marc_env.theory.optimum.mistakes import MISTAKES, in_words
 
 _REGRET_NOTE = (
     "Regret is what an agent's decisions lose against the best ones. It "
     "is split into " + "; ".join(f"{text} ({kind})" for kind, text in MISTAKES.items()) + "."
-)
-_APPROXIMATE_NOTE = (
-    "An approximate regret is judged by the values of the baseline 'fitted', since the optimal "
-    "ones are not known."
 )
 _SPEED_NOTE = (
     "A learner's speed is the first point of its curve from which it stays at or above that "
@@ -24,7 +20,7 @@ _SPEED_NOTE = (
 
 
 def has_regret(row: Row) -> bool:
-    """Tell whether a row has a regret to show. It has none where no bit can be delivered."""
+    """Tell whether an agent's results have a regret to show. None do if no bit can be delivered."""
     return row.get("regret") is not None and (row["bound_value"] > 0 or bool(row.get("priced")))
 
 
@@ -38,32 +34,32 @@ def is_approximate(row: Row) -> bool:
     return bool(row.get("regret_is_approximate"))
 
 
-def _whole(rows: Sequence[Row]) -> str:
-    """Name what these rows' regrets are a percentage of."""
+def _denominator_name(rows: Sequence[Row]) -> str:
+    """Name the denominator of these rows' regret percentages: "optimum" or "estimated bound"."""
     names = ("estimated bound" if is_approximate(row) else "optimum" for row in rows)
     return " or ".join(dict.fromkeys(names))
 
 
 def regret_name(rows: Sequence[Row]) -> str:
-    """Return what a heading calls the regret of these rows, which all have one."""
+    """Return the heading for these rows' regrets, which says whether they are approximate."""
     if all(map(is_approximate, rows)):
         return "Approximate regret"
     return "Regret, in part approximate" if any(map(is_approximate, rows)) else "Regret"
 
 
 def regret_title(rows: Sequence[Row]) -> str:
-    """Return the name and the unit of the regret of these rows, on two lines if they are long."""
+    """Return the regret's column or axis title with its unit, on two lines if it is long."""
     name = regret_name(rows)
-    unit = f"% of {_whole(rows)}" if suit_percent(rows) else "per slot"
+    unit = f"% of {_denominator_name(rows)}" if suit_percent(rows) else "per slot"
     return f"{name} ({unit})" if name == "Regret" else f"{name}\n({unit})"
 
 
 def in_percent(row: Row, bits: float) -> float:
-    """Return bits per slot in percent of the optimum of a row's scenario."""
+    """Convert bits per slot to a percentage of the optimum of a row's scenario."""
     return 100 * bits / row["bound_value"]
 
 
-def _lost(row: Row, bits: float, as_percent: bool = True) -> str:
+def _format_regret(row: Row, bits: float, as_percent: bool = True) -> str:
     """Format a regret per slot, or in percent of the optimum with a third decimal if it's small."""
     if not as_percent:
         return f"{bits:.4f}"
@@ -81,21 +77,21 @@ def regret_table(rows: Sequence[Row], by_scenario: bool = False) -> Table | None
     is_exact = not any(map(is_approximate, rows))
     decisions = "Optimal\ndecisions (%)" if is_exact else "Decisions without\nregret (%)"
     header = [regret_title(rows).replace(" (", "\n("), "95% interval", *MISTAKES, decisions]
-    notes = [_REGRET_NOTE] if is_exact else [_REGRET_NOTE, _APPROXIMATE_NOTE]
+    notes = [_REGRET_NOTE] if is_exact else [_REGRET_NOTE, APPROXIMATE_NOTE]
     return _table(header, lines, notes, by_scenario, has_strong=True)
 
 
 def _regret_cells(row: Row, as_percent: bool) -> list[str]:
-    """Format an agent's regret, its interval, its kinds and the share of optimal decisions."""
+    """Format an agent's regret, its interval, its parts by mistake and the optimal-action rate."""
     interval = row["regret_interval"]
-    span = " to ".join(_lost(row, end, as_percent) for end in interval) if interval else MISSING
-    total = _lost(row, row["regret"], as_percent)
-    kinds = [_lost(row, row["regret_by_mistake"][kind], as_percent) for kind in MISTAKES]
+    span = " to ".join(_format_regret(row, end, as_percent) for end in interval or ()) or MISSING
+    total = _format_regret(row, row["regret"], as_percent)
+    kinds = [_format_regret(row, row["regret_by_mistake"][kind], as_percent) for kind in MISTAKES]
     return [total, span, *kinds, f"{100 * row['optimal_actions']:.1f}"]
 
 
 def speed_table(rows: Sequence[Row], by_scenario: bool = False) -> Table | None:
-    """Tabulate each learner's steps and seconds to 95% and 99%, or return None if none has any."""
+    """Tabulate the steps and seconds to 95% and 99% of the best baseline, or return None."""
     lines = []
     for row in rows:
         if row.get("steps_to") is None:
@@ -108,7 +104,7 @@ def speed_table(rows: Sequence[Row], by_scenario: bool = False) -> Table | None:
 
 
 def _over_seeds(row: Row, measure: str, percent: str, style: str) -> str:
-    """Format the median and the range of a learner's seeds, or say how many did not get there."""
+    """Format a learning speed's median and range over seeds, or how many seeds fell short."""
     values = row[f"{measure}_by_seed"][percent]
     if None in values:
         return _not_reached(values)
@@ -119,7 +115,7 @@ def _over_seeds(row: Row, measure: str, percent: str, style: str) -> str:
 
 
 def _not_reached(values: list[float | None]) -> str:
-    """Say that a percent was not reached, and by how many seeds unless that is all of them."""
+    """Return "not reached" for a target score, with the number of seeds unless all missed it."""
     missed = values.count(None)
     if missed == len(values):
         return "not reached"
@@ -127,14 +123,14 @@ def _not_reached(values: list[float | None]) -> str:
 
 
 def _names(row: Row, by_scenario: bool) -> list[str]:
-    """Return the cells that start a row's line: its agent, after its scenario if that is wanted."""
+    """Return a table row's label cells: the agent's name, after the scenario's if `by_scenario`."""
     return [row["scenario"], label(row)] if by_scenario else [label(row)]
 
 
 def _table(
     header: list[str], lines: list[list[str]], notes: list[str], by_scenario: bool, has_strong: bool
 ) -> Table | None:
-    """Return the lines as a table, with the first number in bold if `has_strong`, or None."""
+    """Build a `Table`, or None without lines. `has_strong` makes the first numeric column bold."""
     names = ["Scenario", "Agent"] if by_scenario else ["Agent"]
     strong = len(names) if has_strong else -1
     return Table([*names, *header], lines, len(names), strong, notes) if lines else None
@@ -148,8 +144,8 @@ def costliest_mistake(row: Row) -> str | None:
     kind = max(by_mistake, key=by_mistake.get)
     mistake = in_words(kind, bool(row.get("priced")))
     if suit_percent([row]):
-        loss = f"{_lost(row, row['regret'])}% of the {_whole([row])}"
-        part = f"{_lost(row, by_mistake[kind])}%"
+        loss = f"{_format_regret(row, row['regret'])}% of the {_denominator_name([row])}"
+        part = f"{_format_regret(row, by_mistake[kind])}%"
     else:
         loss = f"{row['regret']:.4f} a slot"
         loss += "" if is_approximate(row) else " against the optimum"

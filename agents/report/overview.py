@@ -1,4 +1,4 @@
-"""The one table that a paper prints: each agent's share on each scenario, as `summary.tex`."""
+"""The summary table for a paper, `summary.tex`: each agent's share of the bound by scenario."""
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
@@ -68,9 +68,9 @@ def overview(summary: Summary) -> Table | None:
 
 
 def _agents(summary: Summary) -> dict[str, str]:
-    """Return the labels of the agents with a column: those asked for, and the common baselines.
+    """Return the labels of the agents that get a column: those named, and the common baselines.
 
-    The optimal policy has none if it has 100% wherever it plays.
+    The optimal policy gets no column if it scores 100% wherever it is evaluated.
     """
     scenarios = summary["scenarios"].values()
     counts = Counter(row["agent"] for row in summary["rows"])
@@ -98,7 +98,7 @@ def _is_learner(row: Row) -> bool:
 
 
 def _title(summary: Summary, name: str) -> str:
-    """Return a scenario's name, and below it what its figures are of, if the scenarios differ."""
+    """Return a scenario's row title, with its kind of bound if the scenarios differ in that."""
     references = {
         each: short_bound_name(scenario["bound"]["kind"]) if has_shares(scenario) else "reward"
         for each, scenario in summary["scenarios"].items()
@@ -109,7 +109,7 @@ def _title(summary: Summary, name: str) -> str:
 
 
 def _cell(row: Row, scenario: dict[str, Any]) -> str:
-    """Format an agent's share, or its reward on a scenario that has no shares."""
+    """Format an agent's share of the bound, or its reward on a scenario without shares."""
     if has_shares(scenario):
         return _share_cell(row["share_of_bound"], row["share_of_bound_interval"])
     return reward_with_margin(row)
@@ -130,7 +130,7 @@ def _best(cells: dict[str, str]) -> list[str]:
 
 
 def _caption(summary: Summary, has_bold: bool) -> list[str]:
-    """Return the sentences that say what the table's figures, marks and gaps are."""
+    """Return the summary table's caption, as sentences on its units, intervals and marks."""
     rows = summary["rows"]
     sentences = _unit_sentences(summary["scenarios"])
     seeds = sorted({len(row["seeds"]) for row in rows if row["seeds"]})
@@ -154,7 +154,7 @@ def _caption(summary: Summary, has_bold: bool) -> list[str]:
 
 
 def _unit_sentences(scenarios: dict[str, dict[str, Any]]) -> list[str]:
-    """Return the sentences that say what 100% is on each scenario, and where there is none."""
+    """Return caption sentences that name each scenario's unit: percent of a bound, or reward."""
     shared = {name: each for name, each in scenarios.items() if has_shares(each)}
     sentences = []
     if shared:
@@ -185,7 +185,7 @@ def _unit_sentences(scenarios: dict[str, dict[str, Any]]) -> list[str]:
 
 
 def _bounds_in_words(scenarios: dict[str, dict[str, Any]]) -> str:
-    """Name the scenarios' bounds. The most frequent kind comes last, without its scenarios."""
+    """Return a phrase that names each scenario's kind of bound, with the most frequent last."""
     names: dict[str, list[str]] = defaultdict(list)
     for name, scenario in scenarios.items():
         names[KINDS[scenario["bound"]["kind"]].title].append(name)
@@ -223,7 +223,7 @@ def _with_broken_names(table: Table) -> Table:
     """Break the agents' and the scenarios' long names into lines."""
 
     def broken(text: str, width: int) -> str:
-        """Break each of a text's lines."""
+        """Wrap each line of a text to `width` characters."""
         return "\n".join(part for line in text.splitlines() for part in lines_of(line, width))
 
     header = [broken(title, _TITLE_CHARACTERS) for title in table.header]
@@ -239,7 +239,7 @@ def _widths(table: Table) -> list[int]:
 
 
 def _blocks(table: Table) -> list[Table]:
-    """Split a table's agents evenly into as few tables as fit a page, each with the scenarios."""
+    """Split a wide table by columns into as few as fit a page. Each repeats the scenario column."""
     widths = np.array(_widths(table))
     agents = np.arange(1, len(widths))
     for count in range(1, len(agents) + 1):

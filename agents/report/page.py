@@ -38,14 +38,14 @@ def _section(summary: Summary, name: str) -> dict[str, Any]:
     """Gather the tables and notes that the template shows for the scenario `name`."""
     scenario = summary["scenarios"][name]
     rows = rows_of(summary, name)
-    entrant_rows = [row for row in rows if row["settings"]]  # the baselines have no settings
+    given_rows = [row for row in rows if row["settings"]]  # the baselines have no settings
     return scenario | {
         "name": name,
         "table_of": table_of(scenario["keywords"]),
         "tables": score_tables(rows, FULL),
         "bound_note": bound_note(scenario["bound"], scenario["priced"]),
-        "entrants": len(entrant_rows),
+        "entrants": len(given_rows),
         "regret_table": regret_table(rows),
-        "judged_entrants": sum(map(has_regret, entrant_rows)),
+        "judged_entrants": sum(map(has_regret, given_rows)),
         "speed_table": speed_table(rows),
     }

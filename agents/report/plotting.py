@@ -80,7 +80,7 @@ def literal(text: str, longest: int = 40) -> str:
 
 
 def wrapped(text: str, width: int, longest: int = 200) -> list[str]:
-    """Return a `literal` text in lines of `width` characters, or of fewer if they are wide."""
+    """Escape a label and wrap it to lines of `width` characters, or fewer if they are wide."""
     if any(unicodedata.east_asian_width(character) in ("W", "F") for character in text):
         width = round(_WIDE_SHARE * width)
     return [_without_mathematics(line) for line in lines_of(_shortened(text, longest), width)]
@@ -92,12 +92,12 @@ def _shortened(text: str, longest: int) -> str:
 
 
 def _without_mathematics(text: str) -> str:
-    """Escape a text, so that Matplotlib draws it as it is."""
+    """Escape dollar signs, so that Matplotlib does not read the text as mathematics."""
     return printable(text).replace("$", r"\$")
 
 
 def title_at_left(axes: Axes, name: str, width: int) -> None:
-    """Put a user's name for something above a panel, in lines of `width` characters."""
+    """Set a panel's left-aligned title to `name`, wrapped to `width` characters."""
     axes.set_title("\n".join(wrapped(name, width, 2 * width)), loc="left")
 
 
@@ -132,7 +132,7 @@ def data_url(figure: Figure) -> str:
 
 
 def save(figure: Figure, path: Path, *, new: bool = False) -> None:
-    """Write a figure atomically, in the format of its suffix. A `new` one replaces nothing."""
+    """Write a figure atomically, in the format of its suffix. With `new`, never overwrite."""
     with atomic(path, new=new) as temporary:
         write(figure, temporary)
 

@@ -31,7 +31,7 @@ _SMALLEST = 1e-5  # of the largest regret: the logarithmic axis ends here
 
 
 def regrets_of(summary: Summary) -> list[list[Row]]:
-    """Return the rows of the agents that lose anything, best first, for each scenario with some."""
+    """Return each scenario's result rows with positive regret, lowest first, if it has any."""
     found = []
     for name in summary["scenarios"]:
         losing = [row for row in rows_of(summary, name) if has_regret(row) and row["regret"] > 0]
@@ -41,12 +41,12 @@ def regrets_of(summary: Summary) -> list[list[Row]]:
 
 
 def regret_height(rows: list[Row]) -> float:
-    """Return the inches that one scenario's regrets take."""
+    """Return the height of one scenario's regret panels, in inches."""
     return _FRAME_INCHES + _bars_height(rows)
 
 
 def _bars_height(rows: list[Row]) -> float:
-    """Return the inches of a scenario's bars, each of which has room for the longest name."""
+    """Return the height of a scenario's bars in inches. Each bar has room for the longest name."""
     lines = max(name.count("\n") + 1 for name in _names(rows))
     return _LINE_INCHES * lines * len(rows)
 
@@ -57,7 +57,7 @@ def _names(rows: list[Row]) -> list[str]:
 
 
 def draw_regrets(scenarios: Sequence[list[Row]], looks: dict[str, Look]) -> Figure:
-    """Draw a row of two panels for each scenario of `regrets_of`."""
+    """Draw two panels per scenario: each agent's regret, and its split by kind of mistake."""
     figure = Figure(figsize=(plotting.COLUMN_INCHES, sum(map(regret_height, scenarios))))
     panels = figure.subplots(
         len(scenarios),
@@ -79,7 +79,7 @@ def draw_regrets(scenarios: Sequence[list[Row]], looks: dict[str, Look]) -> Figu
 
 
 def _amount(row: Row, regret: float) -> float:
-    """Return a regret per slot as it is shown: in percent, unless the optimum is near 0."""
+    """Convert a regret per slot to percent of the optimum, unless the optimum is near 0."""
     return in_percent(row, regret) if suit_percent([row]) else regret
 
 
@@ -103,7 +103,7 @@ def _plot_sizes(axes: Axes, rows: list[Row], looks: dict[str, Look]) -> None:
 
 
 def _plot_kinds(axes: Axes, rows: list[Row]) -> None:
-    """Plot each agent's regret as a bar of 100%, and label its larger parts with their shares."""
+    """Plot each agent's regret by kind of mistake as a stacked 100% bar, and label large parts."""
     starts = [0.0] * len(rows)
     for kind, colour in _MISTAKE_COLOURS.items():
         widths = [100 * row["regret_by_mistake"][kind] / row["regret"] for row in rows]

@@ -30,17 +30,17 @@ _ON_THROUGHPUT = ("interval", "of best", "its interval", "of lambda")
 
 
 def rows_of(summary: Summary, scenario: str) -> list[Row]:
-    """Return the rows of one of a benchmark's scenarios."""
+    """Return the result rows, one per agent, of one of a benchmark's scenarios."""
     return [row for row in summary["rows"] if row["scenario"] == scenario]
 
 
 def has_shares(scenario: dict[str, Any]) -> bool:
-    """Tell whether a summary's scenario is judged by shares of its bound, or else by the reward."""
+    """Tell whether a scenario's scores are reported as shares of its bound, and not as rewards."""
     return not scenario["own_reward"] and scenario["bound"]["best_share"] is not None
 
 
 def short_bound_name(kind: str | None) -> str:
-    """Return what a heading or an axis calls a kind of bound."""
+    """Return the short name of a kind of bound, for a heading or an axis label."""
     return {"optimum": "optimum", "estimated": "estimated bound"}.get(kind or "", "bound")
 
 
@@ -98,7 +98,7 @@ _COLUMNS: dict[str, tuple[str, Callable[[Row], str]]] = {
     "reward": ("Reward", lambda row: _reward(row["reward"])),
     "reward's interval": ("95% interval", lambda row: _reward_span(row["reward_interval"])),
     "difference": ("Minus {}\n(95%, paired)", _paired_difference),
-    "of best": ("% of best\nanalytic", lambda row: percent(row["share_of_yardstick"])),
+    "of best": ("% of best\nbaseline", lambda row: percent(row["share_of_yardstick"])),
     "its interval": ("Its interval", lambda row: _span(row["share_of_yardstick_interval"])),
     "of lambda": ("% of\nλ-policy", lambda row: percent(row["share_of_lambda"])),
     "seeds": ("Seeds", lambda row: str(len(row["seeds"]) or MISSING)),
@@ -127,7 +127,7 @@ def score_tables(
     shown = _with_reward(rows, shown)
 
     def table(lines: Sequence[Row], numbers: Columns, notes: list[str]) -> Table:
-        """Put the names of the rows `lines` before their columns of numbers."""
+        """Build a table of the rows `lines`: their name columns, and then the `numbers`."""
         names: Columns = {"Scenario": [row["scenario"] for row in lines]} if by_scenario else {}
         names["Agent"] = [label(row) for row in lines]
         cells = list(zip(*names.values(), *numbers.values(), strict=True))
@@ -146,18 +146,18 @@ def score_tables(
 
 
 def _is_about_queues(row: Row) -> bool:
-    """Tell whether a row's scenario has a deadline, prices, outages or a reward of a user's own."""
+    """Tell whether queue metrics matter: with a deadline, prices, outages or a custom reward."""
     has_outage = row.get("outage") is not None or row.get("outage_interval")
     return bool(row.get("dropped") is not None or has_outage or row["priced"] or row["own_reward"])
 
 
 def _is_about_users(row: Row) -> bool:
-    """Tell whether a row's users have traffic of their own, or a reward that may aim at them."""
+    """Tell whether per-user metrics matter: with traffic arrivals or a custom reward."""
     return bool(row.get("traffic") or row["own_reward"])
 
 
 def _with_reward(rows: Sequence[Row], shown: Sequence[str]) -> list[str]:
-    """Return the main table's columns, led by the reward's if that is not the throughput."""
+    """Return the main table's column keys, with the reward first if it is not the throughput."""
     leading: Sequence[str] = ()
     if _has_own_reward(rows):
         leading = _OWN_REWARD
@@ -222,7 +222,7 @@ def _column_title(rows: Sequence[Row], key: str) -> str:
         elif key == "difference":
             title = "Reward minus\n{} (paired)"
     rivals = {row["versus"] for row in rows}
-    rival = rivals.pop() if len(rivals) == 1 else "best analytic"
+    rival = rivals.pop() if len(rivals) == 1 else "best baseline"
     return title.format(printable(rival))
 
 
@@ -249,7 +249,7 @@ def _user_columns(rows: Sequence[Row], items: int | None) -> Columns:
 
 
 def _users_bits(row: Row) -> str:
-    """Return which bits a row's throughputs of users, and their Jain's index, count."""
+    """Return which bits the per-user throughputs and Jain's index count: "delivered" or "sent"."""
     return "delivered" if row.get("traffic") else "sent"
 
 
@@ -339,9 +339,9 @@ def _rare_cells(probability: float | None, interval: Any) -> tuple[str, str]:
 
 
 def overall_lines(summary: Summary) -> list[dict[str, Any]]:
-    """Return the agents' interquartile means of their shares of the bound, as far as they apply.
+    """Return each agent's interquartile mean, over scenarios, of its share of the bound.
 
-    One scenario needs none. And they are of the scenarios' rewards, so not of a user's own.
+    The list is empty with only one scenario, or if one has no shares, as under a custom reward.
     """
     scenarios = summary["scenarios"].values()
     if len(scenarios) < 2 or not all(map(has_shares, scenarios)):
@@ -365,7 +365,7 @@ def overall_notes(summary: Summary) -> list[str]:
 
 
 def overall_table(summary: Summary) -> Table | None:
-    """Tabulate the `overall_lines`, or return None if there are none."""
+    """Tabulate the agents' interquartile means over scenarios, or return None if there are none."""
     rows = [
         [label(line), percent(line["iqm_of_bound"]), _span(line["interval_of_bound"])]
         for line in overall_lines(summary)
@@ -395,7 +395,7 @@ def bound_note(bound: dict[str, Any], priced: bool = False) -> str:
         return note
     lies = "should lie" if bound["kind"] == "estimated" else "lies"
     return (
-        f"{note} The best analytic policy ({best}) reaches {percent(bound['best_share'])}% of it, "
+        f"{note} The best baseline ({best}) reaches {percent(bound['best_share'])}% of it, "
         f"and the optimum {lies} between the two."
     )
 
@@ -429,8 +429,8 @@ def _main_notes(rows: Sequence[Row]) -> list[str]:
     if _has_own_reward(rows):
         aim = "the scenario's reward" if has_prices(rows) else "throughput"
         notes.append(
-            "The reward is the wrapper's, per slot, and no bound is known for it. The analytic "
-            f"schedulers earn it while they aim at {aim}."
+            "The reward is the wrapper's, per slot, and no bound is known for it. The baselines "
+            f"are scored on it, but aim at {aim}."
         )
     if has_prices(rows):
         notes.append(
@@ -463,7 +463,7 @@ def _delay_notes(rows: Sequence[Row]) -> list[str]:
 
 
 def bound_notes(summary: Summary) -> list[str]:
-    """Return a note for each of a benchmark's scenarios that says what 100% is."""
+    """Return a note for each of a benchmark's scenarios that names the bound taken as 100%."""
     return [
         f"On {name}: {bound_note(scenario['bound'], scenario['priced'])}"
         for name, scenario in summary["scenarios"].items()

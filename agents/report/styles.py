@@ -59,7 +59,7 @@ _LINES = ("-", ":", "-.")  # the next one when the spare colours have run out
 
 
 def looks_of(names: Iterable[str]) -> dict[str, Look]:
-    """Return the look of each of an experiment's agents, by name.
+    """Return the colour, marker and line style of each of an experiment's agents, by name.
 
     A name that is not built in picks a spare look by its checksum. Only if two names pick the same
     one does the later in the alphabet move on, to the next that is free.
@@ -69,18 +69,18 @@ def looks_of(names: Iterable[str]) -> dict[str, Look]:
     looks = dict(_BUILT_IN)
     for start in range(0, len(own_names), len(_SPARE)):
         line = _LINES[start // len(_SPARE) % len(_LINES)]
-        for name, place in _places(own_names[start : start + len(_SPARE)]).items():
+        for name, place in _spare_indices(own_names[start : start + len(_SPARE)]).items():
             looks[name] = _SPARE[place]._replace(line=line)
     return {name: looks[name] for name in names}
 
 
-def _places(names: list[str]) -> dict[str, int]:
-    """Give each name a place of its own among the spare looks."""
-    wishes = {name: zlib.crc32(ascii(name).encode()) % len(_SPARE) for name in names}
+def _spare_indices(names: list[str]) -> dict[str, int]:
+    """Hash each name to a distinct index into the spare styles, with linear probing."""
+    hashed = {name: zlib.crc32(ascii(name).encode()) % len(_SPARE) for name in names}
     holders: dict[int, str] = {}
-    for name, place in wishes.items():
+    for name, place in hashed.items():
         holders.setdefault(place, name)
-    for name, place in wishes.items():
+    for name, place in hashed.items():
         while holders.setdefault(place, name) != name:
             place = (place + 1) % len(_SPARE)
     return {name: place for place, name in holders.items()}

@@ -64,7 +64,7 @@ class Table(NamedTuple):
         """Return the table as HTML, with the first `marked` rows in the CSS class "entrant"."""
 
         def cell(tag: str, row: int, column: int, text: str) -> str:
-            """Return one cell as the HTML element `tag`, styled for its place."""
+            """Return one cell as the HTML element `tag`, with its alignment and weight."""
             style = f"text-align: {'left' if column < self.text_columns else 'right'}"
             if column == self.strong or (row, column) in self.strong_cells:
                 style += "; font-weight: bold"

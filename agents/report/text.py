@@ -47,7 +47,7 @@ def percent(share: float | None) -> str:
 
 
 def full_name(row: dict[str, Any]) -> str:
-    """Return the name of a row's agent, with any baseline that it imitates."""
+    """Return the name of a row's agent, with any baseline that it was trained to imitate."""
     name = row["agent"]
     if row.get("imitation") and (imitates := f"imitates-{row['imitation']['expert']}") not in name:
         return f"{name} ({imitates})"

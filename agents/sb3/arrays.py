@@ -20,7 +20,7 @@ _EXP_CUT = 80  # of an exponent: float32 ends at about e^88, and exp is slow whe
 
 
 def library_of(values: Values) -> Any:
-    """Return the module `numpy` for an array and `torch` for a tensor, to call what both have."""
+    """Return the module `numpy` for an array and `torch` for a tensor."""
     return np if isinstance(values, np.ndarray) else torch
 
 

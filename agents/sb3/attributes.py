@@ -18,9 +18,9 @@ _OF_THE_SIMULATION = ("scenario", "copies")
 
 
 def layers_around(env: VectorEnv, index: int) -> list[Any]:
-    """Return the wrappers of environment `index` in this process, outermost first, then itself.
+    """Return the wrappers of sub-environment `index`, outermost first, and then the environment.
 
-    Where it is in another process, the list ends with the `AsyncVectorEnv`.
+    If it runs in another process, the list ends with the `AsyncVectorEnv`.
     """
     layers = []
     for layer in chain_of(env):

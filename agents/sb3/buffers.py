@@ -1,6 +1,6 @@
 """A rollout buffer for common random numbers.
 
-Copies are environments that meet the same channels and arrivals at the same slot, and differ only
+Copies are environments that get the same channels and arrivals at the same slot, and differ only
 in the actions that they try. Taking their mean off each one's return therefore removes the noise of
 the channel, and leaves what the actions did. The critic, too, has only to tell copies apart: it
 learns the marginal value of queued bits, and no error in the far larger value of the slots to come

@@ -44,8 +44,8 @@ BACKLOG_FREE = Context._fields.index("backlog_per_slot_left")  # those before it
 
 # These bring each feature to about −1 … 1. Stored weights depend on them.
 _SQUARE_SCALE = 0.2
-_CLOCK_CENTRE = 8  # of log2(1 + slots left), in an episode of 1,000
-_CLOCK_SPREAD = 3
+_TIME_CENTRE = 8  # of log2(1 + slots left), in an episode of 1,000
+_TIME_SPREAD = 3
 _EMPTINESS_CUT = 30  # exp is slow where it underflows
 
 
@@ -81,7 +81,7 @@ def clock_features(clock: Array, backlog: Array) -> tuple[Array, Array]:
 
     `clock` is the observation's time feature, log2(1 + slots left).
     """
-    slots_left = (clock - _CLOCK_CENTRE) / _CLOCK_SPREAD
+    slots_left = (clock - _TIME_CENTRE) / _TIME_SPREAD
     backlog_per_slot_left = 2 * np.tanh(backlog / np.exp2(clock))
     return slots_left, backlog_per_slot_left
 

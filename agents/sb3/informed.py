@@ -61,7 +61,7 @@ class InformedPolicy(ActorCriticPolicy):
 
     unit: Tensor
     checks_reward = True
-    refuses_normalised = True  # tells scoring that normalised observations are refused
+    refuses_normalised = True  # tells scoring that normalised observations raise an error
     _updates = 0
 
     def __init__(
@@ -122,7 +122,7 @@ class InformedPolicy(ActorCriticPolicy):
         return super()._get_constructor_parameters() | self.settings
 
     def set_training_mode(self, mode: bool) -> None:
-        """Set the mode, and check the reward before the 1st, 2nd, 4th, 8th, … update.
+        """Set training or evaluation mode, and check the reward before updates 1, 2, 4, 8, ….
 
         Args:
             mode: True for training, which SB3 sets before each update.
@@ -154,7 +154,7 @@ class InformedPolicy(ActorCriticPolicy):
             return logits.argmax(0) if deterministic else _draw(softmax(logits))
 
     def _read(self, obs: Any) -> Any:
-        """Return the features of observations: tensors if gradients are on, and else arrays."""
+        """Return the features of observations: tensors if gradients are enabled, or else arrays."""
         values = _plain_observations(obs)
         return self._features(values, obs if torch.is_grad_enabled() else values)
 
@@ -243,7 +243,7 @@ class InformedPolicy(ActorCriticPolicy):
 
 
 def _plain_observations(obs: Tensor) -> Array:
-    """Return observations as a NumPy array. Refuse normalised ones, and tracing or exporting."""
+    """Convert observations to NumPy. Raise `InputError` if normalised, or if torch is tracing."""
     if torch.jit.is_tracing() or torch.compiler.is_exporting():
         raise InputError(
             "the scorer cannot be traced or exported: it works out the rates in NumPy, so the "

@@ -1,4 +1,4 @@
-"""`PricePolicy`'s features of an episode's placement, which assume Rayleigh fading."""
+"""`PricePolicy`'s features of an episode's mean link gains, which assume Rayleigh fading."""
 
 import functools
 
@@ -27,27 +27,28 @@ def mean_capacity(shown: Array) -> Array:
 
 
 def usual_gains(cell: Scenario, shown: Array) -> Array:
-    """Return each relay's mean gains by forwarding and by storing, and the mean best direct rate.
+    """Return each relay's mean rate advantage of forwarding and storing, and the best direct rate.
 
-    `shown` is each link's log2(1 + mean SNR), (batch, links), and the result is (3, relays, batch).
+    All three are means over the fading. `shown` is each link's log2(1 + mean SNR), (batch, links),
+    and the result is (3, relays, batch).
     A hop through a relay counts as half a delivery, and is taken only where it beats the slot's
     best direct rate. Single links' means do not tell this: an A2 needs all its senders eligible.
     """
-    is_new = np.append(True, (shown[1:] != shown[:-1]).any(axis=1))  # copies stand in a row
+    is_new = np.append(True, (shown[1:] != shown[:-1]).any(axis=1))  # copies are adjacent
     gains = [_gains_of(cell, row.tobytes()) for row in shown[is_new].astype(np.float32)]
     return np.stack(gains, axis=-1)[..., is_new.cumsum() - 1]
 
 
 @functools.lru_cache(maxsize=4096)
 def _gains_of(cell: Scenario, shown: bytes) -> Array:
-    """Return `usual_gains` for one placement, (3, relays). It comes as bytes, to be cached."""
+    """Return the relays' mean rate advantages (`usual_gains`) for one placement, given as bytes."""
     mean_snr = np.expm1(np.frombuffer(shown, np.float32) * LN2)
     direct, flow, _ = action_rates(cell, _fading(cell.links) * mean_snr[:, None])
     best = direct.max(axis=0)
     added = (direct + np.abs(flow) / 2 - best).clip(min=0)
 
     def by_relay(mode: int) -> Array:
-        """Return the mean gain of each relay's best action in this mode, (relays,)."""
+        """Return the mean rate advantage of each relay's best action in this mode, (relays,)."""
         actions = added[cell.actions.span[mode]].reshape(cell.relays, -1, _SLOTS)
         return actions.max(axis=1).mean(axis=1)
 

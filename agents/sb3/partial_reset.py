@@ -29,12 +29,12 @@ def reset_some(env: VectorEnv, which: NDArray[np.bool_]) -> tuple[Any, Any]:
         raise InputError("under a wrapper, all episodes start together: give Clock stagger=False")
     with contextlib.ExitStack() as stack:
         for layer in layers:
-            stack.enter_context(_given_the_mask(layer, which))
+            stack.enter_context(_with_reset_mask(layer, which))
         return env.reset()
 
 
 @contextlib.contextmanager
-def _given_the_mask(layer: Any, which: NDArray[np.bool_]) -> Iterator[None]:
+def _with_reset_mask(layer: Any, which: NDArray[np.bool_]) -> Iterator[None]:
     """Add the option `reset_mask` to each call of a layer's `reset` within the block.
 
     Passing it to the outermost layer is not enough: Gymnasium's own layers remove it from the

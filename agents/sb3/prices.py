@@ -56,8 +56,8 @@ class PricePolicy(InformedPolicy):
     the CPU.
 
     That reward is worked out from the transition model, with the prices of delay and energy in
-    `rules`, so this maximises it whatever it is paid. Under another reward it warns: use a plain
-    learner, such as `PPO("MlpPolicy", env)`.
+    `rules`, so this maximises it whatever reward it gets. Under another reward it warns: use a
+    model-free learner, such as `PPO("MlpPolicy", env)`.
 
     Args:
         observation_space: the environment's, which SB3 passes.
@@ -122,7 +122,7 @@ class PricePolicy(InformedPolicy):
         return rate_unit(self.cell, obs), obs[:, : self.cell.links].mean(axis=0)
 
     def _features(self, obs: Array, kind: Values) -> Any:
-        """Return the queues' features, as tensors or arrays like `kind`, and their unit of rate."""
+        """Return the queues' features, as tensors or arrays like `kind`, and the rate scale."""
         unit = float(self.unit)
         usual = self.usual.numpy()
         if not unit:  # not yet calibrated
@@ -150,7 +150,7 @@ class PricePolicy(InformedPolicy):
             log_left = like(log_odds, self._log_slots_left)
             log_odds = log_odds + outputs.patience[:, None] * log_left
             log_odds = log_odds + outputs.queueing[:, None] * ahead
-            prices = self._price(log_odds) * self._lasting(outputs.horizon)
+            prices = self._price(log_odds) * self._deadline_discount(outputs.horizon)
         else:
             prices = self._price(log_odds)
 
@@ -178,7 +178,7 @@ class PricePolicy(InformedPolicy):
         return logits, like(logits, allowed)
 
     def _price(self, log_odds: Values) -> Values:
-        """Return a bit's value: at most 1, and at least 0 unless its wait has a price."""
+        """Map log-odds to a bit's marginal value: below 1, and negative only with a delay price."""
         if self.cell.delay_price:
             return 1 - softplus(-log_odds) / math.log(4)
         return sigmoid(log_odds)
@@ -192,7 +192,7 @@ class PricePolicy(InformedPolicy):
             features = features * like(features, _IGNORES_BACKLOG)
         output = through(self.critic, features)  # an offset, a horizon, and the curves' mixture
         if self.cell.deadline:
-            queues = queues * self._lasting(output[1])
+            queues = queues * self._deadline_discount(output[1])
         backlog = queues.sum(1)
         offset = output[0] * (3 / len(queues))
         return (offset + saturating_worth(output[2:], backlog)).sum(0)
@@ -207,8 +207,8 @@ class PricePolicy(InformedPolicy):
         is_limited = cell.delay_price > 0 or cell.buffer_size is not None
         return cell.deadline is not None or (cell.objective.priced and is_limited)
 
-    def _lasting(self, horizon: Values) -> Values:
-        """Return the share of its value that a bit keeps, by queue and deadline bucket.
+    def _deadline_discount(self, horizon: Values) -> Values:
+        """Return the discount on a queued bit's value as its deadline nears, by queue and bucket.
 
         With k slots left that is 1 − exp(−k / e^horizon). The shape is (queues, buckets, batch).
         """
@@ -223,7 +223,7 @@ def _split_batch(seen: Observation, size: int) -> list[Observation]:
 
 
 def _columns(tables: list[Outcomes]) -> Iterator[tuple[Outcomes, slice]]:
-    """Yield each table of action outcomes, with the slice of the batch that it covers."""
+    """Yield each part's action outcomes, with the slice of the batch that the part covers."""
     start = 0
     for table in tables:
         stop = start + table.delivered.shape[1]

@@ -1,4 +1,4 @@
-"""`PricePolicy`'s input features for each queue ("place"): a user's, or a relay's buffer."""
+"""`PricePolicy`'s input features for each queue: a user's, or a relay's buffer."""
 
 import math
 from typing import NamedTuple
@@ -75,7 +75,7 @@ class Places(NamedTuple):
 
 
 def _link_rates(cell: Scenario, rates: Links) -> tuple[Array, Array, Array]:
-    """Return the features `direct`, `across` and `way`, each (queues, batch), from capacities."""
+    """Return each queue's direct, user-relay and best-route capacities, each (queues, batch)."""
     to_relay, to_base, backhaul = rates
     through = np.minimum(to_relay, backhaul[:, None])
     of_relays = backhaul, to_relay.max(axis=1), through.max(axis=1)
@@ -92,7 +92,7 @@ def describe_places(
     """Compute each queue's features from observations, with a time feature or without.
 
     `usual` is each link's mean capacity: one row for all the batch, or one for each observation.
-    `gains`, from `placement.usual_gains`, replace the relays' usual rates.
+    `gains`, from `mean_gain_features.usual_gains`, replace the relays' mean rates.
     """
     layout = cell.layout
     users = layout.queued_users  # the users' queues come first, and then the relays'

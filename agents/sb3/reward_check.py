@@ -1,7 +1,7 @@
 """A check that a model's reward is the scenario's, as the model-informed policies assume.
 
-Those policies work the reward out from the transition model. Paid anything else, they go on
-maximising that, and their learning curves need not show it.
+Those policies compute the reward from the transition model. Given any other reward, they go on
+maximising the scenario's, and their learning curves need not show it.
 """
 
 import warnings
@@ -29,7 +29,7 @@ _TOLERANCE = 1e-3  # of a typical reward; float32 observations give the rates to
 
 
 def check_reward(model: Any) -> None:
-    """Warn if the rewards of the model's latest rollout are not the scenario's.
+    """Warn if the rewards in the model's latest rollout differ from the scenario's reward.
 
     The model keeps the warning, also when it is saved, and scoring repeats it.
     """
@@ -39,7 +39,7 @@ def check_reward(model: Any) -> None:
         return
     scenario = model.env.get_attr("scenario", 0)[0]
     if _can_compare(model, scenario):
-        if _paid_as_foreseen(model, scenario):
+        if _rewards_match(model, scenario):
             return
         finding = "its rewards in training were not the bits that its actions delivered"
         if scenario.objective.priced:
@@ -50,7 +50,7 @@ def check_reward(model: Any) -> None:
         return
     aim = "throughput less the scenario's prices" if scenario.objective.priced else "throughput"
     model.marc_reward_warning = (
-        f"{type(model.policy).__name__} is built to maximise {aim} whatever it is paid, but "
+        f"{type(model.policy).__name__} is built to maximise {aim} under any reward, but "
         f"{finding}. For a reward of your own, use a plain learner, such as PPO('MlpPolicy', env)"
     )
     warnings.warn(model.marc_reward_warning, InputWarning, stacklevel=2)
@@ -75,7 +75,7 @@ def _can_compare(model: Any, scenario: Scenario) -> bool:
     return delivery_is_known and not (separate_scales or mixed_scales or too_few)
 
 
-def _paid_as_foreseen(model: Any, scenario: Scenario) -> bool:
+def _rewards_match(model: Any, scenario: Scenario) -> bool:
     """Return whether the rollout's rewards are the scenario's, up to scale and shaping."""
     buffer = model.rollout_buffer
     obs = buffer.observations[:-1, :, : scenario.layout.width].reshape(-1, scenario.layout.width)
@@ -86,7 +86,7 @@ def _paid_as_foreseen(model: Any, scenario: Scenario) -> bool:
     usable = buffer.episode_starts[1:].ravel() == 0
     if not usable.any():
         return True
-    expected = _foreseen_rewards(scenario, obs, actions)
+    expected = _expected_rewards(scenario, obs, actions)
     for layer in layers(model):
         if isinstance(layer, ExcessReward):
             expected -= best_direct_rate(scenario, obs)
@@ -99,7 +99,7 @@ def _paid_as_foreseen(model: Any, scenario: Scenario) -> bool:
     return all(_is_affine(part[kept]) for part, kept in parts if kept.any())
 
 
-def _foreseen_rewards(scenario: Scenario, obs: Array, actions: Array) -> Array:
+def _expected_rewards(scenario: Scenario, obs: Array, actions: Array) -> Array:
     """Return each action's reward in its observed slot, by the transition model."""
     taken = []
     size = batch_limit(scenario)

@@ -70,7 +70,7 @@ class MarcVecEnv(VecEnv):
 
     @scenario.setter
     def scenario(self, value: Scenario) -> None:
-        self.set_attr("scenario", value)  # which they refuse
+        self.set_attr("scenario", value)  # which raises an error
 
     def reset(self) -> Any:
         """Reset all environments, with the seed and the options that were set.
@@ -189,7 +189,7 @@ class MarcVecEnv(VecEnv):
         return [getattr(owner, attr_name) for owner in owners]
 
     def has_attr(self, attr_name: str) -> bool:
-        """Look for an attribute. Unlike SB3's own, this calls no method to find out it is there.
+        """Tell whether the environments have an attribute. Unlike SB3's, this calls no method.
 
         Args:
             attr_name: the attribute's name.
@@ -209,8 +209,8 @@ class MarcVecEnv(VecEnv):
         Args:
             attr_name: the attribute's name.
             value: its new value.
-            indices: the environments to change; by default, all. A part of them is refused if
-                it shares the attribute with the rest, or is in other processes.
+            indices: the environments to change; by default, all. A subset raises `ValueError`
+                if it shares the attribute with the rest, or is in other processes.
         """
         for owner in self._exclusive_owners(attr_name, indices):
             if isinstance(owner, AsyncVectorEnv):
@@ -253,7 +253,7 @@ class MarcVecEnv(VecEnv):
     def env_is_wrapped(
         self, wrapper_class: type[gym.Wrapper], indices: VecEnvIndices = None
     ) -> list[bool]:
-        """Look for a Gymnasium wrapper, ordinary or vector.
+        """Tell whether each environment is inside a Gymnasium wrapper of this class.
 
         Args:
             wrapper_class: the wrapper's class, or a base class of it.
@@ -279,18 +279,18 @@ class MarcVecEnv(VecEnv):
         return self._pick(range(self.num_envs), indices)
 
     def _pick(self, values: Sequence[Any], indices: VecEnvIndices) -> list[Any]:
-        """Return the values of the environments at `indices`, from one value for each."""
+        """Select the entries at `indices` from a sequence with one value per environment."""
         return [values[index] for index in self._get_indices(indices)]
 
     def _owners(self, name: str, indices: VecEnvIndices) -> list[Any]:
-        """Return the layer that has an attribute, for each environment at `indices`."""
+        """Return the wrapper or environment that holds attribute `name`, for each of `indices`."""
         chosen = self._indices(indices)
         if isinstance(self.env, MarcVectorEnv):
             return [self.env] * len(chosen)
         return [owner_of(self.env, name, index) for index in chosen]
 
     def _exclusive_owners(self, name: str, indices: VecEnvIndices) -> list[Any]:
-        """Return each of those layers once. Raise a `ValueError` if one serves other indices."""
+        """Return each holder of attribute `name` once. Raise `ValueError` if others share it."""
         chosen = self._indices(indices)
         owners = {id(owner): owner for owner in self._owners(name, chosen)}
         others = set(range(self.num_envs)).difference(chosen)
@@ -299,7 +299,7 @@ class MarcVecEnv(VecEnv):
         return list(owners.values())
 
     def _require_attr(self, name: str) -> None:
-        """Raise an `AttributeError` here, since one in another process would end that process."""
+        """Raise `AttributeError` if `name` is missing, since that error would kill a subprocess."""
         if not self.has_attr(name):
             raise AttributeError(f"the environments have no attribute {name!r}")
 

@@ -23,7 +23,7 @@ from marc_env.rules.reception import usable
 
 
 class _Aid(VecEnvWrapper):
-    """The base of `ExcessReward` and `Clock`: it refuses normalised observations, and pickles."""
+    """The picklable base of `ExcessReward` and `Clock`, which need unnormalised observations."""
 
     def __init__(self, venv: VecEnv) -> None:
         if not isinstance(venv.observation_space, spaces.Box):
@@ -139,7 +139,7 @@ class Clock(_Aid):
     def env_is_wrapped(
         self, wrapper_class: type[Wrapper], indices: VecEnvIndices = None
     ) -> list[bool]:
-        """Look for a Gymnasium wrapper, but report no `Monitor`.
+        """Tell whether each environment has a wrapper of this class, but never report a `Monitor`.
 
         A `Monitor` does not see the episodes end that this class ends, so `evaluate_policy` would
         wait for its records for ever.

@@ -1,4 +1,4 @@
-"""The first step of a score: turning a scenario, id, file or environment into a `Setting`."""
+"""The first step of an evaluation: turning a scenario, id, file or environment into a `Setting`."""
 
 import abc
 import dataclasses
@@ -32,14 +32,14 @@ def resolve(
     purpose: Purpose = "evaluation",
     caps_slots: bool = False,
 ) -> Setting:
-    """Turn the scenario and protocol that a user gave into the complete setting of a score.
+    """Turn a user's scenario and protocol into a `Setting`: the episodes to evaluate on.
 
     Args:
         given: a `Scenario`, an id, a scenario file, or an environment of any kind.
         protocol: the episodes that the user asked for; by default `Protocol()`.
         around_models: the wrapper classes that the scored models have around their environments.
         purpose: "validation" gives other channels for the same seed.
-        caps_slots: shorten episodes that are longer than a trace's window, and do not refuse them.
+        caps_slots: shorten episodes that are longer than a trace's window, in place of an error.
     """
     scenario, filled_protocol = unpack(given, protocol, around_models)
     if caps_slots and filled_protocol.slots is not None:
@@ -65,7 +65,7 @@ def unpack(
     """Return the scenario that a user gave, and the protocol filled in from their environment.
 
     An environment adds its time limit, unless the protocol has a length, and its Gymnasium
-    wrappers. Any other layer that may change a score is refused.
+    wrappers. Any other layer that may change a score raises `InputError`.
 
     Args:
         given: a `Scenario`, an id, a scenario file, or an environment of any kind.
@@ -136,7 +136,7 @@ def _scenario_and_time_limit(env: Any) -> tuple[Scenario, int | None]:
 
 
 def _long_time_limit(env: Any, wrapper: Wrapper) -> int | None:
-    """Return the slots after which a user's wrapper ends an episode that outlasts its preview.
+    """Return the time limit of a user's wrapper, if it exceeds the preview episode's length.
 
     The wrapper must name them as `horizon` or `_max_episode_steps`, and be seen to end it there.
     """
@@ -155,13 +155,13 @@ def _long_time_limit(env: Any, wrapper: Wrapper) -> int | None:
 
 
 def _wrapper_around(env: Any, around_models: Collection[type]) -> Wrapper | None:
-    """Return an environment's Gymnasium wrappers, or None if they all leave a score alone.
+    """Return an environment's Gymnasium wrappers as a `Wrapper`, or None if none affects a score.
 
     Of several environments in the same wrappers, the first one's are taken.
     """
     layers = list(layers_of(env))
     for layer in filter(_has_other_processes, layers):
-        _require_harmless_elsewhere(layer)
+        _check_subprocess_wrappers(layer)
     changing = [layer for layer in layers if _may_change_a_score(layer, around_models)]
     if not changing:
         return None
@@ -170,7 +170,7 @@ def _wrapper_around(env: Any, around_models: Collection[type]) -> Wrapper | None
         if not isinstance(layer, GYMNASIUM_WRAPPERS):
             raise _not_applied(type(layer).__name__)
     first_stack = next(stack for stack in _gymnasium_stacks(layers) if _classes_to_copy(stack))
-    # A vector wrapper serves all the environments inside it. An ordinary one needs a twin on each.
+    # A vector wrapper serves all the environments inside it. An ordinary one needs a copy on each.
     is_ordinary = isinstance(first_stack[0], gym.Wrapper)
     environments = sum(isinstance(layer, MarcEnv) for layer in layers) if is_ordinary else 1
     copied = _classes_to_copy(first_stack)
@@ -236,10 +236,10 @@ class _UnknownLayer(abc.ABC):  # noqa: B024
         return _must_be_copied(kind, role_of_class(kind))
 
 
-def _require_harmless_elsewhere(envs: Any) -> None:
-    """Refuse environments in other processes whose wrappers may change a score."""
+def _check_subprocess_wrappers(envs: Any) -> None:
+    """Raise `InputError` if environments in subprocesses have wrappers that may change a score."""
     if isinstance(envs, gym.vector.AsyncVectorEnv):
-        for make in envs.env_fns:  # it cannot be asked for classes, but it keeps its recipes
+        for make in envs.env_fns:  # it cannot be asked for classes, but it keeps its factories
             twin = make()
             unknown = _classes_to_copy(list(layers_of(twin)))
             twin.close()

@@ -123,7 +123,7 @@ def best_of(throughputs: Throughputs) -> str:
 
 
 class Pending(NamedTuple):
-    """A bound that still needs the baselines' scores.
+    """An upper bound whose computation has started, and needs the baselines' scores to finish.
 
     Attributes:
         tasks: its slow parts, which need no scores, and so can run beside the baselines.
@@ -135,10 +135,10 @@ class Pending(NamedTuple):
 
 
 def _optimum(setting: Setting) -> Pending:
-    """Start on the episode optimum: the optimal policy's throughput in each scored episode."""
+    """Return the pending episode optimum: the optimal policy's throughput in each episode."""
 
     def finish(throughputs: Throughputs) -> Bound:
-        """Add the solver's errors to the optimal policy's scores."""
+        """Return the optimum as a `Bound`: the optimal policy's scores, with the solver's error."""
         programme = solve_programme(setting.scenario, setting.slots)
         is_coarse = method_for(setting.scenario, setting.slots) is COARSE_GRID
         shortfall = programme.grid_error if is_coarse else None
@@ -149,11 +149,11 @@ def _optimum(setting: Setting) -> Pending:
 
 
 def _penalised(setting: Setting) -> Pending:
-    """Start on the penalised hindsight bound: the fitted policy's throughput plus a sampled gap."""
+    """Return the pending penalised hindsight bound: the fitted policy's score plus a gap."""
     gap = Task(penalised_gap, setting.scenario, setting.slots)
 
     def finish(throughputs: Throughputs) -> Bound:
-        """Add the gap to the fitted policy's scores."""
+        """Return the penalised bound: the fitted policy's scores plus the optimality gap."""
         found = gap.result()
         by_episode = throughputs["fitted"] + found.gap
         return Bound("penalised", by_episode.tolist(), found.error, found.episodes)
@@ -162,11 +162,11 @@ def _penalised(setting: Setting) -> Pending:
 
 
 class NoBound(Exception):
-    """A bound turned out not to be usable. The message says why, and follows "because"."""
+    """Raised when a bound proves unusable. The message says why, and follows "because"."""
 
 
 def searched_gap(setting: Setting) -> PenalisedGap:
-    """Return the gap that a search estimates, or raise `NoBound` if none is affordable."""
+    """Estimate the fitted policy's optimality gap by beam search. Raise `NoBound` if too costly."""
     obstacle = why_no_search(setting.scenario, setting.slots)
     if obstacle:
         raise NoBound(obstacle)
@@ -174,7 +174,10 @@ def searched_gap(setting: Setting) -> PenalisedGap:
 
 
 def estimated_bound(found: PenalisedGap, throughputs: Throughputs) -> Bound:
-    """Return the fitted policy's scores plus a gap, if that has settled above all baselines."""
+    """Return the estimated upper bound: the fitted policy's scores plus its optimality gap.
+
+    Raise `NoBound` if the gap is in doubt, or if a baseline scores above the bound.
+    """
     if found.doubt:
         raise NoBound(found.doubt)
     by_episode = throughputs["fitted"] + found.gap
@@ -187,16 +190,16 @@ def estimated_bound(found: PenalisedGap, throughputs: Throughputs) -> Bound:
 
 
 def _estimated(setting: Setting) -> Pending:
-    """Start on the penalised bound as a beam search estimates it. It may end in `NoBound`."""
+    """Return the pending beam-search estimate of the penalised bound. It may raise `NoBound`."""
     gap = Task(searched_gap, setting)
     tasks = [] if why_no_search(setting.scenario, setting.slots) else [gap]
     return Pending(tasks, lambda throughputs: estimated_bound(gap.result(), throughputs))
 
 
 def _hindsight(setting: Setting, most: int | None = None) -> Pending:
-    """Start on the hindsight bound: what a scheduler that knew all of an episode could deliver.
+    """Return the pending hindsight bound: the best throughput with the whole episode known.
 
-    At `most` so many episodes are solved, and by default as many as the size limits allow.
+    Up to `most` episodes are solved, and by default as many as the size limits allow.
     """
     scenario = setting.scenario
     episode_terms = setting.slots * hindsight_size(scenario)
@@ -216,7 +219,7 @@ def _hindsight(setting: Setting, most: int | None = None) -> Pending:
     solves = [Task(solve, episode) for episode in range(most)]
 
     def finish(throughputs: Throughputs) -> Bound:
-        """Solve as many episodes as the bound needs, and extend it to the others."""
+        """Solve the hindsight bound on enough episodes, and extrapolate it to the others."""
         count = _FEWEST_EPISODES if "optimal" in throughputs else usual  # no score rests on it
         run_tasks(solves[:count], fork=scenario.channel is None)
         best = throughputs[best_of(throughputs)]
@@ -262,7 +265,7 @@ def hindsight_from(first: list[float], best: Array) -> Bound:
 
 
 def _dual(setting: Setting) -> Pending:
-    """Start on the dual bound, which needs no scores."""
+    """Return the pending Lagrangian dual bound, which needs no baseline's scores."""
     bound = Task(_dual_bound, setting)
     return Pending([bound], lambda _: bound.result())
 
@@ -321,7 +324,7 @@ class Kind(NamedTuple):
 
 
 def _has_fitted(scenario: Scenario, slots: int) -> bool:
-    """Tell whether the baseline "fitted" plays, with a gap that can be bounded."""
+    """Tell whether the baseline "fitted" is evaluated, and its optimality gap can be bounded."""
     return slots <= MAX_PENALISED_SLOTS and "fitted" in standard_agents(scenario, slots)
 
 
@@ -331,7 +334,7 @@ def _penalised_applies(scenario: Scenario, slots: int) -> bool:
 
 
 def estimate_applies(scenario: Scenario, slots: int) -> bool:
-    """Tell whether the penalised hindsight bound is one for a beam search to estimate."""
+    """Tell whether the penalised hindsight bound must be estimated by beam search."""
     return _has_fitted(scenario, slots) and needs_network(scenario)
 
 
@@ -354,7 +357,7 @@ KINDS = {
 
 
 def cells_of(setting: Setting) -> list[Scenario]:
-    """Return the scenario of each scored or validation placement, or else the setting's own."""
+    """Return the fixed-gain scenario of each scored or validation placement, or the only one."""
     if not setting.placements:
         return setting.cells()
     return [*setting.cells(), *setting.for_validation().cells()]

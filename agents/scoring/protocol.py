@@ -20,7 +20,7 @@ __all__ = ["Protocol", "split_trace", "trace_rows"]
 class Protocol:
     """The evaluation protocol: how many episodes to score on, how long, and on which channels.
 
-    Agents that are scored with the same protocol on the same scenario meet the same channels.
+    Agents that are scored with the same protocol on the same scenario get the same channels.
 
     Args:
         episodes: how many episodes each agent is evaluated on. A short trace allows fewer.
@@ -96,13 +96,13 @@ class Protocol:
         )
 
     def fitted(self, scenario: Scenario) -> "Protocol":
-        """Fill in the number and the length of the episodes that a scenario really gets.
+        """Return a copy with the number and length of episodes that a scenario actually gets.
 
         Args:
             scenario: the scenario to score on. A trace or placements may change the number.
 
         Returns:
-            A copy of the protocol with those `episodes` and `slots`.
+            The protocol with those `episodes` and `slots`.
         """
         setting = self.setting(scenario)
         return dataclasses.replace(self, episodes=setting.episodes, slots=setting.slots)

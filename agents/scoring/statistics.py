@@ -4,7 +4,7 @@ An interval is None where there is too little data for one. A margin is half an 
 
 A benchmark's figure is uncertain through its training seeds and through its episodes. Each part
 gets Student's margin for its own count, and the two add in squares (Banerjee's rule). Welch's
-pooled degrees of freedom would be too bold when two or three seeds happen to agree.
+pooled degrees of freedom would give too narrow intervals when two or three seeds happen to agree.
 
 The `estimate_` functions give a value and its margin, and take any leading axes as a batch.
 """
@@ -228,7 +228,7 @@ def estimate_interquartile_mean(
 
 
 def _episode_margin(episodes: Sequence[Paired], weights: Sequence[Array]) -> Array:
-    """Return the episodes' part in the margin of a weighted sum of shares, by the delta method.
+    """Return the margin due to episode sampling of a weighted sum of shares (delta method).
 
     Scenarios draw their channels from the same random numbers, so their errors are added episode
     by episode before they are squared.
@@ -245,7 +245,7 @@ def _episode_margin(episodes: Sequence[Paired], weights: Sequence[Array]) -> Arr
         residuals = scores - scores.mean(axis=-1, keepdims=True) * relative
         scale = weight * _student_factor(count) / (reference_mean * np.sqrt(count * (count - 1)))
         errors[..., :count] += scale[..., None] * residuals.mean(axis=-2)
-        if seeds > 1:  # one seed's luck in one episode is in the seeds' part already
+        if seeds > 1:  # the seed-by-episode variance is in the seeds' part already
             counted_twice += scale**2 * residuals.var(axis=-2, ddof=1).sum(axis=-1) / seeds
     return np.sqrt(np.maximum((errors**2).sum(axis=-1) - counted_twice, 0))
 

@@ -184,7 +184,7 @@ def test_the_table_says_who_does_not_obey_the_masks():
 
     players = {"obedient": Reader(), "forwarding": Forwarding()}
     notes = agents.score(players, CELL, EPISODES, SLOTS, wrapper=own.Battery)["notes"]
-    assert any("analytic schedulers do not obey" in note for note in notes)
+    assert any("baselines do not obey" in note for note in notes)
     (breaking,) = (note for note in notes if "masks bar" in note)
     assert "forwarding 100%" in breaking
     assert "obedient" not in breaking
@@ -231,7 +231,7 @@ def test_normalize_reward_changes_no_score_and_the_table_says_so():
     env = gym.wrappers.NormalizeReward(single_env(CELL, SLOTS))
     card = agents.score(Reader(), env, EPISODES)
     assert card["reward"] == agents.score(Reader(), CELL, EPISODES, SLOTS)["throughput"]
-    assert any("NormalizeReward is a training aid" in note for note in card["notes"])
+    assert any("NormalizeReward is for training only" in note for note in card["notes"])
 
 
 def test_normalize_reward_is_applied_in_training(paid, tmp_path):

@@ -63,7 +63,7 @@ class BaselineScores:
         notes: the sentences that a table of results must show about the bounds and the wrapper.
         is_whole: whether no bound was lost to a solver's failure or time limit. Only then are the
             scores kept for later, since another attempt may succeed.
-        rows: the evaluated rows of a table of placements. Other agents must get the same rows.
+        rows: the evaluated rows of a file of placements. Other agents must get the same rows.
     """
 
     protocol: dict[str, Any]
@@ -83,7 +83,7 @@ class BaselineScores:
 
     @property
     def kind(self) -> str:
-        """What results call the best baseline: `OPTIMUM` if it is optimal, or `BEST_ANALYTIC`."""
+        """The best baseline's label in results: `OPTIMUM` if optimal, or else `BEST_ANALYTIC`."""
         return OPTIMUM if self.bound.kind == "optimum" else BEST_ANALYTIC
 
     @property
@@ -117,18 +117,18 @@ class BaselineScores:
 
     @property
     def regret_is_approximate(self) -> bool:
-        """Whether decisions are judged by the fitted value function, in place of the optimal."""
+        """Whether regret is computed from the fitted value function, and not the optimal one."""
         return self.evaluations[self.agent].regret_is_approximate
 
     @property
     def near_zero(self) -> Array:
-        """The highest score of which no share is taken, in each episode or on each placement."""
+        """The highest score that is too near 0 to divide by, per episode or placement."""
         throughputs = [each.episode_throughput for each in self.evaluations.values()]
         highest = group_means(throughputs, self.group).max(axis=0)
         return NEAR_ZERO * highest if self.priced else np.zeros_like(highest)
 
     def allows_shares(self, level: float) -> bool:
-        """Tell whether a mean score is far enough above 0 for a share of it to mean something."""
+        """Tell whether a mean score is far enough above 0 to be the denominator of a share."""
         return bool(level > self.near_zero.mean())
 
     def share(self, score: float, level: float) -> float | None:
@@ -152,10 +152,10 @@ class BaselineScores:
         return Changes(reward=self.own_reward, masks=own_masks)
 
     def referee(self, setting: Setting) -> Referee | None:
-        """Return the referee of these scores' setting, or of its validation episodes.
+        """Return the object that computes regret on the scored or validation episodes, or None.
 
-        There is none unless the optimum is known or nearly so, and the reward and masks are the
-        plain ones.
+        It is None unless the optimum is known or nearly so, and no wrapper changes the reward or
+        the masks.
         """
         if any(self.changes) or why_not_under_wrapper(setting):
             return None
@@ -214,7 +214,7 @@ def evaluate_baselines(setting: Setting, report: Report = silent) -> BaselineSco
 def _evaluate_under_wrapper(
     plain: BaselineScores, setting: Setting, effect: Effect, report: Report
 ) -> BaselineScores:
-    """Return the `plain` scores with each baseline evaluated again under the setting's wrapper.
+    """Evaluate each baseline again under the setting's wrapper, and return the updated scores.
 
     The bounds stay as they are. A baseline on which the wrapper fails is left out with a note,
     unless the shares or the bounds need it.
@@ -239,10 +239,10 @@ def _evaluate_under_wrapper(
 
 
 def _wrapper_notes(effect: Effect) -> list[str]:
-    """Return the sentences that a table of results must show about a wrapper's form."""
+    """Return notes that name the wrapper, and its reward-scaling layers that scoring skips."""
     notes = [f"Every agent played under the wrapper {effect.name}."]
     for name in effect.training_aids:
-        notes.append(f"{name} is a training aid: the reward is scored without it.")
+        notes.append(f"{name} is for training only: the reward is scored without it.")
     return notes
 
 
@@ -317,10 +317,10 @@ def _run_stage(stage: str, tasks: list[Task[Any]], scenario: Scenario, report: R
 
 
 def _solves_for(names: list[str], setting: Setting) -> list[Task[Any]]:
-    """Return tasks that fill the cache with what the named baselines need, the longest first."""
+    """Return tasks that solve and cache the named baselines' policies, the slowest first."""
 
     def build(name: str, cell: Scenario) -> None:
-        """Construct a baseline as its play will, and keep only what that has cached."""
+        """Construct a baseline and discard it, so that its solution is in the cache."""
         keywords = ANALYTIC[name].for_each if setting.placements else {}
         make_analytic(name, cell, setting.slots, **keywords)
 
@@ -340,7 +340,7 @@ def _play_baseline(name: str, setting: Setting, referee: Referee | None = None) 
 
 
 def _why_not_optimal(evaluations: dict[str, Evaluation], setting: Setting) -> str | None:
-    """Name a baseline that clearly beats the solver's policy, which is then not the optimum.
+    """Return a message if a baseline significantly beats the "optimal" policy, or else None.
 
     This is a last guard against a fault that the solver's own estimates of its error have missed.
     """

@@ -1,4 +1,4 @@
-"""`Entry`: one agent's evaluations as a result takes them, with what it trained on."""
+"""`Entry`: one agent's evaluations and training record, as the input of a `Result`."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -33,7 +33,7 @@ class Entry:
         sees_clock: whether the agent is a learner with a time feature, which shows the slots left.
         bounded: whether the agent took the scenario's own actions, so that the bounds hold for it.
         seeds: the agent's training seeds, if the intervals are to cover the spread of its training.
-        skips_wrapper: whether the agent read the plain observations, though a wrapper changes them.
+        skips_wrapper: whether the agent read the unwrapped observations, not the wrapper's.
         origin: what the agent trained on, if it is a stored run.
         note: anything else that a table of results must say about the agent.
         trainings: the record of each run's training, as far as it is known. Its "notes" are shown,
@@ -52,7 +52,7 @@ class Entry:
 
     @property
     def imitation(self) -> dict[str, Any] | None:
-        """The "expert" that the agent has cloned, and a run's mean "samples" and "seconds"."""
+        """The behaviour-cloning record: the teacher ("expert"), mean "samples" and "seconds"."""
         records = [training["imitation"] for training in self.trainings if "imitation" in training]
         if not records:
             return None
@@ -67,7 +67,7 @@ class Entry:
 
     @property
     def scores(self) -> Array:
-        """The agent's `throughputs`, less the scenario's prices."""
+        """The agent's `throughputs`, less the scenario's delay and energy costs."""
         return np.array([group_means(run.scores, run.group) for run in self.runs])
 
     @property

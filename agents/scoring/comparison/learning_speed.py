@@ -24,11 +24,11 @@ def score_at(point: Point) -> float:
 
 
 def learning_speed(curve: Sequence[Point], baselines: BaselineScores) -> dict[str, Any]:
-    """Return "steps_to" and "seconds_to" of one training run, as its record stores them.
+    """Return the steps and seconds that a run took to reach 95% and 99% of the best baseline.
 
-    Each has, for "95" and "99", the first point from which all points reach that percent of the
-    best baseline, or None if the last one does not. The result is empty under a reward of the
-    user's own, which is not the scored one, and where prices take the best score near or below 0.
+    "steps_to" and "seconds_to" have, for "95" and "99", the first point from which the curve stays
+    at that level, or None if it ends below. The result is empty under a custom reward, which is
+    not the scored one, and where prices take the best score near or below 0.
     """
     has_own_reward = any(point.get("reward") not in (None, score_at(point)) for point in curve)
     if baselines.own_reward or has_own_reward:
@@ -36,14 +36,14 @@ def learning_speed(curve: Sequence[Point], baselines: BaselineScores) -> dict[st
     best = baselines.validation[baselines.agent]
     if baselines.priced and not baselines.allows_shares(best):
         return {}
-    firsts = {percent: _first_for_good(curve, best * int(percent) / 100) for percent in PERCENTS}
+    firsts = {percent: _first_sustained(curve, best * int(percent) / 100) for percent in PERCENTS}
     return {
         measure: {percent: point and point[key] for percent, point in firsts.items()}
         for measure, key in MEASURES.items()
     }
 
 
-def _first_for_good(curve: Sequence[Point], score: float) -> Point | None:
+def _first_sustained(curve: Sequence[Point], score: float) -> Point | None:
     """Return the first point from which the curve never falls below a score, or None."""
     first = None
     for point in reversed(curve):
@@ -54,7 +54,7 @@ def _first_for_good(curve: Sequence[Point], score: float) -> Point | None:
 
 
 def speed_over_seeds(trainings: Sequence[dict[str, Any]]) -> dict[str, Any]:
-    """Return a learner's speed from the record of each seed's training, as a row stores it.
+    """Aggregate the learning speed over training seeds, as entries of a result row.
 
     "steps_to" and "seconds_to" have the median for each percent, or None unless every seed reached
     it: a seed that did not is never averaged away. "steps_to_by_seed" and "seconds_to_by_seed" have

@@ -11,7 +11,7 @@ from marc_env.rules.whole_packets import uneven_buffer_note
 
 
 def setting_notes(setting: Setting) -> list[str]:
-    """Return the notes on an uneven buffer, a trace's unplayed rows and the scored placements."""
+    """Return result notes on an uneven buffer size, unused trace rows and the scored placements."""
     scenario = setting.scenario
     notes = []
     uneven_buffer = uneven_buffer_note(scenario)
@@ -75,7 +75,7 @@ def entry_notes(setting: Setting, entries: Sequence[Entry], held_out: bool) -> l
 
 
 def _run_called(name: str) -> str:
-    """Return what a note calls a stored run: "run", and its name unless that is the default."""
+    """Return a stored run's label in a note: "run", and its name unless that is the default."""
     return "run" if name == "learned" else f"run {name}"
 
 
@@ -95,7 +95,7 @@ def _wrapper_of_run_notes(setting: Setting, name: str, origin: Origin) -> list[s
 
 
 def _overlap_notes(setting: Setting, entries: Sequence[Entry]) -> list[str]:
-    """Return notes on who may have trained on the scored rows of a trace or placement table."""
+    """Return warnings of agents that may have trained on the scored trace or placement rows."""
     keyword = "trace" if setting.scenario.trace is not None else "placements"
     table = "trace" if keyword == "trace" else "table of placements"
     digest = setting.scenario.digested()[keyword]

@@ -41,18 +41,19 @@ from marc_env import Scenario
 # One agent's figures, under the keys that result files store.
 Row = dict[str, Any]
 
-# A regret is doubted if it is so many times its own margin plus the paired loss's from that loss,
-# over at least so many episodes. Fewer may all miss a rare loss, and then show no spread.
+# A regret gets a warning if it differs from the paired loss by this many times the sum of their
+# margins, over at least this many episodes. Fewer may all miss a rare loss, and show no spread.
 _MARGINS_TO_DOUBT = 1.5
 _FEWEST_TO_DOUBT = 20
 _FEWEST_EVENTS = 10  # with fewer, the 95% interval of their share spans a factor of four
 
-_APPROXIMATE = (
-    "The regret is approximate. It is measured against the value function of the baseline fitted, "
-    "which therefore has none, though it may be up to 1% below the optimum."
+APPROXIMATE_NOTE = (
+    "Where the regret is approximate, it is measured against the value function of the baseline "
+    "'fitted', since the optimal one is not known. So 'fitted' has no regret, though it may be up "
+    "to 1% below the optimum."
 )
 _IGNORE_MASKS = (
-    "The analytic schedulers do not obey the wrapper's action masks, and the bound is that of the "
+    "The baselines do not obey the wrapper's action masks, and the bound is that of the "
     "problem without them."
 )
 
@@ -146,7 +147,7 @@ class Result:
 
     @property
     def entrants(self) -> list[str]:
-        """The names of the agents that were given, beside the baselines that always run."""
+        """The names of the user's agents, as opposed to the baselines that always run."""
         return [entry.name for entry in self._given]
 
     def described(self) -> dict[str, Any]:
@@ -247,18 +248,18 @@ class Result:
         return notes
 
     def _regret_notes(self, entries: list[Entry]) -> list[str]:
-        """Return notes that name the agents whose regret is missing, or is not their whole loss."""
+        """Return notes on agents whose regret is missing, or disagrees with their measured loss."""
         if all(row["regret"] is None for row in self.rows.values()):
             return []
         bounded = [entry for entry in entries if entry.bounded]
-        unjudged = [entry.name for entry in bounded if self.rows[entry.name]["regret"] is None]
-        notes = [_APPROXIMATE] if self.regret_is_approximate else []
-        if unjudged:
+        missing = [entry.name for entry in bounded if self.rows[entry.name]["regret"] is None]
+        notes = [APPROXIMATE_NOTE] if self.regret_is_approximate else []
+        if missing:
             notes.append(
-                f"No regret was stored with the scores of {', '.join(unjudged)}. To measure it, "
+                f"No regret was stored with the scores of {', '.join(missing)}. To measure it, "
                 "use another folder."
             )
-        doubtful = [entry.name for entry in bounded if self._regret_is_off(entry)]
+        doubtful = [entry.name for entry in bounded if self._regret_disagrees(entry)]
         if doubtful and self.regret_is_approximate:
             notes.append(
                 f"The regret of {', '.join(doubtful)} is not the loss against the bound, beyond "
@@ -273,7 +274,7 @@ class Result:
             )
         return notes
 
-    def _regret_is_off(self, entry: Entry) -> bool:
+    def _regret_disagrees(self, entry: Entry) -> bool:
         """Tell whether an agent's regret differs from its paired loss by far more than chance."""
         regret = metrics_of(entry.runs)
         best = self.levels["yardstick" if self.regret_is_approximate else "bound"]
@@ -287,7 +288,7 @@ class Result:
         return abs(regret["regret"] - loss) > _MARGINS_TO_DOUBT * margins + ROUNDING * abs(loss)
 
     def _mask_notes(self, entries: list[Entry]) -> list[str]:
-        """Return notes on a wrapper's masks: which agents took barred actions, and how often."""
+        """Return notes on which agents took actions that a wrapper masks out, and how often."""
         if not self._own_masks:
             return []
         notes = [_IGNORE_MASKS]
@@ -322,7 +323,7 @@ class Result:
         ]
 
     def _delay_notes(self) -> list[str]:
-        """Return a note if neither a buffer's size nor a deadline limits how long a bit waits."""
+        """Return a note that delays can grow with episode length, if nothing limits the wait."""
         deadline = self.scenario.deadline or math.inf
         if self.scenario.buffer_size is not None or deadline < self.setting.slots:
             return []
@@ -368,7 +369,7 @@ class Result:
         return entry.runs
 
     def _throughput_and_reward(self, entry: Entry) -> Row:
-        """Return an agent's mean throughput and reward, and its reward's lead over `versus`."""
+        """Return an agent's mean throughput and reward, and its reward difference to `versus`."""
         ones = np.ones_like(self.levels["bound"])  # a mean is a share of one
         return {
             "throughput": float(entry.throughputs.mean()),
@@ -393,7 +394,7 @@ class Result:
         return {"mean": float(entry.rewards.mean() - other.rewards.mean()), "interval": interval}
 
     def _shares(self, entry: Entry) -> Row:
-        """Return an agent's mean score as a share of each of `levels`, with 95% intervals."""
+        """Return an agent's score as a share of the bound, the best baseline and the λ-policy."""
         scores = entry.scores
         shares: Row = {}
         for key, level in self.levels.items():
@@ -402,7 +403,7 @@ class Result:
         return shares
 
     def _share_interval(self, scores: Array, key: str) -> Interval:
-        """Return the 95% interval of `scores` as a share of `levels[key]`.
+        """Return the 95% interval of `scores` as a share of the bound or baseline named by `key`.
 
         A share of the bound also counts the bound's own margin. A share of itself has no interval.
         """
@@ -415,7 +416,7 @@ class Result:
         return interval
 
     def _differences_to_baselines(self, entry: Entry) -> Row:
-        """Return an agent's score minus the best baseline's and "lambda"'s, with intervals."""
+        """Return an agent's paired differences to the best baseline and to the λ-policy."""
         scores = entry.scores
         differences: Row = {}
         for key in ("yardstick", "lambda"):
@@ -474,7 +475,7 @@ class Result:
             return False
         bound = self.baselines.bound
         if self.baselines.priced:
-            return self._leads_bound(entry)
+            return self._exceeds_by_difference(entry)
         slack = ROUNDING
         # As solved, an optimum may be short of the true one by its error. A grid's shortfall is
         # in the interval already.
@@ -490,8 +491,8 @@ class Result:
                 return True
         return False
 
-    def _leads_bound(self, entry: Entry) -> bool:
-        """Tell as `_exceeds_bound` does, but by differences, which hold for a bound of any sign."""
+    def _exceeds_by_difference(self, entry: Entry) -> bool:
+        """Tell whether an agent significantly exceeds a bound of any sign, by differences."""
         bound = self.baselines.bound
         if bound.margin is None:
             return False
@@ -570,10 +571,10 @@ def metrics_of(runs: list[Evaluation], independent_slots: bool = True) -> Row:
 
 
 def _regret_estimate(name: str, values: list[Any], margins: list[Any]) -> tuple[Any, Any]:
-    """Return the mean and the interval of one of the metrics `OF_REGRET`, from each run's.
+    """Return a regret metric's mean over training runs, and its 95% interval.
 
-    For the regret by mistake, both are dictionaries by kind. Both are None unless every run was
-    judged, since a mean of some seeds would not belong to the share of all.
+    For the regret by mistake, both are dictionaries by kind. Both are None unless every run has a
+    regret, since a mean of some seeds would not match the share of all.
     """
     if None in values:
         return None, None
@@ -607,7 +608,7 @@ def _mean_of_known(values: list[Any]) -> Any:
 def _rare_event_estimate(
     share: float, interval: Interval, slots: int, independent_slots: bool
 ) -> tuple[float | None, Interval]:
-    """Return a rare event's share of the slots and its interval, as far as they are known.
+    """Return a rare event's probability per slot and its 95% interval, or None where unknown.
 
     Of an event that was seen too seldom, only an upper limit is known: at least Poisson's. That
     limit counts each slot as a trial, so there is none where slots depend on each other.

@@ -82,7 +82,7 @@ def scorecard(result: Result) -> dict[str, Any]:
 
 
 def _over_runs(runs: list[Evaluation], field: str) -> Any:
-    """Return a field of an agent's only evaluation, or its mean over the seeds if it has a mean."""
+    """Return a field's mean over an agent's evaluations, or None if it cannot be averaged."""
     values = [getattr(run, field) for run in runs]
     if len(values) == 1:
         return values[0]

@@ -1,4 +1,4 @@
-"""The split of a trace or a table of placements into rows to train on and rows to score on."""
+"""The train/test split of the rows of a trace or a table of placements."""
 
 from typing import Any
 
@@ -17,7 +17,7 @@ def trace_rows(scenario: Scenario) -> dict[str, Any]:
     """Return which rows of a trace or a table of placements are trained on, and which are scored.
 
     The form is that of a result: {"trace_rows": {"trained": [0, cut], "scored": [cut, rows]}}, with
-    half-open ranges. It is empty for a scenario without such rows. Too few rows are refused.
+    half-open ranges. It is empty for a scenario without such rows. Too few raise `InputError`.
     """
     if scenario.trace is not None:
         rows = len(scenario.trace)
@@ -71,7 +71,7 @@ def split_trace(scenario: Scenario) -> tuple[Scenario, Scenario]:
 
 
 def rows_played(setting: Setting) -> int:
-    """Return how many of a trace's rows a setting's episodes play. The episodes may overlap."""
+    """Return how many distinct trace rows a setting's episodes cover. Episodes may overlap."""
     rows = len(setting.scenario.trace)
     # A trace whose SNRs are the numbers of its rows shows where each episode starts.
     numbers = np.broadcast_to(np.arange(rows, dtype=np.float64)[:, None], (rows, 3))

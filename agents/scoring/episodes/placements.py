@@ -68,7 +68,7 @@ def _generator(purpose: Purpose, seed: int) -> np.random.Generator:
 
 
 def _rows_to_play(rows: int, count: int, seed: int, purpose: Purpose) -> Array:
-    """Return the numbers of `count` rows, spread over a table of placements that has `rows` rows.
+    """Return `count` row indices, a stratified sample of a table of `rows` placements.
 
     Validation avoids the rows of a usual score, if there are enough others.
     """

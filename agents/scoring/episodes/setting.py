@@ -1,4 +1,4 @@
-"""`Setting`: the episodes, channels and wrapper of a score, which every agent gets alike."""
+"""`Setting`: the episodes, channels and wrapper of an evaluation, the same for every agent."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -41,7 +41,7 @@ class Block(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Setting:
-    """The episodes that every agent of a score is evaluated on, and the wrapper around them.
+    """The episodes that all compared agents are evaluated on, and the wrapper around them.
 
     Make one with `Setting.of`, or with `agents.scoring.arguments.resolve` from what a user gave.
 
@@ -117,7 +117,7 @@ class Setting:
 
     @property
     def effect(self) -> Effect | None:
-        """The form of the user's wrapper and what its preview changed, or None without one."""
+        """What the user's wrapper changed in a trial episode, or None without a wrapper."""
         return None if self.preview is None else self.preview.effect
 
     @property
@@ -148,7 +148,7 @@ class Setting:
         return channels if self.wrapper is None else channels | self.wrapper.recorded()
 
     def for_validation(self) -> "Setting":
-        """Return the smaller setting of a learning curve: on other channels, or a trace's rows."""
+        """Return the smaller setting for validation. Its channels differ, except on a trace."""
         placements = self.validation_placements
         episodes = min(self.episodes, _VALIDATION_EPISODES)
         if placements:
@@ -173,7 +173,7 @@ class Setting:
         ]
 
     def cells(self) -> list[Scenario]:
-        """Return the scenario of each placement, or else the setting's own."""
+        """Return a fixed-gain scenario for each placement, or else the setting's only scenario."""
         return [each.scenario for each in self.by_placement()] or [self.scenario]
 
     def feed(self) -> Feed:
@@ -221,30 +221,30 @@ def episode_length(scenario: Scenario, slots: int | None) -> int:
 def evaluation_channels(
     scenario: Scenario, episodes: int, slots: int, seed: int, first: int | None = None
 ) -> Array:
-    """Return a score's true SNRs (episodes, slots, links), or those of its `first` episodes."""
+    """Return the true SNRs (episodes, slots, links) of all evaluation episodes, or the `first`."""
     return evaluation_inputs(scenario, episodes, slots, seed, first)[0]
 
 
 def evaluation_inputs(
     scenario: Scenario, episodes: int, slots: int, seed: int, first: int | None = None
 ) -> tuple[Array, Array]:
-    """Return a score's true SNRs and arriving bits, in the shapes of `Setting.inputs`.
+    """Return the evaluation episodes' true SNRs and arriving bits, shaped as `Setting.inputs`.
 
     The number and length of the episodes are not cut to fit a short trace.
     """
-    return _as_asked(scenario, episodes, slots, seed).inputs(first)
+    return _exact_setting(scenario, episodes, slots, seed).inputs(first)
 
 
 def evaluation_blocks(scenario: Scenario, episodes: int, slots: int, seed: int) -> Iterator[Block]:
-    """Return an iterator over a score's channels and arrivals, a few slots at a time.
+    """Iterate over the evaluation episodes' channels and arrivals, a few slots at a time.
 
     The number and length of the episodes are not cut to fit a short trace.
     """
-    return _as_asked(scenario, episodes, slots, seed).blocks()
+    return _exact_setting(scenario, episodes, slots, seed).blocks()
 
 
-def _as_asked(scenario: Scenario, episodes: int, slots: int, seed: int) -> Setting:
-    """Return a setting of exactly so many episodes and slots, even of a short trace.
+def _exact_setting(scenario: Scenario, episodes: int, slots: int, seed: int) -> Setting:
+    """Return a setting of exactly `episodes` and `slots`, without shortening them for a trace.
 
     With placements, the episodes are still shared equally among them.
     """

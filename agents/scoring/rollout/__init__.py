@@ -1,1 +1,1 @@
-"""Playing an agent on the scored episodes, and summing its metrics and its regret."""
+"""Rolling an agent out on the evaluation episodes, and summing its metrics and its regret."""

@@ -36,7 +36,7 @@ class Evaluation:
             "regret_by_mistake" and "optimal_actions".
         group: how many consecutive episodes share a placement. Intervals are over such groups.
         episode_reward: each episode's reward per slot, if a wrapper changed the reward.
-        masked: if a wrapper has action masks, the share of slots with an action that they bar.
+        masked: if a wrapper has action masks, the share of slots with a masked-out action.
         notes: what a table of results must say about how a wrapper acted in these episodes.
         episode_priced_reward: with a `delay_price` or an `energy_price`, each episode's reward per
             slot before any wrapper.
@@ -106,7 +106,7 @@ class Evaluation:
         return self.others.get(name)
 
     def without_regret(self) -> "Evaluation":
-        """Leave out the regret, which says nothing about a reward of the user's own.
+        """Return a copy without the regret metrics, which do not apply to a custom reward.
 
         Returns:
             A copy in which the regret, its kinds and the share of optimal decisions are None.
@@ -126,7 +126,7 @@ class Evaluation:
 
     @property
     def scores(self) -> list[float]:
-        """Each episode's throughput less the scenario's prices. Bounds and shares are of this."""
+        """Each episode's throughput less delay and energy costs. Bounds and shares use this."""
         return self.episode_priced_reward or self.episode_throughput
 
     @property

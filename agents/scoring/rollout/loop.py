@@ -1,8 +1,8 @@
-"""The evaluation loop of every score: reset, and in each slot take the masks, predict and step.
+"""The evaluation loop: reset, and in each slot take the masks, predict and step.
 
 A score is defined as what that loop gives through a user's wrappers, one episode after another.
-Here the episodes run side by side, and `wrappers.replay` checks that the loop gives the same. Only
-if it does not do they run in turn.
+Here the episodes run in parallel, and `wrappers.replay` checks that the sequential loop gives the
+same. If it does not, they run sequentially.
 """
 
 import contextlib
@@ -29,7 +29,7 @@ from marc_env import MarcVectorEnv
 from marc_env.envs.feed import Feed, SomeEpisodes
 from marc_env.rules import user_shares
 
-_SLOTS_TO_WARN_OF = 20_000  # run in turn, so many take several seconds for each agent
+_SLOTS_TO_WARN_OF = 20_000  # run sequentially, this many take several seconds for each agent
 
 _REMEMBERS = (
     "The wrapper remembers earlier episodes. Unless it only keeps a random generator, the episodes "
@@ -40,11 +40,11 @@ _SHARES_STATE = (
     "generator without a seed, it keeps a state in its class or module, and each score depends on "
     "all that was played before. Keep that state in the instance."
 )
-_READS_PLAIN = "The analytic schedulers read the plain observations, not the wrapper's."
+_READS_PLAIN = "The baselines read the plain observations, not the wrapper's."
 
 
 class _ScoredEnv(MarcVectorEnv):
-    """A vector environment of `size` of a setting's episodes.
+    """A vector environment that runs `size` of a setting's evaluation episodes in parallel.
 
     Attributes:
         first_episode: the number of the first episode that a reset starts.
@@ -61,7 +61,7 @@ class _ScoredEnv(MarcVectorEnv):
 
     @property
     def episodes(self) -> Array:
-        """The episodes' numbers. A last batch is filled up with the first, which do not count."""
+        """The episodes' indices. The last batch is padded with episodes that do not count."""
         return (self.first_episode + np.arange(self.num_envs)) % self._setting.episodes
 
     def _new_feed(self, gains_db: Array | None) -> Feed:
@@ -81,9 +81,8 @@ def play(
         agent: anything whose `predict` takes a batch of observations.
         setting: the episodes, and the wrapper.
         deterministic: passed on to `predict`.
-        referee: judges the agent's decisions, if its regret is wanted. There is none if the agent
-            has actions that the referee's scenario lacks, or if the wrapper changes a reward or a
-            mask.
+        referee: computes the regret, if that is wanted. There is no regret if the agent has actions
+            that the referee's scenario lacks, or if the wrapper changes a reward or a mask.
     """
     player = Player(agent, setting.scenario, setting.effect, deterministic)
     preview = setting.preview
@@ -93,7 +92,7 @@ def play(
         return rollouts.evaluation()
 
     before = preview.sample()
-    rollouts = _as_in_the_loop(player, setting, preview, referee)
+    rollouts = _roll_out_wrapped(player, setting, preview, referee)
     if preview.sample() != before:
         logging.getLogger("marc_env").warning("%s: %s", preview.wrapper.name, _SHARES_STATE)
         rollouts.notes.append(_SHARES_STATE)
@@ -115,10 +114,10 @@ def under_wrapper(native: MarcVectorEnv, setting: Setting, player: Player) -> An
     return env
 
 
-def _as_in_the_loop(
+def _roll_out_wrapped(
     player: Player, setting: Setting, preview: Preview, referee: Referee | None
 ) -> "_Rollouts":
-    """Roll an agent out under a wrapper, in the fastest way that gives the plain loop's result."""
+    """Roll an agent out under a wrapper, in the fastest way that matches sequential episodes."""
     effect = preview.effect
     instances = effect.instances or setting.episodes
     fitting = most_episodes(setting.scenario, setting.slots, effect.space, player.takes_masks)
@@ -133,10 +132,10 @@ def _as_in_the_loop(
     gets_changed_observations = effect.changes.observations and not player.reads_plain
     gets_changed_masks = effect.changes.masks and player.takes_masks
     if not (gets_changed_observations or gets_changed_masks):
-        with contextlib.suppress(_OtherInputs, WrapperError):
+        with contextlib.suppress(_ReplayMismatch, WrapperError):
             return _Rollouts(player, setting, referee).replayed(instances, size, in_copies=False)
-    # A wrapper may fail on actions that the loop would not take. If not, it fails again in turn.
-    with contextlib.suppress(_OtherInputs, WrapperError):
+    # A wrapper may fail on actions that the loop would not take. If not, it fails again below.
+    with contextlib.suppress(_ReplayMismatch, WrapperError):
         return _Rollouts(player, setting, referee).replayed(instances, size, in_copies=True)
 
     if setting.episodes * setting.slots >= _SLOTS_TO_WARN_OF * instances:
@@ -151,8 +150,8 @@ def _as_in_the_loop(
     return rollouts
 
 
-class _OtherInputs(Exception):
-    """In the plain loop, the agent would have had other observations or masks than it was given."""
+class _ReplayMismatch(Exception):
+    """Raised if a sequential replay gives other observations or masks than the agent received."""
 
 
 class _Turn(NamedTuple):
@@ -163,12 +162,12 @@ class _Turn(NamedTuple):
     reward: Array
 
     def change_of_reward(self) -> float:
-        """Return by how much the wrapper changed the episode's rewards, in all."""
+        """Return the total absolute difference between the wrapper's and the original rewards."""
         return float(np.abs(self.reward - self.episode.reward).sum())
 
 
 class _Rollouts:
-    """An agent's episodes of a setting, and their sums. Each batch of them runs side by side.
+    """Runs an agent on a setting's episodes in parallel batches, and accumulates the metrics.
 
     Attributes:
         notes: what a table of results must say about the wrapper.
@@ -185,7 +184,7 @@ class _Rollouts:
         self.notes: list[str] = []
 
     def in_turn(self, instances: int) -> "_Rollouts":
-        """Play all episodes as the plain loop does, in one wrapper that serves `instances`."""
+        """Run all episodes sequentially, `instances` at a time, through one copy of the wrapper."""
         env = self._wrapped(instances)
         for first in in_turn(env, self._setting.episodes):
             earned, barred = self.add_batch(env, first)
@@ -195,16 +194,16 @@ class _Rollouts:
         return self
 
     def replayed(self, instances: int, size: int, in_copies: bool) -> "_Rollouts":
-        """Play all episodes side by side, and take their rewards from a replay through one wrapper.
+        """Run all episodes in parallel, and take their rewards from a replay through one wrapper.
 
         Args:
             instances: how many instances one wrapper serves.
-            size: how many episodes may run side by side, a multiple of `instances`.
+            size: how many episodes may run in parallel, a multiple of `instances`.
             in_copies: show the agent a copy of the wrapper in each episode, and not the plain
                 observations and masks.
 
         Raises:
-            _OtherInputs: if the replay does not show what the agent was given.
+            _ReplayMismatch: if the replay does not show what the agent was given.
         """
         env = self._wrapped(instances)
         turns = in_turn(env, self._setting.episodes)
@@ -214,29 +213,29 @@ class _Rollouts:
             episode = recording.episode(rows)
             replay = env.replay(episode, self._seed(first))
             if not recording.had_inputs_of(replay, rows):
-                raise _OtherInputs
+                raise _ReplayMismatch
             self._earned += replay.reward.reshape(-1, instances).sum(axis=0).tolist()
             if replay.masks is not None:
-                barred = _are_barred(episode.actions, replay.masks)
+                barred = _are_masked_out(episode.actions, replay.masks)
                 self._barred += barred.reshape(-1, instances).sum(axis=0).tolist()
             latest = _Turn(first, episode, replay.reward)
             most_changed = max(most_changed or latest, latest, key=_Turn.change_of_reward)
         self._changes = env.changes
 
         # This only decides on a note, so two episodes suffice.
-        if any(self._shows_memory(turn, instances) for turn in (most_changed, latest) if turn):
+        if any(self._keeps_state(turn, instances) for turn in (most_changed, latest) if turn):
             self.notes.append(_REMEMBERS)
         return self
 
-    def _shows_memory(self, turn: _Turn, instances: int) -> bool:
-        """Tell whether a new copy of the wrapper pays other rewards for a replayed episode."""
+    def _keeps_state(self, turn: _Turn, instances: int) -> bool:
+        """Tell whether the wrapper keeps state across episodes: a new copy gives other rewards."""
         anew = self._wrapped(instances).replay(turn.episode, self._seed(turn.first))
         return not np.array_equal(anew.reward, turn.reward)
 
     def _recorded(
         self, instances: int, size: int, in_copies: bool
     ) -> Iterator[tuple[Recording, Array]]:
-        """Play batches of up to `size` episodes, and yield their recordings in `instances` rows."""
+        """Run up to `size` episodes a batch, and yield the recordings, `instances` at a time."""
         episodes = self._setting.episodes
         for first in range(0, episodes, size):
             count = min(size, math.ceil((episodes - first) / instances) * instances)
@@ -253,7 +252,7 @@ class _Rollouts:
     def add_batch(
         self, env: Any, first: int, recording: Recording | None = None
     ) -> tuple[Array, Array]:
-        """Roll the agent out in each instance of the vector `env`, from the episode `first` on.
+        """Run one episode in each sub-environment of `env`, starting at episode number `first`.
 
         Returns:
             Each episode's total reward, and how many of its actions a wrapper's masks barred.
@@ -291,7 +290,7 @@ class _Rollouts:
             tally.add(info | {"radios": setting.scenario.actions.radios.take(actions)})
             earned += reward
             if has_own_masks:
-                barred += _are_barred(actions, masks)
+                barred += _are_masked_out(actions, masks)
 
         if meter:
             tally.add_sums(meter.sums())
@@ -337,7 +336,7 @@ class _Rollouts:
         return stream(self._setting.purpose, self._setting.seed) + first
 
     def _regret_meter(self, episodes: Array) -> RegretMeter | None:
-        """Return a meter for the episodes with these numbers, or None if none are to be judged."""
+        """Return a regret accumulator for these episodes, or None if no regret is computed."""
         if self._referee is None:
             return None
         numbers = self._referee.numbers_of(self._setting.scenario)
@@ -346,6 +345,6 @@ class _Rollouts:
         return RegretMeter(self._referee, numbers, episodes, self._setting.slots)
 
 
-def _are_barred(actions: Array, masks: Array) -> Array:
-    """Tell for each action whether its row of the `masks` bars it."""
+def _are_masked_out(actions: Array, masks: Array) -> Array:
+    """Tell for each action whether its row of the action `masks` forbids it."""
     return ~masks[np.arange(len(actions)), actions]

@@ -18,7 +18,7 @@ from marc_env.rules.objective import bits_delivered
 from marc_env.theory.optimum.mistakes import MISTAKES
 
 # Sums over slots, by the names in `counts`, and "slots". With placements there is "placed" too, and
-# with traffic there are "traffic" and "expired_in_relays". Where decisions were judged there are
+# with traffic there are "traffic" and "expired_in_relays". Where regret was computed there are
 # the sums of a `RegretMeter`.
 # The first axis of each array is the episode, or the placement.
 Sums = dict[str, Array]
@@ -94,7 +94,7 @@ class Metric(NamedTuple):
 
     @property
     def shows_interval(self) -> bool:
-        """Whether TensorBoard and the CSV file have the ends of its interval too."""
+        """Whether TensorBoard and the CSV file also report the ends of the metric's interval."""
         return self.margin or self.rare
 
 
@@ -155,7 +155,7 @@ def _outage(sums: Sums) -> Ratio | None:
 
 
 def _radios(sums: Sums) -> Ratio | None:
-    """Return the mean number of radios that send in a slot, or None if they were not counted."""
+    """Return the mean number of transmitting nodes per slot, or None if they were not counted."""
     return Ratio(sums["radios"], sums["slots"]) if "radios" in sums else None
 
 
@@ -202,12 +202,12 @@ def _pooled_jain_index(bits: Array) -> Ratio:
 
 
 def _regret(sums: Sums) -> Ratio | None:
-    """Return the regret in bits per slot, or None if the decisions were not judged."""
+    """Return the regret in bits per slot, or None if it was not computed."""
     return Ratio(sums["regret"].sum(axis=1), sums["slots"]) if "regret" in sums else None
 
 
 def _regret_by_mistake(sums: Sums) -> dict[str, Ratio] | None:
-    """Return each kind of mistake's regret in bits per slot, or None as `_regret` does."""
+    """Return the regret in bits per slot by kind of mistake, or None if it was not computed."""
     if "regret" not in sums:
         return None
     by_kind = zip(MISTAKES, sums["regret"].T, strict=True)
@@ -215,7 +215,7 @@ def _regret_by_mistake(sums: Sums) -> dict[str, Ratio] | None:
 
 
 def _optimal_actions(sums: Sums) -> Ratio | None:
-    """Return the share of slots with an optimal decision, or None as `_regret` does."""
+    """Return the share of slots with an optimal action, or None if no regret was computed."""
     return Ratio(sums["optimal"], sums["slots"]) if "optimal" in sums else None
 
 
@@ -281,12 +281,12 @@ class Tally:
         self.steps += 1
 
     def _expired_in_relays(self, info: dict[str, Array]) -> Array:
-        """Return the part of a step's dropped bits that the relays held, from their balance."""
+        """Return the bits that expired in the relays in one step, from the change in backlog."""
         missing = self._last_backlog + info["stored"] - info["forwarded"] - info["backlog"]
         return np.minimum(np.maximum(missing, 0.0), info["dropped"])
 
     def add_sums(self, sums: Sums) -> None:
-        """Take over further sums of the same episodes and steps, which are not made from infos."""
+        """Merge in per-episode sums that do not come from the infos, such as the regret."""
         self._sums |= sums
 
     def add_episodes(self, other: "Tally", count: int) -> None:
@@ -301,7 +301,7 @@ class Tally:
         return self._sums["delivered"] / self.steps
 
     def scores(self) -> Array:
-        """Return each episode's delivered bits per slot, less what the scenario's prices took."""
+        """Return each episode's delivered bits per slot, less the delay and energy costs."""
         return self._sums.get("priced_reward", self._sums["delivered"]) / self.steps
 
     def means(self) -> dict[str, float]:

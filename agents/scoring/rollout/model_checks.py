@@ -33,12 +33,12 @@ def clock_of(model: Any) -> int | None:
 def normaliser(agent: Any, applied: Collection[type] = ()) -> Callable[[Array], Array]:
     """Return the function that normalises observations as a model's VecNormalize did in training.
 
-    For any other agent it is the identity. Whatever else is known to differ between the model's
-    training and its scoring is refused, or warned of.
+    For any other agent it is the identity. Any other known mismatch between the model's training
+    and its scoring raises `InputError`, or a warning.
 
     Args:
         agent: an SB3 model, a part of one such as its policy, or any other agent.
-        applied: the classes of the wrappers that stand around the scored episodes too.
+        applied: the classes of the wrappers that are applied in scoring too.
     """
     model = _model_behind(agent)
     is_part_of_model = model is not agent
@@ -73,7 +73,7 @@ def _check_vec_normalize(model: Any, vec_normalize: Any) -> None:
         _warn("this model trained without VecNormalize, but is scored with one: load it without")
         return
     count = min(statistics.count for statistics in _parts(vec_normalize.obs_rms))
-    if _is_too_few(count, model):
+    if _has_too_few_samples(count, model):
         _warn(f"this model's VecNormalize is new, and {_seen(count, model)}: {_LOAD_STATISTICS}")
 
 
@@ -86,20 +86,20 @@ def _has_just_trained_under(model: Any, vec_normalize: Any) -> bool:
     return all(np.array_equal(seen, given) for seen, given in pairs)
 
 
-def _is_too_few(count: float, model: Any) -> bool:
-    """Tell whether running statistics of `count` observations cannot be from a model's training."""
+def _has_too_few_samples(count: float, model: Any) -> bool:
+    """Tell whether normalisation statistics have too few samples to be from a model's training."""
     return count < getattr(model, "num_timesteps", 0) / 2
 
 
 def _seen(count: float, model: Any) -> str:
-    """Say how many observations some running statistics have seen, beside a model's steps."""
+    """Return a phrase that compares a normaliser's sample count with a model's training steps."""
     if count < 1:
         return "has seen nothing"
     return f"has seen {count:,.0f} observations, where the model had {model.num_timesteps:,}"
 
 
 def _parts(value: Any) -> list[Any]:
-    """Return a dictionary's values, as Dict observations have them, or else the one value."""
+    """Return the values of a dictionary, such as a Dict observation, or else `[value]`."""
     return list(value.values()) if isinstance(value, dict) else [value]
 
 
@@ -146,7 +146,7 @@ def restore_statistics(envs: list[Any], agent: Any) -> None:
             return
         count = max(statistics.count for statistics in running)
         # An ordinary wrapper sees only one of the model's environments.
-        if not _is_too_few(count * getattr(model, "n_envs", 1), model):
+        if not _has_too_few_samples(count * getattr(model, "n_envs", 1), model):
             continue
         is_known = len(from_training) == len(running)
         if is_known and all(stored["count"] > count for stored in from_training):
@@ -182,7 +182,7 @@ def layers(model: Any) -> Iterator[Any]:
 
 
 def _with_users_wrappers(env: Any) -> Iterator[Any]:
-    """Yield an environment's layers, and after a `Wrapped` one copy of the user's wrappers."""
+    """Yield an environment's layers, including one copy of the user's wrappers in a `Wrapped`."""
     for layer in layers_of(env):
         yield layer
         if isinstance(layer, Wrapped):
@@ -212,7 +212,7 @@ def _model_behind(agent: Any) -> Any:
 
 
 def _check_last_observation(model: Any, wrapped: bool) -> None:
-    """Refuse or warn of a model whose saved last observation shows a wrapper in its training.
+    """Raise or warn if a model's saved last observation shows a wrapper that scoring lacks.
 
     An SB3 model saves the last observation that it saw, and under VecNormalize also the original.
     `wrapped` says that the model is scored on a wrapper's observations.

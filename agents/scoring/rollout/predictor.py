@@ -1,4 +1,4 @@
-"""Calling any agent's `predict` in one way, and checking that the agent fits the scenario."""
+"""A uniform way to call any agent's `predict`, and checks that the agent fits the scenario."""
 
 import contextlib
 import inspect
@@ -27,7 +27,7 @@ _OTHER_OBSERVATIONS = (
 
 
 class Player:
-    """An agent that has been checked against a scenario, and its state during some episodes.
+    """An agent that is checked against a scenario, with its recurrent state during a rollout.
 
     Args:
         agent: anything with `predict`.
@@ -56,7 +56,7 @@ class Player:
         self.takes_masks = _takes_masks(agent)
 
     def start(self, episodes: int) -> None:
-        """Reset the agent's recurrent state, for `episodes` new episodes side by side."""
+        """Reset the agent's recurrent state, for `episodes` new parallel episodes."""
         self._state = None
         self._starts = np.ones(episodes, np.bool_)
 
@@ -98,7 +98,7 @@ def predictor(agent: Any, deterministic: bool = True, effect: Effect | None = No
     horizon = clock_of(agent)
 
     def call(obs: Any, keywords: dict[str, Any], masks: Callable[[], Any]) -> Any:
-        """Call the agent's `predict`, with the masks unless it has turned them down.
+        """Call the agent's `predict`, with the action masks unless it has rejected that keyword.
 
         A `predict(obs, **keywords)` may hand its keywords on to a model that takes no masks.
         """
@@ -167,7 +167,7 @@ def shape_of(space: Any) -> Any:
 
 
 def require_fit(agent: Any, scenario: Scenario, effect: Effect | None = None) -> None:
-    """Refuse an agent or SB3 model that was made for other observations or actions than these.
+    """Raise `InputError` if an agent's observations or actions do not match the scenario's.
 
     `effect` is that of the wrapper whose observations the agent will get.
     """
@@ -181,7 +181,7 @@ def require_fit(agent: Any, scenario: Scenario, effect: Effect | None = None) ->
 
 
 def _require_same_layout(made_for: Scenario, scenario: Scenario) -> None:
-    """Refuse an agent that was `made_for` other observations or actions than `scenario` has."""
+    """Raise `InputError` if the two scenarios differ in observation layout or action set."""
     if made_for.layout != scenario.layout or made_for.actions.items != scenario.actions.items:
         raise InputError(
             f"this agent was made for other users, K or subsets, idle, relays or queues "
@@ -192,7 +192,7 @@ def _require_same_layout(made_for: Scenario, scenario: Scenario) -> None:
 
 
 def _require_same_spaces(model: Any, scenario: Scenario, effect: Effect | None) -> None:
-    """Refuse a model whose number of actions or shape of observations is not the scenario's."""
+    """Raise `InputError` if a model's action count or observation shape is not the scenario's."""
     actions = len(scenario.actions)
     shape = (scenario.layout.width,) if effect is None else shape_of(effect.space)
     if clock_of(model) and isinstance(shape, tuple):
@@ -209,7 +209,7 @@ def _require_same_spaces(model: Any, scenario: Scenario, effect: Effect | None) 
 
 
 def _require_same_rules(model: Any, scenario: Scenario) -> None:
-    """Refuse a model that trained with keywords under which its action numbers mean otherwise."""
+    """Raise `InputError` if the model was trained on another action set."""
     wanted = scenario.rules()
     trained = getattr(getattr(model, "action_space", None), "rules", wanted)
     for key in ("k_relay", "k_base", "relays", "deadline", "arrival_rate", "idle"):
@@ -221,7 +221,7 @@ def _require_same_rules(model: Any, scenario: Scenario) -> None:
 
 
 def _require_its_wrapper(agent: Any, effect: Effect | None) -> None:
-    """Refuse an agent that trained on a wrapper's observations, if it would not get that shape.
+    """Raise `InputError` if an agent would not get its training wrapper's observation shape.
 
     A wrapper that gives the same shape under another name gets a warning.
     """

@@ -1,4 +1,4 @@
-"""`RecordRegret`, a Gymnasium wrapper that gives anyone's own loop the regret of each decision."""
+"""`RecordRegret`, a Gymnasium wrapper that adds each action's regret to the step's info."""
 
 import warnings
 from typing import Any
@@ -100,10 +100,10 @@ class RecordRegret(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         self._warn_if_cut_short()
         obs, info = self.env.reset(seed=seed, options=options)
         self._start_episode(obs)
-        return obs, info | self._verdict(0.0, NO_MISTAKE)
+        return obs, info | self._regret_info(0.0, NO_MISTAKE)
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
-        """Play one slot, and judge the action.
+        """Step the environment, and add the action's regret to the info.
 
         Args:
             action: the number of an action.
@@ -114,9 +114,11 @@ class RecordRegret(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         if self._resets_on_next_step():
             obs, reward, terminated, truncated, info = self.env.step(action)
             self._start_episode(obs)
-            return obs, reward, terminated, truncated, info | self._verdict(0.0, NO_MISTAKE)
+            return obs, reward, terminated, truncated, info | self._regret_info(0.0, NO_MISTAKE)
         if self._slots_left == 0:
-            raise InputError(f"call reset: RecordRegret judges episodes of {self._horizon:,} slots")
+            raise InputError(
+                f"call reset: RecordRegret expects episodes of {self._horizon:,} slots"
+            )
         self._optimal = self._optimal or self._solve()
         obs, reward, terminated, truncated, info = self.env.step(action)
         self._slots_left -= 1
@@ -126,15 +128,15 @@ class RecordRegret(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
             np.array([action], np.int64),
         )
         self._obs = obs.copy()
-        verdict = self._verdict(regret.item(), mistake.item())
-        return obs, reward, terminated, truncated, info | verdict
+        regret_info = self._regret_info(regret.item(), mistake.item())
+        return obs, reward, terminated, truncated, info | regret_info
 
     def __getstate__(self) -> dict[str, Any]:
         """Return the state without the optimal policy, which is large and is cached anyway."""
         return vars(self) | {"_optimal": None}
 
     def _start_episode(self, obs: Any) -> None:
-        """Note an episode's first observation, and forget the last placement's optimal policy."""
+        """Store an episode's first observation, and drop the last placement's optimal policy."""
         if self._scenario.placements is not None:
             self._optimal = None
         self._obs = obs.copy()
@@ -146,7 +148,7 @@ class RecordRegret(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         return any(isinstance(layer, Autoreset) and layer.autoreset for layer in layers)
 
     def _warn_if_cut_short(self) -> None:
-        """Warn, once, if the current episode has begun and has not reached the horizon."""
+        """Warn, once, if an episode is reset before the horizon, which makes its regrets wrong."""
         if self._has_warned or self._slots_left in (0, self._horizon):
             return
         played = self._horizon - self._slots_left
@@ -155,14 +157,14 @@ class RecordRegret(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
             return
         self._has_warned = True
         warnings.warn(
-            f"RecordRegret judged an episode as one of {self._horizon:,} slots, but it was reset "
+            f"RecordRegret assumed an episode of {self._horizon:,} slots, but it was reset "
             f"after {played:,}. If your episodes end there, their regrets are wrong: put the time "
             f"limit inside RecordRegret, or pass horizon={played}",
             stacklevel=3,
         )
 
-    def _verdict(self, regret: float, mistake: int) -> dict[str, Any]:
-        """Return a decision's entries of the info, from its mistake's position in `MISTAKES`."""
+    def _regret_info(self, regret: float, mistake: int) -> dict[str, Any]:
+        """Return the info entries for an action's regret. `mistake` is an index into `MISTAKES`."""
         code = 0 if mistake == NO_MISTAKE else mistake + 1
         entries: dict[str, Any] = {"regret": regret, "mistake_code": code}
         if self._names:
@@ -182,7 +184,7 @@ class RecordRegret(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
 
 
 def _require_plain_environment(env: Any) -> None:
-    """Refuse anything but one of our environments, in wrappers that change nothing of a slot."""
+    """Raise `InputError` unless `env` is one marc-env environment, in wrappers without effect."""
     if not isinstance(env, gym.Env) or not isinstance(env.unwrapped, ScenarioEnv):
         raise InputError(
             f"RecordRegret wraps one environment of marc-env, not {type(env).__name__}. For "

@@ -1,4 +1,4 @@
-"""The regret in a score: a `Referee` knows the optimal policy, and a `RegretMeter` adds up.
+"""Regret in an evaluation: `Referee` computes it for each action, and `RegretMeter` sums it.
 
 `agents.analytic.regret` defines the regret of one decision. The meter only watches: it copies what
 the environment showed and what the agent did, and tells the agent nothing.
@@ -21,7 +21,7 @@ from marc_env.theory.optimum.programme import COARSE_GRID, Unknown, method_for
 OWN_REWARD = "a reward of your own, for which no optimum is known"
 OWN_MASKS = "action masks of your own, which the optimal policy does not obey"
 
-# A meter judges this many observations' values at a time, since a call costs more than a decision.
+# A meter buffers this many observation entries, since each call to compute regrets has an overhead.
 _KEPT_VALUES = 2_000_000
 # A coarse grid's values come from a small sample of channels, so a regret errs in proportion to its
 # size too. Against the paired loss over 4 million slots of three cells, that was up to 1.2% of it.
@@ -40,7 +40,7 @@ def no_regret(reason: str) -> InputError:
 
 
 def why_not_under_wrapper(setting: Setting) -> str | None:
-    """Name what a setting's wrapper changes so that regret does not apply, or return None."""
+    """Return why the wrapper rules out regret (a custom reward or masks), or else None."""
     effect = setting.effect
     if effect is not None and effect.changes.reward:
         return OWN_REWARD
@@ -50,7 +50,7 @@ def why_not_under_wrapper(setting: Setting) -> str | None:
 
 
 class Referee:
-    """The optimal policy of a setting's episodes, against which decisions in them are judged.
+    """Computes the regret of actions in a setting's episodes, against the optimal policy.
 
     With placements it has one policy for each. The setting's optimum must be known: see `checked`.
 
@@ -71,7 +71,7 @@ class Referee:
 
     @classmethod
     def checked(cls, setting: Setting) -> "Referee":
-        """Return a setting's referee, or raise `InputError` if its regret cannot be known."""
+        """Build the regret calculator for a setting. Raise `InputError` if regret is unknown."""
         method = method_for(setting.scenario, setting.slots)
         reason = why_not_under_wrapper(setting)  # before anything is solved in vain
         if isinstance(method, Unknown):
@@ -88,7 +88,7 @@ class Referee:
     def with_value_error(
         self, values: dict[str, Any], margins: dict[str, Any], throughputs: Array
     ) -> dict[str, Any]:
-        """Return an agent's margins of regret, widened by the error of the value function.
+        """Return the regret's 95% margins, widened by the value function's numerical error.
 
         The kinds of mistake share that error as they share the regret.
 
@@ -108,7 +108,7 @@ class Referee:
         return {"regret": margins["regret"] + error, "regret_by_mistake": by_mistake}
 
     def _error(self, regret: float, margin: float, throughputs: Array) -> float:
-        """Return how far the solver's grid may have taken a regret from the true one.
+        """Return the error in a regret that the solver's discretisation may have caused.
 
         An agent with less regret than the grid's error is so close to the solved policy that it
         gets no more than its regret. A margin that would miss the agent's measured loss is widened
@@ -122,7 +122,7 @@ class Referee:
         return max(error, self._mismatch(regret, margin, throughputs))
 
     def _mismatch(self, regret: float, margin: float, throughputs: Array) -> float:
-        """Return how far a regret is from the optimum less the throughput, or 0 if that is chance.
+        """Return |optimum − throughput − regret| plus the solver's error, or 0 if it is noise.
 
         The two are equal on average, unless V is rough in the states that this agent visits.
         """
@@ -136,14 +136,14 @@ class Referee:
         return float(mismatch + error) if mismatch > chance else 0.0
 
     def numbers_of(self, form: Scenario) -> Array | None:
-        """Return the scenario's number for each action of another form of it, such as BA's.
+        """Map the action indices of a variant scenario, such as baseline BA's, to this scenario's.
 
-        It is None if that form has an action which the scenario lacks.
+        It is None if the variant has an action which this scenario lacks.
         """
         return self.scenario.actions.numbers_of(form.actions)
 
     def judge(self, episodes: Array, obs: Array, left: Array, actions: Array) -> Verdicts:
-        """Judge the decisions of some slots of some episodes. The results are (slots, episodes).
+        """Return each action's regret and kind of mistake, both (slots, episodes).
 
         Args:
             episodes: the episodes' numbers in the setting.
@@ -151,7 +151,7 @@ class Referee:
             left: the slots left after each of these slots, (slots,).
             actions: the actions' numbers, (slots, episodes).
         """
-        verdicts = Verdicts(np.empty(actions.shape), np.empty(actions.shape, np.int8))
+        results = Verdicts(np.empty(actions.shape), np.empty(actions.shape, np.int8))
         placement_of = episodes // self._episodes_each
         for placement in np.unique(placement_of):
             columns = np.flatnonzero(placement_of == placement)
@@ -160,13 +160,13 @@ class Referee:
                 left.repeat(len(columns)),
                 actions.take(columns, axis=1).ravel(),
             )
-            verdicts.regret[:, columns] = regret.reshape(len(left), -1)
-            verdicts.mistake[:, columns] = mistake.reshape(len(left), -1)
-        return verdicts
+            results.regret[:, columns] = regret.reshape(len(left), -1)
+            results.mistake[:, columns] = mistake.reshape(len(left), -1)
+        return results
 
 
 class FittedReferee(Referee):
-    """Judges decisions by the fitted value, where that is nearly the optimal one.
+    """Computes regret from the fitted value function, where that is nearly the optimal one.
 
     The regrets are approximate: they add up to about an agent's loss against the fitted policy.
     They count only if `is_close` says so.
@@ -177,7 +177,7 @@ class FittedReferee(Referee):
 
     @staticmethod
     def is_close(setting: Setting) -> bool:
-        """Tell whether a search finds the fitted policy to be close enough to the optimum."""
+        """Tell whether the fitted policy's optimality gap, by beam search, is below 1%."""
         if not estimate_applies(setting.scenario, setting.slots):
             return False
         try:
@@ -187,17 +187,17 @@ class FittedReferee(Referee):
         return found.doubt is None and found.gap < _LARGEST_GAP * found.reward
 
     def _error(self, regret: float, margin: float, throughputs: Array) -> float:
-        """Return how far the regret may be from the loss against the fitted policy."""
+        """Return the possible difference between the regret and the loss to the fitted policy."""
         return _FITTED_ERROR * regret + _FITTED_OFFSET * abs(float(throughputs.mean()))
 
 
 class RegretMeter:
-    """Adds up the regret of each of some episodes that run side by side, by kind of mistake.
+    """Accumulates the regret of each of a batch of parallel episodes, by kind of mistake.
 
     In each slot, call `see` before the agent acts and `record` after it.
 
     Args:
-        referee: the referee of the episodes' setting.
+        referee: computes the regret of each action.
         numbers: the referee's number for each of the agent's actions.
         episodes: the episodes' numbers in the setting.
         slots: their length.
@@ -217,23 +217,23 @@ class RegretMeter:
         self._optimal = np.zeros(len(episodes))
 
     def see(self, obs: Array) -> None:
-        """Keep a copy of a slot's plain observations, which the agent might change."""
+        """Buffer a copy of a slot's unwrapped observations, which the agent might modify."""
         self._obs[self._kept] = obs
 
     def record(self, actions: Array) -> None:
-        """Keep the actions that the environment has accepted in the slot last seen."""
+        """Buffer the actions of the current slot, and compute regrets if the buffer is full."""
         self._actions[self._kept] = actions
         self._kept += 1
         self._slots_left -= 1
         if self._kept == len(self._obs) or self._slots_left == 0:
-            self._judge_kept()
+            self._flush()
 
     def sums(self) -> dict[str, Array]:
         """Return each episode's "regret" in bits by kind of mistake, and "optimal" decisions."""
         return {"regret": self._bits, "optimal": self._optimal}
 
-    def _judge_kept(self) -> None:
-        """Judge the slots that are kept, add them to the sums, and forget them."""
+    def _flush(self) -> None:
+        """Compute the regrets of the buffered slots, add them to the sums, and empty the buffer."""
         kept = self._kept
         left = self._slots_left + np.arange(kept)[::-1]
         actions = self._numbers[self._actions[:kept]]

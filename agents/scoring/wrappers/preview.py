@@ -23,7 +23,7 @@ _SAMPLE_SLOTS = 30
 
 
 class Effect(NamedTuple):
-    """The form of a user's wrapper, and what it changed in its preview.
+    """A user's wrapper's structure, and what it changed in a trial episode (its preview).
 
     Attributes:
         name: the wrapper's name.
@@ -44,7 +44,7 @@ class Effect(NamedTuple):
 
 
 class Preview:
-    """A user's wrapper, and its preview in an episode of `slots`, which runs when first needed."""
+    """A trial episode with random actions under a user's wrapper, which runs when first needed."""
 
     def __init__(self, wrapper: Wrapper, scenario: Scenario, slots: int) -> None:
         self.wrapper = wrapper
@@ -54,7 +54,7 @@ class Preview:
 
     @functools.cached_property
     def effect(self) -> Effect:
-        """The wrapper's form, and what it changes in one episode."""
+        """The wrapper's structure, and which outputs it changes in one trial episode."""
         env, _ = self._play(min(self._slots, LONGEST_EPISODE))
         takes_any_number = env.is_vector and self.wrapper.size is None
         return Effect(
@@ -77,7 +77,7 @@ class Preview:
         return self._slots
 
     def plays_a_whole_episode(self) -> bool:
-        """Tell whether one episode, however long, runs to its end without a refusal."""
+        """Tell whether a full-length episode runs under the wrapper without a `WrapperError`."""
         try:
             self._play(self._slots)
         except WrapperError:
@@ -85,7 +85,7 @@ class Preview:
         return True
 
     def sample(self) -> list[bytes]:
-        """Return what a new copy of the wrapper gives in the episode's first slots.
+        """Return a new wrapper copy's pickled observations and rewards in an episode's first slots.
 
         Two samples differ only if the wrapper has a state outside itself, or an unseeded generator.
         """
@@ -93,7 +93,7 @@ class Preview:
         return outputs
 
     def _play(self, slots: int) -> tuple[Wrapped, list[bytes]]:
-        """Play so many slots in a new copy of the wrapper. Return it, and its output in each."""
+        """Take `slots` random steps under a new wrapper copy. Return the env and its outputs."""
         per_user = user_shares.are_known(self._scenario)
         size = self.wrapper.size or 1
         native = MarcVectorEnv(size, self._scenario, self._slots, per_user=per_user)

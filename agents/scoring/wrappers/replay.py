@@ -1,7 +1,7 @@
 """Replaying scored episodes through one copy of a user's wrapper, one episode after another.
 
-A score is defined by the plain Gymnasium loop, in which one wrapper meets all episodes in turn. It
-is far faster to let the agent play them side by side. The wrapper then replays the actions taken.
+A score is defined by the plain Gymnasium loop, in which one wrapper sees all episodes in turn. It
+is far faster to let the agent run them in parallel. The wrapper then replays the actions taken.
 If it shows the observations and masks that the agent had, the agent would have acted alike in the
 loop, so the replay's rewards are the loop's.
 """
@@ -23,7 +23,7 @@ _MOST_VALUES = 20_000_000  # in one recording
 
 
 def most_episodes(scenario: Scenario, slots: int, space: Any, with_masks: bool) -> int:
-    """Return how many episodes one `Recording` may hold, with observations of this `space`."""
+    """Return how many episodes fit a `Recording`'s memory limit, with observations of `space`."""
     values = scenario.layout.width + gym.spaces.flatdim(space)
     values += sum(np.size(value) for value in reset_info(scenario, per_user=True).values())
     if with_masks:
@@ -32,7 +32,7 @@ def most_episodes(scenario: Scenario, slots: int, space: Any, with_masks: bool) 
 
 
 class Recording:
-    """The slots of some episodes that ran side by side, and the agent's inputs in them."""
+    """The recorded transitions of a batch of parallel episodes, and the agent's inputs in them."""
 
     def __init__(self) -> None:
         self._by_slot: dict[str, Any] = {}
@@ -44,7 +44,7 @@ class Recording:
         self._first_info = _without_flags(info)
 
     def add_inputs(self, obs: Any, masks: Array | None) -> None:
-        """Record what the agent is given in a slot. None is what it does not get from a wrapper."""
+        """Record the wrapper's observations and masks that the agent gets in a slot, if any."""
         if obs is not None:
             self._add("agent's observations", _flat(obs))
         if masks is not None:
@@ -57,7 +57,7 @@ class Recording:
             self._add(key, values)
 
     def episode(self, rows: Array) -> Episode:
-        """Return the episode of some instances, for `Wrapped.replay`."""
+        """Return the recorded episode of the sub-environments `rows`, for `Wrapped.replay`."""
         has_placements = self._gains_db.ndim == 2  # or else all instances have the same gains
         return Episode(
             gains_db=self._gains_db[rows] if has_placements else self._gains_db,
@@ -70,7 +70,7 @@ class Recording:
         )
 
     def had_inputs_of(self, replayed: Replayed, rows: Array) -> bool:
-        """Tell whether a replay of some instances showed what the agent was given in them."""
+        """Tell whether a replay gave the same observations and masks as the agent got in `rows`."""
         key = "agent's observations"
         if key in self._by_slot and not np.array_equal(self._of(key, rows), _flat(replayed.obs)):
             return False
@@ -84,7 +84,7 @@ class Recording:
         self._by_slot.setdefault(key, []).append(values.copy())
 
     def _of(self, key: str, rows: Array) -> Array:
-        """Return some instances' values under `key`, one slot after another."""
+        """Return the values recorded under `key` for the sub-environments `rows`, slot by slot."""
         if isinstance(self._by_slot[key], list):
             self._by_slot[key] = np.stack(self._by_slot[key])
         values = self._by_slot[key][:, rows]
@@ -97,7 +97,7 @@ def _without_flags(info: dict[str, Array]) -> dict[str, Array]:
 
 
 def _flat(obs: Any) -> Array:
-    """Return a batch of observations, which may be a dictionary or a tuple, as one row each."""
+    """Flatten a batch of observations, which may be a dictionary or a tuple, to one row each."""
     if isinstance(obs, dict):
         obs = tuple(obs.values())
     if isinstance(obs, tuple):
@@ -106,7 +106,7 @@ def _flat(obs: Any) -> Array:
 
 
 def in_turn(env: Wrapped, episodes: int) -> Iterator[int]:
-    """Yield the first episode of each batch that `env` is to play, one batch after another.
+    """Yield the index of each batch's first episode, for running the batches sequentially.
 
     Before each, every NormalizeObservation gets back the statistics that it started with.
     """

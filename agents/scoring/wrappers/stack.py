@@ -1,4 +1,4 @@
-"""The layers of a wrapped environment, and the one list of classes that leave a score alone."""
+"""The layers of a wrapped environment, and the known wrapper classes with their roles."""
 
 import enum
 import inspect
@@ -10,7 +10,7 @@ import gymnasium as gym
 
 
 class Role(enum.Enum):
-    """What scoring does with a known wrapper class. An unknown class is applied or refused."""
+    """How scoring treats a known wrapper class. An unknown one is applied, or raises an error."""
 
     LEFT_OUT = enum.auto()  # it changes nothing that is scored, and may hold a file or a window
     RELIED_ON = enum.auto()  # it changes nothing alone, but a wrapper around it may need it
@@ -74,23 +74,23 @@ NORMALISING = (gym.wrappers.NormalizeObservation, gym.wrappers.vector.NormalizeO
 
 
 def role_of_class(kind: type) -> Role | None:
-    """Return the role of a known wrapper class or of a subclass that acts alike, or else None."""
+    """Return how scoring treats a known wrapper class, or a subclass that acts alike, or None."""
     for role, names in _KNOWN.items():
         for name in names:
             module, _, attribute = name.partition(":")
             known = getattr(sys.modules.get(module), attribute, None)
-            if known is not None and issubclass(kind, known) and _plays_as(kind, known):
+            if known is not None and issubclass(kind, known) and _behaves_like(kind, known):
                 return role
     return None
 
 
-def _plays_as(kind: type, known: type) -> bool:
-    """Tell whether `kind` inherits from `known` every method that can change an episode."""
+def _behaves_like(kind: type, known: type) -> bool:
+    """Tell whether `kind` overrides none of `known`'s methods that can change an episode."""
     return all(getattr(kind, name, None) is getattr(known, name, None) for name in _PLAYING)
 
 
 def role_of(layer: Any) -> Role | None:
-    """Return what scoring does with a layer, or None if it is unknown or has patched methods."""
+    """Return how scoring treats a wrapper, or None if it is unknown or has patched methods."""
     if vars(layer).keys() & {"reset", "step", "action_masks"}:
         return None
     return role_of_class(type(layer))
@@ -107,7 +107,7 @@ def layers_of(env: Any) -> Iterator[Any]:
 
 
 def chain_of(env: Any) -> list[Any]:
-    """Return the Gymnasium wrappers around one environment, outermost first, and then itself."""
+    """Return an environment's Gymnasium wrappers, outermost first, and then the unwrapped one."""
     chain = [env]
     while isinstance(chain[-1], GYMNASIUM_WRAPPERS):
         chain.append(chain[-1].env)

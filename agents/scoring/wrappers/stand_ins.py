@@ -1,4 +1,4 @@
-"""Stand-in environments for a user's wrappers, which hand on slots that were simulated already.
+"""Stub environments that feed already simulated slots to a user's wrappers.
 
 A checkpoint pickles these classes, so `agents.legacy` must follow a change to their attributes.
 """
@@ -22,7 +22,7 @@ OWN_ACTIONS = "it changes actions: change them in the agent's predict"
 
 
 class Observed:
-    """The plain observations of all instances in one slot, and their masks once they are wanted."""
+    """One slot's unwrapped observations in all sub-environments, with lazily computed masks."""
 
     def __init__(self, scenario: Scenario, obs: Array) -> None:
         self._scenario = scenario
@@ -35,7 +35,7 @@ class Observed:
 
 
 class LastSlot:
-    """The result of the native vector environment's latest reset or step, with a row an instance.
+    """The native vector environment's latest reset or step, with a row per sub-environment.
 
     In a replay the rows hold a whole episode, one slot after another.
 
@@ -56,7 +56,7 @@ class LastSlot:
     gains_db: Array
 
     def replace(self, actions: Array | None, observed: Observed, info: dict[str, Any]) -> None:
-        """Hold the next reset or step, whose reward and truncation the caller sets."""
+        """Store a new reset's or step's result. The caller sets the reward and the truncation."""
         self.number += 1
         self.offset = 0
         self.actions = actions
@@ -75,16 +75,16 @@ class LastSlot:
 
 
 class StandIn(ScenarioEnv):
-    """An environment that replays its `rows` of each simulated slot to a user's wrapper, once.
+    """A stub environment that replays its `rows` of each simulated slot to a user's wrapper.
 
     Attributes:
-        rows: the instance that it stands for, or an array of several.
-        given: the number of the slot that it handed on last.
+        rows: the index of its sub-environment, or an array of several.
+        given: the number of the slot that it returned last.
         truncates: whether it ends the episode. A time limit around it may do so in its place.
     """
 
     truncates = True
-    _offset = 0  # that of the slot that it handed on last
+    _offset = 0  # that of the slot that it returned last
 
     def __init__(self, native: MarcVectorEnv, slot: LastSlot, rows: Any) -> None:
         self._spaces = self._adopt(native.scenario, {})
@@ -95,13 +95,13 @@ class StandIn(ScenarioEnv):
         self.spec = EnvSpec("marc/Wrapped-v0", max_episode_steps=int(native.max_episode_steps))
 
     def action_masks(self) -> Array:
-        """Return the environment's own masks for the observation that was handed on last."""
+        """Return the environment's own action masks for the observation that was returned last."""
         return self._observed.masks[self._offset + self.rows].copy()
 
     def _take(self, actions: Any = None, options: Any = None) -> Array:
-        """Return this stand-in's observations of the latest slot, and mark the slot as handed on.
+        """Return this stub's observations of the latest slot, and mark the slot as consumed.
 
-        It refuses a wrapper that repeats a step or a reset, swaps one for the other, passes reset
+        Raise `InputError` if a wrapper repeats a step or a reset, swaps the two, passes reset
         options, or changes the `actions`, which are None for a reset.
         """
         slot = self._slot
@@ -121,7 +121,7 @@ class StandIn(ScenarioEnv):
 
 
 class SingleStandIn(StandIn, gym.Env[Any, Any]):
-    """A Gymnasium environment that replays one instance's slots to an ordinary wrapper."""
+    """A stub environment that replays one sub-environment's slots to a non-vector wrapper."""
 
     metadata = MarcEnv.metadata
 
@@ -130,12 +130,12 @@ class SingleStandIn(StandIn, gym.Env[Any, Any]):
         self.observation_space, self.action_space = self._spaces
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, Any]:
-        """Return this instance's observation and info from the native environment's reset."""
+        """Return this sub-environment's observation and info from the latest native reset."""
         super().reset(seed=seed)
         return self._take(options=options), self._slot.info_by_row[self.rows]
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        """Return this instance's part of the step that the native environment just made."""
+        """Return this sub-environment's part of the step that the native environment just made."""
         obs = self._take(action)
         slot = self._slot
         row = slot.offset + self.rows
@@ -143,12 +143,12 @@ class SingleStandIn(StandIn, gym.Env[Any, Any]):
         return obs, slot.reward.item(row), False, truncated, slot.info_by_row[row]
 
     def _episode_gains(self) -> tuple[float, ...]:
-        """Return the links' mean gains in this instance's episode, in dB."""
+        """Return the links' mean gains in this sub-environment's episode, in dB."""
         return tuple(self._slot.gains_db[self.rows].tolist())
 
 
 class VectorStandIn(StandIn, VectorEnv):
-    """A vector environment that replays several instances' slots to a vector wrapper."""
+    """A stub vector environment that replays several sub-environments to a vector wrapper."""
 
     metadata = MarcVectorEnv.metadata
 
@@ -160,12 +160,12 @@ class VectorStandIn(StandIn, VectorEnv):
         self.action_space = batch_space(self.single_action_space, self.num_envs)
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, Any]:
-        """Return these instances' observations and info from the native environment's reset."""
+        """Return these sub-environments' observations and info from the latest native reset."""
         super().reset(seed=seed)
         return self._take(options=options), self._info()
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
-        """Return these instances' part of the step that the native environment just made."""
+        """Return these sub-environments' part of the step that the native environment just made."""
         obs = self._take(actions)
         rows = self._offset + self.rows
         reward = self._slot.reward[rows]
@@ -174,12 +174,12 @@ class VectorStandIn(StandIn, VectorEnv):
         return obs, reward, terminated, truncated, self._info()
 
     def _info(self) -> dict[str, Any]:
-        """Return these instances' part of the latest slot's info, with Gymnasium's "_key" masks."""
+        """Return these sub-environments' part of the latest info, with Gymnasium's "_key" masks."""
         rows = self._offset + self.rows
         info = {key: values[rows] for key, values in self._slot.info.items()}
         present = {f"_{key}": np.ones(self.num_envs, bool) for key in info}
         return info | present
 
     def _episode_gains(self) -> Array:
-        """Return the links' mean gains in these instances' episodes, in dB, (instances, links)."""
+        """Return the links' mean gains in these episodes, in dB, (sub-environments, links)."""
         return self._slot.gains_db[self.rows]

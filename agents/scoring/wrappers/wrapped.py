@@ -1,8 +1,8 @@
 """A user's wrappers around the native vector environment.
 
-The native environment plays each slot first. The wrappers then step stand-ins, which hand them what
-their instances have just played. So ordinary and vector wrappers both meet the channels of the
-plain score, and the plain observations and bits stay known. It also means that a wrapper cannot
+The native environment simulates each slot first. The wrappers then step stub environments, which
+return that slot's results. So ordinary and vector wrappers both get the channels of an unwrapped
+evaluation, and the unwrapped observations and bits stay known. It also means that a wrapper cannot
 change an action, or end an episode early.
 """
 
@@ -36,7 +36,7 @@ _SAME_REWARD = 1e-6  # a wrapper may round the reward to float32
 
 
 class WrapperError(InputError):
-    """A user's wrapper has raised, or given something that cannot be played."""
+    """A user's wrapper has raised an exception, or returned an invalid output."""
 
 
 class EndedEarly(InputError):
@@ -51,7 +51,7 @@ class Changes(NamedTuple):
     masks: bool = False
 
     def union(self, other: "Changes") -> "Changes":
-        """Return the changes that either of the two has."""
+        """Return the field-by-field logical OR of two records of a wrapper's changes."""
         return Changes(*(ours or theirs for ours, theirs in zip(self, other, strict=True)))
 
 
@@ -71,7 +71,7 @@ class Episode(NamedTuple):
 
 
 class Replayed(NamedTuple):
-    """What a wrapper showed before each action of an `Episode`, and paid for it, in those rows.
+    """A wrapper's observations, masks and rewards at each step of a replayed `Episode`.
 
     The masks are None unless the wrapper has its own.
     """
@@ -95,7 +95,7 @@ class Wrapped(VectorWrapper):
             It must divide the number of instances.
 
     Attributes:
-        parts: what `factory` returned, once for each stand-in.
+        parts: what `factory` returned, once for each stub environment.
         changes: what the wrappers have changed so far.
         training_aids: the names of the layers that `leave_out_training_aids` has switched off.
     """
@@ -113,7 +113,7 @@ class Wrapped(VectorWrapper):
         self._slot = LastSlot()
         self._slot.gains_db = np.asarray(env.gains_db)  # type: ignore[attr-defined]
         with self._naming_the_wrapper():
-            self.parts = self._wrap_stand_ins(factory, size)
+            self.parts = self._wrap_stubs(factory, size)
             self._stand_ins = [part.unwrapped for part in self.parts]
             first = self.parts[0]
             self._is_vector = isinstance(first, VectorEnv)
@@ -130,8 +130,8 @@ class Wrapped(VectorWrapper):
         self._masking = [masking_layer(part) for part in self.parts]
         _share_generators(self.parts)
 
-    def _wrap_stand_ins(self, factory: Callable[[Any], Any], size: int | None) -> list[Any]:
-        """Call `factory` on vector stand-ins or, if it refuses those, on single ones."""
+    def _wrap_stubs(self, factory: Callable[[Any], Any], size: int | None) -> list[Any]:
+        """Apply `factory` to vector stub environments or, if that fails, single ones."""
         count = self.num_envs
         vector_error = None
         if size != 0:
@@ -140,7 +140,7 @@ class Wrapped(VectorWrapper):
                 return [
                     _wrap(factory, VectorStandIn(self.env, self._slot, rows)) for rows in part_rows
                 ]
-            except Exception as error:  # an ordinary wrapper may refuse it in any way
+            except Exception as error:  # an ordinary wrapper may fail on it in any way
                 vector_error = error
         try:
             return [
@@ -154,7 +154,7 @@ class Wrapped(VectorWrapper):
             ) from error
 
     def leave_out_training_aids(self) -> None:
-        """Make each layer such as NormalizeReward pass the reward on."""
+        """Bypass wrappers that only rescale the reward for training, such as NormalizeReward."""
         names = []
         for part in self.parts:
             for layer in reversed(chain_of(part)[:-1]):  # one may take the step of another
@@ -180,7 +180,7 @@ class Wrapped(VectorWrapper):
 
     @property
     def instances_in_a_part(self) -> int:
-        """The number of instances that each wrapped stand-in serves: 1 for an ordinary wrapper."""
+        """The number of sub-environments per wrapper copy: 1 for a non-vector wrapper."""
         return self.parts[0].num_envs if self._is_vector else 1
 
     @property
@@ -197,7 +197,7 @@ class Wrapped(VectorWrapper):
             return self._checked_masks(part_masks, self._slot.observed.masks)
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, Any]:
-        """Start new episodes. A part's seed is `seed` + 1 + the number of its first instance."""
+        """Start new episodes. A wrapper copy's seed is `seed` + 1 + its first sub-environment."""
         self._has_ended = False
         obs, info = self.env.reset(seed=seed, options=options)
         self._offer(None, obs, info)
@@ -207,7 +207,7 @@ class Wrapped(VectorWrapper):
             return self._checked_observations(observations, obs), info
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
-        """Step the native environment, and then each wrapped stand-in through the same slot.
+        """Step the native environment, and then pass the same slot through each wrapper copy.
 
         As in any Gymnasium vector environment, the step after an episode's last only resets.
         """
@@ -233,9 +233,9 @@ class Wrapped(VectorWrapper):
         return obs, reward, terminated | ended, slot.truncated, info
 
     def replay(self, episode: Episode, seed: int) -> Replayed:
-        """Pass a recorded episode through the wrappers, which must be one part.
+        """Pass a recorded episode through the wrappers, of which there must be only one copy.
 
-        The wrappers meet what `reset(seed=seed)` and `step` would give them. This is several times
+        The wrappers get what `reset(seed=seed)` and `step` would give them. This is several times
         faster, because nothing is simulated, and their outputs are checked all at once.
         """
         slot = self._slot
@@ -259,7 +259,7 @@ class Wrapped(VectorWrapper):
             return Replayed(obs, checked_masks, self._checked_rewards(rewards))
 
     def _replay_steps(self, obs: Any) -> tuple[list[Any], list[Any], list[Any]]:
-        """Step the only part through all the offered slots, from its first observation `obs`.
+        """Step the only wrapper copy through a recorded episode, from its first observation `obs`.
 
         Returns:
             Its observations and any masks before each action, and its rewards.
@@ -288,7 +288,7 @@ class Wrapped(VectorWrapper):
         return observations, masks, rewards
 
     def _reset_parts(self, seed: int | None) -> list[Any]:
-        """Reset each part, with a seed of its own, and return their observations."""
+        """Reset each wrapper copy with its own seed, and return their observations."""
         observations = []
         for number, part in enumerate(self.parts):
             part_seed = None if seed is None else seed + 1 + number * self.instances_in_a_part
@@ -297,7 +297,7 @@ class Wrapped(VectorWrapper):
         return observations
 
     def _require_ends_in_time(self, have_ended: Array, are_due: Array) -> None:
-        """Refuse an early end, and a missing one where the wrappers hold the time limit."""
+        """Raise `InputError` if a wrapper ends an episode early, or misses its own time limit."""
         if (have_ended & ~are_due).any():
             raise EndedEarly(
                 "it ends an episode early: if it is a time limit, give its length as slots"
@@ -306,23 +306,23 @@ class Wrapped(VectorWrapper):
             raise InputError("it ends some episodes early: all must have the same length")
 
     def _offer(self, actions: Array | None, obs: Array, info: dict[str, Any]) -> None:
-        """Give the stand-ins what the native environment has just returned."""
+        """Store the native environment's latest output, for the stub environments to return."""
         self._slot.replace(actions, Observed(self.env.scenario, obs), info)
 
     def _require_passed_on(self) -> None:
-        """Refuse wrappers that have not passed the latest reset or step on to their stand-ins."""
+        """Raise `InputError` if a wrapper did not call its inner env's `reset` or `step`."""
         if any(stand_in.given != self._slot.number for stand_in in self._stand_ins):
             raise InputError(PASS_ON)
 
     def _checked_observations(self, observations: Any, plain: Array) -> Any:
-        """Join the wrappers' observations into one batch, and note if it is not the `plain` one."""
+        """Batch the wrappers' observations, and record if they differ from the `plain` ones."""
         obs = self._in_space(observations, self.single_observation_space)
         if not self.changes.observations and not np.array_equal(obs, plain):
             self.changes = self.changes._replace(observations=True)
         return obs
 
     def _checked_masks(self, part_masks: Any, plain: Array) -> Array:
-        """Join the wrappers' masks into one batch, and note if it is not the `plain` one."""
+        """Batch the wrappers' action masks, and record if they differ from the `plain` ones."""
         masks = self._joined(part_masks, (len(self.env.actions),), "action mask").astype(bool)
         if not masks.any(axis=1).all():
             raise InputError("its action mask allows no action")
@@ -331,7 +331,7 @@ class Wrapped(VectorWrapper):
         return masks
 
     def _checked_rewards(self, rewards: Any) -> Array:
-        """Join the wrappers' rewards into one batch, and note if it is not the environment's."""
+        """Batch the wrappers' rewards, and record whether they differ from the environment's."""
         reward = self._joined(rewards, (), "reward").astype(np.float64)
         plain = self._slot.reward
         if not self.changes.reward and not np.allclose(reward, plain, rtol=_SAME_REWARD, atol=0):
@@ -352,7 +352,7 @@ class Wrapped(VectorWrapper):
         )
 
     def _joined(self, values: Any, shape: tuple[int, ...], what: str) -> Array:
-        """Return the parts' `values` as one array, with a row of that `shape` for each instance."""
+        """Stack the wrapper copies' outputs, and check that each row is finite and of `shape`."""
         joined = np.array(values)
         wanted = (self.instances_in_a_part, *shape) if self._is_vector else shape
         if joined.shape[1:] != wanted:
@@ -380,12 +380,12 @@ class Wrapped(VectorWrapper):
 
 
 def wrapped_in(env: Any) -> Any:
-    """Return the `Wrapped` among an environment's layers, or None."""
+    """Return the layer that applies a user's wrappers (`Wrapped`) in an environment, or None."""
     return next((layer for layer in layers_of(env) if isinstance(layer, Wrapped)), None)
 
 
 def _wrap(factory: Callable[[Any], Any], stand_in: Any) -> Any:
-    """Return `factory(stand_in)`, and refuse a result that is not that stand-in, wrapped."""
+    """Apply a wrapper factory to a stub environment. Raise `InputError` unless it wraps that."""
     part = factory(stand_in)
     kind = VectorEnv if isinstance(stand_in, VectorEnv) else gym.Env
     if not isinstance(part, kind) or part.unwrapped is not stand_in:
@@ -401,9 +401,9 @@ def _copied(output: Any) -> Any:
 
 
 def _share_generators(parts: list[Any]) -> None:
-    """Give every part the random generators that the first part's wrappers hold as attributes.
+    """Make all copies of a wrapper share the random generators that the first copy holds.
 
-    In a plain loop one generator serves all episodes. Copies of it would give each the same draws.
+    In a sequential loop one generator serves all episodes. Copies would give each the same draws.
     """
     first = chain_of(parts[0])[:-1]
     for part in parts[1:]:

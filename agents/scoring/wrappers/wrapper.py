@@ -63,7 +63,7 @@ class Wrapper(NamedTuple):
         """Return a variant of this wrapper that must end each episode itself, as a time limit."""
 
         def factory(stand_in: Any) -> Any:
-            """Wrap a stand-in, and stop it from ending episodes itself."""
+            """Wrap a stub environment, and leave the truncation of episodes to the wrapper."""
             stand_in.truncates = False
             return self.factory(stand_in)
 
@@ -75,7 +75,7 @@ class Wrapper(NamedTuple):
         return {"wrapper": self.name, "wrapper_source": self.source, "wrapper_code": code}
 
     def require_named(self) -> None:
-        """Refuse a wrapper that a run or a benchmark could not make again."""
+        """Raise `InputError` unless the wrapper was given as "module:factory", to be rebuilt."""
         if self.code is None:
             raise InputError(
                 f"to be stored with a run, the wrapper {self.name} needs a name: give the plain "
@@ -83,12 +83,12 @@ class Wrapper(NamedTuple):
             )
 
     def around(self, env: MarcVectorEnv) -> Wrapped:
-        """Return the native vector environment `env` inside new wrappers of the user's."""
+        """Wrap the native vector environment `env` in new copies of the user's wrapper."""
         return Wrapped(env, self.name, self.factory, self.size)
 
 
 class _Copier:
-    """A factory that puts copies of one environment's wrappers around a stand-in.
+    """A factory that puts copies of one environment's wrappers around a stub environment.
 
     It pickles them. Unlike `copy.deepcopy`, that also copies what a lambda holds, which may be the
     environment.
@@ -127,7 +127,7 @@ class _Copier:
                 return super().reducer_override(value)
 
         class Unpickler(pickle.Unpickler):
-            """Rebuilds the wrappers around the stand-in."""
+            """Rebuilds the wrappers around the stub environment."""
 
             def persistent_load(self, index: int) -> Any:
                 """Return the shared value that `persistent_id` gave this index."""
@@ -145,7 +145,7 @@ class _Copier:
 
 
 def time_limit_of(layer: Any) -> int | None:
-    """Return the slots after which a layer ends an episode, if it is Gymnasium's TimeLimit."""
+    """Return a Gymnasium `TimeLimit` wrapper's maximum episode steps, or None for other layers."""
     if isinstance(layer, gym.wrappers.common.TimeLimit):
         return layer._max_episode_steps
     return None
