@@ -63,7 +63,7 @@ class LearnedAgent(Agent):
         self._policy = self._fitted_policy()
 
     def _cell_as_read(self) -> Scenario:
-        """Return the scenario whose observations the model reads.
+        """Return the variant of the scenario whose observation layout the model expects.
 
         It has placements if the model reads mean SNRs, and otherwise it has none.
         """
@@ -79,7 +79,7 @@ class LearnedAgent(Agent):
     def _fitted_policy(self) -> Any:
         """Return the model's policy, or a copy with its weights that fits this agent's scenario.
 
-        Only a model-informed policy can be refitted. An MLP that does not fit is refused.
+        Only a model-informed policy can be refitted. An MLP that does not fit raises `InputError`.
         """
         policy = self.model.policy
         cell = self._read_as
@@ -182,7 +182,7 @@ class LearnedAgent(Agent):
         return np.concatenate(actions)
 
     def _as_masks(self, action_masks: ArrayLike, batch: int) -> Array:
-        """Return `action_masks` as booleans of shape (batch, actions), or refuse a wrong size."""
+        """Return `action_masks` as booleans of shape (batch, actions), or raise `InputError`."""
         masks = np.asarray(action_masks, np.bool_)
         if masks.size != batch * len(self.scenario.actions):
             raise InputError(
@@ -205,7 +205,7 @@ class LearnedAgent(Agent):
         return self._choose(self._inputs(self._as_read(obs), slot), deterministic, masks)
 
     def _as_read(self, obs: Any) -> Any:
-        """Add or drop the mean SNRs, as the model trained with placements or without."""
+        """Add or drop the observations' mean SNRs, to match the layout that the model expects."""
         layout = self._read_as.layout
         if layout.width > obs.shape[1]:
             obs = np.hstack([obs, np.broadcast_to(self._means, (len(obs), layout.links))])
@@ -225,7 +225,7 @@ class LearnedAgent(Agent):
 
     @fork_safe_torch()
     def _choose(self, inputs: Any, deterministic: bool, masks: Array | None) -> Array:
-        """Return the actions of a policy without memory."""
+        """Return a non-recurrent policy's actions for a batch of network inputs."""
         policy = self._policy
         if isinstance(policy, RecurrentActorCriticPolicy):
             raise InputError("a recurrent policy's action depends on the slots before: use predict")
@@ -313,7 +313,7 @@ def agent_of(model: Any, scenario: Scenario, horizon: int | None = None) -> Lear
 
 
 def _require_mlp_fits(policy: Any, trained_cell: Scenario, cell: Scenario) -> None:
-    """Refuse a cell whose observations or actions differ from those that an MLP trained on."""
+    """Raise `InputError` if an MLP was trained on another observation layout or action set."""
     if trained_cell.layout != cell.layout or trained_cell.actions.items != cell.actions.items:
         raise InputError(
             f"this MLP has {policy.action_space.n} outputs and fits only the users, "

@@ -38,7 +38,7 @@ def algorithm_of(settings: dict[str, Any]) -> Any:
 
 
 def with_defaults(settings: dict[str, Any]) -> dict[str, Any]:
-    """Return resolved settings whose hyperparameters include the constructor's own numbers."""
+    """Return training settings with the SB3 constructor's numeric defaults filled in."""
     defaults = _arguments_of(algorithm_of(settings))
     numbers = {name: value for name, value in defaults.items() if isinstance(value, int | float)}
     return settings | {"hyperparameters": numbers | settings["hyperparameters"]}
@@ -150,7 +150,7 @@ def _arguments_of(kind: type) -> dict[str, Any]:
 
 
 def _require_type_of(default: Any, name: str, value: Any) -> None:
-    """Refuse a value of another type than its argument takes, which might fail only in training."""
+    """Raise `InputError` if a hyperparameter has the wrong type, before training fails on it."""
     if name == "activation_fn" or name.endswith("_class"):
         is_right, wanted = is_name(value), "module:Class, such as torch.nn:ReLU"
     elif name.endswith("_kwargs"):

@@ -1,4 +1,4 @@
-"""SB3 callbacks that give a `Recorder` its points: their base class, and `ScoreCallback`."""
+"""SB3 callbacks that record a learning curve: `CurveCallback` and `ScoreCallback`."""
 
 import copy
 from collections import defaultdict
@@ -40,25 +40,25 @@ class CurveCallback(BaseCallback):
         self._earlier_steps = 0  # of calls of `learn` that the model no longer counts
 
     def _on_training_start(self) -> None:
-        """Add the curve's first point."""
+        """Add the learning curve's first point."""
         self._between_updates()
 
     def _on_rollout_start(self) -> None:
-        """Add a point if one is due. This follows an update, so each policy is evaluated once."""
+        """Add a learning-curve point if due. This follows an update, so no policy is repeated."""
         self._between_updates()
 
     def _on_step(self) -> bool:
-        """Add a point if another callback has called for one, and let training go on."""
+        """Add a learning-curve point if a parent callback triggered this one, and return True."""
         if self.parent is not None:
             self._between_updates(wants_point=True)
         return True
 
     def _on_training_end(self) -> None:
-        """Add a point for the final policy."""
+        """Add a learning-curve point for the final policy."""
         self._between_updates(wants_point=True)
 
     def _between_updates(self, wants_point: bool = False) -> None:
-        """Count the steps, and record what is due with the stopwatch paused."""
+        """Update the step count, and add any learning-curve point with the timer paused."""
         recorder = self.recorder
         counted = self._earlier_steps + self.model.num_timesteps
         self.step = max(counted, self.step, recorder.step)
@@ -70,12 +70,12 @@ class CurveCallback(BaseCallback):
             self._record(is_due)
 
     def _record(self, with_point: bool) -> None:
-        """Add a point for the model if one is due."""
+        """Add a learning-curve point for the model, if `with_point`."""
         if with_point:
             self.recorder.add(self.model, self.step)
 
     def _point_is_due(self) -> bool:
-        """Tell whether the curve needs a point now."""
+        """Tell whether the learning curve needs a point at this step."""
         budget = self._earlier_steps + self.model._total_timesteps
         return point_is_due(self.recorder.step, self.step, budget)
 
@@ -128,7 +128,7 @@ class ScoreCallback(CurveCallback):
         return self.recorder.speed()
 
     def _init_callback(self) -> None:
-        """Refuse a model that cannot act in the scenario, and start the stopwatch."""
+        """Raise `InputError` if the model cannot act in the scenario, and start the timer."""
         Player(self.model, self.scenario, self.recorder.setting.effect)  # made only for its checks
         is_other_model = self.model is not self._last_model
         if is_other_model and self._earlier_steps + self.model.num_timesteps < self.step:
@@ -140,21 +140,21 @@ class ScoreCallback(CurveCallback):
         self.recorder.start_watch()
 
     def _point_is_due(self) -> bool:
-        """Tell whether the curve needs a point now, at the user's spacing if there is one."""
+        """Tell whether the learning curve needs a point now, by `every` if that is set."""
         if self.every is None:
             return super()._point_is_due()
         return self.step // self.every > self.recorder.step // self.every
 
     def _on_step(self) -> bool:
-        """Inside another callback, which does not pass on the end of training, describe the run."""
+        """Log the hyperparameters early under a parent callback, which hides training's end."""
         if self.parent is not None:
             self._describe_run()
         return super()._on_step()
 
     def _on_training_end(self) -> None:
-        """Log a point for the final policy, and describe the run.
+        """Log a learning-curve point for the final policy, and then the hyperparameters.
 
-        That comes last, because TensorBoard keeps a run's first hyperparameters, which may be the
+        They come last, because TensorBoard keeps a run's first hyperparameters, which may be the
         user's own.
         """
         super()._on_training_end()
@@ -175,7 +175,7 @@ class ScoreCallback(CurveCallback):
                 events.flush()
 
     def _log_point(self, scalars: Scalars, step: int) -> None:
-        """Write a point to the model's logs, and leave SB3's own values there for its next dump."""
+        """Write a learning-curve point to the SB3 logger, without flushing SB3's own values."""
         logger = copy.copy(self.logger)
         logger.name_to_value = defaultdict(float)
         logger.name_to_count = defaultdict(int)

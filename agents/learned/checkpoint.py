@@ -1,4 +1,4 @@
-"""Checkpoints: an SB3 model file that also holds all else that training needs to go on exactly."""
+"""Checkpoints: an SB3 model file plus the training state that is needed to resume exactly."""
 
 import io
 import pickle
@@ -50,7 +50,7 @@ class _Unpickler(pickle.Unpickler):
     unnamed: legacy.UnnamedScenarios
 
     def persistent_load(self, name: Any) -> Any:
-        """Return the object that a stored name stands for. Other names are earlier releases'."""
+        """Return the scenario or data for a persistent id. Unknown ids are earlier releases'."""
         if name == "the run's scenario":
             return self.scenario
         if name == "the run's table":

@@ -67,7 +67,7 @@ class Validation:
         return marked(grouped("eval", values) | self._headlines(score, values), score)
 
     def _headlines(self, score: Evaluation, values: dict[str, Any]) -> Scalars:
-        """Return the curves of TensorBoard's first screen, as far as they apply."""
+        """Return the `benchmark/…` scalars: share of the bound, reward, throughput and regret."""
         headlines = {
             HEADLINE: values["share_of_bound"],
             OWN_HEADLINE: values.get("reward"),
@@ -82,14 +82,14 @@ class Validation:
 
 
 def marked(scalars: Scalars, score: Evaluation) -> Scalars:
-    """Return the values of a `score`, under tags that say so if its regret is approximate."""
+    """Rename the scalars' regret tags to their approximate form, if the regret is approximate."""
     if not score.regret_is_approximate:
         return scalars
     return {approximate(tag): value for tag, value in scalars.items()}
 
 
 def approximate(tag: str) -> str:
-    """Return a tag as it reads where decisions are judged by the fitted value function."""
+    """Return a TensorBoard tag's variant for regret computed from the fitted value function."""
     tag = tag.replace("regret", "approximate_regret")
     return tag.replace("optimal_actions", "approximately_optimal_actions")
 
@@ -114,7 +114,7 @@ def _against_baselines(score: float, baselines: BaselineScores) -> dict[str, Any
 
 
 def _logged_metrics(estimates: dict[str, Any]) -> dict[str, Any]:
-    """Return every metric of `metrics_of`, with the ends of the intervals that tables show."""
+    """Return the metrics to log, with `_low` and `_high` for those that show an interval."""
     logged = {name: estimates[name] for name in METRICS}
     for name, metric in METRICS.items():
         if not metric.shows_interval:
@@ -126,7 +126,7 @@ def _logged_metrics(estimates: dict[str, Any]) -> dict[str, Any]:
 
 
 def curve_point(scalars: Scalars) -> dict[str, Any]:
-    """Return what a result stores of `Validation.scalars`: throughput, reward, regret, share."""
+    """Extract a learning-curve point (throughput, reward, regret, share) from logged scalars."""
     throughput = scalars["eval/throughput"]
     point = {"throughput": throughput, "reward": scalars.get("eval/reward", throughput)}
     for key in ("priced_reward", "regret"):

@@ -1,4 +1,4 @@
-"""What a run tells TensorBoard beside its curves: for the tabs Custom Scalars and HParams."""
+"""A run's summaries for TensorBoard's Custom Scalars and HParams tabs, and its final scores."""
 
 import re
 from typing import Any
@@ -58,10 +58,10 @@ def describe_run(setting: Setting, scenario: dict[str, Any], learner: dict[str, 
     columns["wrapper"] = setting.wrapper and setting.wrapper.name
     columns["eval_seed"] = setting.seed
     columns |= {f"scenario/{key}": value for key, value in scenario.items()}
-    cells = {key: _cell(value) for key, value in columns.items() if value is not None}
+    hparams = {key: _hparam_value(value) for key, value in columns.items() if value is not None}
     # The declaration of the columns is left out. TensorBoard would take it from one run alone, and
     # without one it shows every setting and every curve that any run has.
-    _declaration, start, end = summary.hparams(cells, {})
+    _declaration, start, end = summary.hparams(hparams, {})
     return [_custom_scalars(), start, end]
 
 
@@ -91,10 +91,10 @@ def _custom_scalars() -> Any:
     return summary.custom_scalars({"The learner beside the optimum": charts})
 
 
-def _cell(value: Any) -> bool | float | str:
-    """Return a setting as a number, a truth value or a short text.
+def _hparam_value(value: Any) -> bool | float | str:
+    """Convert a setting to a value for TensorBoard's HParams: a number, a bool or a short text.
 
-    A setting that is None gets no cell, since a column of numbers and texts cannot be sorted.
+    A setting that is None is left out, since a column of numbers and texts cannot be sorted.
     """
     if isinstance(value, int | float):
         return value

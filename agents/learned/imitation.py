@@ -69,7 +69,7 @@ def demonstrations(
             any wrappers around it. All rows of a trace are played: see `split_trace`.
         episodes: how many episodes to play.
         slots: their length, by default the scenario's own.
-        seed: picks the channels, which no score uses.
+        seed: the seed of the channels, which no score uses.
 
     Returns:
         The observations, actions, rewards, next observations, ends of episodes and action masks.
@@ -147,7 +147,7 @@ def clone(
 
 
 class _Expert:
-    """A baseline that gives its actions by their numbers in a scenario."""
+    """The baseline to imitate, with its actions mapped to the scenario's action indices."""
 
     def __init__(self, name: str, scenario: Scenario, slots: int) -> None:
         self._agent, form = make_analytic(choice("baseline", name, ANALYTIC), scenario, slots)
@@ -166,7 +166,7 @@ class _Expert:
 
 
 def _record(expert: _Expert, env: VecEnv, steps: int) -> Demonstrations:
-    """Play an expert in a `training_env`. Each array of the result is (steps, envs, ...)."""
+    """Roll out the expert in a training environment, and return (steps, envs, ...) transitions."""
     wrapped = wrapped_in(env)
     clock: Any = unwrap_vec_wrapper(env, Clock)
     obs: Any = env.reset()
@@ -193,7 +193,7 @@ def _by_episode(values: Array) -> Array:
 
 
 def _returns(shown: Demonstrations, discount: float) -> Array:
-    """Return the discounted sum of the rewards from each step on, less its mean, (steps, envs)."""
+    """Return each step's discounted return of the mean-centred rewards, (steps, envs)."""
     rewards = shown.rewards - shown.rewards.mean()
     returns = np.zeros_like(rewards)
     following = np.zeros_like(rewards[0])
@@ -204,7 +204,7 @@ def _returns(shown: Demonstrations, discount: float) -> Array:
 
 
 def _check_size(scenario: Scenario, samples: int) -> None:
-    """Refuse more demonstrations than would fit in memory."""
+    """Raise `LimitError` if this many demonstration samples would not fit in memory."""
     values = 2 * scenario.layout.width + len(scenario.actions) // 4 + 4  # a mask takes a byte
     if samples * values > MAX_ROLLOUT_VALUES:
         raise LimitError(

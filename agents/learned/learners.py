@@ -1,4 +1,4 @@
-"""The two kinds of learner that a run trains: a recipe's SB3 model, and a user's function.
+"""The two kinds of learner that a run trains: an SB3 algorithm, and a user's function.
 
 Each has `learn(run)`, and can store what that returned.
 """
@@ -39,13 +39,13 @@ _LONG_SETUP = 5.0  # seconds before a learner's first point, from which a note m
 
 
 class Trained(NamedTuple):
-    """What a learner leaves.
+    """The outcome of training: the agent, its model file, and notes for the results.
 
     Attributes:
         agent: the agent to score.
         model: the contents of `model.zip`, if there is an SB3 model.
         notes: what results must say about it.
-        has_speed: whether its curve tells when it learned.
+        has_speed: whether its learning curve has enough points to give a learning speed.
         had_own_reward: whether a wrapper is known to have changed the reward in its training.
         imitation: the baseline that it cloned, if any, with the samples and seconds.
     """
@@ -61,7 +61,7 @@ class Trained(NamedTuple):
 def check_recipe(
     settings: dict[str, Any], setting: Setting, start: ModelFile | None = None
 ) -> None:
-    """Build a model and try it, so that wrong settings raise `InputError` before a run starts.
+    """Build and test a model, so that wrong settings raise `InputError` before a run starts.
 
     `setting` has the scenario to train on, the episodes' length and the wrapper.
     """
@@ -77,7 +77,7 @@ def _new_model(settings: dict[str, Any], setting: Setting, start: ModelFile | No
     model: Any = build_model(setting.scenario, settings, setting.slots, setting.preview)
     if start is not None:
         earlier = rebuild_model(start)
-        agent_of(earlier, setting.scenario)  # refuses an MLP whose outputs are other actions here
+        agent_of(earlier, setting.scenario)  # raises if an MLP has another action set
         take_weights(model, earlier)
         if "imitation" in start.marc:
             model.marc["imitation"] = start.marc["imitation"]
@@ -85,7 +85,7 @@ def _new_model(settings: dict[str, Any], setting: Setting, start: ModelFile | No
 
 
 class RecipeLearner:
-    """An SB3 algorithm that a run's settings name, from the run's checkpoint if it has one.
+    """Trains the SB3 algorithm of a run's settings, resuming from the run's checkpoint if any.
 
     Args:
         folder: the run's folder.
@@ -171,7 +171,7 @@ class UsersLearner:
         rewind_events(folder, {})
 
     def learn(self, run: Run) -> Trained:
-        """Call the function, end the curve with the agent that it returns, and store that."""
+        """Call the user's function, end the learning curve with its agent, and save any model."""
         recorder = run.recorder
         set_random_seed(run.seed)  # a learner that forgets to seed is then repeatable too
         recorder.start_watch()
@@ -197,7 +197,7 @@ class UsersLearner:
         return Trained(agent, model, notes, has_speed)
 
     def _end_curve(self, run: Run, agent: Any) -> None:
-        """Give the returned agent the curve's last point. By default it has had all steps."""
+        """Add the trained agent as the learning curve's last point, by default at the budget."""
         recorder = run.recorder
         counted = getattr(agent, "num_timesteps", None)
         step = max(run.steps if counted is None else counted, recorder.step)
@@ -207,7 +207,7 @@ class UsersLearner:
             recorder.end_with(agent, step)
 
     def _notes(self, run: Run) -> list[str]:
-        """Return notes on what the learner was offered and did not take, and on its set-up."""
+        """Return notes if the learner ignored the wrapper or hyperparameters, or set up slowly."""
         notes = []
         if run.recorder.setting.wrapper is not None and not run.envs_made:
             notes.append(

@@ -44,7 +44,7 @@ def check_learner(scenario: Scenario, settings: dict[str, Any]) -> None:
 
 
 def _check_batch_memory(scenario: Scenario, recipe: Recipe, batch: int) -> None:
-    """Refuse a forward pass on `batch` observations whose logits or outcomes would not fit."""
+    """Raise `LimitError` if a batch's logits or action outcomes would not fit in memory."""
     actions = len(scenario.actions)
     if batch * actions > MAX_BATCH_ACTIONS:
         raise LimitError(
@@ -55,14 +55,14 @@ def _check_batch_memory(scenario: Scenario, recipe: Recipe, batch: int) -> None:
     reads_outcomes = str(recipe.policy).endswith(":PricePolicy")
     if reads_outcomes and batch * table_size(scenario) > MAX_BATCH_TABLE:
         raise LimitError(
-            f"a table of {table_size(scenario):,} changes a slot, in batches of {batch:,}, is "
+            f"action outcomes of {table_size(scenario):,} values, in batches of {batch:,}, are "
             f"above the limit of {MAX_BATCH_TABLE:,}: lower envs and batch_size, or train on a "
             "smaller cell and evaluate on this one"
         )
 
 
 def _check_buffer_memory(scenario: Scenario, recipe: Recipe, stored_steps: int) -> None:
-    """Refuse a rollout or replay buffer of `stored_steps` that would not fit in memory."""
+    """Raise `LimitError` if a rollout or replay buffer of `stored_steps` would not fit memory."""
     width = 2 * scenario.layout.width + 8  # two observations, and the reward, action and so on
     if recipe.algorithm.endswith(":MaskablePPO"):
         width += len(scenario.actions)
@@ -74,7 +74,7 @@ def _check_buffer_memory(scenario: Scenario, recipe: Recipe, stored_steps: int) 
 
 
 def under_wrapper(settings: TrainSettings, effect: Effect | None) -> TrainSettings:
-    """Return the settings to train with under a wrapper, or refuse a learner that it defeats."""
+    """Adapt training settings to a wrapper, or raise `InputError` if the learner cannot use it."""
     if effect is None or settings.learner is not None:
         return settings
     changes = effect.changes

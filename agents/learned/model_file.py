@@ -42,12 +42,12 @@ class ModelFile:
 
     @classmethod
     def read(cls, path: Path) -> "ModelFile":
-        """Read the model file at `path`, and refuse it if it is damaged or not one of ours."""
+        """Read a model file, or raise `InputError` if it is damaged or not written by `train`."""
         return cls.parse(read_bytes(path, "model"), str(path))
 
     @classmethod
     def parse(cls, content: bytes, name: str) -> "ModelFile":
-        """Parse a model file's bytes, and refuse them if damaged or not written by `train`."""
+        """Parse a model file's bytes, or raise `InputError` if damaged or not from `train`."""
         try:
             _check_archive(content)
             data = json.loads(read_entry(content, "data", name))
@@ -76,7 +76,7 @@ def cause(error: Exception) -> str:
 
 
 def _check_archive(content: bytes) -> None:
-    """Refuse a zip archive that unpacks too large, or has a corrupt header or checksum."""
+    """Raise an error if a zip archive unpacks too large, or has a corrupt header or checksum."""
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         if sum(entry.file_size for entry in archive.infolist()) > _MAX_ARCHIVE_BYTES:
             raise LimitError(f"it unpacks to more than the limit of {_MAX_ARCHIVE_BYTES >> 30} GiB")

@@ -51,7 +51,7 @@ _ADAM_ARGUMENTS: dict[type, Any] = {PPO: {"eps": 1e-5}, MaskablePPO: {"eps": 1e-
 
 @contextlib.contextmanager
 def one_thread() -> Iterator[None]:
-    """Wait until no other thread trains, and then compute on one core.
+    """Lock the global random generators, and limit torch and BLAS to one thread, for a block.
 
     Networks this small run fastest so, and give the same result on any core count.
     """
@@ -213,7 +213,7 @@ def typical_observations(scenario: Scenario) -> Array:
 
 
 def take_weights(model: Any, start: Any) -> None:
-    """Copy the weights of the model `start` into `model`, or refuse if their networks differ.
+    """Copy the weights of the model `start` into `model`. Raise `InputError` if they do not fit.
 
     A model-informed policy keeps the input scale that it calibrated on its own scenario.
     """
@@ -277,7 +277,7 @@ def _check_code(file: ModelFile) -> None:
     if changed:
         warnings.warn(
             f"the code of {', '.join(changed)} has changed since {file.name} was trained, so it "
-            "may act otherwise",
+            "may act differently",
             InputWarning,
             stacklevel=2,
         )
@@ -323,7 +323,7 @@ def open_model(path: Path, **keywords: Any) -> Any:
 
 
 def _require_intact(model: BaseAlgorithm, name: str) -> None:
-    """Refuse a loaded model as damaged if some weight is NaN or infinite.
+    """Raise `InputError` if a loaded model has a weight that is NaN or infinite.
 
     A run that diverges stops before it saves, so only damage explains such a weight.
     """

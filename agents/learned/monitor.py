@@ -48,7 +48,7 @@ class Monitor(CurveCallback):
         self._env: Any = self.training_env.unwrapped
 
     def _on_step(self) -> bool:
-        """Add the last step's infos to the tally of the `rollout/` curves."""
+        """Add the last step's infos to the running sums for TensorBoard's `rollout/` curves."""
         info = getattr(self._env, "last_info", None)
         if isinstance(info, dict) and "forwarded" in info:
             history = self.recorder.history
@@ -57,11 +57,11 @@ class Monitor(CurveCallback):
         return super()._on_step()
 
     def _point_is_due(self) -> bool:
-        """Tell whether the curve needs a point now, in a run of the whole budget."""
+        """Tell whether the learning curve needs a point now, given the run's budget of steps."""
         return point_is_due(self.recorder.step, self.step, self._steps)
 
     def _record(self, with_point: bool) -> None:
-        """Report progress, and validate and log where each is due."""
+        """Report progress, add any learning-curve point, and log the training metrics if due."""
         self._report("Training", min(self.step, self._steps), self._steps)
         if with_point:
             self.recorder.add(self._agent(), self.step)
@@ -70,11 +70,11 @@ class Monitor(CurveCallback):
             self._log_training()
 
     def _agent(self) -> Any:
-        """Return what plays the validation episodes."""
+        """Return the agent to evaluate on the validation episodes."""
         return self.model
 
     def _log_is_due(self) -> bool:
-        """Tell whether training has passed one of the marks of the `rollout/` curves."""
+        """Tell whether the `rollout/` metrics are due, as they are at each 1% of the steps."""
         marks_before = _LOG_POINTS * self.recorder.history.logged_at // self._steps
         return _LOG_POINTS * self.step // self._steps > marks_before
 
@@ -106,7 +106,7 @@ class RecipeMonitor(Monitor):
         self._saved_at = time.perf_counter()
 
     def _record(self, with_point: bool) -> None:
-        """Log what is due, and then save a checkpoint if that is due."""
+        """Check the wrapper, log the curves, and save a checkpoint if enough time has passed."""
         follow_wrapper(self.model, self._settings)
         super()._record(with_point)
         # A checkpoint waits for any point that is being evaluated, so the interval then doubles.
@@ -121,7 +121,7 @@ class RecipeMonitor(Monitor):
         return agent_of(self.model, setting.scenario, setting.slots)
 
     def save_checkpoint(self) -> None:
-        """Wait for the curve's points, and save the model with all its training state."""
+        """Wait for pending evaluations, and save the model with all its training state."""
         require_finite(self.model)
         self.recorder.queue.wait()
         save_checkpoint(self._folder, self.model, self.recorder.history)

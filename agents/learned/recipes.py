@@ -1,4 +1,4 @@
-"""The learners on offer. A recipe is data: an SB3 algorithm, a policy, and their arguments."""
+"""The built-in learners. Each is a recipe: an SB3 algorithm, a policy, and their arguments."""
 
 from collections.abc import Collection
 from dataclasses import dataclass, field
@@ -32,7 +32,7 @@ class Recipe:
 
     @property
     def is_informed(self) -> bool:
-        """Whether the policy works the reward out from the observation, and can learn no other."""
+        """Whether the policy is model-informed: it computes the reward, so can learn no other."""
         return self.policy is not None
 
 
@@ -154,7 +154,7 @@ def algo_name(algo: str) -> str:
 
 
 def recipe_for(algo: str, hyperparameters: Collection[str]) -> Recipe:
-    """Return the recipe of a learner that has these hyperparameters set.
+    """Return an algorithm's default configuration, or the variant that a hyperparameter selects.
 
     An algorithm that is named as "module:Class" keeps the defaults of its class.
     """
@@ -176,5 +176,5 @@ def recipe_for(algo: str, hyperparameters: Collection[str]) -> Recipe:
 
 
 def recipe_of(settings: dict[str, Any]) -> Recipe:
-    """Return the recipe of resolved training settings."""
+    """Return the `Recipe` (algorithm, policy and defaults) that training settings select."""
     return recipe_for(settings["algo"], settings["hyperparameters"])

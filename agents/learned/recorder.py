@@ -34,7 +34,7 @@ class History:
 
 
 class Recorder:
-    """A learning curve on validation channels, and a stopwatch that counts only training.
+    """A learning curve on validation channels, and a timer that counts only training.
 
     Args:
         setting: the setting whose validation channels the points are evaluated on.
@@ -61,14 +61,14 @@ class Recorder:
         self.history = history or History()
         self.setup_seconds = 0.0
         self._log = log
-        with self._leaving_the_generators():
+        with self._preserving_rng_state():
             self._validation = Validation(setting, baselines)
         self.queue = WorkQueue(spare_cores)
         self.start_watch()
 
     @property
     def points(self) -> list[dict[str, Any]]:
-        """The curve's points. One that a spare core is evaluating has only steps and seconds."""
+        """The learning curve's points. One that is being evaluated has only steps and seconds."""
         return self.history.curve
 
     @property
@@ -77,12 +77,12 @@ class Recorder:
         return self.points[-1]["steps"] if self.points else 0
 
     def start_watch(self) -> None:
-        """Count the time from now on as training."""
+        """Start the training timer."""
         self._running_since = perf_counter()
 
     @contextlib.contextmanager
     def paused(self) -> Iterator[None]:
-        """Stop the watch for a block, in which points may be added."""
+        """Pause the training timer for a block, in which learning-curve points may be added."""
         self.history.seconds += perf_counter() - self._running_since
         try:
             yield
@@ -90,7 +90,7 @@ class Recorder:
             self.start_watch()
 
     def add(self, agent: Any, step: int) -> None:
-        """Add a point for an agent as it is now, and evaluate it here or on a spare core."""
+        """Add a learning-curve point by evaluating the agent, in this process or a forked one."""
         if step == 0 and not self.points:
             self.setup_seconds, self.history.seconds = self.history.seconds, 0.0
         point = {"steps": step, "seconds": self.history.seconds}
@@ -104,7 +104,7 @@ class Recorder:
             raise
 
     def end_with(self, agent: Any, step: int) -> None:
-        """Make the curve end with a point for `agent`, unless it does already.
+        """Make the learning curve end with a point for `agent`, unless it does already.
 
         A learner may return another agent than the one that it last reported.
         """
@@ -125,14 +125,14 @@ class Recorder:
 
     def _validate(self, agent: Any) -> Scalars:
         """Evaluate an agent on the validation channels."""
-        with self._leaving_the_generators():
+        with self._preserving_rng_state():
             return self._validation.scalars(agent)
 
     def _fill_in(self, point: dict[str, Any], scalars: Scalars) -> None:
-        """Complete a point with the results of its validation, and log them."""
+        """Fill in a learning-curve point with its validation results, and log them."""
         point |= curve_point(scalars)
         self._log(scalars, point["steps"])
 
-    def _leaving_the_generators(self) -> contextlib.AbstractContextManager[Any]:
+    def _preserving_rng_state(self) -> contextlib.AbstractContextManager[Any]:
         """Return a context that undoes a wrapper's draws from the global generators SB3 uses."""
         return contextlib.nullcontext() if self.setting.wrapper is None else global_draws_undone()

@@ -1,4 +1,4 @@
-"""`Run`, which is all that a learner is given. Every learner is a function of one."""
+"""`Run`, the one argument of every learner's function `learn(run)`."""
 
 from pathlib import Path
 from typing import Any

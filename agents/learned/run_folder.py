@@ -65,7 +65,7 @@ class RunFolder:
         return cls(location.parent if location.is_file() else location)
 
     def require_vacant(self) -> None:
-        """Refuse a folder that holds anything, and suggest --resume if it is an unfinished run."""
+        """Raise `InputError` if the folder is not empty. For an unfinished run, hint --resume."""
         unfinished = self.config_file.exists() and not self.result.exists()
         require_vacant(self.path, ", or carry on with --resume" if unfinished else "")
 
@@ -91,7 +91,7 @@ class RunFolder:
         self.tidy()
 
     def tidy(self) -> None:
-        """Give the copies that `create` staged their names, and delete half-written files.
+        """Rename the files that `create` staged to their final names, and delete partial files.
 
         The caller must hold the folder's lock.
         """
@@ -102,7 +102,7 @@ class RunFolder:
             leftover.unlink(missing_ok=True)
 
     def restart(self, scenario: Scenario, config: dict[str, Any]) -> None:
-        """Make this a new run, as `create` does. Files that a user's learner wrote stay."""
+        """Reset the folder to a new run, keeping any files that a user's learner wrote."""
         for file in (self.result, self.model, self.config_file, *self.tables.values()):
             file.unlink(missing_ok=True)
         self.path.mkdir(parents=True, exist_ok=True)
@@ -130,7 +130,7 @@ class RunFolder:
         training: dict[str, Any] | None = None,
         scoring: dict[str, Any] | None = None,
     ) -> None:
-        """Refuse to go on with a scenario or settings that differ from those the run started with.
+        """Raise `InputError` if the scenario or settings differ from those the run started with.
 
         `training` and `scoring` hold the fields of `TrainSettings` and `Protocol` to compare.
         """
@@ -191,7 +191,7 @@ def model_file(path: str | os.PathLike[str]) -> Path:
     for file in (run.path, run.model, run.checkpoint):
         if file.is_file():
             return file
-    learner = run.config()["training"].get("learner")  # which refuses a folder that is no run
+    learner = run.config()["training"].get("learner")  # raises if the folder is not a run's
     if learner and run.result.exists():
         raise InputError(
             f"{run.path} has no model.zip, as {learner} returned no SB3 model. Its scores are in "

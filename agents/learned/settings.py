@@ -134,7 +134,7 @@ class TrainSettings:
         return self._of_recipe() | self._of_imitation()
 
     def _of_recipe(self) -> dict[str, Any]:
-        """Return the settings of an SB3 algorithm, with its recipe's defaults."""
+        """Return the checked settings of an SB3 algorithm, with its defaults filled in."""
         algo = algo_name(self.algo)
         overrides = {name: _checked(name, value) for name, value in self.hyperparameters.items()}
         recipe = recipe_for(algo, overrides)
@@ -180,7 +180,7 @@ class TrainSettings:
         }
 
     def _of_own_learner(self) -> dict[str, Any]:
-        """Return the settings of a user's learner, or refuse those that it would ignore."""
+        """Return a user's learner's settings. Raise `InputError` for one that it would ignore."""
         for name in ("algo", "envs", "clock", "shaping", "imitate", "expert_samples"):
             if getattr(self, name) != getattr(TrainSettings, name):
                 raise InputError(
@@ -235,7 +235,7 @@ class TrainSettings:
 def _fitting_copies(hyperparameters: dict[str, Any], envs: int, requested: bool) -> int:
     """Return the greatest divisor of `copies` that also divides `envs` and the batch size.
 
-    If the user `requested` that number of copies, it is refused rather than lowered.
+    If the user `requested` that number of copies, raise `InputError` rather than lower it.
     """
     copies = hyperparameters["copies"]
     fitting = math.gcd(copies, envs, hyperparameters["batch_size"])
@@ -245,7 +245,7 @@ def _fitting_copies(hyperparameters: dict[str, Any], envs: int, requested: bool)
 
 
 def _checked(name: str, value: Any) -> Any:
-    """Return a hyperparameter's value, or refuse one of the wrong type or out of range.
+    """Return a hyperparameter's value, or raise `InputError` if its type or range is wrong.
 
     Whether the learner has that hyperparameter is checked when its model is built.
     """

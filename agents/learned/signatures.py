@@ -32,7 +32,7 @@ def check_own_learner(name: str, function: Callable[..., Any], hyperparameters: 
 
 
 def takes(function: Callable[..., Any], count: int) -> bool:
-    """Tell whether a function can be called with so many positional arguments."""
+    """Tell whether a function can be called with `count` positional arguments."""
     try:
         inspect.signature(function).bind(*range(count))
     except (TypeError, ValueError):

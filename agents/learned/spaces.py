@@ -31,7 +31,7 @@ def space_from(data: Any) -> Any:
 
 
 def normalisation_as_data(vec_normalize: Any) -> dict[str, Any]:
-    """Return what a `VecNormalize` needs to normalise an observation."""
+    """Return a `VecNormalize`'s observation mean, deviation and clip limit as JSON data."""
     parts = vec_normalize.obs_rms
     if not isinstance(parts, dict):
         parts = {_ONLY_PART: parts}
@@ -45,7 +45,7 @@ def normalisation_as_data(vec_normalize: Any) -> dict[str, Any]:
 
 
 def normalised(obs: Any, stored: dict[str, Any], key: str = _ONLY_PART) -> Any:
-    """Normalise a batch of observations with what `normalisation_as_data` has `stored`."""
+    """Normalise a batch of observations with `stored` `VecNormalize` statistics."""
     if isinstance(obs, dict):
         return {key: normalised(part, stored, key) for key, part in obs.items()}
     if key not in stored["mean"]:

@@ -103,7 +103,7 @@ def train(
         config["from"] = {"run": os.fspath(start or ""), "steps": start_model.steps}
         config["from"]["note"] = _note_on_start(start_model, config)
     with one_thread():
-        # Whatever can refuse the settings does so before the folder is made.
+        # All settings are checked before the folder is made.
         function = _users_function(settings.learner, config)
         if function is None:
             check_recipe(config["training"], trained, start_model)
@@ -165,7 +165,7 @@ def resume(
 def _settings(
     scenario: Scenario, protocol: Protocol, baselines: BaselineScores | None
 ) -> tuple[Setting, Setting]:
-    """Return the setting to train in and the one to score in. Only a table's rows differ."""
+    """Return the training and scoring settings, which differ only in trace or placement rows."""
     trained, held_out = split_trace(scenario)
     rows = None if baselines is None else baselines.rows
     scored = protocol.setting(held_out.pinned(), rows=rows)
@@ -185,7 +185,7 @@ def _users_function(learner: Any, config: dict[str, Any]) -> Callable[..., Any] 
 def _fitted_to_wrapper(
     settings: TrainSettings, setting: Setting, baselines: BaselineScores
 ) -> TrainSettings:
-    """Fit the settings to all that a wrapper has changed in its preview and for the baselines."""
+    """Adapt training settings to what a wrapper changed in its trial run and for the baselines."""
     effect = setting.effect
     if effect is None:
         return settings
@@ -206,7 +206,7 @@ def _note_on_start(start_model: ModelFile, config: dict[str, Any]) -> str:
     if wrapper != config["protocol"].get("wrapper"):
         note += f", under the wrapper {wrapper}" if wrapper else ", under no wrapper"
     if table_of(start_model.marc["scenario"]) and table_of(config["scenario"]):
-        note += ". If that run had another table, it may have trained on the rows scored here"
+        note += ". If that run had other data, it may have trained on the rows scored here"
     return f"{note}."
 
 

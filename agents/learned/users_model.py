@@ -23,7 +23,7 @@ from marc_env import InputError, Scenario
 def stored_bytes(
     model: Any, trained: Scenario, setting: Setting
 ) -> tuple[bytes | None, str | None]:
-    """Return the contents of a model's `model.zip`, and a note if `load` cannot open that.
+    """Serialise a user's SB3 model as `model.zip`, with a note if `agents.load` cannot open it.
 
     The file is opened again at once, and must play as the model does.
 
@@ -49,7 +49,7 @@ def stored_bytes(
 
 
 def _as_sb3_stores_it(model: Any, reason: str) -> tuple[bytes | None, str]:
-    """Return SB3's own file of a model that `load` cannot open, if it has one, and a note."""
+    """Serialise a model in plain SB3 form, if possible, with a note on why `load` fails on it."""
     try:
         content = model_bytes(model)
     except Exception as error:  # pickle raises many kinds
@@ -58,7 +58,7 @@ def _as_sb3_stores_it(model: Any, reason: str) -> tuple[bytes | None, str]:
 
 
 def _description(model: Any, trained: Scenario, setting: Setting) -> dict[str, Any]:
-    """Return a model's `marc`: the settings of a built-in learner that would have its network."""
+    """Return the metadata (`marc`) from which a user's SB3 model can be rebuilt without pickle."""
     arguments = inspect.signature(type(model)).parameters
     numbers = {name: getattr(model, name, None) for name in HYPERPARAMETERS if name in arguments}
     hyperparameters = {

@@ -43,7 +43,7 @@ class UnnamedScenarios:
         self._were_met = False
 
     def next(self) -> Scenario:
-        """Return a copy of the run's scenario, to stand for the next unnamed one in the pickle."""
+        """Return a copy of the run's scenario, as a placeholder for the pickle's next scenario."""
         self._were_met = True
         twin = object.__new__(Scenario)
         vars(twin).update(vars(self._own))  # unlike `copy`, this keeps the digest of a long table

@@ -15,7 +15,7 @@ def _is_before(release: str, versions: dict[str, str]) -> bool:
 
 
 def corrections(versions: dict[str, str], settings: dict[str, Any]) -> list[str]:
-    """Return a note if a result that these versions made or began is one that was since corrected.
+    """Return a note if a stored result may be affected by a bug that a later release fixed.
 
     Args:
         versions: as a record has them.
@@ -36,7 +36,7 @@ def corrections(versions: dict[str, str], settings: dict[str, Any]) -> list[str]
 
 
 def _corrected_in_0_4(settings: dict[str, Any]) -> list[str]:
-    """Return the faults of release 0.3 and earlier ones that may affect these settings."""
+    """Return the bugs of release 0.3 and earlier that may affect these settings."""
     cell = settings["scenario"]
     faults = []
     if _may_have_had_ties(settings):
@@ -59,7 +59,7 @@ def _corrected_in_0_4(settings: dict[str, Any]) -> list[str]:
 
 
 def _corrected_in_0_5(settings: dict[str, Any]) -> list[str]:
-    """Return the faults of release 0.4 and earlier ones that may affect these settings."""
+    """Return the bugs of release 0.4 and earlier that may affect these settings."""
     faults = []
     if _may_be_nearly_deterministic(settings["scenario"]):
         faults.append("on nearly deterministic channels, its optimum and regrets could be wrong")
@@ -72,7 +72,7 @@ def _corrected_in_0_5(settings: dict[str, Any]) -> list[str]:
 
 
 def _may_be_nearly_deterministic(cell: dict[str, Any]) -> bool:
-    """Tell whether a scenario's value function may have a period, which the solvers missed.
+    """Tell whether a scenario's value function may be periodic, which older solvers missed.
 
     The limits on the relay's advantage come from 90 Rayleigh cells that both releases solved. At
     5 dB their regrets differed by under 0.03%, and at 9 dB by 0.1%. No id's result has changed.
@@ -92,19 +92,19 @@ def _may_be_nearly_deterministic(cell: dict[str, Any]) -> bool:
 
 
 def has_curve_on_held_out_rows(config: dict[str, Any]) -> bool:
-    """Tell whether a run is from before release 0.5, whose curves use the rows to train on."""
+    """Tell whether a run predates release 0.5, so that its learning curve uses held-out rows."""
     return _is_before("0.5", config.get("versions") or {})
 
 
 def comparable_protocol(config: dict[str, Any]) -> dict[str, Any]:
-    """Return a run's protocol, less a digest of its wrapper's code that has an old form."""
+    """Return a run's protocol, without its wrapper's code digest if that predates release 0.4."""
     if not _is_before("0.4", config.get("versions") or {}):
         return config["protocol"]
     return {key: value for key, value in config["protocol"].items() if key != "wrapper_code"}
 
 
 def _had_no_optimum(cell: dict[str, Any]) -> bool:
-    """Tell whether a scenario is of the kind that is now solved on a coarse grid."""
+    """Tell whether release 0.3 knew no optimum for a scenario that is now solved on a grid."""
     if cell.get("rates") or cell.get("arrival_rate") or cell["trace"]:
         return False
     if any(cell["correlation"]) or min(cell["csi_accuracy"]) < 1:
@@ -114,7 +114,7 @@ def _had_no_optimum(cell: dict[str, Any]) -> bool:
 
 
 def _may_have_had_ties(settings: dict[str, Any]) -> bool:
-    """Tell whether an analytic scheduler's score could depend on the order of users or relays."""
+    """Tell whether a baseline's score could depend on the order of users or relays."""
     cell = settings["scenario"]
     if (settings.get("agent") or {}).get("analytic") in ("ba", "mml"):
         return True
@@ -126,7 +126,7 @@ def _may_have_had_ties(settings: dict[str, Any]) -> bool:
 
 
 def evaluation(stored: dict[str, Any], record: dict[str, Any], cell: Scenario) -> dict[str, Any]:
-    """An evaluation in a job's `record`. Release 0.3's margin of clustered outages is withheld."""
+    """Return a stored evaluation, without release 0.3's too narrow interval of the outage."""
     margins = stored.get("margins") or {}
     if "outage" in margins and not cell.independent and _is_before("0.4", record["versions"]):
         return stored | {"margins": margins | {"outage": None}}

@@ -26,7 +26,7 @@ _SOURCES = {
 
 
 class Upgraded(NamedTuple):
-    """Stored settings in today's form, with a note on any code that was taken on trust."""
+    """Stored settings in today's form, with a note on any code that was only partly checked."""
 
     settings: dict[str, Any]
     notes: list[str]
@@ -136,7 +136,7 @@ def _with_code(stored: dict[str, Any], now: dict[str, Any], function: Any) -> di
 
 
 def _is_fixed_by_its_file(function: Callable[..., Any]) -> bool:
-    """Tell whether an unchanged file shows a function to be unchanged, as it cannot a closure."""
+    """Tell whether a function is fully determined by its source file, which a closure is not."""
     if isinstance(function, functools.partial):
         arguments = repr((function.args, function.keywords))  # which `source` covers, if whole
         whole = "..." not in arguments and " at 0x" not in arguments

@@ -58,7 +58,7 @@ _LOST = {"MarcEnv", "MarcVectorEnv", "ScoreCallback", "Scorecard"}
 
 
 class OldWalk(Walk):
-    """The walk of release 0.3. It imports the user's modules, and so runs them.
+    """Computes a value's fingerprint as release 0.3 did. It imports, and so runs, user's modules.
 
     Attributes:
         lost: the classes that it met whose objects no longer give their old digest.
@@ -69,7 +69,7 @@ class OldWalk(Walk):
         self.lost: set[str] = set()
 
     def fingerprint(self, value: Any) -> Fingerprint:
-        """Return the fingerprint of a value. A walk serves for one."""
+        """Return the fingerprint of a value. Use a new `OldWalk` for each value."""
         digest = self.digest_or_random(value)
         files = self.files()
         return Fingerprint(short_hash(digest, files), files)

@@ -9,7 +9,7 @@ from marc_env.theory.optimum.programme import Programme, planning_method
 
 
 class _OldPlanner(Planner):
-    """Today's planner, made from the old arguments. A policy replaces one that has no optimum."""
+    """A `Planner` with release 0.4's constructor. A policy replaces one that has no optimum."""
 
     def __init__(
         self, scenario: Scenario, horizon: int | None, programme: Programme, seed: int = 0
@@ -30,7 +30,7 @@ class PacketPlanner(_OldPlanner):
     """The planner for one fixed rate."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Restore a pickle, with the probabilities that it sampled: their seed was not kept."""
+        """Restore a pickled planner with its sampled probabilities, whose seed was not kept."""
         vars(self).update(state)
         if "_bellman" in state and state["_horizon"] > 1:  # else no values are computed again
             self.optimum = PacketOptimum(self.scenario, state["_horizon"], state["_programme"])

@@ -44,7 +44,7 @@ def hyperparameters(data: dict[str, Any], names: Collection[str]) -> dict[str, A
 
 
 def evaluation(stored: dict[str, Any], record: dict[str, Any], scored: Scenario) -> dict[str, Any]:
-    """Return an evaluation in a job's `record` in today's form, with the delays that it determines.
+    """Upgrade a job's stored evaluation to today's form, deriving the delay metrics it lacks.
 
     `scored` is the scenario that it was made on.
     """
@@ -63,12 +63,12 @@ def evaluation(stored: dict[str, Any], record: dict[str, Any], scored: Scenario)
 
 
 def _meaning_of_delay(deadline: int | None) -> str:
-    """Return the name of the metric that a stored "delay" is."""
+    """Return today's name of an old record's "delay" metric: relay delay, or mean delay."""
     return "relay_delay" if deadline is None else "mean_delay"
 
 
 def _delays_of_scorecard(card: dict[str, Any]) -> dict[str, Any]:
-    """Return the delays that a scorecard with only "delay" determines, by their keys.
+    """Derive today's delay metrics from an old scorecard that has only "delay".
 
     Without a deadline, Little's law gives the mean delay too, but not its interval.
     """

@@ -21,7 +21,7 @@ _DIGESTS = ("channel_source", "channel_code")
 def describe(scenario: Scenario) -> dict[str, Any]:
     """Return a scenario's keywords as JSON data, for a run or a benchmark to store.
 
-    Unlike `outline`, this refuses a channel object, from which no scenario could be made again.
+    Unlike `outline`, this raises `InputError` for a channel object, which could not be rebuilt.
     """
     if not isinstance(scenario.channel, str | None):
         raise InputError("to be stored with a run, give the channel as 'module:factory'")
@@ -59,7 +59,7 @@ def _restored_gains(recorded: Iterable[float | None]) -> list[float]:
 
 
 def table_of(description: dict[str, Any]) -> str | None:
-    """Return "trace" or "placements" if a description has only that data's digest, or else None."""
+    """Return which data file a stored scenario needs: "trace", "placements" or None."""
     if description.get("trace") is not None:
         return "trace"
     if description.get("placements") not in (None, "random"):
@@ -91,8 +91,8 @@ def rules_from(description: dict[str, Any]) -> Scenario:
         links = int(digest_fields[1])
     gains = [0.0] * whole("links", links, 1, 10**5)
     placements = [gains] if description.get("placements") else None
-    stand_ins = {"gains_db": gains, "placements": placements, "trace": None, "channel": None}
-    return from_description(description, **stand_ins)
+    placeholders = {"gains_db": gains, "placements": placements, "trace": None, "channel": None}
+    return from_description(description, **placeholders)
 
 
 def same_channel(description: dict[str, Any], scenario: Scenario) -> bool:

@@ -1,4 +1,4 @@
-"""A lock by which threads take turns at the global random generators of Python, NumPy and torch.
+"""A thread lock for the global random generators of Python, NumPy and torch.
 
 Stable-Baselines3 draws from those. A draw by another thread would change a seeded run's weights.
 """
@@ -12,23 +12,23 @@ from collections.abc import Iterator
 
 import numpy as np
 
-_TURN = threading.RLock()  # a run loads and evaluates agents during its own turn
+_LOCK = threading.RLock()  # re-entrant: a run loads and evaluates agents while it holds the lock
 _QUIET_SECONDS = 10  # a longer wait could be taken for a hang
 
 
 @contextlib.contextmanager
 def global_generators() -> Iterator[None]:
     """Lock the global random generators for the block, waiting while another thread has them."""
-    turn = _TURN
-    if not turn.acquire(timeout=_QUIET_SECONDS):
+    lock = _LOCK
+    if not lock.acquire(timeout=_QUIET_SECONDS):
         logging.getLogger("marc_env").warning(
             "Waiting for a run in another thread to end. To train side by side, use processes."
         )
-        turn.acquire()
+        lock.acquire()
     try:
         yield
     finally:
-        turn.release()
+        lock.release()
 
 
 @contextlib.contextmanager
@@ -49,11 +49,11 @@ def global_draws_undone(seed: int | None = None) -> Iterator[None]:
 
 def _free_after_fork() -> None:
     """Give a forked child a lock of its own, since a thread that held the old one is not there."""
-    global _TURN
-    if _TURN.acquire(blocking=False):  # it was free, or is held by the thread that forked
-        _TURN.release()
+    global _LOCK
+    if _LOCK.acquire(blocking=False):  # it was free, or is held by the thread that forked
+        _LOCK.release()
     else:
-        _TURN = threading.RLock()
+        _LOCK = threading.RLock()
 
 
 if hasattr(os, "register_at_fork"):

@@ -1,4 +1,4 @@
-"""Writing files whole or not at all, and reading versioned JSON back."""
+"""Writing files atomically, and reading versioned JSON back."""
 
 import contextlib
 import itertools
@@ -98,14 +98,14 @@ def is_vacant(folder: Path) -> bool:
 
 
 def require_vacant(folder: Path, hint: str = "") -> None:
-    """Refuse an output folder that holds anything, or that cannot be written."""
+    """Raise `InputError` if an output folder is not empty, or cannot be written."""
     if not is_vacant(folder):
         raise InputError(f"{folder} exists already, and is never overwritten: choose another{hint}")
     require_writable(folder)
 
 
 def require_new(path: Path) -> None:
-    """Refuse an output file that exists, or that cannot be written."""
+    """Raise `InputError` if an output file exists, or cannot be written."""
     if path.exists() or path.is_symlink():
         raise _taken(path)
     require_writable(path.parent)
@@ -117,7 +117,7 @@ def _taken(path: Path) -> InputError:
 
 
 def require_writable(folder: Path) -> None:
-    """Refuse a folder in which no file could be made. It need not exist, and is not created."""
+    """Raise `InputError` if a folder is not writable. It need not exist, and is not created."""
     nearest = next(filter(os.path.lexists, [folder, *folder.parents]), folder)
     if not nearest.is_dir():
         raise InputError(f"cannot write to {folder}: {nearest} is not a folder")

@@ -1,4 +1,4 @@
-"""A queue of calls that run on spare cores while this process goes on, as a run's curve does."""
+"""A queue of calls that run in forked processes, such as a learning curve's evaluations."""
 
 from collections import deque
 from collections.abc import Callable
@@ -10,9 +10,9 @@ _QUEUED = 12  # calls that may wait for each spare core
 
 
 class WorkQueue:
-    """Runs calls on spare cores, each on a copy of this process as it is when it is submitted.
+    """Runs calls on spare cores, each in a process that is forked when the call is submitted.
 
-    Their results are handed on in order. Without a spare core, each call runs at once.
+    Their results go to callbacks in order. Without a spare core, each call runs at once.
     """
 
     def __init__(self, spare_cores: int) -> None:
@@ -21,11 +21,11 @@ class WorkQueue:
 
     @property
     def is_busy(self) -> bool:
-        """Whether some result has not been handed on yet."""
+        """Whether some submitted call's result has not yet reached its callback."""
         return bool(self._pending)
 
     def submit(self, work: Callable[[], Any], then: Callable[[Any], None]) -> None:
-        """Start `work()`. This call or a later one passes its result to `then`."""
+        """Start `work()`. Its result goes to the callback `then`, now or in a later call."""
         if not self._cores:
             then(work())
             return
@@ -36,11 +36,11 @@ class WorkQueue:
         self._pending.append((ForkedCall(work, after=ahead), then))
 
     def poll(self) -> None:
-        """Hand on the results that are ready, without waiting."""
+        """Pass the results of finished calls to their callbacks, without waiting."""
         self.wait(leave=len(self._pending))
 
     def wait(self, leave: int = 0) -> None:
-        """Hand on the results that are ready, and wait until at most `leave` calls remain."""
+        """Pass finished results to their callbacks, and wait until at most `leave` calls remain."""
         while self._pending:
             oldest, then = self._pending[0]
             if len(self._pending) <= leave and not oldest.is_done():
