@@ -1,4 +1,4 @@
-"""Making entrants of what a user gives as agents, and checking their names."""
+"""Converting a user's agent arguments to agent specs (`Entrant`), and checking their names."""
 
 import dataclasses
 import os
@@ -38,10 +38,10 @@ _HOW_TO_NAME = "with {'NAME': agent} in Python, or NAME=AGENT on the command lin
 
 
 def as_entrants(given: Any, learners: bool = True) -> list[Entrant]:
-    """Convert one agent, a sequence of agents, or a mapping by name to a list of entrants.
+    """Convert one agent, a sequence of agents, or a mapping by name to a list of agent specs.
 
     Stored runs that share a name, as in a mapping's list of run folders, count as its seeds. With
-    `learners=False`, the name of a learner that has yet to be trained is refused.
+    `learners=False`, the name of an untrained learner raises `InputError`.
     """
     if isinstance(given, Mapping):
         named = [(str(name), each) for name, agent in given.items() for each in _listed(agent)]
@@ -54,7 +54,7 @@ def as_entrants(given: Any, learners: bool = True) -> list[Entrant]:
 
 
 def _listed(agent: Any) -> list[Any]:
-    """Return what a mapping has under one name as a list: several run folders, or one agent."""
+    """Return one agent, or a collection of run folders, as a list."""
     if hasattr(agent, "predict") or not isinstance(agent, list | tuple | Iterator):
         return [agent]
     runs = list(agent)
@@ -64,7 +64,7 @@ def _listed(agent: Any) -> list[Any]:
 
 
 def as_entrant(agent: Any, name: str | None = None, learners: bool = True) -> Entrant:
-    """Convert one agent in any form to an entrant.
+    """Convert one agent in any form to an agent spec.
 
     The agent may be a text as `--agent` takes it, a learner's settings or function, a factory, or
     an object with `predict`.
@@ -78,7 +78,7 @@ def as_entrant(agent: Any, name: str | None = None, learners: bool = True) -> En
         agent = TrainSettings(agent)
     if isinstance(agent, TrainSettings):
         return learner_with(name, agent)
-    if key := _analytic_key(agent):
+    if key := _baseline_key(agent):
         return Analytic(name, key)
     is_agent_object = hasattr(agent, "predict") and not isinstance(agent, type)
     if is_agent_object or not callable(agent):
@@ -94,15 +94,15 @@ def as_names(given: str | Iterable[str] | None) -> list[str]:
 
 
 def _default_name(agent: Any) -> str | None:
-    """Return the name for an agent in a list, or None for a text or entrant, which has its own."""
+    """Return an unnamed agent's default name, or None for a text or spec, which has its own."""
     if isinstance(agent, str | os.PathLike | Entrant):
         return None
     if isinstance(agent, TrainSettings):
         return learner_name(agent)
-    return _analytic_key(agent) or getattr(agent, "__name__", type(agent).__name__)
+    return _baseline_key(agent) or getattr(agent, "__name__", type(agent).__name__)
 
 
-def _analytic_key(agent: Any) -> str | None:
+def _baseline_key(agent: Any) -> str | None:
     """Return the key in `ANALYTIC` if `agent` is the class of a baseline, or else None."""
     return next((key for key, policy in ANALYTIC.items() if policy is agent), None)
 
@@ -121,7 +121,7 @@ def learner_name(settings: TrainSettings) -> str:
 
 
 def learner_with(name: str, settings: TrainSettings) -> "Learner | OwnLearner":
-    """Return the entrant that trains with these settings."""
+    """Return the agent spec of a built-in or user's learner with these training settings."""
     learn = settings.learner
     if learn is None:
         return Learner(name, settings)
@@ -140,9 +140,9 @@ def parse_learner(spec: str, steps: int | None = None) -> OwnLearner:
 def parse_entrants(
     specs: Sequence[str], settings: TrainSettings | None = None, learners: bool = True
 ) -> list[Entrant]:
-    """Parse texts as `--agent` takes them into entrants, and check their names.
+    """Parse `--agent` texts into agent specs, and check their names.
 
-    Learners get the `settings`. With `learners=False`, agents that need training are refused.
+    Learners get the `settings`. With `learners=False`, an untrained learner raises `InputError`.
     """
     entrants = with_seeds([_parse(spec, settings or TrainSettings(), learners) for spec in specs])
     check_names(entrants)
@@ -150,7 +150,7 @@ def parse_entrants(
 
 
 def check_names(entrants: Sequence[Entrant], scenarios: Collection[Scenario] = ()) -> None:
-    """Refuse agents' names that are empty, too long, repeated, or those of baselines.
+    """Raise `InputError` if an agent's name is empty, too long, repeated, or a baseline's.
 
     The names of the baselines that are scored on the `scenarios` count as taken too. Only the
     seeds of one agent's stored runs may share a name.
@@ -177,21 +177,21 @@ def check_names(entrants: Sequence[Entrant], scenarios: Collection[Scenario] = (
 
 
 def users_names(entrants: Iterable[Entrant]) -> set[str]:
-    """Return the names of the entrants that are not baselines under their own name."""
+    """Return the names of the user's agents, leaving out baselines under their default names."""
     return {each.name for each in entrants if each != Analytic(each.name, each.name)}
 
 
 def check_versus(
     versus: str | None, entrants: Sequence[Entrant], scenario: Scenario, slots: int
 ) -> None:
-    """Refuse a `versus` that names neither an entrant nor one of the scenario's baselines."""
+    """Raise `InputError` unless `versus` names a given agent or a baseline of the scenario."""
     names = [*(entrant.name for entrant in entrants), *standard_agents(scenario, slots)]
     if versus is not None:
         choice("agent for versus", versus, list(dict.fromkeys(names)))
 
 
 def split_key(text: str, entrants: Sequence[Entrant]) -> tuple[str | None, str]:
-    """Split `[NAME.]key` or `[NAME.]key=value` into an entrant's name, or None, and the rest.
+    """Split `[NAME.]key` or `[NAME.]key=value` into an agent's name, or None, and the rest.
 
     A name may hold "." and "=" itself, so the longest one that fits is taken.
     """
@@ -233,13 +233,13 @@ def _parse(spec: str, settings: TrainSettings, learners: bool) -> Entrant:
 
 
 def _learner(name: str | None, algo: str, settings: TrainSettings) -> Learner:
-    """Return the learner that trains an algorithm with the `settings`, by default named for it."""
+    """Return the spec of a learner that trains `algo` with `settings`. The name is optional."""
     settings = dataclasses.replace(settings, algo=algo)
     return Learner(name or learner_name(settings), settings)
 
 
 def _refuse_factory_call(spec: str) -> None:
-    """Refuse a text such as `module:factory(3)`, unless it is the path of a file or folder."""
+    """Raise `InputError` for a call such as `module:factory(3)`, unless it is an existing path."""
     looks_like_a_call = ":" in spec and spec.endswith(")")
     if looks_like_a_call and not _exists(spec.rpartition("=")[2]) and not _exists(spec):
         raise InputError(

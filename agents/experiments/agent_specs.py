@@ -1,6 +1,6 @@
-"""Specifications of agents, called entrants.
+"""Agent specifications, or specs: `Entrant` and its subclasses.
 
-An entrant stands for a baseline, a learner to train, a stored run, or the user's object or code.
+A spec describes a baseline, a learner to train, a stored run, or the user's object or code.
 """
 
 import contextlib
@@ -45,7 +45,7 @@ Made = tuple[Any, Scenario]
 class Entrant:
     """The specification of an agent: its name, and how to make it for a scenario.
 
-    An entrant holds all that it needs, so it can be sent to another machine.
+    A spec is self-contained, so it can be sent to another machine.
     """
 
     name: str
@@ -57,7 +57,7 @@ class Entrant:
         raise InputError(f"{self.name} must be trained first: use marc train, or marc benchmark")
 
     def stored_seed(self) -> int | None:
-        """Return the training seed of a stored run that is one of an agent's several, or None."""
+        """Return the training seed if this is one of several stored runs of an agent, or None."""
         return None
 
     def plays_in(self, scenario: Scenario) -> Scenario:
@@ -65,19 +65,19 @@ class Entrant:
         return scenario
 
     def identity(self) -> dict[str, Any]:
-        """Return, as JSON data, what must be unchanged for a stored score to be reused."""
+        """Return the agent's cache key as JSON data. A stored score is reused if it matches."""
         raise NotImplementedError
 
     def as_now(self) -> "Entrant":
-        """Return the entrant with up-to-date digests of any user's code that it holds."""
+        """Return the agent spec with the digests of any user's code computed afresh."""
         return self
 
     def takes(self, key: str) -> bool:
-        """Tell whether the agent can be given `key`: one of `FIELDS`, or a hyperparameter."""
+        """Tell whether the agent accepts the training setting or hyperparameter `key`."""
         return False
 
     def with_values(self, values: Mapping[str, Any]) -> "Entrant":
-        """Return the learner with other values of `FIELDS` and of its hyperparameters."""
+        """Return a copy of the learner's spec with new training settings and hyperparameters."""
         raise InputError(f"{self.name} is not trained here, so {', '.join(values)} cannot be set")
 
     def sees_clock(self) -> bool:
@@ -93,7 +93,7 @@ class Entrant:
         return None
 
     def trainings(self) -> list[dict[str, Any]]:
-        """Return what results must say of a stored run's training, as `Entry` takes it."""
+        """Return a stored run's training records (the baseline that it cloned), for `Entry`."""
         return []
 
 
@@ -140,7 +140,7 @@ class Learner(Entrant):
         return Learner(self.name, _changed(self.settings, values))
 
     def checked(self, setting: Setting) -> "Learner":
-        """Return the learner with its settings fitted to any wrapper, or raise `InputError`."""
+        """Validate the learner's settings, and return its spec adjusted to any wrapper."""
         fitted = self.settings
         try:
             fitted = under_wrapper(self.settings, setting.effect)
@@ -193,7 +193,7 @@ class StoredRun(Entrant):
 
     @classmethod
     def open(cls, name: str, path: Path) -> Self:
-        """Read a run folder or a model file, and return its model as an entrant called `name`."""
+        """Read a run folder or a model file, and return its model as an agent spec named `name`."""
         file = model_file(path)
         parsed = ModelFile.read(file)
         wrapper = parsed.marc.get("wrapper")
@@ -253,7 +253,7 @@ class Given(Entrant):
 
 @dataclass(frozen=True)
 class UsersCode(Entrant):
-    """The base of entrants that are a user's function, with digests that reveal an edit to it.
+    """The base class of specs of a user's function, with digests that detect edits to its code.
 
     Attributes:
         source: the digest of the function's file, which is all that is known of installed code.
@@ -344,7 +344,7 @@ class OwnLearner(UsersCode):
 
 
 def _changed(settings: TrainSettings, values: Mapping[str, Any]) -> TrainSettings:
-    """Return settings with new values, each of which is one of `FIELDS` or a hyperparameter."""
+    """Return a copy of training settings with new values of fields and hyperparameters."""
     fields = {key: value for key, value in values.items() if key in FIELDS}
     for key in ("clock", "shaping"):
         if not isinstance(fields.get(key), bool | None):

@@ -98,8 +98,10 @@ def run_benchmark(
         recorded = record_settings(folder, [*baseline_jobs, *agent_jobs], redo, unchanged)
         warn_of_lost_seeds(folder, recorded)
         agent_jobs = recorded[len(baseline_jobs) :]
-        baseline_jobs = [_with_stored_rows(folder, job) for job in recorded[: len(baseline_jobs)]]
-        stage = "Analytic schedulers and bounds"
+        baseline_jobs = [
+            _with_stored_baselines(folder, job) for job in recorded[: len(baseline_jobs)]
+        ]
+        stage = "Baselines and bounds"
         failures = _run_stage(stage, baseline_jobs, folder, executor, report)
         ready = _ready_agent_jobs(folder, baseline_jobs, agent_jobs)
         failures += _run_stage("Agents", ready, folder, executor, report)
@@ -127,7 +129,7 @@ def _plan(
     seeds: list[int],
     versus: str | None,
 ) -> tuple[list[Job], list[Job]]:
-    """Check all that can be checked without running, and return the baselines' and agents' jobs."""
+    """Validate a benchmark's arguments, and return its baseline jobs and its agent jobs."""
     check_names(entrants, [scenario for scenario, _ in named.values()])
     whole("the number of scenarios", len(named), 1)
     whole("the number of seeds", len(seeds), 1, MAX_SEEDS)
@@ -136,10 +138,10 @@ def _plan(
     baseline_jobs = []
     agent_jobs = []
     for name, (unpinned, protocol) in named.items():
-        describe(unpinned)  # refuses a channel that cannot be stored
+        describe(unpinned)  # raises for a channel that cannot be stored
         scenario = unpinned.pinned()
         baseline_job = Job(name, scenario, protocol)
-        setting = baseline_job.setting()  # refuses too many episodes, or too few rows
+        setting = baseline_job.setting()  # raises for too many episodes, or too few rows
         check_versus(versus, entrants, scenario, setting.slots)
         if protocol.wrapper is not None:
             protocol.wrapper.require_named()
@@ -153,7 +155,7 @@ def _plan(
 
 
 def _check_redo_and_unchanged(jobs: Sequence[Job], redo: list[str], unchanged: list[str]) -> None:
-    """Refuse to redo, or to vouch for, what the jobs do not have."""
+    """Raise `InputError` if `redo` or `unchanged` has an unknown or conflicting name."""
     agents = {job.agent_name: job for job in jobs if job.entrant}
     for name in redo:
         job = agents[choice("agent to redo", name, agents)]
@@ -161,9 +163,9 @@ def _check_redo_and_unchanged(jobs: Sequence[Job], redo: list[str], unchanged: l
             raise InputError(f"{name} is a baseline: to evaluate those anew, use another folder")
         if name in unchanged:
             raise InputError(f"{name} is both to be redone and unchanged: choose one")
-    vouchable = dict.fromkeys(name for job in jobs for name in vouching.names_in(job))
+    declarable = dict.fromkeys(name for job in jobs for name in vouching.names_in(job))
     for name in unchanged:
-        choice("agent, wrapper or channel to vouch for", name, vouchable)
+        choice("agent, wrapper or channel to declare unchanged", name, declarable)
 
 
 def _run_stage(
@@ -193,8 +195,8 @@ def _run_stage(
     return failures
 
 
-def _with_stored_rows(folder: Path, job: Job) -> Job:
-    """Return a baselines' job with its stored result attached, if there is one.
+def _with_stored_baselines(folder: Path, job: Job) -> Job:
+    """Return a baseline job with its stored baseline scores attached, if there are any.
 
     If the job runs again, it then uses the placements that the stored agents were scored on.
     """
@@ -233,7 +235,7 @@ def _notes_on_other_jobs(folder: Path, reported: int) -> list[str]:
 
 def _jobs_to_run(folder: Path, jobs: Sequence[Job]) -> list[Job]:
     """Return the jobs that have no usable result, or whose stored baselines lack a bound."""
-    return [job for job in jobs if not _is_finished(folder, job) or _lost_a_bound(folder, job)]
+    return [job for job in jobs if not _is_finished(folder, job) or _lacks_a_bound(folder, job)]
 
 
 def _is_stored(folder: Path, job: Job) -> bool:
@@ -242,14 +244,14 @@ def _is_stored(folder: Path, job: Job) -> bool:
 
 
 def _is_finished(folder: Path, job: Job) -> bool:
-    """Tell whether the job has a usable result. The baselines' job needs at least one bound."""
+    """Tell whether the job has a usable result. A baseline job needs at least one bound."""
     if not _is_stored(folder, job):
         return False
     return job.entrant is not None or bool(_baselines(folder, job).bounds)
 
 
-def _lost_a_bound(folder: Path, job: Job) -> bool:
-    """Tell whether a stored job is the baselines', and failed to compute one of its bounds."""
+def _lacks_a_bound(folder: Path, job: Job) -> bool:
+    """Tell whether a stored job is a baseline job that failed to compute one of its bounds."""
     return job.entrant is None and not _baselines(folder, job).is_whole
 
 
@@ -264,5 +266,5 @@ def _record(folder: Path, job: Job) -> dict[str, Any]:
 
 
 def _baselines(folder: Path, job: Job) -> BaselineScores:
-    """Read the baseline scores and bounds that a finished baselines' job has stored."""
+    """Read the baseline scores and bounds that a finished baseline job has stored."""
     return stored_baselines(job, _record(folder, job))

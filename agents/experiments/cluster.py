@@ -87,16 +87,16 @@ class DaskExecutor:
             threads, held = self._workers()
             for worker, keys in held.items():  # Dask moves jobs, such as those of a dead worker
                 worker_of |= {key: worker for key in keys if key in worker_of}
-            places = _free_places(threads, list(worker_of.values()))
-            while waiting and places:
+            available = _available_workers(threads, list(worker_of.values()))
+            while waiting and available:
                 job = waiting.pop(0)
                 try:
-                    future = self._submit(job, places[0])
+                    future = self._submit(job, available[0])
                 except Exception:
                     yield job, traceback.format_exc()
                     continue
                 busy[future] = job
-                worker_of[future.key] = places.pop(0)
+                worker_of[future.key] = available.pop(0)
                 future.add_done_callback(ended.put)
             with contextlib.suppress(queue.Empty):
                 future = ended.get(timeout=1)  # then count the workers again
@@ -150,21 +150,21 @@ class DaskExecutor:
         self._client.close()
 
 
-def _free_places(threads: dict[str, int], taken: list[str | None]) -> list[str | None]:
-    """Return the workers to send further jobs to, idle ones first, given those of the busy jobs.
+def _available_workers(threads: dict[str, int], taken: list[str | None]) -> list[str | None]:
+    """Return the Dask workers that can take another job, idle ones first.
 
-    A worker runs one job at a time. One with a single thread holds a second ready, which Dask can
-    still move. With more threads, Dask would count that job as running. With no workers, one job
-    waits for any, so that an adaptive cluster grows.
+    `taken` has each busy job's worker. A worker runs one job at a time. A single-threaded one
+    queues a second, which Dask can still move; with more threads, Dask would count it as running.
+    With no workers, one job is submitted anyway, so that an adaptive cluster grows.
     """
     if not threads:
         return [] if taken else [None]
     load = collections.Counter(taken)
     single_threaded = [worker for worker, count in threads.items() if count == 1]
-    places: list[str | None] = [worker for worker in threads if load[worker] == 0]
-    places += [worker for worker in single_threaded if load[worker] <= 1]
+    available: list[str | None] = [worker for worker in threads if load[worker] == 0]
+    available += [worker for worker in single_threaded if load[worker] <= 1]
     room = len(threads) + len(single_threaded) - len(taken)  # a job may be between two workers
-    return places[: max(room, 0)]
+    return available[: max(room, 0)]
 
 
 def _collect(future: Any, job: Job, out: Path) -> str | None:

@@ -39,7 +39,7 @@ _USE_THE_GUARD = (
 
 
 def pack(job: Job) -> tuple[bytes, list[Any]]:
-    """Pickle a job for a worker, and return the bytes and the large items that they leave out.
+    """Pickle a job for a worker, and return the pickle and the large items to send separately.
 
     The large items, or bulk, are the trace, the placements and the stored model. A user's module
     that is not installed is pickled by value. Snapshots of the modules that it imports precede it.
@@ -53,7 +53,7 @@ def pack(job: Job) -> tuple[bytes, list[Any]]:
     index_in_bulk = {id(item): index for index, item in enumerate(bulk)}
 
     class Packer(cloudpickle.Pickler):
-        """A pickler that writes an item of the bulk as its index."""
+        """A pickler that writes each large item as its index in `bulk`."""
 
         def persistent_id(self, item: Any) -> int | None:
             return index_in_bulk.get(id(item))
@@ -107,7 +107,7 @@ def _attempt(packed: bytes, bulk: Sequence[bytes], folder: Path) -> str | None:
     """Unpickle a job and run it into `folder`. Return its traceback if it fails, or else None."""
 
     class Unpacker(pickle.Unpickler):
-        """An unpickler that looks up the items of the bulk by their indices."""
+        """An unpickler that looks up the large items by their indices in `bulk`."""
 
         def persistent_load(self, index: int) -> Any:
             return items[index]
@@ -144,7 +144,7 @@ def _serve(pipe: Connection, started: Connection) -> None:
 
 
 def _refuse_unguarded_script() -> None:
-    """Stop a new process that reaches a benchmark while it imports the user's script."""
+    """Stop a spawned process if the user's script starts a benchmark without a main guard."""
     process = multiprocessing.current_process()
     if not getattr(process, "_inheriting", False):  # multiprocessing's own mark of that phase
         return
@@ -168,7 +168,7 @@ class _Worker(NamedTuple):
 
 
 class LocalExecutor:
-    """Runs jobs in up to `jobs` local processes. Unlike in a pool, one that dies costs one job."""
+    """Runs jobs in up to `jobs` local processes. Unlike in a pool, a crash fails only one job."""
 
     def __init__(self, jobs: int) -> None:
         _refuse_unguarded_script()
@@ -240,7 +240,7 @@ class LocalExecutor:
         return ours
 
     def _answer(self, pipe: Any) -> str | None:
-        """Wait for a worker's job to end, and return its error or None. A death is an error too."""
+        """Wait for a worker's job to end, and return its error or None. A crash is an error too."""
         try:
             return pipe.recv()
         except (EOFError, OSError):

@@ -31,10 +31,10 @@ _DEVICE = re.compile(r"aux|con|nul|prn|com\d|lpt\d", re.IGNORECASE)
 
 
 def slug(name: str) -> str:
-    """Return a folder name for any text: the text if it is plain, or else a stem and a hash.
+    """Return a portable folder name for any text: the text if safe, or else a stem and a hash.
 
     No two results differ only in case, which macOS and Windows ignore. So of the names that end
-    like an id, only the registered ids count as plain.
+    like an id, only the registered ids count as safe.
     """
     lower_case = re.fullmatch(r"[a-z0-9][a-z0-9_-]{0,39}", name)
     like_an_id = re.search(r"-v\d$", name)
@@ -51,8 +51,8 @@ def slug(name: str) -> str:
 class Job:
     """The work of scoring one agent on one scenario, after training it with one seed if it learns.
 
-    A job without an entrant evaluates the scenario's baselines and bounds. All agents are scored on
-    the held-out rows of a trace, so that learners compare with the rest.
+    A job without an agent is a baseline job: it evaluates the scenario's baselines and bounds. All
+    agents are scored on the held-out rows of a trace, so that learners compare with the rest.
     """
 
     scenario_name: str
@@ -73,11 +73,11 @@ class Job:
 
     @property
     def is_redo(self) -> bool:
-        """Whether the job is to replace an earlier one, and has a folder apart until it does."""
+        """Whether the job runs under `redo/`, to replace an earlier job when it finishes."""
         return self.home.parts[0] == REDO
 
     def in_area(self, area: str) -> "Job":
-        """Return the job with its folder below another of the benchmark's, such as `REDO`."""
+        """Return a copy of the job with its folder under the subfolder `area`, such as `REDO`."""
         return dataclasses.replace(self, stored_home=Path(area, *self.home.parts[1:]))
 
     @property
@@ -87,7 +87,7 @@ class Job:
 
     @property
     def agent_name(self) -> str:
-        """The agent's name, or "yardstick" for the baselines' job."""
+        """The agent's name, or "yardstick" for a baseline job."""
         return "yardstick" if self.entrant is None else self.entrant.name
 
     @property
@@ -101,7 +101,7 @@ class Job:
         return self.group_title if self.seed is None else f"{self.group_title} / seed {self.seed}"
 
     def settings(self) -> dict[str, Any]:
-        """Return all that decides the job's result, except the seed, as JSON data."""
+        """Return the job's scenario, protocol and agent settings as JSON data, without the seed."""
         return {
             "scenario": describe(self.scenario),
             "protocol": self.protocol.recorded(),
@@ -118,7 +118,7 @@ class Job:
 
     def run(self, folder: Path) -> None:
         """Train and score into `folder`, resuming any checkpoint, and write the result last."""
-        settings = self.settings()  # before an agent that keeps a memory has played
+        settings = self.settings()  # before a stateful agent has played
         with threadpool_limits(1):
             if self.entrant is None:
                 outcome = {"yardstick": evaluate_baselines(self.setting()).to_json()}
@@ -141,7 +141,7 @@ class Job:
         run = RunFolder(folder)
         settings = dataclasses.replace(settings, seed=self.seed or 0)
         learner: Any = settings.learner
-        if learner is not None:  # it has no checkpoint, and may have been mended since it failed
+        if learner is not None:  # it has no checkpoint, and may have been fixed since it failed
             run.restart(
                 self.scenario, run_config(self.scenario, settings.resolved(), self.protocol)
             )

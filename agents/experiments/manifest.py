@@ -1,6 +1,6 @@
 """`benchmark.json`: the settings that a benchmark's jobs were started with.
 
-Where it has no entry for a job, as after it was deleted, the job's own records stand in for one.
+If this manifest has no entry for a job, as after it was deleted, the job's own files are read.
 """
 
 import dataclasses
@@ -22,8 +22,8 @@ from agents.support.storage import read_json, write_json
 from marc_env import InputError, InputWarning
 
 MANIFEST = "benchmark.json"
-# The manifest has an entry, or cell, for each scenario and agent: its settings, and notes under
-# this key. An entry without the key has digests of an old form.
+# The manifest has an entry for each scenario and agent: its settings, and notes under this
+# key. An entry without the key has digests of an old form.
 _NOTES = "notes"
 
 
@@ -33,7 +33,7 @@ def holds_benchmark(folder: Path) -> bool:
 
 
 def read_record(file: Path, *required: str) -> dict[str, Any]:
-    """Read a JSON file of one job. If that fails, say how to run the job again."""
+    """Read a job's JSON file, or raise an `InputError` that says how to run the job again."""
     try:
         return read_json(file, *required)
     except InputError as error:
@@ -45,24 +45,24 @@ def record_settings(
 ) -> list[Job]:
     """Write the jobs' settings to the benchmark's manifest, and return the jobs to run.
 
-    A job that has started with other settings is refused, unless its agent is named in `redo`, or
-    only code has changed that is named in `unchanged`. A job that an earlier release stored is
-    returned with the folder and the network that it had then.
+    Raise `InputError` if a job has started with other settings, unless its agent is in `redo`, or
+    only code named in `unchanged` differs. A job that an earlier release stored is returned with
+    the folder and the network that it had then.
     """
-    cells = _read_cells(folder)
-    homes = {*cells, *(home.relative_to(folder).as_posix() for home in folder.glob("cells/*/*"))}
+    entries = _read_entries(folder)
+    homes = {*entries, *(home.relative_to(folder).as_posix() for home in folder.glob("cells/*/*"))}
     # Checking an old digest imports the user's modules, which may change the values of later jobs.
     asked = [job.settings() for job in jobs]
     jobs_to_run = []
     outdated = set()  # unfinished redos of other settings
-    vouched_for = {}
+    declared_unchanged = {}
     for job, settings in zip(jobs, asked, strict=True):
         job = _in_stored_folder(job, homes)
         if job.entrant and job.entrant.name in redo:
             job = job.in_area(REDO)
-        cell = cells.get(job.home.as_posix())
+        entry = entries.get(job.home.as_posix())
         notes: list[str] = []
-        for stored in [cell] if cell else _own_records(folder, job):
+        for stored in [entry] if entry else _own_records(folder, job):
             recorded, old_notes = _settings_and_notes(stored, job, settings)
             job, settings = _with_recorded_network(job, settings, recorded)
             if not _has_started(folder, job):
@@ -71,19 +71,19 @@ def record_settings(
             if not differences(excused, settings):
                 notes += old_notes + new_notes
                 if excused != recorded and isinstance(job.entrant, Learner):
-                    vouched_for[job.home] = settings
+                    declared_unchanged[job.home] = settings
             elif job.is_redo:
                 outdated.add(job.home)
             else:
-                raise _refusal(folder, job, excused, settings)
-        cells[job.home.as_posix()] = settings | {_NOTES: list(dict.fromkeys(notes))}
+                raise _changed_settings_error(folder, job, excused, settings)
+        entries[job.home.as_posix()] = settings | {_NOTES: list(dict.fromkeys(notes))}
         jobs_to_run.append(job)
 
     for home in outdated:
         shutil.rmtree(folder / home)
-    for home, settings in vouched_for.items():
+    for home, settings in declared_unchanged.items():
         vouching.update_unfinished_runs(folder / home, settings)
-    write_json(folder / MANIFEST, {"cells": cells})
+    write_json(folder / MANIFEST, {"cells": entries})
     for note in notes_on_reuse(folder, jobs_to_run):
         if not note.endswith(vouching.NOTES):  # which the user knows
             warnings.warn(note, InputWarning, stacklevel=2)
@@ -91,39 +91,39 @@ def record_settings(
 
 
 def move_entry(folder: Path, source: Path, target: Path) -> None:
-    """Give the manifest's entry of the jobs in `source` to `target`, if it is still there."""
-    cells = _read_cells(folder)
-    if source.as_posix() in cells:
-        cells[target.as_posix()] = cells.pop(source.as_posix())
-        write_json(folder / MANIFEST, {"cells": cells})
+    """Rename a manifest entry from the job folder `source` to `target`, if the entry exists."""
+    entries = _read_entries(folder)
+    if source.as_posix() in entries:
+        entries[target.as_posix()] = entries.pop(source.as_posix())
+        write_json(folder / MANIFEST, {"cells": entries})
 
 
 def notes_on_reuse(folder: Path, jobs: Sequence[Job]) -> list[str]:
-    """Return the report's notes on reused jobs whose code was vouched for, or checked in part."""
-    cells = _read_cells(folder)
+    """Return notes on reused jobs whose code was declared unchanged, or only partly checked."""
+    entries = _read_entries(folder)
     titles = defaultdict(list)
     for job in jobs:
-        for note in cells[job.home.as_posix()][_NOTES]:
+        for note in entries[job.home.as_posix()][_NOTES]:
             is_about_all = job.entrant is None and note in vouching.NOTES
             titles[note].append(job.scenario_name if is_about_all else job.group_title)
     return [f"{', '.join(dict.fromkeys(about))}: {note}" for note, about in titles.items()]
 
 
-def _read_cells(folder: Path) -> dict[str, Any]:
+def _read_entries(folder: Path) -> dict[str, Any]:
     """Return the manifest's entries by their jobs' folders. Without a manifest there are none."""
     manifest = folder / MANIFEST
     if not manifest.is_file():
         return {}
     try:
-        cells = read_json(manifest, "cells")["cells"]
-        if not (isinstance(cells, dict) and all(map(_are_settings, cells.values()))):
+        entries = read_json(manifest, "cells")["cells"]
+        if not (isinstance(entries, dict) and all(map(_are_settings, entries.values()))):
             raise InputError(f"{manifest} is damaged: its entries are not the settings of jobs")
     except InputError as error:
         raise InputError(
             f"{error}. Delete that file and start again: jobs are reused if their own records show "
             "the same settings"
         ) from error
-    return cells
+    return entries
 
 
 def _are_settings(stored: Any) -> bool:
@@ -135,9 +135,9 @@ def _are_settings(stored: Any) -> bool:
 
 
 def _own_records(folder: Path, job: Job) -> list[dict[str, Any]]:
-    """Return the settings that each finished or started seed of the job has stored itself.
+    """Read the settings stored in the folder of each finished or started seed of a job.
 
-    The seeds that are not asked for count too, since the manifest's entry will vouch for them.
+    The seeds that are not asked for count too, since the manifest's entry will cover them.
     """
     home = folder / job.home
     records = []
@@ -162,21 +162,21 @@ def _own_records(folder: Path, job: Job) -> list[dict[str, Any]]:
 
 
 def _settings_and_notes(
-    cell: dict[str, Any], job: Job, asked: dict[str, Any]
+    entry: dict[str, Any], job: Job, asked: dict[str, Any]
 ) -> tuple[dict[str, Any], list[str]]:
     """Return the settings of a manifest's entry in today's form, and the entry's notes."""
-    if _NOTES in cell:
-        return {key: value for key, value in cell.items() if key != _NOTES}, cell[_NOTES]
+    if _NOTES in entry:
+        return {key: value for key, value in entry.items() if key != _NOTES}, entry[_NOTES]
     agent = None
     if isinstance(job.entrant, UsersCode):
         agent = job.entrant.function
     elif isinstance(job.entrant, Given):
         agent = job.entrant.agent
-    return legacy.job_settings(cell, asked, job.scenario, job.protocol, agent)
+    return legacy.job_settings(entry, asked, job.scenario, job.protocol, agent)
 
 
 def _in_stored_folder(job: Job, homes: set[str]) -> Job:
-    """Return the job, pointed at its folder by the old naming rule if that is among `homes`."""
+    """Return the job with an earlier release's folder name, if that folder is among `homes`."""
     if job.entrant and job.entrant.stored_seed() is not None:
         return job
     agent_name = job.entrant.name if job.entrant else None
@@ -201,15 +201,15 @@ def _with_recorded_network(
 def _has_started(folder: Path, job: Job) -> bool:
     """Tell whether any seed of the job has stored a result or begun to train."""
     markers = [RECORD]
-    if not isinstance(job.entrant, OwnLearner):  # which starts anew, and may have been mended
+    if not isinstance(job.entrant, OwnLearner):  # which starts anew, and may have been fixed
         markers.append(RunFolder(folder).config_file.name)
     return any(file.name in markers for file in (folder / job.home).rglob("*.json"))
 
 
-def _refusal(
+def _changed_settings_error(
     folder: Path, job: Job, recorded: dict[str, Any], settings: dict[str, Any]
 ) -> InputError:
-    """Return the error that lists a job's changed settings, and the ways on."""
+    """Return the error that lists a job's changed settings, and how to proceed."""
     ways = []
     edited = vouching.edited(job, recorded, settings)
     excused, _ = vouching.vouched(job, recorded, settings, edited)
@@ -217,7 +217,7 @@ def _refusal(
         ways.append("Use the same settings, or another folder.")
     else:
         ways.append(
-            f"Your code has changed. If {' and '.join(edited)} still acts as before, vouch for "
+            f"Your code has changed. If {' and '.join(edited)} still acts as before, declare "
             f"that with {_how_to_give('unchanged', edited)}."
         )
     if job.entrant is not None:

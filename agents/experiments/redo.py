@@ -33,7 +33,7 @@ def warn_of_lost_seeds(folder: Path, jobs: Sequence[Job]) -> None:
 
 
 def replace_finished(folder: Path, jobs: Sequence[Job]) -> list[Job]:
-    """Exchange the old jobs of each agent whose new ones are all finished.
+    """Replace an agent's old job folders with the redone ones, once all of those are finished.
 
     Returns:
         The jobs, each with the folder that it now has.
@@ -48,13 +48,13 @@ def replace_finished(folder: Path, jobs: Sequence[Job]) -> list[Job]:
 
 
 def finish_exchange(folder: Path) -> None:
-    """Put the jobs under `redone/` in the place of the old ones."""
+    """Move the job folders under `redone/` into `cells/`, replacing the old ones."""
     for new in sorted(folder.glob(f"{_REDONE}/*/*")):
-        place = new.relative_to(folder / _REDONE)
-        move_entry(folder, Path(REDO, place), Path(CELLS, place))
-        if (folder / CELLS / place).exists():
-            shutil.rmtree(folder / CELLS / place)
-        _move(new, folder / CELLS / place)
+        relative = new.relative_to(folder / _REDONE)
+        move_entry(folder, Path(REDO, relative), Path(CELLS, relative))
+        if (folder / CELLS / relative).exists():
+            shutil.rmtree(folder / CELLS / relative)
+        _move(new, folder / CELLS / relative)
     for area in (folder / REDO, folder / _REDONE):
         for leftover in [*area.glob("*"), area]:
             with contextlib.suppress(OSError):  # only an empty folder can be removed

@@ -73,7 +73,9 @@ def evaluate(
     """
     entrant = as_entrant(agent, learners=False)
     protocol = Protocol(episodes, slots, seed, wrapper)
-    setting = resolve(scenario, protocol, _around_models([entrant]), purpose, caps_slots=True)
+    setting = resolve(
+        scenario, protocol, _model_wrapper_classes([entrant]), purpose, caps_slots=True
+    )
     made, played = entrant.make(setting.scenario, setting.slots)
     referee = Referee.checked(setting) if regret else None
     if regret and not is_bounded(played, setting.scenario):
@@ -129,7 +131,9 @@ def score(
         True
     """
     entrants = as_entrants(agent, learners=False)
-    setting = resolve(scenario, Protocol(episodes, slots, seed, wrapper), _around_models(entrants))
+    setting = resolve(
+        scenario, Protocol(episodes, slots, seed, wrapper), _model_wrapper_classes(entrants)
+    )
     check_names([entrant for entrant in entrants if entrant.name != "learned"], [setting.scenario])
     return score_entrants(entrants, setting, versus=versus)
 
@@ -141,7 +145,7 @@ def score_entrants(
     versus: str | None = None,
     held_out: bool = False,
 ) -> Scorecard:
-    """Evaluate the baselines and the entrants in a setting, and return their scorecard.
+    """Evaluate the baselines and the given agents in a setting, and return their scorecard.
 
     This is `score` once its arguments are resolved. `versus` and `held_out` go to `Result`.
     """
@@ -182,7 +186,7 @@ def score_entrants(
 
 
 def _joined(earlier: Entry | None, entry: Entry) -> Entry:
-    """Return an agent's entry, joined with that of its earlier seeds if it has any."""
+    """Merge one seed's results into the entry of the same agent's earlier seeds, if any."""
     if earlier is None or not entry.seeds:
         return entry
     return dataclasses.replace(
@@ -193,7 +197,7 @@ def _joined(earlier: Entry | None, entry: Entry) -> Entry:
     )
 
 
-def _around_models(entrants: Sequence[Entrant]) -> set[type]:
-    """Return the classes of the wrappers around the environments of the entrants' SB3 models."""
+def _model_wrapper_classes(entrants: Sequence[Entrant]) -> set[type]:
+    """Return the classes of the wrappers around the given SB3 models' training environments."""
     models = [entrant.agent for entrant in entrants if isinstance(entrant, Given)]
     return {type(layer) for model in models for layer in layers(model)}

@@ -12,7 +12,7 @@ from marc_env import InputError
 
 
 def with_seeds(entrants: Sequence[Entrant]) -> list[Entrant]:
-    """Return the entrants, with its training seed on each stored run that shares its name.
+    """Return the agent specs, with the training seed set on stored runs that share a name.
 
     Raises:
         InputError: unless the runs under one name differ in their seeds, and in nothing else.
@@ -41,7 +41,7 @@ def _as_seeds(runs: Sequence[StoredRun]) -> list[StoredRun]:
         if changed:
             raise _not_seeds(
                 run,
-                f"{run.path.parent} trained otherwise than {runs[0].path.parent} "
+                f"{run.path.parent} trained differently from {runs[0].path.parent} "
                 f"({'; '.join(changed)})",
             )
         if seed in by_seed:
@@ -54,7 +54,7 @@ def _as_seeds(runs: Sequence[StoredRun]) -> list[StoredRun]:
 
 
 def _training_of(run: StoredRun) -> dict[str, Any]:
-    """Return all that decided a finished run's weights. How it was scored is left out."""
+    """Return the configuration that determined a finished run's weights, without its scoring."""
     folder = RunFolder.holding(run.path)
     if run.path != folder.model or not folder.result.is_file():
         raise _not_seeds(run, f"{run.path} is not the model of a finished run's folder")
@@ -70,7 +70,7 @@ def _training_of(run: StoredRun) -> dict[str, Any]:
 
 
 def _without_seed(training: dict[str, Any]) -> dict[str, Any]:
-    """Return what `_training_of` returned, with no seed."""
+    """Return a copy of a run's training configuration with the seed set to None."""
     return training | {"training": training["training"] | {"seed": None}}
 
 

@@ -90,9 +90,9 @@ def stored_baselines(job: Job, record: Record) -> BaselineScores:
 
 
 def _entry(job: Job, entrants: list[Entrant], runs: list[Record]) -> Entry:
-    """Return an agent's entry in the results of `job`'s scenario, from its record of each seed.
+    """Build an agent's `Entry` for `job`'s scenario from the stored record of each seed.
 
-    An agent has several `entrants` if its seeds are stored runs.
+    An agent has several specs in `entrants` if its seeds are stored runs.
     """
     entrant = entrants[0]
     stored_trainings = [training for each in entrants for training in each.trainings()]
@@ -109,7 +109,7 @@ def _entry(job: Job, entrants: list[Entrant], runs: list[Record]) -> Entry:
 
 
 def _training(runs: list[Record]) -> Row:
-    """Return a row's fields on training: the agent's settings, mean seconds, speed and curves.
+    """Return a result row's training fields: the agent's settings, mean seconds, speed and curves.
 
     A baseline has no `runs`, and gets empty fields.
     """
@@ -127,7 +127,7 @@ def _training(runs: list[Record]) -> Row:
 def _scenario_notes(
     results: dict[str, Result], records: Sequence[tuple[Job, Record]], named: Sequence[str]
 ) -> tuple[list[str], list[str]]:
-    """Return the notes on the scenarios and the `named` agents, and those on the other baselines.
+    """Return two lists of notes: on the scenarios and `named` agents, and on other baselines.
 
     The first include the notes on results that were corrected since they were stored.
     """
@@ -145,7 +145,7 @@ def _scenario_notes(
 
 
 def _each_note_once(notes_by_scenario: dict[str, list[str]]) -> list[str]:
-    """Return each note once, with the scenarios that it is about unless it is about all."""
+    """Deduplicate notes across scenarios, naming the scenarios unless a note applies to all."""
     about = defaultdict(list)
     for name, notes in notes_by_scenario.items():
         for note in dict.fromkeys(notes):
@@ -223,14 +223,18 @@ def _overall(results: list[Result]) -> list[dict[str, Any]]:
         if not all(agent in result.rows for result in results):
             continue
         line = {"agent": agent, "sees_clock": entry.sees_clock, "imitation": entry.imitation}
-        line["iqm"], line["interval"] = _across(results, agent, "yardstick")
-        line["iqm_of_bound"], line["interval_of_bound"] = _across(results, agent, "bound")
+        line["iqm"], line["interval"] = _iqm_across_scenarios(results, agent, "yardstick")
+        line["iqm_of_bound"], line["interval_of_bound"] = _iqm_across_scenarios(
+            results, agent, "bound"
+        )
         if line["iqm"] is not None:
             overall.append(line)
     return sorted(overall, key=lambda line: -(line["iqm_of_bound"] or 0))
 
 
-def _across(results: list[Result], agent: str, key: str) -> tuple[float | None, Interval]:
+def _iqm_across_scenarios(
+    results: list[Result], agent: str, key: str
+) -> tuple[float | None, Interval]:
     """Return the interquartile mean across scenarios of an agent's share, and its interval.
 
     `key` says what the share is of: "bound", or "yardstick" for the best baseline.
@@ -242,7 +246,7 @@ def _across(results: list[Result], agent: str, key: str) -> tuple[float | None, 
     shares = [scores.mean(axis=1) / level.mean() for scores, level in pairs]
     mean, interval = interquartile_mean(shares, pairs)
     if not any(row[f"share_of_{key}_interval"] for row in rows):
-        return mean, None  # it is that level itself, or a learner with one seed
+        return mean, None  # the agent is the reference itself, or a learner with one seed
     if key == "bound":  # the bounds' errors may all point one way
         margins = [row["bound_margin"] for row in rows]
         interval = widened(interval, None if None in margins else float(np.mean(margins)))

@@ -89,7 +89,7 @@ def run_sweep(
 
 
 class _Axis(NamedTuple):
-    """A sweep's key, its form in a file's name, and each point's value and scenario by its name."""
+    """A sweep's x-axis: the key, its file-name stem, and each point's value and scenario."""
 
     key: str
     stem: str
@@ -107,7 +107,7 @@ def _sweep_learners(
     log: bool,
     options: dict[str, Any],
 ) -> dict[str, Any]:
-    """Do what `run_sweep` does, for a key that is a learner's."""
+    """Run a sweep over a learner's hyperparameter, and write its figures."""
     if callable(scenario):
         raise InputError(f"{key} is no keyword of the scenario, so give the scenario itself")
     learners = VariedLearners(entrants, key, values)
@@ -180,7 +180,7 @@ def _write_front(
 
 
 def _front_of(summary: dict[str, Any], axis: _Axis) -> Front:
-    """Solve the front that all of a sweep's points share, or raise `InputError`."""
+    """Solve the throughput-delay front of a sweep's points, or raise `InputError`."""
     first, *others = (point.replace(delay_price=0.0) for point in axis.scenarios.values())
     lengths = {each["protocol"]["slots"] for each in summary["scenarios"].values()}
     if len(lengths) > 1 or any(other.digested() != first.digested() for other in others):
@@ -189,7 +189,7 @@ def _front_of(summary: dict[str, Any], axis: _Axis) -> Front:
 
 
 def _write_csv(table: pd.DataFrame, stem: Path) -> None:
-    """Write a figure's table beside it, with users' names as text."""
+    """Write a figure's data as CSV, with names escaped so that no spreadsheet runs them."""
     safe = table.assign(agent=table.agent.map(for_spreadsheet)).rename(columns=for_spreadsheet)
     write_text(stem.with_suffix(".csv"), safe.to_csv(index=False, lineterminator="\n"))
 
@@ -220,7 +220,7 @@ def varied(scenario: Scenario, key: str, value: float) -> Scenario:
     """Return the scenario as it would have been made with a keyword or a link's gain at `value`."""
     require_variable(scenario, key)
     if key in NUMERIC:
-        # `replace` would bend k_relay to fit the users, where a scenario made alone is refused.
+        # `replace` would bend k_relay to fit the users, where a scenario made alone is invalid.
         k_relay = None if scenario.k_relay_is_default else scenario.k_relay
         return scenario.replace(**{"k_relay": k_relay, key: value})
     gains = list(scenario.gains_db)
@@ -229,7 +229,7 @@ def varied(scenario: Scenario, key: str, value: float) -> Scenario:
 
 
 def require_variable(scenario: Scenario, key: str) -> None:
-    """Refuse a key that is unknown, or that does nothing in this scenario."""
+    """Raise `InputError` if a sweep's key is unknown, or has no effect in this scenario."""
     links = list(scenario.layout.link_names)
     choice("key to vary", key, [*NUMERIC, *links])
     if scenario.trace is not None and (key in links or key == "snr_db"):

@@ -1,7 +1,7 @@
-"""Making a worker's copies of a user's modules equal to those that were fingerprinted.
+"""Synchronising a worker's copies of a user's modules with those of the main process.
 
-A worker imports them from their files. Values that the user's process holds in place of the files'
-are then set there too, and code that differs is refused. A module that the user's process has not
+A worker imports them from their files. Values that the main process has changed since its import
+are then set there too, and code that differs is an error. A module that the main process has not
 imported is only compared by its text: a job imports it if it needs it.
 """
 
@@ -79,7 +79,7 @@ def snapshot(name: str, file: str) -> ModuleSnapshot:
 
 
 def restore(wanted: ModuleSnapshot) -> None:
-    """Make a module in this worker match its snapshot, or refuse if its code differs."""
+    """Make a module in this worker match its snapshot. Raise `InputError` if its code differs."""
     if wanted.members is not None:
         _import_as(wanted)
     elif (location := locate(wanted.name)) is not None:
@@ -87,7 +87,7 @@ def restore(wanted: ModuleSnapshot) -> None:
 
 
 def _require_same_file(file: str | None, wanted: ModuleSnapshot) -> None:
-    """Refuse a module's file whose digest is not the one in the snapshot."""
+    """Raise `InputError` if a module file's digest differs from the snapshot's."""
     if file_digest(file) != wanted.file:
         raise InputError(
             f"{file} is not the file that the benchmark started with: it was edited since, or "

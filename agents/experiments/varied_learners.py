@@ -24,7 +24,7 @@ _COLUMNS = {"agent", "low", "high", "seeds", "throughput", "reward", "bound", *M
 
 
 def is_hyperparameter(key: str, entrants: Sequence[Entrant]) -> bool:
-    """Tell whether a sweep's key is a learner's. A scenario's keyword is so only as `NAME.key`."""
+    """Tell whether a sweep's key is a hyperparameter. A scenario keyword needs `NAME.key`."""
     if "." in key:
         return True
     is_scenarios = key in DECLARED or LINK.fullmatch(key)
@@ -43,7 +43,7 @@ def warn_if_ambiguous(keyword: str, entrants: Sequence[Entrant]) -> None:
 
 
 def _may_have(learner: Learner | OwnLearner, key: str) -> bool:
-    """Tell whether a learner has a hyperparameter, or is no recipe and might have it."""
+    """Tell whether a learner has the hyperparameter `key`, or is not built in and might."""
     settings = learner.settings.resolved()
     if key in settings["hyperparameters"]:
         return True
@@ -83,7 +83,7 @@ class VariedLearners:
             )
 
     def _copies_of(self, learner: Entrant) -> list[Entrant]:
-        """Return the learner with each value, under a name that gives the value."""
+        """Return a copy of the learner for each swept value, named after that value."""
         names = self._copies[learner.name] = {}
         copies = []
         for point, value in self._points.items():
@@ -93,11 +93,11 @@ class VariedLearners:
         return copies
 
     def names_for(self, names: Iterable[str]) -> list[str]:
-        """Return agents' names, with those of its copies in place of a varied learner's."""
+        """Expand each swept learner's name into its copies' names, and keep the other names."""
         return [copy for name in names for copy in self._copies.get(name, {"": name}).values()]
 
     def by_point(self, summary: dict[str, Any]) -> dict[str, Any]:
-        """Return the benchmark's rows and scenario as if each value had a scenario of its own."""
+        """Reshape a benchmark's summary so that each swept value appears as its own scenario."""
         origins = {
             copy: (learner, [point])
             for learner, copies in self._copies.items()
@@ -111,7 +111,7 @@ class VariedLearners:
         return {"rows": rows, "scenarios": dict.fromkeys(self._points, only_scenario)}
 
     def notes(self, summary: dict[str, Any]) -> list[str]:
-        """Return a note on each learner whose curves are alike at all values, as after a typo."""
+        """Return a note on each learner whose learning curve is the same at all swept values."""
         curves = {
             row["agent"]: [[point["throughput"] for point in curve] for curve in row["curves"]]
             for row in summary["rows"]

@@ -1,6 +1,6 @@
-"""Reusing jobs after an edit to a user's code, on the user's word that it acts as before.
+"""Reusing jobs after an edit to code that the user declares `--unchanged` in behaviour.
 
-That excuses only the digests of the code. Any other setting must still be the same.
+Only the digests of that code may differ. Any other setting must still be the same.
 """
 
 from collections.abc import Collection, Iterator
@@ -15,7 +15,7 @@ Settings = dict[str, Any]  # as `Job.settings` returns them
 
 
 class _Code(NamedTuple):
-    """A kind of user's code, and where a job's settings have its digests."""
+    """A kind of user's code (agent, wrapper or channel), and its digests' keys in job settings."""
 
     section: str
     digests: tuple[str, ...]
@@ -40,21 +40,21 @@ def _code_in(job: Job) -> Iterator[tuple[str, _Code]]:
 
 
 def names_in(job: Job) -> list[str]:
-    """Return the names of all that the user could vouch for in a job."""
+    """Return the names that `--unchanged` accepts for a job: its agent, wrapper and channel."""
     return [name for name, _ in _code_in(job)]
 
 
 def edited(job: Job, recorded: Settings, now: Settings) -> list[str]:
-    """Return the names of a job's code whose recorded digests are not today's."""
+    """Return the names of a job's agent, wrapper or channel whose code digests have changed."""
     return [name for name, code in _code_in(job) if _is_edited(code, recorded, now)]
 
 
 def vouched(
     job: Job, recorded: Settings, now: Settings, names: Collection[str]
 ) -> tuple[Settings, list[str]]:
-    """Return recorded settings with today's digests of the named code, and the notes on that.
+    """Update recorded settings to the current digests of the code in `names`, and return notes.
 
-    The note on a wrapper or a channel goes with the baselines' job, which every report includes.
+    The note on a wrapper or a channel goes with the baseline job, which every report includes.
     """
     notes = []
     for name, code in _code_in(job):
@@ -68,18 +68,18 @@ def vouched(
 
 
 def _digests(code: _Code, settings: Settings) -> dict[str, Any]:
-    """Return the digests that settings have of one kind of code."""
+    """Return the digests of the agent's, wrapper's or channel's code from a job's settings."""
     return {key: x for key, x in (settings[code.section] or {}).items() if key in code.digests}
 
 
 def _is_edited(code: _Code, recorded: Settings, now: Settings) -> bool:
-    """Tell whether both settings have digests of one kind of code, and these differ."""
+    """Tell whether the recorded and current digests of some code both exist, and differ."""
     before, after = _digests(code, recorded), _digests(code, now)
     return bool(before and after) and before != after
 
 
 def update_unfinished_runs(home: Path, now: Settings) -> None:
-    """Give today's digests to the unfinished runs of a learner, which would refuse to resume."""
+    """Write the current code digests to a learner's unfinished runs, so that they can resume."""
     for seed_folder in home.glob("seed-*"):
         file = RunFolder(seed_folder).config_file
         if (seed_folder / RECORD).exists() or not file.exists():

@@ -160,7 +160,7 @@ def test_a_sweep_redoes_a_learner_at_every_value(tmp_path):
     ("flags", "message"),
     [
         ("--redo pop --out b", "unknown agent to redo 'pop'"),
-        ("--unchanged pop --out b", "to vouch for 'pop'"),
+        ("--unchanged pop --out b", "to declare unchanged 'pop'"),
         ("--redo ppo --unchanged ppo --out b", "choose one"),
         ("--agent myopic --redo myopic --out b", "is a baseline"),
         ("--redo ppo", "need --out"),
