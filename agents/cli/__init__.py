@@ -16,7 +16,7 @@ from agents.cli.streams import plain_streams, tell
 # the same name. The help is taken from here, and not from that function's docstring.
 COMMANDS = {
     "train": "Train a learner and score it against the optimum.",
-    "evaluate": "Score agents beside the optimum and the baselines.",
+    "evaluate": "Score agents against the optimum and the baselines.",
     "benchmark": "Run scenarios x agents x seeds and write a report.",
     "sweep": "Vary one parameter, and draw the figure for a paper.",
     "solve": "Print lambda*, the optimum, mode shares and flows.",
@@ -74,8 +74,8 @@ def __getattr__(name: str) -> typer.Typer:
     return build_app()
 
 
-def _spare_the_collector() -> None:
-    """Collect garbage less often, and not at exit. Imports make many objects, but little of it."""
+def _reduce_garbage_collection() -> None:
+    """Run the garbage collector less often, and not at exit: imports make little garbage."""
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
 
@@ -87,7 +87,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         arguments: the words after `marc`. By default, those of `sys.argv`.
     """
     if arguments is None:  # this is the whole process
-        _spare_the_collector()
+        _reduce_garbage_collection()
     words = list(sys.argv[1:] if arguments is None else arguments)
     app = build_app(words)
     if COMMANDS.keys() & words:

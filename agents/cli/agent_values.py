@@ -1,4 +1,4 @@
-"""Giving a benchmark's learners the values of `--set`, `--steps` and the other training flags.
+"""Applying `--set`, `--steps` and the other training flags to a benchmark's learners.
 
 A value is for all learners that have such a setting, or with `--set NAME.key=value` for one.
 """
@@ -13,17 +13,17 @@ from agents.experiments.agent_arguments import learner_name, split_key
 from agents.experiments.agent_specs import FIELDS, Entrant, Learner
 from marc_env import InputError
 
-# Values by the name of the agent that they are for, or None for all learners, and by their key.
+# Training settings by (agent name, key). The name None means all learners.
 Values = dict[tuple[str | None, str], Any]
 
 
 def parse_values(
     overrides: Sequence[str], by_flag: Mapping[str, Sequence[Any]], entrants: Sequence[Entrant]
 ) -> Values:
-    """Gather the values of the texts of `--set`, and of the flags, which `by_flag` has by key.
+    """Parse `--set` texts and training flags (`by_flag`) into values by (agent name, key).
 
-    Neither belongs to the `--agent` before it. Two values for one key suggest that the user thinks
-    so, and are refused. A repeated flag only gets a warning, since scripts override flags that way.
+    Neither applies only to the preceding `--agent`. Two values for one key suggest that mistake,
+    and raise `InputError`. A repeated flag only warns, since scripts override flags that way.
     """
     learners = [entrant.name for entrant in entrants if entrant.trains]
     values: Values = {}
@@ -33,7 +33,7 @@ def parse_values(
             logging.getLogger("marc_env").warning(
                 "--%s is given more than once, and the last one holds for every learner. %s",
                 key.replace("_", "-"),
-                _form_for_one_agent(key, given, learners),
+                _per_agent_hint(key, given, learners),
             )
     for text in overrides:
         name, assignment = split_key(text, entrants)
@@ -44,20 +44,20 @@ def parse_values(
         if earlier != value:
             raise InputError(
                 f"{key} is set twice, and --set {key}=… holds for every learner. "
-                f"{_form_for_one_agent(key, [earlier, value], learners)}"
+                f"{_per_agent_hint(key, [earlier, value], learners)}"
             )
     return values
 
 
-def _form_for_one_agent(key: str, given: Sequence[Any], learners: Sequence[str]) -> str:
-    """Return a sentence that shows how to give each of the first learners a value of its own."""
+def _per_agent_hint(key: str, given: Sequence[Any], learners: Sequence[str]) -> str:
+    """Return a hint that shows how `--set NAME.key=value` gives each learner its own value."""
     pairs = zip(learners or ["NAME"], given, strict=False)
     example = " ".join(f"--set {name}.{key}={value}" for name, value in pairs)
     return f"For one agent, use --set NAME.key=value, as in {example.replace(', ', ',')}"
 
 
 def with_values(entrants: Sequence[Entrant], values: Values) -> list[Entrant]:
-    """Return the entrants with their values. An agent's own value overrides that for all."""
+    """Apply training settings to agent specs. A per-agent value overrides a shared one."""
     shared = {key: value for (name, key), value in values.items() if name is None}
     changed = []
     used: set[str] = set()
@@ -76,7 +76,7 @@ def with_values(entrants: Sequence[Entrant], values: Values) -> list[Entrant]:
 
 
 def _changed(entrant: Entrant, values: dict[str, Any]) -> Entrant:
-    """Return an entrant with new values. A default name follows them, to say what it imitates."""
+    """Return an agent spec with new training settings, and its default name updated to match."""
     if not values:
         return entrant
     changed = entrant.with_values(values)
@@ -86,7 +86,7 @@ def _changed(entrant: Entrant, values: dict[str, Any]) -> Entrant:
 
 
 def _who_takes(key: str) -> str:
-    """Return the part of an error that says which learners have the setting `key`."""
+    """Return the part of an error message that says which learners accept the setting `key`."""
     if key == "expert_samples":
         return "it needs --imitate, the baseline to clone"
     if key in FIELDS:

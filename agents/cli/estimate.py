@@ -9,7 +9,7 @@ from agents.scoring.rollout.loop import play
 from agents.support.progress import duration
 from marc_env.rules.action_outcomes import table_size
 
-# A step of the vector environment costs about as much as this many more episodes in it.
+# The fixed cost of one step of the vector environment, in episodes.
 _STEP_OVERHEAD = 200
 # Work is counted in slots of one episode of the paper's model.
 _LARGE_WORK = 20_000_000  # some seconds for each agent

@@ -28,7 +28,7 @@ def evaluate(
     slots: flags.Slots = None,
     seed: Annotated[
         int | None,
-        typer.Option("--eval-seed", "--seed", help="Picks the channels to score on. Default: 0."),
+        typer.Option("--eval-seed", "--seed", help="The seed of the scored channels. Default: 0."),
     ] = None,
     wrapper: flags.Wrapper = None,
     versus: flags.Versus = None,

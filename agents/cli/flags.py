@@ -31,20 +31,20 @@ Episodes = Annotated[int | None, count_option("Episodes to score on. Default: 20
 Slots = Annotated[
     int | None, count_option("Slots in an episode. Default: 1,000, or a trace's window.")
 ]
-EvalSeed = Annotated[int | None, typer.Option(help="Picks the channels to score on. Default: 0.")]
+EvalSeed = Annotated[int | None, typer.Option(help="The seed of the scored channels. Default: 0.")]
 Wrapper = Annotated[
     str | None,
     typer.Option(
         metavar="MODULE:FACTORY",
-        help="Your factory(env), which returns it in Gymnasium wrappers. Their observations and "
-        "reward are trained on and scored. 'none' takes a run's own off.",
+        help="Your factory(env), which applies Gymnasium wrappers. Training and scoring use their "
+        "observations and reward. 'none' removes a run's wrapper.",
     ),
 ]
 Versus = Annotated[
     str | None,
     typer.Option(
         metavar="NAME",
-        help="The agent in the table to give paired differences to. Default: the best baseline.",
+        help="The reference agent for paired differences. Default: the best baseline.",
     ),
 ]
 Details = Annotated[
@@ -59,31 +59,31 @@ Steps = Annotated[
     int | None, count_option("Slots to train on, such as 500k. Default: the learner's own.")
 ]
 Envs = Annotated[
-    int | None, count_option("Environments side by side. Default: 256, or 16 for a class.")
+    int | None, count_option("Parallel environments. Default: 256, or 16 for a module:Class.")
 ]
 Clock = Annotated[
     bool | None,
     typer.Option(
-        "--clock/--no-clock", help="Show the learner the slots left. Default: scorer only."
+        "--clock/--no-clock", help="Add a time feature: the slots left. Default: scorer only."
     ),
 ]
 Shaping = Annotated[
     bool | None,
     typer.Option(
         "--shaping/--no-shaping",
-        help="Train on the reward less the best direct rate. Default: all but the scorer.",
+        help="Reward shaping: subtract the best direct rate. Default: all but the scorer.",
     ),
 ]
 Imitate = Annotated[
     str | None,
     typer.Option(
         metavar="BASELINE",
-        help="Clone this baseline into the learner's network first, such as lambda. With "
+        help="Pretrain by behaviour cloning of this baseline, such as lambda. With "
         "--steps 0, it only clones.",
     ),
 ]
 ExpertSamples = Annotated[
-    int | None, count_option("The baseline's decisions to clone from. Default: 250k.")
+    int | None, count_option("Transitions for behaviour cloning. Default: 250k.")
 ]
 Overrides = Annotated[
     list[str] | None,
@@ -168,7 +168,7 @@ def with_scenario_flags(command: Command) -> Command:
 def _parse(name: str, text: str) -> Any:
     """Convert a flag's text to a value of the scenario keyword `name`.
 
-    Text that does not parse is returned unchanged, for `Scenario` to refuse with its own message.
+    Text that does not parse is returned unchanged, so that `Scenario` raises its own error.
     """
     keyword = DECLARED[name]
     if keyword.kind == "BOOL":  # Typer has read it
@@ -197,7 +197,7 @@ def hyperparameters(overrides: list[str] | None) -> dict[str, Any]:
 
 
 def _hyperparameter_value(name: str, text: str) -> Any:
-    """Parse a hyperparameter's text as a count, as JSON, as a list without brackets or a number."""
+    """Parse a hyperparameter's text as a count, JSON, a list without brackets, or a number."""
     is_bare_list = "," in text and not text.lstrip().startswith(("[", "{"))
     words = {"true": "true", "false": "false", "none": "null"}
     try:
@@ -257,7 +257,7 @@ def scoring(wrapper: str | None, **values: Any) -> dict[str, Any]:
 
 
 def stored_scoring(config: dict[str, Any], other_scenario: Any) -> dict[str, Any]:
-    """Return the scoring protocol in a run's `config`, less its wrapper on an `other_scenario`.
+    """Return the scoring protocol in a run's `config`, without the wrapper if `other_scenario`.
 
     Like a run's channel, its wrapper is imported only with the run's own scenario.
     """

@@ -38,7 +38,7 @@ _ExpertSamples = Annotated[list[int] | None, get_args(flags.ExpertSamples)[1]]
 
 @dataclass
 class JobFlags:
-    """The flags that say how a benchmark's or a sweep's jobs train, score and run, one a field."""
+    """The flags of `marc benchmark` and `marc sweep` for training, scoring and running jobs."""
 
     learner: Annotated[
         list[str] | None,
@@ -49,12 +49,12 @@ class JobFlags:
         ),
     ] = None
     seeds: Annotated[int, count_option("Training seeds for each learner.")] = 5
-    first_seed: Annotated[int, typer.Option(help="The first of them.")] = 0
+    first_seed: Annotated[int, typer.Option(help="The first training seed.")] = 0
     out: Annotated[
         Path | None,
         typer.Option(
             metavar="FOLDER",
-            help="Finished jobs in it are skipped. Unfinished ones carry on, which runs the code "
+            help="Finished jobs in it are skipped. Unfinished ones resume, which runs the code "
             "in their checkpoints. Default: new, under runs/.",
         ),
     ] = None
@@ -69,7 +69,7 @@ class JobFlags:
         bool,
         typer.Option(
             "--resume",
-            help="Insist that --out holds work to carry on with. That runs the code that is "
+            help="Fail unless --out holds jobs to resume. Resuming runs the code that is "
             "pickled in its checkpoints: resume only what you trust.",
         ),
     ] = False
@@ -85,7 +85,7 @@ class JobFlags:
         list[str] | None,
         typer.Option(
             metavar="NAME",
-            help="Vouch that an edit to your code left this agent, wrapper or channel as it was. "
+            help="Declare that your edit did not change how this agent, wrapper or channel acts. "
             "Its jobs are reused, and the tables say so. Repeatable.",
         ),
     ] = None
@@ -119,7 +119,7 @@ class JobFlags:
         return f"This command took {duration(time.perf_counter() - self._began)}."
 
     def entrants(self, agents: list[str]) -> tuple[list["Entrant"], "Values"]:
-        """Return the agents to compare, each `--learner` first, and the values that they got."""
+        """Return the agent specs, each `--learner` first, and the training values applied."""
         from agents.cli.agent_values import parse_values, with_values
         from agents.experiments.agent_arguments import parse_entrants, parse_learner
         from agents.experiments.agent_specs import FIELDS

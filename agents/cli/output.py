@@ -92,7 +92,7 @@ def show(parts: Iterable[Table | str]) -> None:
 
 
 def print_scorecard(card: dict[str, Any], details: bool = False) -> None:
-    """Print a scorecard's scores, what 100% is, the costliest mistakes and all warnings."""
+    """Print a scorecard: the scores, the bound, the costliest mistakes and all warnings."""
     from agents.report.card import parts
 
     show(parts(card, details))

@@ -51,7 +51,7 @@ def render(
     ] = None,
     slots: Annotated[int, count_option("Slots in the GIF.")] = 60,
     fps: Annotated[float, typer.Option(help="Frames a second.")] = 2.5,
-    seed: Annotated[int, typer.Option(help="Picks the channels.")] = 0,
+    seed: Annotated[int, typer.Option(help="The seed of the channels.")] = 0,
     wrapper: Annotated[
         str | None,
         typer.Option(
@@ -115,7 +115,7 @@ def _default_wrapper(agent: Any, is_runs_scenario: bool) -> str | None:
     """Return the wrapper that an agent trained under, if its observations or masks may matter.
 
     Like a run's channel, its wrapper is imported only with the run's own scenario. On another
-    scenario, an agent that needs the wrapper's observations is refused.
+    scenario, an agent that needs the wrapper's observations raises `InputError`.
     """
     from agents.pictures.agent import may_need_its_masks, needs_its_wrapper
 

@@ -14,7 +14,7 @@ def reproduce(
     ] = None,
     points: Annotated[int, count_option("Points on each curve.")] = 11,
     slots: Annotated[int, count_option("Slots in each simulated episode.")] = 15_000,
-    seed: Annotated[int, typer.Option(help="Picks the simulated channels.")] = 0,
+    seed: Annotated[int, typer.Option(help="The seed of the simulated channels.")] = 0,
     max_link: Annotated[
         bool,
         typer.Option("--max-link", help="Draw max-link's outage beside its closed form instead."),

@@ -1,4 +1,4 @@
-"""The `marc solve` command, which prints what the theory says of a scenario."""
+"""The `marc solve` command, which prints a scenario's optimal multiplier, bounds and flows."""
 
 import math
 from typing import TYPE_CHECKING, Annotated, Any
@@ -34,12 +34,12 @@ def solve(
     ] = None,
     effort: Annotated[
         int | None,
-        count_option("Also estimate a bound, with so many times the work of a table."),
+        count_option("Also estimate a bound, with this search effort. Scoring uses 1."),
     ] = None,
     samples: Annotated[
         int | None, count_option("Slots to solve lambda on. Default: up to 262,144.")
     ] = None,
-    seed: Annotated[int, typer.Option(help="Of the channel sample.")] = 0,
+    seed: Annotated[int, typer.Option(help="The seed of the channel sample.")] = 0,
 ) -> None:
     """Solve a scenario, and print its multiplier λ*, throughput bound, mode shares and flows.
 
@@ -77,7 +77,7 @@ def solve(
 
 
 def _scenario_lines(scenario: Scenario) -> Lines:
-    """Describe the scenario's size, and say if λ* is solved without its deadline."""
+    """Return output lines on the scenario's size, and on a deadline or prices that λ* ignores."""
     sizes = [f"M={scenario.users}"]
     if scenario.relays > 1:
         sizes.append(f"{scenario.relays} relays")
@@ -91,7 +91,7 @@ def _scenario_lines(scenario: Scenario) -> Lines:
 
 
 def _multiplier_lines(solution: "LambdaSolution") -> Lines:
-    """Give each relay's multiplier λ*, and the iterations if the gradient method found it."""
+    """Return output lines with each relay's multiplier λ*, and any gradient iterations."""
     lines = {"lambda*": _per_relay(solution.lam)}
     if solution.history:
         lines["Algorithm 1"] = f"{len(solution.history)} iterations"
@@ -99,7 +99,7 @@ def _multiplier_lines(solution: "LambdaSolution") -> Lines:
 
 
 def _bound_line(scenario: Scenario, solution: "LambdaSolution") -> Lines:
-    """Give the dual's throughput, titled as the optimum, a bound or neither, as theory allows."""
+    """Return the output line of the Lagrangian dual's value: an optimum, a bound or neither."""
     from marc_env.theory.long_run.multiplier import dual_is_bound
 
     if scenario.trace is not None:
@@ -117,7 +117,7 @@ def _bound_line(scenario: Scenario, solution: "LambdaSolution") -> Lines:
 
 
 def _flow_lines(solution: "LambdaSolution") -> Lines:
-    """Give each mode's share of the slots, and the mean flows into and out of each relay."""
+    """Return output lines with each mode's share of the slots, and each relay's mean flows."""
     shares = [f"A{mode} {share:.1%}" for mode, share in enumerate(solution.mode_shares, start=1)]
     return {
         "mode shares": ", ".join(shares),
@@ -127,7 +127,7 @@ def _flow_lines(solution: "LambdaSolution") -> Lines:
 
 
 def _imbalance_lines(scenario: Scenario, solution: "LambdaSolution") -> Lines:
-    """Give the spare flow of each relay whose λ* is -1 or 0, where its flows need not balance."""
+    """Return output lines with the flow imbalance of each relay whose λ* is at -1 or 0."""
     lines = {}
     per_relay = zip(as_list(solution.lam), as_list(solution.imbalance), strict=True)
     for relay, (lam, excess) in enumerate(per_relay, start=1):
@@ -140,7 +140,7 @@ def _imbalance_lines(scenario: Scenario, solution: "LambdaSolution") -> Lines:
 
 
 def _long_run_line(scenario: Scenario, seed: int) -> Lines:
-    """Give the dynamic programme's long-run reward, or say why it cannot be solved.
+    """Return the output line of the dynamic programme's long-run reward, or why it is unsolved.
 
     There is a line only for a finite buffer, a deadline or prices, which λ* ignores.
     """
@@ -156,7 +156,7 @@ def _long_run_line(scenario: Scenario, seed: int) -> Lines:
 
 
 def _programme_line(scenario: Scenario, slots: int | None, seed: int) -> Lines:
-    """Solve the dynamic programme for `slots` slots (None: the long run), and give its value."""
+    """Solve the dynamic programme over `slots` (None: the long run), and format its value."""
     from agents.cli.output import progress_bars
     from marc_env import solve_programme
     from marc_env.theory.optimum.programme import Unknown, optimum
@@ -178,7 +178,7 @@ def _programme_line(scenario: Scenario, slots: int | None, seed: int) -> Lines:
 
 
 def _front_line(scenario: Scenario, delay: float, slots: int | None, seed: int) -> Lines:
-    """Give the best throughput of an episode at a mean delay of `delay` slots or less."""
+    """Return the output line of an episode's best throughput at a mean delay of at most `delay`."""
     from agents.cli.output import progress_bars
     from marc_env import solve_front
     from marc_env.errors import real
@@ -190,11 +190,11 @@ def _front_line(scenario: Scenario, delay: float, slots: int | None, seed: int) 
         front = solve_front(scenario, slots, seed=seed)
         report("Solving the front", 1, 1)
     throughput = _with_margin(front.throughput_at(delay), front.error_at(delay))
-    return {f"mean delay {delay:g}": f"{throughput}, the best throughput over {slots:,} slots"}
+    return {f"mean delay {delay:g}": f"{throughput}, the best throughput over {_slots(slots)}"}
 
 
 def _search_hint(scenario: Scenario) -> Lines:
-    """Point to `--effort` where only a search can come near the optimum."""
+    """Return an output line that suggests `--effort`, if a bound can be estimated here."""
     from agents.scoring.bounds import estimate_applies
 
     if not estimate_applies(scenario, scenario.episode_slots()):
@@ -203,7 +203,7 @@ def _search_hint(scenario: Scenario) -> Lines:
 
 
 def _fitted_lines(scenario: Scenario, slots: int | None, effort: int, seed: int) -> Lines:
-    """Give the fitted policy's score on the usual scored channels, and the bound above it."""
+    """Return output lines with the fitted policy's score, and the upper bound derived from it."""
     import numpy as np
 
     from agents.analytic.fitted import FittedPolicy
@@ -222,7 +222,7 @@ def _fitted_lines(scenario: Scenario, slots: int | None, effort: int, seed: int)
         report("Fitting a value function, and bounding its gap", 1, 1)
 
     unit = "reward/slot" if scenario.objective.priced else "bits/slot"
-    episodes = f"{setting.episodes} scored episodes of {setting.slots:,} slots"
+    episodes = f"{setting.episodes} scored episodes of {_slots(setting.slots)}"
     lines = {"fitted": f"{fitted.score:.4f} {unit}, on the {episodes}"}
     bound = f"{fitted.score + found.gap:.4f} ±{found.margin:.4f} {unit} on those episodes"
     if not found.by_width:
@@ -240,10 +240,15 @@ def _fitted_lines(scenario: Scenario, slots: int | None, effort: int, seed: int)
 
 def _programme_title(scenario: Scenario, slots: int | None) -> str:
     """Name a dynamic programme by its horizon and buffer, as in "long run, buffer 5"."""
-    horizon = "long run" if slots is None else f"{slots:,} slots"
+    horizon = "long run" if slots is None else _slots(slots)
     if scenario.buffer_size is None:
         return horizon
     return f"{horizon}, buffer {scenario.buffer_size:g}"
+
+
+def _slots(count: int) -> str:
+    """Format a number of slots, as in "1 slot" or "1,000 slots"."""
+    return "1 slot" if count == 1 else f"{count:,} slots"
 
 
 def _with_margin(throughput: float, standard_error: float, unit: str = "bits/slot") -> str:

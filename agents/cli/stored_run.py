@@ -18,13 +18,13 @@ def open_run(run: Path) -> tuple[StoredRun, RunFolder | None, Callable[..., Scen
         The stored agent; its run folder, or None for a model file outside one; and a function that
         returns the scenario to score it on, with any keywords changed.
     """
-    entrant = StoredRun.open("learned", run)  # first: it knows best what is wrong with a file
+    entrant = StoredRun.open("learned", run)  # first, for its more specific errors
     folder = RunFolder.holding(run)
     if folder.config_file.is_file():
         return entrant, folder, folder.scored_scenario
 
     def recorded_in_model(**changes: Any) -> Scenario:
-        """Rebuild the scenario in the model file. Refuse one with a trace or placements."""
+        """Rebuild the model file's scenario, or raise `InputError` if it needs a data file."""
         description = ModelFile.parse(entrant.model, str(run)).marc["scenario"]
         keyword = table_of(description)
         if keyword:

@@ -12,17 +12,17 @@ from collections.abc import Iterator
 from agents.report.text import printable
 
 _HANDLER = "marc-stand-ins"
-_STAND_INS = {"†": "*", "±": "+/-", "–": "-", "−": "-", "×": "x", "…": "...", "λ": "lambda"}
+_ASCII_FALLBACKS = {"†": "*", "±": "+/-", "–": "-", "−": "-", "×": "x", "…": "...", "λ": "lambda"}
 
 
-def _stand_in(error: UnicodeError) -> tuple[str, int]:
+def _replace_with_ascii(error: UnicodeError) -> tuple[str, int]:
     """Handle an encoding error: return ASCII for the characters, and the position to go on from."""
     assert isinstance(error, UnicodeEncodeError)
-    lacking = error.object[error.start : error.end].translate(str.maketrans(_STAND_INS))
+    lacking = error.object[error.start : error.end].translate(str.maketrans(_ASCII_FALLBACKS))
     return lacking.encode("ascii", "backslashreplace").decode(), error.end
 
 
-codecs.register_error(_HANDLER, _stand_in)
+codecs.register_error(_HANDLER, _replace_with_ascii)
 
 
 def encodable(text: str) -> str:

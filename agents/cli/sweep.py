@@ -79,7 +79,7 @@ def sweep(
 
 
 def _refuse_if_set(key: str, entrants: list["Entrant"], values: "Values") -> None:
-    """Refuse to vary a learner's value that `--set` or a flag gives too, which would be lost."""
+    """Raise `InputError` if the swept hyperparameter is also given by `--set` or a flag."""
     from agents.experiments.agent_arguments import split_key
 
     name, bare_key = split_key(key, entrants)
@@ -90,10 +90,10 @@ def _refuse_if_set(key: str, entrants: list["Entrant"], values: "Values") -> Non
 def _points(
     env: str | None, file: Path | None, changes: dict[str, Any], key: str, values: list[float]
 ) -> dict[float, Scenario]:
-    """Make each value's scenario from the flags, as a command with that value alone would.
+    """Build one scenario for each swept value, from the command's flags plus that value.
 
     The other flags may be valid only together with the key, as a packet size is with traffic.
-    So a keyword's values share no scenario to start from.
+    So there is no common base scenario to vary.
     """
     from agents.experiments.sweep import NUMERIC, require_variable, varied
 

@@ -53,14 +53,14 @@ def trace(
         _option("[TIME,]LINK,VALUE", "The columns of a table of packets. A+B joins two."),
     ] = None,
     time: Annotated[
-        str | None, _option("COLUMN", "The times of a table with a column per link.")
+        str | None, _option("COLUMN", "The time column, if each link has a column.")
     ] = None,
     slot: Annotated[
         float | None, _option("SECONDS", "A slot's length. The power in a slot is averaged.")
     ] = None,
     unit: Annotated[
         str | None,
-        _option("db|linear|dbm", "Of the values, unless the header says. Complex h gives |h|^2."),
+        _option("db|linear|dbm", "The unit, unless the header says. Complex h gives |h|^2."),
     ] = None,
     negate: Annotated[
         bool, typer.Option("--negate", help="The log leaves off the minus sign of its levels.")
@@ -78,10 +78,10 @@ def trace(
         str | None, _option("hold|drop", "In a gap, repeat the link's last value or drop the slot.")
     ] = None,
     time_unit: Annotated[
-        str | None, _option("s|ms|us|ns|days", "Of times that are numbers. Default: s.")
+        str | None, _option("s|ms|us|ns|days", "The unit of numeric times. Default: s.")
     ] = None,
     time_format: Annotated[
-        str | None, _option("FORMAT", "Of dates, such as '%d/%m/%Y %H:%M:%S'.")
+        str | None, _option("FORMAT", "The format of dates, such as '%d/%m/%Y %H:%M:%S'.")
     ] = None,
     variable: Annotated[
         str | None, _option("NAME", "The array, struct, group or sheet, if there are several.")
@@ -94,7 +94,7 @@ def trace(
     ] = None,
     delimiter: Annotated[
         str | None,
-        _option("NAME", "Of a text: comma, semicolon, tab, bar or space. Default: detected."),
+        _option("NAME", "In a text file: comma, semicolon, tab, bar or space. Default: detected."),
     ] = None,
     plot: Annotated[
         Path | None, _option("FILE", "Also draw the links, in a new PNG, PDF or SVG file.")
@@ -152,7 +152,7 @@ def _convert(files: list[Path], options: "ImportOptions", out: Path, plot: Path 
     _report(imported)
     say(printable(f"Wrote {out} and {plot}" if plot else f"Wrote {out}"))
     if len(imported.snr) >= FEWEST_ROWS:
-        say(printable(f"Train on it with: marc train --trace {_typed(out)}"))
+        say(printable(f"Train on it with: marc train --trace {_shell_quoted(out)}"))
     else:
         say(
             f"It is too short to train on, which takes {FEWEST_ROWS} slots: change --slot or "
@@ -184,7 +184,7 @@ def _report(imported: "ImportedTrace") -> None:
 
 
 def _describe(files: list[Path], user_options: "ImportOptions") -> None:
-    """Print a log's columns, and then the open questions or the command that imports it."""
+    """Print a log's columns, and then the options still needed or the command to import it."""
     from agents.cli.output import print_table, say
     from agents.report.text import printable
     from marc_env.logs.opening import open_logs, within_memory
@@ -222,7 +222,7 @@ def _describe(files: list[Path], user_options: "ImportOptions") -> None:
     unused_name = next(name for name in names if not os.path.lexists(name))
     flags = [*_as_flags(options), "--out", unused_name]
     say("Nothing is left open. This writes the trace:\n")
-    say(printable(f"  marc trace {' '.join(map(_typed, files))} {shlex.join(flags)}"))
+    say(printable(f"  marc trace {' '.join(map(_shell_quoted, files))} {shlex.join(flags)}"))
 
 
 def _as_flags(options: "ImportOptions") -> Iterator[str]:
@@ -241,6 +241,6 @@ def _as_flags(options: "ImportOptions") -> Iterator[str]:
                 yield from (flag(name), str(item))
 
 
-def _typed(path: Path) -> str:
+def _shell_quoted(path: Path) -> str:
     """Quote a path for a shell, so that it cannot be mistaken for a flag either."""
     return shlex.quote(f"./{path}" if str(path).startswith("-") else str(path))

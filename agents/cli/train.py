@@ -43,7 +43,7 @@ def train(
         bool,
         typer.Option(
             "--resume",
-            help="Carry on with the interrupted run in --out. This runs the code that is "
+            help="Resume the interrupted run in --out. This runs the code that is "
             "pickled in its checkpoint: resume only what you trust.",
         ),
     ] = False,
@@ -155,14 +155,14 @@ def _folder_stem(settings: Any, resume: bool) -> str:
     """Check a new run's settings, and return the start of its default folder's name."""
     from agents.experiments.agent_arguments import learner_name
 
-    if not resume:  # whose flags may be only a part of the run's settings
+    if not resume:  # a resumed run's flags may be only a part of its settings
         settings.resolved()
     return re.sub(r"[^\w-]+", "-", learner_name(settings)).lower()
 
 
 @contextlib.contextmanager
 def _users_errors_in_brief(folder: Path) -> Iterator[None]:
-    """Turn an exception that passed through a user's code into an `InputError` with its line.
+    """Turn an exception from a user's code into an `InputError` that names the file and line.
 
     The whole traceback goes to a file in the run's folder.
     """
@@ -185,5 +185,5 @@ def _users_errors_in_brief(folder: Path) -> Iterator[None]:
         write_text(folder / "failure.txt", traceback.format_exc())
         raise InputError(
             f"{lines[-1]}: {type(error).__name__}: {error}. The traceback is in "
-            f"{folder / 'failure.txt'}. Mend it, and add --resume to train in that folder"
+            f"{folder / 'failure.txt'}. Fix it, and add --resume to train in that folder"
         ) from error

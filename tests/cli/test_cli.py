@@ -154,6 +154,12 @@ def test_a_dead_channel_has_no_shares(marc):
     assert marc("evaluate", "run")[0] == 0
 
 
+def test_solve_names_one_slot_in_the_singular(marc):
+    status, out, _ = marc("solve", "--horizon", 1, "--samples", 2000)
+    assert status == 0
+    assert "\n1 slot " in out
+
+
 def test_a_frozen_channel_has_a_bound_but_no_optimum(marc):
     out = marc("solve", "--correlation", 1)[1]
     assert "dual bound" in out
