@@ -98,9 +98,7 @@ def run_benchmark(
         recorded = record_settings(folder, [*baseline_jobs, *agent_jobs], redo, unchanged)
         warn_of_lost_seeds(folder, recorded)
         agent_jobs = recorded[len(baseline_jobs) :]
-        baseline_jobs = [
-            _with_stored_baselines(folder, job) for job in recorded[: len(baseline_jobs)]
-        ]
+        baseline_jobs = [_with_stored_rows(folder, job) for job in recorded[: len(baseline_jobs)]]
         stage = "Baselines and bounds"
         failures = _run_stage(stage, baseline_jobs, folder, executor, report)
         ready = _ready_agent_jobs(folder, baseline_jobs, agent_jobs)
@@ -195,7 +193,7 @@ def _run_stage(
     return failures
 
 
-def _with_stored_baselines(folder: Path, job: Job) -> Job:
+def _with_stored_rows(folder: Path, job: Job) -> Job:
     """Return a baseline job with its stored baseline scores attached, if there are any.
 
     If the job runs again, it then uses the placements that the stored agents were scored on.

@@ -73,9 +73,7 @@ def evaluate(
     """
     entrant = as_entrant(agent, learners=False)
     protocol = Protocol(episodes, slots, seed, wrapper)
-    setting = resolve(
-        scenario, protocol, _model_wrapper_classes([entrant]), purpose, caps_slots=True
-    )
+    setting = resolve(scenario, protocol, _wrapper_types([entrant]), purpose, caps_slots=True)
     made, played = entrant.make(setting.scenario, setting.slots)
     referee = Referee.checked(setting) if regret else None
     if regret and not is_bounded(played, setting.scenario):
@@ -131,9 +129,7 @@ def score(
         True
     """
     entrants = as_entrants(agent, learners=False)
-    setting = resolve(
-        scenario, Protocol(episodes, slots, seed, wrapper), _model_wrapper_classes(entrants)
-    )
+    setting = resolve(scenario, Protocol(episodes, slots, seed, wrapper), _wrapper_types(entrants))
     check_names([entrant for entrant in entrants if entrant.name != "learned"], [setting.scenario])
     return score_entrants(entrants, setting, versus=versus)
 
@@ -197,7 +193,7 @@ def _joined(earlier: Entry | None, entry: Entry) -> Entry:
     )
 
 
-def _model_wrapper_classes(entrants: Sequence[Entrant]) -> set[type]:
+def _wrapper_types(entrants: Sequence[Entrant]) -> set[type]:
     """Return the classes of the wrappers around the given SB3 models' training environments."""
     models = [entrant.agent for entrant in entrants if isinstance(entrant, Given)]
     return {type(layer) for model in models for layer in layers(model)}

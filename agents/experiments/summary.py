@@ -223,18 +223,14 @@ def _overall(results: list[Result]) -> list[dict[str, Any]]:
         if not all(agent in result.rows for result in results):
             continue
         line = {"agent": agent, "sees_clock": entry.sees_clock, "imitation": entry.imitation}
-        line["iqm"], line["interval"] = _iqm_across_scenarios(results, agent, "yardstick")
-        line["iqm_of_bound"], line["interval_of_bound"] = _iqm_across_scenarios(
-            results, agent, "bound"
-        )
+        line["iqm"], line["interval"] = _overall_iqm(results, agent, "yardstick")
+        line["iqm_of_bound"], line["interval_of_bound"] = _overall_iqm(results, agent, "bound")
         if line["iqm"] is not None:
             overall.append(line)
     return sorted(overall, key=lambda line: -(line["iqm_of_bound"] or 0))
 
 
-def _iqm_across_scenarios(
-    results: list[Result], agent: str, key: str
-) -> tuple[float | None, Interval]:
+def _overall_iqm(results: list[Result], agent: str, key: str) -> tuple[float | None, Interval]:
     """Return the interquartile mean across scenarios of an agent's share, and its interval.
 
     `key` says what the share is of: "bound", or "yardstick" for the best baseline.
