@@ -65,7 +65,7 @@ _LAZY_MODULES = {
 
 
 def __getattr__(name: str) -> Any:
-    """Import a solver, a loader or a module of an earlier release when it is first asked for."""
+    """Import a solver, a loader or a legacy module on first attribute access."""
     if f"{__name__}.{name}" in legacy.MOVED:
         return importlib.import_module(f"{__name__}.{name}")
     if name not in _LAZY_MODULES:

@@ -24,8 +24,7 @@ class LimitError(InputError):
 class KeywordError(InputError, TypeError):
     """Raised for an unknown scenario keyword.
 
-    It is also a `TypeError`, because libraries that try a keyword out look for Python's own error
-    and its wording.
+    It is also a `TypeError`, as libraries that probe a keyword expect Python's error and wording.
     """
 
 

@@ -1,7 +1,7 @@
-"""The import paths of earlier releases, of both packages, and the environments that they pickled.
+"""Backward compatibility: both packages' old import paths, and old pickled environments.
 
 Programs, pickles and specs name the old paths. An old module is made when it is first imported, and
-hands out the names of those that took over.
+re-exports the names of the modules that replaced it.
 """
 
 import importlib
@@ -130,7 +130,7 @@ MOVED = {
 
 
 class OldPaths:
-    """A finder and loader for `sys.meta_path`. It comes last, so today's modules never meet it."""
+    """An import hook for old module paths. It is last in `sys.meta_path`, so real modules win."""
 
     @classmethod
     def find_spec(cls, name: str, *_: Any) -> ModuleSpec | None:
@@ -141,7 +141,7 @@ class OldPaths:
 
     @staticmethod
     def create_module(spec: ModuleSpec) -> None:
-        """The default will do."""
+        """Return None to use Python's default module creation."""
 
     @staticmethod
     def exec_module(module: ModuleType) -> None:
@@ -151,7 +151,7 @@ class OldPaths:
 
 
 def install() -> None:
-    """Let the old paths be imported."""
+    """Register the import hook that resolves the module paths of earlier releases."""
     sys.meta_path.append(OldPaths)
 
 
@@ -164,7 +164,7 @@ _OLD_INTERNALS = {
 
 
 def single_environment(stored: dict[str, Any]) -> dict[str, Any]:
-    """Return the state of a pickled `MarcEnv` in today's form."""
+    """Convert the state of a pickled `MarcEnv` to the current format."""
     if "attributes" in stored:
         return stored
     state = _environment(stored, envs=1)
@@ -178,7 +178,7 @@ def single_environment(stored: dict[str, Any]) -> dict[str, Any]:
 
 
 def vector_environment(stored: dict[str, Any]) -> dict[str, Any]:
-    """Return the state of a pickled `MarcVectorEnv` in today's form."""
+    """Convert the state of a pickled `MarcVectorEnv` to the current format."""
     if "attributes" in stored:
         return stored
     envs = stored["num_envs"]
@@ -190,7 +190,7 @@ def vector_environment(stored: dict[str, Any]) -> dict[str, Any]:
 
 
 def _environment(stored: dict[str, Any], envs: int) -> dict[str, Any]:
-    """Return the state that both kinds of environment have. Old working space is left behind."""
+    """Convert an old pickle's state common to both environments, dropping scratch arrays."""
     episode = None
     if stored["_feed"] is not None:
         backlog = stored["_backlogs"] if "_backlogs" in stored else stored["_backlog"]
@@ -211,7 +211,7 @@ def _environment(stored: dict[str, Any], envs: int) -> dict[str, Any]:
 
 
 def _feed(old: dict[str, Any], envs: int) -> dict[str, Any]:
-    """Return `Feed.state` for the attributes of an old feed."""
+    """Convert an old pickle's pre-drawn SNRs and arrivals to the format of `Feed.state`."""
     if "_cohorts" in old:
         cohorts = {number: vars(cohort) for number, cohort in old["_cohorts"].items()}
     else:  # up to release 0.2, all episodes were one cohort

@@ -1,4 +1,4 @@
-"""The numbered actions of a cell. An action picks a mode, the users who send, and a relay.
+"""A cell's discrete action set. An action picks a mode, the users who send, and a relay.
 
 The modes are A1 (`DIRECT`: users send to the base station), A2 (`STORE`: users send to the base
 station and to a relay's buffer) and A3 (`FORWARD`: a relay sends to the base station, beside any
@@ -52,7 +52,7 @@ class Action(_ModeAndUsers):
     _relay = 0
 
     def __new__(cls, mode: int, users: tuple[int, ...], relay: int | None = 0) -> Self:
-        """Make the pair `(mode, users)`, and keep the relay beside it as an attribute."""
+        """Make the pair `(mode, users)`, with the relay as an attribute."""
         action = tuple.__new__(cls, (mode, users))
         if relay:
             action._relay = relay
@@ -81,7 +81,7 @@ class Action(_ModeAndUsers):
 def subset_sizes(
     users: int, k_relay: int, k_base: int, subsets: str, relays: int = 1, idle: bool = False
 ) -> list[tuple[int, int]]:
-    """List each (mode, number of sending users) that a cell offers, in the order of its actions.
+    """List a cell's allowed (mode, number of sending users) pairs, in action order.
 
     Raises `LimitError` if the cell would have more than `MAX_ACTIONS` actions.
     """
@@ -182,7 +182,7 @@ class ActionSet(Sequence[Action]):
         return np.column_stack([self.modes, self.relays, self.sizes, self.members]).astype(np.int64)
 
     def numbers_of(self, other: "ActionSet") -> NDArray[np.int64] | None:
-        """Return this set's number for each action of `other`, or None if it lacks one of them."""
+        """Map each action of `other` to its index in this set. Return None if any is missing."""
         if other.triples == self.triples:
             return np.arange(len(self))
         numbers = {triple: number for number, triple in enumerate(self.triples)}

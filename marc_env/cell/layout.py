@@ -67,7 +67,7 @@ class Observation(NamedTuple):
 
     @property
     def queues(self) -> Array:
-        """The bits in each queue and deadline bucket, users' queues first, (…, places, depth).
+        """The bits in each queue and deadline bucket, users' queues first, (…, queues, depth).
 
         Bucket k holds the bits with k more slots left after this one. Without a deadline, a queue
         has one bucket.
@@ -95,7 +95,7 @@ class Observation(NamedTuple):
 
     @property
     def mean_snr(self) -> Array:
-        """Each link's linear mean SNR in this episode, (…, links). Only placements show it."""
+        """Each link's linear mean SNR in this episode, (…, links). Requires placements."""
         if not self.layout.placed:
             raise InputError("only placements show their mean SNRs: use scenario.mean_snr")
         return self.values[..., self.layout.means]
@@ -103,7 +103,7 @@ class Observation(NamedTuple):
 
 @dataclass(frozen=True)
 class Layout:
-    """Says where each part of an observation is, and decodes and encodes observations.
+    """The positions of an observation's parts, with methods to decode and encode observations.
 
     Get it as `scenario.layout`. An observation holds each link's SNR, then the bits in each queue,
     and with placements each link's mean SNR. Every value is log2(1 + x).
@@ -144,7 +144,7 @@ class Layout:
 
     @functools.cached_property
     def places(self) -> int:
-        """The number of queues, or "places": the users' queues and then the relays' buffers."""
+        """The number of queues: the users' queues plus the relays' buffers."""
         return self.queued_users + self.relays
 
     @functools.cached_property
@@ -169,7 +169,7 @@ class Layout:
 
     @functools.cached_property
     def to_base(self) -> slice:
-        """The slice of an observation that holds the links from the users to the base station."""
+        """The slice of an observation that holds the user-to-base-station links."""
         return slice(self.routes[0].to_base, self.routes[0].backhaul)
 
     def split(self, values: Array) -> Links:
@@ -225,7 +225,7 @@ class Layout:
 
         Args:
             snr: Linear SNRs, (…, links).
-            queues: Queued bits, in any shape that broadcasts to (…, places, depth).
+            queues: Queued bits, in any shape that broadcasts to (…, queues, depth).
             mean_snr: Linear mean SNRs, which are needed with placements and otherwise ignored.
 
         Returns:

@@ -14,7 +14,7 @@ MAX_SNR = 1e15
 
 
 class Route(NamedTuple):
-    """The positions, in a slot's vector of SNRs, of the links that matter when one relay acts.
+    """The indices of one relay's links and of the direct links in a slot's SNR vector.
 
     Attributes:
         to_relay: user u's link to this relay is at `to_relay + u`.

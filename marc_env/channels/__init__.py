@@ -1,4 +1,4 @@
-"""Where a slot's SNRs come from: fading, a replayed trace, or a user's own model."""
+"""Channel models, which supply each slot's SNRs: fading, a replayed trace, or a custom model."""
 
 from marc_env.channels.fading import Fading
 from marc_env.channels.protocol import Channel, Draw

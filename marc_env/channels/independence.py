@@ -1,7 +1,6 @@
-"""A statistical check of a user's channel model that claims `independent = True`.
+"""A statistical test of a custom channel model that declares `independent = True`.
 
-The exact optimum holds only for i.i.d. slots. The check's seeds are fixed, so a given model passes
-always or never.
+The exact optimum holds only for i.i.d. slots. The test is deterministic.
 """
 
 from collections.abc import Callable
@@ -28,7 +27,7 @@ _MIN_RANK_VARIANCE = 0.01
 
 
 def dependence(draw: Drawer) -> str | None:
-    """Test a channel's slots for independence. Return the evidence against it as text, or None."""
+    """Test whether a channel's slots are independent. Return why they are not, or None."""
     if any(_state_matters(draw, envs, histories) for envs, histories in _HISTORIES.items()):
         return "its state carries randomness or time into later draws"
     if _correlated(draw):
@@ -40,7 +39,7 @@ def _state_matters(draw: Drawer, envs: int, histories: list[tuple[int, ...]]) ->
     """Return whether a channel's SNRs depend on its earlier calls, given equal random numbers."""
 
     def draw_after(seed: int, history: tuple[int, ...]) -> tuple[Array, float]:
-        """Play a history, then return SNRs from a fixed generator, and its next random number."""
+        """Make the `draw` calls of `history`, then return fixed-seed SNRs and a random number."""
         rng = np.random.default_rng([1, seed])
         state = None
         for slots in history:

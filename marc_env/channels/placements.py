@@ -1,4 +1,4 @@
-"""Placements: a mean gain for every link, drawn for an episode, that the fading varies around."""
+"""Placements: each link's mean gain in an episode, from path loss and shadowing."""
 
 import weakref
 from typing import Any
@@ -27,7 +27,7 @@ _SHORTEST_LINK = 0.1
 _EXPONENT = 3
 _SHADOWING_DB = 4
 
-# The arrays that `place_users` has returned and that are still alive, by (relays, id(array)).
+# The live arrays that `place_users` has returned, by (relays, id(array)).
 _placed_arrays: weakref.WeakValueDictionary[tuple[int, int], Array] = weakref.WeakValueDictionary()
 
 
@@ -112,7 +112,7 @@ def random_gains(
 
 
 def central_gains(users: int, relays: int) -> list[float]:
-    """Return the links' gains in whole dB, with all nodes at their discs' centres, unshadowed."""
+    """Return the links' gains in whole dB at the nodes' mean positions, without shadowing."""
     at_users = np.full((1, users), _USERS_CENTRE)
     at_relays = np.full((1, relays), _RELAYS_CENTRE)
     return _path_gains(at_users, at_relays, _EXPONENT)[0].round().tolist()
@@ -128,9 +128,9 @@ def _path_gains(at_users: Array, at_relays: Array, exponent: float) -> Array:
 def draw_placed(
     model: Channel, rng: np.random.Generator, mean_snr: Array, slots: int, state: Any
 ) -> Draw:
-    """Draw `(snr, estimate, state)` for episodes that each have their own row of `mean_snr`.
+    """Draw `(snr, estimate, state)` for episodes with different mean SNRs, one row each.
 
-    A user's model takes only one row of means, and its SNRs need not be proportional to them. So
+    A custom model takes only one row of means, and its SNRs need not be proportional to them. So
     it is called once for each distinct row, and the state is a list of those calls' states.
     """
     if isinstance(model, Fading):

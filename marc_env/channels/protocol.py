@@ -1,4 +1,4 @@
-"""The interface of a channel model, and the wrapper that checks a user's own model."""
+"""The interface of a channel model, and the wrapper that validates a custom model."""
 
 import copy
 import secrets
@@ -22,12 +22,12 @@ Draw = tuple[Array, Array | None, Any]
 class Channel(Protocol):
     """The interface of a channel model: an object whose `draw` method returns blocks of SNRs.
 
-    One object serves many environments, so it keeps no state itself.
+    One object serves many environments, so it is stateless.
 
     Set the attribute `independent = True` for i.i.d. fading with perfect CSI: scores are then given
     against the exact optimum. Such a channel draws everything anew for each slot, and returns None
     as its state. One that draws something once for an episode or a call, or that counts time, is
-    not independent, and is refused if it says so.
+    not independent, and raises `InputError` if it sets the attribute.
 
     Examples:
         >>> import numpy as np
@@ -59,12 +59,12 @@ class Channel(Protocol):
 
 
 class Checked:
-    """Wraps a user's channel model, and checks and copies each block of SNRs that it draws.
+    """A wrapper that validates and copies each block of SNRs from a custom channel model.
 
     Attributes:
         source: for a model given as "module:factory", the digest of that module's file.
         code: for such a model, the fingerprint of all the code and data that it uses.
-        pin: a random token that tells one `pinned` copy from another.
+        pin: a random cache key that identifies one `pinned` copy.
     """
 
     source: str | None = None
@@ -82,25 +82,25 @@ class Checked:
                 "draw(rng, mean_snr, slots, envs, state), or 'module:factory'"
             )
         self.model = model
-        self._examine(mean_snr)
+        self._validate(mean_snr)
 
     @property
     def independent(self) -> bool:
-        """Whether the user's model claims i.i.d. slots with perfect CSI."""
+        """Whether the custom model declares i.i.d. slots with perfect CSI."""
         return bool(getattr(self.model, "independent", False))
 
     def pinned(self, mean_snr: Array) -> Self:
-        """Return a copy with a new random `pin`, after checking the model again.
+        """Revalidate the channel model, and return a copy with a new random cache key, `pin`.
 
         The user may have changed the model since it was last checked and fingerprinted.
         """
         pinned = copy.copy(self)
         pinned.pin = secrets.token_hex(8)
-        pinned._examine(mean_snr)
+        pinned._validate(mean_snr)
         return pinned
 
-    def _examine(self, mean_snr: Array) -> None:
-        """Refuse a false claim of independence, and fingerprint a model from "module:factory"."""
+    def _validate(self, mean_snr: Array) -> None:
+        """Test a channel's declared independence, and fingerprint a "module:factory" model."""
 
         def draw(rng: np.random.Generator, slots: int, envs: int, state: Any) -> Draw:
             """Draw from the model at the given mean SNRs."""
@@ -135,7 +135,7 @@ class Checked:
 
 
 def _checked_block(method_name: str, values: Any, shape: tuple[int, ...]) -> NDArray[np.float64]:
-    """Return drawn SNRs as a float64 copy. Refuse a wrong shape, or a value out of range."""
+    """Return drawn SNRs as a float64 copy. Raise `InputError` for a bad shape or value."""
     if np.shape(values) != shape or np.iscomplexobj(values):
         raise InputError(
             f"{method_name} must give real SNRs of shape (slots, envs, links) = {shape}, "

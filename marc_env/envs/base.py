@@ -44,14 +44,14 @@ def reset_info(scenario: Scenario, per_user: bool = False) -> dict[str, Any]:
 
 
 def bad_action(action: Any, count: int) -> InputError:
-    """Return the error to raise for an action that is not one of the `count` action numbers."""
+    """Return the error for an action outside the `count` valid indices."""
     return InputError(
         f"action {shown(action)} is not allowed: use a whole number from 0 to {count - 1}"
     )
 
 
 def _checked_gains(scenario: Scenario, gains_db: Any, episodes: int) -> Array:
-    """Check the option `gains_db`, one row or one for each episode. Return (episodes, links)."""
+    """Validate the `reset` option `gains_db`, and broadcast it to (episodes, links)."""
     rows = as_list(gains_db)
     if not (rows and np.ndim(rows[0])):
         rows = [rows]
@@ -64,7 +64,7 @@ def _checked_gains(scenario: Scenario, gains_db: Any, episodes: int) -> Array:
 
 
 def _fixed_error(name: str) -> InputError:
-    """Return the error to raise when a user tries to change the scenario keyword `name`."""
+    """Return the error for an attempt to change the scenario keyword `name`."""
     return InputError(
         f"{name} is fixed when an environment is made: make a new one, with "
         f"gym.make(id, {name}=...)"
@@ -83,7 +83,7 @@ def _read_only(name: str) -> property:
         return getattr(env._scenario, name)
 
     def refuse(env: "ScenarioEnv", value: Any) -> None:
-        """Raise `InputError`, since the scenario is fixed."""
+        """Raise `InputError` on assignment, since an environment's scenario is read-only."""
         raise _fixed_error(name)
 
     return property(read, refuse)
@@ -122,9 +122,9 @@ class ScenarioEnv:
     _shares: UserShares | None = None
 
     def _adopt(self, scenario: Scenario | None, keywords: dict[str, Any]) -> tuple[Any, Any]:
-        """Set the scenario from a constructor's `scenario` or `keywords`, and refuse both at once.
+        """Set the scenario from `scenario` or from `keywords`. Raise `InputError` if given both.
 
-        Returns the observation space and the action space of one instance.
+        Returns the observation space and the action space of one sub-env.
         """
         if scenario is None:
             scenario = Scenario(**keywords)
@@ -153,13 +153,13 @@ class ScenarioEnv:
         self._shares = UserShares(self.scenario, envs)
 
     def _episode_gains(self) -> Any:
-        """Return the gains in dB of the current placement, or a row of them for each instance."""
+        """Return the current episode's mean link gains in dB, a row per sub-env."""
         raise NotImplementedError
 
     def _attributes_except(self, internal: Collection[str]) -> dict[str, Any]:
-        """Return the attributes that a pickle keeps as they are.
+        """Return the environment's attributes to pickle unchanged: all but the `internal` ones.
 
-        Those are the public ones, Gymnasium's, and any that a subclass or a user has added.
+        That keeps public ones, Gymnasium's, and any added by a subclass or a user.
         """
         left_out = {"_scenario", "actions", "_shares", *internal}
         return {name: value for name, value in vars(self).items() if name not in left_out}
@@ -170,7 +170,7 @@ class ScenarioEnv:
         return self._shares is not None
 
     def _requested_gains(self, options: dict[str, Any] | None, episodes: int) -> Array | None:
-        """Check the options of `reset`, and return the gains in dB that they ask for, or None.
+        """Validate the options of `reset`, and return the requested link gains in dB, or None.
 
         The gains have the shape (episodes, links). An unknown option gets a warning.
         """

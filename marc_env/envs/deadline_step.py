@@ -1,6 +1,6 @@
 """The queues of an environment with a deadline, and the compiled loops that step them.
 
-In the loops, i counts senders, k deadline buckets, and n instances.
+In the loops, i counts senders, k deadline buckets, and n sub-envs.
 """
 
 import functools
@@ -31,11 +31,11 @@ from marc_env.scenario import Scenario
 from marc_env.support import Array
 from marc_env.support.jit import kernel, shared
 
-# A single environment plays its first slots as plain Python, if it holds at most so many values:
-# trying an environment out should not wait for Numba. Both ways give the same numbers.
+# A single environment with at most this many values runs its first slots uncompiled:
+# a quick trial should not wait for Numba. The results are the same.
 _SLOTS_UNCOMPILED = 40
 _VALUES_UNCOMPILED = 2000
-_BLOCK = 64  # instances that are stepped together: a whole number of the widest SIMD vectors
+_BLOCK = 64  # sub-envs stepped together: a multiple of the widest SIMD vectors
 # An unsigned index spares Numba the test for one that counts from the end.
 _index: Any = np.uint64
 
@@ -58,7 +58,7 @@ class Rule(NamedTuple):
 
 
 class _Instance(NamedTuple):
-    """Views of one instance's queues, and of its info's counts of delivered bits.
+    """Views of one sub-env's queues, and of its counts of delivered bits.
 
     `queues` and `owners` are as in `QueueState`. `by_age` and `by_user` start each slot at 0.
     """
@@ -70,7 +70,7 @@ class _Instance(NamedTuple):
 
 
 class _Info(NamedTuple):
-    """The arrays of a vector step's info as a tuple, with the instances on the first axis."""
+    """The arrays of a vector step's info as a tuple, with a row per sub-env."""
 
     backlog: Array
     direct: Array
@@ -89,7 +89,7 @@ _info_as_tuple = operator.itemgetter(*_Info._fields)
 
 
 def values_held(scenario: Scenario) -> int:
-    """Return how many numbers an instance with a deadline keeps, as a measure of its memory.
+    """Return the number of values that one environment with a deadline keeps in memory.
 
     Those are its observation, and the record of whose bits its relays hold.
     """
@@ -98,7 +98,7 @@ def values_held(scenario: Scenario) -> int:
 
 
 class QueueState:
-    """The queued bits of `envs` instances with a deadline, and the methods that step them.
+    """The queues of `envs` sub-envs with a deadline, and the methods that step them.
 
     Attributes:
         queues: the bits in each queue and deadline bucket, users first, (envs, queues, depth).
@@ -116,11 +116,11 @@ class QueueState:
         self._depth = layout.depth
         self._users = layout.queued_users
         self._priced = scenario.objective.priced
-        # How many more slots `play_one` plays as plain Python.
+        # Slots left for `play_one` to run uncompiled.
         self._uncompiled = _SLOTS_UNCOMPILED if values_held(scenario) <= _VALUES_UNCOMPILED else 0
 
     def state(self) -> State:
-        """Return the queued bits and their owners for a pickle, without the working space."""
+        """Return the queued bits and their source users for pickling, without scratch arrays."""
         return {"queues": self.queues, "owners": self.owners}
 
     def restore(self, state: State) -> None:
@@ -129,7 +129,7 @@ class QueueState:
         self.owners[:] = stored_array(state, "owners", self.owners.shape)
 
     def empty(self, arrivals: Array, which: Any = slice(None)) -> None:
-        """Empty the queues of the instances `which`, then add `arrivals` (envs, users) to them."""
+        """Reset the queues of the sub-envs `which` to just `arrivals` (envs, users)."""
         self.queues[which] = 0.0
         self.owners[which] = 0.0
         self.queues[which, : self._users, -1] = arrivals[which]
@@ -137,7 +137,7 @@ class QueueState:
     def play_one(
         self, action: int, snr: Array, upcoming: Array
     ) -> tuple[Array, dict[str, Any], float]:
-        """Play one slot of a single environment.
+        """Step a single environment's queues by one slot.
 
         `snr` is this slot's true SNRs. `upcoming` is the next slot's encoded links, followed by its
         arrivals. Returns the next observation, the info, and the bits left waiting in all queues.
@@ -168,7 +168,7 @@ class QueueState:
         return obs, info, waiting
 
     def play_all(self, actions: Array, snr: Array, arrivals: Array) -> dict[str, Array]:
-        """Play one slot in every instance, add the next slot's `arrivals`, and return the info.
+        """Step every sub-env by one slot, add the next `arrivals`, and return the info.
 
         The caller must have checked that `actions` are in range.
         """
@@ -200,7 +200,7 @@ class QueueState:
     def _kinds(self) -> Array:
         """A sort key for each action: its number of senders with a queue, then its mode.
 
-        Instances are played in this order, because a block ends where the number of senders
+        Sub-envs are stepped in this order, because a block ends where the number of senders
         changes. Most blocks then skip the relay, too. NumPy sorts bytes fastest.
         """
         by_entry, _ = self._memory
@@ -210,7 +210,7 @@ class QueueState:
 
 @shared
 def _queued_senders(action: Array, by_entry: Array) -> int:
-    """Return how many of an action's senders have a queue, and so need working space."""
+    """Return how many of an action's senders have a queue, and so need scratch arrays."""
     _, _, senders = unpack(action)
     return min(len(senders), max_senders(by_entry))
 
@@ -219,7 +219,7 @@ def _queued_senders(action: Array, by_entry: Array) -> int:
 def _load(
     action: Array, snr: Array, rule: Rule, queues: Array, work: Work, n: int
 ) -> tuple[float, float, bool]:
-    """Copy one instance's SNRs and queues into column `n` of the working space `work`.
+    """Copy one sub-env's SNRs and queues into column `n` of the scratch arrays `work`.
 
     Returns the bits that users without queues send directly, the bits that they store, and whether
     the action is eligible. One that is not moves nothing, and must not go on to `_apply`.
@@ -257,7 +257,7 @@ def _load(
 def _apply(
     action: Array, direct: float, stored: float, work: Work, n: int, instance: _Instance
 ) -> tuple[float, float, float]:
-    """Update one instance's queues and delivery counts with the bits in column `n` of `work`.
+    """Update a sub-env's queues and delivery counts from column `n` of `work`.
 
     `direct` and `stored` are from `_load`. Returns the total bits that are sent directly, stored
     and forwarded.
@@ -306,7 +306,7 @@ def _apply(
 
 @shared
 def _arrive(queues: Array, arrivals: Array) -> float:
-    """Put `arrivals` into one instance's aged user queues, and return its relays' total bits."""
+    """Add `arrivals` to one environment's user queues, and return the relays' total backlog."""
     users = len(arrivals)
     newest = queues.shape[1] - 1
     backlog = 0.0
@@ -320,7 +320,7 @@ def _arrive(queues: Array, arrivals: Array) -> float:
 
 @shared
 def _left_at_users(queues: Array, users: int) -> float:
-    """Return the bits that a slot left in one instance's user queues, without the new arrivals."""
+    """Return the bits left in one environment's user queues after a slot, without new arrivals."""
     bits = 0.0
     for user in range(users):
         for k in range(queues.shape[1] - 1):
@@ -332,7 +332,7 @@ def _left_at_users(queues: Array, users: int) -> float:
 def _play_one(
     action: Array, snr: Array, upcoming: Array, rule: Any, state: Any, delivered: Array, obs: Array
 ) -> tuple[float, float, float, float, int, bool, float, float]:
-    """Play one slot of a single instance: move its bits, age them, and add the next arrivals.
+    """Step one environment by one slot: transmit bits, age the queues, and add the arrivals.
 
     Fills `obs` with the next observation, and `delivered` with the bits by age and then by user.
     Returns the info's backlog, direct, stored, forwarded, mode, eligible, dropped and waiting.
@@ -377,7 +377,7 @@ def _play_one(
 
 @kernel
 def _play_all(order: Array, table: Array, slot: Any, rule: Any, state: Any, out: Any) -> None:
-    """Play one slot in every instance, in the given `order`, and fill the info's arrays `out`.
+    """Step every sub-env by one slot, in the given `order`, and fill the info `out`.
 
     Eligible instances with equally many senders are loaded into the working space together, and
     `block` records which instance is in each column. Then all bits age, and the next ones arrive.

@@ -1,4 +1,4 @@
-"""The feed: episodes' SNRs and arrivals, drawn a block of slots ahead of the environment.
+"""The feed: SNRs and packet arrivals, pre-drawn a block of slots at a time.
 
 They never depend on the actions.
 """
@@ -16,7 +16,7 @@ from marc_env.rules.reception import shown, usable
 from marc_env.scenario import Scenario
 from marc_env.support import Array
 
-# A block is small enough to stay in the processor's cache.
+# A block fits in the CPU cache.
 _BLOCK_VALUES = 60_000
 _BLOCK_SLOTS = 256
 _BLOCK_ARRAYS = ("snr", "seen", "encoded", "arrivals")
@@ -38,7 +38,7 @@ class _Cohort:
 
 
 class Feed:
-    """Draws and holds the next block of SNRs and arrivals for `envs` environments.
+    """A buffer of pre-drawn SNRs and packet arrivals for the next slots of `envs` environments.
 
     Each run of `copies` consecutive environments shares its random numbers.
 
@@ -46,7 +46,7 @@ class Feed:
         slots: the number of slots in a block.
         snr: the true linear SNRs, rounded to any fixed rates, (slots, envs, links). They decide a
             slot's outcome.
-        seen: the SNRs that the agent is told, (slots, envs, links). They decide the action mask.
+        seen: the SNRs that the agent observes, (slots, envs, links). They decide the action mask.
         encoded: `seen` as it appears in observations.
         arrivals: the bits that arrive before each slot, (slots, envs, users with a queue).
         gains_db: with placements, each environment's mean gains, (envs, links). They may be given,
@@ -75,7 +75,7 @@ class Feed:
         # An episode's own generator: faster, and how long it runs leaves the next one unchanged.
         seed_words = rng.integers(2**63, size=2)
         self._rng = np.random.Generator(np.random.SFC64(seed_words))
-        # Arrivals and placements have streams of their own, which leave the channels unchanged.
+        # Arrivals and placements have separate streams, which leave the channels unchanged.
         self._packets: Any = None
         self._places: Any = None
         if scenario.traffic:
@@ -91,11 +91,11 @@ class Feed:
         self.refill()
 
     def state(self) -> State:
-        """Return the current block and the random generators, as plain values for a pickle."""
+        """Return the pre-drawn SNRs and arrivals and the random generators, for pickling."""
         return {
             "snr": self.snr,
             "seen": self.seen,
-            # Its last digit depends on how many were encoded at once, so it is not worked out anew.
+            # Its last digit depends on how many were encoded at once, so it is not recomputed.
             "encoded": self.encoded,
             "arrivals": self.arrivals,
             "gains_db": self.gains_db,
@@ -131,7 +131,7 @@ class Feed:
         return feed
 
     def refill(self) -> None:
-        """Replace the block with the SNRs and arrivals of the next `slots` slots."""
+        """Draw the SNRs and arrivals of the next `slots` slots."""
         oldest, *later = self._cohorts.values()
         if later:
             self.snr = np.empty_like(self.snr)
@@ -166,7 +166,7 @@ class Feed:
         self.encoded[row:, envs] = shown(self._scenario, self.seen[row:, envs])
 
     def _place(self, cohort: _Cohort, gains_db: Array | None = None) -> None:
-        """Give a cohort's episodes their placements: `gains_db`, or newly drawn ones."""
+        """Set the mean link gains of a group of episodes to `gains_db`, or draw new ones."""
         scenario = self._scenario
         if gains_db is None:
             gains_db = scenario.draw_placements(self._places, cohort.size)
@@ -175,7 +175,7 @@ class Feed:
         self.blank[cohort.envs, scenario.layout.means] = encode(cohort.mean_snr)[cohort.episodes]
 
     def _draw(self, cohort: _Cohort, slots: int) -> tuple[Array, Array]:
-        """Draw a cohort's next slots, and return true and observed SNRs (slots, size, links)."""
+        """Draw true and observed SNRs (slots, episodes, links) for a group of episodes."""
         model = self._scenario.channel_model
         rng = self._rng
         if cohort.mean_snr is None:
@@ -189,13 +189,13 @@ class Feed:
         return snr, seen
 
     def _write(self, cohort: _Cohort, row: int) -> None:
-        """Draw a cohort's SNRs into its environments' columns of the block, from `row` on."""
+        """Draw the SNRs of a group of episodes into the pre-drawn block, from slot `row` on."""
         snr, seen = self._draw(cohort, self.slots - row)
         self.snr[row:, cohort.envs] = snr.take(cohort.episodes, axis=1)
         self.seen[row:, cohort.envs] = seen.take(cohort.episodes, axis=1)
 
     def _for_copies(self, block: Array) -> Array:
-        """Repeat each episode's column of a block for all the environments that share it."""
+        """Repeat each episode's draws for the environments that share its random numbers."""
         return block if self._copies == 1 else block.repeat(self._copies, axis=1)
 
     def _draw_arrivals(self) -> Array:
@@ -212,7 +212,7 @@ class Feed:
 
 
 class SideBySide(Feed):
-    """A feed that joins several feeds of equal size along the axis of the environments.
+    """Several equal-sized feeds of SNRs and arrivals, concatenated along the environment axis.
 
     It must not be restarted.
     """
@@ -226,19 +226,19 @@ class SideBySide(Feed):
         self._join()
 
     def refill(self) -> None:
-        """Move each of the joined feeds on to its next block."""
+        """Draw each joined feed's next SNRs and arrivals, and concatenate them."""
         for feed in set(self._feeds):  # a feed may be listed several times
             feed.refill()
         self._join()
 
     def _join(self) -> None:
-        """Set this feed's block to the joined feeds' current blocks, side by side."""
+        """Concatenate the joined feeds' current SNRs and arrivals along the environment axis."""
         for name in _BLOCK_ARRAYS:
             setattr(self, name, np.hstack([getattr(feed, name) for feed in self._feeds]))
 
 
 class SomeEpisodes(Feed):
-    """A feed that shows only some episodes of another feed, picked by their numbers.
+    """A feed of SNRs and arrivals that holds a subset of another feed's episodes, by index.
 
     It must not be restarted.
     """
@@ -253,11 +253,11 @@ class SomeEpisodes(Feed):
         self._select()
 
     def refill(self) -> None:
-        """Move the whole underlying feed on to its next block, and pick the episodes again."""
+        """Draw the underlying feed's next SNRs and arrivals, and keep the selected episodes."""
         self._feed.refill()
         self._select()
 
     def _select(self) -> None:
-        """Set this feed's block to the picked episodes of the underlying feed's block."""
+        """Copy the selected episodes' SNRs and arrivals from the underlying feed."""
         for name in _BLOCK_ARRAYS:
             setattr(self, name, getattr(self._feed, name).take(self._episodes, axis=1))

@@ -42,7 +42,7 @@ def observation_space(scenario: Scenario) -> spaces.Box:
 def action_space(scenario: Scenario) -> spaces.Discrete:
     """Return the `Discrete` action space of this scenario.
 
-    It carries the scenario's `rules`, so a model that keeps its space knows what it was made for.
+    It carries the scenario's `rules`, so a saved model records the dynamics it trained on.
     """
     space: Any = spaces.Discrete(len(scenario.actions))
     space.rules = scenario.rules()

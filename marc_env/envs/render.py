@@ -28,7 +28,7 @@ _WASTED = "#c0392b"  # an action that is not eligible
 _UP = "#9aa5b1"  # a link that could carry a packet
 _ZOOM = 2  # drawn larger and scaled down, which smooths the lines
 _URGENT = np.array([192, 57, 43])  # bits that are about to expire
-_PATIENT = np.array([86, 180, 233])  # the newest bits
+_NEWEST = np.array([86, 180, 233])  # the newest bits
 _GAUGE_WIDTH = 130
 _RELAY_HEIGHT = 60
 _USERS_HEIGHT = 230  # of the column that the users share
@@ -37,7 +37,7 @@ Point = tuple[float, float]
 
 
 class PlayedSlot(NamedTuple):
-    """The slot just played, as the agent saw it: all that `draw` shows of an episode."""
+    """The data that `draw` renders: the last slot's observed SNRs, action, queues and reward."""
 
     slot: int  # how many slots have been played
     queues: Array  # (queues, depth): the bits that the slot left, with the next slot's arrivals
@@ -70,7 +70,7 @@ def _zoomed(coordinates: tuple[float, ...]) -> list[float]:
 
 
 class _Canvas:
-    """A white image to draw on, in pixels of the finished picture but `_ZOOM` times as large."""
+    """A white image to draw on, supersampled by `_ZOOM`. Coordinates are in final pixels."""
 
     def __init__(self, width: int, height: int) -> None:
         self.image = Image.new("RGB", (width * _ZOOM, height * _ZOOM), "white")
@@ -138,7 +138,7 @@ def _positions(scenario: Scenario) -> _Positions:
 
 
 def _link_rates(scenario: Scenario, snr: Array) -> tuple[Array, float]:
-    """Return each link's rate, and the rate that the widest line stands for.
+    """Return each link's rate, and the rate that is drawn at the full line width.
 
     With fixed rates, a link that is down has the rate 0, and a missing link NaN.
     """
@@ -240,7 +240,7 @@ def _draw_captions(
     else:
         title = MODE_NAMES.get(action.mode, "Ready")
     canvas.text((16, 22), title, 17, colour, "lm")
-    canvas.text((16, 44), _earned(scenario, shot), 12, _FAINT, "lm")
+    canvas.text((16, 44), _reward_caption(scenario, shot), 12, _FAINT, "lm")
     throughput = shot.delivered / max(shot.slot, 1)
     canvas.text((right, 22), f"throughput {throughput:.3f} bits/slot", 14, _INK, "rm")
     if scenario.rates:
@@ -252,8 +252,8 @@ def _draw_captions(
     canvas.text((right, positions.height - 14), note, 11, _FAINT, "rm")
 
 
-def _earned(scenario: Scenario, shot: PlayedSlot) -> str:
-    """Say what the slot delivered, and with prices what its reward was."""
+def _reward_caption(scenario: Scenario, shot: PlayedSlot) -> str:
+    """Return the caption with the slot's delivered bits and, with prices, its reward."""
     words = f"slot {shot.slot:,}: {shot.reward:.2f} bits delivered"
     if shot.action is None or not scenario.objective.priced:
         return words
@@ -266,7 +266,7 @@ def _earned(scenario: Scenario, shot: PlayedSlot) -> str:
 def _urgency_colours(depth: int) -> list[tuple[int, ...]]:
     """Return an RGB colour for each deadline bucket, from red for the most urgent to blue."""
     shares = np.sqrt(np.linspace(0, 1, depth))[:, None]
-    return [tuple(row) for row in (_URGENT + shares * (_PATIENT - _URGENT)).astype(int).tolist()]
+    return [tuple(row) for row in (_URGENT + shares * (_NEWEST - _URGENT)).astype(int).tolist()]
 
 
 def _draw_queue(
@@ -302,7 +302,7 @@ def _draw_queue(
 
 
 def _draw_legend(canvas: _Canvas, depth: int, y: float) -> None:
-    """Draw the scale that tells a deadline bucket's colour by the slots it has left."""
+    """Draw the legend that maps queue colours to the slots left before the deadline."""
     canvas.text((16, y), "slots left: 1", 11, _FAINT, "lm")
     for k, colour in enumerate(_urgency_colours(depth)):
         canvas.box((84 + 96 * k / depth, y - 5, 84 + 96 * (k + 1) / depth, y + 5), colour)

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 __all__ = ["RESET_INFO", "MarcEnv"]
 
-# A pickle leaves these attributes out. It has their state under other names, or none is needed.
+# Not pickled: their state is stored under other names, or is not needed.
 _INTERNAL = (
     *("_rule", "_held", "_means", "_last_slot", "_window", "_snr", "_upcoming", "_prices"),
     *("_radios", "_feed", "_row", "_slot", "_queues", "_backlogs", "_delivered", "_played"),
@@ -144,7 +144,7 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
         return obs, reset_info(self.scenario, self.per_user)
 
     def step(self, action: Any) -> tuple[NDArray[np.float32], float, bool, bool, dict[str, Any]]:
-        """Play one slot.
+        """Apply a scheduling action, and advance the environment by one slot.
 
         Args:
             action: The number of an action in `actions`.
@@ -158,7 +158,7 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
                 deadline adds `dropped` and `delivered_by_age`, and traffic `delivered_by_user`.
                 A price adds what it is paid on, `waiting` and `radios`.
         """
-        # This is one long method, because each further call would slow every step.
+        # One long method, as each extra call would slow every step.
         feed = self._feed or self._require_feed()
         try:
             index = operator.index(action)
@@ -231,7 +231,7 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
         return obs, reward, False, self._slot >= self._last_slot, info
 
     def action_masks(self) -> NDArray[np.bool_]:
-        """Tell which actions are eligible in the current slot, on the observed channel.
+        """Return the mask of eligible actions in the current slot, on the observed channel.
 
         Returns:
             A flag for each action, which is False only for an A2 that is not eligible.
@@ -239,7 +239,7 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
         return eligibility(self.scenario, self._require_feed().seen[self._row].T)[:, 0]
 
     def render(self) -> Any:
-        """Draw the slot just played.
+        """Render the cell, its queues and the action of the last slot.
 
         Returns:
             An RGB array (height, width, 3) in the mode "rgb_array". The mode "human" draws in a
@@ -277,7 +277,7 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
             self._window = None
 
     def __getstate__(self) -> State:
-        """Return the state for a pickle or a copy, without working space or derived tables."""
+        """Return the state for a pickle or a copy, without scratch or derived arrays."""
         episode = None
         if self._feed is not None:
             episode = {
@@ -322,7 +322,7 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
         return tuple(self._feed.gains_db[0].tolist())
 
     def _require_feed(self) -> Feed:
-        """Return the episode's feed of channels, or raise `ResetNeeded` before the first reset."""
+        """Return the pre-drawn SNRs and arrivals, or raise `ResetNeeded` before any reset."""
         if self._feed is None:
             raise gym.error.ResetNeeded("call reset() first")
         return self._feed
@@ -334,7 +334,7 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
         return np.zeros((1, self.scenario.layout.width), np.float32)
 
     def _load_block(self, feed: Feed) -> None:
-        """Copy the feed's new block of slots into the forms that `step` reads fastest.
+        """Convert newly drawn SNRs and arrivals into the forms that `step` reads fastest.
 
         `_snr` gets each slot's true SNRs, as Python floats unless there is a deadline. `_upcoming`
         gets each slot's observation without the backlog, or with a deadline its encoded links

@@ -1,4 +1,4 @@
-"""The check of a pickled environment's arrays, before a kernel gets them.
+"""Validation of an unpickled environment's arrays, before a Numba kernel uses them.
 
 A compiled kernel does not test its indices, so an array of another shape would make it read or
 write past the end.

@@ -1,4 +1,4 @@
-"""The native vector environment: compiled loops play a slot in every instance."""
+"""The native vector environment: compiled loops step all sub-envs together."""
 
 import math
 from typing import Any
@@ -34,7 +34,7 @@ _BACKLOG = 2
 _STORED = 3
 _FORWARDED = 4
 _WAITING = 5  # only with prices
-# A pickle leaves these attributes out. It has their state under other names, or none is needed.
+# Not pickled: their state is stored under other names, or is not needed.
 _INTERNAL = (
     *("_rule", "_prices", "_present", "_last_slot"),
     *("_feed", "_row", "_slot", "_lag", "_queues", "_backlog"),
@@ -47,12 +47,12 @@ def most_envs(scenario: Scenario) -> int:
 
 
 def _values_per_instance(scenario: Scenario) -> int:
-    """Return how many numbers one instance counts for against the limit `MAX_VALUES`."""
+    """Return the number of values that one sub-env holds, for the memory limit."""
     return values_held(scenario) if scenario.deadline else scenario.links
 
 
 def _require_next_step(mode: Any) -> None:
-    """Refuse any autoreset mode but NEXT_STEP, given as the member, its value or its name."""
+    """Raise `InputError` unless the autoreset mode is NEXT_STEP, as a member, value or name."""
     name = str(getattr(mode, "value", mode)).replace("_", "").lower()
     if name != "nextstep":
         raise InputError(
@@ -69,7 +69,7 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
     placements, each instance has its own, and copies share one.
 
     Args:
-        num_envs: The number of instances.
+        num_envs: The number of instances (sub-environments).
         scenario: The scenario to simulate. Without one, it is made from `keywords`.
         max_episode_steps: The time limit in slots. None or −1 sets no limit.
         render_mode: Must be None, since this environment does not render.
@@ -148,7 +148,7 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
-        """Start a new episode in every instance.
+        """Start a new episode in every sub-env.
 
         Args:
             seed: One seed for all instances. With None, the environment's generator runs on.
@@ -177,7 +177,7 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
         return self._observe(self._feed), self._reset_info()
 
     def _reset_info(self) -> dict[str, Any]:
-        """Return the info of a reset, for all instances."""
+        """Return the info of a reset, batched over all sub-envs."""
         info = {
             key: np.full((self.num_envs, *np.shape(value)), value)
             for key, value in reset_info(self.scenario, self.per_user).items()
@@ -185,7 +185,7 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
         return info | self._present
 
     def step(self, actions: ArrayLike) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
-        """Play one slot in every instance, but reset those that the last step truncated.
+        """Step every sub-env by one slot, but reset those that the last step truncated.
 
         Args:
             actions: An action number for each instance, (num_envs,).
@@ -238,7 +238,7 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
     def _step_and_restart(
         self, actions: ArrayLike, ended: NDArray[np.bool_]
     ) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
-        """Play one slot in the instances whose episodes go on, and restart those that `ended`."""
+        """Step the sub-envs whose episodes continue, and reset those that `ended`."""
         # The kernels play all instances, so these play a slot of an episode that is thrown away.
         self.restart(ended)
         _, reward, terminated, truncated, info = self.step(actions)
@@ -255,7 +255,7 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
             raise bad_action(chosen[outside][0].item(), len(self.actions))
 
     def _advance(self, feed: Feed) -> None:
-        """Move on to the next slot, and refill the feed when its block is used up."""
+        """Advance the slot counter, and draw more SNRs and arrivals when the block runs out."""
         self._slot += 1
         self._row += 1
         if self._row == feed.slots:
@@ -263,7 +263,7 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
             self._row = 0
 
     def _play_without_deadline(self, chosen: Array, snr: Array) -> tuple[Array, dict[str, Any]]:
-        """Play one slot in every instance, update the backlogs, and return rewards and info."""
+        """Step all sub-envs' relay backlogs by one slot, and return rewards and info."""
         count = self.num_envs
         table = self.actions.table
         bits = np.empty((5 if self._prices is None else 6, count))
@@ -297,7 +297,7 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
         return self._last_slot
 
     def action_masks(self) -> NDArray[np.bool_]:
-        """Tell which actions are eligible in each instance, on the observed channel.
+        """Return each sub-env's mask of eligible actions, on the observed channel.
 
         Returns:
             Flags (num_envs, actions), which are False only for an A2 that is not eligible.
@@ -305,11 +305,11 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
         return eligibility(self.scenario, self._require_feed().seen[self._row].T).T
 
     def restart(self, which: NDArray[np.bool_]) -> Array:
-        """Start new episodes in some instances, as `reset` would, while the others go on.
+        """Reset the selected sub-envs to new episodes, while the others continue.
 
         Each gets a new channel and placement, which copies that restart together share, and the
-        whole time limit. Episodes then end at different times. With i.i.d. slots, a channel that
-        runs on is as good as new, so it runs on.
+        whole time limit. Episodes then end at different times. An i.i.d. channel is not redrawn,
+        since it has no memory.
 
         Args:
             which: True for each instance to restart, (num_envs,).
@@ -333,7 +333,7 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
         return self.empty_buffers(restarting)
 
     def empty_buffers(self, which: NDArray[np.bool_]) -> Array:
-        """Empty some instances' queues, but for this slot's arrivals. Their channels run on.
+        """Empty some sub-envs' queues, keeping this slot's arrivals and the channels.
 
         Args:
             which: True for each instance to empty, (num_envs,).
@@ -348,7 +348,7 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
         return self._observe(feed)
 
     def __getstate__(self) -> State:
-        """Return the state for a pickle or a copy, without working space or derived tables."""
+        """Return the state for a pickle or a copy, without scratch or derived arrays."""
         episode = None
         if self._feed is not None:
             episode = {
@@ -386,7 +386,7 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
             self._queues.restore(episode["queues"])
 
     def _episode_gains(self) -> Array:
-        """Return each instance's mean gains in dB, (envs, links), or NaNs before any reset."""
+        """Return the episodes' mean link gains in dB, (envs, links), or NaNs before any reset."""
         if self._feed is None:
             return np.full((self.num_envs, self.scenario.links), np.nan)
         return self._feed.gains_db.copy()
@@ -396,7 +396,7 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
         return Feed(self.scenario, self.np_random, self.num_envs, self.copies, gains_db)
 
     def _require_feed(self) -> Feed:
-        """Return the episodes' feed of channels, or raise `ResetNeeded` before the first reset."""
+        """Return the pre-drawn SNRs and arrivals, or raise `ResetNeeded` before any reset."""
         if self._feed is None:
             raise gym.error.ResetNeeded("call reset() first")
         return self._feed
@@ -419,7 +419,7 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
 def _receive_all(
     actions: Array, table: Array, snr: Array, rule: Any, rates: Array, modes: Array, eligible: Array
 ) -> bool:
-    """Fill `rates` with 1 + each instance's direct and buffer SINR, and `modes` and `eligible`.
+    """Compute each sub-env's mode, eligibility, and 1 + its direct and buffer SINR.
 
     Returns False as soon as an action number is out of range, and otherwise True.
     """
@@ -438,7 +438,7 @@ def _receive_all(
 
 @shared
 def _settle(actions: Array, table: Array, size: float, backlog: Array, bits: Array) -> None:
-    """Apply each instance's flow to its relay's `backlog`, and fill in the rest of `bits`.
+    """Update each sub-env's relay `backlog`, and write the slot's results to `bits`.
 
     `bits` comes with the direct rates and the flows. It leaves with the direct rates, the rewards,
     the total backlogs, and the bits stored and forwarded.
@@ -458,7 +458,7 @@ def _settle(actions: Array, table: Array, size: float, backlog: Array, bits: Arr
 
 @kernel
 def _settle_all(actions: Array, table: Array, size: float, backlog: Array, bits: Array) -> None:
-    """Run `_settle` compiled."""
+    """Update all relay backlogs, and write the slot's results to `bits`: `_settle`, compiled."""
     _settle(actions, table, size, backlog, bits)
 
 
@@ -472,7 +472,7 @@ def _settle_and_charge(
     prices: Any,
     radios: Array,
 ) -> None:
-    """Run `_settle`, and take the prices off the rewards. A second call would slow the step."""
+    """Update all relay backlogs and subtract delay and energy costs, in one call for speed."""
     _settle(actions, table, size, backlog, bits)
     for n in range(len(actions)):
         bits[_WAITING, n] = bits[_BACKLOG, n]
@@ -481,16 +481,16 @@ def _settle_and_charge(
 
 @kernel
 def _charge_all(prices: Any, reward: Array, waiting: Array, radios: Array) -> None:
-    """Take the prices off each instance's `reward`, which comes as its delivered bits."""
+    """Subtract the delay and energy costs from each sub-env's `reward`, in place."""
     for n in range(len(reward)):
         reward[n] = priced_reward(prices, reward[n], waiting[n], radios[n])
 
 
 @kernel
 def _write_observations(links: Array, queued: Array, obs: Array) -> None:
-    """Write the encoded `links`, then the encoded `queued` bits, to the start of each `obs` row.
+    """Write the encoded SNRs `links`, then the encoded `queued` bits, into each `obs` row.
 
-    This is a kernel because NumPy is slow at copying many short rows.
+    NumPy is slow at copying many short rows.
     """
     link_count = links.shape[1]
     if queued.shape[1] == 1:  # rows this short are copied faster column by column

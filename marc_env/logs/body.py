@@ -1,4 +1,4 @@
-"""Parsing the data rows of a text log with pandas, once each cell is sure to be in its column."""
+"""Parsing the data rows of a text log with pandas, after checking the rows' widths."""
 
 import csv
 import io
@@ -28,7 +28,7 @@ def body_log(body: Body, labels: list[str], options: ImportOptions) -> Log:
     def read(positions: Sequence[int], texts: Sequence[int]) -> pd.DataFrame:
         """Return the columns at `positions` as a frame. The columns in `texts` stay text."""
         delimited.check_rows(body.text, len(positions), body.name)
-        _refuse_total(body, first_rows[0])
+        _check_no_total_row(body, first_rows[0])
         content, delimiter = _regular(body, max(positions) + 1)
         with_commas = [row[i] for row in first_rows for i in positions if "," in row[i]]
         decimal_mark = "," if delimited.numbers_in(with_commas) else "."
@@ -65,8 +65,8 @@ def _is_mixed(column: pd.Series) -> bool:
     return pd.api.types.infer_dtype(column) not in ("integer", "floating", "string", "categorical")
 
 
-def _refuse_total(body: Body, first_row: list[str]) -> None:
-    """Raise an error if the log ends in a row of sums or means, as a spreadsheet may."""
+def _check_no_total_row(body: Body, first_row: list[str]) -> None:
+    """Raise `InputError` if the log ends in a row of sums or means, as a spreadsheet may."""
     for line in body.text.rstrip().rsplit("\n", 3)[1:]:
         for cell in filled(cells_of(line, body.delimiter, body.name)):
             if delimited.TOTAL.fullmatch(cell) and cell not in filled(first_row):
@@ -76,7 +76,7 @@ def _refuse_total(body: Body, first_row: list[str]) -> None:
 def _regular(body: Body, min_cells: int) -> tuple[bytes, str]:
     """Return the data rows as text in which all are equally wide, and that text's delimiter.
 
-    pandas would silently pad or cut uneven rows. A row of fewer than `min_cells` is refused.
+    pandas would silently pad or cut uneven rows. Fewer than `min_cells` raise `InputError`.
     """
     if _is_regular(body.text, body.delimiter, body.width):
         return body.text.encode(), body.delimiter

@@ -29,7 +29,7 @@ class LogHeader(NamedTuple):
 
 
 class _ClassifiedRow(NamedTuple):
-    """A row at the top of a log, with the positions of its readings and of its words."""
+    """A row at the top of a log, with the positions of its numeric cells and its text cells."""
 
     line: int
     cells: list[str]
@@ -38,7 +38,7 @@ class _ClassifiedRow(NamedTuple):
 
 
 class _DataShape(NamedTuple):
-    """What a log's rows of measurements look like."""
+    """The typical layout of a log's data rows: their numeric columns and their width."""
 
     numeric: set[int]  # the columns that mostly hold readings
     width: int  # the usual number of cells
@@ -89,14 +89,14 @@ def is_reading(cell: str) -> bool:
 
 
 def _classify(line: int, cells: list[str], gap_words: set[str]) -> _ClassifiedRow:
-    """Sort a row's cells into readings and words. Cells that mark a gap are no words."""
+    """Classify a row's cells as numeric readings or text. Missing-value markers are not text."""
     readings = {i for i, cell in enumerate(cells) if is_reading(cell)}
     present = {i for i, cell in enumerate(cells) if cell.strip() not in gap_words}
     return _ClassifiedRow(line, cells, readings, present - readings)
 
 
 def _data_shape(rows: list[_ClassifiedRow], name: str) -> _DataShape:
-    """Learn the shape of a data row from the later rows with readings, below any title."""
+    """Infer the numeric columns and the width of a log's data rows, from rows below any title."""
     with_readings = [index for index, row in enumerate(rows) if row.readings]
     if not with_readings:
         raise InputError(f"{name} has no rows of numbers")
@@ -123,7 +123,7 @@ def _first_full_row(rows: list[_ClassifiedRow], shape: _DataShape) -> int:
 
 
 def _first_data_row(first_full: int, rows: list[_ClassifiedRow], shape: _DataShape) -> int:
-    """Return the index at which the data begin: `first_full`, or an earlier row with gaps."""
+    """Return the index of the first data row: `first_full`, or an earlier row with gaps."""
     for index, row in enumerate(rows[:first_full]):
         if row.readings and len(row.cells) >= shape.width:
             return index
@@ -133,9 +133,9 @@ def _first_data_row(first_full: int, rows: list[_ClassifiedRow], shape: _DataSha
 def _header_above(
     first_full: int, rows: list[_ClassifiedRow], shape: _DataShape
 ) -> LogHeader | None:
-    """Return the header among the rows above `first_full`, or None if no row looks like one.
+    """Return the header found above the first complete data row, `first_full`, or None.
 
-    The row with the most words wins, and the lowest of equals. Units below it join its labels.
+    The row with the most words wins, or on a tie the lowest. Units below it join its labels.
     """
     candidates = [i for i in range(first_full) if _looks_like_header(rows[i], i, shape)]
     if not candidates:
@@ -181,7 +181,7 @@ def _labels_on(line: int, text: str, delimiter: str, name: str) -> list[str]:
 def _ask_if_it_may_be_a_header(
     row: _ClassifiedRow, later_rows: list[_ClassifiedRow], shape: _DataShape, name: str
 ) -> None:
-    """Ask for `--header` if the first data row has a word in a numeric column, or counts up."""
+    """Raise an error that asks for `--header` if the first data row may be column labels."""
     # A name that comes again, such as a1b2c3 among addresses that look like numbers, is no label.
     later_cells = {pair for later in later_rows for pair in enumerate(later.cells)}
     has_label = any((i, row.cells[i]) not in later_cells for i in shape.numeric & row.words)

@@ -21,7 +21,7 @@ from marc_env.traces.matrix import matrix_place, to_linear, too_weak
 
 
 class TooShort(InputWarning):
-    """The warning that an imported trace has only one slot. `marc trace` refuses to write it."""
+    """The warning that an imported trace has only one slot. `marc trace` does not write it."""
 
 
 class LinkReport(NamedTuple):
@@ -86,7 +86,7 @@ def import_trace(
 ) -> ImportedTrace:
     """Convert a measurement log into a trace of SNRs, as `marc trace` does, but write no file.
 
-    Whatever would need a guess raises an `InputError`, and outliers raise an `InputWarning`.
+    Ambiguous input raises `InputError`, and outliers an `InputWarning`.
 
     Args:
         file: the path of a log, or a list with one log for each link.
@@ -118,7 +118,7 @@ def to_trace(selection: Selection, options: ImportOptions) -> ImportedTrace:
     means = _slot_means(readings, selection)
     gaps = np.isnan(means)
     if options.fill is None:
-        _refuse_gaps(gaps, selection, options)
+        _check_no_gaps(gaps, selection, options)
     if options.fill == "hold":
         means = pd.DataFrame(means).ffill().to_numpy()
     kept = np.asarray(~np.isnan(means).any(axis=1))
@@ -152,8 +152,8 @@ def to_trace(selection: Selection, options: ImportOptions) -> ImportedTrace:
     return ImportedTrace(trace, filled, reports, slot_seconds, int((~kept).sum()), other_rows)
 
 
-def _refuse_gaps(gaps: NDArray[np.bool_], selection: Selection, options: ImportOptions) -> None:
-    """Raise an error that names the first slot without a reading. `gaps` is slots × links."""
+def _check_no_gaps(gaps: NDArray[np.bool_], selection: Selection, options: ImportOptions) -> None:
+    """Raise `InputError` if a link has no reading in some slot. `gaps` is slots × links."""
     if not gaps.any():
         return
     row, column = divmod(int(gaps.argmax()), gaps.shape[1])

@@ -77,7 +77,7 @@ def _outliers(values: Array, levels: Array, snr: Array, unit: str) -> NDArray[np
     outliers = np.zeros(len(snr), dtype=bool) if unit == "linear" else likely_markers(values)
     if unit == "dbm" and not _THERMAL_DBM < np.median(levels) < 0:
         outliers |= (levels >= 0) | (levels <= _THERMAL_DBM)
-    outliers[~outliers] = _far_out(snr[~outliers])  # many markers would move the median
+    outliers[~outliers] = _far_from_median(snr[~outliers])  # many markers would move the median
     return outliers
 
 
@@ -104,8 +104,8 @@ def _unit(source: LinkCells, values: Array, name: str, options: ImportOptions) -
     return unit
 
 
-def _far_out(snr: NDArray[np.float64]) -> NDArray[np.bool_]:
-    """Mark the SNRs above 0 that lie further from the link's median than fading would take them."""
+def _far_from_median(snr: NDArray[np.float64]) -> NDArray[np.bool_]:
+    """Mark the positive SNRs that are outliers: further from the median than fading explains."""
     levels = to_db(snr[snr > 0])
     if not len(levels):
         return snr > 0

@@ -40,7 +40,7 @@ class Log(NamedTuple):
         return self.labels[position] or self.origin(position)
 
     def find(self, word: str) -> int:
-        """Return the position, from 0, of the column with this name or else this number from 1."""
+        """Return the 0-based index of the column that `word` gives by name or 1-based number."""
         number = int(word) if re.fullmatch(r"[0-9]{1,9}", word) else 0
         position = look_up(word, self.labels, self.name, "column")
         if position is not None:
@@ -70,8 +70,8 @@ def tidy(text: str) -> str:
 def look_up(word: str, names: Sequence[str], source: str, kind: str) -> int | None:
     """Return the index of `word` in `names`, or None. Raise an error if several names match.
 
-    An exact match comes first, then one that ignores case, then one that also ignores a unit or a
-    group's prefix. `source` and `kind`, such as "column", are for the message.
+    Matching is exact, then case-insensitive, then also ignores a unit or a group's
+    prefix. `source` and `kind`, such as "column", are for the message.
     """
 
     def bare(name: str) -> str:

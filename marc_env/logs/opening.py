@@ -46,7 +46,7 @@ def within_memory() -> Iterator[None]:
 
 
 def _open_log(path: Path, options: ImportOptions) -> Log:
-    """Open one file as a `Log`, telling its format from its first bytes and its suffix."""
+    """Open one file as a `Log`, detecting its format from its first bytes and its suffix."""
     content = read_bytes(path, "log")
     name = str(path)
     suffix = path.suffix.lower()
@@ -91,8 +91,8 @@ def _gunzipped(content: bytes, name: str) -> bytes:
     return unpacked.getvalue()
 
 
-def _extra(module: str, name: str) -> Any:
-    """Import an optional module that the file `name` needs, or say how to install it."""
+def _import_optional(module: str, name: str) -> Any:
+    """Import an optional dependency, or raise `InputError` that says how to install it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
@@ -122,7 +122,7 @@ def _zip_log(content: bytes, name: str, options: ImportOptions) -> Log:
 
 def _sheet_log(content: bytes, name: str, options: ImportOptions) -> Log:
     """Open one sheet of an .xlsx workbook as a `Log`, by converting it to CSV text."""
-    openpyxl = _extra("openpyxl", name)
+    openpyxl = _import_optional("openpyxl", name)
     # openpyxl warns of every style and extension that it does not know.
     with _reading(name, "workbook"), warnings.catch_warnings(action="ignore"):
         book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
@@ -173,7 +173,7 @@ def _has_numbers(sheet: Any) -> bool:
 
 def _hdf5_variables(content: bytes, name: str) -> list[Variable]:
     """List the datasets of an HDF5 or MATLAB v7.3 file as variables that are read on demand."""
-    h5py = _extra("h5py", name)
+    h5py = _import_optional("h5py", name)
     variables = []
 
     def read(dataset: Any, field: str | None) -> Any:
@@ -187,7 +187,7 @@ def _hdf5_variables(content: bytes, name: str) -> list[Variable]:
             return values.T if "MATLAB_class" in dataset.attrs else values
 
     def visit(path: str, item: Any) -> None:
-        """Add the variables of one item of the file, if it is a dataset that can be used."""
+        """Append an HDF5 item to the list of variables, if the item is a readable dataset."""
         if not isinstance(item, h5py.Dataset) or not item.shape or path.startswith("#"):
             return  # MATLAB keeps the insides of cells and objects under #refs# and #subsystem#
         matlab_class = item.attrs.get("MATLAB_class")

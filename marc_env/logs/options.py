@@ -25,7 +25,7 @@ _RANGES: dict[str, tuple[Callable[..., float], float, float]] = {
 
 
 class OpenQuestion(InputError):
-    """The error that a file can be opened in several ways. It names the flag that chooses one."""
+    """Raised when a log file can be read in several ways. The message names the flag to give."""
 
 
 @dataclass
@@ -51,7 +51,7 @@ class ImportOptions:
     delimiter: str | None = None
 
     def __post_init__(self) -> None:
-        """Bring each option into its standard form, and refuse values that are not allowed."""
+        """Normalise each import option, and raise `InputError` for an invalid value."""
         self.long = _names(self.long)
         self.columns = _names(self.columns)
         self.missing = [str(mark).strip() for mark in as_list(self.missing) if mark is not None]

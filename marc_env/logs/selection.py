@@ -65,7 +65,7 @@ def select(logs: Sequence[Log], options: ImportOptions) -> Selection:
     else:
         times, sources = _select_from_wide(logs[0], options)
     if len(options.long) == 2:  # LINK,VALUE: packets without times
-        return Selection(name, sources, _rounds(sources, times.index), None)
+        return Selection(name, sources, _slots_by_round(sources, times.index), None)
     if not options.time_column:
         return Selection(name, sources, pd.Series(range(len(times)), times.index), None)
     label = str(times.name)
@@ -88,7 +88,7 @@ def _times(frame: pd.DataFrame, time_columns: list[int], log: Log) -> pd.Series:
     return column.rename("+".join(map(log.title, time_columns)))
 
 
-def _rounds(sources: list[LinkCells], rows: pd.Index) -> pd.Series:
+def _slots_by_round(sources: list[LinkCells], rows: pd.Index) -> pd.Series:
     """Assign slots to packets without times: a new slot begins whenever a link appears again."""
     links = pd.concat([pd.Series(i, source.cells.index) for i, source in enumerate(sources)])
     links = links.sort_index()
@@ -152,7 +152,7 @@ def _select_from_wide(log: Log, options: ImportOptions) -> tuple[pd.Series, list
     for column in named:
         if column.words:
             columns.refuse_other_quantity(column, first_values(column.position), log.name)
-    if by_position:  # refuses a column that counts the rows
+    if by_position:  # raises if a column is a row index
         magnitudes = [np.abs(first_values(position)) for position in positions]
         columns.by_position(np.stack(magnitudes, axis=1), log.name, options.relays or 1)
     sources = [
@@ -218,7 +218,7 @@ def _select_from_long(log: Log, options: ImportOptions) -> tuple[pd.Series, list
 def _select_from_files(
     logs: Sequence[Log], options: ImportOptions
 ) -> tuple[pd.Series, list[LinkCells], Callable[[int], str]]:
-    """Take one link from each log. Return the times, the links' cells, and a namer of rows.
+    """Read one link from each log. Return the times, the links' cells, and a row describer.
 
     With times, the rows are numbered on from one log to the next. Without, they are joined by row.
     """
@@ -264,7 +264,7 @@ def _select_from_files(
 def _level_column(
     log: Log, file_index: int, time_columns: list[int], options: ImportOptions
 ) -> int:
-    """Return the position of the column of levels in a log that holds a single link."""
+    """Return the index of the signal-level column in a log that holds a single link."""
     if options.columns:  # one name for all files, or one for each
         positions = [log.find(options.columns[file_index % len(options.columns)])]
     else:
@@ -289,7 +289,7 @@ def links_of_files(logs: Sequence[Log]) -> list[columns.Column]:
 
 
 def _shifted(where: Callable[[int], str], start: int) -> Callable[[int], str]:
-    """Adapt `where`, which names a log's rows, to row numbers that begin at `start`."""
+    """Wrap `where`, which describes a row for messages, for row numbers that begin at `start`."""
     return lambda row: where(row - start)
 
 
@@ -300,10 +300,10 @@ def _links(
     source: str,
     options: ImportOptions,
 ) -> list[str]:
-    """Return the link names, such as U1R, that the chosen columns get in their order.
+    """Assign link names, such as U1R, to the chosen columns in order.
 
-    Refuses a count that fits no cell or a column chosen twice, and warns if a column's title names
-    another link than it becomes.
+    Raises `InputError` if their count fits no radio cell or a column is chosen twice. Warns if a
+    column's title names another link.
     """
     relays = columns.relays_in(named) or options.relays or 1
     if options.relays not in (None, relays):
@@ -320,7 +320,7 @@ def _links(
     for link, title in zip(links, titles, strict=True):
         stated = None if named else columns.link_in(title)
         if stated and stated.link != link:
-            warn(f"{title!r} becomes {link}, by its place in the list and by --relays {relays}")
+            warn(f"{title!r} becomes {link}, by its position in the list and by --relays {relays}")
     return links
 
 
@@ -333,7 +333,7 @@ def _without_empty_rows(frame: pd.DataFrame, log: Log) -> pd.DataFrame:
 
 
 def _warn_of_lookalikes(chosen: list[str], names: list[str], column: str) -> None:
-    """Warn of names that resemble a chosen link's: their rows would be lost unnoticed."""
+    """Warn of unselected link names that resemble a selected one, as their rows are dropped."""
     alike = re.compile(rf"(?i)(?<![^\W_])(?:{'|'.join(map(re.escape, chosen))})(?![^\W_])")
     others = [name for name in names if name not in chosen and alike.search(name)]
     if others:

@@ -1,6 +1,6 @@
-"""Describing a log's columns, and listing what the user must still say to import it.
+"""Summarising a log's columns, and listing the options that an import still needs.
 
-Only what a name or a unit in the file states is taken as known. All else is a question.
+Only names and units in the file count as known. All else is asked.
 """
 
 import contextlib
@@ -39,7 +39,7 @@ class ColumnSummary(NamedTuple):
 
 
 class Survey(NamedTuple):
-    """A log's row count, columns and open questions. If none is open, `options` import it."""
+    """A log's row count, column summaries, inferred import options, and questions for the user."""
 
     rows: int
     columns: list[ColumnSummary]
@@ -48,7 +48,7 @@ class Survey(NamedTuple):
 
 
 def survey(logs: Sequence[Log], options: ImportOptions) -> Survey:
-    """Summarise the first log's columns, and list the questions that stand before an import.
+    """Summarise the first log's columns, and list what the user must specify to import it.
 
     If the options leave nothing to ask, the import is tried, and its errors and warnings become
     the questions.
@@ -101,7 +101,7 @@ def _summary(column: pd.Series, position: int, label: str) -> ColumnSummary:
 
 
 def _range(numbers: pd.Series) -> str:
-    """Describe the numbers' range, and name an end that is frequent, as a loss marker would be."""
+    """Format the numbers' range, noting a frequent extreme, which may mark lost packets."""
     low = numbers.min()
     high = numbers.max()
     description = f"{low:.12g} to {high:.12g}"
@@ -117,7 +117,7 @@ def _questions(
     times: list[ColumnSummary],
     options: ImportOptions,
 ) -> Iterator[str]:
-    """Yield the questions on links, units and times that neither options nor labels answer."""
+    """Yield questions for the user on links, units and times that options and labels leave open."""
     log = logs[0]
     link_order = describe_links(options.relays or 1)
     numeric = [column for column in columns if column.kind in ("numbers", "complex")]
@@ -146,7 +146,7 @@ def _questions(
 
 
 def _packet_questions(log: Log, options: ImportOptions, link_order: str) -> Iterator[str]:
-    """Yield the question of which name in a packet log is which link, if that is open."""
+    """Yield a question for the user if a packet log's names are not yet mapped to links."""
     link_columns = log.find_joined(options.long[-2])
     names = sorted(names_in(log.read(link_columns, link_columns), link_columns).cat.categories)
     if len(names) < 3:
@@ -156,7 +156,7 @@ def _packet_questions(log: Log, options: ImportOptions, link_order: str) -> Iter
 
 
 def _column_question(levels: list[ColumnSummary], link_order: str) -> str:
-    """Ask which columns are the links, or suggest `--long` if too few are named as `levels`."""
+    """Return the question of which columns are links, or suggest `--long` if too few are."""
     if 0 < len(levels) < 3:
         return (
             f"Only {listed([column.label for column in levels])} is named as a level: too few "
@@ -170,7 +170,7 @@ def _column_question(levels: list[ColumnSummary], link_order: str) -> str:
 
 
 def _unit_questions(levels: list[ColumnSummary], options: ImportOptions) -> Iterator[str]:
-    """Yield the open questions on the levels' unit, noise floor, transmit SNR and sign."""
+    """Yield questions for the user on the readings' unit, noise floor, transmit SNR and sign."""
     units = {options.unit or unit_in(column.label) for column in levels} or {options.unit}
     powers = [column for column in levels if POWER_WORD.search(column.label)]
     if any(column.kind == "complex" for column in levels):
@@ -188,12 +188,12 @@ def _unit_questions(levels: list[ColumnSummary], options: ImportOptions) -> Iter
 
 
 def _is_level(label: str) -> bool:
-    """Return whether a label speaks of an SNR or of received power, or states a unit of one."""
+    """Return whether a column label names an SNR or received power, or a unit of either."""
     return bool(SNR.search(label) or POWER_WORD.search(label) or unit_in(label))
 
 
 def _stated_links(names: Sequence[str], log: Log) -> list[int]:
-    """Return the links' positions if the names state them with no other word, such as "loss"."""
+    """Return the links' positions if `names` are plain link names, without words like "loss"."""
     with contextlib.suppress(InputError):
         named = named_links(names, log.name)
         if not any(column.words for column in named):

@@ -53,7 +53,7 @@ def to_times(
     require(column.notna(), "is no time")
     first = tidy(str(column.iloc[0]))
     if options.time_format or not NUMBER.fullmatch(first):
-        stamps = _stamps(column.astype(str).str.strip(), options, where(column.index[0]))
+        stamps = _timestamps(column.astype(str).str.strip(), options, where(column.index[0]))
         require(stamps.notna(), f"is not a time like {first!r}, or does not fit --time-format")
         return Times(((stamps - stamps.min()) / pd.Timedelta(seconds=1)).to_numpy(), 0.0)
 
@@ -83,7 +83,7 @@ def _require_seconds(counts: Array, label: str, location: str) -> None:
         )
 
 
-def _stamps(texts: pd.Series, options: ImportOptions, location: str) -> pd.Series:
+def _timestamps(texts: pd.Series, options: ImportOptions, location: str) -> pd.Series:
     """Parse texts as dates or times of day, with NaT where one does not have the first's format."""
     first = texts.iloc[0]
     if options.time_format:

@@ -19,7 +19,7 @@ MAX_COLUMNS = 100_000
 
 
 def array_log(variables: Sequence[Variable], name: str, options: ImportOptions) -> Log:
-    """Make a `Log` of a file's chosen matrix or vectors, followed by its other such vectors.
+    """Make a `Log` whose columns are a file's chosen matrix or vectors, then its other vectors.
 
     The other vectors are those with one value for each row, such as the times.
     """

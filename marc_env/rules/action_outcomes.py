@@ -23,15 +23,15 @@ from marc_env.support import Array
 from marc_env.support.jit import kernel, shared
 
 MAX_TABLE_SIZE = 50_000_000
-_CHUNK_VALUES = 700_000  # outcomes of about this many values stay in the processor's cache
+_CHUNK_VALUES = 700_000  # outcomes of about this many values fit in the CPU cache
 _FEWEST_SLOTS = 48  # with fewer slots in a batch, the loops no longer vectorise
 
 
 class Outcomes(NamedTuple):
     """What each action would deliver, and how it would change the queues, in a batch of slots.
 
-    The batch is on the last axis, and the observed channel is taken for the true one. An action
-    touches a few queues, or "places": the buffer of the relay that acts, then with traffic its
+    The batch is on the last axis, and the observed channel is assumed true. An action
+    touches a few queues: the buffer of the relay that acts, then with traffic its
     senders' queues. Bits are float32, and all 0 for an action that is not eligible.
 
     Attributes:
@@ -53,12 +53,12 @@ class Outcomes(NamedTuple):
         return self.change[:, 0].sum(axis=1)
 
     def worth(self, prices: Array, crowding: Array) -> Array:
-        """Return the value, or "worth", of each action's changes to the queues at given prices.
+        """Return the value of each action's queue changes, given the marginal values `prices`.
 
         Args:
             prices: The marginal value of a bit in each queue and deadline bucket,
-                (places, depth, batch).
-            crowding: How much a queue's prices fall for each bit that it gains, (places, batch).
+                (queues, depth, batch).
+            crowding: How much a queue's prices fall for each bit that it gains, (queues, batch).
                 A net change Δ therefore adds −crowding·Δ²/2.
 
         Returns:
@@ -72,15 +72,15 @@ class Outcomes(NamedTuple):
         return total
 
     def worth_gradient(self, weights: Array, places: int) -> tuple[Array, Array]:
-        """Return the gradient of Σ weights·worth with respect to the arguments of `worth`.
+        """Return the gradient of the weighted sum of `worth` in `prices` and in `crowding`.
 
         Args:
             weights: The weight of each action in each slot, (actions, batch).
             places: The number of queues, `scenario.layout.places`.
 
         Returns:
-            The gradient in `prices`, (places, depth, batch).
-            The gradient in `crowding`, (places, batch).
+            The gradient in `prices`, (queues, depth, batch).
+            The gradient in `crowding`, (queues, batch).
         """
         _, _, depth, batch = self.change.shape
         by_price = np.zeros((places, depth, batch), np.float32)
@@ -92,7 +92,7 @@ class Outcomes(NamedTuple):
 
 
 def table_size(scenario: Scenario) -> int:
-    """Return how many values `Outcomes.change` holds for one slot of this scenario."""
+    """Return the size of one slot's action outcomes: actions × touched queues × buckets."""
     return len(scenario.actions) * (1 + scenario.queued_senders) * scenario.layout.depth
 
 
@@ -117,7 +117,7 @@ def outcomes(scenario: Scenario, seen: Observation) -> Outcomes:
     """
     layout = scenario.layout
     senders = scenario.queued_senders
-    actions = _arranged(scenario.actions, layout.queued_users, senders)
+    actions = _action_arrays(scenario.actions, layout.queued_users, senders)
     snr = np.ascontiguousarray(usable(scenario, seen.snr).T, np.float32)
     queues = np.ascontiguousarray(seen.queues.transpose(1, 2, 0), np.float32)
     direct, flow, eligible = action_rates(scenario, snr)
@@ -134,7 +134,7 @@ def outcomes(scenario: Scenario, seen: Observation) -> Outcomes:
 
 
 def action_rewards(scenario: Scenario, seen: Observation, table: Outcomes) -> Array:
-    """Return each action's reward in the slot, (actions, batch), from its outcomes `table`.
+    """Return each action's immediate reward, (actions, batch), from the action outcomes `table`.
 
     Without prices that is `table.delivered` itself.
     """
@@ -150,9 +150,9 @@ def action_rewards(scenario: Scenario, seen: Observation, table: Outcomes) -> Ar
 
 
 def worth_trying(scenario: Scenario, table: Outcomes) -> Array:
-    """Tell which actions can be the best for the scenario's reward, (actions, batch).
+    """Return the mask of candidate actions, which may be optimal, (actions, batch).
 
-    Those are the eligible ones. But where radios cost and no action is idle, an A2 that is not
+    Those are the eligible ones. But with an energy price and no idle action, an A2 that is not
     eligible may be the cheapest way to let a slot pass.
     """
     if scenario.energy_price and not scenario.idle:
@@ -165,7 +165,7 @@ class _Actions(NamedTuple):
 
     table: Array  # see `ActionSet.table`
     places: Array  # see `Outcomes.places`
-    order: Array  # the action numbers, sorted so that equal senders are side by side
+    order: Array  # the action numbers, sorted by senders
     new_senders: Array  # where in that order the senders change
 
 
@@ -173,14 +173,14 @@ class _Slots(NamedTuple):
     """The channels and queues of a batch of slots, with the slots on the last axis."""
 
     snr: Array  # (links, slots)
-    queues: Array  # (places, depth, slots)
+    queues: Array  # (queues, depth, slots)
     backlog: Array  # (relays, slots)
     flow: Array  # (actions, slots), as `action_rates` gives it
     size: float  # of a relay's buffer
 
 
 class _Relay(NamedTuple):
-    """The fields of `queues.Work` that `queues.forward` needs."""
+    """A relay's buffer, link rate and forwarded bits: the arrays that `queues.forward` needs."""
 
     buffer: Any
     backhaul: Any
@@ -188,10 +188,10 @@ class _Relay(NamedTuple):
 
 
 @functools.lru_cache(maxsize=16)
-def _arranged(actions: ActionSet, queued_users: int, senders: int) -> _Actions:
+def _action_arrays(actions: ActionSet, queued_users: int, senders: int) -> _Actions:
     """Return the actions as arrays for the kernels, with the queues that each one changes.
 
-    They are also ordered so that actions with the same users follow each other. `senders` is the
+    Actions with the same users are made adjacent. `senders` is the
     most users with a queue that send at once.
     """
     relay_queues = actions.relays.astype(np.int64) + queued_users
@@ -295,7 +295,7 @@ def _copy(source: Array, target: Array) -> None:
 def _worth(
     change: Array, places: Array, prices: Array, crowding: Array, net: Array, total: Array
 ) -> None:
-    """Add the value of each action's queue changes to `total`. `net` is working space."""
+    """Add the value of each action's queue changes to `total`. `net` is a scratch array."""
     actions, touched, depth, slots = change.shape
     for action in range(actions):
         for j in range(touched):
@@ -314,7 +314,7 @@ def _worth(
 def _worth_gradient(
     change: Array, places: Array, weights: Array, net: Array, by_price: Array, by_crowding: Array
 ) -> None:
-    """Add the gradient of Σ weights·worth to `by_price` and `by_crowding`, using `net` to sum."""
+    """Add the gradient of the weighted queue-change values to `by_price` and `by_crowding`."""
     actions, touched, depth, slots = change.shape
     for action in range(actions):
         for j in range(touched):

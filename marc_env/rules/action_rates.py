@@ -80,10 +80,10 @@ def action_rates(scenario: Scenario, snr: Array) -> tuple[Array, Array, NDArray[
 def chosen_rates(
     scenario: Scenario, snr: Array, actions: Array
 ) -> tuple[Array, Array, NDArray[np.bool_]]:
-    """Return what `action_rates` does, but for one action in each slot, at a cost of one action.
+    """Return the direct rate, buffer flow and eligibility of one chosen action in each slot.
 
-    `snr` is (slots, links) here. `actions` and each result are (slots,). The actions' numbers must
-    be valid.
+    `snr` is (slots, links) here. `actions` and each result are (slots,). The actions must be valid.
+    No other action is computed.
     """
     snr = np.require(usable(scenario, snr), np.float32, ["C", "W"])  # one layout to compile for
     actions = np.require(actions, np.int64, ["C", "W"])
@@ -98,7 +98,7 @@ def chosen_rates(
 
 @kernel
 def _receive_each(actions: Any, table: Any, snr: Any, cell: Any, sinr: Any, eligible: Any) -> None:
-    """Fill `sinr` (2, slots) and `eligible` with what `slot.receive` gives for each action."""
+    """Fill `sinr` (2, slots) and `eligible` with each action's direct and buffer SINR and mask."""
     users, relays, every_user = cell
     for n in range(len(actions)):
         mode, relay, senders = unpack(table[actions[n]])

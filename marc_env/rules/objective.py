@@ -17,7 +17,7 @@ from marc_env.support.jit import shared
 
 @shared
 def priced_reward(prices: Any, delivered: Any, waiting: Any, radios: Any) -> Any:
-    """Return the reward for the pair `prices`, `tuple(objective)`. Kernels may call this."""
+    """Return the delivered bits less delay and energy costs. `prices` is `tuple(objective)`."""
     delay_price, energy_price = prices
     return delivered - delay_price * waiting - energy_price * radios
 
@@ -28,7 +28,7 @@ def bits_delivered(info: Mapping[str, Any]) -> Any:
 
 
 class Objective(NamedTuple):
-    """What a scenario's reward charges for. It is `scenario.objective`.
+    """The reward's delay and energy prices, available as `scenario.objective`.
 
     Attributes:
         delay_price: the cost of one bit that waits for one slot.
@@ -48,15 +48,15 @@ class Objective(NamedTuple):
 
     @property
     def priced(self) -> bool:
-        """Whether the reward has a price, and so is not the throughput."""
+        """Whether the reward charges for delay or energy, and so is not the throughput."""
         return bool(self.delay_price or self.energy_price)
 
     def action_cost(self, actions: ActionSet) -> Array:
-        """Return the cost of each action's radios, (actions,), which it pays even if ineligible."""
+        """Return each action's energy cost, (actions,), which is paid even if it is ineligible."""
         return self.energy_price * actions.radios
 
     def holding_cost(self, queues: Any) -> Any:
-        """Return the cost of the bits that a slot leaves in `queues`, entry by entry.
+        """Return the delay cost of the bits left in `queues` after a slot, element by element.
 
         The cost is linear, so it may be summed over queues before or after this call.
         """

@@ -16,13 +16,13 @@ from typing import Any, NamedTuple
 
 from marc_env.support.jit import aligned_zeros, shared
 
-# A sender takes three arrays in each part of the working space: `waiting`, `direct` and `stored` in
+# A sender takes three arrays in each part of scratch memory: `waiting`, `direct` and `stored` in
 # the first, and `to_base`, `to_relay` and `turn` in the second.
 _ARRAYS_PER_SENDER = 3
 
 
 class Work(NamedTuple):
-    """The arrays that `send_to_base`, `send_to_relay` and `forward` read and write.
+    """The scratch arrays that `send_to_base`, `send_to_relay` and `forward` read and write.
 
     Senders are in the action's order.
     """
@@ -43,10 +43,10 @@ class Work(NamedTuple):
 
 
 def memory_for(senders: int, depth: int, slots: int, dtype: Any) -> tuple[Any, Any]:
-    """Allocate the working space that `work_in` divides into a `Work`.
+    """Allocate the scratch memory for one slot's queue updates, which `work_in` splits up.
 
     Returns two arrays: one for the fields with deadline buckets, and one for the other rows.
-    Compiled code cannot allocate, and each argument of it costs time, so there are only two.
+    Kernels cannot allocate, and each argument costs time, hence only two.
     """
     sender_arrays = _ARRAYS_PER_SENDER * senders
     by_entry = aligned_zeros((sender_arrays + 2, depth, slots), dtype)
@@ -56,13 +56,13 @@ def memory_for(senders: int, depth: int, slots: int, dtype: Any) -> tuple[Any, A
 
 @shared
 def max_senders(by_entry: Any) -> int:
-    """Return how many senders a working space has room for, given `memory_for`'s first array."""
+    """Return how many senders the scratch memory fits, given `memory_for`'s first array."""
     return len(by_entry) // _ARRAYS_PER_SENDER
 
 
 @shared
 def work_in(by_entry: Any, rows: Any, senders: int) -> Work:
-    """Return named views of `memory_for`'s two arrays, for at most the senders they hold."""
+    """Split the scratch memory from `memory_for` into named views, for `senders` that fit in it."""
     first_end = senders
     second_end = 2 * senders
     third_end = 3 * senders
@@ -168,8 +168,8 @@ def _send(work: Work, first_bucket: int, sent: Any) -> None:
     """Share out the capacity region greedily, and add each sender's bits to `sent`.
 
     Deadline buckets are served from `first_bucket` on. Within a bucket, each sender in its turn
-    sends all that `work.slack` and `work.allowed` permit. The loops stay in one function, because
-    they are the hottest of the step.
+    sends all that `work.slack` and `work.allowed` permit. The step's hottest loops are here, so
+    they stay in one function.
     """
     waiting = work.waiting
     direct = work.direct

@@ -4,7 +4,7 @@ With `rates`, a link carries the highest listed r that is at most C(γ), or noth
 rounded down to 2^r − 1, or to 0, and the slot is then the usual one. The rate is picked on the
 estimate, and a link whose true SNR does not carry that rate counts as 0.
 
-Rounding twice changes nothing, so each rule that takes SNRs from outside calls `usable` itself.
+Rounding is idempotent, so each rule that takes SNRs from outside calls `usable` itself.
 """
 
 import functools
@@ -18,9 +18,9 @@ from marc_env.support import Array
 
 
 class _Steps(NamedTuple):
-    """The staircase that maps SNRs to fixed rates. Each array has one value per step.
+    """The SNR interval that supports each fixed rate. Each array has one value per interval.
 
-    Step 0 carries nothing, and step i carries the i-th rate.
+    Interval, or step, 0 carries nothing, and step i carries the i-th rate.
     """
 
     level: Array  # the SNR that the transition model uses, 2^rate − 1
@@ -41,14 +41,14 @@ def _steps(rates: tuple[float, ...]) -> _Steps:
     lowest_bits = bits.astype(np.float32)
 
     def just_below_next(starts: Array) -> Array:
-        """Return each step's end: the last float32 before the next step's start."""
+        """Return each SNR interval's upper end: the last float32 before the next one's start."""
         return np.nextafter(np.append(starts[1:], np.float32(np.inf)), np.float32(0))
 
     return _Steps(level, lowest, just_below_next(lowest), lowest_bits, just_below_next(lowest_bits))
 
 
 def _step_of(values: Array, starts: Array) -> Array:
-    """Return the index of the step that each value lies on, given the steps' sorted `starts`."""
+    """Return the index of the interval that holds each value, given the sorted `starts`."""
     if len(starts) == 2:  # one rate, for which a search is many times slower
         return (values >= starts[1]).view(np.uint8)
     return np.searchsorted(starts[1:], values, side="right")

@@ -17,12 +17,12 @@ from marc_env.support.jit import kernel
 
 MAX_SHARING_SENDERS = 8  # the rule looks at every subset of them
 
-_BLOCK = 64  # instances at a time, which stay in the processor's cache
+_BLOCK = 64  # sub-envs at a time, which fit in the CPU cache
 _FULL_QUEUE = 1e9  # bits: more than any slot sends
 
 
 def obstacle(scenario: Scenario) -> str | None:
-    """Return the setting that keeps a scenario from counting bits per user, as text, or None."""
+    """Return a description of the setting that rules out `per_user=True`, or None if none does."""
     if not scenario.every_user:
         return "eligibility='sum', under which the relay may not decode each user's share"
     if min(scenario.k_base, scenario.users) > MAX_SHARING_SENDERS:
@@ -36,7 +36,7 @@ def are_known(scenario: Scenario) -> bool:
 
 
 class UserShares:
-    """Works out how many bits each user sent in a slot, in each of `envs` instances.
+    """Computes how many bits each user sent in a slot, in each of `envs` sub-envs.
 
     With traffic, call `before` ahead of each slot. Call `sent` after any slot.
     """
@@ -67,7 +67,7 @@ class UserShares:
 
 @kernel
 def _share(table: Array, relays: int, slot: Any, waiting: Array, memory: Any, sent: Array) -> None:
-    """Add each user's bits of one slot to `sent` (envs, users), a block of instances at a time."""
+    """Add the bits that each user sent in one slot to `sent` (envs, users), block by block."""
     actions, snr, stored, eligible = slot
     by_entry, rows = memory
     work = work_in(by_entry, rows, max_senders(by_entry))

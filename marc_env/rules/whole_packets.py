@@ -1,4 +1,4 @@
-"""The note on a buffer that holds a part of a packet.
+"""The caveat for a buffer size that is not a whole number of packets.
 
 Buffers count bits. So one with room for a packet and a half takes half of a second packet, and no
 slot that moves it is an outage. Papers count whole packets, and give a higher outage for that size.

@@ -57,7 +57,7 @@ class Scenario(Keywords):
 
     A `trace` may be an array or a file: it is kept as a read-only linear array, and `gains_db` then
     holds its means. A `channel` may be an object. A table of `placements` is kept as a read-only
-    array in dB. Beside placements, `gains_db` is one of them, and stands for the others' shape.
+    array in dB. Beside placements, `gains_db` is one of them, and only gives the number of links.
     `trace_unit` says how a trace or a table of placements was written, and is None once that has
     been read.
 
@@ -104,7 +104,7 @@ class Scenario(Keywords):
         return keyword in getattr(self, "_given", ())
 
     def _put(self, name: str, value: Any) -> None:
-        """Set an attribute of the frozen scenario, while it is still being made."""
+        """Set an attribute of the frozen scenario during construction."""
         object.__setattr__(self, name, value)
 
     def _check(self, asked_users: int | None, known_row: Any) -> None:
@@ -141,7 +141,7 @@ class Scenario(Keywords):
         _ = self.channel_model  # a bad channel fails here, not at the first reset
 
     def _check_senders(self) -> None:
-        """Fill in the default `k_relay`, and check it, `k_base` and the number of actions."""
+        """Fill in the default `k_relay`, and validate the sender limits and the action count."""
         users = self.users
         self._put("k_relay_is_default", self.k_relay is None)
         if self.k_relay is None:
@@ -162,7 +162,7 @@ class Scenario(Keywords):
         self._put("gains_db", tuple(mean_gains.tolist()))
 
     def _take_placements(self, users: int | None, known_row: Any) -> None:
-        """Set up random placements or read their table, and set `gains_db` to one placement."""
+        """Set up random placements or load given ones, and set `gains_db` to one placement."""
         if says_random(self.placements):
             if highest_gain(self.snr_db) < HIGHEST_RANDOM_DB:
                 most = links.MAX_MEAN_SNR_DB - HIGHEST_RANDOM_DB
@@ -196,7 +196,7 @@ class Scenario(Keywords):
         return rates
 
     def _check_traffic(self) -> None:
-        """Refuse an `arrival_rate` or a `packet_size` that does not fit the other keywords."""
+        """Raise `InputError` if `arrival_rate` or `packet_size` conflicts with other keywords."""
         if not self.traffic:
             if self.packet_size != Scenario.packet_size:
                 raise InputError(
@@ -222,7 +222,7 @@ class Scenario(Keywords):
             )
 
     def _check_one_source(self) -> None:
-        """Refuse keywords that conflict on the SNRs' source: fading, a trace or a channel."""
+        """Raise `InputError` if keywords mix sources of SNRs: fading, a trace or a channel."""
         sources = [name for name in ("trace", "channel") if getattr(self, name) is not None]
         if len(sources) == 2:
             raise InputError("trace and channel both replace the fading: give one of them")
@@ -284,7 +284,7 @@ class Scenario(Keywords):
 
     @property
     def built_in_fading(self) -> bool:
-        """Whether the SNRs come neither from a trace nor from a user's channel."""
+        """Whether the SNRs come from built-in fading, not a trace or custom channel."""
         return self.trace is None and self.channel is None
 
     @property
@@ -304,7 +304,7 @@ class Scenario(Keywords):
         return min(len(self.trace), self.trace_window or len(self.trace))
 
     def episode_slots(self, requested: int | None = None) -> int:
-        """Work out how long an episode lasts, given a time limit or none.
+        """Return an episode's length, given an optional time limit.
 
         Args:
             requested: the time limit in slots, or None for the default: a trace's `window`, or else
@@ -319,7 +319,7 @@ class Scenario(Keywords):
 
     @functools.cached_property
     def mean_snr(self) -> NDArray[np.float64]:
-        """Each link's linear mean SNR Γ·Ω. With placements there is none, so it raises."""
+        """Each link's linear mean SNR Γ·Ω. Raises `InputError` with placements, where it varies."""
         if self.placements is not None:
             raise InputError(
                 "with placements, each episode has its own mean SNRs: read them from an "
@@ -358,7 +358,7 @@ class Scenario(Keywords):
 
     @property
     def table(self) -> tuple[str, Array] | None:
-        """The pair ("trace", array) or ("placements", array), or None with neither table."""
+        """The scenario's data as ("trace", array) or ("placements", array), or else None."""
         if self.trace is not None:
             return "trace", self.trace
         return None if self.placement_table is None else ("placements", self.placement_table)
@@ -379,7 +379,7 @@ class Scenario(Keywords):
         return random_gains(rng, count, self.users, self.relays)
 
     def placed(self, gains_db: Any = None) -> "Scenario":
-        """Fix the mean gains at one placement, in place of drawing them for each episode.
+        """Return a copy of the scenario whose mean link gains are fixed at one placement.
 
         Args:
             gains_db: the placement's gains in dB. The default is the scenario's own `gains_db`.
@@ -405,7 +405,7 @@ class Scenario(Keywords):
 
     @functools.cached_property
     def channel_model(self) -> Channel:
-        """The model that draws the SNRs: a trace's replay, a user's channel, or fading."""
+        """The model that draws the SNRs: a trace's replay, a custom channel, or fading."""
         if self.window is not None:
             return Replay(self.trace, self.window)
         if self.channel is not None:
@@ -414,7 +414,7 @@ class Scenario(Keywords):
         return Fading(*(links.per_link(getattr(self, name), *shape) for name in _FADING))
 
     def keywords(self) -> dict[str, Any]:
-        """Collect the keywords that make this scenario again.
+        """Return the constructor keywords that reproduce this scenario.
 
         Returns:
             A value for every keyword, so that `Scenario(**keywords)` has the same settings.
@@ -423,7 +423,7 @@ class Scenario(Keywords):
         return keywords if isinstance(self.placements, str) else keywords | {"users": None}
 
     def digested(self) -> dict[str, Any]:
-        """Collect the scenario's keywords without their large arrays, for comparing or storing.
+        """Return the scenario's keywords with large arrays hashed, for comparing or storing.
 
         Returns:
             `keywords()`, with a fingerprint in place of a trace or a table of placements.
@@ -431,7 +431,7 @@ class Scenario(Keywords):
         return self.keywords() | {"trace": self.trace_digest, "placements": self._placements_key}
 
     def rules(self) -> dict[str, Any]:
-        """Collect the keywords of the transition model.
+        """Return the keywords that define the transition model and the reward.
 
         They decide what an action does and earns on a given channel, with given queues.
 
@@ -459,7 +459,7 @@ class Scenario(Keywords):
             **changes: keywords of `Scenario`, with their new values.
 
         Returns:
-            The new scenario. This one is left as it is.
+            The new scenario. This one is unchanged.
 
         Examples:
             >>> scenario = Scenario(buffer_size=5)
@@ -480,7 +480,7 @@ class Scenario(Keywords):
         return changed
 
     def _check_changes(self, changes: dict[str, Any], has_placements: bool) -> None:
-        """Refuse changes for `replace` that would misread the links that the copy inherits."""
+        """Raise `InputError` if `replace`'s changes conflict with the inherited link data."""
         if changes.get("trace_unit") is not None and not changes.keys() & {"trace", "placements"}:
             raise InputError(
                 "trace_unit needs a trace or placements given with it: a trace of a scenario's "
@@ -488,19 +488,19 @@ class Scenario(Keywords):
             )
         if has_placements:
             return
-        if self.placements is not None and not _brings_links(changes):
+        if self.placements is not None and not _redefines_links(changes):
             raise InputError("without its placements, the scenario needs gains_db or a trace")
         if "relays" in changes and not changes.keys() & {"gains_db", "trace"}:
             require_relays(changes["relays"], self.relays, "the scenario's")
 
     def _inherited(self, changes: dict[str, Any]) -> dict[str, Any]:
-        """Return the attributes that a copy with these changes starts from.
+        """Return the attribute values that `replace` carries over into the changed copy.
 
-        Values that only followed from the old links are reset, so that they follow the new ones.
+        Values derived from the old links are reset, to be derived anew.
         """
         inherited = self.keywords()
         if "placements" in changes:
-            keeps_users = says_random(changes["placements"]) and not _brings_links(changes)
+            keeps_users = says_random(changes["placements"]) and not _redefines_links(changes)
             inherited["users"] = self.users if keeps_users else None
         has_trace_file = isinstance(changes.get("trace"), str | os.PathLike)
         if self.relays == 1 and (has_trace_file or "placements" in changes):
@@ -517,7 +517,7 @@ class Scenario(Keywords):
         return inherited
 
     def _known_row(self, table: Any) -> Any:
-        """Return a new placement table's first row if it only repeats this scenario's gains.
+        """Return the first row of new placements if taken from this scenario's validated gains.
 
         That is so for a slice of its placements, and for `[gains_db]`. Other tables give None.
         """
@@ -533,14 +533,13 @@ class Scenario(Keywords):
         return None
 
     def pinned(self) -> "Scenario":
-        """Assume that a user's channel stays unchanged for one job, so results can be cached.
+        """Return a copy whose results can be cached despite a custom channel.
 
-        Nothing can tell whether such a channel is still what it was. So the copy equals only the
-        scenarios that `replace` makes of it: they share cached results with each other, and with no
-        others.
+        Changes to such a channel cannot be detected, so it is assumed constant for one job. The
+        copy shares cached results only with the scenarios that `replace` makes of it.
 
         Returns:
-            The pinned copy, or this scenario if it has no user's channel or is pinned already.
+            The pinned copy, or this scenario if it has no custom channel or is pinned already.
         """
         model = self.channel_model
         if not isinstance(model, Checked) or model.pin is not None:
@@ -556,7 +555,7 @@ class Scenario(Keywords):
 
     @functools.cached_property
     def _placements_key(self) -> str | None:
-        """A hashable stand-in for `placements`: None, "random" or the table's digest."""
+        """A hashable key for `placements`: None, "random" or the array's digest."""
         return self.placements if self.placement_table is None else digest(self.placements)
 
     @functools.cached_property
@@ -586,8 +585,8 @@ class Scenario(Keywords):
         return self
 
 
-def _brings_links(changes: dict[str, Any]) -> bool:
-    """Return whether changed keywords describe the links anew, by gains or by a trace."""
+def _redefines_links(changes: dict[str, Any]) -> bool:
+    """Return whether the changed keywords redefine the links, by `gains_db` or a trace."""
     return "gains_db" in changes or changes.get("trace") is not None
 
 
@@ -597,9 +596,9 @@ def _is_table(placements: Any) -> bool:
 
 
 def _without_derived(attributes: dict[str, Any]) -> dict[str, Any]:
-    """Leave out the attributes that are worked out on demand, so that use does not change a pickle.
+    """Drop a scenario's cached attributes, so that its pickle does not depend on earlier use.
 
-    A built-in channel model is one of them. A user's model is kept, as its module may not be
+    A built-in channel model is one of them. A custom model is kept, as its module may not be
     importable where the pickle is loaded.
     """
     kept = [*KEYWORDS, "_given", "k_relay_is_default"]

@@ -40,7 +40,7 @@ def load_scenario(path: str | os.PathLike[str], **changes: Any) -> Scenario:
         _resolve_values(keywords, file.parent)
         table_keyword = "trace" if keywords.get("placements") is None else "placements"
         if table_keyword in changes:
-            keywords.pop("trace_unit", None)  # it speaks of the file's own table
+            keywords.pop("trace_unit", None)  # it describes the data that the file names
         env_id = keywords.pop("env", DEFAULT_ID)
         return make_scenario(env_id, **keywords | changes)
     except InputError as error:
@@ -65,7 +65,7 @@ def _read_toml(file: Path) -> dict[str, Any]:
 
 
 def _check_keys(keywords: dict[str, Any]) -> None:
-    """Refuse a scenario file that is empty, has an unknown key, or has another format version."""
+    """Raise `InputError` if a scenario file is empty, or has an unknown key or format version."""
     if not keywords:
         raise InputError("the file sets nothing")
     for key in keywords:

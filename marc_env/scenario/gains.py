@@ -12,7 +12,7 @@ from marc_env.scenario.keywords import as_list
 
 
 def warn_if_idle(given: Container[str]) -> None:
-    """Warn that `snr_db` and `gains_db` do nothing with a trace, if they are among `given`."""
+    """Warn that a trace ignores `snr_db` and `gains_db`, if they are among the `given` keywords."""
     for name in ("snr_db", "gains_db"):
         if name in given:
             warnings.warn(
@@ -50,7 +50,7 @@ def highest_gain(snr_db: float) -> float:
 
 
 def require_relays(relays: Any, fitting: int, whose: str) -> None:
-    """Raise an error unless `relays` is the count, `fitting`, that some links were made for.
+    """Raise `InputError` unless `relays` equals `fitting`, the relay count of the given links.
 
     The same number of links can fit other relays and users, which is never what was meant. `whose`
     names the links' owner in the message.

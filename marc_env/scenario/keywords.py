@@ -1,4 +1,4 @@
-"""The declaration of each scenario keyword, from which its check and its flag both follow."""
+"""The declaration of each scenario keyword, which defines its validation and its CLI flag."""
 
 import dataclasses
 import math
@@ -44,7 +44,7 @@ class Keyword:
     solved: bool = False
 
     def checked(self, name: str, value: Any) -> Any:
-        """Check a value of the keyword `name`, and return it in the form that a scenario stores."""
+        """Validate a value of the keyword `name`, and return it in standard form."""
         if value is None and (self.unlimited or self.optional):
             return None
         if self.unlimited and isinstance(value, float) and value == math.inf:
@@ -94,7 +94,7 @@ class Keyword:
 
 
 def keyword(default: Any, kind: str, help: str, **more: Any) -> Any:
-    """Declare a dataclass field of `Scenario`. A file's contents stay out of its `repr`."""
+    """Return a dataclass field that declares a `Scenario` keyword. File data is not in `repr`."""
     declared = Keyword(kind, help, **more)
     return dataclasses.field(default=default, repr=kind != "FILE", metadata={"keyword": declared})
 
@@ -251,12 +251,12 @@ UNUSED = {
 
 
 def without_unused(keywords: dict[str, Any]) -> dict[str, Any]:
-    """Drop the keywords beyond the paper's model that are not in use, as stored files do."""
+    """Drop the keywords of model extensions that are turned off, as stored files do."""
     return {name: value for name, value in keywords.items() if not is_unused(name, value)}
 
 
 def is_unused(name: str, value: Any) -> bool:
-    """Return whether a keyword beyond the paper's model has the value that turns it off."""
+    """Return whether a keyword that extends the paper's model has the value that turns it off."""
     if name not in UNUSED:
         return False
     return value is None if UNUSED[name] is None else value == UNUSED[name]

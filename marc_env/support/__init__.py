@@ -1,4 +1,4 @@
-"""Utilities for all of `marc_env`: Numba on first use, reading text, and users' code."""
+"""Utilities for all of `marc_env`: lazy Numba compilation, reading text, and loading plugins."""
 
 from typing import Any
 

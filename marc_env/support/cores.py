@@ -14,7 +14,7 @@ CORES_VARIABLE = "MARC_CORES"
 def allowed_cores() -> int:
     """Return how many cores one computation may use: all usable ones, unless `MARC_CORES` is set.
 
-    A child process gets one, since its parent has presumably started others on the other cores.
+    A child process gets one, since its siblings presumably use the other cores.
     """
     setting = os.environ.get(CORES_VARIABLE)
     if not setting:
@@ -46,7 +46,7 @@ def usable_cores(
 
 
 def _groups(membership: Path, controller: str) -> Iterator[PurePosixPath]:
-    """Yield the root of a controller's tree, this process's cgroup, and all between them."""
+    """Yield the paths of this process's cgroup and of all its ancestors, for one controller."""
     yield PurePosixPath()
     try:
         lines = os.fsdecode(membership.read_bytes()).splitlines()

@@ -1,8 +1,8 @@
-"""Functions of float32 that NumPy is slow at without AVX-512, and so on most laptops.
+"""Fast float32 `log1p`, `expm1` and `tanh`, at which NumPy is slow without AVX-512.
 
-There its `log1p` and `expm1` would be half of a vector's step, and its `tanh` a seventh of the
-scorer's training. The first two are worked out to 1e-10 here and then rounded, so they keep the
-values' order.
+On most laptops, NumPy's `log1p` and `expm1` would take half of a vector step, and its `tanh` a
+seventh of model-informed PPO's training. The first two are computed to 1e-10 here and then rounded,
+so they are monotonic.
 """
 
 import functools

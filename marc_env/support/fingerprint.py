@@ -1,14 +1,14 @@
-"""A fingerprint of a user's code as it is in this process, with every value that it can reach.
+"""Content hashes (fingerprints) of a user's loaded code and of every value that it can reach.
 
 A file's text cannot serve: it misses a closure's parameter, a constant that was set at run time,
-and code in a notebook. A pickle cannot either, as equal objects pickle differently from one process
-to the next. Installed code stands as its name. Files that the code opens are not seen.
+and code in a notebook. A pickle cannot either, as equal objects pickle differently across
+processes. Installed code is hashed by name. Files that the code opens are not seen.
 
-Stored digests must outlast changes to marc-env. So our own objects stand as their values, without
-the modules that they are from or the names of their private attributes.
+Stored digests must outlast changes to marc-env. So its objects are hashed by value, without their
+module paths or the names of their private attributes.
 
 No module is imported for a fingerprint, as that would run it. One that is imported only inside a
-function stands as its text, and as those of its values that were changed after its import.
+function is hashed by its source, and by the values that were changed after its import.
 """
 
 import contextlib
@@ -44,14 +44,14 @@ _NO_DEFAULT = object()
 
 
 class Fingerprint(NamedTuple):
-    """The `digest` of some code and all that it uses, and those of its `files` by module name."""
+    """A hash of some code and all that it uses, with the hash of each source file by module."""
 
     digest: str
     files: dict[str, str]
 
 
 class _FirstSeen(NamedTuple):
-    """A lazily imported module's spec, which a reload replaces, and its members' first digests."""
+    """A lazily imported module's spec, to detect reloads, and its members' initial hashes."""
 
     spec: Any
     digests: dict[Place, str]
@@ -61,9 +61,9 @@ _first_seen: dict[str, _FirstSeen] = {}
 
 
 def fingerprint(value: Any) -> Fingerprint:
-    """Return the fingerprint of a function, class or object, with the user's code that it uses.
+    """Return a content hash of a function, class or object, and of the user's code it uses.
 
-    A value that is nested too deeply to read gets a random digest, which matches no other.
+    A value that is nested too deeply gets a unique random digest.
     """
     walk = _LastingWalk(is_users_code)
     digest = walk.digest_or_random(value)
@@ -85,9 +85,9 @@ def fingerprint(value: Any) -> Fingerprint:
 
 
 def _changed_since_import(name: str) -> dict[Place, Any]:
-    """Return the members of a module that are known to differ from what its file makes.
+    """Return the members of a module that are known to have been modified since its import.
 
-    The text tells that for constants and plain functions. A computed value can only be compared
+    The source shows that for constants and plain functions. A computed value can only be compared
     with what it was when this process first saw it.
     """
     module = sys.modules.get(name)
@@ -101,7 +101,7 @@ def _changed_since_import(name: str) -> dict[Place, Any]:
         undeclared = {
             place: value for place, value in values.items() if place not in declared.constants
         }
-        _warn_of_unwatched(module, undeclared)
+        _warn_of_untracked(module, undeclared)
     constants = {place: own_digest(value) for place, value in declared.constants.items()}
     expected = _first_seen[name].digests | constants
     for place in declared.functions & values.keys():
@@ -113,7 +113,7 @@ def _changed_since_import(name: str) -> dict[Place, Any]:
 
 
 def _own_digest_if_shallow(value: Any) -> str:
-    """Return `own_digest(value)`, or a fixed text if the value is nested too deeply."""
+    """Return a value's hash from `own_digest`, or a fixed text if it is nested too deeply."""
     try:
         return own_digest(value)
     except RecursionError:
@@ -127,8 +127,8 @@ def _is_defined_at(value: Any, module: ModuleType, place: Place) -> bool:
     return value.__globals__ is vars(module) and value.__qualname__ == ".".join(place)
 
 
-def _warn_of_unwatched(module: ModuleType, members: dict[Place, Any]) -> None:
-    """Warn if the user's running code holds a module's computed values, and may have set them."""
+def _warn_of_untracked(module: ModuleType, members: dict[Place, Any]) -> None:
+    """Warn if user code may have changed a lazily imported module's values undetected."""
     code = (ModuleType, property, classmethod, functools.cached_property)
     computed = {
         ".".join(place): value
@@ -160,12 +160,12 @@ def _warn_of_unwatched(module: ModuleType, members: dict[Place, Any]) -> None:
 
 
 def digest_within(package: str, value: Any) -> str:
-    """Return a value's digest, reading the code of one package or module only."""
+    """Return a hash of a value that covers the code it uses from one package or module only."""
     return Walk(lambda module: f"{module}.".startswith(f"{package}.")).digest(value)
 
 
 def own_digest(value: Any) -> str:
-    """Return the digest of a value alone: a function's body counts, and other code by its name."""
+    """Return a hash of a value or a function's body, covering any other code by name only."""
     is_function = isinstance(value, FunctionType)
     return Walk(lambda module: False).digest(value.__code__ if is_function else value)
 
@@ -198,9 +198,9 @@ def installed_version(library: str) -> str:
 
 
 def members(owner: ModuleType | type) -> dict[str, Any]:
-    """Return the attributes of a module or a class that count for its digest, sorted by name.
+    """Return the attributes of a module or a class that its hash covers, sorted by name.
 
-    A package's submodules are left out, since they come and go with other imports.
+    A package's submodules are left out, as they depend on other imports.
     """
     attributes = sorted(vars(owner).items())
     if isinstance(owner, type):
@@ -210,7 +210,7 @@ def members(owner: ModuleType | type) -> dict[str, Any]:
         for name, value in attributes
         if not (name.startswith("__") or _is_submodule(value, owner))
     }
-    return _settled(defined, owner.__name__)
+    return _without_rngs(defined, owner.__name__)
 
 
 def places(module: ModuleType) -> Iterator[tuple[Place, Any]]:
@@ -229,7 +229,7 @@ def places(module: ModuleType) -> Iterator[tuple[Place, Any]]:
 
 
 class Walk:
-    """Computes digests of values, by recursing through all that they hold.
+    """A recursive hasher of Python values and of all the objects and code that they refer to.
 
     Code is read only in the modules whose names `opens` accepts, and those are noted in `modules`.
     The user's modules that this code imports when it runs are noted in `lazy`.
@@ -242,7 +242,7 @@ class Walk:
         self._seen: dict[int, tuple[Any, str]] = {}  # a value is held, so that its id stays its own
 
     def digest(self, value: Any) -> str:
-        """Return a text that identifies a value by its contents, the same in every process."""
+        """Return a hash of a value's contents, the same in every process."""
         if type(value) is int:
             return hex(value)  # repr has a limit on digits
         if value is None or type(value) in (bool, float, complex, str):
@@ -258,27 +258,27 @@ class Walk:
         return self._seen[id(value)][1]
 
     def digest_or_random(self, value: Any) -> str:
-        """Return a value's digest, or one that matches no other if the value is too deep."""
+        """Return a value's hash, or a random one if the value is nested too deeply."""
         try:
             return self.digest(value)
         except RecursionError:
             return secrets.token_hex(8)
 
     def files(self) -> dict[str, str]:
-        """Return the digest of each user's file whose code was read, by its module."""
+        """Return the hash of each user's source file whose code was visited, by module name."""
         modules = (sys.modules.get(name) for name in sorted(self.modules - {"__main__"}))
         users = (module for module in modules if module and is_users(module))
         return {module.__name__: file_digest(module.__file__) for module in users}
 
     def _enters(self, module: str) -> bool:
-        """Tell whether a module's code is to be read, and note the module if so."""
+        """Return whether a module's code is to be hashed, and record the module if so."""
         opened = self._opens(module)
         if opened:
             self.modules.add(module)
         return opened
 
     def _parts(self, value: Any) -> list[Any]:
-        """Return the values from whose digests that of a container, code or object is made."""
+        """Return the components to hash for a container, function, module, class or object."""
         if type(value) in (list, tuple, set, frozenset):
             return list(value)
         if type(value) in (dict, MappingProxyType):
@@ -299,17 +299,17 @@ class Walk:
         return [type(value), *self._held_by(value)]
 
     def _home(self, module: str, code: type | FunctionType) -> str:
-        """Return what stands for the module of a class or a function that is not read."""
+        """Return the module name to hash for a class or a function whose code is not hashed."""
         return module
 
     def _held_by(self, value: Any) -> list[Any]:
-        """Return the values that stand for an ordinary object's state."""
+        """Return the values that make up an ordinary object's state, for hashing."""
         return _contents(value)
 
     def _function(self, function: FunctionType) -> list[Any]:
-        """Return what stands for a function: its name and closure, and its code if that is read.
+        """Return the parts to hash for a function: its name, its closure and maybe its code.
 
-        With the code come its defaults, its attributes, and the globals and modules that it uses.
+        Code that `opens` accepts counts with its defaults, attributes, globals and modules.
         """
         parts: list[Any] = [function.__qualname__]
         for cell in function.__closure__ or ():
@@ -321,7 +321,7 @@ class Walk:
             return [self._home(module, function), *parts]
         codes = list(lazy_imports.nested_code(function.__code__))
         names = sorted({name for code in codes for name in code.co_names})
-        used = _settled({name: namespace[name] for name in names if name in namespace}, module)
+        used = _without_rngs({name: namespace[name] for name in names if name in namespace}, module)
         modules = [value for value in used.values() if isinstance(value, ModuleType)]
         unread = self._meet_lazy_imports(function, modules)
         for package in modules:  # it grows: `a.b.c` reaches three modules
@@ -333,7 +333,7 @@ class Walk:
         return [*parts, function.__code__, defaults, vars(function), used, modules]
 
     def _meet_lazy_imports(self, function: FunctionType, modules: list[ModuleType]) -> set[str]:
-        """Note the user's modules that a function's body imports, and return their names.
+        """Record the user's modules that a function's body imports, and return their names.
 
         Those modules are not read as objects, unless a subclass adds them to `modules` instead.
         """
@@ -345,7 +345,7 @@ class Walk:
 
 
 class _LastingWalk(Walk):
-    """A walk whose digests stay when our modules move, or our private attributes are renamed."""
+    """A hasher whose digests survive moving marc-env's modules or renaming private attributes."""
 
     def _home(self, module: str, code: type | FunctionType) -> str:
         return "marc-env" if is_ours(module) else module
@@ -368,11 +368,11 @@ class _LastingWalk(Walk):
         return parts
 
     def _attributes(self, value: Any, state: dict[str, Any], ours: list[type]) -> list[Any]:
-        """Return what stands for the attributes of an object that derives from our classes `ours`.
+        """Return the attributes to hash for an instance of marc-env's classes `ours`.
 
-        Attributes count by name, but our private ones by their order alone. One that repeats the
-        class's default is left out, so that such attributes can be added. So is a private one that
-        is computed on demand.
+        Attributes count by name, but marc-env's private ones by order alone. One that equals the
+        class's default is left out, so that such attributes can be added. So is a private cached
+        property.
         """
         private = {name for kind in ours for name in _names_in(kind) if name.startswith("_")}
         named = {}
@@ -388,7 +388,7 @@ class _LastingWalk(Walk):
 
 
 def _is_our_named_function(function: Any) -> bool:
-    """Tell whether a function is what one of our modules or classes has under its name."""
+    """Return whether a function belongs to marc-env and is reachable by its qualified name."""
     if not isinstance(function, FunctionType) or not is_ours(function.__module__ or ""):
         return False
     if is_users_code(function.__globals__.get("__name__", "__main__")):  # it wraps one of ours
@@ -431,7 +431,7 @@ def _contents(value: Any) -> list[Any]:
     return [list(part) if isinstance(part, Iterator) else part for part in reduced]
 
 
-def _settled(values: dict[str, Any], module: str) -> dict[str, Any]:
+def _without_rngs(values: dict[str, Any], module: str) -> dict[str, Any]:
     """Return a module's values without its random generators, which differ in every process."""
     if module == "__main__":  # its seeds may come from anywhere, and not only from its file
         return values

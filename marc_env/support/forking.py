@@ -14,7 +14,7 @@ from typing import Any
 def can_fork() -> bool:
     """Tell whether this process can be forked safely, as `ForkedCall` needs.
 
-    Off Linux a process cannot be copied, or the system's libraries do not survive that. A daemon,
+    Off Linux, forking is unavailable or breaks system libraries. A daemon,
     such as the worker of a pool, may have no children.
     """
     return sys.platform == "linux" and not multiprocessing.current_process().daemon
@@ -22,7 +22,7 @@ def can_fork() -> bool:
 
 @contextlib.contextmanager
 def ctrl_c_held_back() -> Iterator[None]:
-    """Put off Ctrl-C while a child process is started, and raise it here afterwards.
+    """Defer Ctrl-C while a child process is started, and raise it in the parent afterwards.
 
     The child inherits the blocked signal, and so prints no traceback before `follow_parent`.
     """

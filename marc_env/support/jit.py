@@ -18,7 +18,7 @@ _CACHE_LINE = 64  # bytes
 
 
 def shared(function: F) -> F:
-    """Mark a plain Python function that kernels may call as well."""
+    """Register a plain Python function so that Numba kernels can call it too."""
     _unregistered.append(function)
     return function
 

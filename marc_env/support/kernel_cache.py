@@ -7,14 +7,14 @@ from numba.core.caching import FunctionCache
 
 
 class KernelCache(FunctionCache):
-    """A cache whose failures cost a compilation, and never stop the kernel."""
+    """A Numba disk cache that recompiles the kernel on a read or write error."""
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         """Return the kernel that is stored for these argument types, or None to compile it."""
         try:
             stored = super().load_overload(sig, target_context)
         except Exception:  # unpickling a damaged file raises many kinds
-            self._forget()
+            self._clear_index()
             return None
         # Numba writes its index first. If the disk is then full, that names another entry's file.
         if stored is not None and stored.signature.args != tuple(sig):
@@ -22,13 +22,13 @@ class KernelCache(FunctionCache):
         return stored
 
     def save_overload(self, sig: Any, data: Any) -> None:
-        """Store a compiled kernel, if the disk takes it."""
+        """Write a compiled kernel to the disk cache, ignoring any write error."""
         try:
             super().save_overload(sig, data)
         except Exception:  # it reads the index as well, which may be damaged
-            self._forget()
+            self._clear_index()
 
-    def _forget(self) -> None:
-        """Empty the kernel's index, so that the next compilation can be stored."""
+    def _clear_index(self) -> None:
+        """Clear the kernel's cache index, so that the next compilation can be stored."""
         with contextlib.suppress(OSError):
             self.flush()

@@ -1,4 +1,4 @@
-"""The installed `marc` script, which checks that no other package hides the command's own.
+"""The installed `marc` script, which checks that no other package shadows `agents`.
 
 The command lives in a package whose name other projects use too, so the check cannot live there.
 No module imports this one, and it knows the command only as an entry point in `pyproject.toml`.
@@ -14,7 +14,7 @@ _HOME = Path(__file__).resolve().parents[2]  # the folder that our packages are 
 
 
 def main() -> None:
-    """Run the command, or end with the cause and exit status 2 if its package is hidden."""
+    """Run the `marc` command, or exit with status 2 and the cause if its package is shadowed."""
     command = distribution("marc-env").entry_points.select(group="marc_env.commands")["marc"]
     package = command.module.partition(".")[0]
 
@@ -28,7 +28,7 @@ def main() -> None:
     is_clone = Path("marc_env", "__init__.py").exists()
     if local is not None and local.origin is not None and not is_clone:
         print(
-            f"Warning: your {_place(local)} has the name of marc-env's package '{package}', and "
+            f"Warning: your {_path(local)} has the name of marc-env's package '{package}', and "
             "hides it from the Python programs in this folder: rename yours, such as to "
             f"my_{package}",
             file=sys.stderr,
@@ -43,24 +43,24 @@ def _is_ours(spec: ModuleSpec | None) -> bool:
     """
     if spec is None or spec.origin is None:
         return False
-    return _place(spec).parent == _HOME and b"marc-env" in Path(spec.origin).read_bytes()
+    return _path(spec).parent == _HOME and b"marc-env" in Path(spec.origin).read_bytes()
 
 
-def _place(spec: ModuleSpec) -> Path:
+def _path(spec: ModuleSpec) -> Path:
     """Return a package's folder, or a module's file."""
     file = Path(str(spec.origin)).resolve()
     return file.parent if spec.submodule_search_locations else file
 
 
 def _clash(package: str, spec: ModuleSpec | None) -> str:
-    """Return the error message for a package of ours that is missing, or hidden by another."""
+    """Return the error message for a marc-env package that is missing or shadowed."""
     if spec is None or spec.origin is None:
         return (
             f"marc-env's package '{package}' is missing or incomplete, as it is after uninstalling "
             "another package of that name: install marc-env again"
         )
     return (
-        f"another package named '{package}', at {_place(spec)}, hides that of marc-env. If it is "
+        f"another package named '{package}', at {_path(spec)}, hides that of marc-env. If it is "
         "yours, rename it. If it belongs to another project, such as openai-agents, install "
         "marc-env in a virtual environment of its own"
     )

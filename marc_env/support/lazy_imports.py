@@ -93,7 +93,7 @@ def with_their_imports(modules: dict[str, Location]) -> dict[str, Location]:
 
 
 def locate(name: str) -> Location | None:
-    """Return where a module of the user's is, or None if the name is that of no such module."""
+    """Return the location of a user's module, or None if `name` is not one."""
     if name == "__main__" or not all(part.isidentifier() for part in name.split(".")):
         return None
     if (module := sys.modules.get(name)) is not None:
@@ -135,7 +135,7 @@ def declared(file: str | None) -> Declared:
 
 
 def _bound_once(body: list[ast.stmt], owner: Place = ()) -> Iterator[tuple[Place, ast.stmt]]:
-    """Yield each name that only one statement of a module or a class binds, with the statement."""
+    """Yield each name that a module or class body binds exactly once, with its statement."""
     bindings = collections.Counter(_bound_names(body))
     for statement in body:
         match statement:
@@ -169,7 +169,7 @@ def _bound_names(nodes: Iterable[ast.AST]) -> Iterator[str]:
 
 
 def _changed_by_own_code(tree: ast.Module) -> Iterator[str]:
-    """Yield the names whose values a module may alter, perhaps while it is imported."""
+    """Yield the names that a module's own code may reassign or mutate, even during import."""
     for node in ast.walk(tree):
         match node:
             case ast.Global():

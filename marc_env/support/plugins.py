@@ -49,7 +49,7 @@ def _search_working_folder() -> None:
 
 
 def _name_clash(module: str) -> str | None:
-    """Return a message if another module of the same name hides one in the current folder."""
+    """Return an error message if another module shadows this one in the current folder."""
     parts = module.split(".")
     local = Path(*parts)
     if not (local.with_suffix(".py").exists() or (local / "__init__.py").exists()):

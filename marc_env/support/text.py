@@ -31,7 +31,7 @@ def as_path(path: str | os.PathLike[str]) -> Path:
 def read_bytes(path: Path, kind: str, limit: int = MAX_FILE_BYTES) -> bytes:
     """Return a regular file's contents, or raise an `InputError` that names the `kind` of file.
 
-    A file of more than `limit` bytes is refused.
+    A file of more than `limit` bytes raises `LimitError`.
     """
     try:
         if not path.is_file():
@@ -45,7 +45,7 @@ def read_bytes(path: Path, kind: str, limit: int = MAX_FILE_BYTES) -> bytes:
 
 
 def check_unpacked(size: int, name: str) -> None:
-    """Refuse a compressed file whose unpacked `size` in bytes is above the limit for files."""
+    """Raise `LimitError` if a compressed file's unpacked `size` in bytes exceeds the limit."""
     if size > MAX_FILE_BYTES:
         raise LimitError(f"{name} unpacks to more than the limit of {MAX_FILE_BYTES >> 20:,} MiB")
 
@@ -72,7 +72,7 @@ def decode(content: bytes, name: str) -> str:
 
 
 def plain(text: str) -> str:
-    """Return the text with the minus signs, spaces and quotes of word processors as ASCII."""
+    """Replace typographic minus signs, spaces and quotes in a text with their ASCII forms."""
     if not text.isascii():
         for fancy, simple in _PLAIN.items():
             text = text.replace(fancy, simple)

@@ -45,7 +45,7 @@ def described(variables: Sequence[Variable]) -> str:
 
 
 def npy_variables(content: bytes, name: str, key: str = "") -> list[Variable]:
-    """Return a .npy file's array as a variable named `key`, or its fields as one each."""
+    """Return a .npy file's array as a variable named `key`, or a variable for each field."""
     return list(_fields(key, npy_array(content, name)))
 
 
@@ -58,7 +58,7 @@ def _fields(key: str, value: Array) -> Iterator[Variable]:
 
 
 def npy_array(content: bytes, name: str) -> Array:
-    """Read the array in a .npy file's bytes. Pickled objects are refused."""
+    """Read the array in a .npy file's bytes. Raise `InputError` for pickled objects."""
     try:
         return np.lib.format.read_array(io.BytesIO(content), allow_pickle=False)
     except Exception as error:  # NumPy raises many kinds on a damaged header
@@ -88,7 +88,7 @@ def _unpacked_size(content: bytes) -> int:
 
 
 def mat_variables(content: bytes, name: str) -> list[Variable]:
-    """Read a MATLAB file's variables, followed by the fields of its structs. v7.3 is refused."""
+    """Read a MATLAB file's variables, then its structs' fields. Raise `InputError` for v7.3."""
     from scipy.io import loadmat, whosmat
 
     try:

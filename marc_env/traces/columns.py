@@ -41,7 +41,7 @@ class Column(NamedTuple):
     words: tuple[str, ...] = ()
 
 
-def _normal(label: str) -> str:
+def _normalised(label: str) -> str:
     """Return a label in lower case, without quotes, comment signs, or words such as SNR."""
     return SNR.sub(" ", unicodedata.normalize("NFKC", label)).lower().strip(" \t\n\"'#%")
 
@@ -53,12 +53,12 @@ def _words(text: str) -> list[str]:
 
 def words_in(label: str) -> tuple[str, ...]:
     """Split a label into its words, in lower case."""
-    return tuple(_words(_normal(label)))
+    return tuple(_words(_normalised(label)))
 
 
 def link_in(label: str, position: int = 0) -> Column | None:
     """Parse a label such as "SNR_U1R (dB)" into a `Column`. Return None if it names no link."""
-    text = _normal(label)
+    text = _normalised(label)
     match = _LINK.search(text)
     if match is None:
         return None
@@ -79,17 +79,17 @@ def count_links(labels: Sequence[str]) -> int:
 
 def is_unit(text: str) -> bool:
     """Return whether a cell such as "(dB)" states a unit of SNR or of power."""
-    return "".join(_words(_normal(text))) in _UNITS or POWER_WORD.search(text) is not None
+    return "".join(_words(_normalised(text))) in _UNITS or POWER_WORD.search(text) is not None
 
 
 def unit_in(label: str) -> str | None:
     """Return the last unit that a label states, as "dbm", "db" or "linear", or None."""
     units = {"dbm": "dbm", **_UNITS}
-    return next((units[word] for word in _words(_normal(label))[::-1] if word in units), None)
+    return next((units[word] for word in _words(_normalised(label))[::-1] if word in units), None)
 
 
 def unit_declared_by(line: str) -> str | None:
-    """Return the unit that a line such as "# unit: linear" gives a whole table, if it does."""
+    """Return the unit that a line such as "# unit: linear" declares for a file, or None."""
     match = _UNIT_LINE.match(line)
     if match is None or link_in(line):
         return None
@@ -100,7 +100,7 @@ def unit_declared_by(line: str) -> str | None:
 
 
 def refuse_other_quantity(column: Column, values: Array, name: str) -> None:
-    """Refuse a link's column whose label calls it a loss or a distance.
+    """Raise `InputError` if a link's column is labelled as a path loss or a distance.
 
     Some write a path loss as a negative number of dB. Such `values` are gains, and pass.
     """
@@ -122,7 +122,7 @@ def refuse_other_quantity(column: Column, values: Array, name: str) -> None:
 
 
 def refuse_power(label: str, name: str) -> None:
-    """Refuse values whose label calls them received power."""
+    """Raise `InputError` if a label names received power, such as RSSI or dBm, and not an SNR."""
     if POWER_WORD.search(label):
         raise InputError(f"{name}: {label[:60]!r} speaks of received power; {POWER}")
 
@@ -136,7 +136,7 @@ def match_header(labels: Sequence[str], name: str) -> list[Column]:
     for position, label in enumerate(labels):
         if column := link_in(label, position):
             named.append(column)
-        elif re.match(_USER, _normal(label)):
+        elif re.match(_USER, _normalised(label)):
             raise InputError(f"{name}: the column {label!r} is no link; name it as U1R or U1B")
     # Beside U1R, dist_U1R is another quantity.
     chosen = [column for column in named if not column.words] or named
@@ -153,7 +153,7 @@ def match_header(labels: Sequence[str], name: str) -> list[Column]:
 
 
 def _columns_by_link(columns: list[Column], name: str) -> dict[str, Column]:
-    """Index the columns by link. Refuse a repeated link, an unknown unit, or mixed quantities."""
+    """Index columns by link. Raise `InputError` on duplicates, bad units or mixed quantities."""
     by_link: dict[str, Column] = {}
     for column in columns:
         if column.link in by_link:
@@ -169,7 +169,7 @@ def _columns_by_link(columns: list[Column], name: str) -> dict[str, Column]:
 
 
 def _expected_links(named: list[Column], chosen_links: list[str], name: str) -> list[str]:
-    """List all links of the cell that a header implies by its highest user and relay numbers."""
+    """List all the link names that a header implies by its highest user and relay numbers."""
     users = [int(user) for column in named for user in re.findall(r"U(\d+)", column.link)]
     if not all(1 <= user <= MAX_USERS for user in users):
         raise InputError(f"{name}: users count from 1 to {MAX_USERS}")
@@ -193,8 +193,8 @@ def relays_in(columns: Sequence[Column]) -> int:
 def by_position(values: Array, name: str, relays: int, in_file: bool = True) -> list[Column]:
     """Take the columns of an unlabelled matrix as the links, in link order.
 
-    Refuses a matrix that looks transposed or whose width fits no cell. A matrix from a file is
-    checked more strictly, and may not begin with a column that looks like an index or a time.
+    Raises `InputError` if the matrix looks transposed or its width fits no radio cell. One from a
+    file is checked more strictly, and its first column may not look like an index or a time.
     """
     rows, width = values.shape
     users = users_in(width, relays)

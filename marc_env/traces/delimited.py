@@ -58,7 +58,7 @@ class Body:
             yield line, cells
 
     def where(self, row: int) -> str:
-        """Name the file and the line of a data row, which counts from 0, for a message."""
+        """Return the file name and line number of a 0-based data row, for a message."""
         if row < HEAD_ROWS:  # without going through a long text
             line, _ = next(itertools.islice(self.rows(), row, None))
         else:
@@ -98,7 +98,7 @@ def lines_of(text: str) -> Iterator[str]:
 
 
 def check_rows(text: str, columns: int, name: str) -> None:
-    """Refuse a text whose line count implies too many values, before any of them is parsed."""
+    """Raise `LimitError` before parsing if a text's line count implies too many values."""
     check_size((text.count("\n") - text.count("\n\n") - HEAD_ROWS) * columns, name)
 
 
@@ -143,7 +143,7 @@ def delimiter_of(text: str, count: Callable[[list[str]], int] = numbers_in) -> s
 
 
 def _fits_a_header(mark: str, lines: list[str], count: Callable[[list[str]], int]) -> bool:
-    """Tell whether a mark splits a header into as many cells as most rows, and at least three."""
+    """Return whether the delimiter `mark` gives a header and most rows one width, at least 3."""
     rows = [cells_of(line, mark, "") for line in lines]
     widths = [len(row) for row in rows if len(row) > 2 and count(row)]
     if 2 * len(widths) <= len(rows):
@@ -176,7 +176,7 @@ def rows_of(
     """
 
     def uncommented(line: str) -> str:
-        """Turn a comment that names links into a header row, and any other into ""."""
+        """Turn a comment line that names links into a header row, and other comments into ""."""
         labels = labels_in(line)
         return delimiter.join(f'"{label}"' for label in labels) if count_links(labels) >= 2 else ""
 

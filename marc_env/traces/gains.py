@@ -40,7 +40,7 @@ def read_gains(
         relays: how many relays the columns are for, if that is known.
         snr_db: the transmit SNR, which turns a gain into a mean SNR.
         known_row: the first row of a table that a scenario has read before, such as a run folder's
-            copy. If the source begins with it, it is in dB, and its doubts have been told.
+            copy. If the source begins with it, it is in dB, and its warnings are not repeated.
 
     Returns:
         A read-only copy in dB, placements × links, and the number of relays.
@@ -49,24 +49,24 @@ def read_gains(
     opened = open_source(source, "placements")
     if placed_relays := relays_placed_in(source):
         require_same_relays(opened, placed_relays, relays)
-    reading = read_table(opened, unit, placed_relays or relays, _usual_unit)
+    reading = read_table(opened, unit, placed_relays or relays, _default_unit)
     table = reading.table
     is_known = np.array_equal(table.values[0], known_row)
     is_declared = unit is not None or any(column.unit for column in table.columns)
     may_be_linear = not (is_known or is_declared) and _is_never_negative(table.values)
     if may_be_linear:
-        _refuse_tiny_values(table.values, opened.name)
+        _check_not_linear(table.values, opened.name)
 
     gains = _in_db(reading, MAX_MEAN_SNR_DB - snr_db)
     messages = []
     if not is_known:
-        messages = reading.notes.doubts + _doubts(reading, gains, snr_db, may_be_linear)
+        messages = reading.notes.doubts + _warnings(reading, gains, snr_db, may_be_linear)
     tell(opened, Notes(reading.notes.account, messages))
     return gains, reading.relays
 
 
-def _usual_unit(table: LinkTable) -> str | None:
-    """Take columns without a unit for dB, unless another column says that it is linear."""
+def _default_unit(table: LinkTable) -> str | None:
+    """Return the default unit of unlabelled gains: "db", or None if any column is linear."""
     if any(column.unit == "linear" for column in table.columns):
         return None
     return "db"
@@ -77,8 +77,8 @@ def _is_never_negative(values: Array) -> bool:
     return bool(values.min() >= 0 and values.max() > 0)
 
 
-def _refuse_tiny_values(values: Array, name: str) -> None:
-    """Ask for the unit of values that make sense as linear gains, and hardly any in dB."""
+def _check_not_linear(values: Array, name: str) -> None:
+    """Raise `InputError` if gains without a unit are so small that they look linear, not dB."""
     typical = np.median(values[values > 0])
     if typical < _ABOUT_0_DB:
         raise InputError(
@@ -88,11 +88,11 @@ def _refuse_tiny_values(values: Array, name: str) -> None:
 
 
 def _in_db(reading: Reading, highest: float) -> NDArray[np.float64]:
-    """Convert the linear columns, and refuse a value that is no gain of at most `highest` dB."""
+    """Return the gains in dB. Raise `InputError` for one that is invalid or above `highest`."""
     table = reading.table
     gains = np.array(table.values, dtype=np.float64, order="C")
     linear = [unit == "linear" for unit in reading.units]
-    with np.errstate(invalid="ignore"):  # a negative gain is refused below
+    with np.errstate(invalid="ignore"):  # a negative gain raises below
         gains[:, linear] = to_db(gains[:, linear])
     bad = ~(gains <= highest)
     if bad.any():
@@ -109,8 +109,8 @@ def _in_db(reading: Reading, highest: float) -> NDArray[np.float64]:
     return gains
 
 
-def _doubts(reading: Reading, gains: Array, snr_db: float, may_be_linear: bool) -> list[str]:
-    """List the warnings on a table of gains: those for a trace, and signs of other quantities."""
+def _warnings(reading: Reading, gains: Array, snr_db: float, may_be_linear: bool) -> list[str]:
+    """List warnings on gains that look like lost packets, powers, losses, SNRs or linear values."""
     table = reading.table
     wording = Wording(
         row="row",

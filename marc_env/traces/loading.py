@@ -61,14 +61,14 @@ def _load(source: Source, unit: str | None, relays: int | None) -> tuple[Array, 
     """Read a file or an array. Return the linear trace, its relay count, and notes for the user."""
 
     def usual_unit(table: LinkTable) -> str | None:
-        """Take an array that states no unit for linear. A file must say."""
+        """Return the default unit: "linear" for an array that states none, and otherwise None."""
         if source.is_file or any(column.unit for column in table.columns):
             return None
         return "linear"
 
     table, units, trace_relays, notes = read_table(source, unit, relays, usual_unit)
     trace = to_linear(table.values, units, table.name_cell)
-    if is_loaded(source.content):  # its doubts were told when it was loaded
+    if is_loaded(source.content):  # it was warned of when it was first loaded
         return trace, trace_relays, Notes(notes.account, [])
     value_doubts = doubts(table.values, units, trace, TRACE_WORDING)
     return trace, trace_relays, Notes(notes.account, notes.doubts + value_doubts)

@@ -1,4 +1,4 @@
-"""Checks on a matrix of SNRs, and the one read-only copy of it that a process keeps."""
+"""Validation of SNR matrices, and their shared read-only copies."""
 
 import hashlib
 import weakref
@@ -26,7 +26,7 @@ CellNamer = Callable[[int, int], str]  # describes the cell at a row and a colum
 
 
 class Wording(NamedTuple):
-    """What a warning calls a table's rows and values, and the cures that it suggests."""
+    """The terms for rows and values, and the suggested fixes, in warnings on traces or gains."""
 
     row: str
     quantity: str
@@ -46,7 +46,7 @@ def digest(values: Array) -> str:
 
 
 def check_size(count: int, name: str) -> None:
-    """Refuse a trace or a log with more values than the limit."""
+    """Raise `LimitError` if a trace or a log has more than `MAX_TRACE_VALUES` values."""
     if count > MAX_TRACE_VALUES:
         raise LimitError(f"{name} has more than {MAX_TRACE_VALUES:,} values, which is the limit")
 
@@ -68,12 +68,12 @@ def as_matrix(source: Any, name: str) -> Array:
 
 
 def matrix_place(name: str, link_names: Sequence[str]) -> CellNamer:
-    """Return a function that names a matrix's cell by its row, from 1, and its link."""
+    """Return a function that describes a matrix entry by row and link, for error messages."""
     return lambda row, column: f"{name}, row {row + 1}, column {link_names[column]}"
 
 
 def to_linear(values: Array, units: Sequence[str], place: CellNamer) -> NDArray[np.float64]:
-    """Convert each column to linear SNR from its unit, and refuse values that are no SNR.
+    """Convert each column from its unit to linear SNR. Raise `InputError` for an invalid SNR.
 
     `place(row, column)` names a cell, for the error. The result is read-only, and equal traces
     share one array.
@@ -100,7 +100,7 @@ def to_linear(values: Array, units: Sequence[str], place: CellNamer) -> NDArray[
 
 
 def is_loaded(source: Any) -> bool:
-    """Return whether `source` is a trace that `to_linear` made, or a slice of one."""
+    """Return whether `source` is an already validated trace from `to_linear`, or a slice of one."""
     base = source.base if isinstance(source, np.ndarray) else None
     return any(trace is source or trace is base for trace in _loaded.values())
 
@@ -119,7 +119,7 @@ def doubts(values: Array, units: Sequence[str], snr: Array, wording: Wording) ->
         row, column = divmod(int(marked.argmax()), snr.shape[1])
         messages.append(
             f"{values[row, column]:g} in {wording.row} {row + 1} probably marks a lost packet, "
-            f"but is played as {wording.quantity} in dB (cells with such a mark: "
+            f"but is read as {wording.quantity} in dB (cells with such a mark: "
             f"{marked.sum():,}); write -inf for a missing link, or {wording.cure_for_marks}"
         )
     if weakness := too_weak(snr, marked):
@@ -146,7 +146,7 @@ def likely_markers(levels: Array) -> NDArray[np.bool_]:
 def too_weak(trace: NDArray[np.float64], ignored: NDArray[np.bool_] | None = None) -> str | None:
     """Return a warning's text if a linear trace is too weak to hold SNRs, and otherwise None.
 
-    The cells that are marked in `ignored` do not count.
+    Entries marked in `ignored` are skipped.
     """
     step = len(trace) // 10_000 + 1  # so many rows settle a median
     sample = trace[::step]

@@ -12,12 +12,12 @@ from marc_env.support.text import as_path, read_bytes
 from marc_env.traces.columns import refuse_other_quantity, refuse_power, relays_in, units_of
 from marc_env.traces.tables import LinkTable, table_in_array, table_in_file
 
-# A program knows its own array better than a user knows a file, so only a larger one is doubted.
+# An array is less likely misread than a file, so only a larger one is warned of.
 _USUAL_USERS_IN_ARRAY = 8
 
 
 class Source(NamedTuple):
-    """An array, or the bytes and the suffix of a file, under the name that messages give it."""
+    """Input data, as an array or as a file's bytes and suffix, with a name for messages."""
 
     name: str
     content: Any
@@ -30,14 +30,14 @@ class Source(NamedTuple):
 
 
 class Notes(NamedTuple):
-    """What to tell the user about a table: how it was read, and why that may not be right."""
+    """A log line on how a trace or placements were read, and any warnings."""
 
     account: str
     doubts: list[str]
 
 
 class Reading(NamedTuple):
-    """A table of links as it was written, with each link's unit, its relay count, and notes."""
+    """A parsed trace or placements: the raw values, each link's unit, the relays, and messages."""
 
     table: LinkTable
     units: list[str]
@@ -54,7 +54,7 @@ def open_source(value: Any, keyword: str) -> Source:
 
 
 def checked_unit(unit: Any) -> str | None:
-    """Return a value of `trace_unit` as "db", "linear" or None, and refuse any other."""
+    """Normalise `trace_unit` to "db", "linear" or None. Raise `InputError` for other values."""
     if unit is None:
         return None
     refuse_power(str(unit), "trace_unit")
@@ -67,13 +67,13 @@ def read_table(
     relays: int | None,
     usual_unit: Callable[[LinkTable], str | None],
 ) -> Reading:
-    """Find the links and their units in a source, and refuse what would have to be guessed.
+    """Read the link columns and units of a file or array. Raise `InputError` if ambiguous.
 
     Args:
         source: a file or an array.
         unit: the unit that the user declared, if any.
         relays: the number of relays that the user declared, if any.
-        usual_unit: gives the unit that goes without saying for a table, or None if none does.
+        usual_unit: returns a table's default unit, or None if it has none.
     """
     if source.suffix is None:
         table = table_in_array(source.content, source.name, relays or 1)
@@ -84,14 +84,14 @@ def read_table(
     units = units_of(table.columns, unit or usual_unit(table), source.name)
     table_relays = relays_in(table.columns)
     require_same_relays(source, table_relays, relays)
-    notes = Notes(_account(table, units), [])
+    notes = Notes(_log_line(table, units), [])
     if relays is None and not table.names_links:
-        notes = _with_other_cells(notes, len(table.columns), source)
+        notes = _note_ambiguous_width(notes, len(table.columns), source)
     return Reading(table, units, table_relays, notes)
 
 
 def require_same_relays(source: Source, table_relays: int, declared: int | None) -> None:
-    """Refuse a table that is for another number of relays than the user declared."""
+    """Raise `InputError` if the columns are for another number of relays than was declared."""
     if declared not in (None, table_relays):
         raise InputError(
             f"the columns of {source.name} are for relays={table_relays}, not {declared}"
@@ -99,15 +99,15 @@ def require_same_relays(source: Source, table_relays: int, declared: int | None)
 
 
 def tell(source: Source, notes: Notes) -> None:
-    """Log how a file was read, and raise an `InputWarning` for each doubt."""
+    """Log how a file was read, and issue each warning in `notes` as an `InputWarning`."""
     if source.is_file:
         logging.getLogger("marc_env").info("%s: %s", source.name, notes.account)
     for doubt in notes.doubts:
         warnings.warn(f"{source.name}: {doubt}", InputWarning, stacklevel=4)
 
 
-def _account(table: LinkTable, units: list[str]) -> str:
-    """Say which columns were taken for which links, in which unit, and which were left out."""
+def _log_line(table: LinkTable, units: list[str]) -> str:
+    """Return a log line on which columns were read as which links, their units, and the rest."""
     taken: dict[str, list[str]] = {}
     for column, unit in zip(table.columns, units, strict=True):
         origin = repr(column.label.strip()) if column.label else f"column {column.position + 1}"
@@ -122,8 +122,8 @@ def _account(table: LinkTable, units: list[str]) -> str:
     return f"took {took}; left out {others or 'nothing'}"
 
 
-def _with_other_cells(notes: Notes, links: int, source: Source) -> Notes:
-    """Note that unlabelled columns, read as one relay's, also fit other user and relay counts.
+def _note_ambiguous_width(notes: Notes, links: int, source: Source) -> Notes:
+    """Add a note if unlabelled columns, read as one relay's, fit other user and relay counts.
 
     Most widths fit a single user with many relays, so that alone is logged and is not warned of.
     """
@@ -134,9 +134,9 @@ def _with_other_cells(notes: Notes, links: int, source: Source) -> Notes:
     users_read = users_by_relays.pop(1)
     if not users_by_relays:
         return notes
-    others = ", or ".join(_cell(users, relays) for relays, users in users_by_relays.items())
+    others = ", or ".join(_cell_size(users, relays) for relays, users in users_by_relays.items())
     remark = (
-        f"the {links} columns were read as {_cell(users_read, 1)}, but also fit {others}: "
+        f"the {links} columns were read as {_cell_size(users_read, 1)}, but also fit {others}: "
         "say which with relays (--relays), or name the columns"
     )
     is_unusual = source.is_file or users_read > _USUAL_USERS_IN_ARRAY
@@ -145,7 +145,7 @@ def _with_other_cells(notes: Notes, links: int, source: Source) -> Notes:
     return Notes(f"{notes.account}; {remark}", notes.doubts)
 
 
-def _cell(users: int, relays: int) -> str:
+def _cell_size(users: int, relays: int) -> str:
     """Describe a cell's size in words, as in "9 users and 1 relay"."""
     users_text = "1 user" if users == 1 else f"{users} users"
     relays_text = "1 relay" if relays == 1 else f"{relays} relays"

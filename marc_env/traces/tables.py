@@ -145,7 +145,7 @@ def _in_variables(variables: list[Variable], name: str, relays: int) -> LinkTabl
 
 
 def _could_be_table(variable: Variable) -> bool:
-    """Return whether a user may mean this variable as the table, even if it is unusable."""
+    """Return whether a MATLAB variable may be meant as the matrix of links, even if unusable."""
     label = variable.name
     shape = variable.shape
     if len(shape) > 2 or (len(shape) == 2 and shape[0] > 1 and shape[1] > 2):
@@ -240,7 +240,7 @@ def _no_header(head: list[TextRow], text: str, name: str) -> tuple[int, list[str
     """Find where the numbers start in a text that has no header of links.
 
     Returns that index in `head`, a blank label for each column, and no link columns. A line that
-    may be a header of other names is refused, since the columns could be in any order.
+    may be a header of other names raises `InputError`, since the columns could be in any order.
     """
     starts = (
         i for i, (_, cells) in enumerate(head) if numbers_in(cells[:1]) or numbers_in(cells) >= 2
