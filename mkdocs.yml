@@ -6,7 +6,7 @@ hooks: [docs/hooks.py]
 exclude_docs: |
   hooks.py
   __pycache__/
-watch: [README.md, agents, marc_env]
+watch: [README.md, CHANGELOG.md, CONTRIBUTING.md, agents, marc_env]
 extra_css: [style.css]
 
 theme:
@@ -46,34 +46,32 @@ plugins:
 
 nav:
   - Home: index.md
-  - Tutorial: tutorial.md
-  - How to:
-      - Pick a scenario: scenarios.md
-      - Train the built-in learners: training.md
-      - Bring your own learner: learner.md
-      - Find where a learner loses: regret.md
-      - Watch training in TensorBoard: tensorboard.md
-      - Run a benchmark or a sweep: benchmark.md
-      - Add your own scheduler: scheduler.md
-      - Bring your own objective: objectives.md
-      - Use your own measurements: measurements.md
-      - Study packets and outage: packets.md
-      - Place users at random: placements.md
-  - Reference:
-      - The environment (MDP): environment.md
+  - Start:
+      - Installing: install.md
+      - Tutorial: tutorial.md
+  - The environment:
+      - The MDP: environment.md
+      - Scenarios: scenarios.md
+      - The model's equations: model.md
+      - Your own channels: channels.md
+  - Agents:
+      - The Proposition 1 expert: expert.md
       - Baselines: baselines.md
+      - Training: training.md
+      - TensorBoard: tensorboard.md
+      - Your learner: learner.md
+      - Your objective: objectives.md
+  - Evaluating:
+      - Scores and regret: scores.md
+      - Benchmarks and sweeps: benchmark.md
       - Results: results.md
+  - Reference:
       - Commands: commands.md
-      - Files: files.md
       - Python API: api.md
-      - Performance: performance.md
-      - Glossary: glossary.md
-      - Upgrade: upgrade.md
-  - Explanation:
-      - The model: model.md
-      - Relays, deadlines and traffic: network.md
-      - What 100% means: yardsticks.md
-      - How the default learner works: scorer.md
-      - The paper's experiments: paper.md
+      - Files: files.md
+      - Rules and limits: rules.md
       - Numerical methods: methods.md
-      - Architecture: architecture.md
+      - Glossary: glossary.md
+  - The project:
+      - Changelog: changelog.md
+      - Contributing: contributing.md

@@ -34,7 +34,8 @@ PROTOCOL = agents.Protocol(seed=31000)
 
 IDS = [env_id.removeprefix("marc/") for env_id in SCENARIOS]
 PAPERS_IDS = ["Paper-v0", "StrongRelay-v0"]
-README_IDS = ["Paper-v0", "Deadline-v0", "PacketDeadline-v0", "RandomCell-v0", "Traffic-v0"]
+# Where the paper's comparison schemes can play: with one relay, and without idling.
+ONE_RELAY_IDS = [name for name in IDS if make_scenario(name).relays == 1 and name != "LowEnergy-v0"]
 HINDSIGHT_IDS = ["Deadline-v0", "PacketDeadline-v0", "RandomNetwork-v0"]
 HINDSIGHT_EPISODES = 20
 TRANSFERS = [
@@ -50,12 +51,19 @@ SHORT_LEARNERS = {
     "short_ppo": agents.TrainSettings("ppo", SHORT_BUDGET),
     "short_scorer": agents.TrainSettings("scorer", SHORT_BUDGET),
 }
-# Each benchmark's folder, with its ids, its learners and how many seeds they get.
-BENCHMARKS: dict[str, tuple[list[str], Any, int]] = {
-    "ppo": (IDS, LEARNERS[:3], 5),
-    "a2c-dqn": (IDS, LEARNERS[3:], 3),
-    "short": (PAPERS_IDS, SHORT_LEARNERS, 5),
-}
+SHARED_WEIGHTS = agents.TrainSettings(
+    "maskable_ppo", hyperparameters={"policy": "shared_weights:SharedPolicy"}
+)
+SOLVED_BASELINES = ["fitted", "planner", "tuned", "lambda", "trusting", "capped", "drift"]
+SIMPLE_BASELINES = ["backpressure", "edf", "max_link", "myopic", "direct", "random", "ba", "mml"]
+# Each benchmark's folder, its ids, its agents and how many seeds the learners get.
+BENCHMARKS: list[tuple[str, list[str], Any, int]] = [
+    ("ppo", ONE_RELAY_IDS, ["ba", "mml"], 1),
+    ("ppo", IDS, [*LEARNERS[:3], "backpressure", "max_link"], 5),
+    ("a2c-dqn", IDS, LEARNERS[3:], 3),
+    ("short", PAPERS_IDS, SHORT_LEARNERS, 5),
+    ("shared", ["RandomNetwork-v0"], {"shared": SHARED_WEIGHTS}, 3),
+]
 
 Row = dict[str, Any]
 Lines = list[list[str]]  # a table's header, and then its rows
@@ -68,10 +76,10 @@ class Scoreboard:
         self.folder = folder
         self.rows: dict[tuple[str, str], Row] = {}
         self.scenarios: dict[str, Any] = {}
-        for name, (ids, learners, seeds) in BENCHMARKS.items():
+        for name, ids, named, seeds in BENCHMARKS:
             summary = agents.run_benchmark(
                 ids,
-                learners,
+                named,
                 folder / name,
                 seeds=range(FIRST_SEED, FIRST_SEED + seeds),
                 protocol=PROTOCOL,
@@ -91,6 +99,16 @@ class Scoreboard:
     def bound_kind(self, env_id: str) -> str:
         """Return the kind of bound that an id's scores are shares of."""
         return self.scenarios[env_id]["bound"]["kind"]
+
+    def status(self, env_id: str) -> str:
+        """Say how well an id's optimum is known: exactly, within 1% of a bound, or neither."""
+        kind = self.bound_kind(env_id)
+        if kind == "optimum":
+            return "exact"
+        rows = [row for (scenario, _), row in self.rows.items() if scenario == env_id]
+        if max(row["share_of_bound"] or 0 for row in rows) < 0.99:
+            return "open"
+        return "within 1%, estimated" if kind == "estimated" else "within 1%"
 
     def by_learner(self, cell: Callable[[Row], str]) -> Lines:
         """Return a table with a line for each id, and a `cell` for each learner."""
@@ -154,15 +172,29 @@ def steps_to(percent: str) -> Callable[[Row], str]:
 
 
 def headline(board: Scoreboard) -> Lines:
-    """Return the README's table: two learners and the λ-policy on a few ids."""
+    """Return the README's table: two learners and the expert on each id."""
     scorer_steps = count(RECIPES["scorer"].steps)
     ppo_steps = count(RECIPES["ppo"].steps)
     titles = [f"Model-informed PPO, {scorer_steps} steps", f"Plain PPO, {ppo_steps} steps"]
-    lines = [["Scenario", "Percent of", *titles, "The paper's λ-policy"]]
-    for env_id in README_IDS:
-        level = "the optimum" if board.bound_kind(env_id) == "optimum" else "an upper bound"
+    lines = [["Scenario", "The optimum is", *titles, "The expert"]]
+    for env_id in IDS:
         shares = [share(board.rows[env_id, name]) for name in ("scorer", "ppo", "lambda")]
-        lines.append([code(env_id), level, *shares])
+        lines.append([code(env_id), board.status(env_id), *shares])
+    return lines
+
+
+def levels(board: Scoreboard) -> Lines:
+    """Return what 100% is on each id, and how near its best baseline comes."""
+    lines = [
+        ["Scenario", "The optimum is", "100% is", "Best baseline", "Its score", "100%, per slot"]
+    ]
+    for env_id in IDS:
+        best = board.best_baseline(env_id)
+        bound = board.scenarios[env_id]["bound"]
+        margin = f" ±{bound['margin']:.4f}" if bound["margin"] else ""
+        kind = "the optimum" if bound["kind"] == "optimum" else f"the {bound['kind']} bound"
+        numbers = [share(board.rows[env_id, best]), f"{bound['value']:.4f}{margin}"]
+        lines.append([short(env_id), board.status(env_id), kind, code(best), *numbers])
     return lines
 
 
@@ -170,21 +202,23 @@ def learners(board: Scoreboard) -> Lines:
     """Return each learner's share of the bound on each id."""
     header, *lines = board.by_learner(share)
     budgets = [f"{code(name)}<br>{count(RECIPES[name].steps)} steps" for name in LEARNERS]
-    kinds = [board.bound_kind(env_id) for env_id in IDS]
-    lines = [[line[0], kind, *line[1:]] for line, kind in zip(lines, kinds, strict=True)]
-    return [[header[0], "Percent of", *budgets], *lines]
+    return [[header[0], *budgets], *lines]
 
 
-def baselines(board: Scoreboard) -> Lines:
-    """Return each id's bound, and the shares of its main baselines."""
-    lines = [["Scenario", "Best baseline", "Its score", "`lambda`", "`myopic`", "100%, per slot"]]
-    for env_id in IDS:
-        best = board.best_baseline(env_id)
-        shares = [share(board.rows[env_id, name]) for name in (best, "lambda", "myopic")]
-        bound = board.scenarios[env_id]["bound"]
-        margin = f" ±{bound['margin']:.4f}" if bound["margin"] else ""
-        lines.append([short(env_id), code(best), *shares, f"{bound['value']:.4f}{margin}"])
-    return lines
+def baselines(board: Scoreboard, names: list[str]) -> Lines:
+    """Return some baselines' shares of the bound on each id where they played."""
+
+    def cell(env_id: str, name: str) -> str:
+        """Format a share. One of a bound that does not hold for the baseline is in brackets."""
+        row = board.rows.get((env_id, name))
+        if row is None:
+            return ""
+        if row["share_of_bound"] is None:
+            return f"({100 * row['reward'] / board.scenarios[env_id]['bound']['value']:.1f})"
+        return with_margin(row["share_of_bound"], row["share_of_bound_interval"], 100, 1)
+
+    lines = [[short(env_id), *(cell(env_id, name) for name in names)] for env_id in IDS]
+    return [["Scenario", *map(code, names)], *lines]
 
 
 def beside_the_best(board: Scoreboard) -> Lines:
@@ -200,15 +234,15 @@ def beside_the_best(board: Scoreboard) -> Lines:
 
 
 def mistakes(board: Scoreboard) -> Lines:
-    """Return each learner's regret by mistake, on each id whose optimum is known."""
+    """Return two learners' regret by mistake, on each id whose optimum is known."""
     lines = [["Scenario", "Learner", "Regret", *map(code, MISTAKES), "Optimal decisions"]]
     for env_id in IDS:
         if board.bound_kind(env_id) != "optimum":
             continue
-        for name in LEARNERS:
+        for name in ("scorer", "ppo"):
             row = board.rows[env_id, name]
             kinds = [f"{in_percent(row, bits):.2f}" for bits in row["regret_by_mistake"].values()]
-            scenario = short(env_id) if name == LEARNERS[0] else ""
+            scenario = short(env_id) if name == "scorer" else ""
             optimal = f"{row['optimal_actions']:.0%}"
             lines.append([scenario, code(name), regret(row), *kinds, optimal])
     return lines
@@ -228,6 +262,17 @@ def short_budget(board: Scoreboard) -> Lines:
             cells = [share(row), regret(row), steps_to("95")(row), seconds(row)]
             lines.append([short(env_id), title, *cells])
     return lines
+
+
+def shared_weights(board: Scoreboard) -> Lines:
+    """Return the example's network beside the plain ones, on RandomNetwork-v0."""
+    titles = {
+        "shared": "`maskable_ppo` with shared weights",
+        "maskable_ppo": "`maskable_ppo`",
+        "ppo": "`ppo`",
+    }
+    lines = [[title, share(board.rows["RandomNetwork-v0", name])] for name, title in titles.items()]
+    return [["Learner", "% of optimum"], *lines]
 
 
 def hindsight(board: Scoreboard) -> Lines:
@@ -280,14 +325,17 @@ def seconds(row: Row) -> str:
 # Each table by its name in the pages, with how many of its columns hold text and not numbers.
 TABLES: dict[str, tuple[Callable[[Scoreboard], Lines], int]] = {
     "headline": (headline, 2),
-    "learners": (learners, 2),
-    "baselines": (baselines, 2),
+    "levels": (levels, 4),
+    "learners": (learners, 1),
+    "solved baselines": (lambda board: baselines(board, SOLVED_BASELINES), 1),
+    "simple baselines": (lambda board: baselines(board, SIMPLE_BASELINES), 1),
     "beside the best": (beside_the_best, 1),
     "mistakes": (mistakes, 2),
     "steps to 95": (lambda board: board.by_learner(steps_to("95")), 1),
     "steps to 99": (lambda board: board.by_learner(steps_to("99")), 1),
     "seconds": (lambda board: board.by_learner(seconds), 1),
     "short budget": (short_budget, 2),
+    "shared weights": (shared_weights, 1),
     "hindsight": (hindsight, 1),
     "transfer": (transfer, 2),
 }
@@ -316,4 +364,5 @@ def write_tables(board: Scoreboard, pages: Iterable[Path]) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="where the runs are kept")
+    sys.path.append(str(ROOT / "docs" / "examples"))
     write_tables(Scoreboard(parser.parse_args().folder), PAGES)

@@ -21,19 +21,31 @@ from agents.cli import build_app
 from marc_env.scenario.keywords import DECLARED
 
 _EQUATION = re.compile(r'(<(span|div) class="arithmatex">)\\[(\[](.*?)\\[)\]](</\2>)', re.DOTALL)
+_ROOT_PAGES = {
+    "README.md": "index.md",
+    "CHANGELOG.md": "changelog.md",
+    "CONTRIBUTING.md": "contributing.md",
+}
 # The tutorial's learner must deliver this many times what the paper's policy does.
 _LEAST_RATIO = 1.05
 
 
 def on_files(files: Files, config: Any) -> Files:
-    """Add the generated files to the site: the home page, the tutorial and its pictures."""
+    """Add the generated files to the site: the root's pages, the tutorial and its pictures."""
     docs = Path(config.docs_dir)
-    readme = (docs.parent / "README.md").read_text("utf-8")
-    home = re.sub(r'(\]\(|src=")docs/', r"\1", readme).replace("tutorial.ipynb)", "tutorial.md)")
+    pages = {page: _site_links(docs.parent / name) for name, page in _ROOT_PAGES.items()}
     tutorial_files = _tutorial((docs / "tutorial.ipynb").read_text("utf-8"))
-    for name, content in (tutorial_files | {"index.md": home}).items():
+    for name, content in (tutorial_files | pages).items():
         files.append(File.generated(config, name, content=content))
     return files
+
+
+def _site_links(file: Path) -> str:
+    """Return the text of a page in the repository's root, with its links as the site needs them."""
+    text = re.sub(r'(\]\(|src=")docs/', r"\1", file.read_text("utf-8"))
+    for name, page in (_ROOT_PAGES | {"tutorial.ipynb": "tutorial.md"}).items():
+        text = text.replace(f"]({name})", f"]({page})")
+    return text
 
 
 def on_page_markdown(markdown: str, **_: Any) -> str:

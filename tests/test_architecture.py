@@ -1,4 +1,4 @@
-"""The code has the shape that docs/architecture.md describes."""
+"""The code has the shape that CONTRIBUTING.md describes."""
 
 import ast
 import graphlib
@@ -45,7 +45,7 @@ def part(name):
 
 
 def test_each_part_imports_only_from_those_above_it_on_the_page(graph):
-    page, order = (ROOT / "docs/architecture.md").read_text("utf-8"), []
+    page, order = (ROOT / "CONTRIBUTING.md").read_text("utf-8"), []
     for row in re.findall(r"^\| (`(?:marc_env|agents)/.*?) \|", page, re.MULTILINE):
         paths = re.findall("`(.*?)`", row)
         order += [path.removesuffix(".py").strip("/").replace("/", ".") for path in paths]

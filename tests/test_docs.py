@@ -11,6 +11,7 @@ import re
 import shlex
 import subprocess
 import sys
+from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 
@@ -24,7 +25,7 @@ from marc_env import SCENARIOS, Scenario, __version__, make_scenario
 from marc_env.scenario.keywords import KEYWORDS
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 PARTS = re.compile(
     r"^<!-- needs: (.*?) -->$|^(#+ )|^```(\w+)\n(.*?)^```$", re.MULTILINE | re.DOTALL
 )
@@ -118,6 +119,20 @@ def test_a_page(page, package, marc, monkeypatch, tmp_path):
                 run_command(marc, shlex.split(line, comments=True), runnable)
 
 
+def test_no_two_examples_write_the_same_file_so_they_all_run_in_one_folder():
+    written = []
+    for page in PAGES:
+        for _, _, language, code in PARTS.findall(page.read_text("utf-8")):
+            written += re.findall(r"^# (\w+\.\w+)\n", code)
+            if language == "python":
+                written += re.findall(r'(?<!load\()"(runs/[^"]+)"', code)
+            for line in code.replace("\\\n", " ").splitlines():
+                if "--resume" not in line and "--redo" not in line:
+                    written += re.findall(r"--out (\S+)", line)
+    assert {"runs/first", "runs/buffer", "my_ppo.py"} <= set(written)
+    assert [name for name, count in Counter(written).items() if count > 1] == []
+
+
 def test_train_py_is_marc_train():
     printed = subprocess.check_output([sys.executable, ROOT / "train.py", "--help"], text=True)
     assert printed.startswith("Usage: marc train")
@@ -164,6 +179,19 @@ def test_the_manual_has_every_id_with_its_sizes():
     listed = {f"marc/{row[0].strip('`')}": (int(row[2]), int(row[3])) for row in rows}
     cells = {env_id: make_scenario(env_id) for env_id in SCENARIOS}
     assert listed == {key: (len(cell.actions), cell.layout.width) for key, cell in cells.items()}
+
+
+def test_the_manual_has_the_gains_of_every_id_without_placements():
+    def gains(env_id):
+        return tuple(make_scenario(env_id).gains_db)
+
+    listed = {}
+    for name, *groups in table_under("scenarios.md", "Their gains"):
+        numbers = re.findall(r"-?(?:\d+|inf)", " ".join(groups).replace("−", "-"))
+        listed[name.strip("`")] = tuple(map(float, numbers))
+    assert listed == {name: gains(name) for name in listed}
+    fixed = [env_id for env_id, keywords in SCENARIOS.items() if "placements" not in keywords]
+    assert set(map(gains, fixed)) == set(listed.values())
 
 
 ALONE = """

@@ -73,7 +73,7 @@ def _require_few_actions(scenario: Scenario) -> None:
     count = len(scenario.actions)
     if count > MAX_NOISY_ACTIONS:
         raise LimitError(
-            f"with imperfect CSI the expert averages over every action, and this cell has "
+            f"with imperfect CSI every action's rate is averaged, and this cell has "
             f"{count:,}; the limit is {MAX_NOISY_ACTIONS:,}"
         )
 

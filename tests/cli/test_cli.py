@@ -128,7 +128,7 @@ def test_train_then_evaluate_the_measured_trace(marc, tmp_path, measured_trace):
     )
     assert status == 0
     assert first["throughput"] == again["throughput"]
-    assert "best analytic policy" in out
+    assert "best baseline" in out
     assert "hindsight bound" in out
     assert "optimal" not in out
     assert "learned †" in out

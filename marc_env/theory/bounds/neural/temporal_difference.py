@@ -46,7 +46,7 @@ def _fit(scenario: Scenario, plan: Plan, rng: np.random.Generator) -> QueueValue
     rows = plan.batch * _COPIES
     updates = plan.samples // rows
     optimiser = Adam(_first_network(scenario, plan.width, rng))
-    fitted = QueueValue(optimiser.network, _typical_backlog(scenario, plan.slots), plan.slots)
+    fitted = QueueValue(optimiser.network, _typical_backlog(scenario), plan.slots)
     temperatures = fitted.unit * np.tile(_TEMPERATURES, plan.batch)
 
     queues = np.zeros((rows, scenario.layout.places, buckets_left(scenario)), np.float32)
@@ -93,7 +93,7 @@ def _first_network(scenario: Scenario, width: int, rng: np.random.Generator) -> 
     return network
 
 
-def _typical_backlog(scenario: Scenario, slots: int) -> float:
+def _typical_backlog(scenario: Scenario) -> float:
     """Return a backlog scale: the best link's capacity, capped by buffer, rates and traffic."""
     limits = [float(capacity(scenario.mean_snr).max()), scenario.buffer_limit]
     if scenario.rates:
