@@ -190,7 +190,7 @@ def vector_environment(stored: dict[str, Any]) -> dict[str, Any]:
 
 
 def _environment(stored: dict[str, Any], envs: int) -> dict[str, Any]:
-    """Convert an old pickle's state common to both environments, dropping scratch arrays."""
+    """Convert an old pickled `MarcEnv` or `MarcVectorEnv` state, in the parts that both share."""
     episode = None
     if stored["_feed"] is not None:
         backlog = stored["_backlogs"] if "_backlogs" in stored else stored["_backlog"]

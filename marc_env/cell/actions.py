@@ -24,7 +24,7 @@ MAX_ACTIONS = 250_000
 
 
 class _ModeAndUsers(NamedTuple):
-    """The two tuple fields of an `Action`."""
+    """The base tuple of an `Action`: its mode (direct, store or forward) and the sending users."""
 
     mode: int
     users: tuple[int, ...]
@@ -60,7 +60,7 @@ class Action(_ModeAndUsers):
 
     @property
     def relay(self) -> int | None:
-        """The relay that stores or forwards, counted from 0. It is None in mode A1."""
+        """The relay that stores or forwards, counted from 0. None for direct transmission."""
         return None if self.mode == DIRECT else self._relay
 
     def __eq__(self, other: object) -> bool:
@@ -106,8 +106,8 @@ def subset_sizes(
 class ActionSet(Sequence[Action]):
     """The sequence of a cell's actions, whose indices are the environment's action numbers.
 
-    Actions are sorted by mode, then by relay, then by number of users, then lexicographically.
-    With `idle`, the first is an A1 without users.
+    Actions are sorted by mode (A1 direct, A2 store, A3 forward), then by relay, then by number of
+    users, then lexicographically. With `idle`, the first is an A1 without users.
 
     Attributes:
         modes: each action's mode, shape (actions,).
@@ -170,7 +170,7 @@ class ActionSet(Sequence[Action]):
 
     @functools.cached_property
     def store_senders(self) -> NDArray[np.float32]:
-        """The 0/1 matrix (subsets, users) of who sends in each A2 action, for any one relay."""
+        """The 0/1 matrix (actions, users) of who sends in each action that stores in one relay."""
         return self.incidence[(self.modes == STORE) & (self.relays == 0)]
 
     @functools.cached_property
@@ -208,7 +208,7 @@ class ActionSet(Sequence[Action]):
 
 @shared
 def unpack(row: Any) -> tuple[int, int, Any]:
-    """Split a row of `ActionSet.table` into its mode, its relay and its array of users."""
+    """Split an action's row of integers into its mode, its relay and its array of sending users."""
     return row[0], row[1], row[3 : 3 + row[2]]
 
 

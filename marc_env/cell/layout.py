@@ -33,13 +33,13 @@ class Links(NamedTuple):
 
 
 class Observation(NamedTuple):
-    """One decoded observation, or a batch: linear SNRs and queued bits, by name.
+    """One observation, or a batch, converted to linear SNRs and queued bits, with named parts.
 
     `Layout.read` makes it. Each part keeps the leading (batch) axes, written … below.
 
     Attributes:
         layout: The layout that says which value is which.
-        values: All decoded values, (…, width).
+        values: All converted values, (…, width).
     """
 
     layout: "Layout"
@@ -78,12 +78,12 @@ class Observation(NamedTuple):
 
     @property
     def user_queues(self) -> Array:
-        """The bits in the users' queues, (…, queued users, depth). Empty without traffic."""
+        """The bits in the users' queues, (…, queued users, depth). Empty if saturated."""
         return self.queues[..., : self.layout.queued_users, :]
 
     @property
     def relay_queues(self) -> Array:
-        """The bits in the relays' buffers by deadline bucket, (…, relays, depth)."""
+        """The bits in the relays' buffers by slots left to their deadline, (…, relays, depth)."""
         return self.queues[..., self.layout.queued_users :, :]
 
     @property
@@ -95,7 +95,7 @@ class Observation(NamedTuple):
 
     @property
     def mean_snr(self) -> Array:
-        """Each link's linear mean SNR in this episode, (…, links). Requires placements."""
+        """Each link's linear mean SNR, (…, links). Observed only if it varies by episode."""
         if not self.layout.placed:
             raise InputError("only placements show their mean SNRs: use scenario.mean_snr")
         return self.values[..., self.layout.means]
@@ -103,17 +103,17 @@ class Observation(NamedTuple):
 
 @dataclass(frozen=True)
 class Layout:
-    """The positions of an observation's parts, with methods to decode and encode observations.
+    """The positions of an observation's parts, with methods to read and write observations.
 
     Get it as `scenario.layout`. An observation holds each link's SNR, then the bits in each queue,
-    and with placements each link's mean SNR. Every value is log2(1 + x).
+    and each link's mean SNR if that varies by episode. Every value is log2(1 + x).
 
     Args:
         users: The number of users.
         relays: The number of relays.
         deadline: How many slots a bit may live, or None if bits never expire.
         traffic: Whether users have queues that packets arrive in. If not, they always have bits.
-        placed: Whether the scenario has placements, so that observations show the mean SNRs.
+        placed: Whether mean gains vary by episode, so that observations show the mean SNRs.
     """
 
     users: int
@@ -139,7 +139,7 @@ class Layout:
 
     @functools.cached_property
     def queued_users(self) -> int:
-        """The number of users with a queue: all of them with traffic, and otherwise 0."""
+        """The number of users with a queue: all if packets arrive at random, 0 if saturated."""
         return self.users if self.traffic else 0
 
     @functools.cached_property
@@ -149,7 +149,7 @@ class Layout:
 
     @functools.cached_property
     def depth(self) -> int:
-        """The number of deadline buckets in a queue: the deadline, or 1 without one."""
+        """A queue's number of entries, one for each age of its bits: the deadline, or else 1."""
         return self.deadline or 1
 
     @functools.cached_property
@@ -164,7 +164,7 @@ class Layout:
 
     @functools.cached_property
     def means(self) -> slice:
-        """The slice of an observation that holds the mean SNRs. It is empty without placements."""
+        """The slice of an observation with the mean SNRs: empty unless they vary by episode."""
         return slice(self.held.stop, self.held.stop + (self.links if self.placed else 0))
 
     @functools.cached_property
@@ -188,13 +188,13 @@ class Layout:
         return Links(to_relay, values[..., direct], values[..., direct.stop : self.links])
 
     def read(self, obs: ArrayLike) -> Observation:
-        """Decode one observation, or a batch, into linear SNRs and queued bits.
+        """Convert one observation, or a batch, from log2(1 + x) to linear SNRs and queued bits.
 
         Args:
             obs: Observations as the environment gave them, (…, width).
 
         Returns:
-            The decoded values, with a property for each part.
+            The converted values, with a property for each part.
 
         Raises:
             InputError: If the width is wrong, or a value is negative or NaN, as after normalising.
@@ -226,7 +226,8 @@ class Layout:
         Args:
             snr: Linear SNRs, (…, links).
             queues: Queued bits, in any shape that broadcasts to (…, queues, depth).
-            mean_snr: Linear mean SNRs, which are needed with placements and otherwise ignored.
+            mean_snr: Linear mean SNRs, which are needed if they vary by episode and otherwise
+                ignored.
 
         Returns:
             The observations, (…, width).

@@ -51,7 +51,7 @@ def link_names(users: int, relays: int = 1) -> list[str]:
 
 
 def per_link(by_type: tuple[float, ...], users: int, relays: int = 1) -> NDArray[np.float64]:
-    """Expand one value per link type (UR, UB, RB) into one value per link, shape (links,)."""
+    """Expand three values (user-relay, user-base, relay-base) into one per link, (links,)."""
     return np.repeat(np.asarray(by_type, dtype=np.float64), [relays * users, users, relays])
 
 

@@ -27,7 +27,7 @@ _MIN_RANK_VARIANCE = 0.01
 
 
 def dependence(draw: Drawer) -> str | None:
-    """Test whether a channel's slots are independent. Return why they are not, or None."""
+    """Test whether a channel model's SNRs are i.i.d. over slots. Return why not, or None."""
     if any(_state_matters(draw, envs, histories) for envs, histories in _HISTORIES.items()):
         return "its state carries randomness or time into later draws"
     if _correlated(draw):
@@ -39,7 +39,11 @@ def _state_matters(draw: Drawer, envs: int, histories: list[tuple[int, ...]]) ->
     """Return whether a channel's SNRs depend on its earlier calls, given equal random numbers."""
 
     def draw_after(seed: int, history: tuple[int, ...]) -> tuple[Array, float]:
-        """Make the `draw` calls of `history`, then return fixed-seed SNRs and a random number."""
+        """Draw SNRs with a fixed seed after some earlier draws, to see if the channel has memory.
+
+        `history` lists the slots of each earlier draw, made with `seed`. Returns the SNRs and the
+        generator's next random number.
+        """
         rng = np.random.default_rng([1, seed])
         state = None
         for slots in history:

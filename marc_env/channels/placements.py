@@ -47,7 +47,7 @@ def place_users(
     links. With the defaults, that is the distribution of `placements="random"`.
 
     Args:
-        count: The number of placements to draw.
+        count: The number of placements (sets of node positions) to draw.
         users: The number of users in each placement.
         relays: The number of relays in each placement.
         exponent: The path-loss exponent.
@@ -98,7 +98,10 @@ def random_gains(
     exponent: float = _EXPONENT,
     shadowing_db: float = _SHADOWING_DB,
 ) -> NDArray[np.float64]:
-    """Draw the mean gains in dB of `count` placements from `rng`, as in `place_users`."""
+    """Draw `count` random sets of user and relay positions, and return the link gains in dB.
+
+    The gains, (count, links), are path loss plus shadowing, as in `place_users`.
+    """
 
     def in_disc(centre: float, radius: float, points: int) -> Array:
         """Draw points uniformly in a disc, as complex numbers of shape (count, points)."""
@@ -128,10 +131,11 @@ def _path_gains(at_users: Array, at_relays: Array, exponent: float) -> Array:
 def draw_placed(
     model: Channel, rng: np.random.Generator, mean_snr: Array, slots: int, state: Any
 ) -> Draw:
-    """Draw `(snr, estimate, state)` for episodes with different mean SNRs, one row each.
+    """Draw true and estimated SNRs for episodes that each have their own row of `mean_snr`.
 
-    A custom model takes only one row of means, and its SNRs need not be proportional to them. So
-    it is called once for each distinct row, and the state is a list of those calls' states.
+    Returns `(snr, estimate, state)`. A custom channel model takes only one row of means, and its
+    SNRs need not be proportional to them. So it is called once for each distinct row, and the state
+    is a list of those calls' states.
     """
     if isinstance(model, Fading):
         return model.draw(rng, mean_snr, slots, len(mean_snr), state)

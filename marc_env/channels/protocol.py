@@ -62,8 +62,8 @@ class Checked:
     """A wrapper that validates and copies each block of SNRs from a custom channel model.
 
     Attributes:
-        source: for a model given as "module:factory", the digest of that module's file.
-        code: for such a model, the fingerprint of all the code and data that it uses.
+        source: for a model given as "module:factory", a hash of that module's source.
+        code: for such a model, a hash of all the code and data that it uses.
         pin: a random cache key that identifies one `pinned` copy.
     """
 
@@ -90,9 +90,9 @@ class Checked:
         return bool(getattr(self.model, "independent", False))
 
     def pinned(self, mean_snr: Array) -> Self:
-        """Revalidate the channel model, and return a copy with a new random cache key, `pin`.
+        """Recheck a custom channel model, and return a copy with a new random result-cache key.
 
-        The user may have changed the model since it was last checked and fingerprinted.
+        The user may have changed the model since it was last checked and hashed. The key is `pin`.
         """
         pinned = copy.copy(self)
         pinned.pin = secrets.token_hex(8)
@@ -100,7 +100,10 @@ class Checked:
         return pinned
 
     def _validate(self, mean_snr: Array) -> None:
-        """Test a channel's declared independence, and fingerprint a "module:factory" model."""
+        """Raise `InputError` if a custom channel claims to be i.i.d. over slots but fails a test.
+
+        For a model named as "module:factory", also store a hash of its code, to key cached results.
+        """
 
         def draw(rng: np.random.Generator, slots: int, envs: int, state: Any) -> Draw:
             """Draw from the model at the given mean SNRs."""

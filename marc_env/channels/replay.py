@@ -10,7 +10,7 @@ from marc_env.support import Array
 
 
 class Replay:
-    """A channel model that replays `window` consecutive rows of a trace in each episode.
+    """A channel model that replays `window` consecutive slots of measured SNRs in each episode.
 
     `trace` holds linear SNRs, (rows, links). The seed picks each episode's first row. The
     observation that follows the trace's last row shows its first.
@@ -23,7 +23,7 @@ class Replay:
     def draw(
         self, rng: np.random.Generator, mean_snr: Array, slots: int, envs: int, state: Any
     ) -> Draw:
-        """Return the next `slots` rows of each episode. The state is each episode's next row."""
+        """Return each episode's next `slots` rows of measured SNRs. `state` holds its next row."""
         rows = len(self.trace)
         first_row = state
         if first_row is None:

@@ -75,7 +75,7 @@ def _read_only(name: str) -> property:
     """Return a property that reads `name` from an environment's scenario and cannot be set."""
 
     def read(env: "ScenarioEnv") -> Any:
-        """Return the scenario, its keyword, or with placements the episode's `gains_db`."""
+        """Return the scenario, or its setting `name`. Per-episode gains are the current ones."""
         if name == "scenario":
             return env._scenario
         if name == "gains_db" and env._scenario.placements is not None:
@@ -113,7 +113,7 @@ def _spec_arguments(spec: EnvSpec) -> dict[str, Any]:
 class ScenarioEnv:
     """A base class that gives an environment its scenario and keywords as read-only attributes.
 
-    With placements, `gains_db` holds the gains of the current episode, and NaN before the first.
+    If mean link gains are drawn per episode, `gains_db` holds the current ones, or NaN before any.
     """
 
     scenario: Scenario

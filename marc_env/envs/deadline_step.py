@@ -41,7 +41,7 @@ _index: Any = np.uint64
 
 
 class Rule(NamedTuple):
-    """The scenario's settings that the step kernels need.
+    """The user and relay counts, eligibility rule and buffer size, for the Numba step kernels.
 
     It is passed as a plain tuple, which Numba recognises faster: see `kernel`.
     """
@@ -53,7 +53,7 @@ class Rule(NamedTuple):
 
     @classmethod
     def of(cls, scenario: Scenario) -> "Rule":
-        """Return the step kernels' settings for `scenario`."""
+        """Extract from `scenario` the settings that the Numba step kernels need."""
         return cls(scenario.users, scenario.relays, scenario.every_user, scenario.buffer_limit)
 
 
@@ -91,18 +91,18 @@ _info_as_tuple = operator.itemgetter(*_Info._fields)
 def values_held(scenario: Scenario) -> int:
     """Return the number of values that one environment with a deadline keeps in memory.
 
-    Those are its observation, and the record of whose bits its relays hold.
+    Those are its observation, and a record of which user each buffered bit came from.
     """
     layout = scenario.layout
     return layout.width + layout.relays * layout.depth * layout.queued_users
 
 
 class QueueState:
-    """The queues of `envs` sub-envs with a deadline, and the methods that step them.
+    """The user and relay queues of `envs` sub-envs whose bits expire, with methods to step them.
 
     Attributes:
-        queues: the bits in each queue and deadline bucket, users first, (envs, queues, depth).
-        owners: whose bits the relays hold, (envs, relays × users with a queue, depth).
+        queues: the bits in each queue (users' first) by slots left, (envs, queues, depth).
+        owners: the relays' bits by source user, (envs, relays × users with a queue, depth).
     """
 
     def __init__(self, scenario: Scenario, envs: int) -> None:
@@ -139,8 +139,9 @@ class QueueState:
     ) -> tuple[Array, dict[str, Any], float]:
         """Step a single environment's queues by one slot.
 
-        `snr` is this slot's true SNRs. `upcoming` is the next slot's encoded links, followed by its
-        arrivals. Returns the next observation, the info, and the bits left waiting in all queues.
+        `snr` is this slot's true SNRs. `upcoming` is the next slot's SNRs as log2(1 + SNR),
+        followed by its arrivals. Returns the next observation, the info, and the bits left waiting
+        in all queues.
         """
         run = _play_one
         if self._uncompiled:
@@ -200,8 +201,8 @@ class QueueState:
     def _kinds(self) -> Array:
         """A sort key for each action: its number of senders with a queue, then its mode.
 
-        Sub-envs are stepped in this order, because a block ends where the number of senders
-        changes. Most blocks then skip the relay, too. NumPy sorts bytes fastest.
+        Sub-envs are stepped in this order, since only those with equally many senders can be
+        batched. Most batches then skip the relay, too. NumPy sorts bytes fastest.
         """
         by_entry, _ = self._memory
         senders = np.minimum(self._actions.sizes, max_senders(by_entry))
@@ -219,10 +220,11 @@ def _queued_senders(action: Array, by_entry: Array) -> int:
 def _load(
     action: Array, snr: Array, rule: Rule, queues: Array, work: Work, n: int
 ) -> tuple[float, float, bool]:
-    """Copy one sub-env's SNRs and queues into column `n` of the scratch arrays `work`.
+    """Prepare one sub-env's transmission: copy its SNRs and queues to column `n` of `work`.
 
-    Returns the bits that users without queues send directly, the bits that they store, and whether
-    the action is eligible. One that is not moves nothing, and must not go on to `_apply`.
+    `work` holds scratch arrays. Returns the bits that saturated users send to the base station, the
+    bits that they store in the relay, and whether the action is eligible (allowed on these SNRs).
+    One that is not moves nothing, and must not go on to `_apply`.
     """
     mode, relay, senders = unpack(action)
     path = route(rule.users, rule.relays, relay)
@@ -257,10 +259,10 @@ def _load(
 def _apply(
     action: Array, direct: float, stored: float, work: Work, n: int, instance: _Instance
 ) -> tuple[float, float, float]:
-    """Update a sub-env's queues and delivery counts from column `n` of `work`.
+    """Apply a slot's transmissions to one sub-env's queues and counts of delivered bits.
 
-    `direct` and `stored` are from `_load`. Returns the total bits that are sent directly, stored
-    and forwarded.
+    Queued bits move as column `n` of the scratch arrays `work` says. `direct` and `stored` are the
+    bits of saturated users. Returns the total bits that are sent directly, stored and forwarded.
     """
     queues, owners, by_age, by_user = instance
     mode, relay, senders = unpack(action)
@@ -379,8 +381,8 @@ def _play_one(
 def _play_all(order: Array, table: Array, slot: Any, rule: Any, state: Any, out: Any) -> None:
     """Step every sub-env by one slot, in the given `order`, and fill the info `out`.
 
-    Eligible instances with equally many senders are loaded into the working space together, and
-    `block` records which instance is in each column. Then all bits age, and the next ones arrive.
+    Sub-envs whose actions are eligible and have equally many senders are processed as one batch.
+    Then all queued bits age by a slot, and new ones arrive.
     """
     info = _Info(*out)
     actions, snr, arrivals = slot

@@ -26,8 +26,8 @@ _BLOCK_ARRAYS = ("snr", "seen", "encoded", "arrivals")
 class _Cohort:
     """A group of episodes that started in the same slot, whose channels are drawn together.
 
-    A channel's `state` is opaque, so episodes that start at another time need another cohort.
-    A pickle stores these fields by name.
+    A channel model's `state` cannot be split, so episodes that start later need another group. A
+    pickle stores these fields by name.
     """
 
     size: int  # how many episodes; copies share one
@@ -49,9 +49,9 @@ class Feed:
         seen: the SNRs that the agent observes, (slots, envs, links). They decide the action mask.
         encoded: `seen` as it appears in observations.
         arrivals: the bits that arrive before each slot, (slots, envs, users with a queue).
-        gains_db: with placements, each environment's mean gains, (envs, links). They may be given,
-            with a row for each group of copies.
-        blank: with placements, observations that hold nothing but their mean SNRs, (envs, width).
+        gains_db: each environment's mean link gains, if drawn per episode, (envs, links). They may
+            be given, with a row for each group of copies.
+        blank: in that case, observations that hold nothing but their mean SNRs, (envs, width).
     """
 
     snr: Array
@@ -147,9 +147,10 @@ class Feed:
         self.arrivals = self._for_copies(self._draw_arrivals())
 
     def restart(self, which: NDArray[np.bool_], row: int) -> None:
-        """Draw new channels and placements for the environments `which`, from block row `row` on.
+        """Redraw the mean gains and SNRs of the environments `which`, as they start new episodes.
 
-        Arrivals run on, because those of different slots are independent.
+        The pre-drawn SNRs are overwritten from slot `row` on. Arrivals run on, because those of
+        different slots are independent.
         """
         envs = np.flatnonzero(which)
         groups, episodes = np.unique(envs // self._copies, return_inverse=True)

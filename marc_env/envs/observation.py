@@ -50,10 +50,10 @@ def action_space(scenario: Scenario) -> spaces.Discrete:
 
 
 def read(scenario: Scenario, obs: Array) -> Observation:
-    """Decode observations into linear SNRs and queued bits, as a scheduler should see them.
+    """Convert observations, which hold log2(1 + x), back to linear SNRs and queued bits.
 
-    This is `scenario.layout.read`, corrected so that float32 rounding changes no action's
-    eligibility and no link's fixed rate.
+    This is `scenario.layout.read`, corrected so that float32 rounding changes neither the action
+    mask nor, with fixed-rate packets, the rate that a link supports.
     """
     seen = scenario.layout.read(obs)
     if scenario.rates is not None:
@@ -64,7 +64,7 @@ def read(scenario: Scenario, obs: Array) -> Observation:
 
 
 def decode(scenario: Scenario, obs: Array) -> tuple[Array, Array]:
-    """Decode observations into linear SNRs (batch, links) and the relays' total bits (batch,)."""
+    """Convert observations to linear SNRs (batch, links) and the relays' total bits (batch,)."""
     seen = read(scenario, obs)
     if scenario.layout.relays == 1:
         return seen.snr, seen.backlog[:, 0]
@@ -72,5 +72,5 @@ def decode(scenario: Scenario, obs: Array) -> tuple[Array, Array]:
 
 
 def masks_from(scenario: Scenario, obs: Array) -> NDArray[np.bool_]:
-    """Return which actions are eligible, (batch, actions), for a batch of observations."""
+    """Return the action masks (batch, actions) that follow from the SNRs in some observations."""
     return eligibility(scenario, read(scenario, obs).snr.T).T

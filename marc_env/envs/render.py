@@ -104,7 +104,7 @@ class _Canvas:
 
 
 def draw(scenario: Scenario, shot: PlayedSlot) -> NDArray[np.uint8]:
-    """Draw a played slot as an RGB array (height, width, 3), whose size the scenario decides."""
+    """Render one slot's nodes, links, action and queues as an RGB array (height, width, 3)."""
     positions = _positions(scenario)
     canvas = _Canvas(positions.width, positions.height)
     action = shot.action or Action(0, ())
@@ -191,7 +191,7 @@ def _draw_users(
     queues: Array,
     full_rate: float,
 ) -> None:
-    """Draw each user, in `colour` if it sends, and with traffic a gauge of its queue."""
+    """Draw each user, in `colour` if it sends, and a gauge of its queue if it has one."""
     spacing = _USERS_HEIGHT / scenario.users
     radius = min(17, 0.45 * spacing)
     half_height = min(9, 0.4 * spacing)
@@ -253,7 +253,7 @@ def _draw_captions(
 
 
 def _reward_caption(scenario: Scenario, shot: PlayedSlot) -> str:
-    """Return the caption with the slot's delivered bits and, with prices, its reward."""
+    """Return a caption with the slot's delivered bits, and its reward if delay or energy costs."""
     words = f"slot {shot.slot:,}: {shot.reward:.2f} bits delivered"
     if shot.action is None or not scenario.objective.priced:
         return words
@@ -264,7 +264,7 @@ def _reward_caption(scenario: Scenario, shot: PlayedSlot) -> str:
 
 
 def _urgency_colours(depth: int) -> list[tuple[int, ...]]:
-    """Return an RGB colour for each deadline bucket, from red for the most urgent to blue."""
+    """Return an RGB colour for each number of slots left to a deadline: red (urgent) to blue."""
     shares = np.sqrt(np.linspace(0, 1, depth))[:, None]
     return [tuple(row) for row in (_URGENT + shares * (_NEWEST - _URGENT)).astype(int).tolist()]
 
@@ -278,7 +278,7 @@ def _draw_queue(
     layout: Layout,
     labelled: bool,
 ) -> None:
-    """Draw a queue as a gauge in `box`, with a coloured band for each deadline bucket's bits.
+    """Draw a queue as a gauge in `box`, with its bits coloured by time left to their deadline.
 
     The gauge is full at `size` bits. That of an unlimited queue is half full when it holds a few
     slots' worth of `rate`.

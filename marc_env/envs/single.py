@@ -37,18 +37,19 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
 
     One step is one slot.
 
-    **Actions** are `Discrete`, and `actions[i]` gives the mode, the users and the relay. An A2 that
-    is not eligible wastes the slot, and `action_masks()` marks those.
+    **Actions** are `Discrete`, and `actions[i]` gives the mode, the users and the relay. Storing in
+    a relay (mode A2) is eligible only if the users reach it better than the base station. Otherwise
+    it wastes the slot, and `action_masks()` marks those actions.
 
     **An observation** is float32 log2(1 + x) of each link's SNR, then of the bits that each queue
-    holds. With placements, that of each link's mean SNR follows. `scenario.layout.read` names the
-    parts.
+    holds. If mean gains vary by episode (`placements`), that of each link's mean SNR follows.
+    `scenario.layout.read` names the parts.
 
     **The reward** is the bits per symbol delivered to the base station in the slot, less any
     `delay_price` for each bit left waiting and any `energy_price` for each radio that sends.
 
-    **Episodes** start with empty buffers and never terminate. `gym.make` truncates them after
-    1,000 slots, and a trace truncates them at the end of its window.
+    **Episodes** start with empty buffers and never terminate. `gym.make` truncates them after 1,000
+    slots, and a measured SNR trace at the end of the rows that it replays.
 
     Args:
         scenario: The scenario to simulate. Without one, it is made from `keywords`.
@@ -116,10 +117,10 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
         """Start an episode with empty relay buffers and a new channel.
 
         Args:
-            seed: The seed of the channels, the arrivals and the placement. With None, the
+            seed: The seed of the channels, the arrivals and any random mean gains. With None, the
                 environment's generator runs on.
-            options: With placements, `{"gains_db": row}` gives the links' mean gains in dB, which
-                are otherwise drawn.
+            options: If mean gains vary by episode, `{"gains_db": row}` gives the links' mean gains
+                in dB, which are otherwise drawn.
 
         Returns:
             The first observation.
@@ -151,12 +152,14 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
 
         Returns:
             The next observation.
-            The reward: the bits per symbol delivered to the base station, less any prices.
+            The reward: the bits per symbol delivered to the base station, less delay and energy
+                costs.
             Whether the episode has terminated, which is never.
-            Whether the episode is truncated, at the end of a trace's window.
+            Whether the episode is truncated, at the end of a replayed SNR trace's window.
             The info, with `backlog`, `direct`, `stored`, `forwarded`, `mode` and `eligible`. A
-                deadline adds `dropped` and `delivered_by_age`, and traffic `delivered_by_user`.
-                A price adds what it is paid on, `waiting` and `radios`.
+                deadline adds `dropped` and `delivered_by_age`, and packet arrivals
+                `delivered_by_user`. A delay or energy cost adds what it is paid on, `waiting` and
+                `radios`.
         """
         # One long method, as each extra call would slow every step.
         feed = self._feed or self._require_feed()
@@ -234,7 +237,8 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
         """Return the mask of eligible actions in the current slot, on the observed channel.
 
         Returns:
-            A flag for each action, which is False only for an A2 that is not eligible.
+            A flag for each action. It is False only for storing in a relay that the users reach no
+                better than the base station.
         """
         return eligibility(self.scenario, self._require_feed().seen[self._row].T)[:, 0]
 
@@ -316,7 +320,7 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
         self._played = episode["played"]
 
     def _episode_gains(self) -> tuple[float, ...]:
-        """Return the current placement's mean gains in dB, or NaNs before the first reset."""
+        """Return this episode's mean link gains in dB, or NaNs before the first reset."""
         if self._feed is None:
             return (math.nan,) * self.scenario.links
         return tuple(self._feed.gains_db[0].tolist())
@@ -328,7 +332,7 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
         return self._feed
 
     def _blank_observation(self, feed: Feed) -> NDArray[np.float32]:
-        """Return an observation (1, width) of zeros, but for a placement's mean SNRs."""
+        """Return an observation template (1, width): zeros, but for any per-episode mean SNRs."""
         if feed.blank is not None:
             return feed.blank
         return np.zeros((1, self.scenario.layout.width), np.float32)
@@ -337,8 +341,8 @@ class MarcEnv(ScenarioEnv, gym.Env[Any, Any]):
         """Convert newly drawn SNRs and arrivals into the forms that `step` reads fastest.
 
         `_snr` gets each slot's true SNRs, as Python floats unless there is a deadline. `_upcoming`
-        gets each slot's observation without the backlog, or with a deadline its encoded links
-        followed by its arrivals.
+        gets each slot's observation without the backlog, or with a deadline its log2(1 + SNR)
+        values followed by its arrivals.
         """
         self._row = 0
         self._snr: Any

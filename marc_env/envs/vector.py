@@ -65,8 +65,8 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
     """A Gymnasium vector environment that steps `num_envs` instances of `MarcEnv` together.
 
     All episodes start and end together, unless some are restarted. The step after a truncation
-    resets an instance: it ignores its action and pays 0 (`AutoresetMode.NEXT_STEP`). With
-    placements, each instance has its own, and copies share one.
+    resets an instance: it ignores its action and pays 0 (`AutoresetMode.NEXT_STEP`). If mean gains
+    vary by episode, each instance has its own, except that `copies` share theirs.
 
     Args:
         num_envs: The number of instances (sub-environments).
@@ -152,9 +152,9 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
 
         Args:
             seed: One seed for all instances. With None, the environment's generator runs on.
-            options: With placements, `gains_db` gives the links' mean gains in dB, as one row for
-                all instances or one for each group of copies. Gymnasium's `reset_mask` resets
-                only some instances, as `restart` does.
+            options: If mean gains vary by episode, `gains_db` gives the links' mean gains in dB, as
+                one row for all instances or one for each group of copies. Gymnasium's `reset_mask`
+                resets only some instances, as `restart` does.
 
         Returns:
             The first observations, (num_envs, width).
@@ -192,7 +192,8 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
 
         Returns:
             The next observations, (num_envs, width).
-            The rewards: the bits per symbol delivered to the base station, less any prices.
+            The rewards: the bits per symbol delivered to the base station, less delay and energy
+                costs.
             Which episodes have terminated, which is none.
             Which episodes are truncated.
             The info, with the keys of `MarcEnv.step` and the instances on each array's first axis.
@@ -300,16 +301,17 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
         """Return each sub-env's mask of eligible actions, on the observed channel.
 
         Returns:
-            Flags (num_envs, actions), which are False only for an A2 that is not eligible.
+            Flags (num_envs, actions). One is False only for storing in a relay that the users reach
+                no better than the base station.
         """
         return eligibility(self.scenario, self._require_feed().seen[self._row].T).T
 
     def restart(self, which: NDArray[np.bool_]) -> Array:
         """Reset the selected sub-envs to new episodes, while the others continue.
 
-        Each gets a new channel and placement, which copies that restart together share, and the
-        whole time limit. Episodes then end at different times. An i.i.d. channel is not redrawn,
-        since it has no memory.
+        Each gets the whole time limit, a new channel and any new random mean gains. Sub-envs with
+        common random numbers share these if they restart together. Episodes then end at different
+        times. An i.i.d. channel is not redrawn, since it has no memory.
 
         Args:
             which: True for each instance to restart, (num_envs,).
@@ -392,7 +394,7 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
         return self._feed.gains_db.copy()
 
     def _new_feed(self, gains_db: Array | None) -> Feed:
-        """Return the channels and arrivals of new episodes. A subclass may supply its own."""
+        """Return pre-drawn SNRs and packet arrivals for new episodes. Subclasses may override."""
         return Feed(self.scenario, self.np_random, self.num_envs, self.copies, gains_db)
 
     def _require_feed(self) -> Feed:
@@ -419,8 +421,9 @@ class MarcVectorEnv(ScenarioEnv, VectorEnv):
 def _receive_all(
     actions: Array, table: Array, snr: Array, rule: Any, rates: Array, modes: Array, eligible: Array
 ) -> bool:
-    """Compute each sub-env's mode, eligibility, and 1 + its direct and buffer SINR.
+    """Fill in the mode, eligibility and SINRs of each sub-env's chosen action.
 
+    `rates` gets 1 + SINR, for the users' direct transmission and for the relay's input or output.
     Returns False as soon as an action number is out of range, and otherwise True.
     """
     cell = Rule(*rule)
@@ -440,8 +443,9 @@ def _receive_all(
 def _settle(actions: Array, table: Array, size: float, backlog: Array, bits: Array) -> None:
     """Update each sub-env's relay `backlog`, and write the slot's results to `bits`.
 
-    `bits` comes with the direct rates and the flows. It leaves with the direct rates, the rewards,
-    the total backlogs, and the bits stored and forwarded.
+    On entry, the rows of `bits` hold the users' rates to the base station and the rates into or out
+    of the relay. On return: the former, the rewards, the total backlogs, and the bits stored and
+    forwarded.
     """
     for n in range(len(actions)):
         mode, relay, _ = unpack(table[actions[n]])
@@ -458,7 +462,7 @@ def _settle(actions: Array, table: Array, size: float, backlog: Array, bits: Arr
 
 @kernel
 def _settle_all(actions: Array, table: Array, size: float, backlog: Array, bits: Array) -> None:
-    """Update all relay backlogs, and write the slot's results to `bits`: `_settle`, compiled."""
+    """Update each sub-env's relay backlog, and write its reward and moved bits to `bits`."""
     _settle(actions, table, size, backlog, bits)
 
 
@@ -488,7 +492,7 @@ def _charge_all(prices: Any, reward: Array, waiting: Array, radios: Array) -> No
 
 @kernel
 def _write_observations(links: Array, queued: Array, obs: Array) -> None:
-    """Write the encoded SNRs `links`, then the encoded `queued` bits, into each `obs` row.
+    """Fill each `obs` row with its SNRs `links`, then its `queued` bits, both already log-scaled.
 
     NumPy is slow at copying many short rows.
     """

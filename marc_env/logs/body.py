@@ -19,7 +19,7 @@ from marc_env.traces.delimited import HEAD_ROWS, NUMBER, Body, cells_of, filled,
 
 
 def body_log(body: Body, labels: list[str], options: ImportOptions) -> Log:
-    """Wrap the data rows of a text as a `Log`, whose columns are parsed only when asked for."""
+    """Wrap a CSV text's data rows as a measurement `Log`, which parses columns only on demand."""
     first_rows = [cells for _, cells in itertools.islice(body.rows(), HEAD_ROWS)]
     if not first_rows:
         raise InputError(f"{body.name} has no rows of numbers")

@@ -115,7 +115,7 @@ def _data_shape(rows: list[_ClassifiedRow], name: str) -> _DataShape:
 
 
 def _first_full_row(rows: list[_ClassifiedRow], shape: _DataShape) -> int:
-    """Return the index of the first row that has a reading in every numeric column."""
+    """Return the index of a log's first row that has a number or time in every numeric column."""
     for index, row in enumerate(rows):
         if len(filled(row.cells)) >= shape.min_filled and shape.numeric <= row.readings:
             return index
@@ -151,7 +151,7 @@ def _header_above(
 
 
 def _looks_like_header(row: _ClassifiedRow, index: int, shape: _DataShape) -> bool:
-    """Return whether a row has distinct words, and no readings, above the numeric columns."""
+    """Return whether a row has distinct words, and no numbers, above the numeric columns."""
     if shape.numeric & row.readings:
         return False
     if 2 * len(shape.numeric & row.words) < len(shape.numeric):

@@ -171,7 +171,7 @@ def _check_no_gaps(gaps: NDArray[np.bool_], selection: Selection, options: Impor
 def _warn_if_little_is_left(
     kept: NDArray[np.bool_], filled: NDArray[np.bool_], selection: Selection, options: ImportOptions
 ) -> None:
-    """Warn if only one slot is kept, or if over half of the trace was filled or dropped."""
+    """Warn if an imported SNR trace has one slot, or over half of it was gap-filled or dropped."""
     if kept.sum() == 1:
         advice = "give --fill hold" if options.fill == "drop" else "take a longer log"
         if selection.slot:

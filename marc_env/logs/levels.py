@@ -60,7 +60,7 @@ def to_snr(source: LinkCells, name: str, options: ImportOptions) -> tuple[pd.Ser
 
 
 def _linear_snr(levels: Array, unit: str, options: ImportOptions) -> NDArray[np.float64]:
-    """Convert levels or complex gains h to linear SNRs, applying the gain and noise floor."""
+    """Convert logged signal levels or complex gains h to linear SNRs, with gain and noise floor."""
     shift_db = (options.gain_db or 0) - (options.noise_dbm or 0)
     with np.errstate(over="ignore"):
         power = np.abs(levels) ** 2 if levels.dtype.kind == "c" else levels
@@ -70,9 +70,10 @@ def _linear_snr(levels: Array, unit: str, options: ImportOptions) -> NDArray[np.
 
 
 def _outliers(values: Array, levels: Array, snr: Array, unit: str) -> NDArray[np.bool_]:
-    """Mark the readings that look like loss markers, impossible powers or implausible fades.
+    """Mark the readings that look like lost-packet markers, impossible powers or implausible fades.
 
-    `values` are the readings as written, `levels` are those after `--negate`, and `snr` is linear.
+    `values` are the readings as written, `levels` are those after any change of sign, and `snr` is
+    linear.
     """
     outliers = np.zeros(len(snr), dtype=bool) if unit == "linear" else likely_markers(values)
     if unit == "dbm" and not _THERMAL_DBM < np.median(levels) < 0:

@@ -75,7 +75,7 @@ def look_up(word: str, names: Sequence[str], source: str, kind: str) -> int | No
     """
 
     def bare(name: str) -> str:
-        """Strip a name of its group's prefix, its unit and its case."""
+        """Return a name in lower case, without its path prefix or unit, for loose matching."""
         return re.sub(r"^.*/| ?[(\[].*|:$", "", name).casefold()
 
     forms: list[Callable[[str], str]] = [str, str.casefold, bare]

@@ -26,7 +26,7 @@ _ASK = "name the links with --columns"
 
 
 class LinkCells(NamedTuple):
-    """The raw cells of one link, indexed by their rows in the log.
+    """One radio link's unparsed measurements, indexed by their rows in the log file.
 
     `link` is a name such as U1R, and `title` is what the log calls the link. `label` is the label
     of the cells' column, which may state a unit. `where` names a row, for messages.
@@ -40,7 +40,7 @@ class LinkCells(NamedTuple):
 
 
 class Selection(NamedTuple):
-    """The chosen links' cells in link order, and the slot, from 0, of each row of the log.
+    """The unparsed measurements of the links to import, and the time slot of each log row.
 
     `slot` is a slot's length in seconds, or None if the log has no times.
     """
@@ -52,7 +52,7 @@ class Selection(NamedTuple):
 
 
 def select(logs: Sequence[Log], options: ImportOptions) -> Selection:
-    """Pick each link's cells from one log or from a log per link, and assign the rows to slots."""
+    """Pick each link's measurements from one log or a log per link, and assign rows to slots."""
     if options.slot and not options.time_column:
         raise InputError("--slot needs times: name their column with --time, or with --long")
     name = logs[0].name
@@ -105,7 +105,7 @@ def _slots_by_round(sources: list[LinkCells], rows: pd.Index) -> pd.Series:
 
 
 def names_in(frame: pd.DataFrame, positions: Sequence[int], glue: str = "+") -> pd.Series:
-    """Return a column's cells as tidy categorical names, joining several columns with `glue`."""
+    """Return a column's values as trimmed category names, joining several columns with `glue`."""
 
     def name(cell: object) -> str | None:
         """Return a cell as a name, or None if it is blank. An array's 3.0 becomes "3"."""
@@ -116,16 +116,17 @@ def names_in(frame: pd.DataFrame, positions: Sequence[int], glue: str = "+") -> 
 
 
 def named_links(names: Sequence[str], source: str) -> list[columns.Column]:
-    """Match names such as U1R to links, in link order. Return [] if fewer than two name a link.
+    """Find which of `names` denote radio links, such as U1R, and return those in link order.
 
-    Unlike a trace's labels, these names may speak of received power, as RSSI_U1R does.
+    Returns [] if fewer than two do. Unlike an SNR trace's labels, these names may speak of received
+    power, as RSSI_U1R does.
     """
     bare = [re.sub(r"(?i)rssi?|rsrp|dbm|^.*/", " ", name) for name in names]
     return columns.match_header(bare, source) if columns.count_links(bare) > 1 else []
 
 
 def _select_from_wide(log: Log, options: ImportOptions) -> tuple[pd.Series, list[LinkCells]]:
-    """Return the times and the links' cells of a log that has a column for each link."""
+    """Return the times and each link's measurements, from a log with a column for each link."""
     time_columns = _time_columns(log, options)
     named = [] if options.columns else named_links(log.labels, log.name)
     by_position = not (options.columns or named)
@@ -177,7 +178,7 @@ def _unlabelled_columns(log: Log, time_columns: list[int], relays: int) -> list[
 
 
 def _select_from_long(log: Log, options: ImportOptions) -> tuple[pd.Series, list[LinkCells]]:
-    """Return the times and the links' cells of a log that has a row for each packet."""
+    """Return the times and each link's measurements, from a log with a row for each packet."""
     time_columns = _time_columns(log, options)
     *_, link_word, value_word = options.long
     link_columns = log.find_joined(link_word)
@@ -218,9 +219,10 @@ def _select_from_long(log: Log, options: ImportOptions) -> tuple[pd.Series, list
 def _select_from_files(
     logs: Sequence[Log], options: ImportOptions
 ) -> tuple[pd.Series, list[LinkCells], Callable[[int], str]]:
-    """Read one link from each log. Return the times, the links' cells, and a row describer.
+    """Read one link's measurements from each log file.
 
-    With times, the rows are numbered on from one log to the next. Without, they are joined by row.
+    Returns the times, the measurements, and a function that names a row for messages. With times,
+    the rows are numbered on from one log to the next. Without, they are joined by row.
     """
     if options.long or len(options.columns) not in (0, 1, len(logs)):
         raise InputError(
@@ -289,7 +291,7 @@ def links_of_files(logs: Sequence[Log]) -> list[columns.Column]:
 
 
 def _shifted(where: Callable[[int], str], start: int) -> Callable[[int], str]:
-    """Wrap `where`, which describes a row for messages, for row numbers that begin at `start`."""
+    """Return the function `where`, which names a log row in messages, offset by `start` rows."""
     return lambda row: where(row - start)
 
 

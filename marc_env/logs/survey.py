@@ -146,7 +146,7 @@ def _questions(
 
 
 def _packet_questions(log: Log, options: ImportOptions, link_order: str) -> Iterator[str]:
-    """Yield a question for the user if a packet log's names are not yet mapped to links."""
+    """Yield a question for the user if a log with a row per packet leaves its links unclear."""
     link_columns = log.find_joined(options.long[-2])
     names = sorted(names_in(log.read(link_columns, link_columns), link_columns).cat.categories)
     if len(names) < 3:
@@ -156,7 +156,10 @@ def _packet_questions(log: Log, options: ImportOptions, link_order: str) -> Iter
 
 
 def _column_question(levels: list[ColumnSummary], link_order: str) -> str:
-    """Return the question of which columns are links, or suggest `--long` if too few are."""
+    """Return a prompt that asks the user which columns of a log hold the links' measurements.
+
+    If too few columns are named as signal levels, it suggests `--long`, for a row per packet.
+    """
     if 0 < len(levels) < 3:
         return (
             f"Only {listed([column.label for column in levels])} is named as a level: too few "
@@ -193,7 +196,10 @@ def _is_level(label: str) -> bool:
 
 
 def _stated_links(names: Sequence[str], log: Log) -> list[int]:
-    """Return the links' positions if `names` are plain link names, without words like "loss"."""
+    """Return the indices of the `names` that are link names such as U1R, in link order.
+
+    Returns [] if a link is missing, or its name has another word, such as "loss".
+    """
     with contextlib.suppress(InputError):
         named = named_links(names, log.name)
         if not any(column.words for column in named):

@@ -19,9 +19,10 @@ MAX_COLUMNS = 100_000
 
 
 def array_log(variables: Sequence[Variable], name: str, options: ImportOptions) -> Log:
-    """Make a `Log` whose columns are a file's chosen matrix or vectors, then its other vectors.
+    """Make a measurement `Log` from the named arrays of a MATLAB, NumPy or HDF5 file.
 
-    The other vectors are those with one value for each row, such as the times.
+    Its columns are the chosen matrix or vectors, then any other vector with one value for each row,
+    such as the times.
     """
     if options.header is not None:
         raise InputError(f"{name} holds arrays, so it has no line for --header")

@@ -30,9 +30,9 @@ _FEWEST_SLOTS = 48  # with fewer slots in a batch, the loops no longer vectorise
 class Outcomes(NamedTuple):
     """What each action would deliver, and how it would change the queues, in a batch of slots.
 
-    The batch is on the last axis, and the observed channel is assumed true. An action
-    touches a few queues: the buffer of the relay that acts, then with traffic its
-    senders' queues. Bits are float32, and all 0 for an action that is not eligible.
+    The batch is on the last axis, and the observed channel is assumed true. An action touches a few
+    queues: the buffer of the relay that acts, then its senders' queues, if users have any. Bits are
+    float32, and all 0 for an action that is not eligible.
 
     Attributes:
         delivered: The bits that reach the base station, (actions, batch). See `action_rewards`.
@@ -72,7 +72,10 @@ class Outcomes(NamedTuple):
         return total
 
     def worth_gradient(self, weights: Array, places: int) -> tuple[Array, Array]:
-        """Return the gradient of the weighted sum of `worth` in `prices` and in `crowding`.
+        """Backpropagate through `worth`, the value of each action's queue changes.
+
+        The weighted sum of those values is differentiated in the marginal values of queued bits,
+        `prices`, and in the rate at which those fall as a queue grows, `crowding`.
 
         Args:
             weights: The weight of each action in each slot, (actions, batch).
@@ -92,12 +95,15 @@ class Outcomes(NamedTuple):
 
 
 def table_size(scenario: Scenario) -> int:
-    """Return the size of one slot's action outcomes: actions × touched queues × buckets."""
+    """Return how many values describe all actions' queue changes in one slot.
+
+    That is actions × queues that an action touches × the deadline in slots, or 1 without one.
+    """
     return len(scenario.actions) * (1 + scenario.queued_senders) * scenario.layout.depth
 
 
 def batch_limit(scenario: Scenario) -> int:
-    """Return how many slots to pass to `outcomes` at once, for speed within the memory limit.
+    """Return the batch size, in slots, for computing every action's outcome fast within memory.
 
     Raises `LimitError` if even one slot's outcomes would exceed `MAX_TABLE_SIZE` values.
     """
@@ -111,7 +117,7 @@ def batch_limit(scenario: Scenario) -> int:
 
 
 def outcomes(scenario: Scenario, seen: Observation) -> Outcomes:
-    """Compute what every action would deliver and change, for a batch of decoded observations.
+    """Compute each action's delivered bits and queue changes, for a batch of SNRs and queues.
 
     `seen` comes from `marc_env.envs.observation.read`.
     """
@@ -136,7 +142,7 @@ def outcomes(scenario: Scenario, seen: Observation) -> Outcomes:
 def action_rewards(scenario: Scenario, seen: Observation, table: Outcomes) -> Array:
     """Return each action's immediate reward, (actions, batch), from the action outcomes `table`.
 
-    Without prices that is `table.delivered` itself.
+    Without delay and energy costs that is `table.delivered` itself.
     """
     objective = scenario.objective
     if not objective.priced:
@@ -152,8 +158,8 @@ def action_rewards(scenario: Scenario, seen: Observation, table: Outcomes) -> Ar
 def worth_trying(scenario: Scenario, table: Outcomes) -> Array:
     """Return the mask of candidate actions, which may be optimal, (actions, batch).
 
-    Those are the eligible ones. But with an energy price and no idle action, an A2 that is not
-    eligible may be the cheapest way to let a slot pass.
+    Those are the eligible ones. But if sending costs energy and there is no idle action, all are:
+    an ineligible store action, which moves nothing, may be the cheapest way to let a slot pass.
     """
     if scenario.energy_price and not scenario.idle:
         return np.ones_like(table.eligible)
@@ -180,7 +186,7 @@ class _Slots(NamedTuple):
 
 
 class _Relay(NamedTuple):
-    """A relay's buffer, link rate and forwarded bits: the arrays that `queues.forward` needs."""
+    """A relay's buffer, its rate to the base station, and an output array for forwarded bits."""
 
     buffer: Any
     backhaul: Any
@@ -209,7 +215,7 @@ def _send_queued(
 ) -> None:
     """Write into `result` the bits that users deliver from their queues and hand to the relay.
 
-    Only scenarios with traffic need this.
+    Only scenarios in which packets arrive in user queues need this.
     """
     snr = slots.snr
     queues = slots.queues
@@ -256,9 +262,9 @@ def _send_queued(
 
 @kernel
 def _use_buffers(actions: _Actions, slots: _Slots, result: Outcomes) -> None:
-    """Write into `result` the bits that relays forward, and without traffic those they store.
+    """Write into `result` the bits that each action forwards from a relay, or stores in it.
 
-    This overwrites `slots.flow`.
+    Storing is handled here only for saturated users. This overwrites `slots.flow`.
     """
     places, depth, batch = slots.queues.shape
     traffic = places > len(slots.backlog)
@@ -295,7 +301,11 @@ def _copy(source: Array, target: Array) -> None:
 def _worth(
     change: Array, places: Array, prices: Array, crowding: Array, net: Array, total: Array
 ) -> None:
-    """Add the value of each action's queue changes to `total`. `net` is a scratch array."""
+    """Add to `total` the value of each action's queue changes Δ: prices·Δ − crowding·Δ²/2.
+
+    `prices` are the marginal values of queued bits, and `crowding` is how fast they fall as a queue
+    grows. `places` indexes the queues that each action changes. `net` is a scratch array.
+    """
     actions, touched, depth, slots = change.shape
     for action in range(actions):
         for j in range(touched):
@@ -314,7 +324,11 @@ def _worth(
 def _worth_gradient(
     change: Array, places: Array, weights: Array, net: Array, by_price: Array, by_crowding: Array
 ) -> None:
-    """Add the gradient of the weighted queue-change values to `by_price` and `by_crowding`."""
+    """Backpropagate `weights` through the value of queue changes Δ, price·Δ − crowding·Δ²/2.
+
+    The gradients in the bits' marginal values (price) and in the curvature (crowding) are added to
+    `by_price` and `by_crowding`.
+    """
     actions, touched, depth, slots = change.shape
     for action in range(actions):
         for j in range(touched):

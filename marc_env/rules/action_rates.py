@@ -22,7 +22,10 @@ __all__ = ["LN2", "action_rates", "buffer_moves", "capacity", "eligibility"]
 
 
 def _usable_links(scenario: Scenario, snr: Array) -> Links:
-    """Round SNRs (links, slots) to any fixed rates, and split them by link type, slots last."""
+    """Split SNRs (links, slots) into user-relay, user-base and relay-base links, slots last.
+
+    With fixed-rate packets, each SNR is first rounded down to the threshold of a rate, or to 0.
+    """
     to_relay, to_base, backhaul = scenario.layout.split(usable(scenario, snr).T)
     return Links(to_relay.transpose(1, 2, 0), to_base.T, backhaul.T)
 
@@ -30,8 +33,8 @@ def _usable_links(scenario: Scenario, snr: Array) -> Links:
 def eligibility(scenario: Scenario, snr: Array) -> NDArray[np.bool_]:
     """Return the action mask (actions, slots) for linear SNRs (links, slots).
 
-    Only A2 actions can be False: those whose senders reach the relay no better than the base
-    station, by the scenario's eligibility rule.
+    Only actions that store in a relay (A2) can be False: those whose senders reach the relay no
+    better than the base station, by the scenario's eligibility rule.
     """
     to_relay, to_base, _ = _usable_links(scenario, snr)
     return _eligible(scenario, to_relay, to_base)
@@ -54,12 +57,12 @@ def _eligible(scenario: Scenario, to_relay: Array, to_base: Array) -> NDArray[np
 
 
 def action_rates(scenario: Scenario, snr: Array) -> tuple[Array, Array, NDArray[np.bool_]]:
-    """Return each action's direct rate, buffer flow and eligibility for SNRs (links, slots).
+    """Return each action's user-to-base-station rate, relay buffer flow, and eligibility.
 
-    Each result is (actions, slots). The flow is positive into the relay's buffer and negative out
-    of it. Both rates are in bits per symbol, and 0 for an action that is not eligible. They are the
-    rates of users who always have bits: `marc_env.rules.action_outcomes` has what given queues
-    would send.
+    `snr` is (links, slots), and each result (actions, slots). The flow is a rate, positive into the
+    relay's buffer and negative out of it. Both rates are in bits per symbol, and 0 for an action
+    that is not eligible. They are the rates of users who always have bits:
+    `marc_env.rules.action_outcomes` has what given queues would send.
     """
     actions = scenario.actions
     to_relay, to_base, backhaul = _usable_links(scenario, snr)
@@ -80,9 +83,10 @@ def action_rates(scenario: Scenario, snr: Array) -> tuple[Array, Array, NDArray[
 def chosen_rates(
     scenario: Scenario, snr: Array, actions: Array
 ) -> tuple[Array, Array, NDArray[np.bool_]]:
-    """Return the direct rate, buffer flow and eligibility of one chosen action in each slot.
+    """Return the users' rate to the base station, relay flow and eligibility of chosen actions.
 
-    `snr` is (slots, links) here. `actions` and each result are (slots,). The actions must be valid.
+    There is one action per slot. Its flow is the rate into the relay's buffer, negative if out of
+    it. `snr` is (slots, links). `actions` and each result are (slots,). The actions must be valid.
     No other action is computed.
     """
     snr = np.require(usable(scenario, snr), np.float32, ["C", "W"])  # one layout to compile for
@@ -98,7 +102,11 @@ def chosen_rates(
 
 @kernel
 def _receive_each(actions: Any, table: Any, snr: Any, cell: Any, sinr: Any, eligible: Any) -> None:
-    """Fill `sinr` (2, slots) and `eligible` with each action's direct and buffer SINR and mask."""
+    """Fill `sinr` (2, slots) and `eligible` for the action chosen in each slot.
+
+    Row 0 is the users' SNR at the base station, and row 1 the SINR at which the relay stores or
+    forwards.
+    """
     users, relays, every_user = cell
     for n in range(len(actions)):
         mode, relay, senders = unpack(table[actions[n]])
@@ -109,8 +117,8 @@ def _receive_each(actions: Any, table: Any, snr: Any, cell: Any, sinr: Any, elig
 def buffer_moves(scenario: Scenario, flow: Array, backlog: Array) -> Array:
     """Return the bits that each action would store and forward, stacked as (2, actions, slots).
 
-    `flow` (actions, slots) is from `action_rates`, and `backlog` (slots,) is what the relay holds.
-    The scenario must have one relay and no deadline.
+    `flow` (actions, slots) is the rate into the relay's buffer, negative if out of it, and
+    `backlog` (slots,) is what the relay holds. The scenario must have one relay and no deadline.
     """
     if scenario.layout.places > 1 or scenario.deadline:
         raise InputError(
@@ -123,7 +131,10 @@ def buffer_moves(scenario: Scenario, flow: Array, backlog: Array) -> Array:
 
 @kernel
 def _settle_all(flow: Any, backlog: Any, size: float, moves: Any) -> None:
-    """Fill `moves` (2, actions, slots) with the bits that each flow would store and forward."""
+    """Fill `moves` (2, actions, slots) with the bits that each action would store and forward.
+
+    That is its signed `flow` into the relay's buffer, limited by the `backlog` and the `size`.
+    """
     for action in range(flow.shape[0]):
         for n in range(flow.shape[1]):
             _, stored, forwarded = slot.settle(backlog[n], flow[action, n], size)

@@ -17,7 +17,10 @@ from marc_env.support.jit import shared
 
 @shared
 def priced_reward(prices: Any, delivered: Any, waiting: Any, radios: Any) -> Any:
-    """Return the delivered bits less delay and energy costs. `prices` is `tuple(objective)`."""
+    """Return the reward: delivered bits less the costs of waiting bits and of sending radios.
+
+    `prices` holds the cost of one waiting bit and that of one sending radio.
+    """
     delay_price, energy_price = prices
     return delivered - delay_price * waiting - energy_price * radios
 
@@ -28,7 +31,7 @@ def bits_delivered(info: Mapping[str, Any]) -> Any:
 
 
 class Objective(NamedTuple):
-    """The reward's delay and energy prices, available as `scenario.objective`.
+    """The reward's delay and energy costs, available as `scenario.objective`.
 
     Attributes:
         delay_price: the cost of one bit that waits for one slot.

@@ -22,7 +22,7 @@ _ARRAYS_PER_SENDER = 3
 
 
 class Work(NamedTuple):
-    """The scratch arrays that `send_to_base`, `send_to_relay` and `forward` read and write.
+    """Scratch arrays for computing which queued bits the users and the relay send in a slot.
 
     Senders are in the action's order.
     """
@@ -45,7 +45,7 @@ class Work(NamedTuple):
 def memory_for(senders: int, depth: int, slots: int, dtype: Any) -> tuple[Any, Any]:
     """Allocate the scratch memory for one slot's queue updates, which `work_in` splits up.
 
-    Returns two arrays: one for the fields with deadline buckets, and one for the other rows.
+    Returns two arrays: one for bits by slots left to their deadline, and one for SNRs and rates.
     Kernels cannot allocate, and each argument costs time, hence only two.
     """
     sender_arrays = _ARRAYS_PER_SENDER * senders
@@ -62,7 +62,7 @@ def max_senders(by_entry: Any) -> int:
 
 @shared
 def work_in(by_entry: Any, rows: Any, senders: int) -> Work:
-    """Split the scratch memory from `memory_for` into named views, for `senders` that fit in it."""
+    """Split the queue updates' two scratch arrays into named views, for `senders` sending users."""
     first_end = senders
     second_end = 2 * senders
     third_end = 3 * senders
@@ -99,7 +99,7 @@ def send_to_base(work: Work) -> None:
 
 @shared
 def send_to_relay(work: Work) -> None:
-    """Fill `work.stored` with the queued bits that each sender hands to the relay in A2.
+    """Fill `work.stored` with the queued bits that each sender stores in the relay.
 
     Call it after `send_to_base`, because the relay must also decode those bits. The order is the
     same. Among senders with equal links to the base station, as when they have none, the weakest
@@ -167,9 +167,9 @@ def _open_region(work: Work, snr: Any) -> None:
 def _send(work: Work, first_bucket: int, sent: Any) -> None:
     """Share out the capacity region greedily, and add each sender's bits to `sent`.
 
-    Deadline buckets are served from `first_bucket` on. Within a bucket, each sender in its turn
-    sends all that `work.slack` and `work.allowed` permit. The step's hottest loops are here, so
-    they stay in one function.
+    The most urgent bits go first, from those with `first_bucket` slots left. Among equally urgent
+    bits, each sender in turn sends all that the remaining capacity and the receiver's room permit.
+    The step's hottest loops are here, so they stay in one function.
     """
     waiting = work.waiting
     direct = work.direct
@@ -200,7 +200,10 @@ def _send(work: Work, first_bucket: int, sent: Any) -> None:
 
 @shared
 def _use_slack(work: Work, sender: int) -> None:
-    """Subtract `work.bits` from the remaining capacity of every subset that has `sender`."""
+    """Shrink the remaining multiple-access capacity region by the bits that `sender` just sent.
+
+    `work.bits` is subtracted from the sum-rate limit of every subset of users that has `sender`.
+    """
     for subset in range(len(work.slack)):
         if subset >> sender & 1:
             for n in range(len(work.bits)):
@@ -209,9 +212,10 @@ def _use_slack(work: Work, sender: int) -> None:
 
 @shared
 def forward(work: Work) -> None:
-    """Fill `work.forwarded` with the bits that the relay sends in A3, most urgent first.
+    """Fill `work.forwarded` with the bits that the relay forwards, most urgent first.
 
-    Those bits are subtracted from `work.backhaul`. `work.buffer` is left as it is.
+    They are subtracted from `work.backhaul`, its link's rate to the base station. `work.buffer` is
+    left as it is.
     """
     depth, slots = work.buffer.shape
     for k in range(depth):
@@ -240,9 +244,10 @@ def age(queues: Any) -> float:
 
 @shared
 def shift(queues: Any) -> None:
-    """Move all bits one deadline bucket down, in place, along a contiguous array's last axis.
+    """Move all queued bits one slot closer to their deadline, in place.
 
-    The first bucket's bits are dropped, and the last bucket becomes empty.
+    The array must be contiguous, with the slots left on its last axis. The first entry's bits are
+    dropped, and the last entry becomes 0.
     """
     buckets = queues.flat
     depth = queues.shape[-1]

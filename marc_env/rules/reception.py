@@ -18,7 +18,7 @@ from marc_env.support import Array
 
 
 class _Steps(NamedTuple):
-    """The SNR interval that supports each fixed rate. Each array has one value per interval.
+    """The SNR interval that supports each fixed packet rate. Each array has a value per interval.
 
     Interval, or step, 0 carries nothing, and step i carries the i-th rate.
     """
@@ -32,7 +32,7 @@ class _Steps(NamedTuple):
 
 @functools.lru_cache(maxsize=64)
 def _steps(rates: tuple[float, ...]) -> _Steps:
-    """Return the range of SNRs, linear and as observed, that carries each of the fixed `rates`."""
+    """Return the SNR interval that supports each fixed packet rate, linear and as log2(1 + SNR)."""
     bits = np.array([0.0, *rates])
     level = np.where(bits < 1, np.expm1(bits * LN2), 2**bits - 1)  # exact for whole rates
     # Steps begin on a float32, so that a level stays on its step in either precision.
@@ -55,11 +55,11 @@ def _step_of(values: Array, starts: Array) -> Array:
 
 
 def usable(scenario: Scenario, snr: Array, estimate: Array | None = None) -> Array:
-    """Round each SNR down to that of the highest fixed rate it carries, or to 0.
+    """Round each SNR down to the threshold of the highest fixed packet rate it supports, or to 0.
 
     With an `estimate`, the rate is picked on the estimate, and a link whose true `snr` does not
     carry that rate gives 0. The result has the shape and precision of `snr`. In a scenario without
-    `rates` it is `snr` itself.
+    fixed-rate packets it is `snr` itself.
     """
     if scenario.rates is None:
         return snr
@@ -84,10 +84,10 @@ def shown(scenario: Scenario, snr: Array) -> Array:
 
 
 def keep_on_step(scenario: Scenario, snr: Array, bits: Array) -> None:
-    """Clip decoded SNRs in place, so that each carries the same fixed rate as was observed.
+    """Correct rounding errors that moved an SNR across the threshold of a fixed packet rate.
 
-    `bits` are the observed values, from `shown`, and `snr` is their decoding, whose rounding may
-    have crossed a rate's threshold.
+    `bits` holds an observation's float32 log2(1 + SNR), and `snr` the linear SNRs computed from it.
+    `snr` is clipped in place, so that each link supports the same rate in both.
     """
     steps = _steps(scenario.rates)
     step = _step_of(bits, steps.lowest_bits)

@@ -26,14 +26,15 @@ from marc_env.support.jit import shared
 def relay_helps(to_relay: Any, to_base: Any) -> Any:
     """Return whether the SNR to the relay exceeds that to the base station.
 
-    This is the eligibility test of A2, applied to one user's SNRs or to the senders' sums.
+    Only then may users store bits in the relay. The test applies to one user's SNRs or to the
+    senders' sums.
     """
     return to_relay > to_base
 
 
 @shared
 def store_snr(b: Any, r: Any) -> Any:
-    """Return the SINR whose capacity is the rate that the relay stores in A2, C(r) − C(b).
+    """Return the SINR whose capacity is the rate that the relay stores, C(r) − C(b).
 
     `b` and `r` are the senders' summed SNRs to the base station and to the relay.
     """
@@ -42,7 +43,7 @@ def store_snr(b: Any, r: Any) -> Any:
 
 @shared
 def forward_snr(b: Any, relay_link: Any) -> Any:
-    """Return the relay's SINR at the base station in A3, given the senders' summed SNR `b`.
+    """Return a forwarding relay's SINR at the base station, given the users' summed SNR `b`.
 
     The base station decodes the relay first, and treats the users as noise.
     """
@@ -53,11 +54,11 @@ def forward_snr(b: Any, relay_link: Any) -> Any:
 def hear(
     senders: Any, snr: Any, relay_links: int, base_links: int, every_user: bool
 ) -> tuple[float, float, bool]:
-    """Sum the senders' SNRs, and return (b to the base station, r to the relay, A2 is eligible).
+    """Return the senders' summed SNRs to base station and relay, and whether they may store.
 
     `snr` holds one slot's links. Those to the acting relay start at the index `relay_links`, and
-    those to the base station at `base_links`. With `every_user`, eligibility needs each sender to
-    reach the relay better than the base station. Without it, only the sums are compared.
+    those to the base station at `base_links`. With `every_user`, storing in the relay needs each
+    sender to reach the relay better than the base station. Without it, only the sums are compared.
     """
     b = r = 0.0
     each_helps = True
@@ -77,7 +78,8 @@ def receive(
     """Return an action's (direct SINR, buffer SINR, eligibility) on one slot's SNRs.
 
     The capacity of the first is the users' rate to the base station. That of the second is the rate
-    into the relay's buffer in A2, or out of it in A3. Both are 0 if the action is not eligible.
+    into the relay's buffer when storing, or out of it when forwarding. Both are 0 if the action is
+    not eligible: it stores, but the users reach the relay no better than the base station.
 
     The code multiplies by conditions: compiled, that is twice as fast as branching on them.
     """

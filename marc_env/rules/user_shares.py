@@ -22,7 +22,7 @@ _FULL_QUEUE = 1e9  # bits: more than any slot sends
 
 
 def obstacle(scenario: Scenario) -> str | None:
-    """Return a description of the setting that rules out `per_user=True`, or None if none does."""
+    """Return why the bits sent cannot be counted per user in this scenario, or None if they can."""
     if not scenario.every_user:
         return "eligibility='sum', under which the relay may not decode each user's share"
     if min(scenario.k_base, scenario.users) > MAX_SHARING_SENDERS:
@@ -38,7 +38,7 @@ def are_known(scenario: Scenario) -> bool:
 class UserShares:
     """Computes how many bits each user sent in a slot, in each of `envs` sub-envs.
 
-    With traffic, call `before` ahead of each slot. Call `sent` after any slot.
+    If users have queues, call `before` ahead of each slot. Call `sent` after any slot.
     """
 
     def __init__(self, scenario: Scenario, envs: int) -> None:

@@ -10,7 +10,7 @@ from marc_env.scenario import Scenario
 
 
 def uneven_buffer_note(scenario: Scenario) -> str | None:
-    """Return a caveat for results if the buffer size is no multiple of a fixed rate, or None."""
+    """Return a warning text if the relay's buffer holds no whole number of packets, or None."""
     size = scenario.buffer_size
     if scenario.rates is None or size is None:
         return None

@@ -55,11 +55,11 @@ class Scenario(Keywords):
     only keywords, whose defaults are `marc/Paper-v0`. `marc_env.scenario.keywords` says what each
     means.
 
-    A `trace` may be an array or a file: it is kept as a read-only linear array, and `gains_db` then
-    holds its means. A `channel` may be an object. A table of `placements` is kept as a read-only
-    array in dB. Beside placements, `gains_db` is one of them, and only gives the number of links.
-    `trace_unit` says how a trace or a table of placements was written, and is None once that has
-    been read.
+    A `trace` of measured SNRs may be an array or a file: it is kept as a read-only linear array,
+    and `gains_db` then holds its means. A `channel` may be an object. `placements` gives each
+    episode its own mean link gains, at random or from a table, which is kept as a read-only array
+    in dB. `gains_db` is then one such row, and only gives the number of links. `trace_unit` is the
+    unit of a trace or table as written, and is None once that has been read.
 
     Examples:
         >>> scenario = Scenario(gains_db=[-3, -4, -9, -8, 0], buffer_size=5)
@@ -83,7 +83,8 @@ class Scenario(Keywords):
     def _set(self, given: dict[str, Any], inherited: dict[str, Any], known_row: Any) -> None:
         """Set the attributes from the `given` keywords, else from `inherited`, and check them.
 
-        A table of placements that begins with `known_row` has been read before: see `read_gains`.
+        A table of per-episode mean gains that begins with `known_row` has been read before, so its
+        warnings are not repeated.
         """
         known_keywords(given, KEYWORDS)
         values = inherited | given | {"_given": tuple(given)}
@@ -141,7 +142,10 @@ class Scenario(Keywords):
         _ = self.channel_model  # a bad channel fails here, not at the first reset
 
     def _check_senders(self) -> None:
-        """Fill in the default `k_relay`, and validate the sender limits and the action count."""
+        """Check the limits on simultaneous senders, `k_relay` and `k_base`, and the action count.
+
+        A missing `k_relay` gets its default.
+        """
         users = self.users
         self._put("k_relay_is_default", self.k_relay is None)
         if self.k_relay is None:
@@ -153,7 +157,7 @@ class Scenario(Keywords):
         subset_sizes(users, self.k_relay, self.k_base, self.subsets, self.relays, self.idle)
 
     def _take_trace(self) -> None:
-        """Load the trace, and set `relays` from its columns and `gains_db` from its mean SNRs."""
+        """Load the measured SNRs. Set `relays` from their columns, `gains_db` from their means."""
         trace, relays = read_trace(self.trace, self.trace_unit, self.relays)
         self._put("trace", trace)
         self._put("relays", relays)
@@ -162,7 +166,10 @@ class Scenario(Keywords):
         self._put("gains_db", tuple(mean_gains.tolist()))
 
     def _take_placements(self, users: int | None, known_row: Any) -> None:
-        """Set up random placements or load given ones, and set `gains_db` to one placement."""
+        """Set up per-episode mean link gains: from random node positions, or from a given table.
+
+        `gains_db` is set to one example row of gains.
+        """
         if says_random(self.placements):
             if highest_gain(self.snr_db) < HIGHEST_RANDOM_DB:
                 most = links.MAX_MEAN_SNR_DB - HIGHEST_RANDOM_DB
@@ -181,7 +188,7 @@ class Scenario(Keywords):
         self._put("gains_db", tuple(gains))
 
     def _checked_rates(self) -> tuple[float, ...]:
-        """Return the fixed `rates`, sorted. They must be distinct, with one sender at a time."""
+        """Return the fixed packet rates, sorted. They must differ, and need a single sender."""
         rates = tuple(sorted(self.rates))
         if not 1 <= len(rates) <= MAX_RATES:
             raise InputError(f"rates has {len(rates):,} values: give 1 to {MAX_RATES}")
@@ -254,7 +261,7 @@ class Scenario(Keywords):
 
     @property
     def queued_senders(self) -> int:
-        """The most users with a queue that send at once; 0 without traffic."""
+        """The most users that send from queues at once; 0 if users are saturated (no queues)."""
         return min(self.k_base, self.layout.queued_users)
 
     @property
@@ -269,7 +276,10 @@ class Scenario(Keywords):
 
     @property
     def every_user(self) -> bool:
-        """Whether eligibility for action type A2 is tested for each sender, not on their sum."""
+        """Whether storing in a relay needs each sender to reach it better than the base station.
+
+        Otherwise only the senders' summed SNRs are compared.
+        """
         return self.eligibility == "every_user"
 
     @property
@@ -298,7 +308,7 @@ class Scenario(Keywords):
 
     @property
     def window(self) -> int | None:
-        """The number of trace rows that one episode replays, or None without a trace."""
+        """How many slots of a measured SNR trace an episode replays, or None without a trace."""
         if self.trace is None:
             return None
         return min(len(self.trace), self.trace_window or len(self.trace))
@@ -307,8 +317,8 @@ class Scenario(Keywords):
         """Return an episode's length, given an optional time limit.
 
         Args:
-            requested: the time limit in slots, or None for the default: a trace's `window`, or else
-                1,000.
+            requested: the time limit in slots, or None for the default: the slots that an episode
+                replays of a measured SNR trace (`window`), or else 1,000.
 
         Returns:
             The number of slots, which is never more than a trace's `window`.
@@ -319,7 +329,7 @@ class Scenario(Keywords):
 
     @functools.cached_property
     def mean_snr(self) -> NDArray[np.float64]:
-        """Each link's linear mean SNR Γ·Ω. Raises `InputError` with placements, where it varies."""
+        """Each link's linear mean SNR. Raises `InputError` if mean gains vary by episode."""
         if self.placements is not None:
             raise InputError(
                 "with placements, each episode has its own mean SNRs: read them from an "
@@ -333,7 +343,7 @@ class Scenario(Keywords):
         """Convert mean gains to linear mean SNRs, at this scenario's transmit SNR.
 
         Args:
-            gains_db: the gains in dB of one placement or of several, (..., links).
+            gains_db: the links' mean gains in dB, (..., links).
 
         Returns:
             The linear mean SNRs, in the same shape.
@@ -353,22 +363,28 @@ class Scenario(Keywords):
 
     @property
     def placement_table(self) -> NDArray[np.float64] | None:
-        """The gains in dB, placements × links, or None if placements are random or absent."""
+        """The table of mean link gains in dB from which each episode draws a row, or None.
+
+        It is None if the gains are fixed, or come from random node positions.
+        """
         return None if isinstance(self.placements, str) else self.placements
 
     @property
     def table(self) -> tuple[str, Array] | None:
-        """The scenario's data as ("trace", array) or ("placements", array), or else None."""
+        """The scenario's measured SNRs or per-episode mean gains, with their keyword, or None.
+
+        That is ("trace", array) or ("placements", array).
+        """
         if self.trace is not None:
             return "trace", self.trace
         return None if self.placement_table is None else ("placements", self.placement_table)
 
     def draw_placements(self, rng: np.random.Generator, count: int) -> Array:
-        """Draw the mean gains of some episodes, from the table of placements or else at random.
+        """Draw mean link gains for episodes, from the scenario's table or from random positions.
 
         Args:
             rng: the random generator.
-            count: how many placements to draw.
+            count: how many episodes to draw them for.
 
         Returns:
             The gains in dB, (count, links).
@@ -379,13 +395,13 @@ class Scenario(Keywords):
         return random_gains(rng, count, self.users, self.relays)
 
     def placed(self, gains_db: Any = None) -> "Scenario":
-        """Return a copy of the scenario whose mean link gains are fixed at one placement.
+        """Return a copy of the scenario with the same mean link gains in every episode.
 
         Args:
-            gains_db: the placement's gains in dB. The default is the scenario's own `gains_db`.
+            gains_db: those gains in dB. The default is the scenario's own `gains_db`.
 
         Returns:
-            A scenario without `placements`.
+            A scenario with `placements=None`, which draws no gains per episode.
         """
         if gains_db is None and self.placements is None:
             return self
@@ -400,7 +416,7 @@ class Scenario(Keywords):
 
     @property
     def objective(self) -> Objective:
-        """The reward's prices of delay and energy, with the methods that apply them."""
+        """The reward's delay and energy costs, with the methods that apply them."""
         return Objective(self.delay_price, self.energy_price)
 
     @functools.cached_property
@@ -426,7 +442,7 @@ class Scenario(Keywords):
         """Return the scenario's keywords with large arrays hashed, for comparing or storing.
 
         Returns:
-            `keywords()`, with a fingerprint in place of a trace or a table of placements.
+            `keywords()`, with a hash in place of an SNR trace or a table of per-episode gains.
         """
         return self.keywords() | {"trace": self.trace_digest, "placements": self._placements_key}
 
@@ -436,14 +452,14 @@ class Scenario(Keywords):
         They decide what an action does and earns on a given channel, with given queues.
 
         Returns:
-            The keywords and their values. Those beyond the paper's model are left out where they
-                are not used, and an `arrival_rate` of 0 stands for any traffic.
+            The keywords and their values. Optional features that are turned off are left out, and
+                an `arrival_rate` of 0 stands for any rate of packet arrivals.
         """
         rules = {name: getattr(self, name) for name, declared in DECLARED.items() if declared.rule}
         return without_unused(rules | {"arrival_rate": 0.0 if self.traffic else None})
 
     def relaxed(self) -> "Scenario":
-        """Remove the deadline, the traffic and the prices, to get an upper bound on throughput.
+        """Remove the deadline, packet arrivals and delay and energy costs, to bound throughput.
 
         Returns:
             A scenario whose optimal throughput no policy in this one can exceed.
@@ -480,7 +496,10 @@ class Scenario(Keywords):
         return changed
 
     def _check_changes(self, changes: dict[str, Any], has_placements: bool) -> None:
-        """Raise `InputError` if `replace`'s changes conflict with the inherited link data."""
+        """Raise `InputError` if changed keywords conflict with the link gains or SNRs kept.
+
+        `has_placements` says whether the changed scenario draws its mean gains per episode.
+        """
         if changes.get("trace_unit") is not None and not changes.keys() & {"trace", "placements"}:
             raise InputError(
                 "trace_unit needs a trace or placements given with it: a trace of a scenario's "
@@ -517,9 +536,10 @@ class Scenario(Keywords):
         return inherited
 
     def _known_row(self, table: Any) -> Any:
-        """Return the first row of new placements if taken from this scenario's validated gains.
+        """Return the first row of a table of mean link gains that may be this scenario's own.
 
-        That is so for a slice of its placements, and for `[gains_db]`. Other tables give None.
+        Such gains were checked before, and need no second warning. A slice of the scenario's table
+        gives its first row, a one-row list gives `gains_db`, and anything else None.
         """
         current = self.placement_table
         if (
@@ -535,8 +555,9 @@ class Scenario(Keywords):
     def pinned(self) -> "Scenario":
         """Return a copy whose results can be cached despite a custom channel.
 
-        Changes to such a channel cannot be detected, so it is assumed constant for one job. The
-        copy shares cached results only with the scenarios that `replace` makes of it.
+        Changes to such a channel cannot be detected, so it is assumed constant for one training or
+        evaluation. The copy shares cached results only with the scenarios that `replace` makes of
+        it.
 
         Returns:
             The pinned copy, or this scenario if it has no custom channel or is pinned already.
@@ -550,12 +571,12 @@ class Scenario(Keywords):
 
     @functools.cached_property
     def trace_digest(self) -> str | None:
-        """A fingerprint of the trace, if there is one."""
+        """A hash of the measured SNR trace, or None without one."""
         return None if self.trace is None else digest(self.trace)
 
     @functools.cached_property
     def _placements_key(self) -> str | None:
-        """A hashable key for `placements`: None, "random" or the array's digest."""
+        """A hashable key for the per-episode mean gains: None, "random" or their table's hash."""
         return self.placements if self.placement_table is None else digest(self.placements)
 
     @functools.cached_property
@@ -591,7 +612,7 @@ def _redefines_links(changes: dict[str, Any]) -> bool:
 
 
 def _is_table(placements: Any) -> bool:
-    """Return whether a value of `placements` is an array or a file, and not "random" or None."""
+    """Return whether per-episode mean gains are given as an array or file, not "random" or None."""
     return placements is not None and not says_random(placements)
 
 

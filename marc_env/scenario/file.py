@@ -22,8 +22,8 @@ def load_scenario(path: str | os.PathLike[str], **changes: Any) -> Scenario:
     """Read a scenario from a TOML file, optionally with some keywords changed.
 
     The keys are `Scenario`'s keywords, `env` for a registered id to start from, and
-    `format_version`. The path of a trace or of placements is relative to the file. `inf` stands
-    for None.
+    `format_version`. The path of an SNR trace or of a table of mean gains is relative to the file.
+    `inf` stands for None.
 
     Args:
         path: the TOML file.

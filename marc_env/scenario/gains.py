@@ -12,7 +12,7 @@ from marc_env.scenario.keywords import as_list
 
 
 def warn_if_idle(given: Container[str]) -> None:
-    """Warn that a trace ignores `snr_db` and `gains_db`, if they are among the `given` keywords."""
+    """Warn if `snr_db` or `gains_db` is among the `given` keywords: measured SNRs ignore both."""
     for name in ("snr_db", "gains_db"):
         if name in given:
             warnings.warn(
@@ -24,7 +24,7 @@ def warn_if_idle(given: Container[str]) -> None:
 
 
 def warn_of_idle_gains() -> None:
-    """Warn that `gains_db` does nothing in a scenario with placements."""
+    """Warn that `gains_db` is ignored, since the scenario draws its mean gains per episode."""
     message = "gains_db does nothing with placements, which draw each episode's gains"
     warnings.warn(message, InputWarning, stacklevel=3)
 
@@ -32,7 +32,8 @@ def warn_of_idle_gains() -> None:
 def users_of(gains_db: Any, relays: int) -> int:
     """Return the number of users that a list of gains is for, given the number of relays.
 
-    The gains of a registered id are read with that id's relay count, whatever `relays` is now.
+    Gains equal to a built-in scenario's are read with that scenario's relay count, whatever
+    `relays` is now.
     """
     gains = as_list(gains_db)
     for keywords in SCENARIOS.values():

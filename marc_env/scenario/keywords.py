@@ -30,7 +30,7 @@ class Keyword:
         optional: whether None is allowed and leaves the feature out.
         rule: whether it is part of the transition model, which says what an action does and earns
             on a given channel.
-        solved: whether every solver handles it correctly, though it is beyond the paper's model.
+        solved: whether every solver handles it correctly, though it extends the basic relay model.
     """
 
     kind: str
@@ -94,7 +94,10 @@ class Keyword:
 
 
 def keyword(default: Any, kind: str, help: str, **more: Any) -> Any:
-    """Return a dataclass field that declares a `Scenario` keyword. File data is not in `repr`."""
+    """Return a dataclass field that declares a `Scenario` keyword, with its type and help text.
+
+    Data that may come from a file is left out of `repr`.
+    """
     declared = Keyword(kind, help, **more)
     return dataclasses.field(default=default, repr=kind != "FILE", metadata={"keyword": declared})
 
@@ -251,17 +254,17 @@ UNUSED = {
 
 
 def without_unused(keywords: dict[str, Any]) -> dict[str, Any]:
-    """Drop the keywords of model extensions that are turned off, as stored files do."""
+    """Drop the scenario keywords of optional features that are turned off, as stored files do."""
     return {name: value for name, value in keywords.items() if not is_unused(name, value)}
 
 
 def is_unused(name: str, value: Any) -> bool:
-    """Return whether a keyword that extends the paper's model has the value that turns it off."""
+    """Return whether the scenario keyword `name` is an optional feature that `value` turns off."""
     if name not in UNUSED:
         return False
     return value is None if UNUSED[name] is None else value == UNUSED[name]
 
 
 def says_random(placements: Any) -> bool:
-    """Return whether a value of `placements` is the word "random", and not a table or a file."""
+    """Return whether `placements` is "random", which asks for new node positions each episode."""
     return isinstance(placements, str) and placements.strip().lower() == "random"

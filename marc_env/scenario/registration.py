@@ -45,7 +45,7 @@ def make_scenario(env_id: str = DEFAULT_ID, **changes: Any) -> Scenario:
 
 
 def register() -> None:
-    """Add the ids to Gymnasium's registry."""
+    """Register the built-in scenarios, such as marc/Paper-v0, with Gymnasium."""
     for env_id, keywords in SCENARIOS.items():
         gym.register(
             env_id,

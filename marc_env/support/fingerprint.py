@@ -51,7 +51,7 @@ class Fingerprint(NamedTuple):
 
 
 class _FirstSeen(NamedTuple):
-    """A lazily imported module's spec, to detect reloads, and its members' initial hashes."""
+    """A snapshot of a module, to detect later changes: its import spec and its members' hashes."""
 
     spec: Any
     digests: dict[Place, str]
@@ -63,7 +63,7 @@ _first_seen: dict[str, _FirstSeen] = {}
 def fingerprint(value: Any) -> Fingerprint:
     """Return a content hash of a function, class or object, and of the user's code it uses.
 
-    A value that is nested too deeply gets a unique random digest.
+    It keys stored results. A value that is nested too deeply gets a unique random hash.
     """
     walk = _LastingWalk(is_users_code)
     digest = walk.digest_or_random(value)
@@ -113,7 +113,7 @@ def _changed_since_import(name: str) -> dict[Place, Any]:
 
 
 def _own_digest_if_shallow(value: Any) -> str:
-    """Return a value's hash from `own_digest`, or a fixed text if it is nested too deeply."""
+    """Hash a value without following the code that it uses. Return "too deep" if that overflows."""
     try:
         return own_digest(value)
     except RecursionError:
@@ -128,7 +128,10 @@ def _is_defined_at(value: Any, module: ModuleType, place: Place) -> bool:
 
 
 def _warn_of_untracked(module: ModuleType, members: dict[Place, Any]) -> None:
-    """Warn if user code may have changed a lazily imported module's values undetected."""
+    """Warn that stored results may be stale, if the user may have set a module's values unseen.
+
+    This concerns a module that is imported inside a function, and is hashed by its source text.
+    """
     code = (ModuleType, property, classmethod, functools.cached_property)
     computed = {
         ".".join(place): value
@@ -171,7 +174,7 @@ def own_digest(value: Any) -> str:
 
 
 def file_digest(file: str | None) -> str:
-    """Return the digest of a file's current text, whatever its line ends, or "unreadable"."""
+    """Return the hash of a file's current text, whatever its line ends, or "unreadable"."""
     try:
         return short_hash(Path(file or "").read_bytes().splitlines())
     except OSError:
@@ -179,7 +182,7 @@ def file_digest(file: str | None) -> str:
 
 
 def package_digest(package: str) -> str | None:
-    """Return the digest of a package's files, or None if one changed since marc-env's import.
+    """Return the hash of a package's files, or None if one changed since marc-env's import.
 
     Its modules load on first use, so this process may then run a mix of old and new code.
     """
@@ -309,7 +312,8 @@ class Walk:
     def _function(self, function: FunctionType) -> list[Any]:
         """Return the parts to hash for a function: its name, its closure and maybe its code.
 
-        Code that `opens` accepts counts with its defaults, attributes, globals and modules.
+        If the code of the function's module is to be hashed, its bytecode, defaults, attributes,
+        and the globals and modules that it uses all count.
         """
         parts: list[Any] = [function.__qualname__]
         for cell in function.__closure__ or ():
@@ -335,7 +339,7 @@ class Walk:
     def _meet_lazy_imports(self, function: FunctionType, modules: list[ModuleType]) -> set[str]:
         """Record the user's modules that a function's body imports, and return their names.
 
-        Those modules are not read as objects, unless a subclass adds them to `modules` instead.
+        Their loaded contents are not hashed here, unless a subclass adds them to `modules` instead.
         """
         imported = lazy_imports.named_modules(
             function.__code__, function.__globals__.get("__package__")
@@ -345,7 +349,10 @@ class Walk:
 
 
 class _LastingWalk(Walk):
-    """A hasher whose digests survive moving marc-env's modules or renaming private attributes."""
+    """An object hasher that ignores marc-env's module paths and private attribute names.
+
+    Stored hashes therefore survive a refactoring of marc-env.
+    """
 
     def _home(self, module: str, code: type | FunctionType) -> str:
         return "marc-env" if is_ours(module) else module

@@ -24,7 +24,7 @@ def can_fork() -> bool:
 def ctrl_c_held_back() -> Iterator[None]:
     """Defer Ctrl-C while a child process is started, and raise it in the parent afterwards.
 
-    The child inherits the blocked signal, and so prints no traceback before `follow_parent`.
+    The child inherits the blocked signal, and so prints no traceback before it can ignore Ctrl-C.
     """
     pressed: list[int] = []
     try:

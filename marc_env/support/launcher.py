@@ -37,7 +37,7 @@ def main() -> None:
 
 
 def _is_ours(spec: ModuleSpec | None) -> bool:
-    """Tell whether a package is marc-env's.
+    """Tell whether an import spec is of marc-env's own package, not another of the same name.
 
     Its location is not enough: pip installs another project's package of that name over ours.
     """

@@ -30,7 +30,7 @@ class Location(NamedTuple):
 
 
 class Declared(NamedTuple):
-    """The constants and plain functions that a module's source defines, by attribute path."""
+    """The literal constants and undecorated functions in a module's source, by attribute path."""
 
     constants: dict[Place, Any]
     functions: set[Place]
@@ -119,7 +119,11 @@ def _spec(name: str) -> Any:
 
 
 def declared(file: str | None) -> Declared:
-    """Return the constants and plain functions of a module and its plain classes, from its text."""
+    """Parse a module's source for its literal constants and undecorated functions.
+
+    Those of classes without a base or a decorator count too. A name that the module's own code may
+    change is left out.
+    """
     tree, _ = _parsed(_source(file))
     changeable = set(_changed_by_own_code(tree))
     declarations = Declared({}, set())

@@ -35,7 +35,8 @@ def import_factory(spec: str) -> Callable[..., Any]:
 def _search_working_folder() -> None:
     """Put the current folder on the import path, after the installed packages.
 
-    An editable install puts our clone there too, whose train.py must not hide the user's.
+    An editable install puts marc-env's repository there too, whose train.py must not hide the
+    user's.
     """
     here = Path.cwd()
     clone = Path(__file__).parents[2]
@@ -77,7 +78,7 @@ def unwrapped(factory: Any) -> Any:
 
 
 def source_digest(factory: Callable[..., Any]) -> str:
-    """Return a digest of a factory's name, its module's source and any `partial` arguments."""
+    """Return a hash of a factory's name, its module's source and any `partial` arguments."""
     inner = unwrapped(factory)
     text = getattr(inner, "__qualname__", type(inner).__name__)
     with contextlib.suppress(OSError, TypeError):

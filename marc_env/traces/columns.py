@@ -191,7 +191,7 @@ def relays_in(columns: Sequence[Column]) -> int:
 
 
 def by_position(values: Array, name: str, relays: int, in_file: bool = True) -> list[Column]:
-    """Take the columns of an unlabelled matrix as the links, in link order.
+    """Assign an unlabelled matrix's columns to links: user-relay, user-base, then relay-base.
 
     Raises `InputError` if the matrix looks transposed or its width fits no radio cell. One from a
     file is checked more strictly, and its first column may not look like an index or a time.

@@ -115,8 +115,8 @@ def numbers_in(cells: list[str]) -> int:
 def delimiter_of(text: str, count: Callable[[list[str]], int] = numbers_in) -> str:
     """Detect the delimiter that splits a text's header like its rows.
 
-    Failing that, take the one that splits its first lines into the largest share of values.
-    A value is a link's name or a cell that `count` counts, which by default is a number.
+    Failing that, take the one under which the largest fraction of the first lines' cells are
+    values: a link's name, or a cell that the function `count` counts, by default a number.
     """
     lines = itertools.islice(filter(str.strip, lines_of(text)), 2 * HEAD_ROWS)
     sample = [line[:_SAMPLE_WIDTH] for line in lines]
@@ -204,7 +204,7 @@ def rows_of(
 
 
 def _holds_a_row(cells: list[str], delimiter: str) -> bool:
-    """Return whether a quoted cell of several lines has swallowed a row of numbers."""
+    """Return whether a multi-line CSV cell holds a row of numbers, as after an unclosed quote."""
     inner = (cell.replace("\n", delimiter).split(delimiter) for cell in cells if "\n" in cell)
     return any(len(parts) > len(cells) > 1 and numbers_in(parts) for parts in inner)
 

@@ -32,18 +32,19 @@ _DECLARE = "give trace_unit (--trace-unit) 'db' or 'linear'"
 def read_gains(
     source: Any, unit: str | None, relays: int | None, snr_db: float, known_row: Any = None
 ) -> tuple[NDArray[np.float64], int]:
-    """Read a table of placements from a file or an array, and warn of what looks wrong in it.
+    """Read a table of mean link gains, of which each episode draws a row, and warn of oddities.
 
     Args:
         source: the file or the array.
         unit: "db" or "linear". Without it or a header that says, the table is in dB.
         relays: how many relays the columns are for, if that is known.
         snr_db: the transmit SNR, which turns a gain into a mean SNR.
-        known_row: the first row of a table that a scenario has read before, such as a run folder's
-            copy. If the source begins with it, it is in dB, and its warnings are not repeated.
+        known_row: the first row of a table that a scenario has read before, such as a training
+            run's saved copy. If the source begins with it, it is in dB, and its warnings are not
+            repeated.
 
     Returns:
-        A read-only copy in dB, placements × links, and the number of relays.
+        A read-only copy in dB, rows × links, and the number of relays.
     """
     unit = checked_unit(unit)
     opened = open_source(source, "placements")

@@ -61,7 +61,7 @@ def _load(source: Source, unit: str | None, relays: int | None) -> tuple[Array, 
     """Read a file or an array. Return the linear trace, its relay count, and notes for the user."""
 
     def usual_unit(table: LinkTable) -> str | None:
-        """Return the default unit: "linear" for an array that states none, and otherwise None."""
+        """Return the SNRs' default unit: "linear" for an array that states none, or else None."""
         if source.is_file or any(column.unit for column in table.columns):
             return None
         return "linear"

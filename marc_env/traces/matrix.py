@@ -26,7 +26,7 @@ CellNamer = Callable[[int, int], str]  # describes the cell at a row and a colum
 
 
 class Wording(NamedTuple):
-    """The terms for rows and values, and the suggested fixes, in warnings on traces or gains."""
+    """The phrases that differ between warnings on an SNR trace and on a table of mean gains."""
 
     row: str
     quantity: str
@@ -40,7 +40,7 @@ _loaded: weakref.WeakValueDictionary[str, NDArray[np.float64]] = weakref.WeakVal
 
 
 def digest(values: Array) -> str:
-    """Return a fingerprint of a matrix: its shape, and a hash of its contents."""
+    """Return a text that identifies a matrix: its shape, and a hash of its contents."""
     content = hashlib.sha256(np.ascontiguousarray(values).data).hexdigest()
     return f"{values.shape[0]}x{values.shape[1]}-{content[:32]}"
 
@@ -100,7 +100,7 @@ def to_linear(values: Array, units: Sequence[str], place: CellNamer) -> NDArray[
 
 
 def is_loaded(source: Any) -> bool:
-    """Return whether `source` is an already validated trace from `to_linear`, or a slice of one."""
+    """Return whether `source` is an SNR array that was validated before, or a slice of one."""
     base = source.base if isinstance(source, np.ndarray) else None
     return any(trace is source or trace is base for trace in _loaded.values())
 
@@ -144,7 +144,7 @@ def likely_markers(levels: Array) -> NDArray[np.bool_]:
 
 
 def too_weak(trace: NDArray[np.float64], ignored: NDArray[np.bool_] | None = None) -> str | None:
-    """Return a warning's text if a linear trace is too weak to hold SNRs, and otherwise None.
+    """Return a warning if linear values are so low that they look like powers, not SNRs, or None.
 
     Entries marked in `ignored` are skipped.
     """

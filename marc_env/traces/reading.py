@@ -30,14 +30,14 @@ class Source(NamedTuple):
 
 
 class Notes(NamedTuple):
-    """A log line on how a trace or placements were read, and any warnings."""
+    """A log line on how a table of SNRs or mean gains was read, and any warnings."""
 
     account: str
     doubts: list[str]
 
 
 class Reading(NamedTuple):
-    """A parsed trace or placements: the raw values, each link's unit, the relays, and messages."""
+    """A parsed table of SNRs or mean gains: raw values, link units, relay count, and messages."""
 
     table: LinkTable
     units: list[str]
@@ -123,7 +123,7 @@ def _log_line(table: LinkTable, units: list[str]) -> str:
 
 
 def _note_ambiguous_width(notes: Notes, links: int, source: Source) -> Notes:
-    """Add a note if unlabelled columns, read as one relay's, fit other user and relay counts.
+    """Add a warning if the count of unlabelled link columns also fits a cell with more relays.
 
     Most widths fit a single user with many relays, so that alone is logged and is not warned of.
     """

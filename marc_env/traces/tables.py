@@ -38,7 +38,7 @@ _OTHER_FORMATS = {
 
 
 class LinkTable(NamedTuple):
-    """A table's values as written, rows × links in link order, and the columns they came from.
+    """SNRs or gains as read from a file or array, rows × links, and the columns they came from.
 
     `labels` are those of all columns, also the unused ones. `name_cell` names a cell for a message.
     """
@@ -55,7 +55,7 @@ class LinkTable(NamedTuple):
 
 
 def table_in_file(content: bytes, name: str, suffix: str, relays: int) -> LinkTable:
-    """Read the table of links in a text, .npy or .mat file.
+    """Read a table of SNRs or gains, with a column per link, from a text, .npy or .mat file.
 
     Columns without names are taken as the links of a cell with so many `relays`.
     """
@@ -80,7 +80,7 @@ def plain_format(content: bytes, name: str, suffix: str) -> str:
 
 
 def table_in_array(source: Any, name: str, relays: int, in_file: bool = False) -> LinkTable:
-    """Read the links in an array or a data frame, by its column names or else by position."""
+    """Read each link's SNRs or gains from an array or data frame, by column name or position."""
     field_names = getattr(getattr(source, "dtype", None), "names", None)
     keys = getattr(source, "columns", field_names)
     if keys is not None:
@@ -99,7 +99,7 @@ def table_in_array(source: Any, name: str, relays: int, in_file: bool = False) -
 
 
 def _named(labels: Sequence[str], vectors: Sequence[Any], name: str) -> LinkTable:
-    """Build a table of links from labelled vectors, of which those named for links are used."""
+    """Build a table of SNRs or gains from those labelled vectors that are named for a link."""
     link_columns = columns.match_header(labels, name)
     chosen = [
         np.atleast_1d(np.asarray(vectors[column.position]).squeeze()) for column in link_columns
@@ -113,7 +113,7 @@ def _named(labels: Sequence[str], vectors: Sequence[Any], name: str) -> LinkTabl
 
 
 def _in_variables(variables: list[Variable], name: str, relays: int) -> LinkTable:
-    """Read a MATLAB file's links from the vectors named for them, or else from its one matrix."""
+    """Read a MATLAB file's SNRs or gains, from vectors named for links or from its one matrix."""
     variables = [item._replace(name=item.name.rpartition("/")[2]) for item in variables]
     labels = [variable.name for variable in variables]
     links = list(filter(None, map(columns.link_in, labels)))
@@ -145,7 +145,7 @@ def _in_variables(variables: list[Variable], name: str, relays: int) -> LinkTabl
 
 
 def _could_be_table(variable: Variable) -> bool:
-    """Return whether a MATLAB variable may be meant as the matrix of links, even if unusable."""
+    """Return whether a MATLAB variable may be meant as the matrix of SNRs, even if unusable."""
     label = variable.name
     shape = variable.shape
     if len(shape) > 2 or (len(shape) == 2 and shape[0] > 1 and shape[1] > 2):
@@ -155,7 +155,7 @@ def _could_be_table(variable: Variable) -> bool:
 
 
 def _in_text(text: str, name: str, relays: int) -> LinkTable:
-    """Read the links in a delimited text, by its header's names or else by position."""
+    """Read each link's SNRs or gains from CSV-like text, by header name or else by position."""
     delimiter = delimited.delimiter_of(text)
     head = delimited.head_of(text, delimiter, name)
     if any(count_links(cells) for _, cells in head):
@@ -213,7 +213,7 @@ def _numbers(body: Body, positions: list[int], name_cell: CellNamer) -> Array:
 
 
 def _header(head: list[TextRow], name: str) -> tuple[int, list[str], list[Column]]:
-    """Find the header of links among a text's first rows, with any row of units below it.
+    """Find the row of link names, such as U1R, at the top of a CSV text, and any row of units.
 
     Returns the index in `head` at which the numbers start, all labels, and the links' columns.
     """
@@ -237,7 +237,7 @@ def _header(head: list[TextRow], name: str) -> tuple[int, list[str], list[Column
 
 
 def _no_header(head: list[TextRow], text: str, name: str) -> tuple[int, list[str], list[Column]]:
-    """Find where the numbers start in a text that has no header of links.
+    """Find where the numbers start in a text whose header, if any, names no links.
 
     Returns that index in `head`, a blank label for each column, and no link columns. A line that
     may be a header of other names raises `InputError`, since the columns could be in any order.
