@@ -20,10 +20,11 @@ Values = dict[tuple[str | None, str], Any]
 def parse_values(
     overrides: Sequence[str], by_flag: Mapping[str, Sequence[Any]], entrants: Sequence[Entrant]
 ) -> Values:
-    """Parse `--set` texts and training flags (`by_flag`) into values by (agent name, key).
+    """Parse `--set` options and training flags into settings keyed by (agent name, setting).
 
-    Neither applies only to the preceding `--agent`. Two values for one key suggest that mistake,
-    and raise `InputError`. A repeated flag only warns, since scripts override flags that way.
+    The name is None for a setting of all learners. Setting one key to two values raises
+    `InputError`, as the user probably meant one for each agent. A repeated flag (in `by_flag`) only
+    warns, since scripts override flags that way.
     """
     learners = [entrant.name for entrant in entrants if entrant.trains]
     values: Values = {}

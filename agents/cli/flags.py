@@ -246,7 +246,7 @@ def given(**values: Any) -> dict[str, Any]:
 
 
 def scoring(wrapper: str | None, **values: Any) -> dict[str, Any]:
-    """Return the scoring flags that were given, as keywords for `Protocol`.
+    """Return the evaluation flags that the user gave (episodes, seed, …) as keyword arguments.
 
     `--wrapper none` becomes `wrapper=None`, which takes a stored run's wrapper off.
     """
@@ -257,9 +257,9 @@ def scoring(wrapper: str | None, **values: Any) -> dict[str, Any]:
 
 
 def stored_scoring(config: dict[str, Any], other_scenario: Any) -> dict[str, Any]:
-    """Return the scoring protocol in a run's `config`, without the wrapper if `other_scenario`.
+    """Return the evaluation options (episodes, length, seed, wrapper) in a run's `config`.
 
-    Like a run's channel, its wrapper is imported only with the run's own scenario.
+    The wrapper is dropped if the user chose an `other_scenario`, so that its code is not imported.
     """
     protocol = dict(config["protocol"])
     if other_scenario:

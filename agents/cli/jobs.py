@@ -119,7 +119,7 @@ class JobFlags:
         return f"This command took {duration(time.perf_counter() - self._began)}."
 
     def entrants(self, agents: list[str]) -> tuple[list["Entrant"], "Values"]:
-        """Return the agent specs, each `--learner` first, and the training values applied."""
+        """Return the agents of `--learner` and `--agent`, and the training settings they got."""
         from agents.cli.agent_values import parse_values, with_values
         from agents.experiments.agent_arguments import parse_entrants, parse_learner
         from agents.experiments.agent_specs import FIELDS

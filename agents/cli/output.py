@@ -77,7 +77,7 @@ def resumable(started: Path, how: str) -> Iterator[None]:
 def print_table(
     header: Sequence[str], rows: Sequence[Sequence[str]], text_columns: int = 1, strong: int = -1
 ) -> None:
-    """Print a table of text on standard output. The arguments are the first fields of `Table`."""
+    """Print a table, with the first `text_columns` aligned left and the column `strong` in bold."""
     show([Table(header, rows, text_columns, strong)])
 
 
@@ -92,7 +92,7 @@ def show(parts: Iterable[Table | str]) -> None:
 
 
 def print_scorecard(card: dict[str, Any], details: bool = False) -> None:
-    """Print a scorecard: the scores, the bound, the costliest mistakes and all warnings."""
+    """Print an evaluation: the scores, the upper bound, the main sources of regret and warnings."""
     from agents.report.card import parts
 
     show(parts(card, details))

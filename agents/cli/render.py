@@ -112,10 +112,11 @@ def render(
 
 
 def _default_wrapper(agent: Any, is_runs_scenario: bool) -> str | None:
-    """Return the wrapper that an agent trained under, if its observations or masks may matter.
+    """Return the name of the Gymnasium wrapper to render an agent under, or None.
 
-    Like a run's channel, its wrapper is imported only with the run's own scenario. On another
-    scenario, an agent that needs the wrapper's observations raises `InputError`.
+    It is the one that the agent trained under, if the agent may need its observations or masks. It
+    is imported only on the run's own scenario. On another one, an agent that needs its observations
+    raises `InputError`.
     """
     from agents.pictures.agent import may_need_its_masks, needs_its_wrapper
 

@@ -77,7 +77,10 @@ def solve(
 
 
 def _scenario_lines(scenario: Scenario) -> Lines:
-    """Return output lines on the scenario's size, and on a deadline or prices that λ* ignores."""
+    """Return output lines with the numbers of users, relays and actions.
+
+    Further lines warn that the Lagrange multiplier λ* ignores any deadline, delay or energy cost.
+    """
     sizes = [f"M={scenario.users}"]
     if scenario.relays > 1:
         sizes.append(f"{scenario.relays} relays")
@@ -91,7 +94,7 @@ def _scenario_lines(scenario: Scenario) -> Lines:
 
 
 def _multiplier_lines(solution: "LambdaSolution") -> Lines:
-    """Return output lines with each relay's multiplier λ*, and any gradient iterations."""
+    """Return output lines with each relay's Lagrange multiplier λ*, and any iteration count."""
     lines = {"lambda*": _per_relay(solution.lam)}
     if solution.history:
         lines["Algorithm 1"] = f"{len(solution.history)} iterations"
@@ -99,7 +102,7 @@ def _multiplier_lines(solution: "LambdaSolution") -> Lines:
 
 
 def _bound_line(scenario: Scenario, solution: "LambdaSolution") -> Lines:
-    """Return the output line of the Lagrangian dual's value: an optimum, a bound or neither."""
+    """Format the Lagrangian dual's throughput, saying if it is the optimum, a bound or neither."""
     from marc_env.theory.long_run.multiplier import dual_is_bound
 
     if scenario.trace is not None:
@@ -117,7 +120,10 @@ def _bound_line(scenario: Scenario, solution: "LambdaSolution") -> Lines:
 
 
 def _flow_lines(solution: "LambdaSolution") -> Lines:
-    """Return output lines with each mode's share of the slots, and each relay's mean flows."""
+    """Return output lines with the fractions of direct, store and forward slots.
+
+    They also give each relay's mean arrival and departure rates.
+    """
     shares = [f"A{mode} {share:.1%}" for mode, share in enumerate(solution.mode_shares, start=1)]
     return {
         "mode shares": ", ".join(shares),
@@ -127,7 +133,10 @@ def _flow_lines(solution: "LambdaSolution") -> Lines:
 
 
 def _imbalance_lines(scenario: Scenario, solution: "LambdaSolution") -> Lines:
-    """Return output lines with the flow imbalance of each relay whose λ* is at -1 or 0."""
+    """Return output lines with the gap between a relay's arrival and departure rates.
+
+    A relay has one only if its Lagrange multiplier λ* is at an end of its range, -1 or 0.
+    """
     lines = {}
     per_relay = zip(as_list(solution.lam), as_list(solution.imbalance), strict=True)
     for relay, (lam, excess) in enumerate(per_relay, start=1):
@@ -140,9 +149,10 @@ def _imbalance_lines(scenario: Scenario, solution: "LambdaSolution") -> Lines:
 
 
 def _long_run_line(scenario: Scenario, seed: int) -> Lines:
-    """Return the output line of the dynamic programme's long-run reward, or why it is unsolved.
+    """Format the long-run average reward from dynamic programming, or why it cannot be solved.
 
-    There is a line only for a finite buffer, a deadline or prices, which λ* ignores.
+    There is a line only with a finite buffer, a deadline, or delay or energy costs, which the
+    paper's Lagrangian solution ignores.
     """
     from marc_env.theory.optimum.programme import Unknown, is_paper_problem, method_for
 
@@ -194,7 +204,7 @@ def _front_line(scenario: Scenario, delay: float, slots: int | None, seed: int) 
 
 
 def _search_hint(scenario: Scenario) -> Lines:
-    """Return an output line that suggests `--effort`, if a bound can be estimated here."""
+    """Return a hint to pass `--effort`, if a search can estimate a throughput upper bound here."""
     from agents.scoring.bounds import estimate_applies
 
     if not estimate_applies(scenario, scenario.episode_slots()):
@@ -203,7 +213,10 @@ def _search_hint(scenario: Scenario) -> Lines:
 
 
 def _fitted_lines(scenario: Scenario, slots: int | None, effort: int, seed: int) -> Lines:
-    """Return output lines with the fitted policy's score, and the upper bound derived from it."""
+    """Fit an approximate value function, and format its policy's score and an upper bound.
+
+    The bound is that score plus an estimate of the optimality gap. `effort` scales the search.
+    """
     import numpy as np
 
     from agents.analytic.fitted import FittedPolicy

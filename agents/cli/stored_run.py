@@ -24,7 +24,10 @@ def open_run(run: Path) -> tuple[StoredRun, RunFolder | None, Callable[..., Scen
         return entrant, folder, folder.scored_scenario
 
     def recorded_in_model(**changes: Any) -> Scenario:
-        """Rebuild the model file's scenario, or raise `InputError` if it needs a data file."""
+        """Rebuild the scenario saved in the model file, with `changes` to its parameters.
+
+        Raise `InputError` if it needs a file of SNRs or mean gains, which only the run folder has.
+        """
         description = ModelFile.parse(entrant.model, str(run)).marc["scenario"]
         keyword = table_of(description)
         if keyword:

@@ -117,7 +117,7 @@ def trace(
 
 
 def _convert(files: list[Path], options: "ImportOptions", out: Path, plot: Path | None) -> None:
-    """Import the logs, write the trace as CSV and its plot if asked, and print a report."""
+    """Convert measurement logs to a CSV file of SNRs per slot, plot it if asked, and report."""
     from agents.cli.output import say
     from agents.report.text import printable
     from agents.scoring.episodes.held_out import FEWEST_ROWS
@@ -184,7 +184,7 @@ def _report(imported: "ImportedTrace") -> None:
 
 
 def _describe(files: list[Path], user_options: "ImportOptions") -> None:
-    """Print a log's columns, and then the options still needed or the command to import it."""
+    """Print a measurement log's columns, then the missing options or the command to import it."""
     from agents.cli.output import print_table, say
     from agents.report.text import printable
     from marc_env.logs.opening import open_logs, within_memory

@@ -38,10 +38,10 @@ _HOW_TO_NAME = "with {'NAME': agent} in Python, or NAME=AGENT on the command lin
 
 
 def as_entrants(given: Any, learners: bool = True) -> list[Entrant]:
-    """Convert one agent, a sequence of agents, or a mapping by name to a list of agent specs.
+    """Convert one agent, a list of them or a dictionary by name to agent specifications.
 
-    Stored runs that share a name, as in a mapping's list of run folders, count as its seeds. With
-    `learners=False`, the name of an untrained learner raises `InputError`.
+    Saved runs that share a name count as training seeds of one agent. With `learners=False`, the
+    name of an untrained learner raises `InputError`.
     """
     if isinstance(given, Mapping):
         named = [(str(name), each) for name, agent in given.items() for each in _listed(agent)]
@@ -64,7 +64,7 @@ def _listed(agent: Any) -> list[Any]:
 
 
 def as_entrant(agent: Any, name: str | None = None, learners: bool = True) -> Entrant:
-    """Convert one agent in any form to an agent spec.
+    """Convert one agent, in any accepted form, to an agent specification (`Entrant`).
 
     The agent may be a text as `--agent` takes it, a learner's settings or function, a factory, or
     an object with `predict`.
@@ -94,7 +94,7 @@ def as_names(given: str | Iterable[str] | None) -> list[str]:
 
 
 def _default_name(agent: Any) -> str | None:
-    """Return an unnamed agent's default name, or None for a text or spec, which has its own."""
+    """Derive an agent's name from its class, function or settings; None if it has a name."""
     if isinstance(agent, str | os.PathLike | Entrant):
         return None
     if isinstance(agent, TrainSettings):
@@ -103,7 +103,7 @@ def _default_name(agent: Any) -> str | None:
 
 
 def _baseline_key(agent: Any) -> str | None:
-    """Return the key in `ANALYTIC` if `agent` is the class of a baseline, or else None."""
+    """Return the baseline's registered name if `agent` is a baseline's class, or else None."""
     return next((key for key, policy in ANALYTIC.items() if policy is agent), None)
 
 
@@ -114,7 +114,7 @@ def _is_algorithm(agent: Any) -> bool:
 
 
 def learner_name(settings: TrainSettings) -> str:
-    """Return a learner's default name, which says if it imitates a baseline."""
+    """Return a learner's default name, such as "ppo", or "ppo-imitates-myopic" with cloning."""
     if settings.learner is not None:
         return settings.resolved()["learner"]
     return f"{settings.algo}-imitates-{settings.imitate}" if settings.imitate else settings.algo
@@ -184,7 +184,7 @@ def users_names(entrants: Iterable[Entrant]) -> set[str]:
 def check_versus(
     versus: str | None, entrants: Sequence[Entrant], scenario: Scenario, slots: int
 ) -> None:
-    """Raise `InputError` unless `versus` names a given agent or a baseline of the scenario."""
+    """Raise `InputError` unless `versus`, the agent to compare against, is among those scored."""
     names = [*(entrant.name for entrant in entrants), *standard_agents(scenario, slots)]
     if versus is not None:
         choice("agent for versus", versus, list(dict.fromkeys(names)))

@@ -61,7 +61,7 @@ class Entrant:
         return None
 
     def plays_in(self, scenario: Scenario) -> Scenario:
-        """Return the variant of the scenario that `make` would return, without making the agent."""
+        """Return the scenario that the agent runs in. Some baselines need one user per slot."""
         return scenario
 
     def identity(self) -> dict[str, Any]:
@@ -69,7 +69,7 @@ class Entrant:
         raise NotImplementedError
 
     def as_now(self) -> "Entrant":
-        """Return the agent spec with the digests of any user's code computed afresh."""
+        """Return this agent specification with the hashes of the user's code recomputed."""
         return self
 
     def takes(self, key: str) -> bool:
@@ -89,17 +89,17 @@ class Entrant:
         return None
 
     def origin(self) -> Origin | None:
-        """Return the scenario and protocol that a stored run trained on, or else None."""
+        """Return the scenario and wrapper that a saved model trained on; None for other agents."""
         return None
 
     def trainings(self) -> list[dict[str, Any]]:
-        """Return a stored run's training records (the baseline that it cloned), for `Entry`."""
+        """Return a saved model's behaviour-cloning details for the report, or an empty list."""
         return []
 
 
 @dataclass(frozen=True)
 class Analytic(Entrant):
-    """A built-in baseline scheduler, given by its `key` in `ANALYTIC`."""
+    """The specification of a built-in, non-learning baseline scheduler, named by `key`."""
 
     key: str
 
@@ -140,7 +140,7 @@ class Learner(Entrant):
         return Learner(self.name, _changed(self.settings, values))
 
     def checked(self, setting: Setting) -> "Learner":
-        """Validate the learner's settings, and return its spec adjusted to any wrapper."""
+        """Validate the training settings, and return a copy adapted to any wrapper in `setting`."""
         fitted = self.settings
         try:
             fitted = under_wrapper(self.settings, setting.effect)
@@ -227,7 +227,7 @@ class StoredRun(Entrant):
         return self.clock
 
     def note(self) -> str | None:
-        """Return a footnote if the model is one of several seeds, or an unfinished run's."""
+        """Return a footnote if the model is a user-picked seed or a mid-training checkpoint."""
         if self.seed is not None:
             return f"The seeds of {self.name} are stored runs, which the user picked."
         if self.path != RunFolder.holding(self.path).checkpoint:
@@ -253,11 +253,11 @@ class Given(Entrant):
 
 @dataclass(frozen=True)
 class UsersCode(Entrant):
-    """The base class of specs of a user's function, with digests that detect edits to its code.
+    """The base of agents defined by a user's function, with hashes that detect edits to it.
 
     Attributes:
-        source: the digest of the function's file, which is all that is known of installed code.
-        code: the fingerprint of all the code and values that the function uses.
+        source: the hash of the function's file, which is all that is known of installed code.
+        code: the hash of all the code and values that the function uses.
     """
 
     source: str = dataclasses.field(init=False)
@@ -322,7 +322,7 @@ class OwnLearner(UsersCode):
 
     @property
     def settings(self) -> TrainSettings:
-        """The settings of the learner's runs."""
+        """The `TrainSettings` for this user-defined learner: function, steps, hyperparameters."""
         return TrainSettings(
             steps=self.steps, hyperparameters=self.hyperparameters, learner=self.learn
         )

@@ -127,7 +127,11 @@ def _plan(
     seeds: list[int],
     versus: str | None,
 ) -> tuple[list[Job], list[Job]]:
-    """Validate a benchmark's arguments, and return its baseline jobs and its agent jobs."""
+    """Validate a benchmark's arguments, and return two lists of jobs to run.
+
+    The first evaluates each scenario's baselines. The second has a job for each scenario, agent and
+    training seed.
+    """
     check_names(entrants, [scenario for scenario, _ in named.values()])
     whole("the number of scenarios", len(named), 1)
     whole("the number of seeds", len(seeds), 1, MAX_SEEDS)
@@ -153,7 +157,10 @@ def _plan(
 
 
 def _check_redo_and_unchanged(jobs: Sequence[Job], redo: list[str], unchanged: list[str]) -> None:
-    """Raise `InputError` if `redo` or `unchanged` has an unknown or conflicting name."""
+    """Raise `InputError` for an unknown or conflicting name in `--redo` or `--unchanged`.
+
+    `redo` names agents to run again, and `unchanged` names edited code whose results are kept.
+    """
     agents = {job.agent_name: job for job in jobs if job.entrant}
     for name in redo:
         job = agents[choice("agent to redo", name, agents)]
@@ -194,9 +201,9 @@ def _run_stage(
 
 
 def _with_stored_rows(folder: Path, job: Job) -> Job:
-    """Return a baseline job with its stored baseline scores attached, if there are any.
+    """Attach any saved baseline results to a job that evaluates a scenario's baselines.
 
-    If the job runs again, it then uses the placements that the stored agents were scored on.
+    A rerun then uses the same user positions (mean gains) that the saved agents were scored on.
     """
     if not _is_stored(folder, job):
         return job
@@ -224,7 +231,7 @@ def _ready_agent_jobs(
 
 
 def _notes_on_other_jobs(folder: Path, reported: int) -> list[str]:
-    """Return a note if the folder holds more finished jobs than the number that is reported."""
+    """Return a note that counts the finished jobs in `folder` that this report leaves out."""
     others = len(list(folder.glob(f"cells/**/{RECORD}"))) - reported
     if not others:
         return []
@@ -232,7 +239,7 @@ def _notes_on_other_jobs(folder: Path, reported: int) -> list[str]:
 
 
 def _jobs_to_run(folder: Path, jobs: Sequence[Job]) -> list[Job]:
-    """Return the jobs that have no usable result, or whose stored baselines lack a bound."""
+    """Return the jobs with no usable saved result, or whose result lacks an upper bound."""
     return [job for job in jobs if not _is_finished(folder, job) or _lacks_a_bound(folder, job)]
 
 
@@ -242,14 +249,14 @@ def _is_stored(folder: Path, job: Job) -> bool:
 
 
 def _is_finished(folder: Path, job: Job) -> bool:
-    """Tell whether the job has a usable result. A baseline job needs at least one bound."""
+    """Tell whether a job has a saved result, which for baselines must include an upper bound."""
     if not _is_stored(folder, job):
         return False
     return job.entrant is not None or bool(_baselines(folder, job).bounds)
 
 
 def _lacks_a_bound(folder: Path, job: Job) -> bool:
-    """Tell whether a stored job is a baseline job that failed to compute one of its bounds."""
+    """Tell whether a saved evaluation of the baselines failed to compute a throughput bound."""
     return job.entrant is None and not _baselines(folder, job).is_whole
 
 

@@ -34,16 +34,17 @@ _ONE_AT_A_TIME = threading.Lock()
 
 
 def _child_for(benchmark: str) -> LocalExecutor:
-    """Return this Dask worker's child process for a benchmark, and stop those of others."""
+    """Return the subprocess in which this Dask worker runs a benchmark's jobs, and stop others."""
     for other in _children.keys() - {benchmark}:
         _children.pop(other).close()
     return _children.setdefault(benchmark, LocalExecutor(1))
 
 
 def _run_remotely(benchmark: str, packed: bytes, *bulk: bytes) -> str | dict[str, bytes]:
-    """Run a packed job on a Dask worker, and return its files by path, or else its traceback.
+    """Run a pickled job on a Dask worker, and return its output files by path, or a traceback.
 
-    The job's copy of a trace or of placements is returned empty, since the client has the data.
+    `bulk` has the job's large inputs. Files of channel data come back empty, as the client has
+    them.
     """
     with _ONE_AT_A_TIME, tempfile.TemporaryDirectory() as name:
         folder = Path(name)

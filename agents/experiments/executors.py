@@ -41,8 +41,8 @@ _USE_THE_GUARD = (
 def pack(job: Job) -> tuple[bytes, list[Any]]:
     """Pickle a job for a worker, and return the pickle and the large items to send separately.
 
-    The large items, or bulk, are the trace, the placements and the stored model. A user's module
-    that is not installed is pickled by value. Snapshots of the modules that it imports precede it.
+    The large items are any SNR trace, list of mean gains and saved model. A user's module that is
+    not installed is pickled by value, after snapshots of the modules that it imports.
     """
     model = job.entrant.model if isinstance(job.entrant, StoredRun) else None
     bulk = [
@@ -53,7 +53,7 @@ def pack(job: Job) -> tuple[bytes, list[Any]]:
     index_in_bulk = {id(item): index for index, item in enumerate(bulk)}
 
     class Packer(cloudpickle.Pickler):
-        """A pickler that writes each large item as its index in `bulk`."""
+        """A pickler that replaces each large array or model by its index in the list `bulk`."""
 
         def persistent_id(self, item: Any) -> int | None:
             return index_in_bulk.get(id(item))
@@ -74,7 +74,7 @@ def pack(job: Job) -> tuple[bytes, list[Any]]:
 
 
 def _users_code(job: Job) -> tuple[list[Any], dict[str, str]]:
-    """Return a job's custom channel, wrapper and agent, and their files' digests by module."""
+    """Return a job's user-defined channel, wrapper and agent, and their source files' hashes."""
     code: list[Any] = []
     files: dict[str, str] = {}
     channel = job.scenario.channel_model
@@ -99,7 +99,7 @@ def _users_code(job: Job) -> tuple[list[Any], dict[str, str]]:
 
 
 def freeze(item: Any) -> bytes:
-    """Pickle one of the large items that `pack` leaves out of a job."""
+    """Pickle a large input of a job, such as an SNR trace or a model, to be sent separately."""
     return pickle.dumps(item, protocol=5)  # the first that keeps an array read-only
 
 
@@ -107,7 +107,7 @@ def _attempt(packed: bytes, bulk: Sequence[bytes], folder: Path) -> str | None:
     """Unpickle a job and run it into `folder`. Return its traceback if it fails, or else None."""
 
     class Unpacker(pickle.Unpickler):
-        """An unpickler that looks up the large items by their indices in `bulk`."""
+        """An unpickler that reinserts the large arrays and models that were sent separately."""
 
         def persistent_load(self, index: int) -> Any:
             return items[index]
@@ -196,7 +196,7 @@ class LocalExecutor:
                 yield busy.pop(pipe), self._answer(pipe)
 
     def run_packed(self, packed: bytes, bulk: Sequence[bytes], folder: Path) -> str | None:
-        """Run one packed job into `folder`, and return its error, or None if it succeeds."""
+        """Run a pickled job with its large inputs `bulk` in a worker. Return its error or None."""
         return self._answer(self._send(packed, bulk, folder))
 
     def _send(
@@ -207,7 +207,7 @@ class LocalExecutor:
         busy: Container[Any] = (),
         cores: int = 1,
     ) -> Any:
-        """Send a packed job to an idle worker, or to a new one, and return that worker's pipe."""
+        """Send a pickled job to an idle or new worker process, and return that worker's pipe."""
         alive = (pipe for pipe, worker in self._workers.items() if worker.process.is_alive())
         idle = (pipe for pipe in alive if pipe not in busy)
         pipe = next(idle, None) or self._start()

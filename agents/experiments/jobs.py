@@ -33,8 +33,8 @@ _DEVICE = re.compile(r"aux|con|nul|prn|com\d|lpt\d", re.IGNORECASE)
 def slug(name: str) -> str:
     """Return a portable folder name for any text: the text if safe, or else a stem and a hash.
 
-    No two results differ only in case, which macOS and Windows ignore. So of the names that end
-    like an id, only the registered ids count as safe.
+    No two results differ only in case, which macOS and Windows ignore. So a name that ends like
+    "-v0" is safe only if it is a registered environment id.
     """
     lower_case = re.fullmatch(r"[a-z0-9][a-z0-9_-]{0,39}", name)
     like_an_id = re.search(r"-v\d$", name)
@@ -51,8 +51,8 @@ def slug(name: str) -> str:
 class Job:
     """The work of scoring one agent on one scenario, after training it with one seed if it learns.
 
-    A job without an agent is a baseline job: it evaluates the scenario's baselines and bounds. All
-    agents are scored on the held-out rows of a trace, so that learners compare with the rest.
+    A job without an agent evaluates the scenario's baselines and upper bounds. With a measured SNR
+    trace, all agents are scored on its test split, so that learners compare with the rest.
     """
 
     scenario_name: str
@@ -77,7 +77,7 @@ class Job:
         return self.home.parts[0] == REDO
 
     def in_area(self, area: str) -> "Job":
-        """Return a copy of the job with its folder under the subfolder `area`, such as `REDO`."""
+        """Return a copy of the job that writes under the benchmark's subfolder `area`."""
         return dataclasses.replace(self, stored_home=Path(area, *self.home.parts[1:]))
 
     @property
@@ -87,12 +87,12 @@ class Job:
 
     @property
     def agent_name(self) -> str:
-        """The agent's name, or "yardstick" for a baseline job."""
+        """The agent's name, or "yardstick" for the job that evaluates all the baselines."""
         return "yardstick" if self.entrant is None else self.entrant.name
 
     @property
     def group_title(self) -> str:
-        """The name of all seeds of this scenario and agent in messages: "scenario / agent"."""
+        """The label "scenario / agent" for messages, which all training seeds share."""
         return f"{self.scenario_name} / {self.agent_name}"
 
     @property
@@ -109,9 +109,10 @@ class Job:
         }
 
     def setting(self) -> Setting:
-        """Return the held-out scenario and the episodes that the job is scored on.
+        """Return the scenario and the episodes that the job's agent is evaluated on.
 
-        With a table of placements, the job uses the rows that its baselines were scored on.
+        Of a measured SNR trace or a list of per-episode mean gains, only the test split is used.
+        The mean gains are the same ones that the baselines were evaluated on.
         """
         rows = None if self.baselines is None else self.baselines.rows
         return self.protocol.setting(split_trace(self.scenario)[1], rows=rows)

@@ -46,8 +46,8 @@ def record_settings(
     """Write the jobs' settings to the benchmark's manifest, and return the jobs to run.
 
     Raise `InputError` if a job has started with other settings, unless its agent is in `redo`, or
-    only code named in `unchanged` differs. A job that an earlier release stored is returned with
-    the folder and the network that it had then.
+    only code named in `unchanged` differs. A job saved by an earlier release keeps that release's
+    folder name and policy network.
     """
     entries = _read_entries(folder)
     homes = {*entries, *(home.relative_to(folder).as_posix() for home in folder.glob("cells/*/*"))}
@@ -99,7 +99,11 @@ def move_entry(folder: Path, source: Path, target: Path) -> None:
 
 
 def notes_on_reuse(folder: Path, jobs: Sequence[Job]) -> list[str]:
-    """Return notes on reused jobs whose code was declared unchanged, or only partly checked."""
+    """Return report footnotes on saved results that are reused though the user's code may differ.
+
+    The user declared an edit harmless with `--unchanged`, or an old hash could not be fully
+    checked.
+    """
     entries = _read_entries(folder)
     titles = defaultdict(list)
     for job in jobs:
@@ -135,9 +139,10 @@ def _are_settings(stored: Any) -> bool:
 
 
 def _own_records(folder: Path, job: Job) -> list[dict[str, Any]]:
-    """Read the settings stored in the folder of each finished or started seed of a job.
+    """Read the settings saved by each started training seed of a job's scenario and agent.
 
-    The seeds that are not asked for count too, since the manifest's entry will cover them.
+    This is the fallback if `benchmark.json` does not list the job. Seeds that were not requested
+    count too, since one entry there covers all seeds.
     """
     home = folder / job.home
     records = []
@@ -164,7 +169,10 @@ def _own_records(folder: Path, job: Job) -> list[dict[str, Any]]:
 def _settings_and_notes(
     entry: dict[str, Any], job: Job, asked: dict[str, Any]
 ) -> tuple[dict[str, Any], list[str]]:
-    """Return the settings of a manifest's entry in today's form, and the entry's notes."""
+    """Split a job's `entry` in `benchmark.json` into its settings and its footnotes.
+
+    An earlier release's entry is upgraded with the help of `asked`, the job's current settings.
+    """
     if _NOTES in entry:
         return {key: value for key, value in entry.items() if key != _NOTES}, entry[_NOTES]
     agent = None
@@ -176,7 +184,7 @@ def _settings_and_notes(
 
 
 def _in_stored_folder(job: Job, homes: set[str]) -> Job:
-    """Return the job with an earlier release's folder name, if that folder is among `homes`."""
+    """Point the job at the folder an earlier release gave it, if that exists among `homes`."""
     if job.entrant and job.entrant.stored_seed() is not None:
         return job
     agent_name = job.entrant.name if job.entrant else None
@@ -189,7 +197,10 @@ def _in_stored_folder(job: Job, homes: set[str]) -> Job:
 def _with_recorded_network(
     job: Job, settings: dict[str, Any], recorded: dict[str, Any]
 ) -> tuple[Job, dict[str, Any]]:
-    """Return the job and its settings, with `ScorerPolicy` if it was recorded with that network."""
+    """Switch a job to the older policy network, `ScorerPolicy`, if its saved settings used that.
+
+    Return the job and its settings. This keeps an earlier release's results reusable.
+    """
     hyperparameters = (recorded.get("agent") or {}).get("hyperparameters", {})
     if job.is_redo or not (isinstance(job.entrant, Learner) and "hidden" in hyperparameters):
         return job, settings

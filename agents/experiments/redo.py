@@ -17,7 +17,7 @@ _REDONE = "redone"
 
 
 def warn_of_lost_seeds(folder: Path, jobs: Sequence[Job]) -> None:
-    """Log a warning if redoing an agent will delete finished seeds that are not asked for."""
+    """Warn if rerunning an agent (`--redo`) will delete results of seeds that are not rerun."""
     asked = {job.in_area(CELLS).folder for job in jobs}
     for job in {job.home: job for job in jobs if job.is_redo}.values():
         records = (folder / job.in_area(CELLS).home).glob(f"seed-*/{RECORD}")
@@ -48,7 +48,7 @@ def replace_finished(folder: Path, jobs: Sequence[Job]) -> list[Job]:
 
 
 def finish_exchange(folder: Path) -> None:
-    """Move the job folders under `redone/` into `cells/`, replacing the old ones."""
+    """Move finished reruns from `redone/` into the results folder `cells/`, over the old ones."""
     for new in sorted(folder.glob(f"{_REDONE}/*/*")):
         relative = new.relative_to(folder / _REDONE)
         move_entry(folder, Path(REDO, relative), Path(CELLS, relative))
@@ -62,7 +62,7 @@ def finish_exchange(folder: Path) -> None:
 
 
 def notes_on_waiting(jobs: Sequence[Job]) -> list[str]:
-    """Return a note on each agent whose new jobs are not all finished."""
+    """Return a report footnote for each agent that is left out as its rerun is unfinished."""
     return [
         f"{name} is left out until all its new jobs are done. Its earlier jobs are kept till then."
         for name in dict.fromkeys(job.agent_name for job in jobs if job.is_redo)

@@ -98,8 +98,8 @@ def score(
 ) -> Scorecard:
     """Evaluate agents beside the baselines and bounds, and return a scorecard of the results.
 
-    All face the same channels, which no training run meets. Episodes may come from any rows of a
-    trace, so for a learner give the rows that `split_trace` holds out.
+    All face the same channels, which no training run meets. Episodes may come from any part of a
+    measured SNR trace, so for a trained agent pass only the test split from `split_trace`.
 
     Args:
         agent: anything whose `predict` takes a batch of observations, such as an SB3 model, or a
@@ -141,9 +141,10 @@ def score_entrants(
     versus: str | None = None,
     held_out: bool = False,
 ) -> Scorecard:
-    """Evaluate the baselines and the given agents in a setting, and return their scorecard.
+    """Evaluate the baselines and the agents on the episodes of `setting`, and return the scores.
 
-    This is `score` once its arguments are resolved. `versus` and `held_out` go to `Result`.
+    `versus` names the agent to give paired differences to. `held_out` says that no agent trained on
+    the channel data that is scored.
     """
     scenario = setting.scenario
     check_versus(versus, entrants, scenario, setting.slots)

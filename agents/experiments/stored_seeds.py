@@ -12,7 +12,7 @@ from marc_env import InputError
 
 
 def with_seeds(entrants: Sequence[Entrant]) -> list[Entrant]:
-    """Return the agent specs, with the training seed set on stored runs that share a name.
+    """Label saved runs that share a name with their training seeds, to count as one agent.
 
     Raises:
         InputError: unless the runs under one name differ in their seeds, and in nothing else.
@@ -54,7 +54,7 @@ def _as_seeds(runs: Sequence[StoredRun]) -> list[StoredRun]:
 
 
 def _training_of(run: StoredRun) -> dict[str, Any]:
-    """Return the configuration that determined a finished run's weights, without its scoring."""
+    """Return a finished run's configuration, without the options that only affect evaluation."""
     folder = RunFolder.holding(run.path)
     if run.path != folder.model or not folder.result.is_file():
         raise _not_seeds(run, f"{run.path} is not the model of a finished run's folder")

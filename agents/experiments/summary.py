@@ -90,9 +90,9 @@ def stored_baselines(job: Job, record: Record) -> BaselineScores:
 
 
 def _entry(job: Job, entrants: list[Entrant], runs: list[Record]) -> Entry:
-    """Build an agent's `Entry` for `job`'s scenario from the stored record of each seed.
+    """Collect one agent's evaluations on `job`'s scenario from `runs`, each seed's saved result.
 
-    An agent has several specs in `entrants` if its seeds are stored runs.
+    `entrants` has the agent's specification, or one for each seed if those are saved models.
     """
     entrant = entrants[0]
     stored_trainings = [training for each in entrants for training in each.trainings()]
@@ -109,7 +109,7 @@ def _entry(job: Job, entrants: list[Entrant], runs: list[Record]) -> Entry:
 
 
 def _training(runs: list[Record]) -> Row:
-    """Return a result row's training fields: the agent's settings, mean seconds, speed and curves.
+    """Return an agent's settings, mean training time, learning speed and curves over its seeds.
 
     A baseline has no `runs`, and gets empty fields.
     """
@@ -127,9 +127,10 @@ def _training(runs: list[Record]) -> Row:
 def _scenario_notes(
     results: dict[str, Result], records: Sequence[tuple[Job, Record]], named: Sequence[str]
 ) -> tuple[list[str], list[str]]:
-    """Return two lists of notes: on the scenarios and `named` agents, and on other baselines.
+    """Return two lists of report footnotes: on scenarios and requested agents, and on the rest.
 
-    The first include the notes on results that were corrected since they were stored.
+    `named` are the requested agents. The first list also warns of saved results that a later bug
+    fix may affect.
     """
     notes_by_scenario = {}
     on_unnamed = {}
@@ -212,9 +213,9 @@ def _interval_notes(rows: list[Row], scenarios: dict[str, Any]) -> list[str]:
 
 
 def _overall(results: list[Result]) -> list[dict[str, Any]]:
-    """Rank the agents by the interquartile mean, across scenarios, of their share of the bound.
+    """Rank agents by the interquartile mean, across scenarios, of their score over the bound.
 
-    An agent is left out unless it has a share of the best baseline in every scenario.
+    An agent is left out unless its ratio to the best baseline is defined in every scenario.
     """
     if not results:
         return []
@@ -231,9 +232,10 @@ def _overall(results: list[Result]) -> list[dict[str, Any]]:
 
 
 def _overall_iqm(results: list[Result], agent: str, key: str) -> tuple[float | None, Interval]:
-    """Return the interquartile mean across scenarios of an agent's share, and its interval.
+    """Return an agent's interquartile mean normalised score across scenarios, and its interval.
 
-    `key` says what the share is of: "bound", or "yardstick" for the best baseline.
+    Scores are divided by the upper bound if `key` is "bound", or by the best baseline's if it is
+    "yardstick".
     """
     rows = [result.rows[agent] for result in results]
     if any(row[f"share_of_{key}"] is None for row in rows):

@@ -50,8 +50,8 @@ def run_sweep(
     """Benchmark agents at each value of one parameter, and draw `METRIC-vs-KEY.png` per metric.
 
     Each figure comes as PDF and CSV too. The CSV holds the baselines as well as the given agents.
-    Each value has the scenario that it would have alone, so a default such as `k_relay` follows it.
-    A sweep of `delay_price` also draws `throughput-vs-mean_delay.png`, with the optimal front.
+    Defaults that depend on the swept parameter, such as `k_relay`, are recomputed at each value.
+    A sweep of `delay_price` also draws `throughput-vs-mean_delay.png`, with the Pareto front.
 
     Args:
         scenario: all that stays the same, in any form that `score` takes. It may also be a
@@ -150,10 +150,10 @@ def _write_figures(
 def _write_front(
     summary: dict[str, Any], axis: _Axis, entrants: Sequence[Entrant], out: Path
 ) -> list[str]:
-    """Write the figure of throughput against mean delay and its CSV file, and return its name.
+    """Plot throughput against mean delay, write the figure and a CSV file, and return its name.
 
-    It shows the given agents and the literature's rules. If the front is not known, a note in the
-    summary says why.
+    It shows the given agents, two delay-aware baselines and the optimal trade-off curve. If that
+    curve cannot be computed, a note in the summary says why.
     """
     names = {*RULES, *(entrant.name for entrant in entrants)}
     rows = [row for row in summary["rows"] if row["agent"] in names]
@@ -180,7 +180,10 @@ def _write_front(
 
 
 def _front_of(summary: dict[str, Any], axis: _Axis) -> Front:
-    """Solve the throughput-delay front of a sweep's points, or raise `InputError`."""
+    """Compute the optimal throughput-delay trade-off curve for a sweep of the delay cost.
+
+    Raise `InputError` if the swept scenarios differ in anything else.
+    """
     first, *others = (point.replace(delay_price=0.0) for point in axis.scenarios.values())
     lengths = {each["protocol"]["slots"] for each in summary["scenarios"].values()}
     if len(lengths) > 1 or any(other.digested() != first.digested() for other in others):
@@ -195,7 +198,7 @@ def _write_csv(table: pd.DataFrame, stem: Path) -> None:
 
 
 def _metrics_to_draw(summary: dict[str, Any], scenarios: Iterable[Scenario]) -> list[str]:
-    """Return the metrics that a sweep draws, led by the reward if that is not the throughput."""
+    """Return the metrics that a sweep plots, with the reward first if it is not the throughput."""
     names = ["throughput", *(name for name, metric in METRICS.items() if metric.axis)]
     names.append("delay")  # a copy of one of the two delays, for programs that read its files
     if not has_prices(summary["rows"]):
@@ -217,7 +220,7 @@ def checked_values(key: str, values: Iterable[float | None], log: bool) -> list[
 
 
 def varied(scenario: Scenario, key: str, value: float) -> Scenario:
-    """Return the scenario as it would have been made with a keyword or a link's gain at `value`."""
+    """Return a copy of the scenario with the parameter or link gain `key` set to `value`."""
     require_variable(scenario, key)
     if key in NUMERIC:
         # `replace` would bend k_relay to fit the users, where a scenario made alone is invalid.

@@ -22,7 +22,10 @@ from marc_env.support.lazy_imports import Place, locate
 
 
 class _FirstMet(NamedTuple):
-    """A module's spec, which a reload replaces, and its file's digest at its first snapshot."""
+    """A user's module's import spec and file hash when it was first seen.
+
+    They reveal a file that was edited without being reloaded.
+    """
 
     spec: Any
     file: str
@@ -32,7 +35,7 @@ _first_met: dict[str, _FirstMet] = {}
 
 
 class Member(NamedTuple):
-    """One value of a module, with its digest and its path of attribute names (`place`).
+    """One attribute of a user's module: its attribute path (`place`), hash and pickled value.
 
     `pickled` is None for code, and for what cannot be pickled.
     """
@@ -46,7 +49,7 @@ class Member(NamedTuple):
 class ModuleSnapshot(NamedTuple):
     """A user's module as the main process has it, for a worker to compare with and restore.
 
-    `file` is the digest of its file. `members` is None if the module has not been imported.
+    `file` is the hash of its file. `members` is None if the module has not been imported.
     """
 
     name: str
@@ -57,7 +60,7 @@ class ModuleSnapshot(NamedTuple):
 def snapshot(name: str, file: str) -> ModuleSnapshot:
     """Record a user's module as it is in this process, so that a worker can `restore` it.
 
-    `file` is the digest that the module's file had when the job's fingerprint was taken.
+    `file` is the hash that the module's source file had when the job was defined.
     """
     module = sys.modules.get(name)
     if module is None:
@@ -87,7 +90,7 @@ def restore(wanted: ModuleSnapshot) -> None:
 
 
 def _require_same_file(file: str | None, wanted: ModuleSnapshot) -> None:
-    """Raise `InputError` if a module file's digest differs from the snapshot's."""
+    """Raise `InputError` if a worker's copy of a source file differs from the main process's."""
     if file_digest(file) != wanted.file:
         raise InputError(
             f"{file} is not the file that the benchmark started with: it was edited since, or "
@@ -97,7 +100,7 @@ def _require_same_file(file: str | None, wanted: ModuleSnapshot) -> None:
 
 @functools.cache  # once in a worker: what its jobs then do to a module is the user's affair
 def _import_as(wanted: ModuleSnapshot) -> None:
-    """Import a module, and set those of its values that differ from the snapshot's."""
+    """Import a user's module in a worker, and set its variables to the main process's values."""
     try:
         module = importlib.import_module(wanted.name)
     except ImportError:
@@ -122,7 +125,7 @@ def _import_as(wanted: ModuleSnapshot) -> None:
 
 
 def _member(place: Place, value: Any) -> Member:
-    """Return the record of one value of a module: its digest, and its pickle unless it is code."""
+    """Record a module's attribute at the path `place`: its hash and, unless code, its pickle."""
     is_code = callable(value) and hasattr(value, "__qualname__")
     pickled = None
     if not is_code:  # the pickle of code is its name, which tells a worker nothing new

@@ -24,7 +24,10 @@ _COLUMNS = {"agent", "low", "high", "seeds", "throughput", "reward", "bound", *M
 
 
 def is_hyperparameter(key: str, entrants: Sequence[Entrant]) -> bool:
-    """Tell whether a sweep's key is a hyperparameter. A scenario keyword needs `NAME.key`."""
+    """Tell whether the swept parameter `key` belongs to a learner, and not to the scenario.
+
+    A name that both have means the scenario's, unless it is written as `AGENT.key`.
+    """
     if "." in key:
         return True
     is_scenarios = key in DECLARED or LINK.fullmatch(key)

@@ -15,7 +15,11 @@ Settings = dict[str, Any]  # as `Job.settings` returns them
 
 
 class _Code(NamedTuple):
-    """A kind of user's code (agent, wrapper or channel), and its digests' keys in job settings."""
+    """Where a job's saved settings keep the hashes of a user's agent, wrapper or channel code.
+
+    `digests` are the keys of the hashes within `section`. `note` is the report's footnote for
+    results that are reused after that code was edited.
+    """
 
     section: str
     digests: tuple[str, ...]
@@ -30,7 +34,7 @@ NOTES = (_AGENT.note, _WRAPPER.note, _CHANNEL.note)
 
 
 def _code_in(job: Job) -> Iterator[tuple[str, _Code]]:
-    """Yield the name and the kind of a job's agent, and of any wrapper and custom channel."""
+    """Yield the name of a job's agent, wrapper and custom channel, and where each hash is saved."""
     if job.entrant is not None:
         yield job.entrant.name, _AGENT
     if job.protocol.wrapper is not None:
@@ -40,21 +44,22 @@ def _code_in(job: Job) -> Iterator[tuple[str, _Code]]:
 
 
 def names_in(job: Job) -> list[str]:
-    """Return the names that `--unchanged` accepts for a job: its agent, wrapper and channel."""
+    """Return the names of a job's agent, wrapper and custom channel, for `--unchanged`."""
     return [name for name, _ in _code_in(job)]
 
 
 def edited(job: Job, recorded: Settings, now: Settings) -> list[str]:
-    """Return the names of a job's agent, wrapper or channel whose code digests have changed."""
+    """Return the names of a job's agent, wrapper or channel whose code changed since `recorded`."""
     return [name for name, code in _code_in(job) if _is_edited(code, recorded, now)]
 
 
 def vouched(
     job: Job, recorded: Settings, now: Settings, names: Collection[str]
 ) -> tuple[Settings, list[str]]:
-    """Update recorded settings to the current digests of the code in `names`, and return notes.
+    """Accept code edits that the user declared harmless, so that a job's saved result is reused.
 
-    The note on a wrapper or a channel goes with the baseline job, which every report includes.
+    Return the `recorded` settings with the current hashes of the code in `names`, and footnotes
+    that say so. A wrapper's or channel's footnote goes with the baselines, which every report has.
     """
     notes = []
     for name, code in _code_in(job):
@@ -68,18 +73,21 @@ def vouched(
 
 
 def _digests(code: _Code, settings: Settings) -> dict[str, Any]:
-    """Return the digests of the agent's, wrapper's or channel's code from a job's settings."""
+    """Return the hashes of the agent's, wrapper's or channel's code from a job's settings."""
     return {key: x for key, x in (settings[code.section] or {}).items() if key in code.digests}
 
 
 def _is_edited(code: _Code, recorded: Settings, now: Settings) -> bool:
-    """Tell whether the recorded and current digests of some code both exist, and differ."""
+    """Tell whether the saved and current hashes of a user's code both exist, and differ."""
     before, after = _digests(code, recorded), _digests(code, now)
     return bool(before and after) and before != after
 
 
 def update_unfinished_runs(home: Path, now: Settings) -> None:
-    """Write the current code digests to a learner's unfinished runs, so that they can resume."""
+    """Write the current hashes of the user's code to the unfinished runs under `home`.
+
+    They can then resume after an edit that the user has declared harmless.
+    """
     for seed_folder in home.glob("seed-*"):
         file = RunFolder(seed_folder).config_file
         if (seed_folder / RECORD).exists() or not file.exists():

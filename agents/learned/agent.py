@@ -38,7 +38,9 @@ _ACTIVATIONS = (torch.nn.Tanh, torch.nn.ReLU)  # SB3's defaults, which act alike
 
 
 class LearnedAgent(Agent):
-    """A trained model as an agent: it adds the time feature, masks and scaling that training had.
+    """A trained SB3 model as an agent, which preprocesses observations as in training.
+
+    It adds any time feature, action masks and normalisation that the model needs.
 
     Args:
         model: a Stable-Baselines3 model that `train` built.
@@ -63,9 +65,9 @@ class LearnedAgent(Agent):
         self._policy = self._fitted_policy()
 
     def _cell_as_read(self) -> Scenario:
-        """Return the variant of the scenario whose observation layout the model expects.
+        """Return this agent's scenario, adjusted to the observation layout the model expects.
 
-        It has placements if the model reads mean SNRs, and otherwise it has none.
+        A model that trained on random user positions also expects each link's mean SNR.
         """
         cell = self.scenario
         trained_on_placements = "placements" in self.model.marc["scenario"]
@@ -77,9 +79,10 @@ class LearnedAgent(Agent):
 
     @fork_safe_torch()
     def _fitted_policy(self) -> Any:
-        """Return the model's policy, or a copy with its weights that fits this agent's scenario.
+        """Return the model's policy, or a copy with its weights resized to this agent's scenario.
 
-        Only a model-informed policy can be refitted. An MLP that does not fit raises `InputError`.
+        Only a policy that is built on the known transition model (`InformedPolicy`) can be resized.
+        An MLP that does not fit raises `InputError`.
         """
         policy = self.model.policy
         cell = self._read_as
@@ -94,7 +97,7 @@ class LearnedAgent(Agent):
         return self._resized_policy(recalibrate)
 
     def _resized_policy(self, recalibrate: bool) -> Any:
-        """Build the model-informed policy anew for this scenario, and give it the trained weights.
+        """Rebuild the policy network for this scenario's size, and copy in the trained weights.
 
         With `recalibrate`, the scale of its inputs is taken from this scenario's channels.
         """
@@ -193,7 +196,10 @@ class LearnedAgent(Agent):
 
     @functools.cached_property
     def _means(self) -> Array:
-        """Return a fixed scenario's mean SNRs, encoded for a model that trained on placements."""
+        """Return the links' mean SNRs as observation features.
+
+        A model that trained on random user positions expects them, even where gains are fixed.
+        """
         return encode(self.scenario.mean_snr)
 
     def _act(self, obs: Array, slot: Array, deterministic: bool, masks: Array | None) -> Array:
@@ -239,20 +245,20 @@ class LearnedAgent(Agent):
 
 
 class WrappedAgent(LearnedAgent):
-    """An agent whose model trained on a wrapper's observations, and must be given such ones."""
+    """An agent trained on observations that a Gymnasium wrapper changed, which it also needs."""
 
     reads_plain = False
 
     @property
     def shape(self) -> Any:
-        """The shape of one observation as the wrapper gives it, or a dictionary of its parts'."""
+        """The shape of one wrapped observation, or a dictionary of shapes for a Dict space."""
         shape = self.model.marc["observation_shape"]
         if isinstance(shape, dict):
             return {key: tuple(part) for key, part in shape.items()}
         return tuple(shape)
 
     def _as_read(self, obs: Any) -> Any:
-        """Return the observations unchanged, since the wrapper decides what the model reads."""
+        """Return the observations unchanged: the user's Gymnasium wrapper has formatted them."""
         return obs
 
     def act(self, obs: Any, slot: Array, deterministic: bool, masks: Array | None = None) -> Array:
@@ -260,7 +266,7 @@ class WrappedAgent(LearnedAgent):
         return self._choose(self._inputs(obs, slot), deterministic, masks)
 
     def _cell_as_read(self) -> Scenario:
-        """Return the scenario unchanged, since the wrapper decides what the model reads."""
+        """Return the scenario unchanged: the user's wrapper sets the observation layout."""
         return self.scenario
 
     def predict(
@@ -307,7 +313,7 @@ class WrappedAgent(LearnedAgent):
 
 
 def agent_of(model: Any, scenario: Scenario, horizon: int | None = None) -> LearnedAgent:
-    """Return a model that `build_model` or `rebuild_model` made, as an agent for a scenario."""
+    """Wrap an SB3 model from `build_model` or `rebuild_model` as an agent for `scenario`."""
     agent_class = WrappedAgent if "observation_shape" in model.marc else LearnedAgent
     return agent_class(model, scenario, horizon)
 
@@ -323,9 +329,9 @@ def _require_mlp_fits(policy: Any, trained_cell: Scenario, cell: Scenario) -> No
 
 
 def _needs_recalibration(policy: InformedPolicy, trained: dict[str, Any], cell: Scenario) -> bool:
-    """Return whether the links' mean rates that a `PricePolicy` stores are wrong for `cell`.
+    """Tell whether a policy's input scaling must be recomputed for the scenario `cell`.
 
-    `trained` is the description of the scenario that the policy trained on.
+    A `PricePolicy` stores the mean link rates of its training scenario, which `trained` describes.
     """
     if not isinstance(policy, PricePolicy):
         return False

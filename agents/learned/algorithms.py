@@ -33,7 +33,7 @@ _PARTS = (torch.nn.Module, torch.optim.Optimizer, BaseBuffer)
 
 
 def algorithm_of(settings: dict[str, Any]) -> Any:
-    """Import the algorithm's class that resolved settings name."""
+    """Import and return the SB3 algorithm class that the training settings name."""
     return _import_class(recipe_of(settings).algorithm, BaseAlgorithm, "an SB3 algorithm")
 
 
@@ -45,7 +45,7 @@ def with_defaults(settings: dict[str, Any]) -> dict[str, Any]:
 
 
 def construct(scenario: Scenario, settings: dict[str, Any], env: VecEnv | None, **more: Any) -> Any:
-    """Return the model that resolved settings describe, with its networks not yet built."""
+    """Instantiate the SB3 model that the training settings describe, without building networks."""
     recipe = recipe_of(settings)
     algorithm = algorithm_of(settings)
     given = dict(settings["hyperparameters"])
@@ -81,9 +81,10 @@ def construct(scenario: Scenario, settings: dict[str, Any], env: VecEnv | None, 
 
 
 def scenario_arguments(network: type, scenario: Scenario) -> dict[str, Any]:
-    """Return the keyword arguments that describe a scenario to a policy's or an extractor's class.
+    """Return the constructor arguments that tell the class `network` about the scenario.
 
-    A class with an argument `scenario` gets one with the rules and the layout, but not the channel.
+    `network` is a policy or a features extractor. If it has an argument `scenario`, it gets a copy
+    with the same actions, queues and observations, but without the channel statistics.
     """
     if issubclass(network, PricePolicy):
         return {"rules": rules_of(scenario), "users": scenario.users}
@@ -107,7 +108,10 @@ def _policy_class(algorithm: Any, name: Any) -> Any:
 def _split(
     given: dict[str, Any], algorithm: type, policy: type, recipe: Recipe, algo: str
 ) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Sort hyperparameters into the algorithm's and the policy's, and import classes among them."""
+    """Split the `given` hyperparameters into keywords for the SB3 algorithm and for its policy.
+
+    Values of the form "module:Class" are imported.
+    """
     of_algorithm = _arguments_of(algorithm)
     of_policy = _arguments_of(policy)
     del of_algorithm["policy"]

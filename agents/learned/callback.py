@@ -44,7 +44,7 @@ class CurveCallback(BaseCallback):
         self._between_updates()
 
     def _on_rollout_start(self) -> None:
-        """Add a learning-curve point if due. This follows an update, so no policy is repeated."""
+        """Evaluate the newly updated policy for the learning curve, if a point is due."""
         self._between_updates()
 
     def _on_step(self) -> bool:
@@ -70,7 +70,7 @@ class CurveCallback(BaseCallback):
             self._record(is_due)
 
     def _record(self, with_point: bool) -> None:
-        """Add a learning-curve point for the model, if `with_point`."""
+        """Evaluate the model and add the result to the learning curve, if `with_point`."""
         if with_point:
             self.recorder.add(self.model, self.step)
 
@@ -81,7 +81,7 @@ class CurveCallback(BaseCallback):
 
 
 class ScoreCallback(CurveCallback):
-    """Logs the share of the bound, the regret and the other curves while any SB3 algorithm learns.
+    """An SB3 callback that logs throughput, regret and fraction of the optimum during training.
 
     ```python
     model.learn(100_000, callback=agents.ScoreCallback(scenario))
@@ -124,7 +124,7 @@ class ScoreCallback(CurveCallback):
 
     @property
     def speed(self) -> dict[str, Any]:
-        """The learning speed so far: "steps_to" and "seconds_to", as a run's result has them."""
+        """The training steps and seconds taken to reach 95% and 99% of the best baseline."""
         return self.recorder.speed()
 
     def _init_callback(self) -> None:
@@ -140,13 +140,16 @@ class ScoreCallback(CurveCallback):
         self.recorder.start_watch()
 
     def _point_is_due(self) -> bool:
-        """Tell whether the learning curve needs a point now, by `every` if that is set."""
+        """Tell whether an evaluation is due: each `every` steps, or by the default schedule."""
         if self.every is None:
             return super()._point_is_due()
         return self.step // self.every > self.recorder.step // self.every
 
     def _on_step(self) -> bool:
-        """Log the hyperparameters early under a parent callback, which hides training's end."""
+        """If nested in another callback, log the hyperparameters and a learning-curve point.
+
+        SB3 does not tell a nested callback when training ends, so they cannot wait until then.
+        """
         if self.parent is not None:
             self._describe_run()
         return super()._on_step()
@@ -161,7 +164,7 @@ class ScoreCallback(CurveCallback):
         self._describe_run()
 
     def _describe_run(self) -> None:
-        """Lay out TensorBoard's Custom Scalars, and give the run a row in HParams."""
+        """Write the run's hyperparameters and custom chart layout to TensorBoard, once."""
         if self._is_described:
             return
         self._is_described = True

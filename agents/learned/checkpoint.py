@@ -26,16 +26,16 @@ _SET_UP_ANEW = ("_last_lstm_states", "weights")
 
 
 class _Pickler(cloudpickle.Pickler):
-    """A pickler that leaves out the run's scenario and its trace or placements.
+    """A checkpoint pickler that omits the run's scenario and its SNR trace or mean-gain data.
 
-    They may be long, and the run folder has them. Any other scenario, such as one that a wrapper
+    They may be large, and the run folder has them. Any other scenario, such as one that a wrapper
     holds, is stored.
     """
 
     scenario: Scenario
 
     def persistent_id(self, value: Any) -> str | None:
-        """Return the name to store in place of `value`, or None to pickle it as usual."""
+        """Return a placeholder id for the run's scenario or channel data, and otherwise None."""
         if isinstance(value, Scenario) and value == self.scenario:
             return "the run's scenario"
         if self.scenario.table is not None and value is self.scenario.table[1]:
@@ -44,13 +44,16 @@ class _Pickler(cloudpickle.Pickler):
 
 
 class _Unpickler(pickle.Unpickler):
-    """An unpickler that puts back the scenario, trace and placements that `_Pickler` left out."""
+    """A checkpoint unpickler that reinserts the scenario and channel data that were omitted."""
 
     scenario: Any
     unnamed: legacy.UnnamedScenarios
 
     def persistent_load(self, name: Any) -> Any:
-        """Return the scenario or data for a persistent id. Unknown ids are earlier releases'."""
+        """Return the scenario or channel data that a placeholder id in the pickle stands for.
+
+        An unknown id is a scenario in an earlier release's checkpoint.
+        """
         if name == "the run's scenario":
             return self.scenario
         if name == "the run's table":
@@ -100,7 +103,7 @@ def save_checkpoint(run: RunFolder, model: Any, history: Any) -> None:
 def restore_checkpoint(
     run: RunFolder, scenario: Scenario, wrapper: Wrapper | None = None
 ) -> tuple[Any, Any]:
-    """Return the model and the `History` from the run's checkpoint.
+    """Load the SB3 model and its training history from the run's checkpoint, to resume.
 
     This also restores the global random generators, and cuts off what was logged after it.
     """
@@ -121,7 +124,7 @@ def restore_checkpoint(
 
 
 def _read_state(path: Path, scenario: Scenario, wrapper: Wrapper | None) -> dict[str, Any]:
-    """Unpickle the training state that `save_checkpoint` stored, in today's form."""
+    """Unpickle a checkpoint's environment, replay buffer and RNG state, upgrading old formats."""
     try:
         with zipfile.ZipFile(path) as archive:
             reader = _Unpickler(io.BytesIO(archive.read(_ENTRY)))

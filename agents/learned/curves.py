@@ -27,10 +27,10 @@ Scalars = dict[str, float]  # values by TensorBoard tag
 
 
 def point_is_due(previous: float, step: float, steps: int) -> bool:
-    """Return whether the learning curve needs a point at `step`, its last being at `previous`.
+    """Tell whether to evaluate the policy at training `step`, if it was last at `previous`.
 
-    In a run of `steps`, the points are at first evenly spaced on a logarithmic axis. That resolves
-    a learner's speed to a factor of `_GROWTH`, however fast it is.
+    `steps` is the training budget. Early evaluations are log-spaced, so that the time to learn is
+    measured to within a constant factor, however short it is.
     """
     earliest = min(_EARLIEST_STEP, _EARLIEST_SHARE * steps)
     following = min(_GROWTH * previous, previous + _WIDEST_GAP * steps)
@@ -38,10 +38,10 @@ def point_is_due(previous: float, step: float, steps: int) -> bool:
 
 
 class Validation:
-    """The evaluation of a learning curve's points, on the validation channels of a setting.
+    """Evaluates an agent on validation episodes, to give the points of its learning curve.
 
     Args:
-        setting: the setting that the learner is scored in.
+        setting: the scenario and the episodes of the final evaluation.
         baselines: the baselines' scores and the bounds there.
     """
 
@@ -67,7 +67,7 @@ class Validation:
         return marked(grouped("eval", values) | self._headlines(score, values), score)
 
     def _headlines(self, score: Evaluation, values: dict[str, Any]) -> Scalars:
-        """Return the `benchmark/…` scalars: share of the bound, reward, throughput and regret."""
+        """Return TensorBoard's main scalars: fraction of the bound, reward, throughput, regret."""
         headlines = {
             HEADLINE: values["share_of_bound"],
             OWN_HEADLINE: values.get("reward"),
@@ -82,22 +82,22 @@ class Validation:
 
 
 def marked(scalars: Scalars, score: Evaluation) -> Scalars:
-    """Rename the scalars' regret tags to their approximate form, if the regret is approximate."""
+    """Rename "regret" to "approximate_regret" in TensorBoard tags, if `score` only estimates it."""
     if not score.regret_is_approximate:
         return scalars
     return {approximate(tag): value for tag, value in scalars.items()}
 
 
 def approximate(tag: str) -> str:
-    """Return a TensorBoard tag's variant for regret computed from the fitted value function."""
+    """Return a TensorBoard tag with "regret" or "optimal_actions" marked as approximate."""
     tag = tag.replace("regret", "approximate_regret")
     return tag.replace("optimal_actions", "approximately_optimal_actions")
 
 
 def _against_baselines(score: float, baselines: BaselineScores) -> dict[str, Any]:
-    """Return a score's ratios to the bound, the best baseline and the λ-policy ("expert").
+    """Return a mean reward's ratios to the upper bound, the best baseline and the paper's policy.
 
-    The two schedulers' own scores on the validation channels are included.
+    Those two policies' own validation scores are included. The keys call the paper's "expert".
     """
     best = baselines.validation[baselines.agent]
     expert = baselines.validation["lambda"]
@@ -114,7 +114,7 @@ def _against_baselines(score: float, baselines: BaselineScores) -> dict[str, Any
 
 
 def _logged_metrics(estimates: dict[str, Any]) -> dict[str, Any]:
-    """Return the metrics to log, with `_low` and `_high` for those that show an interval."""
+    """Return the metrics to log, with the ends of confidence intervals as `_low` and `_high`."""
     logged = {name: estimates[name] for name in METRICS}
     for name, metric in METRICS.items():
         if not metric.shows_interval:
@@ -126,7 +126,7 @@ def _logged_metrics(estimates: dict[str, Any]) -> dict[str, Any]:
 
 
 def curve_point(scalars: Scalars) -> dict[str, Any]:
-    """Extract a learning-curve point (throughput, reward, regret, share) from logged scalars."""
+    """Pick the throughput, reward, regret and fraction of the bound from TensorBoard scalars."""
     throughput = scalars["eval/throughput"]
     point = {"throughput": throughput, "reward": scalars.get("eval/reward", throughput)}
     for key in ("priced_reward", "regret"):

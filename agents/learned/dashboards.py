@@ -46,10 +46,10 @@ _CHARTS = {
 
 
 def describe_run(setting: Setting, scenario: dict[str, Any], learner: dict[str, Any]) -> list[Any]:
-    """Return the summaries that lay out Custom Scalars, and give a run its row in HParams.
+    """Return TensorBoard summaries with a run's hyperparameters and its custom chart layout.
 
     Args:
-        setting: the setting that the run is scored in.
+        setting: the evaluation episodes, whose seed and wrapper are logged.
         scenario: the description of the run's scenario.
         learner: the learner's settings, by name.
     """
@@ -66,10 +66,10 @@ def describe_run(setting: Setting, scenario: dict[str, Any], learner: dict[str, 
 
 
 def model_settings(model: Any) -> dict[str, Any]:
-    """Return an SB3 model's algorithm, network and usual settings, for its row in HParams.
+    """Return an SB3 model's algorithm, network and hyperparameters, for TensorBoard's HParams.
 
-    The steps are not among them. TensorBoard keeps a run's first row, and `learn` may be called
-    again. A schedule is given by its first value.
+    The step budget is left out, since `learn` may be called again and TensorBoard keeps only a
+    run's first values. A schedule is given by its initial value.
     """
     settings = {"algo": type(model).__name__, "envs": model.n_envs}
     for name in (*HYPERPARAMETERS, "seed"):
@@ -83,7 +83,7 @@ def model_settings(model: Any) -> dict[str, Any]:
 
 
 def _custom_scalars() -> Any:
-    """Return the summary that lays out the Custom Scalars tab."""
+    """Return the TensorBoard summary that defines the charts of the Custom Scalars tab."""
     charts = {
         title: ["Multiline", [f"^{re.escape(tag)}$" for tag in tags]]
         for title, tags in _CHARTS.items()
@@ -105,10 +105,10 @@ def _hparam_value(value: Any) -> bool | float | str:
 def final_scalars(
     score: Evaluation, baselines: BaselineScores, training: dict[str, Any]
 ) -> Scalars:
-    """Return a finished run's score and learning speed, by their TensorBoard tags.
+    """Return a finished run's test score and learning speed, keyed by TensorBoard tag.
 
-    Unlike the curves, the score is taken on the scored channels. A percent that the learner has not
-    reached has no tag. The seconds are under `time/`, with all else that varies between machines.
+    The speed is the steps and seconds taken to reach 95% and 99% of the best baseline. A level that
+    was not reached has no tag. The seconds are under `time/`, since they vary between machines.
     """
     bound = baselines.bound.value
     values = {

@@ -92,7 +92,7 @@ def demonstrations(
 
 
 def check_imitation(model: Any, scenario: Scenario, settings: dict[str, Any]) -> None:
-    """Raise `InputError` unless the baseline in resolved settings can be cloned into a model."""
+    """Raise `InputError` unless behaviour cloning can run with this SB3 model and settings."""
     choice("baseline to imitate", settings["imitate"], ANALYTIC)
     _check_size(scenario, settings["expert_samples"])
     policy = model.policy
@@ -107,7 +107,7 @@ def check_imitation(model: Any, scenario: Scenario, settings: dict[str, Any]) ->
 def clone(
     model: Any, scenario: Scenario, slots: int, settings: dict[str, Any], report: Report
 ) -> dict[str, Any]:
-    """Fit a model's actor to a baseline's actions, and its critic to their returns.
+    """Pretrain by behaviour cloning: fit the actor to a baseline's actions, the critic to returns.
 
     The baseline plays in the model's own environment, so the samples have the model's observations
     and rewards. Without a fitted critic, the first updates of reinforcement learning undo the rest.
@@ -160,7 +160,7 @@ class _Expert:
         self._numbers = np.array([numbers[triple] for triple in form.actions.triples])
 
     def act(self, obs: Array, slot: Array) -> Array:
-        """Return the action for each plain observation, in this slot of its episode."""
+        """Return the teacher's action for each unwrapped observation, at time step `slot`."""
         actions, _ = self._agent.predict(obs, (slot,))
         return self._numbers[actions]
 

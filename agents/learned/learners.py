@@ -63,6 +63,7 @@ def check_recipe(
 ) -> None:
     """Build and test a model, so that wrong settings raise `InputError` before a run starts.
 
+    `settings` are the training settings, and `start` is a saved model to take initial weights from.
     `setting` has the scenario to train on, the episodes' length and the wrapper.
     """
     with global_draws_undone(), borrowed_generator():
@@ -90,8 +91,8 @@ class RecipeLearner:
     Args:
         folder: the run's folder.
         setting: has the scenario to train on, the episodes' length and the wrapper.
-        scored: the setting that the trained agent is to act in.
-        report: is told of the progress of cloning.
+        scored: the scenario and the episodes that the trained agent is evaluated on.
+        report: a progress callback for behaviour cloning.
 
     Attributes:
         history: what the run has logged so far.
@@ -162,7 +163,10 @@ class RecipeLearner:
 
 
 class UsersLearner:
-    """A user's `learn(run)` or `learn(scenario, seed, steps, report)`. It starts anew each time."""
+    """Trains an agent by calling a user's own training function, always from scratch.
+
+    The function is `learn(run)` or `learn(scenario, seed, steps, report)`.
+    """
 
     def __init__(self, folder: RunFolder, function: Callable[..., Any]) -> None:
         self._function = function
@@ -197,7 +201,10 @@ class UsersLearner:
         return Trained(agent, model, notes, has_speed)
 
     def _end_curve(self, run: Run, agent: Any) -> None:
-        """Add the trained agent as the learning curve's last point, by default at the budget."""
+        """Evaluate the trained agent as the learning curve's last point.
+
+        An agent that does not count its steps is taken to have used the whole training budget.
+        """
         recorder = run.recorder
         counted = getattr(agent, "num_timesteps", None)
         step = max(run.steps if counted is None else counted, recorder.step)
@@ -207,7 +214,11 @@ class UsersLearner:
             recorder.end_with(agent, step)
 
     def _notes(self, run: Run) -> list[str]:
-        """Return notes if the learner ignored the wrapper or hyperparameters, or set up slowly."""
+        """Return warnings on a user's training function, for the results.
+
+        They say if it ignored the wrapper or the hyperparameters, or did untimed work before step
+        0.
+        """
         notes = []
         if run.recorder.setting.wrapper is not None and not run.envs_made:
             notes.append(

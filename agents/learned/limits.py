@@ -21,7 +21,7 @@ MAX_ROLLOUT_VALUES = 200_000_000
 
 
 def check_learner(scenario: Scenario, settings: dict[str, Any]) -> None:
-    """Raise `InputError` if resolved settings give a batch or a buffer that cannot work or fit."""
+    """Raise `InputError` if the training batch or buffer is too small to work, or too large."""
     recipe = recipe_of(settings)
     hyperparameters = settings["hyperparameters"]
     if "hidden" in recipe.network and (uncovered := coverage.beyond(scenario, coverage.PAPER)):
@@ -44,7 +44,7 @@ def check_learner(scenario: Scenario, settings: dict[str, Any]) -> None:
 
 
 def _check_batch_memory(scenario: Scenario, recipe: Recipe, batch: int) -> None:
-    """Raise `LimitError` if a batch's logits or action outcomes would not fit in memory."""
+    """Raise `LimitError` if a training batch's per-action arrays would not fit in memory."""
     actions = len(scenario.actions)
     if batch * actions > MAX_BATCH_ACTIONS:
         raise LimitError(
@@ -74,7 +74,11 @@ def _check_buffer_memory(scenario: Scenario, recipe: Recipe, stored_steps: int) 
 
 
 def under_wrapper(settings: TrainSettings, effect: Effect | None) -> TrainSettings:
-    """Adapt training settings to a wrapper, or raise `InputError` if the learner cannot use it."""
+    """Return training settings with default reward shaping off, if a user's wrapper requires it.
+
+    `effect` says whether the Gymnasium wrapper changes rewards or observations, and is None without
+    a wrapper. Raise `InputError` if the learner cannot train under it.
+    """
     if effect is None or settings.learner is not None:
         return settings
     changes = effect.changes
@@ -92,7 +96,7 @@ def under_wrapper(settings: TrainSettings, effect: Effect | None) -> TrainSettin
 
 
 def shaping_note(asked: TrainSettings, used: TrainSettings) -> str | None:
-    """Return a note if `under_wrapper` has turned the default reward shaping off."""
+    """Return a warning if reward shaping is on in `asked`, but off in `used` due to a wrapper."""
     if not asked.resolved().get("shaping") or used.resolved()["shaping"]:
         return None
     return (
@@ -102,7 +106,11 @@ def shaping_note(asked: TrainSettings, used: TrainSettings) -> str | None:
 
 
 def check_changes(settings: dict[str, Any], wrapper: str, changes: Changes) -> None:
-    """Raise `InputError` if resolved settings cannot train under what a wrapper has changed."""
+    """Raise `InputError` if a Gymnasium wrapper changes what the learner needs unchanged.
+
+    Model-informed PPO needs the original rewards and observations, and reward shaping needs the
+    original observations. `changes` says which of these the wrapper alters.
+    """
     if recipe_of(settings).is_informed and (changes.reward or changes.observations):
         changed = "reward" if changes.reward else "observations"
         raise InputError(

@@ -28,7 +28,7 @@ class ModelFile:
         marc: the learner's name, the horizon of its time feature or None, and its scenario's
             description. Under a wrapper also the wrapper's name, and if that changed the
             observations, their shape and the statistics of Gymnasium's NormalizeObservation.
-            It may also have "code", the digests of a user's classes; "imitation", if it cloned a
+            It may also have "code", the hashes of a user's classes; "imitation", if it cloned a
             baseline; and for a user's learner, its "space" and any "normalisation".
         settings: the training settings, as `TrainSettings.resolved` gives them.
         steps: how many steps the model has trained for.
@@ -94,7 +94,7 @@ def read_entry(content: bytes, entry: str, name: str) -> bytes:
 
 
 def _settings(data: dict[str, Any]) -> dict[str, Any]:
-    """Return the resolved training settings that a model file's `data` entry records."""
+    """Return the training settings, with defaults filled in, from a saved SB3 model's `data`."""
     marc = data["marc"]
     hyperparameters = legacy.hyperparameters(data, (*HYPERPARAMETERS, *NETWORK_SIZES))
     has_clock = marc["horizon"] is not None

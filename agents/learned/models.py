@@ -96,7 +96,10 @@ def _flat_space(shape: Sequence[int]) -> Any:
 def vector_env(
     scenario: Scenario, envs: int, slots: int | None, wrapper: Wrapper | None, copies: int = 1
 ) -> Any:
-    """Return the native vector environment with episodes of `slots`, in any user's wrapper."""
+    """Make a `MarcVectorEnv` of `envs` environments, inside the user's `wrapper` if there is one.
+
+    Episodes last `slots` steps. Each group of `copies` environments shares common random numbers.
+    """
     per_user = bool(wrapper) and user_shares.are_known(scenario)
     native = MarcVectorEnv(envs, scenario, slots, copies=copies, per_user=per_user)
     return wrapper.around(native) if wrapper else native
@@ -198,7 +201,7 @@ def _set_up(model: Any) -> None:
 
 
 def typical_observations(scenario: Scenario) -> Array:
-    """Sample observations from which a model-informed policy calibrates the scale of its inputs.
+    """Sample observations of the scenario, for calibrating a policy's input normalisation.
 
     They span many slots, so that no single slot decides that scale.
     """
@@ -215,7 +218,7 @@ def typical_observations(scenario: Scenario) -> Array:
 def take_weights(model: Any, start: Any) -> None:
     """Copy the weights of the model `start` into `model`. Raise `InputError` if they do not fit.
 
-    A model-informed policy keeps the input scale that it calibrated on its own scenario.
+    Only trainable parameters are copied, so `model` keeps its own input normalisation.
     """
     same_class = type(model.policy) is type(start.policy)
     if not same_class or _weight_shapes(model) != _weight_shapes(start):

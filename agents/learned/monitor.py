@@ -44,7 +44,7 @@ class Monitor(CurveCallback):
         self._report = report
 
     def _init_callback(self) -> None:
-        """Find the environment's `MarcVecEnv`, if it has one."""
+        """Keep a reference to the unwrapped training environment, to read its step infos later."""
         self._env: Any = self.training_env.unwrapped
 
     def _on_step(self) -> bool:
@@ -95,7 +95,7 @@ class Monitor(CurveCallback):
 
 
 class RecipeMonitor(Monitor):
-    """The `Monitor` of a model that `build_model` made. It also saves the run's checkpoints."""
+    """The SB3 callback of a built-in learner: it logs learning curves and saves checkpoints."""
 
     def __init__(
         self, recorder: Recorder, log: EventLog, folder: RunFolder, report: Report
@@ -106,7 +106,10 @@ class RecipeMonitor(Monitor):
         self._saved_at = time.perf_counter()
 
     def _record(self, with_point: bool) -> None:
-        """Check the wrapper, log the curves, and save a checkpoint if enough time has passed."""
+        """Log the learning curves, and save a checkpoint if enough time has passed.
+
+        It first checks that any user's wrapper still suits the learner.
+        """
         follow_wrapper(self.model, self._settings)
         super()._record(with_point)
         # A checkpoint waits for any point that is being evaluated, so the interval then doubles.
@@ -115,7 +118,7 @@ class RecipeMonitor(Monitor):
             self.save_checkpoint()
 
     def _agent(self) -> Any:
-        """Return the model as the agent that will be stored, unless training has diverged."""
+        """Wrap the current model as an agent to evaluate. Raise `InputError` if it has diverged."""
         require_finite(self.model)
         setting = self.recorder.setting
         return agent_of(self.model, setting.scenario, setting.slots)
@@ -129,7 +132,11 @@ class RecipeMonitor(Monitor):
 
 
 def follow_wrapper(model: Any, settings: dict[str, Any]) -> None:
-    """Check what a user's wrapper has changed in training, and record that in the model."""
+    """Save a user's wrapper's observation shape and normalisation statistics with the model.
+
+    Raise `InputError` if the wrapper has changed rewards or observations that the learner needs
+    unchanged.
+    """
     wrapped = wrapped_in(model.env.unwrapped)
     if wrapped is None:
         return

@@ -75,5 +75,5 @@ def users_classes(settings: dict[str, Any]) -> dict[str, Any]:
 
 
 def code_digests(settings: dict[str, Any]) -> dict[str, str]:
-    """Return a code digest of each user's class that training settings name, to detect edits."""
+    """Hash the code of each user-defined class in the training settings, to detect later edits."""
     return {name: fingerprint(kind).digest for name, kind in users_classes(settings).items()}

@@ -32,7 +32,10 @@ class Recipe:
 
     @property
     def is_informed(self) -> bool:
-        """Whether the policy is model-informed: it computes the reward, so can learn no other."""
+        """Whether the policy computes each action's reward from the known transition model.
+
+        Such a policy cannot learn a custom reward.
+        """
         return self.policy is not None
 
 
@@ -144,7 +147,7 @@ DEFAULT_STEPS = 1_000_000  # of an algorithm that has no recipe, and of a user's
 
 
 def algo_name(algo: str) -> str:
-    """Return the key of `RECIPES` that `algo` spells in any case, or a "module:Class" as it is."""
+    """Normalise an algorithm's name, as "Maskable-PPO" to "maskable_ppo". Keep "module:Class"."""
     if ":" in str(algo):
         return algo
     name = str(algo).lower().replace("-", "_").replace("maskableppo", "maskable_ppo")
@@ -154,9 +157,10 @@ def algo_name(algo: str) -> str:
 
 
 def recipe_for(algo: str, hyperparameters: Collection[str]) -> Recipe:
-    """Return an algorithm's default configuration, or the variant that a hyperparameter selects.
+    """Return the default training configuration of the algorithm `algo`.
 
-    An algorithm that is named as "module:Class" keeps the defaults of its class.
+    Setting certain `hyperparameters`, such as `hidden`, selects a variant with another network. An
+    algorithm that is named as "module:Class" keeps the defaults of its class.
     """
     if algo not in RECIPES:
         return Recipe(

@@ -34,11 +34,11 @@ class History:
 
 
 class Recorder:
-    """A learning curve on validation channels, and a timer that counts only training.
+    """Records a learning curve on validation episodes, and times the training without them.
 
     Args:
-        setting: the setting whose validation channels the points are evaluated on.
-        baselines: the baselines' scores and the bounds in that setting.
+        setting: the scenario and evaluation episodes, from which the validation episodes derive.
+        baselines: the baselines' scores and the bounds on those episodes.
         log: is called with each point's values by TensorBoard tag, and its step.
         history: what has been recorded so far, if a run is resumed.
         spare_cores: how many forked processes may evaluate points while training goes on.
@@ -119,7 +119,7 @@ class Recorder:
         self._fill_in(self.points[-1], scalars)
 
     def speed(self) -> dict[str, Any]:
-        """Return the learning speed so far: "steps_to" and "seconds_to"."""
+        """Return the training steps and seconds taken to reach 95% and 99% of the best baseline."""
         self.queue.wait()
         return learning_speed(self.points, self.baselines)
 
@@ -134,5 +134,8 @@ class Recorder:
         self._log(scalars, point["steps"])
 
     def _preserving_rng_state(self) -> contextlib.AbstractContextManager[Any]:
-        """Return a context that undoes a wrapper's draws from the global generators SB3 uses."""
+        """Return a context that restores the global RNG state, if a user's wrapper may draw.
+
+        Evaluation then leaves SB3's random numbers in training as they would be without it.
+        """
         return contextlib.nullcontext() if self.setting.wrapper is None else global_draws_undone()

@@ -18,7 +18,7 @@ from marc_env.support.plugins import call_factory
 
 
 class Run:
-    """One training run, as a learner's function `learn(run)` gets it.
+    """The argument of a user's training function `learn(run)`: environments, budget and logging.
 
     ```python
     def learn(run):
@@ -27,8 +27,8 @@ class Run:
     ```
 
     Attributes:
-        scenario: the scenario to train on. Of a trace or a table of placements, it has only the
-            rows that are not scored.
+        scenario: the scenario to train on. Of a measured SNR trace or a list of mean gains, it has
+            only the training split.
         seed: the training seed. Python's, NumPy's and torch's global generators are seeded with it.
         steps: the budget of steps. A step is one slot in one environment.
         slots: the length of an episode.
@@ -59,7 +59,7 @@ class Run:
 
     @property
     def hyperparameters(self) -> dict[str, Any]:
-        """The values that `--set` or a sweep gave this learner, by name."""
+        """The hyperparameters that `--set` or a parameter sweep gave this learner, by name."""
         self.has_read_hyperparameters = True
         return dict(self._hyperparameters)
 

@@ -34,7 +34,7 @@ from marc_env.support.text import as_path
 
 
 def run_config(scenario: Scenario, settings: dict[str, Any], protocol: Protocol) -> dict[str, Any]:
-    """Return the scenario, settings and protocol, which decide a run's result, as plain data."""
+    """Return a run's scenario, training settings and evaluation protocol as JSON data."""
     if protocol.wrapper is not None:
         protocol.wrapper.require_named()
     scoring = protocol.recorded()
@@ -45,7 +45,7 @@ def run_config(scenario: Scenario, settings: dict[str, Any], protocol: Protocol)
 
 
 class RunFolder:
-    """The folder of a training run, and the paths of its files. A finished run has `result`."""
+    """The folder of a training run, with the paths of its config, model, checkpoint and result."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = as_path(path)
@@ -72,10 +72,10 @@ class RunFolder:
     def create(
         self, scenario: Scenario, config: dict[str, Any], start: bytes | None = None
     ) -> None:
-        """Write `config.json`, and copies of the trace or placements and of the model `start`.
+        """Start a run folder: write `config.json`, and copy in any channel data and initial model.
 
-        The run then needs no outside file. A copy gets its name only after `config.json` is there,
-        so a kill at any time leaves either a vacant folder, or a run with all that it needs.
+        The run then needs no outside file. A copy gets its final name only after `config.json` is
+        there, so a kill at any time leaves either an unused folder or a complete one.
         """
         for file in (*self.tables.values(), self.start):
             _staged(file).unlink(missing_ok=True)
@@ -91,7 +91,7 @@ class RunFolder:
         self.tidy()
 
     def tidy(self) -> None:
-        """Rename the files that `create` staged to their final names, and delete partial files.
+        """Give the run's temporary input copies their final names, and delete half-written files.
 
         The caller must hold the folder's lock.
         """
@@ -148,16 +148,16 @@ class RunFolder:
             self._store_digests(upgraded)
 
     def _store_digests(self, upgraded: dict[str, Any]) -> None:
-        """Replace an earlier release's digests of the user's code in `config.json` with today's.
+        """Rewrite old-format hashes of the user's code in `config.json` in the current format.
 
-        Checking the old digests imports that code, which later checks are then spared.
+        Checking the old hashes imports that code, which later checks are then spared.
         """
         digests = {key: upgraded[key] for key in ("scenario", "protocol")}
         with contextlib.suppress(OSError):  # a finished run may be read-only
             write_json(self.config_file, read_json(self.config_file) | digests)
 
     def scenario(self, **changes: Any) -> Scenario:
-        """Rebuild the run's scenario, with all rows of its trace or placements.
+        """Rebuild the run's scenario from its folder, with both training and test channel data.
 
         `changes` override the recorded keywords.
         """
@@ -175,7 +175,7 @@ class RunFolder:
         return scenario
 
     def scored_scenario(self, **changes: Any) -> Scenario:
-        """Return the scenario to score on, with only the held-out rows of a trace or placements."""
+        """Rebuild the run's scenario, with only the test split of any SNR trace or mean gains."""
         _, scored = split_trace(self.scenario(**changes))
         return scored
 

@@ -166,7 +166,7 @@ class TrainSettings:
         }
 
     def _of_imitation(self) -> dict[str, Any]:
-        """Return the baseline to clone and the number of its samples, or nothing without one."""
+        """Return the behaviour-cloning settings (teacher and sample count), or {} if unused."""
         if self.imitate is None:
             if self.expert_samples is not None:
                 raise InputError("expert_samples needs imitate, the baseline to clone")
@@ -180,7 +180,10 @@ class TrainSettings:
         }
 
     def _of_own_learner(self) -> dict[str, Any]:
-        """Return a user's learner's settings. Raise `InputError` for one that it would ignore."""
+        """Return the settings for a user's own training function: steps, seed, hyperparameters.
+
+        Raise `InputError` if a field is set that only the built-in algorithms use.
+        """
         for name in ("algo", "envs", "clock", "shaping", "imitate", "expert_samples"):
             if getattr(self, name) != getattr(TrainSettings, name):
                 raise InputError(
@@ -219,23 +222,25 @@ class TrainSettings:
             stored: the fields by name.
 
         Returns:
-            The settings. A scorer recorded without `copies` has `ScorerPolicy` as its network.
+            The settings. Model-informed PPO without `copies` gets release 0.1's `ScorerPolicy`.
         """
         return cls(**legacy.training(stored))
 
     def preferring_hidden(self) -> "TrainSettings":
-        """Choose `ScorerPolicy` as the scorer's network, unless `copies` asks for `PricePolicy`.
+        """Return a copy in which model-informed PPO uses its older network, `ScorerPolicy`.
 
         Returns:
-            A copy of the settings, with `hidden` set where that applies.
+            The settings with the hyperparameter `hidden`, which selects that network. They are
+            unchanged for other learners, or if `copies` already selects the newer `PricePolicy`.
         """
         return self.recorded(vars(self))
 
 
 def _fitting_copies(hyperparameters: dict[str, Any], envs: int, requested: bool) -> int:
-    """Return the greatest divisor of `copies` that also divides `envs` and the batch size.
+    """Return how many environments share common random numbers in each group.
 
-    If the user `requested` that number of copies, raise `InputError` rather than lower it.
+    It is the greatest divisor of the hyperparameter `copies` that also divides `envs` and the batch
+    size. If the user `requested` that value, raise `InputError` rather than lower it.
     """
     copies = hyperparameters["copies"]
     fitting = math.gcd(copies, envs, hyperparameters["batch_size"])

@@ -8,7 +8,7 @@ from marc_env import InputError
 
 
 def takes_a_run(function: Callable[..., Any]) -> bool:
-    """Tell whether a function is a `learn(run)`, by the name of its first argument."""
+    """Tell whether a function has the training signature `learn(run)`, by its argument's name."""
     return _first_argument(function) == "run" and takes(function, 1)
 
 

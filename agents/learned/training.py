@@ -52,8 +52,8 @@ def train(
     """Train a learner, score it against the baselines, and write a new run folder.
 
     Args:
-        scenario: in any form that `score` takes. Of a trace, the first 70% of rows train and the
-            rest score.
+        scenario: in any form that `score` takes. Of a measured SNR trace, the first 70% is for
+            training and the rest for testing.
         out: the run's folder, which must be absent or empty.
         settings: how to train; or a learner's name, an SB3 algorithm's class, or your function
             `learn(run)`. The default is model-informed PPO (`scorer`).
@@ -165,7 +165,10 @@ def resume(
 def _settings(
     scenario: Scenario, protocol: Protocol, baselines: BaselineScores | None
 ) -> tuple[Setting, Setting]:
-    """Return the training and scoring settings, which differ only in trace or placement rows."""
+    """Return the scenario and episodes for training, and those for the final evaluation.
+
+    They differ only if an SNR trace or a list of mean gains is split into training and test data.
+    """
     trained, held_out = split_trace(scenario)
     rows = None if baselines is None else baselines.rows
     scored = protocol.setting(held_out.pinned(), rows=rows)
@@ -173,7 +176,7 @@ def _settings(
 
 
 def _users_function(learner: Any, config: dict[str, Any]) -> Callable[..., Any] | None:
-    """Return a user's learner, which may be given by name, or None for a built-in one."""
+    """Return the user's training function, imported if given by name, or None if there is none."""
     if learner is None:
         return None
     function = import_factory(learner) if isinstance(learner, str) else learner
@@ -185,7 +188,10 @@ def _users_function(learner: Any, config: dict[str, Any]) -> Callable[..., Any] 
 def _fitted_to_wrapper(
     settings: TrainSettings, setting: Setting, baselines: BaselineScores
 ) -> TrainSettings:
-    """Adapt training settings to what a wrapper changed in its trial run and for the baselines."""
+    """Turn default reward shaping off, with a warning, if the user's wrapper requires that.
+
+    What the wrapper changes is known from a trial episode and from the baselines' evaluation.
+    """
     effect = setting.effect
     if effect is None:
         return settings
@@ -271,7 +277,7 @@ def _run(
 def _describe(
     log: EventLog, config: dict[str, Any], setting: Setting, baselines: BaselineScores
 ) -> None:
-    """Log a run's configuration, its bound and its hyperparameters to TensorBoard."""
+    """Log a run's configuration, performance upper bound and hyperparameters to TensorBoard."""
     lines = json.dumps(config, indent=2).splitlines()
     bound = Result(setting, baselines, []).described()["bound"]
     log.add_texts({"bound": bound_note(bound), "settings": "\n".join(f"    {x}" for x in lines)})
@@ -282,7 +288,7 @@ def _describe(
 
 
 def _training_record(outcome: Trained, recorder: Recorder, score: Evaluation) -> dict[str, Any]:
-    """Return a result's "training": the steps, seconds, speed and curve, and notes on them."""
+    """Summarise training for `result.json`: steps, seconds, learning speed, curve and warnings."""
     speed = recorder.speed()
     notes = list(outcome.notes)
     effect = recorder.setting.effect
@@ -306,7 +312,7 @@ def _training_record(outcome: Trained, recorder: Recorder, score: Evaluation) ->
 
 
 def _note_on_run(config: dict[str, Any]) -> str:
-    """Return the learner's note: where its weights came from, and corrections since it began."""
+    """Return a footnote on any earlier run that gave the initial weights, and later bug fixes."""
     remarks = legacy.corrections(config.get("versions", {}), config)
     if "from" in config:
         remarks.insert(0, config["from"]["note"])

@@ -25,12 +25,12 @@ def stored_bytes(
 ) -> tuple[bytes | None, str | None]:
     """Serialise a user's SB3 model as `model.zip`, with a note if `agents.load` cannot open it.
 
-    The file is opened again at once, and must play as the model does.
+    The file is opened again at once, and must act as the model does.
 
     Args:
         model: the SB3 model.
         trained: the scenario that it trained on.
-        setting: the setting of its learning curve.
+        setting: the scenario and the episodes for that check.
     """
     try:
         model.marc = _description(model, trained, setting)
@@ -49,7 +49,10 @@ def stored_bytes(
 
 
 def _as_sb3_stores_it(model: Any, reason: str) -> tuple[bytes | None, str]:
-    """Serialise a model in plain SB3 form, if possible, with a note on why `load` fails on it."""
+    """Return a model's plain SB3 file, and a note giving the `reason` that `agents.load` fails.
+
+    The file is None if SB3 cannot save the model either.
+    """
     try:
         content = model_bytes(model)
     except Exception as error:  # pickle raises many kinds

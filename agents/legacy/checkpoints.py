@@ -32,10 +32,10 @@ def wrapped_environment(env: Any) -> None:
 
 
 class UnnamedScenarios:
-    """Supplies the scenarios that a checkpoint of release 0.3 or before left out without a name.
+    """Supplies the scenarios that checkpoints of release 0.3 or earlier omitted from their pickle.
 
-    Each is first read as a copy of the run's own scenario. A wrapper may have held other
-    scenarios, and `mend` puts those back.
+    Each is first loaded as a copy of the run's own scenario. If a user's wrapper held a different
+    one, `mend` then restores it.
     """
 
     def __init__(self, own: Scenario) -> None:
@@ -50,7 +50,10 @@ class UnnamedScenarios:
         return twin
 
     def mend(self, env: Any, wrapper: Any) -> None:
-        """Give the wrappers in a restored training `env` the scenarios that fresh wrappers hold."""
+        """Repair the scenarios held by a user's wrappers in an `env` from an old checkpoint.
+
+        Each placeholder is overwritten with the scenario that a newly built `wrapper` holds.
+        """
         wrapped = wrapped_in(env)
         if wrapped is None or not self._were_met:
             return
@@ -76,7 +79,7 @@ def _scenarios_in(wrappers: Any) -> list[Scenario]:
     scenarios = []
 
     class Finder(cloudpickle.Pickler):
-        """A pickler that collects scenarios, and enters neither them nor the inner environment."""
+        """A pickler used only to find the `Scenario` objects that a stack of wrappers refers to."""
 
         def persistent_id(self, value: Any) -> str | None:
             if isinstance(value, Scenario):

@@ -9,7 +9,7 @@ from marc_env import SCENARIOS, Scenario
 
 
 def _is_before(release: str, versions: dict[str, str]) -> bool:
-    """Tell whether a release before `release`, such as "0.4", made a result."""
+    """Tell whether the marc-env version in `versions` is older than `release`, such as "0.4"."""
     earlier = (f"0.{minor}." for minor in range(1, int(release.removeprefix("0."))))
     return versions.get("marc-env", "").startswith(tuple(earlier))
 
@@ -18,7 +18,7 @@ def corrections(versions: dict[str, str], settings: dict[str, Any]) -> list[str]
     """Return a note if a stored result may be affected by a bug that a later release fixed.
 
     Args:
-        versions: as a record has them.
+        versions: the library versions that produced the result.
         settings: has its "scenario" and its "protocol", and in a benchmark its "agent".
     """
     faults = []
@@ -72,10 +72,11 @@ def _corrected_in_0_5(settings: dict[str, Any]) -> list[str]:
 
 
 def _may_be_nearly_deterministic(cell: dict[str, Any]) -> bool:
-    """Tell whether a scenario's value function may be periodic, which older solvers missed.
+    """Tell whether a scenario's channel may be so nearly deterministic that old solvers erred.
 
-    The limits on the relay's advantage come from 90 Rayleigh cells that both releases solved. At
-    5 dB their regrets differed by under 0.03%, and at 9 dB by 0.1%. No id's result has changed.
+    The value function may then be periodic in the backlog. The thresholds on the dB gap between
+    relay and direct links come from 90 Rayleigh scenarios that both releases solved: their regrets
+    differed by under 0.03% at 5 dB, and by 0.1% at 9 dB. No registered scenario is affected.
     """
     if cell.get("rates") or cell.get("arrival_rate") or f"marc/{scenario_name(cell)}" in SCENARIOS:
         return False
@@ -92,19 +93,19 @@ def _may_be_nearly_deterministic(cell: dict[str, Any]) -> bool:
 
 
 def has_curve_on_held_out_rows(config: dict[str, Any]) -> bool:
-    """Tell whether a run predates release 0.5, so that its learning curve uses held-out rows."""
+    """Tell whether a run predates release 0.5, when learning curves used a trace's test split."""
     return _is_before("0.5", config.get("versions") or {})
 
 
 def comparable_protocol(config: dict[str, Any]) -> dict[str, Any]:
-    """Return a run's protocol, without its wrapper's code digest if that predates release 0.4."""
+    """Return a run's evaluation options, without a wrapper code hash from before release 0.4."""
     if not _is_before("0.4", config.get("versions") or {}):
         return config["protocol"]
     return {key: value for key, value in config["protocol"].items() if key != "wrapper_code"}
 
 
 def _had_no_optimum(cell: dict[str, Any]) -> bool:
-    """Tell whether release 0.3 knew no optimum for a scenario that is now solved on a grid."""
+    """Tell whether a scenario's optimum may be computed now, but was unknown in release 0.3."""
     if cell.get("rates") or cell.get("arrival_rate") or cell["trace"]:
         return False
     if any(cell["correlation"]) or min(cell["csi_accuracy"]) < 1:
@@ -126,7 +127,10 @@ def _may_have_had_ties(settings: dict[str, Any]) -> bool:
 
 
 def evaluation(stored: dict[str, Any], record: dict[str, Any], cell: Scenario) -> dict[str, Any]:
-    """Return a stored evaluation, without release 0.3's too narrow interval of the outage."""
+    """Return a saved evaluation without its outage confidence interval, if that is too narrow.
+
+    It is so if a release before 0.4 computed it on a channel that is not i.i.d. across slots.
+    """
     margins = stored.get("margins") or {}
     if "outage" in margins and not cell.independent and _is_before("0.4", record["versions"]):
         return stored | {"margins": margins | {"outage": None}}

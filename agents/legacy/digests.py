@@ -26,7 +26,7 @@ _SOURCES = {
 
 
 class Upgraded(NamedTuple):
-    """Stored settings in today's form, with a note on any code that was only partly checked."""
+    """Saved settings in the current format, with warnings if code edits cannot be ruled out."""
 
     settings: dict[str, Any]
     notes: list[str]
@@ -58,7 +58,7 @@ def job_settings(
 def run_settings(
     config: dict[str, Any], now: dict[str, Any], cell: Scenario, protocol: Protocol
 ) -> Upgraded:
-    """Upgrade the digests in a run's `config`, if release 0.3 or an earlier one wrote it."""
+    """Upgrade the hashes of a user's code in a run's `config`, if it predates release 0.4."""
     version = (config.get("versions") or {}).get("marc-env", "0.1.")
     if not version.startswith(("0.1.", "0.2.", "0.3.")):
         return Upgraded(config, [])
@@ -68,7 +68,7 @@ def run_settings(
 def _channel_and_wrapper(
     stored: dict[str, Any], now: dict[str, Any], cell: Scenario, protocol: Protocol
 ) -> Upgraded:
-    """Upgrade the digests of the user's channel and wrapper in stored settings."""
+    """Convert the saved hashes of a user's channel and wrapper code to the current format."""
     described = scenario(stored["scenario"], now["scenario"])
     channel = getattr(cell.channel_model, "model", None)
     described, notes = code_digests(described, now["scenario"], channel, "the channel")
@@ -80,10 +80,10 @@ def _channel_and_wrapper(
 
 
 def code_digests(stored: dict[str, Any], now: dict[str, Any], code: Any, what: str) -> Upgraded:
-    """Replace the old digest in a stored record with today's, if the user's `code` is unchanged.
+    """Replace an old-format code hash in `stored` with that in `now`, if `code` is unedited.
 
-    The record is an agent's, a scenario's or a protocol's, and `what` names the code in messages.
-    If the digests differ, this imports the modules that release 0.3 imported to take its own.
+    Both are the settings of an agent, a scenario or an evaluation, and `what` names the user's code
+    in messages. Recomputing the old hash imports the user's modules, as release 0.3 did.
     """
     key = next((key for key in _SOURCES if stored.get(key) and now.get(key)), None)
     if key is None or stored[key] == now[key] or stored[key].startswith(LAZY_PREFIX):
@@ -113,9 +113,9 @@ def code_digests(stored: dict[str, Any], now: dict[str, Any], code: Any, what: s
 
 
 def scenario(stored: dict[str, Any], now: dict[str, Any]) -> dict[str, Any]:
-    """Return a stored scenario's description, with today's digest of its channel if it has none.
+    """Add the current hash of a custom channel's code to saved scenario parameters that lack it.
 
-    Up to release 0.2, only the digest of its file stood for a channel's code.
+    Releases up to 0.2 hashed only the channel's source file.
     """
     if "channel_code" not in now:
         return stored
@@ -123,9 +123,9 @@ def scenario(stored: dict[str, Any], now: dict[str, Any]) -> dict[str, Any]:
 
 
 def _with_code(stored: dict[str, Any], now: dict[str, Any], function: Any) -> dict[str, Any]:
-    """Add today's digest of a user's `function` to an agent's old record, where that is safe.
+    """Add the current hash of a user's `function` to an agent's old settings, if it is unedited.
 
-    Up to release 0.2, only the digests of its files stood for the function.
+    Releases up to 0.2 hashed only source files, so the function must depend on nothing else.
     """
     if "source" not in stored or "code" in stored or "code" not in now:
         return stored
@@ -150,7 +150,7 @@ def _is_fixed_by_its_file(function: Callable[..., Any]) -> bool:
 
 
 def _imports_digest(function: Callable[..., Any]) -> str:
-    """Return release 0.2's digest of the user's modules that a function's module imports.
+    """Hash the user's modules that a function's module imports, as release 0.2 did.
 
     Only imports at the top of a module count, at any depth.
     """

@@ -58,10 +58,10 @@ _LOST = {"MarcEnv", "MarcVectorEnv", "ScoreCallback", "Scorecard"}
 
 
 class OldWalk(Walk):
-    """Computes a value's fingerprint as release 0.3 did. It imports, and so runs, user's modules.
+    """Hashes a user's code and data as release 0.3 did. This imports, and so runs, their modules.
 
     Attributes:
-        lost: the classes that it met whose objects no longer give their old digest.
+        lost: the classes that it met whose old hash can no longer be reproduced.
     """
 
     def __init__(self) -> None:
@@ -69,7 +69,7 @@ class OldWalk(Walk):
         self.lost: set[str] = set()
 
     def fingerprint(self, value: Any) -> Fingerprint:
-        """Return the fingerprint of a value. Use a new `OldWalk` for each value."""
+        """Hash a value and the code it uses, as release 0.3 did. Call this once per `OldWalk`."""
         digest = self.digest_or_random(value)
         files = self.files()
         return Fingerprint(short_hash(digest, files), files)
@@ -119,7 +119,7 @@ class OldWalk(Walk):
         return parts
 
     def _inner_fingerprint(self, value: Any) -> Fingerprint:
-        """Return the fingerprint that a named wrapper or channel held of its own code."""
+        """Recompute the code hash that a user's wrapper or channel object stored in release 0.3."""
         walk = OldWalk()
         found = walk.fingerprint(value)
         self.lost |= walk.lost
@@ -127,7 +127,10 @@ class OldWalk(Walk):
 
 
 def _with_counts_slots(planner: dict[str, Any]) -> dict[str, Any]:
-    """Return a planner's attributes with `counts_slots` after `horizon`, also if it has none."""
+    """Return a planning policy's attributes as release 0.3 had them, to reproduce its old hash.
+
+    That release always had `counts_slots`, right after `horizon`.
+    """
     attributes = {}
     for name, value in planner.items():
         attributes[name] = value

@@ -9,7 +9,10 @@ from marc_env.theory.optimum.programme import Programme, planning_method
 
 
 class _OldPlanner(Planner):
-    """A `Planner` with release 0.4's constructor. A policy replaces one that has no optimum."""
+    """A dynamic-programming planner with release 0.4's constructor, so that old pickles load.
+
+    If it is unpickled without its solution, the policy that holds it builds a new planner.
+    """
 
     def __init__(
         self, scenario: Scenario, horizon: int | None, programme: Programme, seed: int = 0
@@ -19,18 +22,18 @@ class _OldPlanner(Planner):
 
 
 class BacklogPlanner(_OldPlanner):
-    """The planner for one backlog."""
+    """Release 0.4's dynamic-programming planner for one relay queue, kept for old pickles."""
 
 
 class GridPlanner(_OldPlanner):
-    """The planner for several relays or a deadline."""
+    """Release 0.4's planner for several relays or a deadline, kept so that old pickles load."""
 
 
 class PacketPlanner(_OldPlanner):
-    """The planner for one fixed rate."""
+    """Release 0.4's planner for fixed-rate packets, kept so that old pickles load."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Restore a pickled planner with its sampled probabilities, whose seed was not kept."""
+        """Unpickle the planner, keeping its sampled probabilities, as their seed was not saved."""
         vars(self).update(state)
         if "_bellman" in state and state["_horizon"] > 1:  # else no values are computed again
             self.optimum = PacketOptimum(self.scenario, state["_horizon"], state["_programme"])

@@ -18,10 +18,10 @@ _HIDDEN_UNITS = 8  # of release 0.1's scorer
 
 
 def training(stored: dict[str, Any]) -> dict[str, Any]:
-    """Return a learner's stored settings in today's form.
+    """Convert a learner's saved training settings to the current format.
 
-    The `scorer` learner of release 0.1 has no `copies` hyperparameter. It gets `hidden`, which
-    selects the `ScorerPolicy` that it had.
+    Model-informed PPO ("scorer") from release 0.1, known by its lack of `copies`, gets the
+    hyperparameter `hidden`, which selects the network that it had then.
     """
     recorded = stored.get("hyperparameters", {})
     if stored.get("algo", "scorer") != "scorer" or "copies" in recorded or stored.get("learner"):
@@ -147,9 +147,9 @@ def _with_list_of_bounds(stored: dict[str, Any]) -> dict[str, Any]:
 
 
 def scorecard(stored: dict[str, Any]) -> dict[str, Any]:
-    """Return a stored scorecard in today's form, with notes on results corrected since.
+    """Convert saved evaluation results to the current format, with notes on later bug fixes.
 
-    Release 0.1 stored no bound, and release 0.2 no intervals of the shares of the bound.
+    Release 0.1 saved no upper bound, and release 0.2 no confidence intervals for fractions of it.
     """
     from marc_env.theory.sampling import margin_of
 
@@ -179,7 +179,7 @@ def scorecard(stored: dict[str, Any]) -> dict[str, Any]:
 def job_home(scenario_name: str, agent: str | None, slug: Callable[[str], str]) -> Path:
     """Return the folder that a job had up to release 0.2, relative to its benchmark's.
 
-    Those releases used a Windows device's name, or any name like an id, as a folder name unchanged.
+    Those releases used a Windows device's name, or one like "Name-v0", as a folder name unchanged.
     """
 
     def old_slug(name: str) -> str:

@@ -10,7 +10,7 @@ _SECONDS_BETWEEN_LINES = 10
 
 
 def silent(stage: str, done: int, total: int) -> None:
-    """Ignore a report of progress. This is the default `Report`."""
+    """Do nothing: the default progress callback."""
 
 
 def as_lines(write: Callable[[str], None], clock: Callable[[], float] = time.monotonic) -> Report:

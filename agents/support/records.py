@@ -19,9 +19,10 @@ _DIGESTS = ("channel_source", "channel_code")
 
 
 def describe(scenario: Scenario) -> dict[str, Any]:
-    """Return a scenario's keywords as JSON data, for a run or a benchmark to store.
+    """Return a scenario's parameters as JSON data, for a run or a benchmark to save.
 
-    Unlike `outline`, this raises `InputError` for a channel object, which could not be rebuilt.
+    Raise `InputError` if a custom channel is an object and not an importable name, since it could
+    not be rebuilt.
     """
     if not isinstance(scenario.channel, str | None):
         raise InputError("to be stored with a run, give the channel as 'module:factory'")
@@ -29,10 +30,10 @@ def describe(scenario: Scenario) -> dict[str, Any]:
 
 
 def outline(scenario: Scenario) -> dict[str, Any]:
-    """Return a scenario's keywords as JSON data, to be shown.
+    """Return a scenario's parameters as JSON data, for display.
 
-    A trace or a table of placements stands as its digest, a missing link as None, and a channel
-    object as its class.
+    An SNR trace or a list of mean gains is replaced by its hash, a missing link's gain by None, and
+    a custom channel object by its class name.
     """
     keywords = without_unused(scenario.digested())
     if scenario.trace is None:
@@ -59,7 +60,10 @@ def _restored_gains(recorded: Iterable[float | None]) -> list[float]:
 
 
 def table_of(description: dict[str, Any]) -> str | None:
-    """Return which data file a stored scenario needs: "trace", "placements" or None."""
+    """Return which channel data a saved scenario needs, or None if it needs none.
+
+    That is "trace" for measured SNRs, or "placements" for a list of per-episode mean gains.
+    """
     if description.get("trace") is not None:
         return "trace"
     if description.get("placements") not in (None, "random"):
@@ -68,9 +72,9 @@ def table_of(description: dict[str, Any]) -> str | None:
 
 
 def from_description(description: dict[str, Any], **changes: Any) -> Scenario:
-    """Rebuild a scenario from what `describe` returned, with `changes` to its keywords.
+    """Rebuild a scenario from its saved JSON parameters, overridden by `changes`.
 
-    A trace or a table of placements must be among the `changes`, since only its digest is stored.
+    Any SNR trace or list of mean gains must be among the `changes`, since only its hash is saved.
     """
     keywords = {key: value for key, value in description.items() if key not in _DIGESTS}
     if "gains_db" in keywords:
@@ -79,9 +83,9 @@ def from_description(description: dict[str, Any], **changes: Any) -> Scenario:
 
 
 def rules_from(description: dict[str, Any]) -> Scenario:
-    """Return a scenario with the described links and rules, but with 0 dB gains for its channel.
+    """Rebuild a saved scenario's links, queues and actions, with placeholder 0 dB channel gains.
 
-    It needs neither the stored scenario's trace or placements, nor the code of its channel.
+    This needs neither the scenario's channel data files nor the code of a custom channel.
     """
     trace = description["trace"]
     if trace is None:
@@ -96,7 +100,10 @@ def rules_from(description: dict[str, Any]) -> Scenario:
 
 
 def same_channel(description: dict[str, Any], scenario: Scenario) -> bool:
-    """Tell whether a description has the scenario's channel. A channel object never matches."""
+    """Tell whether saved scenario parameters have the same channel model as `scenario`.
+
+    A custom channel that is given as an object never matches.
+    """
     if not isinstance(scenario.channel, str | None):
         return False
     current = describe(scenario)
@@ -106,7 +113,7 @@ def same_channel(description: dict[str, Any], scenario: Scenario) -> bool:
 
 
 def scenario_name(description: dict[str, Any]) -> str:
-    """Return a described scenario's title: the nearest registered id, and keywords that differ."""
+    """Return a title for a saved scenario: the closest environment id, and how it differs."""
     if description["trace"] is not None:
         rows = description["trace"].partition("x")[0]  # its digest begins "ROWSx"
         changes = _changes_from(DEFAULT_ID, description)
@@ -123,7 +130,7 @@ def scenario_name(description: dict[str, Any]) -> str:
 
 
 def _changes_from(env_id: str, description: dict[str, Any]) -> list[str]:
-    """Return "key=value" for each keyword of a description that differs from a registered id's."""
+    """Return "key=value" for each scenario parameter that differs from that of `env_id`."""
     registered = UNUSED | describe(make_scenario(env_id))
     keywords = description | UNUSED | description  # fills in unused keywords, and keeps the order
     if keywords["placements"]:  # beside which the gains do nothing

@@ -33,7 +33,7 @@ def global_generators() -> Iterator[None]:
 
 @contextlib.contextmanager
 def global_draws_undone(seed: int | None = None) -> Iterator[None]:
-    """Restore Python's and NumPy's global generators after the block. `seed` seeds them in it."""
+    """Restore Python's and NumPy's global RNG states after the block, seeded by any `seed`."""
     with global_generators():
         python_state = random.getstate()
         numpy_state = np.random.get_state()
@@ -48,7 +48,7 @@ def global_draws_undone(seed: int | None = None) -> Iterator[None]:
 
 
 def _free_after_fork() -> None:
-    """Give a forked child a lock of its own, since a thread that held the old one is not there."""
+    """Replace the RNG lock in a forked child if another thread held it, to avoid a deadlock."""
     global _LOCK
     if _LOCK.acquire(blocking=False):  # it was free, or is held by the thread that forked
         _LOCK.release()

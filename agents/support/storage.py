@@ -89,7 +89,7 @@ def read_json(path: Path, *required: str) -> dict[str, Any]:
 
 
 def is_vacant(folder: Path) -> bool:
-    """Tell whether a folder is absent, or holds only what an interrupted start leaves."""
+    """Tell whether a folder is absent, or empty apart from lock files and half-written files."""
     if not folder.exists():
         return True
     return folder.is_dir() and all(
