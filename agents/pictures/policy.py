@@ -52,7 +52,10 @@ class Slice(NamedTuple):
     expires_in: int | None = None
 
     def checked(self, scenario: Scenario) -> "Slice":
-        """Return the slice with defaults filled in. Raise `InputError` if no state matches it."""
+        """Fill in the defaults of a policy plot's fixed queue state, and return it.
+
+        Raise `InputError` if the scenario cannot be in that state.
+        """
         whole("relay", self.relay, 1, scenario.relays)
         real("other_backlog", self.other_backlog, 0, scenario.buffer_size or _MOST_BITS)
         if self.other_backlog and scenario.relays == 1:
@@ -78,7 +81,7 @@ class Slice(NamedTuple):
         return self._replace(expires_in=whole("expires_in", expires_in, 0, ages - 1))
 
     def queues(self, scenario: Scenario, backlogs: Array) -> Array:
-        """Return all relays' queues at each plotted backlog, (backlogs, relays, buckets)."""
+        """Return all relays' queued bits per plotted backlog, (backlogs, relays, slots left)."""
         depth = scenario.layout.depth
         queues = np.zeros((len(backlogs), scenario.relays, depth))
         queues[:, self.relay - 1, self.expires_in or 0] = backlogs
@@ -106,12 +109,12 @@ class Slice(NamedTuple):
 
 
 def _packet(scenario: Scenario) -> float | None:
-    """Return the bits in a packet if there is one fixed rate, and otherwise None."""
+    """Return the bits per packet if the scenario has a single fixed packet rate, or else None."""
     return scenario.rates[0] if scenario.rates and len(scenario.rates) == 1 else None
 
 
 def _legend(scenario: Scenario) -> dict[int, tuple[str, str]]:
-    """Return the name and the colour of each kind of action that a policy map tells apart."""
+    """Return the label and colour of each kind of action (direct, store, …) in a policy plot."""
     legend = {mode: (name, MODE_COLOURS[mode]) for mode, name in MODE_NAMES.items()}
     if scenario.idle:
         legend[_IDLE] = ("Idle", "#555555")
@@ -122,7 +125,10 @@ def _legend(scenario: Scenario) -> dict[int, tuple[str, str]]:
 
 
 def _kinds(scenario: Scenario, relay: int) -> Array:
-    """Return each action's category in the policy map's `_legend`. `relay` is counted from 1."""
+    """Return each action's category in a policy plot: direct, store, forward or idle.
+
+    Storing and forwarding at another relay than `relay`, counted from 1, are further categories.
+    """
     actions = scenario.actions
     kinds = np.where(actions.radios, actions.modes, _IDLE)
     is_elsewhere = (actions.modes != DIRECT) & (actions.relays != relay - 1)
@@ -139,22 +145,22 @@ def mode_map(
     seed: int = 0,
     at: Slice | None = None,
 ) -> Array:
-    """Return how often an agent chooses each mode, on a grid of one relay's SNRs and backlogs.
+    """Return how often an agent sends directly, stores or forwards, by a relay's SNR and backlog.
 
     The choice is that of an episode's first slot. The other links are drawn from the scenario,
     with the same draws at every point of the grid.
 
     Args:
         agent: anything with `predict`.
-        scenario: a scenario without traffic or placements.
+        scenario: a scenario without traffic arrivals, and with fixed user positions.
         backlogs: the relay's backlogs, in bits per symbol.
         relay_snrs: the linear SNRs of the link from the relay to the base station.
         seed: picks the draws of the other links.
         at: the relay, and the queues that are held fixed.
 
     Returns:
-        The fractions of the draws, with shape (relay SNRs, backlogs, kinds). The kinds are the
-        three modes; with `idle`, the idle action; and with several relays, A2 and A3 with another.
+        The fractions of the draws, with shape (relay SNRs, backlogs, kinds). The kinds are
+        direct, store and forward; idle, if allowed; and store and forward at other relays, if any.
     """
     at = (at or Slice()).checked(scenario)
     sample = observed_slots(scenario, _DRAWS, seed)
@@ -188,9 +194,9 @@ def save_policy_plot(
     new: bool = False,
     at: Slice | None = None,
 ) -> None:
-    """Save a map of the modes that an agent chooses against one relay's backlog and SNR.
+    """Save a plot of an agent's action (direct, store, forward) by one relay's backlog and SNR.
 
-    A second panel shows the optimum's modes, or a strong baseline's where no optimum is known.
+    A second panel shows the optimal policy, or a strong baseline where no optimum is known.
     """
     covered = (*coverage.RELAYS, "deadline", *coverage.PRICES)
     coverage.require(scenario, covered, "the policy plot", "draw a GIF, without --policy")
@@ -281,7 +287,7 @@ def _outer_edges(centres: Array) -> tuple[float, float]:
 
 
 def _mode_image(shares: Array, colours: list[str]) -> Array:
-    """Colour each point of a `mode_map` by its most frequent mode, paler for a smaller share."""
+    """Return an RGB image of each grid point's most frequent action, paler where it is rarer."""
     palette = np.array([to_rgb(colour) for colour in colours])
     strength = (1.2 * shares.max(axis=2, keepdims=True) - 0.2).clip(0, 1)
     return 1 - strength * (1 - palette[shares.argmax(axis=2)])

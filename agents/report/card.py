@@ -30,7 +30,7 @@ class NoRegret(InputError, KeyError):
 
 
 class Scorecard(dict[str, Any]):
-    """The contents of a `result.json`, which show as a table when printed and in a notebook.
+    """Agents' evaluation results (`result.json`), shown as a table in print and in a notebook.
 
     Each metric is a dictionary keyed by agent name, as in `card["share_of_bound"]["agent"]`.
 
@@ -42,7 +42,7 @@ class Scorecard(dict[str, Any]):
 
     @classmethod
     def of(cls, result: Result) -> "Scorecard":
-        """Return the scorecard of a result in which each agent has one run."""
+        """Build the printable scorecard from a `Result` in which each agent has one evaluation."""
         card = cls(scorecard(result))
         card.rows = list(result.rows.values())
         return card
@@ -97,9 +97,10 @@ class Scorecard(dict[str, Any]):
 
 
 def parts(stored: dict[str, Any], details: bool = False) -> Iterator[Table | str]:
-    """Yield a scorecard's tables and lines, with each definition right after its table.
+    """Yield the tables and lines of text that display evaluation results, in order.
 
-    Without `details`, the delays and the users' rates are shown only if the scenario is about them.
+    Without `details`, delays and per-user rates are shown only where the scenario makes them
+    matter.
     """
     card: Any = stored if hasattr(stored, "rows") else Scorecard.read(stored)
     main, *further = score_tables(card.rows, CARD, items=USERS_SHOWN, details=details)

@@ -68,7 +68,7 @@ def _curves_on(name: str, scenario: dict[str, Any], learners: list[Row]) -> Curv
 
 
 def _share(point: Point, bound: float) -> float | None:
-    """Return a learning-curve point's share of the bound: the stored one, or score / `bound`."""
+    """Return a learning-curve point's score as a fraction of the upper bound, or None."""
     if "share_of_bound" in point:
         return point["share_of_bound"]
     return score_at(point) / bound if bound > 0 else None

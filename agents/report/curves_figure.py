@@ -98,9 +98,9 @@ def _set_step_axis(axes: Axes, curves: Curves) -> None:
 
 
 def _levels_on_scale(curves: Curves) -> dict[str, float]:
-    """Return the baselines' scores to draw as horizontal reference lines.
+    """Return the baselines' scores to draw as horizontal lines beside the learning curves.
 
-    The λ-policy ignores prices, so a level is left out if it is below both 0 and all the curves.
+    One below both 0 and all the curves is left out, as a baseline that ignores costs may be.
     """
     floor = min(0, *(mean["mean"].min() for _, mean in curves.learners))
     return {agent: level for agent, level in curves.baselines.items() if level >= floor}
@@ -138,7 +138,7 @@ def _close_limits(curves: Curves) -> tuple[float, float]:
 
 
 def _name_level_below(axes: Axes, curves: Curves, looks: dict[str, Look]) -> None:
-    """Annotate a panel with the λ-policy's score, if that lies below the y axis's range."""
+    """Write the λ-policy baseline's score in a plot, if its line would be below the y range."""
     level = curves.baselines.get("lambda")
     if level is not None and "lambda" not in _levels_on_scale(curves):
         text = f"λ-policy: {level:,.0f}%" if curves.in_percent else f"λ-policy: {level:.3g}"

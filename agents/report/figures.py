@@ -29,7 +29,7 @@ class Pictures(NamedTuple):
     Attributes:
         curves: the figures of the learning curves, by the stems of their files.
         regret: those of the regrets, likewise.
-        placements: the shares on each placement, by the name of a scenario that has some.
+        placements: the fraction of the bound for each set of user positions, by scenario name.
         trade_offs: reward against throughput, by the name of a scenario with a wrapper's reward.
     """
 
@@ -40,7 +40,7 @@ class Pictures(NamedTuple):
 
 
 def write_figures(folder: Path, summary: Summary, curves: list[Curves]) -> Pictures:
-    """Write `curves` and `regret` as PNG and PDF, and return all the figures for the report.
+    """Save the learning-curve and regret figures as PNG and PDF. Return all figures as data URLs.
 
     The files of an earlier report that this one has no figure for are deleted.
     """
@@ -112,14 +112,14 @@ def _draw_trade_off(rows: list[Row], looks: dict[str, Look]) -> Figure:
 
 
 def _placed_rows(scenario: dict[str, Any], rows: list[Row]) -> list[Row]:
-    """Return the results to plot per placement: the user's agents, best baseline and λ-policy."""
+    """Select the agents for the plot over user positions: the user's, and up to two baselines."""
     baselines = {scenario["yardstick"]["agent"], "lambda"} - {"optimal"}
     shown = [row for row in rows if row["settings"] or row["agent"] in baselines]
     return [row for row in shown if row.get("share_by_placement")]
 
 
 def _draw_placements(scenario: dict[str, Any], rows: list[Row], looks: dict[str, Look]) -> Figure:
-    """Draw the agents' shares of the bound on each placement of the users, against that bound."""
+    """Plot agents' percent of the upper bound against that bound, per set of user positions."""
     figure = Figure(figsize=(plotting.COLUMN_INCHES, 2.2))
     axes = figure.subplots()
     bounds = scenario["placements"]["bound"]

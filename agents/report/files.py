@@ -64,8 +64,8 @@ def latex(summary: Summary) -> str:
 def csv(summary: Summary) -> str:
     """Return a benchmark's results as CSV, with one line for each scenario and agent.
 
-    Numbers have full precision, and shares are fractions. Every line has the notes, so that they
-    stay with any lines that are picked out.
+    Numbers have full precision, and normalised scores are fractions, not percent. Every line has
+    the notes, so that they stay with any lines that are picked out.
     """
     notes = for_spreadsheet(" ".join(summary["notes"] + _failures(summary)))
     lines = []
@@ -129,7 +129,10 @@ def _regret_cells(row: dict[str, Any]) -> dict[str, Any]:
 
 
 def _speed_cells(row: dict[str, Any]) -> dict[str, Any]:
-    """Return the CSV cells of a learner's median learning speed, and the seeds that reached it."""
+    """Return CSV cells of the median steps and seconds to reach 95% and 99% of the best baseline.
+
+    They also say how many seeds reached each.
+    """
     cells = {}
     for percent in PERCENTS:
         for measure in MEASURES:

@@ -91,7 +91,10 @@ def _regret_cells(row: Row, as_percent: bool) -> list[str]:
 
 
 def speed_table(rows: Sequence[Row], by_scenario: bool = False) -> Table | None:
-    """Tabulate the steps and seconds to 95% and 99% of the best baseline, or return None."""
+    """Tabulate the training steps and seconds to reach 95% and 99% of the best baseline's score.
+
+    Return None if no agent has them.
+    """
     lines = []
     for row in rows:
         if row.get("steps_to") is None:
@@ -104,7 +107,10 @@ def speed_table(rows: Sequence[Row], by_scenario: bool = False) -> Table | None:
 
 
 def _over_seeds(row: Row, measure: str, percent: str, style: str) -> str:
-    """Format a learning speed's median and range over seeds, or how many seeds fell short."""
+    """Format the steps or seconds to reach `percent` of the best baseline, over training seeds.
+
+    That is their median and range, or else how many seeds fell short.
+    """
     values = row[f"{measure}_by_seed"][percent]
     if None in values:
         return _not_reached(values)
@@ -156,7 +162,7 @@ def costliest_mistake(row: Row) -> str | None:
 
 
 def speed_in_words(training: dict[str, Any]) -> str | None:
-    """Return a sentence on one run's learning speed, or None if its record has none."""
+    """Return a sentence on when a run reached 95% and 99% of the best baseline, or None."""
     if "steps_to" not in training:
         return None
     parts = []

@@ -68,7 +68,7 @@ def overview(summary: Summary) -> Table | None:
 
 
 def _agents(summary: Summary) -> dict[str, str]:
-    """Return the labels of the agents that get a column: those named, and the common baselines.
+    """Return the summary table's agents and labels: those asked for, and baselines run everywhere.
 
     The optimal policy gets no column if it scores 100% wherever it is evaluated.
     """
@@ -109,14 +109,14 @@ def _title(summary: Summary, name: str) -> str:
 
 
 def _cell(row: Row, scenario: dict[str, Any]) -> str:
-    """Format an agent's share of the bound, or its reward on a scenario without shares."""
+    """Format an agent's percent of the upper bound, or its reward where no percentage applies."""
     if has_shares(scenario):
         return _share_cell(row["share_of_bound"], row["share_of_bound_interval"])
     return reward_with_margin(row)
 
 
 def _share_cell(share: float | None, interval: Sequence[float] | None) -> str:
-    """Format a share in percent, ± half its interval if it has one."""
+    """Format a fraction in percent, ± half its confidence interval if it has one."""
     if share is None or interval is None:
         return percent(share)
     low, high = interval

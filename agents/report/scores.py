@@ -35,7 +35,7 @@ def rows_of(summary: Summary, scenario: str) -> list[Row]:
 
 
 def has_shares(scenario: dict[str, Any]) -> bool:
-    """Tell whether a scenario's scores are reported as shares of its bound, and not as rewards."""
+    """Tell whether a scenario's scores are reported in percent of its bound, and not as rewards."""
     return not scenario["own_reward"] and scenario["bound"]["best_share"] is not None
 
 
@@ -45,7 +45,7 @@ def short_bound_name(kind: str | None) -> str:
 
 
 def _span(interval: Any) -> str:
-    """Format an interval of shares as "low to high" in percent, or as a dash if it is None."""
+    """Format an interval of fractions as "low to high" in percent, or as a dash if it is None."""
     return MISSING if interval is None else f"{percent(interval[0])} to {percent(interval[1])}"
 
 
@@ -127,7 +127,7 @@ def score_tables(
     shown = _with_reward(rows, shown)
 
     def table(lines: Sequence[Row], numbers: Columns, notes: list[str]) -> Table:
-        """Build a table of the rows `lines`: their name columns, and then the `numbers`."""
+        """Build a table with a line per result in `lines`: names, then the columns `numbers`."""
         names: Columns = {"Scenario": [row["scenario"] for row in lines]} if by_scenario else {}
         names["Agent"] = [label(row) for row in lines]
         cells = list(zip(*names.values(), *numbers.values(), strict=True))
@@ -146,7 +146,10 @@ def score_tables(
 
 
 def _is_about_queues(row: Row) -> bool:
-    """Tell whether queue metrics matter: with a deadline, prices, outages or a custom reward."""
+    """Tell whether to show an agent's queue metrics, such as its delays, by default.
+
+    They matter with a deadline, delay or energy costs, outages or a custom reward.
+    """
     has_outage = row.get("outage") is not None or row.get("outage_interval")
     return bool(row.get("dropped") is not None or has_outage or row["priced"] or row["own_reward"])
 
@@ -236,7 +239,10 @@ def _other_metric_columns(rows: Sequence[Row], shown: Sequence[str], items: int 
 
 
 def _user_columns(rows: Sequence[Row], items: int | None) -> Columns:
-    """Format the users' metrics. If the rows count different bits, a column says which."""
+    """Format the table columns of per-user throughput and Jain's fairness index.
+
+    If some rows count bits sent and others bits delivered, a further column says which.
+    """
     if not _several_users(rows):
         return {}
     columns: Columns = {}
@@ -264,12 +270,12 @@ def _has_own_reward(rows: Sequence[Row]) -> bool:
 
 
 def has_prices(rows: Sequence[Row]) -> bool:
-    """Tell whether any row was scored on a reward with a price of delay or of energy."""
+    """Tell whether any result row's reward subtracts a cost for delay or for energy."""
     return any(row.get("priced") for row in rows)
 
 
 def _has_shares(rows: Sequence[Row]) -> bool:
-    """Tell whether any row has a share of its bound."""
+    """Tell whether any result row has its score as a fraction of the upper bound."""
     return any(row["share_of_bound"] is not None for row in rows)
 
 
@@ -293,7 +299,7 @@ def _metric_columns(rows: Sequence[Row], key: str, items: int | None) -> Columns
         return {}
 
     def cell(value: float | None) -> str:
-        """Format a value with the metric's decimals, in percent if the metric is a share."""
+        """Format a value with the metric's decimals, in percent if the metric is a fraction."""
         if value and metric.percent:
             value = 100 * value
         return fixed(value, metric.digits)
@@ -339,9 +345,9 @@ def _rare_cells(probability: float | None, interval: Any) -> tuple[str, str]:
 
 
 def overall_lines(summary: Summary) -> list[dict[str, Any]]:
-    """Return each agent's interquartile mean, over scenarios, of its share of the bound.
+    """Return each agent's interquartile mean, over scenarios, of its fraction of the upper bound.
 
-    The list is empty with only one scenario, or if one has no shares, as under a custom reward.
+    The list is empty with only one scenario, or if one has no such fraction (a custom reward).
     """
     scenarios = summary["scenarios"].values()
     if len(scenarios) < 2 or not all(map(has_shares, scenarios)):
@@ -376,7 +382,7 @@ def overall_table(summary: Summary) -> Table | None:
 
 
 def bound_note(bound: dict[str, Any], priced: bool = False) -> str:
-    """Return the sentences that say which bound is 100%, and which policies it holds for."""
+    """Return a table's footnote on which upper bound counts as 100%, and for whom it holds."""
     kind = KINDS[bound["kind"]]
     best = bound["best_policy"]
     margin = f" ±{bound['margin']:.4f} (95%)" if bound["margin"] else ""

@@ -75,7 +75,7 @@ def looks_of(names: Iterable[str]) -> dict[str, Look]:
 
 
 def _spare_indices(names: list[str]) -> dict[str, int]:
-    """Hash each name to a distinct index into the spare styles, with linear probing."""
+    """Hash each custom agent's name to a distinct plot style's index, with linear probing."""
     hashed = {name: zlib.crc32(ascii(name).encode()) % len(_SPARE) for name in names}
     holders: dict[int, str] = {}
     for name, place in hashed.items():

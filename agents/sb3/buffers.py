@@ -17,10 +17,11 @@ from stable_baselines3.common.type_aliases import RolloutBufferSamples
 
 
 class CopiesBuffer(RolloutBuffer):
-    """PPO's rollout buffer for a `PricePolicy`, on an environment that was made with `copies`.
+    """A PPO rollout buffer that reduces variance with common random numbers.
 
-    Its batches hold whole groups of copies, with observations of shape (groups, copies, width).
-    Returns and advantages are relative to their group's mean.
+    Each group of `copies` environments gets the same channels and arrivals, and returns and
+    advantages are relative to the group's mean. Batches hold whole groups, with observations of
+    shape (groups, copies, width). It is for a `PricePolicy`.
     """
 
     def __init__(self, *arguments: Any, copies: int, **keywords: Any) -> None:
@@ -28,7 +29,10 @@ class CopiesBuffer(RolloutBuffer):
         self.copies = copies
 
     def get(self, batch_size: int | None = None) -> Generator[RolloutBufferSamples, None, None]:
-        """Yield shuffled minibatches of whole groups of copies, each group centred on its mean."""
+        """Yield shuffled minibatches, with returns, values and advantages centred per group.
+
+        A group is the environments that share random numbers, at one step. It is never split.
+        """
         size = self.buffer_size * self.n_envs
         samples_per_batch = batch_size or size
         # A saved model may be trained on with any number of environments.

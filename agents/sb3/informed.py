@@ -48,9 +48,9 @@ def saturating_worth(mix: Values, backlog: Values) -> Values:
 class InformedPolicy(ActorCriticPolicy):
     """A model-informed actor-critic: one set of weights scores every action from what it does.
 
-    It never picks an A2 that is not eligible, unless that can save energy. A subclass writes its
-    arithmetic with `agents.sb3.arrays`, which runs in torch where gradients are wanted, and
-    otherwise in NumPy.
+    It never picks an ineligible store action (a sender's relay link is no better than its direct
+    link), unless that can save energy. A subclass writes its arithmetic with `agents.sb3.arrays`,
+    which runs in torch where gradients are wanted, and otherwise in NumPy.
 
     Attributes:
         settings: the subclass's own arguments.
@@ -97,18 +97,18 @@ class InformedPolicy(ActorCriticPolicy):
 
     @abstractmethod
     def _features(self, obs: Array, kind: Values) -> Any:
-        """Return the networks' inputs: tensors if `kind` is a tensor, and arrays if an array.
+        """Compute the networks' input features from observations, as arrays or tensors like `kind`.
 
-        Before `calibrate` they take their scale from `obs`, and nothing of it is kept.
+        Until `calibrate` has fixed the features' scale, each call takes it from its own `obs`.
         """
 
     @abstractmethod
     def _scores(self, inputs: Any) -> tuple[Values, Values]:
-        """Return each action's logit and its eligibility, both (actions, batch)."""
+        """Return each action's logit and whether it is allowed, both (actions, batch)."""
 
     @abstractmethod
     def _value(self, inputs: Any) -> Values:
-        """Return the critic's value of each state, in multiples of `unit`, (batch,)."""
+        """Return the critic's value of each state, divided by the typical rate `unit`, (batch,)."""
 
     def _build(self, lr_schedule: Schedule) -> None:
         """Create the networks and their optimiser, in place of SB3's usual MLP."""
@@ -122,7 +122,9 @@ class InformedPolicy(ActorCriticPolicy):
         return super()._get_constructor_parameters() | self.settings
 
     def set_training_mode(self, mode: bool) -> None:
-        """Set training or evaluation mode, and check the reward before updates 1, 2, 4, 8, ….
+        """Set training or evaluation mode, and warn if training uses a custom reward.
+
+        The policy assumes the scenario's own reward. That is checked before updates 1, 2, 4, 8, ….
 
         Args:
             mode: True for training, which SB3 sets before each update.
@@ -143,7 +145,7 @@ class InformedPolicy(ActorCriticPolicy):
         """Choose actions as `predict` does, but in NumPy and without its conversions and checks.
 
         Args:
-            obs: observations that `require_plain` has passed, (batch, width).
+            obs: unnormalised observations, (batch, width).
             deterministic: take the best action, and do not sample one.
 
         Returns:

@@ -27,12 +27,13 @@ def mean_capacity(shown: Array) -> Array:
 
 
 def usual_gains(cell: Scenario, shown: Array) -> Array:
-    """Return each relay's mean rate advantage of forwarding and storing, and the best direct rate.
+    """Estimate how much each relay adds to the rate, on average over Rayleigh fading.
 
-    All three are means over the fading. `shown` is each link's log2(1 + mean SNR), (batch, links),
-    and the result is (3, relays, batch).
-    A hop through a relay counts as half a delivery, and is taken only where it beats the slot's
-    best direct rate. Single links' means do not tell this: an A2 needs all its senders eligible.
+    `shown` is each link's log2(1 + mean SNR), (batch, links). The result, (3, relays, batch), has
+    the mean advantage of forwarding and of storing over direct transmission, and the mean best
+    direct rate. A hop through a relay counts as half a delivery, and is taken only where it beats
+    the slot's best direct rate. Single links' means do not tell this: a store action needs all its
+    senders to reach the relay better than the base station.
     """
     is_new = np.append(True, (shown[1:] != shown[:-1]).any(axis=1))  # copies are adjacent
     gains = [_gains_of(cell, row.tobytes()) for row in shown[is_new].astype(np.float32)]
@@ -41,14 +42,17 @@ def usual_gains(cell: Scenario, shown: Array) -> Array:
 
 @functools.lru_cache(maxsize=4096)
 def _gains_of(cell: Scenario, shown: bytes) -> Array:
-    """Return the relays' mean rate advantages (`usual_gains`) for one placement, given as bytes."""
+    """Return each relay's mean rate advantage over direct transmission, as in `usual_gains`.
+
+    `shown` is one episode's log2(1 + mean SNR) per link, as float32 bytes so that it can be cached.
+    """
     mean_snr = np.expm1(np.frombuffer(shown, np.float32) * LN2)
     direct, flow, _ = action_rates(cell, _fading(cell.links) * mean_snr[:, None])
     best = direct.max(axis=0)
     added = (direct + np.abs(flow) / 2 - best).clip(min=0)
 
     def by_relay(mode: int) -> Array:
-        """Return the mean rate advantage of each relay's best action in this mode, (relays,)."""
+        """Return each relay's mean rate advantage over direct sending, by storing or forwarding."""
         actions = added[cell.actions.span[mode]].reshape(cell.relays, -1, _SLOTS)
         return actions.max(axis=1).mean(axis=1)
 

@@ -49,15 +49,16 @@ class PricePolicy(InformedPolicy):
     """The policy of model-informed PPO (`scorer`): it learns the marginal value of queued bits.
 
     An action's logit is its reward plus the value of what it changes in each queue. One small
-    network sets each queue's prices from its own links and backlog, so the weights fit any number
-    of users and relays, and any deadline. With placements, it reads each episode's mean SNRs.
+    network sets each queue's marginal values from its own links and backlog, so the weights fit any
+    number of users and relays, and any deadline. If user positions vary, it reads each episode's
+    mean SNRs.
 
     Use it as `PPO(PricePolicy, env, policy_kwargs={"rules": rules_of(scenario), "users": M})`, on
     the CPU.
 
-    That reward is worked out from the transition model, with the prices of delay and energy in
-    `rules`, so this maximises it whatever reward it gets. Under another reward it warns: use a
-    model-free learner, such as `PPO("MlpPolicy", env)`.
+    That reward is worked out from the transition model, with the delay and energy costs in `rules`,
+    so this maximises it whatever reward it gets. Under another reward it warns: use a model-free
+    learner, such as `PPO("MlpPolicy", env)`.
 
     Args:
         observation_space: the environment's, which SB3 passes.
@@ -65,9 +66,10 @@ class PricePolicy(InformedPolicy):
         lr_schedule: the learning rate's schedule, which SB3 passes.
         rules: the transition model's settings, from `rules_of(scenario)`.
         users: how many users the cell has.
-        width: the width of the two networks, which set the prices and the critic's values.
-        placed: whether its features include each placement's `usual_gains`. By default they do
-            with placements.
+        width: the width of the two networks, which give the marginal values and the critic's
+            values.
+        placed: whether its features include the relays' mean rate advantages (`usual_gains`). By
+            default they do if user positions vary between episodes.
         **keywords: further arguments of SB3's `ActorCriticPolicy`.
     """
 
@@ -99,7 +101,7 @@ class PricePolicy(InformedPolicy):
         super().__init__(observation_space, action_space, lr_schedule, cell, settings, **keywords)
 
     def _build_networks(self) -> None:
-        """Create the price network, the critic, and the buffer of the links' mean capacities."""
+        """Create the marginal-value network, the critic, and a buffer of mean link capacities."""
         self._slots_left = np.arange(self.cell.layout.depth, dtype=np.float32)[:, None]
         self._log_slots_left = np.log(self._slots_left.clip(min=1))
         self.register_buffer("usual", torch.zeros(self.cell.links))
@@ -137,7 +139,10 @@ class PricePolicy(InformedPolicy):
         return Places(like(kind, features), like(kind, queues), risk, seen), unit
 
     def _scores(self, inputs: tuple[Places, float]) -> tuple[Values, Values]:
-        """Return each action's logit, from its reward and the queues' prices, and eligibility."""
+        """Return each action's logit, and whether it is allowed, both (actions, batch).
+
+        A logit is the action's reward plus the learned value of its changes to the queues, scaled.
+        """
         (features, queues, risk, seen), unit = inputs
         cell = self.cell
         library = library_of(features)
@@ -178,7 +183,7 @@ class PricePolicy(InformedPolicy):
         return logits, like(logits, allowed)
 
     def _price(self, log_odds: Values) -> Values:
-        """Map log-odds to a bit's marginal value: below 1, and negative only with a delay price."""
+        """Map log-odds to a bit's marginal value: below 1, and negative only with a delay cost."""
         if self.cell.delay_price:
             return 1 - softplus(-log_odds) / math.log(4)
         return sigmoid(log_odds)
@@ -200,17 +205,18 @@ class PricePolicy(InformedPolicy):
     def _critic_reads_backlog(self) -> bool:
         """Tell whether the critic may be any function of the backlog, and not only a concave one.
 
-        Without a deadline, a backlog can run away: see `saturating_worth`. But with prices its
-        value may fall, or be convex, so then a price of delay or a finite buffer must hold it.
+        Without a deadline, a backlog can run away: see `saturating_worth`. But with delay or energy
+        costs its value may fall, or be convex, so then a delay cost or a finite buffer must limit
+        it.
         """
         cell = self.cell
         is_limited = cell.delay_price > 0 or cell.buffer_size is not None
         return cell.deadline is not None or (cell.objective.priced and is_limited)
 
     def _deadline_discount(self, horizon: Values) -> Values:
-        """Return the discount on a queued bit's value as its deadline nears, by queue and bucket.
+        """Return the discount on a queued bit's value as its deadline nears, by queue and age.
 
-        With k slots left that is 1 − exp(−k / e^horizon). The shape is (queues, buckets, batch).
+        With k slots left that is 1 − exp(−k / e^horizon). The shape is (queues, slots left, batch).
         """
         decay_rate = -library_of(horizon).exp(-horizon.clip(-4, 8))
         return -expm1(like(horizon, self._slots_left) * decay_rate[:, None])
@@ -223,7 +229,7 @@ def _split_batch(seen: Observation, size: int) -> list[Observation]:
 
 
 def _columns(tables: list[Outcomes]) -> Iterator[tuple[Outcomes, slice]]:
-    """Yield each part's action outcomes, with the slice of the batch that the part covers."""
+    """Pair each chunk's action outcomes in `tables` with the slice of the batch that it covers."""
     start = 0
     for table in tables:
         stop = start + table.delivered.shape[1]
@@ -232,9 +238,11 @@ def _columns(tables: list[Outcomes]) -> Iterator[tuple[Outcomes, slice]]:
 
 
 def _action_values(prices: Array, crowding: Array, tables: list[Outcomes]) -> Array:
-    """Return each action's bits plus the value of its changes to the queues, (actions, batch).
+    """Return each action's delivered bits plus the value of its queue changes, (actions, batch).
 
-    `tables` are the action outcomes of consecutive parts of the batch.
+    `prices` are the marginal values of queued bits, and `crowding` is how fast those fall as a
+    queue grows. `tables` hold what each action delivers and moves, for consecutive chunks of the
+    batch.
     """
     parts = [
         table.delivered + table.worth(prices[..., part], crowding[..., part])
@@ -244,11 +252,15 @@ def _action_values(prices: Array, crowding: Array, tables: list[Outcomes]) -> Ar
 
 
 class _Scores(torch.autograd.Function):
-    """`_action_values` as a torch function that is differentiable in prices and crowding."""
+    """A torch autograd function for action values: delivered bits plus the value of queue changes.
+
+    It is differentiable in the queued bits' marginal values (`prices`) and their slope
+    (`crowding`).
+    """
 
     @staticmethod
     def forward(ctx: Any, prices: Tensor, crowding: Tensor, tables: list[Outcomes]) -> Tensor:
-        """Return the actions' values, and save the action outcomes for the gradient."""
+        """Return each action's delivered bits plus the value of its queue changes, as a tensor."""
         ctx.tables = tables
         ctx.places = len(prices)
         return torch.as_tensor(
@@ -257,7 +269,7 @@ class _Scores(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, output_gradient: Tensor) -> tuple[Tensor, Tensor, None]:
-        """Return the gradients in the prices and the crowding. The action outcomes have none."""
+        """Return the gradients in the queued bits' marginal values and in those values' slopes."""
         parts = [
             table.worth_gradient(output_gradient.numpy()[:, part], ctx.places)
             for table, part in _columns(ctx.tables)

@@ -65,7 +65,7 @@ class Places(NamedTuple):
         queues: the queued bits in multiples of `rate_unit`, (queues, deadline buckets, batch).
         risk: how likely it looks that a user's link to a relay proves worse than its direct one,
             (relays, users, batch).
-        seen: the observations, decoded.
+        seen: the observations, converted to SNRs and queues.
     """
 
     features: Array

@@ -40,9 +40,10 @@ class ScorerPolicy(InformedPolicy):
 
     Use it as `PPO(ScorerPolicy, env, policy_kwargs={"rules": rules_of(scenario)})`, on the CPU.
 
-    An action's logit is a weighted sum of its features and of a few hidden units made from them.
-    A small network sets the weights from the context, once a slot; it starts out indifferent to
-    all actions. An A2 that is not eligible is never picked, so no mask needs to be passed.
+    An action's logit is a weighted sum of its features and of a few hidden units made from them. A
+    small network sets the weights from the slot's overall features, once a slot; it starts out
+    indifferent to all actions. An ineligible store action (a sender's relay link is no better than
+    its direct link) is never picked, so no mask needs to be passed.
 
     The features are the bits that an action moves, whoever sent them, so it is built for throughput
     alone. Under another reward it warns: use a plain learner, such as `PPO("MlpPolicy", env)`.
@@ -116,6 +117,6 @@ class ScorerPolicy(InformedPolicy):
         return scores, inputs.eligible
 
     def _value(self, inputs: Any) -> Values:
-        """Return each state's value: an offset from the context, plus the backlog's value."""
+        """Return each state's value: a learned offset for the slot, plus the backlog's value."""
         output = through(self.critic, inputs.context.T[:BACKLOG_FREE])
         return 3 * output[0] + saturating_worth(output[1:], inputs.backlog)

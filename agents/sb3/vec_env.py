@@ -26,7 +26,7 @@ class MarcVecEnv(VecEnv):
     methods are looked up through all wrappers, from the outermost one inward.
 
     Args:
-        env: what `gym.make_vec` gives: the native vector environment or any other, wrapped or not.
+        env: what `gym.make_vec` gives: a `MarcVectorEnv` or any other, wrapped or not.
         full_infos: copy `backlog`, `mode` and the rest into each environment's info. That costs
             several times the step itself; `last_info` always has them as arrays.
 

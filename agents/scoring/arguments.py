@@ -39,7 +39,7 @@ def resolve(
         protocol: the episodes that the user asked for; by default `Protocol()`.
         around_models: the wrapper classes that the scored models have around their environments.
         purpose: "validation" gives other channels for the same seed.
-        caps_slots: shorten episodes that are longer than a trace's window, in place of an error.
+        caps_slots: shorten episodes that exceed a measured SNR trace's window, and raise no error.
     """
     scenario, filled_protocol = unpack(given, protocol, around_models)
     if caps_slots and filled_protocol.slots is not None:
@@ -62,10 +62,10 @@ def resolve(
 def unpack(
     given: Any, protocol: Protocol | None = None, around_models: Collection[type] = ()
 ) -> tuple[Scenario, Protocol]:
-    """Return the scenario that a user gave, and the protocol filled in from their environment.
+    """Convert a user's argument to a `Scenario` and an evaluation `Protocol`.
 
-    An environment adds its time limit, unless the protocol has a length, and its Gymnasium
-    wrappers. Any other layer that may change a score raises `InputError`.
+    If `given` is an environment, the protocol takes over its time limit, unless the protocol has a
+    length, and its Gymnasium wrappers. Any other layer that may change a score raises `InputError`.
 
     Args:
         given: a `Scenario`, an id, a scenario file, or an environment of any kind.
@@ -98,7 +98,7 @@ def unpack(
 
 
 def unpack_named(given: Any, protocol: Protocol | None) -> dict[str, tuple[Scenario, Protocol]]:
-    """Unpack one scenario, a sequence or a mapping into (scenario, protocol) pairs by name."""
+    """Convert one scenario, a sequence or a mapping to {name: (scenario, evaluation protocol)}."""
     if isinstance(given, Mapping):
         return {str(name): unpack(source, protocol) for name, source in given.items()}
     if isinstance(given, str) or not isinstance(given, Iterable):
@@ -136,9 +136,10 @@ def _scenario_and_time_limit(env: Any) -> tuple[Scenario, int | None]:
 
 
 def _long_time_limit(env: Any, wrapper: Wrapper) -> int | None:
-    """Return the time limit of a user's wrapper, if it exceeds the preview episode's length.
+    """Return the time limit that a user's own wrapper sets, if it is above 1,000 slots, or None.
 
-    The wrapper must name them as `horizon` or `_max_episode_steps`, and be seen to end it there.
+    The usual trial episode is too short to find such a limit. So the wrapper must have it as
+    `horizon` or `_max_episode_steps`, and a full trial episode must end there.
     """
     names = ("horizon", "_max_episode_steps")
     user_layers = [layer for layer in layers_of(env) if role_of(layer) is None]
@@ -203,15 +204,15 @@ def _may_change_a_score(layer: Any, around_models: Collection[type]) -> bool:
 
 
 def _must_be_copied(kind: type, role: Role | None) -> bool:
-    """Tell whether a wrapper class with this role must be copied around the scored episodes.
+    """Tell whether evaluation must reproduce a wrapper class, because it may change the results.
 
-    An unknown class must. So must NormalizeReward, since training applies it.
+    That holds for an unknown class (`role` is None), and for NormalizeReward, which training uses.
     """
     return role is None or (role is Role.TRAINING_AID and issubclass(kind, GYMNASIUM_WRAPPERS))
 
 
 def _classes_to_copy(stack: list[Any]) -> list[type]:
-    """Return the classes of the layers in `stack` that must be copied around scored episodes."""
+    """Return the classes of the wrappers in `stack` that evaluation must reproduce."""
     return [type(layer) for layer in stack if _must_be_copied(type(layer), role_of(layer))]
 
 
@@ -229,7 +230,10 @@ def _ask_other_processes(envs: Any, attribute: str) -> list[Any]:
 
 
 class _UnknownLayer(abc.ABC):  # noqa: B024
-    """Every class that must be copied counts as a subclass of this, for SB3's `env_is_wrapped`."""
+    """A virtual base class of all wrappers that may change an evaluation's results.
+
+    It lets SB3's `env_is_wrapped` detect such a wrapper in a subprocess.
+    """
 
     @classmethod
     def __subclasshook__(cls, kind: type) -> bool:

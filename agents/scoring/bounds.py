@@ -69,8 +69,8 @@ class Bound:
         episodes: how many episodes the bound was computed on.
         shortfall: for an optimum that was solved on a coarse grid, how far its policy may fall
             short of the true optimum. None for any other bound.
-        search: for an estimated bound, its "gap" above the fitted policy, the gap's "margin", and
-            its last "growth" as the search's beam was widened to "width" paths.
+        search: for a bound estimated by beam search, its "gap" above the fitted-value baseline, the
+            gap's "margin", and its last "growth" as the search's beam was widened to "width" paths.
     """
 
     kind: str
@@ -89,7 +89,7 @@ class Bound:
     def margin(self) -> float | None:
         """Half the width of the 95% interval of `value`, or None if the error is unknown.
 
-        For an optimum it is the `shortfall`, or 0 without one.
+        If the bound is the optimum, this is its coarse grid's error (`shortfall`), or else 0.
         """
         if self.kind == "optimum":
             # The optimal policy was evaluated on these very episodes, so only its grid can err.
@@ -135,7 +135,7 @@ class Pending(NamedTuple):
 
 
 def _optimum(setting: Setting) -> Pending:
-    """Return the pending episode optimum: the optimal policy's throughput in each episode."""
+    """Set up the exact bound, the optimal policy's score per episode, to be computed later."""
 
     def finish(throughputs: Throughputs) -> Bound:
         """Return the optimum as a `Bound`: the optimal policy's scores, with the solver's error."""
@@ -149,11 +149,14 @@ def _optimum(setting: Setting) -> Pending:
 
 
 def _penalised(setting: Setting) -> Pending:
-    """Return the pending penalised hindsight bound: the fitted policy's score plus a gap."""
+    """Set up the information-relaxation (penalised hindsight) bound, to be computed later.
+
+    It is the score of the fitted-value baseline plus a bound on that baseline's optimality gap.
+    """
     gap = Task(penalised_gap, setting.scenario, setting.slots)
 
     def finish(throughputs: Throughputs) -> Bound:
-        """Return the penalised bound: the fitted policy's scores plus the optimality gap."""
+        """Return the upper bound: the fitted-value baseline's scores plus its optimality gap."""
         found = gap.result()
         by_episode = throughputs["fitted"] + found.gap
         return Bound("penalised", by_episode.tolist(), found.error, found.episodes)
@@ -162,11 +165,17 @@ def _penalised(setting: Setting) -> Pending:
 
 
 class NoBound(Exception):
-    """Raised when a bound proves unusable. The message says why, and follows "because"."""
+    """Raised when an upper bound on throughput is too costly or unreliable, with the reason.
+
+    The message is worded to follow "because".
+    """
 
 
 def searched_gap(setting: Setting) -> PenalisedGap:
-    """Estimate the fitted policy's optimality gap by beam search. Raise `NoBound` if too costly."""
+    """Estimate by beam search how far the fitted-value baseline is below the optimum.
+
+    Raise `NoBound` if the search would be too costly.
+    """
     obstacle = why_no_search(setting.scenario, setting.slots)
     if obstacle:
         raise NoBound(obstacle)
@@ -174,9 +183,10 @@ def searched_gap(setting: Setting) -> PenalisedGap:
 
 
 def estimated_bound(found: PenalisedGap, throughputs: Throughputs) -> Bound:
-    """Return the estimated upper bound: the fitted policy's scores plus its optimality gap.
+    """Estimate an upper bound: the fitted-value baseline's scores plus its optimality gap.
 
-    Raise `NoBound` if the gap is in doubt, or if a baseline scores above the bound.
+    `found` is that gap, from a beam search. Raise `NoBound` if it is unreliable, or if a baseline
+    scores above the bound.
     """
     if found.doubt:
         raise NoBound(found.doubt)
@@ -190,14 +200,17 @@ def estimated_bound(found: PenalisedGap, throughputs: Throughputs) -> Bound:
 
 
 def _estimated(setting: Setting) -> Pending:
-    """Return the pending beam-search estimate of the penalised bound. It may raise `NoBound`."""
+    """Set up a beam-search estimate of the information-relaxation bound, to be computed later.
+
+    Finishing it may raise `NoBound`.
+    """
     gap = Task(searched_gap, setting)
     tasks = [] if why_no_search(setting.scenario, setting.slots) else [gap]
     return Pending(tasks, lambda throughputs: estimated_bound(gap.result(), throughputs))
 
 
 def _hindsight(setting: Setting, most: int | None = None) -> Pending:
-    """Return the pending hindsight bound: the best throughput with the whole episode known.
+    """Set up the hindsight bound, the best throughput with future channels known, for later.
 
     Up to `most` episodes are solved, and by default as many as the size limits allow.
     """
@@ -265,13 +278,16 @@ def hindsight_from(first: list[float], best: Array) -> Bound:
 
 
 def _dual(setting: Setting) -> Pending:
-    """Return the pending Lagrangian dual bound, which needs no baseline's scores."""
+    """Set up the Lagrangian dual bound on throughput, to be computed later."""
     bound = Task(_dual_bound, setting)
     return Pending([bound], lambda _: bound.result())
 
 
 def _dual_bound(setting: Setting) -> Bound:
-    """Return the Lagrangian dual bound: each episode's mean of Proposition 1's best score at λ*.
+    """Return the Lagrangian dual bound on the throughput of each evaluation episode.
+
+    It is the mean over slots of the best action's Lagrangian, in which a buffered bit has the
+    constant value that the optimal multiplier λ* gives it (Proposition 1 of the paper).
 
     On the true channels it bounds the episode itself, whatever the channel model and the queues.
     With i.i.d. fading and imperfect CSI, the rates' conditional means give a tighter bound, which
@@ -312,7 +328,7 @@ class Kind(NamedTuple):
         holds_for: a phrase that names the schedulers that cannot pass the bound.
         applies: tells whether the bound holds and is affordable, for a scenario and an episode's
             length.
-        start: begins to compute the bound, in a setting without placements.
+        start: begins to compute the bound, for episodes that all have the same mean link gains.
         needs_solutions: whether its tasks use what is solved for the baselines.
     """
 
@@ -324,22 +340,22 @@ class Kind(NamedTuple):
 
 
 def _has_fitted(scenario: Scenario, slots: int) -> bool:
-    """Tell whether the baseline "fitted" is evaluated, and its optimality gap can be bounded."""
+    """Tell whether a scenario has the fitted-value baseline, with a computable optimality gap."""
     return slots <= MAX_PENALISED_SLOTS and "fitted" in standard_agents(scenario, slots)
 
 
 def _penalised_applies(scenario: Scenario, slots: int) -> bool:
-    """Tell whether backward induction can find the penalised hindsight bound."""
+    """Tell whether backward induction can compute a scenario's information-relaxation bound."""
     return _has_fitted(scenario, slots) and not needs_network(scenario)
 
 
 def estimate_applies(scenario: Scenario, slots: int) -> bool:
-    """Tell whether the penalised hindsight bound must be estimated by beam search."""
+    """Tell whether a scenario's information-relaxation bound must be estimated by beam search."""
     return _has_fitted(scenario, slots) and needs_network(scenario)
 
 
 def _hindsight_applies(scenario: Scenario, slots: int) -> bool:
-    """Tell whether one episode's hindsight programme is small enough to solve."""
+    """Tell whether optimising one episode with future channels known is small enough to solve."""
     return slots <= min(HINDSIGHT_SLOTS, _EPISODE_TERMS // hindsight_size(scenario.placed()))
 
 
@@ -357,14 +373,20 @@ KINDS = {
 
 
 def cells_of(setting: Setting) -> list[Scenario]:
-    """Return the fixed-gain scenario of each scored or validation placement, or the only one."""
+    """Return a fixed-gain scenario for each set of user positions in evaluation and validation.
+
+    If the positions do not vary between episodes, that is the setting's one scenario.
+    """
     if not setting.placements:
         return setting.cells()
     return [*setting.cells(), *setting.for_validation().cells()]
 
 
 def why_no_optimum(setting: Setting) -> Unknown | None:
-    """Return why a setting's optimum is not known, or None if it is. It solves each placement."""
+    """Return why the optimal policy is unknown for these evaluation episodes, or None if known.
+
+    To find out, it runs the solver, once for each set of user positions.
+    """
     cells = cells_of(setting)
     for cell in [setting.scenario, *cells]:  # the states are counted before any cell is solved
         method = method_for(cell, setting.slots)
@@ -378,10 +400,10 @@ def why_no_optimum(setting: Setting) -> Unknown | None:
 
 
 def kinds_for(scenario: Scenario, slots: int, with_optimum: bool = True) -> list[Kind]:
-    """Return the kinds of bound to compute for episodes of `slots` slots of a scenario.
+    """Return the kinds of upper bound on throughput to compute for a scenario's episodes.
 
-    Nothing is tighter than the episode optimum, so where it applies it is the only one. Beside a
-    coarse grid's optimum, results also give the share of hindsight.
+    Nothing is tighter than the finite-horizon optimum, so where it applies it is the only one. If
+    it is solved on a coarse grid, the hindsight bounds are computed too, for comparison.
     """
     kinds = [kind for kind in KINDS.values() if kind.applies(scenario, slots)]
     if not with_optimum or KINDS["optimum"] not in kinds:
@@ -392,9 +414,9 @@ def kinds_for(scenario: Scenario, slots: int, with_optimum: bool = True) -> list
 
 
 def start(kind: Kind, setting: Setting) -> Pending:
-    """Begin to compute one kind of bound on a setting's episodes.
+    """Begin to compute one kind of upper bound on the throughput of the evaluation episodes.
 
-    With placements, each placement gets its own bound on its own episodes, and these are joined.
+    If user positions vary, each set of positions gets its own bound, and these are joined.
     """
     if not setting.placements:
         return kind.start(setting)
@@ -405,7 +427,7 @@ def start(kind: Kind, setting: Setting) -> Pending:
     by_placement = [start_one(each) for each in setting.by_placement()]
 
     def finish(throughputs: Throughputs) -> Bound:
-        """Finish each placement's bound with the scores on its episodes, and join them."""
+        """Finish the upper bound for each set of user positions, and merge those bounds."""
         grouped = {name: each.reshape(-1, setting.group) for name, each in throughputs.items()}
         bounds = [
             pending.finish({name: each[number] for name, each in grouped.items()})
@@ -417,7 +439,7 @@ def start(kind: Kind, setting: Setting) -> Pending:
 
 
 def _joined(kind: Kind, bounds: list[Bound]) -> Bound:
-    """Join the placements' `bounds` of one kind into a bound on all their episodes."""
+    """Merge upper bounds, one for each set of user positions, into one on all their episodes."""
     if len(bounds) == 1:
         return bounds[0]
     by_episode = [value for bound in bounds for value in bound.each]

@@ -23,7 +23,8 @@ class Protocol:
     Agents that are scored with the same protocol on the same scenario get the same channels.
 
     Args:
-        episodes: how many episodes each agent is evaluated on. A short trace allows fewer.
+        episodes: how many episodes each agent is evaluated on. A short measured SNR trace allows
+            fewer.
         slots: the length of each episode, or None for the scenario's own.
         seed: picks the channels.
         wrapper: "module:factory", or a `factory(env)` that returns an environment wrapped. Its
@@ -59,7 +60,7 @@ class Protocol:
         """Return the protocol as plain data, as a run's or a benchmark's settings store it.
 
         Returns:
-            The "episodes", "slots" and "seed", and with a wrapper also its name and digests.
+            The "episodes", "slots" and "seed", and with a wrapper also its name and code hashes.
         """
         channels = {"episodes": self.episodes, "slots": self.slots, "seed": self.seed}
         return channels if self.wrapper is None else channels | self.wrapper.recorded()
@@ -81,15 +82,15 @@ class Protocol:
     def setting(
         self, scenario: Scenario, purpose: Purpose = "evaluation", rows: Rows | None = None
     ) -> Setting:
-        """Fix the episodes, channels and placements that this protocol gives on a scenario.
+        """Fix the evaluation episodes (channels and user positions) of this protocol on a scenario.
 
         Args:
             scenario: the scenario to score on.
             purpose: "evaluation" for a score, or "validation" for other channels of the same seed.
-            rows: the rows of a table of placements to use, if stored scores were taken on them.
+            rows: which of the scenario's listed user positions to use, to match stored scores.
 
         Returns:
-            The complete setting of a score.
+            The episodes, and the wrapper around them.
         """
         return Setting.of(
             scenario, self.episodes, self.slots, self.seed, self.wrapper, purpose, rows
@@ -99,7 +100,8 @@ class Protocol:
         """Return a copy with the number and length of episodes that a scenario actually gets.
 
         Args:
-            scenario: the scenario to score on. A trace or placements may change the number.
+            scenario: the scenario to score on. A measured SNR trace, or user positions that vary
+                between episodes, may change the number.
 
         Returns:
             The protocol with those `episodes` and `slots`.
@@ -122,7 +124,7 @@ class Protocol:
     def validate(self, agent: Any, scenario: Scenario) -> Evaluation:
         """Evaluate an agent on a few validation episodes, as for a point of a learning curve.
 
-        Their channels differ from the scored ones, except that a trace has only its same rows.
+        Their channels differ from the scored ones, except that a measured SNR trace has no others.
 
         Args:
             agent: anything whose `predict` takes a batch of observations.

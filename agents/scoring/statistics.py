@@ -77,18 +77,18 @@ def ratio_margin(top: Array, bottom: Array) -> float | None:
 
 
 def clustered_margin(events: Array, slots: Array) -> float | None:
-    """Return the margin of an event's share of the slots, where the events come in clusters.
+    """Return the 95% half-width for the per-slot probability of an event that comes in clusters.
 
-    On placements or slow fading, most outages fall in a few bad placements or episodes. A sample
+    With random user positions or slow fading, most outages fall in a few bad episodes. A sample
     tends to miss the worst of them, and then shows both a low mean and a small spread. So the
     margin also allows for a few more like the worst that was seen. Use it with `on_log_scale`.
 
     Args:
-        events: how many each episode or placement had.
+        events: how many each episode, or set of user positions, had.
         slots: how many each played.
 
     Returns:
-        The margin, or None if nearly all the events are in one or two episodes or placements.
+        The margin, or None if nearly all the events are in one or two of those.
     """
     margin = ratio_margin(events, slots)
     if margin is None or not events.any():
@@ -124,7 +124,7 @@ def seed_interval(values: Sequence[float], margins: Sequence[float | None]) -> I
 
 
 def share_interval(scores: Array, yardstick: Array) -> Interval:
-    """Return the 95% interval of an agent's mean score as a share of a baseline's or a bound's.
+    """Return the 95% interval of an agent's mean score divided by a baseline's or a bound's.
 
     Args:
         scores: the agent's scores, (seeds, episodes). A single row counts as a fixed agent: its
@@ -158,12 +158,13 @@ def difference_interval(scores: Array, others: Array) -> Interval:
 def interquartile_mean(
     groups: Sequence[Array], episodes: Sequence[Paired] = ()
 ) -> tuple[float, Interval]:
-    """Return the mean of the middle half of all shares, and its 95% interval or None.
+    """Return the interquartile mean of normalised scores, and its 95% interval or None.
 
     Args:
-        groups: for each scenario, the share of each seed, in one order of seeds.
-        episodes: for each scenario, the scores behind those shares. Without them the interval is
-            over seeds alone. With them, groups that all hold one value count as a fixed agent.
+        groups: for each scenario, each seed's normalised score, in one order of seeds.
+        episodes: for each scenario, the agent's and the reference's scores per episode. Without
+            them the interval is over seeds alone. With them, groups that all hold one value count
+            as a fixed agent.
     """
     sizes = [len(group) for group in groups]
     is_fixed_agent = max(sizes) == 1 and len(episodes) > 0
@@ -176,7 +177,7 @@ def interquartile_mean(
 
 
 def estimate_share(scores: Array, yardstick: Array) -> tuple[Array, Array]:
-    """Return an agent's mean score as a share of a baseline's or a bound's, and its 95% margin.
+    """Return an agent's mean score divided by a baseline's or a bound's, and the 95% half-width.
 
     Args:
         scores: the agent's scores, (..., seeds, episodes).
@@ -192,13 +193,14 @@ def estimate_share(scores: Array, yardstick: Array) -> tuple[Array, Array]:
 def estimate_interquartile_mean(
     groups: Sequence[Array], episodes: Sequence[Paired] = ()
 ) -> tuple[Array, Array]:
-    """Return the mean of the middle half of all shares, and its 95% margin.
+    """Return the interquartile mean of normalised scores, and its 95% margin (half-width).
 
     The margin has a part over seeds, from a jackknife, and a part over episodes.
 
     Args:
-        groups: for each scenario, the share of each seed, (..., seeds).
-        episodes: for each scenario, the scores behind those shares, if the episodes are to count.
+        groups: for each scenario, each seed's normalised score, (..., seeds).
+        episodes: for each scenario, the agent's and the reference's scores per episode, if the
+            margin is to cover the episodes.
     """
     values = np.concatenate(groups, axis=-1)
     sizes = np.array([np.shape(group)[-1] for group in groups])
@@ -228,10 +230,11 @@ def estimate_interquartile_mean(
 
 
 def _episode_margin(episodes: Sequence[Paired], weights: Sequence[Array]) -> Array:
-    """Return the margin due to episode sampling of a weighted sum of shares (delta method).
+    """Return the 95% half-width, due to episode sampling, of a weighted sum of normalised scores.
 
-    Scenarios draw their channels from the same random numbers, so their errors are added episode
-    by episode before they are squared.
+    It uses the delta method, on each scenario's (agent's, reference's) scores. Scenarios draw their
+    channels from the same random numbers, so their errors are added episode by episode before they
+    are squared.
     """
     longest = max(reference.shape[-1] for _, reference in episodes)
     _, first_reference = episodes[0]
@@ -260,7 +263,7 @@ def _middle_weights(mass: Array) -> Array:
 
 
 def _is_sample(denominators: Array) -> bool:
-    """Tell whether a share's denominators allow an interval: several, with a positive mean."""
+    """Tell whether a ratio's denominators allow an interval: several, with a positive mean."""
     return len(denominators) > 1 and denominators.mean() > 0
 
 
@@ -280,7 +283,7 @@ def _around(value: Array, margin: Array) -> Interval:
 
 
 def widened(interval: Interval, margin: float | None) -> Interval:
-    """Widen a share's interval to allow for the uncertainty of its denominator, such as a bound.
+    """Widen a ratio's confidence interval to allow for the uncertainty of its denominator.
 
     `margin` is the denominator's relative margin. If that is unknown, the interval is None.
     """

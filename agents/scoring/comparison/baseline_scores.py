@@ -49,10 +49,10 @@ NEAR_ZERO = 0.05
 
 @dataclass(frozen=True)
 class BaselineScores:
-    """The baselines' evaluations on a setting's channels, and the upper bounds that hold there.
+    """The baselines' results on the evaluation episodes, and the upper bounds on those episodes.
 
     Attributes:
-        protocol: the setting, as `Setting.recorded` gives it.
+        protocol: the episodes' number, length, seed and wrapper, from `Setting.recorded`.
         agent: the name of the best baseline.
         evaluations: each baseline's evaluation, by name.
         validation: the mean scores of the best baseline and of "lambda" on the validation channels.
@@ -63,7 +63,8 @@ class BaselineScores:
         notes: the sentences that a table of results must show about the bounds and the wrapper.
         is_whole: whether no bound was lost to a solver's failure or time limit. Only then are the
             scores kept for later, since another attempt may succeed.
-        rows: the evaluated rows of a file of placements. Other agents must get the same rows.
+        rows: which rows of a file of user positions were evaluated. Other agents must get the same
+            rows.
     """
 
     protocol: dict[str, Any]
@@ -78,7 +79,7 @@ class BaselineScores:
 
     @property
     def bound(self) -> Bound:
-        """The tightest of the bounds, which an agent's score is given as a share of."""
+        """The tightest upper bound. An agent's score is reported as a fraction of it."""
         return tightest(self.bounds)
 
     @property
@@ -88,14 +89,14 @@ class BaselineScores:
 
     @property
     def key(self) -> str:
-        """The key, in JSON and TensorBoard, of an agent's share of the best baseline's score."""
+        """The JSON and TensorBoard key for an agent's score divided by the best baseline's."""
         return "share_of_optimum" if self.kind == OPTIMUM else "share_of_best_analytic"
 
     @property
     def keys(self) -> list[str]:
-        """The keys under which results store an agent's share of the best baseline's score.
+        """All the result keys for an agent's score divided by the best baseline's.
 
-        With several relays or a deadline, a share of the optimum is stored under both keys.
+        If the optimum was solved on a coarse grid (several relays or a deadline), there are two.
         """
         if self.bound.shortfall is None:
             return [self.key]
@@ -112,7 +113,7 @@ class BaselineScores:
 
     @property
     def priced(self) -> bool:
-        """Whether the scores and the bounds are of a reward with prices, and not of throughput."""
+        """Whether the scores and bounds are of throughput minus delay and energy costs."""
         return self.evaluations[self.agent].priced
 
     @property
@@ -122,22 +123,26 @@ class BaselineScores:
 
     @property
     def near_zero(self) -> Array:
-        """The highest score that is too near 0 to divide by, per episode or placement."""
+        """The threshold up to which a score is too near 0 to be a percentage's denominator.
+
+        There is one for each episode, or set of user positions. It is 0 unless the reward has delay
+        or energy costs.
+        """
         throughputs = [each.episode_throughput for each in self.evaluations.values()]
         highest = group_means(throughputs, self.group).max(axis=0)
         return NEAR_ZERO * highest if self.priced else np.zeros_like(highest)
 
     def allows_shares(self, level: float) -> bool:
-        """Tell whether a mean score is far enough above 0 to be the denominator of a share."""
+        """Tell whether the mean score `level` is far enough above 0 to divide other scores by."""
         return bool(level > self.near_zero.mean())
 
     def share(self, score: float, level: float) -> float | None:
-        """Return a mean score as a share of another, or None if that is near or below 0."""
+        """Return `score / level`, or None if the reference score `level` is near or below 0."""
         return float(score / level) if self.allows_shares(level) else None
 
     @property
     def group(self) -> int:
-        """The number of consecutive episodes that share a placement, or 1 without placements."""
+        """The number of consecutive episodes with the same drawn user positions, or else 1."""
         return self.evaluations[self.agent].group
 
     @property
@@ -164,12 +169,15 @@ class BaselineScores:
         return Referee(setting) if self.kind == OPTIMUM else None
 
     def apart_from(self, names: Collection[str]) -> "BaselineScores":
-        """Return these scores with "fitted" renamed, if one of the user's agents has that name."""
+        """Return these scores with the baseline "fitted" renamed, if `names` has that name.
+
+        `names` are those of the user's agents, which must not clash with a baseline's.
+        """
         if "fitted" not in names:
             return self
 
         def renamed(name: str) -> str:
-            """Return a baseline's name in these results."""
+            """Return "fitted (baseline)" for "fitted", and any other baseline's name unchanged."""
             return "fitted (baseline)" if name == "fitted" else name
 
         return dataclasses.replace(
@@ -196,7 +204,7 @@ class BaselineScores:
 
 
 def evaluate_baselines(setting: Setting, report: Report = silent) -> BaselineScores:
-    """Evaluate the baselines on a setting's episodes, and compute the upper bounds there.
+    """Run the baselines on the evaluation episodes, and compute upper bounds on their throughput.
 
     That is done without the user's wrapper, and is cached. If there is a wrapper, the baselines
     are then evaluated again under it. `report` is told of the progress.
@@ -214,10 +222,10 @@ def evaluate_baselines(setting: Setting, report: Report = silent) -> BaselineSco
 def _evaluate_under_wrapper(
     plain: BaselineScores, setting: Setting, effect: Effect, report: Report
 ) -> BaselineScores:
-    """Evaluate each baseline again under the setting's wrapper, and return the updated scores.
+    """Evaluate each baseline again under the user's Gymnasium wrapper, and return the new scores.
 
-    The bounds stay as they are. A baseline on which the wrapper fails is left out with a note,
-    unless the shares or the bounds need it.
+    `plain` has the scores without the wrapper, and its upper bounds are kept. A baseline on which
+    the wrapper fails is left out with a note, unless other scores or bounds are relative to it.
     """
     stage = "Playing them under the wrapper"
     steps = len(plain.evaluations)
@@ -310,7 +318,10 @@ def _evaluate_plain(
 
 
 def _run_stage(stage: str, tasks: list[Task[Any]], scenario: Scenario, report: Report) -> None:
-    """Run tasks on all usable cores, and report their progress. A user's channel gets one core."""
+    """Run tasks on all usable cores, and report their progress under the name `stage`.
+
+    If the scenario has a user-defined channel model, they all run in this process.
+    """
     fork = scenario.channel is None
     run_tasks(tasks, fork, lambda taken: report(stage, taken, len(tasks)))
     report(stage, len(tasks), len(tasks))
@@ -334,7 +345,7 @@ def _solves_for(names: list[str], setting: Setting) -> list[Task[Any]]:
 
 
 def _play_baseline(name: str, setting: Setting, referee: Referee | None = None) -> Evaluation:
-    """Build the named baseline, and evaluate it on a setting's episodes."""
+    """Build the named baseline and evaluate it, with its regret if a `referee` is given."""
     agent, _ = make_analytic(name, setting.scenario, setting.slots)
     return play(agent, setting, referee=referee)
 
@@ -363,7 +374,7 @@ def _why_not_optimal(evaluations: dict[str, Evaluation], setting: Setting) -> st
 
 
 def _predicted(scenario: Scenario, slots: int, with_optimum: bool) -> dict[str, dict[str, float]]:
-    """Return the throughputs that the solvers expect on any channels, each with its error.
+    """Return the solvers' expected throughputs over the fading distribution, with their errors.
 
     "programme" is the episode optimum, and "dual" the long-run optimum with unlimited buffers. Each
     is there only if it holds for the scenario.

@@ -16,7 +16,7 @@ class Origin(NamedTuple):
 
     Attributes:
         scenario: the description of its scenario.
-        protocol: its wrapper's name and digests, as `Protocol.recorded` has them.
+        protocol: its wrapper's name and code hashes, as `Protocol.recorded` has them.
     """
 
     scenario: dict[str, Any]
@@ -52,7 +52,10 @@ class Entry:
 
     @property
     def imitation(self) -> dict[str, Any] | None:
-        """The behaviour-cloning record: the teacher ("expert"), mean "samples" and "seconds"."""
+        """The agent's behaviour-cloning record, or None if it was not trained by imitation.
+
+        It has the teacher's name ("expert"), and the runs' mean "samples" and "seconds".
+        """
         records = [training["imitation"] for training in self.trainings if "imitation" in training]
         if not records:
             return None
@@ -62,7 +65,7 @@ class Entry:
 
     @property
     def throughputs(self) -> Array:
-        """The agent's throughputs, (runs, episodes), or with placements (runs, placements)."""
+        """The agent's throughput per training run and episode (or set of user positions)."""
         return np.array([group_means(run.episode_throughput, run.group) for run in self.runs])
 
     @property

@@ -19,16 +19,17 @@ Point = dict[str, Any]  # of a learning curve
 
 
 def score_at(point: Point) -> float:
-    """Return the score at a point of a learning curve: its throughput, less any prices."""
+    """Return a learning-curve point's throughput, less any delay and energy costs."""
     return point["priced_reward" if "priced_reward" in point else "throughput"]
 
 
 def learning_speed(curve: Sequence[Point], baselines: BaselineScores) -> dict[str, Any]:
     """Return the steps and seconds that a run took to reach 95% and 99% of the best baseline.
 
-    "steps_to" and "seconds_to" have, for "95" and "99", the first point from which the curve stays
-    at that level, or None if it ends below. The result is empty under a custom reward, which is
-    not the scored one, and where prices take the best score near or below 0.
+    "steps_to" and "seconds_to" have, for "95" and "99", the first point from which the learning
+    curve stays at that percentage of the best baseline's score, or None if it ends below. The
+    result is empty under a custom reward, which is not the scored one, and where delay and energy
+    costs take the best score near or below 0.
     """
     has_own_reward = any(point.get("reward") not in (None, score_at(point)) for point in curve)
     if baselines.own_reward or has_own_reward:
@@ -44,7 +45,7 @@ def learning_speed(curve: Sequence[Point], baselines: BaselineScores) -> dict[st
 
 
 def _first_sustained(curve: Sequence[Point], score: float) -> Point | None:
-    """Return the first point from which the curve never falls below a score, or None."""
+    """Return the first point from which a learning curve never falls below `score`, or None."""
     first = None
     for point in reversed(curve):
         if score_at(point) < score:
@@ -54,7 +55,7 @@ def _first_sustained(curve: Sequence[Point], score: float) -> Point | None:
 
 
 def speed_over_seeds(trainings: Sequence[dict[str, Any]]) -> dict[str, Any]:
-    """Aggregate the learning speed over training seeds, as entries of a result row.
+    """Aggregate over seeds the steps and seconds needed to reach 95% and 99% of the best baseline.
 
     "steps_to" and "seconds_to" have the median for each percent, or None unless every seed reached
     it: a seed that did not is never averaged away. "steps_to_by_seed" and "seconds_to_by_seed" have

@@ -11,7 +11,11 @@ from marc_env.rules.whole_packets import uneven_buffer_note
 
 
 def setting_notes(setting: Setting) -> list[str]:
-    """Return result notes on an uneven buffer size, unused trace rows and the scored placements."""
+    """Return footnotes for a results table on how the evaluation episodes were set up.
+
+    They cover a buffer size that is no whole number of packets, unused rows of a measured SNR
+    trace, and the user positions that were evaluated.
+    """
     scenario = setting.scenario
     notes = []
     uneven_buffer = uneven_buffer_note(scenario)
@@ -30,7 +34,7 @@ def setting_notes(setting: Setting) -> list[str]:
 
 
 def _placement_notes(setting: Setting) -> list[str]:
-    """Return the notes that say how many placements were scored, and which rows they are."""
+    """Return footnotes on how many sets of user positions were evaluated, and from which rows."""
     count = len(setting.placements)
     table = setting.scenario.placement_table
     unseen = " that no training meets" if table is None else ""
@@ -50,9 +54,9 @@ def _placement_notes(setting: Setting) -> list[str]:
 
 
 def entry_notes(setting: Setting, entries: Sequence[Entry], held_out: bool) -> list[str]:
-    """Return the notes on the agents: what they observed, and what they had trained on.
+    """Return a results table's footnotes on what the agents observed and had trained on.
 
-    `held_out` says that no agent trained on the scored rows of a trace or a table of placements.
+    `held_out` says that the evaluated rows of measured SNRs or user positions were not trained on.
     """
     notes = [entry.note for entry in entries if entry.note]
     for entry in entries:
@@ -75,12 +79,12 @@ def entry_notes(setting: Setting, entries: Sequence[Entry], held_out: bool) -> l
 
 
 def _run_called(name: str) -> str:
-    """Return a stored run's label in a note: "run", and its name unless that is the default."""
+    """Return how a footnote names a saved training run: "run NAME", or "run" by default."""
     return "run" if name == "learned" else f"run {name}"
 
 
 def _wrapper_of_run_notes(setting: Setting, name: str, origin: Origin) -> list[str]:
-    """Return a note if a run is scored without its training wrapper, or under changed code."""
+    """Return a footnote if an agent is evaluated without its training wrapper, or an edited one."""
     trained_under = origin.protocol.get("wrapper")
     if trained_under is None:
         return []
@@ -95,7 +99,7 @@ def _wrapper_of_run_notes(setting: Setting, name: str, origin: Origin) -> list[s
 
 
 def _overlap_notes(setting: Setting, entries: Sequence[Entry]) -> list[str]:
-    """Return warnings of agents that may have trained on the scored trace or placement rows."""
+    """Return warnings of train/test overlap in the rows of measured SNRs or user positions."""
     keyword = "trace" if setting.scenario.trace is not None else "placements"
     table = "trace" if keyword == "trace" else "table of placements"
     digest = setting.scenario.digested()[keyword]

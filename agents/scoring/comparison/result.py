@@ -59,7 +59,7 @@ _IGNORE_MASKS = (
 
 
 def is_bounded(played: Scenario, scenario: Scenario) -> bool:
-    """Tell whether the bounds of `scenario` hold for an agent that was evaluated on `played`.
+    """Tell whether the upper bounds of `scenario` hold for an agent evaluated on `played`.
 
     They do if `played`, which is another form of the scenario, has no action that `scenario` lacks.
     """
@@ -74,16 +74,16 @@ class Result:
         baselines: the baselines' scores and the bounds, in that setting.
         entries: the evaluations of the agents other than the baselines.
         versus: the name of the agent to give differences to.
-        held_out: whether no agent trained on the scored rows of a trace or a table of placements.
+        held_out: whether no agent trained on the evaluated rows of measured SNRs or user positions.
 
     Attributes:
         entries: all agents by name, with the given ones before the baselines.
         own_reward: whether a wrapper gave any agent a reward other than the scenario's.
         versus: the agent that each row's "difference" in reward is to. Unless one is given, and
             is among the entries, that is the best baseline.
-        levels: the scores that shares are taken of, in each episode or placement: those of the
-            bound, of the best baseline and of the baseline "lambda". Each key is the end of a
-            stored key, such as "share_of_bound".
+        levels: the reference scores in each episode or set of user positions: those of the bound,
+            of the best baseline and of the baseline "lambda". Each key is the end of a stored key,
+            such as "share_of_bound".
     """
 
     def __init__(
@@ -121,27 +121,27 @@ class Result:
 
     @functools.cached_property
     def rows(self) -> dict[str, Row]:
-        """Each agent's row of throughput, reward, shares and metrics, by the agent's name.
+        """Each agent's results by name: throughput, reward, normalised scores and other metrics.
 
-        A share is a fraction. It is None if it would be of a score that is near or below 0, or if
-        no bound holds for the agent.
+        A normalised score ("share_of_…") is a fraction of the upper bound or of a baseline's score.
+        It is None if that is near or below 0, or if no bound holds for the agent.
         """
         return {name: self._row(entry) for name, entry in self.entries.items()}
 
     @property
     def bound_margin(self) -> float | None:
-        """Half the width of the bound's 95% interval as a share of the bound, or None."""
+        """Half the width of the upper bound's 95% interval, relative to the bound, or None."""
         bound = self.baselines.bound
         return None if bound.margin is None else ratio(bound.margin, bound.value)
 
     @property
     def bound_is_estimate(self) -> bool:
-        """Whether the bound that shares are of was estimated by a search, and is not proven."""
+        """Whether the upper bound was estimated by beam search, and so is not proven."""
         return self.baselines.bound.kind == "estimated"
 
     @property
     def regret_is_approximate(self) -> bool:
-        """Whether the rows' regrets are against the fitted value function."""
+        """Whether regret is computed from a fitted value function, and not the optimal one."""
         is_plain = not (self.own_reward or self._own_masks)
         return is_plain and self.baselines.regret_is_approximate
 
@@ -174,7 +174,10 @@ class Result:
         }
 
     def _placements_record(self) -> dict[str, Any] | None:
-        """Return the scored placements and the bound on each as plain data, or None without any."""
+        """Return each evaluated set of user positions' link gains, seed and upper bound.
+
+        The result is plain data, or None if the positions do not vary between episodes.
+        """
         if self.scenario.placements is None:
             return None
         scored = self.setting.placements
@@ -228,7 +231,7 @@ class Result:
         return notes
 
     def _near_zero_notes(self, entries: list[Entry]) -> list[str]:
-        """Return notes that say which shares are left out because prices took a score near 0."""
+        """Return footnotes on percentages omitted as delay or energy costs left a score near 0."""
         if not self.baselines.priced:
             return []
         why = "and a percentage of that means nothing"
@@ -275,7 +278,10 @@ class Result:
         return notes
 
     def _regret_disagrees(self, entry: Entry) -> bool:
-        """Tell whether an agent's regret differs from its paired loss by far more than chance."""
+        """Tell whether an agent's summed regret contradicts its measured gap to the best policy.
+
+        The two are equal on average, so a difference far beyond both 95% intervals is suspect.
+        """
         regret = metrics_of(entry.runs)
         best = self.levels["yardstick" if self.regret_is_approximate else "bound"]
         loss_interval = difference_interval(best[None], entry.scores)
@@ -333,7 +339,7 @@ class Result:
         ]
 
     def _row(self, entry: Entry) -> Row:
-        """Return one agent's row: its means, its shares, its metrics and their 95% intervals."""
+        """Return one agent's results: mean and normalised scores, metrics and 95% intervals."""
         row: Row = {
             "agent": entry.name,
             "sees_clock": entry.sees_clock,
@@ -363,7 +369,7 @@ class Result:
         return row
 
     def _runs_of(self, entry: Entry) -> list[Evaluation]:
-        """Return an agent's evaluations, without regret if a wrapper changed the problem."""
+        """Return an agent's evaluations, without regret if a wrapper changed rewards or masks."""
         if self.own_reward or self._own_masks:
             return [run.without_regret() for run in entry.runs]
         return entry.runs
@@ -394,7 +400,10 @@ class Result:
         return {"mean": float(entry.rewards.mean() - other.rewards.mean()), "interval": interval}
 
     def _shares(self, entry: Entry) -> Row:
-        """Return an agent's score as a share of the bound, the best baseline and the λ-policy."""
+        """Return an agent's score divided by the upper bound's and by two baselines' scores.
+
+        Those are the best baseline and the paper's λ-policy. Each ratio has a 95% interval.
+        """
         scores = entry.scores
         shares: Row = {}
         for key, level in self.levels.items():
@@ -403,9 +412,9 @@ class Result:
         return shares
 
     def _share_interval(self, scores: Array, key: str) -> Interval:
-        """Return the 95% interval of `scores` as a share of the bound or baseline named by `key`.
+        """Return the 95% interval of mean `scores` divided by the bound or baseline `key`.
 
-        A share of the bound also counts the bound's own margin. A share of itself has no interval.
+        A bound's own uncertainty widens it. The ratio of a baseline to itself has no interval.
         """
         level = self.levels[key]
         if np.array_equal(scores, [level]) or not self.baselines.allows_shares(level.mean()):
@@ -416,7 +425,10 @@ class Result:
         return interval
 
     def _differences_to_baselines(self, entry: Entry) -> Row:
-        """Return an agent's paired differences to the best baseline and to the λ-policy."""
+        """Return an agent's score minus the best baseline's, and minus the paper's λ-policy's.
+
+        Each has a 95% interval, paired over the same episodes.
+        """
         scores = entry.scores
         differences: Row = {}
         for key in ("yardstick", "lambda"):
@@ -428,14 +440,14 @@ class Result:
         return differences
 
     def _share_by_seed(self, entry: Entry) -> list[float | None]:
-        """Return the score of each of an agent's runs as a share of the best baseline's."""
+        """Return each training seed's score as a fraction of the best baseline's."""
         best = self.levels["yardstick"].mean()
         return [self.baselines.share(run.score, best) for run in entry.runs]
 
     def _share_of_hindsight(self, scores: Array) -> float | None:
-        """Return the scores' share of the hindsight bound, on the episodes that were solved.
+        """Return the mean score as a fraction of the best possible with future channels known.
 
-        It is None if the hindsight bound was not computed.
+        Only the episodes in which that hindsight bound was solved count. Without any it is None.
         """
         for bound in self.baselines.bounds:
             if bound.kind == "hindsight":
@@ -444,13 +456,13 @@ class Result:
         return None
 
     def _solved_hindsight(self, hindsight: Bound) -> Array:
-        """Return the hindsight bound in each episode that was solved, or on each placement."""
+        """Return the hindsight upper bound per solved episode, or per set of user positions."""
         if self.scenario.placements is None:
             return np.array(hindsight.each[: hindsight.episodes])
         return group_means(hindsight.each, self.baselines.group)
 
     def _shares_by_placement(self, entry: Entry) -> Row:
-        """Return an agent's share of the bound on each placement, and the lowest such share."""
+        """Return an agent's fraction of the bound per set of user positions, and the lowest."""
         bounds = self.levels["bound"]
         bounds = np.where(bounds > self.baselines.near_zero, bounds, 0)
         shares = list(map(ratio, entry.scores.mean(axis=0), bounds))
@@ -460,7 +472,7 @@ class Result:
         return {"share_by_placement": shares, "worst_share": min(known)}
 
     def _withhold_shares_of_bounds(self, row: Row, entry: Entry) -> None:
-        """Set a row's shares of the bounds to None, for an agent that they do not hold for."""
+        """Blank an agent's fractions of the upper bounds, which do not hold for its actions."""
         row["share_of_bound"] = None
         row["share_of_bound_interval"] = None
         row["share_of_hindsight"] = None
@@ -492,7 +504,10 @@ class Result:
         return False
 
     def _exceeds_by_difference(self, entry: Entry) -> bool:
-        """Tell whether an agent significantly exceeds a bound of any sign, by differences."""
+        """Tell whether an agent's score minus the upper bound is significantly above 0.
+
+        Unlike a ratio, a difference also works for a bound that is near or below 0.
+        """
         bound = self.baselines.bound
         if bound.margin is None:
             return False
@@ -573,8 +588,8 @@ def metrics_of(runs: list[Evaluation], independent_slots: bool = True) -> Row:
 def _regret_estimate(name: str, values: list[Any], margins: list[Any]) -> tuple[Any, Any]:
     """Return a regret metric's mean over training runs, and its 95% interval.
 
-    For the regret by mistake, both are dictionaries by kind. Both are None unless every run has a
-    regret, since a mean of some seeds would not match the share of all.
+    For the regret split by kind of mistake, both are dictionaries. Both are None unless every run
+    has a regret, since a mean over some seeds would not match the score over all.
     """
     if None in values:
         return None, None

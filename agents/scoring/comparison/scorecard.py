@@ -92,7 +92,7 @@ def _over_runs(runs: list[Evaluation], field: str) -> Any:
 
 
 def rows_in(card: dict[str, Any]) -> list[Row]:
-    """Return a row for each agent of a stored scorecard, with the keys that a table shows."""
+    """Split the contents of a `result.json` into one dictionary of metrics for each agent."""
     intervals = (f"{metric}_interval" for metric in METRICS)
     keys = [key for key in (*_ALWAYS, *_PLACED, "imitation", *METRICS, *intervals) if key in card]
     rows = []

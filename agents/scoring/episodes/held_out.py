@@ -14,7 +14,7 @@ FEWEST_ROWS = 10  # of a trace to train on, so that some can be held out
 
 
 def trace_rows(scenario: Scenario) -> dict[str, Any]:
-    """Return which rows of a trace or a table of placements are trained on, and which are scored.
+    """Return the train/test split of a scenario's rows of measured SNRs or user positions.
 
     The form is that of a result: {"trace_rows": {"trained": [0, cut], "scored": [cut, rows]}}, with
     half-open ranges. It is empty for a scenario without such rows. Too few raise `InputError`.
@@ -40,12 +40,13 @@ def trace_rows(scenario: Scenario) -> dict[str, Any]:
 
 
 def split_trace(scenario: Scenario) -> tuple[Scenario, Scenario]:
-    """Split a scenario's trace into its first 70% of rows to train on, and the rest to score on.
+    """Split a scenario's measured SNR trace: the first 70% of rows to train, the rest to test.
 
-    A table of placements is split in the same way, with at least 20 rows to score on.
+    A list of placements (the mean link gains for given user positions) is split in the same way,
+    with at least 20 rows to score on.
 
     Args:
-        scenario: any scenario. One without a trace or a table of placements is not split.
+        scenario: any scenario. One without a trace or a list of placements is not split.
 
     Returns:
         The scenario to train on, and the scenario to score on.
@@ -71,7 +72,7 @@ def split_trace(scenario: Scenario) -> tuple[Scenario, Scenario]:
 
 
 def rows_played(setting: Setting) -> int:
-    """Return how many distinct trace rows a setting's episodes cover. Episodes may overlap."""
+    """Return how many distinct rows of a measured SNR trace the evaluation episodes cover."""
     rows = len(setting.scenario.trace)
     # A trace whose SNRs are the numbers of its rows shows where each episode starts.
     numbers = np.broadcast_to(np.arange(rows, dtype=np.float64)[:, None], (rows, 3))

@@ -17,13 +17,13 @@ _EPISODES_EACH = 10  # of each placement, before more placements are taken
 
 
 class Placement(NamedTuple):
-    """One scored placement, whose episodes are those of `scenario.placed(gains_db)` with `seed`.
+    """One set of user positions to evaluate on, as mean link gains, with its episodes' seed.
 
     Attributes:
         gains_db: each link's mean gain.
         episodes: how many episodes it gets.
         seed: picks those episodes' channels.
-        row: its row in the table of placements, from 0. None for a random placement.
+        row: its row in the scenario's list of positions, from 0. None if it was drawn at random.
     """
 
     gains_db: Array
@@ -39,10 +39,10 @@ def placements_for(
     purpose: Purpose = "evaluation",
     rows: list[int] | None = None,
 ) -> tuple[Placement, ...]:
-    """Choose the placements to score on, and share `episodes` equally among them.
+    """Choose the sets of user positions to evaluate on, and divide `episodes` equally among them.
 
-    Random placements come from a stream that no training uses. Those of a table are spread over
-    all its rows, unless the `rows` are given.
+    Random positions come from a stream that no training uses. If the scenario lists its positions,
+    the sample is spread over all the list's rows, unless the `rows` are given.
     """
     fewest = _FEWEST_FOR_A_CURVE if purpose == "validation" else FEWEST_PLACEMENTS
     count = min(max(episodes // _EPISODES_EACH, fewest), MAX_PLACEMENTS)
@@ -63,14 +63,14 @@ def placements_for(
 
 
 def _generator(purpose: Purpose, seed: int) -> np.random.Generator:
-    """Return the random generator that chooses the placements for a purpose and a seed."""
+    """Return the random generator that picks user positions for evaluation or validation."""
     return np.random.default_rng([stream(purpose, seed), 1])
 
 
 def _rows_to_play(rows: int, count: int, seed: int, purpose: Purpose) -> Array:
-    """Return `count` row indices, a stratified sample of a table of `rows` placements.
+    """Return a stratified sample of `count` indices into a list of `rows` sets of user positions.
 
-    Validation avoids the rows of a usual score, if there are enough others.
+    Validation avoids the rows of a default evaluation, if there are enough others.
     """
     candidates = np.arange(rows)
     if purpose == "validation" and rows >= FEWEST_PLACEMENTS + count:

@@ -51,9 +51,9 @@ class Setting:
         slots: the length of each.
         seed: with `purpose`, it picks the channels.
         purpose: "evaluation" for a score, and "validation" for a learning curve.
-        placements: the placements that the episodes are on, in order. Empty without placements.
+        placements: the episodes' sets of user positions, in order. Empty if those do not vary.
         validation_placements: the placements that `for_validation` takes.
-        preview: the user's wrapper and its preview, or None without a wrapper.
+        preview: the user's wrapper and its trial episode, or None without a wrapper.
     """
 
     scenario: Scenario
@@ -76,17 +76,17 @@ class Setting:
         purpose: Purpose = "evaluation",
         rows: Rows | None = None,
     ) -> "Setting":
-        """Make a setting, fitting the number and length of the episodes asked for to the scenario.
+        """Fix the evaluation episodes, adjusting their number and length to fit the scenario.
 
         Args:
             scenario: what is simulated.
-            episodes: how many are wanted. A trace gets no more than it has rows for, and each
-                placement gets equally many.
+            episodes: how many are wanted. A measured SNR trace gets no more than it has rows for,
+                and each set of user positions gets equally many.
             slots: the length of each, or None for the scenario's own.
             seed: picks the channels.
             wrapper: the user's wrapper, if any.
-            purpose: picks the channels too.
-            rows: the rows of a table of placements to use, if stored scores were taken on them.
+            purpose: "evaluation" or "validation", which get different channels.
+            rows: which of the scenario's listed user positions to use, to match stored scores.
         """
         episodes = whole("episodes", episodes, 1, MAX_EPISODES)
         length = episode_length(scenario, slots)
@@ -122,12 +122,12 @@ class Setting:
 
     @property
     def group(self) -> int:
-        """The number of consecutive episodes that share a placement, or 1 without placements."""
+        """The number of consecutive episodes with the same drawn user positions, or else 1."""
         return self.placements[0].episodes if self.placements else 1
 
     @property
     def rows(self) -> Rows | None:
-        """The rows of the table of placements that each purpose uses, or None without a table."""
+        """Which of the scenario's listed user positions evaluation and validation use, or None."""
         if self.scenario.placement_table is None:
             return None
         by_purpose = {self.purpose: self.placements, "validation": self.validation_placements}
@@ -148,7 +148,10 @@ class Setting:
         return channels if self.wrapper is None else channels | self.wrapper.recorded()
 
     def for_validation(self) -> "Setting":
-        """Return the smaller setting for validation. Its channels differ, except on a trace."""
+        """Return the smaller set of validation episodes, on which learning curves are measured.
+
+        Their channels differ from the evaluation's, except on a measured SNR trace.
+        """
         placements = self.validation_placements
         episodes = min(self.episodes, _VALIDATION_EPISODES)
         if placements:
@@ -158,7 +161,7 @@ class Setting:
         )
 
     def in_form(self, scenario: Scenario) -> "Setting":
-        """Return this setting with its scenario replaced by another one that has the same links."""
+        """Return the same evaluation episodes for another scenario that has the same links."""
         return dataclasses.replace(self, scenario=scenario)
 
     def without_wrapper(self) -> "Setting":
@@ -166,14 +169,14 @@ class Setting:
         return dataclasses.replace(self, preview=None)
 
     def by_placement(self) -> list["Setting"]:
-        """Return each placement's episodes, as the setting of a scenario with fixed gains."""
+        """Split the evaluation episodes by user positions, into settings with fixed mean gains."""
         return [
             Setting(self.scenario.placed(gains), episodes, self.slots, seed, self.purpose)
             for gains, episodes, seed, _ in self.placements
         ]
 
     def cells(self) -> list[Scenario]:
-        """Return a fixed-gain scenario for each placement, or else the setting's only scenario."""
+        """Return a fixed-gain scenario for each set of user positions, or the one scenario."""
         return [each.scenario for each in self.by_placement()] or [self.scenario]
 
     def feed(self) -> Feed:
@@ -207,12 +210,15 @@ class Setting:
         return np.concatenate(snr).swapaxes(0, 1), np.concatenate(arrivals).swapaxes(0, 1)
 
     def _generator(self, seed: int) -> np.random.Generator:
-        """Return a new random generator of channels, for `seed` and this setting's purpose."""
+        """Return a random generator for channels. Evaluation and validation get different ones."""
         return np.random.default_rng(stream(self.purpose, seed))
 
 
 def episode_length(scenario: Scenario, slots: int | None) -> int:
-    """Return the length of a scored episode: `slots`, or the scenario's own. A trace caps it."""
+    """Return an evaluation episode's length: `slots`, or else the scenario's default.
+
+    With a measured SNR trace, it is at most the trace's window.
+    """
     if slots is not None:
         slots = whole("slots", slots, 1, MAX_SLOTS)
     return scenario.episode_slots(slots)
@@ -230,7 +236,7 @@ def evaluation_inputs(
 ) -> tuple[Array, Array]:
     """Return the evaluation episodes' true SNRs and arriving bits, shaped as `Setting.inputs`.
 
-    The number and length of the episodes are not cut to fit a short trace.
+    The number and length of the episodes are not cut to fit a short measured SNR trace.
     """
     return _exact_setting(scenario, episodes, slots, seed).inputs(first)
 
@@ -238,15 +244,15 @@ def evaluation_inputs(
 def evaluation_blocks(scenario: Scenario, episodes: int, slots: int, seed: int) -> Iterator[Block]:
     """Iterate over the evaluation episodes' channels and arrivals, a few slots at a time.
 
-    The number and length of the episodes are not cut to fit a short trace.
+    The number and length of the episodes are not cut to fit a short measured SNR trace.
     """
     return _exact_setting(scenario, episodes, slots, seed).blocks()
 
 
 def _exact_setting(scenario: Scenario, episodes: int, slots: int, seed: int) -> Setting:
-    """Return a setting of exactly `episodes` and `slots`, without shortening them for a trace.
+    """Return `episodes` evaluation episodes of `slots` slots, even on a short measured SNR trace.
 
-    With placements, the episodes are still shared equally among them.
+    If user positions vary, the episodes are still divided equally among the sets of positions.
     """
     if scenario.placements is None:
         return Setting(scenario, episodes, slots, seed)

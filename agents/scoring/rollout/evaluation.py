@@ -20,8 +20,9 @@ class Evaluation:
         slots: the length of an episode.
         backlog: the mean number of bits that all the relays hold after a slot.
         delay: `mean_delay` with a deadline, and `relay_delay` without one. Prefer those two.
-        mode_shares: the shares of slots that went to the modes A1, A2 and A3.
-        ineligible: the share of slots wasted on an A2 action that was not eligible.
+        mode_shares: the shares of slots with a direct (A1), store (A2) and forward (A3) action.
+        ineligible: the share of slots wasted on a store action that was not eligible, since a
+            sender's link to the relay was no better than its direct link.
         dropped: with a deadline, the expired bits as a share of all bits that expired or arrived at
             the base station.
         delay_p95: with a deadline, the wait that 95% of the delivered bits stayed within.
@@ -34,7 +35,8 @@ class Evaluation:
             "relay_delay" the mean time that relayed bits spend in a relay. "radios" is the mean
             number of radios that send in a slot. The rest are "outage", "regret",
             "regret_by_mistake" and "optimal_actions".
-        group: how many consecutive episodes share a placement. Intervals are over such groups.
+        group: how many consecutive episodes have the same user positions. Intervals are over such
+            groups.
         episode_reward: each episode's reward per slot, if a wrapper changed the reward.
         masked: if a wrapper has action masks, the share of slots with a masked-out action.
         notes: what a table of results must say about how a wrapper acted in these episodes.
@@ -121,12 +123,12 @@ class Evaluation:
 
     @property
     def priced(self) -> bool:
-        """Whether the scenario has a price of delay or of energy."""
+        """Whether the scenario's reward subtracts a cost for delay or for energy."""
         return self.episode_priced_reward is not None
 
     @property
     def scores(self) -> list[float]:
-        """Each episode's throughput less delay and energy costs. Bounds and shares use this."""
+        """Each episode's throughput less delay and energy costs, as compared with the bounds."""
         return self.episode_priced_reward or self.episode_throughput
 
     @property
@@ -141,17 +143,17 @@ class Evaluation:
 
     @property
     def reward(self) -> float:
-        """The mean reward per slot. Without prices or a wrapper it equals `throughput`."""
+        """The mean reward per slot: `throughput`, unless there are costs or a reward wrapper."""
         return float(np.mean(self.rewards))
 
     @property
     def reward_interval(self) -> tuple[float, float] | None:
-        """The 95% interval of the mean `reward`, or None for a single episode or placement."""
+        """The 95% interval of `reward`, or None with only one episode or set of user positions."""
         return mean_interval(group_means(self.rewards, self.group))
 
     @property
     def interval(self) -> tuple[float, float] | None:
-        """The 95% interval of the mean `throughput`, or None for a single episode or placement."""
+        """The 95% interval of `throughput`, or None with one episode or set of user positions."""
         return mean_interval(group_means(self.episode_throughput, self.group))
 
     def __repr__(self) -> str:

@@ -65,7 +65,7 @@ class _ScoredEnv(MarcVectorEnv):
         return (self.first_episode + np.arange(self.num_envs)) % self._setting.episodes
 
     def _new_feed(self, gains_db: Array | None) -> Feed:
-        """Return the channels and arrivals of these episodes."""
+        """Return the source of channels and arrivals for this batch of evaluation episodes."""
         feed = self._setting.feed()
         if self.num_envs == self._setting.episodes:
             return feed
@@ -75,7 +75,7 @@ class _ScoredEnv(MarcVectorEnv):
 def play(
     agent: Any, setting: Setting, deterministic: bool = True, referee: Referee | None = None
 ) -> Evaluation:
-    """Roll an agent out in all the episodes of a setting, and return its throughput and metrics.
+    """Roll an agent out in all the evaluation episodes, and return its throughput and metrics.
 
     Args:
         agent: anything whose `predict` takes a batch of observations.
@@ -100,10 +100,10 @@ def play(
 
 
 def under_wrapper(native: MarcVectorEnv, setting: Setting, player: Player) -> Any:
-    """Return the `native` vector environment inside the setting's wrapper, if there is one.
+    """Wrap the `MarcVectorEnv` `native` for evaluation in the user's wrapper, if there is one.
 
-    As in every score, layers that only rescale the reward are skipped, and a new
-    NormalizeObservation gets the statistics that the player's agent trained with.
+    Layers that only rescale the reward are skipped, and a new NormalizeObservation gets the
+    statistics that the agent in `player` trained with.
     """
     if setting.wrapper is None:
         return native
@@ -117,7 +117,10 @@ def under_wrapper(native: MarcVectorEnv, setting: Setting, player: Player) -> An
 def _roll_out_wrapped(
     player: Player, setting: Setting, preview: Preview, referee: Referee | None
 ) -> "_Rollouts":
-    """Roll an agent out under a wrapper, in the fastest way that matches sequential episodes."""
+    """Roll an agent out under a user's wrapper, in parallel where that changes no result.
+
+    If the agent's inputs depend on earlier episodes, the episodes run one after another.
+    """
     effect = preview.effect
     instances = effect.instances or setting.episodes
     fitting = most_episodes(setting.scenario, setting.slots, effect.space, player.takes_masks)
@@ -151,11 +154,11 @@ def _roll_out_wrapped(
 
 
 class _ReplayMismatch(Exception):
-    """Raised if a sequential replay gives other observations or masks than the agent received."""
+    """Raised if parallel episodes gave the agent other inputs than a sequential run would."""
 
 
 class _Turn(NamedTuple):
-    """A replayed episode: its number, its recording, and the wrapper's rewards in it."""
+    """A recorded episode, its index, and the rewards that a user's wrapper gave on replaying it."""
 
     first: int
     episode: Episode
@@ -194,12 +197,14 @@ class _Rollouts:
         return self
 
     def replayed(self, instances: int, size: int, in_copies: bool) -> "_Rollouts":
-        """Run all episodes in parallel, and take their rewards from a replay through one wrapper.
+        """Run the episodes in parallel, then replay them in order through the user's wrapper.
+
+        The replay gives the rewards that a sequential Gymnasium loop would have given.
 
         Args:
-            instances: how many instances one wrapper serves.
+            instances: how many sub-environments one wrapper object wraps.
             size: how many episodes may run in parallel, a multiple of `instances`.
-            in_copies: show the agent a copy of the wrapper in each episode, and not the plain
+            in_copies: also wrap the parallel episodes, so that the agent gets the wrapper's
                 observations and masks.
 
         Raises:
@@ -228,14 +233,21 @@ class _Rollouts:
         return self
 
     def _keeps_state(self, turn: _Turn, instances: int) -> bool:
-        """Tell whether the wrapper keeps state across episodes: a new copy gives other rewards."""
+        """Tell whether the user's wrapper keeps state across episodes.
+
+        It does if a fresh wrapper gives other rewards on the recorded episode `turn`.
+        """
         anew = self._wrapped(instances).replay(turn.episode, self._seed(turn.first))
         return not np.array_equal(anew.reward, turn.reward)
 
     def _recorded(
         self, instances: int, size: int, in_copies: bool
     ) -> Iterator[tuple[Recording, Array]]:
-        """Run up to `size` episodes a batch, and yield the recordings, `instances` at a time."""
+        """Run and record the evaluation episodes in parallel batches of up to `size`.
+
+        Yield (recording, sub-environment indices) for `instances` episodes at a time. With
+        `in_copies`, the episodes run inside copies of the user's wrapper.
+        """
         episodes = self._setting.episodes
         for first in range(0, episodes, size):
             count = min(size, math.ceil((episodes - first) / instances) * instances)
@@ -328,7 +340,7 @@ class _Rollouts:
         return evaluation
 
     def _wrapped(self, size: int) -> Wrapped:
-        """Return a new environment of `size` episodes, in new copies of the wrapper."""
+        """Return a vector environment of `size` evaluation episodes, in fresh user's wrappers."""
         return under_wrapper(_ScoredEnv(self._setting, size), self._setting, self._player)
 
     def _seed(self, first: int) -> int:

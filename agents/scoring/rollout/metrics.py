@@ -28,7 +28,7 @@ _ROUNDING_SHARE = 1e-9  # of a packet: so much may be left in a buffer by roundi
 
 
 def counts(scenario: Scenario, info: dict[str, Array]) -> Sums:
-    """Return what one slot adds to each episode's sums, from a vector environment's `info`."""
+    """Return one slot's counters (bits delivered, backlog, …) per episode, from a step's `info`."""
     added = {
         "delivered": bits_delivered(info),
         "forwarded": info["forwarded"],
@@ -79,7 +79,7 @@ class Metric(NamedTuple):
         margin: whether tables show half its interval beside it.
         rare: whether it is the share of slots with an event that may be rare. It is then shown with
             its interval and on a logarithmic axis, and as an upper limit if it was seldom seen.
-        with_prices: whether tables, curves and sweeps show it only beside a reward with prices.
+        with_prices: whether tables, curves and sweeps show it only if delay or energy has a cost.
     """
 
     find: Callable[[Sums], Any]
@@ -175,10 +175,10 @@ def _fairness(sums: Sums) -> Ratio | None:
 
 
 def _mean_jain_index(bits: Array) -> Ratio:
-    """Return the mean of each placement's Jain index, from `bits` (placements, users).
+    """Return Jain's fairness index, averaged over sets of user positions. `bits` is (sets, users).
 
-    The users differ from one placement to the next, so their bits are not pooled. A placement
-    without any bits does not count.
+    The users differ from one set to the next, so their bits are not pooled. A set without any bits
+    does not count.
     """
     users = bits.shape[1]
     squares = users * (bits**2).sum(axis=1)
@@ -256,7 +256,8 @@ class Tally:
 
     Args:
         scenario: the scenario that the environment simulates.
-        group: how many consecutive episodes share a placement, and so count as one sample.
+        group: how many consecutive episodes have the same user positions, and so count as one
+            sample.
     """
 
     _last_backlog: Array | float = 0.0
@@ -305,7 +306,7 @@ class Tally:
         return self._sums.get("priced_reward", self._sums["delivered"]) / self.steps
 
     def means(self) -> dict[str, float]:
-        """Return the mean "throughput" of all episodes, and with prices their "priced_reward"."""
+        """Return the mean "throughput" and, with delay or energy costs, the net "priced_reward"."""
         means = {"throughput": float(self.throughputs().mean())}
         if "priced_reward" in self._sums:
             means["priced_reward"] = float(self.scores().mean())
@@ -338,7 +339,7 @@ class Tally:
         return ratio_margin(found.top, found.bottom)
 
     def _sums_by_group(self) -> Sums:
-        """Return the sums and the number of slots of each placement, or else of each episode."""
+        """Return the summed counters and slots per set of user positions, or else per episode."""
         episodes = len(self._sums["delivered"])
         by_episode = self._sums | {"slots": np.full(episodes, float(self.steps))}
         sums = {

@@ -104,7 +104,7 @@ def _parts(value: Any) -> list[Any]:
 
 
 def _check_trained_under(model: Any, applied: Collection[type]) -> None:
-    """Warn if a model's environment has none of the wrapper classes `applied` in its scoring."""
+    """Warn if a model is evaluated under wrappers (`applied`) but trained under none of them."""
     local_layers = [layer for layer in layers(model) if "remotes" not in vars(layer)]
     if not applied or not local_layers:
         return
@@ -182,7 +182,7 @@ def layers(model: Any) -> Iterator[Any]:
 
 
 def _with_users_wrappers(env: Any) -> Iterator[Any]:
-    """Yield an environment's layers, including one copy of the user's wrappers in a `Wrapped`."""
+    """Yield all of an environment's layers, including the user's wrappers that `Wrapped` holds."""
     for layer in layers_of(env):
         yield layer
         if isinstance(layer, Wrapped):

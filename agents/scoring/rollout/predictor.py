@@ -82,11 +82,12 @@ def _takes_keyword(agent: Any, name: str) -> bool:
 
 
 def predictor(agent: Any, deterministic: bool = True, effect: Effect | None = None) -> Predictor:
-    """Adapt any agent's `predict` to a function of (observations, state, starts, mask maker).
+    """Wrap any agent's `predict` in a function with one fixed signature, for rollouts.
 
-    The function adds the time feature and the normalisation that a model trained with, passes only
-    the keywords that `predict` takes, and returns (actions, state). `effect` is that of the wrapper
-    whose observations the agent will get.
+    The function takes (observations, recurrent state, episode-start flags, a callable that returns
+    the action masks), and returns (actions, state). It adds the time feature and the normalisation
+    that a model trained with, and passes only the keywords that `predict` takes. If the agent gets
+    its observations through a user's wrapper, `effect` describes what that wrapper changes.
     """
     if not callable(getattr(agent, "predict", None)):
         raise InputError(f"{agent!r} is not an agent: it has no predict method")
@@ -147,9 +148,10 @@ def _as_array(actions: Any) -> Array:
 
 
 def reads_wrapped(agent: Any, scenario: Scenario, effect: Effect) -> bool:
-    """Tell whether an agent should get a wrapper's observations, and not the plain ones.
+    """Tell whether an agent should get a user's wrapper's observations, or the unwrapped ones.
 
-    An agent that is known to need the plain observations, such as a baseline, keeps getting those.
+    `effect` describes the wrapper. An agent that is known to need unwrapped observations, such as a
+    baseline, keeps getting those.
     """
     if isinstance(agent, Agent):
         return not agent.reads_plain or agent.trained_under == effect.name
@@ -169,7 +171,7 @@ def shape_of(space: Any) -> Any:
 def require_fit(agent: Any, scenario: Scenario, effect: Effect | None = None) -> None:
     """Raise `InputError` if an agent's observations or actions do not match the scenario's.
 
-    `effect` is that of the wrapper whose observations the agent will get.
+    If the agent gets its observations through a user's wrapper, `effect` describes that wrapper.
     """
     if isinstance(agent, Agent):
         if not agent.reads_plain:

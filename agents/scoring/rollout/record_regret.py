@@ -34,7 +34,8 @@ class RecordRegret(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
     `info["mistake_code"]` numbers those kinds from 1 to 5, and is 0 for an optimal decision.
 
     Put it directly around what `gym.make` gives, and wrappers of your own around it. The regret is
-    always that of the delivered bits. With placements, each reset solves a new placement.
+    always that of the delivered bits. If user positions vary, each episode's optimum is solved
+    anew.
 
     The best action depends on the slots left, and a time limit around this wrapper is hidden from
     it. It therefore warns, once, if an episode is reset before the horizon.
@@ -136,7 +137,7 @@ class RecordRegret(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         return vars(self) | {"_optimal": None}
 
     def _start_episode(self, obs: Any) -> None:
-        """Store an episode's first observation, and drop the last placement's optimal policy."""
+        """Store an episode's first observation, and drop the optimal policy if the users moved."""
         if self._scenario.placements is not None:
             self._optimal = None
         self._obs = obs.copy()
@@ -172,7 +173,7 @@ class RecordRegret(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         return entries
 
     def _solve(self) -> OptimalPolicy:
-        """Return the optimal policy of the scenario, or of the current episode's placement."""
+        """Return the scenario's optimal policy, for this episode's user positions if they vary."""
         cell = self._scenario.pinned()
         if cell.placements is not None:
             gains_db = np.asarray(self.unwrapped.gains_db)  # type: ignore[attr-defined]

@@ -35,7 +35,7 @@ _LARGEST_GAP = 0.01  # of the reward. Above it, a fitted value is too far from t
 
 
 def no_regret(reason: str) -> InputError:
-    """Return the error for asking for the regret where it is unknown. `reason` follows "with"."""
+    """Return the error "regret needs the optimum, and is not known with `reason`"."""
     return InputError(f"regret needs the optimum, and is not known with {reason}")
 
 
@@ -50,9 +50,10 @@ def why_not_under_wrapper(setting: Setting) -> str | None:
 
 
 class Referee:
-    """Computes the regret of actions in a setting's episodes, against the optimal policy.
+    """Computes each action's regret in the evaluation episodes, from the optimal value function.
 
-    With placements it has one policy for each. The setting's optimum must be known: see `checked`.
+    If user positions vary, each set has its own value function. The optimum must be known, which
+    `checked` verifies.
 
     Attributes:
         scenario: the setting's scenario.
@@ -95,7 +96,7 @@ class Referee:
         Args:
             values: the agent's metrics by name.
             margins: their margins over the episodes.
-            throughputs: its bits per slot in each episode, or on each placement.
+            throughputs: its bits per slot in each episode, or for each set of user positions.
         """
         regret = values["regret"]
         if not regret or margins["regret"] is None:
@@ -108,11 +109,11 @@ class Referee:
         return {"regret": margins["regret"] + error, "regret_by_mistake": by_mistake}
 
     def _error(self, regret: float, margin: float, throughputs: Array) -> float:
-        """Return the error in a regret that the solver's discretisation may have caused.
+        """Return how far the solver's discretised value function may have biased a mean regret.
 
-        An agent with less regret than the grid's error is so close to the solved policy that it
-        gets no more than its regret. A margin that would miss the agent's measured loss is widened
-        to reach it.
+        The grid's error is capped at `regret`, since an agent with less is nearly the solved
+        policy. If the 95% `margin` would miss the agent's measured gap to the optimum, the result
+        covers that.
         """
         programmes = [policy.programme for policy in self._policies]
         of_values = np.mean([each.grid_error + each.interpolation_error for each in programmes])
@@ -124,7 +125,8 @@ class Referee:
     def _mismatch(self, regret: float, margin: float, throughputs: Array) -> float:
         """Return |optimum − throughput − regret| plus the solver's error, or 0 if it is noise.
 
-        The two are equal on average, unless V is rough in the states that this agent visits.
+        Regret equals optimum − throughput on average, unless the value function is inaccurate in
+        the states that this agent visits.
         """
         interval = mean_interval(throughputs)
         if interval is None:
@@ -136,7 +138,7 @@ class Referee:
         return float(mismatch + error) if mismatch > chance else 0.0
 
     def numbers_of(self, form: Scenario) -> Array | None:
-        """Map the action indices of a variant scenario, such as baseline BA's, to this scenario's.
+        """Map the action indices of `form`, a variant of the scenario, to the scenario's own.
 
         It is None if the variant has an action which this scenario lacks.
         """
@@ -177,7 +179,7 @@ class FittedReferee(Referee):
 
     @staticmethod
     def is_close(setting: Setting) -> bool:
-        """Tell whether the fitted policy's optimality gap, by beam search, is below 1%."""
+        """Tell whether the fitted-value baseline is within 1% of the optimum, by beam search."""
         if not estimate_applies(setting.scenario, setting.slots):
             return False
         try:
@@ -187,7 +189,7 @@ class FittedReferee(Referee):
         return found.doubt is None and found.gap < _LARGEST_GAP * found.reward
 
     def _error(self, regret: float, margin: float, throughputs: Array) -> float:
-        """Return the possible difference between the regret and the loss to the fitted policy."""
+        """Return how far the fitted value function's error may have biased a mean regret."""
         return _FITTED_ERROR * regret + _FITTED_OFFSET * abs(float(throughputs.mean()))
 
 
@@ -229,7 +231,7 @@ class RegretMeter:
             self._flush()
 
     def sums(self) -> dict[str, Array]:
-        """Return each episode's "regret" in bits by kind of mistake, and "optimal" decisions."""
+        """Return each episode's "regret" by kind of mistake, and its count of "optimal" actions."""
         return {"regret": self._bits, "optimal": self._optimal}
 
     def _flush(self) -> None:

@@ -31,8 +31,8 @@ class Effect(NamedTuple):
         space: the space of one of its observations.
         kinds: the classes of its layers.
         training_aids: the names of its layers that only rescale the reward. A score skips them.
-        instances: how many instances it serves: 1 for an ordinary wrapper, and None for a vector
-            wrapper that takes any number.
+        instances: how many sub-environments it wraps: 1 for a non-vector wrapper, and None for a
+            vector wrapper that takes any number.
     """
 
     name: str
@@ -85,9 +85,9 @@ class Preview:
         return True
 
     def sample(self) -> list[bytes]:
-        """Return a new wrapper copy's pickled observations and rewards in an episode's first slots.
+        """Return the pickled observations and rewards of a short seeded run under a new wrapper.
 
-        Two samples differ only if the wrapper has a state outside itself, or an unseeded generator.
+        Comparing two calls detects a wrapper with global state or an unseeded generator.
         """
         _, outputs = self._play(min(self._slots, _SAMPLE_SLOTS))
         return outputs

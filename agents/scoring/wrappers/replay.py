@@ -38,7 +38,7 @@ class Recording:
         self._by_slot: dict[str, Any] = {}
 
     def start(self, gains_db: Array, obs: Array, info: dict[str, Array]) -> None:
-        """Record the episodes' placements, and what the native environment's reset returned."""
+        """Record the episodes' mean link gains, and the observations and info of their reset."""
         self._gains_db = np.array(gains_db)
         self._first_obs = obs.copy()
         self._first_info = _without_flags(info)
@@ -51,7 +51,7 @@ class Recording:
             self._add("agent's masks", masks)
 
     def add_step(self, actions: Array, obs: Array, reward: Array, info: dict[str, Array]) -> None:
-        """Record the actions of a slot, and what the native environment returned for them."""
+        """Record a slot's actions, and the unwrapped observations, rewards and info."""
         step = {"actions": actions, "obs": obs, "reward": reward} | _without_flags(info)
         for key, values in step.items():
             self._add(key, values)
@@ -70,7 +70,10 @@ class Recording:
         )
 
     def had_inputs_of(self, replayed: Replayed, rows: Array) -> bool:
-        """Tell whether a replay gave the same observations and masks as the agent got in `rows`."""
+        """Tell whether a wrapper's replay reproduced the observations and masks that the agent got.
+
+        Only the sub-environments `rows` are compared.
+        """
         key = "agent's observations"
         if key in self._by_slot and not np.array_equal(self._of(key, rows), _flat(replayed.obs)):
             return False

@@ -35,7 +35,9 @@ class Observed:
 
 
 class LastSlot:
-    """The native vector environment's latest reset or step, with a row per sub-environment.
+    """The result of a `MarcVectorEnv`'s latest reset or step, with a row per sub-environment.
+
+    Stub environments hand it to the user's wrappers.
 
     In a replay the rows hold a whole episode, one slot after another.
 
@@ -43,7 +45,7 @@ class LastSlot:
         number: how many resets and steps it has made.
         offset: the row at which the current slot starts.
         actions: the actions of the latest step, or None after a reset.
-        gains_db: each instance's placement, if the scenario has placements.
+        gains_db: the mean link gains, for each sub-environment if user positions vary.
     """
 
     number = 0
@@ -75,7 +77,9 @@ class LastSlot:
 
 
 class StandIn(ScenarioEnv):
-    """A stub environment that replays its `rows` of each simulated slot to a user's wrapper.
+    """A stub environment for a user's wrapper to wrap. It returns steps simulated elsewhere.
+
+    A `MarcVectorEnv` simulates each slot first, and the stub returns its `rows` of the result.
 
     Attributes:
         rows: the index of its sub-environment, or an array of several.
@@ -99,7 +103,7 @@ class StandIn(ScenarioEnv):
         return self._observed.masks[self._offset + self.rows].copy()
 
     def _take(self, actions: Any = None, options: Any = None) -> Array:
-        """Return this stub's observations of the latest slot, and mark the slot as consumed.
+        """Return this stub environment's observations of the slot just simulated, once only.
 
         Raise `InputError` if a wrapper repeats a step or a reset, swaps the two, passes reset
         options, or changes the `actions`, which are None for a reset.
@@ -121,7 +125,7 @@ class StandIn(ScenarioEnv):
 
 
 class SingleStandIn(StandIn, gym.Env[Any, Any]):
-    """A stub environment that replays one sub-environment's slots to a non-vector wrapper."""
+    """A stub `gym.Env` that gives a user's wrapper the results of one row of a `MarcVectorEnv`."""
 
     metadata = MarcEnv.metadata
 
@@ -130,12 +134,16 @@ class SingleStandIn(StandIn, gym.Env[Any, Any]):
         self.observation_space, self.action_space = self._spaces
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, Any]:
-        """Return this sub-environment's observation and info from the latest native reset."""
+        """Return this sub-environment's part of the reset that `MarcVectorEnv` has already done."""
         super().reset(seed=seed)
         return self._take(options=options), self._slot.info_by_row[self.rows]
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        """Return this sub-environment's part of the step that the native environment just made."""
+        """Return this sub-environment's part of the step that `MarcVectorEnv` has already done.
+
+        Nothing is simulated here. `action` is only checked to be the one that was taken, since a
+        wrapper must not change it.
+        """
         obs = self._take(action)
         slot = self._slot
         row = slot.offset + self.rows
@@ -148,7 +156,7 @@ class SingleStandIn(StandIn, gym.Env[Any, Any]):
 
 
 class VectorStandIn(StandIn, VectorEnv):
-    """A stub vector environment that replays several sub-environments to a vector wrapper."""
+    """A stub `VectorEnv` that gives a user's vector wrapper the results of a `MarcVectorEnv`."""
 
     metadata = MarcVectorEnv.metadata
 
@@ -160,12 +168,16 @@ class VectorStandIn(StandIn, VectorEnv):
         self.action_space = batch_space(self.single_action_space, self.num_envs)
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, Any]:
-        """Return these sub-environments' observations and info from the latest native reset."""
+        """Return these sub-environments' part of the reset already done by `MarcVectorEnv`."""
         super().reset(seed=seed)
         return self._take(options=options), self._info()
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
-        """Return these sub-environments' part of the step that the native environment just made."""
+        """Return these sub-environments' part of the step that `MarcVectorEnv` has already done.
+
+        Nothing is simulated here. `actions` are only checked to be those that were taken, since a
+        wrapper must not change them.
+        """
         obs = self._take(actions)
         rows = self._offset + self.rows
         reward = self._slot.reward[rows]

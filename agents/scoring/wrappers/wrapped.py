@@ -56,9 +56,9 @@ class Changes(NamedTuple):
 
 
 class Episode(NamedTuple):
-    """A recorded episode of the native environment, in one instance or several.
+    """A recorded episode of an unwrapped `MarcVectorEnv`, in one sub-environment or several.
 
-    The arrays have a row for each instance. Those of the steps hold one slot after another.
+    The arrays have a row for each sub-environment. Those of the steps hold one slot after another.
     """
 
     gains_db: Array
@@ -82,17 +82,18 @@ class Replayed(NamedTuple):
 
 
 class Wrapped(VectorWrapper):
-    """A vector environment with a user's wrapper's observations, rewards and masks.
+    """Applies a user's Gymnasium wrapper to a `MarcVectorEnv`'s observations, rewards and masks.
 
-    The info stays that of the native environment. A checkpoint pickles this class, so
+    Each slot is simulated first. Copies of the wrapper then step stub environments, which return
+    that slot's results. The info stays unwrapped. A checkpoint pickles this class, so
     `agents.legacy` must follow a change to its attributes.
 
     Args:
-        env: the native environment. All its episodes must end together.
+        env: the `MarcVectorEnv`. All its episodes must end together.
         name: the wrapper's name, for messages.
         factory: takes an environment and returns it wrapped. It is offered a vector one first.
-        size: how many instances it wraps at a time, if that is known; 0 for an ordinary wrapper.
-            It must divide the number of instances.
+        size: how many sub-environments it wraps at a time, if that is known; 0 for a non-vector
+            wrapper. It must divide their number.
 
     Attributes:
         parts: what `factory` returned, once for each stub environment.
@@ -131,7 +132,11 @@ class Wrapped(VectorWrapper):
         _share_generators(self.parts)
 
     def _wrap_stubs(self, factory: Callable[[Any], Any], size: int | None) -> list[Any]:
-        """Apply `factory` to vector stub environments or, if that fails, single ones."""
+        """Build the user's wrappers, by calling `factory` on stub environments.
+
+        It tries vector stubs of `size` sub-environments first and, if that fails, one stub for
+        each.
+        """
         count = self.num_envs
         vector_error = None
         if size != 0:
@@ -165,22 +170,22 @@ class Wrapped(VectorWrapper):
 
     @property
     def plain(self) -> Array:
-        """The latest observations of the native environment, before any wrapper changed them."""
+        """The `MarcVectorEnv`'s latest observations, before any wrapper changed them."""
         return self._slot.observed.obs
 
     @property
     def plain_reward(self) -> Array:
-        """The latest rewards of the native environment, before any wrapper changed them."""
+        """The `MarcVectorEnv`'s latest rewards, before any wrapper changed them."""
         return self._slot.reward
 
     @property
     def is_vector(self) -> bool:
-        """Whether the user's wrapper is a vector wrapper, and not an ordinary one."""
+        """Whether the user's wrapper wraps a vector environment, and not a single one."""
         return self._is_vector
 
     @property
     def instances_in_a_part(self) -> int:
-        """The number of sub-environments per wrapper copy: 1 for a non-vector wrapper."""
+        """How many sub-environments each copy of the user's wrapper wraps: 1 unless vectorised."""
         return self.parts[0].num_envs if self._is_vector else 1
 
     @property
@@ -197,7 +202,10 @@ class Wrapped(VectorWrapper):
             return self._checked_masks(part_masks, self._slot.observed.masks)
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, Any]:
-        """Start new episodes. A wrapper copy's seed is `seed` + 1 + its first sub-environment."""
+        """Reset the `MarcVectorEnv`, and then the copies of the user's wrapper.
+
+        Each copy's seed is `seed` + 1 + the index of its first sub-environment.
+        """
         self._has_ended = False
         obs, info = self.env.reset(seed=seed, options=options)
         self._offer(None, obs, info)
@@ -207,7 +215,7 @@ class Wrapped(VectorWrapper):
             return self._checked_observations(observations, obs), info
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
-        """Step the native environment, and then pass the same slot through each wrapper copy.
+        """Step the `MarcVectorEnv`, and then pass the results through the user's wrappers.
 
         As in any Gymnasium vector environment, the step after an episode's last only resets.
         """
@@ -233,10 +241,11 @@ class Wrapped(VectorWrapper):
         return obs, reward, terminated | ended, slot.truncated, info
 
     def replay(self, episode: Episode, seed: int) -> Replayed:
-        """Pass a recorded episode through the wrappers, of which there must be only one copy.
+        """Feed a recorded episode to the user's wrapper; return its observations, masks, rewards.
 
-        The wrappers get what `reset(seed=seed)` and `step` would give them. This is several times
-        faster, because nothing is simulated, and their outputs are checked all at once.
+        One wrapper object must cover all sub-environments. It gets what `reset(seed=seed)` and
+        `step` would give it. This is several times faster, because nothing is simulated, and its
+        outputs are checked all at once.
         """
         slot = self._slot
         self._offer(None, episode.first_obs, episode.first_info)
@@ -259,10 +268,12 @@ class Wrapped(VectorWrapper):
             return Replayed(obs, checked_masks, self._checked_rewards(rewards))
 
     def _replay_steps(self, obs: Any) -> tuple[list[Any], list[Any], list[Any]]:
-        """Step the only wrapper copy through a recorded episode, from its first observation `obs`.
+        """Step the user's wrapper through a recorded episode's actions, without simulating.
+
+        `obs` is the observation that the wrapper returned on reset.
 
         Returns:
-            Its observations and any masks before each action, and its rewards.
+            The wrapper's observations and any masks before each action, and its rewards.
         """
         slot: Any = self._slot
         (part,), (stand_in,), (masking,) = self.parts, self._stand_ins, self._masking
@@ -288,7 +299,7 @@ class Wrapped(VectorWrapper):
         return observations, masks, rewards
 
     def _reset_parts(self, seed: int | None) -> list[Any]:
-        """Reset each wrapper copy with its own seed, and return their observations."""
+        """Reset each copy of the user's wrapper with its own seed, and return the observations."""
         observations = []
         for number, part in enumerate(self.parts):
             part_seed = None if seed is None else seed + 1 + number * self.instances_in_a_part
@@ -306,7 +317,7 @@ class Wrapped(VectorWrapper):
             raise InputError("it ends some episodes early: all must have the same length")
 
     def _offer(self, actions: Array | None, obs: Array, info: dict[str, Any]) -> None:
-        """Store the native environment's latest output, for the stub environments to return."""
+        """Store a simulated reset or step, for stub environments to give the user's wrappers."""
         self._slot.replace(actions, Observed(self.env.scenario, obs), info)
 
     def _require_passed_on(self) -> None:
@@ -315,14 +326,14 @@ class Wrapped(VectorWrapper):
             raise InputError(PASS_ON)
 
     def _checked_observations(self, observations: Any, plain: Array) -> Any:
-        """Batch the wrappers' observations, and record if they differ from the `plain` ones."""
+        """Batch the wrappers' observations, and note if they differ from the unwrapped `plain`."""
         obs = self._in_space(observations, self.single_observation_space)
         if not self.changes.observations and not np.array_equal(obs, plain):
             self.changes = self.changes._replace(observations=True)
         return obs
 
     def _checked_masks(self, part_masks: Any, plain: Array) -> Array:
-        """Batch the wrappers' action masks, and record if they differ from the `plain` ones."""
+        """Batch the wrappers' action masks, and note if they differ from the unwrapped `plain`."""
         masks = self._joined(part_masks, (len(self.env.actions),), "action mask").astype(bool)
         if not masks.any(axis=1).all():
             raise InputError("its action mask allows no action")
@@ -385,7 +396,7 @@ def wrapped_in(env: Any) -> Any:
 
 
 def _wrap(factory: Callable[[Any], Any], stand_in: Any) -> Any:
-    """Apply a wrapper factory to a stub environment. Raise `InputError` unless it wraps that."""
+    """Return `factory(stand_in)`. Raise `InputError` unless that wraps the stub env `stand_in`."""
     part = factory(stand_in)
     kind = VectorEnv if isinstance(stand_in, VectorEnv) else gym.Env
     if not isinstance(part, kind) or part.unwrapped is not stand_in:

@@ -22,9 +22,9 @@ class Wrapper(NamedTuple):
     Attributes:
         name: "module:factory" if it was given so, and otherwise what messages call it.
         factory: takes an environment and returns it wrapped.
-        size: how many instances it wraps at a time, if that is known; 0 for an ordinary wrapper.
-        source: if it was named, the digest of its module's file.
-        code: if it was named, the fingerprint of all that it uses.
+        size: how many sub-environments it wraps at a time, if known; 0 for a non-vector wrapper.
+        source: if it was named, a hash of its module's file.
+        code: if it was named, a hash of all the user's code that it uses.
     """
 
     name: str
@@ -35,9 +35,9 @@ class Wrapper(NamedTuple):
 
     @classmethod
     def of(cls, given: Any) -> "Wrapper":
-        """Return the wrapper for "module:factory", a factory or another `Wrapper`.
+        """Make a `Wrapper` from a "module:factory" string, a factory or another `Wrapper`.
 
-        One that was given by name gets a digest of its code as it is now. A bare factory gets none.
+        One that was given as a string gets a hash of its current code, so that later edits show.
         """
         if isinstance(given, Wrapper):
             return given if given.code is None else given._replace(code=fingerprint(given.factory))
@@ -70,7 +70,7 @@ class Wrapper(NamedTuple):
         return self._replace(factory=factory)
 
     def recorded(self) -> dict[str, Any]:
-        """Return the wrapper's name and code digests, as a run or a result stores them."""
+        """Return the wrapper's name and hashes of its code, to store with a run or a result."""
         code = self.code and self.code.digest
         return {"wrapper": self.name, "wrapper_source": self.source, "wrapper_code": code}
 
@@ -83,7 +83,7 @@ class Wrapper(NamedTuple):
             )
 
     def around(self, env: MarcVectorEnv) -> Wrapped:
-        """Wrap the native vector environment `env` in new copies of the user's wrapper."""
+        """Wrap a `MarcVectorEnv` in new copies of the user's wrapper."""
         return Wrapped(env, self.name, self.factory, self.size)
 
 
@@ -98,7 +98,7 @@ class _Copier:
         self._env = env
 
     def __call__(self, stand_in: Any) -> Any:
-        """Return `stand_in` inside copies of the wrappers, without those that change no score."""
+        """Wrap the stub env `stand_in` in copies of the user's wrappers, omitting monitors etc."""
         *wrappers, innermost = chain_of(self._env)
         slots = stand_in.spec.max_episode_steps
         limits = [layer for layer in wrappers if _ends_episodes_after(slots, layer)]
@@ -112,7 +112,7 @@ class _Copier:
             """Pickles the wrappers, but not the environment, classes or scenarios they hold."""
 
             def persistent_id(self, value: Any) -> int | None:
-                """Return the index in `not_copied` of a value to share, or None to copy it."""
+                """Return a pickle id for an environment, class or scenario, so it is not copied."""
                 if value is innermost:
                     return 0
                 if isinstance(value, type | Scenario):
@@ -121,7 +121,7 @@ class _Copier:
                 return None
 
             def reducer_override(self, value: Any) -> Any:
-                """Pickle a wrapper that is left out as the environment that it wraps."""
+                """Drop a wrapper that evaluation skips, by pickling its inner env instead."""
                 if id(value) in left_out:
                     return _itself, (value.env,)
                 return super().reducer_override(value)
