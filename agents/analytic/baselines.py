@@ -28,7 +28,7 @@ class RandomPolicy(Agent):
         self._rng = np.random.default_rng(stream("agent", seed))
 
     def act(self, obs: Array, slot: Array, deterministic: bool) -> Array:
-        """Draw one eligible action for each observation. Only A2 actions can be ineligible."""
+        """Draw a random eligible action per observation. Only store actions can be ineligible."""
         actions = self.scenario.actions
         store = actions.span[STORE]
         eligible = masks_from(self.scenario, obs)[:, store]
@@ -51,7 +51,7 @@ class DirectPolicy(BreaksTies):
     """
 
     def act(self, obs: Array, slot: Array, deterministic: bool) -> Array:
-        """Return the A1 action that delivers the most bits, for each observation."""
+        """Return the direct transmission that delivers the most bits, for each observation."""
         if self.scenario.traffic:
             return MostDelivered(self.scenario, (DIRECT,)).act(obs, slot, deterministic)
         seen = read(self.scenario, obs)
@@ -63,8 +63,8 @@ class DirectPolicy(BreaksTies):
 class MyopicPolicy(BreaksTies):
     """Takes the action with the highest reward in this slot, whatever follows.
 
-    Without prices that is the one that delivers the most bits. A tie goes to the action that
-    leaves more in the buffer.
+    Without delay or energy costs, that is the one that delivers the most bits. A tie goes to the
+    action that leaves more in the buffer.
 
     Args:
         scenario: the scenario to act in.

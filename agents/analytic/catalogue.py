@@ -41,7 +41,7 @@ SLOW_TO_BUILD = ("planner", "fitted", "tuned", "drift", "capped")
 
 
 def form_for(name: str, scenario: Scenario) -> Scenario:
-    """Return the scenario that the named baseline runs in: with K_R = K_B = 1 for BA and MML."""
+    """Return the scenario that a baseline runs in: one sender a slot for the round-robin ones."""
     return single_user_form(scenario) if name in SINGLE_USER else scenario
 
 

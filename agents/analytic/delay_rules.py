@@ -33,22 +33,25 @@ _LEAST_WEIGHT = 1e-9
 
 
 def settings_to_try(scenario: Scenario) -> Array:
-    """Return the backlog caps or drift weights to tune over, from almost 0 to almost unlimited."""
+    """Return the values to try in tuning a backlog cap or a Lyapunov weight V, in bits."""
     return _SETTINGS * rate_scale(scenario.placed())
 
 
 class CappedPolicy(LambdaPolicy):
-    """The λ-policy with a limited queue: it never stores so much that a relay passes a cap.
+    """The paper's Lagrangian scheduler (`LambdaPolicy`), with a cap on each relay's backlog.
 
-    It then takes its next best action. In all else it is the λ-policy, and ignores prices.
+    If storing would pass the cap, it takes its next best action. Its choices ignore delay and
+    energy costs.
 
     Args:
         scenario: the scenario to tune for and act in.
         horizon: the length of the episodes to tune for; by default the scenario's own.
         cap: the most bits that a relay may hold. By default it is tuned for the scenario's reward,
-            on channels that evaluation does not use. For a trace, it is tuned on its rows.
+            on channels that evaluation does not use. A measured SNR trace is itself used for
+            tuning.
         seed: the seed of the tuning.
-        effort: the share of the default tuning budget. With placements, each gets a third.
+        effort: the fraction of the default tuning budget. If the mean gains are redrawn in each
+            episode, each draw gets a third by default.
 
     Examples:
         >>> import agents
@@ -76,7 +79,7 @@ class CappedPolicy(LambdaPolicy):
         self.cap: Any = real("cap", cap, 0, math.inf)  # in trials, one for each instance
 
     def _options(self, seen: Observation) -> Options:
-        """Return the λ-policy's candidate actions, ranking last those that overfill the cap."""
+        """Return the candidate actions, ranking last those that would store beyond the cap."""
         options = super()._options(seen)
         relay = self.scenario.actions.relays[options.action]
         held = np.take_along_axis(seen.backlog, relay, axis=1)
@@ -98,10 +101,11 @@ class DriftPolicy(Solved, RewardPolicy):
         scenario: the scenario to tune for and act in.
         horizon: the length of the episodes to tune for; by default the scenario's own.
         weight: V, in bits. A relay stores nothing once it holds that many. By default it is tuned
-            for the scenario's reward, on channels that evaluation does not use. For a trace, it is
-            tuned on its rows.
+            for the scenario's reward, on channels that evaluation does not use. A measured SNR
+            trace is itself used for tuning.
         seed: the seed of the tuning.
-        effort: the share of the default tuning budget. With placements, each gets a third.
+        effort: the fraction of the default tuning budget. If the mean gains are redrawn in each
+            episode, each draw gets a third by default.
     """
 
     for_each: ClassVar[dict[str, Any]] = {"effort": 1 / 3}
@@ -121,7 +125,7 @@ class DriftPolicy(Solved, RewardPolicy):
         self.weight: Any = real("weight", weight, _LEAST_WEIGHT, math.inf)  # in trials, an array
 
     def scores(self, table: Outcomes, seen: Observation, rows: slice) -> Array:
-        """Score each action by its reward, less the growth of ½ Σ backlog² over V."""
+        """Score each action by drift-plus-penalty: its reward − the growth of ½ Σ backlog² / V."""
         scenario = self.scenario
         weight = self.weight if np.ndim(self.weight) == 0 else self.weight[rows]
         backlog = seen.queues.sum(axis=2).T[table.places]  # (actions, touched, batch)

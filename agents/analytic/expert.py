@@ -36,10 +36,10 @@ _RESERVE_PACKETS = 4.5  # a relay then seldom runs dry, and no whole number of p
 def lambda_scores(
     scenario: Scenario, options: Options, backlog: Array, lam: Any, reserve: float
 ) -> Array:
-    """Score candidate actions (batch, options) by Proposition 1, in a scenario without `rates`.
+    """Score candidate actions by the Lagrangian: direct − λ·stored + (1+λ)·relay capacity.
 
-    Where SNRs are rounded, λ* lies just where two actions tie, and its last digits would decide
-    between them in every such slot. So the backlogs (batch, relays) decide, as with `rates`.
+    The result is (batch, options). Fixed-rate packets are not covered. Quantised SNRs often tie two
+    actions at λ*. The `backlog` (batch, relays) breaks those ties, by steering it toward `reserve`.
     """
     relay_of = scenario.actions.relays
     marginal_value = _marginal_values(lam, backlog, reserve)
@@ -55,9 +55,9 @@ def lambda_scores(
 def _marginal_values(lam: Any, backlog: Array, reserve: float) -> Array:
     """Return the marginal value −λ of a bit in each relay, (1, relays) or (batch, relays).
 
-    The backlogs (batch, relays) only break the ties at λ's ends. At λ = 0 storing is free: it goes
-    to the relay furthest below the reserve, and stops there. At λ = −1 forwarding wins nothing: it
-    goes to the fuller relay.
+    The backlogs (batch, relays) only break the ties at the bounds of the Lagrange multiplier λ. At
+    λ = 0 storing is free: it goes to the relay furthest below the target backlog `reserve`, and
+    stops there. At λ = −1 forwarding wins nothing: it goes to the fuller relay.
     """
     marginal_value, at_an_end = _base_values(lam)
     if at_an_end:
@@ -79,7 +79,7 @@ def _base_values(lam: Any) -> tuple[Array, bool]:
 
 
 class LambdaPolicy(Solved, BreaksTies):
-    """The paper's Proposition 1 (the expert): optimal in the long run with unlimited buffers.
+    """The paper's Lagrangian scheduler (Proposition 1): long-run optimal with unlimited buffers.
 
     It takes the action with the highest direct rate − λ·bits stored + (1 + λ)·relay capacity,
     where −λ is the marginal value of a buffered bit.
@@ -90,9 +90,11 @@ class LambdaPolicy(Solved, BreaksTies):
     Args:
         scenario: the scenario to solve and act in.
         lam: a multiplier in [−1, 0] to use in place of λ*, or one for each relay.
-        as_printed: at λ = −1, use A1 alone as the paper's Case II says, not the limit λ → −1.
+        as_printed: at λ = −1, only transmit directly, as the paper's Case II says, not the limit λ
+            → −1.
         seed: the seed of the sample that λ* is solved on.
-        samples: a limit on that sample's slots. With placements it is 32,768.
+        samples: a limit on that sample's slots. If the mean gains are redrawn in each episode, the
+            default is 32,768.
     """
 
     for_each: ClassVar[dict[str, Any]] = {"samples": 2**15}
@@ -115,7 +117,7 @@ class LambdaPolicy(Solved, BreaksTies):
         self.as_printed = as_printed
 
     def act(self, obs: Array, slot: Array, deterministic: bool) -> Array:
-        """Return the action with the highest Proposition 1 score, for each observation."""
+        """Return the actions with the highest direct − λ·stored + (1+λ)·relay capacity."""
         scenario = self.scenario
         seen = read(scenario, obs)
         options = self._options(seen)
@@ -147,8 +149,8 @@ class LambdaPolicy(Solved, BreaksTies):
 def _tie_breaking_values(scenario: Scenario, lam: Any, backlog: Array, reserve: float) -> Array:
     """Return each relay's marginal value −λ, nudged to steer its backlog toward `reserve`.
 
-    With `rates` most slots are ties, and one fixed way to break them would starve some relay. The
-    backlogs and the result are (batch, relays).
+    With fixed-rate packets most slots are ties, and one fixed way to break them would starve some
+    relay. The backlogs and the result are (batch, relays).
     """
     reserve = min(reserve, scenario.buffer_limit / 2) or 1.0
     return _TIE_BREAKING_SHIFT * (reserve - backlog) / (reserve + backlog) - np.asarray(
@@ -157,7 +159,7 @@ def _tie_breaking_values(scenario: Scenario, lam: Any, backlog: Array, reserve: 
 
 
 def _checked(lam: Any, relays: int) -> Any:
-    """Validate a user's multipliers, and return a float for one relay or a tuple for several."""
+    """Validate Lagrange multipliers in [−1, 0]; return a float for one relay, or else a tuple."""
     values = tuple(real("lam", multiplier, -1, 0) for multiplier in as_list(lam))
     if len(values) not in (1, relays):
         raise InputError(f"lam has {len(values)} values: give one, or one for each of the relays")
@@ -169,7 +171,7 @@ def _checked(lam: Any, relays: int) -> Any:
 
 
 class TrustingPolicy(LambdaPolicy):
-    """The λ-policy that treats an imperfect channel estimate as the true channel.
+    """The paper's Lagrangian scheduler, treating an imperfect channel estimate as the truth.
 
     Args:
         scenario: the scenario to act in. The policy is solved as if its CSI were perfect.

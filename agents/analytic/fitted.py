@@ -75,8 +75,8 @@ class FittedPolicy(Solved):
     def judge(self, obs: Array, left: Array, actions: Array) -> Verdicts:
         """Return the approximate regret and kind of mistake of one action for each observation.
 
-        That is the fitted value of this policy's action, less that of the given one. It is for
-        a value that is a neural network.
+        That is the fitted value of this policy's action, less that of the given one. The value
+        function must be a neural network.
 
         Args:
             obs: the observations, (batch, width).

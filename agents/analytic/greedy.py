@@ -34,9 +34,10 @@ def rate_scale(scenario: Scenario) -> float:
 class TablePolicy(BreaksTies):
     """The base class of a scheduler that scores each action from its outcome in this slot.
 
-    A subclass writes `scores`, and the eligible action with the highest score is taken. Equal
-    scores go to the lowest mode, then to the fewest senders, then to the strongest links, and last
-    by turns. On a trace or a channel of your own, turns count slots, so pass `state` back.
+    A subclass writes `scores`, and the eligible action with the highest score is taken. Ties go to
+    direct before store before forward, then to the fewest senders, then to the strongest links, and
+    last by round robin. On a measured SNR trace or a custom channel, that counts slots, so pass
+    `state` back to `predict`.
 
     Args:
         scenario: the scenario to act in.
@@ -63,7 +64,7 @@ class TablePolicy(BreaksTies):
 
         Args:
             table: the action outcomes: the bits that each action would deliver and move.
-            seen: the observations, decoded into SNRs and queues.
+            seen: the observations, as SNRs and queues.
             rows: which rows of `predict`'s batch these are. A large batch comes in several parts.
 
         Returns:
@@ -75,7 +76,7 @@ class TablePolicy(BreaksTies):
 
         Args:
             obs: the observations, (batch, layout.width).
-            slot: how many slots each episode has played, (batch,), for ties that go by turns.
+            slot: how many slots each episode has played, (batch,), for breaking ties.
             deterministic: ignored.
 
         Returns:
@@ -97,10 +98,13 @@ class TablePolicy(BreaksTies):
 
 
 class RewardPolicy(TablePolicy):
-    """The base class of a `TablePolicy` whose scores include the delay and energy costs."""
+    """The base class of a scheduler whose action scores include the delay and energy costs."""
 
     def _considered(self, table: Outcomes) -> Array:
-        """Return the mask of allowed actions: eligible ones, and any A2 that saves energy."""
+        """Return the mask of the actions that the policy may choose, (actions, batch).
+
+        Beside the eligible ones, it allows an ineligible store action that saves energy.
+        """
         return worth_trying(self.scenario, table)
 
 
@@ -113,7 +117,10 @@ class MostRewarded(RewardPolicy):
 
 
 class MostDelivered(TablePolicy):
-    """Takes the action of the given `modes` that delivers the most now; in a tie, stores more."""
+    """Takes the action that delivers the most bits in this slot; in a tie, stores more.
+
+    `modes` limits the choice to direct, store or forward actions.
+    """
 
     def __init__(self, scenario: Scenario, modes: tuple[int, ...] = (DIRECT, STORE, FORWARD)):
         super().__init__(scenario)
@@ -165,9 +172,10 @@ class EDFPolicy(TablePolicy):
             raise InputError("edf serves the earliest deadline first: give the scenario a deadline")
 
     def scores(self, table: Outcomes, seen: Observation, rows: slice) -> Array:
-        """Keep the actions that move the most of each deadline bucket in turn, most urgent first.
+        """Score actions by earliest deadline first, comparing the bits moved at each urgency.
 
-        Those that remain score their delivered bits, and the others −inf.
+        The actions that move the most of the most urgent bits, then of the next, and so on, score
+        their delivered bits. The others score −inf.
         """
         moved = -table.change.clip(max=0).sum(axis=1)  # (actions, depth, batch)
         if not self.scenario.traffic:  # bits that are born now are the least urgent
@@ -181,8 +189,8 @@ class EDFPolicy(TablePolicy):
 class MaxLinkPolicy(BreaksTies):
     """Max-link selection: the action whose links have the largest sum of SNRs.
 
-    A2 counts the links to its relay, and the others those to the base station. A link out of an
-    empty queue or into a full buffer does not count.
+    A store action counts the links to its relay, and other actions those to the base station. A
+    link out of an empty queue or into a full buffer does not count.
 
     Args:
         scenario: the scenario to act in.

@@ -45,7 +45,8 @@ class PlannerPolicy(Solved, BreaksTies):
         seed: the seed of the channel sample.
 
     Attributes:
-        value: the predicted reward per slot, which without prices is the throughput.
+        value: the predicted reward per slot, which is the throughput less any delay and energy
+            costs.
         error: an estimate of the numerical error of `value`, from the grid and the sample.
         is_optimal: whether no policy can do better on this scenario.
     """
@@ -189,7 +190,8 @@ class OptimalPolicy(PlannerPolicy):
     def judge(self, obs: Array, left: Array, actions: Array) -> Verdicts:
         """Return the regret and the kind of mistake of one valid action for each observation.
 
-        Scoring uses this, which checks nothing. Other code uses `regrets`.
+        This is evaluation's fast path, which does not validate its input. Other code uses
+        `regrets`.
 
         Args:
             obs: the observations, (batch, width).

@@ -7,7 +7,7 @@ from marc_env.theory.optimum.solution import Optimum
 
 
 class Planner(Agent):
-    """Takes the action with the highest action value. `PlannerPolicy` hands its decisions to it."""
+    """The agent that is greedy in the Q-values of a solved dynamic programme."""
 
     def __init__(self, optimum: Optimum) -> None:
         super().__init__(optimum.scenario)

@@ -51,8 +51,8 @@ def regrets_of_all(optimum: Optimum, obs: Array, left: Array) -> Array:
 def judge(optimum: Optimum, obs: Array, left: Array, actions: Array) -> Verdicts:
     """Return the regret and the kind of mistake of one action for each observation.
 
-    Only the candidate actions are scored beside it, so this is quick with very many actions too.
-    The other arguments are those of `action_values_of_all`.
+    Each of `actions` is compared with the undominated ones only, which is quick in a large action
+    space. `optimum` gives the Q-values, and `left` the slots left after this one, (batch,).
     """
     scenario = optimum.scenario
     verdicts = Verdicts(np.empty(len(obs)), np.empty(len(obs), np.int8))

@@ -24,7 +24,7 @@ _SLOTS_FOR_MEANS = 4096
 
 
 def single_user_form(scenario: Scenario) -> Scenario:
-    """Return the scenario with K_R = K_B = 1, one sender a slot, on the same channels."""
+    """Return the scenario restricted to one sender a slot and no idling, on the same channels."""
     if scenario.idle:  # neither scheme ever idles
         scenario = scenario.replace(idle=False)
     return scenario.replace(k_relay=1, k_base=1)
@@ -70,14 +70,14 @@ class _RoundRobin(Solved):
 
 
 class BAPolicy(_RoundRobin):
-    """The paper's BA scheme: serves users in round robin, and picks the mode by Proposition 1.
+    """The paper's BA baseline: serves users in round robin, and picks modes by the Lagrangian.
 
     It chooses among the served user's direct transmission (A1), that user's transmission to the
     relay (A2) and the relay's forwarding (A3). Its own multiplier λ balances the relay's arrivals
     and departures. It counts slots, so pass `state` back to `predict`.
 
     Args:
-        scenario: one relay, with `k_relay = k_base = 1` and without `rates`.
+        scenario: one relay, one sender a slot (`k_relay = k_base = 1`) and no fixed-rate packets.
     """
 
     def __init__(self, scenario: Scenario) -> None:
@@ -85,7 +85,7 @@ class BAPolicy(_RoundRobin):
         self.solution = _balance(scenario)
 
     def act(self, obs: Array, slot: Array, deterministic: bool) -> Array:
-        """Return the best of the served user's A1 and A2 and the A3, by Proposition 1."""
+        """Choose direct, store or forward for the scheduled user, by the Lagrangian score."""
         scenario = self.scenario
         solution = self.solution
         seen = read(scenario, obs)
@@ -103,7 +103,7 @@ class MMLPolicy(_RoundRobin):
     `state` back to `predict`.
 
     Args:
-        scenario: one relay, with `k_relay = k_base = 1` and without `rates`.
+        scenario: one relay, one sender a slot (`k_relay = k_base = 1`) and no fixed-rate packets.
     """
 
     def act(self, obs: Array, slot: Array, deterministic: bool) -> Array:
@@ -123,7 +123,7 @@ class MMLPolicy(_RoundRobin):
 
 
 def _served_options(scenario: Scenario, snr: Array, user: Array) -> Options:
-    """Return each slot's candidate actions: the served `user`'s A1 and A2, and the relay's A3."""
+    """Return each slot's candidate actions: `user` sends directly or stores, or the relay sends."""
     direct, flow, _ = action_rates(scenario, snr.T)
     action = np.arange(len(direct))[:, None]
     served = (action % scenario.users == user) | (action == len(direct) - 1)
@@ -132,7 +132,7 @@ def _served_options(scenario: Scenario, snr: Array, user: Array) -> Options:
 
 @cached(LambdaSolution)
 def _balance(scenario: Scenario) -> LambdaSolution:
-    """Solve for the multiplier λ at which the BA scheme's relay forwards as much as it stores."""
+    """Solve for the multiplier λ at which the relay's flows balance, with round-robin users."""
     samples = 1 << ((_SAMPLE_VALUES // scenario.links).bit_length() - 1)  # a power of two
     snr = observed_slots(scenario, samples, 0)
     turns = np.arange(len(snr))

@@ -28,7 +28,7 @@ def best_option(
     find_twins: bool = True,
     tolerance: float = 0.0,
 ) -> Array:
-    """Return each slot's highest-scoring action, (batch,), with ties broken as in `ties`.
+    """Return each slot's highest-scoring action, (batch,), with ties broken by `break_ties`.
 
     Unlisted actions with the same rates as a best candidate take part in the tie.
 
@@ -38,7 +38,7 @@ def best_option(
         slot: how many slots each episode has played.
         options: the undominated actions of each observation.
         scores: (batch, options), with −inf in the columns that are not used.
-        find_twins: False for candidates from `from_rates`, which keeps all equivalent actions.
+        find_twins: whether to look for such unlisted actions.
         tolerance: scores that are so close to the highest are tied with it.
     """
     row, column = np.nonzero(scores >= scores.max(axis=1, keepdims=True) - tolerance)

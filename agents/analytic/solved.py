@@ -15,10 +15,10 @@ from marc_env.scenario.gains import highest_gain
 
 
 def rounded(scenario: Scenario, gains_db: Array) -> Array:
-    """Round a placement's gains to 0.0001 dB, and cap them at the highest gain allowed.
+    """Round an episode's mean link gains to 0.0001 dB, and cap them at the highest gain allowed.
 
-    An observation's float32 holds a gain well within that. So a rounded placement is read back
-    exactly, and its cached solutions serve the bounds too.
+    Rounded gains can be recovered exactly from a float32 observation, so policies and bounds share
+    cached solutions.
     """
     return gains_db.round(4).clip(max=highest_gain(scenario.snr_db))
 
@@ -47,31 +47,31 @@ class _ArgumentsOfInit:
 class Solved(Agent):
     """The base class of a policy that is solved for fixed mean SNRs.
 
-    On a scenario with placements, constructing a subclass returns a `ForEachPlacement` instead,
-    which builds that subclass for each placement.
+    If the scenario redraws its mean gains in each episode, constructing a subclass returns a
+    `ForEachPlacement` instead: a wrapper that builds that subclass anew for each draw.
 
     Attributes:
-        for_each: default keyword arguments for the policies that are built for each placement.
+        for_each: default keyword arguments for the policies that are built for each draw.
     """
 
     for_each: ClassVar[dict[str, Any]] = {}
     __signature__ = _ArgumentsOfInit()
 
     def __new__(cls, scenario: Any = None, *arguments: Any, **keywords: Any) -> Any:
-        """Return a `ForEachPlacement` of this class if the scenario has placements."""
+        """Create the policy, or a wrapper that rebuilds it if mean gains change by episode."""
         if isinstance(scenario, Scenario) and scenario.placements is not None:
             return ForEachPlacement(scenario, cls, *arguments, **cls.for_each | keywords)
         return super().__new__(cls)
 
 
 class ForEachPlacement(Agent):
-    """Builds one agent for each placement that it observes, and lets that agent act there.
+    """An agent for mean link gains that change by episode: it builds a sub-agent for each draw.
 
-    It reads the placement from the mean SNRs at the end of the observation. It counts slots, so
-    pass `state` back to `predict`.
+    It reads the draw (a placement) from the mean SNRs at the end of the observation. It counts
+    slots, so pass `state` back to `predict`.
 
     Args:
-        scenario: a scenario with placements.
+        scenario: a scenario that redraws its mean gains in each episode.
         make: a class or function that builds an agent from a scenario with fixed gains.
         *arguments: further arguments of `make`.
         **keywords: keyword arguments of `make`.
@@ -87,14 +87,14 @@ class ForEachPlacement(Agent):
         self._rows: dict[bytes, Array] = {}
 
     def act(self, obs: Array, slot: Array, deterministic: bool) -> Array:
-        """Hand each observation, without its mean SNRs, to the agent of its placement."""
+        """Pass each observation, less its mean SNRs, to the agent built for those mean SNRs."""
         actions = np.empty(len(obs), np.int64)
         for agent, rows, plain in self._split(obs):
             actions[rows] = agent.act(plain, slot[rows], deterministic)
         return actions
 
     def action_values(self, obs: ArrayLike, slots_left: ArrayLike) -> Array:
-        """Return every action's optimal value Q*(s, a), under each observation's own placement.
+        """Return every action's optimal value Q*(s, a), for the mean SNRs in each observation.
 
         Args:
             obs: one observation, (width,), or a batch of them, (batch, width).
@@ -107,7 +107,7 @@ class ForEachPlacement(Agent):
         return for_each_observation(self, of_batch, obs, slots_left, None)
 
     def regrets(self, obs: ArrayLike, slots_left: ArrayLike) -> Array:
-        """Return every action's regret against the optimum of each observation's own placement.
+        """Return every action's regret against the optimum for each observation's mean SNRs.
 
         Args:
             obs: one observation, (width,), or a batch of them, (batch, width).
@@ -120,7 +120,7 @@ class ForEachPlacement(Agent):
         return for_each_observation(self, of_batch, obs, slots_left, None)
 
     def _call_each(self, method: str, batch: Array, left: Array) -> Array:
-        """Call `method` on each placement's optimal policy, and merge the results by row."""
+        """Call `method` on the optimal policy for each row's mean SNRs, and merge the results."""
         results = np.empty((len(batch), len(self.scenario.actions)))
         for agent, rows, plain in self._split(batch):
             if not hasattr(agent, method):
@@ -129,7 +129,7 @@ class ForEachPlacement(Agent):
         return results
 
     def _split(self, obs: Array) -> Iterator[tuple[Any, Array, Array]]:
-        """Divide a batch among the agents of its placements, and build those that are missing.
+        """Divide a batch by its observed mean SNRs, and yield each group with its own agent.
 
         Args:
             obs: the observations, (batch, width).
@@ -144,10 +144,9 @@ class ForEachPlacement(Agent):
             yield self._agents[key], rows, obs[rows, : means.start]
 
     def _group_by_placement(self, shown: Array) -> None:
-        """Group the batch's rows by placement, and build the agents that are missing.
+        """Group the batch's rows by their mean SNRs, and build an agent for each new group.
 
-        `shown` is the observations' encoded mean SNRs, (batch, links). Agents of placements that
-        are no longer in the batch are dropped.
+        `shown` holds log2(1 + mean SNR), (batch, links). Agents that no row needs are dropped.
         """
         placements, placement_of_row = np.unique(shown, axis=0, return_inverse=True)
         self._agents = {
@@ -160,7 +159,7 @@ class ForEachPlacement(Agent):
         self._shown = shown
 
     def _solve(self, shown: Array) -> Agent:
-        """Build the agent for the placement whose log2(1 + mean SNR) are `shown`, (links,)."""
+        """Build an agent for fixed mean SNRs, given as `shown` = log2(1 + mean SNR), (links,)."""
         make, arguments, keywords = self._recipe
         mean_snr = np.expm1(shown.astype(np.float64) * LN2)
         gains = rounded(self.scenario, self.scenario.gains_of(mean_snr))

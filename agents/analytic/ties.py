@@ -32,9 +32,10 @@ class Candidates(NamedTuple):
 
 
 class BreaksTies(Agent):
-    """The base class of an agent that breaks ties by mode, senders, link strength, then turns.
+    """The base class of an agent that chooses among equally scored actions by `break_ties`.
 
-    It counts slots on a trace or a custom channel, where tied actions take turns by the slot.
+    The last resort is a round robin. On a measured SNR trace or a custom channel it advances with
+    the slot, so the agent counts slots there.
     """
 
     def __init__(self, scenario: Scenario) -> None:
@@ -44,7 +45,7 @@ class BreaksTies(Agent):
 
 
 def snrs_can_be_equal(scenario: Scenario) -> bool:
-    """Return whether two links that exist may often show the same SNR, as rounded ones do."""
+    """Return whether links may often have equal SNRs, as in a quantised trace or custom channel."""
     return not scenario.built_in_fading
 
 
@@ -73,7 +74,8 @@ def best_actions(
 def break_ties(scenario: Scenario, seen: Observation, slot: Array, best: Candidates) -> Array:
     """Choose one of the equally scored actions of each batch row, and return them in row order.
 
-    The lowest mode wins, then the fewest senders, then the strongest links. The rest take turns.
+    Direct beats store, which beats forward. Then the fewest senders win, then the strongest links.
+    The rest take turns.
     """
     actions = scenario.actions
     mode_then_size = (
@@ -105,7 +107,7 @@ def _keep_highest(best: Candidates, merit: Array) -> Candidates:
 
 
 def _strength(scenario: Scenario, seen: Observation, best: Candidates) -> Array:
-    """Sum each candidate action's link SNRs: to its relay in A2, and else to the base station.
+    """Sum each candidate action's link SNRs: to its relay if it stores, else to the base station.
 
     The sums are in float64, so that they do not depend on the order of their float32 terms.
     """

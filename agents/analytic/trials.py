@@ -16,7 +16,7 @@ CANDIDATES = 24
 class Trials(MarcVectorEnv):
     """A vector environment that gives all parameter candidates common random numbers.
 
-    Each of the `CANDIDATES` has `episodes` consecutive instances.
+    It serves to tune a baseline. Each candidate gets `episodes` consecutive sub-environments.
     """
 
     def __init__(self, scenario: Scenario, episodes: int, seed: int) -> None:
@@ -29,7 +29,7 @@ class Trials(MarcVectorEnv):
         return SideBySide([episodes] * CANDIDATES)
 
     def earnings(self, policy: Agent, slots: int, leftover: Array | None = None) -> Array:
-        """Run new episodes of `slots`, and return each candidate's total reward.
+        """Run `policy` for `slots` slots, and return each parameter candidate's total reward.
 
         `leftover` is what a bit earns that is still in each relay at the end, (relays,).
         """

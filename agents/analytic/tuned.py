@@ -42,7 +42,7 @@ _LN4 = math.log(4)  # 1 − ln(1 + e^−x) / ln 4 is one half at 0, as the logis
 
 
 class Prices(NamedTuple):
-    """The parameters of the tuned policy's prices, the marginal values of queued bits.
+    """The parameters of `TunedPolicy`'s formula for the marginal value (price) of a queued bit.
 
     Each field is (queues, …): the users' queues with traffic, then the relays'. A bit with k more
     slots left, in a queue that holds Q bits, has the price
@@ -52,7 +52,7 @@ class Prices(NamedTuple):
     σ is the logistic function. x is how much better than usual the queue's route to the base
     station is now: a relay's own link, or a user's best route. Bits are in units of `rate_scale`.
     Without a deadline, k plays no part. `crowding` and `horizon` are given as logarithms.
-    With a price of delay a bit can be a burden, so σ gives way to a curve without a floor.
+    With a delay cost a bit's value can be negative, so a curve without a floor replaces σ.
     """
 
     level: Array
@@ -68,17 +68,19 @@ _SPREAD = Prices(*np.array([0.4, 0.5, 0.5, 0.25, 0.4, 0.5]))
 
 
 class TunedPolicy(Solved, RewardPolicy):
-    """Scores an action by its reward plus its changes to the queues, valued at tuned prices.
+    """Takes the action with the most reward plus queue changes, weighted by tuned marginal values.
 
-    The prices are found by a cross-entropy search, on channels that evaluation does not use. For a
-    trace, the search runs on its rows.
+    A queued bit's marginal value is a parametric function, found by a cross-entropy search on
+    channels that evaluation does not use. A measured SNR trace is itself used for the search.
 
     Args:
         scenario: the scenario to tune for and act in.
         horizon: the length of the episodes to tune for; by default the scenario's own.
         seed: the seed of the search.
-        prices: prices to use in place of a search. Their last axis is 1, or the size of the batch.
-        effort: the share of the default search budget. With placements, each gets a third.
+        prices: that function's parameters, to use in place of a search. Their last axis is 1, or
+            the size of the batch.
+        effort: the fraction of the default search budget. If the mean gains are redrawn in each
+            episode, each draw gets a third by default.
     """
 
     for_each: ClassVar[dict[str, Any]] = {"effort": 1 / 3}
@@ -135,7 +137,11 @@ class TunedPolicy(Solved, RewardPolicy):
         return price, crowding * price * (1 - price)
 
     def _safety(self, seen: Observation, caution: Array) -> Array:
-        """Estimate the probability that each A2 is eligible on the true channel, (A2s, batch)."""
+        """Estimate each store action's probability of being eligible, under imperfect CSI.
+
+        It is eligible if its users' true links to the relay beat their direct links. The result is
+        (store actions, batch).
+        """
         margin = (capacity(seen.to_relay) - capacity(seen.to_base)[:, None]).transpose(1, 2, 0)
         log_probability = np.log(expit(margin.clip(min=0) * np.exp(-caution) / self._scale))
         return np.exp(self.scenario.actions.store_senders @ log_probability).reshape(
@@ -164,9 +170,10 @@ def _marginal_values(scenario: Scenario) -> Array:
 
 
 def _start(scenario: Scenario) -> Prices:
-    """Return the search's initial parameters: prices near −λ* for relays, below ½ for users.
+    """Return the initial parameters of the cross-entropy search for queued bits' marginal values.
 
-    The other numbers are round values of what searches found on several scenarios.
+    A bit's value starts near −λ*, its long-run optimum, in a relay, and below ½ at a user. The
+    other numbers are round values of what searches found on several scenarios.
     """
     marginal_value = _marginal_values(scenario)
     # How long a bit can stay: a short queue's price falls faster, and relays differ more.
@@ -191,10 +198,10 @@ def _start(scenario: Scenario) -> Prices:
 
 
 def _directions(scenario: Scenario) -> Array:
-    """Return how each searched coordinate shifts each queue's parameters, (queues, coordinates).
+    """Return the matrix (queues, coordinates) that maps a search point to per-queue parameters.
 
-    The users move together and so do the relays. Levels also move by relay, and with each user's
-    usual route, so that the search does not grow with the number of users.
+    The users move together and so do the relays. Further coordinates shift each relay, and users by
+    their mean route rate, so that the search does not grow with the number of users.
     """
     users = scenario.layout.queued_users
     queues = scenario.layout.places
@@ -212,8 +219,8 @@ def _directions(scenario: Scenario) -> Array:
 def _first_equivalent_relay(scenario: Scenario) -> Array:
     """Return, for each relay, the first relay with the same mean SNRs, up to the users' order.
 
-    Such relays share their prices. Otherwise the search's noise would set one above the other, and
-    so decide every tie between them.
+    Such relays share their tuned parameters. Otherwise the search's noise would set one above the
+    other, and so decide every tie between them.
     """
     if not scenario.built_in_fading:  # the means do not tell all about the links
         return np.arange(scenario.relays)
@@ -245,7 +252,7 @@ def _can_cut_short(scenario: Scenario, slots: int) -> bool:
     """Tell whether tuning episodes of `slots` slots can be shortened to `_SHORT_TRIAL` slots.
 
     They can where small buffers soon forget their start, if the bits left at the end are credited.
-    Half as many slots then find nearly as good prices, in a third of the time.
+    Half as many slots then find nearly as good parameters, in a third of the time.
     """
     is_plain = scenario.independent and not (scenario.deadline or scenario.objective.priced)
     is_small = scenario.buffer_limit <= _SMALL_BUFFER * rate_scale(scenario)
@@ -254,7 +261,7 @@ def _can_cut_short(scenario: Scenario, slots: int) -> bool:
 
 @cached(Prices)
 def _search(scenario: Scenario, horizon: int, seed: int, effort: float) -> Prices:
-    """Find the price parameters with the highest reward, by the cross-entropy method.
+    """Tune the queued bits' marginal values for the highest reward, by the cross-entropy method.
 
     Each round draws candidates around a centre, rolls them out on the same episodes, and moves the
     centre to the mean of the best.
@@ -274,7 +281,10 @@ def _search(scenario: Scenario, horizon: int, seed: int, effort: float) -> Price
     centres = [np.zeros_like(spread)]
 
     def prices_of(points: Array) -> Array:
-        """Turn (candidates, fields, coordinates) into prices, (fields, queues, candidates)."""
+        """Convert the cross-entropy search's points into each queue's policy parameters.
+
+        The shape goes from (candidates, fields, coordinates) to (fields, queues, candidates).
+        """
         return (start + points @ directions.T).transpose(1, 2, 0).astype(np.float32)
 
     for _ in range(_ROUNDS):

@@ -40,7 +40,7 @@ SWEEPS = {
 
 
 def scheme_name(k_relay: int, k_base: int) -> str:
-    """Return the CSV label of the paper's protocol with these K_R and K_B, such as "K = 2, 2"."""
+    """Return a CSV label such as "K = 2, 2", from the sender limits at relay and base station."""
     return f"K = {k_relay}, {k_base}"
 
 
@@ -53,7 +53,7 @@ def _simulate(agent: Any, scenario: Scenario, slots: int, seed: int) -> CsvRow:
 
 @functools.lru_cache(maxsize=64)
 def _protocol(scenario: Scenario, slots: int, seed: int) -> CsvRow:
-    """Return the λ-policy's analytic throughput, and its simulated one unless `slots` is 0."""
+    """Return the paper's scheduler's analytic throughput, and a simulated one if `slots` > 0."""
     expert = LambdaPolicy(scenario)
     solution = expert.solution
     row = {
@@ -89,9 +89,10 @@ def sweep_rows(
 
 
 def _protocol_rows(cell: Scenario, slots: int, seed: int, is_simulated: bool) -> Iterator[CsvRow]:
-    """Yield the λ-policy's throughput under each eligibility rule, subset rule and access limit.
+    """Yield CSV rows of the paper's scheduler's throughput, for each variant of the protocol.
 
-    Only the subset rule "exact" is ever simulated.
+    Variants differ in who may send to the relay, in the limits K on simultaneous senders, and in
+    whether exactly K or up to K send. Only "exactly K" is ever simulated.
     """
     variants = itertools.product(RULES, ("exact", "up_to"), ACCESS_LIMITS)
     for eligibility, subsets, (k_relay, k_base) in variants:
@@ -106,9 +107,9 @@ def _protocol_rows(cell: Scenario, slots: int, seed: int, is_simulated: bool) ->
 
 
 def _baseline_rows(cell: Scenario, slots: int, seed: int, is_simulated: bool) -> Iterator[CsvRow]:
-    """Yield the throughputs of the paper's baselines: BA, MML and two fixed schedules.
+    """Yield CSV rows of the throughputs of the paper's round-robin and fixed-schedule baselines.
 
-    MML has no analytic value, so it is always simulated.
+    The round-robin ones are BA and MML. MML has no analytic value, so it is always simulated.
     """
     single_user = single_user_form(cell)
     ba_policy = BAPolicy(single_user)
@@ -123,7 +124,7 @@ def _baseline_rows(cell: Scenario, slots: int, seed: int, is_simulated: bool) ->
 
 
 def convergence_rows() -> Iterator[CsvRow]:
-    """Yield the iterates of the paper's Algorithm 1, beside the λ* of the bracketing search.
+    """Yield the gradient search's iterates of the Lagrange multiplier λ, beside the optimal λ*.
 
     Of the four scenarios, two have λ* inside [−1, 0], and one has it at each end.
     """
@@ -148,7 +149,7 @@ def convergence_rows() -> Iterator[CsvRow]:
 
 
 def buffer_rows(slots: int, seed: int, tick: Callable[[], None]) -> Iterator[CsvRow]:
-    """Yield the long-run throughput and delay of the optimum and the λ-policy, by buffer size.
+    """Yield long-run throughput and delay by buffer size, of the optimal and the paper's policy.
 
     The scenario is `StrongRelay-v0`. `tick` is called after each size.
     """

@@ -60,7 +60,7 @@ def reproduce(
 
 
 def _sweep(data: pd.DataFrame, link: str) -> Figure:
-    """Draw each scheme's throughput against a link's gain, in a panel per eligibility rule."""
+    """Plot each scheme's throughput against a link's gain, a panel per relay eligibility rule."""
     figure = Figure(figsize=(7.2, 4.1))
     panels = figure.subplots(1, 2, sharey=True)
     schemes = [paper_data.scheme_name(*limits) for limits in paper_data.ACCESS_LIMITS]
@@ -91,7 +91,7 @@ def _sweep(data: pd.DataFrame, link: str) -> Figure:
 
 
 def _convergence(data: pd.DataFrame) -> Figure:
-    """Draw λ and the dual's excess over its minimum against the iterations of Algorithm 1."""
+    """Plot the multiplier λ, and the dual's excess over its minimum, by gradient iteration."""
     figure = Figure(figsize=(7.2, 3.2))
     left, right = figure.subplots(1, 2)
     cases = data.groupby("case", sort=False)
@@ -111,7 +111,7 @@ def _convergence(data: pd.DataFrame) -> Figure:
 
 
 def _buffer(data: pd.DataFrame) -> Figure:
-    """Draw the throughput of the optimum and the λ-policy against buffer size and against delay."""
+    """Plot the optimal and the paper's scheduler's throughput against buffer size and delay."""
     figure = Figure(figsize=(7.2, 3.3))
     left, right = figure.subplots(1, 2, sharey=True)
     optimum = data[data.policy == "optimum"]

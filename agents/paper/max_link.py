@@ -56,7 +56,7 @@ def closed_form(relays: int, packets: int, rate: float, mean_snr: float) -> floa
 
 
 def symmetric_cell(relays: int, packets: int, snr_db: float) -> Scenario:
-    """Make the scenario that `closed_form` holds for: one user, no direct link, equal links."""
+    """Make the textbook max-link scenario: one user, no direct link, and equal mean SNRs."""
     gains = [0.0] * relays + [-math.inf] + [0.0] * relays
     rules = {"relays": relays, "k_base": 1, "rates": [_RATE], "buffer_size": _RATE * packets}
     return Scenario(gains_db=gains, snr_db=snr_db, **rules)

@@ -50,7 +50,7 @@ def folder() -> Path | None:
 def cached(
     *types: type, in_memory: int = 256, keep_if: Callable[[Any], bool] = lambda _: True
 ) -> Callable[[F], F]:
-    """Return a decorator that caches a function of a scenario and plain values.
+    """Return a decorator that caches a function's results by its scenario and arguments.
 
     The last `in_memory` results stay in memory, and slow ones also go to disk. A result may hold
     arrays, plain values, and the dataclasses and named tuples listed in `types`. Keyword arguments
@@ -68,7 +68,7 @@ def cached(
 
         @functools.lru_cache(maxsize=in_memory)
         def holder_for(*arguments: Any) -> list[Any]:
-            """Return the list that holds the result for these arguments; it starts empty."""
+            """Return the list that caches this call's result in memory; it starts empty."""
             return []
 
         name = f"{function.__module__}.{function.__name__}"

@@ -16,13 +16,13 @@ PRICES = ("delay_price", "energy_price")
 
 
 def beyond(scenario: Scenario, covered: Collection[str]) -> list[str]:
-    """Return the names of the keywords that the scenario sets and that are not among `covered`."""
+    """Return the scenario's non-default options that a solver does not support (not `covered`)."""
     used = keywords.without_unused(scenario.keywords())
     return [name for name in used if name in keywords.UNUSED and name not in covered]
 
 
 def require(scenario: Scenario, covered: Collection[str], solver: str, instead: str) -> None:
-    """Raise `InputError` if the scenario sets a keyword that is not among `covered`.
+    """Raise `InputError` if the scenario uses an option outside those a solver has `covered`.
 
     The message names the `solver`, and says what to do `instead`.
     """

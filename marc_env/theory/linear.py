@@ -73,7 +73,10 @@ class LinearProgramme:
 
 
 def _number(blocks: list[Array], wanted: ArrayLike, values: ArrayLike) -> Array:
-    """Append the `wanted` values to `blocks`, and return their running indices, −1 elsewhere."""
+    """Add a block of LP variables or constraints where `wanted`, and return their indices.
+
+    Their `values` are appended to `blocks`. The other positions get the index −1.
+    """
     mask = np.asarray(wanted, np.bool_)
     numbers = np.full(mask.shape, -1)
     numbers[mask] = sum(map(len, blocks)) + np.arange(np.count_nonzero(mask))

@@ -34,8 +34,8 @@ _SMALL_SNR = 1e-6  # below it, 1 + SNR keeps fewer than ten digits of the SNR
 class Options(NamedTuple):
     """The undominated actions of some slots, with their rates in bits per symbol.
 
-    The candidates of slot n are the first `used[n]` columns of row n, and column 0 is the best A1.
-    Unused columns hold zeros.
+    The candidates of slot n are the first `used[n]` columns of row n, and column 0 is the best
+    direct transmission. Unused columns hold zeros.
 
     Attributes:
         direct: the rate from the users to the base station, (slots, width).
@@ -60,7 +60,7 @@ class Options(NamedTuple):
 
 
 class _Catalogue(NamedTuple):
-    """A scenario's actions and its rule for A2's eligibility, in a form that a kernel can read."""
+    """A scenario's actions and its rule for who may send to a relay, in a form for Numba."""
 
     members: Array
     sizes: Array
@@ -74,7 +74,8 @@ class _Catalogue(NamedTuple):
 def shortlist(scenario: Scenario, snr: Array) -> Options:
     """Return the undominated actions of slots whose linear SNRs (slots, links) are known.
 
-    Only the A2 subsets are enumerated. Of several actions with the same rates, the first is kept.
+    Only the store actions' user subsets are enumerated. Of several actions with the same rates, the
+    first is kept.
     """
     layout = scenario.layout
     slots = len(snr)
@@ -117,7 +118,7 @@ def shortlist(scenario: Scenario, snr: Array) -> Options:
 def every_action(scenario: Scenario, snr: Array) -> Options:
     """Return all actions as candidates, in the order of their numbers, for SNRs (slots, links).
 
-    An A2 that is not eligible has no rate and no flow. Column 0 need not be the best A1.
+    An ineligible store action moves no bits. Column 0 need not be the best direct action.
     """
     direct, flow, _ = action_rates(scenario, snr.T.astype(np.float64, order="C"))
     count, slots = direct.shape
@@ -132,8 +133,8 @@ def every_action(scenario: Scenario, snr: Array) -> Options:
 def from_rates(scenario: Scenario, direct: Array, flow: Array) -> Options:
     """Select each slot's candidate actions, given every action's rates (actions, slots).
 
-    It keeps the best A1s, and each action whose direct rate plus the size of its flow exceeds
-    theirs. Unlike `shortlist`, it keeps all of several actions that have the same rates.
+    It keeps the best direct actions, and each action whose direct plus stored or forwarded rate
+    exceeds theirs. Unlike `shortlist`, it keeps all of several actions that have the same rates.
     """
     slots = np.arange(direct.shape[1])
     best = direct[scenario.actions.span[DIRECT]].argmax(axis=0)
@@ -209,8 +210,8 @@ def _shortlist(snr: Array, catalogue: Any, strongest: Any, front: Any, out: Any)
     """Fill `out` with each slot's undominated actions, or return False if they do not fit in it.
 
     b and r are the sums of the senders' SNRs to the base station and to the relay.
-    `strongest` comes from `_find_strongest`. `front` is scratch space for the b and r of the A2
-    subsets on the Pareto front. It is one loop, with arithmetic on conditions, because policies
+    `strongest` comes from `_find_strongest`. `front` is scratch space for the b and r of the store
+    actions on the Pareto front. It is one loop, with arithmetic on conditions, because policies
     call it in every slot.
     """
     cell = _Catalogue(*catalogue)

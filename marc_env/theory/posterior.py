@@ -36,10 +36,11 @@ _CONCENTRATIONS = np.geomspace(1e-3, 1e7, 1024)
 def expected_options(scenario: Scenario, seen: Array, point_sets: int = 1) -> Options:
     """Return the undominated actions of observed SNRs (slots, links), at their expected rates.
 
-    They are those for the scenario's reward, with its prices.
+    Dominance takes the scenario's delay and energy costs into account.
 
-    One set of Sobol' points errs the same way in every slot, by about 0.1%. That hardly changes a
-    choice, but a solver's mean would inherit it, so solvers use several `point_sets` in turn.
+    With imperfect CSI, rates are averaged over Sobol' draws of the true channel. One set errs the
+    same way in every slot, by about 0.1%. That hardly changes a choice, but a solver's mean would
+    inherit it, so solvers use several `point_sets` in turn.
     """
     if not scenario.noisy:
         return priced_shortlist(scenario, seen)
@@ -52,13 +53,12 @@ def expected_options(scenario: Scenario, seen: Array, point_sets: int = 1) -> Op
 
 
 def options_to_act_on(scenario: Scenario, seen: Array, *, priced: bool = False) -> Options:
-    """Return the undominated actions at their expected rates, with no bias among equal links.
+    """Return the undominated actions, at their expected rates given the observed SNRs `seen`.
 
-    Each link has Sobol' points of its own, with an error of their own. Where the estimate tells
-    little, that error would pick the same one of several equal users in every slot. So links of one
-    type and mean SNR swap their points, in the order of their estimates.
+    With imperfect CSI, each link is averaged over its own Sobol' draws, whose error would always
+    favour one of several identical users. So such links swap draws, by the rank of their estimates.
 
-    The actions are those for the throughput, or if `priced` for the scenario's reward.
+    If `priced`, dominance takes delay and energy costs into account.
     """
     priced = priced and scenario.objective.priced
     if not scenario.noisy:
@@ -79,10 +79,10 @@ def _require_few_actions(scenario: Scenario) -> None:
 
 
 def _assign_points(scenario: Scenario, seen: Array) -> Array | None:
-    """Return the link whose Sobol' points each link uses, (slots, links).
+    """Permute the Sobol' draws among identical links, so that their error favours none of them.
 
-    Links of one type and mean SNR swap their points according to the rank of their estimates. If
-    there are no such links, the result is None.
+    Return the link whose draws each link uses, (slots, links), by the rank of the estimates `seen`.
+    The result is None if no two links have the same type and mean SNR.
     """
     link_type = per_link((0, 1, 2), scenario.users, scenario.relays)
     equal = defaultdict(list)
@@ -101,10 +101,10 @@ def _assign_points(scenario: Scenario, seen: Array) -> Array | None:
 def expected_rates(
     scenario: Scenario, seen: Array, point_set: int = 0, dealt: Array | None = None
 ) -> Array:
-    """Return each action's expected direct rate and flow, (2, actions, slots).
+    """Return each action's direct and relay rate, averaged over the channel estimation error.
 
-    `seen` holds the estimated SNRs, (slots, links). Each link uses its own Sobol' points of the
-    `point_set`, unless `dealt` (slots, links) says whose it uses.
+    The result is (2, actions, slots). `seen` holds the estimated SNRs, (slots, links). Each link
+    uses its own Sobol' points of the `point_set`, unless `dealt` (slots, links) says whose it uses.
     """
     count = len(scenario.actions)
     means = np.empty((2, count, len(seen)), np.float32)

@@ -27,7 +27,7 @@ _MOST_FLOWS = 2**19  # actions × slots that a grid is spaced by
 
 
 def priced_shortlist(scenario: Scenario, snr: Array) -> Options:
-    """Return the undominated actions for the scenario's reward, for SNRs (slots, links)."""
+    """Return the undominated actions under delay and energy costs, for SNRs (slots, links)."""
     if not scenario.objective.priced:
         return shortlist(scenario, snr)
     step = max(_CHUNK_VALUES // len(scenario.actions), 16)
@@ -70,15 +70,16 @@ def net_of_energy(scenario: Scenario, options: Options) -> Options:
 
 
 def forward_options(scenario: Scenario) -> int:
-    """Estimate how many forwarding actions (A3) `priced_shortlist` keeps in a slot."""
+    """Estimate how many forwarding actions remain in a slot after dominated ones are pruned."""
     forward = scenario.actions.span[FORWARD]
     return forward.stop - forward.start if scenario.delay_price else scenario.relays
 
 
 def spacing_options(scenario: Scenario, snr: Array) -> Options:
-    """Return all actions of a subsample of slots, whose flows set a priced solver's grid spacing.
+    """Return all actions of a subsample of slots, whose rates set the backlog grid's spacing.
 
-    High prices leave no flow in a shortlist, but the regret needs V wherever any agent may go.
+    High delay or energy costs prune all relaying actions, but the regret needs values at every
+    backlog that an agent may reach.
     """
     step = -(-len(snr) * len(scenario.actions) // _MOST_FLOWS)
     return every_action(scenario, snr[::step])
@@ -98,11 +99,11 @@ def _joined(parts: list[Options]) -> Options:
 
 @kernel
 def _select(rates: Any, rule: Any, front: Any, out: Any) -> None:
-    """Fill `out` with each slot's undominated actions.
+    """Fill `out` with each slot's undominated actions, under delay and energy costs.
 
-    An action's score is linear in the value of the bits that it moves. `front` is scratch space for
-    what decides it at the two ends of that value's range. Only actions of one mode and relay, which
-    `groups` numbers, are compared.
+    An action's score is linear in a buffered bit's marginal value, so actions of one mode and relay
+    are compared at the two ends of that value's range. `front` is scratch space for the Pareto
+    front.
     """
     all_direct, all_flow = rates
     cost, groups, prices_delay = rule

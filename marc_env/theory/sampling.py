@@ -46,8 +46,8 @@ def _interleaved(dimensions: int, count: int, seed: int) -> NDArray[np.float64]:
 def observed_slots(scenario: Scenario, count: int, seed: int) -> Array:
     """Sample the linear SNRs that an agent would observe in `count` slots, (slots, links).
 
-    Built-in fading is sampled with Sobol' points, and a custom channel by its own `draw`. A trace
-    gives all its rows, whatever the `count`.
+    Built-in fading is sampled with Sobol' points, and a custom channel by its own `draw`. A
+    measured SNR trace gives all its slots, whatever the `count`.
     """
     model = scenario.channel_model
     links = scenario.links

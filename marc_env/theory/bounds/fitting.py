@@ -43,7 +43,9 @@ _SMOOTHING = 0.1
 
 @dataclass(frozen=True, eq=False)
 class FittedValue:
-    """The fitted value W(Q, γ) of ending a slot of SNRs γ with the backlog Q, less W(0, γ).
+    """A fitted value function W(Q, γ) − W(0, γ) of the relay's backlog Q and the SNRs γ.
+
+    W is the return of the later slots. At each backlog, it is a polynomial in the slot's rates.
 
     Attributes:
         grid: the backlogs, (points,).
@@ -87,12 +89,15 @@ def options_and_terms(scenario: Scenario, fitted: FittedValue, snr: Array) -> tu
 
 
 def needs_network(scenario: Scenario) -> bool:
-    """Tell whether a scenario's value is fitted by a neural network, and not on a grid."""
+    """Tell whether the value function is fitted by a neural network, not on a grid of backlogs."""
     return bool(coverage.beyond(scenario.placed(), _ON_A_GRID))
 
 
 def is_fittable(scenario: Scenario) -> bool:
-    """Tell whether a scenario's value function, or each placement's, can be fitted at effort 1."""
+    """Tell whether `fit_value` can fit the scenario's value function within its default budget.
+
+    If the mean gains are redrawn in each episode, the answer holds for every draw.
+    """
     if scenario.placements is not None and needs_network(scenario):
         return False
     return not coverage.beyond(scenario.placed(), _COVERED) and _obstacle(scenario, 1) is None
@@ -151,7 +156,7 @@ def _rates(scenario: Scenario, snr: Array, options: Options) -> Array:
 
 
 def _grid(scenario: Scenario, options: Options, horizon: int) -> Array:
-    """Return the backlogs at which to fit: the dynamic programme's grid, half as fine.
+    """Return the backlogs at which the value is fitted: every second point of `backlog_grid`.
 
     It is extended to the buffer's size, or to a backlog that `horizon` slots could never forward.
     """
@@ -188,7 +193,10 @@ class _Block(NamedTuple):
 
 @cached(FittedValue, in_memory=16)
 def _fit(scenario: Scenario, horizon: int, seed: int) -> FittedValue:
-    """Run fitted backward induction: regress each next slot's best score on this slot's rates."""
+    """Fit the value function by backward induction, with a least-squares regression per step.
+
+    Each step regresses the next slot's best action value on features of this slot's rates.
+    """
     rng = np.random.default_rng([_STREAM, seed])
     snr = random_slots(scenario, rng, 4096).snr
     options = shortlist(scenario, snr)

@@ -49,13 +49,14 @@ def hindsight_bound(
     That scheduler may split slots, pick any point of each rate region, and serve in any order.
 
     Args:
-        scenario: the scenario, for its actions, buffers, deadline, rates and prices.
+        scenario: the scenario, for its actions, buffers, deadline, packet rates, and delay and
+            energy costs.
         snr: the true, linear SNRs, slots × links.
         arrivals: with traffic, the bits that arrive before each slot, slots × users.
         time_limit: the seconds after which the solver gives up, with an `InputError`.
 
     Returns:
-        The bound on the reward per slot, which without prices is the throughput.
+        The bound on the reward per slot, which is the throughput less any delay and energy costs.
 
     Examples:
         One user without a direct link can store 2 bits in the first slot, and the relay can
@@ -96,10 +97,10 @@ def _checked_matrix(name: str, argument: ArrayLike, width: int, columns: str) ->
 
 
 def _bits_without_traffic(scenario: Scenario, snr: Array, time_limit: float | None) -> float:
-    """Solve the hindsight LP for users who always have bits, and return the total reward.
+    """Return the total reward of the non-causal (hindsight) LP, for saturated users.
 
-    The best A1 takes what the other actions leave of each slot. So the LP maximises the bits
-    forwarded, less the direct bits that those actions give up.
+    Direct transmission fills the time that relaying leaves in each slot. So the LP maximises the
+    bits forwarded, less the direct bits that storing and forwarding give up.
     """
     # Bits may be dropped, so none is worth less than 0, as without a delay price.
     undelayed = scenario.replace(delay_price=0.0) if scenario.delay_price else scenario
@@ -157,10 +158,10 @@ def _queue(
 def _bits_with_traffic(
     scenario: Scenario, snr: Array, arrivals: Array, time_limit: float | None
 ) -> float:
-    """Solve the hindsight LP for the given `arrivals`, and return the total reward.
+    """Return the total reward of the non-causal (hindsight) LP, for given packet `arrivals`.
 
-    The flows of bits are indexed by the slot that the bits arrived in, and then by their age. Every
-    bit is charged for waiting until it expires, and one that is delivered gets the rest back.
+    The flows of bits are indexed by arrival slot and age. Every bit is charged the delay cost up to
+    its expiry, and delivery refunds the slots that it did not wait.
     """
     lp = LinearProgramme()
     slots = len(snr)
@@ -181,7 +182,10 @@ def _bits_with_traffic(
     fixed_cost += slots * float(scenario.objective.action_cost(scenario.actions).min())
 
     def add_flows(limits: Array, wanted: Array, gain: ArrayLike = 0.0) -> Array:
-        """Add flow variables that use up their slot's rates, where `wanted` and a rate exists."""
+        """Add LP variables for bits sent, and count them against their slot's rate `limits`.
+
+        They exist where `wanted` is true and the slot has a rate. Each bit earns `gain`.
+        """
         flows = lp.variables(wanted & (limits[when] >= 0), gain)
         lp.add(limits[when], flows)
         return flows

@@ -40,11 +40,11 @@ def random_slots(
 def slots_and_alternatives(
     scenario: Scenario, rng: np.random.Generator, count: int, fading: Array | None, draws: int
 ) -> Slots:
-    """Sample `count` next slots, and `draws` alternatives to each for estimating expectations.
+    """Sample the next slot of `count` episodes, plus `draws` redraws to estimate expectations.
 
-    The result's `fading` is that of the first `count` alone, since only those go on. A slot's
-    alternatives are Sobol' points with a random digital shift. Each has the slot's own
-    distribution, and their mean has much less variance than that of independent draws.
+    The result's `fading` omits the redraws, since no episode continues from them. The redraws are
+    randomly shifted Sobol' points, whose mean has much less variance than that of independent
+    draws.
     """
     digits = _sobol_digits(_dimensions(scenario), draws)
     shifted = digits[:, None] ^ rng.integers(_DIGITS, size=(count, digits.shape[1]))

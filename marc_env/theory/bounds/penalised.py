@@ -64,13 +64,13 @@ _LARGEST_GAP = 0.05
 
 @dataclass(frozen=True)
 class PenalisedGap:
-    """No causal policy's expected reward exceeds the fitted policy's by more than `gap`.
+    """An upper bound, `gap`, on how far the fitted policy's expected reward is below the optimum.
 
     Attributes:
         gap: in bits per slot.
-        error: its standard error. On a grid, its change on a grid half as fine is added.
+        error: its standard error. On a backlog grid, the discretisation error is added.
         episodes: how many it is estimated on. Evaluation does not use them.
-        by_width: the gap at each width of beam, if a search has estimated it. Otherwise empty.
+        by_width: the gap at each beam width, if a beam search has estimated it. Otherwise empty.
         reward: the size of the fitted policy's mean reward in the searched slots, or 0.
     """
 
@@ -82,13 +82,13 @@ class PenalisedGap:
 
     @property
     def growth(self) -> float:
-        """How much the gap changed when the beam was last widened, or 0 without a search."""
+        """How much the gap changed when the beam search last widened, or 0 without a search."""
         gaps = list(self.by_width.values())
         return abs(gaps[-1] - gaps[-2]) if gaps else 0.0
 
     @property
     def margin(self) -> float:
-        """Half the width of the gap's 95% interval. For a search, that includes the `growth`."""
+        """Half the gap's 95% interval, plus its change when a beam search last widened."""
         return margin_of(self.error, BATCHES if self.by_width else self.episodes) + self.growth
 
     @property
@@ -111,10 +111,10 @@ class PenalisedGap:
 
 
 class Slot(NamedTuple):
-    """One slot of a batch of episodes, with its values and penalties on the grid of backlogs.
+    """One slot of a batch of episodes, with the terms of the information-relaxation bound.
 
     Attributes:
-        options: the undominated actions in each episode, net of the energy price.
+        options: the undominated actions in each episode, net of the energy cost.
         worth: the fitted value W of the backlog that the slot leaves, less its cost of delay,
             (episodes, points).
         charge: the penalty for the backlog that the slot starts with, (episodes, points).
@@ -131,11 +131,12 @@ def penalised_gap(
     """Bound how far `FittedPolicy`'s expected reward lies below the optimum.
 
     The bound is an information relaxation: a scheduler that knows the future, but pays a penalty
-    whose mean is 0 for any causal one. With traffic, several relays, a deadline or `rates`, it is
-    an estimate from a search, which warns if it has not converged. Results are cached.
+    whose mean is 0 for any causal one. With traffic, several relays, a deadline or fixed-rate
+    packets, it is an estimate from a beam search, which warns if it has not converged. Results are
+    cached.
 
     Args:
-        scenario: any scenario on built-in fading with perfect CSI, without placements.
+        scenario: any scenario on built-in fading with perfect CSI, whose mean gains are fixed.
         horizon: the slots of an episode, which starts with empty queues; up to 20,000.
         seed: the seed of the fit and of the episodes that the gap is estimated on.
         effort: a multiple of the default budget of the neural fit and the search, up to 1,000.
@@ -153,7 +154,10 @@ def penalised_gap(
 def gap_without_warning(
     scenario: Scenario, horizon: int, seed: int = 0, effort: int = 1
 ) -> PenalisedGap:
-    """Compute `penalised_gap` without its convergence warning, for a caller that reads `doubt`."""
+    """Bound the fitted policy's optimality gap as `penalised_gap` does, but never warn.
+
+    The caller must check the result's `doubt`, which says if the beam search has not converged.
+    """
     horizon = whole("horizon", horizon, 1, MAX_PENALISED_SLOTS)
     effort = whole("effort", effort, 1, MAX_EFFORT)
     if isinstance(scenario, Scenario) and is_fittable(scenario) and needs_network(scenario):
@@ -167,7 +171,7 @@ def gap_without_warning(
 
 
 def why_no_search(scenario: Scenario, horizon: int, effort: int = 1) -> str | None:
-    """Return why a beam search cannot estimate the penalised gap at this effort, or None."""
+    """Return why the compute budget is too small for the beam-search upper bound, or None."""
     if plan_for(scenario, horizon, effort).can_search:
         return None
     for more in range(effort + 1, MAX_EFFORT + 1):
@@ -178,7 +182,10 @@ def why_no_search(scenario: Scenario, horizon: int, effort: int = 1) -> str | No
 
 @cached(PenalisedGap)
 def _searched_gap(scenario: Scenario, plan: Plan, seed: int) -> PenalisedGap:
-    """Estimate the penalised gap by ever wider beams, until it converges or the budget ends."""
+    """Estimate the fitted policy's optimality gap by ever wider beam searches, until it converges.
+
+    It also stops after the widest beam that `plan` allows.
+    """
     fitted = fit_queue_value(scenario, plan, seed)
     by_width: dict[int, float] = {}
     best = None
@@ -199,7 +206,7 @@ def _searched_gap(scenario: Scenario, plan: Plan, seed: int) -> PenalisedGap:
 
 @cached(PenalisedGap)
 def _gap(scenario: Scenario, horizon: int, seed: int) -> PenalisedGap:
-    """Estimate the penalised gap on a backlog grid, with its sampling and discretisation error."""
+    """Bound the fitted policy's optimality gap by information relaxation, on a backlog grid."""
     fitted = fit_value(scenario, horizon, seed=seed)
     assert isinstance(fitted, FittedValue)
     if len(fitted.grid) == 1:  # nothing can be relayed, and the best A1 is optimal
@@ -225,7 +232,7 @@ def _gap(scenario: Scenario, horizon: int, seed: int) -> PenalisedGap:
 
 
 def episodes_needed(scenario: Scenario, horizon: int) -> int:
-    """Return how many episodes the penalised gap needs for a reliable standard error.
+    """Return how many episodes give the optimality-gap bound a reliable standard error.
 
     Short episodes, and those in which the channel hardly changes, take more.
     """
@@ -238,7 +245,10 @@ def episodes_needed(scenario: Scenario, horizon: int) -> int:
 def charged_slots(
     scenario: Scenario, fitted: FittedValue, horizon: int, episodes: int, rng: np.random.Generator
 ) -> list[Slot]:
-    """Sample episodes, and return each slot's candidate actions, fitted values and penalties."""
+    """Sample episodes for the information-relaxation bound, and return a `Slot` for each step.
+
+    Each holds the candidate actions, the fitted values and the penalties for knowing the future.
+    """
     fading = None
     slots = []
     for left in reversed(range(horizon)):
@@ -253,10 +263,10 @@ def charged_slots(
 
 
 def charged_returns(slots: list[Slot], grid: Array, holding: Any = 0.0) -> tuple[Array, Array]:
-    """Return each episode's penalised bits per slot, in hindsight and by the fitted policy.
+    """Return the non-causal optimum's and the fitted policy's penalised bits per slot.
 
-    Both are (episodes,), from an empty buffer, by backward induction over the backlog. `holding` is
-    the cost of ending a slot with each backlog.
+    Both are (episodes,), start from an empty buffer and pay the information-relaxation penalties in
+    `slots`. `holding` is the delay cost of each backlog in `grid`.
     """
     hindsight, policy = np.zeros((2, *slots[0].worth.shape))
     for options, fitted_values, charge in reversed(slots):

@@ -120,7 +120,8 @@ def _corners(
     Only corners at which no direct or total rate can rise are added, since sending a bit directly
     is never worse than storing it. With two senders, such a corner is one of the base station's
     region with the most that the relay adds to it, or one of the relay's region with the most of it
-    that can go directly. The SNRs are (slots, senders), and `to_relay` is None outside A2.
+    that can go directly. The SNRs are (slots, senders), and `to_relay` is None unless the relay
+    listens.
     """
     corners = _corner_rates(to_base, to_relay)
     stacked = np.stack([np.hstack(corner) for corner in corners]) / unit
@@ -136,7 +137,10 @@ def _corners(
 
 
 def _corner_rates(to_base: Array, to_relay: Array | None) -> list[tuple[Array, Array]]:
-    """Return the direct and the total rates, each (slots, senders), at a region's corners."""
+    """Return the direct and total (direct + stored) rates at a multiple-access region's corners.
+
+    Each is (slots, senders), as are the SNRs. `to_relay` is None unless the relay listens.
+    """
     orders = list(itertools.permutations(range(to_base.shape[1])))
     nothing = np.zeros_like(to_base)
     base_corners = [_greedy(to_base, order, nothing, np.inf) for order in orders]

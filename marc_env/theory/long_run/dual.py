@@ -30,7 +30,7 @@ _ONE_RELAY.flags.writeable = False  # as `actions.relays` is, so that one compil
 
 
 class Picks(NamedTuple):
-    """Proposition 1's choice in each slot: the action, its score and its flow, each (slots,).
+    """The action that maximises the Lagrangian in each slot, its score and its flow; (slots,).
 
     The flow is positive into the buffer and negative out of it.
     """
@@ -48,8 +48,8 @@ def worth_of(lam: ArrayLike) -> Array:
 def proposition_1(options: Options, lam: ArrayLike, relay_of: Array | None = None) -> Picks:
     """Pick each slot's candidate action with the highest direct − λ·stored + (1+λ)·relay capacity.
 
-    The mean of the picks' scores is the dual g(λ). With several relays, `lam` has a value for each,
-    and `relay_of` is `actions.relays`.
+    The mean of the picks' scores is the dual g(λ). With several relays, `lam` has a multiplier for
+    each, and `relay_of` gives each action's relay.
     """
     slots = len(options.used)
     picks = Picks(np.empty(slots, np.int64), np.empty(slots), np.empty(slots))
@@ -59,10 +59,10 @@ def proposition_1(options: Options, lam: ArrayLike, relay_of: Array | None = Non
 
 
 def scores_at(options: Options, worth: Array, relay_of: Array) -> Array:
-    """Score candidate actions by Proposition 1, given a bit's marginal value −λ in each relay.
+    """Score each candidate action by the Lagrangian: direct − λ·stored + (1+λ)·relay capacity.
 
-    `worth` holds those values, (1, relays) or (slots, relays), and `relay_of` each action's relay.
-    The result is (slots, options), with −inf in the unused columns.
+    `worth` holds −λ, a buffered bit's marginal value, as (1, relays) or (slots, relays), and
+    `relay_of` each action's relay. The result is (slots, options), with −inf in the unused columns.
     """
     scores = np.full(options.action.shape, -np.inf)
     _score(worth, relay_of, tuple(options), scores)
@@ -71,13 +71,19 @@ def scores_at(options: Options, worth: Array, relay_of: Array) -> Array:
 
 @shared
 def _priced(direct: float, flow: float, worth: float) -> float:
-    """Return an action's score: a stored bit earns `worth`, and a forwarded one 1 − `worth`."""
+    """Return `direct` bits, plus `worth` per bit stored or 1 − `worth` per bit forwarded.
+
+    `worth` is a buffered bit's marginal value. `flow` is positive into the relay and negative out.
+    """
     return direct + max(worth * flow, (worth - 1.0) * flow)
 
 
 @kernel
 def _score(marginal_values: Array, relay_of: Array, options: Any, scores: Array) -> None:
-    """Fill `scores` (slots, options) with each candidate action's Proposition 1 score."""
+    """Fill `scores` (slots, options) with direct − λ·stored + (1+λ)·relay capacity.
+
+    `marginal_values` holds each relay's −λ, for all slots or for each.
+    """
     direct, flow, action, used = options
     varies_by_slot = len(marginal_values) > 1
     several_relays = marginal_values.shape[1] > 1
@@ -90,7 +96,10 @@ def _score(marginal_values: Array, relay_of: Array, options: Any, scores: Array)
 
 @kernel
 def _pick(marginal_values: Array, relay_of: Array, options: Any, picks: Any) -> None:
-    """Fill `picks` with each slot's best action by Proposition 1. A tie goes to the first."""
+    """Fill `picks` with each slot's first action that maximises the Lagrangian score.
+
+    The score is direct − λ·stored + (1+λ)·relay capacity, and `marginal_values` holds −λ.
+    """
     direct, flow, action, used = options
     picked_action, picked_score, picked_flow = picks
     several_relays = len(marginal_values) > 1
@@ -121,7 +130,10 @@ class Iterate:
 
 
 def imbalance(options: Options, lam: float) -> float:
-    """Return the relay's mean arrivals minus departures under Proposition 1, which is −g′(λ)."""
+    """Return the relay's mean arrivals minus departures when scheduling with the multiplier λ.
+
+    That is −g′(λ), where g is the Lagrangian dual.
+    """
     return float(proposition_1(options, lam).flow.mean())
 
 

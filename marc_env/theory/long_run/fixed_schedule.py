@@ -25,9 +25,10 @@ class FixedScheduleRates(NamedTuple):
     """The bits per slot of a relay that listens on a fixed schedule, and their upper bound.
 
     Attributes:
-        partial_decode_forward: the achievable rate, with X = max(E C(r), d).
-        cut_set: the cut-set bound for independent inputs, with X = E log2 det(I + H·Hᴴ), where H
-            is the 2×M matrix of SNR-scaled coefficients.
+        partial_decode_forward: the achievable rate. While the relay listens, users send at the
+            larger of their ergodic sum capacities to the relay and to the base station.
+        cut_set: the cut-set bound for independent inputs, where they send at E log2 det(I + H·Hᴴ).
+            H is the 2×M matrix of SNR-scaled coefficients.
     """
 
     partial_decode_forward: float
@@ -37,11 +38,12 @@ class FixedScheduleRates(NamedTuple):
 def fixed_schedule_rates(scenario: Scenario, *, seed: int = 0) -> FixedScheduleRates:
     """Compute the throughput of a relay that listens on a fixed schedule, whatever the fading.
 
-    All users send in every slot, and the relay listens for the best share of the slots. The paper
-    compares with this scheme, which is reconstructed from its description.
+    All users send in every slot, and the relay listens for the best fraction of the slots. The
+    paper compares with this scheme, which is reconstructed from its description.
 
     Args:
-        scenario: the paper's model under Rayleigh fading. K and the buffer play no part.
+        scenario: the paper's model under Rayleigh fading. Limits on senders and buffers are
+            ignored.
         seed: the seed of the channel sample.
 
     Returns:
@@ -63,9 +65,10 @@ def fixed_schedule_rates(scenario: Scenario, *, seed: int = 0) -> FixedScheduleR
     departure_gain = float(capacity(b + backhaul[:, 0]).mean()) - direct
 
     def rate(listening: float) -> float:
-        """Return the throughput at the best listening share α, if users send at `listening`.
+        """Return the throughput if the relay listens for the best fraction of the slots.
 
-        One term of the minimum rises with α and the other falls, so the best α makes them meet.
+        `listening` is the users' sum rate meanwhile. The best fraction balances the relay's
+        arrivals and departures.
         """
         arrival_gain = max(listening - direct, 0.0)
         return direct + arrival_gain * departure_gain / (arrival_gain + departure_gain or 1.0)

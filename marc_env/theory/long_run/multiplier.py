@@ -48,14 +48,16 @@ class LambdaSolution:
         lam: λ*, in [−1, 0]; −λ* is the marginal value of one buffered bit.
         throughput: g(λ*): the long-run optimum with an unlimited buffer, so a bound for any.
         error: the Monte Carlo standard error of `throughput`, plus how far above the minimum the
-            search may have stopped. It is 0 on a trace, where g(λ) is a bound for any λ.
-        mode_shares: the long-run shares of A1, A2 and A3.
+            search may have stopped. It is 0 on a measured SNR trace, where g(λ) is a bound for any
+            λ.
+        mode_shares: the long-run fractions of direct, store and forward slots.
         arrivals: bits stored. At λ* = 0, ties are split so that they equal the departures.
         departures: bits forwarded. At λ* = −1 the relay could send more than arrives.
-        imbalance: the paper's Δλ at λ*: 0 between the ends, ≥ 0 at 0 and ≤ 0 at −1.
-        reserve: at λ* = 0, the backlog below which a tie between A1 and A2 goes to A2.
+        imbalance: the bits stored less the relay's capacity, Δλ, at λ*: 0 between the ends, ≥ 0 at
+            0 and ≤ 0 at −1.
+        reserve: at λ* = 0, the backlog below which storing wins a tie with direct transmission.
         samples: how many slots the solution rests on.
-        history: the iterates of Algorithm 1; empty for the bracketing search.
+        history: the iterates of the gradient search; empty for the bracketing search.
     """
 
     lam: Any
@@ -76,11 +78,12 @@ def solve_lambda(
     """Compute the long-run optimum with unlimited buffers, by minimising the Lagrangian dual.
 
     The dual's multiplier λ lies in [−1, 0]. −λ is the marginal value of a buffered bit, by which
-    `LambdaPolicy` schedules. With imperfect CSI the rates are their conditional means. On a trace,
-    λ is fitted to its rows. Results are cached.
+    `LambdaPolicy` schedules. With imperfect CSI the rates are their conditional means. On a
+    measured SNR trace, λ is fitted to its slots. Results are cached.
 
     Args:
-        scenario: one without a deadline, traffic or prices. Its buffer size plays no part.
+        scenario: one without a deadline, random arrivals, or delay or energy costs. Its buffer size
+            plays no part.
         method: "bracket" for a search that closes in on the minimum from both sides, or
             "gradient" for the paper's Algorithm 1.
         samples: slots to average over, rounded up to a power of two. By default 262,144, or
@@ -108,7 +111,8 @@ def solve_lambda(
 def reward_dual(scenario: Scenario, seed: int = 0) -> LambdaSolution:
     """Minimise the Lagrangian dual of the scenario's reward, including delay and energy costs.
 
-    The result's `throughput` is that reward. Without prices, this solves the relaxed scenario.
+    The result's `throughput` is that reward. Without such costs, it is `solve_lambda` of the
+    scenario with saturated users and no deadline.
     """
     if not scenario.objective.priced:
         return solve_lambda(scenario.relaxed(), seed=seed)
@@ -118,7 +122,8 @@ def reward_dual(scenario: Scenario, seed: int = 0) -> LambdaSolution:
 def dual_options(scenario: Scenario, options: Options) -> Options:
     """Return the candidate actions net of energy and delay costs, so the dual bounds the reward.
 
-    Flows pay the delay price once, because a relayed bit waits for at least one slot.
+    Stored and forwarded bits pay one slot's delay cost, because a relayed bit waits for at least
+    one slot.
     """
     if not scenario.objective.priced:
         return options
@@ -127,9 +132,10 @@ def dual_options(scenario: Scenario, options: Options) -> Options:
 
 
 def priced_scale(scenario: Scenario, seed: int) -> float:
-    """Estimate a priced scenario's highest throughput, to scale tolerances; 0 without prices.
+    """Estimate the highest throughput, as the unit of tolerances under delay or energy costs.
 
-    A priced value may be 0, so tolerances are shares of this where it is larger.
+    Those costs can bring the optimal reward to 0, which is no use as a unit. Without them, return
+    0.
     """
     if not scenario.objective.priced:
         return 0.0
@@ -139,24 +145,24 @@ def priced_scale(scenario: Scenario, seed: int) -> float:
 
 
 def endless(scenario: Scenario) -> Scenario:
-    """Return the scenario with no limit on its queues, so that all limits share one sample."""
+    """Return the scenario with unlimited buffers and no deadline, to reuse a cached sample."""
     if scenario.buffer_size is None and scenario.deadline is None:
         return scenario
     return scenario.replace(buffer_size=None, deadline=None, arrival_rate=None)
 
 
 def dual_is_bound(scenario: Scenario) -> bool:
-    """Return whether the dual's minimum bounds all policies, in the long run or on a trace.
+    """Return whether the Lagrangian dual's minimum is an upper bound on every policy's throughput.
 
-    A policy can beat it where past slots tell something about the present channel that its estimate
-    does not. With a deadline, the dual is that of `scenario.relaxed()`.
+    That is meant in the long run, or over a measured SNR trace. A policy can beat it where past
+    slots tell more about the present channel than its estimate does. The dual ignores any deadline.
     """
     past_adds_nothing = scenario.independent or (scenario.channel is None and not scenario.noisy)
     return past_adds_nothing and not coverage.beyond(scenario, coverage.NETWORK)
 
 
 def sample_size(scenario: Scenario, requested: int | None = None) -> int:
-    """Return how many slots to solve λ* on, which is a power of two.
+    """Return how many channel samples (slots) the Lagrangian dual averages over: a power of two.
 
     It is `requested` rounded up, or by default as many slots as take a few seconds at most.
     """
@@ -201,9 +207,10 @@ def _solve(scenario: Scenario, method: str, samples: int, seed: int) -> LambdaSo
 
 
 def solve_options(options: Options, method: str, sampled: bool) -> LambdaSolution:
-    """Minimise one relay's dual on the given candidate actions, by "bracket" or "gradient".
+    """Minimise one relay's Lagrangian dual over the slots in `options`, by the search `method`.
 
-    `sampled` says that the slots stand for a distribution, so that the result has a standard error.
+    `method` is "bracket" or "gradient". `sampled` says that the slots are random draws, so that the
+    result has a standard error.
     """
     history: tuple[Iterate, ...] = ()
     if method == "gradient":
@@ -226,7 +233,10 @@ def solve_options(options: Options, method: str, sampled: bool) -> LambdaSolutio
 
 
 def _error(score: Any, excess: float) -> float:
-    """Return the dual estimate's error: the sampling error of the mean `score`, plus `excess`."""
+    """Return the Lagrangian dual's error: the mean `score`'s sampling error, plus `excess`.
+
+    `excess` is how far above the minimum the search may have stopped.
+    """
     by_part = score.reshape(-1, PARTS).mean(axis=0)
     return standard_error(by_part) + unseen_error(float(score.mean()), len(score)) + excess
 

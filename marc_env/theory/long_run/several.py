@@ -24,7 +24,10 @@ _NEAR_END = 1e-4
 
 
 class Flows(NamedTuple):
-    """A policy's mean bits per slot, and its shares of slots. All but `direct` are (relays,)."""
+    """A policy's mean direct, stored and forwardable bits, and its store and forward time shares.
+
+    All but `direct` are (relays,).
+    """
 
     direct: Any  # what the users deliver to the base station
     stored: Array
@@ -37,7 +40,8 @@ class Dual:
     """The Lagrangian dual g(λ) on sampled slots. A call returns its value and gradient.
 
     Attributes:
-        policies: the flows of Proposition 1 at each λ that it was called with.
+        policies: the mean rates of the policy that maximises the Lagrangian, at each λ that it was
+            called with.
         lowest: the lowest g so far.
         best: the λ that gave it, (relays,).
     """
@@ -57,7 +61,10 @@ class Dual:
         group = 3 * self._relay_of[action] + (flow > 0) + 2 * (flow < 0)
 
         def mean_by_group(weights: Array | None) -> Array:
-            """Return each group's sum of `weights`, or its count, per slot; (3, relays)."""
+            """Average `weights` (or 1) over all slots, split by mode and relay, (3, relays).
+
+            The rows are the slots that move no relayed bits, that store, and that forward.
+            """
             return np.bincount(group, weights, 3 * self.relays).reshape(-1, 3).T / len(flow)
 
         _, stored, offered = mean_by_group(np.abs(flow))
@@ -71,10 +78,11 @@ class Dual:
         return value, offered - stored
 
     def best_mix(self) -> tuple[float, Array, Flows]:
-        """Find the best time-sharing of the recorded policies, by a linear programme.
+        """Find the best time-sharing among the policies of all λs tried, by a linear programme.
 
         Returns:
-            Its throughput, which is a lower bound on g; its multipliers (relays,); and its flows.
+            Its throughput, which is a lower bound on the dual; its multipliers (relays,); and its
+                flows.
         """
         columns = Flows(*map(np.array, zip(*self.policies, strict=True)))
         scale = self.lowest or 1.0
@@ -98,8 +106,8 @@ class Dual:
 def cutting_planes(dual: Dual) -> Array:
     """Return the multipliers λ* (relays,) that minimise the dual, to within `_TOLERANCE` of g.
 
-    L-BFGS-B comes close first. Kelley's cutting planes then go on until the lowest g meets the
-    lower bound of the best mix.
+    L-BFGS-B comes close first. Kelley's cutting planes then go on until the lowest dual value g
+    meets a lower bound: the throughput of the best time-sharing among the policies of the λs tried.
     """
     first_value, _ = dual(dual.best)
     scale = first_value or 1.0

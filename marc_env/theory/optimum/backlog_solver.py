@@ -63,11 +63,11 @@ _LONGEST_PLAY = 1000  # slots
 
 
 class BacklogOptimum(Optimum):
-    """The action values with one backlog, from V interpolated on the fine grid."""
+    """The optimal Q-values for one relay without a deadline, interpolated on a backlog grid."""
 
     @property
     def omits_twins(self) -> bool:
-        """Whether the candidates omit actions with equal rates, as they do with perfect CSI."""
+        """Whether `candidates` keeps one of several equal-rate actions, as with perfect CSI."""
         return not self.scenario.noisy
 
     def candidates(self, seen: Observation) -> Options:
@@ -97,7 +97,7 @@ class _Replanning(NamedTuple):
 
 
 class _Problem(NamedTuple):
-    """The scenario, horizon, dual solution and backlog grid that all its solves share."""
+    """The inputs that all value iteration runs on one scenario share, such as the backlog grid."""
 
     scenario: Scenario
     horizon: int | None
@@ -109,9 +109,10 @@ class _Problem(NamedTuple):
     def plan(
         self, sample: Options, replanning: _Replanning, stride: int = 1, for_regret: bool = False
     ) -> Plan:
-        """Solve the Bellman equation on a sample, and on every `stride`-th backlog of the grid.
+        """Run value iteration on a channel sample, at every `stride`-th backlog of the grid.
 
-        Only `for_regret` does V cover the backlogs that are not `reached`. It then converges late.
+        `for_regret` adds the large backlogs that the optimal policy never reaches, which slows
+        convergence.
         """
         grid = self.grid[: None if for_regret else self.reached : stride].copy()
         sample = net_of_energy(self.scenario, sample)
@@ -124,7 +125,10 @@ class _Problem(NamedTuple):
         return backward_induction(sample, grid, self.pricing, self.horizon, share, exact_slots)
 
     def _steady(self, value: float) -> Array | None:
-        """Return `Programme.totals`, the return by episode length, if each slot earns `value`."""
+        """Tabulate the return against episode length, if each slot earns `value`.
+
+        Row 0 holds the lengths and row 1 the returns. In the long run the result is None.
+        """
         return None if self.horizon is None else np.outer([1, value], [0, self.horizon])
 
 
@@ -132,10 +136,10 @@ class _Problem(NamedTuple):
 def solve_backlog(
     scenario: Scenario, horizon: int | None, seed: int, value_only: bool = False
 ) -> Programme:
-    """Solve a scenario with one backlog, for episodes of `horizon` slots or the long run.
+    """Solve the MDP of one relay without a deadline, for `horizon` slots or the long run.
 
-    With `value_only`, V leaves out the backlogs that only a poor agent reaches, and the sample is
-    half as large. That is quicker.
+    `value_only` is quicker: it halves the channel sample, and the value function omits the backlogs
+    that only a poor agent reaches.
     """
     dual = reward_dual(scenario, seed)
     all_slots = sampled_options(endless(scenario), sample_size(scenario), seed)
@@ -177,7 +181,7 @@ def solve_backlog(
 def _problem(
     scenario: Scenario, horizon: int | None, dual: LambdaSolution, sample: Options, seed: int
 ) -> _Problem:
-    """Build the `_Problem` of a scenario, with the grid of backlogs at which values are stored."""
+    """Build a scenario's backlog grid, and bundle it with the other inputs of value iteration."""
     pricing = Pricing(scenario.objective, priced_scale(scenario, seed))
     if scenario.objective.priced:
         sample = spacing_options(scenario, observed_slots(scenario, _SPACING_SLOTS, seed))
@@ -195,14 +199,17 @@ def _problem(
 
 
 def _subsample(scenario: Scenario, options: Options, count: int) -> Options:
-    """Return the first `count` sampled slots, or about so many evenly spaced rows of a trace."""
+    """Return the first `count` sampled slots, or about so many spread over a measured SNR trace."""
     if scenario.trace is None:
         return options.rows(slice(count))
     return options.rows(slice(None, None, math.ceil(len(options.used) / count)))
 
 
 def _cheapest_replanning(problem: _Problem, sample: Options) -> _Replanning | None:
-    """Return the rarest policy updates that lose little value, or None if V is not smooth."""
+    """Choose how seldom backward induction may recompute its greedy policy, at little loss.
+
+    Return None if the value function is not smooth enough for one policy to serve several slots.
+    """
     if len(problem.grid) == 1:
         return _Replanning(_REPLANS[0])
     both_ways = sample.flow[sample.flow > 0], -sample.flow[sample.flow < 0]
@@ -223,14 +230,17 @@ def _cheapest_replanning(problem: _Problem, sample: Options) -> _Replanning | No
 
 
 def _parts(problem: _Problem, sample: Options) -> list[Options]:
-    """Split a channel sample into its independent parts. A trace has none."""
+    """Split a channel sample into independent subsamples; a measured SNR trace gives none."""
     if problem.scenario.trace is not None:
         return []
     return [sample.rows(slice(part, None, PARTS)) for part in range(PARTS)]
 
 
 def _coarse_solves(problem: _Problem, sample: Options, replanning: _Replanning) -> list[Task[Plan]]:
-    """Return tasks that solve on a grid half as fine: the whole sample, then each of its parts."""
+    """Return value iteration tasks on a backlog grid half as fine, for estimating errors.
+
+    The first uses the whole channel sample, and each other one an independent subsample.
+    """
     return [Task(problem.plan, each, replanning, 2) for each in [sample, *_parts(problem, sample)]]
 
 
@@ -241,7 +251,7 @@ def _by_comparison(
     plan: Plan,
     checks: list[Task[Plan]],
 ) -> Programme:
-    """Build the `Programme` from the fine grid's value, with errors from coarser-grid solves."""
+    """Return the fine-grid solution, with its errors estimated from coarser-grid `checks`."""
     magnitude = problem.pricing.magnitude(plan.value)
     if abs(plan.value - checks[0].result().value) > _MOST_STALENESS * magnitude:
         checks = _coarse_solves(problem, sample, replanning)  # V may have a period
@@ -272,10 +282,11 @@ def _by_comparison(
 
 
 def _control_variate(problem: _Problem, parts: list[Options], values: Array) -> tuple[float, float]:
-    """Return a control-variate correction of the value, and the remaining standard error.
+    """Return a control-variate correction of the optimal reward, and its standard error.
 
-    The sample mostly errs in the value as it errs in the dual g(λ*), which is known more exactly.
-    If the buffer is far smaller than the rates, it does not, and the correction is 0.
+    `values` are its estimates on the channel subsamples `parts`. The control is the Lagrangian
+    dual, whose mean is known more exactly. Where that adds noise, as with a tiny buffer, the
+    correction is 0.
     """
     corrections = np.array([_dual_error(problem, part) for part in parts])
     plain_error = standard_error(values)
@@ -287,7 +298,7 @@ def _control_variate(problem: _Problem, parts: list[Options], values: Array) -> 
 
 
 def _dual_error(problem: _Problem, sample: Options) -> float:
-    """Return the dual optimum g(λ*) less its estimate on a small sample."""
+    """Return the Lagrangian dual's minimum less its estimate on `sample`, as a control variate."""
     scores = proposition_1(dual_options(problem.scenario, sample), problem.dual.lam).score
     return problem.dual.throughput - float(scores.mean())
 
@@ -295,9 +306,10 @@ def _dual_error(problem: _Problem, sample: Options) -> float:
 def _by_rollouts(
     problem: _Problem, all_slots: Options, plan: Plan, coarse: Plan, seed: int
 ) -> Programme:
-    """Build the `Programme` with its value and errors estimated from rollouts of the policy.
+    """Return the solution with its reward and errors estimated by simulating the greedy policy.
 
-    Interpolation blurs the steps of V alike on every grid, so comparing grids would not show that.
+    Interpolation blurs the value function's steps alike on every grid, so comparing grids would
+    miss that error.
     """
     scenario, horizon, _, grid, pricing, _ = problem
     slots = min(horizon or _LONGEST_PLAY, _LONGEST_PLAY)
@@ -326,7 +338,7 @@ def _by_rollouts(
 
 
 def _policy(scenario: Scenario, grid: Array, plan: Plan) -> GridPolicy:
-    """Convert a value iteration result to a `GridPolicy`, to reuse the coarse grid's kernels."""
+    """Wrap a value iteration result as a `GridPolicy`, so that its policy can be simulated."""
     tables = plan.tables.astype(np.float32)
     tables.flags.writeable = False
     return GridPolicy(

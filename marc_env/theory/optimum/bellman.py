@@ -29,7 +29,8 @@ class _Lines(NamedTuple):
 class _Best(NamedTuple):
     """Scratch space for one slot's best action so far, from each backlog of the grid.
 
-    It holds the action's score, its column, and the grid's interval in which it leaves the backlog.
+    It holds the action's score, its index among the candidates, and the grid's interval in which it
+    leaves the backlog.
     """
 
     score: Array
@@ -185,9 +186,10 @@ def _backup(
     best_rating: Array,
     scores: Array,
 ) -> None:
-    """Fill `scores` (slots, points) with the value of the action that is greedy in `guide`.
+    """Fill `scores` (slots, points) with a Bellman backup for each slot and grid backlog.
 
-    See `backup`. `best_rating` (points,) is scratch space.
+    The action is greedy in the value function `guide`, and is evaluated by `values` if given.
+    `best_rating` (points,) is scratch space.
     """
     direct = options.direct
     flow = options.flow

@@ -40,7 +40,7 @@ _FEW_STATES = 2000
 
 
 class _Effort(NamedTuple):
-    """The stopping rule of the search over delay prices."""
+    """When to stop refining the throughput-delay front: a tolerance, and a limit on solves."""
 
     tolerance: float  # of the highest throughput: the front's error between two prices
     most_prices: int
@@ -52,12 +52,12 @@ _EXACT = _Effort(1e-6, 200)  # where the solver has no error of its own, and few
 
 @dataclass(frozen=True, eq=False)
 class Front:
-    """The best throughput at each mean delay.
+    """The Pareto front of throughput against mean delay, from optima at several delay costs.
 
     Attributes:
-        prices: delay prices, ascending from 0 to 1.
+        prices: the costs per queued bit and slot, ascending from 0 to 1.
         rewards: the optimal reward per slot at each, solved or interpolated.
-        errors: an estimate of the front's numerical error where each price attains it.
+        errors: an estimate of the front's numerical error at each cost's optimal policy.
     """
 
     prices: Array
@@ -93,7 +93,7 @@ class Front:
         return float(self.errors[self._limits(delay).argmin()])
 
     def _limits(self, delay: ArrayLike) -> Array:
-        """Return each delay price's bound on the throughput at these delays, (..., prices)."""
+        """Return each delay cost's throughput bound, reward / (1 − cost·delay); (..., costs)."""
         delays = np.asarray(delay)
         if delays.dtype.kind not in "fiu" or not (delays >= 0).all():
             raise InputError(f"a mean delay must be a number of slots from 0 up, not {delay!r}")
@@ -104,9 +104,9 @@ class Front:
 def solve_front(scenario: Scenario, horizon: int | None = None, *, seed: int = 0) -> Front:
     """Compute the best throughput that any scheduler can have at each mean delay.
 
-    The mean delay is that of all delivered bits, as in a score's `mean_delay`: the expected backlog
-    over the expected throughput. The front rests on `solve_programme` at up to 200 delay prices,
-    whose results are cached. The scenario's own prices play no part.
+    The mean delay is that of all delivered bits, as in an evaluation's `mean_delay`: the expected
+    backlog over the expected throughput. The front rests on `solve_programme` at up to 200 delay
+    costs, whose results are cached. The scenario's own delay and energy costs play no part.
 
     Args:
         scenario: one without a deadline, whose optimum is known.
@@ -137,7 +137,7 @@ def solve_front(scenario: Scenario, horizon: int | None = None, *, seed: int = 0
     seed = whole("seed", seed, 0)
 
     def solve(price: float) -> Programme:
-        """Solve the scenario at one delay price."""
+        """Solve for the optimal reward when a queued bit costs `price` per slot."""
         priced = scenario.replace(delay_price=price, energy_price=0.0)
         found = optimal_value(priced, horizon, seed)
         if isinstance(found, Unknown):
@@ -166,16 +166,16 @@ def solve_front(scenario: Scenario, horizon: int | None = None, *, seed: int = 0
 
 
 def _in_throughput(errors: Array, prices: Array, rewards: Array) -> Array:
-    """Convert the optimal reward's error at each delay price into an error of throughput."""
+    """Convert the optimal reward's error at each delay cost (`prices`) into one of throughput."""
     backlogs = np.append(-np.diff(rewards) / np.diff(prices), 0.0)
     throughputs = rewards + prices * backlogs
     return errors * throughputs / np.maximum(rewards, errors + 1e-300)
 
 
 def _by_spline(prices: Array, rewards: Array) -> tuple[Front, float]:
-    """Return the throughput-delay front by spline interpolation, and the next price to solve.
+    """Return the throughput-delay front by a spline, and the next delay cost to solve at.
 
-    Its error is half of what the spline misses a solved price by, if that price is left out.
+    `rewards` are the optima at the delay costs `prices`. The error is half the leave-one-out error.
     """
     spline = functools.partial(CubicSpline, bc_type="clamped")  # F is level in √p at both ends
     roots = np.sqrt(prices)
@@ -195,17 +195,21 @@ def _by_spline(prices: Array, rewards: Array) -> tuple[Front, float]:
 
 
 def _by_chords(prices: Array, rewards: Array) -> tuple[Front, float]:
-    """Return the throughput-delay front from the solved prices alone, and the next to solve."""
+    """Return the throughput-delay front without a spline, and the next delay cost to solve at.
+
+    `rewards` are the optima at the delay costs `prices`.
+    """
     gaps, inside = np.transpose([_gap(prices, rewards, index) for index in range(len(prices) - 1)])
     errors = np.maximum(np.append(0, gaps), np.append(gaps, 0))  # of the two intervals at a price
     return Front(prices, rewards, errors), float(inside[gaps.argmax()])
 
 
 def _gap(prices: Array, rewards: Array, index: int) -> tuple[float, float]:
-    """Bound the front's overestimate between two adjacent prices, and pick a price to solve there.
+    """Bound the throughput-delay front's error between two adjacent solved delay costs.
 
-    The optimal reward is convex, so it lies below its chord there, and above the extensions of the
-    two chords beside that. A chord's slope is minus a mean backlog.
+    Also return the cost to solve at next, between `prices[index]` and the one after. The optimal
+    reward is convex in the cost, so it lies below its chord and above the neighbouring chords'
+    extensions. A chord's slope is minus a mean backlog.
     """
     backlogs = -np.diff(rewards) / np.diff(prices)
     own = backlogs[index]

@@ -21,20 +21,21 @@ _ZERO = np.float32(0)
 
 
 class Offers(NamedTuple):
-    """The sampled slots' candidate actions by relay, as float32. The slots number a power of two.
+    """The sampled slots' store and forward actions, grouped by relay for the Bellman backup.
 
-    Each slot offers a relay equally many A3s: one, or with prices a few. The number of its A2s
-    varies, so they are listed one relay after another. Direct bits are net of the energy price.
+    The arrays are float32, and the slots number a power of two. Each slot has equally many forward
+    actions per relay: one, or a few with delay or energy costs. Store actions vary in number, so
+    they are listed relay by relay. Direct bits are net of energy cost.
 
     Attributes:
         resting: the best reward of an action that leaves the grid's queues alone, (slots,).
-        forward_direct: the bits that users deliver beside each A3, (relays, A3s, slots). It is
-            −inf where no A3 is worth taking.
-        forward_bits: the bits that the relay could forward in it, (relays, A3s, slots).
-        store_direct: the bits that each A2 delivers.
+        forward_direct: the bits that users deliver while the relay forwards, (relays, actions,
+            slots). It is −inf where forwarding is not worthwhile.
+        forward_bits: the bits that the relay could forward then, (relays, actions, slots).
+        store_direct: the bits that each store action delivers directly.
         store_bits: the bits that it could store.
         store_slot: the slot that offers it.
-        store_start: where each relay's A2s begin, and where the last one's end, (relays + 1,).
+        store_start: where each relay's store actions begin, and the last one's end, (relays + 1,).
     """
 
     resting: Array
@@ -47,7 +48,7 @@ class Offers(NamedTuple):
 
 
 class _Curve(NamedTuple):
-    """Scratch space for a piecewise linear gain curve: each segment's width in bits, and slope."""
+    """Scratch space for the piecewise linear value gained against bits stored or forwarded."""
 
     widths: Array
     slopes: Array
@@ -56,8 +57,8 @@ class _Curve(NamedTuple):
 def offers_of(scenario: Scenario, relays: Array, sample: Options, most_forwards: int) -> Offers:
     """Group a sample's candidate actions by relay, in the layout that the backup kernels read.
 
-    If a slot has more than `most_forwards` A3s for a relay, so many are kept, from the smallest
-    flow to the largest.
+    If a slot has more than `most_forwards` forward actions for a relay, so many are kept, from the
+    smallest flow to the largest.
     """
     sample = net_of_energy(scenario, sample)
     relay_of = scenario.actions.relays[sample.action]
@@ -133,10 +134,10 @@ def _backup_backlogs(state_grid: Any, sample: Any, values: Array, space: Any, la
 def _backup_buckets(
     state_grid: Any, sample: Any, rule: Any, values: Array, space: Any, later: Array
 ) -> None:
-    """Write one Bellman backup of `values` to `later`, on a grid of deadline buckets.
+    """Write one Bellman backup of `values` to `later`, on a grid of queued bits by age.
 
-    The oldest bucket does not outlive the slot, and matters only to the relay that holds it. So
-    the states that differ only there share the other relays' best scores.
+    The oldest bits expire after this slot, and matter only to the relay that holds them. So states
+    that differ only in those bits share the other relays' best scores.
     """
     grid = StateGrid(*state_grid)
     offers = Offers(*sample)
@@ -178,7 +179,11 @@ def _backup_buckets(
 def _store_curve(
     grid: StateGrid, relay: int, room: float, values: Array, rested: int, curve: _Curve
 ) -> int:
-    """Write the value gained against bits stored in a relay to `curve`; count its segments."""
+    """Write to `curve` the value gained as a function of the bits stored in `relay`.
+
+    The gain is over the state `rested`, which follows if no relay acts. Return the number of linear
+    segments.
+    """
     first_level = rested + relay * (grid.levels.shape[1] - 1) + 1
     return _rising(curve, grid.levels[relay], room, values, rested, first_level, 1)
 
@@ -189,7 +194,8 @@ def _forward_curve(
 ) -> tuple[int, float]:
     """Write the value gained against bits forwarded from a relay, oldest first, to `curve`.
 
-    The relay holds `oldest` bits that expire in this slot, and its buckets of the state `rested`.
+    The relay holds `oldest` bits that expire in this slot, and the younger bits of the state
+    `rested`, which follows if no relay acts.
 
     Returns:
         The number of segments, and all the bits that the relay holds.
@@ -217,9 +223,10 @@ def _forward_curve(
 def _rising(
     curve: _Curve, levels: Array, room: float, values: Array, start: int, first: int, stride: int
 ) -> int:
-    """Write the value gained by storing up to `room` bits to `curve`; return the segment count.
+    """Write to `curve` the piecewise linear value gained by storing up to `room` bits.
 
-    It goes up through `levels`: from the state `start` to the state `first`, and on by `stride`.
+    The backlogs `levels` are those of the states `start`, `first`, `first + stride` and so on.
+    Return the number of segments.
     """
     count = 0
     lower, upper = start, first
@@ -293,7 +300,10 @@ def _on_curve(direct: Array, bits: Array, curve: _Curve, count: int, scores: Arr
 
 @shared
 def _highest(by_relay: Array, left_out: int, resting: Array, highest: Array) -> None:
-    """Fill `highest` with each slot's best score of using no relay, or any but `left_out`."""
+    """Fill `highest` with each slot's best action value, ignoring the relay `left_out`.
+
+    `by_relay` holds each relay's best values, and `resting` those of using no relay.
+    """
     _copy(resting, highest)
     for relay in range(len(by_relay)):
         if relay != left_out:

@@ -40,7 +40,7 @@ class GridPolicy(NamedTuple):
     """A greedy policy's value function V on a state grid, for each number of slots left.
 
     Attributes:
-        grid: the grid.
+        grid: the discretised queue states.
         tables: V less its value at empty queues and less their cost of delay, (tables, states).
         slots_left: `tables[i]` applies from so many slots left after the current one; ascending.
     """
@@ -64,7 +64,7 @@ class GridPolicy(NamedTuple):
 
 
 class Visits(NamedTuple):
-    """The states that a policy visited. Visit n belongs to the independent part n % `PARTS`.
+    """The queue states that rollouts visited. Visit n is in independent subsample n % `PARTS`.
 
     Attributes:
         queues: what the relays held before each slot, (visits, relays, buckets).
@@ -79,8 +79,8 @@ class Played(NamedTuple):
     """A policy's value and errors as estimated from rollouts, in bits per slot.
 
     Attributes:
-        value: what the policy delivers.
-        shortfall: an estimate of how much more the optimum delivers.
+        value: the policy's mean reward.
+        shortfall: an estimate of how far that is below the optimum.
         sample_error: the standard error of `value`.
     """
 
@@ -92,8 +92,8 @@ class Played(NamedTuple):
 def needs_all_actions(scenario: Scenario) -> bool:
     """Tell whether the optimal action may be one that `shortlist` drops as dominated.
 
-    The shortlist takes a held bit to be worth from 0 to 1. With both a deadline and a finite
-    buffer, a bit that is about to expire may be worth less than nothing, as it takes up room.
+    That pruning takes a held bit to be worth from 0 to 1. With both a deadline and a finite buffer,
+    a bit that is about to expire may be worth less than nothing, as it takes up room.
     """
     return scenario.deadline is not None and scenario.buffer_size is not None
 
@@ -115,7 +115,7 @@ def candidate_options(scenario: Scenario, snr: Array) -> Options:
 
 
 def value_slots(scenario: Scenario) -> int:
-    """Return how many sampled slots a policy is evaluated on."""
+    """Return how many channel samples (slots) are used to estimate a policy's mean reward."""
     count = sample_size(scenario)
     return min(count, _VALUE_SLOTS) if scenario.built_in_fading else count
 
@@ -138,9 +138,10 @@ def play(
     slots: int,
     seed: int,
 ) -> Played:
-    """Estimate a grid policy's value and errors from rollouts of `slots`, on a `value_sample`.
+    """Estimate a policy's mean reward and errors, from simulated episodes of `slots` slots.
 
-    Its suboptimality is taken to be what the `coarser` grid's policy loses against it.
+    Rewards in the visited states are averaged over the channel `sample`. The gap to the optimum is
+    taken to be the regret of the policy from a `coarser` grid.
     """
     visits = visit(scenario, policy, slots, seed)
     by_part = played_values(scenario, policy, visits, sample)
@@ -168,7 +169,10 @@ def visit(scenario: Scenario, policy: GridPolicy, slots: int, seed: int) -> Visi
 
 
 def played_values(scenario: Scenario, policy: GridPolicy, visits: Visits, sample: Options) -> Array:
-    """Estimate the policy's mean reward over the visited states, for each part of the sample."""
+    """Estimate the policy's mean reward in the visited states, once per independent subsample.
+
+    The value function serves as a control variate.
+    """
     pairing = _pair_slots(visits, sample)
     left = visits.left[pairing.visit]
     best = policy.scores(scenario, pairing.slots, visits.queues[pairing.visit], left).max(axis=1)
@@ -193,7 +197,8 @@ def loss_of(
 def _loss_of_shortlist(scenario: Scenario, policy: GridPolicy, visits: Visits, seed: int) -> float:
     """Return the bits per slot that are lost by choosing only among the undominated actions.
 
-    Every grid's V rests on the shortlist alone, so comparing two grids does not show this error.
+    Value iteration uses only those actions on every grid, so comparing two grids does not show this
+    error.
     """
     snr = observed_slots(scenario, _SHORTLIST_SLOTS, seed)
     of_all = played_values(scenario, policy, visits, candidate_options(scenario, snr))
@@ -213,9 +218,10 @@ class _Pairing(NamedTuple):
 
 
 def _pair_slots(visits: Visits, sample: Options) -> _Pairing:
-    """Pair sampled slots with visited states of the same part, repeating slots if they are few.
+    """Assign sampled channels (slots) to visited queue states, reusing them if they are few.
 
-    A visit gets slots that follow each other, as such a run of Sobol' points is spread evenly.
+    A state gets consecutive slots of its own independent subsample, as such a run of Sobol' points
+    is spread evenly.
     """
     repeats = math.ceil(len(visits.left) / len(sample.used))
     if repeats > 1:

@@ -60,18 +60,18 @@ _SHORTEST_PLAY = 128  # slots, unless the episode itself is shorter
 
 
 class GridOptimum(Optimum):
-    """The action values with several relays or a deadline, from V interpolated on all axes."""
+    """The optimal Q-values with several relays or a deadline, interpolated on a grid of queues."""
 
     @functools.cached_property
     def _policy(self) -> GridPolicy:
-        """The solved value function as a `GridPolicy`, whose levels are `programme.grid`."""
+        """The solved value function and its grid of queue states, as a `GridPolicy`."""
         programme = self.programme
         grid = StateGrid.of(self.scenario, programme.grid)
         return GridPolicy(grid, programme.tables, programme.slots_left)
 
     @property
     def omits_twins(self) -> bool:
-        """Whether the candidates omit actions with equal rates: unless all actions are needed."""
+        """Whether `candidates` prunes dominated actions, and so keeps one of equal-rate ones."""
         return not needs_all_actions(self.scenario)
 
     def candidates(self, seen: Observation) -> Options:
@@ -87,11 +87,11 @@ class _Induction(NamedTuple):
     """The outcome of backward induction on one grid.
 
     Attributes:
-        policy: V on the grid.
+        policy: the value function V on the grid.
         gains: what each further slot adds to V of empty queues, until that has converged.
         unsettled: the bits per slot that may be lost because the earlier slots share one V.
         spread: how far the last of the `gains` may be from that of all further slots.
-        scale: as `Programme.scale`.
+        scale: the unit of relative errors under delay or energy costs, and otherwise 0.
     """
 
     policy: GridPolicy
@@ -108,13 +108,16 @@ class _Induction(NamedTuple):
         return float(first.sum() + (horizon - len(first)) * self.gains[-1]) / horizon
 
     def totals(self, horizon: int) -> Array:
-        """Return the predicted returns by episode length, as in `Programme.totals`."""
+        """Return episode lengths up to `horizon` (row 0), and their predicted returns (row 1)."""
         totals = np.cumsum([0, *self.gains[: horizon - 1]])
         return np.array([[*range(len(totals)), horizon], [*totals, self.value(horizon) * horizon]])
 
 
 def obstacle(scenario: Scenario) -> str | None:
-    """Return why a scenario without `rates` cannot be solved on a grid, or None if it can."""
+    """Return why dynamic programming on a grid of queues cannot solve a scenario, or None.
+
+    Fixed-rate packets have their own solver, and are not checked here.
+    """
     if scenario.traffic:
         return "arrival_rate"
     setting = "a deadline" if scenario.relays == 1 else "several relays"
@@ -131,7 +134,7 @@ def obstacle(scenario: Scenario) -> str | None:
 
 @cached(Programme, in_memory=64)
 def solve_on_grid(scenario: Scenario, horizon: int | None, seed: int) -> Programme:
-    """Solve a scenario without an `obstacle` on ever finer grids, until the error is small."""
+    """Solve the MDP of several relays or a deadline, refining its grid until it is accurate."""
     shortlisted = sampled_options(endless(scenario), value_slots(scenario), seed)
     sample = value_sample(scenario, shortlisted, seed)
     allowed = _allowed_intervals(scenario)
@@ -161,9 +164,9 @@ def induct(
     Args:
         scenario: what is solved.
         shortlisted: the candidate actions of a sample of slots.
-        intervals: the levels above 0 that each relay gets.
+        intervals: the number of non-zero backlog levels for each relay.
         horizon: the length of an episode, or None for the long run.
-        part: which of the sample's independent parts the backups average over.
+        part: which independent subsample the backups average over.
         seed: the seed of the sample.
     """
     pricing = Pricing(scenario.objective, priced_scale(scenario, seed))
@@ -235,7 +238,7 @@ def _evaluate(
     horizon: int | None,
     seed: int,
 ) -> Programme:
-    """Build the `Programme` of the `fine` grid's policy, with value and errors from rollouts."""
+    """Return the `fine` grid's solution, with reward and errors estimated by simulation."""
     # Of a long episode only the end is played, for twice as long as V takes to settle. What the
     # policy delivers there beyond the grid's own value, it is taken to deliver in every slot.
     slots = min(max(_SHORTEST_PLAY, 2 * len(fine.gains)), horizon or math.inf)
@@ -261,7 +264,7 @@ def _evaluate(
 
 
 def _allowed_intervals(scenario: Scenario) -> list[int]:
-    """Return the grid resolutions whose state counts are within the limit, without allocating."""
+    """Return the numbers of backlog levels per relay whose grids stay within the state limit."""
     return [
         intervals
         for intervals in _INTERVALS

@@ -40,7 +40,8 @@ _SETTLED = 1e-6  # of the throughput: by so little the rise of V then differs am
 class Plan(NamedTuple):
     """The result of value iteration: the throughput in bits per slot, and the value function V.
 
-    V is given less its value at empty queues, on a grid of backlogs or on the states of a chain.
+    V is given less its value at empty queues, on a grid of backlogs or on a finite set of queue
+    states.
     """
 
     value: float  # of an episode from empty queues, or in the long run
@@ -52,7 +53,7 @@ class Plan(NamedTuple):
 
 
 class Pricing(NamedTuple):
-    """A scenario's delay and energy prices, and the scale of value iteration's tolerances."""
+    """A scenario's delay and energy costs, and the scale of value iteration's tolerances."""
 
     objective: Objective = Objective()
     scale: float = 0.0  # as `Programme.scale`
@@ -66,7 +67,7 @@ class Pricing(NamedTuple):
 def spread_of(rise: Array, values: Array) -> float:
     """Return the span (max − min over states) of `rise`, the values' change in one Bellman step.
 
-    A delay price can put V far below 0, and the rounding of that does not count.
+    A delay cost can make `values` very negative, so their rounding error is taken off the span.
     """
     if values.min() >= 0:
         return float(np.ptp(rise))
@@ -81,8 +82,8 @@ def backlog_grid(
 
     They are spaced by the actions' typical flows: finely near an empty and a full buffer, and wider
     between. The grid ends at the buffer's `size`, or sooner if `horizon` slots would hardly fill
-    it, or a delay price keeps the backlog short. It is the single point 0 if nothing can be
-    relayed, unless stored bits have that price.
+    it, or a delay cost keeps the backlog short. It is the single point 0 if nothing can be relayed,
+    unless stored bits incur that cost.
     """
     flow = options.flow
     stored = flow[flow > 0]
@@ -118,8 +119,8 @@ def backlog_grid(
 def with_tail(grid: Array, options: Options, size: float, horizon: int | None) -> Array:
     """Extend a backlog grid by a few wide intervals, to the largest backlog that can matter.
 
-    The optimal policy never gets there. But the regret of an agent that hoards bits rests on V
-    there, and beyond a grid V is taken to be flat.
+    The optimal policy never gets there. But the regret of an agent that hoards bits needs the value
+    function there, which beyond the grid is taken to be flat.
     """
     if horizon is None or len(grid) == 1:
         return grid
@@ -133,9 +134,9 @@ def with_tail(grid: Array, options: Options, size: float, horizon: int | None) -
 
 
 def priced_tail(grid: Array, options: Options, size: float, horizon: int | None) -> Array:
-    """Return the points that extend a backlog grid to the most storable, under a delay price.
+    """Return extra grid backlogs, up to the most an agent can store, for use with a delay cost.
 
-    V falls with the square of the backlog there, so wide intervals would bias the regret there.
+    The value function falls quadratically there, so wide intervals would bias the regret.
     """
     end = min(size, (horizon or _ENDLESS_FLOWS) * options.flow.max())
     if len(grid) == 1 or end <= 1.001 * grid[-1]:
@@ -149,7 +150,7 @@ def _priced_chain(
 ) -> tuple[Array, Array]:
     """Return the greedy policy's rewards, net of delay cost, and its backlog transition matrix.
 
-    The optimal policy stays out of the grid's tail, so a small part of the sample serves there.
+    The optimal policy avoids the largest backlogs, so those use only part of the channel sample.
     """
     near = int(np.searchsorted(grid, pricing.tail_start, "right"))
     if near == len(grid):
@@ -182,7 +183,7 @@ def _follow(reward: Array, transitions: Array, values: Array, steps: int) -> Arr
 
 
 def _follow_damped(reward: Array, transitions: Array, values: Array, steps: int) -> Array:
-    """Apply `steps` Bellman steps of a fixed policy in half steps, which remove any period."""
+    """Apply `steps` Bellman steps of a fixed policy, with damping that removes periodicity."""
     lazy = (transitions + np.eye(len(values))) / 2
     return _follow(reward / 2, lazy, values, 2 * steps)
 
@@ -195,11 +196,12 @@ def backward_induction(
     Args:
         options: the candidate actions of the sampled slots.
         grid: the backlogs.
-        pricing: the scenario's prices.
+        pricing: the delay and energy costs.
         horizon: the slots of the episode.
-        replan: the greedy policy is found anew each time the slots left have grown by this share.
-        exact_slots: for a V that may be periodic: so many last slots each get their own policy.
-            The share then counts from there, and the stored V comes from damped steps.
+        replan: the greedy policy is found anew each time the slots left have grown by this
+            fraction.
+        exact_slots: for a value function V that may be periodic: so many last slots each get their
+            own policy. `replan` then counts from there, and the stored V comes from damped steps.
 
     Returns:
         The policy's reward per slot from an empty buffer, and V each time that it was found anew.

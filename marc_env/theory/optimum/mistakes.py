@@ -24,7 +24,10 @@ NO_MISTAKE = -1
 
 
 def in_words(mistake: str, priced: bool) -> str:
-    """Describe a kind of mistake for a report. With prices, the missed A1 may be to stay idle."""
+    """Return the report's phrase for a kind of scheduling mistake.
+
+    With delay or energy costs (`priced`), the phrase for "direct" also covers failing to stay idle.
+    """
     if priced and mistake == "direct":
         return "using a relay when it should send directly or not at all"
     return MISTAKES[mistake]
@@ -45,7 +48,7 @@ class Verdicts(NamedTuple):
 def charge(
     scenario: Scenario, options: Options, scores: Array, is_eligible: Array, rounding: Array
 ) -> Verdicts:
-    """Return the regret and the kind of mistake of one decision in each of some slots.
+    """Return the regret and the kind of mistake (such as not storing) of each slot's action.
 
     Args:
         scenario: the scenario that is acted in.
@@ -87,10 +90,11 @@ def _charge(
 def _kind_of_mistake(
     options: Options, scores: Array, modes: Array, slot: int, lowest_best: float
 ) -> int:
-    """Classify an eligible but suboptimal decision, and return its index in `MISTAKES`.
+    """Classify a suboptimal action, and return its index in `MISTAKES`.
 
-    The best actions are those that score at least `lowest_best`. If they have several modes, the
-    agent's mode counts as the best, or else the lowest of them.
+    The best actions are those that score at least `lowest_best`. If one has the agent's mode
+    (direct, store or forward), the mistake is the choice of users or relay. Otherwise it is to miss
+    the first of their modes.
     """
     own_mode = modes[options.action[slot, 0]]
     best_mode = FORWARD

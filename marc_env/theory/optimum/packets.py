@@ -54,7 +54,8 @@ _KEPT_VALUES = 4_000_000  # of V; beyond, only some slots' are kept
 class Chain(NamedTuple):
     """The queue states that can be reached from empty queues (state 0), and their transitions.
 
-    Move 0 rests, move 1 + j stores in relay j, and move 1 + N + j forwards from it.
+    Of N relays, move 0 uses none, move 1 + j stores in relay j, and move 1 + N + j forwards from
+    it.
 
     Attributes:
         queues: what the relays hold, (states, relays × depth).
@@ -71,11 +72,12 @@ class Chain(NamedTuple):
 
 
 class Chances(NamedTuple):
-    """For each set of store and forward moves, the probability that none is available in a slot.
+    """For each set of store and forward actions, the probability that all are in outage.
 
-    A set is a bit mask, in which bit i is move 1 + i. Its probability is the product of two
-    independent factors: its `low_bits` lowest bits index `first`, and the others index `second`.
-    Row 0 of `first` is joint with all direct links being down, and row 1 with one being up.
+    A set is a bit mask: a store bit for each relay, then a forward bit for each. Its probability is
+    the product of two independent factors: its `low_bits` lowest bits index `first`, and the others
+    index `second`. Row 0 of `first` is joint with all direct links being down, and row 1 with one
+    being up.
     """
 
     first: Array
@@ -85,7 +87,7 @@ class Chances(NamedTuple):
 
 
 def obstacle(scenario: Scenario, horizon: int | None) -> str | None:
-    """Return why the exact solver cannot solve a scenario with `rates`, or None if it can."""
+    """Return why the exact solver for fixed-rate packets cannot solve a scenario, or None."""
     if len(scenario.rates) > 1:
         return "a table of several rates"
     if scenario.traffic:
@@ -122,7 +124,7 @@ def _buffer_limit(scenario: Scenario, horizon: int | None) -> float:
     """Return the buffer's size, or for an unlimited one in the long run a size that loses nothing.
 
     The k-th packet of a queue waits for at least k slots, so it is not worth storing beyond
-    k = 1 / delay price.
+    k = 1 / delay cost.
     """
     if horizon or scenario.deadline or scenario.buffer_size is not None or not scenario.delay_price:
         return scenario.buffer_limit
@@ -163,7 +165,10 @@ def _count_backlogs(relays: int, per_relay: int, total: int) -> int:
 
 
 def _count_histories(relays: int, per_relay: int, slots: int) -> int:
-    """Count the ways to give each slot's packet to a relay or to none, up to `per_relay` each."""
+    """Count the queue states under a deadline, where a packet's age is part of the state.
+
+    Each of `slots` slots stores a packet in one relay or none, up to `per_relay` in each.
+    """
     # So many packets already make more than `MAX_STATES` states, so more need no counting.
     most = min(slots, MAX_STATES.bit_length())
     ways = [1] + [0] * most  # to share so many packets among the relays so far
@@ -210,7 +215,7 @@ def _explore(
 ) -> Chain | None:
     """List the queue states by breadth-first search from empty, or return None if too many.
 
-    Each slot makes every move in the states that the slot before it added.
+    Packets have `rate` bits and buffers hold `size`. The search goes `horizon` slots deep.
     """
     moves = [(0, 0.0), *((relay, flow) for flow in (rate, -rate) for relay in range(relays))]
     memory = memory_for(0, deadline or 1, 1, float)
@@ -263,7 +268,7 @@ def _move(
 
 
 def chances_of(scenario: Scenario, seed: int) -> Chances:
-    """Return, for each set of store and forward moves, the probability that none is available.
+    """Return the probability that all of a set of store and forward actions are in outage.
 
     A relay can store if some user's link to it is up and that user's direct link is down. It can
     forward if its own link is up. Built-in fading has a closed form; other channels are sampled.
@@ -301,9 +306,10 @@ def _products(factors: Array) -> Array:
 
 
 def _sampled_chances(scenario: Scenario, seed: int) -> Chances:
-    """Estimate the probability that no move of a set is available, on a trace or custom channel.
+    """Estimate the probability that all of a set of store and forward actions are in outage.
 
-    The links may depend on each other there, so whole sets of moves are counted.
+    It serves a measured SNR trace or a custom channel, whose links may be correlated, so each set
+    is counted jointly.
     """
     count = min(_SAMPLES, 1 << (2**23 // scenario.links).bit_length())
     up = usable(scenario, observed_slots(scenario, count, seed)) > 0
@@ -322,12 +328,13 @@ def _sampled_chances(scenario: Scenario, seed: int) -> Chances:
 
 
 class Bellman:
-    """Value iteration over the queue states of a scenario with one fixed rate and no `obstacle`.
+    """Exact value iteration over the relays' queue states, for packets of one fixed rate.
 
     `step` is one Bellman step. `episode` and `long_run` repeat it to find the optimum.
 
     Attributes:
-        rewards: each move's delivered bits less its cost of delay, (states, moves).
+        rewards: each store, forward or no-relay move's delivered bits less its cost of delay,
+            (states, moves).
     """
 
     def __init__(self, scenario: Scenario, horizon: int | None, seed: int) -> None:
@@ -356,8 +363,8 @@ class Bellman:
     def sample_error(self, throughput: float) -> float:
         """Return a bound on the standard error of a `throughput`, from sampling the channel.
 
-        What a slot's best move gains over resting is at most a packet, and on average about twice
-        the throughput at most. So its variance is small where packets are rare.
+        What a slot's best action gains over using no relay is at most a packet, and on average
+        about twice the throughput at most. So its variance is small where packets are rare.
         """
         error = self.chances.error
         if self._priced:  # the reward does not tell how rare packets are
@@ -368,7 +375,7 @@ class Bellman:
     def episode(self, horizon: int) -> Plan:
         """Solve an episode of `horizon` slots from empty queues, by backward induction.
 
-        A large programme keeps the value function of only every so many slots, to save memory.
+        With many states, only every n-th slot's value function is kept, to save memory.
         """
         values = np.zeros(len(self.chain.after))  # less the value of empty queues
         total = 0.0  # the value of empty queues
@@ -410,7 +417,7 @@ class Bellman:
 
 @cached(Programme, in_memory=4)
 def solve_packets(scenario: Scenario, horizon: int | None, seed: int) -> Programme:
-    """Solve the exact dynamic programme of a scenario with one fixed rate and no `obstacle`."""
+    """Solve the finite MDP of a scenario with packets of one fixed rate, by value iteration."""
     bellman = Bellman(scenario, horizon, seed)
     plan = bellman.long_run() if horizon is None else bellman.episode(horizon)
     return Programme(
@@ -426,7 +433,7 @@ def solve_packets(scenario: Scenario, horizon: int | None, seed: int) -> Program
 
 
 class PacketOptimum(Optimum):
-    """The action values with one fixed rate, from V of each queue state."""
+    """The optimal Q-values with packets of one fixed rate, from each queue state's value."""
 
     def __init__(
         self, scenario: Scenario, horizon: int | None, programme: Programme, seed: int = 0
@@ -442,7 +449,7 @@ class PacketOptimum(Optimum):
 
     @functools.cached_property
     def _states(self) -> KDTree:
-        """A k-d tree of the queue states, since an observation shows one only to float32.
+        """A k-d tree that matches an observation's float32 queues to the nearest exact state.
 
         Most entries are 0, and a tree that splits them at the median is far slower to search.
         """
@@ -468,15 +475,19 @@ class PacketOptimum(Optimum):
         return sent_directly - energy + np.take_along_axis(move_scores, move, axis=1)
 
     def ranks(self, options: Options, values: Array) -> Array:
-        """Score only eligible actions; in a tie, favour those that move bits, to avoid outage."""
+        """Return the action `values` with ineligible actions at −inf, and ties favouring relaying.
+
+        A tie goes to storing or forwarding, so that the slot does not count as an outage.
+        """
         moves_bits = options.flow != 0
         is_eligible = moves_bits | (self.scenario.actions.modes != STORE)
         return np.where(is_eligible, values + 2 * self.tie_tolerance * moves_bits, -np.inf)
 
     def _move_scores(self, relay_queues: Array, left: Array) -> Array:
-        """Return each move's reward before energy, plus V of the state after it, (batch, moves).
+        """Return the Q-values, before energy cost, of using no relay, storing and forwarding.
 
-        `left` is the slots left after this one in each episode of the batch.
+        The result is (batch, 1 + 2·relays). `left` is the slots left after this one in each episode
+        of the batch.
         """
         chain = self.bellman.chain
         state = self._state_numbers(relay_queues.reshape(len(left), -1))
@@ -493,7 +504,7 @@ class PacketOptimum(Optimum):
         """Return the index of the queue state that is nearest to each row of `queues`.
 
         A large batch shows each state many times, and searching is slow. So equal rows are found
-        by a sum with unrelated weights, and searched for once.
+        by a hash, and searched for once.
         """
         weights = np.sin(np.arange(1, queues.shape[1] + 1))
         _, first, kind = np.unique(queues @ weights, return_index=True, return_inverse=True)
@@ -503,7 +514,7 @@ class PacketOptimum(Optimum):
     def _values(self, left: int) -> Array:
         """Return the value of each queue state, (states,), with `left` slots left after this one.
 
-        A large programme keeps only some slots' values. Those between are computed again.
+        With many states, only some slots' values are kept. Those between are computed again.
         """
         tables = self.programme.tables
         kept = self.programme.slots_left
@@ -529,10 +540,10 @@ def _backup(
     scratch: tuple[Array, Array],
     means: Array,
 ) -> None:
-    """Fill `means` (states,) with one Bellman step: the expected score of the best available move.
+    """Fill `means` (states,) with one Bellman backup, in expectation over link outages.
 
-    A move scores its reward plus the value of the state after it. It is taken if it is available
-    and no better move is.
+    Each store or forward action is worth its reward plus the next state's value. It is taken if its
+    link is up and no better action's is.
     """
     by_move, move_cost, by_resting = rewards
     scores, order = scratch

@@ -44,8 +44,9 @@ class Method(NamedTuple):
 
     Attributes:
         solve: returns the cached `Programme` of a scenario, a horizon and a seed.
-        optimum_class: the class that values actions by that.
-        is_coarse: whether the grid is so coarse that results state what its policy may lose.
+        optimum_class: the class that computes Q-values from that solution.
+        is_coarse: whether the grid is so coarse that reports state its policy's possible
+            suboptimality.
     """
 
     solve: Callable[[Scenario, int | None, int], Programme]
@@ -62,8 +63,8 @@ class Unknown(NamedTuple):
     """Why the optimum of a scenario is not known.
 
     Attributes:
-        reason: completes a message, after "with".
-        heuristic: a method that still plans for the scenario, if there is one.
+        reason: a phrase that completes "no optimum is known with …".
+        heuristic: a solver that still gives a good policy, if there is one.
         is_surprising: whether a user would expect an optimum here, so that results say why not.
     """
 
@@ -73,7 +74,7 @@ class Unknown(NamedTuple):
 
     @property
     def advice(self) -> str:
-        """What to use in place of the optimal policy."""
+        """A phrase for error messages that names the baseline to use instead of the optimal one."""
         is_planned = self.heuristic is not None and not self.is_surprising
         return f"use the agent '{'planner' if is_planned else 'tuned'}'"
 
@@ -81,8 +82,8 @@ class Unknown(NamedTuple):
 def method_for(scenario: Scenario, horizon: int | None) -> Method | Unknown:
     """Return the solver that finds a scenario's optimum, or why none does, without solving.
 
-    With placements, it is the method for each of them. The solution may yet prove too inexact: see
-    `optimum`.
+    If the mean gains are redrawn in each episode, the solver applies to each draw. The solution may
+    yet prove too inexact: see `optimum`.
     """
     scenario = scenario.placed()
     uncovered = coverage.beyond(scenario, coverage.NETWORK + coverage.PRICES)
@@ -117,7 +118,7 @@ def optimum(scenario: Scenario, horizon: int | None, seed: int = 0) -> Optimum |
 
 
 def optimal_value(scenario: Scenario, horizon: int | None, seed: int) -> Programme | Unknown:
-    """Solve a scenario for its optimal value only, which is quicker with a delay price."""
+    """Solve a scenario for its optimal reward only, which is quicker under a delay cost."""
     if scenario.delay_price and method_for(scenario, horizon) is FINE_GRID:
         value_only = True
         programme = backlog_solver.solve_backlog(scenario, horizon, seed, value_only)
@@ -176,9 +177,9 @@ def _imprecision(scenario: Scenario, programme: Programme, method: Method) -> Un
 
 
 def skips_a_period(programme: Programme) -> bool:
-    """Tell whether a saved value function still oscillates where it begins to skip slots.
+    """Tell whether a saved solution reuses an oscillating value function for several slots.
 
-    Only a stored programme without `totals` can, and its policy may wait for ever.
+    Its greedy policy may then wait for ever. Only old solutions, which lack `totals`, can do so.
     """
     if programme.totals is not None:
         return False
@@ -195,21 +196,22 @@ def solve_programme(scenario: Scenario, horizon: int | None = None, *, seed: int
 
     An episode is solved by backward induction, and the long run by relative value iteration.
     Results are cached. The solver assumes i.i.d. fading, at the rates that an agent can expect. So
-    with correlated fading, a trace or imperfect CSI, its result is only an approximation.
-    Check `error`: the result is called the optimum only if the grid's part of it is at most 0.2%,
-    and each other estimate of an error is at most 2%. With prices, those are shares of the
-    throughput without them, if that is larger than the value.
+    with correlated fading, a measured SNR trace or imperfect CSI, its result is only an
+    approximation. Check `error`: the result is called the optimum only if the grid's part of it is
+    at most 0.2%, and each other estimate of an error is at most 2%. With delay or energy costs,
+    those are fractions of the throughput without the costs, if that is larger than the value.
 
     Args:
-        scenario: one without traffic. With several relays or a deadline, it needs one value of
-            `rates`, or else i.i.d. fading with perfect CSI and a finite buffer or a deadline.
+        scenario: one with saturated users. With several relays or a deadline, it needs packets of
+            one fixed rate, or else i.i.d. fading with perfect CSI and a finite buffer or a
+            deadline.
         horizon: the slots of an episode that starts with empty buffers, or None for the long run,
-            which needs a finite buffer or a deadline, or else prices and one relay.
+            which needs a finite buffer or a deadline, or else delay or energy costs and one relay.
         seed: the seed of the channel sample.
 
     Returns:
         A `Programme`, whose `value` is the optimal reward per slot, and whose `error` estimates
-            the numerical error of that. Without prices, the reward is the throughput.
+            the numerical error of that. The reward is the throughput less any costs.
 
     Raises:
         InputError: if the programme does not cover the scenario.

@@ -23,26 +23,27 @@ class Programme:
     grid, it includes that slot's cost of delay.
 
     Attributes:
-        value: the reward per slot, of an episode from an empty buffer or in the long run. Without
-            prices, that is the throughput in bits per slot.
-        grid_error: how far `value` moves on a grid half as fine, in backlog and in time, plus
-            what replanning more often wins on a part of the sample. With several relays, a
-            deadline or a nearly constant channel, `value` is what the policy delivers, and this is
-            how far it may fall short. With `rates`, it is 0 for an episode, and how far the long
-            run had yet to converge.
+        value: the reward per slot, of an episode from an empty buffer or in the long run. It is the
+            throughput in bits per slot, less any delay and energy costs.
+        grid_error: the error of `value` from discretising the backlog, and from reusing one greedy
+            policy for several slots. With several relays, a deadline or a nearly constant channel,
+            `value` is estimated by simulating the policy, and this is its estimated gap to the
+            optimum. With fixed-rate packets, it is 0 for an episode, and value iteration's residual
+            in the long run.
         sample_error: the standard error of `value` that comes from the channel sample.
-        grid: the solver's states, which only its `Optimum` reads. With one backlog, they are the
-            backlogs, shape (points,).
+        grid: the queue states, in the solver's own format. With one relay and no deadline, they are
+            the backlogs, shape (points,).
         tables: V on the grid, for several numbers of slots left; shape (tables, points).
         slots_left: `tables[i]` applies from this many slots left after the current one; ascending.
-        interpolation_error: how far V itself is off, in bits per slot. Where `value` is what the
-            policy delivers, it is the distance from what V of empty queues says. Otherwise it comes
-            from using one V for several slots. It is 0 with `rates`.
-        play_error: where `value` is what the policy delivers, how much more V promises, plus the
-            error of extending `value` to the slots that were not simulated. Otherwise it is 0.
+        interpolation_error: the error of V, in bits per slot. If `value` is simulated, it is the
+            distance from V's prediction. Otherwise it comes from using one V for several slots. It
+            is 0 with fixed-rate packets.
+        play_error: if `value` is simulated, how much higher V's prediction is, plus the error of
+            extrapolating to the full episode. Otherwise it is 0.
         totals: an episode's optimal return from empty queues (row 1), for several numbers of
             slots (row 0). It is None in the long run.
-        scale: with prices, about the most throughput, the scale of relative errors. Else 0.
+        scale: the unit of relative errors when delay or energy costs may bring `value` near 0: a
+            rough estimate of the highest throughput. Without such costs it is 0.
     """
 
     value: float
@@ -70,7 +71,7 @@ class Programme:
 class Optimum(ABC):
     """A solved scenario: its optimal value, and the action values of any observation.
 
-    Each solver has a subclass, beside it. `programme.optimum` makes the right one.
+    Each solver has a subclass, and the function `programme.optimum` builds the right one.
 
     Args:
         scenario: what was solved.
@@ -103,7 +104,7 @@ class Optimum(ABC):
 
     @property
     def tie_tolerance(self) -> float:
-        """The largest difference between two `ranks` that is a tie."""
+        """The largest difference between two actions' scores that still counts as a tie."""
         return 0.0
 
     @abstractmethod

@@ -31,10 +31,10 @@ class StateGrid(NamedTuple):
 
     Attributes:
         relays: the numbers of the relays that it covers. The others can deliver nothing.
-        levels: in bits, (those relays, levels).
+        levels: the backlogs at the grid's points, in bits, (those relays, levels).
         axes: how many axes there are.
         points: how many points each axis has.
-        has_deadline: whether the axes are deadline buckets, and not relays.
+        has_deadline: whether there is an axis for each age of queued bits, not for each relay.
     """
 
     relays: Array
@@ -45,7 +45,7 @@ class StateGrid(NamedTuple):
 
     @classmethod
     def of(cls, scenario: Scenario, levels: Array) -> "StateGrid":
-        """Build the scenario's grid from the backlog `levels` of its `useful_relays`."""
+        """Build the grid of queue states from the backlog `levels` of the relays that matter."""
         axes, points = grid_shape(scenario, levels.shape[1] - 1)
         return cls(
             useful_relays(scenario), levels.copy(), axes, points, scenario.deadline is not None
@@ -68,7 +68,7 @@ class StateGrid(NamedTuple):
 def useful_relays(scenario: Scenario) -> Array:
     """Return the numbers of the relays through which a bit can reach the base station.
 
-    With a delay price, a relay that can only store counts too, since its bits have a cost.
+    With a delay cost, a relay that can only store counts too, since its bits have a cost.
     """
     if scenario.deadline == 1 or scenario.buffer_size == 0:
         return np.arange(0)
@@ -80,7 +80,7 @@ def useful_relays(scenario: Scenario) -> Array:
 
 
 def grid_shape(scenario: Scenario, intervals: int) -> tuple[int, int]:
-    """Return the number of axes and of points on each, if a relay has `intervals` levels over 0."""
+    """Return the queue grid's axis count and points per axis, for `intervals` non-zero levels."""
     relays = len(useful_relays(scenario))
     if relays == 0:
         return 0, 1
@@ -92,7 +92,7 @@ def grid_shape(scenario: Scenario, intervals: int) -> tuple[int, int]:
 def choose_levels(
     scenario: Scenario, sample: Options, intervals: int, horizon: int | None
 ) -> Array:
-    """Choose each useful relay's grid levels, (relays, 1 + intervals), from its sampled flows."""
+    """Choose each relay's backlog grid, (relays, 1 + intervals), to suit its sampled rates."""
     sample = sample.rows(slice(_LEVEL_SLOTS))
     relay_of = scenario.actions.relays[sample.action]
     rows = []
@@ -132,7 +132,7 @@ def _backlog_levels(
 def _short_backlog_levels(
     scenario: Scenario, stored: Array, forwarded: Array, intervals: int, horizon: int | None
 ) -> Array:
-    """Return a buffer's grid levels under a delay price.
+    """Return the backlogs at which to discretise a relay's buffer, when delay has a cost.
 
     A good policy keeps the backlog short, and the levels are close there. They go on to all that an
     agent can store, which has a cost.
@@ -146,7 +146,7 @@ def _short_backlog_levels(
 
 
 def _bucket_levels(stored: Array, size: float, intervals: int) -> Array:
-    """Return the grid levels of a deadline bucket, which holds at most one slot's stored bits.
+    """Return the grid levels for the queued bits of one age, which one slot has stored.
 
     They are nearly even, because a good policy mostly stores the larger flows. The last one is
     stretched to the very largest.
@@ -254,7 +254,7 @@ def _interpolate(grid: StateGrid, queues: Array, values: Array, corners: Any) ->
 
 @shared
 def _moves_nothing(buffer: Array, flow: float) -> bool:
-    """Tell whether a flow leaves a relay's buffer as it is: it is 0, or leaves an empty buffer."""
+    """Tell whether a relay's buffer stays unchanged: `flow` is 0, or forwards from an empty one."""
     backlog = 0.0
     for bucket in range(len(buffer)):
         backlog += buffer[bucket]

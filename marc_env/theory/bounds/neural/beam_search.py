@@ -27,10 +27,11 @@ _RESOLUTION = 0.025
 
 
 class Search(NamedTuple):
-    """The result of a beam search of one width, for each slot of the searched episodes.
+    """The per-slot result of a beam search for non-causal schedules that beat the fitted policy.
 
     Attributes:
-        gains: how much the best path's lead over the fitted policy grew. Their mean is the gap.
+        gains: how much the best schedule's lead over that policy grew. Their mean estimates the
+            policy's optimality gap.
         rewards: the fitted policy's reward.
     """
 
@@ -39,7 +40,7 @@ class Search(NamedTuple):
 
 
 class _Beam(NamedTuple):
-    """The paths that are kept after a slot. The first is the fitted policy's.
+    """The action sequences (paths) that a beam search keeps. The first is the fitted policy's.
 
     Attributes:
         queues: what each leaves, (paths, queues, buckets).
@@ -57,7 +58,11 @@ class _Beam(NamedTuple):
 def search(
     scenario: Scenario, fitted: QueueValue, plan: Plan, width: int, rng: np.random.Generator
 ) -> Search:
-    """Beam-search sampled episodes for the penalised schedule that most beats the fitted policy."""
+    """Estimate the fitted policy's optimality gap by a beam search over action sequences.
+
+    The search knows each sampled episode's future, and pays an information-relaxation penalty for
+    that. It keeps `width` sequences.
+    """
     empty = np.zeros((1, scenario.layout.places, buckets_left(scenario)), np.float32)
     gains = []
     rewards = []
@@ -77,7 +82,10 @@ def search(
 def _extend(
     scenario: Scenario, fitted: QueueValue, beam: _Beam, slots: Slots, slots_left: int, width: int
 ) -> _Beam:
-    """Extend each path by every action in the first of the `slots`, and keep the best `width`."""
+    """Advance the beam search one slot: try every action on each path, and keep the best `width`.
+
+    The first of `slots` is the actual slot. The others are redraws of it, for the penalties.
+    """
     returns = beam.returns - _penalties(scenario, fitted, beam.queues, slots, slots_left)
     actual = Slots(slots.snr[:1], slots.arrivals[:1], None)
     ranks = []
@@ -107,7 +115,10 @@ def _extend(
 def _penalties(
     scenario: Scenario, fitted: QueueValue, queues: Array, slots: Slots, slots_left: int
 ) -> Array:
-    """Return each path's penalty: its best action value in the actual slot, less the expected."""
+    """Return each beam path's information-relaxation penalty for knowing this slot in advance.
+
+    That is its best action value in the first of `slots`, less the mean over the redraws after it.
+    """
     count = len(slots.snr)
     penalties = np.empty(len(queues))
     for paths in slices(len(queues), rows_at_once(scenario) // count):
@@ -120,7 +131,7 @@ def _penalties(
 def _lookahead(
     scenario: Scenario, fitted: QueueValue, queues: Array, slots: Slots, slots_left: int
 ) -> Lookahead:
-    """Return the action values for every pair of a path's `queues` and a slot, path by path."""
+    """Return the action values for every pair of a queue state in `queues` and a sampled slot."""
     snr = np.tile(slots.snr, (len(queues), 1))
     arrivals = np.tile(slots.arrivals, (len(queues), 1))
     seen = observed(scenario, queues.repeat(len(slots.snr), axis=0), snr, arrivals)

@@ -35,7 +35,7 @@ class Plan(NamedTuple):
         learning_rate: the fit's first learning rate, which falls linearly to 0.
         slots: the length of the episodes that are fitted on and searched.
         episodes: how many are searched.
-        draws: the alternatives to each slot, over which a penalty's mean is taken.
+        draws: the redraws of each slot that estimate the expectation in the search's penalty.
         beams: the widths of beam that the search may try.
     """
 
@@ -60,7 +60,7 @@ class Plan(NamedTuple):
 
 
 def plan_for(scenario: Scenario, horizon: int, effort: int) -> Plan:
-    """Size the neural fit and the beam search for `effort` default budgets, without allocating."""
+    """Choose the value network's and beam search's sizes, for `effort` × the default compute."""
     is_thorough = effort >= 10
     width = 96 if is_thorough else 48
     batch = 128 if is_thorough else 64

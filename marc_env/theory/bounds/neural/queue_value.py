@@ -25,12 +25,12 @@ _POWERS_OF_TIME = np.array([0, -0.5, -1, -2], np.float32)
 
 
 def buckets_left(scenario: Scenario) -> int:
-    """Return how many deadline buckets of a queue have not expired at the end of a slot."""
+    """Return how many of a queue's deadline buckets (bits grouped by age) outlive a slot."""
     return scenario.deadline - 1 if scenario.deadline else 1
 
 
 def rows_at_once(scenario: Scenario) -> int:
-    """Return the largest batch for one `Lookahead` whose arrays stay in the CPU cache."""
+    """Return how many observations to evaluate at once, so that arrays stay in the CPU cache."""
     return min(batch_limit(scenario), _MOST_ROWS)
 
 
@@ -44,8 +44,8 @@ def input_count(scenario: Scenario) -> int:
 class QueueValue:
     """A neural value function W of the queues at the end of a slot.
 
-    The network reads each queue's cumulative buckets, the slots left, and under correlated fading
-    the links' capacities.
+    The network reads each queue's cumulative bits by time to deadline, the slots left, and under
+    correlated fading the links' capacities.
 
     Attributes:
         network: gives W in units of `unit`.
@@ -80,19 +80,19 @@ class QueueValue:
         return self.unit * self.network(self.inputs(queues, context)).reshape(queues.shape[:-2])
 
     def prices(self, queues: Array, context: Array) -> Array:
-        """Return the marginal values: the value's gradient at `queues` (slots, queues, buckets)."""
+        """Return queued bits' marginal values: the gradient at `queues` (slots, queues, ages)."""
         by_input = self.network.input_gradient(self.inputs(queues, context))
         by_cumulative = by_input[:, : queues[0].size].reshape(queues.shape)
         return by_cumulative @ np.tri(queues.shape[2], dtype=np.float32)
 
 
 class Choices(NamedTuple):
-    """Some actions of each slot, with their values. Each array begins with (choices, slots).
+    """Selected actions of each slot and their Q-values, in arrays that begin (choices, slots).
 
     Attributes:
         action: the actions' numbers.
         reward: their rewards in the slot.
-        value: the reward, plus W of what they leave.
+        value: the reward, plus the fitted value of the queues that they leave.
         queues: what they leave, (choices, slots, queues, buckets).
     """
 
@@ -103,12 +103,12 @@ class Choices(NamedTuple):
 
 
 class Lookahead:
-    """The values of actions in a batch of slots: the reward, plus W of the queues that are left.
+    """One-step lookahead for a batch: each action's reward plus the next queues' fitted value.
 
     Args:
         scenario: the scenario that `fitted` is for.
         fitted: the value function.
-        seen: the slots' decoded observations. Pass no more than `rows_at_once`.
+        seen: the observations, as SNRs and queues. Pass no more than `rows_at_once`.
         slots_left: how many slots follow each.
 
     Attributes:
@@ -173,7 +173,10 @@ class Lookahead:
 
 
 def observed(scenario: Scenario, queues: Array, snr: Array, arrivals: Array) -> Observation:
-    """Build observations from leftover `queues` (slots, queues, buckets), SNRs and arrivals."""
+    """Build the next slot's observations from the leftover `queues`, new SNRs and arrivals.
+
+    `queues` is (slots, queues, deadline buckets).
+    """
     layout = scenario.layout
     held = np.zeros((len(queues), layout.places, layout.depth), np.float32)
     held[:, :, : queues.shape[2]] = queues
@@ -184,7 +187,10 @@ def observed(scenario: Scenario, queues: Array, snr: Array, arrivals: Array) -> 
 
 @kernel
 def _write_inputs(queues: Array, context: Array, scale: Any, inputs: Array) -> None:
-    """Fill `inputs` with each queue's scaled cumulative buckets, followed by its slot's context."""
+    """Fill the value network's `inputs`: scaled cumulative queue contents, then `context`.
+
+    Each queue is summed over its deadline buckets. `context` holds the channel and time features.
+    """
     choices, slots, places, buckets = queues.shape
     for choice in range(choices):
         for n in range(slots):
@@ -200,7 +206,7 @@ def _write_inputs(queues: Array, context: Array, scale: Any, inputs: Array) -> N
 
 @kernel
 def _add_changes(change: Array, places: Array, actions: Array, queues: Array) -> None:
-    """Add each action's `change` of the buckets that outlive the slot to its `queues`."""
+    """Update `queues` in place to what each of `actions` leaves, without the bits that expire."""
     choices, slots, _, buckets = queues.shape
     first = change.shape[2] - buckets
     for choice in range(choices):
@@ -215,7 +221,7 @@ def _add_changes(change: Array, places: Array, actions: Array, queues: Array) ->
 
 @kernel
 def _highest_distinct(scores: Array, actions: Array, work: Array) -> None:
-    """Fill `actions` (ranks, slots) with the first action of each of the highest distinct scores.
+    """Fill `actions` (ranks, slots) with each slot's top-scoring actions, one for each score.
 
     `actions` must be 0 at first, and stays so where a slot has fewer distinct scores than ranks.
     """

@@ -35,14 +35,17 @@ _SHORTEST_EPISODE = 16
 
 @cached(QueueValue, MLP, in_memory=16)
 def fit_queue_value(scenario: Scenario, plan: Plan, seed: int) -> QueueValue:
-    """Fit the value function on `plan.samples` slots. Results are cached."""
+    """Train the queues' value network by TD learning on `plan.samples` slots, and cache it."""
     # More threads gain nothing on such small matrices, and their sums would depend on the machine.
     with threadpool_limits(1):
         return _fit(scenario, plan, np.random.default_rng([_STREAM, seed]))
 
 
 def _fit(scenario: Scenario, plan: Plan, rng: np.random.Generator) -> QueueValue:
-    """Train the value network by TD updates, each on one slot of all copies of all episodes."""
+    """Train the value network by TD(0), on parallel episodes with softmax exploration.
+
+    Copies of an episode share their channels and arrivals, and their mean TD error is subtracted.
+    """
     rows = plan.batch * _COPIES
     updates = plan.samples // rows
     optimiser = Adam(_first_network(scenario, plan.width, rng))
