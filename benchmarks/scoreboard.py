@@ -51,18 +51,16 @@ SHORT_LEARNERS = {
     "short_ppo": agents.TrainSettings("ppo", SHORT_BUDGET),
     "short_scorer": agents.TrainSettings("scorer", SHORT_BUDGET),
 }
-SHARED_WEIGHTS = agents.TrainSettings(
-    "maskable_ppo", hyperparameters={"policy": "shared_weights:SharedPolicy"}
-)
 SOLVED_BASELINES = ["fitted", "planner", "tuned", "lambda", "trusting", "capped", "drift"]
 SIMPLE_BASELINES = ["backpressure", "edf", "max_link", "myopic", "direct", "random", "ba", "mml"]
 # Each benchmark's folder, its ids, its agents and how many seeds the learners get.
 BENCHMARKS: list[tuple[str, list[str], Any, int]] = [
     ("ppo", ONE_RELAY_IDS, ["ba", "mml"], 1),
-    ("ppo", IDS, [*LEARNERS[:3], "backpressure", "max_link"], 5),
-    ("a2c-dqn", IDS, LEARNERS[3:], 3),
-    ("short", PAPERS_IDS, SHORT_LEARNERS, 5),
-    ("shared", ["RandomNetwork-v0"], {"shared": SHARED_WEIGHTS}, 3),
+    ("ppo", IDS, ["scorer", "backpressure", "max_link"], 5),
+    ("ppo", IDS[:3], ["maskable_ppo", "ppo"], 5),
+    ("ppo", IDS[3:], ["maskable_ppo", "ppo"], 3),
+    ("a2c-dqn", IDS, ["a2c", "dqn"], 3),
+    ("short", PAPERS_IDS, SHORT_LEARNERS, 3),
 ]
 
 Row = dict[str, Any]
@@ -264,17 +262,6 @@ def short_budget(board: Scoreboard) -> Lines:
     return lines
 
 
-def shared_weights(board: Scoreboard) -> Lines:
-    """Return the example's network beside the plain ones, on RandomNetwork-v0."""
-    titles = {
-        "shared": "`maskable_ppo` with shared weights",
-        "maskable_ppo": "`maskable_ppo`",
-        "ppo": "`ppo`",
-    }
-    lines = [[title, share(board.rows["RandomNetwork-v0", name])] for name, title in titles.items()]
-    return [["Learner", "% of optimum"], *lines]
-
-
 def hindsight(board: Scoreboard) -> Lines:
     """Return the optimum in percent of the hindsight bound, on the same few episodes."""
     lines = [["Scenario", "The optimum, in percent of hindsight"]]
@@ -335,7 +322,6 @@ TABLES: dict[str, tuple[Callable[[Scoreboard], Lines], int]] = {
     "steps to 99": (lambda board: board.by_learner(steps_to("99")), 1),
     "seconds": (lambda board: board.by_learner(seconds), 1),
     "short budget": (short_budget, 2),
-    "shared weights": (shared_weights, 1),
     "hindsight": (hindsight, 1),
     "transfer": (transfer, 2),
 }
@@ -364,5 +350,4 @@ def write_tables(board: Scoreboard, pages: Iterable[Path]) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="where the runs are kept")
-    sys.path.append(str(ROOT / "docs" / "examples"))
     write_tables(Scoreboard(parser.parse_args().folder), PAGES)

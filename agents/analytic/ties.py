@@ -34,8 +34,8 @@ class Candidates(NamedTuple):
 class BreaksTies(Agent):
     """The base class of an agent that chooses among equally scored actions by `break_ties`.
 
-    The last resort is a round robin. On a measured SNR trace or a custom channel it advances with
-    the slot, so the agent counts slots there.
+    The last resort is a round robin. A measured trace or a custom channel can repeat an observation
+    exactly, so on those the agent counts slots, and the round robin advances with that count.
     """
 
     def __init__(self, scenario: Scenario) -> None:

@@ -151,7 +151,7 @@ class LearnedAgent(Agent):
     def _step(
         self, obs: Any, batch: int, state: Any, starts: Any, deterministic: bool, masks: Any
     ) -> tuple[Array, Any]:
-        """Return the actions for a batch of observations, and `predict`'s next state."""
+        """Return the actions for a batch of observations, and the next slot count and RNN state."""
         slot, counted = self._count(batch, state, starts)
         if not isinstance(self._policy, RecurrentActorCriticPolicy):
             return self.act(obs, slot, deterministic, masks), counted

@@ -301,7 +301,10 @@ def _training_record(outcome: Trained, recorder: Recorder, score: Evaluation) ->
     if not outcome.has_speed:
         speed = {}
     if 0 in speed.get("steps_to", {}).values() and not outcome.imitation:
-        notes.append("It was near the best baseline at step 0. No work before that is counted.")
+        notes.append(
+            "It was near the best baseline before its first training step. No work before that "
+            "is counted in its learning speed."
+        )
     record = {"steps": recorder.step, "seconds": recorder.history.seconds, **speed}
     record["curve"] = recorder.points
     if outcome.imitation:

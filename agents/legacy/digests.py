@@ -152,7 +152,7 @@ def _is_fixed_by_its_file(function: Callable[..., Any]) -> bool:
 def _imports_digest(function: Callable[..., Any]) -> str:
     """Hash the user's modules that a function's module imports, as release 0.2 did.
 
-    Only imports at the top of a module count, at any depth.
+    Only module-level imports count, and they are followed transitively.
     """
     first = inspect.getmodule(unwrapped(function))
     modules = [first] if first and is_users(first) else []

@@ -230,7 +230,7 @@ def _column_title(rows: Sequence[Row], key: str) -> str:
 
 
 def _other_metric_columns(rows: Sequence[Row], shown: Sequence[str], items: int | None) -> Columns:
-    """Format the metrics of the queues that are not among the `shown` columns."""
+    """Format each metric that is not among the `shown` columns, except the per-user ones."""
     columns: Columns = {}
     for key in METRICS:
         if key not in (*shown, *_OF_USERS):

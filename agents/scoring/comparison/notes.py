@@ -34,7 +34,7 @@ def setting_notes(setting: Setting) -> list[str]:
 
 
 def _placement_notes(setting: Setting) -> list[str]:
-    """Return footnotes on how many sets of user positions were evaluated, and from which rows."""
+    """Return footnotes on how many sets of user positions were evaluated, and which ones."""
     count = len(setting.placements)
     table = setting.scenario.placement_table
     unseen = " that no training meets" if table is None else ""

@@ -183,7 +183,7 @@ def _follow(reward: Array, transitions: Array, values: Array, steps: int) -> Arr
 
 
 def _follow_damped(reward: Array, transitions: Array, values: Array, steps: int) -> Array:
-    """Apply `steps` Bellman steps of a fixed policy, with damping that removes periodicity."""
+    """Evaluate a fixed policy for `steps` slots, in half-weight steps that remove periodicity."""
     lazy = (transitions + np.eye(len(values))) / 2
     return _follow(reward / 2, lazy, values, 2 * steps)
 
