@@ -118,7 +118,7 @@ def _tutorial(notebook: str) -> dict[str, str | bytes]:
         parts.append(f"```python\n{text}\n```")
         printed = _run(text, namespace)
         if printed:
-            parts.append(f"```{{.text .output .no-copy}}\n{printed}\n```")
+            parts.append(f"```text\n{printed}\n```")
         for number in plt.get_fignums():
             name = f"images/tutorial-{len(files_by_name) + 1}.png"
             picture = io.BytesIO()
