@@ -71,7 +71,7 @@ Shaping = Annotated[
     bool | None,
     typer.Option(
         "--shaping/--no-shaping",
-        help="Reward shaping: subtract the best direct rate. Default: all but the scorer.",
+        help="Reward shaping: subtract noise. Default: on, but off for scorer or a wrapper.",
     ),
 ]
 Imitate = Annotated[

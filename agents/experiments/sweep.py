@@ -173,7 +173,7 @@ def _write_front(
         summary["notes"].append(f"The figure of throughput against delay has no front: {error}.")
     stem = out / "throughput-vs-mean_delay"
     listed = [points] if front is None else [points, front.assign(agent="optimal front")]
-    _write_csv(pd.concat(listed), stem)
+    _write_csv(pd.concat(listed).astype({"seeds": "Int64"}), stem)
     with plotting.style():
         plotting.save_png_and_pdf(draw_front(points, front), stem)
     return [stem.name]

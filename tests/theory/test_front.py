@@ -77,6 +77,7 @@ def test_a_sweep_of_the_delay_price_gives_the_front_or_says_why_not(deadline, tm
     summary = agents.run_sweep(cell, "delay_price", [0.05, 0.2], ["max_link"], out, protocol=SHORT)
     assert "throughput-vs-mean_delay" in summary["figures"]
     table = pd.read_csv(out / "throughput-vs-mean_delay.csv")
+    assert pd.read_csv(out / "throughput-vs-mean_delay.csv", dtype=str).seeds[0] == "0"
     assert set(table.agent) - {"optimal front"} == {"max_link", "capped", "drift"}
     front = table[table.agent == "optimal front"]
     if deadline:
