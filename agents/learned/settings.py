@@ -222,7 +222,7 @@ class TrainSettings:
             stored: the fields by name.
 
         Returns:
-            The settings. Model-informed PPO without `copies` gets release 0.1's `ScorerPolicy`.
+            The settings. Model-informed PPO without `copies` gets `ScorerPolicy`.
         """
         return cls(**legacy.training(stored))
 

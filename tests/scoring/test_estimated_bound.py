@@ -7,11 +7,15 @@ import pytest
 from scipy import stats
 
 import agents
-from agents import FittedPolicy, MyopicPolicy, evaluate
+from agents import DirectPolicy, FittedPolicy, MyopicPolicy, evaluate
+from agents.analytic.catalogue import make_analytic
 from agents.learned.curves import Validation, curve_point
 from agents.scoring import bounds
 from agents.scoring.comparison.baseline_scores import evaluate_baselines
+from agents.scoring.episodes.setting import Setting
 from agents.scoring.protocol import Protocol
+from agents.scoring.rollout.loop import play
+from agents.scoring.rollout.regret import FittedReferee
 from marc_env import InputError, InputWarning, Scenario, make_scenario, penalised_gap
 from marc_env.theory.bounds import penalised
 from marc_env.theory.bounds.neural import effort
@@ -33,7 +37,8 @@ SLOTS = 100
 )
 def test_a_known_optimum_lies_between_the_fitted_policy_and_the_bound(cell, optimum):
     played = evaluate(FittedPolicy(cell, 1000), cell, 300).episode_throughput
-    found = penalised_gap(cell, 1000)
+    # Whether this small search settles depends on the processor. If not, its gap is only smaller.
+    found = penalised.gap_without_warning(cell, 1000, 0, 1)
     chance = 2 * stats.sem(played)
     assert np.mean(played) - chance < optimum < np.mean(played) + found.gap + chance
     assert found.gap < 0.015 * optimum
@@ -73,19 +78,31 @@ def test_a_users_agent_keeps_the_name_fitted(card):
     assert card["bound"]["best_policy"] in throughput
 
 
-@pytest.mark.parametrize("name", ["tuned", "backpressure", "edf", "myopic"])
-def test_the_approximate_regret_is_within_half_a_point_of_the_paired_loss(name):
-    fitted = evaluate("fitted", TRAFFIC, 400, SLOTS).throughput
-    judged = evaluate(name, TRAFFIC, 400, SLOTS, regret=True)
+def test_the_approximate_regret_is_within_half_a_point_of_the_paired_loss(monkeypatch):
+    monkeypatch.setattr(effort, "_MOST_SAMPLES", 800_000)  # the whole fit, as users get it
+    setting = Setting.of(TRAFFIC, 1000, SLOTS)
+    referee = FittedReferee(setting)
+    fitted = play(referee.policy, setting).throughput
+    for name in ("tuned", "backpressure", "max_link", "myopic"):
+        judged = play(make_analytic(name, TRAFFIC, SLOTS)[0], setting, referee=referee)
+        assert judged.regret_is_approximate
+        assert judged.regret == pytest.approx(fitted - judged.throughput, abs=0.005 * fitted), name
+        assert judged.regret == pytest.approx(sum(judged.regret_by_mistake.values()))
+
+
+def test_far_from_a_rough_fit_the_regrets_margin_covers_the_loss_on_other_episodes():
+    setting = Setting.of(TRAFFIC, 200, SLOTS)
+    judged = play(DirectPolicy(TRAFFIC), setting, referee=FittedReferee(setting))
+    fitted, direct = (evaluate(name, TRAFFIC, 2000, SLOTS, seed=1) for name in ("fitted", "direct"))
+    loss = fitted.throughput - direct.throughput
+    assert judged.regret == pytest.approx(loss, abs=judged.margins["regret"])
+    assert judged.margins["regret"] < 0.25 * loss
+
+
+def test_evaluate_gives_an_approximate_regret_where_the_gap_is_small():
+    judged = evaluate("direct", ONE_USER, 200, SLOTS, regret=True)
     assert judged.regret_is_approximate
-    assert judged.regret == pytest.approx(fitted - judged.throughput, abs=0.005 * fitted)
-    assert judged.regret == pytest.approx(sum(judged.regret_by_mistake.values()))
-
-
-def test_far_from_the_fitted_policy_the_regrets_margin_covers_the_loss():
-    fitted = evaluate("fitted", TRAFFIC, 400, SLOTS).throughput
-    judged = evaluate("direct", TRAFFIC, 400, SLOTS, regret=True)
-    assert judged.regret == pytest.approx(fitted - judged.throughput, abs=judged.margins["regret"])
+    assert judged.regret > judged.margins["regret"] > 0
 
 
 def test_curves_mark_the_approximate_regret(card):

@@ -37,7 +37,7 @@ def test_under_an_outer_time_limit_the_horizon_gives_the_optimal_policy_no_regre
 @pytest.mark.parametrize(("limit", "episodes"), [(3, 2), (3, 8), (1, 8)])
 def test_resets_before_the_horizon_warn_once(limit, episodes):
     env = TimeLimit(RecordRegret(make()), limit)
-    with pytest.warns(UserWarning, match=f"one of 10 slots.* pass horizon={limit}") as caught:
+    with pytest.warns(UserWarning, match=f"episode of 10 slots.* pass horizon={limit}") as caught:
         for _ in range(episodes):
             infos_of(env, limit)
     assert len(caught) == 1

@@ -263,13 +263,7 @@ class Result:
                 "use another folder."
             )
         doubtful = [entry.name for entry in bounded if self._regret_disagrees(entry)]
-        if doubtful and self.regret_is_approximate:
-            notes.append(
-                f"The regret of {', '.join(doubtful)} is not the loss against the bound, beyond "
-                "what chance explains. The fitted value is rough in states that its policy seldom "
-                "visits. Trust the share of the bound."
-            )
-        elif doubtful:
+        if doubtful:
             notes.append(
                 f"The regret of {', '.join(doubtful)} is not the loss against the optimum, beyond "
                 "what chance explains. The solver's values are rough in states that the optimal "
@@ -282,9 +276,10 @@ class Result:
 
         The two are equal on average, so a difference far beyond both 95% intervals is suspect.
         """
+        if self.regret_is_approximate:  # its interval is made to cover the loss
+            return False
         regret = metrics_of(entry.runs)
-        best = self.levels["yardstick" if self.regret_is_approximate else "bound"]
-        loss_interval = difference_interval(best[None], entry.scores)
+        loss_interval = difference_interval(self.levels["bound"][None], entry.scores)
         if regret["regret_interval"] is None or loss_interval is None:
             return False
         if len(self.levels["bound"]) < _FEWEST_TO_DOUBT:

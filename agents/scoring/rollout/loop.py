@@ -19,7 +19,7 @@ from agents.scoring.rollout.evaluation import Evaluation
 from agents.scoring.rollout.metrics import Tally
 from agents.scoring.rollout.model_checks import restore_statistics
 from agents.scoring.rollout.predictor import Player
-from agents.scoring.rollout.regret import Referee, RegretMeter
+from agents.scoring.rollout.regret import FittedReferee, Referee, RegretMeter
 from agents.scoring.statistics import group_means
 from agents.scoring.wrappers.preview import Preview
 from agents.scoring.wrappers.replay import Recording, in_turn, most_episodes
@@ -97,6 +97,12 @@ def play(
         logging.getLogger("marc_env").warning("%s: %s", preview.wrapper.name, _SHARES_STATE)
         rollouts.notes.append(_SHARES_STATE)
     return rollouts.evaluation()
+
+
+def _score_fitted_policy(referee: FittedReferee) -> None:
+    """Give `referee` the fitted policy's scores, which it checks each approximate regret by."""
+    if referee.fitted_scores is None:
+        referee.fitted_scores = np.array(play(referee.policy, referee.setting).scores)
 
 
 def under_wrapper(native: MarcVectorEnv, setting: Setting, player: Player) -> Any:
@@ -317,6 +323,8 @@ class _Rollouts:
         scores = self._tally.scores()
         is_approximate = False
         if self._referee is not None and values["regret"] is not None:
+            if values["regret"] and isinstance(self._referee, FittedReferee):
+                _score_fitted_policy(self._referee)
             by_placement = group_means(scores, setting.group)
             margins |= self._referee.with_value_error(values, margins, by_placement)
             is_approximate = self._referee.is_approximate

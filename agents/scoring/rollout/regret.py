@@ -26,11 +26,6 @@ _KEPT_VALUES = 2_000_000
 # A coarse grid's values come from a small sample of channels, so a regret errs in proportion to its
 # size too. Against the paired loss over 4 million slots of three cells, that was up to 1.2% of it.
 _COARSE_GRID_ERROR = 0.015
-# A fitted value errs most in states that its policy seldom visits. Over fifteen fits of Traffic-v0,
-# a baseline's regret differed from its paired loss by at most this share of it, plus this share of
-# its throughput.
-_FITTED_ERROR = 0.035
-_FITTED_OFFSET = 0.002
 _LARGEST_GAP = 0.01  # of the reward. Above it, a fitted value is too far from the optimal one.
 
 
@@ -172,10 +167,22 @@ class FittedReferee(Referee):
 
     The regrets are approximate: they add up to about an agent's loss against the fitted policy.
     They count only if `is_close` says so.
+
+    Attributes:
+        setting: the episodes, without a user's wrapper.
+        policy: the fitted policy.
+        fitted_scores: that policy's reward per slot in each episode. The evaluation loop fills it
+            in when it is first needed.
     """
 
     is_approximate = True
     _policy = FittedPolicy
+
+    def __init__(self, setting: Setting) -> None:
+        super().__init__(setting)
+        self.setting = setting.without_wrapper()
+        (self.policy,) = self._policies
+        self.fitted_scores: Array | None = None
 
     @staticmethod
     def is_close(setting: Setting) -> bool:
@@ -189,8 +196,15 @@ class FittedReferee(Referee):
         return found.doubt is None and found.gap < _LARGEST_GAP * found.reward
 
     def _error(self, regret: float, margin: float, throughputs: Array) -> float:
-        """Return how far the fitted value function's error may have biased a mean regret."""
-        return _FITTED_ERROR * regret + _FITTED_OFFSET * abs(float(throughputs.mean()))
+        """Return the regret's distance from the agent's measured loss against the fitted policy.
+
+        The distance is to the farther end of that loss's 95% interval. It is measured every time,
+        because it differs from one fit to the next, and each kind of processor gives another fit.
+        """
+        assert self.fitted_scores is not None
+        interval = mean_interval(self.fitted_scores - throughputs)
+        assert interval is not None  # one episode has no margin to widen
+        return float(np.abs(np.subtract(interval, regret)).max())
 
 
 class RegretMeter:
