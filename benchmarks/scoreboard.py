@@ -57,10 +57,9 @@ SIMPLE_BASELINES = ["backpressure", "edf", "max_link", "myopic", "direct", "rand
 BENCHMARKS: list[tuple[str, list[str], Any, int]] = [
     ("ppo", ONE_RELAY_IDS, ["ba", "mml"], 1),
     ("ppo", IDS, ["scorer", "backpressure", "max_link"], 5),
-    ("ppo", IDS[:3], ["maskable_ppo", "ppo"], 5),
-    ("ppo", IDS[3:], ["maskable_ppo", "ppo"], 3),
-    ("a2c-dqn", IDS, ["a2c", "dqn"], 3),
+    ("ppo", IDS, ["maskable_ppo", "ppo"], 3),
     ("short", PAPERS_IDS, SHORT_LEARNERS, 3),
+    ("a2c-dqn", IDS, ["a2c", "dqn"], 3),
 ]
 
 Row = dict[str, Any]
